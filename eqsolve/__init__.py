@@ -1,0 +1,77 @@
+"""eqsolve: state an estimating equation, and autodiff supplies the solver, the variance and the tests."""
+
+import importlib as _importlib
+import os as _os
+import typing as _typing
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GMM",
+    "AtRoot",
+    "Bootstrap",
+    "CheckReport",
+    "ConvergenceError",
+    "DataError",
+    "EqsolveError",
+    "EqsolveWarning",
+    "Equation",
+    "Estimates",
+    "Fit",
+    "InferenceWarning",
+    "LimitWarning",
+    "Newton",
+    "NoRootError",
+    "NonFiniteError",
+    "Nuisance",
+    "OneStep",
+    "Optax",
+    "PrecisionWarning",
+    "Root",
+    "ShapeError",
+    "Shared",
+    "SingularJacobianError",
+    "Solution",
+    "Status",
+    "TestResult",
+    "bootstrap",
+    "bracket",
+    "bucket",
+    "check",
+    "delta",
+    "equation",
+    "estimate",
+    "evaluate",
+    "fitted",
+    "gather",
+    "memory_budget",
+    "progress",
+    "root",
+    "solve",
+    "stack",
+    "statistic",
+    "sweep",
+    "total",
+]
+
+# In a checkout models/ lies beside this package; an installed copy has it inside.
+_checkout = _os.path.dirname(_os.path.dirname(__file__))
+if _os.path.isfile(_os.path.join(_checkout, "models", "switching", "sncstm.py")):
+    __path__.append(_checkout)
+
+if _typing.TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        # Loaded on first use, so that `eqsolve --help` does not import JAX.
+        if name == "models":
+            return _importlib.import_module(".models", __name__)
+        if name not in __all__:
+            raise AttributeError(f"module 'eqsolve' has no attribute {name!r}")
+        home = "._errors" if name.endswith(("Error", "Warning")) else "._api"
+        globals()[name] = getattr(_importlib.import_module(home, __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "models"]

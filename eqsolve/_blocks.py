@@ -1,0 +1,73 @@
+"""Work in blocks: bounded memory, and sizes that repeat so that compiled code is reused."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ._errors import DataError
+from ._root import SOLVED
+from ._types import PyTree
+
+budget_megabytes = jax.make_user_context(default_value=None)
+# A CPU is fastest with blocks that stay in its cache, an accelerator with blocks that fill its cores.
+CPU_MEGABYTES, ACCELERATOR_MEGABYTES = 8.0, 1024.0
+_BYTES_PER_CELL = 8 * 32  # float64, and the temporaries of a typical step with its reverse pass
+
+
+def memory_budget(megabytes: float) -> AbstractContextManager[None]:
+    """A context in which one block of work takes about this much memory, beyond the data and results."""
+    if not megabytes > 0:
+        raise DataError(f"The memory budget must be a positive number of megabytes, not {megabytes!r}.")
+    return budget_megabytes(float(megabytes))
+
+
+def block_size(width: int) -> int:
+    """How many items of `width` cells each fit the budget: a power of two, so that it divides buckets."""
+    cells = (budget_megabytes.value or CPU_MEGABYTES) * 2**20 / _BYTES_PER_CELL
+    return 2 ** max(0, math.floor(math.log2(cells / max(width, 1))))
+
+
+def bucket(size: int) -> int:
+    """The size to pad an array to, so that similar data sets share compiled code."""
+    size = max(int(size), 16)
+    steps_per_doubling = 4 if size < 512 else 8 if size < 4096 else 16
+    step = 2 ** (size.bit_length() - 1) // steps_per_doubling
+    return -(-size // step) * step
+
+
+def sweep(step: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree, *, width: int) -> PyTree:
+    """Stack `step(state, x)[1]` over the leading axis of `xs`, in bounded memory under differentiation.
+
+    Like `jax.lax.scan`, but the reverse pass recomputes each block, except for its roots, and stores none.
+
+    Args:
+        step: Returns the next state and this step's output, which should be small.
+        state: The first state. With None the steps are independent, and run a block at a time.
+        xs: Arrays with one row for each step.
+        width: How many cells one step works on, such as the number of patients.
+    """
+    length = len(jax.tree.leaves(xs)[0])
+    keep_roots = jax.checkpoint_policies.save_only_these_names(SOLVED)
+    # A sequential sweep stores one state for each block and one block's steps: least at the square root.
+    most = block_size(width) if state is None else math.isqrt(length)
+    size = max(d for d in range(1, min(most, length) + 1) if length % d == 0)
+    if size <= most // 4:
+        size = min(most, length)
+    spare = -length % size
+
+    def fold(x: Any) -> Any:
+        x = jnp.concatenate([x, jnp.repeat(x[-1:], spare, axis=0)]) if spare else x
+        return x.reshape(-1, size, *x.shape[1:])
+
+    def block(state: PyTree, xs: PyTree) -> tuple[PyTree, PyTree]:
+        if state is None:
+            return None, jax.vmap(lambda x: step(None, x)[1])(xs)
+        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False, policy=keep_roots), state, xs)
+
+    recomputed = jax.checkpoint(block, prevent_cse=False, policy=keep_roots)
+    _, outputs = jax.lax.scan(recomputed, state, jax.tree.map(fold, xs))
+    return jax.tree.map(lambda y: y.reshape(length + spare, *y.shape[2:])[:length], outputs)

@@ -1,0 +1,173 @@
+"""The multiplier bootstrap, and the bootstrap that refits under resampled case weights."""
+
+import collections
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ._blocks import block_size
+from ._data import Packed
+from ._derivatives import Problem, total_of
+from ._errors import ConvergenceError, DataError, EqsolveError, InferenceWarning, check_level, choose, warn
+from ._estimates import Estimates, estimates_of
+from ._fit import Fit
+from ._gmm import GMM
+from ._newton import Trace
+from ._programs import run
+from ._progress import progress
+from ._root import root
+from ._sampling import Sampling
+from ._system import System
+from ._traced_newton import Status
+from ._types import Array, Floats, PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Bootstrap:
+    """Bootstrap replicates of a fit.
+
+    Attributes:
+        draws: One row for each replicate that converged, and one named column for each parameter.
+        failed: How many replicates did not.
+        se: The standard deviation of the draws, shaped like the fit's parameters.
+        estimate: The fit's own estimates, flat.
+    """
+
+    draws: pd.DataFrame
+    failed: int
+    se: PyTree
+    estimate: Floats
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals."""
+        check_level(level)
+        lower, upper = np.quantile(self.draws.to_numpy(), [0.5 - level / 2, 0.5 + level / 2], axis=0)
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self.draws.columns)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimates, bootstrap standard errors and percentile intervals."""
+        table = self.confint(level)
+        table.insert(0, "se", self.draws.std().to_numpy())
+        table.insert(0, "estimate", self.estimate)
+        return table
+
+    def __repr__(self) -> str:
+        return f"Bootstrap of {len(self.draws)} replicates ({self.failed} more failed)\n{self.summary()}"
+
+
+def bootstrap(fit: Any, replicates: int = 1000, *, method: str = "refit", seed: int = 0) -> Bootstrap:
+    """Resample a fit, by cluster where it has clusters. Failed replicates are counted, with a warning.
+
+    Args:
+        fit: From `solve`; for the multiplier bootstrap also from `delta` or `statistic`.
+        replicates: How many.
+        method: `"refit"` resamples units with replacement and finds the root again, nuisances included.
+            `"multiplier"` sums the influence functions with Gaussian multipliers.
+        seed: The same seed gives the same draws.
+    """
+    choose("method", method, ["refit", "multiplier"])
+    source: Estimates = estimates_of(fit)
+    if replicates < 2:
+        raise DataError(f"replicates={replicates} is too few for a standard error. Ask for some hundreds.")
+    if method == "refit" and (not isinstance(source, Fit) or source.dropped):
+        raise DataError(
+            'Only a solved equation with no dropped parameters can be refitted. Use method="multiplier".'
+        )
+    generator = np.random.default_rng(seed)
+    size = min(block_size(len(source._corrected)) * 2, 64)
+    batches, causes = [], collections.Counter[str]()
+    for first in progress(range(0, replicates, size), "Bootstrap"):
+        count = min(size, replicates - first)
+        if isinstance(source, Fit) and method == "refit":
+            draws, failures = _refit(
+                source, [_resample(source._sampling, generator) for _ in range(count)], size
+            )
+            causes.update(failures)
+        else:
+            draws = (
+                source._values
+                + generator.standard_normal((count, len(source._corrected))) @ source._corrected
+            )
+        batches.append(draws)
+    kept, failed = np.concatenate(batches), causes.total()
+    reasons = ", ".join(f"{count} {cause}" for cause, count in causes.items())
+    if len(kept) < 2:
+        raise ConvergenceError(
+            f"{failed} of {replicates} replicates failed ({reasons}). Use a simpler model."
+        )
+    if failed:
+        warn(
+            f"{failed} of {replicates} bootstrap replicates failed ({reasons}) and are left out, which can make "
+            'the spread too small. Use a simpler model, or method="multiplier".',
+            InferenceWarning,
+        )
+    se = source._layout.unflatten(kept.std(axis=0, ddof=1))
+    return Bootstrap(pd.DataFrame(kept, columns=source.names), failed, se, source._values)
+
+
+def _resample(sampling: Sampling, generator: np.random.Generator) -> Floats:
+    """What each unit's weight is multiplied by."""
+    times = generator.multinomial(sampling.n, sampling.copies / sampling.n) / np.maximum(sampling.copies, 1)
+    return times if sampling.cluster is None else times[sampling.cluster]
+
+
+def _refit(fit: Fit, multipliers: list[Floats], size: int) -> tuple[Floats, list[str]]:
+    """The roots that converged, and the causes of the others' failure."""
+    if isinstance(fit._solver, GMM):
+        return _refit_in_turn(fit, multipliers)
+    system, place = fit._source, fit._source.sample.place
+    padded = np.ones((size, place.rows))
+    padded[: len(multipliers), place.real] = multipliers
+    arguments = system.arguments(fit._values, fit._solved.point.carry)
+    roots, status = run(_roots, (system.problem, tuple(system.free)), place, *arguments, place.put(padded))
+    status = status[: len(multipliers)]
+    causes = [Status(code).name.lower().replace("_", " ") for code in status if code != Status.CONVERGED]
+    return roots[np.flatnonzero(status == Status.CONVERGED)], causes
+
+
+def _roots(
+    problem: Problem,
+    free: tuple[int, ...],
+    theta: Array,
+    data: Packed,
+    w: Array,
+    carry: PyTree,
+    multipliers: Array,
+) -> tuple[Array, Array]:
+    chosen = np.array(free)
+
+    def one(multiplier: Array) -> tuple[Array, Array]:
+        def score(x: Array) -> Array:
+            return total_of(problem, theta.at[chosen].set(x), data, w * multiplier, carry)[0][chosen]
+
+        found = root(score, theta[chosen], full_output=True, max_steps=100)
+        return theta.at[chosen].set(found.value), found.status
+
+    return jax.vmap(one)(multipliers)
+
+
+def _refit_in_turn(fit: Fit, multipliers: list[Floats]) -> tuple[Floats, list[str]]:
+    """GMM estimates its weight matrix on the host, so its replicates run one after another."""
+    source, roots, causes = fit._source, [], []
+    sample, old = source.sample, source.sample.sampling
+    if len(old.own_weights) != sample.place.units:
+        raise DataError('GMM cannot be refitted across processes. Use method="multiplier".')
+    for multiplier in multipliers:
+        by_row = (
+            multiplier if old.cluster is None else multiplier[np.unique(old.cluster, return_index=True)[1]]
+        )
+        sampling = dataclasses.replace(old, copies=old.copies * by_row)
+        resampled = sample._replace(
+            w=sample.place.put_weights(old.own_weights * multiplier), sampling=sampling
+        )
+        system = System(source.problem, resampled, fit._values, source.all_names).restrict(
+            fit._values, source.free, None
+        )
+        try:
+            roots.append(system.embed(fit._solver._solve(system, fit._solved.x, Trace(system.names)).x))
+        except EqsolveError as error:
+            causes.append(type(error).__name__)
+    return np.reshape(roots, (-1, len(fit.names))), causes

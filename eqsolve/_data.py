@@ -1,0 +1,172 @@
+"""A user's data as a PyTree of float64 arrays, with the units' arrays apart from the rest."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ._blocks import block_size
+from ._errors import DataError, PrecisionWarning, listed, warn
+from ._types import Array, PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Shared:
+    """An entry of `data` that does not have one row for each unit, such as a grid of times.
+
+    The equation receives `value` itself. Arrays and floats in it are data; anything else (integers,
+    strings, functions) is a compile-time constant, and must be hashable.
+    """
+
+    value: PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class _Skeleton:
+    structure: Any
+    slots: tuple[tuple[str, Any], ...]
+    unusable: tuple[str, ...]
+    shards: int = 1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """Data that can cross into compiled code."""
+
+    units: list[Array]
+    shared: list[Array]
+    skeleton: _Skeleton = dataclasses.field(metadata={"static": True})
+
+    def open(self, units: list[Array] | None = None) -> PyTree:
+        """The user's structure again; with `units`, those in place of the units' arrays."""
+        arrays = {"unit": self.units if units is None else units, "shared": self.shared}
+        leaves = [what if kind == "static" else arrays[kind][what] for kind, what in self.skeleton.slots]
+        return jax.tree.unflatten(self.skeleton.structure, leaves)
+
+    def map_units(self, function: Callable[[PyTree], PyTree]) -> PyTree:
+        """`function` of each unit, stacked."""
+        return jax.vmap(lambda units: function(self.open(units)))(self.units)
+
+    def sum_blocks(self, function: Callable[["Packed", Array], PyTree], w: Array, width: int) -> PyTree:
+        """The sum of `function(block, its weights)` over blocks of units."""
+        shards = self.skeleton.shards
+        length = len(w) // shards
+        size = block_size(max(width // 8, 1))
+        if length <= 4 * size:
+            return function(self, w)
+        size = math.gcd(length, size) if math.gcd(length, size) >= size // 8 else size
+        spare = -length % size
+
+        def fold(x: Array, mode: str = "edge") -> Array:
+            # Each block takes rows from every shard, so no rows move between devices.
+            x = x.reshape(shards, length, *x.shape[1:])
+            x = jnp.pad(x, [(0, 0), (0, spare)] + [(0, 0)] * (x.ndim - 2), mode=mode) if spare else x
+            return x.reshape(shards, -1, size, *x.shape[2:]).swapaxes(0, 1)
+
+        def one(block: tuple[list[Array], Array]) -> PyTree:
+            units, weights = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), block)
+            return function(dataclasses.replace(self, units=units), weights)
+
+        blocks = ([fold(x) for x in self.units], fold(w, "constant"))
+        return jax.tree.map(lambda x: x.sum(axis=0), jax.lax.map(jax.checkpoint(one), blocks))
+
+    def explain(self, error: KeyError) -> DataError | KeyError:
+        """A clearer error for a column that an equation asked for and the data lack."""
+        columns, key = self.open(), error.args[0] if error.args else None
+        if not isinstance(columns, dict):
+            return error
+        if key in self.skeleton.unusable:
+            return DataError(f"Column {key!r} is not numeric. Code it as numbers, or build a design matrix.")
+        return DataError(
+            f"The equation asked for {key!r}, which is not there. The data have {listed(columns, 20)}."
+        )
+
+
+def pack(data: PyTree) -> Packed:
+    """Convert a dict of arrays, a DataFrame or any PyTree of arrays."""
+    unusable: list[str] = []
+    if isinstance(data, pd.DataFrame) and not data.columns.is_unique:
+        raise DataError(f"Columns {listed(data.columns[data.columns.duplicated()])} repeat. Rename them.")
+    if isinstance(data, pd.DataFrame | dict):
+        data = dict(data.items())
+        unusable = [key for key, value in data.items() if _is_column(value) and _numeric(value) is None]
+        data = {key: value for key, value in data.items() if key not in unusable}
+    entries, outer = jax.tree.flatten_with_path(
+        data, is_leaf=lambda x: isinstance(x, Shared) or _is_column(x)
+    )
+    units: dict[str, Array] = {}
+    shared: list[Array] = []
+
+    def slot(leaf: Any, path: Any, per_unit: bool) -> "_Slot":
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "data"
+        if not per_unit and not isinstance(leaf, np.ndarray | jax.Array | float | np.number):
+            return _Slot("static", leaf)
+        array = _numeric(leaf)
+        if array is None:
+            raise DataError(
+                f"'{name}' in the data is not numeric. Code it as numbers, or wrap it in eq.Shared."
+            )
+        _warn_if_rounded(leaf, name)
+        if per_unit and array.ndim:
+            units[name] = array
+            return _Slot("unit", len(units) - 1)
+        shared.append(array)
+        return _Slot("shared", len(shared) - 1)
+
+    def slots_of(path: Any, entry: Any) -> PyTree:
+        if isinstance(entry, Shared):
+            return jax.tree.map(lambda leaf: slot(leaf, path, False), entry.value)
+        return slot(entry, path, True)
+
+    slots, structure = jax.tree.flatten(jax.tree.unflatten(outer, [slots_of(*entry) for entry in entries]))
+    if len({len(array) for array in units.values()}) > 1:
+        lengths = listed((f"'{name}' has {len(array)}" for name, array in units.items()), 20)
+        raise DataError(
+            f"The data's arrays differ in their number of rows: {lengths}. Give each one row for each unit, "
+            "and wrap any other array in eq.Shared."
+        )
+    skeleton = _Skeleton(structure, tuple((s.kind, s.what) for s in slots), tuple(unusable))
+    return Packed(list(units.values()), shared, skeleton)
+
+
+@dataclasses.dataclass
+class _Slot:
+    kind: str
+    what: Any
+
+
+def _is_column(value: object) -> bool:
+    if isinstance(value, list):
+        return not any(isinstance(item, jax.Array | dict | Shared) for item in value[:1])
+    return isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.Categorical)
+
+
+def _numeric(value: Any) -> Array | None:
+    """Floats as float64, integers as int64 and booleans as they are; None for anything else."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        kinds = [value.dtype] if isinstance(value, pd.Series) else list(value.dtypes)
+        if not all(map(pd.api.types.is_numeric_dtype, kinds)):
+            return None
+        if len(set(kinds)) > 1 or not isinstance(kinds[0], np.dtype):
+            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
+    array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    for kind, wide in [(jnp.floating, np.float64), (jnp.integer, np.int64), (jnp.bool_, np.bool_)]:
+        if jnp.issubdtype(array.dtype, kind):
+            return array if array.dtype == wide else array.astype(wide)
+    return None
+
+
+def _warn_if_rounded(leaf: Any, name: str) -> None:
+    concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    if concrete and leaf.dtype == np.float32 and np.any(np.asarray(leaf) % 1 > 0):
+        warn(
+            f"'{name}' is a float32 JAX array, so its values were rounded to 7 digits when it was made. "
+            "eqsolve computes in float64 from here; pass the NumPy array to keep every digit.",
+            PrecisionWarning,
+        )

@@ -1,0 +1,104 @@
+"""The JAX programs behind a fit: an equation's total, its slope and the units' scores."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ._data import Packed
+from ._equation import Equation
+from ._errors import ShapeError, listed
+from ._parameters import Layout
+from ._root import holding_nuisances
+from ._types import Array, PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """All that decides a program, apart from the arrays' shapes."""
+
+    equation: Equation
+    layout: Layout
+    variance: str = "full"
+    overidentified: bool = False
+    needs_pairing: bool = False
+
+    def flat(self, output: PyTree) -> Array:
+        flat = self.layout.match(output, self.overidentified)
+        if self.needs_pairing and not self.layout.pairs_with(output):
+            raise ShapeError(
+                f"It is not clear which equation belongs to which of {listed(self.layout.names)}. Return the "
+                "equations in the structure of the parameters, such as a dict with the same keys."
+            )
+        return flat
+
+
+class Linearisation(NamedTuple):
+    """With m equations, q parameters and n units."""
+
+    total: Array  # (m,)
+    jacobian: Array  # (m, q)
+    spread: Array  # (m,): the weighted sum of squared scores, a yardstick for convergence
+    scores: Array | None  # (n, m): the derivative in each weight, where it came at no extra cost
+    carry: PyTree
+
+
+def total_of(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree) -> tuple[Array, PyTree]:
+    """The flat total, and the next carry."""
+    output, carry = problem.equation._total(problem.layout.unflatten(theta), data, w, {}, carry)
+    return problem.flat(output), carry
+
+
+def own_scores(problem: Problem, theta: Array, data: Packed, w: Array) -> Array | None:
+    """Each unit's value of a per-unit equation; None for a total."""
+    score = problem.equation._per_unit(problem.layout.unflatten(theta), data, w, {})
+    return data.map_units(lambda unit: problem.flat(score(unit))) if score else None
+
+
+def scores_of(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree) -> Array:
+    """The derivative of the total in each unit's weight."""
+    if problem.equation._direct:
+        return own_scores(problem, theta, data, w)
+    with holding_nuisances(problem.variance == "plug-in"):
+        return jax.jacrev(lambda w: total_of(problem, theta, data, w, carry)[0])(w).T
+
+
+def linearise(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree) -> Linearisation:
+    """Everything that a Newton step and the sandwich need."""
+    if problem.equation._direct:
+        return _linearise_sum(problem, theta, data, w)
+
+    def total_twice(theta: Array, w: Array) -> tuple[Array, tuple[Array, PyTree]]:
+        result = total_of(problem, theta, data, w, carry)
+        return result[0], result
+
+    if problem.variance == "full":
+        (jacobian, by_weight), (total, carry) = jax.jacrev(total_twice, (0, 1), has_aux=True)(theta, w)
+        scores = by_weight.T
+    else:
+        # The slope still runs through the nuisances; only the units' scores hold them fixed.
+        jacobian, (total, carry) = jax.jacfwd(total_twice, has_aux=True)(theta, w)
+        scores = scores_of(problem, theta, data, w, carry)
+    return Linearisation(total, jacobian, w @ jnp.where(w[:, None] > 0, scores, 0.0) ** 2, scores, carry)
+
+
+def _linearise_sum(problem: Problem, theta: Array, data: Packed, w: Array) -> Linearisation:
+    def of_block(block: Packed, w: Array) -> tuple[Array, Array, Array]:
+        def total_twice(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+            scores = own_scores(problem, theta, block, w)
+            assert scores is not None
+            return w @ scores, (w @ scores, w @ scores**2)
+
+        jacobian, (total, spread) = jax.jacfwd(total_twice, has_aux=True)(theta)
+        return total, jacobian, spread
+
+    total, jacobian, spread = data.sum_blocks(of_block, w, theta.size**2)
+    return Linearisation(total, jacobian, spread, None, None)
+
+
+def score_slopes(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree) -> Array:
+    """The derivative of each unit's score in the parameters, (n, m, q)."""
+    if problem.variance == "plug-in" and not problem.equation._direct:
+        raise ShapeError('Leverage corrections of an equation with nuisances need variance="full".')
+    return jax.jacfwd(lambda theta: scores_of(problem, theta, data, w, carry))(theta)

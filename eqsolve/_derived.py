@@ -1,0 +1,178 @@
+"""Quantities with a closed form in the parameters, the data or both: the delta method."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import _corrections, _diagnosis
+from ._blocks import block_size
+from ._data import Packed
+from ._errors import DataError, NonFiniteError, choose, listed
+from ._estimates import Estimates, estimates_of, row_names
+from ._parameters import Layout
+from ._programs import compiled
+from ._sample import Sample
+from ._types import Array, Floats, PyTree
+
+
+def delta(function: Callable[..., PyTree], *fits: Any, names: Sequence[str] | None = None) -> Estimates:
+    """Any JAX function of the parameters of one or more fits, with its variance by the delta method.
+
+    Args:
+        function: Takes each fit's `params`, in order, and returns a PyTree.
+        *fits: Fits on the same units in the same order. For a fit on a subset, give the others weight 0.
+        names: Names for the rows of the summary.
+    """
+    sources = _sources(fits)
+    if not sources:
+        raise DataError("eq.delta needs at least one fit.")
+    with jax.enable_x64():
+        value, pullback = jax.vjp(function, *(source.params for source in sources))
+        layout = Layout.of(value, _label(function))
+        slopes = jax.vmap(lambda row: pullback(layout.unflatten(row)))(jnp.eye(layout.size))
+        slopes = jax.device_get([_columns(slope) for slope in slopes])
+    values = layout.flatten(value)
+    labels = row_names(layout, names)
+    _require_finite(labels, values, slopes)
+    influence, corrected = _through(sources, slopes)
+    return Estimates(
+        layout, labels, values, influence, corrected, min(s.df for s in sources), sources[0]._sampling
+    )
+
+
+def statistic(
+    function: Callable[..., PyTree],
+    data: PyTree,
+    *fits: Any,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: Any = None,
+    correction: str | None = None,
+    names: Sequence[str] | None = None,
+    pad: bool = False,
+    device: Any = None,
+) -> Estimates:
+    """An estimator in closed form, `function(*params, data, w)`, with its influence functions.
+
+    This is the equation θ = function(...), which needs no solver. The variance is joint in the data and in
+    the parameters of `fits`, which must be on the same units, weights and clusters.
+    The options are those of `solve` and `total`; `correction` may be None or `"centred"`.
+    """
+    choose("correction", correction, [None, "centred"])
+    sources = _sources(fits)
+    sample = Sample.of(data, pad, weights, counts, cluster, device)
+    sampling = sample.sampling
+    if sources and not sampling.same_units(sources[0]._sampling):
+        raise DataError(
+            "The data are not on the fits' units. Pass the same rows, counts and clusters as they had."
+        )
+    value, slopes, by_weight = _run(_linearise, function, sample, [source.params for source in sources])
+    layout = Layout.of(value, _label(function))
+    values, labels = layout.flatten(value), row_names(layout, names)
+    direct = sampling.rows(by_weight.T[sample.place.real])
+    _require_finite(labels, values, [*slopes, direct.T])
+    influence, corrected = _through(sources, slopes)
+    influence = influence + sampling.expand(direct)
+    corrected = corrected + _corrections.rescale(correction, sampling, direct, 0)
+    df = min([np.inf if correction is None else sampling.n - 1, *(source.df for source in sources)])
+    return Estimates(layout, labels, values, influence, corrected, df, sampling)
+
+
+def evaluate(
+    function: Callable[..., PyTree],
+    data: PyTree,
+    *params: PyTree,
+    weights: Any = None,
+    pad: bool = False,
+    device: Any = None,
+) -> PyTree:
+    """The value of `function(*params, data, w)`, compiled in float64, without any inference."""
+    arrays = [jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), one) for one in params]
+    return _run(_value, function, Sample.of(data, pad, weights, device=device), arrays)
+
+
+def _run(
+    program: Callable[..., PyTree], function: Callable[..., PyTree], sample: Sample, params: PyTree
+) -> PyTree:
+    arguments = (sample.place.put(params), sample.data, sample.w)
+    code = compiled(program, (function,), sample.place, *arguments)
+    result = jax.device_get(code(*arguments))
+    value = result[0] if program is _linearise else result
+    failed = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value))
+    if failed or code.has_unreported_limit:
+        records = _diagnosis.inner_roots(
+            lambda: compiled(_value, (function,), sample.place, *arguments)(*arguments)
+        )
+        if failed and (error := _diagnosis.inner_failure(records, "")):
+            raise error
+        _diagnosis.warn_of_limits(records)
+    return result
+
+
+def _value(function: Callable[..., PyTree], params: PyTree, data: Packed, w: Array) -> PyTree:
+    return function(*params, data.open(), w)
+
+
+def _linearise(function: Callable[..., PyTree], params: PyTree, data: Packed, w: Array) -> PyTree:
+    value, pullback = jax.vjp(lambda params, w: _value(function, params, data, w), params, w)
+    layout = Layout.of(value, "value")
+
+    def of_output(k: Array) -> PyTree:
+        return pullback(layout.unflatten((jnp.arange(layout.size) == k).astype(jnp.float64)))
+
+    # Equal batches, since a shorter last one would be compiled apart.
+    batches = -(-layout.size // (4 * block_size(len(w))))
+    size = -(-layout.size // batches)
+    stacked = jax.lax.map(jax.vmap(of_output), jnp.arange(batches * size).reshape(batches, size))
+    slopes, by_weight = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: layout.size], stacked)
+    return value, [_columns(slope) for slope in slopes], by_weight
+
+
+def _columns(slope: PyTree) -> Array:
+    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(slope)], axis=1)
+
+
+def _sources(fits: Sequence[Any]) -> list[Estimates]:
+    sources = [estimates_of(fit) for fit in fits]
+    if not all(source._sampling.same_units(sources[0]._sampling) for source in sources[1:]):
+        raise DataError(
+            "The fits are not on the same units, so their covariance is unknown. Fit each to the same rows in "
+            "the same order, with the same clusters; give weight 0 to rows that one should leave out."
+        )
+    return sources
+
+
+def _through(sources: list[Estimates], slopes: list[Floats]) -> tuple[Any, Any]:
+    """The plain and the corrected influence that arrive through the fits' parameters."""
+
+    def chain(rows: Floats, slope: Floats) -> Floats:
+        # A dropped parameter has NaN influence, which spreads only to what depends on it.
+        lost = np.isnan(rows[0])
+        result = rows[:, ~lost] @ slope[:, ~lost].T
+        result[:, slope[:, lost].any(axis=1)] = np.nan
+        return result
+
+    pairs = list(zip(sources, slopes, strict=True))
+    return sum(chain(s.influence, slope) for s, slope in pairs), sum(
+        chain(s._corrected, slope) for s, slope in pairs
+    )
+
+
+def _require_finite(names: list[str], values: Floats, slopes: list[Floats]) -> None:
+    finite = functools.reduce(
+        np.logical_and, (np.isfinite(slope).all(axis=1) for slope in slopes), np.isfinite(values)
+    )
+    if not finite.all():
+        raise NonFiniteError(
+            f"{listed(np.array(names)[~finite])}: the value or its derivative is not finite at the estimate. "
+            "Look for missing data, or a logarithm, square root or division outside its domain."
+        )
+
+
+def _label(function: Callable[..., PyTree]) -> str:
+    name = getattr(function, "__name__", "")
+    return name if name.isidentifier() else "value"

@@ -1,0 +1,146 @@
+"""Finding out why an equation failed. Slow paths only: these run again with host callbacks."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import _root
+from ._data import Packed
+from ._derivatives import Problem, own_scores, total_of
+from ._errors import (
+    ConvergenceError,
+    EqsolveError,
+    LimitWarning,
+    NonFiniteError,
+    NoRootError,
+    SingularJacobianError,
+    listed,
+    warn,
+)
+from ._system import Point, System
+from ._traced_newton import Status
+from ._types import Array, PyTree
+
+_recorder = threading.Lock()
+_LIMIT_HINT = 'If the limit is what you want, pass singular="limit".'
+_INNER_FAILURES: dict[Status, tuple[type[EqsolveError], str]] = {
+    Status.SINGULAR: (
+        SingularJacobianError,
+        f"has a singular Jacobian. Remove redundant terms. {_LIMIT_HINT}",
+    ),
+    Status.NO_ROOT: (
+        NoRootError,
+        f"has no root that Newton can reach. Check it, and its start. {_LIMIT_HINT}",
+    ),
+    Status.NOT_CONVERGED: (
+        ConvergenceError,
+        f"did not converge. It may have no root, as under separation, or need a better start. {_LIMIT_HINT}",
+    ),
+    Status.NON_FINITE: (
+        NonFiniteError,
+        "is not finite at its start. Check the start, and the data that it uses.",
+    ),
+}
+
+
+def inner_roots(rerun: Callable[[], Any]) -> list[_root.Record]:
+    """The inner roots that fail or drop directions while `rerun` runs."""
+    with _recorder, _root.recording(True):
+        rerun()
+        jax.effects_barrier()
+        found = list(_root.records)
+        _root.records.clear()
+    return found
+
+
+def inner_failure(records: list[_root.Record], where: str) -> EqsolveError | None:
+    """The error for the first inner root that failed, if any did."""
+    for record in records:
+        if record.status != Status.CONVERGED:
+            kind, cause = _INNER_FAILURES[record.status]
+            involved = record.parameters if record.status != Status.NON_FINITE else []
+            named = f" (in {listed(involved)})" if involved else ""
+            return kind(f"The inner equation '{record.name}'{named} {cause} {where}".strip())
+    return None
+
+
+def warn_of_limits(records: list[_root.Record]) -> None:
+    """Tell the user what inner roots with singular="limit" left out."""
+    limits = [record for record in records if record.status == Status.CONVERGED]
+    if limits:
+        dropped = dict.fromkeys(name for record in limits for name in record.parameters)
+        warn(
+            f"{len(limits)} inner fit(s) were taken in the limit: {listed(dropped)} lie in aliased or diverging "
+            "directions, which were dropped. Do not use those values on their own.",
+            LimitWarning,
+        )
+
+
+def inner_roots_at(system: System, point: Point) -> list[_root.Record]:
+    return inner_roots(lambda: system.run(total_of, point))
+
+
+def describe(names: list[str], values: Array) -> str:
+    return listed(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
+
+
+def bad_units(system: System, point: Point) -> list[Any]:
+    """The labels of the units whose own score, or failing that whose data, are not finite."""
+    sample = system.sample
+    flags = system.run(_flag_units, point)[sample.place.real]
+    for bad in flags.T:
+        # When every score is NaN the cause lies in something shared, and the data say more.
+        if bad.any() and not (bad.all() and flags[:, -1].any()):
+            return [sample.sampling.unit_labels[k] for k in np.flatnonzero(bad)]
+    return []
+
+
+def _flag_units(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree) -> Array:
+    def any_bad(array: Array) -> Array:
+        return ~jax.numpy.isfinite(array).reshape(len(w), -1).all(axis=1)
+
+    flags = [sum((any_bad(array) for array in data.units), w < 0)]
+    if (scores := own_scores(problem, theta, data, w)) is not None:
+        slopes = jax.jacfwd(lambda theta: own_scores(problem, theta, data, w))(theta)
+        flags = [any_bad(scores), any_bad(slopes), *flags]
+    return jax.numpy.stack(flags, axis=1)
+
+
+def not_finite(system: System, point: Point) -> EqsolveError:
+    """The error for a point at which the total, its slope or the scores are not finite."""
+    where = describe(system.names, point.x)
+    inner = inner_failure(inner_roots_at(system, point), f"This happened at {where}.")
+    if inner and not isinstance(inner, NonFiniteError):
+        return inner
+    units = bad_units(system, point)
+    culprits = f" The units involved: {listed(units)}." if units else ""
+    if inner:
+        return NonFiniteError(f"{inner}{culprits}")
+    if np.isfinite(point.total).all():
+        return NonFiniteError(
+            f"The derivative of the equation is not finite at {where}.{culprits} Look for a square root, power "
+            "or norm at 0, or a NaN in the branch of a jnp.where that is not taken."
+        )
+    return NonFiniteError(
+        f"The score is not finite at {where}.{culprits} Look for missing values in the data, or a logarithm, "
+        "division or exponential that fails at this start."
+    )
+
+
+def singular(system: System, point: Point, unidentified: Array) -> SingularJacobianError:
+    """The error for a Jacobian that does not identify the marked parameters."""
+    names = np.array(system.names)
+    flat = names[~point.jacobian.any(axis=0)]
+    cause = (
+        f"The derivative in {listed(flat)} is exactly zero: it is unused, enters through a step function "
+        "(smooth it, or use eq.bracket), or the start is far out."
+        if len(flat)
+        else "Remove a redundant parameter or covariate. If only this start is at fault, try another, or eq.Optax()."
+    )
+    return SingularJacobianError(
+        f"The Jacobian is singular at {describe(system.names, point.x)}: {listed(names[unidentified], 10)} "
+        f"cannot be identified. {cause}"
+    )

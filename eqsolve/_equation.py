@@ -1,0 +1,267 @@
+"""Declaring equations: per unit, as a weighted total, nested or stacked."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, overload
+
+import jax
+import jax.numpy as jnp
+
+from ._data import Packed
+from ._errors import DataError, listed
+from ._parameters import Layout
+from ._root import root
+from ._types import Array, PyTree
+
+# What an equation may ask for by argument name. Each entry is computed when first asked for.
+Scope = Mapping[str, Callable[[], PyTree]]
+_OUTER = "<outer parameter>"
+
+
+class Equation:
+    """An estimating equation. Make one with `equation`, `total` or `stack`."""
+
+    _name: str
+    _parameter: str
+    _pad: bool
+    # True when the total is a plain sum, so that the units' scores can be taken directly.
+    _direct: bool
+    _carry: Callable[[PyTree], PyTree] | None = None
+
+    def _per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
+        """One unit's score as a function of that unit, with nuisances solved; None for a total."""
+        raise NotImplementedError
+
+    def _total(
+        self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """The weighted total, and the carry for the next evaluation."""
+        raise NotImplementedError
+
+    def _fresh_total(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> PyTree:
+        return self._total(theta, data, w, scope, self._first_carry(data))[0]
+
+    def _first_carry(self, data: Packed) -> PyTree:
+        return self._carry(data.open()) if self._carry else None
+
+    def __repr__(self) -> str:
+        return f"<Equation {self._name}>"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Nuisance:
+    """An equation that is solved anew at each value of the outer parameter.
+
+    Attributes:
+        equation: Its further arguments name the outer parameter, or nuisances declared beside it.
+        start: A PyTree, or a JAX function of the data.
+        singular: As for `root`.
+    """
+
+    equation: Equation
+    start: PyTree
+    singular: str = "raise"
+
+    def __post_init__(self) -> None:
+        require_equation(self.equation)
+
+
+class _Declared(Equation):
+    def __init__(
+        self,
+        function: Callable[..., PyTree],
+        nuisances: Mapping[str, Nuisance] | None,
+        per_unit: bool,
+        pad: bool,
+        carry: Callable[[PyTree], PyTree] | None = None,
+    ) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._function, self._nuisances, self._is_per_unit = function, dict(nuisances or {}), per_unit
+        self._name = getattr(function, "__name__", "equation")
+        self._carry = carry
+        if not all(isinstance(one, Nuisance) for one in self._nuisances.values()):
+            raise DataError(f"Each nuisance of '{self._name}' must be an eq.Nuisance(equation, start).")
+        self._pad = pad and all(one.equation._pad for one in self._nuisances.values())
+        self._direct = per_unit and not self._nuisances
+        expected = ["theta", "unit"] if per_unit else ["theta", "data", "w", *["carry"] * bool(carry)]
+        arguments = list(inspect.signature(function).parameters.values())
+        if len(arguments) < len(expected):
+            raise DataError(f"'{self._name}' must take the arguments ({', '.join(expected)}).")
+        self._parameter, self._extras = arguments[0].name, arguments[len(expected) :]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
+        return self._function(*args, **kwargs)
+
+    def _per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
+        if not self._is_per_unit:
+            return None
+        extras = self._resolve(theta, data, w, scope)
+        return lambda unit: self._function(theta, unit, **extras)
+
+    def _total(
+        self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        if score := self._per_unit(theta, data, w, scope):
+
+            def weighted(block: Packed, w: Array) -> PyTree:
+                return jax.tree.map(lambda scores: jnp.tensordot(w, scores, 1), block.map_units(score))
+
+            return data.sum_blocks(weighted, w, Layout.of(theta, self._name).size ** 2), None
+        extras = self._resolve(theta, data, w, scope)
+        if self._carry:
+            return self._function(theta, data.open(), w, carry, **extras)
+        return self._function(theta, data.open(), w, **extras), None
+
+    def _resolve(self, theta: PyTree, data: Packed, w: Array, outer: Scope) -> dict[str, PyTree]:
+        """Values for the function's further arguments."""
+        solved: dict[str, PyTree] = {}
+
+        def solve(name: str, waiting: tuple[str, ...]) -> PyTree:
+            if name in waiting:
+                raise DataError(f"The nuisances {listed(waiting)} need each other. Join them with eq.stack.")
+            if name not in solved:
+                nuisance = self._nuisances[name]
+                # A sibling is solved out here, and not inside the search that asks for it.
+                siblings = {
+                    other: solve(other, (*waiting, name))
+                    for other in self._nuisances
+                    if other != name and other in _wanted(nuisance.equation)
+                }
+                scope = {**outer, **_constants({self._parameter: theta, _OUTER: theta, **siblings})}
+                start = nuisance.start(data.open()) if callable(nuisance.start) else nuisance.start
+                solved[name] = root(
+                    lambda x: nuisance.equation._fresh_total(x, data, w, scope),
+                    start,
+                    singular=nuisance.singular,
+                    name=name,
+                )
+            return solved[name]
+
+        scope = {**outer, **{name: functools.partial(solve, name, ()) for name in self._nuisances}}
+        values, outer_taken = {}, False
+        for argument in self._extras:
+            if argument.name in scope:
+                values[argument.name] = scope[argument.name]()
+            elif argument.default is not argument.empty or argument.kind > argument.KEYWORD_ONLY:
+                continue
+            elif _OUTER in outer and not outer_taken:
+                values[argument.name], outer_taken = outer[_OUTER](), True
+            else:
+                known = listed((name for name in scope if name != _OUTER), 20) or "none"
+                raise DataError(
+                    f"'{self._name}' takes '{argument.name}', but no nuisance, stacked block or outer parameter "
+                    f"has that name (available: {known}). Declare it, or rename the argument."
+                )
+        return values
+
+
+class _Stacked(Equation):
+    def __init__(self, blocks: Mapping[str, Equation]) -> None:
+        self._blocks = dict(blocks)
+        self._name, self._parameter = f"stack({', '.join(blocks)})", "theta"
+        self._pad = all(block._pad for block in blocks.values())
+        self._direct = all(block._direct for block in blocks.values())
+
+    def _scope(self, theta: PyTree, outer: Scope) -> Scope:
+        if not isinstance(theta, dict) or set(theta) != set(self._blocks):
+            raise DataError(f"The start of a stack must be a dict with the keys {listed(self._blocks, 20)}.")
+        return {**outer, **_constants(theta)}
+
+    def _per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
+        scope = self._scope(theta, scope)
+        scores: dict[str, Any] = {k: b._per_unit(theta[k], data, w, scope) for k, b in self._blocks.items()}
+        if not all(scores.values()):
+            return None
+        return lambda unit: {k: _shaped(theta[k], score(unit), k) for k, score in scores.items()}
+
+    def _total(
+        self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        scope = self._scope(theta, scope)
+        totals = {k: block._fresh_total(theta[k], data, w, scope) for k, block in self._blocks.items()}
+        return {k: _shaped(theta[k], value, k) for k, value in totals.items()}, None
+
+
+def _shaped(theta: PyTree, output: PyTree, name: str) -> PyTree:
+    """A block's output in its parameters' structure, unless it has more entries than they do."""
+    layout = Layout.of(theta, name)
+    flat = layout.match(output, overidentified=True)
+    return layout.unflatten(layout.match(output)) if flat.size == layout.size else flat
+
+
+def _constants(values: Mapping[str, PyTree]) -> Scope:
+    return {name: functools.partial(lambda value: value, value) for name, value in values.items()}
+
+
+def _wanted(equation: Equation) -> set[str]:
+    """The names that an equation, or one within it, takes from outside."""
+    if isinstance(equation, _Stacked):
+        return set().union(*map(_wanted, equation._blocks.values())) - set(equation._blocks)
+    assert isinstance(equation, _Declared)
+    inner = set().union(*(_wanted(one.equation) for one in equation._nuisances.values()))
+    names = (inner - {equation._parameter}) | {argument.name for argument in equation._extras}
+    return names - set(equation._nuisances)
+
+
+def require_equation(candidate: object) -> None:
+    """Raise unless `candidate` was declared as an equation."""
+    if not isinstance(candidate, Equation):
+        raise DataError(
+            f"{getattr(candidate, '__name__', candidate)!r} is not an equation. Decorate the function with "
+            "@eq.equation (one unit's score) or @eq.total (the weighted total)."
+        )
+
+
+@overload
+def equation(
+    function: Callable[..., PyTree], *, nuisances: Mapping[str, Nuisance] | None = None
+) -> Equation: ...
+@overload
+def equation(*, nuisances: Mapping[str, Nuisance] | None = None) -> Callable[..., Equation]: ...
+def equation(function: Any = None, *, nuisances: Mapping[str, Nuisance] | None = None) -> Any:
+    """Declare `function(theta, unit, ...)`, one unit's contribution to an estimating equation.
+
+    Further arguments are filled by name: with a nuisance, another block of a `stack`, or the parameter
+    of an enclosing equation. In a nuisance, one argument of any other name is the outer parameter.
+    """
+    declare = functools.partial(_Declared, nuisances=nuisances, per_unit=True, pad=True)
+    return declare if function is None else declare(function)
+
+
+@overload
+def total(function: Callable[..., PyTree]) -> Equation: ...
+@overload
+def total(
+    *,
+    nuisances: Mapping[str, Nuisance] | None = None,
+    pad: bool = False,
+    carry: Callable[[PyTree], PyTree] | None = None,
+) -> Callable[..., Equation]: ...
+def total(function: Any = None, *, nuisances: Any = None, pad: bool = False, carry: Any = None) -> Any:
+    """Declare `function(theta, data, w, ...)`, the total of an equation that couples units.
+
+    Every sum over units must be weighted by `w`: a unit's score is the derivative in its weight.
+
+    Args:
+        function: The total.
+        nuisances: As for `equation`.
+        pad: Promise that a unit with weight 0 adds nothing. The engine may then pad the data, so that
+            similar sizes share compiled code and any size can be split over devices.
+        carry: A function of the data that gives a first carry. `function` then takes the carry after `w`,
+            and returns `(total, next_carry)`. Use it to start inner roots where they last ended, and to
+            pass diagnostics out as `Fit.carry`. It must not change the total.
+    """
+    declare = functools.partial(_Declared, nuisances=nuisances, per_unit=False, pad=pad, carry=carry)
+    return declare if function is None else declare(function)
+
+
+def stack(**blocks: Equation) -> Equation:
+    """Join equations into one, whose parameters are a dict with the same keys.
+
+    A block receives another's parameters through an argument of that block's name.
+    """
+    for block in blocks.values():
+        require_equation(block)
+    return _Stacked(blocks)

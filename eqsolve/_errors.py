@@ -1,0 +1,88 @@
+"""Errors and warnings, and the wording that they share."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any
+
+
+class EqsolveError(Exception):
+    """Base of every error that eqsolve raises.
+
+    Attributes:
+        trace: For a failed solve, a DataFrame with one row for each point tried. Otherwise None.
+    """
+
+    trace: Any = None
+
+
+class DataError(EqsolveError, ValueError):
+    """The data or an option cannot be used as given."""
+
+
+class ShapeError(EqsolveError, ValueError):
+    """An equation's output does not match its parameters."""
+
+
+class NonFiniteError(EqsolveError):
+    """A score or its derivative is NaN or infinite."""
+
+
+class SingularJacobianError(EqsolveError):
+    """The equations do not identify every parameter."""
+
+
+class ConvergenceError(EqsolveError):
+    """A solver stopped before it reached a root."""
+
+
+class NoRootError(ConvergenceError):
+    """The equation seems to have no root."""
+
+
+class EqsolveWarning(UserWarning):
+    """Base of every warning that eqsolve gives."""
+
+
+class LimitWarning(EqsolveWarning):
+    """Aliased or diverging directions were dropped from a fit that asked for the limit."""
+
+
+class InferenceWarning(EqsolveWarning):
+    """A variance, test or interval needs care."""
+
+
+class PrecisionWarning(EqsolveWarning):
+    """Part of a computation is in less than double precision."""
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    words = [str(item) for item in items]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def choose(name: str, value: object, options: Iterable[object]) -> None:
+    """Refuse an option's value unless it is one of `options`."""
+    options = list(options)
+    if value not in options:
+        raise DataError(f"{name}={value!r} is not known. Choose one of {', '.join(map(repr, options))}.")
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not 0 < level < 1:
+        raise DataError(f"level={level!r} is not between 0 and 1. For a 95% interval pass level=0.95.")
+
+
+def warn(message: str, category: type[EqsolveWarning]) -> None:
+    """Warn, and point at the first caller outside the engine."""
+
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,197 @@
+"""Estimates with influence functions, and Wald inference from them."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ._errors import DataError, ShapeError, SingularJacobianError, check_level, listed
+from ._linear import decompose
+from ._parameters import Layout, locate
+from ._sampling import Sampling
+from ._types import Floats, PyTree
+
+Selection = str | int | Sequence[str | int]
+
+
+class TestResult(NamedTuple):
+    """A test's statistic, its degrees of freedom (a pair for an F test, None if simulated) and p-value."""
+
+    statistic: float
+    df: Any
+    p: float
+
+
+TestResult.__test__ = False  # type: ignore[attr-defined]  # not a class of tests, whatever pytest thinks
+
+
+def critical_value(level: float, df: float) -> float:
+    """The two-sided quantile of Student's t, or of the normal when `df` is infinite."""
+    check_level(level)
+    return float(special.ndtri(0.5 + level / 2) if np.isinf(df) else special.stdtrit(df, 0.5 + level / 2))
+
+
+def two_sided_p(statistic: Any, df: float) -> Any:
+    return 2 * (special.ndtr(-np.abs(statistic)) if np.isinf(df) else special.stdtr(df, -np.abs(statistic)))
+
+
+def quadratic_form(difference: Floats, covariance: Floats, names: Sequence[str]) -> float:
+    """d'V⁻¹d, for a covariance of full rank."""
+    if not np.isfinite(covariance).all() or decompose(covariance).rank < len(difference):
+        raise SingularJacobianError(
+            f"The covariance of {listed(names)} is singular, so they cannot be tested jointly. Test fewer."
+        )
+    return float(difference @ decompose(covariance).inverse @ difference)
+
+
+class Estimates:
+    """Estimates with their influence functions: what `delta` and `statistic` return, and the base of `Fit`.
+
+    Attributes:
+        names: The rows of `summary()`, which is also the order of `cov` and `influence`.
+        influence: One row for each unit, or for each cluster in order of appearance. Uncorrected, so that
+            `influence.T @ influence` is the HC0 covariance.
+        n: The number of independent units or clusters.
+        df: The degrees of freedom of Wald intervals; infinite for the normal distribution.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        names: list[str],
+        values: Floats,
+        influence: Floats,
+        corrected: Floats,
+        df: float,
+        sampling: Sampling,
+    ) -> None:
+        self._layout, self._values, self._corrected, self._sampling = layout, values, corrected, sampling
+        self.names, self.influence, self.df, self.n = names, influence, df, sampling.n
+
+    @property
+    def params(self) -> PyTree:
+        """The estimates, shaped like the start."""
+        return self._layout.unflatten(self._values.copy())
+
+    @functools.cached_property
+    def cov(self) -> Floats:
+        """The covariance matrix, with the correction that was asked for."""
+        return self._corrected.T @ self._corrected
+
+    @property
+    def se(self) -> PyTree:
+        """The standard errors, shaped like the start."""
+        return self._layout.unflatten(self._se.copy())
+
+    @functools.cached_property
+    def _se(self) -> Floats:
+        return np.sqrt(np.einsum("ij,ij->j", self._corrected, self._corrected))
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals, as the columns `lower` and `upper`."""
+        return self._interval(critical_value(level, self.df))
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One named row for each parameter: estimate, standard error, Wald interval and test of zero."""
+        statistic = self._values / np.where(self._se > 0, self._se, np.nan)
+        table = pd.DataFrame({"estimate": self._values, "se": self._se}, index=self.names)
+        table[["lower", "upper"]] = self._interval(critical_value(level, self.df)).to_numpy()
+        return table.assign(statistic=statistic, p=two_sided_p(statistic, self.df))
+
+    def wald_test(
+        self, parameters: Selection | None = None, value: Any = 0.0, *, contrast: Any = None
+    ) -> TestResult:
+        """Test jointly that `parameters` (by default all), or the combinations `contrast` of them, equal `value`.
+
+        The statistic is chi-squared, or F where the fit has finite degrees of freedom.
+        """
+        chosen = self._select(parameters)
+        matrix = np.eye(len(chosen)) if contrast is None else np.atleast_2d(np.asarray(contrast, dtype=float))
+        if matrix.shape[1] != len(chosen) or np.size(value) not in (1, len(matrix)):
+            raise ShapeError(
+                f"Give a contrast with {len(chosen)} columns, and one value for each of its rows."
+            )
+        covariance = matrix @ self.cov[np.ix_(chosen, chosen)] @ matrix.T
+        difference, rank = matrix @ self._values[chosen] - np.ravel(value), len(matrix)
+        statistic = quadratic_form(difference, covariance, [self.names[k] for k in chosen])
+        if np.isinf(self.df):
+            return TestResult(statistic, rank, float(special.chdtrc(rank, statistic)))
+        return TestResult(
+            statistic / rank, (rank, self.df), float(special.fdtrc(rank, self.df, statistic / rank))
+        )
+
+    def bands(
+        self, parameters: Selection | None = None, level: float = 0.95, *, draws: int = 10_000, seed: int = 0
+    ) -> pd.DataFrame:
+        """Simultaneous (sup-t) intervals, which hold all the chosen parameters at once."""
+        check_level(level)
+        chosen = self._select(parameters)
+        largest = np.abs(self._standard_draws(chosen, draws, seed)).max(axis=1)
+        critical = max(float(np.quantile(largest, level)), critical_value(level, self.df))
+        return self._interval(critical).iloc[chosen]
+
+    def sup_test(
+        self,
+        parameters: Selection | None = None,
+        *,
+        standardise: bool = True,
+        draws: int = 10_000,
+        seed: int = 0,
+    ) -> TestResult:
+        """Test that the chosen parameters are all zero, by the largest of them, against Gaussian multipliers."""
+        chosen = self._select(parameters)
+        se = self._se[chosen]
+        scale = np.where(se > 0, se, np.inf) if standardise else 1.0
+        statistic = float(np.abs(self._values[chosen] / scale).max())
+        largest = np.abs(self._standard_draws(chosen, draws, seed) * se / scale).max(axis=1)
+        return TestResult(statistic, None, float((1 + np.sum(largest >= statistic)) / (1 + draws)))
+
+    def _standard_draws(self, chosen: list[int], draws: int, seed: int) -> Floats:
+        """Draws from the law that Gaussian multipliers give, at a cost that does not grow with n."""
+        se = self._se[chosen]
+        if np.isnan(se).any():
+            raise DataError(
+                f"{listed(np.array(self.names)[chosen][np.isnan(se)])} have no variance. Leave them out."
+            )
+        scale = np.where(se > 0, se, np.inf)
+        values, vectors = np.linalg.eigh(self.cov[np.ix_(chosen, chosen)] / np.outer(scale, scale))
+        generator = np.random.default_rng(seed)
+        # The symmetric square root is unique, so a seed gives the same draws on any machine.
+        square_root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        normal = generator.standard_normal((draws, len(chosen))) @ square_root
+        return (
+            normal
+            if np.isinf(self.df)
+            else normal / np.sqrt(generator.chisquare(self.df, (draws, 1)) / self.df)
+        )
+
+    def _select(self, parameters: Selection | None) -> list[int]:
+        return list(range(len(self.names))) if parameters is None else locate(self.names, parameters)
+
+    def _interval(self, critical: float) -> pd.DataFrame:
+        reach = critical * self._se
+        return pd.DataFrame({"lower": self._values - reach, "upper": self._values + reach}, index=self.names)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__} on {self.n} independent units\n{self.summary()}"
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html(max_rows=60)
+
+
+def estimates_of(result: Any) -> Any:
+    """`result` itself, or the engine's result that a model keeps as `.estimates`."""
+    found = getattr(result, "estimates", result)
+    if not isinstance(found, Estimates):
+        raise DataError(f"Expected the result of a fit, but got {type(result).__name__}.")
+    return found
+
+
+def row_names(layout: Layout, names: Sequence[str] | None) -> list[str]:
+    """The user's names for the parameters, or those from their PyTree."""
+    if names is not None and len(names) != layout.size:
+        raise ShapeError(f"Got {len(names)} names for {layout.size} parameters. Give one for each.")
+    return layout.names if names is None else [str(name) for name in names]

@@ -1,0 +1,203 @@
+"""The result of solving an equation."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from . import _corrections, _diagnosis
+from ._errors import DataError, EqsolveError, InferenceWarning, LimitWarning, ShapeError, choose, listed, warn
+from ._estimates import Estimates, Selection, TestResult, critical_value
+from ._newton import Newton, Solved, Solver, Trace, checked
+from ._parameters import locate
+from ._score import Interval, Inversion, Profile, profile, score_test
+from ._system import System
+from ._types import Floats, PyTree
+
+
+class Fit(Estimates):
+    """A solved equation. It has all of `Estimates`, and tests and intervals from the score.
+
+    Attributes:
+        jacobian: The total derivative of the equations in the free parameters, at the estimate.
+        dropped: Under `Newton(singular="limit")`, the parameters that are aliased or diverge. Their
+            standard errors are NaN.
+        j_test: Under `GMM`, Hansen's test of the over-identifying equations.
+    """
+
+    def __init__(self, system: System, solver: Solver, start: Floats, correction: str | None) -> None:
+        sampling, trace = system.sample.sampling, Trace(system.names)
+        df = _corrections.degrees_of_freedom(correction, sampling, len(start))
+        solved = _traced(solver, system, start, trace)
+        self._source, self._solver, self._correction = system, solver, correction
+        self._solved, self._trace, point = solved, trace, solved.point
+        self.jacobian, self.j_test = point.jacobian, solved.j_test
+        scores = sampling.rows(point.scores)
+        if not np.isfinite(scores).all():
+            raise _diagnosis.not_finite(solved.system, point)
+        if system.program.has_unreported_limit:
+            _diagnosis.warn_of_limits(_diagnosis.inner_roots_at(system, point))
+
+        dropped = np.zeros(len(start), bool) if solved.dropped is None else solved.dropped
+        self.dropped = [name for name, lost in zip(system.names, dropped, strict=True) if lost]
+        if self.dropped:
+            warn(
+                f"{listed(self.dropped, 10)}: aliased or diverging, so without a standard error. The other "
+                "estimates are those of the limit, and stay valid.",
+                LimitWarning,
+            )
+
+        def for_all_parameters(correction: str | None) -> Floats:
+            rows = _corrections.correct(
+                correction, sampling, scores, solved.inverse, lambda: solved.system.score_slopes(point)
+            )
+            rows[:, dropped] = np.nan
+            if len(start) == len(system.base):
+                return rows
+            whole = np.zeros((len(rows), len(system.base)))
+            whole[:, system.free] = rows
+            return whole
+
+        influence = for_all_parameters(None)
+        corrected = influence if correction is None else for_all_parameters(correction)
+        super().__init__(
+            system.problem.layout,
+            system.all_names,
+            system.embed(solved.x),
+            influence,
+            corrected,
+            df,
+            sampling,
+        )
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """One row for each point that the solver tried."""
+        return self._trace.frame()
+
+    @property
+    def carry(self) -> PyTree:
+        """What a total declared with `carry=` passed out at the estimate."""
+        return jax.device_get(self._solved.point.carry)
+
+    def refit(self, solver: Solver | None = None, start: PyTree = None) -> "Fit":
+        """Solve again on the same data, with another solver or start, reusing the work done so far."""
+        values = self._values if start is None else self._layout.flatten(start)
+        return Fit(self._source, solver or self._solver, values[self._source.free], self._correction)
+
+    def one_step(self, start: PyTree) -> PyTree:
+        """The parameters one Newton step from `start`. For their variance too, `refit` with `OneStep()`."""
+        system = self._solved.system
+        point, parts = checked(system, self._layout.flatten(start)[system.free], Trace(system.names))
+        return self._layout.unflatten(system.embed(point.x - parts.inverse @ point.total))
+
+    def score_test(self, value: Any = 0.0, parameters: Selection | None = None) -> TestResult:
+        """Test that `parameters` (by default all) equal `value`, with the others profiled out.
+
+        It is the one-sample t-test of the units' scores there, or Hotelling's test for several parameters.
+        """
+        tested, x = self._free(parameters), self._solved.x.copy()
+        values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)]).astype(float)
+        if len(values) == len(self.names) and parameters is None:
+            values = values[self._source.free]
+        if len(values) not in (1, len(tested)):
+            raise ShapeError(
+                f"Got {len(values)} values for {len(tested)} tested parameters. Give one for each."
+            )
+        x[tested] = values
+        return score_test(self._solved.system, x, tested, self._singular)
+
+    def confint(
+        self, level: float = 0.95, method: str = "wald", parameters: Selection | None = None
+    ) -> pd.DataFrame:
+        """Wald intervals, or with `method="score"` the hull of each `confidence_set`."""
+        choose("method", method, ["wald", "score"])
+        chosen = self._select(parameters)
+        table = super().confint(level).iloc[chosen].copy()
+        for row, k in enumerate(chosen):
+            if method == "score" and self._se[k] > 0:
+                pieces = self.confidence_set(k, level) or [(np.nan, np.nan)]
+                table.iloc[row] = pieces[0][0], pieces[-1][1]
+        return table
+
+    def confidence_set(
+        self,
+        parameter: str | int | None = None,
+        level: float = 0.95,
+        *,
+        bounds: Interval = (-np.inf, np.inf),
+        other_roots: bool = True,
+    ) -> list[Interval]:
+        """The values of one parameter that the score test accepts, as a list of intervals.
+
+        It warns when the set is unbounded, empty or in several pieces.
+
+        Args:
+            parameter: Its name or position; not needed when there is only one.
+            level: The confidence level.
+            bounds: How far to search. An end that is still accepted there is reported as infinite.
+            other_roots: For an equation in one parameter, look for distant roots even where the statistic is
+                nearly linear around the estimate. It costs some forty evaluations.
+        """
+        tested = self._free(parameter)
+        if len(tested) != 1:
+            raise DataError(f"Name one parameter of {listed(self.names, 20)}.")
+        k, solved = tested[0], self._solved
+        column = solved.system.free[k]
+        centre, se = solved.point.x[k], self._se[column]
+        if not se > 0:
+            raise DataError(f"{self.names[column]} has no standard error, so it has no interval either.")
+        # The other parameters start from their regression on this one.
+        direction = np.nan_to_num(self.cov[solved.system.free, column]) / se
+
+        def at(z: float) -> Profile:
+            found = profile(solved.system, solved.point.x + z * direction, tested, self._singular)
+            return found._replace(slope=found.slope * se)
+
+        reach = (min(bounds[0] - centre, -se) / se, max(bounds[1] - centre, se) / se)
+        inversion = Inversion(at, critical_value(level, self.n - 1), reach)
+        pieces = inversion.accepted(other_roots and len(solved.x) == 1)
+        pieces = [(float(centre + a * se), float(centre + b * se)) for a, b in pieces]
+        _warn_of_shape(self.names[column], pieces)
+        return pieces
+
+    @property
+    def _singular(self) -> str:
+        return self._solver.singular if isinstance(self._solver, Newton) else "raise"
+
+    def _free(self, parameters: Selection | None) -> list[int]:
+        """Positions among the free parameters."""
+        free = list(self._source.free)
+        chosen = free if parameters is None else locate(self.names, parameters)
+        if fixed := [self.names[k] for k in chosen if k not in free]:
+            raise DataError(
+                f"{listed(fixed)} were fixed, so they cannot be tested. Solve without fixing them."
+            )
+        return [free.index(k) for k in chosen]
+
+
+def _traced(solver: Solver, system: System, start: Floats, trace: Trace) -> Solved:
+    if not hasattr(solver, "_solve") or isinstance(solver, type):
+        raise DataError(f"solver={solver!r} is not a solver. Pass one such as eq.Newton() or eq.OneStep().")
+    try:
+        return solver._solve(system, start, trace)
+    except EqsolveError as error:
+        error.trace = trace.frame()
+        raise
+
+
+def _warn_of_shape(name: str, pieces: list[Interval]) -> None:
+    if not pieces:
+        warn(
+            f"The score test rejects every value of {name} that was tried: the equation may have no root.",
+            InferenceWarning,
+        )
+    elif len(pieces) > 1 or np.isinf(pieces[0]).any():
+        faults = ["unbounded"] * bool(np.isinf(pieces).any()) + ["not one interval"] * (len(pieces) > 1)
+        shown = " and ".join(f"[{a:.4g}, {b:.4g}]" for a, b in pieces)
+        warn(
+            f"The confidence set for {name} is {' and '.join(faults)}: {shown}. The data say little about it; "
+            "report the set, and do not rely on the standard error.",
+            InferenceWarning,
+        )

@@ -1,0 +1,76 @@
+"""The functional core: a fit as a pure JAX function."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ._data import Packed, pack
+from ._derivatives import Problem, linearise, scores_of, total_of
+from ._equation import Equation, require_equation
+from ._errors import choose
+from ._linear import equilibrate
+from ._parameters import Layout
+from ._root import Root, require_float64, root
+from ._sample import count_units
+from ._traced_newton import Status
+from ._types import Array, PyTree
+
+
+class Solution(NamedTuple):
+    """What `estimate` returns. Unless `status` is `Status.CONVERGED`, the rest is NaN.
+
+    Attributes:
+        params: The root, shaped like the start.
+        se: Standard errors, shaped like the start.
+        cov: The uncorrected sandwich.
+        influence: One row for each unit.
+        status: A `Status` code.
+    """
+
+    params: PyTree
+    se: PyTree
+    cov: Array
+    influence: Array
+    status: Array
+
+
+def estimate(
+    equation: Equation,
+    data: PyTree,
+    start: PyTree,
+    *,
+    weights: Array = None,
+    variance: str = "full",
+    max_steps: int = 200,
+) -> Solution:
+    """Solve an equation inside your own `jit`, `vmap` or `grad`. It returns a status where `solve` raises.
+
+    The caller enables float64, as with `jax.enable_x64()`. `weights` are sampling weights.
+    """
+    require_equation(equation)
+    require_float64("eq.estimate")
+    choose("variance", variance, ["full", "plug-in"])
+    start = start(data) if callable(start) else start
+    layout, packed = Layout.of(start, equation._parameter), jax.tree.map(jnp.asarray, pack(data))
+    w = jnp.ones(count_units(packed)) if weights is None else jnp.asarray(weights, dtype=jnp.float64)
+    problem, carry = Problem(equation, layout, variance), equation._first_carry(packed)
+    found = find_root(problem, layout.flatten(start, jnp), packed, w, carry, max_steps)
+    at = linearise(problem, found.value, packed, w, carry)
+    scores = scores_of(problem, found.value, packed, w, carry) if at.scores is None else at.scores
+    rows, columns = jax.lax.stop_gradient(equilibrate(jax.lax.stop_gradient(at.jacobian), jnp))
+    inverse = columns[:, None] * jnp.linalg.inv(rows[:, None] * at.jacobian * columns) * rows
+    influence = -(w[:, None] * scores) @ inverse.T
+    broken = (found.status == Status.CONVERGED) & ~(jnp.isfinite(influence).all() & (w >= 0).all())
+    status = jnp.where(broken, Status.NON_FINITE, found.status)
+    spoil = jnp.where(status == Status.CONVERGED, 0.0, jnp.nan)
+    cov = influence.T @ influence + spoil
+    params, se = layout.unflatten(found.value + spoil), layout.unflatten(jnp.sqrt(jnp.diag(cov)))
+    return Solution(params, se, cov, influence + spoil, status)
+
+
+def find_root(problem: Problem, start: Array, data: Packed, w: Array, carry: PyTree, max_steps: int) -> Root:
+    """The flat root of an equation, traced."""
+    return root(
+        lambda x: total_of(problem, x, data, w, carry)[0], start, full_output=True, max_steps=max_steps
+    )

@@ -1,0 +1,203 @@
+"""Newton's method on the host, and the solvers that take one step of it or none."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from . import _diagnosis
+from ._errors import ConvergenceError, EqsolveError, NoRootError, choose, listed
+from ._linear import Decomposition, decompose
+from ._system import Point, System
+from ._types import Array, Floats
+
+
+class Solved(NamedTuple):
+    """What a solver found. `x` may lie one negligible step beyond `point`."""
+
+    system: System
+    x: Floats
+    point: Point
+    inverse: Floats
+    dropped: Array | None = None
+    j_test: Any = None
+
+
+class Solver(Protocol):
+    def _solve(self, system: System, start: Floats, trace: "Trace") -> Solved: ...
+
+
+class Trace:
+    """The points that a solver tried."""
+
+    def __init__(self, names: list[str]) -> None:
+        self._names = names
+        self._rows: list[list[Any]] = []
+
+    def add(self, point: Point, damping: float, accepted: bool) -> None:
+        self._rows.append([float(np.abs(point.total).max()), damping, accepted, *point.x])
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self._rows, columns=["largest_residual", "damping", "accepted", *self._names])
+
+
+def checked(system: System, x: Floats, trace: Trace, singular: str = "raise") -> tuple[Point, Decomposition]:
+    """The equations at `x`, which must be finite and, unless the limit is asked for, identified."""
+    point = system.at(x)
+    trace.add(point, 1.0, point.finite)
+    if not point.finite:
+        raise _diagnosis.not_finite(system, point)
+    parts = decompose(point.jacobian, singular)
+    if parts.rank < len(x) and singular == "raise":
+        raise _diagnosis.singular(system, point, parts.unidentified)
+    return point, parts
+
+
+def yardstick(point: Point, parts: Decomposition) -> Floats:
+    """Roughly each parameter's standard error, kept clear of rounding noise. It scales as the parameter does."""
+    se = np.sqrt(parts.inverse**2 @ np.nan_to_num(point.spread, posinf=0.0))
+    noise = 1e-6 * np.abs(point.x / parts.columns).max() + 1e-10 * (se / parts.columns).max()
+    return np.maximum(se, parts.columns * (noise or 1e-100))
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    """Damped Newton. Steps are measured in standard errors, so the parameters' scale does not matter.
+
+    Attributes:
+        tolerance: The last step, in standard errors.
+        max_steps: The most accepted steps.
+        singular: `"raise"`, or `"limit"` to drop aliased and diverging directions with a warning.
+    """
+
+    tolerance: float = 1e-8
+    max_steps: int = 100
+    singular: str = "raise"
+
+    def __post_init__(self) -> None:
+        choose("singular", self.singular, ["raise", "limit"])
+
+    def _solve(self, system: System, start: Floats, trace: Trace) -> Solved:
+        point, parts = checked(system, start, trace, self.singular)
+        scaling = (parts.rows, parts.columns) if self.singular == "limit" else None
+        path, bend = [point], np.inf
+        while True:
+            step, unit = -parts.inverse @ point.total, yardstick(point, parts)
+            size = np.abs(step / unit).max()
+            # A score that merely fades towards 0 also takes small steps, but its slope keeps changing.
+            steady = bend < 1e-3
+            if size <= self.tolerance and steady:
+                return self._finish(system, point, parts, step)
+            if len(path) > self.max_steps:
+                raise _gave_up(
+                    system, path, f"Newton did not converge in {self.max_steps} steps", stalled=False
+                )
+            found = self._damp(system, point, parts, step, unit, scaling, trace)
+            if isinstance(found, Point):
+                if size <= 1e-5 and steady:  # rounding noise in the score allows no better
+                    return self._finish(system, point, parts, 0 * step)
+                raise _stalled(system, path, found)
+            bend = np.abs(parts.rows[:, None] * (found[0].jacobian - point.jacobian) * parts.columns).max()
+            point, parts = found
+            path = [*path[:-1], dataclasses.replace(path[-1], fetch_scores=lambda: step, carry=None), point]
+
+    def _damp(
+        self,
+        system: System,
+        point: Point,
+        parts: Decomposition,
+        step: Floats,
+        unit: Floats,
+        scaling: Any,
+        trace: Trace,
+    ) -> tuple[Point, Decomposition] | Point:
+        """The first shortened step that makes progress, or else the full step's point."""
+        size, damping, tried = np.linalg.norm(step / unit), 1.0, []
+        while damping > 1e-30 and (damping == 1 or damping * size > 1e-9):
+            trial = system.at(point.x + damping * step)
+            tried.append(trial)
+            with np.errstate(over="ignore", invalid="ignore"):
+                left = np.linalg.norm(parts.inverse @ trial.total / unit)
+            if trial.finite and (left <= (1 - 1e-4 * damping) * size or max(left, size) <= self.tolerance):
+                new = decompose(trial.jacobian, self.singular, scaling)
+                if new.rank == len(step) or (scaling is not None and _consistent(trial, new)):
+                    trace.add(trial, damping, True)
+                    return trial, new
+            trace.add(trial, damping, False)
+            damping *= 0.5 if damping > 0.2 else 0.1
+        return tried[-1]
+
+    def _finish(self, system: System, point: Point, parts: Decomposition, step: Floats) -> Solved:
+        if not _consistent(point, parts):
+            raise _diagnosis.singular(system, point, parts.unidentified)
+        return Solved(system, point.x + step, point, parts.inverse, parts.unidentified)
+
+
+def _consistent(point: Point, parts: Decomposition) -> bool:
+    """Whether the equations in dropped directions are solved too, as they are in a true limit."""
+    if parts.rank == len(point.x):
+        return True
+    unsolved = parts.rows * (point.total - point.jacobian @ (parts.inverse @ point.total))
+    scale = max(np.abs(point.x / parts.columns).max(), (parts.rows * np.sqrt(point.spread)).max())
+    return bool(np.abs(unsolved).max() <= 1e-6 * scale)
+
+
+def _stalled(system: System, path: list[Point], nearest: Point) -> EqsolveError:
+    if not nearest.finite:
+        return _diagnosis.not_finite(system, nearest)
+    return _gave_up(system, path, "No step reduces the score any further", stalled=True)
+
+
+def _gave_up(system: System, path: list[Point], what: str, stalled: bool) -> ConvergenceError:
+    last, first = path[-1], decompose(path[0].jacobian)
+    where = f"{what}, at {_diagnosis.describe(system.names, last.x)}."
+    fading = decompose(last.jacobian, "limit", (first.rows, first.columns)).unidentified
+    moves = np.diff([point.x for point in path[-12:]], axis=0)
+    running = fading & (np.abs(np.sign(moves).sum(axis=0)) >= 9)
+    if running.any() and np.abs(last.x)[running].max() > np.abs(path[0].x)[running].max():
+        return NoRootError(
+            f"{where} The equation has no finite root: {listed(np.array(system.names)[running], 10)} run off to "
+            'infinity, as under separation. Drop the cause, or take the limit with eq.Newton(singular="limit").'
+        )
+    if stalled:
+        return NoRootError(
+            f"{where} The equation has no root near there: the largest score is still "
+            f"{np.abs(last.total).max():.3g}. Check the equation, or try another start or solver=eq.Optax()."
+        )
+    return ConvergenceError(
+        f"{where} The equation may have no root. Look at the error's .trace, and try another start, more "
+        "max_steps or solver=eq.Optax()."
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class OneStep:
+    """One undamped Newton step from the start, which must itself be a consistent estimate."""
+
+    def _solve(self, system: System, start: Floats, trace: Trace) -> Solved:
+        point, parts = checked(system, start, trace)
+        point, parts = checked(system, start - parts.inverse @ point.total, trace)
+        return Solved(system, point.x, point, parts.inverse)
+
+
+@dataclasses.dataclass(frozen=True)
+class AtRoot:
+    """No search: the sandwich at the start, which you have found to be a root.
+
+    Attributes:
+        tolerance: How far the start may lie from the root, in standard errors.
+    """
+
+    tolerance: float = 0.01
+
+    def _solve(self, system: System, start: Floats, trace: Trace) -> Solved:
+        point, parts = checked(system, start, trace)
+        distance = np.abs(parts.inverse @ point.total) / yardstick(point, parts)
+        if distance.max() > self.tolerance:
+            raise ConvergenceError(
+                f"The values given are not a root: {system.names[int(distance.argmax())]} is about "
+                f"{distance.max():.3g} standard errors from one. Solve from them with eq.Newton(), or raise "
+                "AtRoot's tolerance."
+            )
+        return Solved(system, start, point, parts.inverse)

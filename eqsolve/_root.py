@@ -1,0 +1,157 @@
+"""Roots inside equations, differentiated by the implicit function theorem."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
+
+from ._errors import DataError, choose
+from ._parameters import Layout
+from ._traced_newton import Status, traced_newton
+from ._types import Array, PyTree
+
+# Both are read while tracing; as JAX contexts they are part of every cache key, a user's `jit` too.
+holding_nuisances = jax.make_user_context(default_value=False)
+recording = jax.make_user_context(default_value=False)
+
+SOLVED = "eqsolve.solved"
+UNREPORTED_LIMIT = "eqsolve.unreported_limit"
+
+
+class Root(NamedTuple):
+    """A root with its diagnostics, from `root(..., full_output=True)`.
+
+    Attributes:
+        value: The root, shaped like the start. NaN unless the search converged.
+        status: A `Status` code.
+        dropped: True for each parameter that lies in an aliased or diverging direction.
+        inverse_jacobian: Of the flattened system, on the directions that were kept.
+    """
+
+    value: PyTree
+    status: Array
+    dropped: PyTree
+    inverse_jacobian: Array
+
+
+class Record(NamedTuple):
+    """A root that failed or dropped directions, seen during a diagnostic run."""
+
+    name: str
+    status: Status
+    parameters: list[str]
+
+
+records: list[Record] = []
+
+
+def root(
+    f: Callable[[PyTree], PyTree],
+    start: PyTree,
+    *,
+    singular: str = "raise",
+    full_output: bool = False,
+    max_steps: int = 200,
+    name: str | None = None,
+) -> Any:
+    """The x with f(x) = 0, differentiable in everything that `f` closes over.
+
+    Use it inside an equation. If the search fails the root is NaN, and `solve` raises an error with
+    the cause.
+
+    Args:
+        f: Returns a PyTree shaped like its argument.
+        start: Where the search begins. With `"limit"` it also sets the scale against which a slope
+            counts as vanished, so it must not itself lie far out along a separated direction.
+        singular: `"raise"`, or `"limit"` to drop aliased and separated directions. `solve` then warns
+            of what was dropped, unless you take the report yourself with `full_output`.
+        full_output: Return a `Root` in place of the value.
+        max_steps: The most evaluations of `f`.
+        name: What messages call this root.
+    """
+    choose("singular", singular, ["raise", "limit"])
+    require_float64("eq.root")
+    layout = Layout.of(start, name or "root")
+    x0 = jax.lax.stop_gradient(layout.flatten(start, jnp))
+    with holding_nuisances(False):
+        traced = jax.make_jaxpr(lambda x: layout.match(f(layout.unflatten(x))))(x0)
+
+    def closed(x: Array, *constants: Array) -> Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0]
+
+    frozen = jax.lax.stop_gradient(traced.consts)
+    outcome = traced_newton(lambda x: closed(x, *frozen), x0, singular, max_steps)
+    x = jnp.where(outcome.status == Status.CONVERGED, outcome.x, jnp.nan)
+    # Named, so that the reverse pass of `sweep` keeps them and does not solve again.
+    x, inverse = checkpoint_name(x, SOLVED), checkpoint_name(outcome.inverse, SOLVED)
+    x = fitted(_implicit_root(closed, x, inverse, *traced.consts))
+
+    if recording.value:
+        report = functools.partial(_record, layout, quiet=full_output)
+        jax.debug.callback(report, outcome.status, outcome.unidentified)
+    if full_output:
+        return Root(layout.unflatten(x), outcome.status, layout.unflatten(outcome.unidentified), inverse)
+    return layout.unflatten(checkpoint_name(x, UNREPORTED_LIMIT) if singular == "limit" else x)
+
+
+def fitted(nuisance: PyTree) -> PyTree:
+    """Mark a nuisance with a closed form, so that `variance="plug-in"` holds it fixed as it does a root."""
+    return jax.lax.stop_gradient(nuisance) if holding_nuisances.value else nuisance
+
+
+def require_float64(what: str) -> None:
+    """Raise unless JAX computes in double precision here."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise DataError(
+            f"{what} needs float64, which eqsolve cannot switch on inside your own JAX code. Put the "
+            "outermost call under `with jax.enable_x64():`, or call "
+            "jax.config.update('jax_enable_x64', True) first."
+        )
+
+
+def _record(layout: Layout, status: Array, unidentified: Array, quiet: bool) -> None:
+    status = Status(int(status))
+    if status != Status.CONVERGED or (np.any(unidentified) and not quiet):
+        records.append(Record(layout.label, status, layout.named(np.asarray(unidentified))))
+
+
+def _tangent(g: Callable[..., Array], primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Array:
+    """The change in g(*primals), without work for the arguments that stand still."""
+    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+    def of_moving(*values: Array) -> Array:
+        replaced = dict(zip(moving, values, strict=True))
+        return g(*(replaced.get(k, primal) for k, primal in enumerate(primals)))
+
+    return jax.jvp(of_moving, [primals[k] for k in moving], [tangents[k] for k in moving])[1]
+
+
+# The solver's last inverse Jacobian is reused for the derivative. Both rules call these same
+# functions, so derivatives of any order are right.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit_root(f: Callable[..., Array], x: Array, inverse: Array, *constants: Array) -> Array:
+    return x
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _known_inverse(f: Callable[..., Array], inverse: Array, x: Array, *constants: Array) -> Array:
+    return inverse
+
+
+@functools.partial(_implicit_root.defjvp, symbolic_zeros=True)
+def _root_rule(f: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, inverse, *constants = primals
+    x = _implicit_root(f, x, inverse, *constants)
+    inverse = _known_inverse(f, inverse, x, *constants)
+    return x, -inverse @ _tangent(functools.partial(f, x), tuple(constants), tangents[2:])
+
+
+@functools.partial(_known_inverse.defjvp, symbolic_zeros=True)
+def _inverse_rule(f: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = _known_inverse(f, *primals)
+    return inverse, -inverse @ _tangent(jax.jacfwd(f), primals[1:], tangents[1:]) @ inverse

@@ -1,0 +1,176 @@
+"""The score test, and the set of values that it accepts."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from . import _diagnosis
+from ._errors import DataError, EqsolveError
+from ._estimates import TestResult, quadratic_form, two_sided_p
+from ._newton import Newton, Trace
+from ._system import System
+from ._types import Array, Floats
+
+Interval = tuple[float, float]
+_PRECISION = 1e-7  # of an end, in standard errors
+_NEARLY_LINEAR = 0.3  # how far an end may lie from Wald's, as a share of the half-width
+_SCAN = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 8, 11, 16, 23, 32, 45, 64, 128, 256, 1024, 1e4, 1e6])
+
+
+class Profile(NamedTuple):
+    """The tested parameters' equations, with the other parameters solved for."""
+
+    total: Floats
+    slope: Floats
+    variance: Floats
+
+
+def profile(system: System, x: Floats, tested: list[int], singular: str) -> Profile:
+    """The efficient score at `x[tested]`; the rest of `x` starts the search for the others."""
+    others, x = np.setdiff1d(np.arange(len(x)), tested), x.copy()
+    mix = np.eye(len(x))[tested]
+    if len(others):
+        rest = system.restrict(x, others, np.eye(len(x))[others])
+        solved = Newton(singular=singular)._solve(rest, x[others], Trace(rest.names))
+        x[others] = solved.point.x
+    point = system.at(x)
+    if not (point.finite and np.isfinite(point.spread).all()):
+        raise _Unreachable(system, point)
+    if len(others):
+        mix[:, others] = -point.jacobian[np.ix_(tested, others)] @ solved.inverse
+    sampling = system.sample.sampling
+    rows = sampling.centre(sampling.rows(point.scores @ mix.T))
+    with np.errstate(over="ignore"):
+        return Profile(mix @ point.total, mix @ point.jacobian[:, tested], rows.T @ rows)
+
+
+class _Unreachable(EqsolveError):
+    """The score is not finite. The cause is looked for only if the user is to see it."""
+
+
+def score_test(system: System, x: Floats, tested: list[int], singular: str) -> TestResult:
+    """Student's one-sample test of the scores, or Hotelling's for several parameters."""
+    try:
+        at = profile(system, x, tested, singular)
+    except _Unreachable as error:
+        raise _diagnosis.not_finite(*error.args) from None
+    n, q = system.sample.sampling.n, len(tested)
+    if n <= q:
+        raise DataError(f"{n} units or clusters are too few to test {q} parameters. Test fewer.")
+    squared = quadratic_form(at.total, at.variance, [system.names[k] for k in tested])
+    if q == 1:
+        statistic = float(np.sign(at.total[0]) * np.sqrt(squared))
+        return TestResult(statistic, n - 1, float(two_sided_p(statistic, n - 1)))
+    statistic = squared * (n - q) / (q * (n - 1))
+    return TestResult(statistic, (q, n - q), float(special.fdtrc(q, n - q, statistic)))
+
+
+class Inversion:
+    """Finds the accepted values of one parameter. It works in standard errors from the estimate."""
+
+    def __init__(self, at: Callable[[float], Profile], critical: float, bounds: Interval) -> None:
+        self._at, self._critical, self._bounds = at, critical, bounds
+        self._seen: dict[float, Array] = {}
+
+    def accepted(self, find_other_roots: bool) -> list[Interval]:
+        ends = (
+            (self._nearby_end(-1), self._nearby_end(1))
+            if abs(self._t(0.0)) < self._critical
+            else (None, None)
+        )
+        if ends[0] is None or ends[1] is None:
+            return self._scan()[0]
+        if not find_other_roots:
+            return [(ends[0], ends[1])]
+        # Far out, one unit often dominates the scores and the test accepts anything. Where the statistic is
+        # nearly linear around the estimate, only another root makes a second piece.
+        pieces, roots = self._scan()
+        found = [(a, b) for a, b in pieces if any(a <= root <= b for root in roots) and not a <= 0 <= b]
+        return sorted([(ends[0], ends[1]), *found])
+
+    def _probe(self, z: float) -> Array:
+        """The total, its slope and its standard deviation; NaN where they cannot be computed."""
+        if z not in self._seen:
+            try:
+                at = self._at(z)
+                values = np.array([at.total[0], at.slope[0, 0], np.sqrt(at.variance[0, 0])])
+            except EqsolveError:
+                values = np.zeros(3)
+            self._seen[z] = values if np.isfinite(values).all() and values[2] > 0 else np.full(3, np.nan)
+        return self._seen[z]
+
+    def _t(self, z: float) -> float:
+        total, _, sd = self._probe(z)
+        return float(total / sd)
+
+    def _nearby_end(self, side: int) -> float | None:
+        """An end close to Wald's, by Newton on total = ± critical · sd; None if there is none."""
+        wald = side * self._critical
+        target = np.sign(self._probe(0.0)[1]) * wald
+        path, error = [0.0], np.inf
+        for _ in range(8):
+            z = path[-1]
+            total, slope, sd = self._probe(z)
+            # The standard deviation has no derivative to hand, so it is interpolated from the nearest points.
+            near = np.array(
+                sorted((k for k in self._seen if np.isfinite(self._seen[k][2])), key=lambda k: abs(k - z))[:3]
+            )
+            if not np.isfinite(sd):
+                return None
+            reach = np.abs(near - z).max() or 1.0
+            sd_slope = np.polyfit((near - z) / reach, [self._seen[k][2] for k in near], len(near) - 1)
+            step = (target * sd - total) / (slope - target * (sd_slope[-2] / reach if len(near) > 1 else 0.0))
+            if not abs(z + step - wald) < _NEARLY_LINEAR * self._critical:
+                return None
+            if len(path) > 2:
+                error = abs(step) * min(1.0, 10 * abs(step / (z - path[-2])))
+            if min(error, abs(step)) < _PRECISION:
+                return z + step if self._bounds[0] <= z + step <= self._bounds[1] else None
+            path.append(z + step)
+        return None
+
+    def _scan(self) -> tuple[list[Interval], list[float]]:
+        """Every accepted piece that a widening grid reveals, and the roots among them."""
+        grid = [0.0]
+        for side, bound in zip((-1, 1), self._bounds, strict=True):
+            for z in np.unique(np.minimum(_SCAN, side * bound)) * side:
+                if np.isnan(self._t(z)):
+                    grid += self._towards_edge(max(grid, key=lambda k: side * k), z)
+                    break
+                grid.append(float(z))
+        grid.sort()
+        roots = [self._cross(a, b, 0.0) for a, b in itertools.pairwise(grid) if self._t(a) * self._t(b) < 0]
+        roots = [root for root in roots if abs(self._t(root)) < self._critical]  # the others are poles
+        grid = sorted({*grid, *roots})
+        inside = [abs(self._t(z)) <= self._critical for z in grid]
+        edges = [-np.inf] * inside[0]
+        for (a, b), (a_inside, b_inside) in zip(
+            itertools.pairwise(grid), itertools.pairwise(inside), strict=True
+        ):
+            if a_inside != b_inside:
+                edges.append(self._cross(a, b, np.sign(self._t(b if a_inside else a)) * self._critical))
+        edges += [np.inf] * inside[-1]
+        return list(zip(edges[::2], edges[1::2], strict=True)), roots
+
+    def _towards_edge(self, good: float, bad: float) -> list[float]:
+        """Points that approach the edge of the equation's domain, until one is rejected."""
+        points = []
+        for _ in range(12):
+            if abs(self._t(good)) > self._critical:
+                break
+            middle = (good + bad) / 2
+            if np.isnan(self._t(middle)):
+                bad = middle
+            else:
+                good = middle
+                points.append(good)
+        return points
+
+    def _cross(self, a: float, b: float, level: float) -> float:
+        from scipy.optimize import brentq
+
+        # A value that cannot be computed is not rejected, which can only widen the set.
+        return float(brentq(lambda z: np.nan_to_num(self._t(z)) - level, a, b, xtol=_PRECISION))
