@@ -1,0 +1,95 @@
+"""Models built on the engine: treatment switching, survival and everyday regression."""
+
+import importlib as _importlib
+import typing as _typing
+
+__all__ = [
+    "AalenFit",
+    "Analysis",
+    "Cohort",
+    "Comparison",
+    "CoxFit",
+    "DataWarning",
+    "Effect",
+    "ExtrapolationWarning",
+    "IpcwFit",
+    "ModelWarning",
+    "Piecewise",
+    "PositivityWarning",
+    "RpsftmFit",
+    "SncstmFit",
+    "Spline",
+    "Trial",
+    "YingFit",
+    "aalen",
+    "aalen_johansen",
+    "additive",
+    "compare",
+    "cox",
+    "ipcw",
+    "kaplan_meier",
+    "plots",
+    "regression",
+    "rpsftm",
+    "simulate",
+    "sncstm",
+    "write_csv",
+    "write_report",
+    "ying",
+]
+
+if _typing.TYPE_CHECKING:
+    from . import regression
+    from .data.simulate import simulate
+    from .data.trial import Trial
+    from .messages import DataWarning, ExtrapolationWarning, ModelWarning, PositivityWarning
+    from .report import plots
+    from .report.files import write_csv
+    from .report.html import write_report
+    from .survival.aalen import AalenFit, aalen
+    from .survival.cox import CoxFit, cox
+    from .survival.curves import aalen_johansen, kaplan_meier
+    from .switching.additive import additive
+    from .switching.analysis import Analysis
+    from .switching.cohort import Cohort
+    from .switching.compare import Comparison, compare
+    from .switching.effects import Effect, Piecewise, Spline
+    from .switching.ipcw import IpcwFit, ipcw
+    from .switching.rpsftm import RpsftmFit, rpsftm
+    from .switching.sncstm import sncstm
+    from .switching.sncstm_fit import SncstmFit
+    from .switching.ying import YingFit, ying
+else:
+    _SUBMODULES = {"regression": "regression", "plots": "report.plots"}
+    _HOMES = {
+        "data.simulate": "simulate",
+        "data.trial": "Trial",
+        "messages": "DataWarning ExtrapolationWarning ModelWarning PositivityWarning",
+        "report.files": "write_csv",
+        "report.html": "write_report",
+        "survival.aalen": "AalenFit aalen",
+        "survival.cox": "CoxFit cox",
+        "survival.curves": "aalen_johansen kaplan_meier",
+        "switching.additive": "additive",
+        "switching.analysis": "Analysis",
+        "switching.cohort": "Cohort",
+        "switching.compare": "Comparison compare",
+        "switching.effects": "Effect Piecewise Spline",
+        "switching.ipcw": "IpcwFit ipcw",
+        "switching.rpsftm": "RpsftmFit rpsftm",
+        "switching.sncstm": "sncstm",
+        "switching.sncstm_fit": "SncstmFit",
+        "switching.ying": "YingFit ying",
+    }
+
+    def __getattr__(name: str) -> object:
+        # Loaded on first use, so that a command pays only for what it runs.
+        if name in _SUBMODULES:
+            return _importlib.import_module("." + _SUBMODULES[name], __name__)
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return getattr(_importlib.import_module("." + home, __name__), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,1 @@
+"""Trials, their checks, file readers and the simulator."""

@@ -1,0 +1,137 @@
+"""Times since randomisation, from numbers or from dates."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+import eqsolve as eq
+
+from ..arrays import Array
+from ..messages import choose, option
+from .dates import day_number, order_evidence
+from .table import Table, fold
+
+_NOISE = 1e-11
+
+
+def merge_close(*arrays: Array) -> list[Array]:
+    """The arrays, with times that differ only by floating-point noise made equal."""
+    joined = np.concatenate([np.ravel(array) for array in arrays])
+    values = np.unique(joined[np.isfinite(joined)])
+    apart = np.diff(values, prepend=-np.inf) > _NOISE * np.abs(values)
+    if apart.all():
+        return [np.asarray(array, dtype=np.float64) for array in arrays]
+    firsts = values[apart]
+    return [
+        np.where(
+            np.isfinite(array), firsts[np.maximum(np.searchsorted(firsts, array, "right") - 1, 0)], array
+        )
+        for array in arrays
+    ]
+
+
+def snap(times: Array, known: Array) -> Array:
+    """`times`, each replaced by the one of the sorted `known` times that it equals but for noise."""
+    times = np.asarray(times, dtype=np.float64)
+    if not len(known):
+        return times
+    nearest = known[np.minimum(np.searchsorted(known, times - _NOISE * np.abs(times)), len(known) - 1)]
+    return np.where(np.abs(nearest - times) <= _NOISE * np.abs(nearest), nearest, times)
+
+
+class Clock:
+    """Reads a trial's time columns. A date becomes date − origin + 1: the origin is day 1, as in ADaM."""
+
+    def __init__(
+        self, table: Table, time: str, others: Sequence[str], origin: str | None, order: str | None
+    ) -> None:
+        choose("date order", order, [None, "dmy", "mdy"])
+        self._table, self._time, self._others, self._given_order = table, time, others, order
+        adam = table.first_present("AVAL", "ADT")
+        self._origin = origin or (table.first_present("STARTDT", "RANDDT") if adam else None)
+        if origin:
+            table.find(origin)
+
+    def read(self, name: str, table: Table | None = None, patient: Array = slice(None)) -> Array:
+        """A column as times, NaN where it is empty. For another table, `patient` gives each row's patient."""
+        table = self._table if table is None else table
+        if not self._is_date(table, name):
+            return table.numbers(name)
+        if not self._origin:
+            raise eq.DataError(
+                f"Column {table.find(name)!r} holds dates. Name the column of randomisation dates with {option('origin')}."
+            )
+        if table.holds_dates(name) != self._table.holds_dates(self._origin):
+            raise eq.DataError(
+                f"Of {name!r} and {self._origin!r}, only one is written as dates. Write both as dates."
+            )
+        return self._days(table, name) - self._start[patient] + self._first_day
+
+    def _is_date(self, table: Table, name: str) -> bool:
+        if table.holds_dates(name):
+            return True
+        # SAS, Stata and Excel count days from 1960 or 1900, and a file may have lost the format that says so.
+        if not self._origin or table.missing(name).all() or self._table.holds_dates(self._origin):
+            return False
+        start = np.median(self._start)
+        return bool(start > 7000 and np.nanmedian(table.numbers(name)) > start / 2)
+
+    def _days(self, table: Table, name: str) -> Array:
+        if not table.holds_dates(name) and not np.nanmax(table.numbers(name), initial=0) > 1e7:
+            return table.numbers(name)
+        order = self._given_order or self._order(table, name)
+        days = table.convert(name, functools.partial(day_number, order=order))
+        remedy = f"Write whole dates, such as 2024-03-01, and check {option('date_order')}."
+        table.refuse(name, np.isnan(days) & ~table.missing(name), "is not a date", remedy)
+        return days
+
+    def _order(self, table: Table, name: str) -> str | None:
+        own = order_evidence(table.distinct(name)[1])
+        if not own:
+            return None
+        names = [
+            one for one in (self._time, self._origin, *self._others) if one and self._table.holds_dates(one)
+        ]
+        evidence = order_evidence(text for one in names for text in self._table.distinct(one)[1]) | own
+        proven = [order for order in ("dmy", "mdy") if order in evidence]
+        if len(proven) == 1:
+            return proven[0]
+        fault = (
+            f"The dates mix day-first ({evidence['dmy']}) and month-first ({evidence['mdy']}) order"
+            if proven
+            else f"In column {table.find(name)!r}, {evidence['either']} could be day first or month first"
+        )
+        raise eq.DataError(f"{fault}. Say which, dmy or mdy, with {option('date_order')}.")
+
+    @functools.cached_property
+    def _start(self) -> Array:
+        assert self._origin
+        self._table.refuse(self._origin, self._table.missing(self._origin), "is missing", "Fill in the date.")
+        if (
+            not self._table.holds_dates(self._origin)
+            and not 7000 < np.median(self._table.numbers(self._origin)) < 3e7
+        ):
+            raise eq.DataError(
+                f"Column {self._origin!r} does not hold dates, so it cannot be the {option('origin')}."
+            )
+        return self._days(self._table, self._origin)
+
+    @functools.cached_property
+    def _first_day(self) -> int:
+        """1, unless the file's own follow-up times show that it counts the origin as day 0."""
+        table, time = self._table, self._time
+        if self._is_date(table, time):
+            return 1
+        remedy = "Give the end of follow-up as a date too, such as ADT, or give every time in one unit."
+        if fold(time) == "aval" and table.first_present("AVALU"):
+            in_days = table.convert("AVALU", lambda unit: fold(unit).startswith("d"))
+            table.refuse("AVALU", in_days == 0, "is not in days, which dates give,", remedy)
+        if fold(time) != "aval" or not table.first_present("ADT"):
+            return 1
+        shift = table.numbers(time) - (self._days(table, "ADT") - self._start)
+        first_day = int(np.nanmedian(shift) != 0)
+        table.refuse(
+            time, np.abs(shift - first_day) > 1e-6, f"is not ADT − {self._origin} + {first_day}", remedy
+        )
+        return first_day

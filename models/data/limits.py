@@ -1,0 +1,35 @@
+"""Limits far above any trial, so that a mistake is refused in seconds."""
+
+import eqsolve as eq
+
+MOST_FILE_BYTES = 500 * 2**20
+MOST_FILE_CELLS = 100_000_000
+MOST_MODEL_COLUMNS = 100
+MOST_CELLS = 2_000_000_000
+
+
+def check_file_size(path: object, size: int) -> None:
+    """Refuse a file that is too large, as stored or once unpacked."""
+    if size > MOST_FILE_BYTES:
+        raise eq.DataError(
+            f"{path} holds {size / 2**20:,.0f} MB, past the limit of {MOST_FILE_BYTES // 2**20} MB. Save only the "
+            "rows and columns that the analysis needs."
+        )
+
+
+def check_file_cells(path: object, rows: int, columns: int) -> None:
+    """Refuse a table with too many values."""
+    if rows * columns > MOST_FILE_CELLS:
+        raise eq.DataError(
+            f"{path} holds {rows:,} rows × {columns:,} columns, past the limit of {MOST_FILE_CELLS:,} values. Save "
+            "only the rows and columns that the analysis needs."
+        )
+
+
+def check_cells(patients: int, times: int) -> None:
+    """Refuse an analysis whose work, patients × distinct times, is too much."""
+    if patients * times > MOST_CELLS:
+        raise eq.DataError(
+            f"{patients:,} patients × {times:,} distinct times is past the limit of {MOST_CELLS:,}. Round the "
+            "times, to whole days for example, or choose an earlier horizon."
+        )

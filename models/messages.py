@@ -1,0 +1,70 @@
+"""The models' warnings, and the wording that their messages share."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from types import FrameType
+
+import eqsolve as eq
+
+
+class DataWarning(eq.EqsolveWarning):
+    """The data were read or reduced in a way that you should know of."""
+
+
+class ModelWarning(eq.EqsolveWarning):
+    """A model met something that affects how its result should be read."""
+
+
+class ExtrapolationWarning(eq.EqsolveWarning):
+    """A result is asked for past the time that the data support."""
+
+
+class PositivityWarning(eq.EqsolveWarning):
+    """A few patients carry very large inverse-probability weights."""
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, cut short if they are long, and how many more there are."""
+    items = list(items)
+    words = [text if len(text) <= 60 else text[:57] + "..." for text in map(str, items[:most])]
+    return ", ".join(words) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def option(keyword: str) -> str:
+    """A keyword with its flag, for messages that users of Python and of the command both see."""
+    return f"{keyword}= (--{keyword.replace('_', '-')})"
+
+
+def choose(name: str, value: object, options: Iterable[object]) -> None:
+    """Refuse an option's value unless it is one of `options`."""
+    if value not in (options := list(options)):
+        raise eq.DataError(f"{value!r} is not a known {name}. Choose from {listed(map(repr, options), 20)}.")
+
+
+def warn(message: str | Warning, category: type[Warning] = ModelWarning) -> None:
+    """Warn, and point at the first caller outside the models."""
+    inside = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collected(texts: list[str], show: bool = True) -> Iterator[None]:
+    """Add the text of eqsolve's warnings to `texts`. They are also given as usual, unless `show` is off."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", eq.EqsolveWarning)
+            yield
+    finally:
+        for one in {str(one.message): one for one in caught}.values():
+            ours = issubclass(one.category, eq.EqsolveWarning)
+            if ours and str(one.message) not in texts:
+                texts.append(str(one.message))
+            if show or not ours:
+                warn(one.message, one.category)

@@ -1,0 +1,56 @@
+"""What Aalen's and Cox's fits share: a table of constant coefficients."""
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..arrays import Array
+from ..messages import listed
+
+
+class CoefficientFit:
+    """A regression's constant coefficients, with robust standard errors.
+
+    Attributes:
+        estimates: The engine's fit, for `eq.delta`, `eq.bootstrap` and score tests.
+        warnings: The text of the warnings that the fit gave.
+    """
+
+    def __init__(self, estimates: eq.Fit | None, warnings: list[str]) -> None:
+        self.estimates, self.warnings = estimates, warnings
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each constant coefficient. One that diverges is ±inf, without a standard error."""
+        if self.estimates is None:
+            return pd.DataFrame(columns=["estimate", "se", "lower", "upper", "statistic", "p"], dtype=float)
+        table, lost = self.estimates.summary(level), self.estimates.dropped
+        table.loc[lost, "estimate"] = np.copysign(np.inf, table.loc[lost, "estimate"])
+        return table
+
+    @property
+    def coef(self) -> pd.Series:
+        """The constant coefficients, by name."""
+        return self.summary()["estimate"]
+
+    @property
+    def se(self) -> pd.Series:
+        """Their robust standard errors."""
+        return self.summary()["se"]
+
+    def __repr__(self) -> str:
+        return "\n".join([type(self).__name__, str(self.summary()), *self.warnings])
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().to_html())
+
+
+def require_variation(fit: eq.Fit, x: Array, exposure: float) -> None:
+    """Raise for covariates that are the same for everyone at risk, whose slope is only rounding noise."""
+    flat = np.abs(np.diag(fit.jacobian)) < 1e-12 * exposure * x.var(axis=0)
+    flat &= ~np.isin(fit.names, fit.dropped) | (fit.params == 0)
+    if flat.any():
+        raise eq.SingularJacobianError(
+            f"{listed(np.array(fit.names)[flat])}: the same for everyone at risk at any one time, so its effect cannot "
+            "be told from the baseline hazard. Leave it out."
+        )

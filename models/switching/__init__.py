@@ -1,0 +1,1 @@
+"""Analyses of randomised trials whose patients switch treatment."""

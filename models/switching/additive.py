@@ -1,0 +1,92 @@
+"""The treatment-policy analysis and the three naive ones, by Lin and Ying's additive model."""
+
+from typing import Any
+
+import numpy as np
+
+import eqsolve as eq
+
+from ..arrays import Array, Data, padded
+from ..data.trial import Trial
+from ..messages import choose, collected
+from ..survival.aalen import lin_ying
+from ..survival.risk_sets import RiskSets
+from .analysis import Analysis
+from .follow_up import FollowUp
+
+METHODS = ["treatment-policy", "per-protocol", "censor-at-switch", "as-treated"]
+
+
+@eq.total(pad=True)
+def additive_equation(beta: Array, data: Data, w: Array) -> Array:
+    """Lin and Ying's equation over each patient's spells between switches."""
+    sets = RiskSets(data["first"].ravel(), data["last"].ravel(), data["event"].ravel(), data["widths"])
+    by_spell = (w[:, None] * (data["last"] > data["first"])).ravel()
+    x = data["x"].reshape(-1, 1)
+    return lin_ying(beta[None], x, sets, by_spell, by_spell * (1 - x[:, 0]) if data["published"] else None)[0]
+
+
+def additive(
+    trial: Trial,
+    method: str = "treatment-policy",
+    *,
+    horizon: float | None = None,
+    as_published: bool = False,
+    device: Any = None,
+) -> Analysis:
+    """One of the additive-hazards analyses without covariates.
+
+    Args:
+        trial: The trial.
+        method: `"treatment-policy"` compares the arms as randomised. `"per-protocol"` leaves out those who
+            switch, `"censor-at-switch"` ends their follow-up at the switch, and `"as-treated"` compares the
+            treatments taken; these three are prone to selection bias.
+        horizon: As for `sncstm`.
+        as_published: The treatment-policy test takes the baseline hazard from the experimental arm, as in the paper.
+        device: As for `eq.solve`.
+    """
+    choose("method", method, METHODS)
+    warnings: list[str] = []
+    with collected(warnings):
+        follow_up = FollowUp(trial, horizon, device=device)
+        follow_up.require_one_process(method)
+        data, kept = _spells(follow_up, method)
+        options: dict[str, Any] = {"weights": kept * 1.0, "correction": "centred", "device": device}
+        fit = tests = eq.solve(additive_equation, data | {"published": eq.Shared(False)}, 0.0, **options)
+        if as_published and method == "treatment-policy":
+            tests = eq.solve(
+                additive_equation, data | {"published": eq.Shared(True)}, 0.0, variance="plug-in", **options
+            )
+    return Analysis(method, follow_up, fit, tests, warnings)
+
+
+def _spells(follow_up: FollowUp, method: str) -> tuple[Data, Array]:
+    """The four analyses' data have one shape, so that they share compiled code."""
+    time, event, switches = follow_up.time, follow_up.event, follow_up.switches
+    grid = np.unique(np.concatenate([time, switches[np.isfinite(switches)]]))
+    switched, kept = np.isfinite(switches[:, 0]), np.ones(len(time), bool)
+    if method == "per-protocol":
+        kept = ~switched
+    elif method == "censor-at-switch":
+        time, event = np.minimum(time, switches[:, 0]), event & ~switched
+    if len(set(follow_up.control[kept & (time > 0)])) < 2 or not event[kept].any():
+        raise eq.DataError(
+            f"The {method} analysis is left with only one arm, or with no events. Use another method."
+        )
+    # Each time has two slots, the interval before it and the instant itself: the new treatment holds from the
+    # instant of a switch, for everyone at risk then.
+    end = 2 * np.searchsorted(grid, time)[:, None] + 2
+    changes = np.minimum(
+        2 * np.searchsorted(grid, switches if method == "as-treated" else switches + np.inf) + 1, end
+    )
+    first, last = np.hstack([0 * end, changes]), np.hstack([changes, end])
+    data = {
+        "first": first,
+        "last": last,
+        "event": (event[:, None] & (last == end) & (last > first)) * 1.0,
+        "x": (follow_up.control[:, None] ^ (np.arange(first.shape[1]) % 2 == 1)) * 1.0,
+        "widths": eq.Shared(
+            np.column_stack([padded(np.diff(grid, prepend=0.0), 0.0), padded(0 * grid)]).ravel()
+        ),
+    }
+    return data, kept

@@ -1,0 +1,162 @@
+"""What every analysis of a switching trial returns."""
+
+import functools
+import html
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..messages import ExtrapolationWarning, collected, warn
+from .follow_up import FollowUp
+
+Interval = tuple[float, float]
+# The search for an interval's end stops at a survival ratio of exp(±10) over the follow-up.
+_LARGEST_LOG_RATIO = 10.0
+
+
+class Ratio(float):
+    """A number that carries its confidence interval as `ci`."""
+
+    ci: Interval
+
+    def __new__(cls, value: float, ci: Interval) -> "Ratio":
+        ratio = super().__new__(cls, value)
+        ratio.ci = ci
+        return ratio
+
+    def __getnewargs__(self) -> tuple[float, Interval]:  # type: ignore[override]
+        return float(self), self.ci
+
+    def __repr__(self) -> str:
+        return f"{self:.4g} (95% interval {self.ci[0]:.4g} to {self.ci[1]:.4g})"
+
+
+class Analysis:
+    """An estimate of β, the hazard that control treatment adds. β > 0 favours the experimental treatment.
+
+    Attributes:
+        method: Its name in the comparison.
+        beta: The estimate, per unit of time.
+        se: Its standard error.
+        p: The p-value for no effect.
+        horizon: The end of the analysis, and the time of the reported survival ratio.
+        supported_until: The time after which few control patients are still on control treatment.
+        warnings: The text of every warning about this result.
+        estimates: The engine's result, for `eq.delta`, `eq.bootstrap` and further tests.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        follow_up: FollowUp,
+        estimates: eq.Estimates,
+        tests: eq.Fit | None,
+        warnings: list[str],
+    ) -> None:
+        self.method, self.estimates, self.warnings = method, estimates, warnings
+        self._follow_up, self._tests = follow_up, tests
+        self.horizon, self.supported_until = follow_up.horizon, follow_up.supported_until
+        self.beta: Any = estimates.params if np.ndim(estimates.params) else float(estimates.params)
+        self.se: Any = estimates.se if np.ndim(estimates.se) else float(estimates.se)
+        warnings[:0] = [text for text in follow_up.trial.warnings if text not in warnings]
+        self.p = self._no_effect_p()
+        if np.ndim(self.beta) == 0:
+            self.ci_set  # noqa: B018 (computed now, so that its warnings come with the fit)
+        with collected(warnings, show=False):
+            self._warn_past_support(self.horizon)
+
+    def _no_effect_p(self) -> float:
+        return self.p_value(0.0)
+
+    def p_value(self, beta: Any) -> float:
+        """The p-value for the hypothesis that the effect is `beta`. The interval holds the values above 0.05."""
+        return (self._tests.score_test(beta) if self._tests else self.estimates.wald_test(value=beta)).p
+
+    @functools.cached_property
+    def ci_set(self) -> Any:
+        """The 95% confidence set, as a list of pairs. For several parameters, one such list for each."""
+        if self._tests is None:
+            return [tuple(map(float, self.estimates.confint().iloc[0]))]
+        with collected(self.warnings):
+            if np.size(self.beta) > 1:
+                return [self._tests.confidence_set(k, bounds=self._bounds(k)) for k in range(len(self.beta))]
+            pieces = self._tests.confidence_set(bounds=self._bounds(0), other_roots=False)
+        return [pieces] if np.ndim(self.beta) else pieces
+
+    def _bounds(self, k: int) -> Interval:
+        assert self._tests
+        centre, se = np.ravel(self._tests.params)[k], np.ravel(self._tests.se)[k]
+        reach = max(_LARGEST_LOG_RATIO / self._follow_up.event_times[-1], 8 * se)
+        return centre - reach, centre + reach
+
+    @property
+    def ci(self) -> Any:
+        """The hull of `ci_set`, whose ends may be infinite. For several parameters, an array of pairs."""
+        return np.array([hull(pieces) for pieces in self.ci_set]) if np.ndim(self.beta) else hull(self.ci_set)
+
+    def survival_ratio(self, time: float | None = None) -> Ratio:
+        """Survival on experimental treatment over survival on control at `time`, by default the horizon.
+
+        The result is a float, with its 95% interval as `.ci`.
+        """
+        time = self.horizon if time is None else time
+        if np.ndim(time) or not 0 <= time < np.inf:
+            raise eq.DataError(f"The survival ratio needs one finite time of 0 or more, not {time!r}.")
+        with collected(self.warnings):
+            self._warn_past_support(time)
+        with np.errstate(over="ignore"):
+            value, lower, upper = np.exp(self._log_ratio(time) if time else np.zeros(3)).tolist()
+        return Ratio(value, (lower, upper))
+
+    def _log_ratio(self, time: float) -> Any:
+        return time * np.array([self.beta, *self.ci])
+
+    def _warn_past_support(self, time: float) -> None:
+        policy = self.method == "treatment-policy"
+        if policy and time > (end := self._follow_up.time.max()):
+            warn(
+                f"Time {time:g} is past the end of follow-up, {end:g}: the result is an extrapolation.",
+                ExtrapolationWarning,
+            )
+        if not policy and time > self.supported_until:
+            warn(
+                f"Extrapolation: after time {self.supported_until:g}, fewer than {self._follow_up.few} control patients are "
+                f"still followed on control treatment, so a result at time {time:g} rests on the model and not on the "
+                f"data. Prefer a horizon of at most {self.supported_until:g}.",
+                ExtrapolationWarning,
+            )
+
+    def summary(self) -> pd.DataFrame:
+        """β with its standard error, interval and p-value, and the survival ratio at the horizon."""
+        ratio = self.survival_ratio()
+        row = {"beta": self.beta, "se": self.se, "lower": self.ci[0], "upper": self.ci[1], "p": self.p}
+        row |= {
+            "horizon": self.horizon,
+            "survival_ratio": float(ratio),
+            "ratio_lower": ratio.ci[0],
+            "ratio_upper": ratio.ci[1],
+        }
+        return pd.DataFrame([row], index=[self.method])
+
+    def _quiet_summary(self) -> pd.DataFrame:
+        with collected(self.warnings, show=False):
+            return self.summary()
+
+    def __repr__(self) -> str:
+        return "\n".join([self._quiet_summary().to_string(), *(f"Warning: {text}" for text in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return notebook_view(self._quiet_summary(), self.warnings)
+
+
+def hull(pieces: list[Interval]) -> Interval:
+    return (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)
+
+
+def notebook_view(table: pd.DataFrame, warnings: list[str]) -> str:
+    """A table and its warnings, as HTML."""
+    notes = "".join(f"<p><b>Warning.</b> {html.escape(text)}</p>" for text in warnings)
+    return str(table.to_html(float_format="{:.4g}".format, na_rep="")) + notes

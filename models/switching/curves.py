@@ -1,0 +1,93 @@
+"""Curves that follow from a fitted effect: B(t), survival without switching, and restricted means."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..arrays import Array, Data
+from ..survival.curves import with_bands
+from ..survival.rows import checked_times, thin
+from .cohort import Cohort, effect_at
+from .follow_up import FollowUp
+from .hazards import fit_hazard
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+def requested_times(follow_up: FollowUp, times: Any, most: int, may_pass_horizon: bool = False) -> Array:
+    """The user's times, or some of the event times and the horizon."""
+    grid = np.union1d(follow_up.event_times, min(follow_up.horizon, follow_up.time.max()))
+    if times is None:
+        return thin(grid, len(follow_up.time), most)
+    times = checked_times(times, grid)
+    if times.max() > grid[-1] and not may_pass_horizon:
+        raise eq.DataError(
+            f"Time {times.max():g} is past the end of the follow-up analysed, {grid[-1]:g}. Ask for earlier times."
+        )
+    return times
+
+
+def effect_table(found: eq.Estimates, times: Array, level: float, seed: int) -> pd.DataFrame:
+    """B(t) with its bands, and the same as survival ratios."""
+    table = with_bands(found, np.arange(len(times)), times, "B", level, seed)
+    with np.errstate(over="ignore"):
+        ratios = np.exp(table.drop(columns="se")).add_prefix("ratio_").rename(columns={"ratio_B": "ratio"})
+    return pd.concat([table, ratios], axis=1)
+
+
+def effect_curve(theta: Array, data: Data, w: Array) -> Array:
+    return effect_at(data["effect"], theta, data["at"])
+
+
+def _on_experimental(theta: Array, data: Data, w: Array) -> tuple[Array, Array]:
+    """Ŝ₀ = the mean of exp(−Λ̂(t | L)) after 0, 1, 2, ... event times; and where aliased columns were dropped."""
+    cohort = Cohort(theta, data, w)
+    hazard = fit_hazard(data["hazard"], cohort)
+
+    def step(cumulative: Array, j: Array) -> tuple[Array, Array]:
+        cumulative = cumulative + hazard.step(None, j)[1]
+        # A tiny risk set can give others a wildly negative hazard, which must not overflow.
+        return cumulative, w @ jnp.exp(-jnp.maximum(cumulative, -30.0)) / w.sum()
+
+    survival = eq.sweep(step, jnp.zeros_like(w), jnp.arange(len(cohort.times)), width=len(w))
+    return jnp.concatenate([jnp.ones(1), survival]), hazard.aliased
+
+
+def survival_details(theta: Array, data: Data, w: Array) -> Data:
+    """Survival on experimental and on control treatment at the times `at`: raw, and as shown."""
+    (on_experimental, aliased), at = _on_experimental(theta, data, w), data["at"]
+    grid = jnp.concatenate([jnp.zeros(1), data["times"]])
+    passed = jnp.sum(data["times"] <= at[:, None], axis=1)
+
+    def both(survival: Array, times: Array) -> Array:
+        return jnp.stack([survival, survival * jnp.exp(-effect_at(data["effect"], theta, times))])
+
+    raw, on_grid = both(on_experimental[passed], at), both(on_experimental, grid)
+    lowest = jnp.argmin(
+        jnp.where(jnp.arange(len(grid)) <= passed[:, None], jax.lax.stop_gradient(on_grid)[:, None], jnp.inf),
+        axis=2,
+    )
+    floor = jnp.take_along_axis(on_grid, lowest, axis=1)
+    return {"raw": raw, "shown": jnp.where(floor < raw, floor, raw), "aliased": aliased}
+
+
+def survival_curves(theta: Array, data: Data, w: Array) -> Array:
+    return survival_details(theta, data, w)["raw"]
+
+
+def restricted_means(theta: Array, data: Data, w: Array) -> Array:
+    """The areas under both raw curves up to the time `at`, and their difference."""
+    survival = _on_experimental(theta, data, w)[0]
+    edges = jnp.minimum(jnp.concatenate([jnp.zeros(1), data["times"], data["at"][:1]]), data["at"][0])
+    lengths = jnp.diff(edges)
+    nodes = edges[:-1, None] + lengths[:, None] * (1 + _NODES) / 2
+    discount = (
+        jnp.exp(-effect_at(data["effect"], theta, nodes.ravel())).reshape(nodes.shape) @ _NODE_WEIGHTS / 2
+    )
+    experimental, control = survival @ lengths, survival @ (lengths * discount)
+    return jnp.stack([experimental, control, experimental - control])

@@ -1,0 +1,100 @@
+"""Models for the hazard under experimental treatment, given the covariates."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+import eqsolve as eq
+
+from ..arrays import Array
+from .cohort import Cohort
+
+
+class Hazard(NamedTuple):
+    """A fitted hazard model. `step(state, j)` gives the next state and every patient's increment."""
+
+    step: Callable[[Any, Array], tuple[Any, Array]]
+    state: Any = None
+    aliased: Array = False
+
+
+def fit_hazard(model: Any, cohort: Cohort) -> Hazard:
+    """Fit a built-in model by its name, or the user's function."""
+    if model is None:
+        return Hazard(lambda state, j: (state, 0.0))
+    if isinstance(model, str):
+        return _BUILT_IN[model](cohort)
+    increments = model(cohort)
+    shape = jax.eval_shape(increments, 0).shape if callable(increments) else None
+    if shape not in ((), cohort.Z.shape):
+        raise eq.ShapeError(
+            "A hazard model must return a function of j that gives one increment for each patient."
+        )
+    return Hazard(lambda state, j: (state, increments(j)))
+
+
+def _aalen(cohort: Cohort, drop_aliased: bool = False) -> Hazard:
+    """Least squares at each event time. A rank-deficient one gives 0, or for a curve drops the aliased columns."""
+    L = cohort.L.T
+
+    def least_squares(j: Array) -> tuple[Array, Array]:
+        weight, response = cohort.experimental(j)
+        gram, moment = (L * weight) @ L.T, L @ (weight * response)
+        found = eq.root(
+            lambda a: moment - gram @ a, jnp.zeros(len(L)), singular="limit", full_output=True, name="hazard"
+        )
+        deficient = found.dropped.any()
+        return jnp.where(deficient & (not drop_aliased), 0.0, found.value), deficient & moment.any()
+
+    coefficients, aliased = cohort.map(least_squares)
+    return Hazard(lambda state, j: (state, coefficients[j] @ L), aliased=aliased)
+
+
+def _monotone_aalen(cohort: Cohort) -> Hazard:
+    """The increments of the running maximum, from 0, of each patient's cumulative Aalen hazard."""
+    raw = _aalen(cohort)
+
+    def step(shortfall: Array, j: Array) -> tuple[Array, Array]:
+        # The state is how far the cumulative hazard lies below its running maximum.
+        excess = raw.step(None, j)[1] - shortfall
+        return jnp.where(excess > 0, 0.0, -excess), jnp.where(excess > 0, excess, 0.0)
+
+    return Hazard(step, jnp.zeros(len(cohort.Z)))
+
+
+def _cox(cohort: Cohort) -> Hazard:
+    """Cox's model with Breslow's baseline."""
+    L = cohort.L.T[1:]
+
+    def baseline(risk: Array, j: Array) -> Array:
+        weight, response = cohort.experimental(j)
+        size = weight @ risk
+        return jnp.where(size > 0, weight @ response / jnp.where(size > 0, size, 1.0), 0.0)
+
+    def score(alpha: Array) -> Array:
+        risk = jnp.exp(alpha @ L)
+
+        def at_time(j: Array) -> Array:
+            weight, response = cohort.experimental(j)
+            return L @ (weight * (response - risk * baseline(risk, j)))
+
+        return cohort.map(at_time).sum(axis=0)
+
+    risk, aliased = jnp.ones(L.shape[1]), False
+    if len(L):
+        found = eq.root(score, jnp.zeros(len(L)), singular="limit", full_output=True, name="Cox hazard")
+        risk, aliased = jnp.exp(found.value @ L), found.dropped.any()
+    increments = cohort.map(lambda j: baseline(risk, j))
+    return Hazard(lambda state, j: (state, increments[j] * risk), aliased=aliased & (increments != 0))
+
+
+CURVE_AALEN = "aalen, dropping aliased columns"
+NAMES = ["aalen", "monotone-aalen", "cox", None]
+_BUILT_IN: dict[str, Callable[[Cohort], Hazard]] = {
+    "aalen": _aalen,
+    "monotone-aalen": _monotone_aalen,
+    "cox": _cox,
+    CURVE_AALEN: lambda cohort: _aalen(cohort, drop_aliased=True),
+}

@@ -1,0 +1,42 @@
+"""The doubly robust estimating equation of Michiels, Vandebosch and Vansteelandt."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import sigmoid as expit
+
+import eqsolve as eq
+
+from ..arrays import Array, Data
+from .cohort import Cohort, effect_index
+from .hazards import fit_hazard
+
+
+def no_arm_models(data: Data) -> Data:
+    """The first carry: at each event time the arm model's coefficients, and whether it was taken in the limit."""
+    size = len(data["times"])
+    return {"gamma": np.zeros((size, data["L"].shape[1])), "limit": np.zeros(size, bool)}
+
+
+@eq.total(pad=True, carry=no_arm_models)
+def sncstm_equation(theta: Array, data: Data, w: Array, last: Data) -> tuple[Array, Data]:
+    """U = Σ_i w_i Σ_j (Z_i − expit(γ_j'L_i)) Y_ij exp(∫ D_i dB) (dN_ij − D_ij dB_j − dΛ_j(L_i))."""
+    Z, L, cohort = data["Z"], data["L"].T, Cohort(theta, data, w)
+    hazard = fit_hazard(data["hazard"], cohort)
+
+    def at_event_time(state: Any, step: tuple[Array, Array]) -> tuple[Any, Any]:
+        j, guess = step
+        weight, response = cohort.at(j)  # w Y exp(∫ D dB), and dN − D dB
+        state, dLambda = hazard.step(state, j)
+
+        def arm_score(gamma: Array) -> Array:  # Ê(Z | T(0) ≥ t, L) is a weighted logistic regression
+            return L @ (weight * (Z - expit(gamma @ L)))
+
+        gamma = eq.root(arm_score, guess, singular="limit", full_output=True, name="arm model")
+        U = jnp.sum((Z - expit(gamma.value @ L)) * weight * (response - eq.fitted(dLambda)))
+        return state, (U, {"gamma": gamma.value, "limit": gamma.dropped.any()})
+
+    guesses = jnp.where(last["limit"][:, None], 0.0, last["gamma"])  # a limit is no place to start from
+    U, arm_models = eq.sweep(at_event_time, hazard.state, (jnp.arange(len(guesses)), guesses), width=len(Z))
+    return U @ effect_index(data["effect"], theta, data["times"]), arm_models

@@ -1,0 +1,258 @@
+"""The doubly robust estimator's result, and what can be derived from it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..arrays import Array, Data, padded
+from ..data.design import Covariates, basis
+from ..messages import choose, collected, warn
+from ..survival.curves import with_bands
+from . import curves, hazards
+from .analysis import Analysis, Interval
+from .effects import Effect, Piecewise, Spline, constant
+from .follow_up import FollowUp
+from .sncstm_equation import sncstm_equation
+
+_SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Specification:
+    """One SNCSTM, ready for the engine."""
+
+    follow_up: FollowUp
+    effect: Effect
+    arm_design: Array
+    hazard: Any
+    hazard_covariates: Covariates
+    variance: str
+
+    def hazard_design(self, hazard: Any) -> Array:
+        matrix = self.follow_up.covariates(self.hazard_covariates)[0]
+        return np.column_stack([np.ones(len(matrix)), matrix]) if callable(hazard) else basis(matrix)
+
+    def solve(self, start: Array, solver: Any) -> eq.Fit:
+        L, hazard = self.arm_design, self.hazard
+        H = None if hazard is None else self.hazard_design(hazard)
+        # A hazard that is linear in the arm model's covariates cancels from the total, whatever the weights.
+        if hazard == "aalen" and self.variance == "full" and np.abs(H - L @ (L.T @ H) / len(L)).max() < 1e-9:
+            hazard = None
+        designs = {"L": L} if hazard is None else {"L": L, "H": H}
+        data = self.follow_up.data({"effect": self.effect.function, "hazard": hazard}, **designs)
+        options = {
+            "variance": self.variance,
+            "correction": "centred",
+            "names": self.effect.names,
+            **self.follow_up.sampling,
+        }
+        return eq.solve(sncstm_equation, data, start, solver=solver, **options)
+
+
+class SncstmFit(Analysis):
+    """The doubly robust estimate. It has all of `Analysis`; under a general effect `beta` and `se` are arrays.
+
+    Attributes:
+        start: The start of the one-step estimate, by default from the recursion. None if there is none.
+        one_step: The one-step estimate, or None if it cannot be computed.
+        root: The root. None only if the one-step estimate was asked for and there is no root.
+        cov: The covariance matrix of the parameters.
+        limit_times: The event times at which the arm model was separated or rank deficient.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        model: Specification,
+        chosen: eq.Fit,
+        root: eq.Fit | None,
+        start: Any,
+        one_step: Any,
+        warnings: list[str],
+    ) -> None:
+        self._model, self._theta = model, chosen.params
+        self.start, self.one_step, self.root = (
+            None if value is None else np.asarray(value) if np.ndim(value) else float(value)
+            for value in (start, one_step, root.params if root else None)
+        )
+        self.cov, times, carry = chosen.cov, model.follow_up.event_times, chosen.carry
+        self._gamma, self.limit_times = carry["gamma"][: len(times)], times[carry["limit"][: len(times)]]
+        if len(self.limit_times):
+            with collected(warnings):
+                warn(
+                    f"At {len(self.limit_times)} of {len(times)} event times, from time {self.limit_times[0]:g}, the arm model "
+                    "is separated or rank deficient. Its limit was used: patients whose arm it predicts perfectly add "
+                    "nothing there. Fewer covariates or an earlier horizon would avoid this.",
+                    eq.LimitWarning,
+                )
+        super().__init__(method, model.follow_up, chosen, root or chosen, warnings)
+
+    @property
+    def _built_in(self) -> bool:
+        function = self._model.effect.function
+        return function is constant or isinstance(function, Piecewise | Spline)
+
+    def _no_effect_p(self) -> float:
+        if self._built_in:
+            return self.p_value(0.0)
+        # Under no effect, parameters such as a rate of waning are not identified. The constant effect's test needs none.
+        simple = dataclasses.replace(self._model, effect=Effect(constant, 0.0))
+        return simple.solve(0.0, eq.AtRoot(np.inf)).score_test(0.0).p
+
+    def _bounds(self, k: int) -> Interval:
+        if self._built_in:
+            return super()._bounds(k)
+        return self.beta[k] - 16 * self.se[k], self.beta[k] + 16 * self.se[k]
+
+    def _log_ratio(self, time: float) -> Any:
+        if self._model.effect.function is constant:
+            return super()._log_ratio(time)
+        return (
+            self._effect_at(np.array([time], dtype=float))
+            .summary()[["estimate", "lower", "upper"]]
+            .to_numpy()[0]
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """For a constant effect, as for `Analysis`. Otherwise one row for each parameter, with its score interval."""
+        if np.ndim(self.beta) == 0:
+            return super().summary()
+        columns = {"estimate": self.beta, "se": self.se, "lower": self.ci[:, 0], "upper": self.ci[:, 1]}
+        return pd.DataFrame(columns, index=self.estimates.names)
+
+    def cumulative_effect(self, times: Any = None, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous Wald bands."""
+        with collected(self.warnings):
+            times = curves.requested_times(self._follow_up, times, most=100, may_pass_horizon=True)
+            self._warn_past_support(times.max())
+        return curves.effect_table(self._effect_at(times), times, level, seed)
+
+    def constancy_test(self) -> eq.TestResult:
+        """Wald's test that B(t) is a straight line, with one degree of freedom fewer than the effect has parameters."""
+        if np.size(self.beta) < 2:
+            raise eq.DataError(
+                "A test of constancy needs an effect with two or more parameters, such as Piecewise(knots)."
+            )
+        size = len(self.beta)
+        if self._built_in:
+            piecewise = isinstance(self._model.effect.function, Piecewise)
+            return self.estimates.wald_test(
+                contrast=np.diff(np.eye(size), axis=0) if piecewise else np.eye(size)[1:]
+            )
+        times = self._follow_up.event_times[-1] * np.arange(1, 33) / 32
+        found, off_line = self._effect_at(times), np.eye(32) - np.outer(times / times[-1], np.eye(32)[-1])
+        directions = np.linalg.eigh(off_line @ found.cov @ off_line.T)[1][:, 1 - size :]
+        return found.wald_test(contrast=directions.T @ off_line)
+
+    def survival(
+        self,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        hazard: Any = _SAME_AS_FIT,
+        raw: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Survival if everyone stayed on `experimental`, and on `control`, treatment, by time.
+
+        Each has the further columns `_se`, `_lower`, `_upper`, `_band_lower` and `_band_upper`, which carry
+        the joint uncertainty of the hazard model and of B(t).
+
+        Args:
+            times: By default up to 100 of the event times, and the horizon.
+            level: The confidence level.
+            hazard: Another hazard model than the fit's. `"monotone-aalen"` gives Aalen's own curve, and None
+                the hazard without covariates.
+            raw: Do not force the curves to stay within [0, 1] and never to rise.
+            seed: For the simultaneous bands.
+        """
+        with collected(self.warnings):
+            times = curves.requested_times(self._follow_up, times, most=100)
+            data, details = self._curve_data(times, hazard)
+            found = self._statistic(curves.survival_curves, data)
+            parts, order = [], np.argsort(times)
+            for k, name in enumerate(["experimental", "control"]):
+                chosen = k * len(data["at"].value) + np.arange(len(times))
+                table = with_bands(found, chosen, times, name, level, seed, log_log=True)
+                if not raw:
+                    shown = np.empty(len(times))
+                    shown[order] = np.minimum.accumulate(details["shown"][k][order])
+                    if (excess := (table[name] - shown).max()) > 1e-12:
+                        warn(
+                            f"The survival curve on {name} treatment would rise in places, and was kept from doing so. The "
+                            f"largest correction is {excess:.2g}; raw=True gives the curve without it."
+                        )
+                    for column in ("lower", "band_lower"):
+                        table[column] = np.minimum(table[column], shown)
+                    table[name] = shown
+                parts.append(
+                    table.rename(
+                        columns=lambda column, name=name: column if column == name else f"{name}_{column}"
+                    )
+                )
+        return pd.concat(parts, axis=1)
+
+    def restricted_mean(
+        self, time: float | None = None, level: float = 0.95, *, hazard: Any = _SAME_AS_FIT
+    ) -> pd.DataFrame:
+        """Mean survival up to `time` (by default the horizon) on each treatment without switching, and the difference."""
+        with collected(self.warnings):
+            end = curves.requested_times(self._follow_up, time, most=2)[-1:]
+            data, details = self._curve_data(end, hazard)
+            if details["raw"].max() > 1.05:
+                warn(
+                    f"A predicted survival curve is above 1 at time {end[0]:g}, so the means are unreliable. Choose an earlier time."
+                )
+            found = self._statistic(curves.restricted_means, data, ["experimental", "control", "difference"])
+        return found.summary(level)[["estimate", "se", "lower", "upper"]]
+
+    def arm_balance(self) -> pd.Series:
+        """The mean over all patients of Ê(Z | T(0) ≥ t, L), by event time. It is flat if the model holds."""
+        L, weights = self._model.arm_design, self._follow_up.weights
+        means = [np.average(0.5 + 0.5 * np.tanh(L @ gamma / 2), weights=weights) for gamma in self._gamma]
+        return pd.Series(
+            means, pd.Index(self._follow_up.event_times, name="time"), name="mean_probability_of_control"
+        )
+
+    def _effect_at(self, times: Array) -> eq.Estimates:
+        data = self._follow_up.data({"effect": self._model.effect.function, "at": padded(times)})
+        return self._statistic(curves.effect_curve, data)
+
+    def _statistic(self, function: Any, data: Data, names: list[str] | None = None) -> eq.Estimates:
+        return eq.statistic(
+            function,
+            data,
+            self.estimates,
+            correction="centred",
+            names=names,
+            pad=True,
+            **self._follow_up.sampling,
+        )
+
+    def _curve_data(self, times: Array, hazard: Any) -> tuple[Data, Data]:
+        """The data for a survival curve, and its values; with the warnings that they call for."""
+        model, follow_up = self._model, self._follow_up
+        hazard = model.hazard if hazard is _SAME_AS_FIT else hazard
+        if not callable(hazard):
+            choose("hazard model", hazard, hazards.NAMES)
+        H = np.ones((len(follow_up.time), 1)) if hazard is None else model.hazard_design(hazard)
+        hazard = hazard if callable(hazard) or hazard == "cox" else hazards.CURVE_AALEN
+        data = follow_up.data({"effect": model.effect.function, "hazard": hazard, "at": padded(times)}, H=H)
+        details = eq.evaluate(curves.survival_details, data, self._theta, pad=True, **follow_up.sampling)
+        self._warn_past_support(times.max())
+        grid = follow_up.event_times
+        if len(aliased := grid[np.resize(details["aliased"], len(grid)) & (grid <= times.max())]):
+            warn(
+                f"The hazard model is rank deficient at {len(aliased)} event times, from time {aliased[0]:g}. The survival "
+                "curves drop the aliased covariates there; a rare factor level is the usual cause.",
+                eq.LimitWarning,
+            )
+        if times.max() > (last := follow_up.time[~follow_up.control].max()):
+            warn(
+                f"Nobody in the experimental arm is followed after time {last:g}, so the curves say nothing past it."
+            )
+        return data, details
