@@ -280,6 +280,15 @@ class Trial:
             )
         return part
 
+    def _history_with_baseline(self) -> History:
+        """The long table, for its time-varying confounders."""
+        if self._history is None:
+            raise eq.DataError(
+                f"Time-varying {option('confounders')} come from a long table. Give it with {option('long')}."
+            )
+        self._history.require_baseline(self._table)
+        return self._history
+
     def _subset(self, keep: Array) -> "Trial":
         part = copy.copy(self)
         part._table, part.warnings = self._table.subset(keep), list(self.warnings)

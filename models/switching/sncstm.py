@@ -75,7 +75,7 @@ def sncstm(
         )
         model = Specification(
             follow_up,
-            _bound(effect, follow_up),
+            bind_effect(effect, follow_up),
             follow_up.basis(arm_covariates),
             hazard,
             hazard_covariates,
@@ -98,7 +98,8 @@ def sncstm(
     return SncstmFit(method, model, *answers, warnings)
 
 
-def _bound(effect: Any, follow_up: FollowUp) -> Effect:
+def bind_effect(effect: Any, follow_up: FollowUp) -> Effect:
+    """The effect with its start and names, once the trial is seen to identify it."""
     if not treatment_contrast(follow_up).any():
         raise eq.DataError(
             "The arms do not differ in treatment at any event time, so there is no contrast to estimate an effect from. Check the switch times."

@@ -1,0 +1,71 @@
+"""The checks that the paper recommends beside an analysis."""
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..data.design import Covariates
+from ..messages import collected
+from ..survival.cox import cox
+from ..survival.curves import point_curves
+from ..survival.rows import thin
+from .analysis import Analysis
+from .follow_up import FollowUp
+
+
+def control_states(follow_up: FollowUp) -> pd.DataFrame:
+    """The control arm's shares still on control treatment, switched, and dead before a switch (Aalen-Johansen)."""
+    arm = follow_up.control
+    switch, time = follow_up.switches[arm, 0], follow_up.time[arm]
+    switched, end = np.isfinite(switch), np.minimum(switch, time)
+    causes = np.column_stack([switched, follow_up.event[arm] & ~switched])
+    times = thin(np.union1d(end, 0.0), 1)
+    left = point_curves(end, causes.any(axis=1), times, causes)
+    columns = {"on_control": 1 - left.sum(axis=1), "switched": left[:, 0], "died_on_control": left[:, 1]}
+    return pd.DataFrame(columns, index=pd.Index(times, name="time"))
+
+
+def observed_survival(follow_up: FollowUp) -> dict[str, pd.Series]:
+    """Each arm's Kaplan-Meier curve."""
+    curves = {}
+    for name, arm in (("control", follow_up.control), ("experimental", ~follow_up.control)):
+        time, event = follow_up.time[arm], follow_up.event[arm]
+        times = thin(np.unique([0.0, *time[event], time.max()]), 1)
+        curves[name] = pd.Series(point_curves(time, event, times)[:, 0], pd.Index(times, name="time"))
+    return curves
+
+
+def dropout(follow_up: FollowUp, covariates: Covariates) -> tuple[int, pd.DataFrame | str]:
+    """How many were censored before their cut-off, and Cox's model for that or the reason why there is none.
+
+    Without a cut-off column, all censoring before the horizon counts.
+    """
+    trial = follow_up.trial
+    end = follow_up.horizon if trial._cut_off is None else np.minimum(trial._cut_off, follow_up.horizon)
+    left = ~follow_up.event & (follow_up.time < np.minimum(end, follow_up.time.max()))
+    with collected([], show=False):
+        matrix, names = follow_up.covariates(covariates)
+        if left.sum() < 2 * (len(names) + 1):
+            return int(left.sum()), "Too few patients dropped out to model it."
+        columns = [f"x{k}" for k in range(len(names) + 1)]
+        frame = pd.DataFrame(np.column_stack([follow_up.control, matrix]), columns=columns)
+        try:
+            fit = cox(frame.assign(time=follow_up.time, event=left), columns, device=follow_up.device)
+        except eq.EqsolveError as error:
+            return int(left.sum()), f"The model for dropout failed. {error}"
+    return int(left.sum()), fit.summary().set_axis(["control arm", *names])
+
+
+def p_value_function(fit: Analysis, points: int = 41) -> pd.Series:
+    """The p-value as a function of β, around the estimate and out to 0."""
+    betas = np.linspace(min(fit.beta - 3.5 * fit.se, 0), max(fit.beta + 3.5 * fit.se, 0), points)
+
+    def p_value(beta: float) -> float:
+        try:
+            return fit.p_value(beta)
+        except eq.EqsolveError:
+            return np.nan
+
+    betas = np.union1d(betas, [0.0, fit.beta])
+    return pd.Series([p_value(beta) for beta in betas], pd.Index(betas, name="beta"), name="p")

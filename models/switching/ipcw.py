@@ -1,0 +1,219 @@
+"""Inverse probability of censoring weighting: censor at the switch, and reweight those who remain."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import eqsolve as eq
+
+from ..arrays import Array, Data
+from ..data.design import Covariates
+from ..data.trial import Trial
+from ..messages import PositivityWarning, choose, collected, listed, option, warn
+from .analysis import Analysis
+from .follow_up import FollowUp
+from .ipcw_data import ModelPlan, SwitchRows
+from .ipcw_equation import ipcw_equation
+
+PREDICTORS = ["baseline", "progression", "time-since-progression"]
+_LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 10.0, 0.5
+_SAMPLED_TIMES, _SAMPLED_CELLS = 200, 5_000_000
+
+
+class _Weights:
+    """The fitted weights, on the host."""
+
+    def __init__(self, rows: SwitchRows, carry: Data, log_limits: Array) -> None:
+        self._rows, self._log_limits, size = rows, log_limits, len(rows.first)
+        self._offset, self._loadings, self._curves = (
+            carry["offset"][:size],
+            carry["loadings"][:size],
+            carry["curves"],
+        )
+        # Evenly spaced, so that summaries are over person-time.
+        count = int(np.clip(_SAMPLED_CELLS // size, 10, _SAMPLED_TIMES))
+        self.times = rows.grid[-1] * (np.arange(count) + 0.5) / count
+
+    def at(self, slots: Array, arm: str) -> Array:
+        """The weights of an arm's rows (rows) in some slots (columns); NaN where the row is not at risk."""
+        rows, chosen = self._rows, self._rows.control == (arm == "control")
+        at_risk = (rows.first[chosen, None] <= slots) & (slots < rows.last[chosen, None])
+        log_weight = self._offset[chosen, None] + self._loadings[chosen] @ self._curves[:, slots]
+        return np.exp(np.where(at_risk, log_weight, np.nan).clip(*self._log_limits))
+
+    def sampled(self, arm: str) -> Array:
+        return self.at(np.searchsorted(self._rows.grid, self.times), arm)
+
+    def largest(self, arm: str) -> float:
+        slots = np.arange(len(self._rows.grid))
+        blocks = np.array_split(slots, min(len(slots), 1 + len(slots) * len(self._offset) // _SAMPLED_CELLS))
+        return max(np.nanmax(self.at(block, arm), initial=0.0) for block in blocks)
+
+    def summary(self, arms: list[str]) -> pd.DataFrame:
+        table = {}
+        for arm in arms:
+            values = self.sampled(arm)
+            values = values[~np.isnan(values)] if not np.isnan(values).all() else np.ones(1)
+            patients = len(np.unique(self._rows.patient[self._rows.control == (arm == "control")]))
+            cv = values.std() / values.mean()
+            table[arm] = [
+                *np.quantile(values, [0.25, 0.5, 0.75]),
+                self.largest(arm),
+                cv,
+                patients,
+                patients / (1 + cv**2),
+            ]
+        columns = ["q1", "median", "q3", "max", "cv", "patients", "effective_sample_size"]
+        return pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("arm")
+
+
+class IpcwFit(Analysis):
+    """An IPCW analysis. It has all of `Analysis`.
+
+    Attributes:
+        switch_models: The Cox models for the switch, by arm, part of the weight and term, with model-based
+            standard errors. A coefficient that diverges is ±inf, and one that cannot be estimated is NaN.
+        weight_summary: For each arm with switches, the weights over person-time: quartiles, maximum,
+            coefficient of variation, and the effective sample size, patients / (1 + cv²).
+    """
+
+    switch_models: pd.DataFrame
+    weight_summary: pd.DataFrame
+    _weights: _Weights
+
+    def weights_over_time(self) -> pd.DataFrame:
+        """The weights of those at risk, by arm and time: extremes, quartiles and effective sample size."""
+        parts = {}
+        for arm in self.weight_summary.index:
+            values = pd.DataFrame(
+                self._weights.sampled(arm), columns=pd.Index(self._weights.times, name="time")
+            )
+            values = values.dropna(axis=1, how="all")
+            spread = values.quantile([0, 0.25, 0.5, 0.75, 1]).T.set_axis(
+                ["min", "q1", "median", "q3", "max"], axis=1
+            )
+            parts[arm] = spread.assign(
+                at_risk=values.count(), effective_sample_size=values.sum() ** 2 / (values**2).sum()
+            )
+        return pd.concat(parts, names=["arm"])
+
+
+def ipcw(
+    trial: Trial,
+    covariates: Covariates = None,
+    predictors: str = "progression",
+    *,
+    confounders: Covariates = None,
+    truncate: float | None = None,
+    adjust: bool = True,
+    variance: str = "full",
+    horizon: float | None = None,
+    device: Any = None,
+) -> IpcwFit:
+    """Estimate the effect without switching, assuming that the predictors hold every confounder of the switch.
+
+    Args:
+        trial: The trial. Switches may be in both arms; each arm gets its own weight models.
+        covariates: Baseline predictors of the switch: a list of columns, or a formula.
+        predictors: `"baseline"` for those alone, unstabilised. `"progression"` adds whether the disease has
+            progressed, and `"time-since-progression"` also how long ago; both are stabilised on the covariates.
+        confounders: Columns of the trial's long table, added to the two stabilised methods' denominators.
+        truncate: A share such as 0.01: weights are cut back to that quantile and to 1 minus it.
+        adjust: Keep the numerator's covariates in the outcome model, where they are still confounders.
+        variance: `"full"` accounts for estimating the weights, and `"plug-in"` holds them fixed.
+        horizon: As for `sncstm`.
+        device: As for `eq.solve`.
+    """
+    choose("set of predictors", predictors, PREDICTORS)
+    choose("variance", variance, ["full", "plug-in"])
+    check_truncation(truncate)
+    warnings: list[str] = []
+    with collected(warnings):
+        follow_up = FollowUp(trial, horizon, covariates, device=device)
+        follow_up.require_one_process("IPCW")
+        if reason := cannot_run(follow_up, predictors, confounders):
+            raise eq.DataError(reason)
+        rows, stabilised = SwitchRows(follow_up, covariates, confounders), predictors != "baseline"
+        plans = rows.plans(predictors)
+        arms = list(dict.fromkeys(plan.arm for plan in plans))
+        data = rows.data(plans, stabilised, adjust and stabilised, variance == "plug-in")
+        fit = eq.solve(ipcw_equation, data, 0.0, correction="centred", device=device)
+        weights = _Weights(rows, fit.carry, data["log_limits"].value)
+        if truncate:
+            pooled = np.concatenate([weights.sampled(arm).ravel() for arm in arms])
+            limits = np.log(np.nanquantile(pooled, [truncate, 1 - truncate]))
+            fit = eq.solve(
+                ipcw_equation,
+                data | {"log_limits": eq.Shared(limits)},
+                0.0,
+                correction="centred",
+                device=device,
+            )
+            weights = _Weights(rows, fit.carry, limits)
+        summary, models = weights.summary(arms), _coefficients(rows, plans, fit.carry)
+        _warn_of_weights(summary)
+    result = IpcwFit(f"ipcw-{predictors}", follow_up, fit, fit, warnings)
+    result.switch_models, result.weight_summary, result._weights = models, summary, weights
+    return result
+
+
+def check_truncation(truncate: float | None) -> None:
+    if truncate is not None and not 0 <= truncate < 0.5:
+        raise eq.DataError(
+            f"{option('truncate')} is the share cut from each tail, such as 0.01, and not {truncate!r}."
+        )
+
+
+def cannot_run(follow_up: FollowUp, predictors: str, confounders: Covariates) -> str | None:
+    """Why this trial does not allow the analysis, if it does not."""
+    needs_progression = predictors == "time-since-progression" or (
+        predictors == "progression" and not confounders
+    )
+    if needs_progression and follow_up.trial._progression is None:
+        return f"It needs the time of progression. Name that column with {option('progression_time')}."
+    if not np.isfinite(follow_up.switches).any():
+        return "Nobody switched, so there is nothing to weight: use the treatment-policy analysis."
+    return None
+
+
+def _coefficients(rows: SwitchRows, plans: list[ModelPlan], carry: Data) -> pd.DataFrame:
+    table = {}
+    for plan, alpha, variance, dropped in zip(
+        plans, carry["alpha"], carry["variance"], carry["dropped"], strict=True
+    ):
+        coefficient = np.where(
+            plan.columns, np.where(dropped, np.copysign(np.inf, alpha), alpha / rows.scale), np.nan
+        )
+        coefficient[-2] = np.inf if plan.only_progressed else coefficient[-2]
+        se = np.sqrt(np.where(np.isfinite(coefficient), variance, np.nan)) / rows.scale
+        for k in np.flatnonzero(plan.wanted):
+            table[plan.arm, plan.part, rows.names[k]] = coefficient[k], se[k]
+        if np.isinf(coefficient).any():
+            cause = (
+                "Nobody there switched before progression, so only" if plan.only_progressed else "Only some"
+            )
+            warn(
+                f"In the {plan.arm} arm's switch model ({plan.part}), the coefficient of "
+                f"{listed(np.array(rows.names)[np.isinf(coefficient)])} is diverging. {cause} "
+                f"{'progressed ' * plan.only_progressed}patients can switch; the weights are the limit, and stay valid.",
+                eq.LimitWarning,
+            )
+    index = pd.MultiIndex.from_tuples(list(table), names=["arm", "part", "term"])
+    frame = pd.DataFrame(list(table.values()), index, ["coef", "se"], dtype=float)
+    return frame.assign(p=2 * special.ndtr(-np.abs(frame["coef"] / frame["se"])))
+
+
+def _warn_of_weights(summary: pd.DataFrame) -> None:
+    for arm, row in summary.iterrows():
+        if (
+            row["max"] > _LARGE_WEIGHT
+            or row["effective_sample_size"] < _LEAST_EFFECTIVE_SHARE * row["patients"]
+        ):
+            warn(
+                f"Positivity is doubtful in the {arm} arm: the largest weight is {row['max']:.3g}, and {row['patients']:g} "
+                f"patients count as {row['effective_sample_size']:.0f}. A few who did not switch stand in for many who did. "
+                f"Try {option('truncate')} or an earlier horizon, or prefer the SNCSTM.",
+                PositivityWarning,
+            )

@@ -1,0 +1,203 @@
+"""The rank-preserving structural failure time model of Robins and Tsiatis."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import eqsolve as eq
+
+from ..arrays import Array, Data
+from ..data.trial import Trial
+from ..messages import collected, listed, option, warn
+from ..survival.curves import point_curves
+from .analysis import Interval, hull, notebook_view
+from .follow_up import FollowUp
+
+_CRITICAL = float(special.ndtri(0.975))
+_GRID_STEP = 0.01
+
+
+def untreated(psi: Array, data: Data) -> tuple[Array, Array]:
+    """U = T_control + exp(ψ) T_experimental and its event, recensored at min(C, C exp(ψ))."""
+    time = data["on_control"] + jnp.exp(psi) * data["on_experimental"]
+    limit = data["cut_off"] * jnp.minimum(1.0, jnp.exp(psi))
+    return jnp.minimum(time, limit), data["event"] * (time <= limit)
+
+
+@eq.total(pad=True)
+def log_rank_equation(psi: Array, data: Data, w: Array) -> Array:
+    """The standardised log-rank statistic of the untreated times by arm."""
+    time, event = untreated(psi, data)
+    order = jnp.argsort(-time)
+    time, event, Z, w = time[order], event[order], data["Z"][order], w[order]
+    tie = jnp.cumsum(jnp.diff(time, prepend=time[0]) < -1e-11 * time)
+    leaving, control, deaths = jax.ops.segment_sum(jnp.stack([w, w * Z, w * event], axis=1), tie, len(w)).T
+    at_risk = jnp.maximum(jnp.cumsum(leaving), 1.0)
+    share = jnp.cumsum(control) / at_risk
+    variance = jnp.sum(deaths * share * (1 - share) * (at_risk - deaths) / jnp.maximum(at_risk - 1, 1.0))
+    return jnp.where(variance > 0, (w @ (Z * event) - deaths @ share) / jnp.sqrt(variance), 0.0)
+
+
+def _untreated(psi: Array, data: Data, w: Array) -> tuple[Array, Array]:
+    return untreated(psi, data)
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class RpsftmFit:
+    """An RPSFTM estimate. ψ < 0 favours the experimental treatment, which multiplies lifetime by exp(−ψ).
+
+    Attributes:
+        psi: The root of the log-rank statistic; the middle one if there are several.
+        roots: Every root found.
+        ci: The hull of `ci_set`.
+        ci_set: The values that the log-rank test accepts at 5%, as a list of pairs.
+        p: The log-rank test of the arms as randomised, which is the test of ψ = 0.
+        recensored: Whether recensoring was on.
+        warnings: The text of every warning about this result.
+    """
+
+    psi: float
+    roots: list[float]
+    ci: Interval
+    ci_set: list[Interval]
+    p: float
+    recensored: bool
+    warnings: list[str]
+    _data: Data
+    _device: Any
+    method = "rpsftm"
+
+    def survival(self, times: Any = None) -> pd.DataFrame:
+        """The control arm's Kaplan-Meier curve had nobody switched, at ψ and at the ends of its interval.
+
+        The ends show the uncertainty of ψ alone, and are no confidence band. A curve is NaN past its
+        last (recensored) follow-up.
+        """
+        control, curves = self._data["Z"] == 1, {}
+        for name, psi in {
+            "control": self.psi,
+            "control_at_psi_lower": self.ci[0],
+            "control_at_psi_upper": self.ci[1],
+        }.items():
+            if not np.isfinite(psi):
+                curves[name] = np.nan
+                continue
+            found = eq.evaluate(_untreated, self._data, psi, pad=True, device=self._device)
+            time, event = (values[: len(control)][control] for values in found)
+            times = (
+                np.union1d(time[event > 0], time.max())
+                if times is None
+                else np.atleast_1d(np.asarray(times, dtype=float))
+            )
+            curves[name] = np.where(times <= time.max(), point_curves(time, event > 0, times)[:, 0], np.nan)
+        return pd.DataFrame(curves, index=pd.Index(times, name="time"))
+
+    def summary(self) -> pd.DataFrame:
+        """ψ with its interval, and the factor exp(−ψ) by which the experimental treatment stretches lifetime."""
+        row = {
+            "psi": self.psi,
+            "lower": self.ci[0],
+            "upper": self.ci[1],
+            "p": self.p,
+            "time_ratio": np.exp(-self.psi),
+        }
+        return pd.DataFrame(
+            [row | {"ratio_lower": np.exp(-self.ci[1]), "ratio_upper": np.exp(-self.ci[0])}],
+            index=[self.method],
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join([self.summary().to_string(), *(f"Warning: {text}" for text in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return notebook_view(self.summary(), self.warnings)
+
+
+def rpsftm(
+    trial: Trial,
+    *,
+    recensor: bool = True,
+    horizon: float | None = None,
+    search: Interval = (-3.0, 3.0),
+    device: Any = None,
+) -> RpsftmFit:
+    """Find the ψ at which the arms' untreated survival times do not differ by the log-rank test.
+
+    Args:
+        trial: The trial. Recensoring needs its `censor_time`.
+        recensor: Recensor in each arm that has switches, which removes the bias of informative censoring.
+        horizon: If given, follow-up and the cut-off end there.
+        search: The range of ψ, searched in steps of 0.01. An interval that reaches its end is unbounded.
+        device: As for `eq.solve`.
+    """
+    if not -20 <= search[0] < search[1] <= 20:
+        raise eq.DataError(f"search={search!r} must be an increasing pair within ±20.")
+    warnings: list[str] = []
+    with collected(warnings):
+        follow_up = FollowUp(trial, horizon, device=device)
+        follow_up.require_one_process("RPSFTM")
+        if recensor and trial._cut_off is None:
+            raise eq.DataError(
+                f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time')}."
+            )
+        data = _data(follow_up, np.minimum(trial._cut_off, horizon or np.inf) if recensor else np.inf)
+
+        def statistic(psi: float) -> float:
+            return float(eq.evaluate(log_rank_equation, data, psi, pad=True, device=device))
+
+        grid = np.linspace(*search, int(np.ceil((search[1] - search[0]) / _GRID_STEP)) + 1)
+        roots, *ends = eq.bracket(log_rank_equation, data, grid, [0.0, -_CRITICAL, _CRITICAL], device=device)
+        # Where recensoring leaves no events the statistic is exactly 0 on one side, which is no root.
+        roots = [float(root) for root in roots if statistic(root - 1e-6) and statistic(root + 1e-6)]
+        if not roots:
+            raise eq.NoRootError(
+                f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so RPSFTM has no "
+                "estimate there. The arms may differ too little in treatment; otherwise widen search=."
+            )
+        edges = [search[0], *np.sort(np.concatenate(ends)).tolist(), search[1]]
+        accepted = [
+            (a, b)
+            for a, b in itertools.pairwise(edges)
+            if b - a > 1e-7 and abs(statistic((a + b) / 2)) < _CRITICAL
+        ]
+        pieces = [(-np.inf if a == search[0] else a, np.inf if b == search[1] else b) for a, b in accepted]
+        psi = roots[len(roots) // 2]
+        if len(roots) > 1:
+            warn(
+                f"The log-rank statistic has {len(roots)} roots: {listed(np.round(roots, 3), 9)}. The middle one is reported."
+            )
+        if len(pieces) > 1:
+            warn(
+                f"The values of ψ that the test accepts form {len(pieces)} intervals. Their hull is reported.",
+                eq.InferenceWarning,
+            )
+        if np.isinf(hull(pieces)).any():
+            warn(
+                f"The interval for ψ is unbounded within the search from {search[0]:g} to {search[1]:g}.",
+                eq.InferenceWarning,
+            )
+        p = float(2 * special.ndtr(-abs(statistic(0.0))))
+    return RpsftmFit(
+        psi, roots, hull(pieces), pieces, p, recensor, [*trial.warnings, *warnings], data, device
+    )
+
+
+def _data(follow_up: FollowUp, cut_off: Array) -> Data:
+    control, time = follow_up.control, follow_up.time
+    spells = np.diff(np.minimum(follow_up.switches, time[:, None]), prepend=0.0, append=time[:, None], axis=1)
+    as_assigned, other = spells[:, ::2].sum(axis=1), spells[:, 1::2].sum(axis=1)
+    switched = np.isfinite(follow_up.switches[:, 0])
+    arm_switches = np.where(control, switched[control].any(), switched[~control].any())
+    return {
+        "Z": control * 1.0,
+        "event": follow_up.event * 1.0,
+        "on_control": np.where(control, as_assigned, other),
+        "on_experimental": np.where(control, other, as_assigned),
+        "cut_off": np.where(arm_switches, cut_off, np.inf),
+    }
