@@ -14,7 +14,7 @@ from ._types import PyTree
 
 budget_megabytes = jax.make_user_context(default_value=None)
 # A CPU is fastest with blocks that stay in its cache, an accelerator with blocks that fill its cores.
-CPU_MEGABYTES, ACCELERATOR_MEGABYTES = 8.0, 1024.0
+CPU_MEGABYTES, ACCELERATOR_MEGABYTES = 32.0, 1024.0
 _BYTES_PER_CELL = 8 * 32  # float64, and the temporaries of a typical step with its reverse pass
 
 
@@ -33,7 +33,7 @@ def block_size(width: int) -> int:
 
 def bucket(size: int) -> int:
     """The size to pad an array to, so that similar data sets share compiled code."""
-    size = max(int(size), 16)
+    size = max(int(size), 8)
     steps_per_doubling = 4 if size < 512 else 8 if size < 4096 else 16
     step = 2 ** (size.bit_length() - 1) // steps_per_doubling
     return -(-size // step) * step

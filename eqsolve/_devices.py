@@ -84,30 +84,31 @@ class Placement:
             self.split = NamedSharding(mesh, PartitionSpec("units"))
             self.whole = NamedSharding(mesh, PartitionSpec())
 
-    def put_data(self, data: Packed) -> Packed:
+    def put_data(self, data: Packed, own_weights: Floats) -> tuple[Packed, Array]:
         """Send the data to the devices, once. Padding repeats a real unit, so that its scores are finite."""
-        units = [self._put_rows(array, "edge") for array in data.units]
-        return Packed(
-            units, self.put(data.shared), dataclasses.replace(data.skeleton, shards=len(self.devices))
-        )
+        rows = [self._padded(array, array[-1]) for array in data.units]
+        *units, w = self._send([*rows, self._padded(own_weights, 0.0)], self.split)
+        skeleton = dataclasses.replace(data.skeleton, shards=len(self.devices))
+        return Packed(units, self.put(data.shared), skeleton), w
 
     def put_weights(self, own: Floats) -> Array:
-        return self._put_rows(own, "constant")
+        return self._send(self._padded(own, 0.0), self.split)
 
     def put(self, tree: PyTree) -> PyTree:
         """A copy of `tree` on every device."""
-        if self.whole.is_fully_addressable:
-            with jax.enable_x64():
-                return jax.device_put(tree, self.whole)
-        return jax.tree.map(lambda leaf: self._assemble(np.asarray(leaf), self.whole), tree)
+        return self._send(tree, self.whole)
 
-    def _put_rows(self, array: Array, mode: Any) -> Array:
-        if self.own_rows > len(array):
-            array = np.pad(array, [(0, self.own_rows - len(array))] + [(0, 0)] * (array.ndim - 1), mode=mode)
-        return self._assemble(array, self.split)
+    def _padded(self, array: Array, fill: Any) -> Array:
+        if self.own_rows == len(array):
+            return array
+        longer = np.empty((self.own_rows, *array.shape[1:]), array.dtype)
+        longer[: len(array)], longer[len(array) :] = array, fill
+        return longer
 
-    def _assemble(self, array: Array, sharding: Any) -> Array:
+    def _send(self, tree: PyTree, sharding: Any) -> PyTree:
         with jax.enable_x64():
             if sharding.is_fully_addressable:
-                return jax.device_put(array, sharding)
-            return jax.make_array_from_process_local_data(sharding, array)
+                return jax.device_put(tree, sharding)
+            return jax.tree.map(
+                lambda x: jax.make_array_from_process_local_data(sharding, np.asarray(x)), tree
+            )

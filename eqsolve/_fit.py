@@ -151,13 +151,19 @@ class Fit(Estimates):
         # The other parameters start from their regression on this one.
         direction = np.nan_to_num(self.cov[solved.system.free, column]) / se
 
+        known = {(x[0] - centre) / se: x for x in solved.system.visited} if len(solved.x) == 1 else {}
+
         def at(z: float) -> Profile:
-            found = profile(solved.system, solved.point.x + z * direction, tested, self._singular)
+            found = profile(
+                solved.system, known.get(z, solved.point.x + z * direction), tested, self._singular
+            )
             return found._replace(slope=found.slope * se)
 
         reach = (min(bounds[0] - centre, -se) / se, max(bounds[1] - centre, se) / se)
         inversion = Inversion(at, critical_value(level, self.n - 1), reach)
-        pieces = inversion.accepted(other_roots and len(solved.x) == 1)
+        pieces = inversion.accepted(
+            [z for z in known if 0.1 < abs(z) < 4], other_roots and len(solved.x) == 1
+        )
         pieces = [(float(centre + a * se), float(centre + b * se)) for a, b in pieces]
         _warn_of_shape(self.names[column], pieces)
         return pieces

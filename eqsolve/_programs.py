@@ -1,6 +1,7 @@
 """Compiling and running the engine's JAX programs."""
 
 import collections
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -81,7 +82,11 @@ def _compile(function: Callable[..., PyTree], place: Placement, arrays: tuple[Py
             PrecisionWarning,
         )
     limit = any(step.params.get("name") == _root.UNREPORTED_LIMIT for step in steps)
-    return Program(traced.lower().compile(), limit)
+    lowered = traced.lower()
+    if place.devices[0].platform == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # another XLA may not know the option
+            return Program(lowered.compile({"xla_cpu_prefer_vector_width": 512}), limit)
+    return Program(lowered.compile(), limit)
 
 
 def _steps(jaxpr: Any) -> Iterator[Any]:

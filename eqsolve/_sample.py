@@ -33,7 +33,7 @@ class Sample(NamedTuple):
         units = count_units(packed, weights, counts)
         place = Placement(device, units, pad)
         sampling = Sampling.of(data, units, weights, counts, cluster, place.devices)
-        return cls(place.put_data(packed), place.put_weights(sampling.own_weights), place, sampling)
+        return cls(*place.put_data(packed, sampling.own_weights), place, sampling)
 
 
 def count_units(data: Packed, *weights: Any) -> int:

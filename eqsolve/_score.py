@@ -15,7 +15,8 @@ from ._system import System
 from ._types import Array, Floats
 
 Interval = tuple[float, float]
-_PRECISION = 1e-7  # of an end, in standard errors
+_PRECISION = 3e-7  # of an end, in standard errors
+_LEAST_GAP = 1e-4  # between points to interpolate, or rounding noise would show
 _NEARLY_LINEAR = 0.3  # how far an end may lie from Wald's, as a share of the half-width
 _SCAN = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 8, 11, 16, 23, 32, 45, 64, 128, 256, 1024, 1e4, 1e6])
 
@@ -75,7 +76,10 @@ class Inversion:
         self._at, self._critical, self._bounds = at, critical, bounds
         self._seen: dict[float, Array] = {}
 
-    def accepted(self, find_other_roots: bool) -> list[Interval]:
+    def accepted(self, known: list[float], find_other_roots: bool) -> list[Interval]:
+        """The accepted pieces. The `known` points have been evaluated already, and cost nothing."""
+        for z in known:
+            self._probe(z)
         ends = (
             (self._nearby_end(-1), self._nearby_end(1))
             if abs(self._t(0.0)) < self._critical
@@ -107,30 +111,43 @@ class Inversion:
         return float(total / sd)
 
     def _nearby_end(self, side: int) -> float | None:
-        """An end close to Wald's, by Newton on total = ± critical · sd; None if there is none."""
-        wald = side * self._critical
+        """An end close to Wald's, by interpolating the points seen so far; None if there is none."""
+        wald = z = side * self._critical
         target = np.sign(self._probe(0.0)[1]) * wald
-        path, error = [0.0], np.inf
         for _ in range(8):
-            z = path[-1]
-            total, slope, sd = self._probe(z)
-            # The standard deviation has no derivative to hand, so it is interpolated from the nearest points.
-            near = np.array(
-                sorted((k for k in self._seen if np.isfinite(self._seen[k][2])), key=lambda k: abs(k - z))[:3]
-            )
-            if not np.isfinite(sd):
+            nodes: list[float] = []
+            for seen in sorted(self._seen, key=lambda seen: abs(seen - z)):
+                if np.isfinite(self._seen[seen][2]) and all(abs(seen - node) > _LEAST_GAP for node in nodes):
+                    nodes.append(seen)
+            z = self._interpolated_end(nodes[:4], target)
+            if not abs(z - wald) < _NEARLY_LINEAR * self._critical:
                 return None
-            reach = np.abs(near - z).max() or 1.0
-            sd_slope = np.polyfit((near - z) / reach, [self._seen[k][2] for k in near], len(near) - 1)
-            step = (target * sd - total) / (slope - target * (sd_slope[-2] / reach if len(near) > 1 else 0.0))
-            if not abs(z + step - wald) < _NEARLY_LINEAR * self._critical:
+            # The answer without the farthest node is the worse one, so their gap bounds the error.
+            rougher = self._interpolated_end(nodes[:4][:-1], target) if len(nodes) > 2 else nodes[0]
+            if min(abs(z - rougher), abs(z - nodes[0])) < _PRECISION and abs(z - nodes[0]) < 0.05:
+                return z if self._bounds[0] <= z <= self._bounds[1] else None
+            if np.isnan(self._t(z)):
                 return None
-            if len(path) > 2:
-                error = abs(step) * min(1.0, 10 * abs(step / (z - path[-2])))
-            if min(error, abs(step)) < _PRECISION:
-                return z + step if self._bounds[0] <= z + step <= self._bounds[1] else None
-            path.append(z + step)
         return None
+
+    def _interpolated_end(self, nodes: list[float], target: float) -> float:
+        """Where total = target · sd. The total is matched in value and slope, and the variance in value.
+
+        For an equation that is linear in the parameter, three nodes make this exact.
+        """
+        total, slope, sd = np.transpose([self._seen[node] for node in nodes])
+        x = np.array(nodes) - nodes[0]
+        apart = [0, *np.flatnonzero(np.abs(x) > 0.1)[:2]]
+        powers = np.arange(2 * len(apart))
+        values, slopes = x[apart, None] ** powers, powers * x[apart, None] ** np.maximum(powers - 1, 0)
+        curve = np.linalg.lstsq(np.vstack([values, slopes]), np.r_[total[apart], slope[apart]], rcond=None)[0]
+        variance = np.linalg.solve(np.vander(x, increasing=True), sd**2)
+        step = 0.0
+        with np.errstate(all="ignore"):
+            for _ in range(6):
+                (value, rise), (square, growth) = _with_slope(curve, step), _with_slope(variance, step)
+                step -= (value - target * np.sqrt(square)) / (rise - target * growth / (2 * np.sqrt(square)))
+        return nodes[0] + step
 
     def _scan(self) -> tuple[list[Interval], list[float]]:
         """Every accepted piece that a widening grid reveals, and the roots among them."""
@@ -174,3 +191,11 @@ class Inversion:
 
         # A value that cannot be computed is not rejected, which can only widen the set.
         return float(brentq(lambda z: np.nan_to_num(self._t(z)) - level, a, b, xtol=_PRECISION))
+
+
+def _with_slope(coefficients: Floats, x: float) -> tuple[float, float]:
+    """A polynomial's value and slope, by Horner's rule."""
+    value = slope = 0.0
+    for coefficient in coefficients[::-1]:
+        value, slope = value * x + coefficient, slope * x + value
+    return value, slope

@@ -56,6 +56,11 @@ class System:
     def names(self) -> list[str]:
         return [self.all_names[k] for k in self.free]
 
+    @property
+    def visited(self) -> list[Floats]:
+        """Values of the free parameters whose evaluation is remembered."""
+        return [point.x[self.free] for point in self._seen]
+
     def embed(self, x: Floats) -> Floats:
         """All the parameters, given the free ones."""
         theta = self.base.copy()

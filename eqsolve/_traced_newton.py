@@ -57,7 +57,7 @@ def traced_newton(f: Callable[[Array], Array], start: Array, singular: str, max_
     def advance(search: _Search) -> _Search:
         last, first = search.at, search.count == 0
         x = last.x + search.damping * last.step
-        jacobian, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
+        jacobian, value = jax.jacrev(lambda x: (f(x),) * 2, has_aux=True)(x)
         rows, columns = equilibrate(jacobian, jnp, sweeps=6)
         if singular == "limit":
             # Rescaling at each step would hide a direction whose slope is fading away.

@@ -63,8 +63,6 @@ class Analysis:
         self.se: Any = estimates.se if np.ndim(estimates.se) else float(estimates.se)
         warnings[:0] = [text for text in follow_up.trial.warnings if text not in warnings]
         self.p = self._no_effect_p()
-        if np.ndim(self.beta) == 0:
-            self.ci_set  # noqa: B018 (computed now, so that its warnings come with the fit)
         with collected(warnings, show=False):
             self._warn_past_support(self.horizon)
 

@@ -261,6 +261,8 @@ def _attempt(method: str, run: Callable[[], Any], obstacle: str | None) -> Row:
         return Row(method, "skipped", reason=obstacle)
     try:
         with collected([], show=False), np.errstate(all="ignore"):
-            return Row(method, "ok", run())
+            fit = run()
+            fit.ci  # noqa: B018 (intervals are found on first use, and may warn or fail)
+            return Row(method, "ok", fit)
     except eq.EqsolveError as error:
         return Row(method, "failed", reason=str(error))

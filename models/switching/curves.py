@@ -1,5 +1,6 @@
 """Curves that follow from a fitted effect: B(t), survival without switching, and restricted means."""
 
+import functools
 from typing import Any
 
 import jax
@@ -58,16 +59,20 @@ def _on_experimental(theta: Array, data: Data, w: Array) -> tuple[Array, Array]:
     return jnp.concatenate([jnp.ones(1), survival]), hazard.aliased
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def both_treatments(effect: Any, times: Array, theta: Array, on_experimental: Array) -> Array:
+    """Survival on experimental treatment, and below it that on control: exp(−B(t)) times as much."""
+    return jnp.stack([on_experimental, on_experimental * jnp.exp(-effect_at(effect, theta, times))])
+
+
 def survival_details(theta: Array, data: Data, w: Array) -> Data:
     """Survival on experimental and on control treatment at the times `at`: raw, and as shown."""
     (on_experimental, aliased), at = _on_experimental(theta, data, w), data["at"]
     grid = jnp.concatenate([jnp.zeros(1), data["times"]])
     passed = jnp.sum(data["times"] <= at[:, None], axis=1)
 
-    def both(survival: Array, times: Array) -> Array:
-        return jnp.stack([survival, survival * jnp.exp(-effect_at(data["effect"], theta, times))])
-
-    raw, on_grid = both(on_experimental[passed], at), both(on_experimental, grid)
+    raw = both_treatments(data["effect"], at, theta, on_experimental[passed])
+    on_grid = both_treatments(data["effect"], grid, theta, on_experimental)
     lowest = jnp.argmin(
         jnp.where(jnp.arange(len(grid)) <= passed[:, None], jax.lax.stop_gradient(on_grid)[:, None], jnp.inf),
         axis=2,
@@ -76,8 +81,8 @@ def survival_details(theta: Array, data: Data, w: Array) -> Data:
     return {"raw": raw, "shown": jnp.where(floor < raw, floor, raw), "aliased": aliased}
 
 
-def survival_curves(theta: Array, data: Data, w: Array) -> Array:
-    return survival_details(theta, data, w)["raw"]
+def survival_curve(theta: Array, data: Data, w: Array) -> Array:
+    return survival_details(theta, data, w)["raw"][0]
 
 
 def restricted_means(theta: Array, data: Data, w: Array) -> Array:

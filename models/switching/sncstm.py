@@ -76,7 +76,7 @@ def sncstm(
         model = Specification(
             follow_up,
             bind_effect(effect, follow_up),
-            follow_up.basis(arm_covariates),
+            follow_up.covariates(arm_covariates)[0],
             hazard,
             hazard_covariates,
             variance,

@@ -1,6 +1,7 @@
 """The doubly robust estimator's result, and what can be derived from it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from . import curves, hazards
 from .analysis import Analysis, Interval
 from .effects import Effect, Piecewise, Spline, constant
 from .follow_up import FollowUp
+from .pooling import pooled
 from .sncstm_equation import sncstm_equation
 
 _SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
@@ -27,10 +29,14 @@ class Specification:
 
     follow_up: FollowUp
     effect: Effect
-    arm_design: Array
+    arm_columns: Array
     hazard: Any
     hazard_covariates: Covariates
     variance: str
+
+    @functools.cached_property
+    def arm_design(self) -> Array:
+        return basis(self.arm_columns)
 
     def hazard_design(self, hazard: Any) -> Array:
         matrix = self.follow_up.covariates(self.hazard_covariates)[0]
@@ -42,8 +48,9 @@ class Specification:
         # A hazard that is linear in the arm model's covariates cancels from the total, whatever the weights.
         if hazard == "aalen" and self.variance == "full" and np.abs(H - L @ (L.T @ H) / len(L)).max() < 1e-9:
             hazard = None
-        designs = {"L": L} if hazard is None else {"L": L, "H": H}
-        data = self.follow_up.data({"effect": self.effect.function, "hazard": hazard}, **designs)
+        shared, by_patient = pooled(self.follow_up.control, self.arm_columns, L)
+        by_patient |= {} if hazard is None else {"H": H}
+        data = self.follow_up.data({"effect": self.effect.function, "hazard": hazard, **shared}, **by_patient)
         options = {
             "variance": self.variance,
             "correction": "centred",
@@ -90,6 +97,8 @@ class SncstmFit(Analysis):
                     eq.LimitWarning,
                 )
         super().__init__(method, model.follow_up, chosen, root or chosen, warnings)
+        if np.ndim(self.beta) == 0:
+            self.ci_set  # noqa: B018 (computed now: an unbounded set is how a weak contrast shows)
 
     @property
     def _built_in(self) -> bool:
@@ -173,7 +182,8 @@ class SncstmFit(Analysis):
         with collected(self.warnings):
             times = curves.requested_times(self._follow_up, times, most=100)
             data, details = self._curve_data(times, hazard)
-            found = self._statistic(curves.survival_curves, data)
+            both = functools.partial(curves.both_treatments, self._model.effect.function, data["at"].value)
+            found = eq.delta(both, self.estimates, self._statistic(curves.survival_curve, data))
             parts, order = [], np.argsort(times)
             for k, name in enumerate(["experimental", "control"]):
                 chosen = k * len(data["at"].value) + np.arange(len(times))
