@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -68,3 +69,8 @@ def collected(texts: list[str], show: bool = True) -> Iterator[None]:
                 texts.append(str(one.message))
             if show or not ours:
                 warn(one.message, one.category)
+
+
+def printable(text: str) -> str:
+    """Text without the control characters by which a file could command a terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", text)

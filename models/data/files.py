@@ -16,6 +16,8 @@ from .table import Table, tidy
 from .text_files import read_text
 
 FilePath = str | os.PathLike[str]
+# Every input of this process, so that no output replaces one.
+files_read: set[Path] = set()
 _BY_FIRST_BYTES = {
     b"PK\x03\x04": "excel",
     b"PAR1": "parquet",
@@ -53,6 +55,7 @@ def read_table(source: Any, wanted: Sequence[str], form: Format, sheet: str | in
 def _read_file(path: Path, wanted: Sequence[str], form: Format, sheet: str | int | None) -> Table:
     if not path.is_file():
         raise eq.DataError(f"{path} is not a file{'' if path.exists() else ' that exists'}. Check the path.")
+    files_read.add(path.resolve())
     kind = "a table"
     try:
         check_file_size(path, path.stat().st_size)

@@ -77,7 +77,10 @@ class Comparison:
         return row.fit
 
     def _fits(self, kind: type) -> list[Any]:
-        return [row.fit for row in self._rows.values() if isinstance(row.fit, kind)]
+        return [row.fit for row in self._rows.values() if row.fit and isinstance(row.fit, kind)]
+
+    def _fit_or_none(self, method: str) -> Any:
+        return self._rows[method].fit if method in self._rows else None
 
     def summary(self) -> pd.DataFrame:
         """One row for each method. RPSFTM's ψ has columns of its own, since it is on another scale than β."""

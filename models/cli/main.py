@@ -1,0 +1,198 @@
+"""The command's flags. Nothing here imports JAX, so that --help is quick."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import eqsolve as eq
+
+from ..messages import printable
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    help="Analyse a randomised trial whose patients switch treatment.",
+    epilog="""\b
+Examples:
+  eqsolve demo
+  eqsolve analyze trial.csv --control placebo --switch-time switch_time --report report.html""",
+)
+
+
+def _flag(help: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=help, metavar=metavar, show_default=False)
+
+
+def _switch(name: str, help: str) -> Any:
+    return typer.Option(name, help=help)
+
+
+Text = str | None
+Methods = Annotated[Text, _flag("The rows to run, such as sncstm,ying. By default all.", "A,B")]
+Horizon = Annotated[float | None, _flag("The end of the analysis. By default the largest time.", "T")]
+Solver = Annotated[Text, _flag("newton (the root, the default), one-step or lbfgs.", "NAME")]
+AsPublished = Annotated[bool, _switch("--as-published", "Make the paper's own choices.")]
+Knots = Annotated[Text, _flag("Also fit an effect that is linear between these times.", "T1,T2")]
+Spline = Annotated[bool, _switch("--spline", "Use the knots for a natural cubic spline.")]
+Curves = Annotated[
+    bool, _switch("--curves", "Add B(t) with its tests, survival, restricted means and IPCW weights.")
+]
+Times = Annotated[Text, _flag("The times at which to give the curves.", "T1,T2")]
+Json = Annotated[bool, _switch("--json", "Print JSON, and nothing else.")]
+Report = Annotated[Path | None, _flag("Write a self-contained HTML report.", "FILE")]
+Csv = Annotated[Path | None, _flag("Write the table of results.", "FILE")]
+CsvFolder = Annotated[Path | None, _flag("Write every table into this folder.", "FOLDER")]
+Device = Annotated[Text, _flag("cpu or gpu.", "NAME")]
+Cache = Annotated[bool, _switch("--cache/--no-cache", "Keep compiled code in the user's cache folder.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"eqsolve {eq.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Only here to carry --version."""
+
+
+@app.command(
+    epilog="""\b
+Examples:
+  eqsolve demo --report demo.html
+  eqsolve demo --patients 2000 --knots 300,600 --methods sncstm"""
+)
+def demo(
+    patients: Annotated[int, typer.Option(min=20, max=2_000_000, help="The size of the trial.")] = 578,
+    seed: Annotated[int, typer.Option(min=0, help="For the trial, the bands and the sup tests.")] = 0,
+    methods: Methods = None,
+    horizon: Horizon = None,
+    solver: Solver = None,
+    as_published: AsPublished = False,
+    knots: Knots = None,
+    spline: Spline = False,
+    curves: Curves = False,
+    times: Times = None,
+    json: Json = False,
+    report: Report = None,
+    csv: Csv = None,
+    csv_folder: CsvFolder = None,
+    device: Device = None,
+    cache: Cache = True,
+) -> None:
+    """Analyse a simulated trial, and show the estimates beside the true value."""
+    _run(locals() | {"covariates": "refractory,lines,male,age"})
+
+
+@app.command(
+    epilog="""\b
+Examples:
+  eqsolve analyze trial.csv --arm arm --control placebo --time time --event event \\
+      --switch-time switch_time --progression-time progression_time --covariates age,sex
+  eqsolve analyze trial.xlsx --sheet OS --control 0 --switch-time xo --no-switch 0 --json
+  eqsolve analyze adtte.xpt --adsl adsl.xpt --paramcd OS --control Placebo --switch-time XODT \\
+      --report report.html"""
+)
+def analyze(
+    file: Annotated[Path, typer.Argument(help="CSV, TSV, R table, Excel, SAS, Stata, SPSS or Parquet.")],
+    arm: Annotated[Text, _flag("The randomised arm. By default arm or TRT01P.", "COLUMN")] = None,
+    control: Annotated[
+        Text, _flag("The control arm, unless it is called control or placebo.", "LABEL")
+    ] = None,
+    time: Annotated[Text, _flag("The end of follow-up. By default time or AVAL.", "COLUMN")] = None,
+    event: Annotated[Text, _flag("1 for the event, 0 for censoring. By default event.", "COLUMN")] = None,
+    event_value: Annotated[Text, _flag("The value that marks an event, for other codings.", "VALUE")] = None,
+    censored: Annotated[Text, _flag("In place of --event: 0 for the event, as in CNSR.", "COLUMN")] = None,
+    switch_time: Annotated[Text, _flag("The time of the switch; empty for never.", "COLUMN")] = None,
+    no_switch: Annotated[float | None, _flag("The switch time that means never, such as 0.", "VALUE")] = None,
+    switched: Annotated[Text, _flag("Who switched. A switch time of 0 then means at once.", "COLUMN")] = None,
+    progression_time: Annotated[Text, _flag("The time of progression, for IPCW.", "COLUMN")] = None,
+    censor_time: Annotated[Text, _flag("Each patient's data cut-off, for RPSFTM.", "COLUMN")] = None,
+    id: Annotated[Text, _flag("The patient's id. By default id, USUBJID or the like.", "COLUMN")] = None,
+    covariates: Annotated[Text, _flag("Baseline covariates. Text columns become factors.", "A,B")] = None,
+    formula: Annotated[Text, _flag("The covariates as a formula, such as 'age * sex'.", "TERMS")] = None,
+    arm_covariates: Annotated[Text, _flag("Other covariates for the SNCSTM's arm model.", "A,B")] = None,
+    hazard_covariates: Annotated[Text, _flag("Other covariates for its hazard model.", "A,B")] = None,
+    complete_cases: Annotated[
+        bool, _switch("--complete-cases", "Leave out patients with a missing covariate.")
+    ] = False,
+    sheet: Annotated[Text, _flag("The workbook's sheet.", "NAME")] = None,
+    encoding: Annotated[Text, _flag("The code page, such as cp1250.", "NAME")] = None,
+    delimiter: Annotated[Text, _flag("The separator: a character, tab or space.", "CHAR")] = None,
+    decimal: Annotated[Text, _flag("The decimal mark: . or ,", "CHAR")] = None,
+    adsl: Annotated[Path | None, _flag("The ADSL that goes with an ADTTE.", "FILE")] = None,
+    paramcd: Annotated[Text, _flag("The ADTTE's endpoint, such as OS.", "CODE")] = None,
+    origin: Annotated[
+        Text, _flag("The date of randomisation (day 1), where times are dates.", "COLUMN")
+    ] = None,
+    date_order: Annotated[Text, _flag("dmy or mdy, for dates such as 01/02/2024.", "ORDER")] = None,
+    long: Annotated[
+        Path | None, _flag("A table with a row for each change during follow-up.", "FILE")
+    ] = None,
+    long_start: Annotated[
+        Text, _flag("Its times from which a row holds. By default start.", "COLUMN")
+    ] = None,
+    long_treatment: Annotated[
+        Text, _flag("Its treatment taken, in place of --switch-time.", "COLUMN")
+    ] = None,
+    confounders: Annotated[Text, _flag("Its time-varying confounders, for IPCW.", "A,B")] = None,
+    methods: Methods = None,
+    horizon: Horizon = None,
+    solver: Solver = None,
+    start: Annotated[Text, _flag("The one-step start: recursion or adjusted-recursion.", "NAME")] = None,
+    hazard: Annotated[Text, _flag("aalen (the default), monotone-aalen, cox or none.", "NAME")] = None,
+    variance: Annotated[Text, _flag("full (the default) or plug-in.", "NAME")] = None,
+    truncate: Annotated[
+        float | None, _flag("Cut this share from each tail of the IPCW weights.", "SHARE")
+    ] = None,
+    recensor: Annotated[bool, _switch("--recensor/--no-recensor", "RPSFTM's recensoring.")] = True,
+    as_published: AsPublished = False,
+    knots: Knots = None,
+    spline: Spline = False,
+    effect: Annotated[
+        Text, _flag("Also fit the models.Effect of this name in your Python file.", "FILE.py:NAME")
+    ] = None,
+    curves: Curves = False,
+    times: Times = None,
+    seed: Annotated[int, typer.Option(min=0, help="For the bands and the sup tests.")] = 0,
+    json: Json = False,
+    report: Report = None,
+    csv: Csv = None,
+    csv_folder: CsvFolder = None,
+    device: Device = None,
+    cache: Cache = True,
+) -> None:
+    """Analyse a trial's file: one row for each patient, or a CDISC ADTTE."""
+    _run(locals())
+
+
+def _run(flags: dict[str, Any]) -> None:
+    from .startup import prepare_jax
+
+    prepare_jax(flags.pop("cache"))
+    from .run import run
+
+    try:
+        status = run({name: value for name, value in flags.items() if value is not None})
+    except eq.EqsolveError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        status = 2
+    raise typer.Exit(status)
+
+
+def main() -> None:
+    """The entry point."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a console's code page may lack β
+    app()

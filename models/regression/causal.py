@@ -1,0 +1,150 @@
+"""The effect of a binary treatment: standardisation, weighting, both at once, and g-estimation."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.nn import sigmoid as expit
+
+import eqsolve as eq
+
+from ..arrays import Array, Data
+from ..data.table import Table
+from ..messages import PositivityWarning, warn
+from .formulas import Terms, complete_numbers, sides, solve_options
+from .regressions import FAMILIES, glm_data, glm_equation
+
+_EFFECTS = ["difference", "mean if treated", "mean if untreated"]
+_LARGE_WEIGHT = 100.0
+
+
+@eq.equation
+def propensity_equation(alpha: Array, unit: Data) -> Array:
+    return unit["w"] * (unit["a"] - expit(unit["w"] @ alpha))
+
+
+PROPENSITY = {"alpha": eq.Nuisance(propensity_equation, lambda data: np.zeros(data["w"].shape[1]))}
+OUTCOME = {"beta": eq.Nuisance(glm_equation, lambda data: data["outcome_start"])}
+
+
+def _means(theta: Array, outcomes: Array) -> Array:
+    """θ is the difference, then the means of the treated and the untreated `outcomes`."""
+    return jnp.concatenate([outcomes[:1] - outcomes[1:], outcomes]) - theta
+
+
+def _predicted(unit: Data, beta: Array) -> Array:
+    return FAMILIES[unit["family"]].mean(unit["x_if"] @ beta)
+
+
+def _inverse_probability(unit: Data, alpha: Array) -> Array:
+    return jnp.stack([unit["a"] / expit(unit["w"] @ alpha), (1 - unit["a"]) / expit(-unit["w"] @ alpha)])
+
+
+@eq.equation(nuisances=OUTCOME)
+def g_formula_equation(theta: Array, unit: Data, beta: Array) -> Array:
+    return _means(theta, _predicted(unit, beta))
+
+
+@eq.equation(nuisances=PROPENSITY)
+def ipw_equation(theta: Array, unit: Data, alpha: Array) -> Array:
+    return _means(theta, _inverse_probability(unit, alpha) * unit["y"])
+
+
+@eq.equation(nuisances=PROPENSITY | OUTCOME)
+def aipw_equation(theta: Array, unit: Data, alpha: Array, beta: Array) -> Array:
+    predicted = _predicted(unit, beta)
+    return _means(theta, predicted + _inverse_probability(unit, alpha) * (unit["y"] - predicted))
+
+
+@eq.equation(nuisances=PROPENSITY)
+def g_estimation_equation(psi: Array, unit: Data, alpha: Array) -> Array:
+    untreated = unit["y"] - unit["a"] * unit["v"] @ psi
+    return unit["v"] * (unit["a"] - expit(unit["w"] @ alpha)) * untreated
+
+
+def g_formula(
+    frame: pd.DataFrame, outcome_model: str, treatment: str, family: str = "linear", **options: Any
+) -> eq.Fit:
+    """The mean of the outcome model's predictions with `treatment` set to 1 and to 0, and the difference."""
+    table = _with_binary(frame, treatment)
+    data = _outcome_data(table, outcome_model, treatment, family)
+    return eq.solve(g_formula_equation, data, np.zeros(3), names=_EFFECTS, **solve_options(frame, options))
+
+
+def ipw(frame: pd.DataFrame, outcome: str, treatment_model: str, **options: Any) -> eq.Fit:
+    """Horvitz and Thompson's means of y a / π and y (1 − a) / (1 − π), with a logistic model such as `"a ~ w"`."""
+    table = _with_binary(frame, sides(treatment_model)[0])
+    data = _treatment_data(table, treatment_model) | {"y": complete_numbers(table, outcome)}
+    return _weighted(ipw_equation, data, table, solve_options(frame, options))
+
+
+def aipw(
+    frame: pd.DataFrame, outcome_model: str, treatment_model: str, family: str = "linear", **options: Any
+) -> eq.Fit:
+    """The doubly robust means of m(a, x) + (y − m(a, x)) / P(a | w), and their difference."""
+    treatment = sides(treatment_model)[0]
+    table = _with_binary(frame, treatment)
+    data = _outcome_data(table, outcome_model, treatment, family) | _treatment_data(table, treatment_model)
+    return _weighted(aipw_equation, data, table, solve_options(frame, options))
+
+
+def g_estimation(
+    frame: pd.DataFrame, outcome: str, treatment_model: str, modifiers: str = "1", **options: Any
+) -> eq.Fit:
+    """Robins's linear structural mean model, E(Y − Y⁰ | a, w) = a v'ψ, by Σ v (a − π)(y − a v'ψ) = 0.
+
+    `modifiers` is the formula for v; by default the effect is the same for everyone.
+    """
+    table = _with_binary(frame, sides(treatment_model)[0])
+    terms = Terms.of(table, modifiers)
+    data = _treatment_data(table, treatment_model) | {
+        "y": complete_numbers(table, outcome),
+        "v": terms.matrix(),
+    }
+    start = np.zeros(len(terms.names))
+    return eq.solve(g_estimation_equation, data, start, names=terms.names, **solve_options(frame, options))
+
+
+def _with_binary(frame: pd.DataFrame, treatment: str) -> Table:
+    table = Table.of(frame)
+    treated = table.flags(treatment, "Code the treatment as 1 and 0.")
+    if treated.all() or not treated.any():
+        raise eq.DataError(f"Column {treatment!r} has only one treatment, so there is nothing to compare.")
+    return _setting(table, treatment, treated * 1.0)
+
+
+def _setting(table: Table, column: str, value: Array) -> Table:
+    frame = table.frame.copy()
+    frame[table.find(column)] = value
+    return dataclasses.replace(table, frame=frame)
+
+
+def _treatment_data(table: Table, formula: str) -> Data:
+    treatment, right = sides(formula)
+    return {"a": table.numbers(treatment), "w": Terms.of(table, right).matrix()}
+
+
+def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> Data:
+    data, start, terms = glm_data(table, formula, family)
+    x_if = np.stack([terms.matrix(_setting(table, treatment, value)) for value in (1.0, 0.0)], axis=1)
+    if np.array_equal(x_if[:, 0], x_if[:, 1]):
+        raise eq.DataError(
+            f"The outcome model {formula!r} does not hold the treatment {treatment!r}. Add it."
+        )
+    return data | {"x_if": x_if, "outcome_start": eq.Shared(start)}
+
+
+def _weighted(equation: eq.Equation, data: Data, table: Table, options: dict[str, Any]) -> eq.Fit:
+    fit = eq.solve(equation, data, np.zeros(3), names=_EFFECTS, **options)
+    sampling = {key: options.get(key) for key in ("weights", "counts", "device")}
+    alpha = eq.solve(propensity_equation, data, np.zeros(data["w"].shape[1]), **sampling).params
+    weight = 1 + np.exp((1 - 2 * data["a"]) * (data["w"] @ alpha))
+    if (large := weight > _LARGE_WEIGHT).any():
+        warn(
+            f"Positivity is doubtful: the inverse-probability weight is above {_LARGE_WEIGHT:g} in {table.where(large)}, "
+            f"up to {weight.max():.3g}. Restrict the population to where both treatments occur.",
+            PositivityWarning,
+        )
+    return fit

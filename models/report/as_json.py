@@ -1,0 +1,115 @@
+"""A comparison as strict JSON."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..messages import collected
+from ..switching.analysis import Analysis
+from ..switching.compare import Comparison, Row
+from ..switching.ipcw import IpcwFit
+from ..switching.methods import METHODS, NAIVE
+from ..switching.rpsftm import RpsftmFit
+from ..switching.sncstm_fit import SncstmFit
+from ..switching.ying import YingFit
+from .details import Detail
+
+_ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survival_ratio_ci"]
+
+
+def to_json(comparison: Comparison, details: dict[str, Detail]) -> str:
+    """An unbounded end or a missing value is null."""
+    trial, results = comparison.trial, []
+    for row in comparison._rows.values():
+        estimand = METHODS[row.method].estimand
+        result = {
+            "method": row.method,
+            "status": row.status,
+            "estimand": estimand,
+            "prone_to_selection_bias": estimand == NAIVE,
+        }
+        result |= dict.fromkeys(_ALWAYS_PRESENT) | _numbers(row.fit) | _detail(details.get(row.method))
+        if row.method == "sncstm" and comparison._effect:
+            result["effect"] = _effect(comparison._effect) | _detail(details.get("effect"))
+        results.append(result | {"reason": row.reason, "warnings": row.warnings})
+    document = {
+        "schema": 1,
+        "horizon": comparison.horizon,
+        "supported_until": comparison._follow_up.supported_until,
+        "true_beta": trial.true_beta,
+        "trial": trial.summary().assign(label=trial.arms),
+        "warnings": comparison.warnings,
+        "results": results,
+    }
+    return json.dumps(_plain(document), indent=2, allow_nan=False)
+
+
+def _numbers(fit: Any) -> dict[str, Any]:
+    if isinstance(fit, RpsftmFit):
+        return {
+            "p": fit.p,
+            "psi": fit.psi,
+            "psi_ci": fit.ci,
+            "psi_ci_set": fit.ci_set,
+            "psi_roots": fit.roots,
+            "recensored": fit.recensored,
+        }
+    if not isinstance(fit, Analysis):
+        return {}
+    found = {"beta": fit.beta, "se": fit.se, "p": fit.p, "ci": fit.ci, "ci_set": fit.ci_set} | _ratio(fit)
+    if isinstance(fit, SncstmFit):
+        found |= {
+            "start": fit.start,
+            "one_step": fit.one_step,
+            "root": fit.root,
+            "limit_times": fit.limit_times,
+        }
+    if isinstance(fit, IpcwFit):
+        found |= {
+            "switch_models": fit.switch_models.assign(diverging=np.isinf(fit.switch_models["coef"])),
+            "weights": fit.weight_summary,
+        }
+    if isinstance(fit, YingFit):
+        found["contrast_lost_at"] = fit.contrast_lost_at
+    return found
+
+
+def _ratio(fit: Analysis) -> dict[str, Any]:
+    with collected([], show=False):
+        ratio = fit.survival_ratio()
+    return {"survival_ratio": float(ratio), "survival_ratio_ci": ratio.ci}
+
+
+def _effect(row: Row) -> dict[str, Any]:
+    found: dict[str, Any] = {"status": row.status, "reason": row.reason, "warnings": row.warnings}
+    if fit := row.fit:
+        found |= {
+            "theta": fit.beta,
+            "theta_se": fit.se,
+            "cov": fit.cov,
+            "theta_one_step": fit.one_step,
+            "theta_root": fit.root,
+        }
+        found |= _ratio(fit)
+    return found
+
+
+def _detail(detail: Detail | None) -> dict[str, Any]:
+    return {**detail.tables, **detail.p_values} if detail else {}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return _plain(
+            (value if value.index.names[0] else value.rename_axis("name")).reset_index().to_dict("records")
+        )
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,63 @@
+"""What a comparison can show beyond its table: B(t), survival without switching, and their tests."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..messages import collected
+from ..switching.compare import Comparison
+from ..switching.sncstm_fit import SncstmFit
+from ..switching.ying import YingFit
+
+
+@dataclasses.dataclass
+class Detail:
+    """Tables and tests of one fit. One that fails is left out, and the fit's warnings say why."""
+
+    tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+    p_values: dict[str, float] = dataclasses.field(default_factory=dict)
+
+
+def details(comparison: Comparison, times: Any, seed: int, curves: bool) -> dict[str, Detail]:
+    """By the name of the row: `effect` for the time-varying fit, and with `curves` also `sncstm` and `ying`."""
+    if times is None:
+        times = min(comparison.horizon, comparison._follow_up.time.max()) * np.arange(1, 7) / 6
+    fits = {name: comparison._fit_or_none(name) for name in ("ying", "sncstm") if curves} | {
+        "effect": comparison.time_varying
+    }
+    return {name: detail_of(fit, times, seed) for name, fit in fits.items() if fit}
+
+
+def detail_of(fit: SncstmFit | YingFit, times: Any, seed: int) -> Detail:
+    tables: dict[str, Any] = {"cumulative_effect": functools.partial(fit.cumulative_effect, times, seed=seed)}
+    tests: dict[str, Any] = {}
+    if isinstance(fit, YingFit):
+        tests = {
+            "no_effect_p": lambda: fit.no_effect_test(seed).p,
+            "constancy_p": lambda: fit.constancy_test(seed).p,
+        }
+    else:
+        tables |= {
+            "survival": functools.partial(fit.survival, times, seed=seed),
+            "restricted_mean": fit.restricted_mean,
+        }
+        if np.ndim(fit.beta):
+            tables, tests = {"parameters": fit.summary, **tables}, {"no_effect_p": lambda: fit.p}
+        if np.size(fit.beta) > 1:
+            tests["constancy_p"] = lambda: fit.constancy_test().p
+    detail = Detail()
+    for found, jobs in ((detail.tables, tables), (detail.p_values, tests)):
+        for name, job in jobs.items():
+            try:
+                with collected(fit.warnings, show=False):
+                    found[name] = job()
+            except eq.DataError:
+                raise
+            except eq.EqsolveError as error:
+                fit.warnings.append(f"No {name.replace('_', ' ')}: {error}")
+    return detail

@@ -1,0 +1,147 @@
+"""The report: one HTML file that needs no network."""
+
+import base64
+import datetime
+import functools
+import hashlib
+import io
+import platform
+import warnings
+from collections.abc import Callable
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+import eqsolve as eq
+
+from ..data.files import FilePath
+from ..messages import collected
+from ..switching import diagnostics
+from ..switching.compare import Comparison
+from ..switching.ipcw import IpcwFit
+from ..switching.methods import ESTIMANDS, METHODS
+from ..switching.ying import ying
+from . import plots, wording
+from .details import detail_of, details
+from .files import check_target, write_whole
+
+
+def write_report(comparison: Comparison, path: FilePath, *, seed: int = 0) -> None:
+    """Write the report of a comparison. `seed` is for the simultaneous bands and the sup tests."""
+    if not isinstance(comparison, Comparison):
+        raise eq.DataError(
+            f"The report needs the result of models.compare, but got {type(comparison).__name__}."
+        )
+    check_target(path)
+    source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"table": _table, "p": wording.p_value}
+    further: list[str] = []
+    with collected(further, show=False):
+        content = _content(comparison, seed)
+    notes = comparison._grouped_notes()
+    notes |= {text: ["figures"] for text in further if text not in notes}
+    write_whole(
+        path,
+        environment.from_string(source).render(content, notes=notes, methods=METHODS, estimands=ESTIMANDS),
+    )
+
+
+def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
+    trial, follow_up, options = comparison.trial, comparison._follow_up, comparison._options
+    found, recursion = details(comparison, None, seed, curves=True), comparison._fit_or_none("ying")
+    if "ying" not in comparison._rows:
+        try:
+            recursion = ying(trial, horizon=options.get("horizon"), device=options.get("device"))
+            found["ying"] = detail_of(recursion, comparison.horizon, seed)
+        except eq.EqsolveError:
+            recursion = None
+    main = comparison._fit_or_none("sncstm") or comparison._fit_or_none("sncstm-unadjusted")
+    weighted, varying = comparison._fits(IpcwFit), comparison.time_varying
+    drawings: dict[str, tuple[Callable[..., Any], Any]] = {
+        "forest_beta": (functools.partial(plots.forest, scale="beta"), comparison),
+        "forest_ratio": (plots.forest, comparison),
+        "pathways": (plots.pathways, trial),
+        "survival": (functools.partial(plots.survival, seed=seed), main),
+        "by_method": (plots.survival_by_method, comparison),
+        "recursion": (functools.partial(plots.cumulative_effect, seed=seed), recursion),
+        "extrapolation": (plots.extrapolation, comparison),
+        "balance": (plots.arm_balance, main),
+        "p_values": (plots.p_value_function, main),
+        **{fit.method: (plots.weights, fit) for fit in weighted},
+    }
+    if varying:
+        drawings["varying"] = (functools.partial(plots.cumulative_effect, seed=seed), varying)
+    heights = {"pathways": 6.0}
+    figures = {
+        name: _figure(*drawings[name], heights.get(name, 3.6))
+        for name in eq.progress(list(drawings), "Drawing")
+    }
+    return {
+        "comparison": comparison,
+        "trial": trial,
+        "arms": trial.summary().assign(label=trial.arms).set_index("label", append=True),
+        "follow_up": follow_up,
+        "groups": wording.grouped_rows(comparison),
+        "wording": wording,
+        "figures": figures,
+        "details": found,
+        "weighted": weighted,
+        "dropout": diagnostics.dropout(follow_up, options.get("covariates")),
+        "files": {Path(name).name: digest for name, digest in trial._files.items()},
+        "table_digest": ""
+        if trial._files
+        else hashlib.sha256(trial.frame.to_csv(index=False).encode()).hexdigest(),
+        "options": {name: _shown(value) for name, value in (trial._options | options).items()},
+        "versions": _versions(),
+        "seed": seed,
+        "date": datetime.date.today().isoformat(),
+    }
+
+
+def _figure(plot: Callable[..., Any], subject: Any, height: float) -> dict[str, str]:
+    """The figure as a data address, or the reason why there is none."""
+    if subject is None:
+        return {"reason": "Its method was not run, or has no result."}
+    figure, image = Figure(figsize=(8, height), layout="constrained"), io.BytesIO()
+    try:
+        with (
+            matplotlib.rc_context({"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none"}),
+            warnings.catch_warnings(),
+        ):
+            warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
+            plot(subject, figure.subplots())
+            figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    except eq.EqsolveError as error:
+        return {"reason": str(error)}
+    return {"source": "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()}
+
+
+def _table(frame: pd.DataFrame) -> Any:
+    def cell(value: float) -> str:
+        return "diverges" if np.isinf(value) and "coef" in frame else f"{value:.4g}"
+
+    names = {"se": "s.e.", "cv": "c.v."}
+    frame = frame.rename(columns=lambda name: names.get(name, name.replace("_", " "))).rename_axis(
+        [None] * frame.index.nlevels
+    )
+    return Markup(frame.to_html(float_format=cell, na_rep="", border=0, escape=True))
+
+
+def _shown(value: Any) -> str:
+    function = getattr(value, "function", value)
+    return getattr(function, "__name__", None) or (value if isinstance(value, str) else repr(value))
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pandas", "scipy")}
+    return {"eqsolve": eq.__version__, "Python": platform.python_version(), **libraries}

@@ -1,0 +1,317 @@
+"""Plots. Each takes matplotlib axes, or makes them, and returns them.
+
+The colours are Okabe and Ito's, which colour-blind readers can tell apart, and lines differ in dashes too.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+import eqsolve as eq
+
+from ..data.trial import Trial
+from ..messages import choose, collected
+from ..switching import diagnostics
+from ..switching.analysis import Analysis
+from ..switching.compare import Comparison
+from ..switching.ipcw import IpcwFit
+from ..switching.methods import HYPOTHETICAL, METHODS, NAIVE, POLICY
+from ..switching.rpsftm import RpsftmFit
+from ..switching.sncstm_fit import SncstmFit
+from ..switching.ying import YingFit
+
+__all__ = [
+    "arm_balance",
+    "cumulative_effect",
+    "extrapolation",
+    "forest",
+    "p_value_function",
+    "pathways",
+    "survival",
+    "survival_by_method",
+    "weights",
+]
+
+ORANGE, SKY, GREEN, BLUE, RED, PINK, GREY = (
+    "#E69F00",
+    "#56B4E9",
+    "#009E73",
+    "#0072B2",
+    "#D55E00",
+    "#CC79A7",
+    "#666666",
+)
+_ARM_COLOURS = {"control": RED, "experimental": BLUE}
+_MOST_PATHWAYS = 150
+
+
+def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "ratio") -> Axes:
+    """Each method's survival ratio, or with `scale="beta"` its β, with the 95% interval. Arrows mark cut ends."""
+    choose("scale", scale, ["ratio", "beta"])
+    ax, fits, truth = _axes(ax), comparison._fits(Analysis), comparison.trial.true_beta
+    if not fits:
+        raise eq.DataError("No method gave an estimate of β, so there is nothing to plot.")
+    values = np.array([[fit.beta, *fit.ci] for fit in fits])
+    widths = (values[:, 2] - values[:, 1])[np.isfinite(values).all(axis=1)]
+    # One very wide interval must not squeeze the others into a point.
+    reach = 2.5 * np.median(widths) if len(widths) else 4 * max(fit.se for fit in fits)
+    centre = np.median(values[:, 0])
+    low, high = min(max(np.nanmin(values), centre - reach), 0), max(min(np.nanmax(values), centre + reach), 0)
+
+    def place(beta: Any) -> Any:
+        return np.exp(np.clip(np.multiply(beta, comparison.horizon), -200, 200)) if scale == "ratio" else beta
+
+    styles = {POLICY: (GREY, "s"), NAIVE: (ORANGE, "D"), HYPOTHETICAL: (BLUE, "o")}
+    for k, (fit, row) in enumerate(zip(fits, values, strict=True)):
+        (colour, marker), shown = styles[METHODS[fit.method].estimand], place(row.clip(low, high))
+        ax.plot(shown[1:], [k, k], color=colour)
+        ax.plot(
+            shown[:1] if low <= row[0] <= high else [], [k] * int(low <= row[0] <= high), marker, color=colour
+        )
+        for end, arrow, cut in ((1, "<", row[1] < low), (2, ">", row[2] > high)):
+            ax.plot([shown[end]] * int(cut), [k] * int(cut), arrow, color=colour)
+    ax.axvline(place(0.0), color="black", linewidth=0.8)
+    if truth is not None:
+        ax.axvline(place(truth), color=GREEN, linestyle="--", label="True value")
+        _legend(ax, loc="lower right", bbox_to_anchor=(1, 0.98))
+    ax.set_yticks(
+        range(len(fits)), [fit.method + " (naive)" * (METHODS[fit.method].estimand == NAIVE) for fit in fits]
+    )
+    ax.set_ylim(len(fits) - 0.5, -0.5)
+    if scale == "ratio":
+        ax.set_xscale("log")
+        if place(high) / place(low) < 8:
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(6))
+        ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+    else:
+        ax.ticklabel_format(axis="x", scilimits=(-2, 3))
+    ax.set_xlabel(
+        f"Survival ratio at time {comparison.horizon:g}" if scale == "ratio" else "β, per unit of time"
+    )
+    return ax
+
+
+def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
+    """A line for each patient, coloured by the treatment taken. A large arm is thinned evenly to 150."""
+    ax, offset, middles = _axes(ax), 0, []
+    for arm in (~trial._control, trial._control):
+        patients = np.flatnonzero(arm)[np.lexsort((-trial._switches[arm, 0], -trial._time[arm]))]
+        patients = patients[np.unique(np.linspace(0, len(patients) - 1, _MOST_PATHWAYS).astype(int))]
+        y, end = offset + np.arange(len(patients)), trial._time[patients]
+        edges = np.column_stack([0 * end, np.minimum(trial._switches[patients], end[:, None]), end])
+        for k in range(edges.shape[1] - 1):
+            colour = ORANGE if trial._control[patients[0]] == (k % 2 == 0) else SKY
+            ax.hlines(y, edges[:, k], edges[:, k + 1], color=colour, linewidth=1)
+        if trial._progression is not None:
+            seen = np.isfinite(trial._progression[patients])
+            ax.plot(trial._progression[patients][seen], y[seen], "|", color=GREY, markersize=2.5)
+        ax.plot(end[trial._event[patients]], y[trial._event[patients]], ".", color="black", markersize=2.5)
+        middles.append(y.mean())
+        offset += len(patients) + max(2, len(patients) // 12)
+    ax.plot([], [], color=ORANGE, label=f"On {trial.arms[0]}")
+    ax.plot([], [], color=SKY, label=f"On {trial.arms[1]}")
+    if trial._progression is not None:
+        ax.plot([], [], "|", color=GREY, label="Progression")
+    ax.plot([], [], ".", color="black", label="Event")
+    ax.set_yticks(middles, ["Experimental arm", "Control arm"], rotation=90, va="center")
+    ax.set_xlabel("Time")
+    return _legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+
+
+def survival(fit: SncstmFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
+    """Both arms' Kaplan-Meier curves, and the predicted control curve without switching with its bands."""
+    ax, curve = _axes(ax), fit.survival(seed=seed)
+    _observed(ax, fit)
+    times, style = curve.index, {"color": GREEN, "linewidth": 0, "step": "post"}
+    ax.fill_between(
+        times,
+        curve["control_band_lower"],
+        curve["control_band_upper"],
+        alpha=0.12,
+        label="Simultaneous 95% band",
+        **style,
+    )
+    ax.fill_between(
+        times, curve["control_lower"], curve["control_upper"], alpha=0.25, label="Pointwise 95% band", **style
+    )
+    ax.step(
+        [0, *times],
+        [1, *curve["control"]],
+        where="post",
+        color=GREEN,
+        linestyle="--",
+        label="Control, had nobody switched",
+    )
+    return _over_time(ax, fit, "Survival", loc="best")
+
+
+def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
+    """The control curve without switching under each method: exp(−βt) times survival on experimental treatment.
+
+    That is the experimental arm's Kaplan-Meier curve or, if patients switch there too, the SNCSTM's estimate.
+    """
+    ax, follow_up = _axes(ax), comparison._follow_up
+    fits = [fit for fit in comparison._fits(Analysis) if fit.method != "treatment-policy"]
+    if not fits:
+        raise eq.DataError(
+            "No method that adjusts for switching gave an estimate, so there is nothing to plot."
+        )
+    reference = _observed(ax, fits[0], colour="black")["experimental"]
+    if np.isfinite(follow_up.switches[~follow_up.control]).any():
+        with collected([], show=False):
+            reference = comparison["sncstm"].survival()["experimental"]
+    styles = zip(
+        itertools.cycle([ORANGE, SKY, GREEN, BLUE, RED, PINK]),
+        itertools.cycle(["--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))]),
+    )
+    for fit, (colour, dashes) in zip(fits, styles, strict=False):
+        raw = reference.to_numpy() * np.exp(np.minimum(-fit.beta * reference.index.to_numpy(), 50))
+        shown = np.minimum.accumulate(np.minimum(raw, 1))
+        label = fit.method + " (kept from rising)" * bool(np.any(raw > shown + 1e-9))
+        ax.step(
+            reference.index, shown, where="post", color=colour, linestyle=dashes, linewidth=1.2, label=label
+        )
+    for fit in comparison._fits(RpsftmFit):
+        curve = fit.survival()["control"]
+        ax.step(curve.index, curve, where="post", color=GREY, linestyle=":", label="rpsftm")
+    return _over_time(ax, fits[0], "Survival", loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
+    """B(t) with its pointwise and simultaneous bands. The recursion's ends where the arms cease to differ."""
+    ax, curve = _axes(ax), fit.cumulative_effect(seed=seed)
+    steps = isinstance(fit, YingFit)
+    if isinstance(fit, YingFit) and fit.contrast_lost_at and fit.contrast_lost_at > curve.index[0]:
+        curve = curve[curve.index < fit.contrast_lost_at]
+    style: dict[str, Any] = {"color": BLUE, "linewidth": 0, "step": "post" if steps else None}
+    ax.fill_between(
+        curve.index,
+        curve["band_lower"],
+        curve["band_upper"],
+        alpha=0.12,
+        label="Simultaneous 95% band",
+        **style,
+    )
+    ax.fill_between(
+        curve.index, curve["lower"], curve["upper"], alpha=0.25, label="Pointwise 95% band", **style
+    )
+    ax.plot(
+        [0, *curve.index],
+        [0, *curve["B"]],
+        color=BLUE,
+        drawstyle="steps-post" if steps else "default",
+        label="B(t)",
+    )
+    if steps:
+        ax.plot(
+            [0, curve.index[-1]],
+            [0, fit.beta * curve.index[-1]],
+            color=RED,
+            linestyle="--",
+            label="Constant effect",
+        )
+    ax.axhline(0, color="black", linewidth=0.8)
+    return _over_time(ax, fit, "B(t), the log of the survival ratio", end=curve.index[-1], loc="upper left")
+
+
+def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
+    """The share of control patients still on control treatment, with death as a competing event."""
+    ax, states = _axes(ax), diagnostics.control_states(fit._follow_up)
+    labels = ["Still on control treatment", "Switched", "Event before any switch"]
+    ax.stackplot(
+        states.index, states.to_numpy().T, colors=[ORANGE, SKY, "#bbbbbb"], labels=labels, step="post"
+    )
+    ax.set_ylim(0, 1)
+    return _over_time(
+        ax, fit, "Share of the control arm", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2
+    )
+
+
+def arm_balance(fit: SncstmFit, ax: Axes | None = None) -> Axes:
+    """The mean of Ê(Z | T(0) ≥ t, L) over time, which is flat if the model holds."""
+    ax, means, share = _axes(ax), fit.arm_balance(), fit._follow_up.control.mean()
+    ax.plot(means.index, means, color=BLUE, label="Fitted, with the effect taken out")
+    ax.axhline(share, color=GREY, linestyle="--", label="Share randomised to control")
+    ax.set_ylim(min(share - 0.1, means.min() - 0.02), max(share + 0.1, means.max() + 0.02))
+    return _over_time(ax, fit, "Mean probability of the control arm", loc="best")
+
+
+def weights(fit: IpcwFit, ax: Axes | None = None) -> Axes:
+    """The IPCW weights of those at risk over time: median, quartiles and range, in each arm with switches."""
+    ax, table = _axes(ax), fit.weights_over_time()
+    for arm in table.index.unique("arm"):
+        part, colour = table.loc[arm], _ARM_COLOURS[arm]
+        ax.fill_between(part.index, part["min"], part["max"], color=colour, alpha=0.12, linewidth=0)
+        ax.fill_between(part.index, part["q1"], part["q3"], color=colour, alpha=0.3, linewidth=0)
+        ax.plot(
+            part.index,
+            part["median"],
+            color=colour,
+            linestyle="-" if arm == "control" else "--",
+            label=f"{arm.capitalize()} arm",
+        )
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+    return _over_time(ax, fit, "Weight: median, quartiles and range", loc="upper left")
+
+
+def p_value_function(fit: Analysis, ax: Axes | None = None) -> Axes:
+    """The p-value as a function of β. The interval is where it lies above 0.05."""
+    if np.ndim(fit.beta):
+        raise eq.DataError("The p-value function needs a constant effect.")
+    ax, curve = _axes(ax), diagnostics.p_value_function(fit)
+    ax.plot(curve.index, curve, color=BLUE, label="p-value")
+    ax.axhline(0.05, color=RED, linestyle="--", label="0.05")
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set(xlabel="β, per unit of time", ylabel="p-value", ylim=(0, 1.02))
+    ax.ticklabel_format(axis="x", scilimits=(-2, 3))
+    return _legend(ax, loc="upper right")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _legend(ax: Axes, **placement: Any) -> Axes:
+    for text in ax.legend(frameon=False, fontsize="small", **placement).get_texts():
+        text.set_parse_math(False)  # labels come from the user's file
+        text.set_usetex(False)
+    return ax
+
+
+def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, Any]:
+    curves = diagnostics.observed_survival(fit._follow_up)
+    for (arm, curve), label in zip(curves.items(), fit._follow_up.trial.arms, strict=True):
+        width = 1.0 if arm == "control" else 2.0
+        ax.step(
+            curve.index,
+            curve,
+            where="post",
+            color=colour or _ARM_COLOURS[arm],
+            linewidth=width,
+            label=f"Observed, arm {label}",
+        )
+    return curves
+
+
+def _over_time(
+    ax: Axes, fit: Analysis | Comparison, label: str, end: float | None = None, **placement: Any
+) -> Axes:
+    """Finish a plot against time, and mark where extrapolation begins."""
+    end, supported = end or fit.horizon, fit._follow_up.supported_until
+    if supported < end:
+        ax.axvline(
+            supported, color="black", linestyle=":", linewidth=1, label="Few left on control treatment"
+        )
+    ax.set(xlabel="Time", ylabel=label, xlim=(0, end))
+    return _legend(ax, **placement)
