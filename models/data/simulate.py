@@ -20,7 +20,7 @@ def simulate(
     *,
     seed: int = 0,
     follow_up: float = 900.0,
-    control_switching: float = 0.95,
+    control_switching: float = 0.9,
     experimental_switching: float = 0.0,
     switch_by: float | None = None,
     switcher_gain: float = 1.0,

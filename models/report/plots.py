@@ -255,6 +255,8 @@ def weights(fit: IpcwFit, ax: Axes | None = None) -> Axes:
             label=f"{arm.capitalize()} arm",
         )
     ax.set_yscale("log")
+    if table["max"].max() < 1000 * table["min"].min():
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     ax.yaxis.set_minor_formatter(ticker.NullFormatter())
     return _over_time(ax, fit, "Weight: median, quartiles and range", loc="upper left")

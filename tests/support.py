@@ -1,0 +1,97 @@
+"""Data, reference values and small tools that the tests share."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import eqsolve as eq
+from eqsolve import models
+
+ROOT = Path(__file__).parent.parent
+OWN = ROOT / "tests" / "reference"
+OUTSIDE = Path(os.environ.get("EQSOLVE_REFERENCE", ROOT.parent / "shared" / "reference"))
+COVARIATES = ["refractory", "lines", "male", "age"]
+COLUMNS = {"switch_time": "switch_time", "progression_time": "progression_time"}
+_PUBLIC_COLUMNS = {
+    "michiels_example.txt": {"arm": "Z", "control": 1, "event": "status", "switch_time": "shift", "no_switch": 0},
+    "shiva.csv": {"arm": "bras.f", "control": "CT", "switch_time": "dco", "progression_time": "dpd", "censor_time": "dcut"},
+    "immdef.csv": {"arm": "imm", "control": 0, "time": "progyrs", "event": "prog", "switch_time": "xoyrs", "switched": "xo", "censor_time": "censyrs"},
+}
+TRIALS = ["crossover.csv", "crossover_days.csv", "two_way.csv", "michiels_example.txt", "shiva.csv"]
+
+
+def path_of(name):
+    if (OWN / name).exists():
+        return OWN / name
+    if not (OUTSIDE / "public" / name).exists():
+        pytest.skip(f"{name} is other people's data, and is not in the folder that EQSOLVE_REFERENCE names")
+    return OUTSIDE / "public" / name
+
+
+def expected(name):
+    if path_of(name).parent == OWN:
+        return json.loads((OWN / "expected.json").read_text())[name]
+    return json.loads((OUTSIDE / "expected.json").read_text())[f"public/{name}"]
+
+
+@functools.cache
+def reference_trial(name):
+    return models.Trial.read(path_of(name), **_PUBLIC_COLUMNS.get(name, COLUMNS))
+
+
+def days_frame():
+    return pd.read_csv(OWN / "crossover_days.csv")
+
+
+def small_frame(seed=0, **options):
+    """A trial with ties and switches in both arms, whose sizes fall in the same buckets for most seeds."""
+    settings = {"n": 120, "beta": 1e-3, "round_to": 30.0, "experimental_switching": 0.2, "control_switching": 0.6}
+    return models.simulate(seed=seed, **settings | options).frame
+
+
+def trial_of(frame, **options):
+    return models.Trial(frame, **COLUMNS | options)
+
+
+def close(actual, wanted, rtol=1e-6, atol=0.0):
+    np.testing.assert_allclose(np.asarray(actual, dtype=float), np.asarray(wanted, dtype=float), rtol=rtol, atol=atol, equal_nan=False)
+
+
+def by_weight(function, n, unit, step=1e-4):
+    """The central difference of function(weights) in one unit's weight."""
+    bump = step * (np.arange(n) == unit)
+    return (np.asarray(function(1 + bump)) - np.asarray(function(1 - bump))) / (2 * step)
+
+
+def python(*arguments, **options):
+    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options)
+
+
+def regression_data(n=200, seed=0):
+    random = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(n), random.normal(size=(n, 2))])
+    binary = random.binomial(1, 1 / (1 + np.exp(-x @ [0.3, 1.0, -0.5]))) * 1.0
+    return {"x": x, "y": binary, "z": x @ [1.0, 2.0, 0.5] + binary + random.normal(size=n) * (1 + np.abs(x[:, 1]))}
+
+
+@eq.equation
+def logistic(beta, unit):
+    return unit["x"] * (unit["y"] - jax.nn.sigmoid(unit["x"] @ beta))
+
+
+@eq.equation
+def least_squares(beta, unit):
+    return unit["x"] * (unit["z"] - unit["x"] @ beta)
+
+
+@eq.equation
+def mean(mu, unit):
+    return unit["z"] - mu
