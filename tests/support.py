@@ -21,9 +21,29 @@ OUTSIDE = Path(os.environ.get("EQSOLVE_REFERENCE", ROOT.parent / "shared" / "ref
 COVARIATES = ["refractory", "lines", "male", "age"]
 COLUMNS = {"switch_time": "switch_time", "progression_time": "progression_time"}
 _PUBLIC_COLUMNS = {
-    "michiels_example.txt": {"arm": "Z", "control": 1, "event": "status", "switch_time": "shift", "no_switch": 0},
-    "shiva.csv": {"arm": "bras.f", "control": "CT", "switch_time": "dco", "progression_time": "dpd", "censor_time": "dcut"},
-    "immdef.csv": {"arm": "imm", "control": 0, "time": "progyrs", "event": "prog", "switch_time": "xoyrs", "switched": "xo", "censor_time": "censyrs"},
+    "michiels_example.txt": {
+        "arm": "Z",
+        "control": 1,
+        "event": "status",
+        "switch_time": "shift",
+        "no_switch": 0,
+    },
+    "shiva.csv": {
+        "arm": "bras.f",
+        "control": "CT",
+        "switch_time": "dco",
+        "progression_time": "dpd",
+        "censor_time": "dcut",
+    },
+    "immdef.csv": {
+        "arm": "imm",
+        "control": 0,
+        "time": "progyrs",
+        "event": "prog",
+        "switch_time": "xoyrs",
+        "switched": "xo",
+        "censor_time": "censyrs",
+    },
 }
 TRIALS = ["crossover.csv", "crossover_days.csv", "two_way.csv", "michiels_example.txt", "shiva.csv"]
 
@@ -53,7 +73,13 @@ def days_frame():
 
 def small_frame(seed=0, **options):
     """A trial with ties and switches in both arms, whose sizes fall in the same buckets for most seeds."""
-    settings = {"n": 120, "beta": 1e-3, "round_to": 30.0, "experimental_switching": 0.2, "control_switching": 0.6}
+    settings = {
+        "n": 120,
+        "beta": 1e-3,
+        "round_to": 30.0,
+        "experimental_switching": 0.2,
+        "control_switching": 0.6,
+    }
     return models.simulate(seed=seed, **settings | options).frame
 
 
@@ -62,7 +88,13 @@ def trial_of(frame, **options):
 
 
 def close(actual, wanted, rtol=1e-6, atol=0.0):
-    np.testing.assert_allclose(np.asarray(actual, dtype=float), np.asarray(wanted, dtype=float), rtol=rtol, atol=atol, equal_nan=False)
+    np.testing.assert_allclose(
+        np.asarray(actual, dtype=float),
+        np.asarray(wanted, dtype=float),
+        rtol=rtol,
+        atol=atol,
+        equal_nan=False,
+    )
 
 
 def by_weight(function, n, unit, step=1e-4):
@@ -72,14 +104,20 @@ def by_weight(function, n, unit, step=1e-4):
 
 
 def python(*arguments, **options):
-    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options)
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
+    )
 
 
 def regression_data(n=200, seed=0):
     random = np.random.default_rng(seed)
     x = np.column_stack([np.ones(n), random.normal(size=(n, 2))])
     binary = random.binomial(1, 1 / (1 + np.exp(-x @ [0.3, 1.0, -0.5]))) * 1.0
-    return {"x": x, "y": binary, "z": x @ [1.0, 2.0, 0.5] + binary + random.normal(size=n) * (1 + np.abs(x[:, 1]))}
+    return {
+        "x": x,
+        "y": binary,
+        "z": x @ [1.0, 2.0, 0.5] + binary + random.normal(size=n) * (1 + np.abs(x[:, 1])),
+    }
 
 
 @eq.equation

@@ -97,7 +97,7 @@ def _find_separator(text: str, wanted: Sequence[str], path: Path) -> str:
         try:
             lines.extend(itertools.islice(_lines(text[: 2**20], separator, path), 2 * HEADER_WITHIN))
         except eq.DataError:
-            pass  # noqa: SIM105 (the lines so far still tell)
+            pass
         if not lines:
             return 0, False
         width, count = collections.Counter(len(cells) for _, cells in lines).most_common(1)[0]

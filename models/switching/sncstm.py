@@ -120,7 +120,7 @@ def _root_first(
     try:
         start = first()
     except _NO_ANSWER:
-        pass  # noqa: SIM105 (the root does not need it)
+        pass
     try:
         root = model.solve(model.effect.start, solver)
     except _NO_ANSWER as error:
@@ -134,7 +134,7 @@ def _root_first(
     try:
         one_step = None if start is None else root.one_step(start)
     except _NO_ANSWER:
-        pass  # noqa: SIM105
+        pass
     if one_step is None:
         warn(
             "There is no one-step estimate, since the recursion gives no usable start. The root does not depend on it."

@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from eqsolve.models import regression
 from scipy import stats
 from support import close, least_squares, logistic, mean, regression_data
 
 import eqsolve as eq
-from eqsolve.models import regression
 
 DATA = regression_data()
 
@@ -26,7 +26,11 @@ def test_the_numerator_is_the_total_even_if_it_is_no_sum():
 def test_the_joint_score_test_is_hotellings():
     z = DATA["x"][:, 1:]
     squared = 200 * z.mean(0) @ np.linalg.solve(np.cov(z.T), z.mean(0))
-    close(eq.solve(mean, {"z": z}, np.zeros(2)).score_test(0.0).p, stats.f.sf(squared * 198 / (2 * 199), 2, 198), 1e-10)
+    close(
+        eq.solve(mean, {"z": z}, np.zeros(2)).score_test(0.0).p,
+        stats.f.sf(squared * 198 / (2 * 199), 2, 198),
+        1e-10,
+    )
 
 
 @pytest.mark.parametrize(("shift", "pieces"), [(3.0, 1), (0.2, 1), (0.05, 2)])
@@ -42,7 +46,9 @@ def test_the_inverted_test_of_a_ratio_is_fiellers(shift, pieces, quiet):
 def test_odd_confidence_sets_are_announced():
     with pytest.warns(eq.InferenceWarning, match="unbounded"):
         noise = DATA["x"][:, 1:] - DATA["x"][:, 1:].mean(0) + 0.01
-        assert regression.ratio(pd.DataFrame(noise, columns=["y", "x"]), "y", "x").confidence_set() == [(-np.inf, np.inf)]
+        assert regression.ratio(pd.DataFrame(noise, columns=["y", "x"]), "y", "x").confidence_set() == [
+            (-np.inf, np.inf)
+        ]
     fit = eq.solve(eq.equation(lambda root, unit: unit["z"] + 5 - root**2), DATA, 1.0)
     with pytest.warns(eq.InferenceWarning, match="not one interval"):
         found = fit.confidence_set()
@@ -55,7 +61,9 @@ def test_the_profiled_test_and_interval():
     null = eq.solve(logistic, DATA | {"x": x[:, :2]}, np.zeros(2)).params
     p = 1 / (1 + np.exp(-x[:, :2] @ null))
     weighted = x[:, :2].T * p * (1 - p)
-    efficient = (x[:, 2] - x[:, :2] @ np.linalg.solve(weighted @ x[:, :2], weighted @ x[:, 2])) * (DATA["y"] - p)
+    efficient = (x[:, 2] - x[:, :2] @ np.linalg.solve(weighted @ x[:, :2], weighted @ x[:, 2])) * (
+        DATA["y"] - p
+    )
     close(fit.score_test(0.0, "beta[2]").p, stats.ttest_1samp(efficient, 0).pvalue)
     close([fit.score_test(end, 2).p for end in fit.confint(method="score").iloc[2]], [0.05, 0.05], 1e-5)
 
@@ -64,8 +72,14 @@ def test_the_delta_method_across_fits_equals_stacking():
     first, second = eq.solve(least_squares, DATA, np.zeros(3)), eq.solve(mean, DATA, 0.0)
     derived = eq.delta(lambda beta, mu: {"ratio": jnp.exp(beta[1]) / mu}, first, second)
     ratio = eq.equation(lambda ratio, unit, beta, mu: jnp.exp(beta[1]) / mu - ratio)
-    stacked = eq.solve(eq.stack(beta=least_squares, mu=mean, ratio=ratio), DATA, {"beta": np.ones(3), "mu": 1.0, "ratio": 1.0})
-    close([derived.params["ratio"], derived.se["ratio"]], [stacked.params["ratio"], stacked.se["ratio"]], 1e-8)
+    stacked = eq.solve(
+        eq.stack(beta=least_squares, mu=mean, ratio=ratio),
+        DATA,
+        {"beta": np.ones(3), "mu": 1.0, "ratio": 1.0},
+    )
+    close(
+        [derived.params["ratio"], derived.se["ratio"]], [stacked.params["ratio"], stacked.se["ratio"]], 1e-8
+    )
     with pytest.raises(eq.DataError, match="same units"):
         eq.delta(jnp.subtract, second, eq.solve(mean, {"z": DATA["z"][:50]}, 0.0))
     with pytest.raises(eq.NonFiniteError):
@@ -82,9 +96,15 @@ def test_a_statistic_is_joint_in_the_data_and_a_fit():
 
 
 def test_bands_of_independent_means_are_sidaks():
-    z = np.linalg.qr(np.column_stack([np.ones(200), np.random.default_rng(0).normal(size=(200, 5))]))[0][:, 1:]
+    z = np.linalg.qr(np.column_stack([np.ones(200), np.random.default_rng(0).normal(size=(200, 5))]))[0][
+        :, 1:
+    ]
     fit = eq.solve(mean, {"z": z + np.array([0.01, 0, 0, 0, 0])}, np.zeros(5))
-    close((fit.bands(draws=100_000)["upper"] - fit.params) / fit.se, np.full(5, stats.norm.ppf(0.5 + 0.95**0.2 / 2)), 0.01)
+    close(
+        (fit.bands(draws=100_000)["upper"] - fit.params) / fit.se,
+        np.full(5, stats.norm.ppf(0.5 + 0.95**0.2 / 2)),
+        0.01,
+    )
     close(fit.sup_test(draws=100_000).p, 1 - (1 - 2 * stats.norm.sf(0.01 / fit.se[0])) ** 5, 0.03)
     close(fit.wald_test().statistic, (0.01 / fit.se[0]) ** 2, 1e-9)
 
@@ -136,9 +156,15 @@ def test_the_functional_core_under_jit_vmap_and_grad():
     sets = [regression_data(seed=seed) for seed in range(3)]
     sets[2]["y"] = 1.0 * (sets[2]["x"][:, 1] > 0)
     with jax.enable_x64():
-        many = jax.jit(jax.vmap(lambda data: eq.estimate(logistic, data, np.zeros(3))))(jax.tree.map(lambda *a: np.stack(a), *sets))
-        slope = jax.jit(jax.grad(lambda z: eq.estimate(least_squares, DATA | {"z": z}, np.zeros(3)).params[1]))(DATA["z"])
-        se_of = jax.jit(lambda c: eq.estimate(logistic, DATA | {"x": DATA["x"] + c * DATA["x"] ** 2}, np.zeros(3)).se[1])
+        many = jax.jit(jax.vmap(lambda data: eq.estimate(logistic, data, np.zeros(3))))(
+            jax.tree.map(lambda *a: np.stack(a), *sets)
+        )
+        slope = jax.jit(
+            jax.grad(lambda z: eq.estimate(least_squares, DATA | {"z": z}, np.zeros(3)).params[1])
+        )(DATA["z"])
+        se_of = jax.jit(
+            lambda c: eq.estimate(logistic, DATA | {"x": DATA["x"] + c * DATA["x"] ** 2}, np.zeros(3)).se[1]
+        )
         close(jax.jit(jax.grad(se_of))(0.1), (se_of(0.1 + 1e-5) - se_of(0.1 - 1e-5)) / 2e-5)
     many, fit = jax.device_get(many), eq.solve(logistic, sets[1], np.zeros(3))
     close([many.params[1], many.se[1]], [fit.params, fit.se], 1e-7)

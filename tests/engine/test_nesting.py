@@ -41,7 +41,9 @@ def test_nested_and_stacked_agree():
 def test_three_levels_that_depend_on_the_outer_parameters():
     @eq.equation
     def flat(t, unit):
-        return jnp.array([three_deep(t[0], unit, t[1]), middle(t[1], unit, t[0], t[2]), innermost(t[2], unit, t[1], t[0])])
+        return jnp.array(
+            [three_deep(t[0], unit, t[1]), middle(t[1], unit, t[0], t[2]), innermost(t[2], unit, t[1], t[0])]
+        )
 
     fit, stacked = eq.solve(three_deep, DATA, 0.0), eq.solve(flat, DATA, np.zeros(3))
     close([fit.params, fit.se], [stacked.params[0], stacked.se[0]], 1e-8)
@@ -62,17 +64,26 @@ def test_a_nuisance_may_use_its_sibling():
 
 def test_fixed_parameters_leave_their_equations_out():
     fit = eq.solve(least_squares, DATA, np.zeros(3), fixed={"beta[1]": 2.0})
-    reduced = eq.solve(least_squares, {"x": DATA["x"][:, ::2], "z": DATA["z"] - 2 * DATA["x"][:, 1]}, np.zeros(2))
+    reduced = eq.solve(
+        least_squares, {"x": DATA["x"][:, ::2], "z": DATA["z"] - 2 * DATA["x"][:, 1]}, np.zeros(2)
+    )
     close(fit.params, [reduced.params[0], 2.0, reduced.params[1]], 1e-10)
     close(fit.se, [reduced.se[0], 0.0, reduced.se[1]], 1e-10)
     close(fit.confint(method="score").iloc[2], reduced.confint(method="score").iloc[1])
     with pytest.raises(eq.ShapeError, match="which equation"):
-        eq.solve(eq.equation(lambda t, u: jnp.array([u["z"] - t["b"], u["y"] - t["a"]])), DATA, {"b": 0.0, "a": 0.0}, fixed=["a"])
+        eq.solve(
+            eq.equation(lambda t, u: jnp.array([u["z"] - t["b"], u["y"] - t["a"]])),
+            DATA,
+            {"b": 0.0, "a": 0.0},
+            fixed=["a"],
+        )
 
 
 def test_a_root_has_second_derivatives_inside_a_sweep():
     def total(a):
-        return eq.sweep(lambda _, c: (None, eq.root(lambda x: x**3 - a * c, 1.0)), None, jnp.arange(1.0, 8.0), width=2**15).sum()
+        return eq.sweep(
+            lambda _, c: (None, eq.root(lambda x: x**3 - a * c, 1.0)), None, jnp.arange(1.0, 8.0), width=2**15
+        ).sum()
 
     with jax.enable_x64():
         roots = np.sum(np.arange(1, 8) ** (1 / 3))
@@ -90,14 +101,19 @@ def test_an_inner_root_ignores_scale(seed):
     scale = 10.0 ** np.random.default_rng(seed).uniform(-8, 8, 3)
     with jax.enable_x64():
         found = eq.estimate(logistic, DATA | {"x": DATA["x"] * scale}, np.zeros(3))
-    close(found.params * scale, eq.solve(logistic, DATA, np.zeros(3)).params, 1e-9)
+    close(np.asarray(found.params) * scale, eq.solve(logistic, DATA, np.zeros(3)).params, 1e-9)
 
 
 def predicted_mean(singular):
     @eq.total
     def equation(mu, data, w):
         x = data["x"]
-        gamma = eq.root(lambda g: (w * (data["y"] - jax.nn.sigmoid(x @ g))) @ x, jnp.zeros(x.shape[1]), singular=singular, name="gamma")
+        gamma = eq.root(
+            lambda g: (w * (data["y"] - jax.nn.sigmoid(x @ g))) @ x,
+            jnp.zeros(x.shape[1]),
+            singular=singular,
+            name="gamma",
+        )
         return w @ (jax.nn.sigmoid(x @ gamma) * data["z"] - mu)
 
     return equation
@@ -105,7 +121,9 @@ def predicted_mean(singular):
 
 def test_inner_failures_are_named_and_the_limit_is_reported():
     aliased = DATA | {"x": np.column_stack([DATA["x"], DATA["x"][:, 1]])}
-    with pytest.raises(eq.SingularJacobianError, match=r"inner equation 'gamma' \(in gamma\[1\], gamma\[3\]\)"):
+    with pytest.raises(
+        eq.SingularJacobianError, match=r"inner equation 'gamma' \(in gamma\[1\], gamma\[3\]\)"
+    ):
         eq.solve(predicted_mean("raise"), aliased, 0.0)
     with pytest.warns(eq.LimitWarning, match=r"gamma\[1\], gamma\[3\]"):
         limit = eq.solve(predicted_mean("limit"), aliased, 0.0)

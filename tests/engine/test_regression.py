@@ -5,11 +5,11 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from delicatessen import MEstimator
+from eqsolve.models import regression
 from support import close
 
 import eqsolve as eq
 from eqsolve import models
-from eqsolve.models import regression
 
 
 def simulated(n=300):
@@ -17,8 +17,19 @@ def simulated(n=300):
     w, z, z2, noise = random.normal(size=(4, n))
     a = random.binomial(1, 1 / (1 + np.exp(-0.5 * w - z - 0.5 * z2)))
     mu = np.exp(0.3 + 0.4 * a + 0.3 * w)
-    columns = {"one": 1.0, "w": w, "z": z, "z2": z2, "a": a, "g": random.choice(list("pqr"), n), "y": 1 + a + w + a * w + noise}
-    return pd.DataFrame(columns | {"b": random.binomial(1, mu / (1 + mu)), "c": random.poisson(mu), "t": random.gamma(2, mu / 2)})
+    columns = {
+        "one": 1.0,
+        "w": w,
+        "z": z,
+        "z2": z2,
+        "a": a,
+        "g": random.choice(list("pqr"), n),
+        "y": 1 + a + w + a * w + noise,
+    }
+    return pd.DataFrame(
+        columns
+        | {"b": random.binomial(1, mu / (1 + mu)), "c": random.poisson(mu), "t": random.gamma(2, mu / 2)}
+    )
 
 
 FRAME = simulated()
@@ -27,7 +38,9 @@ X1, X0 = (FRAME.assign(a=a)[["one", "a", "w"]].to_numpy() for a in (1, 0))
 
 
 def agrees(fit, equation, size, start=(), **arguments):
-    other = MEstimator(lambda theta: equation(theta, **arguments), init=[*start, *[0.0] * (size - len(start))])
+    other = MEstimator(
+        lambda theta: equation(theta, **arguments), init=[*start, *[0.0] * (size - len(start))]
+    )
     other.estimate(deriv_method="exact", tolerance=1e-13)
     close(np.ravel(fit.params), other.theta[: len(fit.names)])
     close(np.ravel(fit.se), np.sqrt(np.diag(other.variance))[: len(fit.names)])
@@ -41,12 +54,23 @@ def test_means_and_ratios():
 
 @pytest.mark.parametrize(
     ("outcome", "family", "theirs"),
-    [("y", "linear", sm.families.Gaussian()), ("b", "logistic", sm.families.Binomial()), ("c", "poisson", sm.families.Poisson()), ("t", "gamma", sm.families.Gamma(sm.families.links.Log()))],
+    [
+        ("y", "linear", sm.families.Gaussian()),
+        ("b", "logistic", sm.families.Binomial()),
+        ("c", "poisson", sm.families.Poisson()),
+        ("t", "gamma", sm.families.Gamma(sm.families.links.Log())),
+    ],
 )
 def test_glms(outcome, family, theirs):
     formula = f"{outcome} ~ a * w + g"
-    other = smf.glm(formula, FRAME, family=theirs, offset=FRAME["z2"] / 9).fit(method="newton", cov_type="HC0", tol=1e-12)
-    table = regression.glm(FRAME.assign(shift=FRAME["z2"] / 9), formula, family, offset="shift").summary().loc[other.params.index]
+    other = smf.glm(formula, FRAME, family=theirs, offset=FRAME["z2"] / 9).fit(
+        method="newton", cov_type="HC0", tol=1e-12
+    )
+    table = (
+        regression.glm(FRAME.assign(shift=FRAME["z2"] / 9), formula, family, offset="shift")
+        .summary()
+        .loc[other.params.index]
+    )
     close(table["estimate"], other.params)
     close(table["se"], other.bse)
 
@@ -69,7 +93,14 @@ def test_huber():
 def test_g_formula_and_aipw(outcome, family):
     designs = {"y": FRAME[outcome], "X": X, "X1": X1, "X0": X0}
     agrees(regression.g_formula(FRAME, f"{outcome} ~ a + w", "a", family), peer.ee_gformula, 6, **designs)
-    agrees(regression.aipw(FRAME, f"{outcome} ~ a + w", "a ~ w", family), peer.ee_aipw, 8, A=FRAME["a"], W=W, **designs)
+    agrees(
+        regression.aipw(FRAME, f"{outcome} ~ a + w", "a ~ w", family),
+        peer.ee_aipw,
+        8,
+        A=FRAME["a"],
+        W=W,
+        **designs,
+    )
 
 
 def test_ipw_and_g_estimation():
@@ -96,4 +127,6 @@ def test_bad_input_is_explained():
     with pytest.raises(eq.SingularJacobianError, match="one"):
         regression.linear(FRAME, "y ~ w + one")
     with pytest.warns(models.PositivityWarning, match="row 0"):
-        regression.ipw(FRAME.assign(z=FRAME["z"].mask(FRAME.index == 0, 9 - 18 * FRAME["a"][0])), "y", "a ~ z")
+        regression.ipw(
+            FRAME.assign(z=FRAME["z"].mask(FRAME.index == 0, 9 - 18 * FRAME["a"][0])), "y", "a ~ z"
+        )

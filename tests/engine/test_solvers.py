@@ -13,7 +13,9 @@ DATA = regression_data()
 PEER = sm.Logit(DATA["y"], DATA["x"]).fit(disp=0, cov_type="HC0", tol=1e-12)
 
 
-@pytest.mark.parametrize("solver", [eq.Newton(), eq.Optax(), eq.Optax(optax.adam(0.05), 300)], ids=["newton", "lbfgs", "adam"])
+@pytest.mark.parametrize(
+    "solver", [eq.Newton(), eq.Optax(), eq.Optax(optax.adam(0.05), 300)], ids=["newton", "lbfgs", "adam"]
+)
 @pytest.mark.parametrize("start", [0.0, 8.0])
 def test_every_solver_finds_the_logistic_fit(solver, start):
     fit = eq.solve(logistic, DATA, np.full(3, start), solver=solver)
@@ -58,7 +60,10 @@ def test_optax_leaves_a_start_with_a_singular_jacobian():
 def test_pytrees_dataframes_and_starts_from_the_data():
     @eq.equation
     def moments(theta, unit):
-        return {"variance": (unit["z"] - theta["mean"]) ** 2 - theta["variance"], "mean": unit["z"] - theta["mean"]}
+        return {
+            "variance": (unit["z"] - theta["mean"]) ** 2 - theta["variance"],
+            "mean": unit["z"] - theta["mean"],
+        }
 
     frame = pd.DataFrame({"z": DATA["z"], "label": "text"})
     fit = eq.solve(moments, frame, lambda data: {"variance": 1.0, "mean": data["z"].median()})
@@ -83,7 +88,11 @@ def test_a_supplied_root_is_checked():
 @pytest.mark.parametrize("solver", [eq.Newton(), eq.Optax(max_steps=100)], ids=["newton", "lbfgs"])
 @pytest.mark.parametrize(
     "score",
-    [lambda t, z: t**2 + 1 + 0 * z, lambda t, z: jnp.exp(t) * z**2, lambda t, z: z - DATA["z"].mean() + jnp.exp(t)],
+    [
+        lambda t, z: t**2 + 1 + 0 * z,
+        lambda t, z: jnp.exp(t) * z**2,
+        lambda t, z: z - DATA["z"].mean() + jnp.exp(t),
+    ],
     ids=["minimum", "asymptote", "asymptote in noise"],
 )
 def test_an_equation_without_a_root_is_an_error(score, solver):
@@ -128,8 +137,16 @@ def test_non_finite_units_are_named():
 @pytest.mark.parametrize(
     ("arguments", "kind", "words"),
     [
-        ({"equation": eq.equation(lambda beta, unit: unit["z"] - beta[0]), "start": np.zeros(2)}, eq.ShapeError, "shape"),
-        ({"equation": eq.equation(lambda t, unit: {"b": unit["z"] - t["a"]}), "start": {"a": 0.0}}, eq.ShapeError, "shape"),
+        (
+            {"equation": eq.equation(lambda beta, unit: unit["z"] - beta[0]), "start": np.zeros(2)},
+            eq.ShapeError,
+            "shape",
+        ),
+        (
+            {"equation": eq.equation(lambda t, unit: {"b": unit["z"] - t["a"]}), "start": {"a": 0.0}},
+            eq.ShapeError,
+            "shape",
+        ),
         ({"equation": eq.equation(lambda mu, unit: unit["zz"] - mu)}, eq.DataError, "'zz'"),
         ({"equation": eq.equation(lambda mu, unit: np.exp(mu) - unit["z"])}, eq.EqsolveError, "jnp"),
         ({"equation": lambda mu, unit: mu}, eq.DataError, "Decorate"),

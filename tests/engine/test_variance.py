@@ -26,7 +26,9 @@ def test_corrections_match_statsmodels(correction):
 
 @pytest.mark.parametrize("corrected", [False, True])
 def test_clusters_match_statsmodels(corrected):
-    peer = sm.OLS(Z, X).fit(cov_type="cluster", cov_kwds={"groups": GROUPS, "use_correction": corrected}, use_t=corrected)
+    peer = sm.OLS(Z, X).fit(
+        cov_type="cluster", cov_kwds={"groups": GROUPS, "use_correction": corrected}, use_t=corrected
+    )
     fit = ols(cluster=[f"site {g}" for g in GROUPS], correction="HC1" if corrected else None)
     close(fit.cov, peer.cov_params())
     close(fit.confint(), peer.conf_int())
@@ -64,7 +66,12 @@ def test_counts_are_repeated_rows(correction, clustered):
     rows = np.repeat(np.arange(200), counts)
     options = {"start": np.zeros(3), "correction": correction}
     fit = eq.solve(logistic, DATA, counts=counts, cluster=GROUPS if clustered else None, **options)
-    repeated = eq.solve(logistic, {k: v[rows] for k, v in DATA.items()}, cluster=GROUPS[rows] if clustered else None, **options)
+    repeated = eq.solve(
+        logistic,
+        {k: v[rows] for k, v in DATA.items()},
+        cluster=GROUPS[rows] if clustered else None,
+        **options,
+    )
     close(fit.summary(), repeated.summary(), 1e-7)
     close(fit.score_test(0.1, 2).p, repeated.score_test(0.1, 2).p, 1e-7)
 
@@ -83,7 +90,12 @@ def test_too_few_units_or_clusters():
     with pytest.warns(eq.InferenceWarning, match="too few"):
         assert (ols(cluster=GROUPS % 3).se >= 0).all()
     with pytest.raises(eq.DataError, match="Units 7 have leverage 1"):
-        eq.solve(least_squares, DATA | {"x": np.column_stack([X, np.arange(200) == 7])}, np.zeros(4), correction="HC3")
+        eq.solve(
+            least_squares,
+            DATA | {"x": np.column_stack([X, np.arange(200) == 7])},
+            np.zeros(4),
+            correction="HC3",
+        )
 
 
 @eq.equation
@@ -96,7 +108,9 @@ INSTRUMENTS = np.column_stack([X, X[:, 1] ** 3, DATA["y"] * X[:, 2]])
 
 @pytest.mark.parametrize(("iterate", "rounds"), [(False, 2), (True, 200)])
 def test_gmm_matches_statsmodels(iterate, rounds):
-    peer = LinearIVGMM(Z, X, INSTRUMENTS).fit(np.zeros(3), maxiter=rounds, inv_weights=np.eye(5), wargs={"centered": False})
+    peer = LinearIVGMM(Z, X, INSTRUMENTS).fit(
+        np.zeros(3), maxiter=rounds, inv_weights=np.eye(5), wargs={"centered": False}
+    )
     fit = eq.solve(instrumented, DATA | {"instruments": INSTRUMENTS}, np.zeros(3), solver=eq.GMM(iterate))
     close(fit.params, peer.params)
     close(fit.se, peer.bse)
@@ -111,7 +125,10 @@ def test_nonlinear_gmm_minimises_its_criterion():
     y = np.random.default_rng(4).poisson(1.5, 300)
     fit = eq.solve(poisson_moments, y, 0.0, solver=eq.GMM(iterate=True))
     rate = np.exp(fit.params)
-    moments, slope = np.column_stack([y - rate, (y == 0) - np.exp(-rate)]), 300 * np.array([-rate, rate * np.exp(-rate)])
+    moments, slope = (
+        np.column_stack([y - rate, (y == 0) - np.exp(-rate)]),
+        300 * np.array([-rate, rate * np.exp(-rate)]),
+    )
     direction = np.linalg.solve(moments.T @ moments, slope)
     close(fit.se, (direction @ slope) ** -0.5)
     assert abs(direction @ moments.sum(axis=0)) * fit.se < 1e-6

@@ -11,16 +11,16 @@ from eqsolve import models
 
 TIMEREG = json.loads((OWN / "timereg.json").read_text())
 DAYS = days_frame().assign(Z=lambda frame: 1 * (frame["arm"] == "control"))
-UNTIED = pd.read_csv(OWN / "crossover.csv").assign(
-    Z=lambda frame: 1 * (frame["arm"] == "control"), time=lambda frame: frame["time"] + (frame["time"] == 900) * frame["id"] * 1e-3
-)
+UNTIED = pd.read_csv(OWN / "crossover.csv").assign(Z=lambda frame: 1 * (frame["arm"] == "control"))
 LATE = UNTIED.assign(start=UNTIED["time"] * np.random.default_rng(0).uniform(-1, 0.7, 578).clip(0))
 X = ["Z", "refractory", "age"]
 
 
 def split(frame, at=300.0):
     """The same follow-up in two rows a patient."""
-    early = frame.assign(start=0.0, time=frame["time"].clip(upper=at), event=frame["event"] * (frame["time"] <= at))
+    early = frame.assign(
+        start=0.0, time=frame["time"].clip(upper=at), event=frame["event"] * (frame["time"] <= at)
+    )
     return pd.concat([early, frame[frame["time"] > at].assign(start=at)], ignore_index=True)
 
 
@@ -28,7 +28,11 @@ def split(frame, at=300.0):
 @pytest.mark.parametrize("name", ["crossover_days.csv", "shiva_long.csv"])
 def test_cox_matches_r(name, ties):
     wanted = expected(name)["cox_robust"][ties]
-    frame, rows = (DAYS, {}) if "days" in name else (pd.read_csv(path_of(name)), {"start": "tstart", "time": "tstop", "id": "id"})
+    frame, rows = (
+        (DAYS, {})
+        if "days" in name
+        else (pd.read_csv(path_of(name)), {"start": "tstart", "time": "tstop", "id": "id"})
+    )
     fit = models.cox(frame, list(wanted["coef"]), ties=ties, **rows)
     close(fit.coef, list(wanted["coef"].values()))
     close(fit.se, list(wanted["se"].values()))
@@ -36,12 +40,21 @@ def test_cox_matches_r(name, ties):
 
 def test_cox_with_late_entry_and_weights_matches_lifelines():
     frame = LATE.assign(w=np.random.default_rng(1).integers(1, 4, 578))[[*X, "start", "time", "event", "w"]]
-    peer = lifelines.CoxPHFitter().fit(frame, "time", "event", entry_col="start", weights_col="w", fit_options={"precision": 1e-12, "r_precision": 1e-15})
+    peer = lifelines.CoxPHFitter().fit(
+        frame,
+        "time",
+        "event",
+        entry_col="start",
+        weights_col="w",
+        fit_options={"precision": 1e-12, "r_precision": 1e-15},
+    )
     close(models.cox(frame, X, start="start", weights="w").coef, peer.params_)
 
 
 def test_cox_predicts_as_lifelines_does():
-    peer = lifelines.CoxPHFitter().fit(UNTIED[[*X, "time", "event"]], "time", "event", fit_options={"precision": 1e-12, "r_precision": 1e-15})
+    peer = lifelines.CoxPHFitter().fit(
+        UNTIED[[*X, "time", "event"]], "time", "event", fit_options={"precision": 1e-12, "r_precision": 1e-15}
+    )
     found = models.cox(UNTIED, X).survival(UNTIED.head(3))
     close(found, peer.predict_survival_function(UNTIED.head(3), found.index))
 
@@ -99,7 +112,12 @@ def test_kaplan_meier_matches_lifelines():
     assert (curve["band_lower"] < curve["lower"]).all() and (curve["upper"] < curve["band_upper"]).all()
     close(models.kaplan_meier(split(DAYS), start="start", id="id"), curve, 1e-6)
     late = models.kaplan_meier(LATE, start="start", times=[100, 500, 5000])["survival"]
-    close(late.iloc[:2], lifelines.KaplanMeierFitter().fit(LATE["time"], LATE["event"], entry=LATE["start"]).predict([100, 500]))
+    close(
+        late.iloc[:2],
+        lifelines.KaplanMeierFitter()
+        .fit(LATE["time"], LATE["event"], entry=LATE["start"])
+        .predict([100, 500]),
+    )
     assert np.isnan(late.iloc[2])
 
 
@@ -119,7 +137,12 @@ def test_aalen_johansen_matches_lifelines():
 def test_bad_rows_are_refused(fit):
     rows = split(DAYS)
     with pytest.raises(eq.DataError, match="patient 3 overlap"):
-        fit(rows.assign(start=rows["start"].mask((rows["id"] == 3) & (rows["start"] > 0), 250)), X, start="start", id="id")
+        fit(
+            rows.assign(start=rows["start"].mask((rows["id"] == 3) & (rows["start"] > 0), 250)),
+            X,
+            start="start",
+            id="id",
+        )
     with pytest.raises(eq.DataError, match="event would be lost"):
         fit(rows.assign(start=rows["start"].mask(rows["id"] == 2, 13)), X, start="start", id="id")
     with pytest.raises(eq.EqsolveError, match="period"):

@@ -1,0 +1,256 @@
+import csv
+import hashlib
+import json
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from eqsolve.models.cli.main import app
+from matplotlib.figure import Figure
+from support import COVARIATES, OWN, close, expected, path_of, python, small_frame, trial_of
+from typer.testing import CliRunner
+
+import eqsolve as eq
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+SHIVA = "--arm bras.f --control CT --time time --event event --switch-time dco --covariates agerand,sex.f,tt_Lnum,rmh_alea.c,pathway.f"
+METHODS = "treatment-policy per-protocol censor-at-switch as-treated ying sncstm sncstm-unadjusted ipcw-baseline ipcw-progression ipcw-time-since-progression rpsftm"
+TRAP = "=1+1 <script>alert(1)</script> $\\frac$"
+
+
+def command(*parts, status=0):
+    result = CliRunner().invoke(
+        app,
+        [word for part in parts for word in (part.split() if isinstance(part, str) else [str(part)])],
+        catch_exceptions=False,
+    )
+    assert result.exit_code == status, result.output
+    return result
+
+
+def rows(*parts):
+    document = json.loads(command(*parts, "--json").stdout, parse_constant=pytest.fail)
+    assert document["schema"] == 1
+    return {row["method"]: row for row in document["results"]}
+
+
+@pytest.fixture
+def small(tmp_path):
+    small_frame().to_csv(tmp_path / "small.csv", index=False)
+    return ["analyze", tmp_path / "small.csv", "--switch-time switch_time --covariates refractory,age"]
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    return command("demo --report", folder / "report.html", "--csv-folder", folder).stdout, folder
+
+
+def test_the_demo_shows_the_whole_table_beside_the_truth(demo):
+    printed = {line.split()[0]: line.split()[1:] for line in demo[0].splitlines() if line.startswith("  ")}
+    table = pd.read_csv(demo[1] / "results.csv", index_col="method")
+    assert list(table.index) == METHODS.split() and (table["status"] == "ok").all()
+    close([printed[name][0] for name in table.index[:-1]], table["beta"].iloc[:-1], 1e-3)
+    assert (
+        printed["true"][1] == "2.500e-04"
+        and "prone to selection bias" in demo[0]
+        and "as likely to survive" in demo[0]
+    )
+    close(table.loc["sncstm", "beta"], models.sncstm(models.simulate(), COVARIATES).beta, 1e-9)
+
+
+def test_the_report_in_a_browser(demo):
+    browser_path = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    if browser_path is None:
+        pytest.skip("no Chromium on PATH")
+    from playwright.sync_api import sync_playwright
+
+    address, errors, requests = (demo[1] / "report.html").as_uri(), [], []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=browser_path).new_page(offline=True)
+        page.on("console", lambda message: errors.append(message.text))
+        page.on("pageerror", errors.append)
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(address)
+        widths = page.eval_on_selector_all("figure img", "images => images.map(image => image.naturalWidth)")
+        text, printed = page.inner_text("body"), page.pdf()
+    assert len(widths) == 12 and min(widths) > 0 and printed.startswith(b"%PDF")
+    assert not errors and [url for url in requests if not url.startswith("data:")] == [address]
+    for words in [
+        "Intercurrent events",
+        "Population-level summary",
+        "Test of a constant effect",
+        "Dropout",
+        "SHA-256",
+        "Positivity",
+    ]:
+        assert words in text
+    assert "not shown" not in text
+
+
+@pytest.mark.parametrize(
+    ("flags", "beta", "se"),
+    [("", "newton", "se_at_newton"), ("--solver one-step", "one_step", "se_at_one_step")],
+)
+def test_shiva(flags, beta, se):
+    row, wanted = (
+        rows("analyze", path_of("shiva.csv"), SHIVA, "--methods sncstm", flags)["sncstm"],
+        expected("shiva.csv")["whole_follow_up"]["full"],
+    )
+    close(
+        [row["beta"], row["se"], row["p"], *row["ci"], row["one_step"]],
+        [wanted[beta], wanted[se], wanted["p"], *wanted["ci"], wanted["one_step"]],
+        1e-4,
+    )
+    close(
+        [row["survival_ratio"], *row["survival_ratio_ci"]],
+        np.exp(985 * np.array([row["beta"], *row["ci"]])),
+        1e-12,
+    )
+    assert any("Extrapolation: after time" in text for text in row["warnings"])
+
+
+def test_the_whole_table_runs_on_shiva():
+    found = rows("analyze", path_of("shiva.csv"), SHIVA, "--progression-time dpd --censor-time dcut")
+    assert list(found) == METHODS.split() and {row["status"] for row in found.values()} == {"ok"}
+    assert found["rpsftm"]["beta"] is None and found["rpsftm"]["psi_ci"][0] < found["rpsftm"]["psi"]
+    assert "no longer differ" in " ".join(found["ying"]["warnings"])
+    close(found["sncstm-unadjusted"]["p"], found["treatment-policy"]["p"], 1e-7)
+
+
+def test_knots_and_curves(small):
+    row = rows(*small, "--methods sncstm --knots 400 --times 200,600")["sncstm"]
+    fit = models.sncstm(trial_of(small_frame()), ["refractory", "age"], effect=models.Piecewise([400]))
+    close(row["effect"]["theta"], fit.beta, 1e-9)
+    close(row["effect"]["constancy_p"], fit.constancy_test().p)
+    close([point["control"] for point in row["effect"]["survival"]], fit.survival([200, 600])["control"])
+    assert isinstance(row["beta"], float) and row["restricted_mean"][2]["name"] == "difference"
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--time tmie", "Did you mean 'time'"),
+        ("--control drug", "has no arm 'drug'"),
+        ("--methods itt", "not a known method"),
+        ("--solver best", "not a known solver"),
+        ("--knots 305,310", "(305, 310] has no events"),
+        ("--knots a", "takes numbers"),
+        ("--horizon -1", "positive"),
+        ("--device tpu", "not available"),
+        ("--report /no/such/folder/x.html", "cannot be written"),
+        ("--effect nothing", "Python file"),
+    ],
+)
+def test_bad_input_exits_with_2_and_a_message(small, flags, words):
+    result = command(*small, flags, "--json", status=2)
+    assert words in result.stderr and result.stdout == ""
+
+
+def test_no_result_at_all_exits_with_1(small):
+    assert "progression_time" in command(*small, "--methods ipcw-progression", status=1).stdout
+
+
+def test_an_output_never_replaces_the_input(small, tmp_path):
+    before = small[1].read_bytes()
+    os.link(small[1], tmp_path / "alias.csv")
+    for target in (small[1], tmp_path / "alias.csv"):
+        assert "never overwritten" in command(*small, "--csv", target, status=2).stderr
+    trial = models.Trial.read(small[1], switch_time="switch_time")
+    with pytest.raises(eq.DataError, match="never overwritten"):
+        models.write_csv(trial, small[1])
+    assert small[1].read_bytes() == before
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "out.csv").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(eq.DataError, match="No space"):
+        models.write_csv(pd.DataFrame({"a": [1]}), tmp_path / "out.csv")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_text_from_a_file_stays_text(tmp_path):
+    frame = small_frame()
+    frame.assign(arm=frame["arm"].replace("experimental", TRAP)).to_csv(
+        path := tmp_path / "trap.csv", index=False
+    )
+    command(
+        "analyze",
+        path,
+        "--switch-time switch_time --methods treatment-policy --report",
+        tmp_path / "r.html",
+        "--csv-folder",
+        tmp_path,
+    )
+    page = (tmp_path / "r.html").read_text()
+    assert (
+        "<script" not in page
+        and "&lt;script&gt;" in page
+        and hashlib.sha256(path.read_bytes()).hexdigest() in page
+    )
+    with (tmp_path / "trial.csv").open(encoding="utf-8-sig") as file:
+        assert [row["label"] for row in csv.DictReader(file)] == ["control", "'" + TRAP]
+    axes = Figure().subplots()
+    assert models.plots.pathways(models.Trial.read(path, switch_time="switch_time"), axes) is axes
+    axes.figure.savefig(tmp_path / "plot.png")  # as mathematics, the label would not parse
+
+
+def test_the_extrapolation_plot_counts_death_as_competing():
+    from eqsolve.models.switching.diagnostics import control_states
+
+    frame = small_frame(dropout=0.0)
+    states, control = (
+        control_states(models.additive(trial_of(frame))._follow_up),
+        frame[frame["arm"] == "control"],
+    )
+    staying = control["switch_time"].isna()
+    close(
+        states.iloc[-1],
+        [
+            (staying & (control["event"] == 0)).mean(),
+            1 - staying.mean(),
+            (staying & (control["event"] == 1)).mean(),
+        ],
+    )
+
+
+def test_help_shows_examples_without_importing_jax():
+    result = python("-X", "importtime", "-m", "eqsolve", "analyze", "--help")
+    assert "Examples:" in result.stdout and " jax\n" not in result.stderr and " pandas\n" not in result.stderr
+
+
+def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+
+    def run(cache):
+        flags = ["--switch-time", "switch_time", "--methods", "treatment-policy", "--json"]
+        result = python(
+            "-m",
+            "eqsolve",
+            "analyze",
+            OWN / "crossover.csv",
+            *flags,
+            env=environment | {"XDG_CACHE_HOME": str(cache)},
+            cwd=tmp_path,
+        )
+        assert result.stderr == ""
+        close(
+            json.loads(result.stdout)["results"][0]["beta"],
+            expected("crossover.csv")["treatment_policy"]["beta"],
+        )
+
+    run(tmp_path)
+    assert (entries := list(tmp_path.glob("eqsolve/jax/*-cache")))
+    for entry in entries:
+        entry.write_bytes(b"damaged")
+    run(tmp_path)
+    run(entries[0])

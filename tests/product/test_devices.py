@@ -1,0 +1,115 @@
+import ipaddress
+import json
+import os
+import runpy
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from eqsolve.models import regression
+from support import ROOT, close, logistic, regression_data, small_frame, trial_of
+
+import eqsolve as eq
+from eqsolve import _programs, models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cluster.py"))
+FRAME, TWO = small_frame(), ["refractory", "age"]
+TRIAL = trial_of(FRAME, censor_time="censor_time")
+MODELS = {
+    "sncstm": lambda: models.sncstm(TRIAL, TWO).restricted_mean(700),
+    "hazards": lambda: [
+        models.sncstm(TRIAL, arm_covariates=["male"], hazard_covariates=TWO, hazard=h)
+        for h in ("cox", "monotone-aalen")
+    ],
+    "piecewise": lambda: models.sncstm(TRIAL, TWO, effect=models.Piecewise([400])),
+    "ying": lambda: models.ying(TRIAL, TWO),
+    "additive": lambda: models.additive(TRIAL).ci,
+    "ipcw": lambda: models.ipcw(TRIAL, ["age"]).ci,
+    "rpsftm": lambda: models.rpsftm(TRIAL),
+    "cox": lambda: models.cox(FRAME, TWO),
+    "aalen": lambda: models.aalen(FRAME, ["age"], ["male"]),
+    "curves": lambda: models.kaplan_meier(FRAME),
+    "regression": lambda: regression.aipw(FRAME, "event ~ male + age", "male ~ age", "logistic"),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_core_lowers_for_cuda_and_makes_no_implicit_transfer(name, monkeypatch):
+    exported, compile_it = [], _programs._compile
+
+    def export_too(function, place, arrays):
+        flat, structure = jax.tree.flatten(arrays)
+        core = jax.jit(lambda *flat: jax.tree.leaves(function(*jax.tree.unflatten(structure, flat))))
+        with jax.transfer_guard("allow"):
+            exported.append(jax.export.export(core, platforms=["cuda"])(*flat))
+        return compile_it(function, place, arrays)
+
+    monkeypatch.setattr(_programs, "_compile", export_too)
+    monkeypatch.setattr(_programs, "_programs", type(_programs._programs)())
+    with jax.transfer_guard("disallow"):
+        MODELS[name]()
+    assert exported and all(
+        one.platforms == ("cuda",) and "callback" not in one.mlir_module() for one in exported
+    )
+
+
+def test_several_devices_equal_one():
+    assert len(jax.devices("cpu")) == 4
+    rows = EXAMPLE["all_rows"]()
+    close(EXAMPLE["analyse"](rows, jax.devices("cpu")), EXAMPLE["analyse"](rows, "cpu"), 1e-9)
+    close(models.sncstm(TRIAL, device=jax.devices("cpu")[:3]).summary(), models.sncstm(TRIAL).summary(), 1e-9)
+    data = regression_data(1001)
+    with eq.memory_budget(0.004):
+        split = eq.solve(logistic, data, np.zeros(3), device=jax.devices("cpu"))
+    close(split.influence, eq.solve(logistic, data, np.zeros(3)).influence, 1e-9)
+    assert {shard.data.shape for shard in split._source.sample.w.addressable_shards} == {(256,)}
+
+
+def test_two_processes_equal_one():
+    # Gloo, which carries the sums between CPU processes, listens on the address of the host's name.
+    if not ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
+        pytest.skip("this host's name is not a loopback address, so the processes would leave loopback")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": "2",
+        "JAX_PLATFORMS": "cpu",
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+    }
+    command = [sys.executable, str(ROOT / "examples" / "cluster.py"), address, "2"]
+    processes = [
+        subprocess.Popen([*command, str(k)], env=environment, stdout=subprocess.PIPE, text=True)
+        for k in range(2)
+    ]
+    try:
+        outputs = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for output in outputs:
+        close(json.loads(output.splitlines()[-1]), EXAMPLE["analyse"](EXAMPLE["all_rows"](), "cpu"), 1e-9)
+
+
+def test_a_gpu_equals_the_cpu():
+    if jax.default_backend() != "gpu":
+        pytest.skip("there is no GPU")
+    on_gpu, on_cpu = (models.compare(TRIAL, TWO, device=device).summary() for device in ("gpu", "cpu"))
+    close(on_gpu[["beta", "se"]].dropna(), on_cpu[["beta", "se"]].dropna())
+
+
+def test_memory_does_not_grow_with_patients_times_event_times(monkeypatch):
+    class Compiled(Exception):
+        pass
+
+    def stop_at_the_score(self, *arrays):
+        raise Compiled(self.executable.memory_analysis().temp_size_in_bytes)
+
+    monkeypatch.setattr(_programs.Program, "__call__", stop_at_the_score)
+    with pytest.raises(Compiled) as caught:
+        models.sncstm(models.simulate(50_000), TWO, solver=eq.OneStep(), start=0.0)
+    assert caught.value.args[0] < 50_000 * 900 * 8 / 10

@@ -1,0 +1,63 @@
+"""Every example in the README, the docs and examples/ runs."""
+
+import re
+import runpy
+import shlex
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from eqsolve.models import regression
+from eqsolve.models.cli.main import app
+from support import OWN, ROOT, close
+from typer.testing import CliRunner
+
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if re.search("```(python|console)", page.read_text())
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    """Python blocks share one namespace. In a console block, any lines after the command must be in its output."""
+    monkeypatch.chdir(tmp_path)
+    models.simulate().frame.to_csv("trial.csv", index=False)
+    for source in (OWN / "adsl.csv", OWN / "adtte.csv", ROOT / "examples" / "waning_effect.py"):
+        shutil.copy(source, tmp_path)
+    namespace = {}
+    for kind, block in re.findall(r"```(python|console)\n(.*?)```", page.read_text(), re.DOTALL):
+        if kind == "python":
+            exec(compile(block, page.name, "exec"), namespace)
+            continue
+        for session in re.split(r"^\$ eqsolve ", block.replace("\\\n", " "), flags=re.MULTILINE)[1:]:
+            arguments, *shown = session.splitlines()
+            result = CliRunner().invoke(app, shlex.split(arguments), catch_exceptions=False)
+            assert result.exit_code == 0, result.output
+            assert set(shown) <= set(result.stdout.splitlines())
+
+
+def test_the_trial_example(capsys):
+    fit = runpy.run_path(str(ROOT / "examples" / "switching_trial.py"))["fit"]
+    assert fit.ci[0] < 2.5e-4 < fit.ci[1] and "ipcw-baseline" in capsys.readouterr().out
+
+
+def test_aipw_in_under_twenty_lines():
+    path = ROOT / "examples" / "own_equation.py"
+    example = runpy.run_path(str(path))
+    frame = pd.DataFrame({"y": example["data"]["y"], "a": example["a"], "w": example["w"]})
+    built_in = regression.aipw(frame, "y ~ a * w", "a ~ w")
+    close([example["fit"].params, example["fit"].se], [built_in.params[0], built_in.se[0]])
+    assert len([line for line in path.read_text().splitlines() if line]) < 20
+
+
+def test_a_new_effect_in_under_fifteen_lines(capsys):
+    path = ROOT / "examples" / "waning_effect.py"
+    runpy.run_path(str(path), run_name="__main__")
+    estimate, se = map(float, re.search(r"half-life +(\S+) +(\S+)", capsys.readouterr().out).groups())
+    assert np.abs(estimate - 200) < 3 * se < 400 and len(path.read_text().splitlines()) < 15

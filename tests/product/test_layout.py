@@ -1,0 +1,59 @@
+"""The shape of the code: what may import what, and what is public."""
+
+import ast
+import graphlib
+
+from support import ROOT
+
+import eqsolve as eq
+from eqsolve import models
+
+LAYERS = ["", "data", "survival", "regression", "switching", "report", "cli"]
+SOURCES = {
+    path: ast.parse(path.read_text())
+    for folder in ("eqsolve", "models")
+    for path in (ROOT / folder).rglob("*.py")
+}
+
+
+def imports(path):
+    """The project's files that a file imports by a relative name."""
+    for node in ast.walk(SOURCES[path]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for target in [base, *(base / alias.name for alias in node.names)]:
+                yield from {target.with_suffix(".py")} & SOURCES.keys()
+
+
+def test_imports_form_no_cycle():
+    assert len(
+        list(graphlib.TopologicalSorter({path: set(imports(path)) for path in SOURCES}).static_order())
+    ) == len(SOURCES)
+
+
+def test_imports_point_against_the_flow_of_data():
+    def layer(path):
+        parts = path.relative_to(ROOT).parts
+        return -1 if parts[0] == "eqsolve" else LAYERS.index(parts[1] if len(parts) > 2 else "")
+
+    for path in SOURCES.keys() - {ROOT / "models" / "__init__.py"}:
+        assert all(min(layer(path), 0) <= layer(other) <= layer(path) for other in imports(path)), path
+
+
+def test_models_use_only_the_engines_public_names():
+    for path, tree in SOURCES.items():
+        for node in ast.walk(tree) if path.is_relative_to(ROOT / "models") else ():
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "eq":
+                assert node.attr in [*eq.__all__, "__version__"], path
+            if isinstance(node, ast.ImportFrom):
+                assert not (node.module or "").startswith(("eqsolve", "scipy.optimize")), path
+
+
+def test_every_public_name_exists_and_is_documented():
+    for package in (eq, models, models.regression, models.plots):
+        assert all(getattr(package, name).__doc__ for name in package.__all__)
+    for name in eq.__all__ + models.__all__:
+        if name.endswith(("Error", "Warning")):
+            assert issubclass(
+                getattr(eq, name, None) or getattr(models, name), eq.EqsolveError | eq.EqsolveWarning
+            )
