@@ -21,9 +21,7 @@ from eqsolve import models
 def estimate_of(fit, truth):
     # The interval is the set that the test accepts, so a test at the truth spares the search for its ends.
     covered = (
-        any(a <= truth <= b for a, b in fit.ci_set)
-        if isinstance(fit, models.SncstmFit)
-        else fit.p_value(truth) >= 0.05
+        any(a <= truth <= b for a, b in fit.ci_set) if isinstance(fit, models.SncstmFit) else fit.p_value(truth) >= 0.05
     )
     return {"estimate": fit.beta, "se": fit.se, "covered": covered, "rejected": fit.p < 0.05}
 
@@ -113,7 +111,7 @@ def summarise(records, trials):
     return summary
 
 
-def run(name, trials):
+def run(name, trials, only):
     setting, records, compilations = SETTINGS[name], defaultdict(list), []
 
     def listener(event, *_, **__):
@@ -124,6 +122,8 @@ def run(name, trials):
     for seed in eq.progress(range(first_seed, first_seed + trials), name):
         trial = models.simulate(seed=seed, **setting.simulation)
         for method, analysis in analyses(trial, setting, seed):
+            if only and method not in only:
+                continue
             found = records[method]
             try:
                 found.append(analysis())
@@ -138,6 +138,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=1000)
     parser.add_argument("--settings", default=",".join(SETTINGS))
+    parser.add_argument("--methods", help="run only these again; list sncstm too for what builds on it")
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--tables", action="store_true", help="only write the stored results into the docs")
     options = parser.parse_args()
@@ -145,8 +146,10 @@ def main():
         return write_tables()
     warnings.simplefilter("ignore", eq.EqsolveWarning)
     for name in options.settings.split(","):
-        result = run(name, options.trials)
+        result = run(name, options.trials, options.methods and options.methods.split(","))
         stored = json.loads(options.results.read_text()) if options.results.exists() else {}
+        if options.methods and stored.get(name, {}).get("trials") == options.trials:
+            result = stored[name] | {"methods": stored[name]["methods"] | result["methods"]}
         options.results.write_text(json.dumps(stored | {name: result}, sort_keys=True) + "\n")
 
 

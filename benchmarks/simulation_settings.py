@@ -56,9 +56,7 @@ SETTINGS = {
     "unequal-gain": Setting(
         "Broken assumption: those who switch gain half as much", {"switcher_gain": 0.5}, curves=False
     ),
-    "arm-wrong": confounded(
-        "Allocation by covariates: the arm model is wrong", arm_covariates=WITHOUT_CONFOUNDER
-    ),
+    "arm-wrong": confounded("Allocation by covariates: the arm model is wrong", arm_covariates=WITHOUT_CONFOUNDER),
     "hazard-wrong": confounded(
         "Allocation by covariates: the hazard model is wrong", hazard_covariates=WITHOUT_CONFOUNDER
     ),

@@ -1,7 +1,73 @@
+"""The simulation study's results as Markdown, between the markers in docs/simulation.md."""
+
+import json
 from pathlib import Path
 
+from simulation_settings import SETTINGS
+
 RESULTS = Path(__file__).with_name("simulation_results.json")
+PAGE = Path(__file__).parent.parent / "docs" / "simulation.md"
+MARKER = "<!-- The rest is written by benchmarks/simulation.py --tables -->"
+METHODS = [
+    "sncstm",
+    "one-step",
+    "one-step-adjusted",
+    "sncstm-unadjusted",
+    "ying",
+    "ying-adjusted",
+    "ipcw-baseline",
+    "ipcw-progression",
+    "ipcw-time-since-progression",
+    "per-protocol",
+    "censor-at-switch",
+    "as-treated",
+    "treatment-policy",
+]
+CURVES = {
+    "piecewise": ["B band", "no effect", "constancy"],
+    "survival": ["experimental band", "control band", "restricted mean"],
+    "recursion": ["B band", "no effect", "constancy"],
+}
+
+
+def scaled(pair, shift=0.0):
+    value, error = (pair[0] - shift) * 1e5, pair[1] * 1e5
+    return f"{value:.1f} ({error:.1f})" if max(abs(value), error) < 1e4 else f"{value:.1e} ({error:.0e})"
+
+
+def share(pair):
+    return f"{100 * pair[0]:.1f} ({100 * pair[1]:.1f})" if pair else ""
+
+
+def table(header, rows):
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def tables(results):
+    parts = []
+    for name, setting in SETTINGS.items():
+        result, rows = results[name], []
+        for method in METHODS:
+            if found := result["methods"].get(method):
+                figures = [scaled(found["estimate"], setting.true_beta), scaled(found["sd"]), scaled(found["se"])]
+                rows.append([method, *figures, share(found["covered"]), share(found["rejected"]), found["failures"]])
+        facts = (
+            f"True β {setting.true_beta * 1e5:g}; {result['trials']:,} trials; {result['compilations']} new "
+            "compilations for all methods."
+        )
+        parts += [
+            f"### {setting.title}",
+            facts,
+            table(["method", "bias", "s.d.", "mean s.e.", "coverage", "rejects β = 0", "failures"], rows),
+        ]
+    for kind, keys in CURVES.items():
+        found = {s.title: results[name]["methods"][f"curves: {kind}"] for name, s in SETTINGS.items() if s.curves}
+        rows = [[title, *(share(one.get(key)) for key in keys), one["failures"]] for title, one in found.items()]
+        header = [f"{key} covers" if "band" in key or "mean" in key else f"rejects {key}" for key in keys]
+        parts += [f"### Bands and tests: {kind}", table(["setting", *header, "failures"], rows)]
+    return "\n\n".join(parts)
 
 
 def write_tables():
-    pass
+    text = PAGE.read_text().partition(MARKER)[0]
+    PAGE.write_text(f"{text}{MARKER}\n\n{tables(json.loads(RESULTS.read_text()))}\n")

@@ -1,5 +1,6 @@
 """eqsolve: state an estimating equation, and autodiff supplies the solver, the variance and the tests."""
 
+# ruff: noqa: F405
 import importlib as _importlib
 import os as _os
 import typing as _typing

@@ -73,31 +73,22 @@ def bootstrap(fit: Any, replicates: int = 1000, *, method: str = "refit", seed: 
     if replicates < 2:
         raise DataError(f"replicates={replicates} is too few for a standard error. Ask for some hundreds.")
     if method == "refit" and (not isinstance(source, Fit) or source.dropped):
-        raise DataError(
-            'Only a solved equation with no dropped parameters can be refitted. Use method="multiplier".'
-        )
+        raise DataError('Only a solved equation with no dropped parameters can be refitted. Use method="multiplier".')
     generator = np.random.default_rng(seed)
     size = min(block_size(len(source._corrected)) * 2, 64)
     batches, causes = [], collections.Counter[str]()
     for first in progress(range(0, replicates, size), "Bootstrap"):
         count = min(size, replicates - first)
         if isinstance(source, Fit) and method == "refit":
-            draws, failures = _refit(
-                source, [_resample(source._sampling, generator) for _ in range(count)], size
-            )
+            draws, failures = _refit(source, [_resample(source._sampling, generator) for _ in range(count)], size)
             causes.update(failures)
         else:
-            draws = (
-                source._values
-                + generator.standard_normal((count, len(source._corrected))) @ source._corrected
-            )
+            draws = source._values + generator.standard_normal((count, len(source._corrected))) @ source._corrected
         batches.append(draws)
     kept, failed = np.concatenate(batches), causes.total()
     reasons = ", ".join(f"{count} {cause}" for cause, count in causes.items())
     if len(kept) < 2:
-        raise ConvergenceError(
-            f"{failed} of {replicates} replicates failed ({reasons}). Use a simpler model."
-        )
+        raise ConvergenceError(f"{failed} of {replicates} replicates failed ({reasons}). Use a simpler model.")
     if failed:
         warn(
             f"{failed} of {replicates} bootstrap replicates failed ({reasons}) and are left out, which can make "
@@ -156,13 +147,9 @@ def _refit_in_turn(fit: Fit, multipliers: list[Floats]) -> tuple[Floats, list[st
     if len(old.own_weights) != sample.place.units:
         raise DataError('GMM cannot be refitted across processes. Use method="multiplier".')
     for multiplier in multipliers:
-        by_row = (
-            multiplier if old.cluster is None else multiplier[np.unique(old.cluster, return_index=True)[1]]
-        )
+        by_row = multiplier if old.cluster is None else multiplier[np.unique(old.cluster, return_index=True)[1]]
         sampling = dataclasses.replace(old, copies=old.copies * by_row)
-        resampled = sample._replace(
-            w=sample.place.put_weights(old.own_weights * multiplier), sampling=sampling
-        )
+        resampled = sample._replace(w=sample.place.put_weights(old.own_weights * multiplier), sampling=sampling)
         system = System(source.problem, resampled, fit._values, source.all_names).restrict(
             fit._values, source.free, None
         )

@@ -53,16 +53,11 @@ def bracket(
 
     def totals(points: Floats) -> Floats:
         batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH))
-        parts = [
-            run(_totals, (problem,), sample.place, sample.place.put(b), sample.data, sample.w)
-            for b in batches
-        ]
+        parts = [run(_totals, (problem,), sample.place, sample.place.put(b), sample.data, sample.w) for b in batches]
         values = np.concatenate(parts)[: len(points)]
         if not np.isfinite(values).all():
             bad = points[~np.isfinite(values)][0]
-            raise NonFiniteError(
-                f"The equation is not finite at {problem.layout.label} = {bad:.6g}. Narrow the grid."
-            )
+            raise NonFiniteError(f"The equation is not finite at {problem.layout.label} = {bad:.6g}. Narrow the grid.")
         return values
 
     heights = np.asarray(levels, dtype=np.float64)

@@ -44,10 +44,7 @@ class CheckReport:
         return not self.problems
 
     def __str__(self) -> str:
-        return (
-            "\n".join(self.problems)
-            or f"No problem found: {self.equations} equations of full rank, all finite."
-        )
+        return "\n".join(self.problems) or f"No problem found: {self.equations} equations of full rank, all finite."
 
 
 def check(

@@ -39,9 +39,7 @@ def rescale(correction: str | None, sampling: Sampling, influence: Floats, param
         return sampling.centre(influence)
     if correction == "HC1":
         n, observations = sampling.n, sampling.observations
-        return sampling.expand(influence) * np.sqrt(
-            n / (n - 1) * (observations - 1) / (observations - parameters)
-        )
+        return sampling.expand(influence) * np.sqrt(n / (n - 1) * (observations - 1) / (observations - parameters))
     return sampling.expand(influence)
 
 

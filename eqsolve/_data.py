@@ -83,9 +83,7 @@ class Packed:
             return error
         if key in self.skeleton.unusable:
             return DataError(f"Column {key!r} is not numeric. Code it as numbers, or build a design matrix.")
-        return DataError(
-            f"The equation asked for {key!r}, which is not there. The data have {listed(columns, 20)}."
-        )
+        return DataError(f"The equation asked for {key!r}, which is not there. The data have {listed(columns, 20)}.")
 
 
 def pack(data: PyTree) -> Packed:
@@ -97,9 +95,7 @@ def pack(data: PyTree) -> Packed:
         data = dict(data.items())
         unusable = [key for key, value in data.items() if _is_column(value) and _numeric(value) is None]
         data = {key: value for key, value in data.items() if key not in unusable}
-    entries, outer = jax.tree.flatten_with_path(
-        data, is_leaf=lambda x: isinstance(x, Shared) or _is_column(x)
-    )
+    entries, outer = jax.tree.flatten_with_path(data, is_leaf=lambda x: isinstance(x, Shared) or _is_column(x))
     units: dict[str, Array] = {}
     shared: list[Array] = []
 
@@ -109,9 +105,7 @@ def pack(data: PyTree) -> Packed:
             return _Slot("static", leaf)
         array = _numeric(leaf)
         if array is None:
-            raise DataError(
-                f"'{name}' in the data is not numeric. Code it as numbers, or wrap it in eq.Shared."
-            )
+            raise DataError(f"'{name}' in the data is not numeric. Code it as numbers, or wrap it in eq.Shared.")
         _warn_if_rounded(leaf, name)
         if per_unit and array.ndim:
             units[name] = array

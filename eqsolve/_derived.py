@@ -39,9 +39,7 @@ def delta(function: Callable[..., PyTree], *fits: Any, names: Sequence[str] | No
     labels = row_names(layout, names)
     _require_finite(labels, values, slopes)
     influence, corrected = _through(sources, slopes)
-    return Estimates(
-        layout, labels, values, influence, corrected, min(s.df for s in sources), sources[0]._sampling
-    )
+    return Estimates(layout, labels, values, influence, corrected, min(s.df for s in sources), sources[0]._sampling)
 
 
 def statistic(
@@ -67,9 +65,7 @@ def statistic(
     sample = Sample.of(data, pad, weights, counts, cluster, device)
     sampling = sample.sampling
     if sources and not sampling.same_units(sources[0]._sampling):
-        raise DataError(
-            "The data are not on the fits' units. Pass the same rows, counts and clusters as they had."
-        )
+        raise DataError("The data are not on the fits' units. Pass the same rows, counts and clusters as they had.")
     value, slopes, by_weight = _run(_linearise, function, sample, [source.params for source in sources])
     layout = Layout.of(value, _label(function))
     values, labels = layout.flatten(value), row_names(layout, names)
@@ -95,18 +91,14 @@ def evaluate(
     return _run(_value, function, Sample.of(data, pad, weights, device=device), arrays)
 
 
-def _run(
-    program: Callable[..., PyTree], function: Callable[..., PyTree], sample: Sample, params: PyTree
-) -> PyTree:
+def _run(program: Callable[..., PyTree], function: Callable[..., PyTree], sample: Sample, params: PyTree) -> PyTree:
     arguments = (sample.place.put(params), sample.data, sample.w)
     code = compiled(program, (function,), sample.place, *arguments)
     result = jax.device_get(code(*arguments))
     value = result[0] if program is _linearise else result
     failed = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value))
     if failed or code.has_unreported_limit:
-        records = _diagnosis.inner_roots(
-            lambda: compiled(_value, (function,), sample.place, *arguments)(*arguments)
-        )
+        records = _diagnosis.inner_roots(lambda: compiled(_value, (function,), sample.place, *arguments)(*arguments))
         if failed and (error := _diagnosis.inner_failure(records, "")):
             raise error
         _diagnosis.warn_of_limits(records)
@@ -157,15 +149,11 @@ def _through(sources: list[Estimates], slopes: list[Floats]) -> tuple[Any, Any]:
         return result
 
     pairs = list(zip(sources, slopes, strict=True))
-    return sum(chain(s.influence, slope) for s, slope in pairs), sum(
-        chain(s._corrected, slope) for s, slope in pairs
-    )
+    return sum(chain(s.influence, slope) for s, slope in pairs), sum(chain(s._corrected, slope) for s, slope in pairs)
 
 
 def _require_finite(names: list[str], values: Floats, slopes: list[Floats]) -> None:
-    finite = functools.reduce(
-        np.logical_and, (np.isfinite(slope).all(axis=1) for slope in slopes), np.isfinite(values)
-    )
+    finite = functools.reduce(np.logical_and, (np.isfinite(slope).all(axis=1) for slope in slopes), np.isfinite(values))
     if not finite.all():
         raise NonFiniteError(
             f"{listed(np.array(names)[~finite])}: the value or its derivative is not finite at the estimate. "

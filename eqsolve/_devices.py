@@ -109,6 +109,4 @@ class Placement:
         with jax.enable_x64():
             if sharding.is_fully_addressable:
                 return jax.device_put(tree, sharding)
-            return jax.tree.map(
-                lambda x: jax.make_array_from_process_local_data(sharding, np.asarray(x)), tree
-            )
+            return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, np.asarray(x)), tree)

@@ -34,9 +34,7 @@ class Equation:
         """One unit's score as a function of that unit, with nuisances solved; None for a total."""
         raise NotImplementedError
 
-    def _total(
-        self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree
-    ) -> tuple[PyTree, PyTree]:
+    def _total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
         """The weighted total, and the carry for the next evaluation."""
         raise NotImplementedError
 
@@ -45,6 +43,10 @@ class Equation:
 
     def _first_carry(self, data: Packed) -> PyTree:
         return self._carry(data.open()) if self._carry else None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
+        """Call the declared function itself, as when one equation is a part of another."""
+        raise DataError(f"{self._name} has no function of its own to call. Call one of its blocks.")
 
     def __repr__(self) -> str:
         return f"<Equation {self._name}>"
@@ -100,9 +102,7 @@ class _Declared(Equation):
         extras = self._resolve(theta, data, w, scope)
         return lambda unit: self._function(theta, unit, **extras)
 
-    def _total(
-        self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree
-    ) -> tuple[PyTree, PyTree]:
+    def _total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
         if score := self._per_unit(theta, data, w, scope):
 
             def weighted(block: Packed, w: Array) -> PyTree:
@@ -139,7 +139,7 @@ class _Declared(Equation):
                 )
             return solved[name]
 
-        scope = {**outer, **{name: functools.partial(solve, name, ()) for name in self._nuisances}}
+        scope: Scope = {**outer, **{name: functools.partial(solve, name, ()) for name in self._nuisances}}
         values, outer_taken = {}, False
         for argument in self._extras:
             if argument.name in scope:
@@ -176,9 +176,7 @@ class _Stacked(Equation):
             return None
         return lambda unit: {k: _shaped(theta[k], score(unit), k) for k, score in scores.items()}
 
-    def _total(
-        self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree
-    ) -> tuple[PyTree, PyTree]:
+    def _total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
         scope = self._scope(theta, scope)
         totals = {k: block._fresh_total(theta[k], data, w, scope) for k, block in self._blocks.items()}
         return {k: _shaped(theta[k], value, k) for k, value in totals.items()}, None
@@ -215,9 +213,7 @@ def require_equation(candidate: object) -> None:
 
 
 @overload
-def equation(
-    function: Callable[..., PyTree], *, nuisances: Mapping[str, Nuisance] | None = None
-) -> Equation: ...
+def equation(function: Callable[..., PyTree], *, nuisances: Mapping[str, Nuisance] | None = None) -> Equation: ...
 @overload
 def equation(*, nuisances: Mapping[str, Nuisance] | None = None) -> Callable[..., Equation]: ...
 def equation(function: Any = None, *, nuisances: Mapping[str, Nuisance] | None = None) -> Any:

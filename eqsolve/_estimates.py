@@ -101,9 +101,7 @@ class Estimates:
         table[["lower", "upper"]] = self._interval(critical_value(level, self.df)).to_numpy()
         return table.assign(statistic=statistic, p=two_sided_p(statistic, self.df))
 
-    def wald_test(
-        self, parameters: Selection | None = None, value: Any = 0.0, *, contrast: Any = None
-    ) -> TestResult:
+    def wald_test(self, parameters: Selection | None = None, value: Any = 0.0, *, contrast: Any = None) -> TestResult:
         """Test jointly that `parameters` (by default all), or the combinations `contrast` of them, equal `value`.
 
         The statistic is chi-squared, or F where the fit has finite degrees of freedom.
@@ -111,17 +109,13 @@ class Estimates:
         chosen = self._select(parameters)
         matrix = np.eye(len(chosen)) if contrast is None else np.atleast_2d(np.asarray(contrast, dtype=float))
         if matrix.shape[1] != len(chosen) or np.size(value) not in (1, len(matrix)):
-            raise ShapeError(
-                f"Give a contrast with {len(chosen)} columns, and one value for each of its rows."
-            )
+            raise ShapeError(f"Give a contrast with {len(chosen)} columns, and one value for each of its rows.")
         covariance = matrix @ self.cov[np.ix_(chosen, chosen)] @ matrix.T
         difference, rank = matrix @ self._values[chosen] - np.ravel(value), len(matrix)
         statistic = quadratic_form(difference, covariance, [self.names[k] for k in chosen])
         if np.isinf(self.df):
             return TestResult(statistic, rank, float(special.chdtrc(rank, statistic)))
-        return TestResult(
-            statistic / rank, (rank, self.df), float(special.fdtrc(rank, self.df, statistic / rank))
-        )
+        return TestResult(statistic / rank, (rank, self.df), float(special.fdtrc(rank, self.df, statistic / rank)))
 
     def bands(
         self, parameters: Selection | None = None, level: float = 0.95, *, draws: int = 10_000, seed: int = 0
@@ -153,20 +147,14 @@ class Estimates:
         """Draws from the law that Gaussian multipliers give, at a cost that does not grow with n."""
         se = self._se[chosen]
         if np.isnan(se).any():
-            raise DataError(
-                f"{listed(np.array(self.names)[chosen][np.isnan(se)])} have no variance. Leave them out."
-            )
+            raise DataError(f"{listed(np.array(self.names)[chosen][np.isnan(se)])} have no variance. Leave them out.")
         scale = np.where(se > 0, se, np.inf)
         values, vectors = np.linalg.eigh(self.cov[np.ix_(chosen, chosen)] / np.outer(scale, scale))
         generator = np.random.default_rng(seed)
         # The symmetric square root is unique, so a seed gives the same draws on any machine.
         square_root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         normal = generator.standard_normal((draws, len(chosen))) @ square_root
-        return (
-            normal
-            if np.isinf(self.df)
-            else normal / np.sqrt(generator.chisquare(self.df, (draws, 1)) / self.df)
-        )
+        return normal if np.isinf(self.df) else normal / np.sqrt(generator.chisquare(self.df, (draws, 1)) / self.df)
 
     def _select(self, parameters: Selection | None) -> list[int]:
         return list(range(len(self.names))) if parameters is None else locate(self.names, parameters)

@@ -102,15 +102,11 @@ class Fit(Estimates):
         if len(values) == len(self.names) and parameters is None:
             values = values[self._source.free]
         if len(values) not in (1, len(tested)):
-            raise ShapeError(
-                f"Got {len(values)} values for {len(tested)} tested parameters. Give one for each."
-            )
+            raise ShapeError(f"Got {len(values)} values for {len(tested)} tested parameters. Give one for each.")
         x[tested] = values
         return score_test(self._solved.system, x, tested, self._singular)
 
-    def confint(
-        self, level: float = 0.95, method: str = "wald", parameters: Selection | None = None
-    ) -> pd.DataFrame:
+    def confint(self, level: float = 0.95, method: str = "wald", parameters: Selection | None = None) -> pd.DataFrame:
         """Wald intervals, or with `method="score"` the hull of each `confidence_set`."""
         choose("method", method, ["wald", "score"])
         chosen = self._select(parameters)
@@ -154,16 +150,12 @@ class Fit(Estimates):
         known = {(x[0] - centre) / se: x for x in solved.system.visited} if len(solved.x) == 1 else {}
 
         def at(z: float) -> Profile:
-            found = profile(
-                solved.system, known.get(z, solved.point.x + z * direction), tested, self._singular
-            )
+            found = profile(solved.system, known.get(z, solved.point.x + z * direction), tested, self._singular)
             return found._replace(slope=found.slope * se)
 
         reach = (min(bounds[0] - centre, -se) / se, max(bounds[1] - centre, se) / se)
         inversion = Inversion(at, critical_value(level, self.n - 1), reach)
-        pieces = inversion.accepted(
-            [z for z in known if 0.1 < abs(z) < 4], other_roots and len(solved.x) == 1
-        )
+        pieces = inversion.accepted([z for z in known if 0.1 < abs(z) < 4], other_roots and len(solved.x) == 1)
         pieces = [(float(centre + a * se), float(centre + b * se)) for a, b in pieces]
         _warn_of_shape(self.names[column], pieces)
         return pieces
@@ -174,12 +166,10 @@ class Fit(Estimates):
 
     def _free(self, parameters: Selection | None) -> list[int]:
         """Positions among the free parameters."""
-        free = list(self._source.free)
+        free: list[int] = self._source.free.tolist()
         chosen = free if parameters is None else locate(self.names, parameters)
         if fixed := [self.names[k] for k in chosen if k not in free]:
-            raise DataError(
-                f"{listed(fixed)} were fixed, so they cannot be tested. Solve without fixing them."
-            )
+            raise DataError(f"{listed(fixed)} were fixed, so they cannot be tested. Solve without fixing them.")
         return [free.index(k) for k in chosen]
 
 

@@ -71,6 +71,4 @@ def estimate(
 
 def find_root(problem: Problem, start: Array, data: Packed, w: Array, carry: PyTree, max_steps: int) -> Root:
     """The flat root of an equation, traced."""
-    return root(
-        lambda x: total_of(problem, x, data, w, carry)[0], start, full_output=True, max_steps=max_steps
-    )
+    return root(lambda x: total_of(problem, x, data, w, carry)[0], start, full_output=True, max_steps=max_steps)

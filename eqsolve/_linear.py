@@ -76,9 +76,7 @@ class Decomposition(NamedTuple):
     columns: Floats
 
 
-def decompose(
-    jacobian: Floats, singular: str = "raise", scaling: tuple[Floats, Floats] | None = None
-) -> Decomposition:
+def decompose(jacobian: Floats, singular: str = "raise", scaling: tuple[Floats, Floats] | None = None) -> Decomposition:
     """Invert a Jacobian on its identified directions, and mark the parameters in the others."""
     rows, columns = equilibrate(jacobian) if scaling is None else scaling
     left, values, right = np.linalg.svd(rows[:, None] * jacobian * columns)

@@ -24,6 +24,14 @@ class Solved(NamedTuple):
     j_test: Any = None
 
 
+class _Visit(NamedTuple):
+    """An accepted point, without the scores that would fill memory."""
+
+    x: Floats
+    total: Floats
+    jacobian: Floats
+
+
 class Solver(Protocol):
     def _solve(self, system: System, start: Floats, trace: "Trace") -> Solved: ...
 
@@ -81,7 +89,7 @@ class Newton:
     def _solve(self, system: System, start: Floats, trace: Trace) -> Solved:
         point, parts = checked(system, start, trace, self.singular)
         scaling = (parts.rows, parts.columns) if self.singular == "limit" else None
-        path, bend = [point], np.inf
+        path, bend = [_Visit(point.x, point.total, point.jacobian)], np.inf
         while True:
             step, unit = -parts.inverse @ point.total, yardstick(point, parts)
             size = np.abs(step / unit).max()
@@ -90,9 +98,7 @@ class Newton:
             if size <= self.tolerance and steady:
                 return self._finish(system, point, parts, step)
             if len(path) > self.max_steps:
-                raise _gave_up(
-                    system, path, f"Newton did not converge in {self.max_steps} steps", stalled=False
-                )
+                raise _gave_up(system, path, f"Newton did not converge in {self.max_steps} steps", stalled=False)
             found = self._damp(system, point, parts, step, unit, scaling, trace)
             if isinstance(found, Point):
                 if size <= 1e-5 and steady:  # rounding noise in the score allows no better
@@ -100,7 +106,7 @@ class Newton:
                 raise _stalled(system, path, found)
             bend = np.abs(parts.rows[:, None] * (found[0].jacobian - point.jacobian) * parts.columns).max()
             point, parts = found
-            path = [*path[:-1], dataclasses.replace(path[-1], fetch_scores=lambda: step, carry=None), point]
+            path.append(_Visit(point.x, point.total, point.jacobian))
 
     def _damp(
         self,
@@ -143,13 +149,13 @@ def _consistent(point: Point, parts: Decomposition) -> bool:
     return bool(np.abs(unsolved).max() <= 1e-6 * scale)
 
 
-def _stalled(system: System, path: list[Point], nearest: Point) -> EqsolveError:
+def _stalled(system: System, path: list[_Visit], nearest: Point) -> EqsolveError:
     if not nearest.finite:
         return _diagnosis.not_finite(system, nearest)
     return _gave_up(system, path, "No step reduces the score any further", stalled=True)
 
 
-def _gave_up(system: System, path: list[Point], what: str, stalled: bool) -> ConvergenceError:
+def _gave_up(system: System, path: list[_Visit], what: str, stalled: bool) -> ConvergenceError:
     last, first = path[-1], decompose(path[0].jacobian)
     where = f"{what}, at {_diagnosis.describe(system.names, last.x)}."
     fading = decompose(last.jacobian, "limit", (first.rows, first.columns)).unidentified

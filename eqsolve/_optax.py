@@ -82,9 +82,7 @@ def _descend(
     def advance(search: dict[str, Any]) -> dict[str, Any]:
         z = search["z"]
         value, gradient = jax.value_and_grad(loss)(z)
-        update, state = optimizer.update(
-            gradient, search["state"], z, value=value, grad=gradient, value_fn=loss
-        )
+        update, state = optimizer.update(gradient, search["state"], z, value=value, grad=gradient, value_fn=loss)
         return {
             "z": z + update,
             "state": state,

@@ -34,9 +34,7 @@ class Program(NamedTuple):
 _programs: collections.OrderedDict[Any, Program] = collections.OrderedDict()
 
 
-def compiled(
-    function: Callable[..., PyTree], static: tuple[Any, ...], place: Placement, *arrays: PyTree
-) -> Program:
+def compiled(function: Callable[..., PyTree], static: tuple[Any, ...], place: Placement, *arrays: PyTree) -> Program:
     """`function(*static, *arrays)` compiled in float64, or the copy compiled earlier for such arrays."""
     default = CPU_MEGABYTES if place.devices[0].platform == "cpu" else ACCELERATOR_MEGABYTES
     megabytes = budget_megabytes.value or default
@@ -52,9 +50,7 @@ def compiled(
     return _programs[key]
 
 
-def run(
-    function: Callable[..., PyTree], static: tuple[Any, ...], place: Placement, *arrays: PyTree
-) -> PyTree:
+def run(function: Callable[..., PyTree], static: tuple[Any, ...], place: Placement, *arrays: PyTree) -> PyTree:
     """Run `function(*static, *arrays)` on the devices, and fetch its results."""
     return jax.device_get(compiled(function, static, place, *arrays)(*arrays))
 

@@ -40,7 +40,5 @@ def count_units(data: Packed, *weights: Any) -> int:
     """The number of units, from the data or else from any weights."""
     arrays = [*data.units, *(one for one in weights if np.ndim(one) == 1)]
     if not arrays or len(arrays[0]) == 0:
-        raise DataError(
-            "The data hold no units. Pass a DataFrame, or a dict of numeric arrays with a row for each."
-        )
+        raise DataError("The data hold no units. Pass a DataFrame, or a dict of numeric arrays with a row for each.")
     return len(arrays[0])

@@ -39,16 +39,12 @@ class Sampling:
         if cluster is not None:
             labels = _column("cluster", cluster, data, units)
             if pd.isna(labels).any():
-                raise DataError(
-                    f"cluster is missing in rows {listed(np.flatnonzero(pd.isna(labels)))}. Label them."
-                )
+                raise DataError(f"cluster is missing in rows {listed(np.flatnonzero(pd.isna(labels)))}. Label them.")
             codes = pd.factorize(gather(labels, device)[0])[0]
             factor, copies = factor * copies, (np.bincount(codes, copies) > 0).astype(float)
         if copies.sum() < 2:
             kind = "units" if cluster is None else "clusters"
-            raise DataError(
-                f"A variance needs at least 2 {kind} with positive weight; there are {copies.sum():g}."
-            )
+            raise DataError(f"A variance needs at least 2 {kind} with positive weight; there are {copies.sum():g}.")
         names = data.index if isinstance(data, pd.DataFrame) and len(factor) == units else range(len(factor))
         return cls(
             own_weights * own_counts,
@@ -72,7 +68,7 @@ class Sampling:
         if self.cluster is None:
             return by_weight
         columns = by_weight.reshape(len(by_weight), -1).T
-        sums = np.stack([np.bincount(self.cluster, column) for column in columns], axis=1)
+        sums: Array = np.stack([np.bincount(self.cluster, column) for column in columns], axis=1)
         return sums.reshape(-1, *by_weight.shape[1:])
 
     def expand(self, rows: Floats) -> Floats:
@@ -104,9 +100,7 @@ def _column(name: str, value: Any, data: PyTree, units: int) -> Array:
         value = pd.Series(value)
     column = np.asarray(value)
     if column.shape != (units,):
-        raise DataError(
-            f"{name} has shape {column.shape}, but there are {units} units. Give one value for each."
-        )
+        raise DataError(f"{name} has shape {column.shape}, but there are {units} units. Give one value for each.")
     return column
 
 

@@ -41,7 +41,7 @@ def profile(system: System, x: Floats, tested: list[int], singular: str) -> Prof
     if not (point.finite and np.isfinite(point.spread).all()):
         raise _Unreachable(system, point)
     if len(others):
-        mix[:, others] = -point.jacobian[np.ix_(tested, others)] @ solved.inverse
+        mix[:, others] = -point.jacobian[tested][:, others] @ solved.inverse
     sampling = system.sample.sampling
     rows = sampling.centre(sampling.rows(point.scores @ mix.T))
     with np.errstate(over="ignore"):
@@ -80,11 +80,7 @@ class Inversion:
         """The accepted pieces. The `known` points have been evaluated already, and cost nothing."""
         for z in known:
             self._probe(z)
-        ends = (
-            (self._nearby_end(-1), self._nearby_end(1))
-            if abs(self._t(0.0)) < self._critical
-            else (None, None)
-        )
+        ends = (self._nearby_end(-1), self._nearby_end(1)) if abs(self._t(0.0)) < self._critical else (None, None)
         if ends[0] is None or ends[1] is None:
             return self._scan()[0]
         if not find_other_roots:
@@ -164,9 +160,7 @@ class Inversion:
         grid = sorted({*grid, *roots})
         inside = [abs(self._t(z)) <= self._critical for z in grid]
         edges = [-np.inf] * inside[0]
-        for (a, b), (a_inside, b_inside) in zip(
-            itertools.pairwise(grid), itertools.pairwise(inside), strict=True
-        ):
+        for (a, b), (a_inside, b_inside) in zip(itertools.pairwise(grid), itertools.pairwise(inside), strict=True):
             if a_inside != b_inside:
                 edges.append(self._cross(a, b, np.sign(self._t(b if a_inside else a)) * self._critical))
         edges += [np.inf] * inside[-1]

@@ -60,9 +60,7 @@ def solve(
     layout, theta = starting_point(equation, data, start)
     labels = row_names(layout, names)
     held = _hold(theta, labels, fixed or {})
-    problem = Problem(
-        equation, layout, variance, overidentified, needs_pairing=bool(held) and not overidentified
-    )
+    problem = Problem(equation, layout, variance, overidentified, needs_pairing=bool(held) and not overidentified)
     system = System(problem, Sample.of(data, equation._pad, weights, counts, cluster, device), theta, labels)
     if held:
         free = np.setdiff1d(np.arange(layout.size), held)

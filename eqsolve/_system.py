@@ -47,9 +47,7 @@ class System:
         self.projection: Floats | None = None
         with jax.enable_x64():
             self.first_carry = sample.place.put(problem.equation._first_carry(sample.data))
-        self.program: Program = compiled(
-            linearise, (problem,), sample.place, *self.arguments(theta, self.first_carry)
-        )
+        self.program: Program = compiled(linearise, (problem,), sample.place, *self.arguments(theta, self.first_carry))
         self._seen: list[Point] = []
 
     @property
@@ -81,9 +79,7 @@ class System:
     def at(self, x: Floats) -> Point:
         whole, mix = self._evaluate(self.embed(x)), self.projection
         if mix is None:
-            return Point(
-                x, whole.total, whole.jacobian[:, self.free], whole.spread, lambda: whole.scores, whole.carry
-            )
+            return Point(x, whole.total, whole.jacobian[:, self.free], whole.spread, lambda: whole.scores, whole.carry)
         # Equations that are left out may be NaN, and must not spread it.
         used = np.abs(mix).sum(axis=0) > 0
         mix = mix[:, used]
@@ -92,9 +88,7 @@ class System:
             mix @ whole.jacobian[used],
             mix**2 @ whole.spread[used],
         )
-        return Point(
-            x, total, jacobian[:, self.free], spread, lambda: whole.scores[:, used] @ mix.T, whole.carry
-        )
+        return Point(x, total, jacobian[:, self.free], spread, lambda: whole.scores[:, used] @ mix.T, whole.carry)
 
     def score_slopes(self, point: Point) -> Floats:
         """The derivative of each unit's score in the free parameters."""

@@ -68,9 +68,7 @@ def traced_newton(f: Callable[[Array], Array], start: Array, singular: str, max_
         negligible = 1e-6 * jnp.abs(x / columns).max() + 1e-12 / columns
         unsolved = jnp.abs(rows * value + scaled @ move).max() > negligible.max()
         stuck = ~kept.all() & (unsolved if singular == "limit" else True)
-        here = _Iterate(
-            x, columns * move, jacobian, columns[:, None] * inverse * rows, rows, columns, value, stuck
-        )
+        here = _Iterate(x, columns * move, jacobian, columns[:, None] * inverse * rows, rows, columns, value, stuck)
 
         # Deuflhard's test does not depend on the equations' scale, and the residual's not on the
         # parameters'. Either shows progress.

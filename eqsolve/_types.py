@@ -6,6 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 PyTree: TypeAlias = Any
-Floats: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.floating[Any]]
 # A NumPy array on the host, or a JAX array or tracer.
 Array: TypeAlias = Any

@@ -39,9 +39,7 @@ Solver = Annotated[Text, _flag("newton (the root, the default), one-step or lbfg
 AsPublished = Annotated[bool, _switch("--as-published", "Make the paper's own choices.")]
 Knots = Annotated[Text, _flag("Also fit an effect that is linear between these times.", "T1,T2")]
 Spline = Annotated[bool, _switch("--spline", "Use the knots for a natural cubic spline.")]
-Curves = Annotated[
-    bool, _switch("--curves", "Add B(t) with its tests, survival, restricted means and IPCW weights.")
-]
+Curves = Annotated[bool, _switch("--curves", "Add B(t) with its tests, survival, restricted means and IPCW weights.")]
 Times = Annotated[Text, _flag("The times at which to give the curves.", "T1,T2")]
 Json = Annotated[bool, _switch("--json", "Print JSON, and nothing else.")]
 Report = Annotated[Path | None, _flag("Write a self-contained HTML report.", "FILE")]
@@ -59,9 +57,7 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _common(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Only here to carry --version."""
 
@@ -106,9 +102,7 @@ Examples:
 def analyze(
     file: Annotated[Path, typer.Argument(help="CSV, TSV, R table, Excel, SAS, Stata, SPSS or Parquet.")],
     arm: Annotated[Text, _flag("The randomised arm. By default arm or TRT01P.", "COLUMN")] = None,
-    control: Annotated[
-        Text, _flag("The control arm, unless it is called control or placebo.", "LABEL")
-    ] = None,
+    control: Annotated[Text, _flag("The control arm, unless it is called control or placebo.", "LABEL")] = None,
     time: Annotated[Text, _flag("The end of follow-up. By default time or AVAL.", "COLUMN")] = None,
     event: Annotated[Text, _flag("1 for the event, 0 for censoring. By default event.", "COLUMN")] = None,
     event_value: Annotated[Text, _flag("The value that marks an event, for other codings.", "VALUE")] = None,
@@ -132,19 +126,11 @@ def analyze(
     decimal: Annotated[Text, _flag("The decimal mark: . or ,", "CHAR")] = None,
     adsl: Annotated[Path | None, _flag("The ADSL that goes with an ADTTE.", "FILE")] = None,
     paramcd: Annotated[Text, _flag("The ADTTE's endpoint, such as OS.", "CODE")] = None,
-    origin: Annotated[
-        Text, _flag("The date of randomisation (day 1), where times are dates.", "COLUMN")
-    ] = None,
+    origin: Annotated[Text, _flag("The date of randomisation (day 1), where times are dates.", "COLUMN")] = None,
     date_order: Annotated[Text, _flag("dmy or mdy, for dates such as 01/02/2024.", "ORDER")] = None,
-    long: Annotated[
-        Path | None, _flag("A table with a row for each change during follow-up.", "FILE")
-    ] = None,
-    long_start: Annotated[
-        Text, _flag("Its times from which a row holds. By default start.", "COLUMN")
-    ] = None,
-    long_treatment: Annotated[
-        Text, _flag("Its treatment taken, in place of --switch-time.", "COLUMN")
-    ] = None,
+    long: Annotated[Path | None, _flag("A table with a row for each change during follow-up.", "FILE")] = None,
+    long_start: Annotated[Text, _flag("Its times from which a row holds. By default start.", "COLUMN")] = None,
+    long_treatment: Annotated[Text, _flag("Its treatment taken, in place of --switch-time.", "COLUMN")] = None,
     confounders: Annotated[Text, _flag("Its time-varying confounders, for IPCW.", "A,B")] = None,
     methods: Methods = None,
     horizon: Horizon = None,
@@ -152,9 +138,7 @@ def analyze(
     start: Annotated[Text, _flag("The one-step start: recursion or adjusted-recursion.", "NAME")] = None,
     hazard: Annotated[Text, _flag("aalen (the default), monotone-aalen, cox or none.", "NAME")] = None,
     variance: Annotated[Text, _flag("full (the default) or plug-in.", "NAME")] = None,
-    truncate: Annotated[
-        float | None, _flag("Cut this share from each tail of the IPCW weights.", "SHARE")
-    ] = None,
+    truncate: Annotated[float | None, _flag("Cut this share from each tail of the IPCW weights.", "SHARE")] = None,
     recensor: Annotated[bool, _switch("--recensor/--no-recensor", "RPSFTM's recensoring.")] = True,
     as_published: AsPublished = False,
     knots: Knots = None,

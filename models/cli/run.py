@@ -41,9 +41,7 @@ def run(flags: Flags) -> int:
         curves = flags["curves"] or times is not None
         found = details(comparison, times, flags["seed"], curves or "csv_folder" in flags)
         shown = {name: detail for name, detail in found.items() if curves or name == "effect"}
-        output = (
-            to_json(comparison, shown) if flags["json"] else printable(to_text(comparison, shown, curves))
-        )
+        output = to_json(comparison, shown) if flags["json"] else printable(to_text(comparison, shown, curves))
         _write_files(comparison, found, flags)
     print(output)
     return int(not comparison._fits(object))
@@ -83,10 +81,7 @@ def _analysis_options(flags: Flags) -> Flags:
 def _names(text: str) -> list[str]:
     """A list with commas. A name that holds one goes in double quotes."""
     return [
-        name.strip()
-        for row in csv.reader(text.splitlines(), skipinitialspace=True)
-        for name in row
-        if name.strip()
+        name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row if name.strip()
     ]
 
 
@@ -123,9 +118,7 @@ def _write_files(comparison: Comparison, found: dict[str, Detail], flags: Flags)
             "results": comparison.summary(),
             "trial": comparison.trial.summary().assign(label=comparison.trial.arms),
         }
-        named |= {
-            f"{name}_{key}": table for name, detail in found.items() for key, table in detail.tables.items()
-        }
+        named |= {f"{name}_{key}": table for name, detail in found.items() for key, table in detail.tables.items()}
         for fit in comparison._fits(IpcwFit):
             named |= {
                 f"{fit.method}_switch_models": fit.switch_models,
@@ -134,9 +127,7 @@ def _write_files(comparison: Comparison, found: dict[str, Detail], flags: Flags)
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise eq.DataError(
-                f"The folder {folder} cannot be made: {error.strerror}. Choose another."
-            ) from error
+            raise eq.DataError(f"The folder {folder} cannot be made: {error.strerror}. Choose another.") from error
         tables |= {check_target(folder / f"{name}.csv"): table for name, table in named.items()}
     for path, table in tables.items():
         write_csv(table, path)

@@ -40,7 +40,7 @@ def _usable_cache_folder() -> Path | None:
 
 def _cache_home() -> Path:
     if chosen := os.environ.get("XDG_CACHE_HOME") or (
-        sys.platform == "win32" and os.environ.get("LOCALAPPDATA")
+        os.environ.get("LOCALAPPDATA") if sys.platform == "win32" else None
     ):
         return Path(chosen)
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

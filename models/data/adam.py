@@ -23,9 +23,7 @@ def one_parameter(table: Table, paramcd: str | None) -> Table:
         return table
     if paramcd is None or not (chosen := table.equals("PARAMCD", paramcd)).any():
         fault = "holds several endpoints" if paramcd is None else f"has no {paramcd!r}"
-        raise eq.DataError(
-            f"Column 'PARAMCD' {fault}. Choose one of {listed(levels, 20)} with {option('paramcd')}."
-        )
+        raise eq.DataError(f"Column 'PARAMCD' {fault}. Choose one of {listed(levels, 20)} with {option('paramcd')}.")
     return table.subset(chosen)
 
 
@@ -39,7 +37,10 @@ def identifiers(table: Table, name: str, unique: bool) -> pd.Index:
         positions, texts = table.distinct(name)
         ids = pd.Index(np.array([text.removesuffix(".0") for text in texts], dtype=object)[positions])
     if unique:
-        remedy = f"Give each patient one row. If this column is not the patient's id, name the right one with {option('id')}."
+        remedy = (
+            "Give each patient one row. If this column is not the patient's id, name the right one with "
+            f"{option('id')}."
+        )
         table.refuse(name, ids.duplicated(keep=False), "repeats a patient id", remedy)
     return ids
 
@@ -47,9 +48,7 @@ def identifiers(table: Table, name: str, unique: bool) -> pd.Index:
 def join_subjects(table: Table, subjects: Table, key: str) -> Table:
     """`table` with the ADSL's further columns."""
     positions = identifiers(subjects, key, unique=True).get_indexer(identifiers(table, key, unique=True))
-    table.refuse(
-        key, positions < 0, "has patients who are not in the ADSL", "Use the ADSL of the same data cut."
-    )
+    table.refuse(key, positions < 0, "has patients who are not in the ADSL", "Use the ADSL of the same data cut.")
     if len(absent := np.setdiff1d(np.arange(len(subjects)), positions)):
         names = listed(map(tidy, subjects.frame[subjects.find(key)].iloc[absent]))
         warn(

@@ -24,9 +24,7 @@ def merge_close(*arrays: Array) -> list[Array]:
         return [np.asarray(array, dtype=np.float64) for array in arrays]
     firsts = values[apart]
     return [
-        np.where(
-            np.isfinite(array), firsts[np.maximum(np.searchsorted(firsts, array, "right") - 1, 0)], array
-        )
+        np.where(np.isfinite(array), firsts[np.maximum(np.searchsorted(firsts, array, "right") - 1, 0)], array)
         for array in arrays
     ]
 
@@ -43,9 +41,7 @@ def snap(times: Array, known: Array) -> Array:
 class Clock:
     """Reads a trial's time columns. A date becomes date − origin + 1: the origin is day 1, as in ADaM."""
 
-    def __init__(
-        self, table: Table, time: str, others: Sequence[str], origin: str | None, order: str | None
-    ) -> None:
+    def __init__(self, table: Table, time: str, others: Sequence[str], origin: str | None, order: str | None) -> None:
         choose("date order", order, [None, "dmy", "mdy"])
         self._table, self._time, self._others, self._given_order = table, time, others, order
         adam = table.first_present("AVAL", "ADT")
@@ -60,12 +56,11 @@ class Clock:
             return table.numbers(name)
         if not self._origin:
             raise eq.DataError(
-                f"Column {table.find(name)!r} holds dates. Name the column of randomisation dates with {option('origin')}."
+                f"Column {table.find(name)!r} holds dates. Name the column of randomisation dates with "
+                f"{option('origin')}."
             )
         if table.holds_dates(name) != self._table.holds_dates(self._origin):
-            raise eq.DataError(
-                f"Of {name!r} and {self._origin!r}, only one is written as dates. Write both as dates."
-            )
+            raise eq.DataError(f"Of {name!r} and {self._origin!r}, only one is written as dates. Write both as dates.")
         return self._days(table, name) - self._start[patient] + self._first_day
 
     def _is_date(self, table: Table, name: str) -> bool:
@@ -90,9 +85,7 @@ class Clock:
         own = order_evidence(table.distinct(name)[1])
         if not own:
             return None
-        names = [
-            one for one in (self._time, self._origin, *self._others) if one and self._table.holds_dates(one)
-        ]
+        names = [one for one in (self._time, self._origin, *self._others) if one and self._table.holds_dates(one)]
         evidence = order_evidence(text for one in names for text in self._table.distinct(one)[1]) | own
         proven = [order for order in ("dmy", "mdy") if order in evidence]
         if len(proven) == 1:
@@ -108,13 +101,8 @@ class Clock:
     def _start(self) -> Array:
         assert self._origin
         self._table.refuse(self._origin, self._table.missing(self._origin), "is missing", "Fill in the date.")
-        if (
-            not self._table.holds_dates(self._origin)
-            and not 7000 < np.median(self._table.numbers(self._origin)) < 3e7
-        ):
-            raise eq.DataError(
-                f"Column {self._origin!r} does not hold dates, so it cannot be the {option('origin')}."
-            )
+        if not self._table.holds_dates(self._origin) and not 7000 < np.median(self._table.numbers(self._origin)) < 3e7:
+            raise eq.DataError(f"Column {self._origin!r} does not hold dates, so it cannot be the {option('origin')}.")
         return self._days(self._table, self._origin)
 
     @functools.cached_property
@@ -131,7 +119,5 @@ class Clock:
             return 1
         shift = table.numbers(time) - (self._days(table, "ADT") - self._start)
         first_day = int(np.nanmedian(shift) != 0)
-        table.refuse(
-            time, np.abs(shift - first_day) > 1e-6, f"is not ADT − {self._origin} + {first_day}", remedy
-        )
+        table.refuse(time, np.abs(shift - first_day) > 1e-6, f"is not ADT − {self._origin} + {first_day}", remedy)
         return first_day

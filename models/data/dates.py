@@ -33,9 +33,7 @@ def day_number(text: str, order: str | None) -> int | None:
     if (fields := _fields(text)) is None:
         return None
     if "first" in fields:
-        day, month = (
-            (fields["second"], fields["first"]) if order == "mdy" else (fields["first"], fields["second"])
-        )
+        day, month = (fields["second"], fields["first"]) if order == "mdy" else (fields["first"], fields["second"])
     else:
         day, month = fields["day"], fields["month"]
     if not month.isdigit():

@@ -72,9 +72,7 @@ def design(table: Table, covariates: Covariates) -> Design:
     if _is_formula(table, covariates):
         return _from_formula(table, str(covariates))
     values = {name: _covariate(table, name) for name in used_columns(table, covariates)}
-    levels = {
-        name: list(v.categories) if isinstance(v, pd.Categorical) else None for name, v in values.items()
-    }
+    levels = {name: list(v.categories) if isinstance(v, pd.Categorical) else None for name, v in values.items()}
     names = [
         n
         for name, found in levels.items()
@@ -84,8 +82,7 @@ def design(table: Table, covariates: Covariates) -> Design:
 
     def assemble(rows: int, values: dict[str, Any]) -> Array:
         blocks = [
-            v.codes[:, None] == np.arange(1, len(v.categories)) if levels[name] else v
-            for name, v in values.items()
+            v.codes[:, None] == np.arange(1, len(v.categories)) if levels[name] else v for name, v in values.items()
         ]
         return np.column_stack([np.empty((rows, 0)), *blocks])
 
@@ -104,9 +101,7 @@ def _covariate(table: Table, name: str) -> Any:
     remedy = f"Fill it in, leave the covariate out, or for a trial ask for {option('complete_cases')}."
     table.refuse(name, table.missing(name), "is missing", remedy)
     if table.holds_dates(name):
-        raise eq.DataError(
-            f"The covariate {name!r} holds dates. Turn them into numbers, such as an age in years."
-        )
+        raise eq.DataError(f"The covariate {name!r} holds dates. Turn them into numbers, such as an age in years.")
     if not isinstance(table.frame[name].dtype, pd.CategoricalDtype):
         values = table.maybe_numbers(name)
         numeric = ~np.isnan(values)
@@ -137,9 +132,7 @@ def _like(table: Table, name: str, fitted: Any) -> Any:
     known = {fold(level): k for k, level in enumerate(fitted.categories)}
     known |= {level: k for k, level in enumerate(fitted.categories)}
     codes = table.convert(name, lambda text: known.get(text, known.get(fold(text))))
-    table.refuse(
-        name, np.isnan(codes), "has a level that the fit has not seen", f"Use {listed(fitted.categories)}."
-    )
+    table.refuse(name, np.isnan(codes), "has a level that the fit has not seen", f"Use {listed(fitted.categories)}.")
     return pd.Categorical.from_codes(codes.astype(int), fitted.categories)
 
 
@@ -159,7 +152,8 @@ def _parse(formula: str) -> Any:
         parsed = Formula(formula.strip().removeprefix("~"))
     except (FormulaicError, SyntaxError) as error:
         raise eq.DataError(
-            f"{formula!r} is neither a column nor a formula: {str(error).splitlines()[0]} For several columns pass a list."
+            f"{formula!r} is neither a column nor a formula: {str(error).splitlines()[0]} For several columns pass a "
+            "list."
         ) from error
     if not isinstance(parsed, SimpleFormula):
         raise eq.DataError(f"The formula {formula!r} must hold covariates alone, as in 'age + sex'.")
@@ -170,15 +164,11 @@ def _formula_columns(table: Table, parsed: Any) -> dict[str, str]:
     """The column behind each name in a formula."""
     from formulaic.transforms import TRANSFORMS
 
-    names = {
-        str(factor.expr) for term in parsed for factor in term.factors if factor.eval_method.value == "lookup"
-    }
+    names = {str(factor.expr) for term in parsed for factor in term.factors if factor.eval_method.value == "lookup"}
     for term in parsed:
         for factor in term.factors:
             if factor.eval_method.value == "python":
-                names |= {
-                    name for name in _names_in(factor.expr) if name not in TRANSFORMS or name in table.frame
-                }
+                names |= {name for name in _names_in(factor.expr) if name not in TRANSFORMS or name in table.frame}
     return {name: table.find(name) for name in sorted(names)}
 
 
@@ -207,9 +197,7 @@ def _from_formula(table: Table, formula: str) -> Design:
                 frame = pd.DataFrame(values, index=range(len(source)))
                 matrix = spec.get_model_matrix(frame, context={}, na_action="ignore", output="numpy")
         except FormulaicError as error:
-            raise eq.DataError(
-                f"The formula {formula!r} cannot be evaluated: {str(error).splitlines()[0]}"
-            ) from error
+            raise eq.DataError(f"The formula {formula!r} cannot be evaluated: {str(error).splitlines()[0]}") from error
         if (bad := ~np.isfinite(np.asarray(matrix, dtype=np.float64)).all(axis=1)).any():
             raise eq.DataError(
                 f"The formula {formula!r} is not finite in {source.where(bad)}. Check its logarithms and divisions."
@@ -219,9 +207,7 @@ def _from_formula(table: Table, formula: str) -> Design:
     # Sized on a few rows first where a factor of an id, as in C(id), would make a huge matrix.
     if len(table) > 5000:
         first = table.subset(np.arange(len(table)) < 2000)
-        _check_width(
-            build(parsed, first, {name: value[:2000] for name, value in values.items()}).shape[1] - 1, columns
-        )
+        _check_width(build(parsed, first, {name: value[:2000] for name, value in values.items()}).shape[1] - 1, columns)
     matrix = build(parsed, table, values)
     spec = matrix.model_spec
     keep = [k for k, name in enumerate(spec.column_names) if name != "Intercept"]

@@ -44,11 +44,7 @@ class Format:
 def read_table(source: Any, wanted: Sequence[str], form: Format, sheet: str | int | None = None) -> Table:
     """The table in a file, or in a DataFrame. `wanted` names help to find its header, separator and sheet."""
     choose("decimal mark", form.decimal, [None, ".", ","])
-    table = (
-        _read_file(Path(source), wanted, form, sheet)
-        if isinstance(source, str | os.PathLike)
-        else Table.of(source)
-    )
+    table = _read_file(Path(source), wanted, form, sheet) if isinstance(source, str | os.PathLike) else Table.of(source)
     return dataclasses.replace(table, decimal=form.decimal or table.decimal)
 
 
@@ -64,9 +60,7 @@ def _read_file(path: Path, wanted: Sequence[str], form: Format, sheet: str | int
         marked = next((name for mark, name in _BY_FIRST_BYTES.items() if head.startswith(mark)), None)
         kind = marked or _BY_ENDING.get(path.suffix.lower(), "text")
         if " " in kind:
-            raise eq.DataError(
-                f"{path} is {kind}. Save it as .xlsx or CSV, without a password or compression."
-            )
+            raise eq.DataError(f"{path} is {kind}. Save it as .xlsx or CSV, without a password or compression.")
         if kind == "excel":
             from .workbooks import read_workbook
 

@@ -31,9 +31,7 @@ def header_position(lines: Sequence[Line], wanted: Sequence[str]) -> tuple[int, 
     return next(k for k, count in enumerate(filled) if count >= min(usual, max(usual - 1, 2))), max(matches)
 
 
-def frame_from(
-    lines: Sequence[Line], wanted: Sequence[str], source: object, ragged: bool = False
-) -> pd.DataFrame:
+def frame_from(lines: Sequence[Line], wanted: Sequence[str], source: object, ragged: bool = False) -> pd.DataFrame:
     """The table in `lines`, which hold no blank ones, indexed by their numbers. `ragged` allows any lengths."""
     position = header_position(lines, wanted)[0] if lines else 0
     if len(lines) < position + 2:
@@ -49,10 +47,7 @@ def frame_from(
                 "below the table, quote text that holds the separator, and check that the file is complete. If the "
                 f"separator was misjudged, give it with {option('delimiter')}."
             )
-    rows = [
-        cells[:named] if len(cells) >= named else [*cells, *[None] * (named - len(cells))]
-        for _, cells in body
-    ]
+    rows = [cells[:named] if len(cells) >= named else [*cells, *[None] * (named - len(cells))] for _, cells in body]
     frame = pd.DataFrame(rows, index=[number for number, _ in body], columns=header[:named], dtype=object)
     return frame.loc[:, frame.columns != ""]
 

@@ -26,9 +26,7 @@ class History:
     def of(cls, table: Table, id: str, start: str, ids: pd.Index, clock: Clock) -> "History":
         table = dataclasses.replace(table, id=table.find(id))
         patient = ids.get_indexer(identifiers(table, id, unique=False))
-        table.refuse(
-            id, patient < 0, "of the long table has patients who are not in the trial", "Remove them."
-        )
+        table.refuse(id, patient < 0, "of the long table has patients who are not in the trial", "Remove them.")
         times = clock.read(start, table, patient)
         table.refuse(start, ~np.isfinite(times), "is missing", "Give each row the time from which it holds.")
         if table.holds_dates(start):
@@ -53,9 +51,7 @@ class History:
         first = np.diff(self.patient, prepend=-1) != 0
         changes = on_control != np.where(first, in_control[self.patient], np.roll(on_control, 1))
         late = changes & (self.start > end[self.patient] * (1 + 1e-11))
-        table.refuse(
-            treatment, late, "changes after the end of follow-up", "Correct the time, or remove the row."
-        )
+        table.refuse(treatment, late, "changes after the end of follow-up", "Correct the time, or remove the row.")
         patient = self.patient[changes]
         number = np.arange(len(patient)) - np.searchsorted(patient, patient)
         times = np.full((len(end), number.max(initial=0) + 1), np.inf)

@@ -53,15 +53,11 @@ def read_events(table: Table, event: str, event_value: object = None, censored: 
         events = codes == 0
     else:
         events = table.flags(event, name_it)
-        marked = (
-            fold(table.distinct(event)[1][table.distinct(event)[0][events.argmax()]]) if events.any() else ""
-        )
+        marked = fold(table.distinct(event)[1][table.distinct(event)[0][events.argmax()]]) if events.any() else ""
         if "cens" in fold(event) or "alive" in fold(event) or marked.startswith(("cens", "alive")):
             raise eq.DataError(f"Column {table.find(event)!r} may mark censoring, and not events. {name_it}")
     if not events.any():
-        raise eq.DataError(
-            f"Column {table.find(event)!r} has no events, so there is nothing to estimate. {name_it}"
-        )
+        raise eq.DataError(f"Column {table.find(event)!r} has no events, so there is nothing to estimate. {name_it}")
     return events
 
 
@@ -84,7 +80,5 @@ def read_weights(table: Table, weights: object) -> Array | None:
             f"There are {len(table)} rows but {values.size} weights. Give one for each, or name a column."
         )
     if (bad := ~(np.isfinite(values) & (values >= 0))).any():
-        raise eq.DataError(
-            f"The weights are negative or missing in {table.where(bad)}. Give numbers of 0 or more."
-        )
+        raise eq.DataError(f"The weights are negative or missing in {table.where(bad)}. Give numbers of 0 or more.")
     return values

@@ -51,9 +51,7 @@ def simulate(
         round_to: Times are rounded up to multiples of this; None leaves them continuous.
     """
     if n < 4 or not follow_up > 0 or not (0 <= control_switching <= 1 and 0 <= experimental_switching <= 1):
-        raise eq.DataError(
-            "Simulate at least 4 patients, with a positive follow_up and chances between 0 and 1."
-        )
+        raise eq.DataError("Simulate at least 4 patients, with a positive follow_up and chances between 0 and 1.")
     random = np.random.default_rng(seed)
     refractory, lines, male = (random.binomial(1, share, n) for share in (0.3, 0.5, 0.65))
     age = np.clip(random.normal(63, 9, n), 35, 90).round(1)
@@ -95,9 +93,7 @@ def simulate(
             "age": age,
         }
     )
-    trial = Trial(
-        frame, switch_time="switch_time", progression_time="progression_time", censor_time="censor_time"
-    )
+    trial = Trial(frame, switch_time="switch_time", progression_time="progression_time", censor_time="censor_time")
     trial.true_beta = None if callable(beta) else float(beta)
     trial._options = {"simulated patients": n, "simulation seed": seed}
     return trial

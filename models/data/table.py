@@ -27,9 +27,7 @@ def tidy(value: object) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    return " ".join(
-        (text if text.isascii() else unicodedata.normalize("NFC", text).translate(_INVISIBLE)).split()
-    )
+    return " ".join((text if text.isascii() else unicodedata.normalize("NFC", text).translate(_INVISIBLE)).split())
 
 
 def fold(value: object) -> str:
@@ -62,9 +60,7 @@ class Table:
         if isinstance(data, Table):
             return data
         if not isinstance(data, pd.DataFrame | dict):
-            raise eq.DataError(
-                f"Expected a DataFrame, but got {type(data).__name__}. For a file, use Trial.read."
-            )
+            raise eq.DataError(f"Expected a DataFrame, but got {type(data).__name__}. For a file, use Trial.read.")
         return cls(pd.DataFrame(data).copy())
 
     def __len__(self) -> int:
@@ -83,27 +79,19 @@ class Table:
         columns = list(self.frame.columns)
         found = [c for c in columns if c == name] or [c for c in columns if fold(c) == fold(name)]
         if len(found) > 1:
-            raise eq.DataError(
-                f"{len(found)} columns are named {name!r}: {listed(map(repr, found))}. Rename one."
-            )
+            raise eq.DataError(f"{len(found)} columns are named {name!r}: {listed(map(repr, found))}. Rename one.")
         if found:
             return found[0]
         by_fold = {fold(column): column for column in columns}
         near = [by_fold[one] for one in difflib.get_close_matches(fold(name), by_fold, 3, 0.5)]
         hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
-        raise eq.DataError(
-            f"There is no column {name!r}.{hint} The columns are {listed(map(repr, columns), 30)}."
-        )
+        raise eq.DataError(f"There is no column {name!r}.{hint} The columns are {listed(map(repr, columns), 30)}.")
 
     def where(self, rows: Array) -> str:
         """The first of the marked rows, in words."""
         chosen = np.flatnonzero(rows)
         text = f"{self.row_word}{'s' * (len(chosen) > 1)} {listed(self.frame.index[chosen])}"
-        return (
-            f"{text} ({self.id} {listed(map(tidy, self.frame[self.id].iloc[chosen[:5]]))})"
-            if self.id
-            else text
-        )
+        return f"{text} ({self.id} {listed(map(tidy, self.frame[self.id].iloc[chosen[:5]]))})" if self.id else text
 
     def refuse(self, name: str, rows: Array, fault: str, remedy: str) -> None:
         """Raise if any row is marked."""
@@ -140,9 +128,7 @@ class Table:
 
     def missing(self, name: str) -> Array:
         return (
-            self.frame[self.find(name)].isna().to_numpy()
-            if self.is_typed_number(name)
-            else self.distinct(name)[0] < 0
+            self.frame[self.find(name)].isna().to_numpy() if self.is_typed_number(name) else self.distinct(name)[0] < 0
         )
 
     def holds_dates(self, name: str) -> bool:
@@ -183,19 +169,13 @@ class Table:
             )
         order = [text for text in dict.fromkeys(declared) if text in spellings] or sorted(spellings)
         level = {one: k for k, one in enumerate(order)}
-        return np.array([*(level[key(text)] for text in texts), -1])[positions], [
-            spellings[one][0] for one in order
-        ]
+        return np.array([*(level[key(text)] for text in texts), -1])[positions], [spellings[one][0] for one in order]
 
     def equals(self, name: str, value: object) -> Array:
         """Which rows hold `value`, as their label or as its code."""
         codes = self.codes.get(self.find(name), {})
         found = self.convert(name, lambda text: _key(text) == _key(value)) == 1
-        return (
-            found
-            if found.any()
-            else self.convert(name, lambda text: _key(codes.get(text)) == _key(value)) == 1
-        )
+        return found if found.any() else self.convert(name, lambda text: _key(codes.get(text)) == _key(value)) == 1
 
     def flags(self, name: str, remedy: str) -> Array:
         """A column of 0/1, TRUE/FALSE, Yes/No or Y/N, as booleans."""
@@ -223,9 +203,7 @@ class Table:
             return max(".,", key=lambda mark: sum(mark in text for text in texts))
         if not marks and ambiguous:
             others = (self.frame.iloc[:2000, k].dropna() for k in range(self.frame.shape[1]))
-            marks = decimal_marks(
-                cell.strip() for column in others for cell in column if isinstance(cell, str)
-            )[0]
+            marks = decimal_marks(cell.strip() for column in others for cell in column if isinstance(cell, str))[0]
             if len(marks) != 1 and self.usual_decimal and self.usual_decimal in ambiguous:
                 return self.usual_decimal
             if len(marks) != 1:

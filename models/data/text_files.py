@@ -2,6 +2,7 @@
 
 import codecs
 import collections
+import contextlib
 import csv
 import io
 import itertools
@@ -28,13 +29,9 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 def read_text(path: Path, wanted: Sequence[str], encoding: str | None, delimiter: str | None) -> Table:
     """A CSV, TSV or R table, with every cell still text."""
     text = _decode(path, encoding).rstrip("\x1a")
-    separator = (
-        _SEPARATOR_NAMES.get(delimiter, delimiter) if delimiter else _find_separator(text, wanted, path)
-    )
+    separator = _SEPARATOR_NAMES.get(delimiter, delimiter) if delimiter else _find_separator(text, wanted, path)
     if len(separator) != 1:
-        raise eq.DataError(
-            f"{option('delimiter')} must be one character, 'tab' or 'space', not {delimiter!r}."
-        )
+        raise eq.DataError(f"{option('delimiter')} must be one character, 'tab' or 'space', not {delimiter!r}.")
     frame = frame_from(list(_lines(text, separator, path)), wanted, path)
     return Table(frame, "line", usual_decimal="." if separator in ", " else None)
 
@@ -47,19 +44,16 @@ def _decode(path: Path, encoding: str | None) -> str:
     try:
         text = raw.decode(marked or encoding or "utf-8")
     except LookupError:
-        raise eq.DataError(
-            f"The encoding {encoding!r} is not known. Try utf-8, cp1252 or shift_jis."
-        ) from None
+        raise eq.DataError(f"The encoding {encoding!r} is not known. Try utf-8, cp1252 or shift_jis.") from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         if encoding or marked:
             raise eq.DataError(
-                f"Line {line} of {path} is not valid {marked or encoding}. Give the right one with {option('encoding')}."
+                f"Line {line} of {path} is not valid {marked or encoding}. Give the right one with "
+                f"{option('encoding')}."
             ) from None
         # Each byte keeps a character of its own, so numbers stay right and distinct labels stay distinct.
-        text = raw.decode("latin-1").translate(
-            {b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 160)}
-        )
+        text = raw.decode("latin-1").translate({b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 160)})
         if "\0" not in text:
             warn(
                 f"{path.name} is not UTF-8 (see line {line}), and was read as Windows-1252. If names or labels look "
@@ -77,27 +71,21 @@ def _lines(text: str, separator: str, path: Path) -> Iterator[Line]:
     try:
         for cells in reader:
             first, last = last + 1, reader.line_num
-            if last > first and any(
-                "\n" in c.replace("\r", "\n") and c.count(separator) >= len(cells) for c in cells
-            ):
+            if last > first and any("\n" in c.replace("\r", "\n") and c.count(separator) >= len(cells) for c in cells):
                 raise csv.Error("a quoted field runs on into the next rows")
             if any(map(str.strip, cells)):
                 yield first, cells
             first = last + 1
     except csv.Error as error:
         line = first if last else 1
-        raise eq.DataError(
-            f"Line {line} of {path} cannot be read: {error}. Look for an unclosed quote."
-        ) from None
+        raise eq.DataError(f"Line {line} of {path} cannot be read: {error}. Look for an unclosed quote.") from None
 
 
 def _find_separator(text: str, wanted: Sequence[str], path: Path) -> str:
     def merit(separator: str) -> tuple[int, bool]:
         lines: list[Line] = []
-        try:
+        with contextlib.suppress(eq.DataError):  # the lines so far still tell
             lines.extend(itertools.islice(_lines(text[: 2**20], separator, path), 2 * HEADER_WITHIN))
-        except eq.DataError:
-            pass
         if not lines:
             return 0, False
         width, count = collections.Counter(len(cells) for _, cells in lines).most_common(1)[0]

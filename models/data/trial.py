@@ -114,9 +114,7 @@ class Trial:
                 f"{option('long_treatment')} needs {option('long')}, and replaces {option('switch_time')}."
             )
         if not switch_time and (switched or no_switch is not None):
-            raise eq.DataError(
-                f"{option('switched')} and {option('no_switch')} need {option('switch_time')} too."
-            )
+            raise eq.DataError(f"{option('switched')} and {option('no_switch')} need {option('switch_time')} too.")
         arm = arm or table.first_present("arm", "TRT01P") or "arm"
         time = time or table.first_present("time", "AVAL") or "time"
         event = event or censored or table.first_present("event", "CNSR") or "event"
@@ -124,18 +122,14 @@ class Trial:
         ids = adam.identifiers(table, id, unique=True) if id else None
         self._table = table = dataclasses.replace(table, id=table.find(id) if id else None)
         later = [name for name in (switch_time, progression_time, censor_time) if name]
-        self._design_columns = {
-            table.find(name) for name in (arm, time, event, *later, *filter(None, (id, switched)))
-        }
+        self._design_columns = {table.find(name) for name in (arm, time, event, *later, *filter(None, (id, switched)))}
 
         with collected(self.warnings):
             self._control, self.arms = read_arms(table, arm, control)
             self._event = read_events(table, event, event_value, bool(censored))
             clock = Clock(table, time, later, origin, date_order)
             end = check_times(table, time, clock.read(time), required=True)
-            self._history = (
-                None if long is None or not id else History.of(Table.of(long), id, long_start, ids, clock)
-            )
+            self._history = None if long is None or not id else History.of(Table.of(long), id, long_start, ids, clock)
             never = np.full(len(table), np.inf)
             if self._history and long_treatment:
                 switches = self._history.switches(long_treatment, self.arms, self._control, end)
@@ -147,14 +141,8 @@ class Trial:
                     f"No {option('switch_time')} was given, so the analyses assume that nobody switched.",
                     DataWarning,
                 )
-            progression = (
-                _progression_times(table, clock, progression_time, no_switch) if progression_time else never
-            )
-            cut_off = (
-                check_times(table, censor_time, clock.read(censor_time), required=True)
-                if censor_time
-                else never
-            )
+            progression = _progression_times(table, clock, progression_time, no_switch) if progression_time else never
+            cut_off = check_times(table, censor_time, clock.read(censor_time), required=True) if censor_time else never
 
         self._time, self._switches, progression, cut_off = merge_close(end, switches, progression, cut_off)
         self._progression = progression if progression_time else None
@@ -201,9 +189,7 @@ class Trial:
         """
         form, noticed = Format(encoding, delimiter, decimal), list[str]()
         named = [
-            value
-            for key, value in keywords.items()
-            if isinstance(value, str) and key not in ("control", "event_value")
+            value for key, value in keywords.items() if isinstance(value, str) and key not in ("control", "event_value")
         ]
         wanted = [*named, "arm", "time", "event", *_ID_NAMES, *adam.NAMES]
         files = [one for one in (path, adsl, keywords.get("long")) if isinstance(one, str | os.PathLike)]
@@ -238,9 +224,7 @@ class Trial:
         for arm in (self._control, ~self._control):
             first = self._switches[arm & np.isfinite(self._switches[:, 0]), 0]
             quartiles = np.quantile(first, [0.25, 0.5, 0.75]) if len(first) else [np.nan] * 3
-            rows.append(
-                [int(arm.sum()), int(self._event[arm].sum()), len(first), len(first) / arm.sum(), *quartiles]
-            )
+            rows.append([int(arm.sum()), int(self._event[arm].sum()), len(first), len(first) / arm.sum(), *quartiles])
         columns = [
             "patients",
             "events",
@@ -262,9 +246,7 @@ class Trial:
                 )
         if not self._complete_cases:
             return self
-        lacking = np.any(
-            [np.zeros(self.n, bool), *(self._table.missing(name) for name in [*columns, *also])], axis=0
-        )
+        lacking = np.any([np.zeros(self.n, bool), *(self._table.missing(name) for name in [*columns, *also])], axis=0)
         if not lacking.any():
             return self
         part = self._subset(~lacking)
@@ -299,15 +281,15 @@ class Trial:
         return part
 
     def __repr__(self) -> str:
-        return f"Trial of {self.n} patients, control {self.arms[0]!r} and experimental {self.arms[1]!r}\n{self.summary()}"
+        return (
+            f"Trial of {self.n} patients, control {self.arms[0]!r} and experimental {self.arms[1]!r}\n{self.summary()}"
+        )
 
     def _repr_html_(self) -> str:
         return str(self.summary().assign(label=self.arms).to_html())
 
 
-def _switch_times(
-    table: Table, clock: Clock, name: str, no_switch: float | None, switched: str | None
-) -> Array:
+def _switch_times(table: Table, clock: Clock, name: str, no_switch: float | None, switched: str | None) -> Array:
     times = clock.read(name)
     if no_switch is not None:
         times = np.where(table.maybe_numbers(name) == no_switch, np.nan, times)
@@ -333,6 +315,8 @@ def _progression_times(table: Table, clock: Clock, name: str, never: float | Non
     times = clock.read(name)
     if never is not None:
         times = np.where(table.maybe_numbers(name) == never, np.nan, times)
-    remedy = f"If 0 means never, leave those cells empty or set {option('no_switch')} to 0; otherwise give a time above 0."
+    remedy = (
+        f"If 0 means never, leave those cells empty or set {option('no_switch')} to 0; otherwise give a time above 0."
+    )
     table.refuse(name, times == 0, "is 0, which could mean never,", remedy)
     return np.where(np.isnan(times), np.inf, check_times(table, name, times, required=False))

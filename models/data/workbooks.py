@@ -44,9 +44,7 @@ def _choose_sheet(book: Any, wanted: Sequence[str], sheet: str | int | None, pat
         matches = {title: header_position(top, wanted)[1] for title, top in tops.items() if top}
         found = [title for title, count in matches.items() if count > 1] or list(matches) or titles[:1]
     if len(found) != 1:
-        fault = (
-            f"has no sheet {sheet!r}" if sheet is not None else "has several sheets that could hold the data"
-        )
+        fault = f"has no sheet {sheet!r}" if sheet is not None else "has several sheets that could hold the data"
         raise eq.DataError(
             f"{path} {fault}. Choose one of {listed(map(repr, found or titles), 20)} with {option('sheet')}."
         )

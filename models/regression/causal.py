@@ -130,21 +130,19 @@ def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> Da
     data, start, terms = glm_data(table, formula, family)
     x_if = np.stack([terms.matrix(_setting(table, treatment, value)) for value in (1.0, 0.0)], axis=1)
     if np.array_equal(x_if[:, 0], x_if[:, 1]):
-        raise eq.DataError(
-            f"The outcome model {formula!r} does not hold the treatment {treatment!r}. Add it."
-        )
+        raise eq.DataError(f"The outcome model {formula!r} does not hold the treatment {treatment!r}. Add it.")
     return data | {"x_if": x_if, "outcome_start": eq.Shared(start)}
 
 
 def _weighted(equation: eq.Equation, data: Data, table: Table, options: dict[str, Any]) -> eq.Fit:
     fit = eq.solve(equation, data, np.zeros(3), names=_EFFECTS, **options)
-    sampling = {key: options.get(key) for key in ("weights", "counts", "device")}
+    sampling: dict[str, Any] = {key: options.get(key) for key in ("weights", "counts", "device")}
     alpha = eq.solve(propensity_equation, data, np.zeros(data["w"].shape[1]), **sampling).params
     weight = 1 + np.exp((1 - 2 * data["a"]) * (data["w"] @ alpha))
     if (large := weight > _LARGE_WEIGHT).any():
         warn(
-            f"Positivity is doubtful: the inverse-probability weight is above {_LARGE_WEIGHT:g} in {table.where(large)}, "
-            f"up to {weight.max():.3g}. Restrict the population to where both treatments occur.",
+            f"Positivity is doubtful: the inverse-probability weight is above {_LARGE_WEIGHT:g} in "
+            f"{table.where(large)}, up to {weight.max():.3g}. Restrict the population to where both treatments occur.",
             PositivityWarning,
         )
     return fit

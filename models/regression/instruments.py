@@ -17,9 +17,7 @@ def first_stage(pi: Array, unit: Data) -> Array:
     return unit["z"][:, None] * (unit["x"] - unit["z"] @ pi)
 
 
-@eq.equation(
-    nuisances={"pi": eq.Nuisance(first_stage, lambda d: np.zeros((d["z"].shape[1], d["x"].shape[1])))}
-)
+@eq.equation(nuisances={"pi": eq.Nuisance(first_stage, lambda d: np.zeros((d["z"].shape[1], d["x"].shape[1])))})
 def second_stage(beta: Array, unit: Data, pi: Array) -> Array:
     return unit["z"] @ pi * (unit["y"] - unit["x"] @ beta)
 
@@ -39,6 +37,4 @@ def two_stage_least_squares(frame: pd.DataFrame, formula: str, instruments: str,
             "covariates among the instruments too."
         )
     data = {"y": y, "x": terms.matrix(), "z": exogenous.matrix()}
-    return eq.solve(
-        second_stage, data, np.zeros(len(terms.names)), names=terms.names, **solve_options(frame, options)
-    )
+    return eq.solve(second_stage, data, np.zeros(len(terms.names)), names=terms.names, **solve_options(frame, options))

@@ -34,6 +34,4 @@ def ratio(frame: pd.DataFrame, numerator: str, denominator: str, **options: Any)
     """The ratio of two means: Σ (y − ρx) = 0. `confint(method="score")` gives Fieller's interval."""
     table = Table.of(frame)
     data = {"y": complete_numbers(table, numerator), "x": complete_numbers(table, denominator)}
-    return eq.solve(
-        ratio_equation, data, 0.0, names=[f"{numerator} / {denominator}"], **solve_options(frame, options)
-    )
+    return eq.solve(ratio_equation, data, 0.0, names=[f"{numerator} / {denominator}"], **solve_options(frame, options))

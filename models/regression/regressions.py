@@ -60,9 +60,7 @@ def glm_data(table: Table, formula: str, family: str, offset: Array = 0.0) -> tu
     return {"x": terms.matrix(), "y": y, "offset": offset, "family": eq.Shared(family)}, start, terms
 
 
-def glm(
-    frame: pd.DataFrame, formula: str, family: str, *, offset: str | None = None, **options: Any
-) -> eq.Fit:
+def glm(frame: pd.DataFrame, formula: str, family: str, *, offset: str | None = None, **options: Any) -> eq.Fit:
     """A generalised linear model: Σ x (y − μ) = 0, or Σ x (y − μ) / μ = 0 for the gamma family.
 
     `family` is `"linear"`, `"logistic"`, `"poisson"` or `"gamma"`; the last two have the log link. `offset`

@@ -103,9 +103,7 @@ def _detail(detail: Detail | None) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
-        return _plain(
-            (value if value.index.names[0] else value.rename_axis("name")).reset_index().to_dict("records")
-        )
+        return _plain((value if value.index.names[0] else value.rename_axis("name")).reset_index().to_dict("records"))
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

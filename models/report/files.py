@@ -18,9 +18,7 @@ def check_target(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
     """Raise unless `path` is a sensible place for an output."""
     target = Path(path).resolve()
     if target.exists() and any(Path(one).exists() and target.samefile(one) for one in (*inputs, *files_read)):
-        raise eq.DataError(
-            f"{path} is an input file, and is never overwritten. Choose another name for the output."
-        )
+        raise eq.DataError(f"{path} is an input file, and is never overwritten. Choose another name for the output.")
     if not target.parent.is_dir() or (target.exists() and not target.is_file()):
         raise eq.DataError(f"{path} cannot be written. Name a file in a folder that exists.")
     return target
@@ -54,17 +52,10 @@ def write_csv(table: Any, path: FilePath) -> None:
     frame = pd.DataFrame(table if isinstance(table, pd.DataFrame | pd.Series) else table.summary())
     frame = frame.reset_index(drop=isinstance(frame.index, pd.RangeIndex), allow_duplicates=True)
     # The byte-order mark makes Excel read UTF-8, and the quotes keep a semicolon from starting a new cell.
-    text = (
-        frame.astype(object)
-        .map(_inert)
-        .rename(columns=_inert)
-        .to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
-    )
+    text = frame.astype(object).map(_inert).rename(columns=_inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
     write_whole(path, text, "utf-8-sig")
 
 
 def _inert(cell: object) -> object:
-    risky = isinstance(cell, str) and (
-        cell.lstrip().startswith(tuple("=+-@＝＋－＠")) or cell.startswith(("\t", "\r"))
-    )
+    risky = isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@＝＋－＠")) or cell.startswith(("\t", "\r")))
     return f"'{cell}" if risky else cell

@@ -36,9 +36,7 @@ from .files import check_target, write_whole
 def write_report(comparison: Comparison, path: FilePath, *, seed: int = 0) -> None:
     """Write the report of a comparison. `seed` is for the simultaneous bands and the sup tests."""
     if not isinstance(comparison, Comparison):
-        raise eq.DataError(
-            f"The report needs the result of models.compare, but got {type(comparison).__name__}."
-        )
+        raise eq.DataError(f"The report needs the result of models.compare, but got {type(comparison).__name__}.")
     check_target(path)
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(
@@ -83,8 +81,7 @@ def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
         drawings["varying"] = (functools.partial(plots.cumulative_effect, seed=seed), varying)
     heights = {"pathways": 6.0}
     figures = {
-        name: _figure(*drawings[name], heights.get(name, 3.6))
-        for name in eq.progress(list(drawings), "Drawing")
+        name: _figure(*drawings[name], heights.get(name, 3.6)) for name in eq.progress(list(drawings), "Drawing")
     }
     return {
         "comparison": comparison,
@@ -98,9 +95,7 @@ def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
         "weighted": weighted,
         "dropout": diagnostics.dropout(follow_up, options.get("covariates")),
         "files": {Path(name).name: digest for name, digest in trial._files.items()},
-        "table_digest": ""
-        if trial._files
-        else hashlib.sha256(trial.frame.to_csv(index=False).encode()).hexdigest(),
+        "table_digest": "" if trial._files else hashlib.sha256(trial.frame.to_csv(index=False).encode()).hexdigest(),
         "options": {name: _shown(value) for name, value in (trial._options | options).items()},
         "versions": _versions(),
         "seed": seed,

@@ -68,18 +68,14 @@ def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "rati
     for k, (fit, row) in enumerate(zip(fits, values, strict=True)):
         (colour, marker), shown = styles[METHODS[fit.method].estimand], place(row.clip(low, high))
         ax.plot(shown[1:], [k, k], color=colour)
-        ax.plot(
-            shown[:1] if low <= row[0] <= high else [], [k] * int(low <= row[0] <= high), marker, color=colour
-        )
+        ax.plot(shown[:1] if low <= row[0] <= high else [], [k] * int(low <= row[0] <= high), marker, color=colour)
         for end, arrow, cut in ((1, "<", row[1] < low), (2, ">", row[2] > high)):
             ax.plot([shown[end]] * int(cut), [k] * int(cut), arrow, color=colour)
     ax.axvline(place(0.0), color="black", linewidth=0.8)
     if truth is not None:
         ax.axvline(place(truth), color=GREEN, linestyle="--", label="True value")
         _legend(ax, loc="lower right", bbox_to_anchor=(1, 0.98))
-    ax.set_yticks(
-        range(len(fits)), [fit.method + " (naive)" * (METHODS[fit.method].estimand == NAIVE) for fit in fits]
-    )
+    ax.set_yticks(range(len(fits)), [fit.method + " (naive)" * (METHODS[fit.method].estimand == NAIVE) for fit in fits])
     ax.set_ylim(len(fits) - 0.5, -0.5)
     if scale == "ratio":
         ax.set_xscale("log")
@@ -89,9 +85,7 @@ def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "rati
         ax.xaxis.set_minor_locator(ticker.NullLocator())
     else:
         ax.ticklabel_format(axis="x", scilimits=(-2, 3))
-    ax.set_xlabel(
-        f"Survival ratio at time {comparison.horizon:g}" if scale == "ratio" else "β, per unit of time"
-    )
+    ax.set_xlabel(f"Survival ratio at time {comparison.horizon:g}" if scale == "ratio" else "β, per unit of time")
     return ax
 
 
@@ -126,7 +120,8 @@ def survival(fit: SncstmFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
     """Both arms' Kaplan-Meier curves, and the predicted control curve without switching with its bands."""
     ax, curve = _axes(ax), fit.survival(seed=seed)
     _observed(ax, fit)
-    times, style = curve.index, {"color": GREEN, "linewidth": 0, "step": "post"}
+    times = curve.index
+    style: dict[str, Any] = {"color": GREEN, "linewidth": 0, "step": "post"}
     ax.fill_between(
         times,
         curve["control_band_lower"],
@@ -157,9 +152,7 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
     ax, follow_up = _axes(ax), comparison._follow_up
     fits = [fit for fit in comparison._fits(Analysis) if fit.method != "treatment-policy"]
     if not fits:
-        raise eq.DataError(
-            "No method that adjusts for switching gave an estimate, so there is nothing to plot."
-        )
+        raise eq.DataError("No method that adjusts for switching gave an estimate, so there is nothing to plot.")
     reference = _observed(ax, fits[0], colour="black")["experimental"]
     if np.isfinite(follow_up.switches[~follow_up.control]).any():
         with collected([], show=False):
@@ -172,9 +165,7 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
         raw = reference.to_numpy() * np.exp(np.minimum(-fit.beta * reference.index.to_numpy(), 50))
         shown = np.minimum.accumulate(np.minimum(raw, 1))
         label = fit.method + " (kept from rising)" * bool(np.any(raw > shown + 1e-9))
-        ax.step(
-            reference.index, shown, where="post", color=colour, linestyle=dashes, linewidth=1.2, label=label
-        )
+        ax.step(reference.index, shown, where="post", color=colour, linestyle=dashes, linewidth=1.2, label=label)
     for fit in comparison._fits(RpsftmFit):
         curve = fit.survival()["control"]
         ax.step(curve.index, curve, where="post", color=GREY, linestyle=":", label="rpsftm")
@@ -196,9 +187,7 @@ def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed:
         label="Simultaneous 95% band",
         **style,
     )
-    ax.fill_between(
-        curve.index, curve["lower"], curve["upper"], alpha=0.25, label="Pointwise 95% band", **style
-    )
+    ax.fill_between(curve.index, curve["lower"], curve["upper"], alpha=0.25, label="Pointwise 95% band", **style)
     ax.plot(
         [0, *curve.index],
         [0, *curve["B"]],
@@ -222,13 +211,9 @@ def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
     """The share of control patients still on control treatment, with death as a competing event."""
     ax, states = _axes(ax), diagnostics.control_states(fit._follow_up)
     labels = ["Still on control treatment", "Switched", "Event before any switch"]
-    ax.stackplot(
-        states.index, states.to_numpy().T, colors=[ORANGE, SKY, "#bbbbbb"], labels=labels, step="post"
-    )
+    ax.stackplot(states.index, states.to_numpy().T, colors=[ORANGE, SKY, "#bbbbbb"], labels=labels, step="post")
     ax.set_ylim(0, 1)
-    return _over_time(
-        ax, fit, "Share of the control arm", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2
-    )
+    return _over_time(ax, fit, "Share of the control arm", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
 def arm_balance(fit: SncstmFit, ax: Axes | None = None) -> Axes:
@@ -306,14 +291,10 @@ def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, A
     return curves
 
 
-def _over_time(
-    ax: Axes, fit: Analysis | Comparison, label: str, end: float | None = None, **placement: Any
-) -> Axes:
+def _over_time(ax: Axes, fit: Analysis | Comparison, label: str, end: float | None = None, **placement: Any) -> Axes:
     """Finish a plot against time, and mark where extrapolation begins."""
     end, supported = end or fit.horizon, fit._follow_up.supported_until
     if supported < end:
-        ax.axvline(
-            supported, color="black", linestyle=":", linewidth=1, label="Few left on control treatment"
-        )
+        ax.axvline(supported, color="black", linestyle=":", linewidth=1, label="Few left on control treatment")
     ax.set(xlabel="Time", ylabel=label, xlim=(0, end))
     return _legend(ax, **placement)

@@ -38,7 +38,8 @@ def to_text(comparison: Comparison, details: dict[str, Detail], weights: bool) -
     trial, lines = comparison.trial, []
     for (arm, counts), label in zip(trial.summary().iterrows(), trial.arms, strict=True):
         lines.append(
-            f"{arm.capitalize()} arm {label!r}: {counts['patients']:.0f} patients, {counts['events']:.0f} events, {counts['switched']:.0f} switched"
+            f"{arm.capitalize()} arm {label!r}: {counts['patients']:.0f} patients, {counts['events']:.0f} events, "
+            f"{counts['switched']:.0f} switched"
         )
     lines.append("")
     for k, (estimand, rows) in enumerate(wording.grouped_rows(comparison).items()):

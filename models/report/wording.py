@@ -60,8 +60,7 @@ def header(estimand: str) -> list[str]:
 def grouped_rows(comparison: Comparison) -> dict[str, list[Row]]:
     """The rows by estimand, without the estimands that have none."""
     groups = {
-        name: [row for row in comparison._rows.values() if METHODS[row.method].estimand == name]
-        for name in ESTIMANDS
+        name: [row for row in comparison._rows.values() if METHODS[row.method].estimand == name] for name in ESTIMANDS
     }
     return {name: rows for name, rows in groups.items() if rows}
 
@@ -70,23 +69,20 @@ def meaning(comparison: Comparison) -> list[str]:
     """What the figures mean, in sentences."""
     control, experimental = comparison.trial.arms
     sentences = [
-        f"The survival ratio is the chance of being alive (event-free) at time {comparison.horizon:g} on {experimental!r}, divided by "
-        f"that chance on {control!r}. Above 1 favours {experimental!r}. It is not a hazard ratio. beta is the hazard that "
-        f"{control!r} adds, per unit of time."
+        f"The survival ratio is the chance of being alive (event-free) at time {comparison.horizon:g} on "
+        f"{experimental!r}, divided by that chance on {control!r}. Above 1 favours {experimental!r}. It is not a "
+        f"hazard ratio. beta is the hazard that {control!r} adds, per unit of time."
     ]
-    if isinstance(
-        fit := comparison._fit_or_none("sncstm") or comparison._fit_or_none("sncstm-unadjusted"), Analysis
-    ):
+    if isinstance(fit := comparison._fit_or_none("sncstm") or comparison._fit_or_none("sncstm-unadjusted"), Analysis):
         with collected([], show=False):
             found = fit.survival_ratio()
         sentences.append(
-            f"By the SNCSTM, had nobody switched, a patient on {experimental!r} would be {ratio(found)} times as likely to survive to "
-            f"time {comparison.horizon:g} as one on {control!r} (95% interval {interval(found.ci)})."
+            f"By the SNCSTM, had nobody switched, a patient on {experimental!r} would be {ratio(found)} times as "
+            f"likely to survive to time {comparison.horizon:g} as one on {control!r} (95% interval "
+            f"{interval(found.ci)})."
         )
     if comparison._fit_or_none("rpsftm"):
-        sentences.append(
-            f"RPSFTM's time ratio, exp(-psi), is the factor by which {experimental!r} stretches lifetime."
-        )
+        sentences.append(f"RPSFTM's time ratio, exp(-psi), is the factor by which {experimental!r} stretches lifetime.")
     if (truth := comparison.trial.true_beta) is not None:
         sentences.append(
             f"This trial is simulated. The true beta is {truth:.3e}, and the true survival ratio without switching is "

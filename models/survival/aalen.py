@@ -14,8 +14,8 @@ from ..data.design import Covariates, Design, design
 from ..data.outcomes import read_events
 from ..data.table import Table
 from ..messages import collected, warn
+from .bands import with_bands
 from .coefficients import CoefficientFit, require_variation
-from .curves import with_bands
 from .risk_sets import RiskSets, cumulate
 from .rows import Rows, risk_sets
 
@@ -24,9 +24,7 @@ def lin_ying(beta: Array, x: Array, sets: RiskSets, w: Array, baseline_w: Array 
     """Σ w ∫ (X − X̄)(dN − Y (dΛ₀ + β'X dt)), integrated exactly. dΛ₀ is fitted with `baseline_w`, or else `w`."""
     mean = eq.fitted(sets.ratio(sets.at_risk(w[:, None] * x), sets.at_risk(w), w))
     excess, v = x @ beta, w if baseline_w is None else baseline_w
-    baseline = eq.fitted(
-        sets.ratio(sets.at_events(v) - sets.at_risk(v * excess) * sets.widths, sets.at_risk(v), v)
-    )
+    baseline = eq.fitted(sets.ratio(sets.at_events(v) - sets.at_risk(v * excess) * sets.widths, sets.at_risk(v), v))
     by_row = sets.event - sets.integral(baseline) - excess * sets.integral(sets.widths)
     by_slot = sets.at_events(w) - sets.at_risk(w) * baseline - sets.at_risk(w * excess) * sets.widths
     return (w * by_row) @ x - by_slot @ mean
@@ -37,14 +35,10 @@ def least_squares(beta: Array, data: Data, w: Array) -> tuple[Array, Array]:
     sets, v = risk_sets(data), data["varying"]
     occupied, weighted = sets.occupied(w)[:, None], w[:, None] * v
     gram = sets.at_risk(weighted[:, :, None] * v[:, None]) * occupied[:, None]
-    response = (
-        sets.at_events(weighted) - sets.at_risk(weighted * (data["x"] @ beta)[:, None]) * sets.widths[:, None]
-    )
+    response = sets.at_events(weighted) - sets.at_risk(weighted * (data["x"] @ beta)[:, None]) * sets.widths[:, None]
 
     def solve(_: None, slot: tuple[Array, Array]) -> tuple[None, tuple[Array, Array]]:
-        found = eq.root(
-            lambda a: slot[1] - slot[0] @ a, jnp.zeros(v.shape[1]), singular="limit", full_output=True
-        )
+        found = eq.root(lambda a: slot[1] - slot[0] @ a, jnp.zeros(v.shape[1]), singular="limit", full_output=True)
         return None, (found.value, found.dropped.any())
 
     increments, dropped = eq.sweep(solve, None, (gram, response * occupied), width=v.shape[1] ** 2)
@@ -116,9 +110,7 @@ class AalenFit(CoefficientFit):
         found = eq.statistic(cumulative_coefficients, model.data(times), *fits, **options)
         curves = {}
         for k, name in enumerate(names):
-            curves[name] = with_bands(
-                found, k + len(names) * np.arange(len(times)), times, "cumulative", level, seed
-            )
+            curves[name] = with_bands(found, k + len(names) * np.arange(len(times)), times, "cumulative", level, seed)
             curves[name].loc[times > model.rows.stop.max()] = np.nan
         return curves
 
@@ -136,9 +128,7 @@ class AalenFit(CoefficientFit):
         chosen = np.searchsorted(every, times)
         shown = np.maximum.accumulate(np.maximum(hazard, 0), axis=0)[chosen]
         if np.any(shown > hazard[chosen] + 1e-12):
-            warn(
-                "The additive model predicts a negative hazard at times; survival was kept at most 1 and from rising."
-            )
+            warn("The additive model predicts a negative hazard at times; survival was kept at most 1 and from rising.")
         shown[times > model.rows.stop.max()] = np.nan
         return pd.DataFrame(np.exp(-shown), pd.Index(times, name="time"), table.frame.index)
 
@@ -149,8 +139,8 @@ class AalenFit(CoefficientFit):
         if len(aliased := grid[dropped[: len(grid)] & (grid <= (until or times.max()))]):
             with collected(self.warnings):
                 warn(
-                    f"The risk set is rank deficient at {len(aliased)} times, first at {aliased[0]:g}. Aliased covariates "
-                    "were dropped there, so read the cumulative coefficients only before it.",
+                    f"The risk set is rank deficient at {len(aliased)} times, first at {aliased[0]:g}. Aliased "
+                    "covariates were dropped there, so read the cumulative coefficients only before it.",
                     eq.LimitWarning,
                 )
         return cumulative[: len(times)], elapsed[: len(times)]

@@ -50,9 +50,7 @@ class CoxFit(CoefficientFit):
         diverging: The coefficients that are infinite. The others are those of the limit.
     """
 
-    def __init__(
-        self, fit: eq.Fit, warnings: list[str], model: Design, rows: Rows, data: Data, device: Any
-    ) -> None:
+    def __init__(self, fit: eq.Fit, warnings: list[str], model: Design, rows: Rows, data: Data, device: Any) -> None:
         super().__init__(fit, warnings)
         self.diverging = fit.dropped
         self._beta, self._model, self._rows, self._data, self._device = fit.params, model, rows, data, device
@@ -61,9 +59,7 @@ class CoxFit(CoefficientFit):
         """Survival by time (rows) for the fixed covariates of each row of `new` (columns), by Breslow's baseline."""
         rows, table = self._rows, Table.of(new)
         times = rows.report_times(times)
-        baseline = eq.evaluate(
-            breslow, self._data, self._beta, weights=rows.weights, pad=True, device=self._device
-        )
+        baseline = eq.evaluate(breslow, self._data, self._beta, weights=rows.weights, pad=True, device=self._device)
         hazard = np.where(
             times <= rows.stop.max(), baseline[np.searchsorted(_event_times(rows), times, "right")], np.nan
         )
@@ -102,9 +98,7 @@ def cox(
         share = (np.arange(len(slot)) - np.searchsorted(slot, slot)) / tied * (ties == "efron")
         data["ties"] = eq.Shared((padded(slot), padded(share), padded(1 / tied, 0.0)))
         solver, zeros = eq.Newton(singular="limit"), np.zeros(len(model.names))
-        fit = eq.solve(
-            cox_equation, data, zeros, solver=solver, names=model.names, device=device, **rows.sampling
-        )
+        fit = eq.solve(cox_equation, data, zeros, solver=solver, names=model.names, device=device, **rows.sampling)
         require_variation(fit, model.matrix, w @ rows.event)
     return CoxFit(fit, warnings, model, rows, data, device)
 

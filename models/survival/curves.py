@@ -12,6 +12,7 @@ from ..arrays import Array, Data, padded
 from ..data.outcomes import read_events
 from ..data.table import Table
 from ..messages import warn
+from .bands import as_probability, with_bands
 from .risk_sets import cumulate
 from .rows import Rows, risk_sets
 
@@ -90,7 +91,8 @@ def aalen_johansen(
         raise eq.DataError(f"Column {cause!r} has no events: every row is {censored!r}. Check censored=.")
     if event.all() and not table.is_typed_number(cause):
         warn(
-            f"No row of {cause!r} is {censored!r}, so each label counts as a cause. Name the censored one with censored=."
+            f"No row of {cause!r} is {censored!r}, so each label counts as a cause. Name the censored one with "
+            "censored=."
         )
     present = np.unique(level_of[event])
     rows, causes = (
@@ -103,9 +105,7 @@ def aalen_johansen(
 
 def point_curves(time: Array, event: Array, times: Array, causes: Array | None = None) -> Array:
     """The Kaplan-Meier or Aalen-Johansen values at `times`, one column a curve, without inference."""
-    data = _data(
-        Rows(None, time, event, None, None), {} if causes is None else {"causes": causes * 1.0}, times
-    )
+    data = _data(Rows(None, time, event, None, None), {} if causes is None else {"causes": causes * 1.0}, times)
     return eq.evaluate(product_limit, data, pad=True)[: len(times)]
 
 
@@ -121,40 +121,9 @@ def _curves(
     found = eq.statistic(product_limit, _data(rows, extra, times), pad=True, device=device, **rows.sampling)
     curves = []
     for k, name in enumerate(names):
-        curve = with_bands(
-            found, k + len(names) * np.arange(len(times)), times, name, level, seed, log_log=True
-        )
+        curve = with_bands(found, k + len(names) * np.arange(len(times)), times, name, level, seed)
+        counted = rows.event & (extra["causes"][:, k] > 0) if extra else rows.event
+        curve = as_probability(curve, rows.stop[counted], found.n, level)
         curve.loc[times > rows.stop.max()] = np.nan  # nobody is followed that long
         curves.append(curve)
     return curves
-
-
-def with_bands(
-    found: eq.Estimates,
-    chosen: Array,
-    times: Array,
-    name: str,
-    level: float,
-    seed: int,
-    log_log: bool = False,
-) -> pd.DataFrame:
-    """The chosen estimates as a curve, with pointwise and simultaneous bands."""
-    table = found.summary(level).iloc[chosen]
-    value, se = table["estimate"].to_numpy(), table["se"].to_numpy()
-    columns = {name: value, "se": se}
-    for prefix, upper in (
-        ("", table["upper"]),
-        ("band_", found.bands(list(chosen), level, seed=seed)["upper"]),
-    ):
-        reach = upper.to_numpy() - value
-        ends = value - reach, value + reach
-        if log_log:
-            inside = (value > 0) & (value < 1)
-            safe = np.where(inside, value, 0.5)
-            power = np.exp(np.minimum(reach / np.abs(safe * np.log(safe)), 500))
-            ends = (
-                np.where(inside, safe**power, ends[0].clip(0, 1)),
-                np.where(inside, safe ** (1 / power), ends[1].clip(0, 1)),
-            )
-        columns[prefix + "lower"], columns[prefix + "upper"] = ends
-    return pd.DataFrame(columns, index=pd.Index(times, name="time"))

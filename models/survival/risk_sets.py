@@ -25,9 +25,7 @@ class RiskSets(NamedTuple):
         size = len(self.widths) + 1
         changes = jnp.zeros((size, *values.shape[1:])).at[self.last].add(values).at[self.first].add(-values)
         backward = jax.lax.cumsum(changes, reverse=True)[1:]
-        return (
-            backward if from_start is None else jnp.where(from_start, -jnp.cumsum(changes, 0)[:-1], backward)
-        )
+        return backward if from_start is None else jnp.where(from_start, -jnp.cumsum(changes, 0)[:-1], backward)
 
     def occupied(self, w: Array) -> Array:
         """Which slots have anyone at risk. Counted, since a sum of weights keeps rounding noise."""

@@ -31,19 +31,17 @@ class Rows:
     weights: Array | None
 
     @classmethod
-    def of(
-        cls, table: Table, time: str, event: Array, start: str | None, id: str | None, weights: Any
-    ) -> "Rows":
+    def of(cls, table: Table, time: str, event: Array, start: str | None, id: str | None, weights: Any) -> "Rows":
         stop = check_times(table, time, table.numbers(time), required=True)
-        entry = (
-            check_times(table, start, table.numbers(start), required=True) if start else np.zeros(len(table))
-        )
+        entry = check_times(table, start, table.numbers(start), required=True) if start else np.zeros(len(table))
         entry, stop = merge_close(entry, stop)
         ids = identifiers(table, id, unique=False) if id else None
         table = dataclasses.replace(table, id=table.find(id) if id else None)
         if start:
             table.refuse(start, entry > stop, f"is after {time!r}", "Correct the row.")
-            remedy = "Such a row is never at risk, so its event would be lost. Move the event to the patient's previous row."
+            remedy = (
+                "Such a row is never at risk, so its event would be lost. Move the event to the patient's previous row."
+            )
             table.refuse(start, (entry == stop) & event, f"equals {time!r} on a row with an event", remedy)
         cluster = None if ids is None else pd.factorize(ids)[0]
         if ids is not None:

@@ -70,23 +70,17 @@ def _spells(follow_up: FollowUp, method: str) -> tuple[Data, Array]:
     elif method == "censor-at-switch":
         time, event = np.minimum(time, switches[:, 0]), event & ~switched
     if len(set(follow_up.control[kept & (time > 0)])) < 2 or not event[kept].any():
-        raise eq.DataError(
-            f"The {method} analysis is left with only one arm, or with no events. Use another method."
-        )
+        raise eq.DataError(f"The {method} analysis is left with only one arm, or with no events. Use another method.")
     # Each time has two slots, the interval before it and the instant itself: the new treatment holds from the
     # instant of a switch, for everyone at risk then.
-    end = 2 * np.searchsorted(grid, time)[:, None] + 2
-    changes = np.minimum(
-        2 * np.searchsorted(grid, switches if method == "as-treated" else switches + np.inf) + 1, end
-    )
+    end = 2 * np.searchsorted(grid, time).reshape(-1, 1) + 2
+    changes = np.minimum(2 * np.searchsorted(grid, switches if method == "as-treated" else switches + np.inf) + 1, end)
     first, last = np.hstack([0 * end, changes]), np.hstack([changes, end])
     data = {
         "first": first,
         "last": last,
         "event": (event[:, None] & (last == end) & (last > first)) * 1.0,
         "x": (follow_up.control[:, None] ^ (np.arange(first.shape[1]) % 2 == 1)) * 1.0,
-        "widths": eq.Shared(
-            np.column_stack([padded(np.diff(grid, prepend=0.0), 0.0), padded(0 * grid)]).ravel()
-        ),
+        "widths": eq.Shared(np.column_stack([padded(np.diff(grid, prepend=0.0), 0.0), padded(0 * grid)]).ravel()),
     }
     return data, kept

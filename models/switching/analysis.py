@@ -121,9 +121,9 @@ class Analysis:
             )
         if not policy and time > self.supported_until:
             warn(
-                f"Extrapolation: after time {self.supported_until:g}, fewer than {self._follow_up.few} control patients are "
-                f"still followed on control treatment, so a result at time {time:g} rests on the model and not on the "
-                f"data. Prefer a horizon of at most {self.supported_until:g}.",
+                f"Extrapolation: after time {self.supported_until:g}, fewer than {self._follow_up.few} control "
+                f"patients are still followed on control treatment, so a result at time {time:g} rests on the model "
+                f"and not on the data. Prefer a horizon of at most {self.supported_until:g}.",
                 ExtrapolationWarning,
             )
 

@@ -49,7 +49,8 @@ class Cohort(Patients):
 
     def __init__(self, theta: Array, data: Data, w: Array) -> None:
         super().__init__(data)
-        self.L, self._w = data.get("H"), w
+        self.L: Array = data.get("H")
+        self._w = w
         B = effect_at(data["effect"], theta, jnp.concatenate([jnp.zeros(1), self.times]))
         self._B, self._dB, self._B_before_switch = B[1:], jnp.diff(B), B[self._switch]
 
@@ -67,9 +68,7 @@ class Cohort(Patients):
 
     def map(self, function: Callable[[Array], Any]) -> Any:
         """`function(j)` stacked over the event times, in bounded memory. Its result should be small."""
-        return eq.sweep(
-            lambda _, j: (None, function(j)), None, jnp.arange(len(self.times)), width=len(self.Z)
-        )
+        return eq.sweep(lambda _, j: (None, function(j)), None, jnp.arange(len(self.times)), width=len(self.Z))
 
 
 def effect_at(effect: Callable[[Array, Array], Array], theta: Array, times: Array) -> Array:
@@ -81,9 +80,7 @@ def effect_at(effect: Callable[[Array, Array], Array], theta: Array, times: Arra
 def effect_index(effect: Callable[[Array, Array], Array], theta: Array, times: Array) -> Array:
     """(∂dB_j/∂θ) / Δ_j, which gives one equation for each parameter. It is 1 for a constant effect."""
     before = jnp.concatenate([jnp.zeros(1), times[:-1]])
-    after = jnp.where(
-        times > before, times, times + 1e-9 * times[-1]
-    )  # events at time 0 have no step before them
+    after = jnp.where(times > before, times, times + 1e-9 * times[-1])  # events at time 0 have no step before them
     return jax.jacfwd(
         lambda theta: (effect_at(effect, theta, after) - effect_at(effect, theta, before)) / (after - before)
     )(theta)

@@ -209,10 +209,7 @@ def compare(
         **common,
     )
     runs: dict[str, Callable[[], Any]] = {
-        **{
-            name: functools.partial(additive, trial, name, as_published=as_published, **common)
-            for name in ADDITIVE
-        },
+        **{name: functools.partial(additive, trial, name, as_published=as_published, **common) for name in ADDITIVE},
         "ying": functools.partial(ying, trial, as_published=as_published, **common),
         "sncstm": adjusted,
         "sncstm-unadjusted": doubly_robust,
@@ -225,11 +222,7 @@ def compare(
             f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time')}."
         )
     rows = [_attempt(name, runs[name], obstacles.get(name)) for name in eq.progress(chosen, "Fitting")]
-    varying = (
-        None
-        if effect is None
-        else _attempt("sncstm with B(t)", functools.partial(adjusted, effect=effect), None)
-    )
+    varying = None if effect is None else _attempt("sncstm with B(t)", functools.partial(adjusted, effect=effect), None)
     return Comparison(follow_up, rows, varying, options, warnings)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Array, Data
-from ..survival.curves import with_bands
+from ..survival.bands import with_bands
 from ..survival.rows import checked_times, thin
 from .cohort import Cohort, effect_at
 from .follow_up import FollowUp
@@ -91,8 +91,6 @@ def restricted_means(theta: Array, data: Data, w: Array) -> Array:
     edges = jnp.minimum(jnp.concatenate([jnp.zeros(1), data["times"], data["at"][:1]]), data["at"][0])
     lengths = jnp.diff(edges)
     nodes = edges[:-1, None] + lengths[:, None] * (1 + _NODES) / 2
-    discount = (
-        jnp.exp(-effect_at(data["effect"], theta, nodes.ravel())).reshape(nodes.shape) @ _NODE_WEIGHTS / 2
-    )
+    discount = jnp.exp(-effect_at(data["effect"], theta, nodes.ravel())).reshape(nodes.shape) @ _NODE_WEIGHTS / 2
     experimental, control = survival @ lengths, survival @ (lengths * discount)
     return jnp.stack([experimental, control, experimental - control])

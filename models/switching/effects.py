@@ -75,8 +75,8 @@ class Piecewise(_Knotted):
         for name, inside in intervals:
             if np.abs(contrast[inside]).max() < _LEAST_CONTRAST:
                 raise eq.DataError(
-                    f"The arms do not differ in treatment during the interval {name}, so there is no contrast from which "
-                    "to estimate its effect. Remove the knot, or end the analysis earlier with a horizon."
+                    f"The arms do not differ in treatment during the interval {name}, so there is no contrast from "
+                    "which to estimate its effect. Remove the knot, or end the analysis earlier with a horizon."
                 )
         return Effect(self, np.zeros(len(intervals)), [f"slope {name}" for name, _ in intervals])
 
@@ -109,8 +109,5 @@ def treatment_contrast(follow_up: FollowUp) -> Array:
     """At each event time, the arms' difference in the share on control treatment; 0 once one arm is empty."""
     times, arms = follow_up.event_times, (follow_up.control, ~follow_up.control)
     counts = [follow_up.at_risk(times, arm * 1.0) for arm in arms]
-    shares = [
-        follow_up.on_control(times, arm) / np.maximum(count, 1)
-        for arm, count in zip(arms, counts, strict=True)
-    ]
+    shares = [follow_up.on_control(times, arm) / np.maximum(count, 1) for arm, count in zip(arms, counts, strict=True)]
     return (shares[0] - shares[1]) * (counts[0] * counts[1] > 0)

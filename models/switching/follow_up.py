@@ -94,9 +94,7 @@ class FollowUp:
             "switch": np.searchsorted(grid, self.switches),
             **by_patient,
         }
-        constants = {
-            name: eq.Shared(value) for name, value in {"times": padded(grid), **(shared or {})}.items()
-        }
+        constants = {name: eq.Shared(value) for name, value in {"times": padded(grid), **(shared or {})}.items()}
         return {name: values[self.own] for name, values in by_patient.items()} | constants
 
     def at_risk(self, times: Array, values: Array) -> Array:

@@ -29,9 +29,7 @@ def fit_hazard(model: Any, cohort: Cohort) -> Hazard:
     increments = model(cohort)
     shape = jax.eval_shape(increments, 0).shape if callable(increments) else None
     if shape not in ((), cohort.Z.shape):
-        raise eq.ShapeError(
-            "A hazard model must return a function of j that gives one increment for each patient."
-        )
+        raise eq.ShapeError("A hazard model must return a function of j that gives one increment for each patient.")
     return Hazard(lambda state, j: (state, increments(j)))
 
 

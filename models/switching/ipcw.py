@@ -87,13 +87,9 @@ class IpcwFit(Analysis):
         """The weights of those at risk, by arm and time: extremes, quartiles and effective sample size."""
         parts = {}
         for arm in self.weight_summary.index:
-            values = pd.DataFrame(
-                self._weights.sampled(arm), columns=pd.Index(self._weights.times, name="time")
-            )
+            values = pd.DataFrame(self._weights.sampled(arm), columns=pd.Index(self._weights.times, name="time"))
             values = values.dropna(axis=1, how="all")
-            spread = values.quantile([0, 0.25, 0.5, 0.75, 1]).T.set_axis(
-                ["min", "q1", "median", "q3", "max"], axis=1
-            )
+            spread = values.quantile([0, 0.25, 0.5, 0.75, 1]).T.set_axis(["min", "q1", "median", "q3", "max"], axis=1)
             parts[arm] = spread.assign(
                 at_risk=values.count(), effective_sample_size=values.sum() ** 2 / (values**2).sum()
             )
@@ -161,16 +157,12 @@ def ipcw(
 
 def check_truncation(truncate: float | None) -> None:
     if truncate is not None and not 0 <= truncate < 0.5:
-        raise eq.DataError(
-            f"{option('truncate')} is the share cut from each tail, such as 0.01, and not {truncate!r}."
-        )
+        raise eq.DataError(f"{option('truncate')} is the share cut from each tail, such as 0.01, and not {truncate!r}.")
 
 
 def cannot_run(follow_up: FollowUp, predictors: str, confounders: Covariates) -> str | None:
     """Why this trial does not allow the analysis, if it does not."""
-    needs_progression = predictors == "time-since-progression" or (
-        predictors == "progression" and not confounders
-    )
+    needs_progression = predictors == "time-since-progression" or (predictors == "progression" and not confounders)
     if needs_progression and follow_up.trial._progression is None:
         return f"It needs the time of progression. Name that column with {option('progression_time')}."
     if not np.isfinite(follow_up.switches).any():
@@ -180,24 +172,19 @@ def cannot_run(follow_up: FollowUp, predictors: str, confounders: Covariates) ->
 
 def _coefficients(rows: SwitchRows, plans: list[ModelPlan], carry: Data) -> pd.DataFrame:
     table = {}
-    for plan, alpha, variance, dropped in zip(
-        plans, carry["alpha"], carry["variance"], carry["dropped"], strict=True
-    ):
-        coefficient = np.where(
-            plan.columns, np.where(dropped, np.copysign(np.inf, alpha), alpha / rows.scale), np.nan
-        )
+    for plan, alpha, variance, dropped in zip(plans, carry["alpha"], carry["variance"], carry["dropped"], strict=True):
+        coefficient = np.where(plan.columns, np.where(dropped, np.copysign(np.inf, alpha), alpha / rows.scale), np.nan)
         coefficient[-2] = np.inf if plan.only_progressed else coefficient[-2]
         se = np.sqrt(np.where(np.isfinite(coefficient), variance, np.nan)) / rows.scale
         for k in np.flatnonzero(plan.wanted):
             table[plan.arm, plan.part, rows.names[k]] = coefficient[k], se[k]
         if np.isinf(coefficient).any():
-            cause = (
-                "Nobody there switched before progression, so only" if plan.only_progressed else "Only some"
-            )
+            cause = "Nobody there switched before progression, so only" if plan.only_progressed else "Only some"
             warn(
                 f"In the {plan.arm} arm's switch model ({plan.part}), the coefficient of "
                 f"{listed(np.array(rows.names)[np.isinf(coefficient)])} is diverging. {cause} "
-                f"{'progressed ' * plan.only_progressed}patients can switch; the weights are the limit, and stay valid.",
+                f"{'progressed ' * plan.only_progressed}patients can switch; the weights are the limit, and stay "
+                "valid.",
                 eq.LimitWarning,
             )
     index = pd.MultiIndex.from_tuples(list(table), names=["arm", "part", "term"])
@@ -207,13 +194,10 @@ def _coefficients(rows: SwitchRows, plans: list[ModelPlan], carry: Data) -> pd.D
 
 def _warn_of_weights(summary: pd.DataFrame) -> None:
     for arm, row in summary.iterrows():
-        if (
-            row["max"] > _LARGE_WEIGHT
-            or row["effective_sample_size"] < _LEAST_EFFECTIVE_SHARE * row["patients"]
-        ):
+        if row["max"] > _LARGE_WEIGHT or row["effective_sample_size"] < _LEAST_EFFECTIVE_SHARE * row["patients"]:
             warn(
-                f"Positivity is doubtful in the {arm} arm: the largest weight is {row['max']:.3g}, and {row['patients']:g} "
-                f"patients count as {row['effective_sample_size']:.0f}. A few who did not switch stand in for many who did. "
-                f"Try {option('truncate')} or an earlier horizon, or prefer the SNCSTM.",
+                f"Positivity is doubtful in the {arm} arm: the largest weight is {row['max']:.3g}, and "
+                f"{row['patients']:g} patients count as {row['effective_sample_size']:.0f}. A few who did not switch "
+                f"stand in for many who did. Try {option('truncate')} or an earlier horizon, or prefer the SNCSTM.",
                 PositivityWarning,
             )

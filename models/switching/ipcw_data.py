@@ -53,9 +53,7 @@ class SwitchRows:
         self.switch, self.death = final & switched[patient], final & (follow_up.event & ~switched)[patient]
         self.control, self.progressed = follow_up.control[patient], first >= progressed_from[patient]
         if not self.death.any():
-            raise eq.DataError(
-                "No events are left once follow-up is censored at the switch. Use another method."
-            )
+            raise eq.DataError("No events are left once follow-up is censored at the switch. Use another method.")
 
         baseline, self.names = follow_up.covariates(covariates)
         self.baseline_columns, x = len(self.names), baseline[patient]
@@ -83,9 +81,7 @@ class SwitchRows:
             informative = rows & (passed[self.last] > passed[self.first])
             for part, wanted in parts.items() if events.any() else ():
                 # If nobody switches before progression its coefficient is infinite, and this is the limit.
-                limit = bool(
-                    wanted[-2] and self.progressed[events].all() and not self.progressed[informative].all()
-                )
+                limit = bool(wanted[-2] and self.progressed[events].all() and not self.progressed[informative].all())
                 eligible = informative & self.progressed if limit else informative
                 columns = wanted.copy()
                 columns[wanted] = independent_columns(self.x[eligible][:, wanted])
@@ -121,6 +117,4 @@ class SwitchRows:
             "hold_weights": np.array(hold_weights),
             "log_limits": np.array([-np.inf, np.inf]),
         }
-        return {"patient": np.arange(self.patient[-1] + 1)} | {
-            name: eq.Shared(value) for name, value in shared.items()
-        }
+        return {"patient": np.arange(self.patient[-1] + 1)} | {name: eq.Shared(value) for name, value in shared.items()}

@@ -31,23 +31,17 @@ def ipcw_equation(beta: Array, data: Data, w: Array, last: Data) -> tuple[Array,
     rows, X = data["rows"], data["rows"]["outcome"]  # X is the intercept, the arm, then the covariates
     w = w[rows["patient"]] * rows["real"]
     guesses = jnp.where(last["dropped"].any(axis=1, keepdims=True), 0.0, last["alpha"])
-    fits = log_weights(
-        rows, jnp.where(data["hold_weights"], jax.lax.stop_gradient(w), w), data["models"], guesses
-    )
+    fits = log_weights(rows, jnp.where(data["hold_weights"], jax.lax.stop_gradient(w), w), data["models"], guesses)
     products = (X[:, :, None] * X[:, None]).reshape(len(X), -1)
 
     def weight(log_weight: Array) -> Array:
         lowest, highest = data["log_limits"]
-        return w * jnp.exp(
-            jnp.where(log_weight < lowest, lowest, jnp.where(log_weight > highest, highest, log_weight))
-        )
+        return w * jnp.exp(jnp.where(log_weight < lowest, lowest, jnp.where(log_weight > highest, highest, log_weight)))
 
     def risk_set_moments(_: None, slot: tuple[Array, Array]) -> tuple[None, Array]:
         j, curve = slot
         at_risk = (rows["first"] <= j) & (j < rows["last"])
-        return None, (
-            weight(jnp.where(at_risk, fits["offset"] + fits["loadings"] @ curve, 0.0)) * at_risk
-        ) @ products
+        return None, (weight(jnp.where(at_risk, fits["offset"] + fits["loadings"] @ curve, 0.0)) * at_risk) @ products
 
     slots = (jnp.arange(len(rows["widths"])), fits["curves"].T)
     moments = eq.sweep(risk_set_moments, None, slots, width=len(X)).reshape(-1, X.shape[1], X.shape[1])
@@ -62,7 +56,5 @@ def ipcw_equation(beta: Array, data: Data, w: Array, last: Data) -> tuple[Array,
 
     others = jnp.zeros(len(deaths) - 1)
     if len(others):
-        others = eq.root(
-            lambda c: score(c)[1:], others, singular="limit", full_output=True, name="outcome model"
-        ).value
+        others = eq.root(lambda c: score(c)[1:], others, singular="limit", full_output=True, name="outcome model").value
     return score(others)[0], fits

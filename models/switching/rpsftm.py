@@ -79,7 +79,7 @@ class RpsftmFit:
         The ends show the uncertainty of ψ alone, and are no confidence band. A curve is NaN past its
         last (recensored) follow-up.
         """
-        control, curves = self._data["Z"] == 1, {}
+        control, curves = self._data["Z"] == 1, dict[str, Any]()
         for name, psi in {
             "control": self.psi,
             "control_at_psi_lower": self.ci[0],
@@ -146,31 +146,31 @@ def rpsftm(
             raise eq.DataError(
                 f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time')}."
             )
-        data = _data(follow_up, np.minimum(trial._cut_off, horizon or np.inf) if recensor else np.inf)
+        cut_off: Array = trial._cut_off if recensor else np.inf
+        data = _data(follow_up, np.minimum(cut_off, horizon) if horizon and recensor else cut_off)
 
         def statistic(psi: float) -> float:
             return float(eq.evaluate(log_rank_equation, data, psi, pad=True, device=device))
 
         grid = np.linspace(*search, int(np.ceil((search[1] - search[0]) / _GRID_STEP)) + 1)
-        roots, *ends = eq.bracket(log_rank_equation, data, grid, [0.0, -_CRITICAL, _CRITICAL], device=device)
+        crossings, *ends = eq.bracket(log_rank_equation, data, grid, [0.0, -_CRITICAL, _CRITICAL], device=device)
         # Where recensoring leaves no events the statistic is exactly 0 on one side, which is no root.
-        roots = [float(root) for root in roots if statistic(root - 1e-6) and statistic(root + 1e-6)]
+        roots = [float(root) for root in crossings if statistic(root - 1e-6) and statistic(root + 1e-6)]
         if not roots:
             raise eq.NoRootError(
-                f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so RPSFTM has no "
-                "estimate there. The arms may differ too little in treatment; otherwise widen search=."
+                f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so "
+                "RPSFTM has no estimate there. The arms may differ too little in treatment; otherwise widen search=."
             )
         edges = [search[0], *np.sort(np.concatenate(ends)).tolist(), search[1]]
         accepted = [
-            (a, b)
-            for a, b in itertools.pairwise(edges)
-            if b - a > 1e-7 and abs(statistic((a + b) / 2)) < _CRITICAL
+            (a, b) for a, b in itertools.pairwise(edges) if b - a > 1e-7 and abs(statistic((a + b) / 2)) < _CRITICAL
         ]
         pieces = [(-np.inf if a == search[0] else a, np.inf if b == search[1] else b) for a, b in accepted]
         psi = roots[len(roots) // 2]
         if len(roots) > 1:
             warn(
-                f"The log-rank statistic has {len(roots)} roots: {listed(np.round(roots, 3), 9)}. The middle one is reported."
+                f"The log-rank statistic has {len(roots)} roots: {listed(np.round(roots, 3), 9)}. The middle one is "
+                "reported."
             )
         if len(pieces) > 1:
             warn(
@@ -183,9 +183,7 @@ def rpsftm(
                 eq.InferenceWarning,
             )
         p = float(2 * special.ndtr(-abs(statistic(0.0))))
-    return RpsftmFit(
-        psi, roots, hull(pieces), pieces, p, recensor, [*trial.warnings, *warnings], data, device
-    )
+    return RpsftmFit(psi, roots, hull(pieces), pieces, p, recensor, [*trial.warnings, *warnings], data, device)
 
 
 def _data(follow_up: FollowUp, cut_off: Array) -> Data:

@@ -1,5 +1,6 @@
 """The doubly robust estimator of the structural nested cumulative survival time model."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -64,15 +65,11 @@ def sncstm(
     hazard_covariates = covariates if hazard_covariates is None else hazard_covariates
     if callable(effect) and not isinstance(effect, Piecewise | Spline):
         if isinstance(start, str):
-            raise eq.DataError(
-                "An effect given as a function needs a first guess at theta. Pass it as start=[...]."
-            )
+            raise eq.DataError("An effect given as a function needs a first guess at theta. Pass it as start=[...].")
         effect, start = Effect(effect, start), "recursion"
     warnings: list[str] = []
     with collected(warnings):
-        follow_up = FollowUp(
-            trial, horizon, arm_covariates, hazard_covariates, weights=weights, device=device
-        )
+        follow_up = FollowUp(trial, horizon, arm_covariates, hazard_covariates, weights=weights, device=device)
         model = Specification(
             follow_up,
             bind_effect(effect, follow_up),
@@ -90,9 +87,7 @@ def sncstm(
             )
 
         answers = (
-            _one_step_first(model, first())
-            if isinstance(solver, eq.OneStep)
-            else _root_first(model, solver, first)
+            _one_step_first(model, first()) if isinstance(solver, eq.OneStep) else _root_first(model, solver, first)
         )
     method = "sncstm" if model.arm_design.shape[1] > 1 or hazard_covariates else "sncstm-unadjusted"
     return SncstmFit(method, model, *answers, warnings)
@@ -102,7 +97,8 @@ def bind_effect(effect: Any, follow_up: FollowUp) -> Effect:
     """The effect with its start and names, once the trial is seen to identify it."""
     if not treatment_contrast(follow_up).any():
         raise eq.DataError(
-            "The arms do not differ in treatment at any event time, so there is no contrast to estimate an effect from. Check the switch times."
+            "The arms do not differ in treatment at any event time, so there is no contrast to estimate an effect "
+            "from. Check the switch times."
         )
     if effect is None:
         return Effect(constant, 0.0, ["beta"])
@@ -113,28 +109,22 @@ def bind_effect(effect: Any, follow_up: FollowUp) -> Effect:
     return effect._bind(follow_up)
 
 
-def _root_first(
-    model: Specification, solver: Any, first: Callable[[], Array]
-) -> tuple[eq.Fit, eq.Fit, Any, Any]:
+def _root_first(model: Specification, solver: Any, first: Callable[[], Array]) -> tuple[eq.Fit, eq.Fit, Any, Any]:
     start = one_step = None
-    try:
+    with contextlib.suppress(*_NO_ANSWER):  # the root does not need it
         start = first()
-    except _NO_ANSWER:
-        pass
     try:
         root = model.solve(model.effect.start, solver)
     except _NO_ANSWER as error:
         kind = type(error)
         advice = kind(
-            f"No root of the SNCSTM's equation was found. That happens when the arms differ too little in the treatment "
-            f"taken; try an earlier horizon, fewer covariates or a simpler effect. {error}"
+            "No root of the SNCSTM's equation was found. That happens when the arms differ too little in the "
+            f"treatment taken; try an earlier horizon, fewer covariates or a simpler effect. {error}"
         )
         advice.trace = error.trace
         raise advice from None
-    try:
+    with contextlib.suppress(*_NO_ANSWER):
         one_step = None if start is None else root.one_step(start)
-    except _NO_ANSWER:
-        pass
     if one_step is None:
         warn(
             "There is no one-step estimate, since the recursion gives no usable start. The root does not depend on it."
@@ -153,12 +143,13 @@ def _one_step_first(model: Specification, start: Array) -> tuple[eq.Fit, eq.Fit 
         root = fit.refit(eq.Newton(), model.effect.start)
     except _NO_ANSWER:
         warn(
-            "The equation has no root, so the one-step estimate approximates nothing. The contrast in treatment is too weak to report it."
+            "The equation has no root, so the one-step estimate approximates nothing. The contrast in treatment is "
+            "too weak to report it."
         )
         return fit, None, start, fit.params
     if (distance := np.max(np.abs(fit.params - root.params) / root.se)) > _FAR_FROM_ROOT:
         warn(
-            f"The one-step estimate is {distance:.3g} standard errors from the root, {np.round(root.params, 8)}: its start is "
-            "poor. The interval and p-value belong to the root; report that, which is the default."
+            f"The one-step estimate is {distance:.3g} standard errors from the root, {np.round(root.params, 8)}: its "
+            "start is poor. The interval and p-value belong to the root; report that, which is the default."
         )
     return fit, root, start, fit.params

@@ -12,7 +12,7 @@ import eqsolve as eq
 from ..arrays import Array, Data, padded
 from ..data.design import Covariates, basis
 from ..messages import choose, collected, warn
-from ..survival.curves import with_bands
+from ..survival.bands import as_probability, with_bands
 from . import curves, hazards
 from .analysis import Analysis, Interval
 from .effects import Effect, Piecewise, Spline, constant
@@ -91,9 +91,9 @@ class SncstmFit(Analysis):
         if len(self.limit_times):
             with collected(warnings):
                 warn(
-                    f"At {len(self.limit_times)} of {len(times)} event times, from time {self.limit_times[0]:g}, the arm model "
-                    "is separated or rank deficient. Its limit was used: patients whose arm it predicts perfectly add "
-                    "nothing there. Fewer covariates or an earlier horizon would avoid this.",
+                    f"At {len(self.limit_times)} of {len(times)} event times, from time {self.limit_times[0]:g}, the "
+                    "arm model is separated or rank deficient. Its limit was used: patients whose arm it predicts "
+                    "perfectly add nothing there. Fewer covariates or an earlier horizon would avoid this.",
                     eq.LimitWarning,
                 )
         super().__init__(method, model.follow_up, chosen, root or chosen, warnings)
@@ -108,7 +108,7 @@ class SncstmFit(Analysis):
     def _no_effect_p(self) -> float:
         if self._built_in:
             return self.p_value(0.0)
-        # Under no effect, parameters such as a rate of waning are not identified. The constant effect's test needs none.
+        # Under no effect, a parameter such as a rate of waning is unidentified. The constant effect's test needs none.
         simple = dataclasses.replace(self._model, effect=Effect(constant, 0.0))
         return simple.solve(0.0, eq.AtRoot(np.inf)).score_test(0.0).p
 
@@ -120,11 +120,7 @@ class SncstmFit(Analysis):
     def _log_ratio(self, time: float) -> Any:
         if self._model.effect.function is constant:
             return super()._log_ratio(time)
-        return (
-            self._effect_at(np.array([time], dtype=float))
-            .summary()[["estimate", "lower", "upper"]]
-            .to_numpy()[0]
-        )
+        return self._effect_at(np.array([time], dtype=float)).summary()[["estimate", "lower", "upper"]].to_numpy()[0]
 
     def summary(self) -> pd.DataFrame:
         """For a constant effect, as for `Analysis`. Otherwise one row for each parameter, with its score interval."""
@@ -149,9 +145,7 @@ class SncstmFit(Analysis):
         size = len(self.beta)
         if self._built_in:
             piecewise = isinstance(self._model.effect.function, Piecewise)
-            return self.estimates.wald_test(
-                contrast=np.diff(np.eye(size), axis=0) if piecewise else np.eye(size)[1:]
-            )
+            return self.estimates.wald_test(contrast=np.diff(np.eye(size), axis=0) if piecewise else np.eye(size)[1:])
         times = self._follow_up.event_times[-1] * np.arange(1, 33) / 32
         found, off_line = self._effect_at(times), np.eye(32) - np.outer(times / times[-1], np.eye(32)[-1])
         directions = np.linalg.eigh(off_line @ found.cov @ off_line.T)[1][:, 1 - size :]
@@ -184,38 +178,38 @@ class SncstmFit(Analysis):
             data, details = self._curve_data(times, hazard)
             both = functools.partial(curves.both_treatments, self._model.effect.function, data["at"].value)
             found = eq.delta(both, self.estimates, self._statistic(curves.survival_curve, data))
-            parts, order = [], np.argsort(times)
+            parts, order, arm = [], np.argsort(times), ~self._follow_up.control
             for k, name in enumerate(["experimental", "control"]):
                 chosen = k * len(data["at"].value) + np.arange(len(times))
-                table = with_bands(found, chosen, times, name, level, seed, log_log=True)
+                table = with_bands(found, chosen, times, name, level, seed)
+                table = as_probability(table, self._follow_up.time[arm & self._follow_up.event], arm.sum(), level)
                 if not raw:
                     shown = np.empty(len(times))
                     shown[order] = np.minimum.accumulate(details["shown"][k][order])
                     if (excess := (table[name] - shown).max()) > 1e-12:
                         warn(
-                            f"The survival curve on {name} treatment would rise in places, and was kept from doing so. The "
-                            f"largest correction is {excess:.2g}; raw=True gives the curve without it."
+                            f"The survival curve on {name} treatment would rise in places, and was kept from doing "
+                            f"so. The largest correction is {excess:.2g}; raw=True gives the curve without it."
                         )
                     for column in ("lower", "band_lower"):
                         table[column] = np.minimum(table[column], shown)
                     table[name] = shown
                 parts.append(
-                    table.rename(
-                        columns=lambda column, name=name: column if column == name else f"{name}_{column}"
-                    )
+                    table.rename(columns=lambda column, name=name: column if column == name else f"{name}_{column}")
                 )
         return pd.concat(parts, axis=1)
 
     def restricted_mean(
         self, time: float | None = None, level: float = 0.95, *, hazard: Any = _SAME_AS_FIT
     ) -> pd.DataFrame:
-        """Mean survival up to `time` (by default the horizon) on each treatment without switching, and the difference."""
+        """Mean survival up to `time` (or the horizon) on each treatment without switching, and the difference."""
         with collected(self.warnings):
             end = curves.requested_times(self._follow_up, time, most=2)[-1:]
             data, details = self._curve_data(end, hazard)
             if details["raw"].max() > 1.05:
                 warn(
-                    f"A predicted survival curve is above 1 at time {end[0]:g}, so the means are unreliable. Choose an earlier time."
+                    f"A predicted survival curve is above 1 at time {end[0]:g}, so the means are unreliable. Choose "
+                    "an earlier time."
                 )
             found = self._statistic(curves.restricted_means, data, ["experimental", "control", "difference"])
         return found.summary(level)[["estimate", "se", "lower", "upper"]]
@@ -224,9 +218,7 @@ class SncstmFit(Analysis):
         """The mean over all patients of Ê(Z | T(0) ≥ t, L), by event time. It is flat if the model holds."""
         L, weights = self._model.arm_design, self._follow_up.weights
         means = [np.average(0.5 + 0.5 * np.tanh(L @ gamma / 2), weights=weights) for gamma in self._gamma]
-        return pd.Series(
-            means, pd.Index(self._follow_up.event_times, name="time"), name="mean_probability_of_control"
-        )
+        return pd.Series(means, pd.Index(self._follow_up.event_times, name="time"), name="mean_probability_of_control")
 
     def _effect_at(self, times: Array) -> eq.Estimates:
         data = self._follow_up.data({"effect": self._model.effect.function, "at": padded(times)})
@@ -257,12 +249,10 @@ class SncstmFit(Analysis):
         grid = follow_up.event_times
         if len(aliased := grid[np.resize(details["aliased"], len(grid)) & (grid <= times.max())]):
             warn(
-                f"The hazard model is rank deficient at {len(aliased)} event times, from time {aliased[0]:g}. The survival "
-                "curves drop the aliased covariates there; a rare factor level is the usual cause.",
+                f"The hazard model is rank deficient at {len(aliased)} event times, from time {aliased[0]:g}. The "
+                "survival curves drop the aliased covariates there; a rare factor level is the usual cause.",
                 eq.LimitWarning,
             )
         if times.max() > (last := follow_up.time[~follow_up.control].max()):
-            warn(
-                f"Nobody in the experimental arm is followed after time {last:g}, so the curves say nothing past it."
-            )
+            warn(f"Nobody in the experimental arm is followed after time {last:g}, so the curves say nothing past it.")
         return data, details

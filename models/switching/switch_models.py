@@ -51,9 +51,7 @@ def switch_model(rows: Data, w: Array, model: Data, guess: Array) -> SwitchModel
     curves = jnp.where(found.value[-1] < 0, -remaining, cumulate(increments))
     at_entry = (loadings * curves[sets.first]).sum(axis=1)
     earlier = cumulate((loadings * curves[sets.last]).sum(axis=1) - at_entry)
-    return SwitchModel(
-        found, earlier[:-1] - earlier[rows["patients_first_row"]] - at_entry, loadings, curves[:-1].T
-    )
+    return SwitchModel(found, earlier[:-1] - earlier[rows["patients_first_row"]] - at_entry, loadings, curves[:-1].T)
 
 
 def log_weights(rows: Data, w: Array, models: Data, guesses: Array) -> Data:

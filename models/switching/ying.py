@@ -51,7 +51,7 @@ class YingFit(Analysis):
     _curves: dict[bytes, eq.Estimates]
 
     def cumulative_effect(self, times: Any = None, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
-        """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous bands, by default at the event times."""
+        """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous bands; by default at event times."""
         with collected(self.warnings):
             times = requested_times(self._follow_up, times, most=1000)
             self._warn_past_support(times.max())
@@ -74,9 +74,7 @@ class YingFit(Analysis):
     def _curve(self, times: Array) -> eq.Estimates:
         if times.tobytes() not in self._curves:
             at = eq.Shared(padded(np.searchsorted(self._follow_up.event_times, times, "right")))
-            found = eq.statistic(
-                cumulative_effect, self._data | {"at": at}, pad=True, **self._follow_up.sampling
-            )
+            found = eq.statistic(cumulative_effect, self._data | {"at": at}, pad=True, **self._follow_up.sampling)
             self._curves = {times.tobytes(): found}
         return self._curves[times.tobytes()]
 
@@ -102,12 +100,13 @@ def ying(
         found, times = eq.evaluate(recursion, data, pad=True, **options), follow_up.event_times
         lost = times[~(found.contrast[: len(times)] >= _LEAST_CONTRAST)]
         if len(lost):
-            fault = f"From time {lost[0]:g} the arms no longer differ in treatment: the recursion's denominator nears zero or changes sign"
+            fault = (
+                f"From time {lost[0]:g} the arms no longer differ in treatment: the recursion's denominator nears "
+                "zero or changes sign"
+            )
             if not np.isfinite(found.beta):
                 raise eq.NonFiniteError(f"{fault}, and it overflows. Choose a horizon before that time.")
-            warn(
-                f"{fault}. Its β, and its B(t) from then on, are unreliable. Choose a horizon before that time."
-            )
+            warn(f"{fault}. Its β, and its B(t) from then on, are unreliable. Choose a horizon before that time.")
         estimates = eq.statistic(beta, data, pad=True, **options)
         tests = _published_tests(data, options) if as_published else None
     fit = YingFit("ying", follow_up, estimates, tests, warnings)

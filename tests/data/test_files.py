@@ -139,9 +139,7 @@ def test_an_excel_cell_without_a_value_is_not_taken_for_never(cell, tmp_path):
 
 
 THOUSANDS = text(
-    FRAME.assign(
-        time=FRAME["time"].map(lambda t: f"{t + 1000:,.0f}".replace(",", ".")), age=60
-    ).convert_dtypes(),
+    FRAME.assign(time=FRAME["time"].map(lambda t: f"{t + 1000:,.0f}".replace(",", ".")), age=60).convert_dtypes(),
     sep=";",
 )
 
@@ -154,7 +152,7 @@ THOUSANDS = text(
         (CLEAN + CLEAN.splitlines()[1], "repeats a patient id in lines 2, 62", None),
         (CLEAN + "Total,60", "Line 62 .* has 2 fields", None),
         (CLEAN.replace("control", '"control', 1), "Line 2 .* unclosed quote", None),
-        (CLEAN.replace("lines", "age"), "2 columns are named 'age'", None),
+        (CLEAN.replace("lines", "time"), "2 columns are named 'time'", None),
         ("", "holds no table", None),
         ("\0\1\2" * 9 + CLEAN, "not a text file", None),
     ],
@@ -201,15 +199,11 @@ def test_adam_as_sas_files_with_several_censoring_codes(formatted, tmp_path):
     for name in ("adsl", "adtte"):
         frame = pd.read_csv(OWN / f"{name}.csv")
         dates = [column for column in frame if column.endswith("DT")]
-        frame[dates] = frame[dates].apply(
-            lambda column: (pd.to_datetime(column) - pd.Timestamp("1960-01-01")).dt.days
-        )
+        frame[dates] = frame[dates].apply(lambda column: (pd.to_datetime(column) - pd.Timestamp("1960-01-01")).dt.days)
         if name == "adtte":
             frame["CNSR"] *= 1 + frame.index % 3
         formats = dict.fromkeys(dates, "DATE9.") if formatted else None
-        pyreadstat.write_xport(
-            frame, tmp_path / f"{name}.xpt", variable_format=formats, file_format_version=5
-        )
+        pyreadstat.write_xport(frame, tmp_path / f"{name}.xpt", variable_format=formats, file_format_version=5)
     trial = models.Trial.read(tmp_path / "adtte.xpt", adsl=tmp_path / "adsl.xpt", event="CNSR", **ADAM)
     close(content(trial, ADAM_COVARIATES), WHOLE, 0)
 
@@ -229,9 +223,7 @@ def test_adam_mistakes(tmp_path):
 
 def dated(form, frame=FRAME):
     start = pd.Timestamp("2020-01-01") + pd.to_timedelta(frame["id"] * 3, "D")
-    days = {name: start + pd.to_timedelta(frame[name] - 1, "D") for name in ("time", *COLUMNS)} | {
-        "randomised": start
-    }
+    days = {name: start + pd.to_timedelta(frame[name] - 1, "D") for name in ("time", *COLUMNS)} | {"randomised": start}
     return frame.assign(**{name: day.dt.strftime(form) if form else day for name, day in days.items()})
 
 
@@ -254,13 +246,12 @@ def test_the_order_of_day_and_month_is_never_guessed():
     with pytest.raises(eq.DataError, match="--origin"):
         models.Trial(frame, switch_time="switch")
     days = [
-        models.Trial(frame, origin="start", switch_time="switch", date_order=order)._time[0]
-        for order in ("dmy", "mdy")
+        models.Trial(frame, origin="start", switch_time="switch", date_order=order)._time[0] for order in ("dmy", "mdy")
     ]
     assert (
         days == [63, 63]
-        and models.Trial(
-            frame.assign(time="03/05/2020"), origin="start", switch_time="switch", date_order="mdy"
-        )._time[0]
+        and models.Trial(frame.assign(time="03/05/2020"), origin="start", switch_time="switch", date_order="mdy")._time[
+            0
+        ]
         == 64
     )

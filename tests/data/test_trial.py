@@ -42,9 +42,9 @@ def test_errors_name_the_column_and_the_rows(frame, words):
 def test_a_switch_time_of_zero_is_what_the_user_says():
     zeros = FRAME.assign(switch_time=FRAME["switch_time"].fillna(0), did=FRAME["switch_time"].notna())
     wanted = trial_of(FRAME).summary()
-    assert trial_of(zeros, no_switch=0).summary().equals(wanted) and trial_of(
-        zeros, switched="did"
-    ).summary().equals(wanted)
+    assert trial_of(zeros, no_switch=0).summary().equals(wanted) and trial_of(zeros, switched="did").summary().equals(
+        wanted
+    )
     at_once = trial_of(zeros.assign(did=zeros["did"] | (zeros.index == 0)), switched="did")
     assert at_once.summary().loc["control", "switched"] == wanted.loc["control", "switched"] + 1
 
@@ -124,7 +124,5 @@ def test_the_simulator_resembles_helios_and_is_seeded():
 def test_the_simulator_has_the_effect_that_it_states(beta):
     frame = models.simulate(200_000, beta, dropout=0.0, experimental_switching=0.3, round_to=None).frame
     before = np.fmin(frame["switch_time"], 900)
-    unaffected = (frame["event"] == 0) * np.exp(
-        beta * np.where(frame["arm"] == "control", before, 900 - before)
-    )
+    unaffected = (frame["event"] == 0) * np.exp(beta * np.where(frame["arm"] == "control", before, 900 - before))
     close(*unaffected.groupby(frame["arm"]).mean(), 0.01)

@@ -61,9 +61,7 @@ def test_the_profiled_test_and_interval():
     null = eq.solve(logistic, DATA | {"x": x[:, :2]}, np.zeros(2)).params
     p = 1 / (1 + np.exp(-x[:, :2] @ null))
     weighted = x[:, :2].T * p * (1 - p)
-    efficient = (x[:, 2] - x[:, :2] @ np.linalg.solve(weighted @ x[:, :2], weighted @ x[:, 2])) * (
-        DATA["y"] - p
-    )
+    efficient = (x[:, 2] - x[:, :2] @ np.linalg.solve(weighted @ x[:, :2], weighted @ x[:, 2])) * (DATA["y"] - p)
     close(fit.score_test(0.0, "beta[2]").p, stats.ttest_1samp(efficient, 0).pvalue)
     close([fit.score_test(end, 2).p for end in fit.confint(method="score").iloc[2]], [0.05, 0.05], 1e-5)
 
@@ -77,9 +75,7 @@ def test_the_delta_method_across_fits_equals_stacking():
         DATA,
         {"beta": np.ones(3), "mu": 1.0, "ratio": 1.0},
     )
-    close(
-        [derived.params["ratio"], derived.se["ratio"]], [stacked.params["ratio"], stacked.se["ratio"]], 1e-8
-    )
+    close([derived.params["ratio"], derived.se["ratio"]], [stacked.params["ratio"], stacked.se["ratio"]], 1e-8)
     with pytest.raises(eq.DataError, match="same units"):
         eq.delta(jnp.subtract, second, eq.solve(mean, {"z": DATA["z"][:50]}, 0.0))
     with pytest.raises(eq.NonFiniteError):
@@ -96,9 +92,7 @@ def test_a_statistic_is_joint_in_the_data_and_a_fit():
 
 
 def test_bands_of_independent_means_are_sidaks():
-    z = np.linalg.qr(np.column_stack([np.ones(200), np.random.default_rng(0).normal(size=(200, 5))]))[0][
-        :, 1:
-    ]
+    z = np.linalg.qr(np.column_stack([np.ones(200), np.random.default_rng(0).normal(size=(200, 5))]))[0][:, 1:]
     fit = eq.solve(mean, {"z": z + np.array([0.01, 0, 0, 0, 0])}, np.zeros(5))
     close(
         (fit.bands(draws=100_000)["upper"] - fit.params) / fit.se,
@@ -159,9 +153,9 @@ def test_the_functional_core_under_jit_vmap_and_grad():
         many = jax.jit(jax.vmap(lambda data: eq.estimate(logistic, data, np.zeros(3))))(
             jax.tree.map(lambda *a: np.stack(a), *sets)
         )
-        slope = jax.jit(
-            jax.grad(lambda z: eq.estimate(least_squares, DATA | {"z": z}, np.zeros(3)).params[1])
-        )(DATA["z"])
+        slope = jax.jit(jax.grad(lambda z: eq.estimate(least_squares, DATA | {"z": z}, np.zeros(3)).params[1]))(
+            DATA["z"]
+        )
         se_of = jax.jit(
             lambda c: eq.estimate(logistic, DATA | {"x": DATA["x"] + c * DATA["x"] ** 2}, np.zeros(3)).se[1]
         )

@@ -64,9 +64,7 @@ def test_a_nuisance_may_use_its_sibling():
 
 def test_fixed_parameters_leave_their_equations_out():
     fit = eq.solve(least_squares, DATA, np.zeros(3), fixed={"beta[1]": 2.0})
-    reduced = eq.solve(
-        least_squares, {"x": DATA["x"][:, ::2], "z": DATA["z"] - 2 * DATA["x"][:, 1]}, np.zeros(2)
-    )
+    reduced = eq.solve(least_squares, {"x": DATA["x"][:, ::2], "z": DATA["z"] - 2 * DATA["x"][:, 1]}, np.zeros(2))
     close(fit.params, [reduced.params[0], 2.0, reduced.params[1]], 1e-10)
     close(fit.se, [reduced.se[0], 0.0, reduced.se[1]], 1e-10)
     close(fit.confint(method="score").iloc[2], reduced.confint(method="score").iloc[1])
@@ -121,9 +119,7 @@ def predicted_mean(singular):
 
 def test_inner_failures_are_named_and_the_limit_is_reported():
     aliased = DATA | {"x": np.column_stack([DATA["x"], DATA["x"][:, 1]])}
-    with pytest.raises(
-        eq.SingularJacobianError, match=r"inner equation 'gamma' \(in gamma\[1\], gamma\[3\]\)"
-    ):
+    with pytest.raises(eq.SingularJacobianError, match=r"inner equation 'gamma' \(in gamma\[1\], gamma\[3\]\)"):
         eq.solve(predicted_mean("raise"), aliased, 0.0)
     with pytest.warns(eq.LimitWarning, match=r"gamma\[1\], gamma\[3\]"):
         limit = eq.solve(predicted_mean("limit"), aliased, 0.0)

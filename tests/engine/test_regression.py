@@ -27,8 +27,7 @@ def simulated(n=300):
         "y": 1 + a + w + a * w + noise,
     }
     return pd.DataFrame(
-        columns
-        | {"b": random.binomial(1, mu / (1 + mu)), "c": random.poisson(mu), "t": random.gamma(2, mu / 2)}
+        columns | {"b": random.binomial(1, mu / (1 + mu)), "c": random.poisson(mu), "t": random.gamma(2, mu / 2)}
     )
 
 
@@ -38,9 +37,7 @@ X1, X0 = (FRAME.assign(a=a)[["one", "a", "w"]].to_numpy() for a in (1, 0))
 
 
 def agrees(fit, equation, size, start=(), **arguments):
-    other = MEstimator(
-        lambda theta: equation(theta, **arguments), init=[*start, *[0.0] * (size - len(start))]
-    )
+    other = MEstimator(lambda theta: equation(theta, **arguments), init=[*start, *[0.0] * (size - len(start))])
     other.estimate(deriv_method="exact", tolerance=1e-13)
     close(np.ravel(fit.params), other.theta[: len(fit.names)])
     close(np.ravel(fit.se), np.sqrt(np.diag(other.variance))[: len(fit.names)])
@@ -127,6 +124,4 @@ def test_bad_input_is_explained():
     with pytest.raises(eq.SingularJacobianError, match="one"):
         regression.linear(FRAME, "y ~ w + one")
     with pytest.warns(models.PositivityWarning, match="row 0"):
-        regression.ipw(
-            FRAME.assign(z=FRAME["z"].mask(FRAME.index == 0, 9 - 18 * FRAME["a"][0])), "y", "a ~ z"
-        )
+        regression.ipw(FRAME.assign(z=FRAME["z"].mask(FRAME.index == 0, 9 - 18 * FRAME["a"][0])), "y", "a ~ z")

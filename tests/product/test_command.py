@@ -16,8 +16,14 @@ import eqsolve as eq
 from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
-SHIVA = "--arm bras.f --control CT --time time --event event --switch-time dco --covariates agerand,sex.f,tt_Lnum,rmh_alea.c,pathway.f"
-METHODS = "treatment-policy per-protocol censor-at-switch as-treated ying sncstm sncstm-unadjusted ipcw-baseline ipcw-progression ipcw-time-since-progression rpsftm"
+SHIVA = (
+    "--arm bras.f --control CT --time time --event event --switch-time dco --covariates "
+    "agerand,sex.f,tt_Lnum,rmh_alea.c,pathway.f"
+)
+METHODS = (
+    "treatment-policy per-protocol censor-at-switch as-treated ying sncstm sncstm-unadjusted ipcw-baseline "
+    "ipcw-progression ipcw-time-since-progression rpsftm"
+)
 TRAP = "=1+1 <script>alert(1)</script> $\\frac$"
 
 
@@ -55,17 +61,13 @@ def test_the_demo_shows_the_whole_table_beside_the_truth(demo):
     assert list(table.index) == METHODS.split() and (table["status"] == "ok").all()
     close([printed[name][0] for name in table.index[:-1]], table["beta"].iloc[:-1], 1e-3)
     assert (
-        printed["true"][1] == "2.500e-04"
-        and "prone to selection bias" in demo[0]
-        and "as likely to survive" in demo[0]
+        printed["true"][1] == "2.500e-04" and "prone to selection bias" in demo[0] and "as likely to survive" in demo[0]
     )
     close(table.loc["sncstm", "beta"], models.sncstm(models.simulate(), COVARIATES).beta, 1e-9)
 
 
 def test_the_report_in_a_browser(demo):
-    browser_path = next(
-        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-    )
+    browser_path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
     if browser_path is None:
         pytest.skip("no Chromium on PATH")
     from playwright.sync_api import sync_playwright
@@ -180,9 +182,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 def test_text_from_a_file_stays_text(tmp_path):
     frame = small_frame()
-    frame.assign(arm=frame["arm"].replace("experimental", TRAP)).to_csv(
-        path := tmp_path / "trap.csv", index=False
-    )
+    frame.assign(arm=frame["arm"].replace("experimental", TRAP)).to_csv(path := tmp_path / "trap.csv", index=False)
     command(
         "analyze",
         path,
@@ -192,11 +192,7 @@ def test_text_from_a_file_stays_text(tmp_path):
         tmp_path,
     )
     page = (tmp_path / "r.html").read_text()
-    assert (
-        "<script" not in page
-        and "&lt;script&gt;" in page
-        and hashlib.sha256(path.read_bytes()).hexdigest() in page
-    )
+    assert "<script" not in page and "&lt;script&gt;" in page and hashlib.sha256(path.read_bytes()).hexdigest() in page
     with (tmp_path / "trial.csv").open(encoding="utf-8-sig") as file:
         assert [row["label"] for row in csv.DictReader(file)] == ["control", "'" + TRAP]
     axes = Figure().subplots()
@@ -249,7 +245,8 @@ def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
         )
 
     run(tmp_path)
-    assert (entries := list(tmp_path.glob("eqsolve/jax/*-cache")))
+    entries = list(tmp_path.glob("eqsolve/jax/*-cache"))
+    assert entries
     for entry in entries:
         entry.write_bytes(b"damaged")
     run(tmp_path)

@@ -52,9 +52,7 @@ def test_every_core_lowers_for_cuda_and_makes_no_implicit_transfer(name, monkeyp
     monkeypatch.setattr(_programs, "_programs", type(_programs._programs)())
     with jax.transfer_guard("disallow"):
         MODELS[name]()
-    assert exported and all(
-        one.platforms == ("cuda",) and "callback" not in one.mlir_module() for one in exported
-    )
+    assert exported and all(one.platforms == ("cuda",) and "callback" not in one.mlir_module() for one in exported)
 
 
 def test_several_devices_equal_one():
@@ -83,8 +81,7 @@ def test_two_processes_equal_one():
     }
     command = [sys.executable, str(ROOT / "examples" / "cluster.py"), address, "2"]
     processes = [
-        subprocess.Popen([*command, str(k)], env=environment, stdout=subprocess.PIPE, text=True)
-        for k in range(2)
+        subprocess.Popen([*command, str(k)], env=environment, stdout=subprocess.PIPE, text=True) for k in range(2)
     ]
     try:
         outputs = [process.communicate(timeout=300)[0] for process in processes]

@@ -10,9 +10,7 @@ from eqsolve import models
 
 LAYERS = ["", "data", "survival", "regression", "switching", "report", "cli"]
 SOURCES = {
-    path: ast.parse(path.read_text())
-    for folder in ("eqsolve", "models")
-    for path in (ROOT / folder).rglob("*.py")
+    path: ast.parse(path.read_text()) for folder in ("eqsolve", "models") for path in (ROOT / folder).rglob("*.py")
 }
 
 
@@ -26,9 +24,9 @@ def imports(path):
 
 
 def test_imports_form_no_cycle():
-    assert len(
-        list(graphlib.TopologicalSorter({path: set(imports(path)) for path in SOURCES}).static_order())
-    ) == len(SOURCES)
+    assert len(list(graphlib.TopologicalSorter({path: set(imports(path)) for path in SOURCES}).static_order())) == len(
+        SOURCES
+    )
 
 
 def test_imports_point_against_the_flow_of_data():
@@ -54,6 +52,4 @@ def test_every_public_name_exists_and_is_documented():
         assert all(getattr(package, name).__doc__ for name in package.__all__)
     for name in eq.__all__ + models.__all__:
         if name.endswith(("Error", "Warning")):
-            assert issubclass(
-                getattr(eq, name, None) or getattr(models, name), eq.EqsolveError | eq.EqsolveWarning
-            )
+            assert issubclass(getattr(eq, name, None) or getattr(models, name), eq.EqsolveError | eq.EqsolveWarning)

@@ -18,9 +18,7 @@ X = ["Z", "refractory", "age"]
 
 def split(frame, at=300.0):
     """The same follow-up in two rows a patient."""
-    early = frame.assign(
-        start=0.0, time=frame["time"].clip(upper=at), event=frame["event"] * (frame["time"] <= at)
-    )
+    early = frame.assign(start=0.0, time=frame["time"].clip(upper=at), event=frame["event"] * (frame["time"] <= at))
     return pd.concat([early, frame[frame["time"] > at].assign(start=at)], ignore_index=True)
 
 
@@ -29,9 +27,7 @@ def split(frame, at=300.0):
 def test_cox_matches_r(name, ties):
     wanted = expected(name)["cox_robust"][ties]
     frame, rows = (
-        (DAYS, {})
-        if "days" in name
-        else (pd.read_csv(path_of(name)), {"start": "tstart", "time": "tstop", "id": "id"})
+        (DAYS, {}) if "days" in name else (pd.read_csv(path_of(name)), {"start": "tstart", "time": "tstop", "id": "id"})
     )
     fit = models.cox(frame, list(wanted["coef"]), ties=ties, **rows)
     close(fit.coef, list(wanted["coef"].values()))
@@ -114,9 +110,7 @@ def test_kaplan_meier_matches_lifelines():
     late = models.kaplan_meier(LATE, start="start", times=[100, 500, 5000])["survival"]
     close(
         late.iloc[:2],
-        lifelines.KaplanMeierFitter()
-        .fit(LATE["time"], LATE["event"], entry=LATE["start"])
-        .predict([100, 500]),
+        lifelines.KaplanMeierFitter().fit(LATE["time"], LATE["event"], entry=LATE["start"]).predict([100, 500]),
     )
     assert np.isnan(late.iloc[2])
 

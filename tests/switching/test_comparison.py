@@ -45,20 +45,14 @@ def dense_weights():
     at_risk, switches = np.minimum(TIME, SWITCH) >= STEPS, SWITCH == STEPS
     score = np.where(STEPS > SCORE_CHANGES, SCORES[1], SCORES[0])
     x = np.stack(
-        np.broadcast_arrays(
-            FRAME["age"].to_numpy(), score, STEPS >= PROGRESSION, np.maximum(STEPS - PROGRESSION, 0)
-        ),
+        np.broadcast_arrays(FRAME["age"].to_numpy(), score, STEPS >= PROGRESSION, np.maximum(STEPS - PROGRESSION, 0)),
         axis=-1,
     )
     log_weight, stop = np.zeros(at_risk.shape), np.broadcast_to(STEPS, at_risk.shape)
     for arm in (0, 1):
         rows = at_risk & (arm == Z)
         for sign, columns in ((1, x), (-1, x[..., :1])):
-            alpha = (
-                PHReg(stop[rows], columns[rows], switches[rows], entry=stop[rows] - 1, ties="breslow")
-                .fit()
-                .params
-            )
+            alpha = PHReg(stop[rows], columns[rows], switches[rows], entry=stop[rows] - 1, ties="breslow").fit().params
             risk = rows * np.exp(columns @ alpha)
             increments = risk * ((rows & switches).sum(axis=1) / risk.sum(axis=1))[:, None]
             log_weight += sign * (np.cumsum(increments, axis=0) - increments)
@@ -116,9 +110,7 @@ def test_rpsftm_zeroes_lifelines_log_rank_statistic(recensor):
         return logrank_test(time[control], time[~control], event[control], event[~control]).p_value
 
     close(fit.p, p(0.0))
-    assert (
-        p(fit.psi) > 0.9 and p(fit.ci[0] - 1e-6) < 0.05 < p(fit.ci[0] + 1e-6) and p(fit.ci[1] + 1e-6) < 0.05
-    )
+    assert p(fit.psi) > 0.9 and p(fit.ci[0] - 1e-6) < 0.05 < p(fit.ci[0] + 1e-6) and p(fit.ci[1] + 1e-6) < 0.05
     time, event = untreated(fit.psi)
     close(
         fit.survival([50, 150])["control"],

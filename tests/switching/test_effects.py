@@ -63,9 +63,7 @@ def test_an_empty_piece_is_named():
     with pytest.raises(eq.DataError, match=r"\(305, 310\] has no events"):
         models.sncstm(trial_of(FRAME), effect=models.Piecewise([305, 310]))
     with pytest.raises(eq.DataError, match=r"interval \(600, 900\], so there is no contrast"):
-        models.sncstm(
-            trial_of(small_frame(switch_by=400, experimental_switching=0.0)), effect=models.Piecewise([600])
-        )
+        models.sncstm(trial_of(small_frame(switch_by=400, experimental_switching=0.0)), effect=models.Piecewise([600]))
     with pytest.raises(eq.DataError, match="increasing"):
         models.Piecewise([600, 300])
 
@@ -99,9 +97,7 @@ def test_the_recursion_with_covariates_accounts_for_its_arm_model():
     at_risk = (FRAME["time"].to_numpy() >= GRID[:, None]).sum(axis=1)
 
     def beta(weights):  # the numbers at risk are held fixed
-        steps = np.diff(
-            models.ying(trial_of(FRAME), TWO, weights=weights).cumulative_effect(GRID)["B"], prepend=0
-        )
+        steps = np.diff(models.ying(trial_of(FRAME), TWO, weights=weights).cumulative_effect(GRID)["B"], prepend=0)
         return at_risk @ steps / (at_risk @ np.diff(GRID, prepend=0))
 
     close(influence[:3], [by_weight(beta, 120, unit) for unit in range(3)], 1e-5)
@@ -112,13 +108,8 @@ def test_the_sup_tests_are_seeded_and_tell_waning_from_constant():
     waning = models.ying(
         models.simulate(3000, lambda t: 2e-3 * np.minimum(t, 200), round_to=30.0, control_switching=0.2)
     )
-    assert (
-        constant.no_effect_test().p < 0.001
-        and waning.constancy_test().p < 0.001 < constant.constancy_test().p
-    )
-    assert (
-        constant.constancy_test(seed=4) == constant.constancy_test(seed=4) != constant.constancy_test(seed=5)
-    )
+    assert constant.no_effect_test().p < 0.001 and waning.constancy_test().p < 0.001 < constant.constancy_test().p
+    assert constant.constancy_test(seed=4) == constant.constancy_test(seed=4) != constant.constancy_test(seed=5)
     curve = constant.cumulative_effect()
     close(constant.constancy_test().statistic, np.abs(curve["B"] - constant.beta * curve.index).max())
     assert (curve["band_lower"] < curve["lower"]).all()
@@ -134,9 +125,9 @@ def test_the_published_test_of_the_recursion():
     fit, hand = models.ying(trial_of(FRAME), as_published=True), HandSncstm(FRAME, TWO)
 
     def p(beta):
-        scores = (hand.Z - hand.Z.mean()) * (
-            hand.Y * np.exp(beta * hand.A) * (hand.dN - beta * hand.exposure)
-        ).sum(axis=0)
+        scores = (hand.Z - hand.Z.mean()) * (hand.Y * np.exp(beta * hand.A) * (hand.dN - beta * hand.exposure)).sum(
+            axis=0
+        )
         return stats.ttest_1samp(scores, 0).pvalue
 
     close([fit.p, 0.05, 0.05], [p(0), *map(p, fit.ci)], 1e-5)

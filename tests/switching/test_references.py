@@ -100,9 +100,7 @@ def test_ipcw(predictors):
         reference_trial("crossover.csv"),
         expected("crossover.csv")["ipcw_" + predictors.replace("-", "_")],
     )
-    fit = models.compare(trial, COVARIATES, methods=[f"ipcw-{predictors}"], as_published=True)[
-        f"ipcw-{predictors}"
-    ]
+    fit = models.compare(trial, COVARIATES, methods=[f"ipcw-{predictors}"], as_published=True)[f"ipcw-{predictors}"]
     close([fit.beta, fit.se * np.sqrt(577 / 578)], [wanted["beta"], wanted["robust_se"]])
     close(fit.weight_summary.loc["control", "max"], wanted["max_weight"])
     close(models.ipcw(trial, COVARIATES, predictors, adjust=False).se, wanted["weight_aware_se"], 1e-3)
@@ -117,9 +115,7 @@ def test_ipcw(predictors):
 
 def test_piecewise():
     wanted = expected("crossover.csv")["piecewise_full"]
-    fit = models.sncstm(
-        reference_trial("crossover.csv"), COVARIATES, effect=models.Piecewise(wanted["knots"])
-    )
+    fit = models.sncstm(reference_trial("crossover.csv"), COVARIATES, effect=models.Piecewise(wanted["knots"]))
     close([fit.beta, fit.se], [wanted["newton"], wanted["se"]])
     assert np.abs((fit.one_step - fit.root) / fit.se).max() < 0.01
 
@@ -130,8 +126,6 @@ def test_rpsftm():
 
 
 def test_as_published_is_the_papers_sncstm():
-    fit = models.compare(reference_trial("crossover.csv"), COVARIATES, methods=["sncstm"], as_published=True)[
-        "sncstm"
-    ]
+    fit = models.compare(reference_trial("crossover.csv"), COVARIATES, methods=["sncstm"], as_published=True)["sncstm"]
     wanted = expected("crossover.csv")["monotone_aalen_plug_in"]
     close([fit.beta, fit.se, fit.p], [wanted["one_step"], wanted["se_at_one_step"], wanted["p"]])

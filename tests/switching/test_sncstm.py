@@ -58,9 +58,7 @@ def test_a_users_hazard_is_fitted_like_a_built_in_one():
     def aalen(cohort):
         def coefficients(j):
             weight, response = cohort.experimental(j)
-            return eq.root(
-                lambda a: (weight * (response - cohort.L @ a)) @ cohort.L, jnp.zeros(3), singular="limit"
-            )
+            return eq.root(lambda a: (weight * (response - cohort.L @ a)) @ cohort.L, jnp.zeros(3), singular="limit")
 
         fitted = cohort.map(coefficients)
         return lambda j: cohort.L @ fitted[j]
@@ -80,16 +78,12 @@ def test_order_units_and_scale_change_nothing(seed):
     wanted = figures(models.sncstm(trial_of(frame), TWO))
     close(figures(models.sncstm(trial_of(frame.sample(frac=1, random_state=seed)), TWO)), wanted)
     close(
-        figures(
-            models.sncstm(trial_of(frame.assign(age=frame["age"] * 10 ** random.uniform(-9, 9) + 1e-9)), TWO)
-        ),
+        figures(models.sncstm(trial_of(frame.assign(age=frame["age"] * 10 ** random.uniform(-9, 9) + 1e-9)), TWO)),
         wanted,
     )
     # Years by two routes, so that equal times differ in their last bits.
     noisy = np.where(random.random(120) < 0.5, frame["time"] / 365.25, frame["time"] * (1 / 365.25))
-    years = frame.assign(
-        time=noisy, switch_time=frame["switch_time"] / 30 * (30 / 365.25), progression_time=np.nan
-    )
+    years = frame.assign(time=noisy, switch_time=frame["switch_time"] / 30 * (30 / 365.25), progression_time=np.nan)
     close(figures(models.sncstm(trial_of(years), TWO)), wanted * ([365.25] * 5 + [1]))
 
 
@@ -127,9 +121,7 @@ def test_a_horizon_is_censoring():
         progression_time=np.nan,
     )
     cut["switch_time"] = cut["switch_time"].where(cut["switch_time"] <= 780)
-    close(
-        figures(models.sncstm(trial_of(FRAME), TWO, horizon=780)), figures(models.sncstm(trial_of(cut), TWO))
-    )
+    close(figures(models.sncstm(trial_of(FRAME), TWO, horizon=780)), figures(models.sncstm(trial_of(cut), TWO)))
 
 
 def test_the_root_is_sound_when_everyone_switches_early():

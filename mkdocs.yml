@@ -1,0 +1,35 @@
+site_name: eqsolve
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - Trials:
+      - choosing.md
+      - files.md
+      - command.md
+      - effects.md
+      - method.md
+      - simulation.md
+  - Equations:
+      - tutorial.md
+      - equations.md
+      - migrating.md
+      - everyday.md
+  - performance.md
+  - reference.md
+  - development.md
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_source: false
+            show_root_heading: false
+            show_root_toc_entry: false
+            heading_level: 3
+            filters: ["!^_"]
+            inherited_members: false

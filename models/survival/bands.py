@@ -1,0 +1,43 @@
+"""Pointwise and simultaneous bands around a curve."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import eqsolve as eq
+
+from ..arrays import Array
+
+_FEW_EVENTS = 10
+
+
+def with_bands(found: eq.Estimates, chosen: Array, times: Array, name: str, level: float, seed: int) -> pd.DataFrame:
+    """The chosen estimates as a curve, with Wald bands."""
+    table = found.summary(level).iloc[chosen, :4].rename(columns={"estimate": name})
+    table[["band_lower", "band_upper"]] = found.bands(list(chosen), level, seed=seed).to_numpy()
+    return table.set_axis(pd.Index(times, name="time"))
+
+
+def as_probability(curve: pd.DataFrame, event_times: Array, patients: int, level: float) -> pd.DataFrame:
+    """The bands of `with_bands` on the log-log scale, for a curve that rests on these events and patients.
+
+    With few events no transformation makes the estimate normal. The simultaneous band then also holds Clopper
+    and Pearson's interval for the effective sample size, and so does the pointwise one before the first event.
+    """
+    curve, times = curve.copy(), curve.index.to_numpy()
+    value, se = curve.iloc[:, 0].to_numpy(), curve["se"].to_numpy()
+    events, inside = np.searchsorted(np.sort(event_times), times, "right"), (value > 0) & (value < 1)
+    safe, share = np.where(inside, value, 0.5), value.clip(0, 1)
+    size = np.where(inside & (se > 0), safe * (1 - safe) / np.maximum(se, 1e-100) ** 2, np.inf).clip(1e-3, patients)
+    for prefix, fewest in (("", 1), ("band_", _FEW_EVENTS)):
+        reach = curve[prefix + "upper"].to_numpy() - value
+        power = np.exp(np.minimum(reach / np.abs(safe * np.log(safe)), 500))
+        lower = np.where(inside, safe**power, (value - reach).clip(0, 1))
+        upper = np.where(inside, safe ** (1 / power), (value + reach).clip(0, 1))
+        tail = special.ndtr(-np.max(reach[se > 0] / se[se > 0], initial=special.ndtri(0.5 + level / 2)))
+        scarce = (events < fewest) & ((times > 0) | (events > 0))
+        exact_lower = np.where(share > 0, special.betaincinv(size * share, size * (1 - share) + 1, tail), 0.0)
+        exact_upper = np.where(share < 1, special.betaincinv(size * share + 1, size * (1 - share), 1 - tail), 1.0)
+        curve[prefix + "lower"] = np.where(scarce, np.minimum(lower, exact_lower), lower)
+        curve[prefix + "upper"] = np.where(scarce, np.maximum(upper, exact_upper), upper)
+    return curve
