@@ -9,6 +9,7 @@ import json
 import os
 import resource
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -22,6 +23,7 @@ import eqsolve as eq
 from eqsolve import models
 
 COVARIATES = ["refractory", "lines", "male", "age"]
+PATIENCE = 40  # seconds
 
 
 def timed(function, repeats=1):
@@ -129,6 +131,10 @@ def aalen():
         )
 
 
+def give_up(*_):
+    raise TimeoutError
+
+
 def cox():
     from lifelines import CoxPHFitter
 
@@ -141,7 +147,13 @@ def cox():
     if shutil.which("Rscript"):
         call = "coxph(Surv(time, event) ~ ., d, robust = TRUE, timefix = FALSE)"
         beside("R survival", in_r(frame, "survival", call, "coef(fit), sqrt(diag(vcov(fit)))"), mine)
-    beside("lifelines", timed(with_lifelines), mine, 1e-3)
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(PATIENCE)
+    try:
+        beside("lifelines", timed(with_lifelines), mine, 1e-3)
+    except TimeoutError:
+        print(f"  lifelines stopped after {PATIENCE} s: eqsolve is over {PATIENCE / mine[1]:.3g}x as fast")
+    signal.alarm(0)
 
 
 def logistic():

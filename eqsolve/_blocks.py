@@ -33,9 +33,9 @@ def block_size(width: int) -> int:
 
 def bucket(size: int) -> int:
     """The size to pad an array to, so that similar data sets share compiled code."""
-    size = max(int(size), 8)
+    size = max(int(size), 1)
     steps_per_doubling = 4 if size < 512 else 8 if size < 4096 else 16
-    step = 2 ** (size.bit_length() - 1) // steps_per_doubling
+    step = 8 if size <= 16 else max(32, 2 ** (size.bit_length() - 1) // steps_per_doubling)
     return -(-size // step) * step
 
 

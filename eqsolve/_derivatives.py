@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ._bottleneck import scores_and_slope
 from ._data import Packed
 from ._equation import Equation
 from ._errors import ShapeError, listed
@@ -85,13 +86,13 @@ def linearise(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyT
 
 def _linearise_sum(problem: Problem, theta: Array, data: Packed, w: Array) -> Linearisation:
     def of_block(block: Packed, w: Array) -> tuple[Array, Array, Array]:
-        def total_twice(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-            scores = own_scores(problem, theta, block, w)
-            assert scores is not None
-            return w @ scores, (w @ scores, w @ scores**2)
+        def score(theta: Array, unit: list[Array]) -> Array:
+            per_unit = problem.equation._per_unit(problem.layout.unflatten(theta), block, w, {})
+            assert per_unit
+            return problem.flat(per_unit(block.open(unit)))
 
-        jacobian, (total, spread) = jax.jacfwd(total_twice, has_aux=True)(theta)
-        return total, jacobian, spread
+        scores, jacobian = scores_and_slope(score, theta, block.units, w)
+        return w @ scores, jacobian, w @ scores**2
 
     total, jacobian, spread = data.sum_blocks(of_block, w, theta.size**2)
     return Linearisation(total, jacobian, spread, None, None)

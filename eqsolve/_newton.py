@@ -32,6 +32,23 @@ class _Visit(NamedTuple):
     jacobian: Floats
 
 
+class _Origin(NamedTuple):
+    """The start's scale, against which a limit is judged: later points may lie anywhere."""
+
+    scaling: tuple[Floats, Floats]
+    allowance: float
+
+    @classmethod
+    def of(cls, point: Point, parts: Decomposition) -> "_Origin":
+        size = max(np.abs(point.x / parts.columns).max(), (parts.rows * np.sqrt(point.spread)).max())
+        return cls((parts.rows, parts.columns), 1e-6 * size)
+
+    def is_limit(self, point: Point, parts: Decomposition) -> bool:
+        """Whether the equations in the dropped directions are solved too."""
+        unsolved = point.total - point.jacobian @ (parts.inverse @ point.total)
+        return bool(np.abs(parts.rows * unsolved).max() <= self.allowance)
+
+
 class Solver(Protocol):
     def _solve(self, system: System, start: Floats, trace: "Trace") -> Solved: ...
 
@@ -88,7 +105,7 @@ class Newton:
 
     def _solve(self, system: System, start: Floats, trace: Trace) -> Solved:
         point, parts = checked(system, start, trace, self.singular)
-        scaling = (parts.rows, parts.columns) if self.singular == "limit" else None
+        origin = _Origin.of(point, parts) if self.singular == "limit" else None
         path, bend = [_Visit(point.x, point.total, point.jacobian)], np.inf
         while True:
             step, unit = -parts.inverse @ point.total, yardstick(point, parts)
@@ -96,13 +113,13 @@ class Newton:
             # A score that merely fades towards 0 also takes small steps, but its slope keeps changing.
             steady = bend < 1e-3
             if size <= self.tolerance and steady:
-                return self._finish(system, point, parts, step)
+                return self._finish(system, point, parts, step, origin)
             if len(path) > self.max_steps:
                 raise _gave_up(system, path, f"Newton did not converge in {self.max_steps} steps", stalled=False)
-            found = self._damp(system, point, parts, step, unit, scaling, trace)
+            found = self._damp(system, point, parts, step, unit, origin, trace)
             if isinstance(found, Point):
                 if size <= 1e-5 and steady:  # rounding noise in the score allows no better
-                    return self._finish(system, point, parts, 0 * step)
+                    return self._finish(system, point, parts, 0 * step, origin)
                 raise _stalled(system, path, found)
             bend = np.abs(parts.rows[:, None] * (found[0].jacobian - point.jacobian) * parts.columns).max()
             point, parts = found
@@ -115,7 +132,7 @@ class Newton:
         parts: Decomposition,
         step: Floats,
         unit: Floats,
-        scaling: Any,
+        origin: _Origin | None,
         trace: Trace,
     ) -> tuple[Point, Decomposition] | Point:
         """The first shortened step that makes progress, or else the full step's point."""
@@ -126,27 +143,20 @@ class Newton:
             with np.errstate(over="ignore", invalid="ignore"):
                 left = np.linalg.norm(parts.inverse @ trial.total / unit)
             if trial.finite and (left <= (1 - 1e-4 * damping) * size or max(left, size) <= self.tolerance):
-                new = decompose(trial.jacobian, self.singular, scaling)
-                if new.rank == len(step) or (scaling is not None and _consistent(trial, new)):
+                new = decompose(trial.jacobian, self.singular, origin.scaling if origin else None)
+                if new.rank == len(step) or (origin and origin.is_limit(trial, new)):
                     trace.add(trial, damping, True)
                     return trial, new
             trace.add(trial, damping, False)
             damping *= 0.5 if damping > 0.2 else 0.1
         return tried[-1]
 
-    def _finish(self, system: System, point: Point, parts: Decomposition, step: Floats) -> Solved:
-        if not _consistent(point, parts):
+    def _finish(
+        self, system: System, point: Point, parts: Decomposition, step: Floats, origin: _Origin | None
+    ) -> Solved:
+        if origin and parts.rank < len(step) and not origin.is_limit(point, parts):
             raise _diagnosis.singular(system, point, parts.unidentified)
         return Solved(system, point.x + step, point, parts.inverse, parts.unidentified)
-
-
-def _consistent(point: Point, parts: Decomposition) -> bool:
-    """Whether the equations in dropped directions are solved too, as they are in a true limit."""
-    if parts.rank == len(point.x):
-        return True
-    unsolved = parts.rows * (point.total - point.jacobian @ (parts.inverse @ point.total))
-    scale = max(np.abs(point.x / parts.columns).max(), (parts.rows * np.sqrt(point.spread)).max())
-    return bool(np.abs(unsolved).max() <= 1e-6 * scale)
 
 
 def _stalled(system: System, path: list[_Visit], nearest: Point) -> EqsolveError:

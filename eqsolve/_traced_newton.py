@@ -39,6 +39,7 @@ class _Search(NamedTuple):
     damping: Array
     count: Array
     status: Array
+    allowance: Array
 
 
 class Outcome(NamedTuple):
@@ -66,17 +67,21 @@ def traced_newton(f: Callable[[Array], Array], start: Array, singular: str, max_
         inverse, kept = eliminate(scaled, RANK_TOLERANCE[singular])
         move = -inverse @ (rows * value)
         negligible = 1e-6 * jnp.abs(x / columns).max() + 1e-12 / columns
-        unsolved = jnp.abs(rows * value + scaled @ move).max() > negligible.max()
+        # Dropped equations must be solved too. That is judged by the start, as a wild step makes x itself huge.
+        allowance = jnp.where(first, (negligible + 1e-6 * jnp.abs(rows * value)).max(), search.allowance)
+        unsolved = jnp.abs(rows * value + scaled @ move).max() > allowance
         stuck = ~kept.all() & (unsolved if singular == "limit" else True)
         here = _Iterate(x, columns * move, jacobian, columns[:, None] * inverse * rows, rows, columns, value, stuck)
 
         # Deuflhard's test does not depend on the equations' scale, and the residual's not on the
         # parameters'. Either shows progress.
         last_size = jnp.abs(last.step / last.columns).max()
-        shrink = 1 - 1e-4 * search.damping
-        progress = (jnp.abs(last.inverse @ value / last.columns).max() <= shrink * last_size) | (
-            jnp.abs(last.rows * value).max() <= shrink * jnp.abs(last.rows * last.residual).max()
+        closer = jnp.abs(last.inverse @ value / last.columns).max() <= (1 - search.damping / 4) * last_size
+        smaller = (
+            jnp.abs(last.rows * value).max() <= (1 - search.damping / 2) * jnp.abs(last.rows * last.residual).max()
         )
+        # A bounded score can shrink by luck on a plateau far out, from which the next step would be huge.
+        progress = (closer | smaller) & (jnp.abs(here.step / last.columns).max() <= 4 * last_size)
         # The Jacobian's predicted change over the coming step bounds the error of both x and its derivative.
         bend = jnp.abs(rows[:, None] * (jacobian - last.jacobian) * columns).max()
         taken = search.damping * last_size
@@ -94,11 +99,11 @@ def traced_newton(f: Callable[[Array], Array], start: Array, singular: str, max_
             status = jnp.where(first & stuck, Status.SINGULAR, status)
         status = jnp.where(first & ~finite, Status.NON_FINITE, status)
         at = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), here, last)
-        return _Search(at, damping, search.count + 1, status)
+        return _Search(at, damping, search.count + 1, status, allowance)
 
     zeros, ones, square = jnp.zeros(size), jnp.ones(size), jnp.zeros((size, size))
     origin = _Iterate(start, zeros, square, square, ones, ones, zeros, jnp.array(False))
-    search = _Search(origin, jnp.ones(()), jnp.zeros((), int), jnp.full((), _RUNNING, int))
-    at, _, _, status = jax.lax.while_loop(lambda search: search.status == _RUNNING, advance, search)
+    search = _Search(origin, jnp.ones(()), jnp.zeros((), int), jnp.full((), _RUNNING, int), jnp.zeros(()))
+    at, _, _, status, _ = jax.lax.while_loop(lambda search: search.status == _RUNNING, advance, search)
     lost = (at.inverse @ at.jacobian - jnp.eye(size)) * at.columns / at.columns[:, None]
     return Outcome(at.x + at.step, at.inverse, jnp.abs(lost).max(axis=1) > 10 * NULL_SHARE, status)

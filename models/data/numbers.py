@@ -18,7 +18,7 @@ def parse_number(text: str, decimal: str) -> float | None:
     """The number that `text` is with this decimal mark, or None."""
     text = text.replace("\u2212", "-")
     if not _PATTERNS[decimal].fullmatch(text):
-        return None
+        return float(text) if text.lower() in ("inf", "-inf") else None
     return float(_GROUPING[decimal].sub("", text).replace(",", "."))
 
 

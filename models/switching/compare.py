@@ -185,7 +185,7 @@ def compare(
     variance = variance or ("plug-in" if as_published else "full")
     options = {name: value for name, value in locals().items() if name != "trial" and value is not None}
     warnings: list[str] = []
-    with collected(warnings, show=False):
+    with collected(warnings):
         follow_up = FollowUp(trial, horizon, covariates, arm_covariates, hazard_covariates, device=device)
         trial, chosen = follow_up.trial, _chosen(methods, follow_up.trial)
         _check_input(follow_up, chosen, options)
@@ -221,8 +221,10 @@ def compare(
         obstacles["rpsftm"] = (
             f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time')}."
         )
-    rows = [_attempt(name, runs[name], obstacles.get(name)) for name in eq.progress(chosen, "Fitting")]
-    varying = None if effect is None else _attempt("sncstm with B(t)", functools.partial(adjusted, effect=effect), None)
+    with collected([]):  # so that a warning that several methods share is given once
+        rows = [_attempt(name, runs[name], obstacles.get(name)) for name in eq.progress(chosen, "Fitting")]
+        shaped = functools.partial(adjusted, effect=effect)
+        varying = None if effect is None else _attempt("sncstm with B(t)", shaped, None)
     return Comparison(follow_up, rows, varying, options, warnings)
 
 
@@ -256,9 +258,9 @@ def _attempt(method: str, run: Callable[[], Any], obstacle: str | None) -> Row:
     if obstacle:
         return Row(method, "skipped", reason=obstacle)
     try:
-        with collected([], show=False), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             fit = run()
-            fit.ci  # noqa: B018 (intervals are found on first use, and may warn or fail)
+            fit.summary()  # intervals and ratios are found on first use, and may warn or fail
             return Row(method, "ok", fit)
     except eq.EqsolveError as error:
         return Row(method, "failed", reason=str(error))

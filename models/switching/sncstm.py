@@ -9,7 +9,7 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import Array
-from ..data.design import Covariates
+from ..data.design import Covariates, used_columns
 from ..data.trial import Trial
 from ..messages import choose, collected, warn
 from . import hazards
@@ -89,7 +89,11 @@ def sncstm(
         answers = (
             _one_step_first(model, first()) if isinstance(solver, eq.OneStep) else _root_first(model, solver, first)
         )
-    method = "sncstm" if model.arm_design.shape[1] > 1 or hazard_covariates else "sncstm-unadjusted"
+    method = (
+        "sncstm"
+        if used_columns(trial._table, arm_covariates) or used_columns(trial._table, hazard_covariates)
+        else "sncstm-unadjusted"
+    )
     return SncstmFit(method, model, *answers, warnings)
 
 
@@ -104,7 +108,7 @@ def bind_effect(effect: Any, follow_up: FollowUp) -> Effect:
         return Effect(constant, 0.0, ["beta"])
     if not isinstance(effect, Effect | Piecewise | Spline):
         raise eq.DataError(
-            f"effect={effect!r} is not an effect. Pass Piecewise(knots), Spline(knots) or a function B(t, theta)."
+            f"effect={effect!r} is not an effect. Pass Piecewise(knots), Spline(knots) or Effect(function, start)."
         )
     return effect._bind(follow_up)
 
@@ -114,7 +118,7 @@ def _root_first(model: Specification, solver: Any, first: Callable[[], Array]) -
     with contextlib.suppress(*_NO_ANSWER):  # the root does not need it
         start = first()
     try:
-        root = model.solve(model.effect.start, solver)
+        root = _from_guess_or_start(model, solver, start)
     except _NO_ANSWER as error:
         kind = type(error)
         advice = kind(
@@ -130,6 +134,16 @@ def _root_first(model: Specification, solver: Any, first: Callable[[], Array]) -
             "There is no one-step estimate, since the recursion gives no usable start. The root does not depend on it."
         )
     return root, root, start, one_step
+
+
+def _from_guess_or_start(model: Specification, solver: Any, start: Any) -> eq.Fit:
+    """A user's guess for a nonlinear effect may be poor, and the recursion then offers a second one."""
+    try:
+        return model.solve(model.effect.start, solver)
+    except _NO_ANSWER:
+        if start is None or not np.any(model.effect.start):
+            raise
+    return model.solve(start, solver)
 
 
 def _one_step_first(model: Specification, start: Array) -> tuple[eq.Fit, eq.Fit | None, Any, Any]:

@@ -137,3 +137,14 @@ def test_an_inner_equation_without_a_root_is_an_error(singular):
 
     with pytest.raises(eq.ConvergenceError, match="inner equation"):
         eq.solve(outer, DATA, 0.0)
+
+
+@pytest.mark.parametrize("start", [4.0, 9.0, 15.0])
+def test_an_overshoot_is_never_taken_for_a_limit(start):
+    def score(gamma):
+        return (DATA["y"] - jax.nn.sigmoid(DATA["x"] @ gamma)) @ DATA["x"]
+
+    wanted, far = eq.solve(logistic, DATA, np.zeros(3)).params, np.array([start, -1.0, 1.0])
+    close(eq.solve(logistic, DATA, far, solver=eq.Newton(singular="limit")).params, wanted, 1e-9)
+    with jax.enable_x64():
+        close(eq.root(score, far, singular="limit"), wanted, 1e-9)

@@ -156,7 +156,7 @@ def test_non_finite_units_are_named():
         ({"cluster": np.zeros(200)}, eq.DataError, "2 clusters"),
         ({"variance": "robust"}, eq.DataError, "plug-in"),
         ({"solver": "newton"}, eq.DataError, "eq.Newton"),
-        ({"device": "tpu:7"}, eq.DataError, "not available"),
+        ({"device": "abacus"}, eq.DataError, "not available"),
     ],
 )
 def test_misuse_is_explained(arguments, kind, words):
@@ -182,3 +182,25 @@ import eqsolve as eq
 eq.solve(eq.equation(lambda mu, y: y - mu), [1.0, 2.0, 4.0], 0.0)
 print(before == dict(jax.config.values), jax.numpy.zeros(1).dtype)"""
     assert python("-c", script).stdout.split() == ["True", "float32"]
+
+
+def test_the_jacobian_through_a_bottleneck_is_the_finite_difference():
+    random = np.random.default_rng(0)
+    data, offset = {"x": random.normal(size=(200, 9)), "z": DATA["z"]}, random.normal(size=9) / 9
+
+    @eq.equation
+    def location_and_scale(theta, unit):
+        residual, scale = unit["z"] - unit["x"] @ (theta["beta"] + offset), jnp.exp(theta["log_scale"])
+        pull = jnp.where(residual > 0, 0.7, 0.3) * residual / scale
+        return {"beta": unit["x"] * pull, "log_scale": pull**2 - 1}
+
+    weights = random.uniform(0.5, 2, 200)
+    fit = eq.solve(location_and_scale, data, {"beta": np.zeros(9), "log_scale": 0.0}, weights=weights)
+
+    def total(flat):
+        residual = data["z"] - data["x"] @ (flat[:9] + offset)
+        pull = np.where(residual > 0, 0.7, 0.3) * residual / np.exp(flat[9])
+        return weights @ np.column_stack([data["x"] * pull[:, None], pull**2 - 1])
+
+    root = fit.summary()["estimate"].to_numpy()
+    close(fit.jacobian.T, [(total(root + step) - total(root - step)) / 2e-6 for step in 1e-6 * np.eye(10)], 1e-6, 1e-6)

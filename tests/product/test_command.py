@@ -144,7 +144,7 @@ def test_knots_and_curves(small):
         ("--knots 305,310", "(305, 310] has no events"),
         ("--knots a", "takes numbers"),
         ("--horizon -1", "positive"),
-        ("--device tpu", "not available"),
+        ("--device abacus", "not available"),
         ("--report /no/such/folder/x.html", "cannot be written"),
         ("--effect nothing", "Python file"),
     ],

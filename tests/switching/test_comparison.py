@@ -48,11 +48,13 @@ def dense_weights():
         np.broadcast_arrays(FRAME["age"].to_numpy(), score, STEPS >= PROGRESSION, np.maximum(STEPS - PROGRESSION, 0)),
         axis=-1,
     )
+    x = (x - x[at_risk].mean(axis=0)) / x[at_risk].std(axis=0)
     log_weight, stop = np.zeros(at_risk.shape), np.broadcast_to(STEPS, at_risk.shape)
     for arm in (0, 1):
         rows = at_risk & (arm == Z)
         for sign, columns in ((1, x), (-1, x[..., :1])):
-            alpha = PHReg(stop[rows], columns[rows], switches[rows], entry=stop[rows] - 1, ties="breslow").fit().params
+            cox = PHReg(stop[rows], columns[rows], switches[rows], entry=stop[rows] - 1, ties="breslow")
+            alpha = cox.fit(start_params=cox.fit(method="bfgs").params).params
             risk = rows * np.exp(columns @ alpha)
             increments = risk * ((rows & switches).sum(axis=1) / risk.sum(axis=1))[:, None]
             log_weight += sign * (np.cumsum(increments, axis=0) - increments)
@@ -90,7 +92,7 @@ def test_as_treated_keeps_a_death_on_the_day_of_the_switch():
 
 @pytest.mark.parametrize("recensor", [True, False])
 def test_rpsftm_zeroes_lifelines_log_rank_statistic(recensor):
-    frame = small_frame(n=400, round_to=None)
+    frame = small_frame(n=400, beta=3e-4, round_to=None)
     fit, control = (
         models.rpsftm(trial_of(frame, censor_time="censor_time"), recensor=recensor),
         frame["arm"] == "control",

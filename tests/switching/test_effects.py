@@ -48,7 +48,7 @@ def test_a_nonlinear_effect_is_a_reparametrised_piecewise_one():
         return jnp.exp(theta[0]) * (jnp.minimum(t, 400) + theta[1] * jnp.maximum(t - 400, 0))
 
     linear = models.sncstm(trial_of(FRAME), TWO, effect=models.Piecewise([400]))
-    own = models.sncstm(trial_of(FRAME), TWO, effect=effect, start=[-7.0, 1.0])
+    own = models.sncstm(trial_of(FRAME), TWO, effect=effect, start=[-7.0, 0.0])
     close(own.beta, [np.log(linear.beta[0]), linear.beta[1] / linear.beta[0]])
     close(own.cumulative_effect([200, 800]), linear.cumulative_effect([200, 800]))
     close(own.constancy_test().p, linear.constancy_test().p)

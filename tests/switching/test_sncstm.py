@@ -51,7 +51,7 @@ def test_influence_is_the_derivative_of_the_root_in_the_weights(hazard):
 
     influence = fit().estimates.influence[:, 0]
     for unit in FRAME.groupby(["arm", "event"]).head(1).index:
-        close(influence[unit], by_weight(lambda w: fit(w).beta, 120, unit, 1e-5), 1e-5)
+        close(influence[unit], by_weight(lambda w: fit(w).beta, 120, unit), 1e-5)
 
 
 def test_a_users_hazard_is_fitted_like_a_built_in_one():
