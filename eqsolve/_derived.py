@@ -83,12 +83,13 @@ def evaluate(
     data: PyTree,
     *params: PyTree,
     weights: Any = None,
+    cluster: Any = None,
     pad: bool = False,
     device: Any = None,
 ) -> PyTree:
     """The value of `function(*params, data, w)`, compiled in float64, without any inference."""
     arrays = [jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), one) for one in params]
-    return _run(_value, function, Sample.of(data, pad, weights, device=device), arrays)
+    return _run(_value, function, Sample.of(data, pad, weights, None, cluster, device), arrays)
 
 
 def _run(program: Callable[..., PyTree], function: Callable[..., PyTree], sample: Sample, params: PyTree) -> PyTree:

@@ -29,7 +29,7 @@ def one_parameter(table: Table, paramcd: str | None) -> Table:
 
 def identifiers(table: Table, name: str, unique: bool) -> pd.Index:
     """A column of patient ids, none missing, in a form that matches across files."""
-    table.refuse(name, table.missing(name), "is missing", "Give every row its patient's id.")
+    table.refuse(name, table.missing(name), "is missing", "Give every row its label.")
     column = table.frame[table.find(name)]
     if pd.api.types.is_integer_dtype(column.dtype):
         ids = pd.Index(column.astype(str))

@@ -32,7 +32,7 @@ def tidy(value: object) -> str:
 
 def fold(value: object) -> str:
     """What is compared when names or labels are matched."""
-    return tidy(value).casefold()
+    return unicodedata.normalize("NFKC", tidy(value)).casefold()
 
 
 def _key(value: object) -> str:

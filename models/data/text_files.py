@@ -52,8 +52,9 @@ def _decode(path: Path, encoding: str | None) -> str:
                 f"Line {line} of {path} is not valid {marked or encoding}. Give the right one with "
                 f"{option('encoding')}."
             ) from None
-        # Each byte keeps a character of its own, so numbers stay right and distinct labels stay distinct.
-        text = raw.decode("latin-1").translate({b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 160)})
+        # Each stray byte keeps a character of its own, so numbers stay right and distinct labels stay distinct.
+        strays = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+        text = raw.decode("utf-8", "surrogateescape").translate(strays)
         if "\0" not in text:
             warn(
                 f"{path.name} is not UTF-8 (see line {line}), and was read as Windows-1252. If names or labels look "

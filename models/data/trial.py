@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import hashlib
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -236,7 +235,7 @@ class Trial:
         ]
         return pd.DataFrame(rows, columns=columns, index=pd.Index(["control", "experimental"], name="arm"))
 
-    def _for_covariates(self, *covariates: Covariates, also: Sequence[str] = ()) -> "Trial":
+    def _for_covariates(self, *covariates: Covariates) -> "Trial":
         """The patients to analyse: everyone, or if asked those with every covariate."""
         columns = dict.fromkeys(name for one in covariates for name in used_columns(self._table, one))
         for name in columns:
@@ -246,7 +245,7 @@ class Trial:
                 )
         if not self._complete_cases:
             return self
-        lacking = np.any([np.zeros(self.n, bool), *(self._table.missing(name) for name in [*columns, *also])], axis=0)
+        lacking = np.any([np.zeros(self.n, bool), *(self._table.missing(name) for name in columns)], axis=0)
         if not lacking.any():
             return self
         part = self._subset(~lacking)

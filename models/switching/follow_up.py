@@ -11,6 +11,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Array, Data, padded
+from ..data.adam import identifiers
 from ..data.clock import merge_close, snap
 from ..data.design import Covariates, basis, design, independent_columns, used_columns
 from ..data.limits import check_cells
@@ -30,6 +31,7 @@ class FollowUp:
         horizon: float | None,
         *covariates: Covariates,
         weights: Any = None,
+        cluster: Any = None,
         device: Any = None,
     ) -> None:
         if not isinstance(trial, Trial):
@@ -39,8 +41,9 @@ class FollowUp:
         if horizon is not None and not 0 < horizon < np.inf:
             raise eq.DataError(f"The {option('horizon')} must be a positive time, not {horizon!r}.")
         kept = trial._for_covariates(*covariates)
-        if weights is not None and kept is not trial and not isinstance(weights, str):
-            raise eq.DataError("With complete cases, give the weights as the name of a column.")
+        if kept is not trial and not all(isinstance(one, str | None) for one in (weights, cluster)):
+            raise eq.DataError("With complete cases, give weights and clusters as the names of columns.")
+        self._own_cluster = identifiers(kept._table, cluster, unique=False) if isinstance(cluster, str) else cluster
         self.device = device
         self._own_weights = read_weights(kept._table, weights)
         self.own = eq.gather(kept._time, device)[1]
@@ -59,7 +62,7 @@ class FollowUp:
     @property
     def sampling(self) -> dict[str, Any]:
         """The engine's keywords for these patients."""
-        return {"weights": self._own_weights, "device": self.device}
+        return {"weights": self._own_weights, "cluster": self._own_cluster, "device": self.device}
 
     def require_one_process(self, method: str) -> None:
         if self.own != slice(0, len(self.time)):

@@ -35,6 +35,7 @@ def sncstm(
     effect: Any = None,
     start: Any = "recursion",
     weights: Any = None,
+    cluster: Any = None,
     device: Any = None,
 ) -> SncstmFit:
     """Estimate the effect of staying on control treatment, with the randomised arm as the instrument.
@@ -55,6 +56,7 @@ def sncstm(
         start: The one-step estimate's start: `"recursion"`, `"adjusted-recursion"` (with the arm model's
             covariates), or values. For a bare function as `effect`, your first guess at `theta`.
         weights: Sampling weights: a column's name, or an array.
+        cluster: Patients who may be dependent, such as those of one centre: a column's name, or an array.
         device: As for `eq.solve`.
     """
     if not callable(hazard):
@@ -69,7 +71,9 @@ def sncstm(
         effect, start = Effect(effect, start), "recursion"
     warnings: list[str] = []
     with collected(warnings):
-        follow_up = FollowUp(trial, horizon, arm_covariates, hazard_covariates, weights=weights, device=device)
+        follow_up = FollowUp(
+            trial, horizon, arm_covariates, hazard_covariates, weights=weights, cluster=cluster, device=device
+        )
         model = Specification(
             follow_up,
             bind_effect(effect, follow_up),

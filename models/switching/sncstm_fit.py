@@ -42,7 +42,8 @@ class Specification:
         matrix = self.follow_up.covariates(self.hazard_covariates)[0]
         return np.column_stack([np.ones(len(matrix)), matrix]) if callable(hazard) else basis(matrix)
 
-    def solve(self, start: Array, solver: Any) -> eq.Fit:
+    @functools.cached_property
+    def data(self) -> Data:
         L, hazard = self.arm_design, self.hazard
         H = None if hazard is None else self.hazard_design(hazard)
         # A hazard that is linear in the arm model's covariates cancels from the total, whatever the weights.
@@ -50,14 +51,16 @@ class Specification:
             hazard = None
         shared, by_patient = pooled(self.follow_up.control, self.arm_columns, L)
         by_patient |= {} if hazard is None else {"H": H}
-        data = self.follow_up.data({"effect": self.effect.function, "hazard": hazard, **shared}, **by_patient)
+        return self.follow_up.data({"effect": self.effect.function, "hazard": hazard, **shared}, **by_patient)
+
+    def solve(self, start: Array, solver: Any) -> eq.Fit:
         options = {
             "variance": self.variance,
             "correction": "centred",
             "names": self.effect.names,
             **self.follow_up.sampling,
         }
-        return eq.solve(sncstm_equation, data, start, solver=solver, **options)
+        return eq.solve(sncstm_equation, self.data, start, solver=solver, **options)
 
 
 class SncstmFit(Analysis):
@@ -68,6 +71,8 @@ class SncstmFit(Analysis):
         one_step: The one-step estimate, or None if it cannot be computed.
         root: The root. None only if the one-step estimate was asked for and there is no root.
         cov: The covariance matrix of the parameters.
+        equation: The estimating equation, for `eq.solve`, `eq.stack`, `eq.check` or `eq.estimate`.
+        data: What to pass with it. Its entries are not part of the public interface.
         limit_times: The event times at which the arm model was separated or rank deficient.
     """
 
@@ -82,6 +87,7 @@ class SncstmFit(Analysis):
         warnings: list[str],
     ) -> None:
         self._model, self._theta = model, chosen.params
+        self.equation, self.data = sncstm_equation, model.data
         self.start, self.one_step, self.root = (
             None if value is None else np.asarray(value) if np.ndim(value) else float(value)
             for value in (start, one_step, root.params if root else None)

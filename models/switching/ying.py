@@ -86,6 +86,7 @@ def ying(
     horizon: float | None = None,
     as_published: bool = False,
     weights: Any = None,
+    cluster: Any = None,
     device: Any = None,
 ) -> YingFit:
     """Ying and Tchetgen Tchetgen's nonparametric estimate of B(t), and its mean slope β.
@@ -95,7 +96,7 @@ def ying(
     """
     warnings: list[str] = []
     with collected(warnings):
-        follow_up = FollowUp(trial, horizon, covariates, weights=weights, device=device)
+        follow_up = FollowUp(trial, horizon, covariates, weights=weights, cluster=cluster, device=device)
         data, options = recursion_data(follow_up, covariates), follow_up.sampling
         found, times = eq.evaluate(recursion, data, pad=True, **options), follow_up.event_times
         lost = times[~(found.contrast[: len(times)] >= _LEAST_CONTRAST)]

@@ -255,3 +255,12 @@ def test_the_order_of_day_and_month_is_never_guessed():
         ]
         == 64
     )
+
+
+def test_a_stray_byte_does_not_split_a_factor(tmp_path):
+    mixed = (
+        text(FRAME.assign(site=np.where(FRAME["male"], "Zürich", "Lyon"))).encode().replace("ü".encode(), b"\xfc", 1)
+    )
+    (tmp_path / "trial.csv").write_bytes(mixed)
+    with pytest.warns(models.DataWarning, match="--encoding"):
+        assert design(models.Trial.read(tmp_path / "trial.csv", **COLUMNS)._table, ["site"]).names == ["site[Zürich]"]

@@ -134,6 +134,16 @@ def test_knots_and_curves(small):
     assert isinstance(row["beta"], float) and row["restricted_mean"][2]["name"] == "difference"
 
 
+def test_a_long_table_and_a_spline(small, tmp_path):
+    frame = small_frame().dropna(subset="switch_time")
+    long = frame.assign(start=frame["switch_time"], on=np.where(frame["arm"] == "control", "experimental", "control"))
+    long[["id", "start", "on"]].to_csv(tmp_path / "long.csv", index=False)
+    flags = "--long-treatment on --covariates refractory,age --methods sncstm --knots 400 --spline --times 600"
+    row = rows(*small[:2], "--long", tmp_path / "long.csv", flags)["sncstm"]
+    fit = models.sncstm(trial_of(small_frame()), ["refractory", "age"], effect=models.Spline([400]))
+    close(row["effect"]["theta"], fit.beta, 1e-9)
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

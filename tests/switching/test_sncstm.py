@@ -245,3 +245,13 @@ def test_similar_trials_share_compiled_code():
 
 def test_the_equation_is_short():
     assert len(inspect.getsource(sncstm_equation.__wrapped__).splitlines()) < 40
+
+
+def test_clusters_and_corrections_apply_to_the_sncstm():
+    fit = models.sncstm(trial_of(FRAME), TWO)
+    twice = models.sncstm(trial_of(pd.concat([FRAME.head(60)] * 2)), TWO, cluster="id")
+    close(figures(twice), figures(models.sncstm(trial_of(FRAME.head(60)), TWO)))
+    hand = HandSncstm(FRAME, TWO)
+    scores, slope = hand.scores(fit.beta)
+    own_slopes = (hand.scores(fit.beta + 1e-7)[0] - hand.scores(fit.beta - 1e-7)[0]) / 2e-7
+    close(eq.solve(fit.equation, fit.data, 0.0, correction="HC3").se, np.linalg.norm(scores / (slope - own_slopes)))
