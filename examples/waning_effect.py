@@ -11,4 +11,4 @@ def waning(t, theta):
 
 effect = models.Effect(waning, start=[1e-3, 200.0], names=["initial effect", "half-life"])
 if __name__ == "__main__":
-    print(models.sncstm(models.simulate(2000, lambda t: 0.6 * (1 - 2 ** (-t / 200))), effect=effect))
+    print(models.sncstm(models.simulate(2000, lambda t: 0.6 * (1 - 2 ** (-t / 200)), round_to=10), effect=effect))

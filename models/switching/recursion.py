@@ -21,22 +21,25 @@ class Recursion(NamedTuple):
     dB: Array
     beta: Array
     contrast: Array  # the denominator, as a share of what it would be if nobody had switched
+    separated: Array
 
 
-def centred_arm(data: Data, w: Array) -> Array:
-    """Z − Ê(Z | L)."""
+def centred_arm(data: Data, w: Array) -> tuple[Array, Array]:
+    """Z − Ê(Z | L), and whether that model is separated."""
     Z, L = data["Z"], data["L"].T
     if len(L) == 1:
-        return Z - eq.fitted(w @ Z / w.sum())
-    gamma = eq.root(
-        lambda gamma: L @ (w * (Z - expit(gamma @ L))), jnp.zeros(len(L)), singular="limit", name="arm model"
-    )
-    return Z - expit(gamma @ L)
+        return Z - eq.fitted(w @ Z / w.sum()), False
+
+    def arm_score(gamma: Array) -> Array:
+        return L @ (w * (Z - expit(gamma @ L)))
+
+    gamma = eq.root(arm_score, jnp.zeros(len(L)), singular="limit", full_output=True, name="arm model")
+    return Z - expit(gamma.value @ L), gamma.dropped.any()
 
 
 def recursion(data: Data, w: Array) -> Recursion:
     """dB_j = Σ Zc exp(G) dN / Σ Zc exp(G) Y D, with G = Σ_{l<j} D dB; and its weighted mean slope β."""
-    patients, Zc = Patients(data), centred_arm(data, w)
+    patients, (Zc, separated) = Patients(data), centred_arm(data, w)
 
     def step(G: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         Y, dN, D = patients.observed(j)
@@ -47,7 +50,7 @@ def recursion(data: Data, w: Array) -> Recursion:
         return G + Y * D * dB, (dB, denominator / jnp.maximum(weight @ Zc, data["smallest"]))
 
     dB, contrast = eq.sweep(step, jnp.zeros_like(w), jnp.arange(len(patients.times)), width=len(w))
-    return Recursion(dB, data["at_risk"] @ dB / (data["at_risk"] @ patients.widths), contrast)
+    return Recursion(dB, data["at_risk"] @ dB / (data["at_risk"] @ patients.widths), contrast, separated)
 
 
 def recursion_data(follow_up: FollowUp, covariates: Covariates) -> Data:

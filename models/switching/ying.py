@@ -35,7 +35,7 @@ def cumulative_effect(data: Data, w: Array) -> Array:
 @eq.total(pad=True)
 def published_score(beta: Array, data: Data, w: Array) -> Array:
     """Σ_j (Z − Z̄) exp(βA_j) (dN_j − βY_j D_j Δ_j), whose t-test the paper reports for the recursion."""
-    cohort, Zc = Cohort(beta, data, w), centred_arm(data, w)
+    cohort, Zc = Cohort(beta, data, w), centred_arm(data, w)[0]
     return cohort.map(lambda j: Zc @ jnp.multiply(*cohort.at(j))).sum()
 
 
@@ -108,6 +108,12 @@ def ying(
             if not np.isfinite(found.beta):
                 raise eq.NonFiniteError(f"{fault}, and it overflows. Choose a horizon before that time.")
             warn(f"{fault}. Its β, and its B(t) from then on, are unreliable. Choose a horizon before that time.")
+        if found.separated:
+            warn(
+                "The covariates predict some patients' arm perfectly, so those patients add nothing to the recursion. "
+                "A factor level that occurs in one arm only is the usual cause; group it with another.",
+                eq.LimitWarning,
+            )
         estimates = eq.statistic(beta, data, pad=True, **options)
         tests = _published_tests(data, options) if as_published else None
     fit = YingFit("ying", follow_up, estimates, tests, warnings)

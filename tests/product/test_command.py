@@ -246,7 +246,7 @@ def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
             OWN / "crossover.csv",
             *flags,
             env=environment | {"XDG_CACHE_HOME": str(cache)},
-            cwd=tmp_path,
+            cwd=OWN,
         )
         assert result.stderr == ""
         close(

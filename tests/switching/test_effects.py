@@ -131,3 +131,11 @@ def test_the_published_test_of_the_recursion():
         return stats.ttest_1samp(scores, 0).pvalue
 
     close([fit.p, 0.05, 0.05], [p(0), *map(p, fit.ci)], 1e-5)
+
+
+def test_the_recursion_leaves_out_those_whose_arm_is_certain():
+    certain = (FRAME["arm"] == "control") & (FRAME["id"] < 12)
+    with pytest.warns(eq.LimitWarning, match="perfectly"):
+        fit = models.ying(trial_of(FRAME.assign(certain=certain)), ["certain", "age"])
+    rest = models.ying(trial_of(FRAME[~certain]), ["age"])
+    close(fit.cumulative_effect([300, 600])["B"], rest.cumulative_effect([300, 600])["B"])

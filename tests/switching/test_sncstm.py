@@ -184,17 +184,17 @@ def test_a_rare_level_does_not_freeze_the_curves():
 
 def test_curves_and_means_carry_the_joint_uncertainty():
     def derived(weights=None):
-        fit = models.sncstm(trial_of(FRAME), TWO, weights=weights)
+        fit = models.sncstm(trial_of(FRAME), TWO, weights=weights, cluster=FRAME["id"] % 8)
         return fit.survival([600], raw=True).iloc[0], fit.restricted_mean(700)
 
     def values(weights):
-        curve, means = derived(weights)
+        curve, means = derived(weights[FRAME["id"] % 8])
         return [curve["experimental"], curve["control"], *means["estimate"]]
 
-    slopes, (curve, means) = np.array([by_weight(values, 120, unit) for unit in range(120)]), derived()
+    slopes, (curve, means) = np.array([by_weight(values, 8, cluster) for cluster in range(8)]), derived()
     close(
         [curve["experimental_se"], curve["control_se"], *means["se"]],
-        np.sqrt(120) * slopes.std(axis=0, ddof=1),
+        np.sqrt(8) * slopes.std(axis=0, ddof=1),
         1e-5,
     )
 
