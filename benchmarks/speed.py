@@ -175,7 +175,7 @@ def logistic():
         return [fit.params, fit.bse]
 
     def with_delicatessen():
-        fit = MEstimator(lambda beta: x.T * (y - 1 / (1 + np.exp(-x @ beta))), init=[0.0] * 20)
+        fit = MEstimator(lambda theta: x.T * (y - 1 / (1 + np.exp(-(x @ theta)))), init=[0.0] * 20)
         fit.estimate()
         return [fit.theta, np.sqrt(np.diag(fit.variance))]
 
