@@ -9,6 +9,7 @@ import eqsolve as eq
 from ..arrays import Array
 
 _FEW_EVENTS = 10
+_LARGEST_RELATIVE_SE = 1.1  # a single event gives 1
 
 
 def with_bands(found: eq.Estimates, chosen: Array, times: Array, name: str, level: float, seed: int) -> pd.DataFrame:
@@ -26,14 +27,16 @@ def as_probability(curve: pd.DataFrame, event_times: Array, patients: int, level
     """
     curve, times = curve.copy(), curve.index.to_numpy()
     value, se = curve.iloc[:, 0].to_numpy(), curve["se"].to_numpy()
-    events, inside = np.searchsorted(np.sort(event_times), times, "right"), (value > 0) & (value < 1)
-    safe, share = np.where(inside, value, 0.5), value.clip(0, 1)
-    size = np.where(inside & (se > 0), safe * (1 - safe) / np.maximum(se, 1e-100) ** 2, np.inf).clip(1e-3, patients)
+    events, share = np.searchsorted(np.sort(event_times), times, "right"), value.clip(0, 1)
+    # Near 1 the log-log scale blows up, so the hazard is taken to be at least about its own standard error.
+    hazard, hazard_se = -np.log(share.clip(1e-300)), se / share.clip(1e-150)
+    least = np.maximum(hazard, hazard_se / _LARGEST_RELATIVE_SE).clip(1e-300)
+    size = np.where(se > 0, -share * np.expm1(-least) / se.clip(1e-100) ** 2, np.inf).clip(1e-3, patients)
     for prefix, fewest in (("", 1), ("band_", _FEW_EVENTS)):
         reach = curve[prefix + "upper"].to_numpy() - value
-        power = np.exp(np.minimum(reach / np.abs(safe * np.log(safe)), 500))
-        lower = np.where(inside, safe**power, (value - reach).clip(0, 1))
-        upper = np.where(inside, safe ** (1 / power), (value + reach).clip(0, 1))
+        spread = reach / share.clip(1e-150)
+        lower = np.where(share > 0, np.exp(-least * np.exp(spread / least)), 0.0)
+        upper = np.where(share > 0, np.exp(-hazard * np.exp(-spread / hazard.clip(1e-100))), reach.clip(0, 1))
         tail = special.ndtr(-np.max(reach[se > 0] / se[se > 0], initial=special.ndtri(0.5 + level / 2)))
         scarce = (events < fewest) & ((times > 0) | (events > 0))
         exact_lower = np.where(share > 0, special.betaincinv(size * share, size * (1 - share) + 1, tail), 0.0)

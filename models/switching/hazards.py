@@ -11,6 +11,8 @@ import eqsolve as eq
 from ..arrays import Array
 from .cohort import Cohort
 
+_PATIENTS_PER_COLUMN = 3
+
 
 class Hazard(NamedTuple):
     """A fitted hazard model. `step(state, j)` gives the next state and every patient's increment."""
@@ -33,7 +35,7 @@ def fit_hazard(model: Any, cohort: Cohort) -> Hazard:
     return Hazard(lambda state, j: (state, increments(j)))
 
 
-def _aalen(cohort: Cohort, drop_aliased: bool = False) -> Hazard:
+def _aalen(cohort: Cohort, for_curve: bool = False) -> Hazard:
     """Least squares at each event time. A rank-deficient one gives 0, or for a curve drops the aliased columns."""
     L = cohort.L.T
 
@@ -44,7 +46,12 @@ def _aalen(cohort: Cohort, drop_aliased: bool = False) -> Hazard:
             lambda a: moment - gram @ a, jnp.zeros(len(L)), singular="limit", full_output=True, name="hazard"
         )
         deficient = found.dropped.any()
-        return jnp.where(deficient & (not drop_aliased), 0.0, found.value), deficient & moment.any()
+        if not for_curve:
+            return jnp.where(deficient, 0.0, found.value), deficient
+        # A nearly saturated fit cancels from the score, but predicts wildly for the patients who have left.
+        small = (jnp.sum(weight > 0) < _PATIENTS_PER_COLUMN * len(L)) & (len(L) > 1)
+        overall = jnp.zeros(len(L)).at[0].set(moment[0] / jnp.where(gram[0, 0] > 0, gram[0, 0], 1.0))
+        return jnp.where(small, overall, found.value), (deficient | small) & moment.any()
 
     coefficients, aliased = cohort.map(least_squares)
     return Hazard(lambda state, j: (state, coefficients[j] @ L), aliased=aliased)
@@ -94,5 +101,5 @@ _BUILT_IN: dict[str, Callable[[Cohort], Hazard]] = {
     "aalen": _aalen,
     "monotone-aalen": _monotone_aalen,
     "cox": _cox,
-    CURVE_AALEN: lambda cohort: _aalen(cohort, drop_aliased=True),
+    CURVE_AALEN: lambda cohort: _aalen(cohort, for_curve=True),
 }

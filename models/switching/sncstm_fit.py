@@ -211,13 +211,18 @@ class SncstmFit(Analysis):
         """Mean survival up to `time` (or the horizon) on each treatment without switching, and the difference."""
         with collected(self.warnings):
             end = curves.requested_times(self._follow_up, time, most=2)[-1:]
-            data, details = self._curve_data(end, hazard)
-            if details["raw"].max() > 1.05:
-                warn(
-                    f"A predicted survival curve is above 1 at time {end[0]:g}, so the means are unreliable. Choose "
-                    "an earlier time."
-                )
+            data = self._curve_data(end, hazard)[0]
             found = self._statistic(curves.restricted_means, data, ["experimental", "control", "difference"])
+            if (longest := found.params[:2].max()) > 1.05 * end[0]:
+                raise eq.EqsolveError(
+                    f"The mean survival to time {end[0]:g} comes out as {longest:.4g}: the model predicts survival "
+                    "above 1. Choose an earlier time, fewer hazard covariates, or an effect that can change over "
+                    "time."
+                )
+            if longest > end[0] * (1 + 1e-9):
+                warn(
+                    f"A mean survival exceeds the time {end[0]:g}, since the model predicts survival slightly above 1."
+                )
         return found.summary(level)[["estimate", "se", "lower", "upper"]]
 
     def arm_balance(self) -> pd.Series:
@@ -255,8 +260,9 @@ class SncstmFit(Analysis):
         grid = follow_up.event_times
         if len(aliased := grid[np.resize(details["aliased"], len(grid)) & (grid <= times.max())]):
             warn(
-                f"The hazard model is rank deficient at {len(aliased)} event times, from time {aliased[0]:g}. The "
-                "survival curves drop the aliased covariates there; a rare factor level is the usual cause.",
+                f"At {len(aliased)} event times, from time {aliased[0]:g}, the hazard model is rank deficient or has "
+                "too few patients. The survival curves drop the aliased covariates there, and in a very small risk "
+                "set all of them. A rare factor level or a late horizon is the usual cause.",
                 eq.LimitWarning,
             )
         if times.max() > (last := follow_up.time[~follow_up.control].max()):

@@ -141,3 +141,8 @@ def test_bad_rows_are_refused(fit):
         fit(rows.assign(start=rows["start"].mask(rows["id"] == 2, 13)), X, start="start", id="id")
     with pytest.raises(eq.EqsolveError, match="period"):
         fit(rows.assign(period=rows["start"] / 7), [*X, "period"], start="start", id="id")
+
+
+def test_a_band_does_not_collapse_before_the_first_event():
+    row = models.kaplan_meier(DAYS, times=[0, 0.5])
+    close(row["lower"], [1, 0.025 ** (1 / 578)])

@@ -255,3 +255,14 @@ def test_clusters_and_corrections_apply_to_the_sncstm():
     scores, slope = hand.scores(fit.beta)
     own_slopes = (hand.scores(fit.beta + 1e-7)[0] - hand.scores(fit.beta - 1e-7)[0]) / 2e-7
     close(eq.solve(fit.equation, fit.data, 0.0, correction="HC3").se, np.linalg.norm(scores / (slope - own_slopes)))
+
+
+def test_small_late_risk_sets_do_not_wreck_the_curves():
+    frame = small_frame(n=100, beta=0.0, dropout=3e-3, experimental_switching=0.0)
+    fit, arm = models.sncstm(trial_of(frame), COVARIATES), frame[frame["arm"] == "experimental"]
+    late = np.sort(arm["time"])[-15] + 30  # from here fewer than 15 are at risk, for 5 columns
+    with pytest.warns(eq.LimitWarning, match="too few patients"):
+        curve = fit.survival([late - 30, arm["time"].max()], raw=True)["experimental"]
+    deaths = arm.query("event == 1 and time >= @late")["time"]
+    assert len(deaths)
+    close(np.log(curve.iloc[0] / curve.iloc[1]), sum(1 / (arm["time"] >= time).sum() for time in deaths))
