@@ -9,6 +9,7 @@ import pandas as pd
 from . import _corrections, _diagnosis
 from ._errors import DataError, EqsolveError, InferenceWarning, LimitWarning, ShapeError, choose, listed, warn
 from ._estimates import Estimates, Selection, TestResult, critical_value
+from ._gmm import GMM
 from ._newton import Newton, Solved, Solver, Trace, checked
 from ._parameters import locate
 from ._score import Interval, Inversion, Profile, profile, score_test
@@ -176,6 +177,8 @@ class Fit(Estimates):
 def _traced(solver: Solver, system: System, start: Floats, trace: Trace) -> Solved:
     if not hasattr(solver, "_solve") or isinstance(solver, type):
         raise DataError(f"solver={solver!r} is not a solver. Pass one such as eq.Newton() or eq.OneStep().")
+    if system.problem.overidentified and not isinstance(solver, GMM):
+        raise ShapeError("A GMM fit may have more equations than parameters, so only eq.GMM() can solve it again.")
     try:
         return solver._solve(system, start, trace)
     except EqsolveError as error:

@@ -139,3 +139,5 @@ def test_extra_equations_need_gmm():
     with pytest.raises(eq.ShapeError, match="GMM"):
         eq.solve(instrumented, DATA | {"instruments": INSTRUMENTS}, np.zeros(3))
     assert eq.solve(mean, DATA, 0.0, solver=eq.GMM()).j_test is None
+    with pytest.raises(eq.ShapeError, match="GMM"):
+        eq.solve(instrumented, DATA | {"instruments": INSTRUMENTS}, np.zeros(3), solver=eq.GMM()).refit(eq.Newton())

@@ -3,6 +3,7 @@ import hashlib
 import json
 import os
 import shutil
+import sys
 
 import numpy as np
 import pandas as pd
@@ -261,3 +262,12 @@ def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
         entry.write_bytes(b"damaged")
     run(tmp_path)
     run(entries[0])
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_only(terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    assert list(eq.progress(range(3), "Working")) == [0, 1, 2]
+    shown = capsys.readouterr()
+    assert ("Working" in shown.err) == terminal and shown.out == ""

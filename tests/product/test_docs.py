@@ -1,5 +1,6 @@
 """Every example in the README, the docs and examples/ runs."""
 
+import json
 import re
 import runpy
 import shlex
@@ -8,6 +9,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import simulation_tables
 from eqsolve.models import regression
 from eqsolve.models.cli.main import app
 from support import OWN, ROOT, close
@@ -61,3 +63,8 @@ def test_a_new_effect_in_under_fifteen_lines(capsys):
     runpy.run_path(str(path), run_name="__main__")
     estimate, se = map(float, re.search(r"half-life +(\S+) +(\S+)", capsys.readouterr().out).groups())
     assert np.abs(estimate - 200) < 3 * se < 400 and len(path.read_text().splitlines()) < 15
+
+
+def test_the_simulation_page_shows_the_stored_results():
+    results = json.loads(simulation_tables.RESULTS.read_text())
+    assert simulation_tables.PAGE.read_text().endswith(simulation_tables.tables(results) + "\n")
