@@ -104,6 +104,8 @@ class Fit(Estimates):
             values = values[self._source.free]
         if len(values) not in (1, len(tested)):
             raise ShapeError(f"Got {len(values)} values for {len(tested)} tested parameters. Give one for each.")
+        if not np.isfinite(values).all():
+            raise DataError(f"The score test needs a finite value for each parameter, not {listed(values)}.")
         x[tested] = values
         return score_test(self._solved.system, x, tested, self._singular)
 

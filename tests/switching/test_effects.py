@@ -54,7 +54,9 @@ def test_a_nonlinear_effect_is_a_reparametrised_piecewise_one():
     close(own.constancy_test().p, linear.constancy_test().p)
     close(own.p, models.sncstm(trial_of(FRAME), TWO).p)
     close(np.log(linear.survival_ratio(800)), 400 * linear.beta.sum())
-    close([linear.estimates.score_test(end, 1).p for end in linear.ci[1]], [0.05, 0.05], 1e-5)
+    close([linear.estimates.score_test(end, 1).p for end in linear.ci_set[1][0]], [0.05, 0.05], 1e-5)
+    with pytest.raises(eq.DataError, match="finite value"):
+        linear.estimates.score_test(np.inf, 1)
     stepped = models.sncstm(trial_of(FRAME), TWO, effect=models.Piecewise([400]), solver=eq.OneStep())
     close(stepped.beta, linear.one_step, 1e-8)
 

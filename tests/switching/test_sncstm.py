@@ -44,10 +44,11 @@ def test_the_slope_is_the_papers_and_the_finite_difference():
 
 @pytest.mark.parametrize("hazard", ["aalen", "cox", "monotone-aalen"])
 def test_influence_is_the_derivative_of_the_root_in_the_weights(hazard):
+    # With rounded ages one patient's increment is exactly 0, where the running maximum has no derivative.
+    trial = trial_of(FRAME.assign(age=FRAME["age"] + np.random.default_rng(0).uniform(size=120)))
+
     def fit(weights=None):
-        return models.sncstm(
-            trial_of(FRAME), arm_covariates=["male"], hazard_covariates=TWO, hazard=hazard, weights=weights
-        )
+        return models.sncstm(trial, arm_covariates=["male"], hazard_covariates=TWO, hazard=hazard, weights=weights)
 
     influence = fit().estimates.influence[:, 0]
     for unit in FRAME.groupby(["arm", "event"]).head(1).index:
@@ -258,7 +259,7 @@ def test_clusters_and_corrections_apply_to_the_sncstm():
 
 
 def test_small_late_risk_sets_do_not_wreck_the_curves():
-    frame = small_frame(n=100, beta=0.0, dropout=3e-3, experimental_switching=0.0)
+    frame = small_frame(5, n=100, beta=0.0, dropout=3e-3, experimental_switching=0.0)
     fit, arm = models.sncstm(trial_of(frame), COVARIATES), frame[frame["arm"] == "experimental"]
     late = np.sort(arm["time"])[-15] + 30  # from here fewer than 15 are at risk, for 5 columns
     with pytest.warns(eq.LimitWarning, match="too few patients"):
