@@ -51,9 +51,10 @@ def tables(results):
             if found := result["methods"].get(method):
                 figures = [scaled(found["estimate"], setting.true_beta), scaled(found["sd"]), scaled(found["se"])]
                 rows.append([method, *figures, share(found["covered"]), share(found["rejected"]), found["failures"]])
+        spread = result["methods"]["sncstm"]["sd"][0] / result["methods"]["ying"]["sd"][0]
         facts = (
-            f"True β {setting.true_beta * 1e5:g}; {result['trials']:,} trials; {result['compilations']} new "
-            "compilations for all methods."
+            f"True β {setting.true_beta * 1e5:g}; {result['trials']:,} trials; {result['compilations']} "
+            f"compilations for all methods. The SNCSTM's s.d. is {spread:.0%} of the recursion's."
         )
         parts += [
             f"### {setting.title}",
