@@ -133,7 +133,10 @@ class Inversion:
         """
         total, slope, sd = np.transpose([self._seen[node] for node in nodes])
         x = np.array(nodes) - nodes[0]
-        apart = [0, *np.flatnonzero(np.abs(x) > 0.1)[:2]]
+        apart = [0]  # slopes at neighbouring nodes would only add their rounding noise
+        for k in range(1, len(x)):
+            if len(apart) < 3 and np.abs(x[k] - x[apart]).min() > 0.1:
+                apart.append(k)
         powers = np.arange(2 * len(apart))
         values, slopes = x[apart, None] ** powers, powers * x[apart, None] ** np.maximum(powers - 1, 0)
         curve = np.linalg.lstsq(np.vstack([values, slopes]), np.r_[total[apart], slope[apart]], rcond=None)[0]

@@ -8,6 +8,7 @@ from scipy import stats
 from support import close, least_squares, logistic, mean, regression_data
 
 import eqsolve as eq
+from eqsolve._score import Inversion, Profile
 
 DATA = regression_data()
 
@@ -166,3 +167,17 @@ def test_the_functional_core_under_jit_vmap_and_grad():
     close(slope, np.linalg.pinv(DATA["x"])[1], 1e-8)
     with pytest.raises(eq.DataError, match="float64"):
         jax.jit(lambda z: eq.estimate(mean, {"z": z}, 0.0))(DATA["z"])
+
+
+@pytest.mark.parametrize("bend", [1e-2, 1e-3, 3e-4, 1e-4])
+def test_rounding_noise_does_not_make_a_large_samples_interval_costly(bend):
+    random, tried = np.random.default_rng(0), []
+
+    def at(z):
+        tried.append(z)
+        total, slope, variance = [np.expm1(bend * z) / bend, np.exp(bend * z), 1.0] + 1e-9 * random.normal(size=3)
+        return Profile(np.array([total]), np.array([[slope]]), np.array([[variance]]))
+
+    found = Inversion(at, 1.96, (-16, 16)).accepted([], find_other_roots=False)
+    close(found, [np.log1p(bend * np.array([-1.96, 1.96])) / bend], 0, 1e-6)
+    assert len(tried) <= 5
