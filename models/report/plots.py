@@ -80,7 +80,7 @@ def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "rati
     if scale == "ratio":
         ax.set_xscale("log")
         if place(high) / place(low) < 8:
-            ticks = np.union1d(ticker.MaxNLocator(6).tick_values(place(low), place(high)).round(9), 1.0)
+            ticks = np.union1d(np.round(ticker.MaxNLocator(6).tick_values(place(low), place(high)), 9), 1.0)
             ax.xaxis.set_major_locator(ticker.FixedLocator(ticks[ticks > 0].tolist()))
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_locator(ticker.NullLocator())
