@@ -10,7 +10,7 @@ import warnings
 
 import jax
 import numpy as np
-from speed import COVARIATES, timed, whole_fit
+from speed import COVARIATES, large_trial, timed, whole_fit
 
 import eqsolve as eq
 from eqsolve import _derivatives, _programs, _system, models
@@ -64,9 +64,7 @@ def growth(n, continuous):
     """One warm-started evaluation with n patients, and with a tenth as many; on 30 event times, to be quick."""
     cases = []
     for size in (n // 10, n):
-        frame = models.simulate(size, round_to=30.0).frame
-        frame["age"] += continuous * np.random.default_rng(0).uniform(0, 0.1, size)
-        system, calls = evaluations_of(models.Trial(frame, switch_time="switch_time"))
+        system, calls = evaluations_of(large_trial(size, continuous, round_to=30.0))
         arguments = system.arguments(np.array([1e-5]), system.program(*calls[0]).carry)
         cases.append(replay(system.program, [arguments]))
     tenth, whole = least_times(cases, 7)

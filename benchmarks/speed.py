@@ -61,6 +61,13 @@ def sncstm_beside_numpy(n, repeats):
     beside("NumPy by hand", timed(lambda: HandSncstm(frame, COVARIATES).fit(), repeats), mine)
 
 
+def large_trial(n, continuous, **options):
+    """With `continuous` no two ages are alike, so patients cannot be pooled."""
+    frame = models.simulate(n, **options).frame
+    frame["age"] += continuous * np.random.default_rng(0).uniform(0, 0.1, n)
+    return models.Trial(frame, switch_time="switch_time")
+
+
 def sncstm_scaling(sizes, continuous=False):
     """Compile time is taken from JAX's own clock, so that the largest fit need run only once."""
     import jax
@@ -72,9 +79,7 @@ def sncstm_scaling(sizes, continuous=False):
         )
     )
     for n in sizes:
-        frame = models.simulate(n).frame
-        frame["age"] += continuous * np.random.default_rng(0).uniform(0, 0.1, n)
-        trial = models.Trial(frame, switch_time="switch_time")
+        trial = large_trial(n, continuous)
         compiling.clear()
         (beta, se, *_), seconds = timed(lambda trial=trial: whole_fit(trial))
         compile_time = sum(compiling)
