@@ -1,13 +1,10 @@
 """Where each public name lives."""
 
 # ruff: noqa: F401
-from ._blocks import bucket, memory_budget, sweep
 from ._bootstrap import Bootstrap, bootstrap
 from ._bracket import bracket
 from ._check import CheckReport, check
-from ._data import Shared
 from ._derived import delta, evaluate, statistic
-from ._devices import gather
 from ._equation import Equation, Nuisance, equation, stack, total
 from ._errors import (
     ConvergenceError,
@@ -28,7 +25,10 @@ from ._functional import Solution, estimate
 from ._gmm import GMM
 from ._newton import AtRoot, Newton, OneStep
 from ._optax import Optax
-from ._progress import progress
 from ._root import Root, fitted, root
+from ._runtime.blocks import bucket, memory_budget, sweep
+from ._runtime.data import Shared
+from ._runtime.devices import gather
+from ._runtime.progress import progress
 from ._solve import solve
 from ._traced_newton import Status

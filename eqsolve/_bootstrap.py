@@ -8,17 +8,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ._blocks import block_size
-from ._data import Packed
 from ._derivatives import Problem, total_of
 from ._errors import ConvergenceError, DataError, EqsolveError, InferenceWarning, check_level, choose, warn
 from ._estimates import Estimates, estimates_of
 from ._fit import Fit
 from ._gmm import GMM
 from ._newton import Trace
-from ._programs import run
-from ._progress import progress
 from ._root import root
+from ._runtime.blocks import block_size
+from ._runtime.data import Packed
+from ._runtime.programs import run
+from ._runtime.progress import progress
 from ._sampling import Sampling
 from ._system import System
 from ._traced_newton import Status

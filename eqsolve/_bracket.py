@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._blocks import block_size
-from ._data import Packed
 from ._derivatives import Problem
 from ._equation import Equation, require_equation
 from ._errors import DataError, NonFiniteError
 from ._parameters import Layout
-from ._programs import run
-from ._sample import Sample
+from ._runtime.blocks import block_size
+from ._runtime.data import Packed
+from ._runtime.programs import run
+from ._runtime.sample import Sample
 from ._types import Array, Floats
 
 _BATCH = 8

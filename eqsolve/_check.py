@@ -10,7 +10,7 @@ from ._derivatives import Problem
 from ._equation import Equation
 from ._errors import EqsolveError, listed
 from ._linear import decompose
-from ._sample import Sample
+from ._runtime.sample import Sample
 from ._solve import starting_point
 from ._system import Point, System
 from ._types import PyTree

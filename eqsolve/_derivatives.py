@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from ._bottleneck import scores_and_slope
-from ._data import Packed
 from ._equation import Equation
 from ._errors import ShapeError, listed
 from ._parameters import Layout
 from ._root import holding_nuisances
+from ._runtime.data import Packed
 from ._types import Array, PyTree
 
 

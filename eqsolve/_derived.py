@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import _corrections, _diagnosis
-from ._blocks import block_size
-from ._data import Packed
 from ._errors import DataError, NonFiniteError, choose, listed
 from ._estimates import Estimates, estimates_of, row_names
 from ._parameters import Layout
-from ._programs import compiled
-from ._sample import Sample
+from ._runtime.blocks import block_size
+from ._runtime.data import Packed
+from ._runtime.programs import compiled
+from ._runtime.sample import Sample
 from ._types import Array, Floats, PyTree
 
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from . import _root
-from ._data import Packed
 from ._derivatives import Problem, own_scores, total_of
 from ._errors import (
     ConvergenceError,
@@ -20,6 +19,7 @@ from ._errors import (
     listed,
     warn,
 )
+from ._runtime.data import Packed
 from ._system import Point, System
 from ._traced_newton import Status
 from ._types import Array, PyTree

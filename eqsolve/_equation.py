@@ -9,10 +9,10 @@ from typing import Any, overload
 import jax
 import jax.numpy as jnp
 
-from ._data import Packed
 from ._errors import DataError, listed
 from ._parameters import Layout
 from ._root import root
+from ._runtime.data import Packed
 from ._types import Array, PyTree
 
 # What an equation may ask for by argument name. Each entry is computed when first asked for.

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import _diagnosis
-from ._data import Packed
 from ._derivatives import Problem, total_of
 from ._newton import Newton, Solved, Trace
-from ._programs import run
+from ._runtime.data import Packed
+from ._runtime.programs import run
 from ._system import System
 from ._types import Array, Floats, PyTree
 

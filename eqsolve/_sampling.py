@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._devices import gather
 from ._errors import DataError, listed
+from ._runtime.devices import gather
 from ._types import Array, Floats, PyTree
 
 

@@ -14,7 +14,7 @@ from ._fit import Fit
 from ._gmm import GMM
 from ._newton import Newton, Solver
 from ._parameters import Layout, locate
-from ._sample import Sample
+from ._runtime.sample import Sample
 from ._system import System
 from ._types import Floats, PyTree
 

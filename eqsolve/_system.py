@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from ._derivatives import Problem, linearise, score_slopes, scores_of
-from ._programs import Program, compiled, run
-from ._sample import Sample
+from ._runtime.programs import Program, compiled, run
+from ._runtime.sample import Sample
 from ._types import Array, Floats, PyTree
 
 _REMEMBERED_POINTS = 8

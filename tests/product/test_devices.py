@@ -13,7 +13,8 @@ from eqsolve.models import regression
 from support import ROOT, close, logistic, regression_data, small_frame, trial_of
 
 import eqsolve as eq
-from eqsolve import _programs, models
+from eqsolve import models
+from eqsolve._runtime import programs as _programs
 
 pytestmark = pytest.mark.usefixtures("quiet")
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cluster.py"))

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ._errors import DataError
-from ._root import SOLVED
-from ._types import PyTree
+from .._errors import DataError
+from .._root import SOLVED
+from .._types import PyTree
 
 budget_megabytes = jax.make_user_context(default_value=None)
 # A CPU is fastest with blocks that stay in its cache, an accelerator with blocks that fill its cores.

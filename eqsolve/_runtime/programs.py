@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from . import _root
-from ._blocks import ACCELERATOR_MEGABYTES, CPU_MEGABYTES, budget_megabytes
-from ._data import Packed
-from ._devices import Placement
-from ._errors import EqsolveError, PrecisionWarning, warn
-from ._types import PyTree
+from .. import _root
+from .._errors import EqsolveError, PrecisionWarning, warn
+from .._types import PyTree
+from .blocks import ACCELERATOR_MEGABYTES, CPU_MEGABYTES, budget_megabytes
+from .data import Packed
+from .devices import Placement
 
 _MOST_PROGRAMS = 256
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from ._blocks import bucket
-from ._data import Packed
-from ._errors import DataError
-from ._types import Array, Floats, PyTree
+from .._errors import DataError
+from .._types import Array, Floats, PyTree
+from .blocks import bucket
+from .data import Packed
 
 
 def find_devices(device: Any) -> list[Any]:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ._blocks import block_size
-from ._errors import DataError, PrecisionWarning, listed, warn
-from ._types import Array, PyTree
+from .._errors import DataError, PrecisionWarning, listed, warn
+from .._types import Array, PyTree
+from .blocks import block_size
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._data import Packed, pack
-from ._devices import Placement
-from ._errors import DataError
-from ._sampling import Sampling
-from ._types import Array, PyTree
+from .._errors import DataError
+from .._sampling import Sampling
+from .._types import Array, PyTree
+from .data import Packed, pack
+from .devices import Placement
 
 
 class Sample(NamedTuple):

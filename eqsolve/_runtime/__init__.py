@@ -1,0 +1,1 @@
+"""Data on devices, work in blocks, and compiled programs with their cache."""
