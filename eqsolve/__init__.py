@@ -39,6 +39,9 @@ __all__ = [
     "bracket",
     "bucket",
     "check",
+    "collect_warnings",
+    "compile_cache",
+    "concurrently",
     "delta",
     "equation",
     "estimate",
@@ -53,6 +56,7 @@ __all__ = [
     "statistic",
     "sweep",
     "total",
+    "warn",
 ]
 
 # In a checkout models/ lies beside this package; an installed copy has it inside.
@@ -70,7 +74,7 @@ else:
             return _importlib.import_module(".models", __name__)
         if name not in __all__:
             raise AttributeError(f"module 'eqsolve' has no attribute {name!r}")
-        home = "._errors" if name.endswith(("Error", "Warning")) else "._api"
+        home = "._errors" if name.endswith(("Error", "Warning", "warn", "warnings")) else "._api"
         globals()[name] = getattr(_importlib.import_module(home, __name__), name)
         return globals()[name]
 

@@ -18,6 +18,8 @@ from ._errors import (
     PrecisionWarning,
     ShapeError,
     SingularJacobianError,
+    collect_warnings,
+    warn,
 )
 from ._estimates import Estimates, TestResult
 from ._fit import Fit
@@ -27,8 +29,10 @@ from ._newton import AtRoot, Newton, OneStep
 from ._optax import Optax
 from ._root import Root, fitted, root
 from ._runtime.blocks import bucket, memory_budget, sweep
+from ._runtime.concurrency import concurrently
 from ._runtime.data import Shared
 from ._runtime.devices import gather
 from ._runtime.progress import progress
+from ._runtime.store import compile_cache
 from ._solve import solve
 from ._traced_newton import Status

@@ -17,7 +17,6 @@ from ._newton import Trace
 from ._root import root
 from ._runtime.blocks import block_size
 from ._runtime.data import Packed
-from ._runtime.programs import run
 from ._runtime.progress import progress
 from ._sampling import Sampling
 from ._system import System
@@ -80,7 +79,8 @@ def bootstrap(fit: Any, replicates: int = 1000, *, method: str = "refit", seed: 
     for first in progress(range(0, replicates, size), "Bootstrap"):
         count = min(size, replicates - first)
         if isinstance(source, Fit) and method == "refit":
-            draws, failures = _refit(source, [_resample(source._sampling, generator) for _ in range(count)], size)
+            multipliers = [_resample(source._sampling, generator) for _ in range(count)]
+            draws, failures = _refit(source, multipliers, size, -(-(replicates - first) // size))
             causes.update(failures)
         else:
             draws = source._values + generator.standard_normal((count, len(source._corrected))) @ source._corrected
@@ -105,7 +105,7 @@ def _resample(sampling: Sampling, generator: np.random.Generator) -> Floats:
     return times if sampling.cluster is None else times[sampling.cluster]
 
 
-def _refit(fit: Fit, multipliers: list[Floats], size: int) -> tuple[Floats, list[str]]:
+def _refit(fit: Fit, multipliers: list[Floats], size: int, batches_left: int) -> tuple[Floats, list[str]]:
     """The roots that converged, and the causes of the others' failure."""
     if isinstance(fit._solver, GMM):
         return _refit_in_turn(fit, multipliers)
@@ -113,7 +113,9 @@ def _refit(fit: Fit, multipliers: list[Floats], size: int) -> tuple[Floats, list
     padded = np.ones((size, place.rows))
     padded[: len(multipliers), place.real] = multipliers
     arguments = system.arguments(fit._values, fit._solved.point.carry)
-    roots, status = run(_roots, (system.problem, tuple(system.free)), place, *arguments, place.put(padded))
+    arguments = (*arguments, place.put(padded))
+    runner = system.code.runner(_roots, *arguments, options=(tuple(system.free.tolist()),), calls=batches_left)
+    roots, status = jax.device_get(runner(*arguments))
     status = status[: len(multipliers)]
     causes = [Status(code).name.lower().replace("_", " ") for code in status if code != Status.CONVERGED]
     return roots[np.flatnonzero(status == Status.CONVERGED)], causes
@@ -146,6 +148,7 @@ def _refit_in_turn(fit: Fit, multipliers: list[Floats]) -> tuple[Floats, list[st
     sample, old = source.sample, source.sample.sampling
     if len(old.own_weights) != sample.place.units:
         raise DataError('GMM cannot be refitted across processes. Use method="multiplier".')
+    source.code.require_unchanged()
     for multiplier in multipliers:
         by_row = multiplier if old.cluster is None else multiplier[np.unique(old.cluster, return_index=True)[1]]
         sampling = dataclasses.replace(old, copies=old.copies * by_row)

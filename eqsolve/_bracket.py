@@ -11,8 +11,8 @@ from ._equation import Equation, require_equation
 from ._errors import DataError, NonFiniteError
 from ._parameters import Layout
 from ._runtime.blocks import block_size
+from ._runtime.code import Code
 from ._runtime.data import Packed
-from ._runtime.programs import run
 from ._runtime.sample import Sample
 from ._types import Array, Floats
 
@@ -50,10 +50,13 @@ def bracket(
         raise DataError("grid must hold at least two increasing values of the parameter.")
     problem = Problem(equation, Layout.of(0.0, equation._parameter))
     sample = Sample.of(data, equation._pad, weights, device=device)
+    first = sample.place.put(np.resize(grid, _BATCH))
+    calls = len(grid) // _BATCH + _HALVINGS
+    runner = Code((problem,), sample).runner(_totals, first, sample.data, sample.w, calls=calls)
 
     def totals(points: Floats) -> Floats:
         batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH))
-        parts = [run(_totals, (problem,), sample.place, sample.place.put(b), sample.data, sample.w) for b in batches]
+        parts = jax.device_get([runner(sample.place.put(batch), sample.data, sample.w) for batch in batches])
         values = np.concatenate(parts)[: len(points)]
         if not np.isfinite(values).all():
             bad = points[~np.isfinite(values)][0]

@@ -10,8 +10,8 @@ from ._bottleneck import scores_and_slope
 from ._equation import Equation
 from ._errors import ShapeError, listed
 from ._parameters import Layout
-from ._root import holding_nuisances
 from ._runtime.data import Packed
+from ._runtime.marks import holding_nuisances
 from ._types import Array, PyTree
 
 

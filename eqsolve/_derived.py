@@ -9,37 +9,52 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import _corrections, _diagnosis
-from ._errors import DataError, NonFiniteError, choose, listed
+from ._errors import DataError, NonFiniteError, ShapeError, choose, listed
 from ._estimates import Estimates, estimates_of, row_names
 from ._parameters import Layout
 from ._runtime.blocks import block_size
+from ._runtime.code import Code, following_variables
 from ._runtime.data import Packed
-from ._runtime.programs import compiled
 from ._runtime.sample import Sample
 from ._types import Array, Floats, PyTree
 
 
-def delta(function: Callable[..., PyTree], *fits: Any, names: Sequence[str] | None = None) -> Estimates:
+def delta(function: Callable[..., PyTree] | Floats, *fits: Any, names: Sequence[str] | None = None) -> Estimates:
     """Any JAX function of the parameters of one or more fits, with its variance by the delta method.
 
     Args:
-        function: Takes each fit's `params`, in order, and returns a PyTree.
+        function: Takes each fit's `params`, in order, and returns a PyTree. For linear combinations give a
+            matrix, with a column for each row of each fit's summary; that needs no compiling.
         *fits: Fits on the same units in the same order. For a fit on a subset, give the others weight 0.
         names: Names for the rows of the summary.
     """
     sources = _sources(fits)
     if not sources:
         raise DataError("eq.delta needs at least one fit.")
-    with jax.enable_x64():
-        value, pullback = jax.vjp(function, *(source.params for source in sources))
-        layout = Layout.of(value, _label(function))
-        slopes = jax.vmap(lambda row: pullback(layout.unflatten(row)))(jnp.eye(layout.size))
-        slopes = jax.device_get([_columns(slope) for slope in slopes])
+    value, slopes = _differentiate(function, sources) if callable(function) else _combine(function, sources)
+    layout = Layout.of(value, _label(function))
     values = layout.flatten(value)
     labels = row_names(layout, names)
     _require_finite(labels, values, slopes)
     influence, corrected = _through(sources, slopes)
     return Estimates(layout, labels, values, influence, corrected, min(s.df for s in sources), sources[0]._sampling)
+
+
+def _differentiate(function: Callable[..., PyTree], sources: list[Estimates]) -> tuple[PyTree, list[Floats]]:
+    """Run step by step and not as a program, so that the function may branch on the parameters' values."""
+    with jax.enable_x64(), following_variables(function):
+        value, pullback = jax.vjp(function, *(source.params for source in sources))
+        layout = Layout.of(value, _label(function))
+        slopes = jax.vmap(lambda row: pullback(layout.unflatten(row)))(jnp.eye(layout.size))
+        return value, jax.device_get([_columns(slope) for slope in slopes])
+
+
+def _combine(matrix: Floats, sources: list[Estimates]) -> tuple[Floats, list[Floats]]:
+    matrix = np.asarray(matrix, dtype=np.float64)
+    ends = np.cumsum([len(source.names) for source in sources])
+    if matrix.ndim != 2 or matrix.shape[1] != ends[-1]:
+        raise ShapeError(f"Got an array of shape {matrix.shape}. Give a function, or a matrix with {ends[-1]} columns.")
+    return matrix @ np.concatenate([source._values for source in sources]), np.split(matrix, ends[:-1], axis=1)
 
 
 def statistic(
@@ -52,13 +67,15 @@ def statistic(
     correction: str | None = None,
     names: Sequence[str] | None = None,
     pad: bool = False,
+    has_aux: bool = False,
     device: Any = None,
 ) -> Estimates:
     """An estimator in closed form, `function(*params, data, w)`, with its influence functions.
 
     This is the equation θ = function(...), which needs no solver. The variance is joint in the data and in
     the parameters of `fits`, which must be on the same units, weights and clusters.
-    The options are those of `solve` and `total`; `correction` may be None or `"centred"`.
+    The options are those of `solve` and `total`; `correction` may be None or `"centred"`. With `has_aux` the
+    function returns a pair, whose second part is passed out as the result's `aux`, without inference.
     """
     choose("correction", correction, [None, "centred"])
     sources = _sources(fits)
@@ -66,7 +83,8 @@ def statistic(
     sampling = sample.sampling
     if sources and not sampling.same_units(sources[0]._sampling):
         raise DataError("The data are not on the fits' units. Pass the same rows, counts and clusters as they had.")
-    value, slopes, by_weight = _run(_linearise, function, sample, [source.params for source in sources])
+    params = [source.params for source in sources]
+    value, slopes, by_weight, aux = _run(_linearise, (function, has_aux), sample, params)
     layout = Layout.of(value, _label(function))
     values, labels = layout.flatten(value), row_names(layout, names)
     direct = sampling.rows(by_weight.T[sample.place.real])
@@ -75,7 +93,9 @@ def statistic(
     influence = influence + sampling.expand(direct)
     corrected = corrected + _corrections.rescale(correction, sampling, direct, 0)
     df = min([np.inf if correction is None else sampling.n - 1, *(source.df for source in sources)])
-    return Estimates(layout, labels, values, influence, corrected, df, sampling)
+    result = Estimates(layout, labels, values, influence, corrected, df, sampling)
+    result.aux = aux
+    return result
 
 
 def evaluate(
@@ -89,29 +109,34 @@ def evaluate(
 ) -> PyTree:
     """The value of `function(*params, data, w)`, compiled in float64, without any inference."""
     arrays = [jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), one) for one in params]
-    return _run(_value, function, Sample.of(data, pad, weights, None, cluster, device), arrays)
+    return _run(_value, (function, False), Sample.of(data, pad, weights, None, cluster, device), arrays)
 
 
-def _run(program: Callable[..., PyTree], function: Callable[..., PyTree], sample: Sample, params: PyTree) -> PyTree:
+def _run(program: Callable[..., PyTree], static: tuple[Any, bool], sample: Sample, params: PyTree) -> PyTree:
     arguments = (sample.place.put(params), sample.data, sample.w)
-    code = compiled(program, (function,), sample.place, *arguments)
-    result = jax.device_get(code(*arguments))
+    code = Code(static, sample)
+    runner = code.runner(program, *arguments)
+    result = jax.device_get(runner(*arguments))
     value = result[0] if program is _linearise else result
     failed = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value))
-    if failed or code.has_unreported_limit:
-        records = _diagnosis.inner_roots(lambda: compiled(_value, (function,), sample.place, *arguments)(*arguments))
+    if failed or runner.program.has_unreported_limit:
+        records = _diagnosis.inner_roots(lambda: code.run(_value, *arguments))
         if failed and (error := _diagnosis.inner_failure(records, "")):
             raise error
         _diagnosis.warn_of_limits(records)
     return result
 
 
-def _value(function: Callable[..., PyTree], params: PyTree, data: Packed, w: Array) -> PyTree:
+def _value(function: Callable[..., PyTree], has_aux: bool, params: PyTree, data: Packed, w: Array) -> PyTree:
     return function(*params, data.open(), w)
 
 
-def _linearise(function: Callable[..., PyTree], params: PyTree, data: Packed, w: Array) -> PyTree:
-    value, pullback = jax.vjp(lambda params, w: _value(function, params, data, w), params, w)
+def _linearise(function: Callable[..., PyTree], has_aux: bool, params: PyTree, data: Packed, w: Array) -> PyTree:
+    def with_aux(params: PyTree, w: Array) -> tuple[PyTree, PyTree]:
+        result = function(*params, data.open(), w)
+        return result if has_aux else (result, None)
+
+    value, pullback, aux = jax.vjp(with_aux, params, w, has_aux=True)
     layout = Layout.of(value, "value")
 
     def of_output(k: Array) -> PyTree:
@@ -122,7 +147,7 @@ def _linearise(function: Callable[..., PyTree], params: PyTree, data: Packed, w:
     size = -(-layout.size // batches)
     stacked = jax.lax.map(jax.vmap(of_output), jnp.arange(batches * size).reshape(batches, size))
     slopes, by_weight = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: layout.size], stacked)
-    return value, [_columns(slope) for slope in slopes], by_weight
+    return value, [_columns(slope) for slope in slopes], by_weight, aux
 
 
 def _columns(slope: PyTree) -> Array:
@@ -162,6 +187,6 @@ def _require_finite(names: list[str], values: Floats, slopes: list[Floats]) -> N
         )
 
 
-def _label(function: Callable[..., PyTree]) -> str:
+def _label(function: object) -> str:
     name = getattr(function, "__name__", "")
     return name if name.isidentifier() else "value"

@@ -20,6 +20,7 @@ from ._errors import (
     warn,
 )
 from ._runtime.data import Packed
+from ._runtime.marks import recording
 from ._system import Point, System
 from ._traced_newton import Status
 from ._types import Array, PyTree
@@ -48,7 +49,7 @@ _INNER_FAILURES: dict[Status, tuple[type[EqsolveError], str]] = {
 
 def inner_roots(rerun: Callable[[], Any]) -> list[_root.Record]:
     """The inner roots that fail or drop directions while `rerun` runs."""
-    with _recorder, _root.recording(True):
+    with _recorder, recording(True):
         rerun()
         jax.effects_barrier()
         found = list(_root.records)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +70,17 @@ class Nuisance:
         require_equation(self.equation)
 
 
+class _Extra(NamedTuple):
+    """A further argument of a declared function."""
+
+    name: str
+    optional: bool
+
+
+def _is_optional(argument: inspect.Parameter) -> bool:
+    return argument.default is not argument.empty or argument.kind > argument.KEYWORD_ONLY
+
+
 class _Declared(Equation):
     def __init__(
         self,
@@ -91,7 +102,8 @@ class _Declared(Equation):
         arguments = list(inspect.signature(function).parameters.values())
         if len(arguments) < len(expected):
             raise DataError(f"'{self._name}' must take the arguments ({', '.join(expected)}).")
-        self._parameter, self._extras = arguments[0].name, arguments[len(expected) :]
+        self._parameter = arguments[0].name
+        self._extras = [_Extra(one.name, _is_optional(one)) for one in arguments[len(expected) :]]
 
     def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
         return self._function(*args, **kwargs)
@@ -144,7 +156,7 @@ class _Declared(Equation):
         for argument in self._extras:
             if argument.name in scope:
                 values[argument.name] = scope[argument.name]()
-            elif argument.default is not argument.empty or argument.kind > argument.KEYWORD_ONLY:
+            elif argument.optional:
                 continue
             elif _OUTER in outer and not outer_taken:
                 values[argument.name], outer_taken = outer[_OUTER](), True

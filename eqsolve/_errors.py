@@ -1,9 +1,10 @@
 """Errors and warnings, and the wording that they share."""
 
-import os
+import contextlib
+import contextvars
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import FrameType
 from typing import Any
 
@@ -78,11 +79,27 @@ def check_level(level: float) -> None:
         raise DataError(f"level={level!r} is not between 0 and 1. For a 95% interval pass level=0.95.")
 
 
-def warn(message: str, category: type[EqsolveWarning]) -> None:
-    """Warn, and point at the first caller outside the engine."""
+_collector = contextvars.ContextVar[list[EqsolveWarning] | None]("warnings", default=None)
 
+
+def warn(message: str | EqsolveWarning, category: type[EqsolveWarning] = EqsolveWarning) -> None:
+    """Give a warning: to `collect_warnings` if this thread is inside it, and otherwise to Python's `warnings`."""
+    warning = category(message) if isinstance(message, str) else message
+    if (collected := _collector.get()) is not None:
+        collected.append(warning)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("eqsolve", "contextlib"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collect_warnings(into: list[EqsolveWarning]) -> Iterator[None]:
+    """A context in which this thread's eqsolve warnings are appended to a list, and not shown."""
+    token = _collector.set(into)
+    try:
+        yield
+    finally:
+        _collector.reset(token)

@@ -56,7 +56,10 @@ class Estimates:
             `influence.T @ influence` is the HC0 covariance.
         n: The number of independent units or clusters.
         df: The degrees of freedom of Wald intervals; infinite for the normal distribution.
+        aux: From `statistic(..., has_aux=True)`, what the function passed out beside its value. Otherwise None.
     """
+
+    aux: PyTree = None
 
     def __init__(
         self,

@@ -37,7 +37,7 @@ class Fit(Estimates):
         scores = sampling.rows(point.scores)
         if not np.isfinite(scores).all():
             raise _diagnosis.not_finite(solved.system, point)
-        if system.program.has_unreported_limit:
+        if system.has_unreported_limit:
             _diagnosis.warn_of_limits(_diagnosis.inner_roots_at(system, point))
 
         dropped = np.zeros(len(start), bool) if solved.dropped is None else solved.dropped
@@ -85,7 +85,7 @@ class Fit(Estimates):
     def refit(self, solver: Solver | None = None, start: PyTree = None) -> "Fit":
         """Solve again on the same data, with another solver or start, reusing the work done so far."""
         values = self._values if start is None else self._layout.flatten(start)
-        return Fit(self._source, solver or self._solver, values[self._source.free], self._correction)
+        return Fit(self._source.renewed(), solver or self._solver, values[self._source.free], self._correction)
 
     def one_step(self, start: PyTree) -> PyTree:
         """The parameters one Newton step from `start`. For their variance too, `refit` with `OneStep()`."""
@@ -93,10 +93,11 @@ class Fit(Estimates):
         point, parts = checked(system, self._layout.flatten(start)[system.free], Trace(system.names))
         return self._layout.unflatten(system.embed(point.x - parts.inverse @ point.total))
 
-    def score_test(self, value: Any = 0.0, parameters: Selection | None = None) -> TestResult:
+    def score_test(self, value: Any = 0.0, parameters: Selection | None = None, *, diagnose: bool = True) -> TestResult:
         """Test that `parameters` (by default all) equal `value`, with the others profiled out.
 
         It is the one-sample t-test of the units' scores there, or Hotelling's test for several parameters.
+        Where the score is not finite, the cause is looked for, which takes seconds. `diagnose=False` raises at once.
         """
         tested, x = self._free(parameters), self._solved.x.copy()
         values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)]).astype(float)
@@ -107,7 +108,7 @@ class Fit(Estimates):
         if not np.isfinite(values).all():
             raise DataError(f"The score test needs a finite value for each parameter, not {listed(values)}.")
         x[tested] = values
-        return score_test(self._solved.system, x, tested, self._singular)
+        return score_test(self._solved.system, x, tested, self._singular, diagnose)
 
     def confint(self, level: float = 0.95, method: str = "wald", parameters: Selection | None = None) -> pd.DataFrame:
         """Wald intervals, or with `method="score"` the hull of each `confidence_set`."""

@@ -11,6 +11,7 @@ from ._errors import choose
 from ._linear import equilibrate
 from ._parameters import Layout
 from ._root import Root, require_float64, root
+from ._runtime.code import following_variables
 from ._runtime.data import Packed, pack
 from ._runtime.sample import count_units
 from ._traced_newton import Status
@@ -52,7 +53,15 @@ def estimate(
     require_float64("eq.estimate")
     choose("variance", variance, ["full", "plug-in"])
     start = start(data) if callable(start) else start
-    layout, packed = Layout.of(start, equation._parameter), jax.tree.map(jnp.asarray, pack(data))
+    packed = jax.tree.map(jnp.asarray, pack(data))
+    with following_variables((equation, packed.skeleton)):
+        return _estimate(equation, packed, start, weights, variance, max_steps)
+
+
+def _estimate(
+    equation: Equation, packed: Packed, start: PyTree, weights: Array, variance: str, max_steps: int
+) -> Solution:
+    layout = Layout.of(start, equation._parameter)
     w = jnp.ones(count_units(packed)) if weights is None else jnp.asarray(weights, dtype=jnp.float64)
     problem, carry = Problem(equation, layout, variance), equation._first_carry(packed)
     found = find_root(problem, layout.flatten(start, jnp), packed, w, carry, max_steps)

@@ -1,7 +1,6 @@
 """Descent on the squared score, for starts from which Newton fails."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -12,7 +11,6 @@ from . import _diagnosis
 from ._derivatives import Problem, total_of
 from ._newton import Newton, Solved, Trace
 from ._runtime.data import Packed
-from ._runtime.programs import run
 from ._system import System
 from ._types import Array, Floats, PyTree
 
@@ -46,17 +44,10 @@ class Optax:
             stretch = 1 / np.maximum(steepness, 1.0)
         directions = np.eye(len(system.base))[:, system.free] * stretch
         mix = rows if system.projection is None else rows @ system.projection
-        place, static = system.sample.place, (system.problem, self.optimizer or _lbfgs(), self.max_steps)
+        options = (self.optimizer, self.max_steps)
         arguments = system.arguments(system.embed(start), point.carry)
-        theta = run(_descend, static, place, *arguments, *place.put((directions, mix)))
+        theta = system.code.run(_descend, *arguments, *system.sample.place.put((directions, mix)), options=options)
         return Newton()._solve(system, theta[system.free], trace)
-
-
-@functools.cache
-def _lbfgs() -> Any:
-    import optax
-
-    return optax.lbfgs()
 
 
 def _descend(
@@ -73,7 +64,7 @@ def _descend(
     """The best point that the optimiser visits."""
     import optax
 
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
 
     def loss(z: Array) -> Array:
         value = jnp.sum((mix @ total_of(problem, theta + directions @ z, data, w, carry)[0]) ** 2) / len(w)

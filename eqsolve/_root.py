@@ -12,15 +12,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from ._errors import DataError, choose
 from ._parameters import Layout
-from ._traced_newton import Status, traced_newton
+from ._runtime.internals import hoist_constants
+from ._runtime.marks import SOLVED, UNREPORTED_LIMIT, holding_nuisances, recording
+from ._traced_newton import Status, solve_linear, traced_newton
 from ._types import Array, PyTree
-
-# Both are read while tracing; as JAX contexts they are part of every cache key, a user's `jit` too.
-holding_nuisances = jax.make_user_context(default_value=False)
-recording = jax.make_user_context(default_value=False)
-
-SOLVED = "eqsolve.solved"
-UNREPORTED_LIMIT = "eqsolve.unreported_limit"
 
 
 class Root(NamedTuple):
@@ -58,6 +53,7 @@ def root(
     full_output: bool = False,
     max_steps: int = 200,
     name: str | None = None,
+    linear: bool = False,
 ) -> Any:
     """The x with f(x) = 0, differentiable in everything that `f` closes over.
 
@@ -73,23 +69,21 @@ def root(
         full_output: Return a `Root` in place of the value.
         max_steps: The most evaluations of `f`.
         name: What messages call this root.
+        linear: Say that `f` is linear, as in least squares. That needs no search, and compiles sooner.
     """
     choose("singular", singular, ["raise", "limit"])
     require_float64("eq.root")
     layout = Layout.of(start, name or "root")
     x0 = jax.lax.stop_gradient(layout.flatten(start, jnp))
     with holding_nuisances(False):
-        traced = jax.make_jaxpr(lambda x: layout.match(f(layout.unflatten(x))))(x0)
-
-    def closed(x: Array, *constants: Array) -> Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0]
-
-    frozen = jax.lax.stop_gradient(traced.consts)
-    outcome = traced_newton(lambda x: closed(x, *frozen), x0, singular, max_steps)
+        closed, constants = hoist_constants(lambda x: layout.match(f(layout.unflatten(x))), x0)
+    frozen = jax.lax.stop_gradient(constants)
+    search = solve_linear if linear else functools.partial(traced_newton, max_steps=max_steps)
+    outcome = search(lambda x: closed(x, *frozen), x0, singular)
     x = jnp.where(outcome.status == Status.CONVERGED, outcome.x, jnp.nan)
     # Named, so that the reverse pass of `sweep` keeps them and does not solve again.
     x, inverse = checkpoint_name(x, SOLVED), checkpoint_name(outcome.inverse, SOLVED)
-    x = fitted(_implicit_root(closed, x, inverse, *traced.consts))
+    x = fitted(_implicit_root(closed, x, inverse, *constants))
 
     if recording.value:
         report = functools.partial(_record, layout, quiet=full_output)
@@ -134,16 +128,24 @@ def _tangent(g: Callable[..., Array], primals: tuple[Array, ...], tangents: tupl
 # The solver's last inverse Jacobian is reused for the derivative. Both rules call these same
 # functions, so derivatives of any order are right.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit_root(f: Callable[..., Array], x: Array, inverse: Array, *constants: Array) -> Array:
+def _root_with_rule(f: Callable[..., Array], x: Array, inverse: Array, *constants: Array) -> Array:
     return x
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _known_inverse(f: Callable[..., Array], inverse: Array, x: Array, *constants: Array) -> Array:
+def _inverse_with_rule(f: Callable[..., Array], inverse: Array, x: Array, *constants: Array) -> Array:
     return inverse
 
 
-@functools.partial(_implicit_root.defjvp, symbolic_zeros=True)
+def _keeping_its_rule(function: Callable[..., Array]) -> Callable[..., Array]:
+    """JAX 0.10 drops a custom rule when it differentiates a scan, unless the call lies under a checkpoint."""
+    return lambda f, *arrays: jax.checkpoint(functools.partial(function, f), prevent_cse=False)(*arrays)
+
+
+_implicit_root, _known_inverse = _keeping_its_rule(_root_with_rule), _keeping_its_rule(_inverse_with_rule)
+
+
+@functools.partial(_root_with_rule.defjvp, symbolic_zeros=True)
 def _root_rule(f: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     x, inverse, *constants = primals
     x = _implicit_root(f, x, inverse, *constants)
@@ -151,7 +153,7 @@ def _root_rule(f: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Ar
     return x, -inverse @ _tangent(functools.partial(f, x), tuple(constants), tangents[2:])
 
 
-@functools.partial(_known_inverse.defjvp, symbolic_zeros=True)
+@functools.partial(_inverse_with_rule.defjvp, symbolic_zeros=True)
 def _inverse_rule(f: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     inverse = _known_inverse(f, *primals)
     return inverse, -inverse @ _tangent(jax.jacfwd(f), primals[1:], tangents[1:]) @ inverse

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from . import _diagnosis
-from ._errors import DataError, EqsolveError
+from ._errors import DataError, EqsolveError, NonFiniteError
 from ._estimates import TestResult, quadratic_form, two_sided_p
 from ._newton import Newton, Trace
 from ._system import System
@@ -52,12 +52,15 @@ class _Unreachable(EqsolveError):
     """The score is not finite. The cause is looked for only if the user is to see it."""
 
 
-def score_test(system: System, x: Floats, tested: list[int], singular: str) -> TestResult:
+def score_test(system: System, x: Floats, tested: list[int], singular: str, diagnose: bool) -> TestResult:
     """Student's one-sample test of the scores, or Hotelling's for several parameters."""
     try:
         at = profile(system, x, tested, singular)
     except _Unreachable as error:
-        raise _diagnosis.not_finite(*error.args) from None
+        if diagnose:
+            raise _diagnosis.not_finite(*error.args) from None
+        where = _diagnosis.describe(system.names, x)
+        raise NonFiniteError(f"The score is not finite at {where}. For the cause, pass diagnose=True.") from None
     n, q = system.sample.sampling.n, len(tested)
     if n <= q:
         raise DataError(f"{n} units or clusters are too few to test {q} parameters. Test fewer.")

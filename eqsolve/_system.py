@@ -10,11 +10,12 @@ import jax
 import numpy as np
 
 from ._derivatives import Problem, linearise, score_slopes, scores_of
-from ._runtime.programs import Program, compiled, run
+from ._runtime.code import Code
 from ._runtime.sample import Sample
 from ._types import Array, Floats, PyTree
 
 _REMEMBERED_POINTS = 8
+_EXPECTED_EVALUATIONS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,7 +48,11 @@ class System:
         self.projection: Floats | None = None
         with jax.enable_x64():
             self.first_carry = sample.place.put(problem.equation._first_carry(sample.data))
-        self.program: Program = compiled(linearise, (problem,), sample.place, *self.arguments(theta, self.first_carry))
+        self.code = Code((problem,), sample)
+        arguments = self.arguments(theta, self.first_carry)
+        self._linearise = self.code.runner(linearise, *arguments, calls=_EXPECTED_EVALUATIONS)
+        self.has_unreported_limit = self._linearise.program.has_unreported_limit
+        self._scores = self.code.runner(scores_of, *arguments) if problem.equation._direct else None
         self._seen: list[Point] = []
 
     @property
@@ -64,6 +69,14 @@ class System:
         theta = self.base.copy()
         theta[self.free] = x
         return theta
+
+    def renewed(self) -> "System":
+        """This system, or if the equation's variables have changed, one with their present values."""
+        if not self.code.changed():
+            return self
+        return System(self.problem, self.sample, self.base, self.all_names).restrict(
+            self.base, self.free, self.projection
+        )
 
     def restrict(self, x: Floats, keep: Array, projection: Floats | None) -> "System":
         """The combinations `projection` of the equations, in the parameters `keep`, the others staying at `x`."""
@@ -97,7 +110,7 @@ class System:
 
     def run(self, function: Callable[..., PyTree], point: Point) -> PyTree:
         arguments = self.arguments(self.embed(point.x), point.carry if point.finite else self.first_carry)
-        return run(function, (self.problem,), self.sample.place, *arguments)
+        return self.code.run(function, *arguments)
 
     def _evaluate(self, theta: Floats) -> Point:
         carry = self.first_carry
@@ -118,13 +131,11 @@ class System:
 
     def _run_program(self, theta: Floats, carry: PyTree) -> Point:
         arguments = self.arguments(theta, carry)
-        result = self.program(*arguments)
-        problem, place = self.problem, self.sample.place
+        result = self._linearise(*arguments)
 
         def fetch_scores() -> Floats:
-            if result.scores is None:
-                return run(scores_of, (problem,), place, *arguments)[place.real]
-            return jax.device_get(result.scores)[place.real]
+            scores = self._scores(*arguments) if self._scores else result.scores
+            return jax.device_get(scores)[self.sample.place.real]
 
         total, jacobian, spread = jax.device_get(result[:3])
         return Point(theta, total, jacobian, spread, fetch_scores, result.carry)

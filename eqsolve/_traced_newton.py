@@ -1,11 +1,13 @@
 """Damped Newton as one JAX loop, for roots inside equations and for the functional core."""
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ._linear import NULL_SHARE, RANK_TOLERANCE, eliminate, equilibrate
 from ._types import Array
@@ -53,57 +55,96 @@ class Outcome(NamedTuple):
 
 def traced_newton(f: Callable[[Array], Array], start: Array, singular: str, max_steps: int) -> Outcome:
     """Solve f(x) = 0. The loop holds a single copy of f, which keeps compilation short."""
-    size = start.size
 
     def advance(search: _Search) -> _Search:
-        last, first = search.at, search.count == 0
-        x = last.x + search.damping * last.step
+        x = search.at.x + search.damping * search.at.step
         jacobian, value = jax.jacrev(lambda x: (f(x),) * 2, has_aux=True)(x)
-        rows, columns = equilibrate(jacobian, jnp, sweeps=6)
-        if singular == "limit":
-            # Rescaling at each step would hide a direction whose slope is fading away.
-            rows, columns = jnp.where(first, rows, last.rows), jnp.where(first, columns, last.columns)
-        scaled = rows[:, None] * jacobian * columns
-        inverse, kept = eliminate(scaled, RANK_TOLERANCE[singular])
-        move = -inverse @ (rows * value)
-        negligible = 1e-6 * jnp.abs(x / columns).max() + 1e-12 / columns
-        # Dropped equations must be solved too. That is judged by the start, as a wild step makes x itself huge.
-        allowance = jnp.where(first, (negligible + 1e-6 * jnp.abs(rows * value)).max(), search.allowance)
-        unsolved = jnp.abs(rows * value + scaled @ move).max() > allowance
-        stuck = ~kept.all() & (unsolved if singular == "limit" else True)
-        here = _Iterate(x, columns * move, jacobian, columns[:, None] * inverse * rows, rows, columns, value, stuck)
+        return _judge(search, x, value, jacobian, singular, max_steps)
 
-        # Deuflhard's test does not depend on the equations' scale, and the residual's not on the
-        # parameters'. Either shows progress.
-        last_size = jnp.abs(last.step / last.columns).max()
-        closer = jnp.abs(last.inverse @ value / last.columns).max() <= (1 - search.damping / 4) * last_size
-        smaller = (
-            jnp.abs(last.rows * value).max() <= (1 - search.damping / 2) * jnp.abs(last.rows * last.residual).max()
-        )
-        # A bounded score can shrink by luck on a plateau far out, from which the next step would be huge.
-        progress = (closer | smaller) & (jnp.abs(here.step / last.columns).max() <= 4 * last_size)
-        # The Jacobian's predicted change over the coming step bounds the error of both x and its derivative.
-        bend = jnp.abs(rows[:, None] * (jacobian - last.jacobian) * columns).max()
-        taken = search.damping * last_size
-        coming = jnp.abs(move).max()
-        settled = (jnp.abs(move) <= negligible).all() & (bend * coming <= 1e-9 * jnp.maximum(taken, coming))
-        finite = jnp.isfinite(jacobian).all() & jnp.isfinite(value).all()
-        converged = finite & settled & ~stuck & ~first
-        accepted = first | converged | (finite & progress & (~stuck | last.stuck))
-        damping = jnp.where(accepted, 1.0, search.damping * jnp.where(search.damping > 0.2, 0.5, 0.1))
+    return _outcome(jax.lax.while_loop(lambda search: search.status == _RUNNING, advance, _begin(start)))
 
-        status = jnp.where(search.count + 1 >= max_steps, Status.NOT_CONVERGED, _RUNNING)
-        status = jnp.where((damping < 1e-25) | (stuck & settled & accepted), Status.NO_ROOT, status)
-        status = jnp.where(converged, Status.CONVERGED, status)
-        if singular == "raise":
-            status = jnp.where(first & stuck, Status.SINGULAR, status)
-        status = jnp.where(first & ~finite, Status.NON_FINITE, status)
-        at = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), here, last)
-        return _Search(at, damping, search.count + 1, status, allowance)
 
-    zeros, ones, square = jnp.zeros(size), jnp.ones(size), jnp.zeros((size, size))
-    origin = _Iterate(start, zeros, square, square, ones, ones, zeros, jnp.array(False))
-    search = _Search(origin, jnp.ones(()), jnp.zeros((), int), jnp.full((), _RUNNING, int), jnp.zeros(()))
-    at, _, _, status, _ = jax.lax.while_loop(lambda search: search.status == _RUNNING, advance, search)
-    lost = (at.inverse @ at.jacobian - jnp.eye(size)) * at.columns / at.columns[:, None]
-    return Outcome(at.x + at.step, at.inverse, jnp.abs(lost).max(axis=1) > 10 * NULL_SHARE, status)
+def solve_linear(f: Callable[[Array], Array], start: Array, singular: str) -> Outcome:
+    """Solve f(x) = 0 for a linear f, without a loop."""
+    jacobian, value = jax.jacrev(lambda x: (f(x),) * 2, has_aux=True)(start)
+    found, scaled_start, rows = _first_step(start, value, jacobian, singular)
+    # A second step removes the first one's rounding error, and what it finds shows whether f is linear.
+    left = f(found.x)
+    solved = jnp.abs(rows * left).max() <= 1e-6 * scaled_start
+    status = jnp.where((found.status == Status.CONVERGED) & ~solved, Status.NO_ROOT, found.status)
+    return found._replace(x=found.x - found.inverse @ left, status=status)
+
+
+@functools.partial(jax.jit, static_argnames="singular")
+def _first_step(start: Array, value: Array, jacobian: Array, singular: str) -> tuple[Outcome, Array, Array]:
+    """The step's outcome, the size of the problem, and the scale of its equations."""
+    rows, columns = equilibrate(jacobian, jnp, sweeps=6)
+    inverse, kept = eliminate(rows[:, None] * jacobian * columns, RANK_TOLERANCE[singular])
+    inverse = columns[:, None] * inverse * rows
+    status = jnp.where(kept.all() | (singular == "limit"), Status.CONVERGED, Status.SINGULAR)
+    status = jnp.where(jnp.isfinite(jacobian).all() & jnp.isfinite(value).all(), status, Status.NON_FINITE)
+    size = (jnp.abs(start / columns).max() + 1e-6 / columns + jnp.abs(rows * value)).max()
+    return Outcome(start - inverse @ value, inverse, _unidentified(inverse, jacobian, columns), status), size, rows
+
+
+def _unidentified(inverse: Array, jacobian: Array, columns: Array) -> Array:
+    lost = (inverse @ jacobian - np.eye(len(columns))) * columns / columns[:, None]
+    return jnp.abs(lost).max(axis=1) > 10 * NULL_SHARE
+
+
+def _begin(start: Array) -> _Search:
+    zeros, ones, square = np.zeros(start.size), np.ones(start.size), np.zeros((start.size, start.size))
+    origin = _Iterate(start, zeros, square, square, ones, ones, zeros, np.False_)
+    return _Search(origin, np.float64(1), np.int64(0), np.int64(_RUNNING), np.float64(0))
+
+
+# Under jit, so that it is traced, batched and lowered once for each size.
+@functools.partial(jax.jit, static_argnames=("singular", "max_steps"))
+def _judge(search: _Search, x: Array, value: Array, jacobian: Array, singular: str, max_steps: int) -> _Search:
+    """Accept or reject the point x, and choose the next step."""
+    last, first = search.at, search.count == 0
+    rows, columns = equilibrate(jacobian, jnp, sweeps=6)
+    if singular == "limit":
+        # Rescaling at each step would hide a direction whose slope is fading away.
+        rows, columns = jnp.where(first, rows, last.rows), jnp.where(first, columns, last.columns)
+    scaled = rows[:, None] * jacobian * columns
+    inverse, kept = eliminate(scaled, RANK_TOLERANCE[singular])
+    move = -inverse @ (rows * value)
+    negligible = 1e-6 * jnp.abs(x / columns).max() + 1e-12 / columns
+    # Dropped equations must be solved too. That is judged by the start, as a wild step makes x itself huge.
+    allowance = jnp.where(first, (negligible + 1e-6 * jnp.abs(rows * value)).max(), search.allowance)
+    unsolved = jnp.abs(rows * value + scaled @ move).max() > allowance
+    stuck = ~kept.all() & (unsolved if singular == "limit" else True)
+    here = _Iterate(x, columns * move, jacobian, columns[:, None] * inverse * rows, rows, columns, value, stuck)
+
+    # Deuflhard's test does not depend on the equations' scale, and the residual's not on the
+    # parameters'. Either shows progress.
+    last_size = jnp.abs(last.step / last.columns).max()
+    closer = jnp.abs(last.inverse @ value / last.columns).max() <= (1 - search.damping / 4) * last_size
+    smaller = jnp.abs(last.rows * value).max() <= (1 - search.damping / 2) * jnp.abs(last.rows * last.residual).max()
+    # A bounded score can shrink by luck on a plateau far out, from which the next step would be huge.
+    progress = (closer | smaller) & (jnp.abs(here.step / last.columns).max() <= 4 * last_size)
+    # The Jacobian's predicted change over the coming step bounds the error of both x and its derivative.
+    bend = jnp.abs(rows[:, None] * (jacobian - last.jacobian) * columns).max()
+    taken = search.damping * last_size
+    coming = jnp.abs(move).max()
+    settled = (jnp.abs(move) <= negligible).all() & (bend * coming <= 1e-9 * jnp.maximum(taken, coming))
+    finite = jnp.isfinite(jacobian).all() & jnp.isfinite(value).all()
+    converged = finite & settled & ~stuck & ~first
+    accepted = first | converged | (finite & progress & (~stuck | last.stuck))
+    damping = jnp.where(accepted, 1.0, search.damping * jnp.where(search.damping > 0.2, 0.5, 0.1))
+
+    status = jnp.where(search.count + 1 >= max_steps, Status.NOT_CONVERGED, _RUNNING)
+    status = jnp.where((damping < 1e-25) | (stuck & settled & accepted), Status.NO_ROOT, status)
+    status = jnp.where(converged, Status.CONVERGED, status)
+    if singular == "raise":
+        status = jnp.where(first & stuck, Status.SINGULAR, status)
+    status = jnp.where(first & ~finite, Status.NON_FINITE, status)
+    at = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), here, last)
+    return _Search(at, damping, search.count + 1, status, allowance)
+
+
+@jax.jit
+def _outcome(search: _Search) -> Outcome:
+    at = search.at
+    return Outcome(at.x + at.step, at.inverse, _unidentified(at.inverse, at.jacobian, at.columns), search.status)

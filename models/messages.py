@@ -1,12 +1,8 @@
 """The models' warnings, and the wording that their messages share."""
 
 import contextlib
-import os
 import re
-import sys
-import warnings
 from collections.abc import Iterable, Iterator
-from types import FrameType
 
 import eqsolve as eq
 
@@ -45,30 +41,23 @@ def choose(name: str, value: object, options: Iterable[object]) -> None:
         raise eq.DataError(f"{value!r} is not a known {name}. Choose from {listed(map(repr, options), 20)}.")
 
 
-def warn(message: str | Warning, category: type[Warning] = ModelWarning) -> None:
-    """Warn, and point at the first caller outside the models."""
-    inside = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame and frame.f_code.co_filename.startswith(inside):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+def warn(message: str, category: type[eq.EqsolveWarning] = ModelWarning) -> None:
+    eq.warn(message, category)
 
 
 @contextlib.contextmanager
 def collected(texts: list[str], show: bool = True) -> Iterator[None]:
     """Add the text of eqsolve's warnings to `texts`. They are also given as usual, unless `show` is off."""
+    caught: list[eq.EqsolveWarning] = []
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", eq.EqsolveWarning)
+        with eq.collect_warnings(caught):
             yield
     finally:
-        for one in {str(one.message): one for one in caught}.values():
-            ours = issubclass(one.category, eq.EqsolveWarning)
-            if ours and str(one.message) not in texts:
-                texts.append(str(one.message))
-            if show or not ours:
-                warn(one.message, one.category)
+        for text, warning in {str(one): one for one in caught}.items():
+            if text not in texts:
+                texts.append(text)
+            if show:
+                eq.warn(warning)
 
 
 def printable(text: str) -> str:

@@ -4,16 +4,16 @@ import warnings
 
 import pytest
 
-# Read when JAX starts: four devices for the sharding tests, and compiled code shared between the workers and
-# the subprocesses of one run.
+# Read when JAX starts: four devices for the sharding tests.
 os.environ["JAX_NUM_CPU_DEVICES"] = "4"
-# Compiling is most of the suite's time. This skips LLVM's optimiser alone; XLA's own passes still run.
+# For the tests' own calls of JAX, which no tier governs. This skips LLVM's optimiser alone.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ["MPLBACKEND"] = "Agg"
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+# One new cache for the workers and the subprocesses of a run.
+if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="eqsolve-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+    os.environ["XDG_CACHE_HOME"] = _cache.name
+os.environ.pop("EQSOLVE_NO_CACHE", None)
 
 
 @pytest.fixture
@@ -24,3 +24,12 @@ def quiet():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", eq.EqsolveWarning)
         yield
+
+
+@pytest.fixture
+def builds(tmp_path, monkeypatch):
+    """An empty cache, in memory and on disk, and a count of what is then traced and compiled."""
+    from support import Builds
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    return Builds(tmp_path / "cache" / "eqsolve" / "programs", monkeypatch)

@@ -14,6 +14,7 @@ import pytest
 
 import eqsolve as eq
 from eqsolve import models
+from eqsolve._runtime import internals, programs, tracing
 
 ROOT = Path(__file__).parent.parent
 OWN = ROOT / "tests" / "reference"
@@ -107,6 +108,29 @@ def python(*arguments, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
     )
+
+
+class Builds:
+    def __init__(self, folder, monkeypatch):
+        self.folder, self.monkeypatch = folder, monkeypatch
+        trace, compile_with = tracing.Request.trace, internals.compile_with
+
+        def counted_trace(request, *arguments):
+            self.traced.append(request)
+            return trace(request, *arguments)
+
+        def counted_compile(lowered, options):
+            self.compiled.append("quick" if "xla_backend_optimization_level" in options else "full")
+            return compile_with(lowered, options)
+
+        monkeypatch.setattr(tracing.Request, "trace", counted_trace)
+        monkeypatch.setattr(programs, "compile_with", counted_compile)
+        self.restart()
+
+    def restart(self):
+        """Forget what a new process would not know."""
+        self.monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+        self.traced, self.compiled = [], []
 
 
 def regression_data(n=200, seed=0):

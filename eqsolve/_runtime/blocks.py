@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 
 from .._errors import DataError
-from .._root import SOLVED
 from .._types import PyTree
+from .marks import SOLVED, budget_megabytes
 
-budget_megabytes = jax.make_user_context(default_value=None)
 # A CPU is fastest with blocks that stay in its cache, an accelerator with blocks that fill its cores.
 CPU_MEGABYTES, ACCELERATOR_MEGABYTES = 32.0, 1024.0
+_CELLS_WORTH_A_BLOCK = 4096
 _BYTES_PER_CELL = 8 * 32  # float64, and the temporaries of a typical step with its reverse pass
 
 
@@ -39,10 +39,16 @@ def bucket(size: int) -> int:
     return -(-size // step) * step
 
 
+def _recomputed(step: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    keep_roots = jax.checkpoint_policies.save_only_these_names(SOLVED)
+    # A new function each time, since JAX would recall its trace of `step` whatever that reads from outside.
+    return jax.checkpoint(lambda state, x: step(state, x), prevent_cse=False, policy=keep_roots)
+
+
 def sweep(step: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree, *, width: int) -> PyTree:
     """Stack `step(state, x)[1]` over the leading axis of `xs`, in bounded memory under differentiation.
 
-    Like `jax.lax.scan`, but the reverse pass recomputes each block, except for its roots, and stores none.
+    Like `jax.lax.scan`, but past the memory budget the reverse pass recomputes each block, except for its roots.
 
     Args:
         step: Returns the next state and this step's output, which should be small.
@@ -51,9 +57,12 @@ def sweep(step: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree
         width: How many cells one step works on, such as the number of patients.
     """
     length = len(jax.tree.leaves(xs)[0])
-    keep_roots = jax.checkpoint_policies.save_only_these_names(SOLVED)
+    fits = length <= block_size(width)
+    if fits and state is not None:
+        return jax.lax.scan(lambda state, x: step(state, x), state, xs)[1]
     # A sequential sweep stores one state for each block and one block's steps: least at the square root.
-    most = block_size(width) if state is None else math.isqrt(length)
+    # The roots of independent steps all wait for the slowest in their block, so those blocks stay small.
+    most = math.isqrt(length) if state is not None else min(block_size(width), max(16, _CELLS_WORTH_A_BLOCK // width))
     size = max(d for d in range(1, min(most, length) + 1) if length % d == 0)
     if size <= most // 4:
         size = min(most, length)
@@ -66,8 +75,7 @@ def sweep(step: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree
     def block(state: PyTree, xs: PyTree) -> tuple[PyTree, PyTree]:
         if state is None:
             return None, jax.vmap(lambda x: step(None, x)[1])(xs)
-        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False, policy=keep_roots), state, xs)
+        return jax.lax.scan(_recomputed(step), state, xs)
 
-    recomputed = jax.checkpoint(block, prevent_cse=False, policy=keep_roots)
-    _, outputs = jax.lax.scan(recomputed, state, jax.tree.map(fold, xs))
+    _, outputs = jax.lax.scan(block if fits else _recomputed(block), state, jax.tree.map(fold, xs))
     return jax.tree.map(lambda y: y.reshape(length + spare, *y.shape[2:])[:length], outputs)

@@ -13,6 +13,7 @@ import pandas as pd
 from .._errors import DataError, PrecisionWarning, listed, warn
 from .._types import Array, PyTree
 from .blocks import block_size
+from .internals import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,7 +150,7 @@ def _numeric(value: Any) -> Array | None:
             return None
         if len(set(kinds)) > 1 or not isinstance(kinds[0], np.dtype):
             value = value.to_numpy(dtype=np.float64, na_value=np.nan)
-    array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    array = value if is_traced(value) else np.asarray(value)
     for kind, wide in [(jnp.floating, np.float64), (jnp.integer, np.int64), (jnp.bool_, np.bool_)]:
         if jnp.issubdtype(array.dtype, kind):
             return array if array.dtype == wide else array.astype(wide)
@@ -157,7 +158,7 @@ def _numeric(value: Any) -> Array | None:
 
 
 def _warn_if_rounded(leaf: Any, name: str) -> None:
-    concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    concrete = isinstance(leaf, jax.Array) and not is_traced(leaf)
     if concrete and leaf.dtype == np.float32 and np.any(np.asarray(leaf) % 1 > 0):
         warn(
             f"'{name}' is a float32 JAX array, so its values were rounded to 7 digits when it was made. "

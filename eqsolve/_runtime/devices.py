@@ -12,6 +12,7 @@ from .._errors import DataError
 from .._types import Array, Floats, PyTree
 from .blocks import bucket
 from .data import Packed
+from .internals import from_every_process
 
 
 def find_devices(device: Any) -> list[Any]:
@@ -42,16 +43,15 @@ def gather(rows: Array, device: Any) -> tuple[Array, slice]:
     Every process must call it. Where `device` lies within one process, `rows` comes back as it is.
     """
     rows = np.asarray(rows)
-    if len({one.process_index for one in find_devices(device)}) == 1:
+    devices = find_devices(device)
+    if len({one.process_index for one in devices}) == 1:
         return rows, slice(0, len(rows))
-    from jax.experimental.multihost_utils import process_allgather
-
     buffer = io.BytesIO()
     np.save(buffer, rows.astype(str) if rows.dtype == object else rows, allow_pickle=False)
     message = np.frombuffer(buffer.getvalue(), np.uint8)
     with jax.enable_x64():
-        longest = int(process_allgather(np.array(len(message))).max())
-        messages = process_allgather(np.pad(message, (0, longest - len(message))))
+        longest = int(from_every_process(np.array(len(message)), devices).max())
+        messages = from_every_process(np.pad(message, (0, longest - len(message))), devices)
     parts = [np.load(io.BytesIO(one.tobytes()), allow_pickle=False) for one in messages]
     first = sum(map(len, parts[: jax.process_index()]))
     return np.concatenate(parts), slice(first, first + len(rows))
@@ -83,6 +83,15 @@ class Placement:
             mesh = Mesh(np.array(self.devices), ("units",))
             self.split = NamedSharding(mesh, PartitionSpec("units"))
             self.whole = NamedSharding(mesh, PartitionSpec())
+
+    @property
+    def platform(self) -> str:
+        return str(self.devices[0].platform)
+
+    @property
+    def description(self) -> list[tuple[Any, ...]]:
+        """The devices, as far as compiled code depends on them."""
+        return [(one.platform, one.device_kind, one.id, one.client.platform_version) for one in self.devices]
 
     def put_data(self, data: Packed, own_weights: Floats) -> tuple[Packed, Array]:
         """Send the data to the devices, once. Padding repeats a real unit, so that its scores are finite."""

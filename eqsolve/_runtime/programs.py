@@ -1,92 +1,139 @@
-"""Compiling and running the engine's JAX programs."""
+"""Compiled programs: found in memory, else on disk, else built; and built again in full once that pays."""
 
 import collections
-import contextlib
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import jaxprs_in_params
 
-from .. import _root
-from .._errors import EqsolveError, PrecisionWarning, warn
 from .._types import PyTree
-from .blocks import ACCELERATOR_MEGABYTES, CPU_MEGABYTES, budget_megabytes
-from .data import Packed
+from . import marks, store
+from .concurrency import stop_if_interrupted
 from .devices import Placement
+from .internals import compile_with, from_bytes, to_bytes
+from .tiers import Meter, Tier, compiler_options, tier_for
+from .tracing import Facts, Traced
 
 _MOST_PROGRAMS = 256
+_programs: collections.OrderedDict[str, "Program"] = collections.OrderedDict()
+_builders: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+_registry = threading.Lock()
 
 
-class Program(NamedTuple):
-    """Compiled code, and what reading its source showed."""
+class Program:
+    """One computation, compiled in whichever tiers its work has called for."""
 
-    executable: Any
-    has_unreported_limit: bool
+    def __init__(self, key: str, place: Placement, facts: Facts) -> None:
+        self.key, self.facts = key, facts
+        self.executables: dict[Tier, Any] = {}
+        self._place = place
+        self._meter = Meter()
+        self._lowered: Any = None
+        self._lock = threading.Lock()
 
-    def __call__(self, *arrays: PyTree) -> PyTree:
+    @property
+    def has_unreported_limit(self) -> bool:
+        return self.facts.survey is None or marks.UNREPORTED_LIMIT in self.facts.survey.marks
+
+    def offer(self, traced: Traced) -> None:
+        """Keep a trace for the tiers that are still to be compiled."""
+        if Tier.FULL not in self.executables:
+            self._lowered = traced.lowered
+
+    def prepare(self, calls: int, trace: Callable[[], Traced | None]) -> Any:
+        """The code in the tier that the calls so far and `calls` more repay.
+
+        `trace` gives the program's source again, or None if the user's variables have changed.
+        """
+        tier = self._tier(calls)
+        if tier is not self._tier(0):
+            self._meter.add(calls)  # it stays in that tier
+        with self._lock:
+            if tier not in self.executables:
+                self._load(tier)
+            if tier not in self.executables:
+                self._compile(tier, trace)
+            return self.executables.get(tier) or self.executables[Tier.QUICK]
+
+    def run(self, arrays: PyTree, trace: Callable[[], Traced | None]) -> PyTree:
+        stop_if_interrupted()
+        executable = self.prepare(0, trace)
+        self._meter.add(1)
         with jax.enable_x64():
-            return self.executable(*arrays)
+            results = executable(*jax.tree.leaves(arrays))
+        return jax.tree.unflatten(self.facts.outputs, results)
+
+    def _tier(self, more_calls: int) -> Tier:
+        return tier_for(self.facts.survey, self._meter.calls + more_calls, self._place.platform)
+
+    @property
+    def _may_store(self) -> bool:
+        return store.in_use() and self.facts.self_contained and self._place.whole.is_fully_addressable
+
+    def _load(self, tier: Tier) -> None:
+        stored = store.load(f"{self.key} {tier.value}") if self._may_store else None
+        if executable := stored and from_bytes(stored, self._place.devices):
+            self.executables[tier] = executable
+
+    def _compile(self, tier: Tier, trace: Callable[[], Traced | None]) -> None:
+        if self._lowered is None:
+            if (traced := trace()) is None:
+                return
+            self._lowered = traced.lowered
+        with jax.enable_x64():
+            executable = compile_with(self._lowered, compiler_options(tier, self._place.platform))
+        self.executables[tier] = executable
+        if tier is Tier.FULL:
+            self._lowered = None
+        if self._may_store and (stored := to_bytes(executable)):
+            store.save(f"{self.key} {tier.value}", stored)
 
 
-_programs: collections.OrderedDict[Any, Program] = collections.OrderedDict()
+def known(key: str, place: Placement, trace: Callable[[], tuple[Traced, bool]]) -> Program:
+    """The program for `key`, not yet compiled if it is new. `trace` also says whether `key` really fixes it."""
+    with _registry:
+        builder = _builders.setdefault(key, threading.RLock())
+    with builder:
+        if program := _recall(key):
+            return program
+        if stored := store.load(key) if store.in_use() else None:
+            return _remember(key, _shared(*stored, place))
+        traced, fixed = trace()
+        program = of_content(traced, place, key)
+        if fixed:
+            _remember(key, program)
+            if store.in_use() and program.facts.self_contained:
+                store.save(key, (program.key, program.facts))
+        return program
 
 
-def compiled(function: Callable[..., PyTree], static: tuple[Any, ...], place: Placement, *arrays: PyTree) -> Program:
-    """`function(*static, *arrays)` compiled in float64, or the copy compiled earlier for such arrays."""
-    default = CPU_MEGABYTES if place.devices[0].platform == "cpu" else ACCELERATOR_MEGABYTES
-    megabytes = budget_megabytes.value or default
-    leaves, structure = jax.tree.flatten(arrays)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = (function, static, structure, shapes, place.whole, megabytes, _root.recording.value)
-    if key not in _programs:
-        with jax.enable_x64(), budget_megabytes(megabytes):
-            _programs[key] = _compile(functools.partial(function, *static), place, arrays)
+def of_content(traced: Traced, place: Placement, name: str) -> Program:
+    """The program that computes what was traced. Functions that trace alike share one; else it goes by `name`."""
+    facts = traced.facts
+    program = _shared(facts.content or name, facts, place) if facts.self_contained else Program(name, place, facts)
+    program.offer(traced)
+    return program
+
+
+def _shared(key: str, facts: Facts, place: Placement) -> Program:
+    with _registry:
+        program = _programs.setdefault(key, Program(key, place, facts))
+    return _remember(key, program)
+
+
+def _recall(key: str) -> Program | None:
+    with _registry:
+        if key in _programs:
+            _programs.move_to_end(key)
+        return _programs.get(key)
+
+
+def _remember(key: str, program: Program) -> Program:
+    with _registry:
+        _programs[key] = program
+        _programs.move_to_end(key)
         if len(_programs) > _MOST_PROGRAMS:
             _programs.popitem(last=False)
-    _programs.move_to_end(key)
-    return _programs[key]
-
-
-def run(function: Callable[..., PyTree], static: tuple[Any, ...], place: Placement, *arrays: PyTree) -> PyTree:
-    """Run `function(*static, *arrays)` on the devices, and fetch its results."""
-    return jax.device_get(compiled(function, static, place, *arrays)(*arrays))
-
-
-def _compile(function: Callable[..., PyTree], place: Placement, arrays: tuple[PyTree, ...]) -> Program:
-    try:
-        traced = jax.jit(function, out_shardings=place.whole).trace(*arrays)
-    except KeyError as error:
-        packed = [array for array in arrays if isinstance(array, Packed)]
-        if packed:
-            raise packed[0].explain(error) from error
-        raise
-    except jax.errors.JAXTypeError as error:
-        raise EqsolveError(
-            "JAX cannot trace the function, which uses the value of an array in plain Python or NumPy. Write "
-            f"jnp for np, and jnp.where for `if`. JAX says: {str(error).splitlines()[0]}"
-        ) from error
-    steps = list(_steps(traced.jaxpr.jaxpr))
-    narrow = {np.dtype(np.float32), np.dtype(np.float16)}
-    if any(getattr(v.aval, "dtype", None) in narrow for step in steps for v in (*step.invars, *step.outvars)):
-        warn(
-            "Part of the function computes in float32, which keeps only 7 digits. The usual causes are a JAX "
-            "array made outside eqsolve's calls (make it with NumPy, or pass it in the data) and the mean of "
-            "booleans (convert them with .astype(float)).",
-            PrecisionWarning,
-        )
-    limit = any(step.params.get("name") == _root.UNREPORTED_LIMIT for step in steps)
-    lowered = traced.lower()
-    if place.devices[0].platform == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # another XLA may not know the option
-            return Program(lowered.compile({"xla_cpu_prefer_vector_width": 512}), limit)
-    return Program(lowered.compile(), limit)
-
-
-def _steps(jaxpr: Any) -> Iterator[Any]:
-    for step in jaxpr.eqns:
-        yield step
-        for inner in jaxprs_in_params(step.params):
-            yield from _steps(inner)
+    return program

@@ -1,5 +1,7 @@
 """The command's flags. Nothing here imports JAX, so that --help is quick."""
 
+import contextlib
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +11,7 @@ import typer
 import eqsolve as eq
 
 from ..messages import printable
+from .startup import short_run
 
 app = typer.Typer(
     add_completion=False,
@@ -161,13 +164,12 @@ def analyze(
 
 
 def _run(flags: dict[str, Any]) -> None:
-    from .startup import prepare_jax
-
-    prepare_jax(flags.pop("cache"))
-    from .run import run
-
+    cache = flags.pop("cache")
     try:
-        status = run({name: value for name, value in flags.items() if value is not None})
+        with short_run(), contextlib.nullcontext() if cache else eq.compile_cache(False):
+            from .run import run
+
+            status = run({name: value for name, value in flags.items() if value is not None})
     except eq.EqsolveError as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         status = 2
@@ -179,4 +181,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a console's code page may lack β
-    app()
+    try:
+        app()
+    finally:
+        gc.freeze()  # or Python would search every object for garbage on its way out

@@ -30,7 +30,9 @@ def details(comparison: Comparison, times: Any, seed: int, curves: bool) -> dict
     fits = {name: comparison._fit_or_none(name) for name in ("ying", "sncstm") if curves} | {
         "effect": comparison.time_varying
     }
-    return {name: detail_of(fit, times, seed) for name, fit in fits.items() if fit}
+    jobs = {name: functools.partial(detail_of, fit, times, seed) for name, fit in fits.items() if fit}
+    found = eq.concurrently(list(jobs.values()), "Curves", device=comparison._follow_up.device)
+    return dict(zip(jobs, found, strict=True))
 
 
 def detail_of(fit: SncstmFit | YingFit, times: Any, seed: int) -> Detail:
@@ -51,7 +53,8 @@ def detail_of(fit: SncstmFit | YingFit, times: Any, seed: int) -> Detail:
         if np.size(fit.beta) > 1:
             tests["constancy_p"] = lambda: fit.constancy_test().p
     detail = Detail()
-    for found, jobs in ((detail.tables, tables), (detail.p_values, tests)):
+    # The tests come first, since the recursion's need its whole curve, which then serves the table too.
+    for found, jobs in ((detail.p_values, tests), (detail.tables, tables)):
         for name, job in jobs.items():
             try:
                 with collected(fit.warnings, show=False):

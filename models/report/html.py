@@ -6,6 +6,7 @@ import functools
 import hashlib
 import io
 import platform
+import threading
 import warnings
 from collections.abc import Callable
 from importlib import metadata, resources
@@ -31,6 +32,11 @@ from ..switching.ying import ying
 from . import plots, wording
 from .details import detail_of, details
 from .files import check_target, write_whole
+
+Drawing = tuple[Callable[..., Any], Any]
+_STYLE: Any = {"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none"}
+_HEIGHTS = {"pathways": 6.0}
+_renderer = threading.Lock()  # matplotlib's layout of text is not safe under threads
 
 
 def write_report(comparison: Comparison, path: FilePath, *, seed: int = 0) -> None:
@@ -65,7 +71,7 @@ def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
             recursion = None
     main = comparison._fit_or_none("sncstm") or comparison._fit_or_none("sncstm-unadjusted")
     weighted, varying = comparison._fits(IpcwFit), comparison.time_varying
-    drawings: dict[str, tuple[Callable[..., Any], Any]] = {
+    drawings: dict[str, Drawing] = {
         "forest_beta": (functools.partial(plots.forest, scale="beta"), comparison),
         "forest_ratio": (plots.forest, comparison),
         "pathways": (plots.pathways, trial),
@@ -79,10 +85,7 @@ def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
     }
     if varying:
         drawings["varying"] = (functools.partial(plots.cumulative_effect, seed=seed), varying)
-    heights = {"pathways": 6.0}
-    figures = {
-        name: _figure(*drawings[name], heights.get(name, 3.6)) for name in eq.progress(list(drawings), "Drawing")
-    }
+    figures = _figures(drawings, follow_up.device)
     return {
         "comparison": comparison,
         "trial": trial,
@@ -103,21 +106,33 @@ def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
     }
 
 
+def _figures(drawings: dict[str, Drawing], device: Any) -> dict[str, dict[str, str]]:
+    """Those of one fit are drawn in turn, and the others meanwhile."""
+    by_subject: dict[int, list[str]] = {}
+    for name, (_, subject) in drawings.items():
+        by_subject.setdefault(id(subject), []).append(name)
+
+    def draw(names: list[str]) -> dict[str, dict[str, str]]:
+        return {name: _figure(*drawings[name], _HEIGHTS.get(name, 3.6)) for name in names}
+
+    jobs = [functools.partial(draw, names) for names in by_subject.values()]
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
+        drawn = eq.concurrently(jobs, "Drawing", device=device)
+    return {name: figure for part in drawn for name, figure in part.items()}
+
+
 def _figure(plot: Callable[..., Any], subject: Any, height: float) -> dict[str, str]:
     """The figure as a data address, or the reason why there is none."""
     if subject is None:
         return {"reason": "Its method was not run, or has no result."}
     figure, image = Figure(figsize=(8, height), layout="constrained"), io.BytesIO()
     try:
-        with (
-            matplotlib.rc_context({"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none"}),
-            warnings.catch_warnings(),
-        ):
-            warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
-            plot(subject, figure.subplots())
-            figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+        plot(subject, figure.subplots())
     except eq.EqsolveError as error:
         return {"reason": str(error)}
+    with _renderer:
+        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return {"source": "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()}
 
 

@@ -38,7 +38,9 @@ def least_squares(beta: Array, data: Data, w: Array) -> tuple[Array, Array]:
     response = sets.at_events(weighted) - sets.at_risk(weighted * (data["x"] @ beta)[:, None]) * sets.widths[:, None]
 
     def solve(_: None, slot: tuple[Array, Array]) -> tuple[None, tuple[Array, Array]]:
-        found = eq.root(lambda a: slot[1] - slot[0] @ a, jnp.zeros(v.shape[1]), singular="limit", full_output=True)
+        found = eq.root(
+            lambda a: slot[1] - slot[0] @ a, jnp.zeros(v.shape[1]), singular="limit", full_output=True, linear=True
+        )
         return None, (found.value, found.dropped.any())
 
     increments, dropped = eq.sweep(solve, None, (gram, response * occupied), width=v.shape[1] ** 2)

@@ -1,6 +1,5 @@
 """What every analysis of a switching trial returns."""
 
-import functools
 import html
 from typing import Any
 
@@ -58,6 +57,7 @@ class Analysis:
     ) -> None:
         self.method, self.estimates, self.warnings = method, estimates, warnings
         self._follow_up, self._tests = follow_up, tests
+        self._ci_set: Any = None
         self.horizon, self.supported_until = follow_up.horizon, follow_up.supported_until
         self.beta: Any = estimates.params if np.ndim(estimates.params) else float(estimates.params)
         self.se: Any = estimates.se if np.ndim(estimates.se) else float(estimates.se)
@@ -73,9 +73,14 @@ class Analysis:
         """The p-value for the hypothesis that the effect is `beta`. The interval holds the values above 0.05."""
         return (self._tests.score_test(beta) if self._tests else self.estimates.wald_test(value=beta)).p
 
-    @functools.cached_property
+    @property
     def ci_set(self) -> Any:
         """The 95% confidence set, as a list of pairs. For several parameters, one such list for each."""
+        if self._ci_set is None:  # a cached_property would make other threads' fits wait, in Python 3.11
+            self._ci_set = self._confidence_set()
+        return self._ci_set
+
+    def _confidence_set(self) -> Any:
         if self._tests is None:
             return [tuple(map(float, self.estimates.confint().iloc[0]))]
         with collected(self.warnings):

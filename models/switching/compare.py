@@ -27,6 +27,17 @@ from .sncstm_fit import SncstmFit
 from .ying import ying
 
 _BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
+_VARYING = "sncstm with B(t)"
+# The methods of a family share compiled code. The families that take longest come first.
+_FAMILIES = [
+    [f"ipcw-{name}" for name in PREDICTORS],
+    ["sncstm"],
+    ["sncstm-unadjusted"],
+    [_VARYING],
+    ADDITIVE,
+    ["ying"],
+    ["rpsftm"],
+]
 
 
 @dataclasses.dataclass
@@ -221,11 +232,11 @@ def compare(
         obstacles["rpsftm"] = (
             f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time')}."
         )
+    if effect is not None:
+        runs[_VARYING] = functools.partial(adjusted, effect=effect)
     with collected([]):  # so that a warning that several methods share is given once
-        rows = [_attempt(name, runs[name], obstacles.get(name)) for name in eq.progress(chosen, "Fitting")]
-        shaped = functools.partial(adjusted, effect=effect)
-        varying = None if effect is None else _attempt("sncstm with B(t)", shaped, None)
-    return Comparison(follow_up, rows, varying, options, warnings)
+        rows = _attempt_all({name: runs[name] for name in runs if name in [*chosen, _VARYING]}, obstacles, device)
+    return Comparison(follow_up, [rows[name] for name in chosen], rows.get(_VARYING), options, warnings)
 
 
 def _chosen(methods: Sequence[str] | None, trial: Trial) -> list[str]:
@@ -252,6 +263,14 @@ def _check_input(follow_up: FollowUp, chosen: list[str], options: dict[str, Any]
         bind_effect(options["effect"], follow_up)
     if options.get("confounders"):
         design(follow_up.trial._history_with_baseline().table, options["confounders"])
+
+
+def _attempt_all(runs: dict[str, Callable[[], Any]], obstacles: dict[str, str | None], device: Any) -> dict[str, Row]:
+    def in_turn(family: list[str]) -> list[Row]:
+        return [_attempt(name, runs[name], obstacles.get(name)) for name in family if name in runs]
+
+    jobs = [functools.partial(in_turn, family) for family in _FAMILIES if runs.keys() & family]
+    return {row.method: row for rows in eq.concurrently(jobs, "Fitting", device=device) for row in rows}
 
 
 def _attempt(method: str, run: Callable[[], Any], obstacle: str | None) -> Row:

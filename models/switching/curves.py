@@ -1,6 +1,5 @@
 """Curves that follow from a fitted effect: B(t), survival without switching, and restricted means."""
 
-import functools
 from typing import Any
 
 import jax
@@ -59,14 +58,17 @@ def _on_experimental(theta: Array, data: Data, w: Array) -> tuple[Array, Array]:
     return jnp.concatenate([jnp.ones(1), survival]), hazard.aliased
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def both_treatments(effect: Any, times: Array, theta: Array, on_experimental: Array) -> Array:
     """Survival on experimental treatment, and below it that on control: exp(−B(t)) times as much."""
     return jnp.stack([on_experimental, on_experimental * jnp.exp(-effect_at(effect, theta, times))])
 
 
-def survival_details(theta: Array, data: Data, w: Array) -> Data:
-    """Survival on experimental and on control treatment at the times `at`: raw, and as shown."""
+def both_curves(theta: Array, on_experimental: Array, data: Data, w: Array) -> Array:
+    return both_treatments(data["effect"], data["at"], theta, on_experimental)
+
+
+def survival_curve(theta: Array, data: Data, w: Array) -> tuple[Array, Data]:
+    """Survival on experimental treatment at the times `at`; and both curves as shown, which never rise."""
     (on_experimental, aliased), at = _on_experimental(theta, data, w), data["at"]
     grid = jnp.concatenate([jnp.zeros(1), data["times"]])
     passed = jnp.sum(data["times"] <= at[:, None], axis=1)
@@ -78,19 +80,15 @@ def survival_details(theta: Array, data: Data, w: Array) -> Data:
         axis=2,
     )
     floor = jnp.take_along_axis(on_grid, lowest, axis=1)
-    return {"raw": raw, "shown": jnp.where(floor < raw, floor, raw), "aliased": aliased}
+    return raw[0], {"shown": jnp.where(floor < raw, floor, raw), "aliased": aliased}
 
 
-def survival_curve(theta: Array, data: Data, w: Array) -> Array:
-    return survival_details(theta, data, w)["raw"][0]
-
-
-def restricted_means(theta: Array, data: Data, w: Array) -> Array:
+def restricted_means(theta: Array, data: Data, w: Array) -> tuple[Array, Data]:
     """The areas under both raw curves up to the time `at`, and their difference."""
-    survival = _on_experimental(theta, data, w)[0]
+    survival, aliased = _on_experimental(theta, data, w)
     edges = jnp.minimum(jnp.concatenate([jnp.zeros(1), data["times"], data["at"][:1]]), data["at"][0])
     lengths = jnp.diff(edges)
     nodes = edges[:-1, None] + lengths[:, None] * (1 + _NODES) / 2
     discount = jnp.exp(-effect_at(data["effect"], theta, nodes.ravel())).reshape(nodes.shape) @ _NODE_WEIGHTS / 2
     experimental, control = survival @ lengths, survival @ (lengths * discount)
-    return jnp.stack([experimental, control, experimental - control])
+    return jnp.stack([experimental, control, experimental - control]), {"aliased": aliased}

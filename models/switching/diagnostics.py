@@ -63,7 +63,7 @@ def p_value_function(fit: Analysis, points: int = 41) -> pd.Series:
 
     def p_value(beta: float) -> float:
         try:
-            return fit.p_value(beta)
+            return fit._tests.score_test(beta, diagnose=False).p if fit._tests else fit.p_value(beta)
         except eq.EqsolveError:
             return np.nan
 

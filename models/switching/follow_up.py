@@ -10,7 +10,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded
+from ..arrays import Array, Data, padded, shared_width, widened
 from ..data.adam import identifiers
 from ..data.clock import merge_close, snap
 from ..data.design import Covariates, basis, design, independent_columns, used_columns
@@ -85,6 +85,10 @@ class FollowUp:
     def basis(self, covariates: Covariates) -> Array:
         """A well-conditioned design with an intercept, for a model whose coefficients are not reported."""
         return basis(self.covariates(covariates)[0])
+
+    def widened(self, design: Array) -> Array:
+        """A design with an intercept, and after its columns any zeros that let it share compiled code."""
+        return widened(design, 1 + shared_width(design.shape[1] - 1, len(self.time) * len(self.event_times)))
 
     def data(self, shared: Data | None = None, **by_patient: Array) -> Data:
         """The engine's data on the grid of event times. Each patient is a few positions on that grid."""

@@ -43,7 +43,12 @@ def _aalen(cohort: Cohort, for_curve: bool = False) -> Hazard:
         weight, response = cohort.experimental(j)
         gram, moment = (L * weight) @ L.T, L @ (weight * response)
         found = eq.root(
-            lambda a: moment - gram @ a, jnp.zeros(len(L)), singular="limit", full_output=True, name="hazard"
+            lambda a: moment - gram @ a,
+            jnp.zeros(len(L)),
+            singular="limit",
+            full_output=True,
+            name="hazard",
+            linear=True,
         )
         deficient = found.dropped.any()
         if not for_curve:

@@ -6,7 +6,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded
+from ..arrays import Array, Data, padded, shared_width, widened
 from ..data.clock import snap
 from ..data.design import Covariates, design, independent_columns
 from ..data.limits import check_cells
@@ -63,15 +63,18 @@ class SwitchRows:
             self.names = self.names + varying.names
         spread = np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
         since_origin = np.where(self.progressed, 0.5 - progression[patient] / grid[-1], 0.0)
-        self.x = np.column_stack([(x - x.mean(axis=0)) / spread, self.progressed, since_origin])
-        self.names, self.scale = [*self.names, PROGRESSION, SINCE], np.r_[spread, 1.0, grid[-1]]
+        self.spare = shared_width(self.baseline_columns, n * len(follow_up.event_times)) - self.baseline_columns
+        x = widened((x - x.mean(axis=0)) / spread, len(spread) + self.spare)
+        self.x = np.column_stack([x, self.progressed, since_origin])
+        self.names = [*self.names, *[""] * self.spare, PROGRESSION, SINCE]
+        self.scale = np.r_[spread, np.ones(self.spare), 1.0, grid[-1]]
         self.has_progression = trial._progression is not None
 
     def plans(self, predictors: str) -> list[ModelPlan]:
         """The denominator's and the numerator's model, in each arm that has switches."""
         position = np.arange(len(self.names))
         baseline = position < self.baseline_columns
-        denominator = baseline if predictors == "baseline" else np.ones(len(position), bool)
+        denominator = baseline if predictors == "baseline" else np.array(self.names) != ""
         denominator[-2:] &= [self.has_progression, predictors == "time-since-progression"]
         parts = {"denominator": denominator, "numerator": baseline & (predictors != "baseline")}
         plans = []
@@ -90,7 +93,7 @@ class SwitchRows:
 
     def data(self, plans: list[ModelPlan], stabilised: bool, adjusted: bool, hold_weights: bool) -> Data:
         """The engine's data. The units are the patients, and everything else is by row."""
-        covariates = self.x[:, : self.baseline_columns] * adjusted
+        covariates = widened(self.x[:, : self.baseline_columns] * adjusted, self.baseline_columns + self.spare)
         rows = {
             "patient": self.patient,
             "patients_first_row": np.searchsorted(self.patient, self.patient),

@@ -56,5 +56,7 @@ def ipcw_equation(beta: Array, data: Data, w: Array, last: Data) -> tuple[Array,
 
     others = jnp.zeros(len(deaths) - 1)
     if len(others):
-        others = eq.root(lambda c: score(c)[1:], others, singular="limit", full_output=True, name="outcome model").value
+        others = eq.root(
+            lambda c: score(c)[1:], others, singular="limit", full_output=True, name="outcome model", linear=True
+        ).value
     return score(others)[0], fits

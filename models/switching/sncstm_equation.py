@@ -24,6 +24,7 @@ def no_arm_models(data: Data) -> Data:
 def sncstm_equation(theta: Array, data: Data, w: Array, last: Data) -> tuple[Array, Data]:
     """U = Σ_i w_i Σ_j (Z_i − expit(γ_j'L_i)) Y_ij exp(∫ D_i dB) (dN_ij − D_ij dB_j − dΛ_j(L_i))."""
     cohort, (Z, L, pool) = Cohort(theta, data, w), arm_model_rows(data)
+    idle = ~L.any(axis=1)  # columns of padding, whose coefficients are held at 0
     hazard = fit_hazard(data["hazard"], cohort)
 
     def at_event_time(state: Any, step: tuple[Array, Array]) -> tuple[Any, Any]:
@@ -33,7 +34,7 @@ def sncstm_equation(theta: Array, data: Data, w: Array, last: Data) -> tuple[Arr
         at_risk = pool(weight)
 
         def arm_score(gamma: Array) -> Array:  # Ê(Z | T(0) ≥ t, L) is a weighted logistic regression
-            return (at_risk * (Z - expit(gamma @ L))) @ L.T
+            return (at_risk * (Z - expit(gamma @ L))) @ L.T - idle * gamma
 
         gamma = eq.root(arm_score, guess, singular="limit", full_output=True, name="arm model")
         U = (Z - expit(gamma.value @ L)) @ pool(weight * (response - eq.fitted(dLambda)))

@@ -49,7 +49,7 @@ class Specification:
         # A hazard that is linear in the arm model's covariates cancels from the total, whatever the weights.
         if hazard == "aalen" and self.variance == "full" and np.abs(H - L @ (L.T @ H) / len(L)).max() < 1e-9:
             hazard = None
-        shared, by_patient = pooled(self.follow_up.control, self.arm_columns, L)
+        shared, by_patient = pooled(self.follow_up.control, self.arm_columns, self.follow_up.widened(L))
         by_patient |= {} if hazard is None else {"H": H}
         return self.follow_up.data({"effect": self.effect.function, "hazard": hazard, **shared}, **by_patient)
 
@@ -86,14 +86,18 @@ class SncstmFit(Analysis):
         one_step: Any,
         warnings: list[str],
     ) -> None:
-        self._model, self._theta = model, chosen.params
+        self._model = model
+        self._latest: tuple[Any, Any] = None, None  # a report asks for the same curve twice
         self.equation, self.data = sncstm_equation, model.data
         self.start, self.one_step, self.root = (
             None if value is None else np.asarray(value) if np.ndim(value) else float(value)
             for value in (start, one_step, root.params if root else None)
         )
         self.cov, times, carry = chosen.cov, model.follow_up.event_times, chosen.carry
-        self._gamma, self.limit_times = carry["gamma"][: len(times)], times[carry["limit"][: len(times)]]
+        self._gamma, self.limit_times = (
+            carry["gamma"][: len(times), : model.arm_design.shape[1]],
+            times[carry["limit"][: len(times)]],
+        )
         if len(self.limit_times):
             with collected(warnings):
                 warn(
@@ -181,12 +185,12 @@ class SncstmFit(Analysis):
         """
         with collected(self.warnings):
             times = curves.requested_times(self._follow_up, times, most=100)
-            data, details = self._curve_data(times, hazard)
-            both = functools.partial(curves.both_treatments, self._model.effect.function, data["at"].value)
-            found = eq.delta(both, self.estimates, self._statistic(curves.survival_curve, data))
+            on_experimental = self._hazard_statistic(curves.survival_curve, times, hazard)
+            found = self._statistic(curves.both_curves, self._effect_data(times), on_experimental)
+            details = on_experimental.aux
             parts, order, arm = [], np.argsort(times), ~self._follow_up.control
             for k, name in enumerate(["experimental", "control"]):
-                chosen = k * len(data["at"].value) + np.arange(len(times))
+                chosen = k * len(on_experimental.names) + np.arange(len(times))
                 table = with_bands(found, chosen, times, name, level, seed)
                 table = as_probability(table, self._follow_up.time[arm & self._follow_up.event], arm.sum(), level)
                 if not raw:
@@ -211,8 +215,8 @@ class SncstmFit(Analysis):
         """Mean survival up to `time` (or the horizon) on each treatment without switching, and the difference."""
         with collected(self.warnings):
             end = curves.requested_times(self._follow_up, time, most=2)[-1:]
-            data = self._curve_data(end, hazard)[0]
-            found = self._statistic(curves.restricted_means, data, ["experimental", "control", "difference"])
+            names = ["experimental", "control", "difference"]
+            found = self._hazard_statistic(curves.restricted_means, end, hazard, names)
             if (longest := found.params[:2].max()) > 1.05 * end[0]:
                 raise eq.EqsolveError(
                     f"The mean survival to time {end[0]:g} comes out as {longest:.4g}: the model predicts survival "
@@ -232,22 +236,19 @@ class SncstmFit(Analysis):
         return pd.Series(means, pd.Index(self._follow_up.event_times, name="time"), name="mean_probability_of_control")
 
     def _effect_at(self, times: Array) -> eq.Estimates:
-        data = self._follow_up.data({"effect": self._model.effect.function, "at": padded(times)})
-        return self._statistic(curves.effect_curve, data)
+        return self._statistic(curves.effect_curve, self._effect_data(times))
 
-    def _statistic(self, function: Any, data: Data, names: list[str] | None = None) -> eq.Estimates:
-        return eq.statistic(
-            function,
-            data,
-            self.estimates,
-            correction="centred",
-            names=names,
-            pad=True,
-            **self._follow_up.sampling,
-        )
+    def _effect_data(self, times: Array) -> Data:
+        return self._follow_up.data({"effect": self._model.effect.function, "at": padded(times)})
 
-    def _curve_data(self, times: Array, hazard: Any) -> tuple[Data, Data]:
-        """The data for a survival curve, and its values; with the warnings that they call for."""
+    def _statistic(self, function: Any, data: Data, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
+        options |= self._follow_up.sampling
+        return eq.statistic(function, data, self.estimates, *fits, correction="centred", pad=True, **options)
+
+    def _hazard_statistic(
+        self, function: Any, times: Array, hazard: Any, names: list[str] | None = None
+    ) -> eq.Estimates:
+        """A statistic that rests on the hazard model up to `times`, with the warnings that this calls for."""
         model, follow_up = self._model, self._follow_up
         hazard = model.hazard if hazard is _SAME_AS_FIT else hazard
         if not callable(hazard):
@@ -255,10 +256,13 @@ class SncstmFit(Analysis):
         H = np.ones((len(follow_up.time), 1)) if hazard is None else model.hazard_design(hazard)
         hazard = hazard if callable(hazard) or hazard == "cox" else hazards.CURVE_AALEN
         data = follow_up.data({"effect": model.effect.function, "hazard": hazard, "at": padded(times)}, H=H)
-        details = eq.evaluate(curves.survival_details, data, self._theta, pad=True, **follow_up.sampling)
+        asked = (function, times.tobytes(), hazard, H.shape)
+        if callable(hazard) or not self._built_in or asked != self._latest[0]:
+            self._latest = asked, self._statistic(function, data, names=names, has_aux=True)
+        found = self._latest[1]
         self._warn_past_support(times.max())
         grid = follow_up.event_times
-        if len(aliased := grid[np.resize(details["aliased"], len(grid)) & (grid <= times.max())]):
+        if len(aliased := grid[np.resize(found.aux["aliased"], len(grid)) & (grid <= times.max())]):
             warn(
                 f"At {len(aliased)} event times, from time {aliased[0]:g}, the hazard model is rank deficient or has "
                 "too few patients. The survival curves drop the aliased covariates there, and in a very small risk "
@@ -267,4 +271,4 @@ class SncstmFit(Analysis):
             )
         if times.max() > (last := follow_up.time[~follow_up.control].max()):
             warn(f"Nobody in the experimental arm is followed after time {last:g}, so the curves say nothing past it.")
-        return data, details
+        return found

@@ -19,13 +19,14 @@ from .cohort import Cohort
 from .curves import effect_table, requested_times
 from .effects import constant
 from .follow_up import FollowUp
-from .recursion import centred_arm, recursion, recursion_data
+from .recursion import Recursion, centred_arm, recursion, recursion_data
 
 _LEAST_CONTRAST = 0.05
 
 
-def beta(data: Data, w: Array) -> Array:
-    return recursion(data, w).beta
+def beta(data: Data, w: Array) -> tuple[Array, Recursion]:
+    found = recursion(data, w)
+    return found.beta, found
 
 
 def cumulative_effect(data: Data, w: Array) -> Array:
@@ -48,7 +49,7 @@ class YingFit(Analysis):
 
     contrast_lost_at: float | None
     _data: Data
-    _curves: dict[bytes, eq.Estimates]
+    _whole_curve: eq.Estimates | None = None
 
     def cumulative_effect(self, times: Any = None, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous bands; by default at event times."""
@@ -64,7 +65,7 @@ class YingFit(Analysis):
     def constancy_test(self, seed: int = 0, draws: int = 10_000) -> eq.TestResult:
         """The test of a constant effect by sup |B(t) − βt|."""
         times = padded(self._grid)
-        gap = eq.delta(lambda B, beta: B - beta * times, self._curve(self._grid), self.estimates)
+        gap = eq.delta(np.column_stack([np.eye(len(times)), -times]), self._curve(self._grid), self.estimates)
         return gap.sup_test(standardise=False, draws=draws, seed=seed)
 
     @property
@@ -72,11 +73,18 @@ class YingFit(Analysis):
         return thin(self._follow_up.event_times, len(self._follow_up.time))
 
     def _curve(self, times: Array) -> eq.Estimates:
-        if times.tobytes() not in self._curves:
-            at = eq.Shared(padded(np.searchsorted(self._follow_up.event_times, times, "right")))
-            found = eq.statistic(cumulative_effect, self._data | {"at": at}, pad=True, **self._follow_up.sampling)
-            self._curves = {times.tobytes(): found}
-        return self._curves[times.tobytes()]
+        """B at `times`, padded. The curve on the whole grid is kept, and serves for any times that it covers."""
+        slots, grid = (np.searchsorted(self._follow_up.event_times, one, "right") for one in (times, self._grid))
+        if self._whole_curve is None and np.isin(grid, slots).all():
+            self._whole_curve = self._at_slots(grid)
+        if self._whole_curve is None or not np.isin(slots, [0, *grid]).all():
+            return self._at_slots(slots)
+        chosen = padded(slots)[:, None] == padded(grid, -1)
+        return eq.delta(chosen, self._whole_curve)
+
+    def _at_slots(self, slots: Array) -> eq.Estimates:
+        data = self._data | {"at": eq.Shared(padded(slots))}
+        return eq.statistic(cumulative_effect, data, pad=True, **self._follow_up.sampling)
 
 
 def ying(
@@ -98,27 +106,37 @@ def ying(
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, covariates, weights=weights, cluster=cluster, device=device)
         data, options = recursion_data(follow_up, covariates), follow_up.sampling
-        found, times = eq.evaluate(recursion, data, pad=True, **options), follow_up.event_times
-        lost = times[~(found.contrast[: len(times)] >= _LEAST_CONTRAST)]
-        if len(lost):
-            fault = (
-                f"From time {lost[0]:g} the arms no longer differ in treatment: the recursion's denominator nears "
-                "zero or changes sign"
-            )
-            if not np.isfinite(found.beta):
-                raise eq.NonFiniteError(f"{fault}, and it overflows. Choose a horizon before that time.")
-            warn(f"{fault}. Its β, and its B(t) from then on, are unreliable. Choose a horizon before that time.")
-        if found.separated:
+        try:
+            estimates = eq.statistic(beta, data, pad=True, has_aux=True, **options)
+        except eq.NonFiniteError:
+            _check_contrast(eq.evaluate(recursion, data, pad=True, **options), follow_up.event_times)
+            raise
+        lost_at = _check_contrast(estimates.aux, follow_up.event_times)
+        if estimates.aux.separated:
             warn(
                 "The covariates predict some patients' arm perfectly, so those patients add nothing to the recursion. "
                 "A factor level that occurs in one arm only is the usual cause; group it with another.",
                 eq.LimitWarning,
             )
-        estimates = eq.statistic(beta, data, pad=True, **options)
         tests = _published_tests(data, options) if as_published else None
     fit = YingFit("ying", follow_up, estimates, tests, warnings)
-    fit.contrast_lost_at, fit._data, fit._curves = float(lost[0]) if len(lost) else None, data, {}
+    fit.contrast_lost_at, fit._data = lost_at, data
     return fit
+
+
+def _check_contrast(found: Recursion, times: Array) -> float | None:
+    """The first time at which the arms no longer differ in treatment, after a warning or an error."""
+    lost = times[~(found.contrast[: len(times)] >= _LEAST_CONTRAST)]
+    if not len(lost):
+        return None
+    fault = (
+        f"From time {lost[0]:g} the arms no longer differ in treatment: the recursion's denominator nears "
+        "zero or changes sign"
+    )
+    if not np.isfinite(found.beta):
+        raise eq.NonFiniteError(f"{fault}, and it overflows. Choose a horizon before that time.") from None
+    warn(f"{fault}. Its β, and its B(t) from then on, are unreliable. Choose a horizon before that time.")
+    return float(lost[0])
 
 
 def _published_tests(data: Data, options: dict[str, Any]) -> eq.Fit:

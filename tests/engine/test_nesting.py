@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,11 +79,14 @@ def test_fixed_parameters_leave_their_equations_out():
         )
 
 
-def test_a_root_has_second_derivatives_inside_a_sweep():
+@pytest.mark.parametrize(
+    "loop",
+    [functools.partial(eq.sweep, width=2**15), functools.partial(eq.sweep, width=1), lambda *a: jax.lax.scan(*a)[1]],
+    ids=["sweep in blocks", "small sweep", "scan"],
+)
+def test_a_root_has_second_derivatives_inside_a_loop(loop):
     def total(a):
-        return eq.sweep(
-            lambda _, c: (None, eq.root(lambda x: x**3 - a * c, 1.0)), None, jnp.arange(1.0, 8.0), width=2**15
-        ).sum()
+        return loop(lambda _, c: (None, eq.root(lambda x: x**3 - a * c, 1.0)), None, jnp.arange(1.0, 8.0)).sum()
 
     with jax.enable_x64():
         roots = np.sum(np.arange(1, 8) ** (1 / 3))

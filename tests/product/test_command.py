@@ -236,8 +236,6 @@ def test_help_shows_examples_without_importing_jax():
 
 
 def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-
     def run(cache):
         flags = ["--switch-time", "switch_time", "--methods", "treatment-policy", "--json"]
         result = python(
@@ -246,7 +244,7 @@ def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
             "analyze",
             OWN / "crossover.csv",
             *flags,
-            env=environment | {"XDG_CACHE_HOME": str(cache)},
+            env=os.environ | {"XDG_CACHE_HOME": str(cache)},
             cwd=OWN,
         )
         assert result.stderr == ""
@@ -256,11 +254,12 @@ def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
         )
 
     run(tmp_path)
-    entries = list(tmp_path.glob("eqsolve/jax/*-cache"))
+    entries = list(tmp_path.glob("eqsolve/programs/*.program"))
     assert entries
     for entry in entries:
         entry.write_bytes(b"damaged")
     run(tmp_path)
+    assert all(entry.read_bytes() != b"damaged" for entry in entries)
     run(entries[0])
 
 

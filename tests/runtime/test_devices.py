@@ -14,7 +14,7 @@ from support import ROOT, close, logistic, regression_data, small_frame, trial_o
 
 import eqsolve as eq
 from eqsolve import models
-from eqsolve._runtime import programs as _programs
+from eqsolve._runtime import code, programs
 
 pytestmark = pytest.mark.usefixtures("quiet")
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cluster.py"))
@@ -40,17 +40,22 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_every_core_lowers_for_cuda_and_makes_no_implicit_transfer(name, monkeypatch):
-    exported, compile_it = [], _programs._compile
+    exported, seen, runner = [], set(), code.Code.runner
 
-    def export_too(function, place, arrays):
+    def export_too(self, function, *arrays, options=(), **more):
+        found = runner(self, function, *arrays, options=options, **more)
         flat, structure = jax.tree.flatten(arrays)
-        core = jax.jit(lambda *flat: jax.tree.leaves(function(*jax.tree.unflatten(structure, flat))))
-        with jax.transfer_guard("allow"):
-            exported.append(jax.export.export(core, platforms=["cuda"])(*flat))
-        return compile_it(function, place, arrays)
 
-    monkeypatch.setattr(_programs, "_compile", export_too)
-    monkeypatch.setattr(_programs, "_programs", type(_programs._programs)())
+        def core(*flat):
+            return jax.tree.leaves(function(*self._static, *options, *jax.tree.unflatten(structure, flat)))
+
+        if found.program.key not in seen:
+            seen.add(found.program.key)
+            with jax.transfer_guard("allow"), jax.enable_x64():
+                exported.append(jax.export.export(jax.jit(core), platforms=["cuda"])(*flat))
+        return found
+
+    monkeypatch.setattr(code.Code, "runner", export_too)
     with jax.transfer_guard("disallow"):
         MODELS[name]()
     assert exported and all(one.platforms == ("cuda",) and "callback" not in one.mlir_module() for one in exported)
@@ -78,7 +83,6 @@ def test_two_processes_equal_one():
     environment = os.environ | {
         "JAX_NUM_CPU_DEVICES": "2",
         "JAX_PLATFORMS": "cpu",
-        "JAX_ENABLE_COMPILATION_CACHE": "0",
     }
     command = [sys.executable, str(ROOT / "examples" / "cluster.py"), address, "2"]
     processes = [
@@ -104,10 +108,10 @@ def test_memory_does_not_grow_with_patients_times_event_times(monkeypatch):
     class Compiled(Exception):
         pass
 
-    def stop_at_the_score(self, *arrays):
-        raise Compiled(self.executable.memory_analysis().temp_size_in_bytes)
+    def stop_at_the_score(self, *_):
+        raise Compiled(self.prepare(0, None).memory_analysis().temp_size_in_bytes)
 
-    monkeypatch.setattr(_programs.Program, "__call__", stop_at_the_score)
+    monkeypatch.setattr(programs.Program, "run", stop_at_the_score)
     with pytest.raises(Compiled) as caught:
         models.sncstm(models.simulate(50_000), TWO, solver=eq.OneStep(), start=0.0)
     assert caught.value.args[0] < 50_000 * 900 * 8 / 10

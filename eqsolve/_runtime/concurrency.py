@@ -1,0 +1,73 @@
+"""Analyses side by side, so that one compiles while another runs."""
+
+import contextvars
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from .._errors import EqsolveWarning, collect_warnings, warn
+from . import marks
+from .devices import find_devices
+from .progress import progress
+from .tiers import Meter, counting_apart
+from .tracing import SETTINGS, current_settings, under
+
+T = TypeVar("T")
+_MOST_THREADS = 4
+_GUARDS = [f"transfer_guard_{way}" for way in ("host_to_device", "device_to_device", "device_to_host")]
+_interrupted = contextvars.ContextVar[threading.Event | None]("interrupted", default=None)
+
+
+def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", *, device: Any = None) -> list[T]:
+    """Call each job, a few at a time in threads, and return their results in order.
+
+    The jobs keep the caller's memory budget, cache switch and default device. Their warnings, and the first error,
+    come in the jobs' order.
+
+    Args:
+        jobs: Functions without arguments. The first start first, so list the longest there.
+        description: For the progress bar.
+        device: The jobs' `device=`. With several devices, or one processor core, they run one after another.
+    """
+    if len(jobs) < 2 or _cores() < 2 or len(find_devices(device)) > 1:
+        return [job() for job in progress(jobs, description)]
+    settings = current_settings([*SETTINGS, *_GUARDS, "default_device", "enable_x64"])
+    megabytes, stop = marks.budget_megabytes.value, threading.Event()
+
+    def work(job: Callable[[], T], given: list[EqsolveWarning], tab: dict[Meter, float]) -> T:
+        _interrupted.set(stop)
+        with under(settings), marks.budget_megabytes(megabytes), collect_warnings(given), counting_apart(tab):
+            return job()
+
+    results = []
+    warnings: list[list[EqsolveWarning]] = [[] for _ in jobs]
+    tabs: list[dict[Meter, float]] = [{} for _ in jobs]
+    pool = ThreadPoolExecutor(_MOST_THREADS, "eqsolve")
+    try:
+        futures = [
+            pool.submit(contextvars.copy_context().run, work, *one) for one in zip(jobs, warnings, tabs, strict=True)
+        ]
+        for future, given in progress(list(zip(futures, warnings, strict=True)), description):
+            future.exception()  # waits
+            for warning in given:
+                warn(warning)
+            results.append(future.result())
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+    for tab in tabs:
+        for meter, calls in tab.items():
+            meter.add(calls)
+    return results
+
+
+def stop_if_interrupted() -> None:
+    """End a job whose caller has gone, as after Ctrl-C."""
+    if (stop := _interrupted.get()) and stop.is_set():
+        raise KeyboardInterrupt
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

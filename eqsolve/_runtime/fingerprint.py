@@ -1,0 +1,262 @@
+"""A digest of functions together with everything that they can read, taken without running them.
+
+It follows closures, globals, defaults, attributes and classes. Only what is known to be harmless is accepted: at
+anything else, such as a file, a clock or a random generator, there is no digest, and the caller must trace.
+"""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import sys
+import types
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from . import bytecode
+
+# Their functions depend only on their arguments and on the library's version, apart from `_IMPURE`.
+_LIBRARIES = {"eqsolve", "jax", "jaxlib", "numpy", "scipy", "optax", "ml_dtypes", "builtins", "math", "cmath"}
+_LIBRARIES |= {"abc", "collections", "dataclasses", "enum", "functools", "itertools", "operator", "reprlib"}
+_LIBRARIES |= {"types", "typing", "_functools", "_operator", "_thread"}
+_IMPURE_MODULES = ("numpy.random", "numpy.lib", "numpy.ctypeslib", "scipy.io", "scipy.datasets", "jax._src.config")
+_IMPURE = {"open", "input", "eval", "exec", "globals", "vars", "dir", "getattr", "hasattr", "__import__", "id", "hash"}
+_IMPURE |= {"load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap", "load_npz", "datetime64", "config"}
+_IMPURE |= {"attrgetter", "methodcaller"}
+_IMPURE_ATTRIBUTES = {"rvs", "__dict__", "__globals__", "__getattribute__", "__subclasses__"}
+_PLAIN = {type(None), bool, int, float, complex, str, bytes, range, slice, type(...), type(NotImplemented)}
+_CONTAINERS = (tuple, list, dict, set, frozenset)
+_DESCRIPTIVE = {"__doc__", "__annotations__", "__annotate__", "__type_params__", "__module__", "__qualname__"}
+_BOOKKEEPING = {"__dict__", "__weakref__", "__dataclass_fields__", "__dataclass_params__", "_abc_impl"}
+_BOOKKEEPING |= {"__orig_bases__", "__parameters__", "__firstlineno__", "__slotnames__"}
+_DESCRIPTORS = {"member_descriptor", "getset_descriptor", "_tuplegetter"}
+_WRITTEN_IN_C = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE
+_MOST_OBJECTS = 20_000  # past this, tracing is quicker
+
+
+class Fingerprint(NamedTuple):
+    digest: str | None  # None where something could not be vouched for
+    user_functions: int  # how many functions from outside the libraries were met; one under jax.jit counts twice
+
+
+class _Opaque(Exception):
+    pass
+
+
+def fingerprint(value: object) -> Fingerprint:
+    """Equal digests mean equal behaviour, in this process or another."""
+    walk = _Walk()
+    try:
+        walk.add(value)
+        walk.add_modules()
+    except Exception:  # a user's object may fail in any way when it is looked at
+        return Fingerprint(None, sys.maxsize)
+    return Fingerprint(walk.hash.hexdigest(), walk.user_functions)
+
+
+def _in_library(module: object) -> bool:
+    if not isinstance(module, str) or module.partition(".")[0] not in _LIBRARIES:
+        return False
+    if module.startswith(_IMPURE_MODULES):
+        raise _Opaque
+    return True
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self.hash = hashlib.sha256()
+        self.user_functions = 0
+        self._seen: dict[int, tuple[int, object]] = {}  # the objects are kept, so that no id is used twice
+        self._modules: list[types.ModuleType] = []
+        self._attributes: set[str] = set()
+
+    def add(self, value: Any) -> None:
+        kind = type(value)
+        if kind in _PLAIN:
+            if kind is slice:
+                return self._add_all("slice", (value.start, value.stop, value.step))
+            return self._write(kind.__name__, value)
+        if kind is tuple:  # equal tuples may or may not be one object, so they are never referred back to
+            return self._add_all("tuple", value)
+        if id(value) in self._seen:
+            return self._write("again", self._seen[id(value)][0])
+        if len(self._seen) > _MOST_OBJECTS:
+            raise _Opaque
+        self._seen[id(value)] = len(self._seen), value
+        self._add_object(value)
+
+    def add_modules(self) -> None:
+        """Add each module's attributes whose name occurs in any function met: a module can be passed around."""
+        done: set[tuple[int, str]] = set()
+        while wanted := {(k, name) for k in range(len(self._modules)) for name in self._attributes} - done:
+            done |= wanted
+            for k, name in sorted(wanted):
+                self._add_attribute(self._modules[k], name)
+
+    def _add_attribute(self, module: types.ModuleType, name: str) -> None:
+        members = vars(module)
+        if not _in_library(module.__name__):
+            if "__getattr__" in members:
+                raise _Opaque
+            if name in members:
+                self._add_all("attribute", (name, members[name]))
+            return
+        if name not in members and name in getattr(module, "__all__", ()):
+            getattr(module, name, None)  # loaded on first use
+        if name in members and name in _IMPURE:
+            raise _Opaque
+        if name in members and (isinstance(members[name], types.ModuleType) or not callable(members[name])):
+            self._add_all("attribute", (name, members[name]))
+
+    def _write(self, *parts: object) -> None:
+        self.hash.update(ascii(parts).encode())
+
+    def _add_all(self, label: str, values: Iterable[object]) -> None:
+        self._write(label)
+        for count, value in enumerate(values):
+            if count > _MOST_OBJECTS:
+                raise _Opaque
+            self.add(value)
+        self._write("end")
+
+    def _add_object(self, value: Any) -> None:
+        if type(value) is np.ndarray or isinstance(value, np.generic | jax.Array):
+            self._add_array(value)
+        elif type(value) in (pd.DataFrame, pd.Series):
+            self._add_table(value)
+        elif isinstance(value, np.dtype):
+            self._write("dtype", value.descr)
+        elif isinstance(value, types.FunctionType):
+            self._add_function(value)
+        elif isinstance(value, types.MethodType):
+            self._add_all("method", (value.__func__, value.__self__))
+        elif type(value) is functools.partial:
+            self._add_all("partial", (value.func, value.args, value.keywords, vars(value)))
+        elif isinstance(value, staticmethod | classmethod):
+            self._add_all(type(value).__name__, [value.__func__])
+        elif type(value) is property:
+            self._add_all("property", [value.fget])
+        elif type(value) is functools.cached_property:
+            self._add_all("property", [value.func])
+        elif type(value) is types.ModuleType:
+            self._add_module(value)
+        elif isinstance(value, jax.tree_util.PyTreeDef):
+            self._add_structure(value)
+        elif isinstance(value, enum.Enum):
+            self._add_all("enum", (type(value), value.name, value.value))
+        elif not self._add_by_name(value):
+            self._add_class(value) if isinstance(value, type) else self._add_instance(value)
+
+    def _add_array(self, value: Any) -> None:
+        array = np.asarray(value)
+        if array.dtype.hasobject:
+            raise _Opaque
+        self._write(type(value).__name__, array.dtype.descr, array.shape, getattr(value, "weak_type", False))
+        self.hash.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+    def _add_table(self, table: Any) -> None:
+        columns = [column for _, column in table.items()] if table.ndim == 2 else [table]
+        self._write("table", table.ndim)
+        self.add(table.attrs)
+        for column in (table.index, *columns):
+            if not isinstance(column.dtype, np.dtype):
+                raise _Opaque
+            values = column.to_numpy()
+            self._add_all("column", (column.name, values.tolist() if values.dtype.hasobject else values))
+
+    def _add_module(self, module: types.ModuleType) -> None:
+        if _in_library(module.__name__):
+            self._write_name(module.__name__, "")
+        elif module.__name__.partition(".")[0] in sys.stdlib_module_names:
+            raise _Opaque
+        self._modules.append(module)
+
+    def _write_name(self, module: str, name: str) -> None:
+        if name in _IMPURE:
+            raise _Opaque
+        self._write("library", module, name, getattr(sys.modules[module.partition(".")[0]], "__version__", ""))
+
+    def _add_by_name(self, value: Any) -> bool:
+        """Add a library's own class or compiled function, if `value` is one."""
+        if not callable(value):
+            return False
+        name = getattr(value, "__name__", "")
+        homes = ["numpy", "scipy.special"] if isinstance(value, np.ufunc) else [getattr(value, "__module__", None)]
+        for home in homes:
+            if _in_library(home) and getattr(sys.modules.get(str(home)), name, None) is value:
+                self._write_name(str(home), name)
+                return True
+        return False
+
+    def _add_function(self, function: types.FunctionType) -> None:
+        reading = bytecode.read(function.__code__)
+        self._write("function", reading.digest)
+        cells = [_contents(cell) for cell in function.__closure__ or ()]
+        home = function.__globals__.get("__name__")
+        if _in_library(home):
+            self._write_name(str(home), function.__qualname__)
+            if getattr(sys.modules.get(function.__module__), function.__qualname__, None) is not function:
+                self._add_all("captured", (*cells, function.__defaults__, function.__kwdefaults__))
+            return
+        self.user_functions += 1
+        if reading.attributes & _IMPURE_ATTRIBUTES:
+            raise _Opaque
+        self._attributes |= reading.attributes
+        self._add_all("captured", (*cells, function.__defaults__, function.__kwdefaults__))
+        self._add_members(vars(function))
+        scope, builtins = function.__globals__, function.__builtins__  # type: ignore[attr-defined]
+        self._add_all("globals", [scope.get(name, builtins.get(name)) for name in reading.global_names])
+        for name in reading.imports:
+            if not _in_library(name):
+                raise _Opaque
+            self._add_all("import", (sys.modules[name.partition(".")[0]], sys.modules[name]))
+
+    def _add_members(self, members: Any) -> None:
+        kept = [(name, value) for name, value in members.items() if name not in _DESCRIPTIVE | _BOOKKEEPING]
+        self._add_all("members", [pair for pair in kept if type(pair[1]).__name__ not in _DESCRIPTORS])
+
+    def _add_class(self, kind: type) -> None:
+        if kind.__flags__ & _WRITTEN_IN_C:
+            raise _Opaque
+        self._add_all("class", (kind.__qualname__, type(kind), kind.__bases__))
+        self._add_members(vars(kind))
+
+    def _add_instance(self, value: Any) -> None:
+        if isinstance(value, jax.stages.Wrapped):  # under jax.jit
+            self.user_functions += 1
+            return self._add_all("jit", [value.__wrapped__])  # type: ignore[attr-defined]
+        kind = type(value)
+        known = (object, types.SimpleNamespace, *_CONTAINERS)
+        if any(base.__flags__ & _WRITTEN_IN_C and base not in known for base in kind.__mro__):
+            raise _Opaque
+        self.add(kind)
+        if isinstance(value, _CONTAINERS):
+            self._add_all("items", value.items() if isinstance(value, dict) else value)
+        self._add_members(getattr(value, "__dict__", {}))
+        for base in kind.__mro__:
+            if "__slots__" in vars(base):
+                slots = [name for name, slot in vars(base).items() if isinstance(slot, types.MemberDescriptorType)]
+                self._add_all("slots", [getattr(value, name, None) for name in slots])
+
+    def _add_structure(self, structure: Any) -> None:
+        kind, extra = structure.node_data() or (None, None)
+        if kind is type(None):
+            return self._write("none")
+        # Another kind of node is rebuilt by a function in JAX's registry, which cannot be seen from here.
+        if kind is not None and not (issubclass(kind, _CONTAINERS) or dataclasses.is_dataclass(kind)):
+            raise _Opaque
+        self._add_all("node", (kind, tuple(extra) if type(extra) is list else extra))
+        for child in structure.children():
+            self._add_structure(child)
+        self._write("end")
+
+
+def _contents(cell: types.CellType) -> object:
+    try:
+        return cell.cell_contents
+    except ValueError:  # not assigned yet
+        return ...

@@ -1,0 +1,13 @@
+"""Settings that are read while a function is traced, and names by which a traced program is read."""
+
+from .internals import tracing_context
+
+holding_nuisances = tracing_context(False)
+recording = tracing_context(False)
+budget_megabytes = tracing_context(None)
+# JAX remembers the trace of a function under `jit`, `scan` and the like, whatever its variables have become.
+# A new value here makes it trace again.
+state_of_variables = tracing_context(None)
+
+SOLVED = "eqsolve.solved"
+UNREPORTED_LIMIT = "eqsolve.unreported_limit"

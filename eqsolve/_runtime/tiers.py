@@ -1,0 +1,68 @@
+"""How hard to compile a program. The choice counts work and reads no clock, so every run makes the same one."""
+
+import contextlib
+import contextvars
+import enum
+from collections.abc import Iterator
+from typing import Any
+
+from .internals import Survey
+
+# Compiling one step in full takes about as long as quick code loses on this many cells.
+CELLS_PER_STEP = 6e6
+
+
+class Tier(enum.Enum):
+    """Quick code compiles several times as fast as full code, and runs several times as slowly."""
+
+    QUICK = "quick"
+    FULL = "full"
+
+
+class Meter:
+    """Counts the calls of one program."""
+
+    def __init__(self) -> None:
+        self.settled = 0.0
+
+    @property
+    def calls(self) -> float:
+        return self.settled + sum(tab.get(self, 0.0) for tab in _tabs.get())
+
+    def add(self, calls: float) -> None:
+        if tabs := _tabs.get():
+            tabs[-1][self] = tabs[-1].get(self, 0.0) + calls
+        else:
+            self.settled += calls
+
+
+_tabs = contextvars.ContextVar[tuple[dict[Meter, float], ...]]("tabs", default=())
+
+
+@contextlib.contextmanager
+def counting_apart(tab: dict[Meter, float]) -> Iterator[None]:
+    """Count calls in `tab`, unseen by other threads, so that no tier depends on which thread is ahead."""
+    token = _tabs.set((*_tabs.get(), tab))
+    try:
+        yield
+    finally:
+        _tabs.reset(token)
+
+
+def tier_for(survey: Survey | None, calls: float, platform: str) -> Tier:
+    """The tier that `calls` calls of a program repay."""
+    if survey is None or platform != "cpu":
+        return Tier.FULL
+    return Tier.FULL if calls * survey.cells >= CELLS_PER_STEP * survey.steps else Tier.QUICK
+
+
+def compiler_options(tier: Tier, platform: str) -> dict[str, Any]:
+    if platform != "cpu":
+        return {}
+    if tier is Tier.FULL:
+        return {"xla_cpu_prefer_vector_width": 512}
+    return {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }

@@ -1,0 +1,134 @@
+"""From a Python function and the shapes of its arguments to a program that XLA can compile."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+
+from .._errors import EqsolveError
+from .._types import PyTree
+from . import marks
+from .blocks import ACCELERATOR_MEGABYTES, CPU_MEGABYTES
+from .data import Packed
+from .devices import Placement
+from .fingerprint import fingerprint
+from .internals import Survey, survey
+
+# JAX's settings that change what a traced function computes, or whether it is allowed.
+SETTINGS = ["default_matmul_precision", "default_prng_impl", "threefry_partitionable"]
+SETTINGS += ["numpy_dtype_promotion", "numpy_rank_promotion"]
+# Python runs one thread at a time. Tracing in turn lets the first program compile while the next is traced.
+_one_at_a_time = threading.RLock()
+
+
+def current_settings(names: list[str]) -> dict[str, Any]:
+    """This thread's values of those of JAX's settings that exist."""
+    present = [name for name in names if hasattr(jax, name) and hasattr(jax.config, f"jax_{name}")]
+    return {name: getattr(jax.config, f"jax_{name}") for name in present}
+
+
+@contextlib.contextmanager
+def under(settings: dict[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            if value != getattr(jax.config, f"jax_{name}"):
+                stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+class Facts(NamedTuple):
+    """What tracing showed."""
+
+    outputs: Any  # the structure of the results
+    survey: Survey | None
+    content: str | None  # a digest of the computation; None for one that holds none of the user's code
+
+    @property
+    def self_contained(self) -> bool:
+        """False if the program may call back into Python, which ties it to this process's objects."""
+        return self.survey is not None and not self.survey.calls_host
+
+
+class Traced(NamedTuple):
+    lowered: Any
+    facts: Facts
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """`function(*static, *arrays)` for arrays of given shapes. It holds no data."""
+
+    function: Callable[..., PyTree]
+    static: tuple[Any, ...]
+    structure: Any
+    shapes: list[jax.ShapeDtypeStruct]
+    place: Placement
+    megabytes: float
+    recording: bool
+    settings: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., PyTree], static: tuple[Any, ...], place: Placement, arrays: PyTree
+    ) -> "Request":
+        leaves, structure = jax.tree.flatten(arrays)
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves]
+        default = CPU_MEGABYTES if place.platform == "cpu" else ACCELERATOR_MEGABYTES
+        megabytes = marks.budget_megabytes.value or default
+        settings = current_settings(SETTINGS)
+        return cls(function, static, structure, shapes, place, megabytes, marks.recording.value, settings)
+
+    @functools.cached_property
+    def circumstances(self) -> str:
+        """All that decides the program, apart from Python code and the arguments' structure."""
+        shapes = [(shape.shape, shape.dtype.str) for shape in self.shapes]
+        return repr((shapes, self.place.description, self.megabytes, self.recording, self.settings))
+
+    def trace(self, variables: str | None) -> Traced:
+        """`variables` stands for the state of the user's code, if there is any in the program."""
+        outputs = []
+
+        def program(*leaves: Any) -> list[Any]:
+            results, structure = jax.tree.flatten(self._call(jax.tree.unflatten(self.structure, leaves)))
+            outputs.append(structure)
+            return results
+
+        with (
+            _one_at_a_time,
+            jax.enable_x64(),
+            under(self.settings),
+            marks.budget_megabytes(self.megabytes),
+            marks.recording(self.recording),
+            marks.state_of_variables(variables),
+        ):
+            traced = jax.jit(program, out_shardings=self.place.whole).trace(*self.shapes)
+            found, lowered = survey(traced), traced.lower()
+        content = None
+        if variables is not None:
+            results = fingerprint(outputs[0]).digest or str(outputs[0])
+            names = sorted(found.marks) if found else None
+            content = digest(lowered.as_text(), results, repr(names), self.circumstances)
+        return Traced(lowered, Facts(outputs[0], found, content))
+
+    def _call(self, arrays: tuple[PyTree, ...]) -> PyTree:
+        try:
+            return self.function(*self.static, *arrays)
+        except KeyError as error:
+            packed = [array for array in arrays if isinstance(array, Packed)]
+            if packed:
+                raise packed[0].explain(error) from error
+            raise
+        except jax.errors.JAXTypeError as error:
+            raise EqsolveError(
+                "JAX cannot trace the function, which uses the value of an array in plain Python or NumPy. Write "
+                f"jnp for np, and jnp.where for `if`. JAX says: {str(error).splitlines()[0]}"
+            ) from error
+
+
+def digest(*parts: str) -> str:
+    return hashlib.sha256("\0".join(parts).encode(errors="backslashreplace")).hexdigest()

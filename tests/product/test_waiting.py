@@ -1,0 +1,36 @@
+"""How many programs the table and the report build."""
+
+import jax
+import pytest
+from support import small_frame, trial_of
+
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+
+
+def test_the_programs_of_the_table_and_the_report(builds, tmp_path):
+    frame, by_jax = small_frame(), []
+    trial = trial_of(frame.assign(squared=frame["age"] ** 2))
+
+    def listener(event, *_, **__):
+        by_jax.extend([event] * event.endswith("backend_compile_duration"))
+
+    def table(covariates=("refractory", "age", "male", "squared")):
+        return models.compare(trial, list(covariates))
+
+    jax.clear_caches()  # or a call outside any program could hide behind an earlier test's
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        first = table()
+        assert builds.compiled == ["quick"] * 6 and len(builds.traced) == 6
+        table(["refractory", "age", "male"])
+        assert len(builds.traced) == 6
+        models.write_report(first, tmp_path / "cold.html")
+        assert len(builds.compiled) == len(builds.traced) == len(by_jax) <= 17
+        builds.restart()
+        models.write_report(table(), tmp_path / "warm.html")
+        assert not builds.traced and not builds.compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+    assert (tmp_path / "cold.html").read_text() == (tmp_path / "warm.html").read_text()

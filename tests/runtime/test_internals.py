@@ -1,0 +1,50 @@
+"""JAX's internals stay in one module, and the engine works without them."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from support import ROOT, close, logistic, regression_data
+
+import eqsolve as eq
+from eqsolve._runtime import internals
+
+
+def test_one_module_uses_them():
+    internal = re.compile(
+        r"jax\.(core|extend|experimental|interpreters|_src\.(?!config\"))|make_jaxpr|\.jaxpr|user_context"
+    )
+    sources = [path for folder in ("eqsolve", "models") for path in (ROOT / folder).rglob("*.py")]
+    assert [path.name for path in sources if internal.search(path.read_text())] == ["internals.py"]
+
+
+def test_the_fallbacks_give_the_same_numbers(builds, monkeypatch):
+    data = regression_data()
+    data["x"] = np.column_stack([data["x"], data["x"][:, 1] ** 2])
+
+    @eq.total
+    def nested(mu, data, w):
+        return w @ (data["z"] * eq.root(lambda s: w @ (data["y"] - jnp.exp(s * mu)), 0.0) + mu)
+
+    def figures():
+        fits = eq.solve(logistic, data, np.zeros(4)), eq.solve(nested, data, 1.0)
+        return np.hstack([np.hstack([fit.params, fit.se]) for fit in fits])
+
+    with eq.compile_cache(False):
+        wanted = figures()
+    builds.restart()
+    monkeypatch.setattr(internals, "_find", lambda module, name: None)
+    monkeypatch.setattr(internals, "_steps", None)
+    close(figures(), wanted, 1e-10)
+    assert set(builds.compiled) == {"full"} and jax.jit(internals.is_traced)(1.0) and not internals.is_traced(1.0)
+
+
+def test_the_fallback_context_makes_jax_trace_again(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(internals, "_find", lambda module, name: None)
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(context.value))
+    context = internals.tracing_context("outside")
+    with context("inside"), context("inside"):
+        assert context.value == "inside" and len(cleared) == 1
+    assert context.value == "outside" and len(cleared) == 2
