@@ -16,6 +16,7 @@ nav:
       - equations.md
       - migrating.md
       - everyday.md
+  - compiling.md
   - performance.md
   - reference.md
   - development.md

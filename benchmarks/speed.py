@@ -5,8 +5,6 @@ first call, which compiles; "compile" is that less the time of a later call. The
 packages timereg and survival.
 """
 
-import json
-import os
 import resource
 import shutil
 import signal
@@ -189,40 +187,6 @@ def logistic():
     beside("delicatessen", timed(with_delicatessen), mine, 1e-4)
 
 
-def cold(demo):
-    with tempfile.TemporaryDirectory() as folder:
-        models.simulate().frame.to_csv(path := Path(folder) / "trial.csv", index=False)
-        analyze = [
-            "analyze",
-            path,
-            "--switch-time",
-            "switch_time",
-            "--covariates",
-            ",".join(COVARIATES),
-            "--methods",
-            "sncstm",
-        ]
-        command = [sys.executable, "-m", "eqsolve", *(["demo"] if demo else analyze), "--json"]
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"XDG_CACHE_HOME": folder}
-
-        def run(arguments):
-            return timed(lambda: subprocess.check_output(arguments, env=environment), 1)
-
-        run(command)
-        cases = {
-            "import": [sys.executable, "-c", "import jax, pandas"],
-            "cold": [*command, "--no-cache"],
-            "cached": command,
-        }
-        rounds = [{name: run(arguments) for name, arguments in cases.items()} for _ in range(3)]
-    best = {name: min(one[name][1] for one in rounds) for name in cases}
-    wanted = whole_fit(models.simulate())[0]
-    for name in ("cold", "cached"):
-        row = next(row for row in json.loads(rounds[0][name][0])["results"] if row["method"] == "sncstm")
-        np.testing.assert_allclose(row["beta"], wanted, rtol=1e-9)
-        print(f"  {name} {best[name]:.3g} s: {best[name] / best['import']:.2f}x the import's {best['import']:.3g} s")
-
-
 CASES = {
     "sncstm-578": lambda: sncstm_beside_numpy(578, 20),
     "sncstm-5780": lambda: sncstm_beside_numpy(5780, 2),
@@ -231,8 +195,6 @@ CASES = {
     "aalen": aalen,
     "cox": cox,
     "logistic": logistic,
-    "cold-analyze": lambda: cold(demo=False),
-    "cold-demo": lambda: cold(demo=True),
 }
 
 if __name__ == "__main__":

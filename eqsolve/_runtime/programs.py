@@ -30,6 +30,7 @@ class Program:
         self.executables: dict[Tier, Any] = {}
         self._place = place
         self._meter = Meter()
+        self._loaded: set[Tier] = set()
         self._lowered: Any = None
         self._lock = threading.Lock()
 
@@ -61,9 +62,22 @@ class Program:
         stop_if_interrupted()
         executable = self.prepare(0, trace)
         self._meter.add(1)
-        with jax.enable_x64():
-            results = executable(*jax.tree.leaves(arrays))
+        try:
+            with jax.enable_x64():
+                results = jax.block_until_ready(executable(*jax.tree.leaves(arrays)))
+        except jax.errors.JaxRuntimeError:
+            if not self._replace_if_loaded(executable, trace):
+                raise
+            return self.run(arrays, trace)
         return jax.tree.unflatten(self.facts.outputs, results)
+
+    def _replace_if_loaded(self, executable: Any, trace: Callable[[], Traced | None]) -> bool:
+        """Stored code can load and yet not run, as when it first came from JAX's own cache."""
+        with self._lock:
+            for tier in [tier for tier in self._loaded if self.executables[tier] is executable]:
+                self._loaded.remove(tier)
+                self._compile(tier, trace)
+            return all(one is not executable for one in self.executables.values())
 
     def _tier(self, more_calls: int) -> Tier:
         return tier_for(self.facts.survey, self._meter.calls + more_calls, self._place.platform)
@@ -76,6 +90,7 @@ class Program:
         stored = store.load(f"{self.key} {tier.value}") if self._may_store else None
         if executable := stored and from_bytes(stored, self._place.devices):
             self.executables[tier] = executable
+            self._loaded.add(tier)
 
     def _compile(self, tier: Tier, trace: Callable[[], Traced | None]) -> None:
         if self._lowered is None:
@@ -99,7 +114,8 @@ def known(key: str, place: Placement, trace: Callable[[], tuple[Traced, bool]]) 
         if program := _recall(key):
             return program
         if stored := store.load(key) if store.in_use() else None:
-            return _remember(key, _shared(*stored, place))
+            name, facts = stored
+            return _remember(key, _shared(name, facts, place))
         traced, fixed = trace()
         program = of_content(traced, place, key)
         if fixed:

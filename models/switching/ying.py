@@ -77,7 +77,7 @@ class YingFit(Analysis):
         slots, grid = (np.searchsorted(self._follow_up.event_times, one, "right") for one in (times, self._grid))
         if self._whole_curve is None and np.isin(grid, slots).all():
             self._whole_curve = self._at_slots(grid)
-        if self._whole_curve is None or not np.isin(slots, [0, *grid]).all():
+        if self._whole_curve is None or not np.isin(slots, np.append(grid, 0)).all():
             return self._at_slots(slots)
         chosen = padded(slots)[:, None] == padded(grid, -1)
         return eq.delta(chosen, self._whole_curve)

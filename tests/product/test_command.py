@@ -77,7 +77,7 @@ def test_the_report_in_a_browser(demo):
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=browser_path).new_page(offline=True)
         page.on("console", lambda message: errors.append(message.text))
-        page.on("pageerror", errors.append)
+        page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(address)
         widths = page.eval_on_selector_all("figure img", "images => images.map(image => image.naturalWidth)")

@@ -89,6 +89,16 @@ def test_an_entry_that_jax_cannot_load_is_replaced(builds, monkeypatch):
     assert [run(builds), run(builds)] == [1, 0]
 
 
+def test_an_entry_that_loads_but_does_not_run_is_replaced(builds, monkeypatch):
+    def broken(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+
+    run(builds)
+    before = {path.stat().st_ino for path in builds.folder.iterdir()}
+    monkeypatch.setattr("eqsolve._runtime.programs.from_bytes", lambda *_: broken)
+    assert run(builds) == 1 and before != {path.stat().st_ino for path in builds.folder.iterdir()}
+
+
 @pytest.mark.parametrize("failing", ["tempfile.mkstemp", "os.replace"])
 def test_a_read_only_or_full_cache_is_still_read(failing, builds, monkeypatch):
     def refuse(*_, **__):
@@ -147,7 +157,6 @@ SCRIPT = """
 import jax, numpy as np, eqsolve as eq
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-known = {"a", "b", "c"}
 fit = eq.solve(eq.equation(lambda mu, unit: unit["z"] - mu * ("a" in {"a", "b"})), {"z": np.arange(9.0)}, 0.0)
 print(fit.params, sum("trace" in event for event in events) > 0)
 """
