@@ -1,6 +1,7 @@
 """Analyses side by side, so that one compiles while another runs."""
 
 import contextvars
+import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -47,7 +48,8 @@ def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", 
     pool = ThreadPoolExecutor(_MOST_THREADS, "eqsolve")
     try:
         futures = [
-            pool.submit(contextvars.copy_context().run, work, *one) for one in zip(jobs, warnings, tabs, strict=True)
+            pool.submit(contextvars.copy_context().run, functools.partial(work, *one))
+            for one in zip(jobs, warnings, tabs, strict=True)
         ]
         for future, given in progress(list(zip(futures, warnings, strict=True)), description):
             future.exception()  # waits

@@ -208,7 +208,7 @@ class _Walk:
         self._attributes |= reading.attributes
         self._add_all("captured", (*cells, function.__defaults__, function.__kwdefaults__))
         self._add_members(vars(function))
-        scope, builtins = function.__globals__, function.__builtins__
+        scope, builtins = function.__globals__, function.__builtins__  # type: ignore[attr-defined]
         self._add_all("globals", [scope.get(name, builtins.get(name)) for name in reading.global_names])
         for name in reading.imports:
             if not _in_library(name):
@@ -228,7 +228,7 @@ class _Walk:
     def _add_instance(self, value: Any) -> None:
         if isinstance(value, jax.stages.Wrapped):  # under jax.jit
             self.user_functions += 1
-            return self._add_all("jit", [value.__wrapped__])  # type: ignore[attr-defined]
+            return self._add_all("jit", [vars(value)["__wrapped__"]])
         kind = type(value)
         known = (object, types.SimpleNamespace, *_CONTAINERS)
         if any(base.__flags__ & _WRITTEN_IN_C and base not in known for base in kind.__mro__):
