@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import DataError
-from .._sampling import Sampling
 from .._types import Array, PyTree
 from .data import Packed, pack
 from .devices import Placement
+from .sampling import Sampling
 
 
 class Sample(NamedTuple):

@@ -8,7 +8,7 @@ from scipy import stats
 from support import close, least_squares, logistic, mean, regression_data
 
 import eqsolve as eq
-from eqsolve._score import Inversion, Profile
+from eqsolve._inference.score import Inversion, Profile
 
 DATA = regression_data()
 

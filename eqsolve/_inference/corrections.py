@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._errors import DataError, InferenceWarning, choose, listed, warn
-from ._sampling import Sampling
-from ._types import Floats
+from .._errors import DataError, InferenceWarning, choose, listed, warn
+from .._runtime.sampling import Sampling
+from .._types import Floats
 
 _ALIASES = {"mancl-derouen": "HC3", "hc1": "HC1", "hc3": "HC3", "hc0": None, "centered": "centred"}
 _FAY_GRAUBARD_BOUND = 0.75

@@ -2,30 +2,19 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ._errors import DataError, ShapeError, SingularJacobianError, check_level, listed
-from ._linear import decompose
-from ._parameters import Layout, locate
-from ._sampling import Sampling
-from ._types import Floats, PyTree
+from .._declare.parameters import Layout, locate
+from .._errors import DataError, ShapeError, SingularJacobianError, check_level, listed
+from .._linear import decompose
+from .._runtime.sampling import Sampling
+from .._types import Floats, PyTree, TestResult
 
 Selection = str | int | Sequence[str | int]
-
-
-class TestResult(NamedTuple):
-    """A test's statistic, its degrees of freedom (a pair for an F test, None if simulated) and p-value."""
-
-    statistic: float
-    df: Any
-    p: float
-
-
-TestResult.__test__ = False  # type: ignore[attr-defined]  # not a class of tests, whatever pytest thinks
 
 
 def critical_value(level: float, df: float) -> float:

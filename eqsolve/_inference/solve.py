@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ._corrections import canonical
-from ._derivatives import Problem
-from ._equation import Equation, require_equation
-from ._errors import DataError, ShapeError, choose
-from ._estimates import row_names
-from ._fit import Fit
-from ._gmm import GMM
-from ._newton import Newton, Solver
-from ._parameters import Layout, locate
-from ._runtime.sample import Sample
-from ._system import System
-from ._types import Floats, PyTree
+from .._declare.equation import Equation, require_equation
+from .._declare.parameters import Layout, locate
+from .._errors import DataError, ShapeError, choose
+from .._runtime.sample import Sample
+from .._solvers.derivatives import Problem
+from .._solvers.gmm import GMM
+from .._solvers.newton import Newton, Solver
+from .._solvers.system import System
+from .._types import Floats, PyTree
+from .corrections import canonical
+from .estimates import row_names
+from .fit import Fit
 
 
 def solve(

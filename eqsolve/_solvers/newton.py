@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from . import _diagnosis
-from ._errors import ConvergenceError, EqsolveError, NoRootError, choose, listed
-from ._linear import Decomposition, decompose
-from ._system import Point, System
-from ._types import Array, Floats
+from .._errors import ConvergenceError, EqsolveError, NoRootError, choose, listed
+from .._linear import Decomposition, decompose
+from .._types import Array, Floats
+from . import diagnosis
+from .system import Point, System
 
 
 class Solved(NamedTuple):
@@ -72,10 +72,10 @@ def checked(system: System, x: Floats, trace: Trace, singular: str = "raise") ->
     point = system.at(x)
     trace.add(point, 1.0, point.finite)
     if not point.finite:
-        raise _diagnosis.not_finite(system, point)
+        raise diagnosis.not_finite(system, point)
     parts = decompose(point.jacobian, singular)
     if parts.rank < len(x) and singular == "raise":
-        raise _diagnosis.singular(system, point, parts.unidentified)
+        raise diagnosis.singular(system, point, parts.unidentified)
     return point, parts
 
 
@@ -155,19 +155,19 @@ class Newton:
         self, system: System, point: Point, parts: Decomposition, step: Floats, origin: _Origin | None
     ) -> Solved:
         if origin and parts.rank < len(step) and not origin.is_limit(point, parts):
-            raise _diagnosis.singular(system, point, parts.unidentified)
+            raise diagnosis.singular(system, point, parts.unidentified)
         return Solved(system, point.x + step, point, parts.inverse, parts.unidentified)
 
 
 def _stalled(system: System, path: list[_Visit], nearest: Point) -> EqsolveError:
     if not nearest.finite:
-        return _diagnosis.not_finite(system, nearest)
+        return diagnosis.not_finite(system, nearest)
     return _gave_up(system, path, "No step reduces the score any further", stalled=True)
 
 
 def _gave_up(system: System, path: list[_Visit], what: str, stalled: bool) -> ConvergenceError:
     last, first = path[-1], decompose(path[0].jacobian)
-    where = f"{what}, at {_diagnosis.describe(system.names, last.x)}."
+    where = f"{what}, at {diagnosis.describe(system.names, last.x)}."
     fading = decompose(last.jacobian, "limit", (first.rows, first.columns)).unidentified
     moves = np.diff([point.x for point in path[-12:]], axis=0)
     running = fading & (np.abs(np.sign(moves).sum(axis=0)) >= 9)

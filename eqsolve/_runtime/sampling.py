@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._errors import DataError, listed
-from ._runtime.devices import gather
-from ._types import Array, Floats, PyTree
+from .._errors import DataError, listed
+from .._types import Array, Floats, PyTree
+from .devices import gather
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

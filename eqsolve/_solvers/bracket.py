@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._derivatives import Problem
-from ._equation import Equation, require_equation
-from ._errors import DataError, NonFiniteError
-from ._parameters import Layout
-from ._runtime.blocks import block_size
-from ._runtime.code import Code
-from ._runtime.data import Packed
-from ._runtime.sample import Sample
-from ._types import Array, Floats
+from .._declare.equation import Equation, require_equation
+from .._declare.parameters import Layout
+from .._errors import DataError, NonFiniteError
+from .._runtime.blocks import block_size
+from .._runtime.code import Code
+from .._runtime.data import Packed
+from .._runtime.sample import Sample
+from .._types import Array, Floats
+from .derivatives import Problem
 
 _BATCH = 8
 _HALVINGS = 20

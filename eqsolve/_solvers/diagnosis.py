@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import _root
-from ._derivatives import Problem, own_scores, total_of
-from ._errors import (
+from .._declare import root
+from .._declare.traced_newton import Status
+from .._errors import (
     ConvergenceError,
     EqsolveError,
     LimitWarning,
@@ -19,11 +19,11 @@ from ._errors import (
     listed,
     warn,
 )
-from ._runtime.data import Packed
-from ._runtime.marks import recording
-from ._system import Point, System
-from ._traced_newton import Status
-from ._types import Array, PyTree
+from .._runtime.data import Packed
+from .._runtime.marks import recording
+from .._types import Array, PyTree
+from .derivatives import Problem, own_scores, total_of
+from .system import Point, System
 
 _recorder = threading.Lock()
 _LIMIT_HINT = 'If the limit is what you want, pass singular="limit".'
@@ -47,17 +47,17 @@ _INNER_FAILURES: dict[Status, tuple[type[EqsolveError], str]] = {
 }
 
 
-def inner_roots(rerun: Callable[[], Any]) -> list[_root.Record]:
+def inner_roots(rerun: Callable[[], Any]) -> list[root.Record]:
     """The inner roots that fail or drop directions while `rerun` runs."""
     with _recorder, recording(True):
         rerun()
         jax.effects_barrier()
-        found = list(_root.records)
-        _root.records.clear()
+        found = list(root.records)
+        root.records.clear()
     return found
 
 
-def inner_failure(records: list[_root.Record], where: str) -> EqsolveError | None:
+def inner_failure(records: list[root.Record], where: str) -> EqsolveError | None:
     """The error for the first inner root that failed, if any did."""
     for record in records:
         if record.status != Status.CONVERGED:
@@ -68,7 +68,7 @@ def inner_failure(records: list[_root.Record], where: str) -> EqsolveError | Non
     return None
 
 
-def warn_of_limits(records: list[_root.Record]) -> None:
+def warn_of_limits(records: list[root.Record]) -> None:
     """Tell the user what inner roots with singular="limit" left out."""
     limits = [record for record in records if record.status == Status.CONVERGED]
     if limits:
@@ -80,7 +80,7 @@ def warn_of_limits(records: list[_root.Record]) -> None:
         )
 
 
-def inner_roots_at(system: System, point: Point) -> list[_root.Record]:
+def inner_roots_at(system: System, point: Point) -> list[root.Record]:
     return inner_roots(lambda: system.run(total_of, point))
 
 

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from ._runtime.internals import cut_at_narrowest
-from ._types import Array
+from .._runtime.internals import cut_at_narrowest
+from .._types import Array
 
 
 def scores_and_slope(

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._errors import DataError, ShapeError, listed
-from ._types import Array, PyTree
+from .._errors import DataError, ShapeError, listed
+from .._types import Array, PyTree
 
 
 def _is_number_list(node: object) -> bool:

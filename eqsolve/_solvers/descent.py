@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import _diagnosis
-from ._derivatives import Problem, total_of
-from ._newton import Newton, Solved, Trace
-from ._runtime.data import Packed
-from ._system import System
-from ._types import Array, Floats, PyTree
+from .._runtime.data import Packed
+from .._types import Array, Floats, PyTree
+from . import diagnosis
+from .derivatives import Problem, total_of
+from .newton import Newton, Solved, Trace
+from .system import System
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Optax:
         point = system.at(start)
         trace.add(point, 1.0, point.finite)
         if not point.finite:
-            raise _diagnosis.not_finite(system, point)
+            raise diagnosis.not_finite(system, point)
         # Each equation in units of its own spread, so that none drowns the others.
         spread = np.sqrt(point.spread)
         rows = np.diag(1 / np.where(spread > 1e-8 * spread.max(), spread, spread.max() or 1.0))

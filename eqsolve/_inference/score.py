@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from . import _diagnosis
-from ._errors import DataError, EqsolveError, NonFiniteError
-from ._estimates import TestResult, quadratic_form, two_sided_p
-from ._newton import Newton, Trace
-from ._system import System
-from ._types import Array, Floats
+from .._errors import DataError, EqsolveError, NonFiniteError
+from .._solvers import diagnosis
+from .._solvers.newton import Newton, Trace
+from .._solvers.system import System
+from .._types import Array, Floats
+from .estimates import TestResult, quadratic_form, two_sided_p
 
 Interval = tuple[float, float]
 _PRECISION = 3e-7  # of an end, in standard errors
@@ -58,8 +58,8 @@ def score_test(system: System, x: Floats, tested: list[int], singular: str, diag
         at = profile(system, x, tested, singular)
     except _Unreachable as error:
         if diagnose:
-            raise _diagnosis.not_finite(*error.args) from None
-        where = _diagnosis.describe(system.names, x)
+            raise diagnosis.not_finite(*error.args) from None
+        where = diagnosis.describe(system.names, x)
         raise NonFiniteError(f"The score is not finite at {where}. For the cause, pass diagnose=True.") from None
     n, q = system.sample.sampling.n, len(tested)
     if n <= q:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ._bottleneck import scores_and_slope
-from ._equation import Equation
-from ._errors import ShapeError, listed
-from ._parameters import Layout
-from ._runtime.data import Packed
-from ._runtime.marks import holding_nuisances
-from ._types import Array, PyTree
+from .._declare.equation import Equation
+from .._declare.parameters import Layout
+from .._errors import ShapeError, listed
+from .._runtime.data import Packed
+from .._runtime.marks import holding_nuisances
+from .._types import Array, PyTree
+from .bottleneck import scores_and_slope
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,20 +8,20 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ._derivatives import Problem, total_of
-from ._errors import ConvergenceError, DataError, EqsolveError, InferenceWarning, check_level, choose, warn
-from ._estimates import Estimates, estimates_of
-from ._fit import Fit
-from ._gmm import GMM
-from ._newton import Trace
-from ._root import root
-from ._runtime.blocks import block_size
-from ._runtime.data import Packed
-from ._runtime.progress import progress
-from ._sampling import Sampling
-from ._system import System
-from ._traced_newton import Status
-from ._types import Array, Floats, PyTree
+from .._declare.root import root
+from .._declare.traced_newton import Status
+from .._errors import ConvergenceError, DataError, EqsolveError, InferenceWarning, check_level, choose, warn
+from .._runtime.blocks import block_size
+from .._runtime.data import Packed
+from .._runtime.progress import progress
+from .._runtime.sampling import Sampling
+from .._solvers.derivatives import Problem, total_of
+from .._solvers.gmm import GMM
+from .._solvers.newton import Trace
+from .._solvers.system import System
+from .._types import Array, Floats, PyTree
+from .estimates import Estimates, estimates_of
+from .fit import Fit
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import _corrections, _diagnosis
-from ._errors import DataError, NonFiniteError, ShapeError, choose, listed
-from ._estimates import Estimates, estimates_of, row_names
-from ._parameters import Layout
-from ._runtime.blocks import block_size
-from ._runtime.code import Code, following_variables
-from ._runtime.data import Packed
-from ._runtime.sample import Sample
-from ._types import Array, Floats, PyTree
+from .._declare.parameters import Layout
+from .._errors import DataError, NonFiniteError, ShapeError, choose, listed
+from .._runtime.blocks import block_size
+from .._runtime.code import Code, following_variables
+from .._runtime.data import Packed
+from .._runtime.sample import Sample
+from .._solvers import diagnosis
+from .._types import Array, Floats, PyTree
+from . import corrections
+from .estimates import Estimates, estimates_of, row_names
 
 
 def delta(function: Callable[..., PyTree] | Floats, *fits: Any, names: Sequence[str] | None = None) -> Estimates:
@@ -91,7 +92,7 @@ def statistic(
     _require_finite(labels, values, [*slopes, direct.T])
     influence, corrected = _through(sources, slopes)
     influence = influence + sampling.expand(direct)
-    corrected = corrected + _corrections.rescale(correction, sampling, direct, 0)
+    corrected = corrected + corrections.rescale(correction, sampling, direct, 0)
     df = min([np.inf if correction is None else sampling.n - 1, *(source.df for source in sources)])
     result = Estimates(layout, labels, values, influence, corrected, df, sampling)
     result.aux = aux
@@ -120,10 +121,10 @@ def _run(program: Callable[..., PyTree], static: tuple[Any, bool], sample: Sampl
     value = result[0] if program is _linearise else result
     failed = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value))
     if failed or runner.program.has_unreported_limit:
-        records = _diagnosis.inner_roots(lambda: code.run(_value, *arguments))
-        if failed and (error := _diagnosis.inner_failure(records, "")):
+        records = diagnosis.inner_roots(lambda: code.run(_value, *arguments))
+        if failed and (error := diagnosis.inner_failure(records, "")):
             raise error
-        _diagnosis.warn_of_limits(records)
+        diagnosis.warn_of_limits(records)
     return result
 
 

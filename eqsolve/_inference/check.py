@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from . import _diagnosis
-from ._derivatives import Problem
-from ._equation import Equation
-from ._errors import EqsolveError, listed
-from ._linear import decompose
-from ._runtime.sample import Sample
-from ._solve import starting_point
-from ._system import Point, System
-from ._types import PyTree
+from .._declare.equation import Equation
+from .._errors import EqsolveError, listed
+from .._linear import decompose
+from .._runtime.sample import Sample
+from .._solvers import diagnosis
+from .._solvers.derivatives import Problem
+from .._solvers.system import Point, System
+from .._types import PyTree
+from .solve import starting_point
 
 
 @dataclasses.dataclass
@@ -65,13 +65,13 @@ def check(
     point = system.at(theta)
     report.equations = len(point.total)
     if not point.finite:
-        report.non_finite_units = _diagnosis.bad_units(system, point)
-        report.problems.append(str(_diagnosis.not_finite(system, point)))
+        report.non_finite_units = diagnosis.bad_units(system, point)
+        report.problems.append(str(diagnosis.not_finite(system, point)))
         return report
     parts = decompose(point.jacobian)
     report.rank, report.unidentified = parts.rank, layout.named(parts.unidentified)
     if report.unidentified:
-        report.problems.append(str(_diagnosis.singular(system, point, parts.unidentified)))
+        report.problems.append(str(diagnosis.singular(system, point, parts.unidentified)))
     report.step_functions = [name for k, name in enumerate(layout.names) if _jumps(system, point, k)]
     if report.step_functions:
         report.problems.append(

@@ -5,12 +5,11 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-from ._errors import ConvergenceError, DataError, SingularJacobianError, listed
-from ._estimates import TestResult
-from ._linear import decompose
-from ._newton import Solved, Trace, checked, yardstick
-from ._system import Point, System
-from ._types import Floats
+from .._errors import ConvergenceError, DataError, SingularJacobianError, listed
+from .._linear import decompose
+from .._types import Floats, TestResult
+from .newton import Solved, Trace, checked, yardstick
+from .system import Point, System
 
 _TOLERANCE = 1e-8
 

@@ -6,15 +6,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from . import _corrections, _diagnosis
-from ._errors import DataError, EqsolveError, InferenceWarning, LimitWarning, ShapeError, choose, listed, warn
-from ._estimates import Estimates, Selection, TestResult, critical_value
-from ._gmm import GMM
-from ._newton import Newton, Solved, Solver, Trace, checked
-from ._parameters import locate
-from ._score import Interval, Inversion, Profile, profile, score_test
-from ._system import System
-from ._types import Floats, PyTree
+from .._declare.parameters import locate
+from .._errors import DataError, EqsolveError, InferenceWarning, LimitWarning, ShapeError, choose, listed, warn
+from .._solvers import diagnosis
+from .._solvers.gmm import GMM
+from .._solvers.newton import Newton, Solved, Solver, Trace, checked
+from .._solvers.system import System
+from .._types import Floats, PyTree
+from . import corrections
+from .estimates import Estimates, Selection, TestResult, critical_value
+from .score import Interval, Inversion, Profile, profile, score_test
 
 
 class Fit(Estimates):
@@ -29,16 +30,16 @@ class Fit(Estimates):
 
     def __init__(self, system: System, solver: Solver, start: Floats, correction: str | None) -> None:
         sampling, trace = system.sample.sampling, Trace(system.names)
-        df = _corrections.degrees_of_freedom(correction, sampling, len(start))
+        df = corrections.degrees_of_freedom(correction, sampling, len(start))
         solved = _traced(solver, system, start, trace)
         self._source, self._solver, self._correction = system, solver, correction
         self._solved, self._trace, point = solved, trace, solved.point
         self.jacobian, self.j_test = point.jacobian, solved.j_test
         scores = sampling.rows(point.scores)
         if not np.isfinite(scores).all():
-            raise _diagnosis.not_finite(solved.system, point)
+            raise diagnosis.not_finite(solved.system, point)
         if system.has_unreported_limit:
-            _diagnosis.warn_of_limits(_diagnosis.inner_roots_at(system, point))
+            diagnosis.warn_of_limits(diagnosis.inner_roots_at(system, point))
 
         dropped = np.zeros(len(start), bool) if solved.dropped is None else solved.dropped
         self.dropped = [name for name, lost in zip(system.names, dropped, strict=True) if lost]
@@ -50,7 +51,7 @@ class Fit(Estimates):
             )
 
         def for_all_parameters(correction: str | None) -> Floats:
-            rows = _corrections.correct(
+            rows = corrections.correct(
                 correction, sampling, scores, solved.inverse, lambda: solved.system.score_slopes(point)
             )
             rows[:, dropped] = np.nan

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, overload
 import jax
 import jax.numpy as jnp
 
-from ._errors import DataError, listed
-from ._parameters import Layout
-from ._root import root
-from ._runtime.data import Packed
-from ._types import Array, PyTree
+from .._errors import DataError, listed
+from .._runtime.data import Packed
+from .._types import Array, PyTree
+from .parameters import Layout
+from .root import root
 
 # What an equation may ask for by argument name. Each entry is computed when first asked for.
 Scope = Mapping[str, Callable[[], PyTree]]

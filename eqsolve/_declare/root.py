@@ -10,12 +10,12 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
-from ._errors import DataError, choose
-from ._parameters import Layout
-from ._runtime.internals import hoist_constants
-from ._runtime.marks import SOLVED, UNREPORTED_LIMIT, holding_nuisances, recording
-from ._traced_newton import Status, solve_linear, traced_newton
-from ._types import Array, PyTree
+from .._errors import DataError, choose
+from .._runtime.internals import hoist_constants
+from .._runtime.marks import SOLVED, UNREPORTED_LIMIT, holding_nuisances, recording
+from .._types import Array, PyTree
+from .parameters import Layout
+from .traced_newton import Status, solve_linear, traced_newton
 
 
 class Root(NamedTuple):

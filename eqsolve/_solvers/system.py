@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._derivatives import Problem, linearise, score_slopes, scores_of
-from ._runtime.code import Code
-from ._runtime.sample import Sample
-from ._types import Array, Floats, PyTree
+from .._runtime.code import Code
+from .._runtime.sample import Sample
+from .._types import Array, Floats, PyTree
+from .derivatives import Problem, linearise, score_slopes, scores_of
 
 _REMEMBERED_POINTS = 8
 _EXPECTED_EVALUATIONS = 8

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ._derivatives import Problem, linearise, scores_of, total_of
-from ._equation import Equation, require_equation
-from ._errors import choose
-from ._linear import equilibrate
-from ._parameters import Layout
-from ._root import Root, require_float64, root
-from ._runtime.code import following_variables
-from ._runtime.data import Packed, pack
-from ._runtime.sample import count_units
-from ._traced_newton import Status
-from ._types import Array, PyTree
+from .._declare.equation import Equation, require_equation
+from .._declare.parameters import Layout
+from .._declare.root import Root, require_float64, root
+from .._declare.traced_newton import Status
+from .._errors import choose
+from .._linear import equilibrate
+from .._runtime.code import following_variables
+from .._runtime.data import Packed, pack
+from .._runtime.sample import count_units
+from .._solvers.derivatives import Problem, linearise, scores_of, total_of
+from .._types import Array, PyTree
 
 
 class Solution(NamedTuple):

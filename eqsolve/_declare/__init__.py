@@ -1,0 +1,1 @@
+"""Equations, totals, stacks, nuisances, inner roots and the layout of parameters."""
