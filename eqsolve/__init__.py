@@ -61,7 +61,7 @@ __all__ = [
 
 # In a checkout models/ lies beside this package; an installed copy has it inside.
 _checkout = _os.path.dirname(_os.path.dirname(__file__))
-if _os.path.isfile(_os.path.join(_checkout, "models", "switching", "sncstm.py")):
+if _os.path.isfile(_os.path.join(_checkout, "models", "switching", "compare.py")):
     __path__.append(_checkout)
 
 if _typing.TYPE_CHECKING:

@@ -51,14 +51,14 @@ if _typing.TYPE_CHECKING:
     from .survival.curves import aalen_johansen, kaplan_meier
     from .switching.additive import additive
     from .switching.analysis import Analysis
-    from .switching.cohort import Cohort
     from .switching.compare import Comparison, compare
-    from .switching.effects import Effect, Piecewise, Spline
-    from .switching.ipcw import IpcwFit, ipcw
-    from .switching.rpsftm import RpsftmFit, rpsftm
-    from .switching.sncstm import sncstm
-    from .switching.sncstm_fit import SncstmFit
-    from .switching.ying import YingFit, ying
+    from .switching.lifetime.rpsftm import RpsftmFit, rpsftm
+    from .switching.sncstm.cohort import Cohort
+    from .switching.sncstm.effects import Effect, Piecewise, Spline
+    from .switching.sncstm.estimator import sncstm
+    from .switching.sncstm.fit import SncstmFit
+    from .switching.sncstm.ying import YingFit, ying
+    from .switching.weighting.ipcw import IpcwFit, ipcw
 else:
     _SUBMODULES = {"regression": "regression", "plots": "report.plots"}
     _HOMES = {
@@ -72,14 +72,14 @@ else:
         "survival.curves": "aalen_johansen kaplan_meier",
         "switching.additive": "additive",
         "switching.analysis": "Analysis",
-        "switching.cohort": "Cohort",
+        "switching.sncstm.cohort": "Cohort",
         "switching.compare": "Comparison compare",
-        "switching.effects": "Effect Piecewise Spline",
-        "switching.ipcw": "IpcwFit ipcw",
-        "switching.rpsftm": "RpsftmFit rpsftm",
-        "switching.sncstm": "sncstm",
-        "switching.sncstm_fit": "SncstmFit",
-        "switching.ying": "YingFit ying",
+        "switching.sncstm.effects": "Effect Piecewise Spline",
+        "switching.weighting.ipcw": "IpcwFit ipcw",
+        "switching.lifetime.rpsftm": "RpsftmFit rpsftm",
+        "switching.sncstm.estimator": "sncstm",
+        "switching.sncstm.fit": "SncstmFit",
+        "switching.sncstm.ying": "YingFit ying",
     }
 
     def __getattr__(name: str) -> object:

@@ -19,8 +19,8 @@ from ..report.details import Detail, details
 from ..report.files import check_target, write_csv
 from ..report.text import to_text
 from ..switching.compare import Comparison, compare
-from ..switching.effects import Effect, Piecewise, Spline
-from ..switching.ipcw import IpcwFit
+from ..switching.sncstm.effects import Effect, Piecewise, Spline
+from ..switching.weighting.ipcw import IpcwFit
 
 Flags = dict[str, Any]
 

@@ -1,1 +1,1 @@
-"""Trials, their checks, file readers and the simulator."""
+"""Trials, design matrices and the simulator."""

@@ -8,9 +8,9 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import Array
+from ..files.dates import day_number, order_evidence
+from ..files.table import Table, fold
 from ..messages import choose, option
-from .dates import day_number, order_evidence
-from .table import Table, fold
 
 _NOISE = 1e-11
 

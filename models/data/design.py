@@ -10,9 +10,9 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Array
+from ..files.limits import MOST_MODEL_COLUMNS
+from ..files.table import Table, fold
 from ..messages import listed, option
-from .limits import MOST_MODEL_COLUMNS
-from .table import Table, fold
 
 Covariates = str | Sequence[str] | None
 _ALIASED = 1e-7

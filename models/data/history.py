@@ -8,10 +8,10 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Array
+from ..files.adam import identifiers
+from ..files.table import Table
 from ..messages import listed, option
-from .adam import identifiers
 from .clock import Clock
-from .table import Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import Array
+from ..files.table import Table, fold
 from ..messages import listed, option
-from .table import Table, fold
 
 
 def read_arms(table: Table, arm: str, control: object) -> tuple[Array, tuple[str, str]]:

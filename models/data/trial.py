@@ -13,14 +13,14 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Array
+from ..files import adam
+from ..files.formats import FilePath, Format, read_table
+from ..files.table import Table
 from ..messages import DataWarning, collected, option, warn
-from . import adam
 from .clock import Clock, merge_close
 from .design import Covariates, used_columns
-from .files import FilePath, Format, read_table
 from .history import History
 from .outcomes import check_times, read_arms, read_events
-from .table import Table
 
 _ID_NAMES = [
     "usubjid",

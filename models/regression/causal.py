@@ -11,7 +11,7 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ..arrays import Array, Data
-from ..data.table import Table
+from ..files.table import Table
 from ..messages import PositivityWarning, warn
 from .formulas import Terms, complete_numbers, sides, solve_options
 from .regressions import FAMILIES, glm_data, glm_equation

@@ -10,7 +10,7 @@ import eqsolve as eq
 
 from ..arrays import Array
 from ..data.design import Design, design
-from ..data.table import Table
+from ..files.table import Table
 
 
 def complete_numbers(table: Table, name: str) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Array, Data
-from ..data.table import Table
+from ..files.table import Table
 from .formulas import Terms, outcome_and_terms, solve_options
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Array, Data
-from ..data.table import Table
+from ..files.table import Table
 from .formulas import complete_numbers, solve_options
 
 

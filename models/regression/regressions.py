@@ -11,7 +11,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Array, Data
-from ..data.table import Table
+from ..files.table import Table
 from ..messages import choose
 from .formulas import Terms, complete_numbers, outcome_and_terms, solve_options
 

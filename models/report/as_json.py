@@ -10,11 +10,11 @@ import pandas as pd
 from ..messages import collected
 from ..switching.analysis import Analysis
 from ..switching.compare import Comparison, Row
-from ..switching.ipcw import IpcwFit
+from ..switching.lifetime.rpsftm import RpsftmFit
 from ..switching.methods import METHODS, NAIVE
-from ..switching.rpsftm import RpsftmFit
-from ..switching.sncstm_fit import SncstmFit
-from ..switching.ying import YingFit
+from ..switching.sncstm.fit import SncstmFit
+from ..switching.sncstm.ying import YingFit
+from ..switching.weighting.ipcw import IpcwFit
 from .details import Detail
 
 _ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survival_ratio_ci"]

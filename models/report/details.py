@@ -11,8 +11,8 @@ import eqsolve as eq
 
 from ..messages import collected
 from ..switching.compare import Comparison
-from ..switching.sncstm_fit import SncstmFit
-from ..switching.ying import YingFit
+from ..switching.sncstm.fit import SncstmFit
+from ..switching.sncstm.ying import YingFit
 
 
 @dataclasses.dataclass

@@ -11,7 +11,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..data.files import FilePath, files_read
+from ..files.formats import FilePath, files_read
 
 
 def check_target(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:

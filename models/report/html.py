@@ -22,13 +22,13 @@ from matplotlib.figure import Figure
 
 import eqsolve as eq
 
-from ..data.files import FilePath
+from ..files.formats import FilePath
 from ..messages import collected
 from ..switching import diagnostics
 from ..switching.compare import Comparison
-from ..switching.ipcw import IpcwFit
 from ..switching.methods import ESTIMANDS, METHODS
-from ..switching.ying import ying
+from ..switching.sncstm.ying import ying
+from ..switching.weighting.ipcw import IpcwFit
 from . import plots, wording
 from .details import detail_of, details
 from .files import check_target, write_whole

@@ -17,11 +17,11 @@ from ..messages import choose, collected
 from ..switching import diagnostics
 from ..switching.analysis import Analysis
 from ..switching.compare import Comparison
-from ..switching.ipcw import IpcwFit
+from ..switching.lifetime.rpsftm import RpsftmFit
 from ..switching.methods import HYPOTHETICAL, METHODS, NAIVE, POLICY
-from ..switching.rpsftm import RpsftmFit
-from ..switching.sncstm_fit import SncstmFit
-from ..switching.ying import YingFit
+from ..switching.sncstm.fit import SncstmFit
+from ..switching.sncstm.ying import YingFit
+from ..switching.weighting.ipcw import IpcwFit
 
 __all__ = [
     "arm_balance",

@@ -6,9 +6,9 @@ import textwrap
 import pandas as pd
 
 from ..switching.compare import Comparison
-from ..switching.ipcw import IpcwFit
 from ..switching.methods import ESTIMANDS, HYPOTHETICAL, LIFETIME
-from ..switching.sncstm_fit import SncstmFit
+from ..switching.sncstm.fit import SncstmFit
+from ..switching.weighting.ipcw import IpcwFit
 from . import wording
 from .details import Detail
 

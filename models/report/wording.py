@@ -5,8 +5,8 @@ import math
 from ..messages import collected
 from ..switching.analysis import Analysis, Interval
 from ..switching.compare import Comparison, Row
+from ..switching.lifetime.rpsftm import RpsftmFit
 from ..switching.methods import ESTIMANDS, LIFETIME, METHODS
-from ..switching.rpsftm import RpsftmFit
 
 
 def number(value: float, form: str = ".3g") -> str:

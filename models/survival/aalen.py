@@ -12,7 +12,7 @@ import eqsolve as eq
 from ..arrays import Array, Data, padded
 from ..data.design import Covariates, Design, design
 from ..data.outcomes import read_events
-from ..data.table import Table
+from ..files.table import Table
 from ..messages import collected, warn
 from .bands import with_bands
 from .coefficients import CoefficientFit, require_variation

@@ -10,7 +10,7 @@ import eqsolve as eq
 
 from ..arrays import Array, Data, padded
 from ..data.outcomes import read_events
-from ..data.table import Table
+from ..files.table import Table
 from ..messages import warn
 from .bands import as_probability, with_bands
 from .risk_sets import cumulate

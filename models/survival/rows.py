@@ -9,10 +9,10 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Array, Data, padded
-from ..data.adam import identifiers
 from ..data.clock import merge_close, snap
 from ..data.outcomes import check_times, read_weights
-from ..data.table import Table
+from ..files.adam import identifiers
+from ..files.table import Table
 from ..messages import listed
 from .risk_sets import RiskSets
 

@@ -11,20 +11,20 @@ import pandas as pd
 import eqsolve as eq
 
 from ..data.design import Covariates, design
-from ..data.limits import check_cells
 from ..data.trial import Trial
+from ..files.limits import check_cells
 from ..messages import choose, collected, option
-from . import hazards
 from .additive import METHODS as ADDITIVE
 from .additive import additive
 from .analysis import Analysis, notebook_view
 from .follow_up import FollowUp
-from .ipcw import PREDICTORS, cannot_run, check_truncation, ipcw
+from .lifetime.rpsftm import RpsftmFit, rpsftm
 from .methods import METHODS, NAIVE
-from .rpsftm import RpsftmFit, rpsftm
-from .sncstm import bind_effect, sncstm
-from .sncstm_fit import SncstmFit
-from .ying import ying
+from .sncstm import hazards
+from .sncstm.estimator import bind_effect, sncstm
+from .sncstm.fit import SncstmFit
+from .sncstm.ying import ying
+from .weighting.ipcw import PREDICTORS, cannot_run, check_truncation, ipcw
 
 _BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
 _VARYING = "sncstm with B(t)"

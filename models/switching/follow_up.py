@@ -11,12 +11,12 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Array, Data, padded, shared_width, widened
-from ..data.adam import identifiers
 from ..data.clock import merge_close, snap
 from ..data.design import Covariates, basis, design, independent_columns, used_columns
-from ..data.limits import check_cells
 from ..data.outcomes import read_weights
 from ..data.trial import Trial
+from ..files.adam import identifiers
+from ..files.limits import check_cells
 from ..messages import DataWarning, listed, option, warn
 
 FEW_SHARE, FEW_PATIENTS = 0.1, 5

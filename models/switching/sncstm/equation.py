@@ -8,7 +8,7 @@ from jax.nn import sigmoid as expit
 
 import eqsolve as eq
 
-from ..arrays import Array, Data
+from ...arrays import Array, Data
 from .cohort import Cohort, effect_index
 from .hazards import fit_hazard
 from .pooling import arm_model_rows

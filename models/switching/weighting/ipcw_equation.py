@@ -6,7 +6,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Array, Data
+from ...arrays import Array, Data
 from .switch_models import log_weights
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 import eqsolve as eq
 
-from ..arrays import Array, Data
-from ..survival.risk_sets import RiskSets, cumulate
+from ...arrays import Array, Data
+from ...survival.risk_sets import RiskSets, cumulate
 
 
 class SwitchModel(NamedTuple):

@@ -12,12 +12,12 @@ from scipy import special
 
 import eqsolve as eq
 
-from ..arrays import Array, Data
-from ..data.trial import Trial
-from ..messages import collected, listed, option, warn
-from ..survival.curves import point_curves
-from .analysis import Interval, hull, notebook_view
-from .follow_up import FollowUp
+from ...arrays import Array, Data
+from ...data.trial import Trial
+from ...messages import collected, listed, option, warn
+from ...survival.curves import point_curves
+from ..analysis import Interval, hull, notebook_view
+from ..follow_up import FollowUp
 
 _CRITICAL = float(special.ndtri(0.975))
 _GRID_STEP = 0.01

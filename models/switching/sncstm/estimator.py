@@ -8,15 +8,15 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Array
-from ..data.design import Covariates, used_columns
-from ..data.trial import Trial
-from ..messages import choose, collected, warn
+from ...arrays import Array
+from ...data.design import Covariates, used_columns
+from ...data.trial import Trial
+from ...messages import choose, collected, warn
+from ..follow_up import FollowUp
 from . import hazards
 from .effects import Effect, Piecewise, Spline, constant, treatment_contrast
-from .follow_up import FollowUp
+from .fit import SncstmFit, Specification
 from .recursion import start_from_recursion
-from .sncstm_fit import SncstmFit, Specification
 
 _FAR_FROM_ROOT = 0.25  # standard errors
 _NO_ANSWER = (eq.ConvergenceError, eq.NonFiniteError, eq.SingularJacobianError)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 import eqsolve as eq
 
-from ..arrays import Array
+from ...arrays import Array
 from .cohort import Cohort
 
 _PATIENTS_PER_COLUMN = 3

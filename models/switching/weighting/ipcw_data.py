@@ -6,11 +6,11 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded, shared_width, widened
-from ..data.clock import snap
-from ..data.design import Covariates, design, independent_columns
-from ..data.limits import check_cells
-from .follow_up import FollowUp
+from ...arrays import Array, Data, padded, shared_width, widened
+from ...data.clock import snap
+from ...data.design import Covariates, design, independent_columns
+from ...files.limits import check_cells
+from ..follow_up import FollowUp
 
 PROGRESSION, SINCE = "progression", "time since progression"
 

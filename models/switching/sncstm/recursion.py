@@ -8,11 +8,11 @@ from jax.nn import sigmoid as expit
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded
-from ..data.design import Covariates
+from ...arrays import Array, Data, padded
+from ...data.design import Covariates
+from ..follow_up import FollowUp
 from .cohort import Patients, effect_at, effect_index
 from .effects import Effect, constant
-from .follow_up import FollowUp
 
 _SMALLEST_DENOMINATOR = 0.01  # as in the R package ivsacim
 

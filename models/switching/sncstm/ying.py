@@ -8,17 +8,17 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded
-from ..data.design import Covariates
-from ..data.trial import Trial
-from ..messages import collected, warn
-from ..survival.risk_sets import cumulate
-from ..survival.rows import thin
-from .analysis import Analysis
+from ...arrays import Array, Data, padded
+from ...data.design import Covariates
+from ...data.trial import Trial
+from ...messages import collected, warn
+from ...survival.risk_sets import cumulate
+from ...survival.rows import thin
+from ..analysis import Analysis
+from ..follow_up import FollowUp
 from .cohort import Cohort
 from .curves import effect_table, requested_times
 from .effects import constant
-from .follow_up import FollowUp
 from .recursion import Recursion, centred_arm, recursion, recursion_data
 
 _LEAST_CONTRAST = 0.05

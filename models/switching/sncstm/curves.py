@@ -9,11 +9,11 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data
-from ..survival.bands import with_bands
-from ..survival.rows import checked_times, thin
+from ...arrays import Array, Data
+from ...survival.bands import with_bands
+from ...survival.rows import checked_times, thin
+from ..follow_up import FollowUp
 from .cohort import Cohort, effect_at
-from .follow_up import FollowUp
 from .hazards import fit_hazard
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)

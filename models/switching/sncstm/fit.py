@@ -9,16 +9,16 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded
-from ..data.design import Covariates, basis
-from ..messages import choose, collected, warn
-from ..survival.bands import as_probability, with_bands
+from ...arrays import Array, Data, padded
+from ...data.design import Covariates, basis
+from ...messages import choose, collected, warn
+from ...survival.bands import as_probability, with_bands
+from ..analysis import Analysis, Interval
+from ..follow_up import FollowUp
 from . import curves, hazards
-from .analysis import Analysis, Interval
 from .effects import Effect, Piecewise, Spline, constant
-from .follow_up import FollowUp
+from .equation import sncstm_equation
 from .pooling import pooled
-from .sncstm_equation import sncstm_equation
 
 _SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
 

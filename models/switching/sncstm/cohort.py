@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 import eqsolve as eq
 
-from ..arrays import Array, Data
+from ...arrays import Array, Data
 
 
 class RiskSet(NamedTuple):

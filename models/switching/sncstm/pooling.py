@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Data, padded
+from ...arrays import Array, Data, padded
 
 # Summing by group has its own cost, which a smaller reduction does not repay.
 _MOST_GROUPS_PER_PATIENT = 0.5

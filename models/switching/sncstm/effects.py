@@ -10,8 +10,8 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Array
-from .follow_up import FollowUp
+from ...arrays import Array
+from ..follow_up import FollowUp
 
 _LEAST_CONTRAST = 0.01
 

@@ -8,12 +8,12 @@ from scipy import special
 
 import eqsolve as eq
 
-from ..arrays import Array, Data
-from ..data.design import Covariates
-from ..data.trial import Trial
-from ..messages import PositivityWarning, choose, collected, listed, option, warn
-from .analysis import Analysis
-from .follow_up import FollowUp
+from ...arrays import Array, Data
+from ...data.design import Covariates
+from ...data.trial import Trial
+from ...messages import PositivityWarning, choose, collected, listed, option, warn
+from ..analysis import Analysis
+from ..follow_up import FollowUp
 from .ipcw_data import ModelPlan, SwitchRows
 from .ipcw_equation import ipcw_equation
 

@@ -1,0 +1,1 @@
+"""The structural nested cumulative survival time model: the doubly robust estimator and the recursion."""

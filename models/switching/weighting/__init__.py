@@ -1,0 +1,1 @@
+"""Methods that censor at the switch and reweight."""
