@@ -8,6 +8,7 @@ from support import ROOT
 import eqsolve as eq
 from eqsolve import models
 
+ENGINE = ["", "_runtime", "_declare", "_solvers", "_inference"]
 LAYERS = ["", "files", "data", "survival", "regression", "switching", "report", "cli"]
 SOURCES = {
     path: ast.parse(path.read_text()) for folder in ("eqsolve", "models") for path in (ROOT / folder).rglob("*.py")
@@ -31,11 +32,21 @@ def test_imports_form_no_cycle():
 
 def test_imports_point_against_the_flow_of_data():
     def layer(path):
-        parts = path.relative_to(ROOT).parts
-        return -1 if parts[0] == "eqsolve" else LAYERS.index(parts[1] if len(parts) > 2 else "")
+        package, *folders, _ = path.relative_to(ROOT).parts
+        return package, (ENGINE if package == "eqsolve" else LAYERS).index(folders[0] if folders else "")
 
-    for path in SOURCES.keys() - {ROOT / "models" / "__init__.py"}:
-        assert all(min(layer(path), 0) <= layer(other) <= layer(path) for other in imports(path)), path
+    for path in SOURCES.keys() - {
+        ROOT / "models" / "__init__.py",
+        ROOT / "eqsolve" / "_api.py",
+        ROOT / "eqsolve" / "__init__.py",
+    }:
+        assert all(layer(other)[0] == layer(path)[0] and layer(other) <= layer(path) for other in imports(path)), path
+
+
+def test_no_family_of_methods_imports_another():
+    families = [ROOT / "models" / "switching" / name for name in ("sncstm", "weighting", "lifetime")]
+    for path in [path for path in SOURCES if path.parent in families]:
+        assert {other.parent for other in imports(path)} & set(families) <= {path.parent}, path
 
 
 def test_models_use_only_the_engines_public_names():

@@ -7,8 +7,8 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from eqsolve.models.data import limits
 from eqsolve.models.data.design import design
+from eqsolve.models.files import limits
 from support import COLUMNS, COVARIATES, OWN, close, days_frame, expected
 
 import eqsolve as eq
