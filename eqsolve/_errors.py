@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from types import FrameType
@@ -44,11 +44,28 @@ class NoRootError(ConvergenceError):
 
 
 class EqsolveWarning(UserWarning):
-    """Base of every warning that eqsolve gives."""
+    """Base of every warning that eqsolve gives. Its class is its kind, and its text the cause and the remedy.
+
+    Attributes:
+        subject: What it is about, such as a column, a parameter or a working model.
+        severity: `"note"`, `"caution"`, or `"serious"` for a result that should not be used as it stands.
+        remedy: What to do about it; may be empty.
+    """
+
+    subject = ""
+    severity = "caution"
+    remedy = ""
+
+    @property
+    def cause(self) -> str:
+        """The text without the remedy."""
+        return str(self).removesuffix(self.remedy).rstrip()
 
 
 class LimitWarning(EqsolveWarning):
     """Aliased or diverging directions were dropped from a fit that asked for the limit."""
+
+    severity = "note"
 
 
 class InferenceWarning(EqsolveWarning):
@@ -82,13 +99,26 @@ def check_level(level: float) -> None:
 _collector = contextvars.ContextVar[list[EqsolveWarning] | None]("warnings", default=None)
 
 
-def warn(message: str | EqsolveWarning, category: type[EqsolveWarning] = EqsolveWarning) -> None:
-    """Give a warning: to `collect_warnings` if this thread is inside it, and otherwise to Python's `warnings`."""
-    warning = category(message) if isinstance(message, str) else message
+def warn(
+    cause: str | EqsolveWarning,
+    category: type[EqsolveWarning] = EqsolveWarning,
+    *,
+    subject: str = "",
+    remedy: str = "",
+    severity: str | None = None,
+) -> None:
+    """Give a warning: to `collect_warnings` if this thread is inside it, and otherwise to Python's `warnings`.
+
+    `cause` is its text, or a warning that was collected earlier. The keywords are as in `EqsolveWarning`.
+    """
+    warning = cause
+    if isinstance(warning, str):
+        warning = category(f"{cause} {remedy}".rstrip())
+        warning.subject, warning.remedy, warning.severity = subject, remedy, severity or category.severity
     if (collected := _collector.get()) is not None:
         collected.append(warning)
         return
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("eqsolve", "contextlib"):
         frame, level = frame.f_back, level + 1

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._types import Array, Floats
+from ._types import Array, Flags, Floats, SameArray
 
 # Pivots of an equilibrated Jacobian below these count as zero. A limit is cut off early, while
 # the vanishing direction still stands well clear of rounding noise.
@@ -15,15 +15,15 @@ RANK_TOLERANCE = {"raise": 1e-12, "limit": 1e-9}
 NULL_SHARE = 1e-4
 
 
-def equilibrate(matrix: Array, xp: Any = np, sweeps: int = 30) -> tuple[Array, Array]:
+def equilibrate(matrix: SameArray, xp: Any = np, sweeps: int = 30) -> tuple[SameArray, SameArray]:
     """Row and column factors that bring each row's and column's largest entry near 1 (Ruiz's scaling)."""
 
-    def inverse_root(size: Array) -> Array:
+    def inverse_root(size: SameArray) -> SameArray:
         return 1 / xp.sqrt(xp.where(size > 1e-290, size, 1.0))
 
     size = xp.abs(matrix)
 
-    def refine(_: Any, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+    def refine(_: Any, factors: tuple[SameArray, SameArray]) -> tuple[SameArray, SameArray]:
         rows, columns = factors
         scaled = rows[:, None] * size * columns
         return rows * inverse_root(scaled.max(axis=1)), columns * inverse_root(scaled.max(axis=0))
@@ -71,7 +71,7 @@ class Decomposition(NamedTuple):
 
     inverse: Floats
     rank: int
-    unidentified: Array
+    unidentified: Flags
     rows: Floats
     columns: Floats
 

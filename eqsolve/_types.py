@@ -1,14 +1,21 @@
 """Names for the kinds of value that pass through the engine."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 PyTree: TypeAlias = Any
 Floats: TypeAlias = NDArray[np.floating[Any]]
-# A NumPy array on the host, or a JAX array or tracer.
-Array: TypeAlias = Any
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Flags: TypeAlias = NDArray[np.bool_]
+HostArray: TypeAlias = NDArray[Any]
+# Inside a traced function.
+Array: TypeAlias = jax.Array
+AnyArray: TypeAlias = Array | HostArray
+# The same kind out as in.
+SameArray = TypeVar("SameArray", Array, HostArray)
 
 
 class TestResult(NamedTuple):

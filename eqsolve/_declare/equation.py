@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, overload
 
@@ -23,33 +24,41 @@ _OUTER = "<outer parameter>"
 class Equation:
     """An estimating equation. Make one with `equation`, `total` or `stack`."""
 
-    _name: str
-    _parameter: str
-    _pad: bool
+    def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
+        """Call the declared function itself, as when one equation is a part of another."""
+        raise DataError(f"{self!r} has no function of its own to call. Call one of its blocks.")
+
+
+class Declaration(Equation):
+    """An equation as the engine sees it."""
+
+    name: str
+    parameter: str
+    pad: bool
     # True when the total is a plain sum, so that the units' scores can be taken directly.
-    _direct: bool
+    direct: bool
     _carry: Callable[[PyTree], PyTree] | None = None
 
-    def _per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
+    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
         """One unit's score as a function of that unit, with nuisances solved; None for a total."""
         raise NotImplementedError
 
-    def _total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
+    def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
         """The weighted total, and the carry for the next evaluation."""
         raise NotImplementedError
 
-    def _fresh_total(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> PyTree:
-        return self._total(theta, data, w, scope, self._first_carry(data))[0]
+    def fresh_total(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> PyTree:
+        return self.total(theta, data, w, scope, self.first_carry(data))[0]
 
-    def _first_carry(self, data: Packed) -> PyTree:
+    def first_carry(self, data: Packed) -> PyTree:
         return self._carry(data.open()) if self._carry else None
 
-    def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
-        """Call the declared function itself, as when one equation is a part of another."""
-        raise DataError(f"{self._name} has no function of its own to call. Call one of its blocks.")
+    def wanted(self) -> set[str]:
+        """The names that this equation, or one within it, takes from outside."""
+        raise NotImplementedError
 
     def __repr__(self) -> str:
-        return f"<Equation {self._name}>"
+        return f"<Equation {self.name}>"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,7 +90,7 @@ def _is_optional(argument: inspect.Parameter) -> bool:
     return argument.default is not argument.empty or argument.kind > argument.KEYWORD_ONLY
 
 
-class _Declared(Equation):
+class _Declared(Declaration):
     def __init__(
         self,
         function: Callable[..., PyTree],
@@ -92,35 +101,46 @@ class _Declared(Equation):
     ) -> None:
         functools.update_wrapper(self, function, updated=())
         self._function, self._nuisances, self._is_per_unit = function, dict(nuisances or {}), per_unit
-        self._name = getattr(function, "__name__", "equation")
+        self.name = getattr(function, "__name__", "equation")
         self._carry = carry
         if not all(isinstance(one, Nuisance) for one in self._nuisances.values()):
-            raise DataError(f"Each nuisance of '{self._name}' must be an eq.Nuisance(equation, start).")
-        self._pad = pad and all(one.equation._pad for one in self._nuisances.values())
-        self._direct = per_unit and not self._nuisances
+            raise DataError(f"Each nuisance of '{self.name}' must be an eq.Nuisance(equation, start).")
+        self.pad = pad and all(require_equation(one.equation).pad for one in self._nuisances.values())
+        self.direct = per_unit and not self._nuisances
         expected = ["theta", "unit"] if per_unit else ["theta", "data", "w", *["carry"] * bool(carry)]
         arguments = list(inspect.signature(function).parameters.values())
         if len(arguments) < len(expected):
-            raise DataError(f"'{self._name}' must take the arguments ({', '.join(expected)}).")
-        self._parameter = arguments[0].name
+            raise DataError(f"'{self.name}' must take the arguments ({', '.join(expected)}).")
+        self.parameter = arguments[0].name
         self._extras = [_Extra(one.name, _is_optional(one)) for one in arguments[len(expected) :]]
 
     def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
         return self._function(*args, **kwargs)
 
-    def _per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """By name where there is one: the decorator has taken the function's."""
+        if self.__module__ != "__main__" and getattr(sys.modules.get(self.__module__), self.name, None) is self:
+            return self.name
+        return super().__reduce_ex__(protocol)
+
+    def wanted(self) -> set[str]:
+        inner = set().union(*(require_equation(one.equation).wanted() for one in self._nuisances.values()))
+        names = (inner - {self.parameter}) | {argument.name for argument in self._extras}
+        return names - set(self._nuisances)
+
+    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
         if not self._is_per_unit:
             return None
         extras = self._resolve(theta, data, w, scope)
         return lambda unit: self._function(theta, unit, **extras)
 
-    def _total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
-        if score := self._per_unit(theta, data, w, scope):
+    def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
+        if score := self.per_unit(theta, data, w, scope):
 
             def weighted(block: Packed, w: Array) -> PyTree:
                 return jax.tree.map(lambda scores: jnp.tensordot(w, scores, 1), block.map_units(score))
 
-            return data.sum_blocks(weighted, w, Layout.of(theta, self._name).size ** 2), None
+            return data.sum_blocks(weighted, w, Layout.of(theta, self.name).size ** 2), None
         extras = self._resolve(theta, data, w, scope)
         if self._carry:
             return self._function(theta, data.open(), w, carry, **extras)
@@ -135,16 +155,17 @@ class _Declared(Equation):
                 raise DataError(f"The nuisances {listed(waiting)} need each other. Join them with eq.stack.")
             if name not in solved:
                 nuisance = self._nuisances[name]
+                inner = require_equation(nuisance.equation)
                 # A sibling is solved out here, and not inside the search that asks for it.
                 siblings = {
                     other: solve(other, (*waiting, name))
                     for other in self._nuisances
-                    if other != name and other in _wanted(nuisance.equation)
+                    if other != name and other in inner.wanted()
                 }
-                scope = {**outer, **_constants({self._parameter: theta, _OUTER: theta, **siblings})}
+                scope = {**outer, **_constants({self.parameter: theta, _OUTER: theta, **siblings})}
                 start = nuisance.start(data.open()) if callable(nuisance.start) else nuisance.start
                 solved[name] = root(
-                    lambda x: nuisance.equation._fresh_total(x, data, w, scope),
+                    lambda x: inner.fresh_total(x, data, w, scope),
                     start,
                     singular=nuisance.singular,
                     name=name,
@@ -163,34 +184,37 @@ class _Declared(Equation):
             else:
                 known = listed((name for name in scope if name != _OUTER), 20) or "none"
                 raise DataError(
-                    f"'{self._name}' takes '{argument.name}', but no nuisance, stacked block or outer parameter "
+                    f"'{self.name}' takes '{argument.name}', but no nuisance, stacked block or outer parameter "
                     f"has that name (available: {known}). Declare it, or rename the argument."
                 )
         return values
 
 
-class _Stacked(Equation):
-    def __init__(self, blocks: Mapping[str, Equation]) -> None:
+class _Stacked(Declaration):
+    def __init__(self, blocks: Mapping[str, Declaration]) -> None:
         self._blocks = dict(blocks)
-        self._name, self._parameter = f"stack({', '.join(blocks)})", "theta"
-        self._pad = all(block._pad for block in blocks.values())
-        self._direct = all(block._direct for block in blocks.values())
+        self.name, self.parameter = f"stack({', '.join(blocks)})", "theta"
+        self.pad = all(block.pad for block in blocks.values())
+        self.direct = all(block.direct for block in blocks.values())
+
+    def wanted(self) -> set[str]:
+        return set().union(*(block.wanted() for block in self._blocks.values())) - set(self._blocks)
 
     def _scope(self, theta: PyTree, outer: Scope) -> Scope:
         if not isinstance(theta, dict) or set(theta) != set(self._blocks):
             raise DataError(f"The start of a stack must be a dict with the keys {listed(self._blocks, 20)}.")
         return {**outer, **_constants(theta)}
 
-    def _per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
+    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
         scope = self._scope(theta, scope)
-        scores: dict[str, Any] = {k: b._per_unit(theta[k], data, w, scope) for k, b in self._blocks.items()}
+        scores: dict[str, Any] = {k: b.per_unit(theta[k], data, w, scope) for k, b in self._blocks.items()}
         if not all(scores.values()):
             return None
         return lambda unit: {k: _shaped(theta[k], score(unit), k) for k, score in scores.items()}
 
-    def _total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
+    def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
         scope = self._scope(theta, scope)
-        totals = {k: block._fresh_total(theta[k], data, w, scope) for k, block in self._blocks.items()}
+        totals = {k: block.fresh_total(theta[k], data, w, scope) for k, block in self._blocks.items()}
         return {k: _shaped(theta[k], value, k) for k, value in totals.items()}, None
 
 
@@ -205,23 +229,14 @@ def _constants(values: Mapping[str, PyTree]) -> Scope:
     return {name: functools.partial(lambda value: value, value) for name, value in values.items()}
 
 
-def _wanted(equation: Equation) -> set[str]:
-    """The names that an equation, or one within it, takes from outside."""
-    if isinstance(equation, _Stacked):
-        return set().union(*map(_wanted, equation._blocks.values())) - set(equation._blocks)
-    assert isinstance(equation, _Declared)
-    inner = set().union(*(_wanted(one.equation) for one in equation._nuisances.values()))
-    names = (inner - {equation._parameter}) | {argument.name for argument in equation._extras}
-    return names - set(equation._nuisances)
-
-
-def require_equation(candidate: object) -> None:
-    """Raise unless `candidate` was declared as an equation."""
-    if not isinstance(candidate, Equation):
+def require_equation(candidate: object) -> Declaration:
+    """`candidate`, if it was declared as an equation."""
+    if not isinstance(candidate, Declaration):
         raise DataError(
             f"{getattr(candidate, '__name__', candidate)!r} is not an equation. Decorate the function with "
             "@eq.equation (one unit's score) or @eq.total (the weighted total)."
         )
+    return candidate
 
 
 @overload
@@ -270,6 +285,4 @@ def stack(**blocks: Equation) -> Equation:
 
     A block receives another's parameters through an argument of that block's name.
     """
-    for block in blocks.values():
-        require_equation(block)
-    return _Stacked(blocks)
+    return _Stacked({name: require_equation(block) for name, block in blocks.items()})

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import DataError, ShapeError, listed
-from .._types import Array, PyTree
+from .._types import AnyArray, Array, PyTree
 
 
 def _is_number_list(node: object) -> bool:
@@ -61,10 +61,10 @@ class Layout:
             for index in np.ndindex(*shape)
         ]
 
-    def named(self, mask: Array) -> list[str]:
+    def named(self, mask: AnyArray) -> list[str]:
         return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
 
-    def flatten(self, tree: PyTree, xp: Any = np) -> Array:
+    def flatten(self, tree: PyTree, xp: Any = np) -> Any:
         leaves = jax.tree.leaves(tree, is_leaf=_is_number_list)
         try:
             flat = xp.concatenate([xp.asarray(leaf, dtype=np.float64).ravel() for leaf in leaves])
@@ -74,7 +74,7 @@ class Layout:
             raise ShapeError(f"Got {flat.size} values for the {self.size} parameters {listed(self.names)}.")
         return flat
 
-    def unflatten(self, flat: Array) -> PyTree:
+    def unflatten(self, flat: AnyArray) -> PyTree:
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         leaves = [flat[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], self.shapes, strict=False)]
         return jax.tree.unflatten(self.structure, leaves)

@@ -108,8 +108,8 @@ def require_float64(what: str) -> None:
         )
 
 
-def _record(layout: Layout, status: Array, unidentified: Array, quiet: bool) -> None:
-    status = Status(int(status))
+def _record(layout: Layout, code: Array, unidentified: Array, quiet: bool) -> None:
+    status = Status(int(code))
     if status != Status.CONVERGED or (np.any(unidentified) and not quiet):
         records.append(Record(layout.label, status, layout.named(np.asarray(unidentified))))
 

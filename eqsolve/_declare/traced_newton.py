@@ -39,7 +39,7 @@ class _Iterate(NamedTuple):
 class _Search(NamedTuple):
     at: _Iterate
     damping: Array
-    count: Array
+    trials: Array
     status: Array
     allowance: Array
 
@@ -93,16 +93,16 @@ def _unidentified(inverse: Array, jacobian: Array, columns: Array) -> Array:
 
 
 def _begin(start: Array) -> _Search:
-    zeros, ones, square = np.zeros(start.size), np.ones(start.size), np.zeros((start.size, start.size))
-    origin = _Iterate(start, zeros, square, square, ones, ones, zeros, np.False_)
-    return _Search(origin, np.float64(1), np.int64(0), np.int64(_RUNNING), np.float64(0))
+    zeros, ones, square = jnp.zeros(start.size), jnp.ones(start.size), jnp.zeros((start.size, start.size))
+    origin = _Iterate(start, zeros, square, square, ones, ones, zeros, jnp.array(False))
+    return _Search(origin, jnp.ones(()), jnp.zeros((), int), jnp.full((), _RUNNING, int), jnp.zeros(()))
 
 
 # Under jit, so that it is traced, batched and lowered once for each size.
 @functools.partial(jax.jit, static_argnames=("singular", "max_steps"))
 def _judge(search: _Search, x: Array, value: Array, jacobian: Array, singular: str, max_steps: int) -> _Search:
     """Accept or reject the point x, and choose the next step."""
-    last, first = search.at, search.count == 0
+    last, first = search.at, search.trials == 0
     rows, columns = equilibrate(jacobian, jnp, sweeps=6)
     if singular == "limit":
         # Rescaling at each step would hide a direction whose slope is fading away.
@@ -134,14 +134,14 @@ def _judge(search: _Search, x: Array, value: Array, jacobian: Array, singular: s
     accepted = first | converged | (finite & progress & (~stuck | last.stuck))
     damping = jnp.where(accepted, 1.0, search.damping * jnp.where(search.damping > 0.2, 0.5, 0.1))
 
-    status = jnp.where(search.count + 1 >= max_steps, Status.NOT_CONVERGED, _RUNNING)
+    status = jnp.where(search.trials + 1 >= max_steps, Status.NOT_CONVERGED, _RUNNING)
     status = jnp.where((damping < 1e-25) | (stuck & settled & accepted), Status.NO_ROOT, status)
     status = jnp.where(converged, Status.CONVERGED, status)
     if singular == "raise":
         status = jnp.where(first & stuck, Status.SINGULAR, status)
     status = jnp.where(first & ~finite, Status.NON_FINITE, status)
     at = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), here, last)
-    return _Search(at, damping, search.count + 1, status, allowance)
+    return _Search(at, damping, search.trials + 1, status, allowance)
 
 
 @jax.jit

@@ -74,16 +74,19 @@ def bootstrap(fit: Any, replicates: int = 1000, *, method: str = "refit", seed: 
     if method == "refit" and (not isinstance(source, Fit) or source.dropped):
         raise DataError('Only a solved equation with no dropped parameters can be refitted. Use method="multiplier".')
     generator = np.random.default_rng(seed)
-    size = min(block_size(len(source._corrected)) * 2, 64)
+    size = min(block_size(len(source.record.corrected)) * 2, 64)
     batches, causes = [], collections.Counter[str]()
     for first in progress(range(0, replicates, size), "Bootstrap"):
         count = min(size, replicates - first)
         if isinstance(source, Fit) and method == "refit":
-            multipliers = [_resample(source._sampling, generator) for _ in range(count)]
+            multipliers = [_resample(source.record.sampling, generator) for _ in range(count)]
             draws, failures = _refit(source, multipliers, size, -(-(replicates - first) // size))
             causes.update(failures)
         else:
-            draws = source._values + generator.standard_normal((count, len(source._corrected))) @ source._corrected
+            draws = (
+                source.record.values
+                + generator.standard_normal((count, len(source.record.corrected))) @ source.record.corrected
+            )
         batches.append(draws)
     kept, failed = np.concatenate(batches), causes.total()
     reasons = ", ".join(f"{count} {cause}" for cause, count in causes.items())
@@ -95,8 +98,8 @@ def bootstrap(fit: Any, replicates: int = 1000, *, method: str = "refit", seed: 
             'the spread too small. Use a simpler model, or method="multiplier".',
             InferenceWarning,
         )
-    se = source._layout.unflatten(kept.std(axis=0, ddof=1))
-    return Bootstrap(pd.DataFrame(kept, columns=source.names), failed, se, source._values)
+    se = source.record.layout.unflatten(kept.std(axis=0, ddof=1))
+    return Bootstrap(pd.DataFrame(kept, columns=source.names), failed, se, source.record.values.copy())
 
 
 def _resample(sampling: Sampling, generator: np.random.Generator) -> Floats:
@@ -107,12 +110,12 @@ def _resample(sampling: Sampling, generator: np.random.Generator) -> Floats:
 
 def _refit(fit: Fit, multipliers: list[Floats], size: int, batches_left: int) -> tuple[Floats, list[str]]:
     """The roots that converged, and the causes of the others' failure."""
-    if isinstance(fit._solver, GMM):
+    if isinstance(fit.solution.solver, GMM):
         return _refit_in_turn(fit, multipliers)
-    system, place = fit._source, fit._source.sample.place
+    system, place = fit.solution.source, fit.solution.source.sample.place
     padded = np.ones((size, place.rows))
     padded[: len(multipliers), place.real] = multipliers
-    arguments = system.arguments(fit._values, fit._solved.point.carry)
+    arguments = system.arguments(fit.record.values, fit.solution.solved.point.carry)
     arguments = (*arguments, place.put(padded))
     runner = system.code.runner(_roots, *arguments, options=(tuple(system.free.tolist()),), calls=batches_left)
     roots, status = jax.device_get(runner(*arguments))
@@ -144,7 +147,7 @@ def _roots(
 
 def _refit_in_turn(fit: Fit, multipliers: list[Floats]) -> tuple[Floats, list[str]]:
     """GMM estimates its weight matrix on the host, so its replicates run one after another."""
-    source, roots, causes = fit._source, [], []
+    source, roots, causes = fit.solution.source, [], []
     sample, old = source.sample, source.sample.sampling
     if len(old.own_weights) != sample.place.units:
         raise DataError('GMM cannot be refitted across processes. Use method="multiplier".')
@@ -152,12 +155,14 @@ def _refit_in_turn(fit: Fit, multipliers: list[Floats]) -> tuple[Floats, list[st
     for multiplier in multipliers:
         by_row = multiplier if old.cluster is None else multiplier[np.unique(old.cluster, return_index=True)[1]]
         sampling = dataclasses.replace(old, copies=old.copies * by_row)
-        resampled = sample._replace(w=sample.place.put_weights(old.own_weights * multiplier), sampling=sampling)
-        system = System(source.problem, resampled, fit._values, source.all_names).restrict(
-            fit._values, source.free, None
+        resampled = dataclasses.replace(
+            sample, w=sample.place.padded(old.own_weights * multiplier, 0.0), sampling=sampling
+        )
+        system = System(source.problem, resampled, fit.record.values, source.all_names).restrict(
+            fit.record.values, source.free, None
         )
         try:
-            roots.append(system.embed(fit._solver._solve(system, fit._solved.x, Trace(system.names)).x))
+            roots.append(system.embed(fit.solution.solver.search(system, fit.solution.solved.x, Trace(system.names)).x))
         except EqsolveError as error:
             causes.append(type(error).__name__)
     return np.reshape(roots, (-1, len(fit.names))), causes

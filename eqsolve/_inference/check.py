@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._declare.equation import Equation
+from .._declare.equation import Equation, require_equation
 from .._errors import EqsolveError, listed
 from .._linear import decompose
 from .._runtime.sample import Sample
@@ -54,11 +54,12 @@ def check(
 
     Pass `overidentified=True` for an equation meant for `GMM`.
     """
+    equation = require_equation(equation)
     layout, theta = starting_point(equation, data, start)
     report = CheckReport(layout.names)
     try:
         problem = Problem(equation, layout, overidentified=overidentified)
-        system = System(problem, Sample.of(data, equation._pad, weights), theta, layout.names)
+        system = System(problem, Sample.of(data, equation.pad, weights), theta, layout.names)
     except (EqsolveError, TypeError, ValueError, IndexError) as error:
         report.problems.append(f"The equation cannot be evaluated. {error}")
         return report

@@ -17,7 +17,7 @@ from .._runtime.sample import Sample
 from .._solvers import diagnosis
 from .._types import Array, Floats, PyTree
 from . import corrections
-from .estimates import Estimates, estimates_of, row_names
+from .estimates import Estimates, Record, estimates_of, row_names
 
 
 def delta(function: Callable[..., PyTree] | Floats, *fits: Any, names: Sequence[str] | None = None) -> Estimates:
@@ -38,7 +38,8 @@ def delta(function: Callable[..., PyTree] | Floats, *fits: Any, names: Sequence[
     labels = row_names(layout, names)
     _require_finite(labels, values, slopes)
     influence, corrected = _through(sources, slopes)
-    return Estimates(layout, labels, values, influence, corrected, min(s.df for s in sources), sources[0]._sampling)
+    record = Record(layout, values, influence, corrected, sources[0].record.sampling)
+    return Estimates(record, labels, min(source.df for source in sources))
 
 
 def _differentiate(function: Callable[..., PyTree], sources: list[Estimates]) -> tuple[PyTree, list[Floats]]:
@@ -55,7 +56,7 @@ def _combine(matrix: Floats, sources: list[Estimates]) -> tuple[Floats, list[Flo
     ends = np.cumsum([len(source.names) for source in sources])
     if matrix.ndim != 2 or matrix.shape[1] != ends[-1]:
         raise ShapeError(f"Got an array of shape {matrix.shape}. Give a function, or a matrix with {ends[-1]} columns.")
-    return matrix @ np.concatenate([source._values for source in sources]), np.split(matrix, ends[:-1], axis=1)
+    return matrix @ np.concatenate([source.record.values for source in sources]), np.split(matrix, ends[:-1], axis=1)
 
 
 def statistic(
@@ -82,7 +83,7 @@ def statistic(
     sources = _sources(fits)
     sample = Sample.of(data, pad, weights, counts, cluster, device)
     sampling = sample.sampling
-    if sources and not sampling.same_units(sources[0]._sampling):
+    if sources and not sampling.same_units(sources[0].record.sampling):
         raise DataError("The data are not on the fits' units. Pass the same rows, counts and clusters as they had.")
     params = [source.params for source in sources]
     value, slopes, by_weight, aux = _run(_linearise, (function, has_aux), sample, params)
@@ -94,7 +95,7 @@ def statistic(
     influence = influence + sampling.expand(direct)
     corrected = corrected + corrections.rescale(correction, sampling, direct, 0)
     df = min([np.inf if correction is None else sampling.n - 1, *(source.df for source in sources)])
-    result = Estimates(layout, labels, values, influence, corrected, df, sampling)
+    result = Estimates(Record(layout, values, influence, corrected, sampling), labels, df)
     result.aux = aux
     return result
 
@@ -114,7 +115,7 @@ def evaluate(
 
 
 def _run(program: Callable[..., PyTree], static: tuple[Any, bool], sample: Sample, params: PyTree) -> PyTree:
-    arguments = (sample.place.put(params), sample.data, sample.w)
+    arguments = (sample.place.put(params), *sample.on_devices())
     code = Code(static, sample)
     runner = code.runner(program, *arguments)
     result = jax.device_get(runner(*arguments))
@@ -157,7 +158,7 @@ def _columns(slope: PyTree) -> Array:
 
 def _sources(fits: Sequence[Any]) -> list[Estimates]:
     sources = [estimates_of(fit) for fit in fits]
-    if not all(source._sampling.same_units(sources[0]._sampling) for source in sources[1:]):
+    if not all(source.record.sampling.same_units(sources[0].record.sampling) for source in sources[1:]):
         raise DataError(
             "The fits are not on the same units, so their covariance is unknown. Fit each to the same rows in "
             "the same order, with the same clusters; give weight 0 to rows that one should leave out."
@@ -176,7 +177,9 @@ def _through(sources: list[Estimates], slopes: list[Floats]) -> tuple[Any, Any]:
         return result
 
     pairs = list(zip(sources, slopes, strict=True))
-    return sum(chain(s.influence, slope) for s, slope in pairs), sum(chain(s._corrected, slope) for s, slope in pairs)
+    return sum(chain(s.record.influence, slope) for s, slope in pairs), sum(
+        chain(s.record.corrected, slope) for s, slope in pairs
+    )
 
 
 def _require_finite(names: list[str], values: Floats, slopes: list[Floats]) -> None:

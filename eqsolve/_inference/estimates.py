@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from scipy import special
 from .._declare.parameters import Layout, locate
 from .._errors import DataError, ShapeError, SingularJacobianError, check_level, listed
 from .._linear import decompose
+from .._runtime.pickling import portable, restored
 from .._runtime.sampling import Sampling
 from .._types import Floats, PyTree, TestResult
 
@@ -36,13 +37,21 @@ def quadratic_form(difference: Floats, covariance: Floats, names: Sequence[str])
     return float(difference @ decompose(covariance).inverse @ difference)
 
 
+class Record(NamedTuple):
+    """What the engine keeps of a result, to derive others from it."""
+
+    layout: Layout
+    values: Floats
+    influence: Floats
+    corrected: Floats
+    sampling: Sampling
+
+
 class Estimates:
     """Estimates with their influence functions: what `delta` and `statistic` return, and the base of `Fit`.
 
     Attributes:
         names: The rows of `summary()`, which is also the order of `cov` and `influence`.
-        influence: One row for each unit, or for each cluster in order of appearance. Uncorrected, so that
-            `influence.T @ influence` is the HC0 covariance.
         n: The number of independent units or clusters.
         df: The degrees of freedom of Wald intervals; infinite for the normal distribution.
         aux: From `statistic(..., has_aux=True)`, what the function passed out beside its value. Otherwise None.
@@ -50,37 +59,46 @@ class Estimates:
 
     aux: PyTree = None
 
-    def __init__(
-        self,
-        layout: Layout,
-        names: list[str],
-        values: Floats,
-        influence: Floats,
-        corrected: Floats,
-        df: float,
-        sampling: Sampling,
-    ) -> None:
-        self._layout, self._values, self._corrected, self._sampling = layout, values, corrected, sampling
-        self.names, self.influence, self.df, self.n = names, influence, df, sampling.n
+    def __init__(self, record: Record, names: list[str], df: float) -> None:
+        self.record, self.names, self.df, self.n = record, names, df, record.sampling.n
+
+    def __getstate__(self) -> Any:
+        return portable(vars(self))
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self).update(restored(state))
+
+    # Copies, so that a caller who changes them changes nothing else.
+    @functools.cached_property
+    def influence(self) -> Floats:
+        """One row for each unit, or for each cluster in order of appearance.
+
+        Uncorrected, so that `influence.T @ influence` is the HC0 covariance.
+        """
+        return self.record.influence.copy()
 
     @property
     def params(self) -> PyTree:
         """The estimates, shaped like the start."""
-        return self._layout.unflatten(self._values.copy())
+        return self.record.layout.unflatten(self.record.values.copy())
 
     @functools.cached_property
     def cov(self) -> Floats:
         """The covariance matrix, with the correction that was asked for."""
-        return self._corrected.T @ self._corrected
+        return self._cov.copy()
+
+    @functools.cached_property
+    def _cov(self) -> Floats:
+        return self.record.corrected.T @ self.record.corrected
 
     @property
     def se(self) -> PyTree:
         """The standard errors, shaped like the start."""
-        return self._layout.unflatten(self._se.copy())
+        return self.record.layout.unflatten(self._se.copy())
 
     @functools.cached_property
     def _se(self) -> Floats:
-        return np.sqrt(np.einsum("ij,ij->j", self._corrected, self._corrected))
+        return np.sqrt(np.einsum("ij,ij->j", self.record.corrected, self.record.corrected))
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """Wald intervals, as the columns `lower` and `upper`."""
@@ -88,8 +106,8 @@ class Estimates:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One named row for each parameter: estimate, standard error, Wald interval and test of zero."""
-        statistic = self._values / np.where(self._se > 0, self._se, np.nan)
-        table = pd.DataFrame({"estimate": self._values, "se": self._se}, index=self.names)
+        statistic = self.record.values / np.where(self._se > 0, self._se, np.nan)
+        table = pd.DataFrame({"estimate": self.record.values, "se": self._se}, index=self.names)
         table[["lower", "upper"]] = self._interval(critical_value(level, self.df)).to_numpy()
         return table.assign(statistic=statistic, p=two_sided_p(statistic, self.df))
 
@@ -102,8 +120,8 @@ class Estimates:
         matrix = np.eye(len(chosen)) if contrast is None else np.atleast_2d(np.asarray(contrast, dtype=float))
         if matrix.shape[1] != len(chosen) or np.size(value) not in (1, len(matrix)):
             raise ShapeError(f"Give a contrast with {len(chosen)} columns, and one value for each of its rows.")
-        covariance = matrix @ self.cov[np.ix_(chosen, chosen)] @ matrix.T
-        difference, rank = matrix @ self._values[chosen] - np.ravel(value), len(matrix)
+        covariance = matrix @ self._cov[np.ix_(chosen, chosen)] @ matrix.T
+        difference, rank = matrix @ self.record.values[chosen] - np.ravel(value), len(matrix)
         statistic = quadratic_form(difference, covariance, [self.names[k] for k in chosen])
         if np.isinf(self.df):
             return TestResult(statistic, rank, float(special.chdtrc(rank, statistic)))
@@ -131,7 +149,7 @@ class Estimates:
         chosen = self._select(parameters)
         se = self._se[chosen]
         scale = np.where(se > 0, se, np.inf) if standardise else 1.0
-        statistic = float(np.abs(self._values[chosen] / scale).max())
+        statistic = float(np.abs(self.record.values[chosen] / scale).max())
         largest = np.abs(self._standard_draws(chosen, draws, seed) * se / scale).max(axis=1)
         return TestResult(statistic, None, float((1 + np.sum(largest >= statistic)) / (1 + draws)))
 
@@ -141,7 +159,7 @@ class Estimates:
         if np.isnan(se).any():
             raise DataError(f"{listed(np.array(self.names)[chosen][np.isnan(se)])} have no variance. Leave them out.")
         scale = np.where(se > 0, se, np.inf)
-        values, vectors = np.linalg.eigh(self.cov[np.ix_(chosen, chosen)] / np.outer(scale, scale))
+        values, vectors = np.linalg.eigh(self._cov[np.ix_(chosen, chosen)] / np.outer(scale, scale))
         generator = np.random.default_rng(seed)
         # The symmetric square root is unique, so a seed gives the same draws on any machine.
         square_root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
@@ -153,7 +171,9 @@ class Estimates:
 
     def _interval(self, critical: float) -> pd.DataFrame:
         reach = critical * self._se
-        return pd.DataFrame({"lower": self._values - reach, "upper": self._values + reach}, index=self.names)
+        return pd.DataFrame(
+            {"lower": self.record.values - reach, "upper": self.record.values + reach}, index=self.names
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__} on {self.n} independent units\n{self.summary()}"

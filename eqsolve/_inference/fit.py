@@ -1,6 +1,6 @@
 """The result of solving an equation."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,8 +14,17 @@ from .._solvers.newton import Newton, Solved, Solver, Trace, checked
 from .._solvers.system import System
 from .._types import Floats, PyTree
 from . import corrections
-from .estimates import Estimates, Selection, TestResult, critical_value
+from .estimates import Estimates, Record, Selection, TestResult, critical_value
 from .score import Interval, Inversion, Profile, profile, score_test
+
+
+class Solving(NamedTuple):
+    """What the engine keeps of a solve, to test and to solve again."""
+
+    source: System
+    solver: Solver
+    solved: Solved
+    correction: str | None
 
 
 class Fit(Estimates):
@@ -32,9 +41,8 @@ class Fit(Estimates):
         sampling, trace = system.sample.sampling, Trace(system.names)
         df = corrections.degrees_of_freedom(correction, sampling, len(start))
         solved = _traced(solver, system, start, trace)
-        self._source, self._solver, self._correction = system, solver, correction
-        self._solved, self._trace, point = solved, trace, solved.point
-        self.jacobian, self.j_test = point.jacobian, solved.j_test
+        self.solution, self._trace, point = Solving(system, solver, solved, correction), trace, solved.point
+        self.jacobian, self.j_test = point.jacobian.copy(), solved.j_test
         scores = sampling.rows(point.scores)
         if not np.isfinite(scores).all():
             raise diagnosis.not_finite(solved.system, point)
@@ -63,15 +71,8 @@ class Fit(Estimates):
 
         influence = for_all_parameters(None)
         corrected = influence if correction is None else for_all_parameters(correction)
-        super().__init__(
-            system.problem.layout,
-            system.all_names,
-            system.embed(solved.x),
-            influence,
-            corrected,
-            df,
-            sampling,
-        )
+        record = Record(system.problem.layout, system.embed(solved.x), influence, corrected, sampling)
+        super().__init__(record, list(system.all_names), df)
 
     @property
     def trace(self) -> pd.DataFrame:
@@ -81,18 +82,23 @@ class Fit(Estimates):
     @property
     def carry(self) -> PyTree:
         """What a total declared with `carry=` passed out at the estimate."""
-        return jax.device_get(self._solved.point.carry)
+        return jax.tree.map(np.array, self.solution.solved.point.carry)
 
     def refit(self, solver: Solver | None = None, start: PyTree = None) -> "Fit":
         """Solve again on the same data, with another solver or start, reusing the work done so far."""
-        values = self._values if start is None else self._layout.flatten(start)
-        return Fit(self._source.renewed(), solver or self._solver, values[self._source.free], self._correction)
+        values = self.record.values if start is None else self.record.layout.flatten(start)
+        return Fit(
+            self.solution.source.renewed(),
+            solver or self.solution.solver,
+            values[self.solution.source.free],
+            self.solution.correction,
+        )
 
     def one_step(self, start: PyTree) -> PyTree:
         """The parameters one Newton step from `start`. For their variance too, `refit` with `OneStep()`."""
-        system = self._solved.system
-        point, parts = checked(system, self._layout.flatten(start)[system.free], Trace(system.names))
-        return self._layout.unflatten(system.embed(point.x - parts.inverse @ point.total))
+        system = self.solution.solved.system
+        point, parts = checked(system, self.record.layout.flatten(start)[system.free], Trace(system.names))
+        return self.record.layout.unflatten(system.embed(point.x - parts.inverse @ point.total))
 
     def score_test(self, value: Any = 0.0, parameters: Selection | None = None, *, diagnose: bool = True) -> TestResult:
         """Test that `parameters` (by default all) equal `value`, with the others profiled out.
@@ -100,16 +106,16 @@ class Fit(Estimates):
         It is the one-sample t-test of the units' scores there, or Hotelling's test for several parameters.
         Where the score is not finite, the cause is looked for, which takes seconds. `diagnose=False` raises at once.
         """
-        tested, x = self._free(parameters), self._solved.x.copy()
+        tested, x = self._free(parameters), self.solution.solved.x.copy()
         values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)]).astype(float)
         if len(values) == len(self.names) and parameters is None:
-            values = values[self._source.free]
+            values = values[self.solution.source.free]
         if len(values) not in (1, len(tested)):
             raise ShapeError(f"Got {len(values)} values for {len(tested)} tested parameters. Give one for each.")
         if not np.isfinite(values).all():
             raise DataError(f"The score test needs a finite value for each parameter, not {listed(values)}.")
         x[tested] = values
-        return score_test(self._solved.system, x, tested, self._singular, diagnose)
+        return score_test(self.solution.solved.system, x, tested, self._singular, diagnose)
 
     def confint(self, level: float = 0.95, method: str = "wald", parameters: Selection | None = None) -> pd.DataFrame:
         """Wald intervals, or with `method="score"` the hull of each `confidence_set`."""
@@ -144,13 +150,13 @@ class Fit(Estimates):
         tested = self._free(parameter)
         if len(tested) != 1:
             raise DataError(f"Name one parameter of {listed(self.names, 20)}.")
-        k, solved = tested[0], self._solved
+        k, solved = tested[0], self.solution.solved
         column = solved.system.free[k]
         centre, se = solved.point.x[k], self._se[column]
         if not se > 0:
             raise DataError(f"{self.names[column]} has no standard error, so it has no interval either.")
         # The other parameters start from their regression on this one.
-        direction = np.nan_to_num(self.cov[solved.system.free, column]) / se
+        direction = np.nan_to_num(self._cov[solved.system.free, column]) / se
 
         known = {(x[0] - centre) / se: x for x in solved.system.visited} if len(solved.x) == 1 else {}
 
@@ -167,11 +173,11 @@ class Fit(Estimates):
 
     @property
     def _singular(self) -> str:
-        return self._solver.singular if isinstance(self._solver, Newton) else "raise"
+        return self.solution.solver.singular if isinstance(self.solution.solver, Newton) else "raise"
 
     def _free(self, parameters: Selection | None) -> list[int]:
         """Positions among the free parameters."""
-        free: list[int] = self._source.free.tolist()
+        free: list[int] = self.solution.source.free.tolist()
         chosen = free if parameters is None else locate(self.names, parameters)
         if fixed := [self.names[k] for k in chosen if k not in free]:
             raise DataError(f"{listed(fixed)} were fixed, so they cannot be tested. Solve without fixing them.")
@@ -179,12 +185,12 @@ class Fit(Estimates):
 
 
 def _traced(solver: Solver, system: System, start: Floats, trace: Trace) -> Solved:
-    if not hasattr(solver, "_solve") or isinstance(solver, type):
+    if not hasattr(solver, "search") or isinstance(solver, type):
         raise DataError(f"solver={solver!r} is not a solver. Pass one such as eq.Newton() or eq.OneStep().")
     if system.problem.overidentified and not isinstance(solver, GMM):
         raise ShapeError("A GMM fit may have more equations than parameters, so only eq.GMM() can solve it again.")
     try:
-        return solver._solve(system, start, trace)
+        return solver.search(system, start, trace)
     except EqsolveError as error:
         error.trace = trace.frame()
         raise

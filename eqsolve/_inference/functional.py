@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._declare.equation import Equation, require_equation
+from .._declare.equation import Declaration, Equation, require_equation
 from .._declare.parameters import Layout
 from .._declare.root import Root, require_float64, root
 from .._declare.traced_newton import Status
@@ -15,7 +15,7 @@ from .._runtime.code import following_variables
 from .._runtime.data import Packed, pack
 from .._runtime.sample import count_units
 from .._solvers.derivatives import Problem, linearise, scores_of, total_of
-from .._types import Array, PyTree
+from .._types import AnyArray, Array, PyTree
 
 
 class Solution(NamedTuple):
@@ -41,7 +41,7 @@ def estimate(
     data: PyTree,
     start: PyTree,
     *,
-    weights: Array = None,
+    weights: AnyArray | None = None,
     variance: str = "full",
     max_steps: int = 200,
 ) -> Solution:
@@ -49,7 +49,7 @@ def estimate(
 
     The caller enables float64, as with `jax.enable_x64()`. `weights` are sampling weights.
     """
-    require_equation(equation)
+    equation = require_equation(equation)
     require_float64("eq.estimate")
     choose("variance", variance, ["full", "plug-in"])
     start = start(data) if callable(start) else start
@@ -59,11 +59,11 @@ def estimate(
 
 
 def _estimate(
-    equation: Equation, packed: Packed, start: PyTree, weights: Array, variance: str, max_steps: int
+    equation: Declaration, packed: Packed, start: PyTree, weights: AnyArray | None, variance: str, max_steps: int
 ) -> Solution:
-    layout = Layout.of(start, equation._parameter)
+    layout = Layout.of(start, equation.parameter)
     w = jnp.ones(count_units(packed)) if weights is None else jnp.asarray(weights, dtype=jnp.float64)
-    problem, carry = Problem(equation, layout, variance), equation._first_carry(packed)
+    problem, carry = Problem(equation, layout, variance), equation.first_carry(packed)
     found = find_root(problem, layout.flatten(start, jnp), packed, w, carry, max_steps)
     at = linearise(problem, found.value, packed, w, carry)
     scores = scores_of(problem, found.value, packed, w, carry) if at.scores is None else at.scores

@@ -11,7 +11,7 @@ from .._errors import DataError, EqsolveError, NonFiniteError
 from .._solvers import diagnosis
 from .._solvers.newton import Newton, Trace
 from .._solvers.system import System
-from .._types import Array, Floats
+from .._types import Floats, HostArray
 from .estimates import TestResult, quadratic_form, two_sided_p
 
 Interval = tuple[float, float]
@@ -35,7 +35,7 @@ def profile(system: System, x: Floats, tested: list[int], singular: str) -> Prof
     mix = np.eye(len(x))[tested]
     if len(others):
         rest = system.restrict(x, others, np.eye(len(x))[others])
-        solved = Newton(singular=singular)._solve(rest, x[others], Trace(rest.names))
+        solved = Newton(singular=singular).search(rest, x[others], Trace(rest.names))
         x[others] = solved.point.x
     point = system.at(x)
     if not (point.finite and np.isfinite(point.spread).all()):
@@ -77,7 +77,7 @@ class Inversion:
 
     def __init__(self, at: Callable[[float], Profile], critical: float, bounds: Interval) -> None:
         self._at, self._critical, self._bounds = at, critical, bounds
-        self._seen: dict[float, Array] = {}
+        self._seen: dict[float, HostArray] = {}
 
     def accepted(self, known: list[float], find_other_roots: bool) -> list[Interval]:
         """The accepted pieces. The `known` points have been evaluated already, and cost nothing."""
@@ -94,7 +94,7 @@ class Inversion:
         found = [(a, b) for a, b in pieces if any(a <= root <= b for root in roots) and not a <= 0 <= b]
         return sorted([(ends[0], ends[1]), *found])
 
-    def _probe(self, z: float) -> Array:
+    def _probe(self, z: float) -> HostArray:
         """The total, its slope and its standard deviation; NaN where they cannot be computed."""
         if z not in self._seen:
             try:
@@ -112,7 +112,7 @@ class Inversion:
     def _nearby_end(self, side: int) -> float | None:
         """An end close to Wald's, by interpolating the points seen so far; None if there is none."""
         wald = z = side * self._critical
-        target = np.sign(self._probe(0.0)[1]) * wald
+        target = float(np.sign(self._probe(0.0)[1])) * wald
         for _ in range(8):
             nodes: list[float] = []
             for seen in sorted(self._seen, key=lambda seen: abs(seen - z)):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._declare.equation import Equation, require_equation
+from .._declare.equation import Declaration, Equation, require_equation
 from .._declare.parameters import Layout, locate
 from .._errors import DataError, ShapeError, choose
 from .._runtime.sample import Sample
@@ -57,22 +57,22 @@ def solve(
     """
     choose("variance", variance, ["full", "plug-in"])
     correction, overidentified = canonical(correction), isinstance(solver, GMM)
+    equation = require_equation(equation)
     layout, theta = starting_point(equation, data, start)
     labels = row_names(layout, names)
     held = _hold(theta, labels, fixed or {})
     problem = Problem(equation, layout, variance, overidentified, needs_pairing=bool(held) and not overidentified)
-    system = System(problem, Sample.of(data, equation._pad, weights, counts, cluster, device), theta, labels)
+    system = System(problem, Sample.of(data, equation.pad, weights, counts, cluster, device), theta, labels)
     if held:
         free = np.setdiff1d(np.arange(layout.size), held)
         system = system.restrict(theta, free, None if overidentified else np.eye(layout.size)[free])
     return Fit(system, solver or Newton(), theta[system.free], correction)
 
 
-def starting_point(equation: Equation, data: PyTree, start: PyTree) -> tuple[Layout, Floats]:
+def starting_point(equation: Declaration, data: PyTree, start: PyTree) -> tuple[Layout, Floats]:
     """The parameters' layout, and their flat start."""
-    require_equation(equation)
     start = start(data) if callable(start) else start
-    layout = Layout.of(start, equation._parameter)
+    layout = Layout.of(start, equation.parameter)
     return layout, layout.flatten(start)
 
 

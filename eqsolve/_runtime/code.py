@@ -10,10 +10,11 @@ import jax
 from .._errors import DataError, PrecisionWarning, warn
 from .._types import PyTree
 from . import marks, programs
+from .data import Packed
 from .fingerprint import fingerprint
 from .programs import Program
 from .sample import Sample
-from .tracing import Request, Traced, digest
+from .tracing import Facts, Request, Traced, digest
 
 
 class Code:
@@ -34,27 +35,29 @@ class Code:
         self, function: Callable[..., PyTree], *arrays: PyTree, options: tuple[Any, ...] = (), calls: int = 1
     ) -> "Runner":
         """The program for arrays like these. `options` follow the static arguments; `calls` are expected."""
-        request = Request.of(function, (*self._static, *options), self._place, arrays)
-        described = fingerprint((function, options, _structure(arrays)))
-        foreign = bool(self._fingerprint.user_functions or described.user_functions)
+        runner = Runner(self, Request.of(function, (*self._static, *options), self._place, arrays), options, arrays)
+        runner.prepare(calls)
+        return runner
 
-        def trace() -> tuple[Traced, bool]:
-            self.require_unchanged()
-            before = fingerprint((self._source, options)).digest
-            traced = request.trace((before or uuid.uuid4().hex) if foreign else None)
-            # A function that changes its own variables may give another program next time.
-            return traced, before is None or before == fingerprint((self._source, options)).digest
-
+    def find(self, request: Request, options: tuple[Any, ...], structure: Any) -> Program:
+        described = fingerprint((request.function, options, structure))
         if self._identity and described.digest:
             key = digest(self._identity, described.digest, request.circumstances)
-            program = programs.known(key, self._place, trace)
+            program = programs.known(key, self._place, lambda: self.trace(request, options))
         else:
-            program = programs.of_content(trace()[0], self._place, uuid.uuid4().hex)
+            program = programs.of_content(self.trace(request, options)[0], self._place, uuid.uuid4().hex)
         if self._first is None:
             self._first = request, program.facts.content
             self._identity = self._identity or program.key
             _warn_if_single_precision(program)
-        return Runner(program, lambda: trace()[0], calls)
+        return program
+
+    def trace(self, request: Request, options: tuple[Any, ...]) -> tuple[Traced, bool]:
+        """Also says whether tracing left the variables alone: otherwise it may give another program next time."""
+        self.require_unchanged()
+        before = fingerprint((self._source, options))
+        traced = request.trace((before.digest or uuid.uuid4().hex) if before.user_functions else None)
+        return traced, before.digest is None or before == fingerprint((self._source, options))
 
     def run(self, function: Callable[..., PyTree], *arrays: PyTree, options: tuple[Any, ...] = ()) -> PyTree:
         """Run a program once, and fetch its results."""
@@ -72,11 +75,7 @@ class Code:
 
     def require_unchanged(self) -> None:
         if self.changed():
-            raise _Changed(
-                "The equation reads something from outside, such as a variable or a random number, that has changed "
-                "since this fit began, so the result would mix two equations. Solve it again, or pass that value in "
-                "the data."
-            )
+            raise _Changed(programs.CHANGED)
 
 
 class _Changed(DataError):
@@ -84,22 +83,40 @@ class _Changed(DataError):
 
 
 class Runner:
-    """A program, with the way to trace it again when it has earned the full compile."""
+    """The way to one program. It holds no compiled code, and looks that up at each call."""
 
-    def __init__(self, program: Program, trace: Callable[[], Traced], calls: int) -> None:
-        self.program = program
-        self._trace: Callable[[], Traced] | None = trace
-        program.prepare(calls, trace)
+    def __init__(self, code: Code, request: Request, options: tuple[Any, ...], arrays: PyTree) -> None:
+        self._code, self._request, self._options = code, request, options
+        # Without the data's own structure, which is part of the code.
+        self._structure = jax.tree.structure(arrays, is_leaf=lambda node: isinstance(node, Packed))
+        self._found: tuple[str, Facts] | None = None
+        self._outdated = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_found": None}  # another process may have other devices
+
+    @property
+    def program(self) -> Program:
+        if self._found is None:
+            program = self._code.find(self._request, self._options, self._structure)
+            self._found = program.key, program.facts
+        return programs.by_key(*self._found, self._request.place)
+
+    def prepare(self, calls: int) -> None:
+        self.program.prepare(calls, self._trace_if_unchanged)
 
     def __call__(self, *arrays: PyTree) -> PyTree:
         return self.program.run(arrays, self._trace_if_unchanged)
 
     def _trace_if_unchanged(self) -> Traced | None:
+        """For another tier. Once the variables have changed, the code that there is goes on serving this fit."""
+        if self._outdated and self.program.executables:
+            return None
         with contextlib.suppress(_Changed):
-            traced = self._trace() if self._trace else None
-            if traced and traced.facts.content == self.program.facts.content:
+            traced = self._code.trace(self._request, self._options)[0]
+            if traced.facts.content == self.program.facts.content:
                 return traced
-        self._trace = None  # the quick code goes on serving this fit
+        self._outdated = True
         return None
 
 
@@ -109,11 +126,6 @@ def following_variables(source: object) -> contextlib.AbstractContextManager[Non
     if found.user_functions <= 1:
         return contextlib.nullcontext()  # JAX can remember only the helpers that a function hands to it
     return marks.state_of_variables(found.digest or uuid.uuid4().hex)
-
-
-def _structure(arrays: PyTree) -> Any:
-    """The arguments' structure, without that of the data, which is part of the code."""
-    return jax.tree.structure(arrays, is_leaf=lambda node: hasattr(node, "skeleton"))
 
 
 def _warn_if_single_precision(program: Program) -> None:

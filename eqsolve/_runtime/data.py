@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, PrecisionWarning, listed, warn
-from .._types import Array, PyTree
+from .._types import AnyArray, Array, PyTree
 from .blocks import block_size
 from .internals import is_traced
+from .pickling import portable, restored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,10 +22,17 @@ class Shared:
     """An entry of `data` that does not have one row for each unit, such as a grid of times.
 
     The equation receives `value` itself. Arrays and floats in it are data; anything else (integers,
-    strings, functions) is a compile-time constant, and must be hashable.
+    strings, functions) is a compile-time constant, and must be hashable. In a dataclass that is
+    registered with JAX, a field of type `Annotated[..., Shared]` is such an entry too.
     """
 
     value: PyTree
+
+    def __getstate__(self) -> Any:
+        return portable(vars(self))
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self).update(restored(state))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,8 +48,8 @@ class _Skeleton:
 class Packed:
     """Data that can cross into compiled code."""
 
-    units: list[Array]
-    shared: list[Array]
+    units: list[Any]  # NumPy's arrays on the host, and JAX's on a device
+    shared: list[Any]
     skeleton: _Skeleton = dataclasses.field(metadata={"static": True})
 
     def open(self, units: list[Array] | None = None) -> PyTree:
@@ -96,9 +104,9 @@ def pack(data: PyTree) -> Packed:
         data = dict(data.items())
         unusable = [key for key, value in data.items() if _is_column(value) and _numeric(value) is None]
         data = {key: value for key, value in data.items() if key not in unusable}
-    entries, outer = jax.tree.flatten_with_path(data, is_leaf=lambda x: isinstance(x, Shared) or _is_column(x))
-    units: dict[str, Array] = {}
-    shared: list[Array] = []
+    entries, outer = jax.tree.flatten_with_path(_mark_shared(data), is_leaf=_is_entry)
+    units: dict[str, AnyArray] = {}
+    shared: list[AnyArray] = []
 
     def slot(leaf: Any, path: Any, per_unit: bool) -> "_Slot":
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "data"
@@ -136,13 +144,33 @@ class _Slot:
     what: Any
 
 
+def _is_entry(value: object) -> bool:
+    return isinstance(value, Shared) or _is_column(value)
+
+
+def _mark_shared(data: PyTree) -> PyTree:
+    """`data`, with the fields that a dataclass declares as shared wrapped in `Shared`."""
+
+    def mark(node: Any) -> Any:
+        if _is_entry(node) or not dataclasses.is_dataclass(node):
+            return node
+        children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+        if not children or not children[0][0]:  # not registered with JAX
+            return node
+        shared = {one.name for one in dataclasses.fields(node) if Shared in getattr(one.type, "__metadata__", ())}
+        marked = [Shared(v) if getattr(path[0], "name", None) in shared else _mark_shared(v) for path, v in children]
+        return jax.tree.unflatten(structure, marked)
+
+    return jax.tree.map(mark, data, is_leaf=lambda node: _is_entry(node) or dataclasses.is_dataclass(node))
+
+
 def _is_column(value: object) -> bool:
     if isinstance(value, list):
         return not any(isinstance(item, jax.Array | dict | Shared) for item in value[:1])
     return isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.Categorical)
 
 
-def _numeric(value: Any) -> Array | None:
+def _numeric(value: Any) -> AnyArray | None:
     """Floats as float64, integers as int64 and booleans as they are; None for anything else."""
     if isinstance(value, pd.Series | pd.DataFrame):
         kinds = [value.dtype] if isinstance(value, pd.Series) else list(value.dtypes)

@@ -1,18 +1,19 @@
 """Where the data live: one device, several, or several processes."""
 
-import dataclasses
 import io
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from .._errors import DataError
-from .._types import Array, Floats, PyTree
+from .._types import HostArray, PyTree
 from .blocks import bucket
-from .data import Packed
 from .internals import from_every_process
+
+_ALIGNMENT = 64
 
 
 def find_devices(device: Any) -> list[Any]:
@@ -37,7 +38,7 @@ def find_devices(device: Any) -> list[Any]:
     return sorted(devices, key=lambda one: (one.process_index, one.id))
 
 
-def gather(rows: Array, device: Any) -> tuple[Array, slice]:
+def gather(rows: HostArray, device: Any) -> tuple[HostArray, slice]:
     """Join every process's `rows`, and say which of the joined rows are this process's own.
 
     Every process must call it. Where `device` lies within one process, `rows` comes back as it is.
@@ -57,32 +58,67 @@ def gather(rows: Array, device: Any) -> tuple[Array, slice]:
     return np.concatenate(parts), slice(first, first + len(rows))
 
 
+class _Found(NamedTuple):
+    devices: list[Any]
+    split: Any  # the sharding of an array with a row for each unit
+    whole: Any
+
+    @classmethod
+    def of(cls, devices: list[Any]) -> "_Found":
+        if len(devices) == 1:
+            return cls(devices, SingleDeviceSharding(devices[0]), SingleDeviceSharding(devices[0]))
+        mesh = Mesh(np.array(devices), ("units",))
+        return cls(devices, NamedSharding(mesh, PartitionSpec("units")), NamedSharding(mesh, PartitionSpec()))
+
+
 class Placement:
     """Pads the units, spreads them over devices, and brings results back without the padding."""
 
     def __init__(self, device: Any, own_units: int, may_pad: bool) -> None:
-        self.devices = find_devices(device)
-        self.own_units = own_units
-        lengths = gather(np.array([own_units]), self.devices)[0]
+        devices = find_devices(device)
+        self._wanted = [(one.platform, one.id) for one in devices]
+        self._found: _Found | None = _Found.of(devices)
+        lengths = gather(np.array([own_units]), devices)[0]
         self.units = int(lengths.sum())
-        per_process = len(self.devices) // len(lengths)
+        per_process = len(devices) // len(lengths)
         per_device = -(-int(lengths.max()) // per_process)
         self.own_rows = per_process * (bucket(per_device) if may_pad else per_device)
         self.rows = self.own_rows * len(lengths)
         if not may_pad and self.rows != self.units:
             raise DataError(
-                f"{self.units} units do not divide evenly among {len(self.devices)} devices. If a unit with "
+                f"{self.units} units do not divide evenly among {len(devices)} devices. If a unit with "
                 "weight 0 adds nothing to your total, declare it with pad=True."
             )
         self.real: Any = slice(0, self.units)
         if len(lengths) > 1:
             self.real = np.flatnonzero(np.arange(self.own_rows) < lengths[:, None])
-        self.split: Any = SingleDeviceSharding(self.devices[0])
-        self.whole: Any = self.split
-        if len(self.devices) > 1:
-            mesh = Mesh(np.array(self.devices), ("units",))
-            self.split = NamedSharding(mesh, PartitionSpec("units"))
-            self.whole = NamedSharding(mesh, PartitionSpec())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_found": None}
+
+    def _find(self) -> _Found:
+        """After unpickling: the same devices if this process has them, and otherwise its default one."""
+        if self._found is None:
+            try:
+                devices = [{one.id: one for one in jax.devices(kind)}[number] for kind, number in self._wanted]
+            except (RuntimeError, KeyError):
+                devices = find_devices(None)
+            if len({one.process_index for one in devices}) * self.own_rows != self.rows:
+                raise DataError("This fit was made across processes, and holds only one's rows. Use it in those.")
+            self._found = _Found.of(devices)
+        return self._found
+
+    @property
+    def devices(self) -> list[Any]:
+        return self._find().devices
+
+    @property
+    def split(self) -> Any:
+        return self._find().split
+
+    @property
+    def whole(self) -> Any:
+        return self._find().whole
 
     @property
     def platform(self) -> str:
@@ -93,24 +129,20 @@ class Placement:
         """The devices, as far as compiled code depends on them."""
         return [(one.platform, one.device_kind, one.id, one.client.platform_version) for one in self.devices]
 
-    def put_data(self, data: Packed, own_weights: Floats) -> tuple[Packed, Array]:
-        """Send the data to the devices, once. Padding repeats a real unit, so that its scores are finite."""
-        rows = [self._padded(array, array[-1]) for array in data.units]
-        *units, w = self._send([*rows, self._padded(own_weights, 0.0)], self.split)
-        skeleton = dataclasses.replace(data.skeleton, shards=len(self.devices))
-        return Packed(units, self.put(data.shared), skeleton), w
-
-    def put_weights(self, own: Floats) -> Array:
-        return self._send(self._padded(own, 0.0), self.split)
-
     def put(self, tree: PyTree) -> PyTree:
         """A copy of `tree` on every device."""
         return self._send(tree, self.whole)
 
-    def _padded(self, array: Array, fill: Any) -> Array:
-        if self.own_rows == len(array):
-            return array
-        longer = np.empty((self.own_rows, *array.shape[1:]), array.dtype)
+    def put_rows(self, tree: PyTree) -> PyTree:
+        """Arrays of this process's padded rows, split over the devices."""
+        return self._send(tree, self.split)
+
+    def padded(self, array: HostArray, fill: Any) -> HostArray:
+        """A private copy with this process's number of rows, aligned so that a CPU device need not copy it again."""
+        shape = (self.own_rows, *array.shape[1:])
+        size = math.prod(shape) * array.itemsize
+        memory = np.empty(size + _ALIGNMENT, np.uint8)
+        longer = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(array.dtype).reshape(shape)
         longer[: len(array)], longer[len(array) :] = array, fill
         return longer
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._types import Array
+from .._types import Array, HostArray
 
 # What a changed or missing internal raises.
 _ABSENT = (ImportError, AttributeError, TypeError)
@@ -212,7 +212,7 @@ def _unknown_options() -> set[str]:
     return set()
 
 
-def from_every_process(array: Array, devices: Sequence[Any]) -> Array:
+def from_every_process(array: HostArray, devices: Sequence[Any]) -> HostArray:
     """Each process's `array`, stacked. All have one shape."""
     if gather := _find("jax.experimental.multihost_utils", "process_allgather"):
         return gather(array)

@@ -2,20 +2,26 @@
 
 import collections
 import threading
+import uuid
 import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from .._errors import DataError
 from .._types import PyTree
 from . import marks, store
 from .concurrency import stop_if_interrupted
 from .devices import Placement
 from .internals import compile_with, from_bytes, to_bytes
 from .tiers import Meter, Tier, compiler_options, tier_for
-from .tracing import Facts, Traced
+from .tracing import Facts, Traced, digest
 
+CHANGED = (
+    "The equation reads something from outside, such as a variable or a random number, that has changed since this "
+    "fit began, so the result would mix two equations. Solve it again, or pass that value in the data."
+)
 _MOST_PROGRAMS = 256
 _programs: collections.OrderedDict[str, "Program"] = collections.OrderedDict()
 _builders: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
@@ -56,11 +62,13 @@ class Program:
                 self._load(tier)
             if tier not in self.executables:
                 self._compile(tier, trace)
-            return self.executables.get(tier) or self.executables[Tier.QUICK]
+            return self.executables.get(tier) or next(iter(self.executables.values()), None)
 
     def run(self, arrays: PyTree, trace: Callable[[], Traced | None]) -> PyTree:
         stop_if_interrupted()
         executable = self.prepare(0, trace)
+        if executable is None:
+            raise DataError(CHANGED)
         self._meter.add(1)
         try:
             with jax.enable_x64():
@@ -115,9 +123,9 @@ def known(key: str, place: Placement, trace: Callable[[], tuple[Traced, bool]]) 
             return program
         if stored := store.load(key) if store.in_use() else None:
             name, facts = stored
-            return _remember(key, _shared(name, facts, place))
+            return _remember(key, by_key(name, facts, place))
         traced, fixed = trace()
-        program = of_content(traced, place, key)
+        program = of_content(traced, place, key if fixed else uuid.uuid4().hex)
         if fixed:
             _remember(key, program)
             if store.in_use() and program.facts.self_contained:
@@ -128,15 +136,15 @@ def known(key: str, place: Placement, trace: Callable[[], tuple[Traced, bool]]) 
 def of_content(traced: Traced, place: Placement, name: str) -> Program:
     """The program that computes what was traced. Functions that trace alike share one; else it goes by `name`."""
     facts = traced.facts
-    program = _shared(facts.content or name, facts, place) if facts.self_contained else Program(name, place, facts)
+    key = digest(facts.content, repr(place.description)) if facts.content and facts.self_contained else name
+    program = by_key(key, facts, place)
     program.offer(traced)
     return program
 
 
-def _shared(key: str, facts: Facts, place: Placement) -> Program:
-    with _registry:
-        program = _programs.setdefault(key, Program(key, place, facts))
-    return _remember(key, program)
+def by_key(key: str, facts: Facts, place: Placement) -> Program:
+    """The program with this key of its own. One that has left the memory comes back uncompiled."""
+    return _recall(key) or _remember(key, Program(key, place, facts))
 
 
 def _recall(key: str) -> Program | None:
@@ -148,7 +156,7 @@ def _recall(key: str) -> Program | None:
 
 def _remember(key: str, program: Program) -> Program:
     with _registry:
-        _programs[key] = program
+        program = _programs.setdefault(key, program)
         _programs.move_to_end(key)
         if len(_programs) > _MOST_PROGRAMS:
             _programs.popitem(last=False)

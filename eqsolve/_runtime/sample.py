@@ -1,21 +1,29 @@
-"""The data of one analysis, checked and on its devices."""
+"""The data of one analysis, checked, and sent to the devices when they are needed."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import threading
+import weakref
+from typing import Any
 
 import numpy as np
 
 from .._errors import DataError
-from .._types import Array, PyTree
+from .._types import Array, Floats, PyTree
 from .data import Packed, pack
 from .devices import Placement
 from .sampling import Sampling
 
+_MOST_ON_DEVICES = 8
+_on_devices: "weakref.WeakKeyDictionary[Sample, tuple[Packed, Array]]" = weakref.WeakKeyDictionary()
+_lock = threading.Lock()
 
-class Sample(NamedTuple):
-    """What every program of a fit runs on."""
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sample:
+    """What every program of a fit runs on: the host's own copy, padded."""
 
     data: Packed
-    w: Array
+    w: Floats
     place: Placement
     sampling: Sampling
 
@@ -33,7 +41,23 @@ class Sample(NamedTuple):
         units = count_units(packed, weights, counts)
         place = Placement(device, units, pad)
         sampling = Sampling.of(data, units, weights, counts, cluster, place.devices)
-        return cls(*place.put_data(packed, sampling.own_weights), place, sampling)
+        # Padding repeats a real unit, so that its scores are finite.
+        rows = [place.padded(array, array[-1]) for array in packed.units]
+        shared = [np.array(array) for array in packed.shared]
+        skeleton = dataclasses.replace(packed.skeleton, shards=len(place.devices))
+        return cls(Packed(rows, shared, skeleton), place.padded(sampling.own_weights, 0.0), place, sampling)
+
+    def on_devices(self) -> tuple[Packed, Array]:
+        """The data and weights on the devices. Only those of the latest few samples stay there."""
+        with _lock:
+            found = _on_devices.pop(self, None)
+            if found is None:
+                *units, w = self.place.put_rows([*self.data.units, self.w])
+                found = Packed(units, self.place.put(self.data.shared), self.data.skeleton), w
+            _on_devices[self] = found
+            for earlier in list(_on_devices)[:-_MOST_ON_DEVICES]:
+                del _on_devices[earlier]
+        return found
 
 
 def count_units(data: Packed, *weights: Any) -> int:

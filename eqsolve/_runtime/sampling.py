@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, listed
-from .._types import Array, Floats, PyTree
+from .._types import Floats, HostArray, PyTree
 from .devices import gather
 
 
@@ -17,7 +17,7 @@ class Sampling:
 
     own_weights: Floats  # this process's w
     factor: Floats | None  # what one row's score is of the derivative in w; None for 1
-    cluster: Array | None
+    cluster: HostArray | None
     copies: Floats  # how many independent observations each row stands for
     observations: float
     unit_labels: Any
@@ -45,7 +45,11 @@ class Sampling:
         if copies.sum() < 2:
             kind = "units" if cluster is None else "clusters"
             raise DataError(f"A variance needs at least 2 {kind} with positive weight; there are {copies.sum():g}.")
-        names = data.index if isinstance(data, pd.DataFrame) and len(factor) == units else range(len(factor))
+        names = (
+            data.index.copy(deep=True)
+            if isinstance(data, pd.DataFrame) and len(factor) == units
+            else range(len(factor))
+        )
         return cls(
             own_weights * own_counts,
             None if np.all(factor == 1) else factor,
@@ -68,7 +72,7 @@ class Sampling:
         if self.cluster is None:
             return by_weight
         columns = by_weight.reshape(len(by_weight), -1).T
-        sums: Array = np.stack([np.bincount(self.cluster, column) for column in columns], axis=1)
+        sums: HostArray = np.stack([np.bincount(self.cluster, column) for column in columns], axis=1)
         return sums.reshape(-1, *by_weight.shape[1:])
 
     def expand(self, rows: Floats) -> Floats:
@@ -91,7 +95,7 @@ class Sampling:
         return np.array_equal(self.copies[both], other.copies[both])
 
 
-def _column(name: str, value: Any, data: PyTree, units: int) -> Array:
+def _column(name: str, value: Any, data: PyTree, units: int) -> HostArray:
     if isinstance(value, str):
         if not isinstance(data, dict | pd.DataFrame) or value not in data:
             raise DataError(f"{name}={value!r} is not a column of the data. Name one, or pass an array.")

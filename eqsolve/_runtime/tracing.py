@@ -2,13 +2,13 @@
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from .._errors import EqsolveError
 from .._types import PyTree
@@ -66,7 +66,7 @@ class Request:
     function: Callable[..., PyTree]
     static: tuple[Any, ...]
     structure: Any
-    shapes: list[jax.ShapeDtypeStruct]
+    shapes: list[tuple[tuple[int, ...], str, bool]]  # with the type, and whether the rows are split over devices
     place: Placement
     megabytes: float
     recording: bool
@@ -77,17 +77,16 @@ class Request:
         cls, function: Callable[..., PyTree], static: tuple[Any, ...], place: Placement, arrays: PyTree
     ) -> "Request":
         leaves, structure = jax.tree.flatten(arrays)
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves]
+        shapes = [(leaf.shape, leaf.dtype.str, leaf.sharding != place.whole) for leaf in leaves]
         default = CPU_MEGABYTES if place.platform == "cpu" else ACCELERATOR_MEGABYTES
         megabytes = marks.budget_megabytes.value or default
         settings = current_settings(SETTINGS)
         return cls(function, static, structure, shapes, place, megabytes, marks.recording.value, settings)
 
-    @functools.cached_property
+    @property
     def circumstances(self) -> str:
         """All that decides the program, apart from Python code and the arguments' structure."""
-        shapes = [(shape.shape, shape.dtype.str) for shape in self.shapes]
-        return repr((shapes, self.place.description, self.megabytes, self.recording, self.settings))
+        return repr((self.shapes, self.place.description, self.megabytes, self.recording, self.settings))
 
     def trace(self, variables: str | None) -> Traced:
         """`variables` stands for the state of the user's code, if there is any in the program."""
@@ -106,13 +105,18 @@ class Request:
             marks.recording(self.recording),
             marks.state_of_variables(variables),
         ):
-            traced = jax.jit(program, out_shardings=self.place.whole).trace(*self.shapes)
+            arguments = [
+                jax.ShapeDtypeStruct(shape, np.dtype(kind), sharding=self.place.split if split else self.place.whole)
+                for shape, kind, split in self.shapes
+            ]
+            # With unused arguments left out, equations on two different columns would read alike.
+            traced = jax.jit(program, out_shardings=self.place.whole, keep_unused=True).trace(*arguments)
             found, lowered = survey(traced), traced.lower()
         content = None
         if variables is not None:
             results = fingerprint(outputs[0]).digest or str(outputs[0])
             names = sorted(found.marks) if found else None
-            content = digest(lowered.as_text(), results, repr(names), self.circumstances)
+            content = digest(lowered.as_text(), results, repr(names))
         return Traced(lowered, Facts(outputs[0], found, content))
 
     def _call(self, arrays: tuple[PyTree, ...]) -> PyTree:

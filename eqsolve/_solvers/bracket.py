@@ -44,19 +44,19 @@ def bracket(
     Returns:
         For each level, its crossings in increasing order. There may be none, or several.
     """
-    require_equation(equation)
+    equation = require_equation(equation)
     grid = np.asarray(grid, dtype=np.float64)
     if grid.ndim != 1 or len(grid) < 2 or not np.all(np.diff(grid) > 0):
         raise DataError("grid must hold at least two increasing values of the parameter.")
-    problem = Problem(equation, Layout.of(0.0, equation._parameter))
-    sample = Sample.of(data, equation._pad, weights, device=device)
+    problem = Problem(equation, Layout.of(0.0, equation.parameter))
+    sample = Sample.of(data, equation.pad, weights, device=device)
     first = sample.place.put(np.resize(grid, _BATCH))
     calls = len(grid) // _BATCH + _HALVINGS
-    runner = Code((problem,), sample).runner(_totals, first, sample.data, sample.w, calls=calls)
+    runner = Code((problem,), sample).runner(_totals, first, *sample.on_devices(), calls=calls)
 
     def totals(points: Floats) -> Floats:
         batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH))
-        parts = jax.device_get([runner(sample.place.put(batch), sample.data, sample.w) for batch in batches])
+        parts = jax.device_get([runner(sample.place.put(batch), *sample.on_devices()) for batch in batches])
         values = np.concatenate(parts)[: len(points)]
         if not np.isfinite(values).all():
             bad = points[~np.isfinite(values)][0]
@@ -76,6 +76,6 @@ def bracket(
 
 def _totals(problem: Problem, points: Array, data: Packed, w: Array) -> Array:
     def at(point: Array) -> Array:
-        return problem.flat(problem.equation._fresh_total(point, data, w, {}))[0]
+        return problem.flat(problem.equation.fresh_total(point, data, w, {}))[0]
 
     return jax.lax.map(at, points, batch_size=min(_BATCH, block_size(len(w))))

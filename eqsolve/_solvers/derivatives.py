@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._declare.equation import Equation
+from .._declare.equation import Declaration
 from .._declare.parameters import Layout
 from .._errors import ShapeError, listed
 from .._runtime.data import Packed
@@ -19,7 +19,7 @@ from .bottleneck import scores_and_slope
 class Problem:
     """All that decides a program, apart from the arrays' shapes."""
 
-    equation: Equation
+    equation: Declaration
     layout: Layout
     variance: str = "full"
     overidentified: bool = False
@@ -47,27 +47,27 @@ class Linearisation(NamedTuple):
 
 def total_of(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree) -> tuple[Array, PyTree]:
     """The flat total, and the next carry."""
-    output, carry = problem.equation._total(problem.layout.unflatten(theta), data, w, {}, carry)
+    output, carry = problem.equation.total(problem.layout.unflatten(theta), data, w, {}, carry)
     return problem.flat(output), carry
 
 
 def own_scores(problem: Problem, theta: Array, data: Packed, w: Array) -> Array | None:
     """Each unit's value of a per-unit equation; None for a total."""
-    score = problem.equation._per_unit(problem.layout.unflatten(theta), data, w, {})
+    score = problem.equation.per_unit(problem.layout.unflatten(theta), data, w, {})
     return data.map_units(lambda unit: problem.flat(score(unit))) if score else None
 
 
 def scores_of(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree) -> Array:
     """The derivative of the total in each unit's weight."""
-    if problem.equation._direct:
-        return own_scores(problem, theta, data, w)
+    if problem.equation.direct and (scores := own_scores(problem, theta, data, w)) is not None:
+        return scores
     with holding_nuisances(problem.variance == "plug-in"):
         return jax.jacrev(lambda w: total_of(problem, theta, data, w, carry)[0])(w).T
 
 
 def linearise(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree) -> Linearisation:
     """Everything that a Newton step and the sandwich need."""
-    if problem.equation._direct:
+    if problem.equation.direct:
         return _linearise_sum(problem, theta, data, w)
 
     def total_twice(theta: Array, w: Array) -> tuple[Array, tuple[Array, PyTree]]:
@@ -87,7 +87,7 @@ def linearise(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyT
 def _linearise_sum(problem: Problem, theta: Array, data: Packed, w: Array) -> Linearisation:
     def of_block(block: Packed, w: Array) -> tuple[Array, Array, Array]:
         def score(theta: Array, unit: list[Array]) -> Array:
-            per_unit = problem.equation._per_unit(problem.layout.unflatten(theta), block, w, {})
+            per_unit = problem.equation.per_unit(problem.layout.unflatten(theta), block, w, {})
             assert per_unit
             return problem.flat(per_unit(block.open(unit)))
 
@@ -100,6 +100,6 @@ def _linearise_sum(problem: Problem, theta: Array, data: Packed, w: Array) -> Li
 
 def score_slopes(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree) -> Array:
     """The derivative of each unit's score in the parameters, (n, m, q)."""
-    if problem.variance == "plug-in" and not problem.equation._direct:
+    if problem.variance == "plug-in" and not problem.equation.direct:
         raise ShapeError('Leverage corrections of an equation with nuisances need variance="full".')
     return jax.jacfwd(lambda theta: scores_of(problem, theta, data, w, carry))(theta)

@@ -29,7 +29,7 @@ class Optax:
     optimizer: Any = None
     max_steps: int = 2000
 
-    def _solve(self, system: System, start: Floats, trace: Trace) -> Solved:
+    def search(self, system: System, start: Floats, trace: Trace) -> Solved:
         point = system.at(start)
         trace.add(point, 1.0, point.finite)
         if not point.finite:
@@ -47,7 +47,7 @@ class Optax:
         options = (self.optimizer, self.max_steps)
         arguments = system.arguments(system.embed(start), point.carry)
         theta = system.code.run(_descend, *arguments, *system.sample.place.put((directions, mix)), options=options)
-        return Newton()._solve(system, theta[system.free], trace)
+        return Newton().search(system, theta[system.free], trace)
 
 
 def _descend(

@@ -21,7 +21,7 @@ from .._errors import (
 )
 from .._runtime.data import Packed
 from .._runtime.marks import recording
-from .._types import Array, PyTree
+from .._types import Array, Flags, Floats, PyTree
 from .derivatives import Problem, own_scores, total_of
 from .system import Point, System
 
@@ -84,7 +84,7 @@ def inner_roots_at(system: System, point: Point) -> list[root.Record]:
     return inner_roots(lambda: system.run(total_of, point))
 
 
-def describe(names: list[str], values: Array) -> str:
+def describe(names: list[str], values: Floats) -> str:
     return listed(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
 
 
@@ -131,7 +131,7 @@ def not_finite(system: System, point: Point) -> EqsolveError:
     )
 
 
-def singular(system: System, point: Point, unidentified: Array) -> SingularJacobianError:
+def singular(system: System, point: Point, unidentified: Flags) -> SingularJacobianError:
     """The error for a Jacobian that does not identify the marked parameters."""
     names = np.array(system.names)
     flat = names[~point.jacobian.any(axis=0)]

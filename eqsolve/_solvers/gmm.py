@@ -30,7 +30,11 @@ class GMM:
     first_weight: Floats | None = None
     max_steps: int = 500
 
-    def _solve(self, system: System, start: Floats, trace: Trace) -> Solved:
+    def __post_init__(self) -> None:
+        if self.first_weight is not None:  # a copy, since a fit keeps its solver
+            object.__setattr__(self, "first_weight", np.array(self.first_weight))
+
+    def search(self, system: System, start: Floats, trace: Trace) -> Solved:
         point, _ = checked(system, start, trace)
         point = self._minimise(system, point, self._first_root(len(point.total)), trace)
         for _ in range(self.max_steps):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._errors import ConvergenceError, EqsolveError, NoRootError, choose, listed
 from .._linear import Decomposition, decompose
-from .._types import Array, Floats
+from .._types import Floats, HostArray
 from . import diagnosis
 from .system import Point, System
 
@@ -20,7 +20,7 @@ class Solved(NamedTuple):
     x: Floats
     point: Point
     inverse: Floats
-    dropped: Array | None = None
+    dropped: HostArray | None = None
     j_test: Any = None
 
 
@@ -50,7 +50,7 @@ class _Origin(NamedTuple):
 
 
 class Solver(Protocol):
-    def _solve(self, system: System, start: Floats, trace: "Trace") -> Solved: ...
+    def search(self, system: System, start: Floats, trace: "Trace") -> Solved: ...
 
 
 class Trace:
@@ -103,7 +103,7 @@ class Newton:
     def __post_init__(self) -> None:
         choose("singular", self.singular, ["raise", "limit"])
 
-    def _solve(self, system: System, start: Floats, trace: Trace) -> Solved:
+    def search(self, system: System, start: Floats, trace: Trace) -> Solved:
         point, parts = checked(system, start, trace, self.singular)
         origin = _Origin.of(point, parts) if self.singular == "limit" else None
         path, bend = [_Visit(point.x, point.total, point.jacobian)], np.inf
@@ -191,7 +191,7 @@ def _gave_up(system: System, path: list[_Visit], what: str, stalled: bool) -> Co
 class OneStep:
     """One undamped Newton step from the start, which must itself be a consistent estimate."""
 
-    def _solve(self, system: System, start: Floats, trace: Trace) -> Solved:
+    def search(self, system: System, start: Floats, trace: Trace) -> Solved:
         point, parts = checked(system, start, trace)
         point, parts = checked(system, start - parts.inverse @ point.total, trace)
         return Solved(system, point.x, point, parts.inverse)
@@ -207,7 +207,7 @@ class AtRoot:
 
     tolerance: float = 0.01
 
-    def _solve(self, system: System, start: Floats, trace: Trace) -> Solved:
+    def search(self, system: System, start: Floats, trace: Trace) -> Solved:
         point, parts = checked(system, start, trace)
         distance = np.abs(parts.inverse @ point.total) / yardstick(point, parts)
         if distance.max() > self.tolerance:

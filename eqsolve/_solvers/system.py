@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +10,27 @@ import numpy as np
 
 from .._runtime.code import Code
 from .._runtime.sample import Sample
-from .._types import Array, Floats, PyTree
+from .._types import Flags, Floats, Ints, PyTree
 from .derivatives import Problem, linearise, score_slopes, scores_of
 
 _REMEMBERED_POINTS = 8
 _EXPECTED_EVALUATIONS = 8
+
+
+@dataclasses.dataclass(eq=False)
+class _Evaluation:
+    """All the equations at one value of all the parameters."""
+
+    theta: Floats
+    total: Floats
+    jacobian: Floats
+    spread: Floats
+    scores: Floats | None  # None until they are asked for, where they take a program of their own
+    carry: PyTree
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.total).all() and np.isfinite(self.jacobian).all())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,17 +41,21 @@ class Point:
     total: Floats
     jacobian: Floats
     spread: Floats
-    fetch_scores: Callable[[], Floats]
-    carry: PyTree
+    system: "System"
+    whole: _Evaluation
 
     @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.total).all() and np.isfinite(self.jacobian).all())
 
-    @functools.cached_property
+    @property
+    def carry(self) -> PyTree:
+        return self.whole.carry
+
+    @property
     def scores(self) -> Floats:
-        """The derivative of the total in each unit's weight. It leaves the device only when asked for."""
-        return self.fetch_scores()
+        """The derivative of the total in each unit's weight."""
+        return self.system.scores(self.whole)
 
 
 class System:
@@ -47,13 +66,13 @@ class System:
         self.base, self.free = theta, np.arange(len(theta))
         self.projection: Floats | None = None
         with jax.enable_x64():
-            self.first_carry = sample.place.put(problem.equation._first_carry(sample.data))
+            self.first_carry = jax.tree.map(np.array, problem.equation.first_carry(sample.on_devices()[0]))
         self.code = Code((problem,), sample)
         arguments = self.arguments(theta, self.first_carry)
         self._linearise = self.code.runner(linearise, *arguments, calls=_EXPECTED_EVALUATIONS)
         self.has_unreported_limit = self._linearise.program.has_unreported_limit
-        self._scores = self.code.runner(scores_of, *arguments) if problem.equation._direct else None
-        self._seen: list[Point] = []
+        self._scores = self.code.runner(scores_of, *arguments) if problem.equation.direct else None
+        self._seen: list[_Evaluation] = []
 
     @property
     def names(self) -> list[str]:
@@ -62,7 +81,7 @@ class System:
     @property
     def visited(self) -> list[Floats]:
         """Values of the free parameters whose evaluation is remembered."""
-        return [point.x[self.free] for point in self._seen]
+        return [seen.theta[self.free] for seen in self._seen]
 
     def embed(self, x: Floats) -> Floats:
         """All the parameters, given the free ones."""
@@ -78,7 +97,7 @@ class System:
             self.base, self.free, self.projection
         )
 
-    def restrict(self, x: Floats, keep: Array, projection: Floats | None) -> "System":
+    def restrict(self, x: Floats, keep: Ints, projection: Floats | None) -> "System":
         """The combinations `projection` of the equations, in the parameters `keep`, the others staying at `x`."""
         part = copy.copy(self)
         part.base, part.free = self.embed(x), self.free[keep]
@@ -87,21 +106,27 @@ class System:
         return part
 
     def arguments(self, theta: Floats, carry: PyTree) -> tuple[Any, ...]:
-        return self.sample.place.put(theta), self.sample.data, self.sample.w, carry
+        theta, carry = self.sample.place.put((theta, carry))
+        return theta, *self.sample.on_devices(), carry
 
     def at(self, x: Floats) -> Point:
-        whole, mix = self._evaluate(self.embed(x)), self.projection
-        if mix is None:
-            return Point(x, whole.total, whole.jacobian[:, self.free], whole.spread, lambda: whole.scores, whole.carry)
-        # Equations that are left out may be NaN, and must not spread it.
-        used = np.abs(mix).sum(axis=0) > 0
-        mix = mix[:, used]
-        total, jacobian, spread = (
-            mix @ whole.total[used],
-            mix @ whole.jacobian[used],
-            mix**2 @ whole.spread[used],
-        )
-        return Point(x, total, jacobian[:, self.free], spread, lambda: whole.scores[:, used] @ mix.T, whole.carry)
+        whole = self._evaluate(self.embed(x))
+        if self.projection is None:
+            return Point(x, whole.total, whole.jacobian[:, self.free], whole.spread, self, whole)
+        used, mix = _used(self.projection)
+        jacobian = mix @ whole.jacobian[used]
+        return Point(x, mix @ whole.total[used], jacobian[:, self.free], mix**2 @ whole.spread[used], self, whole)
+
+    def scores(self, whole: _Evaluation) -> Floats:
+        if whole.scores is None:
+            assert self._scores
+            whole.scores = jax.device_get(self._scores(*self.arguments(whole.theta, whole.carry)))
+        assert whole.scores is not None
+        scores = whole.scores[self.sample.place.real]
+        if self.projection is None:
+            return scores
+        used, mix = _used(self.projection)
+        return scores[:, used] @ mix.T
 
     def score_slopes(self, point: Point) -> Floats:
         """The derivative of each unit's score in the free parameters."""
@@ -112,30 +137,26 @@ class System:
         arguments = self.arguments(self.embed(point.x), point.carry if point.finite else self.first_carry)
         return self.code.run(function, *arguments)
 
-    def _evaluate(self, theta: Floats) -> Point:
-        carry = self.first_carry
-        if self._seen:
-            nearest = min(self._seen, key=lambda point: np.abs(point.jacobian @ (theta - point.x)).sum())
-            for point in self._seen:
-                if np.array_equal(point.x, theta):
-                    return point
-            carry = nearest.carry
-        point = self._run_program(theta, carry)
-        if not point.finite and jax.tree.leaves(carry) and carry is not self.first_carry:
-            point = self._run_program(theta, self.first_carry)
-        if point.finite:
+    def _evaluate(self, theta: Floats) -> _Evaluation:
+        for seen in self._seen:
+            if np.array_equal(seen.theta, theta):
+                return seen
+        nearest = sorted(self._seen, key=lambda seen: np.abs(seen.jacobian @ (theta - seen.theta)).sum())
+        carry = nearest[0].carry if nearest else self.first_carry
+        found = self._run_program(theta, carry)
+        if not found.finite and nearest and jax.tree.leaves(carry):
+            found = self._run_program(theta, self.first_carry)
+        if found.finite:
             # The first point stays: it is the start, often the null value too.
             del self._seen[1 : max(1, len(self._seen) - _REMEMBERED_POINTS + 1)]
-            self._seen.append(point)
-        return point
+            self._seen.append(found)
+        return found
 
-    def _run_program(self, theta: Floats, carry: PyTree) -> Point:
-        arguments = self.arguments(theta, carry)
-        result = self._linearise(*arguments)
+    def _run_program(self, theta: Floats, carry: PyTree) -> _Evaluation:
+        return _Evaluation(theta, *jax.device_get(self._linearise(*self.arguments(theta, carry))))
 
-        def fetch_scores() -> Floats:
-            scores = self._scores(*arguments) if self._scores else result.scores
-            return jax.device_get(scores)[self.sample.place.real]
 
-        total, jacobian, spread = jax.device_get(result[:3])
-        return Point(theta, total, jacobian, spread, fetch_scores, result.carry)
+def _used(projection: Floats) -> tuple[Flags, Floats]:
+    """The equations that take part, and their share of the projection. The others may be NaN, which must not spread."""
+    used = np.abs(projection).sum(axis=0) > 0
+    return used, projection[:, used]

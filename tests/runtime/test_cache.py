@@ -56,7 +56,8 @@ def test_the_key_covers(change, builds, monkeypatch):
         eq.memory_budget(1 if change == "budget" else 32),
         jax.default_matmul_precision("bfloat16" if change == "setting" else None),
     ):
-        assert run(builds, data, device="cpu:1" if change == "device" else None) == 1
+        compiled = run(builds, data, device="cpu:1" if change == "device" else None)
+    assert len(builds.traced) == 1 and compiled == (change != "budget")  # the budget leaves this trace as it was
 
 
 def test_the_source_digest_covers_the_engine_and_the_models(tmp_path, monkeypatch):

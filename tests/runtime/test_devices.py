@@ -70,7 +70,7 @@ def test_several_devices_equal_one():
     with eq.memory_budget(0.004):
         split = eq.solve(logistic, data, np.zeros(3), device=jax.devices("cpu"))
     close(split.influence, eq.solve(logistic, data, np.zeros(3)).influence, 1e-9)
-    assert {shard.data.shape for shard in split._source.sample.w.addressable_shards} == {(256,)}
+    assert {shard.data.shape for shard in split.solution.source.sample.on_devices()[1].addressable_shards} == {(256,)}
 
 
 def test_two_processes_equal_one():

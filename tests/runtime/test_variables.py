@@ -179,6 +179,13 @@ def test_an_equal_function_shares_a_program(builds):
     assert len(builds.traced) == 2
 
 
+def test_one_equation_on_two_columns_is_two_programs():
+    data = {"a": np.arange(5.0), "b": np.arange(5.0) + 10, "c": np.zeros(5)}
+    equation = eq.equation(lambda mu, unit: unit[column] - mu)
+    for column, mean in (("a", 2), ("b", 12)):  # noqa: B007
+        close(eq.solve(equation, data, 0.0).params, mean, 1e-12)
+
+
 def test_fingerprints_tell_apart_what_python_calls_equal():
     pair = dataclasses.make_dataclass("pair", ["a"])
     values = [1, 1.0, True, "1", b"1", 0.0, -0.0, [1], (1,), {1}, {1: 1}, [[1], 1], [[1, 1]], pair(1), pair(2)]
