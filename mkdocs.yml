@@ -14,6 +14,7 @@ nav:
   - Equations:
       - tutorial.md
       - equations.md
+      - risk_sets.md
       - migrating.md
       - everyday.md
   - compiling.md

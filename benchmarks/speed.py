@@ -1,10 +1,13 @@
 """Each case beside its peer: python benchmarks/speed.py [case ...].
 
-Every case runs in a process of its own, checks that the answers agree, and prints its ratio. "First" is the
-first call, which compiles; "compile" is that less the time of a later call. The R cases need Rscript with the
-packages timereg and survival.
+Every case runs in a process of its own, held to one core and without the cache on disk. It checks that the answers
+agree, and prints its ratio. "Compile" is the first call less a later one. The R cases need Rscript with the
+packages timereg and survival, and `table` needs git and this repository's history.
 """
 
+import functools
+import json
+import os
 import resource
 import shutil
 import signal
@@ -21,6 +24,7 @@ import eqsolve as eq
 from eqsolve import models
 
 COVARIATES = ["refractory", "lines", "male", "age"]
+FIRST_RELEASE = "0bd6065"
 PATIENCE = 40  # seconds
 
 
@@ -51,12 +55,19 @@ def whole_fit(trial):
     return [fit.beta, fit.se, fit.p, *fit.ci, fit.one_step]
 
 
-def sncstm_beside_numpy(n, repeats):
+def numpy_peer(frame):
     from numpy_sncstm import HandSncstm
 
+    return timed(lambda: HandSncstm(frame, COVARIATES).fit())
+
+
+def sncstm_beside_numpy(n, rounds):
+    """The two take turns, so that a change in the machine's speed hits both."""
     trial = models.simulate(n)
-    mine, frame = ours(lambda: whole_fit(trial), repeats), trial.frame
-    beside("NumPy by hand", timed(lambda: HandSncstm(frame, COVARIATES).fit(), repeats), mine)
+    turns = [(timed(lambda: whole_fit(trial)), numpy_peer(trial.frame)) for _ in range(rounds)]
+    mine, theirs = (min(side, key=lambda turn: turn[1]) for side in zip(*turns, strict=True))
+    print(f"  eqsolve {mine[1]:.3g} s")
+    beside("NumPy by hand", theirs, mine)
 
 
 def large_trial(n, continuous, **options):
@@ -67,26 +78,39 @@ def large_trial(n, continuous, **options):
 
 
 def sncstm_scaling(sizes, continuous=False):
-    """Compile time is taken from JAX's own clock, so that the largest fit need run only once."""
-    import jax
-
-    compiling, previous = [], None
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(
-            seconds * event.endswith(("backend_compile_duration", "to_mlir_module_duration"))
-        )
-    )
+    """The peer runs in a process of its own, so that its memory is not counted."""
+    peer, previous = float(subprocess.check_output([sys.executable, __file__, "--peer"])), None
+    print(f"  NumPy by hand, 5,780 patients: {peer:.3g} s")
     for n in sizes:
-        trial = large_trial(n, continuous)
-        compiling.clear()
-        (beta, se, *_), seconds = timed(lambda trial=trial: whole_fit(trial))
-        compile_time = sum(compiling)
-        seconds = timed(lambda trial=trial: whole_fit(trial))[1] if n <= 10_000 else seconds - compile_time
+        fit = functools.partial(whole_fit, large_trial(n, continuous))
+        (beta, se, *_), first = timed(fit)
+        seconds = timed(fit)[1]
         assert abs(beta - 2.5e-4) < 4 * se
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-        growth = f", {seconds / previous:.3g}x the time of a tenth" if previous else ""
-        print(f"  {n:,} patients: {seconds:.3g} s (compile {compile_time:.2g} s), peak {peak:.2f} GB{growth}")
+        growth = f", {seconds / previous:.3g}x a tenth's" if previous else ""
+        print(
+            f"  {n:,} patients: {first:.3g} s with compilation, {first / peer:.3g}x the peer's; "
+            f"{seconds:.3g} s compiled{growth}; peak {peak:.2f} GB"
+        )
         previous = seconds
+
+
+def whole_table():
+    """Beside the first release, each in a new process."""
+    checkout = Path(__file__).parent.parent
+
+    def run(source):
+        command = [sys.executable, "-m", "eqsolve", "demo", "--patients", "57800", "--json", "--no-cache"]
+        output, seconds = timed(lambda: subprocess.check_output(command, cwd=source))
+        rows = [row for row in json.loads(output)["results"] if row["beta"] is not None]
+        return [[row["beta"], row["se"]] for row in rows], seconds
+
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=checkout)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        mine = run(checkout)
+        print(f"  eqsolve {mine[1]:.3g} s")
+        beside(FIRST_RELEASE, run(folder), mine, 1e-9)
 
 
 def untied_frame(n):
@@ -188,21 +212,34 @@ def logistic():
 
 
 CASES = {
-    "sncstm-578": lambda: sncstm_beside_numpy(578, 20),
-    "sncstm-5780": lambda: sncstm_beside_numpy(5780, 2),
+    "sncstm-578": lambda: sncstm_beside_numpy(578, 60),
+    "sncstm-5780": lambda: sncstm_beside_numpy(5780, 3),
     "sncstm-scale": lambda: sncstm_scaling([10_000, 100_000, 1_000_000]),
     "sncstm-scale-unpooled": lambda: sncstm_scaling([10_000, 100_000], continuous=True),
+    "table": whole_table,
     "aalen": aalen,
     "cox": cox,
     "logistic": logistic,
 }
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", eq.EqsolveWarning)
-    names = sys.argv[1:] or list(CASES)
+
+def main(names):
     if not set(names) <= set(CASES):
         sys.exit(f"The cases are {', '.join(CASES)}.")
-    if len(names) > 1:
-        sys.exit(max([subprocess.call([sys.executable, "-u", __file__, name]) for name in names]))
-    print(names[0])
-    CASES[names[0]]()
+    # Inherited by each case, so that it holds before any library counts the cores.
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    os.environ["EQSOLVE_NO_CACHE"] = "1"
+    sys.exit(max([subprocess.call([sys.executable, "-u", __file__, "--case", name]) for name in names]))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", eq.EqsolveWarning)
+    match sys.argv[1:]:
+        case ["--peer"]:
+            print(min(numpy_peer(models.simulate(5780).frame)[1] for _ in range(2)))
+        case ["--case", name]:
+            print(name)
+            CASES[name]()
+        case names:
+            main(names or list(CASES))

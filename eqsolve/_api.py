@@ -2,6 +2,7 @@
 
 # ruff: noqa: F401
 from ._declare.equation import Equation, Nuisance, equation, stack, total
+from ._declare.regression import regressions
 from ._declare.root import Root, fitted, root
 from ._declare.traced_newton import Status
 from ._errors import (
@@ -26,7 +27,7 @@ from ._inference.estimates import Estimates, TestResult
 from ._inference.fit import Fit
 from ._inference.functional import Solution, estimate
 from ._inference.solve import solve
-from ._runtime.blocks import bucket, memory_budget, sweep
+from ._runtime.blocks import block_size, bucket, memory_budget, sweep
 from ._runtime.concurrency import concurrently
 from ._runtime.data import Shared
 from ._runtime.devices import gather

@@ -33,7 +33,7 @@ def equilibrate(matrix: SameArray, xp: Any = np, sweeps: int = 30) -> tuple[Same
     else:
         factors = (xp.ones(size.shape[0]), xp.ones(size.shape[1]))
     if xp is not np:
-        return jax.lax.fori_loop(0, sweeps, refine, factors)
+        return jax.lax.fori_loop(0, sweeps, refine, factors) if sweeps else factors
     for _ in range(sweeps):
         previous, factors = factors, refine(None, factors)
         if all(np.abs(new / old - 1).max() < 0.1 for new, old in zip(factors, previous, strict=True)):
@@ -66,6 +66,23 @@ def eliminate(matrix: Array, tolerance: float) -> tuple[Array, Array]:
     return placed.astype(matrix.dtype) @ table[:, size:], placed.any(axis=1)
 
 
+def eliminate_definite(matrix: Array, tolerance: float) -> tuple[Array, Array]:
+    """`eliminate` for a symmetric semidefinite matrix, whose pivots can be taken down the diagonal in place."""
+    position = jnp.arange(len(matrix))
+
+    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, kept = state
+        here, column = position == k, table[k]
+        usable = jnp.abs(column[k]) > tolerance
+        column, inverse = jnp.where(here, -1.0, column), jnp.where(usable, 1 / column[k], 0.0)
+        # An aliased column's row and column become 0, and stay so.
+        table = jnp.where(here | here[:, None], 0.0, table) - column[:, None] * column * inverse
+        return table, kept | (here & usable)
+
+    table, kept = jax.lax.fori_loop(0, len(matrix), sweep, (matrix, jnp.zeros(len(matrix), bool)))
+    return -table, kept
+
+
 class Decomposition(NamedTuple):
     """What the host's solvers need to know of a Jacobian."""
 
@@ -78,6 +95,9 @@ class Decomposition(NamedTuple):
 
 def decompose(jacobian: Floats, singular: str = "raise", scaling: tuple[Floats, Floats] | None = None) -> Decomposition:
     """Invert a Jacobian on its identified directions, and mark the parameters in the others."""
+    if jacobian.shape == (1, 1) and scaling is None and abs(jacobian[0, 0]) > 1e-290:  # the commonest case, quickly
+        scale = np.abs(jacobian[0]) ** -0.5
+        return Decomposition(1 / jacobian, 1, np.zeros(1, bool), scale, scale)
     rows, columns = equilibrate(jacobian) if scaling is None else scaling
     left, values, right = np.linalg.svd(rows[:, None] * jacobian * columns)
     rank = int(np.sum(values > RANK_TOLERANCE[singular]))

@@ -16,6 +16,7 @@ __all__ = [
     "ModelWarning",
     "Piecewise",
     "PositivityWarning",
+    "RiskSets",
     "RpsftmFit",
     "SncstmFit",
     "Spline",
@@ -49,9 +50,11 @@ if _typing.TYPE_CHECKING:
     from .survival.aalen import AalenFit, aalen
     from .survival.cox import CoxFit, cox
     from .survival.curves import aalen_johansen, kaplan_meier
+    from .survival.risk_sets import RiskSets
     from .switching.additive import additive
     from .switching.analysis import Analysis
-    from .switching.compare import Comparison, compare
+    from .switching.compare import compare
+    from .switching.comparison import Comparison
     from .switching.lifetime.rpsftm import RpsftmFit, rpsftm
     from .switching.sncstm.cohort import Cohort
     from .switching.sncstm.effects import Effect, Piecewise, Spline
@@ -70,10 +73,12 @@ else:
         "survival.aalen": "AalenFit aalen",
         "survival.cox": "CoxFit cox",
         "survival.curves": "aalen_johansen kaplan_meier",
+        "survival.risk_sets": "RiskSets",
         "switching.additive": "additive",
         "switching.analysis": "Analysis",
         "switching.sncstm.cohort": "Cohort",
-        "switching.compare": "Comparison compare",
+        "switching.compare": "compare",
+        "switching.comparison": "Comparison",
         "switching.sncstm.effects": "Effect Piecewise Spline",
         "switching.weighting.ipcw": "IpcwFit ipcw",
         "switching.lifetime.rpsftm": "RpsftmFit rpsftm",

@@ -1,35 +1,36 @@
-"""Array types and padding, shared by the models."""
+"""Array types, and the typed records that the models hand to the engine."""
 
-from typing import Any, TypeAlias
+import dataclasses
+from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 
+import jax
 import numpy as np
+from numpy.typing import NDArray
 
 import eqsolve as eq
 
-# A NumPy array on the host, or a JAX array or tracer.
-Array: TypeAlias = Any
-Data: TypeAlias = dict[str, Any]
+T = TypeVar("T")
+# Inside an equation.
+Array: TypeAlias = jax.Array
+# On the host.
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Flags: TypeAlias = NDArray[np.bool_]
+HostArray: TypeAlias = NDArray[Any]
+# A record's field: made on the host, and read inside an equation.
+AnyArray: TypeAlias = Array | HostArray
+# A field without a row for each unit.
+Shared: TypeAlias = Annotated[T, eq.Shared]
 
 
-# Up to this many patients × times, compiling takes far longer than a few idle columns do.
-_MOST_CELLS_TO_WIDEN = 500_000
+@dataclass_transform(frozen_default=True)
+def record(kind: type[T]) -> type[T]:
+    """A frozen dataclass that can be an equation's data."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(kind))
 
 
-def shared_width(columns: int, cells: int) -> int:
-    """How many columns to give a design, so that nearby numbers of covariates share compiled code."""
-    if cells > _MOST_CELLS_TO_WIDEN:
-        return columns
-    step = 2 if columns <= 4 else 4
-    return -(-columns // step) * step
-
-
-def widened(matrix: Array, width: int) -> Array:
-    """`matrix` with columns of zeros added, up to `width`."""
-    return np.pad(matrix, [(0, 0), (0, width - matrix.shape[1])])
-
-
-def padded(array: Array, fill: Any = None, size: int | None = None) -> Array:
-    """`array` lengthened to a bucket size, with `fill` or else with copies of its last row."""
-    array = np.asarray(array)
-    extra = [(0, (size or eq.bucket(len(array))) - len(array))] + [(0, 0)] * (array.ndim - 1)
-    return np.pad(array, extra, mode="edge") if fill is None else np.pad(array, extra, constant_values=fill)
+def read_only(array: HostArray) -> HostArray:
+    """A copy that cannot be changed."""
+    copy = np.array(array)
+    copy.flags.writeable = False
+    return copy

@@ -18,9 +18,22 @@ class ModelWarning(eq.EqsolveWarning):
 class ExtrapolationWarning(eq.EqsolveWarning):
     """A result is asked for past the time that the data support."""
 
+    severity = "serious"
+
 
 class PositivityWarning(eq.EqsolveWarning):
     """A few patients carry very large inverse-probability weights."""
+
+
+class Notice(str):
+    """A warning as a result keeps it: its text, with `kind`, `subject`, `severity`, `cause` and `remedy`."""
+
+    def __new__(cls, warning: eq.EqsolveWarning) -> "Notice":
+        return super().__new__(cls, str(warning))
+
+    def __init__(self, warning: eq.EqsolveWarning) -> None:
+        self.kind, self.subject, self.severity = type(warning), warning.subject, warning.severity
+        self.cause, self.remedy = warning.cause, warning.remedy
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:
@@ -41,13 +54,20 @@ def choose(name: str, value: object, options: Iterable[object]) -> None:
         raise eq.DataError(f"{value!r} is not a known {name}. Choose from {listed(map(repr, options), 20)}.")
 
 
-def warn(message: str, category: type[eq.EqsolveWarning] = ModelWarning) -> None:
-    eq.warn(message, category)
+def warn(
+    cause: str,
+    category: type[eq.EqsolveWarning] = ModelWarning,
+    *,
+    subject: str,
+    remedy: str = "",
+    severity: str | None = None,
+) -> None:
+    eq.warn(cause, category, subject=subject, remedy=remedy, severity=severity)
 
 
 @contextlib.contextmanager
 def collected(texts: list[str], show: bool = True) -> Iterator[None]:
-    """Add the text of eqsolve's warnings to `texts`. They are also given as usual, unless `show` is off."""
+    """Add eqsolve's warnings to `texts`, as notices. They are also given as usual, unless `show` is off."""
     caught: list[eq.EqsolveWarning] = []
     try:
         with eq.collect_warnings(caught):
@@ -55,7 +75,7 @@ def collected(texts: list[str], show: bool = True) -> Iterator[None]:
     finally:
         for text, warning in {str(one): one for one in caught}.items():
             if text not in texts:
-                texts.append(text)
+                texts.append(Notice(warning))
             if show:
                 eq.warn(warning)
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 import warnings
@@ -13,6 +14,7 @@ os.environ["MPLBACKEND"] = "Agg"
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="eqsolve-tests-")
     os.environ["XDG_CACHE_HOME"] = _cache.name
+gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 os.environ.pop("EQSOLVE_NO_CACHE", None)
 
 

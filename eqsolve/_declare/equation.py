@@ -37,7 +37,7 @@ class Declaration(Equation):
     pad: bool
     # True when the total is a plain sum, so that the units' scores can be taken directly.
     direct: bool
-    _carry: Callable[[PyTree], PyTree] | None = None
+    carry: Callable[[PyTree], PyTree] | None = None
 
     def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
         """One unit's score as a function of that unit, with nuisances solved; None for a total."""
@@ -51,7 +51,7 @@ class Declaration(Equation):
         return self.total(theta, data, w, scope, self.first_carry(data))[0]
 
     def first_carry(self, data: Packed) -> PyTree:
-        return self._carry(data.open()) if self._carry else None
+        return self.carry(data.open()) if self.carry else None
 
     def wanted(self) -> set[str]:
         """The names that this equation, or one within it, takes from outside."""
@@ -102,7 +102,7 @@ class _Declared(Declaration):
         functools.update_wrapper(self, function, updated=())
         self._function, self._nuisances, self._is_per_unit = function, dict(nuisances or {}), per_unit
         self.name = getattr(function, "__name__", "equation")
-        self._carry = carry
+        self.carry = carry
         if not all(isinstance(one, Nuisance) for one in self._nuisances.values()):
             raise DataError(f"Each nuisance of '{self.name}' must be an eq.Nuisance(equation, start).")
         self.pad = pad and all(require_equation(one.equation).pad for one in self._nuisances.values())
@@ -142,7 +142,7 @@ class _Declared(Declaration):
 
             return data.sum_blocks(weighted, w, Layout.of(theta, self.name).size ** 2), None
         extras = self._resolve(theta, data, w, scope)
-        if self._carry:
+        if self.carry:
             return self._function(theta, data.open(), w, carry, **extras)
         return self._function(theta, data.open(), w, **extras), None
 

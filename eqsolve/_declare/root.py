@@ -15,7 +15,7 @@ from .._runtime.internals import hoist_constants
 from .._runtime.marks import SOLVED, UNREPORTED_LIMIT, holding_nuisances, recording
 from .._types import Array, PyTree
 from .parameters import Layout
-from .traced_newton import Status, solve_linear, traced_newton
+from .traced_newton import Outcome, Status, solve_linear, traced_newton
 
 
 class Root(NamedTuple):
@@ -80,17 +80,23 @@ def root(
     frozen = jax.lax.stop_gradient(constants)
     search = solve_linear if linear else functools.partial(traced_newton, max_steps=max_steps)
     outcome = search(lambda x: closed(x, *frozen), x0, singular)
-    x = jnp.where(outcome.status == Status.CONVERGED, outcome.x, jnp.nan)
+    found = differentiable(closed, constants, outcome, layout, quiet=full_output)
+    if full_output:
+        return found._replace(value=layout.unflatten(found.value), dropped=layout.unflatten(found.dropped))
+    return layout.unflatten(checkpoint_name(found.value, UNREPORTED_LIMIT) if singular == "limit" else found.value)
+
+
+def differentiable(
+    f: Callable[..., Array], constants: list[Array], outcome: Outcome, layout: Layout, quiet: bool
+) -> Root:
+    """The flat root of f(x, *constants) that a search found, or a stack of independent ones, with its derivative."""
+    x = jnp.where((outcome.status == Status.CONVERGED)[..., None], outcome.x, jnp.nan)
     # Named, so that the reverse pass of `sweep` keeps them and does not solve again.
     x, inverse = checkpoint_name(x, SOLVED), checkpoint_name(outcome.inverse, SOLVED)
-    x = fitted(_implicit_root(closed, x, inverse, *constants))
-
+    x = fitted(_implicit_root(f, x, inverse, *constants))
     if recording.value:
-        report = functools.partial(_record, layout, quiet=full_output)
-        jax.debug.callback(report, outcome.status, outcome.unidentified)
-    if full_output:
-        return Root(layout.unflatten(x), outcome.status, layout.unflatten(outcome.unidentified), inverse)
-    return layout.unflatten(checkpoint_name(x, UNREPORTED_LIMIT) if singular == "limit" else x)
+        jax.debug.callback(functools.partial(_record, layout, quiet=quiet), outcome.status, outcome.unidentified)
+    return Root(x, outcome.status, outcome.unidentified, inverse)
 
 
 def fitted(nuisance: PyTree) -> PyTree:
@@ -108,10 +114,19 @@ def require_float64(what: str) -> None:
         )
 
 
-def _record(layout: Layout, code: Array, unidentified: Array, quiet: bool) -> None:
-    status = Status(int(code))
-    if status != Status.CONVERGED or (np.any(unidentified) and not quiet):
-        records.append(Record(layout.label, status, layout.named(np.asarray(unidentified))))
+def _record(layout: Layout, codes: Array, unidentified: Array, quiet: bool) -> None:
+    for code, lost in zip(np.ravel(codes), np.reshape(unidentified, (-1, layout.size)), strict=True):
+        if code != Status.CONVERGED or (lost.any() and not quiet):
+            records.append(Record(layout.label, Status(int(code)), layout.named(lost)))
+
+
+def _jacobian(f: Callable[..., Array], x: Array, *constants: Array) -> Array:
+    """In x, or for a stack of independent equations in each row of x."""
+
+    def along(direction: Array) -> Array:
+        return jax.jvp(lambda x: f(x, *constants), (x,), (jnp.broadcast_to(direction, x.shape),))[1]
+
+    return jax.vmap(along, out_axes=-1)(jnp.eye(x.shape[-1]))
 
 
 def _tangent(g: Callable[..., Array], primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Array:
@@ -150,10 +165,11 @@ def _root_rule(f: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Ar
     x, inverse, *constants = primals
     x = _implicit_root(f, x, inverse, *constants)
     inverse = _known_inverse(f, inverse, x, *constants)
-    return x, -inverse @ _tangent(functools.partial(f, x), tuple(constants), tangents[2:])
+    change = _tangent(functools.partial(f, x), tuple(constants), tangents[2:])
+    return x, -jnp.einsum("...ij,...j->...i", inverse, change)
 
 
 @functools.partial(_inverse_with_rule.defjvp, symbolic_zeros=True)
 def _inverse_rule(f: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     inverse = _known_inverse(f, *primals)
-    return inverse, -inverse @ _tangent(jax.jacfwd(f), primals[1:], tangents[1:]) @ inverse
+    return inverse, -inverse @ _tangent(functools.partial(_jacobian, f), primals[1:], tangents[1:]) @ inverse

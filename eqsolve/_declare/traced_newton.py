@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._linear import NULL_SHARE, RANK_TOLERANCE, eliminate, equilibrate
+from .._linear import NULL_SHARE, RANK_TOLERANCE, eliminate, eliminate_definite, equilibrate
 from .._types import Array
 
 _RUNNING = -1
@@ -64,6 +64,23 @@ def traced_newton(f: Callable[[Array], Array], start: Array, singular: str, max_
     return _outcome(jax.lax.while_loop(lambda search: search.status == _RUNNING, advance, _begin(start)))
 
 
+def newton_for_each(
+    linearised: Callable[[Array], tuple[Array, Array]], starts: Array, singular: str, max_steps: int
+) -> Outcome:
+    """Independent searches in one loop. `linearised` gives all their values and semidefinite Jacobians at once."""
+    judge = functools.partial(_judge, singular=singular, max_steps=max_steps, definite=True)
+
+    def judge_if_running(search: _Search, *point: Array) -> _Search:
+        return jax.tree.map(functools.partial(jnp.where, search.status == _RUNNING), judge(search, *point), search)
+
+    def advance(searches: _Search) -> _Search:
+        x = searches.at.x + searches.damping[:, None] * searches.at.step
+        return jax.vmap(judge_if_running)(searches, x, *linearised(x))
+
+    ends = jax.lax.while_loop(lambda searches: (searches.status == _RUNNING).any(), advance, jax.vmap(_begin)(starts))
+    return jax.vmap(_outcome)(ends)
+
+
 def solve_linear(f: Callable[[Array], Array], start: Array, singular: str) -> Outcome:
     """Solve f(x) = 0 for a linear f, without a loop."""
     jacobian, value = jax.jacrev(lambda x: (f(x),) * 2, has_aux=True)(start)
@@ -92,6 +109,10 @@ def _unidentified(inverse: Array, jacobian: Array, columns: Array) -> Array:
     return jnp.abs(lost).max(axis=1) > 10 * NULL_SHARE
 
 
+def _times(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector).sum(axis=1)  # at these sizes a fused sum is quicker than a matrix product
+
+
 def _begin(start: Array) -> _Search:
     zeros, ones, square = jnp.zeros(start.size), jnp.ones(start.size), jnp.zeros((start.size, start.size))
     origin = _Iterate(start, zeros, square, square, ones, ones, zeros, jnp.array(False))
@@ -99,28 +120,30 @@ def _begin(start: Array) -> _Search:
 
 
 # Under jit, so that it is traced, batched and lowered once for each size.
-@functools.partial(jax.jit, static_argnames=("singular", "max_steps"))
-def _judge(search: _Search, x: Array, value: Array, jacobian: Array, singular: str, max_steps: int) -> _Search:
+@functools.partial(jax.jit, static_argnames=("singular", "max_steps", "definite"))
+def _judge(
+    search: _Search, x: Array, value: Array, jacobian: Array, singular: str, max_steps: int, definite: bool = False
+) -> _Search:
     """Accept or reject the point x, and choose the next step."""
     last, first = search.at, search.trials == 0
-    rows, columns = equilibrate(jacobian, jnp, sweeps=6)
+    rows, columns = equilibrate(jacobian, jnp, sweeps=0 if definite else 6)
     if singular == "limit":
         # Rescaling at each step would hide a direction whose slope is fading away.
         rows, columns = jnp.where(first, rows, last.rows), jnp.where(first, columns, last.columns)
     scaled = rows[:, None] * jacobian * columns
-    inverse, kept = eliminate(scaled, RANK_TOLERANCE[singular])
-    move = -inverse @ (rows * value)
+    inverse, kept = (eliminate_definite if definite else eliminate)(scaled, RANK_TOLERANCE[singular])
+    move = -_times(inverse, rows * value)
     negligible = 1e-6 * jnp.abs(x / columns).max() + 1e-12 / columns
     # Dropped equations must be solved too. That is judged by the start, as a wild step makes x itself huge.
     allowance = jnp.where(first, (negligible + 1e-6 * jnp.abs(rows * value)).max(), search.allowance)
-    unsolved = jnp.abs(rows * value + scaled @ move).max() > allowance
+    unsolved = jnp.abs(rows * value + _times(scaled, move)).max() > allowance
     stuck = ~kept.all() & (unsolved if singular == "limit" else True)
     here = _Iterate(x, columns * move, jacobian, columns[:, None] * inverse * rows, rows, columns, value, stuck)
 
     # Deuflhard's test does not depend on the equations' scale, and the residual's not on the
     # parameters'. Either shows progress.
     last_size = jnp.abs(last.step / last.columns).max()
-    closer = jnp.abs(last.inverse @ value / last.columns).max() <= (1 - search.damping / 4) * last_size
+    closer = jnp.abs(_times(last.inverse, value) / last.columns).max() <= (1 - search.damping / 4) * last_size
     smaller = jnp.abs(last.rows * value).max() <= (1 - search.damping / 2) * jnp.abs(last.rows * last.residual).max()
     # A bounded score can shrink by luck on a plateau far out, from which the next step would be huge.
     progress = (closer | smaller) & (jnp.abs(here.step / last.columns).max() <= 4 * last_size)

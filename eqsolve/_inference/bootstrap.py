@@ -94,9 +94,11 @@ def bootstrap(fit: Any, replicates: int = 1000, *, method: str = "refit", seed: 
         raise ConvergenceError(f"{failed} of {replicates} replicates failed ({reasons}). Use a simpler model.")
     if failed:
         warn(
-            f"{failed} of {replicates} bootstrap replicates failed ({reasons}) and are left out, which can make "
-            'the spread too small. Use a simpler model, or method="multiplier".',
+            f"{failed} of {replicates} bootstrap replicates failed ({reasons}) and are left out, which can make the "
+            "spread too small.",
             InferenceWarning,
+            subject="bootstrap",
+            remedy='Use a simpler model, or method="multiplier".',
         )
     se = source.record.layout.unflatten(kept.std(axis=0, ddof=1))
     return Bootstrap(pd.DataFrame(kept, columns=source.names), failed, se, source.record.values.copy())
@@ -118,7 +120,7 @@ def _refit(fit: Fit, multipliers: list[Floats], size: int, batches_left: int) ->
     arguments = system.arguments(fit.record.values, fit.solution.solved.point.carry)
     arguments = (*arguments, place.put(padded))
     runner = system.code.runner(_roots, *arguments, options=(tuple(system.free.tolist()),), calls=batches_left)
-    roots, status = jax.device_get(runner(*arguments))
+    roots, status = runner(*arguments)
     status = status[: len(multipliers)]
     causes = [Status(code).name.lower().replace("_", " ") for code in status if code != Status.CONVERGED]
     return roots[np.flatnonzero(status == Status.CONVERGED)], causes

@@ -27,7 +27,13 @@ def degrees_of_freedom(correction: str | None, sampling: Sampling, parameters: i
         shortage = f"{n} {'clusters' if clustered else 'units'} are too few for {parameters} parameters"
         if sampling.observations <= parameters or correction in ("HC3", "fay-graubard"):
             raise DataError(f"{shortage}: the variance cannot be estimated. Use fewer parameters.")
-        warn(f"{shortage}: the covariance is singular and too small. Use fewer parameters.", InferenceWarning)
+        warn(
+            f"{shortage}: the covariance is singular and too small.",
+            InferenceWarning,
+            subject="variance",
+            remedy="Use fewer parameters.",
+            severity="serious",
+        )
     if correction is None:
         return np.inf
     return n - 1 if correction == "centred" or (correction == "HC1" and clustered) else n - parameters

@@ -115,10 +115,10 @@ def evaluate(
 
 
 def _run(program: Callable[..., PyTree], static: tuple[Any, bool], sample: Sample, params: PyTree) -> PyTree:
-    arguments = (sample.place.put(params), *sample.on_devices())
+    arguments = (sample.place.passed(params), *sample.on_devices())
     code = Code(static, sample)
     runner = code.runner(program, *arguments)
-    result = jax.device_get(runner(*arguments))
+    result = runner(*arguments)
     value = result[0] if program is _linearise else result
     failed = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value))
     if failed or runner.program.has_unreported_limit:

@@ -53,9 +53,10 @@ class Fit(Estimates):
         self.dropped = [name for name, lost in zip(system.names, dropped, strict=True) if lost]
         if self.dropped:
             warn(
-                f"{listed(self.dropped, 10)}: aliased or diverging, so without a standard error. The other "
-                "estimates are those of the limit, and stay valid.",
+                f"{listed(self.dropped, 10)}: aliased or diverging, so without a standard error. The other estimates "
+                "are those of the limit, and stay valid.",
                 LimitWarning,
+                subject=listed(self.dropped, 10),
             )
 
         def for_all_parameters(correction: str | None) -> Floats:
@@ -158,7 +159,7 @@ class Fit(Estimates):
         # The other parameters start from their regression on this one.
         direction = np.nan_to_num(self._cov[solved.system.free, column]) / se
 
-        known = {(x[0] - centre) / se: x for x in solved.system.visited} if len(solved.x) == 1 else {}
+        known = {(one.x[0] - centre) / se: one.x for one in solved.system.evaluated} if len(solved.x) == 1 else {}
 
         def at(z: float) -> Profile:
             found = profile(solved.system, known.get(z, solved.point.x + z * direction), tested, self._singular)
@@ -166,7 +167,7 @@ class Fit(Estimates):
 
         reach = (min(bounds[0] - centre, -se) / se, max(bounds[1] - centre, se) / se)
         inversion = Inversion(at, critical_value(level, self.n - 1), reach)
-        pieces = inversion.accepted([z for z in known if 0.1 < abs(z) < 4], other_roots and len(solved.x) == 1)
+        pieces = inversion.accepted([z for z in known if 0.01 < abs(z) < 8], other_roots and len(solved.x) == 1)
         pieces = [(float(centre + a * se), float(centre + b * se)) for a, b in pieces]
         _warn_of_shape(self.names[column], pieces)
         return pieces
@@ -201,12 +202,16 @@ def _warn_of_shape(name: str, pieces: list[Interval]) -> None:
         warn(
             f"The score test rejects every value of {name} that was tried: the equation may have no root.",
             InferenceWarning,
+            subject=name,
+            severity="serious",
         )
     elif len(pieces) > 1 or np.isinf(pieces[0]).any():
         faults = ["unbounded"] * bool(np.isinf(pieces).any()) + ["not one interval"] * (len(pieces) > 1)
         shown = " and ".join(f"[{a:.4g}, {b:.4g}]" for a, b in pieces)
         warn(
-            f"The confidence set for {name} is {' and '.join(faults)}: {shown}. The data say little about it; "
-            "report the set, and do not rely on the standard error.",
+            f"The confidence set for {name} is {' and '.join(faults)}: {shown}.",
             InferenceWarning,
+            subject=name,
+            remedy="The data say little about it; report the set, and do not rely on the standard error.",
+            severity="serious",
         )

@@ -15,6 +15,7 @@ from .._types import Floats, HostArray
 from .estimates import TestResult, quadratic_form, two_sided_p
 
 Interval = tuple[float, float]
+_MOST_NODES = 5
 _PRECISION = 3e-7  # of an end, in standard errors
 _LEAST_GAP = 1e-4  # between points to interpolate, or rounding noise would show
 _NEARLY_LINEAR = 0.3  # how far an end may lie from Wald's, as a share of the half-width
@@ -31,7 +32,7 @@ class Profile(NamedTuple):
 
 def profile(system: System, x: Floats, tested: list[int], singular: str) -> Profile:
     """The efficient score at `x[tested]`; the rest of `x` starts the search for the others."""
-    others, x = np.setdiff1d(np.arange(len(x)), tested), x.copy()
+    others, x = np.array([k for k in range(len(x)) if k not in tested], int), x.copy()
     mix = np.eye(len(x))[tested]
     if len(others):
         rest = system.restrict(x, others, np.eye(len(x))[others])
@@ -83,7 +84,11 @@ class Inversion:
         """The accepted pieces. The `known` points have been evaluated already, and cost nothing."""
         for z in known:
             self._probe(z)
-        ends = (self._nearby_end(-1), self._nearby_end(1)) if abs(self._t(0.0)) < self._critical else (None, None)
+        ends: list[float | None] = [None, None]
+        if abs(self._t(0.0)) < self._critical:
+            self._nearby_end(-1, rounds=1)  # with a point on each side, either end needs fewer
+            self._nearby_end(1, rounds=1)
+            ends = [self._nearby_end(-1), self._nearby_end(1)]
         if ends[0] is None or ends[1] is None:
             return self._scan()[0]
         if not find_other_roots:
@@ -109,22 +114,23 @@ class Inversion:
         total, _, sd = self._probe(z)
         return float(total / sd)
 
-    def _nearby_end(self, side: int) -> float | None:
+    def _nearby_end(self, side: int, rounds: int = 8) -> float | None:
         """An end close to Wald's, by interpolating the points seen so far; None if there is none."""
         wald = z = side * self._critical
         target = float(np.sign(self._probe(0.0)[1])) * wald
-        for _ in range(8):
+        for _ in range(rounds):
             nodes: list[float] = []
             for seen in sorted(self._seen, key=lambda seen: abs(seen - z)):
                 if np.isfinite(self._seen[seen][2]) and all(abs(seen - node) > _LEAST_GAP for node in nodes):
                     nodes.append(seen)
-            z = self._interpolated_end(nodes[:4], target)
+            z = self._interpolated_end(nodes[:_MOST_NODES], target)
             if not abs(z - wald) < _NEARLY_LINEAR * self._critical:
                 return None
-            # The answer without the farthest node is the worse one, so their gap bounds the error.
-            rougher = self._interpolated_end(nodes[:4][:-1], target) if len(nodes) > 2 else nodes[0]
-            if min(abs(z - rougher), abs(z - nodes[0])) < _PRECISION and abs(z - nodes[0]) < 0.05:
-                return z if self._bounds[0] <= z <= self._bounds[1] else None
+            if abs(z - nodes[0]) < 0.05:
+                # The answer without the farthest node is the worse one, so their gap bounds the error.
+                rougher = self._interpolated_end(nodes[:_MOST_NODES][:-1], target) if len(nodes) > 2 else nodes[0]
+                if min(abs(z - rougher), abs(z - nodes[0])) < _PRECISION:
+                    return z if self._bounds[0] <= z <= self._bounds[1] else None
             if np.isnan(self._t(z)):
                 return None
         return None
@@ -142,13 +148,14 @@ class Inversion:
                 apart.append(k)
         powers = np.arange(2 * len(apart))
         values, slopes = x[apart, None] ** powers, powers * x[apart, None] ** np.maximum(powers - 1, 0)
-        curve = np.linalg.lstsq(np.vstack([values, slopes]), np.r_[total[apart], slope[apart]], rcond=None)[0]
-        variance = np.linalg.solve(np.vander(x, increasing=True), sd**2)
+        curve = np.linalg.solve(np.concatenate([values, slopes]), np.concatenate([total[apart], slope[apart]])).tolist()
+        variance = np.linalg.solve(np.vander(x, increasing=True), sd**2).tolist()
         step = 0.0
         with np.errstate(all="ignore"):
             for _ in range(6):
                 (value, rise), (square, growth) = _with_slope(curve, step), _with_slope(variance, step)
-                step -= (value - target * np.sqrt(square)) / (rise - target * growth / (2 * np.sqrt(square)))
+                root = np.sqrt(square)
+                step -= float((value - target * root) / (rise - target * growth / (2 * root)))
         return nodes[0] + step
 
     def _scan(self) -> tuple[list[Interval], list[float]]:
@@ -193,7 +200,7 @@ class Inversion:
         return float(brentq(lambda z: np.nan_to_num(self._t(z)) - level, a, b, xtol=_PRECISION))
 
 
-def _with_slope(coefficients: Floats, x: float) -> tuple[float, float]:
+def _with_slope(coefficients: list[float], x: float) -> tuple[float, float]:
     """A polynomial's value and slope, by Horner's rule."""
     value = slope = 0.0
     for coefficient in coefficients[::-1]:

@@ -26,7 +26,7 @@ def memory_budget(megabytes: float) -> AbstractContextManager[None]:
 
 
 def block_size(width: int) -> int:
-    """How many items of `width` cells each fit the budget: a power of two, so that it divides buckets."""
+    """How many items of `width` cells each fit the memory budget. It is a power of two."""
     cells = (budget_megabytes.value or CPU_MEGABYTES) * 2**20 / _BYTES_PER_CELL
     return 2 ** max(0, math.floor(math.log2(cells / max(width, 1))))
 
@@ -45,7 +45,9 @@ def _recomputed(step: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return jax.checkpoint(lambda state, x: step(state, x), prevent_cse=False, policy=keep_roots)
 
 
-def sweep(step: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree, *, width: int) -> PyTree:
+def sweep(
+    step: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree, *, width: int, batch: int | None = None
+) -> PyTree:
     """Stack `step(state, x)[1]` over the leading axis of `xs`, in bounded memory under differentiation.
 
     Like `jax.lax.scan`, but past the memory budget the reverse pass recomputes each block, except for its roots.
@@ -55,14 +57,17 @@ def sweep(step: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree
         state: The first state. With None the steps are independent, and run a block at a time.
         xs: Arrays with one row for each step.
         width: How many cells one step works on, such as the number of patients.
+        batch: The most independent steps to run at once.
     """
     length = len(jax.tree.leaves(xs)[0])
     fits = length <= block_size(width)
-    if fits and state is not None:
-        return jax.lax.scan(lambda state, x: step(state, x), state, xs)[1]
+    one_by_one = batch == 1 if state is None else fits
+    if one_by_one:
+        return jax.lax.scan((lambda state, x: step(state, x)) if fits else _recomputed(step), state, xs)[1]
     # A sequential sweep stores one state for each block and one block's steps: least at the square root.
     # The roots of independent steps all wait for the slowest in their block, so those blocks stay small.
-    most = math.isqrt(length) if state is not None else min(block_size(width), max(16, _CELLS_WORTH_A_BLOCK // width))
+    batch = batch or max(16, _CELLS_WORTH_A_BLOCK // max(width, 1))
+    most = math.isqrt(length) if state is not None else min(block_size(width), batch)
     size = max(d for d in range(1, min(most, length) + 1) if length % d == 0)
     if size <= most // 4:
         size = min(most, length)

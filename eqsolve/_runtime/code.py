@@ -29,6 +29,7 @@ class Code:
         self._source = (static, sample.data.skeleton)
         self._fingerprint = fingerprint(self._source)
         self._identity = self._fingerprint.digest
+        self.has_user_functions = self._fingerprint.user_functions > 0
         self._first: tuple[Request, str | None] | None = None
 
     def runner(
@@ -60,8 +61,8 @@ class Code:
         return traced, before.digest is None or before == fingerprint((self._source, options))
 
     def run(self, function: Callable[..., PyTree], *arrays: PyTree, options: tuple[Any, ...] = ()) -> PyTree:
-        """Run a program once, and fetch its results."""
-        return jax.device_get(self.runner(function, *arrays, options=options)(*arrays))
+        """Run a program once."""
+        return self.runner(function, *arrays, options=options)(*arrays)
 
     def changed(self) -> bool:
         """Whether the code would now compute something else than when it was first run."""
@@ -131,8 +132,9 @@ def following_variables(source: object) -> contextlib.AbstractContextManager[Non
 def _warn_if_single_precision(program: Program) -> None:
     if program.facts.survey and program.facts.survey.single_precision:
         warn(
-            "Part of the function computes in float32, which keeps only 7 digits. The usual causes are a JAX "
-            "array made outside eqsolve's calls (make it with NumPy, or pass it in the data) and the mean of "
-            "booleans (convert them with .astype(float)).",
+            "Part of the function computes in float32, which keeps only 7 digits.",
             PrecisionWarning,
+            subject="float32",
+            remedy="The usual causes are a JAX array made outside eqsolve's calls (make it with NumPy, or pass it in "
+            "the data) and the mean of booleans (convert them with .astype(float)).",
         )

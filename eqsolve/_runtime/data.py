@@ -189,7 +189,8 @@ def _warn_if_rounded(leaf: Any, name: str) -> None:
     concrete = isinstance(leaf, jax.Array) and not is_traced(leaf)
     if concrete and leaf.dtype == np.float32 and np.any(np.asarray(leaf) % 1 > 0):
         warn(
-            f"'{name}' is a float32 JAX array, so its values were rounded to 7 digits when it was made. "
-            "eqsolve computes in float64 from here; pass the NumPy array to keep every digit.",
+            f"'{name}' is a float32 JAX array, so its values were rounded to 7 digits when it was made.",
             PrecisionWarning,
+            subject=name,
+            remedy="eqsolve computes in float64 from here; pass the NumPy array to keep every digit.",
         )

@@ -12,6 +12,7 @@ from .._errors import DataError
 from .._types import HostArray, PyTree
 from .blocks import bucket
 from .internals import from_every_process
+from .pickling import same_device
 
 _ALIGNMENT = 64
 
@@ -35,7 +36,7 @@ def find_devices(device: Any) -> list[Any]:
     devices = list(np.ravel(device.devices if isinstance(device, Mesh) else np.array(device, dtype=object)))
     if not devices or not all(isinstance(one, jax.Device) for one in devices):
         raise DataError(f"device={device!r} is not a name such as 'cpu', a JAX device or a list of devices.")
-    return sorted(devices, key=lambda one: (one.process_index, one.id))
+    return sorted(set(devices), key=lambda one: (one.process_index, one.id))
 
 
 def gather(rows: HostArray, device: Any) -> tuple[HostArray, slice]:
@@ -99,10 +100,8 @@ class Placement:
     def _find(self) -> _Found:
         """After unpickling: the same devices if this process has them, and otherwise its default one."""
         if self._found is None:
-            try:
-                devices = [{one.id: one for one in jax.devices(kind)}[number] for kind, number in self._wanted]
-            except (RuntimeError, KeyError):
-                devices = find_devices(None)
+            devices = find_devices([same_device(*one) for one in self._wanted])
+            devices = devices if len(devices) == len(self._wanted) else devices[:1]
             if len({one.process_index for one in devices}) * self.own_rows != self.rows:
                 raise DataError("This fit was made across processes, and holds only one's rows. Use it in those.")
             self._found = _Found.of(devices)
@@ -132,6 +131,10 @@ class Placement:
     def put(self, tree: PyTree) -> PyTree:
         """A copy of `tree` on every device."""
         return self._send(tree, self.whole)
+
+    def passed(self, tree: PyTree) -> PyTree:
+        """Small arrays for one call. A single device takes them straight from the host, which is quicker."""
+        return tree if len(self.devices) == 1 else self.put(tree)
 
     def put_rows(self, tree: PyTree) -> PyTree:
         """Arrays of this process's padded rows, split over the devices."""

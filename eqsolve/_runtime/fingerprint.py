@@ -30,8 +30,8 @@ _IMPURE |= {"attrgetter", "methodcaller"}
 _IMPURE_ATTRIBUTES = {"rvs", "__dict__", "__globals__", "__getattribute__", "__subclasses__"}
 _PLAIN = {type(None), bool, int, float, complex, str, bytes, range, slice, type(...), type(NotImplemented)}
 _CONTAINERS = (tuple, list, dict, set, frozenset)
-_DESCRIPTIVE = {"__doc__", "__annotations__", "__annotate__", "__type_params__", "__module__", "__qualname__"}
-_BOOKKEEPING = {"__dict__", "__weakref__", "__dataclass_fields__", "__dataclass_params__", "_abc_impl"}
+_BOOKKEEPING = {"__doc__", "__annotations__", "__annotate__", "__type_params__", "__module__", "__qualname__"}
+_BOOKKEEPING |= {"__dict__", "__weakref__", "__dataclass_fields__", "__dataclass_params__", "_abc_impl"}
 _BOOKKEEPING |= {"__orig_bases__", "__parameters__", "__firstlineno__", "__slotnames__"}
 _DESCRIPTORS = {"member_descriptor", "getset_descriptor", "_tuplegetter"}
 _WRITTEN_IN_C = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE
@@ -55,7 +55,7 @@ def fingerprint(value: object) -> Fingerprint:
         walk.add_modules()
     except Exception:  # a user's object may fail in any way when it is looked at
         return Fingerprint(None, sys.maxsize)
-    return Fingerprint(walk.hash.hexdigest(), walk.user_functions)
+    return Fingerprint(hashlib.sha256(ascii(walk.parts).encode()).hexdigest(), walk.user_functions)
 
 
 def _in_library(module: object) -> bool:
@@ -68,7 +68,7 @@ def _in_library(module: object) -> bool:
 
 class _Walk:
     def __init__(self) -> None:
-        self.hash = hashlib.sha256()
+        self.parts: list[object] = []
         self.user_functions = 0
         self._seen: dict[int, tuple[int, object]] = {}  # the objects are kept, so that no id is used twice
         self._modules: list[types.ModuleType] = []
@@ -113,7 +113,7 @@ class _Walk:
             self._add_all("attribute", (name, members[name]))
 
     def _write(self, *parts: object) -> None:
-        self.hash.update(ascii(parts).encode())
+        self.parts.append(parts)
 
     def _add_all(self, label: str, values: Iterable[object]) -> None:
         self._write(label)
@@ -156,7 +156,7 @@ class _Walk:
         if array.dtype.hasobject:
             raise _Opaque
         self._write(type(value).__name__, array.dtype.descr, array.shape, getattr(value, "weak_type", False))
-        self.hash.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        self._write(hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data).hexdigest())
 
     def _add_table(self, table: Any) -> None:
         columns = [column for _, column in table.items()] if table.ndim == 2 else [table]
@@ -216,7 +216,7 @@ class _Walk:
             self._add_all("import", (sys.modules[name.partition(".")[0]], sys.modules[name]))
 
     def _add_members(self, members: Any) -> None:
-        kept = [(name, value) for name, value in members.items() if name not in _DESCRIPTIVE | _BOOKKEEPING]
+        kept = [(name, value) for name, value in members.items() if name not in _BOOKKEEPING]
         self._add_all("members", [pair for pair in kept if type(pair[1]).__name__ not in _DESCRIPTORS])
 
     def _add_class(self, kind: type) -> None:

@@ -1,8 +1,12 @@
 """Pickling results that hold a user's functions, which may be lambdas or live only in a script."""
 
+import contextlib
 import contextvars
+import io
 import pickle
 from typing import Any
+
+import jax
 
 _under_way = contextvars.ContextVar("pickling", default=False)
 
@@ -13,11 +17,25 @@ def portable(state: Any) -> Any:
         return state
     import cloudpickle
 
-    token = _under_way.set(True)
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, jax.Device):
+                return same_device, (value.platform, value.id)
+            return super().reducer_override(value)
+
+    token, stream = _under_way.set(True), io.BytesIO()
     try:
-        return cloudpickle.dumps(state)
+        Pickler(stream).dump(state)
     finally:
         _under_way.reset(token)
+    return stream.getvalue()
+
+
+def same_device(platform: str, number: int) -> Any:
+    """Or the default one, in a process that lacks it."""
+    with contextlib.suppress(RuntimeError, KeyError):
+        return {one.id: one for one in jax.devices(platform)}[number]
+    return jax.local_devices()[0]
 
 
 def restored(state: Any) -> Any:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._errors import DataError
 from .._types import PyTree
@@ -65,14 +66,16 @@ class Program:
             return self.executables.get(tier) or next(iter(self.executables.values()), None)
 
     def run(self, arrays: PyTree, trace: Callable[[], Traced | None]) -> PyTree:
+        """The results, on the host."""
         stop_if_interrupted()
         executable = self.prepare(0, trace)
         if executable is None:
             raise DataError(CHANGED)
         self._meter.add(1)
         try:
-            with jax.enable_x64():
-                results = jax.block_until_ready(executable(*jax.tree.leaves(arrays)))
+            # Parameters go in and results come out here on purpose, whatever guard the caller has set.
+            with jax.enable_x64(), jax.transfer_guard("allow"):
+                results = [np.asarray(result) for result in executable(*jax.tree.leaves(arrays))]
         except jax.errors.JaxRuntimeError:
             if not self._replace_if_loaded(executable, trace):
                 raise

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
-from .._types import Array, Floats, PyTree
+from .._types import AnyArray, Array, Floats, PyTree
 from .data import Packed, pack
 from .devices import Placement
 from .sampling import Sampling
@@ -47,8 +47,10 @@ class Sample:
         skeleton = dataclasses.replace(packed.skeleton, shards=len(place.devices))
         return cls(Packed(rows, shared, skeleton), place.padded(sampling.own_weights, 0.0), place, sampling)
 
-    def on_devices(self) -> tuple[Packed, Array]:
+    def on_devices(self) -> tuple[Packed, AnyArray]:
         """The data and weights on the devices. Only those of the latest few samples stay there."""
+        if self.place.platform == "cpu" and len(self.place.devices) == 1:
+            return self.data, self.w  # which it reads where they are
         with _lock:
             found = _on_devices.pop(self, None)
             if found is None:

@@ -9,7 +9,7 @@ from typing import Any
 from .internals import Survey
 
 # Compiling one step in full takes about as long as quick code loses on this many cells.
-CELLS_PER_STEP = 6e6
+CELLS_PER_STEP = 2.5e6
 
 
 class Tier(enum.Enum):

@@ -77,7 +77,9 @@ class Request:
         cls, function: Callable[..., PyTree], static: tuple[Any, ...], place: Placement, arrays: PyTree
     ) -> "Request":
         leaves, structure = jax.tree.flatten(arrays)
-        shapes = [(leaf.shape, leaf.dtype.str, leaf.sharding != place.whole) for leaf in leaves]
+        shapes = [
+            (leaf.shape, leaf.dtype.str, getattr(leaf, "sharding", place.whole) != place.whole) for leaf in leaves
+        ]
         default = CPU_MEGABYTES if place.platform == "cpu" else ACCELERATOR_MEGABYTES
         megabytes = marks.budget_megabytes.value or default
         settings = current_settings(SETTINGS)

@@ -50,13 +50,13 @@ def bracket(
         raise DataError("grid must hold at least two increasing values of the parameter.")
     problem = Problem(equation, Layout.of(0.0, equation.parameter))
     sample = Sample.of(data, equation.pad, weights, device=device)
-    first = sample.place.put(np.resize(grid, _BATCH))
+    first = sample.place.passed(np.resize(grid, _BATCH))
     calls = len(grid) // _BATCH + _HALVINGS
     runner = Code((problem,), sample).runner(_totals, first, *sample.on_devices(), calls=calls)
 
     def totals(points: Floats) -> Floats:
         batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH))
-        parts = jax.device_get([runner(sample.place.put(batch), *sample.on_devices()) for batch in batches])
+        parts = [runner(sample.place.passed(batch), *sample.on_devices()) for batch in batches]
         values = np.concatenate(parts)[: len(points)]
         if not np.isfinite(values).all():
             bad = points[~np.isfinite(values)][0]

@@ -1,6 +1,7 @@
 """The JAX programs behind a fit: an equation's total, its slope and the units' scores."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -62,7 +63,7 @@ def scores_of(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyT
     if problem.equation.direct and (scores := own_scores(problem, theta, data, w)) is not None:
         return scores
     with holding_nuisances(problem.variance == "plug-in"):
-        return jax.jacrev(lambda w: total_of(problem, theta, data, w, carry)[0])(w).T
+        return _pull_back(lambda w: total_of(problem, theta, data, w, carry), w)[0][0].T
 
 
 def linearise(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree) -> Linearisation:
@@ -75,13 +76,21 @@ def linearise(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyT
         return result[0], result
 
     if problem.variance == "full":
-        (jacobian, by_weight), (total, carry) = jax.jacrev(total_twice, (0, 1), has_aux=True)(theta, w)
+        (jacobian, by_weight), (total, carry) = _pull_back(total_twice, theta, w)
         scores = by_weight.T
     else:
         # The slope still runs through the nuisances; only the units' scores hold them fixed.
         jacobian, (total, carry) = jax.jacfwd(total_twice, has_aux=True)(theta, w)
         scores = scores_of(problem, theta, data, w, carry)
     return Linearisation(total, jacobian, w @ jnp.where(w[:, None] > 0, scores, 0.0) ** 2, scores, carry)
+
+
+def _pull_back(function: Callable[..., tuple[Array, PyTree]], *arguments: Array) -> tuple[tuple[Array, ...], PyTree]:
+    """`jax.jacrev` in every argument, with aux. A single equation is not batched, which would slow XLA's kernels."""
+    value, pullback, aux = jax.vjp(function, *arguments, has_aux=True)
+    if value.size > 1:
+        return jax.vmap(pullback)(jnp.eye(value.size)), aux
+    return tuple(slope[None] for slope in pullback(jnp.ones(1))), aux
 
 
 def _linearise_sum(problem: Problem, theta: Array, data: Packed, w: Array) -> Linearisation:

@@ -75,8 +75,10 @@ def warn_of_limits(records: list[root.Record]) -> None:
         dropped = dict.fromkeys(name for record in limits for name in record.parameters)
         warn(
             f"{len(limits)} inner fit(s) were taken in the limit: {listed(dropped)} lie in aliased or diverging "
-            "directions, which were dropped. Do not use those values on their own.",
+            "directions, which were dropped.",
             LimitWarning,
+            subject=listed(dropped),
+            remedy="Do not use those values on their own.",
         )
 
 

@@ -94,11 +94,14 @@ class Newton:
         tolerance: The last step, in standard errors.
         max_steps: The most accepted steps.
         singular: `"raise"`, or `"limit"` to drop aliased and diverging directions with a warning.
+        interpolate: For one parameter, bend each step through the nearest other point evaluated. That often saves
+            an evaluation or two of a costly equation.
     """
 
     tolerance: float = 1e-8
     max_steps: int = 100
     singular: str = "raise"
+    interpolate: bool = False
 
     def __post_init__(self) -> None:
         choose("singular", self.singular, ["raise", "limit"])
@@ -108,7 +111,8 @@ class Newton:
         origin = _Origin.of(point, parts) if self.singular == "limit" else None
         path, bend = [_Visit(point.x, point.total, point.jacobian)], np.inf
         while True:
-            step, unit = -parts.inverse @ point.total, yardstick(point, parts)
+            step: Floats = -parts.inverse @ point.total
+            unit = yardstick(point, parts)
             size = np.abs(step / unit).max()
             # A score that merely fades towards 0 also takes small steps, but its slope keeps changing.
             steady = bend < 1e-3
@@ -116,6 +120,8 @@ class Newton:
                 return self._finish(system, point, parts, step, origin)
             if len(path) > self.max_steps:
                 raise _gave_up(system, path, f"Newton did not converge in {self.max_steps} steps", stalled=False)
+            if self.interpolate and len(step) == 1 and system.projection is None:
+                step = _bent(step, point, system.evaluated)
             found = self._damp(system, point, parts, step, unit, origin, trace)
             if isinstance(found, Point):
                 if size <= 1e-5 and steady:  # rounding noise in the score allows no better
@@ -157,6 +163,21 @@ class Newton:
         if origin and parts.rank < len(step) and not origin.is_limit(point, parts):
             raise diagnosis.singular(system, point, parts.unidentified)
         return Solved(system, point.x + step, point, parts.inverse, parts.unidentified)
+
+
+def _bent(step: Floats, point: Point, evaluated: list[Point]) -> Floats:
+    """The step to the root of the inverse cubic through two points, if that is near Newton's `step`."""
+    others = [other for other in evaluated if other.x[0] != point.x[0]]
+    if not others:
+        return step
+    other = min(others, key=lambda other: abs(other.x[0] - point.x[0] - step[0]))
+    rise = other.total - point.total
+    with np.errstate(all="ignore"):
+        # Divided differences of x as a function of the total.
+        chord, here, there = (other.x - point.x) / rise, 1 / point.jacobian[0], 1 / other.jacobian[0]
+        second, third = (chord - here) / rise, (there - 2 * chord + here) / rise**2
+        bend = point.total**2 * (second - third * other.total)
+    return step + bend if abs(bend[0]) < 0.25 * abs(step[0]) else step
 
 
 def _stalled(system: System, path: list[_Visit], nearest: Point) -> EqsolveError:

@@ -65,23 +65,31 @@ class System:
         self.problem, self.sample, self.all_names = problem, sample, names
         self.base, self.free = theta, np.arange(len(theta))
         self.projection: Floats | None = None
-        with jax.enable_x64():
-            self.first_carry = jax.tree.map(np.array, problem.equation.first_carry(sample.on_devices()[0]))
         self.code = Code((problem,), sample)
+        self.first_carry = self._first_carry()
         arguments = self.arguments(theta, self.first_carry)
         self._linearise = self.code.runner(linearise, *arguments, calls=_EXPECTED_EVALUATIONS)
         self.has_unreported_limit = self._linearise.program.has_unreported_limit
         self._scores = self.code.runner(scores_of, *arguments) if problem.equation.direct else None
         self._seen: list[_Evaluation] = []
 
+    def _first_carry(self) -> PyTree:
+        if self.problem.equation.carry is None:
+            return None
+        data = self.sample.on_devices()[0]
+        with jax.enable_x64():
+            if self.code.has_user_functions:  # which may count on JAX's arrays
+                data = jax.tree.map(lambda x: self.sample.place.put(x) if isinstance(x, np.ndarray) else x, data)
+            return jax.tree.map(np.array, self.problem.equation.first_carry(data))
+
     @property
     def names(self) -> list[str]:
         return [self.all_names[k] for k in self.free]
 
     @property
-    def visited(self) -> list[Floats]:
-        """Values of the free parameters whose evaluation is remembered."""
-        return [seen.theta[self.free] for seen in self._seen]
+    def evaluated(self) -> list[Point]:
+        """The points that are remembered."""
+        return [self._point(seen.theta[self.free], seen) for seen in self._seen]
 
     def embed(self, x: Floats) -> Floats:
         """All the parameters, given the free ones."""
@@ -106,11 +114,13 @@ class System:
         return part
 
     def arguments(self, theta: Floats, carry: PyTree) -> tuple[Any, ...]:
-        theta, carry = self.sample.place.put((theta, carry))
+        theta, carry = self.sample.place.passed((theta, carry))
         return theta, *self.sample.on_devices(), carry
 
     def at(self, x: Floats) -> Point:
-        whole = self._evaluate(self.embed(x))
+        return self._point(x, self._evaluate(self.embed(x)))
+
+    def _point(self, x: Floats, whole: _Evaluation) -> Point:
         if self.projection is None:
             return Point(x, whole.total, whole.jacobian[:, self.free], whole.spread, self, whole)
         used, mix = _used(self.projection)
@@ -120,7 +130,7 @@ class System:
     def scores(self, whole: _Evaluation) -> Floats:
         if whole.scores is None:
             assert self._scores
-            whole.scores = jax.device_get(self._scores(*self.arguments(whole.theta, whole.carry)))
+            whole.scores = self._scores(*self.arguments(whole.theta, whole.carry))
         assert whole.scores is not None
         scores = whole.scores[self.sample.place.real]
         if self.projection is None:
@@ -153,7 +163,7 @@ class System:
         return found
 
     def _run_program(self, theta: Floats, carry: PyTree) -> _Evaluation:
-        return _Evaluation(theta, *jax.device_get(self._linearise(*self.arguments(theta, carry))))
+        return _Evaluation(theta, *self._linearise(*self.arguments(theta, carry)))
 
 
 def _used(projection: Floats) -> tuple[Flags, Floats]:

@@ -18,7 +18,8 @@ from ..report.as_json import to_json
 from ..report.details import Detail, details
 from ..report.files import check_target, write_csv
 from ..report.text import to_text
-from ..switching.compare import Comparison, compare
+from ..switching.compare import compare
+from ..switching.comparison import Comparison
 from ..switching.sncstm.effects import Effect, Piecewise, Spline
 from ..switching.weighting.ipcw import IpcwFit
 
@@ -44,7 +45,7 @@ def run(flags: Flags) -> int:
         output = to_json(comparison, shown) if flags["json"] else printable(to_text(comparison, shown, curves))
         _write_files(comparison, found, flags)
     print(output)
-    return int(not comparison._fits(object))
+    return int(not comparison.record.fits())
 
 
 def _accepted(flags: Flags, function: Any) -> Flags:
@@ -119,7 +120,7 @@ def _write_files(comparison: Comparison, found: dict[str, Detail], flags: Flags)
             "trial": comparison.trial.summary().assign(label=comparison.trial.arms),
         }
         named |= {f"{name}_{key}": table for name, detail in found.items() for key, table in detail.tables.items()}
-        for fit in comparison._fits(IpcwFit):
+        for fit in comparison.record.fits(IpcwFit):
             named |= {
                 f"{fit.method}_switch_models": fit.switch_models,
                 f"{fit.method}_weights": fit.weight_summary,

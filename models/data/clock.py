@@ -7,7 +7,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Array
+from ..arrays import HostArray
 from ..files.dates import day_number, order_evidence
 from ..files.table import Table, fold
 from ..messages import choose, option
@@ -15,7 +15,7 @@ from ..messages import choose, option
 _NOISE = 1e-11
 
 
-def merge_close(*arrays: Array) -> list[Array]:
+def merge_close(*arrays: HostArray) -> list[HostArray]:
     """The arrays, with times that differ only by floating-point noise made equal."""
     joined = np.concatenate([np.ravel(array) for array in arrays])
     values = np.unique(joined[np.isfinite(joined)])
@@ -29,7 +29,7 @@ def merge_close(*arrays: Array) -> list[Array]:
     ]
 
 
-def snap(times: Array, known: Array) -> Array:
+def snap(times: HostArray | float, known: HostArray) -> HostArray:
     """`times`, each replaced by the one of the sorted `known` times that it equals but for noise."""
     times = np.asarray(times, dtype=np.float64)
     if not len(known):
@@ -49,7 +49,7 @@ class Clock:
         if origin:
             table.find(origin)
 
-    def read(self, name: str, table: Table | None = None, patient: Array = slice(None)) -> Array:
+    def read(self, name: str, table: Table | None = None, patient: HostArray | slice = slice(None)) -> HostArray:
         """A column as times, NaN where it is empty. For another table, `patient` gives each row's patient."""
         table = self._table if table is None else table
         if not self._is_date(table, name):
@@ -72,7 +72,7 @@ class Clock:
         start = np.median(self._start)
         return bool(start > 7000 and np.nanmedian(table.numbers(name)) > start / 2)
 
-    def _days(self, table: Table, name: str) -> Array:
+    def _days(self, table: Table, name: str) -> HostArray:
         if not table.holds_dates(name) and not np.nanmax(table.numbers(name), initial=0) > 1e7:
             return table.numbers(name)
         order = self._given_order or self._order(table, name)
@@ -98,7 +98,7 @@ class Clock:
         raise eq.DataError(f"{fault}. Say which, dmy or mdy, with {option('date_order')}.")
 
     @functools.cached_property
-    def _start(self) -> Array:
+    def _start(self) -> HostArray:
         assert self._origin
         self._table.refuse(self._origin, self._table.missing(self._origin), "is missing", "Fill in the date.")
         if not self._table.holds_dates(self._origin) and not 7000 < np.median(self._table.numbers(self._origin)) < 3e7:

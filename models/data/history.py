@@ -1,17 +1,19 @@
 """A long table: what changes during follow-up, with a row for each change."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array
+from ..arrays import HostArray
 from ..files.adam import identifiers
 from ..files.table import Table
 from ..messages import listed, option
 from .clock import Clock
+from .columns import Columns
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,8 +21,12 @@ class History:
     """Rows sorted by patient and time. Each row's values hold from its start until the next row's."""
 
     table: Table
-    patient: Array
-    start: Array
+    patient: HostArray
+    start: HostArray
+
+    @functools.cached_property
+    def columns(self) -> Columns:
+        return Columns(self.table)
 
     @classmethod
     def of(cls, table: Table, id: str, start: str, ids: pd.Index, clock: Clock) -> "History":
@@ -36,12 +42,12 @@ class History:
         order = np.lexsort((times, patient))
         return cls(dataclasses.replace(table, frame=table.frame.iloc[order]), patient[order], times[order])
 
-    def subset(self, keep: Array) -> "History":
+    def subset(self, keep: HostArray) -> "History":
         """The history of the patients marked in `keep`."""
         rows = keep[self.patient]
         return History(self.table.subset(rows), (np.cumsum(keep) - 1)[self.patient[rows]], self.start[rows])
 
-    def switches(self, treatment: str, arms: tuple[str, str], in_control: Array, end: Array) -> Array:
+    def switches(self, treatment: str, arms: tuple[str, str], in_control: HostArray, end: HostArray) -> HostArray:
         """Each patient's times of changing treatment, in a row that is filled up with infinity."""
         table = self.table
         on_control, on_experimental = (table.equals(treatment, label) for label in arms)
@@ -58,11 +64,12 @@ class History:
         times[patient, number] = self.start[changes]
         return times
 
-    def require_baseline(self, trial: Table) -> None:
+    def require_baseline(self, trial: Columns, patients: int) -> None:
         """Raise unless every patient has values from time 0."""
-        lacking = ~np.isin(np.arange(len(trial)), self.patient[self.start <= 0])
+        lacking = ~np.isin(np.arange(patients), self.patient[self.start <= 0])
         if lacking.any():
+            name, ids = trial.ids(lacking)
             raise eq.DataError(
-                f"The long table has no row at time 0 for {trial.id} {listed(trial.frame[trial.id][lacking])}. "
+                f"The long table has no row at time 0 for {name} {listed(ids)}. "
                 f"Time-varying {option('confounders')} need every patient's baseline values."
             )

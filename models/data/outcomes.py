@@ -4,12 +4,12 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Array
+from ..arrays import HostArray
 from ..files.table import Table, fold
 from ..messages import listed, option
 
 
-def read_arms(table: Table, arm: str, control: object) -> tuple[Array, tuple[str, str]]:
+def read_arms(table: Table, arm: str, control: object) -> tuple[HostArray, tuple[str, str]]:
     """Which patients are in the control arm, and the labels of control and experimental."""
     table.refuse(arm, table.missing(arm), "is missing", "Give every patient's randomised arm.")
     level, labels = table.labels(arm)
@@ -35,7 +35,7 @@ def read_arms(table: Table, arm: str, control: object) -> tuple[Array, tuple[str
     return level == which, (labels[which], labels[1 - which])
 
 
-def read_events(table: Table, event: str, event_value: object = None, censored: bool = False) -> Array:
+def read_events(table: Table, event: str, event_value: object = None, censored: bool = False) -> HostArray:
     """Which rows end in the event. With `censored`, the column is 0 for an event, as ADaM's CNSR is."""
     table.refuse(event, table.missing(event), "is missing", "Say for every row whether it ends in the event.")
     name_it = f"Name the value that marks an event with {option('event_value')}."
@@ -61,7 +61,7 @@ def read_events(table: Table, event: str, event_value: object = None, censored: 
     return events
 
 
-def check_times(table: Table, name: str, times: Array, required: bool) -> Array:
+def check_times(table: Table, name: str, times: HostArray, required: bool) -> HostArray:
     """`times`, which were read from the column `name`, once they have passed the checks."""
     if required:
         table.refuse(name, np.isnan(times), "is missing", "Fill in the time, or remove the row.")
@@ -70,11 +70,11 @@ def check_times(table: Table, name: str, times: Array, required: bool) -> Array:
     return times
 
 
-def read_weights(table: Table, weights: object) -> Array | None:
+def read_weights(table: Table, weights: object) -> HostArray | None:
     """Sampling weights, from a column's name or an array."""
     if weights is None:
         return None
-    values = table.numbers(weights) if isinstance(weights, str) else np.asarray(weights, dtype=np.float64)
+    values = table.numbers(weights) if isinstance(weights, str) else np.array(weights, dtype=np.float64)
     if values.shape != (len(table),):
         raise eq.DataError(
             f"There are {len(table)} rows but {values.size} weights. Give one for each, or name a column."

@@ -7,8 +7,8 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array
-from .trial import Trial
+from ..arrays import HostArray
+from .trial import Source, Trial
 
 _PROGRESSION_RATE = 1 / 235
 _SWITCH_DELAY = 30.0
@@ -16,7 +16,7 @@ _SWITCH_DELAY = 30.0
 
 def simulate(
     n: int = 578,
-    beta: float | Callable[[Array], Array] = 2.5e-4,
+    beta: float | Callable[[HostArray], HostArray] = 2.5e-4,
     *,
     seed: int = 0,
     follow_up: float = 900.0,
@@ -74,7 +74,7 @@ def simulate(
     end = np.minimum(random.exponential(size=n) / np.maximum(leaving, 1e-300), follow_up)
     time = np.minimum(death, end)
 
-    def recorded(times: Array) -> Array:
+    def recorded(times: HostArray) -> HostArray:
         rounded = np.minimum(np.ceil(times / round_to) * round_to, follow_up) if round_to else times
         return np.where(times <= time, rounded, np.nan)
 
@@ -95,18 +95,18 @@ def simulate(
     )
     trial = Trial(frame, switch_time="switch_time", progression_time="progression_time", censor_time="censor_time")
     trial.true_beta = None if callable(beta) else float(beta)
-    trial._options = {"simulated patients": n, "simulation seed": seed}
+    trial.source = Source({"simulated patients": n, "simulation seed": seed})
     return trial
 
 
 def _death_from_treatment(
     random: np.random.Generator,
-    beta: float | Callable[[Array], Array],
+    beta: float | Callable[[HostArray], HostArray],
     follow_up: float,
-    control: Array,
-    switch: Array,
+    control: HostArray,
+    switch: HostArray,
     gain: float,
-) -> Array:
+) -> HostArray:
     """Death from the extra hazard |dB(t)| of being on the worse treatment."""
     days = np.linspace(0, follow_up, 4001)
     effect = np.asarray(beta(days), dtype=np.float64) if callable(beta) else beta * days

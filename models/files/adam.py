@@ -54,6 +54,7 @@ def join_subjects(table: Table, subjects: Table, key: str) -> Table:
         warn(
             f"{len(absent)} patients in the ADSL have no row for this endpoint, and are left out: {names}.",
             DataWarning,
+            subject="adsl",
         )
     present = set(map(fold, table.frame.columns))
     extra = subjects.frame.iloc[positions, [fold(name) not in present for name in subjects.frame.columns]]

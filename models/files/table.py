@@ -12,7 +12,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array
+from ..arrays import HostArray
 from ..messages import DataWarning, listed, option, warn
 from .dates import looks_like_date
 from .numbers import decimal_marks, parse_number
@@ -66,7 +66,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def subset(self, keep: Array) -> "Table":
+    def subset(self, keep: HostArray) -> "Table":
         return dataclasses.replace(self, frame=self.frame.loc[np.asarray(keep)])
 
     def first_present(self, *names: str) -> str | None:
@@ -87,24 +87,24 @@ class Table:
         hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
         raise eq.DataError(f"There is no column {name!r}.{hint} The columns are {listed(map(repr, columns), 30)}.")
 
-    def where(self, rows: Array) -> str:
+    def where(self, rows: HostArray) -> str:
         """The first of the marked rows, in words."""
         chosen = np.flatnonzero(rows)
         text = f"{self.row_word}{'s' * (len(chosen) > 1)} {listed(self.frame.index[chosen])}"
         return f"{text} ({self.id} {listed(map(tidy, self.frame[self.id].iloc[chosen[:5]]))})" if self.id else text
 
-    def refuse(self, name: str, rows: Array, fault: str, remedy: str) -> None:
+    def refuse(self, name: str, rows: HostArray, fault: str, remedy: str) -> None:
         """Raise if any row is marked."""
         if np.any(rows):
             self._fail(name, rows, fault, remedy)
 
-    def _fail(self, name: str, rows: Array, fault: str, remedy: str) -> NoReturn:
+    def _fail(self, name: str, rows: HostArray, fault: str, remedy: str) -> NoReturn:
         column = self.find(name)
         cells = self.frame[column][np.asarray(rows) & ~self.missing(name)].head(100)
         shown = f": {listed(dict.fromkeys(repr(tidy(cell)) for cell in cells), 3)}" if len(cells) else ""
         raise eq.DataError(f"Column {column!r} {fault} in {self.where(rows)}{shown}. {remedy}")
 
-    def distinct(self, name: str) -> tuple[Array, list[str]]:
+    def distinct(self, name: str) -> tuple[HostArray, list[str]]:
         """Each row's position among the column's distinct texts, -1 if it is missing; and those texts."""
         column = self.find(name)
         if column not in self._distinct:
@@ -118,7 +118,7 @@ class Table:
             )
         return self._distinct[column]
 
-    def convert(self, name: str, function: Callable[[str], Any]) -> Array:
+    def convert(self, name: str, function: Callable[[str], Any]) -> HostArray:
         """`function` of each row's text, as floats. NaN where the cell is missing or the result is None."""
         positions, texts = self.distinct(name)
         return np.array([*map(function, texts), None], dtype=np.float64)[positions]
@@ -126,7 +126,7 @@ class Table:
     def is_typed_number(self, name: str) -> bool:
         return pd.api.types.is_numeric_dtype(self.frame[self.find(name)].dtype)
 
-    def missing(self, name: str) -> Array:
+    def missing(self, name: str) -> HostArray:
         return (
             self.frame[self.find(name)].isna().to_numpy() if self.is_typed_number(name) else self.distinct(name)[0] < 0
         )
@@ -134,7 +134,7 @@ class Table:
     def holds_dates(self, name: str) -> bool:
         return not self.is_typed_number(name) and any(map(looks_like_date, self.distinct(name)[1][:50]))
 
-    def maybe_numbers(self, name: str) -> Array:
+    def maybe_numbers(self, name: str) -> HostArray:
         """The column as floats, NaN where a cell is missing or is no number."""
         column = self.frame[self.find(name)]
         if self.is_typed_number(name):
@@ -145,14 +145,14 @@ class Table:
             return self.convert(name, lambda text: parse_number(tidy(codes[text]), "."))
         return self.convert(name, functools.partial(parse_number, decimal=self._decimal_of(name)))
 
-    def numbers(self, name: str) -> Array:
+    def numbers(self, name: str) -> HostArray:
         """The column as floats, NaN where a cell is missing. Any other text is an error."""
         values = self.maybe_numbers(name)
         remedy = f"Correct it, or leave the cell empty if it is missing. For the decimal mark, see {option('decimal')}."
         self.refuse(name, np.isnan(values) & ~self.missing(name), "is not a number", remedy)
         return values
 
-    def labels(self, name: str) -> tuple[Array, list[str]]:
+    def labels(self, name: str) -> tuple[HostArray, list[str]]:
         """Each row's level, -1 if it is missing; and the levels, sorted. Spellings that differ in case are one."""
         positions, texts = self.distinct(name)
         kind = self.frame[self.find(name)].dtype
@@ -163,21 +163,22 @@ class Table:
             spellings.setdefault(key(text), []).append(text)
         if merged := [" = ".join(sorted(set(one))) for one in spellings.values() if len(set(one)) > 1]:
             warn(
-                f"In column {self.find(name)!r}, spellings were read as one label: {listed(merged)}. If they "
-                "differ in meaning, rename them.",
+                f"In column {self.find(name)!r}, spellings were read as one label: {listed(merged)}.",
                 DataWarning,
+                subject=self.find(name),
+                remedy="If they differ in meaning, rename them.",
             )
         order = [text for text in dict.fromkeys(declared) if text in spellings] or sorted(spellings)
         level = {one: k for k, one in enumerate(order)}
         return np.array([*(level[key(text)] for text in texts), -1])[positions], [spellings[one][0] for one in order]
 
-    def equals(self, name: str, value: object) -> Array:
+    def equals(self, name: str, value: object) -> HostArray:
         """Which rows hold `value`, as their label or as its code."""
         codes = self.codes.get(self.find(name), {})
         found = self.convert(name, lambda text: _key(text) == _key(value)) == 1
         return found if found.any() else self.convert(name, lambda text: _key(codes.get(text)) == _key(value)) == 1
 
-    def flags(self, name: str, remedy: str) -> Array:
+    def flags(self, name: str, remedy: str) -> HostArray:
         """A column of 0/1, TRUE/FALSE, Yes/No or Y/N, as booleans."""
         self.refuse(name, self.missing(name), "is missing", "Fill it in.")
         codes = self.codes.get(self.find(name), {})
@@ -191,7 +192,7 @@ class Table:
         return values == 1
 
     @functools.cached_property
-    def _distinct(self) -> dict[str, tuple[Array, list[str]]]:
+    def _distinct(self) -> dict[str, tuple[HostArray, list[str]]]:
         return {}
 
     def _decimal_of(self, name: str) -> str:

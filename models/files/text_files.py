@@ -57,9 +57,11 @@ def _decode(path: Path, encoding: str | None) -> str:
         text = raw.decode("utf-8", "surrogateescape").translate(strays)
         if "\0" not in text:
             warn(
-                f"{path.name} is not UTF-8 (see line {line}), and was read as Windows-1252. If names or labels look "
-                f"wrong, give the code page with {option('encoding')}.",
+                f"{path.name} is not UTF-8 (see line {line}), and was read as Windows-1252.",
                 DataWarning,
+                subject="encoding",
+                remedy=f"If names or labels look wrong, give the code page with {option('encoding')}.",
+                severity="note",
             )
     if "\0" in text:
         raise eq.DataError(f"{path} is not a text file. Give it the ending of its format, or save it as CSV.")

@@ -10,23 +10,52 @@ from jax.nn import sigmoid as expit
 
 import eqsolve as eq
 
-from ..arrays import Array, Data
+from ..arrays import AnyArray, Array, Floats, Shared, record
 from ..files.table import Table
 from ..messages import PositivityWarning, warn
 from .formulas import Terms, complete_numbers, sides, solve_options
-from .regressions import FAMILIES, glm_data, glm_equation
+from .regressions import FAMILIES, GlmData, glm_data, glm_equation
 
 _EFFECTS = ["difference", "mean if treated", "mean if untreated"]
 _LARGE_WEIGHT = 100.0
 
 
+@record
+class Treatment:
+    a: AnyArray
+    w: AnyArray  # the design of its model
+
+
+@record
+class Outcome:
+    model: GlmData
+    x_if: AnyArray  # the design if treated, and if not
+    start: Shared[AnyArray]
+
+
+@record
+class CausalData:
+    """Each estimator fills in the parts that it reads."""
+
+    y: AnyArray
+    treatment: Treatment = None  # type: ignore[assignment]
+    outcome: Outcome = None  # type: ignore[assignment]
+    v: AnyArray = None  # type: ignore[assignment]
+
+
 @eq.equation
-def propensity_equation(alpha: Array, unit: Data) -> Array:
-    return unit["w"] * (unit["a"] - expit(unit["w"] @ alpha))
+def propensity_equation(alpha: Array, unit: CausalData) -> Array:
+    a, w = unit.treatment.a, unit.treatment.w
+    return (a - expit(alpha @ w)) * w
 
 
-PROPENSITY = {"alpha": eq.Nuisance(propensity_equation, lambda data: np.zeros(data["w"].shape[1]))}
-OUTCOME = {"beta": eq.Nuisance(glm_equation, lambda data: data["outcome_start"])}
+@eq.equation
+def outcome_equation(beta: Array, unit: CausalData) -> Array:
+    return glm_equation(beta, unit.outcome.model)
+
+
+PROPENSITY = {"alpha": eq.Nuisance(propensity_equation, lambda data: np.zeros(data.treatment.w.shape[1]))}
+OUTCOME = {"beta": eq.Nuisance(outcome_equation, lambda data: data.outcome.start)}
 
 
 def _means(theta: Array, outcomes: Array) -> Array:
@@ -34,34 +63,36 @@ def _means(theta: Array, outcomes: Array) -> Array:
     return jnp.concatenate([outcomes[:1] - outcomes[1:], outcomes]) - theta
 
 
-def _predicted(unit: Data, beta: Array) -> Array:
-    return FAMILIES[unit["family"]].mean(unit["x_if"] @ beta)
+def _predicted(unit: CausalData, beta: Array) -> Array:
+    return FAMILIES[unit.outcome.model.family].mean(unit.outcome.x_if @ beta)
 
 
-def _inverse_probability(unit: Data, alpha: Array) -> Array:
-    return jnp.stack([unit["a"] / expit(unit["w"] @ alpha), (1 - unit["a"]) / expit(-unit["w"] @ alpha)])
+def _inverse_probability(unit: CausalData, alpha: Array) -> Array:
+    a, w = unit.treatment.a, unit.treatment.w
+    return jnp.stack([a / expit(alpha @ w), (1 - a) / expit(-alpha @ w)])
 
 
 @eq.equation(nuisances=OUTCOME)
-def g_formula_equation(theta: Array, unit: Data, beta: Array) -> Array:
+def g_formula_equation(theta: Array, unit: CausalData, beta: Array) -> Array:
     return _means(theta, _predicted(unit, beta))
 
 
 @eq.equation(nuisances=PROPENSITY)
-def ipw_equation(theta: Array, unit: Data, alpha: Array) -> Array:
-    return _means(theta, _inverse_probability(unit, alpha) * unit["y"])
+def ipw_equation(theta: Array, unit: CausalData, alpha: Array) -> Array:
+    return _means(theta, _inverse_probability(unit, alpha) * unit.y)
 
 
 @eq.equation(nuisances=PROPENSITY | OUTCOME)
-def aipw_equation(theta: Array, unit: Data, alpha: Array, beta: Array) -> Array:
+def aipw_equation(theta: Array, unit: CausalData, alpha: Array, beta: Array) -> Array:
     predicted = _predicted(unit, beta)
-    return _means(theta, predicted + _inverse_probability(unit, alpha) * (unit["y"] - predicted))
+    return _means(theta, predicted + _inverse_probability(unit, alpha) * (unit.y - predicted))
 
 
 @eq.equation(nuisances=PROPENSITY)
-def g_estimation_equation(psi: Array, unit: Data, alpha: Array) -> Array:
-    untreated = unit["y"] - unit["a"] * unit["v"] @ psi
-    return unit["v"] * (unit["a"] - expit(unit["w"] @ alpha)) * untreated
+def g_estimation_equation(psi: Array, unit: CausalData, alpha: Array) -> Array:
+    a, w = unit.treatment.a, unit.treatment.w
+    untreated = unit.y - a * (psi @ unit.v)
+    return (a - expit(alpha @ w)) * unit.v * untreated
 
 
 def g_formula(
@@ -69,14 +100,15 @@ def g_formula(
 ) -> eq.Fit:
     """The mean of the outcome model's predictions with `treatment` set to 1 and to 0, and the difference."""
     table = _with_binary(frame, treatment)
-    data = _outcome_data(table, outcome_model, treatment, family)
+    outcome = _outcome_data(table, outcome_model, treatment, family)
+    data = CausalData(outcome.model.y, outcome=outcome)
     return eq.solve(g_formula_equation, data, np.zeros(3), names=_EFFECTS, **solve_options(frame, options))
 
 
 def ipw(frame: pd.DataFrame, outcome: str, treatment_model: str, **options: Any) -> eq.Fit:
     """Horvitz and Thompson's means of y a / π and y (1 − a) / (1 − π), with a logistic model such as `"a ~ w"`."""
     table = _with_binary(frame, sides(treatment_model)[0])
-    data = _treatment_data(table, treatment_model) | {"y": complete_numbers(table, outcome)}
+    data = CausalData(treatment=_treatment_data(table, treatment_model), y=complete_numbers(table, outcome))
     return _weighted(ipw_equation, data, table, solve_options(frame, options))
 
 
@@ -86,7 +118,8 @@ def aipw(
     """The doubly robust means of m(a, x) + (y − m(a, x)) / P(a | w), and their difference."""
     treatment = sides(treatment_model)[0]
     table = _with_binary(frame, treatment)
-    data = _outcome_data(table, outcome_model, treatment, family) | _treatment_data(table, treatment_model)
+    outcome = _outcome_data(table, outcome_model, treatment, family)
+    data = CausalData(outcome.model.y, _treatment_data(table, treatment_model), outcome)
     return _weighted(aipw_equation, data, table, solve_options(frame, options))
 
 
@@ -99,10 +132,9 @@ def g_estimation(
     """
     table = _with_binary(frame, sides(treatment_model)[0])
     terms = Terms.of(table, modifiers)
-    data = _treatment_data(table, treatment_model) | {
-        "y": complete_numbers(table, outcome),
-        "v": terms.matrix(),
-    }
+    data = CausalData(
+        treatment=_treatment_data(table, treatment_model), y=complete_numbers(table, outcome), v=terms.matrix()
+    )
     start = np.zeros(len(terms.names))
     return eq.solve(g_estimation_equation, data, start, names=terms.names, **solve_options(frame, options))
 
@@ -115,34 +147,36 @@ def _with_binary(frame: pd.DataFrame, treatment: str) -> Table:
     return _setting(table, treatment, treated * 1.0)
 
 
-def _setting(table: Table, column: str, value: Array) -> Table:
+def _setting(table: Table, column: str, value: Floats | float) -> Table:
     frame = table.frame.copy()
     frame[table.find(column)] = value
     return dataclasses.replace(table, frame=frame)
 
 
-def _treatment_data(table: Table, formula: str) -> Data:
+def _treatment_data(table: Table, formula: str) -> Treatment:
     treatment, right = sides(formula)
-    return {"a": table.numbers(treatment), "w": Terms.of(table, right).matrix()}
+    return Treatment(table.numbers(treatment), Terms.of(table, right).matrix())
 
 
-def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> Data:
+def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> Outcome:
     data, start, terms = glm_data(table, formula, family)
     x_if = np.stack([terms.matrix(_setting(table, treatment, value)) for value in (1.0, 0.0)], axis=1)
     if np.array_equal(x_if[:, 0], x_if[:, 1]):
         raise eq.DataError(f"The outcome model {formula!r} does not hold the treatment {treatment!r}. Add it.")
-    return data | {"x_if": x_if, "outcome_start": eq.Shared(start)}
+    return Outcome(data, x_if, start)
 
 
-def _weighted(equation: eq.Equation, data: Data, table: Table, options: dict[str, Any]) -> eq.Fit:
+def _weighted(equation: eq.Equation, data: CausalData, table: Table, options: dict[str, Any]) -> eq.Fit:
     fit = eq.solve(equation, data, np.zeros(3), names=_EFFECTS, **options)
     sampling: dict[str, Any] = {key: options.get(key) for key in ("weights", "counts", "device")}
-    alpha = eq.solve(propensity_equation, data, np.zeros(data["w"].shape[1]), **sampling).params
-    weight = 1 + np.exp((1 - 2 * data["a"]) * (data["w"] @ alpha))
+    alpha = eq.solve(propensity_equation, data, np.zeros(data.treatment.w.shape[1]), **sampling).params
+    weight = 1 + np.exp((1 - 2 * data.treatment.a) * (data.treatment.w @ alpha))
     if (large := weight > _LARGE_WEIGHT).any():
         warn(
             f"Positivity is doubtful: the inverse-probability weight is above {_LARGE_WEIGHT:g} in "
-            f"{table.where(large)}, up to {weight.max():.3g}. Restrict the population to where both treatments occur.",
+            f"{table.where(large)}, up to {weight.max():.3g}.",
             PositivityWarning,
+            subject="weights",
+            remedy="Restrict the population to where both treatments occur.",
         )
     return fit

@@ -8,12 +8,12 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array
+from ..arrays import HostArray
 from ..data.design import Design, design
 from ..files.table import Table
 
 
-def complete_numbers(table: Table, name: str) -> Array:
+def complete_numbers(table: Table, name: str) -> HostArray:
     """A numeric column without gaps."""
     values = table.numbers(name)
     table.refuse(name, ~np.isfinite(values), "is missing or infinite", "Fill it in, or remove those rows.")
@@ -41,7 +41,7 @@ class Terms:
     def names(self) -> list[str]:
         return ["Intercept"] * self.model.intercept + self.model.names
 
-    def matrix(self, table: Table | None = None) -> Array:
+    def matrix(self, table: Table | None = None) -> HostArray:
         """The design matrix, for the fitted rows or for those of `table`."""
         columns = self.model.matrix if table is None else self.model.remake(table)
         return np.hstack([np.ones((len(columns), int(self.model.intercept))), columns])
@@ -54,7 +54,7 @@ def sides(formula: str) -> tuple[str, str]:
     return left.strip().strip("`"), right
 
 
-def outcome_and_terms(table: Table, formula: str) -> tuple[Array, Terms]:
+def outcome_and_terms(table: Table, formula: str) -> tuple[HostArray, Terms]:
     left, right = sides(formula)
     if table.first_present(left) or left.isidentifier():
         return complete_numbers(table, left), Terms.of(table, right)

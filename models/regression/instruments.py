@@ -7,19 +7,26 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data
+from ..arrays import AnyArray, Array, record
 from ..files.table import Table
 from .formulas import Terms, outcome_and_terms, solve_options
 
 
+@record
+class Instrumented:
+    y: AnyArray
+    x: AnyArray
+    z: AnyArray
+
+
 @eq.equation
-def first_stage(pi: Array, unit: Data) -> Array:
-    return unit["z"][:, None] * (unit["x"] - unit["z"] @ pi)
+def first_stage(pi: Array, unit: Instrumented) -> AnyArray:
+    return unit.z[:, None] * (unit.x - unit.z @ pi)
 
 
-@eq.equation(nuisances={"pi": eq.Nuisance(first_stage, lambda d: np.zeros((d["z"].shape[1], d["x"].shape[1])))})
-def second_stage(beta: Array, unit: Data, pi: Array) -> Array:
-    return unit["z"] @ pi * (unit["y"] - unit["x"] @ beta)
+@eq.equation(nuisances={"pi": eq.Nuisance(first_stage, lambda d: np.zeros((d.z.shape[1], d.x.shape[1])))})
+def second_stage(beta: Array, unit: Instrumented, pi: Array) -> AnyArray:
+    return unit.z @ pi * (unit.y - unit.x @ beta)
 
 
 def two_stage_least_squares(frame: pd.DataFrame, formula: str, instruments: str, **options: Any) -> eq.Fit:
@@ -36,5 +43,5 @@ def two_stage_least_squares(frame: pd.DataFrame, formula: str, instruments: str,
             f"{len(exogenous.names)} instruments cannot identify {len(terms.names)} coefficients. List the exogenous "
             "covariates among the instruments too."
         )
-    data = {"y": y, "x": terms.matrix(), "z": exogenous.matrix()}
+    data = Instrumented(y, terms.matrix(), exogenous.matrix())
     return eq.solve(second_stage, data, np.zeros(len(terms.names)), names=terms.names, **solve_options(frame, options))

@@ -10,16 +10,16 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data
+from ..arrays import AnyArray, Array, Floats, Shared, record
 from ..files.table import Table
 from ..messages import choose
 from .formulas import Terms, complete_numbers, outcome_and_terms, solve_options
 
 
 class Family(NamedTuple):
-    mean: Callable[[Array], Array]
-    link: Callable[[Array], Array]
-    allows: Callable[[Array], Array]
+    mean: Callable[[Any], Array]
+    link: Callable[[Any], Any]
+    allows: Callable[[Floats], Any]
     support: str
 
 
@@ -33,18 +33,33 @@ FAMILIES = {
 }
 
 
-@eq.equation
-def glm_equation(beta: Array, unit: Data) -> Array:
-    mu = FAMILIES[unit["family"]].mean(unit["x"] @ beta + unit["offset"])
-    return unit["x"] * (unit["y"] - mu) / (mu if unit["family"] == "gamma" else 1.0)
+@record
+class GlmData:
+    x: AnyArray
+    y: AnyArray
+    offset: AnyArray | float
+    family: Shared[str]
+
+
+@record
+class HuberData:
+    x: AnyArray
+    y: AnyArray
+    k: float
 
 
 @eq.equation
-def huber_equation(beta: Array, unit: Data) -> Array:
-    return unit["x"] * jnp.clip(unit["y"] - unit["x"] @ beta, -unit["k"], unit["k"])
+def glm_equation(beta: Array, unit: GlmData) -> AnyArray:
+    mu = FAMILIES[unit.family].mean(unit.x @ beta + unit.offset)
+    return unit.x * (unit.y - mu) / (mu if unit.family == "gamma" else 1.0)
 
 
-def glm_data(table: Table, formula: str, family: str, offset: Array = 0.0) -> tuple[Data, Array, Terms]:
+@eq.equation
+def huber_equation(beta: Array, unit: HuberData) -> AnyArray:
+    return unit.x * jnp.clip(unit.y - unit.x @ beta, -unit.k, unit.k)
+
+
+def glm_data(table: Table, formula: str, family: str, offset: Floats | float = 0.0) -> tuple[GlmData, Floats, Terms]:
     """The data of `glm_equation`, a start that fits the overall mean, and the terms."""
     choose("family", family, FAMILIES)
     (y, terms), kind = outcome_and_terms(table, formula), FAMILIES[family]
@@ -57,7 +72,7 @@ def glm_data(table: Table, formula: str, family: str, offset: Array = 0.0) -> tu
     with np.errstate(divide="ignore"):
         level = kind.link(y.mean()) - np.mean(offset)
     start[: terms.model.intercept] = level if np.isfinite(level) else 0.0
-    return {"x": terms.matrix(), "y": y, "offset": offset, "family": eq.Shared(family)}, start, terms
+    return GlmData(terms.matrix(), y, offset, family), start, terms
 
 
 def glm(frame: pd.DataFrame, formula: str, family: str, *, offset: str | None = None, **options: Any) -> eq.Fit:
@@ -84,10 +99,10 @@ def huber(frame: pd.DataFrame, formula: str, k: float, **options: Any) -> eq.Fit
     if not k > 0:
         raise eq.DataError(f"Huber's k must be positive, not {k!r}.")
     y, terms = outcome_and_terms(Table.of(frame), formula)
-    data, options = {"x": terms.matrix(), "y": y}, {"names": terms.names, **solve_options(frame, options)}
+    x, options = terms.matrix(), {"names": terms.names, **solve_options(frame, options)}
     # Outliers can pull least squares so far that no residual is within k, so k comes down in stages.
     beta, width = np.zeros(len(terms.names)), max(2 * np.abs(y).max(), k)
     while width > k:
-        beta = eq.solve(huber_equation, data | {"k": width}, beta, device=options.get("device")).params
-        width = min(width / 2, max(np.median(np.abs(y - data["x"] @ beta)) * 2, k))
-    return eq.solve(huber_equation, data | {"k": float(k)}, beta, **options)
+        beta = eq.solve(huber_equation, HuberData(x, y, width), beta, device=options.get("device")).params
+        width = min(width / 2, max(np.median(np.abs(y - x @ beta)) * 2, k))
+    return eq.solve(huber_equation, HuberData(x, y, float(k)), beta, **options)

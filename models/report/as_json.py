@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..messages import collected
 from ..switching.analysis import Analysis
-from ..switching.compare import Comparison, Row
+from ..switching.comparison import Comparison, Row
 from ..switching.lifetime.rpsftm import RpsftmFit
 from ..switching.methods import METHODS, NAIVE
 from ..switching.sncstm.fit import SncstmFit
@@ -23,7 +23,7 @@ _ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survi
 def to_json(comparison: Comparison, details: dict[str, Detail]) -> str:
     """An unbounded end or a missing value is null."""
     trial, results = comparison.trial, []
-    for row in comparison._rows.values():
+    for row in comparison.record.rows.values():
         estimand = METHODS[row.method].estimand
         result = {
             "method": row.method,
@@ -32,13 +32,13 @@ def to_json(comparison: Comparison, details: dict[str, Detail]) -> str:
             "prone_to_selection_bias": estimand == NAIVE,
         }
         result |= dict.fromkeys(_ALWAYS_PRESENT) | _numbers(row.fit) | _detail(details.get(row.method))
-        if row.method == "sncstm" and comparison._effect:
-            result["effect"] = _effect(comparison._effect) | _detail(details.get("effect"))
+        if row.method == "sncstm" and comparison.record.varying:
+            result["effect"] = _effect(comparison.record.varying) | _detail(details.get("effect"))
         results.append(result | {"reason": row.reason, "warnings": row.warnings})
     document = {
         "schema": 1,
         "horizon": comparison.horizon,
-        "supported_until": comparison._follow_up.supported_until,
+        "supported_until": comparison.record.follow_up.supported_until,
         "true_beta": trial.true_beta,
         "trial": trial.summary().assign(label=trial.arms),
         "warnings": comparison.warnings,

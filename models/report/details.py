@@ -10,7 +10,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..messages import collected
-from ..switching.compare import Comparison
+from ..switching.comparison import Comparison
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.sncstm.ying import YingFit
 
@@ -26,12 +26,12 @@ class Detail:
 def details(comparison: Comparison, times: Any, seed: int, curves: bool) -> dict[str, Detail]:
     """By the name of the row: `effect` for the time-varying fit, and with `curves` also `sncstm` and `ying`."""
     if times is None:
-        times = min(comparison.horizon, comparison._follow_up.time.max()) * np.arange(1, 7) / 6
-    fits = {name: comparison._fit_or_none(name) for name in ("ying", "sncstm") if curves} | {
+        times = min(comparison.horizon, comparison.record.follow_up.time.max()) * np.arange(1, 7) / 6
+    fits = {name: comparison.record.fit_or_none(name) for name in ("ying", "sncstm") if curves} | {
         "effect": comparison.time_varying
     }
     jobs = {name: functools.partial(detail_of, fit, times, seed) for name, fit in fits.items() if fit}
-    found = eq.concurrently(list(jobs.values()), "Curves", device=comparison._follow_up.device)
+    found = eq.concurrently(list(jobs.values()), "Curves", device=comparison.record.follow_up.device)
     return dict(zip(jobs, found, strict=True))
 
 

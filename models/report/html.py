@@ -25,7 +25,7 @@ import eqsolve as eq
 from ..files.formats import FilePath
 from ..messages import collected
 from ..switching import diagnostics
-from ..switching.compare import Comparison
+from ..switching.comparison import Comparison
 from ..switching.methods import ESTIMANDS, METHODS
 from ..switching.sncstm.ying import ying
 from ..switching.weighting.ipcw import IpcwFit
@@ -52,7 +52,7 @@ def write_report(comparison: Comparison, path: FilePath, *, seed: int = 0) -> No
     further: list[str] = []
     with collected(further, show=False):
         content = _content(comparison, seed)
-    notes = comparison._grouped_notes()
+    notes = comparison.record.grouped_notes()
     notes |= {text: ["figures"] for text in further if text not in notes}
     write_whole(
         path,
@@ -61,16 +61,16 @@ def write_report(comparison: Comparison, path: FilePath, *, seed: int = 0) -> No
 
 
 def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
-    trial, follow_up, options = comparison.trial, comparison._follow_up, comparison._options
-    found, recursion = details(comparison, None, seed, curves=True), comparison._fit_or_none("ying")
-    if "ying" not in comparison._rows:
+    trial, follow_up, options = comparison.trial, comparison.record.follow_up, comparison.record.options
+    found, recursion = details(comparison, None, seed, curves=True), comparison.record.fit_or_none("ying")
+    if "ying" not in comparison.record.rows:
         try:
-            recursion = ying(trial, horizon=options.get("horizon"), device=options.get("device"))
+            recursion = ying(trial, horizon=options.horizon, device=options.device)
             found["ying"] = detail_of(recursion, comparison.horizon, seed)
         except eq.EqsolveError:
             recursion = None
-    main = comparison._fit_or_none("sncstm") or comparison._fit_or_none("sncstm-unadjusted")
-    weighted, varying = comparison._fits(IpcwFit), comparison.time_varying
+    main = comparison.record.fit_or_none("sncstm") or comparison.record.fit_or_none("sncstm-unadjusted")
+    weighted, varying = comparison.record.fits(IpcwFit), comparison.time_varying
     drawings: dict[str, Drawing] = {
         "forest_beta": (functools.partial(plots.forest, scale="beta"), comparison),
         "forest_ratio": (plots.forest, comparison),
@@ -96,10 +96,12 @@ def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
         "figures": figures,
         "details": found,
         "weighted": weighted,
-        "dropout": diagnostics.dropout(follow_up, options.get("covariates")),
-        "files": {Path(name).name: digest for name, digest in trial._files.items()},
-        "table_digest": "" if trial._files else hashlib.sha256(trial.frame.to_csv(index=False).encode()).hexdigest(),
-        "options": {name: _shown(value) for name, value in (trial._options | options).items()},
+        "dropout": diagnostics.dropout(follow_up, options.covariates),
+        "files": {Path(name).name: digest for name, digest in trial.source.files.items()},
+        "table_digest": ""
+        if trial.source.files
+        else hashlib.sha256(trial.frame.to_csv(index=False).encode()).hexdigest(),
+        "options": {name: _shown(value) for name, value in (trial.source.options | options.given()).items()},
         "versions": _versions(),
         "seed": seed,
         "date": datetime.date.today().isoformat(),
@@ -107,10 +109,10 @@ def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
 
 
 def _figures(drawings: dict[str, Drawing], device: Any) -> dict[str, dict[str, str]]:
-    """Those of one fit are drawn in turn, and the others meanwhile."""
+    """Those of one fit are drawn in turn, and the others meanwhile. The curves by method may use the SNCSTM's."""
     by_subject: dict[int, list[str]] = {}
     for name, (_, subject) in drawings.items():
-        by_subject.setdefault(id(subject), []).append(name)
+        by_subject.setdefault(id(drawings["survival"][1] if name == "by_method" else subject), []).append(name)
 
     def draw(names: list[str]) -> dict[str, dict[str, str]]:
         return {name: _figure(*drawings[name], _HEIGHTS.get(name, 3.6)) for name in names}

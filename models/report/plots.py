@@ -16,7 +16,7 @@ from ..data.trial import Trial
 from ..messages import choose, collected
 from ..switching import diagnostics
 from ..switching.analysis import Analysis
-from ..switching.compare import Comparison
+from ..switching.comparison import Comparison
 from ..switching.lifetime.rpsftm import RpsftmFit
 from ..switching.methods import HYPOTHETICAL, METHODS, NAIVE, POLICY
 from ..switching.sncstm.fit import SncstmFit
@@ -51,7 +51,7 @@ _MOST_PATHWAYS = 150
 def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "ratio") -> Axes:
     """Each method's survival ratio, or with `scale="beta"` its β, with the 95% interval. Arrows mark cut ends."""
     choose("scale", scale, ["ratio", "beta"])
-    ax, fits, truth = _axes(ax), comparison._fits(Analysis), comparison.trial.true_beta
+    ax, fits, truth = _axes(ax), comparison.record.fits(Analysis), comparison.trial.true_beta
     if not fits:
         raise eq.DataError("No method gave an estimate of β, so there is nothing to plot.")
     values = np.array([[fit.beta, *fit.ci] for fit in fits])
@@ -93,23 +93,23 @@ def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "rati
 def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
     """A line for each patient, coloured by the treatment taken. A large arm is thinned evenly to 150."""
     ax, offset, middles = _axes(ax), 0, []
-    for arm in (~trial._control, trial._control):
-        patients = np.flatnonzero(arm)[np.lexsort((-trial._switches[arm, 0], -trial._time[arm]))]
+    for arm in (~trial.in_control, trial.in_control):
+        patients = np.flatnonzero(arm)[np.lexsort((-trial.switches[arm, 0], -trial.time[arm]))]
         patients = patients[np.unique(np.linspace(0, len(patients) - 1, _MOST_PATHWAYS).astype(int))]
-        y, end = offset + np.arange(len(patients)), trial._time[patients]
-        edges = np.column_stack([0 * end, np.minimum(trial._switches[patients], end[:, None]), end])
+        y, end = offset + np.arange(len(patients)), trial.time[patients]
+        edges = np.column_stack([0 * end, np.minimum(trial.switches[patients], end[:, None]), end])
         for k in range(edges.shape[1] - 1):
-            colour = ORANGE if trial._control[patients[0]] == (k % 2 == 0) else SKY
+            colour = ORANGE if trial.in_control[patients[0]] == (k % 2 == 0) else SKY
             ax.hlines(y, edges[:, k], edges[:, k + 1], color=colour, linewidth=1)
-        if trial._progression is not None:
-            seen = np.isfinite(trial._progression[patients])
-            ax.plot(trial._progression[patients][seen], y[seen], "|", color=GREY, markersize=2.5)
-        ax.plot(end[trial._event[patients]], y[trial._event[patients]], ".", color="black", markersize=2.5)
+        if trial.progression is not None:
+            seen = np.isfinite(trial.progression[patients])
+            ax.plot(trial.progression[patients][seen], y[seen], "|", color=GREY, markersize=2.5)
+        ax.plot(end[trial.event[patients]], y[trial.event[patients]], ".", color="black", markersize=2.5)
         middles.append(y.mean())
         offset += len(patients) + max(2, len(patients) // 12)
     ax.plot([], [], color=ORANGE, label=f"On {trial.arms[0]}")
     ax.plot([], [], color=SKY, label=f"On {trial.arms[1]}")
-    if trial._progression is not None:
+    if trial.progression is not None:
         ax.plot([], [], "|", color=GREY, label="Progression")
     ax.plot([], [], ".", color="black", label="Event")
     ax.set_yticks(middles, ["Experimental arm", "Control arm"], rotation=90, va="center")
@@ -150,8 +150,8 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
 
     That is the experimental arm's Kaplan-Meier curve or, if patients switch there too, the SNCSTM's estimate.
     """
-    ax, follow_up = _axes(ax), comparison._follow_up
-    fits = [fit for fit in comparison._fits(Analysis) if fit.method != "treatment-policy"]
+    ax, follow_up = _axes(ax), comparison.record.follow_up
+    fits = [fit for fit in comparison.record.fits(Analysis) if fit.method != "treatment-policy"]
     if not fits:
         raise eq.DataError("No method that adjusts for switching gave an estimate, so there is nothing to plot.")
     reference = _observed(ax, fits[0], colour="black")["experimental"]
@@ -167,7 +167,7 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
         shown = np.minimum.accumulate(np.minimum(raw, 1))
         label = fit.method + " (kept from rising)" * bool(np.any(raw > shown + 1e-9))
         ax.step(reference.index, shown, where="post", color=colour, linestyle=dashes, linewidth=1.2, label=label)
-    for fit in comparison._fits(RpsftmFit):
+    for fit in comparison.record.fits(RpsftmFit):
         curve = fit.survival()["control"]
         ax.step(curve.index, curve, where="post", color=GREY, linestyle=":", label="rpsftm")
     return _over_time(ax, fits[0], "Survival", loc="center left", bbox_to_anchor=(1, 0.5))
@@ -210,7 +210,7 @@ def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed:
 
 def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
     """The share of control patients still on control treatment, with death as a competing event."""
-    ax, states = _axes(ax), diagnostics.control_states(fit._follow_up)
+    ax, states = _axes(ax), diagnostics.control_states(fit.record.follow_up)
     labels = ["Still on control treatment", "Switched", "Event before any switch"]
     ax.stackplot(states.index, states.to_numpy().T, colors=[ORANGE, SKY, "#bbbbbb"], labels=labels, step="post")
     ax.set_ylim(0, 1)
@@ -219,7 +219,7 @@ def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
 
 def arm_balance(fit: SncstmFit, ax: Axes | None = None) -> Axes:
     """The mean of Ê(Z | T(0) ≥ t, L) over time, which is flat if the model holds."""
-    ax, means, share = _axes(ax), fit.arm_balance(), fit._follow_up.control.mean()
+    ax, means, share = _axes(ax), fit.arm_balance(), fit.record.follow_up.control.mean()
     ax.plot(means.index, means, color=BLUE, label="Fitted, with the effect taken out")
     ax.axhline(share, color=GREY, linestyle="--", label="Share randomised to control")
     ax.set_ylim(min(share - 0.1, means.min() - 0.02), max(share + 0.1, means.max() + 0.02))
@@ -278,8 +278,8 @@ def _legend(ax: Axes, **placement: Any) -> Axes:
 
 
 def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, Any]:
-    curves = diagnostics.observed_survival(fit._follow_up)
-    for (arm, curve), label in zip(curves.items(), fit._follow_up.trial.arms, strict=True):
+    curves = diagnostics.observed_survival(fit.record.follow_up)
+    for (arm, curve), label in zip(curves.items(), fit.record.follow_up.trial.arms, strict=True):
         width = 1.0 if arm == "control" else 2.0
         ax.step(
             curve.index,
@@ -294,7 +294,7 @@ def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, A
 
 def _over_time(ax: Axes, fit: Analysis | Comparison, label: str, end: float | None = None, **placement: Any) -> Axes:
     """Finish a plot against time, and mark where extrapolation begins."""
-    end, supported = end or fit.horizon, fit._follow_up.supported_until
+    end, supported = end or fit.horizon, fit.record.follow_up.supported_until
     if supported < end:
         ax.axvline(supported, color="black", linestyle=":", linewidth=1, label="Few left on control treatment")
     ax.set(xlabel="Time", ylabel=label, xlim=(0, end))

@@ -5,7 +5,7 @@ import textwrap
 
 import pandas as pd
 
-from ..switching.compare import Comparison
+from ..switching.comparison import Comparison
 from ..switching.methods import ESTIMANDS, HYPOTHETICAL, LIFETIME
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.weighting.ipcw import IpcwFit
@@ -60,7 +60,7 @@ def to_text(comparison: Comparison, details: dict[str, Detail], weights: bool) -
                 )
             )
     sentences = wording.meaning(comparison)
-    if isinstance(fit := comparison._fit_or_none("sncstm"), SncstmFit):
+    if isinstance(fit := comparison.record.fit_or_none("sncstm"), SncstmFit):
         root, one_step = ("none" if value is None else f"{value:.3e}" for value in (fit.root, fit.one_step))
         sentences.append(f"The SNCSTM's root is {root}, and its one-step estimate {one_step}.")
     lines += ["", *(textwrap.fill(sentence, _WIDTH) for sentence in sentences)]
@@ -70,11 +70,11 @@ def to_text(comparison: Comparison, details: dict[str, Detail], weights: bool) -
         lines += [""] * bool(detail.p_values) + [
             f"{_FITS[name]}: {_TITLES[key]}, p {wording.p_value(p)}" for key, p in detail.p_values.items()
         ]
-    for fit in comparison._fits(IpcwFit) if weights else ():
+    for fit in comparison.record.fits(IpcwFit) if weights else ():
         lines += _titled(f"{fit.method}: switch models", fit.switch_models) + _titled(
             f"{fit.method}: weights", fit.weight_summary
         )
-    if notes := comparison._notes():
+    if notes := comparison.record.notes():
         lines += ["", "Warnings and notes"]
         lines += [
             textwrap.fill(note, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)

@@ -4,7 +4,7 @@ import math
 
 from ..messages import collected
 from ..switching.analysis import Analysis, Interval
-from ..switching.compare import Comparison, Row
+from ..switching.comparison import Comparison, Row
 from ..switching.lifetime.rpsftm import RpsftmFit
 from ..switching.methods import ESTIMANDS, LIFETIME, METHODS
 
@@ -60,7 +60,8 @@ def header(estimand: str) -> list[str]:
 def grouped_rows(comparison: Comparison) -> dict[str, list[Row]]:
     """The rows by estimand, without the estimands that have none."""
     groups = {
-        name: [row for row in comparison._rows.values() if METHODS[row.method].estimand == name] for name in ESTIMANDS
+        name: [row for row in comparison.record.rows.values() if METHODS[row.method].estimand == name]
+        for name in ESTIMANDS
     }
     return {name: rows for name, rows in groups.items() if rows}
 
@@ -73,7 +74,9 @@ def meaning(comparison: Comparison) -> list[str]:
         f"{experimental!r}, divided by that chance on {control!r}. Above 1 favours {experimental!r}. It is not a "
         f"hazard ratio. beta is the hazard that {control!r} adds, per unit of time."
     ]
-    if isinstance(fit := comparison._fit_or_none("sncstm") or comparison._fit_or_none("sncstm-unadjusted"), Analysis):
+    if isinstance(
+        fit := comparison.record.fit_or_none("sncstm") or comparison.record.fit_or_none("sncstm-unadjusted"), Analysis
+    ):
         with collected([], show=False):
             found = fit.survival_ratio()
         sentences.append(
@@ -81,7 +84,7 @@ def meaning(comparison: Comparison) -> list[str]:
             f"likely to survive to time {comparison.horizon:g} as one on {control!r} (95% interval "
             f"{interval(found.ci)})."
         )
-    if comparison._fit_or_none("rpsftm"):
+    if comparison.record.fit_or_none("rpsftm"):
         sentences.append(f"RPSFTM's time ratio, exp(-psi), is the factor by which {experimental!r} stretches lifetime.")
     if (truth := comparison.trial.true_beta) is not None:
         sentences.append(

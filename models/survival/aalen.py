@@ -9,68 +9,82 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded
+from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.design import Covariates, Design, design
 from ..data.outcomes import read_events
 from ..files.table import Table
 from ..messages import collected, warn
+from . import grid
 from .bands import with_bands
 from .coefficients import CoefficientFit, require_variation
-from .risk_sets import RiskSets, cumulate
-from .rows import Rows, risk_sets
+from .intervals import cumulate
+from .risk_sets import RiskSets, least_squares
+from .rows import Rows
 
 
-def lin_ying(beta: Array, x: Array, sets: RiskSets, w: Array, baseline_w: Array | None = None) -> Array:
+@record
+class AalenData:
+    sets: RiskSets
+    x: AnyArray  # the covariates with constant effects, centred
+    varying: AnyArray  # the intercept and the others, standardised
+    x_centre: Shared[AnyArray]
+    centre: Shared[AnyArray]
+    scale: Shared[AnyArray]
+    at: Shared[AnyArray | None]
+
+
+def lin_ying(beta: Array, x: AnyArray, sets: RiskSets, w: Array, baseline_w: Array | None = None) -> Array:
     """Σ w ∫ (X − X̄)(dN − Y (dΛ₀ + β'X dt)), integrated exactly. dΛ₀ is fitted with `baseline_w`, or else `w`."""
-    mean = eq.fitted(sets.ratio(sets.at_risk(w[:, None] * x), sets.at_risk(w), w))
-    excess, v = x @ beta, w if baseline_w is None else baseline_w
-    baseline = eq.fitted(sets.ratio(sets.at_events(v) - sets.at_risk(v * excess) * sets.widths, sets.at_risk(v), v))
-    by_row = sets.event - sets.integral(baseline) - excess * sets.integral(sets.widths)
-    by_slot = sets.at_events(w) - sets.at_risk(w) * baseline - sets.at_risk(w * excess) * sets.widths
-    return (w * by_row) @ x - by_slot @ mean
+
+    def sums(w: Array) -> tuple[Array, Array, Array]:
+        """Over each risk set: the weight, X, and dN − β'X dt."""
+        both = sets.at_risk(w[..., None] * jnp.concatenate([jnp.ones_like(w)[..., None], x], axis=-1))
+        return both[:, 0], both[:, 1:], sets.at_events(w) - both[:, 1:] @ beta * sets.widths
+
+    size, x_total, excess = for_baseline = sums(w)
+    if baseline_w is not None:
+        for_baseline = sums(baseline_w)
+    mean = eq.fitted(sets.ratio(x_total, size))
+    baseline = eq.fitted(sets.ratio(for_baseline[2], for_baseline[0]))
+    integrals = sets.integral(jnp.stack([baseline, sets.widths], axis=1))
+    residual = sets.event - integrals[..., 0] - x @ beta * integrals[..., 1]
+    return jnp.tensordot(w * residual, x, w.ndim) - (excess - size * baseline) @ mean
 
 
-def least_squares(beta: Array, data: Data, w: Array) -> tuple[Array, Array]:
-    """Each slot's increments of the time-varying coefficients, and whether aliased ones were dropped there."""
-    sets, v = risk_sets(data), data["varying"]
-    occupied, weighted = sets.occupied(w)[:, None], w[:, None] * v
-    gram = sets.at_risk(weighted[:, :, None] * v[:, None]) * occupied[:, None]
-    response = sets.at_events(weighted) - sets.at_risk(weighted * (data["x"] @ beta)[:, None]) * sets.widths[:, None]
-
-    def solve(_: None, slot: tuple[Array, Array]) -> tuple[None, tuple[Array, Array]]:
-        found = eq.root(
-            lambda a: slot[1] - slot[0] @ a, jnp.zeros(v.shape[1]), singular="limit", full_output=True, linear=True
-        )
-        return None, (found.value, found.dropped.any())
-
-    increments, dropped = eq.sweep(solve, None, (gram, response * occupied), width=v.shape[1] ** 2)
-    return increments, dropped & occupied[:, 0]
+def varying_effects(beta: Array, data: AalenData, w: Array) -> tuple[Array, Array, Array]:
+    """Each slot's increments by least squares, whether aliased ones were dropped, and whether anyone is at risk."""
+    sets, weighted = data.sets, w[:, None] * data.varying
+    gram = sets.at_risk(weighted[:, :, None] * data.varying[:, None])
+    moment = sets.at_events(weighted) - sets.at_risk(weighted * (data.x @ beta)[:, None]) * sets.widths[:, None]
+    increments, dropped = least_squares(gram, moment, "time-varying effects")
+    occupied = gram[:, 0, 0] > 0
+    return increments, dropped & occupied, occupied
 
 
 @eq.total(pad=True)
-def aalen_equation(beta: Array, data: Data, w: Array) -> Array:
+def aalen_equation(beta: Array, data: AalenData, w: Array) -> Array:
     """The constant effects: Lin and Ying's equation, or McKeague and Sasieni's beside time-varying ones."""
-    sets, x = risk_sets(data), data["x"]
-    if data["varying"].shape[1] == 1:
+    sets, x = data.sets, data.x
+    if data.varying.shape[1] == 1:
         return lin_ying(beta, x, sets, w)
-    varying = (data["varying"] * sets.integral(least_squares(beta, data, w)[0])).sum(axis=1)
+    varying = (data.varying * sets.integral(varying_effects(beta, data, w)[0])).sum(axis=1)
     return (w * (sets.event - varying - x @ beta * sets.integral(sets.widths))) @ x
 
 
-def _cumulative(beta: Array, data: Data, w: Array) -> tuple[Array, Array, Array]:
+def _cumulative(beta: Array, data: AalenData, w: Array) -> tuple[Array, Array, Array]:
     """At the chosen slots, the cumulative coefficients and the time under observation; and the aliased slots."""
-    sets = risk_sets(data)
-    increments, dropped = least_squares(beta, data, w)
-    elapsed = cumulate(sets.widths * sets.occupied(w))[data["at"]]
-    total = cumulate(increments)[data["at"]] / data["scale"]
-    shift = total @ data["centre"] + elapsed * (data["x_centre"] @ beta)
+    increments, dropped, occupied = varying_effects(beta, data, w)
+    elapsed = cumulate(occupied * data.sets.widths)[data.at]
+    total = cumulate(increments)[data.at] / data.scale
+    shift = total @ data.centre + elapsed * (data.x_centre @ beta)
     return total.at[:, 0].add(-shift), elapsed, dropped
 
 
-def cumulative_coefficients(*arguments: Any) -> Array:
+def cumulative_coefficients(*arguments: Any) -> tuple[Array, Array]:
     """For `eq.statistic`: takes the constant effects, if there are any, then the data and weights."""
     *beta, data, w = arguments
-    return _cumulative(beta[0] if beta else jnp.zeros(0), data, w)[0]
+    cumulative, _, dropped = _cumulative(beta[0] if beta else jnp.zeros(0), data, w)
+    return cumulative, dropped
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,19 +94,15 @@ class _Model:
     varying: Design
     device: Any
 
-    def data(self, times: Array = ()) -> Data:
+    def data(self, times: Floats | None = None) -> AalenData:
         """Standardised, so that rank is judged on a common scale; `times` become slots' ends."""
-        x, v, grid = self.constant.matrix, self.varying.matrix, self.rows.grid(times)
-        scaled = np.column_stack([np.ones(len(v)), (v - v.mean(axis=0)) / v.std(axis=0)])
-        shared = {
-            "centre": np.r_[0.0, v.mean(axis=0)],
-            "scale": np.r_[1.0, v.std(axis=0)],
-            "x_centre": x.mean(axis=0),
-        }
-        if len(times):
-            shared["at"] = padded(np.searchsorted(grid, times, "right"))
-        arrays = {"x": x - x.mean(axis=0), "varying": scaled}
-        return self.rows.on(grid) | arrays | {name: eq.Shared(value) for name, value in shared.items()}
+        x, v = self.constant.matrix, self.varying.matrix
+        every = self.rows.grid(() if times is None else times)
+        centre, scale = np.r_[0.0, v.mean(axis=0)], np.r_[1.0, v.std(axis=0)]
+        varying = (np.column_stack([np.ones(len(v)), v]) - centre) / scale
+        at = None if times is None else grid.slots_until(every, times)
+        sets = RiskSets(*grid.at_times(self.rows, every))
+        return AalenData(sets, x - x.mean(axis=0), varying, x.mean(axis=0), centre, scale, at)
 
 
 class AalenFit(CoefficientFit):
@@ -106,10 +116,10 @@ class AalenFit(CoefficientFit):
         """The cumulative coefficient of `Intercept` and of each time-varying covariate, with robust bands."""
         model, names = self._model, ["Intercept", *self._model.varying.names]
         times = model.rows.report_times(times, len(names))
-        self._values(times)
         fits = [self.estimates] if self.estimates else []
         options = {"pad": True, "device": model.device, **model.rows.sampling}
-        found = eq.statistic(cumulative_coefficients, model.data(times), *fits, **options)
+        found = eq.statistic(cumulative_coefficients, model.data(times), *fits, has_aux=True, **options)
+        self._warn_if_aliased(found.aux, times, times.max())
         curves = {}
         for k, name in enumerate(names):
             curves[name] = with_bands(found, k + len(names) * np.arange(len(times)), times, "cumulative", level, seed)
@@ -124,28 +134,33 @@ class AalenFit(CoefficientFit):
         model, table = self._model, Table.of(new)
         times = model.rows.report_times(times)
         every = np.union1d(times, model.rows.stop[model.rows.event])
-        cumulative, elapsed = self._values(every, times.max())
+        options: dict[str, Any] = {"weights": model.rows.weights, "pad": True, "device": model.device}
+        cumulative, elapsed, dropped = eq.evaluate(_cumulative, model.data(every), self._beta, **options)
+        cumulative, elapsed = cumulative[: len(every)], elapsed[: len(every)]
+        self._warn_if_aliased(dropped, every, times.max())
         varying = np.column_stack([np.ones(len(table)), model.varying.remake(table)])
         hazard = cumulative @ varying.T + np.outer(elapsed, model.constant.remake(table) @ self._beta)
         chosen = np.searchsorted(every, times)
         shown = np.maximum.accumulate(np.maximum(hazard, 0), axis=0)[chosen]
         if np.any(shown > hazard[chosen] + 1e-12):
-            warn("The additive model predicts a negative hazard at times; survival was kept at most 1 and from rising.")
+            warn(
+                "The additive model predicts a negative hazard at times; survival was kept at most 1 and from rising.",
+                subject="survival curve",
+                severity="note",
+            )
         shown[times > model.rows.stop.max()] = np.nan
         return pd.DataFrame(np.exp(-shown), pd.Index(times, name="time"), table.frame.index)
 
-    def _values(self, times: Array, until: float | None = None) -> tuple[Array, Array]:
-        model, grid = self._model, self._model.rows.grid(times)
-        options = {"weights": model.rows.weights, "pad": True, "device": model.device}
-        cumulative, elapsed, dropped = eq.evaluate(_cumulative, model.data(times), self._beta, **options)
-        if len(aliased := grid[dropped[: len(grid)] & (grid <= (until or times.max()))]):
+    def _warn_if_aliased(self, dropped: Flags, times: Floats, until: float) -> None:
+        every = self._model.rows.grid(times)
+        if len(aliased := every[dropped[: len(every)] & (every <= until)]):
             with collected(self.warnings):
                 warn(
                     f"The risk set is rank deficient at {len(aliased)} times, first at {aliased[0]:g}. Aliased "
                     "covariates were dropped there, so read the cumulative coefficients only before it.",
                     eq.LimitWarning,
+                    subject="time-varying effects",
                 )
-        return cumulative[: len(times)], elapsed[: len(times)]
 
 
 def aalen(

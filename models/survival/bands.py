@@ -6,20 +6,22 @@ from scipy import special
 
 import eqsolve as eq
 
-from ..arrays import Array
+from ..arrays import HostArray
 
 _FEW_EVENTS = 10
 _LARGEST_RELATIVE_SE = 1.1  # a single event gives 1
 
 
-def with_bands(found: eq.Estimates, chosen: Array, times: Array, name: str, level: float, seed: int) -> pd.DataFrame:
+def with_bands(
+    found: eq.Estimates, chosen: HostArray, times: HostArray, name: str, level: float, seed: int
+) -> pd.DataFrame:
     """The chosen estimates as a curve, with Wald bands."""
     table = found.summary(level).iloc[chosen, :4].rename(columns={"estimate": name})
     table[["band_lower", "band_upper"]] = found.bands(list(chosen), level, seed=seed).to_numpy()
     return table.set_axis(pd.Index(times, name="time"))
 
 
-def as_probability(curve: pd.DataFrame, event_times: Array, patients: int, level: float) -> pd.DataFrame:
+def as_probability(curve: pd.DataFrame, event_times: HostArray, patients: int, level: float) -> pd.DataFrame:
     """The bands of `with_bands` on the log-log scale, for a curve that rests on these events and patients.
 
     With few events no transformation makes the estimate normal. The simultaneous band then also holds Clopper

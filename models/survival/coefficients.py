@@ -5,11 +5,12 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array
+from ..arrays import HostArray
 from ..messages import listed
+from ..portable import Portable
 
 
-class CoefficientFit:
+class CoefficientFit(Portable):
     """A regression's constant coefficients, with robust standard errors.
 
     Attributes:
@@ -45,7 +46,7 @@ class CoefficientFit:
         return str(self.summary().to_html())
 
 
-def require_variation(fit: eq.Fit, x: Array, exposure: float) -> None:
+def require_variation(fit: eq.Fit, x: HostArray, exposure: float) -> None:
     """Raise for covariates that are the same for everyone at risk, whose slope is only rounding noise."""
     flat = np.abs(np.diag(fit.jacobian)) < 1e-12 * exposure * x.var(axis=0)
     flat &= ~np.isin(fit.names, fit.dropped) | (fit.params == 0)

@@ -9,38 +9,47 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded
+from ..arrays import AnyArray, Array, Shared, record
 from ..data.design import Covariates, Design, design
 from ..data.outcomes import read_events
 from ..files.table import Table
 from ..messages import choose, collected
+from . import grid
 from .coefficients import CoefficientFit, require_variation
-from .risk_sets import cumulate
-from .rows import Rows, risk_sets
+from .risk_sets import RiskSets
+from .rows import Rows
+
+
+@record
+class CoxData:
+    sets: RiskSets
+    x: AnyArray
+    # For each event: its slot, the share of the tied that it no longer sees, and 1 / their number.
+    ties: Shared[tuple[AnyArray, AnyArray, AnyArray]]
 
 
 @eq.total(pad=True)
-def cox_equation(beta: Array, data: Data, w: Array) -> Array:
+def cox_equation(beta: Array, data: CoxData, w: Array) -> Array:
     """The gradient of the log partial likelihood.
 
     The k-th of d tied events sees the risk set less the share k/d of the tied (Efron), or all of it (Breslow).
     """
-    sets, (slot, share, portion) = risk_sets(data), data["ties"]
+    sets, (slot, share, portion) = data.sets, data.ties
     deaths = sets.at_events(w)[slot] * portion
 
     def log_likelihood(beta: Array) -> Array:
-        predictor = data["x"] @ beta
-        risk = w * jnp.exp(predictor)
-        remaining = sets.at_risk(risk)[slot] - share * sets.at_events(risk)[slot]
-        return (w * sets.event) @ predictor - deaths @ jnp.log(jnp.where(deaths > 0, remaining, 1.0))
+        predictor = data.x @ beta
+        log_total = sets.log_at_risk(w, predictor)
+        relative = jnp.where(w * sets.event > 0, predictor - sets.at_exit(log_total), 0.0)
+        tied = sets.at_events(w * jnp.exp(relative))
+        return (w * sets.event) @ predictor - deaths @ (log_total[slot] + jnp.log1p(-share * tied[slot]))
 
     return jax.grad(log_likelihood)(beta)
 
 
-def breslow(beta: Array, data: Data, w: Array) -> Array:
-    """The cumulative baseline hazard after 0, 1, 2, ... slots."""
-    sets = risk_sets(data)
-    return cumulate(sets.ratio(sets.at_events(w), sets.at_risk(w * jnp.exp(data["x"] @ beta)), w))
+def log_breslow(beta: Array, data: CoxData, w: Array) -> Array:
+    """The logarithm of each slot's baseline hazard."""
+    return jnp.log(data.sets.at_events(w)) - data.sets.log_at_risk(w, data.x @ beta)
 
 
 class CoxFit(CoefficientFit):
@@ -50,21 +59,22 @@ class CoxFit(CoefficientFit):
         diverging: The coefficients that are infinite. The others are those of the limit.
     """
 
-    def __init__(self, fit: eq.Fit, warnings: list[str], model: Design, rows: Rows, data: Data, device: Any) -> None:
+    def __init__(self, fit: eq.Fit, warnings: list[str], model: Design, rows: Rows, data: CoxData, device: Any) -> None:
         super().__init__(fit, warnings)
-        self.diverging = fit.dropped
+        self.diverging = list(fit.dropped)
         self._beta, self._model, self._rows, self._data, self._device = fit.params, model, rows, data, device
 
     def survival(self, new: pd.DataFrame, times: Any = None) -> pd.DataFrame:
         """Survival by time (rows) for the fixed covariates of each row of `new` (columns), by Breslow's baseline."""
         rows, table = self._rows, Table.of(new)
         times = rows.report_times(times)
-        baseline = eq.evaluate(breslow, self._data, self._beta, weights=rows.weights, pad=True, device=self._device)
-        hazard = np.where(
-            times <= rows.stop.max(), baseline[np.searchsorted(_event_times(rows), times, "right")], np.nan
-        )
-        risk = np.exp((self._model.remake(table) - self._model.matrix.mean(axis=0)) @ self._beta)
-        return pd.DataFrame(np.exp(-np.outer(hazard, risk)), pd.Index(times, name="time"), table.frame.index)
+        steps = eq.evaluate(log_breslow, self._data, self._beta, weights=rows.weights, pad=True, device=self._device)
+        baseline = np.logaddexp.accumulate(np.r_[-np.inf, steps])[np.searchsorted(rows.event_times, times, "right")]
+        baseline[times > rows.stop.max()] = np.nan
+        predictor = (self._model.remake(table) - self._model.matrix.mean(axis=0)) @ self._beta
+        with np.errstate(over="ignore"):
+            survival = np.exp(-np.exp(baseline[:, None] + predictor))
+        return pd.DataFrame(survival, pd.Index(times, name="time"), table.frame.index)
 
 
 def cox(
@@ -91,17 +101,11 @@ def cox(
         model = design(table, covariates).require_full_rank()
         if not model.names:
             raise eq.DataError("Cox's model needs a covariate. For survival without any, use kaplan_meier.")
-        data = rows.on(_event_times(rows)) | {"x": model.matrix - model.matrix.mean(axis=0)}
+        sets = RiskSets(*grid.at_times(rows, rows.event_times))
         w = np.ones(len(table)) if rows.weights is None else rows.weights
-        slot = np.sort(data["last"][rows.event & (w > 0)] - 1)
-        tied = np.bincount(slot)[slot]
-        share = (np.arange(len(slot)) - np.searchsorted(slot, slot)) / tied * (ties == "efron")
-        data["ties"] = eq.Shared((padded(slot), padded(share), padded(1 / tied, 0.0)))
+        slot, share, portion = grid.tied_events(rows.stop[rows.event & (w > 0)], rows.event_times)
+        data = CoxData(sets, model.matrix - model.matrix.mean(axis=0), (slot, share * (ties == "efron"), portion))
         solver, zeros = eq.Newton(singular="limit"), np.zeros(len(model.names))
         fit = eq.solve(cox_equation, data, zeros, solver=solver, names=model.names, device=device, **rows.sampling)
-        require_variation(fit, model.matrix, w @ rows.event)
+        require_variation(fit, model.matrix, float(w @ rows.event))
     return CoxFit(fit, warnings, model, rows, data, device)
-
-
-def _event_times(rows: Rows) -> Array:
-    return np.unique(rows.stop[rows.event])

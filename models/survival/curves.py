@@ -8,26 +8,35 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded
+from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.outcomes import read_events
 from ..files.table import Table
 from ..messages import warn
+from . import grid
 from .bands import as_probability, with_bands
-from .risk_sets import cumulate
-from .rows import Rows, risk_sets
+from .intervals import cumulate
+from .risk_sets import RiskSets
+from .rows import Rows
 
 
-def product_limit(data: Data, w: Array) -> Array:
+@record
+class CurveData:
+    sets: RiskSets
+    causes: AnyArray | None
+    at: Shared[AnyArray]
+
+
+def product_limit(data: CurveData, w: Array) -> Array:
     """At the chosen slots: survival, or with `causes` the cumulative incidence of each."""
-    sets = risk_sets(data)
+    sets = data.sets
     at_risk = sets.at_risk(w)
-    hazard = sets.ratio(sets.at_events(w), at_risk, w)
+    hazard = sets.ratio(sets.at_events(w), at_risk)
     all_die = hazard > 1 - 1e-12
     survival = jnp.exp(cumulate(jnp.log1p(-jnp.where(all_die, 0.0, hazard)))) * (cumulate(all_die * 1.0) == 0)
-    if "causes" not in data:
-        return survival[data["at"], None]
-    by_cause = sets.ratio(sets.at_events(w[:, None] * data["causes"]), at_risk, w)
-    return cumulate(survival[:-1, None] * by_cause)[data["at"]]
+    if data.causes is None:
+        return survival[data.at, None]
+    by_cause = sets.ratio(sets.at_events(w[:, None] * data.causes), at_risk)
+    return cumulate(survival[:-1, None] * by_cause)[data.at]
 
 
 def kaplan_meier(
@@ -62,7 +71,7 @@ def kaplan_meier(
     """
     table = Table.of(frame)
     rows = Rows.of(table, time, read_events(table, event), start, id, weights)
-    return _curves(rows, {}, ["survival"], times, level, seed, device)[0]
+    return _curves(rows, None, ["survival"], times, level, seed, device)[0]
 
 
 def aalen_johansen(
@@ -91,38 +100,39 @@ def aalen_johansen(
         raise eq.DataError(f"Column {cause!r} has no events: every row is {censored!r}. Check censored=.")
     if event.all() and not table.is_typed_number(cause):
         warn(
-            f"No row of {cause!r} is {censored!r}, so each label counts as a cause. Name the censored one with "
-            "censored=."
+            f"No row of {cause!r} is {censored!r}, so each label counts as a cause.",
+            subject=cause,
+            remedy="Name the censored one with censored=.",
         )
     present = np.unique(level_of[event])
-    rows, causes = (
-        Rows.of(table, time, event, start, id, weights),
-        {"causes": (level_of[:, None] == present) * 1.0},
-    )
+    rows, causes = Rows.of(table, time, event, start, id, weights), level_of[:, None] == present
     curves = _curves(rows, causes, ["incidence"] * len(present), times, level, seed, device)
     return {labels[k]: curve for k, curve in zip(present, curves, strict=True)}
 
 
-def point_curves(time: Array, event: Array, times: Array, causes: Array | None = None) -> Array:
-    """The Kaplan-Meier or Aalen-Johansen values at `times`, one column a curve, without inference."""
-    data = _data(Rows(None, time, event, None, None), {} if causes is None else {"causes": causes * 1.0}, times)
-    return eq.evaluate(product_limit, data, pad=True)[: len(times)]
+def point_curves(time: Floats, event: Flags, times: Floats, members: Flags, causes: Flags | None = None) -> Floats:
+    """Some `members`' Kaplan-Meier or Aalen-Johansen values at `times`, one column a curve, without inference.
 
-
-def _data(rows: Rows, extra: Data, times: Array) -> Data:
-    grid = np.unique(rows.stop[rows.event]) if rows.event.any() else np.zeros(1)
-    return rows.on(grid) | extra | {"at": eq.Shared(padded(np.searchsorted(grid, times, "right")))}
+    The others get weight 0, and every slot is computed, so that all subsets and times share compiled code.
+    """
+    rows = Rows(None, time, event, None, None)
+    every = np.union1d(rows.event_times, 0.0)
+    data = CurveData(RiskSets(*grid.at_times(rows, every)), causes, grid.slots_until(every, every))
+    values = eq.evaluate(product_limit, data, weights=members * 1.0, pad=True)
+    return values[np.searchsorted(every[1:], times, "right")]
 
 
 def _curves(
-    rows: Rows, extra: Data, names: list[str], times: Any, level: float, seed: int, device: Any
+    rows: Rows, causes: Flags | None, names: list[str], times: Any, level: float, seed: int, device: Any
 ) -> list[pd.DataFrame]:
     times = rows.report_times(times, len(names))
-    found = eq.statistic(product_limit, _data(rows, extra, times), pad=True, device=device, **rows.sampling)
+    sets = RiskSets(*grid.at_times(rows, rows.event_times))
+    data = CurveData(sets, causes, grid.slots_until(rows.event_times, times))
+    found = eq.statistic(product_limit, data, pad=True, device=device, **rows.sampling)
     curves = []
     for k, name in enumerate(names):
         curve = with_bands(found, k + len(names) * np.arange(len(times)), times, name, level, seed)
-        counted = rows.event & (extra["causes"][:, k] > 0) if extra else rows.event
+        counted = rows.event if causes is None else rows.event & causes[:, k]
         curve = as_probability(curve, rows.stop[counted], found.n, level)
         curve.loc[times > rows.stop.max()] = np.nan  # nobody is followed that long
         curves.append(curve)

@@ -1,53 +1,294 @@
-"""Sums over risk sets in O(n), through cumulative sums on a sorted grid."""
+"""Risk sets inside an equation: the vocabulary in which every survival model here is written."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 
-from ..arrays import Array
+import eqsolve as eq
+
+from ..arrays import AnyArray, Array, Shared, record
+from ..data.outcomes import read_events
+from ..files.table import Table
+from . import grid
+from .intervals import Intervals
+from .rows import Rows
+from .tiles import Tiling
+from .weights import Separable, Varying, Weight, product
 
 
-class RiskSets(NamedTuple):
-    """Rows on a grid of slots. Row r is at risk in the slots first[r] ≤ j < last[r], and its event is in the last."""
+@record
+class RiskSets:
+    """Rows of follow-up on a grid of times. Make them with `RiskSets.of`, and pass them in an equation's data.
 
-    first: Array
-    last: Array
-    event: Array
-    widths: Array  # the length of time that each slot covers
+    The grid has a slot for each time of each stratum, and is padded with slots in which nobody is at risk.
+    The methods work inside an equation. They can be differentiated in every array that they are given, so
+    multiply the rows' values by the case weights `w`.
 
-    def at_risk(self, values: Array, from_start: Array | None = None) -> Array:
-        """For each slot, the sum of the values of the rows at risk.
+    Attributes:
+        event: For each row, 1 if it ends in the event.
+        times: For each slot, the time at which it ends.
+        widths: For each slot, the time since the previous one of its stratum; 0 for padding.
+        stratum: For each slot, the number of its stratum, by sorted labels; -1 for padding.
+    """
 
-        It accumulates from the end, which is exact without late entry. Where later rows are far larger,
-        `from_start` (a traced boolean) keeps them from swamping the earlier sums.
+    # Row r is at risk in the slots first[r] ≤ j < last[r], and its event is in the last of them. With a second
+    # axis, these are the successive spells of a unit.
+    first: AnyArray
+    last: AnyArray
+    event: AnyArray
+    times: Shared[AnyArray]
+    widths: Shared[AnyArray]
+    stratum: Shared[AnyArray]
+    late: bool = dataclasses.field(default=True, metadata={"static": True})  # whether `first` may be above 0
+    # Units of one pool are alike in all that a regression or a varying weight reads of them.
+    pool: AnyArray | None = None
+    pools: int = dataclasses.field(default=0, metadata={"static": True})
+
+    @classmethod
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        time: str = "time",
+        event: str = "event",
+        *,
+        start: str | None = None,
+        strata: str | list[str] | None = None,
+        exact: bool = False,
+    ) -> "RiskSets":
+        """The risk sets of a table's rows, at its event times.
+
+        Args:
+            frame: One row for each patient, or (start, stop] rows. For the latter, solve with `cluster=`.
+            time: The column with the end of each row.
+            event: The column that says whether the row ends in the event.
+            start: The column with the start of each row, for late entry or several rows a patient.
+            strata: Columns whose combinations each get risk sets of their own.
+            exact: Give a slot to every time at which a row starts or ends, so that integrals over time are exact.
         """
-        size = len(self.widths) + 1
-        changes = jnp.zeros((size, *values.shape[1:])).at[self.last].add(values).at[self.first].add(-values)
-        backward = jax.lax.cumsum(changes, reverse=True)[1:]
-        return backward if from_start is None else jnp.where(from_start, -jnp.cumsum(changes, 0)[:-1], backward)
+        table = Table.of(frame)
+        rows = Rows.of(table, time, read_events(table, event), start, None, None)
+        return cls(*grid.placed(rows, grid.read_strata(table, strata), exact))
 
-    def occupied(self, w: Array) -> Array:
-        """Which slots have anyone at risk. Counted, since a sum of weights keeps rounding noise."""
-        return self.at_risk(jnp.where(w > 0, 1.0, 0.0)) > 0.5
+    def at_risk(self, values: Any, *weights: Weight) -> Array:
+        """For each slot, the sum of the rows' `values` over those at risk, times any `weights` that vary in time."""
+        values, (separable, varying) = self._by_row(values), product(weights)
+        columns = values.reshape(*self._spells, -1)
+        if separable:
+            columns = _by_spell(separable.by_row, self._spells)[..., None] * columns[:, :, None]
+            columns = columns.reshape(*self._spells, -1)
+        if varying:
+            sums = self._varying_sums(columns, varying)
+        else:
+            sums = self._intervals.spread(columns.reshape(self.event.size, -1))
+        if separable:
+            sums = jnp.einsum("jm,jmc->jc", separable.by_slot, sums.reshape(*separable.by_slot.shape, -1))
+        return sums.reshape(len(self.times), *values.shape[self.event.ndim :])
 
-    def ratio(self, numerator: Array, denominator: Array, w: Array) -> Array:
-        """A ratio of sums over each risk set, and 0 where that is empty."""
-        occupied = self.occupied(w)
-        factor = jnp.where(occupied, 1 / jnp.where(occupied, denominator, 1.0), 0.0)
-        return numerator * factor.reshape(-1, *[1] * (numerator.ndim - 1))
+    def at_events(self, values: Any, *weights: Weight) -> Array:
+        """The same sum over the rows whose event is in the slot."""
+        values, (separable, varying) = self._by_row(values), product(weights)
+        event = jnp.reshape(self.event, self._spells)
+        slot = self._died_in
+        factor = event
+        if separable:
+            by_slot = separable.by_slot[slot][:, None]
+            factor *= (_by_spell(separable.by_row, self._spells) * by_slot).sum(axis=2)
+        if varying:
+            factor *= varying.at_slots(slot)[:, None]
+        by_unit = jnp.where(event[..., None] > 0, factor[..., None] * values.reshape(*self._spells, -1), 0.0).sum(
+            axis=1
+        )
+        sums = Intervals(slot, slot + 1, len(self.times), True).at_last(by_unit)
+        return sums.reshape(len(self.times), *values.shape[self.event.ndim :])
 
-    def at_events(self, values: Array) -> Array:
-        """For each slot, the sum of the values of the rows whose event is there."""
-        event = self.event.reshape(-1, *[1] * (values.ndim - 1))
-        return jax.ops.segment_sum(event * values, self.last - 1, len(self.widths))
+    def log_at_risk(self, w: Array, log_risk: AnyArray) -> Array:
+        """log Σ w exp(log_risk) over those at risk, without overflow; 0 where there are none."""
+        return self._intervals.log_spread(self._by_row(w).ravel(), self._by_row(log_risk).ravel())
 
-    def integral(self, increments: Array) -> Array:
-        """For each row, the sum of the slots' increments while it is at risk."""
-        cumulative = cumulate(increments)
-        return cumulative[self.last] - cumulative[self.first]
+    def integral(self, increments: AnyArray) -> Array:
+        """For each row, the sum of the slots' `increments` while it is at risk."""
+        sums = self._intervals.collect(self._by_slot(increments))
+        return sums.reshape(*self.event.shape, *increments.shape[1:])
+
+    def at_exit(self, by_slot: Array) -> Array:
+        """For each row, the value of the last slot in which it is at risk; 0 if there is none."""
+        values = self._by_slot(by_slot)[self.last - 1]
+        return jnp.where(_along(self.last > self.first, values), values, 0.0)
+
+    def cumulative(self, increments: Array) -> Array:
+        """For each slot, the sum of the increments of its stratum up to and including it."""
+        increments, slot = self._by_slot(increments), jnp.arange(len(self.times))
+        if not self.late:
+            return jnp.cumsum(increments, axis=0)
+        begins = jax.lax.cummax(jnp.where(jnp.diff(self.stratum, prepend=0) > 0, slot, 0))
+        return Intervals(begins, slot + 1, len(slot), True).collect(increments)
+
+    @staticmethod
+    def ratio(numerator: Array, denominator: Array) -> Array:
+        """A ratio of each slot's sums, and 0 where the denominator is 0, as in an empty risk set."""
+        inverse = jnp.where(denominator != 0, 1 / jnp.where(denominator != 0, denominator, 1.0), 0.0)
+        return numerator * _along(inverse, numerator)
+
+    def varying(self, function: Callable[[Any, Any], Array], by_row: Any, by_slot: Any) -> Varying:
+        """A weight that changes over time: `function(row, slot)`, of one row of `by_row` and one of `by_slot`.
+
+        Both are arrays or tuples of arrays. It must be finite even where the row is not at risk. A sum with it
+        costs rows × slots in time, but not in memory.
+        """
+        return Varying(function, by_row, jax.tree.map(self._by_slot, by_slot))
+
+    def separable(self, by_row: Array, by_slot: Array) -> Separable:
+        """The weight `by_row[r] @ by_slot[j]`. A sum with it costs only rows + slots."""
+        return Separable(self._by_row(by_row), self._by_slot(by_slot))
+
+    def regress(
+        self,
+        residual: Callable[[Array, Any, Any], Array],
+        x: AnyArray,
+        y: Any,
+        w: Any,
+        *weights: Weight,
+        start: Array | None = None,
+        name: str = "regression",
+    ) -> eq.Root:
+        """In each slot, the γ for which Σ w · weights · x · residual(x'γ, y, dN) over those at risk is 0.
+
+        Args:
+            residual: Of one row: its linear predictor, its part of `y`, and 1 if its event is in this slot.
+            x: The design, with a row for each row.
+            y: An array or a tuple of arrays with a row for each row, or None.
+            w: The case weights.
+            *weights: Any that vary in time.
+            start: A first guess, (slots, columns); by default 0.
+            name: What messages call it.
+
+        Returns:
+            An `eq.Root` with a row for each slot. Aliased and separated directions are taken in the limit, and
+            marked in `dropped`; so is every column where nobody is at risk.
+        """
+        separable, varying = product(
+            [self.separable(self._by_row(w)[..., None], jnp.ones((len(self.times), 1))), *weights]
+        )
+        assert separable
+        tiling = self._tiling(x.shape[1] ** 2)
+        design, units = tiling.of_units((x, (y, self._died_in, varying and varying.by_row)))
+
+        def of_block(slots: Array, tiles: Any, by_slot: Any) -> eq.Root:
+            guess, coefficients, others = by_slot
+
+            def weighted(predictor: Array, tile: Any) -> Array:
+                spells, (y, died_in, by_row) = tile
+                dN = jnp.where(died_in[:, None] == slots, 1.0, 0.0)
+                weight = spells.mixed(slots, coefficients) * (varying.on_tile(by_row, others) if varying else 1.0)
+                return weight * jax.vmap(jax.vmap(residual, (0, None, 0)))(predictor, y, dN)
+
+            return eq.regressions(weighted, design, (tiles, units), guess, singular="limit", name=name)
+
+        start = jnp.zeros((len(self.times), x.shape[1])) if start is None else start
+        by_slot = start, separable.by_slot, varying and varying.by_slot
+        return tiling.map(of_block, _by_spell(separable.by_row, self._spells), by_slot)
+
+    def processes(self, *values: Any) -> Callable[[Array], tuple[Array, ...]]:
+        """A function of the slot j, for a recursion. It gives each row's dN there, then Y times each of `values`."""
+        first, last = self.first.reshape(self._spells).T, self.last.reshape(self._spells).T
+        by_spell, died_in = [self._by_row(one).reshape(self._spells).T for one in values], self._died_in
+
+        def at(j: Array) -> tuple[Array, ...]:
+            at_risk = [(a <= j) & (j < b) for a, b in zip(first, last, strict=True)]
+            products = [functools.reduce(jnp.add, map(jnp.where, at_risk, one, [0.0] * len(one))) for one in by_spell]
+            return jnp.where(j == died_in, 1.0, 0.0), *products
+
+        return at
+
+    def scan(self, step: Callable[[Any, Array], tuple[Any, Any]], state: Any = None) -> Any:
+        """`eq.sweep` over the slots j, for a recursion: the outputs of `step(state, j)`, stacked."""
+        return eq.sweep(step, state, jnp.arange(len(self.times)), width=len(self.event))
+
+    @property
+    def _spells(self) -> tuple[int, int]:
+        return len(self.event), self.event.size // len(self.event)
+
+    @property
+    def _died_in(self) -> Array:
+        """The slot of each unit's event, or -1."""
+        return jnp.where(self.event > 0, self.last - 1, -1).reshape(self._spells).max(axis=1)
+
+    @property
+    def _intervals(self) -> Intervals:
+        return Intervals(self.first.ravel(), self.last.ravel(), len(self.times), self.late)
+
+    def _tiling(self, width: int) -> Tiling:
+        first, last = self.first.reshape(self._spells), self.last.reshape(self._spells)
+        return Tiling(first, last, len(self.times), self.pool, self.pools, width)
+
+    def _varying_sums(self, columns: Array, varying: Varying) -> Array:
+        tiling = self._tiling(columns.shape[2])
+        units = tiling.of_units(varying.by_row)
+
+        def of_block(slots: Array, tiles: Any, by_slot: Any) -> Array:
+            return tiling.total(lambda tile: tile[0].summed(slots, varying.on_tile(tile[1], by_slot)), (tiles, units))
+
+        return tiling.map(of_block, columns, varying.by_slot)
+
+    def _by_row(self, values: Any) -> Array:
+        values = _in_float64(values)
+        if values.ndim == 0:
+            return jnp.broadcast_to(values, self.event.shape)
+        if values.shape[: self.event.ndim] != self.event.shape:
+            raise eq.ShapeError(
+                f"Got values of shape {values.shape} for {len(self.event)} rows. Pass arrays with a row for each "
+                "in the equation's data, beside the risk sets, so that they are padded alike."
+            )
+        return values
+
+    def _by_slot(self, values: Any) -> Array:
+        if np.shape(values)[:1] != self.times.shape:
+            raise eq.ShapeError(
+                f"Got shape {np.shape(values)} for {len(self.times)} slots. Give a row for each of `times`."
+            )
+        return _in_float64(values)
 
 
-def cumulate(increments: Array) -> Array:
-    """The sums of the first 0, 1, 2, ... increments."""
-    return jnp.concatenate([jnp.zeros_like(increments[:1]), jnp.cumsum(increments, axis=0)])
+def _in_float64(values: Any) -> Array:
+    if jnp.result_type(float) != np.float64:
+        raise eq.DataError("Risk sets compute in float64. Use them inside an equation, eq.statistic or eq.evaluate.")
+    return jnp.asarray(values, np.float64)
+
+
+def _by_spell(values: Array, spells: tuple[int, int]) -> Array:
+    return values.reshape(*spells, -1)
+
+
+def _along(leading: AnyArray, values: Array) -> AnyArray:
+    """`leading`, with the further axes of `values`."""
+    return leading.reshape(*leading.shape, *[1] * (values.ndim - leading.ndim))
+
+
+def least_squares(gram: Array, moment: Array, name: str) -> tuple[Array, Array]:
+    """Each slot's solution of gram · a = moment, and whether aliased columns were dropped there."""
+
+    def solve(_: None, slot: tuple[Array, Array]) -> tuple[None, tuple[Array, Array]]:
+        start = jnp.zeros(moment.shape[1])
+        found = eq.root(
+            lambda a: slot[1] - slot[0] @ a, start, singular="limit", full_output=True, linear=True, name=name
+        )
+        return None, (found.value, found.dropped.any())
+
+    return eq.sweep(solve, None, (gram, moment), width=gram[0].size, batch=1024)
+
+
+def ranked(time: Array, event: Array) -> RiskSets:
+    """Risk sets made inside an equation, for times that depend on its parameters. Near ties share a slot."""
+    order = jnp.argsort(time)
+    ordered = time[order]
+    slot = jnp.cumsum(jnp.diff(ordered, prepend=ordered[0]) > 1e-11 * ordered)
+    last = jnp.zeros_like(slot).at[order].set(slot + 1)
+    times = jnp.full_like(ordered, ordered[-1]).at[slot].min(ordered)
+    stratum = jnp.where(jnp.arange(len(slot)) <= slot[-1], 0, -1)
+    return RiskSets(jnp.zeros_like(last), last, event, times, jnp.diff(times, prepend=0.0), stratum, late=False)

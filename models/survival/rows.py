@@ -1,4 +1,4 @@
-"""(start, stop] rows of follow-up, checked and placed on a grid."""
+"""(start, stop] rows of follow-up, checked."""
 
 import dataclasses
 from typing import Any
@@ -8,13 +8,12 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded
+from ..arrays import HostArray
 from ..data.clock import merge_close, snap
 from ..data.outcomes import check_times, read_weights
 from ..files.adam import identifiers
 from ..files.table import Table
 from ..messages import listed
-from .risk_sets import RiskSets
 
 _MOST_TIMES = 1000
 _MOST_INFLUENCE_CELLS = 20_000_000
@@ -24,14 +23,14 @@ _MOST_INFLUENCE_CELLS = 20_000_000
 class Rows:
     """Rows of follow-up. Without `start`, each is at risk from time 0 on, that instant included."""
 
-    start: Array | None
-    stop: Array
-    event: Array
-    cluster: Array | None
-    weights: Array | None
+    start: HostArray | None
+    stop: HostArray
+    event: HostArray
+    cluster: HostArray | None
+    weights: HostArray | None
 
     @classmethod
-    def of(cls, table: Table, time: str, event: Array, start: str | None, id: str | None, weights: Any) -> "Rows":
+    def of(cls, table: Table, time: str, event: HostArray, start: str | None, id: str | None, weights: Any) -> "Rows":
         stop = check_times(table, time, table.numbers(time), required=True)
         entry = check_times(table, start, table.numbers(start), required=True) if start else np.zeros(len(table))
         entry, stop = merge_close(entry, stop)
@@ -44,7 +43,7 @@ class Rows:
             )
             table.refuse(start, (entry == stop) & event, f"equals {time!r} on a row with an event", remedy)
         cluster = None if ids is None else pd.factorize(ids)[0]
-        if ids is not None:
+        if ids is not None and cluster is not None:
             _refuse_overlap(table, ids, cluster, entry if start else entry - 1, stop)
         return cls(entry if start else None, stop, event, cluster, read_weights(table, weights))
 
@@ -53,34 +52,26 @@ class Rows:
         """The engine's keywords for how these rows were sampled."""
         return {"weights": self.weights, "cluster": self.cluster}
 
-    def grid(self, extra: Array = ()) -> Array:
+    def grid(self, extra: Any = ()) -> HostArray:
         """Every time at which a risk set changes, and the `extra` ones."""
         return np.unique(np.concatenate([self.stop, () if self.start is None else self.start, extra]))
 
-    def on(self, grid: Array) -> Data:
-        """The engine's data for these rows, with slots that end at the times of `grid`."""
-        last = np.searchsorted(grid, self.stop, "right")
-        first = np.zeros_like(last) if self.start is None else np.searchsorted(grid, self.start, "right")
-        widths = padded(np.diff(grid, prepend=0.0), 0.0)
-        return {"first": first, "last": last, "event": self.event * 1.0, "widths": eq.Shared(widths)}
+    @property
+    def event_times(self) -> HostArray:
+        return np.unique(self.stop[self.event])
 
-    def report_times(self, times: Any, per_time: int = 1) -> Array:
+    def report_times(self, times: Any, per_time: int = 1) -> HostArray:
         """The user's times, or the event times."""
-        known = np.unique(self.stop[self.event])
-        return thin(known, len(self.stop) * per_time) if times is None else checked_times(times, self.grid())
+        return thin(self.event_times, len(self.stop) * per_time) if times is None else checked_times(times, self.grid())
 
 
-def risk_sets(data: Data) -> RiskSets:
-    return RiskSets(data["first"], data["last"], data["event"], data["widths"])
-
-
-def thin(times: Array, units: int, most: int = _MOST_TIMES) -> Array:
+def thin(times: HostArray, units: int, most: int = _MOST_TIMES) -> HostArray:
     """At most so many of `times` that their influence functions fit in memory, evenly in rank."""
     count = min(most, max(20, _MOST_INFLUENCE_CELLS // units))
     return times if len(times) <= count else times[np.linspace(0, len(times) - 1, count).round().astype(int)]
 
 
-def checked_times(times: Any, known: Array) -> Array:
+def checked_times(times: Any, known: HostArray) -> HostArray:
     """Times that a user asks for, as an array."""
     times = np.atleast_1d(np.asarray(times, dtype=np.float64))
     if times.ndim != 1 or not len(times) or not np.all(np.isfinite(times) & (times >= 0)):
@@ -88,7 +79,7 @@ def checked_times(times: Any, known: Array) -> Array:
     return snap(times, known)
 
 
-def _refuse_overlap(table: Table, ids: pd.Index, patient: Array, start: Array, stop: Array) -> None:
+def _refuse_overlap(table: Table, ids: pd.Index, patient: HostArray, start: HostArray, stop: HostArray) -> None:
     order = np.lexsort((stop, start, patient))
     order = order[start[order] < stop[order]]
     clash = (np.diff(patient[order]) == 0) & (start[order][1:] < stop[order][:-1])

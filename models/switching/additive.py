@@ -1,14 +1,17 @@
 """The treatment-policy analysis and the three naive ones, by Lin and Ying's additive model."""
 
+import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded
+from ..arrays import AnyArray, Array, Flags, Shared, record
 from ..data.trial import Trial
 from ..messages import choose, collected
+from ..survival import grid
 from ..survival.aalen import lin_ying
 from ..survival.risk_sets import RiskSets
 from .analysis import Analysis
@@ -17,13 +20,19 @@ from .follow_up import FollowUp
 METHODS = ["treatment-policy", "per-protocol", "censor-at-switch", "as-treated"]
 
 
+@record
+class AdditiveData:
+    sets: RiskSets  # with a spell between each two switches
+    x: AnyArray
+    published: Shared[bool] = False
+
+
 @eq.total(pad=True)
-def additive_equation(beta: Array, data: Data, w: Array) -> Array:
-    """Lin and Ying's equation over each patient's spells between switches."""
-    sets = RiskSets(data["first"].ravel(), data["last"].ravel(), data["event"].ravel(), data["widths"])
-    by_spell = (w[:, None] * (data["last"] > data["first"])).ravel()
-    x = data["x"].reshape(-1, 1)
-    return lin_ying(beta[None], x, sets, by_spell, by_spell * (1 - x[:, 0]) if data["published"] else None)[0]
+def additive_equation(beta: Array, data: AdditiveData, w: Array) -> Array:
+    """Lin and Ying's equation. As published, the baseline hazard is the experimental arm's."""
+    by_spell = jnp.broadcast_to(w[:, None], data.x.shape)
+    baseline_w = by_spell * (1 - data.x) if data.published else None
+    return lin_ying(beta[None], data.x[..., None], data.sets, by_spell, baseline_w)[0]
 
 
 def additive(
@@ -52,18 +61,18 @@ def additive(
         follow_up.require_one_process(method)
         data, kept = _spells(follow_up, method)
         options: dict[str, Any] = {"weights": kept * 1.0, "correction": "centred", "device": device}
-        fit = tests = eq.solve(additive_equation, data | {"published": eq.Shared(False)}, 0.0, **options)
+        fit = tests = eq.solve(additive_equation, data, 0.0, **options)
         if as_published and method == "treatment-policy":
             tests = eq.solve(
-                additive_equation, data | {"published": eq.Shared(True)}, 0.0, variance="plug-in", **options
+                additive_equation, dataclasses.replace(data, published=True), 0.0, variance="plug-in", **options
             )
     return Analysis(method, follow_up, fit, tests, warnings)
 
 
-def _spells(follow_up: FollowUp, method: str) -> tuple[Data, Array]:
+def _spells(follow_up: FollowUp, method: str) -> tuple[AdditiveData, Flags]:
     """The four analyses' data have one shape, so that they share compiled code."""
     time, event, switches = follow_up.time, follow_up.event, follow_up.switches
-    grid = np.unique(np.concatenate([time, switches[np.isfinite(switches)]]))
+    times = np.unique(np.concatenate([time, switches[np.isfinite(switches)]]))
     switched, kept = np.isfinite(switches[:, 0]), np.ones(len(time), bool)
     if method == "per-protocol":
         kept = ~switched
@@ -73,14 +82,8 @@ def _spells(follow_up: FollowUp, method: str) -> tuple[Data, Array]:
         raise eq.DataError(f"The {method} analysis is left with only one arm, or with no events. Use another method.")
     # Each time has two slots, the interval before it and the instant itself: the new treatment holds from the
     # instant of a switch, for everyone at risk then.
-    end = 2 * np.searchsorted(grid, time).reshape(-1, 1) + 2
-    changes = np.minimum(2 * np.searchsorted(grid, switches if method == "as-treated" else switches + np.inf) + 1, end)
-    first, last = np.hstack([0 * end, changes]), np.hstack([changes, end])
-    data = {
-        "first": first,
-        "last": last,
-        "event": (event[:, None] & (last == end) & (last > first)) * 1.0,
-        "x": (follow_up.control[:, None] ^ (np.arange(first.shape[1]) % 2 == 1)) * 1.0,
-        "widths": eq.Shared(np.column_stack([padded(np.diff(grid, prepend=0.0), 0.0), padded(0 * grid)]).ravel()),
-    }
-    return data, kept
+    end = 2 * np.searchsorted(times, time) + 2
+    changes = 2 * np.searchsorted(times, switches if method == "as-treated" else switches + np.inf) + 1
+    sets = RiskSets(*grid.in_spells(changes, end, event, np.repeat(times, 2)))
+    on_control = follow_up.control[:, None] ^ (np.arange(switches.shape[1] + 1) % 2 == 1)
+    return AdditiveData(sets, on_control * 1.0), kept

@@ -1,7 +1,8 @@
 """What every analysis of a switching trial returns."""
 
+import copy
 import html
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..messages import ExtrapolationWarning, collected, warn
+from ..portable import Portable
 from .follow_up import FollowUp
 
 Interval = tuple[float, float]
@@ -33,7 +35,14 @@ class Ratio(float):
         return f"{self:.4g} (95% interval {self.ci[0]:.4g} to {self.ci[1]:.4g})"
 
 
-class Analysis:
+class Record(NamedTuple):
+    """What an analysis keeps for its intervals and tests, and for the plots."""
+
+    follow_up: FollowUp
+    tests: eq.Fit | None  # None where inference is Wald's
+
+
+class Analysis(Portable):
     """An estimate of β, the hazard that control treatment adds. β > 0 favours the experimental treatment.
 
     Attributes:
@@ -43,7 +52,8 @@ class Analysis:
         p: The p-value for no effect.
         horizon: The end of the analysis, and the time of the reported survival ratio.
         supported_until: The time after which few control patients are still on control treatment.
-        warnings: The text of every warning about this result.
+        warnings: The text of every warning about this result. Each also has the attributes of `eq.EqsolveWarning`,
+            and its class as `kind`.
         estimates: The engine's result, for `eq.delta`, `eq.bootstrap` and further tests.
     """
 
@@ -56,7 +66,7 @@ class Analysis:
         warnings: list[str],
     ) -> None:
         self.method, self.estimates, self.warnings = method, estimates, warnings
-        self._follow_up, self._tests = follow_up, tests
+        self.record = Record(follow_up, tests)
         self._ci_set: Any = None
         self.horizon, self.supported_until = follow_up.horizon, follow_up.supported_until
         self.beta: Any = estimates.params if np.ndim(estimates.params) else float(estimates.params)
@@ -71,28 +81,28 @@ class Analysis:
 
     def p_value(self, beta: Any) -> float:
         """The p-value for the hypothesis that the effect is `beta`. The interval holds the values above 0.05."""
-        return (self._tests.score_test(beta) if self._tests else self.estimates.wald_test(value=beta)).p
+        return (self.record.tests.score_test(beta) if self.record.tests else self.estimates.wald_test(value=beta)).p
 
     @property
     def ci_set(self) -> Any:
         """The 95% confidence set, as a list of pairs. For several parameters, one such list for each."""
         if self._ci_set is None:  # a cached_property would make other threads' fits wait, in Python 3.11
             self._ci_set = self._confidence_set()
-        return self._ci_set
+        return copy.deepcopy(self._ci_set)
 
     def _confidence_set(self) -> Any:
-        if self._tests is None:
+        if self.record.tests is None:
             return [tuple(map(float, self.estimates.confint().iloc[0]))]
         with collected(self.warnings):
             if np.size(self.beta) > 1:
-                return [self._tests.confidence_set(k, bounds=self._bounds(k)) for k in range(len(self.beta))]
-            pieces = self._tests.confidence_set(bounds=self._bounds(0), other_roots=False)
+                return [self.record.tests.confidence_set(k, bounds=self._bounds(k)) for k in range(len(self.beta))]
+            pieces = self.record.tests.confidence_set(bounds=self._bounds(0), other_roots=False)
         return [pieces] if np.ndim(self.beta) else pieces
 
     def _bounds(self, k: int) -> Interval:
-        assert self._tests
-        centre, se = np.ravel(self._tests.params)[k], np.ravel(self._tests.se)[k]
-        reach = max(_LARGEST_LOG_RATIO / self._follow_up.event_times[-1], 8 * se)
+        assert self.record.tests
+        centre, se = np.ravel(self.record.tests.params)[k], np.ravel(self.record.tests.se)[k]
+        reach = max(_LARGEST_LOG_RATIO / self.record.follow_up.event_times[-1], 8 * se)
         return centre - reach, centre + reach
 
     @property
@@ -119,17 +129,20 @@ class Analysis:
 
     def _warn_past_support(self, time: float) -> None:
         policy = self.method == "treatment-policy"
-        if policy and time > (end := self._follow_up.time.max()):
+        if policy and time > (end := self.record.follow_up.time.max()):
             warn(
                 f"Time {time:g} is past the end of follow-up, {end:g}: the result is an extrapolation.",
                 ExtrapolationWarning,
+                subject="horizon",
             )
         if not policy and time > self.supported_until:
             warn(
-                f"Extrapolation: after time {self.supported_until:g}, fewer than {self._follow_up.few} control "
+                f"Extrapolation: after time {self.supported_until:g}, fewer than {self.record.follow_up.few} control "
                 f"patients are still followed on control treatment, so a result at time {time:g} rests on the model "
-                f"and not on the data. Prefer a horizon of at most {self.supported_until:g}.",
+                "and not on the data.",
                 ExtrapolationWarning,
+                subject="horizon",
+                remedy=f"Prefer a horizon of at most {self.supported_until:g}.",
             )
 
     def summary(self) -> pd.DataFrame:
@@ -144,15 +157,17 @@ class Analysis:
         }
         return pd.DataFrame([row], index=[self.method])
 
-    def _quiet_summary(self) -> pd.DataFrame:
-        with collected(self.warnings, show=False):
-            return self.summary()
-
     def __repr__(self) -> str:
-        return "\n".join([self._quiet_summary().to_string(), *(f"Warning: {text}" for text in self.warnings)])
+        return "\n".join([quiet_summary(self).to_string(), *(f"Warning: {text}" for text in self.warnings)])
 
     def _repr_html_(self) -> str:
-        return notebook_view(self._quiet_summary(), self.warnings)
+        return notebook_view(quiet_summary(self), self.warnings)
+
+
+def quiet_summary(fit: Analysis) -> pd.DataFrame:
+    """The summary, with its warnings kept in the fit and not given."""
+    with collected(fit.warnings, show=False):
+        return fit.summary()
 
 
 def hull(pieces: list[Interval]) -> Interval:

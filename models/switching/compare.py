@@ -1,30 +1,31 @@
 """The paper's whole table in one call."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import eqsolve as eq
 
-from ..data.design import Covariates, design
+from ..data.design import Covariates
+from ..data.selection import history_with_baseline
 from ..data.trial import Trial
 from ..files.limits import check_cells
-from ..messages import choose, collected, option
+from ..messages import choose, collected
 from .additive import METHODS as ADDITIVE
 from .additive import additive
-from .analysis import Analysis, notebook_view
+from .comparison import Comparison, Options, Record, Row
 from .follow_up import FollowUp
-from .lifetime.rpsftm import RpsftmFit, rpsftm
-from .methods import METHODS, NAIVE
+from .lifetime.rpsftm import cannot_run as rpsftm_obstacle
+from .lifetime.rpsftm import rpsftm
+from .methods import METHODS
 from .sncstm import hazards
-from .sncstm.estimator import bind_effect, sncstm
-from .sncstm.fit import SncstmFit
+from .sncstm.effects import bind_effect
+from .sncstm.estimator import sncstm
 from .sncstm.ying import ying
-from .weighting.ipcw import PREDICTORS, cannot_run, check_truncation, ipcw
+from .weighting.ipcw import PREDICTORS, check_truncation, ipcw
+from .weighting.ipcw import cannot_run as ipcw_obstacle
 
 _BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
 _VARYING = "sncstm with B(t)"
@@ -38,116 +39,6 @@ _FAMILIES = [
     ["ying"],
     ["rpsftm"],
 ]
-
-
-@dataclasses.dataclass
-class Row:
-    """One method's outcome."""
-
-    method: str
-    status: str  # "ok", "skipped" or "failed"
-    fit: Any = None
-    reason: str | None = None
-
-    @property
-    def warnings(self) -> list[str]:
-        return self.fit.warnings if self.fit else []
-
-
-class Comparison:
-    """Several analyses of one trial. `comparison["sncstm"]` is that method's own fit.
-
-    Attributes:
-        trial: The patients analysed.
-        horizon: The time of the survival ratios.
-        time_varying: The SNCSTM under the `effect` that was asked for, or None.
-        warnings: Those about the data. Each method's own are in its fit and in `summary()`.
-    """
-
-    def __init__(
-        self,
-        follow_up: FollowUp,
-        rows: list[Row],
-        effect: Row | None,
-        options: dict[str, Any],
-        warnings: list[str],
-    ) -> None:
-        self._follow_up, self._rows, self._effect, self._options = (
-            follow_up,
-            {row.method: row for row in rows},
-            effect,
-            options,
-        )
-        self.trial, self.horizon, self.warnings = follow_up.trial, follow_up.horizon, warnings
-        self.time_varying: SncstmFit | None = effect.fit if effect else None
-
-    def __getitem__(self, method: str) -> Any:
-        choose("method of this comparison", method, self._rows)
-        if (row := self._rows[method]).fit is None:
-            raise eq.DataError(f"{method} has no result ({row.status}). {row.reason}")
-        return row.fit
-
-    def _fits(self, kind: type) -> list[Any]:
-        return [row.fit for row in self._rows.values() if row.fit and isinstance(row.fit, kind)]
-
-    def _fit_or_none(self, method: str) -> Any:
-        return self._rows[method].fit if method in self._rows else None
-
-    def summary(self) -> pd.DataFrame:
-        """One row for each method. RPSFTM's ψ has columns of its own, since it is on another scale than β."""
-        records = []
-        for name, row in self._rows.items():
-            estimand = METHODS[name].estimand
-            record: dict[str, Any] = {"estimand": estimand, "status": row.status}
-            if isinstance(row.fit, Analysis):
-                record |= row.fit._quiet_summary().iloc[0].to_dict()
-            elif isinstance(row.fit, RpsftmFit):
-                record |= {
-                    "p": row.fit.p,
-                    "psi": row.fit.psi,
-                    "psi_lower": row.fit.ci[0],
-                    "psi_upper": row.fit.ci[1],
-                }
-            notes = [row.reason] if row.reason else row.warnings
-            records.append(record | {"prone_to_selection_bias": estimand == NAIVE, "notes": " ".join(notes)})
-        columns = [
-            "estimand",
-            "status",
-            "beta",
-            "se",
-            "lower",
-            "upper",
-            "p",
-            "horizon",
-            "survival_ratio",
-            "ratio_lower",
-            "ratio_upper",
-        ]
-        columns += ["psi", "psi_lower", "psi_upper"] * ("rpsftm" in self._rows) + [
-            "prone_to_selection_bias",
-            "notes",
-        ]
-        return pd.DataFrame(records, pd.Index(list(self._rows), name="method"), columns)
-
-    def __repr__(self) -> str:
-        return self.summary().drop(columns=["notes", "prone_to_selection_bias"]).to_string() + "".join(
-            f"\n{note}" for note in self._notes()
-        )
-
-    def _repr_html_(self) -> str:
-        return notebook_view(self.summary().drop(columns="notes"), self._notes())
-
-    def _grouped_notes(self) -> dict[str, list[str]]:
-        """Each distinct warning or reason, with the methods that it concerns; none for one about the data."""
-        grouped: dict[str, list[str]] = {text: [] for text in self.warnings}
-        for row in [*self._rows.values(), *filter(None, [self._effect])]:
-            for text in [row.reason] if row.reason else row.warnings:
-                if text not in self.warnings:
-                    grouped.setdefault(text, []).append(row.method)
-        return grouped
-
-    def _notes(self) -> list[str]:
-        return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in self._grouped_notes().items()]
 
 
 def compare(
@@ -191,10 +82,25 @@ def compare(
         recensor: As for `rpsftm`.
         device: As for `eq.solve`.
     """
-    solver = solver or (eq.OneStep() if as_published else eq.Newton())
-    hazard = ("monotone-aalen" if as_published else "aalen") if hazard is _BY_DEFAULT else hazard
-    variance = variance or ("plug-in" if as_published else "full")
-    options = {name: value for name, value in locals().items() if name != "trial" and value is not None}
+    if hazard is _BY_DEFAULT:
+        hazard = "monotone-aalen" if as_published else "aalen"
+    options = Options(
+        covariates=covariates,
+        as_published=as_published,
+        methods=methods,
+        horizon=horizon,
+        solver=solver or (eq.OneStep() if as_published else eq.Newton()),
+        hazard=hazard,
+        variance=variance or ("plug-in" if as_published else "full"),
+        arm_covariates=arm_covariates,
+        hazard_covariates=hazard_covariates,
+        effect=effect,
+        start=start,
+        confounders=confounders,
+        truncate=truncate,
+        recensor=recensor,
+        device=device,
+    )
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, covariates, arm_covariates, hazard_covariates, device=device)
@@ -202,67 +108,65 @@ def compare(
         _check_input(follow_up, chosen, options)
     warnings[:0] = [text for text in trial.warnings if text not in warnings]
 
-    common = {"horizon": horizon, "device": device}
-    doubly_robust = functools.partial(
-        sncstm, trial, solver=solver, hazard=hazard, variance=variance, start=start, **common
-    )
-    adjusted = functools.partial(
-        doubly_robust, covariates, arm_covariates=arm_covariates, hazard_covariates=hazard_covariates
-    )
-    weighted = functools.partial(
-        ipcw,
-        trial,
-        covariates,
-        confounders=confounders,
-        truncate=truncate,
-        adjust=not as_published,
-        variance=variance,
-        **common,
-    )
-    runs: dict[str, Callable[[], Any]] = {
-        **{name: functools.partial(additive, trial, name, as_published=as_published, **common) for name in ADDITIVE},
-        "ying": functools.partial(ying, trial, as_published=as_published, **common),
-        "sncstm": adjusted,
-        "sncstm-unadjusted": doubly_robust,
-        **{f"ipcw-{name}": functools.partial(weighted, name) for name in PREDICTORS},
-        "rpsftm": functools.partial(rpsftm, trial, recensor=recensor, **common),
-    }
-    obstacles = {f"ipcw-{name}": cannot_run(follow_up, name, confounders) for name in PREDICTORS}
-    if recensor and trial._cut_off is None:
-        obstacles["rpsftm"] = (
-            f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time')}."
-        )
-    if effect is not None:
-        runs[_VARYING] = functools.partial(adjusted, effect=effect)
+    runs = {name: run for name, run in _runs(trial, options).items() if name in [*chosen, _VARYING]}
+    obstacles = {f"ipcw-{name}": ipcw_obstacle(follow_up, name, confounders) for name in PREDICTORS}
+    obstacles["rpsftm"] = rpsftm_obstacle(trial, recensor)
     with collected([]):  # so that a warning that several methods share is given once
-        rows = _attempt_all({name: runs[name] for name in runs if name in [*chosen, _VARYING]}, obstacles, device)
-    return Comparison(follow_up, [rows[name] for name in chosen], rows.get(_VARYING), options, warnings)
+        rows = _attempt_all(runs, obstacles, device)
+    return Comparison(Record(follow_up, {name: rows[name] for name in chosen}, rows.get(_VARYING), options, warnings))
+
+
+def _runs(trial: Trial, options: Options) -> dict[str, Callable[[], Any]]:
+    """How to run each method."""
+
+    def bound(method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Callable[[], Any]:
+        return functools.partial(method, trial, *arguments, horizon=options.horizon, device=options.device, **keywords)
+
+    published = options.as_published
+    unadjusted = {
+        "solver": options.solver,
+        "hazard": options.hazard,
+        "variance": options.variance,
+        "start": options.start,
+    }
+    adjusted = unadjusted | {"arm_covariates": options.arm_covariates, "hazard_covariates": options.hazard_covariates}
+    weighting = {"confounders": options.confounders, "truncate": options.truncate, "variance": options.variance}
+    runs = {name: bound(additive, name, as_published=published) for name in ADDITIVE}
+    runs["ying"] = bound(ying, as_published=published)
+    runs["sncstm"] = bound(sncstm, options.covariates, **adjusted)
+    runs["sncstm-unadjusted"] = bound(sncstm, **unadjusted)
+    for name in PREDICTORS:
+        runs[f"ipcw-{name}"] = bound(ipcw, options.covariates, name, adjust=not published, **weighting)
+    runs["rpsftm"] = bound(rpsftm, recensor=options.recensor)
+    if options.effect is not None:
+        runs[_VARYING] = bound(sncstm, options.covariates, effect=options.effect, **adjusted)
+    return runs
 
 
 def _chosen(methods: Sequence[str] | None, trial: Trial) -> list[str]:
     if methods is None:
-        return [name for name in METHODS if name != "rpsftm" or trial._cut_off is not None]
+        return [name for name in METHODS if name != "rpsftm" or trial.cut_off is not None]
     methods = [methods] if isinstance(methods, str) else list(methods)
     for name in methods or [""]:
         choose("method", name, METHODS)
     return [name for name in METHODS if name in methods]
 
 
-def _check_input(follow_up: FollowUp, chosen: list[str], options: dict[str, Any]) -> None:
+def _check_input(follow_up: FollowUp, chosen: list[str], options: Options) -> None:
     """Bad input is an error for the whole call, and not a failed row."""
-    for name in ("covariates", "arm_covariates", "hazard_covariates"):
-        follow_up.covariates(options.get(name))
-    if not callable(options.get("hazard")):
-        choose("hazard model", options.get("hazard"), hazards.NAMES)
-    choose("variance", options["variance"], ["full", "plug-in"])
-    choose("start", str(options["start"]), ["recursion", "adjusted-recursion"])
-    check_truncation(options.get("truncate"))
+    for covariates in (options.covariates, options.arm_covariates, options.hazard_covariates):
+        follow_up.covariates(covariates)
+    if not callable(options.hazard):
+        choose("hazard model", options.hazard, hazards.NAMES)
+    choose("variance", options.variance, ["full", "plug-in"])
+    choose("start", str(options.start), ["recursion", "adjusted-recursion"])
+    check_truncation(options.truncate)
     if set(chosen) - {*ADDITIVE, "rpsftm"}:
         check_cells(follow_up.trial.n, len(follow_up.event_times))
-    if "effect" in options:
-        bind_effect(options["effect"], follow_up)
-    if options.get("confounders"):
-        design(follow_up.trial._history_with_baseline().table, options["confounders"])
+    if options.effect is not None:
+        bind_effect(options.effect, follow_up)
+    if options.confounders:
+        history_with_baseline(follow_up.trial).columns.design(options.confounders)
 
 
 def _attempt_all(runs: dict[str, Callable[[], Any]], obstacles: dict[str, str | None], device: Any) -> dict[str, Row]:

@@ -17,11 +17,10 @@ from .follow_up import FollowUp
 def control_states(follow_up: FollowUp) -> pd.DataFrame:
     """The control arm's shares still on control treatment, switched, and dead before a switch (Aalen-Johansen)."""
     arm = follow_up.control
-    switch, time = follow_up.switches[arm, 0], follow_up.time[arm]
-    switched, end = np.isfinite(switch), np.minimum(switch, time)
-    causes = np.column_stack([switched, follow_up.event[arm] & ~switched])
-    times = thin(np.union1d(end, 0.0), 1)
-    left = point_curves(end, causes.any(axis=1), times, causes)
+    switched, end = np.isfinite(follow_up.switches[:, 0]), np.minimum(follow_up.switches[:, 0], follow_up.time)
+    causes = np.column_stack([switched, follow_up.event & ~switched])
+    times = thin(np.union1d(end[arm], 0.0), 1)
+    left = point_curves(end, switched | follow_up.event, times, arm, causes)
     columns = {"on_control": 1 - left.sum(axis=1), "switched": left[:, 0], "died_on_control": left[:, 1]}
     return pd.DataFrame(columns, index=pd.Index(times, name="time"))
 
@@ -32,7 +31,9 @@ def observed_survival(follow_up: FollowUp) -> dict[str, pd.Series]:
     for name, arm in (("control", follow_up.control), ("experimental", ~follow_up.control)):
         time, event = follow_up.time[arm], follow_up.event[arm]
         times = thin(np.unique([0.0, *time[event], time.max()]), 1)
-        curves[name] = pd.Series(point_curves(time, event, times)[:, 0], pd.Index(times, name="time"))
+        curves[name] = pd.Series(
+            point_curves(follow_up.time, follow_up.event, times, arm)[:, 0], pd.Index(times, name="time")
+        )
     return curves
 
 
@@ -42,7 +43,7 @@ def dropout(follow_up: FollowUp, covariates: Covariates) -> tuple[int, pd.DataFr
     Without a cut-off column, all censoring before the horizon counts.
     """
     trial = follow_up.trial
-    end = follow_up.horizon if trial._cut_off is None else np.minimum(trial._cut_off, follow_up.horizon)
+    end = follow_up.horizon if trial.cut_off is None else np.minimum(trial.cut_off, follow_up.horizon)
     left = ~follow_up.event & (follow_up.time < np.minimum(end, follow_up.time.max()))
     with collected([], show=False):
         matrix, names = follow_up.covariates(covariates)
@@ -61,9 +62,11 @@ def p_value_function(fit: Analysis, points: int = 41) -> pd.Series:
     """The p-value as a function of β, around the estimate and out to 0."""
     betas = np.linspace(min(fit.beta - 3.5 * fit.se, 0), max(fit.beta + 3.5 * fit.se, 0), points)
 
+    tests = fit.record.tests
+
     def p_value(beta: float) -> float:
         try:
-            return fit._tests.score_test(beta, diagnose=False).p if fit._tests else fit.p_value(beta)
+            return tests.score_test(beta, diagnose=False).p if tests else fit.p_value(beta)
         except eq.EqsolveError:
             return np.nan
 

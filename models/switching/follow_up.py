@@ -1,23 +1,23 @@
 """A trial up to its horizon: the grid of event times, and how far the data support extrapolation."""
 
 import copy
-import dataclasses
 import functools
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Array, Data, padded, shared_width, widened
-from ..data.clock import merge_close, snap
-from ..data.design import Covariates, basis, design, independent_columns, used_columns
-from ..data.outcomes import read_weights
+from ..arrays import Flags, Floats, HostArray
+from ..data.clock import snap
+from ..data.design import Covariates, independent_columns
+from ..data.selection import across_processes, for_covariates
 from ..data.trial import Trial
-from ..files.adam import identifiers
 from ..files.limits import check_cells
 from ..messages import DataWarning, listed, option, warn
+from ..survival import grid
+from ..survival.padding import spare_columns
+from ..survival.risk_sets import RiskSets
 
 FEW_SHARE, FEW_PATIENTS = 0.1, 5
 
@@ -40,19 +40,19 @@ class FollowUp:
             )
         if horizon is not None and not 0 < horizon < np.inf:
             raise eq.DataError(f"The {option('horizon')} must be a positive time, not {horizon!r}.")
-        kept = trial._for_covariates(*covariates)
+        kept = for_covariates(trial, *covariates)
         if kept is not trial and not all(isinstance(one, str | None) for one in (weights, cluster)):
             raise eq.DataError("With complete cases, give weights and clusters as the names of columns.")
-        self._own_cluster = identifiers(kept._table, cluster, unique=False) if isinstance(cluster, str) else cluster
-        self.device = device
-        self._own_weights = read_weights(kept._table, weights)
-        self.own = eq.gather(kept._time, device)[1]
-        self.trial = trial = _joined(kept, covariates, device)
-        self.weights = np.ones(trial.n) if weights is None else eq.gather(self._own_weights, device)[0]
-        self.horizon = float(trial._time.max() if horizon is None else snap(horizon, np.unique(trial._time)))
-        self.control, self.time = trial._control, np.minimum(trial._time, self.horizon)
-        self.event = trial._event & (trial._time <= self.horizon) & (self.weights > 0)
-        self.switches = np.where(trial._switches <= self.horizon, trial._switches, np.inf)
+        self._own_cluster = kept.columns.labels(cluster) if isinstance(cluster, str) else copy.deepcopy(cluster)
+        self.device = copy.copy(device) if isinstance(device, list) else device
+        self._own_weights = kept.columns.weights(weights)
+        self.own = eq.gather(kept.time, device)[1]
+        self.trial = trial = across_processes(kept, covariates, device)
+        self.weights = np.ones(trial.n) if self._own_weights is None else eq.gather(self._own_weights, device)[0]
+        self.horizon = float(trial.time.max() if horizon is None else snap(horizon, np.unique(trial.time)))
+        self.control, self.time = trial.in_control, np.minimum(trial.time, self.horizon)
+        self.event = trial.event & (trial.time <= self.horizon) & (self.weights > 0)
+        self.switches = np.where(trial.switches <= self.horizon, trial.switches, np.inf)
         self.event_times = np.unique(self.time[self.event])
         if not len(self.event_times) or self.event_times[-1] == 0:
             raise eq.DataError(
@@ -70,46 +70,37 @@ class FollowUp:
                 f"{method} runs in one process; only sncstm and ying can span several. Give it a local device."
             )
 
-    def covariates(self, covariates: Covariates) -> tuple[Array, list[str]]:
+    def covariates(self, covariates: Covariates) -> tuple[Floats, list[str]]:
         """The model columns and their names, without those that add nothing."""
-        model = design(self.trial._table, covariates)
+        model = self.trial.columns.design(covariates)
         kept = independent_columns(model.matrix)
         if not kept.all():
             lost = listed(np.array(model.names)[~kept])
-            warn(
-                f"{lost}: constant, or a combination of earlier covariates, so it adds nothing and is left out.",
-                DataWarning,
-            )
+            cause = f"{lost}: constant, or a combination of earlier covariates, so it adds nothing and is left out."
+            warn(cause, DataWarning, subject=lost, severity="note")
         return model.matrix[:, kept], [name for name, keep in zip(model.names, kept, strict=True) if keep]
 
-    def basis(self, covariates: Covariates) -> Array:
-        """A well-conditioned design with an intercept, for a model whose coefficients are not reported."""
-        return basis(self.covariates(covariates)[0])
+    def spare_columns(self, columns: int) -> int:
+        return spare_columns(columns, len(self.time) * len(self.event_times))
 
-    def widened(self, design: Array) -> Array:
-        """A design with an intercept, and after its columns any zeros that let it share compiled code."""
-        return widened(design, 1 + shared_width(design.shape[1] - 1, len(self.time) * len(self.event_times)))
+    def risk_sets(self, alike: HostArray | None = None) -> RiskSets:
+        """This process's patients at the event times, with a new spell from each switch.
 
-    def data(self, shared: Data | None = None, **by_patient: Array) -> Data:
-        """The engine's data on the grid of event times. Each patient is a few positions on that grid."""
-        grid = self.event_times
-        check_cells(len(self.time), len(grid))
-        by_patient = {
-            "Z": self.control * 1.0,
-            "exit": np.searchsorted(grid, self.time, "right") * 1.0,
-            "death": np.where(self.event, np.searchsorted(grid, self.time), -1.0),
-            "switch": np.searchsorted(grid, self.switches),
-            **by_patient,
-        }
-        constants = {name: eq.Shared(value) for name, value in {"times": padded(grid), **(shared or {})}.items()}
-        return {name: values[self.own] for name, values in by_patient.items()} | constants
+        Patients whose rows of `alike` are equal may be pooled.
+        """
+        times, own = self.event_times, self.own
+        check_cells(len(self.time), len(times))
+        switches, end = np.searchsorted(times, self.switches[own]), np.searchsorted(times, self.time[own], "right")
+        pool, pools = (None, 0) if alike is None else grid.pools_of(alike, len(times))
+        placed = grid.in_spells(switches, end, self.event[own], times)
+        return RiskSets(*placed._replace(pool=None if pool is None else pool[own], pools=pools))
 
-    def at_risk(self, times: Array, values: Array) -> Array:
+    def at_risk(self, times: Floats, values: Floats) -> Floats:
         """The sum of `values` over the patients at risk at each time."""
         leaving = np.bincount(np.searchsorted(times, self.time, "right"), values, len(times) + 1)
-        return np.cumsum(leaving[::-1])[::-1][1:]
+        return np.cumsum(leaving[::-1], dtype=float)[::-1][1:]
 
-    def on_control(self, times: Array, arm: Array) -> Array:
+    def on_control(self, times: Floats, arm: Flags) -> Floats:
         """How many of the patients marked in `arm` are at risk and on control treatment at each time."""
         count = self.at_risk(times, (arm & self.control) * 1.0)
         exit_slot = np.searchsorted(times, self.time[arm], "right")
@@ -135,24 +126,3 @@ class FollowUp:
         # Counted just before each change, so that the answer is the time of the change itself.
         enough = self.on_control(np.nextafter(times, 0), self.control) >= self.few
         return float(times[enough].max(initial=0.0))
-
-
-def _joined(trial: Trial, covariates: tuple[Covariates, ...], device: Any) -> Trial:
-    """The trial of all processes. The few columns are shared, so that all agree on the grid and the design."""
-    time = eq.gather(trial._time, device)[0]
-    if len(time) == trial.n:
-        return trial
-    widest = eq.gather(np.array([trial._switches.shape[1]]), device)[0].max()
-    switches = eq.gather(padded(trial._switches.T, np.inf, widest).T, device)[0]
-    table, whole = trial._table, copy.copy(trial)
-    columns = {}
-    for name in dict.fromkeys(name for one in covariates for name in used_columns(table, one)):
-        table.refuse(name, table.missing(name), "is missing", "Fill it in.")
-        columns[name] = eq.gather(table.frame[name].to_numpy(), device)[0]
-        if isinstance(table.frame[name].dtype, pd.CategoricalDtype):
-            columns[name] = pd.Categorical(columns[name])
-    whole._table = dataclasses.replace(table, frame=pd.DataFrame(columns, index=range(len(time))), id=None)
-    whole._time, whole._switches = merge_close(time, switches)
-    whole._control, whole._event = eq.gather(trial._control, device)[0], eq.gather(trial._event, device)[0]
-    whole._progression = whole._cut_off = whole._history = None
-    return whole

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.data.design import design
 from support import COVARIATES, close, days_frame, small_frame, trial_of
 
 import eqsolve as eq
@@ -91,8 +90,8 @@ def test_bad_covariates(frame, covariates, words):
 
 def test_text_from_the_data_is_never_evaluated():
     trap = "__import__('os').abort()"
-    table = trial_of(FRAME.assign(**{trap: np.where(FRAME["male"], trap, "a")}))._table
-    assert design(table, [trap]).names == [f"{trap}[a]"]
+    table = trial_of(FRAME.assign(**{trap: np.where(FRAME["male"], trap, "a")})).columns
+    assert table.design([trap]).names == [f"{trap}[a]"]
 
 
 def test_too_many_cells_are_refused():

@@ -153,3 +153,17 @@ def test_an_overshoot_is_never_taken_for_a_limit(start):
     close(eq.solve(logistic, DATA, far, solver=eq.Newton(singular="limit")).params, wanted, 1e-9)
     with jax.enable_x64():
         close(eq.root(score, far, singular="limit"), wanted, 1e-9)
+
+
+def test_a_linear_root_needs_no_search_and_refuses_a_curved_equation():
+    matrix, target = np.array([[2.0, 1e-6], [3e6, -1.0]]), np.array([1.0, 2.0])
+
+    def roots(data, w):
+        options = {"linear": True, "full_output": True}
+        plain = eq.root(lambda x: matrix @ x - target, np.zeros(2), **options)
+        aliased = eq.root(lambda x: np.ones((2, 2)) @ x - 1, np.zeros(2), **options)
+        return plain.value, aliased.status, eq.root(lambda x: x**3 - 8, 1.0, **options).status
+
+    value, aliased, curved = eq.evaluate(roots, DATA)
+    close(value, np.linalg.solve(matrix, target), 1e-12)
+    assert (aliased, curved) == (eq.Status.SINGULAR, eq.Status.NO_ROOT)

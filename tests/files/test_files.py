@@ -7,7 +7,6 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from eqsolve.models.data.design import design
 from eqsolve.models.files import limits
 from support import COLUMNS, COVARIATES, OWN, close, days_frame, expected
 
@@ -21,8 +20,8 @@ CLEAN = FRAME.to_csv(index=False)
 
 def content(trial, covariates=COVARIATES):
     """Everything that an analysis takes from a trial."""
-    parts = [trial._control, trial._time, trial._event, trial._switches, trial._progression]
-    return np.column_stack([*parts, design(trial._table, covariates).matrix])
+    parts = [trial.in_control, trial.time, trial.event, trial.switches, trial.progression]
+    return np.column_stack([*parts, trial.columns.design(covariates).matrix])
 
 
 def read(path, **options):
@@ -169,7 +168,7 @@ def test_an_ambiguous_or_broken_file_names_the_cause(form, words, remedy, tmp_pa
 def test_a_stated_decimal_mark_and_code_page_are_used(tmp_path):
     (path := tmp_path / "trial.csv").write_bytes(THOUSANDS.replace("control", "плацебо").encode("cp1251"))
     close(
-        models.Trial.read(path, decimal=",", encoding="cp1251", control="Плацебо", **COLUMNS)._time,
+        models.Trial.read(path, decimal=",", encoding="cp1251", control="Плацебо", **COLUMNS).time,
         FRAME["time"] + 1000,
         0,
     )
@@ -246,11 +245,11 @@ def test_the_order_of_day_and_month_is_never_guessed():
     with pytest.raises(eq.DataError, match="--origin"):
         models.Trial(frame, switch_time="switch")
     days = [
-        models.Trial(frame, origin="start", switch_time="switch", date_order=order)._time[0] for order in ("dmy", "mdy")
+        models.Trial(frame, origin="start", switch_time="switch", date_order=order).time[0] for order in ("dmy", "mdy")
     ]
     assert (
         days == [63, 63]
-        and models.Trial(frame.assign(time="03/05/2020"), origin="start", switch_time="switch", date_order="mdy")._time[
+        and models.Trial(frame.assign(time="03/05/2020"), origin="start", switch_time="switch", date_order="mdy").time[
             0
         ]
         == 64
@@ -263,4 +262,4 @@ def test_a_stray_byte_does_not_split_a_factor(tmp_path):
     )
     (tmp_path / "trial.csv").write_bytes(mixed)
     with pytest.warns(models.DataWarning, match="--encoding"):
-        assert design(models.Trial.read(tmp_path / "trial.csv", **COLUMNS)._table, ["site"]).names == ["site[Zürich]"]
+        assert models.Trial.read(tmp_path / "trial.csv", **COLUMNS).columns.design(["site"]).names == ["site[Zürich]"]

@@ -181,3 +181,14 @@ def test_rounding_noise_does_not_make_a_large_samples_interval_costly(bend):
     found = Inversion(at, 1.96, (-16, 16)).accepted([], find_other_roots=False)
     close(found, [np.log1p(bend * np.array([-1.96, 1.96])) / bend], 0, 1e-6)
     assert len(tried) <= 5
+
+
+def test_a_matrix_is_a_linear_function_and_aux_is_passed_out():
+    data, matrix = regression_data(), np.arange(8.0).reshape(2, 4)
+    fit = eq.solve(logistic, data, np.zeros(3))
+    average = eq.statistic(lambda data, w: (w @ data["z"] / w.sum(), w.sum()), data, has_aux=True)
+    by_matrix, by_function = eq.delta(matrix, fit, average), eq.delta(lambda *p: matrix @ jnp.append(*p), fit, average)
+    close([by_matrix.params, by_matrix.se], [by_function.params, by_function.se], 1e-12)
+    assert average.aux == 200
+    with pytest.raises(eq.ShapeError, match="3 columns"):
+        eq.delta(matrix, fit)

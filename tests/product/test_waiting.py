@@ -27,7 +27,7 @@ def test_the_programs_of_the_table_and_the_report(builds, tmp_path):
         table(["refractory", "age", "male"])
         assert len(builds.traced) == 6
         models.write_report(first, tmp_path / "cold.html")
-        assert len(builds.compiled) == len(builds.traced) == len(by_jax) <= 17
+        assert len(builds.compiled) == len(builds.traced) == len(by_jax) <= 16
         builds.restart()
         models.write_report(table(), tmp_path / "warm.html")
         assert not builds.traced and not builds.compiled

@@ -54,7 +54,7 @@ def test_the_key_covers(change, builds, monkeypatch):
         monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
     with (
         eq.memory_budget(1 if change == "budget" else 32),
-        jax.default_matmul_precision("bfloat16" if change == "setting" else None),
+        jax.default_matmul_precision("highest" if change == "setting" else None),
     ):
         compiled = run(builds, data, device="cpu:1" if change == "device" else None)
     assert len(builds.traced) == 1 and compiled == (change != "budget")  # the budget leaves this trace as it was

@@ -204,3 +204,12 @@ def test_the_jacobian_through_a_bottleneck_is_the_finite_difference():
 
     root = fit.summary()["estimate"].to_numpy()
     close(fit.jacobian.T, [(total(root + step) - total(root - step)) / 2e-6 for step in 1e-6 * np.eye(10)], 1e-6, 1e-6)
+
+
+@pytest.mark.parametrize("start", [-1.0, 0.0, 2.0, 6.0])
+def test_interpolated_steps_find_the_same_root_no_later(start):
+    z = regression_data()["z"]
+    log_mean = eq.equation(lambda a, z: z - jnp.exp(a))
+    plain, bent = (eq.solve(log_mean, z, start, solver=eq.Newton(interpolate=bend)) for bend in (False, True))
+    close([plain.params, bent.params], np.log(z.mean()), 1e-12)
+    assert len(bent.trace) <= len(plain.trace)

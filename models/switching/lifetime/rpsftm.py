@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -12,10 +11,12 @@ from scipy import special
 
 import eqsolve as eq
 
-from ...arrays import Array, Data
+from ...arrays import AnyArray, Array, Floats, record
 from ...data.trial import Trial
 from ...messages import collected, listed, option, warn
+from ...portable import Portable
 from ...survival.curves import point_curves
+from ...survival.risk_sets import ranked
 from ..analysis import Interval, hull, notebook_view
 from ..follow_up import FollowUp
 
@@ -23,33 +24,38 @@ _CRITICAL = float(special.ndtri(0.975))
 _GRID_STEP = 0.01
 
 
-def untreated(psi: Array, data: Data) -> tuple[Array, Array]:
+@record
+class RpsftmData:
+    Z: AnyArray
+    event: AnyArray
+    on_control: AnyArray
+    on_experimental: AnyArray
+    cut_off: AnyArray  # infinite where there is no recensoring
+
+
+def untreated(psi: Array, data: RpsftmData) -> tuple[Array, Array]:
     """U = T_control + exp(ψ) T_experimental and its event, recensored at min(C, C exp(ψ))."""
-    time = data["on_control"] + jnp.exp(psi) * data["on_experimental"]
-    limit = data["cut_off"] * jnp.minimum(1.0, jnp.exp(psi))
-    return jnp.minimum(time, limit), data["event"] * (time <= limit)
+    time = jnp.exp(psi) * data.on_experimental + data.on_control
+    limit = jnp.minimum(1.0, jnp.exp(psi)) * data.cut_off
+    return jnp.minimum(time, limit), (time <= limit) * data.event
 
 
 @eq.total(pad=True)
-def log_rank_equation(psi: Array, data: Data, w: Array) -> Array:
+def log_rank_equation(psi: Array, data: RpsftmData, w: Array) -> Array:
     """The standardised log-rank statistic of the untreated times by arm."""
-    time, event = untreated(psi, data)
-    order = jnp.argsort(-time)
-    time, event, Z, w = time[order], event[order], data["Z"][order], w[order]
-    tie = jnp.cumsum(jnp.diff(time, prepend=time[0]) < -1e-11 * time)
-    leaving, control, deaths = jax.ops.segment_sum(jnp.stack([w, w * Z, w * event], axis=1), tie, len(w)).T
-    at_risk = jnp.maximum(jnp.cumsum(leaving), 1.0)
-    share = jnp.cumsum(control) / at_risk
+    sets = ranked(*untreated(psi, data))
+    at_risk, control = sets.at_risk(jnp.stack([w, w * data.Z], axis=1)).T
+    deaths, share = sets.at_events(w), sets.ratio(control, at_risk)
     variance = jnp.sum(deaths * share * (1 - share) * (at_risk - deaths) / jnp.maximum(at_risk - 1, 1.0))
-    return jnp.where(variance > 0, (w @ (Z * event) - deaths @ share) / jnp.sqrt(variance), 0.0)
+    return jnp.where(variance > 0, (w @ (data.Z * sets.event) - deaths @ share) / jnp.sqrt(variance), 0.0)
 
 
-def _untreated(psi: Array, data: Data, w: Array) -> tuple[Array, Array]:
+def _untreated(psi: Array, data: RpsftmData, w: Array) -> tuple[Array, Array]:
     return untreated(psi, data)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class RpsftmFit:
+class RpsftmFit(Portable):
     """An RPSFTM estimate. ψ < 0 favours the experimental treatment, which multiplies lifetime by exp(−ψ).
 
     Attributes:
@@ -69,7 +75,7 @@ class RpsftmFit:
     p: float
     recensored: bool
     warnings: list[str]
-    _data: Data
+    _data: RpsftmData
     _device: Any
     method = "rpsftm"
 
@@ -79,7 +85,7 @@ class RpsftmFit:
         The ends show the uncertainty of ψ alone, and are no confidence band. A curve is NaN past its
         last (recensored) follow-up.
         """
-        control, curves = self._data["Z"] == 1, dict[str, Any]()
+        control, curves = np.asarray(self._data.Z) == 1, dict[str, Any]()
         for name, psi in {
             "control": self.psi,
             "control_at_psi_lower": self.ci[0],
@@ -95,7 +101,9 @@ class RpsftmFit:
                 if times is None
                 else np.atleast_1d(np.asarray(times, dtype=float))
             )
-            curves[name] = np.where(times <= time.max(), point_curves(time, event > 0, times)[:, 0], np.nan)
+            curves[name] = np.where(
+                times <= time.max(), point_curves(time, event > 0, times, np.ones(len(time), bool))[:, 0], np.nan
+            )
         return pd.DataFrame(curves, index=pd.Index(times, name="time"))
 
     def summary(self) -> pd.DataFrame:
@@ -142,12 +150,12 @@ def rpsftm(
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, device=device)
         follow_up.require_one_process("RPSFTM")
-        if recensor and trial._cut_off is None:
-            raise eq.DataError(
-                f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time')}."
-            )
-        cut_off: Array = trial._cut_off if recensor else np.inf
-        data = _data(follow_up, np.minimum(cut_off, horizon) if horizon and recensor else cut_off)
+        if reason := cannot_run(trial, recensor):
+            raise eq.DataError(reason)
+        cut_off = np.full(trial.n, np.inf)
+        if recensor and trial.cut_off is not None:
+            cut_off = np.minimum(trial.cut_off, horizon or np.inf)
+        data = _data(follow_up, cut_off)
 
         def statistic(psi: float) -> float:
             return float(eq.evaluate(log_rank_equation, data, psi, pad=True, device=device))
@@ -170,32 +178,39 @@ def rpsftm(
         if len(roots) > 1:
             warn(
                 f"The log-rank statistic has {len(roots)} roots: {listed(np.round(roots, 3), 9)}. The middle one is "
-                "reported."
+                "reported.",
+                subject="psi",
             )
         if len(pieces) > 1:
             warn(
                 f"The values of ψ that the test accepts form {len(pieces)} intervals. Their hull is reported.",
                 eq.InferenceWarning,
+                subject="psi",
             )
         if np.isinf(hull(pieces)).any():
             warn(
                 f"The interval for ψ is unbounded within the search from {search[0]:g} to {search[1]:g}.",
                 eq.InferenceWarning,
+                subject="psi",
             )
         p = float(2 * special.ndtr(-abs(statistic(0.0))))
     return RpsftmFit(psi, roots, hull(pieces), pieces, p, recensor, [*trial.warnings, *warnings], data, device)
 
 
-def _data(follow_up: FollowUp, cut_off: Array) -> Data:
+def cannot_run(trial: Trial, recensor: bool) -> str | None:
+    """Why this trial does not allow the analysis, if it does not."""
+    if recensor and trial.cut_off is None:
+        return f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time')}."
+    return None
+
+
+def _data(follow_up: FollowUp, cut_off: Floats) -> RpsftmData:
     control, time = follow_up.control, follow_up.time
     spells = np.diff(np.minimum(follow_up.switches, time[:, None]), prepend=0.0, append=time[:, None], axis=1)
     as_assigned, other = spells[:, ::2].sum(axis=1), spells[:, 1::2].sum(axis=1)
     switched = np.isfinite(follow_up.switches[:, 0])
     arm_switches = np.where(control, switched[control].any(), switched[~control].any())
-    return {
-        "Z": control * 1.0,
-        "event": follow_up.event * 1.0,
-        "on_control": np.where(control, as_assigned, other),
-        "on_experimental": np.where(control, other, as_assigned),
-        "cut_off": np.where(arm_switches, cut_off, np.inf),
-    }
+    on_control, on_experimental = np.where(control, as_assigned, other), np.where(control, other, as_assigned)
+    return RpsftmData(
+        control * 1.0, follow_up.event * 1.0, on_control, on_experimental, np.where(arm_switches, cut_off, np.inf)
+    )

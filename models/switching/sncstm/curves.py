@@ -1,6 +1,6 @@
 """Curves that follow from a fitted effect: B(t), survival without switching, and restricted means."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,22 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ...arrays import Array, Data
+from ...arrays import AnyArray, Array, Floats
 from ...survival.bands import with_bands
 from ...survival.rows import checked_times, thin
 from ..follow_up import FollowUp
-from .cohort import Cohort, effect_at
+from .cohort import Cohort, CohortData, EffectFunction, effect_at
 from .hazards import fit_hazard
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
-def requested_times(follow_up: FollowUp, times: Any, most: int, may_pass_horizon: bool = False) -> Array:
+class Details(NamedTuple):
+    aliased: Array | bool  # the event times at which the hazard model dropped columns
+    shown: Array | None = None
+
+
+def requested_times(follow_up: FollowUp, times: Any, most: int, may_pass_horizon: bool = False) -> Floats:
     """The user's times, or some of the event times and the horizon."""
     grid = np.union1d(follow_up.event_times, min(follow_up.horizon, follow_up.time.max()))
     if times is None:
@@ -32,7 +37,7 @@ def requested_times(follow_up: FollowUp, times: Any, most: int, may_pass_horizon
     return times
 
 
-def effect_table(found: eq.Estimates, times: Array, level: float, seed: int) -> pd.DataFrame:
+def effect_table(found: eq.Estimates, times: Floats, level: float, seed: int) -> pd.DataFrame:
     """B(t) with its bands, and the same as survival ratios."""
     table = with_bands(found, np.arange(len(times)), times, "B", level, seed)
     with np.errstate(over="ignore"):
@@ -40,55 +45,56 @@ def effect_table(found: eq.Estimates, times: Array, level: float, seed: int) -> 
     return pd.concat([table, ratios], axis=1)
 
 
-def effect_curve(theta: Array, data: Data, w: Array) -> Array:
-    return effect_at(data["effect"], theta, data["at"])
+def effect_curve(theta: Array, data: CohortData, w: Array) -> Array:
+    return effect_at(data.effect, theta, jnp.asarray(data.at))
 
 
-def _on_experimental(theta: Array, data: Data, w: Array) -> tuple[Array, Array]:
+def _on_experimental(theta: Array, data: CohortData, w: Array) -> tuple[Array, Array | bool]:
     """Ŝ₀ = the mean of exp(−Λ̂(t | L)) after 0, 1, 2, ... event times; and where aliased columns were dropped."""
     cohort = Cohort(theta, data, w)
-    hazard = fit_hazard(data["hazard"], cohort)
+    hazard = fit_hazard(data.hazard, cohort)
 
     def step(cumulative: Array, j: Array) -> tuple[Array, Array]:
         cumulative = cumulative + hazard.step(None, j)[1]
         # A tiny risk set can give others a wildly negative hazard, which must not overflow.
         return cumulative, w @ jnp.exp(-jnp.maximum(cumulative, -30.0)) / w.sum()
 
-    survival = eq.sweep(step, jnp.zeros_like(w), jnp.arange(len(cohort.times)), width=len(w))
+    survival = data.sets.scan(step, jnp.zeros_like(w))
     return jnp.concatenate([jnp.ones(1), survival]), hazard.aliased
 
 
-def both_treatments(effect: Any, times: Array, theta: Array, on_experimental: Array) -> Array:
+def both_treatments(effect: EffectFunction, times: AnyArray, theta: Array, on_experimental: Array) -> Array:
     """Survival on experimental treatment, and below it that on control: exp(−B(t)) times as much."""
     return jnp.stack([on_experimental, on_experimental * jnp.exp(-effect_at(effect, theta, times))])
 
 
-def both_curves(theta: Array, on_experimental: Array, data: Data, w: Array) -> Array:
-    return both_treatments(data["effect"], data["at"], theta, on_experimental)
+def both_curves(theta: Array, on_experimental: Array, data: CohortData, w: Array) -> Array:
+    return both_treatments(data.effect, jnp.asarray(data.at), theta, on_experimental)
 
 
-def survival_curve(theta: Array, data: Data, w: Array) -> tuple[Array, Data]:
+def survival_curve(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
     """Survival on experimental treatment at the times `at`; and both curves as shown, which never rise."""
-    (on_experimental, aliased), at = _on_experimental(theta, data, w), data["at"]
-    grid = jnp.concatenate([jnp.zeros(1), data["times"]])
-    passed = jnp.sum(data["times"] <= at[:, None], axis=1)
+    (on_experimental, aliased), at = _on_experimental(theta, data, w), jnp.asarray(data.at)
+    grid = jnp.concatenate([jnp.zeros(1), data.sets.times])
+    passed = jnp.sum(data.sets.times <= at[:, None], axis=1)
 
-    raw = both_treatments(data["effect"], at, theta, on_experimental[passed])
-    on_grid = both_treatments(data["effect"], grid, theta, on_experimental)
+    raw = both_treatments(data.effect, at, theta, on_experimental[passed])
+    on_grid = both_treatments(data.effect, grid, theta, on_experimental)
     lowest = jnp.argmin(
         jnp.where(jnp.arange(len(grid)) <= passed[:, None], jax.lax.stop_gradient(on_grid)[:, None], jnp.inf),
         axis=2,
     )
     floor = jnp.take_along_axis(on_grid, lowest, axis=1)
-    return raw[0], {"shown": jnp.where(floor < raw, floor, raw), "aliased": aliased}
+    return raw[0], Details(aliased, jnp.where(floor < raw, floor, raw))
 
 
-def restricted_means(theta: Array, data: Data, w: Array) -> tuple[Array, Data]:
+def restricted_means(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
     """The areas under both raw curves up to the time `at`, and their difference."""
     survival, aliased = _on_experimental(theta, data, w)
-    edges = jnp.minimum(jnp.concatenate([jnp.zeros(1), data["times"], data["at"][:1]]), data["at"][0])
+    end = jnp.asarray(data.at)[:1]
+    edges = jnp.minimum(jnp.concatenate([jnp.zeros(1), data.sets.times, end]), end)
     lengths = jnp.diff(edges)
     nodes = edges[:-1, None] + lengths[:, None] * (1 + _NODES) / 2
-    discount = jnp.exp(-effect_at(data["effect"], theta, nodes.ravel())).reshape(nodes.shape) @ _NODE_WEIGHTS / 2
+    discount = jnp.exp(-effect_at(data.effect, theta, nodes.ravel())).reshape(nodes.shape) @ _NODE_WEIGHTS / 2
     experimental, control = survival @ lengths, survival @ (lengths * discount)
-    return jnp.stack([experimental, control, experimental - control]), {"aliased": aliased}
+    return jnp.stack([experimental, control, experimental - control]), Details(aliased)

@@ -10,7 +10,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Array
+from ...arrays import Array, Flags, Floats
 from ..follow_up import FollowUp
 
 _LEAST_CONTRAST = 0.01
@@ -35,9 +35,6 @@ class Effect:
     start: Any
     names: Sequence[str] | None = None
 
-    def _bind(self, follow_up: FollowUp) -> "Effect":
-        return Effect(self.function, np.atleast_1d(np.asarray(self.start, dtype=np.float64)), self.names)
-
 
 @dataclasses.dataclass(frozen=True)
 class _Knotted:
@@ -49,18 +46,6 @@ class _Knotted:
             raise eq.DataError(f"Knots must be positive and increasing, but are {knots.tolist()}.")
         object.__setattr__(self, "knots", tuple(knots.tolist()))
 
-    def _intervals(self, follow_up: FollowUp) -> list[tuple[str, Array]]:
-        """Each interval's name, and which event times it holds. An empty one is an error."""
-        times, found = follow_up.event_times, []
-        for a, b in itertools.pairwise([0.0, *self.knots, max([follow_up.horizon, *self.knots])]):
-            found.append((f"({a:g}, {b:g}]", (times > a) & (times <= b)))
-            if not found[-1][1].any():
-                raise eq.DataError(
-                    f"The interval {found[-1][0]} has no events up to the horizon {follow_up.horizon:g}, so its effect "
-                    "cannot be estimated. Remove or move a knot."
-                )
-        return found
-
 
 @dataclasses.dataclass(frozen=True)
 class Piecewise(_Knotted):
@@ -69,16 +54,6 @@ class Piecewise(_Knotted):
     def __call__(self, t: Array, slopes: Array) -> Array:
         edges = np.array([0.0, *self.knots, np.inf])
         return jnp.clip(t - edges[:-1], 0.0, np.diff(edges)) @ slopes
-
-    def _bind(self, follow_up: FollowUp) -> Effect:
-        intervals, contrast = self._intervals(follow_up), treatment_contrast(follow_up)
-        for name, inside in intervals:
-            if np.abs(contrast[inside]).max() < _LEAST_CONTRAST:
-                raise eq.DataError(
-                    f"The arms do not differ in treatment during the interval {name}, so there is no contrast from "
-                    "which to estimate its effect. Remove the knot, or end the analysis earlier with a horizon."
-                )
-        return Effect(self, np.zeros(len(intervals)), [f"slope {name}" for name, _ in intervals])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,15 +72,62 @@ class Spline(_Knotted):
         cubes = (jnp.maximum(t - knots, 0.0) ** 3 - jnp.maximum(t - self.end, 0.0) ** 3) / (self.end - knots)
         return theta[0] * t + theta[1:] @ (cubes[:-1] - cubes[-1]) / self.end
 
-    def _bind(self, follow_up: FollowUp) -> Effect:
-        size, end = len(self._intervals(follow_up)), self.end or follow_up.horizon
-        if end <= max(self.knots, default=0.0):
-            raise eq.DataError(f"The spline's end, {end:g}, must lie after its last knot.")
-        names = ["slope at 0", *(f"bend {k}" for k in range(1, size))]
-        return Effect(Spline(self.knots, end), np.zeros(size), names)
+
+def bind_effect(effect: Any, follow_up: FollowUp) -> Effect:
+    """The effect with its start and names, once the trial is seen to identify it."""
+    contrast = treatment_contrast(follow_up)
+    if not contrast.any():
+        raise eq.DataError(
+            "The arms do not differ in treatment at any event time, so there is no contrast to estimate an effect "
+            "from. Check the switch times."
+        )
+    if effect is None:
+        return Effect(constant, 0.0, ["beta"])
+    if isinstance(effect, Piecewise):
+        return _bind_pieces(effect, follow_up, contrast)
+    if isinstance(effect, Spline):
+        return _bind_spline(effect, follow_up)
+    if isinstance(effect, Effect):
+        names = None if effect.names is None else list(effect.names)
+        return Effect(effect.function, np.array(effect.start, dtype=np.float64, ndmin=1), names)
+    raise eq.DataError(
+        f"effect={effect!r} is not an effect. Pass Piecewise(knots), Spline(knots) or Effect(function, start)."
+    )
 
 
-def treatment_contrast(follow_up: FollowUp) -> Array:
+def _bind_pieces(effect: Piecewise, follow_up: FollowUp, contrast: Floats) -> Effect:
+    intervals = _intervals(effect.knots, follow_up)
+    for name, inside in intervals:
+        if np.abs(contrast[inside]).max() < _LEAST_CONTRAST:
+            raise eq.DataError(
+                f"The arms do not differ in treatment during the interval {name}, so there is no contrast from "
+                "which to estimate its effect. Remove the knot, or end the analysis earlier with a horizon."
+            )
+    return Effect(effect, np.zeros(len(intervals)), [f"slope {name}" for name, _ in intervals])
+
+
+def _bind_spline(effect: Spline, follow_up: FollowUp) -> Effect:
+    size, end = len(_intervals(effect.knots, follow_up)), effect.end or follow_up.horizon
+    if end <= max(effect.knots, default=0.0):
+        raise eq.DataError(f"The spline's end, {end:g}, must lie after its last knot.")
+    names = ["slope at 0", *(f"bend {k}" for k in range(1, size))]
+    return Effect(Spline(effect.knots, end), np.zeros(size), names)
+
+
+def _intervals(knots: Sequence[float], follow_up: FollowUp) -> list[tuple[str, Flags]]:
+    """Each interval's name, and which event times it holds. An empty one is an error."""
+    times, found = follow_up.event_times, []
+    for a, b in itertools.pairwise([0.0, *knots, max([follow_up.horizon, *knots])]):
+        found.append((f"({a:g}, {b:g}]", (times > a) & (times <= b)))
+        if not found[-1][1].any():
+            raise eq.DataError(
+                f"The interval {found[-1][0]} has no events up to the horizon {follow_up.horizon:g}, so its effect "
+                "cannot be estimated. Remove or move a knot."
+            )
+    return found
+
+
+def treatment_contrast(follow_up: FollowUp) -> Floats:
     """At each event time, the arms' difference in the share on control treatment; 0 once one arm is empty."""
     times, arms = follow_up.event_times, (follow_up.control, ~follow_up.control)
     counts = [follow_up.at_risk(times, arm * 1.0) for arm in arms]

@@ -8,15 +8,16 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Array
-from ...data.design import Covariates, used_columns
+from ...arrays import Floats
+from ...data.design import Covariates
 from ...data.trial import Trial
 from ...messages import choose, collected, warn
 from ..follow_up import FollowUp
 from . import hazards
-from .effects import Effect, Piecewise, Spline, constant, treatment_contrast
-from .fit import SncstmFit, Specification
+from .effects import Effect, Piecewise, Spline, bind_effect
+from .fit import SncstmFit
 from .recursion import start_from_recursion
+from .specification import Specification
 
 _FAR_FROM_ROOT = 0.25  # standard errors
 _NO_ANSWER = (eq.ConvergenceError, eq.NonFiniteError, eq.SingularJacobianError)
@@ -74,50 +75,25 @@ def sncstm(
         follow_up = FollowUp(
             trial, horizon, arm_covariates, hazard_covariates, weights=weights, cluster=cluster, device=device
         )
-        model = Specification(
-            follow_up,
-            bind_effect(effect, follow_up),
-            follow_up.covariates(arm_covariates)[0],
-            hazard,
-            hazard_covariates,
-            variance,
-        )
+        bound = bind_effect(effect, follow_up)
+        arm_columns = hazard_columns = follow_up.covariates(arm_covariates)[0]
+        if hazard_covariates is not arm_covariates:
+            hazard_columns = follow_up.covariates(hazard_covariates)[0]
+        model = Specification(follow_up, bound, arm_columns, hazard, hazard_columns, variance)
 
-        def first() -> Array:
+        def first() -> Floats:
             if not isinstance(start, str):
-                return np.asarray(start, dtype=np.float64).reshape(np.shape(model.effect.start))
-            return start_from_recursion(
-                follow_up, arm_covariates if start == "adjusted-recursion" else None, model.effect
-            )
+                return np.array(start, dtype=np.float64).reshape(np.shape(model.effect.start))
+            return start_from_recursion(follow_up, arm_columns if start == "adjusted-recursion" else None, model.effect)
 
         answers = (
             _one_step_first(model, first()) if isinstance(solver, eq.OneStep) else _root_first(model, solver, first)
         )
-    method = (
-        "sncstm"
-        if used_columns(trial._table, arm_covariates) or used_columns(trial._table, hazard_covariates)
-        else "sncstm-unadjusted"
-    )
+    method = "sncstm" if trial.columns.used_by(arm_covariates, hazard_covariates) else "sncstm-unadjusted"
     return SncstmFit(method, model, *answers, warnings)
 
 
-def bind_effect(effect: Any, follow_up: FollowUp) -> Effect:
-    """The effect with its start and names, once the trial is seen to identify it."""
-    if not treatment_contrast(follow_up).any():
-        raise eq.DataError(
-            "The arms do not differ in treatment at any event time, so there is no contrast to estimate an effect "
-            "from. Check the switch times."
-        )
-    if effect is None:
-        return Effect(constant, 0.0, ["beta"])
-    if not isinstance(effect, Effect | Piecewise | Spline):
-        raise eq.DataError(
-            f"effect={effect!r} is not an effect. Pass Piecewise(knots), Spline(knots) or Effect(function, start)."
-        )
-    return effect._bind(follow_up)
-
-
-def _root_first(model: Specification, solver: Any, first: Callable[[], Array]) -> tuple[eq.Fit, eq.Fit, Any, Any]:
+def _root_first(model: Specification, solver: Any, first: Callable[[], Floats]) -> tuple[eq.Fit, eq.Fit, Any, Any]:
     start = one_step = None
     with contextlib.suppress(*_NO_ANSWER):  # the root does not need it
         start = first()
@@ -135,7 +111,9 @@ def _root_first(model: Specification, solver: Any, first: Callable[[], Array]) -
         one_step = None if start is None else root.one_step(start)
     if one_step is None:
         warn(
-            "There is no one-step estimate, since the recursion gives no usable start. The root does not depend on it."
+            "There is no one-step estimate, since the recursion gives no usable start. The root does not depend on it.",
+            subject="one-step estimate",
+            severity="note",
         )
     return root, root, start, one_step
 
@@ -143,6 +121,8 @@ def _root_first(model: Specification, solver: Any, first: Callable[[], Array]) -
 def _from_guess_or_start(model: Specification, solver: Any, start: Any) -> eq.Fit:
     """A user's guess for a nonlinear effect may be poor, and the recursion then offers a second one."""
     try:
+        if solver in (None, eq.Newton()) and start is not None and np.size(start) == 1:
+            return _through_both(model, start)
         return model.solve(model.effect.start, solver)
     except _NO_ANSWER:
         if start is None or not np.any(model.effect.start):
@@ -150,7 +130,15 @@ def _from_guess_or_start(model: Specification, solver: Any, start: Any) -> eq.Fi
     return model.solve(start, solver)
 
 
-def _one_step_first(model: Specification, start: Array) -> tuple[eq.Fit, eq.Fit | None, Any, Any]:
+def _through_both(model: Specification, start: Floats) -> eq.Fit:
+    """The one-step estimate needs the equation at its start anyway. Known first, that point shortens the search."""
+    at_guess = model.solve(model.effect.start, eq.AtRoot(np.inf))
+    with contextlib.suppress(*_NO_ANSWER):
+        at_guess.one_step(start)
+    return at_guess.refit(eq.Newton(interpolate=True))
+
+
+def _one_step_first(model: Specification, start: Floats) -> tuple[eq.Fit, eq.Fit | None, Any, Any]:
     try:
         fit = model.solve(start, eq.OneStep())
     except _NO_ANSWER as error:
@@ -162,12 +150,17 @@ def _one_step_first(model: Specification, start: Array) -> tuple[eq.Fit, eq.Fit 
     except _NO_ANSWER:
         warn(
             "The equation has no root, so the one-step estimate approximates nothing. The contrast in treatment is "
-            "too weak to report it."
+            "too weak to report it.",
+            subject="one-step estimate",
+            severity="serious",
         )
         return fit, None, start, fit.params
     if (distance := np.max(np.abs(fit.params - root.params) / root.se)) > _FAR_FROM_ROOT:
         warn(
             f"The one-step estimate is {distance:.3g} standard errors from the root, {np.round(root.params, 8)}: its "
-            "start is poor. The interval and p-value belong to the root; report that, which is the default."
+            "start is poor.",
+            subject="one-step estimate",
+            remedy="The interval and p-value belong to the root; report that, which is the default.",
+            severity="serious",
         )
     return fit, root, start, fit.params

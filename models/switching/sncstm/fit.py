@@ -4,63 +4,23 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 import eqsolve as eq
 
-from ...arrays import Array, Data, padded
-from ...data.design import Covariates, basis
+from ...arrays import Floats
 from ...messages import choose, collected, warn
 from ...survival.bands import as_probability, with_bands
 from ..analysis import Analysis, Interval
-from ..follow_up import FollowUp
 from . import curves, hazards
+from .cohort import CohortData
 from .effects import Effect, Piecewise, Spline, constant
 from .equation import sncstm_equation
-from .pooling import pooled
+from .specification import Specification
 
 _SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Specification:
-    """One SNCSTM, ready for the engine."""
-
-    follow_up: FollowUp
-    effect: Effect
-    arm_columns: Array
-    hazard: Any
-    hazard_covariates: Covariates
-    variance: str
-
-    @functools.cached_property
-    def arm_design(self) -> Array:
-        return basis(self.arm_columns)
-
-    def hazard_design(self, hazard: Any) -> Array:
-        matrix = self.follow_up.covariates(self.hazard_covariates)[0]
-        return np.column_stack([np.ones(len(matrix)), matrix]) if callable(hazard) else basis(matrix)
-
-    @functools.cached_property
-    def data(self) -> Data:
-        L, hazard = self.arm_design, self.hazard
-        H = None if hazard is None else self.hazard_design(hazard)
-        # A hazard that is linear in the arm model's covariates cancels from the total, whatever the weights.
-        if hazard == "aalen" and self.variance == "full" and np.abs(H - L @ (L.T @ H) / len(L)).max() < 1e-9:
-            hazard = None
-        shared, by_patient = pooled(self.follow_up.control, self.arm_columns, self.follow_up.widened(L))
-        by_patient |= {} if hazard is None else {"H": H}
-        return self.follow_up.data({"effect": self.effect.function, "hazard": hazard, **shared}, **by_patient)
-
-    def solve(self, start: Array, solver: Any) -> eq.Fit:
-        options = {
-            "variance": self.variance,
-            "correction": "centred",
-            "names": self.effect.names,
-            **self.follow_up.sampling,
-        }
-        return eq.solve(sncstm_equation, self.data, start, solver=solver, **options)
 
 
 class SncstmFit(Analysis):
@@ -72,7 +32,6 @@ class SncstmFit(Analysis):
         root: The root. None only if the one-step estimate was asked for and there is no root.
         cov: The covariance matrix of the parameters.
         equation: The estimating equation, for `eq.solve`, `eq.stack`, `eq.check` or `eq.estimate`.
-        data: What to pass with it. Its entries are not part of the public interface.
         limit_times: The event times at which the arm model was separated or rank deficient.
     """
 
@@ -88,9 +47,9 @@ class SncstmFit(Analysis):
     ) -> None:
         self._model = model
         self._latest: tuple[Any, Any] = None, None  # a report asks for the same curve twice
-        self.equation, self.data = sncstm_equation, model.data
+        self.equation = sncstm_equation
         self.start, self.one_step, self.root = (
-            None if value is None else np.asarray(value) if np.ndim(value) else float(value)
+            None if value is None else np.array(value) if np.ndim(value) else float(value)
             for value in (start, one_step, root.params if root else None)
         )
         self.cov, times, carry = chosen.cov, model.follow_up.event_times, chosen.carry
@@ -103,12 +62,19 @@ class SncstmFit(Analysis):
                 warn(
                     f"At {len(self.limit_times)} of {len(times)} event times, from time {self.limit_times[0]:g}, the "
                     "arm model is separated or rank deficient. Its limit was used: patients whose arm it predicts "
-                    "perfectly add nothing there. Fewer covariates or an earlier horizon would avoid this.",
+                    "perfectly add nothing there.",
                     eq.LimitWarning,
+                    subject="arm model",
+                    remedy="Fewer covariates or an earlier horizon would avoid this.",
                 )
         super().__init__(method, model.follow_up, chosen, root or chosen, warnings)
         if np.ndim(self.beta) == 0:
             self.ci_set  # noqa: B018 (computed now: an unbounded set is how a weak contrast shows)
+
+    @functools.cached_property
+    def data(self) -> dict[str, Any]:
+        """What to pass with `equation`: a dict, to which you may add. Its own entries are not public."""
+        return {name: jax.tree.map(_own_copy, entry) for name, entry in self._model.data.items()}
 
     @property
     def _built_in(self) -> bool:
@@ -142,7 +108,7 @@ class SncstmFit(Analysis):
     def cumulative_effect(self, times: Any = None, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous Wald bands."""
         with collected(self.warnings):
-            times = curves.requested_times(self._follow_up, times, most=100, may_pass_horizon=True)
+            times = curves.requested_times(self.record.follow_up, times, most=100, may_pass_horizon=True)
             self._warn_past_support(times.max())
         return curves.effect_table(self._effect_at(times), times, level, seed)
 
@@ -156,7 +122,7 @@ class SncstmFit(Analysis):
         if self._built_in:
             piecewise = isinstance(self._model.effect.function, Piecewise)
             return self.estimates.wald_test(contrast=np.diff(np.eye(size), axis=0) if piecewise else np.eye(size)[1:])
-        times = self._follow_up.event_times[-1] * np.arange(1, 33) / 32
+        times = self.record.follow_up.event_times[-1] * np.arange(1, 33) / 32
         found, off_line = self._effect_at(times), np.eye(32) - np.outer(times / times[-1], np.eye(32)[-1])
         directions = np.linalg.eigh(off_line @ found.cov @ off_line.T)[1][:, 1 - size :]
         return found.wald_test(contrast=directions.T @ off_line)
@@ -184,22 +150,26 @@ class SncstmFit(Analysis):
             seed: For the simultaneous bands.
         """
         with collected(self.warnings):
-            times = curves.requested_times(self._follow_up, times, most=100)
+            times = curves.requested_times(self.record.follow_up, times, most=100)
             on_experimental = self._hazard_statistic(curves.survival_curve, times, hazard)
-            found = self._statistic(curves.both_curves, self._effect_data(times), on_experimental)
+            found = self._statistic(curves.both_curves, self._model.curve_data(times), on_experimental)
             details = on_experimental.aux
-            parts, order, arm = [], np.argsort(times), ~self._follow_up.control
+            parts, order, arm = [], np.argsort(times), ~self.record.follow_up.control
             for k, name in enumerate(["experimental", "control"]):
                 chosen = k * len(on_experimental.names) + np.arange(len(times))
                 table = with_bands(found, chosen, times, name, level, seed)
-                table = as_probability(table, self._follow_up.time[arm & self._follow_up.event], arm.sum(), level)
+                table = as_probability(
+                    table, self.record.follow_up.time[arm & self.record.follow_up.event], arm.sum(), level
+                )
                 if not raw:
                     shown = np.empty(len(times))
-                    shown[order] = np.minimum.accumulate(details["shown"][k][order])
+                    shown[order] = np.minimum.accumulate(details.shown[k][order])
                     if (excess := (table[name] - shown).max()) > 1e-12:
                         warn(
                             f"The survival curve on {name} treatment would rise in places, and was kept from doing "
-                            f"so. The largest correction is {excess:.2g}; raw=True gives the curve without it."
+                            f"so. The largest correction is {excess:.2g}; raw=True gives the curve without it.",
+                            subject="survival curve",
+                            severity="note",
                         )
                     for column in ("lower", "band_lower"):
                         table[column] = np.minimum(table[column], shown)
@@ -214,7 +184,7 @@ class SncstmFit(Analysis):
     ) -> pd.DataFrame:
         """Mean survival up to `time` (or the horizon) on each treatment without switching, and the difference."""
         with collected(self.warnings):
-            end = curves.requested_times(self._follow_up, time, most=2)[-1:]
+            end = curves.requested_times(self.record.follow_up, time, most=2)[-1:]
             names = ["experimental", "control", "difference"]
             found = self._hazard_statistic(curves.restricted_means, end, hazard, names)
             if (longest := found.params[:2].max()) > 1.05 * end[0]:
@@ -225,50 +195,60 @@ class SncstmFit(Analysis):
                 )
             if longest > end[0] * (1 + 1e-9):
                 warn(
-                    f"A mean survival exceeds the time {end[0]:g}, since the model predicts survival slightly above 1."
+                    f"A mean survival exceeds the time {end[0]:g}, since the model predicts survival slightly above 1.",
+                    subject="restricted mean",
                 )
         return found.summary(level)[["estimate", "se", "lower", "upper"]]
 
     def arm_balance(self) -> pd.Series:
         """The mean over all patients of Ê(Z | T(0) ≥ t, L), by event time. It is flat if the model holds."""
-        L, weights = self._model.arm_design, self._follow_up.weights
+        L, weights = self._model.arm_design, self.record.follow_up.weights
         means = [np.average(0.5 + 0.5 * np.tanh(L @ gamma / 2), weights=weights) for gamma in self._gamma]
-        return pd.Series(means, pd.Index(self._follow_up.event_times, name="time"), name="mean_probability_of_control")
+        return pd.Series(
+            means, pd.Index(self.record.follow_up.event_times, name="time"), name="mean_probability_of_control"
+        )
 
-    def _effect_at(self, times: Array) -> eq.Estimates:
-        return self._statistic(curves.effect_curve, self._effect_data(times))
+    def _effect_at(self, times: Floats) -> eq.Estimates:
+        return self._statistic(curves.effect_curve, self._model.curve_data(times))
 
-    def _effect_data(self, times: Array) -> Data:
-        return self._follow_up.data({"effect": self._model.effect.function, "at": padded(times)})
-
-    def _statistic(self, function: Any, data: Data, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
-        options |= self._follow_up.sampling
+    def _statistic(self, function: Any, data: CohortData, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
+        options |= self.record.follow_up.sampling
         return eq.statistic(function, data, self.estimates, *fits, correction="centred", pad=True, **options)
 
     def _hazard_statistic(
-        self, function: Any, times: Array, hazard: Any, names: list[str] | None = None
+        self, function: Any, times: Floats, hazard: Any, names: list[str] | None = None
     ) -> eq.Estimates:
         """A statistic that rests on the hazard model up to `times`, with the warnings that this calls for."""
-        model, follow_up = self._model, self._follow_up
+        model, follow_up = self._model, self.record.follow_up
         hazard = model.hazard if hazard is _SAME_AS_FIT else hazard
         if not callable(hazard):
             choose("hazard model", hazard, hazards.NAMES)
-        H = np.ones((len(follow_up.time), 1)) if hazard is None else model.hazard_design(hazard)
+        H = model.hazard_design(hazard)
         hazard = hazard if callable(hazard) or hazard == "cox" else hazards.CURVE_AALEN
-        data = follow_up.data({"effect": model.effect.function, "hazard": hazard, "at": padded(times)}, H=H)
         asked = (function, times.tobytes(), hazard, H.shape)
         if callable(hazard) or not self._built_in or asked != self._latest[0]:
-            self._latest = asked, self._statistic(function, data, names=names, has_aux=True)
+            self._latest = (
+                asked,
+                self._statistic(function, model.curve_data(times, hazard, H), names=names, has_aux=True),
+            )
         found = self._latest[1]
         self._warn_past_support(times.max())
         grid = follow_up.event_times
-        if len(aliased := grid[np.resize(found.aux["aliased"], len(grid)) & (grid <= times.max())]):
+        if len(aliased := grid[np.resize(found.aux.aliased, len(grid)) & (grid <= times.max())]):
             warn(
                 f"At {len(aliased)} event times, from time {aliased[0]:g}, the hazard model is rank deficient or has "
                 "too few patients. The survival curves drop the aliased covariates there, and in a very small risk "
                 "set all of them. A rare factor level or a late horizon is the usual cause.",
                 eq.LimitWarning,
+                subject="hazard model",
             )
         if times.max() > (last := follow_up.time[~follow_up.control].max()):
-            warn(f"Nobody in the experimental arm is followed after time {last:g}, so the curves say nothing past it.")
+            warn(
+                f"Nobody in the experimental arm is followed after time {last:g}, so the curves say nothing past it.",
+                subject="survival curve",
+            )
         return found
+
+
+def _own_copy(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf

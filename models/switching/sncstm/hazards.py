@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import eqsolve as eq
 
 from ...arrays import Array
-from .cohort import Cohort
+from ...survival.risk_sets import RiskSets, least_squares
+from ...survival.weights import Varying
+from .cohort import Cohort, CohortData
 
 _PATIENTS_PER_COLUMN = 3
 
@@ -17,15 +19,13 @@ _PATIENTS_PER_COLUMN = 3
 class Hazard(NamedTuple):
     """A fitted hazard model. `step(state, j)` gives the next state and every patient's increment."""
 
-    step: Callable[[Any, Array], tuple[Any, Array]]
+    step: Callable[[Any, Array], tuple[Any, Any]]
     state: Any = None
-    aliased: Array = False
+    aliased: Array | bool = False
 
 
 def fit_hazard(model: Any, cohort: Cohort) -> Hazard:
     """Fit a built-in model by its name, or the user's function."""
-    if model is None:
-        return Hazard(lambda state, j: (state, 0.0))
     if isinstance(model, str):
         return _BUILT_IN[model](cohort)
     increments = model(cohort)
@@ -35,30 +35,38 @@ def fit_hazard(model: Any, cohort: Cohort) -> Hazard:
     return Hazard(lambda state, j: (state, increments(j)))
 
 
+def expected_events(theta: Array, data: CohortData, w: Array, factor: Varying) -> Array | float:
+    """Σ_i factor · w Y exp(∫ D dB) dΛ_j(L_i) at each event time, under the data's hazard model."""
+    if data.hazard is None:
+        return 0.0
+    cohort = Cohort(theta, data, w)
+    hazard = fit_hazard(data.hazard, cohort)
+
+    def step(state: Any, j: Array) -> tuple[Any, Array]:
+        state, increment = hazard.step(state, j)
+        return state, jnp.sum(factor.at(j) * cohort.at(j).weight * eq.fitted(increment))
+
+    return data.sets.scan(step, hazard.state)
+
+
 def _aalen(cohort: Cohort, for_curve: bool = False) -> Hazard:
     """Least squares at each event time. A rank-deficient one gives 0, or for a curve drops the aliased columns."""
     L = cohort.L.T
 
-    def least_squares(j: Array) -> tuple[Array, Array]:
+    def sums(j: Array) -> tuple[Array, Array, Array]:
         weight, response = cohort.experimental(j)
-        gram, moment = (L * weight) @ L.T, L @ (weight * response)
-        found = eq.root(
-            lambda a: moment - gram @ a,
-            jnp.zeros(len(L)),
-            singular="limit",
-            full_output=True,
-            name="hazard",
-            linear=True,
-        )
-        deficient = found.dropped.any()
-        if not for_curve:
-            return jnp.where(deficient, 0.0, found.value), deficient
-        # A nearly saturated fit cancels from the score, but predicts wildly for the patients who have left.
-        small = (jnp.sum(weight > 0) < _PATIENTS_PER_COLUMN * len(L)) & (len(L) > 1)
-        overall = jnp.zeros(len(L)).at[0].set(moment[0] / jnp.where(gram[0, 0] > 0, gram[0, 0], 1.0))
-        return jnp.where(small, overall, found.value), (deficient | small) & moment.any()
+        return (L * weight) @ L.T, L @ (weight * response), jnp.sum(weight > 0)
 
-    coefficients, aliased = cohort.map(least_squares)
+    gram, moment, patients = cohort.map(sums)
+    coefficients, aliased = least_squares(gram, moment, "hazard")
+    if for_curve:
+        # A nearly saturated fit cancels from the score, but predicts wildly for the patients who have left.
+        small = (patients < _PATIENTS_PER_COLUMN * len(L)) & (len(L) > 1)
+        overall = RiskSets.ratio(moment, gram[:, 0, 0]) * (jnp.arange(len(L)) == 0)
+        coefficients = jnp.where(small[:, None], overall, coefficients)
+        aliased = (aliased | small) & moment.any(axis=1)
+    else:
+        coefficients = jnp.where(aliased[:, None], 0.0, coefficients)
     return Hazard(lambda state, j: (state, coefficients[j] @ L), aliased=aliased)
 
 
@@ -80,8 +88,7 @@ def _cox(cohort: Cohort) -> Hazard:
 
     def baseline(risk: Array, j: Array) -> Array:
         weight, response = cohort.experimental(j)
-        size = weight @ risk
-        return jnp.where(size > 0, weight @ response / jnp.where(size > 0, size, 1.0), 0.0)
+        return RiskSets.ratio(weight @ response, weight @ risk)
 
     def score(alpha: Array) -> Array:
         risk = jnp.exp(alpha @ L)
@@ -92,7 +99,7 @@ def _cox(cohort: Cohort) -> Hazard:
 
         return cohort.map(at_time).sum(axis=0)
 
-    risk, aliased = jnp.ones(L.shape[1]), False
+    risk, aliased = jnp.ones(L.shape[1]), jnp.array(False)
     if len(L):
         found = eq.root(score, jnp.zeros(len(L)), singular="limit", full_output=True, name="Cox hazard")
         risk, aliased = jnp.exp(found.value @ L), found.dropped.any()

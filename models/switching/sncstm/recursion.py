@@ -8,68 +8,89 @@ from jax.nn import sigmoid as expit
 
 import eqsolve as eq
 
-from ...arrays import Array, Data, padded
-from ...data.design import Covariates
+from ...arrays import AnyArray, Array, Floats, Shared, record
+from ...data.design import basis
+from ...survival.padding import padded
+from ...survival.risk_sets import RiskSets
 from ..follow_up import FollowUp
-from .cohort import Patients, effect_at, effect_index
+from .cohort import EffectFunction, effect_at, effect_index, on_control
 from .effects import Effect, constant
 
 _SMALLEST_DENOMINATOR = 0.01  # as in the R package ivsacim
+
+
+@record
+class RecursionData:
+    sets: RiskSets
+    Z: AnyArray
+    L: AnyArray
+    at_risk: Shared[AnyArray]  # held fixed in the variance
+    smallest: Shared[float]
+    at: Shared[AnyArray | None] = None
 
 
 class Recursion(NamedTuple):
     dB: Array
     beta: Array
     contrast: Array  # the denominator, as a share of what it would be if nobody had switched
-    separated: Array
+    separated: Array | bool
 
 
-def centred_arm(data: Data, w: Array) -> tuple[Array, Array]:
+def centred_arm(data: RecursionData, w: Array) -> tuple[Array, Array | bool]:
     """Z − Ê(Z | L), and whether that model is separated."""
-    Z, L = data["Z"], data["L"].T
+    Z, L = jnp.asarray(data.Z), data.L.T
     if len(L) == 1:
         return Z - eq.fitted(w @ Z / w.sum()), False
 
     def arm_score(gamma: Array) -> Array:
-        return L @ (w * (Z - expit(gamma @ L)))
+        return (w * (Z - expit(gamma @ L))) @ L.T
 
     gamma = eq.root(arm_score, jnp.zeros(len(L)), singular="limit", full_output=True, name="arm model")
     return Z - expit(gamma.value @ L), gamma.dropped.any()
 
 
-def recursion(data: Data, w: Array) -> Recursion:
+def recursion(data: RecursionData, w: Array) -> Recursion:
     """dB_j = Σ Zc exp(G) dN / Σ Zc exp(G) Y D, with G = Σ_{l<j} D dB; and its weighted mean slope β."""
-    patients, (Zc, separated) = Patients(data), centred_arm(data, w)
+    sets, (Zc, separated) = data.sets, centred_arm(data, w)
+    processes = sets.processes(1.0, on_control(sets, data.Z))
 
-    def step(G: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        Y, dN, D = patients.observed(j)
-        weight = w * Zc * jnp.exp(G) * Y
-        denominator = weight @ D
-        usable = jnp.abs(denominator) >= data["smallest"]
-        dB = jnp.where(usable, weight @ dN / jnp.where(usable, denominator, 1.0), 0.0)
-        return G + Y * D * dB, (dB, denominator / jnp.maximum(weight @ Zc, data["smallest"]))
+    def step(weight: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:  # the weight is w Zc exp(G)
+        dN, Y, YD = processes(j)
+        denominator = weight @ YD
+        dB = sets.ratio(weight @ dN, jnp.where(jnp.abs(denominator) >= data.smallest, denominator, 0.0))
+        contrast = denominator / jnp.maximum(weight @ (Y * Zc), data.smallest)
+        return weight * jnp.where(YD > 0, jnp.exp(dB), 1.0), (dB, contrast)
 
-    dB, contrast = eq.sweep(step, jnp.zeros_like(w), jnp.arange(len(patients.times)), width=len(w))
-    return Recursion(dB, data["at_risk"] @ dB / (data["at_risk"] @ patients.widths), contrast, separated)
+    dB, contrast = sets.scan(step, w * Zc)
+    return Recursion(dB, dB @ data.at_risk / (data.at_risk @ sets.widths), contrast, separated)
 
 
-def recursion_data(follow_up: FollowUp, covariates: Covariates) -> Data:
-    weights = follow_up.weights
+def recursion_data(follow_up: FollowUp, columns: Floats | None) -> RecursionData:
+    """`columns` are the arm model's covariates."""
+    weights, own = follow_up.weights, follow_up.own
     at_risk = padded(follow_up.at_risk(follow_up.event_times, weights), 0.0)
-    shared = {"at_risk": at_risk, "smallest": _SMALLEST_DENOMINATOR * weights[weights > 0].mean()}
-    return follow_up.data(shared, L=follow_up.basis(covariates))
+    L = np.ones((len(weights), 1)) if columns is None else basis(columns)
+    smallest = _SMALLEST_DENOMINATOR * weights[weights > 0].mean()
+    return RecursionData(follow_up.risk_sets(), follow_up.control[own] * 1.0, L[own], at_risk, smallest)
+
+
+@record
+class Increments:
+    dB: AnyArray
+    times: AnyArray
+    effect: Shared[EffectFunction]
 
 
 @eq.total
-def projection_equation(theta: Array, data: Data, w: Array) -> Array:
+def projection_equation(theta: Array, data: Increments, w: Array) -> Array:
     """Weighted least squares of the recursion's increments on the effect's; the units are the event times."""
-    steps = jnp.diff(effect_at(data["effect"], theta, data["times"]), prepend=0.0)
-    return (w * (data["dB"] - steps)) @ effect_index(data["effect"], theta, data["times"])
+    steps = jnp.diff(effect_at(data.effect, theta, data.times), prepend=0.0)
+    return (w * (data.dB - steps)) @ effect_index(data.effect, theta, data.times)
 
 
-def start_from_recursion(follow_up: FollowUp, covariates: Covariates, effect: Effect) -> Array:
+def start_from_recursion(follow_up: FollowUp, columns: Floats | None, effect: Effect) -> Floats:
     """The parameters of `effect` nearest to the recursion. For a constant effect, its β."""
-    data = recursion_data(follow_up, covariates)
+    data = recursion_data(follow_up, columns)
     found = eq.evaluate(recursion, data, pad=True, **follow_up.sampling)
     if not np.isfinite(found.beta):
         raise eq.NonFiniteError(
@@ -78,5 +99,5 @@ def start_from_recursion(follow_up: FollowUp, covariates: Covariates, effect: Ef
         )
     if effect.function is constant:
         return found.beta
-    steps = {"dB": found.dB, "times": data["times"].value, "effect": eq.Shared(effect.function)}
-    return eq.solve(projection_equation, steps, effect.start, weights=data["at_risk"].value).params
+    steps = Increments(found.dB, data.sets.times, effect.function)
+    return eq.solve(projection_equation, steps, effect.start, weights=data.at_risk).params

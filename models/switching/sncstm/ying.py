@@ -1,5 +1,6 @@
 """The recursion as an analysis: B(t) with its bands and tests, and β."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,36 +9,38 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ...arrays import Array, Data, padded
+from ...arrays import Array, Floats, Ints
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...messages import collected, warn
-from ...survival.risk_sets import cumulate
+from ...survival.intervals import cumulate
+from ...survival.padding import padded
 from ...survival.rows import thin
 from ..analysis import Analysis
 from ..follow_up import FollowUp
-from .cohort import Cohort
+from .cohort import CohortData, remove_effect
 from .curves import effect_table, requested_times
 from .effects import constant
-from .recursion import Recursion, centred_arm, recursion, recursion_data
+from .recursion import Recursion, RecursionData, centred_arm, recursion, recursion_data
 
 _LEAST_CONTRAST = 0.05
 
 
-def beta(data: Data, w: Array) -> tuple[Array, Recursion]:
+def beta(data: RecursionData, w: Array) -> tuple[Array, Recursion]:
     found = recursion(data, w)
     return found.beta, found
 
 
-def cumulative_effect(data: Data, w: Array) -> Array:
-    return cumulate(recursion(data, w).dB)[data["at"]]
+def cumulative_effect(data: RecursionData, w: Array) -> Array:
+    return cumulate(recursion(data, w).dB)[data.at]
 
 
 @eq.total(pad=True)
-def published_score(beta: Array, data: Data, w: Array) -> Array:
+def published_score(beta: Array, data: RecursionData, w: Array) -> Array:
     """Σ_j (Z − Z̄) exp(βA_j) (dN_j − βY_j D_j Δ_j), whose t-test the paper reports for the recursion."""
-    cohort, Zc = Cohort(beta, data, w), centred_arm(data, w)[0]
-    return cohort.map(lambda j: Zc @ jnp.multiply(*cohort.at(j))).sum()
+    sets, Zc = data.sets, centred_arm(data, w)[0]
+    weight, weight_D, dB = remove_effect(beta, CohortData(sets, data.Z, constant), w * Zc)
+    return jnp.sum(sets.at_events(1.0, weight) - sets.at_risk(1.0, weight_D) * dB)
 
 
 class YingFit(Analysis):
@@ -47,14 +50,23 @@ class YingFit(Analysis):
         contrast_lost_at: The first event time at which the arms no longer differ in treatment, or None.
     """
 
-    contrast_lost_at: float | None
-    _data: Data
-    _whole_curve: eq.Estimates | None = None
+    def __init__(
+        self,
+        follow_up: FollowUp,
+        estimates: eq.Estimates,
+        tests: eq.Fit | None,
+        warnings: list[str],
+        data: RecursionData,
+        lost_at: float | None,
+    ) -> None:
+        super().__init__("ying", follow_up, estimates, tests, warnings)
+        self.contrast_lost_at, self._data = lost_at, data
+        self._whole_curve: eq.Estimates | None = None
 
     def cumulative_effect(self, times: Any = None, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous bands; by default at event times."""
         with collected(self.warnings):
-            times = requested_times(self._follow_up, times, most=1000)
+            times = requested_times(self.record.follow_up, times, most=1000)
             self._warn_past_support(times.max())
         return effect_table(self._curve(times), times, level, seed)
 
@@ -69,12 +81,12 @@ class YingFit(Analysis):
         return gap.sup_test(standardise=False, draws=draws, seed=seed)
 
     @property
-    def _grid(self) -> Array:
-        return thin(self._follow_up.event_times, len(self._follow_up.time))
+    def _grid(self) -> Floats:
+        return thin(self.record.follow_up.event_times, len(self.record.follow_up.time))
 
-    def _curve(self, times: Array) -> eq.Estimates:
+    def _curve(self, times: Floats) -> eq.Estimates:
         """B at `times`, padded. The curve on the whole grid is kept, and serves for any times that it covers."""
-        slots, grid = (np.searchsorted(self._follow_up.event_times, one, "right") for one in (times, self._grid))
+        slots, grid = (np.searchsorted(self.record.follow_up.event_times, one, "right") for one in (times, self._grid))
         if self._whole_curve is None and np.isin(grid, slots).all():
             self._whole_curve = self._at_slots(grid)
         if self._whole_curve is None or not np.isin(slots, np.append(grid, 0)).all():
@@ -82,9 +94,9 @@ class YingFit(Analysis):
         chosen = padded(slots)[:, None] == padded(grid, -1)
         return eq.delta(chosen, self._whole_curve)
 
-    def _at_slots(self, slots: Array) -> eq.Estimates:
-        data = self._data | {"at": eq.Shared(padded(slots))}
-        return eq.statistic(cumulative_effect, data, pad=True, **self._follow_up.sampling)
+    def _at_slots(self, slots: Ints) -> eq.Estimates:
+        data = dataclasses.replace(self._data, at=padded(slots))
+        return eq.statistic(cumulative_effect, data, pad=True, **self.record.follow_up.sampling)
 
 
 def ying(
@@ -105,7 +117,7 @@ def ying(
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, covariates, weights=weights, cluster=cluster, device=device)
-        data, options = recursion_data(follow_up, covariates), follow_up.sampling
+        data, options = recursion_data(follow_up, follow_up.covariates(covariates)[0]), follow_up.sampling
         try:
             estimates = eq.statistic(beta, data, pad=True, has_aux=True, **options)
         except eq.NonFiniteError:
@@ -114,17 +126,16 @@ def ying(
         lost_at = _check_contrast(estimates.aux, follow_up.event_times)
         if estimates.aux.separated:
             warn(
-                "The covariates predict some patients' arm perfectly, so those patients add nothing to the recursion. "
-                "A factor level that occurs in one arm only is the usual cause; group it with another.",
+                "The covariates predict some patients' arm perfectly, so those patients add nothing to the recursion.",
                 eq.LimitWarning,
+                subject="arm model",
+                remedy="A factor level that occurs in one arm only is the usual cause; group it with another.",
             )
         tests = _published_tests(data, options) if as_published else None
-    fit = YingFit("ying", follow_up, estimates, tests, warnings)
-    fit.contrast_lost_at, fit._data = lost_at, data
-    return fit
+    return YingFit(follow_up, estimates, tests, warnings, data, lost_at)
 
 
-def _check_contrast(found: Recursion, times: Array) -> float | None:
+def _check_contrast(found: Recursion, times: Floats) -> float | None:
     """The first time at which the arms no longer differ in treatment, after a warning or an error."""
     lost = times[~(found.contrast[: len(times)] >= _LEAST_CONTRAST)]
     if not len(lost):
@@ -135,15 +146,18 @@ def _check_contrast(found: Recursion, times: Array) -> float | None:
     )
     if not np.isfinite(found.beta):
         raise eq.NonFiniteError(f"{fault}, and it overflows. Choose a horizon before that time.") from None
-    warn(f"{fault}. Its β, and its B(t) from then on, are unreliable. Choose a horizon before that time.")
+    warn(
+        f"{fault}. Its β, and its B(t) from then on, are unreliable.",
+        subject="recursion",
+        remedy="Choose a horizon before that time.",
+        severity="serious",
+    )
     return float(lost[0])
 
 
-def _published_tests(data: Data, options: dict[str, Any]) -> eq.Fit:
+def _published_tests(data: RecursionData, options: dict[str, Any]) -> eq.Fit:
     options = options | {"variance": "plug-in", "correction": "centred"}
-    at_zero = eq.solve(
-        published_score, data | {"effect": eq.Shared(constant)}, 0.0, solver=eq.AtRoot(np.inf), **options
-    )
+    at_zero = eq.solve(published_score, data, 0.0, solver=eq.AtRoot(np.inf), **options)
     try:
         return at_zero.refit(eq.Newton())
     except eq.ConvergenceError:

@@ -1,5 +1,6 @@
 """Inverse probability of censoring weighting: censor at the switch, and reweight those who remain."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import special
 
 import eqsolve as eq
 
-from ...arrays import Array, Data
+from ...arrays import AnyArray, Floats, Ints
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...messages import PositivityWarning, choose, collected, listed, option, warn
@@ -16,6 +17,7 @@ from ..analysis import Analysis
 from ..follow_up import FollowUp
 from .ipcw_data import ModelPlan, SwitchRows
 from .ipcw_equation import ipcw_equation
+from .switch_models import SwitchFits
 
 PREDICTORS = ["baseline", "progression", "time-since-progression"]
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 10.0, 0.5
@@ -25,31 +27,28 @@ _SAMPLED_TIMES, _SAMPLED_CELLS = 200, 5_000_000
 class _Weights:
     """The fitted weights, on the host."""
 
-    def __init__(self, rows: SwitchRows, carry: Data, log_limits: Array) -> None:
-        self._rows, self._log_limits, size = rows, log_limits, len(rows.first)
-        self._offset, self._loadings, self._curves = (
-            carry["offset"][:size],
-            carry["loadings"][:size],
-            carry["curves"],
-        )
+    def __init__(self, rows: SwitchRows, fits: SwitchFits, log_limits: AnyArray) -> None:
+        self._rows, self._log_limits, size = rows, np.asarray(log_limits), len(rows.first)
+        offset, loadings, self._curves = map(np.asarray, fits.log_weights)
+        self._offset, self._loadings = offset[:size], loadings[:size]
         # Evenly spaced, so that summaries are over person-time.
         count = int(np.clip(_SAMPLED_CELLS // size, 10, _SAMPLED_TIMES))
         self.times = rows.grid[-1] * (np.arange(count) + 0.5) / count
 
-    def at(self, slots: Array, arm: str) -> Array:
+    def at(self, slots: Ints, arm: str) -> Floats:
         """The weights of an arm's rows (rows) in some slots (columns); NaN where the row is not at risk."""
         rows, chosen = self._rows, self._rows.control == (arm == "control")
         at_risk = (rows.first[chosen, None] <= slots) & (slots < rows.last[chosen, None])
-        log_weight = self._offset[chosen, None] + self._loadings[chosen] @ self._curves[:, slots]
+        log_weight = self._offset[chosen, None] + self._loadings[chosen] @ self._curves[slots].T
         return np.exp(np.where(at_risk, log_weight, np.nan).clip(*self._log_limits))
 
-    def sampled(self, arm: str) -> Array:
+    def sampled(self, arm: str) -> Floats:
         return self.at(np.searchsorted(self._rows.grid, self.times), arm)
 
     def largest(self, arm: str) -> float:
         slots = np.arange(len(self._rows.grid))
         blocks = np.array_split(slots, min(len(slots), 1 + len(slots) * len(self._offset) // _SAMPLED_CELLS))
-        return max(np.nanmax(self.at(block, arm), initial=0.0) for block in blocks)
+        return max(float(np.nanmax(self.at(block, arm), initial=0.0)) for block in blocks)
 
     def summary(self, arms: list[str]) -> pd.DataFrame:
         table = {}
@@ -79,9 +78,18 @@ class IpcwFit(Analysis):
             coefficient of variation, and the effective sample size, patients / (1 + cv²).
     """
 
-    switch_models: pd.DataFrame
-    weight_summary: pd.DataFrame
-    _weights: _Weights
+    def __init__(
+        self,
+        method: str,
+        follow_up: FollowUp,
+        fit: eq.Fit,
+        warnings: list[str],
+        models: pd.DataFrame,
+        summary: pd.DataFrame,
+        weights: _Weights,
+    ) -> None:
+        super().__init__(method, follow_up, fit, fit, warnings)
+        self.switch_models, self.weight_summary, self._weights = models, summary, weights
 
     def weights_over_time(self) -> pd.DataFrame:
         """The weights of those at risk, by arm and time: extremes, quartiles and effective sample size."""
@@ -136,23 +144,16 @@ def ipcw(
         arms = list(dict.fromkeys(plan.arm for plan in plans))
         data = rows.data(plans, stabilised, adjust and stabilised, variance == "plug-in")
         fit = eq.solve(ipcw_equation, data, 0.0, correction="centred", device=device)
-        weights = _Weights(rows, fit.carry, data["log_limits"].value)
+        weights = _Weights(rows, fit.carry, data.log_limits)
         if truncate:
             pooled = np.concatenate([weights.sampled(arm).ravel() for arm in arms])
             limits = np.log(np.nanquantile(pooled, [truncate, 1 - truncate]))
-            fit = eq.solve(
-                ipcw_equation,
-                data | {"log_limits": eq.Shared(limits)},
-                0.0,
-                correction="centred",
-                device=device,
-            )
+            data = dataclasses.replace(data, log_limits=limits)
+            fit = eq.solve(ipcw_equation, data, 0.0, correction="centred", device=device)
             weights = _Weights(rows, fit.carry, limits)
         summary, models = weights.summary(arms), _coefficients(rows, plans, fit.carry)
         _warn_of_weights(summary)
-    result = IpcwFit(f"ipcw-{predictors}", follow_up, fit, fit, warnings)
-    result.switch_models, result.weight_summary, result._weights = models, summary, weights
-    return result
+    return IpcwFit(f"ipcw-{predictors}", follow_up, fit, warnings, models, summary, weights)
 
 
 def check_truncation(truncate: float | None) -> None:
@@ -163,16 +164,16 @@ def check_truncation(truncate: float | None) -> None:
 def cannot_run(follow_up: FollowUp, predictors: str, confounders: Covariates) -> str | None:
     """Why this trial does not allow the analysis, if it does not."""
     needs_progression = predictors == "time-since-progression" or (predictors == "progression" and not confounders)
-    if needs_progression and follow_up.trial._progression is None:
+    if needs_progression and follow_up.trial.progression is None:
         return f"It needs the time of progression. Name that column with {option('progression_time')}."
     if not np.isfinite(follow_up.switches).any():
         return "Nobody switched, so there is nothing to weight: use the treatment-policy analysis."
     return None
 
 
-def _coefficients(rows: SwitchRows, plans: list[ModelPlan], carry: Data) -> pd.DataFrame:
+def _coefficients(rows: SwitchRows, plans: list[ModelPlan], fits: SwitchFits) -> pd.DataFrame:
     table = {}
-    for plan, alpha, variance, dropped in zip(plans, carry["alpha"], carry["variance"], carry["dropped"], strict=True):
+    for plan, alpha, variance, dropped in zip(plans, fits.alpha, fits.variance, fits.dropped, strict=True):
         coefficient = np.where(plan.columns, np.where(dropped, np.copysign(np.inf, alpha), alpha / rows.scale), np.nan)
         coefficient[-2] = np.inf if plan.only_progressed else coefficient[-2]
         se = np.sqrt(np.where(np.isfinite(coefficient), variance, np.nan)) / rows.scale
@@ -186,6 +187,7 @@ def _coefficients(rows: SwitchRows, plans: list[ModelPlan], carry: Data) -> pd.D
                 f"{'progressed ' * plan.only_progressed}patients can switch; the weights are the limit, and stay "
                 "valid.",
                 eq.LimitWarning,
+                subject="switch model",
             )
     index = pd.MultiIndex.from_tuples(list(table), names=["arm", "part", "term"])
     frame = pd.DataFrame(list(table.values()), index, ["coef", "se"], dtype=float)
@@ -198,6 +200,8 @@ def _warn_of_weights(summary: pd.DataFrame) -> None:
             warn(
                 f"Positivity is doubtful in the {arm} arm: the largest weight is {row['max']:.3g}, and "
                 f"{row['patients']:g} patients count as {row['effective_sample_size']:.0f}. A few who did not switch "
-                f"stand in for many who did. Try {option('truncate')} or an earlier horizon, or prefer the SNCSTM.",
+                "stand in for many who did.",
                 PositivityWarning,
+                subject="weights",
+                remedy=f"Try {option('truncate')} or an earlier horizon, or prefer the SNCSTM.",
             )

@@ -6,11 +6,17 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Array, Data, padded, shared_width, widened
+from ...arrays import Flags
 from ...data.clock import snap
-from ...data.design import Covariates, design, independent_columns
+from ...data.design import Covariates, independent_columns
+from ...data.selection import history_with_baseline
 from ...files.limits import check_cells
+from ...survival.grid import on_grid, with_padded_rows
+from ...survival.padding import padded, widened
+from ...survival.risk_sets import RiskSets
 from ..follow_up import FollowUp
+from .ipcw_equation import IpcwData
+from .switch_models import Models, SwitchData
 
 PROGRESSION, SINCE = "progression", "time since progression"
 
@@ -21,9 +27,9 @@ class ModelPlan:
 
     arm: str
     part: str  # "denominator" or "numerator"
-    wanted: Array  # the columns that the method asks for
-    columns: Array  # those of them that vary among the eligible rows
-    eligible: Array
+    wanted: Flags  # the columns that the method asks for
+    columns: Flags  # those of them that vary among the eligible rows
+    eligible: Flags
     only_progressed: bool
 
 
@@ -36,13 +42,13 @@ class SwitchRows:
         self.grid = grid = np.unique(end)
         check_cells(n, len(grid))
         exit_slot = np.searchsorted(grid, end, "right")
-        progression = np.full(n, np.inf) if trial._progression is None else trial._progression
+        progression = np.full(n, np.inf) if trial.progression is None else trial.progression
         progressed_from = np.searchsorted(grid, progression)
         # A row's key is its patient and its first slot in one number, so that sorting orders both.
         span = len(grid) + 1
         keys = [np.arange(n) * span, np.arange(n) * span + progressed_from]
         if confounders:
-            history = trial._history_with_baseline()
+            history = history_with_baseline(trial)
             slot = np.where(history.start <= 0, 0, np.searchsorted(grid, snap(history.start, grid), "right"))
             keys.append(history.patient * span + slot)
         key = np.unique(np.concatenate(keys))
@@ -58,17 +64,17 @@ class SwitchRows:
         baseline, self.names = follow_up.covariates(covariates)
         self.baseline_columns, x = len(self.names), baseline[patient]
         if confounders:
-            varying = design(history.table, confounders)
+            varying = history.columns.design(confounders)
             x = np.hstack([x, varying.matrix[np.searchsorted(keys[-1], key, "right") - 1]])
             self.names = self.names + varying.names
         spread = np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
         since_origin = np.where(self.progressed, 0.5 - progression[patient] / grid[-1], 0.0)
-        self.spare = shared_width(self.baseline_columns, n * len(follow_up.event_times)) - self.baseline_columns
-        x = widened((x - x.mean(axis=0)) / spread, len(spread) + self.spare)
+        self.spare = follow_up.spare_columns(self.baseline_columns)
+        x = widened((x - x.mean(axis=0)) / spread, self.spare)
         self.x = np.column_stack([x, self.progressed, since_origin])
         self.names = [*self.names, *[""] * self.spare, PROGRESSION, SINCE]
         self.scale = np.r_[spread, np.ones(self.spare), 1.0, grid[-1]]
-        self.has_progression = trial._progression is not None
+        self.has_progression = trial.progression is not None
 
     def plans(self, predictors: str) -> list[ModelPlan]:
         """The denominator's and the numerator's model, in each arm that has switches."""
@@ -91,33 +97,23 @@ class SwitchRows:
                 plans.append(ModelPlan(arm, part, wanted, columns, eligible, limit))
         return plans
 
-    def data(self, plans: list[ModelPlan], stabilised: bool, adjusted: bool, hold_weights: bool) -> Data:
-        """The engine's data. The units are the patients, and everything else is by row."""
-        covariates = widened(self.x[:, : self.baseline_columns] * adjusted, self.baseline_columns + self.spare)
-        rows = {
-            "patient": self.patient,
-            "patients_first_row": np.searchsorted(self.patient, self.patient),
-            "first": self.first,
-            "last": self.last,
-            "x": self.x,
-            "outcome": np.column_stack([np.ones(len(self.x)), self.control, covariates]),
-            "progressed": self.progressed * 1.0,
-        }
-        flags = {"real": np.ones(len(self.x)), "switch": self.switch * 1.0, "death": self.death * 1.0}
-        times = {
-            "widths": padded(np.diff(self.grid, prepend=0.0), 0.0),
-            "clock": padded(self.grid / self.grid[-1] - 0.5),
-        }
-        rows = {k: padded(v) for k, v in rows.items()} | {k: padded(v, 0.0) for k, v in flags.items()} | times
-        models = {
-            "eligible": np.array([padded(plan.eligible * 1.0, 0.0) for plan in plans]),
-            "columns": np.array([plan.columns * 1.0 for plan in plans]),
-            "sign": np.array([1.0 if plan.part == "denominator" else -1.0 * stabilised for plan in plans]),
-        }
-        shared = {
-            "rows": rows,
-            "models": models,
-            "hold_weights": np.array(hold_weights),
-            "log_limits": np.array([-np.inf, np.inf]),
-        }
-        return {"patient": np.arange(self.patient[-1] + 1)} | {name: eq.Shared(value) for name, value in shared.items()}
+    def data(self, plans: list[ModelPlan], stabilised: bool, adjusted: bool, hold_weights: bool) -> IpcwData:
+        sets = RiskSets(*with_padded_rows(on_grid(self.first, self.last, self.switch, self.grid)))
+        clock, first_row = self.grid / self.grid[-1] - 0.5, np.searchsorted(self.patient, self.patient)
+        rows = SwitchData(sets, *map(padded, (self.x, self.progressed * 1.0, clock, first_row)))
+        models = Models(
+            eligible=np.array([padded(plan.eligible * 1.0, 0.0) for plan in plans]),
+            columns=np.array([plan.columns * 1.0 for plan in plans]),
+            sign=np.array([1.0 if plan.part == "denominator" else -1.0 * stabilised for plan in plans]),
+        )
+        covariates = widened(self.x[:, : self.baseline_columns] * adjusted, self.spare)
+        return IpcwData(
+            patients=np.arange(self.patient[-1] + 1),
+            patient=padded(self.patient),
+            rows=rows,
+            death=padded(self.death * 1.0, 0.0),
+            outcome=padded(np.column_stack([np.ones(len(self.x)), self.control, covariates])),
+            models=models,
+            hold_weights=np.array(hold_weights),
+            log_limits=np.array([-np.inf, np.inf]),
+        )

@@ -1,55 +1,59 @@
 """Lin and Ying's equation with inverse-probability-of-censoring weights."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Array, Data
-from .switch_models import log_weights
+from ...arrays import AnyArray, Array, Shared, record
+from .switch_models import LogWeights, Models, SwitchData, SwitchFits, fit_switch_models
+
+_LARGEST_EXPONENT = 700.0  # keeps the weight finite at times when its row is not at risk
 
 
-def no_switch_models(data: Data) -> Data:
-    """The first carry, in the shapes of `log_weights`."""
-    (models, columns), rows, slots = (
-        data["models"]["columns"].shape,
-        len(data["rows"]["x"]),
-        len(data["rows"]["widths"]),
-    )
-    shapes = {"offset": (rows,), "loadings": (rows, 2 * models), "curves": (2 * models, slots)}
-    carry = {name: np.zeros(shape) for name, shape in shapes.items()}
-    return carry | {
-        name: np.zeros((models, columns), kind)
-        for name, kind in [("alpha", float), ("variance", float), ("dropped", bool)]
-    }
+@record
+class IpcwData:
+    """The units are the patients, and all else is by row."""
+
+    patients: AnyArray
+    patient: Shared[AnyArray]
+    rows: Shared[SwitchData]
+    death: Shared[AnyArray]
+    outcome: Shared[AnyArray]  # the outcome model's design: the intercept, the arm, then any covariates
+    models: Shared[Models]
+    hold_weights: Shared[AnyArray]
+    log_limits: Shared[AnyArray]
+
+
+def no_switch_models(data: IpcwData) -> SwitchFits:
+    """The first carry."""
+    shape, rows, slots = data.models.columns.shape, len(data.patient), len(data.rows.clock)
+    log_weights = LogWeights(np.zeros(rows), np.zeros((rows, 2 * shape[0])), np.zeros((slots, 2 * shape[0])))
+    return SwitchFits(log_weights, np.zeros(shape), np.zeros(shape), np.zeros(shape, bool))
 
 
 @eq.total(pad=True, carry=no_switch_models)
-def ipcw_equation(beta: Array, data: Data, w: Array, last: Data) -> tuple[Array, Data]:
+def ipcw_equation(beta: Array, data: IpcwData, w: Array, last: SwitchFits) -> tuple[Array, SwitchFits]:
     """∫ W (X − X̄)(dN − Y β'X dt) for the arm's coefficient, with the covariates' coefficients profiled out."""
-    rows, X = data["rows"], data["rows"]["outcome"]  # X is the intercept, the arm, then the covariates
-    w = w[rows["patient"]] * rows["real"]
-    guesses = jnp.where(last["dropped"].any(axis=1, keepdims=True), 0.0, last["alpha"])
-    fits = log_weights(rows, jnp.where(data["hold_weights"], jax.lax.stop_gradient(w), w), data["models"], guesses)
-    products = (X[:, :, None] * X[:, None]).reshape(len(X), -1)
+    sets, X, w = dataclasses.replace(data.rows.sets, event=data.death), data.outcome, w[data.patient]
+    guesses = jnp.where(last.dropped.any(axis=1, keepdims=True), 0.0, last.alpha)
+    fits = fit_switch_models(data.rows, jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w), data.models, guesses)
+    lowest, highest = data.log_limits[0], jnp.minimum(data.log_limits[1], _LARGEST_EXPONENT)
 
-    def weight(log_weight: Array) -> Array:
-        lowest, highest = data["log_limits"]
-        return w * jnp.exp(jnp.where(log_weight < lowest, lowest, jnp.where(log_weight > highest, highest, log_weight)))
+    def truncated(row: tuple[Array, Array], curve: Array) -> Array:
+        log_weight = row[0] + row[1] @ curve
+        return jnp.exp(jnp.where(log_weight < lowest, lowest, jnp.where(log_weight > highest, highest, log_weight)))
 
-    def risk_set_moments(_: None, slot: tuple[Array, Array]) -> tuple[None, Array]:
-        j, curve = slot
-        at_risk = (rows["first"] <= j) & (j < rows["last"])
-        return None, (weight(jnp.where(at_risk, fits["offset"] + fits["loadings"] @ curve, 0.0)) * at_risk) @ products
-
-    slots = (jnp.arange(len(rows["widths"])), fits["curves"].T)
-    moments = eq.sweep(risk_set_moments, None, slots, width=len(X)).reshape(-1, X.shape[1], X.shape[1])
-    mean = moments[:, 0] / jnp.where(moments[:, :1, 0] > 0, moments[:, :1, 0], 1.0)
-    exposure = jnp.tensordot(rows["widths"], moments - moments[:, 0, :, None] * mean[:, None], 1)[1:, 1:]
-    end = rows["last"] - 1
-    at_death = weight(fits["offset"] + (fits["loadings"] * fits["curves"].T[end]).sum(axis=1)) * rows["death"]
-    deaths = at_death @ (X - mean[end])[:, 1:]
+    offset, loadings, curves = fits.log_weights
+    W = sets.varying(truncated, (offset, loadings), curves)
+    moments = sets.at_risk(w[:, None, None] * (X[:, :, None] * X[:, None]), W)
+    mean = sets.ratio(moments[:, 0], moments[:, 0, 0])
+    exposure = jnp.tensordot(sets.widths, moments - moments[:, 0, :, None] * mean[:, None], 1)[1:, 1:]
+    events = sets.at_events(w[:, None] * X, W)
+    deaths = (events - events[:, :1] * mean).sum(axis=0)[1:]
 
     def score(others: Array) -> Array:
         return deaths - exposure @ jnp.concatenate([beta[None], others])

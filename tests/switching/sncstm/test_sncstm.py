@@ -267,3 +267,10 @@ def test_small_late_risk_sets_do_not_wreck_the_curves():
     deaths = arm.query("event == 1 and time >= @late")["time"]
     assert len(deaths)
     close(np.log(curve.iloc[0] / curve.iloc[1]), sum(1 / (arm["time"] >= time).sum() for time in deaths))
+
+
+def test_pooled_patients_give_the_numpy_peers_figures():
+    frame, discrete = models.simulate(5000, round_to=7.0).frame, ["refractory", "lines"]
+    fit = models.sncstm(trial_of(frame), discrete)
+    assert fit.data["sncstm"].sets.pools == 8 and not fit.warnings
+    close([fit.beta, fit.se, fit.p, *fit.ci, fit.one_step], HandSncstm(frame, discrete).fit())

@@ -1,0 +1,75 @@
+"""A trial's further columns, such as covariates. Each is typed once, when it is first asked for."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..arrays import Flags, Floats, read_only
+from ..files.adam import identifiers
+from ..files.table import Table
+from .covariates import Covariate, read_covariate
+from .design import Covariates, Design, design, used_columns
+from .outcomes import read_weights
+
+
+class Columns:
+    """The only way from an analysis to its table."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._typed: dict[str, tuple[Covariate, list[eq.EqsolveWarning]]] = {}
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self._table.frame.copy()
+
+    def used_by(self, *covariates: Covariates) -> list[str]:
+        return list(dict.fromkeys(name for one in covariates for name in used_columns(self._table, one)))
+
+    def design(self, covariates: Covariates) -> Design:
+        return design(self._table, covariates, self._covariate)
+
+    def weights(self, weights: Any) -> Floats | None:
+        return read_weights(self._table, weights)
+
+    def labels(self, name: str) -> pd.Index:
+        return identifiers(self._table, name, unique=False)
+
+    def any_missing(self, names: list[str]) -> Flags:
+        return np.any([np.zeros(len(self._table), bool), *map(self._table.missing, names)], axis=0)
+
+    def where(self, rows: Flags) -> str:
+        return self._table.where(rows)
+
+    def ids(self, rows: Flags) -> tuple[str, pd.Series]:
+        """The name of the id column, and its values in the marked rows."""
+        return str(self._table.id), self._table.frame[self._table.id][rows]
+
+    def subset(self, keep: Flags) -> "Columns":
+        return Columns(self._table.subset(keep))
+
+    def gathered(self, names: list[str], rows: int, device: Any) -> "Columns":
+        """These columns from every process, which has `rows` rows in all."""
+        table, columns = self._table, dict[str, Any]()
+        for name in names:
+            table.refuse(name, table.missing(name), "is missing", "Fill it in.")
+            columns[name] = eq.gather(table.frame[name].to_numpy(), device)[0]
+            if isinstance(table.frame[name].dtype, pd.CategoricalDtype):
+                columns[name] = pd.Categorical(columns[name])
+        return Columns(dataclasses.replace(table, frame=pd.DataFrame(columns, index=range(rows)), id=None))
+
+    def _covariate(self, table: Table, name: str) -> Covariate:
+        """Every analysis that uses a column hears what was noticed in reading it."""
+        if name not in self._typed:
+            noticed: list[eq.EqsolveWarning] = []
+            with eq.collect_warnings(noticed):
+                values = read_covariate(table, name)
+            self._typed[name] = read_only(values) if isinstance(values, np.ndarray) else values, noticed
+        values, noticed = self._typed[name]
+        for warning in noticed:
+            eq.warn(warning)
+        return values

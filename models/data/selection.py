@@ -1,0 +1,76 @@
+"""The patients of one analysis: the complete cases of a trial, and those of every process."""
+
+from typing import Any
+
+import numpy as np
+
+import eqsolve as eq
+
+from ..messages import DataWarning, collected, option, warn
+from .clock import merge_close
+from .design import Covariates
+from .history import History
+from .trial import Trial
+
+
+def for_covariates(trial: Trial, *covariates: Covariates) -> Trial:
+    """Everyone, or if the trial asks for complete cases, those with every covariate."""
+    names = trial.columns.used_by(*covariates)
+    for name in names:
+        if name in trial.reserved:
+            raise eq.DataError(
+                f"Column {name!r} is the id, the arm or an outcome, and not a baseline covariate. Leave it out."
+            )
+    if not trial.complete_cases or not (lacking := trial.columns.any_missing(names)).any():
+        return trial
+    arrays = {name: value[~lacking] for name, value in vars(trial).items() if isinstance(value, np.ndarray)}
+    history = trial.history and trial.history.subset(~lacking)
+    part = _changed(trial, columns=trial.columns.subset(~lacking), history=history, **arrays)
+    if len(set(part.in_control)) < 2 or not part.event.any():
+        raise eq.DataError(f"The {part.n} complete cases lack an arm or events. Leave out a covariate with many gaps.")
+    with collected(part.warnings):
+        warn(
+            f"Complete cases only: {lacking.sum()} of {trial.n} patients have a missing covariate and are left out, "
+            f"in {trial.columns.where(lacking)}.",
+            DataWarning,
+            subject="complete_cases",
+        )
+    return part
+
+
+def across_processes(trial: Trial, covariates: tuple[Covariates, ...], device: Any) -> Trial:
+    """The trial of all processes. The few columns are shared, so that all agree on the grid and the design."""
+
+    def joined(array: Any) -> Any:
+        return eq.gather(array, device)[0]
+
+    time = joined(trial.time)
+    if len(time) == trial.n:
+        return trial
+    spare = joined([trial.switches.shape[1]]).max() - trial.switches.shape[1]
+    switches = joined(np.pad(trial.switches, [(0, 0), (0, spare)], constant_values=np.inf))
+    columns = trial.columns.gathered(trial.columns.used_by(*covariates), len(time), device)
+    time, switches = merge_close(time, switches)
+    outcomes = {
+        "time": time,
+        "switches": switches,
+        "in_control": joined(trial.in_control),
+        "event": joined(trial.event),
+    }
+    return _changed(trial, columns=columns, progression=None, cut_off=None, history=None, **outcomes)
+
+
+def history_with_baseline(trial: Trial) -> History:
+    """The long table, for its time-varying confounders."""
+    if trial.history is None:
+        raise eq.DataError(
+            f"Time-varying {option('confounders')} come from a long table. Give it with {option('long')}."
+        )
+    trial.history.require_baseline(trial.columns, trial.n)
+    return trial.history
+
+
+def _changed(trial: Trial, **fields: Any) -> Trial:
+    other = object.__new__(type(trial))
+    other.__setstate__(vars(trial) | fields | {"warnings": list(trial.warnings)})
+    return other

@@ -1,0 +1,108 @@
+"""Placing rows of follow-up on a grid of slots, on the host. Each function gives the fields of `RiskSets`."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..arrays import Flags, Floats, HostArray, Ints
+from ..files.table import Table
+from .padding import SMALL_CELLS, padded
+from .rows import Rows
+
+# Summing by pool has its own cost, which a smaller reduction does not repay.
+_MOST_POOLS_PER_UNIT = 0.2
+
+
+class Placed(NamedTuple):
+    first: Ints
+    last: Ints
+    event: Floats
+    times: Floats
+    widths: Floats
+    stratum: Ints
+    late: bool
+    pool: Ints | None = None
+    pools: int = 0
+
+
+def on_grid(first: Ints, last: Ints, event: Flags, times: Floats, late: bool = True) -> Placed:
+    """Rows whose slots are known, in a single stratum."""
+    widths = np.diff(times, prepend=0.0)
+    return Placed(
+        first, last, event * 1.0, padded(times), padded(widths, 0.0), padded(np.zeros(len(times), int), -1), late
+    )
+
+
+def at_times(rows: Rows, times: Floats) -> Placed:
+    """Rows on slots that end at `times`, which must hold every event time."""
+    last = np.searchsorted(times, rows.stop, "right")
+    first = np.zeros_like(last) if rows.start is None else np.searchsorted(times, rows.start, "right")
+    return on_grid(first, last, rows.event, times, late=bool(first.any()))
+
+
+def placed(rows: Rows, stratum: Ints | None, exact: bool) -> Placed:
+    """Rows on their event times, or if `exact` on all their times. The strata's slots follow one another."""
+    if stratum is None:
+        return at_times(rows, rows.grid() if exact else rows.event_times)
+    # A key is a stratum and the rank of a time in one number, so that sorting orders both.
+    every = rows.grid()
+    span = len(every) + 1
+    stop = stratum * span + np.searchsorted(every, rows.stop, "right")
+    start = stratum * span + (0 if rows.start is None else np.searchsorted(every, rows.start, "right"))
+    keys = np.unique(np.concatenate([stop, start[start % span > 0]]) if exact else stop[rows.event])
+    times, strata = every[keys % span - 1], keys // span
+    widths = np.where(np.diff(strata, prepend=-1) > 0, times, np.diff(times, prepend=0.0))
+    first, last = np.searchsorted(keys, start, "right"), np.searchsorted(keys, stop, "right")
+    return Placed(first, last, rows.event * 1.0, padded(times), padded(widths, 0.0), padded(strata, -1), True)
+
+
+def in_spells(changes: Ints, end: Ints, event: Flags, times: Floats) -> Placed:
+    """Units at risk in the slots before `end`, with a new spell from each of the slots `changes`, (units, changes)."""
+    first = np.column_stack([np.zeros_like(end), changes])
+    last = np.minimum(np.column_stack([changes, end]), end[:, None])
+    return on_grid(first, last, event[:, None] & (last == end[:, None]) & (last > first), times)
+
+
+def with_padded_rows(sets: Placed) -> Placed:
+    """For rows that are not the engine's units, which it would pad itself."""
+    return sets._replace(first=padded(sets.first, 0), last=padded(sets.last, 0), event=padded(sets.event, 0.0))
+
+
+def pools_of(alike: HostArray, slots: int) -> tuple[Ints | None, int]:
+    """Number the units with equal rows of `alike`, if that pays; and a padded count of those pools."""
+    if len(alike) * slots <= SMALL_CELLS:
+        return None, 0
+    pool = np.zeros(len(alike), np.int64)
+    for column in alike.T:
+        codes, values = pd.factorize(column)
+        pool, distinct = pd.factorize(pool * len(values) + codes)
+        if len(distinct) > _MOST_POOLS_PER_UNIT * len(pool):
+            return None, 0
+    return pool, eq.bucket(len(distinct))
+
+
+def tied_events(event_times: Floats, grid: Floats) -> tuple[Ints, Floats, Floats]:
+    """For the k-th of d events at one time: the slot, k / d, and 1 / d; the last is 0 for padding."""
+    slot = np.sort(np.searchsorted(grid, event_times))
+    tied = np.bincount(slot)[slot]
+    earlier = np.arange(len(slot)) - np.searchsorted(slot, slot)
+    return padded(slot), padded(earlier / tied), padded(1 / tied, 0.0)
+
+
+def slots_until(grid: Floats, times: Floats) -> Ints:
+    """How many slots have ended by each of `times`, padded."""
+    return padded(np.searchsorted(grid, times, "right"))
+
+
+def read_strata(table: Table, names: str | list[str] | None) -> Ints | None:
+    """Each row's stratum, numbered in the order of the labels."""
+    if not names:
+        return None
+    levels = []
+    for name in [names] if isinstance(names, str) else names:
+        table.refuse(name, table.missing(name), "is missing", "Give every row its stratum.")
+        levels.append(table.numbers(name) if table.is_typed_number(name) else table.labels(name)[0])
+    return np.unique(np.column_stack(levels), axis=0, return_inverse=True)[1].ravel()

@@ -1,0 +1,32 @@
+"""Padding, by which similar data share compiled code."""
+
+from typing import Any
+
+import numpy as np
+
+import eqsolve as eq
+
+from ..arrays import HostArray
+
+# Up to this many rows × times, compiling takes far longer than the arithmetic.
+SMALL_CELLS = 500_000
+
+
+def padded(array: HostArray, fill: Any = None) -> HostArray:
+    """`array` lengthened to a bucket size, with `fill` or else with copies of its last row."""
+    longer = np.empty((eq.bucket(len(array)), *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    longer[len(array) :] = array[-1] if fill is None else fill
+    return longer
+
+
+def spare_columns(columns: int, cells: int) -> int:
+    """How many idle columns let a small problem share compiled code with nearby numbers of covariates."""
+    if cells > SMALL_CELLS:
+        return 0
+    return -columns % (2 if columns <= 4 else 4)
+
+
+def widened(matrix: HostArray, spare: int) -> HostArray:
+    """`matrix` with so many columns of zeros added."""
+    return np.hstack([matrix, np.zeros((len(matrix), spare))]) if spare else matrix

@@ -1,0 +1,138 @@
+"""Several analyses of one trial, as a result."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..data.design import Covariates
+from ..messages import choose
+from ..portable import Portable
+from .analysis import Analysis, notebook_view, quiet_summary
+from .follow_up import FollowUp
+from .lifetime.rpsftm import RpsftmFit
+from .methods import METHODS, NAIVE
+from .sncstm.fit import SncstmFit
+
+_FIGURES = ["beta", "se", "lower", "upper", "p", "horizon", "survival_ratio", "ratio_lower", "ratio_upper"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The arguments of `compare`, with its defaults filled in."""
+
+    covariates: Covariates
+    as_published: bool
+    methods: Any
+    horizon: float | None
+    solver: Any
+    hazard: Any
+    variance: str
+    arm_covariates: Covariates
+    hazard_covariates: Covariates
+    effect: Any
+    start: Any
+    confounders: Covariates
+    truncate: float | None
+    recensor: bool
+    device: Any
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, list | np.ndarray):  # the caller may go on to change it
+                object.__setattr__(self, name, value.copy())
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclasses.dataclass
+class Row:
+    """One method's outcome."""
+
+    method: str
+    status: str  # "ok", "skipped" or "failed"
+    fit: Any = None
+    reason: str | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.fit.warnings if self.fit else []
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """All that a comparison keeps, for its reports."""
+
+    follow_up: FollowUp
+    rows: dict[str, Row]
+    varying: Row | None
+    options: Options
+    warnings: list[str]
+
+    def fits(self, kind: type = object) -> list[Any]:
+        return [row.fit for row in self.rows.values() if row.fit and isinstance(row.fit, kind)]
+
+    def fit_or_none(self, method: str) -> Any:
+        return self.rows[method].fit if method in self.rows else None
+
+    def grouped_notes(self) -> dict[str, list[str]]:
+        """Each distinct warning or reason, with the methods that it concerns; none for one about the data."""
+        grouped: dict[str, list[str]] = {text: [] for text in self.warnings}
+        for row in [*self.rows.values(), *filter(None, [self.varying])]:
+            for text in [row.reason] if row.reason else row.warnings:
+                if text not in self.warnings:
+                    grouped.setdefault(text, []).append(row.method)
+        return grouped
+
+    def notes(self) -> list[str]:
+        return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in self.grouped_notes().items()]
+
+
+class Comparison(Portable):
+    """Several analyses of one trial. `comparison["sncstm"]` is that method's own fit.
+
+    Attributes:
+        trial: The patients analysed.
+        horizon: The time of the survival ratios.
+        time_varying: The SNCSTM under the `effect` that was asked for, or None.
+        warnings: Those about the data. Each method's own are in its fit and in `summary()`.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self.record, self.warnings = record, record.warnings
+        self.trial, self.horizon = record.follow_up.trial, record.follow_up.horizon
+        self.time_varying: SncstmFit | None = record.varying.fit if record.varying else None
+
+    def __getitem__(self, method: str) -> Any:
+        choose("method of this comparison", method, self.record.rows)
+        if (row := self.record.rows[method]).fit is None:
+            raise eq.DataError(f"{method} has no result ({row.status}). {row.reason}")
+        return row.fit
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each method. RPSFTM's ψ has columns of its own, since it is on another scale than β."""
+        rows = self.record.rows
+        psi = ["psi", "psi_lower", "psi_upper"] if "rpsftm" in rows else []
+        columns = ["estimand", "status", *_FIGURES, *psi, "prone_to_selection_bias", "notes"]
+        return pd.DataFrame(list(map(_cells, rows.values())), pd.Index(list(rows), name="method"), columns)
+
+    def __repr__(self) -> str:
+        table = self.summary().drop(columns=["notes", "prone_to_selection_bias"])
+        return "\n".join([table.to_string(), *self.record.notes()])
+
+    def _repr_html_(self) -> str:
+        return notebook_view(self.summary().drop(columns="notes"), self.record.notes())
+
+
+def _cells(row: Row) -> dict[str, Any]:
+    estimand = METHODS[row.method].estimand
+    cells: dict[str, Any] = {"estimand": estimand, "status": row.status, "prone_to_selection_bias": estimand == NAIVE}
+    if isinstance(row.fit, Analysis):
+        cells |= quiet_summary(row.fit).iloc[0].to_dict()
+    elif isinstance(row.fit, RpsftmFit):
+        cells |= {"p": row.fit.p, "psi": row.fit.psi, "psi_lower": row.fit.ci[0], "psi_upper": row.fit.ci[1]}
+    return cells | {"notes": row.reason or " ".join(row.warnings)}
