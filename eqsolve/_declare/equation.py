@@ -37,6 +37,7 @@ class Declaration(Equation):
     pad: bool
     # True when the total is a plain sum, so that the units' scores can be taken directly.
     direct: bool
+    linear: bool = False
     carry: Callable[[PyTree], PyTree] | None = None
 
     def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
@@ -98,11 +99,12 @@ class _Declared(Declaration):
         per_unit: bool,
         pad: bool,
         carry: Callable[[PyTree], PyTree] | None = None,
+        linear: bool = False,
     ) -> None:
         functools.update_wrapper(self, function, updated=())
         self._function, self._nuisances, self._is_per_unit = function, dict(nuisances or {}), per_unit
         self.name = getattr(function, "__name__", "equation")
-        self.carry = carry
+        self.carry, self.linear = carry, linear
         if not all(isinstance(one, Nuisance) for one in self._nuisances.values()):
             raise DataError(f"Each nuisance of '{self.name}' must be an eq.Nuisance(equation, start).")
         self.pad = pad and all(require_equation(one.equation).pad for one in self._nuisances.values())
@@ -261,8 +263,11 @@ def total(
     nuisances: Mapping[str, Nuisance] | None = None,
     pad: bool = False,
     carry: Callable[[PyTree], PyTree] | None = None,
+    linear: bool = False,
 ) -> Callable[..., Equation]: ...
-def total(function: Any = None, *, nuisances: Any = None, pad: bool = False, carry: Any = None) -> Any:
+def total(
+    function: Any = None, *, nuisances: Any = None, pad: bool = False, carry: Any = None, linear: bool = False
+) -> Any:
     """Declare `function(theta, data, w, ...)`, the total of an equation that couples units.
 
     Every sum over units must be weighted by `w`: a unit's score is the derivative in its weight.
@@ -275,8 +280,10 @@ def total(function: Any = None, *, nuisances: Any = None, pad: bool = False, car
         carry: A function of the data that gives a first carry. `function` then takes the carry after `w`,
             and returns `(total, next_carry)`. Use it to start inner roots where they last ended, and to
             pass diagnostics out as `Fit.carry`. It must not change the total.
+        linear: Promise that the total is linear in its single parameter, and that the carry does not depend on
+            it. Two evaluations then serve for the root and all tests and intervals.
     """
-    declare = functools.partial(_Declared, nuisances=nuisances, per_unit=False, pad=pad, carry=carry)
+    declare = functools.partial(_Declared, nuisances=nuisances, per_unit=False, pad=pad, carry=carry, linear=linear)
     return declare if function is None else declare(function)
 
 

@@ -68,7 +68,9 @@ class System:
         self.code = Code((problem,), sample)
         self.first_carry = self._first_carry()
         arguments = self.arguments(theta, self.first_carry)
-        self._linearise = self.code.runner(linearise, *arguments, calls=_EXPECTED_EVALUATIONS)
+        self._linearise = self.code.runner(
+            linearise, *arguments, calls=2 if problem.equation.linear else _EXPECTED_EVALUATIONS
+        )
         self.has_unreported_limit = self._linearise.program.has_unreported_limit
         self._scores = self.code.runner(scores_of, *arguments) if problem.equation.direct else None
         self._seen: list[_Evaluation] = []
@@ -151,6 +153,8 @@ class System:
         for seen in self._seen:
             if np.array_equal(seen.theta, theta):
                 return seen
+        if self.problem.equation.linear and (found := _on_the_line(self._seen, theta)):
+            return found
         nearest = sorted(self._seen, key=lambda seen: np.abs(seen.jacobian @ (theta - seen.theta)).sum())
         carry = nearest[0].carry if nearest else self.first_carry
         found = self._run_program(theta, carry)
@@ -164,6 +168,20 @@ class System:
 
     def _run_program(self, theta: Floats, carry: PyTree) -> _Evaluation:
         return _Evaluation(theta, *self._linearise(*self.arguments(theta, carry)))
+
+
+def _on_the_line(seen: list[_Evaluation], theta: Floats) -> _Evaluation | None:
+    """A linear equation at `theta`, from the two points farthest apart; None unless they bear that out."""
+    if len(seen) < 2 or len(theta) > 1:
+        return None
+    low, *_, high = sorted(seen, key=lambda one: one.theta[0])
+    share = (theta[0] - low.theta[0]) / (high.theta[0] - low.theta[0])
+    straight = np.allclose(low.jacobian, high.jacobian, rtol=1e-10, atol=0)
+    # Far beyond the two, their rounding errors would grow.
+    if not straight or abs(share) > 100 or low.scores is None or high.scores is None:
+        return None
+    scores = low.scores + share * (high.scores - low.scores)
+    return dataclasses.replace(low, theta=theta, total=low.total + share * (high.total - low.total), scores=scores)
 
 
 def _used(projection: Floats) -> tuple[Flags, Floats]:

@@ -84,6 +84,14 @@ def pools_of(alike: HostArray, slots: int) -> tuple[Ints | None, int]:
     return pool, eq.bucket(len(distinct))
 
 
+def distinct_rows(alike: HostArray, times: int) -> tuple[Ints, Floats]:
+    """One of each kind of row of `alike`, and how many there are of it; or every row, if pooling does not pay."""
+    pool = pools_of(alike, times)[0]
+    if pool is None:
+        return np.arange(len(alike)), np.ones(len(alike))
+    return np.unique(pool, return_index=True)[1], np.bincount(pool) * 1.0
+
+
 def tied_events(event_times: Floats, grid: Floats) -> tuple[Ints, Floats, Floats]:
     """For the k-th of d events at one time: the slot, k / d, and 1 / d; the last is 0 for padding."""
     slot = np.sort(np.searchsorted(grid, event_times))

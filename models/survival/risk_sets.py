@@ -18,7 +18,7 @@ from ..files.table import Table
 from . import grid
 from .intervals import Intervals
 from .rows import Rows
-from .tiles import Tiling
+from .tiles import Tiling, members
 from .weights import Separable, Varying, Weight, product
 
 
@@ -281,6 +281,16 @@ def least_squares(gram: Array, moment: Array, name: str) -> tuple[Array, Array]:
         return None, (found.value, found.dropped.any())
 
     return eq.sweep(solve, None, (gram, moment), width=gram[0].size, batch=1024)
+
+
+def by_pool(sets: RiskSets, summed: Array, alike: AnyArray) -> tuple[RiskSets, Array, AnyArray]:
+    """One unit for each pool of equal follow-up: its risk sets, the total of `summed`, and its row of `alike`."""
+    if sets.pool is None:
+        return sets, summed, alike
+    member = members(sets.pool, sets.pools)
+    rows = {name: getattr(sets, name)[member] for name in ("first", "last", "event")}
+    pooled = dataclasses.replace(sets, **rows, pool=None, pools=0)
+    return pooled, jax.ops.segment_sum(summed, sets.pool, sets.pools), alike[member]
 
 
 def ranked(time: Array, event: Array) -> RiskSets:

@@ -72,6 +72,11 @@ def _sum_from_end(changes: Array) -> Array:
     return (within + later[:, :, None]).reshape(changes.shape)
 
 
+def members(pool: AnyArray, pools: int) -> Array:
+    """One unit of each pool."""
+    return jnp.zeros(pools, int).at[pool].max(jnp.arange(len(pool)))
+
+
 def _add(terms: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, terms)
 
@@ -98,7 +103,7 @@ class Tiling:
     def of_units(self, by_unit: Any) -> Any:
         """Arrays with a row for each unit, as (tiles, units, ...). One member stands for each pool."""
         if self._pool is not None:
-            member = jnp.zeros(self._units, int).at[self._pool].max(jnp.arange(len(self._pool)))
+            member = members(self._pool, self._units)
             by_unit = jax.tree.map(lambda x: jnp.asarray(x)[member], by_unit)
         return jax.tree.map(lambda x: self._fold(x, "edge"), by_unit)
 

@@ -27,7 +27,7 @@ class AdditiveData:
     published: Shared[bool] = False
 
 
-@eq.total(pad=True)
+@eq.total(pad=True, linear=True)
 def additive_equation(beta: Array, data: AdditiveData, w: Array) -> Array:
     """Lin and Ying's equation. As published, the baseline hazard is the experimental arm's."""
     by_spell = jnp.broadcast_to(w[:, None], data.x.shape)

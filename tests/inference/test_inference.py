@@ -192,3 +192,17 @@ def test_a_matrix_is_a_linear_function_and_aux_is_passed_out():
     assert average.aux == 200
     with pytest.raises(eq.ShapeError, match="3 columns"):
         eq.delta(matrix, fit)
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_a_linear_total_is_evaluated_twice_unless_it_bends(curved, monkeypatch):
+    def ratio(beta, data, w):
+        return w @ (data["z"] - beta * data["y"] - curved * beta**3)
+
+    def figures(linear):
+        fit = eq.solve(eq.total(linear=linear)(ratio), regression_data(), 0.0)
+        return [fit.params, fit.se, fit.score_test(1.0).p, *fit.confidence_set(other_roots=False)[0]], fit
+
+    (wanted, _), (found, fit) = figures(False), figures(True)
+    close(found, wanted, 1e-10)
+    assert (len(fit.solution.source.evaluated) > 2) == curved

@@ -149,3 +149,14 @@ def test_a_method_that_cannot_run_or_fails_says_why():
 def test_bad_input_stops_the_whole_comparison(options, words):
     with pytest.raises(eq.DataError, match=words):
         models.compare(TRIAL, **options)
+
+
+def test_pooling_changes_neither_the_recursion_nor_rpsftm(monkeypatch):
+    def figures():
+        recursion, rank = models.ying(TRIAL, ["age"]), models.rpsftm(TRIAL)
+        return [*recursion.estimates.influence[:, 0], recursion.beta, rank.psi, *rank.ci, rank.p]
+
+    wanted = figures()
+    monkeypatch.setattr("eqsolve.models.survival.grid.SMALL_CELLS", 0)
+    monkeypatch.setattr("eqsolve.models.survival.grid._MOST_POOLS_PER_UNIT", 1)
+    close(figures(), wanted, 1e-9)

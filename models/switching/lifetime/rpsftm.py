@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from ...data.trial import Trial
 from ...messages import collected, listed, option, warn
 from ...portable import Portable
 from ...survival.curves import point_curves
+from ...survival.grid import distinct_rows
 from ...survival.risk_sets import ranked
 from ..analysis import Interval, hull, notebook_view
 from ..follow_up import FollowUp
@@ -157,11 +159,16 @@ def rpsftm(
             cut_off = np.minimum(trial.cut_off, horizon or np.inf)
         data = _data(follow_up, cut_off)
 
-        def statistic(psi: float) -> float:
-            return float(eq.evaluate(log_rank_equation, data, psi, pad=True, device=device))
-
         grid = np.linspace(*search, int(np.ceil((search[1] - search[0]) / _GRID_STEP)) + 1)
-        crossings, *ends = eq.bracket(log_rank_equation, data, grid, [0.0, -_CRITICAL, _CRITICAL], device=device)
+        # The statistic reads its weights as frequencies, so equal patients need be sorted only once.
+        rows, counts = distinct_rows(np.column_stack(jax.tree.leaves(data)), len(grid))
+        distinct = jax.tree.map(lambda column: column[rows], data)
+
+        def statistic(psi: float) -> float:
+            return float(eq.evaluate(log_rank_equation, distinct, psi, weights=counts, pad=True, device=device))
+
+        levels = [0.0, -_CRITICAL, _CRITICAL]
+        crossings, *ends = eq.bracket(log_rank_equation, distinct, grid, levels, weights=counts, device=device)
         # Where recensoring leaves no events the statistic is exactly 0 on one side, which is no root.
         roots = [float(root) for root in crossings if statistic(root - 1e-6) and statistic(root + 1e-6)]
         if not roots:

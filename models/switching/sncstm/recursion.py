@@ -11,7 +11,7 @@ import eqsolve as eq
 from ...arrays import AnyArray, Array, Floats, Shared, record
 from ...data.design import basis
 from ...survival.padding import padded
-from ...survival.risk_sets import RiskSets
+from ...survival.risk_sets import RiskSets, by_pool
 from ..follow_up import FollowUp
 from .cohort import EffectFunction, effect_at, effect_index, on_control
 from .effects import Effect, constant
@@ -51,17 +51,18 @@ def centred_arm(data: RecursionData, w: Array) -> tuple[Array, Array | bool]:
 
 def recursion(data: RecursionData, w: Array) -> Recursion:
     """dB_j = Σ Zc exp(G) dN / Σ Zc exp(G) Y D, with G = Σ_{l<j} D dB; and its weighted mean slope β."""
-    sets, (Zc, separated) = data.sets, centred_arm(data, w)
-    processes = sets.processes(1.0, on_control(sets, data.Z))
+    Zc, separated = centred_arm(data, w)
+    sets, first_weights, Z = by_pool(data.sets, jnp.stack([w * Zc, w * Zc**2], axis=1), data.Z)
+    processes, (wZc, wZc2) = sets.processes(1.0, on_control(sets, Z)), first_weights.T
 
-    def step(weight: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:  # the weight is w Zc exp(G)
+    def step(exp_G: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         dN, Y, YD = processes(j)
-        denominator = weight @ YD
-        dB = sets.ratio(weight @ dN, jnp.where(jnp.abs(denominator) >= data.smallest, denominator, 0.0))
-        contrast = denominator / jnp.maximum(weight @ (Y * Zc), data.smallest)
-        return weight * jnp.where(YD > 0, jnp.exp(dB), 1.0), (dB, contrast)
+        denominator = (wZc * exp_G) @ YD
+        dB = sets.ratio((wZc * exp_G) @ dN, jnp.where(jnp.abs(denominator) >= data.smallest, denominator, 0.0))
+        contrast = denominator / jnp.maximum((wZc2 * exp_G) @ Y, data.smallest)
+        return exp_G * jnp.where(YD > 0, jnp.exp(dB), 1.0), (dB, contrast)
 
-    dB, contrast = sets.scan(step, w * Zc)
+    dB, contrast = sets.scan(step, jnp.ones_like(wZc))
     return Recursion(dB, dB @ data.at_risk / (data.at_risk @ sets.widths), contrast, separated)
 
 
@@ -71,7 +72,8 @@ def recursion_data(follow_up: FollowUp, columns: Floats | None) -> RecursionData
     at_risk = padded(follow_up.at_risk(follow_up.event_times, weights), 0.0)
     L = np.ones((len(weights), 1)) if columns is None else basis(columns)
     smallest = _SMALLEST_DENOMINATOR * weights[weights > 0].mean()
-    return RecursionData(follow_up.risk_sets(), follow_up.control[own] * 1.0, L[own], at_risk, smallest)
+    history = np.column_stack([follow_up.control, follow_up.event, follow_up.time, follow_up.switches])
+    return RecursionData(follow_up.risk_sets(alike=history), follow_up.control[own] * 1.0, L[own], at_risk, smallest)
 
 
 @record

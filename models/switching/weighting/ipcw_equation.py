@@ -35,7 +35,7 @@ def no_switch_models(data: IpcwData) -> SwitchFits:
     return SwitchFits(log_weights, np.zeros(shape), np.zeros(shape), np.zeros(shape, bool))
 
 
-@eq.total(pad=True, carry=no_switch_models)
+@eq.total(pad=True, carry=no_switch_models, linear=True)
 def ipcw_equation(beta: Array, data: IpcwData, w: Array, last: SwitchFits) -> tuple[Array, SwitchFits]:
     """∫ W (X − X̄)(dN − Y β'X dt) for the arm's coefficient, with the covariates' coefficients profiled out."""
     sets, X, w = dataclasses.replace(data.rows.sets, event=data.death), data.outcome, w[data.patient]
