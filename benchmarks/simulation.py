@@ -9,7 +9,6 @@ import warnings
 from collections import defaultdict
 from pathlib import Path
 
-import jax
 import numpy as np
 from simulation_settings import COVARIATES, KNOTS, SETTINGS, TIMES, Setting, true_survival
 from simulation_tables import RESULTS, write_tables
@@ -112,12 +111,7 @@ def summarise(records, trials):
 
 
 def run(name, trials, only):
-    setting, records, compilations = SETTINGS[name], defaultdict(list), []
-
-    def listener(event, *_, **__):
-        compilations.extend([1] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
+    setting, records = SETTINGS[name], defaultdict(list)
     first_seed = 100_000 * list(SETTINGS).index(name)
     for seed in eq.progress(range(first_seed, first_seed + trials), name):
         trial = models.simulate(seed=seed, **setting.simulation)
@@ -129,9 +123,8 @@ def run(name, trials, only):
                 found.append(analysis())
             except (eq.EqsolveError, KeyError):  # KeyError: the fit that it builds on failed
                 continue
-    jax.monitoring.unregister_event_duration_listener(listener)
     methods = {method: summarise(found, trials) for method, found in records.items()}
-    return {"trials": trials, "compilations": len(compilations), "methods": methods}
+    return {"trials": trials, "methods": methods}
 
 
 def main():

@@ -53,8 +53,8 @@ def tables(results):
                 rows.append([method, *figures, share(found["covered"]), share(found["rejected"]), found["failures"]])
         spread = result["methods"]["sncstm"]["sd"][0] / result["methods"]["ying"]["sd"][0]
         facts = (
-            f"True β {setting.true_beta * 1e5:g}; {result['trials']:,} trials; {result['compilations']} "
-            f"compilations for all methods. The SNCSTM's s.d. is {spread:.0%} of the recursion's."
+            f"True β {setting.true_beta * 1e5:g}; {result['trials']:,} trials. "
+            f"The SNCSTM's s.d. is {spread:.0%} of the recursion's."
         )
         parts += [
             f"### {setting.title}",

@@ -49,9 +49,11 @@ def ipcw_equation(beta: Array, data: IpcwData, w: Array, last: SwitchFits) -> tu
 
     offset, loadings, curves = fits.log_weights
     W = sets.varying(truncated, (offset, loadings), curves)
-    moments = sets.at_risk(w[:, None, None] * (X[:, :, None] * X[:, None]), W)
-    mean = sets.ratio(moments[:, 0], moments[:, 0, 0])
-    exposure = jnp.tensordot(sets.widths, moments - moments[:, 0, :, None] * mean[:, None], 1)[1:, 1:]
+    left, right = np.triu_indices(X.shape[1])  # each pair of columns once; the first pairs hold the intercept
+    moments = sets.at_risk(w[:, None] * X[:, left] * X[:, right], W)
+    mean = sets.ratio(moments[:, : X.shape[1]], moments[:, 0])
+    spread = sets.widths @ (moments - moments[:, left] * mean[:, right])
+    exposure = jnp.zeros((X.shape[1],) * 2).at[left, right].set(spread).at[right, left].set(spread)[1:, 1:]
     events = sets.at_events(w[:, None] * X, W)
     deaths = (events - events[:, :1] * mean).sum(axis=0)[1:]
 
