@@ -9,12 +9,12 @@ import jax
 
 from .._errors import DataError, PrecisionWarning, warn
 from .._types import PyTree
-from . import marks, programs
+from . import programs
 from .data import Packed
 from .fingerprint import fingerprint
 from .programs import Program
 from .sample import Sample
-from .tracing import Facts, Request, Traced, digest
+from .tracing import Facts, Request, Traced, digest, following
 
 
 class Code:
@@ -57,7 +57,7 @@ class Code:
         """Also says whether tracing left the variables alone: otherwise it may give another program next time."""
         self.require_unchanged()
         before = fingerprint((self._source, options))
-        traced = request.trace((before.digest or uuid.uuid4().hex) if before.user_functions else None)
+        traced = request.trace(before)
         return traced, before.digest is None or before == fingerprint((self._source, options))
 
     def run(self, function: Callable[..., PyTree], *arrays: PyTree, options: tuple[Any, ...] = ()) -> PyTree:
@@ -68,11 +68,11 @@ class Code:
         """Whether the code would now compute something else than when it was first run."""
         if self._first is None or self._first[1] is None:
             return False
-        now = fingerprint(self._source).digest
-        if now and now == self._fingerprint.digest:
+        now = fingerprint(self._source)
+        if now.digest and now.digest == self._fingerprint.digest:
             return False
         request, content = self._first
-        return request.trace(now or uuid.uuid4().hex).facts.content != content
+        return request.trace(now).facts.content != content
 
     def require_unchanged(self) -> None:
         if self.changed():
@@ -123,10 +123,7 @@ class Runner:
 
 def following_variables(source: object) -> contextlib.AbstractContextManager[None]:
     """A context for running a user's function outside any program, in which JAX recalls no outdated trace."""
-    found = fingerprint(source)
-    if found.user_functions <= 1:
-        return contextlib.nullcontext()  # JAX can remember only the helpers that a function hands to it
-    return marks.state_of_variables(found.digest or uuid.uuid4().hex)
+    return following(fingerprint(source))
 
 
 def _warn_if_single_precision(program: Program) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import hashlib
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from . import marks
 from .blocks import ACCELERATOR_MEGABYTES, CPU_MEGABYTES
 from .data import Packed
 from .devices import Placement
-from .fingerprint import fingerprint
+from .fingerprint import Fingerprint, fingerprint
 from .internals import Survey, survey
 
 # JAX's settings that change what a traced function computes, or whether it is allowed.
@@ -39,6 +40,13 @@ def under(settings: dict[str, Any]) -> Iterator[None]:
             if value != getattr(jax.config, f"jax_{name}"):
                 stack.enter_context(getattr(jax, name)(value))
         yield
+
+
+def following(code: Fingerprint) -> contextlib.AbstractContextManager[None]:
+    """A context in which JAX recalls no trace that was made with other values of the user's variables."""
+    if code.user_functions <= 1:
+        return contextlib.nullcontext()  # JAX can remember only the helpers that a function hands to it
+    return marks.state_of_variables(code.digest or uuid.uuid4().hex)
 
 
 class Facts(NamedTuple):
@@ -90,8 +98,8 @@ class Request:
         """All that decides the program, apart from Python code and the arguments' structure."""
         return repr((self.shapes, self.place.description, self.megabytes, self.recording, self.settings))
 
-    def trace(self, variables: str | None) -> Traced:
-        """`variables` stands for the state of the user's code, if there is any in the program."""
+    def trace(self, code: Fingerprint) -> Traced:
+        """`code` is the present fingerprint of the program's Python code."""
         outputs = []
 
         def program(*leaves: Any) -> list[Any]:
@@ -105,7 +113,7 @@ class Request:
             under(self.settings),
             marks.budget_megabytes(self.megabytes),
             marks.recording(self.recording),
-            marks.state_of_variables(variables),
+            following(code),
         ):
             arguments = [
                 jax.ShapeDtypeStruct(shape, np.dtype(kind), sharding=self.place.split if split else self.place.whole)
@@ -115,7 +123,7 @@ class Request:
             traced = jax.jit(program, out_shardings=self.place.whole, keep_unused=True).trace(*arguments)
             found, lowered = survey(traced), traced.lower()
         content = None
-        if variables is not None:
+        if code.user_functions:
             results = fingerprint(outputs[0]).digest or str(outputs[0])
             names = sorted(found.marks) if found else None
             content = digest(lowered.as_text(), results, repr(names))

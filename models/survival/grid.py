@@ -14,6 +14,7 @@ from .rows import Rows
 
 # Summing by pool has its own cost, which a smaller reduction does not repay.
 _MOST_POOLS_PER_UNIT = 0.2
+_FEW_POOLS = 16
 
 
 class Placed(NamedTuple):
@@ -73,15 +74,18 @@ def with_padded_rows(sets: Placed) -> Placed:
 
 def pools_of(alike: HostArray, slots: int) -> tuple[Ints | None, int]:
     """Number the units with equal rows of `alike`, if that pays; and a padded count of those pools."""
-    if len(alike) * slots <= SMALL_CELLS:
+    cells = len(alike) * slots
+    if cells <= SMALL_CELLS // 10:
         return None, 0
+    # A small problem pools only into one shape, so that its sets of covariates go on sharing compiled code.
+    most = _FEW_POOLS if cells <= SMALL_CELLS else _MOST_POOLS_PER_UNIT * len(alike)
     pool = np.zeros(len(alike), np.int64)
     for column in alike.T:
         codes, values = pd.factorize(column)
         pool, distinct = pd.factorize(pool * len(values) + codes)
-        if len(distinct) > _MOST_POOLS_PER_UNIT * len(pool):
+        if len(distinct) > most:
             return None, 0
-    return pool, eq.bucket(len(distinct))
+    return pool, eq.bucket(max(len(distinct), _FEW_POOLS))
 
 
 def distinct_rows(alike: HostArray, times: int) -> tuple[Ints, Floats]:

@@ -272,5 +272,5 @@ def test_small_late_risk_sets_do_not_wreck_the_curves():
 def test_pooled_patients_give_the_numpy_peers_figures():
     frame, discrete = models.simulate(5000, round_to=7.0).frame, ["refractory", "lines"]
     fit = models.sncstm(trial_of(frame), discrete)
-    assert fit.data["sncstm"].sets.pools == 8 and not fit.warnings
+    assert fit.data["sncstm"].sets.pools == 16 and not fit.warnings
     close([fit.beta, fit.se, fit.p, *fit.ci, fit.one_step], HandSncstm(frame, discrete).fit())
