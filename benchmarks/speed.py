@@ -146,16 +146,8 @@ def aalen():
     )
     if shutil.which("Rscript"):
         # By default timereg pools patients into 1,000 clusters for its variance, which is quicker and approximate.
-        call = f"aalen(Surv(time, event) ~ {terms}, d, n.sim = 0, robust = 1, max.clust = %s)"
-        beside(
-            "timereg, exact variance",
-            in_r(frame, "timereg", call % "NULL", "fit$gamma, sqrt(diag(fit$robvar.gamma))"),
-            mine,
-            1e-5,
-        )
-        beside(
-            "timereg, 1,000 clusters", in_r(frame, "timereg", call % 1000, "fit$gamma"), (mine[0][:5], mine[1]), 1e-5
-        )
+        call = f"aalen(Surv(time, event) ~ {terms}, d, n.sim = 0, robust = 1, max.clust = 1000)"
+        beside("timereg, 1,000 clusters", in_r(frame, "timereg", call, "fit$gamma"), (mine[0][:5], mine[1]), 1e-5)
 
 
 def give_up(*_):

@@ -2,13 +2,18 @@ import gc
 import os
 import tempfile
 import warnings
+from importlib import metadata
 
 import pytest
 
 # Read when JAX starts: four devices for the sharding tests.
 os.environ["JAX_NUM_CPU_DEVICES"] = "4"
-# For the tests' own calls of JAX, which no tier governs. This skips LLVM's optimiser alone.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The quick tier's options, for the tests' own calls of JAX too. Later versions lack the second.
+_quick = "--xla_backend_optimization_level=0"
+if metadata.version("jaxlib").startswith("0.10."):
+    _quick += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", _quick)
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # source lines in compiled code, which slow its lowering
 os.environ["MPLBACKEND"] = "Agg"
 # One new cache for the workers and the subprocesses of a run.
 if "PYTEST_XDIST_WORKER" not in os.environ:
