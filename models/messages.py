@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 
 import eqsolve as eq
 
+from .offered import usable
+
 
 class DataWarning(eq.EqsolveWarning):
     """The data were read or reduced in a way that you should know of."""
@@ -43,9 +45,13 @@ def listed(items: Iterable[object], most: int = 5) -> str:
     return ", ".join(words) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
-def option(keyword: str) -> str:
-    """A keyword with its flag, for messages that users of Python and of the command both see."""
-    return f"{keyword}= (--{keyword.replace('_', '-')})"
+def option(keyword: str, of: str | None = None) -> str:
+    """A keyword with its flag, for messages that users of Python and of the command both see.
+
+    `of` names the function that takes it, where the message can come from another.
+    """
+    in_python = f"{of}({keyword}=...)" if of else f"{keyword}="
+    return f"{in_python} (--{keyword.replace('_', '-')})"
 
 
 def choose(name: str, value: object, options: Iterable[object]) -> None:
@@ -62,7 +68,7 @@ def warn(
     remedy: str = "",
     severity: str | None = None,
 ) -> None:
-    eq.warn(cause, category, subject=subject, remedy=remedy, severity=severity)
+    eq.warn(cause, category, subject=subject, remedy=usable(remedy), severity=severity)
 
 
 @contextlib.contextmanager

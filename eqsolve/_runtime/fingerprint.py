@@ -208,7 +208,7 @@ class _Walk:
         self._attributes |= reading.attributes
         self._add_all("captured", (*cells, function.__defaults__, function.__kwdefaults__))
         self._add_members(vars(function))
-        scope, builtins = function.__globals__, function.__builtins__  # type: ignore[attr-defined]
+        scope, builtins = function.__globals__, function.__builtins__  # type: ignore[attr-defined, unused-ignore]
         self._add_all("globals", [scope.get(name, builtins.get(name)) for name in reading.global_names])
         for name in reading.imports:
             if not _in_library(name):

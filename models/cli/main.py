@@ -11,6 +11,7 @@ import typer
 import eqsolve as eq
 
 from ..messages import printable
+from ..offered import offering
 from .startup import short_run
 
 app = typer.Typer(
@@ -90,7 +91,7 @@ def demo(
     cache: Cache = True,
 ) -> None:
     """Analyse a simulated trial, and show the estimates beside the true value."""
-    _run(locals() | {"covariates": "refractory,lines,male,age"})
+    _run(locals(), covariates="refractory,lines,male,age")
 
 
 @app.command(
@@ -104,15 +105,22 @@ Examples:
 )
 def analyze(
     file: Annotated[Path, typer.Argument(help="CSV, TSV, R table, Excel, SAS, Stata, SPSS or Parquet.")],
-    arm: Annotated[Text, _flag("The randomised arm. By default arm or TRT01P.", "COLUMN")] = None,
+    arm: Annotated[Text, _flag("The randomised arm. By default TRT01P, TRTP or arm.", "COLUMN")] = None,
     control: Annotated[Text, _flag("The control arm, unless it is called control or placebo.", "LABEL")] = None,
+    experimental: Annotated[Text, _flag("The experimental arm, where there are three or more.", "LABEL")] = None,
+    subset: Annotated[
+        list[str] | None, _flag("Keep only these rows, such as ITTFL=Y. Can be repeated.", "COLUMN=A,B")
+    ] = None,
     time: Annotated[Text, _flag("The end of follow-up. By default time or AVAL.", "COLUMN")] = None,
     event: Annotated[Text, _flag("1 for the event, 0 for censoring. By default event.", "COLUMN")] = None,
     event_value: Annotated[Text, _flag("The value that marks an event, for other codings.", "VALUE")] = None,
     censored: Annotated[Text, _flag("In place of --event: 0 for the event, as in CNSR.", "COLUMN")] = None,
     switch_time: Annotated[Text, _flag("The time of the switch; empty for never.", "COLUMN")] = None,
-    no_switch: Annotated[float | None, _flag("The switch time that means never, such as 0.", "VALUE")] = None,
+    no_switch: Annotated[Text, _flag("The switch time that means never, such as 0.", "VALUE")] = None,
     switched: Annotated[Text, _flag("Who switched. A switch time of 0 then means at once.", "COLUMN")] = None,
+    switch_control_only: Annotated[
+        bool, _switch("--switch-control-only", "Adjust for the control arm's switches alone.")
+    ] = False,
     progression_time: Annotated[Text, _flag("The time of progression, for IPCW.", "COLUMN")] = None,
     censor_time: Annotated[Text, _flag("Each patient's data cut-off, for RPSFTM.", "COLUMN")] = None,
     id: Annotated[Text, _flag("The patient's id. By default id, USUBJID or the like.", "COLUMN")] = None,
@@ -123,16 +131,19 @@ def analyze(
     complete_cases: Annotated[
         bool, _switch("--complete-cases", "Leave out patients with a missing covariate.")
     ] = False,
-    sheet: Annotated[Text, _flag("The workbook's sheet.", "NAME")] = None,
+    sheet: Annotated[Text, _flag("The workbook's sheet, or the transport file's data set.", "NAME")] = None,
     encoding: Annotated[Text, _flag("The code page, such as cp1250.", "NAME")] = None,
     delimiter: Annotated[Text, _flag("The separator: a character, tab or space.", "CHAR")] = None,
     decimal: Annotated[Text, _flag("The decimal mark: . or ,", "CHAR")] = None,
+    missing: Annotated[Text, _flag("The cells that mean missing, in place of NA and the like.", "A,B")] = None,
     adsl: Annotated[Path | None, _flag("The ADSL that goes with an ADTTE.", "FILE")] = None,
     paramcd: Annotated[Text, _flag("The ADTTE's endpoint, such as OS.", "CODE")] = None,
     origin: Annotated[Text, _flag("The date of randomisation (day 1), where times are dates.", "COLUMN")] = None,
     date_order: Annotated[Text, _flag("dmy or mdy, for dates such as 01/02/2024.", "ORDER")] = None,
-    long: Annotated[Path | None, _flag("A table with a row for each change during follow-up.", "FILE")] = None,
-    long_start: Annotated[Text, _flag("Its times from which a row holds. By default start.", "COLUMN")] = None,
+    long: Annotated[Path | None, _flag("A row for each change during follow-up, or ADaM findings.", "FILE")] = None,
+    long_start: Annotated[
+        Text, _flag("When a row starts to hold. By default start, tstart, ADT or ADY.", "COLUMN")
+    ] = None,
     long_treatment: Annotated[Text, _flag("Its treatment taken, in place of --switch-time.", "COLUMN")] = None,
     confounders: Annotated[Text, _flag("Its time-varying confounders, for IPCW.", "A,B")] = None,
     methods: Methods = None,
@@ -159,17 +170,17 @@ def analyze(
     device: Device = None,
     cache: Cache = True,
 ) -> None:
-    """Analyse a trial's file: one row for each patient, or a CDISC ADTTE."""
+    """Analyse a trial's file: one row for each patient, (start, stop] rows, or a CDISC ADTTE."""
     _run(locals())
 
 
-def _run(flags: dict[str, Any]) -> None:
+def _run(flags: dict[str, Any], **fixed: str) -> None:
     cache = flags.pop("cache")
     try:
-        with short_run(), contextlib.nullcontext() if cache else eq.compile_cache(False):
+        with short_run(), offering(flags, command=True), contextlib.nullcontext() if cache else eq.compile_cache(False):
             from .run import run
 
-            status = run({name: value for name, value in flags.items() if value is not None})
+            status = run({name: value for name, value in flags.items() if value is not None} | fixed)
     except eq.EqsolveError as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         status = 2

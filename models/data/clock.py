@@ -1,5 +1,6 @@
 """Times since randomisation, from numbers or from dates."""
 
+import datetime
 import functools
 from collections.abc import Sequence
 
@@ -7,12 +8,16 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import HostArray
-from ..files.dates import day_number, order_evidence
-from ..files.table import Table, fold
+from ..arrays import Floats, HostArray
+from ..files.cells import fold
+from ..files.dates import order_evidence
+from ..files.table import Table
 from ..messages import choose, option
 
 _NOISE = 1e-11
+# As a count of days from SAS's 1960, this is 1979; from any other program's start it is earlier, or 1989 for R.
+_LEAST_SERIAL = 7000
+_LATEST_EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 
 def merge_close(*arrays: HostArray) -> list[HostArray]:
@@ -49,44 +54,85 @@ class Clock:
         if origin:
             table.find(origin)
 
-    def read(self, name: str, table: Table | None = None, patient: HostArray | slice = slice(None)) -> HostArray:
+    @property
+    def has_origin(self) -> bool:
+        return bool(self._origin)
+
+    def read(self, name: str, table: Table | None = None, patient: HostArray | slice = slice(None)) -> Floats:
         """A column as times, NaN where it is empty. For another table, `patient` gives each row's patient."""
         table = self._table if table is None else table
+        if period := table.column(name).declared.period:
+            raise eq.DataError(f"Column {table.find(name)!r} holds calendar {period}. Give dates that have a day.")
         if not self._is_date(table, name):
+            self._refuse_serials(table, name, patient)
             return table.numbers(name)
         if not self._origin:
             raise eq.DataError(
-                f"Column {table.find(name)!r} holds dates. Name the column of randomisation dates with "
-                f"{option('origin')}."
+                f"Column {table.find(name)!r} holds dates. Name the column of the dates from which time counts, such "
+                f"as randomisation, with {option('origin')}."
             )
         if table.holds_dates(name) != self._table.holds_dates(self._origin):
             raise eq.DataError(f"Of {name!r} and {self._origin!r}, only one is written as dates. Write both as dates.")
         return self._days(table, name) - self._start[patient] + self._first_day
 
+    def read_starts(self, name: str) -> Floats:
+        """The starts of (start, stop] rows. One that is dated at the origin takes in that day."""
+        times, baseline = self.read_long(name, self._table, slice(None))
+        return np.where(times <= baseline, times - baseline, times)
+
+    def read_long(self, name: str, table: Table, patient: HostArray | slice) -> tuple[Floats, float]:
+        """The times from which rows hold, and the time that a row from the day of randomisation gets."""
+        times = self.read(name, table, patient)
+        if self._is_date(table, name):
+            return times, self._first_day
+        if fold(name) == "ady" and not np.any(times == 0):  # ADaM's study days go from −1 to 1
+            return times + (times < 0) + self._first_day - 1, self._first_day
+        return times, 0
+
     def _is_date(self, table: Table, name: str) -> bool:
+        if table.column(name).void.all():
+            return False
         if table.holds_dates(name):
             return True
         # SAS, Stata and Excel count days from 1960 or 1900, and a file may have lost the format that says so.
-        if not self._origin or table.missing(name).all() or self._table.holds_dates(self._origin):
+        if not self._origin or (typical := np.nanmedian(table.numbers(name))) <= _LEAST_SERIAL / 2:
+            return False
+        if self._table.holds_dates(self._origin):
             return False
         start = np.median(self._start)
-        return bool(start > 7000 and np.nanmedian(table.numbers(name)) > start / 2)
+        return bool(start > _LEAST_SERIAL and typical > start / 2)
 
-    def _days(self, table: Table, name: str) -> HostArray:
+    def _refuse_serials(self, table: Table, name: str, patient: HostArray | slice) -> None:
+        """Beside real dates, numbers that are as large as a date's serial and far above the column's others."""
+        values = table.numbers(name)
+        large = np.isfinite(values) & (values > _LEAST_SERIAL)
+        if not (self._origin and large.any() and self._table.holds_dates(self._origin)):
+            return
+        if fold(name) == "aval" and table.first_present("AVALU") and not _in_days(table).any():
+            return
+        large &= values > self._start[patient] - _LATEST_EPOCH - 366
+        if large.any() and values[large].min() > 2 * values[np.isfinite(values) & ~large].max(initial=0):
+            remedy = (
+                f"If it is a date, give it a date format, as {self._origin!r} has. If it is a code for never, name "
+                f"it with {option('no_switch')}."
+            )
+            table.refuse(name, large, "has a number that looks like a date's serial, and not a time,", remedy)
+
+    def _days(self, table: Table, name: str) -> Floats:
         if not table.holds_dates(name) and not np.nanmax(table.numbers(name), initial=0) > 1e7:
             return table.numbers(name)
-        order = self._given_order or self._order(table, name)
-        days = table.convert(name, functools.partial(day_number, order=order))
+        column = table.column(name)
+        days = column.days(self._given_order or self._order(table, name))
         remedy = f"Write whole dates, such as 2024-03-01, and check {option('date_order')}."
-        table.refuse(name, np.isnan(days) & ~table.missing(name), "is not a date", remedy)
+        table.refuse(name, np.isnan(days) & ~column.void, "is not a date", remedy)
         return days
 
     def _order(self, table: Table, name: str) -> str | None:
-        own = order_evidence(table.distinct(name)[1])
+        own = order_evidence(table.texts(name))
         if not own:
             return None
         names = [one for one in (self._time, self._origin, *self._others) if one and self._table.holds_dates(one)]
-        evidence = order_evidence(text for one in names for text in self._table.distinct(one)[1]) | own
+        evidence = order_evidence(text for one in names for text in self._table.texts(one)) | own
         proven = [order for order in ("dmy", "mdy") if order in evidence]
         if len(proven) == 1:
             return proven[0]
@@ -100,10 +146,11 @@ class Clock:
     @functools.cached_property
     def _start(self) -> HostArray:
         assert self._origin
-        self._table.refuse(self._origin, self._table.missing(self._origin), "is missing", "Fill in the date.")
-        if not self._table.holds_dates(self._origin) and not 7000 < np.median(self._table.numbers(self._origin)) < 3e7:
-            raise eq.DataError(f"Column {self._origin!r} does not hold dates, so it cannot be the {option('origin')}.")
-        return self._days(self._table, self._origin)
+        table, origin = self._table, self._origin
+        table.refuse(origin, table.column(origin).void, "is missing", "Fill in the date.")
+        if not table.holds_dates(origin) and not _LEAST_SERIAL < np.median(table.numbers(origin)) < 3e7:
+            raise eq.DataError(f"Column {origin!r} does not hold dates, so it cannot be the {option('origin')}.")
+        return self._days(table, origin)
 
     @functools.cached_property
     def _first_day(self) -> int:
@@ -113,11 +160,15 @@ class Clock:
             return 1
         remedy = "Give the end of follow-up as a date too, such as ADT, or give every time in one unit."
         if fold(time) == "aval" and table.first_present("AVALU"):
-            in_days = table.convert("AVALU", lambda unit: fold(unit).startswith("d"))
-            table.refuse("AVALU", in_days == 0, "is not in days, which dates give,", remedy)
-        if fold(time) != "aval" or not table.first_present("ADT"):
+            table.refuse("AVALU", ~_in_days(table), "is not in days, which dates give,", remedy)
+        if fold(time) != "aval" or not (self._origin and table.first_present("ADT")):
             return 1
         shift = table.numbers(time) - (self._days(table, "ADT") - self._start)
         first_day = int(np.nanmedian(shift) != 0)
         table.refuse(time, np.abs(shift - first_day) > 1e-6, f"is not ADT − {self._origin} + {first_day}", remedy)
         return first_day
+
+
+def _in_days(table: Table) -> HostArray:
+    """The rows whose AVALU is days, or is not stated."""
+    return table.convert("AVALU", lambda unit: fold(unit).startswith("d")) != 0

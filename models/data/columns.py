@@ -1,6 +1,5 @@
 """A trial's further columns, such as covariates. Each is typed once, when it is first asked for."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import eqsolve as eq
 from ..arrays import Flags, Floats, read_only
 from ..files.adam import identifiers
 from ..files.table import Table
+from ..messages import option
 from .covariates import Covariate, read_covariate
 from .design import Covariates, Design, design, used_columns
 from .outcomes import read_weights
@@ -42,8 +42,12 @@ class Columns:
     def any_missing(self, names: list[str]) -> Flags:
         return np.any([np.zeros(len(self._table), bool), *map(self._table.missing, names)], axis=0)
 
-    def where(self, rows: Flags) -> str:
-        return self._table.where(rows)
+    def where_missing(self, names: list[str]) -> str:
+        """Sentences with each column's gaps, and the cells that were taken for them."""
+        table = self._table
+        gaps = [name for name in names if table.missing(name).any()]
+        sentences = [table.describe(name, table.missing(name), "is missing") for name in gaps]
+        return " ".join([*sentences, *dict.fromkeys(filter(None, map(table.if_not_missing, gaps)))])
 
     def ids(self, rows: Flags) -> tuple[str, pd.Series]:
         """The name of the id column, and its values in the marked rows."""
@@ -56,15 +60,17 @@ class Columns:
         """These columns from every process, which has `rows` rows in all."""
         table, columns = self._table, dict[str, Any]()
         for name in names:
-            table.refuse(name, table.missing(name), "is missing", "Fill it in.")
+            table.require(name, "Fill it in.")
             columns[name] = eq.gather(table.frame[name].to_numpy(), device)[0]
             if isinstance(table.frame[name].dtype, pd.CategoricalDtype):
                 columns[name] = pd.Categorical(columns[name])
-        return Columns(dataclasses.replace(table, frame=pd.DataFrame(columns, index=range(rows)), id=None))
+        return Columns(Table(pd.DataFrame(columns, index=range(rows)), table.declared))
 
     def _covariate(self, table: Table, name: str) -> Covariate:
         """Every analysis that uses a column hears what was noticed in reading it."""
         if name not in self._typed:
+            remedy = f"Fill it in, or leave the covariate out. Or ask for {option('complete_cases', 'Trial')}."
+            table.require(name, remedy)
             noticed: list[eq.EqsolveWarning] = []
             with eq.collect_warnings(noticed):
                 values = read_covariate(table, name)

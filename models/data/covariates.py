@@ -1,5 +1,6 @@
 """One column as a covariate: numbers, or a factor."""
 
+import re
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,12 +9,19 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Floats
+from ..files.cells import fold
 from ..files.limits import MOST_MODEL_COLUMNS
-from ..files.table import Table, fold
-from ..messages import listed, option
+from ..files.numbers import parse_number
+from ..files.table import Table
+from ..messages import DataWarning, listed, warn
 
 Covariate: TypeAlias = Floats | pd.Categorical
 Levels: TypeAlias = list[str] | None  # None for numbers
+_MOST_CODES = 10
+_CODE_NAME = re.compile(
+    r"(site|cent(re|er)|inv|hospital|clinic|study|country)[ _.]?(id|no|code|gr\d*)?|.*[ _.](id|code)"
+)
+_IF_MISSING = "Fill it in, or leave the covariate out."
 
 
 def levels_of(values: Covariate) -> Levels:
@@ -22,22 +30,18 @@ def levels_of(values: Covariate) -> Levels:
 
 def read_covariate(table: Table, name: str) -> Covariate:
     """A column as floats, or as a Categorical."""
-    remedy = f"Fill it in, leave the covariate out, or for a trial ask for {option('complete_cases')}."
-    table.refuse(name, table.missing(name), "is missing", remedy)
-    if table.holds_dates(name):
+    column = table.column(name)
+    table.require(name, _IF_MISSING)
+    if column.kind == "date":
         raise eq.DataError(f"The covariate {name!r} holds dates. Turn them into numbers, such as an age in years.")
-    if not isinstance(table.frame[name].dtype, pd.CategoricalDtype):
-        values = table.maybe_numbers(name)
-        numeric = ~np.isnan(values)
-        # A measurement with a stray word is a mistake; a few codes such as 1, 2 and >2 are a factor.
-        stray = (
-            numeric.any()
-            and not numeric.all()
-            and (len(np.unique(values[numeric])) > 10 or (~numeric).sum() <= max(1, 0.02 * len(values)))
-        )
-        if numeric.all() or stray:
-            table.refuse(name, np.isinf(values), "is infinite", "Correct it.")
-            return table.numbers(name)
+    if column.declared.varies:
+        cause = f"The covariate {name!r} changes during follow-up, and each patient's first value was used."
+        warn(cause, DataWarning, subject=name, severity="note")
+    if _holds_numbers(table, name):
+        values = table.numbers(name)
+        table.refuse(name, np.isnan(values), "is missing", _IF_MISSING)
+        table.refuse(name, np.isinf(values), "is infinite", "Correct it.")
+        return values
     codes, levels = table.labels(name)
     if len(levels) > min(MOST_MODEL_COLUMNS, max(10, len(table) // 2)):
         raise eq.DataError(
@@ -45,12 +49,55 @@ def read_covariate(table: Table, name: str) -> Covariate:
             f"{listed(map(repr, levels[:3]))}, and each would be a model column (the limit is {MOST_MODEL_COLUMNS}, or "
             "half the rows). If it is an id, leave it out; otherwise group its labels, or write it as plain numbers."
         )
+    if not column.is_factor and not _is_code(name, levels) and _look_measured(levels):
+        warn(
+            f"The covariate {name!r} is stored as text, so its {len(levels)} values are labels and not numbers.",
+            DataWarning,
+            subject=name,
+            remedy="If it is a measurement, store it as numbers.",
+        )
     return pd.Categorical.from_codes(codes, levels)
+
+
+def _holds_numbers(table: Table, name: str) -> bool:
+    """As the column's type says. Without a type, its cells and its name are all that there is to go by."""
+    column = table.column(name)
+    if column.kind:
+        return column.kind != "label"
+    values = table.maybe_numbers(name)
+    numeric = ~np.isnan(values)
+    if _is_code(name, table.texts(name)) and column.is_text and column.declared.origin != "text":
+        return False
+    if numeric.all():
+        if _is_code(name, table.texts(name)) and len(np.unique(values)) > 2:
+            warn(
+                f"The covariate {name!r} looks like a code, but was read as a number, with one slope.",
+                DataWarning,
+                subject=name,
+                remedy=f"For a factor, write C({name}) in a formula.",
+            )
+        return True
+    # A measurement with a stray word is a mistake; a few codes such as 1, 2 and >2 are a factor.
+    few_words = (~numeric).sum() <= max(1, 0.02 * len(values))
+    return bool(numeric.any() and (len(np.unique(values[numeric])) > _MOST_CODES or few_words))
+
+
+def _is_code(name: str, texts: list[str]) -> bool:
+    return bool(_CODE_NAME.fullmatch(fold(name))) or any(re.fullmatch(r"0\d+", text) for text in texts)
+
+
+def _look_measured(levels: list[str]) -> bool:
+    numbers = [parse_number(level, ".") for level in levels]
+    if None in numbers:
+        return False
+    return len(levels) > _MOST_CODES or any("." in level for level in levels)
 
 
 def read_like(table: Table, name: str, levels: Levels) -> Covariate:
     """A new table's column, read as the fitted one was."""
-    table.refuse(name, table.missing(name), "is missing", "Fill it in.")
+    if levels is not None and not table.column(name).is_numeric:
+        table = table.declaring(missing=frozenset())  # a fitted level may be "NA"
+    table.require(name, "Fill it in.")
     if levels is None:
         return table.numbers(name)
     known = {fold(level): k for k, level in enumerate(levels)}

@@ -1,6 +1,10 @@
 """Model columns from a formula."""
 
+import ast
+import builtins
+import contextlib
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -10,7 +14,12 @@ import eqsolve as eq
 
 from ..arrays import Floats
 from ..files.table import Table
-from .covariates import Covariate, Levels, check_width, levels_of, read_like
+from .covariates import Covariate, check_width, levels_of, read_like
+from .predictions import check_factors
+
+_SIZED_ON = 2000
+# Text in quotes, which is left alone; or a name with dots.
+_DOTTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])(?P<name>[^\W\d]\w*(\.\w+)+)""")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,11 +29,12 @@ class FittedFormula:
     text: str
     spec: Any
     columns: dict[str, str]
-    levels: dict[str, Levels]
+    fitted: dict[str, Covariate]
     keep: list[int]
 
     def __call__(self, new: Table) -> Floats:
-        values = {name: read_like(new, self.columns[name], levels) for name, levels in self.levels.items()}
+        values = {name: read_like(new, self.columns[name], levels_of(old)) for name, old in self.fitted.items()}
+        check_factors(self.spec, self.fitted, values, new)
         return np.asarray(_build(self.text, self.spec, new, values), dtype=np.float64)[:, self.keep]
 
 
@@ -32,18 +42,23 @@ def fit_formula(
     table: Table, text: str, columns: dict[str, str], values: dict[str, Covariate]
 ) -> tuple[Floats, FittedFormula]:
     """The model columns without the intercept."""
-    parsed = _parse(text)
-    # Sized on a few rows first where a factor of an id, as in C(id), would make a huge matrix.
-    if len(table) > 5000:
-        first = table.subset(np.arange(len(table)) < 2000)
-        check_width(
-            _build(text, parsed, first, {name: value[:2000] for name, value in values.items()}).shape[1] - 1, columns
-        )
+    parsed = _parse(table, text)
+    if len(table) > 2 * _SIZED_ON:
+        check_width(_width_on_a_sample(text, parsed, table, values), columns)
     matrix = _build(text, parsed, table, values)
     keep = [k for k, name in enumerate(matrix.model_spec.column_names) if name != "Intercept"]
     check_width(len(keep), columns)
-    levels = {name: levels_of(value) for name, value in values.items()}
-    return np.asarray(matrix, dtype=np.float64)[:, keep], FittedFormula(text, matrix.model_spec, columns, levels, keep)
+    if "levels" in text:  # formulaic takes any value that is not among given levels for the first of them
+        check_factors(matrix.model_spec, values, values, table)
+    return np.asarray(matrix, dtype=np.float64)[:, keep], FittedFormula(text, matrix.model_spec, columns, values, keep)
+
+
+def _width_on_a_sample(text: str, parsed: Any, table: Table, values: dict[str, Covariate]) -> int:
+    """A factor of an id, as in C(id), would make a huge matrix. Any other fault is for all the rows to show."""
+    rows = np.linspace(0, len(table) - 1, _SIZED_ON).astype(int)
+    with contextlib.suppress(eq.DataError):
+        return _build(text, parsed, table.subset(rows), {name: one[rows] for name, one in values.items()}).shape[1] - 1
+    return 0
 
 
 def _build(formula: str, spec: Any, source: Table, values: dict[str, Covariate]) -> Any:
@@ -61,12 +76,12 @@ def _build(formula: str, spec: Any, source: Table, values: dict[str, Covariate])
     return matrix
 
 
-def _parse(formula: str) -> Any:
+def _parse(table: Table, formula: str) -> Any:
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
     try:
-        parsed = Formula(formula.strip().removeprefix("~"))
+        parsed = Formula(_with_backticks(table, formula).strip().removeprefix("~"))
     except (FormulaicError, SyntaxError) as error:
         raise eq.DataError(
             f"{formula!r} is neither a column nor a formula: {str(error).splitlines()[0]} For several columns pass a "
@@ -77,11 +92,25 @@ def _parse(formula: str) -> Any:
     return parsed
 
 
+def _with_backticks(table: Table, formula: str) -> str:
+    """R's names, such as perf.score, would inside a call be read as an attribute of perf."""
+
+    def quoted(found: re.Match[str]) -> str:
+        parts = (found["name"] or "").split(".")
+        for count in range(len(parts), 0, -1):
+            if found["name"] and table.first_present(name := ".".join(parts[:count])):
+                return found[0] if count == 1 else ".".join([f"`{name}`", *parts[count:]])
+        is_module = parts[0] in ("", "np", "contr")
+        return found[0] if is_module or formula[found.end() :].startswith("(") else f"`{found[0]}`"
+
+    return _DOTTED.sub(quoted, formula)
+
+
 def formula_columns(table: Table, formula: str) -> dict[str, str]:
     """The column behind each name in a formula."""
     from formulaic.transforms import TRANSFORMS
 
-    parsed = _parse(formula)
+    parsed = _parse(table, formula)
     names = {str(factor.expr) for term in parsed for factor in term.factors if factor.eval_method.value == "lookup"}
     for term in parsed:
         for factor in term.factors:
@@ -91,12 +120,8 @@ def formula_columns(table: Table, formula: str) -> dict[str, str]:
 
 
 def _names_in(expression: str) -> set[str]:
-    import ast
-    import builtins
-    import re
-
     quoted = re.findall("`([^`]*)`", expression)
-    tree = ast.parse(re.sub("`[^`]*`", "0", expression), mode="eval")
+    tree = ast.parse(re.sub("`[^`]*`", "(0)", expression), mode="eval")
     called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and id(node) not in called}
     return {*quoted, *(name for name in names if not isinstance(getattr(builtins, name, None), type))}

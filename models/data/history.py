@@ -1,19 +1,30 @@
 """A long table: what changes during follow-up, with a row for each change."""
 
 import dataclasses
-import functools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import HostArray
+from ..arrays import Flags, Floats, Ints
 from ..files.adam import identifiers
 from ..files.table import Table
-from ..messages import listed, option
+from ..messages import DataWarning, listed, option, warn
 from .clock import Clock
 from .columns import Columns
+from .design import Covariates, Design, design, used_columns
+from .findings import Findings, is_findings, parameters, replaced_before_baseline
+from .intervals import START_NAMES
+
+
+class Varying(NamedTuple):
+    """Model columns with a row for each change. Every patient has one that starts at 0."""
+
+    patient: Ints
+    start: Floats
+    design: Design
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,55 +32,116 @@ class History:
     """Rows sorted by patient and time. Each row's values hold from its start until the next row's."""
 
     table: Table
-    patient: HostArray
-    start: HostArray
-
-    @functools.cached_property
-    def columns(self) -> Columns:
-        return Columns(self.table)
+    patient: Ints
+    start: Floats
+    when: str  # the column of `start`
+    baseline: float  # the time of a row from the day of randomisation: 1 if that is day 1, or 0
 
     @classmethod
-    def of(cls, table: Table, id: str, start: str, ids: pd.Index, clock: Clock) -> "History":
-        table = dataclasses.replace(table, id=table.find(id))
-        patient = ids.get_indexer(identifiers(table, id, unique=False))
-        table.refuse(id, patient < 0, "of the long table has patients who are not in the trial", "Remove them.")
-        times = clock.read(start, table, patient)
-        table.refuse(start, ~np.isfinite(times), "is missing", "Give each row the time from which it holds.")
-        if table.holds_dates(start):
-            times = np.where(times <= 1, times - 1, times)  # the day of randomisation is baseline
-        repeated = pd.MultiIndex.from_arrays([patient, times]).duplicated(keep=False)
-        table.refuse(start, repeated, "repeats within a patient", "Give each patient one row for each time.")
+    def of(cls, table: Table, start: str | None, ids: pd.Index, left_out: pd.Index, clock: Clock) -> "History":
+        """The rows of the patients with these `ids`. `left_out` are the trial's other patients."""
+        own = identifiers(table, str(table.id), unique=False)
+        patient = ids.get_indexer(own)
+        _check_strangers(table, (patient < 0) & ~own.isin(left_out))
+        table, patient = table.subset(patient >= 0), patient[patient >= 0]
+        start = start or _default_start(table, clock)
+        times, baseline = clock.read_long(start, table, patient)
         order = np.lexsort((times, patient))
-        return cls(dataclasses.replace(table, frame=table.frame.iloc[order]), patient[order], times[order])
+        history = cls(table.subset(order), patient[order], times[order], start, baseline)
+        return history if is_findings(table) else _checked(history)
 
-    def subset(self, keep: HostArray) -> "History":
+    def subset(self, keep: Flags) -> "History":
         """The history of the patients marked in `keep`."""
-        rows = keep[self.patient]
-        return History(self.table.subset(rows), (np.cumsum(keep) - 1)[self.patient[rows]], self.start[rows])
+        part = _rows(self, keep[self.patient])
+        return dataclasses.replace(part, patient=(np.cumsum(keep) - 1)[part.patient])
 
-    def switches(self, treatment: str, arms: tuple[str, str], in_control: HostArray, end: HostArray) -> HostArray:
+    def switches(self, treatment: str, arms: tuple[str, str], in_control: Flags, end: Floats) -> Floats:
         """Each patient's times of changing treatment, in a row that is filled up with infinity."""
-        table = self.table
+        history = self._with([treatment], np.full(len(end), np.inf))
+        table, patient, start = history.table, history.patient, history.start
         on_control, on_experimental = (table.equals(treatment, label) for label in arms)
         remedy = f"Give the treatment taken by the label of its arm, {arms[0]!r} or {arms[1]!r}."
         table.refuse(treatment, ~(on_control | on_experimental), "is not an arm's label", remedy)
-        table.refuse(treatment, self.start < 0, "starts before randomisation", "Start the history at time 0.")
-        first = np.diff(self.patient, prepend=-1) != 0
-        changes = on_control != np.where(first, in_control[self.patient], np.roll(on_control, 1))
-        late = changes & (self.start > end[self.patient] * (1 + 1e-11))
-        table.refuse(treatment, late, "changes after the end of follow-up", "Correct the time, or remove the row.")
-        patient = self.patient[changes]
+        first = np.diff(patient, prepend=-1) != 0
+        changes = on_control != np.where(first, in_control[patient], np.roll(on_control, 1))
+        early, late = start < self.baseline, start > end[patient] * (1 + 1e-11)
+        table.refuse(treatment, changes & early, "starts before randomisation", "Start the history at time 0.")
+        remedy = "Correct the time, or remove the row."
+        table.refuse(treatment, changes & late, "changes after the end of follow-up", remedy)
+        patient = patient[changes]
         number = np.arange(len(patient)) - np.searchsorted(patient, patient)
         times = np.full((len(end), number.max(initial=0) + 1), np.inf)
-        times[patient, number] = self.start[changes]
+        times[patient, number] = start[changes]
         return times
 
-    def require_baseline(self, trial: Columns, patients: int) -> None:
-        """Raise unless every patient has values from time 0."""
-        lacking = ~np.isin(np.arange(patients), self.patient[self.start <= 0])
-        if lacking.any():
-            name, ids = trial.ids(lacking)
-            raise eq.DataError(
-                f"The long table has no row at time 0 for {name} {listed(ids)}. "
-                f"Time-varying {option('confounders')} need every patient's baseline values."
-            )
+    def varying(self, confounders: Covariates, trial: Columns, end: Floats) -> Varying:
+        """The confounders' model columns, for the patients of `trial`, whose follow-up lasts until `end`."""
+        history = self._with(confounders, end)
+        names = used_columns(history.table, confounders)
+        gaps = Columns(history.table).any_missing(names)
+        history = _rows(history, ~gaps | (history.start <= self.baseline) | (history.start < end[history.patient]))
+        at_baseline = history.start <= self.baseline
+        _require_baseline(trial, ~np.isin(np.arange(len(end)), history.patient[at_baseline]), "row")
+        for name in names:
+            lacking = history.patient[at_baseline & history.table.missing(name)]
+            _require_baseline(trial, np.isin(np.arange(len(end)), lacking), f"value of {name!r}")
+            history.table.require(name, "Fill it in, or remove the row so that the earlier values hold.")
+        return Varying(history.patient, np.where(at_baseline, 0.0, history.start), design(history.table, confounders))
+
+    def _with(self, names: Covariates, end: Floats) -> "History":
+        """A row for each change of these columns, or of these parameters of a findings data set."""
+        if not is_findings(self.table):
+            return self
+        known = parameters(self.table)
+        try:
+            chosen = used_columns(known, names)
+        except eq.DataError:
+            # With a single parameter, columns such as AVAL and CHG can be named too.
+            if known.frame.shape[1] > 1:
+                raise
+            return _checked(self)
+        findings = Findings(self.table, self.patient, self.start, self.when, self.baseline)
+        return History(*findings.side_by_side(chosen, end), self.when, self.baseline)
+
+
+def _checked(history: History) -> History:
+    remedy = "Give each row the time from which it holds."
+    history.table.refuse(history.when, ~np.isfinite(history.start), "is missing", remedy)
+    part = _rows(history, ~replaced_before_baseline(history.patient, history.start, history.baseline))
+    repeated = pd.MultiIndex.from_arrays([part.patient, part.start]).duplicated(keep=False)
+    part.table.refuse(part.when, repeated, "repeats within a patient", "Give each patient one row for each time.")
+    return part
+
+
+def _rows(history: History, keep: Flags) -> History:
+    table, patient, start = history.table.subset(keep), history.patient[keep], history.start[keep]
+    return History(table, patient, start, history.when, history.baseline)
+
+
+def _default_start(table: Table, clock: Clock) -> str:
+    """ADT comes before ADY, which may count from the first dose and not from randomisation."""
+    dated = ["ADT", "ADY"] if clock.has_origin else ["ADY", "ADT"]
+    if found := table.first_present(*START_NAMES, *dated):
+        return found
+    raise eq.DataError(
+        f"The long table has no column 'start'. Name the times from which its rows hold with {option('long_start')}."
+    )
+
+
+def _check_strangers(table: Table, strangers: Flags) -> None:
+    """A findings data set also holds patients who were screened and never randomised."""
+    id, fault = str(table.id), "of the long table has patients who are not in the trial"
+    if not is_findings(table) or strangers.all():
+        table.refuse(id, strangers, fault, "Remove them, and check that both tables write the ids alike.")
+    elif strangers.any():
+        cause = f"{table.describe(id, strangers, fault)} Their {strangers.sum()} rows are left out."
+        warn(cause, DataWarning, subject="long", severity="note")
+
+
+def _require_baseline(trial: Columns, lacking: Flags, what: str) -> None:
+    if lacking.any():
+        name, ids = trial.ids(lacking)
+        raise eq.DataError(
+            f"The long table has no {what} at time 0 for {name} {listed(ids)}. Time-varying confounders need every "
+            "patient's baseline values; add them."
+        )

@@ -1,64 +1,62 @@
-"""Reading the arm, the event and the times of a table, each with its checks."""
+"""Reading the event, the times and the weights of a table, each with its checks."""
+
+import re
 
 import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import HostArray
-from ..files.table import Table, fold
-from ..messages import listed, option
+from ..arrays import Flags, HostArray
+from ..files.cells import fold
+from ..files.table import Table
+from ..messages import DataWarning, listed, option, warn
+
+_MARKS_CENSORING = re.compile("cens|cnsr|alive")
 
 
-def read_arms(table: Table, arm: str, control: object) -> tuple[HostArray, tuple[str, str]]:
-    """Which patients are in the control arm, and the labels of control and experimental."""
-    table.refuse(arm, table.missing(arm), "is missing", "Give every patient's randomised arm.")
-    level, labels = table.labels(arm)
-    if len(labels) != 2:
-        counts = np.bincount(level, minlength=len(labels))
-        found = listed((f"{label!r} ({count})" for label, count in zip(labels, counts, strict=True)), 6)
-        rarest = f" The rarest is in {table.where(level == counts.argmin())}." if len(labels) > 2 else ""
-        raise eq.DataError(
-            f"Column {table.find(arm)!r} must hold two arms, but holds {len(labels)}: {found}.{rarest} Correct the "
-            "labels, or keep the two arms to compare."
-        )
-    if control is None:
-        obvious = [label for label in labels if fold(label) in ("control", "placebo")]
-        control = obvious[0] if len(obvious) == 1 else None
-    matches = np.zeros(len(table), bool) if control is None else table.equals(arm, control)
-    if len(set(level[matches])) != 1:
-        fault = "does not show which arm is control" if control is None else f"has no arm {control!r}"
-        raise eq.DataError(
-            f"Column {table.find(arm)!r} {fault}. Name the control arm, {labels[0]!r} or {labels[1]!r}, with "
-            f"{option('control')}."
-        )
-    which = int(level[matches][0])
-    return level == which, (labels[which], labels[1 - which])
+def event_column(table: Table, event: str | None, censored: str | None) -> str:
+    if event and censored:
+        raise eq.DataError(f"Give {option('event')} or {option('censored')}, not both.")
+    return event or censored or table.first_present("event", "CNSR") or "event"
 
 
-def read_events(table: Table, event: str, event_value: object = None, censored: bool = False) -> HostArray:
+def read_events(
+    table: Table, event: str, event_value: object = None, censored: bool = False, allow_none: bool = False
+) -> Flags:
     """Which rows end in the event. With `censored`, the column is 0 for an event, as ADaM's CNSR is."""
-    table.refuse(event, table.missing(event), "is missing", "Say for every row whether it ends in the event.")
+    table.require(event, "Say for every row whether it ends in the event.")
     name_it = f"Name the value that marks an event with {option('event_value')}."
     if event_value is not None:
         events = table.equals(event, event_value)
         if not events.any():
-            found = listed(map(repr, table.distinct(event)[1]))
-            raise eq.DataError(
-                f"Column {table.find(event)!r} has no events: it holds {found}, but no {event_value!r}. {name_it}"
-            )
+            found = listed(map(repr, table.texts(event)))
+            cause = f"Column {table.find(event)!r} has no events: it holds {found}, but no {event_value!r}."
+            if not allow_none:
+                raise eq.DataError(f"{cause} {name_it}")
+            warn(cause, DataWarning, subject=table.find(event), remedy=f"Check {option('event_value')}.")
+        if not table.column(event).is_numeric:
+            table.labels(event)  # a mistyped label would count as censoring
     elif censored or fold(event) == "cnsr":
         codes = table.maybe_numbers(event)
-        codes = table.flags(event, name_it) if np.isnan(codes).any() else codes
+        codes = table.flags(event, name_it).astype(float) if np.isnan(codes).any() else codes
         table.refuse(event, codes < 0, "is negative", "0 marks an event, and any positive value censoring.")
         events = codes == 0
     else:
+        _refuse_censoring(table, event, name_it)
         events = table.flags(event, name_it)
-        marked = fold(table.distinct(event)[1][table.distinct(event)[0][events.argmax()]]) if events.any() else ""
-        if "cens" in fold(event) or "alive" in fold(event) or marked.startswith(("cens", "alive")):
-            raise eq.DataError(f"Column {table.find(event)!r} may mark censoring, and not events. {name_it}")
-    if not events.any():
+    if not (events.any() or allow_none):
         raise eq.DataError(f"Column {table.find(event)!r} has no events, so there is nothing to estimate. {name_it}")
     return events
+
+
+def _refuse_censoring(table: Table, event: str, name_it: str) -> None:
+    """Refuse a column whose name, or whose label for 1, speaks of censoring."""
+    marked = table.column(event).shown(table.truths(event) == 1)
+    if _MARKS_CENSORING.search(fold(event)) or any(_MARKS_CENSORING.match(fold(label)) for label in marked):
+        raise eq.DataError(
+            f"Column {table.find(event)!r} may mark censoring, and not events. {name_it} If 0 marks the event, you "
+            f"can also give the column as {option('censored')}."
+        )
 
 
 def check_times(table: Table, name: str, times: HostArray, required: bool) -> HostArray:

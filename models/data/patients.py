@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import eqsolve as eq
 
@@ -11,59 +12,12 @@ from ..arrays import Flags, Floats
 from ..files import adam
 from ..files.table import Table
 from ..messages import DataWarning, option, warn
+from . import intervals, population, switch_times
 from .clock import Clock, merge_close
 from .columns import Columns
 from .history import History
-from .outcomes import check_times, read_arms, read_events
-
-ID_NAMES = [
-    "usubjid",
-    "id",
-    "patient_id",
-    "subject_id",
-    "patientid",
-    "patient id",
-    "subjid",
-    "patid",
-    "patient",
-    "subject",
-]
-
-
-@dataclasses.dataclass(frozen=True)
-class TrialOptions:
-    """The arguments of `Trial` that say how to read its tables."""
-
-    arm: str | None = None
-    control: object = None
-    time: str | None = None
-    event: str | None = None
-    switch_time: str | None = None
-    progression_time: str | None = None
-    censor_time: str | None = None
-    no_switch: float | None = None
-    switched: str | None = None
-    event_value: object = None
-    censored: str | None = None
-    id: str | None = None
-    origin: str | None = None
-    date_order: str | None = None
-    complete_cases: bool = False
-    long_start: str | None = None  # None without a long table
-    long_treatment: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.event and self.censored:
-            raise eq.DataError(f"Give {option('event')} or {option('censored')}, not both.")
-        if self.long_treatment and (self.switch_time or self.long_start is None):
-            raise eq.DataError(
-                f"{option('long_treatment')} needs {option('long')}, and replaces {option('switch_time')}."
-            )
-        if not self.switch_time and (self.switched or self.no_switch is not None):
-            raise eq.DataError(f"{option('switched')} and {option('no_switch')} need {option('switch_time')} too.")
-
-    def given(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
+from .options import ID_NAMES, TrialOptions
+from .outcomes import check_times, event_column, read_events
 
 
 class Patients(NamedTuple):
@@ -79,50 +33,41 @@ class Patients(NamedTuple):
     reserved: frozenset[str]  # the columns that cannot be covariates
 
 
-def read_patients(table: Table, long: Table | None, options: TrialOptions) -> Patients:
-    if not len(table):
-        raise eq.DataError("The table has no rows. Give one for each patient.")
-    arm = options.arm or table.first_present("arm", "TRT01P") or "arm"
-    time = options.time or table.first_present("time", "AVAL") or "time"
-    event = options.event or options.censored or table.first_present("event", "CNSR") or "event"
-    id = options.id
-    if long is not None and not id:
-        id = table.first_present(*ID_NAMES) or "id"
-    ids = adam.identifiers(table, id, unique=True) if id else None
-    table = dataclasses.replace(table, id=table.find(id) if id else None)
-    later = [name for name in (options.switch_time, options.progression_time, options.censor_time) if name]
-    reserved = frozenset(table.find(name) for name in (arm, time, event, *later, id, options.switched) if name)
+@dataclasses.dataclass(frozen=True)
+class _Tables:
+    """A row for each patient in the subset, with the names of the columns that have defaults."""
 
-    in_control, arms = read_arms(table, arm, options.control)
-    events = read_events(table, event, options.event_value, bool(options.censored))
-    clock = Clock(table, time, later, options.origin, options.date_order)
-    end = check_times(table, time, clock.read(time), required=True)
-    history = None if long is None else History.of(long, str(id), str(options.long_start), ids, clock)
-    progression = cut_off = never = np.full(len(table), np.inf)
-    if history and options.long_treatment:
-        switches = history.switches(options.long_treatment, arms, in_control, end)
-    elif options.switch_time:
-        switches = _switch_times(table, clock, options.switch_time, options.no_switch, options.switched)[:, None]
-    else:
-        switches = never[:, None]
-        warn(
-            f"No {option('switch_time')} was given, so the analyses assume that nobody switched.",
-            DataWarning,
-            subject="switch_time",
-        )
+    table: Table
+    long: Table | None
+    long_start: str | None
+    arm: str
+    time: str
+    event: str
+
+
+def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Patients:
+    if not len(whole):
+        raise eq.DataError("The table has no rows. Give one for each patient.")
+    found = _tables(whole, long, options)
+    table, in_control, arms = population.two_arms(found.table, found.arm, options.control, options.experimental)
+    adam.warn_of_flags(table, options.subset or (), population.flag_remedy)
+    named = [found.arm, found.time, found.event, *options.later_times, table.id, options.switched]
+    reserved = frozenset(table.find(name) for name in named if name)
+
+    events = read_events(table, found.event, options.event_value, bool(options.censored))
+    clock = Clock(table, found.time, options.later_times, options.origin, options.date_order)
+    end = check_times(table, found.time, clock.read(found.time), required=True)
+    history = _history(found, table, whole, clock, options)
+    switches = _switches(table, history, clock, options, arms, in_control, end)
+    progression = cut_off = np.full(len(table), np.inf)
     if options.progression_time:
-        progression = _progression_times(table, clock, options.progression_time, options.no_switch)
+        progression = switch_times.read_progression_times(table, clock, options.progression_time, options.no_switch)
     if options.censor_time:
         cut_off = check_times(table, options.censor_time, clock.read(options.censor_time), required=True)
+    switch_times.warn_if_unused(table, options)
 
     end, switches, progression, cut_off = merge_close(end, switches, progression, cut_off)
-    for name, times in ((options.switch_time, switches[:, 0]), (options.progression_time, progression)):
-        if name:
-            remedy = f"Correct it or {time!r}; leave it empty if it did not happen during follow-up."
-            table.refuse(name, np.isfinite(times) & (times > end), "is after the end of follow-up", remedy)
-    if options.censor_time:
-        table.refuse(options.censor_time, cut_off < end, "is before the end of follow-up", f"Correct it or {time!r}.")
-    return Patients(
+    patients = Patients(
         arms,
         in_control,
         end,
@@ -134,36 +79,89 @@ def read_patients(table: Table, long: Table | None, options: TrialOptions) -> Pa
         history,
         reserved,
     )
+    _check_against_the_end(patients, table, found.time, options)
+    return patients
 
 
-def _switch_times(table: Table, clock: Clock, name: str, no_switch: float | None, switched: str | None) -> Floats:
-    times = clock.read(name)
-    if no_switch is not None:
-        times = np.where(table.maybe_numbers(name) == no_switch, np.nan, times)
-    if switched:
-        did = table.flags(switched, "Code it as 1 for a patient who switched, and 0 for the others.")
-        table.refuse(
-            name,
-            did & ~np.isfinite(times),
-            f"is missing, although {switched!r} marks a switch,",
-            "Fill it in.",
-        )
-        times = np.where(did, times, np.nan)
+def _tables(whole: Table, long: Table | None, options: TrialOptions) -> _Tables:
+    table, long = population.select_rows(whole, long, options.subset or {})
+    likely_id = options.id or table.first_present(*ID_NAMES)
+    start = intervals.start_column(table, likely_id, options, has_long=long is not None)
+    arm = options.arm or population.default_arm(table, options.control)
+    ends = [*intervals.STOP_NAMES, "time", "AVAL"] if start else ["time", "AVAL"]
+    time = options.time or table.first_present(*ends) or "time"
+    event = event_column(table, options.event, options.censored)
+    if start:
+        rows = table.identified_by(likely_id)
+        table = intervals.one_row_each(rows, start, time, event, arm, options)
+        if long is None:
+            return _Tables(table, rows, start, arm, time, event)
     else:
-        remedy = (
-            f"If 0 means never, set {option('no_switch')} to 0. If it means at once, name a column that says who "
-            f"switched with {option('switched')}."
+        population.require_one_endpoint(table, likely_id)
+        table = table.identified_by(options.id if long is None else likely_id or "id")
+    if table.id:
+        adam.identifiers(table.identified_by(None), table.id, unique=True)
+    return _Tables(table, None if long is None else long.identified_by(table.id), options.long_start, arm, time, event)
+
+
+def _history(found: _Tables, table: Table, whole: Table, clock: Clock, options: TrialOptions) -> History | None:
+    if found.long is None:
+        return None
+    id = str(table.id)
+    known: pd.Index = adam.identifiers(whole.subset(~whole.missing(id)), id, unique=False)
+    history = History.of(found.long, found.long_start, adam.identifiers(table, id, unique=False), known, clock)
+    if found.long.first_present("PARAMCD"):
+        measured = history.table.subset(~adam.baseline_rows(history.table))
+        adam.warn_of_flags(measured, options.subset or (), population.flag_remedy, "rows of the long table")
+    return history
+
+
+def _switches(
+    table: Table,
+    history: History | None,
+    clock: Clock,
+    options: TrialOptions,
+    arms: tuple[str, str],
+    in_control: Flags,
+    end: Floats,
+) -> Floats:
+    counted = in_control | (not options.switch_control_only)
+    if options.long_treatment:
+        if history is None:
+            raise eq.DataError(f"{option('long_treatment')} needs {option('long')}, or a trial in (start, stop] rows.")
+        switches = history.switches(options.long_treatment, arms, in_control, end)
+        switched = np.isfinite(switches[:, 0])
+        switches[~counted] = np.inf
+    elif options.switch_time:
+        switches = switch_times.read_switch_times(table, clock, options.switch_time, options, counted)[:, None]
+        switched = switch_times.has_switch(table, options.switch_time, options)
+    else:
+        warn(
+            f"No {option('switch_time')} was given, so the analyses assume that nobody switched.",
+            DataWarning,
+            subject="switch_time",
         )
-        table.refuse(name, times == 0, "is 0, which could mean never or at once,", remedy)
-    return np.where(np.isnan(times), np.inf, check_times(table, name, times, required=False))
+        return np.full((len(table), 1), np.inf)
+    if options.switch_control_only:
+        switch_times.warn_of_ignored(switched & ~counted)
+    return switches
 
 
-def _progression_times(table: Table, clock: Clock, name: str, never: float | None) -> Floats:
-    times = clock.read(name)
-    if never is not None:
-        times = np.where(table.maybe_numbers(name) == never, np.nan, times)
-    remedy = (
-        f"If 0 means never, leave those cells empty or set {option('no_switch')} to 0; otherwise give a time above 0."
-    )
-    table.refuse(name, times == 0, "is 0, which could mean never,", remedy)
-    return np.where(np.isnan(times), np.inf, check_times(table, name, times, required=False))
+def _check_against_the_end(patients: Patients, table: Table, time: str, options: TrialOptions) -> None:
+    end, first_switch = patients.time, patients.switches[:, 0]
+    for name, times in ((options.switch_time, first_switch), (options.progression_time, patients.progression)):
+        if name and times is not None:
+            remedy = f"Correct it or {time!r}; leave it empty if it did not happen during follow-up."
+            table.refuse(name, np.isfinite(times) & (times > end), "is after the end of follow-up", remedy)
+    if options.censor_time and patients.cut_off is not None:
+        remedy = f"Correct it or {time!r}."
+        table.refuse(options.censor_time, patients.cut_off < end, "is before the end of follow-up", remedy)
+    for arm in (patients.in_control, ~patients.in_control):
+        if options.switch_time and not options.switched:
+            remedy = f"If it means never, empty those cells, or name who switched with {option('switched')}."
+            switch_times.warn_if_never_is_the_end(table, options.switch_time, first_switch, end, arm, remedy)
+        if options.progression_time and patients.progression is not None:
+            # Where progression is part of the endpoint, it rightly ends the follow-up of those with an event.
+            times = np.where(patients.event, np.inf, patients.progression)
+            remedy = "If it means never, empty those cells."
+            switch_times.warn_if_never_is_the_end(table, options.progression_time, times, end, arm, remedy)

@@ -9,7 +9,7 @@ import eqsolve as eq
 from ..messages import DataWarning, collected, option, warn
 from .clock import merge_close
 from .design import Covariates
-from .history import History
+from .history import Varying
 from .trial import Trial
 
 
@@ -30,8 +30,8 @@ def for_covariates(trial: Trial, *covariates: Covariates) -> Trial:
         raise eq.DataError(f"The {part.n} complete cases lack an arm or events. Leave out a covariate with many gaps.")
     with collected(part.warnings):
         warn(
-            f"Complete cases only: {lacking.sum()} of {trial.n} patients have a missing covariate and are left out, "
-            f"in {trial.columns.where(lacking)}.",
+            f"Complete cases only: {lacking.sum()} of {trial.n} patients have a missing covariate and are left out. "
+            f"{trial.columns.where_missing(names)}",
             DataWarning,
             subject="complete_cases",
         )
@@ -60,14 +60,13 @@ def across_processes(trial: Trial, covariates: tuple[Covariates, ...], device: A
     return _changed(trial, columns=columns, progression=None, cut_off=None, history=None, **outcomes)
 
 
-def history_with_baseline(trial: Trial) -> History:
-    """The long table, for its time-varying confounders."""
+def time_varying(trial: Trial, confounders: Covariates) -> Varying:
+    """The confounders' model columns, from the long table."""
     if trial.history is None:
         raise eq.DataError(
-            f"Time-varying {option('confounders')} come from a long table. Give it with {option('long')}."
+            f"Time-varying {option('confounders')} come from a long table. Give it with {option('long', 'Trial')}."
         )
-    trial.history.require_baseline(trial.columns, trial.n)
-    return trial.history
+    return trial.history.varying(confounders, trial.columns, trial.time)
 
 
 def _changed(trial: Trial, **fields: Any) -> Trial:

@@ -1,8 +1,11 @@
 """A two-arm randomised trial in which patients may switch treatment."""
 
+import copy
 import dataclasses
 import hashlib
+import inspect
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +14,18 @@ import pandas as pd
 
 from ..arrays import Flags, Floats, read_only
 from ..files import adam
+from ..files.cells import fold
 from ..files.formats import FilePath, Format, read_table
+from ..files.missing_cells import with_missing
 from ..files.table import Table
 from ..messages import collected
+from ..offered import offering, own_options
 from .columns import Columns
 from .history import History
-from .patients import ID_NAMES, TrialOptions, read_patients
+from .intervals import START_NAMES, STOP_NAMES
+from .options import ID_NAMES, TrialOptions
+from .patients import read_patients
+from .population import checked_subset
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,15 +43,19 @@ class Trial:
     unit, or dates.
 
     Args:
-        frame: A DataFrame. For a file, use `Trial.read`.
-        arm: The column of randomised arms; by default `arm` or ADaM's `TRT01P`.
+        frame: A DataFrame with a row for each patient, or with (start, stop] rows. For a file, use `Trial.read`.
+        arm: The column of randomised arms; by default ADaM's planned `TRT01P` or `TRTP`, or else `arm`.
         control: The control arm's label. It may be left out only if that is "control" or "placebo".
         time: The end of follow-up; by default `time` or `AVAL`.
         event: Whether follow-up ends in the event; by default `event`, or else `CNSR` as `censored`.
         switch_time: When the patient switched; empty for never.
         progression_time: When the disease progressed; empty for never. IPCW uses it.
+        experimental: The experimental arm's label, where there are three arms or more. The others are left out.
+        subset: Columns, each with the value or the list of values to keep, such as `{"ITTFL": "Y"}`.
+        switch_control_only: Adjust for the control arm's switches alone. Those in the experimental arm then count
+            as part of its treatment.
         censor_time: When the data cut-off would have ended the patient's follow-up. RPSFTM uses it.
-        no_switch: The value of `switch_time` that means never, such as 0.
+        no_switch: The value of `switch_time` that means never, such as 0 or `".a"`.
         switched: A column that says who switched. Only their `switch_time` is read, and 0 means at once.
         event_value: The value of `event` that marks an event, for codings other than 0/1 and Yes/No.
         censored: In place of `event`: a column with 0 for the event and any positive value for censoring.
@@ -50,8 +63,9 @@ class Trial:
         origin: The date of randomisation, where times are dates. It counts as day 1.
         date_order: `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
         complete_cases: Let each analysis leave out patients with a missing covariate, and report how many.
-        long: A table with the `id` column and a row for each change during follow-up.
-        long_start: Its column of the times from which each row holds.
+        long: A table with the `id` column and a row for each change during follow-up, or an ADaM findings data set.
+        long_start: Its column of the times from which each row holds; by default `start`, `tstart`, `ADT` or `ADY`.
+            Without `long`, the starts of the (start, stop] rows of `frame`.
         long_treatment: Its column of the treatment taken, by the arms' labels; in place of `switch_time`.
 
     Attributes:
@@ -78,6 +92,7 @@ class Trial:
     history: History | None
     reserved: frozenset[str]
 
+    @own_options
     def __init__(
         self,
         frame: pd.DataFrame,
@@ -89,7 +104,7 @@ class Trial:
         progression_time: str | None = None,
         *,
         censor_time: str | None = None,
-        no_switch: float | None = None,
+        no_switch: float | str | None = None,
         switched: str | None = None,
         event_value: object = None,
         censored: str | None = None,
@@ -100,6 +115,9 @@ class Trial:
         long: pd.DataFrame | None = None,
         long_start: str = "start",
         long_treatment: str | None = None,
+        experimental: object = None,
+        subset: Mapping[str, object] | None = None,
+        switch_control_only: bool = False,
     ) -> None:
         options = TrialOptions(
             arm=arm,
@@ -117,7 +135,10 @@ class Trial:
             origin=origin,
             date_order=date_order,
             complete_cases=complete_cases,
-            long_start=None if long is None else long_start,
+            long_start=None if long_start == "start" else long_start,
+            experimental=experimental,
+            subset=checked_subset(subset),
+            switch_control_only=switch_control_only,
             long_treatment=long_treatment,
         )
         warnings: list[str] = []
@@ -142,37 +163,45 @@ class Trial:
         decimal: str | None = None,
         adsl: FilePath | None = None,
         paramcd: str | None = None,
+        missing: object = None,
         **keywords: Any,
     ) -> "Trial":
         """Read CSV, TSV, R tables, Excel, SAS, Stata, SPSS or Parquet. A column such as `id` or `USUBJID` is the id.
 
         Args:
             path: The file.
-            sheet: A workbook's sheet, by name or by its number from 1.
+            sheet: A workbook's sheet, or a transport file's data set, by name or by its number from 1.
             encoding: The code page of text that is not Unicode.
             delimiter: The separator, if it is misjudged.
             decimal: `"."` or `","`, where the numbers do not show it.
             adsl: The ADSL that goes with an ADTTE.
             paramcd: The ADTTE's endpoint.
+            missing: The cell, or the list of cells, that mean missing besides an empty one. They replace the usual
+                words, such as `NA`, so `[]` makes those labels.
             **keywords: Those of `Trial`. `long` may be a file too.
         """
         form, noticed = Format(encoding, delimiter, decimal), list[str]()
-        named = [
-            value for key, value in keywords.items() if isinstance(value, str) and key not in ("control", "event_value")
-        ]
-        wanted = [*named, "arm", "time", "event", *ID_NAMES, *adam.NAMES]
-        files = [one for one in (path, adsl, keywords.get("long")) if isinstance(one, str | os.PathLike)]
-        with collected(noticed):
-            table = adam.one_parameter(read_table(path, wanted, form, sheet), paramcd)
-            keywords["id"] = keywords.get("id") or table.first_present(*ID_NAMES)
-            if adsl is not None:
-                table = adam.join_subjects(table, read_table(adsl, wanted, form), keywords["id"] or "USUBJID")
-            if keywords.get("long") is not None:
-                keywords["long"] = read_table(keywords["long"], [*wanted, "start"], form)
-        trial = cls(table, **keywords)
+        sources = {"main": path, "adsl": adsl, "long": keywords.get("long")}
+        with offering([*inspect.signature(cls.read).parameters, *inspect.signature(cls).parameters]):
+            with collected(noticed):
+                wanted = _wanted_names(keywords)
+                tables = {
+                    role: read_table(source, wanted, form, sheet if role == "main" else None)
+                    for role, source in sources.items()
+                    if source is not None
+                }
+                if missing is not None:
+                    tables = dict(zip(tables, with_missing(list(tables.values()), missing), strict=True))
+                table = _endpoint(tables["main"], paramcd, checked_subset(keywords.get("subset")) or {})
+                id = keywords.get("id") or table.first_present(*ID_NAMES)
+                if "adsl" in tables:
+                    table = adam.join_subjects(table, tables["adsl"], id or "USUBJID")
+            keywords.update(id=id, long=tables.get("long"))
+            trial = cls(table, **keywords)
         trial.warnings[:0] = noticed
-        reading = {"sheet": sheet, "paramcd": paramcd, **dataclasses.asdict(form)}
+        reading = {"sheet": sheet, "paramcd": paramcd, "missing": copy.copy(missing), **dataclasses.asdict(form)}
         options = trial.source.options | {name: value for name, value in reading.items() if value is not None}
+        files = [source for source in sources.values() if isinstance(source, str | os.PathLike)]
         trial.source = Source(options, {str(Path(file).resolve()): _checksum(file) for file in files})
         return trial
 
@@ -210,6 +239,20 @@ class Trial:
 
     def _repr_html_(self) -> str:
         return str(self.summary().assign(label=self.arms).to_html())
+
+
+def _wanted_names(keywords: dict[str, Any]) -> list[str]:
+    """The names that a table is likely to have, which show its header and its sheet."""
+    values = ("control", "experimental", "event_value", "no_switch")
+    named = [name for key, name in keywords.items() if isinstance(name, str) and key not in values]
+    return [*named, "arm", "time", "event", *ID_NAMES, *START_NAMES, *STOP_NAMES, *adam.NAMES]
+
+
+def _endpoint(table: Table, paramcd: str | None, subset: dict[str, object]) -> Table:
+    """One endpoint's rows, unless the subset is to choose them."""
+    if paramcd is None and any(fold(name) in ("paramcd", "param", "paramn") for name in subset):
+        return table
+    return adam.one_parameter(table, paramcd)
 
 
 def _checksum(file: FilePath) -> str:

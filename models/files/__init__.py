@@ -1,1 +1,1 @@
-"""A path in, a table out: a reader for each format, and ADaM."""
+"""A path in, typed columns out: a reader for each format, and ADaM."""

@@ -1,23 +1,31 @@
-"""CDISC ADaM: one parameter of an ADTTE, joined to its ADSL."""
+"""CDISC ADaM: one parameter of an ADTTE, joined to its ADSL, and the flags that say which rows count."""
 
 import dataclasses
+import re
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 
 import eqsolve as eq
 
+from ..arrays import Flags
 from ..messages import DataWarning, listed, option, warn
-from .table import Table, fold, tidy
+from .cells import fold, tidy
+from .table import Table
 
-NAMES = ["USUBJID", "PARAMCD", "AVAL", "CNSR", "TRT01P"]
+NAMES = ["USUBJID", "PARAMCD", "AVAL", "CNSR", "TRT01P", "TRTP", "ADT", "ADY"]
+_ANALYSIS_FLAG = re.compile(r"anl\d\df[ln]")
+# Not the safety or per-protocol flags: a randomised comparison keeps the patients whom those exclude.
+_POPULATION_FLAG = re.compile(r"(m?itt|fas|rand)[pr]?f[ln]")
+_QUALIFIER = re.compile(r"paramcd|parqual|parcat\d+|a?eval(id)?|\w\weval(id)?|basetype|aperiod|anl\d\dfl|dtype|atpt")
 
 
-def one_parameter(table: Table, paramcd: str | None) -> Table:
+def one_parameter(table: Table, paramcd: object) -> Table:
     """The rows of one endpoint."""
     if paramcd is None and not table.first_present("PARAMCD"):
         return table
-    table.refuse("PARAMCD", table.missing("PARAMCD"), "is missing", "Fill it in.")
+    table.require("PARAMCD", "Fill it in.")
     levels = table.labels("PARAMCD")[1]
     if paramcd is None and len(levels) == 1:
         return table
@@ -27,19 +35,58 @@ def one_parameter(table: Table, paramcd: str | None) -> Table:
     return table.subset(chosen)
 
 
+def is_analysis_flag(name: str) -> bool:
+    return bool(_ANALYSIS_FLAG.fullmatch(fold(name)))
+
+
+def baseline_rows(table: Table) -> Flags:
+    """Those that ABLFL marks. An analysis flag often leaves them blank, though they are needed."""
+    return table.truths("ABLFL") == 1 if table.first_present("ABLFL") else np.zeros(len(table), bool)
+
+
+def warn_of_flags(table: Table, settled: Iterable[str], remedy: Callable[[str], str], rows: str = "rows") -> None:
+    """Warn of the rows that a population or analysis flag excludes, for the flags that the user has not settled."""
+    seen = {fold(name)[:-1] for name in settled}  # ITTFL and ITTFN are one flag
+    for name in table.readable():
+        if fold(name)[:-1] in seen or not (is_analysis_flag(name) or _POPULATION_FLAG.fullmatch(fold(name))):
+            continue
+        seen.add(fold(name)[:-1])
+        excluded = table.truths(name) != 1
+        for_another_analysis = is_analysis_flag(name) and fold(name) != "anl01fl" and excluded.all()
+        if excluded.any() and not for_another_analysis:
+            warn(
+                f"The flag {name!r} excludes {excluded.sum()} of {len(table)} {rows}, which were analysed all the "
+                f"same: {table.where(excluded)}.",
+                DataWarning,
+                subject=name,
+                remedy=remedy(name),
+            )
+
+
+def qualifiers(table: Table, groups: pd.Index) -> str:
+    """In words, the columns such as PARQUAL that tell apart the rows of one group; empty if there are none."""
+    found = []
+    for name in table.readable():
+        if _QUALIFIER.fullmatch(fold(name)):
+            pairs = pd.MultiIndex.from_arrays([groups, table.column(name).distinct.positions])
+            if pairs.nunique() > groups.nunique():
+                found.append(f"{name!r} ({listed(map(repr, table.texts(name)))})")
+    return " and ".join(found)
+
+
 def identifiers(table: Table, name: str, unique: bool) -> pd.Index:
     """A column of patient ids, none missing, in a form that matches across files."""
-    table.refuse(name, table.missing(name), "is missing", "Give every row its label.")
-    column = table.frame[table.find(name)]
-    if pd.api.types.is_integer_dtype(column.dtype):
-        ids = pd.Index(column.astype(str))
+    table.require(name, "Give every row its label.")
+    column = table.column(name)
+    if pd.api.types.is_integer_dtype(column.cells.dtype):
+        ids = pd.Index(column.cells.astype(str))
     else:
-        positions, texts = table.distinct(name)
+        positions, _, texts = column.distinct
         ids = pd.Index(np.array([text.removesuffix(".0") for text in texts], dtype=object)[positions])
-    if unique:
+    if unique and ids.has_duplicates:
         remedy = (
             "Give each patient one row. If this column is not the patient's id, name the right one with "
-            f"{option('id')}."
+            f"{option('id')}. For (start, stop] rows, name the column of starts with {option('long_start')}."
         )
         table.refuse(name, ids.duplicated(keep=False), "repeats a patient id", remedy)
     return ids
@@ -47,20 +94,22 @@ def identifiers(table: Table, name: str, unique: bool) -> pd.Index:
 
 def join_subjects(table: Table, subjects: Table, key: str) -> Table:
     """`table` with the ADSL's further columns."""
-    positions = identifiers(subjects, key, unique=True).get_indexer(identifiers(table, key, unique=True))
+    ids = identifiers(subjects, key, unique=False)
+    subjects.refuse(key, ids.duplicated(keep=False), "of the ADSL repeats a patient id", "Give each patient one row.")
+    positions = ids.get_indexer(identifiers(table, key, unique=False))
     table.refuse(key, positions < 0, "has patients who are not in the ADSL", "Use the ADSL of the same data cut.")
     if len(absent := np.setdiff1d(np.arange(len(subjects)), positions)):
-        names = listed(map(tidy, subjects.frame[subjects.find(key)].iloc[absent]))
+        names = listed(map(tidy, subjects.column(key).cells.iloc[absent]))
         warn(
             f"{len(absent)} patients in the ADSL have no row for this endpoint, and are left out: {names}.",
             DataWarning,
             subject="adsl",
         )
-    present = set(map(fold, table.frame.columns))
-    extra = subjects.frame.iloc[positions, [fold(name) not in present for name in subjects.frame.columns]]
+    present, matched = set(map(fold, table.frame.columns)), subjects.subset(positions)
+    extra = matched.frame.loc[:, [fold(name) not in present for name in matched.frame.columns]]
     return dataclasses.replace(
         table,
         frame=pd.concat([table.frame, extra.set_axis(table.frame.index)], axis=1),
-        codes={**subjects.codes, **table.codes},
-        usual_decimal=table.usual_decimal and subjects.usual_decimal,
+        declared=table.declared | {name: one for name, one in matched.declared.items() if name in extra},
+        marks=table.marks | {name: marks for name, marks in matched.marks.items() if name in extra},
     )

@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import eqsolve as eq
 
 from ..messages import choose, option
-from .limits import check_file_cells, check_file_size
-from .table import Table, tidy
+from .code_pages import check_encoding
+from .limits import check_file_size
+from .parquet import read_parquet
+from .statistical import read_statistical
+from .table import Table
 from .text_files import read_text
+from .transport import read_transport
+from .workbooks import read_workbook
 
 FilePath = str | os.PathLike[str]
 # Every input of this process, so that no output replaces one.
@@ -26,10 +29,19 @@ _BY_FIRST_BYTES = {
     b"$FL3": "sav",
     b"<stata_dta>": "dta",
     bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
-    b"\x1f\x8b": "a compressed file",
+    b"\xd0\xcf\x11\xe0": "xls",
+    b"\x1f\x8b": "gzip",
+    b"**COMPRESSED**": "cport",
+    b"LIB CONTROL": "cport",
 }
 _BY_ENDING = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".parquet": "parquet"}
+_NOT_READ = {
+    "xls": "an old or password-protected Excel file. Save it as .xlsx or CSV, without a password.",
+    "gzip": "a compressed file. Unpack it first.",
+    "cport": "a PROC CPORT file, which only SAS reads. Restore it with PROC CIMPORT, and use the sas7bdat file.",
+    # The library that could read it drops the codes of user-missing values.
+    "por": "an SPSS portable file. Open it in SPSS or PSPP, and save it as .sav.",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +56,9 @@ class Format:
 def read_table(source: Any, wanted: Sequence[str], form: Format, sheet: str | int | None = None) -> Table:
     """The table in a file, or in a DataFrame. `wanted` names help to find its header, separator and sheet."""
     choose("decimal mark", form.decimal, [None, ".", ","])
+    check_encoding(form.encoding)
     table = _read_file(Path(source), wanted, form, sheet) if isinstance(source, str | os.PathLike) else Table.of(source)
-    return dataclasses.replace(table, decimal=form.decimal or table.decimal)
+    return table.declaring(decimal=form.decimal) if form.decimal else table
 
 
 def _read_file(path: Path, wanted: Sequence[str], form: Format, sheet: str | int | None) -> Table:
@@ -55,57 +68,30 @@ def _read_file(path: Path, wanted: Sequence[str], form: Format, sheet: str | int
     kind = "a table"
     try:
         check_file_size(path, path.stat().st_size)
-        with path.open("rb") as file:
-            head = file.read(32)
-        marked = next((name for mark, name in _BY_FIRST_BYTES.items() if head.startswith(mark)), None)
-        kind = marked or _BY_ENDING.get(path.suffix.lower(), "text")
-        if " " in kind:
-            raise eq.DataError(f"{path} is {kind}. Save it as .xlsx or CSV, without a password or compression.")
+        kind = _kind_of(path)
+        if kind in _NOT_READ:
+            raise eq.DataError(f"{path} is {_NOT_READ[kind]}")
         if kind == "excel":
-            from .workbooks import read_workbook
-
             return read_workbook(path, wanted, sheet)
+        if kind == "xport":
+            return read_transport(path, wanted, form.encoding, sheet)
         if sheet is not None:
             raise eq.DataError(f"{path} is not a workbook, so it has no sheets. Leave out {option('sheet')}.")
         if kind == "text":
             return read_text(path, wanted, form.encoding, form.delimiter)
-        return _read_parquet(path) if kind == "parquet" else _read_statistical(path, kind, form.encoding)
+        return read_parquet(path) if kind == "parquet" else read_statistical(path, kind, form.encoding)
     except eq.EqsolveError:
         raise
     except Exception as error:  # each library has its own kinds for a damaged file
         raise eq.DataError(
-            f"{path} cannot be read as {kind}: {error}. Check that it is complete and readable, or save it as CSV. "
-            f"For a code page, see {option('encoding')}."
+            f"{path} cannot be read as {kind}: {error}. Check that it is complete and readable, or save it as CSV."
         ) from error
 
 
-def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    """Rows numbered from 1, without those that are wholly empty."""
-    frame = frame.set_axis(range(1, len(frame) + 1))
-    return frame.loc[~(frame.isna() | frame.isin([""])).all(axis=1)]
-
-
-def _read_parquet(path: Path) -> Table:
-    from pyarrow import parquet
-
-    with parquet.ParquetFile(path) as file:
-        check_file_cells(path, file.metadata.num_rows, file.metadata.num_columns)
-        frame = file.read().to_pandas()
-    return Table(_numbered(frame.reset_index() if any(frame.index.names) else frame))
-
-
-def _read_statistical(path: Path, kind: str, encoding: str | None) -> Table:
-    import pyreadstat
-
-    read = getattr(pyreadstat, f"read_{kind}")
-    meta = read(str(path), metadataonly=True, encoding=encoding)[1]
-    check_file_cells(path, meta.number_rows or 0, meta.number_columns)
-    frame, meta = read(str(path), encoding=encoding)
-    frame, codes = _numbered(frame).copy(), {}
-    for column, labels in meta.variable_value_labels.items():
-        texts = {code: tidy(label) for code, label in sorted(labels.items(), key=lambda item: str(item[0]))}
-        # Where only some values have labels, as with "99 = unknown", the column is not a factor.
-        if frame[column].dropna().isin(list(texts)).all() and len(set(texts.values())) == len(texts):
-            frame[column] = pd.Categorical(frame[column].map(texts), categories=list(texts.values()))
-            codes[column] = {text: code for code, text in texts.items()}
-    return Table(frame, codes=codes)
+def _kind_of(path: Path) -> str:
+    with path.open("rb") as file:
+        head = file.read(500)
+    if b"SPSS PORT FILE" in head[:200] or head.translate(None, b"\r\n")[456:464] == b"SPSSPORT":
+        return "por"
+    marked = next((name for mark, name in _BY_FIRST_BYTES.items() if head.startswith(mark)), None)
+    return marked or _BY_ENDING.get(path.suffix.lower(), "text")

@@ -9,7 +9,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..messages import option
-from .table import fold, tidy
+from .cells import fold, tidy
 
 # A row's number in the file, and its cells.
 Line = tuple[int, Sequence[Any]]

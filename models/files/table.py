@@ -3,7 +3,6 @@
 import dataclasses
 import difflib
 import functools
-import unicodedata
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -12,46 +11,24 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import HostArray
+from ..arrays import Flags, Floats, HostArray, Ints
 from ..messages import DataWarning, listed, option, warn
-from .dates import looks_like_date
+from .cells import fold, key, tidy
+from .column import Column, Declared
+from .labels import levels, slips
 from .numbers import decimal_marks, parse_number
 
-_MISSING = {"", ".", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat", "\\n"}
 _YES, _NO = {"1", "true", "yes", "y", "t"}, {"0", "false", "no", "n", "f"}
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
-
-
-def tidy(value: object) -> str:
-    """A cell as text, without stray spaces; a whole number has no decimals."""
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    return " ".join((text if text.isascii() else unicodedata.normalize("NFC", text).translate(_INVISIBLE)).split())
-
-
-def fold(value: object) -> str:
-    """What is compared when names or labels are matched."""
-    return unicodedata.normalize("NFKC", tidy(value)).casefold()
-
-
-def _key(value: object) -> str:
-    """`fold`, with "1.0" the same as "1"."""
-    whole, mark, rest = fold(value).replace(",", ".").partition(".")
-    return whole if whole.lstrip("-").isdigit() and mark and rest in ("0", "00") else fold(value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    """A DataFrame, and what its source says of how to read it."""
+    """A DataFrame, and what its source says of each column. A column is typed once, when it is first used."""
 
     frame: pd.DataFrame
+    declared: dict[str, Declared] = dataclasses.field(default_factory=dict)
+    marks: dict[str, HostArray] = dataclasses.field(default_factory=dict)  # as in `Column`
     row_word: str = "row"
-    decimal: str | None = None
-    # The mark to assume where no number shows it; None where "1.234" could well be a thousand.
-    usual_decimal: str | None = "."
-    # For columns of value labels, as in SPSS and Stata: each label's code.
-    codes: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     id: str | None = None
 
     @classmethod
@@ -66,8 +43,39 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def subset(self, keep: HostArray) -> "Table":
-        return dataclasses.replace(self, frame=self.frame.loc[np.asarray(keep)])
+    def subset(self, rows: HostArray) -> "Table":
+        """The rows that are marked, or those at these positions."""
+        marks = {name: marks[rows] for name, marks in self.marks.items()}
+        return dataclasses.replace(self, frame=self.frame.iloc[rows], marks=marks)
+
+    def with_column(self, name: str, column: Column) -> "Table":
+        """The table with a column added or replaced, row by row."""
+        frame = self.frame.copy(deep=False)
+        frame[name] = column.cells.set_axis(frame.index)
+        marks = {other: marks for other, marks in self.marks.items() if other != name}
+        if column.marks is not None:
+            marks[name] = column.marks
+        return dataclasses.replace(self, frame=frame, declared=self.declared | {name: column.declared}, marks=marks)
+
+    def emptied(self, name: str, rows: Flags) -> "Table":
+        """The table with the marked cells of a column plainly empty."""
+        column = self.column(name)
+        marks = None if column.marks is None else np.where(rows, "", column.marks)
+        return self.with_column(self.find(name), Column(column.cells.mask(rows), column.declared, marks))
+
+    def declaring(self, **facts: Any) -> "Table":
+        """The table with these fields of every column's `Declared` replaced."""
+        declared = {name: dataclasses.replace(self.declared.get(name, Declared()), **facts) for name in self.frame}
+        return dataclasses.replace(self, declared=declared)
+
+    def identified_by(self, id: str | None) -> "Table":
+        """The table, with the column whose values messages give beside the rows."""
+        return dataclasses.replace(self, id=self.find(id) if id else None)
+
+    def readable(self) -> list[str]:
+        """The columns that can be looked through unasked. Any other is refused only if it is used."""
+        names = self.frame.columns[~self.frame.columns.duplicated(keep=False)]
+        return [name for name in names if not self.declared.get(name, Declared()).fault]
 
     def first_present(self, *names: str) -> str | None:
         """The first of `names` that is a column."""
@@ -87,131 +95,142 @@ class Table:
         hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
         raise eq.DataError(f"There is no column {name!r}.{hint} The columns are {listed(map(repr, columns), 30)}.")
 
+    def column(self, name: str) -> Column:
+        name = self.find(name)
+        if name not in self._columns:
+            declared = self.declared.get(name, Declared())
+            if declared.fault:
+                raise eq.DataError(f"Column {name!r} {declared.fault}")
+            self._columns[name] = Column(self.frame[name], declared, self.marks.get(name))
+        return self._columns[name]
+
     def where(self, rows: HostArray) -> str:
         """The first of the marked rows, in words."""
         chosen = np.flatnonzero(rows)
         text = f"{self.row_word}{'s' * (len(chosen) > 1)} {listed(self.frame.index[chosen])}"
         return f"{text} ({self.id} {listed(map(tidy, self.frame[self.id].iloc[chosen[:5]]))})" if self.id else text
 
+    def describe(self, name: str, rows: Flags, fault: str) -> str:
+        """A sentence that names the column, the rows and their cells."""
+        cells = self.column(name).shown(rows)
+        shown = f": {listed(map(repr, cells), 3)}" if cells else ""
+        return f"Column {self.find(name)!r} {fault} in {self.where(rows)}{shown}."
+
     def refuse(self, name: str, rows: HostArray, fault: str, remedy: str) -> None:
         """Raise if any row is marked."""
         if np.any(rows):
             self._fail(name, rows, fault, remedy)
 
-    def _fail(self, name: str, rows: HostArray, fault: str, remedy: str) -> NoReturn:
-        column = self.find(name)
-        cells = self.frame[column][np.asarray(rows) & ~self.missing(name)].head(100)
-        shown = f": {listed(dict.fromkeys(repr(tidy(cell)) for cell in cells), 3)}" if len(cells) else ""
-        raise eq.DataError(f"Column {column!r} {fault} in {self.where(rows)}{shown}. {remedy}")
+    def require(self, name: str, remedy: str) -> None:
+        """Raise if any cell is missing."""
+        if (missing := self.missing(name)).any():
+            self._fail(name, missing, "is missing", f"{remedy} {self.if_not_missing(name)}".rstrip())
 
-    def distinct(self, name: str) -> tuple[HostArray, list[str]]:
-        """Each row's position among the column's distinct texts, -1 if it is missing; and those texts."""
-        column = self.find(name)
-        if column not in self._distinct:
-            positions, values = pd.factorize(self.frame[column])
-            texts = [tidy(value) for value in values]
-            kept = np.array([text.casefold() not in _MISSING for text in texts] + [False])
-            renumbered = np.where(kept, np.cumsum(kept) - 1, -1)[positions]
-            self._distinct[column] = (
-                renumbered,
-                [text for text, keep in zip(texts, kept, strict=False) if keep],
-            )
-        return self._distinct[column]
+    def if_not_missing(self, name: str) -> str:
+        """The remedy for a word such as "NA" that was taken for missing, if the column has one."""
+        column = self.column(name)
+        if column.declared.missing is not None or not any(map(tidy, column.cells[column.missing].dropna())):
+            return ""
+        if column.declared.origin == "frame":
+            return "If that is a label, make the column a pandas Categorical."
+        return f"If that is a label, say which cells mean missing with {option('missing', 'Trial.read')}."
 
-    def convert(self, name: str, function: Callable[[str], Any]) -> HostArray:
-        """`function` of each row's text, as floats. NaN where the cell is missing or the result is None."""
-        positions, texts = self.distinct(name)
-        return np.array([*map(function, texts), None], dtype=np.float64)[positions]
+    def texts(self, name: str) -> list[str]:
+        """The column's distinct cells, without the missing ones."""
+        return self.column(name).distinct.texts
 
-    def is_typed_number(self, name: str) -> bool:
-        return pd.api.types.is_numeric_dtype(self.frame[self.find(name)].dtype)
+    def convert(self, name: str, function: Callable[[str], Any]) -> Floats:
+        return self.column(name).convert(function)
 
-    def missing(self, name: str) -> HostArray:
-        return (
-            self.frame[self.find(name)].isna().to_numpy() if self.is_typed_number(name) else self.distinct(name)[0] < 0
-        )
+    def missing(self, name: str) -> Flags:
+        return self.column(name).missing
 
     def holds_dates(self, name: str) -> bool:
-        return not self.is_typed_number(name) and any(map(looks_like_date, self.distinct(name)[1][:50]))
+        return self.column(name).kind == "date"
 
-    def maybe_numbers(self, name: str) -> HostArray:
+    def maybe_numbers(self, name: str) -> Floats:
         """The column as floats, NaN where a cell is missing or is no number."""
-        column = self.frame[self.find(name)]
-        if self.is_typed_number(name):
-            return column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-        if pd.api.types.is_timedelta64_dtype(column.dtype):
-            return (column / pd.Timedelta(days=1)).to_numpy(dtype=np.float64)
-        if codes := self.codes.get(self.find(name)):
-            return self.convert(name, lambda text: parse_number(tidy(codes[text]), "."))
-        return self.convert(name, functools.partial(parse_number, decimal=self._decimal_of(name)))
+        column = self.column(name)
+        if column.is_numeric:
+            return column.cells.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        if pd.api.types.is_timedelta64_dtype(column.cells.dtype):
+            return (column.cells / pd.Timedelta(days=1)).to_numpy(dtype=np.float64)
+        if codes := column.declared.codes:
+            return column.convert(lambda text: parse_number(tidy(codes[text]), "."))
+        return column.convert(functools.partial(parse_number, decimal=self._decimal_of(name)))
 
-    def numbers(self, name: str) -> HostArray:
+    def numbers(self, name: str) -> Floats:
         """The column as floats, NaN where a cell is missing. Any other text is an error."""
-        values = self.maybe_numbers(name)
-        remedy = f"Correct it, or leave the cell empty if it is missing. For the decimal mark, see {option('decimal')}."
-        self.refuse(name, np.isnan(values) & ~self.missing(name), "is not a number", remedy)
+        values, column = self.maybe_numbers(name), self.column(name)
+        remedy = "Correct it, or leave the cell empty if it is missing."
+        if column.declared.origin != "frame":
+            remedy += f" See also {option('decimal', 'Trial.read')} and {option('missing', 'Trial.read')}."
+        self.refuse(name, np.isnan(values) & ~column.void, "is not a number", remedy)
         return values
 
-    def labels(self, name: str) -> tuple[HostArray, list[str]]:
-        """Each row's level, -1 if it is missing; and the levels, sorted. Spellings that differ in case are one."""
-        positions, texts = self.distinct(name)
-        kind = self.frame[self.find(name)].dtype
-        declared = list(map(tidy, kind.categories)) if isinstance(kind, pd.CategoricalDtype) else []
-        key = tidy if declared else _key
-        spellings: dict[str, list[str]] = {}
-        for text in texts:
-            spellings.setdefault(key(text), []).append(text)
-        if merged := [" = ".join(sorted(set(one))) for one in spellings.values() if len(set(one)) > 1]:
+    def labels(self, name: str) -> tuple[Ints, list[str]]:
+        """Each row's level, -1 if it is missing; and the levels, sorted."""
+        level, labels = levels(self.column(name))
+        for rare, common in [] if self.column(name).declared.codes else slips(level, labels):
             warn(
-                f"In column {self.find(name)!r}, spellings were read as one label: {listed(merged)}.",
+                f"Column {self.find(name)!r} has the rare label {labels[rare]!r} in {self.where(level == rare)}. It "
+                f"may be a typing slip for {labels[common]!r}, but was read as a label of its own.",
                 DataWarning,
                 subject=self.find(name),
-                remedy="If they differ in meaning, rename them.",
+                remedy="If it is a slip, correct it.",
             )
-        order = [text for text in dict.fromkeys(declared) if text in spellings] or sorted(spellings)
-        level = {one: k for k, one in enumerate(order)}
-        return np.array([*(level[key(text)] for text in texts), -1])[positions], [spellings[one][0] for one in order]
+        return level, labels
 
-    def equals(self, name: str, value: object) -> HostArray:
+    def equals(self, name: str, value: object) -> Flags:
         """Which rows hold `value`, as their label or as its code."""
-        codes = self.codes.get(self.find(name), {})
-        found = self.convert(name, lambda text: _key(text) == _key(value)) == 1
-        return found if found.any() else self.convert(name, lambda text: _key(codes.get(text)) == _key(value)) == 1
+        codes, wanted = self.column(name).declared.codes, key(value)
+        found = self.convert(name, lambda text: key(text) == wanted) == 1
+        if found.any() or not codes:
+            return found
+        return self.convert(name, lambda text: key(codes[text]) == wanted) == 1
 
-    def flags(self, name: str, remedy: str) -> HostArray:
-        """A column of 0/1, TRUE/FALSE, Yes/No or Y/N, as booleans."""
-        self.refuse(name, self.missing(name), "is missing", "Fill it in.")
-        codes = self.codes.get(self.find(name), {})
+    def truths(self, name: str) -> Floats:
+        """1 for yes and 0 for no, in any of their spellings; NaN for any other cell."""
+        codes = self.column(name).declared.codes
 
         def truth(text: str) -> bool | None:
-            word = _key(text) if _key(text) in _YES | _NO or text not in codes else _key(codes[text])
+            word = key(text) if key(text) in _YES | _NO or text not in codes else key(codes[text])
             return True if word in _YES else False if word in _NO else None
 
-        values = self.convert(name, truth)
+        return self.convert(name, truth)
+
+    def flags(self, name: str, remedy: str) -> Flags:
+        """A column of 0/1, TRUE/FALSE, Yes/No or Y/N, as booleans."""
+        self.require(name, "Fill it in.")
+        values = self.truths(name)
         self.refuse(name, np.isnan(values), "has codes other than 0/1, TRUE/FALSE or Yes/No", remedy)
         return values == 1
 
     @functools.cached_property
-    def _distinct(self) -> dict[str, tuple[HostArray, list[str]]]:
+    def _columns(self) -> dict[str, Column]:
         return {}
 
+    def _fail(self, name: str, rows: HostArray, fault: str, remedy: str) -> NoReturn:
+        raise eq.DataError(f"{self.describe(name, rows, fault)} {remedy}")
+
     def _decimal_of(self, name: str) -> str:
-        if self.decimal:
-            return self.decimal
-        texts = self.distinct(name)[1]
+        declared, texts = self.column(name).declared, self.texts(name)
+        if declared.decimal:
+            return declared.decimal
         marks, ambiguous = decimal_marks(texts)
         if len(marks) == 2:  # the rarer one is then reported as no number
             return max(".,", key=lambda mark: sum(mark in text for text in texts))
         if not marks and ambiguous:
             others = (self.frame.iloc[:2000, k].dropna() for k in range(self.frame.shape[1]))
             marks = decimal_marks(cell.strip() for column in others for cell in column if isinstance(cell, str))[0]
-            if len(marks) != 1 and self.usual_decimal and self.usual_decimal in ambiguous:
-                return self.usual_decimal
+            if len(marks) != 1 and declared.usual_decimal and declared.usual_decimal in ambiguous:
+                return declared.usual_decimal
             if len(marks) != 1:
+                remedy = f"Give the decimal mark, '.' or ',', with {option('decimal', 'Trial.read')}."
                 self._fail(
                     name,
                     self.equals(name, ambiguous),
                     "has a mark that could be a decimal mark or a thousands separator",
-                    f"Give the decimal mark, '.' or ',', with {option('decimal')}.",
+                    "Turn the column into numbers." if declared.origin == "frame" else remedy,
                 )
         return marks.pop() if marks else "."

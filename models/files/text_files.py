@@ -11,7 +11,8 @@ from pathlib import Path
 
 import eqsolve as eq
 
-from ..messages import DataWarning, option, warn
+from ..messages import option
+from .code_pages import by_default, warn_of_default
 from .grid_of_cells import HEADER_WITHIN, Line, frame_from, header_position
 from .table import Table
 
@@ -33,7 +34,7 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None, delimiter
     if len(separator) != 1:
         raise eq.DataError(f"{option('delimiter')} must be one character, 'tab' or 'space', not {delimiter!r}.")
     frame = frame_from(list(_lines(text, separator, path)), wanted, path)
-    return Table(frame, "line", usual_decimal="." if separator in ", " else None)
+    return Table(frame, row_word="line").declaring(origin="text", usual_decimal="." if separator in ", " else None)
 
 
 def _decode(path: Path, encoding: str | None) -> str:
@@ -43,8 +44,6 @@ def _decode(path: Path, encoding: str | None) -> str:
         marked = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(marked or encoding or "utf-8")
-    except LookupError:
-        raise eq.DataError(f"The encoding {encoding!r} is not known. Try utf-8, cp1252 or shift_jis.") from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         if encoding or marked:
@@ -52,17 +51,9 @@ def _decode(path: Path, encoding: str | None) -> str:
                 f"Line {line} of {path} is not valid {marked or encoding}. Give the right one with "
                 f"{option('encoding')}."
             ) from None
-        # Each stray byte keeps a character of its own, so numbers stay right and distinct labels stay distinct.
-        strays = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
-        text = raw.decode("utf-8", "surrogateescape").translate(strays)
+        text = by_default(raw)
         if "\0" not in text:
-            warn(
-                f"{path.name} is not UTF-8 (see line {line}), and was read as Windows-1252.",
-                DataWarning,
-                subject="encoding",
-                remedy=f"If names or labels look wrong, give the code page with {option('encoding')}.",
-                severity="note",
-            )
+            warn_of_default(path, f"line {line}")
     if "\0" in text:
         raise eq.DataError(f"{path} is not a text file. Give it the ending of its format, or save it as CSV.")
     return text

@@ -10,28 +10,34 @@ from typing import Any
 import eqsolve as eq
 
 from ..messages import listed, option
+from .cells import fold
 from .grid_of_cells import HEADER_WITHIN, Line, frame_from, header_position, is_blank
 from .limits import check_file_cells, check_file_size
-from .table import Table, fold
+from .sheet_layout import read_layout, with_layout
+from .table import Table
 
 _NOT_CALCULATED = "#FORMULA WITHOUT A SAVED VALUE"
 
 
 def read_workbook(path: Path, wanted: Sequence[str], sheet: str | int | None) -> Table:
     """One sheet. Error cells stay text, so that they are never taken for empty ones."""
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
 
     with zipfile.ZipFile(path) as archive:
         check_file_size(path, sum(entry.file_size for entry in archive.infolist()))
     with contextlib.ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which we do not read
         values, formulas = (
-            openpyxl.load_workbook(stack.enter_context(path.open("rb")), read_only=True, data_only=only)
-            for only in (True, False)
+            ExcelReader(stack.enter_context(path.open("rb")), read_only=True, data_only=only) for only in (True, False)
         )
-        title = _choose_sheet(values, wanted, sheet, path)
-        lines = _lines(values[title], formulas[title], path)
-    return Table(frame_from(lines, wanted, f"Sheet {title!r} of {path}", ragged=True))
+        values.read()
+        formulas.read()
+        title = _choose_sheet(values.wb, wanted, sheet, path)
+        lines = _lines(values.wb[title], formulas.wb[title], path)
+        part = next(link.target for one, link in values.parser.find_sheets() if one.name == title)
+        layout = read_layout(stack.enter_context(values.archive.open(part)))
+    table = Table(frame_from(lines, wanted, f"Sheet {title!r} of {path}", ragged=True)).declaring(origin="workbook")
+    return with_layout(table, layout, lines[header_position(lines, wanted)[0]][1], f"sheet {title!r} of {path.name}")
 
 
 def _choose_sheet(book: Any, wanted: Sequence[str], sheet: str | int | None, path: Path) -> str:

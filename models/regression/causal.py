@@ -1,6 +1,5 @@
 """The effect of a binary treatment: standardisation, weighting, both at once, and g-estimation."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Floats, Shared, record
+from ..files.column import Column, Declared
 from ..files.table import Table
 from ..messages import PositivityWarning, warn
 from .formulas import Terms, complete_numbers, sides, solve_options
@@ -148,9 +148,7 @@ def _with_binary(frame: pd.DataFrame, treatment: str) -> Table:
 
 
 def _setting(table: Table, column: str, value: Floats | float) -> Table:
-    frame = table.frame.copy()
-    frame[table.find(column)] = value
-    return dataclasses.replace(table, frame=frame)
+    return table.with_column(table.find(column), Column(pd.Series(value, table.frame.index), Declared()))
 
 
 def _treatment_data(table: Table, formula: str) -> Treatment:

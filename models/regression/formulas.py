@@ -1,6 +1,7 @@
 """From a DataFrame and a formula such as "y ~ x + g" to arrays."""
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -51,14 +52,15 @@ def sides(formula: str) -> tuple[str, str]:
     left, tilde, right = formula.partition("~")
     if not (tilde and left.strip() and right.strip()):
         raise eq.DataError(f"The formula {formula!r} needs both sides, as in 'y ~ x'.")
-    return left.strip().strip("`"), right
+    quoted = re.fullmatch("`([^`]*)`", left.strip())
+    return quoted[1] if quoted else left.strip(), right
 
 
 def outcome_and_terms(table: Table, formula: str) -> tuple[HostArray, Terms]:
     left, right = sides(formula)
     if table.first_present(left) or left.isidentifier():
         return complete_numbers(table, left), Terms.of(table, right)
-    transformed = design(table, left).matrix
+    transformed = design(table, f"I({left})").matrix  # arithmetic, as in R, and not a list of terms
     if transformed.shape[1] != 1:
         raise eq.DataError(f"The left side of {formula!r} must give one numeric column.")
     return transformed[:, 0], Terms.of(table, right)

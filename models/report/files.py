@@ -49,11 +49,17 @@ def write_csv(table: Any, path: FilePath) -> None:
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front.
     """
+    # The byte-order mark makes Excel read UTF-8.
+    write_whole(path, as_csv(table), "utf-8-sig")
+
+
+def as_csv(table: Any) -> str:
     frame = pd.DataFrame(table if isinstance(table, pd.DataFrame | pd.Series) else table.summary())
     frame = frame.reset_index(drop=isinstance(frame.index, pd.RangeIndex), allow_duplicates=True)
-    # The byte-order mark makes Excel read UTF-8, and the quotes keep a semicolon from starting a new cell.
-    text = frame.astype(object).map(_inert).rename(columns=_inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
-    write_whole(path, text, "utf-8-sig")
+    # The quotes keep a semicolon from starting a new cell.
+    return str(
+        frame.astype(object).map(_inert).rename(columns=_inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
+    )
 
 
 def _inert(cell: object) -> object:

@@ -26,7 +26,7 @@ from ..files.formats import FilePath
 from ..messages import collected
 from ..switching import diagnostics
 from ..switching.comparison import Comparison
-from ..switching.methods import ESTIMANDS, METHODS
+from ..switching.methods import METHODS
 from ..switching.sncstm.ying import ying
 from ..switching.weighting.ipcw import IpcwFit
 from . import plots, wording
@@ -56,7 +56,7 @@ def write_report(comparison: Comparison, path: FilePath, *, seed: int = 0) -> No
     notes |= {text: ["figures"] for text in further if text not in notes}
     write_whole(
         path,
-        environment.from_string(source).render(content, notes=notes, methods=METHODS, estimands=ESTIMANDS),
+        environment.from_string(source).render(content, notes=notes, methods=METHODS),
     )
 
 
@@ -93,6 +93,8 @@ def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
         "follow_up": follow_up,
         "groups": wording.grouped_rows(comparison),
         "wording": wording,
+        "estimands": wording.estimands(trial),
+        "supposition": wording.supposition(trial),
         "figures": figures,
         "details": found,
         "weighted": weighted,

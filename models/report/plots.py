@@ -140,7 +140,7 @@ def survival(fit: SncstmFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
         where="post",
         color=GREEN,
         linestyle="--",
-        label="Control, had nobody switched",
+        label="Control, without switching",
     )
     return _over_time(ax, fit, "Survival", loc="best")
 

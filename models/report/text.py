@@ -6,7 +6,7 @@ import textwrap
 import pandas as pd
 
 from ..switching.comparison import Comparison
-from ..switching.methods import ESTIMANDS, HYPOTHETICAL, LIFETIME
+from ..switching.methods import HYPOTHETICAL, LIFETIME
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.weighting.ipcw import IpcwFit
 from . import wording
@@ -45,7 +45,7 @@ def to_text(comparison: Comparison, details: dict[str, Detail], weights: bool) -
     for k, (estimand, rows) in enumerate(wording.grouped_rows(comparison).items()):
         if k == 0 or estimand == LIFETIME:
             lines += [""] * (k > 0) + [_line("method", wording.header(estimand))]
-        lines.append(ESTIMANDS[estimand])
+        lines.append(wording.estimands(trial)[estimand])
         for row in rows:
             lines.append(
                 _line("  " + row.method, wording.cells(row))

@@ -2,6 +2,7 @@
 
 import math
 
+from ..data.trial import Trial
 from ..messages import collected
 from ..switching.analysis import Analysis, Interval
 from ..switching.comparison import Comparison, Row
@@ -57,6 +58,19 @@ def header(estimand: str) -> list[str]:
     return [parameter, "" if estimand == LIFETIME else "s.e.", "95% interval", contrast, "95% interval", "p"]
 
 
+def control_only(trial: Trial) -> bool:
+    """Whether the experimental arm's switches were left as part of its treatment."""
+    return bool(trial.source.options.get("switch_control_only"))
+
+
+def supposition(trial: Trial) -> str:
+    return "had no control patient switched" if control_only(trial) else "had nobody switched"
+
+
+def estimands(trial: Trial) -> dict[str, str]:
+    return {name: title.format(supposition=supposition(trial)) for name, title in ESTIMANDS.items()}
+
+
 def grouped_rows(comparison: Comparison) -> dict[str, list[Row]]:
     """The rows by estimand, without the estimands that have none."""
     groups = {
@@ -80,8 +94,8 @@ def meaning(comparison: Comparison) -> list[str]:
         with collected([], show=False):
             found = fit.survival_ratio()
         sentences.append(
-            f"By the SNCSTM, had nobody switched, a patient on {experimental!r} would be {ratio(found)} times as "
-            f"likely to survive to time {comparison.horizon:g} as one on {control!r} (95% interval "
+            f"By the SNCSTM, {supposition(comparison.trial)}, a patient on {experimental!r} would be {ratio(found)} "
+            f"times as likely to survive to time {comparison.horizon:g} as one on {control!r} (95% interval "
             f"{interval(found.ci)})."
         )
     if comparison.record.fit_or_none("rpsftm"):

@@ -11,15 +11,15 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.design import Covariates, Design, design
-from ..data.outcomes import read_events
 from ..files.table import Table
 from ..messages import collected, warn
+from ..offered import own_options
 from . import grid
 from .bands import with_bands
 from .coefficients import CoefficientFit, require_variation
 from .intervals import cumulate
 from .risk_sets import RiskSets, least_squares
-from .rows import Rows
+from .rows import RowOptions, Rows
 
 
 @record
@@ -163,6 +163,7 @@ class AalenFit(CoefficientFit):
                 )
 
 
+@own_options
 def aalen(
     frame: pd.DataFrame,
     constant: Covariates = None,
@@ -173,6 +174,10 @@ def aalen(
     start: str | None = None,
     id: str | None = None,
     weights: Any = None,
+    event_value: object = None,
+    censored: str | None = None,
+    origin: str | None = None,
+    date_order: str | None = None,
     device: Any = None,
 ) -> AalenFit:
     """Fit the hazard α₀(t) + α(t)'varying + β'constant, with robust standard errors.
@@ -182,7 +187,7 @@ def aalen(
     """
     table, warnings, fit = Table.of(frame), list[str](), None
     with collected(warnings):
-        rows = Rows.of(table, time, read_events(table, event), start, id, weights)
+        rows = Rows.read(table, RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order))
         model = _Model(rows, design(table, constant), design(table, varying), device)
         both, names = np.hstack([model.varying.matrix, model.constant.matrix]), model.constant.names
         Design(both, model.varying.names + names, model.constant.remake).require_full_rank()

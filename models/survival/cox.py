@@ -11,13 +11,13 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Shared, record
 from ..data.design import Covariates, Design, design
-from ..data.outcomes import read_events
 from ..files.table import Table
 from ..messages import choose, collected
+from ..offered import own_options
 from . import grid
 from .coefficients import CoefficientFit, require_variation
 from .risk_sets import RiskSets
-from .rows import Rows
+from .rows import RowOptions, Rows
 
 
 @record
@@ -77,6 +77,7 @@ class CoxFit(CoefficientFit):
         return pd.DataFrame(survival, pd.Index(times, name="time"), table.frame.index)
 
 
+@own_options
 def cox(
     frame: pd.DataFrame,
     covariates: Covariates,
@@ -86,6 +87,10 @@ def cox(
     start: str | None = None,
     id: str | None = None,
     weights: Any = None,
+    event_value: object = None,
+    censored: str | None = None,
+    origin: str | None = None,
+    date_order: str | None = None,
     ties: str = "efron",
     device: Any = None,
 ) -> CoxFit:
@@ -97,7 +102,7 @@ def cox(
     choose("method for ties", ties, ["efron", "breslow"])
     table, warnings = Table.of(frame), list[str]()
     with collected(warnings):
-        rows = Rows.of(table, time, read_events(table, event), start, id, weights)
+        rows = Rows.read(table, RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order))
         model = design(table, covariates).require_full_rank()
         if not model.names:
             raise eq.DataError("Cox's model needs a covariate. For survival without any, use kaplan_meier.")

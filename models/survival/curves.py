@@ -9,14 +9,15 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
-from ..data.outcomes import read_events
+from ..files.cells import tidy
 from ..files.table import Table
-from ..messages import warn
+from ..messages import DataWarning, warn
+from ..offered import own_options
 from . import grid
 from .bands import as_probability, with_bands
 from .intervals import cumulate
 from .risk_sets import RiskSets
-from .rows import Rows
+from .rows import RowOptions, Rows
 
 
 @record
@@ -39,6 +40,7 @@ def product_limit(data: CurveData, w: Array) -> Array:
     return cumulate(survival[:-1, None] * by_cause)[data.at]
 
 
+@own_options
 def kaplan_meier(
     frame: pd.DataFrame,
     time: str = "time",
@@ -50,6 +52,10 @@ def kaplan_meier(
     times: Any = None,
     level: float = 0.95,
     seed: int = 0,
+    event_value: object = None,
+    censored: str | None = None,
+    origin: str | None = None,
+    date_order: str | None = None,
     device: Any = None,
 ) -> pd.DataFrame:
     """The survival curve, indexed by time.
@@ -59,21 +65,26 @@ def kaplan_meier(
 
     Args:
         frame: One row for each patient, or (start, stop] rows.
-        time: The column with the end of each row.
-        event: The column that says whether the row ends in the event.
+        time: The column with the end of each row; by default `time` or ADaM's `AVAL`.
+        event: The column that says whether the row ends in the event; by default `event`, or else ADaM's `CNSR`.
         start: The column with the start of each row, for late entry or several rows a patient.
         id: The column of patient ids. A patient's rows must not overlap.
         weights: Sampling weights: a column's name, or an array.
         times: Where to evaluate. By default the event times, thinned to at most 1,000.
         level: The confidence level.
         seed: For the simultaneous band.
+        event_value: The value that marks an event, for other codings than 0/1 and Yes/No: 2 for R's 1/2.
+        censored: In place of `event`: a column with 0 for the event and any positive value for censoring.
+        origin: The column of the dates that count as day 1, where times are dates.
+        date_order: `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
         device: As for `eq.solve`.
     """
-    table = Table.of(frame)
-    rows = Rows.of(table, time, read_events(table, event), start, id, weights)
+    options = RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order)
+    rows = Rows.read(Table.of(frame), options, allow_no_events=True)
     return _curves(rows, None, ["survival"], times, level, seed, device)[0]
 
 
+@own_options
 def aalen_johansen(
     frame: pd.DataFrame,
     time: str = "time",
@@ -86,6 +97,8 @@ def aalen_johansen(
     times: Any = None,
     level: float = 0.95,
     seed: int = 0,
+    origin: str | None = None,
+    date_order: str | None = None,
     device: Any = None,
 ) -> dict[str, pd.DataFrame]:
     """The cumulative incidence of each competing cause, by the cause's label as text.
@@ -94,20 +107,42 @@ def aalen_johansen(
     as for `kaplan_meier`, with the column `incidence` in place of `survival`.
     """
     table = Table.of(frame)
-    table.refuse(cause, table.missing(cause), "is missing", f"Give the cause, or {censored!r} for censoring.")
+    table.require(cause, f"Give the cause, or {censored!r} for censoring.")
     event, (level_of, labels) = ~table.equals(cause, censored), table.labels(cause)
+    rows = Rows.of(table, event, RowOptions(time, cause, start, id, weights, origin=origin, date_order=date_order))
     if not event.any():
-        raise eq.DataError(f"Column {cause!r} has no events: every row is {censored!r}. Check censored=.")
-    if event.all() and not table.is_typed_number(cause):
+        return _without_events(table, cause, rows, times, level, seed, device)
+    if event.all() and (len(labels) > 1 or censored != 0 or not table.column(cause).is_numeric):
         warn(
             f"No row of {cause!r} is {censored!r}, so each label counts as a cause.",
             subject=cause,
-            remedy="Name the censored one with censored=.",
+            remedy="If one of them marks censoring, name it with censored=.",
         )
     present = np.unique(level_of[event])
-    rows, causes = Rows.of(table, time, event, start, id, weights), level_of[:, None] == present
+    causes = level_of[:, None] == present
     curves = _curves(rows, causes, ["incidence"] * len(present), times, level, seed, device)
     return {labels[k]: curve for k, curve in zip(present, curves, strict=True)}
+
+
+def _without_events(
+    table: Table, cause: str, rows: Rows, times: Any, level: float, seed: int, device: Any
+) -> dict[str, pd.DataFrame]:
+    """A curve at 0 for each cause, which only a Categorical can name."""
+    column = table.column(cause)
+    declared = map(tidy, column.cells.cat.categories) if column.is_factor else ()
+    labels = [label for label in declared if label not in table.texts(cause)]
+    if not labels:
+        warn(
+            f"Every row of {cause!r} is censored, so there is no cause to give a curve for.",
+            DataWarning,
+            subject=cause,
+            remedy="Check censored=. For curves at 0, make the column a Categorical with the causes.",
+        )
+        return {}
+    causes = np.zeros((len(table), len(labels)), bool)
+    return dict(
+        zip(labels, _curves(rows, causes, ["incidence"] * len(labels), times, level, seed, device), strict=True)
+    )
 
 
 def point_curves(time: Floats, event: Flags, times: Floats, members: Flags, causes: Flags | None = None) -> Floats:
@@ -129,11 +164,15 @@ def _curves(
     sets = RiskSets(*grid.at_times(rows, rows.event_times))
     data = CurveData(sets, causes, grid.slots_until(rows.event_times, times))
     found = eq.statistic(product_limit, data, pad=True, device=device, **rows.sampling)
+    # Past the last time nobody is followed, and the curve is known only if nobody was left.
+    last = rows.stop.max()
+    final = (rows.stop == last) & (True if rows.weights is None else rows.weights > 0)
+    all_died = final.any() and rows.event[final].all()
     curves = []
     for k, name in enumerate(names):
         curve = with_bands(found, k + len(names) * np.arange(len(times)), times, name, level, seed)
         counted = rows.event if causes is None else rows.event & causes[:, k]
         curve = as_probability(curve, rows.stop[counted], found.n, level)
-        curve.loc[times > rows.stop.max()] = np.nan  # nobody is followed that long
+        curve.loc[(times > last) & (not all_died)] = np.nan
         curves.append(curve)
     return curves

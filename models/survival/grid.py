@@ -115,6 +115,6 @@ def read_strata(table: Table, names: str | list[str] | None) -> Ints | None:
         return None
     levels = []
     for name in [names] if isinstance(names, str) else names:
-        table.refuse(name, table.missing(name), "is missing", "Give every row its stratum.")
-        levels.append(table.numbers(name) if table.is_typed_number(name) else table.labels(name)[0])
+        table.require(name, "Give every row its stratum.")
+        levels.append(table.numbers(name) if table.column(name).is_numeric else table.labels(name)[0])
     return np.unique(np.column_stack(levels), axis=0, return_inverse=True)[1].ravel()

@@ -13,11 +13,11 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Shared, record
-from ..data.outcomes import read_events
 from ..files.table import Table
+from ..offered import own_options
 from . import grid
 from .intervals import Intervals
-from .rows import Rows
+from .rows import RowOptions, Rows
 from .tiles import Tiling, members
 from .weights import Separable, Varying, Weight, product
 
@@ -51,6 +51,7 @@ class RiskSets:
     pools: int = dataclasses.field(default=0, metadata={"static": True})
 
     @classmethod
+    @own_options
     def of(
         cls,
         frame: pd.DataFrame,
@@ -60,6 +61,10 @@ class RiskSets:
         start: str | None = None,
         strata: str | list[str] | None = None,
         exact: bool = False,
+        event_value: object = None,
+        censored: str | None = None,
+        origin: str | None = None,
+        date_order: str | None = None,
     ) -> "RiskSets":
         """The risk sets of a table's rows, at its event times.
 
@@ -70,9 +75,13 @@ class RiskSets:
             start: The column with the start of each row, for late entry or several rows a patient.
             strata: Columns whose combinations each get risk sets of their own.
             exact: Give a slot to every time at which a row starts or ends, so that integrals over time are exact.
+            event_value: As for `kaplan_meier`, and so are the next three.
+            censored: A column that marks censoring, in place of `event`.
+            origin: The dates that count as day 1.
+            date_order: The order of day and month.
         """
         table = Table.of(frame)
-        rows = Rows.of(table, time, read_events(table, event), start, None, None)
+        rows = Rows.read(table, RowOptions(time, event, start, None, None, event_value, censored, origin, date_order))
         return cls(*grid.placed(rows, grid.read_strata(table, strata), exact))
 
     def at_risk(self, values: Any, *weights: Weight) -> Array:

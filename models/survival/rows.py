@@ -9,14 +9,29 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import HostArray
-from ..data.clock import merge_close, snap
-from ..data.outcomes import check_times, read_weights
-from ..files.adam import identifiers
+from ..data.clock import Clock, merge_close, snap
+from ..data.outcomes import check_times, event_column, read_events, read_weights
+from ..files import adam
 from ..files.table import Table
-from ..messages import listed
+from ..messages import DataWarning, listed, warn
 
 _MOST_TIMES = 1000
 _MOST_INFLUENCE_CELLS = 20_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RowOptions:
+    """The columns of a table of follow-up and their codings, as `kaplan_meier` describes them."""
+
+    time: str
+    event: str = "event"
+    start: str | None = None
+    id: str | None = None
+    weights: Any = None
+    event_value: object = None
+    censored: str | None = None
+    origin: str | None = None
+    date_order: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,12 +45,25 @@ class Rows:
     weights: HostArray | None
 
     @classmethod
-    def of(cls, table: Table, time: str, event: HostArray, start: str | None, id: str | None, weights: Any) -> "Rows":
-        stop = check_times(table, time, table.numbers(time), required=True)
-        entry = check_times(table, start, table.numbers(start), required=True) if start else np.zeros(len(table))
+    def read(cls, table: Table, options: RowOptions, allow_no_events: bool = False) -> "Rows":
+        # "event" is the keyword's default, and so gives way to `censored` or to ADaM's CNSR.
+        event = event_column(table, None if options.event == "event" else options.event, options.censored)
+        events = read_events(table, event, options.event_value, bool(options.censored), allow_no_events)
+        return cls.of(table, events, options)
+
+    @classmethod
+    def of(cls, table: Table, event: HostArray, options: RowOptions) -> "Rows":
+        if not len(table):
+            raise eq.DataError("The table has no rows. Give at least one.")
+        start, id = options.start, options.id
+        time = (table.first_present("time", "AVAL") or "time") if options.time == "time" else options.time
+        clock = Clock(table, time, [start] if start else [], options.origin, options.date_order)
+        stop = check_times(table, time, clock.read(time), required=True)
+        entry = check_times(table, start, clock.read_starts(start), required=True) if start else np.zeros(len(table))
         entry, stop = merge_close(entry, stop)
-        ids = identifiers(table, id, unique=False) if id else None
-        table = dataclasses.replace(table, id=table.find(id) if id else None)
+        _warn_of_adam_rows(table)
+        ids = adam.identifiers(table, id, unique=False) if id else None
+        table = table.identified_by(id)
         if start:
             table.refuse(start, entry > stop, f"is after {time!r}", "Correct the row.")
             remedy = (
@@ -45,7 +73,7 @@ class Rows:
         cluster = None if ids is None else pd.factorize(ids)[0]
         if ids is not None and cluster is not None:
             _refuse_overlap(table, ids, cluster, entry if start else entry - 1, stop)
-        return cls(entry if start else None, stop, event, cluster, read_weights(table, weights))
+        return cls(entry if start else None, stop, event, cluster, read_weights(table, options.weights))
 
     @property
     def sampling(self) -> dict[str, Any]:
@@ -61,8 +89,10 @@ class Rows:
         return np.unique(self.stop[self.event])
 
     def report_times(self, times: Any, per_time: int = 1) -> HostArray:
-        """The user's times, or the event times."""
-        return thin(self.event_times, len(self.stop) * per_time) if times is None else checked_times(times, self.grid())
+        """The user's times; or the event times, and where there are none the times of censoring."""
+        if times is not None:
+            return checked_times(times, self.grid())
+        return thin(self.event_times if self.event.any() else np.unique(self.stop), len(self.stop) * per_time)
 
 
 def thin(times: HostArray, units: int, most: int = _MOST_TIMES) -> HostArray:
@@ -79,6 +109,16 @@ def checked_times(times: Any, known: HostArray) -> HostArray:
     return snap(times, known)
 
 
+def _warn_of_adam_rows(table: Table) -> None:
+    remedy = "Pass only the rows that belong in the analysis."
+    adam.warn_of_flags(table, (), lambda _: remedy)
+    if table.first_present("USUBJID") and table.first_present("PARAMCD") and not table.missing("USUBJID").any():
+        differing = adam.qualifiers(table, adam.identifiers(table, "USUBJID", unique=False))
+        if differing:
+            cause = f"Patients have several rows, which differ in {differing}, and all were analysed."
+            warn(cause, DataWarning, subject="USUBJID", remedy=remedy, severity="serious")
+
+
 def _refuse_overlap(table: Table, ids: pd.Index, patient: HostArray, start: HostArray, stop: HostArray) -> None:
     order = np.lexsort((stop, start, patient))
     order = order[start[order] < stop[order]]
@@ -87,5 +127,5 @@ def _refuse_overlap(table: Table, ids: pd.Index, patient: HostArray, start: Host
         rows = np.isin(np.arange(len(stop)), [*order[1:][clash], *order[:-1][clash]])
         raise eq.DataError(
             f"The rows of patient {listed(ids[rows].unique())} overlap in time, in {table.where(rows)}. Each row "
-            "must start at or after the end of the patient's previous one; name the column of starts with start=."
+            "must start at or after the end of the patient's previous one. Name the column of starts with start=."
         )

@@ -11,6 +11,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, Flags, Shared, record
 from ..data.trial import Trial
 from ..messages import choose, collected
+from ..offered import own_options
 from ..survival import grid
 from ..survival.aalen import lin_ying
 from ..survival.risk_sets import RiskSets
@@ -35,6 +36,7 @@ def additive_equation(beta: Array, data: AdditiveData, w: Array) -> Array:
     return lin_ying(beta[None], data.x[..., None], data.sets, by_spell, baseline_w)[0]
 
 
+@own_options
 def additive(
     trial: Trial,
     method: str = "treatment-policy",

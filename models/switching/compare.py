@@ -9,10 +9,11 @@ import numpy as np
 import eqsolve as eq
 
 from ..data.design import Covariates
-from ..data.selection import history_with_baseline
+from ..data.selection import time_varying
 from ..data.trial import Trial
 from ..files.limits import check_cells
 from ..messages import choose, collected
+from ..offered import own_options, with_usable_advice
 from .additive import METHODS as ADDITIVE
 from .additive import additive
 from .comparison import Comparison, Options, Record, Row
@@ -41,6 +42,7 @@ _FAMILIES = [
 ]
 
 
+@own_options
 def compare(
     trial: Trial,
     covariates: Covariates = None,
@@ -166,7 +168,7 @@ def _check_input(follow_up: FollowUp, chosen: list[str], options: Options) -> No
     if options.effect is not None:
         bind_effect(options.effect, follow_up)
     if options.confounders:
-        history_with_baseline(follow_up.trial).columns.design(options.confounders)
+        time_varying(follow_up.trial, options.confounders)
 
 
 def _attempt_all(runs: dict[str, Callable[[], Any]], obstacles: dict[str, str | None], device: Any) -> dict[str, Row]:
@@ -179,11 +181,11 @@ def _attempt_all(runs: dict[str, Callable[[], Any]], obstacles: dict[str, str | 
 
 def _attempt(method: str, run: Callable[[], Any], obstacle: str | None) -> Row:
     if obstacle:
-        return Row(method, "skipped", reason=obstacle)
+        return Row(method, "skipped", reason=with_usable_advice(obstacle))
     try:
         with np.errstate(all="ignore"):
             fit = run()
             fit.summary()  # intervals and ratios are found on first use, and may warn or fail
             return Row(method, "ok", fit)
     except eq.EqsolveError as error:
-        return Row(method, "failed", reason=str(error))
+        return Row(method, "failed", reason=with_usable_advice(str(error)))

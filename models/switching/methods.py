@@ -13,7 +13,7 @@ POLICY, NAIVE, HYPOTHETICAL, LIFETIME = "treatment-policy", "naive", "hypothetic
 ESTIMANDS = {
     POLICY: "Treatment policy: the effect of being assigned, switches included",
     NAIVE: "Naive analyses: prone to selection bias",
-    HYPOTHETICAL: "Hypothetical: the effect had nobody switched",
+    HYPOTHETICAL: "Hypothetical: the effect {supposition}",
     LIFETIME: "Hypothetical, on the scale of lifetime",
 }
 

@@ -15,6 +15,7 @@ import eqsolve as eq
 from ...arrays import AnyArray, Array, Floats, record
 from ...data.trial import Trial
 from ...messages import collected, listed, option, warn
+from ...offered import own_options
 from ...portable import Portable
 from ...survival.curves import point_curves
 from ...survival.grid import distinct_rows
@@ -129,6 +130,7 @@ class RpsftmFit(Portable):
         return notebook_view(self.summary(), self.warnings)
 
 
+@own_options
 def rpsftm(
     trial: Trial,
     *,
@@ -174,7 +176,8 @@ def rpsftm(
         if not roots:
             raise eq.NoRootError(
                 f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so "
-                "RPSFTM has no estimate there. The arms may differ too little in treatment; otherwise widen search=."
+                "RPSFTM has no estimate there. The arms may differ too little in treatment. Otherwise widen "
+                "the range, with rpsftm(search=...)."
             )
         edges = [search[0], *np.sort(np.concatenate(ends)).tolist(), search[1]]
         accepted = [
@@ -207,7 +210,7 @@ def rpsftm(
 def cannot_run(trial: Trial, recensor: bool) -> str | None:
     """Why this trial does not allow the analysis, if it does not."""
     if recensor and trial.cut_off is None:
-        return f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time')}."
+        return f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time', 'Trial')}."
     return None
 
 

@@ -12,6 +12,7 @@ from ...arrays import Floats
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...messages import choose, collected, warn
+from ...offered import own_options
 from ..follow_up import FollowUp
 from . import hazards
 from .effects import Effect, Piecewise, Spline, bind_effect
@@ -23,6 +24,7 @@ _FAR_FROM_ROOT = 0.25  # standard errors
 _NO_ANSWER = (eq.ConvergenceError, eq.NonFiniteError, eq.SingularJacobianError)
 
 
+@own_options
 def sncstm(
     trial: Trial,
     covariates: Covariates = None,

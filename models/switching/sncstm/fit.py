@@ -167,7 +167,8 @@ class SncstmFit(Analysis):
                     if (excess := (table[name] - shown).max()) > 1e-12:
                         warn(
                             f"The survival curve on {name} treatment would rise in places, and was kept from doing "
-                            f"so. The largest correction is {excess:.2g}; raw=True gives the curve without it.",
+                            f"so. The largest correction is {excess:.2g}.",
+                            remedy="For the curve without it, use survival(raw=True).",
                             subject="survival curve",
                             severity="note",
                         )

@@ -13,6 +13,7 @@ from ...arrays import Array, Floats, Ints
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...messages import collected, warn
+from ...offered import own_options
 from ...survival.intervals import cumulate
 from ...survival.padding import padded
 from ...survival.rows import thin
@@ -99,6 +100,7 @@ class YingFit(Analysis):
         return eq.statistic(cumulative_effect, data, pad=True, **self.record.follow_up.sampling)
 
 
+@own_options
 def ying(
     trial: Trial,
     covariates: Covariates = None,

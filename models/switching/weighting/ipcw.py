@@ -13,6 +13,7 @@ from ...arrays import AnyArray, Floats, Ints
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...messages import PositivityWarning, choose, collected, listed, option, warn
+from ...offered import own_options
 from ..analysis import Analysis
 from ..follow_up import FollowUp
 from .ipcw_data import ModelPlan, SwitchRows
@@ -104,6 +105,7 @@ class IpcwFit(Analysis):
         return pd.concat(parts, names=["arm"])
 
 
+@own_options
 def ipcw(
     trial: Trial,
     covariates: Covariates = None,
@@ -165,7 +167,7 @@ def cannot_run(follow_up: FollowUp, predictors: str, confounders: Covariates) ->
     """Why this trial does not allow the analysis, if it does not."""
     needs_progression = predictors == "time-since-progression" or (predictors == "progression" and not confounders)
     if needs_progression and follow_up.trial.progression is None:
-        return f"It needs the time of progression. Name that column with {option('progression_time')}."
+        return f"It needs the time of progression. Name that column with {option('progression_time', 'Trial')}."
     if not np.isfinite(follow_up.switches).any():
         return "Nobody switched, so there is nothing to weight: use the treatment-policy analysis."
     return None
@@ -203,5 +205,5 @@ def _warn_of_weights(summary: pd.DataFrame) -> None:
                 "stand in for many who did.",
                 PositivityWarning,
                 subject="weights",
-                remedy=f"Try {option('truncate')} or an earlier horizon, or prefer the SNCSTM.",
+                remedy=f"Try {option('truncate')}. An earlier horizon may help, and the SNCSTM needs no such weights.",
             )

@@ -6,10 +6,10 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Flags
+from ...arrays import Flags, Ints
 from ...data.clock import snap
 from ...data.design import Covariates, independent_columns
-from ...data.selection import history_with_baseline
+from ...data.selection import time_varying
 from ...files.limits import check_cells
 from ...survival.grid import on_grid, with_padded_rows
 from ...survival.padding import padded, widened
@@ -46,9 +46,9 @@ class SwitchRows:
         progressed_from = np.searchsorted(grid, progression)
         # A row's key is its patient and its first slot in one number, so that sorting orders both.
         span = len(grid) + 1
-        keys = [np.arange(n) * span, np.arange(n) * span + progressed_from]
+        keys: list[Ints] = [np.arange(n) * span, np.arange(n) * span + progressed_from]
         if confounders:
-            history = history_with_baseline(trial)
+            history = time_varying(trial, confounders)
             slot = np.where(history.start <= 0, 0, np.searchsorted(grid, snap(history.start, grid), "right"))
             keys.append(history.patient * span + slot)
         key = np.unique(np.concatenate(keys))
@@ -64,7 +64,7 @@ class SwitchRows:
         baseline, self.names = follow_up.covariates(covariates)
         self.baseline_columns, x = len(self.names), baseline[patient]
         if confounders:
-            varying = history.columns.design(confounders)
+            varying = history.design
             x = np.hstack([x, varying.matrix[np.searchsorted(keys[-1], key, "right") - 1]])
             self.names = self.names + varying.names
         spread = np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)

@@ -1,0 +1,109 @@
+"""From the command's flags to the keywords of Python's functions."""
+
+import contextlib
+import csv
+import inspect
+import re
+import runpy
+from pathlib import Path
+from typing import Any
+
+import eqsolve as eq
+
+from ..data.trial import Trial
+from ..messages import choose
+from ..switching.compare import compare
+from ..switching.sncstm.effects import Effect, Piecewise, Spline
+
+Flags = dict[str, Any]
+_COLUMN_AND_VALUE = re.compile(r"(?P<column>[^=]*[^=<>!])=(?P<value>.*)")
+
+
+def _accepted(flags: Flags, function: Any) -> Flags:
+    return {name: flags[name] for name in inspect.signature(function).parameters if name in flags}
+
+
+def reading_options(flags: Flags) -> Flags:
+    options = _accepted(flags, Trial.read) | _accepted(flags, Trial)
+    options.pop("subset", None)
+    if flags.get("subset"):
+        options["subset"] = _subset(flags["subset"])
+    if "missing" in flags:
+        options["missing"] = _names(flags["missing"])
+    with contextlib.suppress(KeyError, ValueError):
+        options["no_switch"] = float(flags["no_switch"])
+    return options
+
+
+def _subset(terms: list[str]) -> dict[str, list[str]]:
+    """Terms such as ITTFL=Y,SITEID=1,2. The values of one column are alternatives."""
+    subset: dict[str, list[str]] = {}
+    for term in terms:
+        values = None
+        for part in _names(term) or [""]:
+            if found := _COLUMN_AND_VALUE.fullmatch(part):
+                values, part = subset.setdefault(found["column"].strip(), []), found["value"].strip()
+            if values is None:
+                raise eq.DataError(f"--subset takes a column and the values to keep, such as ITTFL=Y, not {term!r}.")
+            values.append(part)
+    return subset
+
+
+def analysis_options(flags: Flags) -> Flags:
+    options = _accepted(flags, compare)
+    for name in ("covariates", "arm_covariates", "hazard_covariates", "confounders", "methods"):
+        if name in flags:
+            options[name] = _names(flags[name])
+    if "formula" in flags:
+        if "covariates" in flags:
+            raise eq.DataError("Give --covariates or --formula, not both.")
+        options["covariates"] = flags["formula"]
+    if "solver" in flags:
+        solvers = {"newton": eq.Newton, "one-step": eq.OneStep, "lbfgs": eq.Optax}
+        choose("solver", flags["solver"], solvers)
+        options["solver"] = solvers[flags["solver"]]()
+    if flags.get("hazard", "").lower() == "none":
+        options["hazard"] = None
+    knots = numbers(flags, "knots")
+    if (flags["spline"] and knots is None) or (knots is not None and "effect" in flags):
+        raise eq.DataError("--spline needs --knots, and --effect replaces both.")
+    if knots is not None:
+        options["effect"] = Spline(knots) if flags["spline"] else Piecewise(knots)
+    elif "effect" in flags:
+        options["effect"] = _load_effect(flags["effect"])
+    if "effect" in options and "methods" in options:
+        options["methods"].append("sncstm")
+    return options
+
+
+def _names(text: str) -> list[str]:
+    """A list with commas. A name that holds one goes in double quotes."""
+    return [
+        name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row if name.strip()
+    ]
+
+
+def numbers(flags: Flags, name: str) -> list[float] | None:
+    try:
+        return [float(one) for one in flags[name].split(",")] if name in flags else None
+    except ValueError:
+        raise eq.DataError(
+            f"--{name} takes numbers with commas between them, such as 300,600, not {flags[name]!r}."
+        ) from None
+
+
+def _load_effect(reference: str) -> Effect:
+    path, _, name = reference.rpartition(":")
+    if not (path.endswith(".py") and Path(path).is_file()):
+        raise eq.DataError(
+            f"--effect takes a Python file and a name in it, such as effects.py:waning, not {reference!r}."
+        )
+    try:
+        effect = runpy.run_path(path).get(name)
+    except Exception as error:
+        raise eq.DataError(f"{path} failed with {type(error).__name__}: {error}. Correct it.") from error
+    if not isinstance(effect, Effect):
+        raise eq.DataError(
+            f"{path} has no models.Effect named {name!r}. Define {name} = models.Effect(function, start)."
+        )
+    return effect

@@ -1,0 +1,60 @@
+"""What the user says of a trial's tables."""
+
+import dataclasses
+
+import eqsolve as eq
+
+from ..messages import option
+
+ID_NAMES = [
+    "usubjid",
+    "id",
+    "patient_id",
+    "subject_id",
+    "patientid",
+    "patient id",
+    "subjid",
+    "patid",
+    "patient",
+    "subject",
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class TrialOptions:
+    """The arguments of `Trial` that say how to read its tables."""
+
+    arm: str | None = None
+    control: object = None
+    experimental: object = None
+    subset: dict[str, object] | None = None
+    time: str | None = None
+    event: str | None = None
+    switch_time: str | None = None
+    progression_time: str | None = None
+    censor_time: str | None = None
+    no_switch: object = None
+    switched: str | None = None
+    switch_control_only: bool = False
+    event_value: object = None
+    censored: str | None = None
+    id: str | None = None
+    origin: str | None = None
+    date_order: str | None = None
+    complete_cases: bool = False
+    long_start: str | None = None  # None leaves it to the table
+    long_treatment: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.long_treatment and self.switch_time:
+            raise eq.DataError(f"{option('long_treatment')} replaces {option('switch_time')}. Give one of them.")
+        if not self.switch_time and (self.switched or self.no_switch is not None):
+            raise eq.DataError(f"{option('switched')} and {option('no_switch')} need {option('switch_time')} too.")
+
+    @property
+    def later_times(self) -> list[str]:
+        """The columns of times besides the end of follow-up."""
+        return [name for name in (self.switch_time, self.progression_time, self.censor_time) if name]
+
+    def given(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if value is not None and value is not False}

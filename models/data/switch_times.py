@@ -1,0 +1,115 @@
+"""The times of switching and of progression, where an empty cell or a code means never."""
+
+import numpy as np
+
+from ..arrays import Flags, Floats
+from ..files.missing_cells import coded_missing, holds_code
+from ..files.table import Table
+from ..messages import DataWarning, option, warn
+from .clock import Clock
+from .options import TrialOptions
+from .outcomes import check_times
+
+_FEWEST_AT_THE_END = 3
+
+
+def read_switch_times(table: Table, clock: Clock, name: str, options: TrialOptions, counted: Flags) -> Floats:
+    """Infinity for never. Only the cells of the `counted` patients need to make sense."""
+    never = ~counted | _coded_never(table, name, options.no_switch)
+    if options.switched:
+        did = counted & table.flags(options.switched, "Code it as 1 for a patient who switched, and 0 for the others.")
+        times = clock.read(name, table.emptied(name, never | ~did))
+        fault = f"is missing, although {options.switched!r} marks a switch,"
+        table.refuse(name, did & ~np.isfinite(times), fault, "Fill it in.")
+    else:
+        times = _times_or_never(table.emptied(name, never), clock, name)
+        remedy = (
+            f"If 0 always means never, set {option('no_switch')} to 0. If a column says who switched, name it with "
+            f"{option('switched')}: 0 then means at once for those who did."
+        )
+        table.refuse(name, times == 0, "is 0, which could mean never or at once,", remedy)
+    return np.where(np.isnan(times), np.inf, check_times(table, name, times, required=False))
+
+
+def read_progression_times(table: Table, clock: Clock, name: str, no_switch: object) -> Floats:
+    times = _times_or_never(table.emptied(name, _coded_never(table, name, no_switch)), clock, name)
+    remedy = (
+        f"If 0 means never, leave those cells empty or set {option('no_switch')} to 0; otherwise give a time above 0."
+    )
+    table.refuse(name, times == 0, "is 0, which could mean never,", remedy)
+    return np.where(np.isnan(times), np.inf, check_times(table, name, times, required=False))
+
+
+def warn_if_unused(table: Table, options: TrialOptions) -> None:
+    """Warn if no cell has the code for never, since the file may then use another."""
+    names = [name for name in (options.switch_time, options.progression_time) if name]
+    if options.no_switch is not None and not any(_coded_never(table, name, options.no_switch).any() for name in names):
+        warn(
+            f"No cell of {' or '.join(map(repr, names))} is {options.no_switch!r}, which {option('no_switch')} names.",
+            DataWarning,
+            subject="no_switch",
+            remedy="Check how the file writes never.",
+        )
+
+
+def warn_if_never_is_the_end(table: Table, name: str, times: Floats, end: Floats, group: Flags, remedy: str) -> None:
+    """Many files give those who never switched, or never progressed, their end of follow-up."""
+    given = group & np.isfinite(times)
+    at_end = given & (times == end)
+    if at_end.sum() > given.sum() / 2 and (at_end.sum() >= _FEWEST_AT_THE_END or at_end.sum() > group.sum() / 2):
+        warn(
+            f"Column {table.find(name)!r} equals the end of follow-up in {at_end.sum()} of an arm's {group.sum()} "
+            f"patients, in {table.where(at_end)}. Many files write never in that way, but it was read as a real time.",
+            DataWarning,
+            subject=table.find(name),
+            remedy=remedy,
+            severity="serious",
+        )
+
+
+def warn_of_ignored(switched: Flags) -> None:
+    """Say what adjusting for the control arm's switches alone leaves in."""
+    warn(
+        f"Only the control arm's switches are adjusted for. The {switched.sum()} in the experimental arm count as "
+        "part of its treatment.",
+        DataWarning,
+        subject="switch_control_only",
+        severity="note",
+    )
+
+
+def has_switch(table: Table, name: str, options: TrialOptions) -> Flags:
+    """Whose cells speak of a switch, without reading them as times."""
+    if options.switched:
+        return table.truths(options.switched) == 1
+    return ~(table.column(name).void | holds_code(table, name, 0) | _coded_never(table, name, options.no_switch))
+
+
+def _coded_never(table: Table, name: str, code: object) -> Flags:
+    if code is None:
+        return np.zeros(len(table), bool)
+    rows = holds_code(table, name, code)
+    column = table.column(name)
+    if column.kind != "date" and not column.is_numeric and (number := _as_number(code)) is not None:
+        rows |= table.maybe_numbers(name) == number
+    return rows
+
+
+def _as_number(code: object) -> float | None:
+    try:
+        return float(str(code))
+    except ValueError:
+        return None
+
+
+def _times_or_never(table: Table, clock: Clock, name: str) -> Floats:
+    if (coded := coded_missing(table.column(name))).any():
+        warn(
+            f"{table.describe(name, coded, 'has a coded missing value')} It may mean that the time is unknown, but "
+            f"these {coded.sum()} patients were analysed as if it meant never.",
+            DataWarning,
+            subject=table.find(name),
+            remedy=f"Fill in the times. If the code does mean never, name it with {option('no_switch')}.",
+            severity="serious",
+        )
+    return clock.read(name, table)
