@@ -39,7 +39,7 @@ print(table["sncstm"].beta)
 
 
 def trial_frame():
-    frame = models.simulate(193, 1e-3, follow_up=2000, experimental_switching=0.3).frame
+    frame = models.simulate(193, 1e-3, seed=1, follow_up=2000, experimental_switching=0.3).frame
     return frame.assign(pathway=np.random.default_rng(0).choice(["a", "b", "c"], len(frame)))
 
 

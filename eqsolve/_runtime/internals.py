@@ -178,6 +178,17 @@ def _work(step: Any) -> int:
     return _CELLS_PER_CALL + max(map(_cells, step.invars if reads_all else step.outvars), default=0)
 
 
+def lower(traced: Any, sigmoid: Callable[..., Array] | None) -> Any:
+    """A traced program as XLA's input, with `sigmoid` for JAX's logistic function if that can be done."""
+    parameters = _find("jax.interpreters.mlir", "LoweringParameters")
+    as_rule = _find("jax.interpreters.mlir", "lower_fun")
+    if sigmoid is not None:
+        with contextlib.suppress(*_ABSENT):
+            rules = ((jax.lax.logistic_p, as_rule(sigmoid, multiple_results=False)),)
+            return traced.lower(_private_parameters=parameters(override_lowering_rules=rules))
+    return traced.lower()
+
+
 def to_bytes(executable: Any) -> tuple[Any, ...] | None:
     """Compiled code in a form that can be pickled; None if it has none."""
     serialize = _find("jax.experimental.serialize_executable", "serialize")

@@ -18,7 +18,8 @@ from .blocks import ACCELERATOR_MEGABYTES, CPU_MEGABYTES
 from .data import Packed
 from .devices import Placement
 from .fingerprint import Fingerprint, fingerprint
-from .internals import Survey, survey
+from .internals import Survey, lower, survey
+from .sigmoid import sigmoid
 
 # JAX's settings that change what a traced function computes, or whether it is allowed.
 SETTINGS = ["default_matmul_precision", "default_prng_impl", "threefry_partitionable"]
@@ -121,7 +122,7 @@ class Request:
             ]
             # With unused arguments left out, equations on two different columns would read alike.
             traced = jax.jit(program, out_shardings=self.place.whole, keep_unused=True).trace(*arguments)
-            found, lowered = survey(traced), traced.lower()
+            found, lowered = survey(traced), lower(traced, sigmoid if self.place.platform == "cpu" else None)
         content = None
         if code.user_functions:
             results = fingerprint(outputs[0]).digest or str(outputs[0])

@@ -15,6 +15,7 @@ from .derivatives import Problem, linearise, score_slopes, scores_of
 
 _REMEMBERED_POINTS = 8
 _EXPECTED_EVALUATIONS = 8
+_LARGEST_LEVERAGE = 100  # how much a prediction may magnify the errors of the points that it rests on
 
 
 @dataclasses.dataclass(eq=False)
@@ -156,7 +157,7 @@ class System:
         if self.problem.equation.linear and (found := _on_the_line(self._seen, theta)):
             return found
         nearest = sorted(self._seen, key=lambda seen: np.abs(seen.jacobian @ (theta - seen.theta)).sum())
-        carry = nearest[0].carry if nearest else self.first_carry
+        carry = _predicted_carry(nearest, theta) if nearest else self.first_carry
         found = self._run_program(theta, carry)
         if not found.finite and nearest and jax.tree.leaves(carry):
             found = self._run_program(theta, self.first_carry)
@@ -168,6 +169,28 @@ class System:
 
     def _run_program(self, theta: Floats, carry: PyTree) -> _Evaluation:
         return _Evaluation(theta, *self._linearise(*self.arguments(theta, carry)))
+
+
+def _predicted_carry(nearest: list[_Evaluation], theta: Floats) -> PyTree:
+    """For one parameter, the polynomial through the nearest carries; else, or if their flags differ, the nearest."""
+    carry, points = nearest[0].carry, nearest[:1]
+    if len(theta) > 1 or not jax.tree.leaves(carry):
+        return carry
+    for seen in nearest[1:]:
+        if len(points) < 4 and np.abs(_lagrange([*points, seen], theta[0])).sum() <= _LARGEST_LEVERAGE:
+            points.append(seen)
+    by_leaf = [np.stack(leaves) for leaves in zip(*(jax.tree.leaves(one.carry) for one in points), strict=True)]
+    if not all(np.isfinite(leaf).all() if leaf.dtype == np.float64 else (leaf == leaf[0]).all() for leaf in by_leaf):
+        return carry
+    weights = _lagrange(points, theta[0])
+    leaves = [np.tensordot(weights, leaf, 1) if leaf.dtype == np.float64 else leaf[0, ...] for leaf in by_leaf]
+    return jax.tree.unflatten(jax.tree.structure(carry), leaves)
+
+
+def _lagrange(points: list[_Evaluation], x: float) -> Floats:
+    known = np.array([point.theta[0] for point in points])
+    others = [np.delete(known, k) for k in range(len(known))]
+    return np.array([np.prod((x - rest) / (own - rest)) for own, rest in zip(known, others, strict=True)])
 
 
 def _on_the_line(seen: list[_Evaluation], theta: Floats) -> _Evaluation | None:

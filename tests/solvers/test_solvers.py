@@ -213,3 +213,14 @@ def test_interpolated_steps_find_the_same_root_no_later(start):
     plain, bent = (eq.solve(log_mean, z, start, solver=eq.Newton(interpolate=bend)) for bend in (False, True))
     close([plain.params, bent.params], np.log(z.mean()), 1e-12)
     assert len(bent.trace) <= len(plain.trace)
+
+
+def test_a_carry_is_predicted_from_the_points_seen():
+    @eq.total(carry=lambda data: {"square": np.zeros(()), "given": np.zeros(())})
+    def cubic(theta, data, w, last):
+        return w @ (data["z"] - theta - theta**3), {"square": theta**2, "given": last["square"]}
+
+    fit = eq.solve(cubic, regression_data(), 0.0)
+    for value in (-2.0, 3.0, 5.0):
+        fit.score_test(value)
+    close(fit.refit(eq.AtRoot(np.inf), 4.0).carry["given"], 16.0, 1e-10)
