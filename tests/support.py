@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -157,3 +158,15 @@ def least_squares(beta, unit):
 @eq.equation
 def mean(mu, unit):
     return unit["z"] - mu
+
+
+def noticed(result, pattern):
+    """The one warning that a trial or a fit carries with these words."""
+    (found,) = [warning for warning in result.warnings if re.search(pattern, warning)]
+    return found
+
+
+def content(trial, covariates=COVARIATES):
+    """Everything that an analysis takes from a trial."""
+    parts = [trial.in_control, trial.time, trial.event, trial.switches, trial.progression]
+    return np.column_stack([*parts, trial.columns.design(covariates).matrix])

@@ -10,7 +10,7 @@ from .clock import Clock
 from .options import TrialOptions
 from .outcomes import check_times
 
-_FEWEST_AT_THE_END = 3
+_FEW, _MANY = 3, 10
 
 
 def read_switch_times(table: Table, clock: Clock, name: str, options: TrialOptions, counted: Flags) -> Floats:
@@ -56,9 +56,11 @@ def warn_if_never_is_the_end(table: Table, name: str, times: Floats, end: Floats
     """Many files give those who never switched, or never progressed, their end of follow-up."""
     given = group & np.isfinite(times)
     at_end = given & (times == end)
-    if at_end.sum() > given.sum() / 2 and (at_end.sum() >= _FEWEST_AT_THE_END or at_end.sum() > group.sum() / 2):
+    count = at_end.sum()
+    most = count > given.sum() / 2 and (count >= _FEW or count > group.sum() / 2)
+    if most or (count > given.sum() / 4 and count >= _MANY):
         warn(
-            f"Column {table.find(name)!r} equals the end of follow-up in {at_end.sum()} of an arm's {group.sum()} "
+            f"Column {table.find(name)!r} equals the end of follow-up in {count} of an arm's {group.sum()} "
             f"patients, in {table.where(at_end)}. Many files write never in that way, but it was read as a real time.",
             DataWarning,
             subject=table.find(name),

@@ -7,6 +7,9 @@ import numpy as np
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
+NOT_CALCULATED = "#FORMULA WITHOUT A SAVED VALUE"
+_SPREADSHEET_ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!", NOT_CALCULATED}
+
 
 def tidy(value: object) -> str:
     """A cell as text, without stray spaces; a whole number has no decimals."""
@@ -31,3 +34,7 @@ def key(value: object) -> str:
 def one_or_many(cells: object) -> list[object]:
     """An argument that is a cell or several, as a list."""
     return list(cells) if isinstance(cells, Iterable) and not isinstance(cells, str | bytes) else [cells]
+
+
+def is_spreadsheet_error(text: str) -> bool:
+    return text in _SPREADSHEET_ERRORS

@@ -13,7 +13,7 @@ import eqsolve as eq
 
 from ..arrays import Flags, Floats, HostArray, Ints
 from ..messages import DataWarning, listed, option, warn
-from .cells import fold, key, tidy
+from .cells import fold, is_spreadsheet_error, key, tidy
 from .column import Column, Declared
 from .labels import levels, slips
 from .numbers import decimal_marks, parse_number
@@ -171,6 +171,8 @@ class Table:
     def labels(self, name: str) -> tuple[Ints, list[str]]:
         """Each row's level, -1 if it is missing; and the levels, sorted."""
         level, labels = levels(self.column(name))
+        errors = [k for k, label in enumerate(labels) if is_spreadsheet_error(label)]
+        self.refuse(name, np.isin(level, errors), "holds a spreadsheet's error", "Correct it, and save the file again.")
         for rare, common in [] if self.column(name).declared.codes else slips(level, labels):
             warn(
                 f"Column {self.find(name)!r} has the rare label {labels[rare]!r} in {self.where(level == rare)}. It "

@@ -10,13 +10,11 @@ from typing import Any
 import eqsolve as eq
 
 from ..messages import listed, option
-from .cells import fold
+from .cells import NOT_CALCULATED, fold
 from .grid_of_cells import HEADER_WITHIN, Line, frame_from, header_position, is_blank
 from .limits import check_file_cells, check_file_size
 from .sheet_layout import read_layout, with_layout
 from .table import Table
-
-_NOT_CALCULATED = "#FORMULA WITHOUT A SAVED VALUE"
 
 
 def read_workbook(path: Path, wanted: Sequence[str], sheet: str | int | None) -> Table:
@@ -67,7 +65,7 @@ def _lines(values: Any, formulas: Any, path: Path, most: int | None = None) -> l
         for k, source in enumerate(next(sources) if sources else ()):
             # A formula whose result is empty text has the type "str"; one never calculated has none.
             if source.data_type == "f" and cells[k] is None and row[k].data_type == "n":
-                cells[k] = _NOT_CALCULATED
+                cells[k] = NOT_CALCULATED
         check_file_cells(path, len(lines), len(cells))
         if not all(map(is_blank, cells)):
             lines.append((number, cells))

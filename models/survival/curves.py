@@ -161,9 +161,12 @@ def _curves(
     rows: Rows, causes: Flags | None, names: list[str], times: Any, level: float, seed: int, device: Any
 ) -> list[pd.DataFrame]:
     times = rows.report_times(times, len(names))
-    sets = RiskSets(*grid.at_times(rows, rows.event_times))
-    data = CurveData(sets, causes, grid.slots_until(rows.event_times, times))
-    found = eq.statistic(product_limit, data, pad=True, device=device, **rows.sampling)
+    slots = rows.event_times if rows.event.any() else np.unique(rows.stop)
+    data = CurveData(RiskSets(*grid.at_times(rows, slots)), causes, grid.slots_until(slots, times))
+    # The engine's variance needs two units. One patient, counted twice, has the same curve and a variance of 0.
+    alone = rows.patients == 1
+    sampling = {"weights": rows.weights, "counts": np.full(len(rows.stop), 2)} if alone else rows.sampling
+    found = eq.statistic(product_limit, data, pad=True, device=device, **sampling)
     # Past the last time nobody is followed, and the curve is known only if nobody was left.
     last = rows.stop.max()
     final = (rows.stop == last) & (True if rows.weights is None else rows.weights > 0)
@@ -172,7 +175,7 @@ def _curves(
     for k, name in enumerate(names):
         curve = with_bands(found, k + len(names) * np.arange(len(times)), times, name, level, seed)
         counted = rows.event if causes is None else rows.event & causes[:, k]
-        curve = as_probability(curve, rows.stop[counted], found.n, level)
+        curve = as_probability(curve, rows.stop[counted], 1 if alone else found.n, level)
         curve.loc[(times > last) & (not all_died)] = np.nan
         curves.append(curve)
     return curves

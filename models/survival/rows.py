@@ -80,6 +80,12 @@ class Rows:
         """The engine's keywords for how these rows were sampled."""
         return {"weights": self.weights, "cluster": self.cluster}
 
+    @property
+    def patients(self) -> int:
+        """How many have a positive weight."""
+        patient = np.arange(len(self.stop)) if self.cluster is None else self.cluster
+        return len(np.unique(patient if self.weights is None else patient[self.weights > 0]))
+
     def grid(self, extra: Any = ()) -> HostArray:
         """Every time at which a risk set changes, and the `extra` ones."""
         return np.unique(np.concatenate([self.stop, () if self.start is None else self.start, extra]))

@@ -270,3 +270,33 @@ def test_progress_shows_on_a_terminal_only(terminal, capsys, monkeypatch):
     assert list(eq.progress(range(3), "Working")) == [0, 1, 2]
     shown = capsys.readouterr()
     assert ("Working" in shown.err) == terminal and shown.out == ""
+
+
+def test_the_flags_that_choose_rows(tmp_path):
+    frame = small_frame().assign(
+        ITTFL=lambda frame: np.where(frame.index < 5, "N", "Y"), region=["NA", "EU", "AS"] * 40
+    )
+    frame["arm"] = frame["arm"].astype(str).mask(frame.index >= 110, "third")
+    frame.assign(switch_time=frame["switch_time"].astype(object).fillna("never")).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    flags = "--experimental experimental --subset ITTFL=Y --subset region=NA,EU --missing . --switch-control-only"
+    parts = ["analyze", tmp_path / "t.csv", flags, "--switch-time switch_time --no-switch never"]
+    found = json.loads(command(*parts, "--methods treatment-policy --json").stdout)["trial"]
+    kept = frame.iloc[5:110].query("region != 'AS'").groupby("arm")["switch_time"]
+    assert [arm["patients"] for arm in found] == kept.size().tolist()
+    assert [arm["switched"] for arm in found] == [kept.count()["control"], 0]
+    assert "had no control patient switched" in command(*parts, "--methods sncstm-unadjusted").stdout
+    assert "such as ITTFL=Y" in command(*parts, "--subset ITTFL", status=2).output
+
+
+@pytest.mark.parametrize("name", ["trial.csv", "results.csv", "ying_cumulative_effect.csv"])
+def test_the_csv_folder_replaces_only_its_own_files(name, small, tmp_path):
+    folder = tmp_path / "tables"
+    parts = [*small, "--methods ying --csv-folder", folder]
+    command(*parts)
+    command(*parts)
+    (folder / name).write_text("arm,patients\nmine,1\n")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    assert f"{name} is not a table that eqsolve wrote" in command(*parts, "--horizon 300", status=2).output
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before

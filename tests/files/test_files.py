@@ -8,7 +8,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 from eqsolve.models.files import limits
-from support import COLUMNS, COVARIATES, OWN, close, days_frame, expected
+from support import COLUMNS, OWN, close, content, days_frame, expected
 
 import eqsolve as eq
 from eqsolve import models
@@ -16,12 +16,6 @@ from eqsolve import models
 pytestmark = pytest.mark.usefixtures("quiet")
 FRAME = days_frame().head(60)
 CLEAN = FRAME.to_csv(index=False)
-
-
-def content(trial, covariates=COVARIATES):
-    """Everything that an analysis takes from a trial."""
-    parts = [trial.in_control, trial.time, trial.event, trial.switches, trial.progression]
-    return np.column_stack([*parts, trial.columns.design(covariates).matrix])
 
 
 def read(path, **options):

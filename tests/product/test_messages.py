@@ -1,0 +1,113 @@
+"""A message names only options that the function or command at hand has."""
+
+import ast
+import inspect
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import typer
+from eqsolve.models import regression
+from eqsolve.models.cli.main import app
+from support import ROOT, days_frame
+from typer.testing import CliRunner
+
+import eqsolve as eq
+from eqsolve import models
+
+FRAME = days_frame().head(40)
+COMMANDS = typer.main.get_command(app).commands
+FLAGS = {name: {flag for one in command.params for flag in one.opts} for name, command in COMMANDS.items()}
+SPOILED = {
+    "R's status": FRAME.assign(event=FRAME["event"] + 1),
+    "no events": FRAME.assign(event=0),
+    "dates": FRAME.assign(time="01/02/2024"),
+    "a mark of two meanings": FRAME.assign(time="1,234", age="1,234"),
+    "a word": FRAME.assign(age=FRAME["age"].astype(object).mask(FRAME.index == 3, "old")),
+    "NA": FRAME.assign(age=FRAME["age"].astype(object).mask(FRAME.index == 3, "NA")),
+    "a gap": FRAME.assign(time=FRAME["time"].mask(FRAME.index == 3)),
+    "three arms": FRAME.assign(arm=np.resize(["a", "b", "c"], 40), male=2),
+    "repeated ids": FRAME.assign(id=1),
+    "zeros": FRAME.assign(switch_time=0),
+}
+CALLS = {
+    models.Trial: {"switch_time": "switch_time", "id": "id"},
+    models.cox: {"covariates": ["age"], "id": "id"},
+    models.aalen: {"constant": ["age"], "id": "id"},
+    models.kaplan_meier: {"id": "id"},
+    models.aalen_johansen: {"id": "id"},
+    models.RiskSets.of: {"strata": "age"},
+    regression.linear: {"formula": "time ~ age"},
+    regression.glm: {"formula": "event ~ age", "family": "logistic"},
+    regression.ipw: {"outcome": "time", "treatment_model": "male ~ age"},
+}
+
+
+def options_of(function):
+    found = inspect.signature(function).parameters
+    passed_on = inspect.signature(eq.solve).parameters if "options" in found else ()
+    return {*found, *passed_on}
+
+
+def keywords_in(message):
+    """Those that are not given with their function, as in Trial.read(decimal=...)."""
+    return set(re.findall(r"(?<![\w(])([a-z_]+)=", message))
+
+
+def messages_of(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", eq.EqsolveWarning)
+        try:
+            call()
+        except eq.EqsolveError as error:
+            return [str(error), *(str(one.message) for one in caught)]
+    return [str(one.message) for one in caught]
+
+
+def test_every_option_in_the_source_exists_as_a_keyword_and_a_flag():
+    owners = {"Trial": [models.Trial], "Trial.read": [models.Trial.read]}
+    anywhere = [models.Trial, models.Trial.read, models.compare]
+    named = [
+        [argument.value for argument in node.args]
+        for path in (ROOT / "models").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "option"
+        if isinstance(node.args[0], ast.Constant)
+    ]
+    assert len(named) > 40
+    for keyword, *owner in named:
+        assert any(keyword in options_of(one) for one in (owners[owner[0]] if owner else anywhere)), keyword
+        assert "--" + keyword.replace("_", "-") in FLAGS["analyze"]
+
+
+@pytest.mark.parametrize("function", CALLS, ids=lambda function: function.__qualname__)
+def test_functions(function, monkeypatch):
+    def stop(*_, **__):
+        raise eq.DataError("The input has been read.")
+
+    monkeypatch.setattr(eq, "solve", stop)
+    monkeypatch.setattr(eq, "statistic", stop)
+    said = [text for frame in SPOILED.values() for text in messages_of(lambda f=frame: function(f, **CALLS[function]))]
+    assert len(set(said)) > 3
+    for message in said:
+        assert keywords_in(message) <= options_of(function), message
+
+
+@pytest.mark.parametrize("fault", SPOILED)
+def test_the_command(fault, tmp_path):
+    SPOILED[fault].to_csv(path := tmp_path / "trial.csv", index=False)
+    flags = ["--switch-time", "switch_time", "--covariates", "age,event", "--methods", "sncstm"]
+    result = CliRunner().invoke(app, ["analyze", str(path), *flags], catch_exceptions=False)
+    assert result.exit_code == 2
+    assert set(re.findall(r"--[a-z-]+", result.output)) <= FLAGS["analyze"]
+    assert not re.search(r"\w=(?!(\.\.\.\))? \(--)", result.output), result.output
+
+
+def test_advice_that_cannot_be_followed_is_left_out():
+    frame = pd.DataFrame({"time": ["2024-01-05"], "event": [1], "day1": ["2024-01-01"]}).iloc[[0, 0]]
+    frame["time"] = [22_000, 22_001]
+    assert "no_switch=" in messages_of(lambda: models.Trial(frame.assign(arm=["control", "b"]), origin="day1"))[0]
+    (message,) = messages_of(lambda: models.kaplan_meier(frame, origin="day1"))
+    assert "give it a date format" in message and "no_switch" not in message
