@@ -10,6 +10,7 @@ from ._errors import (
     DataError,
     EqsolveError,
     EqsolveWarning,
+    EquationWarning,
     InferenceWarning,
     LimitWarning,
     NonFiniteError,
@@ -22,11 +23,13 @@ from ._errors import (
 )
 from ._inference.bootstrap import Bootstrap, bootstrap
 from ._inference.check import CheckReport, check
+from ._inference.corrections import FayGraubard
 from ._inference.derived import delta, evaluate, statistic
 from ._inference.estimates import Estimates, TestResult
 from ._inference.fit import Fit
 from ._inference.functional import Solution, estimate
 from ._inference.solve import solve
+from ._inference.weights import EstimatedWeights
 from ._runtime.blocks import block_size, bucket, memory_budget, sweep
 from ._runtime.concurrency import concurrently
 from ._runtime.data import Shared
@@ -37,3 +40,4 @@ from ._solvers.bracket import bracket
 from ._solvers.descent import Optax
 from ._solvers.gmm import GMM
 from ._solvers.newton import AtRoot, Newton, OneStep
+from ._solvers.smoothed import Smoothed

@@ -3,10 +3,13 @@
 import contextlib
 import contextvars
 import inspect
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from types import FrameType
 from typing import Any
+
+from ._source import describe_line, users_line
 
 
 class EqsolveError(Exception):
@@ -40,7 +43,38 @@ class ConvergenceError(EqsolveError):
 
 
 class NoRootError(ConvergenceError):
-    """The equation seems to have no root."""
+    """The search led to no root. From another start there may be one."""
+
+
+# A function's failure keeps its own class too, so that code which catches that goes on working.
+class _TypeFault(DataError, TypeError): ...
+
+
+class _IndexFault(DataError, IndexError): ...
+
+
+class _AttributeFault(DataError, AttributeError): ...
+
+
+class _KeyFault(DataError, KeyError):
+    __str__ = DataError.__str__
+
+
+_FAULTS = {TypeError: _TypeFault, IndexError: _IndexFault, AttributeError: _AttributeFault, KeyError: _KeyFault}
+ORDINARY = (*_FAULTS, ValueError)
+
+
+def from_function(error: Exception) -> DataError:
+    """For one of the `ORDINARY` errors in a user's function: ours, with the line."""
+    frames = [(frame.filename, frame.lineno or 0) for frame in reversed(traceback.extract_tb(error.__traceback__))]
+    place = users_line(frames)
+    where = f" at {describe_line(place)}" if place else ""
+    cause = f"The function failed{where}, with {type(error).__name__}: {str(error).strip().rstrip('.')}."
+    remedy = "Check the shapes, types and names of the start and the data. A per-unit equation gets one row."
+    if "integer" in cause and "float64" in cause:
+        remedy = "An index must be an integer. A column with missing values is read as floats; fill them in."
+    kind = next((ours for theirs, ours in _FAULTS.items() if isinstance(error, theirs)), DataError)
+    return kind(f"{cause} {remedy}")
 
 
 class EqsolveWarning(UserWarning):
@@ -70,6 +104,12 @@ class LimitWarning(EqsolveWarning):
 
 class InferenceWarning(EqsolveWarning):
     """A variance, test or interval needs care."""
+
+
+class EquationWarning(EqsolveWarning):
+    """A guard found a slip in an equation, which makes its estimate or its standard error wrong."""
+
+    severity = "serious"
 
 
 class PrecisionWarning(EqsolveWarning):

@@ -91,15 +91,17 @@ class Decomposition(NamedTuple):
     unidentified: Flags
     rows: Floats
     columns: Floats
+    weakest: float  # the least singular value, once scaled
 
 
 def decompose(jacobian: Floats, singular: str = "raise", scaling: tuple[Floats, Floats] | None = None) -> Decomposition:
     """Invert a Jacobian on its identified directions, and mark the parameters in the others."""
     if jacobian.shape == (1, 1) and scaling is None and abs(jacobian[0, 0]) > 1e-290:  # the commonest case, quickly
         scale = np.abs(jacobian[0]) ** -0.5
-        return Decomposition(1 / jacobian, 1, np.zeros(1, bool), scale, scale)
+        return Decomposition(1 / jacobian, 1, np.zeros(1, bool), scale, scale, 1.0)
     rows, columns = equilibrate(jacobian) if scaling is None else scaling
     left, values, right = np.linalg.svd(rows[:, None] * jacobian * columns)
     rank = int(np.sum(values > RANK_TOLERANCE[singular]))
     inverse = columns[:, None] * ((right[:rank].T / values[:rank]) @ left[:, :rank].T) * rows
-    return Decomposition(inverse, rank, np.linalg.norm(right[rank:], axis=0) > NULL_SHARE, rows, columns)
+    unidentified = np.linalg.norm(right[rank:], axis=0) > NULL_SHARE
+    return Decomposition(inverse, rank, unidentified, rows, columns, float(values[-1]))

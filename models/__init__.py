@@ -5,6 +5,7 @@ import typing as _typing
 
 __all__ = [
     "AalenFit",
+    "AftFit",
     "Analysis",
     "Cohort",
     "Comparison",
@@ -15,6 +16,7 @@ __all__ = [
     "IpcwFit",
     "ModelWarning",
     "Piecewise",
+    "PooledLogisticFit",
     "PositivityWarning",
     "RiskSets",
     "RpsftmFit",
@@ -25,11 +27,13 @@ __all__ = [
     "aalen",
     "aalen_johansen",
     "additive",
+    "aft",
     "compare",
     "cox",
     "ipcw",
     "kaplan_meier",
     "plots",
+    "pooled_logistic",
     "regression",
     "rpsftm",
     "simulate",
@@ -48,8 +52,10 @@ if _typing.TYPE_CHECKING:
     from .report.files import write_csv
     from .report.html import write_report
     from .survival.aalen import AalenFit, aalen
+    from .survival.accelerated import AftFit, aft
     from .survival.cox import CoxFit, cox
     from .survival.curves import aalen_johansen, kaplan_meier
+    from .survival.discrete import PooledLogisticFit, pooled_logistic
     from .survival.risk_sets import RiskSets
     from .switching.additive import additive
     from .switching.analysis import Analysis
@@ -71,6 +77,8 @@ else:
         "report.files": "write_csv",
         "report.html": "write_report",
         "survival.aalen": "AalenFit aalen",
+        "survival.accelerated": "AftFit aft",
+        "survival.discrete": "PooledLogisticFit pooled_logistic",
         "survival.cox": "CoxFit cox",
         "survival.curves": "aalen_johansen kaplan_meier",
         "survival.risk_sets": "RiskSets",

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._errors import DataError, listed
 from .._runtime.data import Packed
 from .._types import Array, PyTree
+from .gaps import past_gaps
 from .parameters import Layout
 from .root import root
 
@@ -27,6 +29,10 @@ class Equation:
     def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
         """Call the declared function itself, as when one equation is a part of another."""
         raise DataError(f"{self!r} has no function of its own to call. Call one of its blocks.")
+
+    def on(self, key: str) -> "Equation":
+        """This equation, with `data[key]` as its data. So equations on different data share a stack."""
+        return _Part(require_equation(self), key)
 
 
 class Declaration(Equation):
@@ -57,6 +63,10 @@ class Declaration(Equation):
     def wanted(self) -> set[str]:
         """The names that this equation, or one within it, takes from outside."""
         raise NotImplementedError
+
+    def owners(self, layout: Layout) -> list[str]:
+        """For each parameter, the block of a stack that it belongs to."""
+        return [""] * layout.size
 
     def __repr__(self) -> str:
         return f"<Equation {self.name}>"
@@ -134,6 +144,8 @@ class _Declared(Declaration):
         if not self._is_per_unit:
             return None
         extras = self._resolve(theta, data, w, scope)
+        if data.skeleton.gaps:
+            return functools.partial(past_gaps, self._function, theta, extras)
         return lambda unit: self._function(theta, unit, **extras)
 
     def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
@@ -202,6 +214,10 @@ class _Stacked(Declaration):
     def wanted(self) -> set[str]:
         return set().union(*(block.wanted() for block in self._blocks.values())) - set(self._blocks)
 
+    def owners(self, layout: Layout) -> list[str]:
+        parts = layout.unflatten(np.zeros(layout.size))
+        return [name for name in sorted(parts) for _ in range(Layout.of(parts[name], name).size)]
+
     def _scope(self, theta: PyTree, outer: Scope) -> Scope:
         if not isinstance(theta, dict) or set(theta) != set(self._blocks):
             raise DataError(f"The start of a stack must be a dict with the keys {listed(self._blocks, 20)}.")
@@ -218,6 +234,29 @@ class _Stacked(Declaration):
         scope = self._scope(theta, scope)
         totals = {k: block.fresh_total(theta[k], data, w, scope) for k, block in self._blocks.items()}
         return {k: _shaped(theta[k], value, k) for k, value in totals.items()}, None
+
+
+class _Part(Declaration):
+    def __init__(self, inner: Declaration, key: str) -> None:
+        self._inner, self._key = inner, key
+        self.name, self.parameter, self.pad = inner.name, inner.parameter, inner.pad
+        self.direct, self.linear, self.carry = inner.direct, inner.linear, inner.carry
+
+    def wanted(self) -> set[str]:
+        return self._inner.wanted()
+
+    def owners(self, layout: Layout) -> list[str]:
+        return self._inner.owners(layout)
+
+    def first_carry(self, data: Packed) -> PyTree:
+        return self._inner.first_carry(data.part(self._key))
+
+    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
+        score = self._inner.per_unit(theta, data.part(self._key), w, scope)
+        return score and (lambda unit: score(unit[self._key]))
+
+    def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
+        return self._inner.total(theta, data.part(self._key), w, scope, carry)
 
 
 def _shaped(theta: PyTree, output: PyTree, name: str) -> PyTree:

@@ -44,7 +44,10 @@ class Layout:
                 for key in path
             )
             paths.append(text[1:] if text.startswith(".") else label + text)
-        layout = cls(structure, tuple(np.shape(leaf) for _, leaf in leaves), tuple(paths), label)
+        try:
+            layout = cls(structure, tuple(np.shape(leaf) for _, leaf in leaves), tuple(paths), label)
+        except ValueError:
+            raise ShapeError(f"The rows of '{label}' differ in length. Give them as a dict or a tuple.") from None
         if layout.size == 0:
             raise ShapeError(f"'{label}' holds no parameters. Give a start with at least one number.")
         return layout
@@ -106,16 +109,17 @@ class Layout:
         return jnp.concatenate([jnp.ravel(leaf).astype(jnp.float64) for leaf in leaves])
 
 
-def locate(names: Sequence[str], which: str | int | Sequence[str | int]) -> list[int]:
+def locate(names: Sequence[str], which: Any) -> list[int]:
     """The positions of parameters given by name, by the name of their block, or by position."""
-    if not isinstance(which, str | int | np.integer):
+    if np.iterable(which) and not isinstance(which, str):
         return [position for one in which for position in locate(names, one)]
     if isinstance(which, str):
         found = [k for k, name in enumerate(names) if name == which] or [
             k for k, name in enumerate(names) if name.startswith((which + "[", which + "."))
         ]
     else:
-        found = [int(which) % len(names)] if -len(names) <= which < len(names) else []
+        known = isinstance(which, int | np.integer) and -len(names) <= which < len(names)
+        found = [int(which) % len(names)] if known else []
     if not found:
         raise DataError(f"There is no parameter {which!r}. The parameters are {listed(names, 20)}.")
     return found

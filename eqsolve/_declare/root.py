@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._errors import DataError, choose
 from .._runtime.internals import hoist_constants
-from .._runtime.marks import SOLVED, UNREPORTED_LIMIT, holding_nuisances, recording
+from .._runtime.marks import PARAMETER, SOLVED, UNREPORTED_LIMIT, auditing, holding_nuisances, recording
 from .._types import Array, PyTree
 from .parameters import Layout
 from .traced_newton import Outcome, Status, solve_linear, traced_newton
@@ -75,6 +75,11 @@ def root(
     require_float64("eq.root")
     layout = Layout.of(start, name or "root")
     x0 = jax.lax.stop_gradient(layout.flatten(start, jnp))
+    if auditing.value:
+        x = checkpoint_name(x0, PARAMETER + layout.label)
+        x = x + layout.match(f(layout.unflatten(x)))
+        sketch = Root(layout.unflatten(x), jnp.zeros((), int), layout.unflatten(x0 != x0), jnp.eye(layout.size))
+        return sketch if full_output else sketch.value
     with holding_nuisances(False):
         closed, constants = hoist_constants(lambda x: layout.match(f(layout.unflatten(x))), x0)
     frozen = jax.lax.stop_gradient(constants)

@@ -18,7 +18,7 @@ from .._runtime.sampling import Sampling
 from .._solvers.derivatives import Problem, total_of
 from .._solvers.gmm import GMM
 from .._solvers.newton import Trace
-from .._solvers.system import System
+from .._solvers.smoothed import Smoothed
 from .._types import Array, Floats, PyTree
 from .estimates import Estimates, estimates_of
 from .fit import Fit
@@ -69,8 +69,8 @@ def bootstrap(fit: Any, replicates: int = 1000, *, method: str = "refit", seed: 
     """
     choose("method", method, ["refit", "multiplier"])
     source: Estimates = estimates_of(fit)
-    if replicates < 2:
-        raise DataError(f"replicates={replicates} is too few for a standard error. Ask for some hundreds.")
+    if not isinstance(replicates, int | np.integer) or replicates < 2:
+        raise DataError(f"replicates={replicates} must be a whole number above 1. Ask for some hundreds.")
     if method == "refit" and (not isinstance(source, Fit) or source.dropped):
         raise DataError('Only a solved equation with no dropped parameters can be refitted. Use method="multiplier".')
     generator = np.random.default_rng(seed)
@@ -112,14 +112,15 @@ def _resample(sampling: Sampling, generator: np.random.Generator) -> Floats:
 
 def _refit(fit: Fit, multipliers: list[Floats], size: int, batches_left: int) -> tuple[Floats, list[str]]:
     """The roots that converged, and the causes of the others' failure."""
-    if isinstance(fit.solution.solver, GMM):
+    if isinstance(fit.solution.solver, GMM | Smoothed) or fit.solution.solved.by:
         return _refit_in_turn(fit, multipliers)
     system, place = fit.solution.source, fit.solution.source.sample.place
     padded = np.ones((size, place.rows))
     padded[: len(multipliers), place.real] = multipliers
     arguments = system.arguments(fit.record.values, fit.solution.solved.point.carry)
     arguments = (*arguments, place.put(padded))
-    runner = system.code.runner(_roots, *arguments, options=(tuple(system.free.tolist()),), calls=batches_left)
+    options = (tuple(system.free.tolist()), system.sample.has_gaps)
+    runner = system.code.runner(_roots, *arguments, options=options, calls=batches_left)
     roots, status = runner(*arguments)
     status = status[: len(multipliers)]
     causes = [Status(code).name.lower().replace("_", " ") for code in status if code != Status.CONVERGED]
@@ -129,13 +130,14 @@ def _refit(fit: Fit, multipliers: list[Floats], size: int, batches_left: int) ->
 def _roots(
     problem: Problem,
     free: tuple[int, ...],
+    gaps: bool,
     theta: Array,
     data: Packed,
     w: Array,
     carry: PyTree,
     multipliers: Array,
 ) -> tuple[Array, Array]:
-    chosen = np.array(free)
+    chosen, data = np.array(free), data.marked(gaps=gaps)
 
     def one(multiplier: Array) -> tuple[Array, Array]:
         def score(x: Array) -> Array:
@@ -148,11 +150,11 @@ def _roots(
 
 
 def _refit_in_turn(fit: Fit, multipliers: list[Floats]) -> tuple[Floats, list[str]]:
-    """GMM estimates its weight matrix on the host, so its replicates run one after another."""
+    """For solvers that work on the host, as GMM and the fallbacks do, the replicates run one after another."""
     source, roots, causes = fit.solution.source, [], []
     sample, old = source.sample, source.sample.sampling
     if len(old.own_weights) != sample.place.units:
-        raise DataError('GMM cannot be refitted across processes. Use method="multiplier".')
+        raise DataError(f'A fit by {fit.solver} cannot be refitted across processes. Use method="multiplier".')
     source.code.require_unchanged()
     for multiplier in multipliers:
         by_row = multiplier if old.cluster is None else multiplier[np.unique(old.cluster, return_index=True)[1]]
@@ -160,9 +162,7 @@ def _refit_in_turn(fit: Fit, multipliers: list[Floats]) -> tuple[Floats, list[st
         resampled = dataclasses.replace(
             sample, w=sample.place.padded(old.own_weights * multiplier, 0.0), sampling=sampling
         )
-        system = System(source.problem, resampled, fit.record.values, source.all_names).restrict(
-            fit.record.values, source.free, None
-        )
+        system = source.on(resampled)
         try:
             roots.append(system.embed(fit.solution.solver.search(system, fit.solution.solved.x, Trace(system.names)).x))
         except EqsolveError as error:

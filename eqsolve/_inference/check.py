@@ -1,19 +1,25 @@
 """Checking an equation before it is solved."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
 import numpy as np
 
 from .._declare.equation import Equation, require_equation
-from .._errors import EqsolveError, listed
+from .._declare.parameters import Layout
+from .._errors import EqsolveError, EqsolveWarning, collect_warnings, listed
+from .._guards.findings import Finding
+from .._guards.guards import Guards
 from .._linear import decompose
-from .._runtime.sample import Sample
 from .._solvers import diagnosis
+from .._solvers.automatic import Automatic, nudged
 from .._solvers.derivatives import Problem
+from .._solvers.gmm import GMM
 from .._solvers.system import Point, System
-from .._types import PyTree
-from .solve import starting_point
+from .._types import Floats, PyTree
+from .fit import Fit
+from .solve import flat_start, given_start, system_past_gaps, weighted
 
 
 @dataclasses.dataclass
@@ -27,7 +33,7 @@ class CheckReport:
         non_finite_units: The units whose score or its derivative is not finite.
         rank: The rank of the Jacobian at the start; None if it is not finite.
         unidentified: The parameters in its null directions.
-        step_functions: The parameters that move the score although its derivative in them is zero.
+        step_functions: The parameters in which the score jumps.
     """
 
     parameters: list[str]
@@ -50,19 +56,24 @@ class CheckReport:
 def check(
     equation: Equation, data: PyTree, start: PyTree, *, weights: Any = None, overidentified: bool = False
 ) -> CheckReport:
-    """Look for what would stop `solve`: shapes, non-finite scores, lack of rank and step functions.
+    """Look for what would stop `solve` (shapes, non-finite scores, lack of rank), and run its guards.
 
     Pass `overidentified=True` for an equation meant for `GMM`.
     """
     equation = require_equation(equation)
-    layout, theta = starting_point(equation, data, start)
+    start = given_start(data, start)
+    layout = Layout.of(start, equation.parameter)
     report = CheckReport(layout.names)
     try:
+        theta, noticed = flat_start(layout, start), list[EqsolveWarning]()
+        with collect_warnings(noticed):
+            equation, sample = weighted(equation, data, weights, None, None, None, aligned=True)
         problem = Problem(equation, layout, overidentified=overidentified)
-        system = System(problem, Sample.of(data, equation.pad, weights), theta, layout.names)
-    except (EqsolveError, TypeError, ValueError, IndexError) as error:
+        system = system_past_gaps(problem, sample, theta, layout.names)
+    except EqsolveError as error:
         report.problems.append(f"The equation cannot be evaluated. {error}")
         return report
+    report.problems += map(str, noticed)
     point = system.at(theta)
     report.equations = len(point.total)
     if not point.finite:
@@ -73,17 +84,28 @@ def check(
     report.rank, report.unidentified = parts.rank, layout.named(parts.unidentified)
     if report.unidentified:
         report.problems.append(str(diagnosis.singular(system, point, parts.unidentified)))
-    report.step_functions = [name for k, name in enumerate(layout.names) if _jumps(system, point, k)]
-    if report.step_functions:
+    findings = _findings(system, theta)
+    report.problems += [f"{finding.cause} {finding.remedy}" for finding in findings]
+    jumping = [name for finding in findings for name in finding.jumping]
+    steps = [name for k, name in enumerate(layout.names) if name not in jumping and _jumps(system, point, k)]
+    report.step_functions = jumping + steps
+    if steps:
         report.problems.append(
-            f"The score is a step function of {listed(report.step_functions)}: it changes, but its derivative is "
-            "zero, so neither Newton nor the sandwich applies. Smooth the step, or use eq.bracket."
-        )
-    if not point.scores.any() and point.total.any():
-        report.problems.append(
-            "The total does not depend on the weights, so it has no variance. Weight every sum by w."
+            f"The score is a step function of {listed(steps)}: it changes, but its derivative is zero, so neither "
+            "Newton nor the sandwich applies. Use solver=eq.Smoothed()."
         )
     return report
+
+
+def _findings(system: System, start: Floats) -> list[Finding]:
+    """The guards', at the root if there is one to be found, and otherwise at the start."""
+    guards, x, se = Guards(system), start, 0.1 * np.abs(nudged(start))
+    found = guards.before(start)
+    if guards.need_a_root:
+        with contextlib.suppress(EqsolveError), collect_warnings([]):
+            fit = Fit(system, GMM() if system.problem.overidentified else Automatic(), start, None)
+            x, se = fit.solution.solved.point.x, fit.record.layout.flatten(fit.se)
+    return found + guards.after(x, se)
 
 
 def _jumps(system: System, point: Point, k: int) -> bool:

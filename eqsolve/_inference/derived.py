@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._declare.parameters import Layout
-from .._errors import DataError, NonFiniteError, ShapeError, choose, listed
+from .._declare.reweighting import Reweighting
+from .._errors import ORDINARY, DataError, EqsolveError, NonFiniteError, ShapeError, choose, from_function, listed
 from .._runtime.blocks import block_size
 from .._runtime.code import Code, following_variables
 from .._runtime.data import Packed
@@ -17,7 +18,9 @@ from .._runtime.sample import Sample
 from .._solvers import diagnosis
 from .._types import Array, Floats, PyTree
 from . import corrections
-from .estimates import Estimates, Record, estimates_of, row_names
+from .estimates import Estimates, Record, estimates_of
+from .names import row_names
+from .weights import EstimatedWeights
 
 
 def delta(function: Callable[..., PyTree] | Floats, *fits: Any, names: Sequence[str] | None = None) -> Estimates:
@@ -32,23 +35,39 @@ def delta(function: Callable[..., PyTree] | Floats, *fits: Any, names: Sequence[
     sources = _sources(fits)
     if not sources:
         raise DataError("eq.delta needs at least one fit.")
-    value, slopes = _differentiate(function, sources) if callable(function) else _combine(function, sources)
+    written: list[PyTree] = [None]
+    value, slopes = _differentiate(function, sources, written) if callable(function) else _combine(function, sources)
     layout = Layout.of(value, _label(function))
     values = layout.flatten(value)
-    labels = row_names(layout, names)
+    labels = row_names(layout, names, written[-1])
     _require_finite(labels, values, slopes)
     influence, corrected = _through(sources, slopes)
     record = Record(layout, values, influence, corrected, sources[0].record.sampling)
     return Estimates(record, labels, min(source.df for source in sources))
 
 
-def _differentiate(function: Callable[..., PyTree], sources: list[Estimates]) -> tuple[PyTree, list[Floats]]:
+def _differentiate(
+    function: Callable[..., PyTree], sources: list[Estimates], written: list[PyTree]
+) -> tuple[PyTree, list[Floats]]:
     """Run step by step and not as a program, so that the function may branch on the parameters' values."""
     with jax.enable_x64(), following_variables(function):
-        value, pullback = jax.vjp(function, *(source.params for source in sources))
+        try:
+            value, pullback = jax.vjp(_noting(function, written), *(source.params for source in sources))
+        except ORDINARY as error:
+            raise error if isinstance(error, EqsolveError) else from_function(error) from error
         layout = Layout.of(value, _label(function))
         slopes = jax.vmap(lambda row: pullback(layout.unflatten(row)))(jnp.eye(layout.size))
         return value, jax.device_get([_columns(slope) for slope in slopes])
+
+
+def _noting(function: Callable[..., PyTree], written: list[PyTree]) -> Callable[..., PyTree]:
+    """`function`, whose results are also kept in `written`, before JAX sorts their keys."""
+
+    def noted(*arguments: PyTree) -> PyTree:
+        written.append(function(*arguments))
+        return written[-1]
+
+    return noted
 
 
 def _combine(matrix: Floats, sources: list[Estimates]) -> tuple[Floats, list[Floats]]:
@@ -81,14 +100,17 @@ def statistic(
     """
     choose("correction", correction, [None, "centred"])
     sources = _sources(fits)
-    sample = Sample.of(data, pad, weights, counts, cluster, device)
+    reweighting, sample = _sample(data, pad, weights, counts, cluster, device)
     sampling = sample.sampling
     if sources and not sampling.same_units(sources[0].record.sampling):
         raise DataError("The data are not on the fits' units. Pass the same rows, counts and clusters as they had.")
     params = [source.params for source in sources]
-    value, slopes, by_weight, aux = _run(_linearise, (function, has_aux), sample, params)
-    layout = Layout.of(value, _label(function))
-    values, labels = layout.flatten(value), row_names(layout, names)
+    value, slopes, by_weight, aux = _run(_linearise, (function, has_aux, reweighting), sample, params)
+    layout, written = Layout.of(value, _label(function)), list[PyTree]([None])
+    if names is not None and len(layout.shapes) > 1:
+        Code((_noting(function, written), has_aux, reweighting), sample).read(_value, params, *sample.on_devices())
+    values = layout.flatten(value)
+    labels = row_names(layout, names, written[-1][0] if has_aux and written[-1] else written[-1])
     direct = sampling.rows(by_weight.T[sample.place.real])
     _require_finite(labels, values, [*slopes, direct.T])
     influence, corrected = _through(sources, slopes)
@@ -111,16 +133,28 @@ def evaluate(
 ) -> PyTree:
     """The value of `function(*params, data, w)`, compiled in float64, without any inference."""
     arrays = [jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), one) for one in params]
-    return _run(_value, (function, False), Sample.of(data, pad, weights, None, cluster, device), arrays)
+    reweighting, sample = _sample(data, pad, weights, None, cluster, device)
+    return _run(_value, (function, False, reweighting), sample, arrays)
 
 
-def _run(program: Callable[..., PyTree], static: tuple[Any, bool], sample: Sample, params: PyTree) -> PyTree:
+def _sample(data: PyTree, pad: bool, weights: Any, *others: Any) -> tuple[Reweighting | None, Sample]:
+    if not isinstance(weights, EstimatedWeights):
+        return None, Sample.of(data, pad, weights, *others)
+    pad = pad and weights.reweighting.fitted.pad
+    return weights.reweighting, Sample.of(data, pad, None, *others, beside=weights.beside)
+
+
+def _run(program: Callable[..., PyTree], static: tuple[Any, ...], sample: Sample, params: PyTree) -> PyTree:
     arguments = (sample.place.passed(params), *sample.on_devices())
     code = Code(static, sample)
     runner = code.runner(program, *arguments)
     result = runner(*arguments)
     value = result[0] if program is _linearise else result
     failed = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value))
+    if failed and program is _linearise and sample.has_weightless:  # whose values may be missing
+        arguments = (arguments[0], *sample.without_weightless().on_devices())
+        result = runner(*arguments)
+        failed = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result[0]))
     if failed or runner.program.has_unreported_limit:
         records = diagnosis.inner_roots(lambda: code.run(_value, *arguments))
         if failed and (error := diagnosis.inner_failure(records, "")):
@@ -129,13 +163,28 @@ def _run(program: Callable[..., PyTree], static: tuple[Any, bool], sample: Sampl
     return result
 
 
-def _value(function: Callable[..., PyTree], has_aux: bool, params: PyTree, data: Packed, w: Array) -> PyTree:
+def _value(
+    function: Callable[..., PyTree],
+    has_aux: bool,
+    reweighting: Reweighting | None,
+    params: PyTree,
+    data: Packed,
+    w: Array,
+) -> PyTree:
+    data, w = reweighting(data, w) if reweighting else (data, w)
     return function(*params, data.open(), w)
 
 
-def _linearise(function: Callable[..., PyTree], has_aux: bool, params: PyTree, data: Packed, w: Array) -> PyTree:
+def _linearise(
+    function: Callable[..., PyTree],
+    has_aux: bool,
+    reweighting: Reweighting | None,
+    params: PyTree,
+    data: Packed,
+    w: Array,
+) -> PyTree:
     def with_aux(params: PyTree, w: Array) -> tuple[PyTree, PyTree]:
-        result = function(*params, data.open(), w)
+        result = _value(function, has_aux, reweighting, params, data, w)
         return result if has_aux else (result, None)
 
     value, pullback, aux = jax.vjp(with_aux, params, w, has_aux=True)
@@ -161,7 +210,7 @@ def _sources(fits: Sequence[Any]) -> list[Estimates]:
     if not all(source.record.sampling.same_units(sources[0].record.sampling) for source in sources[1:]):
         raise DataError(
             "The fits are not on the same units, so their covariance is unknown. Fit each to the same rows in "
-            "the same order, with the same clusters; give weight 0 to rows that one should leave out."
+            "the same order, with the same index and clusters; give weight 0 to rows that one should leave out."
         )
     return sources
 

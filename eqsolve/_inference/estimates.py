@@ -53,7 +53,8 @@ class Estimates:
     Attributes:
         names: The rows of `summary()`, which is also the order of `cov` and `influence`.
         n: The number of independent units or clusters.
-        df: The degrees of freedom of Wald intervals; infinite for the normal distribution.
+        df: The degrees of freedom of Wald intervals; infinite for the normal distribution. Where each row has its
+            own, the least.
         aux: From `statistic(..., has_aux=True)`, what the function passed out beside its value. Otherwise None.
     """
 
@@ -61,6 +62,7 @@ class Estimates:
 
     def __init__(self, record: Record, names: list[str], df: float) -> None:
         self.record, self.names, self.df, self.n = record, names, df, record.sampling.n
+        self._each_df: Floats | None = None
 
     def __getstate__(self) -> Any:
         return portable(vars(self))
@@ -102,14 +104,16 @@ class Estimates:
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """Wald intervals, as the columns `lower` and `upper`."""
-        return self._interval(critical_value(level, self.df))
+        return self._interval(self._critical(level))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One named row for each parameter: estimate, standard error, Wald interval and test of zero."""
         statistic = self.record.values / np.where(self._se > 0, self._se, np.nan)
         table = pd.DataFrame({"estimate": self.record.values, "se": self._se}, index=self.names)
-        table[["lower", "upper"]] = self._interval(critical_value(level, self.df)).to_numpy()
-        return table.assign(statistic=statistic, p=two_sided_p(statistic, self.df))
+        table[["lower", "upper"]] = self._interval(self._critical(level)).to_numpy()
+        if self._each_df is None:
+            return table.assign(statistic=statistic, p=two_sided_p(statistic, self.df))
+        return table.assign(statistic=statistic, p=list(map(two_sided_p, statistic, self._each_df)), df=self._each_df)
 
     def wald_test(self, parameters: Selection | None = None, value: Any = 0.0, *, contrast: Any = None) -> TestResult:
         """Test jointly that `parameters` (by default all), or the combinations `contrast` of them, equal `value`.
@@ -123,9 +127,10 @@ class Estimates:
         covariance = matrix @ self._cov[np.ix_(chosen, chosen)] @ matrix.T
         difference, rank = matrix @ self.record.values[chosen] - np.ravel(value), len(matrix)
         statistic = quadratic_form(difference, covariance, [self.names[k] for k in chosen])
-        if np.isinf(self.df):
+        df = self._df_of(matrix @ np.eye(len(self.names))[chosen])
+        if np.isinf(df):
             return TestResult(statistic, rank, float(special.chdtrc(rank, statistic)))
-        return TestResult(statistic / rank, (rank, self.df), float(special.fdtrc(rank, self.df, statistic / rank)))
+        return TestResult(statistic / rank, (rank, df), float(special.fdtrc(rank, df, statistic / rank)))
 
     def bands(
         self, parameters: Selection | None = None, level: float = 0.95, *, draws: int = 10_000, seed: int = 0
@@ -169,7 +174,13 @@ class Estimates:
     def _select(self, parameters: Selection | None) -> list[int]:
         return list(range(len(self.names))) if parameters is None else locate(self.names, parameters)
 
-    def _interval(self, critical: float) -> pd.DataFrame:
+    def _df_of(self, contrasts: Floats) -> float:
+        return self.df
+
+    def _critical(self, level: float) -> Floats:
+        return np.array([critical_value(level, df) for df in ([self.df] if self._each_df is None else self._each_df)])
+
+    def _interval(self, critical: Floats | float) -> pd.DataFrame:
         reach = critical * self._se
         return pd.DataFrame(
             {"lower": self.record.values - reach, "upper": self.record.values + reach}, index=self.names
@@ -188,10 +199,3 @@ def estimates_of(result: Any) -> Any:
     if not isinstance(found, Estimates):
         raise DataError(f"Expected the result of a fit, but got {type(result).__name__}.")
     return found
-
-
-def row_names(layout: Layout, names: Sequence[str] | None) -> list[str]:
-    """The user's names for the parameters, or those from their PyTree."""
-    if names is not None and len(names) != layout.size:
-        raise ShapeError(f"Got {len(names)} names for {layout.size} parameters. Give one for each.")
-    return layout.names if names is None else [str(name) for name in names]

@@ -1,19 +1,24 @@
 """The result of solving an equation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
+from .._declare.equation import Declaration, Equation
 from .._declare.parameters import locate
 from .._errors import DataError, EqsolveError, InferenceWarning, LimitWarning, ShapeError, choose, listed, warn
 from .._solvers import diagnosis
+from .._solvers.automatic import Automatic
 from .._solvers.gmm import GMM
 from .._solvers.newton import Newton, Solved, Solver, Trace, checked
+from .._solvers.smoothed import Smoothed
 from .._solvers.system import System
 from .._types import Floats, PyTree
 from . import corrections
+from .corrections import Correction, EstimatedDf, FayGraubard
 from .estimates import Estimates, Record, Selection, TestResult, critical_value
 from .score import Interval, Inversion, Profile, profile, score_test
 
@@ -24,7 +29,18 @@ class Solving(NamedTuple):
     source: System
     solver: Solver
     solved: Solved
-    correction: str | None
+    correction: Correction
+
+    @property
+    def equation(self) -> Declaration:
+        return self.source.problem.equation
+
+    @property
+    def is_plain_root(self) -> bool:
+        """Whether Newton in all the parameters, from the estimate, would stay there."""
+        lost = self.solved.dropped is not None and self.solved.dropped.any()
+        whole = len(self.source.free) == len(self.source.base) and self.solved.system is self.source
+        return whole and not lost and self.solved.pinned is None
 
 
 class Fit(Estimates):
@@ -35,14 +51,18 @@ class Fit(Estimates):
         dropped: Under `Newton(singular="limit")`, the parameters that are aliased or diverge. Their
             standard errors are NaN.
         j_test: Under `GMM`, Hansen's test of the over-identifying equations.
+        solver: The method that finished, such as `"Newton"` or `"trust region"`.
     """
 
-    def __init__(self, system: System, solver: Solver, start: Floats, correction: str | None) -> None:
+    def __init__(self, system: System, solver: Solver, start: Floats, correction: Correction) -> None:
+        if isinstance(solver, Smoothed) and corrections.needs_slopes(correction):
+            raise DataError('A unit whose score jumps has no leverage to correct for. Use correction="HC1".')
         sampling, trace = system.sample.sampling, Trace(system.names)
         df = corrections.degrees_of_freedom(correction, sampling, len(start))
         solved = _traced(solver, system, start, trace)
         self.solution, self._trace, point = Solving(system, solver, solved, correction), trace, solved.point
         self.jacobian, self.j_test = point.jacobian.copy(), solved.j_test
+        self.solver = solved.by or ("Newton" if isinstance(solver, Automatic) else type(solver).__name__)
         scores = sampling.rows(point.scores)
         if not np.isfinite(scores).all():
             raise diagnosis.not_finite(solved.system, point)
@@ -59,10 +79,13 @@ class Fit(Estimates):
                 subject=listed(self.dropped, 10),
             )
 
-        def for_all_parameters(correction: str | None) -> Floats:
-            rows = corrections.correct(
-                correction, sampling, scores, solved.inverse, lambda: solved.system.score_slopes(point)
-            )
+        if solved.pinned is not None:
+            dropped = dropped | solved.pinned
+            _warn_of_jumps(listed(np.array(system.names)[solved.pinned], 10))
+        slopes = functools.cache(lambda: solved.system.score_slopes(point))
+
+        def for_all_parameters(correction: Correction) -> Floats:
+            rows = corrections.correct(correction, sampling, scores, solved.inverse, slopes, solved.balance)
             rows[:, dropped] = np.nan
             if len(start) == len(system.base):
                 return rows
@@ -74,6 +97,26 @@ class Fit(Estimates):
         corrected = influence if correction is None else for_all_parameters(correction)
         record = Record(system.problem.layout, system.embed(solved.x), influence, corrected, sampling)
         super().__init__(record, list(system.all_names), df)
+        self._estimated_df = None
+        if isinstance(correction, FayGraubard) and correction.df:
+            self._estimated_df = EstimatedDf.of(correction, sampling, scores, slopes(), solved.inverse)
+            self._each_df = np.array([self._df_of(row[None]) for row in np.eye(len(self.names))])
+            self.df = float(self._each_df.min())
+
+    @property
+    def equation(self) -> Equation:
+        """What was solved, for `stack` or `Nuisance`. Fixed weights, counts and clusters are no part of it."""
+        return self.solution.equation
+
+    @property
+    def data(self) -> PyTree:
+        """A copy of the data, to pass with `equation`. A built-in model's entries are not public."""
+        return self.solution.source.sample.copy_of_data()
+
+    @property
+    def start(self) -> PyTree:
+        """A start for `equation`: the estimate."""
+        return self.params
 
     @property
     def trace(self) -> pd.DataFrame:
@@ -172,6 +215,12 @@ class Fit(Estimates):
         _warn_of_shape(self.names[column], pieces)
         return pieces
 
+    def _df_of(self, contrasts: Floats) -> float:
+        """For several contrasts, the least."""
+        free = [row for row in contrasts[:, self.solution.source.free] if row.any()]
+        found = [self._estimated_df(row) for row in free] if self._estimated_df else []
+        return min((df for df in found if df > 0), default=self.df)
+
     @property
     def _singular(self) -> str:
         return self.solution.solver.singular if isinstance(self.solution.solver, Newton) else "raise"
@@ -195,6 +244,16 @@ def _traced(solver: Solver, system: System, start: Floats, trace: Trace) -> Solv
     except EqsolveError as error:
         error.trace = trace.frame()
         raise
+
+
+def _warn_of_jumps(names: str) -> None:
+    warn(
+        f"The root lies where the equation of {names} all but jumps, as under a LASSO's penalty. The sandwich does not "
+        "hold there, so there is no standard error. Those of the other parameters take it as fixed.",
+        InferenceWarning,
+        subject=names,
+        remedy="If the jumps come from the data and not from a penalty, use solver=eq.Smoothed().",
+    )
 
 
 def _warn_of_shape(name: str, pieces: list[Interval]) -> None:

@@ -11,6 +11,7 @@ from .._declare.root import Root, require_float64, root
 from .._declare.traced_newton import Status
 from .._errors import choose
 from .._linear import equilibrate
+from .._runtime.alignment import row_labels
 from .._runtime.code import following_variables
 from .._runtime.data import Packed, pack
 from .._runtime.sample import count_units
@@ -53,6 +54,7 @@ def estimate(
     require_float64("eq.estimate")
     choose("variance", variance, ["full", "plug-in"])
     start = start(data) if callable(start) else start
+    row_labels(data, {"weights": weights})
     packed = jax.tree.map(jnp.asarray, pack(data))
     with following_variables((equation, packed.skeleton)):
         return _estimate(equation, packed, start, weights, variance, max_steps)

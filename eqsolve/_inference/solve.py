@@ -1,22 +1,29 @@
 """The engine's main entry point."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._declare.equation import Declaration, Equation, require_equation
 from .._declare.parameters import Layout, locate
-from .._errors import DataError, ShapeError, choose
+from .._declare.reweighting import Reweighted
+from .._errors import ORDINARY, DataError, EqsolveError, NonFiniteError, ShapeError, choose, from_function, listed
+from .._guards.guards import Guards, report
 from .._runtime.sample import Sample
+from .._solvers.automatic import Automatic
 from .._solvers.derivatives import Problem
 from .._solvers.gmm import GMM
-from .._solvers.newton import Newton, Solver
+from .._solvers.newton import Solver
+from .._solvers.smoothed import Smoothed
 from .._solvers.system import System
 from .._types import Floats, PyTree
-from .corrections import canonical
-from .estimates import row_names
+from .corrections import Correction, canonical
 from .fit import Fit
+from .names import row_names
+from .weights import EstimatedWeights
 
 
 def solve(
@@ -29,10 +36,11 @@ def solve(
     counts: Any = None,
     cluster: Any = None,
     variance: str = "full",
-    correction: str | None = None,
+    correction: Correction = None,
     fixed: Mapping[str, Any] | Sequence[str] | None = None,
     names: Sequence[str] | None = None,
     device: Any = None,
+    guards: bool = True,
 ) -> Fit:
     """Solve an estimating equation, and derive its sandwich variance.
 
@@ -40,17 +48,20 @@ def solve(
         equation: Declared with `equation`, `total` or `stack`.
         data: A DataFrame, or a dict of arrays with one row for each unit. Wrap other entries in `Shared`.
         start: A PyTree of parameters, or a function of the data that returns one.
-        solver: `Newton()` by default; or `OneStep()`, `Optax()`, `GMM()` or `AtRoot()`.
-        weights: Sampling weights: an array, or the name of a column.
+        solver: By default Newton, and slower methods if that fails. Or `Newton()` alone, `Smoothed()`,
+            `OneStep()`, `Optax()`, `GMM()` or `AtRoot()`.
+        weights: Sampling weights: an array, the name of a column, or `EstimatedWeights`.
         counts: Frequencies: a count of 2 is the same as a repeated row.
         cluster: Labels of any kind; units that share one may be dependent.
         variance: `"full"` accounts for fitting the nuisances, and `"plug-in"` holds them fixed.
-        correction: None (HC0), `"centred"`, `"HC1"`, `"HC3"` (also `"mancl-derouen"`) or `"fay-graubard"`.
+        correction: None (HC0), `"centred"`, `"HC1"`, `"HC3"` (also `"mancl-derouen"`), `"fay-graubard"`
+            or a `FayGraubard`.
         fixed: Parameters to hold, whose own equations are left out: names, held at their start, or a dict
             of names and values. A block's name covers all of it.
-        names: Names for the rows of the summary.
+        names: Names for the rows of the summary, in the order in which the start is written.
         device: `"cpu"`, `"gpu"`, a JAX device, or a list of devices to split the units over. If the list
             spans processes, each passes its own rows.
+        guards: Look for slips that give a plausible wrong number, and give an `EquationWarning` for each.
 
     Raises:
         EqsolveError: Whenever there is no converged, identified, finite answer.
@@ -58,22 +69,60 @@ def solve(
     choose("variance", variance, ["full", "plug-in"])
     correction, overidentified = canonical(correction), isinstance(solver, GMM)
     equation = require_equation(equation)
-    layout, theta = starting_point(equation, data, start)
-    labels = row_names(layout, names)
+    start = given_start(data, start)
+    layout = Layout.of(start, equation.parameter)
+    theta, labels = flat_start(layout, start), row_names(layout, names, start)
     held = _hold(theta, labels, fixed or {})
+    equation, sample = weighted(equation, data, weights, counts, cluster, device, guards)
     problem = Problem(equation, layout, variance, overidentified, needs_pairing=bool(held) and not overidentified)
-    system = System(problem, Sample.of(data, equation.pad, weights, counts, cluster, device), theta, labels)
+    system = system_past_gaps(problem, sample, theta, labels)
     if held:
         free = np.setdiff1d(np.arange(layout.size), held)
         system = system.restrict(theta, free, None if overidentified else np.eye(layout.size)[free])
-    return Fit(system, solver or Newton(), theta[system.free], correction)
+    watch = Guards(system, guards)
+    report(watch.before(theta[system.free]))
+    fit = Fit(system, solver or Automatic(), theta[system.free], correction)
+    if watch.need_a_root:
+        se = layout.flatten(fit.se)[system.free]
+        report(watch.after(fit.solution.solved.point.x, se, isinstance(solver, Smoothed)))
+    return fit
 
 
-def starting_point(equation: Declaration, data: PyTree, start: PyTree) -> tuple[Layout, Floats]:
-    """The parameters' layout, and their flat start."""
-    start = start(data) if callable(start) else start
-    layout = Layout.of(start, equation.parameter)
-    return layout, layout.flatten(start)
+def given_start(data: PyTree, start: PyTree) -> PyTree:
+    try:
+        start = start(data) if callable(start) else start
+    except EqsolveError:
+        raise
+    except ORDINARY as error:
+        raise from_function(error) from error
+    return start.to_numpy() if isinstance(start, pd.Series) else start
+
+
+def flat_start(layout: Layout, start: PyTree) -> Floats:
+    theta: Floats = layout.flatten(start)
+    if np.isnan(theta).any():
+        raise NonFiniteError(f"The start of {listed(layout.named(np.isnan(theta)))} is NaN. Give a number.")
+    return theta
+
+
+def weighted(
+    equation: Declaration, data: PyTree, weights: Any, counts: Any, cluster: Any, device: Any, aligned: bool
+) -> tuple[Declaration, Sample]:
+    """The equation and its sample. Estimated weights become a part of both."""
+    beside = None
+    if isinstance(weights, EstimatedWeights):
+        equation, beside, weights = Reweighted(equation, weights.reweighting), weights.beside, None
+    return equation, Sample.of(data, equation.pad, weights, counts, cluster, device, beside=beside, aligned=aligned)
+
+
+def system_past_gaps(problem: Problem, sample: Sample, theta: Floats, names: list[str]) -> System:
+    """The system; or if that is not finite only for values that do not count, one that gets past them."""
+    plain = system = System(problem, sample, theta, names)
+    if not system.at(theta).finite and sample.has_weightless:
+        system = system.on(sample := sample.without_weightless())
+    if not system.at(theta).finite and sample.has_gaps:
+        system = System(problem, dataclasses.replace(sample, data=sample.data.marked(gaps=True)), theta, names)
+    return system if system.at(theta).finite or sample.has_weightless else plain
 
 
 def _hold(theta: Floats, names: list[str], fixed: Mapping[str, Any] | Sequence[str]) -> list[int]:
@@ -83,8 +132,8 @@ def _hold(theta: Floats, names: list[str], fixed: Mapping[str, Any] | Sequence[s
             positions = locate(names, name)
             if np.size(value) not in (1, len(positions)):
                 raise ShapeError(f"fixed gives {np.size(value)} values for the {len(positions)} of {name!r}.")
-            theta[positions] = np.ravel(value)
-    held = locate(names, fixed if isinstance(fixed, str) else list(fixed))
+            theta[positions] = Layout.of(value, name).flatten(value)
+    held = locate(names, fixed)
     if len(set(held)) == len(names):
         raise DataError("Every parameter is fixed, so there is nothing to solve. Leave at least one free.")
     return held

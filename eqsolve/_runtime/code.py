@@ -12,6 +12,7 @@ from .._types import PyTree
 from . import programs
 from .data import Packed
 from .fingerprint import fingerprint
+from .internals import Flow
 from .programs import Program
 from .sample import Sample
 from .tracing import Facts, Request, Traced, digest, following
@@ -63,6 +64,10 @@ class Code:
     def run(self, function: Callable[..., PyTree], *arrays: PyTree, options: tuple[Any, ...] = ()) -> PyTree:
         """Run a program once."""
         return self.runner(function, *arrays, options=options)(*arrays)
+
+    def read(self, function: Callable[..., PyTree], *arrays: PyTree) -> Flow | None:
+        """The steps of `function`, which is traced and not compiled."""
+        return Request.of(function, self._static, self._place, arrays).read(fingerprint(self._source))
 
     def changed(self) -> bool:
         """Whether the code would now compute something else than when it was first run."""

@@ -11,10 +11,16 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, PrecisionWarning, listed, warn
-from .._types import AnyArray, Array, PyTree
+from .._types import AnyArray, Array, HostArray, PyTree
 from .blocks import block_size
 from .internals import is_traced
+from .marks import auditing
 from .pickling import portable, restored
+
+_MAKE_NUMERIC = (
+    "Code it as numbers, or build a design matrix. Rows of unequal length need padding, or a row each and cluster=. "
+    "Wrap a constant in eq.Shared."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +46,9 @@ class _Skeleton:
     structure: Any
     slots: tuple[tuple[str, Any], ...]
     unusable: tuple[str, ...]
+    names: tuple[str, ...]  # of the units' arrays
     shards: int = 1
+    gaps: bool = False  # whether derivatives must get past NaN in a branch that is not taken
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +66,36 @@ class Packed:
         leaves = [what if kind == "static" else arrays[kind][what] for kind, what in self.skeleton.slots]
         return jax.tree.unflatten(self.skeleton.structure, leaves)
 
+    def part(self, key: str) -> "Packed":
+        """The entry `key` of a dict, as data of its own."""
+        skeleton = self.skeleton
+        entries = jax.tree.unflatten(skeleton.structure, range(len(skeleton.slots)))
+        if not isinstance(entries, dict) or key not in entries:
+            raise DataError(f"An equation was put on {key!r}, so the data must be a dict with that key.")
+        places, structure = jax.tree.flatten(entries[key])
+        return self.marked(structure=structure, slots=tuple(skeleton.slots[k] for k in places))
+
+    def marked(self, **facts: Any) -> "Packed":
+        """The same arrays, with these fields of the skeleton replaced."""
+        return dataclasses.replace(self, skeleton=dataclasses.replace(self.skeleton, **facts))
+
+    def unpacked(self, rows: int, labels: pd.Index | None) -> PyTree:
+        """A copy that `pack` takes again, without the padding. Columns carry the labels, so that they are matched."""
+
+        def column(array: HostArray) -> Any:
+            if (
+                labels is None
+                or array.ndim > 2
+                or not array.size
+                or jax.tree_util.treedef_is_leaf(self.skeleton.structure)
+            ):
+                return array[:rows].copy()
+            return (pd.Series if array.ndim == 1 else pd.DataFrame)(array[:rows], labels, copy=True)
+
+        arrays = {"unit": list(map(column, self.units)), "shared": [Shared(np.array(one)) for one in self.shared]}
+        leaves = [Shared(what) if kind == "static" else arrays[kind][what] for kind, what in self.skeleton.slots]
+        return jax.tree.unflatten(self.skeleton.structure, leaves)
+
     def map_units(self, function: Callable[[PyTree], PyTree]) -> PyTree:
         """`function` of each unit, stacked."""
         return jax.vmap(lambda units: function(self.open(units)))(self.units)
@@ -67,7 +105,7 @@ class Packed:
         shards = self.skeleton.shards
         length = len(w) // shards
         size = block_size(max(width // 8, 1))
-        if length <= 4 * size:
+        if length <= 4 * size or auditing.value:
             return function(self, w)
         size = math.gcd(length, size) if math.gcd(length, size) >= size // 8 else size
         spare = -length % size
@@ -85,18 +123,18 @@ class Packed:
         blocks = ([fold(x) for x in self.units], fold(w, "constant"))
         return jax.tree.map(lambda x: x.sum(axis=0), jax.lax.map(jax.checkpoint(one), blocks))
 
-    def explain(self, error: KeyError) -> DataError | KeyError:
+    def explain(self, error: KeyError) -> DataError | None:
         """A clearer error for a column that an equation asked for and the data lack."""
         columns, key = self.open(), error.args[0] if error.args else None
         if not isinstance(columns, dict):
-            return error
+            return None
         if key in self.skeleton.unusable:
-            return DataError(f"Column {key!r} is not numeric. Code it as numbers, or build a design matrix.")
+            return DataError(f"Column {key!r} is not numeric. {_MAKE_NUMERIC}")
         return DataError(f"The equation asked for {key!r}, which is not there. The data have {listed(columns, 20)}.")
 
 
-def pack(data: PyTree) -> Packed:
-    """Convert a dict of arrays, a DataFrame or any PyTree of arrays."""
+def pack(data: PyTree, beside: PyTree = None) -> Packed:
+    """Convert a dict of arrays, a DataFrame or any PyTree of arrays. With `beside`, the two form a dict."""
     unusable: list[str] = []
     if isinstance(data, pd.DataFrame) and not data.columns.is_unique:
         raise DataError(f"Columns {listed(data.columns[data.columns.duplicated()])} repeat. Rename them.")
@@ -104,17 +142,21 @@ def pack(data: PyTree) -> Packed:
         data = dict(data.items())
         unusable = [key for key, value in data.items() if _is_column(value) and _numeric(value) is None]
         data = {key: value for key, value in data.items() if key not in unusable}
-    entries, outer = jax.tree.flatten_with_path(_mark_shared(data), is_leaf=_is_entry)
+    whole = data if beside is None else {"model": data, "beside": beside}
+    try:
+        entries, outer = jax.tree.flatten_with_path(_mark_shared(whole), is_leaf=_is_entry)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The data's keys cannot be sorted. Make them all strings. {error}") from error
     units: dict[str, AnyArray] = {}
     shared: list[AnyArray] = []
 
     def slot(leaf: Any, path: Any, per_unit: bool) -> "_Slot":
-        name = jax.tree_util.keystr(path, simple=True, separator=".") or "data"
+        name = _name_of(path)
         if not per_unit and not isinstance(leaf, np.ndarray | jax.Array | float | np.number):
             return _Slot("static", leaf)
         array = _numeric(leaf)
         if array is None:
-            raise DataError(f"'{name}' in the data is not numeric. Code it as numbers, or wrap it in eq.Shared.")
+            raise DataError(f"'{name}' in the data is not numeric. {_MAKE_NUMERIC}")
         _warn_if_rounded(leaf, name)
         if per_unit and array.ndim:
             units[name] = array
@@ -124,7 +166,9 @@ def pack(data: PyTree) -> Packed:
 
     def slots_of(path: Any, entry: Any) -> PyTree:
         if isinstance(entry, Shared):
-            return jax.tree.map(lambda leaf: slot(leaf, path, False), entry.value)
+            return jax.tree.map(
+                lambda leaf: slot(leaf.value if isinstance(leaf, Shared) else leaf, path, False), entry.value
+            )
         return slot(entry, path, True)
 
     slots, structure = jax.tree.flatten(jax.tree.unflatten(outer, [slots_of(*entry) for entry in entries]))
@@ -134,7 +178,7 @@ def pack(data: PyTree) -> Packed:
             f"The data's arrays differ in their number of rows: {lengths}. Give each one row for each unit, "
             "and wrap any other array in eq.Shared."
         )
-    skeleton = _Skeleton(structure, tuple((s.kind, s.what) for s in slots), tuple(unusable))
+    skeleton = _Skeleton(structure, tuple((s.kind, s.what) for s in slots), tuple(unusable), tuple(units))
     return Packed(list(units.values()), shared, skeleton)
 
 
@@ -142,6 +186,16 @@ def pack(data: PyTree) -> Packed:
 class _Slot:
     kind: str
     what: Any
+
+
+def pandas_objects(data: PyTree) -> dict[str, pd.Series | pd.DataFrame]:
+    """Those that have a row for each unit, by name."""
+    entries = jax.tree.flatten_with_path(_mark_shared(data), is_leaf=_is_entry)[0]
+    return {_name_of(path): entry for path, entry in entries if isinstance(entry, pd.Series | pd.DataFrame)}
+
+
+def _name_of(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "data"
 
 
 def _is_entry(value: object) -> bool:
@@ -167,18 +221,26 @@ def _mark_shared(data: PyTree) -> PyTree:
 def _is_column(value: object) -> bool:
     if isinstance(value, list):
         return not any(isinstance(item, jax.Array | dict | Shared) for item in value[:1])
-    return isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.Categorical)
+    return isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.api.extensions.ExtensionArray)
 
 
 def _numeric(value: Any) -> AnyArray | None:
     """Floats as float64, integers as int64 and booleans as they are; None for anything else."""
+    if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray) and not isinstance(value, pd.MultiIndex):
+        value = pd.Series(np.asarray(value) if isinstance(value, pd.Categorical | pd.CategoricalIndex) else value)
     if isinstance(value, pd.Series | pd.DataFrame):
         kinds = [value.dtype] if isinstance(value, pd.Series) else list(value.dtypes)
-        if not all(map(pd.api.types.is_numeric_dtype, kinds)):
+        if not kinds or not all(map(pd.api.types.is_numeric_dtype, kinds)):
             return None
         if len(set(kinds)) > 1 or not isinstance(kinds[0], np.dtype):
-            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
-    array = value if is_traced(value) else np.asarray(value)
+            whole = all(map(pd.api.types.is_integer_dtype, kinds)) and not value.isna().to_numpy().any()
+            value = value.to_numpy(np.int64) if whole else value.to_numpy(np.float64, na_value=np.nan)
+    if np.ma.is_masked(value) and value.dtype.kind in "fiub":
+        value = value.astype(np.float64).filled(np.nan)
+    try:
+        array = value if is_traced(value) else np.asarray(value)
+    except ValueError:  # rows of unequal length
+        return None
     for kind, wide in [(jnp.floating, np.float64), (jnp.integer, np.int64), (jnp.bool_, np.bool_)]:
         if jnp.issubdtype(array.dtype, kind):
             return array if array.dtype == wide else array.astype(wide)

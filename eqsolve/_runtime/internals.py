@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import importlib
 import math
@@ -160,9 +161,8 @@ def survey(traced: Any) -> Survey | None:
 def _steps(jaxpr: Any, repeats: float) -> Iterator[tuple[Any, float]]:
     """Each elementary step, and how often one call runs it."""
     for step in jaxpr.eqns:
-        values = [one for value in step.params.values() for one in (value if type(value) is tuple else [value])]
-        inner = [getattr(value, "jaxpr", value) for value in values if hasattr(value, "eqns")]
-        if not inner or step.primitive.name.startswith(("scatter", "reduce")):
+        inner = [getattr(part, "jaxpr", part) for part in _parts(step)]
+        if not inner:
             yield step, repeats
             continue
         trips = _LOOP_TRIPS if step.primitive.name == "while" else step.params.get("length", 1)
@@ -176,6 +176,130 @@ def _work(step: Any) -> int:
         return _CELLS_PER_CALL + _cells(step.invars[2 if name.startswith("scatter") else 1])
     reads_all = name.startswith(("reduce", "arg", "dot"))
     return _CELLS_PER_CALL + max(map(_cells, step.invars if reads_all else step.outvars), default=0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Value:
+    """An array in a traced function."""
+
+    shape: tuple[int, ...]
+    kind: str  # as NumPy's `dtype.kind`
+    constant: Any = None
+
+
+Frames = Callable[[], list[tuple[str, int]]]  # the file and line of each Python call under way, innermost first
+
+
+class Step(NamedTuple):
+    """An elementary operation; or "loop", by which any input of a loop or a branch may reach any of its values."""
+
+    name: str
+    inputs: list[Value]
+    outputs: list[Value]
+    params: dict[str, Any]
+    frames: Frames
+    in_jax: bool  # within one of JAX's own compiled functions
+
+
+class Flow(NamedTuple):
+    inputs: list[Value]
+    steps: list[Step]
+    outputs: list[Value]
+
+
+def flow(traced: Any) -> Flow | None:
+    """A traced function as a plain list of steps. None if its form is unknown."""
+    try:
+        inputs, steps = [_value(v) for v in traced.jaxpr.jaxpr.invars], list[Step]()
+        return Flow(inputs, steps, _inline(traced.jaxpr, inputs, steps, None))
+    except (*_ABSENT, KeyError, ValueError):
+        return None
+
+
+def _value(variable: Any, constant: Any = None) -> Value:
+    return Value(
+        getattr(variable.aval, "shape", ()), getattr(getattr(variable.aval, "dtype", None), "kind", ""), constant
+    )
+
+
+def _frames(step: Any) -> Frames:
+    return lambda: [(one.file_name, one.line_num) for one in getattr(step.source_info.traceback, "frames", ())]
+
+
+def _parts(step: Any) -> list[Any]:
+    """The functions that a step calls."""
+    values = [one for value in step.params.values() for one in (value if type(value) is tuple else [value])]
+    return [] if step.primitive.name.startswith(("scatter", "reduce")) else [v for v in values if hasattr(v, "eqns")]
+
+
+def _is_jaxs_own(step: Any) -> bool:
+    """JAX traces such a function once, so the frames within it are those of some earlier caller."""
+    source = step.params["jaxpr"].jaxpr.debug_info.func_src_info if step.primitive.name == "jit" else ""
+    return jax.__path__[0] in (source or "")
+
+
+def _inline(function: Any, inputs: list[Value], steps: list[Step], caller: Frames | None) -> list[Value]:
+    jaxpr = getattr(function, "jaxpr", function)
+    known = {v: _value(v, value) for v, value in zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True)}
+    known |= dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Value:
+        return _value(atom, atom.val) if hasattr(atom, "val") else known[atom]
+
+    for step in jaxpr.eqns:
+        name, frames, parts = step.primitive.name, caller or _frames(step), _parts(step)
+        given, results = list(map(read, step.invars)), list(map(_value, step.outvars))
+        if name in ("jit", "closed_call", "checkpoint", "remat2"):
+            results = _inline(parts[0], given, steps, frames if caller or _is_jaxs_own(step) else None)
+        elif name in ("scan", "while", "cond"):
+            for part in parts:
+                inner = list(map(_value, getattr(part, "jaxpr", part).invars))
+                steps.append(Step("loop", given, inner, {}, frames, bool(caller)))
+                given = [*given, *_inline(part, inner, steps, caller)]
+            steps.append(Step("loop", given, results, {}, frames, bool(caller)))
+        else:
+            steps.append(Step(name, given, results, step.params, frames, bool(caller)))
+        known |= dict(zip(step.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def with_loud_lookups(function: Callable[[], Array], chosen: Callable[[Frames], bool]) -> Array:
+    """`function()`, except that in the `chosen` steps an index out of range gives something else than usual."""
+    traced, evaluate = jax.make_jaxpr(function)(), _find("jax.core", "eval_jaxpr")
+    return evaluate(_loud(traced.jaxpr, chosen), traced.consts)[0] if evaluate else function()
+
+
+def _loud(jaxpr: Any, chosen: Callable[[Frames], bool]) -> Any:
+    if getattr(jaxpr, "jaxpr", jaxpr) is not jaxpr:
+        return jaxpr.replace(jaxpr=_loud(jaxpr.jaxpr, chosen))
+
+    def within(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(within, value))
+        return _loud(value, chosen) if hasattr(value, "eqns") else value
+
+    def changed(step: Any) -> Any:
+        name, params, modes = step.primitive.name, step.params, jax.lax.GatherScatterMode
+        if _parts(step) and not _is_jaxs_own(step):
+            return step.replace(params={key: within(value) for key, value in params.items()})
+        if name not in ("gather", "dynamic_slice", "scatter-add") or not chosen(_frames(step)):
+            return step
+        if name == "scatter-add":
+            return step.replace(params=params | {"mode": modes.CLIP})
+        odd = np.array(3.37).astype(step.outvars[0].aval.dtype).item()
+        if name == "gather":
+            clamps = params["mode"] != modes.FILL_OR_DROP
+            return step.replace(params=params | {"mode": modes.FILL_OR_DROP, "fill_value": odd}) if clamps else step
+
+        def sliced(array: Array, *starts: Array) -> Array:
+            room = np.subtract(array.shape, params["slice_sizes"])
+            inside = jnp.array([(start >= 0) & (start <= most) for start, most in zip(starts, room, strict=True)])
+            return jnp.where(inside.all(), step.primitive.bind(array, *starts, **params), odd)
+
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in step.invars]
+        return jax.make_jaxpr(jax.jit(sliced))(*shapes).eqns[0].replace(invars=step.invars, outvars=step.outvars)
+
+    return jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)))
 
 
 def lower(traced: Any, sigmoid: Callable[..., Array] | None) -> Any:

@@ -4,10 +4,13 @@ from .internals import tracing_context
 
 holding_nuisances = tracing_context(False)
 recording = tracing_context(False)
+# While the guards read an equation, an inner root is one step from a marked parameter, and no search.
+auditing = tracing_context(False)
 budget_megabytes = tracing_context(None)
 # JAX remembers the trace of a function under `jit`, `scan` and the like, whatever its variables have become.
 # A new value here makes it trace again.
 state_of_variables = tracing_context(None)
 
+PARAMETER = "eqsolve.parameter:"
 SOLVED = "eqsolve.solved"
 UNREPORTED_LIMIT = "eqsolve.unreported_limit"

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
-from .._types import AnyArray, Array, Floats, PyTree
+from .._types import AnyArray, Array, Floats, HostArray, PyTree
+from .alignment import row_labels
 from .data import Packed, pack
-from .devices import Placement
+from .devices import Placement, gather
 from .sampling import Sampling
 
 _MOST_ON_DEVICES = 8
@@ -36,16 +37,46 @@ class Sample:
         counts: Any = None,
         cluster: Any = None,
         device: Any = None,
+        *,
+        beside: PyTree = None,
+        aligned: bool = True,
     ) -> "Sample":
-        packed = pack(data)
+        """`beside` is further data, as for `pack`. With `aligned`, pandas objects must agree on their index."""
+        packed = pack(data, beside)
+        others = {"weights": weights, "counts": counts, "cluster": cluster}
+        index = row_labels(data if beside is None else {"data": data, "weights": beside}, others, aligned)
         units = count_units(packed, weights, counts)
         place = Placement(device, units, pad)
-        sampling = Sampling.of(data, units, weights, counts, cluster, place.devices)
+        sampling = Sampling.of(data, units, weights, counts, cluster, place.devices, index)
         # Padding repeats a real unit, so that its scores are finite.
         rows = [place.padded(array, array[-1]) for array in packed.units]
         shared = [np.array(array) for array in packed.shared]
         skeleton = dataclasses.replace(packed.skeleton, shards=len(place.devices))
         return cls(Packed(rows, shared, skeleton), place.padded(sampling.own_weights, 0.0), place, sampling)
+
+    def copy_of_data(self) -> PyTree:
+        labels = self.sampling.unit_labels
+        return self.data.unpacked(len(self.sampling.own_weights), None if isinstance(labels, range) else labels)
+
+    def holding(self, units: list[HostArray]) -> "Sample":
+        """The sample with other values in the units' arrays, and so served by the same programs."""
+        return dataclasses.replace(self, data=dataclasses.replace(self.data, units=units))
+
+    def without_weightless(self) -> "Sample":
+        """With a unit that counts in the place of each that has weight 0, whose values may be anything."""
+        rows = np.where(self.w > 0, np.arange(len(self.w)), np.argmax(self.w > 0))
+        return self.holding([array[rows] for array in self.data.units])
+
+    @property
+    def has_weightless(self) -> bool:
+        """In any process."""
+        return bool(gather(np.array([not self.sampling.own_weights.all()]), self.place.devices)[0].any())
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any process's data hold NaN or infinity."""
+        own = not all(np.isfinite(array).all() for array in self.data.units)
+        return bool(gather(np.array([own]), self.place.devices)[0].any())
 
     def on_devices(self) -> tuple[Packed, AnyArray]:
         """The data and weights on the devices. Only those of the latest few samples stay there."""

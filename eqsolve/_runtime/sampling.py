@@ -16,6 +16,7 @@ class Sampling:
     """Turns derivatives in the weights into independent rows: one for each unit, or for each cluster."""
 
     own_weights: Floats  # this process's w
+    uncounted: Floats  # the same without the counts
     factor: Floats | None  # what one row's score is of the derivative in w; None for 1
     cluster: HostArray | None
     copies: Floats  # how many independent observations each row stands for
@@ -23,7 +24,9 @@ class Sampling:
     unit_labels: Any
 
     @classmethod
-    def of(cls, data: PyTree, units: int, weights: Any, counts: Any, cluster: Any, device: Any) -> "Sampling":
+    def of(
+        cls, data: PyTree, units: int, weights: Any, counts: Any, cluster: Any, device: Any, index: pd.Index | None
+    ) -> "Sampling":
         own_weights, own_counts = (
             _weights("weights", weights, data, units),
             _weights("counts", counts, data, units),
@@ -45,13 +48,10 @@ class Sampling:
         if copies.sum() < 2:
             kind = "units" if cluster is None else "clusters"
             raise DataError(f"A variance needs at least 2 {kind} with positive weight; there are {copies.sum():g}.")
-        names = (
-            data.index.copy(deep=True)
-            if isinstance(data, pd.DataFrame) and len(factor) == units
-            else range(len(factor))
-        )
+        names = index if index is not None and len(index) == len(factor) else range(len(factor))
         return cls(
             own_weights * own_counts,
+            own_weights,
             None if np.all(factor == 1) else factor,
             codes,
             copies,
@@ -100,8 +100,8 @@ def _column(name: str, value: Any, data: PyTree, units: int) -> HostArray:
         if not isinstance(data, dict | pd.DataFrame) or value not in data:
             raise DataError(f"{name}={value!r} is not a column of the data. Name one, or pass an array.")
         value = data[value]
-    if isinstance(value, list):
-        value = pd.Series(value)
+    if isinstance(value, list) or np.ma.is_masked(value):
+        value = pd.Series(value.tolist() if np.ma.is_masked(value) else value)
     column = np.asarray(value)
     if column.shape != (units,):
         raise DataError(f"{name} has shape {column.shape}, but there are {units} units. Give one value for each.")

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._errors import EqsolveError
+from .._errors import ORDINARY, EqsolveError, from_function
 from .._types import PyTree
 from . import marks
 from .blocks import ACCELERATOR_MEGABYTES, CPU_MEGABYTES
 from .data import Packed
 from .devices import Placement
 from .fingerprint import Fingerprint, fingerprint
-from .internals import Survey, lower, survey
+from .internals import Flow, Survey, flow, lower, survey
 from .sigmoid import sigmoid
 
 # JAX's settings that change what a traced function computes, or whether it is allowed.
@@ -101,7 +101,24 @@ class Request:
 
     def trace(self, code: Fingerprint) -> Traced:
         """`code` is the present fingerprint of the program's Python code."""
-        outputs = []
+        outputs: list[Any] = []
+        with self._staged(code, outputs) as traced:
+            found, lowered = survey(traced), lower(traced, sigmoid if self.place.platform == "cpu" else None)
+        content = None
+        if code.user_functions:
+            results = fingerprint(outputs[0]).digest or str(outputs[0])
+            names = sorted(found.marks) if found else None
+            content = digest(lowered.as_text(), results, repr(names))
+        return Traced(lowered, Facts(outputs[0], found, content))
+
+    def read(self, code: Fingerprint) -> Flow | None:
+        """The steps as the guards read them: without the searches for inner roots."""
+        with marks.auditing(True), self._staged(code, []) as traced:
+            return flow(traced)
+
+    @contextlib.contextmanager
+    def _staged(self, code: Fingerprint, outputs: list[Any]) -> Iterator[Any]:
+        """The traced function, within the settings that it was traced under. `outputs` gets its results' structure."""
 
         def program(*leaves: Any) -> list[Any]:
             results, structure = jax.tree.flatten(self._call(jax.tree.unflatten(self.structure, leaves)))
@@ -121,28 +138,23 @@ class Request:
                 for shape, kind, split in self.shapes
             ]
             # With unused arguments left out, equations on two different columns would read alike.
-            traced = jax.jit(program, out_shardings=self.place.whole, keep_unused=True).trace(*arguments)
-            found, lowered = survey(traced), lower(traced, sigmoid if self.place.platform == "cpu" else None)
-        content = None
-        if code.user_functions:
-            results = fingerprint(outputs[0]).digest or str(outputs[0])
-            names = sorted(found.marks) if found else None
-            content = digest(lowered.as_text(), results, repr(names))
-        return Traced(lowered, Facts(outputs[0], found, content))
+            yield jax.jit(program, out_shardings=self.place.whole, keep_unused=True).trace(*arguments)
 
     def _call(self, arrays: tuple[PyTree, ...]) -> PyTree:
         try:
             return self.function(*self.static, *arrays)
         except KeyError as error:
             packed = [array for array in arrays if isinstance(array, Packed)]
-            if packed:
-                raise packed[0].explain(error) from error
-            raise
+            raise (packed and packed[0].explain(error)) or from_function(error) from error
         except jax.errors.JAXTypeError as error:
             raise EqsolveError(
                 "JAX cannot trace the function, which uses the value of an array in plain Python or NumPy. Write "
                 f"jnp for np, and jnp.where for `if`. JAX says: {str(error).splitlines()[0]}"
             ) from error
+        except EqsolveError:
+            raise
+        except ORDINARY as error:
+            raise from_function(error) from error
 
 
 def digest(*parts: str) -> str:

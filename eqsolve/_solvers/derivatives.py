@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from .._declare.equation import Declaration
 from .._declare.parameters import Layout
 from .._errors import ShapeError, listed
+from .._runtime.blocks import block_size
 from .._runtime.data import Packed
 from .._runtime.marks import holding_nuisances
 from .._types import Array, PyTree
@@ -112,3 +113,15 @@ def score_slopes(problem: Problem, theta: Array, data: Packed, w: Array, carry: 
     if problem.variance == "plug-in" and not problem.equation.direct:
         raise ShapeError('Leverage corrections of an equation with nuisances need variance="full".')
     return jax.jacfwd(lambda theta: scores_of(problem, theta, data, w, carry))(theta)
+
+
+def slopes_along(problem: Problem, theta: Array, data: Packed, w: Array, carry: PyTree, directions: Array) -> Array:
+    """The Jacobian times `directions`, with any cancellation made within each unit and not after the sum."""
+    origin = jnp.zeros(directions.shape[1])
+    return jax.jacfwd(lambda z: total_of(problem, theta + directions @ z, data, w, carry)[0])(origin)
+
+
+def totals_at(problem: Problem, points: Array, data: Packed, w: Array, carry: PyTree) -> Array:
+    """The total at each row of `points`."""
+    batch = min(len(points), block_size(len(w)))
+    return jax.lax.map(lambda theta: total_of(problem, theta, data, w, carry)[0], points, batch_size=batch)

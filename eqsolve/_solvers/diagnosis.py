@@ -139,9 +139,9 @@ def singular(system: System, point: Point, unidentified: Flags) -> SingularJacob
     flat = names[~point.jacobian.any(axis=0)]
     cause = (
         f"The derivative in {listed(flat)} is exactly zero: it is unused, enters through a step function "
-        "(smooth it, or use eq.bracket), or the start is far out."
+        "(use solver=eq.Smoothed()), or the start is far out."
         if len(flat)
-        else "Remove a redundant parameter or covariate. If only this start is at fault, try another, or eq.Optax()."
+        else "Remove a redundant parameter or covariate. If only this start is at fault, try another."
     )
     return SingularJacobianError(
         f"The Jacobian is singular at {describe(system.names, point.x)}: {listed(names[unidentified], 10)} "

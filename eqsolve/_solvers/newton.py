@@ -1,16 +1,18 @@
 """Newton's method on the host, and the solvers that take one step of it or none."""
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from .._errors import ConvergenceError, EqsolveError, NoRootError, choose, listed
+from .._errors import ConvergenceError, EqsolveError, NonFiniteError, NoRootError, SingularJacobianError, choose, listed
 from .._linear import Decomposition, decompose
 from .._types import Floats, HostArray
 from . import diagnosis
 from .system import Point, System
+from .whitening import whitened
 
 
 class Solved(NamedTuple):
@@ -22,6 +24,9 @@ class Solved(NamedTuple):
     inverse: Floats
     dropped: HostArray | None = None
     j_test: Any = None
+    by: str = ""  # the method that finished, where it is not just the solver that was asked
+    pinned: HostArray | None = None  # the parameters that lie at a jump
+    balance: Floats | None = None  # for nearly dependent equations, combinations of them that are not
 
 
 class _Visit(NamedTuple):
@@ -63,6 +68,9 @@ class Trace:
     def add(self, point: Point, damping: float, accepted: bool) -> None:
         self._rows.append([float(np.abs(point.total).max()), damping, accepted, *point.x])
 
+    def __len__(self) -> int:
+        return len(self._rows)
+
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(self._rows, columns=["largest_residual", "damping", "accepted", *self._names])
 
@@ -88,7 +96,7 @@ def yardstick(point: Point, parts: Decomposition) -> Floats:
 
 @dataclasses.dataclass(frozen=True)
 class Newton:
-    """Damped Newton. Steps are measured in standard errors, so the parameters' scale does not matter.
+    """Damped Newton, and nothing else. Steps are measured in standard errors, so no scale matters.
 
     Attributes:
         tolerance: The last step, in standard errors.
@@ -107,6 +115,27 @@ class Newton:
         choose("singular", self.singular, ["raise", "limit"])
 
     def search(self, system: System, start: Floats, trace: Trace) -> Solved:
+        point = system.at(start)
+        if point.finite and (solved := self._whitened(point, trace)):
+            return solved
+        solved = self._iterate(system, start, trace)
+        return (self.singular == "raise" and self._whitened(solved.point, trace)) or solved
+
+    def _whitened(self, point: Point, trace: Trace) -> Solved | None:
+        """The search in better coordinates, if the Jacobian at `point` calls for them and it succeeds there."""
+        system = whitened(point, decompose(point.jacobian)) if len(point.x) > 1 else None
+        if system is None or (system.null.any() and self.singular == "raise"):
+            return None
+        with contextlib.suppress(ConvergenceError, SingularJacobianError, NonFiniteError):
+            solved = self._iterate(system, 0 * point.x, Trace(system.names))
+            root = point.system.at(system.original(solved.point.x))
+            trace.add(root, 1.0, True)
+            inverse, dropped = system.undo(solved.point, solved.inverse)
+            x = system.original(solved.x)
+            return Solved(point.system, x, root, inverse, dropped, by="Newton, whitened", balance=system.left)
+        return None
+
+    def _iterate(self, system: System, start: Floats, trace: Trace) -> Solved:
         point, parts = checked(system, start, trace, self.singular)
         origin = _Origin.of(point, parts) if self.singular == "limit" else None
         path, bend = [_Visit(point.x, point.total, point.jacobian)], np.inf
@@ -116,7 +145,7 @@ class Newton:
             size = np.abs(step / unit).max()
             # A score that merely fades towards 0 also takes small steps, but its slope keeps changing.
             steady = bend < 1e-3
-            if size <= self.tolerance and steady:
+            if (size <= self.tolerance and steady) or size < system.resolution:
                 return self._finish(system, point, parts, step, origin)
             if len(path) > self.max_steps:
                 raise _gave_up(system, path, f"Newton did not converge in {self.max_steps} steps", stalled=False)
@@ -194,17 +223,18 @@ def _gave_up(system: System, path: list[_Visit], what: str, stalled: bool) -> Co
     running = fading & (np.abs(np.sign(moves).sum(axis=0)) >= 9)
     if running.any() and np.abs(last.x)[running].max() > np.abs(path[0].x)[running].max():
         return NoRootError(
-            f"{where} The equation has no finite root: {listed(np.array(system.names)[running], 10)} run off to "
-            'infinity, as under separation. Drop the cause, or take the limit with eq.Newton(singular="limit").'
+            f"{where} No root was found from this start: {listed(np.array(system.names)[running], 10)} run off "
+            "towards infinity. Try another start. If the cause is separation, drop that term, or take the limit "
+            'with eq.Newton(singular="limit").'
         )
     if stalled:
         return NoRootError(
-            f"{where} The equation has no root near there: the largest score is still "
-            f"{np.abs(last.total).max():.3g}. Check the equation, or try another start or solver=eq.Optax()."
+            f"{where} No root was found from this start: the largest score is still "
+            f"{np.abs(last.total).max():.3g}. Check the equation, or try another start."
         )
     return ConvergenceError(
-        f"{where} The equation may have no root. Look at the error's .trace, and try another start, more "
-        "max_steps or solver=eq.Optax()."
+        f"{where} No root was found from this start. Look at the error's .trace, and try another start or more "
+        "max_steps."
     )
 
 

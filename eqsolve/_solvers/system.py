@@ -11,27 +11,11 @@ import numpy as np
 from .._runtime.code import Code
 from .._runtime.sample import Sample
 from .._types import Flags, Floats, Ints, PyTree
-from .derivatives import Problem, linearise, score_slopes, scores_of
+from .derivatives import Problem, linearise, score_slopes, scores_of, slopes_along
+from .evaluations import Evaluation, on_the_line, predicted_carry
 
 _REMEMBERED_POINTS = 8
 _EXPECTED_EVALUATIONS = 8
-_LARGEST_LEVERAGE = 100  # how much a prediction may magnify the errors of the points that it rests on
-
-
-@dataclasses.dataclass(eq=False)
-class _Evaluation:
-    """All the equations at one value of all the parameters."""
-
-    theta: Floats
-    total: Floats
-    jacobian: Floats
-    spread: Floats
-    scores: Floats | None  # None until they are asked for, where they take a program of their own
-    carry: PyTree
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.total).all() and np.isfinite(self.jacobian).all())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +27,7 @@ class Point:
     jacobian: Floats
     spread: Floats
     system: "System"
-    whole: _Evaluation
+    whole: Evaluation
 
     @property
     def finite(self) -> bool:
@@ -62,6 +46,8 @@ class Point:
 class System:
     """Evaluates the equations, each time with the carry of the nearest point seen so far."""
 
+    resolution = 0.0  # in standard errors, how closely a root can be located, where that is not up to rounding
+
     def __init__(self, problem: Problem, sample: Sample, theta: Floats, names: list[str]) -> None:
         self.problem, self.sample, self.all_names = problem, sample, names
         self.base, self.free = theta, np.arange(len(theta))
@@ -72,9 +58,11 @@ class System:
         self._linearise = self.code.runner(
             linearise, *arguments, calls=2 if problem.equation.linear else _EXPECTED_EVALUATIONS
         )
-        self.has_unreported_limit = self._linearise.program.has_unreported_limit
+        program = self._linearise.program
+        self.has_unreported_limit, self.key = program.has_unreported_limit, program.key
+        self.cells = program.facts.survey.cells if program.facts.survey else float(sample.place.rows)
         self._scores = self.code.runner(scores_of, *arguments) if problem.equation.direct else None
-        self._seen: list[_Evaluation] = []
+        self._seen: list[Evaluation] = []
 
     def _first_carry(self) -> PyTree:
         if self.problem.equation.carry is None:
@@ -116,6 +104,12 @@ class System:
             part.projection = projection if self.projection is None else projection @ self.projection
         return part
 
+    def on(self, sample: Sample) -> "System":
+        """The same equations on a sample of the same shapes. What it evaluates leaves this system's memory alone."""
+        other = copy.copy(self)
+        vars(other).update(sample=sample, _seen=[])
+        return other
+
     def arguments(self, theta: Floats, carry: PyTree) -> tuple[Any, ...]:
         theta, carry = self.sample.place.passed((theta, carry))
         return theta, *self.sample.on_devices(), carry
@@ -123,14 +117,14 @@ class System:
     def at(self, x: Floats) -> Point:
         return self._point(x, self._evaluate(self.embed(x)))
 
-    def _point(self, x: Floats, whole: _Evaluation) -> Point:
+    def _point(self, x: Floats, whole: Evaluation) -> Point:
         if self.projection is None:
             return Point(x, whole.total, whole.jacobian[:, self.free], whole.spread, self, whole)
         used, mix = _used(self.projection)
         jacobian = mix @ whole.jacobian[used]
         return Point(x, mix @ whole.total[used], jacobian[:, self.free], mix**2 @ whole.spread[used], self, whole)
 
-    def scores(self, whole: _Evaluation) -> Floats:
+    def scores(self, whole: Evaluation) -> Floats:
         if whole.scores is None:
             assert self._scores
             whole.scores = self._scores(*self.arguments(whole.theta, whole.carry))
@@ -146,18 +140,23 @@ class System:
         slopes = self.run(score_slopes, point)[self.sample.place.real][:, :, self.free]
         return slopes if self.projection is None else self.projection @ slopes
 
-    def run(self, function: Callable[..., PyTree], point: Point) -> PyTree:
-        arguments = self.arguments(self.embed(point.x), point.carry if point.finite else self.first_carry)
-        return self.code.run(function, *arguments)
+    def slopes_along(self, point: Point, directions: Floats) -> Floats:
+        """The Jacobian times `directions`, to more digits than that product has."""
+        slopes = self.run(slopes_along, point, np.eye(len(self.base))[:, self.free] @ directions)
+        return slopes if self.projection is None else self.projection @ slopes
 
-    def _evaluate(self, theta: Floats) -> _Evaluation:
+    def run(self, function: Callable[..., PyTree], point: Point, *more: Floats) -> PyTree:
+        arguments = self.arguments(self.embed(point.x), point.carry if point.finite else self.first_carry)
+        return self.code.run(function, *arguments, *self.sample.place.passed(more))
+
+    def _evaluate(self, theta: Floats) -> Evaluation:
         for seen in self._seen:
             if np.array_equal(seen.theta, theta):
                 return seen
-        if self.problem.equation.linear and (found := _on_the_line(self._seen, theta)):
+        if self.problem.equation.linear and (found := on_the_line(self._seen, theta)):
             return found
         nearest = sorted(self._seen, key=lambda seen: np.abs(seen.jacobian @ (theta - seen.theta)).sum())
-        carry = _predicted_carry(nearest, theta) if nearest else self.first_carry
+        carry = predicted_carry(nearest, theta) if nearest else self.first_carry
         found = self._run_program(theta, carry)
         if not found.finite and nearest and jax.tree.leaves(carry):
             found = self._run_program(theta, self.first_carry)
@@ -167,44 +166,8 @@ class System:
             self._seen.append(found)
         return found
 
-    def _run_program(self, theta: Floats, carry: PyTree) -> _Evaluation:
-        return _Evaluation(theta, *self._linearise(*self.arguments(theta, carry)))
-
-
-def _predicted_carry(nearest: list[_Evaluation], theta: Floats) -> PyTree:
-    """For one parameter, the polynomial through the nearest carries; else, or if their flags differ, the nearest."""
-    carry, points = nearest[0].carry, nearest[:1]
-    if len(theta) > 1 or not jax.tree.leaves(carry):
-        return carry
-    for seen in nearest[1:]:
-        if len(points) < 4 and np.abs(_lagrange([*points, seen], theta[0])).sum() <= _LARGEST_LEVERAGE:
-            points.append(seen)
-    by_leaf = [np.stack(leaves) for leaves in zip(*(jax.tree.leaves(one.carry) for one in points), strict=True)]
-    if not all(np.isfinite(leaf).all() if leaf.dtype == np.float64 else (leaf == leaf[0]).all() for leaf in by_leaf):
-        return carry
-    weights = _lagrange(points, theta[0])
-    leaves = [np.tensordot(weights, leaf, 1) if leaf.dtype == np.float64 else leaf[0, ...] for leaf in by_leaf]
-    return jax.tree.unflatten(jax.tree.structure(carry), leaves)
-
-
-def _lagrange(points: list[_Evaluation], x: float) -> Floats:
-    known = np.array([point.theta[0] for point in points])
-    others = [np.delete(known, k) for k in range(len(known))]
-    return np.array([np.prod((x - rest) / (own - rest)) for own, rest in zip(known, others, strict=True)])
-
-
-def _on_the_line(seen: list[_Evaluation], theta: Floats) -> _Evaluation | None:
-    """A linear equation at `theta`, from the two points farthest apart; None unless they bear that out."""
-    if len(seen) < 2 or len(theta) > 1:
-        return None
-    low, *_, high = sorted(seen, key=lambda one: one.theta[0])
-    share = (theta[0] - low.theta[0]) / (high.theta[0] - low.theta[0])
-    straight = np.allclose(low.jacobian, high.jacobian, rtol=1e-10, atol=0)
-    # Far beyond the two, their rounding errors would grow.
-    if not straight or abs(share) > 100 or low.scores is None or high.scores is None:
-        return None
-    scores = low.scores + share * (high.scores - low.scores)
-    return dataclasses.replace(low, theta=theta, total=low.total + share * (high.total - low.total), scores=scores)
+    def _run_program(self, theta: Floats, carry: PyTree) -> Evaluation:
+        return Evaluation(theta, *self._linearise(*self.arguments(theta, carry)))
 
 
 def _used(projection: Floats) -> tuple[Flags, Floats]:

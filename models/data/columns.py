@@ -1,5 +1,6 @@
 """A trial's further columns, such as covariates. Each is typed once, when it is first asked for."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..files.table import Table
 from ..messages import option
 from .covariates import Covariate, read_covariate
 from .design import Covariates, Design, design, used_columns
-from .outcomes import read_weights
+from .weights import aligned, for_engine, read_weights
 
 
 class Columns:
@@ -33,11 +34,16 @@ class Columns:
     def design(self, covariates: Covariates) -> Design:
         return design(self._table, covariates, self._covariate)
 
-    def weights(self, weights: Any) -> Floats | None:
-        return read_weights(self._table, weights)
+    def weights(self, weights: Any) -> tuple[Floats | None, Any]:
+        """Their values, and their form for the engine."""
+        values = read_weights(self._table, weights)
+        return values, for_engine(self._table, weights, values)
 
-    def labels(self, name: str) -> pd.Index:
-        return identifiers(self._table, name, unique=False)
+    def clusters(self, cluster: Any) -> Any:
+        """From a column's name, or a copy of the labels."""
+        if isinstance(cluster, str):
+            return identifiers(self._table, cluster, unique=False)
+        return copy.deepcopy(aligned(self._table, cluster, "cluster"))
 
     def any_missing(self, names: list[str]) -> Flags:
         return np.any([np.zeros(len(self._table), bool), *map(self._table.missing, names)], axis=0)

@@ -1,4 +1,4 @@
-"""Reading the event, the times and the weights of a table, each with its checks."""
+"""Reading the event and the times of a table, each with its checks."""
 
 import re
 
@@ -66,17 +66,3 @@ def check_times(table: Table, name: str, times: HostArray, required: bool) -> Ho
         table.refuse(name, np.isinf(times), "is infinite", "Give the time at which follow-up ended.")
     table.refuse(name, times < 0, "is negative", "Times count from the start of follow-up; correct it.")
     return times
-
-
-def read_weights(table: Table, weights: object) -> HostArray | None:
-    """Sampling weights, from a column's name or an array."""
-    if weights is None:
-        return None
-    values = table.numbers(weights) if isinstance(weights, str) else np.array(weights, dtype=np.float64)
-    if values.shape != (len(table),):
-        raise eq.DataError(
-            f"There are {len(table)} rows but {values.size} weights. Give one for each, or name a column."
-        )
-    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
-        raise eq.DataError(f"The weights are negative or missing in {table.where(bad)}. Give numbers of 0 or more.")
-    return values

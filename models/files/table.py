@@ -43,6 +43,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    @property
+    def is_from_file(self) -> bool:
+        """Whether the index holds the numbers of lines, and not a user's labels."""
+        return any(declared.origin != "frame" for declared in self.declared.values())
+
     def subset(self, rows: HostArray) -> "Table":
         """The rows that are marked, or those at these positions."""
         marks = {name: marks[rows] for name, marks in self.marks.items()}

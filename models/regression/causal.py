@@ -1,5 +1,6 @@
 """The effect of a binary treatment: standardisation, weighting, both at once, and g-estimation."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,14 +11,14 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Floats, Shared, record
+from ..data.weights import past_weightless
 from ..files.column import Column, Declared
 from ..files.table import Table
-from ..messages import PositivityWarning, warn
-from .formulas import Terms, complete_numbers, sides, solve_options
+from .formulas import Terms, complete_numbers, conditioner, sides, solve_options
 from .regressions import FAMILIES, GlmData, glm_data, glm_equation
+from .weighting import warn_of_large
 
 _EFFECTS = ["difference", "mean if treated", "mean if untreated"]
-_LARGE_WEIGHT = 100.0
 
 
 @record
@@ -95,6 +96,7 @@ def g_estimation_equation(psi: Array, unit: CausalData, alpha: Array) -> Array:
     return (a - expit(alpha @ w)) * unit.v * untreated
 
 
+@past_weightless
 def g_formula(
     frame: pd.DataFrame, outcome_model: str, treatment: str, family: str = "linear", **options: Any
 ) -> eq.Fit:
@@ -105,6 +107,7 @@ def g_formula(
     return eq.solve(g_formula_equation, data, np.zeros(3), names=_EFFECTS, **solve_options(frame, options))
 
 
+@past_weightless
 def ipw(frame: pd.DataFrame, outcome: str, treatment_model: str, **options: Any) -> eq.Fit:
     """Horvitz and Thompson's means of y a / π and y (1 − a) / (1 − π), with a logistic model such as `"a ~ w"`."""
     table = _with_binary(frame, sides(treatment_model)[0])
@@ -112,6 +115,7 @@ def ipw(frame: pd.DataFrame, outcome: str, treatment_model: str, **options: Any)
     return _weighted(ipw_equation, data, table, solve_options(frame, options))
 
 
+@past_weightless
 def aipw(
     frame: pd.DataFrame, outcome_model: str, treatment_model: str, family: str = "linear", **options: Any
 ) -> eq.Fit:
@@ -123,6 +127,7 @@ def aipw(
     return _weighted(aipw_equation, data, table, solve_options(frame, options))
 
 
+@past_weightless
 def g_estimation(
     frame: pd.DataFrame, outcome: str, treatment_model: str, modifiers: str = "1", **options: Any
 ) -> eq.Fit:
@@ -153,7 +158,8 @@ def _setting(table: Table, column: str, value: Floats | float) -> Table:
 
 def _treatment_data(table: Table, formula: str) -> Treatment:
     treatment, right = sides(formula)
-    return Treatment(table.numbers(treatment), Terms.of(table, right).matrix())
+    w = Terms.of(table, right).matrix()
+    return Treatment(table.numbers(treatment), w @ conditioner(w))
 
 
 def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> Outcome:
@@ -161,20 +167,13 @@ def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> Ou
     x_if = np.stack([terms.matrix(_setting(table, treatment, value)) for value in (1.0, 0.0)], axis=1)
     if np.array_equal(x_if[:, 0], x_if[:, 1]):
         raise eq.DataError(f"The outcome model {formula!r} does not hold the treatment {treatment!r}. Add it.")
-    return Outcome(data, x_if, start)
+    change = conditioner(np.asarray(data.x))
+    return Outcome(dataclasses.replace(data, x=data.x @ change), x_if @ change, np.linalg.solve(change, start))
 
 
 def _weighted(equation: eq.Equation, data: CausalData, table: Table, options: dict[str, Any]) -> eq.Fit:
     fit = eq.solve(equation, data, np.zeros(3), names=_EFFECTS, **options)
     sampling: dict[str, Any] = {key: options.get(key) for key in ("weights", "counts", "device")}
     alpha = eq.solve(propensity_equation, data, np.zeros(data.treatment.w.shape[1]), **sampling).params
-    weight = 1 + np.exp((1 - 2 * data.treatment.a) * (data.treatment.w @ alpha))
-    if (large := weight > _LARGE_WEIGHT).any():
-        warn(
-            f"Positivity is doubtful: the inverse-probability weight is above {_LARGE_WEIGHT:g} in "
-            f"{table.where(large)}, up to {weight.max():.3g}.",
-            PositivityWarning,
-            subject="weights",
-            remedy="Restrict the population to where both treatments occur.",
-        )
+    warn_of_large(table, 1 + np.exp((1 - 2 * data.treatment.a) * (data.treatment.w @ alpha)))
     return fit

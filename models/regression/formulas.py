@@ -9,8 +9,9 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import HostArray
+from ..arrays import Flags, HostArray
 from ..data.design import Design, design
+from ..data.weights import aligned, for_engine, read_weights
 from ..files.table import Table
 
 
@@ -23,9 +24,27 @@ def complete_numbers(table: Table, name: str) -> HostArray:
 
 def solve_options(frame: pd.DataFrame, options: dict[str, Any]) -> dict[str, Any]:
     """The user's keywords for `eq.solve`, with the columns that they name looked up."""
-    table = Table.of(frame)
-    named = {k: v for k, v in options.items() if k in ("weights", "counts", "cluster") and isinstance(v, str)}
-    return options | {key: table.frame[table.find(name)] for key, name in named.items()}
+    table, weights = Table.of(frame), options.get("weights")
+    columns = {
+        key: table.frame[table.find(given)].to_numpy() if isinstance(given, str) else aligned(table, given, key)
+        for key, given in options.items()
+        if key in ("counts", "cluster")
+    }
+    return options | columns | {"weights": for_engine(table, weights, read_weights(table, weights))}
+
+
+def require(table: Table, allowed: Flags, formula: str, support: str, model: str) -> None:
+    """Refuse an outcome that the model cannot have."""
+    if not allowed.all():
+        raise eq.DataError(
+            f"The outcome of {formula!r} must be {support} for a {model} model, but is not in "
+            f"{table.where(~allowed)}. Recode it, or choose another family."
+        )
+
+
+def conditioner(design: HostArray) -> HostArray:
+    """The matrix that makes a design's columns orthogonal, for a nuisance whose coefficients nobody reads."""
+    return np.linalg.inv(np.linalg.qr(design, mode="r")) * np.sqrt(len(design))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,8 +54,9 @@ class Terms:
     model: Design
 
     @classmethod
-    def of(cls, table: Table, formula: str) -> "Terms":
-        return cls(design(table, formula.strip()).require_full_rank())
+    def of(cls, table: Table, formula: str, independent: bool = True) -> "Terms":
+        model = design(table, formula.strip())
+        return cls(model.require_full_rank() if independent else model)
 
     @property
     def names(self) -> list[str]:
@@ -56,11 +76,11 @@ def sides(formula: str) -> tuple[str, str]:
     return quoted[1] if quoted else left.strip(), right
 
 
-def outcome_and_terms(table: Table, formula: str) -> tuple[HostArray, Terms]:
+def outcome_and_terms(table: Table, formula: str, independent: bool = True) -> tuple[HostArray, Terms]:
     left, right = sides(formula)
     if table.first_present(left) or left.isidentifier():
-        return complete_numbers(table, left), Terms.of(table, right)
+        return complete_numbers(table, left), Terms.of(table, right, independent)
     transformed = design(table, f"I({left})").matrix  # arithmetic, as in R, and not a list of terms
     if transformed.shape[1] != 1:
         raise eq.DataError(f"The left side of {formula!r} must give one numeric column.")
-    return transformed[:, 0], Terms.of(table, right)
+    return transformed[:, 0], Terms.of(table, right, independent)

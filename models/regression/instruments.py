@@ -8,8 +8,9 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, record
+from ..data.weights import past_weightless
 from ..files.table import Table
-from .formulas import Terms, outcome_and_terms, solve_options
+from .formulas import Terms, conditioner, outcome_and_terms, solve_options
 
 
 @record
@@ -29,6 +30,7 @@ def second_stage(beta: Array, unit: Instrumented, pi: Array) -> AnyArray:
     return unit.z @ pi * (unit.y - unit.x @ beta)
 
 
+@past_weightless
 def two_stage_least_squares(frame: pd.DataFrame, formula: str, instruments: str, **options: Any) -> eq.Fit:
     """Σ x̂ (y − x'β) = 0, where x̂ is the least-squares fit of x on the instruments.
 
@@ -43,5 +45,6 @@ def two_stage_least_squares(frame: pd.DataFrame, formula: str, instruments: str,
             f"{len(exogenous.names)} instruments cannot identify {len(terms.names)} coefficients. List the exogenous "
             "covariates among the instruments too."
         )
-    data = Instrumented(y, terms.matrix(), exogenous.matrix())
+    z = exogenous.matrix()
+    data = Instrumented(y, terms.matrix(), z @ conditioner(z))
     return eq.solve(second_stage, data, np.zeros(len(terms.names)), names=terms.names, **solve_options(frame, options))

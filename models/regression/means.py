@@ -9,8 +9,14 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, record
+from ..data.weights import past_weightless
 from ..files.table import Table
 from .formulas import complete_numbers, solve_options
+
+
+@record
+class Values:
+    y: AnyArray
 
 
 @record
@@ -20,8 +26,8 @@ class Pair:
 
 
 @eq.equation
-def mean_equation(mu: Array, y: Array) -> Array:
-    return y - mu
+def mean_equation(mu: Array, unit: Values) -> AnyArray:
+    return unit.y - mu
 
 
 @eq.equation
@@ -29,13 +35,15 @@ def ratio_equation(ratio: Array, unit: Pair) -> AnyArray:
     return unit.y - ratio * unit.x
 
 
+@past_weightless
 def mean(frame: pd.DataFrame, columns: str | Sequence[str], **options: Any) -> eq.Fit:
     """The mean of each column: Σ (y − μ) = 0."""
     table, names = Table.of(frame), [columns] if isinstance(columns, str) else list(columns)
     y = np.column_stack([complete_numbers(table, name) for name in names])
-    return eq.solve(mean_equation, y, y.mean(axis=0), names=names, **solve_options(frame, options))
+    return eq.solve(mean_equation, Values(y), y.mean(axis=0), names=names, **solve_options(frame, options))
 
 
+@past_weightless
 def ratio(frame: pd.DataFrame, numerator: str, denominator: str, **options: Any) -> eq.Fit:
     """The ratio of two means: Σ (y − ρx) = 0. `confint(method="score")` gives Fieller's interval."""
     table = Table.of(frame)

@@ -1,4 +1,4 @@
-"""Linear, robust and generalised linear regression."""
+"""Linear, generalised linear, penalised, robust and quantile regression."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,29 +7,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Floats, Shared, record
+from ..data.weights import past_weightless, read_weights
 from ..files.table import Table
 from ..messages import choose
-from .formulas import Terms, complete_numbers, outcome_and_terms, solve_options
+from .formulas import Terms, complete_numbers, outcome_and_terms, require, solve_options
 
 
 class Family(NamedTuple):
     mean: Callable[[Any], Array]
     link: Callable[[Any], Any]
+    variance: Callable[[Array], Array]
     allows: Callable[[Floats], Any]
     support: str
 
 
 FAMILIES = {
-    "linear": Family(lambda eta: eta, lambda mu: mu, np.isfinite, "finite"),
+    "linear": Family(lambda eta: eta, lambda mu: mu, jnp.ones_like, np.isfinite, "finite"),
     "logistic": Family(
-        jax.nn.sigmoid, lambda mu: np.log(mu / (1 - mu)), lambda y: (y >= 0) & (y <= 1), "between 0 and 1"
+        jax.nn.sigmoid, special.logit, lambda mu: mu * (1 - mu), lambda y: (y >= 0) & (y <= 1), "between 0 and 1"
     ),
-    "poisson": Family(jnp.exp, np.log, lambda y: y >= 0, "0 or more"),
-    "gamma": Family(jnp.exp, np.log, lambda y: y > 0, "positive"),
+    "poisson": Family(jnp.exp, np.log, lambda mu: mu, lambda y: y >= 0, "0 or more"),
+    "gamma": Family(jnp.exp, np.log, jnp.square, lambda y: y > 0, "positive"),
 }
 
 
@@ -48,6 +51,19 @@ class HuberData:
     k: float
 
 
+@record
+class RidgeData:
+    model: GlmData
+    penalty: Shared[AnyArray]  # each coefficient's, for one unit
+
+
+@record
+class QuantileData:
+    x: AnyArray
+    y: AnyArray
+    q: float
+
+
 @eq.equation
 def glm_equation(beta: Array, unit: GlmData) -> AnyArray:
     mu = FAMILIES[unit.family].mean(unit.x @ beta + unit.offset)
@@ -59,15 +75,23 @@ def huber_equation(beta: Array, unit: HuberData) -> AnyArray:
     return unit.x * jnp.clip(unit.y - unit.x @ beta, -unit.k, unit.k)
 
 
-def glm_data(table: Table, formula: str, family: str, offset: Floats | float = 0.0) -> tuple[GlmData, Floats, Terms]:
+@eq.equation
+def ridge_equation(beta: Array, unit: RidgeData) -> AnyArray:
+    return glm_equation(beta, unit.model) - unit.penalty * beta
+
+
+@eq.equation
+def quantile_equation(beta: Array, unit: QuantileData) -> AnyArray:
+    return unit.x * (unit.q - (unit.y <= unit.x @ beta))
+
+
+def glm_data(
+    table: Table, formula: str, family: str, offset: Floats | float = 0.0, independent: bool = True
+) -> tuple[GlmData, Floats, Terms]:
     """The data of `glm_equation`, a start that fits the overall mean, and the terms."""
     choose("family", family, FAMILIES)
-    (y, terms), kind = outcome_and_terms(table, formula), FAMILIES[family]
-    if not (allowed := kind.allows(y)).all():
-        raise eq.DataError(
-            f"The outcome of {formula!r} must be {kind.support} for a {family} model, but is not in "
-            f"{table.where(~allowed)}. Recode it, or choose another family."
-        )
+    (y, terms), kind = outcome_and_terms(table, formula, independent), FAMILIES[family]
+    require(table, kind.allows(y), formula, kind.support, family)
     start = np.zeros(len(terms.names))
     with np.errstate(divide="ignore"):
         level = kind.link(y.mean()) - np.mean(offset)
@@ -75,6 +99,7 @@ def glm_data(table: Table, formula: str, family: str, offset: Floats | float = 0
     return GlmData(terms.matrix(), y, offset, family), start, terms
 
 
+@past_weightless
 def glm(frame: pd.DataFrame, formula: str, family: str, *, offset: str | None = None, **options: Any) -> eq.Fit:
     """A generalised linear model: Σ x (y − μ) = 0, or Σ x (y − μ) / μ = 0 for the gamma family.
 
@@ -91,6 +116,7 @@ def linear(frame: pd.DataFrame, formula: str, **options: Any) -> eq.Fit:
     return glm(frame, formula, "linear", **options)
 
 
+@past_weightless
 def huber(frame: pd.DataFrame, formula: str, k: float, **options: Any) -> eq.Fit:
     """Huber's regression: Σ x clip(y − x'β, −k, k) = 0.
 
@@ -106,3 +132,33 @@ def huber(frame: pd.DataFrame, formula: str, k: float, **options: Any) -> eq.Fit
         beta = eq.solve(huber_equation, HuberData(x, y, width), beta, device=options.get("device")).params
         width = min(width / 2, max(np.median(np.abs(y - x @ beta)) * 2, k))
     return eq.solve(huber_equation, HuberData(x, y, float(k)), beta, **options)
+
+
+@past_weightless
+def ridge(frame: pd.DataFrame, formula: str, penalty: float, family: str = "linear", **options: Any) -> eq.Fit:
+    """A GLM whose equation has `penalty` · β taken off, for every coefficient but the intercept.
+
+    The terms are not standardised, so write `scale(x)`. The intervals are for the shrunken coefficients.
+    """
+    if not 0 <= penalty < np.inf:
+        raise eq.DataError(f"The penalty must be 0 or more, not {penalty!r}.")
+    table = Table.of(frame)
+    model, start, terms = glm_data(table, formula, family, independent=penalty == 0)
+    weights, counts = (read_weights(table, options.get(key)) for key in ("weights", "counts"))
+    units = np.sum((np.ones(len(table)) if counts is None else counts) * (1 if weights is None else weights > 0))
+    data = RidgeData(model, penalty / max(units, 1) * (np.arange(len(start)) >= terms.model.intercept))
+    return eq.solve(ridge_equation, data, start, names=terms.names, **solve_options(frame, options))
+
+
+@past_weightless
+def quantile(frame: pd.DataFrame, formula: str, q: float = 0.5, **options: Any) -> eq.Fit:
+    """Koenker and Bassett's regression for the quantile `q`: Σ x (q − [y ≤ x'β]) = 0, by `eq.Smoothed()`."""
+    if not 0 < q < 1:
+        raise eq.DataError(f"q={q!r} is not between 0 and 1. For the median pass 0.5.")
+    y, terms = outcome_and_terms(Table.of(frame), formula)
+    x = terms.matrix()
+    # Least squares, with the outliers pulled in.
+    start = np.linalg.lstsq(x, y.clip(*np.quantile(y, [0.05, 0.95])), rcond=None)[0]
+    start[: terms.model.intercept] += np.quantile(y - x @ start, q)
+    options = {"solver": eq.Smoothed(), "names": terms.names, **solve_options(frame, options)}
+    return eq.solve(quantile_equation, QuantileData(x, y, float(q)), start, **options)

@@ -11,6 +11,7 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.design import Covariates, Design, design
+from ..data.weights import past_weightless
 from ..files.table import Table
 from ..messages import collected, warn
 from ..offered import own_options
@@ -164,6 +165,7 @@ class AalenFit(CoefficientFit):
 
 
 @own_options
+@past_weightless
 def aalen(
     frame: pd.DataFrame,
     constant: Covariates = None,

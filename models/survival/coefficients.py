@@ -1,4 +1,4 @@
-"""What Aalen's and Cox's fits share: a table of constant coefficients."""
+"""What the survival regressions share: a table of constant coefficients."""
 
 import numpy as np
 import pandas as pd
@@ -6,11 +6,12 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import HostArray
+from ..composable import Composable
 from ..messages import listed
 from ..portable import Portable
 
 
-class CoefficientFit(Portable):
+class CoefficientFit(Composable, Portable):
     """A regression's constant coefficients, with robust standard errors.
 
     Attributes:

@@ -11,6 +11,7 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Shared, record
 from ..data.design import Covariates, Design, design
+from ..data.weights import past_weightless
 from ..files.table import Table
 from ..messages import choose, collected
 from ..offered import own_options
@@ -78,6 +79,7 @@ class CoxFit(CoefficientFit):
 
 
 @own_options
+@past_weightless
 def cox(
     frame: pd.DataFrame,
     covariates: Covariates,

@@ -9,6 +9,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
+from ..data.weights import past_weightless
 from ..files.cells import tidy
 from ..files.table import Table
 from ..messages import DataWarning, warn
@@ -41,6 +42,7 @@ def product_limit(data: CurveData, w: Array) -> Array:
 
 
 @own_options
+@past_weightless
 def kaplan_meier(
     frame: pd.DataFrame,
     time: str = "time",
@@ -69,7 +71,7 @@ def kaplan_meier(
         event: The column that says whether the row ends in the event; by default `event`, or else ADaM's `CNSR`.
         start: The column with the start of each row, for late entry or several rows a patient.
         id: The column of patient ids. A patient's rows must not overlap.
-        weights: Sampling weights: a column's name, or an array.
+        weights: Sampling weights: a column's name, an array, or `eq.EstimatedWeights`.
         times: Where to evaluate. By default the event times, thinned to at most 1,000.
         level: The confidence level.
         seed: For the simultaneous band.
@@ -85,6 +87,7 @@ def kaplan_meier(
 
 
 @own_options
+@past_weightless
 def aalen_johansen(
     frame: pd.DataFrame,
     time: str = "time",

@@ -10,7 +10,8 @@ import eqsolve as eq
 
 from ..arrays import HostArray
 from ..data.clock import Clock, merge_close, snap
-from ..data.outcomes import check_times, event_column, read_events, read_weights
+from ..data.outcomes import check_times, event_column, read_events
+from ..data.weights import for_engine, read_weights
 from ..files import adam
 from ..files.table import Table
 from ..messages import DataWarning, listed, warn
@@ -43,6 +44,7 @@ class Rows:
     event: HostArray
     cluster: HostArray | None
     weights: HostArray | None
+    engine_weights: Any = None
 
     @classmethod
     def read(cls, table: Table, options: RowOptions, allow_no_events: bool = False) -> "Rows":
@@ -73,12 +75,13 @@ class Rows:
         cluster = None if ids is None else pd.factorize(ids)[0]
         if ids is not None and cluster is not None:
             _refuse_overlap(table, ids, cluster, entry if start else entry - 1, stop)
-        return cls(entry if start else None, stop, event, cluster, read_weights(table, options.weights))
+        weights = read_weights(table, options.weights)
+        return cls(entry if start else None, stop, event, cluster, weights, for_engine(table, options.weights, weights))
 
     @property
     def sampling(self) -> dict[str, Any]:
         """The engine's keywords for how these rows were sampled."""
-        return {"weights": self.weights, "cluster": self.cluster}
+        return {"weights": self.engine_weights, "cluster": self.cluster}
 
     @property
     def patients(self) -> int:

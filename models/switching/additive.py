@@ -62,7 +62,8 @@ def additive(
         follow_up = FollowUp(trial, horizon, device=device)
         follow_up.require_one_process(method)
         data, kept = _spells(follow_up, method)
-        options: dict[str, Any] = {"weights": kept * 1.0, "correction": "centred", "device": device}
+        weights = follow_up.trial.columns.weights(kept * 1.0)[1]
+        options: dict[str, Any] = {"weights": weights, "solver": eq.Newton(), "correction": "centred", "device": device}
         fit = tests = eq.solve(additive_equation, data, 0.0, **options)
         if as_published and method == "treatment-policy":
             tests = eq.solve(

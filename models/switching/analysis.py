@@ -9,6 +9,7 @@ import pandas as pd
 
 import eqsolve as eq
 
+from ..composable import Composable
 from ..messages import ExtrapolationWarning, collected, warn
 from ..portable import Portable
 from .follow_up import FollowUp
@@ -42,7 +43,7 @@ class Record(NamedTuple):
     tests: eq.Fit | None  # None where inference is Wald's
 
 
-class Analysis(Portable):
+class Analysis(Composable, Portable):
     """An estimate of β, the hazard that control treatment adds. β > 0 favours the experimental treatment.
 
     Attributes:

@@ -43,12 +43,12 @@ class FollowUp:
         kept = for_covariates(trial, *covariates)
         if kept is not trial and not all(isinstance(one, str | None) for one in (weights, cluster)):
             raise eq.DataError("With complete cases, give weights and clusters as the names of columns.")
-        self._own_cluster = kept.columns.labels(cluster) if isinstance(cluster, str) else copy.deepcopy(cluster)
+        self._own_cluster = kept.columns.clusters(cluster)
         self.device = copy.copy(device) if isinstance(device, list) else device
-        self._own_weights = kept.columns.weights(weights)
+        own_weights, self._own_weights = kept.columns.weights(weights)
         self.own = eq.gather(kept.time, device)[1]
         self.trial = trial = across_processes(kept, covariates, device)
-        self.weights = np.ones(trial.n) if self._own_weights is None else eq.gather(self._own_weights, device)[0]
+        self.weights = np.ones(trial.n) if own_weights is None else eq.gather(own_weights, device)[0]
         self.horizon = float(trial.time.max() if horizon is None else snap(horizon, np.unique(trial.time)))
         self.control, self.time = trial.in_control, np.minimum(trial.time, self.horizon)
         self.event = trial.event & (trial.time <= self.horizon) & (self.weights > 0)

@@ -8,7 +8,7 @@ from support import ROOT
 import eqsolve as eq
 from eqsolve import models
 
-ENGINE = ["", "_runtime", "_declare", "_solvers", "_inference"]
+ENGINE = ["", "_runtime", "_declare", "_solvers", "_guards", "_inference"]
 LAYERS = ["", "files", "data", "survival", "regression", "switching", "report", "cli"]
 SOURCES = {
     path: ast.parse(path.read_text()) for folder in ("eqsolve", "models") for path in (ROOT / folder).rglob("*.py")

@@ -50,7 +50,7 @@ def test_optax_leaves_a_start_with_a_singular_jacobian():
         return jnp.array([unit["z"] - theta[0], unit["y"] - theta[0] * theta[1]])
 
     with pytest.raises(eq.SingularJacobianError, match=r"theta\[1\]"):
-        eq.solve(product, DATA, np.zeros(2))
+        eq.solve(product, DATA, np.zeros(2), solver=eq.Newton())
     fit = eq.solve(product, DATA, np.zeros(2), solver=eq.Optax())
     close(fit.params, [DATA["z"].mean(), DATA["y"].mean() / DATA["z"].mean()], 1e-10)
     t = np.linspace(0, 2, 30)

@@ -82,6 +82,21 @@ class RpsftmFit(Portable):
     _device: Any
     method = "rpsftm"
 
+    @property
+    def equation(self) -> eq.Equation:
+        """The log-rank statistic, a step function of ψ. Solve it, alone or in a stack, with `eq.Smoothed()`."""
+        return log_rank_equation
+
+    @property
+    def data(self) -> Any:
+        """What to pass with `equation`. Its entries are not public."""
+        return jax.tree.map(np.array, self._data)
+
+    @property
+    def start(self) -> float:
+        """A start for `equation`."""
+        return self.psi
+
     def survival(self, times: Any = None) -> pd.DataFrame:
         """The control arm's Kaplan-Meier curve had nobody switched, at ψ and at the ends of its interval.
 

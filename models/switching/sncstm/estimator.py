@@ -151,7 +151,7 @@ def _one_step_first(model: Specification, start: Floats) -> tuple[eq.Fit, eq.Fit
         root = fit.refit(eq.Newton(), model.effect.start)
     except _NO_ANSWER:
         warn(
-            "The equation has no root, so the one-step estimate approximates nothing. The contrast in treatment is "
+            "No root was found, so the one-step estimate may approximate nothing. The contrast in treatment is "
             "too weak to report it.",
             subject="one-step estimate",
             severity="serious",

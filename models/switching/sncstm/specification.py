@@ -58,6 +58,8 @@ class Specification:
 
     def solve(self, start: Any, solver: Any) -> eq.Fit:
         options: dict[str, Any] = {"variance": self.variance, "correction": "centred", "names": self.effect.names}
+        # Not the default's fallbacks: where the contrast is weak they find remote roots that mean nothing.
+        solver = solver or eq.Newton()
         return eq.solve(sncstm_equation, self.data, start, solver=solver, **options | self.follow_up.sampling)
 
     def _hazard_cancels(self) -> bool:

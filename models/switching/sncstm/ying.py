@@ -1,6 +1,7 @@
 """The recursion as an analysis: B(t) with its bands and tests, and β."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,6 +31,11 @@ _LEAST_CONTRAST = 0.05
 def beta(data: RecursionData, w: Array) -> tuple[Array, Recursion]:
     found = recursion(data, w)
     return found.beta, found
+
+
+@eq.total(pad=True)
+def slope_equation(beta: Array, data: RecursionData, w: Array) -> Array:
+    return recursion(data, w).beta - beta
 
 
 def cumulative_effect(data: RecursionData, w: Array) -> Array:
@@ -63,6 +69,10 @@ class YingFit(Analysis):
         super().__init__("ying", follow_up, estimates, tests, warnings)
         self.contrast_lost_at, self._data = lost_at, data
         self._whole_curve: eq.Estimates | None = None
+
+    @functools.cached_property
+    def _solved(self) -> eq.Fit:
+        return eq.solve(slope_equation, self._data, self.beta, solver=eq.AtRoot(), **self.record.follow_up.sampling)
 
     def cumulative_effect(self, times: Any = None, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous bands; by default at event times."""

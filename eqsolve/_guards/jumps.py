@@ -1,0 +1,98 @@
+"""A jump in a parameter, which autodiff does not see.
+
+Along a path, the total's change is the integral of its slope, kinks included. Only a jump leaves a gap that does
+not close as the path is halved.
+"""
+
+import dataclasses
+import heapq
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._errors import listed
+from .._solvers.system import Point, System
+from .._types import Floats
+from .findings import Finding, lines_in_words
+from .reading import THETA, WEIGHTS, Jump
+
+Path = Callable[[float], tuple[Floats, Floats]]  # the totals and their slopes, from 0 to 1
+_HARMLESS = 0.02  # a gap over two standard errors, in standard deviations of the total
+_MOST_HALVINGS, _SHORTEST = 80, 2.0**-20
+_SMALL_SAMPLE = 20_000
+
+
+def in_parameters(system: System, point: Point, se: Floats, jumps: list[Jump]) -> Iterator[Finding]:
+    random, count = np.random.default_rng(0), len(se)
+    moves = [se * random.uniform(1.5, 2.5, count) * random.choice([-1, 1], count) for _ in range(2)]
+    moves[1] *= -np.sign(moves[0][0] * moves[1][0])
+    # In a small sample, one path may well pass no unit's jump.
+    moves = moves[: 2 if system.sample.sampling.n < _SMALL_SAMPLE else 1]
+    if not any(_jumps_along(system, point, move) for move in moves):
+        return
+    alone = {name: [2 * side * se * (np.arange(count) == k) for side in (1, -1)] for k, name in enumerate(system.names)}
+    names = [name for name, both in alone.items() if any(_jumps_along(system, point, move) for move in both)]
+    names = names or system.names
+    yield Finding(
+        f"The equation jumps in {listed(names, 10)}, at {lines_in_words(j.line for j in jumps if THETA in j.sources)}. "
+        "Autodiff does not see a jump, so the standard errors, tests and intervals are wrong.",
+        listed(names, 10),
+        "Use solver=eq.Smoothed().",
+        tuple(names),
+    )
+
+
+def in_nuisances(system: System, point: Point, jumps: list[Jump]) -> Iterator[Finding]:
+    """Other weights move every nuisance by about a standard error."""
+    sample, random = system.sample, np.random.default_rng(0)
+    for _ in range(3):
+        change = sample.w * 0.9 * random.choice([-1, 1], len(sample.w))
+
+        def path(t: float, change: Floats = change) -> tuple[Floats, Floats]:
+            there = system.on(dataclasses.replace(sample, w=sample.w + t * change)).at(point.x) if t else point
+            return there.total, change[sample.place.real] @ there.scores
+
+        if _has_jump(path, np.sqrt(point.spread), sample.sampling.n):
+            guilty = [jump for jump in jumps if WEIGHTS in jump.sources]
+            names = sorted(set[str]().union(*(jump.sources for jump in guilty)) - {THETA, WEIGHTS})
+            subject = f"the nuisance {listed(names)}" if names else "a quantity that is estimated inside it"
+            yield Finding(
+                f"The equation jumps in {subject}, at {lines_in_words(jump.line for jump in guilty)}. Autodiff does "
+                "not see a jump, so the standard errors, tests and intervals are wrong.",
+                subject,
+                "Make that a parameter with eq.stack, and use solver=eq.Smoothed().",
+                tuple(names),
+            )
+            return
+
+
+def _jumps_along(system: System, point: Point, move: Floats) -> bool:
+    def path(t: float) -> tuple[Floats, Floats]:
+        there = system.on(system.sample).at(point.x + t * move) if t else point
+        return there.total, there.jacobian @ move
+
+    scale = np.where(point.spread > 0, np.sqrt(point.spread), np.abs(point.jacobian) @ np.abs(move))
+    return _has_jump(path, scale, system.sample.sampling.n)
+
+
+def _has_jump(path: Path, scale: Floats, units: int) -> bool:
+    """Halve the stretch whose gap is densest. At a jump the density doubles, and elsewhere it falls."""
+    seen, scale = {0.0: path(0.0)}, np.where(scale > 0, scale, np.inf)
+
+    def gap(a: float, b: float) -> float:
+        seen.update({t: path(t) for t in (a, b) if t not in seen})
+        (before, slope_before), (after, slope_after) = seen[a], seen[b]
+        return float(np.max(np.abs(after - before - (b - a) * (slope_before + slope_after) / 2) / scale))
+
+    with np.errstate(all="ignore"):
+        end = next((end for end in (1.0, 0.25, 0.06) if np.isfinite(gap(0.0, end))), 0.0)  # within the domain
+        stretches = [(0.0, 0.0, end)] if gap(0.0, end) > _HARMLESS * end else []
+        while stretches and len(seen) < _MOST_HALVINGS:
+            _, a, b = heapq.heappop(stretches)
+            if b - a < _SHORTEST:
+                return True
+            for low, high in itertools.pairwise([a, (a + b) / 2, b]):
+                if (size := gap(low, high)) > _HARMLESS / np.sqrt(units):  # one unit's share of it
+                    heapq.heappush(stretches, (-size / (high - low), low, high))
+    return False

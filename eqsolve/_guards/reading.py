@@ -1,0 +1,122 @@
+"""Reading an equation's steps for what might be a slip. It suspects too much, and so accuses nothing."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime.internals import Flow, Step
+from .._runtime.marks import PARAMETER
+from .._source import Line, users_line
+from .indexes import Lookup, Ranges
+
+THETA, WEIGHTS = "<theta>", "<weights>"
+_ORDERINGS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
+_SUMS = ("reduce_", "cum", "arg", "sort", "scatter", "loop", "top_k")
+_RESHAPINGS = {"neg", "reshape", "transpose", "squeeze", "broadcast_in_dim", "convert_element_type", "copy", "name"}
+_RESHAPINGS |= {"rev", "slice", "gather", "dynamic_slice", "div", "reduce_sum", "split"}
+_JOININGS = {"add", "sub", "add_any", "concatenate", "stack"}
+
+
+class Jump(NamedTuple):
+    line: Line
+    sources: frozenset[str]  # THETA, WEIGHTS, and the names of inner roots
+
+
+@dataclasses.dataclass
+class Suspects:
+    """Columns are positions among the units' arrays."""
+
+    jumps: list[Jump] = dataclasses.field(default_factory=list)
+    lookups: list[Lookup] = dataclasses.field(default_factory=list)
+    unweighted: list[Line] = dataclasses.field(default_factory=list)
+    over_rows: list[Line] = dataclasses.field(default_factory=list)  # weighted sums divided by the number of rows
+    compared: dict[int, list[Line]] = dataclasses.field(default_factory=dict)  # columns never tested for NaN
+
+
+class _Facts(NamedTuple):
+    sources: frozenset[str] = frozenset()
+    columns: frozenset[int] = frozenset()
+    weighted: bool = False  # each row is that unit's weight times something
+    over_rows: frozenset[Line] = frozenset()
+
+
+def suspects_in(flow: Flow, columns: int, shared: int) -> Suspects:
+    """The flow's inputs are the parameters, the units' arrays, the shared ones, the weights and any carry."""
+    theta, w = flow.inputs[0], flow.inputs[1 + columns + shared]
+    rows, units = w.shape[0], flow.inputs[1 : 1 + columns]
+    facts = {value: _Facts(columns=frozenset([k])) for k, value in enumerate(units)}
+    facts |= {theta: _Facts(frozenset([THETA])), w: _Facts(frozenset([WEIGHTS]), weighted=True)}
+    found, tested, ranges = Suspects(), set[int](), Ranges(flow.inputs[1 : 1 + columns + shared])
+    for step in _needed(flow):
+        given = [facts.get(value, _Facts()) for value in step.inputs]
+        result = _after(step, given, rows)
+        facts |= dict.fromkeys(step.outputs, result)
+        found.lookups += ranges.follow(step)
+        if _tests_for_nan(step):
+            tested |= result.columns
+        elif _decides(step) and (line := users_line(step.frames(), directly=True)):
+            for column in result.columns:
+                found.compared.setdefault(column, []).append(line)
+            if result.sources and step.name not in ("eq", "ne"):
+                found.jumps.append(Jump(line, result.sources))
+        if _sums_unweighted(step, given, rows) and (line := users_line(step.frames())):
+            found.unweighted.append(line)
+        if step.name in ("mul", "dot_general") and any(one.weighted for one in given):
+            found.over_rows += [line for one in given if not one.weighted for line in one.over_rows]
+    found.compared = {column: lines for column, lines in found.compared.items() if column not in tested}
+    return found
+
+
+def _needed(flow: Flow) -> list[Step]:
+    """The steps that the total depends on."""
+    wanted, steps = {flow.outputs[0]}, []
+    for step in reversed(flow.steps):
+        if wanted.intersection(step.outputs):
+            wanted.update(step.inputs)
+            steps.append(step)
+    return steps[::-1]
+
+
+def _after(step: Step, given: list[_Facts], rows: int) -> _Facts:
+    sources = frozenset[str]().union(*(one.sources for one in given))
+    if step.name == "name" and step.params["name"].startswith(PARAMETER):
+        sources |= {step.params["name"].removeprefix(PARAMETER), WEIGHTS}
+    over_rows = frozenset[Line]().union(*(one.over_rows for one in given))
+    by_count = (
+        step.name == "div" and np.ndim(step.inputs[1].constant) == 0 and step.inputs[1].constant in (rows, rows - 1)
+    )
+    if by_count and WEIGHTS in sources and (line := users_line(step.frames())):
+        over_rows |= {line}
+    weighted = bool(step.outputs) and rows in step.outputs[0].shape and _stays_weighted(step, given)
+    return _Facts(sources, frozenset[int]().union(*(one.columns for one in given)), weighted, over_rows)
+
+
+def _stays_weighted(step: Step, given: list[_Facts]) -> bool:
+    if step.name in ("mul", "dot_general"):
+        return any(one.weighted for one in given)
+    if step.name in _JOININGS:
+        return all(one.weighted for one in given)
+    return step.name in _RESHAPINGS and given[0].weighted
+
+
+def _tests_for_nan(step: Step) -> bool:
+    return step.name == "is_finite" or (step.name in ("eq", "ne") and step.inputs[0] is step.inputs[1])
+
+
+def _decides(step: Step) -> bool:
+    """Whether the step turns a real number into one of a few outcomes."""
+    if not step.inputs or step.inputs[0].kind != "f":
+        return False
+    rounds = step.name == "convert_element_type" and step.outputs[0].kind != "f"
+    return rounds or step.name in (*_ORDERINGS, "eq", "ne") or (step.name == "sort" and len(step.inputs) > 1)
+
+
+def _sums_unweighted(step: Step, given: list[_Facts], rows: int) -> bool:
+    if any(one.weighted for one in given) and step.name != "loop":
+        return False
+    if step.name == "dot_general":
+        return any(step.inputs[0].shape[axis] == rows for axis in step.params["dimension_numbers"][0][0])
+    if "axes" in step.params and step.name.startswith(_SUMS):
+        return any(step.inputs[0].shape[axis] == rows for axis in step.params["axes"])
+    return step.name.startswith(_SUMS) and any(rows in value.shape for value in step.inputs)

@@ -1,0 +1,63 @@
+"""Weights that come from a fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._declare.reweighting import Reweighting
+from .._errors import DataError, listed
+from .._runtime.code import Code
+from .._runtime.data import Packed, Shared
+from .._runtime.pickling import portable, restored
+from .._runtime.sample import Sample
+from .._types import Array, PyTree
+from .estimates import estimates_of
+from .fit import Fit
+
+
+class EstimatedWeights:
+    """Sampling weights that depend on a fit. Pass them as `weights=`, and the variance counts that fit.
+
+    Its equation is solved again as a nuisance, with the counts and clusters of the analysis that it weights.
+
+    Args:
+        function: `function(params, unit)` gives one unit's weight from the fit's parameters.
+        fit: On the same units, in the same order.
+        data: What `unit` is a row of; by default the fit's own data.
+    """
+
+    def __init__(self, function: Callable[[PyTree, PyTree], Any], fit: Any, data: PyTree = None) -> None:
+        source = estimates_of(fit)
+        if not isinstance(source, Fit) or not source.solution.is_plain_root:
+            raise DataError("Weights need a fit that is a plain root: not fixed, dropped, smoothed or by GMM.")
+        own = source.solution.source.sample.copy_of_data()
+        units = own if data is None else Sample.of(data, True).copy_of_data()
+        weights = source.record.sampling.uncounted
+        self.beside = {"fit": own, "start": Shared(source.params), "weights": weights, "units": units}
+        self.reweighting = Reweighting(function, source.solution.equation)
+        sample = Sample.of(weights, self.reweighting.fitted.pad, beside=self.beside)
+        params = sample.place.passed(source.params)
+        values = Code((function,), sample).run(_values, params, *sample.on_devices())[sample.place.real]
+        if values.ndim != 1:
+            raise DataError(f"The function gave a unit a weight of shape {values.shape[1:]}. It must give one number.")
+        if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
+            raise DataError(f"The weights are negative or not finite in rows {listed(bad)}. Check their function.")
+        labels = sample.sampling.unit_labels
+        self._values = values if isinstance(labels, range) else pd.Series(values, labels)
+
+    @property
+    def values(self) -> Any:
+        """The weights at the estimate, with the units' index if they have one."""
+        return self._values.copy()
+
+    def __getstate__(self) -> Any:
+        return portable(vars(self))
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self).update(restored(state))
+
+
+def _values(function: Callable[[PyTree, PyTree], Array], params: PyTree, data: Packed, w: Array) -> Array:
+    return data.part("beside").part("units").map_units(lambda unit: function(params, unit) * 1.0)

@@ -1,0 +1,33 @@
+"""What lets a model's fit be stacked with other equations, or nested in them."""
+
+import functools
+from typing import Any
+
+import eqsolve as eq
+
+
+class Composable:
+    """Offers the equation of a result that keeps the engine's fit as `estimates`."""
+
+    estimates: Any
+
+    @functools.cached_property
+    def equation(self) -> eq.Equation:
+        """The estimating equation, for `eq.solve`, `eq.stack` or `eq.Nuisance`. Give it the weights again."""
+        return self._solved.equation
+
+    @property
+    def data(self) -> Any:
+        """What to pass with `equation`. Its entries are not public."""
+        return self._solved.data
+
+    @functools.cached_property
+    def start(self) -> Any:
+        """A start for `equation`."""
+        return self._solved.start
+
+    @property
+    def _solved(self) -> eq.Fit:
+        if not isinstance(self.estimates, eq.Fit):
+            raise eq.DataError("This fit has no constant coefficient, and so no equation. Give it one.")
+        return self.estimates

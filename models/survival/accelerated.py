@@ -1,0 +1,119 @@
+"""Accelerated failure time models."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy import stats
+
+import eqsolve as eq
+
+from ..arrays import AnyArray, Array, Shared, record
+from ..data.design import Covariates, Design, design
+from ..data.weights import past_weightless
+from ..files.table import Table
+from ..messages import choose, collected
+from ..offered import own_options
+from .coefficients import CoefficientFit
+from .rows import RowOptions, Rows
+
+# The logarithms of the error's survival function and of its hazard.
+DISTRIBUTIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
+    "weibull": (lambda z: -jnp.exp(z), lambda z: z),
+    "log-normal": (lambda z: stats.norm.logcdf(-z), lambda z: stats.norm.logpdf(z) - stats.norm.logcdf(-z)),
+    "log-logistic": (lambda z: -jax.nn.softplus(z), jax.nn.log_sigmoid),
+}
+
+
+@record
+class AftData:
+    x: AnyArray  # with the intercept
+    stop: AnyArray
+    event: AnyArray
+    start: AnyArray | None
+    distribution: Shared[str]
+
+
+def _standardised(theta: Array, x: AnyArray, time: AnyArray) -> Array:
+    return jnp.where(time > 0, jnp.log(jnp.where(time > 0, time, 1.0)) - x @ theta[:-1], 0.0) / jnp.exp(theta[-1])
+
+
+def log_survival(theta: Array, x: AnyArray, time: AnyArray, distribution: str) -> Array:
+    return jnp.where(time > 0, DISTRIBUTIONS[distribution][0](_standardised(theta, x, time)), 0.0)
+
+
+@eq.equation
+def aft_equation(theta: Array, unit: AftData) -> Array:
+    """The score of log T = x'β + σε, where θ is β and then log σ."""
+
+    def log_likelihood(theta: Array) -> Array:
+        log_hazard = DISTRIBUTIONS[unit.distribution][1](_standardised(theta, unit.x, unit.stop)) - theta[-1]
+        at_entry = 0.0 if unit.start is None else log_survival(theta, unit.x, unit.start, unit.distribution)
+        return unit.event * log_hazard + log_survival(theta, unit.x, unit.stop, unit.distribution) - at_entry
+
+    return jax.grad(log_likelihood)(theta)
+
+
+def _survival(theta: Array, data: AftData, w: Array) -> Array:
+    """Here `stop` holds the times for each row."""
+    return jnp.exp(log_survival(theta, data.x[:, None], data.stop, data.distribution))
+
+
+class AftFit(CoefficientFit):
+    """A fitted AFT model, with `coef`, `se` and `summary()`. exp(coef) is the factor that stretches lifetime."""
+
+    def __init__(self, fit: eq.Fit, warnings: list[str], model: Design, rows: Rows, distribution: str) -> None:
+        super().__init__(fit, warnings)
+        self._theta, self._model, self._rows, self._distribution = fit.params, model, rows, distribution
+
+    def survival(self, new: pd.DataFrame, times: Any = None) -> pd.DataFrame:
+        """Survival by time (rows) for the fixed covariates of each row of `new` (columns)."""
+        table, times = Table.of(new), self._rows.report_times(times)
+        # The last row is repeated, since the engine wants two units.
+        x = np.column_stack([np.ones(len(table)), self._model.remake(table)])[[*range(len(table)), -1]]
+        data = AftData(x, np.tile(times, (len(x), 1)), np.zeros(len(x)), None, self._distribution)
+        survival = eq.evaluate(_survival, data, self._theta, pad=True)[: len(table)]
+        return pd.DataFrame(survival.T, pd.Index(times, name="time"), table.frame.index)
+
+
+@own_options
+@past_weightless
+def aft(
+    frame: pd.DataFrame,
+    covariates: Covariates = None,
+    distribution: str = "weibull",
+    *,
+    time: str = "time",
+    event: str = "event",
+    start: str | None = None,
+    id: str | None = None,
+    weights: Any = None,
+    event_value: object = None,
+    censored: str | None = None,
+    origin: str | None = None,
+    date_order: str | None = None,
+    device: Any = None,
+) -> AftFit:
+    """Fit log T = α + β'covariates + σε by maximum likelihood, with robust standard errors.
+
+    `distribution` is `"weibull"`, `"log-normal"` or `"log-logistic"`, and the last coefficient is log σ. The other
+    arguments are those of `cox`.
+    """
+    choose("distribution", distribution, DISTRIBUTIONS)
+    table, warnings = Table.of(frame), list[str]()
+    with collected(warnings):
+        rows = Rows.read(table, RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order))
+        if (at_once := rows.event & (rows.stop == 0)).any():
+            raise eq.DataError(
+                f"There are events at time 0 in {table.where(at_once)}, which has no logarithm. Give a time above 0."
+            )
+        model = design(table, covariates).require_full_rank()
+        x = np.column_stack([np.ones(len(table)), model.matrix])
+        data = AftData(x, rows.stop, rows.event * 1.0, rows.start, distribution)
+        exponential = np.log(np.sum(rows.stop - (0 if rows.start is None else rows.start)) / rows.event.sum())
+        guess, names = np.r_[exponential, np.zeros(x.shape[1])], ["Intercept", *model.names, "log scale"]
+        fit = eq.solve(aft_equation, data, guess, names=names, device=device, **rows.sampling)
+    return AftFit(fit, warnings, model, rows, distribution)

@@ -1,0 +1,102 @@
+"""Built-in equations in stacks and nuisances, and weights whose estimation counts."""
+
+import pickle
+
+import delicatessen.estimating_equations as peer
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from delicatessen import MEstimator
+from eqsolve.models import regression
+from support import by_weight, close, small_frame, trial_of
+
+import eqsolve as eq
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+FRAME = small_frame()
+TRIAL = trial_of(FRAME)
+W = np.column_stack([np.ones(120), FRAME["age"]])
+FITS = {
+    "glm": lambda: regression.glm(FRAME, "event ~ age", "logistic"),
+    "ipw": lambda: regression.ipw(FRAME, "time", "male ~ age"),
+    "cox": lambda: models.cox(FRAME, ["arm", "age"]),
+    "aalen": lambda: models.aalen(FRAME, ["arm", "age"]),
+    "aft": lambda: models.aft(FRAME, ["arm"]),
+    "additive": lambda: models.additive(TRIAL),
+    "ying": lambda: models.ying(TRIAL),
+    "ipcw": lambda: models.ipcw(TRIAL, ["age"], "baseline"),
+    "weighted": lambda: regression.mean(FRAME, "time", weights=regression.inverse_probability(FRAME, "male ~ age")),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_stack_of_two_fits_has_their_joint_variance(name):
+    fit, other = FITS[name](), regression.mean(FRAME, "age")
+    both = eq.stack(a=fit.equation.on("a"), b=other.equation.on("b"))
+    stacked = eq.solve(both, {"a": fit.data, "b": other.data}, {"a": fit.start, "b": other.start})
+    joint = eq.delta(np.eye(len(stacked.names)), fit, other)
+    close(stacked.summary()["estimate"], joint.params)
+    close(stacked.influence, joint.influence, 1e-6, 1e-9)
+
+
+def test_a_built_in_model_as_a_nuisance():
+    cox = models.cox(FRAME, ["age"])
+    nuisances = {"beta": eq.Nuisance(cox.equation.on("cox"), cox.start)}
+    risk = eq.equation(lambda m, unit, beta: jnp.exp(beta[0] * unit["age"]) - m, nuisances=nuisances)
+    data = {"cox": cox.data, "age": FRAME["age"]}
+    fit = eq.solve(risk, data, 1.0)
+    wanted = eq.statistic(lambda beta, data, w: w @ jnp.exp(beta[0] * data["age"]) / w.sum(), FRAME, cox)
+    close([fit.params, fit.se], [wanted.params, wanted.se])
+
+
+def test_rpsftms_equation_can_be_smoothed():
+    fit = models.rpsftm(models.simulate(), recensor=False)
+    smooth = eq.solve(fit.equation, fit.data, fit.start, solver=eq.Smoothed(draws=256))
+    close(smooth.confint().iloc[0], fit.ci, 0, 0.5 * smooth.se)
+
+
+def test_a_marginal_structural_model_against_delicatessen():
+    fit = regression.linear(FRAME, "time ~ male", weights=regression.inverse_probability(FRAME, "male ~ age"))
+    arguments = {"y": FRAME["time"], "A": FRAME["male"], "W": W, "V": np.column_stack([np.ones(120), FRAME["male"]])}
+    other = MEstimator(
+        lambda theta: peer.ee_ipw_msm(theta, distribution="normal", link="identity", **arguments), [500.0, 0, 0, 0]
+    )
+    other.estimate(deriv_method="exact", tolerance=1e-13)
+    close([fit.params, fit.se], [other.theta[:2], np.sqrt(np.diag(other.variance))[:2]])
+    assert eq.bootstrap(pickle.loads(pickle.dumps(fit)), 5).failed == 0
+
+
+def weights_by_hand(case, missing):
+    p = sm.GLM(FRAME["male"], W, sm.families.Binomial(), var_weights=case).fit(tol=1e-13).fittedvalues
+    share, a = np.average(FRAME["male"], weights=case), FRAME["male"]
+    return case * (a / p if missing else np.where(a, share / p, (1 - share) / (1 - p)))
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_a_weighted_cox_model_against_finite_differences(missing):
+    weights = regression.inverse_probability(FRAME, "male ~ age", missing=missing, stabilised=not missing)
+    close(weights.values, weights_by_hand(np.ones(120), missing))
+    frame = FRAME.assign(marker=FRAME["age"].where((FRAME["male"] == 1) | (not missing)))
+    fit = models.cox(frame, ["arm", "marker"], weights=weights)
+    for unit in (FRAME["male"].argmin(), FRAME["male"].argmax()):
+        wanted = by_weight(
+            lambda case: models.cox(FRAME, ["arm", "age"], weights=weights_by_hand(case, missing)).coef, 120, unit
+        )
+        close(fit.estimates.influence[unit], wanted, 1e-5)
+
+
+def test_a_weighted_curve_and_a_users_own_weights():
+    model = regression.glm(FRAME, "male ~ age", "logistic")
+    weights = eq.EstimatedWeights(lambda g, u: u["male"] * (1 + jnp.exp(-g[0] - g[1] * u["age"])), model, FRAME)
+    alive = pd.DataFrame({"alive": (FRAME["time"] > 300).where(FRAME["male"] == 1).astype(float)})
+    fit = eq.solve(eq.equation(lambda mu, u: u["alive"] - mu), alive, 0.0, weights=weights)
+    curve = models.kaplan_meier(FRAME.assign(event=1), weights=weights, times=[300])
+    close(curve[["survival", "se"]].iloc[0], [fit.params, fit.se])
+    close(
+        fit.influence[3],
+        by_weight(lambda case: np.average(FRAME["time"] > 300, weights=weights_by_hand(case, True)), 120, 3),
+        1e-5,
+    )
