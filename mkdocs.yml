@@ -14,6 +14,8 @@ nav:
   - Equations:
       - tutorial.md
       - equations.md
+      - solvers.md
+      - guards.md
       - risk_sets.md
       - migrating.md
       - everyday.md

@@ -20,7 +20,7 @@ def logistic(shift):
 def expectile(shift):
     """Its comparison raises the suspicion of a jump."""
     return eq.equation(
-        lambda beta, u: u["x"] * jnp.where(u["y"] > u["x"] @ beta, 0.7, 0.3) * (u["y"] - u["x"] @ beta - 0 * shift)
+        lambda beta, u: u["x"] * jnp.where(u["y"] > u["x"] @ beta, 0.7, 0.3) * (u["y"] - u["x"] @ beta - shift)
     )
 
 

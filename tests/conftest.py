@@ -30,6 +30,7 @@ def quiet():
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", eq.EqsolveWarning)
+        warnings.simplefilter("error", eq.EquationWarning)
         yield
 
 

@@ -13,12 +13,15 @@ _WEIGHT_IT = "Weight every sum over units by w: write a mean as w @ y / w.sum().
 
 
 def unweighted_sums(system: System, point: Point, lines: list[Line]) -> Iterator[Finding]:
-    """Give a third of the units weight 0, and then the values of others."""
-    sample, rows = system.sample, np.arange(len(system.sample.w))
-    dropped = np.random.default_rng(0).permutation(len(rows)) < max(len(rows) // 3, 1)
-    fewer = dataclasses.replace(sample, w=np.where(dropped, 0.0, sample.w))
-    rows[dropped] = np.resize(np.flatnonzero(fewer.w > 0), dropped.sum())
-    before = system.on(fewer).at(point.x)
+    """Give units with weight 0 the values of others. If there are too few such, a third are given weight 0 first."""
+    sample = fewer = system.sample
+    rows, before = np.arange(len(sample.w)), point
+    if np.mean(sample.w == 0) < 0.01 or np.sum(sample.w == 0) < 8:
+        chosen = np.random.default_rng(0).permutation(len(rows)) < max(len(rows) // 3, 1)
+        fewer = dataclasses.replace(sample, w=np.where(chosen, 0.0, sample.w))
+        before = system.on(fewer).at(point.x)
+    kept = np.flatnonzero(fewer.w > 0)
+    rows[fewer.w == 0] = np.resize(kept, len(rows) - len(kept))
     after = system.on(fewer.holding([array[rows] for array in sample.data.units])).at(point.x)
     if (before.finite and after.finite and differs(before, after.whole.total)) or not point.scores.any():
         yield Finding(

@@ -13,7 +13,7 @@ from .._solvers.derivatives import total_of
 from .._solvers.system import Point, System
 from .._types import Floats
 from . import data_slips, indexes, jumps
-from .findings import Finding
+from .findings import Finding, lines_in_words
 from .reading import THETA, WEIGHTS, Suspects, suspects_in
 
 _MOST_REMEMBERED = 256
@@ -56,6 +56,11 @@ class Guards:
         if not findings:
             self._suspects.unweighted = []  # which does not depend on the data, and so is tried once
         return findings
+
+    def hint(self) -> str:
+        """For a search that failed, the lines at which the equation may jump."""
+        lines = [jump.line for jump in self._read().jumps if THETA in jump.sources] if self._suspects.jumps else []
+        return f" If the equation jumps at {lines_in_words(lines)}, use solver=eq.Smoothed()." if lines else ""
 
     def _at_estimate(self, found: Suspects, point: Point, se: Floats, smoothed: bool) -> Iterator[Finding]:
         system, sources = self._system, set[str]().union(*(jump.sources for jump in found.jumps))

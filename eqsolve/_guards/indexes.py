@@ -89,7 +89,7 @@ class Ranges:
         if step.name == "gather" and step.params["mode"] != jax.lax.GatherScatterMode.FILL_OR_DROP:
             axes, widths = step.params["dimension_numbers"].start_index_map, step.params["slice_sizes"]
             sizes = [step.inputs[0].shape[axis] - widths[axis] + 1 for axis in axes]
-        elif step.name == "scatter-add":
+        elif step.name in ("scatter", "scatter-add"):
             sizes = [
                 step.inputs[0].shape[axis] for axis in step.params["dimension_numbers"].scatter_dims_to_operand_dims
             ]

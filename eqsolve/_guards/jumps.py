@@ -18,9 +18,9 @@ from .findings import Finding, lines_in_words
 from .reading import THETA, WEIGHTS, Jump
 
 Path = Callable[[float], tuple[Floats, Floats]]  # the totals and their slopes, from 0 to 1
-_HARMLESS = 0.02  # a gap over two standard errors, in standard deviations of the total
-_MOST_HALVINGS, _SHORTEST = 80, 2.0**-20
-_SMALL_SAMPLE = 20_000
+_HARMLESS = 0.04  # a gap over two standard errors, in standard deviations of the total
+_MOST_HALVINGS, _SHORTEST = 80, 2.0**-30
+_SMALL_SAMPLE = 400
 
 
 def in_parameters(system: System, point: Point, se: Floats, jumps: list[Jump]) -> Iterator[Finding]:
@@ -53,7 +53,7 @@ def in_nuisances(system: System, point: Point, jumps: list[Jump]) -> Iterator[Fi
             there = system.on(dataclasses.replace(sample, w=sample.w + t * change)).at(point.x) if t else point
             return there.total, change[sample.place.real] @ there.scores
 
-        if _has_jump(path, np.sqrt(point.spread), sample.sampling.n):
+        if _has_jump(path, np.sqrt(point.spread)):
             guilty = [jump for jump in jumps if WEIGHTS in jump.sources]
             names = sorted(set[str]().union(*(jump.sources for jump in guilty)) - {THETA, WEIGHTS})
             subject = f"the nuisance {listed(names)}" if names else "a quantity that is estimated inside it"
@@ -73,26 +73,29 @@ def _jumps_along(system: System, point: Point, move: Floats) -> bool:
         return there.total, there.jacobian @ move
 
     scale = np.where(point.spread > 0, np.sqrt(point.spread), np.abs(point.jacobian) @ np.abs(move))
-    return _has_jump(path, scale, system.sample.sampling.n)
+    return _has_jump(path, scale)
 
 
-def _has_jump(path: Path, scale: Floats, units: int) -> bool:
+def _has_jump(path: Path, scale: Floats) -> bool:
     """Halve the stretch whose gap is densest. At a jump the density doubles, and elsewhere it falls."""
     seen, scale = {0.0: path(0.0)}, np.where(scale > 0, scale, np.inf)
 
-    def gap(a: float, b: float) -> float:
-        seen.update({t: path(t) for t in (a, b) if t not in seen})
-        (before, slope_before), (after, slope_after) = seen[a], seen[b]
-        return float(np.max(np.abs(after - before - (b - a) * (slope_before + slope_after) / 2) / scale))
+    def gap(*times: float) -> float:
+        seen.update({t: path(t) for t in times if t not in seen})
+        integral = sum((b - a) * (seen[a][1] + seen[b][1]) / 2 for a, b in itertools.pairwise(times))
+        return float(np.max(np.abs(seen[times[-1]][0] - seen[times[0]][0] - integral) / scale))
 
     with np.errstate(all="ignore"):
         end = next((end for end in (1.0, 0.25, 0.06) if np.isfinite(gap(0.0, end))), 0.0)  # within the domain
-        stretches = [(0.0, 0.0, end)] if gap(0.0, end) > _HARMLESS * end else []
+        if any(gap(*np.linspace(0, end, points)) <= _HARMLESS * end for points in (2, 3, 5)):
+            return False
+        stretches = [(-gap(0.0, end) / end, 0.0, end)]
+        at_first = -stretches[0][0]
         while stretches and len(seen) < _MOST_HALVINGS:
-            _, a, b = heapq.heappop(stretches)
-            if b - a < _SHORTEST:
-                return True
+            density, a, b = heapq.heappop(stretches)
+            if b - a < _SHORTEST:  # a gap that is spread evenly comes from a stopped gradient, and is meant
+                return -density > 30 * at_first
             for low, high in itertools.pairwise([a, (a + b) / 2, b]):
-                if (size := gap(low, high)) > _HARMLESS / np.sqrt(units):  # one unit's share of it
-                    heapq.heappush(stretches, (-size / (high - low), low, high))
+                if (density := gap(low, high) / (high - low)) > _HARMLESS:
+                    heapq.heappush(stretches, (-density, low, high))
     return False

@@ -58,7 +58,9 @@ def suspects_in(flow: Flow, columns: int, shared: int) -> Suspects:
         elif _decides(step) and (line := users_line(step.frames(), directly=True)):
             for column in result.columns:
                 found.compared.setdefault(column, []).append(line)
-            if result.sources and step.name not in ("eq", "ne"):
+            # A jump that no unit's data enter is a penalty's, which the solver reports if the root lies on it.
+            by_unit = result.columns or rows in step.outputs[0].shape
+            if result.sources and by_unit and step.name not in ("eq", "ne"):
                 found.jumps.append(Jump(line, result.sources))
         if _sums_unweighted(step, given, rows) and (line := users_line(step.frames())):
             found.unweighted.append(line)

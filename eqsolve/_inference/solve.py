@@ -10,7 +10,18 @@ import pandas as pd
 from .._declare.equation import Declaration, Equation, require_equation
 from .._declare.parameters import Layout, locate
 from .._declare.reweighting import Reweighted
-from .._errors import ORDINARY, DataError, EqsolveError, NonFiniteError, ShapeError, choose, from_function, listed
+from .._errors import (
+    ORDINARY,
+    ConvergenceError,
+    DataError,
+    EqsolveError,
+    NonFiniteError,
+    ShapeError,
+    SingularJacobianError,
+    choose,
+    from_function,
+    listed,
+)
 from .._guards.guards import Guards, report
 from .._runtime.sample import Sample
 from .._solvers.automatic import Automatic
@@ -81,7 +92,11 @@ def solve(
         system = system.restrict(theta, free, None if overidentified else np.eye(layout.size)[free])
     watch = Guards(system, guards)
     report(watch.before(theta[system.free]))
-    fit = Fit(system, solver or Automatic(), theta[system.free], correction)
+    try:
+        fit = Fit(system, solver or Automatic(), theta[system.free], correction)
+    except (SingularJacobianError, ConvergenceError) as error:
+        error.args = (f"{error}{'' if isinstance(solver, Smoothed) else watch.hint()}",)
+        raise
     if watch.need_a_root:
         se = layout.flatten(fit.se)[system.free]
         report(watch.after(fit.solution.solved.point.x, se, isinstance(solver, Smoothed)))

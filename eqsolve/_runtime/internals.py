@@ -282,9 +282,9 @@ def _loud(jaxpr: Any, chosen: Callable[[Frames], bool]) -> Any:
         name, params, modes = step.primitive.name, step.params, jax.lax.GatherScatterMode
         if _parts(step) and not _is_jaxs_own(step):
             return step.replace(params={key: within(value) for key, value in params.items()})
-        if name not in ("gather", "dynamic_slice", "scatter-add") or not chosen(_frames(step)):
+        if name not in ("gather", "dynamic_slice", "scatter", "scatter-add") or not chosen(_frames(step)):
             return step
-        if name == "scatter-add":
+        if name.startswith("scatter"):
             return step.replace(params=params | {"mode": modes.CLIP})
         odd = np.array(3.37).astype(step.outvars[0].aval.dtype).item()
         if name == "gather":

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DataError
+from .._errors import DataError, listed
 from .._types import AnyArray, Array, Floats, HostArray, PyTree
 from .alignment import row_labels
 from .data import Packed, pack
@@ -97,5 +97,9 @@ def count_units(data: Packed, *weights: Any) -> int:
     """The number of units, from the data or else from any weights."""
     arrays = [*data.units, *(one for one in weights if np.ndim(one) == 1)]
     if not arrays or len(arrays[0]) == 0:
-        raise DataError("The data hold no units. Pass a DataFrame, or a dict of numeric arrays with a row for each.")
+        unusable = listed(map(repr, data.skeleton.unusable))
+        cause = f" {unusable}: not numeric, or in rows of unequal length." if unusable else ""
+        raise DataError(
+            f"The data hold no units.{cause} Pass a DataFrame, or a dict of numeric arrays with a row for each."
+        )
     return len(arrays[0])

@@ -63,11 +63,11 @@ def is_gradient(point: Point) -> bool:
 
 
 def is_saddle(point: Point) -> bool:
-    """Whether a gradient curves both ways. A 0 on the diagonal marks a Lagrangian, whose roots are all saddles."""
-    scale = np.sqrt(np.abs(np.diag(point.jacobian)))
-    if len(scale) == 1 or not scale.all() or not is_gradient(point):
+    """Whether the equations are a gradient that curves both ways."""
+    if len(point.x) == 1 or not is_gradient(point):
         return False
-    values = np.linalg.eigvalsh(point.jacobian / np.outer(scale, scale))
+    scale = equilibrate(point.jacobian)[0]
+    values = np.linalg.eigvalsh(scale[:, None] * point.jacobian * scale)
     return bool(values[0] < -1e-8 and values[-1] > 1e-8)
 
 

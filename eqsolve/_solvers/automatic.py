@@ -55,7 +55,10 @@ def _past_a_saddle(solved: Solved, start: Floats, trace: Trace) -> Solved:
     is_linear = len(trace) <= 3
     if is_linear or not is_saddle(point) or len(_blocks(system)) > 1:
         return solved
-    walk, sign = Walk(system, trace, len(trace) + _FEWEST), orientation(system.at(start))
+    first = system.at(start)
+    if not np.diag(first.jacobian).all():  # a Lagrangian, whose roots are all saddles
+        return solved
+    walk, sign = Walk(system, trace, len(trace) + _FEWEST), orientation(first)
     with np.errstate(all="ignore"), contextlib.suppress(Spent):
         for origin in (start, nudged(point.x)):
             with contextlib.suppress(*_FAILURES):

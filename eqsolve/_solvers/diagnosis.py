@@ -30,7 +30,7 @@ _LIMIT_HINT = 'If the limit is what you want, pass singular="limit".'
 _INNER_FAILURES: dict[Status, tuple[type[EqsolveError], str]] = {
     Status.SINGULAR: (
         SingularJacobianError,
-        f"has a singular Jacobian. Remove redundant terms. {_LIMIT_HINT}",
+        f"has a singular Jacobian. Remove redundant terms, and centre those such as year². {_LIMIT_HINT}",
     ),
     Status.NO_ROOT: (
         NoRootError,

@@ -65,8 +65,12 @@ def _crossing(walk: Walk, x: Floats, k: int) -> Crossing | None:
         (a, at_a), (b, at_b) = ((middle, value), (b, at_b)) if value * at_a > 0 else ((a, at_a), (middle, value))
     if max(abs(at_a), abs(at_b)) > 10 * largest:  # a pole
         return None
-    # A step that is tiny beside the scores is rounding noise, where an equation has faded away.
-    return Crossing((a, b), abs(at_b - at_a) > max(_STEEP * slope * abs(b - a), 1e-6 * np.sqrt(here.spread[k])))
+    if abs(at_b - at_a) <= _STEEP * slope * abs(b - a):
+        return Crossing((a, b), False)
+    # Where an equation has faded away, rounding noise jumps too. Only a real jump has steady ground on both sides.
+    offsets = np.copysign(precision, b - a) * 10.0 ** np.arange(1, 6)
+    line = [*(score(a - offset) for offset in offsets[::-1]), at_a, at_b, *(score(b + offset) for offset in offsets)]
+    return Crossing((a, b), True) if np.all(np.diff(line) * (at_b - at_a) > 0) else None
 
 
 def _bracket(walk: Walk, here: Point, k: int) -> list[tuple[float, float]] | None:

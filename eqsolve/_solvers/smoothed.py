@@ -15,6 +15,7 @@ from .system import Point, System
 
 _TOLERANCE = 2e-3  # in standard errors; the draws leave steps of about a tenth of this
 _STEADY = 5e-3  # the last relative change of the standard errors
+_PATIENCE = 40  # a unit at its jump can make the width go to and fro, so after so many small changes it is held
 _WIDEST, _NARROWEST = 1e12, 1e-9
 
 
@@ -55,12 +56,12 @@ class Smoothed:
                 continue
             step, stretch = -parts.inverse @ point.total, _stretch(point, parts.inverse)
             distance, change = float(np.linalg.norm(step)), np.abs(stretch - np.eye(len(x))).max()
-            if distance < _TOLERANCE and change < _STEADY:
+            if distance < _TOLERANCE and change < (_STEADY if settling < _PATIENCE else 0.1):
                 return Solved(smooth, x, point, width @ parts.inverse)
             x = x + width @ step * min(1, 2 / max(distance, 1e-300))
             settling += change < 0.1
+            pace = 1 if settling < 8 else 0.4 if settling < _PATIENCE else 0.0
             # Far from the root the sandwich says nothing, and a wide view shows the way.
-            pace = 1 if settling < 8 else 0.4
             width = width * 1.5 if distance > 3 else width @ (pace * stretch + (1 - pace) * np.eye(len(x)))
             if (tied := np.linalg.norm(width, axis=1) < _NARROWEST * np.maximum(np.abs(x), 1e-6 * first)).any():
                 raise _tied(system, x, tied)

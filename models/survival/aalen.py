@@ -198,6 +198,7 @@ def aalen(
                 aalen_equation,
                 model.data(),
                 np.zeros(len(names)),
+                solver=eq.Newton(),
                 names=names,
                 device=device,
                 **rows.sampling,

@@ -59,6 +59,21 @@ def test_a_trimmed_mean_jumps_and_hubers_does_not(seed):
     assert not findings(huber, data, 50.0)
 
 
+def test_the_many_small_jumps_of_a_rank_statistic():
+    def total(t, d, w):
+        residual = d["y"] - t[0] * (d["x"] - 5)
+        rank = (residual[:, None] > residual) @ w / w.sum()
+        return jnp.array([w @ ((d["x"] - 5) * residual), w @ ((d["x"] - 5) * rank - t[1])])
+
+    finds(r"jumps in t\[0\],", eq.total(total), DATA, np.zeros(2))
+
+
+def test_a_failed_search_points_to_the_jump():
+    median = eq.equation(lambda t, u: jnp.array([0.5 - (u["y"] <= t[0]), u["y"] - t[0] - t[1]]))
+    with pytest.raises(eq.SingularJacobianError, match=r"jumps at line \d+ .*eq.Smoothed"):
+        eq.solve(median, DATA, np.zeros(2))
+
+
 def test_a_jump_in_a_nuisance():
     nested = eq.equation(lambda p, u, centre: (u["y"] <= centre) - p, nuisances={"centre": eq.Nuisance(MEAN, 0.0)})
     assert "eq.stack" in finds("jumps in the nuisance centre", nested).remedy
@@ -106,6 +121,7 @@ def test_a_risk_set_without_weights():
         (eq.equation(lambda m, u: u["y"] * u["rate"][3] - m), "3 entries, and the index reaches 3"),
         (eq.total(lambda m, d, w: w @ (d["rate"][d["g"] - 4] - m)), "'g' holds 0 in rows 0, 3"),
         (eq.total(lambda m, d, w: jax.ops.segment_sum(w * (d["y"] - m), d["g"], 2).sum()), "2 entries"),
+        (eq.equation(lambda m, u: jnp.zeros(2).at[u["g"]].set(u["y"]).sum() - m), "2 entries"),
     ],
 )
 def test_an_index_out_of_range(equation, words):
@@ -136,6 +152,7 @@ def test_a_missing_value_that_becomes_a_value(column):
         eq.equation(lambda m, u: jax.nn.sigmoid((u["y"] - m) * 50) - 0.5),
         eq.equation(lambda m, u: jax.nn.softplus(u["y"] - m) + jax.scipy.stats.norm.cdf(u["y"] - m) - 1),
         eq.equation(lambda m, u: (u["y"] > 0) - m),
+        eq.equation(lambda m, u: jnp.where(u["y"] > m, 0.7, 0.3) * (u["y"] - m) - 0.1 * jax.lax.stop_gradient(m)),
         eq.equation(lambda m, u: u["rate"][u["g"] - 1] - m),
         eq.equation(lambda m, u: jnp.where(u["g"] < 2, u["rate"][u["g"] + 1], 0) - m),
         eq.equation(lambda m, u: u["rate"][jnp.searchsorted(np.array([-1.0, 1]), u["y"])] - m),

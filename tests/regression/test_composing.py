@@ -23,11 +23,9 @@ FITS = {
     "glm": lambda: regression.glm(FRAME, "event ~ age", "logistic"),
     "ipw": lambda: regression.ipw(FRAME, "time", "male ~ age"),
     "cox": lambda: models.cox(FRAME, ["arm", "age"]),
-    "aalen": lambda: models.aalen(FRAME, ["arm", "age"]),
     "aft": lambda: models.aft(FRAME, ["arm"]),
     "additive": lambda: models.additive(TRIAL),
     "ying": lambda: models.ying(TRIAL),
-    "ipcw": lambda: models.ipcw(TRIAL, ["age"], "baseline"),
     "weighted": lambda: regression.mean(FRAME, "time", weights=regression.inverse_probability(FRAME, "male ~ age")),
 }
 
@@ -40,6 +38,17 @@ def test_a_stack_of_two_fits_has_their_joint_variance(name):
     joint = eq.delta(np.eye(len(stacked.names)), fit, other)
     close(stacked.summary()["estimate"], joint.params)
     close(stacked.influence, joint.influence, 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize("model", [lambda: models.aalen(FRAME, ["arm", "age"]), lambda: models.ipcw(TRIAL, ["age"])])
+def test_a_fits_equation_is_solved_at_its_start(model):
+    fit = model()
+    close(
+        eq.solve(fit.equation, fit.data, fit.start, solver=eq.AtRoot(1e-6)).influence,
+        fit.estimates.influence,
+        1e-6,
+        1e-12,
+    )
 
 
 def test_a_built_in_model_as_a_nuisance():

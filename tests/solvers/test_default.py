@@ -77,7 +77,7 @@ def test_a_root_at_a_near_jump(power, start):
     data = {"x": x, "z": 2 * x[:, 0] + random.normal(size=200)}
     lasso = eq.equation(lambda t, u: least_squares(t, u) - 0.2 * (jnp.abs(t) ** power if power else 1) * jnp.sign(t))
     with pytest.warns(eq.InferenceWarning, match=r"t\[1\], t\[2\] all but jumps.*sandwich does not hold"):
-        fit = eq.solve(lasso, data, np.full(3, start), guards=False)
+        fit = eq.solve(lasso, data, np.full(3, start))
     wanted = optimize.brentq(lambda b: x[:, 0] @ (data["z"] - b * x[:, 0]) - 40 * b**power, 1, 3)
     close(fit.params, [wanted, 0, 0], 1e-8, 1e-8)
     assert fit.solver == "brackets" and fit.se[0] > 0 and np.isnan(fit.se[1:]).all()

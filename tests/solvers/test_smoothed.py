@@ -46,7 +46,12 @@ def test_quantile_regression_beside_statsmodels():
     fit, peer = eq.solve(equation, data, np.zeros(3), solver=eq.Smoothed()), sm.QuantReg(data["z"], data["x"]).fit(0.3)
     close((fit.params - peer.params) / fit.se, 0, 0, 0.3)
     close(fit.se, peer.bse, 0.25)
-    close(fit.confint(method="score", parameters=1), fit.confint(parameters=1), 0, 0.5 * fit.se[1])
+    close(fit.score_test(fit.params[1] + 2 * fit.se[1], 1).statistic, -2, 0.2)
+
+
+def test_score_intervals_and_the_bootstrap():
+    fit = eq.solve(QUARTILE, Y, 0.0, solver=eq.Smoothed(draws=256))
+    close(fit.confint(method="score"), fit.confint(), 0, 0.5 * fit.se)
     close(eq.bootstrap(fit, 20).se, fit.se, 0.5)
 
 
@@ -57,9 +62,9 @@ def test_a_linear_equation_is_left_as_it_is():
 
 def test_what_cannot_be_smoothed_is_an_error():
     with pytest.raises(eq.ConvergenceError, match=r"tie[sd]"):
-        eq.solve(QUARTILE, np.round(Y), 0.0, solver=eq.Smoothed())
+        eq.solve(QUARTILE, np.round(Y), 0.0, solver=eq.Smoothed(draws=256))
     with pytest.raises(eq.SingularJacobianError, match=r"t\[1\] cannot be identified"):
-        eq.solve(eq.equation(lambda t, y: jnp.array([y - t[0], y**2 - t[0]])), Y, np.zeros(2), solver=eq.Smoothed())
+        eq.solve(eq.equation(lambda t, y: jnp.array([y - t[0], y**2 - t[0]])), Y, np.zeros(2), solver=eq.Smoothed(32))
     with pytest.raises(eq.DataError, match="no leverage"):
         eq.solve(QUARTILE, Y, 0.0, solver=eq.Smoothed(), correction="HC3")
     with pytest.raises(eq.SingularJacobianError, match=r"eq.Smoothed\(\)"):

@@ -96,7 +96,7 @@ def sncstm(
 
 
 def _root_first(model: Specification, solver: Any, first: Callable[[], Floats]) -> tuple[eq.Fit, eq.Fit, Any, Any]:
-    start = one_step = None
+    start = None
     with contextlib.suppress(*_NO_ANSWER):  # the root does not need it
         start = first()
     try:
@@ -109,8 +109,7 @@ def _root_first(model: Specification, solver: Any, first: Callable[[], Floats]) 
         )
         advice.trace = error.trace
         raise advice from None
-    with contextlib.suppress(*_NO_ANSWER):
-        one_step = None if start is None else root.one_step(start)
+    one_step = None if start is None else _one_step(root, start)
     if one_step is None:
         warn(
             "There is no one-step estimate, since the recursion gives no usable start. The root does not depend on it.",
@@ -135,9 +134,17 @@ def _from_guess_or_start(model: Specification, solver: Any, start: Any) -> eq.Fi
 def _through_both(model: Specification, start: Floats) -> eq.Fit:
     """The one-step estimate needs the equation at its start anyway. Known first, that point shortens the search."""
     at_guess = model.solve(model.effect.start, eq.AtRoot(np.inf))
-    with contextlib.suppress(*_NO_ANSWER):
-        at_guess.one_step(start)
+    _one_step(at_guess, start)
     return at_guess.refit(eq.Newton(interpolate=True))
+
+
+def _one_step(fit: eq.Fit, start: Floats) -> Any:
+    """None if there is none. Where the score is not finite, the test says so without a long search for the cause."""
+    with contextlib.suppress(*_NO_ANSWER):
+        with contextlib.suppress(eq.SingularJacobianError, eq.DataError):
+            fit.score_test(start, diagnose=False)
+        return fit.one_step(start)
+    return None
 
 
 def _one_step_first(model: Specification, start: Floats) -> tuple[eq.Fit, eq.Fit | None, Any, Any]:

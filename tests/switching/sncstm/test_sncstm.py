@@ -154,7 +154,7 @@ def test_no_contrast_gives_no_number():
     with pytest.raises(eq.NoRootError, match="No root"):
         models.sncstm(weak)
     stepped = models.sncstm(weak, solver=eq.OneStep(), start=0.0)
-    assert stepped.root is None and "has no root" in " ".join(stepped.warnings)
+    assert stepped.root is None and "No root was found" in " ".join(stepped.warnings)
 
 
 def test_extrapolation_is_named_when_it_is_asked_for():
