@@ -38,8 +38,9 @@ def test_the_transport_reader_agrees_with_pyreadstat(version, tmp_path):
 def test_a_cut_off_transport_file_is_refused(version, tmp_path):
     whole = transport(FRAME, path := tmp_path / "t.xpt", file_format_version=version)
     rows_start, width = whole.index(b"HEADER RECORD*******OBS") + 80, 3 * 8 + len("experimental")
-    # Version 5 states no count of rows, so a cut between two rows and two records leaves a sound file.
-    sound = [size for size in range(rows_start, len(whole), 80) if (size - rows_start) % width == 0 and version == 5]
+    # Without a stated count of rows, a cut between two rows and two records leaves a sound file.
+    uncounted = not int(whole[rows_start - 32 : rows_start - 17])
+    sound = [size for size in range(rows_start, len(whole), 80) if (size - rows_start) % width == 0 and uncounted]
     for size in {*range(80, len(whole), 80), *range(101, len(whole), 97)} - set(sound):
         path.write_bytes(whole[:size])
         with pytest.raises(eq.DataError, match="is incomplete"):
