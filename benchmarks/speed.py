@@ -113,6 +113,24 @@ def whole_table():
         beside(FIRST_RELEASE, run(folder), mine, 1e-9)
 
 
+def bootstrap():
+    """The seven adjustments on a trial of SHIVA01's size, with switches in both arms. Compilation is included."""
+    from waiting import ALL, trial_frame
+
+    def importing():
+        return timed(lambda: subprocess.run([sys.executable, "-c", "import jax, pandas"], check=True), 3)[1]
+
+    trial = models.Trial(
+        trial_frame(), switch_time="switch_time", progression_time="progression_time", censor_time="censor_time"
+    )
+    before, total = importing(), 0.0
+    for method in ("rpsftm", "ipe", "two-stage", "two-stage-g", "ipcw-cox", "ipcw-logistic", "msm"):
+        fit, seconds = timed(functools.partial(models.hazard_ratio, trial, method, ALL.split(","), bootstrap=1000))
+        print(f"  {method}: {seconds:.3g} s, {fit.failed} replicates failed")
+        total += seconds
+    print(f"  1,000 replicates of each: {total:.3g} s, {2 * total / (before + importing()):.3g}x the import")
+
+
 def untied_frame(n):
     """Without ties, which timereg would jitter."""
     frame = models.simulate(n, round_to=None).frame
@@ -209,6 +227,7 @@ CASES = {
     "sncstm-scale": lambda: sncstm_scaling([10_000, 100_000, 1_000_000]),
     "sncstm-scale-unpooled": lambda: sncstm_scaling([10_000, 100_000], continuous=True),
     "table": whole_table,
+    "bootstrap": bootstrap,
     "aalen": aalen,
     "cox": cox,
     "logistic": logistic,

@@ -1,6 +1,7 @@
 """Where each public name lives."""
 
 # ruff: noqa: F401
+from ._declare.crossing import crossing
 from ._declare.equation import Equation, Nuisance, equation, stack, total
 from ._declare.regression import regressions
 from ._declare.root import Root, fitted, root
@@ -28,6 +29,7 @@ from ._inference.derived import delta, evaluate, statistic
 from ._inference.estimates import Estimates, TestResult
 from ._inference.fit import Fit
 from ._inference.functional import Solution, estimate
+from ._inference.resampling import resample
 from ._inference.solve import solve
 from ._inference.weights import EstimatedWeights
 from ._runtime.blocks import block_size, bucket, memory_budget, sweep
@@ -36,7 +38,7 @@ from ._runtime.data import Shared
 from ._runtime.devices import gather
 from ._runtime.progress import progress
 from ._runtime.store import compile_cache
-from ._solvers.bracket import bracket
+from ._solvers.bracket import bracket, tabulate
 from ._solvers.descent import Optax
 from ._solvers.gmm import GMM
 from ._solvers.newton import AtRoot, Newton, OneStep

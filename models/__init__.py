@@ -13,7 +13,10 @@ __all__ = [
     "DataWarning",
     "Effect",
     "ExtrapolationWarning",
+    "HazardRatio",
+    "HazardRatios",
     "IpcwFit",
+    "LogRank",
     "ModelWarning",
     "Piecewise",
     "PooledLogisticFit",
@@ -30,14 +33,19 @@ __all__ = [
     "aft",
     "compare",
     "cox",
+    "hazard_ratio",
+    "hazard_ratios",
     "ipcw",
     "kaplan_meier",
+    "log_rank",
     "plots",
     "pooled_logistic",
     "regression",
     "rpsftm",
     "simulate",
+    "simulate_lifetimes",
     "sncstm",
+    "survival_summary",
     "write_csv",
     "write_report",
     "ying",
@@ -46,6 +54,7 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from . import regression
     from .data.simulate import simulate
+    from .data.simulate_lifetimes import simulate_lifetimes
     from .data.trial import Trial
     from .messages import DataWarning, ExtrapolationWarning, ModelWarning, PositivityWarning
     from .report import plots
@@ -56,12 +65,16 @@ if _typing.TYPE_CHECKING:
     from .survival.cox import CoxFit, cox
     from .survival.curves import aalen_johansen, kaplan_meier
     from .survival.discrete import PooledLogisticFit, pooled_logistic
+    from .survival.log_rank import LogRank, log_rank
     from .survival.risk_sets import RiskSets
+    from .survival.summaries import survival_summary
     from .switching.additive import additive
     from .switching.analysis import Analysis
     from .switching.compare import compare
     from .switching.comparison import Comparison
     from .switching.lifetime.rpsftm import RpsftmFit, rpsftm
+    from .switching.ratios.result import HazardRatio
+    from .switching.ratios.table import HazardRatios, hazard_ratio, hazard_ratios
     from .switching.sncstm.cohort import Cohort
     from .switching.sncstm.effects import Effect, Piecewise, Spline
     from .switching.sncstm.estimator import sncstm
@@ -79,6 +92,11 @@ else:
         "survival.aalen": "AalenFit aalen",
         "survival.accelerated": "AftFit aft",
         "survival.discrete": "PooledLogisticFit pooled_logistic",
+        "data.simulate_lifetimes": "simulate_lifetimes",
+        "survival.log_rank": "LogRank log_rank",
+        "survival.summaries": "survival_summary",
+        "switching.ratios.result": "HazardRatio",
+        "switching.ratios.table": "HazardRatios hazard_ratio hazard_ratios",
         "survival.cox": "CoxFit cox",
         "survival.curves": "aalen_johansen kaplan_meier",
         "survival.risk_sets": "RiskSets",

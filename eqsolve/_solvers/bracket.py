@@ -1,6 +1,7 @@
 """Roots of a scalar equation that has no useful derivative, such as a rank statistic."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -28,6 +29,7 @@ def bracket(
     *,
     weights: Any = None,
     device: Any = None,
+    refine: int = 1,
 ) -> list[Floats]:
     """Every point at which a scalar equation's total crosses each of `levels`, by bisection.
 
@@ -40,38 +42,69 @@ def bracket(
         levels: 0 gives the roots. For a standardised statistic, ± a critical value give its interval.
         weights: As for `solve`.
         device: As for `solve`.
+        refine: Divide the grid's cells so many times where the total is near a level, to find crossings that lie close.
 
     Returns:
         For each level, its crossings in increasing order. There may be none, or several.
     """
-    equation = require_equation(equation)
-    grid = np.asarray(grid, dtype=np.float64)
+    grid, heights = np.asarray(grid, dtype=np.float64), np.asarray(levels, dtype=np.float64)
     if grid.ndim != 1 or len(grid) < 2 or not np.all(np.diff(grid) > 0):
         raise DataError("grid must hold at least two increasing values of the parameter.")
-    problem = Problem(equation, Layout.of(0.0, equation.parameter))
-    sample = Sample.of(data, equation.pad, weights, device=device)
-    first = sample.place.passed(np.resize(grid, _BATCH))
-    calls = len(grid) // _BATCH + _HALVINGS
-    runner = Code((problem,), sample).runner(_totals, first, *sample.on_devices(), calls=calls)
+    evaluate = _evaluator(equation, data, weights, device, len(grid) // _BATCH + _HALVINGS)
 
     def totals(points: Floats) -> Floats:
-        batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH))
-        parts = [runner(sample.place.passed(batch), *sample.on_devices()) for batch in batches]
-        values = np.concatenate(parts)[: len(points)]
-        if not np.isfinite(values).all():
-            bad = points[~np.isfinite(values)][0]
-            raise NonFiniteError(f"The equation is not finite at {problem.layout.label} = {bad:.6g}. Narrow the grid.")
+        if not np.isfinite(values := evaluate(points)).all():
+            bad, name = points[~np.isfinite(values)][0], require_equation(equation).parameter
+            raise NonFiniteError(f"The equation is not finite at {name} = {bad:.6g}. Narrow the grid.")
         return values
 
-    heights = np.asarray(levels, dtype=np.float64)
-    above = totals(grid) > heights[:, None]
+    values = totals(grid)
+    if refine > 1:
+        more = _near_levels(grid, values, heights, refine)
+        grid, order = np.unique(np.concatenate([grid, more]), return_index=True)
+        values = np.concatenate([values, totals(more)])[order]
+    above = values > heights[:, None]
     level, cell = np.nonzero(above[:, 1:] != above[:, :-1])
     left, right = grid[cell], grid[cell + 1]
-    for _ in range(_HALVINGS if len(cell) else 0):
-        middle = (left + right) / 2
-        like_left = (totals(middle) > heights[level]) == above[level, cell]
-        left, right = np.where(like_left, middle, left), np.where(like_left, right, middle)
+    # A batch is evaluated whole, so with `refine` its spare places cut each cell into more than two.
+    parts = 2 if refine == 1 else 1 + max(_BATCH // max(len(cell), 1), 1)
+    for _ in range(math.ceil(_HALVINGS / math.log2(parts)) if len(cell) else 0):
+        edges = left[:, None] + (right - left)[:, None] * np.linspace(0, 1, parts + 1)
+        inner = totals(edges[:, 1:-1].ravel()).reshape(len(cell), -1) > heights[level, None]
+        like_left = np.cumprod(inner == above[level, cell][:, None], axis=1).sum(axis=1)
+        left, right = edges[np.arange(len(cell)), like_left], edges[np.arange(len(cell)), like_left + 1]
     return [((left + right) / 2)[level == k] for k in range(len(heights))]
+
+
+def tabulate(equation: Equation, data: Any, points: Any, *, weights: Any = None, device: Any = None) -> Floats:
+    """A scalar equation's total at each of `points`, by the same compiled code as `bracket`."""
+    points = np.atleast_1d(np.asarray(points, dtype=np.float64))
+    return _evaluator(equation, data, weights, device, len(points) // _BATCH + 1)(points)
+
+
+def _near_levels(grid: Floats, values: Floats, heights: Floats, refine: int) -> Floats:
+    """Further points in each cell that is nearer to a level than the total moves in a cell thereabouts."""
+    moves = np.pad(np.abs(np.diff(values)), 1)
+    reach = np.maximum.reduce([moves[:-2], moves[1:-1], moves[2:]])
+    distance = np.abs(values - heights[:, None]).min(axis=0)
+    near = np.minimum(distance[:-1], distance[1:]) < reach
+    return (grid[:-1][near, None] + np.diff(grid)[near, None] * np.arange(1, refine) / refine).ravel()
+
+
+def _evaluator(equation: Equation, data: Any, weights: Any, device: Any, calls: int) -> Callable[[Floats], Floats]:
+    declared = require_equation(equation)
+    problem = Problem(declared, Layout.of(0.0, declared.parameter))
+    sample = Sample.of(data, declared.pad, weights, device=device)
+    runner = Code((problem,), sample).runner(
+        _totals, sample.place.passed(np.zeros(_BATCH)), *sample.on_devices(), calls=calls
+    )
+
+    def evaluate(points: Floats) -> Floats:
+        batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH))
+        parts = [runner(sample.place.passed(batch), *sample.on_devices()) for batch in batches]
+        return np.concatenate([np.zeros(0), *parts])[: len(points)]
+
+    return evaluate
 
 
 def _totals(problem: Problem, points: Array, data: Packed, w: Array) -> Array:

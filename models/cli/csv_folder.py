@@ -22,11 +22,14 @@ def check_early(folder: Path, inputs: Iterable[Path]) -> None:
             _require_own(check_target(folder / f"{name}.csv", inputs), header)
 
 
-def placed(folder: Path, comparison: Comparison, found: dict[str, Detail]) -> dict[Path, pd.DataFrame]:
+def placed(
+    folder: Path, comparison: Comparison, found: dict[str, Detail], further: dict[str, pd.DataFrame]
+) -> dict[Path, pd.DataFrame]:
     """Every table by its path, once all the paths have passed the check."""
     trial = comparison.trial
     named = {"results": comparison.summary(), "trial": trial.summary().assign(label=trial.arms)}
     named |= {f"{name}_{key}": table for name, detail in found.items() for key, table in detail.tables.items()}
+    named |= further
     for fit in comparison.record.fits(IpcwFit):
         named |= {f"{fit.method}_switch_models": fit.switch_models, f"{fit.method}_weights": fit.weight_summary}
     try:

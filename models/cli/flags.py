@@ -13,6 +13,7 @@ import eqsolve as eq
 from ..data.trial import Trial
 from ..messages import choose
 from ..switching.compare import compare
+from ..switching.methods import METHODS
 from ..switching.sncstm.effects import Effect, Piecewise, Spline
 
 Flags = dict[str, Any]
@@ -81,6 +82,23 @@ def _names(text: str) -> list[str]:
     return [
         name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row if name.strip()
     ]
+
+
+def ratio_options(flags: Flags, analysis: Flags) -> Flags | None:
+    """For `hazard_ratios`, or None. It takes its own methods out of those of `analysis`, but for the shared names."""
+    if not flags["hazard_ratios"]:
+        if given := [name for name in ("strata", "bootstrap") if name in flags]:
+            raise eq.DataError(f"--{given[0]} is for the hazard ratios. Add --hazard-ratios.")
+        return None
+    from ..switching.ratios.table import RATIO_METHODS, hazard_ratios
+
+    options = _accepted(flags, hazard_ratios) | _accepted(analysis, hazard_ratios)
+    options["strata"] = _names(flags.get("strata", ""))
+    if "methods" in analysis:
+        options["methods"] = [name for name in analysis["methods"] if name in RATIO_METHODS] or None
+        others = [name for name in analysis["methods"] if name in METHODS or name not in RATIO_METHODS]
+        analysis["methods"] = others or ["treatment-policy"]
+    return options
 
 
 def numbers(flags: Flags, name: str) -> list[float] | None:

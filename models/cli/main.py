@@ -45,6 +45,9 @@ Knots = Annotated[Text, _flag("Also fit an effect that is linear between these t
 Spline = Annotated[bool, _switch("--spline", "Use the knots for a natural cubic spline.")]
 Curves = Annotated[bool, _switch("--curves", "Add B(t) with its tests, survival, restricted means and IPCW weights.")]
 Times = Annotated[Text, _flag("The times at which to give the curves.", "T1,T2")]
+HazardRatios = Annotated[bool, _switch("--hazard-ratios", "Add the hazard ratios of eleven methods.")]
+Strata = Annotated[Text, _flag("The stratification factors, for the hazard ratios.", "A,B")]
+Bootstrap = Annotated[int | None, _flag("Their replicates. By default 200, for the two-stage methods alone.", "N")]
 Json = Annotated[bool, _switch("--json", "Print JSON, and nothing else.")]
 Report = Annotated[Path | None, _flag("Write a self-contained HTML report.", "FILE")]
 Csv = Annotated[Path | None, _flag("Write the table of results.", "FILE")]
@@ -74,7 +77,7 @@ Examples:
 )
 def demo(
     patients: Annotated[int, typer.Option(min=20, max=2_000_000, help="The size of the trial.")] = 578,
-    seed: Annotated[int, typer.Option(min=0, help="For the trial, the bands and the sup tests.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="For the trial, the bands, the sup tests and the bootstrap.")] = 0,
     methods: Methods = None,
     horizon: Horizon = None,
     solver: Solver = None,
@@ -83,6 +86,9 @@ def demo(
     spline: Spline = False,
     curves: Curves = False,
     times: Times = None,
+    hazard_ratios: HazardRatios = False,
+    strata: Strata = None,
+    bootstrap: Bootstrap = None,
     json: Json = False,
     report: Report = None,
     csv: Csv = None,
@@ -122,7 +128,7 @@ def analyze(
         bool, _switch("--switch-control-only", "Adjust for the control arm's switches alone.")
     ] = False,
     progression_time: Annotated[Text, _flag("The time of progression, for IPCW.", "COLUMN")] = None,
-    censor_time: Annotated[Text, _flag("Each patient's data cut-off, for RPSFTM.", "COLUMN")] = None,
+    censor_time: Annotated[Text, _flag("Each patient's data cut-off, for recensoring.", "COLUMN")] = None,
     id: Annotated[Text, _flag("The patient's id. By default id, USUBJID or the like.", "COLUMN")] = None,
     covariates: Annotated[Text, _flag("Baseline covariates. Text columns become factors.", "A,B")] = None,
     formula: Annotated[Text, _flag("The covariates as a formula, such as 'age * sex'.", "TERMS")] = None,
@@ -153,7 +159,7 @@ def analyze(
     hazard: Annotated[Text, _flag("aalen (the default), monotone-aalen, cox or none.", "NAME")] = None,
     variance: Annotated[Text, _flag("full (the default) or plug-in.", "NAME")] = None,
     truncate: Annotated[float | None, _flag("Cut this share from each tail of the IPCW weights.", "SHARE")] = None,
-    recensor: Annotated[bool, _switch("--recensor/--no-recensor", "RPSFTM's recensoring.")] = True,
+    recensor: Annotated[bool, _switch("--recensor/--no-recensor", "Recensoring, in RPSFTM and its kin.")] = True,
     as_published: AsPublished = False,
     knots: Knots = None,
     spline: Spline = False,
@@ -162,7 +168,10 @@ def analyze(
     ] = None,
     curves: Curves = False,
     times: Times = None,
-    seed: Annotated[int, typer.Option(min=0, help="For the bands and the sup tests.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="For the bands, the sup tests and the bootstrap.")] = 0,
+    hazard_ratios: HazardRatios = False,
+    strata: Strata = None,
+    bootstrap: Bootstrap = None,
     json: Json = False,
     report: Report = None,
     csv: Csv = None,

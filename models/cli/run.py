@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,30 +14,42 @@ from ..messages import collected, printable
 from ..report.as_json import to_json
 from ..report.details import Detail, details
 from ..report.files import check_target, write_csv
+from ..report.ratios import as_records, as_tables, as_text, with_results
 from ..report.text import to_text
 from ..switching.compare import compare
 from ..switching.comparison import Comparison
 from . import csv_folder
-from .flags import Flags, analysis_options, numbers, reading_options
+from .flags import Flags, analysis_options, numbers, ratio_options, reading_options
+
+if TYPE_CHECKING:
+    from ..switching.ratios.table import HazardRatios
 
 
 def run(flags: Flags) -> int:
     """Run `demo` or `analyze`. The exit status is 1 if no method gave a result."""
     _check_outputs(flags)
     options, times = analysis_options(flags), numbers(flags, "times")
+    for_ratios, ratios = ratio_options(flags, options), None
     with collected([], show=False):  # every warning is in the output
         if "file" in flags:
             trial = Trial.read(flags["file"], **reading_options(flags))
         else:
             trial = simulate(flags["patients"], seed=flags["seed"])
+        if for_ratios is not None:
+            from ..switching.ratios.table import hazard_ratios
+
+            ratios = hazard_ratios(trial, **for_ratios)
         comparison = compare(trial, **options)
         curves = flags["curves"] or times is not None
         found = details(comparison, times, flags["seed"], curves or "csv_folder" in flags)
         shown = {name: detail for name, detail in found.items() if curves or name == "effect"}
-        output = to_json(comparison, shown) if flags["json"] else printable(to_text(comparison, shown, curves))
-        _write_files(comparison, found, flags)
+        if flags["json"]:
+            output = to_json(comparison, shown, {"hazard_ratios": as_records(ratios)} if ratios else {})
+        else:
+            output = printable(to_text(comparison, shown, curves) + (as_text(ratios) if ratios else ""))
+        _write_files(comparison, found, ratios, flags)
     print(output)
-    return int(not comparison.record.fits())
+    return int(not (comparison.record.fits() or (ratios and any(row.fit for row in ratios.record.values()))))
 
 
 def _check_outputs(flags: Flags) -> None:
@@ -49,10 +62,12 @@ def _check_outputs(flags: Flags) -> None:
         csv_folder.check_early(flags["csv_folder"], inputs)
 
 
-def _write_files(comparison: Comparison, found: dict[str, Detail], flags: Flags) -> None:
-    tables: dict[Path, pd.DataFrame] = {flags["csv"]: comparison.summary()} if "csv" in flags else {}
+def _write_files(comparison: Comparison, found: dict[str, Detail], ratios: "HazardRatios | None", flags: Flags) -> None:
+    tables: dict[Path, pd.DataFrame] = {}
+    if "csv" in flags:
+        tables[flags["csv"]] = with_results(comparison.summary(), ratios) if ratios else comparison.summary()
     if "csv_folder" in flags:
-        tables |= csv_folder.placed(flags["csv_folder"], comparison, found)
+        tables |= csv_folder.placed(flags["csv_folder"], comparison, found, as_tables(ratios) if ratios else {})
     for path, table in tables.items():
         write_csv(table, path)
     if "report" in flags:

@@ -8,12 +8,13 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Flags, Floats, read_only
+from ..arrays import Flags, Floats, HostArray, Ints, read_only
 from ..files.adam import identifiers
 from ..files.table import Table
 from ..messages import option
 from .covariates import Covariate, read_covariate
 from .design import Covariates, Design, design, used_columns
+from .options import ID_NAMES
 from .weights import aligned, for_engine, read_weights
 
 
@@ -44,6 +45,21 @@ class Columns:
         if isinstance(cluster, str):
             return identifiers(self._table, cluster, unique=False)
         return copy.deepcopy(aligned(self._table, cluster, "cluster"))
+
+    def groups(self, name: str) -> Ints:
+        """Each row's number among the column's distinct values."""
+        self._table.require(name, "Give every patient's stratum.")
+        if self._table.column(name).is_numeric:
+            return np.unique(self._table.numbers(name), return_inverse=True)[1]
+        return self._table.labels(name)[0]
+
+    def numbers(self, name: str) -> Floats:
+        return self._table.numbers(name)
+
+    def patient_ids(self) -> HostArray:
+        """From the id column; without one, the rows' numbers from 1."""
+        name = self._table.id or self._table.first_present(*ID_NAMES)
+        return self._table.frame[self._table.find(name)].to_numpy() if name else np.arange(1, len(self._table) + 1)
 
     def any_missing(self, names: list[str]) -> Flags:
         return np.any([np.zeros(len(self._table), bool), *map(self._table.missing, names)], axis=0)

@@ -15,6 +15,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, Floats, Shared, record
 from ..data.weights import past_weightless, read_weights
 from ..files.table import Table
+from ..survival.grid import read_groups
 from .formulas import Terms, complete_numbers, outcome_and_terms, require, sides, solve_options
 from .regressions import glm_data, glm_equation
 
@@ -65,11 +66,7 @@ def _tobit(eta: Array, sigma: Array, unit: Dispersed) -> Array:
 def multinomial(frame: pd.DataFrame, formula: str, **options: Any) -> eq.Fit:
     """Logistic regression for an outcome with several labels, each against the first. `params` has a row for each."""
     table, (outcome, right) = Table.of(frame), sides(formula)
-    table.require(outcome, "Fill it in, or remove those rows.")
-    (level, labels), terms = table.labels(outcome), Terms.of(table, right)
-    if table.column(outcome).is_numeric:  # so that 10 comes after 2
-        values, level = np.unique(table.numbers(outcome), return_inverse=True)
-        labels = [f"{value:g}" for value in values]
+    (level, labels), terms = read_groups(table, outcome), Terms.of(table, right)
     if not 2 <= len(labels) <= len(table) / 2:
         raise eq.DataError(
             f"{outcome!r} has {len(labels)} labels in {len(table)} rows. Give a column of a few classes."

@@ -20,7 +20,7 @@ from .details import Detail
 _ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survival_ratio_ci"]
 
 
-def to_json(comparison: Comparison, details: dict[str, Detail]) -> str:
+def to_json(comparison: Comparison, details: dict[str, Detail], further: dict[str, Any]) -> str:
     """An unbounded end or a missing value is null."""
     trial, results = comparison.trial, []
     for row in comparison.record.rows.values():
@@ -44,7 +44,7 @@ def to_json(comparison: Comparison, details: dict[str, Detail]) -> str:
         "warnings": comparison.warnings,
         "results": results,
     }
-    return json.dumps(_plain(document), indent=2, allow_nan=False)
+    return json.dumps(_plain(document | further), indent=2, allow_nan=False)
 
 
 def _numbers(fit: Any) -> dict[str, Any]:

@@ -1,7 +1,4 @@
-"""Plots. Each takes matplotlib axes, or makes them, and returns them.
-
-The colours are Okabe and Ito's, which colour-blind readers can tell apart, and lines differ in dashes too.
-"""
+"""Plots. Each takes matplotlib axes, or makes them, and returns them. Lines differ in dashes as well as colour."""
 
 import itertools
 from typing import Any
@@ -22,12 +19,17 @@ from ..switching.methods import HYPOTHETICAL, METHODS, NAIVE, POLICY
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.sncstm.ying import YingFit
 from ..switching.weighting.ipcw import IpcwFit
+from .ratio_plots import adjusted_survival, check, hazard_ratios
+from .style import ARM_COLOURS, BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, axes, legend
 
 __all__ = [
+    "adjusted_survival",
     "arm_balance",
+    "check",
     "cumulative_effect",
     "extrapolation",
     "forest",
+    "hazard_ratios",
     "p_value_function",
     "pathways",
     "survival",
@@ -35,23 +37,13 @@ __all__ = [
     "weights",
 ]
 
-ORANGE, SKY, GREEN, BLUE, RED, PINK, GREY = (
-    "#E69F00",
-    "#56B4E9",
-    "#009E73",
-    "#0072B2",
-    "#D55E00",
-    "#CC79A7",
-    "#666666",
-)
-_ARM_COLOURS = {"control": RED, "experimental": BLUE}
 _MOST_PATHWAYS = 150
 
 
 def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "ratio") -> Axes:
     """Each method's survival ratio, or with `scale="beta"` its β, with the 95% interval. Arrows mark cut ends."""
     choose("scale", scale, ["ratio", "beta"])
-    ax, fits, truth = _axes(ax), comparison.record.fits(Analysis), comparison.trial.true_beta
+    ax, fits, truth = axes(ax), comparison.record.fits(Analysis), comparison.trial.true_beta
     if not fits:
         raise eq.DataError("No method gave an estimate of β, so there is nothing to plot.")
     values = np.array([[fit.beta, *fit.ci] for fit in fits])
@@ -74,7 +66,7 @@ def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "rati
     ax.axvline(place(0.0), color="black", linewidth=0.8)
     if truth is not None:
         ax.axvline(place(truth), color=GREEN, linestyle="--", label="True value")
-        _legend(ax, loc="lower right", bbox_to_anchor=(1, 0.98))
+        legend(ax, loc="lower right", bbox_to_anchor=(1, 0.98))
     ax.set_yticks(range(len(fits)), [fit.method + " (naive)" * (METHODS[fit.method].estimand == NAIVE) for fit in fits])
     ax.set_ylim(len(fits) - 0.5, -0.5)
     if scale == "ratio":
@@ -92,7 +84,7 @@ def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "rati
 
 def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
     """A line for each patient, coloured by the treatment taken. A large arm is thinned evenly to 150."""
-    ax, offset, middles = _axes(ax), 0, []
+    ax, offset, middles = axes(ax), 0, []
     for arm in (~trial.in_control, trial.in_control):
         patients = np.flatnonzero(arm)[np.lexsort((-trial.switches[arm, 0], -trial.time[arm]))]
         patients = patients[np.unique(np.linspace(0, len(patients) - 1, _MOST_PATHWAYS).astype(int))]
@@ -114,12 +106,12 @@ def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
     ax.plot([], [], ".", color="black", label="Event")
     ax.set_yticks(middles, ["Experimental arm", "Control arm"], rotation=90, va="center")
     ax.set_xlabel("Time")
-    return _legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+    return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
 
 
 def survival(fit: SncstmFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
     """Both arms' Kaplan-Meier curves, and the predicted control curve without switching with its bands."""
-    ax, curve = _axes(ax), fit.survival(seed=seed)
+    ax, curve = axes(ax), fit.survival(seed=seed)
     _observed(ax, fit)
     times = curve.index
     style: dict[str, Any] = {"color": GREEN, "linewidth": 0, "step": "post"}
@@ -150,7 +142,7 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
 
     That is the experimental arm's Kaplan-Meier curve or, if patients switch there too, the SNCSTM's estimate.
     """
-    ax, follow_up = _axes(ax), comparison.record.follow_up
+    ax, follow_up = axes(ax), comparison.record.follow_up
     fits = [fit for fit in comparison.record.fits(Analysis) if fit.method != "treatment-policy"]
     if not fits:
         raise eq.DataError("No method that adjusts for switching gave an estimate, so there is nothing to plot.")
@@ -175,7 +167,7 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
 
 def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
     """B(t) with its pointwise and simultaneous bands. The recursion's ends where the arms cease to differ."""
-    ax, curve = _axes(ax), fit.cumulative_effect(seed=seed)
+    ax, curve = axes(ax), fit.cumulative_effect(seed=seed)
     steps = isinstance(fit, YingFit)
     if isinstance(fit, YingFit) and fit.contrast_lost_at and fit.contrast_lost_at > curve.index[0]:
         curve = curve[curve.index < fit.contrast_lost_at]
@@ -210,7 +202,7 @@ def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed:
 
 def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
     """The share of control patients still on control treatment, with death as a competing event."""
-    ax, states = _axes(ax), diagnostics.control_states(fit.record.follow_up)
+    ax, states = axes(ax), diagnostics.control_states(fit.record.follow_up)
     labels = ["Still on control treatment", "Switched", "Event before any switch"]
     ax.stackplot(states.index, states.to_numpy().T, colors=[ORANGE, SKY, "#bbbbbb"], labels=labels, step="post")
     ax.set_ylim(0, 1)
@@ -219,7 +211,7 @@ def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
 
 def arm_balance(fit: SncstmFit, ax: Axes | None = None) -> Axes:
     """The mean of Ê(Z | T(0) ≥ t, L) over time, which is flat if the model holds."""
-    ax, means, share = _axes(ax), fit.arm_balance(), fit.record.follow_up.control.mean()
+    ax, means, share = axes(ax), fit.arm_balance(), fit.record.follow_up.control.mean()
     ax.plot(means.index, means, color=BLUE, label="Fitted, with the effect taken out")
     ax.axhline(share, color=GREY, linestyle="--", label="Share randomised to control")
     ax.set_ylim(min(share - 0.1, means.min() - 0.02), max(share + 0.1, means.max() + 0.02))
@@ -228,9 +220,9 @@ def arm_balance(fit: SncstmFit, ax: Axes | None = None) -> Axes:
 
 def weights(fit: IpcwFit, ax: Axes | None = None) -> Axes:
     """The IPCW weights of those at risk over time: median, quartiles and range, in each arm with switches."""
-    ax, table = _axes(ax), fit.weights_over_time()
+    ax, table = axes(ax), fit.weights_over_time()
     for arm in table.index.unique("arm"):
-        part, colour = table.loc[arm], _ARM_COLOURS[arm]
+        part, colour = table.loc[arm], ARM_COLOURS[arm]
         ax.fill_between(part.index, part["min"], part["max"], color=colour, alpha=0.12, linewidth=0)
         ax.fill_between(part.index, part["q1"], part["q3"], color=colour, alpha=0.3, linewidth=0)
         ax.plot(
@@ -252,29 +244,13 @@ def p_value_function(fit: Analysis, ax: Axes | None = None) -> Axes:
     """The p-value as a function of β. The interval is where it lies above 0.05."""
     if np.ndim(fit.beta):
         raise eq.DataError("The p-value function needs a constant effect.")
-    ax, curve = _axes(ax), diagnostics.p_value_function(fit)
+    ax, curve = axes(ax), diagnostics.p_value_function(fit)
     ax.plot(curve.index, curve, color=BLUE, label="p-value")
     ax.axhline(0.05, color=RED, linestyle="--", label="0.05")
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set(xlabel="β, per unit of time", ylabel="p-value", ylim=(0, 1.02))
     ax.ticklabel_format(axis="x", scilimits=(-2, 3))
-    return _legend(ax, loc="upper right")
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _legend(ax: Axes, **placement: Any) -> Axes:
-    for text in ax.legend(frameon=False, fontsize="small", **placement).get_texts():
-        text.set_parse_math(False)  # labels come from the user's file
-        text.set_usetex(False)
-    return ax
+    return legend(ax, loc="upper right")
 
 
 def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, Any]:
@@ -285,7 +261,7 @@ def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, A
             curve.index,
             curve,
             where="post",
-            color=colour or _ARM_COLOURS[arm],
+            color=colour or ARM_COLOURS[arm],
             linewidth=width,
             label=f"Observed, arm {label}",
         )
@@ -298,4 +274,4 @@ def _over_time(ax: Axes, fit: Analysis | Comparison, label: str, end: float | No
     if supported < end:
         ax.axvline(supported, color="black", linestyle=":", linewidth=1, label="Few left on control treatment")
     ax.set(xlabel="Time", ylabel=label, xlim=(0, end))
-    return _legend(ax, **placement)
+    return legend(ax, **placement)

@@ -45,16 +45,37 @@ def log_survival(theta: Array, x: AnyArray, time: AnyArray, distribution: str) -
     return jnp.where(time > 0, DISTRIBUTIONS[distribution][0](_standardised(theta, x, time)), 0.0)
 
 
+def _log_likelihood(theta: Array, data: AftData) -> AnyArray:
+    log_hazard = DISTRIBUTIONS[data.distribution][1](_standardised(theta, data.x, data.stop)) - theta[-1]
+    at_entry = 0.0 if data.start is None else log_survival(theta, data.x, data.start, data.distribution)
+    return data.event * log_hazard + log_survival(theta, data.x, data.stop, data.distribution) - at_entry
+
+
 @eq.equation
 def aft_equation(theta: Array, unit: AftData) -> Array:
     """The score of log T = x'β + σε, where θ is β and then log σ."""
+    return jax.grad(_log_likelihood)(theta, unit)
+
+
+def weibull_effect(x: AnyArray, time: AnyArray, event: AnyArray, w: Array) -> tuple[Array, Array]:
+    """Inside an equation: the first column's coefficient and its model-based standard error, or NaN if it has none.
+
+    `x` has no intercept. The search is in β/σ and 1/σ, in which the log-likelihood is concave.
+    """
+    w = w * (time > 0)
+    log_time = jnp.log(jnp.where(time > 0, time, 1.0) * (w @ event) / (w @ time))
+    terms = jnp.column_stack([-jnp.ones(len(w)), -x, log_time])
 
     def log_likelihood(theta: Array) -> Array:
-        log_hazard = DISTRIBUTIONS[unit.distribution][1](_standardised(theta, unit.x, unit.stop)) - theta[-1]
-        at_entry = 0.0 if unit.start is None else log_survival(theta, unit.x, unit.start, unit.distribution)
-        return unit.event * log_hazard + log_survival(theta, unit.x, unit.stop, unit.distribution) - at_entry
+        z = jnp.where(w > 0, terms @ theta, 0.0)
+        return w @ (event * (z + jnp.log(theta[-1])) - jnp.exp(z))
 
-    return jax.grad(log_likelihood)(theta)
+    start = jnp.zeros(terms.shape[1]).at[-1].set(1.0)
+    found = eq.root(
+        jax.grad(log_likelihood), start, singular="limit", full_output=True, max_steps=60, name="Weibull model"
+    )
+    effect, slope = jax.value_and_grad(lambda theta: theta[1] / theta[-1])(found.value)
+    return jnp.where(found.dropped[1], jnp.nan, effect), jnp.sqrt(-slope @ found.inverse_jacobian @ slope)
 
 
 def _survival(theta: Array, data: AftData, w: Array) -> Array:

@@ -58,9 +58,10 @@ def kaplan_meier(
     censored: str | None = None,
     origin: str | None = None,
     date_order: str | None = None,
+    by: str | None = None,
     device: Any = None,
 ) -> pd.DataFrame:
-    """The survival curve, indexed by time.
+    """The survival curve, indexed by time; or with `by`, each group's, indexed by its label and time.
 
     The columns are `survival`, its robust `se` (Greenwood's, for plain censored data), the pointwise
     `lower` and `upper`, and the simultaneous `band_lower` and `band_upper`, all on the log-log scale.
@@ -79,11 +80,41 @@ def kaplan_meier(
         censored: In place of `event`: a column with 0 for the event and any positive value for censoring.
         origin: The column of the dates that count as day 1, where times are dates.
         date_order: `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
+        by: A column of groups.
         device: As for `eq.solve`.
     """
     options = RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order)
-    rows = Rows.read(Table.of(frame), options, allow_no_events=True)
+    groups = read_by_group(Table.of(frame), options, by)
+    curves = {name: survival_curve(rows, times, level, seed, device) for name, rows in groups.items()}
+    return curves["all"] if by is None else pd.concat(curves, names=[by])
+
+
+def read_by_group(table: Table, options: RowOptions, by: str | None) -> dict[str, Rows]:
+    rows = Rows.read(table, options, allow_no_events=True)
+    if by is None:
+        return {"all": rows}
+    group, labels = grid.read_groups(table, by)
+    return {label: rows.subset(group == k) for k, label in enumerate(labels)}
+
+
+def survival_curve(rows: Rows, times: Any, level: float, seed: int, device: Any) -> pd.DataFrame:
     return _curves(rows, None, ["survival"], times, level, seed, device)[0]
+
+
+def plain_curve(rows: Rows, times: Floats) -> Floats:
+    """Kaplan-Meier values on the host, for where no inference is wanted and compiling would be most of the time."""
+    sets, w = grid.at_times(rows, rows.grid()), np.ones(len(rows.stop)) if rows.weights is None else rows.weights
+    size = len(sets.times) + 1
+    at_risk = np.cumsum((np.bincount(sets.last, w, size) - np.bincount(sets.first, w, size))[::-1])[::-1][1:]
+    deaths = np.bincount(sets.last, w * rows.event, size)[1:]
+    hazard = np.minimum(deaths / np.where(deaths > 0, at_risk, 1.0), 1.0)
+    return np.cumprod(np.append(1.0, 1 - hazard))[np.searchsorted(rows.grid(), times, "right")]
+
+
+def median_of(times: Floats, survival: Floats) -> float:
+    """The first time below one half; for a curve that stays at exactly one half, the middle of that stretch."""
+    reached, below = times[survival <= 0.5 + 1e-9], times[survival < 0.5 - 1e-9]
+    return np.nan if not len(reached) else float((reached[0] + below[0]) / 2 if len(below) else reached[0])
 
 
 @own_options
@@ -166,10 +197,7 @@ def _curves(
     times = rows.report_times(times, len(names))
     slots = rows.event_times if rows.event.any() else np.unique(rows.stop)
     data = CurveData(RiskSets(*grid.at_times(rows, slots)), causes, grid.slots_until(slots, times))
-    # The engine's variance needs two units. One patient, counted twice, has the same curve and a variance of 0.
-    alone = rows.patients == 1
-    sampling = {"weights": rows.weights, "counts": np.full(len(rows.stop), 2)} if alone else rows.sampling
-    found = eq.statistic(product_limit, data, pad=True, device=device, **sampling)
+    found = eq.statistic(product_limit, data, pad=True, device=device, **rows.curve_sampling)
     # Past the last time nobody is followed, and the curve is known only if nobody was left.
     last = rows.stop.max()
     final = (rows.stop == last) & (True if rows.weights is None else rows.weights > 0)
@@ -178,7 +206,7 @@ def _curves(
     for k, name in enumerate(names):
         curve = with_bands(found, k + len(names) * np.arange(len(times)), times, name, level, seed)
         counted = rows.event if causes is None else rows.event & causes[:, k]
-        curve = as_probability(curve, rows.stop[counted], 1 if alone else found.n, level)
+        curve = as_probability(curve, rows.stop[counted], min(rows.patients, found.n), level)
         curve.loc[(times > last) & (not all_died)] = np.nan
         curves.append(curve)
     return curves

@@ -67,9 +67,20 @@ def in_spells(changes: Ints, end: Ints, event: Flags, times: Floats) -> Placed:
     return on_grid(first, last, event[:, None] & (last == end[:, None]) & (last > first), times)
 
 
-def with_padded_rows(sets: Placed) -> Placed:
+def with_padded_rows(sets: Placed, room: int = 0) -> Placed:
     """For rows that are not the engine's units, which it would pad itself."""
-    return sets._replace(first=padded(sets.first, 0), last=padded(sets.last, 0), event=padded(sets.event, 0.0))
+    first, last, event = (padded(by_row, 0, room) for by_row in (sets.first, sets.last, sets.event))
+    return sets._replace(first=first, last=last, event=event)
+
+
+def with_room(sets: Placed, slots: int) -> Placed:
+    """With at least so many slots, so that analyses of one trial share compiled code."""
+    times, widths, stratum = (
+        padded(sets.times, None, slots),
+        padded(sets.widths, 0.0, slots),
+        padded(sets.stratum, -1, slots),
+    )
+    return sets._replace(times=times, widths=widths, stratum=stratum)
 
 
 def pools_of(alike: HostArray, slots: int) -> tuple[Ints | None, int]:
@@ -96,12 +107,12 @@ def distinct_rows(alike: HostArray, times: int) -> tuple[Ints, Floats]:
     return np.unique(pool, return_index=True)[1], np.bincount(pool) * 1.0
 
 
-def tied_events(event_times: Floats, grid: Floats) -> tuple[Ints, Floats, Floats]:
-    """For the k-th of d events at one time: the slot, k / d, and 1 / d; the last is 0 for padding."""
-    slot = np.sort(np.searchsorted(grid, event_times))
+def tied_events(slot: Ints, efron: bool, room: int = 0) -> tuple[Ints, Floats, Floats]:
+    """For the k-th of d events in one slot: the slot, k / d under Efron's rule, and 1 / d, which is 0 for padding."""
+    slot = np.sort(slot)
     tied = np.bincount(slot)[slot]
     earlier = np.arange(len(slot)) - np.searchsorted(slot, slot)
-    return padded(slot), padded(earlier / tied), padded(1 / tied, 0.0)
+    return padded(slot, None, room), padded(efron * earlier / tied, None, room), padded(1 / tied, 0.0, room)
 
 
 def slots_until(grid: Floats, times: Floats) -> Ints:
@@ -118,3 +129,12 @@ def read_strata(table: Table, names: str | list[str] | None) -> Ints | None:
         table.require(name, "Give every row its stratum.")
         levels.append(table.numbers(name) if table.column(name).is_numeric else table.labels(name)[0])
     return np.unique(np.column_stack(levels), axis=0, return_inverse=True)[1].ravel()
+
+
+def read_groups(table: Table, name: str) -> tuple[Ints, list[str]]:
+    """Each row's group, and the groups' labels. Numbers are in the order of their values."""
+    table.require(name, "Give every row its group.")
+    if not table.column(name).is_numeric:
+        return table.labels(name)
+    values, group = np.unique(table.numbers(name), return_inverse=True)
+    return group, [f"{value:.15g}" for value in values]

@@ -26,6 +26,7 @@ class Intervals(NamedTuple):
     last: AnyArray
     slots: int
     late: bool
+    fleeting: bool = False
 
     def spread(self, values: Array) -> Array:
         """For each slot, the sum of the values of the rows that cover it."""
@@ -71,7 +72,7 @@ class Intervals(NamedTuple):
 
     @property
     def _is_small(self) -> bool:
-        return len(self.last) * self.slots <= _MOST_DENSE_CELLS
+        return not self.fleeting and len(self.last) * self.slots <= _MOST_DENSE_CELLS
 
     def _covered(self) -> Array:
         slot = jnp.arange(self.slots)[:, None]

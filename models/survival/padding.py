@@ -12,12 +12,18 @@ from ..arrays import HostArray
 SMALL_CELLS = 500_000
 
 
-def padded(array: HostArray, fill: Any = None) -> HostArray:
-    """`array` lengthened to a bucket size, with `fill` or else with copies of its last row."""
-    longer = np.empty((eq.bucket(len(array)), *array.shape[1:]), array.dtype)
+def padded(array: HostArray, fill: Any = None, room: int = 0) -> HostArray:
+    """`array` lengthened to a bucket size, of at least `room`, with `fill` or else with copies of its last row."""
+    longer = np.empty((eq.bucket(max(len(array), room)), *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     longer[len(array) :] = array[-1] if fill is None else fill
     return longer
+
+
+def roomy(size: int) -> int:
+    """A length in coarse steps, for small arrays whose size varies much from one trial to the next."""
+    power = 2 ** max(int(size - 1).bit_length(), 6)
+    return size if size > 10_000 else power * 3 // 4 if size <= power * 3 // 4 else power
 
 
 def spare_columns(columns: int, cells: int) -> int:

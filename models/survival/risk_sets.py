@@ -49,6 +49,8 @@ class RiskSets:
     # Units of one pool are alike in all that a regression or a varying weight reads of them.
     pool: AnyArray | None = None
     pools: int = dataclasses.field(default=0, metadata={"static": True})
+    # Made inside an equation and used once, so that a matrix of rows × slots would not repay building it.
+    fleeting: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     @own_options
@@ -113,7 +115,7 @@ class RiskSets:
         by_unit = jnp.where(event[..., None] > 0, factor[..., None] * values.reshape(*self._spells, -1), 0.0).sum(
             axis=1
         )
-        sums = Intervals(slot, slot + 1, len(self.times), True).at_last(by_unit)
+        sums = Intervals(slot, slot + 1, len(self.times), True, self.fleeting).at_last(by_unit)
         return sums.reshape(len(self.times), *values.shape[self.event.ndim :])
 
     def log_at_risk(self, w: Array, log_risk: AnyArray) -> Array:
@@ -230,7 +232,7 @@ class RiskSets:
 
     @property
     def _intervals(self) -> Intervals:
-        return Intervals(self.first.ravel(), self.last.ravel(), len(self.times), self.late)
+        return Intervals(self.first.ravel(), self.last.ravel(), len(self.times), self.late, self.fleeting)
 
     def _tiling(self, width: int) -> Tiling:
         first, last = self.first.reshape(self._spells), self.last.reshape(self._spells)
@@ -300,14 +302,3 @@ def by_pool(sets: RiskSets, summed: Array, alike: AnyArray) -> tuple[RiskSets, A
     rows = {name: getattr(sets, name)[member] for name in ("first", "last", "event")}
     pooled = dataclasses.replace(sets, **rows, pool=None, pools=0)
     return pooled, jax.ops.segment_sum(summed, sets.pool, sets.pools), alike[member]
-
-
-def ranked(time: Array, event: Array) -> RiskSets:
-    """Risk sets made inside an equation, for times that depend on its parameters. Near ties share a slot."""
-    order = jnp.argsort(time)
-    ordered = time[order]
-    slot = jnp.cumsum(jnp.diff(ordered, prepend=ordered[0]) > 1e-11 * ordered)
-    last = jnp.zeros_like(slot).at[order].set(slot + 1)
-    times = jnp.full_like(ordered, ordered[-1]).at[slot].min(ordered)
-    stratum = jnp.where(jnp.arange(len(slot)) <= slot[-1], 0, -1)
-    return RiskSets(jnp.zeros_like(last), last, event, times, jnp.diff(times, prepend=0.0), stratum, late=False)

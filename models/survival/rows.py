@@ -84,10 +84,26 @@ class Rows:
         return {"weights": self.engine_weights, "cluster": self.cluster}
 
     @property
+    def curve_sampling(self) -> dict[str, Any]:
+        """The engine's variance needs two units. One patient, counted twice, has the same curve and a variance of 0."""
+        return {"weights": self.weights, "counts": np.full(len(self.stop), 2)} if self.patients == 1 else self.sampling
+
+    @property
     def patients(self) -> int:
-        """How many have a positive weight."""
+        """How many are at risk with a positive weight."""
         patient = np.arange(len(self.stop)) if self.cluster is None else self.cluster
-        return len(np.unique(patient if self.weights is None else patient[self.weights > 0]))
+        counted = np.ones(len(patient), bool) if self.start is None else self.start < self.stop
+        return len(np.unique(patient[counted if self.weights is None else counted & (self.weights > 0)]))
+
+    def subset(self, keep: HostArray) -> "Rows":
+        """For one group's curve. Estimated weights stay whole, so the other rows then get no time at risk instead."""
+        if isinstance(self.engine_weights, eq.EstimatedWeights):
+            start = np.where(keep, -1.0 if self.start is None else self.start, 0.0)
+            return dataclasses.replace(self, start=start, stop=np.where(keep, self.stop, 0.0), event=self.event & keep)
+        entry, cluster, weights = (
+            None if one is None else one[keep] for one in (self.start, self.cluster, self.weights)
+        )
+        return Rows(entry, self.stop[keep], self.event[keep], cluster, weights, weights)
 
     def grid(self, extra: Any = ()) -> HostArray:
         """Every time at which a risk set changes, and the `extra` ones."""
@@ -136,5 +152,6 @@ def _refuse_overlap(table: Table, ids: pd.Index, patient: HostArray, start: Host
         rows = np.isin(np.arange(len(stop)), [*order[1:][clash], *order[:-1][clash]])
         raise eq.DataError(
             f"The rows of patient {listed(ids[rows].unique())} overlap in time, in {table.where(rows)}. Each row "
-            "must start at or after the end of the patient's previous one. Name the column of starts with start=."
+            "must start at or after the end of the patient's previous one. Name the column of starts with start=. For "
+            "rows that are at risk together, such as two eyes, give the column as cluster= in place of id=."
         )

@@ -1,6 +1,7 @@
 """Several analyses of one trial, as a result."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,21 @@ class Row:
     def warnings(self) -> list[str]:
         return self.fit.warnings if self.fit else []
 
+    def result(self) -> Any:
+        if self.fit is None:
+            raise eq.DataError(f"{self.method} has no result ({self.status}). {self.reason}")
+        return self.fit
+
+
+def grouped_notes(about_data: list[str], rows: Iterable[Row]) -> dict[str, list[str]]:
+    """Each distinct warning or reason, with the methods that it concerns; none for one about the data."""
+    grouped: dict[str, list[str]] = {text: [] for text in about_data}
+    for row in rows:
+        for text in [row.reason] if row.reason else row.warnings:
+            if text not in about_data:
+                grouped.setdefault(text, []).append(row.method)
+    return grouped
+
 
 @dataclasses.dataclass(frozen=True)
 class Record:
@@ -80,13 +96,7 @@ class Record:
         return self.rows[method].fit if method in self.rows else None
 
     def grouped_notes(self) -> dict[str, list[str]]:
-        """Each distinct warning or reason, with the methods that it concerns; none for one about the data."""
-        grouped: dict[str, list[str]] = {text: [] for text in self.warnings}
-        for row in [*self.rows.values(), *filter(None, [self.varying])]:
-            for text in [row.reason] if row.reason else row.warnings:
-                if text not in self.warnings:
-                    grouped.setdefault(text, []).append(row.method)
-        return grouped
+        return grouped_notes(self.warnings, [*self.rows.values(), *filter(None, [self.varying])])
 
     def notes(self) -> list[str]:
         return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in self.grouped_notes().items()]
@@ -109,9 +119,7 @@ class Comparison(Portable):
 
     def __getitem__(self, method: str) -> Any:
         choose("method of this comparison", method, self.record.rows)
-        if (row := self.record.rows[method]).fit is None:
-            raise eq.DataError(f"{method} has no result ({row.status}). {row.reason}")
-        return row.fit
+        return self.record.rows[method].result()
 
     def summary(self) -> pd.DataFrame:
         """One row for each method. RPSFTM's ψ has columns of its own, since it is on another scale than β."""

@@ -100,6 +100,12 @@ class FollowUp:
         leaving = np.bincount(np.searchsorted(times, self.time, "right"), values, len(times) + 1)
         return np.cumsum(leaving[::-1], dtype=float)[::-1][1:]
 
+    def times_by_treatment(self) -> tuple[Floats, Floats]:
+        """Each patient's time on the assigned treatment, and on the other."""
+        end = self.time[:, None]
+        spells = np.diff(np.minimum(self.switches, end), prepend=0.0, append=end, axis=1)
+        return spells[:, ::2].sum(axis=1), spells[:, 1::2].sum(axis=1)
+
     def on_control(self, times: Floats, arm: Flags) -> Floats:
         """How many of the patients marked in `arm` are at risk and on control treatment at each time."""
         count = self.at_risk(times, (arm & self.control) * 1.0)

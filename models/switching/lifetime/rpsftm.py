@@ -19,7 +19,8 @@ from ...offered import own_options
 from ...portable import Portable
 from ...survival.curves import point_curves
 from ...survival.grid import distinct_rows
-from ...survival.risk_sets import ranked
+from ...survival.log_rank import log_rank_z
+from ...survival.ranking import ranked
 from ..analysis import Interval, hull, notebook_view
 from ..follow_up import FollowUp
 
@@ -46,11 +47,7 @@ def untreated(psi: Array, data: RpsftmData) -> tuple[Array, Array]:
 @eq.total(pad=True)
 def log_rank_equation(psi: Array, data: RpsftmData, w: Array) -> Array:
     """The standardised log-rank statistic of the untreated times by arm."""
-    sets = ranked(*untreated(psi, data))
-    at_risk, control = sets.at_risk(jnp.stack([w, w * data.Z], axis=1)).T
-    deaths, share = sets.at_events(w), sets.ratio(control, at_risk)
-    variance = jnp.sum(deaths * share * (1 - share) * (at_risk - deaths) / jnp.maximum(at_risk - 1, 1.0))
-    return jnp.where(variance > 0, (w @ (data.Z * sets.event) - deaths @ share) / jnp.sqrt(variance), 0.0)
+    return log_rank_z(ranked(*untreated(psi, data)), data.Z, w)
 
 
 def _untreated(psi: Array, data: RpsftmData, w: Array) -> tuple[Array, Array]:
@@ -230,9 +227,7 @@ def cannot_run(trial: Trial, recensor: bool) -> str | None:
 
 
 def _data(follow_up: FollowUp, cut_off: Floats) -> RpsftmData:
-    control, time = follow_up.control, follow_up.time
-    spells = np.diff(np.minimum(follow_up.switches, time[:, None]), prepend=0.0, append=time[:, None], axis=1)
-    as_assigned, other = spells[:, ::2].sum(axis=1), spells[:, 1::2].sum(axis=1)
+    control, (as_assigned, other) = follow_up.control, follow_up.times_by_treatment()
     switched = np.isfinite(follow_up.switches[:, 0])
     arm_switches = np.where(control, switched[control].any(), switched[~control].any())
     on_control, on_experimental = np.where(control, as_assigned, other), np.where(control, other, as_assigned)

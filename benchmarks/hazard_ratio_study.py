@@ -1,0 +1,141 @@
+"""When each hazard-ratio method works: python benchmarks/hazard_ratio_study.py [trials].
+
+It simulates trials in each setting, stores the summary beside this file, and rewrites the tables of
+docs/hazard_ratio_study.md. With 0 trials it only rewrites the tables.
+"""
+
+import json
+import multiprocessing
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+from eqsolve import models
+
+RESULTS = Path(__file__).with_name("hazard_ratio_results.json")
+PAGE = Path(__file__).parent.parent / "docs" / "hazard_ratio_study.md"
+PATIENTS, HAZARD_RATIO, HORIZON, REPLICATES = 300, 0.6, 360, 30
+COVARIATES = ["refractory", "age"]
+LIFETIMES = {
+    "Assumptions hold": {},
+    "Switchers gain a third": {"switcher_gain": 1 / 3},
+    "Unmeasured cause": {"hidden_confounding": 3.0},
+    "Nearly all switch": {"switching": 0.97},
+}
+ADDITIVE = {"Additive hazards": {}}
+
+
+def simulated(setting, seed, n=PATIENTS, **changes):
+    if setting in LIFETIMES:
+        return models.simulate_lifetimes(n, HAZARD_RATIO, seed=seed, **LIFETIMES[setting] | changes)
+    return models.simulate(n, 6e-4, seed=seed, **changes)
+
+
+def true_mean(setting):
+    """The control arm's restricted mean, in a very large trial in which nobody switches or drops out."""
+    changes = {"switching": 0.0} if setting in LIFETIMES else {"control_switching": 0.0, "dropout": 0.0}
+    trial = simulated(setting, 10**6, 2_000_000, **changes)
+    return float(np.minimum(trial.time, HORIZON)[trial.in_control].mean())
+
+
+def restricted_mean(fit):
+    """NaN where recensoring ends the curve too early."""
+    return float(fit.survival(np.arange(HORIZON) + 0.5)["control"].to_numpy().sum())
+
+
+def one_trial(job):
+    setting, seed = job
+    trial, rows = simulated(setting, seed), []
+    two_stage = ["two-stage", "two-stage-g"]
+    others = ["treatment-policy", "censor-at-switch", "rpsftm", "ipe", "ipcw-cox", "ipcw-logistic", "msm"]
+    others += ["per-protocol", "as-treated"]
+    for method in others + two_stage:
+        replicates = REPLICATES * (method in two_stage and setting in LIFETIMES)
+        try:
+            fit = models.hazard_ratio(trial, method, COVARIATES, bootstrap=replicates, seed=seed)
+            rows.append(
+                [method, np.log(fit.hr / HAZARD_RATIO), fit.ci[0] <= HAZARD_RATIO <= fit.ci[1], restricted_mean(fit)]
+            )
+        except eq.EqsolveError:
+            rows.append([method, np.nan, np.nan, np.nan])
+    try:
+        mean = models.sncstm(trial, COVARIATES, horizon=HORIZON).restricted_mean().loc["control", "estimate"]
+    except eq.EqsolveError:
+        mean = np.nan
+    return [[setting, *row] for row in [*rows, ["sncstm", np.nan, np.nan, mean]]]
+
+
+def one_core(cores):
+    warnings.simplefilter("ignore")
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {cores.get()})
+
+
+def study(trials):
+    jobs, context = (
+        [(setting, seed) for seed in range(trials) for setting in LIFETIMES | ADDITIVE],
+        multiprocessing.get_context("spawn"),
+    )
+    cores, queue = (
+        sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else range(os.cpu_count()),
+        context.Queue(),
+    )
+    for core in cores:
+        queue.put(core)
+    with context.Pool(len(cores), one_core, (queue,)) as pool:
+        found = pool.imap(one_trial, jobs, 5)
+        rows = [row for _ in eq.progress(jobs, "Simulating") for row in next(found)]
+    frame, summary = pd.DataFrame(rows, columns=["setting", "method", "error", "covered", "mean"]), {}
+    for setting, own in frame.groupby("setting", sort=False):
+        truth = true_mean(setting)
+        summary[setting] = {"true_mean": round(truth, 2), "methods": {}}
+        for method, one in own.groupby("method", sort=False):
+            figures = {
+                "bias": one["error"].mean(),
+                "sd": one["error"].std(),
+                "coverage": one["covered"].astype(float).mean(),
+            }
+            figures |= {"mean_bias": one["mean"].mean() - truth, "mean_sd": one["mean"].std()}
+            figures |= {"no_ratio": one["error"].isna().sum(), "no_mean": one["mean"].isna().sum()}
+            summary[setting]["methods"][method] = {
+                k: None if np.isnan(v) else round(float(v), 4) for k, v in figures.items()
+            }
+    return {"trials": trials, "settings": summary}
+
+
+def tables(results):
+    def table(title, settings, cell, leave_out=()):
+        methods = [one for one in results["settings"][settings[0]]["methods"] if one not in leave_out]
+        lines = [f"### {title}", "", "| method | " + " | ".join(settings) + " |", "|---" * (len(settings) + 1) + "|"]
+        for method in methods:
+            cells = [cell(results["settings"][setting]["methods"][method]) for setting in settings]
+            lines.append(f"| `{method}` | " + " | ".join(cells) + " |")
+        return "\n".join(lines)
+
+    def lacking(count):
+        return f" [{count:.0f}]" if count else ""
+
+    def ratio(one):
+        return f"{one['bias']:+.3f} ± {one['sd']:.2f}, {one['coverage']:.1%}{lacking(one['no_ratio'])}"
+
+    def mean(one):
+        return ("none" if one["mean_sd"] is None else f"{one['mean_bias']:+.1f} ± {one['mean_sd']:.1f}") + lacking(
+            one["no_mean"]
+        )
+
+    first = table("The log hazard ratio: bias ± standard deviation, and coverage", list(LIFETIMES), ratio, ["sncstm"])
+    second = table(
+        "The control arm's restricted mean in days: bias ± standard deviation", list(LIFETIMES | ADDITIVE), mean
+    )
+    return f"## Results\n\n{first}\n\n{second}\n"
+
+
+if __name__ == "__main__":
+    if trials := int(sys.argv[1]) if sys.argv[1:] else 500:
+        RESULTS.write_text(json.dumps(study(trials), indent=1) + "\n")
+    PAGE.write_text(PAGE.read_text().partition("## Results")[0] + tables(json.loads(RESULTS.read_text())))

@@ -1,0 +1,70 @@
+"""A whole analysis, repeated on resampled units."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError
+from .._runtime.code import Code
+from .._runtime.data import Packed
+from .._runtime.progress import progress
+from .._runtime.sample import Sample
+from .._types import Array, Floats, PyTree
+
+_BATCH = 10
+_UNSEEN_WORK = 8  # a replicate's searches and sorts cost so many times what reading its program suggests
+
+
+def resample(
+    function: Callable[[PyTree, Array], Array],
+    data: PyTree,
+    replicates: int,
+    *,
+    strata: Any = None,
+    seed: int = 0,
+    pad: bool = False,
+    device: Any = None,
+) -> Floats:
+    """The array `function(data, w)` for each bootstrap sample, where `w` is how often each unit was drawn.
+
+    It is for analyses with steps that have no derivative. A replicate whose inner root fails is NaN.
+
+    Args:
+        function: It is compiled once, and must read a weight of 2 as two units.
+        data: As for `solve`.
+        replicates: How many.
+        strata: Labels, within each of which as many units are drawn as there are.
+        seed: The same seed gives the same draws.
+        pad: As for `total`.
+        device: As for `solve`.
+    """
+    if not isinstance(replicates, int | np.integer) or replicates < 1:
+        raise DataError(f"replicates={replicates!r} must be a whole number above 0.")
+    sample = Sample.of(data, pad, device=device)
+    place, generator = sample.place, np.random.default_rng(seed)
+    if strata is not None and np.shape(strata) != (place.units,):
+        raise DataError(f"strata has shape {np.shape(strata)}, but there are {place.units} units. Give each a label.")
+    codes = np.zeros(place.units, int) if strata is None else pd.factorize(np.asarray(strata), use_na_sentinel=False)[0]
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    first = np.cumsum(sizes) - sizes
+
+    def batch() -> Floats:
+        counts = np.zeros((_BATCH, place.rows))
+        for row in counts:
+            row[place.real] = np.bincount(order[first[codes] + generator.integers(sizes[codes])], minlength=len(codes))
+        return counts
+
+    batches, on_devices = range(0, replicates, _BATCH), sample.on_devices()[0]
+    idle = place.passed(np.zeros((_BATCH, place.rows)))
+    runner = Code((function,), sample).runner(_replicates, on_devices, idle, calls=_UNSEEN_WORK * len(batches))
+    return np.concatenate([runner(on_devices, place.passed(batch())) for _ in progress(batches, "Bootstrap")])[
+        :replicates
+    ]
+
+
+def _replicates(function: Callable[[PyTree, Array], Array], data: Packed, counts: Array) -> Array:
+    """One after another, since in step each search would wait for the slowest."""
+    return jax.lax.map(lambda w: function(data.open(), w), counts)

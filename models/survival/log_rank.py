@@ -1,0 +1,97 @@
+"""The log-rank test."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import eqsolve as eq
+
+from ..arrays import AnyArray, Array, record
+from ..files.table import Table
+from ..offered import own_options
+from . import grid
+from .risk_sets import RiskSets
+from .rows import RowOptions, Rows
+
+
+@record
+class Groups:
+    sets: RiskSets
+    member: AnyArray  # a column for each group
+
+
+def _expected(data: Groups, w: Array) -> tuple[Array, Array, Array]:
+    """Each group's events, their expectation, and the hypergeometric covariance."""
+    sets = data.sets
+    sums = sets.at_risk(jnp.column_stack([w, w[:, None] * data.member]))
+    at_risk, deaths = sums[:, 0], sets.at_events(w)
+    share = sets.ratio(sums[:, 1:], at_risk)
+    spread = deaths * (at_risk - deaths) / jnp.maximum(at_risk - 1, 1.0)
+    covariance = jnp.diag(spread @ share) - (spread * share.T) @ share
+    return (w * sets.event) @ data.member, deaths @ share, covariance
+
+
+def log_rank_z(sets: RiskSets, member: AnyArray, w: Array) -> Array:
+    """Σ(O − E) / √ΣV of one group, or 0 if there is no variance. The weights are frequencies."""
+    observed, expected, variance = (one.sum() for one in _expected(Groups(sets, member[:, None]), w))
+    informative = variance > 1e-12
+    return jnp.where(informative, (observed - expected) / jnp.sqrt(jnp.where(informative, variance, 1.0)), 0.0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LogRank:
+    """A log-rank test.
+
+    Attributes:
+        statistic: Chi-squared.
+        df: Its degrees of freedom.
+        p: The p-value.
+        z: With two groups, the second one's Σ(O − E) / √ΣV; otherwise None.
+        groups: Each group's `rows`, and its `observed` and `expected` events.
+    """
+
+    statistic: float
+    df: int
+    p: float
+    z: float | None
+    groups: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"{self.groups}\nLog-rank chi-squared {self.statistic:.4g} on {self.df} df, p = {self.p:.4g}"
+
+
+@own_options
+def log_rank(
+    frame: pd.DataFrame,
+    by: str,
+    *,
+    strata: str | list[str] | None = None,
+    time: str = "time",
+    event: str = "event",
+    start: str | None = None,
+    event_value: object = None,
+    censored: str | None = None,
+    origin: str | None = None,
+    date_order: str | None = None,
+    device: Any = None,
+) -> LogRank:
+    """Test that the groups of the column `by` have one hazard, within `strata`. The rest is as for `cox`."""
+    table = Table.of(frame)
+    rows = Rows.read(table, RowOptions(time, event, start, None, None, event_value, censored, origin, date_order))
+    group, labels = grid.read_groups(table, by)
+    member = np.eye(len(labels))[group]
+    sets = RiskSets(*grid.placed(rows, grid.read_strata(table, strata), exact=False))
+    observed, expected, covariance = eq.evaluate(_expected, Groups(sets, member), pad=True, device=device)
+    values, vectors = np.linalg.eigh(covariance)
+    if not (kept := values > 1e-9 * max(values.max(), 1e-3)).any():
+        raise eq.DataError(f"No two groups of {by!r} are at risk together at an event. Check it, and the strata.")
+    statistic, df = float(np.sum(((observed - expected) @ vectors[:, kept]) ** 2 / values[kept])), int(kept.sum())
+    z = float((observed - expected)[1] / np.sqrt(covariance[1, 1])) if len(labels) == 2 else None
+    counts = {"rows": np.bincount(group), "observed": observed, "expected": expected}
+    return LogRank(
+        statistic, df, float(special.chdtrc(df, statistic)), z, pd.DataFrame(counts, pd.Index(labels, name=by))
+    )

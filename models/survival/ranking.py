@@ -1,0 +1,52 @@
+"""Risk sets and ties that are made inside an equation, for times or frequencies that change within it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..arrays import AnyArray, Array
+from .risk_sets import RiskSets
+
+
+class Ties(NamedTuple):
+    """For each event: its slot, the share of the tied that it no longer sees, and 1 / their number (0 for padding)."""
+
+    slot: AnyArray
+    share: AnyArray
+    portion: AnyArray
+
+
+def ranked(time: Array, event: AnyArray, stratum: AnyArray | None = None) -> RiskSets:
+    """For times that depend on the parameters. Near ties share a slot."""
+    order = jnp.argsort(time) if stratum is None else jnp.lexsort((time, stratum))
+    ordered, group = time[order], jnp.zeros(len(time), int) if stratum is None else jnp.asarray(stratum)[order]
+    begins = jnp.diff(group, prepend=group[0]) > 0
+    slot = jnp.cumsum((jnp.diff(ordered, prepend=ordered[0]) > 1e-11 * ordered) | begins)
+    last = jnp.zeros_like(slot).at[order].set(slot + 1)
+    first = jnp.zeros_like(slot).at[order].set(jax.lax.cummax(jnp.where(begins, slot, 0)))
+    times = jnp.full_like(ordered, ordered.max()).at[slot].min(ordered)
+    strata = jnp.full_like(slot, -1).at[slot].set(group)
+    late = stratum is not None
+    return RiskSets(first, last, event, times, jnp.diff(times, prepend=0.0), strata, late, fleeting=not late)
+
+
+def counted_ties(deaths: Array, most: int, efron: AnyArray | float = 1.0) -> Ties:
+    """From each slot's number of events, of which there are at most `most` in all."""
+    deaths = jnp.round(jax.lax.stop_gradient(deaths)).astype(int)
+    before, position = jnp.cumsum(deaths) - deaths, jnp.arange(most)
+    begun = jnp.zeros(most, int).at[jnp.where(deaths > 0, before, most)].set(jnp.arange(len(deaths)), mode="drop")
+    slot = jax.lax.cummax(begun)
+    portion = jnp.where(position < deaths.sum(), 1 / jnp.maximum(deaths[slot], 1), 0.0)
+    return Ties(slot, efron * (position - before[slot]) * portion, portion)
+
+
+def counted_quantile(values: AnyArray, counts: Array, share: AnyArray | float) -> Array:
+    """The interpolated quantile of `values`, each repeated `counts` times. It has no derivative."""
+    values, counts = jax.lax.stop_gradient((jnp.asarray(values), jnp.round(counts)))
+    order = jnp.argsort(jnp.where(counts > 0, values, jnp.inf))
+    passed, position = jnp.cumsum(counts[order]), (counts.sum() - 1) * jnp.asarray(share)
+    low, high = (
+        values[order][(passed <= one[..., None]).sum(axis=-1)] for one in (jnp.floor(position), jnp.ceil(position))
+    )
+    return low + (position - jnp.floor(position)) * (high - low)

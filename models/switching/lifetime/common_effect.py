@@ -1,0 +1,159 @@
+"""RPSFTM (Robins and Tsiatis) and IPE (Branson and Whitehead): one factor stretches all time on treatment."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+import eqsolve as eq
+
+from ...arrays import AnyArray, Array, Floats, record
+from ...messages import choose
+from ...survival.accelerated import weibull_effect
+from ...survival.log_rank import log_rank_z
+from ...survival.ranking import ranked
+from ...survival.rows import Rows
+from ..analysis import Interval
+from ..ratios.outcome import NORMAL, Inference, OutcomeData, Resampling, fit_outcome, log_hazard_ratio
+from ..ratios.result import Parts
+from ..ratios.setting import Setting
+from .acceleration import Searched, adjusted_parts, roots_of, search_grid
+
+EXPOSURES = ["switches", "treatment-group", "on-treatment"]
+
+
+@record
+class Lifetimes:
+    experimental: AnyArray
+    event: AnyArray
+    on: AnyArray  # the time on experimental treatment
+    off: AnyArray
+    cut_off: AnyArray  # infinite where there is no recensoring
+    gain: AnyArray  # what multiplies ψ
+    outcome: OutcomeData
+    strata_effects: AnyArray
+    reach: float
+
+
+def _recensored(time: Any, event: Any, cut_off: Any, factor: Any, xp: Any) -> tuple[Any, Any]:
+    limit = cut_off * xp.minimum(1.0, factor)
+    return xp.minimum(time, limit), event * (time <= limit)
+
+
+def untreated(psi: Any, data: Lifetimes, xp: Any = jnp) -> tuple[Any, Any]:
+    """U = T_off + exp(kψ) T_on and its event, recensored at C min(1, exp(kψ))."""
+    factor = xp.exp(data.gain * psi)
+    return _recensored(data.off + factor * data.on, data.event, data.cut_off, factor, xp)
+
+
+def unswitched(psi: Any, data: Lifetimes, xp: Any = jnp) -> tuple[Any, Any]:
+    """Each patient's lifetime on the assigned treatment throughout."""
+    treated = _recensored(data.on + xp.exp(-psi) * data.off, data.event, data.cut_off, xp.exp(-psi), xp)
+    time, event = (xp.where(data.experimental, a, b) for a, b in zip(treated, untreated(psi, data, xp), strict=True))
+    return time, event
+
+
+@eq.total(pad=True)
+def rpsftm_equation(psi: Array, data: Lifetimes, w: Array) -> Array:
+    """The experimental arm's log-rank statistic of the untreated times."""
+    return log_rank_z(ranked(*untreated(psi, data), data.outcome.stratum), data.experimental * 1.0, w)
+
+
+@eq.total(pad=True)
+def ipe_equation(psi: Array, data: Lifetimes, w: Array) -> Array:
+    """−b − ψ, where b is the arm's coefficient in a Weibull model of the unswitched times."""
+    x = jnp.column_stack([data.outcome.x, data.strata_effects])
+    return -weibull_effect(x, *unswitched(psi, data), w)[0] - psi
+
+
+def _rpsftm_replicate(data: Lifetimes, w: Array) -> Array:
+    psi = eq.crossing(lambda psi: rpsftm_equation(psi, data, w), 0.2, data.reach)
+    return log_hazard_ratio(*unswitched(psi, data), data.outcome, w)
+
+
+def _ipe_replicate(data: Lifetimes, w: Array) -> Array:
+    psi = eq.crossing(lambda psi: ipe_equation(psi, data, w), 1.0, data.reach, halvings=10)
+    return log_hazard_ratio(*unswitched(psi, data), data.outcome, w)
+
+
+def common_effect(
+    method: str,
+    setting: Setting,
+    efron: bool,
+    resampling: Resampling | None,
+    *,
+    recensor: bool = True,
+    switcher_gain: float = 1.0,
+    exposure: str = "switches",
+    discontinuation: str | None = None,
+    search: Interval = (-2.0, 2.0),
+) -> Parts:
+    choose("exposure", exposure, EXPOSURES)
+    if not 0 <= switcher_gain < np.inf:
+        raise eq.DataError(f"switcher_gain={switcher_gain!r} must be 0 or more. At 1, switchers gain as the others do.")
+    on = _time_on_treatment(setting, exposure, discontinuation)
+    departs = np.where(setting.experimental, on < setting.time, on > 0) | (setting.switched & (exposure == "switches"))
+    in_changed_arm = np.where(
+        setting.experimental, departs[setting.experimental].any(), departs[~setting.experimental].any()
+    )
+    cut_off = setting.recensoring_times(recensor)
+    data = Lifetimes(
+        setting.experimental,
+        setting.event * 1.0,
+        on,
+        setting.time - on,
+        np.where(in_changed_arm, cut_off, np.inf),
+        np.where(setting.experimental, 1.0, switcher_gain),
+        OutcomeData.of(setting, efron),
+        setting.strata_effects,
+        float(np.abs(search).max()),
+    )
+    is_ipe = method == "ipe"
+    equation, step, refine = (ipe_equation, 0.125, 8) if is_ipe else (rpsftm_equation, 0.04, 40)
+    roots = roots_of(equation, data, search_grid(search, step), refine, "ψ", setting.device)
+    unchanged = dataclasses.replace(data, cut_off=np.full(setting.n, np.inf))
+    z = float(eq.tabulate(rpsftm_equation, unchanged, 0.0, device=setting.device)[0])
+
+    def test_based(estimate: float) -> float:
+        """The standard error that keeps the log-rank test of the arms as randomised."""
+        return abs(estimate / z) if z else np.inf
+
+    found = Searched(
+        roots[0],
+        sorted(roots),
+        equation,
+        data,
+        search,
+        setting.device,
+        NORMAL * test_based(roots[0]) if is_ipe else None,
+    )
+
+    def times(psi: dict[str, float]) -> tuple[Floats, Any]:
+        time, event = unswitched(psi["both"], data, np)
+        return time, event > 0
+
+    parts = adjusted_parts(setting, times, {"both": found}, efron, cut_off, stepped=True)
+    time, event = untreated(found.psi * (1 - 1e-8), data, np)
+    checks = parts.checks | {"counterfactual_hr": float(np.exp(fit_outcome(setting, time, event > 0, efron).log_hr))}
+    parts = dataclasses.replace(
+        parts, checks=checks | {"log_rank_z": z}, untreated=Rows(None, time, event > 0, None, None)
+    )
+    if resampling:
+        inference = resampling.inference(_ipe_replicate if is_ipe else _rpsftm_replicate, data, setting)
+        return dataclasses.replace(parts, inference=inference)
+    inference = Inference(test_based(parts.log_hr), "test-based")
+    return dataclasses.replace(parts, inference=inference, p=float(2 * special.ndtr(-abs(z))))
+
+
+def _time_on_treatment(setting: Setting, exposure: str, discontinuation: str | None) -> Floats:
+    if (exposure == "on-treatment") != bool(discontinuation):
+        raise eq.DataError("exposure='on-treatment' and discontinuation=, its column of times, go together.")
+    as_assigned, other = setting.follow_up.times_by_treatment()
+    if discontinuation:
+        stopped = np.nan_to_num(setting.trial.columns.numbers(discontinuation), nan=np.inf)
+        if (stopped < 0).any():
+            raise eq.DataError(f"Column {discontinuation!r} has negative times. Count them from randomisation.")
+        as_assigned = np.minimum.reduce([stopped, setting.switch, setting.time])
+    return np.where(setting.experimental, setting.time if exposure == "treatment-group" else as_assigned, other)

@@ -1,0 +1,128 @@
+"""Cox's model for an adjusted data set, and the intervals around its hazard ratio."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+import eqsolve as eq
+
+from ...arrays import AnyArray, Array, Flags, Floats, Ints, record
+from ...messages import warn
+from ...survival.cox import model_based_se
+from ...survival.partial_likelihood import CoxData, cox_data, cox_equation
+from ...survival.ranking import counted_ties, ranked
+from ...survival.rows import Rows
+from .setting import Setting
+
+NORMAL = float(special.ndtri(0.975))
+_MOST_FAILED = 0.05
+
+
+class Inference(NamedTuple):
+    """For the log hazard ratio."""
+
+    se: float
+    kind: str  # "model", "robust", "test-based", "bootstrap", or "too narrow"
+    df: float = np.inf
+    draws: Floats | None = None  # NaN for those that failed
+
+
+class Outcome(NamedTuple):
+    """Follow-up by (start, stop] rows, and its fit."""
+
+    patient: Ints
+    rows: Rows
+    treated: Flags
+    fit: eq.Fit
+
+    @property
+    def log_hr(self) -> float:
+        return float(self.fit.params[0])
+
+    @property
+    def model_se(self) -> float:
+        return float(model_based_se(self.fit)[0])
+
+
+def fit_outcome(
+    setting: Setting, time: Floats, event: Flags, efron: bool, kept: Flags | None = None, changes: Floats | None = None
+) -> Outcome:
+    """Treatment is as assigned, but for `changes`. All analyses have a row for each spell, and share a program."""
+    spells = setting.follow_up.switches.shape[1] + 1
+    changes = np.full((setting.n, spells - 1), np.inf) if changes is None else changes
+    # The new treatment holds from the instant of the switch.
+    edges = np.minimum(np.nextafter(changes, -1), time[:, None])
+    start, stop = np.column_stack([np.full(setting.n, -1.0), edges]).ravel(), np.column_stack([edges, time]).ravel()
+    patient = np.repeat(np.arange(setting.n), spells)
+    treated = setting.experimental[patient] ^ (np.arange(len(patient)) % spells % 2 == 1)
+    weights = np.ones(len(patient)) if kept is None else kept[patient] * 1.0
+    rows = Rows(
+        start, stop, event[patient] & (stop == time[patient]) & (start < stop) & (weights > 0), patient, weights
+    )
+    if len(set(treated[rows.event])) < 2:
+        raise eq.NoRootError("One treatment is left without any event, so the hazard ratio is 0 or infinite.")
+    x = np.column_stack([treated, setting.x[patient]])
+    stratum = None if setting.stratum is None else setting.stratum[patient]
+    data = cox_data(rows, stratum, x, np.zeros(len(x)), efron, room=setting.n)
+    options: dict[str, Any] = {"solver": eq.Newton(singular="limit"), "weights": weights, "cluster": patient}
+    names = ["treatment", *setting.names]
+    fit = eq.solve(cox_equation, data, np.zeros(len(names)), names=names, device=setting.device, **options)
+    if "treatment" in fit.dropped:
+        raise eq.NoRootError("The treatment's effect diverges, or cannot be told from the covariates and strata.")
+    return Outcome(patient, rows, treated, fit)
+
+
+@record
+class OutcomeData:
+    """The same model by patient, for within a replicate."""
+
+    x: AnyArray  # the arm, then the covariates
+    stratum: AnyArray | None
+    efron: float
+
+    @classmethod
+    def of(cls, setting: Setting, efron: bool) -> "OutcomeData":
+        return cls(np.column_stack([setting.experimental - 0.5, setting.x]), setting.stratum, float(efron))
+
+
+def log_hazard_ratio(time: Array, event: Array, data: OutcomeData, w: Array) -> Array:
+    """NaN if it diverges. The weights are frequencies."""
+    sets = ranked(time, event, data.stratum)
+    cox = CoxData(sets, data.x, jnp.zeros(len(w)), counted_ties(sets.at_events(w), len(w), data.efron))
+    start = jnp.zeros(data.x.shape[1])
+    found = eq.root(lambda beta: cox_equation(beta, cox, w), start, singular="limit", full_output=True, max_steps=50)
+    return jnp.where(found.dropped[0] | jnp.isnan(time).any(), jnp.nan, found.value[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Resampling:
+    replicates: int
+    seed: int
+
+    def inference(self, analysis: Callable[[Any, Array], Array], data: Any, setting: Setting) -> Inference:
+        """Patients are drawn within arm and stratum, and `analysis` repeats every step."""
+        options: dict[str, Any] = {
+            "strata": setting.resampling_strata,
+            "seed": self.seed,
+            "pad": True,
+            "device": setting.device,
+        }
+        draws = eq.resample(analysis, data, self.replicates, **options)
+        good = draws[np.isfinite(draws)]
+        if len(good) < 2:
+            raise eq.ConvergenceError(
+                f"{len(draws) - len(good)} of {len(draws)} bootstrap replicates have no estimate."
+            )
+        if failed := len(draws) - len(good):
+            warn(
+                f"{failed} of {len(draws)} bootstrap replicates have no root or no fit, and are left out, which can "
+                "make the interval too narrow.",
+                eq.InferenceWarning,
+                subject="bootstrap",
+                severity="serious" if failed > _MOST_FAILED * len(draws) else "note",
+            )
+        return Inference(float(good.std(ddof=1)), "bootstrap", len(good) - 1, draws)

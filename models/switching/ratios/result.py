@@ -1,0 +1,167 @@
+"""One method's hazard ratio."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import eqsolve as eq
+
+from ...arrays import Flags, Floats, Ints
+from ...composable import Composable
+from ...portable import Portable
+from ...survival.curves import median_of, plain_curve
+from ...survival.rows import Rows, checked_times
+from ..analysis import Interval, notebook_view
+from .outcome import Inference
+from .setting import ARMS, Setting
+
+FIGURES = ["hr", "lower", "upper", "p", "interval", "control_events", "experimental_events"]
+FIGURES += ["control_median", "experimental_median", "hr_without_recensoring"]
+
+
+class Acceleration(Protocol):
+    """An estimate of ψ."""
+
+    psi: float
+    roots: list[float]
+
+    def interval(self) -> Interval: ...
+
+    def statistic(self, psi: Floats) -> Floats: ...
+
+
+class Adjusted(NamedTuple):
+    """The rows that the outcome model saw. `treated` is what the curves are grouped by."""
+
+    patient: Ints
+    rows: Rows
+    treated: Flags
+    further: dict[str, Any]  # columns for the data set
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Parts:
+    """What a method found. The plots read it too."""
+
+    setting: Setting
+    log_hr: float
+    inference: Inference
+    adjusted: Adjusted
+    estimates: Any
+    model_se: float = np.nan
+    accelerations: dict[str, Acceleration] = dataclasses.field(default_factory=dict)
+    checks: dict[str, float] = dataclasses.field(default_factory=dict)
+    log_other_side: float | None = None
+    recensored: bool | None = None
+    p: float | None = None  # where it is not that of the interval's own test
+    untreated: Rows | None = None  # both arms' lifetimes without experimental treatment
+    weighted: tuple[eq.Equation, Any] | None = None  # the equation and data of a weighting method
+
+
+class HazardRatio(Composable, Portable):
+    """The hazard on experimental treatment over that on control. Below 1 favours the experimental treatment.
+
+    Attributes:
+        method: Its name.
+        hr: The hazard ratio.
+        ci: Its 95% interval.
+        p: The p-value for a ratio of 1.
+        se: The standard error of log `hr` that the interval rests on.
+        interval: How that was found: `"model"`, `"robust"`, `"test-based"`, `"bootstrap"`, or `"too narrow"` for
+            Cox's where it ignores the estimation of ψ.
+        replicates: The bootstrap's log hazard ratios, with NaN for those that failed; or None.
+        failed: How many failed.
+        events: The deaths in the outcome model, on control and on experimental treatment.
+        psi: For the methods that stretch lifetimes, ψ by the arm that it adjusts; `"both"` for RPSFTM and IPE.
+        roots: Every root of each. The one nearest 0 is `psi`.
+        hr_other_side: Where ψ lies at a jump, the hazard ratio just beyond it. Otherwise `hr`, or without ψ None.
+        recensored: Whether the times were recensored; None for a method that has no such step.
+        without_recensoring: For a recensored result, the same without that step and without a bootstrap; or None.
+        checks: The method's usual checks, by name.
+        estimates: The engine's result for the outcome model. For the weighting methods it is log `hr`.
+        warnings: The text of every warning about this result.
+    """
+
+    def __init__(self, method: str, parts: Parts, warnings: list[str], companion: "HazardRatio | None" = None) -> None:
+        self.method, self.record, self.warnings, self.without_recensoring = method, parts, warnings, companion
+        (self.se, self.interval, df, draws), log_hr = parts.inference, parts.log_hr
+        reach = self.se * float(special.stdtrit(df, 0.975) if np.isfinite(df) else special.ndtri(0.975))
+        with np.errstate(over="ignore"):
+            self.hr, self.ci = float(np.exp(log_hr)), (float(np.exp(log_hr - reach)), float(np.exp(log_hr + reach)))
+        statistic = -abs(log_hr) / self.se if self.se else np.nan
+        tail = special.stdtr(df, statistic) if np.isfinite(df) else special.ndtr(statistic)
+        self.p = float(2 * tail) if parts.p is None else parts.p
+        self.replicates = None if draws is None else draws.copy()
+        self.failed = 0 if draws is None else int(np.sum(~np.isfinite(draws)))
+        _, rows, treated, _ = parts.adjusted
+        self.events = (int(rows.event[~treated].sum()), int(rows.event[treated].sum()))
+        self.psi = {arm: found.psi for arm, found in parts.accelerations.items()}
+        self.roots = {arm: list(found.roots) for arm, found in parts.accelerations.items()}
+        self.hr_other_side = None if parts.log_other_side is None else float(np.exp(parts.log_other_side))
+        self.recensored, self.checks, self.estimates = parts.recensored, dict(parts.checks), parts.estimates
+
+    @property
+    def psi_ci(self) -> dict[str, Interval]:
+        """The 95% interval of each ψ. An end beyond the search is infinite."""
+        return {arm: found.interval() for arm, found in self.record.accelerations.items()}
+
+    def statistic(self, psi: Any) -> pd.DataFrame:
+        """At each `psi`, what is 0 at the estimate: Z(ψ), or for IPE the next ψ less this one."""
+        psi = np.atleast_1d(np.asarray(psi, dtype=float))
+        found = {arm: one.statistic(psi) for arm, one in self.record.accelerations.items()}
+        return pd.DataFrame(found, pd.Index(psi, name="psi"))
+
+    def adjusted(self) -> pd.DataFrame:
+        """The adjusted data set: `id`, `arm`, (`start`, `time`] rows with `event` and `weight`, and covariates."""
+        patient, rows, _, further = self.record.adjusted
+        assert rows.start is not None and rows.weights is not None
+        columns = {"start": rows.start.clip(0), "time": rows.stop, "event": rows.event * 1, "weight": rows.weights}
+        kept = (rows.start < rows.stop) & (rows.weights > 0)
+        return self.record.setting.table(patient[kept], **{k: v[kept] for k, v in (columns | further).items()})
+
+    def survival(self, times: Any = None) -> pd.DataFrame:
+        """The adjusted Kaplan-Meier curves. One is NaN past its last follow-up. They have no bands."""
+        groups = self._groups()
+        every = np.unique(np.concatenate([np.append(rows.event_times, rows.stop.max()) for rows in groups.values()]))
+        times = every if times is None else checked_times(times, every)
+        curves = {arm: plain_curve(rows, times) for arm, rows in groups.items()}
+        shown = {
+            arm: np.where((times > groups[arm].stop.max()) & (one > 0), np.nan, one) for arm, one in curves.items()
+        }
+        return pd.DataFrame(shown, pd.Index(times, name="time"))
+
+    @property
+    def medians(self) -> tuple[float, float]:
+        """Of the adjusted curves, control first. NaN where one is not reached."""
+        control, experimental = (
+            median_of(r.event_times, plain_curve(r, r.event_times)) for r in self._groups().values()
+        )
+        return control, experimental
+
+    def _groups(self) -> dict[str, Rows]:
+        _, rows, treated, further = self.record.adjusted
+        assert rows.start is not None and rows.weights is not None
+        counted = (rows.start < rows.stop) & (rows.weights > 0) & np.logical_not(further.get("switched", False))
+        return {arm: rows.subset(counted & (treated == k)) for k, arm in enumerate(ARMS)}
+
+    @property
+    def _solved(self) -> eq.Fit:
+        if self.record.weighted is None:
+            return super()._solved
+        sampling = self.record.setting.follow_up.sampling
+        return eq.solve(*self.record.weighted, self.record.log_hr, solver=eq.AtRoot(), **sampling)
+
+    def summary(self) -> pd.DataFrame:
+        """The hazard ratio with its interval and p-value, the deaths and medians, and the ratio without recensoring."""
+        plain = self.without_recensoring.hr if self.without_recensoring else np.nan
+        row = [self.hr, *self.ci, self.p, self.interval, *self.events, *self.medians, plain]
+        return pd.DataFrame([row], pd.Index([self.method], name="method"), FIGURES)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.summary().to_string(), *(f"Warning: {text}" for text in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return notebook_view(self.summary(), self.warnings)

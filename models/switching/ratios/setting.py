@@ -1,0 +1,100 @@
+"""What every hazard-ratio method starts from."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ...arrays import Flags, Floats, Ints
+from ...data.design import Covariates
+from ...data.trial import Trial
+from ...messages import DataWarning, option, warn
+from ..follow_up import FollowUp
+
+ARMS = ("control", "experimental")
+_FEW_SWITCHERS = 5
+
+
+class CannotRun(eq.DataError):
+    """The trial lacks what a method needs."""
+
+
+class Setting:
+    """A trial's patients with their covariates and strata."""
+
+    def __init__(self, trial: Trial, covariates: Covariates, strata: Any, horizon: float | None, device: Any) -> None:
+        self.strata = [strata] if isinstance(strata, str) else list(strata or ())
+        self.follow_up = follow_up = FollowUp(trial, horizon, covariates, self.strata, device=device)
+        follow_up.require_one_process("A hazard ratio")
+        self.trial, self.device, self.covariates, self.n = (
+            follow_up.trial,
+            follow_up.device,
+            covariates,
+            follow_up.trial.n,
+        )
+        self.time, self.event, self.experimental = follow_up.time, follow_up.event, ~follow_up.control
+        self.switch = follow_up.switches[:, 0]
+        self.switched = np.isfinite(self.switch)
+        self.cut_off = None if self.trial.cut_off is None else np.minimum(self.trial.cut_off, horizon or np.inf)
+        self.progression = None
+        if self.trial.progression is not None:
+            self.progression = np.where(self.trial.progression <= self.time, self.trial.progression, np.inf)
+        groups = [self.trial.columns.groups(name) for name in self.strata]
+        self.stratum: Ints | None = None
+        if groups:
+            self.stratum = np.unique(np.column_stack(groups), axis=0, return_inverse=True)[1].ravel()
+        effects = [group[:, None] == np.arange(1, group.max() + 1) for group in groups]
+        self.strata_effects: Floats = np.column_stack([np.empty((self.n, 0)), *effects])
+        x, self.names = follow_up.covariates(covariates)
+        self.x = standardised(x)
+
+    def in_arm(self, arm: str) -> Flags:
+        return self.experimental == (arm == "experimental")
+
+    def switching_arms(self) -> list[str]:
+        """The arms that a method must adjust. It warns of those with few switchers."""
+        counts = {arm: int(self.switched[self.in_arm(arm)].sum()) for arm in ARMS}
+        if not any(counts.values()):
+            raise CannotRun("Nobody switched, so there is nothing to adjust: use the treatment-policy analysis.")
+        for arm, count in counts.items():
+            stayed = int(self.in_arm(arm).sum()) - count
+            if count and min(count, stayed) < _FEW_SWITCHERS:
+                warn(
+                    f"In the {arm} arm {count} patients switched and {stayed} did not, which is too few to model.",
+                    subject="switchers",
+                    remedy=f"Prefer RPSFTM. See also {option('switch_control_only', 'Trial')}.",
+                    severity="serious",
+                )
+        if np.isfinite(self.follow_up.switches[:, 1:]).any():
+            warn("Only each patient's first switch is modelled.", subject="switches", severity="note")
+        return [arm for arm, count in counts.items() if count]
+
+    def recensoring_times(self, recensor: bool) -> Floats:
+        """Each patient's cut-off; or infinity, without recensoring."""
+        if recensor and self.cut_off is None:
+            warn(
+                "There is no recensoring, since the trial has no column of cut-offs. That can bias the result.",
+                DataWarning,
+                subject="recensoring",
+                remedy=f"Name that column with {option('censor_time', 'Trial')}.",
+            )
+        return self.cut_off if recensor and self.cut_off is not None else np.full(self.n, np.inf)
+
+    @functools.cached_property
+    def resampling_strata(self) -> Ints:
+        return self.experimental + (0 if self.stratum is None else 2 * self.stratum)
+
+    def table(self, patient: Ints, **columns: Any) -> pd.DataFrame:
+        """An adjusted data set: the patients' ids and arms, `columns`, and then their covariates and strata."""
+        source = self.trial.columns
+        named = source.frame[source.used_by(self.covariates, self.strata)].iloc[patient].reset_index(drop=True)
+        own = {"id": source.patient_ids()[patient], "arm": np.array(self.trial.arms)[self.experimental[patient] * 1]}
+        return pd.DataFrame(own | columns).join(named, rsuffix="_covariate")
+
+
+def standardised(x: Floats) -> Floats:
+    spread = x.std(axis=0)
+    return (x - x.mean(axis=0)) / np.where(spread > 0, spread, 1.0)

@@ -1,0 +1,229 @@
+"""The hazard-ratio methods, alone and side by side."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ...data.design import Covariates
+from ...data.selection import time_varying
+from ...data.trial import Trial
+from ...messages import choose, collected, listed, option, warn
+from ...offered import offering, own_options, with_usable_advice
+from ...portable import Portable
+from ..analysis import notebook_view
+from ..comparison import Row, grouped_notes
+from ..lifetime.common_effect import common_effect
+from ..lifetime.two_stage import two_stage
+from ..weighting.ipcw import check_truncation
+from ..weighting.weighted_ratios import weighted_ratio
+from .outcome import Resampling
+from .result import FIGURES, HazardRatio, Parts
+from .setting import CannotRun, Setting
+from .simple import simple
+
+SIMPLE = ["treatment-policy", "per-protocol", "censor-at-switch", "as-treated"]
+ADJUSTMENTS: dict[str, Callable[..., Parts]] = {
+    "rpsftm": common_effect,
+    "ipe": common_effect,
+    "two-stage": two_stage,
+    "two-stage-g": two_stage,
+    "ipcw-cox": weighted_ratio,
+    "ipcw-logistic": weighted_ratio,
+    "msm": weighted_ratio,
+}
+RATIO_METHODS = [*SIMPLE, *ADJUSTMENTS]
+# Those of one family share compiled code, and so run in turn. The longest come first.
+_FAMILIES = [["two-stage-g"], ["ipcw-cox"], ["ipcw-logistic", "msm"], ["two-stage"], [*SIMPLE, "rpsftm", "ipe"]]
+_DEFAULT_REPLICATES = 200
+
+
+def _options_of(method: str) -> list[str]:
+    found = inspect.signature(ADJUSTMENTS[method]).parameters.values() if method in ADJUSTMENTS else ()
+    return [one.name for one in found if one.kind is one.KEYWORD_ONLY]
+
+
+def hazard_ratio(
+    trial: Trial,
+    method: str,
+    covariates: Covariates = None,
+    strata: str | Sequence[str] | None = None,
+    *,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    ties: str = "efron",
+    horizon: float | None = None,
+    device: Any = None,
+    **options: Any,
+) -> HazardRatio:
+    """One method of `hazard_ratios`, with its own options.
+
+    | methods | option | meaning |
+    |---|---|---|
+    | `rpsftm`, `ipe`, both two-stage | `recensor=True` | Recensor the arms that have switches |
+    | | `search=(-2, 2)` | The range of ψ |
+    | `rpsftm`, `ipe` | `switcher_gain=1` | What multiplies ψ in the control arm |
+    | | `exposure="switches"` | The experimental arm is on treatment until its switch; `"treatment-group"`, throughout; or `"on-treatment"`, until the time in the column `discontinuation` |
+    | Both two-stage | `first_stage=` | Its covariates; by default `covariates` |
+    | | `time_to_progression=True` | Add that to them |
+    | | `offset=` | How long before progression the second stage starts; by default 1 for whole days, or else 0 |
+    | `two-stage` | `from_switch=False` | Shrink the time after the switch, and not after progression |
+    | Two-stage and weighting | `confounders=` | Time-varying predictors, from the long table |
+    | Weighting | `predictors=` | `"baseline"`, `"progression"` or the default `"time-since-progression"`, beside any confounders |
+    | | `stabilised=True`, `truncate=` | Have a numerator; the upper share of each arm's weights to cut back |
+    | | `variance="full"` | `"plug-in"` holds the weights fixed |
+    """  # noqa: E501
+    choose("method", method, RATIO_METHODS)
+    if unknown := set(options) - set(_options_of(method)):
+        own = listed(_options_of(method), 20) or "none"
+        raise eq.DataError(f"{method} has no option {listed(sorted(unknown))}. Its own options are: {own}.")
+    with offering([*inspect.signature(hazard_ratio).parameters, *_options_of(method)]):
+        _check(bootstrap, ties)
+        with collected(noticed := list[str]()):
+            setting = Setting(trial, covariates, strata, horizon, device)
+        return _run(method, setting, ties == "efron", bootstrap, seed, options, [*setting.trial.warnings, *noticed])
+
+
+def _check(bootstrap: Any, ties: str) -> None:
+    choose("method for ties", ties, ["efron", "breslow"])
+    if bootstrap is not None and (not isinstance(bootstrap, int | np.integer) or bootstrap < 0 or bootstrap == 1):
+        raise eq.DataError(f"{option('bootstrap')} is the number of replicates, such as 1000, or 0; not {bootstrap!r}.")
+
+
+def _run(
+    method: str,
+    setting: Setting,
+    efron: bool,
+    bootstrap: int | None,
+    seed: int,
+    options: dict[str, Any],
+    known: list[str],
+) -> HazardRatio:
+    replicates = _DEFAULT_REPLICATES * method.startswith("two-stage") if bootstrap is None else bootstrap
+    warnings, companion = list(known), None
+    with collected(warnings), np.errstate(all="ignore"):
+        if method in SIMPLE:
+            return HazardRatio(method, simple(method, setting, efron), warnings)
+        adjust = functools.partial(ADJUSTMENTS[method], method, setting, efron)
+        parts = adjust(Resampling(replicates, seed) if replicates else None, **options)
+        if parts.inference.kind == "too narrow":
+            warn(
+                "The interval and p-value are Cox's, which ignore the estimation of ψ: the interval is too narrow.",
+                eq.InferenceWarning,
+                subject="interval",
+                remedy=f"Ask for replicates with {option('bootstrap')}.",
+            )
+        if parts.recensored:
+            try:
+                with collected(own := list(known), show=False):
+                    companion = HazardRatio(method, adjust(None, **options | {"recensor": False}), own)
+            except eq.EqsolveError as error:
+                warn(f"There is no result without recensoring. {error}", subject="recensoring", severity="note")
+    return HazardRatio(method, parts, warnings, companion)
+
+
+class HazardRatios(Portable):
+    """Several methods' hazard ratios for one trial. `table["rpsftm"]` is that method's `HazardRatio`.
+
+    Attributes:
+        trial: The patients analysed.
+        warnings: Those about the data. Each method's own are in its result and in `summary()`.
+    """
+
+    def __init__(self, trial: Trial, rows: dict[str, Row], warnings: list[str]) -> None:
+        self.trial, self.record, self.warnings = trial, rows, warnings
+
+    def __getitem__(self, method: str) -> HazardRatio:
+        choose("method of this table", method, self.record)
+        found: HazardRatio = self.record[method].result()
+        return found
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each method, with its `status` and, in `notes`, its warnings or why it has no result."""
+        rows = self.record.values()
+        figures: list[Any] = [row.fit.summary().iloc[0].to_dict() if row.fit else {} for row in rows]
+        table = pd.DataFrame(figures, pd.Index(list(self.record), name="method"), FIGURES)
+        table.insert(0, "status", [row.status for row in rows])
+        return table.assign(notes=[row.reason or " ".join(row.warnings) for row in rows])
+
+    def notes(self) -> list[str]:
+        """Each distinct warning or reason once, with the methods that it concerns."""
+        grouped = grouped_notes(self.warnings, self.record.values())
+        return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in grouped.items()]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.summary().drop(columns="notes").to_string(), *self.notes()])
+
+    def _repr_html_(self) -> str:
+        return notebook_view(self.summary().drop(columns="notes"), self.notes())
+
+
+@own_options
+def hazard_ratios(
+    trial: Trial,
+    covariates: Covariates = None,
+    strata: str | Sequence[str] | None = None,
+    methods: str | Sequence[str] | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    *,
+    confounders: Covariates = None,
+    recensor: bool = True,
+    truncate: float | None = None,
+    variance: str = "full",
+    ties: str = "efron",
+    horizon: float | None = None,
+    device: Any = None,
+) -> HazardRatios:
+    """The hazard ratio of experimental over control treatment, by each method. One that cannot run says why.
+
+    Args:
+        trial: The trial. Recensoring needs its `censor_time`, and the two-stage methods its `progression_time`.
+        covariates: Baseline covariates, for the outcome model and each method's own models.
+        strata: Columns, crossed in Cox models and log-rank tests, and main effects in the other models.
+        methods: By default all: `treatment-policy`, `per-protocol`, `censor-at-switch`, `as-treated`, `rpsftm`,
+            `ipe`, `two-stage`, `two-stage-g`, `ipcw-cox`, `ipcw-logistic` and `msm`.
+        bootstrap: Replicates for each of the seven adjustments. By default 200, for the two-stage methods alone.
+        seed: For the bootstrap.
+        confounders: As for `hazard_ratio`, and so are the next three.
+        recensor: For the methods that stretch lifetimes.
+        truncate: For the weighting methods.
+        variance: For the weighting methods.
+        ties: `"efron"` or `"breslow"`, in the outcome model.
+        horizon: If given, follow-up and the cut-off end there.
+        device: As for `eq.solve`.
+    """
+    chosen = RATIO_METHODS if methods is None else [methods] if isinstance(methods, str) else list(methods)
+    for name in chosen or [""]:
+        choose("method", name, RATIO_METHODS)
+    _check(bootstrap, ties)
+    check_truncation(truncate)
+    choose("variance", variance, ["full", "plug-in"])
+    with collected(noticed := list[str]()):
+        setting = Setting(trial, covariates, strata, horizon, device)
+        if confounders:
+            time_varying(setting.trial, confounders)
+    known = list(dict.fromkeys([*setting.trial.warnings, *noticed]))
+    given = {"confounders": confounders, "recensor": recensor, "truncate": truncate, "variance": variance}
+
+    def attempt(method: str) -> Row:
+        options = {name: value for name, value in given.items() if name in _options_of(method)}
+        try:
+            return Row(method, "ok", _run(method, setting, ties == "efron", bootstrap, seed, options, known))
+        except eq.EqsolveError as error:
+            return Row(
+                method, "skipped" if isinstance(error, CannotRun) else "failed", reason=with_usable_advice(str(error))
+            )
+
+    def in_turn(family: list[str]) -> list[Row]:
+        return [attempt(method) for method in family if method in chosen]
+
+    jobs = [functools.partial(in_turn, family) for family in _FAMILIES if set(family) & set(chosen)]
+    with collected([], show=False):  # each is in its row
+        rows = {row.method: row for family in eq.concurrently(jobs, "Hazard ratios", device=device) for row in family}
+    return HazardRatios(setting.trial, {name: rows[name] for name in RATIO_METHODS if name in rows}, known)

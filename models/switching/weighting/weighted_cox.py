@@ -1,0 +1,130 @@
+"""Cox's model with inverse-probability weights, whose own models are fitted within it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.nn import log_sigmoid
+
+import eqsolve as eq
+
+from ...arrays import AnyArray, Array, Shared, record
+from ...survival.exposures import Exposures, weighted_cox
+from ...survival.intervals import cumulate
+from ...survival.ranking import counted_quantile
+from ..ratios.periods import logistic, spline
+from .switch_models import Models, SwitchData, fit_switch_models
+
+_LARGEST_EXPONENT = 300.0
+
+
+@record
+class Decisions:
+    """Each switching arm's decision rows, along the first axis."""
+
+    row: AnyArray
+    counted: AnyArray  # 0 for padding
+    switch: AnyArray
+    stop: AnyArray
+    x: AnyArray
+    in_numerator: AnyArray  # for each column
+    stabilised: AnyArray
+
+
+@record
+class SwitchHazards:
+    rows: SwitchData
+    models: Models
+    before: AnyArray  # (strata, times of death): how many slots of the switches come before each
+    stratum: AnyArray  # by unit
+
+
+@record
+class WeightedData:
+    """The engine's units are the patients, and all else is shared."""
+
+    experimental: AnyArray
+    patient: Shared[AnyArray]  # of each row
+    first_row: Shared[AnyArray]  # of each row's patient
+    pooled: Shared[AnyArray]  # 1 for the rows that the outcome model has
+    switches: Shared[Decisions | SwitchHazards]
+    laid: Shared[Exposures]
+    owner: Shared[AnyArray]  # the patient of each of the outcome model's units
+    x: Shared[AnyArray]
+    start: Shared[AnyArray]
+    efron: Shared[AnyArray]
+    hold_weights: Shared[AnyArray]
+    truncate: Shared[AnyArray | None]
+
+
+class Found(NamedTuple):
+    coefficients: Array
+    dropped: Array
+    log_weights: Array  # by row, or by unit and time of death
+    limit: Array  # whether a switch model was taken in the limit
+
+
+def _logistic_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array]:
+    """A row's weight is Π p_numerator / p_denominator over the earlier decisions, as they were taken."""
+
+    def of_arm(arm: Decisions) -> tuple[Array, Array]:
+        counts = w[data.patient[arm.row]] * arm.counted
+        in_time = spline(arm.stop, arm.stop, counts * arm.switch)
+
+        def log_probability(columns: Array) -> tuple[Array, Array]:
+            x = jnp.column_stack([arm.x * columns, in_time])
+            found = logistic(x, arm.switch, counts)
+            return log_sigmoid((2 * arm.switch - 1) * (x @ found.value)), (found.dropped & x.any(axis=0)).any()
+
+        both = jnp.stack([arm.in_numerator, jnp.ones_like(arm.in_numerator)])
+        (numerator, denominator), limit = jax.lax.map(log_probability, both)
+        return jnp.where(counts > 0, arm.stabilised * numerator - denominator, 0.0), limit.any()
+
+    assert isinstance(data.switches, Decisions)
+    terms, limit = jax.lax.map(of_arm, data.switches)
+    sums = cumulate(jnp.zeros(len(data.patient)).at[data.switches.row].add(terms))
+    return sums[:-1] - sums[data.first_row], limit.any()
+
+
+def _cox_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array]:
+    """Λ_denominator(t−) − Λ_numerator(t−), by unit and time of death."""
+    assert isinstance(data.switches, SwitchHazards)
+    models, row = data.switches.models, data.laid.row
+    fits = fit_switch_models(data.switches.rows, w[data.patient], models, jnp.zeros(models.columns.shape))
+    offset, loadings, curves = fits.log_weights
+    at_deaths = curves[data.switches.before][data.switches.stratum]
+    return jnp.asarray(offset)[row] + (loadings[row] * at_deaths).sum(axis=2), jnp.any(fits.dropped * models.columns)
+
+
+def _truncated(log_weights: Array, counts: Array, experimental: AnyArray, share: AnyArray) -> Array:
+    """From above, within each arm."""
+    weights = jnp.exp(log_weights)
+    caps = [counted_quantile(weights.ravel(), (counts * (experimental == k)).ravel(), 1 - share) for k in (0, 1)]
+    cap = jnp.log(jnp.where(experimental, caps[1], caps[0]))
+    return jnp.where(log_weights > cap, cap, log_weights)
+
+
+def weighted_analysis(data: WeightedData, w: Array) -> tuple[Array, Found]:
+    """The log hazard ratio. The weights `w` are frequencies."""
+    by_row, at_risk = isinstance(data.switches, Decisions), data.laid.row >= 0
+    for_models = jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w)
+    log_weights, limit = (_logistic_log_weights if by_row else _cox_log_weights)(data, for_models)
+    log_weights = jnp.minimum(log_weights, _LARGEST_EXPONENT)
+    if data.truncate is not None:
+        patient = data.patient if by_row else data.owner[:, None]
+        counts = w[patient] * (data.pooled if by_row else at_risk)
+        log_weights = _truncated(log_weights, counts, data.experimental[patient], data.truncate)
+    weights = jnp.exp(log_weights)[data.laid.row] if by_row else jnp.exp(log_weights)
+    found = weighted_cox(data.laid, jnp.where(at_risk, weights, 0.0), data.x, w[data.owner], data.efron, data.start)
+    log_hr = found.value[0] + jnp.where(found.dropped[0], jnp.nan, 0.0)
+    return log_hr, Found(found.value, found.dropped, log_weights, limit)
+
+
+def weighted_replicate(data: WeightedData, w: Array) -> Array:
+    return weighted_analysis(data, w)[0]
+
+
+@eq.total(pad=True)
+def weighted_equation(log_hr: Array, data: WeightedData, w: Array) -> Array:
+    """With every other coefficient profiled out."""
+    return weighted_replicate(data, w) - log_hr
