@@ -13,6 +13,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from eqsolve.models.switching.ratios.outcome import Resampling
+from eqsolve.models.switching.ratios.setting import Setting
+from eqsolve.models.switching.ratios.table import ADJUSTMENTS
 
 import eqsolve as eq
 from eqsolve import models
@@ -48,6 +51,17 @@ def restricted_mean(fit):
     return float(fit.survival(np.arange(HORIZON) + 0.5)["control"].to_numpy().sum())
 
 
+def alone(trial, method, replicates, seed):
+    """As models.hazard_ratio, but without the second fit that leaves out recensoring, which would double the time."""
+    if method not in ADJUSTMENTS:
+        return models.hazard_ratio(trial, method, COVARIATES)
+    setting, resampling = (
+        Setting(trial, COVARIATES, None, None, None),
+        Resampling(replicates, seed) if replicates else None,
+    )
+    return models.HazardRatio(method, ADJUSTMENTS[method](method, setting, True, resampling), [])
+
+
 def one_trial(job):
     setting, seed = job
     trial, rows = simulated(setting, seed), []
@@ -57,7 +71,7 @@ def one_trial(job):
     for method in others + two_stage:
         replicates = REPLICATES * (method in two_stage and setting in LIFETIMES)
         try:
-            fit = models.hazard_ratio(trial, method, COVARIATES, bootstrap=replicates, seed=seed)
+            fit = alone(trial, method, replicates, seed)
             rows.append(
                 [method, np.log(fit.hr / HAZARD_RATIO), fit.ci[0] <= HAZARD_RATIO <= fit.ci[1], restricted_mean(fit)]
             )

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from eqsolve.models.cli.main import app
 from matplotlib.figure import Figure
-from support import COVARIATES, OWN, close, expected, path_of, python, small_frame, trial_of
+from support import COVARIATES, OWN, close, days_frame, expected, path_of, python, small_frame, trial_of
 from typer.testing import CliRunner
 
 import eqsolve as eq
@@ -300,3 +300,18 @@ def test_the_csv_folder_replaces_only_its_own_files(name, small, tmp_path):
     before = {path: path.read_bytes() for path in folder.iterdir()}
     assert f"{name} is not a table that eqsolve wrote" in command(*parts, "--horizon 300", status=2).output
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_hazard_ratios(tmp_path):
+    days_frame().assign(cut_off=900).to_csv(tmp_path / "t.csv", index=False)
+    flags = "--switch-time switch_time --censor-time cut_off --covariates refractory,lines,male,age --hazard-ratios"
+    parts = ["analyze", tmp_path / "t.csv", flags, "--methods treatment-policy,rpsftm,msm"]
+    outputs = ["--csv-folder", tmp_path / "tables", "--csv", tmp_path / "all.csv", "--json"]
+    document = json.loads(command(*parts, *outputs).stdout, parse_constant=pytest.fail)
+    policy, rpsftm, msm = document["hazard_ratios"]
+    close([policy["hr"], rpsftm["hr"], *rpsftm["psi_ci"]["both"]], [0.628833, 0.588286, -0.846557, -0.107832], 1e-5)
+    assert (msm["status"], msm["hr"]) == ("skipped", None) and len(document["results"]) == 2
+    assert pd.read_csv(tmp_path / "tables" / "hr_rpsftm_data.csv")["event"].sum() == 77 + 70
+    close(pd.read_csv(tmp_path / "all.csv")["hr"][2:4], [policy["hr"], rpsftm["hr"]])
+    assert "0.588    0.413 to 0.839" in command(*parts).stdout
+    assert "Add --hazard-ratios" in command("demo --bootstrap 10", status=2).output

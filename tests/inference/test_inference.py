@@ -206,3 +206,24 @@ def test_a_linear_total_is_evaluated_twice_unless_it_bends(curved, monkeypatch):
     (wanted, _), (found, fit) = figures(False), figures(True)
     close(found, wanted, 1e-10)
     assert (len(fit.solution.source.evaluated) > 2) == curved
+
+
+def test_resampling_keeps_the_strata_and_a_crossing_is_the_one_nearest_zero():
+    z, group = DATA["z"], np.arange(200) < 30
+    counts = eq.resample(lambda data, w: w, z, 400, strata=group, seed=1)
+    assert set(counts[:, group].sum(axis=1)) == {30} and set(counts.sum(axis=1)) == {200}
+    close(np.std(counts @ z / 200), z.std() / np.sqrt(200), 0.1)
+
+    def nearest(roots, data, w):
+        return eq.crossing(lambda x: jnp.sign(jnp.prod(x - roots)), 0.1, 2.0, halvings=20)
+
+    found = [eq.evaluate(nearest, z, np.array(roots)) for roots in ([-0.73, 0.41], [-0.25, 1.9], [2.5, -3.0])]
+    assert 0.41 - 1e-6 < found[0] <= 0.41 and -0.25 <= found[1] < -0.25 + 1e-6 and np.isnan(found[2])
+
+
+def test_a_refined_bracket_finds_roots_that_lie_close():
+    wiggle = eq.total(lambda x, data, w: (x - 0.312) * (x - 0.317) * (x - 0.33))
+    grid = np.linspace(-1, 1, 21)
+    assert len(eq.bracket(wiggle, DATA, grid)[0]) == 1
+    close(eq.bracket(wiggle, DATA, grid, refine=60)[0], [0.312, 0.317, 0.33])
+    close(eq.tabulate(wiggle, DATA, [0.0]), -0.312 * 0.317 * 0.33)

@@ -54,16 +54,10 @@ class Searched:
         return self._ends
 
     def _outermost_crossings(self) -> Interval:
-        grid = search_grid(self.search, 0.04)
-        values = self.statistic(grid)
-        # Only as far as the statistic can be computed, which recensoring may end.
-        broken = grid[~np.isfinite(values)]
-        known = (grid > broken[broken < self.psi].max(initial=-np.inf)) & (
-            grid < broken[broken > self.psi].min(initial=np.inf)
-        )
+        grid = _where_defined(self.standardised, self.data, search_grid(self.search, 0.04), self.psi, self.device)
         try:
             found = eq.bracket(
-                self.standardised, self.data, grid[known], [NORMAL, -NORMAL], device=self.device, refine=self.refine
+                self.standardised, self.data, grid, [NORMAL, -NORMAL], device=self.device, refine=self.refine
             )
         except (eq.NonFiniteError, eq.DataError):
             return -np.inf, np.inf
@@ -71,13 +65,23 @@ class Searched:
         return float(min(ends[ends < self.psi], default=-np.inf)), float(max(ends[ends > self.psi], default=np.inf))
 
 
+def _where_defined(equation: eq.Equation, data: Any, grid: Floats, centre: float, device: Any) -> Floats:
+    """The part of the grid around `centre` in which recensoring leaves the equation a value other than exactly 0."""
+
+    def is_broken(points: Floats) -> Flags:
+        values = eq.tabulate(equation, data, points, device=device)
+        return ~np.isfinite(values) | ((values == 0) & (points != 0))
+
+    broken = grid[is_broken(grid)] if is_broken(np.linspace(grid[0], grid[-1], 8)).any() else grid[:0]
+    return grid[
+        (grid > broken[broken < centre].max(initial=-np.inf)) & (grid < broken[broken >= centre].min(initial=np.inf))
+    ]
+
+
 def roots_of(equation: eq.Equation, data: Any, grid: Floats, refine: int, what: str, device: Any) -> list[float]:
     """Nearest to 0 first. Several, or none, are named."""
-    values = eq.tabulate(equation, data, grid, device=device)
-    # Where recensoring leaves no events the equation is exactly 0 or has no value, which is no root.
-    broken = grid[~np.isfinite(values) | ((values == 0) & (grid != 0))]
-    known = (grid > broken[broken < 0].max(initial=-np.inf)) & (grid < broken[broken >= 0].min(initial=np.inf))
-    roots: Any = eq.bracket(equation, data, grid[known], device=device, refine=refine)[0] if known.sum() > 1 else []
+    known = _where_defined(equation, data, grid, 0.0, device)
+    roots: Any = eq.bracket(equation, data, known, device=device, refine=refine)[0] if len(known) > 1 else []
     if not len(roots):
         raise eq.NoRootError(
             f"No root was found for {what} between {grid[0]:g} and {grid[-1]:g}. Those who switch may differ too "

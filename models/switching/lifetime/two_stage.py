@@ -166,8 +166,8 @@ def _waits(setting: Setting, arms: list[str], onset: Floats, warning: bool) -> d
         waits[f"{arm}_median_wait"] = wait = float(np.median(setting.switch[own] - onset[own]))
         if warning and wait > _LONG_WAIT * np.median(setting.time[own] - onset[own]):
             warn(
-                f"In the {arm} arm, switchers waited a median time of {wait:.4g} after progression. They had to survive "
-                "that long, which exaggerates the effect of switching.",
+                f"In the {arm} arm, switchers waited a median time of {wait:.4g} after progression. They had to "
+                "survive that long, which exaggerates the effect of switching.",
                 subject="wait",
                 remedy="Prefer two-stage-g.",
             )

@@ -1,0 +1,149 @@
+"""The hazard ratios' variances, bootstrap, data sets and refusals. They reuse the references' trial and its shapes."""
+
+import pickle
+
+import numpy as np
+import pytest
+from eqsolve.models.switching.weighting.weighted_cox import weighted_replicate
+from lifelines import CoxTimeVaryingFitter
+from matplotlib.figure import Figure
+from support import COLUMNS, COVARIATES, by_weight, close, days_frame, noticed
+
+import eqsolve as eq
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+FRAME = days_frame().assign(cut_off=900)
+ADJUSTMENTS = ["rpsftm", "ipe", "two-stage", "two-stage-g", "ipcw-cox", "ipcw-logistic", "msm"]
+
+
+def trial_of(frame=FRAME, **options):
+    return models.Trial(frame, **COLUMNS | {"censor_time": "cut_off"} | options)
+
+
+TRIAL = trial_of()
+
+
+@pytest.fixture(scope="module")
+def table():
+    return models.hazard_ratios(TRIAL, COVARIATES, bootstrap=0)
+
+
+def test_the_table(table):
+    summary = pickle.loads(pickle.dumps(table)).summary()
+    assert len(summary) == 11 and set(summary["status"]) == {"ok"}
+    close(summary.loc[["rpsftm", "two-stage"], ["hr", "hr_without_recensoring"]].iloc[1], [0.377972, 0.395545], 1e-5)
+    assert list(summary["interval"][4:]) == ["test-based"] * 2 + ["too narrow"] * 2 + ["robust"] * 3
+    assert noticed(table["rpsftm"], "ψ lies at a jump.*0.596 and not 0.588")
+    assert noticed(table["two-stage"], "removes 76 of the control arm's 109 deaths")
+    assert (
+        table["two-stage"].checks["control_deaths_lost"] == 76
+        and abs(table["rpsftm"].checks["counterfactual_hr"] - 1) < 0.05
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("method", ["as-treated", "per-protocol", "rpsftm", "two-stage-g", "ipcw-cox", "msm"])
+def test_the_adjusted_data_set_gives_the_result_in_another_program(method, table):
+    fit, data = table[method], table[method].adjusted()
+    data["treated"] = 1.0 * (data.get("treatment", data["arm"]) == "experimental")
+    columns = ["treated", *COVARIATES, *["switched"] * (method == "msm"), "start", "time", "event", "weight"]
+    other = CoxTimeVaryingFitter().fit(data[columns], "event", "start", "time", "weight")
+    close(other.hazard_ratios_["treated"], fit.hr, 1e-4)
+    control, survival = data[(data["treated"] == 0) & (data.get("switched", 0) == 0)], 1.0
+    for time, dead in control.query("event == 1 and time <= 150").groupby("time"):
+        survival *= (
+            1 - dead["weight"].sum() / control["weight"][(control["start"] < time) & (time <= control["time"])].sum()
+        )
+    close(fit.survival([150])["control"], survival)
+
+
+@pytest.mark.parametrize("method", ["ipcw-cox", "msm"])
+def test_the_weighted_variance_against_finite_differences(method, table):
+    fit = table[method]
+    switcher, stayer = FRAME["switch_time"].idxmin(), FRAME.query("arm == 'control' and switch_time.isna()").index[3]
+    for unit in (switcher, stayer):
+        slope = by_weight(
+            lambda w: eq.evaluate(weighted_replicate, fit.record.weighted[1], weights=w, pad=True), 578, unit
+        )
+        close(fit.estimates.influence[unit, 0], slope, 1e-5, 1e-10)
+    held = models.hazard_ratio(TRIAL, method, COVARIATES, variance="plug-in")
+    assert held.hr == fit.hr and abs(held.se / fit.se - 1) > 1e-3
+
+
+@pytest.mark.parametrize("method", [name for name in ADJUSTMENTS if name != "ipcw-logistic"])
+def test_a_replicate_is_the_whole_analysis_of_the_patients_drawn(method):
+    fit = models.hazard_ratio(TRIAL, method, COVARIATES, bootstrap=2, seed=5)
+    counts = eq.resample(lambda data, w: w, TRIAL.time, 1, strata=~TRIAL.in_control, seed=5)[0].astype(int)
+    drawn = FRAME.loc[FRAME.index.repeat(counts)].drop(columns="id").reset_index(drop=True)
+    assert counts[TRIAL.in_control].sum() == 304 and (fit.interval, fit.failed) == ("bootstrap", 0)
+    again = models.hazard_ratio(trial_of(drawn), method, COVARIATES, bootstrap=0)
+    # A replicate finds ψ to about 1e-3, and may take another of several close roots.
+    close(fit.replicates[0], np.log(again.hr), 0, 0.01 if method in ("rpsftm", "ipe", "two-stage-g") else 1e-7)
+    close(np.log(fit.ci[1] / fit.hr), 12.7062047 * np.std(fit.replicates, ddof=1))
+
+
+def test_a_method_that_cannot_run_says_why():
+    bare = models.Trial(FRAME, switch_time="switch_time")
+    table = models.hazard_ratios(bare, COVARIATES, methods=["rpsftm", "two-stage", "msm"])
+    assert list(table.summary()["status"]) == ["ok", "skipped", "skipped"]
+    assert table["rpsftm"].recensored is False and noticed(table["rpsftm"], "no column of cut-offs")
+    with pytest.raises(eq.DataError, match=r"skipped.*time of progression"):
+        table["msm"]
+    nobody = trial_of(FRAME.assign(switch_time=np.nan))
+    assert "Nobody switched" in models.hazard_ratios(nobody, methods="ipcw-cox").summary()["notes"].iloc[0]
+    with pytest.raises(eq.NoRootError, match=r"No root was found for ψ between -0\.1 and 2"):
+        models.hazard_ratio(TRIAL, "rpsftm", COVARIATES, search=(-0.1, 2))
+    with pytest.raises(eq.DataError, match="rpsftm has no option truncate"):
+        models.hazard_ratio(TRIAL, "rpsftm", truncate=0.1)
+
+
+def test_few_switchers_and_extreme_weights_are_named():
+    few = FRAME.assign(switch_time=FRAME["switch_time"].where(FRAME["switch_time"].rank() <= 3))
+    found = models.hazard_ratios(trial_of(few), COVARIATES, methods="two-stage", bootstrap=0).summary()
+    assert "3 patients switched and 301 did not" in found["notes"].iloc[0]
+    assert (
+        noticed(models.hazard_ratio(TRIAL, "msm", COVARIATES, stabilised=False), "weights are extreme").kind
+        is models.PositivityWarning
+    )
+
+
+def test_treatment_that_ends_at_the_switch_or_never_is_the_default():
+    frame = FRAME.assign(stopped=np.nan)
+    options = {"exposure": "on-treatment", "discontinuation": "stopped"}
+    wanted = models.hazard_ratio(TRIAL, "rpsftm", COVARIATES)
+    assert models.hazard_ratio(trial_of(frame), "rpsftm", COVARIATES, **options).hr == wanted.hr
+    shorter = models.hazard_ratio(trial_of(frame.assign(stopped=600.0)), "rpsftm", COVARIATES, **options)
+    experimental = shorter.adjusted().query("arm == 'experimental' and observed_time == 900")
+    close(experimental["time"], 900.0)  # stretched past the cut-off, and recensored there
+    assert shorter.psi != wanted.psi
+
+
+@pytest.mark.parametrize("method", ["rpsftm", "two-stage", "ipcw-cox", "msm"])
+def test_the_order_of_rows_and_the_unit_of_time_change_nothing(method, table):
+    times = {name: FRAME[name] * 7 for name in ("time", "cut_off", *COLUMNS)}
+    options = {"offset": 7} if method == "two-stage" else {}
+    trial = trial_of(FRAME.assign(**times).sample(frac=1, random_state=0))
+    fit = models.hazard_ratio(trial, method, COVARIATES, bootstrap=0, **options)
+    close([fit.hr, fit.se], [table[method].hr, table[method].se])
+
+
+def test_plots(table):
+    def drawn(plot, *arguments):
+        return plot(*arguments, ax=Figure().subplots())
+
+    assert [label.get_text() for label in drawn(models.plots.hazard_ratios, table).get_yticklabels()][4:] == ADJUSTMENTS
+    close(
+        drawn(models.plots.adjusted_survival, table["msm"]).lines[0].get_ydata()[1:], table["msm"].survival()["control"]
+    )
+    assert drawn(models.plots.check, table["two-stage"], "recensoring").lines[0].get_ydata()[-1] == 76
+    for method, name in [("rpsftm", None), ("ipe", "counterfactual"), ("two-stage", None), ("ipcw-cox", None)]:
+        assert drawn(models.plots.check, table[method], name).lines
+
+
+def test_the_simulators_hazard_ratio_is_the_one_asked_for():
+    frame = models.simulate_lifetimes(400_000, 0.6, switching=0).frame
+    days = frame.groupby(["arm", "refractory"]).apply(
+        lambda one: one["event"].sum() / (one["time"] * np.exp(0.02 * one["age"])).sum(), include_groups=False
+    )
+    close(days["experimental"] / days["control"], 0.6, 0.02)
