@@ -8,9 +8,11 @@ nav:
       - choosing.md
       - files.md
       - command.md
+      - hazard_ratios.md
       - effects.md
       - method.md
       - simulation.md
+      - hazard_ratio_study.md
   - Equations:
       - tutorial.md
       - equations.md

@@ -31,6 +31,11 @@ MODELS = {
     "additive": lambda: models.additive(TRIAL).ci,
     "ipcw": lambda: models.ipcw(TRIAL, ["age"]).ci,
     "rpsftm": lambda: models.rpsftm(TRIAL),
+    "hazard ratios": lambda: [
+        models.hazard_ratio(TRIAL, method, recensor=False, bootstrap=2) for method in ("ipe", "two-stage-g")
+    ],
+    "weighted": lambda: models.hazard_ratio(TRIAL, "msm"),
+    "smoothed": lambda: regression.quantile(FRAME, "age ~ male"),
     "cox": lambda: models.cox(FRAME, TWO),
     "aalen": lambda: models.aalen(FRAME, ["age"], ["male"]),
     "curves": lambda: models.kaplan_meier(FRAME),
