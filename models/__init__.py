@@ -10,6 +10,7 @@ __all__ = [
     "Cohort",
     "Comparison",
     "CoxFit",
+    "CrossFitted",
     "DataWarning",
     "Effect",
     "ExtrapolationWarning",
@@ -23,6 +24,7 @@ __all__ = [
     "PositivityWarning",
     "RiskSets",
     "RpsftmFit",
+    "Sensitivity",
     "SncstmFit",
     "Spline",
     "Trial",
@@ -75,10 +77,12 @@ if _typing.TYPE_CHECKING:
     from .switching.lifetime.rpsftm import RpsftmFit, rpsftm
     from .switching.ratios.result import HazardRatio
     from .switching.ratios.table import HazardRatios, hazard_ratio, hazard_ratios
+    from .switching.sensitivity import Sensitivity
     from .switching.sncstm.cohort import Cohort
     from .switching.sncstm.effects import Effect, Piecewise, Spline
     from .switching.sncstm.estimator import sncstm
     from .switching.sncstm.fit import SncstmFit
+    from .switching.sncstm.learned import CrossFitted
     from .switching.sncstm.ying import YingFit, ying
     from .switching.weighting.ipcw import IpcwFit, ipcw
 else:
@@ -109,6 +113,8 @@ else:
         "switching.weighting.ipcw": "IpcwFit ipcw",
         "switching.lifetime.rpsftm": "RpsftmFit rpsftm",
         "switching.sncstm.estimator": "sncstm",
+        "switching.sensitivity": "Sensitivity",
+        "switching.sncstm.learned": "CrossFitted",
         "switching.sncstm.fit": "SncstmFit",
         "switching.sncstm.ying": "YingFit ying",
     }

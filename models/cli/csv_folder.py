@@ -7,7 +7,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..report.details import Detail
+from ..report.details import Detail, dropout_spreads
 from ..report.files import as_csv, check_target
 from ..switching.comparison import Comparison
 from ..switching.weighting.ipcw import IpcwFit
@@ -30,6 +30,8 @@ def placed(
     named = {"results": comparison.summary(), "trial": trial.summary().assign(label=trial.arms)}
     named |= {f"{name}_{key}": table for name, detail in found.items() for key, table in detail.tables.items()}
     named |= further
+    named |= {f"{name}_sensitivity": sweep.summary() for name, sweep in comparison.sensitivity.items()}
+    named |= {f"{name}_dropout_weights": table for name, table in dropout_spreads(comparison).items()}
     for fit in comparison.record.fits(IpcwFit):
         named |= {f"{fit.method}_switch_models": fit.switch_models, f"{fit.method}_weights": fit.weight_summary}
     try:

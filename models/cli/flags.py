@@ -15,6 +15,7 @@ from ..messages import choose
 from ..switching.compare import compare
 from ..switching.methods import METHODS
 from ..switching.sncstm.effects import Effect, Piecewise, Spline
+from ..switching.sncstm.learned import CrossFitted
 
 Flags = dict[str, Any]
 _COLUMN_AND_VALUE = re.compile(r"(?P<column>[^=]*[^=<>!])=(?P<value>.*)")
@@ -52,7 +53,7 @@ def _subset(terms: list[str]) -> dict[str, list[str]]:
 
 def analysis_options(flags: Flags) -> Flags:
     options = _accepted(flags, compare)
-    for name in ("covariates", "arm_covariates", "hazard_covariates", "confounders", "methods"):
+    for name in ("covariates", "arm_covariates", "hazard_covariates", "confounders", "methods", "modifiers"):
         if name in flags:
             options[name] = _names(flags[name])
     if "formula" in flags:
@@ -65,6 +66,10 @@ def analysis_options(flags: Flags) -> Flags:
         options["solver"] = solvers[flags["solver"]]()
     if flags.get("hazard", "").lower() == "none":
         options["hazard"] = None
+    if "learner" in flags:
+        if "hazard" in flags:
+            raise eq.DataError("Give --hazard or --learner, not both.")
+        options["hazard"] = _load_learner(flags["learner"], flags["seed"])
     knots = numbers(flags, "knots")
     if (flags["spline"] and knots is None) or (knots is not None and "effect" in flags):
         raise eq.DataError("--spline needs --knots, and --effect replaces both.")
@@ -72,7 +77,7 @@ def analysis_options(flags: Flags) -> Flags:
         options["effect"] = Spline(knots) if flags["spline"] else Piecewise(knots)
     elif "effect" in flags:
         options["effect"] = _load_effect(flags["effect"])
-    if "effect" in options and "methods" in options:
+    if options.keys() & {"effect", "modifiers"} and "methods" in options:
         options["methods"].append("sncstm")
     return options
 
@@ -111,17 +116,29 @@ def numbers(flags: Flags, name: str) -> list[float] | None:
 
 
 def _load_effect(reference: str) -> Effect:
-    path, _, name = reference.rpartition(":")
-    if not (path.endswith(".py") and Path(path).is_file()):
-        raise eq.DataError(
-            f"--effect takes a Python file and a name in it, such as effects.py:waning, not {reference!r}."
-        )
-    try:
-        effect = runpy.run_path(path).get(name)
-    except Exception as error:
-        raise eq.DataError(f"{path} failed with {type(error).__name__}: {error}. Correct it.") from error
+    path, name, effect = _load("effect", reference, "effects.py:waning")
     if not isinstance(effect, Effect):
         raise eq.DataError(
             f"{path} has no models.Effect named {name!r}. Define {name} = models.Effect(function, start)."
         )
     return effect
+
+
+def _load_learner(reference: str, seed: int) -> CrossFitted:
+    path, name, learner = _load("learner", reference, "learners.py:splines")
+    if isinstance(learner, CrossFitted):
+        return learner
+    if not callable(learner):
+        raise eq.DataError(f"{path} has no function named {name!r}. Define {name}(x, time, event, new_x, times).")
+    return CrossFitted(learner, seed=seed)
+
+
+def _load(flag: str, reference: str, example: str) -> tuple[str, str, Any]:
+    """The path, the name, and what the user's file defines by it."""
+    path, _, name = reference.rpartition(":")
+    if not (path.endswith(".py") and Path(path).is_file()):
+        raise eq.DataError(f"--{flag} takes a Python file and a name in it, such as {example}, not {reference!r}.")
+    try:
+        return path, name, runpy.run_path(path).get(name)
+    except Exception as error:
+        raise eq.DataError(f"{path} failed with {type(error).__name__}: {error}. Correct it.") from error

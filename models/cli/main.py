@@ -45,6 +45,13 @@ Knots = Annotated[Text, _flag("Also fit an effect that is linear between these t
 Spline = Annotated[bool, _switch("--spline", "Use the knots for a natural cubic spline.")]
 Curves = Annotated[bool, _switch("--curves", "Add B(t) with its tests, survival, restricted means and IPCW weights.")]
 Times = Annotated[Text, _flag("The times at which to give the curves.", "T1,T2")]
+TimeWeights = Annotated[Text, _flag("contrast: weight the SNCSTM by the arms' difference in treatment.", "NAME")]
+SwitcherGain = Annotated[float | None, _flag("The share of the effect that switchers gain. By default 1.", "SHARE")]
+DirectEffect = Annotated[float | None, _flag("A hazard that the control arm adds, whatever is taken.", "HAZARD")]
+Modifiers = Annotated[Text, _flag("Also fit an effect that depends on these baseline covariates.", "A,B")]
+DropoutWeights = Annotated[bool, _switch("--dropout-weights", "Weight the SNCSTM for dropout.")]
+Learner = Annotated[Text, _flag("Cross-fit this function of yours as the SNCSTM's hazard model.", "FILE.py:NAME")]
+Sensitivity = Annotated[bool, _switch("--sensitivity", "Sweep the untestable assumptions, and find tipping points.")]
 HazardRatios = Annotated[bool, _switch("--hazard-ratios", "Add the hazard ratios of eleven methods.")]
 Strata = Annotated[Text, _flag("The stratification factors, for the hazard ratios.", "A,B")]
 Bootstrap = Annotated[int | None, _flag("Their replicates. By default 200, for the two-stage methods alone.", "N")]
@@ -86,6 +93,13 @@ def demo(
     spline: Spline = False,
     curves: Curves = False,
     times: Times = None,
+    time_weights: TimeWeights = None,
+    switcher_gain: SwitcherGain = None,
+    direct_effect: DirectEffect = None,
+    modifiers: Modifiers = None,
+    dropout_weights: DropoutWeights = False,
+    learner: Learner = None,
+    sensitivity: Sensitivity = False,
     hazard_ratios: HazardRatios = False,
     strata: Strata = None,
     bootstrap: Bootstrap = None,
@@ -127,7 +141,7 @@ def analyze(
     switch_control_only: Annotated[
         bool, _switch("--switch-control-only", "Adjust for the control arm's switches alone.")
     ] = False,
-    progression_time: Annotated[Text, _flag("The time of progression, for IPCW.", "COLUMN")] = None,
+    progression_time: Annotated[Text, _flag("The time of progression, for IPCW and dropout.", "COLUMN")] = None,
     censor_time: Annotated[Text, _flag("Each patient's data cut-off, for recensoring.", "COLUMN")] = None,
     id: Annotated[Text, _flag("The patient's id. By default id, USUBJID or the like.", "COLUMN")] = None,
     covariates: Annotated[Text, _flag("Baseline covariates. Text columns become factors.", "A,B")] = None,
@@ -151,7 +165,7 @@ def analyze(
         Text, _flag("When a row starts to hold. By default start, tstart, ADT or ADY.", "COLUMN")
     ] = None,
     long_treatment: Annotated[Text, _flag("Its treatment taken, in place of --switch-time.", "COLUMN")] = None,
-    confounders: Annotated[Text, _flag("Its time-varying confounders, for IPCW.", "A,B")] = None,
+    confounders: Annotated[Text, _flag("Its time-varying confounders, for IPCW and dropout.", "A,B")] = None,
     methods: Methods = None,
     horizon: Horizon = None,
     solver: Solver = None,
@@ -168,7 +182,14 @@ def analyze(
     ] = None,
     curves: Curves = False,
     times: Times = None,
-    seed: Annotated[int, typer.Option(min=0, help="For the bands, the sup tests and the bootstrap.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="For the bands, sup tests, folds and bootstrap.")] = 0,
+    time_weights: TimeWeights = None,
+    switcher_gain: SwitcherGain = None,
+    direct_effect: DirectEffect = None,
+    modifiers: Modifiers = None,
+    dropout_weights: DropoutWeights = False,
+    learner: Learner = None,
+    sensitivity: Sensitivity = False,
     hazard_ratios: HazardRatios = False,
     strata: Strata = None,
     bootstrap: Bootstrap = None,

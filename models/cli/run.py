@@ -42,7 +42,7 @@ def run(flags: Flags) -> int:
         comparison = compare(trial, **options)
         curves = flags["curves"] or times is not None
         found = details(comparison, times, flags["seed"], curves or "csv_folder" in flags)
-        shown = {name: detail for name, detail in found.items() if curves or name == "effect"}
+        shown = {name: detail for name, detail in found.items() if curves or name in ("effect", "modifiers")}
         if flags["json"]:
             output = to_json(comparison, shown, {"hazard_ratios": as_records(ratios)} if ratios else {})
         else:

@@ -35,6 +35,10 @@ class Columns:
     def design(self, covariates: Covariates) -> Design:
         return design(self._table, covariates, self._covariate)
 
+    def values(self, name: str) -> Covariate:
+        """One covariate: numbers, or a factor."""
+        return self._covariate(self._table, name)
+
     def weights(self, weights: Any) -> tuple[Floats | None, Any]:
         """Their values, and their form for the engine."""
         values = read_weights(self._table, weights)

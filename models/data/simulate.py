@@ -28,6 +28,10 @@ def simulate(
     dropout_by_covariates: float = 0.0,
     allocation_by_covariates: float = 0.0,
     round_to: float | None = 1.0,
+    direct_effect: float = 0.0,
+    refractory_effect: float = 1.0,
+    dropout_after_progression: float = 0.0,
+    nonlinear_prognosis: float = 0.0,
 ) -> Trial:
     """A simulated trial, in days. By default it resembles HELIOS: about 63% of control patients switch.
 
@@ -49,9 +53,15 @@ def simulate(
         dropout_by_covariates: The log hazard ratio of dropout for `refractory`, and for ten years of age.
         allocation_by_covariates: The log odds ratio of the control arm for `refractory`.
         round_to: Times are rounded up to multiples of this; None leaves them continuous.
+        direct_effect: A hazard that the control arm adds, whatever is taken.
+        refractory_effect: The effect is so many times as large in `refractory` patients.
+        dropout_after_progression: A further hazard of dropping out, for control patients who have progressed.
+        nonlinear_prognosis: The hazard gains this times the square of (age − 63) / 9.
     """
     if n < 4 or not follow_up > 0 or not (0 <= control_switching <= 1 and 0 <= experimental_switching <= 1):
         raise eq.DataError("Simulate at least 4 patients, with a positive follow_up and chances between 0 and 1.")
+    if not min(refractory_effect, dropout_after_progression, nonlinear_prognosis) >= 0:
+        raise eq.DataError("refractory_effect, dropout_after_progression and nonlinear_prognosis cannot be negative.")
     random = np.random.default_rng(seed)
     refractory, lines, male = (random.binomial(1, share, n) for share in (0.3, 0.5, 0.65))
     age = np.clip(random.normal(63, 9, n), 35, 90).round(1)
@@ -67,11 +77,16 @@ def simulate(
         switch = np.where(control, np.minimum(switch, random.uniform(0.5, 1, n) * switch_by), switch)
 
     steady = 2.5e-4 * refractory + 4e-5 * lines + 2e-5 * male + 1.5e-6 * (age - 30) + 5e-5 * frailty
+    steady += nonlinear_prognosis * ((age - 63) / 9) ** 2 + abs(direct_effect) * (control == (direct_effect > 0))
     after_progression = progression + random.exponential(size=n) / (2.2e-4 * frailty)
-    treatment = _death_from_treatment(random, beta, follow_up, control, switch, switcher_gain)
+    needed = random.exponential(size=n) / np.where(refractory, max(refractory_effect, 1e-100), 1.0)
+    treatment = _death_from_treatment(needed, beta, follow_up, control, switch, switcher_gain)
     death = np.minimum.reduce([random.exponential(size=n) / steady, after_progression, treatment])
     leaving = dropout * np.exp(dropout_by_covariates * (refractory - 0.3 + (age - 63) / 10))
     end = np.minimum(random.exponential(size=n) / np.maximum(leaving, 1e-300), follow_up)
+    if dropout_after_progression:
+        discouraged = progression + random.exponential(1 / dropout_after_progression, n)
+        end = np.where(control, np.minimum(end, discouraged), end)
     time = np.minimum(death, end)
 
     def recorded(times: HostArray) -> HostArray:
@@ -94,20 +109,20 @@ def simulate(
         }
     )
     trial = Trial(frame, switch_time="switch_time", progression_time="progression_time", censor_time="censor_time")
-    trial.true_beta = None if callable(beta) else float(beta)
+    trial.true_beta = None if callable(beta) or refractory_effect != 1 else float(beta)
     trial.source = Source({"simulated patients": n, "simulation seed": seed})
     return trial
 
 
 def _death_from_treatment(
-    random: np.random.Generator,
+    needed: HostArray,
     beta: float | Callable[[HostArray], HostArray],
     follow_up: float,
     control: HostArray,
     switch: HostArray,
     gain: float,
 ) -> HostArray:
-    """Death from the extra hazard |dB(t)| of being on the worse treatment."""
+    """Death from the extra hazard |dB(t)| of being on the worse treatment, once it sums to `needed`."""
     days = np.linspace(0, follow_up, 4001)
     effect = np.asarray(beta(days), dtype=np.float64) if callable(beta) else beta * days
     sign = 1 if effect[-1] >= 0 else -1
@@ -116,7 +131,7 @@ def _death_from_treatment(
     extra, before, after = sign * effect, control * 1.0, np.where(control, 1 - gain, 1.0)
     if sign < 0:
         before, after = 1 - before, 1 - after
-    needed, at_switch = random.exponential(size=len(control)), np.interp(switch, days, extra)
+    at_switch = np.interp(switch, days, extra)
     with np.errstate(divide="ignore"):
         level = np.where(
             needed <= before * at_switch, needed, at_switch + (needed - before * at_switch) / np.abs(after)

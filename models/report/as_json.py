@@ -13,6 +13,7 @@ from ..switching.comparison import Comparison, Row
 from ..switching.lifetime.rpsftm import RpsftmFit
 from ..switching.methods import METHODS, NAIVE
 from ..switching.sncstm.fit import SncstmFit
+from ..switching.sncstm.learned import CrossFitted
 from ..switching.sncstm.ying import YingFit
 from ..switching.weighting.ipcw import IpcwFit
 from .details import Detail
@@ -34,6 +35,11 @@ def to_json(comparison: Comparison, details: dict[str, Detail], further: dict[st
         result |= dict.fromkeys(_ALWAYS_PRESENT) | _numbers(row.fit) | _detail(details.get(row.method))
         if row.method == "sncstm" and comparison.record.varying:
             result["effect"] = _effect(comparison.record.varying) | _detail(details.get("effect"))
+        if row.method == "sncstm" and comparison.record.modified:
+            result["modifiers"] = _effect(comparison.record.modified) | _detail(details.get("modifiers"))
+        if sweep := comparison.sensitivity.get(row.method):
+            found = {name: getattr(sweep, name) for name in ("time", "assumed", "tipping_points", "sentences")}
+            result["sensitivity"] = found | {"grid": sweep.summary()}
         results.append(result | {"reason": row.reason, "warnings": row.warnings})
     document = {
         "schema": 1,
@@ -44,7 +50,17 @@ def to_json(comparison: Comparison, details: dict[str, Detail], further: dict[st
         "warnings": comparison.warnings,
         "results": results,
     }
+    if beyond := _beyond_the_paper(comparison):
+        document["beyond_the_paper"] = beyond
     return json.dumps(_plain(document | further), indent=2, allow_nan=False)
+
+
+def _beyond_the_paper(comparison: Comparison) -> dict[str, Any]:
+    options = comparison.record.options
+    given = options.extensions() | {"modifiers": options.modifiers}
+    if isinstance(options.hazard, CrossFitted):
+        given["learner"] = {"folds": options.hazard.folds, "seed": options.hazard.seed}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _numbers(fit: Any) -> dict[str, Any]:
@@ -67,6 +83,8 @@ def _numbers(fit: Any) -> dict[str, Any]:
             "root": fit.root,
             "limit_times": fit.limit_times,
         }
+        if fit.dropout_weights is not None:
+            found["dropout_weights"] = fit.dropout_weights
     if isinstance(fit, IpcwFit):
         found |= {
             "switch_models": fit.switch_models.assign(diverging=np.isinf(fit.switch_models["coef"])),

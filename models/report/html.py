@@ -27,10 +27,12 @@ from ..messages import collected
 from ..switching import diagnostics
 from ..switching.comparison import Comparison
 from ..switching.methods import METHODS
+from ..switching.sncstm.extensions import Extensions
+from ..switching.sncstm.learned import CrossFitted
 from ..switching.sncstm.ying import ying
 from ..switching.weighting.ipcw import IpcwFit
 from . import plots, wording
-from .details import detail_of, details
+from .details import detail_of, details, dropout_spreads
 from .files import check_target, write_whole
 
 Drawing = tuple[Callable[..., Any], Any]
@@ -85,6 +87,11 @@ def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
     }
     if varying:
         drawings["varying"] = (functools.partial(plots.cumulative_effect, seed=seed), varying)
+    if comparison.modified:
+        drawings["subgroups"] = (plots.subgroups, comparison.modified)
+    for method, sweep in comparison.sensitivity.items():
+        for name in sweep.assumed:
+            drawings[f"{method}_{name}"] = (functools.partial(plots.sensitivity, assumption=name), sweep)
     figures = _figures(drawings, follow_up.device)
     return {
         "comparison": comparison,
@@ -99,6 +106,8 @@ def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
         "details": found,
         "weighted": weighted,
         "dropout": diagnostics.dropout(follow_up, options.covariates),
+        "dropout_spreads": dropout_spreads(comparison),
+        "extensions": Extensions(**options.extensions()).sentences(),
         "files": {Path(name).name: digest for name, digest in trial.source.files.items()},
         "table_digest": ""
         if trial.source.files
@@ -152,6 +161,8 @@ def _table(frame: pd.DataFrame) -> Any:
 
 
 def _shown(value: Any) -> str:
+    if isinstance(value, CrossFitted):
+        return f"{_shown(value.learner)}, cross-fitted in {value.folds} folds with seed {value.seed}"
     function = getattr(value, "function", value)
     return getattr(function, "__name__", None) or (value if isinstance(value, str) else repr(value))
 

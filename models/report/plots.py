@@ -19,6 +19,7 @@ from ..switching.methods import HYPOTHETICAL, METHODS, NAIVE, POLICY
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.sncstm.ying import YingFit
 from ..switching.weighting.ipcw import IpcwFit
+from .assumption_plots import sensitivity, subgroups
 from .ratio_plots import adjusted_survival, check, hazard_ratios
 from .style import ARM_COLOURS, BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, axes, legend
 
@@ -32,6 +33,8 @@ __all__ = [
     "hazard_ratios",
     "p_value_function",
     "pathways",
+    "sensitivity",
+    "subgroups",
     "survival",
     "survival_by_method",
     "weights",

@@ -10,7 +10,7 @@ from ..switching.methods import HYPOTHETICAL, LIFETIME
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.weighting.ipcw import IpcwFit
 from . import wording
-from .details import Detail
+from .details import Detail, dropout_spreads
 
 _WIDTH = 112
 _COLUMNS = [11, 10, 24, 13, 18, 9]
@@ -18,18 +18,24 @@ _FITS = {
     "ying": "The recursion",
     "sncstm": "SNCSTM with a constant effect",
     "effect": "SNCSTM with a time-varying effect",
+    "modifiers": "SNCSTM with modifiers",
 }
 _TITLES = {
     "parameters": "parameters",
     "cumulative_effect": "B(t) and the survival ratio exp(B(t)); the band is simultaneous",
     "survival": "survival without switching",
     "restricted_mean": "restricted mean survival to the horizon, without switching",
+    "subgroups": "survival ratios, standardised over each subgroup",
+    "subgroup_survival": "survival without switching, by subgroup",
+    "interaction_p": "test of no interaction",
     "no_effect_p": "test of no effect",
     "constancy_p": "test of a constant effect",
 }
+_CURVES = [f"{arm}{end}" for arm in ("experimental", "control") for end in ("", "_lower", "_upper")]
 _SHOWN = {
     "cumulative_effect": ["B", "se", "band_lower", "band_upper", "ratio", "ratio_lower", "ratio_upper"],
-    "survival": [f"{arm}{end}" for arm in ("experimental", "control") for end in ("", "_lower", "_upper")],
+    "survival": _CURVES,
+    "subgroup_survival": _CURVES,
 }
 
 
@@ -74,6 +80,12 @@ def to_text(comparison: Comparison, details: dict[str, Detail], weights: bool) -
         lines += _titled(f"{fit.method}: switch models", fit.switch_models) + _titled(
             f"{fit.method}: weights", fit.weight_summary
         )
+    for name, table in dropout_spreads(comparison).items():
+        lines += _titled(f"{name}: dropout weights of those at risk", table)
+    for name, sweep in comparison.sensitivity.items():
+        table = sweep.summary()
+        lines += _titled(f"{name}: sensitivity", table.drop(columns="notes"))
+        lines += [textwrap.fill(sentence, _WIDTH) for sentence in sweep.sentences.values()]
     if notes := comparison.record.notes():
         lines += ["", "Warnings and notes"]
         lines += [

@@ -1,5 +1,6 @@
 """Weights that change over time, kept in a form that never needs an array of rows × times."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -51,7 +52,7 @@ def product(weights: Sequence[Weight]) -> tuple[Separable | None, Varying | None
 
     def multiplied(rows: list[Any], slots: list[Any]) -> Array:
         factors = [one.function(row, slot) for one, row, slot in zip(others, rows, slots, strict=True)]
-        return jnp.prod(jnp.stack(factors))
+        return functools.reduce(jnp.multiply, factors)
 
     return separable, Varying(multiplied, [one.by_row for one in others], [one.by_slot for one in others])
 

@@ -16,6 +16,7 @@ from .analysis import Analysis, notebook_view, quiet_summary
 from .follow_up import FollowUp
 from .lifetime.rpsftm import RpsftmFit
 from .methods import METHODS, NAIVE
+from .sensitivity import Sensitivity
 from .sncstm.fit import SncstmFit
 
 _FIGURES = ["beta", "se", "lower", "upper", "p", "horizon", "survival_ratio", "ratio_lower", "ratio_upper"]
@@ -40,11 +41,24 @@ class Options:
     truncate: float | None
     recensor: bool
     device: Any
+    # Each of the rest is None while it is off.
+    time_weights: str | None
+    switcher_gain: float | None
+    direct_effect: float | None
+    modifiers: Covariates
+    dropout_weights: bool | None
+    sensitivity: bool | None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, list | np.ndarray):  # the caller may go on to change it
                 object.__setattr__(self, name, value.copy())
+
+    def extensions(self) -> dict[str, Any]:
+        """Those given that go beyond the paper, and apply to every fit of the SNCSTM."""
+        names = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights"]
+        names += ["confounders"] * bool(self.dropout_weights)
+        return {name: self.given()[name] for name in names if name in self.given()}
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
@@ -88,6 +102,8 @@ class Record:
     varying: Row | None
     options: Options
     warnings: list[str]
+    modified: Row | None
+    sweeps: dict[str, Sensitivity]
 
     def fits(self, kind: type = object) -> list[Any]:
         return [row.fit for row in self.rows.values() if row.fit and isinstance(row.fit, kind)]
@@ -96,7 +112,7 @@ class Record:
         return self.rows[method].fit if method in self.rows else None
 
     def grouped_notes(self) -> dict[str, list[str]]:
-        return grouped_notes(self.warnings, [*self.rows.values(), *filter(None, [self.varying])])
+        return grouped_notes(self.warnings, [*self.rows.values(), *filter(None, [self.varying, self.modified])])
 
     def notes(self) -> list[str]:
         return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in self.grouped_notes().items()]
@@ -109,6 +125,8 @@ class Comparison(Portable):
         trial: The patients analysed.
         horizon: The time of the survival ratios.
         time_varying: The SNCSTM under the `effect` that was asked for, or None.
+        modified: The SNCSTM with the `modifiers` that were asked for, or None.
+        sensitivity: If it was asked for, each swept method's `Sensitivity`.
         warnings: Those about the data. Each method's own are in its fit and in `summary()`.
     """
 
@@ -116,6 +134,8 @@ class Comparison(Portable):
         self.record, self.warnings = record, record.warnings
         self.trial, self.horizon = record.follow_up.trial, record.follow_up.horizon
         self.time_varying: SncstmFit | None = record.varying.fit if record.varying else None
+        self.modified: SncstmFit | None = record.modified.fit if record.modified else None
+        self.sensitivity = record.sweeps
 
     def __getitem__(self, method: str) -> Any:
         choose("method of this comparison", method, self.record.rows)

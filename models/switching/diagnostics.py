@@ -5,12 +5,13 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..data.design import Covariates
+from ..data.design import Covariates, independent_columns
 from ..messages import collected
 from ..survival.cox import cox
 from ..survival.curves import point_curves
 from ..survival.rows import thin
 from .analysis import Analysis
+from .dropout import DropoutRows
 from .follow_up import FollowUp
 
 
@@ -38,24 +39,23 @@ def observed_survival(follow_up: FollowUp) -> dict[str, pd.Series]:
 
 
 def dropout(follow_up: FollowUp, covariates: Covariates) -> tuple[int, pd.DataFrame | str]:
-    """How many were censored before their cut-off, and Cox's model for that or the reason why there is none.
-
-    Without a cut-off column, all censoring before the horizon counts.
-    """
-    trial = follow_up.trial
-    end = follow_up.horizon if trial.cut_off is None else np.minimum(trial.cut_off, follow_up.horizon)
-    left = ~follow_up.event & (follow_up.time < np.minimum(end, follow_up.time.max()))
+    """How many dropped out, and Cox's model for that or the reason why there is none."""
+    rows = DropoutRows(follow_up, None)
+    count, at_risk = int(rows.left.sum()), rows.last > rows.first
     with collected([], show=False):
-        matrix, names = follow_up.covariates(covariates)
-        if left.sum() < 2 * (len(names) + 1):
-            return int(left.sum()), "Too few patients dropped out to model it."
-        columns = [f"x{k}" for k in range(len(names) + 1)]
-        frame = pd.DataFrame(np.column_stack([follow_up.control, matrix]), columns=columns)
+        baseline, names = follow_up.covariates(covariates)
+        if count < 2 * (len(names) + 1):
+            return count, "Too few patients dropped out to model it."
+        matrix = np.column_stack([follow_up.control[rows.patient], baseline[rows.patient], rows.x])[at_risk]
+        kept = independent_columns(matrix)
+        frame = pd.DataFrame(matrix[:, kept]).add_prefix("x")
+        periods = {"start": rows.first, "time": rows.last, "event": rows.event, "id": rows.patient}
+        table = frame.assign(**{name: values[at_risk] for name, values in periods.items()})
         try:
-            fit = cox(frame.assign(time=follow_up.time, event=left), columns, device=follow_up.device)
+            fit = cox(table, list(frame), start="start", id="id", device=follow_up.device)
         except eq.EqsolveError as error:
-            return int(left.sum()), f"The model for dropout failed. {error}"
-    return int(left.sum()), fit.summary().set_axis(["control arm", *names])
+            return count, f"The model for dropout failed. {error}"
+    return count, fit.summary().set_axis(np.array(["control arm", *names, *rows.names])[kept])
 
 
 def p_value_function(fit: Analysis, points: int = 41) -> pd.Series:

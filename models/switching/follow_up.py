@@ -124,6 +124,11 @@ class FollowUp:
         patients = int(self.control.sum())
         return min(patients, max(FEW_PATIENTS, int(np.ceil(FEW_SHARE * patients))))
 
+    @property
+    def supported_time(self) -> float:
+        """The latest time up to the horizon that the data support; the end of follow-up if they support none."""
+        return self.supported_until or float(self.time.max())
+
     @functools.cached_property
     def supported_until(self) -> float:
         """The last time at which enough control patients are alive, followed and on control treatment."""

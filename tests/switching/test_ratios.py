@@ -99,7 +99,11 @@ def test_a_method_that_cannot_run_says_why():
 
 
 def test_few_switchers_and_extreme_weights_are_named():
-    few = FRAME.assign(switch_time=FRAME["switch_time"].where(FRAME["switch_time"].where(FRAME["event"] == 1).rank(method="first") <= 3))
+    few = FRAME.assign(
+        switch_time=FRAME["switch_time"].where(
+            FRAME["switch_time"].where(FRAME["event"] == 1).rank(method="first") <= 3
+        )
+    )
     found = models.hazard_ratios(trial_of(few), COVARIATES, methods="two-stage", bootstrap=0).summary()
     assert "3 patients switched and 301 did not" in found["notes"].iloc[0]
     assert (

@@ -23,6 +23,7 @@ from ...survival.log_rank import log_rank_z
 from ...survival.ranking import ranked
 from ..analysis import Interval, hull, notebook_view
 from ..follow_up import FollowUp
+from ..sensitivity import GAIN, GAINS, Point, Sensitivity, check_departure, gain_in_words, sweep
 
 _CRITICAL = float(special.ndtri(0.975))
 _GRID_STEP = 0.01
@@ -35,12 +36,14 @@ class RpsftmData:
     on_control: AnyArray
     on_experimental: AnyArray
     cut_off: AnyArray  # infinite where there is no recensoring
+    gain: AnyArray | None = None  # each patient's share of ψ, where it is not 1 for all
 
 
 def untreated(psi: Array, data: RpsftmData) -> tuple[Array, Array]:
     """U = T_control + exp(ψ) T_experimental and its event, recensored at min(C, C exp(ψ))."""
-    time = jnp.exp(psi) * data.on_experimental + data.on_control
-    limit = jnp.minimum(1.0, jnp.exp(psi)) * data.cut_off
+    factor = jnp.exp(psi if data.gain is None else psi * data.gain)
+    time = factor * data.on_experimental + data.on_control
+    limit = jnp.minimum(1.0, factor) * data.cut_off
     return jnp.minimum(time, limit), (time <= limit) * data.event
 
 
@@ -77,6 +80,8 @@ class RpsftmFit(Portable):
     warnings: list[str]
     _data: RpsftmData
     _device: Any
+    _search: Interval = (-3.0, 3.0)
+    _gain: float = 1.0
     method = "rpsftm"
 
     @property
@@ -121,6 +126,17 @@ class RpsftmFit(Portable):
             )
         return pd.DataFrame(curves, index=pd.Index(times, name="time"))
 
+    def sensitivity(self, switcher_gain: Any = None) -> Sensitivity:
+        """ψ and the time ratio over a grid of `switcher_gain`, by default 0 to 1.5."""
+
+        def point(gain: float, start: None) -> Point:
+            psi, _, pieces, p = _solved(_with_gain(self._data, gain), self._search, self._device)
+            lower, upper = hull(pieces)
+            return Point(psi, np.exp(-psi), (np.exp(-upper), np.exp(-lower)), p)
+
+        table = sweep(GAIN, GAINS if switcher_gain is None else switcher_gain, self._gain, point)
+        return Sensitivity(self.method, None, {GAIN: self._gain}, {GAIN: table})
+
     def summary(self) -> pd.DataFrame:
         """ψ with its interval, and the factor exp(−ψ) by which the experimental treatment stretches lifetime."""
         row = {
@@ -150,6 +166,7 @@ def rpsftm(
     horizon: float | None = None,
     search: Interval = (-3.0, 3.0),
     device: Any = None,
+    switcher_gain: float = 1.0,
 ) -> RpsftmFit:
     """Find the ψ at which the arms' untreated survival times do not differ by the log-rank test.
 
@@ -159,7 +176,9 @@ def rpsftm(
         horizon: If given, follow-up and the cut-off end there.
         search: The range of ψ, searched in steps of 0.01. An interval that reaches its end is unbounded.
         device: As for `eq.solve`.
+        switcher_gain: The share of ψ that applies to control patients after their switch.
     """
+    check_departure(GAIN, switcher_gain)
     if not -20 <= search[0] < search[1] <= 20:
         raise eq.DataError(f"search={search!r} must be an increasing pair within ±20.")
     warnings: list[str] = []
@@ -172,51 +191,66 @@ def rpsftm(
         if recensor and trial.cut_off is not None:
             cut_off = np.minimum(trial.cut_off, horizon or np.inf)
         data = _data(follow_up, cut_off)
+        if switcher_gain != 1:
+            data = _with_gain(data, switcher_gain)
+        psi, roots, pieces, p = _solved(data, search, device)
+    with collected(warnings, show=False):
+        if switcher_gain != 1:
+            warn(gain_in_words(switcher_gain), subject="beyond the paper", severity="note")
+    warnings[:0] = trial.warnings
+    return RpsftmFit(psi, roots, hull(pieces), pieces, p, recensor, warnings, data, device, search, switcher_gain)
 
-        grid = np.linspace(*search, int(np.ceil((search[1] - search[0]) / _GRID_STEP)) + 1)
-        # The statistic reads its weights as frequencies, so equal patients need be sorted only once.
-        rows, counts = distinct_rows(np.column_stack(jax.tree.leaves(data)), len(grid))
-        distinct = jax.tree.map(lambda column: column[rows], data)
 
-        def statistic(psi: float) -> float:
-            return float(eq.evaluate(log_rank_equation, distinct, psi, weights=counts, pad=True, device=device))
+def _with_gain(data: RpsftmData, gain: float) -> RpsftmData:
+    return dataclasses.replace(data, gain=np.where(data.Z == 1, float(gain), 1.0))
 
-        levels = [0.0, -_CRITICAL, _CRITICAL]
-        crossings, *ends = eq.bracket(log_rank_equation, distinct, grid, levels, weights=counts, device=device)
-        # Where recensoring leaves no events the statistic is exactly 0 on one side, which is no root.
-        roots = [float(root) for root in crossings if statistic(root - 1e-6) and statistic(root + 1e-6)]
-        if not roots:
-            raise eq.NoRootError(
-                f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so "
-                "RPSFTM has no estimate there. The arms may differ too little in treatment. Otherwise widen "
-                "the range, with rpsftm(search=...)."
-            )
-        edges = [search[0], *np.sort(np.concatenate(ends)).tolist(), search[1]]
-        accepted = [
-            (a, b) for a, b in itertools.pairwise(edges) if b - a > 1e-7 and abs(statistic((a + b) / 2)) < _CRITICAL
-        ]
-        pieces = [(-np.inf if a == search[0] else a, np.inf if b == search[1] else b) for a, b in accepted]
-        psi = roots[len(roots) // 2]
-        if len(roots) > 1:
-            warn(
-                f"The log-rank statistic has {len(roots)} roots: {listed(np.round(roots, 3), 9)}. The middle one is "
-                "reported.",
-                subject="psi",
-            )
-        if len(pieces) > 1:
-            warn(
-                f"The values of ψ that the test accepts form {len(pieces)} intervals. Their hull is reported.",
-                eq.InferenceWarning,
-                subject="psi",
-            )
-        if np.isinf(hull(pieces)).any():
-            warn(
-                f"The interval for ψ is unbounded within the search from {search[0]:g} to {search[1]:g}.",
-                eq.InferenceWarning,
-                subject="psi",
-            )
-        p = float(2 * special.ndtr(-abs(statistic(0.0))))
-    return RpsftmFit(psi, roots, hull(pieces), pieces, p, recensor, [*trial.warnings, *warnings], data, device)
+
+def _solved(data: RpsftmData, search: Interval, device: Any) -> tuple[float, list[float], list[Interval], float]:
+    """ψ, every root, the values that the test accepts, and the p-value."""
+    grid = np.linspace(*search, int(np.ceil((search[1] - search[0]) / _GRID_STEP)) + 1)
+    # The statistic reads its weights as frequencies, so equal patients need be sorted only once.
+    rows, counts = distinct_rows(np.column_stack(jax.tree.leaves(data)), len(grid))
+    distinct = jax.tree.map(lambda column: column[rows], data)
+
+    def statistic(psi: float) -> float:
+        return float(eq.evaluate(log_rank_equation, distinct, psi, weights=counts, pad=True, device=device))
+
+    levels = [0.0, -_CRITICAL, _CRITICAL]
+    crossings, *ends = eq.bracket(log_rank_equation, distinct, grid, levels, weights=counts, device=device)
+    # Where recensoring leaves no events the statistic is exactly 0 on one side, which is no root.
+    roots = [float(root) for root in crossings if statistic(root - 1e-6) and statistic(root + 1e-6)]
+    if not roots:
+        raise eq.NoRootError(
+            f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so "
+            "RPSFTM has no estimate there. The arms may differ too little in treatment. Otherwise widen "
+            "the range, with rpsftm(search=...)."
+        )
+    edges = [search[0], *np.sort(np.concatenate(ends)).tolist(), search[1]]
+    accepted = [
+        (a, b) for a, b in itertools.pairwise(edges) if b - a > 1e-7 and abs(statistic((a + b) / 2)) < _CRITICAL
+    ]
+    pieces = [(-np.inf if a == search[0] else a, np.inf if b == search[1] else b) for a, b in accepted]
+    psi = roots[len(roots) // 2]
+    if len(roots) > 1:
+        warn(
+            f"The log-rank statistic has {len(roots)} roots: {listed(np.round(roots, 3), 9)}. The middle one is "
+            "reported.",
+            subject="psi",
+        )
+    if len(pieces) > 1:
+        warn(
+            f"The values of ψ that the test accepts form {len(pieces)} intervals. Their hull is reported.",
+            eq.InferenceWarning,
+            subject="psi",
+        )
+    if np.isinf(hull(pieces)).any():
+        warn(
+            f"The interval for ψ is unbounded within the search from {search[0]:g} to {search[1]:g}.",
+            eq.InferenceWarning,
+            subject="psi",
+        )
+    p = float(2 * special.ndtr(-abs(statistic(0.0))))
+    return psi, roots, pieces, p
 
 
 def cannot_run(trial: Trial, recensor: bool) -> str | None:

@@ -13,10 +13,12 @@ from ...arrays import AnyArray, Array, Floats
 from ...survival.bands import with_bands
 from ...survival.rows import checked_times, thin
 from ..follow_up import FollowUp
-from .cohort import Cohort, CohortData, EffectFunction, effect_at
-from .hazards import fit_hazard
+from .cohort import Cohort
+from .cohort_data import CohortData, EffectFunction, effect_at, typical_parameters
+from .hazards import Hazard, fit_hazard
+from .removal import remove_effect
 
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
+NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 class Details(NamedTuple):
@@ -46,18 +48,25 @@ def effect_table(found: eq.Estimates, times: Floats, level: float, seed: int) ->
 
 
 def effect_curve(theta: Array, data: CohortData, w: Array) -> Array:
-    return effect_at(data.effect, theta, jnp.asarray(data.at))
+    return effect_at(data.effect, typical_parameters(theta, data), jnp.asarray(data.at))
+
+
+def curve_hazard(theta: Array, data: CohortData, w: Array) -> Hazard:
+    return fit_hazard(data.hazard, Cohort(data, remove_effect(theta, data, w)))
+
+
+def survival_of(cumulative_hazard: Array) -> Array:
+    # A tiny risk set can give others a wildly negative hazard, which must not overflow.
+    return jnp.exp(-jnp.maximum(cumulative_hazard, -30.0))
 
 
 def _on_experimental(theta: Array, data: CohortData, w: Array) -> tuple[Array, Array | bool]:
     """Ŝ₀ = the mean of exp(−Λ̂(t | L)) after 0, 1, 2, ... event times; and where aliased columns were dropped."""
-    cohort = Cohort(theta, data, w)
-    hazard = fit_hazard(data.hazard, cohort)
+    hazard = curve_hazard(theta, data, w)
 
     def step(cumulative: Array, j: Array) -> tuple[Array, Array]:
         cumulative = cumulative + hazard.step(None, j)[1]
-        # A tiny risk set can give others a wildly negative hazard, which must not overflow.
-        return cumulative, w @ jnp.exp(-jnp.maximum(cumulative, -30.0)) / w.sum()
+        return cumulative, w @ survival_of(cumulative) / w.sum()
 
     survival = data.sets.scan(step, jnp.zeros_like(w))
     return jnp.concatenate([jnp.ones(1), survival]), hazard.aliased
@@ -94,7 +103,7 @@ def restricted_means(theta: Array, data: CohortData, w: Array) -> tuple[Array, D
     end = jnp.asarray(data.at)[:1]
     edges = jnp.minimum(jnp.concatenate([jnp.zeros(1), data.sets.times, end]), end)
     lengths = jnp.diff(edges)
-    nodes = edges[:-1, None] + lengths[:, None] * (1 + _NODES) / 2
-    discount = jnp.exp(-effect_at(data.effect, theta, nodes.ravel())).reshape(nodes.shape) @ _NODE_WEIGHTS / 2
+    nodes = edges[:-1, None] + lengths[:, None] * (1 + NODES) / 2
+    discount = jnp.exp(-effect_at(data.effect, theta, nodes.ravel())).reshape(nodes.shape) @ NODE_WEIGHTS / 2
     experimental, control = survival @ lengths, survival @ (lengths * discount)
     return jnp.stack([experimental, control, experimental - control]), Details(aliased)

@@ -9,8 +9,9 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array
-from .cohort import CohortData, effect_index, remove_effect
+from .cohort_data import CohortData, effect_index, typical_parameters
 from .hazards import expected_events
+from .removal import remove_effect
 
 
 def no_arm_models(data: dict[str, CohortData]) -> dict[str, AnyArray]:
@@ -29,20 +30,26 @@ class Baseline(NamedTuple):
 def sncstm_equation(
     theta: Array, data: dict[str, CohortData], w: Array, last: dict[str, Array]
 ) -> tuple[Array, dict[str, Array]]:
-    """U = Σ_i w_i Σ_j (Z_i − expit(γ_j'L_i)) Y_ij exp(∫ D_i dB) (dN_ij − D_ij dB_j − dΛ_j(L_i))."""
+    """U = Σ_i w_i Σ_j q_j (1, V_i) (Z_i − expit(γ_j'L_i)) Y_ij exp(G_ij) (dN_ij − dG_ij − dΛ_j(L_i)).
+
+    In the paper dG = D dB and q = 1, and there are no modifiers V.
+    """
     trial = data["sncstm"]
     sets, Z, L = trial.sets, trial.Z, jnp.asarray(trial.L)
-    weight, weight_D, dB = remove_effect(theta, trial, w)  # w exp(∫ D dB), and that times D
+    removed = remove_effect(theta, trial, w)
 
     # Ê(Z | T(0) ≥ t, L) is a weighted logistic regression at each event time. A limit is no place to start from.
     guess = jnp.where(last["limit"][:, None], 0.0, last["gamma"])
-    arm = sets.regress(lambda eta, Z, dN: Z - expit(eta), L, Z, 1.0, weight, start=guess, name="arm model")
+    arm = sets.regress(lambda eta, Z, dN: Z - expit(eta), L, Z, 1.0, *removed.weights, start=guess, name="arm model")
     centred = sets.varying(lambda patient, gamma: patient.Z - expit(patient.L @ gamma), Baseline(Z, L), arm.value)
 
-    observed = sets.at_events(1.0, weight, centred)
-    from_treatment = sets.at_risk(1.0, weight_D, centred) * dB
-    from_hazard = expected_events(theta, trial, w, centred)
-    U = (observed - from_treatment - from_hazard) @ effect_index(trial.effect, theta, sets.times)
+    V = 1.0 if trial.V is None else jnp.repeat(trial.V[:, None], sets.event.shape[1], axis=1)
+    observed = sets.at_events(V, *removed.weights, centred).T
+    from_treatment = sets.at_risk(V, *removed.exposed, centred).T * removed.scale
+    terms = observed - from_treatment - expected_events(trial, removed, centred)
+    if trial.time_weights is not None:
+        terms *= trial.time_weights
+    U = (terms @ effect_index(trial.effect, typical_parameters(theta, trial), sets.times)).reshape(jnp.shape(theta))
 
     in_use = L.any(axis=0)  # the others are padding
     return U, {"gamma": arm.value, "limit": (arm.dropped & in_use).any(axis=1)}

@@ -9,16 +9,20 @@ import numpy as np
 import eqsolve as eq
 
 from ...arrays import Floats
-from ...data.design import Covariates
+from ...data.design import Covariates, Design, independent_columns
 from ...data.trial import Trial
 from ...messages import choose, collected, warn
 from ...offered import own_options
 from ..follow_up import FollowUp
 from . import hazards
+from .cohort_data import Departure
 from .effects import Effect, Piecewise, Spline, bind_effect
+from .extensions import Extensions
 from .fit import SncstmFit
+from .learned import CrossFitted, learned_increments
 from .recursion import start_from_recursion
 from .specification import Specification
+from .subgroups import modifier_design
 
 _FAR_FROM_ROOT = 0.25  # standard errors
 _NO_ANSWER = (eq.ConvergenceError, eq.NonFiniteError, eq.SingularJacobianError)
@@ -29,7 +33,7 @@ def sncstm(
     trial: Trial,
     covariates: Covariates = None,
     *,
-    hazard: str | Callable[..., Any] | None = "aalen",
+    hazard: str | Callable[..., Any] | CrossFitted | None = "aalen",
     variance: str = "full",
     solver: Any = None,
     horizon: float | None = None,
@@ -40,16 +44,24 @@ def sncstm(
     weights: Any = None,
     cluster: Any = None,
     device: Any = None,
+    time_weights: str | None = None,
+    switcher_gain: float = 1.0,
+    direct_effect: float = 0.0,
+    modifiers: Covariates = None,
+    dropout_weights: bool = False,
+    confounders: Covariates = None,
 ) -> SncstmFit:
     """Estimate the effect of staying on control treatment, with the randomised arm as the instrument.
 
     The estimator is that of Michiels, Vandebosch and Vansteelandt. It is consistent if the arm model or the
-    hazard model is right, and needs no measured confounders of the switch.
+    hazard model is right, and needs no measured confounders of the switch. The last six arguments go beyond
+    their paper.
 
     Args:
         trial: The trial.
         covariates: Baseline covariates for both models: a list of columns, or a formula.
-        hazard: `"aalen"`, `"monotone-aalen"`, `"cox"`, None, or your own function of a `Cohort`.
+        hazard: `"aalen"`, `"monotone-aalen"`, `"cox"`, None, your own function of a `Cohort`, or a
+            `CrossFitted` learner.
         variance: `"full"` accounts for fitting both models. `"plug-in"` is the paper's, and holds them fixed.
         solver: `eq.Newton()` for the root, the default; `eq.OneStep()` for the paper's one-step estimate.
         horizon: Follow-up after this time is ignored. By default the largest observed time.
@@ -61,9 +73,16 @@ def sncstm(
         weights: Sampling weights: a column's name, or an array.
         cluster: Patients who may be dependent, such as those of one centre: a column's name, or an array.
         device: As for `eq.solve`.
+        time_weights: `"contrast"` weights each event time by the arms' difference in treatment, which is more
+            precise. The p-value is then no longer the treatment policy's.
+        switcher_gain: The share of the effect that control patients gain by switching.
+        direct_effect: A known hazard that the control arm adds, whatever is taken.
+        modifiers: Baseline covariates on which the effect depends, linearly and in their own units.
+        dropout_weights: Weight for dropout that depends on the arm, progression, switching and `confounders`.
+        confounders: Further predictors of dropout, from the trial's long table.
     """
-    if not callable(hazard):
-        choose("hazard model", hazard, hazards.NAMES)
+    hazards.check_hazard(hazard)
+    extensions = Extensions(time_weights, switcher_gain, direct_effect, modifiers, dropout_weights, confounders)
     if isinstance(start, str):
         choose("start", start, ["recursion", "adjusted-recursion"])
     arm_covariates = covariates if arm_covariates is None else arm_covariates
@@ -75,24 +94,64 @@ def sncstm(
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(
-            trial, horizon, arm_covariates, hazard_covariates, weights=weights, cluster=cluster, device=device
+            trial,
+            horizon,
+            arm_covariates,
+            hazard_covariates,
+            modifiers,
+            weights=weights,
+            cluster=cluster,
+            device=device,
         )
         bound = bind_effect(effect, follow_up)
-        arm_columns = hazard_columns = follow_up.covariates(arm_covariates)[0]
+        V = modifier_design(follow_up, modifiers)
+        arm_columns = hazard_columns = _columns(follow_up, arm_covariates, V)
         if hazard_covariates is not arm_covariates:
-            hazard_columns = follow_up.covariates(hazard_covariates)[0]
-        model = Specification(follow_up, bound, arm_columns, hazard, hazard_columns, variance)
+            hazard_columns = _columns(follow_up, hazard_covariates, V)
+        learned = None
+        if isinstance(hazard, CrossFitted):
+            learned = learned_increments(hazard, follow_up, hazard_columns)
+            hazard = "aalen"  # for the curves, whose bands need a model that has a variance
+        departure = Departure.of(switcher_gain, direct_effect) if extensions.departs else None
+        model = Specification(
+            follow_up, bound, arm_columns, hazard, hazard_columns, variance, extensions, V, learned, departure
+        )
+        spread = model.dropout_spread()
 
         def first() -> Floats:
             if not isinstance(start, str):
-                return np.array(start, dtype=np.float64).reshape(np.shape(model.effect.start))
-            return start_from_recursion(follow_up, arm_columns if start == "adjusted-recursion" else None, model.effect)
+                return _given_start(start, model)
+            columns = arm_columns if start == "adjusted-recursion" else None
+            return model.unmodified(start_from_recursion(follow_up, columns, model.effect))
 
         answers = (
             _one_step_first(model, first()) if isinstance(solver, eq.OneStep) else _root_first(model, solver, first)
         )
-    method = "sncstm" if trial.columns.used_by(arm_covariates, hazard_covariates) else "sncstm-unadjusted"
-    return SncstmFit(method, model, *answers, warnings)
+    with collected(warnings, show=False):
+        for sentence in extensions.sentences():
+            warn(sentence, subject="beyond the paper", severity="note")
+    method = "sncstm" if trial.columns.used_by(arm_covariates, hazard_covariates, modifiers) else "sncstm-unadjusted"
+    return SncstmFit(method, model, *answers, warnings, spread)
+
+
+def _columns(follow_up: FollowUp, covariates: Covariates, modifiers: Design | None) -> Floats:
+    """A working model's columns, which the modifiers join."""
+    columns = follow_up.covariates(covariates)[0]
+    if modifiers is None:
+        return columns
+    columns = np.hstack([columns, modifiers.matrix])
+    return columns[:, independent_columns(columns)]
+
+
+def _given_start(start: Any, model: Specification) -> Floats:
+    values = np.array(start, dtype=np.float64)
+    if values.size == np.size(model.effect.start):
+        values = np.asarray(model.unmodified(values))
+    if values.size != np.size(model.start):
+        raise eq.ShapeError(
+            f"The start has {values.size} values. Give one for each of {np.size(model.start)} parameters."
+        )
+    return values.reshape(np.shape(model.start))
 
 
 def _root_first(model: Specification, solver: Any, first: Callable[[], Floats]) -> tuple[eq.Fit, eq.Fit, Any, Any]:
@@ -124,16 +183,16 @@ def _from_guess_or_start(model: Specification, solver: Any, start: Any) -> eq.Fi
     try:
         if solver in (None, eq.Newton()) and start is not None and np.size(start) == 1:
             return _through_both(model, start)
-        return model.solve(model.effect.start, solver)
+        return model.solve(model.start, solver)
     except _NO_ANSWER:
-        if start is None or not np.any(model.effect.start):
+        if start is None or not np.any(model.start):
             raise
     return model.solve(start, solver)
 
 
 def _through_both(model: Specification, start: Floats) -> eq.Fit:
     """The one-step estimate needs the equation at its start anyway. Known first, that point shortens the search."""
-    at_guess = model.solve(model.effect.start, eq.AtRoot(np.inf))
+    at_guess = model.solve(model.start, eq.AtRoot(np.inf))
     _one_step(at_guess, start)
     return at_guess.refit(eq.Newton(interpolate=True))
 
@@ -155,7 +214,7 @@ def _one_step_first(model: Specification, start: Floats) -> tuple[eq.Fit, eq.Fit
             f"The one-step estimate fails from the start {np.round(start, 8)}; use the root. {error}"
         ) from None
     try:
-        root = fit.refit(eq.Newton(), model.effect.start)
+        root = fit.refit(eq.Newton(), model.start)
     except _NO_ANSWER:
         warn(
             "No root was found, so the one-step estimate may approximate nothing. The contrast in treatment is "

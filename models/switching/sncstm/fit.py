@@ -7,18 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import eqsolve as eq
 
-from ...arrays import Floats
+from ...arrays import Flags, Floats
 from ...messages import choose, collected, warn
 from ...survival.bands import as_probability, with_bands
 from ..analysis import Analysis, Interval
-from . import curves, hazards
-from .cohort import CohortData
+from ..sensitivity import DIRECT, GAIN, GAINS, Point, Sensitivity, sweep
+from . import curves, hazards, standardised
+from .cohort_data import CohortData, Departure
 from .effects import Effect, Piecewise, Spline, constant
 from .equation import sncstm_equation
 from .specification import Specification
+from .subgroups import EVERYONE, subgroups_of
 
 _SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
 
@@ -33,6 +36,7 @@ class SncstmFit(Analysis):
         cov: The covariance matrix of the parameters.
         equation: The estimating equation, for `eq.solve`, `eq.stack`, `eq.check` or `eq.estimate`.
         limit_times: The event times at which the arm model was separated or rank deficient.
+        dropout_weights: Under that option, each arm's dropouts and the spread of its weights; otherwise None.
     """
 
     def __init__(
@@ -44,8 +48,9 @@ class SncstmFit(Analysis):
         start: Any,
         one_step: Any,
         warnings: list[str],
+        dropout_weights: pd.DataFrame | None = None,
     ) -> None:
-        self._model = model
+        self._model, self.dropout_weights = model, dropout_weights
         self._latest: tuple[Any, Any] = None, None  # a report asks for the same curve twice
         self.equation = sncstm_equation
         self.start, self.one_step, self.root = (
@@ -86,7 +91,7 @@ class SncstmFit(Analysis):
             return self.p_value(0.0)
         # Under no effect, a parameter such as a rate of waning is unidentified. The constant effect's test needs none.
         simple = dataclasses.replace(self._model, effect=Effect(constant, 0.0))
-        return simple.solve(0.0, eq.AtRoot(np.inf)).score_test(0.0).p
+        return simple.solve(simple.start, eq.AtRoot(np.inf)).score_test(0.0).p
 
     def _bounds(self, k: int) -> Interval:
         if self._built_in:
@@ -94,7 +99,7 @@ class SncstmFit(Analysis):
         return self.beta[k] - 16 * self.se[k], self.beta[k] + 16 * self.se[k]
 
     def _log_ratio(self, time: float) -> Any:
-        if self._model.effect.function is constant:
+        if self._model.effect.function is constant and self._model.modifiers is None:
             return super()._log_ratio(time)
         return self._effect_at(np.array([time], dtype=float)).summary()[["estimate", "lower", "upper"]].to_numpy()[0]
 
@@ -106,24 +111,31 @@ class SncstmFit(Analysis):
         return pd.DataFrame(columns, index=self.estimates.names)
 
     def cumulative_effect(self, times: Any = None, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
-        """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous Wald bands."""
+        """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous Wald bands.
+
+        Under modifiers the ratio is that of the two curves standardised over the trial, and B is its logarithm.
+        """
         with collected(self.warnings):
-            times = curves.requested_times(self.record.follow_up, times, most=100, may_pass_horizon=True)
+            times = curves.requested_times(
+                self.record.follow_up, times, most=100, may_pass_horizon=self._model.modifiers is None
+            )
             self._warn_past_support(times.max())
         return curves.effect_table(self._effect_at(times), times, level, seed)
 
     def constancy_test(self) -> eq.TestResult:
         """Wald's test that B(t) is a straight line, with one degree of freedom fewer than the effect has parameters."""
-        if np.size(self.beta) < 2:
+        size = np.size(self._model.effect.start)
+        if size < 2:
             raise eq.DataError(
                 "A test of constancy needs an effect with two or more parameters, such as Piecewise(knots)."
             )
-        size = len(self.beta)
         if self._built_in:
             piecewise = isinstance(self._model.effect.function, Piecewise)
-            return self.estimates.wald_test(contrast=np.diff(np.eye(size), axis=0) if piecewise else np.eye(size)[1:])
+            contrast = np.diff(np.eye(size), axis=0) if piecewise else np.eye(size)[1:]
+            return self.estimates.wald_test(contrast=np.kron(np.eye(len(self.beta) // size), contrast))
         times = self.record.follow_up.event_times[-1] * np.arange(1, 33) / 32
-        found, off_line = self._effect_at(times), np.eye(32) - np.outer(times / times[-1], np.eye(32)[-1])
+        found = self._statistic(curves.effect_curve, self._model.curve_data(times))
+        off_line = np.eye(32) - np.outer(times / times[-1], np.eye(32)[-1])
         directions = np.linalg.eigh(off_line @ found.cov @ off_line.T)[1][:, 1 - size :]
         return found.wald_test(contrast=directions.T @ off_line)
 
@@ -135,6 +147,7 @@ class SncstmFit(Analysis):
         hazard: Any = _SAME_AS_FIT,
         raw: bool = False,
         seed: int = 0,
+        subgroup: str = EVERYONE,
     ) -> pd.DataFrame:
         """Survival if everyone stayed on `experimental`, and on `control`, treatment, by time.
 
@@ -148,15 +161,21 @@ class SncstmFit(Analysis):
                 the hazard without covariates.
             raw: Do not force the curves to stay within [0, 1] and never to rise.
             seed: For the simultaneous bands.
+            subgroup: Under modifiers, a row of `subgroups()`. By default the curves are standardised over the trial.
         """
         with collected(self.warnings):
             times = curves.requested_times(self.record.follow_up, times, most=100)
-            on_experimental = self._hazard_statistic(curves.survival_curve, times, hazard)
-            found = self._statistic(curves.both_curves, self._model.curve_data(times), on_experimental)
-            details = on_experimental.aux
-            parts, order, arm = [], np.argsort(times), ~self.record.follow_up.control
+            members = self._members(subgroup)
+            if members is None:
+                on_experimental = self._hazard_statistic(curves.survival_curve, times, hazard)
+                found = self._statistic(curves.both_curves, self._model.curve_data(times), on_experimental)
+                details, arm = on_experimental.aux, ~self.record.follow_up.control
+            else:
+                found = self._hazard_statistic(standardised.survival_curves, times, hazard, members=members)
+                details, arm = found.aux, ~self.record.follow_up.control & members[:, 0]
+            parts, order = [], np.argsort(times)
             for k, name in enumerate(["experimental", "control"]):
-                chosen = k * len(on_experimental.names) + np.arange(len(times))
+                chosen = k * len(found.names) // 2 + np.arange(len(times))
                 table = with_bands(found, chosen, times, name, level, seed)
                 table = as_probability(
                     table, self.record.follow_up.time[arm & self.record.follow_up.event], arm.sum(), level
@@ -181,13 +200,15 @@ class SncstmFit(Analysis):
         return pd.concat(parts, axis=1)
 
     def restricted_mean(
-        self, time: float | None = None, level: float = 0.95, *, hazard: Any = _SAME_AS_FIT
+        self, time: float | None = None, level: float = 0.95, *, hazard: Any = _SAME_AS_FIT, subgroup: str = EVERYONE
     ) -> pd.DataFrame:
         """Mean survival up to `time` (or the horizon) on each treatment without switching, and the difference."""
         with collected(self.warnings):
             end = curves.requested_times(self.record.follow_up, time, most=2)[-1:]
             names = ["experimental", "control", "difference"]
-            found = self._hazard_statistic(curves.restricted_means, end, hazard, names)
+            members = self._members(subgroup)
+            function = curves.restricted_means if members is None else standardised.restricted_means
+            found = self._hazard_statistic(function, end, hazard, names, members)
             if (longest := found.params[:2].max()) > 1.05 * end[0]:
                 raise eq.EqsolveError(
                     f"The mean survival to time {end[0]:g} comes out as {longest:.4g}: the model predicts survival "
@@ -209,7 +230,93 @@ class SncstmFit(Analysis):
             means, pd.Index(self.record.follow_up.event_times, name="time"), name="mean_probability_of_control"
         )
 
+    def subgroups(self, time: float | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Under modifiers, the survival ratio in the whole trial and in each subgroup, with Wald's interval.
+
+        It is the ratio of the curves standardised over the subgroup's patients. `time` is by default the latest
+        that the data support.
+        """
+        self._require_modifiers()
+        follow_up = self.record.follow_up
+        groups = subgroups_of(follow_up, self._model.extensions.modifiers)
+        members = np.column_stack(list(groups.values()))
+        with collected(self.warnings):
+            at = self._one_time(time)
+            function = standardised.log_ratios_at_one_time
+            found = self._hazard_statistic(function, np.array([at]), _SAME_AS_FIT, list(groups), members)
+        table = np.exp(found.summary(level)[["estimate", "lower", "upper"]])
+        table = table.set_axis(["survival_ratio", "ratio_lower", "ratio_upper"], axis=1)
+        counts = {"patients": members.sum(axis=0), "events": follow_up.event * 1 @ members, "time": at}
+        return pd.concat([pd.DataFrame(counts, table.index), table], axis=1).rename_axis("subgroup")
+
+    def interaction_test(self) -> eq.TestResult:
+        """Wald's test that the modifiers leave the effect unchanged."""
+        self._require_modifiers()
+        return self.estimates.wald_test(contrast=np.eye(len(self.beta))[np.size(self._model.effect.start) :])
+
+    def sensitivity(
+        self, switcher_gain: Any = None, direct_effect: Any = None, time: float | None = None
+    ) -> Sensitivity:
+        """The root over a grid of each untestable assumption, with the other held at the fit's value.
+
+        Args:
+            switcher_gain: Its values. With neither grid given, both get a default: here 0 to 1.5.
+            direct_effect: Its values, as hazards. The default spans the effect's own interval, in both directions.
+            time: The time of the survival ratios; by default the latest that the data support.
+        """
+        at = self._one_time(time)
+        with collected(self.warnings):
+            self._warn_past_support(at)
+        own = {GAIN: self._model.extensions.switcher_gain, DIRECT: self._model.extensions.direct_effect}
+        grids = {GAIN: switcher_gain, DIRECT: direct_effect}
+        if switcher_gain is None and direct_effect is None:
+            found = (
+                self._effect_at(np.array([at])) if np.ndim(self.beta) else eq.delta(np.array([[at]]), self.estimates)
+            )
+            reach = np.abs(found.confint().to_numpy()[0]).max()
+            grids = {GAIN: GAINS, DIRECT: own[DIRECT] + reach / at * np.arange(-4, 5) / 4}
+
+        def point(name: str, value: float, start: Any) -> Point:
+            model = dataclasses.replace(self._model, departure=Departure.of(**own | {name: value}))
+            root = model.solve(self.beta if start is None else start, None)
+            fit = SncstmFit(self.method, model, root, root, None, None, [])
+            if np.ndim(fit.beta) == 0:
+                ratio = fit.survival_ratio(at)
+                return Point(fit.beta, float(ratio), ratio.ci, fit.p, fit.beta)
+            row = fit.cumulative_effect(at).iloc[0]
+            p = 2 * special.stdtr(root.df, -abs(row["B"]) / row["se"])
+            return Point(np.nan, row["ratio"], (row["ratio_lower"], row["ratio_upper"]), p, fit.beta)
+
+        swept = {
+            name: sweep(name, values, own[name], functools.partial(point, name))
+            for name, values in grids.items()
+            if values is not None
+        }
+        return Sensitivity(self.method, at, own, swept)
+
+    def _one_time(self, time: float | None) -> float:
+        follow_up = self.record.follow_up
+        if time is not None and (np.ndim(time) or not time > 0):
+            raise eq.DataError(f"Give one time after 0, not {time!r}.")
+        return follow_up.supported_time if time is None else float(curves.requested_times(follow_up, time, most=1)[0])
+
+    def _require_modifiers(self) -> None:
+        if self._model.modifiers is None:
+            raise eq.DataError("This fit has one effect for everyone. Fit it with sncstm(modifiers=...).")
+
+    def _members(self, subgroup: str) -> Flags | None:
+        """A column that marks the subgroup's patients, or None without modifiers."""
+        if self._model.modifiers is None and subgroup == EVERYONE:
+            return None
+        self._require_modifiers()
+        groups = subgroups_of(self.record.follow_up, self._model.extensions.modifiers)
+        choose("subgroup", subgroup, groups)
+        return groups[subgroup][:, None]
+
     def _effect_at(self, times: Floats) -> eq.Estimates:
+        if (everyone := self._members(EVERYONE)) is not None:
+            with collected(self.warnings):
+                return self._hazard_statistic(standardised.log_ratios, times, _SAME_AS_FIT, members=everyone)
         return self._statistic(curves.effect_curve, self._model.curve_data(times))
 
     def _statistic(self, function: Any, data: CohortData, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
@@ -217,7 +324,7 @@ class SncstmFit(Analysis):
         return eq.statistic(function, data, self.estimates, *fits, correction="centred", pad=True, **options)
 
     def _hazard_statistic(
-        self, function: Any, times: Floats, hazard: Any, names: list[str] | None = None
+        self, function: Any, times: Floats, hazard: Any, names: list[str] | None = None, members: Flags | None = None
     ) -> eq.Estimates:
         """A statistic that rests on the hazard model up to `times`, with the warnings that this calls for."""
         model, follow_up = self._model, self.record.follow_up
@@ -226,11 +333,11 @@ class SncstmFit(Analysis):
             choose("hazard model", hazard, hazards.NAMES)
         H = model.hazard_design(hazard)
         hazard = hazard if callable(hazard) or hazard == "cox" else hazards.CURVE_AALEN
-        asked = (function, times.tobytes(), hazard, H.shape)
+        asked = (function, times.tobytes(), hazard, H.shape, None if members is None else members.tobytes())
         if callable(hazard) or not self._built_in or asked != self._latest[0]:
             self._latest = (
                 asked,
-                self._statistic(function, model.curve_data(times, hazard, H), names=names, has_aux=True),
+                self._statistic(function, model.curve_data(times, hazard, H, members), names=names, has_aux=True),
             )
         found = self._latest[1]
         self._warn_past_support(times.max())

@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import eqsolve as eq
 
 from ...arrays import Array
+from ...messages import choose
 from ...survival.risk_sets import RiskSets, least_squares
 from ...survival.weights import Varying
-from .cohort import Cohort, CohortData
+from .cohort import Cohort
+from .cohort_data import CohortData
+from .learned import CrossFitted
+from .removal import Removed
 
 _PATIENTS_PER_COLUMN = 3
 
@@ -22,6 +26,11 @@ class Hazard(NamedTuple):
     step: Callable[[Any, Array], tuple[Any, Any]]
     state: Any = None
     aliased: Array | bool = False
+
+
+def check_hazard(model: Any) -> None:
+    if not (callable(model) or isinstance(model, CrossFitted)):
+        choose("hazard model", model, NAMES)
 
 
 def fit_hazard(model: Any, cohort: Cohort) -> Hazard:
@@ -35,18 +44,19 @@ def fit_hazard(model: Any, cohort: Cohort) -> Hazard:
     return Hazard(lambda state, j: (state, increments(j)))
 
 
-def expected_events(theta: Array, data: CohortData, w: Array, factor: Varying) -> Array | float:
-    """Σ_i factor · w Y exp(∫ D dB) dΛ_j(L_i) at each event time, under the data's hazard model."""
+def expected_events(data: CohortData, removed: Removed, factor: Varying) -> Array | float:
+    """Σ_i (1, V) · factor · w Y exp(G) dΛ_j(L_i) under the data's hazard model, with the event times last."""
     if data.hazard is None:
         return 0.0
-    cohort = Cohort(theta, data, w)
+    cohort = Cohort(data, removed)
     hazard = fit_hazard(data.hazard, cohort)
 
     def step(state: Any, j: Array) -> tuple[Any, Array]:
         state, increment = hazard.step(state, j)
-        return state, jnp.sum(factor.at(j) * cohort.at(j).weight * eq.fitted(increment))
+        terms = factor.at(j) * cohort.at(j).weight * eq.fitted(increment)
+        return state, terms.sum() if data.V is None else terms @ data.V
 
-    return data.sets.scan(step, hazard.state)
+    return data.sets.scan(step, hazard.state).T
 
 
 def _aalen(cohort: Cohort, for_curve: bool = False) -> Hazard:
@@ -107,11 +117,12 @@ def _cox(cohort: Cohort) -> Hazard:
     return Hazard(lambda state, j: (state, increments[j] * risk), aliased=aliased & (increments != 0))
 
 
-CURVE_AALEN = "aalen, dropping aliased columns"
+CURVE_AALEN, LEARNED = "aalen, dropping aliased columns", "learned"
 NAMES = ["aalen", "monotone-aalen", "cox", None]
 _BUILT_IN: dict[str, Callable[[Cohort], Hazard]] = {
     "aalen": _aalen,
     "monotone-aalen": _monotone_aalen,
     "cox": _cox,
     CURVE_AALEN: lambda cohort: _aalen(cohort, for_curve=True),
+    LEARNED: lambda cohort: Hazard(lambda state, j: (state, jnp.asarray(cohort.L)[:, j])),
 }

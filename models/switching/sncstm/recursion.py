@@ -13,7 +13,7 @@ from ...data.design import basis
 from ...survival.padding import padded
 from ...survival.risk_sets import RiskSets, by_pool
 from ..follow_up import FollowUp
-from .cohort import EffectFunction, effect_at, effect_index, on_control
+from .cohort_data import EffectFunction, effect_at, effect_index, on_control
 from .effects import Effect, constant
 
 _SMALLEST_DENOMINATOR = 0.01  # as in the R package ivsacim

@@ -2,19 +2,25 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import eqsolve as eq
 
-from ...arrays import Floats
-from ...data.design import basis
+from ...arrays import Flags, Floats
+from ...data.design import Design, basis
 from ...survival.padding import padded, widened
+from ..dropout import DropoutRows
 from ..follow_up import FollowUp
-from .cohort import CohortData
-from .effects import Effect
+from .cohort_data import CohortData, Departure
+from .dropout_weights import dropout_data
+from .effects import Effect, constant
 from .equation import sncstm_equation
+from .extensions import Extensions, contrast_weights, weight_spread
+from .hazards import LEARNED
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +31,10 @@ class Specification:
     hazard: Any
     hazard_columns: Floats
     variance: str
+    extensions: Extensions
+    modifiers: Design | None = None
+    learned: Floats | None = None  # a cross-fitted hazard's increments
+    departure: Departure | None = None
 
     @functools.cached_property
     def arm_design(self) -> Floats:
@@ -43,28 +53,82 @@ class Specification:
 
     @functools.cached_property
     def data(self) -> dict[str, CohortData]:
-        follow_up, own = self.follow_up, self.follow_up.own
-        sets = follow_up.risk_sets(alike=np.column_stack([follow_up.control, self.arm_columns]))
+        follow_up, own, data = self.follow_up, self.follow_up.own, self._cohort
+        if data.departure is None and data.V is None and data.dropout is None:
+            alike = np.column_stack([follow_up.control, self.arm_columns])
+            data = dataclasses.replace(data, sets=follow_up.risk_sets(alike))
         L = widened(self.arm_design[own], follow_up.spare_columns(self.arm_columns.shape[1]))
-        data = CohortData(sets, follow_up.control[own] * 1.0, self.effect.function, L=L)
-        if self.hazard is not None and not self._hazard_cancels():
+        data = dataclasses.replace(data, L=L, time_weights=self._time_weights())
+        if self.learned is not None:
+            increments = widened(self.learned[own], len(data.sets.times) - self.learned.shape[1])
+            data = dataclasses.replace(data, hazard=LEARNED, H=increments)
+        elif self.hazard is not None and not self._hazard_cancels():
             data = dataclasses.replace(data, hazard=self.hazard, H=self.hazard_design(self.hazard)[own])
         return {"sncstm": data}
 
-    def curve_data(self, times: Floats, hazard: Any = None, H: Floats | None = None) -> CohortData:
+    def curve_data(
+        self, times: Floats, hazard: Any = None, H: Floats | None = None, members: Flags | None = None
+    ) -> CohortData:
+        H, marks = (None if rows is None else rows[self.follow_up.own] * 1.0 for rows in (H, members))
+        return dataclasses.replace(self._cohort, hazard=hazard, H=H, at=padded(times), members=marks)
+
+    def dropout_spread(self) -> pd.DataFrame | None:
+        return weight_spread(self.follow_up, self._cohort) if self.extensions.dropout_weights else None
+
+    @functools.cached_property
+    def _cohort(self) -> CohortData:
+        """What the equation and the curves share."""
         follow_up, own = self.follow_up, self.follow_up.own
-        Z, H = follow_up.control[own] * 1.0, None if H is None else H[own]
-        return CohortData(follow_up.risk_sets(), Z, self.effect.function, hazard, H=H, at=padded(times))
+        data = CohortData(follow_up.risk_sets(), follow_up.control[own] * 1.0, self.effect.function)
+        if self.modifiers is not None:
+            V = np.column_stack([np.ones(len(follow_up.time)), self.modifiers.matrix])
+            data = dataclasses.replace(data, V=V[own], mean_V=np.average(V, axis=0, weights=follow_up.weights))
+        if self.extensions.dropout_weights:
+            follow_up.require_one_process("Weighting for dropout")
+            rows = DropoutRows(follow_up, self.extensions.confounders)
+            if rows.left.any():
+                data = dataclasses.replace(data, dropout=dropout_data(follow_up, rows, self.arm_columns))
+        return dataclasses.replace(data, departure=self.departure)
+
+    def _time_weights(self) -> Floats | None:
+        if self.extensions.time_weights is None:
+            return None
+        plain = CohortData(self._cohort.sets, self._cohort.Z, constant, dropout=self._cohort.dropout)
+        q = eq.evaluate(contrast_weights, plain, pad=True, **self.follow_up.sampling)
+        if not q.any():
+            raise eq.DataError(
+                "At no event time is more of the control arm than of the other on control treatment, so every time "
+                "weight is 0. Check which arm is the control."
+            )
+        return np.asarray(q)
+
+    @functools.cached_property
+    def start(self) -> Any:
+        """The first guess, with no modification of the effect."""
+        return self.unmodified(self.effect.start)
+
+    def unmodified(self, theta: Any) -> Any:
+        """All the parameters, from those of an effect that is the same for everyone."""
+        if self.modifiers is None:
+            return theta
+        return np.append(theta, np.zeros(np.size(theta) * len(self.modifiers.names)))
+
+    @property
+    def names(self) -> Sequence[str] | None:
+        if self.modifiers is None:
+            return self.effect.names
+        own = self.effect.names or [f"theta[{k}]" for k in range(np.size(self.effect.start))]
+        return [*own, *(f"{name} × {modifier}" for modifier in self.modifiers.names for name in own)]
 
     def solve(self, start: Any, solver: Any) -> eq.Fit:
-        options: dict[str, Any] = {"variance": self.variance, "correction": "centred", "names": self.effect.names}
+        options: dict[str, Any] = {"variance": self.variance, "correction": "centred", "names": self.names}
         # Not the default's fallbacks: where the contrast is weak they find remote roots that mean nothing.
         solver = solver or eq.Newton()
         return eq.solve(sncstm_equation, self.data, start, solver=solver, **options | self.follow_up.sampling)
 
     def _hazard_cancels(self) -> bool:
         """A hazard that is linear in the arm model's covariates cancels from the total, whatever the weights."""
-        if self.hazard != "aalen" or self.variance != "full":
+        if self.hazard != "aalen" or self.variance != "full" or self.modifiers is not None:
             return False
         L, H = self.arm_design, self._hazard_basis
         return H is L or bool(np.abs(H - L @ (L.T @ H) / len(L)).max() < 1e-9)

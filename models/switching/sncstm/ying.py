@@ -20,10 +20,11 @@ from ...survival.padding import padded
 from ...survival.rows import thin
 from ..analysis import Analysis
 from ..follow_up import FollowUp
-from .cohort import CohortData, remove_effect
+from .cohort_data import CohortData
 from .curves import effect_table, requested_times
 from .effects import constant
 from .recursion import Recursion, RecursionData, centred_arm, recursion, recursion_data
+from .removal import remove_effect
 
 _LEAST_CONTRAST = 0.05
 
@@ -46,8 +47,8 @@ def cumulative_effect(data: RecursionData, w: Array) -> Array:
 def published_score(beta: Array, data: RecursionData, w: Array) -> Array:
     """Σ_j (Z − Z̄) exp(βA_j) (dN_j − βY_j D_j Δ_j), whose t-test the paper reports for the recursion."""
     sets, Zc = data.sets, centred_arm(data, w)[0]
-    weight, weight_D, dB = remove_effect(beta, CohortData(sets, data.Z, constant), w * Zc)
-    return jnp.sum(sets.at_events(1.0, weight) - sets.at_risk(1.0, weight_D) * dB)
+    removed = remove_effect(beta, CohortData(sets, data.Z, constant), w * Zc)
+    return jnp.sum(sets.at_events(1.0, *removed.weights) - sets.at_risk(1.0, *removed.exposed) * removed.scale)
 
 
 class YingFit(Analysis):

@@ -1,0 +1,65 @@
+"""Plots of how far an estimate can be trusted: over departures from its assumptions, and over subgroups."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from ..messages import choose
+from ..switching.sensitivity import DIRECT, GAIN, Sensitivity
+from ..switching.sncstm.fit import SncstmFit
+from .style import BLUE, GREY, RED, axes, legend
+
+_WIDEST = 10.0  # how far past the estimates an interval is drawn
+
+
+def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str = GAIN) -> Axes:
+    """The ratio and its 95% interval over the grid of `"switcher_gain"` or `"direct_effect"`, with tipping points."""
+    choose("assumption of this sweep", assumption, sweep.assumed)
+    ax, table = axes(ax), sweep.summary().loc[assumption]
+
+    def place(values: Any) -> Any:
+        return np.exp(np.multiply(values, sweep.time or 0.0)) if assumption == DIRECT else values
+
+    x, limits = place(table.index.to_numpy()), (table["ratio"].min() / _WIDEST, table["ratio"].max() * _WIDEST)
+    lower, upper = (table[end].clip(*limits) for end in ("ratio_lower", "ratio_upper"))
+    ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
+    ax.plot(x, table["ratio"], "o-", color=BLUE, markersize=4, label="Estimate")
+    ax.axhline(1, color="black", linewidth=0.8)
+    ax.axvline(place(sweep.assumed[assumption]), color=GREY, linestyle=":", label="As assumed")
+    for k, value in enumerate(sweep.tipping_points[assumption]):
+        ax.axvline(place(value), color=RED, linestyle="--", label=None if k else "Tipping point")
+    ax.set(yscale="log", ylabel="Time ratio" if sweep.time is None else f"Survival ratio at time {sweep.time:g}")
+    _plain_ticks(ax.yaxis, *ax.get_ylim())
+    if assumption == DIRECT:
+        ax.set(xscale="log", xlabel=f"The arm's direct effect, as a survival ratio at time {sweep.time:g}")
+        _plain_ticks(ax.xaxis, *ax.get_xlim())
+    else:
+        ax.set_xlabel("What switchers gain, as a share of what the others would")
+        ax.xaxis.set_major_formatter(ticker.PercentFormatter(1.0))
+    return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+
+
+def subgroups(fit: SncstmFit, ax: Axes | None = None, *, time: float | None = None) -> Axes:
+    """The survival ratio in each subgroup of a fit with modifiers, with its 95% interval, on a log scale."""
+    ax, table = axes(ax), fit.subgroups(time)
+    ratios, rows = table["survival_ratio"], range(len(table))
+    lower, upper = (
+        table[end].clip(ratios.min() / _WIDEST, ratios.max() * _WIDEST) for end in ("ratio_lower", "ratio_upper")
+    )
+    ax.hlines(rows, lower, upper, color=BLUE)
+    ax.plot(ratios.iloc[:1], rows[:1], "D", color=BLUE)
+    ax.plot(ratios.iloc[1:], rows[1:], "o", color=BLUE)
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set(xscale="log", xlabel=f"Survival ratio at time {table['time'].iloc[0]:g}", ylim=(len(table) - 0.5, -0.5))
+    labels = [f"{name} ({patients})" for name, patients in table["patients"].items()]
+    ax.set_yticks(rows, labels, parse_math=False, usetex=False)  # they come from the user's file
+    _plain_ticks(ax.xaxis, *ax.get_xlim())
+    return ax
+
+
+def _plain_ticks(axis: Any, low: float, high: float) -> None:
+    wide = ticker.LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,))
+    axis.set_major_locator(ticker.MaxNLocator(6) if high < 6 * low else wide)
+    axis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())

@@ -1,0 +1,162 @@
+"""How an estimate moves as an untestable assumption is relaxed, and where its conclusion tips."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import eqsolve as eq
+
+from ..messages import collected, option
+from .analysis import Interval, notebook_view
+
+GAINS = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5]
+GAIN, DIRECT = "switcher_gain", "direct_effect"
+_CRITICAL = float(special.ndtri(0.975))
+_CONCLUSIONS = {1: "a benefit of the experimental treatment", 0: "no clear effect", -1: "a harm"}
+
+
+class Point(NamedTuple):
+    """The result under one value of an assumption."""
+
+    estimate: float  # β or ψ; NaN where there are several parameters
+    ratio: float
+    ci: Interval
+    p: float
+    start: Any = None  # for the next search
+
+
+class Sensitivity:
+    """An estimate over a grid of departures from each assumption.
+
+    The conclusion is that of the p-value at 5%: a benefit, a harm, or no clear effect. For an effect with
+    several parameters that is Wald's test of the survival ratio at `time`.
+
+    Attributes:
+        method: The method whose assumptions are varied.
+        time: The time of the survival ratios, or None for RPSFTM's time ratio.
+        assumed: The fit's own value of each assumption.
+        tipping_points: For each assumption, the nearest value on each side at which the conclusion changes, if any.
+            They are interpolated between the points of the grid.
+        sentences: For each assumption, the finding in words.
+    """
+
+    def __init__(
+        self, method: str, time: float | None, assumed: dict[str, float], swept: dict[str, pd.DataFrame]
+    ) -> None:
+        self.method, self.time, self.assumed = method, time, {name: assumed[name] for name in swept}
+        self._table = pd.concat(swept, names=["assumption"])
+        if DIRECT in swept:
+            direct = self._table.index.get_level_values(0) == DIRECT
+            ratios = np.exp(np.where(direct, self._table.index.get_level_values(1), np.nan) * (time or 0.0))
+            self._table.insert(0, "direct_ratio", ratios)
+        tips = {name: _tipping_points(table, assumed[name]) for name, table in swept.items()}
+        self.tipping_points = {name: [value for value, _ in found] for name, found in tips.items()}
+        self.sentences = {name: self._sentence(name, swept[name], tips[name]) for name in swept}
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each assumption and value, with the estimate, its ratio and interval, and the p-value.
+
+        `direct_ratio` is the direct effect as a survival ratio at `time`. A value without a result says why in `notes`.
+        """
+        return self._table.copy()
+
+    def _sentence(self, name: str, table: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
+        solved = table.dropna(subset="p")
+        if self.assumed[name] not in solved.index:
+            return "There is no result under the fit's own assumption, and so no tipping point."
+        now = _CONCLUSIONS[int(_conclusions(solved)[solved.index.get_loc(self.assumed[name])])]
+        changes = [
+            f"to {_CONCLUSIONS[to]} if {self._supposing(name, 'about ' + self._shown(name, value))}"
+            for value, to in tips
+        ]
+        if changes:
+            text = f"The conclusion, {now}, changes {', and '.join(changes)}."
+        else:
+            span = " to ".join(self._shown(name, value) for value in solved.index[[0, -1]])
+            text = f"No value on the grid changes the conclusion, {now}: it holds if {self._supposing(name, span)}."
+        kind = "time ratio" if self.time is None else f"survival ratio at time {self.time:g}"
+        text += f" Over the grid the {kind} runs from {solved['ratio'].min():.3g} to {solved['ratio'].max():.3g}."
+        if name == GAIN and np.ptp(solved["p"].to_numpy()) < 1e-9:
+            text += " The p-value does not depend on this assumption."
+        if failed := len(table) - len(solved):
+            text += f" There is no result at {failed} of the {len(table)} values."
+        return text
+
+    def _shown(self, name: str, value: float) -> str:
+        return f"{value:.0%}" if name == GAIN else f"{math.exp(value * (self.time or 0.0)):.3g}"
+
+    def _supposing(self, name: str, amount: str) -> str:
+        if name == GAIN:
+            return f"control patients who switch gain {amount} of what the others would"
+        return (
+            "assignment to the experimental arm, whatever is taken, multiplies survival to time "
+            f"{self.time:g} by {amount}"
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join([self._table.to_string(), *self.sentences.values()])
+
+    def _repr_html_(self) -> str:
+        return notebook_view(self._table, []) + "".join(f"<p>{text}</p>" for text in self.sentences.values())
+
+
+def check_departure(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not np.isfinite(value):
+        raise eq.DataError(f"The {option(name)} must be a finite number, not {value!r}.")
+
+
+def gain_in_words(gain: float) -> str:
+    return f"Control patients who switch are assumed to gain {100 * gain:.4g}% of what the others would."
+
+
+def sweep(name: str, values: Iterable[float], assumed: float, fit: Callable[[float, Any], Point]) -> pd.DataFrame:
+    """`fit(value, start)` outwards from the assumed value, with each search begun at its neighbour's result."""
+    values = list(np.ravel(np.asarray(values, dtype=object)))
+    for value in values:
+        check_departure(name, value)
+    grid = np.union1d(np.array(values, float), assumed)
+    rows: dict[float, list[Any]] = {}
+    starts: dict[float, Any] = {}
+    for value in sorted(grid, key=lambda value: abs(value - assumed)):
+        nearest, warnings = min(starts, key=lambda other: abs(other - value), default=assumed), list[str]()
+        try:
+            with collected(warnings, show=False), np.errstate(all="ignore"):
+                point = fit(float(value), starts.get(nearest))
+        except eq.EqsolveError as error:
+            rows[value] = [*[np.nan] * 5, str(error)]
+            continue
+        starts[value] = point.start
+        inference = [text for text in warnings if issubclass(getattr(text, "kind", object), eq.InferenceWarning)]
+        rows[value] = [point.estimate, point.ratio, *point.ci, point.p, " ".join(inference)]
+    columns = ["estimate", "ratio", "ratio_lower", "ratio_upper", "p", "notes"]
+    return pd.DataFrame([rows[value] for value in grid], pd.Index(grid, name="value"), columns)
+
+
+def _deviates(solved: pd.DataFrame) -> Any:
+    """The p-value as a normal deviate, positive for a benefit. It is nearly linear in a direct effect."""
+    return np.sign(solved["ratio"].to_numpy() - 1) * -special.ndtri(solved["p"].to_numpy().clip(1e-300) / 2)
+
+
+def _conclusions(solved: pd.DataFrame) -> Any:
+    deviates = _deviates(solved)
+    return np.sign(deviates) * (np.abs(deviates) > _CRITICAL)
+
+
+def _tipping_points(table: pd.DataFrame, assumed: float) -> list[tuple[float, int]]:
+    """On each side of the assumed value, where the conclusion first changes, and to what."""
+    solved = table.dropna(subset="p")
+    values, deviates, conclusions = solved.index.to_numpy(), _deviates(solved), _conclusions(solved)
+    found = []
+    for own in np.flatnonzero(values == assumed):
+        changed = np.flatnonzero(conclusions != conclusions[own])
+        for beyond in [*changed[changed < own][-1:], *changed[changed > own][:1]]:
+            within = beyond + np.sign(own - beyond)
+            level = _CRITICAL * (conclusions[own] or conclusions[beyond])
+            share = (level - deviates[within]) / (deviates[beyond] - deviates[within])
+            value = values[within] + share * (values[beyond] - values[within])
+            found.append((float(value), 0 if conclusions[own] else int(conclusions[beyond])))
+    return found

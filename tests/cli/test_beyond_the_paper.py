@@ -1,0 +1,50 @@
+import json
+
+import pytest
+from eqsolve.models.cli.main import app
+from support import ROOT, close, small_frame, trial_of
+from typer.testing import CliRunner
+
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+FRAME = small_frame(dropout=6e-4, dropout_after_progression=1e-3)
+
+
+def run(folder, *flags):
+    FRAME.to_csv(folder / "trial.csv", index=False)
+    columns = ["--switch-time", "switch_time", "--progression-time", "progression_time", "--covariates", "refractory"]
+    return CliRunner().invoke(app, ["analyze", str(folder / "trial.csv"), *columns, *map(str, flags)])
+
+
+def test_every_option_reaches_the_json_the_tables_and_the_report(tmp_path):
+    learner = f"{ROOT / 'examples' / 'spline_learner.py'}:splines"
+    flags = ["--time-weights", "contrast", "--switcher-gain", 0.5, "--direct-effect", 1e-4, "--dropout-weights"]
+    flags += ["--learner", learner, "--modifiers", "refractory", "--sensitivity", "--methods", "sncstm"]
+    result = run(tmp_path, *flags, "--json", "--report", tmp_path / "r.html", "--csv-folder", tmp_path / "tables")
+    document = json.loads(result.stdout)
+    (row,) = document["results"]
+    assert (
+        document["beyond_the_paper"]["switcher_gain"] == 0.5 and document["beyond_the_paper"]["learner"]["folds"] == 5
+    )
+    own = [point for point in row["sensitivity"]["grid"] if point["value"] in (0.5, 1e-4)]
+    close([point["estimate"] for point in own], [row["beta"]] * 2)
+    assert [one["subgroup"] for one in row["modifiers"]["subgroups"]] == ["all", "refractory=0", "refractory=1"]
+    assert 0 < row["modifiers"]["interaction_p"] < 1 and len(row["dropout_weights"]) == 2
+    written = {path.stem for path in (tmp_path / "tables").iterdir()}
+    assert {"sncstm_sensitivity", "sncstm_dropout_weights", "modifiers_subgroups"} <= written
+    report = (tmp_path / "r.html").read_text()
+    for part in ('id="subgroups"', 'id="sncstm_direct_effect"', "<th>progression</th>", "<th>switched</th>"):
+        assert part in report
+    assert row["sensitivity"]["sentences"]["direct_effect"] in report
+
+
+def test_the_text_has_the_fits_own_number_and_its_caveat(tmp_path):
+    output = " ".join(run(tmp_path, "--methods", "sncstm", "--time-weights", "contrast").stdout.split())
+    fit = models.sncstm(trial_of(FRAME), ["refractory"], time_weights="contrast")
+    assert f"{fit.beta:.3e}" in output and "no longer the treatment policy's" in output
+
+
+def test_an_option_that_no_chosen_method_uses_is_refused(tmp_path):
+    result = run(tmp_path, "--methods", "ying", "--dropout-weights")
+    assert result.exit_code == 2 and "No chosen method uses" in result.stderr
