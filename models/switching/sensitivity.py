@@ -107,6 +107,10 @@ class Sensitivity:
 def check_departure(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not np.isfinite(value):
         raise eq.DataError(f"The {option(name)} must be a finite number, not {value!r}.")
+    if name == GAIN and value < 0:
+        raise eq.DataError(
+            f"The {option(name)} must be 0 or more, not {value:g}. At 1, switchers gain as the others do."
+        )
 
 
 def gain_in_words(gain: float) -> str:

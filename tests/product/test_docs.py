@@ -6,6 +6,7 @@ import runpy
 import shlex
 import shutil
 
+import hazard_ratio_study
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,3 +69,8 @@ def test_a_new_effect_in_under_fifteen_lines(capsys):
 def test_the_simulation_page_shows_the_stored_results():
     results = json.loads(simulation_tables.RESULTS.read_text())
     assert simulation_tables.PAGE.read_text().endswith(simulation_tables.tables(results) + "\n")
+
+
+def test_the_hazard_ratio_study_shows_the_stored_results():
+    results = json.loads(hazard_ratio_study.RESULTS.read_text())
+    assert hazard_ratio_study.PAGE.read_text().endswith(hazard_ratio_study.tables(results))

@@ -151,3 +151,9 @@ def test_the_simulators_hazard_ratio_is_the_one_asked_for():
         lambda one: one["event"].sum() / (one["time"] * np.exp(0.02 * one["age"])).sum(), include_groups=False
     )
     close(days["experimental"] / days["control"], 0.6, 0.02)
+
+
+def test_switches_whose_progression_the_logistic_model_cannot_see_are_counted():
+    prompt = FRAME.assign(progression_time=FRAME["switch_time"].fillna(FRAME["progression_time"]))
+    switchers = FRAME["switch_time"].notna().sum()
+    noticed(models.hazard_ratio(trial_of(prompt), "msm", COVARIATES), f"{switchers} of {switchers} switches follow")

@@ -10,7 +10,7 @@ from scipy import special
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats, record
-from ...messages import choose
+from ...messages import choose, warn
 from ...survival.accelerated import weibull_effect
 from ...survival.log_rank import log_rank_z
 from ...survival.ranking import ranked
@@ -19,6 +19,7 @@ from ..analysis import Interval
 from ..ratios.outcome import NORMAL, Inference, OutcomeData, Resampling, fit_outcome, log_hazard_ratio
 from ..ratios.result import Parts
 from ..ratios.setting import Setting
+from ..sensitivity import GAIN, check_departure, gain_in_words
 from .acceleration import Searched, adjusted_parts, roots_of, search_grid
 
 EXPOSURES = ["switches", "treatment-group", "on-treatment"]
@@ -91,8 +92,9 @@ def common_effect(
     search: Interval = (-2.0, 2.0),
 ) -> Parts:
     choose("exposure", exposure, EXPOSURES)
-    if not 0 <= switcher_gain < np.inf:
-        raise eq.DataError(f"switcher_gain={switcher_gain!r} must be 0 or more. At 1, switchers gain as the others do.")
+    check_departure(GAIN, switcher_gain)
+    if switcher_gain != 1:
+        warn(gain_in_words(switcher_gain), subject="switcher gain", severity="note")
     on = _time_on_treatment(setting, exposure, discontinuation)
     departs = np.where(setting.experimental, on < setting.time, on > 0) | (setting.switched & (exposure == "switches"))
     in_changed_arm = np.where(

@@ -179,6 +179,7 @@ def hazard_ratios(
     ties: str = "efron",
     horizon: float | None = None,
     device: Any = None,
+    switcher_gain: float = 1.0,
 ) -> HazardRatios:
     """The hazard ratio of experimental over control treatment, by each method. One that cannot run says why.
 
@@ -197,6 +198,7 @@ def hazard_ratios(
         ties: `"efron"` or `"breslow"`, in the outcome model.
         horizon: If given, follow-up and the cut-off end there.
         device: As for `eq.solve`.
+        switcher_gain: For `rpsftm` and `ipe`.
     """
     chosen = RATIO_METHODS if methods is None else [methods] if isinstance(methods, str) else list(methods)
     for name in chosen or [""]:
@@ -210,6 +212,7 @@ def hazard_ratios(
             time_varying(setting.trial, confounders)
     known = list(dict.fromkeys([*setting.trial.warnings, *noticed]))
     given = {"confounders": confounders, "recensor": recensor, "truncate": truncate, "variance": variance}
+    given["switcher_gain"] = switcher_gain
 
     def attempt(method: str) -> Row:
         options = {name: value for name, value in given.items() if name in _options_of(method)}

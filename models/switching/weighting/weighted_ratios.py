@@ -32,6 +32,7 @@ from .weighted_cox import (
 )
 
 _LARGE_WEIGHT, _SMALL_SHARE = 10.0, 0.5
+_MOST_UNSEEN = 0.25
 
 
 def weighted_ratio(
@@ -91,6 +92,8 @@ def weighted_ratio(
         switches = _switch_hazards(setting, arms, rows, progression, depth, stabilised, laid, stratum[owner])
     else:
         switches = _decisions(setting, arms, rows, progression, depth, stabilised)
+        if depth:
+            _warn_of_unseen_progression(rows, progression)
         x = np.column_stack([x, after, *[after * setting.experimental[owner]] * (len(arms) == 2)])
     room = roomy(len(rows.patient))
     data = WeightedData(
@@ -133,6 +136,18 @@ def weighted_ratio(
         checks=checks,
         weighted=(weighted_equation, data),
     )
+
+
+def _warn_of_unseen_progression(rows: Periods, progression: Floats) -> None:
+    progressed = progression[rows.patient[rows.switch]]
+    unseen = (rows.start[rows.switch] < progressed) & (progressed <= rows.stop[rows.switch]) & (progressed > 0)
+    if unseen.sum() > _MOST_UNSEEN * len(unseen):
+        warn(
+            f"{unseen.sum()} of {len(unseen)} switches follow progression within the same period of follow-up, where "
+            "the logistic model cannot see it. The weights then remove only part of the bias of censoring.",
+            subject="switch model",
+            remedy="Prefer ipcw-cox, which sees progression at once.",
+        )
 
 
 def _estimate(setting: Setting, data: WeightedData) -> eq.Estimates:
