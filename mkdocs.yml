@@ -10,6 +10,7 @@ nav:
       - command.md
       - hazard_ratios.md
       - effects.md
+      - beyond.md
       - method.md
       - simulation.md
       - hazard_ratio_study.md

@@ -10,6 +10,7 @@ from eqsolve import models
 
 RESULTS = Path(__file__).with_name("extension_results.json")
 BETA, CURVATURE = 2.5e-4, 6e-4
+COARSE = {"round_to": 15.0}  # fewer event times, for the options that cost more
 splines = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "spline_learner.py"))["splines"]
 
 
@@ -51,19 +52,21 @@ SETTINGS = {
     "default": beside_the_paper("Default", {}, time_weights="contrast"),
     "early": beside_the_paper("All switch by day 400", {"switch_by": 400.0}, time_weights="contrast"),
     "null": beside_the_paper("No effect", {"beta": 0.0}, time_weights="contrast"),
-    "gain": beside_the_paper("Switchers gain half", {"switcher_gain": 0.5}, switcher_gain=0.5),
-    "direct": beside_the_paper("A direct effect", {"direct_effect": 1e-4}, direct_effect=1e-4),
+    "gain": beside_the_paper("Switchers gain half", COARSE | {"switcher_gain": 0.5}, switcher_gain=0.5),
+    "direct": beside_the_paper("A direct effect", COARSE | {"direct_effect": 1e-4}, direct_effect=1e-4),
     "modified": Setting(
         "Three times the effect if refractory",
-        {"refractory_effect": 3.0},
+        COARSE | {"refractory_effect": 3.0},
         [
             Analysis({"paper": BETA}, {"covariates": ["refractory"]}),
             Analysis({"`modifiers`: θ₀": BETA, "`modifiers`: interaction": 2 * BETA}, {"modifiers": ["refractory"]}),
         ],
     ),
-    "dropout": beside_the_paper("Dropout after progression", {"dropout_after_progression": 2e-3}, dropout_weights=True),
-    "curved": learned(
-        "Prognosis U-shaped in age", {"nonlinear_prognosis": CURVATURE}, splines=splines, true_shape=true_shape
+    "dropout": beside_the_paper(
+        "Dropout after progression", COARSE | {"dropout_after_progression": 2e-3}, dropout_weights=True
     ),
-    "linear": learned("Linear prognosis", {}, splines=splines),
+    "curved": learned(
+        "Prognosis U-shaped in age", COARSE | {"nonlinear_prognosis": CURVATURE}, splines=splines, true_shape=true_shape
+    ),
+    "linear": learned("Linear prognosis", COARSE, splines=splines),
 }

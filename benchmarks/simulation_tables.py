@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import extension_settings
 from simulation_settings import SETTINGS
 
 RESULTS = Path(__file__).with_name("simulation_results.json")
@@ -66,7 +67,20 @@ def tables(results):
         rows = [[title, *(share(one.get(key)) for key in keys), one["failures"]] for title, one in found.items()]
         header = [f"{key} covers" if "band" in key or "mean" in key else f"rejects {key}" for key in keys]
         parts += [f"### Bands and tests: {kind}", table(["setting", *header, "failures"], rows)]
-    return "\n\n".join(parts)
+    return "\n\n".join([*parts, "### The options beyond the paper", extension_table()])
+
+
+def extension_table():
+    results, rows = json.loads(extension_settings.RESULTS.read_text()), []
+    for name, setting in extension_settings.SETTINGS.items():
+        truths = {label: truth for analysis in setting.analyses for label, truth in analysis.truths.items()}
+        for k, (label, truth) in enumerate(truths.items()):
+            found = results[name]["methods"][label]
+            figures = [scaled(found["estimate"], truth), scaled(found["sd"]), scaled(found["se"])]
+            shares = [share(found["covered"]), share(found["rejected"])]
+            title = "" if k else f"{setting.title} ({results[name]['trials']:,})"
+            rows.append([title, label, *figures, *shares, found["failures"]])
+    return table(["setting (trials)", "analysis", "bias", "s.d.", "mean s.e.", "coverage", "rejects", "failures"], rows)
 
 
 def write_tables():

@@ -154,7 +154,7 @@ def _table(frame: pd.DataFrame) -> Any:
         return "diverges" if np.isinf(value) and "coef" in frame else f"{value:.4g}"
 
     names = {"se": "s.e.", "cv": "c.v."}
-    frame = frame.rename(columns=lambda name: names.get(name, name.replace("_", " "))).rename_axis(
+    frame = frame.rename(index=wording.label, columns=lambda name: names.get(name, name.replace("_", " "))).rename_axis(
         [None] * frame.index.nlevels
     )
     return Markup(frame.to_html(float_format=cell, na_rep="", border=0, escape=True))

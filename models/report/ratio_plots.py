@@ -50,7 +50,7 @@ def adjusted_survival(fit: "HazardRatio", ax: Axes | None = None) -> Axes:
     return legend(ax)
 
 
-def check(fit: "HazardRatio", name: str | None = None, ax: Axes | None = None) -> Axes:
+def check(fit: "HazardRatio", ax: Axes | None = None, *, name: str | None = None) -> Axes:
     """One of a method's checks; by default its first.
 
     They are `"psi"` (Z(ψ)), `"counterfactual"` (the arms' untreated curves, which should agree), `"recensoring"`

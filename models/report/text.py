@@ -83,8 +83,7 @@ def to_text(comparison: Comparison, details: dict[str, Detail], weights: bool) -
     for name, table in dropout_spreads(comparison).items():
         lines += _titled(f"{name}: dropout weights of those at risk", table)
     for name, sweep in comparison.sensitivity.items():
-        table = sweep.summary()
-        lines += _titled(f"{name}: sensitivity", table.drop(columns="notes"))
+        lines += _titled(f"{name}: sensitivity", sweep.summary().drop(columns="notes").rename(index=wording.label))
         lines += [textwrap.fill(sentence, _WIDTH) for sentence in sweep.sentences.values()]
     if notes := comparison.record.notes():
         lines += ["", "Warnings and notes"]

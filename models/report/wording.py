@@ -14,6 +14,11 @@ def number(value: float, form: str = ".3g") -> str:
     return "" if math.isnan(value) else f"{value:{form}}"
 
 
+def label(value: object) -> object:
+    """A row's label, rounded if it is a number."""
+    return f"{value:.4g}" if isinstance(value, float) else value
+
+
 def ratio(value: float) -> str:
     return number(value, ".3f" if 0.01 <= value < 100 else ".2g")
 

@@ -27,6 +27,7 @@ MODELS = {
         for h in ("cox", "monotone-aalen")
     ],
     "piecewise": lambda: models.sncstm(TRIAL, TWO, effect=models.Piecewise([400])),
+    "beyond the paper": lambda: models.sncstm(TRIAL, modifiers=["male"], switcher_gain=0.5, dropout_weights=True),
     "ying": lambda: models.ying(TRIAL, TWO),
     "additive": lambda: models.additive(TRIAL).ci,
     "ipcw": lambda: models.ipcw(TRIAL, ["age"]).ci,

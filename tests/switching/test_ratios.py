@@ -133,16 +133,16 @@ def test_the_order_of_rows_and_the_unit_of_time_change_nothing(method, table):
 
 
 def test_plots(table):
-    def drawn(plot, *arguments):
-        return plot(*arguments, ax=Figure().subplots())
+    def drawn(plot, subject, **options):
+        return plot(subject, Figure().subplots(), **options)
 
     assert [label.get_text() for label in drawn(models.plots.hazard_ratios, table).get_yticklabels()][4:] == ADJUSTMENTS
     close(
         drawn(models.plots.adjusted_survival, table["msm"]).lines[0].get_ydata()[1:], table["msm"].survival()["control"]
     )
-    assert drawn(models.plots.check, table["two-stage"], "recensoring").lines[0].get_ydata()[-1] == 76
+    assert drawn(models.plots.check, table["two-stage"], name="recensoring").lines[0].get_ydata()[-1] == 76
     for method, name in [("rpsftm", None), ("ipe", "counterfactual"), ("two-stage", None), ("ipcw-cox", None)]:
-        assert drawn(models.plots.check, table[method], name).lines
+        assert drawn(models.plots.check, table[method], name=name).lines
 
 
 def test_the_simulators_hazard_ratio_is_the_one_asked_for():
