@@ -103,6 +103,8 @@ def ratio_options(flags: Flags, analysis: Flags) -> Flags | None:
         options["methods"] = [name for name in analysis["methods"] if name in RATIO_METHODS] or None
         others = [name for name in analysis["methods"] if name in METHODS or name not in RATIO_METHODS]
         analysis["methods"] = others or ["treatment-policy"]
+        if "ipe" in (options["methods"] or []) and not {"sncstm", "sncstm-unadjusted", "rpsftm"} & set(others):
+            analysis.pop("switcher_gain", None)
     return options
 
 

@@ -48,3 +48,9 @@ def test_the_text_has_the_fits_own_number_and_its_caveat(tmp_path):
 def test_an_option_that_no_chosen_method_uses_is_refused(tmp_path):
     result = run(tmp_path, "--methods", "ying", "--dropout-weights")
     assert result.exit_code == 2 and "No chosen method uses" in result.stderr
+
+
+def test_the_gain_reaches_the_hazard_ratios(tmp_path):
+    result = run(tmp_path, "--methods", "ipe", "--hazard-ratios", "--no-recensor", "--switcher-gain", 0.5, "--json")
+    wanted = models.hazard_ratio(trial_of(FRAME), "ipe", ["refractory"], recensor=False, switcher_gain=0.5)
+    close(json.loads(result.stdout)["hazard_ratios"][0]["hr"], wanted.hr)

@@ -68,7 +68,7 @@ def messages_of(call):
 
 def test_every_option_in_the_source_exists_as_a_keyword_and_a_flag():
     owners = {"Trial": [models.Trial], "Trial.read": [models.Trial.read]}
-    anywhere = [models.Trial, models.Trial.read, models.compare]
+    anywhere = [models.Trial, models.Trial.read, models.compare, models.hazard_ratios]
     named = [
         [argument.value for argument in node.args]
         for path in (ROOT / "models").rglob("*.py")

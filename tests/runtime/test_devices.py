@@ -33,7 +33,7 @@ MODELS = {
     "ipcw": lambda: models.ipcw(TRIAL, ["age"]).ci,
     "rpsftm": lambda: models.rpsftm(TRIAL),
     "hazard ratios": lambda: [
-        models.hazard_ratio(TRIAL, method, recensor=False, bootstrap=2) for method in ("ipe", "two-stage-g")
+        models.hazard_ratio(TRIAL, method, recensor=False, bootstrap=8) for method in ("ipe", "two-stage-g")
     ],
     "weighted": lambda: models.hazard_ratio(TRIAL, "msm"),
     "smoothed": lambda: regression.quantile(FRAME, "age ~ male"),

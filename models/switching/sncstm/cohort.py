@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ...arrays import Array
 from ...survival.weights import product
 from .cohort_data import CohortData, on_control
-from .removal import Removed
+from .removal import Removed, remove_effect
 
 
 class RiskSet(NamedTuple):
@@ -31,7 +31,8 @@ class Cohort:
         widths: The time since the previous event time.
     """
 
-    def __init__(self, data: CohortData, removed: Removed) -> None:
+    def __init__(self, theta: Array, data: CohortData, w: Array, removed: Removed | None = None) -> None:
+        removed = removed or remove_effect(theta, data, w)
         self._sets = sets = data.sets
         self.L: Any = data.H
         self.Z, self.times, self.widths = data.Z, sets.times, sets.widths

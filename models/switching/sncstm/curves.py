@@ -16,7 +16,6 @@ from ..follow_up import FollowUp
 from .cohort import Cohort
 from .cohort_data import CohortData, EffectFunction, effect_at, typical_parameters
 from .hazards import Hazard, fit_hazard
-from .removal import remove_effect
 
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -52,7 +51,7 @@ def effect_curve(theta: Array, data: CohortData, w: Array) -> Array:
 
 
 def curve_hazard(theta: Array, data: CohortData, w: Array) -> Hazard:
-    return fit_hazard(data.hazard, Cohort(data, remove_effect(theta, data, w)))
+    return fit_hazard(data.hazard, Cohort(theta, data, w))
 
 
 def survival_of(cumulative_hazard: Array) -> Array:

@@ -46,7 +46,7 @@ def sncstm_equation(
     V = 1.0 if trial.V is None else jnp.repeat(trial.V[:, None], sets.event.shape[1], axis=1)
     observed = sets.at_events(V, *removed.weights, centred).T
     from_treatment = sets.at_risk(V, *removed.exposed, centred).T * removed.scale
-    terms = observed - from_treatment - expected_events(trial, removed, centred)
+    terms = observed - from_treatment - expected_events(theta, trial, w, removed, centred)
     if trial.time_weights is not None:
         terms *= trial.time_weights
     U = (terms @ effect_index(trial.effect, typical_parameters(theta, trial), sets.times)).reshape(jnp.shape(theta))

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import eqsolve as eq
 
@@ -15,9 +14,9 @@ from ...arrays import Flags, Floats
 from ...messages import choose, collected, warn
 from ...survival.bands import as_probability, with_bands
 from ..analysis import Analysis, Interval
-from ..sensitivity import DIRECT, GAIN, GAINS, Point, Sensitivity, sweep
-from . import curves, hazards, standardised
-from .cohort_data import CohortData, Departure
+from ..sensitivity import DIRECT, GAIN, Sensitivity
+from . import curves, hazards, standardised, sweeps
+from .cohort_data import CohortData
 from .effects import Effect, Piecewise, Spline, constant
 from .equation import sncstm_equation
 from .specification import Specification
@@ -267,32 +266,17 @@ class SncstmFit(Analysis):
         at = self._one_time(time)
         with collected(self.warnings):
             self._warn_past_support(at)
-        own = {GAIN: self._model.extensions.switcher_gain, DIRECT: self._model.extensions.direct_effect}
         grids = {GAIN: switcher_gain, DIRECT: direct_effect}
         if switcher_gain is None and direct_effect is None:
-            found = (
+            log_ratio = (
                 self._effect_at(np.array([at])) if np.ndim(self.beta) else eq.delta(np.array([[at]]), self.estimates)
             )
-            reach = np.abs(found.confint().to_numpy()[0]).max()
-            grids = {GAIN: GAINS, DIRECT: own[DIRECT] + reach / at * np.arange(-4, 5) / 4}
+            grids = sweeps.default_grids(self._model, log_ratio, at)
 
-        def point(name: str, value: float, start: Any) -> Point:
-            model = dataclasses.replace(self._model, departure=Departure.of(**own | {name: value}))
-            root = model.solve(self.beta if start is None else start, None)
-            fit = SncstmFit(self.method, model, root, root, None, None, [])
-            if np.ndim(fit.beta) == 0:
-                ratio = fit.survival_ratio(at)
-                return Point(fit.beta, float(ratio), ratio.ci, fit.p, fit.beta)
-            row = fit.cumulative_effect(at).iloc[0]
-            p = 2 * special.stdtr(root.df, -abs(row["B"]) / row["se"])
-            return Point(np.nan, row["ratio"], (row["ratio_lower"], row["ratio_upper"]), p, fit.beta)
+        def result(model: Specification, root: eq.Fit) -> SncstmFit:
+            return SncstmFit(self.method, model, root, root, None, None, [])
 
-        swept = {
-            name: sweep(name, values, own[name], functools.partial(point, name))
-            for name, values in grids.items()
-            if values is not None
-        }
-        return Sensitivity(self.method, at, own, swept)
+        return sweeps.swept(self, self._model, grids, at, result)
 
     def _one_time(self, time: float | None) -> float:
         follow_up = self.record.follow_up

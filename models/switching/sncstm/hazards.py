@@ -44,11 +44,11 @@ def fit_hazard(model: Any, cohort: Cohort) -> Hazard:
     return Hazard(lambda state, j: (state, increments(j)))
 
 
-def expected_events(data: CohortData, removed: Removed, factor: Varying) -> Array | float:
+def expected_events(theta: Array, data: CohortData, w: Array, removed: Removed, factor: Varying) -> Array | float:
     """Σ_i (1, V) · factor · w Y exp(G) dΛ_j(L_i) under the data's hazard model, with the event times last."""
     if data.hazard is None:
         return 0.0
-    cohort = Cohort(data, removed)
+    cohort = Cohort(theta, data, w, removed)
     hazard = fit_hazard(data.hazard, cohort)
 
     def step(state: Any, j: Array) -> tuple[Any, Array]:

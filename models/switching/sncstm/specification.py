@@ -84,7 +84,9 @@ class Specification:
             V = np.column_stack([np.ones(len(follow_up.time)), self.modifiers.matrix])
             data = dataclasses.replace(data, V=V[own], mean_V=np.average(V, axis=0, weights=follow_up.weights))
         if self.extensions.dropout_weights:
-            follow_up.require_one_process("Weighting for dropout")
+            # Split over CPU devices, these models' sums can start in different orders, and XLA then deadlocks.
+            if isinstance(follow_up.device, list | tuple) and len(follow_up.device) > 1:
+                raise eq.DataError("Dropout weights run on one device. Give a single local one.")
             rows = DropoutRows(follow_up, self.extensions.confounders)
             if rows.left.any():
                 data = dataclasses.replace(data, dropout=dropout_data(follow_up, rows, self.arm_columns))
