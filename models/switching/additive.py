@@ -8,7 +8,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Flags, Shared, record
+from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.trial import Trial
 from ..messages import choose, collected
 from ..offered import own_options
@@ -75,7 +75,7 @@ def additive(
 def _spells(follow_up: FollowUp, method: str) -> tuple[AdditiveData, Flags]:
     """The four analyses' data have one shape, so that they share compiled code."""
     time, event, switches = follow_up.time, follow_up.event, follow_up.switches
-    times = np.unique(np.concatenate([time, switches[np.isfinite(switches)]]))
+    times = _every_time(follow_up)
     switched, kept = np.isfinite(switches[:, 0]), np.ones(len(time), bool)
     if method == "per-protocol":
         kept = ~switched
@@ -87,6 +87,12 @@ def _spells(follow_up: FollowUp, method: str) -> tuple[AdditiveData, Flags]:
     # instant of a switch, for everyone at risk then.
     end = 2 * np.searchsorted(times, time) + 2
     changes = 2 * np.searchsorted(times, switches if method == "as-treated" else switches + np.inf) + 1
-    sets = RiskSets(*grid.in_spells(changes, end, event, np.repeat(times, 2)))
+    room = 2 * len(_every_time(follow_up.whole)) if follow_up.whole else 0
+    sets = RiskSets(*grid.with_room(grid.in_spells(changes, end, event, np.repeat(times, 2)), room))
     on_control = follow_up.control[:, None] ^ (np.arange(switches.shape[1] + 1) % 2 == 1)
     return AdditiveData(sets, on_control * 1.0), kept
+
+
+def _every_time(follow_up: FollowUp) -> Floats:
+    switches = follow_up.switches
+    return np.unique(np.concatenate([follow_up.time, switches[np.isfinite(switches)]]))

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Ints
-from ..data.clock import snap
+from ..arrays import Flags, Floats
 from ..data.design import Covariates
-from ..data.selection import time_varying
 from .follow_up import FollowUp
+from .split_rows import split_rows
 
 
 def dropped_out(follow_up: FollowUp) -> Flags:
@@ -28,22 +27,9 @@ class DropoutRows:
         self.exit = np.searchsorted(grid, follow_up.time, "right")
         onsets = {"progression": trial.progression, "switched": follow_up.switches[:, 0]}
         since = {name: np.searchsorted(grid, times) for name, times in onsets.items() if times is not None}
-        # A row's key is its patient and its first slot in one number, so that sorting orders both.
-        span = len(grid) + 1
-        keys: list[Ints] = [np.arange(trial.n) * span]
-        keys += [keys[0] + slot for slot in since.values()]
-        if confounders:
-            history = time_varying(trial, confounders)
-            slot = np.where(history.start <= 0, 0, np.searchsorted(grid, snap(history.start, grid), "right"))
-            keys.append(history.patient * span + slot)
-        key = np.unique(np.concatenate(keys))
-        key = key[key % span < np.maximum(self.exit[key // span], 1)]
-        self.patient, self.first = key // span, key % span
-        final = np.diff(self.patient, append=-1) != 0
-        self.last = np.where(final, self.exit[self.patient], np.roll(self.first, -1))
-        self.event = final & self.left[self.patient]
-        self.names = list(since)
-        self.x: Floats = np.column_stack([self.first >= slot[self.patient] for slot in since.values()]) * 1.0
-        if confounders:
-            self.x = np.hstack([self.x, history.design.matrix[np.searchsorted(keys[-1], key, "right") - 1]])
-            self.names += history.design.names
+        rows = split_rows(trial, grid, self.exit, since.values(), confounders)
+        self.patient, self.first, self.last = rows.patient, rows.first, rows.last
+        self.event = rows.final & self.left[rows.patient]
+        self.names = [*since, *rows.names]
+        reached = [rows.first >= slot[rows.patient] for slot in since.values()]
+        self.x: Floats = np.column_stack([*reached, rows.confounders])

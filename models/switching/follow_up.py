@@ -16,7 +16,7 @@ from ..data.trial import Trial
 from ..files.limits import check_cells
 from ..messages import DataWarning, listed, option, warn
 from ..survival import grid
-from ..survival.padding import spare_columns
+from ..survival.padding import SMALL_CELLS, spare_columns
 from ..survival.risk_sets import RiskSets
 
 FEW_SHARE, FEW_PATIENTS = 0.1, 5
@@ -80,8 +80,22 @@ class FollowUp:
             warn(cause, DataWarning, subject=lost, severity="note")
         return model.matrix[:, kept], [name for name, keep in zip(model.names, kept, strict=True) if keep]
 
+    @functools.cached_property
+    def whole(self) -> "FollowUp | None":
+        """A small trial without its horizon. Padded to those sizes, all its horizons share compiled code."""
+        trial = self.trial
+        is_small = trial.n * len(np.unique(trial.time[trial.event])) <= SMALL_CELLS
+        if not is_small or self.horizon >= trial.time.max():
+            return None
+        return FollowUp(trial, None)
+
+    @property
+    def slots(self) -> int:
+        """How many event times to leave room for."""
+        return len((self.whole or self).event_times)
+
     def spare_columns(self, columns: int) -> int:
-        return spare_columns(columns, len(self.time) * len(self.event_times))
+        return spare_columns(columns, len(self.time) * self.slots)
 
     def risk_sets(self, alike: HostArray | None = None) -> RiskSets:
         """This process's patients at the event times, with a new spell from each switch.
@@ -91,8 +105,8 @@ class FollowUp:
         times, own = self.event_times, self.own
         check_cells(len(self.time), len(times))
         switches, end = np.searchsorted(times, self.switches[own]), np.searchsorted(times, self.time[own], "right")
-        pool, pools = (None, 0) if alike is None else grid.pools_of(alike, len(times))
-        placed = grid.in_spells(switches, end, self.event[own], times)
+        pool, pools = (None, 0) if alike is None else grid.pools_of(alike, self.slots)
+        placed = grid.with_room(grid.in_spells(switches, end, self.event[own], times), self.slots)
         return RiskSets(*placed._replace(pool=None if pool is None else pool[own], pools=pools))
 
     def at_risk(self, times: Floats, values: Floats) -> Floats:

@@ -26,6 +26,8 @@ def test_the_programs_of_the_table_and_the_report(builds, tmp_path):
         assert builds.compiled == ["quick"] * 6 and len(builds.traced) == 6
         table(["refractory", "age", "male"])
         assert len(builds.traced) == 6
+        models.compare(trial, ["refractory", "age", "male"], horizon=300)
+        assert len(builds.traced) == 6
         models.write_report(first, tmp_path / "cold.html")
         assert len(builds.compiled) == len(builds.traced) == len(by_jax) <= 16
         builds.restart()

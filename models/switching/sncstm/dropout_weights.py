@@ -44,7 +44,7 @@ def dropout_data(follow_up: FollowUp, rows: DropoutRows, baseline: Floats) -> Dr
     in_arm = [(follow_up.control[rows.patient] == control) & (rows.last > rows.first) for control in (False, True)]
     columns = [independent_columns(by_row[own]) if own.any() else np.zeros(x.shape[2], bool) for own in in_arm]
     columns.append(np.arange(x.shape[2]) < baseline.shape[1])
-    passed = padded(np.searchsorted(rows.grid, follow_up.event_times))
+    passed = padded(np.searchsorted(rows.grid, follow_up.event_times), room=follow_up.slots)
     return DropoutData(RiskSets(*sets), x, np.array(columns) * 1.0, passed)
 
 

@@ -69,7 +69,7 @@ def recursion(data: RecursionData, w: Array) -> Recursion:
 def recursion_data(follow_up: FollowUp, columns: Floats | None) -> RecursionData:
     """`columns` are the arm model's covariates."""
     weights, own = follow_up.weights, follow_up.own
-    at_risk = padded(follow_up.at_risk(follow_up.event_times, weights), 0.0)
+    at_risk = padded(follow_up.at_risk(follow_up.event_times, weights), 0.0, follow_up.slots)
     L = np.ones((len(weights), 1)) if columns is None else basis(columns)
     smallest = _SMALLEST_DENOMINATOR * weights[weights > 0].mean()
     history = np.column_stack([follow_up.control, follow_up.event, follow_up.time, follow_up.switches])

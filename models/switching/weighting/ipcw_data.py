@@ -6,15 +6,14 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Flags, Ints
-from ...data.clock import snap
+from ...arrays import Flags, Floats, HostArray
 from ...data.design import Covariates, independent_columns
-from ...data.selection import time_varying
 from ...files.limits import check_cells
-from ...survival.grid import on_grid, with_padded_rows
+from ...survival.grid import on_grid, with_padded_rows, with_room
 from ...survival.padding import padded, widened
 from ...survival.risk_sets import RiskSets
 from ..follow_up import FollowUp
+from ..split_rows import SplitRows, split_rows
 from .ipcw_equation import IpcwData
 from .switch_models import Models, SwitchData
 
@@ -37,36 +36,24 @@ class SwitchRows:
     """Follow-up censored at the first switch. All three methods get one shape, and so share compiled code."""
 
     def __init__(self, follow_up: FollowUp, covariates: Covariates, confounders: Covariates) -> None:
-        trial, switch = follow_up.trial, follow_up.switches[:, 0]
-        n, end, switched = trial.n, np.minimum(follow_up.time, switch), np.isfinite(switch)
-        self.grid = grid = np.unique(end)
-        check_cells(n, len(grid))
-        exit_slot = np.searchsorted(grid, end, "right")
-        progression = np.full(n, np.inf) if trial.progression is None else trial.progression
-        progressed_from = np.searchsorted(grid, progression)
-        # A row's key is its patient and its first slot in one number, so that sorting orders both.
-        span = len(grid) + 1
-        keys: list[Ints] = [np.arange(n) * span, np.arange(n) * span + progressed_from]
-        if confounders:
-            history = time_varying(trial, confounders)
-            slot = np.where(history.start <= 0, 0, np.searchsorted(grid, snap(history.start, grid), "right"))
-            keys.append(history.patient * span + slot)
-        key = np.unique(np.concatenate(keys))
-        key = key[key % span < exit_slot[key // span]]
-        self.patient, self.first = patient, first = key // span, key % span
-        final = np.diff(patient, append=-1) != 0
-        self.last = np.where(final, exit_slot[patient], np.roll(first, -1))
-        self.switch, self.death = final & switched[patient], final & (follow_up.event & ~switched)[patient]
-        self.control, self.progressed = follow_up.control[patient], first >= progressed_from[patient]
+        trial, switched = follow_up.trial, np.isfinite(follow_up.switches[:, 0])
+        progression = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
+        grid, rows = _until_switch(follow_up, progression, confounders)
+        patient, first = rows.patient, rows.first
+        self.grid, self.patient, self.first, self.last = grid, patient, first, rows.last
+        self.switch, self.death = rows.final & switched[patient], rows.final & (follow_up.event & ~switched)[patient]
+        self.control = follow_up.control[patient]
+        self.progressed = first >= np.searchsorted(grid, progression)[patient]
+        self._slots, self._rows = len(grid), len(patient)
+        if follow_up.whole:
+            whole_grid, whole_rows = _until_switch(follow_up.whole, progression, confounders)
+            self._slots, self._rows = len(whole_grid), len(whole_rows.patient)
         if not self.death.any():
             raise eq.DataError("No events are left once follow-up is censored at the switch. Use another method.")
 
-        baseline, self.names = follow_up.covariates(covariates)
-        self.baseline_columns, x = len(self.names), baseline[patient]
-        if confounders:
-            varying = history.design
-            x = np.hstack([x, varying.matrix[np.searchsorted(keys[-1], key, "right") - 1]])
-            self.names = self.names + varying.names
+        baseline, names = follow_up.covariates(covariates)
+        self.baseline_columns, self.names = len(names), names + rows.names
+        x = np.hstack([baseline[patient], rows.confounders])
         spread = np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
         since_origin = np.where(self.progressed, 0.5 - progression[patient] / grid[-1], 0.0)
         self.spare = follow_up.spare_columns(self.baseline_columns)
@@ -98,22 +85,35 @@ class SwitchRows:
         return plans
 
     def data(self, plans: list[ModelPlan], stabilised: bool, adjusted: bool, hold_weights: bool) -> IpcwData:
-        sets = RiskSets(*with_padded_rows(on_grid(self.first, self.last, self.switch, self.grid)))
-        clock, first_row = self.grid / self.grid[-1] - 0.5, np.searchsorted(self.patient, self.patient)
-        rows = SwitchData(sets, *map(padded, (self.x, self.progressed * 1.0, clock, first_row)))
+        def by_row(values: HostArray, fill: float | None = None) -> HostArray:
+            return padded(values, fill, self._rows)
+
+        placed = with_room(on_grid(self.first, self.last, self.switch, self.grid), self._slots)
+        sets = RiskSets(*with_padded_rows(placed, self._rows))
+        clock = padded(self.grid / self.grid[-1] - 0.5, room=self._slots)
+        first_row = np.searchsorted(self.patient, self.patient)
+        rows = SwitchData(sets, by_row(self.x), by_row(self.progressed * 1.0), clock, by_row(first_row))
         models = Models(
-            eligible=np.array([padded(plan.eligible * 1.0, 0.0) for plan in plans]),
+            eligible=np.array([by_row(plan.eligible * 1.0, 0.0) for plan in plans]),
             columns=np.array([plan.columns * 1.0 for plan in plans]),
             sign=np.array([1.0 if plan.part == "denominator" else -1.0 * stabilised for plan in plans]),
         )
         covariates = widened(self.x[:, : self.baseline_columns] * adjusted, self.spare)
         return IpcwData(
             patients=np.arange(self.patient[-1] + 1),
-            patient=padded(self.patient),
+            patient=by_row(self.patient),
             rows=rows,
-            death=padded(self.death * 1.0, 0.0),
-            outcome=padded(np.column_stack([np.ones(len(self.x)), self.control, covariates])),
+            death=by_row(self.death * 1.0, 0.0),
+            outcome=by_row(np.column_stack([np.ones(len(self.x)), self.control, covariates])),
             models=models,
             hold_weights=np.array(hold_weights),
             log_limits=np.array([-np.inf, np.inf]),
         )
+
+
+def _until_switch(follow_up: FollowUp, progression: Floats, confounders: Covariates) -> tuple[Floats, SplitRows]:
+    end = np.minimum(follow_up.time, follow_up.switches[:, 0])
+    grid = np.unique(end)
+    check_cells(len(end), len(grid))
+    exit, progressed_from = np.searchsorted(grid, end, "right"), np.searchsorted(grid, progression)
+    return grid, split_rows(follow_up.trial, grid, exit, [progressed_from], confounders)
