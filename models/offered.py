@@ -19,6 +19,8 @@ Result = TypeVar("Result")
 _SENTENCE_END = re.compile(r"(?<=[.?]) (?=[A-Z])")
 _QUOTED = re.compile(r"(?<!\w)'[^']*'")
 _KEYWORD = re.compile(r"(?P<call>\w\()?\b(?P<name>[a-z_]+)=(?P<flag>(\.\.\.\))? \(--)?")
+_WITH_FLAG = re.compile(r"(?:[\w.]+\()?\b[a-z_]+=(?:\.\.\.\))? \((--[a-z-]+)\)")
+_PYTHON_ONLY = re.compile(r"\b[a-z_]+=|\beq\.\w| \.[a-z]+\b|\bmax_steps\b|\bPiecewise\(")
 
 
 class Offer(NamedTuple):
@@ -45,6 +47,20 @@ def with_usable_advice(message: str) -> str:
     """A message's first sentence, which is the cause, and what is usable of the rest."""
     cause, *rest = _SENTENCE_END.split(message, maxsplit=1)
     return " ".join([cause, *map(usable, rest)]).rstrip()
+
+
+def in_flags(message: str) -> str:
+    """A message for the command or the report: flags in place of keywords, and no advice that needs Python."""
+    # A warning knows where its remedy starts. What comes before may quote the data, and so is kept whole.
+    cause = getattr(message, "cause", None) or first_sentence(message)
+    cause, advice = (_WITH_FLAG.sub(r"\1", part) for part in (cause, message.removeprefix(cause).strip()))
+    rest = _SENTENCE_END.split(advice)
+    kept = [sentence for sentence in rest if not _PYTHON_ONLY.search(_QUOTED.sub("", sentence))]
+    return " ".join([cause, *kept]).rstrip()
+
+
+def first_sentence(text: str) -> str:
+    return _SENTENCE_END.split(text, maxsplit=1)[0]
 
 
 @contextlib.contextmanager

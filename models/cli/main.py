@@ -11,7 +11,8 @@ import typer
 import eqsolve as eq
 
 from ..messages import printable
-from ..offered import offering
+from ..offered import in_flags, offering
+from .panels import BEYOND, COLUMNS, FILE, MODEL, OUTPUT, PATIENTS, RATIOS, RUNNING, Panelled
 from .startup import short_run
 
 app = typer.Typer(
@@ -28,39 +29,57 @@ Examples:
 )
 
 
-def _flag(help: str, metavar: str | None = None) -> Any:
-    return typer.Option(help=help, metavar=metavar, show_default=False)
+def _flag(panel: str, help: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=help, metavar=metavar, show_default=False, rich_help_panel=panel)
 
 
-def _switch(name: str, help: str) -> Any:
-    return typer.Option(name, help=help)
+def _switch(panel: str, name: str, help: str) -> Any:
+    return typer.Option(name, help=help, rich_help_panel=panel)
+
+
+def _count(panel: str, help: str, least: int, most: int | None = None) -> Any:
+    return typer.Option(help=help, metavar="N", min=least, max=most, rich_help_panel=panel)
 
 
 Text = str | None
-Methods = Annotated[Text, _flag("The rows to run, such as sncstm,ying. By default all.", "A,B")]
-Horizon = Annotated[float | None, _flag("The end of the analysis. By default the largest time.", "T")]
-Solver = Annotated[Text, _flag("newton (the root, the default), one-step or lbfgs.", "NAME")]
-AsPublished = Annotated[bool, _switch("--as-published", "Make the paper's own choices.")]
-Knots = Annotated[Text, _flag("Also fit an effect that is linear between these times.", "T1,T2")]
-Spline = Annotated[bool, _switch("--spline", "Use the knots for a natural cubic spline.")]
-Curves = Annotated[bool, _switch("--curves", "Add B(t) with its tests, survival, restricted means and IPCW weights.")]
-Times = Annotated[Text, _flag("The times at which to give the curves.", "T1,T2")]
-TimeWeights = Annotated[Text, _flag("contrast: weight the SNCSTM by the arms' difference in treatment.", "NAME")]
-SwitcherGain = Annotated[float | None, _flag("The share of the effect that switchers gain. By default 1.", "SHARE")]
-DirectEffect = Annotated[float | None, _flag("A hazard that the control arm adds, whatever is taken.", "HAZARD")]
-Modifiers = Annotated[Text, _flag("Also fit an effect that depends on these baseline covariates.", "A,B")]
-DropoutWeights = Annotated[bool, _switch("--dropout-weights", "Weight the SNCSTM for dropout.")]
-Learner = Annotated[Text, _flag("Cross-fit this function of yours as the SNCSTM's hazard model.", "FILE.py:NAME")]
-Sensitivity = Annotated[bool, _switch("--sensitivity", "Sweep the untestable assumptions, and find tipping points.")]
-HazardRatios = Annotated[bool, _switch("--hazard-ratios", "Add the hazard ratios of eleven methods.")]
-Strata = Annotated[Text, _flag("The stratification factors, for the hazard ratios.", "A,B")]
-Bootstrap = Annotated[int | None, _flag("Their replicates. By default 200, for the two-stage methods alone.", "N")]
-Json = Annotated[bool, _switch("--json", "Print JSON, and nothing else.")]
-Report = Annotated[Path | None, _flag("Write a self-contained HTML report.", "FILE")]
-Csv = Annotated[Path | None, _flag("Write the table of results.", "FILE")]
-CsvFolder = Annotated[Path | None, _flag("Write every table into this folder.", "FOLDER")]
-Device = Annotated[Text, _flag("cpu or gpu.", "NAME")]
-Cache = Annotated[bool, _switch("--cache/--no-cache", "Keep compiled code in the user's cache folder.")]
+Methods = Annotated[Text, _flag(MODEL, "The rows to run, such as sncstm,ying. By default all.", "A,B")]
+Horizon = Annotated[float | None, _flag(MODEL, "The end of the analysis. By default the largest time.", "T")]
+Solver = Annotated[Text, _flag(MODEL, "newton (the root, the default), one-step or lbfgs.", "NAME")]
+AsPublished = Annotated[bool, _switch(MODEL, "--as-published", "Make the paper's own choices.")]
+Knots = Annotated[Text, _flag(MODEL, "Also fit an effect that is linear between these times.", "T1,T2")]
+Spline = Annotated[bool, _switch(MODEL, "--spline", "Use the knots for a natural cubic spline.")]
+Curves = Annotated[
+    bool, _switch(OUTPUT, "--curves", "Add B(t) with its tests, survival, restricted means and IPCW weights.")
+]
+Times = Annotated[Text, _flag(OUTPUT, "The times at which to give the curves.", "T1,T2")]
+TimeWeights = Annotated[
+    Text, _flag(BEYOND, "contrast: weight the SNCSTM by the arms' difference in treatment.", "NAME")
+]
+SwitcherGain = Annotated[
+    float | None, _flag(BEYOND, "The share of the effect that switchers gain. By default 1.", "SHARE")
+]
+DirectEffect = Annotated[
+    float | None, _flag(BEYOND, "A hazard that the control arm adds, whatever is taken.", "HAZARD")
+]
+Modifiers = Annotated[Text, _flag(BEYOND, "Also fit an effect that depends on these baseline covariates.", "A,B")]
+DropoutWeights = Annotated[bool, _switch(BEYOND, "--dropout-weights", "Weight the SNCSTM for dropout.")]
+Learner = Annotated[
+    Text, _flag(BEYOND, "Cross-fit this function of yours as the SNCSTM's hazard model.", "FILE.py:NAME")
+]
+Sensitivity = Annotated[
+    bool, _switch(BEYOND, "--sensitivity", "Sweep the untestable assumptions, and find tipping points.")
+]
+HazardRatios = Annotated[bool, _switch(RATIOS, "--hazard-ratios", "Add the hazard ratios of eleven methods.")]
+Strata = Annotated[Text, _flag(RATIOS, "The stratification factors, for the hazard ratios.", "A,B")]
+Bootstrap = Annotated[
+    int | None, _flag(RATIOS, "Their replicates. By default 200, for the two-stage methods alone.", "N")
+]
+Json = Annotated[bool, _switch(OUTPUT, "--json", "Print JSON, and nothing else.")]
+Report = Annotated[Path | None, _flag(OUTPUT, "Write a self-contained HTML report.", "FILE")]
+Csv = Annotated[Path | None, _flag(OUTPUT, "Write the table of results.", "FILE")]
+CsvFolder = Annotated[Path | None, _flag(OUTPUT, "Write every table into this folder.", "FOLDER")]
+Device = Annotated[Text, _flag(RUNNING, "cpu or gpu.", "NAME")]
+Cache = Annotated[bool, _switch(RUNNING, "--cache/--no-cache", "Keep compiled code in the user's cache folder.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -77,14 +96,15 @@ def _common(
 
 
 @app.command(
+    cls=Panelled,
     epilog="""\b
 Examples:
   eqsolve demo --report demo.html
-  eqsolve demo --patients 2000 --knots 300,600 --methods sncstm"""
+  eqsolve demo --patients 2000 --knots 300,600 --methods sncstm""",
 )
 def demo(
-    patients: Annotated[int, typer.Option(min=20, max=2_000_000, help="The size of the trial.")] = 578,
-    seed: Annotated[int, typer.Option(min=0, help="For the trial, the bands, the sup tests and the bootstrap.")] = 0,
+    patients: Annotated[int, _count(PATIENTS, "The size of the trial.", 20, 2_000_000)] = 578,
+    seed: Annotated[int, _count(RUNNING, "For the trial, the bands, the sup tests and the bootstrap.", 0)] = 0,
     methods: Methods = None,
     horizon: Horizon = None,
     solver: Solver = None,
@@ -115,74 +135,96 @@ def demo(
 
 
 @app.command(
+    cls=Panelled,
     epilog="""\b
 Examples:
   eqsolve analyze trial.csv --arm arm --control placebo --time time --event event \\
       --switch-time switch_time --progression-time progression_time --covariates age,sex
   eqsolve analyze trial.xlsx --sheet OS --control 0 --switch-time xo --no-switch 0 --json
   eqsolve analyze adtte.xpt --adsl adsl.xpt --paramcd OS --control Placebo --switch-time XODT \\
-      --report report.html"""
+      --report report.html""",
 )
 def analyze(
-    file: Annotated[Path, typer.Argument(help="CSV, TSV, R table, Excel, SAS, Stata, SPSS or Parquet.")],
-    arm: Annotated[Text, _flag("The randomised arm. By default TRT01P, TRTP or arm.", "COLUMN")] = None,
-    control: Annotated[Text, _flag("The control arm, unless it is called control or placebo.", "LABEL")] = None,
-    experimental: Annotated[Text, _flag("The experimental arm, where there are three or more.", "LABEL")] = None,
+    file: Annotated[
+        Path, typer.Argument(help="CSV, TSV, R table, Excel, SAS, Stata, SPSS or Parquet.", rich_help_panel=FILE)
+    ],
+    arm: Annotated[Text, _flag(COLUMNS, "The randomised arm. By default TRT01P, TRTP or arm.", "COLUMN")] = None,
+    control: Annotated[
+        Text, _flag(COLUMNS, "The control arm, unless it is called control or placebo.", "LABEL")
+    ] = None,
+    experimental: Annotated[
+        Text, _flag(PATIENTS, "The experimental arm, where there are three or more.", "LABEL")
+    ] = None,
     subset: Annotated[
-        list[str] | None, _flag("Keep only these rows, such as ITTFL=Y. Can be repeated.", "COLUMN=A,B")
+        list[str] | None, _flag(PATIENTS, "Keep only these rows, such as ITTFL=Y. Can be repeated.", "COLUMN=A,B")
     ] = None,
-    time: Annotated[Text, _flag("The end of follow-up. By default time or AVAL.", "COLUMN")] = None,
-    event: Annotated[Text, _flag("1 for the event, 0 for censoring. By default event.", "COLUMN")] = None,
-    event_value: Annotated[Text, _flag("The value that marks an event, for other codings.", "VALUE")] = None,
-    censored: Annotated[Text, _flag("In place of --event: 0 for the event, as in CNSR.", "COLUMN")] = None,
-    switch_time: Annotated[Text, _flag("The time of the switch; empty for never.", "COLUMN")] = None,
-    no_switch: Annotated[Text, _flag("The switch time that means never, such as 0.", "VALUE")] = None,
-    switched: Annotated[Text, _flag("Who switched. A switch time of 0 then means at once.", "COLUMN")] = None,
+    time: Annotated[Text, _flag(COLUMNS, "The end of follow-up. By default time or AVAL.", "COLUMN")] = None,
+    event: Annotated[Text, _flag(COLUMNS, "1 for the event, 0 for censoring. By default event.", "COLUMN")] = None,
+    event_value: Annotated[Text, _flag(COLUMNS, "The value that marks an event, for other codings.", "VALUE")] = None,
+    censored: Annotated[Text, _flag(COLUMNS, "In place of --event: 0 for the event, as in CNSR.", "COLUMN")] = None,
+    time_unit: Annotated[
+        Text, _flag(COLUMNS, "The unit of the times, such as days. It converts nothing.", "WORD")
+    ] = None,
+    switch_time: Annotated[Text, _flag(COLUMNS, "The time of the switch; empty for never.", "COLUMN")] = None,
+    no_switch: Annotated[Text, _flag(COLUMNS, "The switch time that means never, such as 0.", "VALUE")] = None,
+    switched: Annotated[Text, _flag(COLUMNS, "Who switched. A switch time of 0 then means at once.", "COLUMN")] = None,
     switch_control_only: Annotated[
-        bool, _switch("--switch-control-only", "Adjust for the control arm's switches alone.")
+        bool, _switch(PATIENTS, "--switch-control-only", "Adjust for the control arm's switches alone.")
     ] = False,
-    progression_time: Annotated[Text, _flag("The time of progression, for IPCW and dropout.", "COLUMN")] = None,
-    censor_time: Annotated[Text, _flag("Each patient's data cut-off, for recensoring.", "COLUMN")] = None,
-    id: Annotated[Text, _flag("The patient's id. By default id, USUBJID or the like.", "COLUMN")] = None,
-    covariates: Annotated[Text, _flag("Baseline covariates. Text columns become factors.", "A,B")] = None,
-    formula: Annotated[Text, _flag("The covariates as a formula, such as 'age * sex'.", "TERMS")] = None,
-    arm_covariates: Annotated[Text, _flag("Other covariates for the SNCSTM's arm model.", "A,B")] = None,
-    hazard_covariates: Annotated[Text, _flag("Other covariates for its hazard model.", "A,B")] = None,
-    complete_cases: Annotated[
-        bool, _switch("--complete-cases", "Leave out patients with a missing covariate.")
-    ] = False,
-    sheet: Annotated[Text, _flag("The workbook's sheet, or the transport file's data set.", "NAME")] = None,
-    encoding: Annotated[Text, _flag("The code page, such as cp1250.", "NAME")] = None,
-    delimiter: Annotated[Text, _flag("The separator: a character, tab or space.", "CHAR")] = None,
-    decimal: Annotated[Text, _flag("The decimal mark: . or ,", "CHAR")] = None,
-    missing: Annotated[Text, _flag("The cells that mean missing, in place of NA and the like.", "A,B")] = None,
-    adsl: Annotated[Path | None, _flag("The ADSL that goes with an ADTTE.", "FILE")] = None,
-    paramcd: Annotated[Text, _flag("The ADTTE's endpoint, such as OS.", "CODE")] = None,
-    origin: Annotated[Text, _flag("The date of randomisation (day 1), where times are dates.", "COLUMN")] = None,
-    date_order: Annotated[Text, _flag("dmy or mdy, for dates such as 01/02/2024.", "ORDER")] = None,
-    long: Annotated[Path | None, _flag("A row for each change during follow-up, or ADaM findings.", "FILE")] = None,
-    long_start: Annotated[
-        Text, _flag("When a row starts to hold. By default start, tstart, ADT or ADY.", "COLUMN")
+    progression_time: Annotated[
+        Text, _flag(COLUMNS, "The time of progression, for IPCW and dropout.", "COLUMN")
     ] = None,
-    long_treatment: Annotated[Text, _flag("Its treatment taken, in place of --switch-time.", "COLUMN")] = None,
-    confounders: Annotated[Text, _flag("Its time-varying confounders, for IPCW and dropout.", "A,B")] = None,
+    censor_time: Annotated[Text, _flag(COLUMNS, "Each patient's data cut-off, for recensoring.", "COLUMN")] = None,
+    id: Annotated[Text, _flag(COLUMNS, "The patient's id. By default id, USUBJID or the like.", "COLUMN")] = None,
+    covariates: Annotated[Text, _flag(MODEL, "Baseline covariates. Text columns become factors.", "A,B")] = None,
+    formula: Annotated[Text, _flag(MODEL, "The covariates as a formula, such as 'age * sex'.", "TERMS")] = None,
+    arm_covariates: Annotated[Text, _flag(MODEL, "Other covariates for the SNCSTM's arm model.", "A,B")] = None,
+    hazard_covariates: Annotated[Text, _flag(MODEL, "Other covariates for its hazard model.", "A,B")] = None,
+    complete_cases: Annotated[
+        bool, _switch(PATIENTS, "--complete-cases", "Leave out patients with a missing covariate.")
+    ] = False,
+    sheet: Annotated[Text, _flag(FILE, "The workbook's sheet, or the transport file's data set.", "NAME")] = None,
+    encoding: Annotated[Text, _flag(FILE, "The code page, such as cp1250.", "NAME")] = None,
+    delimiter: Annotated[Text, _flag(FILE, "The separator: a character, tab or space.", "CHAR")] = None,
+    decimal: Annotated[Text, _flag(FILE, "The decimal mark: . or ,", "CHAR")] = None,
+    missing: Annotated[Text, _flag(FILE, "The cells that mean missing, in place of NA and the like.", "A,B")] = None,
+    adsl: Annotated[Path | None, _flag(FILE, "The ADSL that goes with an ADTTE.", "FILE")] = None,
+    paramcd: Annotated[Text, _flag(FILE, "The ADTTE's endpoint, such as OS.", "CODE")] = None,
+    origin: Annotated[
+        Text, _flag(COLUMNS, "The date of randomisation (day 1), where times are dates.", "COLUMN")
+    ] = None,
+    date_order: Annotated[Text, _flag(FILE, "dmy or mdy, for dates such as 01/02/2024.", "ORDER")] = None,
+    long: Annotated[
+        Path | None, _flag(FILE, "A row for each change during follow-up, or ADaM findings.", "FILE")
+    ] = None,
+    long_start: Annotated[
+        Text, _flag(COLUMNS, "When a row of --long starts. By default start, tstart, ADT or ADY.", "COLUMN")
+    ] = None,
+    long_treatment: Annotated[
+        Text, _flag(COLUMNS, "The treatment taken in --long, in place of --switch-time.", "COLUMN")
+    ] = None,
+    confounders: Annotated[
+        Text, _flag(MODEL, "Time-varying confounders in --long, for IPCW and dropout.", "A,B")
+    ] = None,
     methods: Methods = None,
     horizon: Horizon = None,
     solver: Solver = None,
-    start: Annotated[Text, _flag("The one-step start: recursion or adjusted-recursion.", "NAME")] = None,
-    hazard: Annotated[Text, _flag("aalen (the default), monotone-aalen, cox or none.", "NAME")] = None,
-    variance: Annotated[Text, _flag("full (the default) or plug-in.", "NAME")] = None,
-    truncate: Annotated[float | None, _flag("Cut this share from each tail of the IPCW weights.", "SHARE")] = None,
-    recensor: Annotated[bool, _switch("--recensor/--no-recensor", "Recensoring, in RPSFTM and its kin.")] = True,
+    start: Annotated[Text, _flag(MODEL, "The one-step start: recursion or adjusted-recursion.", "NAME")] = None,
+    hazard: Annotated[Text, _flag(MODEL, "aalen (the default), monotone-aalen, cox or none.", "NAME")] = None,
+    variance: Annotated[Text, _flag(MODEL, "full (the default) or plug-in.", "NAME")] = None,
+    truncate: Annotated[
+        float | None, _flag(MODEL, "Cut this share from each tail of the IPCW weights.", "SHARE")
+    ] = None,
+    recensor: Annotated[bool, _switch(MODEL, "--recensor/--no-recensor", "Recensoring, in RPSFTM and its kin.")] = True,
     as_published: AsPublished = False,
     knots: Knots = None,
     spline: Spline = False,
     effect: Annotated[
-        Text, _flag("Also fit the models.Effect of this name in your Python file.", "FILE.py:NAME")
+        Text, _flag(MODEL, "Also fit the models.Effect of this name in your Python file.", "FILE.py:NAME")
     ] = None,
     curves: Curves = False,
     times: Times = None,
-    seed: Annotated[int, typer.Option(min=0, help="For the bands, sup tests, folds and bootstrap.")] = 0,
+    seed: Annotated[int, _count(RUNNING, "For the bands, sup tests, folds and bootstrap.", 0)] = 0,
     time_weights: TimeWeights = None,
     switcher_gain: SwitcherGain = None,
     direct_effect: DirectEffect = None,
@@ -212,7 +254,7 @@ def _run(flags: dict[str, Any], **fixed: str) -> None:
 
             status = run({name: value for name, value in flags.items() if value is not None} | fixed)
     except eq.EqsolveError as error:
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        print(f"Error: {printable(in_flags(str(error)))}", file=sys.stderr)
         status = 2
     raise typer.Exit(status)
 

@@ -13,6 +13,7 @@ from ..files.cells import fold
 from ..files.dates import order_evidence
 from ..files.table import Table
 from ..messages import choose, option
+from .likely import likely_columns
 
 _NOISE = 1e-11
 # As a count of days from SAS's 1960, this is 1979; from any other program's start it is earlier, or 1989 for R.
@@ -58,6 +59,12 @@ class Clock:
     def has_origin(self) -> bool:
         return bool(self._origin)
 
+    @property
+    def counts_days(self) -> bool:
+        """Whether the end of follow-up or another of the times is a date or a duration, which are read as days."""
+        table, names = self._table, [self._time, *self._others]
+        return any(self._is_date(table, name) or table.column(name).cells.dtype.kind == "m" for name in names)
+
     def read(self, name: str, table: Table | None = None, patient: HostArray | slice = slice(None)) -> Floats:
         """A column as times, NaN where it is empty. For another table, `patient` gives each row's patient."""
         table = self._table if table is None else table
@@ -69,7 +76,7 @@ class Clock:
         if not self._origin:
             raise eq.DataError(
                 f"Column {table.find(name)!r} holds dates. Name the column of the dates from which time counts, such "
-                f"as randomisation, with {option('origin')}."
+                f"as randomisation, with {option('origin')}. {likely_columns(self._table, 'origin')}".rstrip()
             )
         if table.holds_dates(name) != self._table.holds_dates(self._origin):
             raise eq.DataError(f"Of {name!r} and {self._origin!r}, only one is written as dates. Write both as dates.")

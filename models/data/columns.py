@@ -14,6 +14,7 @@ from ..files.table import Table
 from ..messages import option
 from .covariates import Covariate, read_covariate
 from .design import Covariates, Design, design, used_columns
+from .likely import likely_columns
 from .options import ID_NAMES
 from .weights import aligned, for_engine, read_weights
 
@@ -64,6 +65,9 @@ class Columns:
         """From the id column; without one, the rows' numbers from 1."""
         name = self._table.id or self._table.first_present(*ID_NAMES)
         return self._table.frame[self._table.find(name)].to_numpy() if name else np.arange(1, len(self._table) + 1)
+
+    def likely(self, part: str, taken: frozenset[str]) -> str:
+        return likely_columns(self._table, part, taken)
 
     def any_missing(self, names: list[str]) -> Flags:
         return np.any([np.zeros(len(self._table), bool), *map(self._table.missing, names)], axis=0)

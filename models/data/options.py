@@ -44,6 +44,7 @@ class TrialOptions:
     complete_cases: bool = False
     long_start: str | None = None  # None leaves it to the table
     long_treatment: str | None = None
+    time_unit: str | None = None
 
     def __post_init__(self) -> None:
         if self.long_treatment and self.switch_time:

@@ -16,8 +16,10 @@ from . import intervals, population, switch_times
 from .clock import Clock, merge_close
 from .columns import Columns
 from .history import History
+from .likely import require_defaults
 from .options import ID_NAMES, TrialOptions
 from .outcomes import check_times, event_column, read_events
+from .units import time_unit
 
 
 class Patients(NamedTuple):
@@ -31,6 +33,7 @@ class Patients(NamedTuple):
     columns: Columns
     history: History | None
     reserved: frozenset[str]  # the columns that cannot be covariates
+    time_unit: str | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +81,7 @@ def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Pa
         Columns(table),
         history,
         reserved,
+        time_unit(table, found.time, clock.counts_days, options.time_unit),
     )
     _check_against_the_end(patients, table, found.time, options)
     return patients
@@ -91,6 +95,11 @@ def _tables(whole: Table, long: Table | None, options: TrialOptions) -> _Tables:
     ends = [*intervals.STOP_NAMES, "time", "AVAL"] if start else ["time", "AVAL"]
     time = options.time or table.first_present(*ends) or "time"
     event = event_column(table, options.event, options.censored)
+    parts = {"arm": arm, "time": time, "event": event}
+    given = {"arm": options.arm, "time": options.time, "event": options.event or options.censored}
+    named = filter(None, [*given.values(), *options.later_times, options.switched])
+    taken = frozenset(map(table.find, named))
+    require_defaults(table, {part: name for part, name in parts.items() if not given[part]}, taken)
     if start:
         rows = table.identified_by(likely_id)
         table = intervals.one_row_each(rows, start, time, event, arm, options)

@@ -110,6 +110,7 @@ def simulate(
     )
     trial = Trial(frame, switch_time="switch_time", progression_time="progression_time", censor_time="censor_time")
     trial.true_beta = None if callable(beta) or refractory_effect != 1 else float(beta)
+    trial.time_unit = "days"
     trial.source = Source({"simulated patients": n, "simulation seed": seed})
     return trial
 

@@ -76,5 +76,6 @@ def simulate_lifetimes(
         }
     )
     trial = Trial(frame, switch_time="switch_time", progression_time="progression_time", censor_time="censor_time")
+    trial.time_unit = "days"
     trial.source = Source({"simulated patients": n, "simulation seed": seed, "true hazard ratio": hazard_ratio})
     return trial

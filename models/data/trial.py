@@ -34,6 +34,7 @@ class Source:
 
     options: dict[str, object]
     files: dict[str, str] = dataclasses.field(default_factory=dict)  # each one's checksum
+    paths: dict[str, str] = dataclasses.field(default_factory=dict)  # by role, as they were given
 
 
 class Trial:
@@ -67,10 +68,12 @@ class Trial:
         long_start: Its column of the times from which each row holds; by default `start`, `tstart`, `ADT` or `ADY`.
             Without `long`, the starts of the (start, stop] rows of `frame`.
         long_treatment: Its column of the treatment taken, by the arms' labels; in place of `switch_time`.
+        time_unit: The unit of the times, such as `"days"`, for the report. It converts nothing.
 
     Attributes:
         n: The number of patients.
         arms: The labels of the control and the experimental arm.
+        time_unit: As given; or `"days"` where times came from dates; or ADaM's `AVALU`. Otherwise None.
         warnings: What was noticed while reading.
         true_beta: For a simulated trial with a constant effect, that effect. Otherwise None.
         in_control: Whether each patient is in the control arm. This and the following arrays are read-only.
@@ -91,6 +94,7 @@ class Trial:
     columns: Columns
     history: History | None
     reserved: frozenset[str]
+    time_unit: str | None
 
     @own_options
     def __init__(
@@ -118,6 +122,7 @@ class Trial:
         experimental: object = None,
         subset: Mapping[str, object] | None = None,
         switch_control_only: bool = False,
+        time_unit: str | None = None,
     ) -> None:
         options = TrialOptions(
             arm=arm,
@@ -140,6 +145,7 @@ class Trial:
             subset=checked_subset(subset),
             switch_control_only=switch_control_only,
             long_treatment=long_treatment,
+            time_unit=time_unit,
         )
         warnings: list[str] = []
         with collected(warnings):
@@ -201,8 +207,8 @@ class Trial:
         trial.warnings[:0] = noticed
         reading = {"sheet": sheet, "paramcd": paramcd, "missing": copy.copy(missing), **dataclasses.asdict(form)}
         options = trial.source.options | {name: value for name, value in reading.items() if value is not None}
-        files = [source for source in sources.values() if isinstance(source, str | os.PathLike)]
-        trial.source = Source(options, {str(Path(file).resolve()): _checksum(file) for file in files})
+        paths = {role: os.fspath(one) for role, one in sources.items() if isinstance(one, str | os.PathLike)}
+        trial.source = Source(options, {str(Path(one).resolve()): _checksum(one) for one in paths.values()}, paths)
         return trial
 
     @property

@@ -95,10 +95,14 @@ class Table:
             raise eq.DataError(f"{len(found)} columns are named {name!r}: {listed(map(repr, found))}. Rename one.")
         if found:
             return found[0]
-        by_fold = {fold(column): column for column in columns}
-        near = [by_fold[one] for one in difflib.get_close_matches(fold(name), by_fold, 3, 0.5)]
-        hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
-        raise eq.DataError(f"There is no column {name!r}.{hint} The columns are {listed(map(repr, columns), 30)}.")
+        every = f"The columns are {listed(map(repr, columns), 30)}."
+        raise eq.DataError(" ".join(filter(None, [f"There is no column {name!r}.", self.did_you_mean(name), every])))
+
+    def did_you_mean(self, name: str, cutoff: float = 0.5) -> str:
+        """A question that offers the columns with similar names; empty if there are none."""
+        by_fold = {fold(column): column for column in self.frame.columns}
+        near = [by_fold[one] for one in difflib.get_close_matches(fold(name), by_fold, 3, cutoff)]
+        return f"Did you mean {' or '.join(map(repr, near))}?" if near else ""
 
     def column(self, name: str) -> Column:
         name = self.find(name)

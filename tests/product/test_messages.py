@@ -11,6 +11,7 @@ import pytest
 import typer
 from eqsolve.models import regression
 from eqsolve.models.cli.main import app
+from eqsolve.models.offered import in_flags
 from support import ROOT, days_frame
 from typer.testing import CliRunner
 
@@ -102,7 +103,7 @@ def test_the_command(fault, tmp_path):
     result = CliRunner().invoke(app, ["analyze", str(path), *flags], catch_exceptions=False)
     assert result.exit_code == 2
     assert set(re.findall(r"--[a-z-]+", result.output)) <= FLAGS["analyze"]
-    assert not re.search(r"\w=(?!(\.\.\.\))? \(--)", result.output), result.output
+    assert not re.search(r"\w=|\(--", result.output), result.output
 
 
 def test_advice_that_cannot_be_followed_is_left_out():
@@ -111,3 +112,35 @@ def test_advice_that_cannot_be_followed_is_left_out():
     assert "no_switch=" in messages_of(lambda: models.Trial(frame.assign(arm=["control", "b"]), origin="day1"))[0]
     (message,) = messages_of(lambda: models.kaplan_meier(frame, origin="day1"))
     assert "give it a date format" in message and "no_switch" not in message
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ("It is large. Try truncate= (--truncate). Or stop.", "It is large. Try --truncate. Or stop."),
+        ("No Trial.read(decimal=...) (--decimal) was given.", "No --decimal was given."),
+        ("It rises. For the curve without it, use survival(raw=True).", "It rises."),
+        ("No root. Look at the error's .trace, and try more max_steps. Use eq.GMM(). Stop.", "No root. Stop."),
+        ("It is bad. The cell 'a=1' is in the way.", "It is bad. The cell 'a=1' is in the way."),
+    ],
+)
+def test_the_command_and_the_report_name_flags(message, shown):
+    assert in_flags(message) == shown
+
+
+def test_columns_that_are_not_named_are_suggested():
+    frame = days_frame().rename(columns={"arm": "trtgrp", "time": "os_days", "event": "died"})
+    (message,) = messages_of(lambda: models.Trial(frame, switch_time="switch_time"))
+    for words in ["arm: 'trtgrp'", "follow-up: 'os_days'", "event: 'died'", "with time= (--time)"]:
+        assert words in message
+    assert "'switch_time'" not in message.partition("The columns are")[0]
+    dated = FRAME.assign(time="2024-03-01", enrolled="2024-01-01", randomised="2024-01-02")
+    assert "randomisation: 'randomised'" in messages_of(lambda: models.Trial(dated))[0]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_has_every_flag_in_a_panel(name):
+    shown = CliRunner().invoke(app, [name, "--help"]).stdout
+    assert FLAGS[name] - {"file"} <= set(re.findall(r"--[a-z-]+", shown))
+    assert {"The model:", "The output:", "  Examples:"} <= set(shown.splitlines())
+    assert all(one.rich_help_panel in shown for one in COMMANDS[name].params)
