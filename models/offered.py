@@ -52,15 +52,11 @@ def with_usable_advice(message: str) -> str:
 def in_flags(message: str) -> str:
     """A message for the command or the report: flags in place of keywords, and no advice that needs Python."""
     # A warning knows where its remedy starts. What comes before may quote the data, and so is kept whole.
-    cause = getattr(message, "cause", None) or first_sentence(message)
+    cause = getattr(message, "cause", None) or _SENTENCE_END.split(message, maxsplit=1)[0]
     cause, advice = (_WITH_FLAG.sub(r"\1", part) for part in (cause, message.removeprefix(cause).strip()))
     rest = _SENTENCE_END.split(advice)
     kept = [sentence for sentence in rest if not _PYTHON_ONLY.search(_QUOTED.sub("", sentence))]
     return " ".join([cause, *kept]).rstrip()
-
-
-def first_sentence(text: str) -> str:
-    return _SENTENCE_END.split(text, maxsplit=1)[0]
 
 
 @contextlib.contextmanager

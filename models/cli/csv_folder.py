@@ -9,7 +9,7 @@ import eqsolve as eq
 
 from ..report.details import Detail, dropout_spreads
 from ..report.files import as_csv, check_target
-from ..switching.comparison import Comparison
+from ..switching.headline import Headline
 from ..switching.weighting.ipcw import IpcwFit
 
 _ALWAYS_WRITTEN = {"results": '"method","estimand"', "trial": '"arm","patients"'}
@@ -23,13 +23,13 @@ def check_early(folder: Path, inputs: Iterable[Path]) -> None:
 
 
 def placed(
-    folder: Path, comparison: Comparison, found: dict[str, Detail], further: dict[str, pd.DataFrame]
+    folder: Path, headline: Headline, found: dict[str, Detail], further: dict[str, pd.DataFrame]
 ) -> dict[Path, pd.DataFrame]:
     """Every table by its path, once all the paths have passed the check."""
-    trial = comparison.trial
+    comparison, trial = headline.comparison, headline.comparison.trial
     named = {"results": comparison.summary(), "trial": trial.summary().assign(label=trial.arms)}
     named |= {f"{name}_{key}": table for name, detail in found.items() for key, table in detail.tables.items()}
-    named |= further
+    named |= further | headline.tables()
     named |= {f"{name}_sensitivity": sweep.summary() for name, sweep in comparison.sensitivity.items()}
     named |= {f"{name}_dropout_weights": table for name, table in dropout_spreads(comparison).items()}
     for fit in comparison.record.fits(IpcwFit):

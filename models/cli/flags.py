@@ -12,6 +12,7 @@ import eqsolve as eq
 
 from ..data.trial import Trial
 from ..messages import choose
+from ..report.command import SOLVERS
 from ..switching.compare import compare
 from ..switching.methods import METHODS
 from ..switching.sncstm.effects import Effect, Piecewise, Spline
@@ -61,9 +62,8 @@ def analysis_options(flags: Flags) -> Flags:
             raise eq.DataError("Give --covariates or --formula, not both.")
         options["covariates"] = flags["formula"]
     if "solver" in flags:
-        solvers = {"newton": eq.Newton, "one-step": eq.OneStep, "lbfgs": eq.Optax}
-        choose("solver", flags["solver"], solvers)
-        options["solver"] = solvers[flags["solver"]]()
+        choose("solver", flags["solver"], SOLVERS)
+        options["solver"] = SOLVERS[flags["solver"]]()
     if flags.get("hazard", "").lower() == "none":
         options["hazard"] = None
     if "learner" in flags:

@@ -2,7 +2,9 @@
 
 import contextlib
 import gc
+import inspect
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -131,7 +133,7 @@ def demo(
     cache: Cache = True,
 ) -> None:
     """Analyse a simulated trial, and show the estimates beside the true value."""
-    _run(locals(), covariates="refractory,lines,male,age")
+    _run(demo, locals(), covariates="refractory,lines,male,age")
 
 
 @app.command(
@@ -243,16 +245,19 @@ def analyze(
     cache: Cache = True,
 ) -> None:
     """Analyse a trial's file: one row for each patient, (start, stop] rows, or a CDISC ADTTE."""
-    _run(locals())
+    _run(analyze, locals())
 
 
-def _run(flags: dict[str, Any], **fixed: str) -> None:
+def _run(command: Callable[..., None], flags: dict[str, Any], **fixed: str) -> None:
+    parameters = inspect.signature(command).parameters
+    typed = {name: flags[name] for name, parameter in parameters.items() if flags[name] != parameter.default}
     cache = flags.pop("cache")
     try:
         with short_run(), offering(flags, command=True), contextlib.nullcontext() if cache else eq.compile_cache(False):
             from .run import run
 
-            status = run({name: value for name, value in flags.items() if value is not None} | fixed)
+            given = {name: value for name, value in flags.items() if value is not None}
+            status = run(given | fixed, command.__name__, typed)
     except eq.EqsolveError as error:
         print(f"Error: {printable(in_flags(str(error)))}", file=sys.stderr)
         status = 2

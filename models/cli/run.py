@@ -12,12 +12,13 @@ from ..data.simulate import simulate
 from ..data.trial import Trial
 from ..messages import collected, printable
 from ..report.as_json import to_json
+from ..report.command import Command
 from ..report.details import Detail, details
 from ..report.files import check_target, write_csv
 from ..report.ratios import as_records, as_tables, as_text, with_results
 from ..report.text import to_text
 from ..switching.compare import compare
-from ..switching.comparison import Comparison
+from ..switching.headline import Headline, headline_of
 from . import csv_folder
 from .flags import Flags, analysis_options, numbers, ratio_options, reading_options
 
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
     from ..switching.ratios.table import HazardRatios
 
 
-def run(flags: Flags) -> int:
-    """Run `demo` or `analyze`. The exit status is 1 if no method gave a result."""
+def run(flags: Flags, name: str, typed: Flags) -> int:
+    """Run `demo` or `analyze`, whose user gave the flags `typed`. The exit status is 1 if no method gave a result."""
     _check_outputs(flags)
     options, times = analysis_options(flags), numbers(flags, "times")
     for_ratios, ratios = ratio_options(flags, options), None
@@ -43,13 +44,25 @@ def run(flags: Flags) -> int:
         curves = flags["curves"] or times is not None
         found = details(comparison, times, flags["seed"], curves or "csv_folder" in flags)
         shown = {name: detail for name, detail in found.items() if curves or name in ("effect", "modifiers")}
+        every_method = (curves and flags["json"]) or "report" in flags or "csv_folder" in flags
+        headline = headline_of(comparison, every_method)
         if flags["json"]:
-            output = to_json(comparison, shown, {"hazard_ratios": as_records(ratios)} if ratios else {})
+            output = to_json(
+                headline if curves else headline.of_leading_method(),
+                shown,
+                {"hazard_ratios": as_records(ratios)} if ratios else {},
+            )
         else:
-            output = printable(to_text(comparison, shown, curves) + (as_text(ratios) if ratios else ""))
-        _write_files(comparison, found, ratios, flags)
+            output = to_text(headline.of_leading_method(), shown, curves)
+            output = printable(output + (as_text(ratios, comparison.warnings) if ratios else ""))
+        _write_tables(headline, found, ratios, flags)
+        if "report" in flags:
+            from ..report.html import write_page
+
+            write_page(headline, ratios, Command(name, typed), flags["report"], flags["seed"])
+            print(f"Wrote {flags['report']}", file=sys.stderr)
     print(output)
-    return int(not (comparison.record.fits() or (ratios and any(row.fit for row in ratios.record.values()))))
+    return int(not (comparison.record.fits() or (ratios and any(row.fit for row in ratios.record.rows.values()))))
 
 
 def _check_outputs(flags: Flags) -> None:
@@ -62,16 +75,11 @@ def _check_outputs(flags: Flags) -> None:
         csv_folder.check_early(flags["csv_folder"], inputs)
 
 
-def _write_files(comparison: Comparison, found: dict[str, Detail], ratios: "HazardRatios | None", flags: Flags) -> None:
-    tables: dict[Path, pd.DataFrame] = {}
+def _write_tables(headline: Headline, found: dict[str, Detail], ratios: "HazardRatios | None", flags: Flags) -> None:
+    comparison, tables = headline.comparison, dict[Path, pd.DataFrame]()
     if "csv" in flags:
         tables[flags["csv"]] = with_results(comparison.summary(), ratios) if ratios else comparison.summary()
     if "csv_folder" in flags:
-        tables |= csv_folder.placed(flags["csv_folder"], comparison, found, as_tables(ratios) if ratios else {})
+        tables |= csv_folder.placed(flags["csv_folder"], headline, found, as_tables(ratios) if ratios else {})
     for path, table in tables.items():
         write_csv(table, path)
-    if "report" in flags:
-        from ..report.html import write_report
-
-        write_report(comparison, flags["report"], seed=flags["seed"])
-        print(f"Wrote {flags['report']}", file=sys.stderr)

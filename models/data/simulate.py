@@ -1,6 +1,8 @@
 """Simulated trials in which the SNCSTM holds, with a known effect."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import HostArray
-from .trial import Source, Trial
+from .trial import Trial
 
 _PROGRESSION_RATE = 1 / 235
 _SWITCH_DELAY = 30.0
@@ -108,10 +110,15 @@ def simulate(
             "age": age,
         }
     )
-    trial = Trial(frame, switch_time="switch_time", progression_time="progression_time", censor_time="censor_time")
+    trial = simulated_trial(frame, seed)
     trial.true_beta = None if callable(beta) or refractory_effect != 1 else float(beta)
-    trial.time_unit = "days"
-    trial.source = Source({"simulated patients": n, "simulation seed": seed})
+    return trial
+
+
+def simulated_trial(frame: pd.DataFrame, seed: int) -> Trial:
+    columns: dict[str, Any] = {name: name for name in ("switch_time", "progression_time", "censor_time")}
+    trial = Trial(frame, time_unit="days", **columns)
+    trial.source = dataclasses.replace(trial.source, simulation_seed=seed)
     return trial
 
 

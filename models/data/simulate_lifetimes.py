@@ -6,7 +6,8 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Floats
-from .trial import Source, Trial
+from .simulate import simulated_trial
+from .trial import Trial
 
 _DEATH_RATE, _PROGRESSION_RATE = 1 / 500, 1 / 300
 _SWITCH_FADING = 1 / 10  # how fast the hazard of switching falls after progression
@@ -75,7 +76,4 @@ def simulate_lifetimes(
             "age": age,
         }
     )
-    trial = Trial(frame, switch_time="switch_time", progression_time="progression_time", censor_time="censor_time")
-    trial.time_unit = "days"
-    trial.source = Source({"simulated patients": n, "simulation seed": seed, "true hazard ratio": hazard_ratio})
-    return trial
+    return simulated_trial(frame, seed)

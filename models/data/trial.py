@@ -35,6 +35,8 @@ class Source:
     options: dict[str, object]
     files: dict[str, str] = dataclasses.field(default_factory=dict)  # each one's checksum
     paths: dict[str, str] = dataclasses.field(default_factory=dict)  # by role, as they were given
+    has_long_table: bool = False
+    simulation_seed: int | None = None
 
 
 class Trial:
@@ -151,7 +153,8 @@ class Trial:
         with collected(warnings):
             patients = read_patients(Table.of(frame), None if long is None else Table.of(long), options)
         self.__setstate__(patients._asdict())
-        self.warnings, self.complete_cases, self.source = warnings, complete_cases, Source(options.given())
+        self.warnings, self.complete_cases = warnings, complete_cases
+        self.source = Source(options.given(), has_long_table=long is not None)
         self.true_beta: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -208,7 +211,8 @@ class Trial:
         reading = {"sheet": sheet, "paramcd": paramcd, "missing": copy.copy(missing), **dataclasses.asdict(form)}
         options = trial.source.options | {name: value for name, value in reading.items() if value is not None}
         paths = {role: os.fspath(one) for role, one in sources.items() if isinstance(one, str | os.PathLike)}
-        trial.source = Source(options, {str(Path(one).resolve()): _checksum(one) for one in paths.values()}, paths)
+        files = {str(Path(one).resolve()): _checksum(one) for one in paths.values()}
+        trial.source = dataclasses.replace(trial.source, options=options, files=files, paths=paths)
         return trial
 
     @property

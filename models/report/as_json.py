@@ -1,5 +1,6 @@
 """A comparison as strict JSON."""
 
+import dataclasses
 import json
 import math
 from typing import Any
@@ -8,21 +9,28 @@ import numpy as np
 import pandas as pd
 
 from ..messages import collected
+from ..offered import in_flags
 from ..switching.analysis import Analysis
 from ..switching.comparison import Comparison, Row
+from ..switching.headline import Headline
 from ..switching.lifetime.rpsftm import RpsftmFit
 from ..switching.methods import METHODS, NAIVE
+from ..switching.milestone import TREATMENTS, Milestone
+from ..switching.sensitivity import Sensitivity
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.sncstm.learned import CrossFitted
 from ..switching.sncstm.ying import YingFit
 from ..switching.weighting.ipcw import IpcwFit
+from . import summary
 from .details import Detail
+from .ranking import failed_checks, ranked_warnings
 
 _ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survival_ratio_ci"]
 
 
-def to_json(comparison: Comparison, details: dict[str, Detail], further: dict[str, Any]) -> str:
+def to_json(headline: Headline, details: dict[str, Detail], further: dict[str, Any]) -> str:
     """An unbounded end or a missing value is null."""
+    comparison = headline.comparison
     trial, results = comparison.trial, []
     for row in comparison.record.rows.values():
         estimand = METHODS[row.method].estimand
@@ -38,8 +46,8 @@ def to_json(comparison: Comparison, details: dict[str, Detail], further: dict[st
         if row.method == "sncstm" and comparison.record.modified:
             result["modifiers"] = _effect(comparison.record.modified) | _detail(details.get("modifiers"))
         if sweep := comparison.sensitivity.get(row.method):
-            found = {name: getattr(sweep, name) for name in ("time", "assumed", "tipping_points", "sentences")}
-            result["sensitivity"] = found | {"grid": sweep.summary()}
+            result["sensitivity"] = _sweep(sweep)
+        result["checks_failed"] = failed_checks(row, comparison.warnings)
         results.append(result | {"reason": row.reason, "warnings": row.warnings})
     document = {
         "schema": 1,
@@ -49,10 +57,56 @@ def to_json(comparison: Comparison, details: dict[str, Detail], further: dict[st
         "trial": trial.summary().assign(label=trial.arms),
         "warnings": comparison.warnings,
         "results": results,
+        "time_unit": trial.time_unit,
+        "headline": _headline(headline),
+        "ranked_warnings": [dataclasses.asdict(one) for one in ranked_warnings(headline)],
     }
     if beyond := _beyond_the_paper(comparison):
         document["beyond_the_paper"] = beyond
     return json.dumps(_plain(document | further), indent=2, allow_nan=False)
+
+
+def _headline(headline: Headline) -> dict[str, Any]:
+    supported, fit = headline.supported, headline.hazard_ratio
+    rows = [_at_supported_time(row, supported) for row in supported.record.rows.values()]
+    leading = next((row for row in rows if row["method"] == headline.method), {"method": None})
+    found = leading | {
+        "text": summary.lead(headline),
+        "time": headline.time,
+        "follow_up": supported.record.follow_up.time.max(),
+        "horizon_is_extrapolation": headline.extrapolates,
+        "without_switching": _milestone(headline.without_switching),
+        "as_randomised": _milestone(headline.as_randomised),
+        "treatment_policy_hazard_ratio": fit and {"hr": fit.hr, "ci": fit.ci, "p": fit.p},
+        "results": rows,
+    }
+    if sweep := supported.sensitivity.get(headline.method or ""):
+        found["sensitivity"] = _sweep(sweep)
+    return found
+
+
+def _at_supported_time(row: Row, supported: Comparison) -> dict[str, Any]:
+    found = {"method": row.method, "status": row.status, "reason": row.reason and in_flags(row.reason)}
+    found |= dict.fromkeys(["beta", "se", "ci", "p", "survival_ratio", "survival_ratio_ci"])
+    numbers = _numbers(row.fit)
+    shown = {name: numbers[name] for name in [*found, "psi", "psi_ci"] if name in numbers}
+    return found | shown | {"checks_failed": failed_checks(row, supported.warnings)}
+
+
+def _milestone(milestone: Milestone | None) -> dict[str, Any] | None:
+    if milestone is None:
+        return None
+    contrasts = {"survival": milestone.survival, "restricted_mean": milestone.restricted_mean}
+    found = {
+        quantity: {name: figure._asdict() for name, figure in contrast._asdict().items()}
+        for quantity, contrast in contrasts.items()
+    }
+    return {**found, "median": dict(zip(TREATMENTS, milestone.medians, strict=True))}
+
+
+def _sweep(sweep: Sensitivity) -> dict[str, Any]:
+    found = {name: getattr(sweep, name) for name in ("time", "assumed", "tipping_points", "sentences")}
+    return found | {"grid": sweep.summary()}
 
 
 def _beyond_the_paper(comparison: Comparison) -> dict[str, Any]:
@@ -116,7 +170,12 @@ def _effect(row: Row) -> dict[str, Any]:
 
 
 def _detail(detail: Detail | None) -> dict[str, Any]:
-    return {**detail.tables, **detail.p_values} if detail else {}
+    if detail is None:
+        return {}
+    found = {**detail.tables, **detail.p_values}
+    if reliable := detail.reliable:
+        found["reliable_range"] = {"until": reliable.until, "beta": reliable.fit.beta, **reliable.p_values}
+    return found
 
 
 def _plain(value: Any) -> Any:

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from ..messages import choose
 from ..switching.sensitivity import DIRECT, GAIN, Sensitivity
 from ..switching.sncstm.fit import SncstmFit
-from .style import BLUE, GREY, RED, axes, legend
+from .style import BLUE, GREY, LITERAL, RED, axes, legend, log_ticks, short
+from .wording import Times
 
 _WIDEST = 10.0  # how far past the estimates an interval is drawn
 
@@ -18,6 +19,7 @@ def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str =
     """The ratio and its 95% interval over the grid of `"switcher_gain"` or `"direct_effect"`, with tipping points."""
     choose("assumption of this sweep", assumption, sweep.assumed)
     ax, table = axes(ax), sweep.summary().loc[assumption]
+    at = Times(sweep.time_unit).at(sweep.time or 0.0)
 
     def place(values: Any) -> Any:
         return np.exp(np.multiply(values, sweep.time or 0.0)) if assumption == DIRECT else values
@@ -30,15 +32,17 @@ def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str =
     ax.axvline(place(sweep.assumed[assumption]), color=GREY, linestyle=":", label="As assumed")
     for k, value in enumerate(sweep.tipping_points[assumption]):
         ax.axvline(place(value), color=RED, linestyle="--", label=None if k else "Tipping point")
-    ax.set(yscale="log", ylabel="Time ratio" if sweep.time is None else f"Survival ratio at time {sweep.time:g}")
-    _plain_ticks(ax.yaxis, *ax.get_ylim())
+    ax.set_yscale("log")
+    ax.set_ylabel("Time ratio" if sweep.time is None else f"Survival ratio at {at}", **LITERAL)
+    log_ticks(ax.yaxis, *ax.get_ylim())
     if assumption == DIRECT:
-        ax.set(xscale="log", xlabel=f"The arm's direct effect, as a survival ratio at time {sweep.time:g}")
-        _plain_ticks(ax.xaxis, *ax.get_xlim())
+        ax.set_xscale("log")
+        ax.set_xlabel(f"The arm's direct effect, as a survival ratio at {at}", **LITERAL)
+        log_ticks(ax.xaxis, *ax.get_xlim())
     else:
         ax.set_xlabel("What switchers gain, as a share of what the others would")
         ax.xaxis.set_major_formatter(ticker.PercentFormatter(1.0))
-    return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+    return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
 def subgroups(fit: SncstmFit, ax: Axes | None = None, *, time: float | None = None) -> Axes:
@@ -52,14 +56,10 @@ def subgroups(fit: SncstmFit, ax: Axes | None = None, *, time: float | None = No
     ax.plot(ratios.iloc[:1], rows[:1], "D", color=BLUE)
     ax.plot(ratios.iloc[1:], rows[1:], "o", color=BLUE)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlabel=f"Survival ratio at time {table['time'].iloc[0]:g}", ylim=(len(table) - 0.5, -0.5))
-    labels = [f"{name} ({patients})" for name, patients in table["patients"].items()]
-    ax.set_yticks(rows, labels, parse_math=False, usetex=False)  # they come from the user's file
-    _plain_ticks(ax.xaxis, *ax.get_xlim())
+    ax.set(xscale="log", ylim=(len(table) - 0.5, -0.5))
+    times = Times(fit.record.follow_up.trial.time_unit)
+    ax.set_xlabel(f"Survival ratio at {times.at(table['time'].iloc[0])}", **LITERAL)
+    labels = [f"{short(name)} ({patients})" for name, patients in table["patients"].items()]
+    ax.set_yticks(rows, labels, **LITERAL)
+    log_ticks(ax.xaxis, *ax.get_xlim())
     return ax
-
-
-def _plain_ticks(axis: Any, low: float, high: float) -> None:
-    wide = ticker.LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,))
-    axis.set_major_locator(ticker.MaxNLocator(6) if high < 6 * low else wide)
-    axis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())

@@ -1,172 +1,185 @@
 """The report: one HTML file that needs no network."""
 
-import base64
 import datetime
 import functools
 import hashlib
-import io
 import platform
-import threading
-import warnings
 from collections.abc import Callable
-from importlib import metadata, resources
+from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
-import matplotlib
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
-from matplotlib.figure import Figure
 
 import eqsolve as eq
 
+from ..data.trial import Trial
 from ..files.formats import FilePath
 from ..messages import collected
 from ..switching import diagnostics
 from ..switching.comparison import Comparison
-from ..switching.methods import METHODS
-from ..switching.sncstm.extensions import Extensions
-from ..switching.sncstm.learned import CrossFitted
+from ..switching.headline import Headline, headline_of
+from ..switching.methods import METHODS, RATIO_ASSUMPTIONS
 from ..switching.sncstm.ying import ying
 from ..switching.weighting.ipcw import IpcwFit
-from . import plots, wording
-from .details import detail_of, details, dropout_spreads
+from . import overview_plots, plots, ranking, ratios, results, rounding, summary, wording
+from .command import SAVED_AS, Command, command_of
+from .details import Reliable, details, dropout_spreads, reliable_range, sweep_table, switch_model_table
+from .figures import Drawing, drawn
 from .files import check_target, write_whole
 
-Drawing = tuple[Callable[..., Any], Any]
-_STYLE: Any = {"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none"}
-_HEIGHTS = {"pathways": 6.0}
-_renderer = threading.Lock()  # matplotlib's layout of text is not safe under threads
+if TYPE_CHECKING:
+    from ..switching.ratios.table import HazardRatios
+
+_HEADINGS = {"se": "s.e.", "cv": "c.v.", "q1": "lower quartile", "q3": "upper quartile"}
 
 
-def write_report(comparison: Comparison, path: FilePath, *, seed: int = 0) -> None:
-    """Write the report of a comparison. `seed` is for the simultaneous bands and the sup tests."""
+def write_report(
+    comparison: Comparison, path: FilePath, *, seed: int = 0, hazard_ratios: "HazardRatios | None" = None
+) -> None:
+    """Write the report of a comparison.
+
+    Args:
+        comparison: The result of `compare`.
+        path: The HTML file.
+        seed: For the simultaneous bands and the sup tests.
+        hazard_ratios: The result of `hazard_ratios` on the same trial, to show with it.
+    """
     if not isinstance(comparison, Comparison):
         raise eq.DataError(f"The report needs the result of models.compare, but got {type(comparison).__name__}.")
+    if hazard_ratios is not None and not _same_trial(getattr(hazard_ratios, "trial", None), comparison.trial):
+        raise eq.DataError("The hazard ratios must be the result of models.hazard_ratios on the comparison's trial.")
     check_target(path)
-    source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"table": _table, "p": wording.p_value}
+    command = command_of(comparison, hazard_ratios, seed, path)
+    write_page(headline_of(comparison, every_method=True), hazard_ratios, command, path, seed)
+
+
+def _same_trial(one: Any, other: Trial) -> bool:
+    """Their complete cases may differ."""
+    if not isinstance(one, Trial) or one.arms != other.arms or one.source.files != other.source.files:
+        return False
+    return one.complete_cases or (np.array_equal(one.time, other.time) and np.array_equal(one.switches, other.switches))
+
+
+def write_page(headline: Headline, table: "HazardRatios | None", command: Command, path: FilePath, seed: int) -> None:
+    comparison, trial = headline.comparison, headline.comparison.trial
     further: list[str] = []
     with collected(further, show=False):
-        content = _content(comparison, seed)
-    notes = comparison.record.grouped_notes()
-    notes |= {text: ["figures"] for text in further if text not in notes}
-    write_whole(
-        path,
-        environment.from_string(source).render(content, notes=notes, methods=METHODS),
+        content = _content(headline, table, seed)
+    # Only now, since the tables and figures add warnings.
+    content["warnings"] = ranking.ranked_warnings(headline, further)
+    rows = table.record.rows.values() if table else ()
+    content["ratio_warnings"] = ranking.ranked_ratio_warnings(rows, trial, comparison.warnings)
+    content |= _provenance(trial) | {"command": command, "seed": seed}
+    environment = _environment()
+    environment.filters["worded"] = functools.partial(ranking.worded, trial=trial)
+    write_whole(path, environment.get_template("report.html").render(content))
+
+
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
+    environment.filters |= {"table": _table, "p": rounding.p_equals, "plain": rounding.plain}
+    environment.globals |= {"wording": wording, "summary": summary, "results": results, "ratios": ratios}
+    environment.globals |= {"methods": METHODS, "ratio_assumptions": RATIO_ASSUMPTIONS}
+    environment.globals |= {"failed_checks": ranking.failed_checks}
+    environment.globals |= {"sweep_table": sweep_table, "switch_model_table": switch_model_table}
+    return environment
 
 
-def _content(comparison: Comparison, seed: int) -> dict[str, Any]:
-    trial, follow_up, options = comparison.trial, comparison.record.follow_up, comparison.record.options
-    found, recursion = details(comparison, None, seed, curves=True), comparison.record.fit_or_none("ying")
-    if "ying" not in comparison.record.rows:
-        try:
-            recursion = ying(trial, horizon=options.horizon, device=options.device)
-            found["ying"] = detail_of(recursion, comparison.horizon, seed)
-        except eq.EqsolveError:
-            recursion = None
-    main = comparison.record.fit_or_none("sncstm") or comparison.record.fit_or_none("sncstm-unadjusted")
-    weighted, varying = comparison.record.fits(IpcwFit), comparison.time_varying
-    drawings: dict[str, Drawing] = {
-        "forest_beta": (functools.partial(plots.forest, scale="beta"), comparison),
-        "forest_ratio": (plots.forest, comparison),
-        "pathways": (plots.pathways, trial),
-        "survival": (functools.partial(plots.survival, seed=seed), main),
-        "by_method": (plots.survival_by_method, comparison),
-        "recursion": (functools.partial(plots.cumulative_effect, seed=seed), recursion),
-        "extrapolation": (plots.extrapolation, comparison),
-        "balance": (plots.arm_balance, main),
-        "p_values": (plots.p_value_function, main),
-        **{fit.method: (plots.weights, fit) for fit in weighted},
-    }
-    if varying:
-        drawings["varying"] = (functools.partial(plots.cumulative_effect, seed=seed), varying)
-    if comparison.modified:
-        drawings["subgroups"] = (plots.subgroups, comparison.modified)
-    for method, sweep in comparison.sensitivity.items():
-        for name in sweep.assumed:
-            drawings[f"{method}_{name}"] = (functools.partial(plots.sensitivity, assumption=name), sweep)
-    figures = _figures(drawings, follow_up.device)
+def _content(headline: Headline, table: "HazardRatios | None", seed: int) -> dict[str, Any]:
+    comparison, trial = headline.comparison, headline.comparison.trial
+    follow_up, options = comparison.record.follow_up, comparison.record.options
+    found = details(comparison, None, seed, curves=False)
+    jobs: list[Callable[[], Any]] = [
+        functools.partial(_recursion, comparison, seed),
+        functools.partial(diagnostics.dropout, follow_up, options.covariates),
+    ]
+    recursion, dropout = eq.concurrently(jobs, "Checking", device=follow_up.device)
     return {
+        "headline": headline,
         "comparison": comparison,
         "trial": trial,
-        "arms": trial.summary().assign(label=trial.arms).set_index("label", append=True),
+        "times": wording.Times(trial.time_unit),
         "follow_up": follow_up,
-        "groups": wording.grouped_rows(comparison),
-        "wording": wording,
-        "estimands": wording.estimands(trial),
-        "supposition": wording.supposition(trial),
-        "figures": figures,
+        "hazard_ratios": table,
+        "figures": drawn(_drawings(headline, table, recursion, seed), follow_up.device),
         "details": found,
-        "weighted": weighted,
-        "dropout": diagnostics.dropout(follow_up, options.covariates),
+        "recursion": recursion,
+        "weighted": comparison.record.fits(IpcwFit),
+        "dropout": dropout,
         "dropout_spreads": dropout_spreads(comparison),
-        "extensions": Extensions(**options.extensions()).sentences(),
-        "files": {Path(name).name: digest for name, digest in trial.source.files.items()},
-        "table_digest": ""
-        if trial.source.files
-        else hashlib.sha256(trial.frame.to_csv(index=False).encode()).hexdigest(),
-        "options": {name: _shown(value) for name, value in (trial.source.options | options.given()).items()},
-        "versions": _versions(),
-        "seed": seed,
-        "date": datetime.date.today().isoformat(),
     }
 
 
-def _figures(drawings: dict[str, Drawing], device: Any) -> dict[str, dict[str, str]]:
-    """Those of one fit are drawn in turn, and the others meanwhile. The curves by method may use the SNCSTM's."""
-    by_subject: dict[int, list[str]] = {}
-    for name, (_, subject) in drawings.items():
-        by_subject.setdefault(id(drawings["survival"][1] if name == "by_method" else subject), []).append(name)
-
-    def draw(names: list[str]) -> dict[str, dict[str, str]]:
-        return {name: _figure(*drawings[name], _HEIGHTS.get(name, 3.6)) for name in names}
-
-    jobs = [functools.partial(draw, names) for names in by_subject.values()]
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
-        drawn = eq.concurrently(jobs, "Drawing", device=device)
-    return {name: figure for part in drawn for name, figure in part.items()}
-
-
-def _figure(plot: Callable[..., Any], subject: Any, height: float) -> dict[str, str]:
-    """The figure as a data address, or the reason why there is none."""
-    if subject is None:
-        return {"reason": "Its method was not run, or has no result."}
-    figure, image = Figure(figsize=(8, height), layout="constrained"), io.BytesIO()
+def _recursion(comparison: Comparison, seed: int) -> Reliable | str:
+    """Or the reason why there is none."""
+    options, row = comparison.record.options, comparison.record.rows.get("ying")
+    if row and not row.fit:
+        return "It has no result."
     try:
-        plot(subject, figure.subplots())
+        with collected([], show=False):
+            fit = row.fit if row else ying(comparison.trial, horizon=options.horizon, device=options.device)
+            return reliable_range(fit, seed)
     except eq.EqsolveError as error:
-        return {"reason": str(error)}
-    with _renderer:
-        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-    return {"source": "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()}
+        return str(error)
 
 
-def _table(frame: pd.DataFrame) -> Any:
-    def cell(value: float) -> str:
-        return "diverges" if np.isinf(value) and "coef" in frame else f"{value:.4g}"
+def _drawings(
+    headline: Headline, table: "HazardRatios | None", recursion: Reliable | str, seed: int
+) -> dict[str, Drawing]:
+    comparison, record = headline.comparison, headline.comparison.record
+    main = record.fit_or_none("sncstm") or record.fit_or_none("sncstm-unadjusted")
+    leading = headline.row.fit if main and headline.row and headline.row.fit else main
+    cumulative = functools.partial(plots.cumulative_effect, seed=seed)
+    drawings = {
+        "without_switching": Drawing(overview_plots.without_switching, headline, 3.0, after=main),
+        "as_randomised": Drawing(overview_plots.as_randomised, headline, 3.0),
+        "forest": Drawing(plots.forest, headline.supported, _forest_height(len(record.rows))),
+        "pathways": Drawing(plots.pathways, comparison.trial, 4.4),
+        "by_method": Drawing(plots.survival_by_method, comparison, 4.0, after=main),
+        "extrapolation": Drawing(plots.extrapolation, comparison),
+        "balance": Drawing(plots.arm_balance, main),
+        "p_values": Drawing(plots.p_value_function, leading, after=main),
+        **{fit.method: Drawing(plots.weights, fit, 2.4) for fit in record.fits(IpcwFit)},
+    }
+    if isinstance(recursion, Reliable):
+        drawings["recursion"] = Drawing(cumulative, recursion.fit)
+    if table:
+        drawings["ratio_forest"] = Drawing(plots.hazard_ratios, table, _forest_height(len(table.record.rows)))
+    if comparison.time_varying:
+        drawings["varying"] = Drawing(cumulative, comparison.time_varying)
+    if comparison.modified:
+        drawings["subgroups"] = Drawing(plots.subgroups, comparison.modified)
+    for _, sweep, leads in summary.sweeps(headline):
+        for name in sweep.assumed if leads else ():
+            drawings[f"{sweep.method}_{name}"] = Drawing(functools.partial(plots.sensitivity, assumption=name), sweep)
+    return drawings
 
-    names = {"se": "s.e.", "cv": "c.v."}
-    frame = frame.rename(index=wording.label, columns=lambda name: names.get(name, name.replace("_", " "))).rename_axis(
-        [None] * frame.index.nlevels
-    )
-    return Markup(frame.to_html(float_format=cell, na_rep="", border=0, escape=True))
+
+def _forest_height(rows: int) -> float:
+    return 0.8 + 0.15 * rows
 
 
-def _shown(value: Any) -> str:
-    if isinstance(value, CrossFitted):
-        return f"{_shown(value.learner)}, cross-fitted in {value.folds} folds with seed {value.seed}"
-    function = getattr(value, "function", value)
-    return getattr(function, "__name__", None) or (value if isinstance(value, str) else repr(value))
+def _table(frame: pd.DataFrame, columns: list[str] | None = None, transposed: bool = False) -> Any:
+    shown = rounding.by_standard_error(frame)[columns or frame.columns].rename_axis([None] * frame.index.nlevels)
+    shown = shown.rename(columns=lambda name: _HEADINGS.get(name, name.replace("_", " ")))
+    markup = (shown.T if transposed else shown).to_html(border=0, escape=True)
+    return Markup(f'<div class="wide">{markup}</div>')
 
 
-def _versions() -> dict[str, str]:
+def _provenance(trial: Trial) -> dict[str, Any]:
+    files = {Path(name).name: digest for name, digest in trial.source.files.items()}
+    if "main" not in trial.source.paths:
+        files[SAVED_AS] = hashlib.sha256(trial.frame.to_csv(index=False).encode()).hexdigest()
     libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pandas", "scipy")}
-    return {"eqsolve": eq.__version__, "Python": platform.python_version(), **libraries}
+    versions = {"eqsolve": eq.__version__, "Python": platform.python_version(), **libraries}
+    return {"files": files, "saved_as": SAVED_AS, "versions": versions, "date": datetime.date.today().isoformat()}

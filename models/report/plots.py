@@ -4,24 +4,43 @@ import itertools
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.axes import Axes
 
 import eqsolve as eq
 
 from ..data.trial import Trial
-from ..messages import choose, collected
+from ..messages import collected
 from ..switching import diagnostics
 from ..switching.analysis import Analysis
 from ..switching.comparison import Comparison
 from ..switching.lifetime.rpsftm import RpsftmFit
-from ..switching.methods import HYPOTHETICAL, METHODS, NAIVE, POLICY
+from ..switching.observed import observed_survival
 from ..switching.sncstm.fit import SncstmFit
+from ..switching.sncstm.unswitched import on_experimental
 from ..switching.sncstm.ying import YingFit
 from ..switching.weighting.ipcw import IpcwFit
 from .assumption_plots import sensitivity, subgroups
-from .ratio_plots import adjusted_survival, check, hazard_ratios
-from .style import ARM_COLOURS, BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, axes, legend
+from .forest_plots import forest, hazard_ratios
+from .ratio_plots import adjusted_survival, check
+from .rounding import hazard_scale
+from .style import (
+    ARM_COLOURS,
+    BLUE,
+    DASHES,
+    GREEN,
+    GREY,
+    LITERAL,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    axes,
+    legend,
+    log_ticks,
+    shade_extrapolation,
+    short,
+)
+from .wording import Times, arm_titles
 
 __all__ = [
     "adjusted_survival",
@@ -41,48 +60,7 @@ __all__ = [
 ]
 
 _MOST_PATHWAYS = 150
-
-
-def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "ratio") -> Axes:
-    """Each method's survival ratio, or with `scale="beta"` its β, with the 95% interval. Arrows mark cut ends."""
-    choose("scale", scale, ["ratio", "beta"])
-    ax, fits, truth = axes(ax), comparison.record.fits(Analysis), comparison.trial.true_beta
-    if not fits:
-        raise eq.DataError("No method gave an estimate of β, so there is nothing to plot.")
-    values = np.array([[fit.beta, *fit.ci] for fit in fits])
-    widths = (values[:, 2] - values[:, 1])[np.isfinite(values).all(axis=1)]
-    # One very wide interval must not squeeze the others into a point.
-    reach = 2.5 * np.median(widths) if len(widths) else 4 * max(fit.se for fit in fits)
-    centre = np.median(values[:, 0])
-    low, high = min(max(np.nanmin(values), centre - reach), 0), max(min(np.nanmax(values), centre + reach), 0)
-
-    def place(beta: Any) -> Any:
-        return np.exp(np.clip(np.multiply(beta, comparison.horizon), -200, 200)) if scale == "ratio" else beta
-
-    styles = {POLICY: (GREY, "s"), NAIVE: (ORANGE, "D"), HYPOTHETICAL: (BLUE, "o")}
-    for k, (fit, row) in enumerate(zip(fits, values, strict=True)):
-        (colour, marker), shown = styles[METHODS[fit.method].estimand], place(row.clip(low, high))
-        ax.plot(shown[1:], [k, k], color=colour)
-        ax.plot(shown[:1] if low <= row[0] <= high else [], [k] * int(low <= row[0] <= high), marker, color=colour)
-        for end, arrow, cut in ((1, "<", row[1] < low), (2, ">", row[2] > high)):
-            ax.plot([shown[end]] * int(cut), [k] * int(cut), arrow, color=colour)
-    ax.axvline(place(0.0), color="black", linewidth=0.8)
-    if truth is not None:
-        ax.axvline(place(truth), color=GREEN, linestyle="--", label="True value")
-        legend(ax, loc="lower right", bbox_to_anchor=(1, 0.98))
-    ax.set_yticks(range(len(fits)), [fit.method + " (naive)" * (METHODS[fit.method].estimand == NAIVE) for fit in fits])
-    ax.set_ylim(len(fits) - 0.5, -0.5)
-    if scale == "ratio":
-        ax.set_xscale("log")
-        if place(high) / place(low) < 8:
-            ticks = np.union1d(np.round(ticker.MaxNLocator(6).tick_values(place(low), place(high)), 9), 1.0)
-            ax.xaxis.set_major_locator(ticker.FixedLocator(ticks[ticks > 0].tolist()))
-        ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-        ax.xaxis.set_minor_locator(ticker.NullLocator())
-    else:
-        ax.ticklabel_format(axis="x", scilimits=(-2, 3))
-    ax.set_xlabel(f"Survival ratio at time {comparison.horizon:g}" if scale == "ratio" else "β, per unit of time")
-    return ax
+_ON_CONTROL, _ON_EXPERIMENTAL = "#F5C35A", "#004C78"  # light and dark, for print in grey
 
 
 def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
@@ -94,7 +72,7 @@ def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
         y, end = offset + np.arange(len(patients)), trial.time[patients]
         edges = np.column_stack([0 * end, np.minimum(trial.switches[patients], end[:, None]), end])
         for k in range(edges.shape[1] - 1):
-            colour = ORANGE if trial.in_control[patients[0]] == (k % 2 == 0) else SKY
+            colour = _ON_CONTROL if trial.in_control[patients[0]] == (k % 2 == 0) else _ON_EXPERIMENTAL
             ax.hlines(y, edges[:, k], edges[:, k + 1], color=colour, linewidth=1)
         if trial.progression is not None:
             seen = np.isfinite(trial.progression[patients])
@@ -102,14 +80,14 @@ def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
         ax.plot(end[trial.event[patients]], y[trial.event[patients]], ".", color="black", markersize=2.5)
         middles.append(y.mean())
         offset += len(patients) + max(2, len(patients) // 12)
-    ax.plot([], [], color=ORANGE, label=f"On {trial.arms[0]}")
-    ax.plot([], [], color=SKY, label=f"On {trial.arms[1]}")
+    for colour, title in zip((_ON_EXPERIMENTAL, _ON_CONTROL), arm_titles(trial), strict=True):
+        ax.plot([], [], color=colour, label=f"On {short(title)}")
     if trial.progression is not None:
         ax.plot([], [], "|", color=GREY, label="Progression")
     ax.plot([], [], ".", color="black", label="Event")
     ax.set_yticks(middles, ["Experimental arm", "Control arm"], rotation=90, va="center")
-    ax.set_xlabel("Time")
-    return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+    ax.set_xlabel(Times(trial.time_unit).heading, **LITERAL)
+    return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
 def survival(fit: SncstmFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
@@ -144,6 +122,7 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """The control curve without switching under each method: exp(−βt) times survival on experimental treatment.
 
     That is the experimental arm's Kaplan-Meier curve or, if patients switch there too, the SNCSTM's estimate.
+    An asterisk marks a curve that was kept from rising.
     """
     ax, follow_up = axes(ax), comparison.record.follow_up
     fits = [fit for fit in comparison.record.fits(Analysis) if fit.method != "treatment-policy"]
@@ -152,20 +131,21 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
     reference = _observed(ax, fits[0], colour="black")["experimental"]
     if np.isfinite(follow_up.switches[~follow_up.control]).any():
         with collected([], show=False):
-            reference = comparison["sncstm"].survival()["experimental"]
+            reference = on_experimental(comparison["sncstm"]).loc[: reference.index[-1]]
     styles = zip(
         itertools.cycle([ORANGE, SKY, GREEN, BLUE, RED, PINK]),
-        itertools.cycle(["--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))]),
+        itertools.cycle("osD^v<>PX*"),
     )
-    for fit, (colour, dashes) in zip(fits, styles, strict=False):
+    for k, (fit, (colour, marker)) in enumerate(zip(fits, styles, strict=False)):
         raw = reference.to_numpy() * np.exp(np.minimum(-fit.beta * reference.index.to_numpy(), 50))
         shown = np.minimum.accumulate(np.minimum(raw, 1))
-        label = fit.method + " (kept from rising)" * bool(np.any(raw > shown + 1e-9))
-        ax.step(reference.index, shown, where="post", color=colour, linestyle=dashes, linewidth=1.2, label=label)
+        label = f"{fit.method} *" if np.any(raw > shown + 1e-9) else fit.method
+        marks: dict[str, Any] = {"marker": marker, "markersize": 3.5, "markevery": (0.1 + 0.03 * k, 0.3)}
+        ax.step(reference.index, shown, where="post", color=colour, linewidth=0.9, label=label, **marks)
     for fit in comparison.record.fits(RpsftmFit):
         curve = fit.survival()["control"]
         ax.step(curve.index, curve, where="post", color=GREY, linestyle=":", label="rpsftm")
-    return _over_time(ax, fits[0], "Survival", loc="center left", bbox_to_anchor=(1, 0.5))
+    return _over_time(ax, fits[0], "Survival", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
 def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
@@ -207,7 +187,8 @@ def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
     """The share of control patients still on control treatment, with death as a competing event."""
     ax, states = axes(ax), diagnostics.control_states(fit.record.follow_up)
     labels = ["Still on control treatment", "Switched", "Event before any switch"]
-    ax.stackplot(states.index, states.to_numpy().T, colors=[ORANGE, SKY, "#bbbbbb"], labels=labels, step="post")
+    ax.stackplot(states.index, states.to_numpy().T, colors=[_ON_CONTROL, BLUE, "white"], labels=labels, step="post")
+    ax.collections[-1].set(hatch="////", edgecolor="#999999", linewidth=0)
     ax.set_ylim(0, 1)
     return _over_time(ax, fit, "Share of the control arm", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
@@ -215,10 +196,10 @@ def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
 def arm_balance(fit: SncstmFit, ax: Axes | None = None) -> Axes:
     """The mean of Ê(Z | T(0) ≥ t, L) over time, which is flat if the model holds."""
     ax, means, share = axes(ax), fit.arm_balance(), fit.record.follow_up.control.mean()
-    ax.plot(means.index, means, color=BLUE, label="Fitted, with the effect taken out")
+    ax.plot(means.index, means, color=BLUE, label="Fitted")
     ax.axhline(share, color=GREY, linestyle="--", label="Share randomised to control")
     ax.set_ylim(min(share - 0.1, means.min() - 0.02), max(share + 0.1, means.max() + 0.02))
-    return _over_time(ax, fit, "Mean probability of the control arm", loc="best")
+    return _over_time(ax, fit, "Mean probability of control", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
 def weights(fit: IpcwFit, ax: Axes | None = None) -> Axes:
@@ -232,15 +213,12 @@ def weights(fit: IpcwFit, ax: Axes | None = None) -> Axes:
             part.index,
             part["median"],
             color=colour,
-            linestyle="-" if arm == "control" else "--",
+            linestyle=DASHES[arm],
             label=f"{arm.capitalize()} arm",
         )
     ax.set_yscale("log")
-    if table["max"].max() < 1000 * table["min"].min():
-        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
-    return _over_time(ax, fit, "Weight: median, quartiles and range", loc="upper left")
+    log_ticks(ax.yaxis, *ax.get_ylim())
+    return _over_time(ax, fit, "Weight: median,\nquartiles and range", loc="upper left")
 
 
 def p_value_function(fit: Analysis, ax: Axes | None = None) -> Axes:
@@ -248,17 +226,19 @@ def p_value_function(fit: Analysis, ax: Axes | None = None) -> Axes:
     if np.ndim(fit.beta):
         raise eq.DataError("The p-value function needs a constant effect.")
     ax, curve = axes(ax), diagnostics.p_value_function(fit)
+    scale = hazard_scale([fit.se])
     ax.plot(curve.index, curve, color=BLUE, label="p-value")
     ax.axhline(0.05, color=RED, linestyle="--", label="0.05")
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set(xlabel="β, per unit of time", ylabel="p-value", ylim=(0, 1.02))
-    ax.ticklabel_format(axis="x", scilimits=(-2, 3))
+    ax.set(ylabel="p-value", ylim=(0, 1.02))
+    ax.set_xlabel(f"β, {Times(fit.record.follow_up.trial.time_unit).per(scale)}", **LITERAL)
+    ax.xaxis.set_major_formatter(lambda beta, _: f"{beta * scale:g}")
     return legend(ax, loc="upper right")
 
 
 def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, Any]:
-    curves = diagnostics.observed_survival(fit.record.follow_up)
-    for (arm, curve), label in zip(curves.items(), fit.record.follow_up.trial.arms, strict=True):
+    curves = observed_survival(fit.record.follow_up)
+    for (arm, curve), label in zip(curves.items(), arm_titles(fit.record.follow_up.trial), strict=True):
         width = 1.0 if arm == "control" else 2.0
         ax.step(
             curve.index,
@@ -266,7 +246,7 @@ def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, A
             where="post",
             color=colour or ARM_COLOURS[arm],
             linewidth=width,
-            label=f"Observed, arm {label}",
+            label=f"As randomised: {short(label)}",
         )
     return curves
 
@@ -274,7 +254,7 @@ def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, A
 def _over_time(ax: Axes, fit: Analysis | Comparison, label: str, end: float | None = None, **placement: Any) -> Axes:
     """Finish a plot against time, and mark where extrapolation begins."""
     end, supported = end or fit.horizon, fit.record.follow_up.supported_until
-    if supported < end:
-        ax.axvline(supported, color="black", linestyle=":", linewidth=1, label="Few left on control treatment")
-    ax.set(xlabel="Time", ylabel=label, xlim=(0, end))
+    shade_extrapolation(ax, supported, end)
+    ax.set(ylabel=label, xlim=(0, end))
+    ax.set_xlabel(Times(fit.record.follow_up.trial.time_unit).heading, **LITERAL)
     return legend(ax, **placement)

@@ -1,51 +1,26 @@
-"""Plots of the hazard ratios, and of each method's checks."""
+"""Plots of each hazard ratio's curves and checks."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.axes import Axes
 
 import eqsolve as eq
 
 from ..messages import choose
 from ..survival.curves import plain_curve
-from .style import ARM_COLOURS, BLUE, GREY, axes, legend
+from .style import ARM_COLOURS, BLUE, DASHES, GREY, axes, legend
 
 if TYPE_CHECKING:
     from ..switching.ratios.result import HazardRatio
-    from ..switching.ratios.table import HazardRatios
-
-_DASHES = {"control": "--", "experimental": "-", "both": "-"}
-_WIDEST = 20.0
-
-
-def hazard_ratios(table: "HazardRatios", ax: Axes | None = None) -> Axes:
-    """Each method's hazard ratio with its 95% interval, on a log scale. An open circle is without recensoring."""
-    ax, fits = axes(ax), [row.fit for row in table.record.values() if row.fit]
-    if not fits:
-        raise eq.DataError("No method gave a hazard ratio, so there is nothing to plot.")
-    low, high = min(fit.hr for fit in fits) / _WIDEST, max(fit.hr for fit in fits) * _WIDEST
-    for k, fit in enumerate(fits):
-        ax.plot(np.clip(fit.ci, low, high), [k, k], color=BLUE, linestyle=":" if fit.interval == "too narrow" else "-")
-        ax.plot(fit.hr, k, "o", color=BLUE)
-        if fit.without_recensoring:
-            ax.plot(fit.without_recensoring.hr, k, "o", color=GREY, fillstyle="none")
-    ax.axvline(1, color=GREY, linewidth=0.8)
-    ax.set(xscale="log", xlabel="Hazard ratio, experimental over control", ylim=(len(fits) - 0.5, -0.5))
-    ax.set_yticks(range(len(fits)), [fit.method for fit in fits])
-    ax.xaxis.set(
-        major_locator=ticker.LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=ticker.NullFormatter()
-    )
-    return ax
 
 
 def adjusted_survival(fit: "HazardRatio", ax: Axes | None = None) -> Axes:
     """Both arms' adjusted Kaplan-Meier curves."""
     ax = axes(ax)
     for arm, curve in fit.survival().items():
-        ax.step([0, *curve.index], [1, *curve], where="post", color=ARM_COLOURS[arm], linestyle=_DASHES[arm], label=arm)
+        ax.step([0, *curve.index], [1, *curve], where="post", color=ARM_COLOURS[arm], linestyle=DASHES[arm], label=arm)
     ax.set(xlabel="Time", ylabel="Adjusted survival", ylim=(0, 1.02))
     return legend(ax)
 
@@ -75,7 +50,7 @@ def _psi(fit: "HazardRatio", ax: Axes) -> None:
     centre = np.mean(list(fit.psi.values()))
     for arm, values in fit.statistic(centre + np.linspace(-2, 2, 101)).items():
         colour = ARM_COLOURS.get(arm, BLUE)
-        ax.plot(values, color=colour, linestyle=_DASHES[arm], label=f"{arm}: ψ = {fit.psi[arm]:.3f}")
+        ax.plot(values, color=colour, linestyle=DASHES[arm], label=f"{arm}: ψ = {fit.psi[arm]:.3f}")
         ax.plot(fit.psi[arm], 0, "o", color=colour)
     for level in [0] if fit.method == "ipe" else [0, -1.96, 1.96]:
         ax.axhline(level, color=GREY, linewidth=0.8, linestyle=":" if level else "-")
@@ -87,7 +62,7 @@ def _counterfactual(fit: "HazardRatio", ax: Axes) -> None:
     for arm, colour in ARM_COLOURS.items():
         rows = fit.record.untreated.subset(fit.record.setting.in_arm(arm))
         times = np.union1d(0, rows.stop)
-        ax.step(times, plain_curve(rows, times), where="post", color=colour, linestyle=_DASHES[arm], label=arm)
+        ax.step(times, plain_curve(rows, times), where="post", color=colour, linestyle=DASHES[arm], label=arm)
     ax.set(xlabel="Time without experimental treatment", ylabel="Survival", ylim=(0, 1.02))
 
 
@@ -97,9 +72,7 @@ def _recensoring(fit: "HazardRatio", ax: Axes) -> None:
     for arm, colour in ARM_COLOURS.items():
         times, deaths = np.sort(setting.time[lost & setting.in_arm(arm)]), setting.event[setting.in_arm(arm)].sum()
         counts, label = [*range(len(times) + 1), len(times)], f"{arm}: {len(times)} of {deaths}"
-        ax.step(
-            [0, *times, setting.time.max()], counts, where="post", color=colour, linestyle=_DASHES[arm], label=label
-        )
+        ax.step([0, *times, setting.time.max()], counts, where="post", color=colour, linestyle=DASHES[arm], label=label)
     ax.set(xlabel="Observed time of death", ylabel="Deaths lost to recensoring")
 
 
@@ -109,7 +82,7 @@ def _wait(fit: "HazardRatio", ax: Axes) -> None:
     for arm in fit.psi:
         own = setting.switched & setting.in_arm(arm)
         waits = (setting.switch[own] - setting.progression[own]).clip(0)
-        ax.ecdf(waits, color=ARM_COLOURS[arm], linestyle=_DASHES[arm], label=f"{arm}: median {np.median(waits):.4g}")
+        ax.ecdf(waits, color=ARM_COLOURS[arm], linestyle=DASHES[arm], label=f"{arm}: median {np.median(waits):.4g}")
     ax.set(xlabel="Time from progression to the switch", ylabel="Share of those who switched")
 
 
@@ -122,7 +95,7 @@ def _weights(fit: "HazardRatio", ax: Axes) -> None:
         at_risk = (rows.weights[own & (rows.start < time) & (time <= rows.stop)] for time in times)
         least, median, largest = np.transpose([np.quantile(weights, [0, 0.5, 1]) for weights in at_risk])
         ax.fill_between(times, least, largest, color=ARM_COLOURS[arm], alpha=0.2, linewidth=0)
-        ax.plot(times, median, color=ARM_COLOURS[arm], linestyle=_DASHES[arm], label=f"{arm}: median and range")
+        ax.plot(times, median, color=ARM_COLOURS[arm], linestyle=DASHES[arm], label=f"{arm}: median and range")
     ax.set(xlabel="Time", ylabel="Weight", yscale="log")
 
 

@@ -1,56 +1,67 @@
 """The table of hazard ratios as text, as records for JSON, and as tables for CSV."""
 
 import math
-import textwrap
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from . import wording
+from . import rounding, wording
+from .ranking import METHOD, NOTE, failed_checks, ranked_ratio_warnings
+from .terminal import aligned, bulleted, paragraph
 
 if TYPE_CHECKING:  # the methods load only when they are asked for
     from ..switching.ratios.result import HazardRatio
     from ..switching.ratios.table import HazardRatios
 
-_WIDTH = 112
-_HEADER = ["HR", "95% interval", "p", "interval from", "deaths", "medians", "not recensored"]
-_COLUMNS = [7, 18, 9, 15, 11, 15, 16]
+HEADER = ["hazard ratio", "95% interval", "p", "interval from", "deaths", "medians", "not recensored"]
 
 
-def as_text(table: "HazardRatios") -> str:
-    control, experimental = table.trial.arms
-    lines = ["", "", f"Hazard ratios: {experimental!r} over {control!r}. Below 1 favours {experimental!r}."]
-    lines.append(_line("method", _HEADER))
-    for row in table.record.values():
-        lines.append(
-            _line("  " + row.method, _cells(row.fit)) if row.fit else f"  {row.method:<20}{row.status}: see the notes"
-        )
-    lines.append("Deaths and medians are those of the adjusted data, control first. NR is not reached.")
-    if notes := [note for note in table.notes() if not note.startswith("Data: ")]:
-        lines += ["", "Warnings and notes on the hazard ratios"]
-        lines += [
-            textwrap.fill(note, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
-            for note in notes
-        ]
+def as_text(table: "HazardRatios", known: list[str]) -> str:
+    """`known` are the warnings about the data that have been shown."""
+    rows = [["method", *HEADER, "checks"]]
+    for row in table.record.rows.values():
+        checks = "failed" if failed_checks(row, table.warnings) else ""
+        rows.append([f"  {row.method}", *([*cells(row.fit), checks] if row.fit else [row.status])])
+    lines = ["", "", paragraph(f"Hazard ratios. {title(table)}"), *aligned(rows)]
+    if explained := meanings(table):
+        lines += ["", paragraph(explained)]
+    warnings = ranked_ratio_warnings(table.record.rows.values(), table.trial, known)
+    lines += bulleted("What limits a hazard ratio", warnings, METHOD)
+    lines += bulleted("Notes on the hazard ratios", warnings, NOTE)
     return "\n".join(lines)
 
 
-def _cells(fit: "HazardRatio") -> list[str]:
-    medians = ", ".join("NR" if math.isnan(median) else f"{median:.4g}" for median in fit.medians)
-    plain = wording.ratio(fit.without_recensoring.hr) if fit.without_recensoring else ""
-    figures = [wording.ratio(fit.hr), wording.interval(fit.ci), wording.p_value(fit.p)]
-    return [*figures, fit.interval, ", ".join(map(str, fit.events)), medians, plain]
-
-
-def _line(name: str, cells: list[str]) -> str:
+def title(table: "HazardRatios") -> str:
+    (experimental, control), setting = wording.treatments(table.trial), table.record.setting
+    adjusted = ", adjusted for the covariates" if setting.names else ""
+    stratified = ", stratified" if setting.strata else ""
+    end = wording.Times(table.trial.time_unit).at(float(setting.time.max()))
     return (
-        f"{name:<19}" + "".join(f" {cell:>{width - 1}}" for cell, width in zip(cells, _COLUMNS, strict=True))
-    ).rstrip()
+        f"The hazard on {experimental} over that on {control}{adjusted}{stratified}, from follow-up to {end}. "
+        f"Below 1 favours {experimental}."
+    )
+
+
+def meanings(table: "HazardRatios") -> str:
+    """Of what the table shows."""
+    fits, unit = [row.fit for row in table.record.rows.values() if row.fit], table.trial.time_unit
+    sentences = {
+        f"Deaths and medians{f' (in {unit})' if unit else ''} are those of the adjusted data, control first.": fits,
+        "NR is not reached.": any(math.isnan(median) for fit in fits for median in fit.medians),
+    }
+    return " ".join(sentence for sentence, is_shown in sentences.items() if is_shown)
+
+
+def cells(fit: "HazardRatio") -> list[str]:
+    medians = ", ".join("NR" if math.isnan(median) else rounding.plain(median) for median in fit.medians)
+    plain = rounding.ratio(fit.without_recensoring.hr, fit.ci)[0] if fit.without_recensoring else ""
+    figures = [*rounding.ratio(fit.hr, fit.ci), rounding.p_value(fit.p)]
+    return [*figures, fit.interval, ", ".join(map(str, fit.events)), medians, plain]
 
 
 def as_records(table: "HazardRatios") -> list[dict[str, Any]]:
     records = []
-    for row in table.record.values():
+    for row in table.record.rows.values():
         record: dict[str, Any] = {"method": row.method, "status": row.status, "hr": None, "ci": None, "p": None}
         if fit := row.fit:
             plain, draws = fit.without_recensoring, fit.replicates
@@ -59,6 +70,7 @@ def as_records(table: "HazardRatios") -> list[dict[str, Any]]:
             if fit.psi:
                 record |= {"psi_ci": fit.psi_ci, "psi_roots": fit.roots, "hr_other_side": fit.hr_other_side}
                 record |= {"recensored": fit.recensored, "without_recensoring": plain and _figures(plain)}
+        record["checks_failed"] = failed_checks(row, table.warnings)
         records.append(record | {"reason": row.reason, "warnings": row.warnings})
     return records
 
@@ -70,7 +82,7 @@ def _figures(fit: "HazardRatio") -> dict[str, Any]:
 
 def as_tables(table: "HazardRatios") -> dict[str, pd.DataFrame]:
     tables = {"hazard_ratios": table.summary()}
-    for row in table.record.values():
+    for row in table.record.rows.values():
         for name, fit in (
             (row.method, row.fit),
             (f"{row.method}_not_recensored", row.fit and row.fit.without_recensoring),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
 ORANGE, SKY, GREEN, BLUE, RED, PINK, GREY = (
@@ -14,6 +15,9 @@ ORANGE, SKY, GREEN, BLUE, RED, PINK, GREY = (
     "#666666",
 )
 ARM_COLOURS = {"control": RED, "experimental": BLUE}
+DASHES = {"control": "--", "experimental": "-", "both": "-"}
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for text from the user's file
+_LONGEST_LABEL = 24
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -27,6 +31,22 @@ def axes(ax: Axes | None) -> Axes:
 
 def legend(ax: Axes, **placement: Any) -> Axes:
     for text in ax.legend(frameon=False, fontsize="small", **placement).get_texts():
-        text.set_parse_math(False)  # labels come from the user's file
-        text.set_usetex(False)
+        text.set(**LITERAL)
     return ax
+
+
+def short(label: str) -> str:
+    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
+
+
+def shade_extrapolation(ax: Axes, supported: float, end: float) -> None:
+    if supported < end:
+        ax.axvspan(supported, end, color="black", alpha=0.07, linewidth=0, label="Extrapolation", zorder=0)
+        ax.axvline(supported, color="black", linestyle=":", linewidth=0.8)
+
+
+def log_ticks(axis: Any, low: float, high: float) -> None:
+    """Plain numbers on a logarithmic axis."""
+    wide = ticker.LogLocator(subs=(1, 2, 5)) if high < 300 * low else ticker.LogLocator(numticks=6)
+    axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]) if high < 3 * low else wide)
+    axis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())

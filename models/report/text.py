@@ -1,19 +1,17 @@
-"""A comparison as plain text."""
+"""A comparison as plain text: the answer, every method, and any details."""
 
 import math
-import textwrap
-
-import pandas as pd
+from collections.abc import Sequence
 
 from ..switching.comparison import Comparison
+from ..switching.headline import Headline
 from ..switching.methods import HYPOTHETICAL, LIFETIME
-from ..switching.sncstm.fit import SncstmFit
 from ..switching.weighting.ipcw import IpcwFit
-from . import wording
-from .details import Detail, dropout_spreads
+from . import results, rounding, summary, wording
+from .details import Detail, dropout_spreads, sweep_table
+from .ranking import HEADLINE, METHOD, NOTE, failed_checks, ranked_warnings
+from .terminal import aligned, bulleted, paragraph, titled
 
-_WIDTH = 112
-_COLUMNS = [11, 10, 24, 13, 18, 9]
 _FITS = {
     "ying": "The recursion",
     "sncstm": "SNCSTM with a constant effect",
@@ -39,66 +37,90 @@ _SHOWN = {
 }
 
 
-def to_text(comparison: Comparison, details: dict[str, Detail], weights: bool) -> str:
-    """The table, what it means, any details and the warnings."""
-    trial, lines = comparison.trial, []
-    for (arm, counts), label in zip(trial.summary().iterrows(), trial.arms, strict=True):
-        lines.append(
-            f"{arm.capitalize()} arm {label!r}: {counts['patients']:.0f} patients, {counts['events']:.0f} events, "
-            f"{counts['switched']:.0f} switched"
-        )
-    lines.append("")
-    for k, (estimand, rows) in enumerate(wording.grouped_rows(comparison).items()):
-        if k == 0 or estimand == LIFETIME:
-            lines += [""] * (k > 0) + [_line("method", wording.header(estimand))]
-        lines.append(wording.estimands(trial)[estimand])
-        for row in rows:
-            lines.append(
-                _line("  " + row.method, wording.cells(row))
-                if row.fit
-                else f"  {row.method:<28}{row.status}: see the notes"
-            )
-        if estimand == HYPOTHETICAL and (truth := trial.true_beta) is not None:
-            lines.append(
-                _line(
-                    "  true value",
-                    [f"{truth:.3e}", "", "", wording.ratio(math.exp(truth * comparison.horizon)), "", ""],
-                )
-            )
-    sentences = wording.meaning(comparison)
-    if isinstance(fit := comparison.record.fit_or_none("sncstm"), SncstmFit):
-        root, one_step = ("none" if value is None else f"{value:.3e}" for value in (fit.root, fit.one_step))
-        sentences.append(f"The SNCSTM's root is {root}, and its one-step estimate {one_step}.")
-    lines += ["", *(textwrap.fill(sentence, _WIDTH) for sentence in sentences)]
-    for name, detail in details.items():
-        for key, table in detail.tables.items():
-            lines += _titled(f"{_FITS[name]}: {_TITLES[key]}", table[_SHOWN.get(key, table.columns)])
-        lines += [""] * bool(detail.p_values) + [
-            f"{_FITS[name]}: {_TITLES[key]}, p {wording.p_value(p)}" for key, p in detail.p_values.items()
-        ]
-    for fit in comparison.record.fits(IpcwFit) if weights else ():
-        lines += _titled(f"{fit.method}: switch models", fit.switch_models) + _titled(
-            f"{fit.method}: weights", fit.weight_summary
-        )
-    for name, table in dropout_spreads(comparison).items():
-        lines += _titled(f"{name}: dropout weights of those at risk", table)
-    for name, sweep in comparison.sensitivity.items():
-        lines += _titled(f"{name}: sensitivity", sweep.summary().drop(columns="notes").rename(index=wording.label))
-        lines += [textwrap.fill(sentence, _WIDTH) for sentence in sweep.sentences.values()]
-    if notes := comparison.record.notes():
-        lines += ["", "Warnings and notes"]
-        lines += [
-            textwrap.fill(note, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
-            for note in notes
-        ]
+def to_text(headline: Headline, details: dict[str, Detail], weights: bool) -> str:
+    comparison, warnings = headline.comparison, ranked_warnings(headline)
+    lines = [*_arms(comparison), "", paragraph(summary.lead(headline))]
+    if reading := summary.reading(headline):
+        lines.append(paragraph(" ".join(reading)))
+    lines += _clinical_table(headline)
+    lines += bulleted("Caveats", warnings, HEADLINE)
+    if tipping_points := summary.tipping_points(headline):
+        lines += ["", "Tipping points", *(paragraph(text, "- ") for text in tipping_points)]
+    lines += _methods(headline)
+    lines += bulleted("What limits a method", warnings, METHOD)
+    lines += bulleted("Notes", warnings, NOTE)
+    lines += _details(comparison, details, weights)
+    times = wording.Times(comparison.trial.time_unit)
+    for title, sweep, leads in summary.sweeps(headline):
+        lines += titled(f"Sensitivity: {title}", sweep_table(sweep, times))
+        lines += [] if leads else [paragraph(times.within(sentence)) for sentence in sweep.sentences.values()]
     return "\n".join(lines)
 
 
-def _line(name: str, cells: list[str]) -> str:
-    return (
-        f"{name:<29}" + "".join(f" {cell:>{width - 1}}" for cell, width in zip(cells, _COLUMNS, strict=True))
-    ).rstrip()
+def _arms(comparison: Comparison) -> list[str]:
+    trial = comparison.trial
+    lines = [
+        f"{arm.capitalize()} arm {label!r}: {counts['patients']:.0f} patients, {counts['events']:.0f} events, "
+        f"{counts['switched']:.0f} switched"
+        for (arm, counts), label in zip(trial.summary().iterrows(), trial.arms, strict=True)
+    ]
+    return lines if trial.time_unit else [*lines, wording.NO_UNIT]
 
 
-def _titled(title: str, table: pd.DataFrame) -> list[str]:
-    return ["", title, table.to_string(float_format="{:.4g}".format, na_rep="")]
+def _clinical_table(headline: Headline) -> list[str]:
+    rows: list[Sequence[str] | str] = []
+    for block in summary.blocks(headline):
+        rows += [block.title, *([f"  {name}", *cells] for name, *cells in block.rows)]
+    header = ["With 95% intervals", *wording.arm_titles(headline.comparison.trial), "Difference, or ratio"]
+    return ["", *aligned([header, *rows])] if rows else []
+
+
+def _methods(headline: Headline) -> list[str]:
+    comparison = headline.comparison
+    trial, scale = comparison.trial, results.beta_scale(comparison)
+    horizon = wording.Times(trial.time_unit).at(comparison.horizon)
+    title = f"Every method at {horizon}, from {wording.follow_up_of(comparison)}"
+    titles = [f"{title}: an extrapolation" if headline.extrapolates else title]
+    if headline.extrapolates and headline.time:
+        titles.append(f"(For this table at the supported time, add --horizon {headline.time:.12g}.)")
+    rows: list[Sequence[str] | str] = []
+    for estimand, group in wording.grouped_rows(comparison).items():
+        if estimand == LIFETIME:
+            rows += [""] * bool(rows) + [["method", "time ratio", "95% interval", "p", "psi", "", "checks"]]
+        elif not rows:
+            rows.append(["method", "survival ratio", "95% interval", "p", "beta", "s.e.", "checks"])
+        rows.append(wording.estimands(trial)[estimand])
+        for row in group:
+            cells = [row.status]
+            if row.fit:
+                cells = [*results.effect_of(row.fit).cells(), *results.parameter_cells(row.fit, scale)[:2]]
+                cells.append("failed" if failed_checks(row, comparison.warnings) else "")
+            rows.append([f"  {row.method}", *cells])
+        if estimand == HYPOTHETICAL and (truth := trial.true_beta) is not None:
+            ratio = rounding.fixed(math.exp(truth * comparison.horizon), 2)
+            rows.append(["  true value", ratio, "", "", rounding.plain(truth * scale)])
+    meanings = [*results.ratio_meanings(comparison), *results.parameter_meanings(comparison, "beta", "psi")]
+    return ["", *titles, *aligned(rows), *(["", paragraph(" ".join(meanings))] if meanings else [])]
+
+
+def _details(comparison: Comparison, details: dict[str, Detail], weights: bool) -> list[str]:
+    times, lines = wording.Times(comparison.trial.time_unit), []
+    for name, detail in details.items():
+        for key, table in detail.tables.items():
+            lines += titled(f"{_FITS[name]}: {_TITLES[key]}", table, _SHOWN.get(key))
+        ranges = [(comparison.record.follow_up.time.max(), detail.p_values)]
+        ranges += (
+            [(detail.reliable.until, detail.reliable.p_values)] if detail.reliable and detail.reliable.is_cut else []
+        )
+        tests = [
+            f"{_FITS[name]}: {_TITLES[key]} up to {times.at(end)}, {rounding.p_equals(p)}"
+            for end, p_values in ranges
+            for key, p in p_values.items()
+        ]
+        lines += ["", *tests] if tests else []
+    for fit in comparison.record.fits(IpcwFit) if weights else ():
+        lines += titled(f"{fit.method}: switch models", fit.switch_models)
+        lines += titled(f"{fit.method}: weights", fit.weight_summary)
+    for name, table in dropout_spreads(comparison).items():
+        lines += titled(f"{name}: dropout weights of those at risk", table)
+    return lines

@@ -1,66 +1,74 @@
-"""Results in words and rounded figures, for the terminal and the report alike."""
+"""How a trial's times, arms and estimands are spoken of, in the terminal and the report alike."""
 
-import math
+import re
 
 from ..data.trial import Trial
-from ..messages import collected
-from ..switching.analysis import Analysis, Interval
+from ..data.units import singular
 from ..switching.comparison import Comparison, Row
-from ..switching.lifetime.rpsftm import RpsftmFit
-from ..switching.methods import ESTIMANDS, LIFETIME, METHODS
+from ..switching.methods import ESTIMANDS, METHODS
+from .rounding import plain
+
+NO_UNIT = "Times are in the data's own unit, which --time-unit can name."
+_QUOTED_OR_TIME = re.compile(r"(?<!\w)'[^']*'|\b[Tt]ime (?P<of>of )?(?P<value>\d+(\.\d+)?(e[+-]\d+)?)")
 
 
-def number(value: float, form: str = ".3g") -> str:
-    return "" if math.isnan(value) else f"{value:{form}}"
+class Times:
+    """Times with their unit, where it is known."""
+
+    def __init__(self, unit: str | None) -> None:
+        self.unit = unit
+
+    def at(self, time: float) -> str:
+        """Such as "259 days", or "time 259"."""
+        return self.lasting(plain(time, 4)) if self.unit else f"time {plain(time, 4)}"
+
+    def lasting(self, amount: str) -> str:
+        return f"{amount} {singular(self.unit) if amount == '1' else self.unit}" if self.unit else amount
+
+    def per(self, scale: int) -> str:
+        if scale == 1:
+            return f"per {singular(self.unit) if self.unit else 'unit of time'}"
+        return f"per {scale:,} {self.unit or 'units of time'}"
+
+    @property
+    def heading(self) -> str:
+        return self.unit[0].upper() + self.unit[1:] if self.unit else "Time"
+
+    def within(self, message: str) -> str:
+        """A message, with the unit on each of its times."""
+
+        def with_unit(found: re.Match[str]) -> str:
+            if not found["value"]:
+                return found[0]
+            time = float(found["value"])
+            return f"time of {self.lasting(plain(time, 4))}" if found["of"] else self.at(time)
+
+        return _QUOTED_OR_TIME.sub(with_unit, message)
 
 
-def label(value: object) -> object:
-    """A row's label, rounded if it is a number."""
-    return f"{value:.4g}" if isinstance(value, float) else value
+def treatments(trial: Trial) -> tuple[str, str]:
+    """The experimental and the control treatment, for a sentence."""
+
+    def name(role: str, label: str) -> str:
+        return label if _is_a_name(label) and label.casefold() != role else f"{role} treatment"
+
+    return name("experimental", trial.arms[1]), name("control", trial.arms[0])
 
 
-def ratio(value: float) -> str:
-    return number(value, ".3f" if 0.01 <= value < 100 else ".2g")
+def arm_titles(trial: Trial) -> tuple[str, str]:
+    """The same for a column or a legend."""
+
+    def title(role: str, label: str) -> str:
+        if label.casefold() == role.casefold():
+            return role
+        return label if _is_a_name(label) else f"{role} ({label})"
+
+    return title("Experimental", trial.arms[1]), title("Control", trial.arms[0])
 
 
-def p_value(p: float) -> str:
-    return "<0.0001" if p < 1e-4 else number(p, ".4f")
-
-
-def interval(ends: Interval, form: str | None = None) -> str:
-    if math.isnan(ends[0]):
-        return "empty"
-    return " to ".join(ratio(end) if form is None else number(end, form) for end in ends)
-
-
-def cells(row: Row) -> list[str]:
-    """β (or ψ), its standard error and interval, the ratio with its interval, and the p-value."""
-    fit = row.fit
-    if isinstance(fit, RpsftmFit):
-        stretch = (math.exp(-fit.ci[1]), math.exp(-fit.ci[0]))
-        return [
-            f"{fit.psi:.3f}",
-            "",
-            interval(fit.ci, ".3f"),
-            ratio(math.exp(-fit.psi)),
-            interval(stretch),
-            p_value(fit.p),
-        ]
-    with collected([], show=False):
-        found = fit.survival_ratio()
-    return [
-        f"{fit.beta:.3e}",
-        f"{fit.se:.2e}",
-        interval(fit.ci, ".2e"),
-        ratio(found),
-        interval(found.ci),
-        p_value(fit.p),
-    ]
-
-
-def header(estimand: str) -> list[str]:
-    parameter, contrast = ("psi", "time ratio") if estimand == LIFETIME else ("beta", "surv. ratio")
-    return [parameter, "" if estimand == LIFETIME else "s.e.", "95% interval", contrast, "95% interval", "p"]
+def _is_a_name(label: str) -> bool:
+    """A code such as 1 or B does not speak for itself."""
+    return len(label) > 1 and any(map(str.isalpha, label))
 
 
 def control_only(trial: Trial) -> bool:
@@ -85,29 +93,7 @@ def grouped_rows(comparison: Comparison) -> dict[str, list[Row]]:
     return {name: rows for name, rows in groups.items() if rows}
 
 
-def meaning(comparison: Comparison) -> list[str]:
-    """What the figures mean, in sentences."""
-    control, experimental = comparison.trial.arms
-    sentences = [
-        f"The survival ratio is the chance of being alive (event-free) at time {comparison.horizon:g} on "
-        f"{experimental!r}, divided by that chance on {control!r}. Above 1 favours {experimental!r}. It is not a "
-        f"hazard ratio. beta is the hazard that {control!r} adds, per unit of time."
-    ]
-    if isinstance(
-        fit := comparison.record.fit_or_none("sncstm") or comparison.record.fit_or_none("sncstm-unadjusted"), Analysis
-    ):
-        with collected([], show=False):
-            found = fit.survival_ratio()
-        sentences.append(
-            f"By the SNCSTM, {supposition(comparison.trial)}, a patient on {experimental!r} would be {ratio(found)} "
-            f"times as likely to survive to time {comparison.horizon:g} as one on {control!r} (95% interval "
-            f"{interval(found.ci)})."
-        )
-    if comparison.record.fit_or_none("rpsftm"):
-        sentences.append(f"RPSFTM's time ratio, exp(-psi), is the factor by which {experimental!r} stretches lifetime.")
-    if (truth := comparison.trial.true_beta) is not None:
-        sentences.append(
-            f"This trial is simulated. The true beta is {truth:.3e}, and the true survival ratio without switching is "
-            f"{ratio(math.exp(truth * comparison.horizon))}."
-        )
-    return sentences
+def follow_up_of(comparison: Comparison) -> str:
+    """Which follow-up its estimates used."""
+    end = float(comparison.record.follow_up.time.max())
+    return f"follow-up to {Times(comparison.trial.time_unit).at(end)}"

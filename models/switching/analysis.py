@@ -41,6 +41,7 @@ class Record(NamedTuple):
 
     follow_up: FollowUp
     tests: eq.Fit | None  # None where inference is Wald's
+    statistics: Any = None  # the SNCSTM's curves
 
 
 class Analysis(Composable, Portable):

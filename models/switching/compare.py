@@ -1,10 +1,7 @@
 """The paper's whole table in one call."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 import eqsolve as eq
 
@@ -13,38 +10,19 @@ from ..data.selection import time_varying
 from ..data.trial import Trial
 from ..files.limits import check_cells
 from ..messages import choose, collected, option
-from ..offered import own_options, with_usable_advice
+from ..offered import own_options
 from .additive import METHODS as ADDITIVE
-from .additive import additive
-from .comparison import Comparison, Options, Record, Row
+from .comparison import Comparison, Options
 from .follow_up import FollowUp
-from .lifetime.rpsftm import cannot_run as rpsftm_obstacle
-from .lifetime.rpsftm import rpsftm
 from .methods import METHODS
-from .sensitivity import Sensitivity
+from .runs import run_methods
 from .sncstm import hazards
 from .sncstm.effects import bind_effect
-from .sncstm.estimator import sncstm
 from .sncstm.extensions import Extensions
-from .sncstm.learned import CrossFitted
 from .sncstm.subgroups import modifier_design
-from .sncstm.ying import ying
-from .weighting.ipcw import PREDICTORS, check_truncation, ipcw
-from .weighting.ipcw import cannot_run as ipcw_obstacle
+from .weighting.ipcw import check_truncation
 
 _BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
-_VARYING, _MODIFIED = "sncstm with B(t)", "sncstm with modifiers"
-# The methods of a family share compiled code. The families that take longest come first.
-_FAMILIES = [
-    [f"ipcw-{name}" for name in PREDICTORS],
-    ["sncstm"],
-    ["sncstm-unadjusted"],
-    [_VARYING],
-    [_MODIFIED],
-    ADDITIVE,
-    ["ying"],
-    ["rpsftm"],
-]
 
 
 @own_options
@@ -132,56 +110,7 @@ def compare(
         trial, chosen = follow_up.trial, _chosen(methods, follow_up.trial)
         _check_input(follow_up, chosen, options)
     warnings[:0] = [text for text in trial.warnings if text not in warnings]
-
-    runs = {name: run for name, run in _runs(trial, options).items() if name in [*chosen, _VARYING, _MODIFIED]}
-    obstacles = {f"ipcw-{name}": ipcw_obstacle(follow_up, name, confounders) for name in PREDICTORS}
-    obstacles["rpsftm"] = rpsftm_obstacle(trial, recensor)
-    with collected([]):  # so that a warning that several methods share is given once
-        rows = _attempt_all(runs, obstacles, device)
-    table, sweeps = {name: rows[name] for name in chosen}, _sweeps(rows, device) if sensitivity else {}
-    return Comparison(Record(follow_up, table, rows.get(_VARYING), options, warnings, rows.get(_MODIFIED), sweeps))
-
-
-def _sweeps(rows: dict[str, Row], device: Any) -> dict[str, Sensitivity]:
-    """Of the main SNCSTM and of RPSFTM, where they have a result."""
-    fits = {name: row.fit for name, row in rows.items() if row.fit}
-    main = "sncstm" if "sncstm" in fits else "sncstm-unadjusted"
-    names = [name for name in (main, "rpsftm") if name in fits]
-    found = eq.concurrently([fits[name].sensitivity for name in names], "Sweeping", device=device)
-    return dict(zip(names, found, strict=True))
-
-
-def _runs(trial: Trial, options: Options) -> dict[str, Callable[[], Any]]:
-    """How to run each method."""
-
-    def bound(method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Callable[[], Any]:
-        return functools.partial(method, trial, *arguments, horizon=options.horizon, device=options.device, **keywords)
-
-    published = options.as_published
-    unadjusted = {
-        "solver": options.solver,
-        "hazard": options.hazard,
-        "variance": options.variance,
-        "start": options.start,
-    }
-    unadjusted |= options.extensions()
-    adjusted = unadjusted | {"arm_covariates": options.arm_covariates, "hazard_covariates": options.hazard_covariates}
-    if isinstance(options.hazard, CrossFitted):  # without covariates there is nothing to learn
-        unadjusted["hazard"] = "aalen"
-    weighting = {"confounders": options.confounders, "truncate": options.truncate, "variance": options.variance}
-    runs = {name: bound(additive, name, as_published=published) for name in ADDITIVE}
-    runs["ying"] = bound(ying, as_published=published)
-    runs["sncstm"] = bound(sncstm, options.covariates, **adjusted)
-    runs["sncstm-unadjusted"] = bound(sncstm, **unadjusted)
-    for name in PREDICTORS:
-        runs[f"ipcw-{name}"] = bound(ipcw, options.covariates, name, adjust=not published, **weighting)
-    runs["rpsftm"] = bound(rpsftm, recensor=options.recensor, switcher_gain=unadjusted.get("switcher_gain", 1.0))
-    if options.effect is not None:
-        runs[_VARYING] = bound(sncstm, options.covariates, effect=options.effect, **adjusted)
-    if options.modifiers is not None:
-        further = {"effect": options.effect, "modifiers": options.modifiers}
-        runs[_MODIFIED] = bound(sncstm, options.covariates, **further, **adjusted)
-    return runs
+    return run_methods(follow_up, chosen, options, warnings)
 
 
 def _chosen(methods: Sequence[str] | None, trial: Trial) -> list[str]:
@@ -213,23 +142,3 @@ def _check_input(follow_up: FollowUp, chosen: list[str], options: Options) -> No
         bind_effect(options.effect, follow_up)
     if options.confounders:
         time_varying(follow_up.trial, options.confounders)
-
-
-def _attempt_all(runs: dict[str, Callable[[], Any]], obstacles: dict[str, str | None], device: Any) -> dict[str, Row]:
-    def in_turn(family: list[str]) -> list[Row]:
-        return [_attempt(name, runs[name], obstacles.get(name)) for name in family if name in runs]
-
-    jobs = [functools.partial(in_turn, family) for family in _FAMILIES if runs.keys() & family]
-    return {row.method: row for rows in eq.concurrently(jobs, "Fitting", device=device) for row in rows}
-
-
-def _attempt(method: str, run: Callable[[], Any], obstacle: str | None) -> Row:
-    if obstacle:
-        return Row(method, "skipped", reason=with_usable_advice(obstacle))
-    try:
-        with np.errstate(all="ignore"):
-            fit = run()
-            fit.summary()  # intervals and ratios are found on first use, and may warn or fail
-            return Row(method, "ok", fit)
-    except eq.EqsolveError as error:
-        return Row(method, "failed", reason=with_usable_advice(str(error)))

@@ -111,8 +111,11 @@ class Record:
     def fit_or_none(self, method: str) -> Any:
         return self.rows[method].fit if method in self.rows else None
 
+    def every_row(self) -> list[Row]:
+        return [*self.rows.values(), *filter(None, [self.varying, self.modified])]
+
     def grouped_notes(self) -> dict[str, list[str]]:
-        return grouped_notes(self.warnings, [*self.rows.values(), *filter(None, [self.varying, self.modified])])
+        return grouped_notes(self.warnings, self.every_row())
 
     def notes(self) -> list[str]:
         return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in self.grouped_notes().items()]

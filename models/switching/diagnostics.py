@@ -26,18 +26,6 @@ def control_states(follow_up: FollowUp) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(times, name="time"))
 
 
-def observed_survival(follow_up: FollowUp) -> dict[str, pd.Series]:
-    """Each arm's Kaplan-Meier curve."""
-    curves = {}
-    for name, arm in (("control", follow_up.control), ("experimental", ~follow_up.control)):
-        time, event = follow_up.time[arm], follow_up.event[arm]
-        times = thin(np.unique([0.0, *time[event], time.max()]), 1)
-        curves[name] = pd.Series(
-            point_curves(follow_up.time, follow_up.event, times, arm)[:, 0], pd.Index(times, name="time")
-        )
-    return curves
-
-
 def dropout(follow_up: FollowUp, covariates: Covariates) -> tuple[int, pd.DataFrame | str]:
     """How many dropped out, and Cox's model for that or the reason why there is none."""
     rows = DropoutRows(follow_up, None)

@@ -16,6 +16,8 @@ from .analysis import Interval, notebook_view
 GAINS = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5]
 GAIN, DIRECT = "switcher_gain", "direct_effect"
 _CRITICAL = float(special.ndtri(0.975))
+_BRIEFLY = {1: "a benefit", 0: "no clear effect", -1: "a harm"}
+_REMOTE_LOG_RATIO = 10.0
 _CONCLUSIONS = {1: "a benefit of the experimental treatment", 0: "no clear effect", -1: "a harm"}
 
 
@@ -38,15 +40,23 @@ class Sensitivity:
     Attributes:
         method: The method whose assumptions are varied.
         time: The time of the survival ratios, or None for RPSFTM's time ratio.
+        time_unit: The trial's, for the SNCSTM.
         assumed: The fit's own value of each assumption.
         tipping_points: For each assumption, the nearest value on each side at which the conclusion changes, if any.
             They are interpolated between the points of the grid.
         sentences: For each assumption, the finding in words.
+        in_brief: Just where the conclusion holds or changes, for all the assumptions.
     """
 
     def __init__(
-        self, method: str, time: float | None, assumed: dict[str, float], swept: dict[str, pd.DataFrame]
+        self,
+        method: str,
+        time: float | None,
+        assumed: dict[str, float],
+        swept: dict[str, pd.DataFrame],
+        time_unit: str | None = None,
     ) -> None:
+        self.time_unit = time_unit
         self.method, self.time, self.assumed = method, time, {name: assumed[name] for name in swept}
         self._table = pd.concat(swept, names=["assumption"])
         if DIRECT in swept:
@@ -56,6 +66,7 @@ class Sensitivity:
         tips = {name: _tipping_points(table, assumed[name]) for name, table in swept.items()}
         self.tipping_points = {name: [value for value, _ in found] for name, found in tips.items()}
         self.sentences = {name: self._sentence(name, swept[name], tips[name]) for name in swept}
+        self.in_brief = " ".join(self._briefly(name, swept[name], tips[name]) for name in swept)
 
     def summary(self) -> pd.DataFrame:
         """A row for each assumption and value, with the estimate, its ratio and interval, and the p-value.
@@ -85,6 +96,17 @@ class Sensitivity:
         if failed := len(table) - len(solved):
             text += f" There is no result at {failed} of the {len(table)} values."
         return text
+
+    def _briefly(self, name: str, table: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
+        solved = table.dropna(subset="p")
+        if self.assumed[name] not in solved.index:
+            return f"The sweep of the {name.replace('_', ' ')} has no result."
+        amount = " or ".join(f"{self._shown(name, value)} (to {_BRIEFLY[to]})" for value, to in tips)
+        amount = f"about {amount}" if tips else " to ".join(self._shown(name, one) for one in solved.index[[0, -1]])
+        opening = f"The conclusion {'changes' if tips else 'holds'} if"
+        if name == GAIN:
+            return f"{opening} switchers' gain, as a share of the others', is {amount}."
+        return f"{opening} assignment itself multiplies survival by {amount}."
 
     def _shown(self, name: str, value: float) -> str:
         return f"{value:.0%}" if name == GAIN else f"{math.exp(value * (self.time or 0.0)):.3g}"
@@ -130,6 +152,7 @@ def sweep(name: str, values: Iterable[float], assumed: float, fit: Callable[[flo
         try:
             with collected(warnings, show=False), np.errstate(all="ignore"):
                 point = fit(float(value), starts.get(nearest))
+                _refuse_remote(point)
         except eq.EqsolveError as error:
             rows[value] = [*[np.nan] * 5, str(error)]
             continue
@@ -138,6 +161,12 @@ def sweep(name: str, values: Iterable[float], assumed: float, fit: Callable[[flo
         rows[value] = [point.estimate, point.ratio, *point.ci, point.p, " ".join(inference)]
     columns = ["estimate", "ratio", "ratio_lower", "ratio_upper", "p", "notes"]
     return pd.DataFrame([rows[value] for value in grid], pd.Index(grid, name="value"), columns)
+
+
+def _refuse_remote(point: Point) -> None:
+    """Where the contrast is weak the search can run off to a root that means nothing."""
+    if not abs(np.log(point.ratio)) < _REMOTE_LOG_RATIO:
+        raise eq.NoRootError("No root was found near those of the neighbouring values. Try an earlier horizon.")
 
 
 def _deviates(solved: pd.DataFrame) -> Any:

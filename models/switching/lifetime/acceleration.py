@@ -14,6 +14,7 @@ from ..analysis import Interval
 from ..ratios.outcome import NORMAL, Inference, fit_outcome
 from ..ratios.result import Acceleration, Adjusted, Parts
 from ..ratios.setting import ARMS, Setting
+from .stretching import CLOSE_ROOTS
 
 Times = Callable[[dict[str, float]], tuple[Floats, Flags]]
 _ASIDE = 1e-8
@@ -91,7 +92,7 @@ def roots_of(equation: eq.Equation, data: Any, grid: Floats, refine: int, what: 
         warn(
             f"There are {len(roots)} roots for {what}: {listed(np.round(roots, 3), 9)}. The one nearest 0 is used.",
             subject="psi",
-            severity="note" if np.ptp(roots) < 0.05 else "serious",
+            severity="note" if np.ptp(roots) < CLOSE_ROOTS else "serious",
         )
     return sorted(map(float, roots), key=abs)
 

@@ -21,6 +21,7 @@ from ..ratios.result import Parts
 from ..ratios.setting import Setting
 from ..sensitivity import GAIN, check_departure, gain_in_words
 from .acceleration import Searched, adjusted_parts, roots_of, search_grid
+from .stretching import recensored
 
 EXPOSURES = ["switches", "treatment-group", "on-treatment"]
 
@@ -38,20 +39,15 @@ class Lifetimes:
     reach: float
 
 
-def _recensored(time: Any, event: Any, cut_off: Any, factor: Any, xp: Any) -> tuple[Any, Any]:
-    limit = cut_off * xp.minimum(1.0, factor)
-    return xp.minimum(time, limit), event * (time <= limit)
-
-
 def untreated(psi: Any, data: Lifetimes, xp: Any = jnp) -> tuple[Any, Any]:
     """U = T_off + exp(kψ) T_on and its event, recensored at C min(1, exp(kψ))."""
     factor = xp.exp(data.gain * psi)
-    return _recensored(data.off + factor * data.on, data.event, data.cut_off, factor, xp)
+    return recensored(data.off + factor * data.on, data.event, data.cut_off, factor, xp)
 
 
 def unswitched(psi: Any, data: Lifetimes, xp: Any = jnp) -> tuple[Any, Any]:
     """Each patient's lifetime on the assigned treatment throughout."""
-    treated = _recensored(data.on + xp.exp(-psi) * data.off, data.event, data.cut_off, xp.exp(-psi), xp)
+    treated = recensored(data.on + xp.exp(-psi) * data.off, data.event, data.cut_off, xp.exp(-psi), xp)
     time, event = (xp.where(data.experimental, a, b) for a, b in zip(treated, untreated(psi, data, xp), strict=True))
     return time, event
 

@@ -24,6 +24,7 @@ from ...survival.ranking import ranked
 from ..analysis import Interval, hull, notebook_view
 from ..follow_up import FollowUp
 from ..sensitivity import GAIN, GAINS, Point, Sensitivity, check_departure, gain_in_words, sweep
+from .stretching import CLOSE_ROOTS, recensored
 
 _CRITICAL = float(special.ndtri(0.975))
 _GRID_STEP = 0.01
@@ -43,8 +44,7 @@ def untreated(psi: Array, data: RpsftmData) -> tuple[Array, Array]:
     """U = T_control + exp(ψ) T_experimental and its event, recensored at min(C, C exp(ψ))."""
     factor = jnp.exp(psi if data.gain is None else psi * data.gain)
     time = factor * data.on_experimental + data.on_control
-    limit = jnp.minimum(1.0, factor) * data.cut_off
-    return jnp.minimum(time, limit), (time <= limit) * data.event
+    return recensored(time, data.event, data.cut_off, factor, jnp)
 
 
 @eq.total(pad=True)
@@ -236,12 +236,15 @@ def _solved(data: RpsftmData, search: Interval, device: Any) -> tuple[float, lis
             f"The log-rank statistic has {len(roots)} roots: {listed(np.round(roots, 3), 9)}. The middle one is "
             "reported.",
             subject="psi",
+            severity="note" if np.ptp(roots) < CLOSE_ROOTS else None,
         )
     if len(pieces) > 1:
+        gaps = sum(later[0] - earlier[1] for earlier, later in itertools.pairwise(pieces))
         warn(
             f"The values of ψ that the test accepts form {len(pieces)} intervals. Their hull is reported.",
             eq.InferenceWarning,
             subject="psi",
+            severity="note" if gaps < CLOSE_ROOTS else None,
         )
     if np.isinf(hull(pieces)).any():
         warn(

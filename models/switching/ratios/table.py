@@ -1,9 +1,10 @@
 """The hazard-ratio methods, alone and side by side."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -127,6 +128,14 @@ def _run(
     return HazardRatio(method, parts, warnings, companion)
 
 
+class Record(NamedTuple):
+    """All that a table keeps, for its reports."""
+
+    setting: Setting
+    rows: dict[str, Row]
+    options: dict[str, Any]  # the arguments of `hazard_ratios`
+
+
 class HazardRatios(Portable):
     """Several methods' hazard ratios for one trial. `table["rpsftm"]` is that method's `HazardRatio`.
 
@@ -135,25 +144,25 @@ class HazardRatios(Portable):
         warnings: Those about the data. Each method's own are in its result and in `summary()`.
     """
 
-    def __init__(self, trial: Trial, rows: dict[str, Row], warnings: list[str]) -> None:
-        self.trial, self.record, self.warnings = trial, rows, warnings
+    def __init__(self, record: Record, warnings: list[str]) -> None:
+        self.trial, self.record, self.warnings = record.setting.trial, record, warnings
 
     def __getitem__(self, method: str) -> HazardRatio:
-        choose("method of this table", method, self.record)
-        found: HazardRatio = self.record[method].result()
+        choose("method of this table", method, self.record.rows)
+        found: HazardRatio = self.record.rows[method].result()
         return found
 
     def summary(self) -> pd.DataFrame:
         """One row for each method, with its `status` and, in `notes`, its warnings or why it has no result."""
-        rows = self.record.values()
+        rows = self.record.rows.values()
         figures: list[Any] = [row.fit.summary().iloc[0].to_dict() if row.fit else {} for row in rows]
-        table = pd.DataFrame(figures, pd.Index(list(self.record), name="method"), FIGURES)
+        table = pd.DataFrame(figures, pd.Index(list(self.record.rows), name="method"), FIGURES)
         table.insert(0, "status", [row.status for row in rows])
         return table.assign(notes=[row.reason or " ".join(row.warnings) for row in rows])
 
     def notes(self) -> list[str]:
         """Each distinct warning or reason once, with the methods that it concerns."""
-        grouped = grouped_notes(self.warnings, self.record.values())
+        grouped = grouped_notes(self.warnings, self.record.rows.values())
         return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in grouped.items()]
 
     def __repr__(self) -> str:
@@ -229,4 +238,7 @@ def hazard_ratios(
     jobs = [functools.partial(in_turn, family) for family in _FAMILIES if set(family) & set(chosen)]
     with collected([], show=False):  # each is in its row
         rows = {row.method: row for family in eq.concurrently(jobs, "Hazard ratios", device=device) for row in family}
-    return HazardRatios(setting.trial, {name: rows[name] for name in RATIO_METHODS if name in rows}, known)
+    options = given | {"covariates": covariates, "strata": setting.strata, "bootstrap": bootstrap, "seed": seed}
+    options |= {"methods": None if methods is None else chosen, "ties": ties, "horizon": horizon}
+    in_order = {name: rows[name] for name in RATIO_METHODS if name in rows}
+    return HazardRatios(Record(setting, in_order, copy.deepcopy(options)), known)

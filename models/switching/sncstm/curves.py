@@ -99,10 +99,22 @@ def survival_curve(theta: Array, data: CohortData, w: Array) -> tuple[Array, Det
 def restricted_means(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
     """The areas under both raw curves up to the time `at`, and their difference."""
     survival, aliased = _on_experimental(theta, data, w)
+    experimental, control = _areas(theta, data, survival)
+    return jnp.stack([experimental, control, experimental - control]), Details(aliased)
+
+
+def at_milestone(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
+    """Both raw curves at the time `at`, and their areas up to it. `shown` is all of the experimental one."""
+    survival, aliased = _on_experimental(theta, data, w)
+    end = jnp.asarray(data.at)[:1]
+    values = both_treatments(data.effect, end, theta, survival[jnp.sum(data.sets.times <= end), None])
+    return jnp.concatenate([values[:, 0], jnp.stack(_areas(theta, data, survival))]), Details(aliased, survival)
+
+
+def _areas(theta: Array, data: CohortData, survival: Array) -> tuple[Array, Array]:
     end = jnp.asarray(data.at)[:1]
     edges = jnp.minimum(jnp.concatenate([jnp.zeros(1), data.sets.times, end]), end)
     lengths = jnp.diff(edges)
     nodes = edges[:-1, None] + lengths[:, None] * (1 + NODES) / 2
     discount = jnp.exp(-effect_at(data.effect, theta, nodes.ravel())).reshape(nodes.shape) @ NODE_WEIGHTS / 2
-    experimental, control = survival @ lengths, survival @ (lengths * discount)
-    return jnp.stack([experimental, control, experimental - control]), Details(aliased)
+    return survival @ lengths, survival @ (lengths * discount)

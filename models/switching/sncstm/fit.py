@@ -15,14 +15,12 @@ from ...messages import choose, collected, warn
 from ...survival.bands import as_probability, with_bands
 from ..analysis import Analysis, Interval
 from ..sensitivity import DIRECT, GAIN, Sensitivity
-from . import curves, hazards, standardised, sweeps
-from .cohort_data import CohortData
-from .effects import Effect, Piecewise, Spline, constant
+from . import curves, standardised, sweeps
+from .effects import Effect, Piecewise, constant
 from .equation import sncstm_equation
 from .specification import Specification
+from .statistics import SAME_AS_FIT, Statistics, check_means, warn_of_rise
 from .subgroups import EVERYONE, subgroups_of
-
-_SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
 
 
 class SncstmFit(Analysis):
@@ -50,7 +48,7 @@ class SncstmFit(Analysis):
         dropout_weights: pd.DataFrame | None = None,
     ) -> None:
         self._model, self.dropout_weights = model, dropout_weights
-        self._latest: tuple[Any, Any] = None, None  # a report asks for the same curve twice
+        self._statistics = Statistics(model, chosen)
         self.equation = sncstm_equation
         self.start, self.one_step, self.root = (
             None if value is None else np.array(value) if np.ndim(value) else float(value)
@@ -72,6 +70,7 @@ class SncstmFit(Analysis):
                     remedy="Fewer covariates or an earlier horizon would avoid this.",
                 )
         super().__init__(method, model.follow_up, chosen, root or chosen, warnings)
+        self.record = self.record._replace(statistics=self._statistics)
         if np.ndim(self.beta) == 0:
             self.ci_set  # noqa: B018 (computed now: an unbounded set is how a weak contrast shows)
 
@@ -80,20 +79,15 @@ class SncstmFit(Analysis):
         """What to pass with `equation`: a dict, to which you may add. Its own entries are not public."""
         return {name: jax.tree.map(_own_copy, entry) for name, entry in self._model.data.items()}
 
-    @property
-    def _built_in(self) -> bool:
-        function = self._model.effect.function
-        return function is constant or isinstance(function, Piecewise | Spline)
-
     def _no_effect_p(self) -> float:
-        if self._built_in:
+        if self._model.has_built_in_effect:
             return self.p_value(0.0)
         # Under no effect, a parameter such as a rate of waning is unidentified. The constant effect's test needs none.
         simple = dataclasses.replace(self._model, effect=Effect(constant, 0.0))
         return simple.solve(simple.start, eq.AtRoot(np.inf)).score_test(0.0).p
 
     def _bounds(self, k: int) -> Interval:
-        if self._built_in:
+        if self._model.has_built_in_effect:
             return super()._bounds(k)
         return self.beta[k] - 16 * self.se[k], self.beta[k] + 16 * self.se[k]
 
@@ -128,12 +122,12 @@ class SncstmFit(Analysis):
             raise eq.DataError(
                 "A test of constancy needs an effect with two or more parameters, such as Piecewise(knots)."
             )
-        if self._built_in:
+        if self._model.has_built_in_effect:
             piecewise = isinstance(self._model.effect.function, Piecewise)
             contrast = np.diff(np.eye(size), axis=0) if piecewise else np.eye(size)[1:]
             return self.estimates.wald_test(contrast=np.kron(np.eye(len(self.beta) // size), contrast))
         times = self.record.follow_up.event_times[-1] * np.arange(1, 33) / 32
-        found = self._statistic(curves.effect_curve, self._model.curve_data(times))
+        found = self._statistics.of(curves.effect_curve, self._model.curve_data(times))
         off_line = np.eye(32) - np.outer(times / times[-1], np.eye(32)[-1])
         directions = np.linalg.eigh(off_line @ found.cov @ off_line.T)[1][:, 1 - size :]
         return found.wald_test(contrast=directions.T @ off_line)
@@ -143,7 +137,7 @@ class SncstmFit(Analysis):
         times: Any = None,
         level: float = 0.95,
         *,
-        hazard: Any = _SAME_AS_FIT,
+        hazard: Any = SAME_AS_FIT,
         raw: bool = False,
         seed: int = 0,
         subgroup: str = EVERYONE,
@@ -167,7 +161,7 @@ class SncstmFit(Analysis):
             members = self._members(subgroup)
             if members is None:
                 on_experimental = self._hazard_statistic(curves.survival_curve, times, hazard)
-                found = self._statistic(curves.both_curves, self._model.curve_data(times), on_experimental)
+                found = self._statistics.of(curves.both_curves, self._model.curve_data(times), on_experimental)
                 details, arm = on_experimental.aux, ~self.record.follow_up.control
             else:
                 found = self._hazard_statistic(standardised.survival_curves, times, hazard, members=members)
@@ -182,14 +176,7 @@ class SncstmFit(Analysis):
                 if not raw:
                     shown = np.empty(len(times))
                     shown[order] = np.minimum.accumulate(details.shown[k][order])
-                    if (excess := (table[name] - shown).max()) > 1e-12:
-                        warn(
-                            f"The survival curve on {name} treatment would rise in places, and was kept from doing "
-                            f"so. The largest correction is {excess:.2g}.",
-                            remedy="For the curve without it, use survival(raw=True).",
-                            subject="survival curve",
-                            severity="note",
-                        )
+                    warn_of_rise(name, (table[name] - shown).max())
                     for column in ("lower", "band_lower"):
                         table[column] = np.minimum(table[column], shown)
                     table[name] = shown
@@ -199,7 +186,7 @@ class SncstmFit(Analysis):
         return pd.concat(parts, axis=1)
 
     def restricted_mean(
-        self, time: float | None = None, level: float = 0.95, *, hazard: Any = _SAME_AS_FIT, subgroup: str = EVERYONE
+        self, time: float | None = None, level: float = 0.95, *, hazard: Any = SAME_AS_FIT, subgroup: str = EVERYONE
     ) -> pd.DataFrame:
         """Mean survival up to `time` (or the horizon) on each treatment without switching, and the difference."""
         with collected(self.warnings):
@@ -208,17 +195,7 @@ class SncstmFit(Analysis):
             members = self._members(subgroup)
             function = curves.restricted_means if members is None else standardised.restricted_means
             found = self._hazard_statistic(function, end, hazard, names, members)
-            if (longest := found.params[:2].max()) > 1.05 * end[0]:
-                raise eq.EqsolveError(
-                    f"The mean survival to time {end[0]:g} comes out as {longest:.4g}: the model predicts survival "
-                    "above 1. Choose an earlier time, fewer hazard covariates, or an effect that can change over "
-                    "time."
-                )
-            if longest > end[0] * (1 + 1e-9):
-                warn(
-                    f"A mean survival exceeds the time {end[0]:g}, since the model predicts survival slightly above 1.",
-                    subject="restricted mean",
-                )
+            check_means(found.params[:2].max(), end[0])
         return found.summary(level)[["estimate", "se", "lower", "upper"]]
 
     def arm_balance(self) -> pd.Series:
@@ -242,7 +219,7 @@ class SncstmFit(Analysis):
         with collected(self.warnings):
             at = self._one_time(time)
             function = standardised.log_ratios_at_one_time
-            found = self._hazard_statistic(function, np.array([at]), _SAME_AS_FIT, list(groups), members)
+            found = self._hazard_statistic(function, np.array([at]), SAME_AS_FIT, list(groups), members)
         table = np.exp(found.summary(level)[["estimate", "lower", "upper"]])
         table = table.set_axis(["survival_ratio", "ratio_lower", "ratio_upper"], axis=1)
         counts = {"patients": members.sum(axis=0), "events": follow_up.event * 1 @ members, "time": at}
@@ -300,46 +277,14 @@ class SncstmFit(Analysis):
     def _effect_at(self, times: Floats) -> eq.Estimates:
         if (everyone := self._members(EVERYONE)) is not None:
             with collected(self.warnings):
-                return self._hazard_statistic(standardised.log_ratios, times, _SAME_AS_FIT, members=everyone)
-        return self._statistic(curves.effect_curve, self._model.curve_data(times))
-
-    def _statistic(self, function: Any, data: CohortData, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
-        options |= self.record.follow_up.sampling
-        return eq.statistic(function, data, self.estimates, *fits, correction="centred", pad=True, **options)
+                return self._hazard_statistic(standardised.log_ratios, times, SAME_AS_FIT, members=everyone)
+        return self._statistics.of(curves.effect_curve, self._model.curve_data(times))
 
     def _hazard_statistic(
         self, function: Any, times: Floats, hazard: Any, names: list[str] | None = None, members: Flags | None = None
     ) -> eq.Estimates:
-        """A statistic that rests on the hazard model up to `times`, with the warnings that this calls for."""
-        model, follow_up = self._model, self.record.follow_up
-        hazard = model.hazard if hazard is _SAME_AS_FIT else hazard
-        if not callable(hazard):
-            choose("hazard model", hazard, hazards.NAMES)
-        H = model.hazard_design(hazard)
-        hazard = hazard if callable(hazard) or hazard == "cox" else hazards.CURVE_AALEN
-        asked = (function, times.tobytes(), hazard, H.shape, None if members is None else members.tobytes())
-        if callable(hazard) or not self._built_in or asked != self._latest[0]:
-            self._latest = (
-                asked,
-                self._statistic(function, model.curve_data(times, hazard, H, members), names=names, has_aux=True),
-            )
-        found = self._latest[1]
         self._warn_past_support(times.max())
-        grid = follow_up.event_times
-        if len(aliased := grid[np.resize(found.aux.aliased, len(grid)) & (grid <= times.max())]):
-            warn(
-                f"At {len(aliased)} event times, from time {aliased[0]:g}, the hazard model is rank deficient or has "
-                "too few patients. The survival curves drop the aliased covariates there, and in a very small risk "
-                "set all of them. A rare factor level or a late horizon is the usual cause.",
-                eq.LimitWarning,
-                subject="hazard model",
-            )
-        if times.max() > (last := follow_up.time[~follow_up.control].max()):
-            warn(
-                f"Nobody in the experimental arm is followed after time {last:g}, so the curves say nothing past it.",
-                subject="survival curve",
-            )
-        return found
+        return self._statistics.with_hazard(function, times, hazard, names, members)
 
 
 def _own_copy(leaf: Any) -> Any:

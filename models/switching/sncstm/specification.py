@@ -17,7 +17,7 @@ from ..dropout import DropoutRows
 from ..follow_up import FollowUp
 from .cohort_data import CohortData, Departure
 from .dropout_weights import dropout_data
-from .effects import Effect, constant
+from .effects import Effect, Piecewise, Spline, constant
 from .equation import sncstm_equation
 from .extensions import Extensions, contrast_weights, weight_spread
 from .hazards import LEARNED
@@ -35,6 +35,10 @@ class Specification:
     modifiers: Design | None = None
     learned: Floats | None = None  # a cross-fitted hazard's increments
     departure: Departure | None = None
+
+    @property
+    def has_built_in_effect(self) -> bool:
+        return self.effect.function is constant or isinstance(self.effect.function, Piecewise | Spline)
 
     @functools.cached_property
     def arm_design(self) -> Floats:

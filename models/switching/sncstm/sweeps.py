@@ -33,7 +33,7 @@ def swept(
 
     asked = {name: values for name, values in grids.items() if values is not None}
     tables = {name: sweep(name, values, own[name], functools.partial(point, name)) for name, values in asked.items()}
-    return Sensitivity(fit.method, time, own, tables)
+    return Sensitivity(fit.method, time, own, tables, model.follow_up.trial.time_unit)
 
 
 def _point(fit: Any, time: float) -> Point:

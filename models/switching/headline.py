@@ -1,0 +1,141 @@
+"""The answer of a comparison: its leading method's result at a time that the data support."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..messages import collected, warn
+from .comparison import Comparison, Row
+from .follow_up import FollowUp
+from .methods import POLICY
+from .milestone import Milestone
+from .observed import as_randomised, followed_until
+from .ratios.result import HazardRatio
+from .ratios.setting import Setting
+from .ratios.simple import simple
+from .runs import run_methods
+from .sncstm.fit import SncstmFit
+from .sncstm.unswitched import without_switching
+
+# The first that was asked for leads, whether or not it has a result. A naive analysis never does.
+_LEADERS = ["sncstm", "sncstm-unadjusted", "ipcw-time-since-progression", "ipcw-progression", "ipcw-baseline"]
+_LEADERS += ["ying", "rpsftm", POLICY]
+# These compare the randomised arms over all of the follow-up, however few stay on control treatment.
+_NEED_NO_STAYERS = {"rpsftm", POLICY}
+
+
+@dataclasses.dataclass(frozen=True)
+class Headline:
+    comparison: Comparison
+    method: str | None
+    time: float  # 0 if the data support none
+    supported: Comparison  # from the follow-up to `time`; `comparison` itself if that is all of it
+    without_switching: Milestone | None
+    as_randomised: Milestone | None
+    hazard_ratio: HazardRatio | None  # the treatment policy's, without covariates
+    warnings: list[str]  # about the last three
+
+    @property
+    def row(self) -> Row | None:
+        return self.supported.record.rows[self.method] if self.method else None
+
+    @property
+    def horizon_row(self) -> Row | None:
+        return self.comparison.record.rows[self.method] if self.method else None
+
+    @property
+    def is_refitted(self) -> bool:
+        return self.supported is not self.comparison
+
+    @property
+    def lacks_stayers(self) -> bool:
+        """Whether it is the want of patients on control treatment that sets `time`, and not the end of an arm."""
+        return self.time == self.comparison.record.follow_up.supported_until
+
+    @property
+    def extrapolates(self) -> bool:
+        return self.method not in ("rpsftm", None) and self.comparison.horizon > self.time
+
+    def of_leading_method(self) -> "Headline":
+        """Without the other methods' second fits."""
+        if not (self.is_refitted and self.row):
+            return self
+        record = dataclasses.replace(self.supported.record, rows={self.row.method: self.row})
+        return dataclasses.replace(self, supported=Comparison(record))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Its figures in full precision, by a name for their file."""
+        milestones = {"without_switching": self.without_switching, "as_randomised": self.as_randomised}
+        tables = {name: one.table(self.time) for name, one in milestones.items() if one}
+        return tables | ({"results_at_supported_time": self.supported.summary()} if self.is_refitted else {})
+
+
+def headline_of(comparison: Comparison, every_method: bool = False) -> Headline:
+    """A horizon past the supported time calls for a second fit: of the leading method, or of `every_method`."""
+    record = comparison.record
+    method = next((name for name in _LEADERS if name in record.rows), None)
+    time, warnings = _supported_time(record.follow_up, method), list[str]()
+    refitted = [] if method in ("rpsftm", None) else list(record.rows) if every_method else [str(method)]
+    jobs: dict[str, Callable[[], Any]] = {
+        "figures as randomised": functools.partial(as_randomised, record.follow_up, time or comparison.horizon),
+        "hazard ratio": functools.partial(_policy_hazard_ratio, comparison),
+    }
+    with collected(warnings, show=False):
+        (supported, unswitched), observed, ratio = eq.concurrently(
+            [
+                functools.partial(_to_supported_time, comparison, method, time, refitted),
+                *(functools.partial(_or_none, name, job) for name, job in jobs.items()),
+            ],
+            "Summarising",
+            device=record.options.device,
+        )
+    return Headline(comparison, method, time, supported, unswitched, observed if time else None, ratio, warnings)
+
+
+def _supported_time(follow_up: FollowUp, method: str | None) -> float:
+    followed = [followed_until(follow_up, arm) for arm in (follow_up.control, ~follow_up.control)]
+    time = min(float(follow_up.time.max()), *followed)
+    return time if method is None or method in _NEED_NO_STAYERS else min(time, follow_up.supported_until)
+
+
+def _to_supported_time(
+    comparison: Comparison, method: str | None, time: float, refitted: Sequence[str]
+) -> tuple[Comparison, Milestone | None]:
+    supported = _refit(comparison, time, refitted) if refitted and time < comparison.horizon else comparison
+    fit = supported.record.fit_or_none(method or "")
+    if not isinstance(fit, SncstmFit):
+        return supported, None
+    return supported, _or_none("survival without switching", functools.partial(without_switching, fit, time))
+
+
+def _refit(comparison: Comparison, time: float, methods: Sequence[str]) -> Comparison:
+    """As `compare` would give it with that horizon."""
+    record = comparison.record
+    options = dataclasses.replace(record.options, horizon=time, effect=None, modifiers=None)
+    events = record.follow_up.event_times
+    if not np.any((events > 0) & (events <= time)):
+        reason = f"There is no event up to time {time:g}, after which the data support no estimate."
+        rows = {name: Row(name, "skipped", reason=reason) for name in methods}
+        return Comparison(dataclasses.replace(record, rows=rows, varying=None, modified=None, sweeps={}))
+    with collected([], show=False):  # each is in its row
+        follow_up = FollowUp(comparison.trial, time, device=options.device)
+        return run_methods(follow_up, methods, options, record.warnings)
+
+
+def _policy_hazard_ratio(comparison: Comparison) -> HazardRatio:
+    setting = Setting(comparison.trial, None, None, comparison.horizon, comparison.record.options.device)
+    return HazardRatio(POLICY, simple(POLICY, setting, efron=True), [])
+
+
+def _or_none(name: str, job: Callable[[], Any]) -> Any:
+    try:
+        return job()
+    except eq.EqsolveError as error:
+        warn(f"The summary has no {name}: {error}", subject="summary")
+        return None

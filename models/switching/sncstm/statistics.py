@@ -1,0 +1,91 @@
+"""Statistics that follow from a fitted SNCSTM, with their joint variance."""
+
+from typing import Any
+
+import numpy as np
+
+import eqsolve as eq
+
+from ...arrays import Flags, Floats
+from ...messages import choose, warn
+from . import hazards
+from .cohort_data import CohortData
+from .specification import Specification
+
+SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
+
+
+class Statistics:
+    def __init__(self, model: Specification, estimates: eq.Estimates) -> None:
+        self.model, self._estimates = model, estimates
+        self._latest: tuple[Any, Any] = None, None  # a table and its plot ask for the same curve
+
+    def of(self, function: Any, data: CohortData, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
+        options |= self.model.follow_up.sampling
+        return eq.statistic(function, data, self._estimates, *fits, correction="centred", pad=True, **options)
+
+    def with_hazard(
+        self,
+        function: Any,
+        times: Floats,
+        hazard: Any = SAME_AS_FIT,
+        names: list[str] | None = None,
+        members: Flags | None = None,
+    ) -> eq.Estimates:
+        """One that rests on the hazard model up to `times`, with the warnings that this calls for."""
+        model = self.model
+        hazard = model.hazard if hazard is SAME_AS_FIT else hazard
+        if not callable(hazard):
+            choose("hazard model", hazard, hazards.NAMES)
+        H = model.hazard_design(hazard)
+        hazard = hazard if callable(hazard) or hazard == "cox" else hazards.CURVE_AALEN
+        asked = (function, times.tobytes(), hazard, H.shape, None if members is None else members.tobytes())
+        known, found = self._latest
+        if callable(hazard) or not model.has_built_in_effect or asked != known:
+            found = self.of(function, model.curve_data(times, hazard, H, members), names=names, has_aux=True)
+            self._latest = asked, found
+        self._warn_of_thin_data(found.aux.aliased, times.max())
+        return found
+
+    def _warn_of_thin_data(self, is_aliased: Flags, end: float) -> None:
+        follow_up = self.model.follow_up
+        grid = follow_up.event_times
+        if len(aliased := grid[np.resize(is_aliased, len(grid)) & (grid <= end)]):
+            warn(
+                f"At {len(aliased)} event times, from time {aliased[0]:g}, the hazard model is rank deficient or has "
+                "too few patients. The survival curves drop the aliased covariates there, and in a very small risk "
+                "set all of them. A rare factor level or a late horizon is the usual cause.",
+                eq.LimitWarning,
+                subject="hazard model",
+            )
+        if end > (last := follow_up.time[~follow_up.control].max()):
+            warn(
+                f"Nobody in the experimental arm is followed after time {last:g}, so the curves say nothing past it.",
+                subject="survival curve",
+            )
+
+
+def check_means(longest: float, end: float) -> None:
+    """A restricted mean cannot exceed its time."""
+    if longest > 1.05 * end:
+        raise eq.EqsolveError(
+            f"The mean survival to time {end:g} comes out as {longest:.4g}: the model predicts survival "
+            "above 1. Choose an earlier time, fewer hazard covariates, or an effect that can change over "
+            "time."
+        )
+    if longest > end * (1 + 1e-9):
+        warn(
+            f"A mean survival exceeds the time {end:g}, since the model predicts survival slightly above 1.",
+            subject="restricted mean",
+        )
+
+
+def warn_of_rise(treatment: str, excess: float) -> None:
+    if excess > 1e-12:
+        warn(
+            f"The survival curve on {treatment} treatment would rise in places, and was kept from doing "
+            f"so. The largest correction is {excess:.2g}.",
+            remedy="For the curve without it, use survival(raw=True).",
+            subject="survival curve",
+            severity="note",
+        )
