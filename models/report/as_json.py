@@ -77,7 +77,7 @@ def _headline(headline: Headline) -> dict[str, Any]:
         "horizon_is_extrapolation": headline.extrapolates,
         "without_switching": _milestone(headline.without_switching),
         "as_randomised": _milestone(headline.as_randomised),
-        "treatment_policy_hazard_ratio": fit and {"hr": fit.hr, "ci": fit.ci, "p": fit.p},
+        "treatment_policy_hazard_ratio": fit and {"hr": fit.ratio, "ci": fit.ci, "p": fit.p},
         "results": rows,
     }
     if sweep := supported.sensitivity.get(headline.method or ""):

@@ -11,6 +11,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..messages import collected
+from ..switching.analysis import RatioResult
 from ..switching.comparison import Comparison
 from ..switching.sensitivity import GAIN, Sensitivity
 from ..switching.sncstm.fit import SncstmFit
@@ -18,7 +19,7 @@ from ..switching.sncstm.subgroups import subgroups_of
 from ..switching.sncstm.ying import YingFit, ying
 from ..switching.weighting.ipcw import IpcwFit
 from . import rounding
-from .results import Effect
+from .results import ratio_cells
 from .wording import Times
 
 
@@ -120,7 +121,7 @@ def sweep_table(sweep: Sensitivity, times: Times) -> pd.DataFrame:
             supposed = f"Assignment itself multiplies survival by {rounding.plain(row['direct_ratio'])}"
         cells = ["no result", "", ""]
         if not np.isnan(row["p"]):
-            cells = Effect(row["ratio"], (row["ratio_lower"], row["ratio_upper"]), row["p"]).cells()
+            cells = ratio_cells(RatioResult(row["ratio"], (row["ratio_lower"], row["ratio_upper"]), row["p"]))
         rows.append([supposed, *cells])
     return pd.DataFrame(rows, columns=["", kind, "95% interval", "p"]).set_index("").rename_axis(None)
 

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..switching.analysis import RatioResult
 from . import rounding, wording
 from .ranking import METHOD, NOTE, failed_checks, ranked_ratio_warnings
+from .results import ratio_cells
 from .terminal import aligned, bulleted, paragraph
 
 if TYPE_CHECKING:  # the methods load only when they are asked for
@@ -55,7 +57,7 @@ def meanings(table: "HazardRatios") -> str:
 def cells(fit: "HazardRatio") -> list[str]:
     medians = ", ".join("NR" if math.isnan(median) else rounding.plain(median) for median in fit.medians)
     plain = rounding.ratio(fit.without_recensoring.hr, fit.ci)[0] if fit.without_recensoring else ""
-    figures = [*rounding.ratio(fit.hr, fit.ci), rounding.p_value(fit.p)]
+    figures = ratio_cells(RatioResult(fit.hr, fit.ci, fit.p))
     return [*figures, fit.interval, ", ".join(map(str, fit.events)), medians, plain]
 
 

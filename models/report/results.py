@@ -1,10 +1,10 @@
 """Each method's figures as cells of text, and what the quantities mean."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..messages import collected
-from ..switching.analysis import Analysis, Interval
+from ..switching.analysis import Analysis, RatioResult
 from ..switching.comparison import Comparison
 from ..switching.lifetime.rpsftm import RpsftmFit
 from ..switching.sncstm.fit import SncstmFit
@@ -12,23 +12,17 @@ from . import rounding
 from .wording import Times, treatments
 
 
-class Effect(NamedTuple):
-    """A survival ratio at the fit's horizon, or RPSFTM's time ratio."""
-
-    ratio: float
-    ci: Interval
-    p: float
-
-    def cells(self) -> list[str]:
-        return [*rounding.ratio(self.ratio, self.ci), rounding.p_value(self.p)]
+def ratio_cells(result: RatioResult) -> list[str]:
+    return [*rounding.ratio(result.ratio, result.ci), rounding.p_value(result.p)]
 
 
-def effect_of(fit: Any) -> Effect:
+def effect_of(fit: Any) -> RatioResult:
+    """The survival ratio at the fit's horizon, or RPSFTM's time ratio."""
     if isinstance(fit, RpsftmFit):
-        return Effect(math.exp(-fit.psi), (math.exp(-fit.ci[1]), math.exp(-fit.ci[0])), fit.p)
+        return RatioResult(math.exp(-fit.psi), (math.exp(-fit.ci[1]), math.exp(-fit.ci[0])), fit.p)
     with collected([], show=False):
         found = fit.survival_ratio()
-    return Effect(float(found), found.ci, fit.p)
+    return RatioResult(float(found), found.ci, fit.p)
 
 
 def beta_scale(comparison: Comparison) -> int:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..messages import listed
+from ..switching.analysis import RatioResult
 from ..switching.comparison import Comparison
 from ..switching.headline import Headline
 from ..switching.methods import METHODS, POLICY
@@ -11,7 +12,7 @@ from ..switching.milestone import Contrast, Figure, Milestone
 from ..switching.sensitivity import Sensitivity, gain_in_words
 from ..switching.sncstm.extensions import Extensions
 from . import rounding
-from .results import Effect, effect_of
+from .results import effect_of
 from .wording import Times, follow_up_of, supposition, treatments
 
 
@@ -69,7 +70,7 @@ def reading(headline: Headline) -> list[str]:
     return sentences
 
 
-def _conclusion(effect: Effect, names: tuple[str, str]) -> str:
+def _conclusion(effect: RatioResult, names: tuple[str, str]) -> str:
     p = rounding.p_equals(effect.p)
     if effect.p < 0.05:
         return f"That favours {names[0] if effect.ratio > 1 else names[1]} ({p})."
@@ -108,7 +109,7 @@ def blocks(headline: Headline) -> list[Block]:
         found.append(Block(title, _rows(headline.without_switching, times, headline.time)))
     rows = _rows(headline.as_randomised, times, headline.time) if headline.as_randomised else []
     if fit := headline.hazard_ratio:
-        ratio = rounding.ratio_with_interval(fit.hr, fit.ci)
+        ratio = rounding.ratio_with_interval(fit.ratio, fit.ci)
         rows.append(["Hazard ratio (Cox, unadjusted)", "", "", f"{ratio}, {rounding.p_equals(fit.p)}"])
     if rows:
         found.append(Block(f"As randomised, switches included ({follow_up_of(headline.comparison)})", rows))

@@ -93,7 +93,7 @@ def _methods(headline: Headline) -> list[str]:
         for row in group:
             cells = [row.status]
             if row.fit:
-                cells = [*results.effect_of(row.fit).cells(), *results.parameter_cells(row.fit, scale)[:2]]
+                cells = [*results.ratio_cells(results.effect_of(row.fit)), *results.parameter_cells(row.fit, scale)[:2]]
                 cells.append("failed" if failed_checks(row, comparison.warnings) else "")
             rows.append([f"  {row.method}", *cells])
         if estimand == HYPOTHETICAL and (truth := trial.true_beta) is not None:

@@ -9,7 +9,7 @@ import eqsolve as eq
 
 from ..arrays import Flags, Floats, HostArray, Ints
 from ..files.table import Table
-from .padding import SMALL_CELLS, padded
+from .padding import SMALL_CELLS, TINY_CELLS, padded
 from .rows import Rows
 
 # Summing by pool has its own cost, which a smaller reduction does not repay.
@@ -86,7 +86,7 @@ def with_room(sets: Placed, slots: int) -> Placed:
 def pools_of(alike: HostArray, slots: int) -> tuple[Ints | None, int]:
     """Number the units with equal rows of `alike`, if that pays; and a padded count of those pools."""
     cells = len(alike) * slots
-    if cells <= SMALL_CELLS // 10:
+    if cells <= TINY_CELLS:
         return None, 0
     # A small problem pools only into one shape, so that its sets of covariates go on sharing compiled code.
     most = _FEW_POOLS if cells <= SMALL_CELLS else _MOST_POOLS_PER_UNIT * len(alike)

@@ -10,6 +10,9 @@ from ..arrays import HostArray
 
 # Up to this many rows × times, compiling takes far longer than the arithmetic.
 SMALL_CELLS = 500_000
+# And up to this many the arithmetic hardly counts.
+TINY_CELLS = 50_000
+_TINY_WIDTH = 8
 
 
 def padded(array: HostArray, fill: Any = None, room: int = 0) -> HostArray:
@@ -30,6 +33,8 @@ def spare_columns(columns: int, cells: int) -> int:
     """How many idle columns let a small problem share compiled code with nearby numbers of covariates."""
     if cells > SMALL_CELLS:
         return 0
+    if cells <= TINY_CELLS and columns <= _TINY_WIDTH:
+        return _TINY_WIDTH - columns
     return -columns % (2 if columns <= 4 else 4)
 
 

@@ -36,6 +36,14 @@ class Ratio(float):
         return f"{self:.4g} (95% interval {self.ci[0]:.4g} to {self.ci[1]:.4g})"
 
 
+class RatioResult(NamedTuple):
+    """A ratio of any kind, with its 95% interval and the p-value for no effect."""
+
+    ratio: float
+    ci: Interval
+    p: float
+
+
 class Record(NamedTuple):
     """What an analysis keeps for its intervals and tests, and for the plots."""
 

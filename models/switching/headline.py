@@ -11,14 +11,12 @@ import pandas as pd
 import eqsolve as eq
 
 from ..messages import collected, warn
+from .analysis import RatioResult
 from .comparison import Comparison, Row
 from .follow_up import FollowUp
 from .methods import POLICY
 from .milestone import Milestone
-from .observed import as_randomised, followed_until
-from .ratios.result import HazardRatio
-from .ratios.setting import Setting
-from .ratios.simple import simple
+from .observed import as_randomised, followed_until, policy_hazard_ratio
 from .runs import run_methods
 from .sncstm.fit import SncstmFit
 from .sncstm.unswitched import without_switching
@@ -38,7 +36,7 @@ class Headline:
     supported: Comparison  # from the follow-up to `time`; `comparison` itself if that is all of it
     without_switching: Milestone | None
     as_randomised: Milestone | None
-    hazard_ratio: HazardRatio | None  # the treatment policy's, without covariates
+    hazard_ratio: RatioResult | None  # the treatment policy's, without covariates
     warnings: list[str]  # about the last three
 
     @property
@@ -80,38 +78,25 @@ def headline_of(comparison: Comparison, every_method: bool = False) -> Headline:
     """A horizon past the supported time calls for a second fit: of the leading method, or of `every_method`."""
     record = comparison.record
     method = next((name for name in _LEADERS if name in record.rows), None)
-    time, warnings = _supported_time(record.follow_up, method), list[str]()
-    refitted = [] if method in ("rpsftm", None) else list(record.rows) if every_method else [str(method)]
-    jobs: dict[str, Callable[[], Any]] = {
-        "figures as randomised": functools.partial(as_randomised, record.follow_up, time or comparison.horizon),
-        "hazard ratio": functools.partial(_policy_hazard_ratio, comparison),
+    time, supported = _supported_time(record.follow_up, method), comparison
+    if method not in ("rpsftm", None) and time < comparison.horizon:
+        supported = _refit(comparison, time, list(record.rows) if every_method else [str(method)])
+    fit = supported.record.fit_or_none(method or "")
+    parts: dict[str, Callable[[], Any]] = {
+        "survival without switching": lambda: without_switching(fit, time) if isinstance(fit, SncstmFit) else None,
+        "figures as randomised": lambda: as_randomised(record.follow_up, time) if time else None,
+        "hazard ratio": lambda: policy_hazard_ratio(record.follow_up),
     }
-    with collected(warnings, show=False):
-        (supported, unswitched), observed, ratio = eq.concurrently(
-            [
-                functools.partial(_to_supported_time, comparison, method, time, refitted),
-                *(functools.partial(_or_none, name, job) for name, job in jobs.items()),
-            ],
-            "Summarising",
-            device=record.options.device,
-        )
-    return Headline(comparison, method, time, supported, unswitched, observed if time else None, ratio, warnings)
+    jobs = [functools.partial(_or_none, name, part) for name, part in parts.items()]
+    with collected(warnings := list[str](), show=False):
+        unswitched, observed, ratio = eq.concurrently(jobs, "Summarising", device=record.options.device)
+    return Headline(comparison, method, time, supported, unswitched, observed, ratio, warnings)
 
 
 def _supported_time(follow_up: FollowUp, method: str | None) -> float:
     followed = [followed_until(follow_up, arm) for arm in (follow_up.control, ~follow_up.control)]
     time = min(float(follow_up.time.max()), *followed)
     return time if method is None or method in _NEED_NO_STAYERS else min(time, follow_up.supported_until)
-
-
-def _to_supported_time(
-    comparison: Comparison, method: str | None, time: float, refitted: Sequence[str]
-) -> tuple[Comparison, Milestone | None]:
-    supported = _refit(comparison, time, refitted) if refitted and time < comparison.horizon else comparison
-    fit = supported.record.fit_or_none(method or "")
-    if not isinstance(fit, SncstmFit):
-        return supported, None
-    return supported, _or_none("survival without switching", functools.partial(without_switching, fit, time))
 
 
 def _refit(comparison: Comparison, time: float, methods: Sequence[str]) -> Comparison:
@@ -126,11 +111,6 @@ def _refit(comparison: Comparison, time: float, methods: Sequence[str]) -> Compa
     with collected([], show=False):  # each is in its row
         follow_up = FollowUp(comparison.trial, time, device=options.device)
         return run_methods(follow_up, methods, options, record.warnings)
-
-
-def _policy_hazard_ratio(comparison: Comparison) -> HazardRatio:
-    setting = Setting(comparison.trial, None, None, comparison.horizon, comparison.record.options.device)
-    return HazardRatio(POLICY, simple(POLICY, setting, efron=True), [])
 
 
 def _or_none(name: str, job: Callable[[], Any]) -> Any:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import eqsolve as eq
 
@@ -14,6 +15,8 @@ from ..survival.curves import CurveData, median_of, plain_curve, product_limit
 from ..survival.padding import padded
 from ..survival.risk_sets import RiskSets
 from ..survival.rows import Rows, thin
+from ..survival.two_groups import log_hazard_ratio
+from .analysis import RatioResult
 from .follow_up import FollowUp
 from .milestone import TREATMENTS, Milestone, milestone
 
@@ -41,6 +44,14 @@ def as_randomised(follow_up: FollowUp, time: float) -> Milestone:
     curves = observed_survival(follow_up)
     medians = [median_of(curves[arm].index.to_numpy(), curves[arm].to_numpy()) for arm in TREATMENTS]
     return milestone(found, found.params[:2].tolist(), medians, follow_up, time)
+
+
+def policy_hazard_ratio(follow_up: FollowUp) -> RatioResult:
+    """Cox's, without covariates."""
+    follow_up.require_one_process("A hazard ratio")
+    log_hr, se = log_hazard_ratio(follow_up.time, follow_up.event, ~follow_up.control, follow_up.device)
+    ratio, lower, upper = np.exp(log_hr + special.ndtri(0.975) * se * np.array([0, -1, 1])).tolist()
+    return RatioResult(ratio, (lower, upper), float(2 * special.ndtr(-abs(log_hr) / se)))
 
 
 def observed_survival(follow_up: FollowUp) -> dict[str, pd.Series]:

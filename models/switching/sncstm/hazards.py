@@ -68,10 +68,12 @@ def _aalen(cohort: Cohort, for_curve: bool = False) -> Hazard:
         return (L * weight) @ L.T, L @ (weight * response), jnp.sum(weight > 0)
 
     gram, moment, patients = cohort.map(sums)
-    coefficients, aliased = least_squares(gram, moment, "hazard")
+    idle = ~jnp.any(L != 0, axis=1) & for_curve  # spare columns, which are not to count as aliased
+    coefficients, aliased = least_squares(gram + jnp.diag(idle * 1.0), moment, "hazard")
     if for_curve:
+        columns = jnp.sum(~idle)
         # A nearly saturated fit cancels from the score, but predicts wildly for the patients who have left.
-        small = (patients < _PATIENTS_PER_COLUMN * len(L)) & (len(L) > 1)
+        small = (patients < _PATIENTS_PER_COLUMN * columns) & (columns > 1)
         overall = RiskSets.ratio(moment, gram[:, 0, 0]) * (jnp.arange(len(L)) == 0)
         coefficients = jnp.where(small[:, None], overall, coefficients)
         aliased = (aliased | small) & moment.any(axis=1)

@@ -8,6 +8,7 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats
 from ...messages import choose, warn
+from ...survival.padding import widened
 from . import hazards
 from .cohort_data import CohortData
 from .specification import Specification
@@ -38,8 +39,10 @@ class Statistics:
         if not callable(hazard):
             choose("hazard model", hazard, hazards.NAMES)
         H = model.hazard_design(hazard)
-        hazard = hazard if callable(hazard) or hazard == "cox" else hazards.CURVE_AALEN
-        asked = (function, times.tobytes(), hazard, H.shape, None if members is None else members.tobytes())
+        columns = H.shape[1]
+        if not callable(hazard) and hazard != "cox":
+            hazard, H = hazards.CURVE_AALEN, widened(H, model.follow_up.spare_columns(columns - 1))
+        asked = (function, times.tobytes(), hazard, columns, None if members is None else members.tobytes())
         known, found = self._latest
         if callable(hazard) or not model.has_built_in_effect or asked != known:
             found = self.of(function, model.curve_data(times, hazard, H, members), names=names, has_aux=True)
