@@ -85,6 +85,11 @@ def small_frame(seed=0, **options):
     return models.simulate(seed=seed, **settings | options).frame
 
 
+def early_frame():
+    """The same, but every control patient has switched by day 400, so that a later time is an extrapolation."""
+    return small_frame(switch_by=400)
+
+
 def trial_of(frame, **options):
     return models.Trial(frame, **COLUMNS | options)
 

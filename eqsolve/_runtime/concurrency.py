@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from .._errors import EqsolveWarning, collect_warnings, warn
 from . import marks
 from .devices import find_devices
-from .progress import progress
+from .progress import progress, under_a_bar
 from .tiers import Meter, counting_apart
 from .tracing import SETTINGS, current_settings, under
 
@@ -32,15 +32,17 @@ def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", 
         description: For the progress bar.
         device: The jobs' `device=`. With several devices, or one processor core, they run one after another.
     """
-    if len(jobs) < 2 or _cores() < 2 or len(find_devices(device)) > 1:
-        return [job() for job in progress(jobs, description)]
+    if len(jobs) < 2:
+        return [job() for job in jobs]
+    if _cores() < 2 or len(find_devices(device)) > 1:
+        return [_under_the_bar(job) for job in progress(jobs, description)]
     settings = current_settings([*SETTINGS, *_GUARDS, "default_device", "enable_x64"])
     megabytes, stop = marks.budget_megabytes.value, threading.Event()
 
     def work(job: Callable[[], T], given: list[EqsolveWarning], tab: dict[Meter, float]) -> T:
         _interrupted.set(stop)
         with under(settings), marks.budget_megabytes(megabytes), collect_warnings(given), counting_apart(tab):
-            return job()
+            return _under_the_bar(job)
 
     results = []
     warnings: list[list[EqsolveWarning]] = [[] for _ in jobs]
@@ -63,6 +65,14 @@ def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", 
         for meter, calls in tab.items():
             meter.add(calls)
     return results
+
+
+def _under_the_bar(job: Callable[[], T]) -> T:
+    token = under_a_bar.set(True)
+    try:
+        return job()
+    finally:
+        under_a_bar.reset(token)
 
 
 def stop_if_interrupted() -> None:

@@ -11,14 +11,16 @@ import eqsolve as eq
 from ..data.simulate import simulate
 from ..data.trial import Trial
 from ..messages import collected, printable
+from ..offered import in_flags
 from ..report.as_json import to_json
 from ..report.command import Command
 from ..report.details import Detail, details
 from ..report.files import check_target, write_csv
 from ..report.ratios import as_records, as_tables, as_text, with_results
 from ..report.text import to_text
-from ..switching.compare import compare
-from ..switching.headline import Headline, headline_of
+from ..switching.compare import planned
+from ..switching.comparison import Options
+from ..switching.headline import Headline, compare_with_headline, with_every_method
 from . import csv_folder
 from .flags import Flags, analysis_options, numbers, ratio_options, reading_options
 
@@ -40,26 +42,27 @@ def run(flags: Flags, name: str, typed: Flags) -> int:
             from ..switching.ratios.table import hazard_ratios
 
             ratios = hazard_ratios(trial, **for_ratios)
-        comparison = compare(trial, **options)
+        headline = compare_with_headline(planned(trial, Options(**options)))
+        comparison = headline.comparison
         curves = flags["curves"] or times is not None
         found = details(comparison, times, flags["seed"], curves or "csv_folder" in flags)
         shown = {name: detail for name, detail in found.items() if curves or name in ("effect", "modifiers")}
-        every_method = (curves and flags["json"]) or "report" in flags or "csv_folder" in flags
-        headline = headline_of(comparison, every_method)
+        needs_every = (curves and flags["json"]) or "report" in flags or "csv_folder" in flags
+        in_full = with_every_method(headline) if needs_every else headline
         if flags["json"]:
             output = to_json(
-                headline if curves else headline.of_leading_method(),
+                in_full if curves else headline,
                 shown,
                 {"hazard_ratios": as_records(ratios)} if ratios else {},
             )
         else:
-            output = to_text(headline.of_leading_method(), shown, curves)
+            output = to_text(headline, shown, curves)
             output = printable(output + (as_text(ratios, comparison.warnings) if ratios else ""))
-        _write_tables(headline, found, ratios, flags)
+        _write_tables(in_full, found, ratios, flags)
         if "report" in flags:
             from ..report.html import write_page
 
-            write_page(headline, ratios, Command(name, typed), flags["report"], flags["seed"])
+            write_page(in_full, ratios, Command(name, typed), flags["report"], flags["seed"])
             print(f"Wrote {flags['report']}", file=sys.stderr)
     print(output)
     return int(not (comparison.record.fits() or (ratios and any(row.fit for row in ratios.record.rows.values()))))
@@ -82,4 +85,9 @@ def _write_tables(headline: Headline, found: dict[str, Detail], ratios: "HazardR
     if "csv_folder" in flags:
         tables |= csv_folder.placed(flags["csv_folder"], headline, found, as_tables(ratios) if ratios else {})
     for path, table in tables.items():
-        write_csv(table, path)
+        write_csv(table.assign(notes=table["notes"].map(in_flags)) if _has_notes(table) else table, path)
+
+
+def _has_notes(table: pd.DataFrame) -> bool:
+    """Of ours: an adjusted data set may have a covariate of that name."""
+    return "notes" in table and not isinstance(table.index, pd.RangeIndex)

@@ -92,17 +92,8 @@ def _reading_flag(name: str, value: Any) -> Any:
 
 
 def _changed(options: Options) -> dict[str, Any]:
-    published = options.as_published
-    defaults = {
-        "as_published": False,
-        "solver": eq.OneStep() if published else eq.Newton(),
-        "hazard": "monotone-aalen" if published else "aalen",
-        "variance": "plug-in" if published else "full",
-        "start": "recursion",
-        "recensor": True,
-    }
-    given = options.given() | {"hazard": options.hazard}
-    return {name: value for name, value in given.items() if name not in defaults or not _same(value, defaults[name])}
+    defaults = vars(Options(as_published=options.as_published)) | {"as_published": False}
+    return {name: value for name, value in vars(options).items() if not _same(value, defaults[name])}
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -21,7 +21,7 @@ from ..files.formats import FilePath
 from ..messages import collected
 from ..switching import diagnostics
 from ..switching.comparison import Comparison
-from ..switching.headline import Headline, headline_of
+from ..switching.headline import Headline, headline_of, with_every_method
 from ..switching.methods import METHODS, RATIO_ASSUMPTIONS
 from ..switching.sncstm.ying import ying
 from ..switching.weighting.ipcw import IpcwFit
@@ -54,7 +54,7 @@ def write_report(
         raise eq.DataError("The hazard ratios must be the result of models.hazard_ratios on the comparison's trial.")
     check_target(path)
     command = command_of(comparison, hazard_ratios, seed, path)
-    write_page(headline_of(comparison, every_method=True), hazard_ratios, command, path, seed)
+    write_page(with_every_method(headline_of(comparison)), hazard_ratios, command, path, seed)
 
 
 def _same_trial(one: Any, other: Trial) -> bool:

@@ -9,7 +9,7 @@ from ..switching.methods import ESTIMANDS, METHODS
 from .rounding import plain
 
 NO_UNIT = "Times are in the data's own unit, which --time-unit can name."
-_QUOTED_OR_TIME = re.compile(r"(?<!\w)'[^']*'|\b[Tt]ime (?P<of>of )?(?P<value>\d+(\.\d+)?(e[+-]\d+)?)")
+_QUOTED_OR_TIME = re.compile(r"(?<!\w)'[^']*'|\b(?P<the>the )?[Tt]ime (?P<of>of )?(?P<value>\d+(\.\d+)?(e[+-]\d+)?)")
 
 
 class Times:
@@ -41,7 +41,7 @@ class Times:
             if not found["value"]:
                 return found[0]
             time = float(found["value"])
-            return f"time of {self.lasting(plain(time, 4))}" if found["of"] else self.at(time)
+            return f"{found['the'] or ''}time of {self.lasting(plain(time, 4))}" if found["of"] else self.at(time)
 
         return _QUOTED_OR_TIME.sub(with_unit, message)
 

@@ -12,17 +12,15 @@ from ..files.limits import check_cells
 from ..messages import choose, collected, option
 from ..offered import own_options
 from .additive import METHODS as ADDITIVE
-from .comparison import Comparison, Options
+from .comparison import BY_DEFAULT, Comparison, Options
 from .follow_up import FollowUp
 from .methods import METHODS
-from .runs import run_methods
+from .runs import Plan, run_methods
 from .sncstm import hazards
 from .sncstm.effects import bind_effect
 from .sncstm.extensions import Extensions
 from .sncstm.subgroups import modifier_design
 from .weighting.ipcw import check_truncation
-
-_BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
 
 
 @own_options
@@ -34,7 +32,7 @@ def compare(
     methods: Sequence[str] | None = None,
     horizon: float | None = None,
     solver: Any = None,
-    hazard: Any = _BY_DEFAULT,
+    hazard: Any = BY_DEFAULT,
     variance: str | None = None,
     arm_covariates: Covariates = None,
     hazard_covariates: Covariates = None,
@@ -79,16 +77,14 @@ def compare(
         dropout_weights: As for `sncstm`.
         sensitivity: Also sweep the assumptions of the SNCSTM and RPSFTM over their default grids.
     """
-    if hazard is _BY_DEFAULT:
-        hazard = "monotone-aalen" if as_published else "aalen"
     options = Options(
         covariates=covariates,
         as_published=as_published,
         methods=methods,
         horizon=horizon,
-        solver=solver or (eq.OneStep() if as_published else eq.Newton()),
+        solver=solver,
         hazard=hazard,
-        variance=variance or ("plug-in" if as_published else "full"),
+        variance=variance,
         arm_covariates=arm_covariates,
         hazard_covariates=hazard_covariates,
         effect=effect,
@@ -100,17 +96,21 @@ def compare(
         time_weights=time_weights,
         switcher_gain=switcher_gain,
         direct_effect=direct_effect,
-        modifiers=modifiers or None,
-        dropout_weights=dropout_weights or None,
-        sensitivity=sensitivity or None,
+        modifiers=modifiers,
+        dropout_weights=dropout_weights,
+        sensitivity=sensitivity,
     )
-    warnings: list[str] = []
-    with collected(warnings):
-        follow_up = FollowUp(trial, horizon, covariates, arm_covariates, hazard_covariates, modifiers, device=device)
-        trial, chosen = follow_up.trial, _chosen(methods, follow_up.trial)
+    return run_methods(planned(trial, options))
+
+
+def planned(trial: Trial, options: Options) -> Plan:
+    covariates = options.covariates, options.arm_covariates, options.hazard_covariates, options.modifiers
+    with collected(warnings := list[str]()):
+        follow_up = FollowUp(trial, options.horizon, *covariates, device=options.device)
+        chosen = _chosen(options.methods, follow_up.trial)
         _check_input(follow_up, chosen, options)
-    warnings[:0] = [text for text in trial.warnings if text not in warnings]
-    return run_methods(follow_up, chosen, options, warnings)
+    warnings[:0] = [text for text in follow_up.trial.warnings if text not in warnings]
+    return Plan(follow_up, chosen, options, warnings)
 
 
 def _chosen(methods: Sequence[str] | None, trial: Trial) -> list[str]:

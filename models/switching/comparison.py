@@ -19,6 +19,7 @@ from .methods import METHODS, NAIVE
 from .sensitivity import Sensitivity
 from .sncstm.fit import SncstmFit
 
+BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
 _FIGURES = ["beta", "se", "lower", "upper", "p", "horizon", "survival_ratio", "ratio_lower", "ratio_upper"]
 
 
@@ -26,33 +27,40 @@ _FIGURES = ["beta", "se", "lower", "upper", "p", "horizon", "survival_ratio", "r
 class Options:
     """The arguments of `compare`, with its defaults filled in."""
 
-    covariates: Covariates
-    as_published: bool
-    methods: Any
-    horizon: float | None
-    solver: Any
-    hazard: Any
-    variance: str
-    arm_covariates: Covariates
-    hazard_covariates: Covariates
-    effect: Any
-    start: Any
-    confounders: Covariates
-    truncate: float | None
-    recensor: bool
-    device: Any
+    covariates: Covariates = None
+    as_published: bool = False
+    methods: Any = None
+    horizon: float | None = None
+    solver: Any = None
+    hazard: Any = BY_DEFAULT
+    variance: Any = None
+    arm_covariates: Covariates = None
+    hazard_covariates: Covariates = None
+    effect: Any = None
+    start: Any = "recursion"
+    confounders: Covariates = None
+    truncate: float | None = None
+    recensor: bool = True
+    device: Any = None
     # Each of the rest is None while it is off.
-    time_weights: str | None
-    switcher_gain: float | None
-    direct_effect: float | None
-    modifiers: Covariates
-    dropout_weights: bool | None
-    sensitivity: bool | None
+    time_weights: str | None = None
+    switcher_gain: float | None = None
+    direct_effect: float | None = None
+    modifiers: Covariates = None
+    dropout_weights: bool | None = None
+    sensitivity: bool | None = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if isinstance(value, list | np.ndarray):  # the caller may go on to change it
-                object.__setattr__(self, name, value.copy())
+        # The caller may go on to change a list.
+        filled: dict[str, Any] = {
+            name: value.copy() for name, value in vars(self).items() if isinstance(value, list | np.ndarray)
+        }
+        filled |= {name: None for name in ("modifiers", "dropout_weights", "sensitivity") if not getattr(self, name)}
+        filled["solver"] = self.solver or (eq.OneStep() if self.as_published else eq.Newton())
+        filled["variance"] = self.variance or ("plug-in" if self.as_published else "full")
+        if self.hazard is BY_DEFAULT:
+            filled["hazard"] = "monotone-aalen" if self.as_published else "aalen"
+        vars(self).update(filled)
 
     def extensions(self) -> dict[str, Any]:
         """Those given that go beyond the paper, and apply to every fit of the SNCSTM."""

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from .follow_up import FollowUp
 from .methods import POLICY
 from .milestone import Milestone
 from .observed import as_randomised, followed_until, policy_hazard_ratio
-from .runs import run_methods
+from .runs import Plan, assembled, fitting_jobs, run_methods
 from .sncstm.fit import SncstmFit
 from .sncstm.unswitched import without_switching
 
@@ -60,13 +60,6 @@ class Headline:
     def extrapolates(self) -> bool:
         return self.method not in ("rpsftm", None) and self.comparison.horizon > self.time
 
-    def of_leading_method(self) -> "Headline":
-        """Without the other methods' second fits."""
-        if not (self.is_refitted and self.row):
-            return self
-        record = dataclasses.replace(self.supported.record, rows={self.row.method: self.row})
-        return dataclasses.replace(self, supported=Comparison(record))
-
     def tables(self) -> dict[str, pd.DataFrame]:
         """Its figures in full precision, by a name for their file."""
         milestones = {"without_switching": self.without_switching, "as_randomised": self.as_randomised}
@@ -74,23 +67,77 @@ class Headline:
         return tables | ({"results_at_supported_time": self.supported.summary()} if self.is_refitted else {})
 
 
-def headline_of(comparison: Comparison, every_method: bool = False) -> Headline:
-    """A horizon past the supported time calls for a second fit: of the leading method, or of `every_method`."""
+class _Leading(NamedTuple):
+    refit: Comparison | None = None
+    without_switching: Milestone | None = None
+
+
+def headline_of(comparison: Comparison) -> Headline:
     record = comparison.record
-    method = next((name for name in _LEADERS if name in record.rows), None)
-    time, supported = _supported_time(record.follow_up, method), comparison
-    if method not in ("rpsftm", None) and time < comparison.horizon:
-        supported = _refit(comparison, time, list(record.rows) if every_method else [str(method)])
-    fit = supported.record.fit_or_none(method or "")
-    parts: dict[str, Callable[[], Any]] = {
-        "survival without switching": lambda: without_switching(fit, time) if isinstance(fit, SncstmFit) else None,
-        "figures as randomised": lambda: as_randomised(record.follow_up, time) if time else None,
-        "hazard ratio": lambda: policy_hazard_ratio(record.follow_up),
-    }
-    jobs = [functools.partial(_or_none, name, part) for name, part in parts.items()]
+    plan = Plan(record.follow_up, list(record.rows), record.options, record.warnings)
+    jobs: list[Callable[[], Any]] = [functools.partial(_lead, plan, list(record.rows.values())), *_observing_jobs(plan)]
     with collected(warnings := list[str](), show=False):
-        unswitched, observed, ratio = eq.concurrently(jobs, "Summarising", device=record.options.device)
-    return Headline(comparison, method, time, supported, unswitched, observed, ratio, warnings)
+        leading, *observed = eq.concurrently(jobs, "Summarising", device=record.options.device)
+    return _headline(comparison, leading, observed, warnings)
+
+
+def compare_with_headline(plan: Plan) -> Headline:
+    """The same as `headline_of` the comparison, but sooner: its programs are built while other methods compile."""
+
+    def fit_and_lead(job: Callable[[], list[Row]]) -> tuple[list[Row], _Leading | None]:
+        with collected([], show=False):  # each is in its row
+            rows = job()
+        return rows, _lead(plan, rows)
+
+    fitting: list[Callable[[], Any]] = [functools.partial(fit_and_lead, job) for job in fitting_jobs(plan)]
+    with collected(warnings := list[str](), show=False):
+        found = eq.concurrently([*fitting, *_observing_jobs(plan)], "Fitting", device=plan.options.device)
+    families, leads = zip(*found[: len(fitting)], strict=True)
+    return _headline(assembled(plan, families), next(filter(None, leads), None), found[len(fitting) :], warnings)
+
+
+def with_every_method(headline: Headline) -> Headline:
+    """With all the methods, and not the leading one alone, fitted again to the supported time."""
+    if not headline.is_refitted:
+        return headline
+    record, own = headline.comparison.record, headline.supported.record
+    others = [name for name in record.rows if name not in own.rows]
+    plan = Plan(record.follow_up, others, dataclasses.replace(record.options, sensitivity=None), record.warnings)
+    rows = _refit(plan, headline.time).record.rows | own.rows
+    in_order = dataclasses.replace(own, rows={name: rows[name] for name in record.rows})
+    return dataclasses.replace(headline, supported=Comparison(in_order))
+
+
+def _headline(comparison: Comparison, leading: _Leading | None, observed: list[Any], warnings: list[str]) -> Headline:
+    method, (refit, unswitched) = _leader(comparison.record.rows), leading or _Leading()
+    time = _supported_time(comparison.record.follow_up, method)
+    return Headline(comparison, method, time, refit or comparison, unswitched, observed[0], observed[1], warnings)
+
+
+def _leader(chosen: Collection[str]) -> str | None:
+    return next((name for name in _LEADERS if name in chosen), None)
+
+
+def _lead(plan: Plan, rows: list[Row]) -> _Leading | None:
+    """If the leading method is among `rows`. A horizon past the supported time calls for a second fit."""
+    method = _leader(plan.chosen)
+    if method == "rpsftm" or not (row := next((row for row in rows if row.method == method), None)):
+        return None
+    time, refit, fit = _supported_time(plan.follow_up, method), None, row.fit
+    if time < plan.follow_up.horizon:
+        refit = _refit(plan._replace(chosen=[row.method]), time)
+        fit = refit.record.fit_or_none(row.method)
+    if not isinstance(fit, SncstmFit):
+        return _Leading(refit)
+    return _Leading(refit, _or_none("survival without switching", lambda: without_switching(fit, time)))
+
+
+def _observing_jobs(plan: Plan) -> list[Callable[[], Any]]:
+    follow_up, time = plan.follow_up, _supported_time(plan.follow_up, _leader(plan.chosen))
+    return [
+        lambda: _or_none("figures as randomised", lambda: as_randomised(follow_up, time)) if time else None,
+        lambda: _or_none("hazard ratio", lambda: policy_hazard_ratio(follow_up)),
+    ]
 
 
 def _supported_time(follow_up: FollowUp, method: str | None) -> float:
@@ -99,18 +146,16 @@ def _supported_time(follow_up: FollowUp, method: str | None) -> float:
     return time if method is None or method in _NEED_NO_STAYERS else min(time, follow_up.supported_until)
 
 
-def _refit(comparison: Comparison, time: float, methods: Sequence[str]) -> Comparison:
+def _refit(plan: Plan, time: float) -> Comparison:
     """As `compare` would give it with that horizon."""
-    record = comparison.record
-    options = dataclasses.replace(record.options, horizon=time, effect=None, modifiers=None)
-    events = record.follow_up.event_times
+    options = dataclasses.replace(plan.options, horizon=time, effect=None, modifiers=None)
+    events = plan.follow_up.event_times
     if not np.any((events > 0) & (events <= time)):
         reason = f"There is no event up to time {time:g}, after which the data support no estimate."
-        rows = {name: Row(name, "skipped", reason=reason) for name in methods}
-        return Comparison(dataclasses.replace(record, rows=rows, varying=None, modified=None, sweeps={}))
+        return assembled(plan, [[Row(name, "skipped", reason=reason) for name in plan.chosen]])
     with collected([], show=False):  # each is in its row
-        follow_up = FollowUp(comparison.trial, time, device=options.device)
-        return run_methods(follow_up, methods, options, record.warnings)
+        follow_up = FollowUp(plan.follow_up.trial, time, device=options.device)
+        return run_methods(plan._replace(follow_up=follow_up, options=options))
 
 
 def _or_none(name: str, job: Callable[[], Any]) -> Any:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,29 +25,58 @@ from .weighting.ipcw import PREDICTORS, ipcw
 from .weighting.ipcw import cannot_run as ipcw_obstacle
 
 _VARYING, _MODIFIED = "sncstm with B(t)", "sncstm with modifiers"
-# The methods of a family share compiled code. The families that take longest come first.
+# The methods of a family share compiled code. Programs are traced one at a time, and the SNCSTM's should come before
+# IPCW's long one, since the summary waits for it.
 _FAMILIES = [
-    [f"ipcw-{name}" for name in PREDICTORS],
     ["sncstm"],
     ["sncstm-unadjusted"],
-    [_VARYING],
-    [_MODIFIED],
     ADDITIVE,
     ["ying"],
+    [f"ipcw-{name}" for name in PREDICTORS],
+    [_VARYING],
+    [_MODIFIED],
     ["rpsftm"],
 ]
 
 
-def run_methods(follow_up: FollowUp, chosen: Sequence[str], options: Options, warnings: list[str]) -> Comparison:
-    """For input that has been checked. `warnings` are those about the data."""
-    trial, device = follow_up.trial, options.device
-    runs = {name: run for name, run in _runs(trial, options).items() if name in [*chosen, _VARYING, _MODIFIED]}
-    obstacles = {f"ipcw-{name}": ipcw_obstacle(follow_up, name, options.confounders) for name in PREDICTORS}
-    obstacles["rpsftm"] = rpsftm_obstacle(trial, options.recensor)
+class Plan(NamedTuple):
+    """A comparison whose input has been checked."""
+
+    follow_up: FollowUp
+    chosen: list[str]
+    options: Options
+    warnings: list[str]  # about the data
+
+
+def run_methods(plan: Plan) -> Comparison:
     with collected([]):  # so that a warning that several methods share is given once
-        rows = _attempt_all(runs, obstacles, device)
-    table, sweeps = {name: rows[name] for name in chosen}, _sweeps(rows, device) if options.sensitivity else {}
-    return Comparison(Record(follow_up, table, rows.get(_VARYING), options, warnings, rows.get(_MODIFIED), sweeps))
+        families = eq.concurrently(fitting_jobs(plan), "Fitting", device=plan.options.device)
+    return assembled(plan, families)
+
+
+def fitting_jobs(plan: Plan) -> list[Callable[[], list[Row]]]:
+    """One for each family of methods."""
+    follow_up, options = plan.follow_up, plan.options
+    wanted = [*plan.chosen, _VARYING, _MODIFIED]
+    runs = {name: run for name, run in _runs(follow_up.trial, options).items() if name in wanted}
+    obstacles = {f"ipcw-{name}": ipcw_obstacle(follow_up, name, options.confounders) for name in PREDICTORS}
+    obstacles["rpsftm"] = rpsftm_obstacle(follow_up.trial, options.recensor)
+
+    def in_turn(family: list[str]) -> list[Row]:
+        return [_attempt(name, runs[name], obstacles.get(name)) for name in family if name in runs]
+
+    return [functools.partial(in_turn, family) for family in _FAMILIES if runs.keys() & family]
+
+
+def assembled(plan: Plan, families: Sequence[list[Row]]) -> Comparison:
+    """From the results of `fitting_jobs`, with any sweeps."""
+    rows, options = {row.method: row for family in families for row in family}, plan.options
+    table, sweeps = (
+        {name: rows[name] for name in plan.chosen},
+        _sweeps(rows, options.device) if options.sensitivity else {},
+    )
+    record = Record(plan.follow_up, table, rows.get(_VARYING), options, plan.warnings, rows.get(_MODIFIED), sweeps)
+    return Comparison(record)
 
 
 def _sweeps(rows: dict[str, Row], device: Any) -> dict[str, Sensitivity]:
@@ -90,14 +119,6 @@ def _runs(trial: Trial, options: Options) -> dict[str, Callable[[], Any]]:
         further = {"effect": options.effect, "modifiers": options.modifiers}
         runs[_MODIFIED] = bound(sncstm, options.covariates, **further, **adjusted)
     return runs
-
-
-def _attempt_all(runs: dict[str, Callable[[], Any]], obstacles: dict[str, str | None], device: Any) -> dict[str, Row]:
-    def in_turn(family: list[str]) -> list[Row]:
-        return [_attempt(name, runs[name], obstacles.get(name)) for name in family if name in runs]
-
-    jobs = [functools.partial(in_turn, family) for family in _FAMILIES if runs.keys() & family]
-    return {row.method: row for rows in eq.concurrently(jobs, "Fitting", device=device) for row in rows}
 
 
 def _attempt(method: str, run: Callable[[], Any], obstacle: str | None) -> Row:

@@ -37,12 +37,14 @@ def test_every_option_reaches_the_json_the_tables_and_the_report(tmp_path):
     for part in ('id="subgroups"', 'id="sncstm_direct_effect"', "<th>progression</th>", "<th>switched</th>"):
         assert part in report
     assert row["sensitivity"]["sentences"]["direct_effect"] in report
+    first_page = report.partition("<nav")[0]
+    assert "Tipping points" in first_page and "assumed to gain 50%" in first_page
 
 
 def test_the_text_has_the_fits_own_number_and_its_caveat(tmp_path):
     output = " ".join(run(tmp_path, "--methods", "sncstm", "--time-weights", "contrast").stdout.split())
     fit = models.sncstm(trial_of(FRAME), ["refractory"], time_weights="contrast")
-    assert f"{fit.beta:.3e}" in output and "no longer the treatment policy's" in output
+    assert f"{fit.survival_ratio():.2f} times as likely" in output and "no longer the treatment policy's" in output
 
 
 def test_an_option_that_no_chosen_method_uses_is_refused(tmp_path):

@@ -2,7 +2,6 @@ import csv
 import hashlib
 import json
 import os
-import shutil
 import sys
 
 import numpy as np
@@ -50,50 +49,17 @@ def small(tmp_path):
     return ["analyze", tmp_path / "small.csv", "--switch-time switch_time --covariates refractory,age"]
 
 
-@pytest.fixture(scope="module")
-def demo(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    return command("demo --report", folder / "report.html", "--csv-folder", folder).stdout, folder
-
-
-def test_the_demo_shows_the_whole_table_beside_the_truth(demo):
-    printed = {line.split()[0]: line.split()[1:] for line in demo[0].splitlines() if line.startswith("  ")}
-    table = pd.read_csv(demo[1] / "results.csv", index_col="method")
+def test_the_demo_shows_the_whole_table_beside_the_truth(tmp_path):
+    text = command("demo --csv", tmp_path / "results.csv").stdout
+    printed = {line.split()[0]: line.split()[1:] for line in text.splitlines() if line.startswith("  ")}
+    table = pd.read_csv(tmp_path / "results.csv", index_col="method")
     assert list(table.index) == METHODS.split() and (table["status"] == "ok").all()
-    close([printed[name][0] for name in table.index[:-1]], table["beta"].iloc[:-1], 1e-3)
-    assert (
-        printed["true"][1] == "2.500e-04" and "prone to selection bias" in demo[0] and "as likely to survive" in demo[0]
-    )
+    for name, row in table.iloc[:-1].iterrows():
+        close(printed[name][0], row["survival_ratio"], 0, 0.005)
+        close(printed[name][5], 1e4 * row["beta"], 0, 1e4 * row["se"] / 20)
+    assert printed["true"][1:] == ["1.25", "2.5"] and "per 10,000 days" in " ".join(text.split())
+    assert "prone to selection bias" in text and "as likely to survive" in text
     close(table.loc["sncstm", "beta"], models.sncstm(models.simulate(), COVARIATES).beta, 1e-9)
-
-
-def test_the_report_in_a_browser(demo):
-    browser_path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    if browser_path is None:
-        pytest.skip("no Chromium on PATH")
-    from playwright.sync_api import sync_playwright
-
-    address, errors, requests = (demo[1] / "report.html").as_uri(), [], []
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser_path).new_page(offline=True)
-        page.on("console", lambda message: errors.append(message.text))
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(address)
-        widths = page.eval_on_selector_all("figure img", "images => images.map(image => image.naturalWidth)")
-        text, printed = page.inner_text("body"), page.pdf()
-    assert len(widths) == 12 and min(widths) > 0 and printed.startswith(b"%PDF")
-    assert not errors and [url for url in requests if not url.startswith("data:")] == [address]
-    for words in [
-        "Intercurrent events",
-        "Population-level summary",
-        "Test of a constant effect",
-        "Dropout",
-        "SHA-256",
-        "Positivity",
-    ]:
-        assert words in text
-    assert "not shown" not in text
 
 
 @pytest.mark.parametrize(
@@ -116,6 +82,15 @@ def test_shiva(flags, beta, se):
         1e-12,
     )
     assert any("Extrapolation: after time" in text for text in row["warnings"])
+
+
+def test_shiva_leads_with_day_259():
+    document = json.loads(command("analyze", path_of("shiva.csv"), SHIVA, "--methods sncstm --json").stdout)
+    shortened = rows("analyze", path_of("shiva.csv"), SHIVA, "--methods sncstm --horizon 259")["sncstm"]
+    headline = document["headline"]
+    assert (headline["time"], document["horizon"]) == (259, 985)
+    assert "0.96 times as likely to survive to time 259" in headline["text"] and "ratio is 0.28" in headline["text"]
+    close(headline["survival_ratio_ci"], shortened["survival_ratio_ci"], 1e-9)
 
 
 def test_the_whole_table_runs_on_shiva():
@@ -313,5 +288,5 @@ def test_hazard_ratios(tmp_path):
     assert (msm["status"], msm["hr"]) == ("skipped", None) and len(document["results"]) == 2
     assert pd.read_csv(tmp_path / "tables" / "hr_rpsftm_data.csv")["event"].sum() == 77 + 70
     close(pd.read_csv(tmp_path / "all.csv")["hr"][2:4], [policy["hr"], rpsftm["hr"]])
-    assert "0.588    0.413 to 0.839" in command(*parts).stdout
+    assert "0.59 0.41 to 0.84" in " ".join(command(*parts).stdout.split())
     assert "Add --hazard-ratios" in command("demo --bootstrap 10", status=2).output

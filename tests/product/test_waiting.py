@@ -23,16 +23,17 @@ def test_the_programs_of_the_table_and_the_report(builds, tmp_path):
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         first = table()
-        assert builds.compiled == ["quick"] * 6 and len(builds.traced) == 6
+        assert builds.compiled == ["quick"] * 5 and len(builds.traced) == 5
         table(["refractory", "age", "male"])
-        assert len(builds.traced) == 6
+        assert len(builds.traced) == 5
         models.compare(trial, ["refractory", "age", "male"], horizon=300)
-        assert len(builds.traced) == 6
-        models.write_report(first, tmp_path / "cold.html")
-        assert len(builds.compiled) == len(builds.traced) == len(by_jax) <= 16
+        assert len(builds.traced) == 5
+        models.write_report(first, tmp_path / "report.html")
+        assert len(builds.compiled) == len(builds.traced) == len(by_jax) <= 15
+        cold = (tmp_path / "report.html").read_text()
         builds.restart()
-        models.write_report(table(), tmp_path / "warm.html")
+        models.write_report(table(), tmp_path / "report.html")
         assert not builds.traced and not builds.compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
-    assert (tmp_path / "cold.html").read_text() == (tmp_path / "warm.html").read_text()
+    assert (tmp_path / "report.html").read_text() == cold

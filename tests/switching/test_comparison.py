@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from eqsolve.models.switching.sensitivity import Point, sweep
 from lifelines import KaplanMeierFitter
 from lifelines.statistics import logrank_test
 from statsmodels.duration.hazard_regression import PHReg
@@ -160,3 +161,12 @@ def test_pooling_changes_neither_the_recursion_nor_rpsftm(monkeypatch):
     monkeypatch.setattr("eqsolve.models.survival.grid.SMALL_CELLS", 0)
     monkeypatch.setattr("eqsolve.models.survival.grid._MOST_POOLS_PER_UNIT", 1)
     close(figures(), wanted, 1e-9)
+
+
+def test_a_sweep_neither_reports_a_remote_root_nor_goes_on_from_it():
+    def point(gain, start):
+        ratio = 4e-154 if gain == 2 or start == 2 else 1 + gain
+        return Point(0.0, ratio, (ratio, ratio), 0.01, gain)
+
+    table = sweep("switcher_gain", [2, 3], 1, point)
+    assert table["ratio"].dropna().to_dict() == {1: 2, 3: 4} and "No root" in table["notes"][2]

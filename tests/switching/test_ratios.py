@@ -136,7 +136,8 @@ def test_plots(table):
     def drawn(plot, subject, **options):
         return plot(subject, Figure().subplots(), **options)
 
-    assert [label.get_text() for label in drawn(models.plots.hazard_ratios, table).get_yticklabels()][4:] == ADJUSTMENTS
+    labels = [label.get_text() for label in drawn(models.plots.hazard_ratios, table).get_yticklabels()]
+    assert [label.removesuffix(" ×") for label in labels][4:] == ADJUSTMENTS and "two-stage ×" in labels
     close(
         drawn(models.plots.adjusted_survival, table["msm"]).lines[0].get_ydata()[1:], table["msm"].survival()["control"]
     )

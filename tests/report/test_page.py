@@ -1,0 +1,147 @@
+import html
+import json
+import re
+import shlex
+import shutil
+
+import pytest
+from eqsolve.models.cli.main import app
+from support import close, early_frame, small_frame, trial_of
+from typer.testing import CliRunner
+
+import eqsolve as eq
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+FLAGS = "--switch-time switch_time --progression-time progression_time --covariates refractory,age --time-unit days"
+A4_WIDTH, LETTER_HEIGHT = 695, 957  # in pixels, within the margins
+
+
+def run(*words):
+    result = CliRunner().invoke(app, list(words), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def printed_command(path):
+    text = html.unescape(re.search(r'<pre id="command">(.*)</pre>\s*</section>\s*</body>', path.read_text(), re.S)[1])
+    program, *words = shlex.split(text.replace("\\\n", ""))
+    assert program == "eqsolve"
+    return words
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    """The page, the terminal's text and the JSON."""
+    folder = tmp_path_factory.mktemp("report")
+    early_frame().to_csv(folder / "the trial.csv", index=False)
+    words = ["analyze", str(folder / "the trial.csv"), *FLAGS.split()]
+    text = run(*words, "--report", str(folder / "report.html"))
+    return folder / "report.html", text, json.loads(run(*words, "--json"))
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if path is None:
+        pytest.skip("no Chromium on PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+def test_in_a_browser(report, browser):
+    path, _, document = report
+    page, errors, requests = browser.new_page(offline=True), [], []
+    page.on("console", lambda message: errors.append(message.text))
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(path.as_uri())
+    assert not errors and [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
+    assert len(widths) == 12 and min(widths) > 0
+
+    supported, lead = document["supported_until"], page.inner_text("#headline")
+    assert supported < document["horizon"] and re.search(r"[\d,]+ days", lead)[0] == f"{supported:g} days"
+    assert "β" not in page.inner_text("#answer")
+    caveats = [one["text"] for one in document["ranked_warnings"] if one["rank"] == "headline"]
+    assert page.locator("#caveats li").all_inner_texts() == caveats and "extrapolations" in caveats[0]
+
+    targets = page.eval_on_selector_all("a", "links => links.map(link => link.getAttribute('href'))")
+    assert all(target[0] == "#" and page.locator(f"[id='{target[1:]}']").count() == 1 for target in targets)
+    sections = page.eval_on_selector_all("section", "all => all.map(one => one.id)")
+    for width in (1500, 800, 320):
+        page.set_viewport_size({"width": width, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        for link, name in zip(page.locator("nav a").all(), sections, strict=True):
+            link.click()
+            assert page.url.endswith(f"#{name}") and -1 < page.locator(f"#{name}").bounding_box()["y"] < 700
+
+    page.set_viewport_size({"width": A4_WIDTH, "height": LETTER_HEIGHT})
+    page.emulate_media(media="print")
+    bottom = "one => one.getBoundingClientRect().bottom + scrollY"
+    assert max(page.eval_on_selector(part, bottom) for part in ("#caveats", "#survival", ".clinical")) < LETTER_HEIGHT
+    assert page.eval_on_selector_all(".wide", "all => all.every(one => one.scrollWidth <= one.clientWidth)")
+    text = page.inner_text("body")
+    assert page.pdf().startswith(b"%PDF") and "not shown" not in text
+    assert not re.search(r"\b[a-z_]+=|\de-\d\d\b", text.partition("SHA-256")[0])
+    assert all(words in text for words in ["Intercurrent events", "Test of a constant effect", "Dropout", "SHA-256"])
+    assert text.count("no longer differ") == 1
+
+
+def test_the_terminal_the_json_and_the_page_say_the_same(report):
+    path, text, document = report
+    page, headline = html.unescape(re.sub(r"<[^>]*>", "", path.read_text())), document["headline"]
+    said = [headline["text"], *(one["text"] for one in document["ranked_warnings"] if one["rank"] == "headline")]
+    assert all(sentence in " ".join(text.split()) and page.count(sentence) == 1 for sentence in said)
+    cells = re.findall(r"-?[\d.]+ \(-?[\d.]+ to -?[\d.]+\)", text.partition("With 95% intervals")[2])
+    assert len(cells) == 13 and all(cell in page for cell in cells)
+    close(float(cells[0].split()[0]), 100 * headline["without_switching"]["survival"]["experimental"]["estimate"], 1e-3)
+    at_horizon = next(row for row in document["results"] if row["method"] == "sncstm")
+    assert headline["time"] == headline["follow_up"] == document["supported_until"] and document["time_unit"] == "days"
+    assert headline["horizon_is_extrapolation"] and headline["beta"] != at_horizon["beta"]
+
+
+def test_the_command_at_the_end_writes_the_same_report(report):
+    before, words = report[0].read_text(), printed_command(report[0])
+    report[0].unlink()
+    run(*words)
+    assert report[0].read_text() == before
+
+
+def test_a_report_from_python_ends_with_its_command_too(tmp_path):
+    frame = early_frame().assign(site=[1, 2, 3] * 40).replace({"arm": {"control": "it's -0", "experimental": "B"}})
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    reading = {"control": "it's -0", "switch_time": "switch_time", "subset": {"site": [1, 2, 3]}}
+    trial, options = models.Trial.read(tmp_path / "t.csv", **reading), {"horizon": 750.5, "recensor": False}
+    table = models.compare(trial, "age + refractory", methods="sncstm", hazard=None, **options)
+    ratios = models.hazard_ratios(trial, "age + refractory", methods="as-treated", seed=3, **options)
+    models.write_report(table, tmp_path / "r.html", seed=3, hazard_ratios=ratios)
+    page = (tmp_path / "r.html").read_text()
+    assert 'id="ratio_forest"' in page.partition("<nav")[0] and "have no flag" not in page
+    document = json.loads(run(*printed_command(tmp_path / "r.html"), "--json"))
+    close(
+        [document["results"][-1]["se"], document["hazard_ratios"][0]["hr"]],
+        [table["sncstm"].se, ratios["as-treated"].hr],
+    )
+    with pytest.raises(eq.DataError, match="on the comparison's trial"):
+        models.write_report(
+            models.compare(trial_of(small_frame()), methods="ying"), tmp_path / "r.html", hazard_ratios=ratios
+        )
+
+
+def test_what_no_flag_can_say_is_named(tmp_path):
+    table = models.compare(trial_of(early_frame()), methods="as-treated", solver=eq.Newton(max_steps=77))
+    models.write_report(table, tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text()
+    assert "save it as trial.csv" in page and re.search(r"have no flag.*solver: .*77", page, re.S)
+
+
+def test_only_what_is_printed_is_explained(tmp_path):
+    small_frame().to_csv(tmp_path / "t.csv", index=False)
+    words = ["analyze", str(tmp_path / "t.csv"), "--switch-time", "switch_time", "--censor-time", "censor_time"]
+    lifetime, additive = (run(*words, "--methods", name) for name in ("rpsftm", "treatment-policy"))
+    assert "time ratio" in lifetime and "beta" not in lifetime and "survival ratio" not in lifetime
+    assert "beta is" in additive and "psi" not in additive and "SNCSTM" not in additive
+    assert "--time-unit" in additive and "days" not in additive
