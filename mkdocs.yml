@@ -5,8 +5,10 @@ theme:
 nav:
   - index.md
   - Trials:
+      - walkthrough.md
       - choosing.md
       - files.md
+      - report.md
       - command.md
       - hazard_ratios.md
       - effects.md
