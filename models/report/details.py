@@ -22,13 +22,15 @@ from . import rounding
 from .results import ratio_cells
 from .wording import Times
 
+_JUST_BEFORE = 1 - 1e-9  # further than times are merged for noise
+
 
 class Reliable(NamedTuple):
     """The recursion for as long as the arms differ in treatment, with its tests over that range."""
 
     fit: YingFit
     until: float
-    is_cut: bool
+    is_cut: bool  # whether the contrast is lost at `until`, which is then left out
     p_values: dict[str, float]
 
 
@@ -58,13 +60,12 @@ def reliable_range(fit: YingFit, seed: int) -> Reliable:
     """B(t) up to a time does not depend on what follows, but its mean slope does. So the range gets its own fit."""
     follow_up, lost_at = fit.record.follow_up, fit.contrast_lost_at
     if lost_at is not None:
-        earlier = follow_up.event_times[follow_up.event_times < lost_at]
-        if not earlier.any():
+        if not follow_up.event_times[follow_up.event_times < lost_at].any():
             raise eq.NoRootError("The arms differ too little in treatment, from the first event on.")
         with collected([], show=False):
-            fit = ying(follow_up.trial, horizon=earlier[-1], device=follow_up.device)
+            fit = ying(follow_up.trial, horizon=lost_at * _JUST_BEFORE, device=follow_up.device)
     p_values = {name: test() for name, test in _recursion_tests(fit, seed).items()}
-    return Reliable(fit, float(fit.record.follow_up.time.max()), lost_at is not None, p_values)
+    return Reliable(fit, lost_at or float(follow_up.time.max()), lost_at is not None, p_values)
 
 
 def _recursion_tests(fit: YingFit, seed: int) -> dict[str, Any]:

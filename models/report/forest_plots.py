@@ -52,7 +52,8 @@ def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "rati
     ax, times = _draw(axes(ax), entries, is_ratio), Times(comparison.trial.time_unit)
     if (truth := comparison.trial.true_beta) is not None:
         true_value = np.exp(truth * comparison.horizon) if is_ratio else truth
-        ax.axvline(true_value, color=GREEN, linestyle="--", linewidth=1, label="True value")
+        rows = sum(entry.estimand != LIFETIME for entry in entries)
+        ax.plot([true_value] * 2, [-0.5, rows - 0.5], color=GREEN, linestyle="--", linewidth=1, label="True value")
     ax.set_xlabel(f"Survival ratio at {times.at(comparison.horizon)}" if is_ratio else f"β, {times.per(1)}", **LITERAL)
     return _with_legend(ax)
 

@@ -141,8 +141,8 @@ def _drawings(
     leading = headline.row.fit if main and headline.row and headline.row.fit else main
     cumulative = functools.partial(plots.cumulative_effect, seed=seed)
     drawings = {
-        "without_switching": Drawing(overview_plots.without_switching, headline, 3.0, after=main),
-        "as_randomised": Drawing(overview_plots.as_randomised, headline, 3.0),
+        "without_switching": Drawing(overview_plots.without_switching, headline, 2.8, after=main),
+        "as_randomised": Drawing(overview_plots.as_randomised, headline, 2.8),
         "forest": Drawing(plots.forest, headline.supported, _forest_height(len(record.rows))),
         "pathways": Drawing(plots.pathways, comparison.trial, 4.4),
         "by_method": Drawing(plots.survival_by_method, comparison, 4.0, after=main),

@@ -26,7 +26,7 @@ def as_randomised(headline: Headline, ax: Axes) -> None:
     follow_up, ax = headline.comparison.record.follow_up, axes(ax)
     bands = observed_bands(follow_up)
     for (arm, curve), title in zip(observed_survival(follow_up).items(), arm_titles(follow_up.trial), strict=True):
-        ax.step(curve.index, curve, where="post", label=short(title), **_line(arm))
+        ax.step(curve.index, curve, where="post", label=title, **_line(arm))
         band = bands[arm]
         ends = (np.append(band[end], band[end].iloc[-1:]) for end in ("lower", "upper"))
         _band(ax, arm, np.append(band.index, curve.index[-1:][: len(band)]), *ends, step="post")
@@ -48,7 +48,7 @@ def without_switching(headline: Headline, ax: Axes) -> None:
     for k, (fit, (start, stop)) in enumerate(drawn):
         curves = fit.survival(np.linspace(start, stop, _POINTS))
         for arm, title in zip(TREATMENTS, arm_titles(follow_up.trial), strict=True):
-            ax.plot(curves.index, curves[arm], label=None if k else short(title), **_line(arm))
+            ax.plot(curves.index, curves[arm], label=None if k else title, **_line(arm))
             _band(ax, arm, curves.index, curves[f"{arm}_lower"], curves[f"{arm}_upper"])
     for arm, curve in observed_survival(follow_up).items():
         thin: dict[str, Any] = _line(arm) | {"linewidth": 0.6, "color": "black"}
@@ -71,7 +71,9 @@ def _band(ax: Axes, arm: str, times: Any, lower: Any, upper: Any, **style: Any) 
 def _finish(ax: Axes, headline: Headline, title: str) -> None:
     follow_up = headline.comparison.record.follow_up
     end = float(follow_up.time.max())
-    ticks = np.array([tick for tick in ticker.MaxNLocator(5).tick_values(0, end) if 0 <= tick <= end])
+    ticks = np.array(
+        [tick for tick in ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(0, end) if 0 <= tick <= end]
+    )
     if headline.time > _CROWDED * end:
         ticks = np.union1d(ticks[np.abs(ticks - headline.time) > _CROWDED * end], headline.time)
     counts = _counts(follow_up, ticks)

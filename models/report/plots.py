@@ -38,7 +38,6 @@ from .style import (
     legend,
     log_ticks,
     shade_extrapolation,
-    short,
 )
 from .wording import Times, arm_titles
 
@@ -81,7 +80,7 @@ def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
         middles.append(y.mean())
         offset += len(patients) + max(2, len(patients) // 12)
     for colour, title in zip((_ON_EXPERIMENTAL, _ON_CONTROL), arm_titles(trial), strict=True):
-        ax.plot([], [], color=colour, label=f"On {short(title)}")
+        ax.plot([], [], color=colour, label=f"On {title}")
     if trial.progression is not None:
         ax.plot([], [], "|", color=GREY, label="Progression")
     ax.plot([], [], ".", color="black", label="Event")
@@ -125,10 +124,11 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
     An asterisk marks a curve that was kept from rising.
     """
     ax, follow_up = axes(ax), comparison.record.follow_up
-    fits = [fit for fit in comparison.record.fits(Analysis) if fit.method != "treatment-policy"]
+    rows = comparison.record.rows.values()
+    fits = {row.method: row.fit for row in rows if isinstance(row.fit, Analysis) and row.method != "treatment-policy"}
     if not fits:
         raise eq.DataError("No method that adjusts for switching gave an estimate, so there is nothing to plot.")
-    reference = _observed(ax, fits[0], colour="black")["experimental"]
+    reference = _observed(ax, comparison, colour="black")["experimental"]
     if np.isfinite(follow_up.switches[~follow_up.control]).any():
         with collected([], show=False):
             reference = on_experimental(comparison["sncstm"]).loc[: reference.index[-1]]
@@ -136,16 +136,16 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
         itertools.cycle([ORANGE, SKY, GREEN, BLUE, RED, PINK]),
         itertools.cycle("osD^v<>PX*"),
     )
-    for k, (fit, (colour, marker)) in enumerate(zip(fits, styles, strict=False)):
+    for k, ((name, fit), (colour, marker)) in enumerate(zip(fits.items(), styles, strict=False)):
         raw = reference.to_numpy() * np.exp(np.minimum(-fit.beta * reference.index.to_numpy(), 50))
         shown = np.minimum.accumulate(np.minimum(raw, 1))
-        label = f"{fit.method} *" if np.any(raw > shown + 1e-9) else fit.method
+        label = f"{name} *" if np.any(raw > shown + 1e-9) else name
         marks: dict[str, Any] = {"marker": marker, "markersize": 3.5, "markevery": (0.1 + 0.03 * k, 0.3)}
         ax.step(reference.index, shown, where="post", color=colour, linewidth=0.9, label=label, **marks)
     for fit in comparison.record.fits(RpsftmFit):
         curve = fit.survival()["control"]
         ax.step(curve.index, curve, where="post", color=GREY, linestyle=":", label="rpsftm")
-    return _over_time(ax, fits[0], "Survival", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    return _over_time(ax, comparison, "Survival", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
 def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
@@ -214,11 +214,13 @@ def weights(fit: IpcwFit, ax: Axes | None = None) -> Axes:
             part["median"],
             color=colour,
             linestyle=DASHES[arm],
-            label=f"{arm.capitalize()} arm",
+            label=arm.capitalize(),
         )
     ax.set_yscale("log")
     log_ticks(ax.yaxis, *ax.get_ylim())
-    return _over_time(ax, fit, "Weight: median,\nquartiles and range", loc="upper left")
+    return _over_time(
+        ax, fit, "Weight: median,\nquartiles and range", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3
+    )
 
 
 def p_value_function(fit: Analysis, ax: Axes | None = None) -> Axes:
@@ -236,7 +238,7 @@ def p_value_function(fit: Analysis, ax: Axes | None = None) -> Axes:
     return legend(ax, loc="upper right")
 
 
-def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, Any]:
+def _observed(ax: Axes, fit: Analysis | Comparison, colour: str | None = None) -> dict[str, Any]:
     curves = observed_survival(fit.record.follow_up)
     for (arm, curve), label in zip(curves.items(), arm_titles(fit.record.follow_up.trial), strict=True):
         width = 1.0 if arm == "control" else 2.0
@@ -246,7 +248,7 @@ def _observed(ax: Axes, fit: Analysis, colour: str | None = None) -> dict[str, A
             where="post",
             color=colour or ARM_COLOURS[arm],
             linewidth=width,
-            label=f"As randomised: {short(label)}",
+            label=f"As randomised: {label}",
         )
     return curves
 

@@ -9,7 +9,7 @@ from ..switching.comparison import Comparison
 from ..switching.lifetime.rpsftm import RpsftmFit
 from ..switching.sncstm.fit import SncstmFit
 from . import rounding
-from .wording import Times, treatments
+from .wording import Times, follow_up_of, treatments
 
 
 def ratio_cells(result: RatioResult) -> list[str]:
@@ -62,7 +62,9 @@ def parameter_meanings(comparison: Comparison, beta: str, psi: str) -> list[str]
     if isinstance(fit := comparison.record.fit_or_none("sncstm"), SncstmFit):
         places = rounding.decimals(fit.se * scale)
         root, step = ("none" if v is None else rounding.fixed(v * scale, places) for v in (fit.root, fit.one_step))
-        sentences.append(f"The SNCSTM's root is {root}, and its one-step estimate {step}.")
+        sentences.append(
+            f"The SNCSTM's root is {root}, and its one-step estimate {step}, from {follow_up_of(comparison)}."
+        )
     if comparison.record.fits(RpsftmFit):
         sentences.append(f"The time ratio is exp(-{psi}).")
     return sentences

@@ -48,5 +48,5 @@ def shade_extrapolation(ax: Axes, supported: float, end: float) -> None:
 def log_ticks(axis: Any, low: float, high: float) -> None:
     """Plain numbers on a logarithmic axis."""
     wide = ticker.LogLocator(subs=(1, 2, 5)) if high < 300 * low else ticker.LogLocator(numticks=6)
-    axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]) if high < 3 * low else wide)
+    axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]) if high < 5 * low else wide)
     axis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())

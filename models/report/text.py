@@ -104,17 +104,20 @@ def _methods(headline: Headline) -> list[str]:
 
 
 def _details(comparison: Comparison, details: dict[str, Detail], weights: bool) -> list[str]:
-    times, lines = wording.Times(comparison.trial.time_unit), []
+    follow_up, times, lines = comparison.record.follow_up, wording.Times(comparison.trial.time_unit), []
+    if details:
+        lines += ["", f"The curves are from {wording.follow_up_of(comparison)}."]
+    if details and follow_up.supported_until < comparison.horizon:
+        lines[-1] += f" After {times.at(follow_up.supported_until)} they are extrapolations."
     for name, detail in details.items():
         for key, table in detail.tables.items():
             lines += titled(f"{_FITS[name]}: {_TITLES[key]}", table, _SHOWN.get(key))
-        ranges = [(comparison.record.follow_up.time.max(), detail.p_values)]
-        ranges += (
-            [(detail.reliable.until, detail.reliable.p_values)] if detail.reliable and detail.reliable.is_cut else []
-        )
+        ranges = {f"up to {times.at(follow_up.time.max())}": detail.p_values}
+        if detail.reliable and detail.reliable.is_cut:
+            ranges[f"before {times.at(detail.reliable.until)}, while it is reliable"] = detail.reliable.p_values
         tests = [
-            f"{_FITS[name]}: {_TITLES[key]} up to {times.at(end)}, {rounding.p_equals(p)}"
-            for end, p_values in ranges
+            f"{_FITS[name]}: {_TITLES[key]} {span}, {rounding.p_equals(p)}"
+            for span, p_values in ranges.items()
             for key, p in p_values.items()
         ]
         lines += ["", *tests] if tests else []

@@ -9,6 +9,7 @@ from ..switching.methods import ESTIMANDS, METHODS
 from .rounding import plain
 
 NO_UNIT = "Times are in the data's own unit, which --time-unit can name."
+_LONGEST_NAME = 24
 _QUOTED_OR_TIME = re.compile(r"(?<!\w)'[^']*'|\b(?P<the>the )?[Tt]ime (?P<of>of )?(?P<value>\d+(\.\d+)?(e[+-]\d+)?)")
 
 
@@ -59,7 +60,7 @@ def arm_titles(trial: Trial) -> tuple[str, str]:
     """The same for a column or a legend."""
 
     def title(role: str, label: str) -> str:
-        if label.casefold() == role.casefold():
+        if label.casefold() == role.casefold() or len(label) > _LONGEST_NAME:
             return role
         return label if _is_a_name(label) else f"{role} ({label})"
 
@@ -67,8 +68,8 @@ def arm_titles(trial: Trial) -> tuple[str, str]:
 
 
 def _is_a_name(label: str) -> bool:
-    """A code such as 1 or B does not speak for itself."""
-    return len(label) > 1 and any(map(str.isalpha, label))
+    """A code such as 1 or B does not speak for itself, and a long description would bury the sentence."""
+    return 1 < len(label) <= _LONGEST_NAME and any(map(str.isalpha, label))
 
 
 def control_only(trial: Trial) -> bool:

@@ -161,8 +161,8 @@ def test_the_recursion_is_tested_over_the_range_that_is_drawn():
     whole = models.ying(trial_of(early_frame()))
     found, curve = reliable_range(whole, 0), whole.cumulative_effect()
     drawn = curve[curve.index < whole.contrast_lost_at]
-    assert found.until == drawn.index[-1] < curve.index[-1]
-    pd.testing.assert_series_equal(found.fit.cumulative_effect()["B"], drawn["B"])
+    assert drawn.index[-1] < found.until == whole.contrast_lost_at < curve.index[-1]
+    pd.testing.assert_series_equal(found.fit.cumulative_effect(drawn.index)["B"], drawn["B"])
     close(found.fit.no_effect_test().statistic, drawn["B"].abs().max())
     close(found.fit.constancy_test().statistic, (drawn["B"] - found.fit.beta * drawn.index).abs().max())
     assert found.p_values["no_effect_p"] == found.fit.no_effect_test().p != whole.no_effect_test().p
