@@ -50,6 +50,7 @@ class Clock:
     def __init__(self, table: Table, time: str, others: Sequence[str], origin: str | None, order: str | None) -> None:
         choose("date order", order, [None, "dmy", "mdy"])
         self._table, self._time, self._others, self._given_order = table, time, others, order
+        self.counts_days = False  # until a date or a duration is read
         adam = table.first_present("AVAL", "ADT")
         self._origin = origin or (table.first_present("STARTDT", "RANDDT") if adam else None)
         if origin:
@@ -59,18 +60,14 @@ class Clock:
     def has_origin(self) -> bool:
         return bool(self._origin)
 
-    @property
-    def counts_days(self) -> bool:
-        """Whether the end of follow-up or another of the times is a date or a duration, which are read as days."""
-        table, names = self._table, [self._time, *self._others]
-        return any(self._is_date(table, name) or table.column(name).cells.dtype.kind == "m" for name in names)
-
     def read(self, name: str, table: Table | None = None, patient: HostArray | slice = slice(None)) -> Floats:
         """A column as times, NaN where it is empty. For another table, `patient` gives each row's patient."""
         table = self._table if table is None else table
         if period := table.column(name).declared.period:
             raise eq.DataError(f"Column {table.find(name)!r} holds calendar {period}. Give dates that have a day.")
-        if not self._is_date(table, name):
+        is_date = self._is_date(table, name)
+        self.counts_days |= is_date or table.column(name).cells.dtype.kind == "m"
+        if not is_date:
             self._refuse_serials(table, name, patient)
             return table.numbers(name)
         if not self._origin:

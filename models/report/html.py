@@ -23,6 +23,7 @@ from ..switching import diagnostics
 from ..switching.comparison import Comparison
 from ..switching.headline import Headline, headline_of, with_every_method
 from ..switching.methods import METHODS, RATIO_ASSUMPTIONS
+from ..switching.sncstm.fit import SncstmFit
 from ..switching.sncstm.ying import ying
 from ..switching.weighting.ipcw import IpcwFit
 from . import overview_plots, plots, ranking, ratios, results, rounding, summary, wording
@@ -138,7 +139,7 @@ def _drawings(
 ) -> dict[str, Drawing]:
     comparison, record = headline.comparison, headline.comparison.record
     main = record.fit_or_none("sncstm") or record.fit_or_none("sncstm-unadjusted")
-    leading = headline.row.fit if main and headline.row and headline.row.fit else main
+    leading = headline.row.fit if headline.row and isinstance(headline.row.fit, SncstmFit) else main
     cumulative = functools.partial(plots.cumulative_effect, seed=seed)
     drawings = {
         "without_switching": Drawing(overview_plots.without_switching, headline, 2.8, after=main),
@@ -147,7 +148,7 @@ def _drawings(
         "pathways": Drawing(plots.pathways, comparison.trial, 4.4),
         "by_method": Drawing(plots.survival_by_method, comparison, 4.0, after=main),
         "extrapolation": Drawing(plots.extrapolation, comparison),
-        "balance": Drawing(plots.arm_balance, main),
+        "balance": Drawing(plots.arm_balance, main or leading),
         "p_values": Drawing(plots.p_value_function, leading, after=main),
         **{fit.method: Drawing(plots.weights, fit, 2.4) for fit in record.fits(IpcwFit)},
     }

@@ -125,13 +125,17 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """
     ax, follow_up = axes(ax), comparison.record.follow_up
     rows = comparison.record.rows.values()
-    fits = {row.method: row.fit for row in rows if isinstance(row.fit, Analysis) and row.method != "treatment-policy"}
+    fits: dict[str, Any] = {
+        row.method: row.fit for row in rows if isinstance(row.fit, Analysis) and row.method != "treatment-policy"
+    }
     if not fits:
         raise eq.DataError("No method that adjusts for switching gave an estimate, so there is nothing to plot.")
     reference = _observed(ax, comparison, colour="black")["experimental"]
     if np.isfinite(follow_up.switches[~follow_up.control]).any():
+        if not (main := fits.get("sncstm") or fits.get("sncstm-unadjusted")):
+            raise eq.DataError("With switches in the experimental arm these curves need a result of the SNCSTM.")
         with collected([], show=False):
-            reference = on_experimental(comparison["sncstm"]).loc[: reference.index[-1]]
+            reference = on_experimental(main).loc[: reference.index[-1]]
     styles = zip(
         itertools.cycle([ORANGE, SKY, GREEN, BLUE, RED, PINK]),
         itertools.cycle("osD^v<>PX*"),

@@ -33,12 +33,13 @@ class FollowUp:
         weights: Any = None,
         cluster: Any = None,
         device: Any = None,
+        may_be_empty: bool = False,
     ) -> None:
         if not isinstance(trial, Trial):
             raise eq.DataError(
                 f"Expected a Trial, but got {type(trial).__name__}. Make one with models.Trial(frame, ...)."
             )
-        if horizon is not None and not 0 < horizon < np.inf:
+        if horizon is not None and not (0 < horizon < np.inf or may_be_empty):
             raise eq.DataError(f"The {option('horizon')} must be a positive time, not {horizon!r}.")
         kept = for_covariates(trial, *covariates)
         if kept is not trial and not all(isinstance(one, str | None) for one in (weights, cluster)):
@@ -54,7 +55,8 @@ class FollowUp:
         self.event = trial.event & (trial.time <= self.horizon) & (self.weights > 0)
         self.switches = np.where(trial.switches <= self.horizon, trial.switches, np.inf)
         self.event_times = np.unique(self.time[self.event])
-        if not len(self.event_times) or self.event_times[-1] == 0:
+        self.is_empty = not self.event_times.any()
+        if self.is_empty and not may_be_empty:
             raise eq.DataError(
                 f"There are no events after time 0 and up to {self.horizon:g}. Choose a later {option('horizon')}."
             )

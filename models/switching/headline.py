@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 import eqsolve as eq
@@ -134,8 +133,9 @@ def _lead(plan: Plan, rows: list[Row]) -> _Leading | None:
 
 def _observing_jobs(plan: Plan) -> list[Callable[[], Any]]:
     follow_up, time = plan.follow_up, _supported_time(plan.follow_up, _leader(plan.chosen))
+    has_events = follow_up.event_times[0] <= time
     return [
-        lambda: _or_none("figures as randomised", lambda: as_randomised(follow_up, time)) if time else None,
+        lambda: _or_none("figures as randomised", lambda: as_randomised(follow_up, time)) if has_events else None,
         lambda: _or_none("hazard ratio", lambda: policy_hazard_ratio(follow_up)),
     ]
 
@@ -149,13 +149,13 @@ def _supported_time(follow_up: FollowUp, method: str | None) -> float:
 def _refit(plan: Plan, time: float) -> Comparison:
     """As `compare` would give it with that horizon."""
     options = dataclasses.replace(plan.options, horizon=time, effect=None, modifiers=None)
-    events = plan.follow_up.event_times
-    if not np.any((events > 0) & (events <= time)):
+    follow_up = FollowUp(plan.follow_up.trial, time, device=options.device, may_be_empty=True)
+    plan = plan._replace(follow_up=follow_up, options=options)
+    if follow_up.is_empty:
         reason = f"There is no event up to time {time:g}, after which the data support no estimate."
         return assembled(plan, [[Row(name, "skipped", reason=reason) for name in plan.chosen]])
     with collected([], show=False):  # each is in its row
-        follow_up = FollowUp(plan.follow_up.trial, time, device=options.device)
-        return run_methods(plan._replace(follow_up=follow_up, options=options))
+        return run_methods(plan)
 
 
 def _or_none(name: str, job: Callable[[], Any]) -> Any:

@@ -58,7 +58,8 @@ def milestone(
         row = as_probability(table, follow_up.time[arm & follow_up.event], int(arm.sum()), 0.95).iloc[0]
         survivals.append(_moved(Figure(*row.iloc[:4]), shown[k]))
     difference = _within(_moved(wald[4], shown[0] - shown[1]), -1, 1)
-    means = Contrast(_within(wald[2], 0, time), _within(wald[3], 0, time), wald[5])
+    experimental, control = (_within(mean, 0, time) for mean in wald[2:4])
+    means = Contrast(experimental, control, _moved(wald[5], experimental.estimate - control.estimate))
     return Milestone(Contrast(survivals[0], survivals[1], difference), means, (medians[0], medians[1]))
 
 
@@ -72,4 +73,5 @@ def _moved(figure: Figure, estimate: float) -> Figure:
 
 
 def _within(figure: Figure, least: float, most: float) -> Figure:
-    return _moved(figure._replace(lower=max(figure.lower, least), upper=min(figure.upper, most)), figure.estimate)
+    estimate, lower, upper = np.clip([figure.estimate, figure.lower, figure.upper], least, most).tolist()
+    return Figure(estimate, figure.se, lower, upper)

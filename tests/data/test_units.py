@@ -23,6 +23,7 @@ DURATIONS = pd.to_timedelta(FRAME["time"], "D")
         (FRAME.assign(time=START + DURATIONS, day1=START), {"origin": "day1"}, "days"),
         (FRAME.assign(time=DURATIONS), {"time_unit": "d"}, "days"),
         (FRAME.assign(AVALU="MONTHS"), {}, None),
+        (FRAME.assign(day1=START, xo="never"), {"origin": "day1", "switch_time": "xo", "no_switch": "never"}, None),
         (ADAM, {}, None),
         (ADAM.assign(AVALU="MONTHS"), {}, "months"),
         (ADAM.assign(AVALU=np.resize(["Days", "DAY", None], 40)), {}, "days"),

@@ -127,7 +127,7 @@ def test_data_that_support_no_time_give_no_headline():
     frame.loc[(frame["arm"] == "control") & (frame.index > 5), "switch_time"] = 1.0
     found = headline(frame)
     assert summary.lead(found).startswith("There is no estimate by the doubly robust SNCSTM to time 1,")
-    assert any("no event up to time 1" in text for text in caveats(found))
+    assert any("no event up to time 1" in text for text in caveats(found)) and found.supported.horizon == 1
 
 
 def test_an_arm_that_ends_early_limits_the_time():
@@ -166,3 +166,11 @@ def test_the_recursion_is_tested_over_the_range_that_is_drawn():
     close(found.fit.no_effect_test().statistic, drawn["B"].abs().max())
     close(found.fit.constancy_test().statistic, (drawn["B"] - found.fit.beta * drawn.index).abs().max())
     assert found.p_values["no_effect_p"] == found.fit.no_effect_test().p != whole.no_effect_test().p
+
+
+def test_a_restricted_mean_is_never_shown_above_its_time():
+    found = headline(early_frame())
+    assert found.row.fit.restricted_mean().loc["experimental", "estimate"] > found.time
+    means = found.without_switching.restricted_mean
+    assert means.experimental.estimate == found.time and any("shown as that time" in one for one in caveats(found))
+    close(means.difference.estimate, found.time - means.control.estimate)

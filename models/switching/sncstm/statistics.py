@@ -68,7 +68,7 @@ class Statistics:
             )
 
 
-def check_means(longest: float, end: float) -> None:
+def check_means(longest: float, end: float, remedy: str = "") -> None:
     """A restricted mean cannot exceed its time."""
     if longest > 1.05 * end:
         raise eq.EqsolveError(
@@ -80,6 +80,7 @@ def check_means(longest: float, end: float) -> None:
         warn(
             f"A mean survival exceeds the time {end:g}, since the model predicts survival slightly above 1.",
             subject="restricted mean",
+            remedy=remedy,
         )
 
 

@@ -14,7 +14,7 @@ def without_switching(fit: SncstmFit, time: float) -> Milestone:
     """As `survival` and `restricted_mean` give them, from one small program. Medians are those reached by `time`."""
     follow_up = fit.record.follow_up
     found = fit.record.statistics.with_hazard(at_milestone, np.array([time]))
-    check_means(found.params[2:].max(), time)
+    check_means(found.params[2:].max(), time, "It is shown as that time.")
     starts = np.append(0.0, follow_up.event_times[follow_up.event_times <= time])
     steps, shown, medians = found.aux.shown[: len(starts)], [], []
     for treatment, raw, slope in zip(TREATMENTS, found.params[:2], (0.0, fit.beta), strict=True):
