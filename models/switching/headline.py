@@ -86,9 +86,11 @@ def compare_with_headline(plan: Plan) -> Headline:
     def fit_and_lead(job: Callable[[], list[Row]]) -> tuple[list[Row], _Leading | None]:
         with collected([], show=False):  # each is in its row
             rows = job()
-        return rows, _lead(plan, rows)
+        return rows, None if _needs_refit(plan) else _lead(plan, rows)
 
     fitting: list[Callable[[], Any]] = [functools.partial(fit_and_lead, job) for job in fitting_jobs(plan)]
+    if _needs_refit(plan):  # which need not wait for the fit to the horizon
+        fitting.insert(0, lambda: ([], _lead(plan, [])))
     with collected(warnings := list[str](), show=False):
         found = eq.concurrently([*fitting, *_observing_jobs(plan)], "Fitting", device=plan.options.device)
     families, leads = zip(*found[: len(fitting)], strict=True)
@@ -117,17 +119,21 @@ def _leader(chosen: Collection[str]) -> str | None:
     return next((name for name in _LEADERS if name in chosen), None)
 
 
-def _lead(plan: Plan, rows: list[Row]) -> _Leading | None:
-    """If the leading method is among `rows`. A horizon past the supported time calls for a second fit."""
+def _needs_refit(plan: Plan) -> bool:
     method = _leader(plan.chosen)
-    if method == "rpsftm" or not (row := next((row for row in rows if row.method == method), None)):
-        return None
-    time, refit, fit = _supported_time(plan.follow_up, method), None, row.fit
-    if time < plan.follow_up.horizon:
-        refit = _refit(plan._replace(chosen=[row.method]), time)
-        fit = refit.record.fit_or_none(row.method)
+    return method not in ("rpsftm", None) and _supported_time(plan.follow_up, method) < plan.follow_up.horizon
+
+
+def _lead(plan: Plan, rows: list[Row]) -> _Leading | None:
+    """From a second fit if the horizon is past the supported time, and otherwise from the leading one of `rows`."""
+    method = _leader(plan.chosen)
+    time, refit = _supported_time(plan.follow_up, method), None
+    if _needs_refit(plan):
+        refit = _refit(plan._replace(chosen=[str(method)]), time)
+        rows = list(refit.record.rows.values())
+    fit = next((row.fit for row in rows if row.method == method), None)
     if not isinstance(fit, SncstmFit):
-        return _Leading(refit)
+        return _Leading(refit) if refit else None
     return _Leading(refit, _or_none("survival without switching", lambda: without_switching(fit, time)))
 
 

@@ -29,10 +29,10 @@ _VARYING, _MODIFIED = "sncstm with B(t)", "sncstm with modifiers"
 # IPCW's long one, since the summary waits for it.
 _FAMILIES = [
     ["sncstm"],
-    ["sncstm-unadjusted"],
     ADDITIVE,
     ["ying"],
     [f"ipcw-{name}" for name in PREDICTORS],
+    ["sncstm-unadjusted"],
     [_VARYING],
     [_MODIFIED],
     ["rpsftm"],
