@@ -126,8 +126,9 @@ def _own(row: Row, about_data: list[str]) -> list[str]:
     return [text for text in texts if text not in about_data and not _is_extrapolation(text)]
 
 
-def _shape(text: str) -> str:
-    return re.sub(r"(?<![\w'])-?\d[\d.e+-]*", "", text)
+def _shape(text: str) -> tuple[str, str]:
+    """A warning without its figures. The subject keeps apart two parameters whose names differ only in theirs."""
+    return getattr(text, "subject", ""), re.sub(r"(?<![\w'])-?\d[\d.e+-]*", "", text)
 
 
 def _in_order(found: list[Ranked]) -> list[Ranked]:

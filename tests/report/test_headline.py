@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from eqsolve.models.messages import collected
 from eqsolve.models.report import summary
 from eqsolve.models.report.details import reliable_range
 from eqsolve.models.report.ranking import ranked_warnings
@@ -174,3 +175,11 @@ def test_a_restricted_mean_is_never_shown_above_its_time():
     means = found.without_switching.restricted_mean
     assert means.experimental.estimate == found.time and any("shown as that time" in one for one in caveats(found))
     close(means.difference.estimate, found.time - means.control.estimate)
+
+
+def test_warnings_about_two_parameters_are_not_merged():
+    table = models.compare(trial_of(small_frame()), methods="treatment-policy")
+    with collected(table["treatment-policy"].warnings, show=False):
+        for name in ("slope (0, 200]", "slope (200, 900]"):
+            eq.warn(f"The set for {name} is unbounded.", subject=name)
+    assert sum("unbounded" in one.text for one in ranked_warnings(headline_of(table))) == 2
