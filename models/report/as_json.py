@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..messages import collected
 from ..offered import in_flags
 from ..switching.analysis import Analysis
 from ..switching.comparison import Comparison, Row
@@ -24,6 +23,7 @@ from ..switching.weighting.ipcw import IpcwFit
 from . import summary
 from .details import Detail
 from .ranking import failed_checks, ranked_warnings
+from .results import effect_of
 
 _ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survival_ratio_ci"]
 
@@ -150,9 +150,8 @@ def _numbers(fit: Any) -> dict[str, Any]:
 
 
 def _ratio(fit: Analysis) -> dict[str, Any]:
-    with collected([], show=False):
-        ratio = fit.survival_ratio()
-    return {"survival_ratio": float(ratio), "survival_ratio_ci": ratio.ci}
+    effect = effect_of(fit)
+    return {"survival_ratio": effect.ratio, "survival_ratio_ci": effect.ci}
 
 
 def _effect(row: Row) -> dict[str, Any]:

@@ -74,7 +74,7 @@ def write_page(headline: Headline, table: "HazardRatios | None", command: Comman
     content["warnings"] = ranking.ranked_warnings(headline, further)
     rows = table.record.rows.values() if table else ()
     content["ratio_warnings"] = ranking.ranked_ratio_warnings(rows, trial, comparison.warnings)
-    content |= _provenance(trial) | {"command": command, "seed": seed}
+    content |= _provenance(trial) | {"command": command}
     environment = _environment()
     environment.filters["worded"] = functools.partial(ranking.worded, trial=trial)
     write_whole(path, environment.get_template("report.html").render(content))
