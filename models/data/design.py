@@ -9,7 +9,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, Ints
 from ..files.table import Table
 from ..messages import listed
 from .covariates import Covariate, Levels, check_width, levels_of, read_covariate, read_like
@@ -41,6 +41,16 @@ class Design:
 def independent_columns(matrix: Floats, intercept: bool = True) -> Flags:
     """Which columns are not combinations of the intercept and earlier ones."""
     return _orthonormalise(matrix, intercept)[1]
+
+
+def varying_within(matrix: Floats, stratum: Ints | None) -> Flags:
+    """Which columns are not combinations of earlier ones and of what is constant within each stratum."""
+    if stratum is None:
+        return independent_columns(matrix)
+    _, first, group = np.unique(stratum, return_index=True, return_inverse=True)
+    differences = matrix - matrix[first][group]
+    is_noise = np.linalg.norm(differences, axis=0) <= 1e-13 * np.linalg.norm(matrix, axis=0)
+    return independent_columns(np.where(is_noise, 0.0, differences), intercept=False)
 
 
 def basis(matrix: Floats) -> Floats:
