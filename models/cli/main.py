@@ -15,7 +15,7 @@ import eqsolve as eq
 from ..messages import printable
 from ..offered import in_flags, offering
 from .panels import BEYOND, COLUMNS, FILE, MODEL, OUTPUT, PATIENTS, RATIOS, RUNNING, Panelled
-from .startup import short_run
+from .startup import prompt_interrupt, short_run
 
 app = typer.Typer(
     add_completion=False,
@@ -74,7 +74,7 @@ Sensitivity = Annotated[
 HazardRatios = Annotated[bool, _switch(RATIOS, "--hazard-ratios", "Add the hazard ratios of eleven methods.")]
 Strata = Annotated[Text, _flag(RATIOS, "The stratification factors, for the hazard ratios.", "A,B")]
 Bootstrap = Annotated[
-    int | None, _flag(RATIOS, "Their replicates. By default 200, for the two-stage methods alone.", "N")
+    int | None, _flag(RATIOS, "Their replicates. By default 200, where a method has no other sound interval.", "N")
 ]
 Json = Annotated[bool, _switch(OUTPUT, "--json", "Print JSON, and nothing else.")]
 Report = Annotated[Path | None, _flag(OUTPUT, "Write a self-contained HTML report.", "FILE")]
@@ -183,7 +183,7 @@ def analyze(
     arm_covariates: Annotated[Text, _flag(MODEL, "Other covariates for the SNCSTM's arm model.", "A,B")] = None,
     hazard_covariates: Annotated[Text, _flag(MODEL, "Other covariates for its hazard model.", "A,B")] = None,
     complete_cases: Annotated[
-        bool, _switch(PATIENTS, "--complete-cases", "Leave out patients with a missing covariate.")
+        bool, _switch(PATIENTS, "--complete-cases", "Leave out patients with a missing covariate or confounder.")
     ] = False,
     sheet: Annotated[Text, _flag(FILE, "The workbook's sheet, or the transport file's data set.", "NAME")] = None,
     encoding: Annotated[Text, _flag(FILE, "The code page, such as cp1250.", "NAME")] = None,
@@ -215,7 +215,13 @@ def analyze(
     hazard: Annotated[Text, _flag(MODEL, "aalen (the default), monotone-aalen, cox or none.", "NAME")] = None,
     variance: Annotated[Text, _flag(MODEL, "full (the default) or plug-in.", "NAME")] = None,
     truncate: Annotated[
-        float | None, _flag(MODEL, "Cut this share from each tail of the IPCW weights.", "SHARE")
+        float | None,
+        _flag(
+            MODEL,
+            "Cut back this share of the weights: from each tail in the additive IPCW rows, from the upper tail in "
+            "the hazard ratios.",
+            "SHARE",
+        ),
     ] = None,
     recensor: Annotated[bool, _switch(MODEL, "--recensor/--no-recensor", "Recensoring, in RPSFTM and its kin.")] = True,
     as_published: AsPublished = False,
@@ -270,6 +276,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a console's code page may lack β
     try:
-        app()
+        with prompt_interrupt():
+            app()
     finally:
         gc.freeze()  # or Python would search every object for garbage on its way out

@@ -14,6 +14,7 @@ from ..files.table import Table
 from ..messages import option
 from .covariates import Covariate, read_covariate
 from .design import Covariates, Design, design, used_columns
+from .further_times import FurtherTimes
 from .likely import likely_columns
 from .options import ID_NAMES
 from .weights import aligned, for_engine, read_weights
@@ -22,8 +23,9 @@ from .weights import aligned, for_engine, read_weights
 class Columns:
     """The only way from an analysis to its table."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, times: FurtherTimes | None = None) -> None:
         self._table = table
+        self._times = times
         self._typed: dict[str, tuple[Covariate, list[eq.EqsolveWarning]]] = {}
 
     @property
@@ -61,6 +63,12 @@ class Columns:
     def numbers(self, name: str) -> Floats:
         return self._table.numbers(name)
 
+    def times(self, name: str) -> Floats:
+        """A further column of times, by the trial's clock. Infinity for an empty cell, or the code for never."""
+        if self._times is None:
+            raise eq.DataError(f"Column {name!r} can be read as times only in a trial that one process holds whole.")
+        return self._times.read(name)
+
     def patient_ids(self) -> HostArray:
         """From the id column; without one, the rows' numbers from 1."""
         name = self._table.id or self._table.first_present(*ID_NAMES)
@@ -84,7 +92,7 @@ class Columns:
         return str(self._table.id), self._table.frame[self._table.id][rows]
 
     def subset(self, keep: Flags) -> "Columns":
-        return Columns(self._table.subset(keep))
+        return Columns(self._table.subset(keep), self._times and self._times.subset(keep))
 
     def gathered(self, names: list[str], rows: int, device: Any) -> "Columns":
         """These columns from every process, which has `rows` rows in all."""

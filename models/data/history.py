@@ -74,6 +74,15 @@ class History:
         times[patient, number] = start[changes]
         return times
 
+    def incomplete(self, confounders: Covariates, end: Floats) -> Flags:
+        """The patients who lack a confounder at baseline, or in a row that starts during their follow-up."""
+        history = self._with(confounders, end)
+        gaps = Columns(history.table).any_missing(used_columns(history.table, confounders))
+        at_baseline = history.start <= self.baseline
+        counted = at_baseline | (history.start < end[history.patient])
+        everyone = np.arange(len(end))
+        return np.isin(everyone, history.patient[gaps & counted]) | ~np.isin(everyone, history.patient[at_baseline])
+
     def varying(self, confounders: Covariates, trial: Columns, end: Floats) -> Varying:
         """The confounders' model columns, for the patients of `trial`, whose follow-up lasts until `end`."""
         history = self._with(confounders, end)

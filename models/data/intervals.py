@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..arrays import Flags, Ints
 from ..files.adam import identifiers
+from ..files.column import Column
 from ..files.table import Table
 from .clock import Clock, merge_close
 from .options import TrialOptions
@@ -51,10 +52,16 @@ def one_row_each(rows: Table, start: str, time: str, event: str, arm: str, optio
     for name in filter(None, (time, event, options.switched)):
         table = table.with_column(rows.find(name), rows.subset(last).column(name))
     for name in filter(None, (arm, options.origin, *options.later_times)):
-        rows.refuse(name, _differs(rows, name, patient), "differs within a patient", "Give each patient one value.")
-        filled_first = np.lexsort((rows.column(name).void, patient))
-        table = table.with_column(rows.find(name), rows.subset(filled_first[first]).column(name))
+        table = table.with_column(rows.find(name), patients_value(rows, name, patient))
     return table
+
+
+def patients_value(rows: Table, name: str, patient: Ints) -> Column:
+    """Each patient's one value, from whichever of the rows has it."""
+    rows.refuse(name, _differs(rows, name, patient), "differs within a patient", "Give each patient one value.")
+    filled_first = np.lexsort((rows.column(name).void, patient))
+    first = np.diff(patient[filled_first], prepend=-1) != 0
+    return rows.subset(filled_first[first]).column(name)
 
 
 def _differs(table: Table, name: str, patient: Ints) -> Flags:

@@ -15,6 +15,7 @@ from ..messages import DataWarning, option, warn
 from . import intervals, population, switch_times
 from .clock import Clock, merge_close
 from .columns import Columns
+from .further_times import FurtherTimes
 from .history import History
 from .likely import require_defaults
 from .options import ID_NAMES, TrialOptions
@@ -46,6 +47,7 @@ class _Tables:
     arm: str
     time: str
     event: str
+    rows: Table | None = None  # the (start, stop] rows that `table` came from
 
 
 def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Patients:
@@ -70,6 +72,8 @@ def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Pa
     switch_times.warn_if_unused(table, options)
 
     end, switches, progression, cut_off = merge_close(end, switches, progression, cut_off)
+    known = [end, switches, progression, cut_off]
+    further = FurtherTimes(table, found.rows, clock, options.no_switch, known, kept=np.arange(len(table)))
     patients = Patients(
         arms,
         in_control,
@@ -78,7 +82,7 @@ def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Pa
         switches,
         progression if options.progression_time else None,
         cut_off if options.censor_time else None,
-        Columns(table),
+        Columns(table, further),
         history,
         reserved,
         time_unit(table, found.time, clock.counts_days, options.time_unit),
@@ -100,17 +104,19 @@ def _tables(whole: Table, long: Table | None, options: TrialOptions) -> _Tables:
     named = filter(None, [*given.values(), *options.later_times, options.switched])
     taken = frozenset(map(table.find, named))
     require_defaults(table, {part: name for part, name in parts.items() if not given[part]}, taken)
+    rows = None
     if start:
         rows = table.identified_by(likely_id)
         table = intervals.one_row_each(rows, start, time, event, arm, options)
         if long is None:
-            return _Tables(table, rows, start, arm, time, event)
+            return _Tables(table, rows, start, arm, time, event, rows)
     else:
         population.require_one_endpoint(table, likely_id)
         table = table.identified_by(options.id if long is None else likely_id or "id")
     if table.id:
         adam.identifiers(table.identified_by(None), table.id, unique=True)
-    return _Tables(table, None if long is None else long.identified_by(table.id), options.long_start, arm, time, event)
+    long = None if long is None else long.identified_by(table.id)
+    return _Tables(table, long, options.long_start, arm, time, event, rows)
 
 
 def _history(found: _Tables, table: Table, whole: Table, clock: Clock, options: TrialOptions) -> History | None:

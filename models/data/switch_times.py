@@ -32,11 +32,17 @@ def read_switch_times(table: Table, clock: Clock, name: str, options: TrialOptio
 
 
 def read_progression_times(table: Table, clock: Clock, name: str, no_switch: object) -> Floats:
-    times = _times_or_never(table.emptied(name, _coded_never(table, name, no_switch)), clock, name)
+    times = read_further_times(table, clock, name, no_switch)
     remedy = (
         f"If 0 means never, leave those cells empty or set {option('no_switch')} to 0; otherwise give a time above 0."
     )
     table.refuse(name, times == 0, "is 0, which could mean never,", remedy)
+    return times
+
+
+def read_further_times(table: Table, clock: Clock, name: str, no_switch: object) -> Floats:
+    """Infinity for never."""
+    times = _times_or_never(table.emptied(name, _coded_never(table, name, no_switch)), clock, name)
     return np.where(np.isnan(times), np.inf, check_times(table, name, times, required=False))
 
 

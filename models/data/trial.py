@@ -65,7 +65,8 @@ class Trial:
         id: The patient's id, which must not repeat.
         origin: The date of randomisation, where times are dates. It counts as day 1.
         date_order: `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
-        complete_cases: Let each analysis leave out patients with a missing covariate, and report how many.
+        complete_cases: Let each analysis leave out patients with a missing covariate or time-varying confounder, and
+            report how many.
         long: A table with the `id` column and a row for each change during follow-up, or an ADaM findings data set.
         long_start: Its column of the times from which each row holds; by default `start`, `tstart`, `ADT` or `ADY`.
             Without `long`, the starts of the (start, stop] rows of `frame`.
