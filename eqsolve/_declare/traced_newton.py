@@ -147,6 +147,10 @@ def _judge(
     smaller = jnp.abs(last.rows * value).max() <= (1 - search.damping / 2) * jnp.abs(last.rows * last.residual).max()
     # A bounded score can shrink by luck on a plateau far out, from which the next step would be huge.
     progress = (closer | smaller) & (jnp.abs(here.step / last.columns).max() <= 4 * last_size)
+    if definite:
+        # Such a score is the slope of a convex or concave function. While it still points along the step, that function
+        # has improved all the way, though near separation the score's own size need not.
+        progress |= jnp.sum(value * last.step) * jnp.sum(last.residual * last.step) > 0
     # The Jacobian's predicted change over the coming step bounds the error of both x and its derivative.
     bend = jnp.abs(rows[:, None] * (jacobian - last.jacobian) * columns).max()
     taken = search.damping * last_size
