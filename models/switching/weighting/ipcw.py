@@ -16,19 +16,21 @@ from ...messages import PositivityWarning, choose, collected, listed, option, wa
 from ...offered import own_options
 from ..analysis import Analysis
 from ..follow_up import FollowUp
+from .handed_on import check_weight_handed_on
 from .ipcw_data import ModelPlan, SwitchRows
-from .ipcw_equation import ipcw_equation
-from .switch_models import SwitchFits
+from .ipcw_equation import Weighting, ipcw_equation
+from .switch_models import explaining_divergence
 
 PREDICTORS = ["baseline", "progression", "time-since-progression"]
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 10.0, 0.5
 _SAMPLED_TIMES, _SAMPLED_CELLS = 200, 5_000_000
+_LARGEST_OFFSET = 1e10  # a log weight is a difference of two such numbers, and keeps six decimals
 
 
 class _Weights:
     """The fitted weights, on the host."""
 
-    def __init__(self, rows: SwitchRows, fits: SwitchFits, log_limits: AnyArray) -> None:
+    def __init__(self, rows: SwitchRows, fits: Weighting, log_limits: AnyArray) -> None:
         self._rows, self._log_limits, size = rows, np.asarray(log_limits), len(rows.first)
         offset, loadings, self._curves = map(np.asarray, fits.log_weights)
         self._offset, self._loadings = offset[:size], loadings[:size]
@@ -76,7 +78,8 @@ class IpcwFit(Analysis):
         switch_models: The Cox models for the switch, by arm, part of the weight and term, with model-based
             standard errors. A coefficient that diverges is ±inf, and one that cannot be estimated is NaN.
         weight_summary: For each arm with switches, the weights over person-time: quartiles, maximum,
-            coefficient of variation, and the effective sample size, patients / (1 + cv²).
+            coefficient of variation, and the effective sample size, patients / (1 + cv²). Its last column,
+            `handed_on`, is the share of the switchers' weight that reaches those who stay.
     """
 
     def __init__(
@@ -145,7 +148,9 @@ def ipcw(
         plans = rows.plans(predictors)
         arms = list(dict.fromkeys(plan.arm for plan in plans))
         data = rows.data(plans, stabilised, adjust and stabilised, variance == "plug-in")
-        fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
+        with explaining_divergence(with_time_since=predictors == PREDICTORS[-1], with_strata=False):
+            fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
+        _require_accurate(fit.carry)
         weights = _Weights(rows, fit.carry, data.log_limits)
         if truncate:
             pooled = np.concatenate([weights.sampled(arm).ravel() for arm in arms])
@@ -154,13 +159,16 @@ def ipcw(
             fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
             weights = _Weights(rows, fit.carry, limits)
         summary, models = weights.summary(arms), _coefficients(rows, plans, fit.carry)
+        summary["handed_on"] = _handed_on(follow_up, rows, plans, fit.carry)
         _warn_of_weights(summary)
     return IpcwFit(f"ipcw-{predictors}", follow_up, fit, warnings, models, summary, weights)
 
 
 def check_truncation(truncate: float | None) -> None:
     if truncate is not None and not 0 <= truncate < 0.5:
-        raise eq.DataError(f"{option('truncate')} is the share cut from each tail, such as 0.01, and not {truncate!r}.")
+        raise eq.DataError(
+            f"{option('truncate')} is a share of the weights below 0.5, such as 0.01, and not {truncate!r}."
+        )
 
 
 def cannot_run(follow_up: FollowUp, predictors: str, confounders: Covariates) -> str | None:
@@ -173,7 +181,27 @@ def cannot_run(follow_up: FollowUp, predictors: str, confounders: Covariates) ->
     return None
 
 
-def _coefficients(rows: SwitchRows, plans: list[ModelPlan], fits: SwitchFits) -> pd.DataFrame:
+def _require_accurate(fits: Weighting) -> None:
+    if np.abs(fits.log_weights.offset).max() > _LARGEST_OFFSET:
+        raise eq.NonFiniteError(
+            "The hazard of a switch changes too steeply with the time since progression for its weights to be "
+            "computed. Use the weights with progression alone, ipcw-progression."
+        )
+
+
+def _handed_on(follow_up: FollowUp, rows: SwitchRows, plans: list[ModelPlan], fits: Weighting) -> list[float]:
+    """For each arm with switches."""
+    switched = np.isfinite(follow_up.switches[:, 0])
+    shares = []
+    for plan, by_row in zip(plans, fits.by_row, strict=True):
+        if plan.part == "denominator":
+            log_weights = np.bincount(rows.patient, by_row[: len(rows.patient)], len(switched))
+            own = follow_up.control == (plan.arm == "control")
+            shares.append(check_weight_handed_on(plan.arm, log_weights[own], switched[own]))
+    return shares
+
+
+def _coefficients(rows: SwitchRows, plans: list[ModelPlan], fits: Weighting) -> pd.DataFrame:
     table = {}
     for plan, alpha, variance, dropped in zip(plans, fits.alpha, fits.variance, fits.dropped, strict=True):
         coefficient = np.where(plan.columns, np.where(dropped, np.copysign(np.inf, alpha), alpha / rows.scale), np.nan)
@@ -186,8 +214,7 @@ def _coefficients(rows: SwitchRows, plans: list[ModelPlan], fits: SwitchFits) ->
             warn(
                 f"In the {plan.arm} arm's switch model ({plan.part}), the coefficient of "
                 f"{listed(np.array(rows.names)[np.isinf(coefficient)])} is diverging. {cause} "
-                f"{'progressed ' * plan.only_progressed}patients can switch; the weights are the limit, and stay "
-                "valid.",
+                f"{'progressed ' * plan.only_progressed}patients can switch; the weights are the limit.",
                 eq.LimitWarning,
                 subject="switch model",
             )

@@ -92,7 +92,15 @@ class SwitchRows:
         sets = RiskSets(*with_padded_rows(placed, self._rows))
         clock = padded(self.grid / self.grid[-1] - 0.5, room=self._slots)
         first_row = np.searchsorted(self.patient, self.patient)
-        rows = SwitchData(sets, by_row(self.x), by_row(self.progressed * 1.0), clock, by_row(first_row))
+        is_final = np.diff(self.patient, append=-1) != 0
+        rows = SwitchData(
+            sets=sets,
+            x=by_row(self.x),
+            progressed=by_row(self.progressed * 1.0),
+            clock=clock,
+            patients_first_row=by_row(first_row),
+            until=by_row(self.last - is_final, 0),
+        )
         models = Models(
             eligible=np.array([by_row(plan.eligible * 1.0, 0.0) for plan in plans]),
             columns=np.array([plan.columns * 1.0 for plan in plans]),

@@ -1,6 +1,7 @@
 """Lin and Ying's equation with inverse-probability-of-censoring weights."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ import numpy as np
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Shared, record
-from .switch_models import LogWeights, Models, SwitchData, SwitchFits, fit_switch_models
+from ...survival.intervals import cumulate
+from .switch_models import Hazards, Models, SwitchData, SwitchFits, fit_switch_models
 
 _LARGEST_EXPONENT = 700.0  # keeps the weight finite at times when its row is not at risk
 
@@ -28,26 +30,60 @@ class IpcwData:
     log_limits: Shared[AnyArray]
 
 
-def no_switch_models(data: IpcwData) -> SwitchFits:
+class LogWeights(NamedTuple):
+    """Row r's value before slot j is offset[r] + loadings[r] @ curves[j]."""
+
+    offset: AnyArray
+    loadings: AnyArray
+    curves: AnyArray
+
+
+class Weighting(NamedTuple):
+    """The weights, and the parts of `SwitchFits` that a result keeps."""
+
+    log_weights: LogWeights
+    by_row: AnyArray
+    alpha: AnyArray
+    variance: AnyArray
+    dropped: AnyArray
+
+
+def no_switch_models(data: IpcwData) -> Weighting:
     """The first carry."""
     shape, rows, slots = data.models.columns.shape, len(data.patient), len(data.rows.clock)
     log_weights = LogWeights(np.zeros(rows), np.zeros((rows, 2 * shape[0])), np.zeros((slots, 2 * shape[0])))
-    return SwitchFits(log_weights, np.zeros(shape), np.zeros(shape), np.zeros(shape, bool))
+    return Weighting(log_weights, np.zeros((shape[0], rows)), np.zeros(shape), np.zeros(shape), np.zeros(shape, bool))
+
+
+def _separated(hazards: Hazards, fits: SwitchFits, first: AnyArray) -> LogWeights:
+    """As a row's part and a slot's, so that no matrix of rows × slots is kept.
+
+    Where the hazard falls with the time since progression, so do the increments, by many orders of magnitude. They
+    are then summed from the end, which keeps the small ones from being lost beside the large.
+    """
+    backward = jnp.repeat(fits.alpha[:, -1] < 0, 2)
+    increments = jnp.asarray(hazards.increments)
+    sums = cumulate(jnp.where(backward, increments[::-1], increments))
+    curves = jnp.where(backward, -sums[::-1], sums)
+    at_entry = (hazards.loadings * curves[first]).sum(axis=1)
+    return LogWeights(hazards.earlier - at_entry, hazards.loadings, curves[:-1])
 
 
 @eq.total(pad=True, carry=no_switch_models, linear=True)
-def ipcw_equation(beta: Array, data: IpcwData, w: Array, last: SwitchFits) -> tuple[Array, SwitchFits]:
+def ipcw_equation(beta: Array, data: IpcwData, w: Array, last: Weighting) -> tuple[Array, Weighting]:
     """∫ W (X − X̄)(dN − Y β'X dt) for the arm's coefficient, with the covariates' coefficients profiled out."""
     sets, X, w = dataclasses.replace(data.rows.sets, event=data.death), data.outcome, w[data.patient]
     guesses = jnp.where(last.dropped.any(axis=1, keepdims=True), 0.0, last.alpha)
-    fits = fit_switch_models(data.rows, jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w), data.models, guesses)
+    for_models = jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w)
+    fits, hazards = fit_switch_models(data.rows, for_models, data.models, guesses)
+    log_weights = _separated(hazards, fits, sets.first)
     lowest, highest = data.log_limits[0], jnp.minimum(data.log_limits[1], _LARGEST_EXPONENT)
 
     def truncated(row: tuple[Array, Array], curve: Array) -> Array:
         log_weight = row[0] + row[1] @ curve
         return jnp.exp(jnp.where(log_weight < lowest, lowest, jnp.where(log_weight > highest, highest, log_weight)))
 
-    offset, loadings, curves = fits.log_weights
+    offset, loadings, curves = log_weights
     W = sets.varying(truncated, (offset, loadings), curves)
     left, right = np.triu_indices(X.shape[1])  # each pair of columns once; the first pairs hold the intercept
     moments = sets.at_risk(w[:, None] * X[:, left] * X[:, right], W)
@@ -65,4 +101,4 @@ def ipcw_equation(beta: Array, data: IpcwData, w: Array, last: SwitchFits) -> tu
         others = eq.root(
             lambda c: score(c)[1:], others, singular="limit", full_output=True, name="outcome model", linear=True
         ).value
-    return score(others)[0], fits
+    return score(others)[0], Weighting(log_weights, fits.by_row, fits.alpha, fits.variance, fits.dropped)

@@ -1,5 +1,7 @@
 """Cox models for the time to a switch, and the inverse-probability weights that they give."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -8,8 +10,10 @@ import jax.numpy as jnp
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, record
-from ...survival.intervals import cumulate
+from ...survival.intervals import Intervals, cumulate
 from ...survival.risk_sets import RiskSets
+
+_NAME = "switch model"
 
 
 @record
@@ -21,6 +25,7 @@ class SwitchData:
     progressed: AnyArray
     clock: AnyArray  # each slot's part of the time since progression
     patients_first_row: AnyArray
+    until: AnyArray  # `sets.last`, but without a slot at the very end of follow-up: weights are taken just before
 
 
 class Models(NamedTuple):
@@ -31,23 +36,27 @@ class Models(NamedTuple):
     sign: AnyArray  # in the log weight
 
 
-class LogWeights(NamedTuple):
-    """Row r's value before slot j is offset[r] + loadings[r] @ curves[j]."""
-
-    offset: AnyArray
-    loadings: AnyArray
-    curves: AnyArray
-
-
 class SwitchFits(NamedTuple):
-    log_weights: LogWeights
+    """A row for each switch model. Row r's hazard in slot j is loadings[r] @ increments[j]."""
+
+    loadings: AnyArray
+    increments: AnyArray
+    by_row: AnyArray  # that hazard, summed over the row's slots up to `until`
     alpha: AnyArray
     variance: AnyArray
     dropped: AnyArray
 
 
-def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> tuple[eq.Root, LogWeights]:
-    """Cox's model with Breslow's ties for the rows that `model` marks, and their cumulative hazards.
+class Hazards(NamedTuple):
+    """The same for log W = Λ̂_denominator − Λ̂_numerator, with the models side by side."""
+
+    earlier: AnyArray  # its value where each row begins
+    loadings: AnyArray
+    increments: AnyArray
+
+
+def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> SwitchFits:
+    """Cox's model with Breslow's ties for the rows that `model` marks, and their hazards.
 
     The time since progression is a row's constant plus a clock that all progressed rows share. So the risk is
     separable, and its sums stay O(n).
@@ -66,21 +75,51 @@ def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> tup
     def log_likelihood(alpha: Array) -> Array:
         return observed @ alpha - switches @ jnp.log(risks(alpha)[2])
 
-    found = eq.root(jax.grad(log_likelihood), guess, singular="limit", full_output=True, name="switch model")
+    found = eq.root(jax.grad(log_likelihood), guess, singular="limit", full_output=True, name=_NAME)
     loadings, by_slot, total = risks(found.value)
     increments = by_slot * (switches / total)[:, None]
-    # Summed from whichever end keeps small increments from being lost beside large ones.
-    backward = found.value[-1] < 0
-    sums = cumulate(jnp.where(backward, increments[::-1], increments))
-    curves = jnp.where(backward, -sums[::-1], sums)
-    at_entry = (loadings * curves[sets.first]).sum(axis=1)
-    earlier = cumulate((loadings * curves[sets.last]).sum(axis=1) - at_entry)
-    return found, LogWeights(earlier[:-1] - earlier[data.patients_first_row] - at_entry, loadings, curves[:-1])
+    # The risk of a row that does not count is not bounded by the fit.
+    loadings = jnp.where(w[:, None] > 0, loadings, 0.0)
+    own_slots = Intervals(sets.first, data.until, len(sets.times), late=True)
+    return SwitchFits(
+        loadings=loadings,
+        increments=increments,
+        by_row=(loadings * own_slots.collect(increments)).sum(axis=1),
+        alpha=found.value,
+        variance=-jnp.diagonal(found.inverse_jacobian),
+        dropped=found.dropped,
+    )
 
 
-def fit_switch_models(data: SwitchData, w: Array, models: Models, guesses: Array) -> SwitchFits:
-    """log W = Λ̂_denominator − Λ̂_numerator, with the models' fits."""
-    roots, hazards = jax.lax.map(lambda one: switch_model(data, w, *one), (models, guesses))
-    loadings = jnp.hstack(list(models.sign[:, None, None] * hazards.loadings))
-    log_weights = LogWeights(models.sign @ hazards.offset, loadings, jnp.hstack(list(hazards.curves)))
-    return SwitchFits(log_weights, roots.value, -jnp.diagonal(roots.inverse_jacobian, axis1=1, axis2=2), roots.dropped)
+def fit_switch_models(data: SwitchData, w: Array, models: Models, guesses: Array) -> tuple[SwitchFits, Hazards]:
+    fits: SwitchFits = jax.lax.map(lambda one: switch_model(data, w, *one), (models, guesses))
+    # A model's hazards add up to its number of switches, so this running sum stays small.
+    running = cumulate(models.sign @ jnp.asarray(fits.by_row))
+    hazards = Hazards(
+        earlier=running[:-1] - running[data.patients_first_row],
+        loadings=jnp.hstack(list(models.sign[:, None, None] * fits.loadings)),
+        increments=jnp.hstack(list(fits.increments)),
+    )
+    return fits, hazards
+
+
+@contextlib.contextmanager
+def explaining_divergence(with_time_since: bool, with_strata: bool) -> Iterator[None]:
+    """Give the likely cause and the remedy, if a switch model does not converge."""
+    try:
+        yield
+    except eq.ConvergenceError as error:
+        if _NAME not in str(error):
+            raise
+        cause = "Its predictors may tell exactly who switches"
+        remedy = "fewer predictors"
+        if with_time_since:
+            cause = "Switches may follow progression so promptly that the time since it tells exactly who switches"
+            remedy = "weights without the time since progression"
+        if with_strata:
+            cause += " in a stratum"
+            remedy = f"fewer strata, {remedy}"
+        raise eq.ConvergenceError(
+            f"The model for the switch has no finite fit. {cause}, and then nobody who stays can stand in for them. "
+            f"Use {remedy}, or a method that needs no weights, such as the SNCSTM or RPSFTM."
+        ) from error

@@ -10,7 +10,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Shared, record
 from ...survival.exposures import Exposures, weighted_cox
-from ...survival.intervals import cumulate
+from ...survival.intervals import Intervals, cumulate
 from ...survival.ranking import counted_quantile
 from ..ratios.periods import logistic, spline
 from .switch_models import Models, SwitchData, fit_switch_models
@@ -61,10 +61,11 @@ class Found(NamedTuple):
     coefficients: Array
     dropped: Array
     log_weights: Array  # by row, or by unit and time of death
+    by_row: Array  # what each row adds to its patient's log weight, without a numerator
     limit: Array  # whether a switch model was taken in the limit
 
 
-def _logistic_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array]:
+def _logistic_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
     """A row's weight is Π p_numerator / p_denominator over the earlier decisions, as they were taken."""
 
     def of_arm(arm: Decisions) -> tuple[Array, Array]:
@@ -78,22 +79,29 @@ def _logistic_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array]:
 
         both = jnp.stack([arm.in_numerator, jnp.ones_like(arm.in_numerator)])
         (numerator, denominator), limit = jax.lax.map(log_probability, both)
-        return jnp.where(counts > 0, arm.stabilised * numerator - denominator, 0.0), limit.any()
+        terms = jnp.column_stack([arm.stabilised * numerator - denominator, -denominator])
+        return jnp.where(counts[:, None] > 0, terms, 0.0), limit.any()
 
     assert isinstance(data.switches, Decisions)
     terms, limit = jax.lax.map(of_arm, data.switches)
-    sums = cumulate(jnp.zeros(len(data.patient)).at[data.switches.row].add(terms))
-    return sums[:-1] - sums[data.first_row], limit.any()
+    as_asked, unstabilised = jnp.zeros((len(data.patient), 2)).at[data.switches.row].add(terms).T
+    sums = cumulate(as_asked)
+    return sums[:-1] - sums[data.first_row], unstabilised, limit.any()
 
 
-def _cox_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array]:
+def _cox_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
     """Λ_denominator(t−) − Λ_numerator(t−), by unit and time of death."""
     assert isinstance(data.switches, SwitchHazards)
-    models, row = data.switches.models, data.laid.row
-    fits = fit_switch_models(data.switches.rows, w[data.patient], models, jnp.zeros(models.columns.shape))
-    offset, loadings, curves = fits.log_weights
-    at_deaths = curves[data.switches.before][data.switches.stratum]
-    return jnp.asarray(offset)[row] + (loadings[row] * at_deaths).sum(axis=2), jnp.any(fits.dropped * models.columns)
+    models, sets, row = data.switches.models, data.switches.rows.sets, data.laid.row
+    fits, hazards = fit_switch_models(data.switches.rows, w[data.patient], models, jnp.zeros(models.columns.shape))
+    # Each cell sums the slots of its own row alone. After prompt switches the increments of other times and strata
+    # can be larger by many orders of magnitude, and a difference of running sums would keep no digit.
+    first = jnp.asarray(sets.first)[row]
+    until = jnp.where(row >= 0, jnp.asarray(data.switches.before)[data.switches.stratum], first)
+    cells = Intervals(first.ravel(), until.ravel(), len(sets.times), late=True, fleeting=True)
+    within_row = cells.collect(jnp.asarray(hazards.increments)).reshape(*row.shape, -1)
+    log_weights = hazards.earlier[row] + (hazards.loadings[row] * within_row).sum(axis=2)
+    return log_weights, (models.sign > 0) @ jnp.asarray(fits.by_row), jnp.any(fits.dropped * models.columns)
 
 
 def _truncated(log_weights: Array, counts: Array, experimental: AnyArray, share: AnyArray) -> Array:
@@ -108,7 +116,7 @@ def weighted_analysis(data: WeightedData, w: Array) -> tuple[Array, Found]:
     """The log hazard ratio. The weights `w` are frequencies."""
     by_row, at_risk = isinstance(data.switches, Decisions), data.laid.row >= 0
     for_models = jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w)
-    log_weights, limit = (_logistic_log_weights if by_row else _cox_log_weights)(data, for_models)
+    log_weights, unstabilised, limit = (_logistic_log_weights if by_row else _cox_log_weights)(data, for_models)
     log_weights = jnp.minimum(log_weights, _LARGEST_EXPONENT)
     if data.truncate is not None:
         patient = data.patient if by_row else data.owner[:, None]
@@ -117,7 +125,7 @@ def weighted_analysis(data: WeightedData, w: Array) -> tuple[Array, Found]:
     weights = jnp.exp(log_weights)[data.laid.row] if by_row else jnp.exp(log_weights)
     found = weighted_cox(data.laid, jnp.where(at_risk, weights, 0.0), data.x, w[data.owner], data.efron, data.start)
     log_hr = found.value[0] + jnp.where(found.dropped[0], jnp.nan, 0.0)
-    return log_hr, Found(found.value, found.dropped, log_weights, limit)
+    return log_hr, Found(found.value, found.dropped, log_weights, unstabilised, limit)
 
 
 def weighted_replicate(data: WeightedData, w: Array) -> Array:

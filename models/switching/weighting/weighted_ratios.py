@@ -8,7 +8,7 @@ import numpy as np
 import eqsolve as eq
 
 from ...arrays import Flags, Floats, Ints
-from ...data.design import Covariates, independent_columns
+from ...data.design import Covariates, independent_columns, varying_within
 from ...messages import PositivityWarning, choose, option, warn
 from ...survival import grid
 from ...survival.exposures import Exposures, exposures
@@ -19,8 +19,9 @@ from ..ratios.outcome import Inference, Resampling
 from ..ratios.periods import Periods
 from ..ratios.result import Adjusted, Parts
 from ..ratios.setting import CannotRun, Setting
+from .handed_on import check_weight_handed_on
 from .ipcw import PREDICTORS, check_truncation
-from .switch_models import Models, SwitchData
+from .switch_models import Models, SwitchData, explaining_divergence
 from .weighted_cox import (
     Decisions,
     Found,
@@ -110,13 +111,14 @@ def weighted_ratio(
         np.array(variance == "plug-in"),
         np.array(truncate) if truncate else None,
     )
-    estimates = _estimate(setting, data)
+    with explaining_divergence(with_time_since=by_cox and depth == 2, with_strata=bool(stratum.any())):
+        estimates = _estimate(setting, data)
     found: Found = estimates.aux
     if found.limit:
         cause = "A switch model was taken in the limit: some of its terms are aliased, or tell who does not switch."
         warn(cause, eq.LimitWarning, subject="switch model")
     adjusted = _cut_at_deaths(setting, laid, found) if by_cox else _by_row(setting, rows, dies, pooled, found, method)
-    checks = _check_weights(setting, arms, adjusted)
+    checks = _check_weights(setting, arms, adjusted) | _handed_on(setting, arms, rows, found)
     if method == "msm":
         names = ["switched", "switched_in_experimental"]
         checks |= {
@@ -146,7 +148,7 @@ def _warn_of_unseen_progression(rows: Periods, progression: Floats) -> None:
             f"{unseen.sum()} of {len(unseen)} switches follow progression within the same period of follow-up, where "
             "the logistic model cannot see it. The weights then remove only part of the bias of censoring.",
             subject="switch model",
-            remedy="Prefer ipcw-cox, which sees progression at once.",
+            remedy="Show ipcw-cox beside it, which sees progression at once, or a method that needs no weights.",
         )
 
 
@@ -217,12 +219,18 @@ def _switch_hazards(
             # If nobody switches before progression its coefficient is infinite, and this is the limit.
             eligible = informative & progressed if wanted[-2] and progressed[own & rows.switch].all() else informative
             columns = wanted.copy()
-            columns[wanted] = independent_columns(x[eligible][:, wanted])
+            columns[wanted] = varying_within(x[eligible][:, wanted], by_row[eligible])
             models.append((padded(eligible, False, room), columns, sign))
     first_row = np.searchsorted(rows.patient, rows.patient)
-    x, progressed, first_row = (padded(one, None, room) for one in (x, progressed * 1.0, first_row))
+    is_final = np.diff(rows.patient, append=-1) != 0
+    ends_at_slot = is_final & (placed.last > placed.first) & (placed.times[placed.last - 1] == rows.stop)
     data = SwitchData(
-        RiskSets(*grid.with_padded_rows(placed, room)), x, progressed, placed.times / end - 0.5, first_row
+        sets=RiskSets(*grid.with_padded_rows(placed, room)),
+        x=padded(x, None, room),
+        progressed=padded(progressed * 1.0, None, room),
+        clock=placed.times / end - 0.5,
+        patients_first_row=padded(first_row, None, room),
+        until=padded(placed.last - ends_at_slot, 0, room),
     )
     real = placed.stratum >= 0
     before = [
@@ -253,6 +261,15 @@ def _cut_at_deaths(setting: Setting, laid: Exposures, found: Found) -> Adjusted:
     weights = np.where(seen[patient] > 0, np.exp(found.log_weights[patient, np.minimum(slot, seen[patient] - 1)]), 1.0)
     dies = (stop == end[patient]) & (setting.event & ~setting.switched)[patient]
     return Adjusted(patient, Rows(start, stop, dies, None, weights), setting.experimental[patient], {})
+
+
+def _handed_on(setting: Setting, arms: list[str], rows: Periods, found: Found) -> dict[str, float]:
+    log_weights = np.bincount(rows.patient, found.by_row[: len(rows.patient)], setting.n)
+    checks = {}
+    for arm in arms:
+        own = setting.in_arm(arm)
+        checks[f"{arm}_weight_handed_on"] = check_weight_handed_on(arm, log_weights[own], setting.switched[own])
+    return checks
 
 
 def _check_weights(setting: Setting, arms: list[str], adjusted: Adjusted) -> dict[str, float]:

@@ -1,0 +1,28 @@
+"""Whether those who stay can stand in for those who switch. This check is our own addition to the methods."""
+
+import numpy as np
+
+from ...arrays import Flags, Floats
+from ...messages import PositivityWarning, warn
+
+LEAST_HANDED_ON = 0.7
+_LARGEST_EXPONENT = 300.0
+
+
+def check_weight_handed_on(arm: str, log_weights: Floats, switched: Flags) -> float:
+    """Σ (W − 1) over those who never switch, for each who does: 1 if they stand in fully, and 0 if none can.
+
+    `log_weights` has a value for each of the arm's patients: at the end of follow-up, and without a numerator.
+    """
+    gained = np.expm1(np.minimum(log_weights[~switched], _LARGEST_EXPONENT))
+    share = float(gained.sum() / switched.sum())
+    if share < LEAST_HANDED_ON:
+        warn(
+            f"In the {arm} arm, only {np.floor(100 * share):.0f}% of the switchers' weight is handed on to patients "
+            "who stayed: too few like them did. So the weights leave much of the bias of censoring at the switch.",
+            PositivityWarning,
+            subject="weight handed on",
+            remedy="Prefer a method that needs no weights, such as the SNCSTM or RPSFTM.",
+            severity="serious",
+        )
+    return share
