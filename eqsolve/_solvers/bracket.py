@@ -33,7 +33,8 @@ def bracket(
 ) -> list[Floats]:
     """Every point at which a scalar equation's total crosses each of `levels`, by bisection.
 
-    Crossings closer together than the grid's spacing may be missed. Each is found to a millionth of it.
+    Crossings closer together than the grid's spacing may be missed. Each is found to a millionth of it. A stretch in
+    which the total equals a level gives one point: its end that is nearer to 0, or the grid's point nearest to 0.
 
     Args:
         equation: An equation in one parameter, which may be a step function.
@@ -63,17 +64,24 @@ def bracket(
         more = _near_levels(grid, values, heights, refine)
         grid, order = np.unique(np.concatenate([grid, more]), return_index=True)
         values = np.concatenate([values, totals(more)])[order]
-    above = values > heights[:, None]
-    level, cell = np.nonzero(above[:, 1:] != above[:, :-1])
+    signs = np.sign(values - heights[:, None])
+    level, cell = np.nonzero(signs[:, 1:] != signs[:, :-1])
+    # Each search starts from the cell's end that is nearer to 0. If the total is at the level there, the cell holds
+    # only the far end of a stretch.
+    centre = np.argmin(np.abs(grid))
+    near_sign = signs[level, cell + (cell < centre)]
+    level, cell, near_sign = (one[near_sign != 0] for one in (level, cell, near_sign))
     left, right = grid[cell], grid[cell + 1]
     # A batch is evaluated whole, so with `refine` its spare places cut each cell into more than two.
     parts = 2 if refine == 1 else 1 + max(_BATCH // max(len(cell), 1), 1)
     for _ in range(math.ceil(_HALVINGS / math.log2(parts)) if len(cell) else 0):
         edges = left[:, None] + (right - left)[:, None] * np.linspace(0, 1, parts + 1)
-        inner = totals(edges[:, 1:-1].ravel()).reshape(len(cell), -1) > heights[level, None]
-        like_left = np.cumprod(inner == above[level, cell][:, None], axis=1).sum(axis=1)
+        inner = np.sign(totals(edges[:, 1:-1].ravel()).reshape(len(cell), -1) - heights[level, None])
+        is_like_left = (inner == near_sign[:, None]) != (cell < centre)[:, None]
+        like_left = np.cumprod(is_like_left, axis=1).sum(axis=1)
         left, right = edges[np.arange(len(cell)), like_left], edges[np.arange(len(cell)), like_left + 1]
-    return [((left + right) / 2)[level == k] for k in range(len(heights))]
+    found = [((left + right) / 2)[level == k] for k in range(len(heights))]
+    return [np.union1d(points, grid[centre]) if signs[k, centre] == 0 else points for k, points in enumerate(found)]
 
 
 def tabulate(equation: Equation, data: Any, points: Any, *, weights: Any = None, device: Any = None) -> Floats:

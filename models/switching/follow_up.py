@@ -8,9 +8,9 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Flags, Floats, HostArray
+from ..arrays import Flags, Floats, HostArray, Ints
 from ..data.clock import snap
-from ..data.design import Covariates, independent_columns
+from ..data.design import Covariates, varying_within
 from ..data.selection import across_processes, for_covariates
 from ..data.trial import Trial
 from ..files.limits import check_cells
@@ -72,13 +72,14 @@ class FollowUp:
                 f"{method} runs in one process; only sncstm and ying can span several. Give it a local device."
             )
 
-    def covariates(self, covariates: Covariates) -> tuple[Floats, list[str]]:
+    def covariates(self, covariates: Covariates, stratum: Ints | None = None) -> tuple[Floats, list[str]]:
         """The model columns and their names, without those that add nothing."""
         model = self.trial.columns.design(covariates)
-        kept = independent_columns(model.matrix)
+        kept = varying_within(model.matrix, stratum)
         if not kept.all():
             lost = listed(np.array(model.names)[~kept])
-            cause = f"{lost}: constant, or a combination of earlier covariates, so it adds nothing and is left out."
+            constant = "constant" if stratum is None else "constant within strata"
+            cause = f"{lost}: {constant}, or a combination of earlier covariates, so it adds nothing and is left out."
             warn(cause, DataWarning, subject=lost, severity="note")
         return model.matrix[:, kept], [name for name, keep in zip(model.names, kept, strict=True) if keep]
 
@@ -116,9 +117,9 @@ class FollowUp:
         leaving = np.bincount(np.searchsorted(times, self.time, "right"), values, len(times) + 1)
         return np.cumsum(leaving[::-1], dtype=float)[::-1][1:]
 
-    def times_by_treatment(self) -> tuple[Floats, Floats]:
+    def times_by_treatment(self, until: Floats | float = np.inf) -> tuple[Floats, Floats]:
         """Each patient's time on the assigned treatment, and on the other."""
-        end = self.time[:, None]
+        end = np.minimum(self.time, until)[:, None]
         spells = np.diff(np.minimum(self.switches, end), prepend=0.0, append=end, axis=1)
         return spells[:, ::2].sum(axis=1), spells[:, 1::2].sum(axis=1)
 

@@ -14,7 +14,7 @@ from ..analysis import Interval
 from ..ratios.outcome import NORMAL, Inference, fit_outcome
 from ..ratios.result import Acceleration, Adjusted, Parts
 from ..ratios.setting import ARMS, Setting
-from .stretching import CLOSE_ROOTS
+from .stretching import CLOSE_ROOTS, where_defined
 
 Times = Callable[[dict[str, float]], tuple[Floats, Flags]]
 _ASIDE = 1e-8
@@ -55,7 +55,7 @@ class Searched:
         return self._ends
 
     def _outermost_crossings(self) -> Interval:
-        grid = _where_defined(self.standardised, self.data, search_grid(self.search, 0.04), self.psi, self.device)
+        grid = where_defined(self.standardised, self.data, search_grid(self.search, 0.04), self.psi, device=self.device)
         try:
             found = eq.bracket(
                 self.standardised, self.data, grid, [NORMAL, -NORMAL], device=self.device, refine=self.refine
@@ -66,22 +66,9 @@ class Searched:
         return float(min(ends[ends < self.psi], default=-np.inf)), float(max(ends[ends > self.psi], default=np.inf))
 
 
-def _where_defined(equation: eq.Equation, data: Any, grid: Floats, centre: float, device: Any) -> Floats:
-    """The part of the grid around `centre` in which recensoring leaves the equation a value other than exactly 0."""
-
-    def is_broken(points: Floats) -> Flags:
-        values = eq.tabulate(equation, data, points, device=device)
-        return ~np.isfinite(values) | ((values == 0) & (points != 0))
-
-    broken = grid[is_broken(grid)] if is_broken(np.linspace(grid[0], grid[-1], 8)).any() else grid[:0]
-    return grid[
-        (grid > broken[broken < centre].max(initial=-np.inf)) & (grid < broken[broken >= centre].min(initial=np.inf))
-    ]
-
-
 def roots_of(equation: eq.Equation, data: Any, grid: Floats, refine: int, what: str, device: Any) -> list[float]:
     """Nearest to 0 first. Several, or none, are named."""
-    known = _where_defined(equation, data, grid, 0.0, device)
+    known = where_defined(equation, data, grid, 0.0, device=device)
     roots: Any = eq.bracket(equation, data, known, device=device, refine=refine)[0] if len(known) > 1 else []
     if not len(roots):
         raise eq.NoRootError(

@@ -10,7 +10,7 @@ from scipy import special
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats, record
-from ...messages import choose, warn
+from ...messages import DataWarning, choose, listed, warn
 from ...survival.accelerated import weibull_effect
 from ...survival.log_rank import log_rank_z
 from ...survival.ranking import ranked
@@ -21,7 +21,7 @@ from ..ratios.result import Parts
 from ..ratios.setting import Setting
 from ..sensitivity import GAIN, check_departure, gain_in_words
 from .acceleration import Searched, adjusted_parts, roots_of, search_grid
-from .stretching import recensored
+from .stretching import recensored, without_noise
 
 EXPOSURES = ["switches", "treatment-group", "on-treatment"]
 
@@ -55,7 +55,8 @@ def unswitched(psi: Any, data: Lifetimes, xp: Any = jnp) -> tuple[Any, Any]:
 @eq.total(pad=True)
 def rpsftm_equation(psi: Array, data: Lifetimes, w: Array) -> Array:
     """The experimental arm's log-rank statistic of the untreated times."""
-    return log_rank_z(ranked(*untreated(psi, data), data.outcome.stratum), data.experimental * 1.0, w)
+    sets = ranked(*untreated(psi, data), data.outcome.stratum)
+    return without_noise(log_rank_z(sets, data.experimental * 1.0, w))
 
 
 @eq.total(pad=True)
@@ -148,10 +149,22 @@ def common_effect(
 def _time_on_treatment(setting: Setting, exposure: str, discontinuation: str | None) -> Floats:
     if (exposure == "on-treatment") != bool(discontinuation):
         raise eq.DataError("exposure='on-treatment' and discontinuation=, its column of times, go together.")
-    as_assigned, other = setting.follow_up.times_by_treatment()
-    if discontinuation:
-        stopped = np.nan_to_num(setting.trial.columns.numbers(discontinuation), nan=np.inf)
-        if (stopped < 0).any():
-            raise eq.DataError(f"Column {discontinuation!r} has negative times. Count them from randomisation.")
-        as_assigned = np.minimum.reduce([stopped, setting.switch, setting.time])
+    stopped = _discontinuations(setting, discontinuation) if discontinuation else np.inf
+    as_assigned, other = setting.follow_up.times_by_treatment(stopped)
     return np.where(setting.experimental, setting.time if exposure == "treatment-group" else as_assigned, other)
+
+
+def _discontinuations(setting: Setting, column: str) -> Floats:
+    """When each patient stopped the experimental treatment; infinity for never."""
+    stopped = setting.trial.columns.times(column)
+    too_early = ~setting.experimental & setting.switched & (stopped <= setting.switch)
+    if too_early.any():
+        warn(
+            f"Column {column!r} is not after the switch for {too_early.sum()} control patients who switched (id "
+            f"{listed(setting.trial.columns.patient_ids()[too_early])}). It is taken as the end of their control "
+            "treatment, so they count as on experimental treatment from the switch to the end of follow-up.",
+            DataWarning,
+            subject=column,
+            remedy="For those who switch, give the time at which they stopped the experimental treatment.",
+        )
+    return np.where(too_early, np.inf, stopped)

@@ -24,7 +24,7 @@ from ...survival.ranking import ranked
 from ..analysis import Interval, hull, notebook_view
 from ..follow_up import FollowUp
 from ..sensitivity import GAIN, GAINS, Point, Sensitivity, check_departure, gain_in_words, sweep
-from .stretching import CLOSE_ROOTS, recensored
+from .stretching import CLOSE_ROOTS, recensored, where_defined, without_noise
 
 _CRITICAL = float(special.ndtri(0.975))
 _GRID_STEP = 0.01
@@ -50,7 +50,7 @@ def untreated(psi: Array, data: RpsftmData) -> tuple[Array, Array]:
 @eq.total(pad=True)
 def log_rank_equation(psi: Array, data: RpsftmData, w: Array) -> Array:
     """The standardised log-rank statistic of the untreated times by arm."""
-    return log_rank_z(ranked(*untreated(psi, data)), data.Z, w)
+    return without_noise(log_rank_z(ranked(*untreated(psi, data)), data.Z, w))
 
 
 def _untreated(psi: Array, data: RpsftmData, w: Array) -> tuple[Array, Array]:
@@ -217,8 +217,8 @@ def _solved(data: RpsftmData, search: Interval, device: Any) -> tuple[float, lis
 
     levels = [0.0, -_CRITICAL, _CRITICAL]
     crossings, *ends = eq.bracket(log_rank_equation, distinct, grid, levels, weights=counts, device=device)
-    # Where recensoring leaves no events the statistic is exactly 0 on one side, which is no root.
-    roots = [float(root) for root in crossings if statistic(root - 1e-6) and statistic(root + 1e-6)]
+    known = where_defined(log_rank_equation, distinct, grid, 0.0, weights=counts, device=device)
+    roots = [float(root) for root in crossings if len(known) and known[0] < root < known[-1]]
     if not roots:
         raise eq.NoRootError(
             f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so "

@@ -18,6 +18,7 @@ from ..ratios.outcome import NORMAL, OutcomeData, Resampling
 from ..ratios.periods import Periods
 from ..ratios.result import Acceleration, Parts
 from ..ratios.setting import CannotRun, Setting, standardised
+from ..ratios.spacing import recording_step
 from .acceleration import Searched, adjusted_parts, roots_of, search_grid
 from .two_stage_equations import (
     Patients,
@@ -70,10 +71,11 @@ def two_stage(
     by_g, arms, time = method == "two-stage-g", setting.switching_arms(), setting.time
     onset = np.minimum(setting.progression, setting.switch)
     has_onset = np.isfinite(onset)
-    offset = float(not np.any(np.append(time, onset[has_onset]) % 1)) if offset is None else offset
+    if offset is None:
+        offset = recording_step(np.append(setting.trial.time, onset[has_onset]))
     baseline, switch = np.where(has_onset, onset - offset, time), np.where(setting.switched, setting.switch, time)
     periods = Periods.of(setting, confounders)
-    x = setting.x if first_stage is None else standardised(setting.follow_up.covariates(first_stage)[0])
+    x = setting.x if first_stage is None else standardised(setting.follow_up.covariates(first_stage, setting.stratum)[0])
     x = np.column_stack([x, setting.strata_effects, *[standardised(np.minimum(onset, time))] * time_to_progression])
     at_onset = periods.confounders[periods.start <= np.minimum(onset, time)[periods.patient]]
     latest = np.cumsum(np.bincount(periods.patient, periods.start <= np.minimum(onset, time)[periods.patient])) - 1

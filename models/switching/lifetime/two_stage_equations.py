@@ -13,6 +13,7 @@ from ...survival.accelerated import weibull_effect
 from ...survival.ranking import counted_ties, ranked
 from ..ratios.outcome import OutcomeData, log_hazard_ratio
 from ..ratios.periods import logistic, spline
+from .stretching import recensored
 
 
 @record
@@ -53,8 +54,7 @@ class TwoStageData:
 def counterfactual(psi: Any, patients: Patients, xp: Any = jnp) -> tuple[Any, Any]:
     """U = B + exp(ψ) (T − B) for switchers, recensored at C min(1, exp(ψ)). `psi` is by patient."""
     time = patients.shrunk_from + xp.exp(psi) * (patients.time - patients.shrunk_from)
-    limit = patients.cut_off * xp.minimum(1.0, xp.exp(psi))
-    return xp.minimum(time, limit), patients.event * (time <= limit)
+    return recensored(time, patients.event, patients.cut_off, xp.exp(psi), xp)
 
 
 def _members(stage: Stage, patients: Patients, w: Array) -> tuple[Patients, Array]:
@@ -64,8 +64,7 @@ def _members(stage: Stage, patients: Patients, w: Array) -> tuple[Patients, Arra
 def _martingale_residuals(psi: Array, own: Patients, w: Array) -> Array:
     """Of the counterfactual time from the secondary baseline, under Cox's model without covariates (Efron's ties)."""
     time = own.shrunk_from + jnp.exp(psi) * (own.time - own.shrunk_from) - own.baseline
-    limit = (own.cut_off - own.baseline) * jnp.minimum(1.0, jnp.exp(psi))
-    sets = ranked(jnp.minimum(time, limit), own.event * (time <= limit))
+    sets = ranked(*recensored(time, own.event, own.cut_off - own.baseline, jnp.exp(psi), jnp))
     deaths = sets.at_events(w)
     slot, share, portion = counted_ties(deaths, len(w))
     step = jnp.where(portion > 0, 1 / jnp.maximum(sets.at_risk(w)[slot] - share * deaths[slot], 0.5), 0.0)

@@ -11,6 +11,7 @@ from scipy import special
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Flags, Floats, Ints, record
+from ...data.clock import merge_close
 from ...messages import warn
 from ...survival.cox import model_based_se
 from ...survival.partial_likelihood import CoxData, cox_data, cox_equation
@@ -54,6 +55,7 @@ def fit_outcome(
     """Treatment is as assigned, but for `changes`. All analyses have a row for each spell, and share a program."""
     spells = setting.follow_up.switches.shape[1] + 1
     changes = np.full((setting.n, spells - 1), np.inf) if changes is None else changes
+    time, changes = merge_close(time, changes)  # stretched times that are equal but for rounding
     # The new treatment holds from the instant of the switch.
     edges = np.minimum(np.nextafter(changes, -1), time[:, None])
     start, stop = np.column_stack([np.full(setting.n, -1.0), edges]).ravel(), np.column_stack([edges, time]).ravel()

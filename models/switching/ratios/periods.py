@@ -40,7 +40,9 @@ class Periods:
         everyone = np.arange(setting.n)
         if cuts is None:
             steps = np.zeros(0) if confounders else setting.time.max() * np.arange(1, STEPS) / STEPS
-            cuts = np.tile(snap(steps, np.unique([*setting.time, *setting.switch[setting.switched]])), (setting.n, 1))
+            progression = [] if setting.progression is None else setting.progression
+            known = np.unique(np.concatenate([setting.time, setting.switch, progression]))
+            cuts = np.tile(snap(steps, known[np.isfinite(known)]), (setting.n, 1))
         ends = np.column_stack([cuts, setting.switch, setting.time])
         patient, stop = np.repeat(everyone, ends.shape[1]), ends.ravel()
         if confounders:

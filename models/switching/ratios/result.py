@@ -17,6 +17,7 @@ from ...survival.rows import Rows, checked_times
 from ..analysis import Interval, notebook_view
 from .outcome import Inference
 from .setting import ARMS, Setting
+from .spacing import kept_apart
 
 FIGURES = ["hr", "lower", "upper", "p", "interval", "control_events", "experimental_events"]
 FIGURES += ["control_median", "experimental_median", "hr_without_recensoring"]
@@ -115,12 +116,19 @@ class HazardRatio(Composable, Portable):
         return pd.DataFrame(found, pd.Index(psi, name="psi"))
 
     def adjusted(self) -> pd.DataFrame:
-        """The adjusted data set: `id`, `arm`, (`start`, `time`] rows with `event` and `weight`, and covariates."""
+        """The adjusted data set: `id`, `arm`, (`start`, `time`] rows with `event` and `weight`, and covariates.
+
+        Times that differ by less than other programs can tell are moved apart, by about a millionth of their size.
+        """
         patient, rows, _, further = self.record.adjusted
         assert rows.start is not None and rows.weights is not None
-        columns = {"start": rows.start.clip(0), "time": rows.stop, "event": rows.event * 1, "weight": rows.weights}
-        kept = (rows.start < rows.stop) & (rows.weights > 0)
-        return self.record.setting.table(patient[kept], **{k: v[kept] for k, v in (columns | further).items()})
+        kept = (rows.start < rows.stop) & (rows.stop >= 0) & (rows.weights > 0)
+        # Follow-up holds the instant 0, so it must start before that if any row ends there.
+        origin = 0.0 if rows.stop[kept].all() else -1e-300
+        start, stop = kept_apart(np.where(rows.start < 0, origin, rows.start)[kept], rows.stop[kept])
+        columns = {"event": rows.event * 1, "weight": rows.weights} | further
+        own = {name: values[kept] for name, values in columns.items()}
+        return self.record.setting.table(patient[kept], start=start, time=stop, **own)
 
     def survival(self, times: Any = None) -> pd.DataFrame:
         """The adjusted Kaplan-Meier curves. One is NaN past its last follow-up. They have no bands."""

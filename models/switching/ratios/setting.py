@@ -48,7 +48,7 @@ class Setting:
             self.stratum = np.unique(np.column_stack(groups), axis=0, return_inverse=True)[1].ravel()
         effects = [group[:, None] == np.arange(1, group.max() + 1) for group in groups]
         self.strata_effects: Floats = np.column_stack([np.empty((self.n, 0)), *effects])
-        x, self.names = follow_up.covariates(covariates)
+        x, self.names = follow_up.covariates(covariates, self.stratum)
         self.x = standardised(x)
 
     def in_arm(self, arm: str) -> Flags:

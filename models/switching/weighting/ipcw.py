@@ -10,6 +10,7 @@ from scipy import special
 import eqsolve as eq
 
 from ...arrays import AnyArray, Floats, Ints
+from ...data.clock import snap
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...messages import PositivityWarning, choose, collected, listed, option, warn
@@ -36,7 +37,7 @@ class _Weights:
         self._offset, self._loadings = offset[:size], loadings[:size]
         # Evenly spaced, so that summaries are over person-time.
         count = int(np.clip(_SAMPLED_CELLS // size, 10, _SAMPLED_TIMES))
-        self.times = rows.grid[-1] * (np.arange(count) + 0.5) / count
+        self.times = snap(rows.grid[-1] * (np.arange(count) + 0.5) / count, rows.grid)
 
     def at(self, slots: Ints, arm: str) -> Floats:
         """The weights of an arm's rows (rows) in some slots (columns); NaN where the row is not at risk."""
