@@ -30,7 +30,6 @@ def placed(
     named = {"results": comparison.summary(), "trial": trial.summary().assign(label=trial.arms)}
     named |= {f"{name}_{key}": table for name, detail in found.items() for key, table in detail.tables.items()}
     named |= further | headline.tables()
-    named |= {f"{name}_sensitivity": sweep.summary() for name, sweep in comparison.sensitivity.items()}
     named |= {f"{name}_dropout_weights": table for name, table in dropout_spreads(comparison).items()}
     for fit in comparison.record.fits(IpcwFit):
         named |= {f"{fit.method}_switch_models": fit.switch_models, f"{fit.method}_weights": fit.weight_summary}

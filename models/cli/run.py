@@ -8,6 +8,7 @@ import pandas as pd
 
 import eqsolve as eq
 
+from ..data.selection import for_covariates
 from ..data.simulate import simulate
 from ..data.trial import Trial
 from ..messages import collected, printable
@@ -38,11 +39,15 @@ def run(flags: Flags, name: str, typed: Flags) -> int:
             trial = Trial.read(flags["file"], **reading_options(flags))
         else:
             trial = simulate(flags["patients"], seed=flags["seed"])
+        analysis = Options(**options)
         if for_ratios is not None:
             from ..switching.ratios.table import hazard_ratios
 
+            # Both tables get the same complete cases.
+            covariates = [*analysis.every_covariate(), for_ratios["strata"]]
+            trial = for_covariates(trial, *covariates, confounders=analysis.confounders)
             ratios = hazard_ratios(trial, **for_ratios)
-        headline = compare_with_headline(planned(trial, Options(**options)))
+        headline = compare_with_headline(planned(trial, analysis))
         comparison = headline.comparison
         curves = flags["curves"] or times is not None
         found = details(comparison, times, flags["seed"], curves or "csv_folder" in flags)

@@ -6,22 +6,29 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..messages import DataWarning, collected, option, warn
+from ..messages import DataWarning, collected, listed, option, warn
 from .clock import merge_close
 from .design import Covariates
 from .history import Varying
 from .trial import Trial
 
 
-def for_covariates(trial: Trial, *covariates: Covariates) -> Trial:
-    """Everyone, or if the trial asks for complete cases, those with every covariate."""
+def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariates = None) -> Trial:
+    """Everyone, or if the trial asks for complete cases, those with every covariate and confounder."""
     names = trial.columns.used_by(*covariates)
     for name in names:
         if name in trial.reserved:
             raise eq.DataError(
                 f"Column {name!r} is the id, the arm or an outcome, and not a baseline covariate. Leave it out."
             )
-    if not trial.complete_cases or not (lacking := trial.columns.any_missing(names)).any():
+    if not trial.complete_cases:
+        return trial
+    lacking, gaps = trial.columns.any_missing(names), trial.columns.where_missing(names)
+    if confounders and trial.history and (unmeasured := trial.history.incomplete(confounders, trial.time)).any():
+        lacking = lacking | unmeasured
+        id, ids = trial.columns.ids(unmeasured)
+        gaps = f"{gaps} The long table lacks a confounder for {id} {listed(ids)}.".lstrip()
+    if not lacking.any():
         return trial
     arrays = {name: value[~lacking] for name, value in vars(trial).items() if isinstance(value, np.ndarray)}
     history = trial.history and trial.history.subset(~lacking)
@@ -31,7 +38,7 @@ def for_covariates(trial: Trial, *covariates: Covariates) -> Trial:
     with collected(part.warnings):
         warn(
             f"Complete cases only: {lacking.sum()} of {trial.n} patients have a missing covariate and are left out. "
-            f"{trial.columns.where_missing(names)}",
+            f"{gaps}",
             DataWarning,
             subject="complete_cases",
         )

@@ -93,9 +93,10 @@ def _finish(ax: Axes, headline: Headline, title: str) -> None:
 
 def _counts(follow_up: FollowUp, times: Any) -> dict[str, Any]:
     """Just before each time."""
-    control = follow_up.control
-    return {
-        "At risk, exper.": follow_up.at_risk(times, ~control * 1.0),
-        "At risk, control": follow_up.at_risk(times, control * 1.0),
-        "Still on control": follow_up.on_control(np.nextafter(times, 0), control),
-    }
+    control, before = follow_up.control, np.nextafter(times, 0)
+    counts = {"At risk, exper.": follow_up.at_risk(times, ~control * 1.0)}
+    if np.isfinite(follow_up.switches[~control]).any():
+        counts["Still on exper."] = follow_up.stayers(before, "experimental")
+    counts["At risk, control"] = follow_up.at_risk(times, control * 1.0)
+    counts["Still on control"] = follow_up.stayers(before, "control")
+    return counts

@@ -87,7 +87,7 @@ def _extrapolation(headline: Headline) -> str:
     if headline.time >= headline.comparison.trial.time.max():
         cause = "follow-up has ended"
     elif headline.lacks_stayers:
-        cause = f"fewer than {follow_up.few} control patients are still followed on control treatment"
+        cause = f"fewer than {follow_up.shortest_support.stayers}"
     else:
         cause = "one arm is no longer followed"
     return (

@@ -39,8 +39,8 @@ def title(table: "HazardRatios") -> str:
     stratified = ", stratified" if setting.strata else ""
     end = wording.Times(table.trial.time_unit).at(float(setting.time.max()))
     return (
-        f"The hazard on {experimental} over that on {control}{adjusted}{stratified}, from follow-up to {end}. "
-        f"Below 1 favours {experimental}."
+        f"The hazard on {experimental} over that on {control}{adjusted}{stratified}, in {setting.n:,} patients, from "
+        f"follow-up to {end}. Below 1 favours {experimental}."
     )
 
 

@@ -154,4 +154,5 @@ def sweeps(headline: Headline) -> list[Swept]:
 
 
 def tipping_points(headline: Headline) -> list[str]:
-    return [f"{title}: {sweep.in_brief}" for title, sweep, leads in sweeps(headline) if leads]
+    times = Times(headline.comparison.trial.time_unit)
+    return [f"{title}: {times.within(sweep.in_brief)}" for title, sweep, leads in sweeps(headline) if leads]

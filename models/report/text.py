@@ -45,7 +45,7 @@ def to_text(headline: Headline, details: dict[str, Detail], weights: bool) -> st
     lines += _clinical_table(headline)
     lines += bulleted("Caveats", warnings, HEADLINE)
     if tipping_points := summary.tipping_points(headline):
-        lines += ["", "Tipping points", *(paragraph(text, "- ") for text in tipping_points)]
+        lines += ["", "Tipping points and ranges", *(paragraph(text, "- ") for text in tipping_points)]
     lines += _methods(headline)
     lines += bulleted("What limits a method", warnings, METHOD)
     lines += bulleted("Notes", warnings, NOTE)

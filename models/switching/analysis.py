@@ -61,7 +61,7 @@ class Analysis(Composable, Portable):
         se: Its standard error.
         p: The p-value for no effect.
         horizon: The end of the analysis, and the time of the reported survival ratio.
-        supported_until: The time after which few control patients are still on control treatment.
+        supported_until: The time after which few patients of one arm are still on their assigned treatment.
         warnings: The text of every warning about this result. Each also has the attributes of `eq.EqsolveWarning`,
             and its class as `kind`.
         estimates: The engine's result, for `eq.delta`, `eq.bootstrap` and further tests.
@@ -147,8 +147,8 @@ class Analysis(Composable, Portable):
             )
         if not policy and time > self.supported_until:
             warn(
-                f"Extrapolation: after time {self.supported_until:g}, fewer than {self.record.follow_up.few} control "
-                f"patients are still followed on control treatment, so a result at time {time:g} rests on the model "
+                f"Extrapolation: after time {self.supported_until:g}, fewer than "
+                f"{self.record.follow_up.shortest_support.stayers}, so a result at time {time:g} rests on the model "
                 "and not on the data.",
                 ExtrapolationWarning,
                 subject="horizon",

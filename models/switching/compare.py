@@ -104,9 +104,10 @@ def compare(
 
 
 def planned(trial: Trial, options: Options) -> Plan:
-    covariates = options.covariates, options.arm_covariates, options.hazard_covariates, options.modifiers
     with collected(warnings := list[str]()):
-        follow_up = FollowUp(trial, options.horizon, *covariates, device=options.device)
+        follow_up = FollowUp(
+            trial, options.horizon, *options.every_covariate(), confounders=options.confounders, device=options.device
+        )
         chosen = _chosen(options.methods, follow_up.trial)
         _check_input(follow_up, chosen, options)
     warnings[:0] = [text for text in follow_up.trial.warnings if text not in warnings]

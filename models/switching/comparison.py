@@ -62,6 +62,9 @@ class Options:
             filled["hazard"] = "monotone-aalen" if self.as_published else "aalen"
         vars(self).update(filled)
 
+    def every_covariate(self) -> list[Covariates]:
+        return [self.covariates, self.arm_covariates, self.hazard_covariates, self.modifiers]
+
     def extensions(self) -> dict[str, Any]:
         """Those given that go beyond the paper, and apply to every fit of the SNCSTM."""
         names = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights"]

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,18 @@ from ..survival.risk_sets import RiskSets
 FEW_SHARE, FEW_PATIENTS = 0.1, 5
 
 
+class Support(NamedTuple):
+    """For how long enough of an arm's patients stay on their assigned treatment."""
+
+    arm: str
+    needed: int
+    until: float
+
+    @property
+    def stayers(self) -> str:
+        return f"{self.needed} {self.arm} patients are still followed on {self.arm} treatment"
+
+
 class FollowUp:
     """The patients of one analysis, with all that happened after the horizon cut off."""
 
@@ -30,6 +42,7 @@ class FollowUp:
         trial: Trial,
         horizon: float | None,
         *covariates: Covariates,
+        confounders: Covariates = None,
         weights: Any = None,
         cluster: Any = None,
         device: Any = None,
@@ -41,7 +54,7 @@ class FollowUp:
             )
         if horizon is not None and not (0 < horizon < np.inf or may_be_empty):
             raise eq.DataError(f"The {option('horizon')} must be a positive time, not {horizon!r}.")
-        kept = for_covariates(trial, *covariates)
+        kept = for_covariates(trial, *covariates, confounders=confounders)
         if kept is not trial and not all(isinstance(one, str | None) for one in (weights, cluster)):
             raise eq.DataError("With complete cases, give weights and clusters as the names of columns.")
         self._own_cluster = kept.columns.clusters(cluster)
@@ -135,22 +148,36 @@ class FollowUp:
             )[:-1]
         return count
 
+    def stayers(self, times: Floats, arm: str) -> Floats:
+        """How many of an arm's patients are at risk and on their assigned treatment at each time."""
+        if arm == "control":
+            return self.on_control(times, self.control)
+        return self.at_risk(times, ~self.control * 1.0) - self.on_control(times, ~self.control)
+
     @functools.cached_property
-    def few(self) -> int:
-        """Fewer control patients than this, still on control treatment, do not support an estimate."""
-        patients = int(self.control.sum())
-        return min(patients, max(FEW_PATIENTS, int(np.ceil(FEW_SHARE * patients))))
+    def supports(self) -> list[Support]:
+        """The control arm's, and then the experimental arm's."""
+        return [self._support("control", self.control), self._support("experimental", ~self.control)]
+
+    @property
+    def shortest_support(self) -> Support:
+        return min(self.supports, key=lambda support: support.until)
+
+    @property
+    def supported_until(self) -> float:
+        """The last time at which both arms have enough patients alive, followed and on their assigned treatment."""
+        return self.shortest_support.until
 
     @property
     def supported_time(self) -> float:
         """The latest time up to the horizon that the data support; the end of follow-up if they support none."""
         return self.supported_until or float(self.time.max())
 
-    @functools.cached_property
-    def supported_until(self) -> float:
-        """The last time at which enough control patients are alive, followed and on control treatment."""
-        changes = np.concatenate([[0.0], self.time[self.control], self.switches[self.control].ravel()])
+    def _support(self, arm: str, members: Flags) -> Support:
+        patients = int(members.sum())
+        needed = min(patients, max(FEW_PATIENTS, int(np.ceil(FEW_SHARE * patients))))
+        changes = np.concatenate([[0.0], self.time[members], self.switches[members].ravel()])
         times = np.unique(changes[np.isfinite(changes)])
         # Counted just before each change, so that the answer is the time of the change itself.
-        enough = self.on_control(np.nextafter(times, 0), self.control) >= self.few
-        return float(times[enough].max(initial=0.0))
+        enough = self.stayers(np.nextafter(times, 0), arm) >= needed
+        return Support(arm, needed, float(times[enough].max(initial=0.0)))

@@ -23,7 +23,7 @@ from .sncstm.unswitched import without_switching
 # The first that was asked for leads, whether or not it has a result. A naive analysis never does.
 _LEADERS = ["sncstm", "sncstm-unadjusted", "ipcw-time-since-progression", "ipcw-progression", "ipcw-baseline"]
 _LEADERS += ["ying", "rpsftm", POLICY]
-# These compare the randomised arms over all of the follow-up, however few stay on control treatment.
+# These compare the randomised arms over all of the follow-up, however few stay on their treatment.
 _NEED_NO_STAYERS = {"rpsftm", POLICY}
 
 
@@ -52,7 +52,7 @@ class Headline:
 
     @property
     def lacks_stayers(self) -> bool:
-        """Whether it is the want of patients on control treatment that sets `time`, and not the end of an arm."""
+        """Whether it is the want of patients on their assigned treatment that sets `time`, and not the end of an arm."""
         return self.time == self.comparison.record.follow_up.supported_until
 
     @property
@@ -60,10 +60,22 @@ class Headline:
         return self.method not in ("rpsftm", None) and self.comparison.horizon > self.time
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Its figures in full precision, by a name for their file."""
+        """Its figures and the sweeps in full precision, by a name for their file."""
         milestones = {"without_switching": self.without_switching, "as_randomised": self.as_randomised}
         tables = {name: one.table(self.time) for name, one in milestones.items() if one}
-        return tables | ({"results_at_supported_time": self.supported.summary()} if self.is_refitted else {})
+        tables |= _sweep_tables(self.comparison, "sensitivity")
+        if self.is_refitted:
+            tables["results_at_supported_time"] = self.supported.summary()
+            tables |= _sweep_tables(self.supported, "sensitivity_at_supported_time")
+        return tables
+
+
+def _sweep_tables(comparison: Comparison, name: str) -> dict[str, pd.DataFrame]:
+    """With the time of their ratios, which RPSFTM's have not, and the end of the follow-up that they are from."""
+    return {
+        f"{method}_{name}": sweep.summary().assign(time=sweep.time, follow_up=comparison.horizon)
+        for method, sweep in comparison.sensitivity.items()
+    }
 
 
 class _Leading(NamedTuple):

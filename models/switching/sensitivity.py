@@ -43,9 +43,10 @@ class Sensitivity:
         time_unit: The trial's, for the SNCSTM.
         assumed: The fit's own value of each assumption.
         tipping_points: For each assumption, the nearest value on each side at which the conclusion changes, if any.
-            They are interpolated between the points of the grid.
+            They are interpolated between the points of the grid. The test of no effect does not depend on the
+            switchers' gain, so an empty list for that is no reassurance.
         sentences: For each assumption, the finding in words.
-        in_brief: Just where the conclusion holds or changes, for all the assumptions.
+        in_brief: Just the estimate's range over the switchers' gain, and where the conclusion holds or changes.
     """
 
     def __init__(
@@ -79,34 +80,46 @@ class Sensitivity:
         solved = table.dropna(subset="p")
         if self.assumed[name] not in solved.index:
             return "There is no result under the fit's own assumption, and so no tipping point."
+        if name == GAIN and _has_one_p_value(solved) and not tips:
+            text = f"{self._range_over_gains(solved)} The p-value does not depend on this assumption."
+        else:
+            text = f"{self._conclusion(name, solved, tips)} Over the grid {self._range(solved)}."
+        if failed := len(table) - len(solved):
+            text += f" There is no result at {failed} of the {len(table)} values."
+        return text
+
+    def _conclusion(self, name: str, solved: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
         now = _CONCLUSIONS[int(_conclusions(solved)[solved.index.get_loc(self.assumed[name])])]
+        if not tips:
+            supposing = self._supposing(name, self._span(name, solved))
+            return f"No value on the grid changes the conclusion, {now}: it holds if {supposing}."
         changes = [
             f"to {_CONCLUSIONS[to]} if {self._supposing(name, 'about ' + self._shown(name, value))}"
             for value, to in tips
         ]
-        if changes:
-            text = f"The conclusion, {now}, changes {', and '.join(changes)}."
-        else:
-            span = " to ".join(self._shown(name, value) for value in solved.index[[0, -1]])
-            text = f"No value on the grid changes the conclusion, {now}: it holds if {self._supposing(name, span)}."
-        kind = "time ratio" if self.time is None else f"survival ratio at time {self.time:g}"
-        text += f" Over the grid the {kind} runs from {solved['ratio'].min():.3g} to {solved['ratio'].max():.3g}."
-        if name == GAIN and np.ptp(solved["p"].to_numpy()) < 1e-9:
-            text += " The p-value does not depend on this assumption."
-        if failed := len(table) - len(solved):
-            text += f" There is no result at {failed} of the {len(table)} values."
-        return text
+        return f"The conclusion, {now}, changes {', and '.join(changes)}."
 
     def _briefly(self, name: str, table: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
         solved = table.dropna(subset="p")
         if self.assumed[name] not in solved.index:
             return f"The sweep of the {name.replace('_', ' ')} has no result."
-        amount = " or ".join(f"{self._shown(name, value)} (to {_BRIEFLY[to]})" for value, to in tips)
-        amount = f"about {amount}" if tips else " to ".join(self._shown(name, one) for one in solved.index[[0, -1]])
-        opening = f"The conclusion {'changes' if tips else 'holds'} if"
+        at = " or ".join(f"{self._shown(name, value)} (to {_BRIEFLY[to]})" for value, to in tips)
         if name == GAIN:
-            return f"{opening} switchers' gain, as a share of the others', is {amount}."
-        return f"{opening} assignment itself multiplies survival by {amount}."
+            changes = f" The conclusion changes at about {at}." if tips else ""
+            return self._range_over_gains(solved) + changes
+        if tips:
+            return f"The conclusion changes if assignment itself multiplies survival by about {at}."
+        return f"The conclusion holds if assignment itself multiplies survival by {self._span(name, solved)}."
+
+    def _range_over_gains(self, solved: pd.DataFrame) -> str:
+        return f"If switchers gain {self._span(GAIN, solved)} of what the others would, {self._range(solved)}."
+
+    def _range(self, solved: pd.DataFrame) -> str:
+        kind = "time ratio" if self.time is None else f"survival ratio at time {self.time:g}"
+        return f"the {kind} runs from {solved['ratio'].min():.3g} to {solved['ratio'].max():.3g}"
+
+    def _span(self, name: str, solved: pd.DataFrame) -> str:
+        return " to ".join(self._shown(name, value) for value in solved.index[[0, -1]])
 
     def _shown(self, name: str, value: float) -> str:
         return f"{value:.0%}" if name == GAIN else f"{math.exp(value * (self.time or 0.0)):.3g}"
@@ -167,6 +180,10 @@ def _refuse_remote(point: Point) -> None:
     """Where the contrast is weak the search can run off to a root that means nothing."""
     if not abs(np.log(point.ratio)) < _REMOTE_LOG_RATIO:
         raise eq.NoRootError("No root was found near those of the neighbouring values. Try an earlier horizon.")
+
+
+def _has_one_p_value(solved: pd.DataFrame) -> bool:
+    return bool(np.ptp(solved["p"].to_numpy()) < 1e-9)
 
 
 def _deviates(solved: pd.DataFrame) -> Any:

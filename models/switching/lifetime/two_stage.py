@@ -75,7 +75,11 @@ def two_stage(
         offset = recording_step(np.append(setting.trial.time, onset[has_onset]))
     baseline, switch = np.where(has_onset, onset - offset, time), np.where(setting.switched, setting.switch, time)
     periods = Periods.of(setting, confounders)
-    x = setting.x if first_stage is None else standardised(setting.follow_up.covariates(first_stage, setting.stratum)[0])
+    x = (
+        setting.x
+        if first_stage is None
+        else standardised(setting.follow_up.covariates(first_stage, setting.stratum)[0])
+    )
     x = np.column_stack([x, setting.strata_effects, *[standardised(np.minimum(onset, time))] * time_to_progression])
     at_onset = periods.confounders[periods.start <= np.minimum(onset, time)[periods.patient]]
     latest = np.cumsum(np.bincount(periods.patient, periods.start <= np.minimum(onset, time)[periods.patient])) - 1

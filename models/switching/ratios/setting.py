@@ -25,9 +25,20 @@ class CannotRun(eq.DataError):
 class Setting:
     """A trial's patients with their covariates and strata."""
 
-    def __init__(self, trial: Trial, covariates: Covariates, strata: Any, horizon: float | None, device: Any) -> None:
+    def __init__(
+        self,
+        trial: Trial,
+        covariates: Covariates,
+        strata: Any,
+        horizon: float | None,
+        device: Any,
+        first_stage: Covariates = None,
+        confounders: Covariates = None,
+    ) -> None:
         self.strata = [strata] if isinstance(strata, str) else list(strata or ())
-        self.follow_up = follow_up = FollowUp(trial, horizon, covariates, self.strata, device=device)
+        self.follow_up = follow_up = FollowUp(
+            trial, horizon, covariates, self.strata, first_stage, confounders=confounders, device=device
+        )
         follow_up.require_one_process("A hazard ratio")
         self.trial, self.device, self.covariates, self.n = (
             follow_up.trial,

@@ -86,7 +86,8 @@ def hazard_ratio(
     with offering([*inspect.signature(hazard_ratio).parameters, *_options_of(method)]):
         _check(bootstrap, ties)
         with collected(noticed := list[str]()):
-            setting = Setting(trial, covariates, strata, horizon, device)
+            further = {name: options.get(name) for name in ("first_stage", "confounders")}
+            setting = Setting(trial, covariates, strata, horizon, device, **further)
         return _run(method, setting, ties == "efron", bootstrap, seed, options, [*setting.trial.warnings, *noticed])
 
 
@@ -216,7 +217,7 @@ def hazard_ratios(
     check_truncation(truncate)
     choose("variance", variance, ["full", "plug-in"])
     with collected(noticed := list[str]()):
-        setting = Setting(trial, covariates, strata, horizon, device)
+        setting = Setting(trial, covariates, strata, horizon, device, confounders=confounders)
         if confounders:
             time_varying(setting.trial, confounders)
     known = list(dict.fromkeys([*setting.trial.warnings, *noticed]))

@@ -99,6 +99,7 @@ def sncstm(
             arm_covariates,
             hazard_covariates,
             modifiers,
+            confounders=confounders,
             weights=weights,
             cluster=cluster,
             device=device,

@@ -141,7 +141,7 @@ def ipcw(
     check_truncation(truncate)
     warnings: list[str] = []
     with collected(warnings):
-        follow_up = FollowUp(trial, horizon, covariates, device=device)
+        follow_up = FollowUp(trial, horizon, covariates, confounders=confounders, device=device)
         follow_up.require_one_process("IPCW")
         if reason := cannot_run(follow_up, predictors, confounders):
             raise eq.DataError(reason)
