@@ -13,6 +13,7 @@ from .._linear import NULL_SHARE, RANK_TOLERANCE, eliminate, eliminate_definite,
 from .._types import Array
 
 _RUNNING = -1
+_LEAST_RANK_TOLERANCE = 1e-13
 
 
 class Status(enum.IntEnum):
@@ -42,6 +43,7 @@ class _Search(NamedTuple):
     trials: Array
     status: Array
     allowance: Array
+    tolerance: Array  # below which a pivot counts as zero
 
 
 class Outcome(NamedTuple):
@@ -116,7 +118,7 @@ def _times(matrix: Array, vector: Array) -> Array:
 def _begin(start: Array) -> _Search:
     zeros, ones, square = jnp.zeros(start.size), jnp.ones(start.size), jnp.zeros((start.size, start.size))
     origin = _Iterate(start, zeros, square, square, ones, ones, zeros, jnp.array(False))
-    return _Search(origin, jnp.ones(()), jnp.zeros((), int), jnp.full((), _RUNNING, int), jnp.zeros(()))
+    return _Search(origin, jnp.ones(()), jnp.zeros((), int), jnp.full((), _RUNNING, int), jnp.zeros(()), jnp.zeros(()))
 
 
 # Under jit, so that it is traced, batched and lowered once for each size.
@@ -131,7 +133,8 @@ def _judge(
         # Rescaling at each step would hide a direction whose slope is fading away.
         rows, columns = jnp.where(first, rows, last.rows), jnp.where(first, columns, last.columns)
     scaled = rows[:, None] * jacobian * columns
-    inverse, kept = (eliminate_definite if definite else eliminate)(scaled, RANK_TOLERANCE[singular])
+    tolerance = jnp.where(first, RANK_TOLERANCE[singular], search.tolerance)
+    inverse, kept = (eliminate_definite if definite else eliminate)(scaled, tolerance)
     move = -_times(inverse, rows * value)
     negligible = 1e-6 * jnp.abs(x / columns).max() + 1e-12 / columns
     # Dropped equations must be solved too. That is judged by the start, as a wild step makes x itself huge.
@@ -160,6 +163,10 @@ def _judge(
     converged = finite & settled & ~stuck & ~first
     accepted = first | converged | (finite & progress & (~stuck | last.stuck))
     damping = jnp.where(accepted, 1.0, search.damping * jnp.where(search.damping > 0.2, 0.5, 0.1))
+    if definite and singular == "limit":
+        # A direction that fades away before its equation is solved must be followed further.
+        too_soon = finite & progress & stuck & ~accepted
+        tolerance = jnp.where(too_soon, jnp.maximum(tolerance / 10, _LEAST_RANK_TOLERANCE), tolerance)
 
     status = jnp.where(search.trials + 1 >= max_steps, Status.NOT_CONVERGED, _RUNNING)
     status = jnp.where((damping < 1e-25) | (stuck & settled & accepted), Status.NO_ROOT, status)
@@ -168,7 +175,7 @@ def _judge(
         status = jnp.where(first & stuck, Status.SINGULAR, status)
     status = jnp.where(first & ~finite, Status.NON_FINITE, status)
     at = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), here, last)
-    return _Search(at, damping, search.trials + 1, status, allowance)
+    return _Search(at, damping, search.trials + 1, status, allowance, tolerance)
 
 
 @jax.jit

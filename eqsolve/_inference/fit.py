@@ -182,7 +182,8 @@ class Fit(Estimates):
     ) -> list[Interval]:
         """The values of one parameter that the score test accepts, as a list of intervals.
 
-        It warns when the set is unbounded, empty or in several pieces.
+        It warns when the set is unbounded, empty or in several pieces. The search tries at most 200 values. Where it
+        cannot solve the equation it takes a value as accepted, and warns that it gave up.
 
         Args:
             parameter: Its name or position; not needed when there is only one.
@@ -199,20 +200,26 @@ class Fit(Estimates):
         centre, se = solved.point.x[k], self._se[column]
         if not se > 0:
             raise DataError(f"{self.names[column]} has no standard error, so it has no interval either.")
-        # The other parameters start from their regression on this one.
+        # The other parameters start from the nearest point solved, moved along their regression on this one.
         direction = np.nan_to_num(self._cov[solved.system.free, column]) / se
 
         known = {(one.x[0] - centre) / se: one.x for one in solved.system.evaluated} if len(solved.x) == 1 else {}
 
+        path = {0.0: solved.point.x}
+
         def at(z: float) -> Profile:
-            found = profile(solved.system, known.get(z, solved.point.x + z * direction), tested, self._singular)
+            nearest = min(path, key=lambda seen: abs(seen - z))
+            start = path[nearest] + (z - nearest) * direction
+            start[k] = centre + z * direction[k]
+            found = profile(solved.system, known.get(z, start), tested, self._singular, briefly=True)
+            path[z] = found.x
             return found._replace(slope=found.slope * se)
 
         reach = (min(bounds[0] - centre, -se) / se, max(bounds[1] - centre, se) / se)
         inversion = Inversion(at, critical_value(level, self.n - 1), reach)
         pieces = inversion.accepted([z for z in known if 0.01 < abs(z) < 8], other_roots and len(solved.x) == 1)
         pieces = [(float(centre + a * se), float(centre + b * se)) for a, b in pieces]
-        _warn_of_shape(self.names[column], pieces)
+        _warn_of_shape(self.names[column], pieces, [centre + z * se for z in inversion.gave_up])
         return pieces
 
     def _df_of(self, contrasts: Floats) -> float:
@@ -256,7 +263,8 @@ def _warn_of_jumps(names: str) -> None:
     )
 
 
-def _warn_of_shape(name: str, pieces: list[Interval]) -> None:
+def _warn_of_shape(name: str, pieces: list[Interval], gave_up: list[float]) -> None:
+    shown = " and ".join(f"[{a:.4g}, {b:.4g}]" for a, b in pieces)
     if not pieces:
         warn(
             f"The score test rejects every value of {name} that was tried: the equation may have no root.",
@@ -264,9 +272,19 @@ def _warn_of_shape(name: str, pieces: list[Interval]) -> None:
             subject=name,
             severity="serious",
         )
+    elif gave_up:
+        taken = "unbounded: " if np.isinf(pieces).any() else ""
+        warn(
+            f"The search for the confidence set of {name} gave up at {' and '.join(f'{at:.4g}' for at in gave_up)}, "
+            f"where the equation could not be solved any further. The set is taken as {taken}{shown}, which may be "
+            "too wide.",
+            InferenceWarning,
+            subject=name,
+            remedy="Report it as such, and do not rely on the standard error.",
+            severity="serious",
+        )
     elif len(pieces) > 1 or np.isinf(pieces[0]).any():
         faults = ["unbounded"] * bool(np.isinf(pieces).any()) + ["not one interval"] * (len(pieces) > 1)
-        shown = " and ".join(f"[{a:.4g}, {b:.4g}]" for a, b in pieces)
         warn(
             f"The confidence set for {name} is {' and '.join(faults)}: {shown}.",
             InferenceWarning,

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._errors import DataError, EqsolveError, NonFiniteError
+from .._errors import ConvergenceError, DataError, EqsolveError, NonFiniteError
 from .._solvers import diagnosis
 from .._solvers.newton import Newton, Trace
-from .._solvers.system import System
+from .._solvers.system import Point, System
 from .._types import Floats, HostArray
 from .estimates import TestResult, quadratic_form, two_sided_p
 
@@ -19,6 +19,9 @@ _MOST_NODES = 5
 _PRECISION = 3e-7  # of an end, in standard errors
 _LEAST_GAP = 1e-4  # between points to interpolate, or rounding noise would show
 _NEARLY_LINEAR = 0.3  # how far an end may lie from Wald's, as a share of the half-width
+# What bounds a search: the points tried for one set, and at each the evaluations in solving for the other parameters.
+# One that is not finite may have cost an inner search all of its steps.
+_MOST_PROBES, _MOST_EVALUATIONS, _MOST_NOT_FINITE = 200, 40, 5
 _SCAN = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 8, 11, 16, 23, 32, 45, 64, 128, 256, 1024, 1e4, 1e6])
 
 
@@ -28,15 +31,31 @@ class Profile(NamedTuple):
     total: Floats
     slope: Floats
     variance: Floats
+    x: Floats = np.zeros(0)  # all the parameters
 
 
-def profile(system: System, x: Floats, tested: list[int], singular: str) -> Profile:
+class _ShortTrace(Trace):
+    """Ends a search that goes on for too long."""
+
+    _not_finite = 0
+
+    def add(self, point: Point, damping: float, accepted: bool) -> None:
+        super().add(point, damping, accepted)
+        self._not_finite += not point.finite
+        if len(self) > _MOST_EVALUATIONS or self._not_finite > _MOST_NOT_FINITE:
+            raise ConvergenceError(f"The other parameters were not found in {len(self)} evaluations.")
+
+
+def profile(system: System, x: Floats, tested: list[int], singular: str, briefly: bool = False) -> Profile:
     """The efficient score at `x[tested]`; the rest of `x` starts the search for the others."""
     others, x = np.array([k for k in range(len(x)) if k not in tested], int), x.copy()
     mix = np.eye(len(x))[tested]
     if len(others):
         rest = system.restrict(x, others, np.eye(len(x))[others])
-        solved = Newton(singular=singular).search(rest, x[others], Trace(rest.names))
+        if briefly and not (first := rest.at(x[others])).finite:  # Newton would look for the cause, which is slow
+            raise _Unreachable(rest, first)
+        solver = Newton(singular=singular, max_steps=_MOST_EVALUATIONS) if briefly else Newton(singular=singular)
+        solved = solver.search(rest, x[others], (_ShortTrace if briefly else Trace)(rest.names))
         x[others] = solved.point.x
     point = system.at(x)
     if not (point.finite and np.isfinite(point.spread).all()):
@@ -46,7 +65,7 @@ def profile(system: System, x: Floats, tested: list[int], singular: str) -> Prof
     sampling = system.sample.sampling
     rows = sampling.centre(sampling.rows(point.scores @ mix.T))
     with np.errstate(over="ignore"):
-        return Profile(mix @ point.total, mix @ point.jacobian[:, tested], rows.T @ rows)
+        return Profile(mix @ point.total, mix @ point.jacobian[:, tested], rows.T @ rows, x)
 
 
 class _Unreachable(EqsolveError):
@@ -74,11 +93,15 @@ def score_test(system: System, x: Floats, tested: list[int], singular: str, diag
 
 
 class Inversion:
-    """Finds the accepted values of one parameter. It works in standard errors from the estimate."""
+    """Finds the accepted values of one parameter. It works in standard errors from the estimate.
+
+    `gave_up` lists the points that are taken as accepted for want of a value of the statistic beyond them.
+    """
 
     def __init__(self, at: Callable[[float], Profile], critical: float, bounds: Interval) -> None:
         self._at, self._critical, self._bounds = at, critical, bounds
         self._seen: dict[float, HostArray] = {}
+        self.gave_up: list[float] = []
 
     def accepted(self, known: list[float], find_other_roots: bool) -> list[Interval]:
         """The accepted pieces. The `known` points have been evaluated already, and cost nothing."""
@@ -97,11 +120,14 @@ class Inversion:
         # nearly linear around the estimate, only another root makes a second piece.
         pieces, roots = self._scan()
         found = [(a, b) for a, b in pieces if any(a <= root <= b for root in roots) and not a <= 0 <= b]
+        self.gave_up = [z for z in self.gave_up if any(a <= z <= b for a, b in found)]
         return sorted([(ends[0], ends[1]), *found])
 
     def _probe(self, z: float) -> HostArray:
         """The total, its slope and its standard deviation; NaN where they cannot be computed."""
         if z not in self._seen:
+            if len(self._seen) >= _MOST_PROBES:
+                return np.full(3, np.nan)
             try:
                 at = self._at(z)
                 values = np.array([at.total[0], at.slope[0, 0], np.sqrt(at.variance[0, 0])])
@@ -160,14 +186,7 @@ class Inversion:
 
     def _scan(self) -> tuple[list[Interval], list[float]]:
         """Every accepted piece that a widening grid reveals, and the roots among them."""
-        grid = [0.0]
-        for side, bound in zip((-1, 1), self._bounds, strict=True):
-            for z in np.unique(np.minimum(_SCAN, side * bound)) * side:
-                if np.isnan(self._t(z)):
-                    grid += self._towards_edge(max(grid, key=lambda k: side * k), z)
-                    break
-                grid.append(float(z))
-        grid.sort()
+        grid = sorted([0.0, *self._outwards(-1, self._bounds[0]), *self._outwards(1, self._bounds[1])])
         roots = [self._cross(a, b, 0.0) for a, b in itertools.pairwise(grid) if self._t(a) * self._t(b) < 0]
         roots = [root for root in roots if abs(self._t(root)) < self._critical]  # the others are poles
         grid = sorted({*grid, *roots})
@@ -175,15 +194,34 @@ class Inversion:
         edges = [-np.inf] * inside[0]
         for (a, b), (a_inside, b_inside) in zip(itertools.pairwise(grid), itertools.pairwise(inside), strict=True):
             if a_inside != b_inside:
-                edges.append(self._cross(a, b, np.sign(self._t(b if a_inside else a)) * self._critical))
+                edges.append(self._end_between(*((a, b) if a_inside else (b, a))))
         edges += [np.inf] * inside[-1]
         return list(zip(edges[::2], edges[1::2], strict=True)), roots
+
+    def _outwards(self, side: int, bound: float) -> list[float]:
+        """The points of one side at which the statistic has a value."""
+        planned = (np.unique(np.minimum(_SCAN, side * bound)) * side).tolist()
+        points = [0.0]
+        for z, following in zip(planned, [*planned[1:], planned[-1]], strict=True):
+            if not np.isnan(self._t(z)):
+                points.append(z)
+            elif self._rejects(points[-1]):
+                break
+            elif np.isnan(self._t(following)):  # or else it is only a gap
+                points += self._towards_edge(points[-1], z)
+                if not self._rejects(points[-1]):
+                    self.gave_up.append(points[-1])
+                break
+        return points[1:]
+
+    def _rejects(self, z: float) -> bool:
+        return abs(self._t(z)) > self._critical
 
     def _towards_edge(self, good: float, bad: float) -> list[float]:
         """Points that approach the edge of the equation's domain, until one is rejected."""
         points = []
         for _ in range(12):
-            if abs(self._t(good)) > self._critical:
+            if self._rejects(good):
                 break
             middle = (good + bad) / 2
             if np.isnan(self._t(middle)):
@@ -193,11 +231,18 @@ class Inversion:
                 points.append(good)
         return points
 
+    def _end_between(self, accepted: float, rejected: float) -> float:
+        end = self._cross(accepted, rejected, np.sign(self._t(rejected)) * self._critical)
+        beside = [z for z in self._seen if abs(z - end) < 10 * _PRECISION]
+        if len(self._seen) >= _MOST_PROBES or any(np.isnan(self._t(z)) for z in beside):
+            self.gave_up.append(end)
+        return end
+
     def _cross(self, a: float, b: float, level: float) -> float:
         from scipy.optimize import brentq
 
         # A value that cannot be computed is not rejected, which can only widen the set.
-        return float(brentq(lambda z: np.nan_to_num(self._t(z)) - level, a, b, xtol=_PRECISION))
+        return float(brentq(lambda z: np.nan_to_num(self._t(z)) - level, a, b, xtol=_PRECISION, disp=False))
 
 
 def _with_slope(coefficients: list[float], x: float) -> tuple[float, float]:
