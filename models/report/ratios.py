@@ -71,7 +71,9 @@ def as_records(table: "HazardRatios") -> list[dict[str, Any]]:
             record["bootstrap"] = None if draws is None else {"replicates": len(draws), "failed": fit.failed}
             if fit.psi:
                 record |= {"psi_ci": fit.psi_ci, "psi_roots": fit.roots, "hr_other_side": fit.hr_other_side}
-                record |= {"recensored": fit.recensored, "without_recensoring": plain and _figures(plain)}
+                record |= {"recensored": fit.recensored, "without_recensoring": None}
+                if plain:
+                    record["without_recensoring"] = _figures(plain) | {"warnings": plain.warnings}
         record["checks_failed"] = failed_checks(row, table.warnings)
         records.append(record | {"reason": row.reason, "warnings": row.warnings})
     return records

@@ -16,11 +16,20 @@ from ...survival.log_rank import log_rank_z
 from ...survival.ranking import ranked
 from ...survival.rows import Rows
 from ..analysis import Interval
-from ..ratios.outcome import NORMAL, Inference, OutcomeData, Resampling, fit_outcome, log_hazard_ratio
+from ..ratios.outcome import (
+    NORMAL,
+    Inference,
+    OutcomeData,
+    Resampling,
+    bootstrap_inference,
+    fit_outcome,
+    log_hazard_ratio,
+)
 from ..ratios.result import Parts
 from ..ratios.setting import Setting
 from ..sensitivity import GAIN, check_departure, gain_in_words
 from .acceleration import Searched, adjusted_parts, roots_of, search_grid
+from .log_rank_interval import doubt_about, keeping_the_test, note_the_bootstrap, warn_of
 from .stretching import recensored, without_noise
 
 EXPOSURES = ["switches", "treatment-group", "on-treatment"]
@@ -67,13 +76,14 @@ def ipe_equation(psi: Array, data: Lifetimes, w: Array) -> Array:
 
 
 def _rpsftm_replicate(data: Lifetimes, w: Array) -> Array:
+    """The log hazard ratio and ψ."""
     psi = eq.crossing(lambda psi: rpsftm_equation(psi, data, w), 0.2, data.reach)
-    return log_hazard_ratio(*unswitched(psi, data), data.outcome, w)
+    return jnp.stack([log_hazard_ratio(*unswitched(psi, data), data.outcome, w), psi])
 
 
 def _ipe_replicate(data: Lifetimes, w: Array) -> Array:
     psi = eq.crossing(lambda psi: ipe_equation(psi, data, w), 1.0, data.reach, halvings=10)
-    return log_hazard_ratio(*unswitched(psi, data), data.outcome, w)
+    return jnp.stack([log_hazard_ratio(*unswitched(psi, data), data.outcome, w), psi])
 
 
 def common_effect(
@@ -114,11 +124,6 @@ def common_effect(
     roots = roots_of(equation, data, search_grid(search, step), refine, "ψ", setting.device)
     unchanged = dataclasses.replace(data, cut_off=np.full(setting.n, np.inf))
     z = float(eq.tabulate(rpsftm_equation, unchanged, 0.0, device=setting.device)[0])
-
-    def test_based(estimate: float) -> float:
-        """The standard error that keeps the log-rank test of the arms as randomised."""
-        return abs(estimate / z) if z else np.inf
-
     found = Searched(
         roots[0],
         sorted(roots),
@@ -126,7 +131,7 @@ def common_effect(
         data,
         search,
         setting.device,
-        NORMAL * test_based(roots[0]) if is_ipe else None,
+        NORMAL * keeping_the_test(roots[0], z) if is_ipe else None,
     )
 
     def times(psi: dict[str, float]) -> tuple[Floats, Any]:
@@ -139,11 +144,19 @@ def common_effect(
     parts = dataclasses.replace(
         parts, checks=checks | {"log_rank_z": z}, untreated=Rows(None, time, event > 0, None, None)
     )
-    if resampling:
-        inference = resampling.inference(_ipe_replicate if is_ipe else _rpsftm_replicate, data, setting)
-        return dataclasses.replace(parts, inference=inference)
-    inference = Inference(test_based(parts.log_hr), "test-based")
-    return dataclasses.replace(parts, inference=inference, p=float(2 * special.ndtr(-abs(z))))
+    doubt = doubt_about(parts, z, efron)
+    if resampling is None or (resampling.by_default and not doubt):
+        if doubt:
+            warn_of(doubt)
+        inference = Inference(keeping_the_test(parts.log_hr, z), "test-based")
+        return dataclasses.replace(parts, inference=inference, p=float(2 * special.ndtr(-abs(z))))
+    log_hrs, psis = resampling.draws(_ipe_replicate if is_ipe else _rpsftm_replicate, data, setting).T
+    inference = bootstrap_inference(log_hrs)
+    if doubt and resampling.by_default:
+        note_the_bootstrap(doubt, resampling.replicates)
+    if doubt and is_ipe:
+        found.half_width = float(special.stdtrit(inference.df, 0.975) * psis[np.isfinite(log_hrs)].std(ddof=1))
+    return dataclasses.replace(parts, inference=inference)
 
 
 def _time_on_treatment(setting: Setting, exposure: str, discontinuation: str | None) -> Floats:

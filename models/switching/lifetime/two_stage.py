@@ -14,7 +14,7 @@ from ...data.design import Covariates
 from ...messages import option, warn
 from ...survival.padding import padded, roomy
 from ..analysis import Interval
-from ..ratios.outcome import NORMAL, OutcomeData, Resampling
+from ..ratios.outcome import NORMAL, OutcomeData, Resampling, bootstrap_inference
 from ..ratios.periods import Periods
 from ..ratios.result import Acceleration, Parts
 from ..ratios.setting import CannotRun, Setting, standardised
@@ -114,9 +114,8 @@ def two_stage(
     parts = dataclasses.replace(parts, checks=parts.checks | _waits(setting, arms, onset, warning=not by_g))
     if resampling is None:
         return parts
-    return dataclasses.replace(
-        parts, inference=resampling.inference(g_replicate if by_g else simple_replicate, data, setting)
-    )
+    draws = resampling.draws(g_replicate if by_g else simple_replicate, data, setting)
+    return dataclasses.replace(parts, inference=bootstrap_inference(draws))
 
 
 def _weibull_stages(setting: Setting, arms: list[str], has_baseline: Flags) -> list[Stage]:

@@ -104,27 +104,33 @@ def log_hazard_ratio(time: Array, event: Array, data: OutcomeData, w: Array) -> 
 class Resampling:
     replicates: int
     seed: int
+    by_default: bool = False  # then a method with a sound interval of its own does without
 
-    def inference(self, analysis: Callable[[Any, Array], Array], data: Any, setting: Setting) -> Inference:
+    def draws(self, analysis: Callable[[Any, Array], Array], data: Any, setting: Setting) -> Floats:
         """Patients are drawn within arm and stratum, and `analysis` repeats every step."""
-        options: dict[str, Any] = {
-            "strata": setting.resampling_strata,
-            "seed": self.seed,
-            "pad": True,
-            "device": setting.device,
-        }
-        draws = eq.resample(analysis, data, self.replicates, **options)
-        good = draws[np.isfinite(draws)]
-        if len(good) < 2:
-            raise eq.ConvergenceError(
-                f"{len(draws) - len(good)} of {len(draws)} bootstrap replicates have no estimate."
-            )
-        if failed := len(draws) - len(good):
-            warn(
-                f"{failed} of {len(draws)} bootstrap replicates have no root or no fit, and are left out, which can "
-                "make the interval too narrow.",
-                eq.InferenceWarning,
-                subject="bootstrap",
-                severity="serious" if failed > _MOST_FAILED * len(draws) else "note",
-            )
-        return Inference(float(good.std(ddof=1)), "bootstrap", len(good) - 1, draws)
+        found: Floats = eq.resample(
+            analysis,
+            data,
+            self.replicates,
+            strata=setting.resampling_strata,
+            seed=self.seed,
+            pad=True,
+            device=setting.device,
+        )
+        return found
+
+
+def bootstrap_inference(draws: Floats) -> Inference:
+    good = draws[np.isfinite(draws)]
+    failed = len(draws) - len(good)
+    if len(good) < 2:
+        raise eq.ConvergenceError(f"{failed} of {len(draws)} bootstrap replicates have no estimate.")
+    if failed:
+        warn(
+            f"{failed} of {len(draws)} bootstrap replicates have no root or no fit, and are left out, which can "
+            "make the interval too narrow.",
+            eq.InferenceWarning,
+            subject="bootstrap",
+            severity="serious" if failed > _MOST_FAILED * len(draws) else "note",
+        )
+    return Inference(float(good.std(ddof=1)), "bootstrap", len(good) - 1, draws)

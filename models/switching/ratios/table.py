@@ -41,7 +41,7 @@ ADJUSTMENTS: dict[str, Callable[..., Parts]] = {
 RATIO_METHODS = [*SIMPLE, *ADJUSTMENTS]
 # Those of one family share compiled code, and so run in turn. The longest come first.
 _FAMILIES = [["two-stage-g"], ["ipcw-cox"], ["ipcw-logistic", "msm"], ["two-stage"], [*SIMPLE, "rpsftm", "ipe"]]
-_DEFAULT_REPLICATES = 200
+DEFAULT_REPLICATES = 200
 
 
 def _options_of(method: str) -> list[str]:
@@ -72,7 +72,7 @@ def hazard_ratio(
     | | `exposure="switches"` | The experimental arm is on treatment until its switch; `"treatment-group"`, throughout; or `"on-treatment"`, until the time in the column `discontinuation` |
     | Both two-stage | `first_stage=` | Its covariates; by default `covariates` |
     | | `time_to_progression=True` | Add that to them |
-    | | `offset=` | How long before progression the second stage starts; by default 1 for whole days, or else 0 |
+    | | `offset=` | How long before progression the second stage starts; by default the step in which times were recorded, such as one day, or 0 if there is none |
     | `two-stage` | `from_switch=False` | Shrink the time after the switch, and not after progression |
     | Two-stage and weighting | `confounders=` | Time-varying predictors, from the long table |
     | Weighting | `predictors=` | `"baseline"`, `"progression"` or the default `"time-since-progression"`, beside any confounders |
@@ -106,13 +106,15 @@ def _run(
     options: dict[str, Any],
     known: list[str],
 ) -> HazardRatio:
-    replicates = _DEFAULT_REPLICATES * method.startswith("two-stage") if bootstrap is None else bootstrap
+    resampling = Resampling(bootstrap, seed) if bootstrap else None
+    if bootstrap is None:
+        resampling = Resampling(DEFAULT_REPLICATES, seed, by_default=True)
     warnings, companion = list(known), None
     with collected(warnings), np.errstate(all="ignore"):
         if method in SIMPLE:
             return HazardRatio(method, simple(method, setting, efron), warnings)
         adjust = functools.partial(ADJUSTMENTS[method], method, setting, efron)
-        parts = adjust(Resampling(replicates, seed) if replicates else None, **options)
+        parts = adjust(resampling, **options)
         if parts.inference.kind == "too narrow":
             warn(
                 "The interval and p-value are Cox's, which ignore the estimation of ψ: the interval is too narrow.",
@@ -199,7 +201,8 @@ def hazard_ratios(
         strata: Columns, crossed in Cox models and log-rank tests, and main effects in the other models.
         methods: By default all: `treatment-policy`, `per-protocol`, `censor-at-switch`, `as-treated`, `rpsftm`,
             `ipe`, `two-stage`, `two-stage-g`, `ipcw-cox`, `ipcw-logistic` and `msm`.
-        bootstrap: Replicates for each of the seven adjustments. By default 200, for the two-stage methods alone.
+        bootstrap: Replicates for each of the seven adjustments. By default 200 for the two-stage methods, and for
+            RPSFTM and IPE where their test-based interval is not sound.
         seed: For the bootstrap.
         confounders: As for `hazard_ratio`, and so are the next three.
         recensor: For the methods that stretch lifetimes.

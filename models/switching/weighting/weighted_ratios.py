@@ -15,7 +15,7 @@ from ...survival.exposures import Exposures, exposures
 from ...survival.padding import padded, roomy
 from ...survival.risk_sets import RiskSets
 from ...survival.rows import Rows
-from ..ratios.outcome import Inference, Resampling
+from ..ratios.outcome import Inference, Resampling, bootstrap_inference
 from ..ratios.periods import Periods
 from ..ratios.result import Adjusted, Parts
 from ..ratios.setting import CannotRun, Setting
@@ -126,9 +126,9 @@ def weighted_ratio(
             for name, value in zip(names, found.coefficients[1 + len(setting.names) :], strict=False)
         }
     inference = Inference(float(estimates.se), "robust")
-    if resampling:
+    if resampling and not resampling.by_default:
         warm = dataclasses.replace(data, start=np.where(found.dropped, 0.0, found.coefficients))
-        inference = resampling.inference(weighted_replicate, warm, setting)
+        inference = bootstrap_inference(resampling.draws(weighted_replicate, warm, setting))
     return Parts(
         setting,
         float(estimates.params),
