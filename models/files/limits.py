@@ -6,23 +6,28 @@ MOST_FILE_BYTES = 500 * 2**20
 MOST_FILE_CELLS = 100_000_000
 MOST_MODEL_COLUMNS = 100
 MOST_CELLS = 2_000_000_000
+_SAVE_LESS = "Save only the rows and columns that the analysis needs."
 
 
-def check_file_size(path: object, size: int) -> None:
-    """Refuse a file that is too large, as stored or once unpacked."""
+def check_file_size(path: object, size: int, whole: bool = True) -> None:
+    """Refuse a file that is too large, as stored or once unpacked. `whole` is false if unpacking was stopped."""
     if size > MOST_FILE_BYTES:
-        raise eq.DataError(
-            f"{path} holds {size / 2**20:,.0f} MB, past the limit of {MOST_FILE_BYTES // 2**20} MB. Save only the "
-            "rows and columns that the analysis needs."
-        )
+        amount = f"holds {size / 2**20:,.0f} MB," if whole else "unpacks to a size"
+        raise eq.DataError(f"{path} {amount} past the limit of {MOST_FILE_BYTES // 2**20} MB. {_SAVE_LESS}")
+
+
+def check_file_values(path: object, values: int) -> None:
+    """Refuse too many values, by an estimate from before the table's shape is known."""
+    if values > MOST_FILE_CELLS:
+        raise eq.DataError(f"{path} holds about {values:,} values, past the limit of {MOST_FILE_CELLS:,}. {_SAVE_LESS}")
 
 
 def check_file_cells(path: object, rows: int, columns: int) -> None:
     """Refuse a table with too many values."""
     if rows * columns > MOST_FILE_CELLS:
         raise eq.DataError(
-            f"{path} holds {rows:,} rows × {columns:,} columns, past the limit of {MOST_FILE_CELLS:,} values. Save "
-            "only the rows and columns that the analysis needs."
+            f"{path} holds {rows:,} rows × {columns:,} columns, past the limit of {MOST_FILE_CELLS:,} values. "
+            f"{_SAVE_LESS}"
         )
 
 

@@ -1,0 +1,131 @@
+"""CDISC Dataset-JSON: versions 1.0 and 1.1, the latter also with a row to a line (NDJSON) and compressed (DSJC)."""
+
+import dataclasses
+import json
+import re
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+import eqsolve as eq
+
+from ..messages import listed, option
+from . import limits
+from .column import Column
+from .numbers import parse_number
+from .stored_dates import as_formatted
+from .table import Table
+from .typed import TYPED, typed_table
+
+_NUMBERS = ("integer", "float", "double", "decimal")
+_DATES = ("date", "datetime")
+_SPACE = re.compile(r"\s*")
+_EXPORT_AGAIN = "Export it again, or save it as CSV."
+
+
+class DataSet(NamedTuple):
+    columns: list[dict[str, Any]]
+    rows: list[Any]
+    records: int | None  # as the file states
+
+
+def read_dataset_json(path: Path, encoding: str | None) -> Table:
+    raw = _unpacked(path) if path.suffix.lower() == ".dsjc" else path.read_bytes()
+    # Parsing takes many times the file's size in memory, so the values are counted first, by their commas.
+    limits.check_file_values(path, raw.count(b","))
+    data = _data_set(_documents(_decoded(raw, encoding, path), path), path)
+    rows = _checked_rows(data, path)
+    columns = [_column(about, [row[k] for row in rows]) for k, about in enumerate(data.columns)]
+    return typed_table(columns, {})
+
+
+def _unpacked(path: Path) -> bytes:
+    unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)  # with zlib's header or gzip's
+    raw = unpacker.decompress(path.read_bytes(), limits.MOST_FILE_BYTES + 1)
+    limits.check_file_size(path, len(raw), whole=unpacker.eof)
+    if not unpacker.eof:
+        raise eq.DataError(f"{path} is incomplete: its compressed data stop early. Copy or export it again.")
+    return raw
+
+
+def _decoded(raw: bytes, encoding: str | None, path: Path) -> str:
+    encoding = encoding or json.detect_encoding(raw)
+    try:
+        return raw.decode(encoding).removeprefix("\ufeff")
+    except UnicodeDecodeError:
+        raise eq.DataError(f"{path} is not valid {encoding}. Give its code page with {option('encoding')}.") from None
+
+
+def _documents(text: str, path: Path) -> list[Any]:
+    """The file's one JSON value, or NDJSON's many."""
+    decoder, documents, position = json.JSONDecoder(), [], 0
+    while (space := _SPACE.match(text, position)) and space.end() < len(text):
+        try:
+            document, position = decoder.raw_decode(text, space.end())
+        except json.JSONDecodeError as error:
+            raise eq.DataError(
+                f"{path} is incomplete or damaged: its JSON breaks at line {error.lineno}, column {error.colno}. "
+                "Copy or export it again."
+            ) from None
+        documents.append(document)
+    return documents
+
+
+def _data_set(documents: list[Any], path: Path) -> DataSet:
+    top = documents[0] if documents and isinstance(documents[0], dict) else {}
+    groups = (top.get("clinicalData") or top.get("referenceData") or {}).get("itemGroupData", {})
+    if len(groups) > 1:
+        raise eq.DataError(f"{path} holds several data sets: {listed(map(repr, groups))}. Save each in its own file.")
+    if groups:
+        (group,) = groups.values()
+        data = DataSet(group.get("items"), group.get("itemData", []), group.get("records"))
+    else:
+        data = DataSet(top.get("columns", []), [*top.get("rows", []), *documents[1:]], top.get("records"))
+    if not data.columns or not all(isinstance(about, dict) and "name" in about for about in data.columns):
+        raise eq.DataError(
+            f"{path} is JSON, but not CDISC Dataset-JSON, which describes its columns. Save the table as CSV."
+        )
+    return data
+
+
+def _checked_rows(data: DataSet, path: Path) -> list[list[Any]]:
+    if data.records is not None and str(data.records) != str(len(data.rows)):
+        raise eq.DataError(
+            f"{path} states {data.records} records but holds {len(data.rows)}, so it is incomplete or was edited. "
+            f"{_EXPORT_AGAIN}"
+        )
+    if not data.rows:
+        raise eq.DataError(f"{path} describes its columns, but has no rows. Export it with its data.")
+    limits.check_file_cells(path, len(data.rows), len(data.columns))
+    for number, row in enumerate(data.rows, 1):
+        if not isinstance(row, list) or len(row) != len(data.columns):
+            raise eq.DataError(
+                f"Row {number} of {path} is not a list of {len(data.columns)} values, one for each column. "
+                f"{_EXPORT_AGAIN}"
+            )
+    return data.rows
+
+
+def _column(about: dict[str, Any], values: list[Any]) -> Column:
+    name, stated = str(about["name"]), about.get("dataType") or about.get("type")
+    if any(isinstance(value, list | dict) for value in values):
+        declared = dataclasses.replace(TYPED, fault="holds lists, and not single values. Correct it.")
+        return Column(pd.Series([None] * len(values), name=name), declared)
+    if stated in _NUMBERS:
+        values = [_number(value) if isinstance(value, str) else value for value in values]
+    column = Column(pd.Series(values, name=name), TYPED)
+    if column.is_numeric:
+        return as_formatted(column, "sas", about.get("displayFormat") or "")
+    if stated in _NUMBERS:  # a cell that is no number is then refused by its row, and not taken for a label
+        return Column(column.cells, dataclasses.replace(TYPED, kind="number", decimal="."))
+    if stated in _DATES:
+        return Column(column.cells, dataclasses.replace(TYPED, kind="date"))
+    return column
+
+
+def _number(text: str) -> float | str | None:
+    """Decimals travel as text."""
+    number = parse_number(text.strip(), ".")
+    return (text.strip() or None) if number is None else number

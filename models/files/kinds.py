@@ -1,0 +1,98 @@
+"""Telling a file's format, and naming those that are not read."""
+
+import bz2
+import contextlib
+import lzma
+import re
+import zipfile
+import zlib
+from pathlib import Path
+
+_FROM_R = 'In R, load it and save the table with write.csv(table, "trial.csv").'
+NOT_READ = {
+    "xls": "an old or password-protected Excel file. Save it as .xlsx or CSV, without a password.",
+    "xlsb": "a binary Excel workbook. Save it as .xlsx or CSV.",
+    "strict": "a Strict Open XML workbook. Save it as an ordinary Excel Workbook (.xlsx), or as CSV.",
+    "opendocument": "an OpenDocument file. Save it as .xlsx or CSV.",
+    "rds": f"a saved R object (.rds). {_FROM_R}",
+    "rdata": f"a saved R workspace (.RData). {_FROM_R}",
+    "compressed": "a compressed file. Unpack it first.",
+    "zip": "a ZIP archive, and not a workbook. Unpack it first.",
+    "cport": "a PROC CPORT file, which only SAS reads. Restore it with PROC CIMPORT, and use the sas7bdat file.",
+    # The library that could read it drops the codes of user-missing values.
+    "por": "an SPSS portable file. Open it in SPSS or PSPP, and save it as .sav.",
+}
+_HEAD = 2000
+_BY_FIRST_BYTES = {
+    b"PAR1": "parquet",
+    b"HEADER RECORD*******": "xport",
+    b"$FL2": "sav",
+    b"$FL3": "sav",
+    b"<stata_dta>": "dta",
+    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
+    b"\xd0\xcf\x11\xe0": "xls",
+    b"**COMPRESSED**": "cport",
+    b"LIB CONTROL": "cport",
+}
+_BY_PATTERN = {
+    rb"RD[XAB][23]\r?\n": "rdata",
+    rb"X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n": "rds",
+    rb"(?s)<\?xml.*urn:oasis:names:tc:opendocument": "opendocument",
+}
+_BY_ENDING = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".parquet": "parquet"}
+_PACKED_BY_ENDING = {".rds": "rds", ".rda": "rdata", ".rdata": "rdata"}
+_PACKED = re.compile(rb"\x1f\x8b|BZh[1-9]1AY&SY|\xfd7zXZ\0|\x28\xb5\x2f\xfd|\x78[\x01\x9c\xda]")
+_JSON = re.compile(rb'\s*(\[\s*)?\{\s*"')
+
+
+def kind_of(path: Path) -> str:
+    """A format that we read, or a key of `NOT_READ`. The content counts before the file's ending."""
+    with path.open("rb") as file:
+        head = file.read(_HEAD)
+    if head.startswith(b"PK\x03\x04"):
+        return _kind_of_archive(path)
+    if path.suffix.lower() == ".dsjc":
+        return "Dataset-JSON"
+    if _PACKED.match(head):
+        return _kind_of_packed(path)
+    if b"SPSS PORT FILE" in head[:200] or head.translate(None, b"\r\n")[456:464] == b"SPSSPORT":
+        return "por"
+    if _JSON.match(head.translate(None, b"\0\xef\xbb\xbf\xfe\xff")):  # in UTF-8 or UTF-16
+        return "Dataset-JSON"
+    marked = next((kind for mark, kind in _BY_FIRST_BYTES.items() if head.startswith(mark)), None)
+    return marked or _by_pattern(head) or _BY_ENDING.get(path.suffix.lower(), "text")
+
+
+def _by_pattern(head: bytes) -> str | None:
+    return next((kind for pattern, kind in _BY_PATTERN.items() if re.match(pattern, head)), None)
+
+
+def _kind_of_archive(path: Path) -> str:
+    if not zipfile.is_zipfile(path):
+        return "excel"  # cut off, which its reader reports
+    with zipfile.ZipFile(path) as archive:
+        parts = archive.namelist()
+
+        def head(part: str) -> bytes:
+            if part not in parts:
+                return b""
+            with archive.open(part) as file:
+                return file.read(_HEAD)
+
+        if b"opendocument" in head("mimetype"):
+            return "opendocument"
+        if b"purl.oclc.org/ooxml/spreadsheetml" in head("xl/workbook.xml"):
+            return "strict"
+    if "xl/workbook.bin" in parts:
+        return "xlsb"
+    return "excel" if "[Content_Types].xml" in parts else "zip"
+
+
+def _kind_of_packed(path: Path) -> str:
+    with path.open("rb") as file:
+        packed = file.read(2**20)  # bzip2 gives nothing before the end of its first block
+    for unpacker in (zlib.decompressobj(zlib.MAX_WBITS | 32), bz2.BZ2Decompressor(), lzma.LZMADecompressor()):
+        with contextlib.suppress(zlib.error, OSError, lzma.LZMAError):
+            if kind := _by_pattern(unpacker.decompress(packed, _HEAD)):
+                return kind
+    return _PACKED_BY_ENDING.get(path.suffix.lower(), "compressed")
