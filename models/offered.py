@@ -17,10 +17,11 @@ import eqsolve as eq
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _SENTENCE_END = re.compile(r"(?<=[.?]) (?=[A-Z])")
-_QUOTED = re.compile(r"(?<!\w)'[^']*'")
+_QUOTED = re.compile(r"""(?<!\w)'[^']*'|(?<![\w=])"[^"]*\"""")
 _KEYWORD = re.compile(r"(?P<call>\w\()?\b(?P<name>[a-z_]+)=(?P<flag>(\.\.\.\))? \(--)?")
 _WITH_FLAG = re.compile(r"(?:[\w.]+\()?\b[a-z_]+=(?:\.\.\.\))? \((--[a-z-]+)\)")
-_PYTHON_ONLY = re.compile(r"\b[a-z_]+=|\beq\.\w| \.[a-z]+\b|\bmax_steps\b|\bPiecewise\(")
+# Attributes are listed, since a file's ending or Stata's missing value looks just like one.
+_PYTHON_ONLY = re.compile(r"\b[a-z_]+=|\beq\.\w| \.(loc|reindex|trace)\b| \.\w+\(|\bmax_steps\b|\bPiecewise\(")
 
 
 class Offer(NamedTuple):
@@ -40,7 +41,20 @@ _offer = contextvars.ContextVar[Offer | None]("offer", default=None)
 def usable(advice: str) -> str:
     """The sentences that the user can act on."""
     offer = _offer.get()
-    return advice if offer is None else " ".join(filter(offer.allows, _SENTENCE_END.split(advice)))
+    return advice if offer is None else _kept(advice, offer.allows)
+
+
+def _kept(advice: str, allows: Callable[[str], bool]) -> str:
+    return " ".join(filter(None, (_allowed_part(sentence, allows) for sentence in _SENTENCE_END.split(advice))))
+
+
+def _allowed_part(sentence: str, allows: Callable[[str], bool]) -> str:
+    """The sentence; or of "Do this, or do that", the first remedy if only the second is out of reach."""
+    if allows(sentence):
+        return sentence
+    first = sentence.rpartition(", or ")[0]
+    is_bare_condition = first.startswith(("If ", "For ", "Where ")) and "," not in first
+    return _allowed_part(f"{first}.", allows) if first and not is_bare_condition else ""
 
 
 def with_usable_advice(message: str) -> str:
@@ -54,9 +68,8 @@ def in_flags(message: str) -> str:
     # A warning knows where its remedy starts. What comes before may quote the data, and so is kept whole.
     cause = getattr(message, "cause", None) or _SENTENCE_END.split(message, maxsplit=1)[0]
     cause, advice = (_WITH_FLAG.sub(r"\1", part) for part in (cause, message.removeprefix(cause).strip()))
-    rest = _SENTENCE_END.split(advice)
-    kept = [sentence for sentence in rest if not _PYTHON_ONLY.search(_QUOTED.sub("", sentence))]
-    return " ".join([cause, *kept]).rstrip()
+    kept = _kept(advice, lambda sentence: not _PYTHON_ONLY.search(_QUOTED.sub("", sentence)))
+    return f"{cause} {kept}".rstrip()
 
 
 @contextlib.contextmanager

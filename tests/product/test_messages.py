@@ -11,6 +11,7 @@ import pytest
 import typer
 from eqsolve.models import regression
 from eqsolve.models.cli.main import app
+from eqsolve.models.files.kinds import NOT_READ
 from eqsolve.models.offered import in_flags
 from support import ROOT, days_frame
 from typer.testing import CliRunner
@@ -121,11 +122,27 @@ def test_advice_that_cannot_be_followed_is_left_out():
         ("No Trial.read(decimal=...) (--decimal) was given.", "No --decimal was given."),
         ("It rises. For the curve without it, use survival(raw=True).", "It rises."),
         ("No root. Look at the error's .trace, and try more max_steps. Use eq.GMM(). Stop.", "No root. Stop."),
+        (
+            "It is old. Save it as .xlsx or .sav. Write .a for never.",
+            "It is old. Save it as .xlsx or .sav. Write .a for never.",
+        ),
+        ("No root. If it separates, drop it, or use eq.Newton().", "No root. If it separates, drop it."),
+        ("No root. If it jumps, or is flat, use eq.Smoothed().", "No root."),
+        ("It is out of order. Sort it with .loc. Pass .to_numpy().", "It is out of order."),
+        ('It is bad. Choose "Crohn\'s, dose=1".', 'It is bad. Choose "Crohn\'s, dose=1".'),
         ("It is bad. The cell 'a=1' is in the way.", "It is bad. The cell 'a=1' is in the way."),
     ],
 )
 def test_the_command_and_the_report_name_flags(message, shown):
     assert in_flags(message) == shown
+
+
+@pytest.mark.parametrize("kind", NOT_READ)
+def test_the_command_keeps_the_remedy_for_every_format_that_is_not_read(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr("eqsolve.models.files.formats.kind_of", lambda _: kind)
+    (path := tmp_path / "trial").write_text("")
+    result = CliRunner().invoke(app, ["analyze", str(path)], catch_exceptions=False)
+    assert result.exit_code == 2 and NOT_READ[kind] in result.output
 
 
 def test_columns_that_are_not_named_are_suggested():
