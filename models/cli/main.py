@@ -148,7 +148,10 @@ Examples:
 )
 def analyze(
     file: Annotated[
-        Path, typer.Argument(help="CSV, TSV, R table, Excel, SAS, Stata, SPSS or Parquet.", rich_help_panel=FILE)
+        Path,
+        typer.Argument(
+            help="CSV, TSV, R table, Excel, SAS, Stata, SPSS, Parquet or Dataset-JSON.", rich_help_panel=FILE
+        ),
     ],
     arm: Annotated[Text, _flag(COLUMNS, "The randomised arm. By default TRT01P, TRTP or arm.", "COLUMN")] = None,
     control: Annotated[
@@ -204,6 +207,9 @@ def analyze(
     ] = None,
     long_treatment: Annotated[
         Text, _flag(COLUMNS, "The treatment taken in --long, in place of --switch-time.", "COLUMN")
+    ] = None,
+    same_day: Annotated[
+        Text, _flag(COLUMNS, "Of two values on one day in --long: first, last, mean, lowest or highest.", "RULE")
     ] = None,
     confounders: Annotated[
         Text, _flag(MODEL, "Time-varying confounders in --long, for IPCW and dropout.", "A,B")

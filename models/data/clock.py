@@ -1,5 +1,6 @@
 """Times since randomisation, from numbers or from dates."""
 
+import contextlib
 import datetime
 import functools
 from collections.abc import Sequence
@@ -11,14 +12,17 @@ import eqsolve as eq
 from ..arrays import Floats, HostArray
 from ..files.cells import fold
 from ..files.dates import order_evidence
+from ..files.stored_numbers import matched_in_single
 from ..files.table import Table
 from ..messages import choose, option
 from .likely import likely_columns
+from .units import may_be_days, stated_unit
 
 _NOISE = 1e-11
 # As a count of days from SAS's 1960, this is 1979; from any other program's start it is earlier, or 1989 for R.
 _LEAST_SERIAL = 7000
 _LATEST_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_ONE_UNIT = f"Give every time in one unit. Or give the end of follow-up as a date, such as ADT, with {option('time')}."
 
 
 def merge_close(*arrays: HostArray) -> list[HostArray]:
@@ -57,8 +61,14 @@ class Clock:
             table.find(origin)
 
     @property
-    def has_origin(self) -> bool:
-        return bool(self._origin)
+    def origin(self) -> str | None:
+        """The column of the dates from which time counts."""
+        return self._origin
+
+    @functools.cached_property
+    def aval_delay(self) -> Floats | float:
+        """The days from the origin to the day from which AVAL counts."""
+        return 0.0
 
     def read(self, name: str, table: Table | None = None, patient: HostArray | slice = slice(None)) -> Floats:
         """A column as times, NaN where it is empty. For another table, `patient` gives each row's patient."""
@@ -69,7 +79,7 @@ class Clock:
         self.counts_days |= is_date or table.column(name).cells.dtype.kind == "m"
         if not is_date:
             self._refuse_serials(table, name, patient)
-            return table.numbers(name)
+            return self._at_one_precision(table, name, patient)
         if not self._origin:
             raise eq.DataError(
                 f"Column {table.find(name)!r} holds dates. Name the column of the dates from which time counts, such "
@@ -77,7 +87,17 @@ class Clock:
             )
         if table.holds_dates(name) != self._table.holds_dates(self._origin):
             raise eq.DataError(f"Of {name!r} and {self._origin!r}, only one is written as dates. Write both as dates.")
-        return self._days(table, name) - self._start[patient] + self._first_day
+        return self._days(table, name) - self._start[patient] + self.first_day
+
+    def since_origin(self, name: str, table: Table | None = None, patient: HostArray | slice = slice(None)) -> Floats:
+        """The days from the origin to a date that is only looked at. All NaN if it is absent or cannot be read."""
+        table = self._table if table is None else table
+        with contextlib.suppress(eq.DataError):
+            if self._origin and table.first_present(name) and self._is_date(table, name):
+                alike = table.holds_dates(name) == self._table.holds_dates(self._origin)
+                if alike and not table.column(name).declared.period:
+                    return self._days(table, name) - self._start[patient]
+        return np.full(len(table), np.nan)
 
     def read_starts(self, name: str) -> Floats:
         """The starts of (start, stop] rows. One that is dated at the origin takes in that day."""
@@ -87,11 +107,27 @@ class Clock:
     def read_long(self, name: str, table: Table, patient: HostArray | slice) -> tuple[Floats, float]:
         """The times from which rows hold, and the time that a row from the day of randomisation gets."""
         times = self.read(name, table, patient)
-        if self._is_date(table, name):
-            return times, self._first_day
-        if fold(name) == "ady" and not np.any(times == 0):  # ADaM's study days go from −1 to 1
-            return times + (times < 0) + self._first_day - 1, self._first_day
-        return times, 0
+        return times, self.first_day if self._is_date(table, name) else 0
+
+    def require_days(self) -> None:
+        """Refuse an end of follow-up in another unit, since a month has no one length to convert by."""
+        stated = stated_unit(self._table, self._time)
+        if stated and not may_be_days(stated):
+            rows = ~self._table.missing(stated.column)
+            self._table.refuse(stated.column, rows, "is not in days, which dates and study days give,", _ONE_UNIT)
+
+    def _at_one_precision(self, table: Table, name: str, patient: HostArray | slice) -> Floats:
+        """Beside single precision, times that it cannot tell apart take the value of the first column with one."""
+        times, own = table.numbers(name), [self._time, *self._others]
+        earlier = own[: own.index(name)] if name in own and isinstance(patient, slice) else own
+        columns = [table.column(name), *map(self._table.column, earlier)]
+        if not any(column.declared.single for column in columns):
+            return times
+        known: list[Floats] = []
+        for one in earlier:
+            if not self._table.holds_dates(one):
+                known.append(matched_in_single(self._table.maybe_numbers(one)[patient], known))
+        return matched_in_single(times, known)
 
     def _is_date(self, table: Table, name: str) -> bool:
         if table.column(name).void.all():
@@ -112,7 +148,7 @@ class Clock:
         large = np.isfinite(values) & (values > _LEAST_SERIAL)
         if not (self._origin and large.any() and self._table.holds_dates(self._origin)):
             return
-        if fold(name) == "aval" and table.first_present("AVALU") and not _in_days(table).any():
+        if not may_be_days(stated_unit(table, name)):
             return
         large &= values > self._start[patient] - _LATEST_EPOCH - 366
         if large.any() and values[large].min() > 2 * values[np.isfinite(values) & ~large].max(initial=0):
@@ -157,22 +193,15 @@ class Clock:
         return self._days(table, origin)
 
     @functools.cached_property
-    def _first_day(self) -> int:
+    def first_day(self) -> int:
         """1, unless the file's own follow-up times show that it counts the origin as day 0."""
         table, time = self._table, self._time
         if self._is_date(table, time):
             return 1
-        remedy = "Give the end of follow-up as a date too, such as ADT, or give every time in one unit."
-        if fold(time) == "aval" and table.first_present("AVALU"):
-            table.refuse("AVALU", ~_in_days(table), "is not in days, which dates give,", remedy)
+        self.require_days()
         if fold(time) != "aval" or not (self._origin and table.first_present("ADT")):
             return 1
-        shift = table.numbers(time) - (self._days(table, "ADT") - self._start)
+        shift = table.numbers(time) + self.aval_delay - (self._days(table, "ADT") - self._start)
         first_day = int(np.nanmedian(shift) != 0)
-        table.refuse(time, np.abs(shift - first_day) > 1e-6, f"is not ADT − {self._origin} + {first_day}", remedy)
+        table.refuse(time, np.abs(shift - first_day) > 1e-6, f"is not ADT − {self._origin} + {first_day}", _ONE_UNIT)
         return first_day
-
-
-def _in_days(table: Table) -> HostArray:
-    """The rows whose AVALU is days, or is not stated."""
-    return table.convert("AVALU", lambda unit: fold(unit).startswith("d")) != 0

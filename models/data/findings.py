@@ -8,10 +8,9 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Flags, Floats, Ints
-from ..files import adam
 from ..files.column import Column
 from ..files.table import Table
-from ..messages import option
+from .same_day import settled, visits
 
 
 def is_findings(table: Table) -> bool:
@@ -38,6 +37,7 @@ class Findings:
     start: Floats
     when: str  # the column of `start`
     baseline: float
+    same_day: str | None
 
     def side_by_side(self, names: list[str], end: Floats) -> tuple[Table, Ints, Floats]:
         """A column for each parameter, with its latest value; and each row's patient and start."""
@@ -69,16 +69,5 @@ class Findings:
         own = own[~replaced_before_baseline(self.patient[own], self.start[own], self.baseline)]
         if not len(own):
             raise eq.DataError(f"The long table has no value of {name!r} before the end of follow-up. Check its dates.")
-        part = table.subset(own)
-        self._require_one_value(part, own, name, value)
-        return own, part.column(value)
-
-    def _require_one_value(self, part: Table, own: Ints, name: str, value: str) -> None:
-        visit = pd.MultiIndex.from_arrays([self.patient[own], self.start[own]]).factorize()[0]
-        values = pd.Series(part.column(value).distinct.positions)
-        clash = values.groupby(visit).transform("nunique").to_numpy() > 1
-        if clash.any():
-            remedy = "Keep one of them."
-            if differing := adam.qualifiers(part.subset(clash), pd.Index(visit[clash])):
-                remedy = f"Those rows differ in {differing}. Choose among them with {option('subset', 'Trial')}."
-            part.refuse(value, clash, f"has several values of {name!r} for one patient and day", remedy)
+        visit = visits(self.patient[own], self.start[own])
+        return own, settled(table.subset(own), value, visit, self.same_day, what=name)

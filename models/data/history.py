@@ -12,11 +12,12 @@ from ..arrays import Flags, Floats, Ints
 from ..files.adam import identifiers
 from ..files.table import Table
 from ..messages import DataWarning, listed, option, warn
-from .clock import Clock
 from .columns import Columns
 from .design import Covariates, Design, design, used_columns
 from .findings import Findings, is_findings, parameters, replaced_before_baseline
 from .intervals import START_NAMES
+from .same_day import HOW_TO_SETTLE, settled, visits
+from .trial_clock import TrialClock
 
 
 class Varying(NamedTuple):
@@ -36,9 +37,12 @@ class History:
     start: Floats
     when: str  # the column of `start`
     baseline: float  # the time of a row from the day of randomisation: 1 if that is day 1, or 0
+    same_day: str | None = None  # the rule for several rows at one time
 
     @classmethod
-    def of(cls, table: Table, start: str | None, ids: pd.Index, left_out: pd.Index, clock: Clock) -> "History":
+    def of(
+        cls, table: Table, start: str | None, ids: pd.Index, left_out: pd.Index, clock: TrialClock, same_day: str | None
+    ) -> "History":
         """The rows of the patients with these `ids`. `left_out` are the trial's other patients."""
         own = identifiers(table, str(table.id), unique=False)
         patient = ids.get_indexer(own)
@@ -47,7 +51,7 @@ class History:
         start = start or _default_start(table, clock)
         times, baseline = clock.read_long(start, table, patient)
         order = np.lexsort((times, patient))
-        history = cls(table.subset(order), patient[order], times[order], start, baseline)
+        history = cls(table.subset(order), patient[order], times[order], start, baseline, same_day)
         return history if is_findings(table) else _checked(history)
 
     def subset(self, keep: Flags) -> "History":
@@ -100,7 +104,7 @@ class History:
     def _with(self, names: Covariates, end: Floats) -> "History":
         """A row for each change of these columns, or of these parameters of a findings data set."""
         if not is_findings(self.table):
-            return self
+            return _settled(self, names)
         known = parameters(self.table)
         try:
             chosen = used_columns(known, names)
@@ -108,8 +112,8 @@ class History:
             # With a single parameter, columns such as AVAL and CHG can be named too.
             if known.frame.shape[1] > 1:
                 raise
-            return _checked(self)
-        findings = Findings(self.table, self.patient, self.start, self.when, self.baseline)
+            return _settled(_checked(self), names)
+        findings = Findings(self.table, self.patient, self.start, self.when, self.baseline, self.same_day)
         return History(*findings.side_by_side(chosen, end), self.when, self.baseline)
 
 
@@ -117,19 +121,31 @@ def _checked(history: History) -> History:
     remedy = "Give each row the time from which it holds."
     history.table.refuse(history.when, ~np.isfinite(history.start), "is missing", remedy)
     part = _rows(history, ~replaced_before_baseline(history.patient, history.start, history.baseline))
-    repeated = pd.MultiIndex.from_arrays([part.patient, part.start]).duplicated(keep=False)
-    part.table.refuse(part.when, repeated, "repeats within a patient", "Give each patient one row for each time.")
+    if not history.same_day:
+        repeated = pd.MultiIndex.from_arrays([part.patient, part.start]).duplicated(keep=False)
+        remedy = f"Give each patient one row for each time. {HOW_TO_SETTLE}"
+        part.table.refuse(part.when, repeated, "repeats within a patient", remedy)
     return part
+
+
+def _settled(history: History, names: Covariates) -> History:
+    """One row for each patient and time, with the values of these columns that the rule chooses."""
+    if not history.same_day:
+        return history
+    table, visit = history.table, visits(history.patient, history.start)
+    for name in used_columns(table, names):
+        table = table.with_column(table.find(name), settled(history.table, name, visit, history.same_day, what=name))
+    return _rows(dataclasses.replace(history, table=table), np.diff(visit, prepend=-1) != 0)
 
 
 def _rows(history: History, keep: Flags) -> History:
     table, patient, start = history.table.subset(keep), history.patient[keep], history.start[keep]
-    return History(table, patient, start, history.when, history.baseline)
+    return dataclasses.replace(history, table=table, patient=patient, start=start)
 
 
-def _default_start(table: Table, clock: Clock) -> str:
+def _default_start(table: Table, clock: TrialClock) -> str:
     """ADT comes before ADY, which may count from the first dose and not from randomisation."""
-    dated = ["ADT", "ADY"] if clock.has_origin else ["ADY", "ADT"]
+    dated = ["ADT", "ADY"] if clock.origin else ["ADY", "ADT"]
     if found := table.first_present(*START_NAMES, *dated):
         return found
     raise eq.DataError(

@@ -10,6 +10,7 @@ from ..files.adam import identifiers
 from ..files.column import Column
 from ..files.table import Table
 from .clock import Clock, merge_close
+from .day_one import could_count_days, known_as_days, note_day_one
 from .options import TrialOptions
 from .outcomes import check_times, read_events
 
@@ -39,6 +40,13 @@ def one_row_each(rows: Table, start: str, time: str, event: str, arm: str, optio
     rows, patient, entry, stop = rows.subset(order), patient[order], entry[order], stop[order]
     first, last = np.diff(patient, prepend=-1) != 0, np.diff(patient, append=-1) != 0
 
+    from_day_one = np.all(entry[first] == 1) and could_count_days(rows, time, options.time_unit, entry, stop)
+    if from_day_one:
+        note_day_one(rows, start, is_sure=known_as_days(rows, time, options.time_unit))
+        entry = np.where(first, 0.0, entry)
+    # Days 1 to 28 and then 29 to 56 leave no gap.
+    if (from_day_one or rows.holds_dates(start)) and np.all(first | (entry == np.roll(stop, 1) + 1)):
+        entry = np.where(first, entry, entry - 1)
     rows.refuse(start, first & (entry != 0), "is not 0 on a patient's first row", "Give follow-up from randomisation.")
     rows.refuse(start, entry > stop, f"is after {time!r}", "Correct the row.")
     if _differs(rows, time, patient).any():  # otherwise it is the patient's own end, repeated

@@ -16,6 +16,8 @@ from ..messages import listed, option
 from .options import ID_NAMES
 
 _SAMPLE, _MOST = 2000, 5
+# ADaM's sequence numbers, and its dates of dosing and of periods.
+_HAS_ANOTHER_MEANING = re.compile(r"(src|a)seq|(trt|tr\d\d|ap\d\d)[se]dtm?")
 
 
 def _has_levels(most: int) -> Callable[[Column], bool]:
@@ -61,7 +63,7 @@ _PARTS = {
         _holds_many_times,
     ),
     "event": Part("the event", "event|stat|death|dead|died|dth|cens|prog|fail", _has_levels(3), _has_levels(2)),
-    "switch_time": Part("the switch", "switch|cross|xo|shift|^d?co$", _holds_times, _holds_some_times),
+    "switch_time": Part("the switch", "switch|cross|xo|shift|^d?co$|^(tr|ap)02sdtm?$", _holds_times, _holds_some_times),
     "progression_time": Part("progression", "prog|pd|relaps|recur", _holds_times, _holds_some_times),
     "censor_time": Part("the cut-off", "cut|cens|admin|dco", _holds_every_time, lambda _: False),
     "origin": Part("randomisation", "rand|start|origin|entry", _holds_every_date, _holds_every_date),
@@ -73,7 +75,8 @@ def likely_columns(table: Table, part: str, taken: frozenset[str] = frozenset())
     wanted, sample = _PARTS[part], table.subset(np.arange(min(len(table), _SAMPLE)))
     free = [name for name in sample.readable() if name not in taken and fold(name) not in ID_NAMES]
     named = [name for name in free if re.search(wanted.name, fold(name)) and wanted.possible(sample.column(name))]
-    others = [name for name in free if name not in named and wanted.typical(sample.column(name))]
+    unnamed = [name for name in free if name not in named and not _HAS_ANOTHER_MEANING.fullmatch(fold(name))]
+    others = [name for name in unnamed if wanted.typical(sample.column(name))]
     shown = [repr(name) for name in [*named, *others][:_MOST]]
     return f"Likely columns for {wanted.meaning}: {listed(shown)}." if shown else ""
 
@@ -88,5 +91,7 @@ def require_defaults(table: Table, defaults: dict[str, str], taken: frozenset[st
     sentences += [table.did_you_mean(name, cutoff=0.7) for name in absent.values()]
     for part in absent:
         sentences += [f"Name {_PARTS[part].meaning} with {option(part)}.", likely_columns(table, part, taken)]
+    if absent.get("arm") == "TRT01P":
+        sentences.append(f"If the arm is in the ADSL, join that with {option('adsl', 'Trial.read')}.")
     sentences.append(f"The columns are {listed(map(repr, table.frame.columns), 30)}.")
     raise eq.DataError(" ".join(filter(None, sentences)))

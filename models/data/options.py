@@ -4,7 +4,8 @@ import dataclasses
 
 import eqsolve as eq
 
-from ..messages import option
+from ..messages import choose, option
+from .same_day import RULES
 
 ID_NAMES = [
     "usubjid",
@@ -45,8 +46,11 @@ class TrialOptions:
     long_start: str | None = None  # None leaves it to the table
     long_treatment: str | None = None
     time_unit: str | None = None
+    same_day: str | None = None
 
     def __post_init__(self) -> None:
+        if self.same_day is not None:
+            choose("rule for values on one day", self.same_day, RULES)
         if self.long_treatment and self.switch_time:
             raise eq.DataError(f"{option('long_treatment')} replaces {option('switch_time')}. Give one of them.")
         if not self.switch_time and (self.switched or self.no_switch is not None):

@@ -12,14 +12,15 @@ from ..arrays import Flags, Floats
 from ..files import adam
 from ..files.table import Table
 from ..messages import DataWarning, option, warn
-from . import intervals, population, switch_times
-from .clock import Clock, merge_close
+from . import intervals, periods, population, switch_times
+from .clock import merge_close
 from .columns import Columns
 from .further_times import FurtherTimes
 from .history import History
 from .likely import require_defaults
 from .options import ID_NAMES, TrialOptions
 from .outcomes import check_times, event_column, read_events
+from .trial_clock import TrialClock
 from .units import time_unit
 
 
@@ -54,13 +55,14 @@ def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Pa
     if not len(whole):
         raise eq.DataError("The table has no rows. Give one for each patient.")
     found = _tables(whole, long, options)
-    table, in_control, arms = population.two_arms(found.table, found.arm, options.control, options.experimental)
+    arm = periods.randomised_arm(found.table, found.arm, named=bool(options.arm))
+    table, in_control, arms = population.two_arms(found.table, arm, options.control, options.experimental)
     adam.warn_of_flags(table, options.subset or (), population.flag_remedy)
-    named = [found.arm, found.time, found.event, *options.later_times, table.id, options.switched]
+    named = [found.arm, arm, found.time, found.event, *options.later_times, table.id, options.switched]
     reserved = frozenset(table.find(name) for name in named if name)
 
     events = read_events(table, found.event, options.event_value, bool(options.censored))
-    clock = Clock(table, found.time, options.later_times, options.origin, options.date_order)
+    clock = TrialClock(table, found.time, options)
     end = check_times(table, found.time, clock.read(found.time), required=True)
     history = _history(found, table, whole, clock, options)
     switches = _switches(table, history, clock, options, arms, in_control, end)
@@ -70,6 +72,7 @@ def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Pa
     if options.censor_time:
         cut_off = check_times(table, options.censor_time, clock.read(options.censor_time), required=True)
     switch_times.warn_if_unused(table, options)
+    clock.warn_of_disagreements()
 
     end, switches, progression, cut_off = merge_close(end, switches, progression, cut_off)
     known = [end, switches, progression, cut_off]
@@ -119,12 +122,13 @@ def _tables(whole: Table, long: Table | None, options: TrialOptions) -> _Tables:
     return _Tables(table, long, options.long_start, arm, time, event, rows)
 
 
-def _history(found: _Tables, table: Table, whole: Table, clock: Clock, options: TrialOptions) -> History | None:
+def _history(found: _Tables, table: Table, whole: Table, clock: TrialClock, options: TrialOptions) -> History | None:
     if found.long is None:
         return None
     id = str(table.id)
     known: pd.Index = adam.identifiers(whole.subset(~whole.missing(id)), id, unique=False)
-    history = History.of(found.long, found.long_start, adam.identifiers(table, id, unique=False), known, clock)
+    ids = adam.identifiers(table, id, unique=False)
+    history = History.of(found.long, found.long_start, ids, known, clock, options.same_day)
     if found.long.first_present("PARAMCD"):
         measured = history.table.subset(~adam.baseline_rows(history.table))
         adam.warn_of_flags(measured, options.subset or (), population.flag_remedy, "rows of the long table")
@@ -134,7 +138,7 @@ def _history(found: _Tables, table: Table, whole: Table, clock: Clock, options: 
 def _switches(
     table: Table,
     history: History | None,
-    clock: Clock,
+    clock: TrialClock,
     options: TrialOptions,
     arms: tuple[str, str],
     in_control: Flags,
@@ -148,6 +152,8 @@ def _switches(
         switched = np.isfinite(switches[:, 0])
         switches[~counted] = np.inf
     elif options.switch_time:
+        if not options.switched:
+            table = periods.without_stayers(table, options.switch_time, arms, in_control, counted)
         switches = switch_times.read_switch_times(table, clock, options.switch_time, options, counted)[:, None]
         switched = switch_times.has_switch(table, options.switch_time, options)
     else:
@@ -155,6 +161,7 @@ def _switches(
             f"No {option('switch_time')} was given, so the analyses assume that nobody switched.",
             DataWarning,
             subject="switch_time",
+            remedy=periods.suggested_switch(table),
         )
         return np.full((len(table), 1), np.inf)
     if options.switch_control_only:

@@ -45,8 +45,10 @@ def flag_remedy(name: str) -> str:
 def default_arm(table: Table, control: object) -> str:
     """The planned treatment, or else `arm`. Where the two differ only in their labels, the one with the control's."""
     planned = table.first_present("TRT01P", "TRTP")
-    if planned is None or not table.first_present("arm"):
-        return planned or "arm"
+    if not table.first_present("arm"):
+        return planned or ("TRT01P" if table.first_present("AVAL") else "arm")
+    if planned is None:
+        return "arm"
     names = _OBVIOUS_CONTROL if control is None else [control]
     in_planned, in_arm = (any(table.equals(column, name).any() for name in names) for column in (planned, "arm"))
     alike = np.array_equal(table.column(planned).distinct.positions, table.column("arm").distinct.positions)

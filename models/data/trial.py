@@ -72,11 +72,13 @@ class Trial:
             Without `long`, the starts of the (start, stop] rows of `frame`.
         long_treatment: Its column of the treatment taken, by the arms' labels; in place of `switch_time`.
         time_unit: The unit of the times, such as `"days"`, for the report. It converts nothing.
+        same_day: Which value counts where the long table has several for one patient and time: `"first"`,
+            `"last"`, `"mean"`, `"lowest"` or `"highest"`. By default they are an error.
 
     Attributes:
         n: The number of patients.
         arms: The labels of the control and the experimental arm.
-        time_unit: As given; or `"days"` where times came from dates; or ADaM's `AVALU`. Otherwise None.
+        time_unit: As given; or `"days"` where times came from dates; or as `AVALU` or `PARAM` says. Otherwise None.
         warnings: What was noticed while reading.
         true_beta: For a simulated trial with a constant effect, that effect. Otherwise None.
         in_control: Whether each patient is in the control arm. This and the following arrays are read-only.
@@ -126,6 +128,7 @@ class Trial:
         subset: Mapping[str, object] | None = None,
         switch_control_only: bool = False,
         time_unit: str | None = None,
+        same_day: str | None = None,
     ) -> None:
         options = TrialOptions(
             arm=arm,
@@ -149,6 +152,7 @@ class Trial:
             switch_control_only=switch_control_only,
             long_treatment=long_treatment,
             time_unit=time_unit,
+            same_day=same_day,
         )
         warnings: list[str] = []
         with collected(warnings):
@@ -176,7 +180,9 @@ class Trial:
         missing: object = None,
         **keywords: Any,
     ) -> "Trial":
-        """Read CSV, TSV, R tables, Excel, SAS, Stata, SPSS or Parquet. A column such as `id` or `USUBJID` is the id.
+        """Read CSV, TSV, R tables, Excel, SAS, Stata, SPSS, Parquet or CDISC Dataset-JSON.
+
+        A column such as `id` or `USUBJID` is the id.
 
         Args:
             path: The file.
@@ -254,7 +260,7 @@ class Trial:
 
 def _wanted_names(keywords: dict[str, Any]) -> list[str]:
     """The names that a table is likely to have, which show its header and its sheet."""
-    values = ("control", "experimental", "event_value", "no_switch")
+    values = ("control", "experimental", "event_value", "no_switch", "same_day")
     named = [name for key, name in keywords.items() if isinstance(name, str) and key not in values]
     return [*named, "arm", "time", "event", *ID_NAMES, *START_NAMES, *STOP_NAMES, *adam.NAMES]
 

@@ -1,6 +1,7 @@
 """CDISC ADaM: one parameter of an ADTTE, joined to its ADSL, and the flags that say which rows count."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Iterable
 
@@ -18,6 +19,7 @@ NAMES = ["USUBJID", "PARAMCD", "AVAL", "CNSR", "TRT01P", "TRTP", "ADT", "ADY"]
 _ANALYSIS_FLAG = re.compile(r"anl\d\df[ln]")
 # Not the safety or per-protocol flags: a randomised comparison keeps the patients whom those exclude.
 _POPULATION_FLAG = re.compile(r"(m?itt|fas|rand)[pr]?f[ln]")
+_DATE_ORDERS = list(itertools.product(["dmy", "mdy"], repeat=2))
 _QUALIFIER = re.compile(r"paramcd|parqual|parcat\d+|a?eval(id)?|\w\weval(id)?|basetype|aperiod|anl\d\dfl|dtype|atpt")
 
 
@@ -92,6 +94,28 @@ def identifiers(table: Table, name: str, unique: bool) -> pd.Index:
     return ids
 
 
+def _warn_of_conflicts(table: Table, subjects: Table) -> None:
+    """A subject's dates and arm are copied from the ADSL, so that a difference speaks of two data cuts."""
+    theirs = set(map(fold, subjects.readable()))
+    for name in table.readable():
+        if fold(name) in theirs and (differs := _differences(table, subjects, name)).any():
+            warn(
+                f"{table.describe(name, differs, 'differs from that of the ADSL')} The ADSL's values were not used.",
+                DataWarning,
+                subject=name,
+                remedy="Use the ADSL of the same data cut.",
+            )
+
+
+def _differences(table: Table, subjects: Table, name: str) -> Flags:
+    if fold(name) == "trt01p":
+        return table.keys(name) != subjects.keys(name)
+    if fold(name).endswith("dt") and table.holds_dates(name) and subjects.holds_dates(name):
+        gaps = [table.column(name).days(one) - subjects.column(name).days(other) for one, other in _DATE_ORDERS]
+        return min((np.abs(gap) > 0 for gap in gaps), key=lambda differs: differs.sum())
+    return np.zeros(len(table), bool)
+
+
 def join_subjects(table: Table, subjects: Table, key: str) -> Table:
     """`table` with the ADSL's further columns."""
     ids = identifiers(subjects, key, unique=False)
@@ -106,6 +130,7 @@ def join_subjects(table: Table, subjects: Table, key: str) -> Table:
             subject="adsl",
         )
     present, matched = set(map(fold, table.frame.columns)), subjects.subset(positions)
+    _warn_of_conflicts(table, matched)
     extra = matched.frame.loc[:, [fold(name) not in present for name in matched.frame.columns]]
     return dataclasses.replace(
         table,

@@ -1,5 +1,6 @@
 """A cell as text, and the forms in which names and labels are compared."""
 
+import decimal
 import unicodedata
 from collections.abc import Iterable
 
@@ -13,6 +14,8 @@ _SPREADSHEET_ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL
 
 def tidy(value: object) -> str:
     """A cell as text, without stray spaces; a whole number has no decimals."""
+    if isinstance(value, decimal.Decimal) and value.is_finite():
+        return str(int(value)) if value == int(value) else str(float(value))
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)

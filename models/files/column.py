@@ -32,6 +32,7 @@ class Declared:
     codes: dict[str, Any] = dataclasses.field(default_factory=dict)  # for value labels, each label's code
     kind: Kind | None = None  # where the cells do not show it
     period: str = ""  # such as "months", for dates that are not exact to the day
+    single: bool = False  # whether the numbers were stored in single precision
     fault: str = ""  # why it cannot be read, and the remedy
     varies: bool = False  # whether these are the first of several values for each patient
 

@@ -60,7 +60,10 @@ def _column(stored: pd.Series, meta: Any, program: str, decode: Callable[..., An
         cells = cells.mask(coded)
     if is_text:
         return _with_labels(Column(cells, TYPED, marks), labels)
-    column = Column(pd.to_numeric(cells), TYPED, marks)
+    cells = pd.to_numeric(cells)
+    if meta.readstat_variable_types[stored.name] == "float":  # Stata's default type, which the library widens
+        cells = cells.astype(np.float32)
+    column = Column(cells, TYPED, marks)
     column = as_formatted(column, program, meta.original_variable_types.get(stored.name) or "")
     return _with_labels(column, labels) if column.is_numeric else column
 

@@ -17,6 +17,7 @@ from .cells import fold, is_spreadsheet_error, key, tidy
 from .column import Column, Declared
 from .labels import levels, slips
 from .numbers import decimal_marks, parse_number
+from .stored_numbers import as_doubles, is_number, is_single
 
 _YES, _NO = {"1", "true", "yes", "y", "t"}, {"0", "false", "no", "n", "f"}
 
@@ -110,7 +111,9 @@ class Table:
             declared = self.declared.get(name, Declared())
             if declared.fault:
                 raise eq.DataError(f"Column {name!r} {declared.fault}")
-            self._columns[name] = Column(self.frame[name], declared, self.marks.get(name))
+            if is_single(self.frame[name]):
+                declared = dataclasses.replace(declared, single=True)
+            self._columns[name] = Column(as_doubles(self.frame[name]), declared, self.marks.get(name))
         return self._columns[name]
 
     def where(self, rows: HostArray) -> str:
@@ -148,6 +151,11 @@ class Table:
         """The column's distinct cells, without the missing ones."""
         return self.column(name).distinct.texts
 
+    def keys(self, name: str) -> HostArray:
+        """Each row's cell in the form in which labels are compared; empty if it is missing."""
+        positions, _, texts = self.column(name).distinct
+        return np.array([*map(key, texts), ""])[positions]
+
     def convert(self, name: str, function: Callable[[str], Any]) -> Floats:
         return self.column(name).convert(function)
 
@@ -166,7 +174,11 @@ class Table:
             return (column.cells / pd.Timedelta(days=1)).to_numpy(dtype=np.float64)
         if codes := column.declared.codes:
             return column.convert(lambda text: parse_number(tidy(codes[text]), "."))
-        return column.convert(functools.partial(parse_number, decimal=self._decimal_of(name)))
+        # A cell that is stored as a number has no decimal mark, whatever the text beside it uses.
+        positions, values, texts = column.distinct
+        mark = self._decimal_of(name)
+        marks = ["." if is_number(value) else mark for value in values]
+        return np.array([*map(parse_number, texts, marks), None], dtype=np.float64)[positions]
 
     def numbers(self, name: str) -> Floats:
         """The column as floats, NaN where a cell is missing. Any other text is an error."""
@@ -225,9 +237,10 @@ class Table:
         raise eq.DataError(f"{self.describe(name, rows, fault)} {remedy}")
 
     def _decimal_of(self, name: str) -> str:
-        declared, texts = self.column(name).declared, self.texts(name)
+        declared, (_, values, texts) = self.column(name).declared, self.column(name).distinct
         if declared.decimal:
             return declared.decimal
+        texts = [text for value, text in zip(values, texts, strict=True) if not is_number(value)]
         marks, ambiguous = decimal_marks(texts)
         if len(marks) == 2:  # the rarer one is then reported as no number
             return max(".,", key=lambda mark: sum(mark in text for text in texts))

@@ -1,0 +1,75 @@
+"""What an ADaM table's dates say of its times: where they disagree, and which were imputed."""
+
+import re
+
+import numpy as np
+
+from ..arrays import Flags, Floats
+from ..files.cells import fold
+from ..files.table import Table
+from ..messages import DataWarning, option, warn
+from .units import DAYS, DAYS_IN, stated_unit
+
+# Longer than the usual wait for a first dose.
+_LONG_WAIT = 28
+_DATED = re.compile(r"(.+)d(?:t|tm|y)")
+
+
+def warn_if_not_randomisation(table: Table, origin: str, randomised: Floats) -> None:
+    """`randomised` holds the days from the origin to RANDDT."""
+    apart = np.abs(randomised) > 0
+    if not apart.any():
+        return
+    most = np.abs(randomised[apart]).max()
+    fault = f"differs from {table.find('RANDDT')!r}, by up to {most:.0f} days,"
+    warn(
+        f"{table.describe(origin, apart, fault)} Time counts from {table.find(origin)!r} and not from randomisation, "
+        "so that the arms need not be comparable at its start.",
+        DataWarning,
+        subject=table.find(origin),
+        remedy=f"To count from randomisation, name RANDDT with {option('origin')}. If {table.find(origin)} is meant, "
+        "name that.",
+        severity="serious" if most > _LONG_WAIT else None,
+    )
+
+
+def warn_if_not_the_span(table: Table, time: str, origin: str, span: Floats) -> None:
+    """`span` holds the days from the origin to ADT, which AVAL should give in its unit."""
+    stated, values = stated_unit(table, time), table.numbers(time)
+    units = [stated.unit] if stated and stated.unit in DAYS_IN else list(DAYS_IN)
+    misfits = [_misfits(values, span + first_day, unit) for unit in units for first_day in (1, 0)]
+    wrong = min(misfits, key=lambda rows: rows.sum())
+    if wrong.any():
+        fault = f"is not the time from {table.find(origin)!r} to {table.find('ADT')!r}"
+        warn(
+            f"{table.describe(time, wrong, fault)} It was used, and the dates were not.",
+            DataWarning,
+            subject=table.find(time),
+            remedy=f"Correct it. To use the dates, name ADT with {option('time')}.",
+        )
+
+
+def note_imputed(table: Table, name: str) -> None:
+    """ADTF flags the imputed values of ADT, ADTM, ADY and AVAL, and so on for every other date."""
+    stem = _DATED.fullmatch("adt" if fold(name) == "aval" else fold(name))
+    flag = stem and table.first_present(f"{stem[1]}dtf")
+    if not flag or fold(flag) not in map(fold, table.readable()):
+        return
+    imputed = np.isin(table.keys(flag), ["d", "m", "y"]) & ~table.column(name).void
+    if imputed.any():
+        warn(
+            f"{table.describe(flag, imputed, 'marks an imputed date')} These {imputed.sum()} values of "
+            f"{table.find(name)!r} were used as if they were exact.",
+            DataWarning,
+            subject=table.find(flag),
+            severity="note",
+        )
+
+
+def _misfits(values: Floats, days: Floats, unit: str) -> Flags:
+    expected, whole = days / DAYS_IN[unit], np.all(values == np.round(values))
+    if unit == DAYS:
+        return np.abs(values - expected) >= 1
+    # A month may be taken as 30 days, a time of day is not in the dates, and the result may be rounded.
+    slack = 0.02 * expected + 1 / DAYS_IN[unit] + (1 if whole else 0.05)
+    return np.abs(values - expected) > slack

@@ -1,0 +1,87 @@
+"""Several values in a long table for one patient and time, and the rules that settle them."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Flags, Floats, Ints
+from ..files import adam
+from ..files.column import Column
+from ..files.table import Table
+from ..messages import DataWarning, option, warn
+
+RULES = ["first", "last", "mean", "lowest", "highest"]
+HOW_TO_SETTLE = f"To take the first, last, mean, lowest or highest, say so with {option('same_day', 'Trial')}."
+_SUMMARIES = {"mean": "mean", "lowest": "min", "highest": "max"}
+_TIME_OF_DAY = r"(?:^|[T :])(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AaPp][Mm])?(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$"
+
+
+def visits(patient: Ints, start: Floats) -> Ints:
+    """Each row's number among the distinct pairs of patient and time."""
+    return pd.MultiIndex.from_arrays([patient, start]).factorize()[0]
+
+
+def settled(table: Table, name: str, visit: Ints, rule: str | None, what: str) -> Column:
+    """The column, in which all rows of a visit have one value. `what` names the quantity in messages."""
+    column = table.column(name)
+    values = pd.Series(column.distinct.positions).mask(column.missing)
+    clash = values.groupby(visit).transform("nunique").to_numpy() > 1
+    if not clash.any():
+        return _chosen(table, name, visit, np.arange(len(table)))
+    fault = f"has several values of {what!r} for one patient and day"
+    if rule is None:
+        table.refuse(name, clash, fault, _remedy(table, visit, clash))
+    if rule in _SUMMARIES:
+        result, basis = _summarised(table, name, visit, rule, clash, fault), ""
+    else:
+        order, basis = _order_within_days(table, clash)
+        result = _chosen(table, name, visit, order if rule == "first" else order[::-1])
+    cause = f"{table.describe(name, clash, fault)} The {rule}{basis} was taken, {len(set(visit[clash]))} times in all."
+    warn(cause, DataWarning, subject="same_day", severity="note")
+    return result
+
+
+def _remedy(table: Table, visit: Ints, clash: Flags) -> str:
+    if differing := adam.qualifiers(table.subset(clash), pd.Index(visit[clash])):
+        return f"Those rows differ in {differing}. Choose among them with {option('subset', 'Trial')}. {HOW_TO_SETTLE}"
+    return HOW_TO_SETTLE
+
+
+def _chosen(table: Table, name: str, visit: Ints, order: Ints) -> Column:
+    """For each visit, the cell that comes first in `order` and is not missing."""
+    order = order[np.argsort(table.missing(name)[order], kind="stable")]
+    first = np.unique(visit[order], return_index=True)[1]
+    return table.subset(order[first][visit]).column(name)
+
+
+def _summarised(table: Table, name: str, visit: Ints, rule: str, clash: Flags, fault: str) -> Column:
+    column, numbers = table.column(name), table.maybe_numbers(name)
+    if column.kind == "label" or np.any(np.isnan(numbers) & ~column.void):
+        remedy = (
+            f"The column holds labels, which have no {rule}. Choose first or last with {option('same_day', 'Trial')}."
+        )
+        table.refuse(name, clash, fault, remedy)
+    cells = pd.Series(numbers, name=column.cells.name).groupby(visit).transform(_SUMMARIES[rule])
+    return Column(cells, dataclasses.replace(column.declared, kind=None))
+
+
+def _order_within_days(table: Table, clash: Flags) -> tuple[Ints, str]:
+    """The rows by ADaM's time of day, where the clashing ones all have it, or else as they stand; and that in words."""
+    for name in ("ADTM", "ATM"):
+        if table.first_present(name) and not np.isnan((seconds := _seconds(table, name))[clash]).any():
+            return np.argsort(seconds, kind="stable"), f" by {table.find(name)!r}"
+    return np.arange(len(table)), " in the table's order"
+
+
+def _seconds(table: Table, name: str) -> Floats:
+    """Numbers that rise with the time of day."""
+    column = table.column(name)
+    if column.kind == "number":
+        return table.maybe_numbers(name)
+    parts = pd.Series(column.distinct.texts, dtype=object).str.extract(_TIME_OF_DAY)
+    hour, minute, second = (parts[k].astype(float) for k in range(3))
+    half = parts[3].map(lambda text: str(text).lower())
+    hour = hour.where(~half.isin(["am", "pm"]), hour % 12 + 12 * (half == "pm"))
+    seconds = 3600 * hour + 60 * minute + second.fillna(0)
+    return np.append(seconds.to_numpy(dtype=np.float64), np.nan)[column.distinct.positions]
