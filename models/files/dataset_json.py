@@ -13,6 +13,7 @@ import eqsolve as eq
 
 from ..messages import listed, option
 from . import limits
+from .cells import tidy
 from .column import Column
 from .numbers import parse_number
 from .stored_dates import as_formatted
@@ -91,7 +92,7 @@ def _data_set(documents: list[Any], path: Path) -> DataSet:
 
 
 def _checked_rows(data: DataSet, path: Path) -> list[list[Any]]:
-    if data.records is not None and str(data.records) != str(len(data.rows)):
+    if data.records is not None and tidy(data.records) != str(len(data.rows)):
         raise eq.DataError(
             f"{path} states {data.records} records but holds {len(data.rows)}, so it is incomplete or was edited. "
             f"{_EXPORT_AGAIN}"

@@ -40,6 +40,7 @@ _BY_PATTERN = {
     rb"(?s)<\?xml.*urn:oasis:names:tc:opendocument": "opendocument",
 }
 _BY_ENDING = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".parquet": "parquet"}
+_BY_ENDING |= dict.fromkeys([".json", ".ndjson"], "Dataset-JSON")
 _PACKED_BY_ENDING = {".rds": "rds", ".rda": "rdata", ".rdata": "rdata"}
 _PACKED = re.compile(rb"\x1f\x8b|BZh[1-9]1AY&SY|\xfd7zXZ\0|\x28\xb5\x2f\xfd|\x78[\x01\x9c\xda]")
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*"')

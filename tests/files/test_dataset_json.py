@@ -47,7 +47,7 @@ def by_lines():
 
 FORMS = {
     "pretty.json": json.dumps(version_1_1(), indent=1).encode(),
-    "marked.json": json.dumps(version_1_1()).encode("utf-8-sig"),
+    "marked.json": json.dumps(version_1_1(records=40.0)).encode("utf-8-sig"),
     "wide.txt": json.dumps(version_1_1()).encode("utf-16"),
     "formatted.json": json.dumps(version_1_0({"displayFormat": "DATE9."})).encode(),
     "serials.json": json.dumps(version_1_0({})).encode(),
@@ -81,6 +81,7 @@ def with_cell(name, value):
         (version_1_1(records=41), "states 41 records but holds 40"),
         (by_lines().rsplit(b"[", 1)[0], "states 40 records but holds 39"),
         (FORMS["pretty.json"][:-99], r"incomplete or damaged: its JSON breaks at line \d+"),
+        (b"// exported\n" + FORMS["pretty.json"], "its JSON breaks at line 1"),
         (version_1_1(rows=[[1]] * 40), "Row 1 of .* is not a list of 15 values"),
         (version_1_1(rows=[], records=0), "no rows"),
         (ADTTE.to_json(orient="records").encode(), "JSON, but not CDISC Dataset-JSON"),
@@ -91,7 +92,7 @@ def with_cell(name, value):
         (with_cell("AVAL", [1]), "'AVAL' holds lists"),
         (b'{"label": "\xe9"}', "not valid utf-8.*encoding="),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_what_is_refused(data, words, tmp_path):
     with pytest.raises(eq.DataError, match=words):
