@@ -8,7 +8,7 @@ from ..arrays import Flags, Floats
 from ..files.cells import fold
 from ..files.table import Table
 from ..messages import DataWarning, option, warn
-from .units import DAYS, DAYS_IN, stated_unit
+from .units import DAYS, DAYS_IN, may_be_days, named_unit, stated_unit
 
 # Longer than the usual wait for a first dose.
 _LONG_WAIT = 28
@@ -33,19 +33,34 @@ def warn_if_not_randomisation(table: Table, origin: str, randomised: Floats) -> 
     )
 
 
-def warn_if_not_the_span(table: Table, time: str, origin: str, span: Floats) -> None:
+def warn_if_not_the_span(table: Table, time: str, origin: str, span: Floats, given_unit: object) -> None:
     """`span` holds the days from the origin to ADT, which AVAL should give in its unit."""
-    stated, values = stated_unit(table, time), table.numbers(time)
+    stated, values = named_unit(table, time, given_unit), table.numbers(time)
     units = [stated.unit] if stated and stated.unit in DAYS_IN else list(DAYS_IN)
     misfits = [_misfits(values, span + first_day, unit) for unit in units for first_day in (1, 0)]
     wrong = min(misfits, key=lambda rows: rows.sum())
     if wrong.any():
-        fault = f"is not the time from {table.find(origin)!r} to {table.find('ADT')!r}"
+        in_unit = f" in {units[0]}" if len(units) == 1 else ""
+        fault = f"is not the time{in_unit} from {table.find(origin)!r} to {table.find('ADT')!r}"
         warn(
             f"{table.describe(time, wrong, fault)} It was used, and the dates were not.",
             DataWarning,
             subject=table.find(time),
             remedy=f"Correct it. To use the dates, name ADT with {option('time')}.",
+        )
+
+
+def warn_if_in_avals_unit(table: Table, name: str) -> None:
+    """For plain numbers beside an end of follow-up in days. They may share the unit of an AVAL that is not used."""
+    stated = stated_unit(table, "AVAL") if table.first_present("AVAL") else None
+    if stated and not may_be_days(stated):
+        warn(
+            f"Column {table.find(name)!r} was read as days, like the end of follow-up, though {stated.column!r} says "
+            f"that this table's AVAL is in {stated.unit}.",
+            DataWarning,
+            subject=table.find(name),
+            remedy=f"If it is in {stated.unit} too, give it as dates or in days.",
+            severity="serious",
         )
 
 

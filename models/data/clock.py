@@ -75,7 +75,7 @@ class Clock:
         table = self._table if table is None else table
         if period := table.column(name).declared.period:
             raise eq.DataError(f"Column {table.find(name)!r} holds calendar {period}. Give dates that have a day.")
-        is_date = self._is_date(table, name)
+        is_date = self.is_date(table, name)
         self.counts_days |= is_date or table.column(name).cells.dtype.kind == "m"
         if not is_date:
             self._refuse_serials(table, name, patient)
@@ -93,7 +93,7 @@ class Clock:
         """The days from the origin to a date that is only looked at. All NaN if it is absent or cannot be read."""
         table = self._table if table is None else table
         with contextlib.suppress(eq.DataError):
-            if self._origin and table.first_present(name) and self._is_date(table, name):
+            if self._origin and table.first_present(name) and self.is_date(table, name):
                 alike = table.holds_dates(name) == self._table.holds_dates(self._origin)
                 if alike and not table.column(name).declared.period:
                     return self._days(table, name) - self._start[patient]
@@ -102,12 +102,14 @@ class Clock:
     def read_starts(self, name: str) -> Floats:
         """The starts of (start, stop] rows. One that is dated at the origin takes in that day."""
         times, baseline = self.read_long(name, self._table, slice(None))
+        if fold(name) == "ady" and not baseline and not np.any(times == 0):  # study days go from −1 to 1
+            times, baseline = times + (times < 0) + self.first_day - 1, self.first_day
         return np.where(times <= baseline, times - baseline, times)
 
     def read_long(self, name: str, table: Table, patient: HostArray | slice) -> tuple[Floats, float]:
         """The times from which rows hold, and the time that a row from the day of randomisation gets."""
         times = self.read(name, table, patient)
-        return times, self.first_day if self._is_date(table, name) else 0
+        return times, self.first_day if self.is_date(table, name) else 0
 
     def require_days(self) -> None:
         """Refuse an end of follow-up in another unit, since a month has no one length to convert by."""
@@ -129,7 +131,8 @@ class Clock:
                 known.append(matched_in_single(self._table.maybe_numbers(one)[patient], known))
         return matched_in_single(times, known)
 
-    def _is_date(self, table: Table, name: str) -> bool:
+    def is_date(self, table: Table, name: str) -> bool:
+        """Whether the column holds dates, written as such or as serial numbers."""
         if table.column(name).void.all():
             return False
         if table.holds_dates(name):
@@ -196,7 +199,7 @@ class Clock:
     def first_day(self) -> int:
         """1, unless the file's own follow-up times show that it counts the origin as day 0."""
         table, time = self._table, self._time
-        if self._is_date(table, time):
+        if self.is_date(table, time):
             return 1
         self.require_days()
         if fold(time) != "aval" or not (self._origin and table.first_present("ADT")):

@@ -14,7 +14,7 @@ from . import adam_dates, day_one
 from .clock import Clock
 from .options import TrialOptions
 from .study_days import date_column, is_study_day, since_origin
-from .units import may_be_days, stated_unit
+from .units import DAYS, may_be_days, stated_unit
 
 
 class TrialClock(Clock):
@@ -31,6 +31,7 @@ class TrialClock(Clock):
         if fold(name) == "aval" and table is self._patients:
             return times + self.aval_delay
         if not self._counts_study_days(name, table, patient):
+            self._check_plain_numbers(name, table, patient, times)
             return times
         self.require_days()
         self.counts_days = True
@@ -47,7 +48,7 @@ class TrialClock(Clock):
         if self._counts_study_days(name, table, patient):
             return times, 0 if _has_day_zero(table, name, patient) else self.first_day
         patients, unit = np.arange(len(self._patients))[patient], self._options.time_unit
-        if baseline or table.holds_dates(name) or not day_one.starts_at_day_one(patients, times):
+        if self.is_date(table, name) or not day_one.starts_at_day_one(patients, times):
             return times, baseline
         if not day_one.could_count_days(self._patients, self._end, unit, times, self.read(self._end)):
             return times, baseline
@@ -63,7 +64,8 @@ class TrialClock(Clock):
         if not self._options.origin:
             adam_dates.warn_if_not_randomisation(table, origin, self.since_origin("RANDDT"))
         if fold(self._end) == "aval":
-            adam_dates.warn_if_not_the_span(table, self._end, origin, self.since_origin("ADT") - self.aval_delay)
+            unit = DAYS if self.counts_days else self._options.time_unit
+            adam_dates.warn_if_not_the_span(table, self._end, origin, self.since_origin("ADT") - self.aval_delay, unit)
 
     @functools.cached_property
     def aval_delay(self) -> Floats | float:
@@ -87,6 +89,12 @@ class TrialClock(Clock):
         warn(cause, DataWarning, subject=table.find("STARTDT"), severity="note")
         self.counts_days = True
         return delay
+
+    def _check_plain_numbers(self, name: str, table: Table, patient: HostArray | slice, times: Floats) -> None:
+        is_plain = table.column(name).cells.dtype.kind != "m" and not self.is_date(table, name)
+        ends_in_days = self.is_date(self._patients, self._end) or is_study_day(self._patients, self._end)
+        if is_plain and ends_in_days and isinstance(patient, slice) and np.isfinite(times).any():
+            adam_dates.warn_if_in_avals_unit(table, name)
 
     def _counts_study_days(self, name: str, table: Table, patient: HostArray | slice) -> bool:
         is_long_ady = fold(name) == "ady" and not isinstance(patient, slice)

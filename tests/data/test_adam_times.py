@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.data.selection import time_varying
+from eqsolve.models.files.table import Table
+from eqsolve.models.survival.rows import RowOptions, Rows
 from support import close, noticed
 
 import eqsolve as eq
@@ -90,7 +92,7 @@ def test_an_aval_that_its_dates_contradict(unit, length):
     frame = ADTTE.assign(PARAM=f"Survival ({unit})", AVAL=(END / length).round(1), XO=SWITCH / length)
     assert adam(frame, switch_time="XO").warnings == []
     wrong = frame.assign(ADT=on_day(END + 30 * (K == 5)))
-    assert noticed(adam(wrong, switch_time="XO"), "'AVAL' is not the time from 'STARTDT' to 'ADT' in row 5:")
+    assert noticed(adam(wrong, switch_time="XO"), "'AVAL' is not the time.* from 'STARTDT' to 'ADT' in row 5:")
 
 
 def test_dates_that_are_only_looked_at_stop_nothing():
@@ -129,6 +131,25 @@ def test_months_are_never_mixed_with_days(options):
     options = {"long": pd.DataFrame({"USUBJID": K, "ADY": 1})} if "long" in options else options
     with pytest.raises(eq.DataError, match=r"'PARAM' is not in days.*time="):
         models.Trial(frame, **options)
+
+
+def test_plain_numbers_beside_dates_may_be_in_avals_unit():
+    frame = ADTTE.assign(PARAM="Survival (months)", AVAL=END / 30, XO=SWITCH / 30, XODY=SWITCH)
+    assert noticed(adam(frame, time="ADT", switch_time="XO"), "'XO' was read as days.*AVAL is in months")
+    assert adam(frame, switch_time="XO").warnings == []
+    for switch in ("XODT", "XODY"):
+        assert_right(trial := adam(frame, time="ADT", switch_time=switch))
+        assert trial.warnings == []
+
+
+def test_dates_show_that_an_aval_without_a_unit_is_not_in_days():
+    frame = ADTTE.drop(columns=["PARAM", "TRTSDT"]).assign(AVAL=END / 30, XO=SWITCH / 30, CUTDY=END)
+    assert noticed(adam(frame, switch_time="XO", censor_time="CUTDY"), "'AVAL' is not the time in days")
+
+
+def test_rows_that_start_at_study_day_one_are_at_risk_on_it():
+    frame = pd.DataFrame({"ADY": [1, 5], "time": [5, 9], "event": [0, 1]})
+    close(Rows.read(Table.of(frame), RowOptions("time", start="ADY")).start, [0, 5], 0)
 
 
 def test_units_that_disagree():
