@@ -41,7 +41,7 @@ def equilibrate(matrix: SameArray, xp: Any = np, sweeps: int = 30) -> tuple[Same
     return factors
 
 
-def eliminate(matrix: Array, tolerance: float) -> tuple[Array, Array]:
+def eliminate(matrix: Array, tolerance: Array | float) -> tuple[Array, Array]:
     """Invert the columns that are not aliased with earlier ones; also say which those are.
 
     Gauss-Jordan in plain array operations: it batches under `vmap` far faster than LAPACK does at
@@ -66,7 +66,7 @@ def eliminate(matrix: Array, tolerance: float) -> tuple[Array, Array]:
     return placed.astype(matrix.dtype) @ table[:, size:], placed.any(axis=1)
 
 
-def eliminate_definite(matrix: Array, tolerance: float) -> tuple[Array, Array]:
+def eliminate_definite(matrix: Array, tolerance: Array | float) -> tuple[Array, Array]:
     """`eliminate` for a symmetric semidefinite matrix, whose pivots can be taken down the diagonal in place."""
     position = jnp.arange(len(matrix))
 

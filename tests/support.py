@@ -22,6 +22,7 @@ OWN = ROOT / "tests" / "reference"
 OUTSIDE = Path(os.environ.get("EQSOLVE_REFERENCE", ROOT.parent / "shared" / "reference"))
 COVARIATES = ["refractory", "lines", "male", "age"]
 COLUMNS = {"switch_time": "switch_time", "progression_time": "progression_time"}
+TIMES = ["time", "switch_time", "progression_time", "censor_time"]
 _PUBLIC_COLUMNS = {
     "michiels_example.txt": {
         "arm": "Z",
@@ -92,6 +93,20 @@ def early_frame():
 
 def trial_of(frame, **options):
     return models.Trial(frame, **COLUMNS | options)
+
+
+def prompt_frame(seed=4):
+    """Two strata, in steps of three days. Patients of both arms switch about ten days after progression."""
+    halves = [models.simulate_lifetimes(480, ratio, seed=seed + k).frame for k, ratio in enumerate([0.6, 1 / 0.6])]
+    control, experimental = (half[half["arm"] == "control"][:120] for half in halves)
+    stretched = {name: experimental[name] * 1.5 for name in TIMES}
+    frame = pd.concat([control, experimental.assign(arm="experimental", **stretched)], ignore_index=True)
+    frame[TIMES] = 3 * np.ceil(frame[TIMES] / 3)
+    return frame.assign(id=frame.index, site=np.where(frame.index % 2, "north", "south"))
+
+
+def prompt_trial(frame, **options):
+    return trial_of(frame, censor_time="censor_time", **options)
 
 
 def close(actual, wanted, rtol=1e-6, atol=0.0):

@@ -69,7 +69,7 @@ Learner = Annotated[
     Text, _flag(BEYOND, "Cross-fit this function of yours as the SNCSTM's hazard model.", "FILE.py:NAME")
 ]
 Sensitivity = Annotated[
-    bool, _switch(BEYOND, "--sensitivity", "Sweep the untestable assumptions, and find tipping points.")
+    bool, _switch(BEYOND, "--sensitivity", "Sweep the untestable assumptions, for ranges and tipping points.")
 ]
 HazardRatios = Annotated[bool, _switch(RATIOS, "--hazard-ratios", "Add the hazard ratios of eleven methods.")]
 Strata = Annotated[Text, _flag(RATIOS, "The stratification factors, for the hazard ratios.", "A,B")]

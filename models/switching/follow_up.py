@@ -85,6 +85,15 @@ class FollowUp:
                 f"{method} runs in one process; only sncstm and ying can span several. Give it a local device."
             )
 
+    def note_if_nobody_switched(self) -> None:
+        if not np.isfinite(self.switches).any():
+            warn(
+                "Nobody switched within this follow-up, so there is nothing to adjust: the estimate is of the effect "
+                "as randomised.",
+                subject="switches",
+                severity="note",
+            )
+
     def covariates(self, covariates: Covariates, stratum: Ints | None = None) -> tuple[Floats, list[str]]:
         """The model columns and their names, without those that add nothing."""
         model = self.trial.columns.design(covariates)

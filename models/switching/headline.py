@@ -52,7 +52,7 @@ class Headline:
 
     @property
     def lacks_stayers(self) -> bool:
-        """Whether it is the want of patients on their assigned treatment that sets `time`, and not the end of an arm."""
+        """Whether the want of patients on their assigned treatment sets `time`, and not the end of an arm."""
         return self.time == self.comparison.record.follow_up.supported_until
 
     @property

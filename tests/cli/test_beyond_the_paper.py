@@ -1,8 +1,9 @@
 import json
 
+import pandas as pd
 import pytest
 from eqsolve.models.cli.main import app
-from support import ROOT, close, small_frame, trial_of
+from support import ROOT, close, early_frame, small_frame, trial_of
 from typer.testing import CliRunner
 
 from eqsolve import models
@@ -11,8 +12,8 @@ pytestmark = pytest.mark.usefixtures("quiet")
 FRAME = small_frame(dropout=6e-4, dropout_after_progression=1e-3)
 
 
-def run(folder, *flags):
-    FRAME.to_csv(folder / "trial.csv", index=False)
+def run(folder, *flags, frame=FRAME):
+    frame.to_csv(folder / "trial.csv", index=False)
     columns = ["--switch-time", "switch_time", "--progression-time", "progression_time", "--covariates", "refractory"]
     return CliRunner().invoke(app, ["analyze", str(folder / "trial.csv"), *columns, *map(str, flags)])
 
@@ -39,6 +40,28 @@ def test_every_option_reaches_the_json_the_tables_and_the_report(tmp_path):
     assert row["sensitivity"]["sentences"]["direct_effect"] in report
     first_page = report.partition("<nav")[0]
     assert "Tipping points" in first_page and "assumed to gain 50%" in first_page
+
+
+def test_each_sweep_names_its_time_and_the_headlines_is_there(tmp_path):
+    flags = ["--methods", "sncstm", "--sensitivity", "--json", "--csv-folder", tmp_path / "tables"]
+    document = json.loads(run(tmp_path, *flags, frame=early_frame()).stdout)
+    headline, supported = document["headline"], document["supported_until"]
+    for name, follow_up in (("sensitivity_at_supported_time", supported), ("sensitivity", document["horizon"])):
+        table = pd.read_csv(tmp_path / "tables" / f"sncstm_{name}.csv")
+        assert set(table["time"]) == {supported} and set(table["follow_up"]) == {follow_up}
+        own = table.query("assumption == 'switcher_gain' and value == 1")["ratio"].item()
+        assert (own == pytest.approx(headline["survival_ratio"])) == (follow_up == supported)
+
+
+def test_both_tables_have_the_same_complete_cases(tmp_path):
+    frame = FRAME.assign(age=FRAME["age"].where(FRAME["id"] > 4), male=FRAME["male"].where(FRAME["id"] != 9))
+    flags = ["--complete-cases", "--arm-covariates", "age", "--strata", "male", "--hazard-ratios"]
+    flags += ["--methods", "treatment-policy"]
+    document = json.loads(run(tmp_path, *flags, "--json", frame=frame).stdout)
+    deaths = frame.dropna(subset=["age", "male"]).groupby("arm")["event"].sum().tolist()
+    assert [arm["events"] for arm in document["trial"]] == document["hazard_ratios"][0]["events"] == deaths
+    text = " ".join(run(tmp_path, *flags, frame=frame).stdout.split())
+    assert text.count("5 of 120 patients") == 1 and "in 115 patients" in text
 
 
 def test_the_text_has_the_fits_own_number_and_its_caveat(tmp_path):

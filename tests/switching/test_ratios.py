@@ -123,15 +123,6 @@ def test_treatment_that_ends_at_the_switch_or_never_is_the_default():
     assert shorter.psi != wanted.psi
 
 
-@pytest.mark.parametrize("method", ["rpsftm", "two-stage", "ipcw-cox", "msm"])
-def test_the_order_of_rows_and_the_unit_of_time_change_nothing(method, table):
-    times = {name: FRAME[name] * 7 for name in ("time", "cut_off", *COLUMNS)}
-    options = {"offset": 7} if method == "two-stage" else {}
-    trial = trial_of(FRAME.assign(**times).sample(frac=1, random_state=0))
-    fit = models.hazard_ratio(trial, method, COVARIATES, bootstrap=0, **options)
-    close([fit.hr, fit.se], [table[method].hr, table[method].se])
-
-
 def test_plots(table):
     def drawn(plot, subject, **options):
         return plot(subject, Figure().subplots(), **options)

@@ -195,6 +195,7 @@ def rpsftm(
             data = _with_gain(data, switcher_gain)
         psi, roots, pieces, p = _solved(data, search, device)
     with collected(warnings, show=False):
+        follow_up.note_if_nobody_switched()
         if switcher_gain != 1:
             warn(gain_in_words(switcher_gain), subject="beyond the paper", severity="note")
     warnings[:0] = trial.warnings

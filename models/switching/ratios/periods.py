@@ -40,7 +40,7 @@ class Periods:
         everyone = np.arange(setting.n)
         if cuts is None:
             steps = np.zeros(0) if confounders else setting.time.max() * np.arange(1, STEPS) / STEPS
-            progression = [] if setting.progression is None else setting.progression
+            progression = np.zeros(0) if setting.progression is None else setting.progression
             known = np.unique(np.concatenate([setting.time, setting.switch, progression]))
             cuts = np.tile(snap(steps, known[np.isfinite(known)]), (setting.n, 1))
         ends = np.column_stack([cuts, setting.switch, setting.time])

@@ -129,6 +129,7 @@ def sncstm(
             _one_step_first(model, first()) if isinstance(solver, eq.OneStep) else _root_first(model, solver, first)
         )
     with collected(warnings, show=False):
+        follow_up.note_if_nobody_switched()
         for sentence in extensions.sentences():
             warn(sentence, subject="beyond the paper", severity="note")
     method = "sncstm" if trial.columns.used_by(arm_covariates, hazard_covariates, modifiers) else "sncstm-unadjusted"

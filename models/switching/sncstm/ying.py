@@ -130,6 +130,8 @@ def ying(
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, covariates, weights=weights, cluster=cluster, device=device)
+        with collected(warnings, show=False):
+            follow_up.note_if_nobody_switched()
         data, options = recursion_data(follow_up, follow_up.covariates(covariates)[0]), follow_up.sampling
         try:
             estimates = eq.statistic(beta, data, pad=True, has_aux=True, **options)

@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Flags, Floats
 from ...messages import PositivityWarning, warn
 
-LEAST_HANDED_ON = 0.7
+_LEAST_HANDED_ON = 0.7
 _LARGEST_EXPONENT = 300.0
 
 
@@ -16,7 +16,7 @@ def check_weight_handed_on(arm: str, log_weights: Floats, switched: Flags) -> fl
     """
     gained = np.expm1(np.minimum(log_weights[~switched], _LARGEST_EXPONENT))
     share = float(gained.sum() / switched.sum())
-    if share < LEAST_HANDED_ON:
+    if share < _LEAST_HANDED_ON:
         warn(
             f"In the {arm} arm, only {np.floor(100 * share):.0f}% of the switchers' weight is handed on to patients "
             "who stayed: too few like them did. So the weights leave much of the bias of censoring at the switch.",

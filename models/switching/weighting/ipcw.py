@@ -178,7 +178,7 @@ def cannot_run(follow_up: FollowUp, predictors: str, confounders: Covariates) ->
     if needs_progression and follow_up.trial.progression is None:
         return f"It needs the time of progression. Name that column with {option('progression_time', 'Trial')}."
     if not np.isfinite(follow_up.switches).any():
-        return "Nobody switched, so there is nothing to weight: use the treatment-policy analysis."
+        return "Nobody switched, so there is nothing to adjust: use the treatment-policy analysis."
     return None
 
 

@@ -13,7 +13,7 @@ from ...arrays import AnyArray, Array, record
 from ...survival.intervals import Intervals, cumulate
 from ...survival.risk_sets import RiskSets
 
-_NAME = "switch model"
+NAME = "switch model"
 
 
 @record
@@ -75,7 +75,7 @@ def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> Swi
     def log_likelihood(alpha: Array) -> Array:
         return observed @ alpha - switches @ jnp.log(risks(alpha)[2])
 
-    found = eq.root(jax.grad(log_likelihood), guess, singular="limit", full_output=True, name=_NAME)
+    found = eq.root(jax.grad(log_likelihood), guess, singular="limit", full_output=True, name=NAME)
     loadings, by_slot, total = risks(found.value)
     increments = by_slot * (switches / total)[:, None]
     # The risk of a row that does not count is not bounded by the fit.
@@ -93,14 +93,19 @@ def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> Swi
 
 def fit_switch_models(data: SwitchData, w: Array, models: Models, guesses: Array) -> tuple[SwitchFits, Hazards]:
     fits: SwitchFits = jax.lax.map(lambda one: switch_model(data, w, *one), (models, guesses))
-    # A model's hazards add up to its number of switches, so this running sum stays small.
-    running = cumulate(models.sign @ jnp.asarray(fits.by_row))
     hazards = Hazards(
-        earlier=running[:-1] - running[data.patients_first_row],
+        earlier=in_earlier_rows(data, models.sign @ jnp.asarray(fits.by_row)),
         loadings=jnp.hstack(list(models.sign[:, None, None] * fits.loadings)),
         increments=jnp.hstack(list(fits.increments)),
     )
     return fits, hazards
+
+
+def in_earlier_rows(data: SwitchData, hazards: AnyArray) -> Array:
+    """For each row, the sum over its patient's earlier ones."""
+    # A model's hazards add up to its number of switches, so this running sum stays small.
+    running = cumulate(jnp.asarray(hazards))
+    return running[:-1] - running[data.patients_first_row]
 
 
 @contextlib.contextmanager
@@ -109,7 +114,7 @@ def explaining_divergence(with_time_since: bool, with_strata: bool) -> Iterator[
     try:
         yield
     except eq.ConvergenceError as error:
-        if _NAME not in str(error):
+        if NAME not in str(error):
             raise
         cause = "Its predictors may tell exactly who switches"
         remedy = "fewer predictors"

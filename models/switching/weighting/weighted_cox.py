@@ -1,5 +1,6 @@
 """Cox's model with inverse-probability weights, whose own models are fitted within it."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,8 @@ from ...survival.exposures import Exposures, weighted_cox
 from ...survival.intervals import Intervals, cumulate
 from ...survival.ranking import counted_quantile
 from ..ratios.periods import logistic, spline
-from .switch_models import Models, SwitchData, fit_switch_models
+from .steep_switch_model import steep_switch_model
+from .switch_models import Models, SwitchData, fit_switch_models, in_earlier_rows
 
 _LARGEST_EXPONENT = 300.0
 
@@ -37,6 +39,7 @@ class SwitchHazards:
     models: Models
     before: AnyArray  # (strata, times of death): how many slots of the switches come before each
     stratum: AnyArray  # by unit
+    steep: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 @record
@@ -100,8 +103,31 @@ def _cox_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]
     until = jnp.where(row >= 0, jnp.asarray(data.switches.before)[data.switches.stratum], first)
     cells = Intervals(first.ravel(), until.ravel(), len(sets.times), late=True, fleeting=True)
     within_row = cells.collect(jnp.asarray(hazards.increments)).reshape(*row.shape, -1)
-    log_weights = hazards.earlier[row] + (hazards.loadings[row] * within_row).sum(axis=2)
-    return log_weights, (models.sign > 0) @ jnp.asarray(fits.by_row), jnp.any(fits.dropped * models.columns)
+    log_weights = jnp.asarray(hazards.earlier)[row] + (hazards.loadings[row] * within_row).sum(axis=2)
+    return log_weights, _of_denominators(models, fits.by_row), jnp.any(fits.dropped * models.columns)
+
+
+def _steep_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
+    """The same, for switch models that need logarithms."""
+    assert isinstance(data.switches, SwitchHazards)
+    models, rows, row = data.switches.models, data.switches.rows, data.laid.row
+    hazards, dropped = jax.lax.map(lambda model: steep_switch_model(rows, w[data.patient], model), models)
+    by_row = jnp.where(jnp.arange(hazards.shape[2]) < rows.until[:, None], hazards, 0.0).sum(axis=2)
+    within_row = cumulate(jnp.tensordot(models.sign, hazards, 1).T)
+    before = jnp.asarray(data.switches.before)[data.switches.stratum]
+    log_weights = in_earlier_rows(rows, models.sign @ by_row)[row] + within_row[before, row]
+    return log_weights, _of_denominators(models, by_row), jnp.any(dropped * models.columns)
+
+
+def _of_denominators(models: Models, by_row: AnyArray) -> Array:
+    return jnp.where(models.sign[:, None] > 0, by_row, 0.0).sum(axis=0)
+
+
+def _log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
+    """With `Found.by_row` and `Found.limit`."""
+    if isinstance(data.switches, Decisions):
+        return _logistic_log_weights(data, w)
+    return _steep_log_weights(data, w) if data.switches.steep else _cox_log_weights(data, w)
 
 
 def _truncated(log_weights: Array, counts: Array, experimental: AnyArray, share: AnyArray) -> Array:
@@ -116,7 +142,7 @@ def weighted_analysis(data: WeightedData, w: Array) -> tuple[Array, Found]:
     """The log hazard ratio. The weights `w` are frequencies."""
     by_row, at_risk = isinstance(data.switches, Decisions), data.laid.row >= 0
     for_models = jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w)
-    log_weights, unstabilised, limit = (_logistic_log_weights if by_row else _cox_log_weights)(data, for_models)
+    log_weights, unstabilised, limit = _log_weights(data, for_models)
     log_weights = jnp.minimum(log_weights, _LARGEST_EXPONENT)
     if data.truncate is not None:
         patient = data.patient if by_row else data.owner[:, None]

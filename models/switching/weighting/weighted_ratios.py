@@ -9,7 +9,7 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats, Ints
 from ...data.design import Covariates, independent_columns, varying_within
-from ...messages import PositivityWarning, choose, option, warn
+from ...messages import choose, option, warn
 from ...survival import grid
 from ...survival.exposures import Exposures, exposures
 from ...survival.padding import padded, roomy
@@ -19,8 +19,9 @@ from ..ratios.outcome import Inference, Resampling, bootstrap_inference
 from ..ratios.periods import Periods
 from ..ratios.result import Adjusted, Parts
 from ..ratios.setting import CannotRun, Setting
-from .handed_on import check_weight_handed_on
 from .ipcw import PREDICTORS, check_truncation
+from .ratio_checks import check_handed_on, check_weights, warn_of_unseen_progression
+from .steep_switch_model import MOST_CELLS
 from .switch_models import Models, SwitchData, explaining_divergence
 from .weighted_cox import (
     Decisions,
@@ -31,9 +32,6 @@ from .weighted_cox import (
     weighted_equation,
     weighted_replicate,
 )
-
-_LARGE_WEIGHT, _SMALL_SHARE = 10.0, 0.5
-_MOST_UNSEEN = 0.25
 
 
 def weighted_ratio(
@@ -94,7 +92,7 @@ def weighted_ratio(
     else:
         switches = _decisions(setting, arms, rows, progression, depth, stabilised)
         if depth:
-            _warn_of_unseen_progression(rows, progression)
+            warn_of_unseen_progression(rows, progression)
         x = np.column_stack([x, after, *[after * setting.experimental[owner]] * (len(arms) == 2)])
     room = roomy(len(rows.patient))
     data = WeightedData(
@@ -112,13 +110,13 @@ def weighted_ratio(
         np.array(truncate) if truncate else None,
     )
     with explaining_divergence(with_time_since=by_cox and depth == 2, with_strata=bool(stratum.any())):
-        estimates = _estimate(setting, data)
+        data, estimates = _estimate_steep_if_needed(setting, data)
     found: Found = estimates.aux
     if found.limit:
         cause = "A switch model was taken in the limit: some of its terms are aliased, or tell who does not switch."
         warn(cause, eq.LimitWarning, subject="switch model")
     adjusted = _cut_at_deaths(setting, laid, found) if by_cox else _by_row(setting, rows, dies, pooled, found, method)
-    checks = _check_weights(setting, arms, adjusted) | _handed_on(setting, arms, rows, found)
+    checks = check_weights(setting, arms, adjusted) | check_handed_on(setting, arms, rows, found.by_row)
     if method == "msm":
         names = ["switched", "switched_in_experimental"]
         checks |= {
@@ -140,16 +138,15 @@ def weighted_ratio(
     )
 
 
-def _warn_of_unseen_progression(rows: Periods, progression: Floats) -> None:
-    progressed = progression[rows.patient[rows.switch]]
-    unseen = (rows.start[rows.switch] < progressed) & (progressed <= rows.stop[rows.switch]) & (progressed > 0)
-    if unseen.sum() > _MOST_UNSEEN * len(unseen):
-        warn(
-            f"{unseen.sum()} of {len(unseen)} switches follow progression within the same period of follow-up, where "
-            "the logistic model cannot see it. The weights then remove only part of the bias of censoring.",
-            subject="switch model",
-            remedy="Show ipcw-cox beside it, which sees progression at once, or a method that needs no weights.",
-        )
+def _estimate_steep_if_needed(setting: Setting, data: WeightedData) -> tuple[WeightedData, eq.Estimates]:
+    try:
+        return data, _estimate(setting, data)
+    except eq.ConvergenceError:
+        switches = data.switches
+        if isinstance(switches, Decisions) or len(data.patient) * len(switches.rows.clock) > MOST_CELLS:
+            raise
+    steep = dataclasses.replace(data, switches=dataclasses.replace(switches, steep=True))
+    return steep, _estimate(setting, steep)
 
 
 def _estimate(setting: Setting, data: WeightedData) -> eq.Estimates:
@@ -261,34 +258,3 @@ def _cut_at_deaths(setting: Setting, laid: Exposures, found: Found) -> Adjusted:
     weights = np.where(seen[patient] > 0, np.exp(found.log_weights[patient, np.minimum(slot, seen[patient] - 1)]), 1.0)
     dies = (stop == end[patient]) & (setting.event & ~setting.switched)[patient]
     return Adjusted(patient, Rows(start, stop, dies, None, weights), setting.experimental[patient], {})
-
-
-def _handed_on(setting: Setting, arms: list[str], rows: Periods, found: Found) -> dict[str, float]:
-    log_weights = np.bincount(rows.patient, found.by_row[: len(rows.patient)], setting.n)
-    checks = {}
-    for arm in arms:
-        own = setting.in_arm(arm)
-        checks[f"{arm}_weight_handed_on"] = check_weight_handed_on(arm, log_weights[own], setting.switched[own])
-    return checks
-
-
-def _check_weights(setting: Setting, arms: list[str], adjusted: Adjusted) -> dict[str, float]:
-    checks, all_weights = dict[str, float](), adjusted.rows.weights
-    assert all_weights is not None
-    for arm in arms:
-        weights = all_weights[setting.in_arm(arm)[adjusted.patient] & (all_weights > 0)]
-        largest, share = float(weights.max()), float(weights.mean() ** 2 / np.mean(weights**2))
-        checks |= {
-            f"{arm}_mean_weight": float(weights.mean()),
-            f"{arm}_largest_weight": largest,
-            f"{arm}_effective_share": share,
-        }
-        if largest > _LARGE_WEIGHT or share < _SMALL_SHARE:
-            warn(
-                f"The {arm} arm's weights are extreme: up to {largest:.3g}, with an effective sample size "
-                f"of {share:.0%} of its rows.",
-                PositivityWarning,
-                subject="weights",
-                remedy=f"Show the result beside one with {option('truncate')}.",
-            )
-    return checks

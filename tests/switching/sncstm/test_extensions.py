@@ -212,7 +212,10 @@ def test_a_sweep_compiles_once_and_agrees_with_single_fits(builds):
     ratio = single.survival_ratio(sweep.time)
     row = sweep.summary().loc["switcher_gain", 1.25]
     close(row[["estimate", "ratio", "ratio_lower", "ratio_upper", "p"]], [single.beta, ratio, *ratio.ci, fit.p], 1e-5)
-    assert sweep.tipping_points["switcher_gain"] == [] and "No value on the grid" in sweep.sentences["switcher_gain"]
+    assert sweep.tipping_points["switcher_gain"] == [] and "conclusion" not in sweep.sentences["switcher_gain"]
+    ratios = sweep.summary().loc["switcher_gain", "ratio"]
+    assert f"runs from {ratios.min():.3g} to {ratios.max():.3g}." in sweep.in_brief
+    assert "holds if switchers" not in sweep.in_brief
     assert sweep.tipping_points["direct_effect"]
     for tip in sweep.tipping_points["direct_effect"]:
         close(models.sncstm(trial_of(FRAME), ["refractory"], switcher_gain=0.5, direct_effect=tip).p, 0.05, atol=0.002)

@@ -1,0 +1,57 @@
+"""The checks of the weights behind a hazard ratio."""
+
+import numpy as np
+
+from ...arrays import AnyArray, Floats
+from ...messages import PositivityWarning, option, warn
+from ..ratios.periods import Periods
+from ..ratios.result import Adjusted
+from ..ratios.setting import Setting
+from .handed_on import check_weight_handed_on
+
+_LARGE_WEIGHT, _SMALL_SHARE = 10.0, 0.5
+_MOST_UNSEEN = 0.25
+
+
+def warn_of_unseen_progression(rows: Periods, progression: Floats) -> None:
+    progressed = progression[rows.patient[rows.switch]]
+    unseen = (rows.start[rows.switch] < progressed) & (progressed <= rows.stop[rows.switch]) & (progressed > 0)
+    if unseen.sum() > _MOST_UNSEEN * len(unseen):
+        warn(
+            f"{unseen.sum()} of {len(unseen)} switches follow progression within the same period of follow-up, where "
+            "the logistic model cannot see it. The weights then remove only part of the bias of censoring.",
+            subject="switch model",
+            remedy="Show ipcw-cox beside it, which sees progression at once, or a method that needs no weights.",
+        )
+
+
+def check_handed_on(setting: Setting, arms: list[str], rows: Periods, by_row: AnyArray) -> dict[str, float]:
+    """`by_row` is what each row adds to its patient's log weight."""
+    log_weights = np.bincount(rows.patient, by_row[: len(rows.patient)], setting.n).astype(float)
+    checks = {}
+    for arm in arms:
+        own = setting.in_arm(arm)
+        checks[f"{arm}_weight_handed_on"] = check_weight_handed_on(arm, log_weights[own], setting.switched[own])
+    return checks
+
+
+def check_weights(setting: Setting, arms: list[str], adjusted: Adjusted) -> dict[str, float]:
+    checks, all_weights = dict[str, float](), adjusted.rows.weights
+    assert all_weights is not None
+    for arm in arms:
+        weights = all_weights[setting.in_arm(arm)[adjusted.patient] & (all_weights > 0)]
+        largest, share = float(weights.max()), float(weights.mean() ** 2 / np.mean(weights**2))
+        checks |= {
+            f"{arm}_mean_weight": float(weights.mean()),
+            f"{arm}_largest_weight": largest,
+            f"{arm}_effective_share": share,
+        }
+        if largest > _LARGE_WEIGHT or share < _SMALL_SHARE:
+            warn(
+                f"The {arm} arm's weights are extreme: up to {largest:.3g}, with an effective sample size "
+                f"of {share:.0%} of its rows.",
+                PositivityWarning,
+                subject="weights",
+                remedy=f"Show the result beside one with {option('truncate')}.",
+            )
+    return checks

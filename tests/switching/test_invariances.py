@@ -1,0 +1,99 @@
+"""What must hold for every switching method. Each table runs all that it has, so a new method joins by itself."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from eqsolve.models.switching.methods import METHODS
+from eqsolve.models.switching.ratios.table import RATIO_METHODS
+from support import TIMES, close, prompt_frame, prompt_trial
+
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+COVARIATES = ["age", "refractory"]
+MONTH, HORIZON = 30.4375, 480
+FRAME = prompt_frame()
+
+
+def hazard_ratios(trial, day=1.0):
+    table = models.hazard_ratios(trial, COVARIATES, "site", bootstrap=0)
+    found = table.summary()
+    assert list(found.index) == RATIO_METHODS
+    figures = found[["hr", "lower", "upper", "p", "control_events", "experimental_events"]]
+    return figures.assign(control_median=found["control_median"].fillna(0) / day), found
+
+
+def additive(trial, day=1.0):
+    found = models.compare(trial, COVARIATES, horizon=HORIZON * day).summary()
+    assert list(found.index) == list(METHODS)
+    figures = (found[["beta", "se", "lower", "upper"]] * day * 1000).join(found[["psi", "psi_lower", "psi_upper", "p"]])
+    return figures.fillna(0), found
+
+
+@functools.cache
+def as_simulated(scale):
+    figures, found = scale(prompt_trial(FRAME))
+    assert set(found["status"]) == {"ok"}, found["notes"][found["status"] != "ok"].to_dict()
+    return figures
+
+
+def assert_same(found, wanted, tolerance=1e-6):
+    pd.testing.assert_frame_equal(found.astype(float), wanted.astype(float), rtol=tolerance, atol=1e-8)
+
+
+def shuffled():
+    return prompt_trial(FRAME.sample(frac=1, random_state=0)), 1.0
+
+
+def in_months():
+    return prompt_trial(FRAME.assign(**FRAME[TIMES] / MONTH)), 1 / MONTH
+
+
+def as_dates():
+    randomised = pd.Timestamp("2020-01-01") + pd.to_timedelta(FRAME["id"] * 2, "D")
+    dates = {name: randomised + pd.to_timedelta(FRAME[name] - 1, "D") for name in TIMES}
+    return prompt_trial(FRAME.assign(randomised=randomised, **dates), origin="randomised"), 1.0
+
+
+def with_a_rescaled_covariate():
+    return prompt_trial(FRAME.assign(age=2e4 - 365.25 * FRAME["age"])), 1.0
+
+
+def test_the_trial_has_ties_and_prompt_switches_in_both_arms():
+    waits = (FRAME["switch_time"] - FRAME["progression_time"]).groupby(FRAME["arm"])
+    assert waits.count().min() > 20 and waits.median().max() < 15
+    assert FRAME["time"][FRAME["event"] == 1].duplicated().sum() > 30
+
+
+@pytest.mark.parametrize("change", [shuffled, in_months, as_dates, with_a_rescaled_covariate])
+@pytest.mark.parametrize("scale", [hazard_ratios, additive])
+def test_this_changes_nothing(scale, change):
+    assert_same(scale(*change())[0], as_simulated(scale))
+
+
+def test_swapping_the_arms_inverts_a_hazard_ratio():
+    found, wanted = hazard_ratios(prompt_trial(FRAME, control="experimental"))[0], as_simulated(hazard_ratios)
+    close(1 / found[["hr", "upper", "lower"]], wanted[["hr", "lower", "upper"]])
+    close(found[["p", "control_events"]], wanted[["p", "experimental_events"]])
+
+
+def test_strata_that_are_copies_of_one_trial_give_its_result():
+    one = FRAME[FRAME["site"] == "north"]
+    two = pd.concat([one, one.assign(site="south", id=one["id"] + 1000)], ignore_index=True)
+    single, double = (
+        models.hazard_ratios(prompt_trial(frame), COVARIATES, "site", bootstrap=0) for frame in (one, two)
+    )
+    for method in RATIO_METHODS:
+        # The knots of these splines are interpolated between the switch times, and move when each comes twice.
+        tolerance = 0.02 if method in ("two-stage-g", "ipcw-logistic", "msm") else 1e-6
+        close([double[method].hr, double[method].se * np.sqrt(2)], [single[method].hr, single[method].se], tolerance)
+
+
+@pytest.mark.parametrize(("scale", "estimate"), [(hazard_ratios, "hr"), (additive, "beta")])
+def test_without_switches_there_is_nothing_to_adjust(scale, estimate):
+    found = scale(prompt_trial(FRAME.assign(switch_time=np.nan)))[1]
+    others = found[~found["notes"].str.contains("nothing to adjust")]
+    assert len(others) >= 4
+    close(others[estimate], found.loc["treatment-policy", estimate], 1e-9)
