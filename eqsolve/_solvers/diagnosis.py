@@ -138,8 +138,8 @@ def singular(system: System, point: Point, unidentified: Flags) -> SingularJacob
     names = np.array(system.names)
     flat = names[~point.jacobian.any(axis=0)]
     cause = (
-        f"The derivative in {listed(flat)} is exactly zero: it is unused, enters through a step function "
-        "(use solver=eq.Smoothed()), or the start is far out."
+        f"The derivative in {listed(flat)} is exactly zero: it is unused or enters through a step function, "
+        "or the start is far out. For a step function use solver=eq.Smoothed()."
         if len(flat)
         else "Remove a redundant parameter or covariate. If only this start is at fault, try another."
     )

@@ -14,6 +14,9 @@ from . import diagnosis
 from .system import Point, System
 from .whitening import whitened
 
+_WEAK = 1e-4  # a singular value of the scaled Jacobian
+_FADING = 0.2  # each step takes 1 − 1/e off a slope that fades exponentially
+
 
 class Solved(NamedTuple):
     """What a solver found. `x` may lie one negligible step beyond `point`."""
@@ -145,7 +148,7 @@ class Newton:
             size = np.abs(step / unit).max()
             # A score that merely fades towards 0 also takes small steps, but its slope keeps changing.
             steady = bend < 1e-3
-            if (size <= self.tolerance and steady) or size < system.resolution:
+            if size < system.resolution or (size <= self.tolerance and steady and not _fades(point, parts, step)):
                 return self._finish(system, point, parts, step, origin)
             if len(path) > self.max_steps:
                 raise _gave_up(system, path, f"Newton did not converge in {self.max_steps} steps", stalled=False)
@@ -153,7 +156,8 @@ class Newton:
                 step = _bent(step, point, system.evaluated)
             found = self._damp(system, point, parts, step, unit, origin, trace)
             if isinstance(found, Point):
-                if size <= 1e-5 and steady:  # rounding noise in the score allows no better
+                # Rounding noise in the score allows no better.
+                if size <= 1e-5 and steady and not _fades(point, parts, step):
                     return self._finish(system, point, parts, 0 * step, origin)
                 raise _stalled(system, path, found)
             bend = np.abs(parts.rows[:, None] * (found[0].jacobian - point.jacobian) * parts.columns).max()
@@ -194,6 +198,17 @@ class Newton:
         return Solved(system, point.x + step, point, parts.inverse, parts.unidentified)
 
 
+def _fades(point: Point, parts: Decomposition, step: Floats) -> bool:
+    """Whether the step changes the slope in a weak direction, as when several parameters run off together.
+
+    No single entry of the Jacobian shows that, and the step looks small beside their inflated yardsticks.
+    """
+    if parts.weakest > _WEAK:
+        return False
+    change = parts.inverse @ (point.system.at(point.x + step).jacobian - point.jacobian)
+    return bool(np.isfinite(change).all() and np.abs(np.linalg.eigvals(change)).max() > _FADING)
+
+
 def _bent(step: Floats, point: Point, evaluated: list[Point]) -> Floats:
     """The step to the root of the inverse cubic through two points, if that is near Newton's `step`."""
     others = [other for other in evaluated if other.x[0] != point.x[0]]
@@ -224,8 +239,8 @@ def _gave_up(system: System, path: list[_Visit], what: str, stalled: bool) -> Co
     if running.any() and np.abs(last.x)[running].max() > np.abs(path[0].x)[running].max():
         return NoRootError(
             f"{where} No root was found from this start: {listed(np.array(system.names)[running], 10)} run off "
-            "towards infinity. Try another start. If the cause is separation, drop that term, or take the limit "
-            'with eq.Newton(singular="limit").'
+            "towards infinity. Try another start. If the cause is separation, drop that term. Or take the limit "
+            'with solver=eq.Newton(singular="limit").'
         )
     if stalled:
         return NoRootError(
@@ -233,8 +248,8 @@ def _gave_up(system: System, path: list[_Visit], what: str, stalled: bool) -> Co
             f"{np.abs(last.total).max():.3g}. Check the equation, or try another start."
         )
     return ConvergenceError(
-        f"{where} No root was found from this start. Look at the error's .trace, and try another start or more "
-        "max_steps."
+        f"{where} No root was found from this start. Look at the error's .trace. Try another start. Or allow more "
+        "steps, with solver=eq.Newton(max_steps=...)."
     )
 
 

@@ -134,3 +134,17 @@ def test_divergence_is_not_called_the_lack_of_a_root():
         eq.solve(kinetics, data, [200.0, 0.2], solver=eq.Newton())
     wanted = optimize.curve_fit(lambda x, a, b: a * x / (b + x), x, data["y"], [200, 0.06], ftol=1e-14)[0]
     close(eq.solve(kinetics, data, [200.0, 0.2]).params, wanted)
+
+
+@pytest.mark.parametrize("solver", [eq.Newton(), eq.Newton(singular="limit")])
+def test_parameters_that_run_off_together_are_no_root(solver):
+    rare = np.arange(200) < 9
+    data = DATA | {"x": np.column_stack([DATA["x"], ~rare]), "y": DATA["y"] * ~rare}
+    if solver.singular == "raise":
+        with pytest.raises(eq.NoRootError):
+            eq.solve(logistic, data, np.zeros(4), solver=solver)
+        return
+    with pytest.warns(eq.LimitWarning):
+        fit = eq.solve(logistic, data, np.zeros(4), solver=solver)
+    close(fit.params[1:3], sm.Logit(DATA["y"][~rare], DATA["x"][~rare]).fit(disp=0).params[1:])
+    assert np.isnan(fit.se).tolist() == [True, False, False, True]
