@@ -9,11 +9,11 @@ from .._errors import ConvergenceError, DataError, SingularJacobianError, listed
 from .._linear import decompose
 from .._types import Flags, Floats
 from . import diagnosis
-from .derivatives import totals_at
+from .averaging import TOLERANCE, SmoothedSystem, normal_draws, sandwich_stretch
+from .narrowing import at_exact_root
 from .newton import Solved, Trace
-from .system import Point, System
+from .system import System
 
-_TOLERANCE = 2e-3  # in standard errors; the draws leave steps of about a tenth of this
 _STEADY = 5e-3  # the last relative change of the standard errors
 _PATIENCE = 40  # a unit at its jump can make the width go to and fro, so after so many small changes it is held
 _WIDEST, _NARROWEST = 1e12, 1e-9
@@ -24,7 +24,8 @@ class Smoothed:
     """For an equation with jumps, such as a quantile's: the root of its mean over the estimate's own uncertainty.
 
     The mean is over θ + Γ^½ Z, for normal Z and the sandwich Γ, and its slope takes the Jacobian's place. Γ and the
-    root are updated in turn. The draws are fixed, so a fit is repeatable.
+    root are updated in turn. The draws are fixed, so a fit is repeatable. If the two do not settle, as in a small
+    sample's tail, the estimate is the unsmoothed root, and only Γ is updated.
 
     Attributes:
         draws: How many values of Z. By default 4,096 for a small sample, and down to 128 for a large one.
@@ -37,11 +38,19 @@ class Smoothed:
     def search(self, system: System, start: Floats, trace: Trace) -> Solved:
         if not np.isfinite((point := system.at(start)).total).all():
             raise diagnosis.not_finite(system, point)
-        draws = _normal_draws(self._count(system), len(start))
-        x, first = start, 0.1 * np.where(start == 0, 1.0, np.abs(start))
+        draws = normal_draws(self._count(system), len(start))
+        first = 0.1 * np.where(start == 0, 1.0, np.abs(start))
+        try:
+            return self._in_turn(system, start, first, draws, trace)
+        except (ConvergenceError, SingularJacobianError):
+            if solved := at_exact_root(system, start, np.diag(first), draws, trace):
+                return solved
+            raise
+
+    def _in_turn(self, system: System, x: Floats, first: Floats, draws: Floats, trace: Trace) -> Solved:
         width, settling = np.diag(first), 0
         for _ in range(self.max_steps):
-            smooth = SmoothedSystem(system, np.eye(len(system.base))[:, system.free] @ width, draws)
+            smooth = SmoothedSystem(system, width, draws)
             point = smooth.at(x)
             trace.add(point, 1.0, point.finite)
             if not point.finite:  # some draws lie outside the equation's domain
@@ -54,9 +63,9 @@ class Smoothed:
                 if np.abs(width / first[:, None]).max() > _WIDEST:
                     raise _flat(system, parts.unidentified)
                 continue
-            step, stretch = -parts.inverse @ point.total, _stretch(point, parts.inverse)
+            step, stretch = -parts.inverse @ point.total, sandwich_stretch(point, parts.inverse)
             distance, change = float(np.linalg.norm(step)), np.abs(stretch - np.eye(len(x))).max()
-            if distance < _TOLERANCE and change < (_STEADY if settling < _PATIENCE else 0.1):
+            if distance < TOLERANCE and change < (_STEADY if settling < _PATIENCE else 0.1):
                 return Solved(smooth, x, point, width @ parts.inverse)
             x = x + width @ step * min(1, 2 / max(distance, 1e-300))
             settling += change < 0.1
@@ -66,8 +75,8 @@ class Smoothed:
             if (tied := np.linalg.norm(width, axis=1) < _NARROWEST * np.maximum(np.abs(x), 1e-6 * first)).any():
                 raise _tied(system, x, tied)
         raise ConvergenceError(
-            f"Smoothing did not settle in {self.max_steps} steps, at {diagnosis.describe(system.names, x)}. Try "
-            "another start. Many ties at the root, or a root near the edge of the equation's domain, also cause this."
+            f"Smoothing did not settle in {self.max_steps} steps, at {diagnosis.describe(system.names, x)}. Many "
+            "ties at the root can cause this. Try another start, away from any edge of the equation's domain."
         )
 
     def _count(self, system: System) -> int:
@@ -76,53 +85,6 @@ class Smoothed:
             raise DataError(f"draws={self.draws} is too few for {len(system.free)} parameters. Give at least {least}.")
         wanted = self.draws or max(least, np.clip(4e4 / math.sqrt(system.sample.sampling.n), 128, 4096))
         return int(2 ** math.ceil(math.log2(wanted)))
-
-
-class SmoothedSystem(System):
-    """The equations' mean over θ + `width` · draws, with its slope by least squares on the draws."""
-
-    resolution = _TOLERANCE
-
-    def __init__(self, plain: System, width: Floats, draws: Floats) -> None:
-        vars(self).update(vars(plain))
-        self._shifts = draws @ width.T
-        self._slope = draws @ np.linalg.pinv(width / _lengths(width)) / _lengths(width).T / len(draws)
-
-    def at(self, x: Floats) -> Point:
-        point = super().at(x)
-        _, *arguments = self.arguments(self.embed(x), self.first_carry)
-        points = self.sample.place.passed(self.embed(x) + self._shifts)
-        totals = self.code.runner(totals_at, points, *arguments)(points, *arguments)
-        with np.errstate(invalid="ignore", over="ignore"):
-            totals = totals if self.projection is None else totals @ self.projection.T
-            # Differences, so that an equation that no draw moves has a slope of exactly 0.
-            jacobian = ((totals - totals[0]).T @ self._slope)[:, self.free]
-            return dataclasses.replace(point, total=totals.mean(axis=0), jacobian=jacobian)
-
-
-def _lengths(width: Floats) -> Floats:
-    lengths = np.linalg.norm(width, axis=1, keepdims=True)
-    return np.where(lengths > 0, lengths, 1.0)
-
-
-def _normal_draws(count: int, size: int) -> Floats:
-    """Evenly spread, in opposite pairs, and with a covariance of exactly 1."""
-    from scipy import special
-    from scipy.stats import qmc
-
-    half = special.ndtri(qmc.Sobol(size, seed=0).random(count // 2).clip(1e-6, 1 - 1e-6))
-    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
-    return np.vstack([half, -half])
-
-
-def _stretch(point: Point, inverse: Floats) -> Floats:
-    """The sandwich's square root in units of the present width, but at most a halving or a doubling."""
-    sampling = point.system.sample.sampling
-    influence = sampling.expand(sampling.rows(point.scores)) @ inverse.T
-    values, vectors = np.linalg.eigh(np.nan_to_num(influence.T @ influence))
-    # A parameter that is a function of the others has no uncertainty of its own, and needs no smoothing.
-    factors = np.where(values < 1e-6 * values.max(), 1.0, np.sqrt(values.clip(0.25, 4)))
-    return (vectors * factors) @ vectors.T
 
 
 def _flat(system: System, unidentified: Flags) -> SingularJacobianError:
