@@ -37,6 +37,11 @@ class Design:
             )
         return self
 
+    def only(self, kept: Flags) -> "Design":
+        """The marked columns, for new rows too."""
+        names = [name for name, keep in zip(self.names, kept, strict=True) if keep]
+        return Design(self.matrix[:, kept], names, functools.partial(_some_columns, self.remake, kept), self.intercept)
+
 
 def independent_columns(matrix: Floats, intercept: bool = True) -> Flags:
     """Which columns are not combinations of the intercept and earlier ones."""
@@ -108,3 +113,7 @@ def _assemble(rows: int, values: Iterable[Covariate]) -> Floats:
 
 def _for_new_rows(levels: dict[str, Levels], new: Table) -> Floats:
     return _assemble(len(new), [read_like(new, name, found) for name, found in levels.items()])
+
+
+def _some_columns(remake: Callable[[Table], Floats], kept: Flags, new: Table) -> Floats:
+    return remake(new)[:, kept]

@@ -14,9 +14,11 @@ from ..arrays import AnyArray, Array, Floats, Shared, record
 from ..data.weights import past_weightless
 from ..files.column import Column, Declared
 from ..files.table import Table
+from ..survival.solving import solve_model
+from .fitting import needed_outcomes, warn_of_levels
 from .formulas import Terms, complete_numbers, conditioner, sides, solve_options
 from .regressions import FAMILIES, GlmData, glm_data, glm_equation
-from .weighting import warn_of_large
+from .weighting import explaining_separation, warn_of_large
 
 _EFFECTS = ["difference", "mean if treated", "mean if untreated"]
 
@@ -56,7 +58,7 @@ def outcome_equation(beta: Array, unit: CausalData) -> Array:
 
 
 PROPENSITY = {"alpha": eq.Nuisance(propensity_equation, lambda data: np.zeros(data.treatment.w.shape[1]))}
-OUTCOME = {"beta": eq.Nuisance(outcome_equation, lambda data: data.outcome.start)}
+OUTCOME = {"beta": eq.Nuisance(outcome_equation, lambda data: data.outcome.start, singular="limit")}
 
 
 def _means(theta: Array, outcomes: Array) -> Array:
@@ -102,9 +104,11 @@ def g_formula(
 ) -> eq.Fit:
     """The mean of the outcome model's predictions with `treatment` set to 1 and to 0, and the difference."""
     table = _with_binary(frame, treatment)
-    outcome = _outcome_data(table, outcome_model, treatment, family)
-    data = CausalData(outcome.model.y, outcome=outcome)
-    return eq.solve(g_formula_equation, data, np.zeros(3), names=_EFFECTS, **solve_options(frame, options))
+    outcome, terms = _outcome_data(table, outcome_model, treatment, family)
+    data, engine = CausalData(outcome.model.y, outcome=outcome), solve_options(frame, options)
+    fit = solve_model(g_formula_equation, data, np.zeros(3), names=_EFFECTS, **engine)
+    warn_of_levels(table, terms.matrix(), terms.names, engine, needed_outcomes(np.asarray(data.y), family))
+    return fit
 
 
 @past_weightless
@@ -112,7 +116,10 @@ def ipw(frame: pd.DataFrame, outcome: str, treatment_model: str, **options: Any)
     """Horvitz and Thompson's means of y a / π and y (1 − a) / (1 − π), with a logistic model such as `"a ~ w"`."""
     table = _with_binary(frame, sides(treatment_model)[0])
     data = CausalData(treatment=_treatment_data(table, treatment_model), y=complete_numbers(table, outcome))
-    return _weighted(ipw_equation, data, table, solve_options(frame, options))
+    engine = solve_options(frame, options)
+    fit = _weighted(ipw_equation, data, table, treatment_model, engine)
+    _warn_of_arms(table, data, _EFFECTS[1:], engine)
+    return fit
 
 
 @past_weightless
@@ -122,9 +129,12 @@ def aipw(
     """The doubly robust means of m(a, x) + (y − m(a, x)) / P(a | w), and their difference."""
     treatment = sides(treatment_model)[0]
     table = _with_binary(frame, treatment)
-    outcome = _outcome_data(table, outcome_model, treatment, family)
+    outcome, terms = _outcome_data(table, outcome_model, treatment, family)
     data = CausalData(outcome.model.y, _treatment_data(table, treatment_model), outcome)
-    return _weighted(aipw_equation, data, table, solve_options(frame, options))
+    engine = solve_options(frame, options)
+    fit = _weighted(aipw_equation, data, table, treatment_model, engine)
+    warn_of_levels(table, terms.matrix(), terms.names, engine, needed_outcomes(np.asarray(data.y), family))
+    return fit
 
 
 @past_weightless
@@ -140,8 +150,11 @@ def g_estimation(
     data = CausalData(
         treatment=_treatment_data(table, treatment_model), y=complete_numbers(table, outcome), v=terms.matrix()
     )
-    start = np.zeros(len(terms.names))
-    return eq.solve(g_estimation_equation, data, start, names=terms.names, **solve_options(frame, options))
+    start, engine = np.zeros(len(terms.names)), solve_options(frame, options)
+    with explaining_separation(table, treatment_model, data.treatment.w, data.treatment.a):
+        fit = solve_model(g_estimation_equation, data, start, names=terms.names, **engine)
+    _warn_of_arms(table, data, terms.names * 2, engine)
+    return fit
 
 
 def _with_binary(frame: pd.DataFrame, treatment: str) -> Table:
@@ -162,18 +175,28 @@ def _treatment_data(table: Table, formula: str) -> Treatment:
     return Treatment(table.numbers(treatment), w @ conditioner(w))
 
 
-def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> Outcome:
+def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> tuple[Outcome, Terms]:
     data, start, terms = glm_data(table, formula, family)
     x_if = np.stack([terms.matrix(_setting(table, treatment, value)) for value in (1.0, 0.0)], axis=1)
     if np.array_equal(x_if[:, 0], x_if[:, 1]):
         raise eq.DataError(f"The outcome model {formula!r} does not hold the treatment {treatment!r}. Add it.")
     change = conditioner(np.asarray(data.x))
-    return Outcome(dataclasses.replace(data, x=data.x @ change), x_if @ change, np.linalg.solve(change, start))
+    return Outcome(dataclasses.replace(data, x=data.x @ change), x_if @ change, np.linalg.solve(change, start)), terms
 
 
-def _weighted(equation: eq.Equation, data: CausalData, table: Table, options: dict[str, Any]) -> eq.Fit:
-    fit = eq.solve(equation, data, np.zeros(3), names=_EFFECTS, **options)
+def _weighted(equation: eq.Equation, data: CausalData, table: Table, formula: str, options: dict[str, Any]) -> eq.Fit:
+    with explaining_separation(table, formula, data.treatment.w, data.treatment.a):
+        fit = solve_model(equation, data, np.zeros(3), names=_EFFECTS, **options)
     sampling: dict[str, Any] = {key: options.get(key) for key in ("weights", "counts", "device")}
-    alpha = eq.solve(propensity_equation, data, np.zeros(data.treatment.w.shape[1]), **sampling).params
+    alpha = solve_model(propensity_equation, data, np.zeros(data.treatment.w.shape[1]), **sampling).params
     warn_of_large(table, 1 + np.exp((1 - 2 * data.treatment.a) * (data.treatment.w @ alpha)))
     return fit
+
+
+def _warn_of_arms(table: Table, data: CausalData, names: list[str], options: dict[str, Any]) -> None:
+    """Without an outcome model, the levels are those of any modifiers among the treated, and among the untreated."""
+    a = np.asarray(data.treatment.a)[:, None]
+    v = 1.0 if data.v is None else np.asarray(data.v)
+    warn_of_levels(
+        table, np.hstack([a * v, (1 - a) * v]), names, options, needed_outcomes(np.asarray(data.y), "linear")
+    )

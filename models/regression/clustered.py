@@ -14,6 +14,7 @@ from ..arrays import AnyArray, Array, Ints, Shared, record
 from ..data.weights import past_weightless, read_weights
 from ..files.table import Table
 from ..messages import choose
+from .fitting import first_fit, needed_outcomes, solve_regression
 from .formulas import complete_numbers, solve_options
 from .regressions import FAMILIES, GlmData, glm_data, glm_equation
 
@@ -75,9 +76,10 @@ def gee(
     choose("correlation", correlation, ["independent", *_STRUCTURES])
     table, engine = Table.of(frame), solve_options(frame, options | {"cluster": cluster})
     model, start, terms = glm_data(table, formula, family, complete_numbers(table, offset) if offset else 0.0)
+    outcomes, bounded = needed_outcomes(np.asarray(model.y), family), family == "linear"
     if correlation == "independent":
-        return eq.solve(glm_equation, model, start, names=terms.names, **engine)
-    start = eq.solve(glm_equation, model, start, names=terms.names, device=options.get("device")).params
+        return solve_regression(glm_equation, model, start, table, terms, engine, outcomes, bounded)
+    _, start = first_fit(glm_equation, model, start, terms, outcomes, {"device": options.get("device")})
     group = pd.factorize(engine["cluster"], use_na_sentinel=False)[0]
     _require_weights_by_cluster(table, group, options)
     size, coefficients = np.bincount(group)[group], len(start)
@@ -87,7 +89,8 @@ def gee(
         )
     small_sample = float((1 - coefficients / len(table)) / (1 - coefficients / pairs))
     data = GeeData(model, group, size, _neighbours(table, group, order), _STRUCTURES[correlation], small_sample)
-    fit = eq.solve(gee_equation, data, np.append(start, 0.0), names=[*terms.names, "correlation"], **engine)
+    start, engine = np.append(start, 0.0), {"names": [*terms.names, "correlation"], **engine}
+    fit = solve_regression(gee_equation, data, start, table, terms, engine, outcomes, bounded)
     if not (-1 if correlation == "ar1" else -1 / (size.max() - 1)) < fit.params[-1] < 1:
         raise eq.DataError(
             f"The estimated correlation, {fit.params[-1]:.3g}, is one that clusters of {size.max()} cannot have. Use "

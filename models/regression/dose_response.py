@@ -14,6 +14,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, Floats, record
 from ..data.weights import past_weightless, read_weights
 from ..files.table import Table
+from ..survival.solving import solve_model
 from .formulas import complete_numbers, solve_options
 
 
@@ -44,7 +45,7 @@ def emax(frame: pd.DataFrame, response: str, dose: str, **options: Any) -> eq.Fi
     """The curve E0 + Emax · dose / (ED50 + dose). It finds its own start."""
     data, (base, rise, ed50, _) = _data_and_start(frame, response, dose, np.ones(1), options)
     names = ["E0", "Emax", "ED50"]
-    return eq.solve(emax_equation, data, np.array([base, rise, ed50]), names=names, **solve_options(frame, options))
+    return solve_model(emax_equation, data, np.array([base, rise, ed50]), names=names, **solve_options(frame, options))
 
 
 @past_weightless
@@ -52,7 +53,7 @@ def logistic_curve(frame: pd.DataFrame, response: str, dose: str, **options: Any
     """The four-parameter curve E0 + (Einf − E0) / (1 + (ED50 / dose)^Hill). It finds its own start."""
     data, (base, rise, ed50, hill) = _data_and_start(frame, response, dose, np.geomspace(0.25, 8, 16), options)
     start, names = np.array([base, base + rise, ed50, hill]), ["E0", "Einf", "ED50", "Hill"]
-    return eq.solve(logistic_curve_equation, data, start, names=names, **solve_options(frame, options))
+    return solve_model(logistic_curve_equation, data, start, names=names, **solve_options(frame, options))
 
 
 def _data_and_start(

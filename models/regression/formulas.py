@@ -38,7 +38,7 @@ def require(table: Table, allowed: Flags, formula: str, support: str, model: str
     if not allowed.all():
         raise eq.DataError(
             f"The outcome of {formula!r} must be {support} for a {model} model, but is not in "
-            f"{table.where(~allowed)}. Recode it, or choose another family."
+            f"{table.where(~allowed)}. Recode it, or use another model."
         )
 
 

@@ -10,6 +10,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, record
 from ..data.weights import past_weightless
 from ..files.table import Table
+from .fitting import solve_regression
 from .formulas import Terms, conditioner, outcome_and_terms, solve_options
 
 
@@ -47,4 +48,4 @@ def two_stage_least_squares(frame: pd.DataFrame, formula: str, instruments: str,
         )
     z = exogenous.matrix()
     data = Instrumented(y, terms.matrix(), z @ conditioner(z))
-    return eq.solve(second_stage, data, np.zeros(len(terms.names)), names=terms.names, **solve_options(frame, options))
+    return solve_regression(second_stage, data, np.zeros(len(terms.names)), table, terms, solve_options(frame, options))

@@ -12,10 +12,11 @@ from jax.scipy.special import gammaln
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Floats, Shared, record
+from ..arrays import AnyArray, Array, Shared, record
 from ..data.weights import past_weightless, read_weights
 from ..files.table import Table
 from ..survival.grid import read_groups
+from .fitting import first_fit, needed_outcomes, solve_regression
 from .formulas import Terms, complete_numbers, outcome_and_terms, require, sides, solve_options
 from .regressions import glm_data, glm_equation
 
@@ -74,7 +75,9 @@ def multinomial(frame: pd.DataFrame, formula: str, **options: Any) -> eq.Fit:
     data = Outcomes(terms.matrix(), np.eye(len(labels))[level])
     names = [f"{label}: {term}" for label in labels[1:] for term in terms.names]
     start = np.zeros((len(labels) - 1, len(terms.names)))
-    return eq.solve(multinomial_equation, data, start, names=names, **solve_options(frame, options))
+    engine = {"names": names, **solve_options(frame, options)}
+    outcomes = {f"no outcome {label!r}": level == k for k, label in enumerate(labels)}
+    return solve_regression(multinomial_equation, data, start, table, terms, engine, outcomes)
 
 
 @past_weightless
@@ -84,14 +87,16 @@ def negative_binomial(frame: pd.DataFrame, formula: str, *, offset: str | None =
     poisson, start, terms = glm_data(table, formula, "poisson", complete_numbers(table, offset) if offset else 0.0)
     engine, y = solve_options(frame, options), poisson.y
     sampling: dict[str, Any] = {key: engine.get(key) for key in ("weights", "counts", "device")}
-    start = eq.solve(glm_equation, poisson, start, names=terms.names, **sampling).params
-    mu, weights = np.exp(poisson.x @ start + poisson.offset), read_weights(table, options.get("weights"))
+    outcomes = needed_outcomes(np.asarray(y), "poisson")
+    slopes, start = first_fit(glm_equation, poisson, start, terms, outcomes, sampling)
+    mu, weights = np.exp(poisson.x @ slopes + poisson.offset), read_weights(table, options.get("weights"))
     counts = 1.0 if engine.get("counts") is None else engine["counts"]
     excess, size = (np.sum(one * counts * (1.0 if weights is None else weights)) for one in ((y - mu) ** 2 - y, mu**2))
     if excess <= 0:
         raise eq.NoRootError("The counts vary no more than Poisson's do, so α would be 0. Use glm with that family.")
     data = Dispersed(poisson.x, y, _negative_binomial, poisson.offset)
-    return _solve(data, np.append(start, np.log(excess / size)), [*terms.names, "log dispersion"], engine)
+    start, engine = np.append(start, np.log(excess / size)), {"names": [*terms.names, "log dispersion"], **engine}
+    return solve_regression(dispersed_equation, data, start, table, terms, engine, outcomes)
 
 
 @past_weightless
@@ -103,7 +108,8 @@ def beta(frame: pd.DataFrame, formula: str, **options: Any) -> eq.Fit:
     start = np.append(np.zeros(len(terms.names)), np.log(y.mean() * (1 - y.mean()) / max(y.var(), 1e-12)))
     start[: terms.model.intercept] = np.log(y.mean() / (1 - y.mean()))
     data = Dispersed(terms.matrix(), y, _beta)
-    return _solve(data, start, [*terms.names, "log precision"], solve_options(frame, options))
+    engine = {"names": [*terms.names, "log precision"], **solve_options(frame, options)}
+    return solve_regression(dispersed_equation, data, start, table, terms, engine)
 
 
 @past_weightless
@@ -118,8 +124,6 @@ def tobit(
     slopes = np.linalg.lstsq(x, y, rcond=None)[0]
     start = np.append(slopes, np.log(np.std(y - x @ slopes) or 1.0))
     data = Dispersed(x, y, _tobit, side=1.0 * (y == upper) - (y == lower))
-    return _solve(data, start, [*terms.names, "log scale"], solve_options(frame, options))
-
-
-def _solve(data: Dispersed, start: Floats, names: list[str], options: dict[str, Any]) -> eq.Fit:
-    return eq.solve(dispersed_equation, data, start, names=names, **options)
+    engine = {"names": [*terms.names, "log scale"], **solve_options(frame, options)}
+    outcomes = {"only censored outcomes": (y > lower) & (y < upper)}
+    return solve_regression(dispersed_equation, data, start, table, terms, engine, outcomes)

@@ -14,8 +14,12 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, Floats, Shared, record
 from ..data.weights import past_weightless, read_weights
 from ..files.table import Table
-from ..messages import choose
+from ..messages import choose, warn
+from ..survival.solving import solve_model
+from .fitting import needed_outcomes, solve_regression
 from .formulas import Terms, complete_numbers, outcome_and_terms, require, solve_options
+
+_FEWEST_BEYOND = 3  # rows in a quantile's tail, for each coefficient
 
 
 class Family(NamedTuple):
@@ -108,7 +112,8 @@ def glm(frame: pd.DataFrame, formula: str, family: str, *, offset: str | None = 
     """
     table = Table.of(frame)
     data, start, terms = glm_data(table, formula, family, complete_numbers(table, offset) if offset else 0.0)
-    return eq.solve(glm_equation, data, start, names=terms.names, **solve_options(frame, options))
+    engine, outcomes = solve_options(frame, options), needed_outcomes(np.asarray(data.y), family)
+    return solve_regression(glm_equation, data, start, table, terms, engine, outcomes, bounded=family == "linear")
 
 
 def linear(frame: pd.DataFrame, formula: str, **options: Any) -> eq.Fit:
@@ -124,14 +129,16 @@ def huber(frame: pd.DataFrame, formula: str, k: float, **options: Any) -> eq.Fit
     """
     if not k > 0:
         raise eq.DataError(f"Huber's k must be positive, not {k!r}.")
-    y, terms = outcome_and_terms(Table.of(frame), formula)
-    x, options = terms.matrix(), {"names": terms.names, **solve_options(frame, options)}
+    table = Table.of(frame)
+    y, terms = outcome_and_terms(table, formula)
+    x, options = terms.matrix(), solve_options(frame, options)
     # Outliers can pull least squares so far that no residual is within k, so k comes down in stages.
     beta, width = np.zeros(len(terms.names)), max(2 * np.abs(y).max(), k)
     while width > k:
-        beta = eq.solve(huber_equation, HuberData(x, y, width), beta, device=options.get("device")).params
+        stage = HuberData(x, y, width)
+        beta = solve_model(huber_equation, stage, beta, names=terms.names, device=options.get("device")).params
         width = min(width / 2, max(np.median(np.abs(y - x @ beta)) * 2, k))
-    return eq.solve(huber_equation, HuberData(x, y, float(k)), beta, **options)
+    return solve_regression(huber_equation, HuberData(x, y, float(k)), beta, table, terms, options)
 
 
 @past_weightless
@@ -147,7 +154,9 @@ def ridge(frame: pd.DataFrame, formula: str, penalty: float, family: str = "line
     weights, counts = (read_weights(table, options.get(key)) for key in ("weights", "counts"))
     units = np.sum((np.ones(len(table)) if counts is None else counts) * (1 if weights is None else weights > 0))
     data = RidgeData(model, penalty / max(units, 1) * (np.arange(len(start)) >= terms.model.intercept))
-    return eq.solve(ridge_equation, data, start, names=terms.names, **solve_options(frame, options))
+    engine, outcomes = solve_options(frame, options), needed_outcomes(np.asarray(model.y), family)
+    bounded = penalty > 0 or family == "linear"
+    return solve_regression(ridge_equation, data, start, table, terms, engine, outcomes, bounded)
 
 
 @past_weightless
@@ -155,10 +164,20 @@ def quantile(frame: pd.DataFrame, formula: str, q: float = 0.5, **options: Any) 
     """Koenker and Bassett's regression for the quantile `q`: Σ x (q − [y ≤ x'β]) = 0, by `eq.Smoothed()`."""
     if not 0 < q < 1:
         raise eq.DataError(f"q={q!r} is not between 0 and 1. For the median pass 0.5.")
-    y, terms = outcome_and_terms(Table.of(frame), formula)
+    table = Table.of(frame)
+    y, terms = outcome_and_terms(table, formula)
     x = terms.matrix()
     # Least squares, with the outliers pulled in.
     start = np.linalg.lstsq(x, y.clip(*np.quantile(y, [0.05, 0.95])), rcond=None)[0]
     start[: terms.model.intercept] += np.quantile(y - x @ start, q)
-    options = {"solver": eq.Smoothed(), "names": terms.names, **solve_options(frame, options)}
-    return eq.solve(quantile_equation, QuantileData(x, y, float(q)), start, **options)
+    options = {"solver": eq.Smoothed(), **solve_options(frame, options)}
+    fit = solve_regression(quantile_equation, QuantileData(x, y, float(q)), start, table, terms, options)
+    if (beyond := fit.record.sampling.observations * min(q, 1 - q)) < _FEWEST_BEYOND * len(start):
+        warn(
+            f"Only about {beyond:.2g} rows lie beyond the quantile {q:g}, for {len(start)} coefficient(s), so the "
+            "standard errors are not to be trusted.",
+            eq.InferenceWarning,
+            subject="q",
+            remedy="Use fewer terms, or a q nearer to 0.5.",
+        )
+    return fit

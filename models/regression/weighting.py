@@ -1,5 +1,7 @@
 """Inverse-probability weights whose estimation counts in the variance of what they weight."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +15,8 @@ from ..arrays import AnyArray, Array, Floats, Shared, record
 from ..data.weights import read_weights
 from ..files.table import Table
 from ..messages import PositivityWarning, warn
+from ..survival.solving import solve_model
+from ..survival.thin_levels import set_apart
 from .formulas import Terms, conditioner, sides, solve_options
 
 _LARGE_WEIGHT = 100.0
@@ -54,18 +58,34 @@ def inverse_probability(
         raise eq.DataError(f"Column {left!r} has only one value, so there is nothing to weight for.")
     sampling = read_weights(table, weights)
     factor = (a if missing else np.ones(len(a))) * (1.0 if sampling is None else sampling)
-    data, start = Assignment(a, x @ conditioner(x), factor, stabilised), {"model": np.zeros(x.shape[1]), "share": 0.5}
-    try:
-        fit = eq.solve(
-            assignment_equation, data, start, solver=eq.Newton(), **solve_options(frame, {"weights": sampling})
-        )
-    except (eq.ConvergenceError, eq.SingularJacobianError) as error:
-        raise type(error)(
-            f"The model {formula!r} has no estimate, most likely since its terms predict some rows perfectly. Drop or "
-            "group those terms, or restrict the population to where both values occur."
-        ) from error
+    data = Assignment(a, x @ conditioner(x), factor, stabilised)
+    with explaining_separation(table, formula, data.x, a):
+        engine = solve_options(frame, {"weights": sampling})
+        fit = solve_model(assignment_equation, data, _start(x), solver=eq.Newton(), **engine)
     warn_of_large(table, (factor > 0) * (1 + np.exp((1 - 2 * a) * (data.x @ fit.params["model"]))))
     return eq.EstimatedWeights(_weight, fit)
+
+
+@contextlib.contextmanager
+def explaining_separation(table: Table, formula: str, x: AnyArray, a: AnyArray) -> Iterator[None]:
+    """A level with one treatment has nobody to stand in for the other, so the limit would be no effect at all."""
+    try:
+        yield
+    except (eq.ConvergenceError, eq.SingularJacobianError) as error:
+        try:
+            eq.solve(assignment_equation, Assignment(a, x, a, False), _start(x), solver=eq.Newton())
+        except (eq.ConvergenceError, eq.SingularJacobianError):
+            certain = np.any([set_apart(np.asarray(x), np.asarray(a) == value)[0] for value in (0, 1)], axis=0)
+            raise type(error)(
+                f"The model {formula!r} has no estimate, most likely since its terms predict "
+                f"{table.where(certain) if certain.any() else 'some rows'} perfectly. Drop or group those terms, or "
+                "restrict the population to where both values occur."
+            ) from error
+        raise
+
+
+def _start(x: AnyArray) -> dict[str, Any]:
+    return {"model": np.zeros(x.shape[1]), "share": 0.5}
 
 
 def warn_of_large(table: Table, weight: Floats) -> None:

@@ -21,6 +21,10 @@ from .coefficients import CoefficientFit, require_variation
 from .intervals import cumulate
 from .risk_sets import RiskSets, least_squares
 from .rows import RowOptions, Rows
+from .solving import solve_model
+from .thin_levels import warn_of_thin_follow_up
+
+_ALIASED = 1e-7
 
 
 @record
@@ -105,6 +109,26 @@ class _Model:
         sets = RiskSets(*grid.at_times(self.rows, every))
         return AalenData(sets, x - x.mean(axis=0), varying, x.mean(axis=0), centre, scale, at)
 
+    def ends(self, combinations: Floats) -> Floats:
+        """For each combination of the intercept and the time-varying effects, the last time that identifies it.
+
+        For a group's prediction, that is the end of the group's own follow-up.
+        """
+        v, counted = self.varying.matrix, self.rows.counted
+        centre, scale = np.r_[0.0, v.mean(axis=0)], np.r_[1.0, v.std(axis=0)]
+        followed = (np.column_stack([np.ones(len(v)), v]) - centre)[counted] / scale
+        wanted = (combinations - combinations[:, :1] * centre) / scale
+        wanted = wanted / np.linalg.norm(wanted, axis=1, keepdims=True)
+        stop, ends = self.rows.stop[counted], np.zeros(len(wanted))
+        # Going back in time, each row that is no combination of later ones identifies one more direction.
+        while (new := np.flatnonzero(np.linalg.norm(followed, axis=1) > _ALIASED)).size:
+            last = new[np.argmax(stop[new])]
+            direction = followed[last] / np.linalg.norm(followed[last])
+            ends[np.linalg.norm(wanted, axis=1) > _ALIASED] = stop[last]
+            followed = followed - np.outer(followed @ direction, direction)
+            wanted = wanted - np.outer(wanted @ direction, direction)
+        return np.where(np.linalg.norm(wanted, axis=1) > _ALIASED, 0.0, ends)
+
 
 class AalenFit(CoefficientFit):
     """A fitted additive hazards model, with `coef`, `se` and `summary()` for its constant effects."""
@@ -114,23 +138,28 @@ class AalenFit(CoefficientFit):
         self._model, self._beta = model, np.zeros(0) if fit is None else fit.params
 
     def cumulative(self, times: Any = None, level: float = 0.95, seed: int = 0) -> dict[str, pd.DataFrame]:
-        """The cumulative coefficient of `Intercept` and of each time-varying covariate, with robust bands."""
+        """The cumulative coefficient of `Intercept` and of each time-varying covariate, with robust bands.
+
+        Each is NaN past the follow-up of the groups that it compares.
+        """
         model, names = self._model, ["Intercept", *self._model.varying.names]
         times = model.rows.report_times(times, len(names))
         fits = [self.estimates] if self.estimates else []
         options = {"pad": True, "device": model.device, **model.rows.sampling}
         found = eq.statistic(cumulative_coefficients, model.data(times), *fits, has_aux=True, **options)
         self._warn_if_aliased(found.aux, times, times.max())
-        curves = {}
+        curves, ends = {}, model.ends(np.eye(len(names)))
         for k, name in enumerate(names):
             curves[name] = with_bands(found, k + len(names) * np.arange(len(times)), times, "cumulative", level, seed)
-            curves[name].loc[times > model.rows.stop.max()] = np.nan
+            curves[name].loc[times > ends[k]] = np.nan
         return curves
 
+    @own_options
     def survival(self, new: pd.DataFrame, times: Any = None) -> pd.DataFrame:
         """Survival by time (rows) for the fixed covariates of each row of `new` (columns).
 
-        An additive model can predict a negative hazard. The curve is then kept from rising, with a warning.
+        An additive model can predict a negative hazard. The curve is then kept from rising, with a warning. It is NaN
+        past the follow-up of its own group of the time-varying covariates.
         """
         model, table = self._model, Table.of(new)
         times = model.rows.report_times(times)
@@ -143,13 +172,13 @@ class AalenFit(CoefficientFit):
         hazard = cumulative @ varying.T + np.outer(elapsed, model.constant.remake(table) @ self._beta)
         chosen = np.searchsorted(every, times)
         shown = np.maximum.accumulate(np.maximum(hazard, 0), axis=0)[chosen]
+        shown[times[:, None] > model.ends(varying)] = np.nan
         if np.any(shown > hazard[chosen] + 1e-12):
             warn(
                 "The additive model predicts a negative hazard at times; survival was kept at most 1 and from rising.",
                 subject="survival curve",
                 severity="note",
             )
-        shown[times > model.rows.stop.max()] = np.nan
         return pd.DataFrame(np.exp(-shown), pd.Index(times, name="time"), table.frame.index)
 
     def _warn_if_aliased(self, dropped: Flags, times: Floats, until: float) -> None:
@@ -194,7 +223,7 @@ def aalen(
         both, names = np.hstack([model.varying.matrix, model.constant.matrix]), model.constant.names
         Design(both, model.varying.names + names, model.constant.remake).require_full_rank()
         if names:
-            fit = eq.solve(
+            fit = solve_model(
                 aalen_equation,
                 model.data(),
                 np.zeros(len(names)),
@@ -207,4 +236,5 @@ def aalen(
             require_variation(
                 fit, model.constant.matrix, np.sum(length * (1 if rows.weights is None else rows.weights))
             )
+        warn_of_thin_follow_up(table, rows, both, model.varying.names + names, rows.counted, np.zeros(len(table), int))
     return AalenFit(fit, warnings, model)

@@ -19,6 +19,8 @@ from ..messages import choose, collected
 from ..offered import own_options
 from .coefficients import CoefficientFit
 from .rows import RowOptions, Rows
+from .solving import solve_to_limit
+from .thin_levels import set_apart, warn_of_thin_follow_up
 
 # The logarithms of the error's survival function and of its hazard.
 DISTRIBUTIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
@@ -90,13 +92,18 @@ class AftFit(CoefficientFit):
         super().__init__(fit, warnings)
         self._theta, self._model, self._rows, self._distribution = fit.params, model, rows, distribution
 
-    def survival(self, new: pd.DataFrame, times: Any = None) -> pd.DataFrame:
-        """Survival by time (rows) for the fixed covariates of each row of `new` (columns)."""
+    @own_options
+    def survival(self, new: pd.DataFrame, times: Any = None, *, extrapolate: bool = False) -> pd.DataFrame:
+        """Survival by time (rows) for the fixed covariates of each row of `new` (columns).
+
+        It is NaN past the last follow-up. With `extrapolate` it goes on, by the assumed distribution alone.
+        """
         table, times = Table.of(new), self._rows.report_times(times)
         # The last row is repeated, since the engine wants two units.
         x = np.column_stack([np.ones(len(table)), self._model.remake(table)])[[*range(len(table)), -1]]
         data = AftData(x, np.tile(times, (len(x), 1)), np.zeros(len(x)), None, self._distribution)
         survival = eq.evaluate(_survival, data, self._theta, pad=True)[: len(table)]
+        survival = np.where(extrapolate | (times <= self._rows.end), survival, np.nan)
         return pd.DataFrame(survival.T, pd.Index(times, name="time"), table.frame.index)
 
 
@@ -136,5 +143,7 @@ def aft(
         data = AftData(x, rows.stop, rows.event * 1.0, rows.start, distribution)
         exponential = np.log(np.sum(rows.stop - (0 if rows.start is None else rows.start)) / rows.event.sum())
         guess, names = np.r_[exponential, np.zeros(x.shape[1])], ["Intercept", *model.names, "log scale"]
-        fit = eq.solve(aft_equation, data, guess, names=names, device=device, **rows.sampling)
+        may_diverge = bool(set_apart(x, rows.event)[0].any())
+        fit = solve_to_limit(aft_equation, data, guess, may_diverge, names=names, device=device, **rows.sampling)
+        warn_of_thin_follow_up(table, rows, x, names[:-1], rows.counted)
     return AftFit(fit, warnings, model, rows, distribution)

@@ -9,18 +9,20 @@ from scipy import special
 
 import eqsolve as eq
 
-from ..arrays import Floats, Ints
-from ..data.design import Covariates, Design, design
+from ..arrays import Flags, Floats, Ints
+from ..data.design import Covariates, Design, design, varying_within
 from ..data.weights import aligned, past_weightless
 from ..files.adam import identifiers
 from ..files.table import Table
-from ..messages import choose, collected
+from ..messages import DataWarning, choose, collected, listed, warn
 from ..offered import own_options
 from . import grid
 from .coefficients import CoefficientFit, require_variation
 from .curves import plain_curve
 from .partial_likelihood import CoxData, cox_data, cox_equation, drift_score, log_breslow, residuals
 from .rows import RowOptions, Rows
+from .solving import solve_model
+from .thin_levels import warn_of_thin_follow_up
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class _Model:
     index: pd.Index
     strata: dict[tuple[str, ...], int]  # each stratum's number, by its labels
     strata_names: list[str]
+    ends: Floats  # of each stratum's follow-up
     offset: str | None
     mean_offset: float
     device: Any
@@ -59,10 +62,11 @@ class CoxFit(CoefficientFit):
             table[["hr", "hr_lower", "hr_upper"]] = np.exp(table[["estimate", "lower", "upper"]].to_numpy())
         return table.assign(model_se=self.model_se)
 
+    @own_options
     def survival(self, new: pd.DataFrame, times: Any = None) -> pd.DataFrame:
         """Survival by time (rows) for the fixed covariates of each row of `new` (columns), by Breslow's baseline.
 
-        `new` also holds any strata and offset.
+        `new` also holds any strata and offset. A curve is NaN past the follow-up of its stratum.
         """
         model, table = self._model, Table.of(new)
         times, sets, steps = model.rows.report_times(times), model.data.sets, model.evaluate(log_breslow, self._beta)
@@ -74,7 +78,7 @@ class CoxFit(CoefficientFit):
             own = np.asarray(sets.stratum) == number
             curve = np.logaddexp.accumulate(np.r_[-np.inf, steps[own]])
             baseline[:, stratum == number] = curve[np.searchsorted(np.asarray(sets.times)[own], times, "right"), None]
-        baseline[times > model.rows.stop.max()] = np.nan
+        baseline[times[:, None] > model.ends[stratum]] = np.nan
         predictor = (model.design.remake(table) - model.design.matrix.mean(axis=0)) @ self._beta
         with np.errstate(over="ignore"):
             survival = np.exp(-np.exp(baseline + predictor + _offset(table, model.offset) - model.mean_offset))
@@ -150,6 +154,24 @@ def _clustered(table: Table, rows: Rows, cluster: Any) -> Rows:
     return dataclasses.replace(rows, cluster=codes)
 
 
+def _compared(rows: Rows, stratum: Ints | None) -> Flags:
+    """The rows that the partial likelihood reads: those at risk at an event of their stratum."""
+    placed = grid.placed(dataclasses.replace(rows, event=rows.event & rows.counted), stratum, exact=False)
+    return rows.counted & (placed.last > placed.first)
+
+
+def _within_strata(model: Design, stratum: Ints, compared: Flags) -> Design:
+    kept = varying_within(model.matrix[compared], stratum[compared])
+    if kept.all():
+        return model
+    lost = listed(np.array(model.names)[~kept])
+    cause = f"{lost}: constant within strata, or there a combination of earlier covariates"
+    if not kept.any():
+        raise eq.SingularJacobianError(f"{cause}, so no effect is left to estimate. Leave it out of the strata.")
+    warn(f"{cause}, so it adds nothing and is left out.", DataWarning, subject=lost, severity="note")
+    return model.only(kept)
+
+
 @own_options
 @past_weightless
 def cox(
@@ -174,26 +196,33 @@ def cox(
     """Fit Cox's model, with standard errors that are robust, and by patient if `id` is given.
 
     `covariates` is a list of columns or a formula, and `ties` is `"efron"` or `"breslow"`. Each combination of
-    the columns `strata` has a baseline hazard of its own. The rows of one `cluster`, such as a centre's, may be
-    dependent and at risk together. `offset` is a column that is added to the predictor. The other arguments are
-    those of `kaplan_meier`. Covariates may change from one of a patient's rows to the next.
+    the columns `strata` has a baseline hazard of its own, and a covariate that is constant within them drops out with
+    a note. The rows of one `cluster`, such as a centre's, may be dependent and at risk together. `offset` is a column
+    that is added to the predictor. The other arguments are those of `kaplan_meier`. Covariates may change from one of
+    a patient's rows to the next.
     """
     choose("method for ties", ties, ["efron", "breslow"])
     table, warnings = Table.of(frame), list[str]()
     with collected(warnings):
         rows = Rows.read(table, RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order))
-        model = design(table, covariates).require_full_rank()
+        model = design(table, covariates)
         if not model.names:
             raise eq.DataError("Cox's model needs a covariate. For survival without any, use kaplan_meier.")
         rows = rows if cluster is None else _clustered(table, rows, cluster)
         stratum, shift = grid.read_strata(table, strata), _offset(table, offset)
+        if not (compared := _compared(rows, stratum)).any():
+            raise eq.DataError("Every event has weight 0. Check the weights.")
+        model = model.require_full_rank() if stratum is None else _within_strata(model, stratum, compared)
         data = cox_data(rows, stratum, model.matrix, shift, ties == "efron")
         w = np.ones(len(table)) if rows.weights is None else rows.weights
         solver, zeros = eq.Newton(singular="limit"), np.zeros(len(model.names))
-        fit = eq.solve(cox_equation, data, zeros, solver=solver, names=model.names, device=device, **rows.sampling)
+        fit = solve_model(cox_equation, data, zeros, solver=solver, names=model.names, device=device, **rows.sampling)
         require_variation(fit, model.matrix, float(w @ rows.event))
+        stratum = np.zeros(len(table), int) if stratum is None else stratum
+        warn_of_thin_follow_up(table, rows, model.matrix, model.names, compared, stratum)
     names = [strata] if isinstance(strata, str) else list(strata or ())
-    numbers = dict(zip(_labels(table, names), [0] if stratum is None else stratum.tolist(), strict=False))
+    numbers = dict(zip(_labels(table, names), stratum.tolist(), strict=True))
+    ends = pd.Series(rows.stop * rows.counted).groupby(stratum).max().to_numpy()
     return CoxFit(
-        fit, warnings, _Model(model, rows, data, table.frame.index, numbers, names, offset, shift.mean(), device)
+        fit, warnings, _Model(model, rows, data, table.frame.index, numbers, names, ends, offset, shift.mean(), device)
     )

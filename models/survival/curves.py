@@ -92,9 +92,21 @@ def kaplan_meier(
 def read_by_group(table: Table, options: RowOptions, by: str | None) -> dict[str, Rows]:
     rows = Rows.read(table, options, allow_no_events=True)
     if by is None:
+        _warn_if_thin(rows, "The table", options.event, "Report the counts instead.")
         return {"all": rows}
     group, labels = grid.read_groups(table, by)
-    return {label: rows.subset(group == k) for k, label in enumerate(labels)}
+    groups = {label: rows.subset(group == k) for k, label in enumerate(labels)}
+    for k, (label, own) in enumerate(groups.items()):
+        who = f"Group {label!r} of {by!r}, in {table.where(group == k)},"
+        _warn_if_thin(own, who, by, "Report its counts instead, or merge it with another group.")
+    return groups
+
+
+def _warn_if_thin(rows: Rows, who: str, subject: str, remedy: str) -> None:
+    if rows.patients == 1 or not (rows.event & rows.counted).any():
+        fault = "only one patient" if rows.patients == 1 else "no events"
+        cause = f"{who} has {fault}, so its standard error of 0 is not to be trusted."
+        warn(cause, eq.InferenceWarning, subject=subject, remedy=remedy)
 
 
 def survival_curve(rows: Rows, times: Any, level: float, seed: int, device: Any) -> pd.DataFrame:
@@ -152,6 +164,7 @@ def aalen_johansen(
             subject=cause,
             remedy="If one of them marks censoring, name it with censored=.",
         )
+    _warn_if_thin(rows, "The table", cause, "Report the counts instead.")
     present = np.unique(level_of[event])
     causes = level_of[:, None] == present
     curves = _curves(rows, causes, ["incidence"] * len(present), times, level, seed, device)
@@ -199,14 +212,30 @@ def _curves(
     data = CurveData(RiskSets(*grid.at_times(rows, slots)), causes, grid.slots_until(slots, times))
     found = eq.statistic(product_limit, data, pad=True, device=device, **rows.curve_sampling)
     # Past the last time nobody is followed, and the curve is known only if nobody was left.
-    last = rows.stop.max()
-    final = (rows.stop == last) & (True if rows.weights is None else rows.weights > 0)
+    final = (rows.stop == rows.end) & rows.counted
     all_died = final.any() and rows.event[final].all()
     curves = []
     for k, name in enumerate(names):
         curve = with_bands(found, k + len(names) * np.arange(len(times)), times, name, level, seed)
-        counted = rows.event if causes is None else rows.event & causes[:, k]
+        counted = rows.event & rows.counted & (True if causes is None else causes[:, k])
         curve = as_probability(curve, rows.stop[counted], min(rows.patients, found.n), level)
-        curve.loc[(times > last) & (not all_died)] = np.nan
-        curves.append(curve)
+        curve.loc[(times > rows.end) & (not all_died)] = np.nan
+        curves.append(_open_where_nobody_is_left(curve, rows, level))
     return curves
+
+
+def _open_where_nobody_is_left(curve: pd.DataFrame, rows: Rows, level: float) -> pd.DataFrame:
+    """There the variance is 0, however few were at risk. The limit is Clopper and Pearson's for the effective size."""
+    times = rows.event_times
+    survival = np.append(1.0, plain_curve(rows, times))
+    if not (emptied := np.flatnonzero(survival[1:] < 1e-12)).size:
+        return curve
+    at_risk = np.sum(rows.counted & rows.event & (rows.stop == times[emptied[0]]))
+    reach = 1 - (0.5 - level / 2) ** (1 / min(at_risk / survival[emptied[0]], rows.patients))
+    if "survival" in curve:
+        gone, limits = curve["survival"] == 0, ["upper", "band_upper"]
+        curve.loc[gone, limits] = curve.loc[gone, limits].clip(lower=reach)
+    else:
+        gone, limits = curve["incidence"] > 1 - 1e-12, ["lower", "band_lower"]
+        curve.loc[gone, limits] = curve.loc[gone, limits].clip(upper=1 - reach)
+    return curve

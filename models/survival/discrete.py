@@ -20,6 +20,8 @@ from ..messages import collected
 from ..offered import own_options
 from .coefficients import CoefficientFit
 from .rows import RowOptions, Rows, checked_times
+from .solving import solve_model
+from .thin_levels import warn_of_thin_follow_up
 
 
 @record
@@ -47,9 +49,11 @@ class PooledLogisticFit(CoefficientFit):
         beta, alpha = np.split(fit.params, [len(model.names)])
         self._model, self._ends, self._beta, self._log_odds, self._until = model, ends, beta, baseline @ alpha, until
 
+    @own_options
     def survival(self, new: pd.DataFrame, times: Any = None) -> pd.DataFrame:
-        """Survival by time (rows) for the fixed covariates of each row of `new` (columns)."""
-        table, times = Table.of(new), self._ends if times is None else checked_times(times, self._ends)
+        """Survival by time (rows) for the fixed covariates of each row of `new` (columns). NaN past the follow-up."""
+        table, seen = Table.of(new), self._ends[self._ends <= self._until]
+        times = seen if times is None else checked_times(times, np.union1d(self._ends, self._until))
         survive = special.expit(-self._log_odds[:, None] - self._model.remake(table) @ self._beta)
         survival = np.cumprod(np.vstack([np.ones(len(table)), survive]), axis=0)[
             np.searchsorted(self._ends, times, "right")
@@ -101,8 +105,10 @@ def pooled_logistic(
         guess = np.r_[np.zeros(len(model.names)), np.linalg.lstsq(terms, np.full(len(ends), level), rcond=None)[0]]
         # A period in which everyone at risk dies has an infinite α.
         options = {"solver": eq.Newton(singular="limit"), "names": model.names + names, "device": device}
-        fit = eq.solve(pooled_logistic_equation, data, guess, **options | rows.sampling)
-    return PooledLogisticFit(fit, warnings, model, ends, terms, max(ends[-1], rows.stop.max()))
+        fit = solve_model(pooled_logistic_equation, data, guess, **options | rows.sampling)
+        one_stratum = np.zeros(len(table), int)
+        warn_of_thin_follow_up(table, rows, model.matrix, model.names, rows.counted & (last > first), one_stratum)
+    return PooledLogisticFit(fit, warnings, model, ends, terms, float(stop[rows.counted].max()))
 
 
 def _period_ends(rows: Rows, period: float | None, every: bool) -> Floats:

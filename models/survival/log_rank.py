@@ -12,10 +12,13 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, record
 from ..files.table import Table
+from ..messages import listed, warn
 from ..offered import own_options
 from . import grid
 from .risk_sets import RiskSets
 from .rows import RowOptions, Rows
+
+_FEW_EXPECTED = 5
 
 
 @record
@@ -92,6 +95,21 @@ def log_rank(
     statistic, df = float(np.sum(((observed - expected) @ vectors[:, kept]) ** 2 / values[kept])), int(kept.sum())
     z = float((observed - expected)[1] / np.sqrt(covariance[1, 1])) if len(labels) == 2 else None
     counts = {"rows": np.bincount(group), "observed": observed, "expected": expected}
-    return LogRank(
-        statistic, df, float(special.chdtrc(df, statistic)), z, pd.DataFrame(counts, pd.Index(labels, name=by))
-    )
+    groups = pd.DataFrame(counts, pd.Index(labels, name=by))
+    _warn_of_thin_groups(groups, by)
+    return LogRank(statistic, df, float(special.chdtrc(df, statistic)), z, groups)
+
+
+def _warn_of_thin_groups(groups: pd.DataFrame, by: str) -> None:
+    """The variance is that under the null, so it holds for a group without events if enough were expected."""
+    alone = groups["rows"] == 1
+    eventless = ~alone & (groups["observed"] == 0) & (groups["expected"] < _FEW_EXPECTED)
+    for thin, fault in ((alone, "only one patient"), (eventless, "no events, and few were expected")):
+        if thin.any():
+            warn(
+                f"Group {listed(map(repr, groups.index[thin]))} of {by!r} has {fault}, so the chi-squared p-value is "
+                "not to be trusted.",
+                eq.InferenceWarning,
+                subject=by,
+                remedy="Merge it with another group, or leave its rows out.",
+            )

@@ -89,11 +89,21 @@ class Rows:
         return {"weights": self.weights, "counts": np.full(len(self.stop), 2)} if self.patients == 1 else self.sampling
 
     @property
+    def counted(self) -> HostArray:
+        """Which rows are ever at risk, with a positive weight."""
+        at_risk = np.ones(len(self.stop), bool) if self.start is None else self.start < self.stop
+        return at_risk if self.weights is None else at_risk & (self.weights > 0)
+
+    @property
+    def end(self) -> float:
+        """The last time at which anyone is followed."""
+        return float(self.stop[self.counted].max(initial=0.0))
+
+    @property
     def patients(self) -> int:
         """How many are at risk with a positive weight."""
         patient = np.arange(len(self.stop)) if self.cluster is None else self.cluster
-        counted = np.ones(len(patient), bool) if self.start is None else self.start < self.stop
-        return len(np.unique(patient[counted if self.weights is None else counted & (self.weights > 0)]))
+        return len(np.unique(patient[self.counted]))
 
     def subset(self, keep: HostArray) -> "Rows":
         """For one group's curve. Estimated weights stay whole, so the other rows then get no time at risk instead."""

@@ -7,7 +7,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Shared, record
+from ..arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
 from ..data.weights import past_weightless
 from ..files.table import Table
 from ..offered import own_options
@@ -15,7 +15,9 @@ from . import grid
 from .curves import CurveData, median_of, plain_curve, product_limit, read_by_group, survival_curve
 from .padding import padded
 from .risk_sets import RiskSets
-from .rows import RowOptions, Rows
+from .rows import RowOptions, Rows, thin
+
+_MOST_AT_ONCE = 256
 
 
 @record
@@ -49,13 +51,13 @@ def survival_summary(
 ) -> pd.DataFrame:
     """For each group of `by`: its events, and its Kaplan-Meier median and restricted mean, with their intervals.
 
-    The median's interval is Brookmeyer and Crowley's on the log-log scale, and NaN is a time that is not reached.
-    The mean is up to `horizon`, by default the last time to which every group is followed. The other arguments are
-    those of `kaplan_meier`.
+    The median's interval is Brookmeyer and Crowley's: the first event times at which `kaplan_meier`'s `lower` and
+    `upper` fall to one half. NaN is a time that is not reached. The mean is up to `horizon`, by default the last time
+    to which every group is followed. The other arguments are those of `kaplan_meier`.
     """
     options = RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order)
     groups = read_by_group(Table.of(frame), options, by)
-    ends = [float(rows.stop.max()) for rows in groups.values()]
+    ends = [rows.end for rows in groups.values()]
     open_ends = [end for end, rows in zip(ends, groups.values(), strict=True) if plain_curve(rows, np.array(end)) > 0]
     horizon = min(ends) if horizon is None else horizon
     if not 0 < horizon <= min(open_ends, default=np.finfo(float).max):
@@ -67,16 +69,41 @@ def survival_summary(
 
 
 def _medians(rows: Rows, level: float, device: Any) -> dict[str, float]:
-    times, ends = rows.event_times, [np.nan, np.nan]
-    if len(times):
-        # The band is needed only where the curve is within reach of one half.
-        values, reach = plain_curve(rows, times), max(8 / np.sqrt(len(times)), 0.05)
-        near = times[np.abs(values - 0.5) <= max(reach, np.abs(values - 0.5).min())]
-        curve = survival_curve(rows, near, level, 0, device)
-        known = curve["survival"].to_numpy() > 0
-        ends = [median_of(near, curve["lower"].to_numpy()), median_of(near[known], curve["upper"].to_numpy()[known])]
-    median = median_of(times, plain_curve(rows, times))
-    return {"events": int(rows.event.sum()), "median": median, "median_lower": ends[0], "median_upper": ends[1]}
+    events = rows.event & rows.counted
+    times = np.unique(rows.stop[events])
+    survival = plain_curve(rows, times)
+    lower, upper = (median_of(times, limit) for limit in _band_near_crossings(rows, times, survival, level, device))
+    median = median_of(times, survival)
+    return {"events": int(events.sum()), "median": median, "median_lower": lower, "median_upper": upper}
+
+
+def _band_near_crossings(rows: Rows, times: Floats, survival: Floats, level: float, device: Any) -> Floats:
+    """The lower and upper limits, at enough of `times` to tell where each first falls to one half; elsewhere NaN.
+
+    Each time needs an influence function, so a long curve is read coarsely, and then closer before each crossing.
+    """
+    band, read = np.full((2, len(times)), np.nan), np.zeros(len(times), bool)
+    wanted = np.union1d(thin(np.arange(len(times)), len(rows.stop), _MOST_AT_ONCE), _around_steep_steps(survival))
+    while len(wanted):
+        chosen = thin(wanted, len(rows.stop), _MOST_AT_ONCE)
+        band[:, chosen] = survival_curve(rows, times[chosen], level, 0, device)[["lower", "upper"]].to_numpy().T
+        read[chosen] = True
+        if not len(wanted := wanted[~read[wanted]]):
+            wanted = np.union1d(*(_unread_before_crossing(limit, read) for limit in band))
+    return band
+
+
+def _around_steep_steps(survival: Floats) -> Ints:
+    """Where few are at risk a step widens the band at once, so that it can cross one half and come back."""
+    before = np.append(1.0, survival)[:-1]
+    steepest = np.argsort(np.divide(survival, before, out=np.ones(len(before)), where=before > 0))[:32]
+    return np.union1d(steepest, np.maximum(steepest - 1, 0))
+
+
+def _unread_before_crossing(limit: Floats, read: Flags) -> Ints:
+    crossings = np.flatnonzero(limit <= 0.5)
+    end = crossings[0] if len(crossings) else 0
+    return np.arange(np.flatnonzero(read[:end]).max(initial=-1) + 1, end)
 
 
 def _means(rows: Rows, horizon: float, level: float, device: Any) -> dict[str, float]:

@@ -1,0 +1,56 @@
+"""Solving a built-in model, whose user gave no equation and no start, and so cannot act on advice about them."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import eqsolve as eq
+
+_FAILURES = (eq.ConvergenceError, eq.SingularJacobianError, eq.NonFiniteError)
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
+_ADVICE = re.compile(r"(Try|Check|Look|If|For|Or|Solve|It may)\b")
+_FOR_AUTHORS = re.compile(r"\bstart\b|\bequation\b|\bjnp\.|eq\.bracket|eq\.Smoothed|pass singular=")
+_ASIDES = re.compile(r" from this start|, or the start is far out")
+_REMEDY = "Look for terms that few rows inform, and drop or group them."
+
+
+def solve_model(equation: eq.Equation, data: Any, start: Any, **options: Any) -> eq.Fit:
+    """`eq.solve`, with the advice that a model's user can follow."""
+    with _advice_for_users():
+        return eq.solve(equation, data, start, **options)
+
+
+def solve_to_limit(equation: eq.Equation, data: Any, start: Any, may_diverge: bool, **options: Any) -> eq.Fit:
+    """The root, or if coefficients diverge the limit. A solver that the user chose has the last word.
+
+    Where they `may_diverge` the limit is tried first, since the search for a root that is not there takes seconds.
+    """
+    if options.get("solver") is not None:
+        return solve_model(equation, data, start, **options)
+    if may_diverge and (limit := _limit(equation, data, start, options)):
+        return limit
+    try:
+        return solve_model(equation, data, start, **options)
+    except eq.ConvergenceError:
+        if not may_diverge and (limit := _limit(equation, data, start, options)):
+            return limit
+        raise
+
+
+def _limit(equation: eq.Equation, data: Any, start: Any, options: dict[str, Any]) -> eq.Fit | None:
+    with contextlib.suppress(*_FAILURES):
+        return eq.solve(equation, data, start, **options | {"solver": eq.Newton(singular="limit")})
+    return None
+
+
+@contextlib.contextmanager
+def _advice_for_users() -> Iterator[None]:
+    try:
+        yield
+    except _FAILURES as error:
+        cause, *rest = _SENTENCE_END.split(str(error))
+        kept = [one for one in rest if not (_ADVICE.match(one) and _FOR_AUTHORS.search(one))]
+        message = " ".join([cause, *kept, _REMEDY])
+        error.args = (_ASIDES.sub("", message),)
+        raise
