@@ -66,8 +66,15 @@ def _sandwich(system: System, x: Floats, width: Floats, draws: Floats, updates: 
         gone = np.abs(np.log(lengths[-1] / lengths[0])) > np.log(_GONE)
         if len(lengths) == updates or (len(lengths) > _WINDOW and np.all(settled | gone)):
             break
-        width = width @ sandwich_stretch(point, parts.inverse)
+        pace = 1.0 if len(lengths) < 2 * _WINDOW else 0.5
+        width = _triangular(width @ (pace * sandwich_stretch(point, parts.inverse) + (1 - pace) * np.eye(len(x))))
     return found
+
+
+def _triangular(width: Floats) -> Floats:
+    """The same covariance's Cholesky factor. Any other would turn the draws, whose noise then keeps it from rest."""
+    upper = np.linalg.qr(width.T, mode="r")
+    return upper.T * np.sign(np.diag(upper))
 
 
 def _narrowed_root(system: System, wide: _Sandwich, draws: Floats, trace: Trace) -> tuple[Floats, Floats] | None:
@@ -77,7 +84,7 @@ def _narrowed_root(system: System, wide: _Sandwich, draws: Floats, trace: Trace)
     """
     x, width = wide.point.x, wide.width
     # The mean over the draws moves in steps of one unit's jump over their number.
-    grain = 4 * np.max([_spread(system.at(near)) for near in x + 3 * draws[:_SIDES] @ width.T], axis=0) / len(draws)
+    grain = 2 * np.max([_spread(system.at(near)) for near in x + 3 * draws[:_SIDES] @ width.T], axis=0) / len(draws)
     inverse = width @ width.T * len(x) / np.trace(width.T @ wide.point.jacobian @ width)
     for _ in range(_STAGES):
         width, inverse = width / _NARROWING, inverse / _NARROWING
@@ -85,8 +92,9 @@ def _narrowed_root(system: System, wide: _Sandwich, draws: Floats, trace: Trace)
         for _ in range(_STEPS):
             if not point.finite or _is_root(point, grain):
                 break
-            before, point = point, _along(point, -inverse @ point.total)
-            inverse = _with_secant(inverse, point.x - before.x, point.total - before.total)
+            if (moved := _along(point, -inverse @ point.total)) is None:
+                return None
+            point, inverse = moved, _with_secant(inverse, moved.x - point.x, moved.total - point.total)
         trace.add(point, 1.0, point.finite)
         x = point.x
     return (x, width) if _is_root(point, grain) else None
@@ -103,15 +111,15 @@ def _with_secant(inverse: Floats, move: Floats, change: Floats) -> Floats:
     return across @ inverse @ across.T + np.outer(move, move) / curvature
 
 
-def _along(point: Point, step: Floats) -> Point:
-    """A point on the step's line at which the total's part along it has fallen, by doubling and bisection."""
+def _along(point: Point, step: Floats) -> Point | None:
+    """A point on the step's line at which the total's part along it has fallen, by doubling and bisection, or None."""
     short, long, length = 0.0, np.inf, 1.0
     for _ in range(30):
         trial = point.system.at(point.x + length * step)
         with np.errstate(all="ignore"):
             left = (trial.total @ step) / (point.total @ step)
         if abs(left) < 0.7:
-            break
+            return trial
         short, long = (length, long) if left > 0 else (short, length)
         length = min(2 * length, (short + long) / 2)
-    return trial
+    return trial if long < np.inf else None

@@ -39,8 +39,9 @@ def solve_to_limit(equation: eq.Equation, data: Any, start: Any, may_diverge: bo
 
 
 def _limit(equation: eq.Equation, data: Any, start: Any, options: dict[str, Any]) -> eq.Fit | None:
+    options = options | {"solver": eq.Newton(singular="limit")}
     with contextlib.suppress(*_FAILURES):
-        return eq.solve(equation, data, start, **options | {"solver": eq.Newton(singular="limit")})
+        return eq.solve(equation, data, start, **options)
     return None
 
 
