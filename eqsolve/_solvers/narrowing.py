@@ -73,7 +73,7 @@ def _sandwich(system: System, x: Floats, width: Floats, draws: Floats, updates: 
 
 def _triangular(width: Floats) -> Floats:
     """The same covariance's Cholesky factor. Any other would turn the draws, whose noise then keeps it from rest."""
-    upper = np.linalg.qr(width.T, mode="r")
+    upper = np.linalg.qr(width.T)[1]
     return upper.T * np.sign(np.diag(upper))
 
 
