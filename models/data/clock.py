@@ -75,9 +75,8 @@ class Clock:
         table = self._table if table is None else table
         if period := table.column(name).declared.period:
             raise eq.DataError(f"Column {table.find(name)!r} holds calendar {period}. Give dates that have a day.")
-        is_date = self.is_date(table, name)
-        self.counts_days |= is_date or table.column(name).cells.dtype.kind == "m"
-        if not is_date:
+        self.counts_days |= self.gives_days(table, name)
+        if not self.is_date(table, name):
             self._refuse_serials(table, name, patient)
             return self._at_one_precision(table, name, patient)
         if not self._origin:
@@ -130,6 +129,10 @@ class Clock:
             if not self._table.holds_dates(one):
                 known.append(matched_in_single(self._table.maybe_numbers(one)[patient], known))
         return matched_in_single(times, known)
+
+    def gives_days(self, table: Table, name: str) -> bool:
+        """Whether the column holds dates or durations."""
+        return self.is_date(table, name) or table.column(name).cells.dtype.kind == "m"
 
     def is_date(self, table: Table, name: str) -> bool:
         """Whether the column holds dates, written as such or as serial numbers."""

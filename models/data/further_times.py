@@ -4,12 +4,15 @@ import dataclasses
 
 import numpy as np
 
+import eqsolve as eq
+
 from ..arrays import Flags, Floats, Ints
 from ..files.adam import identifiers
 from ..files.table import Table
 from .clock import Clock, snap
 from .intervals import patients_value
 from .switch_times import read_further_times
+from .units import Stated, may_be_days
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,12 +25,19 @@ class FurtherTimes:
     no_switch: object
     known: list[Floats]  # the trial's own times, which a further one may equal but for rounding
     kept: Ints
+    unit: Stated | None  # of the trial's own times
 
     def subset(self, keep: Flags) -> "FurtherTimes":
         return dataclasses.replace(self, kept=self.kept[keep])
 
     def read(self, name: str) -> Floats:
-        times = read_further_times(self._with(name), self.clock, name, self.no_switch)
+        table = self._with(name)
+        if self.unit and not may_be_days(self.unit) and self.clock.gives_days(table, name):
+            raise eq.DataError(
+                f"Column {table.find(name)!r} holds dates or durations, which give days, but the trial's times are in "
+                f"{self.unit.unit}. Give it in {self.unit.unit} too, or give every time as a date."
+            )
+        times = read_further_times(table, self.clock, name, self.no_switch)
         known = np.unique(np.concatenate([np.ravel(one) for one in self.known]))
         given = np.isfinite(times)
         times[given] = snap(times[given], known[np.isfinite(known)])

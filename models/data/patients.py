@@ -21,7 +21,7 @@ from .likely import require_defaults
 from .options import ID_NAMES, TrialOptions
 from .outcomes import check_times, event_column, read_events
 from .trial_clock import TrialClock
-from .units import time_unit
+from .units import named_unit, time_unit
 
 
 class Patients(NamedTuple):
@@ -76,7 +76,8 @@ def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Pa
 
     end, switches, progression, cut_off = merge_close(end, switches, progression, cut_off)
     known = [end, switches, progression, cut_off]
-    further = FurtherTimes(table, found.rows, clock, options.no_switch, known, kept=np.arange(len(table)))
+    unit = named_unit(table, found.time, options.time_unit)
+    further = FurtherTimes(table, found.rows, clock, options.no_switch, known, np.arange(len(table)), unit)
     patients = Patients(
         arms,
         in_control,

@@ -18,6 +18,8 @@ def randomised_arm(table: Table, arm: str, named: bool) -> str:
     if not _OF_THE_RECORD.fullmatch(fold(arm)):
         return arm
     period, later = _later_periods(table)
+    if not period:
+        _warn_if_not_the_subjects(table, arm)
     if not later.any():
         return arm
     subjects = next((name for name in ("TRT01P", "TRT01PN", "ARM") if _agrees(table, name, arm, ~later)), None)
@@ -64,6 +66,21 @@ def without_stayers(table: Table, switch: str, arms: tuple[str, str], in_control
         remedy = f"If they did not, name a column of who switched with {option('switched')}."
         warn(cause, DataWarning, subject=table.find(taken), remedy=remedy)
     return table.emptied(switch, stays)
+
+
+def _warn_if_not_the_subjects(table: Table, arm: str) -> None:
+    """Without a column of periods, only the subject's own arm can show that a record is from a later one."""
+    subjects = table.first_present("TRT01P", "ARM")
+    if not subjects:
+        return
+    differs = np.zeros(len(table), bool)
+    for label in set(table.texts(arm)) & set(table.texts(subjects)):
+        differs |= table.equals(subjects, label) & ~table.equals(arm, label) & ~table.missing(arm)
+    if differs.any():
+        cause = table.describe(arm, differs, f"differs from {table.find(subjects)!r}")
+        cause += f" These {differs.sum()} patients were analysed by {table.find(arm)!r}, which belongs to the record."
+        remedy = f"If {table.find(subjects)!r} is the randomised arm, name it with {option('arm')}."
+        warn(cause, DataWarning, subject=table.find(arm), remedy=remedy, severity="serious")
 
 
 def _later_periods(table: Table) -> tuple[str, Flags]:

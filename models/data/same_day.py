@@ -29,7 +29,8 @@ def settled(table: Table, name: str, visit: Ints, rule: str | None, what: str) -
     clash = values.groupby(visit).transform("nunique").to_numpy() > 1
     if not clash.any():
         return _chosen(table, name, visit, np.arange(len(table)))
-    fault = f"has several values of {what!r} for one patient and day"
+    of_what = "" if table.find(name) == what else f" of {what!r}"
+    fault = f"has several values{of_what} for one patient and day"
     if rule is None:
         table.refuse(name, clash, fault, _remedy(table, visit, clash))
     if rule in _SUMMARIES:

@@ -60,13 +60,22 @@ def _for_each_patient(anchor: Floats, patient: HostArray) -> Floats:
     return np.where(np.isnan(anchor), pd.Series(anchor).groupby(patient).transform("median"), anchor)
 
 
+def ady_counts_from_zero(clock: Clock, patients: Table) -> bool:
+    """Whether ADY is ADT − origin with nothing added, as AVAL is."""
+    anchor = _day_one_of_ady(clock, patients)
+    known = anchor[~np.isnan(anchor)]
+    return bool(len(known) and np.all(known == 1) and clock.first_day == 0)
+
+
 def _anchor_of_ady(clock: Clock, patients: Table) -> Floats:
+    return _day_one_of_ady(clock, patients) - ady_counts_from_zero(clock, patients)
+
+
+def _day_one_of_ady(clock: Clock, patients: Table) -> Floats:
     ended = clock.since_origin("ADT")
     if np.isnan(ended).all() or not patients.first_present("ADY"):
         return np.full(len(patients), np.nan)
-    anchor = ended - _elapsed(patients.maybe_numbers("ADY"))
-    counts_from_zero = np.all(anchor[~np.isnan(anchor)] == 1)  # ADY is ADT − origin, with nothing added
-    return anchor - 1 if counts_from_zero and clock.first_day == 0 else anchor
+    return ended - _elapsed(patients.maybe_numbers("ADY"))
 
 
 def _note_dated(table: Table, name: str, twin: str, rows: Flags, clock: Clock) -> None:

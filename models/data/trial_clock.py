@@ -13,7 +13,7 @@ from ..messages import DataWarning, option, warn
 from . import adam_dates, day_one
 from .clock import Clock
 from .options import TrialOptions
-from .study_days import date_column, is_study_day, since_origin
+from .study_days import ady_counts_from_zero, date_column, is_study_day, since_origin
 from .units import DAYS, may_be_days, stated_unit
 
 
@@ -40,7 +40,9 @@ class TrialClock(Clock):
         days, placed = since_origin(times, name, table, patient, self, self._patients)
         if not isinstance(patient, slice):
             return days + self.first_day
-        # A patient's own time is taken as it stands, unless a date places it.
+        if self._aval_counts_from_zero() and not (np.any(times == 0) or ady_counts_from_zero(self, self._patients)):
+            return days
+        # Otherwise a patient's own time is taken as it stands, unless a date places it.
         return np.where(placed, days + self.first_day, times) if placed.any() else times
 
     def read_long(self, name: str, table: Table, patient: HostArray | slice) -> tuple[Floats, float]:
@@ -90,8 +92,13 @@ class TrialClock(Clock):
         self.counts_days = True
         return delay
 
+    def _aval_counts_from_zero(self) -> bool:
+        if fold(self._end) != "aval":
+            return False
+        return bool(np.all(self._patients.numbers(self._end) + self.aval_delay == self.since_origin("ADT")))
+
     def _check_plain_numbers(self, name: str, table: Table, patient: HostArray | slice, times: Floats) -> None:
-        is_plain = table.column(name).cells.dtype.kind != "m" and not self.is_date(table, name)
+        is_plain = not self.gives_days(table, name)
         ends_in_days = self.is_date(self._patients, self._end) or is_study_day(self._patients, self._end)
         if is_plain and ends_in_days and isinstance(patient, slice) and np.isfinite(times).any():
             adam_dates.warn_if_in_avals_unit(table, name)

@@ -11,12 +11,14 @@ from ..switching.analysis import Interval
 
 _WIDTH_IN_SE = 3.92
 _EXTREME_RATIO = 1000
+_MOST_PLACES = 12
+_NEGLIGIBLE = 10.0**-_MOST_PLACES
 
 
 def decimals(se: float) -> int:
     if not 0 < se < math.inf:
         return 2
-    return min(max(1 - math.floor(math.log10(se)), 0), 12)
+    return min(max(1 - math.floor(math.log10(se)), 0), _MOST_PLACES)
 
 
 def fixed(value: float, places: int) -> str:
@@ -30,7 +32,7 @@ def plain(value: float, digits: int = 3) -> str:
     """A figure without a standard error: so many digits, or all before the point."""
     if not math.isfinite(value) or value == 0:
         return fixed(value, 0)
-    text = fixed(value, min(max(digits - 1 - math.floor(math.log10(abs(value))), 0), 12))
+    text = fixed(value, min(max(digits - 1 - math.floor(math.log10(abs(value))), 0), _MOST_PLACES))
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
@@ -106,4 +108,4 @@ def _column(frame: pd.DataFrame, name: str) -> list[Any]:
 
 
 def _by_se(value: float, se: float) -> str:
-    return fixed(value, decimals(se)) if 0 < se < math.inf else plain(value)
+    return fixed(value, decimals(se)) if _NEGLIGIBLE < se < math.inf else plain(round(value, _MOST_PLACES))

@@ -53,7 +53,8 @@ class Headline:
     @property
     def lacks_stayers(self) -> bool:
         """Whether the want of patients on their assigned treatment sets `time`, and not the end of an arm."""
-        return self.time == self.comparison.record.follow_up.supported_until
+        follow_up = self.comparison.record.follow_up
+        return self.time == follow_up.supported_until < _both_followed_until(follow_up)
 
     @property
     def extrapolates(self) -> bool:
@@ -158,9 +159,12 @@ def _observing_jobs(plan: Plan) -> list[Callable[[], Any]]:
     ]
 
 
+def _both_followed_until(follow_up: FollowUp) -> float:
+    return min(followed_until(follow_up, arm) for arm in (follow_up.control, ~follow_up.control))
+
+
 def _supported_time(follow_up: FollowUp, method: str | None) -> float:
-    followed = [followed_until(follow_up, arm) for arm in (follow_up.control, ~follow_up.control)]
-    time = min(float(follow_up.time.max()), *followed)
+    time = min(float(follow_up.time.max()), _both_followed_until(follow_up))
     return time if method is None or method in _NEED_NO_STAYERS else min(time, follow_up.supported_until)
 
 

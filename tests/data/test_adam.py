@@ -146,3 +146,26 @@ def test_the_control_arms_switches_only():
     long = frame.assign(start=frame["switch_time"], on=other).dropna(subset="start")[["id", "start", "on"]]
     options = {"long": long, "long_treatment": "on", "progression_time": COLUMNS["progression_time"]}
     close(content(models.Trial(frame, switch_control_only=True, **options)), content(trial), 0)
+
+
+def four_subjects(**columns):
+    started = pd.Timestamp("2020-01-01")
+    days = np.array([100, 200, 300, 400])
+    dates = {"STARTDT": started, "ADT": started + pd.to_timedelta(days, unit="D")}
+    return pd.DataFrame(
+        {"ARM": ["Placebo", "Drug"] * 2, "AVAL": days, "CNSR": 0, "XODY": [50, None, None, None]} | dates | columns
+    )
+
+
+def test_a_study_day_counts_from_day_zero_where_aval_does():
+    def switch(frame):
+        return models.Trial(frame, switch_time="XODY").switches[0, 0]
+
+    assert switch(four_subjects()) == switch(four_subjects(ADY=[101, 201, 301, 401])) == 49
+    assert switch(four_subjects(ADY=[100, 200, 300, 400])) == switch(four_subjects(AVAL=[101, 201, 301, 401])) == 50
+
+
+def test_trtp_is_held_against_the_subjects_arm_where_no_period_is_given():
+    with pytest.warns(models.DataWarning, match="'TRTP' differs from 'ARM'.*1 patients"):
+        models.Trial(four_subjects(TRTP=["Drug", "Drug", "Placebo", "Drug"]), switch_time="XODY")
+    assert not models.Trial(four_subjects(TRTP=["Placebo", "Drug"] * 2), switch_time="XODY").warnings

@@ -68,7 +68,7 @@ def as_findings(long):
 @pytest.mark.parametrize("form", [pd.DataFrame, as_findings])
 @pytest.mark.parametrize("rule", SETTLED)
 def test_a_rule_settles_values_on_one_day(rule, form):
-    with pytest.warns(models.DataWarning, match=f"several values of 'ecog'.*The {rule}.* 60 times"):
+    with pytest.warns(models.DataWarning, match=f"'ecog'.* for one patient and day.*The {rule}.* 60 times"):
         found = first_patient(trial_of(FRAME, long=form(TWICE), same_day=rule))
     close(found, [[0, SETTLED[rule][0]], [10, SETTLED[rule][1]], [20, 5]], 0)
 

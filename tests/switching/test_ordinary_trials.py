@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from eqsolve.models.switching.ratios.drawing import drawing
 from eqsolve.models.switching.ratios.spacing import recording_step
 from eqsolve.models.switching.ratios.table import RATIO_METHODS
 from lifelines import CoxTimeVaryingFitter
@@ -164,3 +165,34 @@ def test_the_step_in_which_times_were_recorded():
     days = FRAME["time"].to_numpy() + np.arange(240) % 2
     close([recording_step(days), recording_step(np.round(days / 30.4375, 6))], [1, 1 / 30.4375])
     assert recording_step(np.random.default_rng(0).exponential(300, 50)) == 0
+
+
+def test_matched_pairs_are_drawn_whole():
+    """With one patient of each arm in a stratum, drawing within arm and stratum would repeat the trial itself."""
+    frame = FRAME.assign(site=FRAME["id"] % 120, switch_time=np.nan)
+    fit = ratio(frame, covariates=None, bootstrap=200)
+    assert noticed(fit, "120 strata are too small.*draws whole strata").severity == "note"
+    close(fit.se, ratio(frame, "treatment-policy", None).se, 0.15)
+
+
+def test_small_strata_are_not_drawn_within():
+    arm = np.arange(240) % 2 == 1
+    assert drawing(arm, np.arange(240) // 40).note is None
+    sites = drawing(arm, np.arange(240) // 20)
+    assert list(sites.classes) == list(arm) and "within each arm" in sites.note
+
+
+def test_a_parametric_model_leaves_out_strata_that_it_cannot_bear():
+    fit = ratio(FRAME.assign(site=FRAME["id"] % 120), "two-stage")
+    assert noticed(fit, "'site' has 120 levels for 240 patients.*first stage").severity == "note"
+    close(list(fit.psi.values()), list(ratio(FRAME.assign(site=0), "two-stage").psi.values()))
+    assert "levels" not in " ".join(ratio(FRAME, "two-stage").warnings)
+
+
+def test_a_discontinuation_in_another_unit_is_not_passed_over():
+    months = FRAME.assign(**FRAME[TIMES] / 30, stopped=FRAME["progression_time"])
+    options = {"exposure": "on-treatment", "discontinuation": "stopped"}
+    assert noticed(ratio(months, **options), "'stopped' is after the end of follow-up for most").severity == "serious"
+    trial = prompt_trial(months.assign(stopped=pd.to_timedelta(months["stopped"], unit="D")), time_unit="months")
+    with pytest.raises(eq.DataError, match=r"'stopped' holds dates or durations.*are in months"):
+        models.hazard_ratio(trial, "rpsftm", **options)

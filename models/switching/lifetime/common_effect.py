@@ -108,6 +108,7 @@ def common_effect(
         setting.experimental, departs[setting.experimental].any(), departs[~setting.experimental].any()
     )
     cut_off = setting.recensoring_times(recensor)
+    is_ipe = method == "ipe"
     data = Lifetimes(
         setting.experimental,
         setting.event * 1.0,
@@ -116,10 +117,9 @@ def common_effect(
         np.where(in_changed_arm, cut_off, np.inf),
         np.where(setting.experimental, 1.0, switcher_gain),
         OutcomeData.of(setting, efron),
-        setting.strata_effects,
+        setting.strata_effects("Weibull model") if is_ipe else np.empty((setting.n, 0)),
         float(np.abs(search).max()),
     )
-    is_ipe = method == "ipe"
     equation, step, refine = (ipe_equation, 0.125, 8) if is_ipe else (rpsftm_equation, 0.04, 40)
     roots = roots_of(equation, data, search_grid(search, step), refine, "ψ", setting.device)
     unchanged = dataclasses.replace(data, cut_off=np.full(setting.n, np.inf))
@@ -170,6 +170,16 @@ def _time_on_treatment(setting: Setting, exposure: str, discontinuation: str | N
 def _discontinuations(setting: Setting, column: str) -> Floats:
     """When each patient stopped the experimental treatment; infinity for never."""
     stopped = setting.trial.columns.times(column)
+    given = np.isfinite(stopped)
+    if given.any() and (stopped > setting.trial.time)[given].mean() > 0.5:
+        warn(
+            f"Column {column!r} is after the end of follow-up for most patients who have a value, so their "
+            "discontinuation does not count.",
+            DataWarning,
+            subject=column,
+            remedy="Give it in the unit of the trial's other times, and counted from the same origin.",
+            severity="serious",
+        )
     too_early = ~setting.experimental & setting.switched & (stopped <= setting.switch)
     if too_early.any():
         warn(

@@ -80,7 +80,8 @@ def two_stage(
         if first_stage is None
         else standardised(setting.follow_up.covariates(first_stage, setting.stratum)[0])
     )
-    x = np.column_stack([x, setting.strata_effects, *[standardised(np.minimum(onset, time))] * time_to_progression])
+    strata_effects = setting.strata_effects("first stage")
+    x = np.column_stack([x, strata_effects, *[standardised(np.minimum(onset, time))] * time_to_progression])
     at_onset = periods.confounders[periods.start <= np.minimum(onset, time)[periods.patient]]
     latest = np.cumsum(np.bincount(periods.patient, periods.start <= np.minimum(onset, time)[periods.patient])) - 1
     cut_off = setting.recensoring_times(recensor)
@@ -129,9 +130,13 @@ def _weibull_stages(setting: Setting, arms: list[str], has_baseline: Flags) -> l
 
 
 def _by_weibull(data: TwoStageData, arms: list[str], device: Any) -> dict[str, Acceleration]:
-    psi, se = eq.evaluate(simple_first_stage, data, pad=True, device=device)
+    failure = "The effect of switching cannot be told from the first stage's covariates and strata. Use fewer."
+    try:
+        psi, se = eq.evaluate(simple_first_stage, data, pad=True, device=device)
+    except eq.ConvergenceError as error:
+        raise eq.ConvergenceError(f"The first stage's Weibull model has no finite fit. {failure}") from error
     if not np.isfinite([psi, se]).all():
-        raise eq.NoRootError("The effect of switching cannot be told from the first stage's covariates. Use fewer.")
+        raise eq.NoRootError(failure)
     return {arm: _Fitted(float(psi[k]), float(se[k]), [float(psi[k])]) for k, arm in enumerate(arms)}
 
 

@@ -1,6 +1,7 @@
 """Cox's model for an adjusted data set, and the intervals around its hazard ratio."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from ...survival.cox import model_based_se
 from ...survival.partial_likelihood import CoxData, cox_data, cox_equation
 from ...survival.ranking import counted_ties, ranked
 from ...survival.rows import Rows
+from .drawing import on_whole_strata
 from .setting import Setting
 
 NORMAL = float(special.ndtri(0.975))
@@ -88,7 +90,13 @@ class OutcomeData:
 
     @classmethod
     def of(cls, setting: Setting, efron: bool) -> "OutcomeData":
-        return cls(np.column_stack([setting.experimental - 0.5, setting.x]), setting.stratum, float(efron))
+        x = np.column_stack([setting.experimental - 0.5, setting.x])
+        return cls(x, setting.stratum, float(efron_in_replicates(setting, efron)))
+
+
+def efron_in_replicates(setting: Setting, efron: bool) -> bool:
+    """The deaths of a stratum that is drawn twice are not tied, though Efron's method would take them to be."""
+    return efron and not setting.drawing.takes_whole_strata
 
 
 def log_hazard_ratio(time: Array, event: Array, data: OutcomeData, w: Array) -> Array:
@@ -107,12 +115,18 @@ class Resampling:
     by_default: bool = False  # then a method with a sound interval of its own does without
 
     def draws(self, analysis: Callable[[Any, Array], Array], data: Any, setting: Setting) -> Floats:
-        """Patients are drawn within arm and stratum, and `analysis` repeats every step."""
+        """`analysis` repeats every step."""
+        drawing = setting.drawing
+        if drawing.note:
+            warn(drawing.note, subject="small strata", severity="note")
+        if drawing.takes_whole_strata:
+            analysis = functools.partial(on_whole_strata, analysis)
+            data = (data, drawing.first_of_stratum)
         found: Floats = eq.resample(
             analysis,
             data,
             self.replicates,
-            strata=setting.resampling_strata,
+            strata=drawing.classes,
             seed=self.seed,
             pad=True,
             device=setting.device,

@@ -13,9 +13,11 @@ from ...data.design import Covariates
 from ...data.trial import Trial
 from ...messages import DataWarning, option, warn
 from ..follow_up import FollowUp
+from .drawing import Drawing, drawing
 
 ARMS = ("control", "experimental")
 _FEW_SWITCHERS = 5
+_LEAST_PER_LEVEL = 10
 
 
 class CannotRun(eq.DataError):
@@ -57,8 +59,6 @@ class Setting:
         self.stratum: Ints | None = None
         if groups:
             self.stratum = np.unique(np.column_stack(groups), axis=0, return_inverse=True)[1].ravel()
-        effects = [group[:, None] == np.arange(1, group.max() + 1) for group in groups]
-        self.strata_effects: Floats = np.column_stack([np.empty((self.n, 0)), *effects])
         x, self.names = follow_up.covariates(covariates, self.stratum)
         self.x = standardised(x)
 
@@ -95,8 +95,26 @@ class Setting:
         return self.cut_off if recensor and self.cut_off is not None else np.full(self.n, np.inf)
 
     @functools.cached_property
-    def resampling_strata(self) -> Ints:
-        return self.experimental + (0 if self.stratum is None else 2 * self.stratum)
+    def drawing(self) -> Drawing:
+        return drawing(self.experimental, self.stratum)
+
+    def strata_effects(self, model: str) -> Floats:
+        """The strata as main effects in a parametric `model`, which cannot bear a term for every few patients."""
+        effects = [np.empty((self.n, 0))]
+        for name in self.strata:
+            level = self.trial.columns.groups(name)
+            levels = int(level.max()) + 1
+            if levels * _LEAST_PER_LEVEL <= self.n:
+                effects.append(level[:, None] == np.arange(1, levels))
+                continue
+            warn(
+                f"Column {name!r} has {levels} levels for {self.n} patients, too many for a term each in the {model}. "
+                "It is left out of that model, and still stratifies the outcome's.",
+                subject=name,
+                remedy="If it predicts both switching and death, give what it stands for as covariates.",
+                severity="note",
+            )
+        return np.column_stack(effects)
 
     def table(self, patient: Ints, **columns: Any) -> pd.DataFrame:
         """An adjusted data set: the patients' ids and arms, `columns`, and then their covariates and strata."""

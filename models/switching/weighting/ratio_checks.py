@@ -25,13 +25,16 @@ def warn_of_unseen_progression(rows: Periods, progression: Floats) -> None:
         )
 
 
-def check_handed_on(setting: Setting, arms: list[str], rows: Periods, by_row: AnyArray) -> dict[str, float]:
+def check_handed_on(
+    setting: Setting, arms: list[str], rows: Periods, by_row: AnyArray, within_strata: bool
+) -> dict[str, float]:
     """`by_row` is what each row adds to its patient's log weight."""
     log_weights = np.bincount(rows.patient, by_row[: len(rows.patient)], setting.n).astype(float)
     checks = {}
     for arm in arms:
         own = setting.in_arm(arm)
-        checks[f"{arm}_weight_handed_on"] = check_weight_handed_on(arm, log_weights[own], setting.switched[own])
+        share = check_weight_handed_on(arm, log_weights[own], setting.switched[own], within_strata)
+        checks[f"{arm}_weight_handed_on"] = share
     return checks
 
 

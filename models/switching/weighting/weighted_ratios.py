@@ -15,7 +15,7 @@ from ...survival.exposures import Exposures, exposures
 from ...survival.padding import padded, roomy
 from ...survival.risk_sets import RiskSets
 from ...survival.rows import Rows
-from ..ratios.outcome import Inference, Resampling, bootstrap_inference
+from ..ratios.outcome import Inference, Resampling, bootstrap_inference, efron_in_replicates
 from ..ratios.periods import Periods
 from ..ratios.result import Adjusted, Parts
 from ..ratios.setting import CannotRun, Setting
@@ -116,7 +116,8 @@ def weighted_ratio(
         cause = "A switch model was taken in the limit: some of its terms are aliased, or tell who does not switch."
         warn(cause, eq.LimitWarning, subject="switch model")
     adjusted = _cut_at_deaths(setting, laid, found) if by_cox else _by_row(setting, rows, dies, pooled, found, method)
-    checks = check_weights(setting, arms, adjusted) | check_handed_on(setting, arms, rows, found.by_row)
+    checks = check_weights(setting, arms, adjusted)
+    checks |= check_handed_on(setting, arms, rows, found.by_row, within_strata=by_cox and bool(stratum.any()))
     if method == "msm":
         names = ["switched", "switched_in_experimental"]
         checks |= {
@@ -125,7 +126,8 @@ def weighted_ratio(
         }
     inference = Inference(float(estimates.se), "robust")
     if resampling and not resampling.by_default:
-        warm = dataclasses.replace(data, start=np.where(found.dropped, 0.0, found.coefficients))
+        start = np.where(found.dropped, 0.0, found.coefficients)
+        warm = dataclasses.replace(data, start=start, efron=np.array(float(efron_in_replicates(setting, efron))))
         inference = bootstrap_inference(resampling.draws(weighted_replicate, warm, setting))
     return Parts(
         setting,
@@ -167,7 +169,7 @@ def _decisions(
     """Progression is as it stood at a row's start."""
     since = rows.start.clip(0) - progression[rows.patient]
     changing = np.column_stack([since >= 0, since.clip(0) / setting.time.max()])[:, :depth]
-    baseline = np.column_stack([np.ones(setting.n), setting.x, setting.strata_effects])
+    baseline = np.column_stack([np.ones(setting.n), setting.x, setting.strata_effects("model for the switch")])
     x = np.column_stack([baseline[rows.patient], rows.confounders, changing])
     chosen = [np.flatnonzero(rows.decisions & setting.in_arm(arm)[rows.patient]) for arm in arms]
     room, in_numerator = roomy(max(map(len, chosen))), 1.0 * (np.arange(x.shape[1]) < baseline.shape[1])
