@@ -92,7 +92,8 @@ def checked(system: System, x: Floats, trace: Trace, singular: str = "raise") ->
 
 def yardstick(point: Point, parts: Decomposition) -> Floats:
     """Roughly each parameter's standard error, kept clear of rounding noise. It scales as the parameter does."""
-    se = np.sqrt(parts.inverse**2 @ np.nan_to_num(point.spread, posinf=0.0))
+    with np.errstate(over="ignore"):
+        se = np.sqrt(parts.inverse**2 @ np.nan_to_num(point.spread, posinf=0.0))
     noise = 1e-6 * np.abs(point.x / parts.columns).max() + 1e-10 * (se / parts.columns).max()
     return np.maximum(se, parts.columns * (noise or 1e-100))
 

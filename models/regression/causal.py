@@ -58,7 +58,8 @@ def outcome_equation(beta: Array, unit: CausalData) -> Array:
 
 
 PROPENSITY = {"alpha": eq.Nuisance(propensity_equation, lambda data: np.zeros(data.treatment.w.shape[1]))}
-OUTCOME = {"beta": eq.Nuisance(outcome_equation, lambda data: data.outcome.start, singular="limit")}
+OUTCOME = {"beta": eq.Nuisance(outcome_equation, lambda data: data.outcome.start)}
+OUTCOME_IN_THE_LIMIT = {"beta": dataclasses.replace(OUTCOME["beta"], singular="limit")}
 
 
 def _means(theta: Array, outcomes: Array) -> Array:
@@ -98,6 +99,22 @@ def g_estimation_equation(psi: Array, unit: CausalData, alpha: Array) -> Array:
     return (a - expit(alpha @ w)) * unit.v * untreated
 
 
+# Only where the outcome model diverges: to report what a limit drops takes a further program, and calls to the host.
+_IN_THE_LIMIT = {
+    g_formula_equation: eq.equation(g_formula_equation, nuisances=OUTCOME_IN_THE_LIMIT),
+    aipw_equation: eq.equation(aipw_equation, nuisances=PROPENSITY | OUTCOME_IN_THE_LIMIT),
+}
+
+
+def _solve_for_effects(equation: eq.Equation, data: CausalData, options: dict[str, Any]) -> eq.Fit:
+    try:
+        return solve_model(equation, data, np.zeros(3), names=_EFFECTS, **options)
+    except (eq.ConvergenceError, eq.SingularJacobianError):
+        if equation not in _IN_THE_LIMIT:
+            raise
+    return solve_model(_IN_THE_LIMIT[equation], data, np.zeros(3), names=_EFFECTS, **options)
+
+
 @past_weightless
 def g_formula(
     frame: pd.DataFrame, outcome_model: str, treatment: str, family: str = "linear", **options: Any
@@ -106,7 +123,7 @@ def g_formula(
     table = _with_binary(frame, treatment)
     outcome, terms = _outcome_data(table, outcome_model, treatment, family)
     data, engine = CausalData(outcome.model.y, outcome=outcome), solve_options(frame, options)
-    fit = solve_model(g_formula_equation, data, np.zeros(3), names=_EFFECTS, **engine)
+    fit = _solve_for_effects(g_formula_equation, data, engine)
     warn_of_levels(table, terms.matrix(), terms.names, engine, needed_outcomes(np.asarray(data.y), family))
     return fit
 
@@ -186,7 +203,7 @@ def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> tu
 
 def _weighted(equation: eq.Equation, data: CausalData, table: Table, formula: str, options: dict[str, Any]) -> eq.Fit:
     with explaining_separation(table, formula, data.treatment.w, data.treatment.a):
-        fit = solve_model(equation, data, np.zeros(3), names=_EFFECTS, **options)
+        fit = _solve_for_effects(equation, data, options)
     sampling: dict[str, Any] = {key: options.get(key) for key in ("weights", "counts", "device")}
     alpha = solve_model(propensity_equation, data, np.zeros(data.treatment.w.shape[1]), **sampling).params
     warn_of_large(table, 1 + np.exp((1 - 2 * data.treatment.a) * (data.treatment.w @ alpha)))

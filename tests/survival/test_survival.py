@@ -65,7 +65,7 @@ def test_row_order_and_splitting_change_nothing(fit):
 
 def test_a_diverging_coefficient_leaves_the_rest_valid():
     immune = (DAYS["event"] == 0) & (DAYS["id"] < 60)
-    with pytest.warns(eq.LimitWarning, match="immune"):
+    with pytest.warns(eq.LimitWarning, match="immune"), pytest.warns(eq.InferenceWarning, match="no events"):
         fit = models.cox(DAYS.assign(immune=immune), [*X, "immune"])
     assert fit.diverging == ["immune"] and fit.coef["immune"] == -np.inf and np.isnan(fit.se["immune"])
     close(fit.summary().loc[X], models.cox(DAYS[~immune], X).summary(), 1e-5)
