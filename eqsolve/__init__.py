@@ -53,6 +53,7 @@ __all__ = [
     "estimate",
     "evaluate",
     "fitted",
+    "frozen",
     "gather",
     "memory_budget",
     "progress",

@@ -36,6 +36,7 @@ from ._runtime.blocks import block_size, bucket, memory_budget, sweep
 from ._runtime.concurrency import concurrently
 from ._runtime.data import Shared
 from ._runtime.devices import gather
+from ._runtime.frozen import frozen
 from ._runtime.progress import progress
 from ._runtime.store import compile_cache
 from ._solvers.bracket import bracket, tabulate

@@ -14,6 +14,7 @@ import numpy as np
 from .._errors import DataError, listed
 from .._runtime.data import Packed
 from .._types import Array, PyTree
+from .differentiable import differentiated
 from .gaps import past_gaps
 from .parameters import Layout
 from .root import root
@@ -145,8 +146,8 @@ class _Declared(Declaration):
             return None
         extras = self._resolve(theta, data, w, scope)
         if data.skeleton.gaps:
-            return functools.partial(past_gaps, self._function, theta, extras)
-        return lambda unit: self._function(theta, unit, **extras)
+            return functools.partial(past_gaps, self._differentiated, theta, extras)
+        return lambda unit: self._differentiated(theta, unit, **extras)
 
     def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
         if score := self.per_unit(theta, data, w, scope):
@@ -157,8 +158,11 @@ class _Declared(Declaration):
             return data.sum_blocks(weighted, w, Layout.of(theta, self.name).size ** 2), None
         extras = self._resolve(theta, data, w, scope)
         if self.carry:
-            return self._function(theta, data.open(), w, carry, **extras)
-        return self._function(theta, data.open(), w, **extras), None
+            return self._differentiated(theta, data.open(), w, carry, **extras)
+        return self._differentiated(theta, data.open(), w, **extras), None
+
+    def _differentiated(self, *arguments: PyTree, **extras: PyTree) -> PyTree:
+        return differentiated(lambda: self._function(*arguments, **extras), has_aux=bool(self.carry))
 
     def _resolve(self, theta: PyTree, data: Packed, w: Array, outer: Scope) -> dict[str, PyTree]:
         """Values for the function's further arguments."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from .._runtime.data import Packed
 from .._types import Array, PyTree
+from .differentiable import differentiated
 from .equation import Declaration, Scope
 from .parameters import Layout
 from .root import root
@@ -29,7 +30,10 @@ class Reweighting:
             return self.fitted.fresh_total(params, beside.part("fit"), w * own["weights"], {})
 
         params = root(total, own["start"], name="the weights' model")
-        return data.part("model"), w * beside.part("units").map_units(lambda unit: self.function(params, unit))
+        return data.part("model"), w * self.weights(params, beside)
+
+    def weights(self, params: PyTree, beside: Packed) -> Array:
+        return beside.part("units").map_units(lambda unit: differentiated(lambda: self.function(params, unit) * 1.0))
 
 
 class Reweighted(Declaration):

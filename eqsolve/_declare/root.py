@@ -14,6 +14,7 @@ from .._errors import DataError, choose
 from .._runtime.internals import hoist_constants
 from .._runtime.marks import PARAMETER, SOLVED, UNREPORTED_LIMIT, auditing, holding_nuisances, recording
 from .._types import Array, PyTree
+from .differentiable import differentiated
 from .parameters import Layout
 from .traced_newton import Outcome, Status, solve_linear, traced_newton
 
@@ -81,7 +82,7 @@ def root(
         sketch = Root(layout.unflatten(x), jnp.zeros((), int), layout.unflatten(x0 != x0), jnp.eye(layout.size))
         return sketch if full_output else sketch.value
     with holding_nuisances(False):
-        closed, constants = hoist_constants(lambda x: layout.match(f(layout.unflatten(x))), x0)
+        closed, constants = hoist_constants(lambda x: layout.match(differentiated(lambda: f(layout.unflatten(x)))), x0)
     frozen = jax.lax.stop_gradient(constants)
     search = solve_linear if linear else functools.partial(traced_newton, max_steps=max_steps)
     outcome = search(lambda x: closed(x, *frozen), x0, singular)

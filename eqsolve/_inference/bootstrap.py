@@ -73,6 +73,8 @@ def bootstrap(fit: Any, replicates: int = 1000, *, method: str = "refit", seed: 
         raise DataError(f"replicates={replicates} must be a whole number above 1. Ask for some hundreds.")
     if method == "refit" and (not isinstance(source, Fit) or source.dropped):
         raise DataError('Only a solved equation with no dropped parameters can be refitted. Use method="multiplier".')
+    if isinstance(source, Fit) and method == "refit":
+        source.solution.require_same_values()
     generator = np.random.default_rng(seed)
     size = min(block_size(len(source.record.corrected)) * 2, 64)
     batches, causes = [], collections.Counter[str]()

@@ -15,6 +15,7 @@ from .._runtime.pickling import portable, restored
 from .._runtime.sampling import Sampling
 from .._types import Floats, PyTree, TestResult
 
+AUTOMATIC, DIFFERENCES = "automatic", "central differences"
 Selection = str | int | Sequence[str | int]
 
 
@@ -56,11 +57,14 @@ class Estimates:
         df: The degrees of freedom of Wald intervals; infinite for the normal distribution. Where each row has its
             own, the least.
         aux: From `statistic(..., has_aux=True)`, what the function passed out beside its value. Otherwise None.
+        derivatives: `"automatic"`; or `"central differences"` if JAX lacks one that these estimates rest on.
     """
 
     aux: PyTree = None
+    derivatives = AUTOMATIC
 
-    def __init__(self, record: Record, names: list[str], df: float) -> None:
+    def __init__(self, record: Record, names: list[str], df: float, uses_differences: bool = False) -> None:
+        self.derivatives = DIFFERENCES if uses_differences else AUTOMATIC
         self.record, self.names, self.df, self.n = record, names, df, record.sampling.n
         self._each_df: Floats | None = None
 
@@ -187,7 +191,8 @@ class Estimates:
         )
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__} on {self.n} independent units\n{self.summary()}"
+        how = "" if self.derivatives == AUTOMATIC else f", with derivatives by {self.derivatives}"
+        return f"{type(self).__name__} on {self.n} independent units{how}\n{self.summary()}"
 
     def _repr_html_(self) -> str:
         return self.summary().to_html(max_rows=60)

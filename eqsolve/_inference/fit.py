@@ -35,6 +35,9 @@ class Solving(NamedTuple):
     def equation(self) -> Declaration:
         return self.source.problem.equation
 
+    def require_same_values(self) -> None:
+        self.source.require_same_values(self.solved.point.whole)
+
     @property
     def is_plain_root(self) -> bool:
         """Whether Newton in all the parameters, from the estimate, would stay there."""
@@ -96,7 +99,7 @@ class Fit(Estimates):
         influence = for_all_parameters(None)
         corrected = influence if correction is None else for_all_parameters(correction)
         record = Record(system.problem.layout, system.embed(solved.x), influence, corrected, sampling)
-        super().__init__(record, list(system.all_names), df)
+        super().__init__(record, list(system.all_names), df, system.uses_differences)
         self._estimated_df = None
         if isinstance(correction, FayGraubard) and correction.df:
             self._estimated_df = EstimatedDf.of(correction, sampling, scores, slopes(), solved.inverse)
@@ -138,8 +141,14 @@ class Fit(Estimates):
             self.solution.correction,
         )
 
+    def require_unchanged(self) -> None:
+        """Raise a `DataError` if the equation would now compute something else, since its variables have changed."""
+        self.solution.source.code.require_unchanged()
+        self.solution.require_same_values()
+
     def one_step(self, start: PyTree) -> PyTree:
         """The parameters one Newton step from `start`. For their variance too, `refit` with `OneStep()`."""
+        self.solution.require_same_values()
         system = self.solution.solved.system
         point, parts = checked(system, self.record.layout.flatten(start)[system.free], Trace(system.names))
         return self.record.layout.unflatten(system.embed(point.x - parts.inverse @ point.total))
@@ -159,6 +168,7 @@ class Fit(Estimates):
         if not np.isfinite(values).all():
             raise DataError(f"The score test needs a finite value for each parameter, not {listed(values)}.")
         x[tested] = values
+        self.solution.require_same_values()
         return score_test(self.solution.solved.system, x, tested, self._singular, diagnose)
 
     def confint(self, level: float = 0.95, method: str = "wald", parameters: Selection | None = None) -> pd.DataFrame:
@@ -195,6 +205,7 @@ class Fit(Estimates):
         tested = self._free(parameter)
         if len(tested) != 1:
             raise DataError(f"Name one parameter of {listed(self.names, 20)}.")
+        self.solution.require_same_values()
         k, solved = tested[0], self.solution.solved
         column = solved.system.free[k]
         centre, se = solved.point.x[k], self._se[column]

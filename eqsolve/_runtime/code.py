@@ -1,6 +1,7 @@
 """The Python code of one analysis, pinned to the values that its variables had when the analysis began."""
 
 import contextlib
+import types
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -31,6 +32,8 @@ class Code:
         self._fingerprint = fingerprint(self._source)
         self._identity = self._fingerprint.digest
         self.has_user_functions = self._fingerprint.user_functions > 0
+        self.reads_outside = False  # whether the compiled code itself reads the user's objects, as by a callback
+        self._name = uuid.uuid4().hex
         self._first: tuple[Request, str | None] | None = None
 
     def runner(
@@ -45,20 +48,29 @@ class Code:
         described = fingerprint((request.function, options, structure))
         if self._identity and described.digest:
             key = digest(self._identity, described.digest, request.circumstances)
-            program = programs.known(key, self._place, lambda: self.trace(request, options))
+            program = programs.known(key, request, lambda: self.trace(request, options), self._intactness())
         else:
-            program = programs.of_content(self.trace(request, options)[0], self._place, uuid.uuid4().hex)
+            program = programs.of_content(self.trace(request, options)[0], request, uuid.uuid4().hex)
         if self._first is None:
             self._first = request, program.facts.content
+            self.reads_outside = (
+                bool(program.facts.content and program.facts.survey) and not program.facts.self_contained
+            )
             self._identity = self._identity or program.key
             _warn_if_single_precision(program)
+            if program.uses_differences:
+                note_differences()
         return program
+
+    def _intactness(self) -> Callable[[], bool]:
+        source, before = self._source, self._fingerprint
+        return lambda: fingerprint(source) == before
 
     def trace(self, request: Request, options: tuple[Any, ...]) -> tuple[Traced, bool]:
         """Also says whether tracing left the variables alone: otherwise it may give another program next time."""
         self.require_unchanged()
         before = fingerprint((self._source, options))
-        traced = request.trace(before)
+        traced = request.trace(before, self._name)
         return traced, before.digest is None or before == fingerprint((self._source, options))
 
     def run(self, function: Callable[..., PyTree], *arrays: PyTree, options: tuple[Any, ...] = ()) -> PyTree:
@@ -67,7 +79,7 @@ class Code:
 
     def read(self, function: Callable[..., PyTree], *arrays: PyTree) -> Flow | None:
         """The steps of `function`, which is traced and not compiled."""
-        return Request.of(function, self._static, self._place, arrays).read(fingerprint(self._source))
+        return Request.of(function, self._static, self._place, arrays).read(fingerprint(self._source), self._name)
 
     def changed(self) -> bool:
         """Whether the code would now compute something else than when it was first run."""
@@ -77,7 +89,7 @@ class Code:
         if now.digest and now.digest == self._fingerprint.digest:
             return False
         request, content = self._first
-        return request.trace(now).facts.content != content
+        return request.trace(now, self._name).facts.content != content
 
     def require_unchanged(self) -> None:
         if self.changed():
@@ -128,7 +140,20 @@ class Runner:
 
 def following_variables(source: object) -> contextlib.AbstractContextManager[None]:
     """A context for running a user's function outside any program, in which JAX recalls no outdated trace."""
-    return following(fingerprint(source))
+    found = fingerprint(source)
+    # JAX can remember only what is handed to it. Another state would make it compile each of its own steps again.
+    stands_alone = isinstance(source, types.FunctionType) and found.callables == 1
+    return contextlib.nullcontext() if stands_alone else following(found)
+
+
+def note_differences() -> None:
+    warn(
+        "JAX has no derivative for a part of the function, so central differences stand in for it. They keep about 8 "
+        "digits of a smooth function that is computed in full precision.",
+        PrecisionWarning,
+        subject="derivatives",
+        severity="note",
+    )
 
 
 def _warn_if_single_precision(program: Program) -> None:

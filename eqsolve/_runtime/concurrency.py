@@ -9,22 +9,20 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from .._errors import EqsolveWarning, collect_warnings, warn
-from . import marks
+from . import marks, settings
 from .devices import find_devices
 from .progress import progress, under_a_bar
 from .tiers import Meter, counting_apart
-from .tracing import SETTINGS, current_settings, under
 
 T = TypeVar("T")
 _MOST_THREADS = 4
-_GUARDS = [f"transfer_guard_{way}" for way in ("host_to_device", "device_to_device", "device_to_host")]
 _interrupted = contextvars.ContextVar[threading.Event | None]("interrupted", default=None)
 
 
 def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", *, device: Any = None) -> list[T]:
     """Call each job, a few at a time in threads, and return their results in order.
 
-    The jobs keep the caller's memory budget, cache switch and default device. Their warnings, and the first error,
+    The jobs keep the caller's memory budget, cache switch and settings of JAX. Their warnings, and the first error,
     come in the jobs' order.
 
     Args:
@@ -36,12 +34,12 @@ def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", 
         return [job() for job in jobs]
     if _cores() < 2 or len(find_devices(device)) > 1:
         return [_under_the_bar(job) for job in progress(jobs, description)]
-    settings = current_settings([*SETTINGS, *_GUARDS, "default_device", "enable_x64"])
+    callers = settings.current()
     megabytes, stop = marks.budget_megabytes.value, threading.Event()
 
     def work(job: Callable[[], T], given: list[EqsolveWarning], tab: dict[Meter, float]) -> T:
         _interrupted.set(stop)
-        with under(settings), marks.budget_megabytes(megabytes), collect_warnings(given), counting_apart(tab):
+        with settings.under(callers), marks.budget_megabytes(megabytes), collect_warnings(given), counting_apart(tab):
             return _under_the_bar(job)
 
     results = []

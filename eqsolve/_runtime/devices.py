@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import DataError
 from .._types import HostArray, PyTree
+from . import settings
 from .blocks import bucket
 from .internals import from_every_process
 from .pickling import same_device
@@ -67,7 +68,8 @@ class _Found(NamedTuple):
     @classmethod
     def of(cls, devices: list[Any]) -> "_Found":
         if len(devices) == 1:
-            return cls(devices, SingleDeviceSharding(devices[0]), SingleDeviceSharding(devices[0]))
+            whole = jax.sharding.make_single_device_sharding(devices[0])
+            return cls(devices, whole, whole)
         mesh = Mesh(np.array(devices), ("units",))
         return cls(devices, NamedSharding(mesh, PartitionSpec("units")), NamedSharding(mesh, PartitionSpec()))
 
@@ -112,6 +114,11 @@ class Placement:
         return self._find().devices
 
     @property
+    def local_device(self) -> Any:
+        """The one for work that is not split."""
+        return next(one for one in self.devices if one.process_index == jax.process_index())
+
+    @property
     def split(self) -> Any:
         return self._find().split
 
@@ -150,7 +157,7 @@ class Placement:
         return longer
 
     def _send(self, tree: PyTree, sharding: Any) -> PyTree:
-        with jax.enable_x64():
+        with settings.on_device(self.local_device):
             if sharding.is_fully_addressable:
                 return jax.device_put(tree, sharding)
             return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, np.asarray(x)), tree)

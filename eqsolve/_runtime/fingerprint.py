@@ -26,8 +26,16 @@ _LIBRARIES |= {"types", "typing", "_functools", "_operator", "_thread"}
 _IMPURE_MODULES = ("numpy.random", "numpy.lib", "numpy.ctypeslib", "scipy.io", "scipy.datasets", "jax._src.config")
 _IMPURE = {"open", "input", "eval", "exec", "globals", "vars", "dir", "getattr", "hasattr", "__import__", "id", "hash"}
 _IMPURE |= {"load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap", "load_npz", "datetime64", "config"}
-_IMPURE |= {"attrgetter", "methodcaller"}
-_IMPURE_ATTRIBUTES = {"rvs", "__dict__", "__globals__", "__getattribute__", "__subclasses__"}
+_IMPURE |= {"attrgetter", "methodcaller", "bmat", "get_type_hints", "ForwardRef"}
+_IMPURE_ATTRIBUTES = {"rvs", "read", "__dict__", "__globals__", "__builtins__", "__getattribute__", "__subclasses__"}
+_IMPURE_ATTRIBUTES |= {"__annotations__", "__doc__", "__module__", "f_globals", "f_back"}
+_BY_NAME_IN_A_STRING = {"format", "format_map"}
+# Of a table's other methods, some look up the caller's variables by name (`query`), and some draw numbers.
+_OF_A_TABLE = {"loc", "iloc", "at", "iat", "values", "to_numpy", "tolist", "to_list", "item", "items", "keys", "get"}
+_OF_A_TABLE |= {"index", "columns", "name", "shape", "size", "ndim", "dtype", "array", "T", "transpose", "squeeze"}
+_OF_A_TABLE |= {"sum", "prod", "mean", "median", "std", "var", "cov", "min", "max", "quantile", "count", "all", "any"}
+_OF_A_TABLE |= {"abs", "clip", "round", "dot", "add", "diff", "cumsum", "cumprod", "where", "astype", "copy", "take"}
+_OF_A_TABLE |= {"argmin", "argmax", "argsort", "searchsorted", "unique", "nunique", "isna", "notna", "fillna", "repeat"}
 _PLAIN = {type(None), bool, int, float, complex, str, bytes, range, slice, type(...), type(NotImplemented)}
 _CONTAINERS = (tuple, list, dict, set, frozenset)
 _BOOKKEEPING = {"__doc__", "__annotations__", "__annotate__", "__type_params__", "__module__", "__qualname__"}
@@ -40,7 +48,8 @@ _MOST_OBJECTS = 20_000  # past this, tracing is quicker
 
 class Fingerprint(NamedTuple):
     digest: str | None  # None where something could not be vouched for
-    user_functions: int  # how many functions from outside the libraries were met; one under jax.jit counts twice
+    user_functions: int  # how many functions from outside the libraries were met
+    callables: int  # those and all others that a library does not export, such as wrappers and partials
 
 
 class _Opaque(Exception):
@@ -53,9 +62,10 @@ def fingerprint(value: object) -> Fingerprint:
     try:
         walk.add(value)
         walk.add_modules()
+        walk.check_lookups()
     except Exception:  # a user's object may fail in any way when it is looked at
-        return Fingerprint(None, sys.maxsize)
-    return Fingerprint(hashlib.sha256(ascii(walk.parts).encode()).hexdigest(), walk.user_functions)
+        return Fingerprint(None, sys.maxsize, sys.maxsize)
+    return Fingerprint(hashlib.sha256(ascii(walk.parts).encode()).hexdigest(), walk.user_functions, walk.callables)
 
 
 def _in_library(module: object) -> bool:
@@ -66,10 +76,28 @@ def _in_library(module: object) -> bool:
     return True
 
 
+def _exporter(value: Any) -> str | None:
+    """The library's module that has this callable under its own name."""
+    name = getattr(value, "__name__", "")
+    homes = ["numpy", "scipy.special"] if isinstance(value, np.ufunc) else [getattr(value, "__module__", None)]
+    for home in homes:
+        if _in_library(home) and getattr(sys.modules.get(str(home)), name, None) is value:
+            return home
+    return None
+
+
+def _is_a_librarys_own(member: Any) -> bool:
+    """Whether a member of a library's module is one of its callables, and not one that the user put there."""
+    inner = getattr(member, "func", None) if isinstance(member, functools.partial) else member
+    home = getattr(inner, "__globals__", {}).get("__name__") or getattr(inner, "__module__", None)
+    return callable(member) and str(home or type(inner).__module__).partition(".")[0] in _LIBRARIES
+
+
 class _Walk:
     def __init__(self) -> None:
         self.parts: list[object] = []
-        self.user_functions = 0
+        self.user_functions = self.callables = 0
+        self._tables: set[type] = set()
         self._seen: dict[int, tuple[int, object]] = {}  # the objects are kept, so that no id is used twice
         self._modules: list[types.ModuleType] = []
         self._attributes: set[str] = set()
@@ -87,6 +115,7 @@ class _Walk:
         if len(self._seen) > _MOST_OBJECTS:
             raise _Opaque
         self._seen[id(value)] = len(self._seen), value
+        self.callables += callable(value) and not _exporter(value)
         self._add_object(value)
 
     def add_modules(self) -> None:
@@ -96,6 +125,13 @@ class _Walk:
             done |= wanted
             for k, name in sorted(wanted):
                 self._add_attribute(self._modules[k], name)
+
+    def check_lookups(self) -> None:
+        """Give up where a library may read a variable whose name stands only in a string."""
+        if any(hasattr(kind, name) for kind in self._tables for name in self._attributes - _OF_A_TABLE):
+            raise _Opaque
+        if self._attributes & _BY_NAME_IN_A_STRING and not all(_in_library(one.__name__) for one in self._modules):
+            raise _Opaque
 
     def _add_attribute(self, module: types.ModuleType, name: str) -> None:
         members = vars(module)
@@ -109,7 +145,7 @@ class _Walk:
             getattr(module, name, None)  # loaded on first use
         if name in members and name in _IMPURE:
             raise _Opaque
-        if name in members and (isinstance(members[name], types.ModuleType) or not callable(members[name])):
+        if name in members and not _is_a_librarys_own(members[name]):
             self._add_all("attribute", (name, members[name]))
 
     def _write(self, *parts: object) -> None:
@@ -160,6 +196,7 @@ class _Walk:
 
     def _add_table(self, table: Any) -> None:
         columns = [column for _, column in table.items()] if table.ndim == 2 else [table]
+        self._tables.add(type(table))
         self._write("table", table.ndim)
         self.add(table.attrs)
         for column in (table.index, *columns):
@@ -182,15 +219,9 @@ class _Walk:
 
     def _add_by_name(self, value: Any) -> bool:
         """Add a library's own class or compiled function, if `value` is one."""
-        if not callable(value):
-            return False
-        name = getattr(value, "__name__", "")
-        homes = ["numpy", "scipy.special"] if isinstance(value, np.ufunc) else [getattr(value, "__module__", None)]
-        for home in homes:
-            if _in_library(home) and getattr(sys.modules.get(str(home)), name, None) is value:
-                self._write_name(str(home), name)
-                return True
-        return False
+        if home := callable(value) and _exporter(value):
+            self._write_name(home, value.__name__)
+        return bool(home)
 
     def _add_function(self, function: types.FunctionType) -> None:
         reading = bytecode.read(function.__code__)
@@ -227,7 +258,6 @@ class _Walk:
 
     def _add_instance(self, value: Any) -> None:
         if isinstance(value, jax.stages.Wrapped):  # under jax.jit
-            self.user_functions += 1
             return self._add_all("jit", [vars(value)["__wrapped__"]])
         kind = type(value)
         known = (object, types.SimpleNamespace, *_CONTAINERS)

@@ -4,8 +4,10 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import hashlib
 import importlib
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._types import Array, HostArray
+from .._types import Array, HostArray, PyTree
 
 # What a changed or missing internal raises.
 _ABSENT = (ImportError, AttributeError, TypeError)
@@ -26,6 +28,13 @@ def _find(module: str, name: str) -> Any:
         return getattr(importlib.import_module(module), name)
     except _ABSENT:
         return None
+
+
+def setter(name: str) -> Callable[[Any], contextlib.AbstractContextManager[Any]] | None:
+    """What sets one of JAX's settings for this thread alone, if anything does."""
+    states = _find("jax._src.config", "config_states") or {}
+    context = states.get(name, getattr(jax, name.removeprefix("jax_"), None))
+    return None if context is None else lambda value: context(value)  # JAX's own object has no truth value
 
 
 def is_traced(value: object) -> bool:
@@ -71,6 +80,19 @@ def hoist_constants(function: Callable[[Array], Array], x: Array) -> tuple[Calla
         return jax.closure_convert(function, x)
     traced = jax.make_jaxpr(function)(x)
     return lambda x, *constants: evaluate(traced.jaxpr, constants, x)[0], list(traced.consts)
+
+
+def hoist_everything(call: Callable[[], PyTree]) -> tuple[Callable[..., list[Array]], list[Array], Any]:
+    """`call` traced once, as a function of the arrays that it closed over; those; and the structure of its result."""
+    traced, shapes = jax.make_jaxpr(call, return_shape=True)()
+    evaluate = _find("jax.core", "eval_jaxpr")
+    return lambda *arrays: evaluate(traced.jaxpr, arrays), list(traced.consts), jax.tree.structure(shapes)
+
+
+def lowers(function: Callable[..., PyTree], shapes: Sequence[Any]) -> bool:
+    """Whether all that `function` traces to can be compiled. A `custom_vjp` taken forwards fails only that late."""
+    steps = _steps(jax.make_jaxpr(function)(*shapes).jaxpr, 1.0)
+    return all(step.primitive.name != "custom_lin" for step, _ in steps)
 
 
 class Halves(NamedTuple):
@@ -140,6 +162,7 @@ class Survey(NamedTuple):
     marks: frozenset[str]  # the names given with `checkpoint_name`
     single_precision: bool
     calls_host: bool
+    constants: str | None  # a digest of the arrays that it holds; None if one cannot be read
 
 
 def survey(traced: Any) -> Survey | None:
@@ -153,9 +176,31 @@ def survey(traced: Any) -> Survey | None:
             marks=frozenset(step.params["name"] for step, _ in steps if step.primitive.name == "name"),
             single_precision=bool(types & {np.dtype(np.float32), np.dtype(np.float16)}),
             calls_host=any(step.primitive.name.endswith(("callback", "debug_print")) for step, _ in steps),
+            constants=_digest_of(_constants(traced.jaxpr)),
         )
     except (*_ABSENT, KeyError):
         return None
+
+
+def _constants(function: Any) -> Iterator[Any]:
+    """The arrays that a traced function holds. JAX may leave them out of the text of its program."""
+    jaxpr = getattr(function, "jaxpr", function)
+    yield from getattr(function, "consts", ())
+    atoms = [atom for step in jaxpr.eqns for atom in step.invars] + list(jaxpr.outvars)
+    yield from (atom.val for atom in atoms if hasattr(atom, "val") and atom.aval.shape)
+    for step in jaxpr.eqns:
+        for part in _parts(step):
+            yield from _constants(part)
+
+
+def _digest_of(arrays: Iterator[Any]) -> str | None:
+    found = hashlib.sha256()
+    for array in arrays:
+        if isinstance(array, jax.Ref):  # whose value is read at each call
+            return None
+        is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+        found.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+    return found.hexdigest()
 
 
 def _steps(jaxpr: Any, repeats: float) -> Iterator[tuple[Any, float]]:
@@ -304,6 +349,13 @@ def _loud(jaxpr: Any, chosen: Callable[[Frames], bool]) -> Any:
 
 def lower(traced: Any, sigmoid: Callable[..., Array] | None) -> Any:
     """A traced program as XLA's input, with `sigmoid` for JAX's logistic function if that can be done."""
+    # An array that is not copied into the program stays the user's own, who may then write to it.
+    embedding = setter("jax_embedded_constants_max_bytes") or contextlib.nullcontext
+    with embedding(sys.maxsize):
+        return _lower(traced, sigmoid)
+
+
+def _lower(traced: Any, sigmoid: Callable[..., Array] | None) -> Any:
     parameters = _find("jax.interpreters.mlir", "LoweringParameters")
     as_rule = _find("jax.interpreters.mlir", "lower_fun")
     if sigmoid is not None:
@@ -311,6 +363,11 @@ def lower(traced: Any, sigmoid: Callable[..., Array] | None) -> Any:
             rules = ((jax.lax.logistic_p, as_rule(sigmoid, multiple_results=False)),)
             return traced.lower(_private_parameters=parameters(override_lowering_rules=rules))
     return traced.lower()
+
+
+def cache_key_hook() -> str:
+    """What a site has added to the key of JAX's own cache."""
+    return str((_find("jax._src.cache_key", "custom_hook") or str)())
 
 
 def to_bytes(executable: Any) -> tuple[Any, ...] | None:

@@ -12,16 +12,16 @@ import numpy as np
 
 from .._errors import DataError
 from .._types import PyTree
-from . import marks, store
+from . import marks, settings, store
 from .concurrency import stop_if_interrupted
 from .devices import Placement
 from .internals import compile_with, from_bytes, to_bytes
 from .tiers import Meter, Tier, compiler_options, tier_for
-from .tracing import Facts, Traced, digest
+from .tracing import Facts, Request, Traced, digest
 
 CHANGED = (
-    "The equation reads something from outside, such as a variable or a random number, that has changed since this "
-    "fit began, so the result would mix two equations. Solve it again, or pass that value in the data."
+    "Your function reads something from outside, such as a variable or a random number, that has changed since this "
+    "fit began, so the result would mix two equations. Fit it again, or restore that value."
 )
 _MOST_PROGRAMS = 256
 _programs: collections.OrderedDict[str, "Program"] = collections.OrderedDict()
@@ -35,6 +35,7 @@ class Program:
     def __init__(self, key: str, place: Placement, facts: Facts) -> None:
         self.key, self.facts = key, facts
         self.executables: dict[Tier, Any] = {}
+        self.is_intact: Callable[[], bool] = lambda: True
         self._place = place
         self._meter = Meter()
         self._loaded: set[Tier] = set()
@@ -44,6 +45,10 @@ class Program:
     @property
     def has_unreported_limit(self) -> bool:
         return self.facts.survey is None or marks.UNREPORTED_LIMIT in self.facts.survey.marks
+
+    @property
+    def uses_differences(self) -> bool:
+        return self.facts.survey is not None and marks.DIFFERENCES in self.facts.survey.marks
 
     def offer(self, traced: Traced) -> None:
         """Keep a trace for the tiers that are still to be compiled."""
@@ -74,7 +79,7 @@ class Program:
         self._meter.add(1)
         try:
             # Parameters go in and results come out here on purpose, whatever guard the caller has set.
-            with jax.enable_x64(), jax.transfer_guard("allow"):
+            with settings.on_device(self._place.local_device), jax.transfer_guard("allow"):
                 results = [np.asarray(result) for result in executable(*jax.tree.leaves(arrays))]
         except jax.errors.JaxRuntimeError:
             if not self._replace_if_loaded(executable, trace):
@@ -97,8 +102,12 @@ class Program:
     def _may_store(self) -> bool:
         return store.in_use() and self.facts.self_contained and self._place.whole.is_fully_addressable
 
+    def _entry(self, tier: Tier) -> str:
+        """The key of the code that compiling would now give."""
+        return repr((self.key, compiler_options(tier, self._place.platform), settings.deciding()))
+
     def _load(self, tier: Tier) -> None:
-        stored = store.load(f"{self.key} {tier.value}") if self._may_store else None
+        stored = store.load(self._entry(tier)) if self._may_store else None
         if executable := stored and from_bytes(stored, self._place.devices):
             self.executables[tier] = executable
             self._loaded.add(tier)
@@ -108,38 +117,47 @@ class Program:
             if (traced := trace()) is None:
                 return
             self._lowered = traced.lowered
-        with jax.enable_x64():
+        with settings.on_device(self._place.local_device):
             executable = compile_with(self._lowered, compiler_options(tier, self._place.platform))
         self.executables[tier] = executable
         if tier is Tier.FULL:
             self._lowered = None
         if self._may_store and (stored := to_bytes(executable)):
-            store.save(f"{self.key} {tier.value}", stored)
+            store.save(self._entry(tier), stored)
 
 
-def known(key: str, place: Placement, trace: Callable[[], tuple[Traced, bool]]) -> Program:
-    """The program for `key`, not yet compiled if it is new. `trace` also says whether `key` really fixes it."""
+def known(
+    key: str, request: Request, trace: Callable[[], tuple[Traced, bool]], is_intact: Callable[[], bool]
+) -> Program:
+    """The program for `key`, not yet compiled if it is new. `trace` also says whether `key` really fixes it.
+
+    `is_intact` says whether the objects that were traced still have their values, should the program call them.
+    """
     with _registry:
         builder = _builders.setdefault(key, threading.RLock())
     with builder:
-        if program := _recall(key):
+        if (program := _recall(key)) and program.is_intact():
             return program
         if stored := store.load(key) if store.in_use() else None:
             name, facts = stored
-            return _remember(key, by_key(name, facts, place))
+            return _remember(key, by_key(name, facts, request.place))
         traced, fixed = trace()
-        program = of_content(traced, place, key if fixed else uuid.uuid4().hex)
+        program = of_content(traced, request, key if fixed and traced.facts.self_contained else uuid.uuid4().hex)
+        if not program.facts.self_contained and traced.facts.content:
+            program.is_intact = is_intact
         if fixed:
+            _forget(key, unless=program)
             _remember(key, program)
             if store.in_use() and program.facts.self_contained:
                 store.save(key, (program.key, program.facts))
         return program
 
 
-def of_content(traced: Traced, place: Placement, name: str) -> Program:
+def of_content(traced: Traced, request: Request, name: str) -> Program:
     """The program that computes what was traced. Functions that trace alike share one; else it goes by `name`."""
-    facts = traced.facts
-    key = digest(facts.content, repr(place.description)) if facts.content and facts.self_contained else name
+    facts, place, key = traced.facts, request.place, name
+    if facts.content and facts.self_contained:
+        key = digest(facts.content, repr(place.description), repr(request.settings))
     program = by_key(key, facts, place)
     program.offer(traced)
     return program
@@ -155,6 +173,12 @@ def _recall(key: str) -> Program | None:
         if key in _programs:
             _programs.move_to_end(key)
         return _programs.get(key)
+
+
+def _forget(key: str, unless: Program) -> None:
+    with _registry:
+        if _programs.get(key) is not unless:
+            _programs.pop(key, None)
 
 
 def _remember(key: str, program: Program) -> Program:

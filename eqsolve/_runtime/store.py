@@ -19,6 +19,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from .internals import cache_key_hook
+
 MOST_BYTES = 200 * 2**20
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _room: dict[Path, int] = {}
@@ -88,7 +90,7 @@ def _is_own(status: os.stat_result) -> bool:
 
 def _folder() -> Path:
     folder = _cache_home() / "eqsolve" / "programs"
-    for level in (folder.parent, folder):
+    for level in (folder.parent.parent, folder.parent, folder):
         level.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = folder.stat()
     if not _is_own(status):
@@ -99,9 +101,10 @@ def _folder() -> Path:
 
 
 def _cache_home() -> Path:
-    if chosen := os.environ.get("XDG_CACHE_HOME"):
+    # The XDG specification has a relative path ignored.
+    if os.path.isabs(chosen := os.environ.get("XDG_CACHE_HOME", "")):
         return Path(chosen)
-    if sys.platform == "win32" and (chosen := os.environ.get("LOCALAPPDATA")):
+    if sys.platform == "win32" and (chosen := os.environ.get("LOCALAPPDATA", "")):
         return Path(chosen)
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
@@ -136,7 +139,9 @@ def setting() -> dict[str, object]:
         "jax": jax.__version__,
         "jaxlib": jaxlib.__version__,
         "numpy": np.__version__,
-        "flags": os.environ.get("XLA_FLAGS"),
+        "flags": [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")],
+        "arguments": [word for word in sys.argv if word.startswith("--xla")],
+        "hook": cache_key_hook(),
         "processor": _processor(),
     }
 

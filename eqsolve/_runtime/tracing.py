@@ -6,48 +6,55 @@ import hashlib
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from .._errors import ORDINARY, EqsolveError, from_function
 from .._types import PyTree
-from . import marks
+from . import marks, settings
 from .blocks import ACCELERATOR_MEGABYTES, CPU_MEGABYTES
 from .data import Packed
 from .devices import Placement
 from .fingerprint import Fingerprint, fingerprint
 from .internals import Flow, Survey, flow, lower, survey
+from .settings import Settings
 from .sigmoid import sigmoid
 
-# JAX's settings that change what a traced function computes, or whether it is allowed.
-SETTINGS = ["default_matmul_precision", "default_prng_impl", "threefry_partitionable"]
-SETTINGS += ["numpy_dtype_promotion", "numpy_rank_promotion"]
+T = TypeVar("T")
 # Python runs one thread at a time. Tracing in turn lets the first program compile while the next is traced.
 _one_at_a_time = threading.RLock()
 
 
-def current_settings(names: list[str]) -> dict[str, Any]:
-    """This thread's values of those of JAX's settings that exist."""
-    present = [name for name in names if hasattr(jax, name) and hasattr(jax.config, f"jax_{name}")]
-    return {name: getattr(jax.config, f"jax_{name}") for name in present}
+def following(code: Fingerprint, owner: str = "") -> contextlib.AbstractContextManager[None]:
+    """A context in which JAX recalls no trace that was made with other values of the user's variables.
+
+    Nor any of another `owner`: such a trace can hold an array that has been written to since.
+    """
+    if not code.user_functions:
+        return contextlib.nullcontext()
+    return marks.state_of_variables(owner + (code.digest or uuid.uuid4().hex))
 
 
-@contextlib.contextmanager
-def under(settings: dict[str, Any]) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for name, value in settings.items():
-            if value != getattr(jax.config, f"jax_{name}"):
-                stack.enter_context(getattr(jax, name)(value))
-        yield
+def with_any_derivative(attempt: Callable[[], T], code: Fingerprint) -> T:
+    """`attempt()`; or if a user's function fails in it, a second one in which we supply that function's derivatives.
 
-
-def following(code: Fingerprint) -> contextlib.AbstractContextManager[None]:
-    """A context in which JAX recalls no trace that was made with other values of the user's variables."""
-    if code.user_functions <= 1:
-        return contextlib.nullcontext()  # JAX can remember only the helpers that a function hands to it
-    return marks.state_of_variables(code.digest or uuid.uuid4().hex)
+    JAX's errors do not say reliably whether a derivative is missing. Any other fault just comes again.
+    """
+    try:
+        return attempt()
+    except (*ORDINARY, NotImplementedError):
+        if not code.user_functions or marks.supplying_derivatives.value:
+            raise
+    try:
+        with marks.supplying_derivatives(True):
+            return attempt()
+    except NotImplementedError as error:
+        raise EqsolveError(
+            f"JAX cannot evaluate the function: {str(error).splitlines()[0].rstrip('.')}. If that is a derivative "
+            "which the function itself takes, as by jax.grad, write that part by hand or by a difference."
+        ) from error
 
 
 class Facts(NamedTuple):
@@ -59,8 +66,8 @@ class Facts(NamedTuple):
 
     @property
     def self_contained(self) -> bool:
-        """False if the program may call back into Python, which ties it to this process's objects."""
-        return self.survey is not None and not self.survey.calls_host
+        """False if the program may call back into Python or read a `jax.Ref`, and so needs this process's objects."""
+        return self.survey is not None and not self.survey.calls_host and self.survey.constants is not None
 
 
 class Traced(NamedTuple):
@@ -79,7 +86,7 @@ class Request:
     place: Placement
     megabytes: float
     recording: bool
-    settings: dict[str, Any]
+    settings: Settings
 
     @classmethod
     def of(
@@ -91,33 +98,38 @@ class Request:
         ]
         default = CPU_MEGABYTES if place.platform == "cpu" else ACCELERATOR_MEGABYTES
         megabytes = marks.budget_megabytes.value or default
-        settings = current_settings(SETTINGS)
-        return cls(function, static, structure, shapes, place, megabytes, marks.recording.value, settings)
+        return cls(function, static, structure, shapes, place, megabytes, marks.recording.value, settings.deciding())
 
     @property
     def circumstances(self) -> str:
         """All that decides the program, apart from Python code and the arguments' structure."""
         return repr((self.shapes, self.place.description, self.megabytes, self.recording, self.settings))
 
-    def trace(self, code: Fingerprint) -> Traced:
+    def trace(self, code: Fingerprint, owner: str) -> Traced:
         """`code` is the present fingerprint of the program's Python code."""
+        return with_any_derivative(lambda: self._trace(code, owner), code)
+
+    def _trace(self, code: Fingerprint, owner: str) -> Traced:
         outputs: list[Any] = []
-        with self._staged(code, outputs) as traced:
+        with self._staged(code, owner, outputs) as traced:
             found, lowered = survey(traced), lower(traced, sigmoid if self.place.platform == "cpu" else None)
         content = None
         if code.user_functions:
             results = fingerprint(outputs[0]).digest or str(outputs[0])
             names = sorted(found.marks) if found else None
-            content = digest(lowered.as_text(), results, repr(names))
+            content = digest(lowered.as_text(), results, repr(names), repr(found and found.constants))
         return Traced(lowered, Facts(outputs[0], found, content))
 
-    def read(self, code: Fingerprint) -> Flow | None:
+    def read(self, code: Fingerprint, owner: str) -> Flow | None:
         """The steps as the guards read them: without the searches for inner roots."""
-        with marks.auditing(True), self._staged(code, []) as traced:
+        return with_any_derivative(lambda: self._read(code, owner), code)
+
+    def _read(self, code: Fingerprint, owner: str) -> Flow | None:
+        with marks.auditing(True), self._staged(code, owner, []) as traced:
             return flow(traced)
 
     @contextlib.contextmanager
-    def _staged(self, code: Fingerprint, outputs: list[Any]) -> Iterator[Any]:
+    def _staged(self, code: Fingerprint, owner: str, outputs: list[Any]) -> Iterator[Any]:
         """The traced function, within the settings that it was traced under. `outputs` gets its results' structure."""
 
         def program(*leaves: Any) -> list[Any]:
@@ -127,11 +139,11 @@ class Request:
 
         with (
             _one_at_a_time,
-            jax.enable_x64(),
-            under(self.settings),
+            settings.on_device(self.place.local_device),
+            settings.under(self.settings),
             marks.budget_megabytes(self.megabytes),
             marks.recording(self.recording),
-            following(code),
+            following(code, owner),
         ):
             arguments = [
                 jax.ShapeDtypeStruct(shape, np.dtype(kind), sharding=self.place.split if split else self.place.whole)

@@ -8,7 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._errors import DataError
+from .._runtime import settings
 from .._runtime.code import Code
+from .._runtime.programs import CHANGED
 from .._runtime.sample import Sample
 from .._types import Flags, Floats, Ints, PyTree
 from .derivatives import Problem, linearise, score_slopes, scores_of, slopes_along
@@ -60,6 +63,7 @@ class System:
         )
         program = self._linearise.program
         self.has_unreported_limit, self.key = program.has_unreported_limit, program.key
+        self.uses_differences = program.uses_differences
         self.cells = program.facts.survey.cells if program.facts.survey else float(sample.place.rows)
         self._scores = self.code.runner(scores_of, *arguments) if problem.equation.direct else None
         self._seen: list[Evaluation] = []
@@ -68,7 +72,7 @@ class System:
         if self.problem.equation.carry is None:
             return None
         data = self.sample.on_devices()[0]
-        with jax.enable_x64():
+        with settings.on_device(self.sample.place.local_device):
             if self.code.has_user_functions:  # which may count on JAX's arrays
                 data = jax.tree.map(lambda x: self.sample.place.put(x) if isinstance(x, np.ndarray) else x, data)
             return jax.tree.map(np.array, self.problem.equation.first_carry(data))
@@ -90,11 +94,20 @@ class System:
 
     def renewed(self) -> "System":
         """This system, or if the equation's variables have changed, one with their present values."""
-        if not self.code.changed():
+        if not (self.code.reads_outside or self.code.changed()):
             return self
         return System(self.problem, self.sample, self.base, self.all_names).restrict(
             self.base, self.free, self.projection
         )
+
+    def require_same_values(self, seen: Evaluation) -> None:
+        """No trace shows what a callback will compute, so code that has one is run again at a known point."""
+        if self.code.reads_outside:
+            again = self._run_program(seen.theta, seen.carry)
+            if np.any(np.abs(again.total - seen.total) > 1e-6 * np.sqrt(seen.spread) + 1e-12) or not np.allclose(
+                again.spread, seen.spread, rtol=1e-6, atol=0
+            ):
+                raise DataError(CHANGED)
 
     def restrict(self, x: Floats, keep: Ints, projection: Floats | None) -> "System":
         """The combinations `projection` of the equations, in the parameters `keep`, the others staying at `x`."""

@@ -18,6 +18,7 @@ from .milestone import Milestone
 from .observed import as_randomised, followed_until, policy_hazard_ratio
 from .runs import Plan, assembled, fitting_jobs, run_methods
 from .sncstm.fit import SncstmFit
+from .sncstm.learned import require_same_learner
 from .sncstm.unswitched import without_switching
 
 # The first that was asked for leads, whether or not it has a result. A naive analysis never does.
@@ -86,11 +87,23 @@ class _Leading(NamedTuple):
 
 def headline_of(comparison: Comparison) -> Headline:
     record = comparison.record
+    _require_same_hazard(comparison)
     plan = Plan(record.follow_up, list(record.rows), record.options, record.warnings)
     jobs: list[Callable[[], Any]] = [functools.partial(_lead, plan, list(record.rows.values())), *_observing_jobs(plan)]
     with collected(warnings := list[str](), show=False):
         leading, *observed = eq.concurrently(jobs, "Summarising", device=record.options.device)
     return _headline(comparison, leading, observed, warnings)
+
+
+def _require_same_hazard(comparison: Comparison) -> None:
+    """The fit to the supported time calls the user's hazard or learner again."""
+    hazard = comparison.record.options.hazard
+    for row in comparison.record.rows.values():
+        if isinstance(row.fit, SncstmFit):
+            row.fit.estimates.require_unchanged()
+            model = row.fit.record.statistics.model
+            if model.learned is not None:
+                require_same_learner(hazard, model.follow_up, model.hazard_columns, model.learned)
 
 
 def compare_with_headline(plan: Plan) -> Headline:

@@ -82,6 +82,7 @@ def sncstm(
         confounders: Further predictors of dropout, from the trial's long table.
     """
     hazards.check_hazard(hazard)
+    effect, hazard = eq.frozen((effect, hazard))  # the curves call them again, perhaps much later
     extensions = Extensions(time_weights, switcher_gain, direct_effect, modifiers, dropout_weights, confounders)
     if isinstance(start, str):
         choose("start", start, ["recursion", "adjusted-recursion"])

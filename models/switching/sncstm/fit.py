@@ -36,6 +36,8 @@ class SncstmFit(Analysis):
         dropout_weights: Under that option, each arm's dropouts and the spread of its weights; otherwise None.
     """
 
+    estimates: eq.Fit
+
     def __init__(
         self,
         method: str,
@@ -77,6 +79,7 @@ class SncstmFit(Analysis):
     @functools.cached_property
     def data(self) -> dict[str, Any]:
         """What to pass with `equation`: a dict, to which you may add. Its own entries are not public."""
+        self.estimates.require_unchanged()
         return {name: jax.tree.map(_own_copy, entry) for name, entry in self._model.data.items()}
 
     def _no_effect_p(self) -> float:
@@ -241,6 +244,7 @@ class SncstmFit(Analysis):
             time: The time of the survival ratios; by default the latest that the data support.
         """
         at = self._one_time(time)
+        self.estimates.require_unchanged()
         with collected(self.warnings):
             self._warn_past_support(at)
         grids = {GAIN: switcher_gain, DIRECT: direct_effect}

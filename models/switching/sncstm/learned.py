@@ -36,8 +36,23 @@ class CrossFitted:
             raise eq.DataError("CrossFitted needs a function as its learner, and a whole number of 2 or more folds.")
 
 
-def learned_increments(model: CrossFitted, follow_up: FollowUp, x: Floats) -> Floats:
-    """Each patient's hazard increment at each event time, as learned in the other folds."""
+def require_same_learner(model: CrossFitted, follow_up: FollowUp, x: Floats, before: Floats) -> None:
+    """Refuse a learner that now steadily predicts something else. One that is random cannot be told from that."""
+
+    def first_fold() -> Floats:
+        return learned_increments(model, follow_up, x, folds=1)
+
+    now = first_fold()
+    predicted = ~np.isnan(now)
+    if not np.allclose(now[predicted], before[predicted]) and np.allclose(now, first_fold(), equal_nan=True):
+        raise eq.DataError(
+            "The learner reads something from outside that has changed since this comparison was made, so the "
+            "result would mix two learners. Compare again, or restore that value."
+        )
+
+
+def learned_increments(model: CrossFitted, follow_up: FollowUp, x: Floats, folds: int | None = None) -> Floats:
+    """Each patient's hazard increment at each event time, as learned in the other folds; NaN past the first `folds`."""
     times, switch, control = follow_up.event_times, follow_up.switches[:, 0], follow_up.control
     if len(x) * len(times) > _MOST_CELLS:
         raise eq.DataError(
@@ -50,8 +65,8 @@ def learned_increments(model: CrossFitted, follow_up: FollowUp, x: Floats) -> Fl
     order = np.lexsort([*x.T, switch, follow_up.event, follow_up.time, control])
     fold = np.empty(len(x), int)
     fold[order] = _folds(control[order], model)
-    cumulative = np.empty((len(x), len(times)))
-    for k in range(model.folds):
+    cumulative = np.full((len(x), len(times)), np.nan)
+    for k in range(folds or model.folds):
         known = order[((fold != k) & ~control & (follow_up.weights > 0))[order]]
         cumulative[fold == k] = _predicted(model, x[known], time[known], event[known], x[fold == k], times.copy())
     return np.diff(cumulative, axis=1, prepend=0.0)

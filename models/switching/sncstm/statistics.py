@@ -17,11 +17,12 @@ SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
 
 
 class Statistics:
-    def __init__(self, model: Specification, estimates: eq.Estimates) -> None:
+    def __init__(self, model: Specification, estimates: eq.Fit) -> None:
         self.model, self._estimates = model, estimates
         self._latest: tuple[Any, Any] = None, None  # a table and its plot ask for the same curve
 
     def of(self, function: Any, data: CohortData, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
+        self._estimates.require_unchanged()
         options |= self.model.follow_up.sampling
         return eq.statistic(function, data, self._estimates, *fits, correction="centred", pad=True, **options)
 
