@@ -56,6 +56,7 @@ __all__ = [
     "frozen",
     "gather",
     "memory_budget",
+    "on_grid",
     "progress",
     "regressions",
     "resample",

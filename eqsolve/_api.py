@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 from ._declare.crossing import crossing
 from ._declare.equation import Equation, Nuisance, equation, stack, total
+from ._declare.grid import on_grid
 from ._declare.regression import regressions
 from ._declare.root import Root, fitted, root
 from ._declare.traced_newton import Status
@@ -25,12 +26,13 @@ from ._errors import (
 from ._inference.bootstrap import Bootstrap, bootstrap
 from ._inference.check import CheckReport, check
 from ._inference.corrections import FayGraubard
-from ._inference.derived import delta, evaluate, statistic
+from ._inference.derived import delta
 from ._inference.estimates import Estimates, TestResult
 from ._inference.fit import Fit
 from ._inference.functional import Solution, estimate
 from ._inference.resampling import resample
 from ._inference.solve import solve
+from ._inference.statistic import evaluate, statistic
 from ._inference.weights import EstimatedWeights
 from ._runtime.blocks import block_size, bucket, memory_budget, sweep
 from ._runtime.concurrency import concurrently

@@ -190,3 +190,10 @@ def content(trial, covariates=COVARIATES):
     """Everything that an analysis takes from a trial."""
     parts = [trial.in_control, trial.time, trial.event, trial.switches, trial.progression]
     return np.column_stack([*parts, trial.columns.design(covariates).matrix])
+
+
+def findings(run, *arguments, **options):
+    """The result of `eq.solve` or `eq.statistic`, and what the guards said."""
+    with eq.collect_warnings(caught := []):
+        result = run(*arguments, **options)
+    return result, [str(one) for one in caught if type(one) is eq.EquationWarning]

@@ -14,7 +14,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
 from .._errors import ORDINARY
-from .._runtime.internals import hoist_everything, lowers
+from .._runtime.internals import hoist_everything, lowers, names_in
 from .._runtime.marks import DIFFERENCES, supplying_derivatives
 from .._types import Array, PyTree
 
@@ -88,7 +88,7 @@ def _jacobian(closed: Closed, arrays: Sequence[Array], k: int) -> Closed:
 
 def _works(function: Closed, shapes: list[jax.ShapeDtypeStruct]) -> bool:
     try:
-        return lowers(function, shapes)
+        return lowers(names_in(function, shapes))
     except (*ORDINARY, NotImplementedError):
         return False
 

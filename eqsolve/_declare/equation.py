@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from .._errors import DataError, listed
 from .._runtime.data import Packed
+from .._runtime.marks import GUESSED, auditing
 from .._types import Array, PyTree
 from .differentiable import differentiated
 from .gaps import past_gaps
@@ -21,6 +23,7 @@ from .root import root
 
 # What an equation may ask for by argument name. Each entry is computed when first asked for.
 Scope = Mapping[str, Callable[[], PyTree]]
+Reach = Callable[[PyTree, float], float]
 _OUTER = "<outer parameter>"
 
 
@@ -46,6 +49,7 @@ class Declaration(Equation):
     direct: bool
     linear: bool = False
     carry: Callable[[PyTree], PyTree] | None = None
+    reach: Reach | None = None
 
     def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
         """One unit's score as a function of that unit, with nuisances solved; None for a total."""
@@ -98,6 +102,20 @@ class _Extra(NamedTuple):
     optional: bool
 
 
+class _Guess(NamedTuple):
+    """The outer parameter, for a nuisance's argument of any other name."""
+
+    value: PyTree
+    nuisance: str
+    parameter: str
+    unnamed: list[str]  # the siblings that may have been meant
+
+    def for_argument(self, name: str) -> PyTree:
+        if not (auditing.value and self.unnamed):
+            return self.value
+        return checkpoint_name(self.value, GUESSED + "\n".join([self.nuisance, name, self.parameter, *self.unnamed]))
+
+
 def _is_optional(argument: inspect.Parameter) -> bool:
     return argument.default is not argument.empty or argument.kind > argument.KEYWORD_ONLY
 
@@ -111,11 +129,12 @@ class _Declared(Declaration):
         pad: bool,
         carry: Callable[[PyTree], PyTree] | None = None,
         linear: bool = False,
+        reach: Reach | None = None,
     ) -> None:
         functools.update_wrapper(self, function, updated=())
         self._function, self._nuisances, self._is_per_unit = function, dict(nuisances or {}), per_unit
         self.name = getattr(function, "__name__", "equation")
-        self.carry, self.linear = carry, linear
+        self.carry, self.linear, self.reach = carry, linear, reach
         if not all(isinstance(one, Nuisance) for one in self._nuisances.values()):
             raise DataError(f"Each nuisance of '{self.name}' must be an eq.Nuisance(equation, start).")
         self.pad = pad and all(require_equation(one.equation).pad for one in self._nuisances.values())
@@ -180,7 +199,9 @@ class _Declared(Declaration):
                     for other in self._nuisances
                     if other != name and other in inner.wanted()
                 }
-                scope = {**outer, **_constants({self.parameter: theta, _OUTER: theta, **siblings})}
+                unnamed = [other for other in self._nuisances if other != name and other not in siblings]
+                guess = _Guess(theta, name, self.parameter, unnamed)
+                scope = {**outer, **_constants({self.parameter: theta, _OUTER: guess, **siblings})}
                 start = nuisance.start(data.open()) if callable(nuisance.start) else nuisance.start
                 solved[name] = root(
                     lambda x: inner.fresh_total(x, data, w, scope),
@@ -198,7 +219,7 @@ class _Declared(Declaration):
             elif argument.optional:
                 continue
             elif _OUTER in outer and not outer_taken:
-                values[argument.name], outer_taken = outer[_OUTER](), True
+                values[argument.name], outer_taken = outer[_OUTER]().for_argument(argument.name), True
             else:
                 known = listed((name for name in scope if name != _OUTER), 20) or "none"
                 raise DataError(
@@ -307,9 +328,16 @@ def total(
     pad: bool = False,
     carry: Callable[[PyTree], PyTree] | None = None,
     linear: bool = False,
+    reach: Reach | None = None,
 ) -> Callable[..., Equation]: ...
 def total(
-    function: Any = None, *, nuisances: Any = None, pad: bool = False, carry: Any = None, linear: bool = False
+    function: Any = None,
+    *,
+    nuisances: Any = None,
+    pad: bool = False,
+    carry: Any = None,
+    linear: bool = False,
+    reach: Any = None,
 ) -> Any:
     """Declare `function(theta, data, w, ...)`, the total of an equation that couples units.
 
@@ -325,8 +353,12 @@ def total(
             pass diagnostics out as `Fit.carry`. It must not change the total.
         linear: Promise that the total is linear in its single parameter, and that the carry does not depend on
             it. Two evaluations then serve for the root and all tests and intervals.
+        reach: `reach(data, se)` says how far from the estimate a parameter still has a meaning. A score interval is
+            searched for only so far, and without a look for distant roots.
     """
-    declare = functools.partial(_Declared, nuisances=nuisances, per_unit=False, pad=pad, carry=carry, linear=linear)
+    declare = functools.partial(
+        _Declared, nuisances=nuisances, per_unit=False, pad=pad, carry=carry, linear=linear, reach=reach
+    )
     return declare if function is None else declare(function)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._errors import listed
 from .._runtime.sample import Sample
-from .._solvers.system import Point
 from .._source import Line, describe_line
 from .._types import Flags, Floats
+from .subject import Point
 
 
 class Finding(NamedTuple):

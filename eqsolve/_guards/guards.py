@@ -1,82 +1,96 @@
 """Running the guards. An equation that raises no suspicion is traced once more, and is never run for them."""
 
-import collections
-import threading
+import contextlib
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from .._errors import EquationWarning, warn
-from .._runtime import store
+from .._errors import EqsolveError, EquationWarning, listed, warn
+from .._runtime.code import Code
+from .._runtime.internals import Flow
+from .._runtime.sample import Sample
 from .._solvers.automatic import nudged
-from .._solvers.derivatives import total_of
-from .._solvers.system import Point, System
-from .._types import Floats
-from . import data_slips, indexes, jumps
+from .._types import Floats, PyTree
+from . import counting, gaps, grids, indexes, jumps, lengths, memory, unweighted
 from .findings import Finding, lines_in_words
-from .reading import THETA, WEIGHTS, Suspects, suspects_in
-
-_MOST_REMEMBERED = 256
-_suspects: collections.OrderedDict[str, Suspects] = collections.OrderedDict()
-_lock = threading.Lock()
+from .reading import THETA, WEIGHTS, Inputs, Suspects, suspects_in
+from .subject import Point, Subject
 
 
 class Guards:
-    """The guards of one system. Our own equations need none, and across processes none can run."""
+    """The guards of one subject. Our own equations need none, and across processes none can run."""
 
-    def __init__(self, system: System, wanted: bool = True) -> None:
-        self._system, sample = system, system.sample
-        wanted = wanted and system.code.has_user_functions and sample.place.own_rows == sample.place.rows
-        self._key, self._is_fresh = f"{system.key} suspects", False
-        self._suspects = (self._recall() or self._read()) if wanted else Suspects()
+    def __init__(self, subject: Subject, start: Floats, wanted: bool = True) -> None:
+        self._subject, self._start, place = subject, start, subject.sample.place
+        self.are_on = wanted and subject.code.has_user_functions and place.own_rows == place.rows
+        self._key, self._is_fresh = f"{subject.key} {subject.code.identity} suspects", False
+        self._suspects = (memory.recall(self._key) or self._read()) if self.are_on else Suspects()
 
     @property
     def need_a_root(self) -> bool:
         found = self._suspects
-        return bool(found.jumps or found.unweighted or found.over_rows or self._compared_gaps(found))
+        of_weights = found.unweighted or found.over_rows or found.ends_over_rows or found.twice or found.lengths
+        return bool(found.jumps or of_weights or self._compared_gaps(found))
 
-    def before(self, start: Floats) -> list[Finding]:
+    def before(self) -> list[Finding]:
         """What would mislead the search itself."""
-
-        def check(found: Suspects) -> Iterator[Finding]:
-            if lookups := indexes.may_be_outside(found.lookups, self._system.sample):
-                # Off the start, where a parameter of 0 could hide what it multiplies.
-                system = self._system.on(self._system.sample)
-                for point in [point for point in map(system.at, (nudged(start), start)) if point.finite][:1]:
-                    yield from indexes.out_of_range(system, point, lookups)
-
-        return self._with_present_lines(check)
+        if grids.unlike(self._suspects.meetings, self._subject.sample.data):
+            grids.refuse_unlike(self._read().meetings, self._subject.sample.data)
+        return self._with_present_lines(self._at_start)
 
     def after(self, x: Floats, se: Floats, smoothed: bool = False) -> list[Finding]:
         """What makes the estimate `x` or its standard errors wrong."""
         if not self.need_a_root:
             return []
-        point = self._system.at(x)
-        findings = self._with_present_lines(lambda found: self._at_estimate(found, point, np.nan_to_num(se), smoothed))
-        if not findings:
-            self._suspects.unweighted = []  # which does not depend on the data, and so is tried once
-        return findings
+        point = self._subject.at(x, self._subject.sample)
+        return self._with_present_lines(lambda found: self._at_estimate(found, point, np.nan_to_num(se), smoothed))
 
     def hint(self) -> str:
         """For a search that failed, the lines at which the equation may jump."""
         lines = [jump.line for jump in self._read().jumps if THETA in jump.sources] if self._suspects.jumps else []
         return f" If the equation jumps at {lines_in_words(lines)}, use solver=eq.Smoothed()." if lines else ""
 
+    def _at_start(self, found: Suspects) -> Iterator[Finding]:
+        subject = self._subject
+        for nuisance, argument, outer, *siblings in found.guessed:
+            yield Finding(
+                f"The nuisance '{nuisance}' takes '{argument}', which is the name of nothing, so it is given the "
+                f"outer parameter '{outer}' and not its sibling {listed(map(repr, siblings))}.",
+                argument,
+                f"Give the argument the name of what it stands for: {listed(map(repr, [*siblings, outer]))}.",
+            )
+        if lookups := indexes.may_be_outside(found.lookups, subject.sample):
+            # Off the start, where a parameter of 0 could hide what it multiplies.
+            starts = (nudged(self._start), self._start) if subject.is_solved else (self._start,)
+            points = (subject.at(x, subject.sample) for x in starts)
+            if point := next((point for point in points if point.finite), None):
+                yield from indexes.out_of_range(subject, point, lookups)
+
     def _at_estimate(self, found: Suspects, point: Point, se: Floats, smoothed: bool) -> Iterator[Finding]:
-        system, sources = self._system, set[str]().union(*(jump.sources for jump in found.jumps))
+        subject, sources = self._subject, set[str]().union(*(jump.sources for jump in found.jumps))
         for column in self._compared_gaps(found):
-            yield from data_slips.compared_gaps(system, point, column, found.compared[column])
-        if found.unweighted:
-            yield from data_slips.unweighted_sums(system, point, found.unweighted)
-        if found.over_rows and system.problem.variance == "full":
-            yield from data_slips.divided_by_rows(system, point, found.over_rows)
+            yield from gaps.compared_gaps(subject, point, column, found.compared[column])
+        # One slip of the weights often trips several of these.
+        if finding := next(self._of_weights(found, point), None):
+            yield finding
         if THETA in sources and not smoothed:
-            yield from jumps.in_parameters(system, point, se, found.jumps)
-        if WEIGHTS in sources and system.problem.variance == "full":
-            yield from jumps.in_nuisances(system, point, found.jumps)
+            yield from jumps.in_parameters(subject, point, se, found.jumps)
+        if WEIGHTS in sources and subject.counts_nuisances:
+            yield from jumps.in_nuisances(subject, point, found.jumps)
+
+    def _of_weights(self, found: Suspects, point: Point) -> Iterator[Finding]:
+        subject = self._subject
+        if found.unweighted:
+            yield from unweighted.unweighted_sums(subject, point, found.unweighted)
+        if (found.over_rows or found.ends_over_rows) and subject.counts_nuisances:
+            yield from counting.divided_by_rows(subject, point, found.over_rows, found.ends_over_rows)
+        if found.lengths and subject.sample.place.rows > subject.sample.place.units:
+            yield from counting.padded_length(subject, point, found.lengths)
+        if found.twice:
+            yield from counting.weighted_twice(subject, point, found.twice)
 
     def _compared_gaps(self, found: Suspects) -> list[int]:
-        return [column for column in found.compared if np.isnan(self._system.sample.data.units[column]).any()]
+        return [column for column in found.compared if np.isnan(self._subject.sample.data.units[column]).any()]
 
     def _with_present_lines(self, check: Callable[[Suspects], Iterable[Finding]]) -> list[Finding]:
         """A program outlives edits that only move its lines, so they are read again before any is named."""
@@ -86,30 +100,33 @@ class Guards:
             return list(check(self._suspects))
         return findings
 
-    def _recall(self) -> Suspects | None:
-        with _lock:
-            found = _suspects.get(self._key)
-        found = found or (store.load(self._key) if store.in_use() else None)
-        return found and _remember(self._key, found)
-
     def _read(self) -> Suspects:
-        system, data = self._system, self._system.sample.data
-        flow = system.code.read(total_of, *system.arguments(system.base, system.first_carry))
-        found = suspects_in(flow, len(data.units), len(data.shared)) if flow else Suspects()
+        subject, found = self._subject, Suspects()
+        if flow := self._flow(subject.sample):
+            inputs = Inputs.of(flow, subject.arguments(self._start, subject.sample)[0], subject.sample.data)
+            found = suspects_in(flow, inputs)
+            if subject.may_pad and subject.sees_weights and lengths.may_know(flow, inputs.w.shape[0]):
+                with contextlib.suppress(EqsolveError):  # it works at this length only
+                    found.lengths = lengths.lines_that_differ(flow, self._flow(subject.sample.padded_further()))
         self._is_fresh = True
-        if store.in_use():
-            store.save(self._key, found)
-        return _remember(self._key, found)
+        return memory.remember(self._key, found)
+
+    def _flow(self, sample: Sample) -> Flow | None:
+        return self._subject.code.read(self._subject.total, *self._subject.arguments(self._start, sample))
 
 
-def _remember(key: str, found: Suspects) -> Suspects:
-    with _lock:
-        _suspects[key] = found
-        if len(_suspects) > _MOST_REMEMBERED:
-            _suspects.popitem(last=False)
-    return found
+def require_one_grid(code: Code, key: str, function: Callable[..., PyTree], params: PyTree, sample: Sample) -> None:
+    """The one guard of a function that is only evaluated. `key` is that of its compiled program."""
+    if not code.has_user_functions or len(sample.data.shared) < 2:
+        return
+    key = f"{key} {code.identity} grids"
+    meetings = memory.recall(key)
+    if meetings is None or grids.unlike(meetings, sample.data):
+        flow = code.read(function, params, *sample.on_devices())
+        meetings = grids.meetings_in(flow, Inputs.of(flow, params, sample.data).shared) if flow else []
+        grids.refuse_unlike(memory.remember(key, meetings), sample.data)
 
 
-def report(findings: list[Finding]) -> None:
+def report(findings: Iterable[Finding]) -> None:
     for finding in findings:
         warn(finding.cause, EquationWarning, subject=finding.subject, remedy=finding.remedy)

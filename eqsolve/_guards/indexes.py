@@ -10,11 +10,10 @@ from .._errors import listed
 from .._runtime.data import Packed
 from .._runtime.internals import Frames, Step, Value, with_loud_lookups
 from .._runtime.sample import Sample
-from .._solvers.derivatives import Problem, total_of
-from .._solvers.system import Point, System
 from .._source import Line, describe_line, text_of, users_line
 from .._types import Array, Flags, PyTree
 from .findings import Finding, differs, rows_in_words
+from .subject import Point, Subject, Total
 
 _UNCHANGED = {"convert_element_type", "reshape", "broadcast_in_dim", "squeeze", "transpose", "copy", "slice"}
 
@@ -109,28 +108,26 @@ def _checked_line(frames: Frames) -> Line | None:
     return None if line and "mode=" in text_of(line) else line
 
 
-def _loud_total(
-    problem: Problem, lines: tuple[Line, ...], theta: Array, data: Packed, w: Array, carry: PyTree
-) -> Array:
+def _loud_total(held: object, total: Total, lines: tuple[Line, ...], *arguments: PyTree) -> Array:
     """For the lookups in these lines; by default in all."""
 
     def chosen(frames: Frames) -> bool:
         line = _checked_line(frames)
         return line in lines if lines else line is not None
 
-    return with_loud_lookups(lambda: total_of(problem, theta, data, w, carry)[0], chosen)
+    return with_loud_lookups(lambda: total(held, *arguments)[0], chosen)
 
 
 def may_be_outside(lookups: list[Lookup], sample: Sample) -> list[Lookup]:
     return [lookup for lookup in lookups if lookup.outside(sample.data).any()]
 
 
-def out_of_range(system: System, point: Point, lookups: list[Lookup]) -> Iterator[Finding]:
+def out_of_range(subject: Subject, point: Point, lookups: list[Lookup]) -> Iterator[Finding]:
     """One that a `jnp.where` discards, or that has weight 0, leaves the total as it is, and is no slip."""
 
     def matters(*lines: Line) -> bool:
-        arguments = system.arguments(system.embed(point.x), system.first_carry)
-        return differs(point, system.code.run(_loud_total, *arguments, options=(lines,)))
+        arguments = subject.arguments(point.x, subject.sample)
+        return differs(point, subject.code.run(_loud_total, *arguments, options=(subject.total, lines)))
 
     lines = list(dict.fromkeys(lookup.line for lookup in lookups))
     if not matters():
@@ -139,7 +136,7 @@ def out_of_range(system: System, point: Point, lookups: list[Lookup]) -> Iterato
         lookup = min((one for one in lookups if one.line == line), key=lambda one: one.span is None)
         yield Finding(
             f"An index is out of range at {describe_line(line)}, where JAX takes the nearest entry, or in a sum "
-            f"leaves the row out.{_culprit(lookup, system.sample)}",
+            f"leaves the row out.{_culprit(lookup, subject.sample)}",
             describe_line(line),
             "Indexes count from 0, so subtract 1 from codes that come from R or SAS. If it is meant, use jnp.clip.",
         )

@@ -3,18 +3,23 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from .._runtime.internals import Flow, Step
-from .._runtime.marks import PARAMETER
+from .._runtime.data import Packed
+from .._runtime.internals import Flow, Step, Value
+from .._runtime.marks import GUESSED, PARAMETER
 from .._source import Line, users_line
+from .._types import PyTree
+from .grids import Meeting, meetings_in
 from .indexes import Lookup, Ranges
+from .own_weights import used_twice
 
 THETA, WEIGHTS = "<theta>", "<weights>"
 _ORDERINGS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _SUMS = ("reduce_", "cum", "arg", "sort", "scatter", "loop", "top_k")
 _RESHAPINGS = {"neg", "reshape", "transpose", "squeeze", "broadcast_in_dim", "convert_element_type", "copy", "name"}
-_RESHAPINGS |= {"rev", "slice", "gather", "dynamic_slice", "div", "reduce_sum", "split"}
+_RESHAPINGS |= {"rev", "slice", "gather", "dynamic_slice", "div", "reduce_sum", "split", "optimization_barrier"}
 _JOININGS = {"add", "sub", "add_any", "concatenate", "stack"}
 
 
@@ -31,7 +36,28 @@ class Suspects:
     lookups: list[Lookup] = dataclasses.field(default_factory=list)
     unweighted: list[Line] = dataclasses.field(default_factory=list)
     over_rows: list[Line] = dataclasses.field(default_factory=list)  # weighted sums divided by the number of rows
+    ends_over_rows: list[Line] = dataclasses.field(default_factory=list)  # the same, but in no further sum
+    twice: list[Line] = dataclasses.field(default_factory=list)
+    lengths: list[Line] = dataclasses.field(default_factory=list)
+    meetings: list[Meeting] = dataclasses.field(default_factory=list)
+    # A nuisance, its argument that names nothing, the outer parameter, and the siblings that it does not name.
+    guessed: list[list[str]] = dataclasses.field(default_factory=list)
     compared: dict[int, list[Line]] = dataclasses.field(default_factory=dict)  # columns never tested for NaN
+
+
+class Inputs(NamedTuple):
+    parameters: list[Value]
+    units: list[Value]
+    shared: list[Value]
+    w: Value
+
+    @classmethod
+    def of(cls, flow: Flow, params: PyTree, data: Packed) -> "Inputs":
+        """They come in this order, and then any carry."""
+        parameters = len(jax.tree.leaves(params))
+        shared = parameters + len(data.units)
+        w = shared + len(data.shared)
+        return cls(flow.inputs[:parameters], flow.inputs[parameters:shared], flow.inputs[shared:w], flow.inputs[w])
 
 
 class _Facts(NamedTuple):
@@ -41,14 +67,13 @@ class _Facts(NamedTuple):
     over_rows: frozenset[Line] = frozenset()
 
 
-def suspects_in(flow: Flow, columns: int, shared: int) -> Suspects:
-    """The flow's inputs are the parameters, the units' arrays, the shared ones, the weights and any carry."""
-    theta, w = flow.inputs[0], flow.inputs[1 + columns + shared]
-    rows, units = w.shape[0], flow.inputs[1 : 1 + columns]
-    facts = {value: _Facts(columns=frozenset([k])) for k, value in enumerate(units)}
-    facts |= {theta: _Facts(frozenset([THETA])), w: _Facts(frozenset([WEIGHTS]), weighted=True)}
-    found, tested, ranges = Suspects(), set[int](), Ranges(flow.inputs[1 : 1 + columns + shared])
-    for step in _needed(flow):
+def suspects_in(flow: Flow, inputs: Inputs) -> Suspects:
+    rows, steps = inputs.w.shape[0], _needed(flow)
+    facts = {value: _Facts(columns=frozenset([k])) for k, value in enumerate(inputs.units)}
+    facts |= dict.fromkeys(inputs.parameters, _Facts(frozenset([THETA])))
+    facts[inputs.w] = _Facts(frozenset([WEIGHTS]), weighted=True)
+    found, tested, ranges = Suspects(), set[int](), Ranges(inputs.units + inputs.shared)
+    for step in steps:
         given = [facts.get(value, _Facts()) for value in step.inputs]
         result = _after(step, given, rows)
         facts |= dict.fromkeys(step.outputs, result)
@@ -66,6 +91,10 @@ def suspects_in(flow: Flow, columns: int, shared: int) -> Suspects:
             found.unweighted.append(line)
         if step.name in ("mul", "dot_general") and any(one.weighted for one in given):
             found.over_rows += [line for one in given if not one.weighted for line in one.over_rows]
+    found.ends_over_rows = sorted(facts.get(flow.outputs[0], _Facts()).over_rows)
+    found.twice, found.meetings = used_twice(steps, inputs.w), meetings_in(flow, inputs.shared)
+    marks = dict.fromkeys(step.params["name"] for step in steps if step.name == "name")
+    found.guessed = [mark.removeprefix(GUESSED).split("\n") for mark in marks if mark.startswith(GUESSED)]
     found.compared = {column: lines for column, lines in found.compared.items() if column not in tested}
     return found
 

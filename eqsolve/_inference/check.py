@@ -8,9 +8,10 @@ import numpy as np
 
 from .._declare.equation import Equation, require_equation
 from .._declare.parameters import Layout
-from .._errors import EqsolveError, EqsolveWarning, collect_warnings, listed
+from .._errors import DataError, EqsolveError, EqsolveWarning, collect_warnings, listed
 from .._guards.findings import Finding
 from .._guards.guards import Guards
+from .._guards.subject import Solving
 from .._linear import decompose
 from .._solvers import diagnosis
 from .._solvers.automatic import Automatic, nudged
@@ -19,7 +20,7 @@ from .._solvers.gmm import GMM
 from .._solvers.system import Point, System
 from .._types import Floats, PyTree
 from .fit import Fit
-from .solve import flat_start, given_start, system_past_gaps, weighted
+from .solve import findings_at_root, flat_start, given_start, system_past_gaps, weighted
 
 
 @dataclasses.dataclass
@@ -54,11 +55,17 @@ class CheckReport:
 
 
 def check(
-    equation: Equation, data: PyTree, start: PyTree, *, weights: Any = None, overidentified: bool = False
+    equation: Equation,
+    data: PyTree,
+    start: PyTree,
+    *,
+    weights: Any = None,
+    cluster: Any = None,
+    overidentified: bool = False,
 ) -> CheckReport:
     """Look for what would stop `solve` (shapes, non-finite scores, lack of rank), and run its guards.
 
-    Pass `overidentified=True` for an equation meant for `GMM`.
+    `weights` and `cluster` are as for `solve`. Pass `overidentified=True` for an equation meant for `GMM`.
     """
     equation = require_equation(equation)
     start = given_start(data, start)
@@ -67,7 +74,7 @@ def check(
     try:
         theta, noticed = flat_start(layout, start), list[EqsolveWarning]()
         with collect_warnings(noticed):
-            equation, sample = weighted(equation, data, weights, None, None, None, aligned=True)
+            equation, sample = weighted(equation, data, weights, None, cluster, None, aligned=True)
         problem = Problem(equation, layout, overidentified=overidentified)
         system = system_past_gaps(problem, sample, theta, layout.names)
     except EqsolveError as error:
@@ -85,7 +92,7 @@ def check(
     if report.unidentified:
         report.problems.append(str(diagnosis.singular(system, point, parts.unidentified)))
     findings = _findings(system, theta)
-    report.problems += [f"{finding.cause} {finding.remedy}" for finding in findings]
+    report.problems += [f"{finding.cause} {finding.remedy}".strip() for finding in findings]
     jumping = [name for finding in findings for name in finding.jumping]
     steps = [name for k, name in enumerate(layout.names) if name not in jumping and _jumps(system, point, k)]
     report.step_functions = jumping + steps
@@ -99,13 +106,16 @@ def check(
 
 def _findings(system: System, start: Floats) -> list[Finding]:
     """The guards', at the root if there is one to be found, and otherwise at the start."""
-    guards, x, se = Guards(system), start, 0.1 * np.abs(nudged(start))
-    found = guards.before(start)
-    if guards.need_a_root:
+    guards = Guards(Solving(system), start)
+    try:
+        found = guards.before()
+    except DataError as error:
+        return [Finding(str(error), "grid", "")]
+    if guards.are_on:
         with contextlib.suppress(EqsolveError), collect_warnings([]):
             fit = Fit(system, GMM() if system.problem.overidentified else Automatic(), start, None)
-            x, se = fit.solution.solved.point.x, fit.record.layout.flatten(fit.se)
-    return found + guards.after(x, se)
+            return found + findings_at_root(guards, fit)
+    return found + guards.after(start, 0.1 * np.abs(nudged(start)))
 
 
 def _jumps(system: System, point: Point, k: int) -> bool:

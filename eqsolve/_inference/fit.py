@@ -198,7 +198,8 @@ class Fit(Estimates):
         Args:
             parameter: Its name or position; not needed when there is only one.
             level: The confidence level.
-            bounds: How far to search. An end that is still accepted there is reported as infinite.
+            bounds: How far to search. An end that is still accepted there is reported as infinite. By default the
+                search goes to the equation's `reach`, or else until the scores vanish or explode.
             other_roots: For an equation in one parameter, look for distant roots even where the statistic is
                 nearly linear around the estimate. It costs some forty evaluations.
         """
@@ -212,7 +213,13 @@ class Fit(Estimates):
         if not se > 0:
             raise DataError(f"{self.names[column]} has no standard error, so it has no interval either.")
         # The other parameters start from the nearest point solved, moved along their regression on this one.
-        direction = np.nan_to_num(self._cov[solved.system.free, column]) / se
+        regression = np.nan_to_num(self._cov[solved.system.free, column]) / se**2
+        if (declared := self.solution.equation.reach) and np.isinf(bounds).all():
+            # The same standard error under every correction, so that the search is the same too.
+            se = np.linalg.norm(self.record.influence[:, column]) * np.sqrt(self.n / (self.n - 1))
+            distance = declared(solved.system.sample.data.open(), float(se))
+            bounds, other_roots = (centre - distance, centre + distance), False
+        direction = regression * se
 
         known = {(one.x[0] - centre) / se: one.x for one in solved.system.evaluated} if len(solved.x) == 1 else {}
 

@@ -11,10 +11,15 @@ from .._declare.root import Root, require_float64, root
 from .._declare.traced_newton import Status
 from .._errors import choose
 from .._linear import equilibrate
+from .._runtime import settings
 from .._runtime.alignment import row_labels
-from .._runtime.code import following_variables
+from .._runtime.code import following_variables, note_differences
 from .._runtime.data import Packed, pack
+from .._runtime.fingerprint import fingerprint
+from .._runtime.internals import lowers, names_in
+from .._runtime.marks import DIFFERENCES
 from .._runtime.sample import count_units
+from .._runtime.tracing import with_any_derivative
 from .._solvers.derivatives import Problem, linearise, scores_of, total_of
 from .._types import AnyArray, Array, PyTree
 
@@ -56,8 +61,23 @@ def estimate(
     start = start(data) if callable(start) else start
     row_labels(data, {"weights": weights})
     packed = jax.tree.map(jnp.asarray, pack(data))
-    with following_variables((equation, packed.skeleton)):
+    source = equation, packed.skeleton
+    code = fingerprint(source)
+
+    def solution() -> Solution:
         return _estimate(equation, packed, start, weights, variance, max_steps)
+
+    def attempt() -> Solution:
+        # The caller compiles it, too late for a second attempt.
+        names = names_in(solution, []) if code.user_functions else set()
+        if not lowers(names):
+            raise NotImplementedError("a custom_vjp has no forward mode")
+        if DIFFERENCES in names:
+            note_differences()
+        return solution()
+
+    with following_variables(source), settings.as_the_engine_needs():
+        return with_any_derivative(attempt, code)
 
 
 def _estimate(

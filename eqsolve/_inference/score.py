@@ -22,6 +22,9 @@ _NEARLY_LINEAR = 0.3  # how far an end may lie from Wald's, as a share of the ha
 # What bounds a search: the points tried for one set, and at each the evaluations in solving for the other parameters.
 # One that is not finite may have cost an inner search all of its steps.
 _MOST_PROBES, _MOST_EVALUATIONS, _MOST_NOT_FINITE = 200, 40, 5
+# Scores so much smaller than at the estimate are the rounding of inner roots. So much larger, they drown all but a few.
+_VANISHED, _EXPLODED = 1e-6, 1e9
+_FEWEST_UNITS = 5  # the test accepts whatever fewer units than about this say
 _SCAN = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 8, 11, 16, 23, 32, 45, 64, 128, 256, 1024, 1e4, 1e6])
 
 
@@ -32,6 +35,7 @@ class Profile(NamedTuple):
     slope: Floats
     variance: Floats
     x: Floats = np.zeros(0)  # all the parameters
+    effective_units: float = np.inf  # how many equal ones would share the variance as the units do
 
 
 class _ShortTrace(Trace):
@@ -64,8 +68,10 @@ def profile(system: System, x: Floats, tested: list[int], singular: str, briefly
         mix[:, others] = -point.jacobian[tested][:, others] @ solved.inverse
     sampling = system.sample.sampling
     rows = sampling.centre(sampling.rows(point.scores @ mix.T))
-    with np.errstate(over="ignore"):
-        return Profile(mix @ point.total, mix @ point.jacobian[:, tested], rows.T @ rows, x)
+    with np.errstate(all="ignore"):
+        shares = (rows[:, 0] / np.abs(rows[:, 0]).max()) ** 2
+        effective_units = float(shares.sum() ** 2 / (shares**2).sum())
+        return Profile(mix @ point.total, mix @ point.jacobian[:, tested], rows.T @ rows, x, effective_units)
 
 
 class _Unreachable(EqsolveError):
@@ -101,6 +107,8 @@ class Inversion:
     def __init__(self, at: Callable[[float], Profile], critical: float, bounds: Interval) -> None:
         self._at, self._critical, self._bounds = at, critical, bounds
         self._seen: dict[float, HostArray] = {}
+        self._degenerate: set[float] = set()  # where the scores vanish or explode
+        self._dominated: set[float] = set()  # where a few units make up the statistic
         self.gave_up: list[float] = []
 
     def accepted(self, known: list[float], find_other_roots: bool) -> list[Interval]:
@@ -113,15 +121,32 @@ class Inversion:
             self._nearby_end(1, rounds=1)
             ends = [self._nearby_end(-1), self._nearby_end(1)]
         if ends[0] is None or ends[1] is None:
-            return self._scan()[0]
+            pieces = self._scan()[0]
+            return self._keeping([piece for piece in pieces if not self._is_an_artefact(*piece)])
         if not find_other_roots:
             return [(ends[0], ends[1])]
         # Far out, one unit often dominates the scores and the test accepts anything. Where the statistic is
         # nearly linear around the estimate, only another root makes a second piece.
         pieces, roots = self._scan()
         found = [(a, b) for a, b in pieces if any(a <= root <= b for root in roots) and not a <= 0 <= b]
-        self.gave_up = [z for z in self.gave_up if any(a <= z <= b for a, b in found)]
-        return sorted([(ends[0], ends[1]), *found])
+        return sorted([(ends[0], ends[1]), *self._keeping([one for one in found if not self._is_an_artefact(*one)])])
+
+    def _keeping(self, pieces: list[Interval]) -> list[Interval]:
+        self.gave_up = [z for z in self.gave_up if any(a <= z <= b for a, b in pieces)]
+        return pieces
+
+    def _is_an_artefact(self, low: float, high: float) -> bool:
+        """A distant piece, in a search without bounds, where only a few units are left with any weight.
+
+        Under a linear equation the units keep their shares, so Fieller's second piece is no such case.
+        """
+        if np.isfinite(self._bounds).any() or low <= 0 <= high:
+            return False
+        well_inside = {z for z in self._seen if low <= z <= high and abs(self._t(z)) < 0.9 * self._critical}
+        return well_inside <= self._dominated and not all(map(self._is_linear_to, well_inside))
+
+    def _is_linear_to(self, z: float) -> bool:
+        return bool(np.isclose(self._probe(z)[1], self._probe(0.0)[1], rtol=0.1, atol=0))
 
     def _probe(self, z: float) -> HostArray:
         """The total, its slope and its standard deviation; NaN where they cannot be computed."""
@@ -130,11 +155,21 @@ class Inversion:
                 return np.full(3, np.nan)
             try:
                 at = self._at(z)
-                values = np.array([at.total[0], at.slope[0, 0], np.sqrt(at.variance[0, 0])])
             except EqsolveError:
-                values = np.zeros(3)
-            self._seen[z] = values if np.isfinite(values).all() and values[2] > 0 else np.full(3, np.nan)
+                at = Profile(np.full(1, np.nan), np.zeros((1, 1)), np.zeros((1, 1)))
+            values = np.array([at.total[0], at.slope[0, 0], np.sqrt(at.variance[0, 0])])
+            if at.effective_units < _FEWEST_UNITS:
+                self._dominated.add(z)
+            if z and self._is_degenerate(z, values[0], values[2]):
+                self._degenerate.add(z)
+            is_usable = np.isfinite(values).all() and values[2] > 0 and z not in self._degenerate
+            self._seen[z] = values if is_usable else np.full(3, np.nan)
         return self._seen[z]
+
+    def _is_degenerate(self, z: float, total: float, sd: float) -> bool:
+        usual = self._probe(0.0)[2]
+        has_vanished = abs(total) + sd < _VANISHED * usual
+        return bool(has_vanished or (sd > _EXPLODED * usual * max(z * z, 1) and z in self._dominated))
 
     def _t(self, z: float) -> float:
         total, _, sd = self._probe(z)
@@ -209,7 +244,7 @@ class Inversion:
                 break
             elif np.isnan(self._t(following)):  # or else it is only a gap
                 points += self._towards_edge(points[-1], z)
-                if not self._rejects(points[-1]):
+                if not self._rejects(points[-1]) and not any(side * (one - points[-1]) > 0 for one in self._degenerate):
                     self.gave_up.append(points[-1])
                 break
         return points[1:]

@@ -22,7 +22,10 @@ from .._errors import (
     from_function,
     listed,
 )
+from .._guards import certainty
+from .._guards.findings import Finding
 from .._guards.guards import Guards, report
+from .._guards.subject import Solving
 from .._runtime.sample import Sample
 from .._solvers.automatic import Automatic
 from .._solvers.derivatives import Problem
@@ -90,17 +93,23 @@ def solve(
     if held:
         free = np.setdiff1d(np.arange(layout.size), held)
         system = system.restrict(theta, free, None if overidentified else np.eye(layout.size)[free])
-    watch = Guards(system, guards)
-    report(watch.before(theta[system.free]))
+    watch = Guards(Solving(system, correction == "centred"), theta[system.free], guards)
+    report(watch.before())
     try:
         fit = Fit(system, solver or Automatic(), theta[system.free], correction)
     except (SingularJacobianError, ConvergenceError) as error:
         error.args = (f"{error}{'' if isinstance(solver, Smoothed) else watch.hint()}",)
         raise
-    if watch.need_a_root:
-        se = layout.flatten(fit.se)[system.free]
-        report(watch.after(fit.solution.solved.point.x, se, isinstance(solver, Smoothed)))
+    if watch.are_on:
+        report(findings_at_root(watch, fit))
     return fit
+
+
+def findings_at_root(guards: Guards, fit: Fit) -> list[Finding]:
+    system, x = fit.solution.source, fit.solution.solved.point.x
+    se = fit.record.layout.flatten(fit.se)[system.free]
+    findings = guards.after(x, se, isinstance(fit.solution.solver, Smoothed))
+    return findings or list(certainty.of_parameters(system.names, certainty.is_certain(x, se)))
 
 
 def given_start(data: PyTree, start: PyTree) -> PyTree:

@@ -6,15 +6,15 @@ import pandas as pd
 
 from .._errors import DataError, InferenceWarning, listed, warn
 from .._types import PyTree
-from .data import pandas_objects
+from .data import indexes_in
 
 
 def row_labels(data: PyTree, others: dict[str, Any], checked: bool = True) -> pd.Index | None:
     """The index that the pandas objects in `data` and among `others` share; None if there are none."""
-    found = pandas_objects(data) | {name: one for name, one in others.items() if isinstance(one, pd.Series)}
+    found = indexes_in(data) | {name: one.index for name, one in others.items() if isinstance(one, pd.Series)}
     if not found:
         return None
-    (first, labels), *rest = ((name, one.index) for name, one in found.items())
+    (first, labels), *rest = found.items()
     for name, index in rest if checked else ():
         if len(index) == len(labels) and not index.equals(labels):
             _disagree(f"'{first}' and '{name}'", labels, index)

@@ -30,7 +30,7 @@ class Code:
         self._static, self._place = static, sample.place
         self._source = (static, sample.data.skeleton)
         self._fingerprint = fingerprint(self._source)
-        self._identity = self._fingerprint.digest
+        self.identity = self._fingerprint.digest
         self.has_user_functions = self._fingerprint.user_functions > 0
         self.reads_outside = False  # whether the compiled code itself reads the user's objects, as by a callback
         self._name = uuid.uuid4().hex
@@ -46,8 +46,8 @@ class Code:
 
     def find(self, request: Request, options: tuple[Any, ...], structure: Any) -> Program:
         described = fingerprint((request.function, options, structure))
-        if self._identity and described.digest:
-            key = digest(self._identity, described.digest, request.circumstances)
+        if self.identity and described.digest:
+            key = digest(self.identity, described.digest, request.circumstances)
             program = programs.known(key, request, lambda: self.trace(request, options), self._intactness())
         else:
             program = programs.of_content(self.trace(request, options)[0], request, uuid.uuid4().hex)
@@ -56,7 +56,7 @@ class Code:
             self.reads_outside = (
                 bool(program.facts.content and program.facts.survey) and not program.facts.self_contained
             )
-            self._identity = self._identity or program.key
+            self.identity = self.identity or program.key
             _warn_if_single_precision(program)
             if program.uses_differences:
                 note_differences()

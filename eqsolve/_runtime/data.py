@@ -188,10 +188,16 @@ class _Slot:
     what: Any
 
 
-def pandas_objects(data: PyTree) -> dict[str, pd.Series | pd.DataFrame]:
-    """Those that have a row for each unit, by name."""
+def indexes_in(data: PyTree) -> dict[str, pd.Index]:
+    """By name, those of the pandas objects with a row for each unit, and of any record that keeps its table's."""
     entries = jax.tree.flatten_with_path(_mark_shared(data), is_leaf=_is_entry)[0]
-    return {_name_of(path): entry for path, entry in entries if isinstance(entry, pd.Series | pd.DataFrame)}
+    found = {_name_of(path): entry.index for path, entry in entries if isinstance(entry, pd.Series | pd.DataFrame)}
+    records = jax.tree.flatten_with_path(data, is_leaf=lambda node: _is_entry(node) or _keeps_index(node))[0]
+    return found | {_name_of(path): record.index for path, record in records if _keeps_index(record)}
+
+
+def _keeps_index(node: object) -> bool:
+    return dataclasses.is_dataclass(node) and isinstance(getattr(node, "index", None), pd.Index)
 
 
 def _name_of(path: Any) -> str:

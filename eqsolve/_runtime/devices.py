@@ -40,6 +40,10 @@ def find_devices(device: Any) -> list[Any]:
     return sorted(set(devices), key=lambda one: (one.process_index, one.id))
 
 
+def first_local(devices: list[Any]) -> Any:
+    return next(one for one in devices if one.process_index == jax.process_index())
+
+
 def gather(rows: HostArray, device: Any) -> tuple[HostArray, slice]:
     """Join every process's `rows`, and say which of the joined rows are this process's own.
 
@@ -52,12 +56,16 @@ def gather(rows: HostArray, device: Any) -> tuple[HostArray, slice]:
     buffer = io.BytesIO()
     np.save(buffer, rows.astype(str) if rows.dtype == object else rows, allow_pickle=False)
     message = np.frombuffer(buffer.getvalue(), np.uint8)
-    with jax.enable_x64():
+    with settings.on_device(first_local(devices)):
         longest = int(from_every_process(np.array(len(message)), devices).max())
         messages = from_every_process(np.pad(message, (0, longest - len(message))), devices)
     parts = [np.load(io.BytesIO(one.tobytes()), allow_pickle=False) for one in messages]
     first = sum(map(len, parts[: jax.process_index()]))
     return np.concatenate(parts), slice(first, first + len(rows))
+
+
+def _unchanged(arrays: list[Any]) -> list[Any]:
+    return arrays
 
 
 class _Found(NamedTuple):
@@ -116,7 +124,7 @@ class Placement:
     @property
     def local_device(self) -> Any:
         """The one for work that is not split."""
-        return next(one for one in self.devices if one.process_index == jax.process_index())
+        return first_local(self.devices)
 
     @property
     def split(self) -> Any:
@@ -146,6 +154,11 @@ class Placement:
     def put_rows(self, tree: PyTree) -> PyTree:
         """Arrays of this process's padded rows, split over the devices."""
         return self._send(tree, self.split)
+
+    def joined(self, arrays: list[Any]) -> list[Any]:
+        """Arrays that may be split, whole on every device."""
+        joined: list[Any] = jax.jit(_unchanged, out_shardings=self.whole)(arrays)
+        return joined
 
     def padded(self, array: HostArray, fill: Any) -> HostArray:
         """A private copy with this process's number of rows, aligned so that a CPU device need not copy it again."""

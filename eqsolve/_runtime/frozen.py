@@ -60,7 +60,8 @@ class _Copier:
         return copied
 
     def _instance(self, value: Any) -> Any:
-        copied = self._noted(value, type(value).__new__(type(value)))
+        kind: Any = type(value)
+        copied = self._noted(value, kind.__new__(kind))
         vars(copied).update({name: self.of(member) for name, member in vars(value).items()})
         return copied
 

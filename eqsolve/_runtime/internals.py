@@ -89,10 +89,15 @@ def hoist_everything(call: Callable[[], PyTree]) -> tuple[Callable[..., list[Arr
     return lambda *arrays: evaluate(traced.jaxpr, arrays), list(traced.consts), jax.tree.structure(shapes)
 
 
-def lowers(function: Callable[..., PyTree], shapes: Sequence[Any]) -> bool:
-    """Whether all that `function` traces to can be compiled. A `custom_vjp` taken forwards fails only that late."""
-    steps = _steps(jax.make_jaxpr(function)(*shapes).jaxpr, 1.0)
-    return all(step.primitive.name != "custom_lin" for step, _ in steps)
+def names_in(function: Callable[..., PyTree], shapes: Sequence[Any]) -> set[str]:
+    """Those of the steps that `function` traces to, and those given with `checkpoint_name`."""
+    steps = [step for step, _ in _steps(jax.make_jaxpr(function)(*shapes).jaxpr, 1.0)]
+    return {step.params["name"] if step.primitive.name == "name" else step.primitive.name for step in steps}
+
+
+def lowers(names: set[str]) -> bool:
+    """Whether steps of these names can be compiled. A `custom_vjp` taken forwards fails only that late."""
+    return "custom_lin" not in names
 
 
 class Halves(NamedTuple):

@@ -14,6 +14,8 @@ budget_megabytes = tracing_context(None)
 state_of_variables = tracing_context(None)
 
 DIFFERENCES = "eqsolve.differences"
+GUESSED = "eqsolve.guessed:"
+ON_GRID = "eqsolve.on_grid"
 PARAMETER = "eqsolve.parameter:"
 SOLVED = "eqsolve.solved"
 UNREPORTED_LIMIT = "eqsolve.unreported_limit"

@@ -13,6 +13,7 @@ import numpy as np
 from .._errors import DataError
 from .._types import PyTree
 from . import marks, settings, store
+from .collectives import unordered_pairs
 from .concurrency import stop_if_interrupted
 from .devices import Placement
 from .internals import compile_with, from_bytes, to_bytes
@@ -39,7 +40,7 @@ class Program:
         self._place = place
         self._meter = Meter()
         self._loaded: set[Tier] = set()
-        self._lowered: Any = None
+        self._traced: Traced | None = None
         self._lock = threading.Lock()
 
     @property
@@ -53,7 +54,7 @@ class Program:
     def offer(self, traced: Traced) -> None:
         """Keep a trace for the tiers that are still to be compiled."""
         if Tier.FULL not in self.executables:
-            self._lowered = traced.lowered
+            self._traced = traced
 
     def prepare(self, calls: int, trace: Callable[[], Traced | None]) -> Any:
         """The code in the tier that the calls so far and `calls` more repay.
@@ -80,12 +81,19 @@ class Program:
         try:
             # Parameters go in and results come out here on purpose, whatever guard the caller has set.
             with settings.on_device(self._place.local_device), jax.transfer_guard("allow"):
-                results = [np.asarray(result) for result in executable(*jax.tree.leaves(arrays))]
+                arguments = self._as_taken_by(executable, jax.tree.leaves(arrays))
+                results = [np.asarray(result) for result in executable(*arguments)]
         except jax.errors.JaxRuntimeError:
             if not self._replace_if_loaded(executable, trace):
                 raise
             return self.run(arrays, trace)
         return jax.tree.unflatten(self.facts.outputs, results)
+
+    def _as_taken_by(self, executable: Any, arrays: list[Any]) -> list[Any]:
+        if len(self._place.devices) == 1:
+            return arrays
+        is_unsplit = all(sharding.is_fully_replicated for sharding in executable.input_shardings[0])
+        return self._place.joined(arrays) if is_unsplit else arrays
 
     def _replace_if_loaded(self, executable: Any, trace: Callable[[], Traced | None]) -> bool:
         """Stored code can load and yet not run, as when it first came from JAX's own cache."""
@@ -113,15 +121,17 @@ class Program:
             self._loaded.add(tier)
 
     def _compile(self, tier: Tier, trace: Callable[[], Traced | None]) -> None:
-        if self._lowered is None:
-            if (traced := trace()) is None:
-                return
-            self._lowered = traced.lowered
+        self._traced = self._traced or trace()
+        if self._traced is None:
+            return
+        options = compiler_options(tier, self._place.platform)
         with settings.on_device(self._place.local_device):
-            executable = compile_with(self._lowered, compiler_options(tier, self._place.platform))
+            executable = compile_with(self._traced.lowered, options)
+            if self._traced.unsplit and unordered_pairs(executable.as_text()):
+                executable = compile_with(self._traced.unsplit, options)
         self.executables[tier] = executable
         if tier is Tier.FULL:
-            self._lowered = None
+            self._traced = None
         if self._may_store and (stored := to_bytes(executable)):
             store.save(self._entry(tier), stored)
 

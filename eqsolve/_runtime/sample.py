@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import DataError, listed
 from .._types import AnyArray, Array, Floats, HostArray, PyTree
 from .alignment import row_labels
+from .blocks import bucket
 from .data import Packed, pack
 from .devices import Placement, gather
 from .sampling import Sampling
@@ -61,6 +62,13 @@ class Sample:
     def holding(self, units: list[HostArray]) -> "Sample":
         """The sample with other values in the units' arrays, and so served by the same programs."""
         return dataclasses.replace(self, data=dataclasses.replace(self.data, units=units))
+
+    def padded_further(self) -> "Sample":
+        """With the rows of the next larger size."""
+        devices = len(self.place.devices)
+        more = devices * bucket(len(self.w) // devices + 1) - len(self.w)
+        units = [np.concatenate([array, np.repeat(array[-1:], more, axis=0)]) for array in self.data.units]
+        return dataclasses.replace(self.holding(units), w=np.append(self.w, np.zeros(more)))
 
     def without_weightless(self) -> "Sample":
         """With a unit that counts in the place of each that has weight 0, whose values may be anything."""

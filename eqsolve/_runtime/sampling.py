@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._errors import DataError, listed
 from .._types import Floats, HostArray, PyTree
-from .devices import gather
+from .devices import first_local, gather
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Sampling:
     copies: Floats  # how many independent observations each row stands for
     observations: float
     unit_labels: Any
+    device: tuple[str, int]  # the platform and number of the one for small work on the results
 
     @classmethod
     def of(
@@ -49,6 +50,7 @@ class Sampling:
             kind = "units" if cluster is None else "clusters"
             raise DataError(f"A variance needs at least 2 {kind} with positive weight; there are {copies.sum():g}.")
         names = index if index is not None and len(index) == len(factor) else range(len(factor))
+        local = first_local(device)
         return cls(
             own_weights * own_counts,
             own_weights,
@@ -57,6 +59,7 @@ class Sampling:
             copies,
             observations,
             names,
+            (local.platform, local.id),
         )
 
     @property

@@ -73,6 +73,7 @@ class Facts(NamedTuple):
 class Traced(NamedTuple):
     lowered: Any
     facts: Facts
+    unsplit: Any = None  # for several CPU devices, the same with all the rows on each
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,6 +108,13 @@ class Request:
 
     def trace(self, code: Fingerprint, owner: str) -> Traced:
         """`code` is the present fingerprint of the program's Python code."""
+        traced = self.trace_as_placed(code, owner)
+        if self.place.platform != "cpu" or len(self.place.devices) == 1:
+            return traced
+        unsplit = dataclasses.replace(self, shapes=[(shape, kind, False) for shape, kind, _ in self.shapes])
+        return traced._replace(unsplit=unsplit.trace_as_placed(code, owner).lowered)
+
+    def trace_as_placed(self, code: Fingerprint, owner: str) -> Traced:
         return with_any_derivative(lambda: self._trace(code, owner), code)
 
     def _trace(self, code: Fingerprint, owner: str) -> Traced:

@@ -56,7 +56,7 @@ class System:
         self.base, self.free = theta, np.arange(len(theta))
         self.projection: Floats | None = None
         self.code = Code((problem,), sample)
-        self.first_carry = self._first_carry()
+        self.first_carry = self.fresh_carry()
         arguments = self.arguments(theta, self.first_carry)
         self._linearise = self.code.runner(
             linearise, *arguments, calls=2 if problem.equation.linear else _EXPECTED_EVALUATIONS
@@ -68,7 +68,7 @@ class System:
         self._scores = self.code.runner(scores_of, *arguments) if problem.equation.direct else None
         self._seen: list[Evaluation] = []
 
-    def _first_carry(self) -> PyTree:
+    def fresh_carry(self) -> PyTree:
         if self.problem.equation.carry is None:
             return None
         data = self.sample.on_devices()[0]

@@ -168,7 +168,7 @@ def g_estimation(
         treatment=_treatment_data(table, treatment_model), y=complete_numbers(table, outcome), v=terms.matrix()
     )
     start, engine = np.zeros(len(terms.names)), solve_options(frame, options)
-    with explaining_separation(table, treatment_model, data.treatment.w, data.treatment.a):
+    with explaining_separation(table, treatment_model, data.treatment.w, data.treatment.a, engine.get("device")):
         fit = solve_model(g_estimation_equation, data, start, names=terms.names, **engine)
     _warn_of_arms(table, data, terms.names * 2, engine)
     return fit
@@ -202,7 +202,7 @@ def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> tu
 
 
 def _weighted(equation: eq.Equation, data: CausalData, table: Table, formula: str, options: dict[str, Any]) -> eq.Fit:
-    with explaining_separation(table, formula, data.treatment.w, data.treatment.a):
+    with explaining_separation(table, formula, data.treatment.w, data.treatment.a, options.get("device")):
         fit = _solve_for_effects(equation, data, options)
     sampling: dict[str, Any] = {key: options.get(key) for key in ("weights", "counts", "device")}
     alpha = solve_model(propensity_equation, data, np.zeros(data.treatment.w.shape[1]), **sampling).params

@@ -41,7 +41,13 @@ def _weight(theta: dict[str, Array], unit: Assignment) -> AnyArray:
 
 
 def inverse_probability(
-    frame: pd.DataFrame, formula: str, *, missing: bool = False, stabilised: bool = False, weights: Any = None
+    frame: pd.DataFrame,
+    formula: str,
+    *,
+    missing: bool = False,
+    stabilised: bool = False,
+    weights: Any = None,
+    device: Any = None,
 ) -> eq.EstimatedWeights:
     """The weights 1 / P(A = a | x) from a logistic model such as `"treated ~ age"`. Pass them as `weights=`.
 
@@ -51,6 +57,7 @@ def inverse_probability(
         missing: The left side marks the rows that were observed. The others get weight 0, and may have gaps.
         stabilised: Multiply by the overall share P(A = a).
         weights: Sampling weights, which the logistic model uses and the result is multiplied by.
+        device: As for `eq.solve`.
     """
     table, (left, right) = Table.of(frame), sides(formula)
     a, x = table.flags(left, "Code it as 1 and 0.") * 1.0, Terms.of(table, right).matrix()
@@ -59,21 +66,21 @@ def inverse_probability(
     sampling = read_weights(table, weights)
     factor = (a if missing else np.ones(len(a))) * (1.0 if sampling is None else sampling)
     data = Assignment(a, x @ conditioner(x), factor, stabilised)
-    with explaining_separation(table, formula, data.x, a):
-        engine = solve_options(frame, {"weights": sampling})
+    with explaining_separation(table, formula, data.x, a, device):
+        engine = solve_options(frame, {"weights": sampling, "device": device})
         fit = solve_model(assignment_equation, data, _start(x), solver=eq.Newton(), **engine)
     warn_of_large(table, (factor > 0) * (1 + np.exp((1 - 2 * a) * (data.x @ fit.params["model"]))))
     return eq.EstimatedWeights(_weight, fit)
 
 
 @contextlib.contextmanager
-def explaining_separation(table: Table, formula: str, x: AnyArray, a: AnyArray) -> Iterator[None]:
+def explaining_separation(table: Table, formula: str, x: AnyArray, a: AnyArray, device: Any) -> Iterator[None]:
     """A level with one treatment has nobody to stand in for the other, so the limit would be no effect at all."""
     try:
         yield
     except (eq.ConvergenceError, eq.SingularJacobianError) as error:
         try:
-            eq.solve(assignment_equation, Assignment(a, x, a, False), _start(x), solver=eq.Newton())
+            eq.solve(assignment_equation, Assignment(a, x, a, False), _start(x), solver=eq.Newton(), device=device)
         except (eq.ConvergenceError, eq.SingularJacobianError):
             certain = np.any([set_apart(np.asarray(x), np.asarray(a) == value)[0] for value in (0, 1)], axis=0)
             raise type(error)(

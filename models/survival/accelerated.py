@@ -88,8 +88,11 @@ def _survival(theta: Array, data: AftData, w: Array) -> Array:
 class AftFit(CoefficientFit):
     """A fitted AFT model, with `coef`, `se` and `summary()`. exp(coef) is the factor that stretches lifetime."""
 
-    def __init__(self, fit: eq.Fit, warnings: list[str], model: Design, rows: Rows, distribution: str) -> None:
+    def __init__(
+        self, fit: eq.Fit, warnings: list[str], model: Design, rows: Rows, distribution: str, device: Any = None
+    ) -> None:
         super().__init__(fit, warnings)
+        self._device = device
         self._theta, self._model, self._rows, self._distribution = fit.params, model, rows, distribution
 
     @own_options
@@ -102,7 +105,7 @@ class AftFit(CoefficientFit):
         # The last row is repeated, since the engine wants two units.
         x = np.column_stack([np.ones(len(table)), self._model.remake(table)])[[*range(len(table)), -1]]
         data = AftData(x, np.tile(times, (len(x), 1)), np.zeros(len(x)), None, self._distribution)
-        survival = eq.evaluate(_survival, data, self._theta, pad=True)[: len(table)]
+        survival = eq.evaluate(_survival, data, self._theta, pad=True, device=self._device)[: len(table)]
         survival = np.where(extrapolate | (times <= self._rows.end), survival, np.nan)
         return pd.DataFrame(survival.T, pd.Index(times, name="time"), table.frame.index)
 
@@ -146,4 +149,4 @@ def aft(
         may_diverge = bool(set_apart(x, rows.event)[0].any())
         fit = solve_to_limit(aft_equation, data, guess, may_diverge, names=names, device=device, **rows.sampling)
         warn_of_thin_follow_up(table, rows, x, names[:-1], rows.counted)
-    return AftFit(fit, warnings, model, rows, distribution)
+    return AftFit(fit, warnings, model, rows, distribution, device)

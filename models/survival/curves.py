@@ -192,7 +192,9 @@ def _without_events(
     )
 
 
-def point_curves(time: Floats, event: Flags, times: Floats, members: Flags, causes: Flags | None = None) -> Floats:
+def point_curves(
+    time: Floats, event: Flags, times: Floats, members: Flags, causes: Flags | None, device: Any
+) -> Floats:
     """Some `members`' Kaplan-Meier or Aalen-Johansen values at `times`, one column a curve, without inference.
 
     The others get weight 0, and every slot is computed, so that all subsets and times share compiled code.
@@ -200,7 +202,7 @@ def point_curves(time: Floats, event: Flags, times: Floats, members: Flags, caus
     rows = Rows(None, time, event, None, None)
     every = np.union1d(rows.event_times, 0.0)
     data = CurveData(RiskSets(*grid.at_times(rows, every)), causes, grid.slots_until(every, every))
-    values = eq.evaluate(product_limit, data, weights=members * 1.0, pad=True)
+    values = eq.evaluate(product_limit, data, weights=members * 1.0, pad=True, device=device)
     return values[np.searchsorted(every[1:], times, "right")]
 
 

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,8 @@ class RiskSets:
 
     The grid has a slot for each time of each stratum, and is padded with slots in which nobody is at risk.
     The methods work inside an equation. They can be differentiated in every array that they are given, so
-    multiply the rows' values by the case weights `w`.
+    multiply the rows' values by the case weights `w`. Columns in another order than the table's are refused, and so
+    are slots of another grid.
 
     Attributes:
         event: For each row, 1 if it ends in the event.
@@ -51,6 +52,8 @@ class RiskSets:
     pools: int = dataclasses.field(default=0, metadata={"static": True})
     # Made inside an equation and used once, so that a matrix of rows × slots would not repay building it.
     fleeting: bool = dataclasses.field(default=False, metadata={"static": True})
+    # The table's, which the engine compares with those of the other data. As a field it would reach compiled code.
+    index: ClassVar[pd.Index | None] = None
 
     @classmethod
     @own_options
@@ -84,11 +87,13 @@ class RiskSets:
         """
         table = Table.of(frame)
         rows = Rows.read(table, RowOptions(time, event, start, None, None, event_value, censored, origin, date_order))
-        return cls(*grid.placed(rows, grid.read_strata(table, strata), exact))
+        sets = cls(*grid.placed(rows, grid.read_strata(table, strata), exact))
+        object.__setattr__(sets, "index", table.frame.index.copy(deep=True))
+        return sets
 
     def at_risk(self, values: Any, *weights: Weight) -> Array:
         """For each slot, the sum of the rows' `values` over those at risk, times any `weights` that vary in time."""
-        values, (separable, varying) = self._by_row(values), product(weights)
+        values, (separable, varying) = self._by_row(values), self._product(weights)
         columns = values.reshape(*self._spells, -1)
         if separable:
             columns = _by_spell(separable.by_row, self._spells)[..., None] * columns[:, :, None]
@@ -99,11 +104,11 @@ class RiskSets:
             sums = self._intervals.spread(columns.reshape(self.event.size, -1))
         if separable:
             sums = jnp.einsum("jm,jmc->jc", separable.by_slot, sums.reshape(*separable.by_slot.shape, -1))
-        return sums.reshape(len(self.times), *values.shape[self.event.ndim :])
+        return self._on_grid(sums.reshape(len(self.times), *values.shape[self.event.ndim :]))
 
     def at_events(self, values: Any, *weights: Weight) -> Array:
         """The same sum over the rows whose event is in the slot."""
-        values, (separable, varying) = self._by_row(values), product(weights)
+        values, (separable, varying) = self._by_row(values), self._product(weights)
         event = jnp.reshape(self.event, self._spells)
         slot = self._died_in
         factor = event
@@ -116,11 +121,11 @@ class RiskSets:
             axis=1
         )
         sums = Intervals(slot, slot + 1, len(self.times), True, self.fleeting).at_last(by_unit)
-        return sums.reshape(len(self.times), *values.shape[self.event.ndim :])
+        return self._on_grid(sums.reshape(len(self.times), *values.shape[self.event.ndim :]))
 
     def log_at_risk(self, w: Array, log_risk: AnyArray) -> Array:
         """log Σ w exp(log_risk) over those at risk, without overflow; 0 where there are none."""
-        return self._intervals.log_spread(self._by_row(w).ravel(), self._by_row(log_risk).ravel())
+        return self._on_grid(self._intervals.log_spread(self._by_row(w).ravel(), self._by_row(log_risk).ravel()))
 
     def integral(self, increments: AnyArray) -> Array:
         """For each row, the sum of the slots' `increments` while it is at risk."""
@@ -138,7 +143,7 @@ class RiskSets:
         if not self.late:
             return jnp.cumsum(increments, axis=0)
         begins = jax.lax.cummax(jnp.where(jnp.diff(self.stratum, prepend=0) > 0, slot, 0))
-        return Intervals(begins, slot + 1, len(slot), True).collect(increments)
+        return self._on_grid(Intervals(begins, slot + 1, len(slot), True).collect(increments))
 
     @staticmethod
     def ratio(numerator: Array, denominator: Array) -> Array:
@@ -183,7 +188,7 @@ class RiskSets:
             An `eq.Root` with a row for each slot. Aliased and separated directions are taken in the limit, and
             marked in `dropped`; so is every column where nobody is at risk.
         """
-        separable, varying = product(
+        separable, varying = self._product(
             [self.separable(self._by_row(w)[..., None], jnp.ones((len(self.times), 1))), *weights]
         )
         assert separable
@@ -203,7 +208,8 @@ class RiskSets:
 
         start = jnp.zeros((len(self.times), x.shape[1])) if start is None else start
         by_slot = start, separable.by_slot, varying and varying.by_slot
-        return tiling.map(of_block, _by_spell(separable.by_row, self._spells), by_slot)
+        found: eq.Root = tiling.map(of_block, _by_spell(separable.by_row, self._spells), by_slot)
+        return found._replace(value=self._on_grid(found.value))
 
     def processes(self, *values: Any) -> Callable[[Array], tuple[Array, ...]]:
         """A function of the slot j, for a recursion. It gives each row's dN there, then Y times each of `values`."""
@@ -219,7 +225,7 @@ class RiskSets:
 
     def scan(self, step: Callable[[Any, Array], tuple[Any, Any]], state: Any = None) -> Any:
         """`eq.sweep` over the slots j, for a recursion: the outputs of `step(state, j)`, stacked."""
-        return eq.sweep(step, state, jnp.arange(len(self.times)), width=len(self.event))
+        return jax.tree.map(self._on_grid, eq.sweep(step, state, jnp.arange(len(self.times)), width=len(self.event)))
 
     @property
     def _spells(self) -> tuple[int, int]:
@@ -263,7 +269,14 @@ class RiskSets:
             raise eq.ShapeError(
                 f"Got shape {np.shape(values)} for {len(self.times)} slots. Give a row for each of `times`."
             )
-        return _in_float64(values)
+        return self._on_grid(_in_float64(values))
+
+    def _on_grid(self, values: Array) -> Array:
+        return eq.on_grid(values, self.times, self.widths, self.stratum)
+
+    def _product(self, weights: Sequence[Weight]) -> tuple[Separable | None, Varying | None]:
+        """They may have been made by other risk sets, whose slots must then be these."""
+        return product([one._replace(by_slot=jax.tree.map(self._on_grid, one.by_slot)) for one in weights])
 
 
 def _in_float64(values: Any) -> Array:

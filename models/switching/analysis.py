@@ -19,6 +19,11 @@ Interval = tuple[float, float]
 _LARGEST_LOG_RATIO = 10.0
 
 
+def within_reason(last_event: float, se: float) -> float:
+    """How far from its estimate β is searched for."""
+    return max(_LARGEST_LOG_RATIO / last_event, 8 * se)
+
+
 class Ratio(float):
     """A number that carries its confidence interval as `ci`."""
 
@@ -112,7 +117,7 @@ class Analysis(Composable, Portable):
     def _bounds(self, k: int) -> Interval:
         assert self.record.tests
         centre, se = np.ravel(self.record.tests.params)[k], np.ravel(self.record.tests.se)[k]
-        reach = max(_LARGEST_LOG_RATIO / self.record.follow_up.event_times[-1], 8 * se)
+        reach = within_reason(self.record.follow_up.event_times[-1], se)
         return centre - reach, centre + reach
 
     @property

@@ -21,7 +21,7 @@ def control_states(follow_up: FollowUp) -> pd.DataFrame:
     switched, end = np.isfinite(follow_up.switches[:, 0]), np.minimum(follow_up.switches[:, 0], follow_up.time)
     causes = np.column_stack([switched, follow_up.event & ~switched])
     times = thin(np.union1d(end[arm], 0.0), 1)
-    left = point_curves(end, switched | follow_up.event, times, arm, causes)
+    left = point_curves(end, switched | follow_up.event, times, arm, causes, follow_up.device)
     columns = {"on_control": 1 - left.sum(axis=1), "switched": left[:, 0], "died_on_control": left[:, 1]}
     return pd.DataFrame(columns, index=pd.Index(times, name="time"))
 

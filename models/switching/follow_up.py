@@ -82,7 +82,7 @@ class FollowUp:
     def require_one_process(self, method: str) -> None:
         if self.own != slice(0, len(self.time)):
             raise eq.DataError(
-                f"{method} runs in one process; only sncstm and ying can span several. Give it a local device."
+                f"{method} runs in one process; sncstm and ying can span several. Give it a local device."
             )
 
     def note_if_nobody_switched(self) -> None:

@@ -15,38 +15,44 @@ from support import ROOT, close, logistic, regression_data, small_frame, trial_o
 import eqsolve as eq
 from eqsolve import models
 from eqsolve._runtime import code, programs
+from eqsolve._runtime.collectives import unordered_pairs
+from eqsolve._runtime.marks import DIFFERENCES
 
 pytestmark = pytest.mark.usefixtures("quiet")
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cluster.py"))
 FRAME, TWO = small_frame(), ["refractory", "age"]
 TRIAL = trial_of(FRAME, censor_time="censor_time")
 MODELS = {
-    "sncstm": lambda: models.sncstm(TRIAL, TWO).restricted_mean(700),
-    "hazards": lambda: [
-        models.sncstm(TRIAL, arm_covariates=["male"], hazard_covariates=TWO, hazard=h)
+    "sncstm": lambda **on: models.sncstm(TRIAL, TWO, **on).restricted_mean(700),
+    "hazards": lambda **on: [
+        models.sncstm(TRIAL, arm_covariates=["male"], hazard_covariates=TWO, hazard=h, **on)
         for h in ("cox", "monotone-aalen")
     ],
-    "piecewise": lambda: models.sncstm(TRIAL, TWO, effect=models.Piecewise([400])),
-    "beyond the paper": lambda: models.sncstm(TRIAL, modifiers=["male"], switcher_gain=0.5, dropout_weights=True),
-    "ying": lambda: models.ying(TRIAL, TWO),
-    "additive": lambda: models.additive(TRIAL).ci,
-    "ipcw": lambda: models.ipcw(TRIAL, ["age"]).ci,
-    "rpsftm": lambda: models.rpsftm(TRIAL),
-    "hazard ratios": lambda: [
-        models.hazard_ratio(TRIAL, method, recensor=False, bootstrap=8) for method in ("ipe", "two-stage-g")
+    "piecewise": lambda **on: models.sncstm(TRIAL, TWO, effect=models.Piecewise([400]), **on),
+    "beyond the paper": lambda **on: models.sncstm(
+        TRIAL, modifiers=["male"], switcher_gain=0.5, dropout_weights=True, **on
+    ),
+    "ying": lambda **on: models.ying(TRIAL, TWO, **on),
+    "additive": lambda **on: models.additive(TRIAL, **on).ci,
+    "ipcw": lambda **on: models.ipcw(TRIAL, ["age"], **on).ci,
+    "rpsftm": lambda **on: models.rpsftm(TRIAL, **on).survival([300]),
+    "hazard ratios": lambda **on: [
+        models.hazard_ratio(TRIAL, method, recensor=False, bootstrap=8, **on) for method in ("ipe", "two-stage-g")
     ],
-    "weighted": lambda: models.hazard_ratio(TRIAL, "msm"),
-    "smoothed": lambda: regression.quantile(FRAME, "age ~ male"),
-    "cox": lambda: models.cox(FRAME, TWO),
-    "aalen": lambda: models.aalen(FRAME, ["age"], ["male"]),
-    "curves": lambda: models.kaplan_meier(FRAME),
-    "regression": lambda: regression.aipw(FRAME, "event ~ male + age", "male ~ age", "logistic"),
+    "weighted": lambda **on: models.hazard_ratio(TRIAL, "msm", **on),
+    "smoothed": lambda **on: regression.quantile(FRAME, "age ~ male", **on),
+    "cox": lambda **on: models.cox(FRAME, TWO, **on),
+    "aalen": lambda **on: models.aalen(FRAME, ["age"], ["male"], **on),
+    "aft": lambda **on: models.aft(FRAME, ["age"], **on).survival(FRAME[:2], [300]),
+    "curves": lambda **on: models.kaplan_meier(FRAME, **on),
+    "regression": lambda **on: regression.aipw(FRAME, "event ~ male + age", "male ~ age", "logistic", **on),
+    "weights": lambda **on: regression.inverse_probability(FRAME, "male ~ age", **on),
 }
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_every_core_lowers_for_cuda_and_makes_no_implicit_transfer(name, monkeypatch):
-    exported, seen, runner = [], set(), code.Code.runner
+    exported, seen, runner = [], {}, code.Code.runner
 
     def export_too(self, function, *arrays, options=(), **more):
         found = runner(self, function, *arrays, options=options, **more)
@@ -56,7 +62,7 @@ def test_every_core_lowers_for_cuda_and_makes_no_implicit_transfer(name, monkeyp
             return jax.tree.leaves(function(*self._static, *options, *jax.tree.unflatten(structure, flat)))
 
         if found.program.key not in seen:
-            seen.add(found.program.key)
+            seen[found.program.key] = found.program
             with jax.transfer_guard("allow"), jax.enable_x64():
                 exported.append(jax.export.export(jax.jit(core), platforms=["cuda"])(*flat))
         return found
@@ -64,7 +70,61 @@ def test_every_core_lowers_for_cuda_and_makes_no_implicit_transfer(name, monkeyp
     monkeypatch.setattr(code.Code, "runner", export_too)
     with jax.transfer_guard("disallow"):
         MODELS[name]()
+    assert all(DIFFERENCES not in one.facts.survey.marks for one in seen.values())
     assert exported and all(one.platforms == ("cuda",) and "callback" not in one.mlir_module() for one in exported)
+
+
+def whole_report(**on):
+    return models.report(models.compare(TRIAL, ["age"], horizon=600, **on))
+
+
+@pytest.mark.parametrize("analysis", [*MODELS.values(), whole_report], ids=[*MODELS, "report"])
+def test_the_chosen_device_holds_for_every_part(analysis, monkeypatch):
+    used, runner, other = set(), code.Code.runner, jax.devices("cpu")[1]
+
+    def noting(self, *arguments, **options):
+        used.update(self._place.devices)
+        return runner(self, *arguments, **options)
+
+    monkeypatch.setattr(code.Code, "runner", noting)
+    # The other way round, so that the programs of the other tests serve.
+    with jax.default_device(other):
+        analysis(device="cpu:0")
+    assert used == {jax.devices("cpu")[0]}
+
+
+def test_the_delta_method_runs_on_its_fits_device():
+    fit, used = eq.solve(logistic, regression_data(), np.zeros(3), device="cpu:1"), []
+    eq.delta(lambda beta: used.append(jax.config.jax_default_device) or beta, fit)
+    assert used == [jax.devices("cpu")[1]]
+
+
+@pytest.mark.parametrize("waits", [False, True])
+def test_a_sum_beside_a_loop_of_sums_is_found_in_compiled_code(waits):
+    def program(x):
+        looped = jax.lax.map(lambda power: (x**power).sum(), np.arange(50.0)).sum()
+        return looped, (x * looped if waits else x).max()
+
+    split = jax.NamedSharding(jax.sharding.Mesh(jax.devices("cpu")[:2], "units"), jax.P("units"))
+    compiled = jax.jit(program, in_shardings=split).lower(np.ones(64)).compile()
+    assert bool(unordered_pairs(compiled.as_text())) != waits
+
+
+def test_no_program_that_runs_on_several_cpus_can_deadlock(monkeypatch):
+    texts, prepare = set(), programs.Program.prepare
+
+    def noting(self, *arguments):
+        executable = prepare(self, *arguments)
+        texts.add(executable.as_text())
+        return executable
+
+    wanted = models.sncstm(TRIAL, dropout_weights=True).summary()
+    monkeypatch.setattr(programs.Program, "prepare", noting)
+    two = jax.devices("cpu")[:2]
+    with eq.compile_cache(False):
+        for device in (two, np.array(two), jax.sharding.Mesh(two, "x")):
+            close(models.sncstm(TRIAL, dropout_weights=True, device=device).summary(), wanted, 1e-9)
+    assert not any(map(unordered_pairs, texts)) and any("all-reduce" in text for text in texts)
 
 
 def test_several_devices_equal_one():

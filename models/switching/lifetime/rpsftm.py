@@ -121,9 +121,8 @@ class RpsftmFit(Portable):
                 if times is None
                 else np.atleast_1d(np.asarray(times, dtype=float))
             )
-            curves[name] = np.where(
-                times <= time.max(), point_curves(time, event > 0, times, np.ones(len(time), bool))[:, 0], np.nan
-            )
+            survival = point_curves(time, event > 0, times, np.ones(len(time), bool), None, self._device)[:, 0]
+            curves[name] = np.where(times <= time.max(), survival, np.nan)
         return pd.DataFrame(curves, index=pd.Index(times, name="time"))
 
     def sensitivity(self, switcher_gain: Any = None) -> Sensitivity:

@@ -33,6 +33,7 @@ class CohortData:
     effect: Shared[EffectFunction]
     hazard: Shared[Any] = None
     L: AnyArray | None = None  # the arm model's design
+    in_use: Shared[AnyArray | None] = None  # which of its columns are not padding
     H: AnyArray | None = None  # the hazard model's; or a learned model's increments, for each slot
     at: Shared[AnyArray | None] = None  # the times of a curve
     members: AnyArray | None = None  # a column for each subgroup that gets a curve

@@ -73,6 +73,10 @@ class Spline(_Knotted):
         return theta[0] * t + theta[1:] @ (cubes[:-1] - cubes[-1]) / self.end
 
 
+def is_built_in(function: Any) -> bool:
+    return function is constant or isinstance(function, Piecewise | Spline)
+
+
 def bind_effect(effect: Any, follow_up: FollowUp) -> Effect:
     """The effect with its start and names, once the trial is seen to identify it."""
     contrast = treatment_contrast(follow_up)

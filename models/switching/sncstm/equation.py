@@ -9,7 +9,9 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array
+from ..analysis import within_reason
 from .cohort_data import CohortData, effect_index, typical_parameters
+from .effects import is_built_in
 from .hazards import expected_events
 from .removal import remove_effect
 
@@ -26,7 +28,12 @@ class Baseline(NamedTuple):
     L: AnyArray
 
 
-@eq.total(pad=True, carry=no_arm_models)
+def search_range(data: dict[str, CohortData], se: float) -> float:
+    trial = data["sncstm"]
+    return within_reason(float(trial.sets.times.max()), se) if is_built_in(trial.effect) else 16 * se
+
+
+@eq.total(pad=True, carry=no_arm_models, reach=search_range)
 def sncstm_equation(
     theta: Array, data: dict[str, CohortData], w: Array, last: dict[str, Array]
 ) -> tuple[Array, dict[str, Array]]:
@@ -51,5 +58,4 @@ def sncstm_equation(
         terms *= trial.time_weights
     U = (terms @ effect_index(trial.effect, typical_parameters(theta, trial), sets.times)).reshape(jnp.shape(theta))
 
-    in_use = L.any(axis=0)  # the others are padding
-    return U, {"gamma": arm.value, "limit": (arm.dropped & in_use).any(axis=1)}
+    return U, {"gamma": arm.value, "limit": (arm.dropped & trial.in_use).any(axis=1)}

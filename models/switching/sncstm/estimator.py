@@ -25,6 +25,7 @@ from .specification import Specification
 from .subgroups import modifier_design
 
 _FAR_FROM_ROOT = 0.25  # standard errors
+_VANISHED = 1e-6  # scores so much smaller than at the first guess are only rounding
 _NO_ANSWER = (eq.ConvergenceError, eq.NonFiniteError, eq.SingularJacobianError)
 
 
@@ -197,7 +198,10 @@ def _through_both(model: Specification, start: Floats) -> eq.Fit:
     """The one-step estimate needs the equation at its start anyway. Known first, that point shortens the search."""
     at_guess = model.solve(model.start, eq.AtRoot(np.inf))
     _one_step(at_guess, start)
-    return at_guess.refit(eq.Newton(interpolate=True))
+    root = at_guess.refit(eq.Newton(interpolate=True))
+    if np.all(np.abs(root.se * root.jacobian) < _VANISHED * np.abs(at_guess.se * at_guess.jacobian)):
+        raise eq.ConvergenceError(f"The search ended at {np.round(root.params, 8)}, where the weights have vanished.")
+    return root
 
 
 def _one_step(fit: eq.Fit, start: Floats) -> Any:

@@ -90,9 +90,7 @@ class SncstmFit(Analysis):
         return simple.solve(simple.start, eq.AtRoot(np.inf)).score_test(0.0).p
 
     def _bounds(self, k: int) -> Interval:
-        if self._model.has_built_in_effect:
-            return super()._bounds(k)
-        return self.beta[k] - 16 * self.se[k], self.beta[k] + 16 * self.se[k]
+        return -np.inf, np.inf  # the equation declares its reach
 
     def _log_ratio(self, time: float) -> Any:
         if self._model.effect.function is constant and self._model.modifiers is None:

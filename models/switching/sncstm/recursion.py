@@ -10,6 +10,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats, Shared, record
 from ...data.design import basis
+from ...devices import one_of
 from ...survival.padding import padded
 from ...survival.risk_sets import RiskSets, by_pool
 from ..follow_up import FollowUp
@@ -102,4 +103,6 @@ def start_from_recursion(follow_up: FollowUp, columns: Floats | None, effect: Ef
     if effect.function is constant:
         return found.beta
     steps = Increments(found.dB, data.sets.times, effect.function)
-    return eq.solve(projection_equation, steps, effect.start, weights=data.at_risk).params
+    return eq.solve(
+        projection_equation, steps, effect.start, weights=data.at_risk, device=one_of(follow_up.device)
+    ).params

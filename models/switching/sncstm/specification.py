@@ -17,7 +17,7 @@ from ..dropout import DropoutRows
 from ..follow_up import FollowUp
 from .cohort_data import CohortData, Departure
 from .dropout_weights import dropout_data
-from .effects import Effect, Piecewise, Spline, constant
+from .effects import Effect, constant, is_built_in
 from .equation import sncstm_equation
 from .extensions import Extensions, contrast_weights, weight_spread
 from .hazards import LEARNED
@@ -38,7 +38,7 @@ class Specification:
 
     @property
     def has_built_in_effect(self) -> bool:
-        return self.effect.function is constant or isinstance(self.effect.function, Piecewise | Spline)
+        return is_built_in(self.effect.function)
 
     @functools.cached_property
     def arm_design(self) -> Floats:
@@ -62,7 +62,9 @@ class Specification:
             alike = np.column_stack([follow_up.control, self.arm_columns])
             data = dataclasses.replace(data, sets=follow_up.risk_sets(alike))
         L = widened(self.arm_design[own], follow_up.spare_columns(self.arm_columns.shape[1]))
-        data = dataclasses.replace(data, L=L, time_weights=self._time_weights())
+        data = dataclasses.replace(
+            data, L=L, in_use=np.arange(L.shape[1]) < self.arm_design.shape[1], time_weights=self._time_weights()
+        )
         if self.learned is not None:
             increments = widened(self.learned[own], len(data.sets.times) - self.learned.shape[1])
             data = dataclasses.replace(data, hazard=LEARNED, H=increments)
@@ -88,9 +90,7 @@ class Specification:
             V = np.column_stack([np.ones(len(follow_up.time)), self.modifiers.matrix])
             data = dataclasses.replace(data, V=V[own], mean_V=np.average(V, axis=0, weights=follow_up.weights))
         if self.extensions.dropout_weights:
-            # Split over CPU devices, these models' sums can start in different orders, and XLA then deadlocks.
-            if isinstance(follow_up.device, list | tuple) and len(follow_up.device) > 1:
-                raise eq.DataError("Dropout weights run on one device. Give a single local one.")
+            follow_up.require_one_process("The SNCSTM with dropout weights")
             rows = DropoutRows(follow_up, self.extensions.confounders)
             if rows.left.any():
                 data = dataclasses.replace(data, dropout=dropout_data(follow_up, rows, self.arm_columns))

@@ -3,7 +3,6 @@
 import json
 import pickle
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -239,7 +238,6 @@ def test_rpsftm_sweeps_the_gain_too():
         ({"switcher_gain": "half"}, "must be a finite number"),
         ({"direct_effect": np.nan}, "must be a finite number"),
         ({"switcher_gain": -1}, "must be 0 or more"),
-        ({"dropout_weights": True, "device": jax.devices("cpu")}, "run on one device"),
         ({"confounders": ["ecog"]}, "only to model dropout"),
         ({"modifiers": ["switch_time"]}, "not a baseline covariate"),
         ({"modifiers": ["rare"]}, "subgroup rare=1 lacks an arm"),

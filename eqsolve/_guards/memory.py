@@ -1,0 +1,35 @@
+"""What reading a function showed, kept so that it is not read again."""
+
+import collections
+import threading
+from typing import Any, TypeVar
+
+from .._runtime import store
+
+T = TypeVar("T")
+_MOST_REMEMBERED = 256
+_readings: collections.OrderedDict[str, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def recall(key: str) -> Any:
+    """None if it is neither in memory nor on disk."""
+    with _lock:
+        found = _readings.get(key)
+    if found is None and store.in_use():
+        found = store.load(key)
+    return None if found is None else _keep(key, found)
+
+
+def remember(key: str, found: T) -> T:
+    if store.in_use():
+        store.save(key, found)
+    return _keep(key, found)
+
+
+def _keep(key: str, found: T) -> T:
+    with _lock:
+        _readings[key] = found
+        if len(_readings) > _MOST_REMEMBERED:
+            _readings.popitem(last=False)
+    return found
