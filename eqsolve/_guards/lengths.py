@@ -37,4 +37,4 @@ def _numbers_in(step: Step) -> list[object]:
     if step.name == "add" and step.outputs[0].kind == "i":  # as JAX wraps a negative index
         return []
     constants = [value.constant for value in step.inputs if value.kind in ("f", "i") and value.constant is not None]
-    return [(float(np.min(one)), float(np.max(one))) for one in constants if np.size(one)]
+    return [(*np.ravel(one)[:2].tolist(), float(np.min(one)), float(np.max(one))) for one in constants if np.size(one)]

@@ -230,7 +230,9 @@ class _Walk:
         home = function.__globals__.get("__name__")
         if _in_library(home):
             self._write_name(str(home), function.__qualname__)
-            if getattr(sys.modules.get(function.__module__), function.__qualname__, None) is not function:
+            # A library's decorator takes the module and name of the user's function that it holds.
+            owner = sys.modules.get(function.__module__) if _in_library(function.__module__) else None
+            if getattr(owner, function.__qualname__, None) is not function:
                 self._add_all("captured", (*cells, function.__defaults__, function.__kwdefaults__))
             return
         self.user_functions += 1

@@ -357,7 +357,21 @@ def lower(traced: Any, sigmoid: Callable[..., Array] | None) -> Any:
     # An array that is not copied into the program stays the user's own, who may then write to it.
     embedding = setter("jax_embedded_constants_max_bytes") or contextlib.nullcontext
     with embedding(sys.maxsize):
-        return _lower(traced, sigmoid)
+        lowered = _lower(traced, sigmoid)
+    with contextlib.suppress(*_ABSENT, KeyError):
+        callbacks = lowered._lowering.compile_args["host_callbacks"]  # noqa: SLF001
+        callbacks[:] = map(_in_float64, callbacks)
+    return lowered
+
+
+def _in_float64(callback: Callable[..., Any]) -> Callable[..., Any]:
+    """XLA may call back from a thread of its own, in which JAX would round the arguments and results to float32."""
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64():
+            return callback(*arguments)
+
+    return call if callable(callback) else callback
 
 
 def _lower(traced: Any, sigmoid: Callable[..., Array] | None) -> Any:

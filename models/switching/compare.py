@@ -1,5 +1,6 @@
 """The paper's whole table in one call."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -83,11 +84,11 @@ def compare(
         methods=methods,
         horizon=horizon,
         solver=solver,
-        hazard=eq.frozen(hazard),
+        hazard=hazard,
         variance=variance,
         arm_covariates=arm_covariates,
         hazard_covariates=hazard_covariates,
-        effect=eq.frozen(effect),
+        effect=effect,
         start=start,
         confounders=confounders,
         truncate=truncate,
@@ -100,7 +101,9 @@ def compare(
         dropout_weights=dropout_weights,
         sensitivity=sensitivity,
     )
-    return run_methods(planned(trial, options))
+    kept = dataclasses.replace(options, hazard=eq.frozen(hazard), effect=eq.frozen(effect))  # for the report's fits
+    record = run_methods(planned(trial, options)).record
+    return Comparison(dataclasses.replace(record, options=kept))
 
 
 def planned(trial: Trial, options: Options) -> Plan:

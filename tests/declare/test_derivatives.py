@@ -74,8 +74,13 @@ def by_delta(exp):
 
 
 def functional(exp):
-    with jax.enable_x64():
-        return jax.jit(lambda d: eq.estimate(eq.equation(lambda b, u: u["y"] - exp(b + u["x"])), d, 0.0))(DATA)
+    """For the whole process, since the caller's own program may call back from another thread."""
+    jax.config.update("jax_enable_x64", True)
+    try:
+        estimate = jax.jit(lambda d: eq.estimate(eq.equation(lambda b, u: u["y"] - exp(b + u["x"])), d, 0.0))
+        return jax.device_get(estimate(DATA))
+    finally:
+        jax.config.update("jax_enable_x64", False)
 
 
 def resampled(exp):

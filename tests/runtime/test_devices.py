@@ -5,6 +5,7 @@ import runpy
 import socket
 import subprocess
 import sys
+import tempfile
 
 import jax
 import numpy as np
@@ -75,7 +76,8 @@ def test_every_core_lowers_for_cuda_and_makes_no_implicit_transfer(name, monkeyp
 
 
 def whole_report(**on):
-    return models.report(models.compare(TRIAL, ["age"], horizon=600, **on))
+    with tempfile.TemporaryDirectory() as folder:
+        models.write_report(models.compare(TRIAL, ["age"], **on), os.path.join(folder, "report.html"))
 
 
 @pytest.mark.parametrize("analysis", [*MODELS.values(), whole_report], ids=[*MODELS, "report"])

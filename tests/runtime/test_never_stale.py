@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import re
 import types
 from pathlib import Path
 
@@ -116,3 +117,24 @@ def test_a_frozen_function_keeps_what_it_reads():
     kept, before = eq.frozen(function), function(2)
     scale.by[0], offset, function.__defaults__[0][0] = 3.0, 20.0, 5.0
     assert kept(2) == before == 28 != function(2)
+
+
+@pytest.mark.parametrize("is_copied", [True, False])
+def test_a_report_has_its_comparisons_learner_or_is_refused(is_copied, tmp_path):
+    settings = types.SimpleNamespace() if is_copied else types.ModuleType("settings")
+
+    def learner(x, time, event, new_x, times):
+        return settings.rate * np.outer(new_x[:, 0] ** 2, times)
+
+    def report(rate_later):
+        settings.rate = 1e-7
+        table = models.compare(TRIAL, ["age"], methods=["sncstm"], hazard=models.CrossFitted(learner))
+        settings.rate = rate_later
+        models.write_report(table, tmp_path / "report.html")
+        return re.findall(r"<td.*?</td>", (tmp_path / "report.html").read_text())
+
+    if is_copied:
+        assert report(1e-6) == report(1e-7) != []
+    else:
+        with pytest.raises(eq.DataError, match="learner reads something"):
+            report(1e-6)

@@ -54,7 +54,7 @@ def test_optax_leaves_a_start_with_a_singular_jacobian():
     fit = eq.solve(product, DATA, np.zeros(2), solver=eq.Optax())
     close(fit.params, [DATA["z"].mean(), DATA["y"].mean() / DATA["z"].mean()], 1e-10)
     t = np.linspace(0, 2, 30)
-    close(eq.solve(decay, {"t": t, "y": 2 * np.exp(-t)}, [1.9, -0.9]).params, [2, -1], 1e-10)
+    close(eq.solve(decay, {"t": t, "y": 2 * np.exp(-t)}, [1.9, -0.9], guards=False).params, [2, -1], 1e-10)
 
 
 def test_pytrees_dataframes_and_starts_from_the_data():

@@ -83,7 +83,8 @@ def sncstm(
         confounders: Further predictors of dropout, from the trial's long table.
     """
     hazards.check_hazard(hazard)
-    effect, hazard = eq.frozen((effect, hazard))  # the curves call them again, perhaps much later
+    # The curves call these again, perhaps much later. A learner is called only now.
+    effect, hazard = eq.frozen(effect), hazard if isinstance(hazard, CrossFitted) else eq.frozen(hazard)
     extensions = Extensions(time_weights, switcher_gain, direct_effect, modifiers, dropout_weights, confounders)
     if isinstance(start, str):
         choose("start", start, ["recursion", "adjusted-recursion"])
