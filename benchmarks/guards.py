@@ -1,6 +1,7 @@
 """What the guards add to a fit: python benchmarks/guards.py.
 
-A first fit compiles, and a later one does not. Fits with and without guards take turns, and the least time counts.
+A first fit compiles. A later one does not, and has other data or the same. Fits with and without guards take turns,
+and the least time counts.
 """
 
 import itertools
@@ -29,16 +30,18 @@ def softmax_total(shift):
 
     def log_likelihood(beta, data, w):
         eta = data["x"][:, 1:] @ beta[1:] + shift
-        return (w * data["y"]) @ (eta - eta.max() - jnp.log(w @ jnp.exp(eta - eta.max()))) - w.sum() * beta[0] ** 2
+        log_share = eta - eta.max() - jnp.log(w @ jnp.exp(eta - eta.max()))
+        return w @ (data["y"] * log_share - (data["y"] - beta[0]) ** 2)
 
     return eq.total(lambda beta, data, w: jax.grad(log_likelihood)(beta, data, w), pad=True)
 
 
-def added(equations, data, rounds):
+def added(equations, data, rounds, with_other_data=False):
     """The share of time that the guards add."""
     times = {False: [], True: []}
     for guards in [False, True] * rounds:
         equation = next(equations)
+        data["x"][0, 1] += 1e-9 * with_other_data
         times[guards].append(timed(lambda: eq.solve(equation, data, np.zeros(5), guards=guards))[1])  # noqa: B023
     return min(times[True]) / min(times[False]) - 1
 
@@ -50,8 +53,6 @@ if __name__ == "__main__":
             random = np.random.default_rng(0)
             x = np.column_stack([np.ones(n), random.normal(size=(n, 4))])
             data = {"x": x, "y": 1.0 * (random.logistic(size=n) < x[:, 1])}
-            first, later = (
-                added(map(make, shifts), data, 8),
-                added(itertools.repeat(make(0.0)), data, 40 if n > 500 else 500),
-            )
-            print(f"| {make.__name__} | {n:,} | {first:.0%} | {later:.0%} |")
+            same, rounds = itertools.repeat(make(0.0)), 40 if n > 500 else 500
+            shares = added(map(make, shifts), data, 8), added(same, data, rounds, True), added(same, data, rounds)
+            print(f"| {make.__name__} | {n:,} |", *(f"{share:.0%} |" for share in shares))

@@ -3,6 +3,7 @@
 A figure is the time without the shortcut over the time with it. New processes take turns, and the least time counts.
 """
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -72,10 +73,9 @@ SHORTCUTS = {
     "fingerprint": (lambda: regression(500, 50), without_fingerprints),
     "tiers": (first_fit, lambda: setattr(programs, "tier_for", lambda *_: tiers.Tier.FULL)),
     "emitters": (first_fit, lambda: without_option("xla_cpu_use_fusion_emitters")),
-    "split": (first_fit, lambda: without_option("xla_cpu_parallel_codegen_split_count")),
     "threads": (first_table, lambda: setattr(concurrency, "_cores", lambda: 1)),
+    "turns": (first_table, lambda: setattr(tracing, "_one_at_a_time", contextlib.nullcontext())),
     "sigmoid": (large_fit, lambda: setattr(tracing, "sigmoid", None)),
-    "width": (large_fit, lambda: without_option("xla_cpu_prefer_vector_width")),
     "alignment": (lambda: regression(1_000_000, 4), unaligned),
     "host arguments": (
         lambda: regression(500, 500),

@@ -11,7 +11,7 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 # The quick tier's options, for the tests' own calls of JAX too. Later versions lack the second.
 _quick = "--xla_backend_optimization_level=0"
 if metadata.version("jaxlib").startswith("0.10."):
-    _quick += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    _quick += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _quick)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # source lines in compiled code, which slow its lowering
 os.environ["MPLBACKEND"] = "Agg"

@@ -89,9 +89,7 @@ def _tells_twins_from_a_double(subject: Subject, point: Point) -> bool:
     sample = subject.sample
     counted = np.flatnonzero(sample.w > 0)
     twins, originals = counted[1::4], counted[0::4][: len(counted[1::4])]
-    source = np.arange(len(sample.w))
-    source[twins] = originals
-    apart = sample.holding([array[source] for array in sample.data.units])
+    apart = sample.with_copies(twins, originals)
     w = sample.w.copy()
     w[originals], w[twins] = w[originals] + w[twins], 0.0
     first, second = subject.at(point.x, apart), subject.at(point.x, dataclasses.replace(apart, w=w))

@@ -42,8 +42,15 @@ class Guards:
         """What makes the estimate `x` or its standard errors wrong."""
         if not self.need_a_root:
             return []
-        point = self._subject.at(x, self._subject.sample)
-        return self._with_present_lines(lambda found: self._at_estimate(found, point, np.nan_to_num(se), smoothed))
+        subject = self._subject
+        fit = f"{self._key} {smoothed} {subject.is_centred} {subject.names} {_checksum(subject.sample, x, se)}"
+        if memory.has_passed(fit) and not subject.code.reads_outside:
+            return []
+        point = subject.at(x, subject.sample)
+        findings = self._with_present_lines(lambda found: self._at_estimate(found, point, np.nan_to_num(se), smoothed))
+        if not findings:
+            memory.note_passed(fit)
+        return findings
 
     def hint(self) -> str:
         """For a search that failed, the lines at which the equation may jump."""
@@ -113,6 +120,15 @@ class Guards:
 
     def _flow(self, sample: Sample) -> Flow | None:
         return self._subject.code.read(self._subject.total, *self._subject.arguments(self._start, sample))
+
+
+def _checksum(sample: Sample, *more: Floats) -> list[int]:
+    """A verdict holds for one fit's very numbers: on others, the same suspect may be guilty."""
+    sampling = sample.sampling
+    arrays = [*sample.data.units, *sample.data.shared, sample.w, sampling.cluster, sampling.factor, *more]
+    bits = [one.view(np.uint64) if one.itemsize == 8 else one for one in arrays if one is not None]
+    # A plain sum will do, since rows in another order give another estimate or error, if that order matters.
+    return [sample.place.units, *(int(one.sum()) for one in bits)]
 
 
 def require_one_grid(code: Code, key: str, function: Callable[..., PyTree], params: PyTree, sample: Sample) -> None:

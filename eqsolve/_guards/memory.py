@@ -1,4 +1,4 @@
-"""What reading a function showed, kept so that it is not read again."""
+"""What reading a function showed, and which fits have passed, so that neither is done again."""
 
 import collections
 import threading
@@ -9,6 +9,7 @@ from .._runtime import store
 T = TypeVar("T")
 _MOST_REMEMBERED = 256
 _readings: collections.OrderedDict[str, Any] = collections.OrderedDict()
+_passed: collections.deque[str] = collections.deque(maxlen=_MOST_REMEMBERED)
 _lock = threading.Lock()
 
 
@@ -25,6 +26,16 @@ def remember(key: str, found: T) -> T:
     if store.in_use():
         store.save(key, found)
     return _keep(key, found)
+
+
+def has_passed(fit: str) -> bool:
+    with _lock:
+        return fit in _passed
+
+
+def note_passed(fit: str) -> None:
+    with _lock:
+        _passed.append(fit)
 
 
 def _keep(key: str, found: T) -> T:

@@ -65,6 +65,7 @@ class _Facts(NamedTuple):
     columns: frozenset[int] = frozenset()
     weighted: bool = False  # each row is that unit's weight times something
     over_rows: frozenset[Line] = frozenset()
+    is_zero: bool = False
 
 
 def suspects_in(flow: Flow, inputs: Inputs) -> Suspects:
@@ -74,7 +75,7 @@ def suspects_in(flow: Flow, inputs: Inputs) -> Suspects:
     facts[inputs.w] = _Facts(frozenset([WEIGHTS]), weighted=True)
     found, tested, ranges = Suspects(), set[int](), Ranges(inputs.units + inputs.shared)
     for step in steps:
-        given = [facts.get(value, _Facts()) for value in step.inputs]
+        given = [facts.get(value) or _of_constant(value) for value in step.inputs]
         result = _after(step, given, rows)
         facts |= dict.fromkeys(step.outputs, result)
         found.lookups += ranges.follow(step)
@@ -120,12 +121,21 @@ def _after(step: Step, given: list[_Facts], rows: int) -> _Facts:
     if by_count and WEIGHTS in sources and (line := users_line(step.frames())):
         over_rows |= {line}
     weighted = bool(step.outputs) and rows in step.outputs[0].shape and _stays_weighted(step, given)
-    return _Facts(sources, frozenset[int]().union(*(one.columns for one in given)), weighted, over_rows)
+    is_zero = step.name in ("broadcast_in_dim", "convert_element_type") and given[0].is_zero
+    return _Facts(sources, frozenset[int]().union(*(one.columns for one in given)), weighted, over_rows, is_zero)
+
+
+def _of_constant(value: Value) -> _Facts:
+    return _Facts(
+        is_zero=value.constant is not None and value.shape == () and value.kind in ("f", "i") and not value.constant
+    )
 
 
 def _stays_weighted(step: Step, given: list[_Facts]) -> bool:
     if step.name in ("mul", "dot_general"):
         return any(one.weighted for one in given)
+    if step.name == "select_n":
+        return any(one.weighted for one in given[1:]) and all(one.weighted or one.is_zero for one in given[1:])
     if step.name in _JOININGS:
         return all(one.weighted for one in given)
     return step.name in _RESHAPINGS and given[0].weighted

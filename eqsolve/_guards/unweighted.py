@@ -80,9 +80,7 @@ def _padding_enters(subject: Subject, point: Point) -> bool:
 
 
 def _refilled(sample: Sample, rows: Flags, donors: Flags) -> Sample:
-    source = np.arange(len(rows))
-    source[rows] = np.resize(np.flatnonzero(donors), rows.sum())
-    return sample.holding([array[source] for array in sample.data.units])
+    return sample.with_copies(np.flatnonzero(rows), np.resize(np.flatnonzero(donors), rows.sum()))
 
 
 def _changes_the_answer(subject: Subject, before: Point, sample: Sample, other: Sample) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError, listed
-from .._types import AnyArray, Array, Floats, HostArray, PyTree
+from .._types import AnyArray, Array, Floats, HostArray, Ints, PyTree
 from .alignment import row_labels
 from .blocks import bucket
 from .data import Packed, pack
@@ -62,6 +62,13 @@ class Sample:
     def holding(self, units: list[HostArray]) -> "Sample":
         """The sample with other values in the units' arrays, and so served by the same programs."""
         return dataclasses.replace(self, data=dataclasses.replace(self.data, units=units))
+
+    def with_copies(self, rows: Ints, originals: Ints) -> "Sample":
+        """With the values of the `originals` in those `rows`."""
+        units = [self.place.padded(array, array[-1]) for array in self.data.units]
+        for array in units:
+            array[rows] = array[originals]
+        return self.holding(units)
 
     def padded_further(self) -> "Sample":
         """With the rows of the next larger size."""

@@ -64,6 +64,6 @@ def on_device(device: Any) -> Iterator[None]:
         stack.enter_context(as_the_engine_needs())
         if not jax.sharding.get_abstract_mesh().empty:
             stack.enter_context(jax.set_mesh(None))
-        if device != (current()["jax_default_device"] or jax.local_devices()[0]):
+        if device != (jax.config.jax_default_device or jax.local_devices()[0]):  # type: ignore[attr-defined]
             stack.enter_context(jax.default_device(device))
         yield

@@ -57,12 +57,6 @@ def tier_for(survey: Survey | None, calls: float, platform: str) -> Tier:
 
 
 def compiler_options(tier: Tier, platform: str) -> dict[str, Any]:
-    if platform != "cpu":
+    if platform != "cpu" or tier is Tier.FULL:
         return {}
-    if tier is Tier.FULL:
-        return {"xla_cpu_prefer_vector_width": 512}
-    return {
-        "xla_backend_optimization_level": 0,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
-    }
+    return {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
