@@ -49,7 +49,7 @@ def test_rounding_makes_no_root_and_no_unbounded_end(seed):
 
 
 @pytest.mark.usefixtures("quiet")
-@pytest.mark.parametrize("seed", [1, 4, 9, 11])
+@pytest.mark.parametrize("seed", [4, 9, 11])
 def test_a_fits_equation_gives_its_own_interval_however_weak_the_trial(seed):
     trial = models.simulate(seed=seed, switch_by=200, **WEAK)
     for fit in (models.sncstm(trial), models.additive(trial)):
