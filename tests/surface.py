@@ -3,15 +3,14 @@
 import inspect
 import json
 import sys
-import tempfile
 import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
+import outputs
 import typer.main
 from eqsolve.models.cli.main import app
-from typer.testing import CliRunner
 
 import eqsolve as eq
 from eqsolve import models
@@ -82,6 +81,11 @@ def attributes(frame):
         eq.GMM(),
     ]
     things += [eq.AtRoot(), models.Effect(np.multiply, 0.0), models.Piecewise([1]), models.Spline([1])]
+    ratios = models.hazard_ratios(trial, ["refractory", "age"], methods=["rpsftm"], bootstrap=8)
+    things += [ratios, ratios["rpsftm"], table["sncstm"].sensitivity(), models.log_rank(frame, "arm")]
+    things += [models.aft(frame, ["age"]), models.pooled_logistic(frame, ["age"]), models.RiskSets.of(frame)]
+    things += [models.regression.linear(frame, "age ~ male"), models.regression.inverse_probability(frame, "male ~ age")]
+    things += [models.CrossFitted(np.multiply), eq.Smoothed(), eq.FayGraubard(), eq.OneStep()]
     return {
         type(one).__name__: sorted(name for name in dir(one) if name[0] != "_" and not hasattr(0.0, name))
         for one in things
@@ -96,28 +100,20 @@ def flags():
     )
 
 
-def json_keys(frame):
-    """The path of every key, from a run with all the output there is."""
+def json_keys():
+    """The path of every key, from runs with all the output there is."""
+    return sorted({path for trial in outputs.TRIALS for path, _ in outputs.entries(outputs.output_of(trial).json)})
 
-    def paths(value, prefix):
-        for item in value if isinstance(value, list) else []:
-            yield from paths(
-                item, prefix + (f"[{item['method']}]" if isinstance(item, dict) and "method" in item else "")
-            )
-        for key in value if isinstance(value, dict) else []:
-            yield f"{prefix}.{key}"
-            yield from paths(value[key], f"{prefix}.{key}")
 
-    with tempfile.TemporaryDirectory() as folder:
-        frame.to_csv(path := Path(folder) / "trial.csv", index=False)
-        words = "--switch-time switch_time --progression-time progression_time --censor-time censor_time --json"
-        words += " --covariates refractory,age --knots 400 --times 200,600"
-        result = CliRunner().invoke(app, ["analyze", str(path), *words.split()], catch_exceptions=False)
-    return sorted(set(paths(json.loads(result.stdout), "")))
+def table_columns():
+    """Those of --csv and --csv-folder."""
+    tables = [one for trial in outputs.TRIALS for one in outputs.output_of(trial).tables.items()]
+    return sorted({f"{name}: {column}" for name, table in tables for column in table})
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", eq.EqsolveWarning)
     small = models.simulate(120, 1e-3, round_to=30.0, experimental_switching=0.2, control_switching=0.6).frame
-    record = {"callables": callables(), "attributes": attributes(small), "flags": flags(), "json": json_keys(small)}
+    record = {"callables": callables(), "attributes": attributes(small), "flags": flags(), "json": json_keys()}
+    record["tables"] = table_columns()
     Path(sys.argv[1]).write_text(json.dumps(record, indent=1) + "\n")

@@ -38,4 +38,8 @@ def test_flags(released):
 
 
 def test_json_keys(released):
-    assert not {*released["json"]} - {*surface.json_keys(small_frame())}
+    assert not {*released["json"]} - {*surface.json_keys()}
+
+
+def test_table_columns(released):
+    assert not {*released.get("tables", [])} - {*surface.table_columns()}
