@@ -71,9 +71,9 @@ __all__ = [
 ]
 
 # In a checkout models/ lies beside this package; an installed copy has it inside.
-_checkout = _os.path.dirname(_os.path.dirname(__file__))
-if _os.path.isfile(_os.path.join(_checkout, "models", "switching", "compare.py")):
-    __path__.append(_checkout)
+_package = _os.path.dirname(__file__)
+if not _os.path.isfile(_os.path.join(_package, "models", "__init__.py")):
+    __path__.append(_os.path.dirname(_package))
 
 if _typing.TYPE_CHECKING:
     from ._api import *  # noqa: F403

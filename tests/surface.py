@@ -84,7 +84,10 @@ def attributes(frame):
     ratios = models.hazard_ratios(trial, ["refractory", "age"], methods=["rpsftm"], bootstrap=8)
     things += [ratios, ratios["rpsftm"], table["sncstm"].sensitivity(), models.log_rank(frame, "arm")]
     things += [models.aft(frame, ["age"]), models.pooled_logistic(frame, ["age"]), models.RiskSets.of(frame)]
-    things += [models.regression.linear(frame, "age ~ male"), models.regression.inverse_probability(frame, "male ~ age")]
+    things += [
+        models.regression.linear(frame, "age ~ male"),
+        models.regression.inverse_probability(frame, "male ~ age"),
+    ]
     things += [models.CrossFitted(np.multiply), eq.Smoothed(), eq.FayGraubard(), eq.OneStep()]
     return {
         type(one).__name__: sorted(name for name in dir(one) if name[0] != "_" and not hasattr(0.0, name))

@@ -1,7 +1,7 @@
 """What the SNCSTM's equation and curves are given, and the effect B(t) on it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,24 @@ class CohortData:
     V: AnyArray | None = None  # 1, then the modifiers
     mean_V: Shared[AnyArray | None] = None
     dropout: DropoutData | None = None
+
+
+class Patient(NamedTuple):
+    Z: AnyArray
+    L: AnyArray
+
+
+def modifiers_by_spell(data: CohortData) -> Array | float:
+    """(1, V) for each of a patient's spells; just 1 without modifiers."""
+    return 1.0 if data.V is None else jnp.repeat(data.V[:, None], data.sets.event.shape[1], axis=1)
+
+
+def sum_over_time(terms: Array, theta: Array, data: CohortData) -> Array:
+    """An equation for each parameter, from terms with the event times last. For a constant effect, their plain sum."""
+    if data.time_weights is not None:
+        terms *= data.time_weights
+    index = effect_index(data.effect, typical_parameters(theta, data), data.sets.times)
+    return (terms @ index).reshape(jnp.shape(theta))
 
 
 def on_control(sets: RiskSets, Z: AnyArray) -> Array:
