@@ -113,7 +113,7 @@ def _central_differences(closed: Closed, k: int, *arrays: Array) -> list[Array]:
 def _steps(x: Array) -> Array:
     """From long to short. Nothing says on what scale the function changes: it may be that of x, or x may be near 0."""
     longest = 1e-2 * jnp.maximum(jnp.abs(x), 1.0)
-    shortest = 1e-7 * jnp.maximum(jnp.abs(x), 1e-3)
+    shortest = jnp.maximum(1e-7 * jnp.clip(jnp.abs(x), 1e-3, 1.0), 1e-13 * jnp.abs(x))
     return longest * (shortest / longest) ** jnp.linspace(0, 1, _STEPS)
 
 

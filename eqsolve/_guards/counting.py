@@ -28,8 +28,8 @@ def divided_by_rows(subject: Subject, point: Point, inside: list[Line], outside:
     allowed = np.sqrt(point.spread) * (1e-3 if inside else 0.1 * np.sqrt(w.sum()))
     if np.any(np.abs(w[w > 0] @ point.scores[w > 0]) > allowed + 4 * np.abs(point.total) * subject.is_solved):
         yield Finding(
-            f"A weighted sum is divided by the number of rows at {lines_in_words(inside or outside)}, so a unit with "
-            "weight 0 still counts, and the standard errors are wrong.",
+            f"A weighted sum is divided by the number of rows at {lines_in_words(inside or outside)}, which does "
+            "not grow with their weights, so the standard errors are wrong.",
             "w",
             "Divide it by w.sum().",
         )
@@ -64,7 +64,7 @@ def weighted_twice(subject: Subject, point: Point, lines: list[Line]) -> Iterato
             "A unit's score is the derivative in its weight, so the standard errors are wrong.",
             "w",
             "Multiply each term by w just once, and keep w out of any sum within a cluster. Other weights belong in "
-            "the data.",
+            "the data. To leave a unit out, subtract 1 from its weight.",
         )
 
 

@@ -88,7 +88,7 @@ class Guards:
     def _of_weights(self, found: Suspects, point: Point) -> Iterator[Finding]:
         subject = self._subject
         if found.unweighted:
-            yield from unweighted.unweighted_sums(subject, point, found.unweighted)
+            yield from unweighted.unweighted_sums(subject, point, found.unweighted, found.masks_weights)
         if (found.over_rows or found.ends_over_rows) and subject.counts_nuisances:
             yield from counting.divided_by_rows(subject, point, found.over_rows, found.ends_over_rows)
         if found.lengths and subject.sample.place.rows > subject.sample.place.units:

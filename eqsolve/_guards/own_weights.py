@@ -16,9 +16,13 @@ def used_twice(steps: list[Step], w: Value) -> list[Line]:
             continue
         if step.name == "loop":  # a scan's body takes its inputs in their order
             own.update(inner for inner, holds in zip(step.outputs, holding, strict=False) if holds and inner.shape)
+            if users_line(step.frames(), directly=True):  # it may run over the units
+                own.update(value for value in step.outputs if value.shape[:1] == w.shape)
             continue
         is_twice = all(holding) if step.name in _PRODUCTS else step.name in _CURVED
-        if is_twice and (line := users_line(step.frames())):
+        # A copy of the weights for each unit, as to leave that unit out.
+        is_for_each = bool(step.outputs) and step.outputs[0].shape.count(w.shape[0]) > 1
+        if (is_twice or is_for_each) and (line := users_line(step.frames())):
             lines.append(line)
         if _stays_own(step, w.shape[0]):
             own.update(step.outputs)

@@ -37,6 +37,7 @@ class Suspects:
     unweighted: list[Line] = dataclasses.field(default_factory=list)
     over_rows: list[Line] = dataclasses.field(default_factory=list)  # weighted sums divided by the number of rows
     ends_over_rows: list[Line] = dataclasses.field(default_factory=list)  # the same, but in no further sum
+    masks_weights: bool = False  # whether a weight itself is compared, as by w > 0
     twice: list[Line] = dataclasses.field(default_factory=list)
     lengths: list[Line] = dataclasses.field(default_factory=list)
     meetings: list[Meeting] = dataclasses.field(default_factory=list)
@@ -66,6 +67,7 @@ class _Facts(NamedTuple):
     weighted: bool = False  # each row is that unit's weight times something
     over_rows: frozenset[Line] = frozenset()
     is_zero: bool = False
+    is_count: bool = False  # it comes from the weights alone, through a comparison
 
 
 def suspects_in(flow: Flow, inputs: Inputs) -> Suspects:
@@ -79,6 +81,7 @@ def suspects_in(flow: Flow, inputs: Inputs) -> Suspects:
         result = _after(step, given, rows)
         facts |= dict.fromkeys(step.outputs, result)
         found.lookups += ranges.follow(step)
+        found.masks_weights |= _decides(step) and inputs.w in step.inputs
         if _tests_for_nan(step):
             tested |= result.columns
         elif _decides(step) and (line := users_line(step.frames(), directly=True)):
@@ -115,14 +118,18 @@ def _after(step: Step, given: list[_Facts], rows: int) -> _Facts:
     if step.name == "name" and step.params["name"].startswith(PARAMETER):
         sources |= {step.params["name"].removeprefix(PARAMETER), WEIGHTS}
     over_rows = frozenset[Line]().union(*(one.over_rows for one in given))
-    by_count = (
-        step.name == "div" and np.ndim(step.inputs[1].constant) == 0 and step.inputs[1].constant in (rows, rows - 1)
-    )
+    by_count = step.name == "div" and (given[1].is_count or _is_about(step.inputs[1], rows))
     if by_count and WEIGHTS in sources and (line := users_line(step.frames())):
         over_rows |= {line}
     weighted = bool(step.outputs) and rows in step.outputs[0].shape and _stays_weighted(step, given)
     is_zero = step.name in ("broadcast_in_dim", "convert_element_type") and given[0].is_zero
-    return _Facts(sources, frozenset[int]().union(*(one.columns for one in given)), weighted, over_rows, is_zero)
+    columns = frozenset[int]().union(*(one.columns for one in given))
+    is_count = not columns and any(one.is_count or (one.weighted and _decides(step)) for one in given)
+    return _Facts(sources, columns, weighted, over_rows, is_zero, is_count)
+
+
+def _is_about(value: Value, rows: int) -> bool:
+    return np.ndim(value.constant) == 0 and value.constant in (rows, rows - 1)
 
 
 def _of_constant(value: Value) -> _Facts:

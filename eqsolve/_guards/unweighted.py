@@ -1,7 +1,8 @@
 """A sum over rows that lacks the weights. Within a cluster, or as a scale for the whole equation, that is right."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,32 +18,31 @@ _FEWEST_GROUPS = 10  # fewer make no clusters, and are large enough to weight
 _MOST_COLUMNS_TRIED, _MOST_STEPS = 4, 8
 _WEIGHT_IT = (
     "Weight a sum over all units, or over large groups, by w: write a mean as w @ y / w.sum(). Leave a sum within a "
-    "cluster or matched set as it is, and pass cluster=."
+    "cluster or matched set as it is, and pass cluster=. For a quantile, solve its equation with solver=eq.Smoothed()."
 )
 
 
-def unweighted_sums(subject: Subject, point: Point, lines: list[Line]) -> Iterator[Finding]:
+def unweighted_sums(subject: Subject, point: Point, lines: list[Line], masks_weights: bool) -> Iterator[Finding]:
     sample, where = subject.sample, lines_in_words(lines)
-    if _weightless_rows_are_idle(subject, point):
+    if not masks_weights and _weightless_rows_are_idle(subject, point):
         return
+    # A sum over those with w > 0 is unweighted too.
+    probe = _Probe(subject, point, weight=1e-14 if masks_weights else 0.0)
     own = np.arange(sample.place.units) if sample.sampling.cluster is None else sample.sampling.cluster
-    if _reaches_across(subject, point, own):
-        name, groups = _groups_summed_within(subject, point, own)
-        if groups is None:
+    if probe.reaches_across(own):
+        name, groups = _groups_summed_within(probe, own)
+        if groups is None or (name in sample.data.record_fields and not _only_counts(probe, own, name)):
+            what = "total" if subject.is_solved else "statistic"
             yield Finding(
-                f"A unit with weight 0 still changes the total, so a sum at {where} lacks the weights. A unit's score "
-                "is the derivative in its weight, so the standard errors leave out that sum's own sampling error.",
+                f"A unit with weight {'near ' * masks_weights}0 still changes the {what}, so a sum at {where} lacks "
+                "the weights. A unit's score is the derivative in its weight, so the standard errors leave out that "
+                "sum's own sampling error.",
                 "w",
                 _WEIGHT_IT,
             )
             return
-        if not _same_variance(sample, point.scores, groups):
-            yield Finding(
-                f"A sum at {where} joins the rows that share a value of '{name}', but the standard errors take those "
-                "rows as independent.",
-                name,
-                f"Pass cluster='{name}', and leave that sum without w.",
-            )
+        if name not in sample.data.record_fields and not _same_variance(sample, point.scores, groups):
+            yield _unclustered(name.removeprefix("model."), where)
     if _padding_enters(subject, point):
         yield Finding(
             f"pad=True adds rows with weight 0 that repeat the last one, and they enter a sum at {where}, so the "
@@ -62,15 +62,41 @@ def _weightless_rows_are_idle(subject: Subject, point: Point) -> bool:
     return after.finite and not differs(point, after.whole.total) and np.allclose(after.spread, point.spread, 1e-9, 0)
 
 
-def _reaches_across(subject: Subject, point: Point, groups: Ints) -> bool:
-    """Give a third of the groups weight 0. Do their values then matter to the rest?"""
-    sample, count = subject.sample, groups.max() + 1
-    dropped = np.zeros(len(sample.w), bool)
-    dropped[sample.place.real] = np.random.default_rng(0).permutation(count)[groups] < max(count // 3, 1)
-    fewer = dataclasses.replace(sample, w=np.where(dropped, 0.0, sample.w))
-    # From among themselves, so that no row joins a group that counts.
-    donors = dropped & (np.cumsum(dropped) <= (dropped.sum() + 1) // 2) if dropped.sum() > 1 else ~dropped
-    return _changes_the_answer(subject, subject.at(point.x, fewer), fewer, _refilled(fewer, dropped, donors))
+def _unclustered(name: str, where: str) -> Finding:
+    argument = "its values as cluster=" if "." in name else f"cluster='{name}'"
+    return Finding(
+        f"A sum at {where} joins the rows that share a value of '{name}', but the standard errors take those rows as "
+        "independent.",
+        name,
+        f"Pass {argument}, and leave that sum without w.",
+    )
+
+
+class _Probe(NamedTuple):
+    subject: Subject
+    point: Point
+    weight: float  # what a dropped unit's weight is multiplied by
+
+    def reaches_across(self, groups: Ints, untouched: Sequence[str] = ()) -> bool:
+        """Drop a third of the groups. Do their values, apart from those columns', then matter to the rest?"""
+        sample, count = self.subject.sample, groups.max() + 1
+        dropped = np.zeros(len(sample.w), bool)
+        dropped[sample.place.real] = np.random.default_rng(0).permutation(count)[groups] < max(count // 3, 1)
+        fewer = dataclasses.replace(sample, w=np.where(dropped, self.weight * sample.w, sample.w))
+        # From among themselves, so that no row joins a group that counts.
+        donors = dropped & (np.cumsum(dropped) <= (dropped.sum() + 1) // 2) if dropped.sum() > 1 else ~dropped
+        columns = zip(
+            sample.data.skeleton.names, sample.data.units, _refilled(fewer, dropped, donors).data.units, strict=True
+        )
+        other = fewer.holding([old if name in untouched else new for name, old, new in columns])
+        return _changes_the_answer(self.subject, self.subject.at(self.point.x, fewer), fewer, other)
+
+
+def _only_counts(probe: _Probe, own: Ints, field: str) -> bool:
+    """A record's groups, such as the slots of risk sets, are no clusters. But Efron's method rightly counts ties."""
+    record = field.rpartition(".")[0]
+    fields = [name for name in probe.subject.sample.data.record_fields if name.rpartition(".")[0] == record]
+    return len(fields) < len(probe.subject.sample.data.units) and not probe.reaches_across(own, untouched=fields)
 
 
 def _padding_enters(subject: Subject, point: Point) -> bool:
@@ -117,17 +143,18 @@ def _unscaled(point: Point, counted: Flags) -> Floats:
     return np.concatenate([combination, total - combination @ scores])
 
 
-def _groups_summed_within(subject: Subject, point: Point, own: Ints) -> tuple[str, Ints | None]:
+def _groups_summed_within(probe: _Probe, own: Ints) -> tuple[str, Ints | None]:
     """A column of labels whose groups hold the sum, and each of which is made of whole clusters."""
-    sample, candidates = subject.sample, []
+    sample, candidates = probe.subject.sample, []
     for name, array in zip(sample.data.skeleton.names, sample.data.units, strict=True):
         if array.ndim == 1 and np.isfinite(array).all() and not np.any(array % 1):
             groups = pd.factorize(array[sample.place.real])[0]
             is_coarser = len(set(zip(own, groups, strict=True))) == own.max() + 1
-            if _FEWEST_GROUPS <= groups.max() + 1 <= own.max() and is_coarser:
-                candidates.append((name.removeprefix("model."), groups))
+            fewest = 3 if name in sample.data.record_fields else _FEWEST_GROUPS
+            if fewest <= groups.max() + 1 <= own.max() and is_coarser:
+                candidates.append((name, groups))
     for name, groups in sorted(candidates, key=lambda one: -one[1].max())[:_MOST_COLUMNS_TRIED]:
-        if not _reaches_across(subject, point, groups):
+        if not probe.reaches_across(groups):
             return name, groups
     return "", None
 

@@ -25,6 +25,7 @@ _MOST_PROBES, _MOST_EVALUATIONS, _MOST_NOT_FINITE = 200, 40, 5
 # Scores so much smaller than at the estimate are the rounding of inner roots. So much larger, they drown all but a few.
 _VANISHED, _EXPLODED = 1e-6, 1e9
 _FEWEST_UNITS = 5  # the test accepts whatever fewer units than about this say
+_NEAR = 4.0  # standard errors
 _SCAN = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 8, 11, 16, 23, 32, 45, 64, 128, 256, 1024, 1e4, 1e6])
 
 
@@ -36,6 +37,7 @@ class Profile(NamedTuple):
     variance: Floats
     x: Floats = np.zeros(0)  # all the parameters
     effective_units: float = np.inf  # how many equal ones would share the variance as the units do
+    sum_of_scores: float = np.nan
 
 
 class _ShortTrace(Trace):
@@ -67,11 +69,19 @@ def profile(system: System, x: Floats, tested: list[int], singular: str, briefly
     if len(others):
         mix[:, others] = -point.jacobian[tested][:, others] @ solved.inverse
     sampling = system.sample.sampling
-    rows = sampling.centre(sampling.rows(point.scores @ mix.T))
+    scores = sampling.rows(point.scores @ mix.T)
+    rows = sampling.centre(scores)
     with np.errstate(all="ignore"):
         shares = (rows[:, 0] / np.abs(rows[:, 0]).max()) ** 2
         effective_units = float(shares.sum() ** 2 / (shares**2).sum())
-        return Profile(mix @ point.total, mix @ point.jacobian[:, tested], rows.T @ rows, x, effective_units)
+        return Profile(
+            total=mix @ point.total,
+            slope=mix @ point.jacobian[:, tested],
+            variance=rows.T @ rows,
+            x=x,
+            effective_units=effective_units,
+            sum_of_scores=float(sampling.copies @ scores[:, 0]),
+        )
 
 
 class _Unreachable(EqsolveError):
@@ -107,7 +117,8 @@ class Inversion:
     def __init__(self, at: Callable[[float], Profile], critical: float, bounds: Interval) -> None:
         self._at, self._critical, self._bounds = at, critical, bounds
         self._seen: dict[float, HostArray] = {}
-        self._degenerate: set[float] = set()  # where the scores vanish or explode
+        self._degenerate: set[float] = set()  # where the scores vanish, explode or overflow
+        self._degrees: list[float] = []  # near the estimate, the sum of the scores over the total
         self._dominated: set[float] = set()  # where a few units make up the statistic
         self.gave_up: list[float] = []
 
@@ -160,7 +171,9 @@ class Inversion:
             values = np.array([at.total[0], at.slope[0, 0], np.sqrt(at.variance[0, 0])])
             if at.effective_units < _FEWEST_UNITS:
                 self._dominated.add(z)
-            if z and self._is_degenerate(z, values[0], values[2]):
+            if abs(z) <= _NEAR and abs(values[0]) > 0.1 * values[2] > 0:
+                self._degrees.append(at.sum_of_scores / values[0])
+            if z and (self._is_degenerate(z, values[0], values[2]) or self._has_overflowed(z, at)):
                 self._degenerate.add(z)
             is_usable = np.isfinite(values).all() and values[2] > 0 and z not in self._degenerate
             self._seen[z] = values if is_usable else np.full(3, np.nan)
@@ -170,6 +183,18 @@ class Inversion:
         usual = self._probe(0.0)[2]
         has_vanished = abs(total) + sd < _VANISHED * usual
         return bool(has_vanished or (sd > _EXPLODED * usual * max(z * z, 1) and z in self._dominated))
+
+    def _has_overflowed(self, z: float, at: Profile) -> bool:
+        """A square can overflow within a derivative and leave it finite but wrong, while the total is still right.
+
+        Most totals grow as a whole power of the weights, and their scores then sum to that multiple of them.
+        """
+        if abs(z) <= _NEAR or not self._degrees or np.isfinite(self._bounds).any():
+            return False
+        degree, total = np.round(self._degrees[0]), at.total[0]
+        is_homogeneous = np.allclose(self._degrees, degree, rtol=0, atol=1e-6)
+        gap = abs(at.sum_of_scores - degree * total)
+        return bool(is_homogeneous and gap > 1e-3 * (abs(total) + np.sqrt(at.variance[0, 0])))
 
     def _t(self, z: float) -> float:
         total, _, sd = self._probe(z)

@@ -66,6 +66,13 @@ class Packed:
         leaves = [what if kind == "static" else arrays[kind][what] for kind, what in self.skeleton.slots]
         return jax.tree.unflatten(self.skeleton.structure, leaves)
 
+    @property
+    def record_fields(self) -> list[str]:
+        """The names of the units' arrays that are fields of a dataclass."""
+        paths = [path for path, _ in jax.tree.flatten_with_path(self.open())[0]]
+        fields = {_name_of(path) for path in paths if path and isinstance(path[-1], jax.tree_util.GetAttrKey)}
+        return [name for name in self.skeleton.names if name in fields]
+
     def part(self, key: str) -> "Packed":
         """The entry `key` of a dict, as data of its own."""
         skeleton = self.skeleton

@@ -126,3 +126,11 @@ def test_a_censored_gamma_model_and_what_it_says():
 def test_another_fault_keeps_its_own_error():
     with pytest.raises(eq.EqsolveError, match="incompatible shapes"):
         eq.solve(eq.equation(lambda b, u: by_callback(b) + jnp.ones(2) + jnp.ones(3)), DATA, np.zeros(2))
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e4, 1e7])
+def test_differences_find_the_scale_of_a_large_parameter(offset):
+    def se(exp):
+        return eq.solve(eq.equation(lambda k, x: exp(x - k) - 1), DATA["x"] + offset, offset).se
+
+    close(se(EXPONENTIALS["batched callback"]), se(jnp.exp), 1e-6)

@@ -139,3 +139,43 @@ def test_a_lookup_from_one_grid_to_another_is_free(at_deaths):
         return (death.times <= 1) @ death.ratio(death.at_events(w), followed) / w.sum()
 
     close(eq.statistic(risk, two_sets()).params, RISK)
+
+
+TIED = FRAME.assign(time=np.ceil(FRAME["time"] * 20))
+
+
+def test_efrons_count_of_ties_needs_no_weights_but_their_mean_does():
+    data = {"sets": models.RiskSets.of(TIED), "x": TIED["x"]}
+
+    def efron(beta, data, w, observed=lambda sets, x, w: sets.at_events(w * x)):
+        sets, x, risk = data["sets"], data["x"], w * jnp.exp(beta * data["x"])
+        tied, k = sets.at_events(jnp.ones_like(w)), jnp.arange(40)[:, None]
+        first, total = (sets.at_risk(one) - k / tied.clip(1) * sets.at_events(one) for one in (risk * x, risk))
+        expected = (k < tied) * sets.ratio(sets.at_events(w), tied) * sets.ratio(first, total)
+        return observed(sets, x, w).sum() - expected.sum()
+
+    def unweighted_mean(sets, x, w):
+        return sets.at_events(w) * sets.ratio(sets.at_events(x), sets.at_events(1.0))
+
+    (fit, warnings), wanted = findings(eq.solve, eq.total(efron), data, 0.0), models.cox(TIED, ["x"], ties="efron")
+    close([fit.params, fit.se], [wanted.coef["x"], wanted.se["x"]])
+    assert not warnings
+    (text,) = findings(eq.solve, eq.total(lambda b, d, w: efron(b, d, w, unweighted_mean)), data, 0.0)[1]
+    assert "lacks the weights" in text
+
+
+@pytest.mark.parametrize("for_each", [jax.vmap, lambda function: lambda rows: jax.lax.map(function, rows)])
+def test_pseudo_values_leave_a_unit_out_by_subtraction(for_each):
+    data = {"sets": models.RiskSets.of(TIED)}
+
+    def solved(without):
+        def total(mu, data, w):
+            left_out = for_each(lambda e: survival(data["sets"], without(w, e))[8])(jnp.eye(len(w)))
+            return w @ (w.sum() * survival(data["sets"], w)[8] - (w.sum() - 1) * left_out - mu)
+
+        return findings(eq.solve, eq.total(total), data, 0.5)
+
+    assert "subtract 1 from its weight" in solved(lambda w, e: w * (1 - e))[1][0]
+    fit, warnings = solved(lambda w, e: w - e)
+    close(fit.se, eq.statistic(lambda data, w: survival(data["sets"], w)[8], data).se, 0.01)
+    assert not warnings

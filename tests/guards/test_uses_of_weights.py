@@ -163,6 +163,13 @@ def test_an_average_over_the_rows_at_the_end():
     assert not warnings
 
 
+def test_a_mask_is_no_weight():
+    says("divided by the number of rows", lambda mu, d, w: w @ d["y"] / (w > 0).sum() - mu, pad=True)
+    says("divided by the number of rows", lambda mu, d, w: w @ d["y"] / jnp.count_nonzero(w) - mu)
+    says("weight near 0 still changes", lambda mu, d, w: w @ (jnp.mean(d["x"], where=w > 0) + d["y"] - mu), pad=True)
+    assert not said(lambda mu, d, w: w @ jnp.where(w > 0, d["y"] - mu, 0) / (w > 0).sum(), pad=True)[1]
+
+
 def test_a_nuisance_that_misnames_its_sibling():
     mean = eq.Nuisance(eq.equation(lambda mu, y: y - mu), 0.0)
 

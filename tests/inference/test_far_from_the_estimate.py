@@ -70,3 +70,18 @@ def test_fiellers_second_piece_stays_even_if_one_unit_dominates():
     low, high = np.sort(np.roots([a, -2 * b, c]))
     with pytest.warns(eq.InferenceWarning, match="unbounded and not one interval"):
         close(fit.confidence_set(), [(-np.inf, low), (high, np.inf)], 1e-5)
+
+
+@eq.total(pad=True)
+def own_cox(beta, data, w):
+    sets, x, risk = data["sets"], data["x"], w * jnp.exp(beta * data["x"])
+    return (sets.at_events(w * x) - sets.at_events(w) * sets.ratio(sets.at_risk(risk * x), sets.at_risk(risk))).sum()
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("seed", range(12))
+def test_an_overflow_within_a_derivative_makes_no_piece(seed):
+    frame = models.simulate(24, 1e-3, round_to=30.0, seed=seed).frame
+    frame["x"] = 1.0 * (frame["arm"] == "control")
+    fit = eq.solve(own_cox, {"sets": models.RiskSets.of(frame), "x": frame["x"]}, 0.0)
+    close(fit.confidence_set(), fit.confidence_set(bounds=(-30, 30)), 1e-5)

@@ -86,3 +86,14 @@ def test_regressions_reach_their_limit_in_small_risk_sets():
     gamma = eq.evaluate(fitted, (x, y, weights))
     scores = x.T @ (weights * (y - (1 + np.tanh(x @ gamma.T / 2)) / 2))
     assert np.abs(scores).max() < 1e-4
+
+
+@pytest.mark.parametrize(("units", "pieces"), [(2.0, 1), (50.0, 2)])
+def test_a_distant_piece_counts_only_if_many_units_accept_it(units, pieces):
+    def at(z):
+        total, slope = (z / 3, 1 / 3) if z < 100 else (1.0, 0.0)
+        return Profile(np.array([total]), np.array([[slope]]), np.eye(1), effective_units=units if z >= 100 else 50)
+
+    found = Inversion(at, 1.96, (-np.inf, np.inf)).accepted([], find_other_roots=True)
+    close(found[0], (-5.88, 5.88))
+    assert len(found) == pieces
