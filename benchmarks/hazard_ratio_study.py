@@ -14,9 +14,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from eqsolve.models.switching.catalogue import on_scale
+from eqsolve.models.switching.method import Scale
 from eqsolve.models.switching.ratios.outcome import NORMAL, Resampling
 from eqsolve.models.switching.ratios.setting import Setting
-from eqsolve.models.switching.ratios.table import ADJUSTMENTS, DEFAULT_REPLICATES
+from eqsolve.models.switching.ratios.table import DEFAULT_REPLICATES
 
 import eqsolve as eq
 from eqsolve import models
@@ -61,11 +63,11 @@ def restricted_mean(fit):
 
 def alone(trial, method, replicates, seed):
     """As models.hazard_ratio, but without the second fit that leaves out recensoring, which would double the time."""
-    if method not in ADJUSTMENTS:
+    if method not in [*TEST_BASED, *TWO_STAGE, "ipcw-cox", "ipcw-logistic", "msm"]:
         return models.hazard_ratio(trial, method, COVARIATES)
     setting = Setting(trial, COVARIATES, None, None, None)
     resampling = Resampling(replicates, seed, by_default=True) if replicates else None
-    return models.HazardRatio(method, ADJUSTMENTS[method](method, setting, True, resampling), [])
+    return models.HazardRatio(method, on_scale(Scale.HAZARD_RATIO)[method].run(setting, True, resampling), [])
 
 
 def figures_of(trial, method, setting, seed):

@@ -13,8 +13,9 @@ import eqsolve as eq
 from ..data.trial import Trial
 from ..messages import choose
 from ..report.command import SOLVERS
+from ..switching.catalogue import on_scale
 from ..switching.compare import compare
-from ..switching.methods import METHODS
+from ..switching.method import Scale
 from ..switching.sncstm.effects import Effect, Piecewise, Spline
 from ..switching.sncstm.learned import CrossFitted
 
@@ -95,13 +96,14 @@ def ratio_options(flags: Flags, analysis: Flags) -> Flags | None:
         if given := [name for name in ("strata", "bootstrap") if name in flags]:
             raise eq.DataError(f"--{given[0]} is for the hazard ratios. Add --hazard-ratios.")
         return None
-    from ..switching.ratios.table import RATIO_METHODS, hazard_ratios
+    from ..switching.ratios.table import hazard_ratios
 
     options = _accepted(flags, hazard_ratios) | _accepted(analysis, hazard_ratios)
     options["strata"] = _names(flags.get("strata", ""))
     if "methods" in analysis:
-        options["methods"] = [name for name in analysis["methods"] if name in RATIO_METHODS] or None
-        others = [name for name in analysis["methods"] if name in METHODS or name not in RATIO_METHODS]
+        additive, ratios = on_scale(Scale.ADDITIVE), on_scale(Scale.HAZARD_RATIO)
+        options["methods"] = [name for name in analysis["methods"] if name in ratios] or None
+        others = [name for name in analysis["methods"] if name in additive or name not in ratios]
         analysis["methods"] = others or ["treatment-policy"]
         if "ipe" in (options["methods"] or []) and not {"sncstm", "sncstm-unadjusted", "rpsftm"} & set(others):
             analysis.pop("switcher_gain", None)

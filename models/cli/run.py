@@ -20,8 +20,8 @@ from ..report.files import check_target, write_csv
 from ..report.ratios import as_records, as_tables, as_text, with_results
 from ..report.text import to_text
 from ..switching.compare import planned
-from ..switching.comparison import Options
 from ..switching.headline import Headline, compare_with_headline, with_every_method
+from ..switching.options import Options
 from . import csv_folder
 from .flags import Flags, analysis_options, numbers, ratio_options, reading_options
 

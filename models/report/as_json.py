@@ -10,15 +10,16 @@ import pandas as pd
 
 from ..offered import in_flags
 from ..switching.analysis import Analysis
-from ..switching.comparison import Comparison, Row
+from ..switching.comparison import Comparison
 from ..switching.headline import Headline
 from ..switching.lifetime.rpsftm import RpsftmFit
-from ..switching.methods import METHODS, NAIVE
+from ..switching.method import NAIVE
 from ..switching.milestone import TREATMENTS, Milestone
 from ..switching.sensitivity import Sensitivity
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.sncstm.learned import CrossFitted
 from ..switching.sncstm.ying import YingFit
+from ..switching.table import Row
 from ..switching.weighting.ipcw import IpcwFit
 from . import summary
 from .details import Detail
@@ -33,7 +34,7 @@ def to_json(headline: Headline, details: dict[str, Detail], further: dict[str, A
     comparison = headline.comparison
     trial, results = comparison.trial, []
     for row in comparison.record.rows.values():
-        estimand = METHODS[row.method].estimand
+        estimand = row.about.estimand
         result = {
             "method": row.method,
             "status": row.status,

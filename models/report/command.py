@@ -12,7 +12,8 @@ import numpy as np
 import eqsolve as eq
 
 from ..files.cells import one_or_many
-from ..switching.comparison import Comparison, Options
+from ..switching.comparison import Comparison
+from ..switching.options import Options
 from ..switching.sncstm.effects import Piecewise, Spline
 from ..switching.sncstm.learned import CrossFitted
 

@@ -10,7 +10,7 @@ import eqsolve as eq
 from ..messages import choose
 from ..switching.analysis import Analysis
 from ..switching.comparison import Comparison
-from ..switching.methods import HYPOTHETICAL, LIFETIME, METHODS, NAIVE, POLICY
+from ..switching.method import HYPOTHETICAL, LIFETIME, NAIVE, POLICY
 from .ranking import failed_checks
 from .style import BLUE, GREEN, GREY, LITERAL, RED, axes, legend, log_ticks
 from .wording import Times
@@ -44,7 +44,7 @@ def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "rati
             values = -np.array([fit.psi, *fit.ci[::-1]])
         else:
             continue
-        estimand = METHODS[row.method].estimand
+        estimand = row.about.estimand
         label = row.method + _SUFFIXES.get(estimand, "")
         entries.append(Entry(label, values, estimand, failed_checks(row, comparison.warnings)))
     if not entries:
@@ -65,7 +65,7 @@ def hazard_ratios(table: "HazardRatios", ax: Axes | None = None) -> Axes:
         raise eq.DataError("No method gave a hazard ratio, so there is nothing to plot.")
     entries = []
     for row in rows:
-        estimand = METHODS[row.method].estimand if row.method in METHODS else HYPOTHETICAL
+        estimand = row.about.estimand
         with np.errstate(divide="ignore"):
             values = np.log([row.fit.hr, *row.fit.ci])
         entries.append(Entry(row.method, values, estimand, failed_checks(row, table.warnings)))

@@ -22,7 +22,6 @@ from ..messages import collected
 from ..switching import diagnostics
 from ..switching.comparison import Comparison
 from ..switching.headline import Headline, headline_of, with_every_method
-from ..switching.methods import METHODS, RATIO_ASSUMPTIONS
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.sncstm.ying import ying
 from ..switching.weighting.ipcw import IpcwFit
@@ -76,6 +75,7 @@ def write_page(headline: Headline, table: "HazardRatios | None", command: Comman
     content["ratio_warnings"] = ranking.ranked_ratio_warnings(rows, trial, comparison.warnings)
     content |= _provenance(trial) | {"command": command}
     environment = _environment()
+    environment.globals["methods"] = {name: row.about for name, row in comparison.record.rows.items()}
     environment.filters["worded"] = functools.partial(ranking.worded, trial=trial)
     write_whole(path, environment.get_template("report.html").render(content))
 
@@ -90,7 +90,6 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters |= {"table": _table, "p": rounding.p_equals, "plain": rounding.plain}
     environment.globals |= {"wording": wording, "summary": summary, "results": results, "ratios": ratios}
-    environment.globals |= {"methods": METHODS, "ratio_assumptions": RATIO_ASSUMPTIONS}
     environment.globals |= {"failed_checks": ranking.failed_checks}
     environment.globals |= {"sweep_table": sweep_table, "switch_model_table": switch_model_table}
     return environment

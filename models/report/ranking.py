@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from ..data.trial import Trial
 from ..messages import ExtrapolationWarning, option
 from ..offered import in_flags
-from ..switching.comparison import Row
 from ..switching.headline import Headline
+from ..switching.table import Row
 from .wording import Times, follow_up_of
 
 HEADLINE, METHOD, NOTE = "headline", "method", "note"

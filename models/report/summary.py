@@ -7,7 +7,7 @@ from ..messages import listed
 from ..switching.analysis import RatioResult
 from ..switching.comparison import Comparison
 from ..switching.headline import Headline
-from ..switching.methods import METHODS, POLICY
+from ..switching.method import POLICY
 from ..switching.milestone import Contrast, Figure, Milestone
 from ..switching.sensitivity import Sensitivity, gain_in_words
 from ..switching.sncstm.extensions import Extensions
@@ -32,7 +32,7 @@ def lead(headline: Headline) -> str:
     opening = "As randomised, switches included" if row.method == POLICY else supposition(trial).capitalize()
     if row.fit is None:
         span = f" to {times.at(headline.time)}, the latest that the data support" if headline.is_refitted else ""
-        return f"There is no estimate by {METHODS[row.method].in_a_sentence}{span}{_extrapolation(headline)}."
+        return f"There is no estimate by {row.about.in_a_sentence}{span}{_extrapolation(headline)}."
     effect = effect_of(row.fit)
     ratio, ends = rounding.ratio(effect.ratio, effect.ci)
     basis = f"95% interval {ends}, from {follow_up_of(headline.supported)}"
@@ -79,7 +79,7 @@ def _conclusion(effect: RatioResult, names: tuple[str, str]) -> str:
 
 def _method(headline: Headline) -> str:
     options, name = headline.comparison.record.options, str(headline.method)
-    method, adjusted = METHODS[name], _adjusted_for(headline)
+    method, adjusted = headline.comparison.record.rows[name].about, _adjusted_for(headline)
     sentences = [
         f"The estimate is by {method.in_a_sentence}{f', adjusted for {listed(adjusted, 8)}' if adjusted else ''}."
     ]
@@ -146,7 +146,8 @@ def sweeps(headline: Headline) -> list[Swept]:
     """The leading method's at the supported time, and then those to the horizon."""
 
     def swept(comparison: Comparison, name: str, leads: bool) -> Swept:
-        return Swept(f"{METHODS[name].title} ({follow_up_of(comparison)})", comparison.sensitivity[name], leads)
+        title = comparison.record.rows[name].about.title
+        return Swept(f"{title} ({follow_up_of(comparison)})", comparison.sensitivity[name], leads)
 
     first = [name for name in headline.supported.sensitivity if headline.is_refitted and name == headline.method]
     found = [swept(headline.supported, name, True) for name in first]

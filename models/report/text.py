@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..switching.comparison import Comparison
 from ..switching.headline import Headline
-from ..switching.methods import HYPOTHETICAL, LIFETIME
+from ..switching.method import HYPOTHETICAL, LIFETIME
 from ..switching.weighting.ipcw import IpcwFit
 from . import results, rounding, summary, wording
 from .details import Detail, dropout_spreads, sweep_table

@@ -4,8 +4,9 @@ import re
 
 from ..data.trial import Trial
 from ..data.units import singular
-from ..switching.comparison import Comparison, Row
-from ..switching.methods import ESTIMANDS, METHODS
+from ..switching.comparison import Comparison
+from ..switching.method import ESTIMANDS
+from ..switching.table import Row
 from .rounding import plain
 
 NO_UNIT = "Times are in the data's own unit, which --time-unit can name."
@@ -88,8 +89,7 @@ def estimands(trial: Trial) -> dict[str, str]:
 def grouped_rows(comparison: Comparison) -> dict[str, list[Row]]:
     """The rows by estimand, without the estimands that have none."""
     groups = {
-        name: [row for row in comparison.record.rows.values() if METHODS[row.method].estimand == name]
-        for name in ESTIMANDS
+        name: [row for row in comparison.record.rows.values() if row.about.estimand == name] for name in ESTIMANDS
     }
     return {name: rows for name, rows in groups.items() if rows}
 

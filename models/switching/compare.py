@@ -13,9 +13,11 @@ from ..files.limits import check_cells
 from ..messages import choose, collected, option
 from ..offered import own_options
 from .additive import METHODS as ADDITIVE
-from .comparison import BY_DEFAULT, Comparison, Options
+from .catalogue import named, on_scale
+from .comparison import Comparison
 from .follow_up import FollowUp
-from .methods import METHODS
+from .method import Method, Scale
+from .options import BY_DEFAULT, Options
 from .runs import Plan, run_methods
 from .sncstm import hazards
 from .sncstm.effects import bind_effect
@@ -112,18 +114,15 @@ def planned(trial: Trial, options: Options) -> Plan:
             trial, options.horizon, *options.every_covariate(), confounders=options.confounders, device=options.device
         )
         chosen = _chosen(options.methods, follow_up.trial)
-        _check_input(follow_up, chosen, options)
+        _check_input(follow_up, [method.name for method in chosen], options)
     warnings[:0] = [text for text in follow_up.trial.warnings if text not in warnings]
     return Plan(follow_up, chosen, options, warnings)
 
 
-def _chosen(methods: Sequence[str] | None, trial: Trial) -> list[str]:
+def _chosen(methods: Sequence[str] | None, trial: Trial) -> list[Method]:
     if methods is None:
-        return [name for name in METHODS if name != "rpsftm" or trial.cut_off is not None]
-    methods = [methods] if isinstance(methods, str) else list(methods)
-    for name in methods or [""]:
-        choose("method", name, METHODS)
-    return [name for name in METHODS if name in methods]
+        return [method for method in on_scale(Scale.ADDITIVE).values() if method.is_default(trial)]
+    return named(Scale.ADDITIVE, methods)
 
 
 def _check_input(follow_up: FollowUp, chosen: list[str], options: Options) -> None:

@@ -1,107 +1,22 @@
 """Several analyses of one trial, as a result."""
 
 import dataclasses
-from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-import eqsolve as eq
-
-from ..data.design import Covariates
 from ..messages import choose
 from ..portable import Portable
 from .analysis import Analysis, notebook_view, quiet_summary
 from .follow_up import FollowUp
 from .lifetime.rpsftm import RpsftmFit
-from .methods import METHODS, NAIVE
+from .method import NAIVE
+from .options import Options
 from .sensitivity import Sensitivity
 from .sncstm.fit import SncstmFit
+from .table import Row, grouped_notes, notes_in_words
 
-BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
 _FIGURES = ["beta", "se", "lower", "upper", "p", "horizon", "survival_ratio", "ratio_lower", "ratio_upper"]
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The arguments of `compare`, with its defaults filled in."""
-
-    covariates: Covariates = None
-    as_published: bool = False
-    methods: Any = None
-    horizon: float | None = None
-    solver: Any = None
-    hazard: Any = BY_DEFAULT
-    variance: Any = None
-    arm_covariates: Covariates = None
-    hazard_covariates: Covariates = None
-    effect: Any = None
-    start: Any = "recursion"
-    confounders: Covariates = None
-    truncate: float | None = None
-    recensor: bool = True
-    device: Any = None
-    # Each of the rest is None while it is off.
-    time_weights: str | None = None
-    switcher_gain: float | None = None
-    direct_effect: float | None = None
-    modifiers: Covariates = None
-    dropout_weights: bool | None = None
-    sensitivity: bool | None = None
-
-    def __post_init__(self) -> None:
-        # The caller may go on to change a list.
-        filled: dict[str, Any] = {
-            name: value.copy() for name, value in vars(self).items() if isinstance(value, list | np.ndarray)
-        }
-        filled |= {name: None for name in ("modifiers", "dropout_weights", "sensitivity") if not getattr(self, name)}
-        filled["solver"] = self.solver or (eq.OneStep() if self.as_published else eq.Newton())
-        filled["variance"] = self.variance or ("plug-in" if self.as_published else "full")
-        if self.hazard is BY_DEFAULT:
-            filled["hazard"] = "monotone-aalen" if self.as_published else "aalen"
-        vars(self).update(filled)
-
-    def every_covariate(self) -> list[Covariates]:
-        return [self.covariates, self.arm_covariates, self.hazard_covariates, self.modifiers]
-
-    def extensions(self) -> dict[str, Any]:
-        """Those given that go beyond the paper, and apply to every fit of the SNCSTM."""
-        names = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights"]
-        names += ["confounders"] * bool(self.dropout_weights)
-        return {name: self.given()[name] for name in names if name in self.given()}
-
-    def given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
-
-
-@dataclasses.dataclass
-class Row:
-    """One method's outcome."""
-
-    method: str
-    status: str  # "ok", "skipped" or "failed"
-    fit: Any = None
-    reason: str | None = None
-
-    @property
-    def warnings(self) -> list[str]:
-        return self.fit.warnings if self.fit else []
-
-    def result(self) -> Any:
-        if self.fit is None:
-            raise eq.DataError(f"{self.method} has no result ({self.status}). {self.reason}")
-        return self.fit
-
-
-def grouped_notes(about_data: list[str], rows: Iterable[Row]) -> dict[str, list[str]]:
-    """Each distinct warning or reason, with the methods that it concerns; none for one about the data."""
-    grouped: dict[str, list[str]] = {text: [] for text in about_data}
-    for row in rows:
-        for text in [row.reason] if row.reason else row.warnings:
-            if text not in about_data:
-                grouped.setdefault(text, []).append(row.method)
-    return grouped
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,7 +44,7 @@ class Record:
         return grouped_notes(self.warnings, self.every_row())
 
     def notes(self) -> list[str]:
-        return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in self.grouped_notes().items()]
+        return notes_in_words(self.warnings, self.every_row())
 
 
 class Comparison(Portable):
@@ -171,10 +86,10 @@ class Comparison(Portable):
 
 
 def _cells(row: Row) -> dict[str, Any]:
-    estimand = METHODS[row.method].estimand
+    estimand = row.about.estimand
     cells: dict[str, Any] = {"estimand": estimand, "status": row.status, "prone_to_selection_bias": estimand == NAIVE}
     if isinstance(row.fit, Analysis):
         cells |= quiet_summary(row.fit).iloc[0].to_dict()
     elif isinstance(row.fit, RpsftmFit):
         cells |= {"p": row.fit.p, "psi": row.fit.psi, "psi_lower": row.fit.ci[0], "psi_upper": row.fit.ci[1]}
-    return cells | {"notes": row.reason or " ".join(row.warnings)}
+    return cells | {"notes": row.notes}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,15 +11,16 @@ import eqsolve as eq
 
 from ..messages import collected, warn
 from .analysis import RatioResult
-from .comparison import Comparison, Row
+from .comparison import Comparison
 from .follow_up import FollowUp
-from .methods import POLICY
+from .method import POLICY, Method
 from .milestone import Milestone
 from .observed import as_randomised, followed_until, policy_hazard_ratio
 from .runs import Plan, assembled, fitting_jobs, run_methods
 from .sncstm.fit import SncstmFit
 from .sncstm.learned import require_same_learner
 from .sncstm.unswitched import without_switching
+from .table import Row
 
 # The first that was asked for leads, whether or not it has a result. A naive analysis never does.
 _LEADERS = ["sncstm", "sncstm-unadjusted", "ipcw-time-since-progression", "ipcw-progression", "ipcw-baseline"]
@@ -88,7 +89,7 @@ class _Leading(NamedTuple):
 def headline_of(comparison: Comparison) -> Headline:
     record = comparison.record
     _require_same_hazard(comparison)
-    plan = Plan(record.follow_up, list(record.rows), record.options, record.warnings)
+    plan = Plan(record.follow_up, [row.about for row in record.rows.values()], record.options, record.warnings)
     jobs: list[Callable[[], Any]] = [functools.partial(_lead, plan, list(record.rows.values())), *_observing_jobs(plan)]
     with collected(warnings := list[str](), show=False):
         leading, *observed = eq.concurrently(jobs, "Summarising", device=record.options.device)
@@ -128,7 +129,7 @@ def with_every_method(headline: Headline) -> Headline:
     if not headline.is_refitted:
         return headline
     record, own = headline.comparison.record, headline.supported.record
-    others = [name for name in record.rows if name not in own.rows]
+    others = [row.about for row in record.rows.values() if row.method not in own.rows]
     plan = Plan(record.follow_up, others, dataclasses.replace(record.options, sensitivity=None), record.warnings)
     rows = _refit(plan, headline.time).record.rows | own.rows
     in_order = dataclasses.replace(own, rows={name: rows[name] for name in record.rows})
@@ -136,13 +137,14 @@ def with_every_method(headline: Headline) -> Headline:
 
 
 def _headline(comparison: Comparison, leading: _Leading | None, observed: list[Any], warnings: list[str]) -> Headline:
-    method, (refit, unswitched) = _leader(comparison.record.rows), leading or _Leading()
+    method, (refit, unswitched) = _leader(row.about for row in comparison.record.rows.values()), leading or _Leading()
     time = _supported_time(comparison.record.follow_up, method)
     return Headline(comparison, method, time, refit or comparison, unswitched, observed[0], observed[1], warnings)
 
 
-def _leader(chosen: Collection[str]) -> str | None:
-    return next((name for name in _LEADERS if name in chosen), None)
+def _leader(chosen: Iterable[Method]) -> str | None:
+    names = {method.name for method in chosen}
+    return next((name for name in _LEADERS if name in names), None)
 
 
 def _needs_refit(plan: Plan) -> bool:
@@ -155,7 +157,7 @@ def _lead(plan: Plan, rows: list[Row]) -> _Leading | None:
     method = _leader(plan.chosen)
     time, refit = _supported_time(plan.follow_up, method), None
     if _needs_refit(plan):
-        refit = _refit(plan._replace(chosen=[str(method)]), time)
+        refit = _refit(plan._replace(chosen=[one for one in plan.chosen if one.name == method]), time)
         rows = list(refit.record.rows.values())
     fit = next((row.fit for row in rows if row.method == method), None)
     if not isinstance(fit, SncstmFit):
@@ -188,7 +190,7 @@ def _refit(plan: Plan, time: float) -> Comparison:
     plan = plan._replace(follow_up=follow_up, options=options)
     if follow_up.is_empty:
         reason = f"There is no event up to time {time:g}, after which the data support no estimate."
-        return assembled(plan, [[Row(name, "skipped", reason=reason) for name in plan.chosen]])
+        return assembled(plan, [[Row(method, "skipped", reason=reason) for method in plan.chosen]])
     with collected([], show=False):  # each is in its row
         return run_methods(plan)
 

@@ -1,49 +1,25 @@
-"""Running the methods of a comparison, each to a row."""
+"""From a checked comparison to its fits and sweeps."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import eqsolve as eq
 
-from ..data.trial import Trial
 from ..messages import collected
-from ..offered import with_usable_advice
-from .additive import METHODS as ADDITIVE
-from .additive import additive
-from .comparison import Comparison, Options, Record, Row
+from .catalogue import MODIFIED, VARYING
+from .comparison import Comparison, Record
 from .follow_up import FollowUp
-from .lifetime.rpsftm import cannot_run as rpsftm_obstacle
-from .lifetime.rpsftm import rpsftm
+from .method import Method
+from .options import Options
 from .sensitivity import Sensitivity
-from .sncstm.estimator import sncstm
-from .sncstm.learned import CrossFitted
-from .sncstm.ying import ying
-from .weighting.ipcw import PREDICTORS, ipcw
-from .weighting.ipcw import cannot_run as ipcw_obstacle
-
-_VARYING, _MODIFIED = "sncstm with B(t)", "sncstm with modifiers"
-# The methods of a family share compiled code. Programs are traced one at a time, and the SNCSTM's should come before
-# IPCW's long one, since the summary waits for it.
-_FAMILIES = [
-    ["sncstm"],
-    ADDITIVE,
-    ["ying"],
-    [f"ipcw-{name}" for name in PREDICTORS],
-    ["sncstm-unadjusted"],
-    [_VARYING],
-    [_MODIFIED],
-    ["rpsftm"],
-]
+from .table import Row, by_name, jobs_for
 
 
 class Plan(NamedTuple):
     """A comparison whose input has been checked."""
 
     follow_up: FollowUp
-    chosen: list[str]
+    chosen: list[Method]
     options: Options
     warnings: list[str]  # about the data
 
@@ -56,26 +32,32 @@ def run_methods(plan: Plan) -> Comparison:
 
 def fitting_jobs(plan: Plan) -> list[Callable[[], list[Row]]]:
     """One for each family of methods."""
-    follow_up, options = plan.follow_up, plan.options
-    wanted = [*plan.chosen, _VARYING, _MODIFIED]
-    runs = {name: run for name, run in _runs(follow_up.trial, options).items() if name in wanted}
-    obstacles = {f"ipcw-{name}": ipcw_obstacle(follow_up, name, options.confounders) for name in PREDICTORS}
-    obstacles["rpsftm"] = rpsftm_obstacle(follow_up.trial, options.recensor)
+    methods = list(plan.chosen)
+    if plan.options.effect is not None:
+        methods.append(VARYING)
+    if plan.options.modifiers is not None:
+        methods.append(MODIFIED)
 
-    def in_turn(family: list[str]) -> list[Row]:
-        return [_attempt(name, runs[name], obstacles.get(name)) for name in family if name in runs]
+    def fit(method: Method) -> Any:
+        found = method.run(plan.follow_up.trial, plan.options)
+        found.summary()  # intervals and ratios are found on first use, and may warn or fail
+        return found
 
-    return [functools.partial(in_turn, family) for family in _FAMILIES if runs.keys() & family]
+    return jobs_for(methods, fit)
 
 
 def assembled(plan: Plan, families: Sequence[list[Row]]) -> Comparison:
     """From the results of `fitting_jobs`, with any sweeps."""
-    rows, options = {row.method: row for family in families for row in family}, plan.options
-    table, sweeps = (
-        {name: rows[name] for name in plan.chosen},
-        _sweeps(rows, options.device) if options.sensitivity else {},
+    rows = by_name(families)
+    record = Record(
+        follow_up=plan.follow_up,
+        rows={method.name: rows[method.name] for method in plan.chosen},
+        varying=rows.get(VARYING.name),
+        options=plan.options,
+        warnings=plan.warnings,
+        modified=rows.get(MODIFIED.name),
+        sweeps=_sweeps(rows, plan.options.device) if plan.options.sensitivity else {},
     )
-    record = Record(plan.follow_up, table, rows.get(_VARYING), options, plan.warnings, rows.get(_MODIFIED), sweeps)
     return Comparison(record)
 
 
@@ -86,48 +68,3 @@ def _sweeps(rows: dict[str, Row], device: Any) -> dict[str, Sensitivity]:
     names = [name for name in (main, "rpsftm") if name in fits]
     found = eq.concurrently([fits[name].sensitivity for name in names], "Sweeping", device=device)
     return dict(zip(names, found, strict=True))
-
-
-def _runs(trial: Trial, options: Options) -> dict[str, Callable[[], Any]]:
-    """How to run each method."""
-
-    def bound(method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Callable[[], Any]:
-        return functools.partial(method, trial, *arguments, horizon=options.horizon, device=options.device, **keywords)
-
-    published = options.as_published
-    unadjusted = {
-        "solver": options.solver,
-        "hazard": options.hazard,
-        "variance": options.variance,
-        "start": options.start,
-    }
-    unadjusted |= options.extensions()
-    adjusted = unadjusted | {"arm_covariates": options.arm_covariates, "hazard_covariates": options.hazard_covariates}
-    if isinstance(options.hazard, CrossFitted):  # without covariates there is nothing to learn
-        unadjusted["hazard"] = "aalen"
-    weighting = {"confounders": options.confounders, "truncate": options.truncate, "variance": options.variance}
-    runs = {name: bound(additive, name, as_published=published) for name in ADDITIVE}
-    runs["ying"] = bound(ying, as_published=published)
-    runs["sncstm"] = bound(sncstm, options.covariates, **adjusted)
-    runs["sncstm-unadjusted"] = bound(sncstm, **unadjusted)
-    for name in PREDICTORS:
-        runs[f"ipcw-{name}"] = bound(ipcw, options.covariates, name, adjust=not published, **weighting)
-    runs["rpsftm"] = bound(rpsftm, recensor=options.recensor, switcher_gain=unadjusted.get("switcher_gain", 1.0))
-    if options.effect is not None:
-        runs[_VARYING] = bound(sncstm, options.covariates, effect=options.effect, **adjusted)
-    if options.modifiers is not None:
-        further = {"effect": options.effect, "modifiers": options.modifiers}
-        runs[_MODIFIED] = bound(sncstm, options.covariates, **further, **adjusted)
-    return runs
-
-
-def _attempt(method: str, run: Callable[[], Any], obstacle: str | None) -> Row:
-    if obstacle:
-        return Row(method, "skipped", reason=with_usable_advice(obstacle))
-    try:
-        with np.errstate(all="ignore"):
-            fit = run()
-            fit.summary()  # intervals and ratios are found on first use, and may warn or fail
-            return Row(method, "ok", fit)
-    except eq.EqsolveError as error:
-        return Row(method, "failed", reason=with_usable_advice(str(error)))

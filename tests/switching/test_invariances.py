@@ -5,8 +5,8 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.switching.methods import METHODS
-from eqsolve.models.switching.ratios.table import RATIO_METHODS
+from eqsolve.models.switching.catalogue import on_scale
+from eqsolve.models.switching.method import Scale
 from support import TIMES, close, prompt_frame, prompt_trial
 
 from eqsolve import models
@@ -20,14 +20,14 @@ FRAME = prompt_frame()
 def hazard_ratios(trial, day=1.0):
     table = models.hazard_ratios(trial, COVARIATES, "site", bootstrap=0)
     found = table.summary()
-    assert list(found.index) == RATIO_METHODS
+    assert list(found.index) == list(on_scale(Scale.HAZARD_RATIO))
     figures = found[["hr", "lower", "upper", "p", "control_events", "experimental_events"]]
     return figures.assign(control_median=found["control_median"].fillna(0) / day), found
 
 
 def additive(trial, day=1.0):
     found = models.compare(trial, COVARIATES, horizon=HORIZON * day).summary()
-    assert list(found.index) == list(METHODS)
+    assert list(found.index) == list(on_scale(Scale.ADDITIVE))
     figures = (found[["beta", "se", "lower", "upper"]] * day * 1000).join(found[["psi", "psi_lower", "psi_upper", "p"]])
     return figures.fillna(0), found
 
@@ -85,7 +85,7 @@ def test_strata_that_are_copies_of_one_trial_give_its_result():
     single, double = (
         models.hazard_ratios(prompt_trial(frame), COVARIATES, "site", bootstrap=0) for frame in (one, two)
     )
-    for method in RATIO_METHODS:
+    for method in on_scale(Scale.HAZARD_RATIO):
         # The knots of these splines are interpolated between the switch times, and move when each comes twice.
         tolerance = 0.02 if method in ("two-stage-g", "ipcw-logistic", "msm") else 1e-6
         close([double[method].hr, double[method].se * np.sqrt(2)], [single[method].hr, single[method].se], tolerance)

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from eqsolve.models.switching.catalogue import on_scale
+from eqsolve.models.switching.method import Scale
 from eqsolve.models.switching.ratios.drawing import drawing
 from eqsolve.models.switching.ratios.spacing import recording_step
-from eqsolve.models.switching.ratios.table import RATIO_METHODS
 from lifelines import CoxTimeVaryingFitter
 from support import TIMES, close, noticed, prompt_frame, prompt_trial
 
@@ -144,7 +145,7 @@ def merged(times):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("method", RATIO_METHODS)
+@pytest.mark.parametrize("method", on_scale(Scale.HAZARD_RATIO))
 def test_an_exported_data_set_survives_the_merging_of_close_times(method):
     frame = FRAME.copy()  # with a death at time 0
     frame.loc[frame["switch_time"].isna().idxmax(), ["time", "event", "progression_time"]] = 0, 1, np.nan

@@ -23,6 +23,7 @@ from ...survival.log_rank import log_rank_z
 from ...survival.ranking import ranked
 from ..analysis import Interval, hull, notebook_view
 from ..follow_up import FollowUp
+from ..method import CannotRun
 from ..sensitivity import GAIN, GAINS, Point, Sensitivity, check_departure, gain_in_words, sweep
 from .stretching import CLOSE_ROOTS, recensored, where_defined, without_noise
 
@@ -184,8 +185,10 @@ def rpsftm(
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, device=device)
         follow_up.require_one_process("RPSFTM")
-        if reason := cannot_run(trial, recensor):
-            raise eq.DataError(reason)
+        if recensor and trial.cut_off is None:
+            raise CannotRun(
+                f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time', 'Trial')}."
+            )
         cut_off = np.full(trial.n, np.inf)
         if recensor and trial.cut_off is not None:
             cut_off = np.minimum(trial.cut_off, horizon or np.inf)
@@ -254,13 +257,6 @@ def _solved(data: RpsftmData, search: Interval, device: Any) -> tuple[float, lis
         )
     p = float(2 * special.ndtr(-abs(statistic(0.0))))
     return psi, roots, pieces, p
-
-
-def cannot_run(trial: Trial, recensor: bool) -> str | None:
-    """Why this trial does not allow the analysis, if it does not."""
-    if recensor and trial.cut_off is None:
-        return f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time', 'Trial')}."
-    return None
 
 
 def _data(follow_up: FollowUp, cut_off: Floats) -> RpsftmData:

@@ -14,10 +14,11 @@ from ...data.design import Covariates
 from ...messages import option, warn
 from ...survival.padding import padded, roomy
 from ..analysis import Interval
+from ..method import CannotRun
 from ..ratios.outcome import NORMAL, OutcomeData, Resampling, bootstrap_inference
 from ..ratios.periods import Periods
 from ..ratios.result import Acceleration, Parts
-from ..ratios.setting import CannotRun, Setting, standardised
+from ..ratios.setting import Setting, standardised
 from ..ratios.spacing import recording_step
 from .acceleration import Searched, adjusted_parts, roots_of, search_grid
 from .two_stage_equations import (

@@ -6,22 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import eqsolve as eq
-
 from ...arrays import Flags, Floats, Ints
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...messages import DataWarning, option, warn
 from ..follow_up import FollowUp
+from ..method import CannotRun
 from .drawing import Drawing, drawing
 
 ARMS = ("control", "experimental")
 _FEW_SWITCHERS = 5
 _LEAST_PER_LEVEL = 10
-
-
-class CannotRun(eq.DataError):
-    """The trial lacks what a method needs."""
 
 
 class Setting:

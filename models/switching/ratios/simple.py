@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from .outcome import Inference, fit_outcome
+from .outcome import Inference, Resampling, fit_outcome
 from .result import Adjusted, Parts
 from .setting import Setting
 
 
-def simple(method: str, setting: Setting, efron: bool) -> Parts:
+def simple(method: str, setting: Setting, efron: bool, resampling: Resampling | None) -> Parts:
+    """Nothing is estimated before Cox's model, so its own interval holds and none is resampled."""
     time, event, kept, changes = setting.time, setting.event, None, None
     if method == "per-protocol":
         kept = ~setting.switched

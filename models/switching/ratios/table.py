@@ -3,7 +3,7 @@
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,38 +15,23 @@ from ...data.design import Covariates
 from ...data.selection import time_varying
 from ...data.trial import Trial
 from ...messages import choose, collected, listed, option, warn
-from ...offered import offering, own_options, with_usable_advice
+from ...offered import offering, own_options
 from ...portable import Portable
 from ..analysis import notebook_view
-from ..comparison import Row, grouped_notes
-from ..lifetime.common_effect import common_effect
-from ..lifetime.two_stage import two_stage
+from ..catalogue import named, on_scale
+from ..method import Method, Scale
+from ..table import Row, by_name, jobs_for, notes_in_words
 from ..weighting.ipcw import check_truncation
-from ..weighting.weighted_ratios import weighted_ratio
 from .outcome import Resampling
-from .result import FIGURES, HazardRatio, Parts
-from .setting import CannotRun, Setting
-from .simple import simple
+from .result import FIGURES, HazardRatio
+from .setting import Setting
 
-SIMPLE = ["treatment-policy", "per-protocol", "censor-at-switch", "as-treated"]
-ADJUSTMENTS: dict[str, Callable[..., Parts]] = {
-    "rpsftm": common_effect,
-    "ipe": common_effect,
-    "two-stage": two_stage,
-    "two-stage-g": two_stage,
-    "ipcw-cox": weighted_ratio,
-    "ipcw-logistic": weighted_ratio,
-    "msm": weighted_ratio,
-}
-RATIO_METHODS = [*SIMPLE, *ADJUSTMENTS]
-# Those of one family share compiled code, and so run in turn. The longest come first.
-_FAMILIES = [["two-stage-g"], ["ipcw-cox"], ["ipcw-logistic", "msm"], ["two-stage"], [*SIMPLE, "rpsftm", "ipe"]]
 DEFAULT_REPLICATES = 200
 
 
-def _options_of(method: str) -> list[str]:
-    found = inspect.signature(ADJUSTMENTS[method]).parameters.values() if method in ADJUSTMENTS else ()
-    return [one.name for one in found if one.kind is one.KEYWORD_ONLY]
+def _options_of(method: Method) -> list[str]:
+    arguments = inspect.signature(method.run).parameters.values()
+    return [one.name for one in arguments if one.kind is one.KEYWORD_ONLY]
 
 
 def hazard_ratio(
@@ -79,16 +64,16 @@ def hazard_ratio(
     | | `stabilised=True`, `truncate=` | Have a numerator; the upper share of each arm's weights to cut back |
     | | `variance="full"` | `"plug-in"` holds the weights fixed |
     """  # noqa: E501
-    choose("method", method, RATIO_METHODS)
-    if unknown := set(options) - set(_options_of(method)):
-        own = listed(_options_of(method), 20) or "none"
+    (chosen,) = named(Scale.HAZARD_RATIO, [method])
+    if unknown := set(options) - set(_options_of(chosen)):
+        own = listed(_options_of(chosen), 20) or "none"
         raise eq.DataError(f"{method} has no option {listed(sorted(unknown))}. Its own options are: {own}.")
-    with offering([*inspect.signature(hazard_ratio).parameters, *_options_of(method)]):
+    with offering([*inspect.signature(hazard_ratio).parameters, *_options_of(chosen)]):
         _check(bootstrap, ties)
         with collected(noticed := list[str]()):
             further = {name: options.get(name) for name in ("first_stage", "confounders")}
             setting = Setting(trial, covariates, strata, horizon, device, **further)
-        return _run(method, setting, ties == "efron", bootstrap, seed, options, [*setting.trial.warnings, *noticed])
+        return _run(chosen, setting, ties == "efron", bootstrap, seed, options, [*setting.trial.warnings, *noticed])
 
 
 def _check(bootstrap: Any, ties: str) -> None:
@@ -98,7 +83,7 @@ def _check(bootstrap: Any, ties: str) -> None:
 
 
 def _run(
-    method: str,
+    method: Method,
     setting: Setting,
     efron: bool,
     bootstrap: int | None,
@@ -111,9 +96,7 @@ def _run(
         resampling = Resampling(DEFAULT_REPLICATES, seed, by_default=True)
     warnings, companion = list(known), None
     with collected(warnings), np.errstate(all="ignore"):
-        if method in SIMPLE:
-            return HazardRatio(method, simple(method, setting, efron), warnings)
-        adjust = functools.partial(ADJUSTMENTS[method], method, setting, efron)
+        adjust = functools.partial(method.run, setting, efron)
         parts = adjust(resampling, **options)
         if parts.inference.kind == "too narrow":
             warn(
@@ -125,10 +108,10 @@ def _run(
         if parts.recensored:
             try:
                 with collected(own := list(known), show=False):
-                    companion = HazardRatio(method, adjust(None, **options | {"recensor": False}), own)
+                    companion = HazardRatio(method.name, adjust(None, **options | {"recensor": False}), own)
             except eq.EqsolveError as error:
                 warn(f"There is no result without recensoring. {error}", subject="recensoring", severity="note")
-    return HazardRatio(method, parts, warnings, companion)
+    return HazardRatio(method.name, parts, warnings, companion)
 
 
 class Record(NamedTuple):
@@ -161,12 +144,11 @@ class HazardRatios(Portable):
         figures: list[Any] = [row.fit.summary().iloc[0].to_dict() if row.fit else {} for row in rows]
         table = pd.DataFrame(figures, pd.Index(list(self.record.rows), name="method"), FIGURES)
         table.insert(0, "status", [row.status for row in rows])
-        return table.assign(notes=[row.reason or " ".join(row.warnings) for row in rows])
+        return table.assign(notes=[row.notes for row in rows])
 
     def notes(self) -> list[str]:
         """Each distinct warning or reason once, with the methods that it concerns."""
-        grouped = grouped_notes(self.warnings, self.record.rows.values())
-        return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in grouped.items()]
+        return notes_in_words(self.warnings, self.record.rows.values())
 
     def __repr__(self) -> str:
         return "\n".join([self.summary().drop(columns="notes").to_string(), *self.notes()])
@@ -213,9 +195,7 @@ def hazard_ratios(
         device: As for `eq.solve`.
         switcher_gain: For `rpsftm` and `ipe`.
     """
-    chosen = RATIO_METHODS if methods is None else [methods] if isinstance(methods, str) else list(methods)
-    for name in chosen or [""]:
-        choose("method", name, RATIO_METHODS)
+    chosen = list(on_scale(Scale.HAZARD_RATIO).values()) if methods is None else named(Scale.HAZARD_RATIO, methods)
     _check(bootstrap, ties)
     check_truncation(truncate)
     choose("variance", variance, ["full", "plug-in"])
@@ -227,22 +207,13 @@ def hazard_ratios(
     given = {"confounders": confounders, "recensor": recensor, "truncate": truncate, "variance": variance}
     given["switcher_gain"] = switcher_gain
 
-    def attempt(method: str) -> Row:
+    def fit(method: Method) -> HazardRatio:
         options = {name: value for name, value in given.items() if name in _options_of(method)}
-        try:
-            return Row(method, "ok", _run(method, setting, ties == "efron", bootstrap, seed, options, known))
-        except eq.EqsolveError as error:
-            return Row(
-                method, "skipped" if isinstance(error, CannotRun) else "failed", reason=with_usable_advice(str(error))
-            )
+        return _run(method, setting, ties == "efron", bootstrap, seed, options, known)
 
-    def in_turn(family: list[str]) -> list[Row]:
-        return [attempt(method) for method in family if method in chosen]
-
-    jobs = [functools.partial(in_turn, family) for family in _FAMILIES if set(family) & set(chosen)]
     with collected([], show=False):  # each is in its row
-        rows = {row.method: row for family in eq.concurrently(jobs, "Hazard ratios", device=device) for row in family}
+        rows = by_name(eq.concurrently(jobs_for(chosen, fit), "Hazard ratios", device=device))
+    in_order = {method.name: rows[method.name] for method in chosen}
     options = given | {"covariates": covariates, "strata": setting.strata, "bootstrap": bootstrap, "seed": seed}
-    options |= {"methods": None if methods is None else chosen, "ties": ties, "horizon": horizon}
-    in_order = {name: rows[name] for name in RATIO_METHODS if name in rows}
+    options |= {"methods": None if methods is None else list(in_order), "ties": ties, "horizon": horizon}
     return HazardRatios(Record(setting, in_order, copy.deepcopy(options)), known)

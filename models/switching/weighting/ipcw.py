@@ -17,6 +17,7 @@ from ...messages import PositivityWarning, choose, collected, listed, option, wa
 from ...offered import own_options
 from ..analysis import Analysis
 from ..follow_up import FollowUp
+from ..method import CannotRun
 from .handed_on import check_weight_handed_on
 from .ipcw_data import ModelPlan, SwitchRows
 from .ipcw_equation import Weighting, ipcw_equation
@@ -143,8 +144,7 @@ def ipcw(
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, covariates, confounders=confounders, device=device)
         follow_up.require_one_process("IPCW")
-        if reason := cannot_run(follow_up, predictors, confounders):
-            raise eq.DataError(reason)
+        _require_switches(follow_up, predictors, confounders)
         rows, stabilised = SwitchRows(follow_up, covariates, confounders), predictors != "baseline"
         plans = rows.plans(predictors)
         arms = list(dict.fromkeys(plan.arm for plan in plans))
@@ -172,14 +172,15 @@ def check_truncation(truncate: float | None) -> None:
         )
 
 
-def cannot_run(follow_up: FollowUp, predictors: str, confounders: Covariates) -> str | None:
-    """Why this trial does not allow the analysis, if it does not."""
+def _require_switches(follow_up: FollowUp, predictors: str, confounders: Covariates) -> None:
+    """And what is to predict them."""
     needs_progression = predictors == "time-since-progression" or (predictors == "progression" and not confounders)
     if needs_progression and follow_up.trial.progression is None:
-        return f"It needs the time of progression. Name that column with {option('progression_time', 'Trial')}."
+        raise CannotRun(
+            f"It needs the time of progression. Name that column with {option('progression_time', 'Trial')}."
+        )
     if not np.isfinite(follow_up.switches).any():
-        return "Nobody switched, so there is nothing to adjust: use the treatment-policy analysis."
-    return None
+        raise CannotRun("Nobody switched, so there is nothing to adjust: use the treatment-policy analysis.")
 
 
 def _require_accurate(fits: Weighting) -> None:

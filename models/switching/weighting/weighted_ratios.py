@@ -15,10 +15,11 @@ from ...survival.exposures import Exposures, exposures
 from ...survival.padding import padded, roomy
 from ...survival.risk_sets import RiskSets
 from ...survival.rows import Rows
+from ..method import CannotRun
 from ..ratios.outcome import Inference, Resampling, bootstrap_inference, efron_in_replicates
 from ..ratios.periods import Periods
 from ..ratios.result import Adjusted, Parts
-from ..ratios.setting import CannotRun, Setting
+from ..ratios.setting import Setting
 from .ipcw import PREDICTORS, check_truncation
 from .ratio_checks import check_handed_on, check_weights, warn_of_unseen_progression
 from .steep_switch_model import MOST_CELLS
