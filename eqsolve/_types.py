@@ -1,5 +1,6 @@
 """Names for the kinds of value that pass through the engine."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -14,6 +15,8 @@ HostArray: TypeAlias = NDArray[Any]
 # Inside a traced function.
 Array: TypeAlias = jax.Array
 AnyArray: TypeAlias = Array | HostArray
+# What `device=` takes: a name such as "cpu:1", one of JAX's devices, or several of them.
+Devices: TypeAlias = str | jax.Device | Sequence[jax.Device] | HostArray | jax.sharding.Mesh | None
 # The same kind out as in.
 SameArray = TypeVar("SameArray", Array, HostArray)
 

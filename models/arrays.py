@@ -19,6 +19,7 @@ Flags: TypeAlias = NDArray[np.bool_]
 HostArray: TypeAlias = NDArray[Any]
 # A record's field: made on the host, and read inside an equation.
 AnyArray: TypeAlias = Array | HostArray
+Solver: TypeAlias = eq.Newton | eq.OneStep | eq.AtRoot | eq.Optax | eq.Smoothed | eq.GMM
 # A field without a row for each unit.
 Shared: TypeAlias = Annotated[T, eq.Shared]
 

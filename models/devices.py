@@ -1,12 +1,17 @@
-"""The device for a small step of an analysis."""
+"""What `device=` takes, and the one device for a small step of an analysis."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
+from .arrays import HostArray
 
-def one_of(device: Any) -> Any:
+Devices: TypeAlias = str | jax.Device | Sequence[jax.Device] | HostArray | jax.sharding.Mesh | None
+
+
+def one_of(device: Devices) -> Devices:
     """A single one of this process's, from whatever was given as `device=`."""
     if device is None or isinstance(device, str):
         return device

@@ -12,7 +12,7 @@ from .._runtime.code import Code
 from .._runtime.data import Packed
 from .._runtime.progress import progress
 from .._runtime.sample import Sample
-from .._types import Array, Floats, PyTree
+from .._types import Array, Devices, Floats, PyTree
 
 _BATCH = 10
 _UNSEEN_WORK = 8  # a replicate's searches and sorts cost so many times what reading its program suggests
@@ -26,7 +26,7 @@ def resample(
     strata: Any = None,
     seed: int = 0,
     pad: bool = False,
-    device: Any = None,
+    device: Devices = None,
 ) -> Floats:
     """The array `function(data, w)` for each bootstrap sample, where `w` is how often each unit was drawn.
 

@@ -33,7 +33,7 @@ from .._solvers.gmm import GMM
 from .._solvers.newton import Solver
 from .._solvers.smoothed import Smoothed
 from .._solvers.system import System
-from .._types import Floats, PyTree
+from .._types import Devices, Floats, PyTree
 from .corrections import Correction, canonical
 from .fit import Fit
 from .names import row_names
@@ -53,7 +53,7 @@ def solve(
     correction: Correction = None,
     fixed: Mapping[str, Any] | Sequence[str] | None = None,
     names: Sequence[str] | None = None,
-    device: Any = None,
+    device: Devices = None,
     guards: bool = True,
 ) -> Fit:
     """Solve an estimating equation, and derive its sandwich variance.
@@ -130,7 +130,7 @@ def flat_start(layout: Layout, start: PyTree) -> Floats:
 
 
 def weighted(
-    equation: Declaration, data: PyTree, weights: Any, counts: Any, cluster: Any, device: Any, aligned: bool
+    equation: Declaration, data: PyTree, weights: Any, counts: Any, cluster: Any, device: Devices, aligned: bool
 ) -> tuple[Declaration, Sample]:
     """The equation and its sample. Estimated weights become a part of both."""
     beside = None

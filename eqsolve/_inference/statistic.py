@@ -23,7 +23,7 @@ from .._runtime.fingerprint import fingerprint
 from .._runtime.sample import Sample
 from .._solvers import diagnosis
 from .._solvers.evaluations import Evaluation
-from .._types import Array, Floats, PyTree
+from .._types import Array, Devices, Floats, PyTree
 from . import corrections
 from .derived import as_columns, label_of, noting, on_same_units, require_finite, rest_on_differences, through_fits
 from .estimates import Estimates, Record
@@ -42,7 +42,7 @@ def statistic(
     names: Sequence[str] | None = None,
     pad: bool = False,
     has_aux: bool = False,
-    device: Any = None,
+    device: Devices = None,
     guards: bool = True,
 ) -> Estimates:
     """An estimator in closed form, `function(*params, data, w)`, with its influence functions.
@@ -88,7 +88,7 @@ def evaluate(
     weights: Any = None,
     cluster: Any = None,
     pad: bool = False,
-    device: Any = None,
+    device: Devices = None,
 ) -> PyTree:
     """The value of `function(*params, data, w)`, compiled in float64, without any inference."""
     arrays = [jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), one) for one in params]
@@ -160,7 +160,7 @@ def _without_error(subject: _Statistic, function: Callable[..., PyTree], result:
 
 
 def _sample(
-    data: PyTree, pad: bool, weights: Any, counts: Any, cluster: Any, device: Any, aligned: bool
+    data: PyTree, pad: bool, weights: Any, counts: Any, cluster: Any, device: Devices, aligned: bool
 ) -> tuple[Reweighting | None, Sample]:
     if not isinstance(weights, EstimatedWeights):
         return None, Sample.of(data, pad, weights, counts, cluster, device, aligned=aligned)

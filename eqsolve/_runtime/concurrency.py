@@ -6,9 +6,10 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from .._errors import EqsolveWarning, collect_warnings, warn
+from .._types import Devices
 from . import marks, settings
 from .devices import find_devices
 from .progress import progress, under_a_bar
@@ -19,7 +20,7 @@ _MOST_THREADS = 4
 _interrupted = contextvars.ContextVar[threading.Event | None]("interrupted", default=None)
 
 
-def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", *, device: Any = None) -> list[T]:
+def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", *, device: Devices = None) -> list[T]:
     """Call each job, a few at a time in threads, and return their results in order.
 
     The jobs keep the caller's memory budget, cache switch and settings of JAX. Their warnings, and the first error,
@@ -37,19 +38,19 @@ def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", 
     callers = settings.current()
     megabytes, stop = marks.budget_megabytes.value, threading.Event()
 
-    def work(job: Callable[[], T], given: list[EqsolveWarning], tab: dict[Meter, float]) -> T:
+    def work(job: Callable[[], T], given: list[EqsolveWarning], tally: dict[Meter, float]) -> T:
         _interrupted.set(stop)
-        with settings.under(callers), marks.budget_megabytes(megabytes), collect_warnings(given), counting_apart(tab):
+        with settings.under(callers), marks.budget_megabytes(megabytes), collect_warnings(given), counting_apart(tally):
             return _under_the_bar(job)
 
     results = []
     warnings: list[list[EqsolveWarning]] = [[] for _ in jobs]
-    tabs: list[dict[Meter, float]] = [{} for _ in jobs]
+    tallies: list[dict[Meter, float]] = [{} for _ in jobs]
     pool = ThreadPoolExecutor(_MOST_THREADS, "eqsolve")
     try:
         futures = [
             pool.submit(contextvars.copy_context().run, functools.partial(work, *one))
-            for one in zip(jobs, warnings, tabs, strict=True)
+            for one in zip(jobs, warnings, tallies, strict=True)
         ]
         for future, given in progress(list(zip(futures, warnings, strict=True)), description):
             future.exception()  # waits
@@ -59,8 +60,8 @@ def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", 
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
-    for tab in tabs:
-        for meter, calls in tab.items():
+    for tally in tallies:
+        for meter, calls in tally.items():
             meter.add(calls)
     return results
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import DataError
-from .._types import HostArray, PyTree
+from .._types import Devices, HostArray, PyTree
 from . import settings
 from .blocks import bucket
 from .internals import from_every_process
@@ -18,7 +18,7 @@ from .pickling import same_device
 _ALIGNMENT = 64
 
 
-def find_devices(device: Any) -> list[Any]:
+def find_devices(device: Devices) -> list[jax.Device]:
     """The devices that a `device=` argument stands for."""
     if device is None:
         device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
@@ -40,11 +40,11 @@ def find_devices(device: Any) -> list[Any]:
     return sorted(set(devices), key=lambda one: (one.process_index, one.id))
 
 
-def first_local(devices: list[Any]) -> Any:
+def first_local(devices: list[jax.Device]) -> jax.Device:
     return next(one for one in devices if one.process_index == jax.process_index())
 
 
-def gather(rows: HostArray, device: Any) -> tuple[HostArray, slice]:
+def gather(rows: HostArray, device: Devices) -> tuple[HostArray, slice]:
     """Join every process's `rows`, and say which of the joined rows are this process's own.
 
     Every process must call it. Where `device` lies within one process, `rows` comes back as it is.
@@ -69,12 +69,12 @@ def _unchanged(arrays: list[Any]) -> list[Any]:
 
 
 class _Found(NamedTuple):
-    devices: list[Any]
+    devices: list[jax.Device]
     split: Any  # the sharding of an array with a row for each unit
     whole: Any
 
     @classmethod
-    def of(cls, devices: list[Any]) -> "_Found":
+    def of(cls, devices: list[jax.Device]) -> "_Found":
         if len(devices) == 1:
             whole = jax.sharding.make_single_device_sharding(devices[0])
             return cls(devices, whole, whole)
@@ -85,7 +85,7 @@ class _Found(NamedTuple):
 class Placement:
     """Pads the units, spreads them over devices, and brings results back without the padding."""
 
-    def __init__(self, device: Any, own_units: int, may_pad: bool) -> None:
+    def __init__(self, device: Devices, own_units: int, may_pad: bool) -> None:
         devices = find_devices(device)
         self._wanted = [(one.platform, one.id) for one in devices]
         self._found: _Found | None = _Found.of(devices)
@@ -118,11 +118,11 @@ class Placement:
         return self._found
 
     @property
-    def devices(self) -> list[Any]:
+    def devices(self) -> list[jax.Device]:
         return self._find().devices
 
     @property
-    def local_device(self) -> Any:
+    def local_device(self) -> jax.Device:
         """The one for work that is not split."""
         return first_local(self.devices)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError, listed
-from .._types import AnyArray, Array, Floats, HostArray, Ints, PyTree
+from .._types import AnyArray, Array, Devices, Floats, HostArray, Ints, PyTree
 from .alignment import row_labels
 from .blocks import bucket
 from .data import Packed, pack
@@ -37,7 +37,7 @@ class Sample:
         weights: Any = None,
         counts: Any = None,
         cluster: Any = None,
-        device: Any = None,
+        device: Devices = None,
         *,
         beside: PyTree = None,
         aligned: bool = True,

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -26,7 +27,14 @@ class Sampling:
 
     @classmethod
     def of(
-        cls, data: PyTree, units: int, weights: Any, counts: Any, cluster: Any, device: Any, index: pd.Index | None
+        cls,
+        data: PyTree,
+        units: int,
+        weights: Any,
+        counts: Any,
+        cluster: Any,
+        devices: list[jax.Device],
+        index: pd.Index | None,
     ) -> "Sampling":
         own_weights, own_counts = (
             _weights("weights", weights, data, units),
@@ -37,20 +45,20 @@ class Sampling:
                 f"counts are frequencies, but rows {listed(np.flatnonzero(own_counts % 1))} are not whole "
                 "numbers. For sampling weights use weights=."
             )
-        factor, copies = gather(own_weights, device)[0], gather(own_counts, device)[0]
+        factor, copies = gather(own_weights, devices)[0], gather(own_counts, devices)[0]
         copies = copies * (factor > 0)
         observations, codes = float(copies.sum()), None
         if cluster is not None:
             labels = _column("cluster", cluster, data, units)
             if pd.isna(labels).any():
                 raise DataError(f"cluster is missing in rows {listed(np.flatnonzero(pd.isna(labels)))}. Label them.")
-            codes = pd.factorize(gather(labels, device)[0])[0]
+            codes = pd.factorize(gather(labels, devices)[0])[0]
             factor, copies = factor * copies, (np.bincount(codes, copies) > 0).astype(float)
         if copies.sum() < 2:
             kind = "units" if cluster is None else "clusters"
             raise DataError(f"A variance needs at least 2 {kind} with positive weight; there are {copies.sum():g}.")
         names = index if index is not None and len(index) == len(factor) else range(len(factor))
-        local = first_local(device)
+        local = first_local(devices)
         return cls(
             own_weights * own_counts,
             own_weights,

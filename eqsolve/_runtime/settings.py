@@ -58,7 +58,7 @@ def as_the_engine_needs() -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def on_device(device: Any) -> Iterator[None]:
+def on_device(device: jax.Device) -> Iterator[None]:
     """The engine's own settings, with this device in place of the caller's default one or mesh."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(as_the_engine_needs())

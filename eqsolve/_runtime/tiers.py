@@ -27,26 +27,26 @@ class Meter:
 
     @property
     def calls(self) -> float:
-        return self.settled + sum(tab.get(self, 0.0) for tab in _tabs.get())
+        return self.settled + sum(tally.get(self, 0.0) for tally in _tallies.get())
 
     def add(self, calls: float) -> None:
-        if tabs := _tabs.get():
-            tabs[-1][self] = tabs[-1].get(self, 0.0) + calls
+        if tallies := _tallies.get():
+            tallies[-1][self] = tallies[-1].get(self, 0.0) + calls
         else:
             self.settled += calls
 
 
-_tabs = contextvars.ContextVar[tuple[dict[Meter, float], ...]]("tabs", default=())
+_tallies = contextvars.ContextVar[tuple[dict[Meter, float], ...]]("tallies", default=())
 
 
 @contextlib.contextmanager
-def counting_apart(tab: dict[Meter, float]) -> Iterator[None]:
-    """Count calls in `tab`, unseen by other threads, so that no tier depends on which thread is ahead."""
-    token = _tabs.set((*_tabs.get(), tab))
+def counting_apart(tally: dict[Meter, float]) -> Iterator[None]:
+    """Count calls in `tally`, unseen by other threads, so that no tier depends on which thread is ahead."""
+    token = _tallies.set((*_tallies.get(), tally))
     try:
         yield
     finally:
-        _tabs.reset(token)
+        _tallies.reset(token)
 
 
 def tier_for(survey: Survey | None, calls: float, platform: str) -> Tier:

@@ -14,7 +14,7 @@ from .._runtime.blocks import block_size
 from .._runtime.code import Code
 from .._runtime.data import Packed
 from .._runtime.sample import Sample
-from .._types import Array, Floats
+from .._types import Array, Devices, Floats
 from .derivatives import Problem
 
 _BATCH = 8
@@ -28,7 +28,7 @@ def bracket(
     levels: Sequence[float] = (0.0,),
     *,
     weights: Any = None,
-    device: Any = None,
+    device: Devices = None,
     refine: int = 1,
 ) -> list[Floats]:
     """Every point at which a scalar equation's total crosses each of `levels`, by bisection.
@@ -84,7 +84,7 @@ def bracket(
     return [np.union1d(points, grid[centre]) if signs[k, centre] == 0 else points for k, points in enumerate(found)]
 
 
-def tabulate(equation: Equation, data: Any, points: Any, *, weights: Any = None, device: Any = None) -> Floats:
+def tabulate(equation: Equation, data: Any, points: Any, *, weights: Any = None, device: Devices = None) -> Floats:
     """A scalar equation's total at each of `points`, by the same compiled code as `bracket`."""
     points = np.atleast_1d(np.asarray(points, dtype=np.float64))
     return _evaluator(equation, data, weights, device, len(points) // _BATCH + 1)(points)
@@ -99,7 +99,7 @@ def _near_levels(grid: Floats, values: Floats, heights: Floats, refine: int) -> 
     return (grid[:-1][near, None] + np.diff(grid)[near, None] * np.arange(1, refine) / refine).ravel()
 
 
-def _evaluator(equation: Equation, data: Any, weights: Any, device: Any, calls: int) -> Callable[[Floats], Floats]:
+def _evaluator(equation: Equation, data: Any, weights: Any, device: Devices, calls: int) -> Callable[[Floats], Floats]:
     declared = require_equation(equation)
     problem = Problem(declared, Layout.of(0.0, declared.parameter))
     sample = Sample.of(data, declared.pad, weights, device=device)

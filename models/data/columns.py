@@ -9,6 +9,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Flags, Floats, HostArray, Ints, read_only
+from ..devices import Devices
 from ..files.adam import identifiers
 from ..files.table import Table
 from ..messages import option
@@ -94,7 +95,7 @@ class Columns:
     def subset(self, keep: Flags) -> "Columns":
         return Columns(self._table.subset(keep), self._times and self._times.subset(keep))
 
-    def gathered(self, names: list[str], rows: int, device: Any) -> "Columns":
+    def gathered(self, names: list[str], rows: int, device: Devices) -> "Columns":
         """These columns from every process, which has `rows` rows in all."""
         table, columns = self._table, dict[str, Any]()
         for name in names:

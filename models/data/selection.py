@@ -6,6 +6,7 @@ import numpy as np
 
 import eqsolve as eq
 
+from ..devices import Devices
 from ..messages import DataWarning, collected, listed, option, warn
 from .clock import merge_close
 from .design import Covariates
@@ -45,7 +46,7 @@ def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariate
     return part
 
 
-def across_processes(trial: Trial, covariates: tuple[Covariates, ...], device: Any) -> Trial:
+def across_processes(trial: Trial, covariates: tuple[Covariates, ...], device: Devices) -> Trial:
     """The trial of all processes. The few columns are shared, so that all agree on the grid and the design."""
 
     def joined(array: Any) -> Any:

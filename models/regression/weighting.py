@@ -13,6 +13,7 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Floats, Shared, record
 from ..data.weights import read_weights
+from ..devices import Devices
 from ..files.table import Table
 from ..messages import PositivityWarning, warn
 from ..survival.solving import solve_model
@@ -47,7 +48,7 @@ def inverse_probability(
     missing: bool = False,
     stabilised: bool = False,
     weights: Any = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> eq.EstimatedWeights:
     """The weights 1 / P(A = a | x) from a logistic model such as `"treated ~ age"`. Pass them as `weights=`.
 
@@ -74,7 +75,7 @@ def inverse_probability(
 
 
 @contextlib.contextmanager
-def explaining_separation(table: Table, formula: str, x: AnyArray, a: AnyArray, device: Any) -> Iterator[None]:
+def explaining_separation(table: Table, formula: str, x: AnyArray, a: AnyArray, device: Devices) -> Iterator[None]:
     """A level with one treatment has nobody to stand in for the other, so the limit would be no effect at all."""
     try:
         yield

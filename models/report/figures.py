@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 
 import eqsolve as eq
 
+from ..devices import Devices
+
 # Two fit across a page, and one is still legible on a telephone.
 _WIDTH = 4.3
 _STYLE: Any = {"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none", "font.size": 9}
@@ -26,7 +28,7 @@ class Drawing(NamedTuple):
     after: Any = None  # a fit that it uses, where that is not its subject
 
 
-def drawn(drawings: dict[str, Drawing], device: Any) -> dict[str, dict[str, str]]:
+def drawn(drawings: dict[str, Drawing], device: Devices) -> dict[str, dict[str, str]]:
     """Those of one fit are drawn in turn, and the others meanwhile."""
     by_subject: dict[int, list[str]] = {}
     for name, drawing in drawings.items():

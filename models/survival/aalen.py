@@ -12,6 +12,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.design import Covariates, Design, design
 from ..data.weights import past_weightless
+from ..devices import Devices
 from ..files.table import Table
 from ..messages import collected, warn
 from ..offered import own_options
@@ -97,7 +98,7 @@ class _Model:
     rows: Rows
     constant: Design
     varying: Design
-    device: Any
+    device: Devices
 
     def data(self, times: Floats | None = None) -> AalenData:
         """Standardised, so that rank is judged on a common scale; `times` become slots' ends."""
@@ -209,7 +210,7 @@ def aalen(
     censored: str | None = None,
     origin: str | None = None,
     date_order: str | None = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> AalenFit:
     """Fit the hazard α₀(t) + α(t)'varying + β'constant, with robust standard errors.
 

@@ -14,6 +14,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, Shared, record
 from ..data.design import Covariates, Design, design
 from ..data.weights import past_weightless
+from ..devices import Devices
 from ..files.table import Table
 from ..messages import choose, collected
 from ..offered import own_options
@@ -89,7 +90,7 @@ class AftFit(CoefficientFit):
     """A fitted AFT model, with `coef`, `se` and `summary()`. exp(coef) is the factor that stretches lifetime."""
 
     def __init__(
-        self, fit: eq.Fit, warnings: list[str], model: Design, rows: Rows, distribution: str, device: Any = None
+        self, fit: eq.Fit, warnings: list[str], model: Design, rows: Rows, distribution: str, device: Devices = None
     ) -> None:
         super().__init__(fit, warnings)
         self._device = device
@@ -126,7 +127,7 @@ def aft(
     censored: str | None = None,
     origin: str | None = None,
     date_order: str | None = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> AftFit:
     """Fit log T = α + β'covariates + σε by maximum likelihood, with robust standard errors.
 

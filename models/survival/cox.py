@@ -12,6 +12,7 @@ import eqsolve as eq
 from ..arrays import Flags, Floats, Ints
 from ..data.design import Covariates, Design, design, varying_within
 from ..data.weights import aligned, past_weightless
+from ..devices import Devices
 from ..files.adam import identifiers
 from ..files.table import Table
 from ..messages import DataWarning, choose, collected, listed, warn
@@ -36,7 +37,7 @@ class _Model:
     ends: Floats  # of each stratum's follow-up
     offset: str | None
     mean_offset: float
-    device: Any
+    device: Devices
 
     def evaluate(self, function: Any, *params: Floats) -> Any:
         return eq.evaluate(function, self.data, *params, weights=self.rows.weights, pad=True, device=self.device)
@@ -191,7 +192,7 @@ def cox(
     strata: str | list[str] | None = None,
     cluster: Any = None,
     offset: str | None = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> CoxFit:
     """Fit Cox's model, with standard errors that are robust, and by patient if `id` is given.
 

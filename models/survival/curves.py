@@ -10,6 +10,7 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.weights import past_weightless
+from ..devices import Devices
 from ..files.cells import tidy
 from ..files.table import Table
 from ..messages import DataWarning, warn
@@ -59,7 +60,7 @@ def kaplan_meier(
     origin: str | None = None,
     date_order: str | None = None,
     by: str | None = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> pd.DataFrame:
     """The survival curve, indexed by time; or with `by`, each group's, indexed by its label and time.
 
@@ -109,7 +110,7 @@ def _warn_if_thin(rows: Rows, who: str, subject: str, remedy: str) -> None:
         warn(cause, eq.InferenceWarning, subject=subject, remedy=remedy)
 
 
-def survival_curve(rows: Rows, times: Any, level: float, seed: int, device: Any) -> pd.DataFrame:
+def survival_curve(rows: Rows, times: Any, level: float, seed: int, device: Devices) -> pd.DataFrame:
     return _curves(rows, None, ["survival"], times, level, seed, device)[0]
 
 
@@ -145,7 +146,7 @@ def aalen_johansen(
     seed: int = 0,
     origin: str | None = None,
     date_order: str | None = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> dict[str, pd.DataFrame]:
     """The cumulative incidence of each competing cause, by the cause's label as text.
 
@@ -172,7 +173,7 @@ def aalen_johansen(
 
 
 def _without_events(
-    table: Table, cause: str, rows: Rows, times: Any, level: float, seed: int, device: Any
+    table: Table, cause: str, rows: Rows, times: Any, level: float, seed: int, device: Devices
 ) -> dict[str, pd.DataFrame]:
     """A curve at 0 for each cause, which only a Categorical can name."""
     column = table.column(cause)
@@ -193,7 +194,7 @@ def _without_events(
 
 
 def point_curves(
-    time: Floats, event: Flags, times: Floats, members: Flags, causes: Flags | None, device: Any
+    time: Floats, event: Flags, times: Floats, members: Flags, causes: Flags | None, device: Devices
 ) -> Floats:
     """Some `members`' Kaplan-Meier or Aalen-Johansen values at `times`, one column a curve, without inference.
 
@@ -207,7 +208,7 @@ def point_curves(
 
 
 def _curves(
-    rows: Rows, causes: Flags | None, names: list[str], times: Any, level: float, seed: int, device: Any
+    rows: Rows, causes: Flags | None, names: list[str], times: Any, level: float, seed: int, device: Devices
 ) -> list[pd.DataFrame]:
     times = rows.report_times(times, len(names))
     slots = rows.event_times if rows.event.any() else np.unique(rows.stop)

@@ -14,6 +14,7 @@ from ..arrays import AnyArray, Array, Floats, Shared, record
 from ..data.clock import snap
 from ..data.design import Covariates, Design, design
 from ..data.weights import past_weightless
+from ..devices import Devices
 from ..files.limits import MOST_MODEL_COLUMNS, check_cells
 from ..files.table import Table
 from ..messages import collected
@@ -79,7 +80,7 @@ def pooled_logistic(
     censored: str | None = None,
     origin: str | None = None,
     date_order: str | None = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> PooledLogisticFit:
     """Fit the log odds of an event in a period, among those at risk, as α(time) + β'covariates.
 

@@ -1,7 +1,6 @@
 """The log-rank test."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import special
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, record
+from ..devices import Devices
 from ..files.table import Table
 from ..messages import listed, warn
 from ..offered import own_options
@@ -80,7 +80,7 @@ def log_rank(
     censored: str | None = None,
     origin: str | None = None,
     date_order: str | None = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> LogRank:
     """Test that the groups of the column `by` have one hazard, within `strata`. The rest is as for `cox`."""
     table = Table.of(frame)

@@ -23,7 +23,7 @@ def padded(array: HostArray, fill: Any = None, room: int = 0) -> HostArray:
     return longer
 
 
-def roomy(size: int) -> int:
+def coarse_size(size: int) -> int:
     """A length in coarse steps, for small arrays whose size varies much from one trial to the next."""
     power = 2 ** max(int(size - 1).bit_length(), 6)
     return size if size > 10_000 else power * 3 // 4 if size <= power * 3 // 4 else power

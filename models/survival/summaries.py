@@ -9,6 +9,7 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
 from ..data.weights import past_weightless
+from ..devices import Devices
 from ..files.table import Table
 from ..offered import own_options
 from . import grid
@@ -47,7 +48,7 @@ def survival_summary(
     censored: str | None = None,
     origin: str | None = None,
     date_order: str | None = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> pd.DataFrame:
     """For each group of `by`: its events, and its Kaplan-Meier median and restricted mean, with their intervals.
 
@@ -68,7 +69,7 @@ def survival_summary(
     return pd.DataFrame(found, pd.Index(list(groups), name=by))
 
 
-def _medians(rows: Rows, level: float, device: Any) -> dict[str, float]:
+def _medians(rows: Rows, level: float, device: Devices) -> dict[str, float]:
     events = rows.event & rows.counted
     times = np.unique(rows.stop[events])
     survival = plain_curve(rows, times)
@@ -77,7 +78,7 @@ def _medians(rows: Rows, level: float, device: Any) -> dict[str, float]:
     return {"events": int(events.sum()), "median": median, "median_lower": lower, "median_upper": upper}
 
 
-def _band_near_crossings(rows: Rows, times: Floats, survival: Floats, level: float, device: Any) -> Floats:
+def _band_near_crossings(rows: Rows, times: Floats, survival: Floats, level: float, device: Devices) -> Floats:
     """The lower and upper limits, at enough of `times` to tell where each first falls to one half; elsewhere NaN.
 
     Each time needs an influence function, so a long curve is read coarsely, and then closer before each crossing.
@@ -106,7 +107,7 @@ def _unread_before_crossing(limit: Floats, read: Flags) -> Ints:
     return np.arange(np.flatnonzero(read[:end]).max(initial=-1) + 1, end)
 
 
-def _means(rows: Rows, horizon: float, level: float, device: Any) -> dict[str, float]:
+def _means(rows: Rows, horizon: float, level: float, device: Devices) -> dict[str, float]:
     slots = np.union1d(rows.event_times, horizon)
     begins = np.append(0.0, slots[slots < horizon])
     curve = CurveData(RiskSets(*grid.at_times(rows, slots)), None, grid.slots_until(slots, begins))

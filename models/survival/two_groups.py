@@ -1,13 +1,12 @@
 """Cox's model for two groups, without covariates. Its partial likelihood is that of a logistic model for the deaths."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 import eqsolve as eq
 
 from ..arrays import Array, Flags, Floats
+from ..devices import Devices
 from .cox import model_based_se
 
 
@@ -16,7 +15,7 @@ def who_dies(log_hr: Array, death: dict[str, Array]) -> Array:
     return death["treated"] - jax.nn.sigmoid(log_hr + death["log_odds_at_risk"])
 
 
-def log_hazard_ratio(time: Floats, event: Flags, treated: Flags, device: Any) -> tuple[float, float]:
+def log_hazard_ratio(time: Floats, event: Flags, treated: Flags, device: Devices) -> tuple[float, float]:
     """With Efron's rule for ties, and its model-based standard error. It compiles far sooner than the general model."""
     order = np.argsort(time[event], kind="stable")
     when, who = time[event][order], treated[event][order]

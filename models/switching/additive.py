@@ -10,6 +10,7 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.trial import Trial
+from ..devices import Devices
 from ..messages import choose, collected
 from ..offered import own_options
 from ..survival import grid
@@ -43,7 +44,7 @@ def additive(
     *,
     horizon: float | None = None,
     as_published: bool = False,
-    device: Any = None,
+    device: Devices = None,
 ) -> Analysis:
     """One of the additive-hazards analyses without covariates.
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import eqsolve as eq
 
+from ..arrays import Solver
 from ..data.design import Covariates
 from ..data.selection import time_varying
 from ..data.trial import Trial
+from ..devices import Devices
 from ..files.limits import check_cells
 from ..messages import choose, collected, option
 from ..offered import own_options
@@ -34,7 +36,7 @@ def compare(
     as_published: bool = False,
     methods: Sequence[str] | None = None,
     horizon: float | None = None,
-    solver: Any = None,
+    solver: Solver | None = None,
     hazard: Any = BY_DEFAULT,
     variance: str | None = None,
     arm_covariates: Covariates = None,
@@ -44,7 +46,7 @@ def compare(
     confounders: Covariates = None,
     truncate: float | None = None,
     recensor: bool = True,
-    device: Any = None,
+    device: Devices = None,
     time_weights: str | None = None,
     switcher_gain: float | None = None,
     direct_effect: float | None = None,

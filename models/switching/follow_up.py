@@ -13,6 +13,7 @@ from ..data.clock import snap
 from ..data.design import Covariates, varying_within
 from ..data.selection import across_processes, for_covariates
 from ..data.trial import Trial
+from ..devices import Devices
 from ..files.limits import check_cells
 from ..messages import DataWarning, listed, option, warn
 from ..survival import grid
@@ -45,7 +46,7 @@ class FollowUp:
         confounders: Covariates = None,
         weights: Any = None,
         cluster: Any = None,
-        device: Any = None,
+        device: Devices = None,
         may_be_empty: bool = False,
     ) -> None:
         if not isinstance(trial, Trial):

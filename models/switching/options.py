@@ -7,7 +7,9 @@ import numpy as np
 
 import eqsolve as eq
 
+from ..arrays import Solver
 from ..data.design import Covariates
+from ..devices import Devices
 
 BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
 
@@ -20,7 +22,7 @@ class Options:
     as_published: bool = False
     methods: Any = None
     horizon: float | None = None
-    solver: Any = None
+    solver: Solver | None = None
     hazard: Any = BY_DEFAULT
     variance: Any = None
     arm_covariates: Covariates = None
@@ -30,7 +32,7 @@ class Options:
     confounders: Covariates = None
     truncate: float | None = None
     recensor: bool = True
-    device: Any = None
+    device: Devices = None
     # Each of the rest is None while it is off.
     time_weights: str | None = None
     switcher_gain: float | None = None

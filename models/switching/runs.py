@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import eqsolve as eq
 
+from ..devices import Devices
 from ..messages import collected
 from .catalogue import MODIFIED, VARYING
 from .comparison import Comparison, Record
@@ -61,7 +62,7 @@ def assembled(plan: Plan, families: Sequence[list[Row]]) -> Comparison:
     return Comparison(record)
 
 
-def _sweeps(rows: dict[str, Row], device: Any) -> dict[str, Sensitivity]:
+def _sweeps(rows: dict[str, Row], device: Devices) -> dict[str, Sensitivity]:
     """Of the main SNCSTM and of RPSFTM, where they have a result."""
     fits = {name: row.fit for name, row in rows.items() if row.fit}
     main = "sncstm" if "sncstm" in fits else "sncstm-unadjusted"

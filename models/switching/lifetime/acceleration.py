@@ -9,6 +9,7 @@ import numpy as np
 import eqsolve as eq
 
 from ...arrays import Flags, Floats
+from ...devices import Devices
 from ...messages import listed, warn
 from ..analysis import Interval
 from ..ratios.outcome import NORMAL, Inference, fit_outcome
@@ -39,7 +40,7 @@ class Searched:
     standardised: eq.Equation
     data: Any
     search: Interval
-    device: Any
+    device: Devices
     half_width: float | None = None
     refine: int = 200  # the grid for the interval's ends, in parts of a step
     _ends: Interval | None = None
@@ -66,7 +67,7 @@ class Searched:
         return float(min(ends[ends < self.psi], default=-np.inf)), float(max(ends[ends > self.psi], default=np.inf))
 
 
-def roots_of(equation: eq.Equation, data: Any, grid: Floats, refine: int, what: str, device: Any) -> list[float]:
+def roots_of(equation: eq.Equation, data: Any, grid: Floats, refine: int, what: str, device: Devices) -> list[float]:
     """Nearest to 0 first. Several, or none, are named."""
     known = where_defined(equation, data, grid, 0.0, device=device)
     roots: Any = eq.bracket(equation, data, known, device=device, refine=refine)[0] if len(known) > 1 else []

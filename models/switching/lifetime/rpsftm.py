@@ -14,6 +14,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats, record
 from ...data.trial import Trial
+from ...devices import Devices
 from ...messages import collected, listed, option, warn
 from ...offered import own_options
 from ...portable import Portable
@@ -80,7 +81,7 @@ class RpsftmFit(Portable):
     recensored: bool
     warnings: list[str]
     _data: RpsftmData
-    _device: Any
+    _device: Devices
     _search: Interval = (-3.0, 3.0)
     _gain: float = 1.0
     method = "rpsftm"
@@ -165,7 +166,7 @@ def rpsftm(
     recensor: bool = True,
     horizon: float | None = None,
     search: Interval = (-3.0, 3.0),
-    device: Any = None,
+    device: Devices = None,
     switcher_gain: float = 1.0,
 ) -> RpsftmFit:
     """Find the ψ at which the arms' untreated survival times do not differ by the log-rank test.
@@ -208,7 +209,7 @@ def _with_gain(data: RpsftmData, gain: float) -> RpsftmData:
     return dataclasses.replace(data, gain=np.where(data.Z == 1, float(gain), 1.0))
 
 
-def _solved(data: RpsftmData, search: Interval, device: Any) -> tuple[float, list[float], list[Interval], float]:
+def _solved(data: RpsftmData, search: Interval, device: Devices) -> tuple[float, list[float], list[Interval], float]:
     """ψ, every root, the values that the test accepts, and the p-value."""
     grid = np.linspace(*search, int(np.ceil((search[1] - search[0]) / _GRID_STEP)) + 1)
     # The statistic reads its weights as frequencies, so equal patients need be sorted only once.

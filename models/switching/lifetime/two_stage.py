@@ -2,7 +2,6 @@
 
 import dataclasses
 import operator
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,8 +10,9 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats
 from ...data.design import Covariates
+from ...devices import Devices
 from ...messages import option, warn
-from ...survival.padding import padded, roomy
+from ...survival.padding import coarse_size, padded
 from ..analysis import Interval
 from ..method import CannotRun
 from ..ratios.outcome import NORMAL, OutcomeData, Resampling, bootstrap_inference
@@ -130,7 +130,7 @@ def _weibull_stages(setting: Setting, arms: list[str], has_baseline: Flags) -> l
     return stages
 
 
-def _by_weibull(data: TwoStageData, arms: list[str], device: Any) -> dict[str, Acceleration]:
+def _by_weibull(data: TwoStageData, arms: list[str], device: Devices) -> dict[str, Acceleration]:
     failure = "The effect of switching cannot be told from the first stage's covariates and strata. Use fewer."
     try:
         psi, se = eq.evaluate(simple_first_stage, data, pad=True, device=device)
@@ -141,7 +141,7 @@ def _by_weibull(data: TwoStageData, arms: list[str], device: Any) -> dict[str, A
     return {arm: _Fitted(float(psi[k]), float(se[k]), [float(psi[k])]) for k, arm in enumerate(arms)}
 
 
-def _by_g_estimation(data: TwoStageData, arms: list[str], search: Interval, device: Any) -> dict[str, Acceleration]:
+def _by_g_estimation(data: TwoStageData, arms: list[str], search: Interval, device: Devices) -> dict[str, Acceleration]:
     found: dict[str, Acceleration] = {}
     for k, arm in enumerate(arms):
         own = TwoStageData(data.patients, jax.tree.map(operator.itemgetter(k), data.stages), data.arms[k])
@@ -152,7 +152,7 @@ def _by_g_estimation(data: TwoStageData, arms: list[str], search: Interval, devi
 
 def _decision_stages(setting: Setting, arms: list[str], rows: Periods, x: Floats) -> list[Stage]:
     by_arm = [rows.subset(setting.in_arm(arm)[rows.patient]) for arm in arms]
-    room = roomy(max(len(own.patient) for own in by_arm))
+    room = coarse_size(max(len(own.patient) for own in by_arm))
     # Room for a whole arm, since a bootstrap sample's tied events are counted in it.
     members_room = max(int(setting.in_arm(arm).sum()) for arm in arms)
     stages = []

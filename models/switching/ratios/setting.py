@@ -9,6 +9,7 @@ import pandas as pd
 from ...arrays import Flags, Floats, Ints
 from ...data.design import Covariates
 from ...data.trial import Trial
+from ...devices import Devices
 from ...messages import DataWarning, option, warn
 from ..follow_up import FollowUp
 from ..method import CannotRun
@@ -28,7 +29,7 @@ class Setting:
         covariates: Covariates,
         strata: Any,
         horizon: float | None,
-        device: Any,
+        device: Devices,
         first_stage: Covariates = None,
         confounders: Covariates = None,
     ) -> None:

@@ -14,6 +14,7 @@ import eqsolve as eq
 from ...data.design import Covariates
 from ...data.selection import time_varying
 from ...data.trial import Trial
+from ...devices import Devices
 from ...messages import choose, collected, listed, option, warn
 from ...offered import offering, own_options
 from ...portable import Portable
@@ -44,7 +45,7 @@ def hazard_ratio(
     seed: int = 0,
     ties: str = "efron",
     horizon: float | None = None,
-    device: Any = None,
+    device: Devices = None,
     **options: Any,
 ) -> HazardRatio:
     """One method of `hazard_ratios`, with its own options.
@@ -172,7 +173,7 @@ def hazard_ratios(
     variance: str = "full",
     ties: str = "efron",
     horizon: float | None = None,
-    device: Any = None,
+    device: Devices = None,
     switcher_gain: float = 1.0,
 ) -> HazardRatios:
     """The hazard ratio of experimental over control treatment, by each method. One that cannot run says why.

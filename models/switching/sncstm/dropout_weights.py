@@ -12,7 +12,7 @@ from ...arrays import AnyArray, Array, Floats, Shared, record
 from ...data.design import basis, independent_columns
 from ...survival import grid
 from ...survival.intervals import cumulate
-from ...survival.padding import padded, roomy
+from ...survival.padding import coarse_size, padded
 from ...survival.risk_sets import RiskSets
 from ...survival.weights import Varying
 from ..dropout import DropoutRows
@@ -36,7 +36,7 @@ def dropout_data(follow_up: FollowUp, rows: DropoutRows, baseline: Floats) -> Dr
     patients, spell = len(baseline), np.arange(len(rows.patient)) - np.searchsorted(rows.patient, rows.patient)
     first = np.full((patients, max(spell.max() + 1, _LEAST_SPELLS)), len(rows.grid))
     first[rows.patient, spell] = rows.first
-    sets = grid.with_room(grid.in_spells(first[:, 1:], rows.exit, rows.left, rows.grid), roomy(len(rows.grid)))
+    sets = grid.with_room(grid.in_spells(first[:, 1:], rows.exit, rows.left, rows.grid), coarse_size(len(rows.grid)))
     spread = np.where(rows.x.std(axis=0) > 0, rows.x.std(axis=0), 1.0)
     by_row = np.hstack([basis(baseline)[rows.patient, 1:], (rows.x - rows.x.mean(axis=0)) / spread])
     x = np.zeros((*first.shape, by_row.shape[1]))

@@ -8,9 +8,10 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Floats
+from ...arrays import Floats, Solver
 from ...data.design import Covariates, Design, independent_columns
 from ...data.trial import Trial
+from ...devices import Devices
 from ...messages import choose, collected, warn
 from ...offered import own_options
 from ..follow_up import FollowUp
@@ -36,7 +37,7 @@ def sncstm(
     *,
     hazard: str | Callable[..., Any] | CrossFitted | None = "aalen",
     variance: str = "full",
-    solver: Any = None,
+    solver: Solver | None = None,
     horizon: float | None = None,
     arm_covariates: Covariates = None,
     hazard_covariates: Covariates = None,
@@ -44,7 +45,7 @@ def sncstm(
     start: Any = "recursion",
     weights: Any = None,
     cluster: Any = None,
-    device: Any = None,
+    device: Devices = None,
     time_weights: str | None = None,
     switcher_gain: float = 1.0,
     direct_effect: float = 0.0,
@@ -159,7 +160,9 @@ def _given_start(start: Any, model: Specification) -> Floats:
     return values.reshape(np.shape(model.start))
 
 
-def _root_first(model: Specification, solver: Any, first: Callable[[], Floats]) -> tuple[eq.Fit, eq.Fit, Any, Any]:
+def _root_first(
+    model: Specification, solver: Solver | None, first: Callable[[], Floats]
+) -> tuple[eq.Fit, eq.Fit, Any, Any]:
     start = None
     with contextlib.suppress(*_NO_ANSWER):  # the root does not need it
         start = first()
@@ -183,7 +186,7 @@ def _root_first(model: Specification, solver: Any, first: Callable[[], Floats]) 
     return root, root, start, one_step
 
 
-def _from_guess_or_start(model: Specification, solver: Any, start: Any) -> eq.Fit:
+def _from_guess_or_start(model: Specification, solver: Solver | None, start: Any) -> eq.Fit:
     """A user's guess for a nonlinear effect may be poor, and the recursion then offers a second one."""
     try:
         if solver in (None, eq.Newton()) and start is not None and np.size(start) == 1:

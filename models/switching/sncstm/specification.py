@@ -10,7 +10,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ...arrays import Flags, Floats
+from ...arrays import Flags, Floats, Solver
 from ...data.design import Design, basis
 from ...survival.padding import padded, widened
 from ..dropout import DropoutRows
@@ -126,7 +126,7 @@ class Specification:
         own = self.effect.names or [f"theta[{k}]" for k in range(np.size(self.effect.start))]
         return [*own, *(f"{name} × {modifier}" for modifier in self.modifiers.names for name in own)]
 
-    def solve(self, start: Any, solver: Any) -> eq.Fit:
+    def solve(self, start: Any, solver: Solver | None) -> eq.Fit:
         options: dict[str, Any] = {"variance": self.variance, "correction": "centred", "names": self.names}
         # Not the default's fallbacks: where the contrast is weak they find remote roots that mean nothing.
         solver = solver or eq.Newton()

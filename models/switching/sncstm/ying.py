@@ -13,6 +13,7 @@ import eqsolve as eq
 from ...arrays import Array, Floats, Ints
 from ...data.design import Covariates
 from ...data.trial import Trial
+from ...devices import Devices
 from ...messages import collected, warn
 from ...offered import own_options
 from ...survival.intervals import cumulate
@@ -120,7 +121,7 @@ def ying(
     as_published: bool = False,
     weights: Any = None,
     cluster: Any = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> YingFit:
     """Ying and Tchetgen Tchetgen's nonparametric estimate of B(t), and its mean slope β.
 

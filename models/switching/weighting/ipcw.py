@@ -1,7 +1,6 @@
 """Inverse probability of censoring weighting: censor at the switch, and reweight those who remain."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from ...arrays import AnyArray, Floats, Ints
 from ...data.clock import snap
 from ...data.design import Covariates
 from ...data.trial import Trial
+from ...devices import Devices
 from ...messages import PositivityWarning, choose, collected, listed, option, warn
 from ...offered import own_options
 from ..analysis import Analysis
@@ -121,7 +121,7 @@ def ipcw(
     adjust: bool = True,
     variance: str = "full",
     horizon: float | None = None,
-    device: Any = None,
+    device: Devices = None,
 ) -> IpcwFit:
     """Estimate the effect without switching, assuming that the predictors hold every confounder of the switch.
 

@@ -51,7 +51,7 @@ class WeightedData:
     first_row: Shared[AnyArray]  # of each row's patient
     pooled: Shared[AnyArray]  # 1 for the rows that the outcome model has
     switches: Shared[Decisions | SwitchHazards]
-    laid: Shared[Exposures]
+    exposed: Shared[Exposures]
     owner: Shared[AnyArray]  # the patient of each of the outcome model's units
     x: Shared[AnyArray]
     start: Shared[AnyArray]
@@ -95,7 +95,7 @@ def _logistic_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, A
 def _cox_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
     """Λ_denominator(t−) − Λ_numerator(t−), by unit and time of death."""
     assert isinstance(data.switches, SwitchHazards)
-    models, sets, row = data.switches.models, data.switches.rows.sets, data.laid.row
+    models, sets, row = data.switches.models, data.switches.rows.sets, data.exposed.row
     fits, hazards = fit_switch_models(data.switches.rows, w[data.patient], models, jnp.zeros(models.columns.shape))
     # Each cell sums the slots of its own row alone. After prompt switches the increments of other times and strata
     # can be larger by many orders of magnitude, and a difference of running sums would keep no digit.
@@ -110,7 +110,7 @@ def _cox_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]
 def _steep_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
     """The same, for switch models that need logarithms."""
     assert isinstance(data.switches, SwitchHazards)
-    models, rows, row = data.switches.models, data.switches.rows, data.laid.row
+    models, rows, row = data.switches.models, data.switches.rows, data.exposed.row
     hazards, dropped = jax.lax.map(lambda model: steep_switch_model(rows, w[data.patient], model), models)
     by_row = jnp.where(jnp.arange(hazards.shape[2]) < rows.until[:, None], hazards, 0.0).sum(axis=2)
     within_row = cumulate(jnp.tensordot(models.sign, hazards, 1).T)
@@ -140,7 +140,7 @@ def _truncated(log_weights: Array, counts: Array, experimental: AnyArray, share:
 
 def weighted_analysis(data: WeightedData, w: Array) -> tuple[Array, Found]:
     """The log hazard ratio. The weights `w` are frequencies."""
-    by_row, at_risk = isinstance(data.switches, Decisions), data.laid.row >= 0
+    by_row, at_risk = isinstance(data.switches, Decisions), data.exposed.row >= 0
     for_models = jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w)
     log_weights, unstabilised, limit = _log_weights(data, for_models)
     log_weights = jnp.minimum(log_weights, _LARGEST_EXPONENT)
@@ -148,8 +148,8 @@ def weighted_analysis(data: WeightedData, w: Array) -> tuple[Array, Found]:
         patient = data.patient if by_row else data.owner[:, None]
         counts = w[patient] * (data.pooled if by_row else at_risk)
         log_weights = _truncated(log_weights, counts, data.experimental[patient], data.truncate)
-    weights = jnp.exp(log_weights)[data.laid.row] if by_row else jnp.exp(log_weights)
-    found = weighted_cox(data.laid, jnp.where(at_risk, weights, 0.0), data.x, w[data.owner], data.efron, data.start)
+    weights = jnp.exp(log_weights)[data.exposed.row] if by_row else jnp.exp(log_weights)
+    found = weighted_cox(data.exposed, jnp.where(at_risk, weights, 0.0), data.x, w[data.owner], data.efron, data.start)
     log_hr = found.value[0] + jnp.where(found.dropped[0], jnp.nan, 0.0)
     return log_hr, Found(found.value, found.dropped, log_weights, unstabilised, limit)
 

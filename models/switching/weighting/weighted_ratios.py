@@ -12,7 +12,7 @@ from ...data.design import Covariates, independent_columns, varying_within
 from ...messages import choose, option, warn
 from ...survival import grid
 from ...survival.exposures import Exposures, exposures
-from ...survival.padding import padded, roomy
+from ...survival.padding import coarse_size, padded
 from ...survival.risk_sets import RiskSets
 from ...survival.rows import Rows
 from ..method import CannotRun
@@ -74,9 +74,9 @@ def weighted_ratio(
     extra = np.flatnonzero(setting.switched & (method == "msm"))
     owner = np.append(np.arange(n), extra)
     unit = np.where(rows.after, n + np.searchsorted(extra, rows.patient), rows.patient)
-    owner = padded(owner, None, 0 if by_cox else roomy(n + setting.switched.sum()))
+    owner = padded(owner, None, 0 if by_cox else coarse_size(n + setting.switched.sum()))
     kept = np.flatnonzero(pooled)
-    laid = exposures(
+    exposed = exposures(
         unit[kept],
         rows.start[kept],
         rows.stop[kept],
@@ -84,25 +84,25 @@ def weighted_ratio(
         stratum[owner],
         0 if by_cox else int(setting.event.sum()),
     )
-    laid = dataclasses.replace(laid, row=np.where(laid.row >= 0, kept[laid.row], -1))
+    exposed = dataclasses.replace(exposed, row=np.where(exposed.row >= 0, kept[exposed.row], -1))
     after = (np.arange(len(owner)) >= n) & (method == "msm")
     x = np.column_stack([setting.experimental[owner] - 0.5, setting.x[owner]])
     switches: Decisions | SwitchHazards
     if by_cox:
-        switches = _switch_hazards(setting, arms, rows, progression, depth, stabilised, laid, stratum[owner])
+        switches = _switch_hazards(setting, arms, rows, progression, depth, stabilised, exposed, stratum[owner])
     else:
         switches = _decisions(setting, arms, rows, progression, depth, stabilised)
         if depth:
             warn_of_unseen_progression(rows, progression)
         x = np.column_stack([x, after, *[after * setting.experimental[owner]] * (len(arms) == 2)])
-    room = roomy(len(rows.patient))
+    room = coarse_size(len(rows.patient))
     data = WeightedData(
         setting.experimental,
         padded(rows.patient, None, room),
         padded(np.searchsorted(rows.patient, rows.patient), None, room),
         padded(pooled * 1.0, 0.0, room),
         switches,
-        laid,
+        exposed,
         owner,
         x,
         np.zeros(x.shape[1]),
@@ -116,7 +116,9 @@ def weighted_ratio(
     if found.limit:
         cause = "A switch model was taken in the limit: some of its terms are aliased, or tell who does not switch."
         warn(cause, eq.LimitWarning, subject="switch model")
-    adjusted = _cut_at_deaths(setting, laid, found) if by_cox else _by_row(setting, rows, dies, pooled, found, method)
+    adjusted = (
+        _cut_at_deaths(setting, exposed, found) if by_cox else _by_row(setting, rows, dies, pooled, found, method)
+    )
     checks = check_weights(setting, arms, adjusted)
     checks |= check_handed_on(setting, arms, rows, found.by_row, within_strata=by_cox and bool(stratum.any()))
     if method == "msm":
@@ -173,7 +175,7 @@ def _decisions(
     baseline = np.column_stack([np.ones(setting.n), setting.x, setting.strata_effects("model for the switch")])
     x = np.column_stack([baseline[rows.patient], rows.confounders, changing])
     chosen = [np.flatnonzero(rows.decisions & setting.in_arm(arm)[rows.patient]) for arm in arms]
-    room, in_numerator = roomy(max(map(len, chosen))), 1.0 * (np.arange(x.shape[1]) < baseline.shape[1])
+    room, in_numerator = coarse_size(max(map(len, chosen))), 1.0 * (np.arange(x.shape[1]) < baseline.shape[1])
 
     def of_arm(own: Ints) -> Decisions:
         row, counted = padded(own, None, room), padded(np.ones(len(own)), 0.0, room)
@@ -199,12 +201,12 @@ def _switch_hazards(
     progression: Floats,
     depth: int,
     stabilised: bool,
-    laid: Exposures,
+    exposed: Exposures,
     stratum: Ints,
 ) -> SwitchHazards:
-    end, room, by_row = setting.time.max(), roomy(len(rows.patient)), stratum[rows.patient]
+    end, room, by_row = setting.time.max(), coarse_size(len(rows.patient)), stratum[rows.patient]
     placed = grid.placed(Rows(rows.start, rows.stop, rows.switch, None, None), by_row, exact=False)
-    placed = grid.with_room(placed, roomy(int(np.sum(placed.stratum >= 0)) + 1))
+    placed = grid.with_room(placed, coarse_size(int(np.sum(placed.stratum >= 0)) + 1))
     progressed = rows.stop >= progression[rows.patient]
     since_origin = np.where(progressed, 0.5 - progression[rows.patient] / end, 0.0)
     x = np.column_stack([setting.x[rows.patient], rows.confounders, progressed, since_origin])
@@ -234,7 +236,7 @@ def _switch_hazards(
     )
     real = placed.stratum >= 0
     before = [
-        np.sum(placed.stratum[real] < number) + np.searchsorted(placed.times[placed.stratum == number], laid.times)
+        np.sum(placed.stratum[real] < number) + np.searchsorted(placed.times[placed.stratum == number], exposed.times)
         for number in range(stratum.max() + 1)
     ]
     return SwitchHazards(
@@ -250,9 +252,9 @@ def _by_row(setting: Setting, rows: Periods, dies: Flags, pooled: Flags, found: 
     )
 
 
-def _cut_at_deaths(setting: Setting, laid: Exposures, found: Found) -> Adjusted:
+def _cut_at_deaths(setting: Setting, exposed: Exposures, found: Found) -> Adjusted:
     """A row for each time of death that a patient sees, and one from the last of them to the patient's own end."""
-    times, end = np.asarray(laid.times), np.minimum(setting.time, setting.switch)
+    times, end = np.asarray(exposed.times), np.minimum(setting.time, setting.switch)
     seen = np.searchsorted(times, end, "right")
     counts = seen + ((seen == 0) | (times[seen - 1] < end))
     patient = np.repeat(np.arange(setting.n), counts)
