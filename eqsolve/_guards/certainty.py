@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._errors import listed
+from .._solvers.evaluations import Values
 from .._types import Flags, Floats
 from .findings import Finding
-from .subject import Point, Subject
+from .subject import Subject
 
 _ROUNDING = 1e-14
 
@@ -22,10 +23,8 @@ def of_parameters(names: list[str], certain: Flags) -> Iterator[Finding]:
         yield _no_unit_moves(listed(np.array(names)[certain], 10), "If it is known, name it in fixed=.")
 
 
-def of_statistic(subject: Subject, point: Point, names: list[str], certain: Flags) -> Iterator[Finding]:
+def of_statistic(subject: Subject, point: Values, names: list[str], certain: Flags) -> Iterator[Finding]:
     """A part may well be constant, as is a survival curve before the first event. One that moves in steps is not."""
-    if not certain.any():
-        return
     sample, stepping = subject.sample, np.zeros(len(names), bool)
     for seed in range(3):
         w = sample.w * np.random.default_rng(seed).exponential(size=len(sample.w)) ** 2

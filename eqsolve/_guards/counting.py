@@ -7,16 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._errors import EqsolveError
+from .._solvers.evaluations import Values
 from .._source import Line
 from .._types import Floats
 from .findings import Finding, differs, lines_in_words
-from .subject import Point, Subject
+from .subject import Subject
 
 _NUDGE = 0.01
 _FEWEST_SCORES = 8  # to tell a unit's effect on its own score from its effect through the nuisances
 
 
-def divided_by_rows(subject: Subject, point: Point, inside: list[Line], outside: list[Line]) -> Iterator[Finding]:
+def divided_by_rows(subject: Subject, point: Values, inside: list[Line], outside: list[Line]) -> Iterator[Finding]:
     """If the weights' scale does not matter, their scores sum to 0, or to a multiple of an equation's total.
 
     An average `inside` another sum moves the estimate once there are weights. One `outside` only shifts the scores.
@@ -35,7 +36,7 @@ def divided_by_rows(subject: Subject, point: Point, inside: list[Line], outside:
         )
 
 
-def padded_length(subject: Subject, point: Point, lines: list[Line]) -> Iterator[Finding]:
+def padded_length(subject: Subject, point: Values, lines: list[Line]) -> Iterator[Finding]:
     """Pad further. A mere scale moves an equation's total only in proportion to what is left of it at the root."""
     sample, total = subject.sample, point.whole.total
     with contextlib.suppress(EqsolveError):  # it may work at this length only, as its author must then know
@@ -52,7 +53,7 @@ def padded_length(subject: Subject, point: Point, lines: list[Line]) -> Iterator
         )
 
 
-def weighted_twice(subject: Subject, point: Point, lines: list[Line]) -> Iterator[Finding]:
+def weighted_twice(subject: Subject, point: Values, lines: list[Line]) -> Iterator[Finding]:
     growth = _growth_in_own_weight(subject, point)
     if subject.sample.sampling.cluster is None:
         is_wrong = np.any(np.abs(growth) > 0.25) and _tells_twins_from_a_double(subject, point)
@@ -68,7 +69,7 @@ def weighted_twice(subject: Subject, point: Point, lines: list[Line]) -> Iterato
         )
 
 
-def _growth_in_own_weight(subject: Subject, point: Point) -> Floats:
+def _growth_in_own_weight(subject: Subject, point: Values) -> Floats:
     """For each equation, the typical elasticity of a unit's or cluster's score: near 0, but 1 under a square."""
     sample, sampling = subject.sample, subject.sample.sampling
     signs = np.random.default_rng(0).permutation(len(sampling.copies)) % 2 * 2 - 1
@@ -84,7 +85,7 @@ def _growth_in_own_weight(subject: Subject, point: Point) -> Floats:
     return growth
 
 
-def _tells_twins_from_a_double(subject: Subject, point: Point) -> bool:
+def _tells_twins_from_a_double(subject: Subject, point: Values) -> bool:
     """Two equal rows with weight 1 each must give what one gives with weight 2."""
     sample = subject.sample
     counted = np.flatnonzero(sample.w > 0)

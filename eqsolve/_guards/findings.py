@@ -7,9 +7,9 @@ import numpy as np
 
 from .._errors import listed
 from .._runtime.sample import Sample
+from .._solvers.evaluations import Values
 from .._source import Line, describe_line
 from .._types import Flags, Floats
-from .subject import Point
 
 
 class Finding(NamedTuple):
@@ -19,7 +19,7 @@ class Finding(NamedTuple):
     jumping: tuple[str, ...] = ()  # the parameters in which the equation jumps
 
 
-def differs(point: Point, total: Floats) -> bool:
+def differs(point: Values, total: Floats) -> bool:
     """Whether `total` is not that of all the equations at `point`, by more than rounding could explain."""
     whole = point.whole
     size = np.sqrt(whole.spread) + np.abs(whole.total) + np.abs(whole.jacobian) @ np.abs(whole.theta) * 1e-4

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._solvers.evaluations import Values
 from .._source import Line
 from .findings import Finding, differs, lines_in_words, rows_in_words
-from .subject import Point, Subject
+from .subject import Subject
 
 
-def compared_gaps(subject: Subject, point: Point, column: int, lines: list[Line]) -> Iterator[Finding]:
+def compared_gaps(subject: Subject, point: Values, column: int, lines: list[Line]) -> Iterator[Finding]:
     """Give the missing cells values. If the total changes, they were not left out, and so stood for something."""
     sample = subject.sample
     array, name = sample.data.units[column], sample.data.skeleton.names[column]

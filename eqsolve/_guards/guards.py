@@ -10,11 +10,12 @@ from .._runtime.code import Code
 from .._runtime.internals import Flow
 from .._runtime.sample import Sample
 from .._solvers.automatic import nudged
+from .._solvers.evaluations import Values
 from .._types import Floats, PyTree
 from . import counting, gaps, grids, indexes, jumps, lengths, memory, unweighted
 from .findings import Finding, lines_in_words
 from .reading import THETA, WEIGHTS, Inputs, Suspects, suspects_in
-from .subject import Point, Subject
+from .subject import Subject
 
 
 class Guards:
@@ -27,7 +28,7 @@ class Guards:
         self._suspects = (memory.recall(self._key) or self._read()) if self.are_on else Suspects()
 
     @property
-    def need_a_root(self) -> bool:
+    def _has_suspects(self) -> bool:
         found = self._suspects
         of_weights = found.unweighted or found.over_rows or found.ends_over_rows or found.twice or found.lengths
         return bool(found.jumps or of_weights or self._compared_gaps(found))
@@ -40,7 +41,7 @@ class Guards:
 
     def after(self, x: Floats, se: Floats, smoothed: bool = False) -> list[Finding]:
         """What makes the estimate `x` or its standard errors wrong."""
-        if not self.need_a_root:
+        if not self._has_suspects:
             return []
         subject = self._subject
         fit = f"{self._key} {smoothed} {subject.is_centred} {subject.names} {_checksum(subject.sample, x, se)}"
@@ -73,7 +74,7 @@ class Guards:
             if point := next((point for point in points if point.finite), None):
                 yield from indexes.out_of_range(subject, point, lookups)
 
-    def _at_estimate(self, found: Suspects, point: Point, se: Floats, smoothed: bool) -> Iterator[Finding]:
+    def _at_estimate(self, found: Suspects, point: Values, se: Floats, smoothed: bool) -> Iterator[Finding]:
         subject, sources = self._subject, set[str]().union(*(jump.sources for jump in found.jumps))
         for column in self._compared_gaps(found):
             yield from gaps.compared_gaps(subject, point, column, found.compared[column])
@@ -85,7 +86,7 @@ class Guards:
         if WEIGHTS in sources and subject.counts_nuisances:
             yield from jumps.in_nuisances(subject, point, found.jumps)
 
-    def _of_weights(self, found: Suspects, point: Point) -> Iterator[Finding]:
+    def _of_weights(self, found: Suspects, point: Values) -> Iterator[Finding]:
         subject = self._subject
         if found.unweighted:
             yield from unweighted.unweighted_sums(subject, point, found.unweighted, found.masks_weights)

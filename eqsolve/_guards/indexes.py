@@ -10,10 +10,11 @@ from .._errors import listed
 from .._runtime.data import Packed
 from .._runtime.internals import Frames, Step, Value, with_loud_lookups
 from .._runtime.sample import Sample
+from .._solvers.evaluations import Values
 from .._source import Line, describe_line, text_of, users_line
 from .._types import Array, Flags, PyTree
 from .findings import Finding, differs, rows_in_words
-from .subject import Point, Subject, Total
+from .subject import Subject, Total
 
 _UNCHANGED = {"convert_element_type", "reshape", "broadcast_in_dim", "squeeze", "transpose", "copy", "slice"}
 
@@ -122,7 +123,7 @@ def may_be_outside(lookups: list[Lookup], sample: Sample) -> list[Lookup]:
     return [lookup for lookup in lookups if lookup.outside(sample.data).any()]
 
 
-def out_of_range(subject: Subject, point: Point, lookups: list[Lookup]) -> Iterator[Finding]:
+def out_of_range(subject: Subject, point: Values, lookups: list[Lookup]) -> Iterator[Finding]:
     """One that a `jnp.where` discards, or that has weight 0, leaves the total as it is, and is no slip."""
 
     def matters(*lines: Line) -> bool:

@@ -12,10 +12,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._errors import listed
+from .._solvers.evaluations import Values
 from .._types import Floats
 from .findings import Finding, lines_in_words
 from .reading import THETA, WEIGHTS, Jump
-from .subject import Point, Subject
+from .subject import Subject
 
 Path = Callable[[float], tuple[Floats, Floats]]  # the totals and their slopes, from 0 to 1
 _HARMLESS = 0.04  # a gap over two standard errors, in standard deviations of the total
@@ -24,7 +25,7 @@ _SMALL_SAMPLE = 400
 _AS_AN_EQUATION = "Write it as an equation, join that and what it jumps in with eq.stack, and use solver=eq.Smoothed()."
 
 
-def in_parameters(subject: Subject, point: Point, se: Floats, jumps: list[Jump]) -> Iterator[Finding]:
+def in_parameters(subject: Subject, point: Values, se: Floats, jumps: list[Jump]) -> Iterator[Finding]:
     if not se.any():
         return
     random, count = np.random.default_rng(0), len(se)
@@ -47,7 +48,7 @@ def in_parameters(subject: Subject, point: Point, se: Floats, jumps: list[Jump])
     )
 
 
-def in_nuisances(subject: Subject, point: Point, jumps: list[Jump]) -> Iterator[Finding]:
+def in_nuisances(subject: Subject, point: Values, jumps: list[Jump]) -> Iterator[Finding]:
     """Other weights move every nuisance by about a standard error."""
     sample, random = subject.sample, np.random.default_rng(0)
     for _ in range(3):
@@ -77,7 +78,7 @@ def _kind(subject: Subject) -> str:
     return "equation" if subject.is_solved else "statistic"
 
 
-def _jumps_along(subject: Subject, point: Point, move: Floats) -> bool:
+def _jumps_along(subject: Subject, point: Values, move: Floats) -> bool:
     def path(t: float) -> tuple[Floats, Floats]:
         there = subject.at(point.x + t * move, subject.sample) if t else point
         return there.total, there.jacobian @ move

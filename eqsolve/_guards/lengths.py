@@ -28,7 +28,7 @@ def _constants(flow: Flow) -> collections.Counter[tuple[Line, str]]:
 
 
 def _numbers_in(step: Step) -> list[object]:
-    if step.name == "slice":  # by its distance from either end
+    if step.name == "slice":  # one that runs to the end is the same at any length
         starts, limits, shape = step.params["start_indices"], step.params["limit_indices"], step.inputs[0].shape
         cuts = zip(starts, limits, shape, strict=True)
         return [(start, limit if limit < size else "end") for start, limit, size in cuts]

@@ -33,10 +33,7 @@ def _stays_own(step: Step, rows: int) -> bool:
     """A sum by group that the user writes may be over a cluster, whose weight is then its rows' own."""
     if not step.name.startswith(_ACROSS_ROWS):
         return True
-    if step.name == "scatter-add" or (step.name == "dot_general" and step.outputs[0].shape):
-        return users_line(step.frames(), directly=True) is not None and _is_by_group(step, rows)
-    return step.name == "reduce_sum" and rows in step.outputs[0].shape
-
-
-def _is_by_group(step: Step, rows: int) -> bool:
-    return step.name == "scatter-add" or rows in step.outputs[0].shape
+    keeps_rows = rows in step.outputs[0].shape
+    if step.name == "scatter-add" or (step.name == "dot_general" and keeps_rows):
+        return users_line(step.frames(), directly=True) is not None
+    return step.name == "reduce_sum" and keeps_rows

@@ -1,41 +1,18 @@
 """What the guards watch: an equation's total, or a statistic."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from .._runtime.code import Code
 from .._runtime.sample import Sample
 from .._solvers.derivatives import total_of
-from .._solvers.evaluations import Evaluation
+from .._solvers.evaluations import Values
 from .._solvers.system import System
 from .._types import Array, Floats, PyTree
 
 # Of what the code holds, the parameters, the data, the weights and a carry. It gives a flat total, and a carry.
 Total = Callable[..., tuple[Array, PyTree]]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Point:
-    """The total at one value of the free parameters."""
-
-    x: Floats
-    total: Floats
-    jacobian: Floats
-    spread: Floats
-    whole: Evaluation  # with the equations of fixed parameters too
-    get_scores: Callable[[], Floats]
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.total).all() and np.isfinite(self.jacobian).all())
-
-    @property
-    def scores(self) -> Floats:
-        return self.get_scores()
 
 
 class Subject(abc.ABC):
@@ -53,7 +30,7 @@ class Subject(abc.ABC):
     is_centred = False  # the variance is that of the scores about their mean
 
     @abc.abstractmethod
-    def at(self, x: Floats, sample: Sample) -> Point:
+    def at(self, x: Floats, sample: Sample) -> Values:
         """On a sample with the shapes of its own."""
 
     @abc.abstractmethod
@@ -70,11 +47,10 @@ class Solving(Subject):
         self.total, self.sees_weights, self.may_pad = total_of, not equation.direct, equation.pad
         self.counts_nuisances, self.is_centred = system.problem.variance == "full", is_centred
 
-    def at(self, x: Floats, sample: Sample) -> Point:
+    def at(self, x: Floats, sample: Sample) -> Values:
         """What is evaluated here leaves the system's memory alone."""
         known = [point for point in self._system.evaluated if sample is self.sample and (point.x == x).all()]
-        point = known[0] if known else self._system.on(sample).at(x)
-        return Point(x, point.total, point.jacobian, point.spread, point.whole, lambda: point.scores)
+        return known[0] if known else self._system.on(sample).at(x)
 
     def arguments(self, x: Floats, sample: Sample) -> tuple[Any, ...]:
         system = self._system.on(sample)

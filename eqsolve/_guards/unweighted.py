@@ -9,10 +9,11 @@ import pandas as pd
 
 from .._linear import decompose
 from .._runtime.sample import Sample
+from .._solvers.evaluations import Values
 from .._source import Line
 from .._types import Flags, Floats, Ints
 from .findings import Finding, differs, lines_in_words
-from .subject import Point, Subject
+from .subject import Subject
 
 _FEWEST_GROUPS = 10  # fewer make no clusters, and are large enough to weight
 _MOST_COLUMNS_TRIED, _MOST_STEPS = 4, 8
@@ -22,7 +23,7 @@ _WEIGHT_IT = (
 )
 
 
-def unweighted_sums(subject: Subject, point: Point, lines: list[Line], masks_weights: bool) -> Iterator[Finding]:
+def unweighted_sums(subject: Subject, point: Values, lines: list[Line], masks_weights: bool) -> Iterator[Finding]:
     sample, where = subject.sample, lines_in_words(lines)
     if not masks_weights and _weightless_rows_are_idle(subject, point):
         return
@@ -52,7 +53,7 @@ def unweighted_sums(subject: Subject, point: Point, lines: list[Line], masks_wei
         )
 
 
-def _weightless_rows_are_idle(subject: Subject, point: Point) -> bool:
+def _weightless_rows_are_idle(subject: Subject, point: Values) -> bool:
     """The quick proof of innocence, where there are such rows: other values in them change nothing."""
     sample = subject.sample
     weightless = sample.w == 0
@@ -74,7 +75,7 @@ def _unclustered(name: str, where: str) -> Finding:
 
 class _Probe(NamedTuple):
     subject: Subject
-    point: Point
+    point: Values
     weight: float  # what a dropped unit's weight is multiplied by
 
     def reaches_across(self, groups: Ints, untouched: Sequence[str] = ()) -> bool:
@@ -99,7 +100,7 @@ def _only_counts(probe: _Probe, own: Ints, field: str) -> bool:
     return len(fields) < len(probe.subject.sample.data.units) and not probe.reaches_across(own, untouched=fields)
 
 
-def _padding_enters(subject: Subject, point: Point) -> bool:
+def _padding_enters(subject: Subject, point: Values) -> bool:
     sample = subject.sample
     padding = np.arange(len(sample.w)) >= sample.place.units
     return bool(padding.any()) and _changes_the_answer(subject, point, sample, _refilled(sample, padding, sample.w > 0))
@@ -109,7 +110,7 @@ def _refilled(sample: Sample, rows: Flags, donors: Flags) -> Sample:
     return sample.with_copies(np.flatnonzero(rows), np.resize(np.flatnonzero(donors), rows.sum()))
 
 
-def _changes_the_answer(subject: Subject, before: Point, sample: Sample, other: Sample) -> bool:
+def _changes_the_answer(subject: Subject, before: Values, sample: Sample, other: Sample) -> bool:
     """Whether two samples with the same weights give different estimates. `before` is evaluated on the first."""
     after = subject.at(before.x, other)
     if not (before.finite and after.finite and differs(before, after.whole.total)):
@@ -123,7 +124,7 @@ def _changes_the_answer(subject: Subject, before: Point, sample: Sample, other: 
     return after.finite and not np.allclose(_unscaled(root, counted), _unscaled(after, counted), 1e-6, 1e-6)
 
 
-def _towards_root(subject: Subject, point: Point, sample: Sample) -> Point:
+def _towards_root(subject: Subject, point: Values, sample: Sample) -> Values:
     for _ in range(_MOST_STEPS if len(point.total) == len(point.x) else 0):
         parts = decompose(point.jacobian)
         if parts.rank < len(point.x) or np.all(np.abs(point.total) <= 1e-8 * np.sqrt(point.spread)):
@@ -135,7 +136,7 @@ def _towards_root(subject: Subject, point: Point, sample: Sample) -> Point:
     return point
 
 
-def _unscaled(point: Point, counted: Flags) -> Floats:
+def _unscaled(point: Values, counted: Flags) -> Floats:
     """The total as a combination of the units' scores, which no mixing of the equations changes; then any rest."""
     scale = np.where(point.spread > 0, np.sqrt(point.spread), 1.0)
     scores, total = np.nan_to_num(point.scores[counted]) / scale, point.total / scale
@@ -146,11 +147,12 @@ def _unscaled(point: Point, counted: Flags) -> Floats:
 def _groups_summed_within(probe: _Probe, own: Ints) -> tuple[str, Ints | None]:
     """A column of labels whose groups hold the sum, and each of which is made of whole clusters."""
     sample, candidates = probe.subject.sample, []
+    record_fields = sample.data.record_fields
     for name, array in zip(sample.data.skeleton.names, sample.data.units, strict=True):
         if array.ndim == 1 and np.isfinite(array).all() and not np.any(array % 1):
             groups = pd.factorize(array[sample.place.real])[0]
             is_coarser = len(set(zip(own, groups, strict=True))) == own.max() + 1
-            fewest = 3 if name in sample.data.record_fields else _FEWEST_GROUPS
+            fewest = 3 if name in record_fields else _FEWEST_GROUPS
             if fewest <= groups.max() + 1 <= own.max() and is_coarser:
                 candidates.append((name, groups))
     for name, groups in sorted(candidates, key=lambda one: -one[1].max())[:_MOST_COLUMNS_TRIED]:

@@ -69,9 +69,10 @@ def _differentiate(function: Callable[..., PyTree], sources: list[Estimates], wr
         return _Linearised(value, slopes, is_supplied and marks.DIFFERENCES in names_in(lambda: linearise(*params), []))
 
     device = same_device(*sources[0].record.sampling.device)
-    with settings.on_device(device), following_variables(function):
+    code = fingerprint(function)
+    with settings.on_device(device), following_variables(function, code):
         try:
-            result = with_any_derivative(attempt, fingerprint(function))
+            result = with_any_derivative(attempt, code)
         except ORDINARY as error:
             raise error if isinstance(error, EqsolveError) else from_function(error) from error
     if result.uses_differences:

@@ -76,7 +76,7 @@ def estimate(
             note_differences()
         return solution()
 
-    with following_variables(source), settings.as_the_engine_needs():
+    with following_variables(source, code), settings.as_the_engine_needs():
         return with_any_derivative(attempt, code)
 
 

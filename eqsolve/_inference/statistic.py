@@ -15,14 +15,14 @@ from .._errors import DataError, choose
 from .._guards import certainty
 from .._guards.findings import Finding
 from .._guards.guards import Guards, report, require_one_grid
-from .._guards.subject import Point, Subject
+from .._guards.subject import Subject
 from .._runtime.blocks import block_size
 from .._runtime.code import Code
 from .._runtime.data import Packed
 from .._runtime.fingerprint import fingerprint
 from .._runtime.sample import Sample
 from .._solvers import diagnosis
-from .._solvers.evaluations import Evaluation
+from .._solvers.evaluations import Evaluation, Values
 from .._types import Array, Devices, Floats, PyTree
 from . import corrections
 from .derived import as_columns, label_of, noting, on_same_units, require_finite, rest_on_differences, through_fits
@@ -77,7 +77,8 @@ def statistic(
     result = Estimates(Record(layout, values, influence, corrected, sampling), labels, df, uses_differences)
     result.aux = aux
     if watch.are_on:
-        report(watch.after(subject.x, subject.se) or _without_error(subject, function, result))
+        se = np.concatenate([np.zeros(0), *(one.record.layout.flatten(one.se) for one in sources)])
+        report(watch.after(subject.x, se) or _without_error(subject, function, result))
     return result
 
 
@@ -124,7 +125,6 @@ class _Statistic(Subject):
     def __init__(self, form: _Form, sample: Sample, sources: list[Estimates], pad: bool, is_centred: bool) -> None:
         self._layouts = [source.record.layout for source in sources]
         self.x = np.concatenate([np.zeros(0), *(source.record.values for source in sources)])
-        self.se = np.concatenate([np.zeros(0), *(one.record.layout.flatten(one.se) for one in sources)])
         self.names = [name for source in sources for name in source.names]
         self.code, self.total, self.may_pad, self.is_centred = Code((form,), sample), _flat_value, pad, is_centred
         arguments = self.arguments(self.x, sample)
@@ -142,14 +142,14 @@ class _Statistic(Subject):
         parts = np.split(x, np.cumsum([layout.size for layout in self._layouts], dtype=int))
         return _arguments([layout.unflatten(part) for layout, part in zip(self._layouts, parts, strict=False)], sample)
 
-    def at(self, x: Floats, sample: Sample) -> Point:
+    def at(self, x: Floats, sample: Sample) -> Values:
         is_known = sample is self.sample and np.array_equal(x, self.x, equal_nan=True)
         found = self.found if is_known else self._run(*self.arguments(x, sample))
         value = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found.value)]).astype(np.float64)
         jacobian = np.hstack([np.zeros((len(value), 0)), *found.slopes])
         scores = np.where(sample.w > 0, found.by_weight, 0.0).T
-        whole = Evaluation(x, value, jacobian, sample.w @ scores**2, scores, None)
-        return Point(x, value, jacobian, whole.spread, whole, lambda: scores[sample.place.real])
+        whole = Evaluation(x, value, jacobian, sample.w @ scores**2, scores[sample.place.real], None)
+        return Values(x, value, jacobian, whole.spread, whole)
 
 
 def _without_error(subject: _Statistic, function: Callable[..., PyTree], result: Estimates) -> list[Finding]:

@@ -12,7 +12,7 @@ from .._errors import DataError, PrecisionWarning, warn
 from .._types import PyTree
 from . import programs
 from .data import Packed
-from .fingerprint import fingerprint
+from .fingerprint import Fingerprint, fingerprint
 from .internals import Flow
 from .programs import Program
 from .sample import Sample
@@ -138,9 +138,8 @@ class Runner:
         return None
 
 
-def following_variables(source: object) -> contextlib.AbstractContextManager[None]:
+def following_variables(source: object, found: Fingerprint) -> contextlib.AbstractContextManager[None]:
     """A context for running a user's function outside any program, in which JAX recalls no outdated trace."""
-    found = fingerprint(source)
     # JAX can remember only what is handed to it. Another state would make it compile each of its own steps again.
     stands_alone = isinstance(source, types.FunctionType) and found.callables == 1
     return contextlib.nullcontext() if stands_alone else following(found)

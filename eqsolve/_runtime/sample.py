@@ -79,8 +79,7 @@ class Sample:
 
     def without_weightless(self) -> "Sample":
         """With a unit that counts in the place of each that has weight 0, whose values may be anything."""
-        rows = np.where(self.w > 0, np.arange(len(self.w)), np.argmax(self.w > 0))
-        return self.holding([array[rows] for array in self.data.units])
+        return self.with_copies(np.flatnonzero(self.w == 0), np.argmax(self.w > 0, keepdims=True))
 
     @property
     def has_weightless(self) -> bool:

@@ -26,6 +26,27 @@ class Evaluation:
         return bool(np.isfinite(self.total).all() and np.isfinite(self.jacobian).all())
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Values:
+    """The equations at one value of the free parameters."""
+
+    x: Floats
+    total: Floats
+    jacobian: Floats
+    spread: Floats
+    whole: Evaluation  # with the equations of fixed parameters too
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.total).all() and np.isfinite(self.jacobian).all())
+
+    @property
+    def scores(self) -> Floats:
+        """The derivative of the total in each unit's weight."""
+        assert self.whole.scores is not None
+        return self.whole.scores
+
+
 def predicted_carry(nearest: list[Evaluation], theta: Floats) -> PyTree:
     """For one parameter, the polynomial through the nearest carries; else, or if their flags differ, the nearest."""
     carry, points = nearest[0].carry, nearest[:1]

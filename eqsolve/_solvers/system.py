@@ -15,26 +15,17 @@ from .._runtime.programs import CHANGED
 from .._runtime.sample import Sample
 from .._types import Flags, Floats, Ints, PyTree
 from .derivatives import Problem, linearise, score_slopes, scores_of, slopes_along
-from .evaluations import Evaluation, on_the_line, predicted_carry
+from .evaluations import Evaluation, Values, on_the_line, predicted_carry
 
 _REMEMBERED_POINTS = 8
 _EXPECTED_EVALUATIONS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Point:
-    """The equations at one value of the free parameters."""
+class Point(Values):
+    """Values that know their system, which computes the scores when they are asked for."""
 
-    x: Floats
-    total: Floats
-    jacobian: Floats
-    spread: Floats
     system: "System"
-    whole: Evaluation
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.total).all() and np.isfinite(self.jacobian).all())
 
     @property
     def carry(self) -> PyTree:
@@ -42,7 +33,6 @@ class Point:
 
     @property
     def scores(self) -> Floats:
-        """The derivative of the total in each unit's weight."""
         return self.system.scores(self.whole)
 
 
@@ -132,10 +122,10 @@ class System:
 
     def _point(self, x: Floats, whole: Evaluation) -> Point:
         if self.projection is None:
-            return Point(x, whole.total, whole.jacobian[:, self.free], whole.spread, self, whole)
+            return Point(x, whole.total, whole.jacobian[:, self.free], whole.spread, whole, self)
         used, mix = _used(self.projection)
         jacobian = mix @ whole.jacobian[used]
-        return Point(x, mix @ whole.total[used], jacobian[:, self.free], mix**2 @ whole.spread[used], self, whole)
+        return Point(x, mix @ whole.total[used], jacobian[:, self.free], mix**2 @ whole.spread[used], whole, self)
 
     def scores(self, whole: Evaluation) -> Floats:
         if whole.scores is None:

@@ -34,7 +34,7 @@ class Whitened(System):
         jacobian[self.null] = jacobian[:, self.null] = 0.0  # or rescaling would blow up their rounding noise
         sampling = self.sample.sampling
         spread = np.sum(sampling.expand(sampling.rows(self.scores(point.whole))) ** 2, axis=0)
-        return Point(x, self.left @ point.total, jacobian, spread, self, point.whole)
+        return Point(x, self.left @ point.total, jacobian, spread, point.whole, self)
 
     def scores(self, whole: Evaluation) -> Floats:
         return self._plain.scores(whole) @ self.left.T
