@@ -17,9 +17,27 @@ class EqsolveError(Exception):
 
     Attributes:
         trace: For a failed solve, a DataFrame with one row for each point tried. Otherwise None.
+        subject: The name of the inner equation that failed, if one did.
+        remedies: The advice that ends its text, by the argument of `solve` that it would change.
     """
 
     trace: Any = None
+    subject = ""
+
+    def __init__(self, *cause: object, **remedies: str) -> None:
+        super().__init__(*([" ".join(map(str, [*cause, *remedies.values()]))] if remedies else cause))
+        self.remedies = remedies
+
+    @property
+    def cause(self) -> str:
+        """The text without the remedies."""
+        return str(self).removesuffix(" ".join(self.remedies.values())).rstrip()
+
+
+def add_remedy(error: EqsolveError, argument: str, advice: str) -> None:
+    cause = error.cause
+    error.remedies[argument] = f"{error.remedies.get(argument, '')} {advice}".lstrip()
+    error.args = (" ".join([cause, *error.remedies.values()]),)
 
 
 class DataError(EqsolveError, ValueError):

@@ -1,12 +1,20 @@
-"""The models' warnings, and the wording that their messages share."""
+"""The models' errors and warnings as data: a cause, and remedies of which each reader sees those that it can follow."""
 
 import contextlib
+import functools
+import inspect
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ParamSpec, Self, TypeAlias, TypeVar
 
 import eqsolve as eq
 
-from .offered import usable
+from .sentences import InPython, Reader, Wordable, caller
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+# One remedy, or several. Each that names an option is a `Sentence` of its own.
+Advice: TypeAlias = str | tuple["Advice", ...]
 
 
 class DataWarning(eq.EqsolveWarning):
@@ -27,15 +35,94 @@ class PositivityWarning(eq.EqsolveWarning):
     """A few patients carry very large inverse-probability weights."""
 
 
-class Notice(str):
-    """A warning as a result keeps it: its text, with `kind`, `subject`, `severity`, `cause` and `remedy`."""
+class Message(Wordable):
+    """A cause and its remedies. An error of ours takes one as its text.
 
-    def __new__(cls, warning: eq.EqsolveWarning) -> "Notice":
-        return super().__new__(cls, str(warning))
+    A warning as a result keeps it has the other attributes too, which are those of `eq.EqsolveWarning`.
+    """
 
-    def __init__(self, warning: eq.EqsolveWarning) -> None:
-        self.kind, self.subject, self.severity = type(warning), warning.subject, warning.severity
-        self.cause, self.remedy = warning.cause, warning.remedy
+    kind: type[eq.EqsolveWarning] | None = None
+    subject = ""
+    severity = "caution"
+
+    def __new__(cls, cause: str, *advice: Advice) -> Self:
+        return cls.of_parts((cause, *_remedies(advice)))
+
+    @staticmethod
+    def put_together(parts: tuple[Any, ...], reader: Reader) -> str:
+        cause, *remedies = parts
+        usable = [one for one in remedies if not isinstance(one, Wordable) or one.suits(reader)]
+        return " ".join(map(reader.words, [cause, *usable]))
+
+    def suits(self, reader: Reader) -> bool:
+        return True  # it leaves out its own remedies
+
+    @property
+    def cause(self) -> str:
+        return str(self.parts[0])
+
+    @property
+    def remedy(self) -> str:
+        return self.removeprefix(self.cause).lstrip()
+
+    @property
+    def code(self) -> tuple[str, str]:
+        """The same for two messages that differ only in their figures."""
+        return self.subject, self.worded(_WithoutFigures())
+
+
+class _WithoutFigures(Reader):
+    def time(self, value: float) -> str:
+        return ""
+
+    def duration(self, value: float) -> str:
+        return ""
+
+    def figures(self, text: str) -> str:
+        return ""
+
+
+def _remedies(advice: Advice) -> list[str]:
+    if isinstance(advice, str):
+        return [advice] if advice else []
+    return [remedy for one in advice for remedy in _remedies(one)]
+
+
+def message_of(error: eq.EqsolveError) -> Message:
+    """The engine's remedies are for Python, and for a function that passes on the argument which they change."""
+    text = error.args[0] if error.args else ""
+    if isinstance(text, Wordable):
+        return text if isinstance(text, Message) else Message(text)
+    remedies = []
+    for argument, advice in error.remedies.items():
+        remedies.append(remedy := InPython("{}", advice))
+        remedy.needs = "effect" if argument == "equation" else argument  # the only equation that a user writes here
+    return Message(error.cause, *remedies)
+
+
+@contextlib.contextmanager
+def worded_for(keywords: Iterable[str] | None) -> Iterator[None]:
+    """A context whose messages offer these options alone, or with None all. The outermost one is the user's call."""
+    token = caller.set(caller.get() or Reader(None if keywords is None else frozenset(keywords)))
+    try:
+        yield
+    except eq.EqsolveError as error:
+        error.args, error.remedies = (message_of(error),), {}
+        raise
+    finally:
+        caller.reset(token)
+
+
+def own_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Have a public function's messages offer its own options alone."""
+    keywords = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def called(*arguments: Arguments.args, **given: Arguments.kwargs) -> Result:
+        with worded_for(keywords):
+            return function(*arguments, **given)
+
+    return called
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:
@@ -43,15 +130,6 @@ def listed(items: Iterable[object], most: int = 5) -> str:
     items = list(items)
     words = [text if len(text) <= 60 else text[:57] + "..." for text in map(str, items[:most])]
     return ", ".join(words) + (f" and {len(items) - most} more" if len(items) > most else "")
-
-
-def option(keyword: str, of: str | None = None) -> str:
-    """A keyword with its flag, for messages that users of Python and of the command both see.
-
-    `of` names the function that takes it, where the message can come from another.
-    """
-    in_python = f"{of}({keyword}=...)" if of else f"{keyword}="
-    return f"{in_python} (--{keyword.replace('_', '-')})"
 
 
 def choose(name: str, value: object, options: Iterable[object]) -> None:
@@ -65,15 +143,25 @@ def warn(
     category: type[eq.EqsolveWarning] = ModelWarning,
     *,
     subject: str,
-    remedy: str = "",
+    remedy: Advice = "",
     severity: str | None = None,
 ) -> None:
-    eq.warn(cause, category, subject=subject, remedy=usable(remedy), severity=severity)
+    message = Message(cause, remedy)
+    warning = category(message)
+    warning.subject, warning.remedy, warning.severity = subject, message.remedy, severity or category.severity
+    eq.warn(warning)
+
+
+def _kept(warning: eq.EqsolveWarning) -> Message:
+    text = warning.args[0]
+    message = text if isinstance(text, Message) else Message(warning.cause, warning.remedy)
+    message.kind, message.subject, message.severity = type(warning), warning.subject, warning.severity
+    return message
 
 
 @contextlib.contextmanager
 def collected(texts: list[str], show: bool = True) -> Iterator[None]:
-    """Add eqsolve's warnings to `texts`, as notices. They are also given as usual, unless `show` is off."""
+    """Add eqsolve's warnings to `texts`, as messages. They are also given as usual, unless `show` is off."""
     caught: list[eq.EqsolveWarning] = []
     try:
         with eq.collect_warnings(caught):
@@ -81,7 +169,7 @@ def collected(texts: list[str], show: bool = True) -> Iterator[None]:
     finally:
         for text, warning in {str(one): one for one in caught}.items():
             if text not in texts:
-                texts.append(Notice(warning))
+                texts.append(_kept(warning))
             if show:
                 eq.warn(warning)
 

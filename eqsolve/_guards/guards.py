@@ -56,7 +56,7 @@ class Guards:
     def hint(self) -> str:
         """For a search that failed, the lines at which the equation may jump."""
         lines = [jump.line for jump in self._read().jumps if THETA in jump.sources] if self._suspects.jumps else []
-        return f" If the equation jumps at {lines_in_words(lines)}, use solver=eq.Smoothed()." if lines else ""
+        return f"If the equation jumps at {lines_in_words(lines)}, use solver=eq.Smoothed()." if lines else ""
 
     def _at_start(self, found: Suspects) -> Iterator[Finding]:
         subject = self._subject

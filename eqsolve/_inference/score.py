@@ -96,7 +96,9 @@ def score_test(system: System, x: Floats, tested: list[int], singular: str, diag
         if diagnose:
             raise diagnosis.not_finite(*error.args) from None
         where = diagnosis.describe(system.names, x)
-        raise NonFiniteError(f"The score is not finite at {where}. For the cause, pass diagnose=True.") from None
+        raise NonFiniteError(
+            f"The score is not finite at {where}.", diagnose="For the cause, pass diagnose=True."
+        ) from None
     n, q = system.sample.sampling.n, len(tested)
     if n <= q:
         raise DataError(f"{n} units or clusters are too few to test {q} parameters. Test fewer.")

@@ -18,6 +18,7 @@ from .._errors import (
     NonFiniteError,
     ShapeError,
     SingularJacobianError,
+    add_remedy,
     choose,
     from_function,
     listed,
@@ -98,7 +99,8 @@ def solve(
     try:
         fit = Fit(system, solver or Automatic(), theta[system.free], correction)
     except (SingularJacobianError, ConvergenceError) as error:
-        error.args = (f"{error}{'' if isinstance(solver, Smoothed) else watch.hint()}",)
+        if not isinstance(solver, Smoothed) and (hint := watch.hint()):
+            add_remedy(error, "equation", hint)
         raise
     if watch.are_on:
         report(findings_at_root(watch, fit))

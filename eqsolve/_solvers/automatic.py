@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._errors import ConvergenceError, NonFiniteError, NoRootError, SingularJacobianError
+from .._errors import ConvergenceError, NonFiniteError, NoRootError, SingularJacobianError, add_remedy
 from .._linear import decompose
 from .._types import Floats, Ints
 from .approach import Spent, Walk, downhill, is_gradient, is_saddle, orientation, trust_region
-from .diagnosis import describe
+from .diagnosis import ANOTHER_START, describe
 from .jumps import by_brackets
 from .newton import Newton, Solved, Trace, yardstick
 from .system import Point, System
@@ -45,7 +45,7 @@ class Automatic:
                 with contextlib.suppress(*_FAILURES):
                     if solved := attempt():
                         return solved._replace(by=name)
-        failure.args = (f"{failure} The slower methods that were then tried found no root from this start either.",)
+        add_remedy(failure, "start", "The slower methods that were then tried found no root from this start either.")
         raise failure
 
 
@@ -125,8 +125,7 @@ def _plain(system: System, start: Floats, trace: Trace) -> Solved:
     solved = Newton().search(system, start, trace)
     if len(trace) > _LONG_WAY and _roughness(solved)[0] > _FADED:
         raise NoRootError(
-            f"No root was found from this start: at {describe(system.names, solved.x)} the score has only faded into "
-            "rounding noise. Try another start."
+            f"At {describe(system.names, solved.x)} the score has only faded into rounding noise.", start=ANOTHER_START
         )
     return _past_a_saddle(solved, start, trace)
 

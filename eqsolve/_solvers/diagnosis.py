@@ -26,24 +26,22 @@ from .derivatives import Problem, own_scores, total_of
 from .system import Point, System
 
 _recorder = threading.Lock()
+ANOTHER_START = "No root was found from this start, so try another."
 _LIMIT_HINT = 'If the limit is what you want, pass singular="limit".'
-_INNER_FAILURES: dict[Status, tuple[type[EqsolveError], str]] = {
+# The error, its cause, and the advice for the equation's author.
+_INNER_FAILURES: dict[Status, tuple[type[EqsolveError], str, str]] = {
     Status.SINGULAR: (
         SingularJacobianError,
-        f"has a singular Jacobian. Remove redundant terms, and centre those such as year². {_LIMIT_HINT}",
+        "has a singular Jacobian. Remove redundant terms, and centre those such as year².",
+        _LIMIT_HINT,
     ),
-    Status.NO_ROOT: (
-        NoRootError,
-        f"has no root that Newton can reach. Check it, and its start. {_LIMIT_HINT}",
-    ),
+    Status.NO_ROOT: (NoRootError, "has no root that Newton can reach.", f"Check it, and its start. {_LIMIT_HINT}"),
     Status.NOT_CONVERGED: (
         ConvergenceError,
-        f"did not converge. It may have no root, as under separation, or need a better start. {_LIMIT_HINT}",
+        "did not converge. It may have no root, as under separation.",
+        f"Or it may need a better start. {_LIMIT_HINT}",
     ),
-    Status.NON_FINITE: (
-        NonFiniteError,
-        "is not finite at its start. Check the start, and the data that it uses.",
-    ),
+    Status.NON_FINITE: (NonFiniteError, "is not finite at its start.", "Check the start, and the data that it uses."),
 }
 
 
@@ -61,10 +59,12 @@ def inner_failure(records: list[root.Record], where: str) -> EqsolveError | None
     """The error for the first inner root that failed, if any did."""
     for record in records:
         if record.status != Status.CONVERGED:
-            kind, cause = _INNER_FAILURES[record.status]
+            kind, cause, advice = _INNER_FAILURES[record.status]
             involved = record.parameters if record.status != Status.NON_FINITE else []
             named = f" (in {listed(involved)})" if involved else ""
-            return kind(f"The inner equation '{record.name}'{named} {cause} {where}".strip())
+            error = kind(f"The inner equation '{record.name}'{named} {cause} {where}".strip(), equation=advice)
+            error.subject = record.name
+            return error
     return None
 
 
@@ -121,15 +121,17 @@ def not_finite(system: System, point: Point) -> EqsolveError:
     units = bad_units(system, point)
     culprits = f" The units involved: {listed(units)}." if units else ""
     if inner:
-        return NonFiniteError(f"{inner}{culprits}")
+        return NonFiniteError(f"{inner.cause}{culprits}", **inner.remedies)
     if np.isfinite(point.total).all():
         return NonFiniteError(
-            f"The derivative of the equation is not finite at {where}.{culprits} Look for a square root, power "
-            "or norm at 0, or a NaN in the branch of a jnp.where that is not taken."
+            f"The derivative of the equation is not finite at {where}.{culprits}",
+            equation="Look for a square root, power or norm at 0, or a NaN in the branch of a jnp.where that is not "
+            "taken.",
         )
     return NonFiniteError(
-        f"The score is not finite at {where}.{culprits} Look for missing values in the data, or a logarithm, "
-        "division or exponential that fails at this start."
+        f"The score is not finite at {where}.{culprits}",
+        equation="Look for missing values in the data, or a logarithm, division or exponential that fails at this "
+        "start.",
     )
 
 
@@ -138,12 +140,15 @@ def singular(system: System, point: Point, unidentified: Flags) -> SingularJacob
     names = np.array(system.names)
     flat = names[~point.jacobian.any(axis=0)]
     cause = (
-        f"The derivative in {listed(flat)} is exactly zero: it is unused or enters through a step function, "
-        "or the start is far out. For a step function use solver=eq.Smoothed()."
-        if len(flat)
-        else "Remove a redundant parameter or covariate. If only this start is at fault, try another."
-    )
-    return SingularJacobianError(
         f"The Jacobian is singular at {describe(system.names, point.x)}: {listed(names[unidentified], 10)} "
-        f"cannot be identified. {cause}"
+        "cannot be identified."
+    )
+    if len(flat):
+        return SingularJacobianError(
+            f"{cause} The derivative in {listed(flat)} is exactly zero.",
+            equation="It is unused or enters through a step function, or the start is far out. For a step function "
+            "use solver=eq.Smoothed().",
+        )
+    return SingularJacobianError(
+        f"{cause} Remove a redundant parameter or covariate.", start="If only this start is at fault, try another."
     )

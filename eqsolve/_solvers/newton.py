@@ -239,18 +239,21 @@ def _gave_up(system: System, path: list[_Visit], what: str, stalled: bool) -> Co
     running = fading & (np.abs(np.sign(moves).sum(axis=0)) >= 9)
     if running.any() and np.abs(last.x)[running].max() > np.abs(path[0].x)[running].max():
         return NoRootError(
-            f"{where} No root was found from this start: {listed(np.array(system.names)[running], 10)} run off "
-            "towards infinity. Try another start. If the cause is separation, drop that term. Or take the limit "
-            'with solver=eq.Newton(singular="limit").'
+            f"{where} There {listed(np.array(system.names)[running], 10)} run off towards infinity. If the cause is "
+            "separation, drop that term.",
+            start=diagnosis.ANOTHER_START,
+            solver='Or take the limit with solver=eq.Newton(singular="limit").',
         )
     if stalled:
         return NoRootError(
-            f"{where} No root was found from this start: the largest score is still "
-            f"{np.abs(last.total).max():.3g}. Check the equation, or try another start."
+            f"{where} The largest score is still {np.abs(last.total).max():.3g}.",
+            start=diagnosis.ANOTHER_START,
+            equation="Or check the equation.",
         )
     return ConvergenceError(
-        f"{where} No root was found from this start. Look at the error's .trace. Try another start. Or allow more "
-        "steps, with solver=eq.Newton(max_steps=...)."
+        where,
+        start=diagnosis.ANOTHER_START,
+        solver="Or look at the error's .trace, and allow more steps with solver=eq.Newton(max_steps=...).",
     )
 
 

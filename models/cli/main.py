@@ -12,8 +12,7 @@ import typer
 
 import eqsolve as eq
 
-from ..messages import printable
-from ..offered import in_flags, offering
+from ..messages import message_of, printable, worded_for
 from .panels import BEYOND, COLUMNS, FILE, MODEL, OUTPUT, PATIENTS, RATIOS, RUNNING, Panelled
 from .startup import prompt_interrupt, short_run
 
@@ -265,13 +264,15 @@ def _run(command: Callable[..., None], flags: dict[str, Any], **fixed: str) -> N
     typed = {name: flags[name] for name, parameter in parameters.items() if flags[name] != parameter.default}
     cache = flags.pop("cache")
     try:
-        with short_run(), offering(flags, command=True), contextlib.nullcontext() if cache else eq.compile_cache(False):
+        with short_run(), worded_for(None), contextlib.nullcontext() if cache else eq.compile_cache(False):
             from .run import run
 
             given = {name: value for name, value in flags.items() if value is not None}
             status = run(given | fixed, command.__name__, typed)
     except eq.EqsolveError as error:
-        print(f"Error: {printable(in_flags(str(error)))}", file=sys.stderr)
+        from ..report.reader import CommandUser
+
+        print(f"Error: {printable(CommandUser(frozenset(flags)).words(message_of(error)))}", file=sys.stderr)
         status = 2
     raise typer.Exit(status)
 

@@ -12,12 +12,12 @@ from ..data.selection import for_covariates
 from ..data.simulate import simulate
 from ..data.trial import Trial
 from ..messages import collected, printable
-from ..offered import in_flags
 from ..report.as_json import to_json
 from ..report.command import Command
 from ..report.details import Detail, details
 from ..report.files import check_target, write_csv
 from ..report.ratios import as_records, as_tables, as_text, with_results
+from ..report.reader import CommandUser
 from ..report.text import to_text
 from ..switching.compare import planned
 from ..switching.headline import Headline, compare_with_headline, with_every_method
@@ -90,7 +90,7 @@ def _write_tables(headline: Headline, found: dict[str, Detail], ratios: "HazardR
     if "csv_folder" in flags:
         tables |= csv_folder.placed(flags["csv_folder"], headline, found, as_tables(ratios) if ratios else {})
     for path, table in tables.items():
-        write_csv(table.assign(notes=table["notes"].map(in_flags)) if _has_notes(table) else table, path)
+        write_csv(table.assign(notes=table["notes"].map(CommandUser().words)) if _has_notes(table) else table, path)
 
 
 def _has_notes(table: pd.DataFrame) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 from ..arrays import Flags, Floats
 from ..files.cells import fold
 from ..files.table import Table
-from ..messages import DataWarning, option, warn
+from ..messages import DataWarning, warn
+from ..sentences import Sentence
 from .units import DAYS, DAYS_IN, may_be_days, named_unit, stated_unit
 
 # Longer than the usual wait for a first dose.
@@ -27,8 +28,10 @@ def warn_if_not_randomisation(table: Table, origin: str, randomised: Floats) -> 
         "so that the arms need not be comparable at its start.",
         DataWarning,
         subject=table.find(origin),
-        remedy=f"To count from randomisation, name RANDDT with {option('origin')}. If {table.find(origin)} is meant, "
-        "name that.",
+        remedy=Sentence(
+            "To count from randomisation, name RANDDT with {option.origin}. If {} is meant, name that.",
+            table.find(origin),
+        ),
         severity="serious" if most > _LONG_WAIT else None,
     )
 
@@ -46,7 +49,7 @@ def warn_if_not_the_span(table: Table, time: str, origin: str, span: Floats, giv
             f"{table.describe(time, wrong, fault)} It was used, and the dates were not.",
             DataWarning,
             subject=table.find(time),
-            remedy=f"Correct it. To use the dates, name ADT with {option('time')}.",
+            remedy=("Correct it.", Sentence("To use the dates, name ADT with {option.time}.")),
         )
 
 

@@ -14,7 +14,8 @@ from ..files.cells import fold
 from ..files.dates import order_evidence
 from ..files.stored_numbers import matched_in_single
 from ..files.table import Table
-from ..messages import choose, option
+from ..messages import Message, choose
+from ..sentences import Sentence
 from .likely import likely_columns
 from .units import may_be_days, stated_unit
 
@@ -22,7 +23,10 @@ _NOISE = 1e-11
 # As a count of days from SAS's 1960, this is 1979; from any other program's start it is earlier, or 1989 for R.
 _LEAST_SERIAL = 7000
 _LATEST_EPOCH = datetime.date(1970, 1, 1).toordinal()
-_ONE_UNIT = f"Give every time in one unit. Or give the end of follow-up as a date, such as ADT, with {option('time')}."
+_ONE_UNIT = (
+    "Give every time in one unit.",
+    Sentence("Or give the end of follow-up as a date, such as ADT, with {option.time}."),
+)
 
 
 def merge_close(*arrays: HostArray) -> list[HostArray]:
@@ -81,8 +85,14 @@ class Clock:
             return self._at_one_precision(table, name, patient)
         if not self._origin:
             raise eq.DataError(
-                f"Column {table.find(name)!r} holds dates. Name the column of the dates from which time counts, such "
-                f"as randomisation, with {option('origin')}. {likely_columns(self._table, 'origin')}".rstrip()
+                Message(
+                    f"Column {table.find(name)!r} holds dates.",
+                    Sentence(
+                        "Name the column of the dates from which time counts, such "
+                        "as randomisation, with {option.origin}."
+                    ),
+                    likely_columns(self._table, "origin"),
+                )
             )
         if table.holds_dates(name) != self._table.holds_dates(self._origin):
             raise eq.DataError(f"Of {name!r} and {self._origin!r}, only one is written as dates. Write both as dates.")
@@ -159,8 +169,8 @@ class Clock:
         large &= values > self._start[patient] - _LATEST_EPOCH - 366
         if large.any() and values[large].min() > 2 * values[np.isfinite(values) & ~large].max(initial=0):
             remedy = (
-                f"If it is a date, give it a date format, as {self._origin!r} has. If it is a code for never, name "
-                f"it with {option('no_switch')}."
+                f"If it is a date, give it a date format, as {self._origin!r} has.",
+                Sentence("If it is a code for never, name it with {option.no_switch}."),
             )
             table.refuse(name, large, "has a number that looks like a date's serial, and not a time,", remedy)
 
@@ -169,7 +179,7 @@ class Clock:
             return table.numbers(name)
         column = table.column(name)
         days = column.days(self._given_order or self._order(table, name))
-        remedy = f"Write whole dates, such as 2024-03-01, and check {option('date_order')}."
+        remedy = ("Write whole dates, such as 2024-03-01.", Sentence("Check {option.date_order} too."))
         table.refuse(name, np.isnan(days) & ~column.void, "is not a date", remedy)
         return days
 
@@ -187,7 +197,7 @@ class Clock:
             if proven
             else f"In column {table.find(name)!r}, {evidence['either']} could be day first or month first"
         )
-        raise eq.DataError(f"{fault}. Say which, dmy or mdy, with {option('date_order')}.")
+        raise eq.DataError(Message(f"{fault}.", Sentence("Say which, dmy or mdy, with {option.date_order}.")))
 
     @functools.cached_property
     def _start(self) -> HostArray:
@@ -195,7 +205,9 @@ class Clock:
         table, origin = self._table, self._origin
         table.refuse(origin, table.column(origin).void, "is missing", "Fill in the date.")
         if not table.holds_dates(origin) and not _LEAST_SERIAL < np.median(table.numbers(origin)) < 3e7:
-            raise eq.DataError(f"Column {origin!r} does not hold dates, so it cannot be the {option('origin')}.")
+            raise eq.DataError(
+                Sentence("Column {!r} does not hold dates, so it cannot be the {option.origin}.", origin)
+            )
         return self._days(table, origin)
 
     @functools.cached_property

@@ -12,7 +12,7 @@ from ..arrays import Flags, Floats, HostArray, Ints, read_only
 from ..devices import Devices
 from ..files.adam import identifiers
 from ..files.table import Table
-from ..messages import option
+from ..sentences import Sentence
 from .covariates import Covariate, read_covariate
 from .design import Covariates, Design, design, used_columns
 from .further_times import FurtherTimes
@@ -81,12 +81,12 @@ class Columns:
     def any_missing(self, names: list[str]) -> Flags:
         return np.any([np.zeros(len(self._table), bool), *map(self._table.missing, names)], axis=0)
 
-    def where_missing(self, names: list[str]) -> str:
+    def where_missing(self, names: list[str]) -> list[str]:
         """Sentences with each column's gaps, and the cells that were taken for them."""
         table = self._table
         gaps = [name for name in names if table.missing(name).any()]
         sentences = [table.describe(name, table.missing(name), "is missing") for name in gaps]
-        return " ".join([*sentences, *dict.fromkeys(filter(None, map(table.if_not_missing, gaps)))])
+        return [*sentences, *dict.fromkeys(filter(None, map(table.if_not_missing, gaps)))]
 
     def ids(self, rows: Flags) -> tuple[str, pd.Series]:
         """The name of the id column, and its values in the marked rows."""
@@ -108,7 +108,7 @@ class Columns:
     def _covariate(self, table: Table, name: str) -> Covariate:
         """Every analysis that uses a column hears what was noticed in reading it."""
         if name not in self._typed:
-            remedy = f"Fill it in, or leave the covariate out. Or ask for {option('complete_cases', 'Trial')}."
+            remedy = ("Fill it in, or leave the covariate out.", Sentence("Or ask for {Trial.complete_cases}."))
             table.require(name, remedy)
             noticed: list[eq.EqsolveWarning] = []
             with eq.collect_warnings(noticed):

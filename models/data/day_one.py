@@ -4,7 +4,8 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..files.table import Table
-from ..messages import DataWarning, option, warn
+from ..messages import DataWarning, warn
+from ..sentences import Sentence
 from .units import may_be_days, named_unit
 
 
@@ -31,8 +32,8 @@ def starts_at_day_one(patient: Ints, start: Floats) -> bool:
 def note_day_one(table: Table, start: str, is_sure: bool) -> None:
     """`is_sure` says that the times are known to be days."""
     unsure = (
-        "In another unit than days, those rows come after baseline: add rows at time 0. If the times are days, say so "
-        f"with {option('time_unit')}."
+        "In another unit than days, those rows come after baseline: add rows at time 0.",
+        Sentence("If the times are days, say so with {option.time_unit}."),
     )
     warn(
         f"Column {table.find(start)!r} starts at 1 and not at 0, and 1 was taken as the day of randomisation.",

@@ -11,7 +11,8 @@ import eqsolve as eq
 from ..arrays import Flags, Floats, Ints
 from ..files.adam import identifiers
 from ..files.table import Table
-from ..messages import DataWarning, listed, option, warn
+from ..messages import DataWarning, Message, listed, warn
+from ..sentences import Sentence
 from .columns import Columns
 from .design import Covariates, Design, design, used_columns
 from .findings import Findings, is_findings, parameters, replaced_before_baseline
@@ -123,8 +124,8 @@ def _checked(history: History) -> History:
     part = _rows(history, ~replaced_before_baseline(history.patient, history.start, history.baseline))
     if not history.same_day:
         repeated = pd.MultiIndex.from_arrays([part.patient, part.start]).duplicated(keep=False)
-        remedy = f"Give each patient one row for each time. {HOW_TO_SETTLE}"
-        part.table.refuse(part.when, repeated, "repeats within a patient", remedy)
+        remedies = ("Give each patient one row for each time.", HOW_TO_SETTLE)
+        part.table.refuse(part.when, repeated, "repeats within a patient", remedies)
     return part
 
 
@@ -149,7 +150,10 @@ def _default_start(table: Table, clock: TrialClock) -> str:
     if found := table.first_present(*START_NAMES, *dated):
         return found
     raise eq.DataError(
-        f"The long table has no column 'start'. Name the times from which its rows hold with {option('long_start')}."
+        Message(
+            "The long table has no column 'start'.",
+            Sentence("Name the times from which its rows hold with {option.long_start}."),
+        )
     )
 
 

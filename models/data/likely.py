@@ -12,7 +12,8 @@ from ..files.cells import fold
 from ..files.column import Column
 from ..files.numbers import parse_number
 from ..files.table import Table
-from ..messages import listed, option
+from ..messages import Message, listed
+from ..sentences import Keyword, Sentence
 from .options import ID_NAMES
 
 _SAMPLE, _MOST = 2000, 5
@@ -90,8 +91,11 @@ def require_defaults(table: Table, defaults: dict[str, str], taken: frozenset[st
     sentences = [f"There is no column {' or '.join(map(repr, absent.values()))}."]
     sentences += [table.did_you_mean(name, cutoff=0.7) for name in absent.values()]
     for part in absent:
-        sentences += [f"Name {_PARTS[part].meaning} with {option(part)}.", likely_columns(table, part, taken)]
+        sentences += [
+            Sentence("Name {} with {}.", _PARTS[part].meaning, Keyword(part)),
+            likely_columns(table, part, taken),
+        ]
     if absent.get("arm") == "TRT01P":
-        sentences.append(f"If the arm is in the ADSL, join that with {option('adsl', 'Trial.read')}.")
+        sentences.append(Sentence("If the arm is in the ADSL, join that with {Trial.read.adsl}."))
     sentences.append(f"The columns are {listed(map(repr, table.frame.columns), 30)}.")
-    raise eq.DataError(" ".join(filter(None, sentences)))
+    raise eq.DataError(Message(*sentences))

@@ -4,7 +4,8 @@ import dataclasses
 
 import eqsolve as eq
 
-from ..messages import choose, option
+from ..messages import choose
+from ..sentences import Sentence
 from .same_day import RULES
 
 ID_NAMES = [
@@ -52,9 +53,9 @@ class TrialOptions:
         if self.same_day is not None:
             choose("rule for values on one day", self.same_day, RULES)
         if self.long_treatment and self.switch_time:
-            raise eq.DataError(f"{option('long_treatment')} replaces {option('switch_time')}. Give one of them.")
+            raise eq.DataError(Sentence("{option.long_treatment} replaces {option.switch_time}. Give one of them."))
         if not self.switch_time and (self.switched or self.no_switch is not None):
-            raise eq.DataError(f"{option('switched')} and {option('no_switch')} need {option('switch_time')} too.")
+            raise eq.DataError(Sentence("{option.switched} and {option.no_switch} need {option.switch_time} too."))
 
     @property
     def later_times(self) -> list[str]:

@@ -9,14 +9,15 @@ import eqsolve as eq
 from ..arrays import Flags, HostArray
 from ..files.cells import fold
 from ..files.table import Table
-from ..messages import DataWarning, listed, option, warn
+from ..messages import DataWarning, Message, listed, warn
+from ..sentences import Sentence
 
 _MARKS_CENSORING = re.compile("cens|cnsr|alive")
 
 
 def event_column(table: Table, event: str | None, censored: str | None) -> str:
     if event and censored:
-        raise eq.DataError(f"Give {option('event')} or {option('censored')}, not both.")
+        raise eq.DataError(Sentence("Give {option.event} or {option.censored}, not both."))
     return event or censored or table.first_present("event", "CNSR") or "event"
 
 
@@ -25,15 +26,15 @@ def read_events(
 ) -> Flags:
     """Which rows end in the event. With `censored`, the column is 0 for an event, as ADaM's CNSR is."""
     table.require(event, "Say for every row whether it ends in the event.")
-    name_it = f"Name the value that marks an event with {option('event_value')}."
+    name_it = Sentence("Name the value that marks an event with {option.event_value}.")
     if event_value is not None:
         events = table.equals(event, event_value)
         if not events.any():
             found = listed(map(repr, table.texts(event)))
             cause = f"Column {table.find(event)!r} has no events: it holds {found}, but no {event_value!r}."
             if not allow_none:
-                raise eq.DataError(f"{cause} {name_it}")
-            warn(cause, DataWarning, subject=table.find(event), remedy=f"Check {option('event_value')}.")
+                raise eq.DataError(Message(cause, name_it))
+            warn(cause, DataWarning, subject=table.find(event), remedy=Sentence("Check {option.event_value}."))
         if not table.column(event).is_numeric:
             table.labels(event)  # a mistyped label would count as censoring
     elif censored or fold(event) == "cnsr":
@@ -45,7 +46,9 @@ def read_events(
         _refuse_censoring(table, event, name_it)
         events = table.flags(event, name_it)
     if not (events.any() or allow_none):
-        raise eq.DataError(f"Column {table.find(event)!r} has no events, so there is nothing to estimate. {name_it}")
+        raise eq.DataError(
+            Message(f"Column {table.find(event)!r} has no events, so there is nothing to estimate.", name_it)
+        )
     return events
 
 
@@ -54,8 +57,11 @@ def _refuse_censoring(table: Table, event: str, name_it: str) -> None:
     marked = table.column(event).shown(table.truths(event) == 1)
     if _MARKS_CENSORING.search(fold(event)) or any(_MARKS_CENSORING.match(fold(label)) for label in marked):
         raise eq.DataError(
-            f"Column {table.find(event)!r} may mark censoring, and not events. {name_it} If 0 marks the event, you "
-            f"can also give the column as {option('censored')}."
+            Message(
+                f"Column {table.find(event)!r} may mark censoring, and not events.",
+                name_it,
+                Sentence("If 0 marks the event, you can also give the column as {option.censored}."),
+            )
         )
 
 

@@ -11,7 +11,8 @@ import eqsolve as eq
 from ..arrays import Flags, Floats
 from ..files import adam
 from ..files.table import Table
-from ..messages import DataWarning, option, warn
+from ..messages import DataWarning, warn
+from ..sentences import Sentence
 from . import intervals, periods, population, switch_times
 from .clock import merge_close
 from .columns import Columns
@@ -148,7 +149,9 @@ def _switches(
     counted = in_control | (not options.switch_control_only)
     if options.long_treatment:
         if history is None:
-            raise eq.DataError(f"{option('long_treatment')} needs {option('long')}, or a trial in (start, stop] rows.")
+            raise eq.DataError(
+                Sentence("{option.long_treatment} needs {option.long}, or a trial in (start, stop] rows.")
+            )
         switches = history.switches(options.long_treatment, arms, in_control, end)
         switched = np.isfinite(switches[:, 0])
         switches[~counted] = np.inf
@@ -159,7 +162,7 @@ def _switches(
         switched = switch_times.has_switch(table, options.switch_time, options)
     else:
         warn(
-            f"No {option('switch_time')} was given, so the analyses assume that nobody switched.",
+            Sentence("No {option.switch_time} was given, so the analyses assume that nobody switched."),
             DataWarning,
             subject="switch_time",
             remedy=periods.suggested_switch(table),
@@ -181,7 +184,7 @@ def _check_against_the_end(patients: Patients, table: Table, time: str, options:
         table.refuse(options.censor_time, patients.cut_off < end, "is before the end of follow-up", remedy)
     for arm in (patients.in_control, ~patients.in_control):
         if options.switch_time and not options.switched:
-            remedy = f"If it means never, empty those cells, or name who switched with {option('switched')}."
+            remedy = Sentence("If it means never, empty those cells, or name who switched with {option.switched}.")
             switch_times.warn_if_never_is_the_end(table, options.switch_time, first_switch, end, arm, remedy)
         if options.progression_time and patients.progression is not None:
             # Where progression is part of the endpoint, it rightly ends the follow-up of those with an event.

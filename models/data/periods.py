@@ -7,7 +7,8 @@ import numpy as np
 from ..arrays import Flags
 from ..files.cells import fold
 from ..files.table import Table
-from ..messages import DataWarning, option, warn
+from ..messages import DataWarning, warn
+from ..sentences import Sentence
 
 _OF_THE_RECORD = re.compile(r"trt[pa](g\d+)?n?")
 _SECOND_START = re.compile(r"(tr|ap)02sdtm?")
@@ -27,8 +28,8 @@ def randomised_arm(table: Table, arm: str, named: bool) -> str:
         return arm
     fault = f"is above 1, where {table.find(arm)!r} need not be the randomised arm,"
     remedy = (
-        f"Name the randomised arm, such as the ADSL's TRT01P, with {option('arm')}. An ADSL is joined with "
-        f"{option('adsl', 'Trial.read')}."
+        Sentence("Name the randomised arm, such as the ADSL's TRT01P, with {option.arm}."),
+        Sentence("An ADSL is joined with {Trial.read.adsl}."),
     )
     if named:
         cause = f"{table.describe(period, later, fault)} These {later.sum()} patients were analysed in that arm."
@@ -63,7 +64,7 @@ def without_stayers(table: Table, switch: str, arms: tuple[str, str], in_control
     if (unknown := entered & counted & ~on_control & ~on_experimental).any():
         cause = table.describe(taken, unknown, "is neither arm's treatment")
         cause += f" These {unknown.sum()} patients were analysed as switching to the other arm's."
-        remedy = f"If they did not, name a column of who switched with {option('switched')}."
+        remedy = Sentence("If they did not, name a column of who switched with {option.switched}.")
         warn(cause, DataWarning, subject=table.find(taken), remedy=remedy)
     return table.emptied(switch, stays)
 
@@ -79,7 +80,7 @@ def _warn_if_not_the_subjects(table: Table, arm: str) -> None:
     if differs.any():
         cause = table.describe(arm, differs, f"differs from {table.find(subjects)!r}")
         cause += f" These {differs.sum()} patients were analysed by {table.find(arm)!r}, which belongs to the record."
-        remedy = f"If {table.find(subjects)!r} is the randomised arm, name it with {option('arm')}."
+        remedy = Sentence("If {!r} is the randomised arm, name it with {option.arm}.", table.find(subjects))
         warn(cause, DataWarning, subject=table.find(arm), remedy=remedy, severity="serious")
 
 

@@ -13,7 +13,8 @@ from ..files.cells import fold, one_or_many, tidy
 from ..files.labels import levels
 from ..files.missing_cells import holds_code
 from ..files.table import Table
-from ..messages import DataWarning, listed, option, warn
+from ..messages import Advice, DataWarning, Message, listed, warn
+from ..sentences import Keyword, Sentence
 
 _OBVIOUS_CONTROL = ("control", "placebo")
 
@@ -39,7 +40,9 @@ def select_rows(table: Table, long: Table | None, subset: dict[str, object]) -> 
 
 
 def flag_remedy(name: str) -> str:
-    return f"To leave them out, keep {name} = {'1' if fold(name).endswith('n') else 'Y'} with {option('subset')}."
+    return Sentence(
+        "To leave them out, keep {} = {} with {option.subset}.", name, "1" if fold(name).endswith("n") else "Y"
+    )
 
 
 def default_arm(table: Table, control: object) -> str:
@@ -57,29 +60,29 @@ def default_arm(table: Table, control: object) -> str:
 
 def two_arms(table: Table, arm: str, control: object, experimental: object) -> tuple[Table, Flags, tuple[str, str]]:
     """The patients of the two arms, which of them are in the control arm, and the two labels."""
-    table.require(arm, f"Give every patient's randomised arm. To leave patients out, use {option('subset')}.")
+    leaving_out = Sentence("To leave patients out, use {option.subset}.")
+    table.require(arm, ("Give every patient's randomised arm.", leaving_out))
     level, labels = table.labels(arm)
     counts = np.bincount(level, minlength=len(labels))
     found = [f"{label!r} ({count})" for label, count in zip(labels, counts, strict=True)]
     if len(labels) < 2 or (len(labels) > 2 and experimental is None):
-        remedy = "Correct the labels."
+        remedy: Advice = "Correct the labels."
         if len(labels) > 2:
             remedy = (
-                f"The rarest is in {table.where(level == counts.argmin())}. Correct the labels, or name the two to "
-                f"compare with {option('control')} and {option('experimental')}."
+                f"The rarest is in {table.where(level == counts.argmin())}.",
+                Sentence(
+                    "Correct the labels, or name the two to compare with {option.control} and {option.experimental}."
+                ),
             )
-        raise eq.DataError(
-            f"Column {table.find(arm)!r} must hold two arms, but holds {len(labels)}: {listed(found, 6)}. {remedy}"
-        )
+        cause = f"Column {table.find(arm)!r} must hold two arms, but holds {len(labels)}: {listed(found, 6)}."
+        raise eq.DataError(Message(cause, remedy))
 
     def level_of(label: object, role: str) -> int:
         matches = set() if label is None else set(level[table.equals(arm, label)])
         if len(matches) != 1:
             fault = f"does not show which arm is {role}" if label is None else f"has no arm {label!r}"
-            raise eq.DataError(
-                f"Column {table.find(arm)!r} {fault}. Name the {role} arm, {' or '.join(map(repr, labels[:10]))}, with "
-                f"{option(role)}."
-            )
+            remedy = Sentence("Name the {} arm, {}, with {}.", role, " or ".join(map(repr, labels[:10])), Keyword(role))
+            raise eq.DataError(Message(f"Column {table.find(arm)!r} {fault}.", remedy))
         return int(matches.pop())
 
     treated = None if experimental is None else level_of(experimental, "experimental")
@@ -90,7 +93,7 @@ def two_arms(table: Table, arm: str, control: object, experimental: object) -> t
     untreated = level_of(control, "control")
     treated = 1 - untreated if treated is None else treated
     if treated == untreated:
-        raise eq.DataError(f"{option('control')} and {option('experimental')} name one arm. Name two.")
+        raise eq.DataError(Sentence("{option.control} and {option.experimental} name one arm. Name two."))
     kept = np.isin(level, [untreated, treated])
     if not kept.all():
         left_out = listed(text for k, text in enumerate(found) if k not in (untreated, treated))
@@ -105,7 +108,7 @@ def require_one_endpoint(table: Table, id: str | None) -> None:
     if id and table.first_present("PARAMCD") and not table.missing(id).any():
         ids = adam.identifiers(table, id, unique=False)
         if differing := adam.qualifiers(table, ids):
-            remedy = f"Those rows differ in {differing}. Choose among them with {option('subset')}."
+            remedy = (f"Those rows differ in {differing}.", Sentence("Choose among them with {option.subset}."))
             table.refuse(id, ids.duplicated(keep=False), "repeats a patient id", remedy)
 
 
@@ -117,7 +120,7 @@ def _in_subset(table: Table, subset: dict[str, object], rows: str) -> Table:
         f"{table.find(name)} = {' or '.join(map(repr, one_or_many(values)))}" for name, values in subset.items()
     )
     if not kept.any():
-        raise eq.DataError(f"None of the {rows} has {terms}. Check {option('subset')}.")
+        raise eq.DataError(Message(f"None of the {rows} has {terms}.", Sentence("Check {option.subset}.")))
     cause = f"The subset {terms} keeps {kept.sum()} of {len(table)} {rows}, and {(~kept).sum()} are left out."
     warn(cause, DataWarning, subject="subset", severity="note")
     return table.subset(kept)
@@ -130,10 +133,8 @@ def _has_any(table: Table, name: str, values: list[object]) -> Flags:
         rows = table.missing(name) if is_empty else table.equals(name, value)
         rows = rows if is_empty or rows.any() else holds_code(table, name, value)
         if not rows.any():
-            raise eq.DataError(
-                f"Column {table.find(name)!r} has no {value!r}, which {option('subset')} asks for. Choose from "
-                f"{listed(map(repr, levels(table.column(name))[1]), 20)}."
-            )
+            cause = Sentence("Column {!r} has no {!r}, which {option.subset} asks for.", table.find(name), value)
+            raise eq.DataError(Message(cause, f"Choose from {listed(map(repr, levels(table.column(name))[1]), 20)}."))
         kept |= rows
     if not table.column(name).is_numeric:
         table.labels(name)  # a mistyped label would lose its rows

@@ -9,10 +9,11 @@ from ..arrays import Flags, Floats, Ints
 from ..files import adam
 from ..files.column import Column
 from ..files.table import Table
-from ..messages import DataWarning, option, warn
+from ..messages import Advice, DataWarning, warn
+from ..sentences import Sentence
 
 RULES = ["first", "last", "mean", "lowest", "highest"]
-HOW_TO_SETTLE = f"To take the first, last, mean, lowest or highest, say so with {option('same_day', 'Trial')}."
+HOW_TO_SETTLE = Sentence("To take the first, last, mean, lowest or highest, say so with {Trial.same_day}.")
 _SUMMARIES = {"mean": "mean", "lowest": "min", "highest": "max"}
 _TIME_OF_DAY = r"(?:^|[T :])(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AaPp][Mm])?(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$"
 
@@ -43,9 +44,9 @@ def settled(table: Table, name: str, visit: Ints, rule: str | None, what: str) -
     return result
 
 
-def _remedy(table: Table, visit: Ints, clash: Flags) -> str:
+def _remedy(table: Table, visit: Ints, clash: Flags) -> Advice:
     if differing := adam.qualifiers(table.subset(clash), pd.Index(visit[clash])):
-        return f"Those rows differ in {differing}. Choose among them with {option('subset', 'Trial')}. {HOW_TO_SETTLE}"
+        return f"Those rows differ in {differing}.", Sentence("Choose among them with {Trial.subset}."), HOW_TO_SETTLE
     return HOW_TO_SETTLE
 
 
@@ -60,7 +61,8 @@ def _summarised(table: Table, name: str, visit: Ints, rule: str, clash: Flags, f
     column, numbers = table.column(name), table.maybe_numbers(name)
     if column.kind == "label" or np.any(np.isnan(numbers) & ~column.void):
         remedy = (
-            f"The column holds labels, which have no {rule}. Choose first or last with {option('same_day', 'Trial')}."
+            f"The column holds labels, which have no {rule}.",
+            Sentence("Choose first or last with {Trial.same_day}."),
         )
         table.refuse(name, clash, fault, remedy)
     cells = pd.Series(numbers, name=column.cells.name).groupby(visit).transform(_SUMMARIES[rule])

@@ -7,7 +7,8 @@ import numpy as np
 import eqsolve as eq
 
 from ..devices import Devices
-from ..messages import DataWarning, collected, listed, option, warn
+from ..messages import DataWarning, collected, listed, warn
+from ..sentences import Sentence, joined
 from .clock import merge_close
 from .design import Covariates
 from .history import Varying
@@ -28,7 +29,7 @@ def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariate
     if confounders and trial.history and (unmeasured := trial.history.incomplete(confounders, trial.time)).any():
         lacking = lacking | unmeasured
         id, ids = trial.columns.ids(unmeasured)
-        gaps = f"{gaps} The long table lacks a confounder for {id} {listed(ids)}.".lstrip()
+        gaps.append(f"The long table lacks a confounder for {id} {listed(ids)}.")
     if not lacking.any():
         return trial
     arrays = {name: value[~lacking] for name, value in vars(trial).items() if isinstance(value, np.ndarray)}
@@ -37,33 +38,29 @@ def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariate
     if len(set(part.in_control)) < 2 or not part.event.any():
         raise eq.DataError(f"The {part.n} complete cases lack an arm or events. Leave out a covariate with many gaps.")
     with collected(part.warnings):
-        warn(
-            f"Complete cases only: {lacking.sum()} of {trial.n} patients have a missing covariate and are left out. "
-            f"{gaps}",
-            DataWarning,
-            subject="complete_cases",
-        )
+        cause = f"Complete cases only: {lacking.sum()} of {trial.n} patients have a missing covariate and are left out."
+        warn(joined([cause, *gaps]), DataWarning, subject="complete_cases")
     return part
 
 
 def across_processes(trial: Trial, covariates: tuple[Covariates, ...], device: Devices) -> Trial:
     """The trial of all processes. The few columns are shared, so that all agree on the grid and the design."""
 
-    def joined(array: Any) -> Any:
+    def gathered(array: Any) -> Any:
         return eq.gather(array, device)[0]
 
-    time = joined(trial.time)
+    time = gathered(trial.time)
     if len(time) == trial.n:
         return trial
-    spare = joined([trial.switches.shape[1]]).max() - trial.switches.shape[1]
-    switches = joined(np.pad(trial.switches, [(0, 0), (0, spare)], constant_values=np.inf))
+    spare = gathered([trial.switches.shape[1]]).max() - trial.switches.shape[1]
+    switches = gathered(np.pad(trial.switches, [(0, 0), (0, spare)], constant_values=np.inf))
     columns = trial.columns.gathered(trial.columns.used_by(*covariates), len(time), device)
     time, switches = merge_close(time, switches)
     outcomes = {
         "time": time,
         "switches": switches,
-        "in_control": joined(trial.in_control),
-        "event": joined(trial.event),
+        "in_control": gathered(trial.in_control),
+        "event": gathered(trial.event),
     }
     return _changed(trial, columns=columns, progression=None, cut_off=None, history=None, **outcomes)
 
@@ -72,7 +69,7 @@ def time_varying(trial: Trial, confounders: Covariates) -> Varying:
     """The confounders' model columns, from the long table."""
     if trial.history is None:
         raise eq.DataError(
-            f"Time-varying {option('confounders')} come from a long table. Give it with {option('long', 'Trial')}."
+            Sentence("Time-varying {option.confounders} come from a long table. Give it with {Trial.long}.")
         )
     return trial.history.varying(confounders, trial.columns, trial.time)
 

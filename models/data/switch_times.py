@@ -5,7 +5,8 @@ import numpy as np
 from ..arrays import Flags, Floats
 from ..files.missing_cells import coded_missing, holds_code
 from ..files.table import Table
-from ..messages import DataWarning, option, warn
+from ..messages import DataWarning, warn
+from ..sentences import Sentence
 from .clock import Clock
 from .options import TrialOptions
 from .outcomes import check_times
@@ -24,8 +25,10 @@ def read_switch_times(table: Table, clock: Clock, name: str, options: TrialOptio
     else:
         times = _times_or_never(table.emptied(name, never), clock, name)
         remedy = (
-            f"If 0 always means never, set {option('no_switch')} to 0. If a column says who switched, name it with "
-            f"{option('switched')}: 0 then means at once for those who did."
+            Sentence("If 0 always means never, set {option.no_switch} to 0."),
+            Sentence(
+                "If a column says who switched, name it with {option.switched}: 0 then means at once for those who did."
+            ),
         )
         table.refuse(name, times == 0, "is 0, which could mean never or at once,", remedy)
     return np.where(np.isnan(times), np.inf, check_times(table, name, times, required=False))
@@ -33,8 +36,8 @@ def read_switch_times(table: Table, clock: Clock, name: str, options: TrialOptio
 
 def read_progression_times(table: Table, clock: Clock, name: str, no_switch: object) -> Floats:
     times = read_further_times(table, clock, name, no_switch)
-    remedy = (
-        f"If 0 means never, leave those cells empty or set {option('no_switch')} to 0; otherwise give a time above 0."
+    remedy = Sentence(
+        "If 0 means never, leave those cells empty or set {option.no_switch} to 0; otherwise give a time above 0."
     )
     table.refuse(name, times == 0, "is 0, which could mean never,", remedy)
     return times
@@ -51,7 +54,11 @@ def warn_if_unused(table: Table, options: TrialOptions) -> None:
     names = [name for name in (options.switch_time, options.progression_time) if name]
     if options.no_switch is not None and not any(_coded_never(table, name, options.no_switch).any() for name in names):
         warn(
-            f"No cell of {' or '.join(map(repr, names))} is {options.no_switch!r}, which {option('no_switch')} names.",
+            Sentence(
+                "No cell of {} is {!r}, which {option.no_switch} names.",
+                " or ".join(map(repr, names)),
+                options.no_switch,
+            ),
             DataWarning,
             subject="no_switch",
             remedy="Check how the file writes never.",
@@ -117,7 +124,7 @@ def _times_or_never(table: Table, clock: Clock, name: str) -> Floats:
             f"these {coded.sum()} patients were analysed as if it meant never.",
             DataWarning,
             subject=table.find(name),
-            remedy=f"Fill in the times. If the code does mean never, name it with {option('no_switch')}.",
+            remedy=("Fill in the times.", Sentence("If the code does mean never, name it with {option.no_switch}.")),
             severity="serious",
         )
     return clock.read(name, table)

@@ -18,8 +18,7 @@ from ..files.cells import fold
 from ..files.formats import FilePath, Format, read_table
 from ..files.missing_cells import with_missing
 from ..files.table import Table
-from ..messages import collected
-from ..offered import offering, own_options
+from ..messages import collected, own_options, worded_for
 from .columns import Columns
 from .history import History
 from .intervals import START_NAMES, STOP_NAMES
@@ -198,7 +197,7 @@ class Trial:
         """
         form, noticed = Format(encoding, delimiter, decimal), list[str]()
         sources = {"main": path, "adsl": adsl, "long": keywords.get("long")}
-        with offering([*inspect.signature(cls.read).parameters, *inspect.signature(cls).parameters]):
+        with worded_for([*inspect.signature(cls.read).parameters, *inspect.signature(cls).parameters]):
             with collected(noticed):
                 wanted = _wanted_names(keywords)
                 tables = {

@@ -9,7 +9,8 @@ import eqsolve as eq
 from ..arrays import Floats, HostArray
 from ..files.cells import fold
 from ..files.table import Table
-from ..messages import DataWarning, option, warn
+from ..messages import DataWarning, Message, warn
+from ..sentences import Sentence
 from . import adam_dates, day_one
 from .clock import Clock
 from .options import TrialOptions
@@ -84,8 +85,11 @@ class TrialClock(Clock):
         cause = table.describe("STARTDT", delay != 0, f"differs from {table.find(self.origin)!r}")
         if not (may_be_days(stated) and (shown_by_dates or known_as_days)):
             raise eq.DataError(
-                f"{cause} AVAL counts from it, and is not known to be in days. Give the end of follow-up as a date, "
-                f"such as ADT, with {option('time')}. If AVAL is in days, say so with {option('time_unit')}."
+                Message(
+                    f"{cause} AVAL counts from it, and is not known to be in days.",
+                    Sentence("Give the end of follow-up as a date, such as ADT, with {option.time}."),
+                    Sentence("If AVAL is in days, say so with {option.time_unit}."),
+                )
             )
         cause += f" AVAL counts from it, and the days between them were added, to count from {self.origin!r}."
         warn(cause, DataWarning, subject=table.find("STARTDT"), severity="note")

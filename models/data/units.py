@@ -10,7 +10,8 @@ import eqsolve as eq
 
 from ..files.cells import fold
 from ..files.table import Table
-from ..messages import listed, option
+from ..messages import Message, listed
+from ..sentences import Sentence
 
 DAYS = "days"
 _SPELLINGS = {
@@ -39,11 +40,13 @@ def time_unit(table: Table, time: str, in_days: bool, given: object) -> str | No
     if given is None:
         return known
     if not isinstance(given, str) or not 0 < len(given.strip()) <= 20:
-        raise eq.DataError(f"The {option('time_unit')} is a word such as days or months, not {given!r}.")
+        raise eq.DataError(Sentence("{option.time_unit} is a word such as days or months, not {!r}.", given))
     if known in _SPELLINGS and _standard(given) in _SPELLINGS.keys() - {known}:
         raise eq.DataError(
-            f"The times are in {known}, as {source}, and not in {given.strip()}. Leave out {option('time_unit')}, "
-            "which names the unit and converts nothing."
+            Message(
+                f"The times are in {known}, as {source}, and not in {given.strip()}.",
+                Sentence("Leave out {option.time_unit}, which names the unit and converts nothing."),
+            )
         )
     return _standard(given)
 

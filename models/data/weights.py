@@ -65,8 +65,8 @@ def past_weightless(function: Callable[Arguments, Result]) -> Callable[Arguments
         frame, weights = arguments[0] if arguments else keywords.get("frame"), keywords.get("weights")
         try:
             return function(*arguments, **keywords)
-        except eq.DataError as error:
-            if weights is None or not isinstance(frame, pd.DataFrame) or "is missing" not in str(error):
+        except eq.DataError:  # one that has another cause comes again below
+            if weights is None or not isinstance(frame, pd.DataFrame):
                 raise
         weightless = np.asarray(read_weights(Table.of(frame), weights) == 0)
         filled = _filled(frame, weightless, [keywords.get("cluster"), keywords.get("id")])

@@ -11,7 +11,8 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Flags
-from ..messages import DataWarning, listed, option, warn
+from ..messages import DataWarning, Message, listed, warn
+from ..sentences import Sentence
 from .cells import fold, tidy
 from .table import Table
 
@@ -33,7 +34,8 @@ def one_parameter(table: Table, paramcd: object) -> Table:
         return table
     if paramcd is None or not (chosen := table.equals("PARAMCD", paramcd)).any():
         fault = "holds several endpoints" if paramcd is None else f"has no {paramcd!r}"
-        raise eq.DataError(f"Column 'PARAMCD' {fault}. Choose one of {listed(levels, 20)} with {option('paramcd')}.")
+        remedy = Sentence("Choose one of {} with {option.paramcd}.", listed(levels, 20))
+        raise eq.DataError(Message(f"Column 'PARAMCD' {fault}.", remedy))
     return table.subset(chosen)
 
 
@@ -87,8 +89,9 @@ def identifiers(table: Table, name: str, unique: bool) -> pd.Index:
         ids = pd.Index(np.array([text.removesuffix(".0") for text in texts], dtype=object)[positions])
     if unique and ids.has_duplicates:
         remedy = (
-            "Give each patient one row. If this column is not the patient's id, name the right one with "
-            f"{option('id')}. For (start, stop] rows, name the column of starts with {option('long_start')}."
+            "Give each patient one row.",
+            Sentence("If this column is not the patient's id, name the right one with {option.id}."),
+            Sentence("For (start, stop] rows, name the column of starts with {option.long_start}."),
         )
         table.refuse(name, ids.duplicated(keep=False), "repeats a patient id", remedy)
     return ids

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import eqsolve as eq
 
-from ..messages import DataWarning, option, warn
+from ..messages import DataWarning, warn
+from ..sentences import Sentence
 
 _STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
@@ -26,7 +27,7 @@ def warn_of_default(path: Path, place: str) -> None:
         f"{path.name} is not UTF-8 (see {place}), and was read as Windows-1252.",
         DataWarning,
         subject="encoding",
-        remedy=f"If names or labels look wrong, give the code page with {option('encoding')}.",
+        remedy=Sentence("If names or labels look wrong, give the code page with {option.encoding}."),
         severity="note",
     )
 
@@ -48,7 +49,7 @@ class Decoder:
     def faults(self, path: Path) -> dict[str, str]:
         """The columns that a stated code page cannot read. Without one, there is a warning and no fault."""
         if self._encoding:
-            fault = f"is not valid {self._encoding}. Give the right code page with {option('encoding', 'Trial.read')}."
+            fault = Sentence("is not valid {}. Give the right code page with {Trial.read.encoding}.", self._encoding)
             return dict.fromkeys(self._misfits, fault)
         if self._misfits:
             warn_of_default(path, f"column {next(iter(self._misfits))!r}")

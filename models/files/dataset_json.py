@@ -11,7 +11,8 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..messages import listed, option
+from ..messages import Message, listed
+from ..sentences import Sentence
 from . import limits
 from .cells import tidy
 from .column import Column
@@ -56,7 +57,8 @@ def _decoded(raw: bytes, encoding: str | None, path: Path) -> str:
     try:
         return raw.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError:
-        raise eq.DataError(f"{path} is not valid {encoding}. Give its code page with {option('encoding')}.") from None
+        remedy = Sentence("Give its code page with {option.encoding}.")
+        raise eq.DataError(Message(f"{path} is not valid {encoding}.", remedy)) from None
 
 
 def _documents(text: str, path: Path) -> list[Any]:

@@ -8,7 +8,8 @@ from typing import Any
 
 import eqsolve as eq
 
-from ..messages import choose, option
+from ..messages import Message, choose
+from ..sentences import Sentence
 from .code_pages import check_encoding
 from .dataset_json import read_dataset_json
 from .kinds import NOT_READ, kind_of
@@ -57,7 +58,8 @@ def _read_file(path: Path, wanted: Sequence[str], form: Format, sheet: str | int
         if kind == "xport":
             return read_transport(path, wanted, form.encoding, sheet)
         if sheet is not None:
-            raise eq.DataError(f"{path} is not a workbook, so it has no sheets. Leave out {option('sheet')}.")
+            remedy = Sentence("Leave out {option.sheet}.")
+            raise eq.DataError(Message(f"{path} is not a workbook, so it has no sheets.", remedy))
         if kind == "text":
             return read_text(path, wanted, form.encoding, form.delimiter)
         if kind == "Dataset-JSON":

@@ -8,7 +8,8 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..messages import option
+from ..messages import Message
+from ..sentences import Sentence
 from .cells import fold, tidy
 
 # A row's number in the file, and its cells.
@@ -43,9 +44,12 @@ def frame_from(lines: Sequence[Line], wanted: Sequence[str], source: object, rag
     for number, cells in () if ragged else body:
         if len(cells) < named or not all(map(is_blank, cells[len(header) :])):
             raise eq.DataError(
-                f"Line {number} of {source} has {len(cells)} fields, but the header has {len(header)}. Remove notes "
-                "below the table, quote text that holds the separator, and check that the file is complete. If the "
-                f"separator was misjudged, give it with {option('delimiter')}."
+                Message(
+                    f"Line {number} of {source} has {len(cells)} fields, but the header has {len(header)}.",
+                    "Remove notes below the table, quote text that holds the separator, and check that the file is "
+                    "complete.",
+                    Sentence("If the separator was misjudged, give it with {option.delimiter}."),
+                )
             )
     rows = [cells[:named] if len(cells) >= named else [*cells, *[None] * (named - len(cells))] for _, cells in body]
     frame = pd.DataFrame(rows, index=[number for number, _ in body], columns=header[:named], dtype=object)

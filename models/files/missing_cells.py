@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Flags
-from ..messages import DataWarning, listed, option, warn
+from ..messages import DataWarning, listed, warn
+from ..sentences import Sentence
 from .cells import key, one_or_many
 from .column import Column
 from .numbers import parse_number
@@ -25,7 +26,7 @@ def with_missing(tables: list[Table], cells: object) -> list[Table]:
         declared.append(table.declaring(missing=frozenset(named)))
     if unseen:
         warn(
-            f"No cell is {listed(map(repr, unseen.values()))}, which {option('missing')} names.",
+            Sentence("No cell is {}, which {option.missing} names.", listed(map(repr, unseen.values()))),
             DataWarning,
             subject="missing",
             remedy="Check how the file writes a missing value.",

@@ -12,7 +12,8 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Flags, Floats, HostArray, Ints
-from ..messages import DataWarning, listed, option, warn
+from ..messages import Advice, DataWarning, Message, listed, warn
+from ..sentences import Sentence
 from .cells import fold, is_spreadsheet_error, key, tidy
 from .column import Column, Declared
 from .labels import levels, slips
@@ -110,7 +111,7 @@ class Table:
         if name not in self._columns:
             declared = self.declared.get(name, Declared())
             if declared.fault:
-                raise eq.DataError(f"Column {name!r} {declared.fault}")
+                raise eq.DataError(Sentence("Column {!r} {}", name, declared.fault))
             if is_single(self.frame[name]):
                 declared = dataclasses.replace(declared, single=True)
             self._columns[name] = Column(as_doubles(self.frame[name]), declared, self.marks.get(name))
@@ -128,15 +129,15 @@ class Table:
         shown = f": {listed(map(repr, cells), 3)}" if cells else ""
         return f"Column {self.find(name)!r} {fault} in {self.where(rows)}{shown}."
 
-    def refuse(self, name: str, rows: HostArray, fault: str, remedy: str) -> None:
+    def refuse(self, name: str, rows: HostArray, fault: str, remedy: Advice) -> None:
         """Raise if any row is marked."""
         if np.any(rows):
             self._fail(name, rows, fault, remedy)
 
-    def require(self, name: str, remedy: str) -> None:
+    def require(self, name: str, remedy: Advice) -> None:
         """Raise if any cell is missing."""
         if (missing := self.missing(name)).any():
-            self._fail(name, missing, "is missing", f"{remedy} {self.if_not_missing(name)}".rstrip())
+            self._fail(name, missing, "is missing", (remedy, self.if_not_missing(name)))
 
     def if_not_missing(self, name: str) -> str:
         """The remedy for a word such as "NA" that was taken for missing, if the column has one."""
@@ -145,7 +146,7 @@ class Table:
             return ""
         if column.declared.origin == "frame":
             return "If that is a label, make the column a pandas Categorical."
-        return f"If that is a label, say which cells mean missing with {option('missing', 'Trial.read')}."
+        return Sentence("If that is a label, say which cells mean missing with {Trial.read.missing}.")
 
     def texts(self, name: str) -> list[str]:
         """The column's distinct cells, without the missing ones."""
@@ -183,9 +184,9 @@ class Table:
     def numbers(self, name: str) -> Floats:
         """The column as floats, NaN where a cell is missing. Any other text is an error."""
         values, column = self.maybe_numbers(name), self.column(name)
-        remedy = "Correct it, or leave the cell empty if it is missing."
+        remedy: Advice = "Correct it, or leave the cell empty if it is missing."
         if column.declared.origin != "frame":
-            remedy += f" See also {option('decimal', 'Trial.read')} and {option('missing', 'Trial.read')}."
+            remedy = (remedy, Sentence("See also {Trial.read.decimal} and {Trial.read.missing}."))
         self.refuse(name, np.isnan(values) & ~column.void, "is not a number", remedy)
         return values
 
@@ -222,7 +223,7 @@ class Table:
 
         return self.convert(name, truth)
 
-    def flags(self, name: str, remedy: str) -> Flags:
+    def flags(self, name: str, remedy: Advice) -> Flags:
         """A column of 0/1, TRUE/FALSE, Yes/No or Y/N, as booleans."""
         self.require(name, "Fill it in.")
         values = self.truths(name)
@@ -233,8 +234,8 @@ class Table:
     def _columns(self) -> dict[str, Column]:
         return {}
 
-    def _fail(self, name: str, rows: HostArray, fault: str, remedy: str) -> NoReturn:
-        raise eq.DataError(f"{self.describe(name, rows, fault)} {remedy}")
+    def _fail(self, name: str, rows: HostArray, fault: str, remedy: Advice) -> NoReturn:
+        raise eq.DataError(Message(self.describe(name, rows, fault), remedy))
 
     def _decimal_of(self, name: str) -> str:
         declared, (_, values, texts) = self.column(name).declared, self.column(name).distinct
@@ -250,7 +251,7 @@ class Table:
             if len(marks) != 1 and declared.usual_decimal and declared.usual_decimal in ambiguous:
                 return declared.usual_decimal
             if len(marks) != 1:
-                remedy = f"Give the decimal mark, '.' or ',', with {option('decimal', 'Trial.read')}."
+                remedy = Sentence("Give the decimal mark, '.' or ',', with {Trial.read.decimal}.")
                 self._fail(
                     name,
                     self.equals(name, ambiguous),

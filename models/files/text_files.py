@@ -11,7 +11,8 @@ from pathlib import Path
 
 import eqsolve as eq
 
-from ..messages import option
+from ..messages import Message
+from ..sentences import Sentence
 from .code_pages import by_default, warn_of_default
 from .grid_of_cells import HEADER_WITHIN, Line, frame_from, header_position
 from .table import Table
@@ -32,7 +33,7 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None, delimiter
     text = _decode(path, encoding).rstrip("\x1a")
     separator = _SEPARATOR_NAMES.get(delimiter, delimiter) if delimiter else _find_separator(text, wanted, path)
     if len(separator) != 1:
-        raise eq.DataError(f"{option('delimiter')} must be one character, 'tab' or 'space', not {delimiter!r}.")
+        raise eq.DataError(Sentence("{option.delimiter} must be one character, 'tab' or 'space', not {!r}.", delimiter))
     frame = frame_from(list(_lines(text, separator, path)), wanted, path)
     return Table(frame, row_word="line").declaring(origin="text", usual_decimal="." if separator in ", " else None)
 
@@ -47,10 +48,8 @@ def _decode(path: Path, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         if encoding or marked:
-            raise eq.DataError(
-                f"Line {line} of {path} is not valid {marked or encoding}. Give the right one with "
-                f"{option('encoding')}."
-            ) from None
+            remedy = Sentence("Give the right one with {option.encoding}.")
+            raise eq.DataError(Message(f"Line {line} of {path} is not valid {marked or encoding}.", remedy)) from None
         text = by_default(raw)
         if "\0" not in text:
             warn_of_default(path, f"line {line}")

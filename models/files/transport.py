@@ -16,7 +16,8 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import HostArray
-from ..messages import DataWarning, listed, option, warn
+from ..messages import DataWarning, Message, listed, warn
+from ..sentences import Sentence
 from .cells import fold
 from .code_pages import Decoder
 from .column import Column
@@ -105,10 +106,8 @@ def _choose(members: list[Member], wanted: Sequence[str], sheet: str | int | Non
     choices = listed((repr(one.name) for one in members), 20)
     if len(found) != 1:
         fault = "holds several data sets" if sheet is None else f"has no data set {sheet!r}"
-        raise eq.DataError(
-            f"{path} {fault}. Choose one of {choices} with {option('sheet')}. An ADSL or a long table needs a file "
-            "of its own."
-        )
+        remedy = Sentence("Choose one of {} with {option.sheet}.", choices)
+        raise eq.DataError(Message(f"{path} {fault}.", remedy, "An ADSL or a long table needs a file of its own."))
     if sheet is None:
         cause = f"{path.name} holds several data sets, {choices}, and only {found[0].name!r} was read."
         warn(cause, DataWarning, subject="sheet", severity="note")

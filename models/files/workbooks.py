@@ -9,7 +9,8 @@ from typing import Any
 
 import eqsolve as eq
 
-from ..messages import listed, option
+from ..messages import Message, listed
+from ..sentences import Sentence
 from .cells import NOT_CALCULATED, fold
 from .grid_of_cells import HEADER_WITHIN, Line, frame_from, header_position, is_blank
 from .limits import check_file_cells, check_file_size
@@ -49,9 +50,8 @@ def _choose_sheet(book: Any, wanted: Sequence[str], sheet: str | int | None, pat
         found = [title for title, count in matches.items() if count > 1] or list(matches) or titles[:1]
     if len(found) != 1:
         fault = f"has no sheet {sheet!r}" if sheet is not None else "has several sheets that could hold the data"
-        raise eq.DataError(
-            f"{path} {fault}. Choose one of {listed(map(repr, found or titles), 20)} with {option('sheet')}."
-        )
+        remedy = Sentence("Choose one of {} with {option.sheet}.", listed(map(repr, found or titles), 20))
+        raise eq.DataError(Message(f"{path} {fault}.", remedy))
     return str(found[0])
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..offered import in_flags
 from ..switching.analysis import Analysis
 from ..switching.comparison import Comparison
 from ..switching.headline import Headline
@@ -24,6 +23,7 @@ from ..switching.weighting.ipcw import IpcwFit
 from . import summary
 from .details import Detail
 from .ranking import failed_checks, ranked_warnings
+from .reader import CommandUser
 from .results import effect_of
 
 _ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survival_ratio_ci"]
@@ -87,7 +87,7 @@ def _headline(headline: Headline) -> dict[str, Any]:
 
 
 def _at_supported_time(row: Row, supported: Comparison) -> dict[str, Any]:
-    found = {"method": row.method, "status": row.status, "reason": row.reason and in_flags(row.reason)}
+    found = {"method": row.method, "status": row.status, "reason": row.reason and CommandUser().words(row.reason)}
     found |= dict.fromkeys(["beta", "se", "ci", "p", "survival_ratio", "survival_ratio_ci"])
     numbers = _numbers(row.fit)
     shown = {name: numbers[name] for name in [*found, "psi", "psi_ci"] if name in numbers}

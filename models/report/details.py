@@ -10,7 +10,8 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..messages import collected
+from ..messages import collected, message_of
+from ..sentences import Sentence
 from ..switching.analysis import RatioResult
 from ..switching.comparison import Comparison
 from ..switching.sensitivity import GAIN, Sensitivity
@@ -99,7 +100,7 @@ def _detail_of(fit: SncstmFit | YingFit, times: Any, seed: int) -> Detail:
             except eq.DataError:
                 raise
             except eq.EqsolveError as error:
-                fit.warnings.append(f"No {name.replace('_', ' ')}: {error}")
+                fit.warnings.append(Sentence("No {}: {}", name.replace("_", " "), message_of(error)))
     if isinstance(fit, YingFit):
         with contextlib.suppress(eq.EqsolveError):  # the fit has already warned of the lost contrast
             detail.reliable = reliable_range(fit, seed)

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 import eqsolve as eq
 
 from ..devices import Devices
+from ..messages import message_of
 
 # Two fit across a page, and one is still legible on a telephone.
 _WIDTH = 4.3
@@ -52,7 +53,7 @@ def _figure(drawing: Drawing) -> dict[str, str]:
     try:
         drawing.plot(drawing.subject, figure.subplots())
     except eq.EqsolveError as error:
-        return {"reason": str(error)}
+        return {"reason": message_of(error)}
     with _renderer:
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return {"source": "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()}

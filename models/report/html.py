@@ -18,7 +18,7 @@ import eqsolve as eq
 
 from ..data.trial import Trial
 from ..files.formats import FilePath
-from ..messages import collected
+from ..messages import collected, message_of
 from ..switching import diagnostics
 from ..switching.comparison import Comparison
 from ..switching.headline import Headline, headline_of, with_every_method
@@ -130,7 +130,7 @@ def _recursion(comparison: Comparison, seed: int) -> Reliable | str:
             fit = row.fit if row else ying(comparison.trial, horizon=options.horizon, device=options.device)
             return reliable_range(fit, seed)
     except eq.EqsolveError as error:
-        return str(error)
+        return message_of(error)
 
 
 def _drawings(

@@ -1,14 +1,14 @@
 """Warnings by how much they matter: what undermines the headline, what limits a method, and notes."""
 
 import dataclasses
-import re
 from collections.abc import Iterable
 
 from ..data.trial import Trial
-from ..messages import ExtrapolationWarning, option
-from ..offered import in_flags
+from ..messages import ExtrapolationWarning, Message
+from ..sentences import Keyword
 from ..switching.headline import Headline
 from ..switching.table import Row
+from .reader import CommandUser
 from .wording import Times, follow_up_of
 
 HEADLINE, METHOD, NOTE = "headline", "method", "note"
@@ -75,9 +75,9 @@ def ranked_ratio_warnings(rows: Iterable[Row], trial: Trial, about_data: list[st
 
 def worded(message: str, trial: Trial) -> str:
     """With flags and units; and where it asks for a column, with the likely ones."""
-    text = Times(trial.time_unit).within(in_flags(message))
+    text = CommandUser(unit=trial.time_unit).words(message)
     for part, owner in _ASKING_FOR.items():
-        if part not in trial.source.options and option(part, owner) in message:
+        if part not in trial.source.options and Keyword(part, owner) in getattr(message, "keywords", ()):
             text = f"{text} {trial.columns.likely(part, trial.reserved)}".rstrip()
     return text
 
@@ -127,8 +127,7 @@ def _own(row: Row, about_data: list[str]) -> list[str]:
 
 
 def _shape(text: str) -> tuple[str, str]:
-    """A warning without its figures. The subject keeps apart two parameters whose names differ only in theirs."""
-    return getattr(text, "subject", ""), re.sub(r"(?<![\w'])-?\d[\d.e+-]*", "", text)
+    return text.code if isinstance(text, Message) else ("", text)
 
 
 def _in_order(found: list[Ranked]) -> list[Ranked]:

@@ -12,6 +12,7 @@ from ..switching.milestone import Contrast, Figure, Milestone
 from ..switching.sensitivity import Sensitivity, gain_in_words
 from ..switching.sncstm.extensions import Extensions
 from . import rounding
+from .reader import CommandUser
 from .results import effect_of
 from .wording import Times, follow_up_of, supposition, treatments
 
@@ -155,5 +156,5 @@ def sweeps(headline: Headline) -> list[Swept]:
 
 
 def tipping_points(headline: Headline) -> list[str]:
-    times = Times(headline.comparison.trial.time_unit)
-    return [f"{title}: {times.within(sweep.in_brief)}" for title, sweep, leads in sweeps(headline) if leads]
+    reader = CommandUser(unit=headline.comparison.trial.time_unit)
+    return [f"{title}: {reader.words(sweep.in_brief)}" for title, sweep, leads in sweeps(headline) if leads]

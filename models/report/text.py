@@ -9,7 +9,7 @@ from ..switching.method import HYPOTHETICAL, LIFETIME
 from ..switching.weighting.ipcw import IpcwFit
 from . import results, rounding, summary, wording
 from .details import Detail, dropout_spreads, sweep_table
-from .ranking import HEADLINE, METHOD, NOTE, failed_checks, ranked_warnings
+from .ranking import HEADLINE, METHOD, NOTE, failed_checks, ranked_warnings, worded
 from .terminal import aligned, bulleted, paragraph, titled
 
 _FITS = {
@@ -53,7 +53,9 @@ def to_text(headline: Headline, details: dict[str, Detail], weights: bool) -> st
     times = wording.Times(comparison.trial.time_unit)
     for title, sweep, leads in summary.sweeps(headline):
         lines += titled(f"Sensitivity: {title}", sweep_table(sweep, times))
-        lines += [] if leads else [paragraph(times.within(sentence)) for sentence in sweep.sentences.values()]
+        lines += (
+            [] if leads else [paragraph(worded(sentence, comparison.trial)) for sentence in sweep.sentences.values()]
+        )
     return "\n".join(lines)
 
 

@@ -1,7 +1,5 @@
 """How a trial's times, arms and estimands are spoken of, in the terminal and the report alike."""
 
-import re
-
 from ..data.trial import Trial
 from ..data.units import singular
 from ..switching.comparison import Comparison
@@ -11,7 +9,6 @@ from .rounding import plain
 
 NO_UNIT = "Times are in the data's own unit, which --time-unit can name."
 _LONGEST_NAME = 24
-_QUOTED_OR_TIME = re.compile(r"(?<!\w)'[^']*'|\b(?P<the>the )?[Tt]ime (?P<of>of )?(?P<value>\d+(\.\d+)?(e[+-]\d+)?)")
 
 
 class Times:
@@ -22,9 +19,10 @@ class Times:
 
     def at(self, time: float) -> str:
         """Such as "259 days", or "time 259"."""
-        return self.lasting(plain(time, 4)) if self.unit else f"time {plain(time, 4)}"
+        return self.span(time) if self.unit else f"time {plain(time, 4)}"
 
-    def lasting(self, amount: str) -> str:
+    def span(self, length: float) -> str:
+        amount = plain(length, 4)
         return f"{amount} {singular(self.unit) if amount == '1' else self.unit}" if self.unit else amount
 
     def per(self, scale: int) -> str:
@@ -35,17 +33,6 @@ class Times:
     @property
     def heading(self) -> str:
         return self.unit[0].upper() + self.unit[1:] if self.unit else "Time"
-
-    def within(self, message: str) -> str:
-        """A message, with the unit on each of its times."""
-
-        def with_unit(found: re.Match[str]) -> str:
-            if not found["value"]:
-                return found[0]
-            time = float(found["value"])
-            return f"{found['the'] or ''}time of {self.lasting(plain(time, 4))}" if found["of"] else self.at(time)
-
-        return _QUOTED_OR_TIME.sub(with_unit, message)
 
 
 def treatments(trial: Trial) -> tuple[str, str]:

@@ -14,8 +14,7 @@ from ..data.design import Covariates, Design, design
 from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
-from ..messages import collected, warn
-from ..offered import own_options
+from ..messages import collected, own_options, warn
 from . import grid
 from .bands import with_bands
 from .coefficients import CoefficientFit, require_variation

@@ -16,8 +16,7 @@ from ..data.design import Covariates, Design, design
 from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
-from ..messages import choose, collected
-from ..offered import own_options
+from ..messages import choose, collected, own_options
 from .coefficients import CoefficientFit
 from .rows import RowOptions, Rows
 from .solving import solve_to_limit

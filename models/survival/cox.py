@@ -15,8 +15,7 @@ from ..data.weights import aligned, past_weightless
 from ..devices import Devices
 from ..files.adam import identifiers
 from ..files.table import Table
-from ..messages import DataWarning, choose, collected, listed, warn
-from ..offered import own_options
+from ..messages import DataWarning, choose, collected, listed, own_options, warn
 from . import grid
 from .coefficients import CoefficientFit, require_variation
 from .curves import plain_curve

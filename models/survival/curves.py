@@ -13,8 +13,8 @@ from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.cells import tidy
 from ..files.table import Table
-from ..messages import DataWarning, warn
-from ..offered import own_options
+from ..messages import DataWarning, own_options, warn
+from ..sentences import Sentence
 from . import grid
 from .bands import as_probability, with_bands
 from .intervals import cumulate
@@ -163,7 +163,7 @@ def aalen_johansen(
         warn(
             f"No row of {cause!r} is {censored!r}, so each label counts as a cause.",
             subject=cause,
-            remedy="If one of them marks censoring, name it with censored=.",
+            remedy=Sentence("If one of them marks censoring, name it with {option.censored}."),
         )
     _warn_if_thin(rows, "The table", cause, "Report the counts instead.")
     present = np.unique(level_of[event])

@@ -17,8 +17,7 @@ from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.limits import MOST_MODEL_COLUMNS, check_cells
 from ..files.table import Table
-from ..messages import collected
-from ..offered import own_options
+from ..messages import collected, own_options
 from .coefficients import CoefficientFit
 from .rows import RowOptions, Rows, checked_times
 from .solving import solve_model

@@ -12,8 +12,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, record
 from ..devices import Devices
 from ..files.table import Table
-from ..messages import listed, warn
-from ..offered import own_options
+from ..messages import listed, own_options, warn
 from . import grid
 from .risk_sets import RiskSets
 from .rows import RowOptions, Rows

@@ -14,7 +14,7 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Shared, record
 from ..files.table import Table
-from ..offered import own_options
+from ..messages import own_options
 from . import grid
 from .intervals import Intervals
 from .rows import RowOptions, Rows

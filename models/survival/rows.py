@@ -14,7 +14,8 @@ from ..data.outcomes import check_times, event_column, read_events
 from ..data.weights import for_engine, read_weights
 from ..files import adam
 from ..files.table import Table
-from ..messages import DataWarning, listed, warn
+from ..messages import DataWarning, Message, listed, warn
+from ..sentences import Sentence
 
 _MOST_TIMES = 1000
 _MOST_INFLUENCE_CELLS = 20_000_000
@@ -161,7 +162,13 @@ def _refuse_overlap(table: Table, ids: pd.Index, patient: HostArray, start: Host
     if clash.any():
         rows = np.isin(np.arange(len(stop)), [*order[1:][clash], *order[:-1][clash]])
         raise eq.DataError(
-            f"The rows of patient {listed(ids[rows].unique())} overlap in time, in {table.where(rows)}. Each row "
-            "must start at or after the end of the patient's previous one. Name the column of starts with start=. For "
-            "rows that are at risk together, such as two eyes, give the column as cluster= in place of id=."
+            Message(
+                f"The rows of patient {listed(ids[rows].unique())} overlap in time, in {table.where(rows)}.",
+                "Each row must start at or after the end of the patient's previous one.",
+                Sentence("Name the column of starts with {option.start}."),
+                Sentence(
+                    "For rows that are at risk together, such as two eyes, give the column as {option.cluster} in "
+                    "place of {option.id}."
+                ),
+            )
         )

@@ -1,17 +1,15 @@
 """Solving a built-in model, whose user gave no equation and no start, and so cannot act on advice about them."""
 
 import contextlib
-import re
 from collections.abc import Iterator
 from typing import Any
 
 import eqsolve as eq
 
+from ..messages import Message
+from ..sentences import InPython
+
 _FAILURES = (eq.ConvergenceError, eq.SingularJacobianError, eq.NonFiniteError)
-_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
-_ADVICE = re.compile(r"(Try|Check|Look|If|For|Or|Solve|It may)\b")
-_FOR_AUTHORS = re.compile(r"\bstart\b|\bequation\b|\bjnp\.|eq\.bracket|eq\.Smoothed|pass singular=")
-_ASIDES = re.compile(r" from this start|, or the start is far out")
 _REMEDY = "Look for terms that few rows inform, and drop or group them."
 
 
@@ -50,8 +48,7 @@ def _advice_for_users() -> Iterator[None]:
     try:
         yield
     except _FAILURES as error:
-        cause, *rest = _SENTENCE_END.split(str(error))
-        kept = [one for one in rest if not (_ADVICE.match(one) and _FOR_AUTHORS.search(one))]
-        message = " ".join([cause, *kept, _REMEDY])
-        error.args = (_ASIDES.sub("", message),)
+        for_solver = InPython("{}", error.remedies.get("solver", ""))
+        for_solver.needs = "solver"
+        error.args, error.remedies = (Message(error.cause, _REMEDY, for_solver),), {}
         raise

@@ -11,7 +11,7 @@ from ..arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
 from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
-from ..offered import own_options
+from ..messages import own_options
 from . import grid
 from .curves import CurveData, median_of, plain_curve, product_limit, read_by_group, survival_curve
 from .padding import padded

@@ -11,8 +11,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.trial import Trial
 from ..devices import Devices
-from ..messages import choose, collected
-from ..offered import own_options
+from ..messages import choose, collected, own_options
 from ..survival import grid
 from ..survival.aalen import lin_ying
 from ..survival.risk_sets import RiskSets

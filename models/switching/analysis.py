@@ -12,6 +12,7 @@ import eqsolve as eq
 from ..composable import Composable
 from ..messages import ExtrapolationWarning, collected, warn
 from ..portable import Portable
+from ..sentences import Sentence, Time
 from .follow_up import FollowUp
 
 Interval = tuple[float, float]
@@ -146,15 +147,18 @@ class Analysis(Composable, Portable):
         policy = self.method == "treatment-policy"
         if policy and time > (end := self.record.follow_up.time.max()):
             warn(
-                f"Time {time:g} is past the end of follow-up, {end:g}: the result is an extrapolation.",
+                Sentence("Follow-up ends at {}, so the result at {} is an extrapolation.", Time(end), Time(time)),
                 ExtrapolationWarning,
                 subject="horizon",
             )
         if not policy and time > self.supported_until:
             warn(
-                f"Extrapolation: after time {self.supported_until:g}, fewer than "
-                f"{self.record.follow_up.shortest_support.stayers}, so a result at time {time:g} rests on the model "
-                "and not on the data.",
+                Sentence(
+                    "Extrapolation: after {}, fewer than {}, so a result at {} rests on the model and not on the data.",
+                    Time(self.supported_until),
+                    self.record.follow_up.shortest_support.stayers,
+                    Time(time),
+                ),
                 ExtrapolationWarning,
                 subject="horizon",
                 remedy=f"Prefer a horizon of at most {self.supported_until:g}.",
@@ -187,6 +191,11 @@ def quiet_summary(fit: Analysis) -> pd.DataFrame:
 
 def hull(pieces: list[Interval]) -> Interval:
     return (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)
+
+
+def with_notes(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """As objects, since a column of strings would forget how each is worded for other readers."""
+    return table.assign(notes=pd.Series(notes, table.index, object))
 
 
 def notebook_view(table: pd.DataFrame, warnings: list[str]) -> str:

@@ -12,8 +12,8 @@ from ..data.selection import time_varying
 from ..data.trial import Trial
 from ..devices import Devices
 from ..files.limits import check_cells
-from ..messages import choose, collected, option
-from ..offered import own_options
+from ..messages import choose, collected, own_options
+from ..sentences import Keyword, Sentence
 from .additive import METHODS as ADDITIVE
 from .catalogue import named, on_scale
 from .comparison import Comparison
@@ -137,7 +137,7 @@ def _check_input(follow_up: FollowUp, chosen: list[str], options: Options) -> No
     served = {"rpsftm"} if options.extensions().keys() <= {"switcher_gain"} else set()
     if (options.extensions() or options.sensitivity) and not {"sncstm", "sncstm-unadjusted", *served} & set(chosen):
         asked = next(iter(options.extensions()), "sensitivity")
-        raise eq.DataError(f"No chosen method uses {option(asked)}. Add sncstm to the {option('methods')}.")
+        raise eq.DataError(Sentence("No chosen method uses {}. Add sncstm to {option.methods}.", Keyword(asked)))
     choose("variance", options.variance, ["full", "plug-in"])
     choose("start", str(options.start), ["recursion", "adjusted-recursion"])
     check_truncation(options.truncate)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..messages import choose
 from ..portable import Portable
-from .analysis import Analysis, notebook_view, quiet_summary
+from .analysis import Analysis, notebook_view, quiet_summary, with_notes
 from .follow_up import FollowUp
 from .lifetime.rpsftm import RpsftmFit
 from .method import NAIVE
@@ -75,7 +75,8 @@ class Comparison(Portable):
         rows = self.record.rows
         psi = ["psi", "psi_lower", "psi_upper"] if "rpsftm" in rows else []
         columns = ["estimand", "status", *_FIGURES, *psi, "prone_to_selection_bias", "notes"]
-        return pd.DataFrame(list(map(_cells, rows.values())), pd.Index(list(rows), name="method"), columns)
+        table = pd.DataFrame(list(map(_cells, rows.values())), pd.Index(list(rows), name="method"), columns)
+        return with_notes(table, [row.notes for row in rows.values()])
 
     def __repr__(self) -> str:
         table = self.summary().drop(columns=["notes", "prone_to_selection_bias"])

@@ -6,7 +6,8 @@ import pandas as pd
 import eqsolve as eq
 
 from ..data.design import Covariates, independent_columns
-from ..messages import collected
+from ..messages import collected, message_of
+from ..sentences import Sentence
 from ..survival.cox import cox
 from ..survival.curves import point_curves
 from ..survival.rows import thin
@@ -42,7 +43,7 @@ def dropout(follow_up: FollowUp, covariates: Covariates) -> tuple[int, pd.DataFr
         try:
             fit = cox(table, list(frame), start="start", id="id", device=follow_up.device)
         except eq.EqsolveError as error:
-            return count, f"The model for dropout failed. {error}"
+            return count, Sentence("The model for dropout failed. {}", message_of(error))
     return count, fit.summary().set_axis(np.array(["control arm", *names, *rows.names])[kept])
 
 

@@ -15,7 +15,8 @@ from ..data.selection import across_processes, for_covariates
 from ..data.trial import Trial
 from ..devices import Devices
 from ..files.limits import check_cells
-from ..messages import DataWarning, listed, option, warn
+from ..messages import DataWarning, listed, warn
+from ..sentences import Sentence
 from ..survival import grid
 from ..survival.padding import SMALL_CELLS, spare_columns
 from ..survival.risk_sets import RiskSets
@@ -54,7 +55,7 @@ class FollowUp:
                 f"Expected a Trial, but got {type(trial).__name__}. Make one with models.Trial(frame, ...)."
             )
         if horizon is not None and not (0 < horizon < np.inf or may_be_empty):
-            raise eq.DataError(f"The {option('horizon')} must be a positive time, not {horizon!r}.")
+            raise eq.DataError(Sentence("{option.horizon} must be a positive time, not {!r}.", horizon))
         kept = for_covariates(trial, *covariates, confounders=confounders)
         if kept is not trial and not all(isinstance(one, str | None) for one in (weights, cluster)):
             raise eq.DataError("With complete cases, give weights and clusters as the names of columns.")
@@ -72,7 +73,9 @@ class FollowUp:
         self.is_empty = not self.event_times.any()
         if self.is_empty and not may_be_empty:
             raise eq.DataError(
-                f"There are no events after time 0 and up to {self.horizon:g}. Choose a later {option('horizon')}."
+                Sentence(
+                    "There are no events after time 0 and up to {:g}. Choose a later {option.horizon}.", self.horizon
+                )
             )
 
     @property

@@ -9,7 +9,8 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..messages import collected, warn
+from ..messages import collected, message_of, warn
+from ..sentences import Sentence, Time
 from .analysis import RatioResult
 from .comparison import Comparison
 from .follow_up import FollowUp
@@ -189,7 +190,7 @@ def _refit(plan: Plan, time: float) -> Comparison:
     follow_up = FollowUp(plan.follow_up.trial, time, device=options.device, may_be_empty=True)
     plan = plan._replace(follow_up=follow_up, options=options)
     if follow_up.is_empty:
-        reason = f"There is no event up to time {time:g}, after which the data support no estimate."
+        reason = Sentence("There is no event up to {}, after which the data support no estimate.", Time(time))
         return assembled(plan, [[Row(method, "skipped", reason=reason) for method in plan.chosen]])
     with collected([], show=False):  # each is in its row
         return run_methods(plan)
@@ -199,5 +200,5 @@ def _or_none(name: str, job: Callable[[], Any]) -> Any:
     try:
         return job()
     except eq.EqsolveError as error:
-        warn(f"The summary has no {name}: {error}", subject="summary")
+        warn(Sentence("The summary has no {}: {}", name, message_of(error)), subject="summary")
         return None

@@ -8,6 +8,7 @@ from typing import Any
 import eqsolve as eq
 
 from ..data.trial import Trial
+from ..sentences import Sentence
 
 POLICY = "treatment-policy"
 NAIVE = "naive"
@@ -19,6 +20,10 @@ ESTIMANDS = {
     HYPOTHETICAL: "Hypothetical: the effect {supposition}",
     LIFETIME: "Hypothetical, on the scale of lifetime",
 }
+
+
+NEEDS_PROGRESSION = Sentence("It needs the time of progression. Name that column with {Trial.progression_time}.")
+NOBODY_SWITCHED = "Nobody switched, so there is nothing to adjust: use the treatment-policy analysis."
 
 
 class Scale(enum.Enum):

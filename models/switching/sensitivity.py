@@ -10,8 +10,9 @@ from scipy import special
 
 import eqsolve as eq
 
-from ..messages import collected, option
-from .analysis import Interval, notebook_view
+from ..messages import collected, message_of
+from ..sentences import Keyword, Sentence, Time, joined
+from .analysis import Interval, notebook_view, with_notes
 
 GAINS = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5]
 GAIN, DIRECT = "switcher_gain", "direct_effect"
@@ -67,7 +68,7 @@ class Sensitivity:
         tips = {name: _tipping_points(table, assumed[name]) for name, table in swept.items()}
         self.tipping_points = {name: [value for value, _ in found] for name, found in tips.items()}
         self.sentences = {name: self._sentence(name, swept[name], tips[name]) for name in swept}
-        self.in_brief = " ".join(self._briefly(name, swept[name], tips[name]) for name in swept)
+        self.in_brief = joined([self._briefly(name, swept[name], tips[name]) for name in swept])
 
     def summary(self) -> pd.DataFrame:
         """A row for each assumption and value, with the estimate, its ratio and interval, and the p-value.
@@ -81,23 +82,23 @@ class Sensitivity:
         if self.assumed[name] not in solved.index:
             return "There is no result under the fit's own assumption, and so no tipping point."
         if name == GAIN and _has_one_p_value(solved) and not tips:
-            text = f"{self._range_over_gains(solved)} The p-value does not depend on this assumption."
+            sentences = [self._range_over_gains(solved), "The p-value does not depend on this assumption."]
         else:
-            text = f"{self._conclusion(name, solved, tips)} Over the grid {self._range(solved)}."
+            sentences = [self._conclusion(name, solved, tips), Sentence("Over the grid {}.", self._range(solved))]
         if failed := len(table) - len(solved):
-            text += f" There is no result at {failed} of the {len(table)} values."
-        return text
+            sentences.append(f"There is no result at {failed} of the {len(table)} values.")
+        return joined(sentences)
 
     def _conclusion(self, name: str, solved: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
         now = _CONCLUSIONS[int(_conclusions(solved)[solved.index.get_loc(self.assumed[name])])]
         if not tips:
             supposing = self._supposing(name, self._span(name, solved))
-            return f"No value on the grid changes the conclusion, {now}: it holds if {supposing}."
-        changes = [
-            f"to {_CONCLUSIONS[to]} if {self._supposing(name, 'about ' + self._shown(name, value))}"
+            return Sentence("No value on the grid changes the conclusion, {}: it holds if {}.", now, supposing)
+        changes: list[str] = [
+            Sentence("to {} if {}", _CONCLUSIONS[to], self._supposing(name, "about " + self._shown(name, value)))
             for value, to in tips
         ]
-        return f"The conclusion, {now}, changes {', and '.join(changes)}."
+        return Sentence("The conclusion, {}, changes {}.", now, joined(changes, ", and "))
 
     def _briefly(self, name: str, table: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
         solved = table.dropna(subset="p")
@@ -106,17 +107,19 @@ class Sensitivity:
         at = " or ".join(f"{self._shown(name, value)} (to {_BRIEFLY[to]})" for value, to in tips)
         if name == GAIN:
             changes = f" The conclusion changes at about {at}." if tips else ""
-            return self._range_over_gains(solved) + changes
+            return Sentence("{}{}", self._range_over_gains(solved), changes)
         if tips:
             return f"The conclusion changes if assignment itself multiplies survival by about {at}."
         return f"The conclusion holds if assignment itself multiplies survival by {self._span(name, solved)}."
 
     def _range_over_gains(self, solved: pd.DataFrame) -> str:
-        return f"If switchers gain {self._span(GAIN, solved)} of what the others would, {self._range(solved)}."
+        return Sentence(
+            "If switchers gain {} of what the others would, {}.", self._span(GAIN, solved), self._range(solved)
+        )
 
     def _range(self, solved: pd.DataFrame) -> str:
-        kind = "time ratio" if self.time is None else f"survival ratio at time {self.time:g}"
-        return f"the {kind} runs from {solved['ratio'].min():.3g} to {solved['ratio'].max():.3g}"
+        kind = "time ratio" if self.time is None else Sentence("survival ratio at {}", Time(self.time))
+        return Sentence("the {} runs from {:.3g} to {:.3g}", kind, solved["ratio"].min(), solved["ratio"].max())
 
     def _span(self, name: str, solved: pd.DataFrame) -> str:
         return " to ".join(self._shown(name, value) for value in solved.index[[0, -1]])
@@ -127,9 +130,10 @@ class Sensitivity:
     def _supposing(self, name: str, amount: str) -> str:
         if name == GAIN:
             return f"control patients who switch gain {amount} of what the others would"
-        return (
-            "assignment to the experimental arm, whatever is taken, multiplies survival to time "
-            f"{self.time:g} by {amount}"
+        return Sentence(
+            "assignment to the experimental arm, whatever is taken, multiplies survival to {} by {}",
+            Time(self.time or 0.0),
+            amount,
         )
 
     def __repr__(self) -> str:
@@ -141,10 +145,10 @@ class Sensitivity:
 
 def check_departure(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not np.isfinite(value):
-        raise eq.DataError(f"The {option(name)} must be a finite number, not {value!r}.")
+        raise eq.DataError(Sentence("{} must be a finite number, not {!r}.", Keyword(name), value))
     if name == GAIN and value < 0:
         raise eq.DataError(
-            f"The {option(name)} must be 0 or more, not {value:g}. At 1, switchers gain as the others do."
+            Sentence("{} must be 0 or more, not {:g}. At 1, switchers gain as the others do.", Keyword(name), value)
         )
 
 
@@ -167,13 +171,14 @@ def sweep(name: str, values: Iterable[float], assumed: float, fit: Callable[[flo
                 point = fit(float(value), starts.get(nearest))
                 _refuse_remote(point)
         except eq.EqsolveError as error:
-            rows[value] = [*[np.nan] * 5, str(error)]
+            rows[value] = [*[np.nan] * 5, message_of(error)]
             continue
         starts[value] = point.start
         inference = [text for text in warnings if issubclass(getattr(text, "kind", object), eq.InferenceWarning)]
-        rows[value] = [point.estimate, point.ratio, *point.ci, point.p, " ".join(inference)]
+        rows[value] = [point.estimate, point.ratio, *point.ci, point.p, joined(inference)]
     columns = ["estimate", "ratio", "ratio_lower", "ratio_upper", "p", "notes"]
-    return pd.DataFrame([rows[value] for value in grid], pd.Index(grid, name="value"), columns)
+    table = pd.DataFrame([rows[value] for value in grid], pd.Index(grid, name="value"), columns)
+    return with_notes(table, [rows[value][-1] for value in grid])
 
 
 def _refuse_remote(point: Point) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..offered import with_usable_advice
+from ..messages import message_of
+from ..sentences import joined
 from .method import CannotRun, Method
 
 
@@ -32,7 +33,7 @@ class Row:
 
     @property
     def notes(self) -> str:
-        return self.reason or " ".join(self.warnings)
+        return self.reason or joined(self.warnings)
 
     def result(self) -> Any:
         if self.fit is None:
@@ -60,7 +61,7 @@ def _attempt(method: Method, fit: Callable[[Method], Any]) -> Row:
             return Row(method, "ok", fit=fit(method))
     except eq.EqsolveError as error:
         status = "skipped" if isinstance(error, CannotRun) else "failed"
-        return Row(method, status, reason=with_usable_advice(str(error)))
+        return Row(method, status, reason=message_of(error))
 
 
 def grouped_notes(about_data: list[str], rows: Iterable[Row]) -> dict[str, list[str]]:

@@ -61,7 +61,7 @@ def test_trtp_that_is_the_arm_is_taken_silently():
 
 
 def test_an_adtte_without_an_arm_points_to_the_adsl():
-    with pytest.raises(eq.DataError, match=r"no column 'TRT01P'.*--adsl"):
+    with pytest.raises(eq.DataError, match=r"no column 'TRT01P'.*adsl="):
         adam(ADTTE.drop(columns="TRT01P"))
 
 

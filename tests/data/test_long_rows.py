@@ -75,7 +75,7 @@ def test_a_rule_settles_values_on_one_day(rule, form):
 
 @pytest.mark.parametrize("form", [pd.DataFrame, as_findings])
 def test_without_a_rule_they_are_refused_and_without_them_a_rule_is_silent(form):
-    with pytest.raises(eq.DataError, match="--same-day"):
+    with pytest.raises(eq.DataError, match="same_day="):
         first_patient(trial_of(FRAME, long=form(TWICE)))
     with eq.collect_warnings(caught := []):
         close(first_patient(trial_of(FRAME, long=form(long_of((0, 1), (0, 1))), same_day="mean")), [[0, 1]], 0)

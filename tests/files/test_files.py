@@ -116,7 +116,7 @@ def test_sheets(tmp_path):
         pd.DataFrame({"note": ["see the next sheets"]}).to_excel(book, sheet_name="Notes")
         FRAME.head(30).to_excel(book, sheet_name="PFS")
         FRAME.to_excel(book, sheet_name="OS")
-    with pytest.raises(eq.DataError, match=r"'PFS', 'OS'.*--sheet"):
+    with pytest.raises(eq.DataError, match=r"'PFS', 'OS'.*sheet="):
         read(path)
     close([read(path, sheet="os"), read(path, sheet=3)], [WANTED, WANTED], 0)
 
@@ -141,7 +141,7 @@ THOUSANDS = text(
     ("form", "words", "remedy"),
     [
         (events(2, 1), "--event-value", {"event_value": "2"}),
-        (THOUSANDS, "--decimal", None),
+        (THOUSANDS, "decimal=", None),
         (CLEAN + CLEAN.splitlines()[1], "repeats a patient id in lines 2, 62", None),
         (CLEAN + "Total,60", "Line 62 .* has 2 fields", None),
         (CLEAN.replace("control", '"control', 1), "Line 2 .* unclosed quote", None),
@@ -204,7 +204,7 @@ def test_adam_as_sas_files_with_several_censoring_codes(formatted, tmp_path):
 def test_adam_mistakes(tmp_path):
     adtte, adsl = pd.read_csv(OWN / "adtte.csv"), pd.read_csv(OWN / "adsl.csv")
     for frame, subjects, options, words in [
-        (adtte, adsl, {"paramcd": None}, "OS, PFS.*--paramcd"),
+        (adtte, adsl, {"paramcd": None}, "OS, PFS.*paramcd="),
         (adtte, adsl.iloc[1:], {}, "not in the ADSL"),
         (adtte.assign(AVAL=adtte["AVAL"] / 30.4375), adsl, {}, "is not ADT"),
         (adtte.drop(columns="ADT").assign(AVALU="MONTHS"), adsl, {}, "not in days"),
@@ -234,7 +234,7 @@ def test_the_order_of_day_and_month_is_never_guessed():
     frame = pd.DataFrame(
         {"arm": ["control", "drug"], "start": "01/02/2020", "time": "03/04/2020", "event": 1, "switch": None}
     )
-    with pytest.raises(eq.DataError, match="--date-order"):
+    with pytest.raises(eq.DataError, match="date_order="):
         models.Trial(frame, origin="start", switch_time="switch")
     with pytest.raises(eq.DataError, match="--origin"):
         models.Trial(frame, switch_time="switch")
@@ -255,5 +255,5 @@ def test_a_stray_byte_does_not_split_a_factor(tmp_path):
         text(FRAME.assign(site=np.where(FRAME["male"], "Zürich", "Lyon"))).encode().replace("ü".encode(), b"\xfc", 1)
     )
     (tmp_path / "trial.csv").write_bytes(mixed)
-    with pytest.warns(models.DataWarning, match="--encoding"):
+    with pytest.warns(models.DataWarning, match="encoding="):
         assert models.Trial.read(tmp_path / "trial.csv", **COLUMNS).columns.design(["site"]).names == ["site[Zürich]"]

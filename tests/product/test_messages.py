@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import pickle
 import re
 import warnings
 
@@ -12,7 +13,9 @@ import typer
 from eqsolve.models import regression
 from eqsolve.models.cli.main import app
 from eqsolve.models.files.kinds import NOT_READ
-from eqsolve.models.offered import in_flags
+from eqsolve.models.messages import Message, message_of, worded_for
+from eqsolve.models.report.reader import CommandUser
+from eqsolve.models.sentences import Duration, InPython, Sentence, Time
 from support import ROOT, days_frame
 from typer.testing import CliRunner
 
@@ -68,20 +71,22 @@ def messages_of(call):
     return [str(one.message) for one in caught]
 
 
-def test_every_option_in_the_source_exists_as_a_keyword_and_a_flag():
-    owners = {"Trial": [models.Trial], "Trial.read": [models.Trial.read]}
-    anywhere = [models.Trial, models.Trial.read, models.compare, models.hazard_ratios]
-    named = [
-        [argument.value for argument in node.args]
+def test_every_option_in_the_source_exists():
+    owners = {"Trial": [models.Trial], "Trial.read": [models.Trial.read], "rpsftm": [models.rpsftm]}
+    anywhere = [models.Trial, models.Trial.read, models.compare, models.hazard_ratios, models.rpsftm, models.cox]
+    calls = [
+        node
         for path in (ROOT / "models").rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "option"
-        if isinstance(node.args[0], ast.Constant)
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("Sentence", "InPython")
     ]
-    assert len(named) > 40
-    for keyword, *owner in named:
-        assert any(keyword in options_of(one) for one in (owners[owner[0]] if owner else anywhere)), keyword
-        assert "--" + keyword.replace("_", "-") in FLAGS["analyze"]
+    assert not [ast.unparse(call) for call in calls if isinstance(call.args[0], ast.JoinedStr)]
+    templates = [call.args[0].value for call in calls if isinstance(call.args[0], ast.Constant)]
+    named = [one for template in templates for one in Sentence(template, *[1] * 9).keywords]
+    assert len(named) > 60
+    for keyword, owner in named:
+        if keyword != "discontinuation":
+            assert any(keyword in options_of(one) for one in (owners[owner] if owner else anywhere)), keyword
 
 
 @pytest.mark.parametrize("function", CALLS, ids=lambda function: function.__qualname__)
@@ -115,26 +120,41 @@ def test_advice_that_cannot_be_followed_is_left_out():
     assert "give it a date format" in message and "no_switch" not in message
 
 
-@pytest.mark.parametrize(
-    ("message", "shown"),
-    [
-        ("It is large. Try truncate= (--truncate). Or stop.", "It is large. Try --truncate. Or stop."),
-        ("No Trial.read(decimal=...) (--decimal) was given.", "No --decimal was given."),
-        ("It rises. For the curve without it, use survival(raw=True).", "It rises."),
-        ("No root. Look at the error's .trace, and try more max_steps. Use eq.GMM(). Stop.", "No root. Stop."),
-        (
-            "It is old. Save it as .xlsx or .sav. Write .a for never.",
-            "It is old. Save it as .xlsx or .sav. Write .a for never.",
-        ),
-        ("No root. If it separates, drop it, or use eq.Newton().", "No root. If it separates, drop it."),
-        ("No root. If it jumps, or is flat, use eq.Smoothed().", "No root."),
-        ("It is out of order. Sort it with .loc. Pass .to_numpy().", "It is out of order."),
-        ('It is bad. Choose "Crohn\'s, dose=1".', 'It is bad. Choose "Crohn\'s, dose=1".'),
-        ("It is bad. The cell 'a=1' is in the way.", "It is bad. The cell 'a=1' is in the way."),
-    ],
-)
-def test_the_command_and_the_report_name_flags(message, shown):
-    assert in_flags(message) == shown
+def large_weights(largest=12.5, cell="'dose=1, time 5 {x}'"):
+    return Message(
+        Sentence("From {} the weights reach {:.3g} in {}, for {}.", Time(259.0), largest, cell, Duration(30.0)),
+        "Look at them.",
+        Sentence("Try {option.truncate}."),
+        Sentence("Or give {Trial.read.decimal}."),
+        InPython("Or call survival(raw=True)."),
+    )
+
+
+def test_each_reader_gets_its_own_words_and_the_remedies_that_it_can_follow():
+    cause = "the weights reach 12.5 in 'dose=1, time 5 {x}', for 30"
+    with worded_for(["horizon"]):
+        message = large_weights()
+    assert message == (
+        f"From time 259 {cause}. Look at them. Or give Trial.read(decimal=...). Or call survival(raw=True)."
+    )
+    assert "Try truncate=." in large_weights()
+    for same in (message, pickle.loads(pickle.dumps(message))):
+        shown = CommandUser(unit="days").words(same)
+        assert shown == f"From 259 days {cause} days. Look at them. Try --truncate. Or give --decimal."
+
+
+def test_a_code_leaves_out_the_figures_alone():
+    assert large_weights().code == large_weights(largest=99).code != large_weights(cell="'dose=2, time 5 {x}'").code
+
+
+def test_the_engines_remedies_reach_those_who_can_follow_them():
+    with pytest.raises(eq.ConvergenceError) as raised:
+        eq.solve(eq.equation(lambda x, unit: x**3 - unit["age"]), FRAME, 50.0, solver=eq.Newton(max_steps=2))
+    error = pickle.loads(pickle.dumps(raised.value))
+    assert "max_steps=" in str(error) and "max_steps=" not in error.cause
+    assert CommandUser().words(message_of(error)) == error.cause
+    with worded_for(["solver"]):
+        assert message_of(error) == f"{error.cause} {error.remedies['solver']}"
 
 
 @pytest.mark.parametrize("kind", NOT_READ)
@@ -148,7 +168,7 @@ def test_the_command_keeps_the_remedy_for_every_format_that_is_not_read(kind, tm
 def test_columns_that_are_not_named_are_suggested():
     frame = days_frame().rename(columns={"arm": "trtgrp", "time": "os_days", "event": "died"})
     (message,) = messages_of(lambda: models.Trial(frame, switch_time="switch_time"))
-    for words in ["arm: 'trtgrp'", "follow-up: 'os_days'", "event: 'died'", "with time= (--time)"]:
+    for words in ["arm: 'trtgrp'", "follow-up: 'os_days'", "event: 'died'", "with time=."]:
         assert words in message
     assert "'switch_time'" not in message.partition("The columns are")[0]
     dated = FRAME.assign(time="2024-03-01", enrolled="2024-01-01", randomised="2024-01-02")

@@ -38,7 +38,9 @@ def test_a_p_value_shows_its_side_of_five_percent():
     ]
 
 
-def test_a_message_gets_the_unit_but_its_quotations_do_not():
-    message = "From time 205, 'time 3' and 9 event times; a median time of 1."
-    assert Times("days").within(message) == "From 205 days, 'time 3' and 9 event times; a median time of 1 day."
-    assert Times(None).within(message) == message
+def test_times_carry_their_unit():
+    assert (Times("days").at(205.0), Times("days").span(1.0), Times(None).at(205.0)) == (
+        "205 days",
+        "1 day",
+        "time 205",
+    )

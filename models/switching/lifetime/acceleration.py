@@ -11,6 +11,7 @@ import eqsolve as eq
 from ...arrays import Flags, Floats
 from ...devices import Devices
 from ...messages import listed, warn
+from ...sentences import Sentence
 from ..analysis import Interval
 from ..ratios.outcome import NORMAL, Inference, fit_outcome
 from ..ratios.result import Acceleration, Adjusted, Parts
@@ -24,7 +25,9 @@ _NOTABLE_JUMP = 1e-3
 
 def search_grid(search: Interval, step: float) -> Floats:
     if not -20 <= search[0] < 0 < search[1] <= 20:
-        raise eq.DataError(f"search={search!r} must be a pair within ±20, on either side of 0.")
+        raise eq.DataError(
+            Sentence("{option.search} must be a pair within ±20, on either side of 0, and not {!r}.", search)
+        )
     return np.linspace(*search, int(np.ceil((search[1] - search[0]) / step)) + 1)
 
 

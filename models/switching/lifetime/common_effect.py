@@ -11,6 +11,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats, record
 from ...messages import DataWarning, choose, listed, warn
+from ...sentences import Sentence
 from ...survival.accelerated import weibull_effect
 from ...survival.log_rank import log_rank_z
 from ...survival.ranking import ranked
@@ -161,7 +162,9 @@ def common_effect(
 
 def _time_on_treatment(setting: Setting, exposure: str, discontinuation: str | None) -> Floats:
     if (exposure == "on-treatment") != bool(discontinuation):
-        raise eq.DataError("exposure='on-treatment' and discontinuation=, its column of times, go together.")
+        raise eq.DataError(
+            Sentence("The exposure 'on-treatment' and {option.discontinuation}, its column of times, go together.")
+        )
     stopped = _discontinuations(setting, discontinuation) if discontinuation else np.inf
     as_assigned, other = setting.follow_up.times_by_treatment(stopped)
     return np.where(setting.experimental, setting.time if exposure == "treatment-group" else as_assigned, other)

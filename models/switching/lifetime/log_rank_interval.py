@@ -8,7 +8,8 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...messages import option, warn
+from ...messages import warn
+from ...sentences import Sentence
 from ..ratios.outcome import fit_outcome
 from ..ratios.result import Parts
 
@@ -44,7 +45,7 @@ def warn_of(doubt: str) -> None:
         f"The test-based interval is not to be trusted here: {doubt}.",
         eq.InferenceWarning,
         subject="interval",
-        remedy=f"Ask for replicates with {option('bootstrap')}.",
+        remedy=Sentence("Ask for replicates with {option.bootstrap}."),
     )
 
 

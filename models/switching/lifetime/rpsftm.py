@@ -15,9 +15,9 @@ import eqsolve as eq
 from ...arrays import AnyArray, Array, Floats, record
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import collected, listed, option, warn
-from ...offered import own_options
+from ...messages import Message, collected, listed, own_options, warn
 from ...portable import Portable
+from ...sentences import Sentence
 from ...survival.curves import point_curves
 from ...survival.grid import distinct_rows
 from ...survival.log_rank import log_rank_z
@@ -181,14 +181,14 @@ def rpsftm(
     """
     check_departure(GAIN, switcher_gain)
     if not -20 <= search[0] < search[1] <= 20:
-        raise eq.DataError(f"search={search!r} must be an increasing pair within ±20.")
+        raise eq.DataError(Sentence("{option.search} must be an increasing pair within ±20, and not {!r}.", search))
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, device=device)
         follow_up.require_one_process("RPSFTM")
         if recensor and trial.cut_off is None:
             raise CannotRun(
-                f"Recensoring needs each patient's cut-off. Name that column with {option('censor_time', 'Trial')}."
+                Sentence("Recensoring needs each patient's cut-off. Name that column with {Trial.censor_time}.")
             )
         cut_off = np.full(trial.n, np.inf)
         if recensor and trial.cut_off is not None:
@@ -225,9 +225,12 @@ def _solved(data: RpsftmData, search: Interval, device: Devices) -> tuple[float,
     roots = [float(root) for root in crossings if len(known) and known[0] < root < known[-1]]
     if not roots:
         raise eq.NoRootError(
-            f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so "
-            "RPSFTM has no estimate there. The arms may differ too little in treatment. Otherwise widen "
-            "the range, with rpsftm(search=...)."
+            Message(
+                f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so "
+                "RPSFTM has no estimate there.",
+                "The arms may differ too little in treatment.",
+                Sentence("Otherwise widen the range, with {rpsftm.search}."),
+            )
         )
     edges = [search[0], *np.sort(np.concatenate(ends)).tolist(), search[1]]
     accepted = [

@@ -11,10 +11,11 @@ import eqsolve as eq
 from ...arrays import Flags, Floats
 from ...data.design import Covariates
 from ...devices import Devices
-from ...messages import option, warn
+from ...messages import warn
+from ...sentences import Duration, Sentence
 from ...survival.padding import coarse_size, padded
 from ..analysis import Interval
-from ..method import CannotRun
+from ..method import NEEDS_PROGRESSION, CannotRun
 from ..ratios.outcome import NORMAL, OutcomeData, Resampling, bootstrap_inference
 from ..ratios.periods import Periods
 from ..ratios.result import Acceleration, Parts
@@ -66,9 +67,7 @@ def two_stage(
     search: Interval = (-2.0, 2.0),
 ) -> Parts:
     if setting.progression is None:
-        raise CannotRun(
-            f"It needs the time of progression. Name that column with {option('progression_time', 'Trial')}."
-        )
+        raise CannotRun(NEEDS_PROGRESSION)
     by_g, arms, time = method == "two-stage-g", setting.switching_arms(), setting.time
     onset = np.minimum(setting.progression, setting.switch)
     has_onset = np.isfinite(onset)
@@ -177,8 +176,12 @@ def _waits(setting: Setting, arms: list[str], onset: Floats, warning: bool) -> d
         waits[f"{arm}_median_wait"] = wait = float(np.median(setting.switch[own] - onset[own]))
         if warning and wait > _LONG_WAIT * np.median(setting.time[own] - onset[own]):
             warn(
-                f"In the {arm} arm, switchers waited a median time of {wait:.4g} after progression. They had to "
-                "survive that long, which exaggerates the effect of switching.",
+                Sentence(
+                    "In the {} arm, switchers waited a median time of {} after progression. They had to "
+                    "survive that long, which exaggerates the effect of switching.",
+                    arm,
+                    Duration(wait),
+                ),
                 subject="wait",
                 remedy="Prefer two-stage-g.",
             )

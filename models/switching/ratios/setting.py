@@ -10,9 +10,10 @@ from ...arrays import Flags, Floats, Ints
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import DataWarning, option, warn
+from ...messages import DataWarning, warn
+from ...sentences import Sentence
 from ..follow_up import FollowUp
-from ..method import CannotRun
+from ..method import NOBODY_SWITCHED, CannotRun
 from .drawing import Drawing, drawing
 
 ARMS = ("control", "experimental")
@@ -65,14 +66,14 @@ class Setting:
         """The arms that a method must adjust. It warns of those with few switchers."""
         counts = {arm: int(self.switched[self.in_arm(arm)].sum()) for arm in ARMS}
         if not any(counts.values()):
-            raise CannotRun("Nobody switched, so there is nothing to adjust: use the treatment-policy analysis.")
+            raise CannotRun(NOBODY_SWITCHED)
         for arm, count in counts.items():
             stayed = int(self.in_arm(arm).sum()) - count
             if count and min(count, stayed) < _FEW_SWITCHERS:
                 warn(
                     f"In the {arm} arm {count} patients switched and {stayed} did not, which is too few to model.",
                     subject="switchers",
-                    remedy=f"Prefer RPSFTM. See also {option('switch_control_only', 'Trial')}.",
+                    remedy=("Prefer RPSFTM.", Sentence("See also {Trial.switch_control_only}.")),
                     severity="serious",
                 )
         if np.isfinite(self.follow_up.switches[:, 1:]).any():
@@ -86,7 +87,7 @@ class Setting:
                 "There is no recensoring, since the trial has no column of cut-offs. That can bias the result.",
                 DataWarning,
                 subject="recensoring",
-                remedy=f"Name that column with {option('censor_time', 'Trial')}.",
+                remedy=Sentence("Name that column with {Trial.censor_time}."),
             )
         return self.cut_off if recensor and self.cut_off is not None else np.full(self.n, np.inf)
 

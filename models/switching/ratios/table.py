@@ -15,10 +15,10 @@ from ...data.design import Covariates
 from ...data.selection import time_varying
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import choose, collected, listed, option, warn
-from ...offered import offering, own_options
+from ...messages import choose, collected, listed, message_of, own_options, warn, worded_for
 from ...portable import Portable
-from ..analysis import notebook_view
+from ...sentences import Sentence
+from ..analysis import notebook_view, with_notes
 from ..catalogue import named, on_scale
 from ..method import Method, Scale
 from ..table import Row, by_name, jobs_for, notes_in_words
@@ -69,7 +69,7 @@ def hazard_ratio(
     if unknown := set(options) - set(_options_of(chosen)):
         own = listed(_options_of(chosen), 20) or "none"
         raise eq.DataError(f"{method} has no option {listed(sorted(unknown))}. Its own options are: {own}.")
-    with offering([*inspect.signature(hazard_ratio).parameters, *_options_of(chosen)]):
+    with worded_for([*inspect.signature(hazard_ratio).parameters, *_options_of(chosen)]):
         _check(bootstrap, ties)
         with collected(noticed := list[str]()):
             further = {name: options.get(name) for name in ("first_stage", "confounders")}
@@ -80,7 +80,9 @@ def hazard_ratio(
 def _check(bootstrap: Any, ties: str) -> None:
     choose("method for ties", ties, ["efron", "breslow"])
     if bootstrap is not None and (not isinstance(bootstrap, int | np.integer) or bootstrap < 0 or bootstrap == 1):
-        raise eq.DataError(f"{option('bootstrap')} is the number of replicates, such as 1000, or 0; not {bootstrap!r}.")
+        raise eq.DataError(
+            Sentence("{option.bootstrap} is the number of replicates, such as 1000, or 0; not {!r}.", bootstrap)
+        )
 
 
 def _run(
@@ -104,14 +106,18 @@ def _run(
                 "The interval and p-value are Cox's, which ignore the estimation of ψ: the interval is too narrow.",
                 eq.InferenceWarning,
                 subject="interval",
-                remedy=f"Ask for replicates with {option('bootstrap')}.",
+                remedy=Sentence("Ask for replicates with {option.bootstrap}."),
             )
         if parts.recensored:
             try:
                 with collected(own := list(known), show=False):
                     companion = HazardRatio(method.name, adjust(None, **options | {"recensor": False}), own)
             except eq.EqsolveError as error:
-                warn(f"There is no result without recensoring. {error}", subject="recensoring", severity="note")
+                warn(
+                    Sentence("There is no result without recensoring. {}", message_of(error)),
+                    subject="recensoring",
+                    severity="note",
+                )
     return HazardRatio(method.name, parts, warnings, companion)
 
 
@@ -145,7 +151,7 @@ class HazardRatios(Portable):
         figures: list[Any] = [row.fit.summary().iloc[0].to_dict() if row.fit else {} for row in rows]
         table = pd.DataFrame(figures, pd.Index(list(self.record.rows), name="method"), FIGURES)
         table.insert(0, "status", [row.status for row in rows])
-        return table.assign(notes=[row.notes for row in rows])
+        return with_notes(table, [row.notes for row in rows])
 
     def notes(self) -> list[str]:
         """Each distinct warning or reason once, with the methods that it concerns."""

@@ -12,8 +12,8 @@ from ...arrays import Floats, Solver
 from ...data.design import Covariates, Design, independent_columns
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import choose, collected, warn
-from ...offered import own_options
+from ...messages import Message, choose, collected, message_of, own_options, warn
+from ...sentences import Figures, Sentence
 from ..follow_up import FollowUp
 from . import hazards
 from .cohort_data import Departure
@@ -169,11 +169,11 @@ def _root_first(
     try:
         root = _from_guess_or_start(model, solver, start)
     except _NO_ANSWER as error:
-        kind = type(error)
-        advice = kind(
+        cause = (
             "No root of the SNCSTM's equation was found. That happens when the arms differ too little in the "
-            f"treatment taken; try an earlier horizon, fewer covariates or a simpler effect. {error}"
+            "treatment taken; try an earlier horizon, fewer covariates or a simpler effect."
         )
+        advice = type(error)(Message(cause, message_of(error)))
         advice.trace = error.trace
         raise advice from None
     one_step = None if start is None else _one_step(root, start)
@@ -221,9 +221,8 @@ def _one_step_first(model: Specification, start: Floats) -> tuple[eq.Fit, eq.Fit
     try:
         fit = model.solve(start, eq.OneStep())
     except _NO_ANSWER as error:
-        raise type(error)(
-            f"The one-step estimate fails from the start {np.round(start, 8)}; use the root. {error}"
-        ) from None
+        cause = f"The one-step estimate fails from the start {np.round(start, 8)}; use the root."
+        raise type(error)(Message(cause, message_of(error))) from None
     try:
         root = fit.refit(eq.Newton(), model.start)
     except _NO_ANSWER:
@@ -236,8 +235,11 @@ def _one_step_first(model: Specification, start: Floats) -> tuple[eq.Fit, eq.Fit
         return fit, None, start, fit.params
     if (distance := np.max(np.abs(fit.params - root.params) / root.se)) > _FAR_FROM_ROOT:
         warn(
-            f"The one-step estimate is {distance:.3g} standard errors from the root, {np.round(root.params, 8)}: its "
-            "start is poor.",
+            Sentence(
+                "The one-step estimate is {:.3g} standard errors from the root, {}: its start is poor.",
+                distance,
+                Figures(np.round(root.params, 8)),
+            ),
             subject="one-step estimate",
             remedy="The interval and p-value belong to the root; report that, which is the default.",
             severity="serious",

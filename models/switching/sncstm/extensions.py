@@ -11,7 +11,8 @@ import eqsolve as eq
 
 from ...arrays import Array
 from ...data.design import Covariates
-from ...messages import PositivityWarning, choose, option, warn
+from ...messages import Message, PositivityWarning, choose, warn
+from ...sentences import Sentence
 from ...survival.padding import padded
 from ...survival.rows import thin
 from ..dropout import dropped_out
@@ -42,8 +43,10 @@ class Extensions:
         check_departure("direct_effect", self.direct_effect)
         if self.confounders and not self.dropout_weights:
             raise eq.DataError(
-                f"The SNCSTM uses time-varying confounders only to model dropout. Add {option('dropout_weights')}, "
-                "or leave them out."
+                Message(
+                    "The SNCSTM uses time-varying confounders only to model dropout.",
+                    Sentence("Add {option.dropout_weights}, or leave them out."),
+                )
             )
 
     @property
@@ -95,11 +98,15 @@ def weight_spread(follow_up: FollowUp, data: CohortData) -> pd.DataFrame:
         rows[arm] = [left[members].sum(), *spread]
         if spread[-1] > _LARGE_WEIGHT:
             warn(
-                f"The largest dropout weight in the {arm} arm is {spread[-1]:.3g}: a few who stayed stand in for "
-                "many who left, and the interval may be too narrow.",
+                Sentence(
+                    "The largest dropout weight in the {} arm is {:.3g}: a few who stayed stand in for many who "
+                    "left, and the interval may be too narrow.",
+                    arm,
+                    spread[-1],
+                ),
                 PositivityWarning,
                 subject="dropout weights",
-                remedy=f"Try an earlier {option('horizon')}, or fewer covariates.",
+                remedy=Sentence("Try an earlier {option.horizon}, or fewer covariates."),
             )
     columns = ["dropouts", "min", "q1", "median", "q3", "max"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("arm")

@@ -12,6 +12,7 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats
 from ...messages import choose, collected, warn
+from ...sentences import Sentence, Time
 from ...survival.bands import as_probability, with_bands
 from ..analysis import Analysis, Interval
 from ..sensitivity import DIRECT, GAIN, Sensitivity
@@ -64,9 +65,13 @@ class SncstmFit(Analysis):
         if len(self.limit_times):
             with collected(warnings):
                 warn(
-                    f"At {len(self.limit_times)} of {len(times)} event times, from time {self.limit_times[0]:g}, the "
-                    "arm model is separated or rank deficient. Its limit was used: patients whose arm it predicts "
-                    "perfectly add nothing there.",
+                    Sentence(
+                        "At {} of {} event times, from {}, the arm model is separated or rank deficient. Its limit "
+                        "was used: patients whose arm it predicts perfectly add nothing there.",
+                        len(self.limit_times),
+                        len(times),
+                        Time(self.limit_times[0]),
+                    ),
                     eq.LimitWarning,
                     subject="arm model",
                     remedy="Fewer covariates or an earlier horizon would avoid this.",

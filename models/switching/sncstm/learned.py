@@ -9,7 +9,8 @@ import numpy as np
 import eqsolve as eq
 
 from ...arrays import Floats, Ints
-from ...messages import option
+from ...messages import Message
+from ...sentences import Sentence
 from ..follow_up import FollowUp
 
 _MOST_CELLS = 50_000_000
@@ -56,8 +57,11 @@ def learned_increments(model: CrossFitted, follow_up: FollowUp, x: Floats, folds
     times, switch, control = follow_up.event_times, follow_up.switches[:, 0], follow_up.control
     if len(x) * len(times) > _MOST_CELLS:
         raise eq.DataError(
-            f"A learned hazard for {len(x):,} patients at {len(times):,} event times is past the limit of "
-            f"{_MOST_CELLS:,} predictions. Round the times, or choose an earlier {option('horizon')}."
+            Message(
+                f"A learned hazard for {len(x):,} patients at {len(times):,} event times is past the limit of "
+                f"{_MOST_CELLS:,} predictions.",
+                Sentence("Round the times, or choose an earlier {option.horizon}."),
+            )
         )
     if (~control).sum() < model.folds:
         raise eq.DataError(f"The experimental arm has fewer patients than the {model.folds} folds. Use fewer folds.")

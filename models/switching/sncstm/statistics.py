@@ -8,6 +8,7 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats
 from ...messages import choose, warn
+from ...sentences import InPython, Sentence, Time
 from ...survival.padding import widened
 from . import hazards
 from .cohort_data import CohortData
@@ -56,15 +57,22 @@ class Statistics:
         grid = follow_up.event_times
         if len(aliased := grid[np.resize(is_aliased, len(grid)) & (grid <= end)]):
             warn(
-                f"At {len(aliased)} event times, from time {aliased[0]:g}, the hazard model is rank deficient or has "
-                "too few patients. The survival curves drop the aliased covariates there, and in a very small risk "
-                "set all of them. A rare factor level or a late horizon is the usual cause.",
+                Sentence(
+                    "At {} event times, from {}, the hazard model is rank deficient or has too few patients. The "
+                    "survival curves drop the aliased covariates there, and in a very small risk set all of them. A "
+                    "rare factor level or a late horizon is the usual cause.",
+                    len(aliased),
+                    Time(aliased[0]),
+                ),
                 eq.LimitWarning,
                 subject="hazard model",
             )
         if end > (last := follow_up.time[~follow_up.control].max()):
             warn(
-                f"Nobody in the experimental arm is followed after time {last:g}, so the curves say nothing past it.",
+                Sentence(
+                    "Nobody in the experimental arm is followed after {}, so the curves say nothing past it.",
+                    Time(last),
+                ),
                 subject="survival curve",
             )
 
@@ -73,13 +81,16 @@ def check_means(longest: float, end: float, remedy: str = "") -> None:
     """A restricted mean cannot exceed its time."""
     if longest > 1.05 * end:
         raise eq.EqsolveError(
-            f"The mean survival to time {end:g} comes out as {longest:.4g}: the model predicts survival "
-            "above 1. Choose an earlier time, fewer hazard covariates, or an effect that can change over "
-            "time."
+            Sentence(
+                "The mean survival to {} comes out as {:.4g}: the model predicts survival above 1. Choose an "
+                "earlier time, fewer hazard covariates, or an effect that can change over time.",
+                Time(end),
+                longest,
+            )
         )
     if longest > end * (1 + 1e-9):
         warn(
-            f"A mean survival exceeds the time {end:g}, since the model predicts survival slightly above 1.",
+            Sentence("A mean survival exceeds {}, since the model predicts survival slightly above 1.", Time(end)),
             subject="restricted mean",
             remedy=remedy,
         )
@@ -88,9 +99,13 @@ def check_means(longest: float, end: float, remedy: str = "") -> None:
 def warn_of_rise(treatment: str, excess: float) -> None:
     if excess > 1e-12:
         warn(
-            f"The survival curve on {treatment} treatment would rise in places, and was kept from doing "
-            f"so. The largest correction is {excess:.2g}.",
-            remedy="For the curve without it, use survival(raw=True).",
+            Sentence(
+                "The survival curve on {} treatment would rise in places, and was kept from doing so. The "
+                "largest correction is {:.2g}.",
+                treatment,
+                excess,
+            ),
+            remedy=InPython("For the curve without it, use survival(raw=True)."),
             subject="survival curve",
             severity="note",
         )

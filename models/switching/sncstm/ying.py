@@ -14,8 +14,8 @@ from ...arrays import Array, Floats, Ints
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import collected, warn
-from ...offered import own_options
+from ...messages import collected, own_options, warn
+from ...sentences import Sentence, Time
 from ...survival.intervals import cumulate
 from ...survival.padding import padded
 from ...survival.rows import thin
@@ -156,14 +156,14 @@ def _check_contrast(found: Recursion, times: Floats) -> float | None:
     lost = times[~(found.contrast[: len(times)] >= _LEAST_CONTRAST)]
     if not len(lost):
         return None
-    fault = (
-        f"From time {lost[0]:g} the arms no longer differ in treatment: the recursion's denominator nears "
-        "zero or changes sign"
+    fault = Sentence(
+        "From {} the arms no longer differ in treatment: the recursion's denominator nears zero or changes sign",
+        Time(lost[0]),
     )
     if not np.isfinite(found.beta):
-        raise eq.NonFiniteError(f"{fault}, and it overflows. Choose a horizon before that time.") from None
+        raise eq.NonFiniteError(Sentence("{}, and it overflows. Choose a horizon before that time.", fault)) from None
     warn(
-        f"{fault}. Its β, and its B(t) from then on, are unreliable.",
+        Sentence("{}. Its β, and its B(t) from then on, are unreliable.", fault),
         subject="recursion",
         remedy="Choose a horizon before that time.",
         severity="serious",

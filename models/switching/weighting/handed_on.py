@@ -4,6 +4,7 @@ import numpy as np
 
 from ...arrays import Flags, Floats
 from ...messages import PositivityWarning, warn
+from ...sentences import Sentence
 
 _LEAST_HANDED_ON = 0.7
 _LARGEST_EXPONENT = 300.0
@@ -21,8 +22,12 @@ def check_weight_handed_on(arm: str, log_weights: Floats, switched: Flags, withi
         if within_strata:
             remedy = f"Only patients of a switcher's own stratum can stand in, so fewer strata may help. {remedy}"
         warn(
-            f"In the {arm} arm, only {np.floor(100 * share):.0f}% of the switchers' weight is handed on to patients "
-            "who stayed: too few like them did. So the weights leave much of the bias of censoring at the switch.",
+            Sentence(
+                "In the {} arm, only {:.0f}% of the switchers' weight is handed on to patients who stayed: too few "
+                "like them did. So the weights leave much of the bias of censoring at the switch.",
+                arm,
+                np.floor(100 * share),
+            ),
             PositivityWarning,
             subject="weight handed on",
             remedy=remedy,

@@ -13,11 +13,11 @@ from ...data.clock import snap
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import PositivityWarning, choose, collected, listed, option, warn
-from ...offered import own_options
+from ...messages import PositivityWarning, choose, collected, listed, own_options, warn
+from ...sentences import Sentence
 from ..analysis import Analysis
 from ..follow_up import FollowUp
-from ..method import CannotRun
+from ..method import NEEDS_PROGRESSION, NOBODY_SWITCHED, CannotRun
 from .handed_on import check_weight_handed_on
 from .ipcw_data import ModelPlan, SwitchRows
 from .ipcw_equation import Weighting, ipcw_equation
@@ -168,7 +168,7 @@ def ipcw(
 def check_truncation(truncate: float | None) -> None:
     if truncate is not None and not 0 <= truncate < 0.5:
         raise eq.DataError(
-            f"{option('truncate')} is a share of the weights below 0.5, such as 0.01, and not {truncate!r}."
+            Sentence("{option.truncate} is a share of the weights below 0.5, such as 0.01, and not {!r}.", truncate)
         )
 
 
@@ -176,11 +176,9 @@ def _require_switches(follow_up: FollowUp, predictors: str, confounders: Covaria
     """And what is to predict them."""
     needs_progression = predictors == "time-since-progression" or (predictors == "progression" and not confounders)
     if needs_progression and follow_up.trial.progression is None:
-        raise CannotRun(
-            f"It needs the time of progression. Name that column with {option('progression_time', 'Trial')}."
-        )
+        raise CannotRun(NEEDS_PROGRESSION)
     if not np.isfinite(follow_up.switches).any():
-        raise CannotRun("Nobody switched, so there is nothing to adjust: use the treatment-policy analysis.")
+        raise CannotRun(NOBODY_SWITCHED)
 
 
 def _require_accurate(fits: Weighting) -> None:
@@ -229,10 +227,16 @@ def _warn_of_weights(summary: pd.DataFrame) -> None:
     for arm, row in summary.iterrows():
         if row["max"] > _LARGE_WEIGHT or row["effective_sample_size"] < _LEAST_EFFECTIVE_SHARE * row["patients"]:
             warn(
-                f"Positivity is doubtful in the {arm} arm: the largest weight is {row['max']:.3g}, and "
-                f"{row['patients']:g} patients count as {row['effective_sample_size']:.0f}. A few who did not switch "
-                "stand in for many who did.",
+                Sentence(
+                    "Positivity is doubtful in the {} arm: the largest weight is {:.3g}, and {:g} patients count as "
+                    "{:.0f}. A few who did not switch stand in for many who did.",
+                    arm,
+                    *row[["max", "patients", "effective_sample_size"]],
+                ),
                 PositivityWarning,
                 subject="weights",
-                remedy=f"Try {option('truncate')}. An earlier horizon may help, and the SNCSTM needs no such weights.",
+                remedy=(
+                    Sentence("Try {option.truncate}."),
+                    "An earlier horizon may help, and the SNCSTM needs no such weights.",
+                ),
             )

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...arrays import AnyArray, Floats
-from ...messages import PositivityWarning, option, warn
+from ...messages import PositivityWarning, warn
+from ...sentences import Sentence
 from ..ratios.periods import Periods
 from ..ratios.result import Adjusted
 from ..ratios.setting import Setting
@@ -55,6 +56,6 @@ def check_weights(setting: Setting, arms: list[str], adjusted: Adjusted) -> dict
                 f"of {share:.0%} of its rows.",
                 PositivityWarning,
                 subject="weights",
-                remedy=f"Show the result beside one with {option('truncate')}.",
+                remedy=Sentence("Show the result beside one with {option.truncate}."),
             )
     return checks

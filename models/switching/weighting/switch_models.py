@@ -114,7 +114,7 @@ def explaining_divergence(with_time_since: bool, with_strata: bool) -> Iterator[
     try:
         yield
     except eq.ConvergenceError as error:
-        if NAME not in str(error):
+        if error.subject != NAME:
             raise
         cause = "Its predictors may tell exactly who switches"
         remedy = "fewer predictors"

@@ -9,13 +9,14 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats, Ints
 from ...data.design import Covariates, independent_columns, varying_within
-from ...messages import choose, option, warn
+from ...messages import Message, choose, warn
+from ...sentences import Sentence
 from ...survival import grid
 from ...survival.exposures import Exposures, exposures
 from ...survival.padding import coarse_size, padded
 from ...survival.risk_sets import RiskSets
 from ...survival.rows import Rows
-from ..method import CannotRun
+from ..method import NEEDS_PROGRESSION, CannotRun
 from ..ratios.outcome import Inference, Resampling, bootstrap_inference, efron_in_replicates
 from ..ratios.periods import Periods
 from ..ratios.result import Adjusted, Parts
@@ -52,9 +53,7 @@ def weighted_ratio(
     check_truncation(truncate)
     predictors = predictors or ("baseline" if setting.progression is None and confounders else PREDICTORS[-1])
     if predictors != "baseline" and setting.progression is None:
-        raise CannotRun(
-            f"It needs the time of progression. Name that column with {option('progression_time', 'Trial')}."
-        )
+        raise CannotRun(NEEDS_PROGRESSION)
     arms, depth, n = setting.switching_arms(), PREDICTORS.index(predictors), setting.n
     progression = np.full(n, np.inf) if setting.progression is None else setting.progression
     stratum = np.zeros(n, int) if setting.stratum is None else setting.stratum
@@ -161,8 +160,10 @@ def _estimate(setting: Setting, data: WeightedData) -> eq.Estimates:
         )
     except eq.NonFiniteError:
         raise eq.NonFiniteError(
-            "The weighted model has no finite hazard ratio: a few patients may carry all the weight. Use fewer "
-            f"predictors, or {option('truncate')}."
+            Message(
+                "The weighted model has no finite hazard ratio: a few patients may carry all the weight.",
+                Sentence("Use fewer predictors, or {option.truncate}."),
+            )
         ) from None
 
 

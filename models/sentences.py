@@ -1,0 +1,157 @@
+"""Sentences that keep their options, times and figures as data, so that each reader can word them."""
+
+import contextvars
+import dataclasses
+import numbers
+import string
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+
+class Keyword(NamedTuple):
+    """An option that a sentence names. `owner` is the function that takes it, if that is not the one at hand."""
+
+    name: str
+    owner: str | None = None
+
+
+class Time(NamedTuple):
+    """A time since randomisation: "time 259", or with its unit "259 days"."""
+
+    value: float
+
+
+class Duration(NamedTuple):
+    """A length of time: "12", or with its unit "12 days"."""
+
+    value: float
+
+
+class Figures(str):
+    """Numbers as text. Two messages that differ only in these have one code."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    """Someone who called a function of ours in Python. The command and the report have readers of their own.
+
+    Attributes:
+        keywords: Those of the function. None stands for all.
+    """
+
+    keywords: frozenset[str] | None = None
+    writes_python = True
+
+    def can_give(self, keyword: Keyword) -> bool:
+        return keyword.owner is not None or self.keywords is None or keyword.name in self.keywords
+
+    def option(self, keyword: Keyword) -> str:
+        return f"{keyword.owner}({keyword.name}=...)" if keyword.owner else f"{keyword.name}="
+
+    def time(self, value: float) -> str:
+        return f"time {value:g}"
+
+    def duration(self, value: float) -> str:
+        return f"{value:.4g}"
+
+    def figures(self, text: str) -> str:
+        return text
+
+    def words(self, text: str) -> str:
+        """Any text, as this reader should see it."""
+        return text.worded(self) if isinstance(text, Wordable) else text
+
+
+caller = contextvars.ContextVar[Reader | None]("caller", default=None)
+
+
+class Wordable(str):
+    """Text that can be worded anew. As a string it is worded for the Python function that was called."""
+
+    parts: tuple[Any, ...]
+
+    @classmethod
+    def of_parts(cls, parts: tuple[Any, ...]) -> Self:
+        made = str.__new__(cls, cls.put_together(parts, caller.get() or Reader()))
+        made.parts = parts
+        return made
+
+    @staticmethod
+    def put_together(parts: tuple[Any, ...], reader: Reader) -> str:
+        return "".join(_in_words(part, reader) for part in parts)
+
+    def worded(self, reader: Reader) -> str:
+        return self.put_together(self.parts, reader)
+
+    @property
+    def keywords(self) -> list[Keyword]:
+        """The options that it names."""
+        own = [part for part in self.parts if isinstance(part, Keyword)]
+        return own + [one for part in self.parts if isinstance(part, Wordable) for one in part.keywords]
+
+    def suits(self, reader: Reader) -> bool:
+        """Whether the reader can act on it, as a remedy."""
+        return all(map(reader.can_give, self.keywords))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (type(self), str(self)), vars(self)
+
+
+def _restored(kind: type[Wordable], text: str) -> Wordable:
+    return str.__new__(kind, text)
+
+
+class Sentence(Wordable):
+    """A template as for `str.format`, whose fields `{}` take the values in turn.
+
+    The field `{option.sheet}` names an option of the function at hand, and `{Trial.read.sheet}` one of another
+    function. A template is never an f-string, since text from a file may hold braces.
+    """
+
+    def __new__(cls, template: str, *values: Any) -> Self:
+        return cls.of_parts(tuple(_parts(template, iter(values))))
+
+
+class InPython(Sentence):
+    """A remedy that only Python offers. With `needs`, only a function that has that keyword does."""
+
+    needs: str | None = None
+
+    def suits(self, reader: Reader) -> bool:
+        has_keyword = self.needs is None or reader.can_give(Keyword(self.needs))
+        return reader.writes_python and has_keyword and super().suits(reader)
+
+
+def _parts(template: str, values: Iterator[Any]) -> Iterator[Any]:
+    for text, field, specification, conversion in string.Formatter().parse(template):
+        yield text
+        if field:
+            owner, _, name = field.rpartition(".")
+            yield Keyword(name, None if owner == "option" else owner)
+        elif field is not None:
+            value = next(values)
+            yield repr(value) if conversion else _part(value, specification or "")
+
+
+def _part(value: Any, specification: str) -> Any:
+    if isinstance(value, Keyword | Time | Duration | Figures | Wordable):
+        return value
+    text = format(value, specification)
+    return Figures(text) if isinstance(value, numbers.Number) else text
+
+
+def _in_words(part: Any, reader: Reader) -> str:
+    match part:
+        case Keyword():
+            return reader.option(part)
+        case Time(value):
+            return reader.time(value)
+        case Duration(value):
+            return reader.duration(value)
+        case Figures():
+            return reader.figures(part)
+    return reader.words(part)
+
+
+def joined(texts: list[str], separator: str = " ") -> Sentence:
+    return Sentence(separator.join(["{}"] * len(texts)), *texts)
