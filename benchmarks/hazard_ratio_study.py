@@ -15,10 +15,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from eqsolve.models.switching.catalogue import on_scale
+from eqsolve.models.switching.choices import Options
+from eqsolve.models.switching.level import critical_value
 from eqsolve.models.switching.method import Scale
-from eqsolve.models.switching.ratios.outcome import NORMAL, Resampling
+from eqsolve.models.switching.options import DEFAULT_REPLICATES
+from eqsolve.models.switching.ratios.outcome import Resampling
 from eqsolve.models.switching.ratios.setting import Setting
-from eqsolve.models.switching.ratios.table import DEFAULT_REPLICATES
 
 import eqsolve as eq
 from eqsolve import models
@@ -65,9 +67,9 @@ def alone(trial, method, replicates, seed):
     """As models.hazard_ratio, but without the second fit that leaves out recensoring, which would double the time."""
     if method not in [*TEST_BASED, *TWO_STAGE, "ipcw-cox", "ipcw-logistic", "msm"]:
         return models.hazard_ratio(trial, method, COVARIATES)
-    setting = Setting(trial, COVARIATES, None, None, None)
+    setting = Setting(trial, Options({"covariates": COVARIATES}))
     resampling = Resampling(replicates, seed, by_default=True) if replicates else None
-    return models.HazardRatio(method, on_scale(Scale.HAZARD_RATIO)[method].run(setting, True, resampling), [])
+    return models.HazardRatio(method, on_scale(Scale.HAZARD_RATIO)[method].run(setting, resampling), [])
 
 
 def figures_of(trial, method, setting, seed):
@@ -80,7 +82,7 @@ def figures_of(trial, method, setting, seed):
     figures = {"error": np.log(fit.hr / truth), "covered": fit.ci[0] <= truth <= fit.ci[1]}
     if method in TEST_BASED:
         se = abs(np.log(fit.hr) / fit.checks["log_rank_z"])
-        figures["test_based_covered"] = abs(figures["error"]) <= NORMAL * se
+        figures["test_based_covered"] = abs(figures["error"]) <= critical_value(0.95) * se
         figures["test_based"] = fit.interval == "test-based"
     return figures | {"mean": restricted_mean(fit)}
 

@@ -59,9 +59,9 @@ if _typing.TYPE_CHECKING:
     from .data.simulate_lifetimes import simulate_lifetimes
     from .data.trial import Trial
     from .messages import DataWarning, ExtrapolationWarning, ModelWarning, PositivityWarning
-    from .report import plots
+    from .outputs import plots
+    from .outputs.report import write_report
     from .report.files import write_csv
-    from .report.html import write_report
     from .survival.aalen import AalenFit, aalen
     from .survival.accelerated import AftFit, aft
     from .survival.cox import CoxFit, cox
@@ -73,10 +73,10 @@ if _typing.TYPE_CHECKING:
     from .switching.additive import additive
     from .switching.analysis import Analysis
     from .switching.compare import compare
-    from .switching.comparison import Comparison
+    from .switching.comparison import Comparison, HazardRatios
+    from .switching.hazard_ratios import hazard_ratio, hazard_ratios
     from .switching.lifetime.rpsftm import RpsftmFit, rpsftm
     from .switching.ratios.result import HazardRatio
-    from .switching.ratios.table import HazardRatios, hazard_ratio, hazard_ratios
     from .switching.sensitivity import Sensitivity
     from .switching.sncstm.cohort import Cohort
     from .switching.sncstm.effects import Effect, Piecewise, Spline
@@ -86,13 +86,13 @@ if _typing.TYPE_CHECKING:
     from .switching.sncstm.ying import YingFit, ying
     from .switching.weighting.ipcw import IpcwFit, ipcw
 else:
-    _SUBMODULES = {"regression": "regression", "plots": "report.plots"}
+    _SUBMODULES = {"regression": "regression", "plots": "outputs.plots"}
     _HOMES = {
         "data.simulate": "simulate",
         "data.trial": "Trial",
         "messages": "DataWarning ExtrapolationWarning ModelWarning PositivityWarning",
         "report.files": "write_csv",
-        "report.html": "write_report",
+        "outputs.report": "write_report",
         "survival.aalen": "AalenFit aalen",
         "survival.accelerated": "AftFit aft",
         "survival.discrete": "PooledLogisticFit pooled_logistic",
@@ -100,7 +100,7 @@ else:
         "survival.log_rank": "LogRank log_rank",
         "survival.summaries": "survival_summary",
         "switching.ratios.result": "HazardRatio",
-        "switching.ratios.table": "HazardRatios hazard_ratio hazard_ratios",
+        "switching.hazard_ratios": "hazard_ratio hazard_ratios",
         "survival.cox": "CoxFit cox",
         "survival.curves": "aalen_johansen kaplan_meier",
         "survival.risk_sets": "RiskSets",
@@ -108,7 +108,7 @@ else:
         "switching.analysis": "Analysis",
         "switching.sncstm.cohort": "Cohort",
         "switching.compare": "compare",
-        "switching.comparison": "Comparison",
+        "switching.comparison": "Comparison HazardRatios",
         "switching.sncstm.effects": "Effect Piecewise Spline",
         "switching.weighting.ipcw": "IpcwFit ipcw",
         "switching.lifetime.rpsftm": "RpsftmFit rpsftm",

@@ -7,10 +7,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..report.details import Detail, dropout_spreads
 from ..report.files import as_csv, check_target
-from ..switching.headline import Headline
-from ..switching.weighting.ipcw import IpcwFit
 
 _ALWAYS_WRITTEN = {"results": '"method","estimand"', "trial": '"arm","patients"'}
 
@@ -22,17 +19,8 @@ def check_early(folder: Path, inputs: Iterable[Path]) -> None:
             _require_own(check_target(folder / f"{name}.csv", inputs), header)
 
 
-def placed(
-    folder: Path, headline: Headline, found: dict[str, Detail], further: dict[str, pd.DataFrame]
-) -> dict[Path, pd.DataFrame]:
+def placed(folder: Path, named: dict[str, pd.DataFrame]) -> dict[Path, pd.DataFrame]:
     """Every table by its path, once all the paths have passed the check."""
-    comparison, trial = headline.comparison, headline.comparison.trial
-    named = {"results": comparison.summary(), "trial": trial.summary().assign(label=trial.arms)}
-    named |= {f"{name}_{key}": table for name, detail in found.items() for key, table in detail.tables.items()}
-    named |= further | headline.tables()
-    named |= {f"{name}_dropout_weights": table for name, table in dropout_spreads(comparison).items()}
-    for fit in comparison.record.fits(IpcwFit):
-        named |= {f"{fit.method}_switch_models": fit.switch_models, f"{fit.method}_weights": fit.weight_summary}
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

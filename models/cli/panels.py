@@ -4,18 +4,16 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-FILE, COLUMNS, PATIENTS, MODEL = "The file", "The columns", "The patients", "The model"
-BEYOND, RATIOS, OUTPUT, RUNNING = "Beyond the paper", "Hazard ratios", "The output", "Running"
-_ORDER = [FILE, COLUMNS, PATIENTS, MODEL, BEYOND, RATIOS, OUTPUT, RUNNING]
+from ..switching.options import Panel
 
 
 class Panelled(TyperCommand):
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        panels: dict[str, list[tuple[str, str]]] = {title: [] for title in _ORDER}
+        panels: dict[str, list[tuple[str, str]]] = {title: [] for title in Panel}
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
                 title = getattr(parameter, "rich_help_panel", None)
-                panels[title if title in panels else RUNNING].append(record)
+                panels[title if title in panels else Panel.RUNNING].append(record)
         for title, records in panels.items():
             if records:
                 with formatter.section(title):

@@ -1,98 +1,121 @@
-"""From the command's flags to its output."""
+"""From the command's flags to its output: flags or plan → Options → Trial → each Method → Dossier → report."""
 
+import contextlib
+import dataclasses
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import pandas as pd
+from typing import Any
 
 import eqsolve as eq
 
-from ..data.selection import for_covariates
 from ..data.simulate import simulate
 from ..data.trial import Trial
-from ..messages import collected, printable
+from ..messages import collected, message_of, printable, worded_for
+from ..report import tables
 from ..report.as_json import to_json
-from ..report.command import Command
-from ..report.details import Detail, details
-from ..report.files import check_target, write_csv
-from ..report.ratios import as_records, as_tables, as_text, with_results
+from ..report.files import check_target, write_csv, write_whole
 from ..report.reader import CommandUser
+from ..report.recipe import Recipe, Settings, code_flags, command_line, plan_text
 from ..report.text import to_text
-from ..switching.compare import planned
-from ..switching.headline import Headline, compare_with_headline, with_every_method
-from ..switching.options import Options
+from ..sentences import Reader
+from ..switching import runner
+from ..switching.answer import Dossier
+from ..switching.dossier import Outputs, dossier_of
+from ..switching.headline import run_with_headline
+from ..switching.options import OPTIONS, check, key_of
 from . import csv_folder
-from .flags import Flags, analysis_options, numbers, ratio_options, reading_options
+from .flags import from_flag
+from .keywords import options_of, reading_keywords
+from .overrides import overridden
+from .plan import read_plan
+from .requests import account_for, names_of, requests_for
 
-if TYPE_CHECKING:
-    from ..switching.ratios.table import HazardRatios
+_DEMO_COVARIATES = ["refractory", "lines", "male", "age"]
 
 
-def run(flags: Flags, name: str, typed: Flags) -> int:
-    """Run `demo` or `analyze`, whose user gave the flags `typed`. The exit status is 1 if no method gave a result."""
-    _check_outputs(flags)
-    options, times = analysis_options(flags), numbers(flags, "times")
-    for_ratios, ratios = ratio_options(flags, options), None
-    with collected([], show=False):  # every warning is in the output
-        if "file" in flags:
-            trial = Trial.read(flags["file"], **reading_options(flags))
-        else:
-            trial = simulate(flags["patients"], seed=flags["seed"])
-        analysis = Options(**options)
-        if for_ratios is not None:
-            from ..switching.ratios.table import hazard_ratios
-
-            # Both tables get the same complete cases.
-            covariates = [*analysis.every_covariate(), for_ratios["strata"]]
-            trial = for_covariates(trial, *covariates, confounders=analysis.confounders)
-            ratios = hazard_ratios(trial, **for_ratios)
-        headline = compare_with_headline(planned(trial, analysis))
-        comparison = headline.comparison
-        curves = flags["curves"] or times is not None
-        found = details(comparison, times, flags["seed"], curves or "csv_folder" in flags)
-        shown = {name: detail for name, detail in found.items() if curves or name in ("effect", "modifiers")}
-        needs_every = (curves and flags["json"]) or "report" in flags or "csv_folder" in flags
-        in_full = with_every_method(headline) if needs_every else headline
-        if flags["json"]:
-            output = to_json(
-                in_full if curves else headline,
-                shown,
-                {"hazard_ratios": as_records(ratios)} if ratios else {},
-            )
-        else:
-            output = to_text(headline, shown, curves)
-            output = printable(output + (as_text(ratios, comparison.warnings) if ratios else ""))
-        _write_tables(in_full, found, ratios, flags)
-        if "report" in flags:
-            from ..report.html import write_page
-
-            write_page(in_full, ratios, Command(name, typed), flags["report"], flags["seed"])
-            print(f"Wrote {flags['report']}", file=sys.stderr)
+def run(command: str, typed: dict[str, Any]) -> int:
+    """Run `demo` or `analyze`. The exit status is 1 if no method gave a result, and 2 for bad input."""
+    reader = CommandUser(reads_file=command == "analyze", flags=frozenset(typed) if "plan" in typed else None)
+    try:
+        with worded_for(None), collected([], show=False):  # every warning is in the output
+            flags = {keyword: from_flag(OPTIONS[keyword], value) for keyword, value in typed.items()}
+            settings, recipe = _settled(command, flags)
+            _check_outputs(settings.values)
+            with contextlib.nullcontext() if settings.values.get("cache", True) else eq.compile_cache(False):
+                dossier = _fitted(settings, flags)
+            reader = dataclasses.replace(reader, unit=dossier.headline.table.trial.time_unit)
+            output = _rendered(dossier, recipe, reader, settings)
+    except eq.EqsolveError as error:
+        print(f"Error: {printable(reader.words(message_of(error)))}", file=sys.stderr)
+        return 2
     print(output)
-    return int(not (comparison.record.fits() or (ratios and any(row.fit for row in ratios.record.rows.values()))))
+    return 0 if any(table.estimates() for table in dossier.tables) else 1
 
 
-def _check_outputs(flags: Flags) -> None:
+def _settled(command: str, flags: dict[str, Any]) -> tuple[Settings, Recipe]:
+    is_demo = command == "demo"
+    plan = read_plan(flags["plan"], reads_file=not is_demo) if "plan" in flags else None
+    settings, overrides = overridden(plan.settings, flags) if plan else (Settings(dict(flags)), [])
+    if is_demo:
+        settings.values.setdefault("patients", OPTIONS["patients"].default)
+    elif "file" not in settings.values:
+        raise eq.DataError("The trial's file is missing. Name it after the word analyze, or as `file` in a --plan.")
+    written_to = flags.get("write_plan")
+    recipe = Recipe(
+        command=command_line(command, flags),
+        as_run=plan_text(settings, written_to and str(written_to)),
+        plan=plan.source if plan else None,
+        overrides=overrides,
+        is_demo=is_demo,
+    )
+    return settings, recipe
+
+
+def _check_outputs(values: dict[str, Any]) -> None:
     """Refuse before the analysis what would be refused after it."""
-    inputs = [flags[name] for name in ("file", "adsl", "long") if name in flags]
-    outputs = [check_target(flags[name], inputs) for name in ("report", "csv") if name in flags]
-    if len(set(outputs)) < len(outputs):
-        raise eq.DataError("--report and --csv name the same file. Give each its own.")
-    if "csv_folder" in flags:
-        csv_folder.check_early(flags["csv_folder"], inputs)
+    inputs = [values[name] for name in ("file", "adsl", "long", "plan") if name in values]
+    taken: dict[Path, str] = {}
+    for name in [name for name in ("report", "csv", "write_plan") if name in values]:
+        other = taken.setdefault(check_target(values[name], inputs), name)
+        if other != name:
+            raise eq.DataError(f"--{key_of(other)} and --{key_of(name)} name the same file. Give each its own.")
+    if "csv_folder" in values:
+        csv_folder.check_early(values["csv_folder"], inputs)
 
 
-def _write_tables(headline: Headline, found: dict[str, Detail], ratios: "HazardRatios | None", flags: Flags) -> None:
-    comparison, tables = headline.comparison, dict[Path, pd.DataFrame]()
-    if "csv" in flags:
-        tables[flags["csv"]] = with_results(comparison.summary(), ratios) if ratios else comparison.summary()
-    if "csv_folder" in flags:
-        tables |= csv_folder.placed(flags["csv_folder"], headline, found, as_tables(ratios) if ratios else {})
-    for path, table in tables.items():
-        write_csv(table.assign(notes=table["notes"].map(CommandUser().words)) if _has_notes(table) else table, path)
+def _fitted(settings: Settings, flags: dict[str, Any]) -> Dossier:
+    values = settings.values
+    options = stated = options_of(settings)
+    names = names_of(options, flags)
+    if "file" in values:
+        trial = Trial.read(values["file"], **reading_keywords(settings))
+    else:
+        check(patients=values["patients"])
+        trial = simulate(values["patients"], seed=options["seed"])
+        if not values.keys() & {"covariates", "formula"}:
+            options = options.changed(covariates=_DEMO_COVARIATES)
+    additive, of_ratios = requests_for(trial, options, names)
+    account_for(stated, additive, of_ratios, flags)
+    ratios = runner.run(of_ratios) if of_ratios else None
+    outputs = Outputs(json="json" in values, every_table="csv_folder" in values, report="report" in values)
+    return dossier_of(run_with_headline(additive), ratios, outputs)
 
 
-def _has_notes(table: pd.DataFrame) -> bool:
-    """Of ours: an adjusted data set may have a covariate of that name."""
-    return "notes" in table and not isinstance(table.index, pd.RangeIndex)
+def _rendered(dossier: Dossier, recipe: Recipe, reader: Reader, settings: Settings) -> str:
+    """Write the files, and return what is to be printed."""
+    values = settings.values
+    files = {values["csv"]: tables.results_table(dossier, reader)} if "csv" in values else {}
+    if "csv_folder" in values:
+        files |= csv_folder.placed(values["csv_folder"], tables.every_table(dossier, reader))
+    for path, table in files.items():
+        write_csv(table, path)
+    if "write_plan" in values:
+        write_whole(values["write_plan"], recipe.as_run.text)
+        lacking = "".join(f", without {flag}, since a plan runs no code" for flag in code_flags(settings))
+        print(f"Wrote {values['write_plan']}{lacking}", file=sys.stderr)
+    if "report" in values:
+        from ..report.html import to_html  # matplotlib takes long to load
+
+        write_whole(values["report"], to_html(dossier, recipe, reader))
+        print(f"Wrote {values['report']}", file=sys.stderr)
+    return to_json(dossier, recipe, reader) if "json" in values else printable(to_text(dossier, recipe, reader))

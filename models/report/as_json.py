@@ -1,4 +1,4 @@
-"""A comparison as strict JSON."""
+"""A dossier as strict JSON."""
 
 import dataclasses
 import json
@@ -8,101 +8,117 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..switching.analysis import Analysis
-from ..switching.comparison import Comparison
-from ..switching.headline import Headline
-from ..switching.lifetime.rpsftm import RpsftmFit
+from ..sentences import Reader
+from ..switching.answer import Dossier, Headline
 from ..switching.method import NAIVE
-from ..switching.milestone import TREATMENTS, Milestone
+from ..switching.milestone import AS_SHOWN, Milestone
+from ..switching.options import key_of
+from ..switching.result import Detail
 from ..switching.sensitivity import Sensitivity
-from ..switching.sncstm.fit import SncstmFit
-from ..switching.sncstm.learned import CrossFitted
-from ..switching.sncstm.ying import YingFit
-from ..switching.table import Row
-from ..switching.weighting.ipcw import IpcwFit
+from ..switching.table import Row, Table
+from ..switching.usage import ADDING_OUTPUT, users
 from . import summary
-from .details import Detail
 from .ranking import failed_checks, ranked_warnings
-from .reader import CommandUser
-from .results import effect_of
+from .recipe import Recipe
 
 _ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survival_ratio_ci"]
+_AT_SUPPORTED_TIME = ["beta", "se", "ci", "p", "survival_ratio", "survival_ratio_ci"]
 
 
-def to_json(headline: Headline, details: dict[str, Detail], further: dict[str, Any]) -> str:
+def to_json(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
     """An unbounded end or a missing value is null."""
-    comparison = headline.comparison
-    trial, results = comparison.trial, []
-    for row in comparison.record.rows.values():
-        estimand = row.about.estimand
-        result = {
-            "method": row.method,
-            "status": row.status,
-            "estimand": estimand,
-            "prone_to_selection_bias": estimand == NAIVE,
-        }
-        result |= dict.fromkeys(_ALWAYS_PRESENT) | _numbers(row.fit) | _detail(details.get(row.method))
-        if row.method == "sncstm" and comparison.record.varying:
-            result["effect"] = _effect(comparison.record.varying) | _detail(details.get("effect"))
-        if row.method == "sncstm" and comparison.record.modified:
-            result["modifiers"] = _effect(comparison.record.modified) | _detail(details.get("modifiers"))
-        if sweep := comparison.sensitivity.get(row.method):
-            result["sensitivity"] = _sweep(sweep)
-        result["checks_failed"] = failed_checks(row, comparison.warnings)
-        results.append(result | {"reason": row.reason, "warnings": row.warnings})
+    headline = dossier.in_full if dossier.shows_curves else dossier.headline
+    table, trial = headline.table, headline.table.trial
     document = {
         "schema": 1,
-        "horizon": comparison.horizon,
-        "supported_until": comparison.record.follow_up.supported_until,
+        "horizon": table.horizon,
+        "level": table.level,
+        "supported_until": table.follow_up.supported_until,
         "true_beta": trial.true_beta,
         "trial": trial.summary().assign(label=trial.arms),
-        "warnings": comparison.warnings,
-        "results": results,
+        "warnings": table.warnings,
+        "results": [_result(row, table, dossier.shows_curves) for row in table.rows.values()],
         "time_unit": trial.time_unit,
-        "headline": _headline(headline),
-        "ranked_warnings": [dataclasses.asdict(one) for one in ranked_warnings(headline)],
+        "headline": _headline(headline, reader),
+        "ranked_warnings": [dataclasses.asdict(one) for one in ranked_warnings(headline, reader)],
     }
-    if beyond := _beyond_the_paper(comparison):
-        document["beyond_the_paper"] = beyond
-    return json.dumps(_plain(document | further), indent=2, allow_nan=False)
+    if dossier.beyond_the_paper:
+        document["beyond_the_paper"] = dossier.beyond_the_paper
+    if ratios := dossier.ratios:
+        document["hazard_ratios"] = [_ratio(row, ratios) for row in ratios.rows.values()]
+    if recipe.plan:
+        overrides = [one._asdict() for one in recipe.overrides]
+        document["plan"] = {"file": recipe.plan.file, "sha256": recipe.plan.sha256, "overrides": overrides}
+    return json.dumps(_plain(document), indent=2, allow_nan=False)
 
 
-def _headline(headline: Headline) -> dict[str, Any]:
-    supported, fit = headline.supported, headline.hazard_ratio
-    rows = [_at_supported_time(row, supported) for row in supported.record.rows.values()]
+def _result(row: Row, table: Table, shows_curves: bool) -> dict[str, Any]:
+    estimand = row.about.estimand
+    result: dict[str, Any] = {"method": row.method, "status": row.status, "estimand": estimand}
+    result |= {"prone_to_selection_bias": estimand == NAIVE, **dict.fromkeys(_ALWAYS_PRESENT), **row.keys}
+    if shows_curves:
+        result |= _detail(row.detail)
+    for option, other in table.beside.items():
+        if other.about.beside == row.method:
+            outcome = {"status": other.status, "reason": other.reason, "warnings": other.warnings}
+            result[option] = outcome | other.keys | _detail(other.detail)
+    if sweep := table.sweeps.get(row.method):
+        result["sensitivity"] = _sweep(sweep)
+    return result | _ending(row, table)
+
+
+def _ratio(row: Row, table: Table) -> dict[str, Any]:
+    return (
+        {"method": row.method, "status": row.status, "hr": None, "ci": None, "p": None} | row.keys | _ending(row, table)
+    )
+
+
+def _ending(row: Row, table: Table) -> dict[str, Any]:
+    shared = [keyword for keyword, using in users(table.options, [row.about]).items() if using]
+    shared = [keyword for keyword in shared if keyword not in ADDING_OUTPUT]
+    own = [keyword for keyword in table.options.own.get(row.method, ()) if keyword in row.about.uses(table.options)]
+    return {
+        "options_used": [key_of(keyword) for keyword in [*shared, *own]],
+        "checks_failed": failed_checks(row, table.warnings),
+        "reason": row.reason,
+        "warnings": row.warnings,
+    }
+
+
+def _headline(headline: Headline, reader: Reader) -> dict[str, Any]:
+    supported, cox = headline.supported, headline.hazard_ratio
+    rows = [_at_supported_time(row, supported, reader) for row in supported.rows.values()]
     leading = next((row for row in rows if row["method"] == headline.method), {"method": None})
     found = leading | {
         "text": summary.lead(headline),
         "time": headline.time,
-        "follow_up": supported.record.follow_up.time.max(),
+        "follow_up": supported.follow_up.time.max(),
         "horizon_is_extrapolation": headline.extrapolates,
         "without_switching": _milestone(headline.without_switching),
         "as_randomised": _milestone(headline.as_randomised),
-        "treatment_policy_hazard_ratio": fit and {"hr": fit.ratio, "ci": fit.ci, "p": fit.p},
+        "treatment_policy_hazard_ratio": cox and {"hr": cox.ratio, "ci": cox.ci, "p": cox.p},
         "results": rows,
     }
-    if sweep := supported.sensitivity.get(headline.method or ""):
+    if sweep := supported.sweeps.get(headline.method or ""):
         found["sensitivity"] = _sweep(sweep)
     return found
 
 
-def _at_supported_time(row: Row, supported: Comparison) -> dict[str, Any]:
-    found = {"method": row.method, "status": row.status, "reason": row.reason and CommandUser().words(row.reason)}
-    found |= dict.fromkeys(["beta", "se", "ci", "p", "survival_ratio", "survival_ratio_ci"])
-    numbers = _numbers(row.fit)
-    shown = {name: numbers[name] for name in [*found, "psi", "psi_ci"] if name in numbers}
-    return found | shown | {"checks_failed": failed_checks(row, supported.warnings)}
+def _at_supported_time(row: Row, supported: Table, reader: Reader) -> dict[str, Any]:
+    found = {"method": row.method, "status": row.status, "reason": row.reason and reader.words(row.reason)}
+    found |= {name: row.keys.get(name) for name in _AT_SUPPORTED_TIME}
+    found |= {name: row.keys[name] for name in ("psi", "psi_ci") if name in row.keys}
+    return found | {"checks_failed": failed_checks(row, supported.warnings)}
 
 
 def _milestone(milestone: Milestone | None) -> dict[str, Any] | None:
     if milestone is None:
         return None
-    contrasts = {"survival": milestone.survival, "restricted_mean": milestone.restricted_mean}
     found = {
-        quantity: {name: figure._asdict() for name, figure in contrast._asdict().items()}
-        for quantity, contrast in contrasts.items()
+        quantity: {name: figure._asdict() for name, figure in contrast.as_shown().items()}
+        for quantity, contrast in milestone.contrasts().items()
     }
-    return {**found, "median": dict(zip(TREATMENTS, milestone.medians, strict=True))}
+    return {**found, "median": {name: getattr(milestone.medians, name) for name in AS_SHOWN}}
 
 
 def _sweep(sweep: Sensitivity) -> dict[str, Any]:
@@ -110,71 +126,12 @@ def _sweep(sweep: Sensitivity) -> dict[str, Any]:
     return found | {"grid": sweep.summary()}
 
 
-def _beyond_the_paper(comparison: Comparison) -> dict[str, Any]:
-    options = comparison.record.options
-    given = options.extensions() | {"modifiers": options.modifiers}
-    if isinstance(options.hazard, CrossFitted):
-        given["learner"] = {"folds": options.hazard.folds, "seed": options.hazard.seed}
-    return {name: value for name, value in given.items() if value is not None}
-
-
-def _numbers(fit: Any) -> dict[str, Any]:
-    if isinstance(fit, RpsftmFit):
-        return {
-            "p": fit.p,
-            "psi": fit.psi,
-            "psi_ci": fit.ci,
-            "psi_ci_set": fit.ci_set,
-            "psi_roots": fit.roots,
-            "recensored": fit.recensored,
-        }
-    if not isinstance(fit, Analysis):
-        return {}
-    found = {"beta": fit.beta, "se": fit.se, "p": fit.p, "ci": fit.ci, "ci_set": fit.ci_set} | _ratio(fit)
-    if isinstance(fit, SncstmFit):
-        found |= {
-            "start": fit.start,
-            "one_step": fit.one_step,
-            "root": fit.root,
-            "limit_times": fit.limit_times,
-        }
-        if fit.dropout_weights is not None:
-            found["dropout_weights"] = fit.dropout_weights
-    if isinstance(fit, IpcwFit):
-        found |= {
-            "switch_models": fit.switch_models.assign(diverging=np.isinf(fit.switch_models["coef"])),
-            "weights": fit.weight_summary,
-        }
-    if isinstance(fit, YingFit):
-        found["contrast_lost_at"] = fit.contrast_lost_at
-    return found
-
-
-def _ratio(fit: Analysis) -> dict[str, Any]:
-    effect = effect_of(fit)
-    return {"survival_ratio": effect.ratio, "survival_ratio_ci": effect.ci}
-
-
-def _effect(row: Row) -> dict[str, Any]:
-    found: dict[str, Any] = {"status": row.status, "reason": row.reason, "warnings": row.warnings}
-    if fit := row.fit:
-        found |= {
-            "theta": fit.beta,
-            "theta_se": fit.se,
-            "cov": fit.cov,
-            "theta_one_step": fit.one_step,
-            "theta_root": fit.root,
-        }
-        found |= _ratio(fit)
-    return found
-
-
 def _detail(detail: Detail | None) -> dict[str, Any]:
     if detail is None:
         return {}
     found = {**detail.tables, **detail.p_values}
     if reliable := detail.reliable:
-        found["reliable_range"] = {"until": reliable.until, "beta": reliable.fit.beta, **reliable.p_values}
+        found["reliable_range"] = {"until": reliable.until, "beta": reliable.beta, **reliable.p_values}
     return found
 
 

@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from ..messages import choose
+from ..switching.follow_up import FollowUp
+from ..switching.level import percent
 from ..switching.sensitivity import DIRECT, GAIN, Sensitivity
-from ..switching.sncstm.fit import SncstmFit
 from .style import BLUE, GREY, LITERAL, RED, axes, legend, log_ticks, short
 from .wording import Times
 
@@ -16,7 +18,7 @@ _WIDEST = 10.0  # how far past the estimates an interval is drawn
 
 
 def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str = GAIN) -> Axes:
-    """The ratio and its 95% interval over the grid of `"switcher_gain"` or `"direct_effect"`, with tipping points."""
+    """The ratio and its interval over the grid of `"switcher_gain"` or `"direct_effect"`, with tipping points."""
     choose("assumption of this sweep", assumption, sweep.assumed)
     ax, table = axes(ax), sweep.summary().loc[assumption]
     at = Times(sweep.time_unit).at(sweep.time or 0.0)
@@ -26,7 +28,7 @@ def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str =
 
     x, limits = place(table.index.to_numpy()), (table["ratio"].min() / _WIDEST, table["ratio"].max() * _WIDEST)
     lower, upper = (table[end].clip(*limits) for end in ("ratio_lower", "ratio_upper"))
-    ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
+    ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label=f"{percent(sweep.level)} interval")
     ax.plot(x, table["ratio"], "o-", color=BLUE, markersize=4, label="Estimate")
     ax.axhline(1, color="black", linewidth=0.8)
     ax.axvline(place(sweep.assumed[assumption]), color=GREY, linestyle=":", label="As assumed")
@@ -45,9 +47,8 @@ def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str =
     return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
-def subgroups(fit: SncstmFit, ax: Axes | None = None, *, time: float | None = None) -> Axes:
-    """The survival ratio in each subgroup of a fit with modifiers, with its 95% interval, on a log scale."""
-    ax, table = axes(ax), fit.subgroups(time)
+def subgroups(table: pd.DataFrame, ax: Axes | None, follow_up: FollowUp) -> Axes:
+    ax = axes(ax)
     ratios, rows = table["survival_ratio"], range(len(table))
     lower, upper = (
         table[end].clip(ratios.min() / _WIDEST, ratios.max() * _WIDEST) for end in ("ratio_lower", "ratio_upper")
@@ -57,7 +58,7 @@ def subgroups(fit: SncstmFit, ax: Axes | None = None, *, time: float | None = No
     ax.plot(ratios.iloc[1:], rows[1:], "o", color=BLUE)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", ylim=(len(table) - 0.5, -0.5))
-    times = Times(fit.record.follow_up.trial.time_unit)
+    times = Times(follow_up.trial.time_unit)
     ax.set_xlabel(f"Survival ratio at {times.at(table['time'].iloc[0])}", **LITERAL)
     labels = [f"{short(name)} ({patients})" for name, patients in table["patients"].items()]
     ax.set_yticks(rows, labels, **LITERAL)

@@ -3,57 +3,87 @@
 import base64
 import functools
 import io
-import threading
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import eqsolve as eq
 
-from ..devices import Devices
 from ..messages import message_of
+from ..switching.answer import Dossier, Page
+from . import assumption_plots, curve_plots, forest_plots, overview_plots, summary
 
 # Two fit across a page, and one is still legible on a telephone.
 _WIDTH = 4.3
 _STYLE: Any = {"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none", "font.size": 9}
-_renderer = threading.Lock()  # matplotlib's layout of text is not safe under threads
+_NOT_RUN = "Its method was not run, or has no result."
 
 
 class Drawing(NamedTuple):
-    plot: Callable[..., Any]
-    subject: Any  # None if it has no result
+    plot: Callable[[Any, Axes], object]
+    data: Any  # None if there is none
     height: float = 2.9
-    after: Any = None  # a fit that it uses, where that is not its subject
 
 
-def drawn(drawings: dict[str, Drawing], device: Devices) -> dict[str, dict[str, str]]:
-    """Those of one fit are drawn in turn, and the others meanwhile."""
-    by_subject: dict[int, list[str]] = {}
-    for name, drawing in drawings.items():
-        by_subject.setdefault(id(drawing.after or drawing.subject), []).append(name)
-
-    def draw(names: list[str]) -> dict[str, dict[str, str]]:
-        return {name: _figure(drawings[name]) for name in names}
-
-    jobs = [functools.partial(draw, names) for names in by_subject.values()]
+def figures_of(dossier: Dossier, page: Page) -> dict[str, dict[str, str]]:
+    """Each figure's `source`, or the `reason` why there is none."""
+    figures = {}
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
-        parts = eq.concurrently(jobs, "Drawing", device=device)
-    return {name: figure for part in parts for name, figure in part.items()}
+        for name, drawing in _drawings(dossier, page).items():
+            figures[name] = {"reason": page.missing.get(name, _NOT_RUN)} if drawing.data is None else _drawn(drawing)
+    return figures
 
 
-def _figure(drawing: Drawing) -> dict[str, str]:
-    """The figure's `source`, or the `reason` why there is none."""
-    if drawing.subject is None:
-        return {"reason": "Its method was not run, or has no result."}
+def _drawings(dossier: Dossier, page: Page) -> dict[str, Drawing]:
+    headline, table = dossier.in_full, dossier.in_full.table
+    follow_up, level = table.follow_up, table.level
+
+    def of_page(name: str, plot: Callable[..., object], height: float = 2.9, **more: Any) -> dict[str, Drawing]:
+        return {name: Drawing(functools.partial(plot, **more), page.figures.get(name), height)}
+
+    drawings = {
+        "forest": Drawing(forest_plots.survival_ratios, headline.supported, _forest_height(len(table.rows))),
+        "pathways": Drawing(curve_plots.pathways, table.trial, 4.4),
+        **of_page(
+            "without_switching", overview_plots.without_switching, 2.8, observed=page.observed, headline=headline
+        ),
+        **of_page("as_randomised", overview_plots.as_randomised, 2.8, observed=page.observed, headline=headline),
+        **of_page("by_method", curve_plots.survival_by_method, 4.0, observed=page.observed, follow_up=follow_up),
+        **of_page("extrapolation", curve_plots.extrapolation, follow_up=follow_up),
+        **of_page("balance", curve_plots.arm_balance, follow_up=follow_up),
+        **of_page("p_values", curve_plots.p_value_function, follow_up=follow_up, level=level),
+        **of_page("varying", curve_plots.cumulative_effect, follow_up=follow_up, level=level),
+        **of_page("subgroups", assumption_plots.subgroups, follow_up=follow_up),
+    }
+    for name in table.rows:
+        drawings |= of_page(name, curve_plots.weights, 2.4, follow_up=follow_up)
+    if not isinstance(page.recursion, str):
+        plot = functools.partial(curve_plots.cumulative_effect, follow_up=page.recursion.follow_up, level=level)
+        drawings["recursion"] = Drawing(plot, page.recursion.curve)
+    if ratios := dossier.ratios:
+        drawings["ratio_forest"] = Drawing(forest_plots.hazard_ratios, ratios, _forest_height(len(ratios.rows)))
+    for _, sweep, leads in summary.sweeps(headline):
+        for name in sweep.assumed if leads else ():
+            drawings[f"{sweep.method}_{name}"] = Drawing(
+                functools.partial(assumption_plots.sensitivity, assumption=name), sweep
+            )
+    return drawings
+
+
+def _forest_height(rows: int) -> float:
+    return 0.8 + 0.15 * rows
+
+
+def _drawn(drawing: Drawing) -> dict[str, str]:
     figure, image = Figure(figsize=(_WIDTH, drawing.height), layout="constrained"), io.BytesIO()
     try:
-        drawing.plot(drawing.subject, figure.subplots())
+        drawing.plot(drawing.data, figure.subplots())
     except eq.EqsolveError as error:
         return {"reason": message_of(error)}
-    with _renderer:
-        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return {"source": "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()}

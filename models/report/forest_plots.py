@@ -1,22 +1,19 @@
 """Forest plots: each method's estimate with its interval."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 import eqsolve as eq
 
-from ..messages import choose
-from ..switching.analysis import Analysis
-from ..switching.comparison import Comparison
+from ..arrays import Floats
 from ..switching.method import HYPOTHETICAL, LIFETIME, NAIVE, POLICY
+from ..switching.result import Quantity
+from ..switching.table import Table
 from .ranking import failed_checks
 from .style import BLUE, GREEN, GREY, LITERAL, RED, axes, legend, log_ticks
 from .wording import Times
-
-if TYPE_CHECKING:
-    from ..switching.ratios.table import HazardRatios
 
 _MARKS = {POLICY: ("black", "s"), NAIVE: (GREY, "D"), HYPOTHETICAL: (BLUE, "o"), LIFETIME: (BLUE, "o")}
 _SUFFIXES = {NAIVE: " (naive)", LIFETIME: " (time ratio)"}
@@ -25,57 +22,67 @@ _LARGEST_LOG = 200.0
 
 class Entry(NamedTuple):
     label: str
-    values: Any  # the estimate and the ends of its interval; logarithms for a ratio
+    values: Floats  # the estimate and the ends of its interval; logarithms for a ratio
     estimand: str
     failed: bool
 
 
-def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "ratio") -> Axes:
-    """Each method's survival ratio on a log scale, or with `scale="beta"` its β, with the 95% interval.
-
-    A cross and a dotted line mark a method whose own checks failed, and an arrow an end that is cut off.
-    """
-    choose("scale", scale, ["ratio", "beta"])
-    is_ratio, entries = scale == "ratio", []
-    for row in comparison.record.rows.values():
-        if isinstance(fit := row.fit, Analysis):
-            values = np.multiply([fit.beta, *fit.ci], comparison.horizon if is_ratio else 1.0)
-        elif fit and is_ratio:
-            values = -np.array([fit.psi, *fit.ci[::-1]])
-        else:
-            continue
-        estimand = row.about.estimand
-        label = row.method + _SUFFIXES.get(estimand, "")
-        entries.append(Entry(label, values, estimand, failed_checks(row, comparison.warnings)))
-    if not entries:
-        raise eq.DataError("No method gave an estimate, so there is nothing to plot.")
-    ax, times = _draw(axes(ax), entries, is_ratio), Times(comparison.trial.time_unit)
-    if (truth := comparison.trial.true_beta) is not None:
-        true_value = np.exp(truth * comparison.horizon) if is_ratio else truth
-        rows = sum(entry.estimand != LIFETIME for entry in entries)
-        ax.plot([true_value] * 2, [-0.5, rows - 0.5], color=GREEN, linestyle="--", linewidth=1, label="True value")
-    ax.set_xlabel(f"Survival ratio at {times.at(comparison.horizon)}" if is_ratio else f"β, {times.per(1)}", **LITERAL)
+def survival_ratios(table: Table, ax: Axes | None) -> Axes:
+    """With any time ratio among them."""
+    ax = _draw(axes(ax), _entries(table, _log_ratios(table), _SUFFIXES), is_ratio=True)
+    if table.trial.true_beta is not None:
+        _mark_truth(ax, table, np.exp(table.trial.true_beta * table.horizon))
+    ax.set_xlabel(f"Survival ratio at {Times(table.trial.time_unit).at(table.horizon)}", **LITERAL)
     return _with_legend(ax)
 
 
-def hazard_ratios(table: "HazardRatios", ax: Axes | None = None) -> Axes:
-    """Each method's hazard ratio with its 95% interval, marked as in `forest`. A ring is without recensoring."""
-    rows = [row for row in table.record.rows.values() if row.fit]
-    if not rows:
-        raise eq.DataError("No method gave a hazard ratio, so there is nothing to plot.")
-    entries = []
-    for row in rows:
-        estimand = row.about.estimand
-        with np.errstate(divide="ignore"):
-            values = np.log([row.fit.hr, *row.fit.ci])
-        entries.append(Entry(row.method, values, estimand, failed_checks(row, table.warnings)))
-    ax = _draw(axes(ax), entries, is_ratio=True)
-    plain = {k: row.fit.without_recensoring.hr for k, row in enumerate(rows) if row.fit.without_recensoring}
-    if plain:
+def betas(table: Table, ax: Axes | None) -> Axes:
+    parameters = {name: one.parameter for name, one in table.estimates(Quantity.SURVIVAL_RATIO).items()}
+    values = {name: np.array([one.value, *one.ci]) for name, one in parameters.items() if one}
+    ax = _draw(axes(ax), _entries(table, values, _SUFFIXES), is_ratio=False)
+    if table.trial.true_beta is not None:
+        _mark_truth(ax, table, table.trial.true_beta)
+    ax.set_xlabel(f"β, {Times(table.trial.time_unit).per(1)}", **LITERAL)
+    return _with_legend(ax)
+
+
+def hazard_ratios(table: Table, ax: Axes | None) -> Axes:
+    ax = _draw(axes(ax), _entries(table, _log_ratios(table), suffixes={}), is_ratio=True)
+    plain = np.array([table.rows[name].cells["hr_without_recensoring"] for name in table.estimates()])
+    if len(rows := np.flatnonzero(~np.isnan(plain))):
         style: dict[str, Any] = {"color": GREY, "fillstyle": "none", "markersize": 7}
-        ax.plot(list(plain.values()), list(plain), "o", label="Not recensored", **style)
+        ax.plot(plain[rows], rows, "o", label="Not recensored", **style)
     ax.set_xlabel("Hazard ratio")
     return _with_legend(ax)
+
+
+def _log_ratios(table: Table) -> dict[str, Floats]:
+    """An estimate that has overflowed stays finite, just beyond any axis."""
+    with np.errstate(divide="ignore"):
+        return {
+            name: np.array([np.log(one.ratio).clip(-2 * _LARGEST_LOG, 2 * _LARGEST_LOG), *np.log(one.ci)])
+            for name, one in table.estimates().items()
+        }
+
+
+def _entries(table: Table, values: dict[str, Floats], suffixes: dict[str, str]) -> list[Entry]:
+    if not values:
+        raise eq.DataError("No method gave an estimate, so there is nothing to plot.")
+    rows = [table.rows[name] for name in values]
+    return [
+        Entry(
+            label=row.method + suffixes.get(row.about.estimand, ""),
+            values=values[row.method],
+            estimand=row.about.estimand,
+            failed=failed_checks(row, table.warnings),
+        )
+        for row in rows
+    ]
+
+
+def _mark_truth(ax: Axes, table: Table, value: float) -> None:
+    rows = len(table.estimates(Quantity.SURVIVAL_RATIO))
+    ax.plot([value] * 2, [-0.5, rows - 0.5], color=GREEN, linestyle="--", linewidth=1, label="True value")
 
 
 def _draw(ax: Axes, entries: list[Entry], is_ratio: bool) -> Axes:
@@ -104,7 +111,7 @@ def _draw(ax: Axes, entries: list[Entry], is_ratio: bool) -> Axes:
     return ax
 
 
-def _limits(values: Any) -> tuple[float, float]:
+def _limits(values: Floats) -> tuple[float, float]:
     """They take in no effect. One very wide interval must not squeeze the others into a point."""
     finite = values[np.isfinite(values)]
     widths = np.diff(values[np.isfinite(values).all(axis=1), 1:])
@@ -112,7 +119,7 @@ def _limits(values: Any) -> tuple[float, float]:
     centre = np.median(values[:, 0])
     low = centre - reach if np.isneginf(values).any() else max(finite.min(), centre - reach)
     high = centre + reach if np.isposinf(values).any() else min(finite.max(), centre + reach)
-    return max(min(low, 0.0), -_LARGEST_LOG), min(max(high, 0.0), _LARGEST_LOG)
+    return float(np.clip(low, -_LARGEST_LOG, 0.0)), float(np.clip(high, 0.0, _LARGEST_LOG))
 
 
 def _with_legend(ax: Axes) -> Axes:

@@ -5,15 +5,14 @@ from collections.abc import Iterable
 
 from ..data.trial import Trial
 from ..messages import ExtrapolationWarning, Message
-from ..sentences import Keyword
-from ..switching.headline import Headline
-from ..switching.table import Row
-from .reader import CommandUser
+from ..sentences import Keyword, Reader
+from ..switching.answer import Headline
+from ..switching.table import Row, Table
 from .wording import Times, follow_up_of
 
 HEADLINE, METHOD, NOTE = "headline", "method", "note"
 _ABOUT_CURVES = {"survival curve", "restricted mean"}
-_ASKING_FOR = {"switch_time": None, "progression_time": "Trial", "censor_time": "Trial"}
+_ASKING_FOR_A_COLUMN = [Keyword("switch_time"), Keyword("progression_time", "Trial"), Keyword("censor_time", "Trial")]
 
 
 @dataclasses.dataclass
@@ -23,68 +22,77 @@ class Ranked:
     methods: list[str] = dataclasses.field(default_factory=list)  # none for one about the data
 
 
+def _as_message(text: str) -> Message:
+    return text if isinstance(text, Message) else Message(text)
+
+
 def failed_checks(row: Row, about_data: Iterable[str]) -> bool:
     """Whether a method gave a warning of its own, above a note, about its estimate."""
     return any(_fails_a_check(text) for text in row.warnings if text not in about_data)
 
 
 def _fails_a_check(text: str) -> bool:
-    if _is_extrapolation(text) or getattr(text, "subject", None) in _ABOUT_CURVES:
+    message = _as_message(text)
+    if message.kind in (None, ExtrapolationWarning) or message.subject in _ABOUT_CURVES:
         return False
-    return getattr(text, "severity", NOTE) != NOTE
+    return message.severity != NOTE
 
 
 def _is_extrapolation(text: str) -> bool:
-    return getattr(text, "kind", None) is ExtrapolationWarning
+    return _as_message(text).kind is ExtrapolationWarning
 
 
-def _is_note(text: str) -> bool:
-    return getattr(text, "severity", None) == NOTE
+def _rank(text: str, unless_a_note: str) -> str:
+    return NOTE if _as_message(text).severity == NOTE else unless_a_note
 
 
-def ranked_warnings(headline: Headline, further: Iterable[str] = ()) -> list[Ranked]:
-    """Each once. `further` are those of tables and figures, of which the fits may already hold some."""
-    comparison, trial = headline.comparison, headline.comparison.trial
-    about_data = comparison.warnings
+def _code(text: str) -> tuple[str, str]:
+    return _as_message(text).code
+
+
+def ranked_warnings(headline: Headline, reader: Reader, further: Iterable[tuple[str | None, str]] = ()) -> list[Ranked]:
+    """Each once. `further` are those of the figures, with their methods, of which the fits may already hold some."""
+    table, trial = headline.table, headline.table.trial
     found = [Ranked(HEADLINE, _extrapolation(headline))] if headline.extrapolates else []
-    found += [Ranked(NOTE if _is_note(text) else HEADLINE, worded(text, trial)) for text in about_data]
-    found += _of_methods(headline)
-    known = {*about_data, *comparison.record.grouped_notes(), *headline.supported.record.grouped_notes()}
-    shapes = set(map(_shape, known))
+    found += [Ranked(_rank(text, HEADLINE), worded(text, trial, reader)) for text in table.warnings]
+    found += _of_methods(headline, reader)
+    known = {*table.grouped_notes(), *headline.supported.grouped_notes()}
+    codes = set(map(_code, known))
     for text in headline.warnings:
-        if not _is_note(text) and text not in known:
-            found.append(Ranked(HEADLINE, worded(text, trial)))
-        elif _shape(text) not in shapes:
-            found.append(Ranked(NOTE, worded(text, trial), [headline.method] if headline.method else []))
-    shapes |= set(map(_shape, headline.warnings))
-    found += [
-        Ranked(NOTE, worded(one, trial)) for one in further if _shape(one) not in shapes and not _is_extrapolation(one)
-    ]
+        if _rank(text, HEADLINE) == HEADLINE and text not in known:
+            found.append(Ranked(HEADLINE, worded(text, trial, reader)))
+        elif _code(text) not in codes:
+            found.append(Ranked(NOTE, worded(text, trial, reader), [headline.method] if headline.method else []))
+    codes |= set(map(_code, headline.warnings))
+    for (method, code), text in {(method, _code(text)): text for method, text in further}.items():
+        if code not in codes and not _is_extrapolation(text):
+            rank = _rank(text, METHOD) if method else NOTE
+            found.append(Ranked(rank, worded(text, trial, reader), [method] if method else []))
     return _in_order(found)
 
 
-def ranked_ratio_warnings(rows: Iterable[Row], trial: Trial, about_data: list[str]) -> list[Ranked]:
+def ranked_ratio_warnings(table: Table, about_data: list[str], reader: Reader) -> list[Ranked]:
     """Those of the hazard ratios, of which none touches the headline."""
     found = [
-        Ranked(NOTE if _is_note(text) else METHOD, worded(text, trial), [row.method])
-        for row in rows
+        Ranked(_rank(text, METHOD), worded(text, table.trial, reader), [row.method])
+        for row in table.rows.values()
         for text in _own(row, about_data)
     ]
     return _in_order(found)
 
 
-def worded(message: str, trial: Trial) -> str:
-    """With flags and units; and where it asks for a column, with the likely ones."""
-    text = CommandUser(unit=trial.time_unit).words(message)
-    for part, owner in _ASKING_FOR.items():
-        if part not in trial.source.options and Keyword(part, owner) in getattr(message, "keywords", ()):
-            text = f"{text} {trial.columns.likely(part, trial.reserved)}".rstrip()
-    return text
+def worded(message: str, trial: Trial, reader: Reader) -> str:
+    """Where it asks for a column, with the likely ones."""
+    sentences = [reader.words(message)]
+    for keyword in _ASKING_FOR_A_COLUMN:
+        if keyword.name not in trial.source.options and keyword in _as_message(message).keywords:
+            sentences.append(trial.columns.likely(keyword.name, trial.reserved))
+    return " ".join(sentences).rstrip()
 
 
 def _extrapolation(headline: Headline) -> str:
-    follow_up, times = headline.comparison.record.follow_up, Times(headline.comparison.trial.time_unit)
-    if headline.time >= headline.comparison.trial.time.max():
+    follow_up, times = headline.table.follow_up, Times(headline.table.trial.time_unit)
+    if headline.time >= headline.table.trial.time.max():
         cause = "follow-up has ended"
     elif headline.lacks_stayers:
         cause = f"fewer than {follow_up.shortest_support.stayers}"
@@ -96,24 +104,22 @@ def _extrapolation(headline: Headline) -> str:
     )
 
 
-def _of_methods(headline: Headline) -> list[Ranked]:
-    comparison, supported = headline.comparison, headline.supported
+def _of_methods(headline: Headline, reader: Reader) -> list[Ranked]:
+    table, supported = headline.table, headline.supported
     found = []
-    for row in comparison.record.every_row():
-        refit = supported.record.rows.get(row.method) if headline.is_refitted else None
-        late = {_shape(text): text for text in _own(row, comparison.warnings)}
-        early = {_shape(text): text for text in _own(refit, comparison.warnings)} if refit else late
-        for shape in early | late:
-            leads = row.method == headline.method and shape in early and _undermines(early[shape], refit or row)
+    for row in table.every_row():
+        refit = headline.refit.rows.get(row.method) if headline.refit else None
+        late = {_code(text): text for text in _own(row, table.warnings)}
+        early = {_code(text): text for text in _own(refit, table.warnings)} if refit else late
+        for code in early | late:
+            leads = row.method == headline.method and code in early and _undermines(early[code], refit or row)
             # One that both follow-ups give, but for its figures, stands once.
-            text = early[shape] if leads or shape not in late else late[shape]
-            words = worded(text, comparison.trial)
-            if refit and not leads and early.get(shape) != late.get(shape):
-                words += f" (With {follow_up_of(comparison if shape in late else supported)}"
-                words += (
-                    f", and likewise with {follow_up_of(supported)}.)" if shape in early and shape in late else ".)"
-                )
-            found.append(Ranked(HEADLINE if leads else NOTE if _is_note(text) else METHOD, words, [row.method]))
+            text = early[code] if leads or code not in late else late[code]
+            words = worded(text, table.trial, reader)
+            if refit and not leads and early.get(code) != late.get(code):
+                likewise = f", and likewise with {follow_up_of(supported)}" if code in early and code in late else ""
+                words += f" (With {follow_up_of(table if code in late else supported)}{likewise}.)"
+            found.append(Ranked(HEADLINE if leads else _rank(text, METHOD), words, [row.method]))
     return found
 
 
@@ -122,12 +128,7 @@ def _undermines(text: str, row: Row) -> bool:
 
 
 def _own(row: Row, about_data: list[str]) -> list[str]:
-    texts = [row.reason] if row.reason else row.warnings
-    return [text for text in texts if text not in about_data and not _is_extrapolation(text)]
-
-
-def _shape(text: str) -> tuple[str, str]:
-    return text.code if isinstance(text, Message) else ("", text)
+    return [text for text in row.messages if text not in about_data and not _is_extrapolation(text)]
 
 
 def _in_order(found: list[Ranked]) -> list[Ranked]:

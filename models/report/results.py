@@ -1,70 +1,58 @@
 """Each method's figures as cells of text, and what the quantities mean."""
 
-import math
-from typing import Any
-
-from ..messages import collected
-from ..switching.analysis import Analysis, RatioResult
-from ..switching.comparison import Comparison
-from ..switching.lifetime.rpsftm import RpsftmFit
-from ..switching.sncstm.fit import SncstmFit
+from ..switching.result import Estimate, Quantity
+from ..switching.table import Table
 from . import rounding
 from .wording import Times, follow_up_of, treatments
 
 
-def ratio_cells(result: RatioResult) -> list[str]:
-    return [*rounding.ratio(result.ratio, result.ci), rounding.p_value(result.p)]
+def ratio_cells(estimate: Estimate) -> list[str]:
+    return [*rounding.ratio(estimate.ratio, estimate.ci), rounding.p_value(estimate.p)]
 
 
-def effect_of(fit: Any) -> RatioResult:
-    """The survival ratio at the fit's horizon, or RPSFTM's time ratio."""
-    if isinstance(fit, RpsftmFit):
-        return RatioResult(math.exp(-fit.psi), (math.exp(-fit.ci[1]), math.exp(-fit.ci[0])), fit.p)
-    with collected([], show=False):
-        found = fit.survival_ratio()
-    return RatioResult(float(found), found.ci, fit.p)
+def beta_scale(table: Table) -> int:
+    estimates = table.estimates(Quantity.SURVIVAL_RATIO).values()
+    return rounding.hazard_scale(one.parameter.se for one in estimates if one.parameter)
 
 
-def beta_scale(comparison: Comparison) -> int:
-    return rounding.hazard_scale(fit.se for fit in comparison.record.fits(Analysis))
-
-
-def parameter_cells(fit: Any, scale: int) -> list[str]:
+def parameter_cells(estimate: Estimate | None, scale: int) -> list[str]:
     """β times `scale`, or ψ; its standard error; and its interval."""
-    if isinstance(fit, RpsftmFit):
-        places = rounding.decimals((fit.ci[1] - fit.ci[0]) / 4)
-        return [rounding.fixed(fit.psi, places), "", rounding.interval(fit.ci, places)]
-    places, ends = rounding.decimals(fit.se * scale), (fit.ci[0] * scale, fit.ci[1] * scale)
-    beta, se = (rounding.fixed(value * scale, places) for value in (fit.beta, fit.se))
-    return [beta, se, rounding.interval(ends, places)]
+    if estimate is None or estimate.parameter is None:
+        return ["", "", ""]
+    value, se, (lower, upper) = estimate.parameter
+    if estimate.quantity is Quantity.TIME_RATIO:
+        places = rounding.decimals((upper - lower) / 4)
+        return [rounding.fixed(value, places), "", rounding.interval((lower, upper), places)]
+    places = rounding.decimals(se * scale)
+    ends = rounding.interval((lower * scale, upper * scale), places)
+    return [rounding.fixed(value * scale, places), rounding.fixed(se * scale, places), ends]
 
 
-def ratio_meanings(comparison: Comparison) -> list[str]:
+def ratio_meanings(table: Table) -> list[str]:
     """Of those ratios that some method gave."""
-    experimental, control = treatments(comparison.trial)
+    control, experimental = treatments(table.trial)
     sentences = []
-    if comparison.record.fits(Analysis):
+    if table.estimates(Quantity.SURVIVAL_RATIO):
         sentences.append(
             f"A survival ratio is the chance of being alive (event-free) on {experimental}, divided by that on "
             f"{control}. Above 1 favours {experimental}. It is not a hazard ratio."
         )
-    if comparison.record.fits(RpsftmFit):
+    if table.estimates(Quantity.TIME_RATIO):
         sentences.append(f"RPSFTM's time ratio is the factor by which {experimental} stretches lifetime.")
     return sentences
 
 
-def parameter_meanings(comparison: Comparison, beta: str, psi: str) -> list[str]:
+def parameter_meanings(table: Table, beta: str, psi: str) -> list[str]:
     """Of those parameters that some method gave, under these spellings."""
-    scale, sentences = beta_scale(comparison), []
-    if comparison.record.fits(Analysis):
-        per = Times(comparison.trial.time_unit).per(scale)
-        sentences.append(f"{beta} is the hazard that {treatments(comparison.trial)[1]} adds, {per}.")
-    if isinstance(fit := comparison.record.fit_or_none("sncstm"), SncstmFit):
-        places = rounding.decimals(fit.se * scale)
-        root, step = ("none" if v is None else rounding.fixed(v * scale, places) for v in (fit.root, fit.one_step))
-        sentences.append(
-            f"The SNCSTM's root is {root}, and its one-step estimate {step}, from {follow_up_of(comparison)}."
-        )
-    if comparison.record.fits(RpsftmFit):
+    scale, sentences = beta_scale(table), []
+    if table.estimates(Quantity.SURVIVAL_RATIO):
+        per = Times(table.trial.time_unit).per(scale)
+        sentences.append(f"{beta} is the hazard that {treatments(table.trial).control} adds, {per}.")
+    if (row := table.rows.get("sncstm")) and row.keys:
+        places = rounding.decimals(row.keys["se"] * scale)
+        found = (row.keys["root"], row.keys["one_step"])
+        root, step = ("none" if value is None else rounding.fixed(value * scale, places) for value in found)
+        sentences.append(f"The SNCSTM's root is {root}, and its one-step estimate {step}, from {follow_up_of(table)}.")
+    if table.estimates(Quantity.TIME_RATIO):
         sentences.append(f"The time ratio is exp(-{psi}).")
     return sentences

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..switching.analysis import Interval
+from ..switching.result import Interval
 
 _WIDTH_IN_SE = 3.92
 _EXTREME_RATIO = 1000

@@ -4,16 +4,18 @@ import math
 from typing import NamedTuple
 
 from ..messages import listed
-from ..switching.analysis import RatioResult
-from ..switching.comparison import Comparison
-from ..switching.headline import Headline
+from ..sentences import Reader
+from ..switching.answer import Dossier, Headline
+from ..switching.level import percent, threshold
 from ..switching.method import POLICY
-from ..switching.milestone import Contrast, Figure, Milestone
-from ..switching.sensitivity import Sensitivity, gain_in_words
-from ..switching.sncstm.extensions import Extensions
+from ..switching.milestone import AS_SHOWN, Contrast, Figure, Milestone
+from ..switching.options import USUAL_LEVEL
+from ..switching.result import DEPARTURE, Estimate, Quantity
+from ..switching.sensitivity import Sensitivity
+from ..switching.table import Row, Table
+from ..switching.usage import partly_used
 from . import rounding
-from .reader import CommandUser
-from .results import effect_of
+from .recipe import Recipe
 from .wording import Times, follow_up_of, supposition, treatments
 
 
@@ -26,104 +28,92 @@ class Block(NamedTuple):
 
 def lead(headline: Headline) -> str:
     """One sentence: the effect at the supported time, and then any extrapolation to the horizon."""
-    trial, row = headline.comparison.trial, headline.row
-    times, (experimental, control) = Times(trial.time_unit), treatments(trial)
+    trial, row = headline.table.trial, headline.row
+    times = Times(trial.time_unit)
+    control, experimental = treatments(trial)
     if row is None:
         return "Only naive analyses were run, and none of them estimates the effect of treatment without bias."
-    opening = "As randomised, switches included" if row.method == POLICY else supposition(trial).capitalize()
-    if row.fit is None:
-        span = f" to {times.at(headline.time)}, the latest that the data support" if headline.is_refitted else ""
+    if row.estimate is None:
+        span = f" to {times.at(headline.time)}, the latest that the data support" if headline.refit else ""
         return f"There is no estimate by {row.about.in_a_sentence}{span}{_extrapolation(headline)}."
-    effect = effect_of(row.fit)
-    ratio, ends = rounding.ratio(effect.ratio, effect.ci)
-    basis = f"95% interval {ends}, from {follow_up_of(headline.supported)}"
-    if row.method == "rpsftm":
+    is_policy = row.about.estimand == POLICY
+    opening = "As randomised, switches included" if is_policy else supposition(trial).capitalize()
+    ratio, ends = rounding.ratio(row.estimate.ratio, row.estimate.ci)
+    basis = f"{percent(headline.table.level)} interval {ends}, from {follow_up_of(headline.supported)}"
+    if row.estimate.quantity is Quantity.TIME_RATIO:
         return f"{opening}, a patient would live {ratio} times as long on {experimental} as on {control} ({basis})."
     return (
-        f"{opening}, a patient on {experimental} {'is' if row.method == POLICY else 'would be'} {ratio} times as "
+        f"{opening}, a patient on {experimental} {'is' if is_policy else 'would be'} {ratio} times as "
         f"likely to survive to {times.at(headline.time)} as one on {control} ({basis}){_extrapolation(headline)}."
     )
 
 
 def _extrapolation(headline: Headline) -> str:
-    row, horizon = headline.horizon_row, Times(headline.comparison.trial.time_unit).at(headline.comparison.horizon)
+    row, horizon = headline.horizon_row, Times(headline.table.trial.time_unit).at(headline.table.horizon)
     if row is None or not headline.extrapolates:
         return ""
-    if row.fit is None:
+    if row.estimate is None:
         return f"; the extrapolation to {horizon} has no result"
-    effect = effect_of(row.fit)
-    ratio, ends = rounding.ratio(effect.ratio, effect.ci)
+    ratio, ends = rounding.ratio(row.estimate.ratio, row.estimate.ci)
     return (
         f"; at {horizon}, which is an extrapolation, the survival ratio is {ratio} ({ends}, from "
-        f"{follow_up_of(headline.comparison)})"
+        f"{follow_up_of(headline.table)})"
     )
 
 
 def reading(headline: Headline) -> list[str]:
     """What the lead means, and what it rests on."""
-    row, trial = headline.row, headline.comparison.trial
-    if row is None or row.fit is None:
+    row, table = headline.row, headline.table
+    if row is None or row.estimate is None:
         return []
-    sentences = [_conclusion(effect_of(row.fit), treatments(trial)), _method(headline)]
-    if trial.true_beta is not None and row.method != "rpsftm":
-        truth = math.exp(trial.true_beta * headline.time)
+    sentences = [_conclusion(row.estimate, table), _method(row, table)]
+    if table.trial.true_beta is not None and row.about.gives_survival_ratio:
+        truth = math.exp(table.trial.true_beta * headline.time)
         sentences.append(f"This trial is simulated: without switching, the true ratio is {rounding.fixed(truth, 2)}.")
     return sentences
 
 
-def _conclusion(effect: RatioResult, names: tuple[str, str]) -> str:
-    p = rounding.p_equals(effect.p)
-    if effect.p < 0.05:
-        return f"That favours {names[0] if effect.ratio > 1 else names[1]} ({p})."
-    return f"That is no clear evidence of an effect either way ({p})."
+def _conclusion(estimate: Estimate, table: Table) -> str:
+    p, names = rounding.p_equals(estimate.p), treatments(table.trial)
+    at_level = "" if table.level == USUAL_LEVEL else f", against a threshold of {threshold(table.level)}"
+    if estimate.p < 1 - table.level:
+        return f"That favours {names.experimental if estimate.ratio > 1 else names.control} ({p}{at_level})."
+    return f"That is no clear evidence of an effect either way ({p}{at_level})."
 
 
-def _method(headline: Headline) -> str:
-    options, name = headline.comparison.record.options, str(headline.method)
-    method, adjusted = headline.comparison.record.rows[name].about, _adjusted_for(headline)
-    sentences = [
-        f"The estimate is by {method.in_a_sentence}{f', adjusted for {listed(adjusted, 8)}' if adjusted else ''}."
-    ]
-    is_sncstm = name.startswith("sncstm")
-    has_own_gain = options.switcher_gain not in (None, 1) and (is_sncstm or name == "rpsftm")
-    if method.untestable and not has_own_gain:
+def _method(row: Row, table: Table) -> str:
+    method, keywords = row.about, row.about.keywords(table.options)
+    models = [keywords.get(name, keywords.get("covariates")) for name in ("arm_covariates", "hazard_covariates")]
+    adjusted = table.trial.columns.used_by(*models)
+    adjustment = f", adjusted for {listed(adjusted, 8)}" if adjusted else ""
+    sentences = [f"The estimate is by {method.in_a_sentence}{adjustment}."]
+    if method.untestable and keywords.get("switcher_gain", 1) == 1:
         sentences.append(f"It assumes that {method.untestable}, which no data can check.")
-    if is_sncstm:
-        sentences += Extensions(**options.extensions()).sentences()
-    elif has_own_gain:
-        sentences.append(gain_in_words(options.switcher_gain or 0.0))
+    sentences += [text for text in row.warnings if getattr(text, "subject", None) == DEPARTURE]
     return " ".join(sentences)
 
 
-def _adjusted_for(headline: Headline) -> list[str]:
-    options, columns = headline.comparison.record.options, headline.comparison.trial.columns
-    if headline.method == "sncstm":
-        models = (options.arm_covariates, options.hazard_covariates)
-        return columns.used_by(*(options.covariates if own is None else own for own in models))
-    return columns.used_by(options.covariates) if str(headline.method).startswith("ipcw") else []
-
-
 def blocks(headline: Headline) -> list[Block]:
-    times, found = Times(headline.comparison.trial.time_unit), []
+    times, found = Times(headline.table.trial.time_unit), []
     if headline.without_switching:
-        title = f"{supposition(headline.comparison.trial).capitalize()} ({follow_up_of(headline.supported)})"
+        title = f"{supposition(headline.table.trial).capitalize()} ({follow_up_of(headline.supported)})"
         found.append(Block(title, _rows(headline.without_switching, times, headline.time)))
     rows = _rows(headline.as_randomised, times, headline.time) if headline.as_randomised else []
-    if fit := headline.hazard_ratio:
-        ratio = rounding.ratio_with_interval(fit.ratio, fit.ci)
-        rows.append(["Hazard ratio (Cox, unadjusted)", "", "", f"{ratio}, {rounding.p_equals(fit.p)}"])
+    if cox := headline.hazard_ratio:
+        ratio = rounding.ratio_with_interval(cox.ratio, cox.ci)
+        rows.append(["Hazard ratio (Cox, unadjusted)", "", "", f"{ratio}, {rounding.p_equals(cox.p)}"])
     if rows:
-        found.append(Block(f"As randomised, switches included ({follow_up_of(headline.comparison)})", rows))
+        found.append(Block(f"As randomised, switches included ({follow_up_of(headline.table)})", rows))
     return found
 
 
 def _rows(milestone: Milestone, times: Times, time: float) -> list[list[str]]:
     in_unit = f", {times.unit}" if times.unit else ""
-    medians = ["not reached" if math.isnan(one) else rounding.plain(one) for one in milestone.medians]
+    medians = [getattr(milestone.medians, arm) for arm in AS_SHOWN]
     return [
         [f"Survival at {times.at(time)}, %", *_cells(milestone.survival, 100)],
         [f"Restricted mean to {times.at(time)}", *_cells(milestone.restricted_mean, 1)],
-        [f"Median{in_unit}", *medians, ""],
+        [f"Median{in_unit}", *("not reached" if math.isnan(one) else rounding.plain(one) for one in medians), ""],
     ]
 
 
@@ -134,7 +124,7 @@ def _cells(contrast: Contrast, scale: int) -> list[str]:
         ends = rounding.interval((scale * figure.lower, scale * figure.upper), places)
         return f"{rounding.fixed(scale * figure.estimate, places)} ({ends})"
 
-    return [cell(figure) for figure in contrast]
+    return [cell(figure) for figure in contrast.as_shown().values()]
 
 
 class Swept(NamedTuple):
@@ -146,15 +136,31 @@ class Swept(NamedTuple):
 def sweeps(headline: Headline) -> list[Swept]:
     """The leading method's at the supported time, and then those to the horizon."""
 
-    def swept(comparison: Comparison, name: str, leads: bool) -> Swept:
-        title = comparison.record.rows[name].about.title
-        return Swept(f"{title} ({follow_up_of(comparison)})", comparison.sensitivity[name], leads)
+    def swept(table: Table, name: str, leads: bool) -> Swept:
+        return Swept(f"{table.rows[name].about.title} ({follow_up_of(table)})", table.sweeps[name], leads)
 
-    first = [name for name in headline.supported.sensitivity if headline.is_refitted and name == headline.method]
+    first = [name for name in headline.supported.sweeps if headline.refit and name == headline.method]
     found = [swept(headline.supported, name, True) for name in first]
-    return found + [swept(headline.comparison, name, name not in first) for name in headline.comparison.sensitivity]
+    return found + [swept(headline.table, name, name not in first) for name in headline.table.sweeps]
 
 
-def tipping_points(headline: Headline) -> list[str]:
-    reader = CommandUser(unit=headline.comparison.trial.time_unit)
+def tipping_points(headline: Headline, reader: Reader) -> list[str]:
     return [f"{title}: {reader.words(sweep.in_brief)}" for title, sweep, leads in sweeps(headline) if leads]
+
+
+def reach_of_options(dossier: Dossier, reader: Reader) -> list[str]:
+    """Which methods each option applies to, unless it is all of them."""
+    tables = dossier.tables
+    given = {keyword: value for table in tables for keyword, value in table.options.given.items()}
+    methods = [method for table in tables for method in table.methods]
+    return [reader.words(sentence) for sentence in partly_used(tables[0].options.changed(**given), methods)]
+
+
+def of_the_plan(recipe: Recipe) -> str:
+    """Whether the analysis is the plan's; empty without one."""
+    if recipe.plan is None:
+        return ""
+    named = f"the plan {recipe.plan.file} (SHA-256 {recipe.plan.sha256[:12]}...)"
+    if not recipe.overrides:
+        return f"This analysis follows {named}."
+    return f"Flags override {named}: {'; '.join(map(str, recipe.overrides))}."

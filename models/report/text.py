@@ -1,30 +1,27 @@
-"""A comparison as plain text: the answer, every method, and any details."""
+"""A dossier as plain text: the answer, every method, and any details."""
 
 import math
 from collections.abc import Sequence
 
-from ..switching.comparison import Comparison
-from ..switching.headline import Headline
+from ..sentences import Keyword, Reader, Sentence
+from ..switching.answer import Dossier, Headline
+from ..switching.level import percent
 from ..switching.method import HYPOTHETICAL, LIFETIME
-from ..switching.weighting.ipcw import IpcwFit
-from . import results, rounding, summary, wording
-from .details import Detail, dropout_spreads, sweep_table
-from .ranking import HEADLINE, METHOD, NOTE, failed_checks, ranked_warnings, worded
+from ..switching.result import Detail
+from ..switching.table import Table
+from . import ratios, results, rounding, summary, wording
+from .ranking import HEADLINE, METHOD, NOTE, failed_checks, ranked_warnings
+from .recipe import Recipe
+from .tables import sweep_table
 from .terminal import aligned, bulleted, paragraph, titled
 
-_FITS = {
-    "ying": "The recursion",
-    "sncstm": "SNCSTM with a constant effect",
-    "effect": "SNCSTM with a time-varying effect",
-    "modifiers": "SNCSTM with modifiers",
-}
 _TITLES = {
-    "parameters": "parameters",
     "cumulative_effect": "B(t) and the survival ratio exp(B(t)); the band is simultaneous",
     "survival": "survival without switching",
     "restricted_mean": "restricted mean survival to the horizon, without switching",
     "subgroups": "survival ratios, standardised over each subgroup",
     "subgroup_survival": "survival without switching, by subgroup",
+    "dropout_weights": "dropout weights of those at risk",
     "interaction_p": "test of no interaction",
     "no_effect_p": "test of no effect",
     "constancy_p": "test of a constant effect",
@@ -35,97 +32,122 @@ _SHOWN = {
     "survival": _CURVES,
     "subgroup_survival": _CURVES,
 }
+_SHOWN_WITHOUT_CURVES = {"dropout_weights"}
 
 
-def to_text(headline: Headline, details: dict[str, Detail], weights: bool) -> str:
-    comparison, warnings = headline.comparison, ranked_warnings(headline)
-    lines = [*_arms(comparison), "", paragraph(summary.lead(headline))]
+def to_text(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
+    headline, table = dossier.headline, dossier.headline.table
+    warnings = ranked_warnings(headline, reader)
+    lines = [paragraph(summary.of_the_plan(recipe)), ""] if recipe.plan else []
+    lines += [*_arms(table, reader), "", paragraph(summary.lead(headline))]
     if reading := summary.reading(headline):
         lines.append(paragraph(" ".join(reading)))
     lines += _clinical_table(headline)
     lines += bulleted("Caveats", warnings, HEADLINE)
-    if tipping_points := summary.tipping_points(headline):
-        lines += ["", "Tipping points and ranges", *(paragraph(text, "- ") for text in tipping_points)]
-    lines += _methods(headline)
+    lines += _listed("Tipping points and ranges", summary.tipping_points(headline, reader))
+    lines += _methods(headline, reader)
     lines += bulleted("What limits a method", warnings, METHOD)
     lines += bulleted("Notes", warnings, NOTE)
-    lines += _details(comparison, details, weights)
-    times = wording.Times(comparison.trial.time_unit)
+    lines += _details(table, dossier.shows_curves)
+    lines += _own_tables(table, dossier.shows_curves)
     for title, sweep, leads in summary.sweeps(headline):
-        lines += titled(f"Sensitivity: {title}", sweep_table(sweep, times))
-        lines += (
-            [] if leads else [paragraph(worded(sentence, comparison.trial)) for sentence in sweep.sentences.values()]
-        )
+        lines += titled(f"Sensitivity: {title}", sweep_table(sweep, wording.Times(table.trial.time_unit)))
+        lines += [] if leads else [paragraph(reader.words(sentence)) for sentence in sweep.sentences.values()]
+    if dossier.ratios:
+        lines += ratios.as_text(dossier.ratios, table.warnings, reader)
+    lines += _listed("Options that not every method uses", summary.reach_of_options(dossier, reader))
     return "\n".join(lines)
 
 
-def _arms(comparison: Comparison) -> list[str]:
-    trial = comparison.trial
+def _listed(title: str, texts: list[str]) -> list[str]:
+    return ["", title, *(paragraph(text, "- ") for text in texts)] if texts else []
+
+
+def _title(key: str) -> str:
+    return _TITLES.get(key, key.replace("_", " "))
+
+
+def _arms(table: Table, reader: Reader) -> list[str]:
+    trial = table.trial
     lines = [
         f"{arm.capitalize()} arm {label!r}: {counts['patients']:.0f} patients, {counts['events']:.0f} events, "
         f"{counts['switched']:.0f} switched"
         for (arm, counts), label in zip(trial.summary().iterrows(), trial.arms, strict=True)
     ]
-    return lines if trial.time_unit else [*lines, wording.NO_UNIT]
+    return lines if trial.time_unit else [*lines, reader.words(wording.NO_UNIT)]
 
 
 def _clinical_table(headline: Headline) -> list[str]:
     rows: list[Sequence[str] | str] = []
     for block in summary.blocks(headline):
         rows += [block.title, *([f"  {name}", *cells] for name, *cells in block.rows)]
-    header = ["With 95% intervals", *wording.arm_titles(headline.comparison.trial), "Difference, or ratio"]
-    return ["", *aligned([header, *rows])] if rows else []
+    titles = wording.arm_titles(headline.table.trial)
+    header = [f"With {percent(headline.table.level)} intervals", titles.experimental, titles.control]
+    return ["", *aligned([[*header, "Difference, or ratio"], *rows])] if rows else []
 
 
-def _methods(headline: Headline) -> list[str]:
-    comparison = headline.comparison
-    trial, scale = comparison.trial, results.beta_scale(comparison)
-    horizon = wording.Times(trial.time_unit).at(comparison.horizon)
-    title = f"Every method at {horizon}, from {wording.follow_up_of(comparison)}"
+def _methods(headline: Headline, reader: Reader) -> list[str]:
+    table = headline.table
+    trial, scale, interval = table.trial, results.beta_scale(table), f"{percent(table.level)} interval"
+    title = f"Every method at {wording.Times(trial.time_unit).at(table.horizon)}, from {wording.follow_up_of(table)}"
     titles = [f"{title}: an extrapolation" if headline.extrapolates else title]
     if headline.extrapolates and headline.time:
-        titles.append(f"(For this table at the supported time, add --horizon {headline.time:.12g}.)")
+        advice = Sentence("(For this table at the supported time, give {} {:.12g}.)", Keyword("horizon"), headline.time)
+        titles.append(reader.words(advice))
     rows: list[Sequence[str] | str] = []
-    for estimand, group in wording.grouped_rows(comparison).items():
+    for estimand, group in wording.grouped_rows(table).items():
         if estimand == LIFETIME:
-            rows += [""] * bool(rows) + [["method", "time ratio", "95% interval", "p", "psi", "", "checks"]]
+            rows += [""] if rows else []
+            rows.append(["method", "time ratio", interval, "p", "psi", "", "checks"])
         elif not rows:
-            rows.append(["method", "survival ratio", "95% interval", "p", "beta", "s.e.", "checks"])
+            rows.append(["method", "survival ratio", interval, "p", "beta", "s.e.", "checks"])
         rows.append(wording.estimands(trial)[estimand])
         for row in group:
             cells = [row.status]
-            if row.fit:
-                cells = [*results.ratio_cells(results.effect_of(row.fit)), *results.parameter_cells(row.fit, scale)[:2]]
-                cells.append("failed" if failed_checks(row, comparison.warnings) else "")
+            if row.estimate:
+                cells = [*results.ratio_cells(row.estimate), *results.parameter_cells(row.estimate, scale)[:2]]
+                cells.append("failed" if failed_checks(row, table.warnings) else "")
             rows.append([f"  {row.method}", *cells])
         if estimand == HYPOTHETICAL and (truth := trial.true_beta) is not None:
-            ratio = rounding.fixed(math.exp(truth * comparison.horizon), 2)
+            ratio = rounding.fixed(math.exp(truth * table.horizon), 2)
             rows.append(["  true value", ratio, "", "", rounding.plain(truth * scale)])
-    meanings = [*results.ratio_meanings(comparison), *results.parameter_meanings(comparison, "beta", "psi")]
+    meanings = [*results.ratio_meanings(table), *results.parameter_meanings(table, "beta", "psi")]
     return ["", *titles, *aligned(rows), *(["", paragraph(" ".join(meanings))] if meanings else [])]
 
 
-def _details(comparison: Comparison, details: dict[str, Detail], weights: bool) -> list[str]:
-    follow_up, times, lines = comparison.record.follow_up, wording.Times(comparison.trial.time_unit), []
-    if details:
-        lines += ["", f"The curves are from {wording.follow_up_of(comparison)}."]
-    if details and follow_up.supported_until < comparison.horizon:
-        lines[-1] += f" After {times.at(follow_up.supported_until)} they are extrapolations."
+def _details(table: Table, shows_curves: bool) -> list[str]:
+    rows = table.every_row() if shows_curves else list(table.beside.values())
+    details = {row.about.curves: row.detail for row in rows if row.detail}
+    if not details:
+        return []
+    follow_up, times = table.follow_up, wording.Times(table.trial.time_unit)
+    opening = f"The curves are from {wording.follow_up_of(table)}, with {percent(table.level)} intervals."
+    if follow_up.supported_until < table.horizon:
+        opening += f" After {times.at(follow_up.supported_until)} they are extrapolations."
+    lines = ["", opening]
     for name, detail in details.items():
-        for key, table in detail.tables.items():
-            lines += titled(f"{_FITS[name]}: {_TITLES[key]}", table, _SHOWN.get(key))
-        ranges = {f"up to {times.at(follow_up.time.max())}": detail.p_values}
-        if detail.reliable and detail.reliable.is_cut:
-            ranges[f"before {times.at(detail.reliable.until)}, while it is reliable"] = detail.reliable.p_values
-        tests = [
-            f"{_FITS[name]}: {_TITLES[key]} {span}, {rounding.p_equals(p)}"
-            for span, p_values in ranges.items()
-            for key, p in p_values.items()
-        ]
-        lines += ["", *tests] if tests else []
-    for fit in comparison.record.fits(IpcwFit) if weights else ():
-        lines += titled(f"{fit.method}: switch models", fit.switch_models)
-        lines += titled(f"{fit.method}: weights", fit.weight_summary)
-    for name, table in dropout_spreads(comparison).items():
-        lines += titled(f"{name}: dropout weights of those at risk", table)
+        for key, one in detail.tables.items():
+            lines += titled(f"{name}: {_title(key)}", one, _SHOWN.get(key))
+        lines += _tests(name, detail, times.at(follow_up.time.max()), times)
+    return lines
+
+
+def _tests(name: str, detail: Detail, end: str, times: wording.Times) -> list[str]:
+    ranges = {f"up to {end}": detail.p_values}
+    if detail.reliable and detail.reliable.is_cut:
+        ranges[f"before {times.at(detail.reliable.until)}, while it is reliable"] = detail.reliable.p_values
+    tests = [
+        f"{name}: {_title(key)} {span}, {rounding.p_equals(p)}"
+        for span, p_values in ranges.items()
+        for key, p in p_values.items()
+    ]
+    return ["", *tests] if tests else []
+
+
+def _own_tables(table: Table, shows_curves: bool) -> list[str]:
+    lines = []
+    for row in table.rows.values():
+        for key, one in row.tables.items():
+            if shows_curves or key in _SHOWN_WITHOUT_CURVES:
+                lines += titled(f"{row.method}: {_title(key)}", one)
     return lines

@@ -1,13 +1,14 @@
 """How a trial's times, arms and estimands are spoken of, in the terminal and the report alike."""
 
+from ..data.arms import ByArm
 from ..data.trial import Trial
 from ..data.units import singular
-from ..switching.comparison import Comparison
+from ..sentences import Sentence
 from ..switching.method import ESTIMANDS
-from ..switching.table import Row
+from ..switching.table import Row, Table
 from .rounding import plain
 
-NO_UNIT = "Times are in the data's own unit, which --time-unit can name."
+NO_UNIT = Sentence("Times are in the data's own unit, which {option.time_unit} can name.")
 _LONGEST_NAME = 24
 
 
@@ -35,16 +36,16 @@ class Times:
         return self.unit[0].upper() + self.unit[1:] if self.unit else "Time"
 
 
-def treatments(trial: Trial) -> tuple[str, str]:
-    """The experimental and the control treatment, for a sentence."""
+def treatments(trial: Trial) -> ByArm[str]:
+    """Their names, for a sentence."""
 
     def name(role: str, label: str) -> str:
         return label if _is_a_name(label) and label.casefold() != role else f"{role} treatment"
 
-    return name("experimental", trial.arms[1]), name("control", trial.arms[0])
+    return ByArm(control=name("control", trial.arms[0]), experimental=name("experimental", trial.arms[1]))
 
 
-def arm_titles(trial: Trial) -> tuple[str, str]:
+def arm_titles(trial: Trial) -> ByArm[str]:
     """The same for a column or a legend."""
 
     def title(role: str, label: str) -> str:
@@ -52,7 +53,7 @@ def arm_titles(trial: Trial) -> tuple[str, str]:
             return role
         return label if _is_a_name(label) else f"{role} ({label})"
 
-    return title("Experimental", trial.arms[1]), title("Control", trial.arms[0])
+    return ByArm(control=title("Control", trial.arms[0]), experimental=title("Experimental", trial.arms[1]))
 
 
 def _is_a_name(label: str) -> bool:
@@ -73,15 +74,13 @@ def estimands(trial: Trial) -> dict[str, str]:
     return {name: title.format(supposition=supposition(trial)) for name, title in ESTIMANDS.items()}
 
 
-def grouped_rows(comparison: Comparison) -> dict[str, list[Row]]:
+def grouped_rows(table: Table) -> dict[str, list[Row]]:
     """The rows by estimand, without the estimands that have none."""
-    groups = {
-        name: [row for row in comparison.record.rows.values() if row.about.estimand == name] for name in ESTIMANDS
-    }
+    groups = {name: [row for row in table.rows.values() if row.about.estimand == name] for name in ESTIMANDS}
     return {name: rows for name, rows in groups.items() if rows}
 
 
-def follow_up_of(comparison: Comparison) -> str:
+def follow_up_of(table: Table) -> str:
     """Which follow-up its estimates used."""
-    end = float(comparison.record.follow_up.time.max())
-    return f"follow-up to {Times(comparison.trial.time_unit).at(end)}"
+    end = float(table.follow_up.time.max())
+    return f"follow-up to {Times(table.trial.time_unit).at(end)}"

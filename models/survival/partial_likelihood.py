@@ -1,5 +1,7 @@
 """Cox's partial likelihood, and what its derivatives give: the equation, residuals and a test of proportionality."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,3 +76,22 @@ def drift_score(beta: Array, g: Array, data: CoxData, w: Array) -> tuple[Array, 
         return by_slot @ (data.sets.at_events(w * (data.x @ beta)) - data.sets.at_events(w) * _by_slot(beta, data, w))
 
     return jax.grad(weighted)(beta, g), -jax.vmap(jax.hessian(weighted), (None, 0))(beta, jnp.stack([g**0, g, g * g]))
+
+
+def breslow_root(
+    observed: Array, events: Array, total_risk: Callable[[Array], Array], start: Array, name: str
+) -> eq.Root:
+    """Cox's model with Breslow's ties, within another equation. Diverging coefficients are taken in the limit.
+
+    Args:
+        observed: The weighted sum of the predictors over the events.
+        events: Each slot's weighted events.
+        total_risk: From the coefficients, each slot's weighted sum of exp(x'α); 1 where it has no event.
+        start: A guess at the coefficients.
+        name: For messages.
+    """
+
+    def log_likelihood(alpha: Array) -> Array:
+        return observed @ alpha - events @ jnp.log(total_risk(alpha))
+
+    return eq.root(jax.grad(log_likelihood), start, singular="limit", full_output=True, name=name)

@@ -12,11 +12,12 @@ from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.trial import Trial
 from ..devices import Devices
 from ..messages import choose, collected, own_options
-from ..survival import grid
+from ..survival import layout
 from ..survival.aalen import lin_ying
 from ..survival.risk_sets import RiskSets
 from .analysis import Analysis
 from .follow_up import FollowUp
+from .options import USUAL_LEVEL, check
 
 METHODS = ["treatment-policy", "per-protocol", "censor-at-switch", "as-treated"]
 
@@ -44,6 +45,7 @@ def additive(
     horizon: float | None = None,
     as_published: bool = False,
     device: Devices = None,
+    level: float = USUAL_LEVEL,
 ) -> Analysis:
     """One of the additive-hazards analyses without covariates.
 
@@ -55,8 +57,10 @@ def additive(
         horizon: As for `sncstm`.
         as_published: The treatment-policy test takes the baseline hazard from the experimental arm, as in the paper.
         device: As for `eq.solve`.
+        level: As for `sncstm`.
     """
     choose("method", method, METHODS)
+    check(level=level)
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, device=device)
@@ -69,7 +73,7 @@ def additive(
             tests = eq.solve(
                 additive_equation, dataclasses.replace(data, published=True), 0.0, variance="plug-in", **options
             )
-    return Analysis(method, follow_up, fit, tests, warnings)
+    return Analysis(method=method, follow_up=follow_up, estimates=fit, tests=tests, level=level, warnings=warnings)
 
 
 def _spells(follow_up: FollowUp, method: str) -> tuple[AdditiveData, Flags]:
@@ -87,8 +91,8 @@ def _spells(follow_up: FollowUp, method: str) -> tuple[AdditiveData, Flags]:
     # instant of a switch, for everyone at risk then.
     end = 2 * np.searchsorted(times, time) + 2
     changes = 2 * np.searchsorted(times, switches if method == "as-treated" else switches + np.inf) + 1
-    room = 2 * len(_every_time(follow_up.whole)) if follow_up.whole else 0
-    sets = RiskSets(*grid.with_room(grid.in_spells(changes, end, event, np.repeat(times, 2)), room))
+    like = 2 * len(_every_time(follow_up.whole)) if follow_up.whole else 0
+    sets = layout.sets_in_spells(changes, end, event, np.repeat(times, 2), like)
     on_control = follow_up.control[:, None] ^ (np.arange(switches.shape[1] + 1) % 2 == 1)
     return AdditiveData(sets, on_control * 1.0), kept
 

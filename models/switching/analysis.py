@@ -1,7 +1,7 @@
-"""What every analysis of a switching trial returns."""
+"""The result of an analysis on the additive scale."""
 
 import copy
-import html
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +11,15 @@ import eqsolve as eq
 
 from ..composable import Composable
 from ..messages import ExtrapolationWarning, collected, warn
-from ..portable import Portable
 from ..sentences import Sentence, Time
 from .follow_up import FollowUp
+from .level import critical_value, percent
+from .options import USUAL_LEVEL
+from .result import Estimate, Interval, Parameter, PValues, Quantity, Result, hull
 
-Interval = tuple[float, float]
 # The search for an interval's end stops at a survival ratio of exp(±10) over the follow-up.
 _LARGEST_LOG_RATIO = 10.0
+_POINTS_OF_P = 41
 
 
 def within_reason(last_event: float, se: float) -> float:
@@ -29,36 +31,27 @@ class Ratio(float):
     """A number that carries its confidence interval as `ci`."""
 
     ci: Interval
+    _level: float
 
-    def __new__(cls, value: float, ci: Interval) -> "Ratio":
+    def __new__(cls, value: float, ci: Interval, level: float = USUAL_LEVEL) -> "Ratio":
         ratio = super().__new__(cls, value)
-        ratio.ci = ci
+        ratio.ci, ratio._level = ci, level
         return ratio
 
     def __getnewargs__(self) -> tuple[float, Interval]:  # type: ignore[override]
         return float(self), self.ci
 
     def __repr__(self) -> str:
-        return f"{self:.4g} (95% interval {self.ci[0]:.4g} to {self.ci[1]:.4g})"
-
-
-class RatioResult(NamedTuple):
-    """A ratio of any kind, with its 95% interval and the p-value for no effect."""
-
-    ratio: float
-    ci: Interval
-    p: float
+        return f"{self:.4g} ({percent(self._level)} interval {self.ci[0]:.4g} to {self.ci[1]:.4g})"
 
 
 class Record(NamedTuple):
-    """What an analysis keeps for its intervals and tests, and for the plots."""
+    """What an analysis keeps for its intervals and tests."""
 
-    follow_up: FollowUp
     tests: eq.Fit | None  # None where inference is Wald's
-    statistics: Any = None  # the SNCSTM's curves
 
 
-class Analysis(Composable, Portable):
+class Analysis(Composable, Result):
     """An estimate of β, the hazard that control treatment adds. β > 0 favours the experimental treatment.
 
     Attributes:
@@ -66,6 +59,7 @@ class Analysis(Composable, Portable):
         beta: The estimate, per unit of time.
         se: Its standard error.
         p: The p-value for no effect.
+        level: The confidence level of its intervals.
         horizon: The end of the analysis, and the time of the reported survival ratio.
         supported_until: The time after which few patients of one arm are still on their assigned treatment.
         warnings: The text of every warning about this result. Each also has the attributes of `eq.EqsolveWarning`,
@@ -75,14 +69,16 @@ class Analysis(Composable, Portable):
 
     def __init__(
         self,
+        *,
         method: str,
         follow_up: FollowUp,
         estimates: eq.Estimates,
         tests: eq.Fit | None,
+        level: float,
         warnings: list[str],
     ) -> None:
         self.method, self.estimates, self.warnings = method, estimates, warnings
-        self.record = Record(follow_up, tests)
+        self.follow_up, self.level, self.record = follow_up, level, Record(tests)
         self._ci_set: Any = None
         self.horizon, self.supported_until = follow_up.horizon, follow_up.supported_until
         self.beta: Any = estimates.params if np.ndim(estimates.params) else float(estimates.params)
@@ -96,29 +92,32 @@ class Analysis(Composable, Portable):
         return self.p_value(0.0)
 
     def p_value(self, beta: Any) -> float:
-        """The p-value for the hypothesis that the effect is `beta`. The interval holds the values above 0.05."""
+        """The p-value for the hypothesis that the effect is `beta`. The interval holds the values above 1 − `level`."""
         return (self.record.tests.score_test(beta) if self.record.tests else self.estimates.wald_test(value=beta)).p
 
     @property
     def ci_set(self) -> Any:
-        """The 95% confidence set, as a list of pairs. For several parameters, one such list for each."""
+        """The confidence set, as a list of pairs. For several parameters, one such list for each."""
         if self._ci_set is None:  # a cached_property would make other threads' fits wait, in Python 3.11
             self._ci_set = self._confidence_set()
         return copy.deepcopy(self._ci_set)
 
     def _confidence_set(self) -> Any:
         if self.record.tests is None:
-            return [tuple(map(float, self.estimates.confint().iloc[0]))]
+            return [tuple(map(float, self.estimates.confint(self.level).iloc[0]))]
         with collected(self.warnings):
             if np.size(self.beta) > 1:
-                return [self.record.tests.confidence_set(k, bounds=self._bounds(k)) for k in range(len(self.beta))]
-            pieces = self.record.tests.confidence_set(bounds=self._bounds(0), other_roots=False)
+                return [
+                    self.record.tests.confidence_set(k, self.level, bounds=self._bounds(k))
+                    for k in range(len(self.beta))
+                ]
+            pieces = self.record.tests.confidence_set(level=self.level, bounds=self._bounds(0), other_roots=False)
         return [pieces] if np.ndim(self.beta) else pieces
 
     def _bounds(self, k: int) -> Interval:
         assert self.record.tests
         centre, se = np.ravel(self.record.tests.params)[k], np.ravel(self.record.tests.se)[k]
-        reach = within_reason(self.record.follow_up.event_times[-1], se)
+        reach = within_reason(self.follow_up.event_times[-1], se)
         return centre - reach, centre + reach
 
     @property
@@ -129,7 +128,7 @@ class Analysis(Composable, Portable):
     def survival_ratio(self, time: float | None = None) -> Ratio:
         """Survival on experimental treatment over survival on control at `time`, by default the horizon.
 
-        The result is a float, with its 95% interval as `.ci`.
+        The result is a float, with its interval as `.ci`.
         """
         time = self.horizon if time is None else time
         if np.ndim(time) or not 0 <= time < np.inf:
@@ -138,14 +137,14 @@ class Analysis(Composable, Portable):
             self._warn_past_support(time)
         with np.errstate(over="ignore"):
             value, lower, upper = np.exp(self._log_ratio(time) if time else np.zeros(3)).tolist()
-        return Ratio(value, (lower, upper))
+        return Ratio(value, (lower, upper), self.level)
 
     def _log_ratio(self, time: float) -> Any:
         return time * np.array([self.beta, *self.ci])
 
     def _warn_past_support(self, time: float) -> None:
         policy = self.method == "treatment-policy"
-        if policy and time > (end := self.record.follow_up.time.max()):
+        if policy and time > (end := self.follow_up.time.max()):
             warn(
                 Sentence("Follow-up ends at {}, so the result at {} is an extrapolation.", Time(end), Time(time)),
                 ExtrapolationWarning,
@@ -156,7 +155,7 @@ class Analysis(Composable, Portable):
                 Sentence(
                     "Extrapolation: after {}, fewer than {}, so a result at {} rests on the model and not on the data.",
                     Time(self.supported_until),
-                    self.record.follow_up.shortest_support.stayers,
+                    self.follow_up.shortest_support.stayers,
                     Time(time),
                 ),
                 ExtrapolationWarning,
@@ -176,29 +175,39 @@ class Analysis(Composable, Portable):
         }
         return pd.DataFrame([row], index=[self.method])
 
-    def __repr__(self) -> str:
-        return "\n".join([quiet_summary(self).to_string(), *(f"Warning: {text}" for text in self.warnings)])
+    def _shown(self) -> pd.DataFrame:
+        """The summary, with its warnings kept in the fit and not given."""
+        with collected(self.warnings, show=False):
+            return self.summary()
 
-    def _repr_html_(self) -> str:
-        return notebook_view(quiet_summary(self), self.warnings)
+    def as_estimate(self) -> Estimate:
+        with collected(self.warnings, show=False):
+            ratio = self.survival_ratio()
+        parameter = None if np.ndim(self.beta) else Parameter(value=self.beta, se=self.se, ci=self.ci)
+        return Estimate(Quantity.SURVIVAL_RATIO, ratio=float(ratio), ci=ratio.ci, p=self.p, parameter=parameter)
 
+    def as_json(self) -> dict[str, Any]:
+        keys = {"beta": self.beta, "se": self.se, "p": self.p, "ci": self.ci, "ci_set": self.ci_set}
+        return keys | self._ratio_keys()
 
-def quiet_summary(fit: Analysis) -> pd.DataFrame:
-    """The summary, with its warnings kept in the fit and not given."""
-    with collected(fit.warnings, show=False):
-        return fit.summary()
+    def _ratio_keys(self) -> dict[str, Any]:
+        estimate = self.as_estimate()
+        return {"survival_ratio": estimate.ratio, "survival_ratio_ci": estimate.ci}
 
+    def own_figures(self) -> dict[str, Callable[..., Any]]:
+        return {} if np.ndim(self.beta) else {"p_values": self._p_value_function}
 
-def hull(pieces: list[Interval]) -> Interval:
-    return (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)
+    def _p_value_function(self) -> PValues:
+        """The p-value as a function of β, around the estimate and out to 0."""
+        reach = max(3.5, critical_value(self.level) + 1) * self.se
+        betas = np.linspace(min(self.beta - reach, 0), max(self.beta + reach, 0), _POINTS_OF_P)
+        tests = self.record.tests
 
+        def p_value(beta: float) -> float:
+            try:
+                return tests.score_test(beta, diagnose=False).p if tests else self.p_value(beta)
+            except eq.EqsolveError:
+                return np.nan
 
-def with_notes(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """As objects, since a column of strings would forget how each is worded for other readers."""
-    return table.assign(notes=pd.Series(notes, table.index, object))
-
-
-def notebook_view(table: pd.DataFrame, warnings: list[str]) -> str:
-    """A table and its warnings, as HTML."""
-    notes = "".join(f"<p><b>Warning.</b> {html.escape(text)}</p>" for text in warnings)
-    return str(table.to_html(float_format="{:.4g}".format, na_rep="")) + notes
+        betas = np.union1d(betas, [0.0, self.beta])
+        return PValues(pd.Series([p_value(beta) for beta in betas], pd.Index(betas, name="beta"), name="p"), self.se)

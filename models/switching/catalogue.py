@@ -4,13 +4,19 @@ import dataclasses
 from collections.abc import Sequence
 from functools import partial
 
+import eqsolve as eq
+
 from ..messages import choose
-from . import calls
-from .lifetime.common_effect import common_effect
-from .lifetime.two_stage import two_stage
+from .additive import additive
+from .lifetime.common_effect import ipe, rpsftm_ratio
+from .lifetime.rpsftm import rpsftm
+from .lifetime.two_stage import two_stage, two_stage_g
 from .method import HYPOTHETICAL, LIFETIME, NAIVE, POLICY, Method, Scale
-from .ratios.simple import simple
-from .weighting.weighted_ratios import weighted_ratio
+from .ratios import simple
+from .sncstm.estimator import applicable, applicable_without_covariates, sncstm
+from .sncstm.ying import ying
+from .weighting.ipcw import ipcw
+from .weighting.weighted_ratios import ipcw_cox, ipcw_logistic, msm
 
 _INSTRUMENT = (
     "The arm is randomised, changes the treatment taken, and affects survival through nothing else. Being on "
@@ -41,21 +47,45 @@ _STRETCHED = (
 
 _additive = partial(Method, scale=Scale.ADDITIVE)
 _ratio = partial(Method, scale=Scale.HAZARD_RATIO)
+_naive = partial(_additive, estimand=NAIVE, family=1)
+_sncstm = partial(
+    _additive,
+    estimand=HYPOTHETICAL,
+    as_published={"solver": eq.OneStep(), "variance": "plug-in", "hazard": "monotone-aalen"},
+    untestable=_EQUAL_GAIN,
+    sweep="sncstm",
+)
+_ipcw = partial(
+    _additive,
+    estimand=HYPOTHETICAL,
+    family=3,
+    as_published={"adjust": False, "variance": "plug-in"},
+    untestable=_NO_CONFOUNDING,
+)
 
 # The longest families start first. But programs are traced one at a time, and the summary waits for the SNCSTM's.
-_SNCSTM = _additive(
+_SNCSTM = _sncstm(
     name="sncstm",
     title="SNCSTM, doubly robust",
-    estimand=HYPOTHETICAL,
     assumes=_INSTRUMENT.format(given=", given the covariates") + " The arm model or the hazard model is right.",
-    run=calls.call_sncstm,
+    run=partial(sncstm, effect=None, modifiers=None),
     family=0,
+    narrowed=applicable,
+    lead=0,
     in_a_sentence="the doubly robust SNCSTM",
-    untestable=_EQUAL_GAIN,
+    curves="SNCSTM with a constant effect",
 )
-# These two are fitted beside the table, and are no rows of it.
-VARYING = dataclasses.replace(_SNCSTM, name="sncstm with B(t)", run=calls.call_varying_sncstm, family=5)
-MODIFIED = dataclasses.replace(_SNCSTM, name="sncstm with modifiers", run=calls.call_modified_sncstm, family=6)
+_beside = partial(dataclasses.replace, _SNCSTM, beside="sncstm", lead=None, sweep="")
+BESIDE = [
+    _beside(
+        name="sncstm with B(t)",
+        added_by="effect",
+        run=partial(sncstm, modifiers=None),
+        family=5,
+        curves="SNCSTM with a time-varying effect",
+    ),
+    _beside(name="sncstm with modifiers", added_by="modifiers", run=sncstm, family=6, curves="SNCSTM with modifiers"),
+]
 
 CATALOGUE = [
     _additive(
@@ -63,104 +93,99 @@ CATALOGUE = [
         title="Treatment policy",
         estimand=POLICY,
         assumes="The arm is randomised, dropout is uninformative, and the arms' hazards differ by a constant.",
-        run=partial(calls.call_additive, "treatment-policy"),
+        run=partial(additive, method="treatment-policy"),
         family=1,
+        lead=7,
         in_a_sentence="the additive hazards model",
     ),
-    _additive(
+    _naive(
         name="per-protocol",
         title="Per-protocol",
-        estimand=NAIVE,
         assumes=_LIKE_THE_REST,
-        run=partial(calls.call_additive, "per-protocol"),
-        family=1,
+        run=partial(additive, method="per-protocol", as_published=False),
     ),
-    _additive(
+    _naive(
         name="censor-at-switch",
         title="Censoring at the switch",
-        estimand=NAIVE,
         assumes=_UNRELATED_SWITCH,
-        run=partial(calls.call_additive, "censor-at-switch"),
-        family=1,
+        run=partial(additive, method="censor-at-switch", as_published=False),
     ),
-    _additive(
+    _naive(
         name="as-treated",
         title="As treated",
-        estimand=NAIVE,
         assumes=_AS_IF_RANDOMISED,
-        run=partial(calls.call_additive, "as-treated"),
-        family=1,
+        run=partial(additive, method="as-treated", as_published=False),
     ),
     _additive(
         name="ying",
         title="Ying and Tchetgen Tchetgen's recursion",
         estimand=HYPOTHETICAL,
         assumes=_INSTRUMENT.format(given="") + " It needs the arms to differ in treatment to the end.",
-        run=calls.call_ying,
+        run=ying,
         family=2,
+        leaves=("covariates",),
+        lead=5,
+        curves="The recursion",
         in_a_sentence="Ying and Tchetgen Tchetgen's recursion",
         untestable=_EQUAL_GAIN,
     ),
     _SNCSTM,
-    _additive(
+    _sncstm(
         name="sncstm-unadjusted",
         title="SNCSTM without covariates",
-        estimand=HYPOTHETICAL,
         assumes=_INSTRUMENT.format(given=""),
-        run=calls.call_unadjusted_sncstm,
+        run=partial(sncstm, covariates=None, arm_covariates=None, hazard_covariates=None, effect=None, modifiers=None),
         family=4,
+        narrowed=applicable_without_covariates,
+        lead=1,
         in_a_sentence="the SNCSTM without covariates",
-        untestable=_EQUAL_GAIN,
     ),
-    _additive(
+    _ipcw(
         name="ipcw-baseline",
         title="IPCW, baseline covariates",
-        estimand=HYPOTHETICAL,
         assumes=_WEIGHTED.format(predictors="the baseline covariates"),
-        run=partial(calls.call_ipcw, "baseline"),
-        family=3,
+        run=partial(ipcw, predictors="baseline"),
+        ignores=("confounders", "adjust"),
+        lead=4,
         in_a_sentence="IPCW on baseline covariates",
-        untestable=_NO_CONFOUNDING,
     ),
-    _additive(
+    _ipcw(
         name="ipcw-progression",
         title="IPCW, with progression",
-        estimand=HYPOTHETICAL,
         assumes=_WEIGHTED.format(predictors="the covariates, progression and any time-varying confounders given"),
-        run=partial(calls.call_ipcw, "progression"),
-        family=3,
+        run=partial(ipcw, predictors="progression"),
+        lead=3,
         in_a_sentence="IPCW with progression",
-        untestable=_NO_CONFOUNDING,
     ),
-    _additive(
+    _ipcw(
         name="ipcw-time-since-progression",
         title="IPCW, with time since progression",
-        estimand=HYPOTHETICAL,
         assumes=_WEIGHTED.format(
             predictors="the covariates, progression, the time since it and any time-varying confounders given"
         ),
-        run=partial(calls.call_ipcw, "time-since-progression"),
-        family=3,
+        run=partial(ipcw, predictors="time-since-progression"),
+        lead=2,
         in_a_sentence="IPCW with the time since progression",
-        untestable=_NO_CONFOUNDING,
     ),
     _additive(
         name="rpsftm",
         title="RPSFTM",
         estimand=LIFETIME,
         assumes=_STRETCHED,
-        run=calls.call_rpsftm,
+        run=rpsftm,
         family=7,
         is_default=lambda trial: trial.cut_off is not None,
+        lead=6,
         in_a_sentence="RPSFTM",
         untestable=_EQUAL_GAIN,
+        sweep="rpsftm",
     ),
     _ratio(
         name="treatment-policy",
         title="Treatment policy",
         estimand=POLICY,
         assumes="The arm is randomised. Switches are part of what is compared.",
-        run=partial(simple, "treatment-policy"),
+        run=simple.treatment_policy,
         family=4,
     ),
     _ratio(
@@ -168,7 +193,7 @@ CATALOGUE = [
         title="Per-protocol",
         estimand=NAIVE,
         assumes=_LIKE_THE_REST,
-        run=partial(simple, "per-protocol"),
+        run=simple.per_protocol,
         family=4,
     ),
     _ratio(
@@ -176,7 +201,7 @@ CATALOGUE = [
         title="Censoring at the switch",
         estimand=NAIVE,
         assumes=_UNRELATED_SWITCH,
-        run=partial(simple, "censor-at-switch"),
+        run=simple.censor_at_switch,
         family=4,
     ),
     _ratio(
@@ -184,7 +209,7 @@ CATALOGUE = [
         title="As treated",
         estimand=NAIVE,
         assumes=_AS_IF_RANDOMISED,
-        run=partial(simple, "as-treated"),
+        run=simple.as_treated,
         family=4,
     ),
     _ratio(
@@ -192,7 +217,7 @@ CATALOGUE = [
         title="RPSFTM",
         estimand=LIFETIME,
         assumes=_STRETCHED,
-        run=partial(common_effect, "rpsftm"),
+        run=rpsftm_ratio,
         family=4,
     ),
     _ratio(
@@ -200,7 +225,7 @@ CATALOGUE = [
         title="Iterative parameter estimation",
         estimand=HYPOTHETICAL,
         assumes="As for rpsftm, and lifetimes follow Weibull's model.",
-        run=partial(common_effect, "ipe"),
+        run=ipe,
         family=4,
     ),
     _ratio(
@@ -208,23 +233,25 @@ CATALOGUE = [
         title="Two-stage estimation",
         estimand=HYPOTHETICAL,
         assumes=_AT_PROGRESSION.format("what was known then") + " They follow it at once, and Weibull's model holds.",
-        run=partial(two_stage, "two-stage"),
+        run=two_stage,
         family=3,
+        ignores=("search",),
     ),
     _ratio(
         name="two-stage-g",
         title="Two-stage g-estimation",
         estimand=HYPOTHETICAL,
         assumes=_AT_PROGRESSION.format("the model for the switch") + " A switch stretches lifetime by one factor.",
-        run=partial(two_stage, "two-stage-g"),
+        run=two_stage_g,
         family=0,
+        ignores=("from_switch",),
     ),
     _ratio(
         name="ipcw-cox",
         title="IPCW, with Cox's model for the switch",
         estimand=HYPOTHETICAL,
         assumes=_REWEIGHTED.format("Cox"),
-        run=partial(weighted_ratio, "ipcw-cox"),
+        run=ipcw_cox,
         family=1,
     ),
     _ratio(
@@ -232,7 +259,7 @@ CATALOGUE = [
         title="IPCW, with a logistic model for the switch",
         estimand=HYPOTHETICAL,
         assumes=_REWEIGHTED.format("logistic"),
-        run=partial(weighted_ratio, "ipcw-logistic"),
+        run=ipcw_logistic,
         family=2,
     ),
     _ratio(
@@ -240,7 +267,7 @@ CATALOGUE = [
         title="Marginal structural model",
         estimand=HYPOTHETICAL,
         assumes="As for ipcw-logistic, and a switch multiplies the hazard by one factor.",
-        run=partial(weighted_ratio, "msm"),
+        run=msm,
         family=2,
     ),
 ]

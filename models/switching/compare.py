@@ -8,24 +8,17 @@ import eqsolve as eq
 
 from ..arrays import Solver
 from ..data.design import Covariates
-from ..data.selection import time_varying
 from ..data.trial import Trial
 from ..devices import Devices
-from ..files.limits import check_cells
-from ..messages import choose, collected, own_options
-from ..sentences import Keyword, Sentence
-from .additive import METHODS as ADDITIVE
-from .catalogue import named, on_scale
+from ..messages import collected, own_options
+from .choices import Options
 from .comparison import Comparison
-from .follow_up import FollowUp
-from .method import Method, Scale
-from .options import BY_DEFAULT, Options
-from .runs import Plan, run_methods
-from .sncstm import hazards
-from .sncstm.effects import bind_effect
-from .sncstm.extensions import Extensions
-from .sncstm.subgroups import modifier_design
-from .weighting.ipcw import check_truncation
+from .method import Scale
+from .options import USUAL_LEVEL
+from .runner import requested, run
+from .usage import note_unused, refuse_unused_questions
+
+BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
 
 
 @own_options
@@ -53,8 +46,11 @@ def compare(
     modifiers: Covariates = None,
     dropout_weights: bool = False,
     sensitivity: bool = False,
+    level: float = USUAL_LEVEL,
 ) -> Comparison:
     """Run every method on the same patients. One that cannot run or fails gets a row that says why.
+
+    An option that none of the chosen methods uses gives a warning, or an error if it goes beyond the paper.
 
     Args:
         trial: The trial. RPSFTM is included when it has a `censor_time`.
@@ -81,69 +77,13 @@ def compare(
         modifiers: Also fit the SNCSTM with these modifiers, and any `effect`, as `modified`.
         dropout_weights: As for `sncstm`.
         sensitivity: Also sweep the assumptions of the SNCSTM and RPSFTM over their default grids.
+        level: As for `sncstm`. The report follows it.
     """
-    options = Options(
-        covariates=covariates,
-        as_published=as_published,
-        methods=methods,
-        horizon=horizon,
-        solver=solver,
-        hazard=hazard,
-        variance=variance,
-        arm_covariates=arm_covariates,
-        hazard_covariates=hazard_covariates,
-        effect=effect,
-        start=start,
-        confounders=confounders,
-        truncate=truncate,
-        recensor=recensor,
-        device=device,
-        time_weights=time_weights,
-        switcher_gain=switcher_gain,
-        direct_effect=direct_effect,
-        modifiers=modifiers,
-        dropout_weights=dropout_weights,
-        sensitivity=sensitivity,
-    )
-    kept = dataclasses.replace(options, hazard=eq.frozen(hazard), effect=eq.frozen(effect))  # for the report's fits
-    record = run_methods(planned(trial, options)).record
-    return Comparison(dataclasses.replace(record, options=kept))
-
-
-def planned(trial: Trial, options: Options) -> Plan:
-    with collected(warnings := list[str]()):
-        follow_up = FollowUp(
-            trial, options.horizon, *options.every_covariate(), confounders=options.confounders, device=options.device
-        )
-        chosen = _chosen(options.methods, follow_up.trial)
-        _check_input(follow_up, [method.name for method in chosen], options)
-    warnings[:0] = [text for text in follow_up.trial.warnings if text not in warnings]
-    return Plan(follow_up, chosen, options, warnings)
-
-
-def _chosen(methods: Sequence[str] | None, trial: Trial) -> list[Method]:
-    if methods is None:
-        return [method for method in on_scale(Scale.ADDITIVE).values() if method.is_default(trial)]
-    return named(Scale.ADDITIVE, methods)
-
-
-def _check_input(follow_up: FollowUp, chosen: list[str], options: Options) -> None:
-    """Bad input is an error for the whole call, and not a failed row."""
-    for covariates in (options.covariates, options.arm_covariates, options.hazard_covariates):
-        follow_up.covariates(covariates)
-    hazards.check_hazard(options.hazard)
-    Extensions(**options.extensions())
-    modifier_design(follow_up, options.modifiers)
-    served = {"rpsftm"} if options.extensions().keys() <= {"switcher_gain"} else set()
-    if (options.extensions() or options.sensitivity) and not {"sncstm", "sncstm-unadjusted", *served} & set(chosen):
-        asked = next(iter(options.extensions()), "sensitivity")
-        raise eq.DataError(Sentence("No chosen method uses {}. Add sncstm to {option.methods}.", Keyword(asked)))
-    choose("variance", options.variance, ["full", "plug-in"])
-    choose("start", str(options.start), ["recursion", "adjusted-recursion"])
-    check_truncation(options.truncate)
-    if set(chosen) - {*ADDITIVE, "rpsftm"}:
-        check_cells(follow_up.trial.n, len(follow_up.event_times))
-    if options.effect is not None:
-        bind_effect(options.effect, follow_up)
-    if options.confounders:
-        time_varying(follow_up.trial, options.confounders)
+    options = Options.of_call(compare, locals())
+    request = requested(Scale.ADDITIVE, trial, options, methods)
+    refuse_unused_questions(options, request.methods)
+    with collected(request.warnings):
+        note_unused(options, request.methods)
+    # A report fits again, perhaps much later.
+    frozen = {name: eq.frozen(options[name]) for name in ("hazard", "effect") if name in options.given}
+    return Comparison(dataclasses.replace(run(request, show=True), options=options.changed(**frozen)))

@@ -11,7 +11,7 @@ from ..sentences import Sentence
 from ..survival.cox import cox
 from ..survival.curves import point_curves
 from ..survival.rows import thin
-from .analysis import Analysis
+from .answer import Dropout
 from .dropout import DropoutRows
 from .follow_up import FollowUp
 
@@ -27,14 +27,14 @@ def control_states(follow_up: FollowUp) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(times, name="time"))
 
 
-def dropout(follow_up: FollowUp, covariates: Covariates) -> tuple[int, pd.DataFrame | str]:
+def dropout(follow_up: FollowUp, covariates: Covariates) -> Dropout:
     """How many dropped out, and Cox's model for that or the reason why there is none."""
     rows = DropoutRows(follow_up, None)
     count, at_risk = int(rows.left.sum()), rows.last > rows.first
     with collected([], show=False):
         baseline, names = follow_up.covariates(covariates)
         if count < 2 * (len(names) + 1):
-            return count, "Too few patients dropped out to model it."
+            return Dropout(count, "Too few patients dropped out to model it.")
         matrix = np.column_stack([follow_up.control[rows.patient], baseline[rows.patient], rows.x])[at_risk]
         kept = independent_columns(matrix)
         frame = pd.DataFrame(matrix[:, kept]).add_prefix("x")
@@ -43,21 +43,5 @@ def dropout(follow_up: FollowUp, covariates: Covariates) -> tuple[int, pd.DataFr
         try:
             fit = cox(table, list(frame), start="start", id="id", device=follow_up.device)
         except eq.EqsolveError as error:
-            return count, Sentence("The model for dropout failed. {}", message_of(error))
-    return count, fit.summary().set_axis(np.array(["control arm", *names, *rows.names])[kept])
-
-
-def p_value_function(fit: Analysis, points: int = 41) -> pd.Series:
-    """The p-value as a function of β, around the estimate and out to 0."""
-    betas = np.linspace(min(fit.beta - 3.5 * fit.se, 0), max(fit.beta + 3.5 * fit.se, 0), points)
-
-    tests = fit.record.tests
-
-    def p_value(beta: float) -> float:
-        try:
-            return tests.score_test(beta, diagnose=False).p if tests else fit.p_value(beta)
-        except eq.EqsolveError:
-            return np.nan
-
-    betas = np.union1d(betas, [0.0, fit.beta])
-    return pd.Series([p_value(beta) for beta in betas], pd.Index(betas, name="beta"), name="p")
+            return Dropout(count, Sentence("The model for dropout failed. {}", message_of(error)))
+    return Dropout(count, fit.summary().set_axis(np.array(["control arm", *names, *rows.names])[kept]))

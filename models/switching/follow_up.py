@@ -1,6 +1,7 @@
 """A trial up to its horizon: the grid of event times, and how far the data support extrapolation."""
 
 import copy
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import Flags, Floats, HostArray, Ints
+from ..data.arms import ARMS, ByArm
 from ..data.clock import snap
 from ..data.design import Covariates, varying_within
 from ..data.selection import across_processes, for_covariates
@@ -17,8 +19,7 @@ from ..devices import Devices
 from ..files.limits import check_cells
 from ..messages import DataWarning, listed, warn
 from ..sentences import Sentence
-from ..survival import grid
-from ..survival.padding import SMALL_CELLS, spare_columns
+from ..survival import grid, layout
 from ..survival.risk_sets import RiskSets
 
 FEW_SHARE, FEW_PATIENTS = 0.1, 5
@@ -111,20 +112,25 @@ class FollowUp:
 
     @functools.cached_property
     def whole(self) -> "FollowUp | None":
-        """A small trial without its horizon. Padded to those sizes, all its horizons share compiled code."""
+        """A small trial without its horizon. Laid out like it, all its horizons share compiled code."""
         trial = self.trial
-        is_small = trial.n * len(np.unique(trial.time[trial.event])) <= SMALL_CELLS
+        is_small = layout.is_small(trial.n, len(np.unique(trial.time[trial.event])))
         if not is_small or self.horizon >= trial.time.max():
             return None
         return FollowUp(trial, None)
 
     @property
     def slots(self) -> int:
-        """How many event times to leave room for."""
+        """The number of event times of the analyses that share its compiled code."""
         return len((self.whole or self).event_times)
 
-    def spare_columns(self, columns: int) -> int:
-        return spare_columns(columns, len(self.time) * self.slots)
+    def design(self, matrix: Floats, covariates: int) -> Floats:
+        """A working model's columns, as compiled code wants them."""
+        return layout.with_idle_columns(matrix, covariates, len(self.time), self.slots)
+
+    @property
+    def arms(self) -> ByArm[Flags]:
+        return ByArm(control=self.control, experimental=~self.control)
 
     def risk_sets(self, alike: HostArray | None = None) -> RiskSets:
         """This process's patients at the event times, with a new spell from each switch.
@@ -135,8 +141,8 @@ class FollowUp:
         check_cells(len(self.time), len(times))
         switches, end = np.searchsorted(times, self.switches[own]), np.searchsorted(times, self.time[own], "right")
         pool, pools = (None, 0) if alike is None else grid.pools_of(alike, self.slots)
-        placed = grid.with_room(grid.in_spells(switches, end, self.event[own], times), self.slots)
-        return RiskSets(*placed._replace(pool=None if pool is None else pool[own], pools=pools))
+        sets = layout.sets_in_spells(switches, end, self.event[own], times, like=self.slots)
+        return dataclasses.replace(sets, pool=None if pool is None else pool[own], pools=pools)
 
     def at_risk(self, times: Floats, values: Floats) -> Floats:
         """The sum of `values` over the patients at risk at each time."""
@@ -170,7 +176,7 @@ class FollowUp:
     @functools.cached_property
     def supports(self) -> list[Support]:
         """The control arm's, and then the experimental arm's."""
-        return [self._support("control", self.control), self._support("experimental", ~self.control)]
+        return [self._support(arm, members) for arm, members in zip(ARMS, self.arms, strict=True)]
 
     @property
     def shortest_support(self) -> Support:
@@ -180,6 +186,15 @@ class FollowUp:
     def supported_until(self) -> float:
         """The last time at which both arms have enough patients alive, followed and on their assigned treatment."""
         return self.shortest_support.until
+
+    @property
+    def both_followed_until(self) -> float:
+        """The last time at which both arms' curves are known. Once all of an arm have died, its curve always is."""
+        ends = []
+        for arm in self.arms:
+            last = self.time[arm].max()
+            ends.append(np.inf if self.event[arm & (self.time == last)].all() else float(last))
+        return min(ends)
 
     @property
     def supported_time(self) -> float:

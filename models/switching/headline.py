@@ -1,202 +1,141 @@
-"""The answer of a comparison: its leading method's result at a time that the data support."""
+"""Fitting a comparison's headline."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
-
-import pandas as pd
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import eqsolve as eq
 
 from ..messages import collected, message_of, warn
 from ..sentences import Sentence, Time
-from .analysis import RatioResult
-from .comparison import Comparison
+from .answer import Headline
 from .follow_up import FollowUp
-from .method import POLICY, Method
+from .method import Method
 from .milestone import Milestone
-from .observed import as_randomised, followed_until, policy_hazard_ratio
-from .runs import Plan, assembled, fitting_jobs, run_methods
-from .sncstm.fit import SncstmFit
-from .sncstm.learned import require_same_learner
-from .sncstm.unswitched import without_switching
-from .table import Row
+from .observed import as_randomised, policy_hazard_ratio
+from .runner import Request, assembled, jobs, run
+from .table import Row, Table
 
-# The first that was asked for leads, whether or not it has a result. A naive analysis never does.
-_LEADERS = ["sncstm", "sncstm-unadjusted", "ipcw-time-since-progression", "ipcw-progression", "ipcw-baseline"]
-_LEADERS += ["ying", "rpsftm", POLICY]
-# These compare the randomised arms over all of the follow-up, however few stay on their treatment.
-_NEED_NO_STAYERS = {"rpsftm", POLICY}
-
-
-@dataclasses.dataclass(frozen=True)
-class Headline:
-    comparison: Comparison
-    method: str | None
-    time: float  # 0 if the data support none
-    supported: Comparison  # from the follow-up to `time`; `comparison` itself if that is all of it
-    without_switching: Milestone | None
-    as_randomised: Milestone | None
-    hazard_ratio: RatioResult | None  # the treatment policy's, without covariates
-    warnings: list[str]  # about the last three
-
-    @property
-    def row(self) -> Row | None:
-        return self.supported.record.rows[self.method] if self.method else None
-
-    @property
-    def horizon_row(self) -> Row | None:
-        return self.comparison.record.rows[self.method] if self.method else None
-
-    @property
-    def is_refitted(self) -> bool:
-        return self.supported is not self.comparison
-
-    @property
-    def lacks_stayers(self) -> bool:
-        """Whether the want of patients on their assigned treatment sets `time`, and not the end of an arm."""
-        follow_up = self.comparison.record.follow_up
-        return self.time == follow_up.supported_until < _both_followed_until(follow_up)
-
-    @property
-    def extrapolates(self) -> bool:
-        return self.method not in ("rpsftm", None) and self.comparison.horizon > self.time
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """Its figures and the sweeps in full precision, by a name for their file."""
-        milestones = {"without_switching": self.without_switching, "as_randomised": self.as_randomised}
-        tables = {name: one.table(self.time) for name, one in milestones.items() if one}
-        tables |= _sweep_tables(self.comparison, "sensitivity")
-        if self.is_refitted:
-            tables["results_at_supported_time"] = self.supported.summary()
-            tables |= _sweep_tables(self.supported, "sensitivity_at_supported_time")
-        return tables
-
-
-def _sweep_tables(comparison: Comparison, name: str) -> dict[str, pd.DataFrame]:
-    """With the time of their ratios, which RPSFTM's have not, and the end of the follow-up that they are from."""
-    return {
-        f"{method}_{name}": sweep.summary().assign(time=sweep.time, follow_up=comparison.horizon)
-        for method, sweep in comparison.sensitivity.items()
-    }
+T = TypeVar("T")
 
 
 class _Leading(NamedTuple):
-    refit: Comparison | None = None
+    refit: Table | None = None
     without_switching: Milestone | None = None
 
 
-def headline_of(comparison: Comparison) -> Headline:
-    record = comparison.record
-    _require_same_hazard(comparison)
-    plan = Plan(record.follow_up, [row.about for row in record.rows.values()], record.options, record.warnings)
-    jobs: list[Callable[[], Any]] = [functools.partial(_lead, plan, list(record.rows.values())), *_observing_jobs(plan)]
+def headline_of(table: Table) -> Headline:
+    for row in table.rows.values():
+        if row.fit:  # the fit to the supported time calls the user's hazard or learner again
+            row.fit.refuse_changed_code(row.about.keywords(table.options))
+    request = _request_behind(table)
+    leading_job: Callable[[], Any] = functools.partial(_lead, request, list(table.rows.values()))
     with collected(warnings := list[str](), show=False):
-        leading, *observed = eq.concurrently(jobs, "Summarising", device=record.options.device)
-    return _headline(comparison, leading, observed, warnings)
+        found = eq.concurrently([leading_job, *_observing_jobs(request)], "Summarising", device=table.options["device"])
+    return _headline(table, found[0], found[1:], warnings)
 
 
-def _require_same_hazard(comparison: Comparison) -> None:
-    """The fit to the supported time calls the user's hazard or learner again."""
-    hazard = comparison.record.options.hazard
-    for row in comparison.record.rows.values():
-        if isinstance(row.fit, SncstmFit):
-            row.fit.estimates.require_unchanged()
-            model = row.fit.record.statistics.model
-            if model.learned is not None:
-                require_same_learner(hazard, model.follow_up, model.hazard_columns, model.learned)
-
-
-def compare_with_headline(plan: Plan) -> Headline:
-    """The same as `headline_of` the comparison, but sooner: its programs are built while other methods compile."""
+def run_with_headline(request: Request) -> Headline:
+    """The same as `headline_of` its table, but sooner: its programs are built while other methods compile."""
 
     def fit_and_lead(job: Callable[[], list[Row]]) -> tuple[list[Row], _Leading | None]:
         with collected([], show=False):  # each is in its row
             rows = job()
-        return rows, None if _needs_refit(plan) else _lead(plan, rows)
+        return rows, None if _needs_refit(request) else _lead(request, rows)
 
-    fitting: list[Callable[[], Any]] = [functools.partial(fit_and_lead, job) for job in fitting_jobs(plan)]
-    if _needs_refit(plan):  # which need not wait for the fit to the horizon
-        fitting.insert(0, lambda: ([], _lead(plan, [])))
+    fitting: list[Callable[[], Any]] = [functools.partial(fit_and_lead, job) for job in jobs(request)]
+    if _needs_refit(request):  # which need not wait for the fit to the horizon
+        fitting.insert(0, lambda: ([], _lead(request, [])))
     with collected(warnings := list[str](), show=False):
-        found = eq.concurrently([*fitting, *_observing_jobs(plan)], "Fitting", device=plan.options.device)
+        found = eq.concurrently([*fitting, *_observing_jobs(request)], "Fitting", device=request.options["device"])
     families, leads = zip(*found[: len(fitting)], strict=True)
-    return _headline(assembled(plan, families), next(filter(None, leads), None), found[len(fitting) :], warnings)
+    return _headline(assembled(request, families), next(filter(None, leads), None), found[len(fitting) :], warnings)
 
 
-def with_every_method(headline: Headline) -> Headline:
-    """With all the methods, and not the leading one alone, fitted again to the supported time."""
-    if not headline.is_refitted:
-        return headline
-    record, own = headline.comparison.record, headline.supported.record
-    others = [row.about for row in record.rows.values() if row.method not in own.rows]
-    plan = Plan(record.follow_up, others, dataclasses.replace(record.options, sensitivity=None), record.warnings)
-    rows = _refit(plan, headline.time).record.rows | own.rows
-    in_order = dataclasses.replace(own, rows={name: rows[name] for name in record.rows})
-    return dataclasses.replace(headline, supported=Comparison(in_order))
+def other_methods_refitted(headline: Headline) -> dict[str, Row]:
+    """All but the leading method, fitted again to the supported time."""
+    if headline.refit is None:
+        return {}
+    table = headline.table
+    others = [row.about for row in table.rows.values() if row.method != headline.method]
+    request = dataclasses.replace(_request_behind(table), methods=others, options=table.options.without("sensitivity"))
+    return _refit(request, headline.time).rows
 
 
-def _headline(comparison: Comparison, leading: _Leading | None, observed: list[Any], warnings: list[str]) -> Headline:
-    method, (refit, unswitched) = _leader(row.about for row in comparison.record.rows.values()), leading or _Leading()
-    time = _supported_time(comparison.record.follow_up, method)
-    return Headline(comparison, method, time, refit or comparison, unswitched, observed[0], observed[1], warnings)
+def _request_behind(table: Table) -> Request:
+    return Request(follow_up=table.follow_up, methods=table.methods, options=table.options, warnings=table.warnings)
 
 
-def _leader(chosen: Iterable[Method]) -> str | None:
-    names = {method.name for method in chosen}
-    return next((name for name in _LEADERS if name in names), None)
+def _headline(table: Table, leading: _Leading | None, observed: list[Any], warnings: list[str]) -> Headline:
+    leader, leading = _leader(table.methods), leading or _Leading()
+    return Headline(
+        table=table,
+        method=leader.name if leader else None,
+        time=_supported_time(table.follow_up, leader),
+        refit=leading.refit,
+        without_switching=leading.without_switching,
+        as_randomised=observed[0],
+        hazard_ratio=observed[1],
+        warnings=warnings,
+    )
 
 
-def _needs_refit(plan: Plan) -> bool:
-    method = _leader(plan.chosen)
-    return method not in ("rpsftm", None) and _supported_time(plan.follow_up, method) < plan.follow_up.horizon
+def _leader(methods: list[Method]) -> Method | None:
+    """It leads whether or not it has a result."""
+    return min((one for one in methods if one.lead is not None), key=lambda one: one.lead or 0, default=None)
 
 
-def _lead(plan: Plan, rows: list[Row]) -> _Leading | None:
+def _needs_refit(request: Request) -> bool:
+    leader = _leader(request.methods)
+    if leader is None or not leader.gives_survival_ratio:
+        return False
+    return _supported_time(request.follow_up, leader) < request.follow_up.horizon
+
+
+def _lead(request: Request, rows: list[Row]) -> _Leading | None:
     """From a second fit if the horizon is past the supported time, and otherwise from the leading one of `rows`."""
-    method = _leader(plan.chosen)
-    time, refit = _supported_time(plan.follow_up, method), None
-    if _needs_refit(plan):
-        refit = _refit(plan._replace(chosen=[one for one in plan.chosen if one.name == method]), time)
-        rows = list(refit.record.rows.values())
-    fit = next((row.fit for row in rows if row.method == method), None)
-    if not isinstance(fit, SncstmFit):
+    leader, refit = _leader(request.methods), None
+    time = _supported_time(request.follow_up, leader)
+    if leader and _needs_refit(request):
+        refit = _refit(dataclasses.replace(request, methods=[leader]), time)
+        rows = list(refit.rows.values())
+    fit = next((row.fit for row in rows if row.about is leader), None)
+    if fit is None:
         return _Leading(refit) if refit else None
-    return _Leading(refit, _or_none("survival without switching", lambda: without_switching(fit, time)))
+    return _Leading(refit, _or_none("survival without switching", lambda: fit.own_milestone(time)))
 
 
-def _observing_jobs(plan: Plan) -> list[Callable[[], Any]]:
-    follow_up, time = plan.follow_up, _supported_time(plan.follow_up, _leader(plan.chosen))
+def _observing_jobs(request: Request) -> list[Callable[[], Any]]:
+    follow_up, level = request.follow_up, request.options["level"]
+    time = _supported_time(follow_up, _leader(request.methods))
     has_events = follow_up.event_times[0] <= time
     return [
-        lambda: _or_none("figures as randomised", lambda: as_randomised(follow_up, time)) if has_events else None,
-        lambda: _or_none("hazard ratio", lambda: policy_hazard_ratio(follow_up)),
+        lambda: (
+            _or_none("figures as randomised", lambda: as_randomised(follow_up, time, level)) if has_events else None
+        ),
+        lambda: _or_none("hazard ratio", lambda: policy_hazard_ratio(follow_up, level)),
     ]
 
 
-def _both_followed_until(follow_up: FollowUp) -> float:
-    return min(followed_until(follow_up, arm) for arm in (follow_up.control, ~follow_up.control))
+def _supported_time(follow_up: FollowUp, leader: Method | None) -> float:
+    time = min(float(follow_up.time.max()), follow_up.both_followed_until)
+    return min(time, follow_up.supported_until) if leader and leader.needs_stayers else time
 
 
-def _supported_time(follow_up: FollowUp, method: str | None) -> float:
-    time = min(float(follow_up.time.max()), _both_followed_until(follow_up))
-    return time if method is None or method in _NEED_NO_STAYERS else min(time, follow_up.supported_until)
-
-
-def _refit(plan: Plan, time: float) -> Comparison:
+def _refit(request: Request, time: float) -> Table:
     """As `compare` would give it with that horizon."""
-    options = dataclasses.replace(plan.options, horizon=time, effect=None, modifiers=None)
-    follow_up = FollowUp(plan.follow_up.trial, time, device=options.device, may_be_empty=True)
-    plan = plan._replace(follow_up=follow_up, options=options)
-    if follow_up.is_empty:
-        reason = Sentence("There is no event up to {}, after which the data support no estimate.", Time(time))
-        return assembled(plan, [[Row(method, "skipped", reason=reason) for method in plan.chosen]])
-    with collected([], show=False):  # each is in its row
-        return run_methods(plan)
+    options = request.options.changed(horizon=time)
+    follow_up = FollowUp(request.follow_up.trial, time, device=options["device"], may_be_empty=True)
+    request = dataclasses.replace(request, follow_up=follow_up, options=options)
+    if not follow_up.is_empty:
+        with collected([], show=False):  # the sweeps keep their own too
+            return run(request)
+    reason = Sentence("There is no event up to {}, after which the data support no estimate.", Time(time))
+    return assembled(request, [[Row(about=method, status="skipped", reason=reason) for method in request.methods]])
 
 
-def _or_none(name: str, job: Callable[[], Any]) -> Any:
+def _or_none(name: str, job: Callable[[], T]) -> T | None:
     try:
         return job()
     except eq.EqsolveError as error:

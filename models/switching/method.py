@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +11,7 @@ import eqsolve as eq
 
 from ..data.trial import Trial
 from ..sentences import Sentence
+from .choices import Options
 
 POLICY = "treatment-policy"
 NAIVE = "naive"
@@ -21,7 +24,6 @@ ESTIMANDS = {
     LIFETIME: "Hypothetical, on the scale of lifetime",
 }
 
-
 NEEDS_PROGRESSION = Sentence("It needs the time of progression. Name that column with {Trial.progression_time}.")
 NOBODY_SWITCHED = "Nobody switched, so there is nothing to adjust: use the treatment-policy analysis."
 
@@ -30,6 +32,19 @@ class Scale(enum.Enum):
     ADDITIVE = "additive"  # the table of `compare`
     HAZARD_RATIO = "hazard ratio"  # that of `hazard_ratios`
 
+    @property
+    def columns(self) -> list[str]:
+        """The figures in its table."""
+        if self is Scale.ADDITIVE:
+            return ["beta", "se", "lower", "upper", "p", "horizon", "survival_ratio", "ratio_lower", "ratio_upper"]
+        by_arm = ["control_events", "experimental_events", "control_median", "experimental_median"]
+        return ["hr", "lower", "upper", "p", "interval", *by_arm, "hr_without_recensoring"]
+
+    @property
+    def shared_options(self) -> set[str]:
+        """Those that all its methods use, through what they start from."""
+        return set() if self is Scale.ADDITIVE else {"covariates", "strata", "ties"}
+
 
 class CannotRun(eq.DataError):
     """The trial lacks what a method needs, so its row is skipped. Any other error of ours makes a failed row."""
@@ -37,16 +52,24 @@ class CannotRun(eq.DataError):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
-    """One row of a table.
+    """One row of a table. Only the first six attributes must be given.
 
     Attributes:
         assumes: For a hazard ratio, what it assumes beyond proportional hazards and uninformative dropout.
-        run: On the additive scale, `run(trial, options)` gives the fit. For a hazard ratio,
-            `run(setting, efron, resampling)` gives its `Parts`, and the keyword-only arguments are its own options.
+        run: On the additive scale, `run(trial, ...)` gives a `Result`. For a hazard ratio, `run(setting, ...)` gives
+            its `Parts`, and may take `resampling`. Its further arguments are the options that the method uses.
         family: Methods with one number share compiled code, and so run in turn. Lower numbers start first.
         is_default: Whether it runs on a trial without being named.
-        in_a_sentence: Its name in the summary, if it can lead one.
-        untestable: What that summary says that it rests on.
+        as_published: The arguments that the option of that name stands for.
+        leaves: Options that reach it only from its own table of a plan.
+        ignores: Options that it accepts, and that change nothing.
+        narrowed: From the arguments that it is offered, those that apply together.
+        lead: Its place among the methods that can lead the summary, of which the lowest does.
+        in_a_sentence: Its name in that summary.
+        untestable: What the summary says that it rests on.
+        sweep: If its fit has `sensitivity()`, what is swept. Of methods with one such name, the first result is.
+        curves: If --curves shows its details, their title.
+        beside: For a fit that is no row, the method that it extends; and `added_by`, the option that asks for it.
     """
 
     name: str
@@ -57,5 +80,47 @@ class Method:
     run: Callable[..., Any]
     family: int = 99
     is_default: Callable[[Trial], bool] = lambda trial: True
+    as_published: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
+    leaves: tuple[str, ...] = ()
+    ignores: tuple[str, ...] = ()
+    narrowed: Callable[[dict[str, Any]], dict[str, Any]] = dict
+    lead: int | None = None
     in_a_sentence: str = ""
     untestable: str = ""
+    sweep: str = ""
+    curves: str = ""
+    beside: str = ""
+    added_by: str = ""
+
+    @functools.cached_property
+    def own_options(self) -> list[str]:
+        """The arguments of `run` after the first, but for those that the entry fixes."""
+        _, *names = inspect.signature(self.run).parameters
+        fixed = self.run.keywords if isinstance(self.run, functools.partial) else {}
+        return ["bootstrap" if name == "resampling" else name for name in names if name not in fixed]
+
+    def keywords(self, options: Options) -> dict[str, Any]:
+        """The arguments that it is run with."""
+        published = self.as_published if options["as_published"] else {}
+        shared = {name: value for name, value in options.given.items() if name not in self.leaves}
+        offered = published | shared | options.own.get(self.beside or self.name, {})
+        return self.narrowed({name: value for name, value in offered.items() if name in self.own_options})
+
+    def uses(self, options: Options) -> set[str]:
+        """Which of the options can change its result."""
+        used = {*self.keywords(options), *self.scale.shared_options}
+        if self.as_published:
+            used.add("as_published")
+        if self.sweep:
+            used.add("sensitivity")
+        return used - set(self.ignores)
+
+    @property
+    def gives_survival_ratio(self) -> bool:
+        """Then its result is at a time, which the data may not support."""
+        return self.scale is Scale.ADDITIVE and self.estimand != LIFETIME
+
+    @property
+    def needs_stayers(self) -> bool:
+        """The others compare the randomised arms over all of the follow-up, however few stay on their treatment."""
+        return self.estimand not in (POLICY, LIFETIME)

@@ -1,6 +1,5 @@
 """Two treatments at one time, in clinical terms: survival, restricted means, their differences, and medians."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +7,16 @@ import pandas as pd
 
 import eqsolve as eq
 
+from ..data.arms import ByArm
 from ..survival.bands import as_probability, with_bands
 from .follow_up import FollowUp
 
-TREATMENTS = ("experimental", "control")
-_DIFFERENCES = np.array([[1.0, -1.0, 0.0, 0.0], [0.0, 0.0, 1.0, -1.0]])
+AS_SHOWN = ("experimental", "control")
+_DIFFERENCES = np.array([[-1.0, 1.0, 0.0, 0.0], [0.0, 0.0, -1.0, 1.0]])
 
 
 class Figure(NamedTuple):
-    """An estimate with its 95% interval."""
+    """An estimate with its interval."""
 
     estimate: float
     se: float
@@ -25,53 +25,67 @@ class Figure(NamedTuple):
 
 
 class Contrast(NamedTuple):
-    experimental: Figure
     control: Figure
+    experimental: Figure
     difference: Figure
+
+    def as_shown(self) -> dict[str, Figure]:
+        return {name: getattr(self, name) for name in (*AS_SHOWN, "difference")}
 
 
 class Milestone(NamedTuple):
     survival: Contrast
     restricted_mean: Contrast
-    medians: tuple[float, float]  # experimental first; NaN for one that is not reached
+    medians: ByArm[float]  # NaN for one that is not reached
+
+    def contrasts(self) -> dict[str, Contrast]:
+        return {"survival": self.survival, "restricted_mean": self.restricted_mean}
 
     def table(self, time: float) -> pd.DataFrame:
-        contrasts = {"survival": self.survival, "restricted_mean": self.restricted_mean}
         rows = {
             (quantity, name): {"time": time, **figure._asdict()}
-            for quantity, contrast in contrasts.items()
-            for name, figure in contrast._asdict().items()
+            for quantity, contrast in self.contrasts().items()
+            for name, figure in contrast.as_shown().items()
         }
-        rows |= {("median", name): {"estimate": one} for name, one in zip(TREATMENTS, self.medians, strict=True)}
+        rows |= {("median", name): {"estimate": getattr(self.medians, name)} for name in AS_SHOWN}
         return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["quantity", "treatment"]))
 
 
 def milestone(
-    found: eq.Estimates, shown: Sequence[float], medians: Sequence[float], follow_up: FollowUp, time: float
+    found: eq.Estimates, *, shown: ByArm[float], medians: ByArm[float], follow_up: FollowUp, time: float, level: float
 ) -> Milestone:
     """`found` holds both survivals and then both means. `shown` are the survivals once the curves cannot rise."""
-    wald = [*_figures(found), *_figures(eq.delta(_DIFFERENCES, found))]
-    arms = ~follow_up.control, follow_up.control
     survivals = []
-    for k, arm in enumerate(arms):
-        table = with_bands(found, np.array([k]), np.array([time]), "survival", 0.95, 0)
-        row = as_probability(table, follow_up.time[arm & follow_up.event], int(arm.sum()), 0.95).iloc[0]
+    for k, arm in enumerate(follow_up.arms):
+        table = with_bands(found, np.array([k]), np.array([time]), "survival", level, 0)
+        row = as_probability(table, follow_up.time[arm & follow_up.event], int(arm.sum()), level).iloc[0]
         survivals.append(_moved(Figure(*row.iloc[:4]), shown[k]))
-    difference = _within(_moved(wald[4], shown[0] - shown[1]), -1, 1)
-    experimental, control = (_within(mean, 0, time) for mean in wald[2:4])
-    means = Contrast(experimental, control, _moved(wald[5], experimental.estimate - control.estimate))
-    return Milestone(Contrast(survivals[0], survivals[1], difference), means, (medians[0], medians[1]))
+    control_mean, experimental_mean = (_within(mean, 0, time) for mean in _figures(found, level)[2:])
+    in_survival, in_mean = _figures(eq.delta(_DIFFERENCES, found), level)
+    return Milestone(
+        survival=Contrast(
+            control=survivals[0],
+            experimental=survivals[1],
+            difference=_within(_moved(in_survival, shown.experimental - shown.control), -1, 1),
+        ),
+        restricted_mean=Contrast(
+            control=control_mean,
+            experimental=experimental_mean,
+            difference=_moved(in_mean, experimental_mean.estimate - control_mean.estimate),
+        ),
+        medians=medians,
+    )
 
 
-def _figures(found: eq.Estimates) -> list[Figure]:
-    return [Figure(*row) for row in found.summary()[list(Figure._fields)].to_numpy().tolist()]
+def _figures(found: eq.Estimates, level: float) -> list[Figure]:
+    return [Figure(*row) for row in found.summary(level)[list(Figure._fields)].to_numpy().tolist()]
 
 
 def _moved(figure: Figure, estimate: float) -> Figure:
     """With another estimate, which the interval takes in."""
-    return Figure(estimate, figure.se, min(figure.lower, estimate), max(figure.upper, estimate))
+    return figure._replace(estimate=estimate, lower=min(figure.lower, estimate), upper=max(figure.upper, estimate))
 
 
 def _within(figure: Figure, least: float, most: float) -> Figure:
     estimate, lower, upper = np.clip([figure.estimate, figure.lower, figure.upper], least, most).tolist()
-    return Figure(estimate, figure.se, lower, upper)
+    return figure._replace(estimate=estimate, lower=lower, upper=upper)

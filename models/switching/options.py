@@ -1,66 +1,408 @@
-"""The options of a comparison."""
+"""Every option of an analysis, once. They feed the keywords, the flags, the plan and the report's recipe.
+
+Nothing here imports JAX or NumPy, so that --help is quick.
+"""
 
 import dataclasses
+import enum
+import math
+import numbers
+from collections.abc import Callable
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Solver
-from ..data.design import Covariates
-from ..devices import Devices
+from ..messages import Message, listed
+from ..sentences import Keyword, Sentence
 
-BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
+USUAL_LEVEL = 0.95
+DEFAULT_REPLICATES = 200
+_WIDEST_SEARCH = 20
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The arguments of `compare`, with its defaults filled in."""
+class Kind(enum.Enum):
+    """What an option takes, in the words for a plan's value of the wrong type."""
 
-    covariates: Covariates = None
-    as_published: bool = False
-    methods: Any = None
-    horizon: float | None = None
-    solver: Solver | None = None
-    hazard: Any = BY_DEFAULT
-    variance: Any = None
-    arm_covariates: Covariates = None
-    hazard_covariates: Covariates = None
-    effect: Any = None
-    start: Any = "recursion"
-    confounders: Covariates = None
-    truncate: float | None = None
-    recensor: bool = True
-    device: Devices = None
-    # Each of the rest is None while it is off.
-    time_weights: str | None = None
-    switcher_gain: float | None = None
-    direct_effect: float | None = None
-    modifiers: Covariates = None
-    dropout_weights: bool | None = None
-    sensitivity: bool | None = None
+    TEXT = 'text in quotes, such as "name"'
+    LABEL = "text in quotes, or a number"
+    PATH = 'a path in quotes, such as "trial.csv"'
+    SWITCH = "true or false, without quotes"
+    NUMBER = "a number, without quotes"
+    COUNT = "a whole number, without quotes"
+    NAMES = 'a list of names, such as ["age", "sex"]'
+    CELLS = 'a list of cells, such as ["NA", -99]'
+    NUMBERS = "a list of numbers, such as [300, 600]"
+    SUBSET = 'columns with the values to keep, such as { ITTFL = "Y" }'
 
-    def __post_init__(self) -> None:
-        # The caller may go on to change a list.
-        filled: dict[str, Any] = {
-            name: value.copy() for name, value in vars(self).items() if isinstance(value, list | np.ndarray)
-        }
-        filled |= {name: None for name in ("modifiers", "dropout_weights", "sensitivity") if not getattr(self, name)}
-        filled["solver"] = self.solver or (eq.OneStep() if self.as_published else eq.Newton())
-        filled["variance"] = self.variance or ("plug-in" if self.as_published else "full")
-        if self.hazard is BY_DEFAULT:
-            filled["hazard"] = "monotone-aalen" if self.as_published else "aalen"
-        vars(self).update(filled)
 
-    def every_covariate(self) -> list[Covariates]:
-        return [self.covariates, self.arm_covariates, self.hazard_covariates, self.modifiers]
+class Panel(enum.StrEnum):
+    """The topics of --help, in its order."""
 
-    def extensions(self) -> dict[str, Any]:
-        """Those given that go beyond the paper, and apply to every fit of the SNCSTM."""
-        names = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights"]
-        names += ["confounders"] * bool(self.dropout_weights)
-        return {name: self.given()[name] for name in names if name in self.given()}
+    FILE = "The file"
+    COLUMNS = "The columns"
+    PATIENTS = "The patients"
+    MODEL = "The model"
+    BEYOND = "Beyond the paper"
+    RATIOS = "Hazard ratios"
+    OUTPUT = "The output"
+    RUNNING = "Running"
 
-    def given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+
+class Use(enum.Enum):
+    READING = "an argument of Trial or Trial.read"
+    SIMULATING = "for the demo's trial"
+    TABLE = "holds for a whole table"
+    METHODS = "reaches the methods that take it"
+    OWN = "has no flag, and stands only in a method's table of a plan"
+    CODE = "runs the user's code, and so is no key of a plan"
+    OUTPUT = "names an output, and so is no key of a plan"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Option:
+    """One option.
+
+    Attributes:
+        keyword: Its name in Python. Its flag and its key have hyphens.
+        default: None where the methods decide, or where it is off.
+        choices: Its values, if there are few; `noun` says what one of them is.
+        rule: Whether a value can be used; `wants` says which can.
+        rivals: Options that say the same in another way. A flag displaces a plan's rivals.
+        changes_the_question: Whether it is an error, and not a note, if no chosen method uses it.
+    """
+
+    keyword: str
+    kind: Kind
+    use: Use
+    help: str
+    panel: Panel = Panel.MODEL
+    metavar: str | None = None
+    default: Any = None
+    choices: tuple[Any, ...] = ()
+    noun: str = ""
+    rule: Callable[[Any], bool] = lambda value: True
+    wants: str = ""
+    rivals: tuple[str, ...] = ()
+    changes_the_question: bool = False
+
+    @property
+    def key(self) -> str:
+        return key_of(self.keyword)
+
+    def check(self, value: Any) -> None:
+        keyword = Keyword(self.keyword)
+        if self.choices and value not in self.choices:
+            remedy = Sentence("Choose from {} for {}.", listed(map(repr, self.choices), 20), keyword)
+            raise eq.DataError(Message(f"{value!r} is not a known {self.noun}.", remedy))
+        if not self.rule(value):
+            raise eq.DataError(Sentence("{} must be {}, not {!r}.", keyword, self.wants, value))
+
+
+def key_of(keyword: str) -> str:
+    return keyword.replace("_", "-")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and int(value) >= 0
+
+
+def _is_range(value: Any) -> bool:
+    return len(value) == 2 and -_WIDEST_SEARCH <= value[0] < value[1] <= _WIDEST_SEARCH
+
+
+def _option(keyword: str, kind: Kind, metavar: str | None, help: str, **more: Any) -> Option:
+    return Option(keyword=keyword, kind=kind, metavar=metavar, help=help, **more)
+
+
+def _switch(keyword: str, help: str, default: bool = False, **more: Any) -> Option:
+    return Option(keyword=keyword, kind=Kind.SWITCH, help=help, default=default, **more)
+
+
+def _column(keyword: str, help: str, **more: Any) -> Option:
+    return _option(keyword, Kind.TEXT, "COLUMN", help, use=Use.READING, panel=Panel.COLUMNS, **more)
+
+
+_of_file = partial(_option, use=Use.READING, panel=Panel.FILE)
+_of_columns = partial(_option, use=Use.READING, panel=Panel.COLUMNS)
+_of_patients = partial(_option, use=Use.READING, panel=Panel.PATIENTS)
+_of_table = partial(_option, use=Use.TABLE)
+_of_methods = partial(_option, use=Use.METHODS)
+_beyond = partial(_option, use=Use.METHODS, panel=Panel.BEYOND)
+_own = partial(_option, use=Use.OWN)
+_output = partial(_option, use=Use.OUTPUT, panel=Panel.OUTPUT)
+
+_READING = [
+    _of_file("file", Kind.PATH, "FILE", "CSV, TSV, R table, Excel, SAS, Stata, SPSS, Parquet or Dataset-JSON."),
+    _of_file("sheet", Kind.LABEL, "NAME", "The workbook's sheet, or the transport file's data set."),
+    _of_file("encoding", Kind.TEXT, "NAME", "The code page, such as cp1250."),
+    _of_file("delimiter", Kind.TEXT, "CHAR", "The separator: a character, tab or space."),
+    _of_file("decimal", Kind.TEXT, "CHAR", "The decimal mark: . or ,"),
+    _of_file("missing", Kind.CELLS, "A,B", "The cells that mean missing, in place of NA and the like."),
+    _of_file("adsl", Kind.PATH, "FILE", "The ADSL that goes with an ADTTE."),
+    _of_file("paramcd", Kind.TEXT, "CODE", "The ADTTE's endpoint, such as OS."),
+    _of_file("date_order", Kind.TEXT, "ORDER", "dmy or mdy, for dates such as 01/02/2024."),
+    _of_file("long", Kind.PATH, "FILE", "A row for each change during follow-up, or ADaM findings."),
+    _column("arm", "The randomised arm. By default TRT01P, TRTP or arm."),
+    _of_columns("control", Kind.LABEL, "LABEL", "The control arm, unless it is called control or placebo."),
+    _column("time", "The end of follow-up. By default time or AVAL."),
+    _column("event", "1 for the event, 0 for censoring. By default event.", rivals=("censored",)),
+    _of_columns("event_value", Kind.LABEL, "VALUE", "The value that marks an event, for other codings."),
+    _column("censored", "In place of --event: 0 for the event, as in CNSR.", rivals=("event", "event_value")),
+    _of_columns("time_unit", Kind.TEXT, "WORD", "The unit of the times, such as days. It converts nothing."),
+    _column("switch_time", "The time of the switch; empty for never.", rivals=("long_treatment",)),
+    _of_columns("no_switch", Kind.LABEL, "VALUE", "The switch time that means never, such as 0."),
+    _column("switched", "Who switched. A switch time of 0 then means at once."),
+    _column("progression_time", "The time of progression, for IPCW and dropout."),
+    _column("censor_time", "Each patient's data cut-off, for recensoring."),
+    _column("id", "The patient's id. By default id, USUBJID or the like."),
+    _column("origin", "The date of randomisation (day 1), where times are dates."),
+    _column("long_start", "When a row of --long starts. By default start, tstart, ADT or ADY."),
+    _column(
+        "long_treatment",
+        "The treatment taken in --long, in place of --switch-time.",
+        rivals=("switch_time", "switched", "no_switch"),
+    ),
+    _of_columns(
+        "same_day", Kind.TEXT, "RULE", "Of two values on one day in --long: first, last, mean, lowest or highest."
+    ),
+    _of_patients("experimental", Kind.LABEL, "LABEL", "The experimental arm, where there are three or more."),
+    _of_patients("subset", Kind.SUBSET, "COLUMN=A,B", "Keep only these rows, such as ITTFL=Y. Can be repeated."),
+    _switch(
+        "switch_control_only", "Adjust for the control arm's switches alone.", use=Use.READING, panel=Panel.PATIENTS
+    ),
+    _switch(
+        "complete_cases",
+        "Leave out patients with a missing covariate or confounder.",
+        use=Use.READING,
+        panel=Panel.PATIENTS,
+    ),
+    _option(
+        "patients",
+        Kind.COUNT,
+        "N",
+        "The size of the trial. By default 578.",
+        use=Use.SIMULATING,
+        panel=Panel.PATIENTS,
+        default=578,
+        rule=lambda count: 20 <= count <= 2_000_000,
+        wants="between 20 and 2,000,000",
+    ),
+]
+
+_ANALYSIS = [
+    _of_methods(
+        "covariates", Kind.NAMES, "A,B", "Baseline covariates. Text columns become factors.", rivals=("formula",)
+    ),
+    _of_methods(
+        "formula", Kind.TEXT, "TERMS", "The covariates as a formula, such as 'age * sex'.", rivals=("covariates",)
+    ),
+    _of_methods("arm_covariates", Kind.NAMES, "A,B", "Other covariates for the SNCSTM's arm model."),
+    _of_methods("hazard_covariates", Kind.NAMES, "A,B", "Other covariates for its hazard model."),
+    _of_methods("confounders", Kind.NAMES, "A,B", "Time-varying confounders in --long, for IPCW and dropout."),
+    _of_table("methods", Kind.NAMES, "A,B", "The rows to run, such as sncstm,ying. By default all."),
+    _of_table("horizon", Kind.NUMBER, "T", "The end of the analysis. By default the largest time."),
+    _of_table(
+        "level",
+        Kind.NUMBER,
+        "SHARE",
+        "The confidence level of every interval. By default 0.95.",
+        default=USUAL_LEVEL,
+        rule=lambda level: _is_number(level) and 0.5 <= level < 1,
+        wants="a confidence level from 0.5 to below 1, such as 0.95",
+    ),
+    _of_methods("solver", Kind.TEXT, "NAME", "newton (the root, the default), one-step or lbfgs."),
+    _of_methods(
+        "start",
+        Kind.TEXT,
+        "NAME",
+        "The one-step start: recursion or adjusted-recursion.",
+        default="recursion",
+        choices=("recursion", "adjusted-recursion"),
+        noun="start",
+    ),
+    _of_methods(
+        "hazard",
+        Kind.TEXT,
+        "NAME",
+        "aalen (the default), monotone-aalen, cox or none.",
+        choices=("aalen", "monotone-aalen", "cox", None),
+        noun="hazard model",
+    ),
+    _of_methods(
+        "variance", Kind.TEXT, "NAME", "full (the default) or plug-in.", choices=("full", "plug-in"), noun="variance"
+    ),
+    _of_methods(
+        "truncate",
+        Kind.NUMBER,
+        "SHARE",
+        "Cut back this share of the weights: from each tail in the additive IPCW rows, from the upper tail in the "
+        "hazard ratios.",
+        rule=lambda share: share is None or 0 <= share < 0.5,
+        wants="a share of the weights below 0.5, such as 0.01",
+    ),
+    _switch("recensor", "Recensoring, in RPSFTM and its kin.", default=True, use=Use.METHODS),
+    _switch("as_published", "Make the paper's own choices.", use=Use.METHODS),
+    _of_methods("knots", Kind.NUMBERS, "T1,T2", "Also fit an effect that is linear between these times."),
+    _switch("spline", "Use the knots for a natural cubic spline.", use=Use.METHODS),
+    _option(
+        "effect",
+        Kind.TEXT,
+        "FILE.py:NAME",
+        "Also fit the models.Effect of this name in your Python file.",
+        use=Use.CODE,
+        rivals=("knots", "spline"),
+    ),
+    _beyond(
+        "time_weights",
+        Kind.TEXT,
+        "NAME",
+        "contrast: weight the SNCSTM by the arms' difference in treatment.",
+        choices=("contrast", None),
+        noun="choice of time weights",
+        changes_the_question=True,
+    ),
+    _beyond(
+        "switcher_gain",
+        Kind.NUMBER,
+        "SHARE",
+        "The share of the effect that switchers gain. By default 1.",
+        rule=lambda gain: _is_number(gain) and gain >= 0,
+        wants="a finite number, and must be 0 or more",
+        changes_the_question=True,
+    ),
+    _beyond(
+        "direct_effect",
+        Kind.NUMBER,
+        "HAZARD",
+        "A hazard that the control arm adds, whatever is taken.",
+        rule=_is_number,
+        wants="a finite number",
+        changes_the_question=True,
+    ),
+    _beyond("modifiers", Kind.NAMES, "A,B", "Also fit an effect that depends on these baseline covariates."),
+    _switch(
+        "dropout_weights",
+        "Weight the SNCSTM for dropout.",
+        use=Use.METHODS,
+        panel=Panel.BEYOND,
+        choices=(True, False),
+        noun="choice of dropout weights",
+        changes_the_question=True,
+    ),
+    _option(
+        "learner",
+        Kind.TEXT,
+        "FILE.py:NAME",
+        "Cross-fit this function of yours as the SNCSTM's hazard model.",
+        use=Use.CODE,
+        panel=Panel.BEYOND,
+        rivals=("hazard",),
+    ),
+    _switch(
+        "sensitivity",
+        "Sweep the untestable assumptions, for ranges and tipping points.",
+        use=Use.METHODS,
+        panel=Panel.BEYOND,
+        changes_the_question=True,
+    ),
+    _switch("hazard_ratios", "Add the hazard ratios of eleven methods.", use=Use.TABLE, panel=Panel.RATIOS),
+    _of_methods("strata", Kind.NAMES, "A,B", "The stratification factors, for the hazard ratios.", panel=Panel.RATIOS),
+    _of_methods(
+        "bootstrap",
+        Kind.COUNT,
+        "N",
+        f"Their replicates. By default {DEFAULT_REPLICATES}, where a method has no other sound interval.",
+        panel=Panel.RATIOS,
+        rule=lambda count: count is None or (_is_count(count) and count != 1),
+        wants="the number of replicates, such as 1000, or 0",
+    ),
+    _of_methods(
+        "ties",
+        Kind.TEXT,
+        "NAME",
+        "efron (the default) or breslow, in their outcome model.",
+        panel=Panel.RATIOS,
+        default="efron",
+        choices=("efron", "breslow"),
+        noun="method for ties",
+    ),
+    _switch(
+        "curves",
+        "Add B(t) with its tests, survival, restricted means and IPCW weights.",
+        use=Use.TABLE,
+        panel=Panel.OUTPUT,
+    ),
+    _of_table("times", Kind.NUMBERS, "T1,T2", "The times at which to give the curves.", panel=Panel.OUTPUT),
+    _of_table(
+        "seed",
+        Kind.COUNT,
+        "N",
+        "For the bands, sup tests, folds and bootstrap, and the demo's trial. By default 0.",
+        panel=Panel.RUNNING,
+        default=0,
+        rule=lambda seed: not isinstance(seed, numbers.Integral) or _is_count(seed),
+        wants="a whole number of 0 or more",
+    ),
+    _of_table("device", Kind.TEXT, "NAME", "cpu or gpu.", panel=Panel.RUNNING),
+    _switch(
+        "cache", "Keep compiled code in the user's cache folder.", default=True, use=Use.TABLE, panel=Panel.RUNNING
+    ),
+]
+
+_METHODS_OWN = [
+    _own("weights", Kind.TEXT, "COLUMN", "Sampling weights."),
+    _own("cluster", Kind.TEXT, "COLUMN", "Patients who may be dependent, such as those of one centre."),
+    _switch("adjust", "Keep the numerator's covariates in the outcome model.", default=True, use=Use.OWN),
+    _own("search", Kind.NUMBERS, "LOW,HIGH", "The range of ψ.", rule=_is_range, wants="an increasing pair within ±20"),
+    _own(
+        "exposure",
+        Kind.TEXT,
+        "NAME",
+        "For how long the experimental arm is on treatment.",
+        choices=("switches", "treatment-group", "on-treatment"),
+        noun="exposure",
+    ),
+    _own("discontinuation", Kind.TEXT, "COLUMN", "When the experimental treatment was stopped."),
+    _own("first_stage", Kind.NAMES, "A,B", "The first stage's covariates."),
+    _switch("time_to_progression", "Add the time to progression to them.", default=True, use=Use.OWN),
+    _own(
+        "offset",
+        Kind.NUMBER,
+        "T",
+        "How long before progression the second stage starts.",
+        rule=lambda offset: offset is None or _is_number(offset),
+        wants="a finite length of time",
+    ),
+    _switch("from_switch", "Shrink the time after the switch, and not after progression.", use=Use.OWN),
+    _own(
+        "predictors",
+        Kind.TEXT,
+        "NAME",
+        "What predicts the switch, beside any confounders.",
+        choices=("baseline", "progression", "time-since-progression"),
+        noun="set of predictors",
+    ),
+    _switch("stabilised", "Give the weights a numerator.", default=True, use=Use.OWN),
+]
+
+_OUTPUTS = [
+    _output("plan", Kind.PATH, "FILE", "Run the analysis of this TOML file. Flags override it.", panel=Panel.FILE),
+    _switch("json", "Print JSON, and nothing else.", use=Use.OUTPUT, panel=Panel.OUTPUT),
+    _output("report", Kind.PATH, "FILE", "Write a self-contained HTML report."),
+    _output("csv", Kind.PATH, "FILE", "Write the table of results."),
+    _output("csv_folder", Kind.PATH, "FOLDER", "Write every table into this folder."),
+    _output("write_plan", Kind.PATH, "FILE", "Write this analysis as a plan."),
+]
+
+OPTIONS = {option.keyword: option for option in [*_READING, *_ANALYSIS, *_METHODS_OWN, *_OUTPUTS]}
+
+
+def check(**values: Any) -> None:
+    """Refuse a value that its option cannot take."""
+    for keyword, value in values.items():
+        OPTIONS[keyword].check(value)

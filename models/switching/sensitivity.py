@@ -10,13 +10,15 @@ from scipy import special
 
 import eqsolve as eq
 
+from ..arrays import Floats
 from ..messages import collected, message_of
-from ..sentences import Keyword, Sentence, Time, joined
-from .analysis import Interval, notebook_view, with_notes
+from ..sentences import Sentence, Time, joined
+from .level import critical_value
+from .options import USUAL_LEVEL, check
+from .result import Interval, level_note, notebook_view, with_notes
 
 GAINS = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5]
 GAIN, DIRECT = "switcher_gain", "direct_effect"
-_CRITICAL = float(special.ndtri(0.975))
 _BRIEFLY = {1: "a benefit", 0: "no clear effect", -1: "a harm"}
 _REMOTE_LOG_RATIO = 10.0
 _CONCLUSIONS = {1: "a benefit of the experimental treatment", 0: "no clear effect", -1: "a harm"}
@@ -35,13 +37,14 @@ class Point(NamedTuple):
 class Sensitivity:
     """An estimate over a grid of departures from each assumption.
 
-    The conclusion is that of the p-value at 5%: a benefit, a harm, or no clear effect. For an effect with
+    The conclusion is that of the p-value at 1 − `level`: a benefit, a harm, or no clear effect. For an effect with
     several parameters that is Wald's test of the survival ratio at `time`.
 
     Attributes:
         method: The method whose assumptions are varied.
         time: The time of the survival ratios, or None for RPSFTM's time ratio.
         time_unit: The trial's, for the SNCSTM.
+        level: The confidence level of the intervals.
         assumed: The fit's own value of each assumption.
         tipping_points: For each assumption, the nearest value on each side at which the conclusion changes, if any.
             They are interpolated between the points of the grid. The test of no effect does not depend on the
@@ -57,7 +60,9 @@ class Sensitivity:
         assumed: dict[str, float],
         swept: dict[str, pd.DataFrame],
         time_unit: str | None = None,
+        level: float = USUAL_LEVEL,
     ) -> None:
+        self.level = level
         self.time_unit = time_unit
         self.method, self.time, self.assumed = method, time, {name: assumed[name] for name in swept}
         self._table = pd.concat(swept, names=["assumption"])
@@ -65,7 +70,7 @@ class Sensitivity:
             direct = self._table.index.get_level_values(0) == DIRECT
             ratios = np.exp(np.where(direct, self._table.index.get_level_values(1), np.nan) * (time or 0.0))
             self._table.insert(0, "direct_ratio", ratios)
-        tips = {name: _tipping_points(table, assumed[name]) for name, table in swept.items()}
+        tips = {name: _tipping_points(table, assumed[name], level) for name, table in swept.items()}
         self.tipping_points = {name: [value for value, _ in found] for name, found in tips.items()}
         self.sentences = {name: self._sentence(name, swept[name], tips[name]) for name in swept}
         self.in_brief = joined([self._briefly(name, swept[name], tips[name]) for name in swept])
@@ -90,7 +95,7 @@ class Sensitivity:
         return joined(sentences)
 
     def _conclusion(self, name: str, solved: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
-        now = _CONCLUSIONS[int(_conclusions(solved)[solved.index.get_loc(self.assumed[name])])]
+        now = _CONCLUSIONS[int(_conclusions(solved, self.level)[solved.index.get_loc(self.assumed[name])])]
         if not tips:
             supposing = self._supposing(name, self._span(name, solved))
             return Sentence("No value on the grid changes the conclusion, {}: it holds if {}.", now, supposing)
@@ -137,18 +142,11 @@ class Sensitivity:
         )
 
     def __repr__(self) -> str:
-        return "\n".join([self._table.to_string(), *self.sentences.values()])
+        return "\n".join([self._table.to_string(), *level_note(self.level), *self.sentences.values()])
 
     def _repr_html_(self) -> str:
-        return notebook_view(self._table, []) + "".join(f"<p>{text}</p>" for text in self.sentences.values())
-
-
-def check_departure(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not np.isfinite(value):
-        raise eq.DataError(Sentence("{} must be a finite number, not {!r}.", Keyword(name), value))
-    if name == GAIN and value < 0:
-        raise eq.DataError(
-            Sentence("{} must be 0 or more, not {:g}. At 1, switchers gain as the others do.", Keyword(name), value)
+        return notebook_view(self._table, [], self.level) + "".join(
+            f"<p>{text}</p>" for text in self.sentences.values()
         )
 
 
@@ -160,7 +158,7 @@ def sweep(name: str, values: Iterable[float], assumed: float, fit: Callable[[flo
     """`fit(value, start)` outwards from the assumed value, with each search begun at its neighbour's result."""
     values = list(np.ravel(np.asarray(values, dtype=object)))
     for value in values:
-        check_departure(name, value)
+        check(**{name: value})
     grid = np.union1d(np.array(values, float), assumed)
     rows: dict[float, list[Any]] = {}
     starts: dict[float, Any] = {}
@@ -191,27 +189,27 @@ def _has_one_p_value(solved: pd.DataFrame) -> bool:
     return bool(np.ptp(solved["p"].to_numpy()) < 1e-9)
 
 
-def _deviates(solved: pd.DataFrame) -> Any:
+def _deviates(solved: pd.DataFrame) -> Floats:
     """The p-value as a normal deviate, positive for a benefit. It is nearly linear in a direct effect."""
     return np.sign(solved["ratio"].to_numpy() - 1) * -special.ndtri(solved["p"].to_numpy().clip(1e-300) / 2)
 
 
-def _conclusions(solved: pd.DataFrame) -> Any:
+def _conclusions(solved: pd.DataFrame, level: float) -> Floats:
     deviates = _deviates(solved)
-    return np.sign(deviates) * (np.abs(deviates) > _CRITICAL)
+    return np.sign(deviates) * (np.abs(deviates) > critical_value(level))
 
 
-def _tipping_points(table: pd.DataFrame, assumed: float) -> list[tuple[float, int]]:
+def _tipping_points(table: pd.DataFrame, assumed: float, level: float) -> list[tuple[float, int]]:
     """On each side of the assumed value, where the conclusion first changes, and to what."""
     solved = table.dropna(subset="p")
-    values, deviates, conclusions = solved.index.to_numpy(), _deviates(solved), _conclusions(solved)
+    values, deviates, conclusions = solved.index.to_numpy(), _deviates(solved), _conclusions(solved, level)
     found = []
     for own in np.flatnonzero(values == assumed):
         changed = np.flatnonzero(conclusions != conclusions[own])
         for beyond in [*changed[changed < own][-1:], *changed[changed > own][:1]]:
             within = beyond + np.sign(own - beyond)
-            level = _CRITICAL * (conclusions[own] or conclusions[beyond])
-            share = (level - deviates[within]) / (deviates[beyond] - deviates[within])
+            threshold = critical_value(level) * (conclusions[own] or conclusions[beyond])
+            share = (threshold - deviates[within]) / (deviates[beyond] - deviates[within])
             value = values[within] + share * (values[beyond] - values[within])
             found.append((float(value), 0 if conclusions[own] else int(conclusions[beyond])))
     return found

@@ -1,79 +1,125 @@
-"""Running methods of either scale, each to a row."""
+"""A table of methods on either scale, as data."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 import eqsolve as eq
 
-from ..messages import message_of
+from ..data.trial import Trial
 from ..sentences import joined
-from .method import CannotRun, Method
+from .choices import Options
+from .follow_up import FollowUp
+from .method import NAIVE, Method, Scale
+from .result import Detail, Estimate, Quantity, Result, with_notes
+from .sensitivity import Sensitivity
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Row:
-    """One method's outcome."""
+    """One method's outcome. In a dossier it has the last three attributes, and no longer its fit."""
 
     about: Method
     status: str  # "ok", "skipped" or "failed"
-    fit: Any = None
     reason: str | None = None
+    fit: Result | None = None
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    estimate: Estimate | None = None  # None without a result, and for a fit beside the table
+    cells: dict[str, Any] = dataclasses.field(default_factory=dict)
+    keys: dict[str, Any] = dataclasses.field(default_factory=dict)  # for the JSON
+    tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+    detail: Detail | None = None
 
     @property
     def method(self) -> str:
         return self.about.name
 
     @property
-    def warnings(self) -> list[str]:
-        return self.fit.warnings if self.fit else []
-
-    @property
-    def notes(self) -> str:
-        return self.reason or joined(self.warnings)
+    def messages(self) -> list[str]:
+        """Its warnings, or why it has no result."""
+        return [self.reason] if self.reason else self.warnings
 
     def result(self) -> Any:
         if self.fit is None:
-            raise eq.DataError(f"{self.method} has no result ({self.status}). {self.reason}")
+            raise eq.DataError(joined([f"{self.method} has no result ({self.status}).", *self.messages]))
         return self.fit
 
 
-def jobs_for(methods: Sequence[Method], fit: Callable[[Method], Any]) -> list[Callable[[], list[Row]]]:
-    """One for each family, for `eq.concurrently`."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Table:
+    """Several methods on the same patients.
 
-    def in_turn(family: int) -> list[Row]:
-        return [_attempt(method, fit) for method in methods if method.family == family]
+    Attributes:
+        beside: The fits that are no rows, by the option that asked for each.
+        warnings: Those about the data and the options.
+        is_adjusted: Whether an outcome model that all the methods share has covariates.
+    """
 
-    families = sorted({method.family for method in methods})
-    return [functools.partial(in_turn, family) for family in families]
+    scale: Scale
+    follow_up: FollowUp
+    options: Options
+    rows: dict[str, Row]
+    beside: dict[str, Row]
+    sweeps: dict[str, Sensitivity]
+    warnings: list[str]
+    is_adjusted: bool
+
+    @property
+    def trial(self) -> Trial:
+        return self.follow_up.trial
+
+    @property
+    def horizon(self) -> float:
+        return self.follow_up.horizon
+
+    @property
+    def level(self) -> float:
+        return float(self.options["level"])
+
+    @property
+    def methods(self) -> list[Method]:
+        return [row.about for row in self.every_row()]
+
+    def every_row(self) -> list[Row]:
+        return [*self.rows.values(), *self.beside.values()]
+
+    def estimates(self, quantity: Quantity | None = None) -> dict[str, Estimate]:
+        """Of the rows that have one, by method."""
+        found = {name: row.estimate for name, row in self.rows.items() if row.estimate}
+        return {name: one for name, one in found.items() if quantity in (None, one.quantity)}
+
+    def summary(self) -> pd.DataFrame:
+        rows = list(self.rows.values())
+        cells = [self._about(row) | row.cells for row in rows]
+        table = pd.DataFrame(cells, pd.Index(list(self.rows), name="method"), self._columns())
+        return with_notes(table, [joined(row.messages) for row in rows])
+
+    def _about(self, row: Row) -> dict[str, Any]:
+        estimand = row.about.estimand
+        return {"estimand": estimand, "status": row.status, "prone_to_selection_bias": estimand == NAIVE}
+
+    def _columns(self) -> list[str]:
+        """ψ has columns of its own, since it is on another scale than β."""
+        if self.scale is Scale.HAZARD_RATIO:
+            return ["status", *self.scale.columns]
+        has_psi = not all(row.about.gives_survival_ratio for row in self.rows.values())
+        psi = ["psi", "psi_lower", "psi_upper"] if has_psi else []
+        return ["estimand", "status", *self.scale.columns, *psi, "prone_to_selection_bias"]
+
+    def grouped_notes(self) -> dict[str, list[str]]:
+        """Each distinct warning or reason, with the methods that it concerns; none for one about the data."""
+        grouped: dict[str, list[str]] = {text: [] for text in self.warnings}
+        for row in self.every_row():
+            for text in row.messages:
+                if text not in self.warnings:
+                    grouped.setdefault(text, []).append(row.method)
+        return grouped
+
+    def notes(self) -> list[str]:
+        return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in self.grouped_notes().items()]
 
 
 def by_name(families: Iterable[list[Row]]) -> dict[str, Row]:
     return {row.method: row for family in families for row in family}
-
-
-def _attempt(method: Method, fit: Callable[[Method], Any]) -> Row:
-    try:
-        with np.errstate(all="ignore"):
-            return Row(method, "ok", fit=fit(method))
-    except eq.EqsolveError as error:
-        status = "skipped" if isinstance(error, CannotRun) else "failed"
-        return Row(method, status, reason=message_of(error))
-
-
-def grouped_notes(about_data: list[str], rows: Iterable[Row]) -> dict[str, list[str]]:
-    """Each distinct warning or reason, with the methods that it concerns; none for one about the data."""
-    grouped: dict[str, list[str]] = {text: [] for text in about_data}
-    for row in rows:
-        for text in [row.reason] if row.reason else row.warnings:
-            if text not in about_data:
-                grouped.setdefault(text, []).append(row.method)
-    return grouped
-
-
-def notes_in_words(about_data: list[str], rows: Iterable[Row]) -> list[str]:
-    grouped = grouped_notes(about_data, rows)
-    return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in grouped.items()]

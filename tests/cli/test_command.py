@@ -191,7 +191,7 @@ def test_the_extrapolation_plot_counts_death_as_competing():
 
     frame = small_frame(dropout=0.0)
     states, control = (
-        control_states(models.additive(trial_of(frame)).record.follow_up),
+        control_states(models.additive(trial_of(frame)).follow_up),
         frame[frame["arm"] == "control"],
     )
     staying = control["switch_time"].isna()

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from eqsolve.models.cli.main import app
 from eqsolve.models.data.selection import time_varying
-from eqsolve.models.report.command import command_of
+from eqsolve.models.outputs.recipe import recipe_of
+from eqsolve.models.switching.comparison import table_of
 from support import close, content, days_frame, noticed, trial_of
 from typer.testing import CliRunner
 
@@ -112,9 +113,9 @@ def test_the_command_that_repeats_a_run_has_the_rule(tmp_path, monkeypatch):
     FRAME.to_csv("trial.csv", index=False)
     TWICE.to_csv("long.csv", index=False)
     trial = models.Trial.read("trial.csv", switch_time="switch_time", long="long.csv", same_day="lowest")
-    command = str(command_of(models.compare(trial, methods=["treatment-policy"]), None, 0, "report.html"))
+    command = recipe_of(table_of(models.compare(trial, methods=["treatment-policy"])), None, "report.html").command
     read = []
-    monkeypatch.setattr("eqsolve.models.cli.run.planned", lambda again, _: read.append(again) or 1 / 0)
+    monkeypatch.setattr("eqsolve.models.cli.run.requests_for", lambda again, *_: read.append(again) or 1 / 0)
     CliRunner().invoke(app, shlex.split(command.replace("\\\n", ""))[1:])
     assert "--same-day lowest" in command
     close(first_patient(read[0]), first_patient(trial), 0)

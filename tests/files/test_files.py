@@ -140,7 +140,7 @@ THOUSANDS = text(
 @pytest.mark.parametrize(
     ("form", "words", "remedy"),
     [
-        (events(2, 1), "--event-value", {"event_value": "2"}),
+        (events(2, 1), "event_value=", {"event_value": "2"}),
         (THOUSANDS, "decimal=", None),
         (CLEAN + CLEAN.splitlines()[1], "repeats a patient id in lines 2, 62", None),
         (CLEAN + "Total,60", "Line 62 .* has 2 fields", None),
@@ -236,7 +236,7 @@ def test_the_order_of_day_and_month_is_never_guessed():
     )
     with pytest.raises(eq.DataError, match="date_order="):
         models.Trial(frame, origin="start", switch_time="switch")
-    with pytest.raises(eq.DataError, match="--origin"):
+    with pytest.raises(eq.DataError, match="origin="):
         models.Trial(frame, switch_time="switch")
     days = [
         models.Trial(frame, origin="start", switch_time="switch", date_order=order).time[0] for order in ("dmy", "mdy")

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 from support import ROOT
 
@@ -9,7 +10,7 @@ import eqsolve as eq
 from eqsolve import models
 
 ENGINE = ["", "_runtime", "_declare", "_solvers", "_guards", "_inference"]
-LAYERS = ["", "files", "data", "survival", "regression", "switching", "report", "cli"]
+LAYERS = ["", "files", "data", "survival", "regression", "switching", "report", "outputs", "cli"]
 SOURCES = {
     path: ast.parse(path.read_text()) for folder in ("eqsolve", "models") for path in (ROOT / folder).rglob("*.py")
 }
@@ -47,6 +48,50 @@ def test_no_family_of_methods_imports_another():
     families = [ROOT / "models" / "switching" / name for name in ("sncstm", "weighting", "lifetime")]
     for path in [path for path in SOURCES if path.parent in families]:
         assert {other.parent for other in imports(path)} & set(families) <= {path.parent}, path
+
+
+SWITCHING = ROOT / "models" / "switching"
+# What the methods are written with, and the records that the report reads. None of these fits anything.
+RECORDS = "options level choices method follow_up result milestone sensitivity table usage answer"
+FOR_METHODS = "analysis dropout split_rows additive observed diagnostics"
+ABOVE_METHODS = "catalogue runner comparison compare hazard_ratios headline page dossier"
+
+
+def place_in_switching(path):
+    """Records, then what methods share, the hazard ratios' frame, the families, and all that runs them."""
+    if path.parent != SWITCHING:
+        return 2 if path.parent.name == "ratios" else 3
+    return 0 if path.stem in RECORDS.split() else 4 if path.stem in ABOVE_METHODS.split() else 1
+
+
+def test_the_order_within_switching():
+    assert {path.stem for path in SWITCHING.glob("*.py")} == {
+        "__init__",
+        *f"{RECORDS} {FOR_METHODS} {ABOVE_METHODS}".split(),
+    }
+    for path in [path for path in SOURCES if path.is_relative_to(SWITCHING)]:
+        for other in [other for other in imports(path) if other.is_relative_to(SWITCHING)]:
+            assert place_in_switching(other) <= place_in_switching(path), (path, other)
+
+
+def test_the_report_imports_no_estimator():
+    for path in (ROOT / "models" / "report").glob("*.py"):
+        for other in imports(path):
+            assert other.parent.name not in ("survival", "regression"), (path, other)
+            assert not other.is_relative_to(SWITCHING) or place_in_switching(other) == 0, (path, other)
+
+
+def test_only_survival_pads():
+    for path in [path for path in SOURCES if path.is_relative_to(SWITCHING)]:
+        assert "padding" not in {other.stem for other in imports(path)}, path
+        assert not re.search(r"with_room|with_padded_rows|eq\.bucket", path.read_text()), path
+
+
+def test_nothing_outside_a_method_asks_a_results_class_or_reaches_through_its_record():
+    outside = [SWITCHING / f"{name}.py" for name in ABOVE_METHODS.split() if name != "comparison"]
+    outside += [path for folder in ("report", "outputs", "cli") for path in (ROOT / "models" / folder).rglob("*.*")]
+    for path in [path for path in outside if path.suffix in (".py", ".html")]:
+        assert not re.search(r"\.record\b|isinstance\(.*(Fit|Analysis|HazardRatio)\b", path.read_text()), path
 
 
 def test_models_use_only_the_engines_public_names():

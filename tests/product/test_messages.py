@@ -16,6 +16,7 @@ from eqsolve.models.files.kinds import NOT_READ
 from eqsolve.models.messages import Message, message_of, worded_for
 from eqsolve.models.report.reader import CommandUser
 from eqsolve.models.sentences import Duration, InPython, Sentence, Time
+from eqsolve.models.switching.options import OPTIONS
 from support import ROOT, days_frame
 from typer.testing import CliRunner
 
@@ -73,7 +74,7 @@ def messages_of(call):
 
 def test_every_option_in_the_source_exists():
     owners = {"Trial": [models.Trial], "Trial.read": [models.Trial.read], "rpsftm": [models.rpsftm]}
-    anywhere = [models.Trial, models.Trial.read, models.compare, models.hazard_ratios, models.rpsftm, models.cox]
+    owners[None] = [models.cox]
     calls = [
         node
         for path in (ROOT / "models").rglob("*.py")
@@ -85,8 +86,8 @@ def test_every_option_in_the_source_exists():
     named = [one for template in templates for one in Sentence(template, *[1] * 9).keywords]
     assert len(named) > 60
     for keyword, owner in named:
-        if keyword != "discontinuation":
-            assert any(keyword in options_of(one) for one in (owners[owner] if owner else anywhere)), keyword
+        is_declared = owner is None and keyword in OPTIONS
+        assert is_declared or any(keyword in options_of(one) for one in owners[owner]), keyword
 
 
 @pytest.mark.parametrize("function", CALLS, ids=lambda function: function.__qualname__)

@@ -1,14 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+from eqsolve.models.data.arms import ARMS
 from eqsolve.models.messages import collected
 from eqsolve.models.report import summary
-from eqsolve.models.report.details import reliable_range
 from eqsolve.models.report.ranking import ranked_warnings
+from eqsolve.models.report.reader import CommandUser
 from eqsolve.models.survival.two_groups import log_hazard_ratio
-from eqsolve.models.switching.headline import headline_of, with_every_method
+from eqsolve.models.switching.comparison import table_of
+from eqsolve.models.switching.dossier import Outputs, dossier_of
+from eqsolve.models.switching.headline import headline_of
 from eqsolve.models.switching.sncstm.curves import at_milestone
-from eqsolve.models.switching.sncstm.unswitched import without_switching
 from lifelines import KaplanMeierFitter
 from lifelines.utils import restricted_mean_survival_time
 from statsmodels.duration.hazard_regression import PHReg
@@ -19,15 +21,19 @@ from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
 COVARIATES = ["refractory", "age"]
-ARMS = ("experimental", "control")
 
 
 def headline(frame, methods="sncstm", horizon=None, **options):
-    return headline_of(models.compare(trial_of(frame, **options), COVARIATES, methods=methods, horizon=horizon))
+    table = models.compare(trial_of(frame, **options), COVARIATES, methods=methods, horizon=horizon)
+    return headline_of(table_of(table))
+
+
+def with_every_method(found):
+    return dossier_of(found, None, Outputs(every_table=True)).in_full
 
 
 def caveats(found):
-    return [one.text for one in ranked_warnings(found) if one.rank == "headline"]
+    return [one.text for one in ranked_warnings(found, CommandUser()) if one.rank == "headline"]
 
 
 def test_it_uses_only_the_follow_up_that_the_data_support():
@@ -35,7 +41,7 @@ def test_it_uses_only_the_follow_up_that_the_data_support():
     found = with_every_method(headline(frame, None, time_unit="days"))
     time, control = found.time, frame[frame["arm"] == "control"]
     on_control = control[["time", "switch_time"]].min(axis=1)
-    assert (on_control >= time).sum() >= 6 > (on_control > time).sum() and found.comparison.horizon == 900
+    assert (on_control >= time).sum() >= 6 > (on_control > time).sum() and found.table.horizon == 900
     # By hand, so that nothing after that time can reach the fit.
     later = ["switch_time", "progression_time"]
     cut = frame.assign(time=frame["time"].clip(upper=time), event=frame["event"] * (frame["time"] <= time))
@@ -49,7 +55,7 @@ def test_it_uses_only_the_follow_up_that_the_data_support():
 
 def test_a_supported_horizon_needs_no_second_fit():
     found = headline(early_frame(), horizon=240)
-    assert found.supported is found.comparison and not found.extrapolates
+    assert found.supported is found.table and not found.extrapolates
     assert "to time 240" in summary.lead(found) and "extrapolation" not in summary.lead(found)
 
 
@@ -84,8 +90,8 @@ def test_a_hazard_ratio_that_diverges_is_no_number():
 @pytest.mark.parametrize("beta", [2e-3, -2e-3])
 def test_the_figures_without_switching_are_the_fits_own(beta):
     fit = models.sncstm(trial_of(small_frame(beta=beta)), COVARIATES)
-    found, curves, means = without_switching(fit, 700), fit.survival(700).iloc[0], fit.restricted_mean(700)
-    close(found.restricted_mean, means.clip(upper=700), 1e-9)
+    found, curves, means = fit.own_milestone(700), fit.survival(700).iloc[0], fit.restricted_mean(700)
+    close(found.restricted_mean, means.loc[[*ARMS, "difference"]].clip(upper=700), 1e-9)
     for k, arm in enumerate(ARMS):
         close(found.survival[k], curves[[arm, f"{arm}_se", f"{arm}_lower", f"{arm}_upper"]], 1e-9)
         median = found.medians[k]
@@ -104,9 +110,9 @@ def test_the_error_of_the_difference_is_that_of_finite_differences():
         return (curves["experimental"] - curves["control"]).iloc[0]
 
     fit = models.sncstm(trial)
-    influence = fit.record.statistics.with_hazard(at_milestone, np.array([600.0])).influence @ [1, -1, 0, 0]
+    influence = fit._statistics.with_hazard(at_milestone, np.array([600.0])).influence @ [-1, 1, 0, 0]
     close(influence[:2], [by_weight(difference, trial.n, unit) for unit in (0, 1)], 1e-4)
-    close(without_switching(fit, 600).survival.difference.se, influence.std(ddof=1) * np.sqrt(trial.n))
+    close(fit.own_milestone(600).survival.difference.se, influence.std(ddof=1) * np.sqrt(trial.n))
 
 
 @pytest.mark.parametrize(
@@ -141,7 +147,7 @@ def test_an_arm_that_ends_early_limits_the_time():
 
 def test_warnings_are_ranked_and_each_stands_once():
     frame = early_frame().assign(ITTFL=lambda frame: np.where(frame.index < 3, "N", "Y"), site=1)
-    ranked = ranked_warnings(with_every_method(headline(frame, None, subset={"site": 1})))
+    ranked = ranked_warnings(with_every_method(headline(frame, None, subset={"site": 1})), CommandUser())
 
     def rank_of(words):
         (one,) = [one for one in ranked if words in one.text]
@@ -160,13 +166,14 @@ def test_a_missing_switch_column_undermines_the_headline_and_is_suggested():
 
 def test_the_recursion_is_tested_over_the_range_that_is_drawn():
     whole = models.ying(trial_of(early_frame()))
-    found, curve = reliable_range(whole, 0), whole.cumulative_effect()
+    found, curve = whole.own_figures()["reliable"](0), whole.cumulative_effect()
     drawn = curve[curve.index < whole.contrast_lost_at]
     assert drawn.index[-1] < found.until == whole.contrast_lost_at < curve.index[-1]
-    pd.testing.assert_series_equal(found.fit.cumulative_effect(drawn.index)["B"], drawn["B"])
-    close(found.fit.no_effect_test().statistic, drawn["B"].abs().max())
-    close(found.fit.constancy_test().statistic, (drawn["B"] - found.fit.beta * drawn.index).abs().max())
-    assert found.p_values["no_effect_p"] == found.fit.no_effect_test().p != whole.no_effect_test().p
+    pd.testing.assert_series_equal(found.curve.table["B"].loc[drawn.index], drawn["B"])
+    early = models.ying(trial_of(early_frame()), horizon=found.follow_up.horizon)
+    close(early.no_effect_test().statistic, drawn["B"].abs().max())
+    close(early.constancy_test().statistic, (drawn["B"] - found.beta * drawn.index).abs().max())
+    assert found.p_values["no_effect_p"] == early.no_effect_test().p != whole.no_effect_test().p
 
 
 def test_a_restricted_mean_is_never_shown_above_its_time():
@@ -182,4 +189,4 @@ def test_warnings_about_two_parameters_are_not_merged():
     with collected(table["treatment-policy"].warnings, show=False):
         for name in ("slope (0, 200]", "slope (200, 900]"):
             eq.warn(f"The set for {name} is unbounded.", subject=name)
-    assert sum("unbounded" in one.text for one in ranked_warnings(headline_of(table))) == 2
+    assert sum("unbounded" in one.text for one in ranked_warnings(headline_of(table_of(table)), CommandUser())) == 2

@@ -9,47 +9,51 @@ import numpy as np
 import eqsolve as eq
 
 from ...arrays import Flags, Floats
+from ...data.arms import ARMS
 from ...devices import Devices
-from ...messages import listed, warn
+from ...messages import warn
 from ...sentences import Sentence
-from ..analysis import Interval
-from ..ratios.outcome import NORMAL, Inference, fit_outcome
-from ..ratios.result import Acceleration, Adjusted, Parts
-from ..ratios.setting import ARMS, Setting
-from .stretching import CLOSE_ROOTS, where_defined
+from ..level import critical_value
+from ..options import check
+from ..ratios.outcome import Inference, fit_outcome
+from ..ratios.parts import Acceleration, Parts
+from ..ratios.setting import Setting
+from ..ratios.simple import cox_parts
+from ..result import Interval
+from .stretching import search_grid, where_defined
 
 Times = Callable[[dict[str, float]], tuple[Floats, Flags]]
 _ASIDE = 1e-8
 _NOTABLE_JUMP = 1e-3
 
 
-def search_grid(search: Interval, step: float) -> Floats:
-    if not -20 <= search[0] < 0 < search[1] <= 20:
-        raise eq.DataError(
-            Sentence("{option.search} must be a pair within ±20, on either side of 0, and not {!r}.", search)
-        )
-    return np.linspace(*search, int(np.ceil((search[1] - search[0]) / step)) + 1)
+def reach_of(search: Interval) -> float:
+    """How far a replicate searches, outwards from 0."""
+    check(search=search)
+    if not search[0] < 0 < search[1]:
+        raise eq.DataError(Sentence("For a hazard ratio {option.search} must lie around 0, and {!r} does not.", search))
+    return float(np.abs(search).max())
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(eq=False, kw_only=True)
 class Searched:
-    """ψ as the sign change of an equation that is nearest to 0.
+    """ψ as a sign change of an equation.
 
-    `standardised` has the same signs on the scale of a normal deviate. Without `half_width` it gives the interval.
+    Unless it has a `half_width`, the interval comes from `equation`, which is then on the scale of a normal deviate.
     """
 
     psi: float
     roots: list[float]
-    standardised: eq.Equation
+    equation: eq.Equation
     data: Any
     search: Interval
-    device: Devices
+    setting: Setting
     half_width: float | None = None
     refine: int = 200  # the grid for the interval's ends, in parts of a step
     _ends: Interval | None = None
 
     def statistic(self, psi: Floats) -> Floats:
-        return eq.tabulate(self.standardised, self.data, psi, device=self.device)
+        return eq.tabulate(self.equation, self.data, psi, device=self.setting.device)
 
     def interval(self) -> Interval:
         if self.half_width is not None:
@@ -59,11 +63,10 @@ class Searched:
         return self._ends
 
     def _outermost_crossings(self) -> Interval:
-        grid = where_defined(self.standardised, self.data, search_grid(self.search, 0.04), self.psi, device=self.device)
+        device, critical = self.setting.device, critical_value(self.setting.level)
+        grid = where_defined(self.equation, self.data, search_grid(self.search, 0.04), self.psi, device=device)
         try:
-            found = eq.bracket(
-                self.standardised, self.data, grid, [NORMAL, -NORMAL], device=self.device, refine=self.refine
-            )
+            found = eq.bracket(self.equation, self.data, grid, [critical, -critical], device=device, refine=self.refine)
         except (eq.NonFiniteError, eq.DataError):
             return -np.inf, np.inf
         ends = np.concatenate(found)
@@ -71,25 +74,19 @@ class Searched:
 
 
 def roots_of(equation: eq.Equation, data: Any, grid: Floats, refine: int, what: str, device: Devices) -> list[float]:
-    """Nearest to 0 first. Several, or none, are named."""
+    """In increasing order. None at all is an error."""
     known = where_defined(equation, data, grid, 0.0, device=device)
-    roots: Any = eq.bracket(equation, data, known, device=device, refine=refine)[0] if len(known) > 1 else []
-    if not len(roots):
+    roots = eq.bracket(equation, data, known, device=device, refine=refine)[0].tolist() if len(known) > 1 else []
+    if not roots:
         raise eq.NoRootError(
             f"No root was found for {what} between {grid[0]:g} and {grid[-1]:g}. Those who switch may differ too "
             "little from the others in treatment, or recensoring may leave too few deaths."
         )
-    if len(roots) > 1:
-        warn(
-            f"There are {len(roots)} roots for {what}: {listed(np.round(roots, 3), 9)}. The one nearest 0 is used.",
-            subject="psi",
-            severity="note" if np.ptp(roots) < CLOSE_ROOTS else "serious",
-        )
-    return sorted(map(float, roots), key=abs)
+    return sorted(roots)
 
 
 def adjusted_parts(
-    setting: Setting, times: Times, found: dict[str, Acceleration], efron: bool, cut_off: Floats, stepped: bool
+    setting: Setting, times: Times, found: dict[str, Acceleration], cut_off: Floats, stepped: bool
 ) -> Parts:
     """The outcome model, with Cox's own interval. If the equation is `stepped`, it is taken just short of the root."""
 
@@ -97,8 +94,8 @@ def adjusted_parts(
         return times({arm: one.psi + np.sign(one.psi) * shift * stepped for arm, one in found.items()})
 
     time, event = at(-_ASIDE)
-    outcome = fit_outcome(setting, time, event, efron)
-    other = fit_outcome(setting, *at(_ASIDE), efron).log_hr if stepped else outcome.log_hr
+    outcome = fit_outcome(setting, time, event)
+    other = fit_outcome(setting, *at(_ASIDE)).log_hr if stepped else outcome.log_hr
     if abs(other - outcome.log_hr) > _NOTABLE_JUMP:
         warn(
             f"ψ lies at a jump of its equation, just beyond which the hazard ratio is {np.exp(other):.3f} and not "
@@ -115,16 +112,12 @@ def adjusted_parts(
                 subject="recensoring",
                 remedy="Show it beside the result without recensoring.",
             )
-    further = {"observed_time": setting.time[outcome.patient], "observed_event": setting.event[outcome.patient] * 1}
-    return Parts(
-        setting,
-        outcome.log_hr,
-        Inference(outcome.model_se, "too narrow"),
-        Adjusted(outcome.patient, outcome.rows, outcome.treated, further),
-        outcome.fit,
-        outcome.model_se,
-        found,
-        checks,
-        other,
+    observed = {"observed_time": setting.time[outcome.patient], "observed_event": setting.event[outcome.patient] * 1}
+    return dataclasses.replace(
+        cox_parts(setting, outcome, **observed),
+        inference=Inference(se=outcome.model_se, kind="too narrow"),
+        accelerations=found,
+        checks=checks,
+        log_other_side=other,
         recensored=bool(np.isfinite(cut_off).any()),
     )

@@ -11,7 +11,7 @@ import eqsolve as eq
 from ...messages import warn
 from ...sentences import Sentence
 from ..ratios.outcome import fit_outcome
-from ..ratios.result import Parts
+from ..ratios.parts import Parts
 
 _LEAST_STATISTIC = 0.25  # below this, the jitter of ranks and recensoring decides the quotient
 _MOST_CHANGE_BY_COVARIATES = 0.1
@@ -23,13 +23,13 @@ def keeping_the_test(estimate: float, z: float) -> float:
     return abs(estimate / z) if z else np.inf
 
 
-def doubt_about(parts: Parts, z: float, efron: bool) -> str | None:
+def doubt_about(parts: Parts, z: float) -> str | None:
     """Why that standard error does not hold for this hazard ratio, if it does not."""
     setting = parts.setting
     if abs(z) < _LEAST_STATISTIC:
         return f"it divides by the log-rank statistic, which is only {z:.2f}"
     if setting.names:
-        policy = fit_outcome(setting, setting.time, setting.event, efron)
+        policy = fit_outcome(setting, setting.time, setting.event)
         adjusted_z = policy.log_hr / policy.model_se
         if abs(adjusted_z / z - 1) > _MOST_CHANGE_BY_COVARIATES:
             return f"it divides by the log-rank statistic, {z:.2f}, which the covariates would make {adjusted_z:.2f}"

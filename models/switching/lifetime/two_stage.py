@@ -2,26 +2,30 @@
 
 import dataclasses
 import operator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Flags, Floats
+from ...arrays import Array, Flags, Floats
 from ...data.design import Covariates
-from ...devices import Devices
 from ...messages import warn
 from ...sentences import Duration, Sentence
-from ...survival.padding import coarse_size, padded
-from ..analysis import Interval
+from ...survival import layout
+from ..level import critical_value
 from ..method import NEEDS_PROGRESSION, CannotRun
-from ..ratios.outcome import NORMAL, OutcomeData, Resampling, bootstrap_inference
+from ..options import check
+from ..ratios.outcome import OutcomeData, Resampling, bootstrap_inference
+from ..ratios.parts import Acceleration, Parts, PsiStatistic
 from ..ratios.periods import Periods
-from ..ratios.result import Acceleration, Parts
 from ..ratios.setting import Setting, standardised
 from ..ratios.spacing import recording_step
-from .acceleration import Searched, adjusted_parts, roots_of, search_grid
+from ..result import Interval
+from .acceleration import Searched, adjusted_parts, reach_of, roots_of
+from .stretching import NEAREST_TO_ZERO, one_root, search_grid
 from .two_stage_equations import (
     Patients,
     Stage,
@@ -37,25 +41,8 @@ from .two_stage_equations import (
 _LONG_WAIT = 0.1  # of the time that switchers are followed after progression
 
 
-@dataclasses.dataclass
-class _Fitted:
-    """ψ as minus the coefficient of switching."""
-
-    psi: float
-    se: float
-    roots: list[float]
-
-    def interval(self) -> Interval:
-        return self.psi - NORMAL * self.se, self.psi + NORMAL * self.se
-
-    def statistic(self, psi: Floats) -> Floats:
-        return (self.psi - psi) / self.se
-
-
 def two_stage(
-    method: str,
     setting: Setting,
-    efron: bool,
     resampling: Resampling | None,
     *,
     recensor: bool = True,
@@ -64,125 +51,230 @@ def two_stage(
     time_to_progression: bool = True,
     from_switch: bool = False,
     offset: float | None = None,
+) -> Parts:
+    """ψ is the effect of switching in Weibull's model of the time after progression."""
+    start = _start(setting, recensor, first_stage, confounders, time_to_progression, offset, from_switch)
+    data = start.with_stages(_weibull_stages(setting, start))
+    parts = _parts(setting, start, _by_weibull(setting, data, start.arms), stepped=False)
+    _warn_of_immortal_time(setting, start)
+    return _with_interval(parts, simple_replicate, data, resampling)
+
+
+def two_stage_g(
+    setting: Setting,
+    resampling: Resampling | None,
+    *,
+    recensor: bool = True,
+    first_stage: Covariates = None,
+    confounders: Covariates = None,
+    time_to_progression: bool = True,
+    offset: float | None = None,
     search: Interval = (-2.0, 2.0),
 ) -> Parts:
+    """ψ is where the counterfactual time after progression no longer predicts the switch."""
+    start = _start(setting, recensor, first_stage, confounders, time_to_progression, offset, from_switch=True)
+    data = start.with_stages(_decision_stages(setting, start), reach_of(search))
+    parts = _parts(setting, start, _by_g_estimation(setting, data, start.arms, search), stepped=True)
+    return _with_interval(dataclasses.replace(parts, psi_statistic=PsiStatistic.Z), g_replicate, data, resampling)
+
+
+class _Start(NamedTuple):
+    """What both methods start from."""
+
+    arms: list[str]  # those with switches
+    onset: Floats  # progression, or a switch that comes before it
+    periods: Periods
+    x: Floats  # the first stage's covariates, without the confounders
+    cut_off: Floats
+    patients: Patients
+
+    def with_stages(self, stages: list[Stage], reach: float = 0.0) -> TwoStageData:
+        together = jax.tree.map(lambda *arrays: np.stack(arrays), *stages)
+        patients = dataclasses.replace(self.patients, reach=reach)
+        return TwoStageData(patients=patients, stages=together, arms=np.array(self.arms) == "experimental")
+
+
+def _start(
+    setting: Setting,
+    recensor: bool,
+    first_stage: Covariates,
+    confounders: Covariates,
+    time_to_progression: bool,
+    offset: float | None,
+    from_switch: bool,
+) -> _Start:
+    check(offset=offset)
     if setting.progression is None:
         raise CannotRun(NEEDS_PROGRESSION)
-    by_g, arms, time = method == "two-stage-g", setting.switching_arms(), setting.time
+    arms, time = setting.switching_arms(), setting.time
     onset = np.minimum(setting.progression, setting.switch)
     has_onset = np.isfinite(onset)
     if offset is None:
         offset = recording_step(np.append(setting.trial.time, onset[has_onset]))
-    baseline, switch = np.where(has_onset, onset - offset, time), np.where(setting.switched, setting.switch, time)
+    baseline = np.where(has_onset, onset - offset, time)
+    switch = np.where(setting.switched, setting.switch, time)
     periods = Periods.of(setting, confounders)
-    x = (
-        setting.x
-        if first_stage is None
-        else standardised(setting.follow_up.covariates(first_stage, setting.stratum)[0])
-    )
-    strata_effects = setting.strata_effects("first stage")
-    x = np.column_stack([x, strata_effects, *[standardised(np.minimum(onset, time))] * time_to_progression])
-    at_onset = periods.confounders[periods.start <= np.minimum(onset, time)[periods.patient]]
-    latest = np.cumsum(np.bincount(periods.patient, periods.start <= np.minimum(onset, time)[periods.patient])) - 1
+    x = _first_stage_columns(setting, first_stage)
+    if time_to_progression:
+        x = np.column_stack([x, standardised(np.minimum(onset, time))])
     cut_off = setting.recensoring_times(recensor)
+    in_switching_arm = np.any([setting.in_arm(arm) for arm in arms], axis=0)
     patients = Patients(
-        time,
-        setting.event * 1.0,
-        np.where(np.any([setting.in_arm(arm) for arm in arms], axis=0), cut_off, np.inf),
-        baseline,
-        np.where(setting.switched, switch - offset if by_g or from_switch else baseline, time),
-        switch,
-        setting.switched * 1.0,
-        setting.experimental,
-        np.column_stack([x, at_onset[latest.astype(int)]]),
-        OutcomeData.of(setting, efron),
-        float(np.abs(search).max()),
+        time=time,
+        event=setting.event * 1.0,
+        cut_off=np.where(in_switching_arm, cut_off, np.inf),
+        baseline=baseline,
+        shrunk_from=np.where(setting.switched, switch - offset if from_switch else baseline, time),
+        switch_time=switch,
+        switched=setting.switched * 1.0,
+        experimental=setting.experimental,
+        x=np.column_stack([x, _confounders_at(periods, np.minimum(onset, time))]),
+        outcome=OutcomeData.of(setting),
+        reach=0.0,
     )
-    if by_g:
-        deciding = periods.subset(periods.decisions & (periods.stop >= onset[periods.patient]))
-        stages = _decision_stages(setting, arms, deciding, x)
-    else:
-        stages = _weibull_stages(setting, arms, time > baseline)
-    together = jax.tree.map(lambda *arrays: np.stack(arrays), *stages)
-    data = TwoStageData(patients, together, np.array(arms) == "experimental")
-    found = _by_g_estimation(data, arms, search, setting.device) if by_g else _by_weibull(data, arms, setting.device)
+    return _Start(arms=arms, onset=onset, periods=periods, x=x, cut_off=cut_off, patients=patients)
 
+
+def _first_stage_columns(setting: Setting, first_stage: Covariates) -> Floats:
+    x = setting.x
+    if first_stage is not None:
+        x = standardised(setting.follow_up.covariates(first_stage, setting.stratum)[0])
+    return np.column_stack([x, setting.strata_effects("first stage")])
+
+
+def _confounders_at(periods: Periods, times: Floats) -> Floats:
+    """Each patient's, in the last row that has begun by then."""
+    has_begun = periods.start <= times[periods.patient]
+    latest = np.cumsum(np.bincount(periods.patient, has_begun)).astype(int) - 1
+    return periods.confounders[has_begun][latest]
+
+
+def _parts(setting: Setting, start: _Start, found: dict[str, Acceleration], stepped: bool) -> Parts:
     def times(psi: dict[str, float]) -> tuple[Floats, Flags]:
-        time, event = counterfactual(sum(setting.in_arm(arm) * value for arm, value in psi.items()), patients, np)
+        by_patient = sum(setting.in_arm(arm) * value for arm, value in psi.items())
+        time, event = counterfactual(by_patient, start.patients, np)
         return time, event > 0
 
-    parts = adjusted_parts(setting, times, found, efron, cut_off, stepped=by_g)
-    parts = dataclasses.replace(parts, checks=parts.checks | _waits(setting, arms, onset, warning=not by_g))
+    parts = adjusted_parts(setting, times, found, start.cut_off, stepped)
+    waits = {arm: _since_onset(setting.switch, setting, start, arm) for arm in start.arms}
+    checks = {f"{arm}_median_wait": float(np.median(own)) for arm, own in waits.items()}
+    return dataclasses.replace(parts, checks=parts.checks | checks, waits=waits)
+
+
+def _with_interval(
+    parts: Parts, replicate: Callable[[TwoStageData, Array], Array], data: TwoStageData, resampling: Resampling | None
+) -> Parts:
     if resampling is None:
         return parts
-    draws = resampling.draws(g_replicate if by_g else simple_replicate, data, setting)
-    return dataclasses.replace(parts, inference=bootstrap_inference(draws))
+    return dataclasses.replace(parts, inference=bootstrap_inference(resampling.draws(replicate, data, parts.setting)))
 
 
-def _weibull_stages(setting: Setting, arms: list[str], has_baseline: Flags) -> list[Stage]:
-    room, stages = max(int(setting.in_arm(arm).sum()) for arm in arms), []
-    for arm in arms:
-        members = setting.in_arm(arm) & has_baseline
-        if len(set(setting.switched[members & setting.event])) < 2:
-            raise CannotRun(f"After progression in the {arm} arm, deaths are needed both with and without a switch.")
-        stages.append(Stage(padded(np.flatnonzero(members), None, room), padded(np.ones(members.sum()), 0.0, room)))
-    return stages
+def _since_onset(times: Floats, setting: Setting, start: _Start, arm: str) -> Floats:
+    """For an arm's switchers."""
+    own = setting.in_arm(arm) & setting.switched
+    return times[own] - start.onset[own]
 
 
-def _by_weibull(data: TwoStageData, arms: list[str], device: Devices) -> dict[str, Acceleration]:
-    failure = "The effect of switching cannot be told from the first stage's covariates and strata. Use fewer."
-    try:
-        psi, se = eq.evaluate(simple_first_stage, data, pad=True, device=device)
-    except eq.ConvergenceError as error:
-        raise eq.ConvergenceError(f"The first stage's Weibull model has no finite fit. {failure}") from error
-    if not np.isfinite([psi, se]).all():
-        raise eq.NoRootError(failure)
-    return {arm: _Fitted(float(psi[k]), float(se[k]), [float(psi[k])]) for k, arm in enumerate(arms)}
-
-
-def _by_g_estimation(data: TwoStageData, arms: list[str], search: Interval, device: Devices) -> dict[str, Acceleration]:
-    found: dict[str, Acceleration] = {}
-    for k, arm in enumerate(arms):
-        own = TwoStageData(data.patients, jax.tree.map(operator.itemgetter(k), data.stages), data.arms[k])
-        roots = roots_of(g_equation, own, search_grid(search, 0.04), 80, f"the {arm} arm's ψ", device)
-        found[arm] = Searched(roots[0], sorted(roots), g_statistic, own, search, device, refine=40)
-    return found
-
-
-def _decision_stages(setting: Setting, arms: list[str], rows: Periods, x: Floats) -> list[Stage]:
-    by_arm = [rows.subset(setting.in_arm(arm)[rows.patient]) for arm in arms]
-    room = coarse_size(max(len(own.patient) for own in by_arm))
-    # Room for a whole arm, since a bootstrap sample's tied events are counted in it.
-    members_room = max(int(setting.in_arm(arm).sum()) for arm in arms)
-    stages = []
-    for arm, own in zip(arms, by_arm, strict=True):
-        if own.switch.all():
-            raise CannotRun(f"In the {arm} arm everyone switched at once, so none can be compared.")
-        member, owner = np.unique(own.patient, return_inverse=True)
-        design = np.column_stack([np.ones(len(owner)), x[own.patient], own.confounders])
-        by_row = [padded(owner, None, room), padded(np.ones(len(owner)), 0.0, room)]
-        by_row += [padded(one, None, room) for one in (own.switch * 1.0, own.stop, design)]
-        stages.append(
-            Stage(padded(member, None, members_room), padded(np.ones(len(member)), 0.0, members_room), *by_row)
-        )
-    return stages
-
-
-def _waits(setting: Setting, arms: list[str], onset: Floats, warning: bool) -> dict[str, float]:
-    """The median time from progression to the switch. For the simple method it is immortal time."""
-    waits = {}
-    for arm in arms:
-        own = setting.in_arm(arm) & setting.switched
-        waits[f"{arm}_median_wait"] = wait = float(np.median(setting.switch[own] - onset[own]))
-        if warning and wait > _LONG_WAIT * np.median(setting.time[own] - onset[own]):
+def _warn_of_immortal_time(setting: Setting, start: _Start) -> None:
+    for arm in start.arms:
+        wait = float(np.median(_since_onset(setting.switch, setting, start, arm)))
+        if wait > _LONG_WAIT * np.median(_since_onset(setting.time, setting, start, arm)):
             warn(
                 Sentence(
-                    "In the {} arm, switchers waited a median time of {} after progression. They had to "
-                    "survive that long, which exaggerates the effect of switching.",
+                    "In the {} arm, switchers waited a median time of {} after progression. They had to survive that "
+                    "long, which exaggerates the effect of switching.",
                     arm,
                     Duration(wait),
                 ),
                 subject="wait",
                 remedy="Prefer two-stage-g.",
             )
-    return waits
+
+
+def _largest_arm(setting: Setting, arms: list[str]) -> int:
+    return max(int(setting.in_arm(arm).sum()) for arm in arms)
+
+
+def _weibull_stages(setting: Setting, start: _Start) -> list[Stage]:
+    stages = []
+    for arm in start.arms:
+        members = setting.in_arm(arm) & (setting.time > start.patients.baseline)
+        if len(set(setting.switched[members & setting.event])) < 2:
+            raise CannotRun(f"After progression in the {arm} arm, deaths are needed both with and without a switch.")
+        chosen = layout.select(np.flatnonzero(members), like=_largest_arm(setting, start.arms))
+        stages.append(Stage(member=chosen.rows, real=chosen.counted))
+    return stages
+
+
+@dataclasses.dataclass(kw_only=True)
+class _Fitted:
+    """ψ as minus the coefficient of switching."""
+
+    psi: float
+    se: float
+    roots: list[float]
+    level: float
+
+    def interval(self) -> Interval:
+        reach = critical_value(self.level) * self.se
+        return self.psi - reach, self.psi + reach
+
+    def statistic(self, psi: Floats) -> Floats:
+        return (self.psi - psi) / self.se
+
+
+def _by_weibull(setting: Setting, data: TwoStageData, arms: list[str]) -> dict[str, Acceleration]:
+    failure = "The effect of switching cannot be told from the first stage's covariates and strata. Use fewer."
+    try:
+        psis, errors = eq.evaluate(simple_first_stage, data, pad=True, device=setting.device)
+    except eq.ConvergenceError as error:
+        raise eq.ConvergenceError(f"The first stage's Weibull model has no finite fit. {failure}") from error
+    if not np.isfinite([psis, errors]).all():
+        raise eq.NoRootError(failure)
+    return {
+        arm: _Fitted(psi=psi, se=se, roots=[psi], level=setting.level)
+        for arm, psi, se in zip(arms, psis.tolist(), errors.tolist(), strict=True)
+    }
+
+
+def _decision_stages(setting: Setting, start: _Start) -> list[Stage]:
+    periods = start.periods
+    deciding = periods.subset(periods.decisions & (periods.stop >= start.onset[periods.patient]))
+    by_arm = [deciding.subset(setting.in_arm(arm)[deciding.patient]) for arm in start.arms]
+    most_rows = max(len(own.patient) for own in by_arm)
+    stages = []
+    for arm, own in zip(start.arms, by_arm, strict=True):
+        if own.switch.all():
+            raise CannotRun(f"In the {arm} arm everyone switched at once, so none can be compared.")
+        member, owner = np.unique(own.patient, return_inverse=True)
+        design = np.column_stack([np.ones(len(owner)), start.x[own.patient], own.confounders])
+        # As for a whole arm, since a bootstrap sample's tied events are counted along this axis.
+        members = layout.select(member, like=_largest_arm(setting, start.arms))
+        rows, counted = layout.select(np.arange(len(owner)), like=most_rows, varies=True)
+        stages.append(
+            Stage(
+                member=members.rows,
+                real=members.counted,
+                owner=owner[rows],
+                counted=counted,
+                switch=own.switch[rows] * 1.0,
+                stop=own.stop[rows],
+                x=design[rows],
+            )
+        )
+    return stages
+
+
+def _by_g_estimation(
+    setting: Setting, data: TwoStageData, arms: list[str], search: Interval
+) -> dict[str, Acceleration]:
+    found: dict[str, Acceleration] = {}
+    for k, arm in enumerate(arms):
+        own = dataclasses.replace(data, stages=jax.tree.map(operator.itemgetter(k), data.stages), arms=data.arms[k])
+        what = f"the {arm} arm's ψ"
+        roots = roots_of(g_equation, own, search_grid(search, 0.04), 80, what, setting.device)
+        psi = one_root(roots, what, NEAREST_TO_ZERO)
+        found[arm] = Searched(
+            psi=psi, roots=roots, equation=g_statistic, data=own, search=search, setting=setting, refine=40
+        )
+    return found

@@ -1,5 +1,6 @@
 """Two-stage estimation (Latimer and colleagues): ψ from those who have progressed, and then the outcome."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from ...survival.accelerated import weibull_effect
 from ...survival.ranking import counted_ties, ranked
 from ..ratios.outcome import OutcomeData, log_hazard_ratio
 from ..ratios.periods import logistic, spline
-from .stretching import recensored
+from .stretching import Arrays, Stretched, recensored
 
 
 @record
@@ -35,7 +36,7 @@ class Patients:
 class Stage:
     """One arm's first stage. Its members are the patients in it, and the rest is by decision row."""
 
-    member: AnyArray  # their numbers; padding repeats one, and is not `real`
+    member: AnyArray  # their numbers, as a `layout.Selection` with `real`
     real: AnyArray
     owner: Any = None  # the row's position among the members
     counted: Any = None
@@ -51,7 +52,7 @@ class TwoStageData:
     arms: Shared[AnyArray]  # whether each of those is the experimental arm
 
 
-def counterfactual(psi: Any, patients: Patients, xp: Any = jnp) -> tuple[Any, Any]:
+def counterfactual(psi: Any, patients: Patients, xp: Arrays = jnp) -> Stretched:
     """U = B + exp(ψ) (T − B) for switchers, recensored at C min(1, exp(ψ)). `psi` is by patient."""
     time = patients.shrunk_from + xp.exp(psi) * (patients.time - patients.shrunk_from)
     return recensored(time, patients.event, patients.cut_off, xp.exp(psi), xp)
@@ -76,7 +77,7 @@ def _design(stage: Stage, own: Patients, w: Array) -> Array:
     return jnp.column_stack([stage.x, spline(stage.stop, own.switch_time, w * own.switched)])
 
 
-def _switch_score(stage: Stage, patients: Patients, w: Array) -> Any:
+def _switch_score(stage: Stage, patients: Patients, w: Array) -> Callable[[Array], Array]:
     """A function of ψ: the score of the residual in the switch model without it, which has the sign of Z(ψ)."""
     own, w = _members(stage, patients, w)
     x, by_row = _design(stage, own, w), w[stage.owner] * stage.counted

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
 import eqsolve as eq
 
@@ -21,7 +20,6 @@ from ...survival.rows import Rows
 from .drawing import on_whole_strata
 from .setting import Setting
 
-NORMAL = float(special.ndtri(0.975))
 _MOST_FAILED = 0.05
 
 
@@ -52,7 +50,7 @@ class Outcome(NamedTuple):
 
 
 def fit_outcome(
-    setting: Setting, time: Floats, event: Flags, efron: bool, kept: Flags | None = None, changes: Floats | None = None
+    setting: Setting, time: Floats, event: Flags, *, kept: Flags | None = None, changes: Floats | None = None
 ) -> Outcome:
     """Treatment is as assigned, but for `changes`. All analyses have a row for each spell, and share a program."""
     spells = setting.follow_up.switches.shape[1] + 1
@@ -71,13 +69,13 @@ def fit_outcome(
         raise eq.NoRootError("One treatment is left without any event, so the hazard ratio is 0 or infinite.")
     x = np.column_stack([treated, setting.x[patient]])
     stratum = None if setting.stratum is None else setting.stratum[patient]
-    data = cox_data(rows, stratum, x, np.zeros(len(x)), efron, room=setting.n)
+    data = cox_data(rows, stratum, x, np.zeros(len(x)), setting.efron, room=setting.n)
     options: dict[str, Any] = {"solver": eq.Newton(singular="limit"), "weights": weights, "cluster": patient}
     names = ["treatment", *setting.names]
     fit = eq.solve(cox_equation, data, np.zeros(len(names)), names=names, device=setting.device, **options)
     if "treatment" in fit.dropped:
         raise eq.NoRootError("The treatment's effect diverges, or cannot be told from the covariates and strata.")
-    return Outcome(patient, rows, treated, fit)
+    return Outcome(patient=patient, rows=rows, treated=treated, fit=fit)
 
 
 @record
@@ -89,14 +87,14 @@ class OutcomeData:
     efron: float
 
     @classmethod
-    def of(cls, setting: Setting, efron: bool) -> "OutcomeData":
+    def of(cls, setting: Setting) -> "OutcomeData":
         x = np.column_stack([setting.experimental - 0.5, setting.x])
-        return cls(x, setting.stratum, float(efron_in_replicates(setting, efron)))
+        return cls(x=x, stratum=setting.stratum, efron=float(efron_in_replicates(setting)))
 
 
-def efron_in_replicates(setting: Setting, efron: bool) -> bool:
+def efron_in_replicates(setting: Setting) -> bool:
     """The deaths of a stratum that is drawn twice are not tied, though Efron's method would take them to be."""
-    return efron and not setting.drawing.takes_whole_strata
+    return setting.efron and not setting.drawing.takes_whole_strata
 
 
 def log_hazard_ratio(time: Array, event: Array, data: OutcomeData, w: Array) -> Array:
@@ -147,4 +145,4 @@ def bootstrap_inference(draws: Floats) -> Inference:
             subject="bootstrap",
             severity="serious" if failed > _MOST_FAILED * len(draws) else "note",
         )
-    return Inference(float(good.std(ddof=1)), "bootstrap", len(good) - 1, draws)
+    return Inference(se=float(good.std(ddof=1)), kind="bootstrap", df=len(good) - 1, draws=draws)

@@ -59,7 +59,15 @@ class Periods:
             changes = history.patient * (len(times) + 1) + np.searchsorted(times, history.start, "right") * later
             values = history.design.matrix[np.searchsorted(changes, patient * (len(times) + 1) + rank, "right") - 1]
         switch = setting.switch[patient]
-        return cls(patient, start, stop, standardised(values), stop == switch, start >= switch, np.roll(first, -1))
+        return cls(
+            patient=patient,
+            start=start,
+            stop=stop,
+            confounders=standardised(values),
+            switch=stop == switch,
+            after=start >= switch,
+            last=np.roll(first, -1),
+        )
 
     def subset(self, keep: Flags) -> "Periods":
         return Periods(*(values[keep] for values in vars(self).values()))

@@ -1,7 +1,7 @@
 """One method's hazard ratio."""
 
-import dataclasses
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,66 +9,26 @@ from scipy import special
 
 import eqsolve as eq
 
-from ...arrays import Flags, Floats, Ints
 from ...composable import Composable
-from ...portable import Portable
+from ...data.arms import ARMS
 from ...survival.curves import median_of, plain_curve
 from ...survival.rows import Rows, checked_times
-from ..analysis import Interval, notebook_view
-from .outcome import Inference
-from .setting import ARMS, Setting
+from ..level import critical_value
+from ..method import Scale
+from ..result import Estimate, Interval, Quantity, Result
+from .charts import checks_of
+from .parts import Parts
 from .spacing import kept_apart
 
-FIGURES = ["hr", "lower", "upper", "p", "interval", "control_events", "experimental_events"]
-FIGURES += ["control_median", "experimental_median", "hr_without_recensoring"]
 
-
-class Acceleration(Protocol):
-    """An estimate of ψ."""
-
-    psi: float
-    roots: list[float]
-
-    def interval(self) -> Interval: ...
-
-    def statistic(self, psi: Floats) -> Floats: ...
-
-
-class Adjusted(NamedTuple):
-    """The rows that the outcome model saw. `treated` is what the curves are grouped by."""
-
-    patient: Ints
-    rows: Rows
-    treated: Flags
-    further: dict[str, Any]  # columns for the data set
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Parts:
-    """What a method found. The plots read it too."""
-
-    setting: Setting
-    log_hr: float
-    inference: Inference
-    adjusted: Adjusted
-    estimates: Any
-    model_se: float = np.nan
-    accelerations: dict[str, Acceleration] = dataclasses.field(default_factory=dict)
-    checks: dict[str, float] = dataclasses.field(default_factory=dict)
-    log_other_side: float | None = None
-    recensored: bool | None = None
-    p: float | None = None  # where it is not that of the interval's own test
-    untreated: Rows | None = None  # both arms' lifetimes without experimental treatment
-    weighted: tuple[eq.Equation, Any] | None = None  # the equation and data of a weighting method
-
-
-class HazardRatio(Composable, Portable):
+class HazardRatio(Composable, Result):
     """The hazard on experimental treatment over that on control. Below 1 favours the experimental treatment.
 
     Attributes:
         method: Its name.
         hr: The hazard ratio.
-        ci: Its 95% interval.
+        ci: Its interval.
+        level: The confidence level.
         p: The p-value for a ratio of 1.
         se: The standard error of log `hr` that the interval rests on.
         interval: How that was found: `"model"`, `"robust"`, `"test-based"`, `"bootstrap"`, or `"too narrow"` for
@@ -88,8 +48,10 @@ class HazardRatio(Composable, Portable):
 
     def __init__(self, method: str, parts: Parts, warnings: list[str], companion: "HazardRatio | None" = None) -> None:
         self.method, self.record, self.warnings, self.without_recensoring = method, parts, warnings, companion
-        (self.se, self.interval, df, draws), log_hr = parts.inference, parts.log_hr
-        reach = self.se * float(special.stdtrit(df, 0.975) if np.isfinite(df) else special.ndtri(0.975))
+        self.follow_up, self.level = parts.setting.follow_up, parts.setting.level
+        self.se, self.interval, df, draws = parts.inference
+        log_hr = parts.log_hr
+        reach = self.se * critical_value(self.level, df)
         with np.errstate(over="ignore"):
             self.hr, self.ci = float(np.exp(log_hr)), (float(np.exp(log_hr - reach)), float(np.exp(log_hr + reach)))
         statistic = -abs(log_hr) / self.se if self.se else np.nan
@@ -106,7 +68,7 @@ class HazardRatio(Composable, Portable):
 
     @property
     def psi_ci(self) -> dict[str, Interval]:
-        """The 95% interval of each ψ. An end beyond the search is infinite."""
+        """The interval of each ψ. An end beyond the search is infinite."""
         return {arm: found.interval() for arm, found in self.record.accelerations.items()}
 
     def statistic(self, psi: Any) -> pd.DataFrame:
@@ -166,10 +128,32 @@ class HazardRatio(Composable, Portable):
         """The hazard ratio with its interval and p-value, the deaths and medians, and the ratio without recensoring."""
         plain = self.without_recensoring.hr if self.without_recensoring else np.nan
         row = [self.hr, *self.ci, self.p, self.interval, *self.events, *self.medians, plain]
-        return pd.DataFrame([row], pd.Index([self.method], name="method"), FIGURES)
+        return pd.DataFrame([row], pd.Index([self.method], name="method"), Scale.HAZARD_RATIO.columns)
 
-    def __repr__(self) -> str:
-        return "\n".join([self.summary().to_string(), *(f"Warning: {text}" for text in self.warnings)])
+    def as_estimate(self) -> Estimate:
+        return Estimate(quantity=Quantity.HAZARD_RATIO, ratio=self.hr, ci=self.ci, p=self.p)
 
-    def _repr_html_(self) -> str:
-        return notebook_view(self.summary(), self.warnings)
+    def as_json(self) -> dict[str, Any]:
+        keys = _main_keys(self) | {"medians": self.medians, "checks": self.checks, "bootstrap": None}
+        if self.replicates is not None:
+            keys["bootstrap"] = {"replicates": len(self.replicates), "failed": self.failed}
+        if self.psi:
+            plain = self.without_recensoring
+            keys |= {"psi_ci": self.psi_ci, "psi_roots": self.roots, "hr_other_side": self.hr_other_side}
+            keys["recensored"] = self.recensored
+            keys["without_recensoring"] = plain and _main_keys(plain) | {"warnings": plain.warnings}
+        return keys
+
+    def own_tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"data": self.adjusted(), "survival": self.survival()}
+        if plain := self.without_recensoring:
+            tables |= {f"not_recensored_{name}": table for name, table in plain.own_tables().items()}
+        return tables
+
+    def own_figures(self) -> dict[str, Callable[..., Any]]:
+        return checks_of(self.record)
+
+
+def _main_keys(fit: HazardRatio) -> dict[str, Any]:
+    keys = {name: getattr(fit, name) for name in ("hr", "ci", "p", "se", "interval", "events")}
+    return keys | ({"psi": fit.psi} if fit.psi else {})

@@ -1,50 +1,35 @@
 """What every hazard-ratio method starts from."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...arrays import Flags, Floats, Ints
-from ...data.design import Covariates
+from ...arrays import Flags, Floats, HostArray, Ints
+from ...data.arms import ARMS
 from ...data.trial import Trial
-from ...devices import Devices
 from ...messages import DataWarning, warn
 from ...sentences import Sentence
-from ..follow_up import FollowUp
+from ..choices import Options, follow_up_for
 from ..method import NOBODY_SWITCHED, CannotRun
 from .drawing import Drawing, drawing
 
-ARMS = ("control", "experimental")
 _FEW_SWITCHERS = 5
 _LEAST_PER_LEVEL = 10
 
 
 class Setting:
-    """A trial's patients with their covariates and strata."""
+    """A trial's patients with their covariates and strata, and the conventions that all the methods share."""
 
-    def __init__(
-        self,
-        trial: Trial,
-        covariates: Covariates,
-        strata: Any,
-        horizon: float | None,
-        device: Devices,
-        first_stage: Covariates = None,
-        confounders: Covariates = None,
-    ) -> None:
-        self.strata = [strata] if isinstance(strata, str) else list(strata or ())
-        self.follow_up = follow_up = FollowUp(
-            trial, horizon, covariates, self.strata, first_stage, confounders=confounders, device=device
-        )
+    def __init__(self, trial: Trial, options: Options) -> None:
+        horizon = options["horizon"]
+        self.follow_up = follow_up = follow_up_for(trial, options)
         follow_up.require_one_process("A hazard ratio")
-        self.trial, self.device, self.covariates, self.n = (
-            follow_up.trial,
-            follow_up.device,
-            covariates,
-            follow_up.trial.n,
-        )
+        self.trial, self.device, self.n = follow_up.trial, follow_up.device, follow_up.trial.n
+        self.covariates = options["covariates"]
+        self.strata = list(options.given.get("strata", ()))
+        self.efron = options["ties"] == "efron"
+        self.level = options["level"]
         self.time, self.event, self.experimental = follow_up.time, follow_up.event, ~follow_up.control
         self.switch = follow_up.switches[:, 0]
         self.switched = np.isfinite(self.switch)
@@ -56,7 +41,7 @@ class Setting:
         self.stratum: Ints | None = None
         if groups:
             self.stratum = np.unique(np.column_stack(groups), axis=0, return_inverse=True)[1].ravel()
-        x, self.names = follow_up.covariates(covariates, self.stratum)
+        x, self.names = follow_up.covariates(self.covariates, self.stratum)
         self.x = standardised(x)
 
     def in_arm(self, arm: str) -> Flags:
@@ -113,7 +98,7 @@ class Setting:
             )
         return np.column_stack(effects)
 
-    def table(self, patient: Ints, **columns: Any) -> pd.DataFrame:
+    def table(self, patient: Ints, **columns: HostArray) -> pd.DataFrame:
         """An adjusted data set: the patients' ids and arms, `columns`, and then their covariates and strata."""
         source = self.trial.columns
         named = source.frame[source.used_by(self.covariates, self.strata)].iloc[patient].reset_index(drop=True)

@@ -1,22 +1,38 @@
-"""The four simple analyses."""
+"""The four simple analyses. Nothing is estimated before Cox's model, so its own interval holds."""
 
 import numpy as np
 
-from .outcome import Inference, Resampling, fit_outcome
-from .result import Adjusted, Parts
+from ...arrays import HostArray
+from .outcome import Inference, Outcome, fit_outcome
+from .parts import Adjusted, Parts
 from .setting import Setting
 
 
-def simple(method: str, setting: Setting, efron: bool, resampling: Resampling | None) -> Parts:
-    """Nothing is estimated before Cox's model, so its own interval holds and none is resampled."""
-    time, event, kept, changes = setting.time, setting.event, None, None
-    if method == "per-protocol":
-        kept = ~setting.switched
-    elif method == "censor-at-switch":
-        time, event = np.minimum(time, setting.switch), event & ~setting.switched
-    elif method == "as-treated":
-        changes = setting.follow_up.switches
-    found = fit_outcome(setting, time, event, efron, kept, changes)
-    further = {} if changes is None else {"treatment": np.array(setting.trial.arms)[found.treated * 1]}
-    adjusted = Adjusted(found.patient, found.rows, found.treated, further)
-    return Parts(setting, found.log_hr, Inference(found.model_se, "model"), adjusted, found.fit, found.model_se)
+def treatment_policy(setting: Setting) -> Parts:
+    return cox_parts(setting, fit_outcome(setting, setting.time, setting.event))
+
+
+def per_protocol(setting: Setting) -> Parts:
+    return cox_parts(setting, fit_outcome(setting, setting.time, setting.event, kept=~setting.switched))
+
+
+def censor_at_switch(setting: Setting) -> Parts:
+    time = np.minimum(setting.time, setting.switch)
+    return cox_parts(setting, fit_outcome(setting, time, setting.event & ~setting.switched))
+
+
+def as_treated(setting: Setting) -> Parts:
+    outcome = fit_outcome(setting, setting.time, setting.event, changes=setting.follow_up.switches)
+    return cox_parts(setting, outcome, treatment=np.array(setting.trial.arms)[outcome.treated * 1])
+
+
+def cox_parts(setting: Setting, outcome: Outcome, **further: HostArray) -> Parts:
+    """Cox's model as it stands. `further` are columns for the adjusted data set."""
+    return Parts(
+        setting=setting,
+        log_hr=outcome.log_hr,
+        inference=Inference(se=outcome.model_se, kind="model"),
+        adjusted=Adjusted(patient=outcome.patient, rows=outcome.rows, treated=outcome.treated, further=further),
+        estimates=outcome.fit,
+        model_se=outcome.model_se,
+    )

@@ -72,8 +72,8 @@ def _on_experimental(theta: Array, data: CohortData, w: Array) -> tuple[Array, A
 
 
 def both_treatments(effect: EffectFunction, times: AnyArray, theta: Array, on_experimental: Array) -> Array:
-    """Survival on experimental treatment, and below it that on control: exp(−B(t)) times as much."""
-    return jnp.stack([on_experimental, on_experimental * jnp.exp(-effect_at(effect, theta, times))])
+    """Survival on control treatment, which is exp(−B(t)) times that on experimental treatment; and below it that."""
+    return jnp.stack([on_experimental * jnp.exp(-effect_at(effect, theta, times)), on_experimental])
 
 
 def both_curves(theta: Array, on_experimental: Array, data: CohortData, w: Array) -> Array:
@@ -93,14 +93,14 @@ def survival_curve(theta: Array, data: CohortData, w: Array) -> tuple[Array, Det
         axis=2,
     )
     floor = jnp.take_along_axis(on_grid, lowest, axis=1)
-    return raw[0], Details(aliased, jnp.where(floor < raw, floor, raw))
+    return raw[1], Details(aliased, jnp.where(floor < raw, floor, raw))
 
 
 def restricted_means(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
     """The areas under both raw curves up to the time `at`, and their difference."""
     survival, aliased = _on_experimental(theta, data, w)
-    experimental, control = _areas(theta, data, survival)
-    return jnp.stack([experimental, control, experimental - control]), Details(aliased)
+    control, experimental = _areas(theta, data, survival)
+    return jnp.stack([control, experimental, experimental - control]), Details(aliased)
 
 
 def at_milestone(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
@@ -117,4 +117,4 @@ def _areas(theta: Array, data: CohortData, survival: Array) -> tuple[Array, Arra
     lengths = jnp.diff(edges)
     nodes = edges[:-1, None] + lengths[:, None] * (1 + NODES) / 2
     discount = jnp.exp(-effect_at(data.effect, theta, nodes.ravel())).reshape(nodes.shape) @ NODE_WEIGHTS / 2
-    return survival @ lengths, survival @ (lengths * discount)
+    return survival @ (lengths * discount), survival @ lengths

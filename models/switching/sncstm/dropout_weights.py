@@ -10,9 +10,9 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats, Shared, record
 from ...data.design import basis, independent_columns
-from ...survival import grid
+from ...survival import layout
 from ...survival.intervals import cumulate
-from ...survival.padding import coarse_size, padded
+from ...survival.partial_likelihood import breslow_root
 from ...survival.risk_sets import RiskSets
 from ...survival.weights import Varying
 from ..dropout import DropoutRows
@@ -24,7 +24,7 @@ _LARGEST_EXPONENT = 300.0  # keeps the weight finite when its patient is no long
 
 @record
 class DropoutData:
-    """The models are the experimental arm's denominator, the control arm's, and the numerator."""
+    """The models are the control arm's denominator, the experimental arm's, and the numerator."""
 
     sets: RiskSets  # with a spell between each two changes of a predictor; the event is dropout
     x: AnyArray  # (patients, spells, predictors)
@@ -32,20 +32,20 @@ class DropoutData:
     passed: Shared[AnyArray]  # for each time of a death, how many times of dropout lie before it
 
 
-def dropout_data(follow_up: FollowUp, rows: DropoutRows, baseline: Floats) -> DropoutData:
+def dropout_data(follow_up: FollowUp, deaths: RiskSets, rows: DropoutRows, baseline: Floats) -> DropoutData:
     patients, spell = len(baseline), np.arange(len(rows.patient)) - np.searchsorted(rows.patient, rows.patient)
     first = np.full((patients, max(spell.max() + 1, _LEAST_SPELLS)), len(rows.grid))
     first[rows.patient, spell] = rows.first
-    sets = grid.with_room(grid.in_spells(first[:, 1:], rows.exit, rows.left, rows.grid), coarse_size(len(rows.grid)))
+    sets = layout.sets_in_spells(first[:, 1:], rows.exit, rows.left, rows.grid, varies=True)
     spread = np.where(rows.x.std(axis=0) > 0, rows.x.std(axis=0), 1.0)
     by_row = np.hstack([basis(baseline)[rows.patient, 1:], (rows.x - rows.x.mean(axis=0)) / spread])
     x = np.zeros((*first.shape, by_row.shape[1]))
     x[rows.patient, spell] = by_row
-    in_arm = [(follow_up.control[rows.patient] == control) & (rows.last > rows.first) for control in (False, True)]
+    in_arm = [(follow_up.control[rows.patient] == control) & (rows.last > rows.first) for control in (True, False)]
     columns = [independent_columns(by_row[own]) if own.any() else np.zeros(x.shape[2], bool) for own in in_arm]
     columns.append(np.arange(x.shape[2]) < baseline.shape[1])
-    passed = padded(np.searchsorted(rows.grid, follow_up.event_times), room=follow_up.slots)
-    return DropoutData(RiskSets(*sets), x, np.array(columns) * 1.0, passed)
+    passed = layout.by_slot(deaths, np.searchsorted(rows.grid, follow_up.event_times))
+    return DropoutData(sets=sets, x=x, columns=np.array(columns) * 1.0, passed=passed)
 
 
 class _Patient(NamedTuple):
@@ -61,15 +61,24 @@ class _Patient(NamedTuple):
 
 def dropout_weights(data: DropoutData, Z: AnyArray, w: Array) -> Varying:
     """exp(Λ̂_denominator(t−) − Λ̂_numerator(t−)) at each time of a death."""
-    sets, arm = data.sets, jnp.asarray(Z, int)[:, None]
-    eligible = jnp.stack([1 - Z, Z, jnp.ones_like(Z)])
+    sets = data.sets
+    arm = 1 - jnp.asarray(Z, int)[:, None]  # the number of each patient's denominator
+    eligible = jnp.stack([Z, 1 - Z, jnp.ones_like(Z)])
     risks, baselines = jax.lax.map(lambda model: _cox(data, w, *model), (eligible, data.columns))
     risk = jnp.where(arm == 1, risks[1], risks[0])
     first, last = jnp.asarray(sets.first), jnp.maximum(sets.first, sets.last)
-    patients = _Patient(arm[:, 0], risks[2, :, 0], first, last, risk, baselines[arm, first], baselines[arm, last])
+    patients = _Patient(
+        Z=jnp.asarray(Z),
+        numerator_risk=risks[2, :, 0],
+        first=first,
+        last=last,
+        risk=risk,
+        baseline_at_first=baselines[arm, first],
+        baseline_at_last=baselines[arm, last],
+    )
 
     def weight(patient: _Patient, slot: tuple[Array, Array]) -> Array:
-        passed, (experimental, control, numerator) = slot
+        passed, (control, experimental, numerator) = slot
         reached = jnp.where(
             passed < patient.last, jnp.where(patient.Z == 1, control, experimental), patient.baseline_at_last
         )
@@ -89,9 +98,6 @@ def _cox(data: DropoutData, w: Array, eligible: Array, columns: Array) -> tuple[
     def total_risk(alpha: Array) -> Array:
         return jnp.where(dropouts > 0, sets.at_risk(w * jnp.exp(x @ alpha)), 1.0)
 
-    def log_likelihood(alpha: Array) -> Array:
-        return jnp.sum(w * sets.event * (x @ alpha)) - dropouts @ jnp.log(total_risk(alpha))
-
-    start = jnp.zeros(x.shape[2])
-    alpha = eq.root(jax.grad(log_likelihood), start, singular="limit", full_output=True, name="dropout model").value
+    observed = jnp.einsum("ps,psc->c", w * sets.event, x)
+    alpha = breslow_root(observed, dropouts, total_risk, jnp.zeros(x.shape[2]), "dropout model").value
     return jnp.exp(x @ alpha), cumulate(eq.fitted(dropouts / total_risk(alpha)))

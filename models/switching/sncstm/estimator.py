@@ -12,14 +12,16 @@ from ...arrays import Floats, Solver
 from ...data.design import Covariates, Design, independent_columns
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import Message, choose, collected, message_of, own_options, warn
+from ...messages import Message, collected, message_of, own_options, warn
 from ...sentences import Figures, Sentence
 from ..follow_up import FollowUp
+from ..options import USUAL_LEVEL, check
+from ..result import DEPARTURE
 from . import hazards
 from .cohort_data import Departure
 from .effects import Effect, Piecewise, Spline, bind_effect
 from .extensions import Extensions
-from .fit import SncstmFit
+from .fit import Answers, SncstmFit
 from .learned import CrossFitted, learned_increments
 from .recursion import start_from_recursion
 from .specification import Specification
@@ -52,12 +54,13 @@ def sncstm(
     modifiers: Covariates = None,
     dropout_weights: bool = False,
     confounders: Covariates = None,
+    level: float = USUAL_LEVEL,
 ) -> SncstmFit:
     """Estimate the effect of staying on control treatment, with the randomised arm as the instrument.
 
     The estimator is that of Michiels, Vandebosch and Vansteelandt. It is consistent if the arm model or the
-    hazard model is right, and needs no measured confounders of the switch. The last six arguments go beyond
-    their paper.
+    hazard model is right, and needs no measured confounders of the switch. The arguments from
+    `time_weights` to `confounders` go beyond their paper.
 
     Args:
         trial: The trial.
@@ -82,13 +85,22 @@ def sncstm(
         modifiers: Baseline covariates on which the effect depends, linearly and in their own units.
         dropout_weights: Weight for dropout that depends on the arm, progression, switching and `confounders`.
         confounders: Further predictors of dropout, from the trial's long table.
+        level: The confidence level of every interval and band, which is also the default of the fit's own methods.
     """
     hazards.check_hazard(hazard)
+    check(level=level)
     # The curves call these again, perhaps much later. A learner is called only now.
     effect, hazard = eq.frozen(effect), hazard if isinstance(hazard, CrossFitted) else eq.frozen(hazard)
-    extensions = Extensions(time_weights, switcher_gain, direct_effect, modifiers, dropout_weights, confounders)
+    extensions = Extensions(
+        time_weights=time_weights,
+        switcher_gain=switcher_gain,
+        direct_effect=direct_effect,
+        modifiers=modifiers,
+        dropout_weights=dropout_weights,
+        confounders=confounders,
+    )
     if isinstance(start, str):
-        choose("start", start, ["recursion", "adjusted-recursion"])
+        check(start=start)
     arm_covariates = covariates if arm_covariates is None else arm_covariates
     hazard_covariates = covariates if hazard_covariates is None else hazard_covariates
     if callable(effect) and not isinstance(effect, Piecewise | Spline):
@@ -119,7 +131,17 @@ def sncstm(
             hazard = "aalen"  # for the curves, whose bands need a model that has a variance
         departure = Departure.of(switcher_gain, direct_effect) if extensions.departs else None
         model = Specification(
-            follow_up, bound, arm_columns, hazard, hazard_columns, variance, extensions, V, learned, departure
+            follow_up=follow_up,
+            effect=bound,
+            arm_columns=arm_columns,
+            hazard=hazard,
+            hazard_columns=hazard_columns,
+            variance=variance,
+            extensions=extensions,
+            level=level,
+            modifiers=V,
+            learned=learned,
+            departure=departure,
         )
         spread = model.dropout_spread()
 
@@ -135,9 +157,19 @@ def sncstm(
     with collected(warnings, show=False):
         follow_up.note_if_nobody_switched()
         for sentence in extensions.sentences():
-            warn(sentence, subject="beyond the paper", severity="note")
+            warn(sentence, subject=DEPARTURE, severity="note")
     method = "sncstm" if trial.columns.used_by(arm_covariates, hazard_covariates, modifiers) else "sncstm-unadjusted"
-    return SncstmFit(method, model, *answers, warnings, spread)
+    return SncstmFit(method=method, model=model, answers=answers, warnings=warnings, dropout_weights=spread)
+
+
+def applicable(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Of a comparison's options, without the confounders where they serve only other methods."""
+    return {name: value for name, value in keywords.items() if name != "confounders" or keywords.get("dropout_weights")}
+
+
+def applicable_without_covariates(keywords: dict[str, Any]) -> dict[str, Any]:
+    """There is then nothing to learn."""
+    return {name: value for name, value in applicable(keywords).items() if not isinstance(value, CrossFitted)}
 
 
 def _columns(follow_up: FollowUp, covariates: Covariates, modifiers: Design | None) -> Floats:
@@ -160,9 +192,7 @@ def _given_start(start: Any, model: Specification) -> Floats:
     return values.reshape(np.shape(model.start))
 
 
-def _root_first(
-    model: Specification, solver: Solver | None, first: Callable[[], Floats]
-) -> tuple[eq.Fit, eq.Fit, Any, Any]:
+def _root_first(model: Specification, solver: Solver | None, first: Callable[[], Floats]) -> Answers:
     start = None
     with contextlib.suppress(*_NO_ANSWER):  # the root does not need it
         start = first()
@@ -183,10 +213,10 @@ def _root_first(
             subject="one-step estimate",
             severity="note",
         )
-    return root, root, start, one_step
+    return Answers(chosen=root, root=root, start=start, one_step=one_step)
 
 
-def _from_guess_or_start(model: Specification, solver: Solver | None, start: Any) -> eq.Fit:
+def _from_guess_or_start(model: Specification, solver: Solver | None, start: Floats | None) -> eq.Fit:
     """A user's guess for a nonlinear effect may be poor, and the recursion then offers a second one."""
     try:
         if solver in (None, eq.Newton()) and start is not None and np.size(start) == 1:
@@ -208,7 +238,7 @@ def _through_both(model: Specification, start: Floats) -> eq.Fit:
     return root
 
 
-def _one_step(fit: eq.Fit, start: Floats) -> Any:
+def _one_step(fit: eq.Fit, start: Floats) -> Floats | None:
     """None if there is none. Where the score is not finite, the test says so without a long search for the cause."""
     with contextlib.suppress(*_NO_ANSWER):
         with contextlib.suppress(eq.SingularJacobianError, eq.DataError):
@@ -217,7 +247,7 @@ def _one_step(fit: eq.Fit, start: Floats) -> Any:
     return None
 
 
-def _one_step_first(model: Specification, start: Floats) -> tuple[eq.Fit, eq.Fit | None, Any, Any]:
+def _one_step_first(model: Specification, start: Floats) -> Answers:
     try:
         fit = model.solve(start, eq.OneStep())
     except _NO_ANSWER as error:
@@ -232,7 +262,7 @@ def _one_step_first(model: Specification, start: Floats) -> tuple[eq.Fit, eq.Fit
             subject="one-step estimate",
             severity="serious",
         )
-        return fit, None, start, fit.params
+        return Answers(chosen=fit, root=None, start=start, one_step=fit.params)
     if (distance := np.max(np.abs(fit.params - root.params) / root.se)) > _FAR_FROM_ROOT:
         warn(
             Sentence(
@@ -244,4 +274,4 @@ def _one_step_first(model: Specification, start: Floats) -> tuple[eq.Fit, eq.Fit
             remedy="The interval and p-value belong to the root; report that, which is the default.",
             severity="serious",
         )
-    return fit, root, start, fit.params
+    return Answers(chosen=fit, root=root, start=start, one_step=fit.params)

@@ -11,13 +11,14 @@ import eqsolve as eq
 
 from ...arrays import Array
 from ...data.design import Covariates
-from ...messages import Message, PositivityWarning, choose, warn
+from ...messages import Message, PositivityWarning, warn
 from ...sentences import Sentence
-from ...survival.padding import padded
+from ...survival import layout
 from ...survival.rows import thin
 from ..dropout import dropped_out
 from ..follow_up import FollowUp
-from ..sensitivity import check_departure, gain_in_words
+from ..options import check
+from ..sensitivity import gain_in_words
 from .cohort_data import CohortData, on_control
 from .dropout_weights import dropout_weights
 
@@ -37,10 +38,8 @@ class Extensions:
     confounders: Covariates = None
 
     def __post_init__(self) -> None:
-        choose("choice of time weights", self.time_weights, ["contrast", None])
-        choose("choice of dropout weights", self.dropout_weights, [True, False])
-        check_departure("switcher_gain", self.switcher_gain)
-        check_departure("direct_effect", self.direct_effect)
+        check(time_weights=self.time_weights, dropout_weights=self.dropout_weights)
+        check(switcher_gain=self.switcher_gain, direct_effect=self.direct_effect)
         if self.confounders and not self.dropout_weights:
             raise eq.DataError(
                 Message(
@@ -89,10 +88,10 @@ def weight_spread(follow_up: FollowUp, data: CohortData) -> pd.DataFrame:
     times = thin(follow_up.event_times, len(follow_up.time))
     weights = np.ones((len(times), len(follow_up.time)))
     if data.dropout is not None:
-        asked = dataclasses.replace(data, at=padded(np.searchsorted(follow_up.event_times, times)))
+        asked = dataclasses.replace(data, at=layout.asked(np.searchsorted(follow_up.event_times, times)))
         weights = eq.evaluate(_weights_at, asked, pad=True, **follow_up.sampling)[: len(times), : weights.shape[1]]
     at_risk, left, rows = (follow_up.time >= times[:, None]) & (follow_up.weights > 0), dropped_out(follow_up), {}
-    for arm, members in (("control", follow_up.control), ("experimental", ~follow_up.control)):
+    for arm, members in follow_up.arms._asdict().items():
         own = weights[at_risk & members]
         spread = np.quantile(own, [0, 0.25, 0.5, 0.75, 1]) if len(own) else np.full(5, np.nan)
         rows[arm] = [left[members].sum(), *spread]

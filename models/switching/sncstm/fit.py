@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,17 +12,29 @@ import pandas as pd
 import eqsolve as eq
 
 from ...arrays import Flags, Floats
+from ...data.arms import ARMS
 from ...messages import choose, collected, warn
 from ...sentences import Sentence, Time
 from ...survival.bands import as_probability, with_bands
-from ..analysis import Analysis, Interval
+from ..analysis import Analysis
+from ..level import OWN_LEVEL, or_own
+from ..milestone import AS_SHOWN, Milestone
+from ..result import Detail, EffectCurve, Interval
 from ..sensitivity import DIRECT, GAIN, Sensitivity
-from . import curves, standardised, sweeps
+from . import curves, details, standardised, sweeps, unswitched
 from .effects import Effect, Piecewise, constant
 from .equation import sncstm_equation
+from .learned import require_same_learner
 from .specification import Specification
 from .statistics import SAME_AS_FIT, Statistics, check_means, warn_of_rise
 from .subgroups import EVERYONE, subgroups_of
+
+
+class Answers(NamedTuple):
+    chosen: eq.Fit  # the root, or the one-step estimate if that was asked for
+    root: eq.Fit | None
+    start: Floats | None = None
+    one_step: Floats | None = None
 
 
 class SncstmFit(Analysis):
@@ -41,15 +54,14 @@ class SncstmFit(Analysis):
 
     def __init__(
         self,
+        *,
         method: str,
         model: Specification,
-        chosen: eq.Fit,
-        root: eq.Fit | None,
-        start: Any,
-        one_step: Any,
+        answers: Answers,
         warnings: list[str],
         dropout_weights: pd.DataFrame | None = None,
     ) -> None:
+        chosen, root, start, one_step = answers
         self._model, self.dropout_weights = model, dropout_weights
         self._statistics = Statistics(model, chosen)
         self.equation = sncstm_equation
@@ -76,8 +88,14 @@ class SncstmFit(Analysis):
                     subject="arm model",
                     remedy="Fewer covariates or an earlier horizon would avoid this.",
                 )
-        super().__init__(method, model.follow_up, chosen, root or chosen, warnings)
-        self.record = self.record._replace(statistics=self._statistics)
+        super().__init__(
+            method=method,
+            follow_up=model.follow_up,
+            estimates=chosen,
+            tests=root or chosen,
+            level=model.level,
+            warnings=warnings,
+        )
         if np.ndim(self.beta) == 0:
             self.ci_set  # noqa: B018 (computed now: an unbounded set is how a weak contrast shows)
 
@@ -100,7 +118,11 @@ class SncstmFit(Analysis):
     def _log_ratio(self, time: float) -> Any:
         if self._model.effect.function is constant and self._model.modifiers is None:
             return super()._log_ratio(time)
-        return self._effect_at(np.array([time], dtype=float)).summary()[["estimate", "lower", "upper"]].to_numpy()[0]
+        return (
+            self._effect_at(np.array([time], dtype=float))
+            .summary(self.level)[["estimate", "lower", "upper"]]
+            .to_numpy()[0]
+        )
 
     def summary(self) -> pd.DataFrame:
         """For a constant effect, as for `Analysis`. Otherwise one row for each parameter, with its score interval."""
@@ -109,17 +131,17 @@ class SncstmFit(Analysis):
         columns = {"estimate": self.beta, "se": self.se, "lower": self.ci[:, 0], "upper": self.ci[:, 1]}
         return pd.DataFrame(columns, index=self.estimates.names)
 
-    def cumulative_effect(self, times: Any = None, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+    def cumulative_effect(self, times: Any = None, level: float = OWN_LEVEL, seed: int = 0) -> pd.DataFrame:
         """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous Wald bands.
 
         Under modifiers the ratio is that of the two curves standardised over the trial, and B is its logarithm.
         """
         with collected(self.warnings):
             times = curves.requested_times(
-                self.record.follow_up, times, most=100, may_pass_horizon=self._model.modifiers is None
+                self.follow_up, times, most=100, may_pass_horizon=self._model.modifiers is None
             )
             self._warn_past_support(times.max())
-        return curves.effect_table(self._effect_at(times), times, level, seed)
+        return curves.effect_table(self._effect_at(times), times, or_own(level, self.level), seed)
 
     def constancy_test(self) -> eq.TestResult:
         """Wald's test that B(t) is a straight line, with one degree of freedom fewer than the effect has parameters."""
@@ -132,7 +154,7 @@ class SncstmFit(Analysis):
             piecewise = isinstance(self._model.effect.function, Piecewise)
             contrast = np.diff(np.eye(size), axis=0) if piecewise else np.eye(size)[1:]
             return self.estimates.wald_test(contrast=np.kron(np.eye(len(self.beta) // size), contrast))
-        times = self.record.follow_up.event_times[-1] * np.arange(1, 33) / 32
+        times = self.follow_up.event_times[-1] * np.arange(1, 33) / 32
         found = self._statistics.of(curves.effect_curve, self._model.curve_data(times))
         off_line = np.eye(32) - np.outer(times / times[-1], np.eye(32)[-1])
         directions = np.linalg.eigh(off_line @ found.cov @ off_line.T)[1][:, 1 - size :]
@@ -141,7 +163,7 @@ class SncstmFit(Analysis):
     def survival(
         self,
         times: Any = None,
-        level: float = 0.95,
+        level: float = OWN_LEVEL,
         *,
         hazard: Any = SAME_AS_FIT,
         raw: bool = False,
@@ -155,30 +177,30 @@ class SncstmFit(Analysis):
 
         Args:
             times: By default up to 100 of the event times, and the horizon.
-            level: The confidence level.
+            level: By default the fit's.
             hazard: Another hazard model than the fit's. `"monotone-aalen"` gives Aalen's own curve, and None
                 the hazard without covariates.
             raw: Do not force the curves to stay within [0, 1] and never to rise.
             seed: For the simultaneous bands.
             subgroup: Under modifiers, a row of `subgroups()`. By default the curves are standardised over the trial.
         """
+        level = or_own(level, self.level)
         with collected(self.warnings):
-            times = curves.requested_times(self.record.follow_up, times, most=100)
+            times = curves.requested_times(self.follow_up, times, most=100)
             members = self._members(subgroup)
             if members is None:
                 on_experimental = self._hazard_statistic(curves.survival_curve, times, hazard)
                 found = self._statistics.of(curves.both_curves, self._model.curve_data(times), on_experimental)
-                details, arm = on_experimental.aux, ~self.record.follow_up.control
+                details, arm = on_experimental.aux, ~self.follow_up.control
             else:
                 found = self._hazard_statistic(standardised.survival_curves, times, hazard, members=members)
-                details, arm = found.aux, ~self.record.follow_up.control & members[:, 0]
+                details, arm = found.aux, ~self.follow_up.control & members[:, 0]
             parts, order = [], np.argsort(times)
-            for k, name in enumerate(["experimental", "control"]):
+            for name in AS_SHOWN:
+                k = ARMS.index(name)
                 chosen = k * len(found.names) // 2 + np.arange(len(times))
                 table = with_bands(found, chosen, times, name, level, seed)
-                table = as_probability(
-                    table, self.record.follow_up.time[arm & self.record.follow_up.event], arm.sum(), level
-                )
+                table = as_probability(table, self.follow_up.time[arm & self.follow_up.event], arm.sum(), level)
                 if not raw:
                     shown = np.empty(len(times))
                     shown[order] = np.minimum.accumulate(details.shown[k][order])
@@ -192,41 +214,46 @@ class SncstmFit(Analysis):
         return pd.concat(parts, axis=1)
 
     def restricted_mean(
-        self, time: float | None = None, level: float = 0.95, *, hazard: Any = SAME_AS_FIT, subgroup: str = EVERYONE
+        self,
+        time: float | None = None,
+        level: float = OWN_LEVEL,
+        *,
+        hazard: Any = SAME_AS_FIT,
+        subgroup: str = EVERYONE,
     ) -> pd.DataFrame:
         """Mean survival up to `time` (or the horizon) on each treatment without switching, and the difference."""
         with collected(self.warnings):
-            end = curves.requested_times(self.record.follow_up, time, most=2)[-1:]
-            names = ["experimental", "control", "difference"]
+            end = curves.requested_times(self.follow_up, time, most=2)[-1:]
+            names = [*ARMS, "difference"]
             members = self._members(subgroup)
             function = curves.restricted_means if members is None else standardised.restricted_means
             found = self._hazard_statistic(function, end, hazard, names, members)
             check_means(found.params[:2].max(), end[0])
-        return found.summary(level)[["estimate", "se", "lower", "upper"]]
+        return found.summary(or_own(level, self.level)).loc[
+            [*AS_SHOWN, "difference"], ["estimate", "se", "lower", "upper"]
+        ]
 
     def arm_balance(self) -> pd.Series:
         """The mean over all patients of Ê(Z | T(0) ≥ t, L), by event time. It is flat if the model holds."""
-        L, weights = self._model.arm_design, self.record.follow_up.weights
+        L, weights = self._model.arm_design, self.follow_up.weights
         means = [np.average(0.5 + 0.5 * np.tanh(L @ gamma / 2), weights=weights) for gamma in self._gamma]
-        return pd.Series(
-            means, pd.Index(self.record.follow_up.event_times, name="time"), name="mean_probability_of_control"
-        )
+        return pd.Series(means, pd.Index(self.follow_up.event_times, name="time"), name="mean_probability_of_control")
 
-    def subgroups(self, time: float | None = None, level: float = 0.95) -> pd.DataFrame:
+    def subgroups(self, time: float | None = None, level: float = OWN_LEVEL) -> pd.DataFrame:
         """Under modifiers, the survival ratio in the whole trial and in each subgroup, with Wald's interval.
 
         It is the ratio of the curves standardised over the subgroup's patients. `time` is by default the latest
         that the data support.
         """
         self._require_modifiers()
-        follow_up = self.record.follow_up
+        follow_up = self.follow_up
         groups = subgroups_of(follow_up, self._model.extensions.modifiers)
         members = np.column_stack(list(groups.values()))
         with collected(self.warnings):
             at = self._one_time(time)
             function = standardised.log_ratios_at_one_time
             found = self._hazard_statistic(function, np.array([at]), SAME_AS_FIT, list(groups), members)
-        table = np.exp(found.summary(level)[["estimate", "lower", "upper"]])
+        table = np.exp(found.summary(or_own(level, self.level))[["estimate", "lower", "upper"]])
         table = table.set_axis(["survival_ratio", "ratio_lower", "ratio_upper"], axis=1)
         counts = {"patients": members.sum(axis=0), "events": follow_up.event * 1 @ members, "time": at}
         return pd.concat([pd.DataFrame(counts, table.index), table], axis=1).rename_axis("subgroup")
@@ -258,12 +285,63 @@ class SncstmFit(Analysis):
             grids = sweeps.default_grids(self._model, log_ratio, at)
 
         def result(model: Specification, root: eq.Fit) -> SncstmFit:
-            return SncstmFit(self.method, model, root, root, None, None, [])
+            return SncstmFit(method=self.method, model=model, answers=Answers(chosen=root, root=root), warnings=[])
 
         return sweeps.swept(self, self._model, grids, at, result)
 
+    def as_json(self) -> dict[str, Any]:
+        if np.ndim(self.beta):
+            keys = {"theta": self.beta, "theta_se": self.se, "cov": self.cov}
+            return keys | {"theta_one_step": self.one_step, "theta_root": self.root} | self._ratio_keys()
+        keys = {"start": self.start, "one_step": self.one_step, "root": self.root, "limit_times": self.limit_times}
+        return super().as_json() | keys | self.own_tables()
+
+    def own_tables(self) -> dict[str, pd.DataFrame]:
+        return {} if self.dropout_weights is None else {"dropout_weights": self.dropout_weights}
+
+    def own_details(self, times: Floats, seed: int) -> Detail:
+        has_modifiers = self._model.modifiers is not None
+        tables: details.Tables = {}
+        tests: details.Tests = {}
+        if has_modifiers:
+            tables["subgroups"] = self.subgroups
+        if np.ndim(self.beta):
+            tables["parameters"] = self.summary
+            tests["no_effect_p"] = lambda: self.p
+        tables["cumulative_effect"] = lambda: self.cumulative_effect(times, seed=seed)
+        tables["survival"] = lambda: self.survival(times, seed=seed)
+        tables["restricted_mean"] = self.restricted_mean
+        if has_modifiers:
+            tables["subgroup_survival"] = lambda: self._survival_by_subgroup(times, seed)
+            tests["interaction_p"] = lambda: self.interaction_test().p
+        if np.size(self._model.effect.start) > 1:
+            tests["constancy_p"] = lambda: self.constancy_test().p
+        return details.gathered(tables, tests, self.warnings)
+
+    def own_figures(self) -> dict[str, Callable[..., Any]]:
+        return super().own_figures() | {
+            "survival": self.survival,
+            "on_experimental": lambda: unswitched.on_experimental(self._statistics),
+            "effect": lambda seed: EffectCurve(self.cumulative_effect(seed=seed)),
+            "balance": self.arm_balance,
+            "subgroups": self.subgroups,
+        }
+
+    def own_milestone(self, time: float) -> Milestone:
+        return unswitched.without_switching(self._statistics, self.beta, time)
+
+    def refuse_changed_code(self, keywords: dict[str, Any]) -> None:
+        self.estimates.require_unchanged()
+        model = self._model
+        if model.learned is not None:
+            require_same_learner(keywords["hazard"], model.follow_up, model.hazard_columns, model.learned)
+
+    def _survival_by_subgroup(self, times: Floats, seed: int) -> pd.DataFrame:
+        _, *names = subgroups_of(self.follow_up, self._model.extensions.modifiers)
+        return pd.concat({name: self.survival(times, seed=seed, subgroup=name) for name in names}, names=["subgroup"])
+
     def _one_time(self, time: float | None) -> float:
-        follow_up = self.record.follow_up
+        follow_up = self.follow_up
         if time is not None and (np.ndim(time) or not time > 0):
             raise eq.DataError(f"Give one time after 0, not {time!r}.")
         return follow_up.supported_time if time is None else float(curves.requested_times(follow_up, time, most=1)[0])
@@ -277,7 +355,7 @@ class SncstmFit(Analysis):
         if self._model.modifiers is None and subgroup == EVERYONE:
             return None
         self._require_modifiers()
-        groups = subgroups_of(self.record.follow_up, self._model.extensions.modifiers)
+        groups = subgroups_of(self.follow_up, self._model.extensions.modifiers)
         choose("subgroup", subgroup, groups)
         return groups[subgroup][:, None]
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import eqsolve as eq
 
 from ...arrays import Array
-from ...messages import choose
 from ...survival.risk_sets import RiskSets, least_squares
 from ...survival.weights import Varying
+from ..options import check
 from .cohort import Cohort
 from .cohort_data import CohortData
 from .learned import CrossFitted
@@ -30,7 +30,7 @@ class Hazard(NamedTuple):
 
 def check_hazard(model: Any) -> None:
     if not (callable(model) or isinstance(model, CrossFitted)):
-        choose("hazard model", model, NAMES)
+        check(hazard=model)
 
 
 def fit_hazard(model: Any, cohort: Cohort) -> Hazard:
@@ -120,7 +120,6 @@ def _cox(cohort: Cohort) -> Hazard:
 
 
 CURVE_AALEN, LEARNED = "aalen, dropping aliased columns", "learned"
-NAMES = ["aalen", "monotone-aalen", "cox", None]
 _BUILT_IN: dict[str, Callable[[Cohort], Hazard]] = {
     "aalen": _aalen,
     "monotone-aalen": _monotone_aalen,

@@ -11,7 +11,7 @@ import eqsolve as eq
 from ...arrays import AnyArray, Array, Floats, Shared, record
 from ...data.design import basis
 from ...devices import one_of
-from ...survival.padding import padded
+from ...survival import layout
 from ...survival.risk_sets import RiskSets, by_pool
 from ..follow_up import FollowUp
 from .cohort_data import EffectFunction, effect_at, effect_index, on_control
@@ -70,11 +70,12 @@ def recursion(data: RecursionData, w: Array) -> Recursion:
 def recursion_data(follow_up: FollowUp, columns: Floats | None) -> RecursionData:
     """`columns` are the arm model's covariates."""
     weights, own = follow_up.weights, follow_up.own
-    at_risk = padded(follow_up.at_risk(follow_up.event_times, weights), 0.0, follow_up.slots)
     L = np.ones((len(weights), 1)) if columns is None else basis(columns)
     smallest = _SMALLEST_DENOMINATOR * weights[weights > 0].mean()
     history = np.column_stack([follow_up.control, follow_up.event, follow_up.time, follow_up.switches])
-    return RecursionData(follow_up.risk_sets(alike=history), follow_up.control[own] * 1.0, L[own], at_risk, smallest)
+    sets = follow_up.risk_sets(alike=history)
+    at_risk = layout.by_slot(sets, follow_up.at_risk(follow_up.event_times, weights), idle=0.0)
+    return RecursionData(sets=sets, Z=follow_up.control[own] * 1.0, L=L[own], at_risk=at_risk, smallest=smallest)
 
 
 @record

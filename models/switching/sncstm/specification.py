@@ -12,7 +12,7 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats, Solver
 from ...data.design import Design, basis
-from ...survival.padding import padded, widened
+from ...survival import layout
 from ..dropout import DropoutRows
 from ..follow_up import FollowUp
 from .cohort_data import CohortData, Departure
@@ -23,7 +23,7 @@ from .extensions import Extensions, contrast_weights, weight_spread
 from .hazards import LEARNED
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Specification:
     follow_up: FollowUp
     effect: Effect
@@ -32,6 +32,7 @@ class Specification:
     hazard_columns: Floats
     variance: str
     extensions: Extensions
+    level: float
     modifiers: Design | None = None
     learned: Floats | None = None  # a cross-fitted hazard's increments
     departure: Departure | None = None
@@ -61,12 +62,12 @@ class Specification:
         if data.departure is None and data.V is None and data.dropout is None:
             alike = np.column_stack([follow_up.control, self.arm_columns])
             data = dataclasses.replace(data, sets=follow_up.risk_sets(alike))
-        L = widened(self.arm_design[own], follow_up.spare_columns(self.arm_columns.shape[1]))
+        L = follow_up.design(self.arm_design[own], self.arm_columns.shape[1])
         data = dataclasses.replace(
             data, L=L, in_use=np.arange(L.shape[1]) < self.arm_design.shape[1], time_weights=self._time_weights()
         )
         if self.learned is not None:
-            increments = widened(self.learned[own], len(data.sets.times) - self.learned.shape[1])
+            increments = layout.columns_by_slot(self.learned[own], len(data.sets.times))
             data = dataclasses.replace(data, hazard=LEARNED, H=increments)
         elif self.hazard is not None and not self._hazard_cancels():
             data = dataclasses.replace(data, hazard=self.hazard, H=self.hazard_design(self.hazard)[own])
@@ -76,7 +77,7 @@ class Specification:
         self, times: Floats, hazard: Any = None, H: Floats | None = None, members: Flags | None = None
     ) -> CohortData:
         H, marks = (None if rows is None else rows[self.follow_up.own] * 1.0 for rows in (H, members))
-        return dataclasses.replace(self._cohort, hazard=hazard, H=H, at=padded(times), members=marks)
+        return dataclasses.replace(self._cohort, hazard=hazard, H=H, at=layout.asked(times), members=marks)
 
     def dropout_spread(self) -> pd.DataFrame | None:
         return weight_spread(self.follow_up, self._cohort) if self.extensions.dropout_weights else None
@@ -93,7 +94,7 @@ class Specification:
             follow_up.require_one_process("The SNCSTM with dropout weights")
             rows = DropoutRows(follow_up, self.extensions.confounders)
             if rows.left.any():
-                data = dataclasses.replace(data, dropout=dropout_data(follow_up, rows, self.arm_columns))
+                data = dataclasses.replace(data, dropout=dropout_data(follow_up, data.sets, rows, self.arm_columns))
         return dataclasses.replace(data, departure=self.departure)
 
     def _time_weights(self) -> Floats | None:

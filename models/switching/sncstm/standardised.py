@@ -16,7 +16,7 @@ Measure = Callable[[Array, Array, Array, Array], Array]
 
 
 def survival_curves(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
-    """Survival on experimental treatment, and below it on control, at the times `at`, in the first subgroup."""
+    """Survival on control and, below it, on experimental treatment at the times `at`, in the first subgroup."""
     curves, asked, aliased = _survival(theta, data, w)
     shown = jnp.minimum(jax.lax.cummin(jax.lax.stop_gradient(curves[:, :, 0])), 1.0)
     return curves[asked, :, 0].T, Details(aliased, shown[asked].T)
@@ -25,7 +25,7 @@ def survival_curves(theta: Array, data: CohortData, w: Array) -> tuple[Array, De
 def log_ratios(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
     """The log of the ratio of those curves, (times, subgroups)."""
     curves, asked, aliased = _survival(theta, data, w)
-    return jnp.log(curves[asked, 0] / curves[asked, 1]), Details(aliased)
+    return jnp.log(curves[asked, 1] / curves[asked, 0]), Details(aliased)
 
 
 def log_ratios_at_one_time(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
@@ -40,16 +40,16 @@ def restricted_means(theta: Array, data: CohortData, w: Array) -> tuple[Array, D
     def areas(start: Array, stop: Array, during: Array, after: Array) -> Array:
         length = jnp.minimum(stop, end) - jnp.minimum(start, end)
         discounts = jax.vmap(lambda time: _discount(theta, data, time))(start + length * (1 + NODES) / 2)
-        return length * jnp.stack([during, during * (NODE_WEIGHTS / 2 @ discounts)])
+        return length * jnp.stack([during * (NODE_WEIGHTS / 2 @ discounts), during])
 
     by_step, _, aliased = _walk(theta, data, w, areas)
-    experimental, control = by_step[:, :, 0].sum(axis=0)
-    return jnp.stack([experimental, control, experimental - control]), Details(aliased)
+    control, experimental = by_step[:, :, 0].sum(axis=0)
+    return jnp.stack([control, experimental, experimental - control]), Details(aliased)
 
 
 def _survival(theta: Array, data: CohortData, w: Array) -> tuple[Array, Array, Array | bool]:
     return _walk(
-        theta, data, w, lambda start, stop, during, after: jnp.stack([after, after * _discount(theta, data, stop)])
+        theta, data, w, lambda start, stop, during, after: jnp.stack([after * _discount(theta, data, stop), after])
     )
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import eqsolve as eq
 
 from ...arrays import Flags, Floats
-from ...messages import choose, warn
+from ...messages import warn
 from ...sentences import InPython, Sentence, Time
-from ...survival.padding import widened
+from ..options import check
 from . import hazards
 from .cohort_data import CohortData
 from .specification import Specification
@@ -39,11 +39,11 @@ class Statistics:
         model = self.model
         hazard = model.hazard if hazard is SAME_AS_FIT else hazard
         if not callable(hazard):
-            choose("hazard model", hazard, hazards.NAMES)
+            check(hazard=hazard)
         H = model.hazard_design(hazard)
         columns = H.shape[1]
         if not callable(hazard) and hazard != "cox":
-            hazard, H = hazards.CURVE_AALEN, widened(H, model.follow_up.spare_columns(columns - 1))
+            hazard, H = hazards.CURVE_AALEN, model.follow_up.design(H, columns - 1)
         asked = (function, times.tobytes(), hazard, columns, None if members is None else members.tobytes())
         known, found = self._latest
         if callable(hazard) or not model.has_built_in_effect or asked != known:

@@ -17,7 +17,7 @@ from .specification import Specification
 
 def default_grids(model: Specification, log_ratio: eq.Estimates, time: float) -> dict[str, Any]:
     """The direct effect reaches as far, each way, as the interval of the treatment's own effect at `time`."""
-    reach = np.abs(log_ratio.confint().to_numpy()[0]).max() / time
+    reach = np.abs(log_ratio.confint(model.level).to_numpy()[0]).max() / time
     return {GAIN: GAINS, DIRECT: model.extensions.direct_effect + reach * np.arange(-4, 5) / 4}
 
 
@@ -33,7 +33,7 @@ def swept(
 
     asked = {name: values for name, values in grids.items() if values is not None}
     tables = {name: sweep(name, values, own[name], functools.partial(point, name)) for name, values in asked.items()}
-    return Sensitivity(fit.method, time, own, tables, model.follow_up.trial.time_unit)
+    return Sensitivity(fit.method, time, own, tables, model.follow_up.trial.time_unit, model.level)
 
 
 def _point(fit: Any, time: float) -> Point:

@@ -4,30 +4,33 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats
-from ..milestone import TREATMENTS, Milestone, milestone
+from ...data.arms import ARMS, ByArm
+from ..milestone import Milestone, milestone
 from .curves import at_milestone
-from .fit import SncstmFit
-from .statistics import check_means, warn_of_rise
+from .statistics import Statistics, check_means, warn_of_rise
 
 
-def without_switching(fit: SncstmFit, time: float) -> Milestone:
+def without_switching(statistics: Statistics, beta: float, time: float) -> Milestone:
     """As `survival` and `restricted_mean` give them, from one small program. Medians are those reached by `time`."""
-    follow_up = fit.record.follow_up
-    found = fit.record.statistics.with_hazard(at_milestone, np.array([time]))
+    follow_up = statistics.model.follow_up
+    found = statistics.with_hazard(at_milestone, np.array([time]))
     check_means(found.params[2:].max(), time, "It is shown as that time.")
     starts = np.append(0.0, follow_up.event_times[follow_up.event_times <= time])
-    steps, shown, medians = found.aux.shown[: len(starts)], [], []
-    for treatment, raw, slope in zip(TREATMENTS, found.params[:2], (0.0, fit.beta), strict=True):
+    steps = found.aux.shown[: len(starts)]
+    slopes = ByArm(control=beta, experimental=0.0)
+    shown = []
+    for treatment, raw, slope in zip(ARMS, found.params[:2], slopes, strict=True):
         shown.append(float(min(raw, np.min(steps * np.exp(-slope * starts)))))
         warn_of_rise(treatment, raw - shown[-1])
-        medians.append(_median(starts, steps, slope, time))
-    return milestone(found, shown, medians, follow_up, time)
+    medians = ByArm(*(_median(starts, steps, slope, time) for slope in slopes))
+    level = statistics.model.level
+    return milestone(found, shown=ByArm(*shown), medians=medians, follow_up=follow_up, time=time, level=level)
 
 
-def on_experimental(fit: SncstmFit) -> pd.Series:
+def on_experimental(statistics: Statistics) -> pd.Series:
     """That curve at 0 and every event time, without inference."""
-    times = np.append(0.0, fit.record.follow_up.event_times)
-    found = fit.record.statistics.with_hazard(at_milestone, np.zeros(1))
+    times = np.append(0.0, statistics.model.follow_up.event_times)
+    found = statistics.with_hazard(at_milestone, np.zeros(1))
     return pd.Series(np.minimum.accumulate(found.aux.shown[: len(times)]), times)
 
 

@@ -1,7 +1,10 @@
 """The recursion as an analysis: B(t) with its bands and tests, and β."""
 
+import contextlib
+import copy
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,11 +19,15 @@ from ...data.trial import Trial
 from ...devices import Devices
 from ...messages import collected, own_options, warn
 from ...sentences import Sentence, Time
+from ...survival import layout
 from ...survival.intervals import cumulate
-from ...survival.padding import padded
 from ...survival.rows import thin
 from ..analysis import Analysis
 from ..follow_up import FollowUp
+from ..level import OWN_LEVEL, or_own
+from ..options import USUAL_LEVEL, check
+from ..result import Detail, EffectCurve, Reliable
+from . import details
 from .cohort_data import CohortData
 from .curves import effect_table, requested_times
 from .effects import constant
@@ -28,6 +35,7 @@ from .recursion import Recursion, RecursionData, centred_arm, recursion, recursi
 from .removal import remove_effect
 
 _LEAST_CONTRAST = 0.05
+_JUST_BEFORE = 1 - 1e-9  # further than times are merged for noise
 
 
 def beta(data: RecursionData, w: Array) -> tuple[Array, Recursion]:
@@ -61,27 +69,32 @@ class YingFit(Analysis):
 
     def __init__(
         self,
+        *,
         follow_up: FollowUp,
         estimates: eq.Estimates,
         tests: eq.Fit | None,
+        level: float,
         warnings: list[str],
         data: RecursionData,
         lost_at: float | None,
+        refit: Callable[..., "YingFit"],
     ) -> None:
-        super().__init__("ying", follow_up, estimates, tests, warnings)
-        self.contrast_lost_at, self._data = lost_at, data
+        super().__init__(
+            method="ying", follow_up=follow_up, estimates=estimates, tests=tests, level=level, warnings=warnings
+        )
+        self.contrast_lost_at, self._data, self._refit = lost_at, data, refit
         self._whole_curve: eq.Estimates | None = None
 
     @functools.cached_property
     def _solved(self) -> eq.Fit:
-        return eq.solve(slope_equation, self._data, self.beta, solver=eq.AtRoot(), **self.record.follow_up.sampling)
+        return eq.solve(slope_equation, self._data, self.beta, solver=eq.AtRoot(), **self.follow_up.sampling)
 
-    def cumulative_effect(self, times: Any = None, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+    def cumulative_effect(self, times: Any = None, level: float = OWN_LEVEL, seed: int = 0) -> pd.DataFrame:
         """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous bands; by default at event times."""
         with collected(self.warnings):
-            times = requested_times(self.record.follow_up, times, most=1000)
+            times = requested_times(self.follow_up, times, most=1000)
             self._warn_past_support(times.max())
-        return effect_table(self._curve(times), times, level, seed)
+        return effect_table(self._curve(times), times, or_own(level, self.level), seed)
 
     def no_effect_test(self, seed: int = 0, draws: int = 10_000) -> eq.TestResult:
         """The test of B(t) = 0 by sup |B(t)|."""
@@ -89,27 +102,70 @@ class YingFit(Analysis):
 
     def constancy_test(self, seed: int = 0, draws: int = 10_000) -> eq.TestResult:
         """The test of a constant effect by sup |B(t) − βt|."""
-        times = padded(self._grid)
+        times = layout.asked(self._grid)
         gap = eq.delta(np.column_stack([np.eye(len(times)), -times]), self._curve(self._grid), self.estimates)
         return gap.sup_test(standardise=False, draws=draws, seed=seed)
 
+    def as_json(self) -> dict[str, Any]:
+        return super().as_json() | {"contrast_lost_at": self.contrast_lost_at}
+
+    def own_details(self, times: Floats, seed: int) -> Detail:
+        tables: details.Tables = {"cumulative_effect": lambda: self.cumulative_effect(times, seed=seed)}
+        detail = details.gathered(tables, _tests(self, seed), self.warnings)
+        with contextlib.suppress(eq.EqsolveError):  # the fit has already warned of the lost contrast
+            detail.reliable = self._reliable(seed, with_curve=False)
+        return detail
+
+    def own_figures(self) -> dict[str, Callable[..., Any]]:
+        reliable = functools.partial(self._reliable, with_curve=True)
+        return super().own_figures() | {"effect": functools.partial(_effect_curve, self), "reliable": reliable}
+
+    def _reliable(self, seed: int, with_curve: bool) -> Reliable:
+        """B(t) up to a time does not depend on what follows, but its mean slope does. So the range gets its own fit."""
+        fit, lost_at, times = self, self.contrast_lost_at, self.follow_up.event_times
+        if lost_at is not None:
+            if not times[times < lost_at].any():
+                raise eq.NoRootError("The arms differ too little in treatment, from the first event on.")
+            with collected([], show=False):
+                fit = self._refit(horizon=lost_at * _JUST_BEFORE)
+        return Reliable(
+            until=lost_at or float(self.follow_up.time.max()),
+            is_cut=lost_at is not None,
+            beta=fit.beta,
+            p_values={name: test() for name, test in _tests(fit, seed).items()},
+            follow_up=fit.follow_up,
+            curve=_effect_curve(fit, seed) if with_curve else None,
+        )
+
     @property
     def _grid(self) -> Floats:
-        return thin(self.record.follow_up.event_times, len(self.record.follow_up.time))
+        return thin(self.follow_up.event_times, len(self.follow_up.time))
 
     def _curve(self, times: Floats) -> eq.Estimates:
-        """B at `times`, padded. The curve on the whole grid is kept, and serves for any times that it covers."""
-        slots, grid = (np.searchsorted(self.record.follow_up.event_times, one, "right") for one in (times, self._grid))
+        """B at `times`. The curve on the whole grid is kept, and serves for any times that it covers."""
+        slots, grid = (np.searchsorted(self.follow_up.event_times, one, "right") for one in (times, self._grid))
         if self._whole_curve is None and np.isin(grid, slots).all():
             self._whole_curve = self._at_slots(grid)
         if self._whole_curve is None or not np.isin(slots, np.append(grid, 0)).all():
             return self._at_slots(slots)
-        chosen = padded(slots)[:, None] == padded(grid, -1)
+        chosen = layout.asked(slots)[:, None] == layout.asked(grid, -1)
         return eq.delta(chosen, self._whole_curve)
 
     def _at_slots(self, slots: Ints) -> eq.Estimates:
-        data = dataclasses.replace(self._data, at=padded(slots))
-        return eq.statistic(cumulative_effect, data, pad=True, **self.record.follow_up.sampling)
+        data = dataclasses.replace(self._data, at=layout.asked(slots))
+        return eq.statistic(cumulative_effect, data, pad=True, **self.follow_up.sampling)
+
+
+def _tests(fit: YingFit, seed: int) -> details.Tests:
+    return {"no_effect_p": lambda: fit.no_effect_test(seed).p, "constancy_p": lambda: fit.constancy_test(seed).p}
+
+
+def _effect_curve(fit: YingFit, seed: int) -> EffectCurve:
+    """It ends where the arms cease to differ."""
+    table = fit.cumulative_effect(seed=seed)
+    if fit.contrast_lost_at and fit.contrast_lost_at > table.index[0]:
+        table = table[table.index < fit.contrast_lost_at]
+    return EffectCurve(table, slope=fit.beta)
 
 
 @own_options
@@ -122,12 +178,14 @@ def ying(
     weights: Any = None,
     cluster: Any = None,
     device: Devices = None,
+    level: float = USUAL_LEVEL,
 ) -> YingFit:
     """Ying and Tchetgen Tchetgen's nonparametric estimate of B(t), and its mean slope β.
 
     `covariates` enter Ê(Z | L). With `as_published` the p-value and interval come from the paper's score
     test, and not from Wald's. The other arguments are those of `sncstm`.
     """
+    check(level=level)
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, covariates, weights=weights, cluster=cluster, device=device)
@@ -148,7 +206,18 @@ def ying(
                 remedy="A factor level that occurs in one arm only is the usual cause; group it with another.",
             )
         tests = _published_tests(data, options) if as_published else None
-    return YingFit(follow_up, estimates, tests, warnings, data, lost_at)
+    again = copy.deepcopy({"covariates": covariates, "weights": weights, "cluster": cluster})
+    refit = functools.partial(ying, trial, device=follow_up.device, level=level, **again)
+    return YingFit(
+        follow_up=follow_up,
+        estimates=estimates,
+        tests=tests,
+        level=level,
+        warnings=warnings,
+        data=data,
+        lost_at=lost_at,
+        refit=refit,
+    )
 
 
 def _check_contrast(found: Recursion, times: Floats) -> float | None:

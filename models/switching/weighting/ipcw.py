@@ -1,6 +1,8 @@
 """Inverse probability of censoring weighting: censor at the switch, and reweight those who remain."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +15,18 @@ from ...data.clock import snap
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import PositivityWarning, choose, collected, listed, own_options, warn
+from ...messages import PositivityWarning, collected, listed, own_options, warn
 from ...sentences import Sentence
 from ..analysis import Analysis
 from ..follow_up import FollowUp
 from ..method import NEEDS_PROGRESSION, NOBODY_SWITCHED, CannotRun
+from ..options import USUAL_LEVEL, check
 from .handed_on import check_weight_handed_on
-from .ipcw_data import ModelPlan, SwitchRows
+from .ipcw_data import IpcwRows
 from .ipcw_equation import Weighting, ipcw_equation
 from .switch_models import explaining_divergence
+from .switch_plan import ModelPlan
 
-PREDICTORS = ["baseline", "progression", "time-since-progression"]
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 10.0, 0.5
 _SAMPLED_TIMES, _SAMPLED_CELLS = 200, 5_000_000
 _LARGEST_OFFSET = 1e10  # a log weight is a difference of two such numbers, and keeps six decimals
@@ -32,7 +35,7 @@ _LARGEST_OFFSET = 1e10  # a log weight is a difference of two such numbers, and 
 class _Weights:
     """The fitted weights, on the host."""
 
-    def __init__(self, rows: SwitchRows, fits: Weighting, log_limits: AnyArray) -> None:
+    def __init__(self, rows: IpcwRows, fits: Weighting, log_limits: AnyArray) -> None:
         self._rows, self._log_limits, size = rows, np.asarray(log_limits), len(rows.first)
         offset, loadings, self._curves = map(np.asarray, fits.log_weights)
         self._offset, self._loadings = offset[:size], loadings[:size]
@@ -86,15 +89,17 @@ class IpcwFit(Analysis):
 
     def __init__(
         self,
+        *,
         method: str,
         follow_up: FollowUp,
         fit: eq.Fit,
+        level: float,
         warnings: list[str],
         models: pd.DataFrame,
         summary: pd.DataFrame,
         weights: _Weights,
     ) -> None:
-        super().__init__(method, follow_up, fit, fit, warnings)
+        super().__init__(method=method, follow_up=follow_up, estimates=fit, tests=fit, level=level, warnings=warnings)
         self.switch_models, self.weight_summary, self._weights = models, summary, weights
 
     def weights_over_time(self) -> pd.DataFrame:
@@ -109,6 +114,16 @@ class IpcwFit(Analysis):
             )
         return pd.concat(parts, names=["arm"])
 
+    def as_json(self) -> dict[str, Any]:
+        models = self.switch_models.assign(diverging=np.isinf(self.switch_models["coef"]))
+        return super().as_json() | {"switch_models": models, "weights": self.weight_summary}
+
+    def own_tables(self) -> dict[str, pd.DataFrame]:
+        return {"switch_models": self.switch_models, "weights": self.weight_summary}
+
+    def own_figures(self) -> dict[str, Callable[..., Any]]:
+        return super().own_figures() | {"weights": self.weights_over_time}
+
 
 @own_options
 def ipcw(
@@ -122,6 +137,7 @@ def ipcw(
     variance: str = "full",
     horizon: float | None = None,
     device: Devices = None,
+    level: float = USUAL_LEVEL,
 ) -> IpcwFit:
     """Estimate the effect without switching, assuming that the predictors hold every confounder of the switch.
 
@@ -136,20 +152,22 @@ def ipcw(
         variance: `"full"` accounts for estimating the weights, and `"plug-in"` holds them fixed.
         horizon: As for `sncstm`.
         device: As for `eq.solve`.
+        level: As for `sncstm`.
     """
-    choose("set of predictors", predictors, PREDICTORS)
-    choose("variance", variance, ["full", "plug-in"])
-    check_truncation(truncate)
+    check(predictors=predictors, variance=variance, truncate=truncate, level=level)
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, covariates, confounders=confounders, device=device)
         follow_up.require_one_process("IPCW")
         _require_switches(follow_up, predictors, confounders)
-        rows, stabilised = SwitchRows(follow_up, covariates, confounders), predictors != "baseline"
+        if confounders and predictors == "baseline":
+            cause = Sentence("These weights rest on the baseline covariates alone, and not on {option.confounders}.")
+            warn(cause, subject="confounders", severity="note")
+        rows = IpcwRows(follow_up, covariates, confounders)
         plans = rows.plans(predictors)
         arms = list(dict.fromkeys(plan.arm for plan in plans))
-        data = rows.data(plans, stabilised, adjust and stabilised, variance == "plug-in")
-        with explaining_divergence(with_time_since=predictors == PREDICTORS[-1], with_strata=False):
+        data = rows.data(plans, adjusted=adjust and predictors != "baseline", hold_weights=variance == "plug-in")
+        with explaining_divergence(with_time_since=predictors == "time-since-progression", with_strata=False):
             fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
         _require_accurate(fit.carry)
         weights = _Weights(rows, fit.carry, data.log_limits)
@@ -162,14 +180,16 @@ def ipcw(
         summary, models = weights.summary(arms), _coefficients(rows, plans, fit.carry)
         summary["handed_on"] = _handed_on(follow_up, rows, plans, fit.carry)
         _warn_of_weights(summary)
-    return IpcwFit(f"ipcw-{predictors}", follow_up, fit, warnings, models, summary, weights)
-
-
-def check_truncation(truncate: float | None) -> None:
-    if truncate is not None and not 0 <= truncate < 0.5:
-        raise eq.DataError(
-            Sentence("{option.truncate} is a share of the weights below 0.5, such as 0.01, and not {!r}.", truncate)
-        )
+    return IpcwFit(
+        method=f"ipcw-{predictors}",
+        follow_up=follow_up,
+        fit=fit,
+        level=level,
+        warnings=warnings,
+        models=models,
+        summary=summary,
+        weights=weights,
+    )
 
 
 def _require_switches(follow_up: FollowUp, predictors: str, confounders: Covariates) -> None:
@@ -189,7 +209,7 @@ def _require_accurate(fits: Weighting) -> None:
         )
 
 
-def _handed_on(follow_up: FollowUp, rows: SwitchRows, plans: list[ModelPlan], fits: Weighting) -> list[float]:
+def _handed_on(follow_up: FollowUp, rows: IpcwRows, plans: list[ModelPlan], fits: Weighting) -> list[float]:
     """For each arm with switches."""
     switched = np.isfinite(follow_up.switches[:, 0])
     shares = []
@@ -201,7 +221,7 @@ def _handed_on(follow_up: FollowUp, rows: SwitchRows, plans: list[ModelPlan], fi
     return shares
 
 
-def _coefficients(rows: SwitchRows, plans: list[ModelPlan], fits: Weighting) -> pd.DataFrame:
+def _coefficients(rows: IpcwRows, plans: list[ModelPlan], fits: Weighting) -> pd.DataFrame:
     table = {}
     for plan, alpha, variance, dropped in zip(plans, fits.alpha, fits.variance, fits.dropped, strict=True):
         coefficient = np.where(plan.columns, np.where(dropped, np.copysign(np.inf, alpha), alpha / rows.scale), np.nan)

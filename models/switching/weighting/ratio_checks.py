@@ -5,8 +5,8 @@ import numpy as np
 from ...arrays import AnyArray, Floats
 from ...messages import PositivityWarning, warn
 from ...sentences import Sentence
+from ..ratios.parts import Adjusted
 from ..ratios.periods import Periods
-from ..ratios.result import Adjusted
 from ..ratios.setting import Setting
 from .handed_on import check_weight_handed_on
 

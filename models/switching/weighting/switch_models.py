@@ -11,6 +11,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, record
 from ...survival.intervals import Intervals, cumulate
+from ...survival.partial_likelihood import breslow_root
 from ...survival.risk_sets import RiskSets
 
 NAME = "switch model"
@@ -72,10 +73,7 @@ def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> Swi
         by_slot = jnp.exp(jnp.outer(alpha[-1] * clock, jnp.arange(2.0)))
         return by_row, by_slot, jnp.where(switches > 0, sets.at_risk(w, sets.separable(by_row, by_slot)), 1.0)
 
-    def log_likelihood(alpha: Array) -> Array:
-        return observed @ alpha - switches @ jnp.log(risks(alpha)[2])
-
-    found = eq.root(jax.grad(log_likelihood), guess, singular="limit", full_output=True, name=NAME)
+    found = breslow_root(observed, switches, lambda alpha: risks(alpha)[2], guess, NAME)
     loadings, by_slot, total = risks(found.value)
     increments = by_slot * (switches / total)[:, None]
     # The risk of a row that does not count is not bounded by the fit.

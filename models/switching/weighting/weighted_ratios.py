@@ -2,44 +2,40 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Flags, Floats, Ints
-from ...data.design import Covariates, independent_columns, varying_within
-from ...messages import Message, choose, warn
+from ...arrays import Flags, HostArray
+from ...data.design import Covariates
+from ...messages import Message, warn
 from ...sentences import Sentence
-from ...survival import grid
-from ...survival.exposures import Exposures, exposures
-from ...survival.padding import coarse_size, padded
-from ...survival.risk_sets import RiskSets
 from ...survival.rows import Rows
 from ..method import NEEDS_PROGRESSION, CannotRun
+from ..options import check
 from ..ratios.outcome import Inference, Resampling, bootstrap_inference, efron_in_replicates
+from ..ratios.parts import Adjusted, Parts
 from ..ratios.periods import Periods
-from ..ratios.result import Adjusted, Parts
 from ..ratios.setting import Setting
-from .ipcw import PREDICTORS, check_truncation
 from .ratio_checks import check_handed_on, check_weights, warn_of_unseen_progression
-from .steep_switch_model import MOST_CELLS
-from .switch_models import Models, SwitchData, explaining_divergence
-from .weighted_cox import (
-    Decisions,
-    Found,
-    SwitchHazards,
-    WeightedData,
-    weighted_analysis,
-    weighted_equation,
-    weighted_replicate,
+from .ratio_data import (
+    OutcomeRows,
+    Weighting,
+    decisions,
+    past_the_switch,
+    strata_of,
+    switch_hazards,
+    until_the_switch,
+    weighted_data,
 )
+from .steep_switch_model import MOST_CELLS
+from .switch_models import explaining_divergence
+from .switch_plan import TERMS_OF_PROGRESSION
+from .weighted_cox import Decisions, Found, WeightedData, weighted_analysis, weighted_equation, weighted_replicate
 
 
-def weighted_ratio(
-    method: str,
+def ipcw_cox(
     setting: Setting,
-    efron: bool,
     resampling: Resampling | None,
     *,
     confounders: Covariates = None,
@@ -48,95 +44,130 @@ def weighted_ratio(
     truncate: float | None = None,
     variance: str = "full",
 ) -> Parts:
-    choose("set of predictors", predictors, [None, *PREDICTORS])
-    choose("variance", variance, ["full", "plug-in"])
-    check_truncation(truncate)
-    predictors = predictors or ("baseline" if setting.progression is None and confounders else PREDICTORS[-1])
+    """Follow-up ends at the switch, and the weights change at every death."""
+    weighting = _weighting(setting, confounders, predictors, stabilised, truncate, variance)
+    # The hazard of a switch sees progression from its very instant.
+    just_before = np.nextafter(np.where(weighting.progression > 0, weighting.progression, np.inf), 0)
+    periods = Periods.of(setting, confounders, just_before[:, None])
+    rows = until_the_switch(setting, periods.subset(~periods.after), shares_code=False)
+    data = weighted_data(setting, weighting, rows, switch_hazards(setting, weighting, rows), further=[])
+    has_strata = bool(strata_of(setting).any())
+    with explaining_divergence(with_time_since=weighting.terms_of_progression == 2, with_strata=has_strata):
+        data, estimates = _estimate_steep_if_needed(setting, data)
+    adjusted = _cut_at_deaths(setting, rows, estimates.aux)
+    checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=has_strata)
+    return _parts(setting, data, estimates, adjusted, checks, resampling)
+
+
+def ipcw_logistic(
+    setting: Setting,
+    resampling: Resampling | None,
+    *,
+    confounders: Covariates = None,
+    predictors: str | None = None,
+    stabilised: bool = True,
+    truncate: float | None = None,
+    variance: str = "full",
+) -> Parts:
+    """Follow-up ends at the switch, and the weights change from one period to the next."""
+    weighting = _weighting(setting, confounders, predictors, stabilised, truncate, variance)
+    rows = until_the_switch(setting, Periods.of(setting, confounders), shares_code=True)
+    # The marginal structural model's terms are here too, as zeros, so that the two share compiled code.
+    data, estimates = _by_logistic_models(setting, weighting, rows, after=np.zeros(len(rows.owner), bool))
+    adjusted = _by_period(setting, rows, estimates.aux)
+    checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=False)
+    return _parts(setting, data, estimates, adjusted, checks, resampling)
+
+
+def msm(
+    setting: Setting,
+    resampling: Resampling | None,
+    *,
+    confounders: Covariates = None,
+    predictors: str | None = None,
+    stabilised: bool = True,
+    truncate: float | None = None,
+    variance: str = "full",
+) -> Parts:
+    """Follow-up goes on after the switch, which has a term in the outcome model."""
+    weighting = _weighting(setting, confounders, predictors, stabilised, truncate, variance)
+    rows = past_the_switch(setting, Periods.of(setting, confounders))
+    data, estimates = _by_logistic_models(setting, weighting, rows, after=np.arange(len(rows.owner)) >= setting.n)
+    adjusted = _by_period(setting, rows, estimates.aux, switched=rows.periods.after * 1)
+    checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=False)
+    of_switching = estimates.aux.coefficients[1 + len(setting.names) :].tolist()
+    checks |= dict(zip(["log_hr_switched", "log_hr_switched_in_experimental"], of_switching, strict=False))
+    return _parts(setting, data, estimates, adjusted, checks, resampling)
+
+
+def _weighting(
+    setting: Setting,
+    confounders: Covariates,
+    predictors: str | None,
+    stabilised: bool,
+    truncate: float | None,
+    variance: str,
+) -> Weighting:
+    if predictors is None:
+        predictors = "baseline" if setting.progression is None and confounders else "time-since-progression"
+    check(predictors=predictors, variance=variance, truncate=truncate)
     if predictors != "baseline" and setting.progression is None:
         raise CannotRun(NEEDS_PROGRESSION)
-    arms, depth, n = setting.switching_arms(), PREDICTORS.index(predictors), setting.n
-    progression = np.full(n, np.inf) if setting.progression is None else setting.progression
-    stratum = np.zeros(n, int) if setting.stratum is None else setting.stratum
-    by_cox = method == "ipcw-cox"
-    # The switch hazard sees progression from its very instant.
-    rows = Periods.of(
-        setting,
-        confounders,
-        np.nextafter(np.where(progression > 0, progression, np.inf), 0)[:, None] if by_cox else None,
+    return Weighting(
+        arms=setting.switching_arms(),
+        progression=np.full(setting.n, np.inf) if setting.progression is None else setting.progression,
+        terms_of_progression=TERMS_OF_PROGRESSION[predictors],
+        stabilised=stabilised,
+        truncate=truncate,
+        hold_weights=variance == "plug-in",
     )
-    rows = rows.subset(~rows.after) if by_cox else rows
-    pooled = ~rows.after | (method == "msm")
-    dies = rows.last & setting.event[rows.patient] & ~(setting.switched[rows.patient] & (method != "msm"))
-    if len(set(setting.experimental[rows.patient[dies]])) < 2:
-        raise CannotRun("One arm has no deaths left once follow-up ends at the switch. Use another method.")
-    # The outcome model's units are the patients, and then for the MSM the switchers again, after their switch.
-    extra = np.flatnonzero(setting.switched & (method == "msm"))
-    owner = np.append(np.arange(n), extra)
-    unit = np.where(rows.after, n + np.searchsorted(extra, rows.patient), rows.patient)
-    owner = padded(owner, None, 0 if by_cox else coarse_size(n + setting.switched.sum()))
-    kept = np.flatnonzero(pooled)
-    exposed = exposures(
-        unit[kept],
-        rows.start[kept],
-        rows.stop[kept],
-        dies[kept],
-        stratum[owner],
-        0 if by_cox else int(setting.event.sum()),
-    )
-    exposed = dataclasses.replace(exposed, row=np.where(exposed.row >= 0, kept[exposed.row], -1))
-    after = (np.arange(len(owner)) >= n) & (method == "msm")
-    x = np.column_stack([setting.experimental[owner] - 0.5, setting.x[owner]])
-    switches: Decisions | SwitchHazards
-    if by_cox:
-        switches = _switch_hazards(setting, arms, rows, progression, depth, stabilised, exposed, stratum[owner])
-    else:
-        switches = _decisions(setting, arms, rows, progression, depth, stabilised)
-        if depth:
-            warn_of_unseen_progression(rows, progression)
-        x = np.column_stack([x, after, *[after * setting.experimental[owner]] * (len(arms) == 2)])
-    room = coarse_size(len(rows.patient))
-    data = WeightedData(
-        setting.experimental,
-        padded(rows.patient, None, room),
-        padded(np.searchsorted(rows.patient, rows.patient), None, room),
-        padded(pooled * 1.0, 0.0, room),
-        switches,
-        exposed,
-        owner,
-        x,
-        np.zeros(x.shape[1]),
-        np.array(float(efron)),
-        np.array(variance == "plug-in"),
-        np.array(truncate) if truncate else None,
-    )
-    with explaining_divergence(with_time_since=by_cox and depth == 2, with_strata=bool(stratum.any())):
-        data, estimates = _estimate_steep_if_needed(setting, data)
-    found: Found = estimates.aux
+
+
+def _by_logistic_models(
+    setting: Setting, weighting: Weighting, rows: OutcomeRows, after: Flags
+) -> tuple[WeightedData, eq.Estimates]:
+    """`after` marks the outcome model's units that lie after a switch."""
+    switches = decisions(setting, weighting, rows.periods)
+    if weighting.terms_of_progression:
+        warn_of_unseen_progression(rows.periods, weighting.progression)
+    further = [after]
+    if len(weighting.arms) == 2:
+        further.append(after & setting.experimental[rows.owner])
+    data = weighted_data(setting, weighting, rows, switches, further)
+    with explaining_divergence(with_time_since=False, with_strata=bool(strata_of(setting).any())):
+        return data, _estimate(setting, data)
+
+
+def _checks(
+    setting: Setting, weighting: Weighting, rows: OutcomeRows, adjusted: Adjusted, found: Found, within_strata: bool
+) -> dict[str, float]:
     if found.limit:
         cause = "A switch model was taken in the limit: some of its terms are aliased, or tell who does not switch."
         warn(cause, eq.LimitWarning, subject="switch model")
-    adjusted = (
-        _cut_at_deaths(setting, exposed, found) if by_cox else _by_row(setting, rows, dies, pooled, found, method)
-    )
-    checks = check_weights(setting, arms, adjusted)
-    checks |= check_handed_on(setting, arms, rows, found.by_row, within_strata=by_cox and bool(stratum.any()))
-    if method == "msm":
-        names = ["switched", "switched_in_experimental"]
-        checks |= {
-            f"log_hr_{name}": float(value)
-            for name, value in zip(names, found.coefficients[1 + len(setting.names) :], strict=False)
-        }
-    inference = Inference(float(estimates.se), "robust")
+    checks = check_weights(setting, weighting.arms, adjusted)
+    return checks | check_handed_on(setting, weighting.arms, rows.periods, found.by_row, within_strata)
+
+
+def _parts(
+    setting: Setting,
+    data: WeightedData,
+    estimates: eq.Estimates,
+    adjusted: Adjusted,
+    checks: dict[str, float],
+    resampling: Resampling | None,
+) -> Parts:
+    inference = Inference(se=float(estimates.se), kind="robust")
     if resampling and not resampling.by_default:
+        found: Found = estimates.aux
         start = np.where(found.dropped, 0.0, found.coefficients)
-        warm = dataclasses.replace(data, start=start, efron=np.array(float(efron_in_replicates(setting, efron))))
+        warm = dataclasses.replace(data, start=start, efron=np.array(float(efron_in_replicates(setting))))
         inference = bootstrap_inference(resampling.draws(weighted_replicate, warm, setting))
     return Parts(
-        setting,
-        float(estimates.params),
-        inference,
-        adjusted,
-        estimates,
+        setting=setting,
+        log_hr=float(estimates.params),
+        inference=inference,
+        adjusted=adjusted,
+        estimates=estimates,
         checks=checks,
         weighted=(weighted_equation, data),
     )
@@ -167,95 +198,20 @@ def _estimate(setting: Setting, data: WeightedData) -> eq.Estimates:
         ) from None
 
 
-def _decisions(
-    setting: Setting, arms: list[str], rows: Periods, progression: Floats, depth: int, stabilised: bool
-) -> Decisions:
-    """Progression is as it stood at a row's start."""
-    since = rows.start.clip(0) - progression[rows.patient]
-    changing = np.column_stack([since >= 0, since.clip(0) / setting.time.max()])[:, :depth]
-    baseline = np.column_stack([np.ones(setting.n), setting.x, setting.strata_effects("model for the switch")])
-    x = np.column_stack([baseline[rows.patient], rows.confounders, changing])
-    chosen = [np.flatnonzero(rows.decisions & setting.in_arm(arm)[rows.patient]) for arm in arms]
-    room, in_numerator = coarse_size(max(map(len, chosen))), 1.0 * (np.arange(x.shape[1]) < baseline.shape[1])
-
-    def of_arm(own: Ints) -> Decisions:
-        row, counted = padded(own, None, room), padded(np.ones(len(own)), 0.0, room)
-        columns = np.append(True, independent_columns(x[own, 1:]))
-        return Decisions(
-            row,
-            counted,
-            rows.switch[row] * 1.0,
-            rows.stop[row],
-            x[row] * columns,
-            in_numerator,
-            np.array(stabilised * 1.0),
-        )
-
-    together: Decisions = jax.tree.map(lambda *arrays: np.stack(arrays), *map(of_arm, chosen))
-    return together
-
-
-def _switch_hazards(
-    setting: Setting,
-    arms: list[str],
-    rows: Periods,
-    progression: Floats,
-    depth: int,
-    stabilised: bool,
-    exposed: Exposures,
-    stratum: Ints,
-) -> SwitchHazards:
-    end, room, by_row = setting.time.max(), coarse_size(len(rows.patient)), stratum[rows.patient]
-    placed = grid.placed(Rows(rows.start, rows.stop, rows.switch, None, None), by_row, exact=False)
-    placed = grid.with_room(placed, coarse_size(int(np.sum(placed.stratum >= 0)) + 1))
-    progressed = rows.stop >= progression[rows.patient]
-    since_origin = np.where(progressed, 0.5 - progression[rows.patient] / end, 0.0)
-    x = np.column_stack([setting.x[rows.patient], rows.confounders, progressed, since_origin])
-    position = np.arange(x.shape[1])
-    denominator, numerator = position < x.shape[1] - 2 + depth, position < setting.x.shape[1]
-    models: list[tuple[Flags, Flags, float]] = []
-    for arm in arms:
-        own = setting.in_arm(arm)[rows.patient]
-        passed = np.cumsum(np.bincount(placed.last[own & rows.switch], minlength=len(placed.times) + 1))
-        informative = own & (passed[placed.last] > passed[placed.first])
-        for wanted, sign in ((denominator, 1.0), (numerator, -1.0 * stabilised)):
-            # If nobody switches before progression its coefficient is infinite, and this is the limit.
-            eligible = informative & progressed if wanted[-2] and progressed[own & rows.switch].all() else informative
-            columns = wanted.copy()
-            columns[wanted] = varying_within(x[eligible][:, wanted], by_row[eligible])
-            models.append((padded(eligible, False, room), columns, sign))
-    first_row = np.searchsorted(rows.patient, rows.patient)
-    is_final = np.diff(rows.patient, append=-1) != 0
-    ends_at_slot = is_final & (placed.last > placed.first) & (placed.times[placed.last - 1] == rows.stop)
-    data = SwitchData(
-        sets=RiskSets(*grid.with_padded_rows(placed, room)),
-        x=padded(x, None, room),
-        progressed=padded(progressed * 1.0, None, room),
-        clock=placed.times / end - 0.5,
-        patients_first_row=padded(first_row, None, room),
-        until=padded(placed.last - ends_at_slot, 0, room),
-    )
-    real = placed.stratum >= 0
-    before = [
-        np.sum(placed.stratum[real] < number) + np.searchsorted(placed.times[placed.stratum == number], exposed.times)
-        for number in range(stratum.max() + 1)
-    ]
-    return SwitchHazards(
-        data, Models(*(np.array(part) * 1.0 for part in zip(*models, strict=True))), np.array(before), stratum
-    )
-
-
-def _by_row(setting: Setting, rows: Periods, dies: Flags, pooled: Flags, found: Found, method: str) -> Adjusted:
-    weights = np.exp(found.log_weights[: len(dies)]) * pooled
-    further = {"switched": rows.after * 1} if method == "msm" else {}
+def _by_period(setting: Setting, rows: OutcomeRows, found: Found, **further: HostArray) -> Adjusted:
+    periods = rows.periods
+    weights = np.exp(found.log_weights[: len(rows.dies)]) * rows.kept
     return Adjusted(
-        rows.patient, Rows(rows.start, rows.stop, dies, None, weights), setting.experimental[rows.patient], further
+        patient=periods.patient,
+        rows=Rows(periods.start, periods.stop, rows.dies, None, weights),
+        treated=setting.experimental[periods.patient],
+        further=further,
     )
 
 
-def _cut_at_deaths(setting: Setting, exposed: Exposures, found: Found) -> Adjusted:
+def _cut_at_deaths(setting: Setting, rows: OutcomeRows, found: Found) -> Adjusted:
     """A row for each time of death that a patient sees, and one from the last of them to the patient's own end."""
-    times, end = np.asarray(exposed.times), np.minimum(setting.time, setting.switch)
+    times, end = np.asarray(rows.exposed.times), np.minimum(setting.time, setting.switch)
     seen = np.searchsorted(times, end, "right")
     counts = seen + ((seen == 0) | (times[seen - 1] < end))
     patient = np.repeat(np.arange(setting.n), counts)
@@ -263,4 +219,5 @@ def _cut_at_deaths(setting: Setting, exposed: Exposures, found: Found) -> Adjust
     start, stop = np.append(-1e-300, times)[slot], np.minimum(np.append(times, np.inf)[slot], end[patient])
     weights = np.where(seen[patient] > 0, np.exp(found.log_weights[patient, np.minimum(slot, seen[patient] - 1)]), 1.0)
     dies = (stop == end[patient]) & (setting.event & ~setting.switched)[patient]
-    return Adjusted(patient, Rows(start, stop, dies, None, weights), setting.experimental[patient], {})
+    cut = Rows(start, stop, dies, None, weights)
+    return Adjusted(patient=patient, rows=cut, treated=setting.experimental[patient], further={})

@@ -1,0 +1,93 @@
+"""From the plain settings of flags or a plan to the arguments of Python's functions."""
+
+import contextlib
+import runpy
+from pathlib import Path
+from typing import Any
+
+import eqsolve as eq
+
+from ..messages import Message
+from ..outputs.recipe import SOLVERS
+from ..report.recipe import Settings
+from ..sentences import Keyword, Sentence
+from ..switching.choices import Options
+from ..switching.options import OPTIONS, Kind, Use
+from ..switching.sncstm.effects import Effect, Piecewise, Spline
+from ..switching.sncstm.learned import CrossFitted
+
+
+def reading_keywords(settings: Settings) -> dict[str, Any]:
+    """For `Trial.read`, besides the file."""
+    keywords = {name: value for name, value in settings.values.items() if OPTIONS[name].use is Use.READING}
+    del keywords["file"]
+    with contextlib.suppress(KeyError, ValueError):
+        keywords["no_switch"] = float(keywords["no_switch"])
+    return keywords
+
+
+def options_of(settings: Settings) -> Options:
+    uses = (Use.TABLE, Use.METHODS, Use.CODE)
+    values = {name: value for name, value in settings.values.items() if OPTIONS[name].use in uses}
+    values = {name: value for name, value in values.items() if value != OPTIONS[name].default}
+    _refuse_both(values, "covariates", "formula")
+    _refuse_both(values, "hazard", "learner")
+    given = _as_objects(values)
+    if "formula" in given:
+        given["covariates"] = given.pop("formula")
+    if "learner" in given:
+        given["hazard"] = _load_learner(given.pop("learner"), given.get("seed", 0))
+    knots, spline = given.pop("knots", None), given.pop("spline", False)
+    if (spline and knots is None) or (knots is not None and "effect" in given):
+        raise eq.DataError(Sentence("{option.spline} needs {option.knots}, and {option.effect} replaces both."))
+    if knots is not None:
+        given["effect"] = Spline(knots) if spline else Piecewise(knots)
+    elif "effect" in given:
+        given["effect"] = _load_effect(given["effect"])
+    return Options.of(given, {method: _as_objects(own) for method, own in settings.own.items()})
+
+
+def _refuse_both(values: dict[str, Any], one: str, other: str) -> None:
+    if one in values and other in values:
+        raise eq.DataError(Sentence("Give {} or {}, not both.", Keyword(one), Keyword(other)))
+
+
+def _as_objects(values: dict[str, Any]) -> dict[str, Any]:
+    objects = {name: tuple(one) if OPTIONS[name].kind is Kind.NUMBERS else one for name, one in values.items()}
+    if "solver" in values:
+        if values["solver"] not in SOLVERS:
+            remedy = Sentence("Choose from {} for {option.solver}.", ", ".join(map(repr, SOLVERS)))
+            raise eq.DataError(Message(f"{values['solver']!r} is not a known solver.", remedy))
+        objects["solver"] = SOLVERS[values["solver"]]()
+    if values.get("hazard", "").lower() == "none":
+        objects["hazard"] = None
+    return objects
+
+
+def _load_effect(reference: str) -> Effect:
+    path, name, effect = _load("effect", reference, "effects.py:waning")
+    if not isinstance(effect, Effect):
+        raise eq.DataError(
+            f"{path} has no models.Effect named {name!r}. Define {name} = models.Effect(function, start)."
+        )
+    return effect
+
+
+def _load_learner(reference: str, seed: int) -> CrossFitted:
+    path, name, learner = _load("learner", reference, "learners.py:splines")
+    if isinstance(learner, CrossFitted):
+        return learner
+    if not callable(learner):
+        raise eq.DataError(f"{path} has no function named {name!r}. Define {name}(x, time, event, new_x, times).")
+    return CrossFitted(learner, seed=seed)
+
+
+def _load(flag: str, reference: str, example: str) -> tuple[str, str, Any]:
+    """The path, the name, and what the user's file defines by it."""
+    path, _, name = reference.rpartition(":")
+    if not (path.endswith(".py") and Path(path).is_file()):
+        raise eq.DataError(f"--{flag} takes a Python file and a name in it, such as {example}, not {reference!r}.")
+    try:
+        return path, name, runpy.run_path(path).get(name)
+    except Exception as error:
+        raise eq.DataError(f"{path} failed with {type(error).__name__}: {error}. Correct it.") from error

@@ -1,0 +1,238 @@
+"""Reading a plan: TOML with a key for each flag, and a table of its own options for any method."""
+
+import codecs
+import difflib
+import hashlib
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+import eqsolve as eq
+
+from ..messages import Message, listed
+from ..report.recipe import PLAN_VERSION, PlanText, Settings, as_text
+from ..switching import catalogue
+from ..switching.options import OPTIONS, Kind, Option, Use
+from .flags import from_flag
+
+_LARGEST = 1_000_000  # bytes
+_BY_KEY = {option.key: option for option in OPTIONS.values()}
+_PLACE = re.compile(r"\(at line (\d+)")  # tomllib has no attribute for it before Python 3.14
+_IN_ONE_TABLE_ONLY = (Use.METHODS, Use.OWN)
+
+
+class Plan(NamedTuple):
+    source: PlanText
+    settings: Settings  # its paths are as from the working folder
+
+
+class _Fault(eq.DataError):
+    """In a plan, whose name is still to be put in front."""
+
+
+def read_plan(path: Path, reads_file: bool) -> Plan:
+    """For `analyze`, or without `reads_file` for the demo."""
+    try:
+        raw = _bytes_of(path)
+        text = _decoded(raw)
+        document = _parsed(text)
+        _check_version(document.pop("version", None))
+        settings = _settings(document, path.parent, reads_file)
+    except _Fault as fault:
+        raise eq.DataError(f"In the plan {path}: {fault}") from None
+    source = PlanText(text=text.replace("\r\n", "\n"), sha256=hashlib.sha256(raw).hexdigest(), file=str(path))
+    return Plan(source=source, settings=settings)
+
+
+def _refuse(cause: str, *remedies: str) -> NoReturn:
+    raise _Fault(Message(cause, *remedies))
+
+
+def _bytes_of(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST + 1)
+    except OSError as error:
+        raise eq.DataError(f"The plan {path} cannot be read: {error.strerror}. Check its path.") from None
+    if len(raw) > _LARGEST:
+        _refuse("It is far too long for a plan.", "Give --plan the TOML file, and not the trial's.")
+    return raw
+
+
+def _decoded(raw: bytes) -> str:
+    """Notepad may save either kind of byte-order mark."""
+    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        _refuse(f"Line {line} is not UTF-8.", "Save the plan with that encoding.")
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        _refuse("Its brackets are nested too deeply.", "No key takes a list of lists.")
+    except ValueError as error:
+        lines = text.rstrip().split("\n")
+        number = min(int(found[1]), len(lines)) if (found := _PLACE.search(str(error))) else len(lines)
+        line = lines[number - 1].strip()
+        _refuse(f"It is not valid TOML: {error}. Line {number} reads: {listed([line])}.", _likely_slip(line))
+
+
+def _likely_slip(line: str) -> str:
+    if "\\" in line:
+        return "In a path, write / in place of \\."
+    if any(mark in line for mark in "“”‘’"):
+        return 'Use straight quotes ("), which a word processor may have curled.'
+    return (
+        'Write key = value, each key once, with text in quotes, lists as ["a", "b"], and true or false in lower case.'
+    )
+
+
+def _check_version(version: Any) -> None:
+    if version is None:
+        _refuse("It has no `version`.", f"Start it with the line: version = {PLAN_VERSION}")
+    if type(version) is not int or version < 1:
+        _refuse(f"`version` must be the whole number {PLAN_VERSION}, without quotes, and not {version!r}.")
+    if version > PLAN_VERSION:
+        cause = f"Its `version` is {version}, and eqsolve {eq.__version__} reads plans up to version {PLAN_VERSION}."
+        _refuse(cause, "Upgrade eqsolve.")
+
+
+def _settings(document: dict[str, Any], folder: Path, reads_file: bool) -> Settings:
+    methods = _own_options()
+    settings = Settings({}, {})
+    for key, value in document.items():
+        if key in methods:
+            settings.own[key] = _own_table(key, value, methods[key])
+            continue
+        option = _shared_option(key, methods, reads_file)
+        plain = _value(option, value, f"`{key}`")
+        settings.values[option.keyword] = folder / plain if option.kind is Kind.PATH else plain
+    return settings
+
+
+def _own_options() -> dict[str, list[Option]]:
+    """For each method's name, what its table may hold. A name on both scales has the options of both."""
+    keywords: dict[str, set[str]] = {}
+    for method in catalogue.CATALOGUE:
+        keywords.setdefault(method.name, set()).update(set(method.own_options) - set(method.ignores))
+    usable = [option for option in OPTIONS.values() if option.use in _IN_ONE_TABLE_ONLY]
+    return {name: [option for option in usable if option.keyword in own] for name, own in keywords.items()}
+
+
+def _shared_option(key: str, methods: dict[str, list[Option]], reads_file: bool) -> Option:
+    option = _BY_KEY.get(key)
+    if option is None:
+        _refuse_unknown(key, methods)
+    _refuse_flags_alone(option, f"`{key}`")
+    if option.use is Use.OWN:
+        tables = [f"[{name}]" for name, own in methods.items() if option in own]
+        _refuse(f"`{key}` is an option of single methods.", f"Put it below the line {' or '.join(tables)}.")
+    if option.use is (Use.SIMULATING if reads_file else Use.READING):
+        _refuse(f"`{key}` is for eqsolve {'demo' if reads_file else 'analyze'}.", "Run that, or remove the key.")
+    return option
+
+
+def _refuse_unknown(key: str, methods: Iterable[str]) -> NoReturn:
+    negated = _BY_KEY.get(key.removeprefix("no-"))
+    if negated and negated.kind is Kind.SWITCH:
+        _refuse(f"`{key}` is not a key.", f"Write {negated.key} = false.")
+    keys = [option.key for option in OPTIONS.values() if option.use not in (Use.CODE, Use.OUTPUT)]
+    remedy = _did_you_mean(key, [*keys, *methods, "version"]) or "The keys are the flags of --help, without dashes."
+    _refuse(f"`{key}` is neither a key nor a method.", remedy)
+
+
+def _refuse_flags_alone(option: Option, where: str) -> None:
+    if option.use in (Use.CODE, Use.OUTPUT):
+        reason = "runs no code" if option.use is Use.CODE else "names no output and no other plan"
+        _refuse(f"{where} cannot stand here, since a plan {reason}.", f"Give it as the flag --{option.key}.")
+
+
+def _did_you_mean(key: str, known: list[str]) -> str:
+    near = difflib.get_close_matches(key.lower().strip("-").replace("_", "-"), known, 1)
+    return f"Did you mean `{near[0]}`?" if near else ""
+
+
+def _own_table(method: str, table: Any, options: list[Option]) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        _refuse(f"`{method}` is a method.", f"To choose it, list it in `methods`. Its options go below [{method}].")
+    values = {}
+    for key, value in table.items():
+        option, where = _BY_KEY.get(key), f"`{key}` in [{method}]"
+        if option is None or option not in options:
+            _refuse_not_own(key, where, options)
+        values[option.keyword] = _value(option, value, where)
+    return values
+
+
+def _refuse_not_own(key: str, where: str, options: list[Option]) -> NoReturn:
+    keys = [option.key for option in options]
+    remedies = [f"Its own are {listed(keys, 30)}." if keys else "It has none of its own."]
+    if option := _BY_KEY.get(key):
+        _refuse_flags_alone(option, where)
+        if option.use is not Use.OWN:
+            remedies.insert(0, "For the whole analysis, move it above the first line in brackets.")
+    else:
+        remedies.insert(0, _did_you_mean(key, keys))
+    _refuse(f"{where} is not an option of that method.", *remedies)
+
+
+def _value(option: Option, value: Any, where: str) -> Any:
+    plain = _plain(option, value)
+    if plain is None:
+        shown = str(value).lower() if isinstance(value, bool) else listed([repr(value)])
+        _refuse(f"{where} takes {option.kind.value}, and not {shown}.")
+    if option.kind is Kind.PATH and not plain.isprintable():
+        _refuse(f"{where} is {plain!r}, with a control character.", "In a path, write / in place of \\.")
+    return plain
+
+
+def _plain(option: Option, value: Any) -> Any:
+    """As `from_flag` would give it, or None for the wrong type."""
+    match option.kind, value:
+        case (Kind.TEXT | Kind.PATH, str()) | (Kind.SWITCH, bool()):
+            return value
+        case Kind.LABEL, _:
+            return _label(value)
+        case Kind.NUMBER, _ if _is_number(value):
+            return float(value)
+        case Kind.COUNT, int() if _is_number(value):
+            return value
+        case Kind.NAMES | Kind.CELLS | Kind.NUMBERS, str():
+            return from_flag(option, value)
+        case Kind.NAMES, list() if all(isinstance(one, str) for one in value):
+            return value
+        case Kind.CELLS, _:
+            return _labels(value)
+        case Kind.NUMBERS, _:
+            numbers = value if isinstance(value, list) else [value]
+            return [float(one) for one in numbers] if numbers and all(map(_is_number, numbers)) else None
+        case Kind.SUBSET, _:
+            return _subset(option, value)
+    return None
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float) or (type(value) is int and abs(value) < 2**63)
+
+
+def _label(value: Any) -> str | None:
+    return as_text(value) if isinstance(value, str) or _is_number(value) else None
+
+
+def _labels(value: Any) -> list[str | None] | None:
+    labels = [_label(one) for one in (value if isinstance(value, list) else [value])]
+    return None if None in labels else labels
+
+
+def _subset(option: Option, value: Any) -> dict[str, Any] | None:
+    if isinstance(value, dict):
+        kept = {column: _labels(values) for column, values in value.items()}
+        return kept if all(kept.values()) else None
+    terms = value if isinstance(value, list) else [value]
+    return from_flag(option, terms) if all(isinstance(term, str) for term in terms) else None

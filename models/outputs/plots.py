@@ -1,0 +1,137 @@
+"""Plots. Each takes matplotlib axes, or makes them, and returns them. Lines differ in dashes as well as colour.
+
+Intervals and bands are at the level of the result that is plotted.
+"""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+import eqsolve as eq
+
+from ..messages import choose
+from ..report import assumption_plots, chart_plots, curve_plots, forest_plots
+from ..report.assumption_plots import sensitivity
+from ..report.curve_plots import pathways
+from ..switching import diagnostics
+from ..switching.analysis import Analysis
+from ..switching.comparison import Comparison, HazardRatios, table_of
+from ..switching.observed import observed_survival
+from ..switching.page import control_curves
+from ..switching.ratios.result import HazardRatio
+from ..switching.result import Chart, Line, Result
+from ..switching.sncstm.fit import SncstmFit
+from ..switching.sncstm.ying import YingFit
+from ..switching.weighting.ipcw import IpcwFit
+
+__all__ = [
+    "adjusted_survival",
+    "arm_balance",
+    "check",
+    "cumulative_effect",
+    "extrapolation",
+    "forest",
+    "hazard_ratios",
+    "p_value_function",
+    "pathways",
+    "sensitivity",
+    "subgroups",
+    "survival",
+    "survival_by_method",
+    "weights",
+]
+
+
+def _data(fit: Result, figure: str, needs: str, **keywords: Any) -> Any:
+    """From a copy, so that plotting adds no warning to the fit."""
+    figures = fit.apart().own_figures()
+    if figure not in figures:
+        raise eq.DataError(f"This plot needs {needs}.")
+    return figures[figure](**keywords)
+
+
+def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "ratio") -> Axes:
+    """Each method's survival ratio on a log scale, or with `scale="beta"` its β, with its interval.
+
+    A cross and a dotted line mark a method whose own checks failed, and an arrow an end that is cut off.
+    """
+    choose("scale", scale, ["ratio", "beta"])
+    draw = forest_plots.survival_ratios if scale == "ratio" else forest_plots.betas
+    return draw(table_of(comparison), ax)
+
+
+def hazard_ratios(table: HazardRatios, ax: Axes | None = None) -> Axes:
+    """Each method's hazard ratio with its interval, marked as in `forest`. A ring is without recensoring."""
+    return forest_plots.hazard_ratios(table_of(table), ax)
+
+
+def survival(fit: SncstmFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
+    """Both arms' Kaplan-Meier curves, and the predicted control curve without switching with its bands."""
+    curves = _data(fit, "survival", "a result of the SNCSTM", seed=seed)
+    return curve_plots.survival(curves, ax, observed_survival(fit.follow_up), fit.follow_up, fit.level)
+
+
+def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
+    """The control curve without switching under each method: exp(−βt) times survival on experimental treatment.
+
+    That is the experimental arm's Kaplan-Meier curve or, if patients switch there too, the SNCSTM's estimate.
+    An asterisk marks a curve that was kept from rising.
+    """
+    table = table_of(comparison)
+    observed = observed_survival(table.follow_up)
+    return curve_plots.survival_by_method(control_curves(table, observed), ax, observed, table.follow_up)
+
+
+def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
+    """B(t) with its pointwise and simultaneous bands. The recursion's ends where the arms cease to differ."""
+    curve = _data(fit, "effect", "a result of the SNCSTM or of the recursion", seed=seed)
+    return curve_plots.cumulative_effect(curve, ax, fit.follow_up, fit.level)
+
+
+def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
+    """The share of control patients still on control treatment, with death as a competing event."""
+    return curve_plots.extrapolation(diagnostics.control_states(fit.follow_up), ax, fit.follow_up)
+
+
+def arm_balance(fit: SncstmFit, ax: Axes | None = None) -> Axes:
+    """The mean of Ê(Z | T(0) ≥ t, L) over time, which is flat if the model holds."""
+    return curve_plots.arm_balance(_data(fit, "balance", "a result of the SNCSTM"), ax, fit.follow_up)
+
+
+def weights(fit: IpcwFit, ax: Axes | None = None) -> Axes:
+    """The IPCW weights of those at risk over time: median, quartiles and range, in each arm with switches."""
+    return curve_plots.weights(fit.weights_over_time(), ax, fit.follow_up)
+
+
+def p_value_function(fit: Analysis, ax: Axes | None = None) -> Axes:
+    """The p-value as a function of β. The interval is where it lies above 1 − the level."""
+    curve = _data(fit, "p_values", "a constant effect")
+    return curve_plots.p_value_function(curve, ax, fit.follow_up, fit.level)
+
+
+def subgroups(fit: SncstmFit, ax: Axes | None = None, *, time: float | None = None) -> Axes:
+    """The survival ratio in each subgroup of a fit with modifiers, with its interval, on a log scale."""
+    table = _data(fit, "subgroups", "a result of the SNCSTM", time=time)
+    return assumption_plots.subgroups(table, ax, fit.follow_up)
+
+
+def adjusted_survival(fit: HazardRatio, ax: Axes | None = None) -> Axes:
+    """Both arms' adjusted Kaplan-Meier curves."""
+    curves = fit.survival()
+    lines = [Line(arm=arm, label=arm, x=[0, *curves.index], y=[1, *curves[arm]]) for arm in curves]
+    chart = Chart(lines, x_label="Time", y_label="Adjusted survival", in_steps=True, y_range=(0, 1.02))
+    return chart_plots.draw(chart, ax)
+
+
+def check(fit: HazardRatio, ax: Axes | None = None, *, name: str | None = None) -> Axes:
+    """One of a method's checks; by default its first.
+
+    They are `"psi"` (Z(ψ)), `"counterfactual"` (the arms' untreated curves, which should agree), `"recensoring"`
+    (the deaths that it removes), `"wait"` (from progression to the switch) and `"weights"` (over time).
+    """
+    charts = fit.own_figures()
+    if not charts:
+        raise eq.DataError(f"{fit.method} adjusts nothing, so it has no check. Plot its adjusted_survival.")
+    name = name or next(iter(charts))
+    choose(f"check of {fit.method}", name, charts)
+    return chart_plots.draw(charts[name](), ax)

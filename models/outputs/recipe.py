@@ -1,0 +1,111 @@
+"""The command and the plan that repeat an analysis which was made in Python."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+import eqsolve as eq
+
+from ..data.trial import Trial
+from ..files.cells import one_or_many
+from ..files.formats import FilePath
+from ..report.recipe import SAVED_AS, Recipe, Settings, as_text, command_line, plan_text
+from ..switching.options import OPTIONS, Kind
+from ..switching.sncstm.effects import Piecewise, Spline
+from ..switching.sncstm.learned import CrossFitted
+from ..switching.table import Table
+
+SOLVERS = {"newton": eq.Newton, "one-step": eq.OneStep, "lbfgs": eq.Optax}
+_OF_RATIOS_ALONE = ("strata", "bootstrap", "ties")
+
+
+def recipe_of(table: Table, ratios: Table | None, report: FilePath) -> Recipe:
+    values, python_only = _of_reading(table.trial), {}
+    if table.trial.source.has_long_table and "long" not in values:
+        python_only["long table"] = "a table in memory"
+    for keyword, value in table.options.given.items():
+        said = _as_settings(keyword, value)
+        if said is None:
+            python_only[keyword.replace("_", " ")] = _described(value)
+        values |= said or {}
+    if ratios:
+        values |= _of_ratios(table, ratios)
+        python_only |= _differences(table, ratios)
+    command = command_line("analyze", values | {"report": os.fspath(report)})
+    return Recipe(command=command, as_run=plan_text(Settings(values)), python_only=python_only)
+
+
+def _of_reading(trial: Trial) -> dict[str, Any]:
+    source = trial.source
+    values: dict[str, Any] = {"file": source.paths.get("main", SAVED_AS)}
+    values |= {role: path for role, path in source.paths.items() if role != "main"}
+    for keyword, value in source.options.items():
+        values[keyword] = _plain(OPTIONS[keyword].kind, value)
+    return values
+
+
+def _plain(kind: Kind, value: Any) -> Any:
+    match kind:
+        case Kind.SUBSET:
+            return {column: _plain(Kind.CELLS, kept) for column, kept in value.items()}
+        case Kind.CELLS | Kind.NAMES:
+            return [as_text(one) for one in one_or_many(value)]
+        case Kind.LABEL:
+            return as_text(value)
+        case Kind.SWITCH:
+            return bool(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _as_settings(keyword: str, value: Any) -> dict[str, Any] | None:
+    """None for a value that only Python can give."""
+    kind = OPTIONS[keyword].kind
+    if keyword == "covariates" and isinstance(value, str):
+        return {"formula": value}
+    if kind is Kind.NAMES:
+        is_formula = isinstance(value, str) and keyword != "methods" and not value.isidentifier()
+        return None if is_formula else {keyword: _plain(kind, value)}
+    if keyword == "solver":
+        return next(({keyword: word} for word, solver in SOLVERS.items() if _is_plain(value, solver)), None)
+    if isinstance(value, Piecewise):
+        return {"knots": list(value.knots)}
+    if isinstance(value, Spline) and value.end is None:
+        return {"knots": list(value.knots), "spline": True}
+    if value is None:
+        return {keyword: "none"}
+    return {keyword: _plain(kind, value)} if isinstance(value, str | int | float | np.generic) else None
+
+
+def _is_plain(value: Any, solver: type) -> bool:
+    return type(value) is solver and value == solver()
+
+
+def _of_ratios(table: Table, ratios: Table) -> dict[str, Any]:
+    values: dict[str, Any] = {"hazard_ratios": True}
+    for keyword in ratios.options.given.keys() & set(_OF_RATIOS_ALONE):
+        values[keyword] = _plain(OPTIONS[keyword].kind, ratios.options[keyword])
+    if "methods" in table.options.given | ratios.options.given:
+        values["methods"] = list(table.rows | ratios.rows)
+    return values
+
+
+def _differences(table: Table, ratios: Table) -> dict[str, str]:
+    """The command gives both tables the same options, so it cannot say where the hazard ratios had others."""
+    taken = {name for method in ratios.methods for name in method.own_options}
+    shared = (taken | {"covariates", "horizon", "level", "seed"}) - set(_OF_RATIOS_ALONE)
+    usual: dict[str, Any] = {"variance": "full", "switcher_gain": 1.0}
+    differences = {}
+    for keyword in [name for name in OPTIONS if name in shared]:
+        default: Any = usual.get(keyword, OPTIONS[keyword].default)
+        own = ratios.options.given.get(keyword, default)
+        if not np.array_equal(own, table.options.given.get(keyword, default)):
+            differences[f"{keyword.replace('_', ' ')} of the hazard ratios"] = _described(own)
+    return differences
+
+
+def _described(value: Any) -> str:
+    if isinstance(value, CrossFitted):
+        return f"{_described(value.learner)}, cross-fitted in {value.folds} folds with seed {value.seed}"
+    function = getattr(value, "function", value)
+    return getattr(function, "__name__", None) or (value if isinstance(value, str) else repr(value))

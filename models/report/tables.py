@@ -1,0 +1,99 @@
+"""Tables that the terminal and the report lay out for reading, and the tables that go into files."""
+
+import numpy as np
+import pandas as pd
+
+from ..sentences import Reader
+from ..switching.answer import Dossier, Headline
+from ..switching.level import percent
+from ..switching.options import USUAL_LEVEL
+from ..switching.sensitivity import GAIN, Sensitivity
+from ..switching.table import Table
+from . import rounding
+from .wording import Times
+
+
+def sweep_table(sweep: Sensitivity, times: Times) -> pd.DataFrame:
+    """A sweep for reading: each supposition in words, and its result."""
+    kind = "time ratio" if sweep.time is None else f"survival ratio at {times.at(sweep.time)}"
+    rows = []
+    for (name, value), row in sweep.summary().iterrows():
+        if name == GAIN:
+            supposed = f"Switchers gain {value:.0%}"
+        else:
+            supposed = f"Assignment itself multiplies survival by {rounding.plain(row['direct_ratio'])}"
+        cells = ["no result", "", ""]
+        if not np.isnan(row["p"]):
+            cells = [
+                *rounding.ratio(row["ratio"], (row["ratio_lower"], row["ratio_upper"])),
+                rounding.p_value(row["p"]),
+            ]
+        rows.append([supposed, *cells])
+    columns = ["", kind, f"{percent(sweep.level)} interval", "p"]
+    return pd.DataFrame(rows, columns=columns).set_index("").rename_axis(None)
+
+
+def switch_model_table(switch_models: pd.DataFrame) -> pd.DataFrame:
+    """A row for each term, and a column for each model."""
+    text = rounding.by_standard_error(switch_models)
+    cells = {
+        key: f"{coef} ({se})" if se else coef
+        for key, coef, se in zip(text.index, text["coef"], text["se"], strict=True)
+    }
+    models, terms = dict.fromkeys(key[:2] for key in cells), list(dict.fromkeys(key[2] for key in cells))
+    return pd.DataFrame({", ".join(one): [cells.get((*one, term), "") for term in terms] for one in models}, terms)
+
+
+def results_table(dossier: Dossier, reader: Reader) -> pd.DataFrame:
+    """For --csv: the comparison's rows, and below them any hazard ratios', whose `estimand` is "hazard-ratio"."""
+    table = dossier.headline.table
+    parts = [_worded(table.summary(), reader)]
+    if dossier.ratios:
+        ratios = _worded(dossier.ratios.summary(), reader).rename(columns={"lower": "hr_lower", "upper": "hr_upper"})
+        parts.append(ratios.assign(estimand="hazard-ratio"))
+    return _with_level(pd.concat(parts), table.level)
+
+
+def every_table(dossier: Dossier, reader: Reader) -> dict[str, pd.DataFrame]:
+    """For --csv-folder, by the name of each file."""
+    headline, ratios = dossier.in_full, dossier.ratios
+    table = headline.table
+    with_notes = {"results": table.summary(), **_sweeps(table, "sensitivity")}
+    if headline.refit:
+        with_notes["results_at_supported_time"] = headline.refit.summary()
+        with_notes |= _sweeps(headline.refit, "sensitivity_at_supported_time")
+    if ratios:
+        with_notes["hazard_ratios"] = ratios.summary()
+    with_intervals = {name: _worded(one, reader) for name, one in with_notes.items()} | _milestones(headline)
+    for name, row in (table.rows | table.beside).items():
+        with_intervals |= {f"{name}_{key}": one for key, one in row.detail.tables.items()} if row.detail else {}
+    named = {name: _with_level(one, table.level) for name, one in with_intervals.items()}
+    named["trial"] = table.trial.summary().assign(label=table.trial.arms)
+    named |= _own_tables(table, prefix="")
+    return named | (_own_tables(ratios, prefix="hr_") if ratios else {})
+
+
+def _own_tables(table: Table, prefix: str) -> dict[str, pd.DataFrame]:
+    return {f"{prefix}{name}_{key}": one for name, row in table.rows.items() for key, one in row.tables.items()}
+
+
+def _milestones(headline: Headline) -> dict[str, pd.DataFrame]:
+    milestones = {"without_switching": headline.without_switching, "as_randomised": headline.as_randomised}
+    return {name: one.table(headline.time) for name, one in milestones.items() if one}
+
+
+def _sweeps(table: Table, name: str) -> dict[str, pd.DataFrame]:
+    """With the time of their ratios, which RPSFTM's have not, and the end of the follow-up that they are from."""
+    return {
+        f"{method}_{name}": sweep.summary().assign(time=sweep.time, follow_up=table.horizon)
+        for method, sweep in table.sweeps.items()
+    }
+
+
+def _worded(table: pd.DataFrame, reader: Reader) -> pd.DataFrame:
+    return table.assign(notes=[reader.words(text) for text in table["notes"]])
+
+
+def _with_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """A last column says so where the intervals are not the usual ones."""
+    return table if level == USUAL_LEVEL else table.assign(level=level)

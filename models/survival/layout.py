@@ -1,0 +1,71 @@
+"""Arrays in the shapes that compiled code wants, for models that lay out their own follow-up.
+
+Each axis is made somewhat longer than its data, so that similar data share compiled code. A caller says what an axis
+is for, and with `like` how long it is in the analyses that should share the code. The sizes are decided here.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Flags, Floats, HostArray, Ints
+from . import grid
+from .padding import SMALL_CELLS, coarse_size, padded, spare_columns, widened
+from .risk_sets import RiskSets
+from .rows import Rows
+
+
+class Selection(NamedTuple):
+    """Some rows, for an array whose rows are not the engine's units. Multiply their weights by `counted`."""
+
+    rows: Ints
+    counted: Floats
+
+
+def select(rows: Ints, like: int = 0, varies: bool = False) -> Selection:
+    """`varies` says that their number differs much from one trial to the next."""
+    size = coarse_size(max(len(rows), like)) if varies else like
+    return Selection(rows=padded(rows, None, size), counted=padded(np.ones(len(rows)), 0.0, size))
+
+
+def is_small(units: int, times: int) -> bool:
+    """Whether compiling takes far longer than the arithmetic."""
+    return units * times <= SMALL_CELLS
+
+
+def sets_in_spells(
+    changes: Ints, end: Ints, event: Flags, times: Floats, like: int = 0, varies: bool = False
+) -> RiskSets:
+    """Units at risk in the slots before `end`, with a new spell from each of the slots `changes`."""
+    placed = grid.in_spells(changes, end, event, times)
+    return RiskSets(*grid.with_room(placed, coarse_size(len(times)) if varies else like))
+
+
+def sets_at_times(rows: Rows, times: Floats, like: int) -> RiskSets:
+    return RiskSets(*grid.with_room(grid.at_times(rows, times), like))
+
+
+def sets_of_selection(placed: grid.Placed, selection: Selection, like: int = 0, varies: bool = False) -> RiskSets:
+    """For rows that are not the engine's units. `selection` holds them all, in their order."""
+    slots = coarse_size(int(np.sum(placed.stratum >= 0)) + 1) if varies else like
+    return RiskSets(*grid.with_padded_rows(grid.with_room(placed, slots), len(selection.rows)))
+
+
+def by_slot(sets: RiskSets, values: HostArray, idle: Any = None) -> HostArray:
+    """From a value for each time. Slots in which nobody is at risk get `idle`, or else the last value."""
+    return padded(values, idle, len(sets.times))
+
+
+def columns_by_slot(matrix: HostArray, slots: int) -> HostArray:
+    """From a column for each time, with 0 in the idle slots."""
+    return widened(matrix, slots - matrix.shape[1])
+
+
+def asked(points: HostArray, idle: Any = None) -> HostArray:
+    """The times or slots at which a curve is wanted. Its first `len(points)` values are the answer."""
+    return padded(points, idle)
+
+
+def with_idle_columns(design: HostArray, covariates: int, units: int, times: int) -> HostArray:
+    """A design, in a width that nearby numbers of covariates share. A fit must drop the columns of zeros."""
+    return widened(design, spare_columns(covariates, units * times))

@@ -1,0 +1,100 @@
+"""What the outputs are made from. These records hold figures and no fits, so that rendering can change nothing."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..data.arms import ByArm
+from .milestone import Milestone
+from .result import Estimate, Reliable
+from .table import Row, Table
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Headline:
+    """The answer of a comparison: its leading method's result at a time that the data support."""
+
+    table: Table
+    method: str | None
+    time: float  # 0 if the data support none
+    refit: Table | None  # from the follow-up to `time`, unless that is all of it
+    without_switching: Milestone | None
+    as_randomised: Milestone | None
+    hazard_ratio: Estimate | None  # the treatment policy's, without covariates
+    warnings: list[str]  # about the last three
+
+    @property
+    def supported(self) -> Table:
+        return self.refit or self.table
+
+    @property
+    def tables(self) -> list[Table]:
+        """That at the supported time, and any other."""
+        return [self.refit, self.table] if self.refit else [self.table]
+
+    @property
+    def row(self) -> Row | None:
+        return self.supported.rows[self.method] if self.method else None
+
+    @property
+    def horizon_row(self) -> Row | None:
+        return self.table.rows[self.method] if self.method else None
+
+    @property
+    def lacks_stayers(self) -> bool:
+        """Whether the want of patients on their assigned treatment sets `time`, and not the end of an arm."""
+        follow_up = self.table.follow_up
+        return self.time == follow_up.supported_until < follow_up.both_followed_until
+
+    @property
+    def extrapolates(self) -> bool:
+        return self.row is not None and self.row.about.gives_survival_ratio and self.table.horizon > self.time
+
+
+class Dropout(NamedTuple):
+    patients: int
+    model: pd.DataFrame | str  # Cox's, or the reason why there is none
+
+
+class ControlCurves(NamedTuple):
+    """The control curve without switching, under each method."""
+
+    on_experimental: pd.Series
+    slopes: dict[str, float]  # for the methods whose curve is exp(−βt) times that
+    others: dict[str, pd.Series]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Page:
+    """What only the report shows."""
+
+    observed: ByArm[pd.Series]
+    figures: dict[str, Any]  # each one's data, by its name
+    missing: dict[str, str]  # why a figure has none
+    recursion: Reliable | str  # or the reason why there is none
+    dropout: Dropout
+    warnings: list[tuple[str | None, str]]  # those of the figures, each with its method if it has one
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Dossier:
+    """All that the requested outputs need.
+
+    Attributes:
+        headline: With the leading method alone fitted to the supported time.
+        in_full: With every method so fitted, if an output needs that; otherwise the same.
+        beyond_the_paper: The options given that go beyond it, for the JSON.
+    """
+
+    headline: Headline
+    in_full: Headline
+    ratios: Table | None
+    shows_curves: bool
+    beyond_the_paper: dict[str, Any]
+    page: Page | None
+
+    @property
+    def tables(self) -> list[Table]:
+        """The table of each scale."""
+        return [self.headline.table, *filter(None, [self.ratios])]

@@ -1,0 +1,113 @@
+"""Fitting all that the requested outputs need, and no more, before any is rendered."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import eqsolve as eq
+
+from ..arrays import Floats
+from .answer import Dossier, Headline
+from .choices import Options
+from .headline import other_methods_refitted
+from .page import page_from, page_jobs
+from .sncstm.learned import CrossFitted
+from .table import Row, Table
+
+_BEYOND_THE_PAPER = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights", "modifiers"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Outputs:
+    """Which are wanted, besides the text and the table of results."""
+
+    json: bool = False
+    every_table: bool = False
+    report: bool = False
+
+
+def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Dossier:
+    """The fits are left as they were."""
+    options = headline.table.options
+    shows_curves = options["curves"] or options["times"] is not None
+    has_curves = shows_curves or outputs.every_table
+    needs_every_method = (shows_curves and outputs.json) or outputs.report or outputs.every_table
+
+    table = _read_table(headline.table, functools.partial(_read_additive, headline.table, outputs, has_curves))
+    if ratios:
+        ratios = _read_table(ratios, functools.partial(_read, keys=outputs.json, tables=outputs.every_table))
+    jobs: list[Callable[[], Any]] = [lambda: other_methods_refitted(headline) if needs_every_method else {}]
+    if outputs.report:
+        jobs += page_jobs(headline)
+    others, *for_page = eq.concurrently(jobs, "Checking", device=options["device"])
+
+    brief = dataclasses.replace(headline, table=table, refit=_with_rows(headline.refit, {}, table))
+    return Dossier(
+        headline=brief,
+        in_full=dataclasses.replace(brief, refit=_with_rows(headline.refit, others, table)),
+        ratios=ratios,
+        shows_curves=shows_curves,
+        beyond_the_paper=_beyond_the_paper(options),
+        page=page_from(headline, for_page) if outputs.report else None,
+    )
+
+
+def _read(row: Row, *, keys: bool, tables: bool, times: Floats | None = None, seed: int = 0) -> Row:
+    """The row with these in place of its fit. With `times` it has the details too."""
+    if row.fit is None:
+        return row
+    fit = row.fit.apart()
+    detail = None if times is None else fit.own_details(times, seed)
+    return dataclasses.replace(
+        row,
+        fit=None,
+        detail=detail,
+        keys=fit.as_json() if keys else {},
+        tables=fit.own_tables() if tables else {},
+        warnings=fit.warnings,
+    )
+
+
+def _read_additive(table: Table, outputs: Outputs, has_curves: bool, row: Row) -> Row:
+    """A row's keys and tables cost nothing. A fit beside the table is there for its details, and its keys do cost."""
+    times, seed = _times(table), table.options["seed"]
+    if row.about.beside:
+        return _read(row, keys=outputs.json, tables=False, times=times, seed=seed)
+    return _read(row, keys=True, tables=True, times=times if has_curves and row.about.curves else None, seed=seed)
+
+
+def _times(table: Table) -> Floats:
+    if table.options["times"] is not None:
+        return np.array(table.options["times"], dtype=float)
+    return min(table.horizon, table.follow_up.time.max()) * np.arange(1, 7) / 6
+
+
+def _read_table(table: Table, read: Callable[[Row], Row]) -> Table:
+    jobs = [functools.partial(read, row) for row in table.every_row()]
+    found = eq.concurrently(jobs, "Reading", device=table.options["device"])
+    rows = dict(zip(table.rows, found, strict=False))
+    beside = dict(zip(table.beside, found[len(rows) :], strict=True))
+    return dataclasses.replace(table, rows=rows, beside=beside)
+
+
+def _with_rows(refit: Table | None, others: dict[str, Row], table: Table) -> Table | None:
+    """The table at the supported time with more rows, read, and in the order of the whole `table`."""
+    if refit is None:
+        return None
+    rows = refit.rows | others
+    read = {name: _read(rows[name], keys=True, tables=False) for name in table.rows if name in rows}
+    return dataclasses.replace(refit, rows=read)
+
+
+def _beyond_the_paper(options: Options) -> dict[str, Any]:
+    """With those of the SNCSTM's own table in a plan."""
+    values = options.given | options.own.get("sncstm", {})
+    given = {name: values[name] for name in _BEYOND_THE_PAPER if name in values}
+    if values.get("dropout_weights") and "confounders" in values:
+        given["confounders"] = values["confounders"]
+    if isinstance(learner := values.get("hazard"), CrossFitted):
+        given["learner"] = {"folds": learner.folds, "seed": learner.seed}
+    return given

@@ -1,0 +1,117 @@
+"""The hazard-ratio methods, alone and side by side."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import eqsolve as eq
+
+from ..data.design import Covariates
+from ..data.trial import Trial
+from ..devices import Devices
+from ..messages import collected, listed, own_options, worded_for
+from .catalogue import named
+from .choices import Options
+from .comparison import HazardRatios
+from .method import Scale
+from .options import USUAL_LEVEL
+from .ratios.fitting import fit_ratio
+from .ratios.result import HazardRatio
+from .ratios.setting import Setting
+from .runner import requested, run
+from .usage import note_unused
+
+
+def hazard_ratio(
+    trial: Trial,
+    method: str,
+    covariates: Covariates = None,
+    strata: str | Sequence[str] | None = None,
+    *,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    ties: str = "efron",
+    horizon: float | None = None,
+    device: Devices = None,
+    level: float = USUAL_LEVEL,
+    **options: Any,
+) -> HazardRatio:
+    """One method of `hazard_ratios`, with its own options.
+
+    | methods | option | meaning |
+    |---|---|---|
+    | `rpsftm`, `ipe`, both two-stage | `recensor=True` | Recensor the arms that have switches |
+    | `rpsftm`, `ipe`, `two-stage-g` | `search=(-2, 2)` | The range of ψ |
+    | `rpsftm`, `ipe` | `switcher_gain=1` | What multiplies ψ in the control arm |
+    | | `exposure="switches"` | The experimental arm is on treatment until its switch; `"treatment-group"`, throughout; or `"on-treatment"`, until the time in the column `discontinuation` |
+    | Both two-stage | `first_stage=` | Its covariates; by default `covariates` |
+    | | `time_to_progression=True` | Add that to them |
+    | | `offset=` | How long before progression the second stage starts; by default the step in which times were recorded, such as one day, or 0 if there is none |
+    | `two-stage` | `from_switch=False` | Shrink the time after the switch, and not after progression |
+    | Two-stage and weighting | `confounders=` | Time-varying predictors, from the long table |
+    | Weighting | `predictors=` | `"baseline"`, `"progression"` or the default `"time-since-progression"`, beside any confounders |
+    | | `stabilised=True`, `truncate=` | Have a numerator; the upper share of each arm's weights to cut back |
+    | | `variance="full"` | `"plug-in"` holds the weights fixed |
+    """  # noqa: E501
+    arguments = dict(locals())
+    (chosen,) = named(Scale.HAZARD_RATIO, [method])
+    own = [name for name in chosen.own_options if name != "bootstrap"]
+    if unknown := set(options) - {*own, *chosen.ignores}:
+        choices = listed(own, 20) or "none"
+        raise eq.DataError(f"{method} has no option {listed(sorted(unknown))}. Its own options are: {choices}.")
+    with worded_for([*inspect.signature(hazard_ratio).parameters, *own]):
+        stated = {name: value for name, value in options.items() if value is not None}
+        asked = Options.of(Options.of_call(hazard_ratio, arguments).given | stated)
+        with collected(noticed := list[str]()):
+            setting = Setting(trial, asked)
+            note_unused(asked, [chosen])
+        return fit_ratio(chosen, setting, chosen.keywords(asked), seed, [*setting.trial.warnings, *noticed])
+
+
+@own_options
+def hazard_ratios(
+    trial: Trial,
+    covariates: Covariates = None,
+    strata: str | Sequence[str] | None = None,
+    methods: str | Sequence[str] | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    *,
+    confounders: Covariates = None,
+    recensor: bool = True,
+    truncate: float | None = None,
+    variance: str = "full",
+    ties: str = "efron",
+    horizon: float | None = None,
+    device: Devices = None,
+    switcher_gain: float = 1.0,
+    level: float = USUAL_LEVEL,
+) -> HazardRatios:
+    """The hazard ratio of experimental over control treatment, by each method. One that cannot run says why.
+
+    An option that none of the chosen methods uses gives a warning.
+
+    Args:
+        trial: The trial. Recensoring needs its `censor_time`, and the two-stage methods its `progression_time`.
+        covariates: Baseline covariates, for the outcome model and each method's own models.
+        strata: Columns, crossed in Cox models and log-rank tests, and main effects in the other models.
+        methods: By default all: `treatment-policy`, `per-protocol`, `censor-at-switch`, `as-treated`, `rpsftm`,
+            `ipe`, `two-stage`, `two-stage-g`, `ipcw-cox`, `ipcw-logistic` and `msm`.
+        bootstrap: Replicates for each of the seven adjustments. By default 200 for the two-stage methods, and for
+            RPSFTM and IPE where their test-based interval is not sound.
+        seed: For the bootstrap.
+        confounders: As for `hazard_ratio`, and so are the next three.
+        recensor: For the methods that stretch lifetimes.
+        truncate: For the weighting methods.
+        variance: For the weighting methods.
+        ties: `"efron"` or `"breslow"`, in the outcome model.
+        horizon: If given, follow-up and the cut-off end there.
+        device: As for `eq.solve`.
+        switcher_gain: For `rpsftm` and `ipe`.
+        level: The confidence level of the intervals.
+    """
+    options = Options.of_call(hazard_ratios, locals())
+    request = requested(Scale.HAZARD_RATIO, trial, options, methods)
+    with collected(request.warnings):
+        note_unused(options, request.methods)
+    return HazardRatios(run(request), request.warnings)

@@ -1,0 +1,162 @@
+"""Computing what only the report shows: the data of its figures, and its checks."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..data.arms import ByArm
+from ..messages import collected, message_of
+from . import diagnostics
+from .answer import ControlCurves, Headline, Page
+from .catalogue import named
+from .method import POLICY, Scale
+from .observed import observed_bands, observed_survival
+from .result import Reliable
+from .runner import Request
+from .table import Row, Table
+
+_POINTS = 32  # of each stretch of a curve, so that both share compiled code
+
+
+class Wanted(NamedTuple):
+    """One figure's data, to be computed."""
+
+    name: str
+    compute: Callable[[], Any]
+    method: str | None = None  # whose warnings it gives
+
+
+class _Computed(NamedTuple):
+    wanted: Wanted
+    data: Any
+    reason: str | None
+    warnings: list[str]
+
+
+def page_jobs(headline: Headline) -> list[Callable[[], list[_Computed]]]:
+    """Figures that share a fit or compiled code are in one job, and so are computed in turn."""
+    table, seed = headline.table, headline.table.options["seed"]
+    follow_up = table.follow_up
+    groups = [
+        _of_main_fit(headline),
+        [Wanted("recursion", functools.partial(_recursion, table, seed))],
+        [Wanted("dropout", functools.partial(diagnostics.dropout, follow_up, table.options["covariates"]))],
+        [Wanted("as_randomised", functools.partial(observed_bands, follow_up, table.level))],
+        [Wanted("extrapolation", functools.partial(diagnostics.control_states, follow_up))],
+        [one for row in table.rows.values() for one in _wanted(row, "weights", row.method)],
+        _wanted(table.beside.get("effect"), "effect", "varying", seed=seed),
+        _wanted(table.beside.get("modifiers"), "subgroups"),
+    ]
+    return [functools.partial(_in_turn, group) for group in groups if group]
+
+
+def page_from(headline: Headline, groups: list[list[_Computed]]) -> Page:
+    """From the results of `page_jobs`."""
+    computed = [one for group in groups for one in group]
+    figures = {one.wanted.name: one.data for one in computed if one.reason is None}
+    missing = {one.wanted.name: one.reason for one in computed if one.reason is not None}
+    return Page(
+        observed=observed_survival(headline.table.follow_up),
+        recursion=figures.pop("recursion", None) or missing.pop("recursion"),
+        dropout=figures.pop("dropout"),
+        figures=figures,
+        missing=missing,
+        warnings=[(one.wanted.method, text) for one in computed for text in one.warnings],
+    )
+
+
+def _in_turn(group: list[Wanted]) -> list[_Computed]:
+    computed = []
+    for wanted in group:
+        data, reason, warnings = None, None, list[str]()
+        try:
+            with collected(warnings, show=False):
+                data = wanted.compute()
+        except eq.EqsolveError as error:
+            reason = message_of(error)
+        computed.append(_Computed(wanted=wanted, data=data, reason=reason, warnings=warnings))
+    return computed
+
+
+def _figure_of(row: Row | None, figure: str) -> Callable[..., Any] | None:
+    return row.fit.apart().own_figures().get(figure) if row and row.fit else None
+
+
+def _wanted(row: Row | None, figure: str, name: str | None = None, **keywords: Any) -> list[Wanted]:
+    """None, if the row has no such figure."""
+    compute = _figure_of(row, figure)
+    return [Wanted(name or figure, functools.partial(compute, **keywords), row.method)] if row and compute else []
+
+
+def _first_with(figure: str, rows: list[Row | None]) -> Row | None:
+    return next((row for row in rows if _figure_of(row, figure)), None)
+
+
+def _of_main_fit(headline: Headline) -> list[Wanted]:
+    """The main fit is the first that has curves without switching."""
+    table = headline.table
+    main = _first_with("survival", list(table.rows.values()))
+    leading = _first_with("survival", [headline.row, main])
+    return [
+        Wanted("without_switching", functools.partial(_stretches, headline), headline.method),
+        Wanted("by_method", lambda: control_curves(table, observed_survival(table.follow_up))),
+        *_wanted(main or leading, "balance"),
+        *_wanted(leading, "p_values"),
+    ]
+
+
+def _stretches(headline: Headline) -> list[pd.DataFrame]:
+    """The leading method's curves: up to the supported time from that follow-up, and beyond it from all.
+
+    They end with the experimental arm's follow-up, on which both rest.
+    """
+    follow_up = headline.table.follow_up
+    end = float(follow_up.time[~follow_up.control].max())
+    stretches = []
+    for row, start, stop in [(headline.row, 0.0, headline.time), (headline.horizon_row, headline.time, end)]:
+        if start < stop and (survival := _figure_of(row, "survival")):
+            stretches.append(survival(np.linspace(start, stop, _POINTS)))
+    if not stretches:
+        raise eq.DataError("It needs a result of the SNCSTM.")
+    return stretches
+
+
+def control_curves(table: Table, observed: ByArm[pd.Series]) -> ControlCurves:
+    """They start from the experimental arm's Kaplan-Meier curve or, if patients switch there too, the SNCSTM's."""
+    rows, follow_up = list(table.rows.values()), table.follow_up
+    slopes = {
+        row.method: row.estimate.parameter.value
+        for row in rows
+        if row.estimate and row.estimate.parameter and row.about.gives_survival_ratio and row.about.estimand != POLICY
+    }
+    if not slopes:
+        raise eq.DataError("No method that adjusts for switching gave an estimate, so there is nothing to plot.")
+    reference = observed.experimental
+    if np.isfinite(follow_up.switches[~follow_up.control]).any():
+        estimated = _figure_of(_first_with("on_experimental", [*rows]), "on_experimental")
+        if estimated is None:
+            raise eq.DataError("With switches in the experimental arm these curves need a result of the SNCSTM.")
+        with collected([], show=False):
+            reference = estimated().loc[: reference.index[-1]]
+    others = {row.method: curve() for row in rows if (curve := _figure_of(row, "control_curve"))}
+    return ControlCurves(on_experimental=reference, slopes=slopes, others=others)
+
+
+def _recursion(table: Table, seed: int) -> Reliable:
+    """From the table's own row, or else from a fit made for the page."""
+    (method,) = named(Scale.ADDITIVE, "ying")
+    row = table.rows.get(method.name)
+    if row and not row.fit:
+        raise eq.DataError("It has no result.")
+    with collected([], show=False):
+        plain = dataclasses.replace(table.options.without("as_published"), own={})
+        request = Request(follow_up=table.follow_up, methods=[method], options=plain, warnings=[])
+        fit = row.result().apart() if row else request.fit(method)
+        found: Reliable = fit.own_figures()["reliable"](seed)
+    return found

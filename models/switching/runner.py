@@ -1,0 +1,140 @@
+"""Running methods of either scale, each to a row."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+import eqsolve as eq
+
+from ..data.selection import time_varying
+from ..data.trial import Trial
+from ..files.limits import check_cells
+from ..messages import collected, message_of
+from .catalogue import BESIDE, named, on_scale
+from .choices import Options, follow_up_for
+from .follow_up import FollowUp
+from .method import HYPOTHETICAL, CannotRun, Method, Scale
+from .ratios.fitting import fit_ratio
+from .ratios.setting import Setting
+from .result import Result
+from .sensitivity import Sensitivity
+from .sncstm.effects import bind_effect
+from .sncstm.hazards import check_hazard
+from .sncstm.subgroups import modifier_design
+from .table import Row, Table, by_name
+
+_NAMING_A_COLUMN = {"weights", "cluster", "discontinuation"}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """A table whose input has been checked."""
+
+    follow_up: FollowUp
+    methods: list[Method]  # the rows, and then any fits beside them
+    options: Options
+    warnings: list[str]  # about the data and the options
+    setting: Setting | None = None  # for hazard ratios
+
+    def fit(self, method: Method) -> Result:
+        keywords = method.keywords(self.options)
+        if self.setting:
+            return fit_ratio(method, self.setting, keywords, self.options["seed"], self.warnings)
+        found: Result = method.run(self.follow_up.trial, **keywords)
+        return found
+
+
+def requested(scale: Scale, trial: Trial, options: Options, names: str | Sequence[str] | None) -> Request:
+    """Bad input is an error for the whole call, and not a failed row. Without `names` it has the usual methods."""
+    with collected(noticed := list[str]()):
+        setting = Setting(trial, options) if scale is Scale.HAZARD_RATIO else None
+        follow_up = setting.follow_up if setting else follow_up_for(trial, options)
+        methods = _methods(scale, follow_up.trial, options, names)
+        _check_columns(follow_up, options)
+        if scale is Scale.ADDITIVE:
+            _check_additive(follow_up, options, methods)
+    warnings = list(dict.fromkeys([*follow_up.trial.warnings, *noticed]))
+    return Request(follow_up=follow_up, methods=methods, options=options, warnings=warnings, setting=setting)
+
+
+def _methods(scale: Scale, trial: Trial, options: Options, names: str | Sequence[str] | None) -> list[Method]:
+    usual = [method for method in on_scale(scale).values() if method.is_default(trial)]
+    beside = [method for method in BESIDE if method.scale is scale and method.added_by in options.given]
+    return [*(usual if names is None else named(scale, names)), *beside]
+
+
+def _check_columns(follow_up: FollowUp, options: Options) -> None:
+    for confounders in filter(None, options.everywhere("confounders")):
+        time_varying(follow_up.trial, confounders)
+    for values in options.own.values():
+        follow_up.trial.columns.used_by([values[name] for name in values.keys() & _NAMING_A_COLUMN])
+
+
+def _check_additive(follow_up: FollowUp, options: Options, methods: list[Method]) -> None:
+    for covariates in options.everywhere("covariates", "arm_covariates", "hazard_covariates"):
+        follow_up.covariates(covariates)
+    check_hazard(options["hazard"])
+    modifier_design(follow_up, options["modifiers"])
+    if any(method.estimand == HYPOTHETICAL for method in methods):  # these work on patients × event times
+        check_cells(follow_up.trial.n, len(follow_up.event_times))
+    if options["effect"] is not None:
+        bind_effect(options["effect"], follow_up)
+
+
+def run(request: Request, show: bool = False) -> Table:
+    """Each warning is in its row. With `show` they are given too, once however many methods share them."""
+    description = "Hazard ratios" if request.setting else "Fitting"
+    with collected([], show):
+        families = eq.concurrently(jobs(request), description, device=request.options["device"])
+    return assembled(request, families)
+
+
+def jobs(request: Request) -> list[Callable[[], list[Row]]]:
+    """One for each family of methods."""
+
+    def in_turn(family: int) -> list[Row]:
+        return [_attempt(request, method) for method in request.methods if method.family == family]
+
+    families = sorted({method.family for method in request.methods})
+    return [functools.partial(in_turn, family) for family in families]
+
+
+def _attempt(request: Request, method: Method) -> Row:
+    try:
+        with np.errstate(all="ignore"):
+            fit = request.fit(method)
+            cells = fit.as_cells()  # intervals and ratios are found on first use, and may warn or fail
+            estimate = None if method.beside else fit.as_estimate()
+    except eq.EqsolveError as error:
+        status = "skipped" if isinstance(error, CannotRun) else "failed"
+        return Row(about=method, status=status, reason=message_of(error))
+    return Row(about=method, status="ok", fit=fit, warnings=fit.warnings, estimate=estimate, cells=cells)
+
+
+def assembled(request: Request, families: Sequence[list[Row]]) -> Table:
+    """From the results of `jobs`, with any sweeps."""
+    found = by_name(families)
+    rows = {method.name: found[method.name] for method in request.methods if not method.beside}
+    return Table(
+        scale=Scale.HAZARD_RATIO if request.setting else Scale.ADDITIVE,
+        follow_up=request.follow_up,
+        options=request.options,
+        rows=rows,
+        beside={method.added_by: found[method.name] for method in request.methods if method.beside},
+        sweeps=_sweeps(list(rows.values()), request.options),
+        warnings=request.warnings,
+        is_adjusted=bool(request.setting and request.setting.names),
+    )
+
+
+def _sweeps(rows: list[Row], options: Options) -> dict[str, Sensitivity]:
+    if not options["sensitivity"]:
+        return {}
+    swept: dict[str, Row] = {}
+    for row in rows:
+        if row.fit and row.about.sweep:
+            swept.setdefault(row.about.sweep, row)
+    found = eq.concurrently([row.result().sensitivity for row in swept.values()], "Sweeping", device=options["device"])
+    return {row.method: sweep for row, sweep in zip(swept.values(), found, strict=True)}
