@@ -10,6 +10,7 @@ nav:
       - files.md
       - report.md
       - command.md
+      - plan.md
       - hazard_ratios.md
       - effects.md
       - beyond.md

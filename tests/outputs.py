@@ -1,7 +1,9 @@
 """All that the command writes for two simulated trials. `python tests/outputs.py FILE` records the numbers."""
 
+import base64
 import functools
 import json
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -35,12 +37,12 @@ class Output(NamedTuple):
 
 
 @functools.cache
-def output_of(trial):
+def output_of(trial, *more):
     design, flags = TRIALS[trial]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         models.simulate(120, 1e-3, round_to=30.0, **design).frame.to_csv(folder / "trial.csv", index=False)
-        words = ["analyze", folder / "trial.csv", *COLUMNS.split(), *flags.split(), "--json"]
+        words = ["analyze", folder / "trial.csv", *COLUMNS.split(), *flags.split(), "--json", *more]
         words += ["--csv", folder / "table.csv", "--csv-folder", folder / "all"]
         result = CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
         assert result.exit_code == 0, result.stderr
@@ -61,9 +63,18 @@ def entries(value, path=""):
         yield from entries(value[key], f"{path}.{key}")
 
 
+def text_of_figures(page):
+    images = [base64.b64decode(image).decode() for image in re.findall(r"base64,([^\"]*)", page)]
+    return " ".join(text for image in images for text in re.findall(r">([^<]*)</text>", image))
+
+
 def numbers_of(trial):
+    return numbers_in(output_of(trial))
+
+
+def numbers_in(output):
     """By JSON path, and by table and column."""
-    output, found = output_of(trial), {}
+    found = {}
     for path, value in entries(output.json):
         if isinstance(value, int | float):
             found.setdefault(path, []).append(value)

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import simulation_tables
 from eqsolve.models import regression
+from eqsolve.models.cli import plan
 from eqsolve.models.cli.main import app
 from support import OWN, ROOT, close
 from typer.testing import CliRunner
@@ -34,7 +35,10 @@ def test_page(page, tmp_path, monkeypatch):
     for source in (OWN / "adsl.csv", OWN / "adtte.csv", ROOT / "examples" / "waning_effect.py"):
         shutil.copy(source, tmp_path)
     namespace = {}
-    for kind, block in re.findall(r"```(python|console)\n(.*?)```", page.read_text(), re.DOTALL):
+    for kind, block in re.findall(r"```(python|console|toml)\n(.*?)```", page.read_text(), re.DOTALL):
+        if kind == "toml":  # its first line is a comment that names it
+            (tmp_path / block.splitlines()[0].removeprefix("# ")).write_text(block)
+            continue
         if kind == "python":
             exec(compile(block, page.name, "exec"), namespace)
             continue
@@ -43,6 +47,15 @@ def test_page(page, tmp_path, monkeypatch):
             result = CliRunner().invoke(app, shlex.split(arguments), catch_exceptions=False)
             assert result.exit_code == 0, result.output
             assert set(shown) <= set(result.stdout.splitlines())
+
+
+def test_the_page_on_plans_lists_each_methods_keys():
+    rows = re.findall(r"^\| (`\[.*?) \| (.*) \|$", (ROOT / "docs" / "plan.md").read_text(), re.MULTILINE)
+    listed = {
+        name: set(re.findall(r"`(.*?)`", keys)) for names, keys in rows for name in re.findall(r"\[(.*?)\]", names)
+    }
+    listed["sncstm"] |= listed["sncstm-unadjusted"]
+    assert listed == {name: {one.key for one in own} for name, own in plan._own_options().items() if own}
 
 
 def test_the_trial_example(capsys):
