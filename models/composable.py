@@ -9,7 +9,7 @@ import eqsolve as eq
 class Composable:
     """Offers the equation of a result that keeps the engine's fit as `estimates`."""
 
-    estimates: Any
+    estimates: eq.Estimates | None
 
     @functools.cached_property
     def equation(self) -> eq.Equation:

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,7 +19,7 @@ from .._solvers.gmm import GMM
 from .._solvers.newton import Trace
 from .._solvers.smoothed import Smoothed
 from .._types import Array, Floats, PyTree
-from .estimates import Estimates, estimates_of
+from .estimates import AnyFit, Estimates, estimates_of
 from .fit import Fit
 
 
@@ -57,7 +56,7 @@ class Bootstrap:
         return f"Bootstrap of {len(self.draws)} replicates ({self.failed} more failed)\n{self.summary()}"
 
 
-def bootstrap(fit: Any, replicates: int = 1000, *, method: str = "refit", seed: int = 0) -> Bootstrap:
+def bootstrap(fit: AnyFit, replicates: int = 1000, *, method: str = "refit", seed: int = 0) -> Bootstrap:
     """Resample a fit, by cluster where it has clusters. Failed replicates are counted, with a warning.
 
     Args:

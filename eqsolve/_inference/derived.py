@@ -18,7 +18,7 @@ from .._runtime.internals import names_in
 from .._runtime.pickling import same_device
 from .._runtime.tracing import with_any_derivative
 from .._types import Array, Floats, PyTree
-from .estimates import DIFFERENCES, Estimates, Record, estimates_of
+from .estimates import DIFFERENCES, AnyFit, Estimates, Record, estimates_of
 from .names import row_names
 
 
@@ -28,7 +28,7 @@ class _Linearised(NamedTuple):
     uses_differences: bool = False
 
 
-def delta(function: Callable[..., PyTree] | Floats, *fits: Any, names: Sequence[str] | None = None) -> Estimates:
+def delta(function: Callable[..., PyTree] | Floats, *fits: AnyFit, names: Sequence[str] | None = None) -> Estimates:
     """Any JAX function of the parameters of one or more fits, with its variance by the delta method.
 
     Args:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -198,7 +198,17 @@ class Estimates:
         return self.summary().to_html(max_rows=60)
 
 
-def estimates_of(result: Any) -> Any:
+class HasEstimates(Protocol):
+    """A model's result."""
+
+    @property
+    def estimates(self) -> Estimates | None: ...
+
+
+AnyFit: TypeAlias = Estimates | HasEstimates
+
+
+def estimates_of(result: AnyFit) -> Any:
     """`result` itself, or the engine's result that a model keeps as `.estimates`."""
     found = getattr(result, "estimates", result)
     if not isinstance(found, Estimates):

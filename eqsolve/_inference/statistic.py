@@ -26,7 +26,7 @@ from .._solvers.evaluations import Evaluation, Values
 from .._types import Array, Devices, Floats, PyTree
 from . import corrections
 from .derived import as_columns, label_of, noting, on_same_units, require_finite, rest_on_differences, through_fits
-from .estimates import Estimates, Record
+from .estimates import AnyFit, Estimates, Record
 from .names import row_names
 from .weights import EstimatedWeights
 
@@ -34,7 +34,7 @@ from .weights import EstimatedWeights
 def statistic(
     function: Callable[..., PyTree],
     data: PyTree,
-    *fits: Any,
+    *fits: AnyFit,
     weights: Any = None,
     counts: Any = None,
     cluster: Any = None,

@@ -16,7 +16,7 @@ from .._runtime.pickling import portable, restored
 from .._runtime.programs import CHANGED
 from .._runtime.sample import Sample
 from .._types import Array, PyTree
-from .estimates import estimates_of
+from .estimates import AnyFit, estimates_of
 from .fit import Fit
 
 
@@ -32,7 +32,7 @@ class EstimatedWeights:
         data: What `unit` is a row of; by default the fit's own data.
     """
 
-    def __init__(self, function: Callable[[PyTree, PyTree], Any], fit: Any, data: PyTree = None) -> None:
+    def __init__(self, function: Callable[[PyTree, PyTree], Any], fit: AnyFit, data: PyTree = None) -> None:
         source = estimates_of(fit)
         if not isinstance(source, Fit) or not source.solution.is_plain_root:
             raise DataError("Weights need a fit that is a plain root: not fixed, dropped, smoothed or by GMM.")

@@ -7,7 +7,7 @@ from typing import Any
 import eqsolve as eq
 
 from ..sentences import Keyword, Sentence
-from ..switching.options import Kind, Option
+from ..switching.option import Kind, Option
 
 _COLUMN_AND_VALUE = re.compile(r"(?P<column>[^=]*[^=<>!])=(?P<value>.*)")
 

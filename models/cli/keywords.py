@@ -11,8 +11,9 @@ from ..messages import Message
 from ..outputs.recipe import SOLVERS
 from ..report.recipe import Settings
 from ..sentences import Keyword, Sentence
-from ..switching.choices import Options
-from ..switching.options import OPTIONS, Kind, Use
+from ..switching.choices import Options, in_table_of
+from ..switching.option import Kind, Use
+from ..switching.options import OPTIONS
 from ..switching.sncstm.effects import Effect, Piecewise, Spline
 from ..switching.sncstm.learned import CrossFitted
 
@@ -33,6 +34,8 @@ def options_of(settings: Settings) -> Options:
     _refuse_both(values, "covariates", "formula")
     _refuse_both(values, "hazard", "learner")
     given = _as_objects(values)
+    if given.get("time_weights", "") is None:
+        del given["time_weights"]
     if "formula" in given:
         given["covariates"] = given.pop("formula")
     if "learner" in given:
@@ -44,7 +47,11 @@ def options_of(settings: Settings) -> Options:
         given["effect"] = Spline(knots) if spline else Piecewise(knots)
     elif "effect" in given:
         given["effect"] = _load_effect(given["effect"])
-    return Options.of(given, {method: _as_objects(own) for method, own in settings.own.items()})
+    own = {}
+    for method, table in settings.own.items():
+        with in_table_of(method):
+            own[method] = _as_objects(table)
+    return Options.of(given, own)
 
 
 def _refuse_both(values: dict[str, Any], one: str, other: str) -> None:
@@ -54,14 +61,22 @@ def _refuse_both(values: dict[str, Any], one: str, other: str) -> None:
 
 def _as_objects(values: dict[str, Any]) -> dict[str, Any]:
     objects = {name: tuple(one) if OPTIONS[name].kind is Kind.NUMBERS else one for name, one in values.items()}
-    if "solver" in values:
-        if values["solver"] not in SOLVERS:
-            remedy = Sentence("Choose from {} for {option.solver}.", ", ".join(map(repr, SOLVERS)))
-            raise eq.DataError(Message(f"{values['solver']!r} is not a known solver.", remedy))
-        objects["solver"] = SOLVERS[values["solver"]]()
-    if values.get("hazard", "").lower() == "none":
-        objects["hazard"] = None
+    for name, value in values.items():
+        if by_word := _by_word(name):
+            word = value.lower() if value.lower() == "none" else value
+            if word not in by_word:
+                remedy = Sentence("Choose from {} for {}.", ", ".join(map(repr, by_word)), Keyword(name))
+                raise eq.DataError(Message(f"{value!r} is not a known {OPTIONS[name].noun}.", remedy))
+            objects[name] = by_word[word]
     return objects
+
+
+def _by_word(name: str) -> dict[str, Any]:
+    """For an option that takes an object or None in Python, what each of the command's words stands for."""
+    if name == "solver":
+        return {word: solver() for word, solver in SOLVERS.items()}
+    choices = OPTIONS[name].choices
+    return {one or "none": one for one in choices} if None in choices else {}
 
 
 def _load_effect(reference: str) -> Effect:

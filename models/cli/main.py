@@ -11,7 +11,8 @@ import typer
 
 import eqsolve as eq
 
-from ..switching.options import OPTIONS, Kind, Option, Use
+from ..switching.option import Kind, Option, Use
+from ..switching.options import OPTIONS
 from .panels import Panelled
 from .startup import prompt_interrupt, short_run
 

@@ -4,7 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from ..report.recipe import Override, Settings, flag_words, plan_line
-from ..switching.options import OPTIONS, Kind, Use
+from ..switching import catalogue
+from ..switching.option import Kind, Use
+from ..switching.options import OPTIONS
 
 _NOT_OF_THE_ANALYSIS = {"cache"}
 
@@ -29,6 +31,8 @@ def _take_out(settings: Settings, keyword: str, value: Any) -> list[str]:
     lines = []
     for method, values in [(None, settings.values), *settings.own.items()]:
         for name in [name for name in (keyword, *OPTIONS[keyword].rivals) if name in values]:
+            if any(name in one.leaves for one in catalogue.CATALOGUE if one.name == method):
+                continue  # no flag reaches that method
             planned = values.pop(name)
             if name != keyword or not _same(name, planned, value):
                 lines.append(plan_line(name, planned) + (f" in [{method}]" if method else ""))

@@ -4,7 +4,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-from ..switching.options import Panel
+from ..switching.option import Panel
 
 
 class Panelled(TyperCommand):

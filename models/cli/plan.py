@@ -5,7 +5,7 @@ import difflib
 import hashlib
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
@@ -14,7 +14,8 @@ import eqsolve as eq
 from ..messages import Message, listed
 from ..report.recipe import PLAN_VERSION, PlanText, Settings, as_text
 from ..switching import catalogue
-from ..switching.options import OPTIONS, Kind, Option, Use
+from ..switching.option import Kind, Option, Use
+from ..switching.options import OPTIONS
 from .flags import from_flag
 
 _LARGEST = 1_000_000  # bytes
@@ -44,6 +45,14 @@ def read_plan(path: Path, reads_file: bool) -> Plan:
         raise eq.DataError(f"In the plan {path}: {fault}") from None
     source = PlanText(text=text.replace("\r\n", "\n"), sha256=hashlib.sha256(raw).hexdigest(), file=str(path))
     return Plan(source=source, settings=settings)
+
+
+def require_files(plan: Plan, unless: Collection[str]) -> None:
+    """Those that it names must exist, unless a flag names another."""
+    for keyword, path in plan.settings.values.items():
+        if OPTIONS[keyword].kind is Kind.PATH and keyword not in unless and not path.exists():
+            cause = f"In the plan {plan.source.file}: `{keyword}` leads to {path}, which does not exist."
+            raise eq.DataError(Message(cause, "A path is relative to the plan itself, and is written with /."))
 
 
 def _refuse(cause: str, *remedies: str) -> NoReturn:

@@ -1,4 +1,4 @@
-"""Which tables the command makes, with which methods."""
+"""Which tables the command makes, with which methods, and what becomes of the options that none of them uses."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -6,73 +6,133 @@ from typing import NamedTuple
 import eqsolve as eq
 
 from ..data.trial import Trial
-from ..messages import Message, collected
+from ..messages import Message, collected, warn
+from ..report.recipe import Settings
 from ..sentences import Keyword, Sentence
-from ..switching.catalogue import on_scale
+from ..switching.catalogue import BESIDE, on_scale
 from ..switching.choices import Options
 from ..switching.method import POLICY, Method, Scale
-from ..switching.options import OPTIONS, Panel, Use
-from ..switching.runner import Request, requested
-from ..switching.usage import note_unused, refuse_unused_questions, unused_in_own_tables
+from ..switching.option import Panel, key_of
+from ..switching.options import OPTIONS
+from ..switching.runner import Request, methods_of, requested
+from ..switching.usage import note_unused, refuse_unused_questions, unused_in_own_tables, users
+
+# Flags that can rightly leave parts of a plan without a method.
+_CHOOSING = {"methods", "hazard_ratios", "dropout_weights"}
 
 
-class Names(NamedTuple):
+class Requests(NamedTuple):
+    additive: Request
+    ratios: Request | None
+    settings: Settings  # without what the flags left over from a plan
+
+
+def requests_for(
+    trial: Trial, settings: Settings, options: Options, flags: Collection[str], implied: dict[str, list[str]]
+) -> Requests:
+    """Both tables get the same complete cases. `implied` are options that the user did not give."""
+    notes: list[str] = []
+    with collected(notes):
+        if _CHOOSING & set(flags):
+            settings, options = _without_left_overs(trial, settings, options, flags)
+        methods = _methods(trial, options)
+        _refuse_unused(options, methods)
+        note_unused(options, methods, trial)
+        _note_added_methods(options)
+    names, options = _names(options), options.changed(**implied)
+    additive = requested(Scale.ADDITIVE, trial, options, names.additive)
+    additive.warnings.extend(notes)
+    ratios = None
+    if options["hazard_ratios"]:
+        ratios = requested(Scale.HAZARD_RATIO, additive.follow_up.trial, options, names.ratios)
+    return Requests(additive=additive, ratios=ratios, settings=settings)
+
+
+class _Names(NamedTuple):
     """None stands for a table's usual methods."""
 
     additive: list[str] | None
     ratios: list[str] | None
 
 
-def names_of(options: Options, flags: Collection[str]) -> Names:
-    """One list chooses from both tables. `flags` are the options that were given as flags."""
-    additive, ratios = on_scale(Scale.ADDITIVE), on_scale(Scale.HAZARD_RATIO)
+def _names(options: Options) -> _Names:
+    """One list chooses from both tables."""
     names = options["methods"]
-    of_ratios_alone = [name for name in names or () if name in ratios and name not in additive]
-    if not options["hazard_ratios"]:
-        _refuse_what_needs_ratios(options, of_ratios_alone, flags)
     if names is None:
-        return Names(additive=None, ratios=None)
-    chosen = [name for name in names if name not in of_ratios_alone]
-    if options.given.keys() & {"effect", "modifiers"}:
-        chosen.append("sncstm")
-    if names and not chosen:
-        chosen.append(POLICY)
-    return Names(additive=chosen, ratios=[name for name in names if name in ratios] or None)
+        return _Names(additive=None, ratios=None)
+    additive = [name for name in names if name not in _of_ratios_alone(options)]
+    additive += [method.beside for method in _fits_beside(options)]
+    ratios = [name for name in names if name in on_scale(Scale.HAZARD_RATIO)]
+    return _Names(additive=additive or ([POLICY] if names else []), ratios=ratios or None)
 
 
-def _refuse_what_needs_ratios(options: Options, methods: list[str], flags: Collection[str]) -> None:
-    """What a plan says of them may be left over, once a flag has turned them off."""
-    given = {name for name in options.given if "hazard_ratios" not in flags or name in flags}
-    remedy = Sentence("Add {option.hazard_ratios}.")
-    for name, option in OPTIONS.items():
-        if name in given and option.panel is Panel.RATIOS and option.use is Use.METHODS:
-            raise eq.DataError(Message(Sentence("{} is for the hazard ratios.", Keyword(name)), remedy))
-    if methods and "methods" in given:
-        raise eq.DataError(Message(f"The method {methods[0]} gives a hazard ratio.", remedy))
+def _of_ratios_alone(options: Options) -> list[str]:
+    additive, ratios = on_scale(Scale.ADDITIVE), on_scale(Scale.HAZARD_RATIO)
+    return [name for name in options["methods"] or () if name in ratios and name not in additive]
 
 
-def requests_for(trial: Trial, options: Options, names: Names) -> tuple[Request, Request | None]:
-    """The additive table's, and any hazard ratios'. Both get the same complete cases."""
-    additive = requested(Scale.ADDITIVE, trial, options, names.additive)
-    ratios = None
+def _fits_beside(options: Options) -> list[Method]:
+    return [method for method in BESIDE if method.added_by in options.given]
+
+
+def _methods(trial: Trial, options: Options) -> list[Method]:
+    names = _names(options)
+    methods = methods_of(Scale.ADDITIVE, trial, options, names.additive)
     if options["hazard_ratios"]:
-        ratios = requested(Scale.HAZARD_RATIO, additive.follow_up.trial, options, names.ratios)
-    return additive, ratios
+        methods += methods_of(Scale.HAZARD_RATIO, trial, options, names.ratios)
+    return methods
 
 
-def account_for(options: Options, additive: Request, ratios: Request | None, flags: Collection[str]) -> None:
-    """Refuse, or note among the warnings, each of the user's options that no method of either table uses."""
-    methods = [*additive.methods, *(ratios.methods if ratios else ())]
-    if {"methods", "hazard_ratios"} & set(flags):  # then parts of a plan may rightly be left without a method
-        refuse_unused_questions(options.without(*options.given.keys() - set(flags)), methods)
-    else:
-        refuse_unused_questions(options, methods)
-        _refuse_unused_tables(options, methods)
-    with collected(additive.warnings):
-        note_unused(options, methods)
+def _without_left_overs(
+    trial: Trial, settings: Settings, options: Options, flags: Collection[str]
+) -> tuple[Settings, Options]:
+    """Drop what the plan alone would be refused for, so that it selects no patients and the written plan runs."""
+    methods, values = _methods(trial, options), dict(settings.values)
+    if not options["hazard_ratios"] and "methods" not in flags and (dropped := _of_ratios_alone(options)):
+        _note_left_out(f"the hazard ratio of {', '.join(dropped)}")
+        values["methods"] = [name for name in values["methods"] if name not in dropped] or [POLICY]
+        options = options.changed(methods=values["methods"])
+    for keyword, using in users(options, methods).items():
+        option = OPTIONS[keyword]
+        if not using and keyword not in flags and (option.changes_the_question or option.panel is Panel.RATIOS):
+            _note_left_out(f"`{option.key}`")
+            del values[keyword]
+            options = options.without(keyword)
+    unused = unused_in_own_tables(options, methods)
+    for method, keyword in unused:
+        _note_left_out(f"`{key_of(keyword)}` in [{method}]")
+    return Settings(values, _without(settings.own, unused)), Options(options.given, _without(options.own, unused))
 
 
-def _refuse_unused_tables(options: Options, methods: list[Method]) -> None:
-    for cause in unused_in_own_tables(options, methods):
-        remedy = Sentence("See {option.methods} and {option.hazard_ratios}, and what it needs; or remove the key.")
-        raise eq.DataError(Message(cause, remedy))
+def _note_left_out(part: str) -> None:
+    warn(
+        f"The flags leave no method for {part}, so that part of the plan is left out.", subject="plan", severity="note"
+    )
+
+
+def _without(own: dict[str, dict], unused: list[tuple[str, str]]) -> dict[str, dict]:
+    kept = {
+        method: {k: value for k, value in values.items() if (method, k) not in unused} for method, values in own.items()
+    }
+    return {method: values for method, values in kept.items() if values}
+
+
+def _refuse_unused(options: Options, methods: list[Method]) -> None:
+    if not options["hazard_ratios"]:
+        remedy = Sentence("Add {option.hazard_ratios}.")
+        for keyword in users(options, methods):
+            if OPTIONS[keyword].panel is Panel.RATIOS:
+                raise eq.DataError(Message(Sentence("{} is for the hazard ratios.", Keyword(keyword)), remedy))
+        for name in _of_ratios_alone(options):
+            raise eq.DataError(Message(f"The method {name} gives a hazard ratio.", remedy))
+    refuse_unused_questions(options, methods)
+    for method, keyword in unused_in_own_tables(options, methods):
+        remedy = Sentence("Check {option.methods}, {option.hazard_ratios} and its other options, or remove the key.")
+        raise eq.DataError(Message(f"No chosen method uses `{key_of(keyword)}` in [{method}].", remedy))
+
+
+def _note_added_methods(options: Options) -> None:
+    for method in _fits_beside(options):
+        if options["methods"] is not None and method.beside not in options["methods"]:
+            cause = Sentence("{} extends {}, which was added to the methods.", Keyword(method.added_by), method.beside)
+            warn(cause, subject=method.added_by, severity="note")

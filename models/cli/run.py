@@ -15,20 +15,20 @@ from ..report import tables
 from ..report.as_json import to_json
 from ..report.files import check_target, write_csv, write_whole
 from ..report.reader import CommandUser
-from ..report.recipe import Recipe, Settings, code_flags, command_line, plan_text
+from ..report.recipe import Override, Recipe, Settings, code_flags, command_line, plan_text
 from ..report.text import to_text
-from ..sentences import Reader
 from ..switching import runner
 from ..switching.answer import Dossier
 from ..switching.dossier import Outputs, dossier_of
 from ..switching.headline import run_with_headline
-from ..switching.options import OPTIONS, check, key_of
+from ..switching.option import key_of
+from ..switching.options import OPTIONS, check
 from . import csv_folder
 from .flags import from_flag
 from .keywords import options_of, reading_keywords
 from .overrides import overridden
-from .plan import read_plan
-from .requests import account_for, names_of, requests_for
+from .plan import Plan, read_plan, require_files
+from .requests import Requests, requests_for
 
 _DEMO_COVARIATES = ["refractory", "lines", "male", "age"]
 
@@ -39,10 +39,20 @@ def run(command: str, typed: dict[str, Any]) -> int:
     try:
         with worded_for(None), collected([], show=False):  # every warning is in the output
             flags = {keyword: from_flag(OPTIONS[keyword], value) for keyword, value in typed.items()}
-            settings, recipe = _settled(command, flags)
+            plan = read_plan(flags["plan"], reader.reads_file) if "plan" in flags else None
+            settings, overrides = _settled(command, flags, plan)
+            reader = dataclasses.replace(reader, given=frozenset(settings.values))
             _check_outputs(settings.values)
             with contextlib.nullcontext() if settings.values.get("cache", True) else eq.compile_cache(False):
-                dossier = _fitted(settings, flags)
+                requests = _requests(settings, flags)
+                dossier = _fitted(requests)
+            recipe = Recipe(
+                command=command_line(command, flags),
+                as_run=plan_text(requests.settings, str(flags["write_plan"]) if "write_plan" in flags else None),
+                plan=plan.source if plan else None,
+                overrides=overrides,
+                is_demo=command == "demo",
+            )
             reader = dataclasses.replace(reader, unit=dossier.headline.table.trial.time_unit)
             output = _rendered(dossier, recipe, reader, settings)
     except eq.EqsolveError as error:
@@ -52,23 +62,17 @@ def run(command: str, typed: dict[str, Any]) -> int:
     return 0 if any(table.estimates() for table in dossier.tables) else 1
 
 
-def _settled(command: str, flags: dict[str, Any]) -> tuple[Settings, Recipe]:
-    is_demo = command == "demo"
-    plan = read_plan(flags["plan"], reads_file=not is_demo) if "plan" in flags else None
+def _settled(command: str, flags: dict[str, Any], plan: Plan | None) -> tuple[Settings, list[Override]]:
     settings, overrides = overridden(plan.settings, flags) if plan else (Settings(dict(flags)), [])
-    if is_demo:
+    if plan:
+        require_files(plan, unless=flags)
+    if command == "demo":
         settings.values.setdefault("patients", OPTIONS["patients"].default)
     elif "file" not in settings.values:
         raise eq.DataError("The trial's file is missing. Name it after the word analyze, or as `file` in a --plan.")
-    written_to = flags.get("write_plan")
-    recipe = Recipe(
-        command=command_line(command, flags),
-        as_run=plan_text(settings, written_to and str(written_to)),
-        plan=plan.source if plan else None,
-        overrides=overrides,
-        is_demo=is_demo,
-    )
-    return settings, recipe
+    elif settings.values["file"].suffix.lower() == ".toml":
+        raise eq.DataError(f"{settings.values['file']} looks like a plan, and not a trial. Put --plan in front of it.")
+    return settings, overrides
 
 
 def _check_outputs(values: dict[str, Any]) -> None:
@@ -83,25 +87,24 @@ def _check_outputs(values: dict[str, Any]) -> None:
         csv_folder.check_early(values["csv_folder"], inputs)
 
 
-def _fitted(settings: Settings, flags: dict[str, Any]) -> Dossier:
-    values = settings.values
-    options = stated = options_of(settings)
-    names = names_of(options, flags)
+def _requests(settings: Settings, flags: dict[str, Any]) -> Requests:
+    values, options = settings.values, options_of(settings)
     if "file" in values:
         trial = Trial.read(values["file"], **reading_keywords(settings))
-    else:
-        check(patients=values["patients"])
-        trial = simulate(values["patients"], seed=options["seed"])
-        if not values.keys() & {"covariates", "formula"}:
-            options = options.changed(covariates=_DEMO_COVARIATES)
-    additive, of_ratios = requests_for(trial, options, names)
-    account_for(stated, additive, of_ratios, flags)
-    ratios = runner.run(of_ratios) if of_ratios else None
+        return requests_for(trial, settings, options, flags, implied={})
+    check(patients=values["patients"])
+    implied = {} if values.keys() & {"covariates", "formula"} else {"covariates": _DEMO_COVARIATES}
+    return requests_for(simulate(values["patients"], seed=options["seed"]), settings, options, flags, implied)
+
+
+def _fitted(requests: Requests) -> Dossier:
+    values = requests.settings.values
+    ratios = runner.run(requests.ratios) if requests.ratios else None
     outputs = Outputs(json="json" in values, every_table="csv_folder" in values, report="report" in values)
-    return dossier_of(run_with_headline(additive), ratios, outputs)
+    return dossier_of(run_with_headline(requests.additive), ratios, outputs)
 
 
-def _rendered(dossier: Dossier, recipe: Recipe, reader: Reader, settings: Settings) -> str:
+def _rendered(dossier: Dossier, recipe: Recipe, reader: CommandUser, settings: Settings) -> str:
     """Write the files, and return what is to be printed."""
     values = settings.values
     files = {values["csv"]: tables.results_table(dossier, reader)} if "csv" in values else {}

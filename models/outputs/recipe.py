@@ -11,7 +11,8 @@ from ..data.trial import Trial
 from ..files.cells import one_or_many
 from ..files.formats import FilePath
 from ..report.recipe import SAVED_AS, Recipe, Settings, as_text, command_line, plan_text
-from ..switching.options import OPTIONS, Kind
+from ..switching.option import Kind
+from ..switching.options import OPTIONS
 from ..switching.sncstm.effects import Piecewise, Spline
 from ..switching.sncstm.learned import CrossFitted
 from ..switching.table import Table
@@ -51,7 +52,7 @@ def _plain(kind: Kind, value: Any) -> Any:
             return {column: _plain(Kind.CELLS, kept) for column, kept in value.items()}
         case Kind.CELLS | Kind.NAMES:
             return [as_text(one) for one in one_or_many(value)]
-        case Kind.LABEL:
+        case Kind.LABEL | Kind.TEXT:
             return as_text(value)
         case Kind.SWITCH:
             return bool(value)

@@ -12,20 +12,21 @@ from ..sentences import Reader
 from ..switching.answer import Dossier, Headline
 from ..switching.method import NAIVE
 from ..switching.milestone import AS_SHOWN, Milestone
-from ..switching.options import key_of
+from ..switching.option import key_of
 from ..switching.result import Detail
 from ..switching.sensitivity import Sensitivity
 from ..switching.table import Row, Table
 from ..switching.usage import ADDING_OUTPUT, users
 from . import summary
 from .ranking import failed_checks, ranked_warnings
+from .reader import CommandUser
 from .recipe import Recipe
 
 _ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survival_ratio_ci"]
 _AT_SUPPORTED_TIME = ["beta", "se", "ci", "p", "survival_ratio", "survival_ratio_ci"]
 
 
-def to_json(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
+def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
     """An unbounded end or a missing value is null."""
     headline = dossier.in_full if dossier.shows_curves else dossier.headline
     table, trial = headline.table, headline.table.trial
@@ -49,7 +50,8 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
     if recipe.plan:
         overrides = [one._asdict() for one in recipe.overrides]
         document["plan"] = {"file": recipe.plan.file, "sha256": recipe.plan.sha256, "overrides": overrides}
-    return json.dumps(_plain(document), indent=2, allow_nan=False)
+    # Only the ranked warnings give times their unit.
+    return json.dumps(_plain(document, dataclasses.replace(reader, unit=None)), indent=2, allow_nan=False)
 
 
 def _result(row: Row, table: Table, shows_curves: bool) -> dict[str, Any]:
@@ -135,13 +137,16 @@ def _detail(detail: Detail | None) -> dict[str, Any]:
     return found
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, reader: Reader) -> Any:
     if isinstance(value, pd.DataFrame):
-        return _plain((value if value.index.names[0] else value.rename_axis("name")).reset_index().to_dict("records"))
+        named = value if value.index.names[0] else value.rename_axis("name")
+        return _plain(named.reset_index().to_dict("records"), reader)
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(item, reader) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
+        return _plain(value.tolist(), reader)
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_plain(item, reader) for item in value]
+    if isinstance(value, str):
+        return reader.words(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value

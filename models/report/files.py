@@ -5,7 +5,7 @@ import os
 import secrets
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import pandas as pd
 
@@ -44,7 +44,11 @@ def write_whole(path: FilePath, text: str, encoding: str = "utf-8") -> None:
         draft.unlink(missing_ok=True)
 
 
-def write_csv(table: Any, path: FilePath) -> None:
+class HasSummary(Protocol):
+    def summary(self) -> pd.DataFrame: ...
+
+
+def write_csv(table: pd.DataFrame | pd.Series | HasSummary, path: FilePath) -> None:
     """Save a DataFrame, or the `summary()` of any result, as CSV.
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front.
@@ -53,7 +57,7 @@ def write_csv(table: Any, path: FilePath) -> None:
     write_whole(path, as_csv(table), "utf-8-sig")
 
 
-def as_csv(table: Any) -> str:
+def as_csv(table: pd.DataFrame | pd.Series | HasSummary) -> str:
     frame = pd.DataFrame(table if isinstance(table, pd.DataFrame | pd.Series) else table.summary())
     frame = frame.reset_index(drop=isinstance(frame.index, pd.RangeIndex), allow_duplicates=True)
     # The quotes keep a semicolon from starting a new cell.

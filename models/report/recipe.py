@@ -10,7 +10,8 @@ import re
 import shlex
 from typing import Any, NamedTuple
 
-from ..switching.options import OPTIONS, Kind, Use, key_of
+from ..switching.option import Kind, Use, key_of
+from ..switching.options import OPTIONS
 
 PLAN_VERSION = 1
 SAVED_AS = "trial.csv"

@@ -83,13 +83,18 @@ def _conclusion(estimate: Estimate, table: Table) -> str:
 
 def _method(row: Row, table: Table) -> str:
     method, keywords = row.about, row.about.keywords(table.options)
-    models = [keywords.get(name, keywords.get("covariates")) for name in ("arm_covariates", "hazard_covariates")]
+    used = method.uses(table.options)
+    models = [keywords[name] for name in ("covariates", "arm_covariates", "hazard_covariates") if name in used]
     adjusted = table.trial.columns.used_by(*models)
     adjustment = f", adjusted for {listed(adjusted, 8)}" if adjusted else ""
     sentences = [f"The estimate is by {method.in_a_sentence}{adjustment}."]
     if method.untestable and keywords.get("switcher_gain", 1) == 1:
         sentences.append(f"It assumes that {method.untestable}, which no data can check.")
     sentences += [text for text in row.warnings if getattr(text, "subject", None) == DEPARTURE]
+    if "weights" in keywords:
+        sentences.append(f"It weights patients by {keywords['weights']}, which the figures as randomised do not.")
+    if "cluster" in keywords:
+        sentences.append(f"Its interval allows for clusters by {keywords['cluster']}, and those as randomised do not.")
     return " ".join(sentences)
 
 
@@ -150,10 +155,7 @@ def tipping_points(headline: Headline, reader: Reader) -> list[str]:
 
 def reach_of_options(dossier: Dossier, reader: Reader) -> list[str]:
     """Which methods each option applies to, unless it is all of them."""
-    tables = dossier.tables
-    given = {keyword: value for table in tables for keyword, value in table.options.given.items()}
-    methods = [method for table in tables for method in table.methods]
-    return [reader.words(sentence) for sentence in partly_used(tables[0].options.changed(**given), methods)]
+    return [reader.words(sentence) for sentence in partly_used(dossier.tables)]
 
 
 def of_the_plan(recipe: Recipe) -> str:

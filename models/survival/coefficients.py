@@ -19,6 +19,8 @@ class CoefficientFit(Composable, Portable):
         warnings: The text of the warnings that the fit gave.
     """
 
+    estimates: eq.Fit | None
+
     def __init__(self, estimates: eq.Fit | None, warnings: list[str]) -> None:
         self.estimates, self.warnings = estimates, warnings
 

@@ -19,7 +19,7 @@ _FEW_EVENTS = 400
 
 @record
 class Exposures:
-    """Rows of follow-up, each a part of one unit's, laid on the event times."""
+    """Rows of follow-up, each a part of one unit's, placed on the event times."""
 
     row: AnyArray  # (units, times): the row that is at risk then, or −1
     times: AnyArray

@@ -1,7 +1,7 @@
 """The treatment-policy analysis and the three naive ones, by Lin and Ying's additive model."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,41 @@ from .analysis import Analysis
 from .follow_up import FollowUp
 from .options import USUAL_LEVEL, check
 
-METHODS = ["treatment-policy", "per-protocol", "censor-at-switch", "as-treated"]
+
+class _Counted(NamedTuple):
+    """The follow-up that an analysis counts."""
+
+    time: Floats
+    event: Flags
+    changes: Floats  # when the treatment changes, for an analysis that follows it; otherwise infinite
+    kept: Flags
+
+
+def _as_randomised(follow_up: FollowUp) -> _Counted:
+    never = np.full_like(follow_up.switches, np.inf)
+    return _Counted(time=follow_up.time, event=follow_up.event, changes=never, kept=np.ones(len(never), bool))
+
+
+def _per_protocol(follow_up: FollowUp) -> _Counted:
+    return _as_randomised(follow_up)._replace(kept=np.isinf(follow_up.switches[:, 0]))
+
+
+def _censored_at_switch(follow_up: FollowUp) -> _Counted:
+    switch = follow_up.switches[:, 0]
+    time, event = np.minimum(follow_up.time, switch), follow_up.event & np.isinf(switch)
+    return _as_randomised(follow_up)._replace(time=time, event=event)
+
+
+def _as_treated(follow_up: FollowUp) -> _Counted:
+    return _as_randomised(follow_up)._replace(changes=follow_up.switches)
+
+
+_METHODS = {
+    "treatment-policy": _as_randomised,
+    "per-protocol": _per_protocol,
+    "censor-at-switch": _censored_at_switch,
+    "as-treated": _as_treated,
+}
 
 
 @record
@@ -59,14 +93,19 @@ def additive(
         device: As for `eq.solve`.
         level: As for `sncstm`.
     """
-    choose("method", method, METHODS)
+    choose("method", method, _METHODS)
     check(level=level)
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, device=device)
         follow_up.require_one_process(method)
-        data, kept = _spells(follow_up, method)
-        weights = follow_up.trial.columns.weights(kept * 1.0)[1]
+        counted = _METHODS[method](follow_up)
+        if len(set(follow_up.control[counted.kept & (counted.time > 0)])) < 2 or not counted.event[counted.kept].any():
+            raise eq.DataError(
+                f"The {method} analysis is left with only one arm, or with no events. Use another method."
+            )
+        data = _spells(follow_up, counted)
+        weights = follow_up.trial.columns.weights(counted.kept * 1.0)[1]
         options: dict[str, Any] = {"weights": weights, "solver": eq.Newton(), "correction": "centred", "device": device}
         fit = tests = eq.solve(additive_equation, data, 0.0, **options)
         if as_published and method == "treatment-policy":
@@ -76,25 +115,17 @@ def additive(
     return Analysis(method=method, follow_up=follow_up, estimates=fit, tests=tests, level=level, warnings=warnings)
 
 
-def _spells(follow_up: FollowUp, method: str) -> tuple[AdditiveData, Flags]:
+def _spells(follow_up: FollowUp, counted: _Counted) -> AdditiveData:
     """The four analyses' data have one shape, so that they share compiled code."""
-    time, event, switches = follow_up.time, follow_up.event, follow_up.switches
     times = _every_time(follow_up)
-    switched, kept = np.isfinite(switches[:, 0]), np.ones(len(time), bool)
-    if method == "per-protocol":
-        kept = ~switched
-    elif method == "censor-at-switch":
-        time, event = np.minimum(time, switches[:, 0]), event & ~switched
-    if len(set(follow_up.control[kept & (time > 0)])) < 2 or not event[kept].any():
-        raise eq.DataError(f"The {method} analysis is left with only one arm, or with no events. Use another method.")
     # Each time has two slots, the interval before it and the instant itself: the new treatment holds from the
     # instant of a switch, for everyone at risk then.
-    end = 2 * np.searchsorted(times, time) + 2
-    changes = 2 * np.searchsorted(times, switches if method == "as-treated" else switches + np.inf) + 1
+    end = 2 * np.searchsorted(times, counted.time) + 2
+    changes = 2 * np.searchsorted(times, counted.changes) + 1
     like = 2 * len(_every_time(follow_up.whole)) if follow_up.whole else 0
-    sets = layout.sets_in_spells(changes, end, event, np.repeat(times, 2), like)
-    on_control = follow_up.control[:, None] ^ (np.arange(switches.shape[1] + 1) % 2 == 1)
-    return AdditiveData(sets, on_control * 1.0), kept
+    sets = layout.sets_in_spells(changes, end, counted.event, np.repeat(times, 2), like)
+    on_control = follow_up.control[:, None] ^ (np.arange(changes.shape[1] + 1) % 2 == 1)
+    return AdditiveData(sets=sets, x=on_control * 1.0)
 
 
 def _every_time(follow_up: FollowUp) -> Floats:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
+from ..arrays import Floats
 from ..composable import Composable
 from ..messages import ExtrapolationWarning, collected, warn
 from ..sentences import Sentence, Time
@@ -67,6 +69,8 @@ class Analysis(Composable, Result):
         estimates: The engine's result, for `eq.delta`, `eq.bootstrap` and further tests.
     """
 
+    estimates: eq.Estimates
+
     def __init__(
         self,
         *,
@@ -91,7 +95,7 @@ class Analysis(Composable, Result):
     def _no_effect_p(self) -> float:
         return self.p_value(0.0)
 
-    def p_value(self, beta: Any) -> float:
+    def p_value(self, beta: ArrayLike) -> float:
         """The p-value for the hypothesis that the effect is `beta`. The interval holds the values above 1 − `level`."""
         return (self.record.tests.score_test(beta) if self.record.tests else self.estimates.wald_test(value=beta)).p
 
@@ -139,7 +143,7 @@ class Analysis(Composable, Result):
             value, lower, upper = np.exp(self._log_ratio(time) if time else np.zeros(3)).tolist()
         return Ratio(value, (lower, upper), self.level)
 
-    def _log_ratio(self, time: float) -> Any:
+    def _log_ratio(self, time: float) -> Floats:
         return time * np.array([self.beta, *self.ci])
 
     def _warn_past_support(self, time: float) -> None:

@@ -7,13 +7,14 @@ from functools import partial
 import eqsolve as eq
 
 from ..messages import choose
+from ..sentences import Sentence
 from .additive import additive
 from .lifetime.common_effect import ipe, rpsftm_ratio
 from .lifetime.rpsftm import rpsftm
 from .lifetime.two_stage import two_stage, two_stage_g
 from .method import HYPOTHETICAL, LIFETIME, NAIVE, POLICY, Method, Scale
 from .ratios import simple
-from .sncstm.estimator import applicable, applicable_without_covariates, sncstm
+from .sncstm.estimator import applicable, applicable_without_covariates, idle_covariates, sncstm
 from .sncstm.ying import ying
 from .weighting.ipcw import ipcw
 from .weighting.weighted_ratios import ipcw_cox, ipcw_logistic, msm
@@ -70,6 +71,7 @@ _SNCSTM = _sncstm(
     assumes=_INSTRUMENT.format(given=", given the covariates") + " The arm model or the hazard model is right.",
     run=partial(sncstm, effect=None, modifiers=None),
     family=0,
+    idle=idle_covariates,
     narrowed=applicable,
     lead=0,
     in_a_sentence="the doubly robust SNCSTM",
@@ -281,6 +283,8 @@ def named(scale: Scale, names: str | Sequence[str]) -> list[Method]:
     """In the table's order. An unknown name is refused, and so is none at all."""
     methods = on_scale(scale)
     names = [names] if isinstance(names, str) else list(names)
-    for name in names or [""]:
+    if not names:
+        raise eq.DataError(Sentence("{option.methods} names no method. Leave it out, for all of them."))
+    for name in names:
         choose("method", name, methods)
     return [method for method in methods.values() if method.name in names]

@@ -1,8 +1,9 @@
 """The options that were given for one analysis, whether by keywords, flags or a plan."""
 
+import contextlib
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..messages import Message, message_of
 from .follow_up import FollowUp
 from .options import OPTIONS
 
-_BASELINE_COLUMNS = ("covariates", "arm_covariates", "hazard_covariates", "modifiers", "strata", "first_stage")
+BASELINE_COLUMNS = ("covariates", "arm_covariates", "hazard_covariates", "modifiers", "strata", "first_stage")
 _OFF_IF_EMPTY = ("covariates", "modifiers", "strata", "confounders", "dropout_weights", "sensitivity")
 
 
@@ -40,10 +41,8 @@ class Options:
             kept["strata"] = [kept["strata"]]
         _check(kept)
         for method, values in (own or {}).items():
-            try:
+            with in_table_of(method):
                 _check(values)
-            except eq.DataError as error:
-                raise eq.DataError(Message(f"In [{method}]:", message_of(error))) from None
         return cls(kept, own or {})
 
     @classmethod
@@ -67,7 +66,16 @@ class Options:
         return [values[name] for values in (self.given, *self.own.values()) for name in keywords if name in values]
 
     def baseline_columns(self) -> list[Covariates]:
-        return self.everywhere(*_BASELINE_COLUMNS)
+        return self.everywhere(*BASELINE_COLUMNS)
+
+
+@contextlib.contextmanager
+def in_table_of(method: str) -> Iterator[None]:
+    """Have a refusal name that method's table of the plan."""
+    try:
+        yield
+    except eq.DataError as error:
+        raise eq.DataError(Message(f"In [{method}]:", message_of(error))) from None
 
 
 def follow_up_for(trial: Trial, options: Options) -> FollowUp:

@@ -16,6 +16,7 @@ from .comparison import Comparison
 from .method import Scale
 from .options import USUAL_LEVEL
 from .runner import requested, run
+from .sncstm.hazards import HazardModel
 from .usage import note_unused, refuse_unused_questions
 
 BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
@@ -30,7 +31,7 @@ def compare(
     methods: Sequence[str] | None = None,
     horizon: float | None = None,
     solver: Solver | None = None,
-    hazard: Any = BY_DEFAULT,
+    hazard: HazardModel = BY_DEFAULT,
     variance: str | None = None,
     arm_covariates: Covariates = None,
     hazard_covariates: Covariates = None,
@@ -83,7 +84,7 @@ def compare(
     request = requested(Scale.ADDITIVE, trial, options, methods)
     refuse_unused_questions(options, request.methods)
     with collected(request.warnings):
-        note_unused(options, request.methods)
+        note_unused(options, request.methods, trial)
     # A report fits again, perhaps much later.
     frozen = {name: eq.frozen(options[name]) for name in ("hazard", "effect") if name in options.given}
     return Comparison(dataclasses.replace(run(request, show=True), options=options.changed(**frozen)))

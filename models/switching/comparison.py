@@ -25,7 +25,7 @@ class Face(Portable):
     def __repr__(self) -> str:
         table = self.record
         shown = table.summary().drop(columns=["notes", "prone_to_selection_bias"], errors="ignore")
-        usage = partly_used(table.options, table.methods)
+        usage = partly_used([table])
         return "\n".join([shown.to_string(), *level_note(self.level), *usage, *table.notes()])
 
     def _repr_html_(self) -> str:

@@ -10,6 +10,8 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import Floats
+from ..messages import collected, warn
+from ..sentences import Keyword, Sentence
 from .answer import Dossier, Headline
 from .choices import Options
 from .headline import other_methods_refitted
@@ -37,6 +39,7 @@ def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Do
     needs_every_method = (shows_curves and outputs.json) or outputs.report or outputs.every_table
 
     table = _read_table(headline.table, functools.partial(_read_additive, headline.table, outputs, has_curves))
+    table = dataclasses.replace(table, warnings=[*table.warnings, *_notes_on_curves(table)])
     if ratios:
         ratios = _read_table(ratios, functools.partial(_read, keys=outputs.json, tables=outputs.every_table))
     jobs: list[Callable[[], Any]] = [lambda: other_methods_refitted(headline) if needs_every_method else {}]
@@ -77,6 +80,18 @@ def _read_additive(table: Table, outputs: Outputs, has_curves: bool, row: Row) -
     if row.about.beside:
         return _read(row, keys=outputs.json, tables=False, times=times, seed=seed)
     return _read(row, keys=True, tables=True, times=times if has_curves and row.about.curves else None, seed=seed)
+
+
+def _notes_on_curves(table: Table) -> list[str]:
+    """On the options that ask for curves, where no method has any."""
+    idle = [] if any(row.detail for row in table.every_row()) else ["times", "curves"]
+    if idle and any(row.tables for row in table.rows.values()):
+        idle.remove("curves")  # which shows these too
+    with collected(notes := list[str](), show=False):
+        for keyword in [keyword for keyword in idle if keyword in table.options.given]:
+            cause = Sentence("No method gave curves, so {} adds none.", Keyword(keyword))
+            warn(cause, subject=keyword, severity="note")
+    return notes
 
 
 def _times(table: Table) -> Floats:

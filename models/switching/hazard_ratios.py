@@ -64,7 +64,7 @@ def hazard_ratio(
         asked = Options.of(Options.of_call(hazard_ratio, arguments).given | stated)
         with collected(noticed := list[str]()):
             setting = Setting(trial, asked)
-            note_unused(asked, [chosen])
+            note_unused(asked, [chosen], trial)
         return fit_ratio(chosen, setting, chosen.keywords(asked), seed, [*setting.trial.warnings, *noticed])
 
 
@@ -113,5 +113,5 @@ def hazard_ratios(
     options = Options.of_call(hazard_ratios, locals())
     request = requested(Scale.HAZARD_RATIO, trial, options, methods)
     with collected(request.warnings):
-        note_unused(options, request.methods)
+        note_unused(options, request.methods, trial)
     return HazardRatios(run(request), request.warnings)

@@ -63,6 +63,7 @@ class Method:
         as_published: The arguments that the option of that name stands for.
         leaves: Options that reach it only from its own table of a plan.
         ignores: Options that it accepts, and that change nothing.
+        idle: From its arguments, those that the others leave without an effect.
         narrowed: From the arguments that it is offered, those that apply together.
         lead: Its place among the methods that can lead the summary, of which the lowest does.
         in_a_sentence: Its name in that summary.
@@ -83,6 +84,7 @@ class Method:
     as_published: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
     leaves: tuple[str, ...] = ()
     ignores: tuple[str, ...] = ()
+    idle: Callable[[dict[str, Any]], set[str]] = lambda keywords: set()
     narrowed: Callable[[dict[str, Any]], dict[str, Any]] = dict
     lead: int | None = None
     in_a_sentence: str = ""
@@ -108,12 +110,13 @@ class Method:
 
     def uses(self, options: Options) -> set[str]:
         """Which of the options can change its result."""
-        used = {*self.keywords(options), *self.scale.shared_options}
+        keywords = self.keywords(options)
+        used = {*keywords, *self.scale.shared_options}
         if self.as_published:
             used.add("as_published")
         if self.sweep:
             used.add("sensitivity")
-        return used - set(self.ignores)
+        return used - set(self.ignores) - self.idle(keywords)
 
     @property
     def gives_survival_ratio(self) -> bool:

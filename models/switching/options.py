@@ -3,104 +3,16 @@
 Nothing here imports JAX or NumPy, so that --help is quick.
 """
 
-import dataclasses
-import enum
 import math
 import numbers
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import eqsolve as eq
-
-from ..messages import Message, listed
-from ..sentences import Keyword, Sentence
+from .option import Kind, Option, Panel, Use
 
 USUAL_LEVEL = 0.95
 DEFAULT_REPLICATES = 200
 _WIDEST_SEARCH = 20
-
-
-class Kind(enum.Enum):
-    """What an option takes, in the words for a plan's value of the wrong type."""
-
-    TEXT = 'text in quotes, such as "name"'
-    LABEL = "text in quotes, or a number"
-    PATH = 'a path in quotes, such as "trial.csv"'
-    SWITCH = "true or false, without quotes"
-    NUMBER = "a number, without quotes"
-    COUNT = "a whole number, without quotes"
-    NAMES = 'a list of names, such as ["age", "sex"]'
-    CELLS = 'a list of cells, such as ["NA", -99]'
-    NUMBERS = "a list of numbers, such as [300, 600]"
-    SUBSET = 'columns with the values to keep, such as { ITTFL = "Y" }'
-
-
-class Panel(enum.StrEnum):
-    """The topics of --help, in its order."""
-
-    FILE = "The file"
-    COLUMNS = "The columns"
-    PATIENTS = "The patients"
-    MODEL = "The model"
-    BEYOND = "Beyond the paper"
-    RATIOS = "Hazard ratios"
-    OUTPUT = "The output"
-    RUNNING = "Running"
-
-
-class Use(enum.Enum):
-    READING = "an argument of Trial or Trial.read"
-    SIMULATING = "for the demo's trial"
-    TABLE = "holds for a whole table"
-    METHODS = "reaches the methods that take it"
-    OWN = "has no flag, and stands only in a method's table of a plan"
-    CODE = "runs the user's code, and so is no key of a plan"
-    OUTPUT = "names an output, and so is no key of a plan"
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Option:
-    """One option.
-
-    Attributes:
-        keyword: Its name in Python. Its flag and its key have hyphens.
-        default: None where the methods decide, or where it is off.
-        choices: Its values, if there are few; `noun` says what one of them is.
-        rule: Whether a value can be used; `wants` says which can.
-        rivals: Options that say the same in another way. A flag displaces a plan's rivals.
-        changes_the_question: Whether it is an error, and not a note, if no chosen method uses it.
-    """
-
-    keyword: str
-    kind: Kind
-    use: Use
-    help: str
-    panel: Panel = Panel.MODEL
-    metavar: str | None = None
-    default: Any = None
-    choices: tuple[Any, ...] = ()
-    noun: str = ""
-    rule: Callable[[Any], bool] = lambda value: True
-    wants: str = ""
-    rivals: tuple[str, ...] = ()
-    changes_the_question: bool = False
-
-    @property
-    def key(self) -> str:
-        return key_of(self.keyword)
-
-    def check(self, value: Any) -> None:
-        keyword = Keyword(self.keyword)
-        if self.choices and value not in self.choices:
-            remedy = Sentence("Choose from {} for {}.", listed(map(repr, self.choices), 20), keyword)
-            raise eq.DataError(Message(f"{value!r} is not a known {self.noun}.", remedy))
-        if not self.rule(value):
-            raise eq.DataError(Sentence("{} must be {}, not {!r}.", keyword, self.wants, value))
-
-
-def key_of(keyword: str) -> str:
-    return keyword.replace("_", "-")
 
 
 def _is_number(value: Any) -> bool:
@@ -210,12 +122,12 @@ _ANALYSIS = [
         "level",
         Kind.NUMBER,
         "SHARE",
-        "The confidence level of every interval. By default 0.95.",
+        "The confidence level of every interval, from 0.5 to below 1. By default 0.95.",
         default=USUAL_LEVEL,
         rule=lambda level: _is_number(level) and 0.5 <= level < 1,
         wants="a confidence level from 0.5 to below 1, such as 0.95",
     ),
-    _of_methods("solver", Kind.TEXT, "NAME", "newton (the root, the default), one-step or lbfgs."),
+    _of_methods("solver", Kind.TEXT, "NAME", "newton (the root, the default), one-step or lbfgs.", noun="solver"),
     _of_methods(
         "start",
         Kind.TEXT,
@@ -375,8 +287,8 @@ _METHODS_OWN = [
         Kind.NUMBER,
         "T",
         "How long before progression the second stage starts.",
-        rule=lambda offset: offset is None or _is_number(offset),
-        wants="a finite length of time",
+        rule=lambda offset: offset is None or (_is_number(offset) and offset >= 0),
+        wants="a length of time of 0 or more",
     ),
     _switch("from_switch", "Shrink the time after the switch, and not after progression.", use=Use.OWN),
     _own(

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from ..data.trial import Trial
 from ..files.limits import check_cells
 from ..messages import collected, message_of
 from .catalogue import BESIDE, named, on_scale
-from .choices import Options, follow_up_for
+from .choices import Options, follow_up_for, in_table_of
 from .follow_up import FollowUp
+from .lifetime.exposure import check_exposure
 from .method import HYPOTHETICAL, CannotRun, Method, Scale
 from .ratios.fitting import fit_ratio
 from .ratios.setting import Setting
@@ -24,8 +26,6 @@ from .sncstm.effects import bind_effect
 from .sncstm.hazards import check_hazard
 from .sncstm.subgroups import modifier_design
 from .table import Row, Table, by_name
-
-_NAMING_A_COLUMN = {"weights", "cluster", "discontinuation"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ def requested(scale: Scale, trial: Trial, options: Options, names: str | Sequenc
     with collected(noticed := list[str]()):
         setting = Setting(trial, options) if scale is Scale.HAZARD_RATIO else None
         follow_up = setting.follow_up if setting else follow_up_for(trial, options)
-        methods = _methods(scale, follow_up.trial, options, names)
+        methods = methods_of(scale, follow_up.trial, options, names)
         _check_columns(follow_up, options)
         if scale is Scale.ADDITIVE:
             _check_additive(follow_up, options, methods)
@@ -59,7 +59,7 @@ def requested(scale: Scale, trial: Trial, options: Options, names: str | Sequenc
     return Request(follow_up=follow_up, methods=methods, options=options, warnings=warnings, setting=setting)
 
 
-def _methods(scale: Scale, trial: Trial, options: Options, names: str | Sequence[str] | None) -> list[Method]:
+def methods_of(scale: Scale, trial: Trial, options: Options, names: str | Sequence[str] | None) -> list[Method]:
     usual = [method for method in on_scale(scale).values() if method.is_default(trial)]
     beside = [method for method in BESIDE if method.scale is scale and method.added_by in options.given]
     return [*(usual if names is None else named(scale, names)), *beside]
@@ -68,8 +68,17 @@ def _methods(scale: Scale, trial: Trial, options: Options, names: str | Sequence
 def _check_columns(follow_up: FollowUp, options: Options) -> None:
     for confounders in filter(None, options.everywhere("confounders")):
         time_varying(follow_up.trial, confounders)
-    for values in options.own.values():
-        follow_up.trial.columns.used_by([values[name] for name in values.keys() & _NAMING_A_COLUMN])
+    for method, values in options.own.items():
+        with in_table_of(method):
+            _check_own_columns(follow_up.trial, values)
+
+
+def _check_own_columns(trial: Trial, values: dict[str, Any]) -> None:
+    trial.columns.weights(values.get("weights"))
+    trial.columns.clusters(values.get("cluster"))
+    check_exposure(values.get("exposure", "switches"), values.get("discontinuation"))
+    if "discontinuation" in values:
+        trial.columns.times(values["discontinuation"])
 
 
 def _check_additive(follow_up: FollowUp, options: Options, methods: list[Method]) -> None:

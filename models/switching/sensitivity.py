@@ -1,11 +1,12 @@
 """How an estimate moves as an untestable assumption is relaxed, and where its conclusion tips."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 import eqsolve as eq
@@ -154,10 +155,9 @@ def gain_in_words(gain: float) -> str:
     return f"Control patients who switch are assumed to gain {100 * gain:.4g}% of what the others would."
 
 
-def sweep(name: str, values: Iterable[float], assumed: float, fit: Callable[[float, Any], Point]) -> pd.DataFrame:
+def sweep(name: str, values: ArrayLike, assumed: float, fit: Callable[[float, Any], Point]) -> pd.DataFrame:
     """`fit(value, start)` outwards from the assumed value, with each search begun at its neighbour's result."""
-    values = list(np.ravel(np.asarray(values, dtype=object)))
-    for value in values:
+    for value in np.ravel(np.asarray(values, dtype=object)):
         check(**{name: value})
     grid = np.union1d(np.array(values, float), assumed)
     rows: dict[float, list[Any]] = {}

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 
 import eqsolve as eq
 
+from ..data.trial import Trial
 from ..messages import Message, warn
-from ..sentences import Keyword, Sentence, joined
-from .choices import Options
+from ..sentences import Keyword, Sentence
+from .choices import BASELINE_COLUMNS, Options
 from .method import Method, Scale
-from .options import OPTIONS, Use, key_of
+from .option import Use, key_of
+from .options import OPTIONS
+from .table import Table
 
 # These change no row. They add a fit or a sweep, which says what it is of.
 ADDING_OUTPUT = {"effect", "modifiers", "sensitivity"}
@@ -25,25 +28,28 @@ def users(options: Options, methods: Sequence[Method]) -> dict[str, list[Method]
     return {keyword: [method for method in methods if takes(method, keyword)] for keyword in given}
 
 
-def partly_used(options: Options, methods: Sequence[Method]) -> list[str]:
-    """A sentence for each option that some of the methods use, and others do not."""
+def partly_used(tables: Sequence[Table]) -> list[str]:
+    """A sentence for each option that some of the tables' methods use, and others do not."""
+    methods = [method for table in tables for method in table.methods]
+    by_table = [users(table.options, table.methods) for table in tables]
     sentences: list[str] = []
-    for keyword, using in users(options, methods).items():
-        if 0 < len(using) < len(methods) and keyword not in ADDING_OUTPUT:
-            sentences.append(Sentence("{} applies only to {}.", Keyword(keyword), _in_words(using, methods)))
-    for name, values in options.own.items():
+    for keyword in [keyword for keyword in OPTIONS if keyword not in ADDING_OUTPUT]:
+        using = [method for found in by_table for method in found.get(keyword, ())]
+        if 0 < len(using) < len(methods):
+            turning = "Turning off " if OPTIONS[keyword].default is True else ""
+            sentences.append(Sentence("{}{} applies only to {}.", turning, Keyword(keyword), _in_words(using, methods)))
+    for name, values in tables[0].options.own.items():
         sentences.append(f"The plan gives {name} its own {', '.join(f'`{key_of(one)}`' for one in values)}.")
     return sentences
 
 
 def _in_words(using: list[Method], methods: Sequence[Method]) -> str:
-    additive = ", ".join(method.name for method in using if method.scale is Scale.ADDITIVE)
-    ratios = [method.name for method in using if method.scale is Scale.HAZARD_RATIO]
-    if len(ratios) == sum(method.scale is Scale.HAZARD_RATIO for method in methods) > 0:
-        of_ratios = "every hazard ratio"
-    else:
-        of_ratios = f"the hazard ratio{'s' * (len(ratios) > 1)} of {', '.join(ratios)}" if ratios else ""
-    return ", and to ".join(filter(None, [additive, of_ratios]))
+    parts = [", ".join(method.name for method in using if method.scale is Scale.ADDITIVE)]
+    if ratios := [method.name for method in using if method.scale is Scale.HAZARD_RATIO]:
+        are_all = len(ratios) == sum(method.scale is Scale.HAZARD_RATIO for method in methods)
+        plural = "s" if len(ratios) > 1 else ""
+        parts.append(f"the hazard ratio{plural}" + ("" if are_all else f" of {', '.join(ratios)}"))
+    return ", and to ".join(filter(None, parts))
 
 
 def refuse_unused_questions(options: Options, methods: Sequence[Method]) -> None:
@@ -54,21 +60,19 @@ def refuse_unused_questions(options: Options, methods: Sequence[Method]) -> None
             raise eq.DataError(Message(cause, Sentence("Add sncstm to {option.methods}.")))
 
 
-def note_unused(options: Options, methods: Sequence[Method]) -> None:
+def note_unused(options: Options, methods: Sequence[Method], trial: Trial) -> None:
     for keyword, using in users(options, methods).items():
         if not using:
-            cause = Sentence("No chosen method uses {}, so it changes nothing.", Keyword(keyword))
+            selects = trial.complete_cases and keyword in (*BASELINE_COLUMNS, "confounders")
+            effect = "only chooses the complete cases" if selects else "changes nothing"
+            cause = Sentence("No chosen method uses {}, so it {}.", Keyword(keyword), effect)
             warn(cause, subject=keyword, severity="note")
-    for sentence in unused_in_own_tables(options, methods):
-        warn(joined([sentence, "It changes nothing."]), subject="plan", severity="note")
 
 
-def unused_in_own_tables(options: Options, methods: Sequence[Method]) -> list[str]:
-    """A sentence for each key in a method's own table that reaches no chosen method."""
-    sentences: list[str] = []
+def unused_in_own_tables(options: Options, methods: Sequence[Method]) -> list[tuple[str, str]]:
+    """Each method's name and keyword, of a plan's tables, that reaches no chosen method."""
+    unused = []
     for name, values in options.own.items():
         used = {keyword for method in methods if method.name == name for keyword in method.uses(options)}
-        for keyword in values:
-            if keyword not in used:
-                sentences.append(f"No chosen method uses `{key_of(keyword)}` in [{name}].")
-    return sentences
+        unused += [(name, keyword) for keyword in values if keyword not in used]
+    return unused

@@ -11,8 +11,20 @@ import pytest
 from eqsolve.models.cli.main import app
 from eqsolve.models.cli.plan import read_plan
 from eqsolve.models.report.recipe import Settings, command_line, plan_text
-from eqsolve.models.switching.options import OPTIONS, Kind, Use
-from support import COVARIATES, ROOT, close, days_frame, expected, path_of, prompt_frame, prompt_trial, small_frame
+from eqsolve.models.switching.option import Kind, Use
+from eqsolve.models.switching.options import OPTIONS
+from support import (
+    COVARIATES,
+    ROOT,
+    close,
+    days_frame,
+    expected,
+    path_of,
+    prompt_frame,
+    prompt_trial,
+    small_frame,
+    trial_of,
+)
 from typer.testing import CliRunner
 
 from eqsolve import models
@@ -135,10 +147,48 @@ def test_without_flags_it_is_followed(plan):
     assert said(run(*plan(QUICK), "--csv", "out.csv")).startswith("This analysis follows the plan plans/plan.toml")
 
 
-def test_a_flag_that_drops_methods_leaves_their_keys_with_a_note(plan):
-    text = 'hazard-ratios = true\nstrata = ["male"]\nmethods = ["treatment-policy", "ipe"]\n[ipe]\nsearch = [-1, 1]\n'
-    notes = " ".join(document(*plan(START + text), "--no-hazard-ratios")["warnings"])
-    assert "No chosen method uses strata=" in notes and "`search` in [ipe]" in notes
+@pytest.mark.parametrize("flags", [["--no-hazard-ratios"], ["--methods", "treatment-policy", "--no-hazard-ratios"]])
+def test_what_a_flag_leaves_without_a_method_is_dropped_with_a_note(flags, plan):
+    small_frame().assign(bmi=np.where(np.arange(120) < 9, np.nan, 25.0)).to_csv("trial.csv", index=False)
+    text = 'complete-cases = true\nhazard-ratios = true\nstrata = ["male"]\nswitcher-gain = 0.5\n'
+    text += 'methods = ["treatment-policy", "ipe", "two-stage"]\n[two-stage]\nfirst-stage = ["bmi"]\n'
+    found = document(*plan(START + text), *flags, "--write-plan", "again.toml")
+    notes = " ".join(found["warnings"])
+    assert all(part in notes for part in ("`strata`", "`switcher-gain`", "`first-stage` in [two-stage]"))
+    assert ("ipe, two-stage" in notes) == ("--methods" not in flags)
+    assert sum(arm["patients"] for arm in found["trial"]) == 120
+    again = document("analyze", "--plan", "again.toml")
+    assert again["results"][0]["beta"] == found["results"][0]["beta"] and again["warnings"] == []
+
+
+def test_a_flag_leaves_alone_the_table_of_a_method_that_it_does_not_reach(plan):
+    words = plan(START + 'methods = ["ying"]\n[ying]\ncovariates = ["age"]\n')
+    found = document(*words, "--covariates", "male")
+    close(found["results"][0]["beta"], models.ying(trial_of(small_frame()), ["age"]).beta, 1e-9)
+    assert found["plan"]["overrides"] == [{"flag": "--covariates male", "replaces": []}]
+    assert "No chosen method uses --covariates" in found["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (QUICK + 'formula = "age"', "No chosen method uses `formula`, so it changes nothing"),
+        (QUICK + 'covariates = ["age"]\ncomplete-cases = true', "so it only chooses the complete cases"),
+        (QUICK + "times = [100]", "No method gave curves, so `times` adds none"),
+        (QUICK + "knots = [400]\ntimes = [100]", "`knots` extends sncstm, which was added"),
+        (START + 'methods = ["sncstm"]\nhazard = "none"\nhazard-covariates = ["age"]', "uses `hazard-covariates`"),
+    ],
+)
+def test_an_option_that_does_less_or_more_than_it_seems_gets_a_note(text, note, plan):
+    found = document(*plan(text))
+    assert [note in one for one in found["warnings"]] == [True]
+
+
+def test_one_method_can_do_without_the_general_time_weights(plan):
+    text = 'methods = ["sncstm", "sncstm-unadjusted"]\ntime-weights = "contrast"\n[sncstm]\ntime-weights = "none"'
+    plain, weighted = document(*plan(START + text))["results"]
+    close(plain["beta"], models.sncstm(trial_of(small_frame())).beta, 1e-9)
+    assert abs(weighted["beta"] / plain["beta"] - 1) > 1e-3
 
 
 @pytest.mark.parametrize("command", [["analyze", "trial.csv", "--switch-time", "switch_time"], ["demo"]])
@@ -156,7 +206,7 @@ def test_the_written_plan_repeats_the_run_from_another_folder(command, plan, mon
 def test_a_written_plan_says_which_code_it_lacks(plan):
     Path("learner.py").write_text("def none(x, time, event, new_x, times): ...")
     result = run(*plan(QUICK), "--learner", "learner.py:none", "--write-plan", "again.toml")
-    assert "without --learner learner.py:none" in result.stderr
+    assert "without --learner learner.py:none" in result.stderr and "uses --learner" in result.stdout
     text = Path("again.toml").read_text()
     assert "--learner learner.py:none" in text and "learner" not in tomllib.loads(text)
 
@@ -194,7 +244,7 @@ def test_every_option_comes_back_from_its_plan_and_from_its_flag(seed, plan, mon
     assert read.values | paths == values and read.own == own
 
     flags = []
-    monkeypatch.setattr("eqsolve.models.cli.run._settled", lambda _, given: flags.append(given) or 1 / 0)
+    monkeypatch.setattr("eqsolve.models.cli.run._settled", lambda _, given, plan: flags.append(given) or 1 / 0)
     CliRunner().invoke(app, shlex.split(command_line("analyze", values).replace(" \\\n", " "))[1:])
     assert flags == [values]
 
@@ -247,6 +297,12 @@ def test_notepad(encoding, plan):
         (QUICK + 'strata = ["male"]', "`strata` is for the hazard ratios. Add `hazard-ratios`"),
         (START + '[rpsftm]\nexposure = "always"', r"In \[rpsftm\]: 'always' is not a known exposure"),
         (START + '[sncstm]\ncluster = "centre"', "no column 'centre'"),
+        (START + '[rpsftm]\ndiscontinuation = "time"\n', r"`discontinuation` in \[rpsftm\]"),
+        (START + 'methods = "rpsftm"\n[rpsftm]\ndiscontinuation = "time"', r"In \[rpsftm\]: .* go together"),
+        (START + "[two-stage]\noffset = -100", "`offset` must be a length of time of 0 or more"),
+        (QUICK + 'hazard = "Cox PH"', "'cox', 'none' for `hazard`"),
+        (START + "methods = []", "`methods` names no method"),
+        (QUICK + 'long = "long.csv"', "`long` leads to plans/long.csv.* relative to the plan"),
         (QUICK + '[ipe]\nexposure = "switches"', r"No chosen method uses `exposure` in \[ipe\]"),
     ],
 )
@@ -261,5 +317,6 @@ def test_a_flag_beside_a_plan_is_named_as_a_flag(plan):
 
 
 def test_a_plan_that_cannot_be_read(plan):
+    assert "Put --plan in front" in run("analyze", plan(QUICK)[-1], status=2).stderr
     assert "cannot be read" in run("analyze", "--plan", "plans", status=2).stderr
     assert "Line 5 is not UTF-8" in run(*plan(QUICK + "# é", "cp1252"), status=2).stderr

@@ -52,7 +52,7 @@ def test_no_family_of_methods_imports_another():
 
 SWITCHING = ROOT / "models" / "switching"
 # What the methods are written with, and the records that the report reads. None of these fits anything.
-RECORDS = "options level choices method follow_up result milestone sensitivity table usage answer"
+RECORDS = "option options level choices method follow_up result milestone sensitivity table usage answer"
 FOR_METHODS = "analysis dropout split_rows additive observed diagnostics"
 ABOVE_METHODS = "catalogue runner comparison compare hazard_ratios headline page dossier"
 

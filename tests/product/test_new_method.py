@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from eqsolve.models.cli.main import app
 from eqsolve.models.switching import catalogue
+from eqsolve.models.switching.method import POLICY, Method, Scale
 from support import ROOT, close, small_frame, trial_of
 from typer.testing import CliRunner
 
@@ -43,6 +44,23 @@ def test_it_is_in_the_table_the_json_the_csv_and_the_report(tmp_path):
     ]
     close([record["hr"], pd.read_csv(tmp_path / "t.csv", index_col=0).loc[NAME, "hr"]], wanted)
     assert "The early hazard ratio holds later too." in (tmp_path / "r.html").read_text()
+
+
+def test_one_on_the_additive_scale_gets_its_option_from_a_plan(tmp_path, monkeypatch):
+    def early(trial, *, horizon=None, level=0.95, device=None, offset=0.0):
+        return models.additive(trial, horizon=(horizon or 900) - offset, level=level, device=device)
+
+    entry = Method(name="early", scale=Scale.ADDITIVE, title="Early", estimand=POLICY, assumes="Little.", run=early)
+    monkeypatch.setattr(catalogue, "CATALOGUE", [*catalogue.CATALOGUE, entry])
+    monkeypatch.chdir(tmp_path)
+    small_frame().to_csv("trial.csv", index=False)
+    plan = 'version = 1\nfile = "trial.csv"\nswitch-time = "switch_time"\nmethods = ["early"]\n[early]\noffset = 180'
+    (tmp_path / "plan.toml").write_text(plan)
+    words = ["analyze", "--plan", "plan.toml", "--json", "--csv", "t.csv", "--report", "r.html"]
+    (record,) = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)["results"]
+    wanted = models.additive(trial_of(small_frame()), horizon=720).beta
+    close([record["beta"], pd.read_csv("t.csv")["beta"][0]], wanted)
+    assert "Little." in (tmp_path / "r.html").read_text()
 
 
 def test_its_row_says_why_it_cannot_run():

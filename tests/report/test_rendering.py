@@ -4,7 +4,7 @@ import json
 
 import pytest
 from eqsolve.models.outputs.recipe import recipe_of
-from eqsolve.models.report import tables
+from eqsolve.models.report import summary, tables
 from eqsolve.models.report.as_json import to_json
 from eqsolve.models.report.html import to_html
 from eqsolve.models.report.reader import CommandUser
@@ -48,6 +48,13 @@ def test_a_report_or_a_plot_changes_no_result(both, tmp_path):
     models.plots.survival(comparison["sncstm"], Figure().subplots())
     assert comparison.summary().equals(before)
     assert "would rise" in (tmp_path / "report.html").read_text() and "would rise" not in " ".join(before["notes"])
+
+
+def test_a_report_from_python_says_which_table_had_an_option(both):
+    ratios = models.hazard_ratios(both[0].trial, methods="as-treated", ties="breslow")
+    dossier = dossier_of(headline_of(table_of(both[0])), table_of(ratios), Outputs())
+    covariates, ties = summary.reach_of_options(dossier, CommandUser())
+    assert "hazard ratio" not in covariates and ties == "--ties applies only to the hazard ratio."
 
 
 def test_the_text_needs_one_second_fit_and_no_curve(both):

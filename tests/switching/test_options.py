@@ -8,7 +8,9 @@ import pytest
 import typer
 from eqsolve.models.cli.main import app
 from eqsolve.models.switching.catalogue import BESIDE, CATALOGUE
-from eqsolve.models.switching.options import OPTIONS, Use
+from eqsolve.models.switching.method import Scale
+from eqsolve.models.switching.option import Use
+from eqsolve.models.switching.options import OPTIONS
 from lifelines.statistics import logrank_test
 from scipy import stats
 from support import close, small_frame, trial_of
@@ -39,6 +41,11 @@ def test_every_argument_of_a_method_is_declared_and_every_option_has_a_method():
     taken = {name for method in [*CATALOGUE, *BESIDE] for name in {*method.own_options, *method.scale.shared_options}}
     assert taken <= OPTIONS.keys()
     assert with_use(Use.METHODS, Use.OWN) - taken == {"formula", "knots", "spline", "sensitivity"}
+
+
+def test_every_method_follows_the_tables_horizon_level_and_device():
+    for method in [*CATALOGUE, *BESIDE]:  # a hazard ratio has them in its setting
+        assert method.scale is Scale.HAZARD_RATIO or {"horizon", "level", "device"} <= {*method.own_options}
 
 
 def test_the_flags_are_the_declared_options():
@@ -80,7 +87,7 @@ def test_one_that_would_change_the_question_is_refused():
 @pytest.mark.usefixtures("quiet")
 def test_a_table_says_which_of_its_methods_use_an_option():
     table = models.compare(TRIAL, methods=["as-treated", "rpsftm"], recensor=False)
-    assert "recensor= applies only to rpsftm." in repr(table)
+    assert "Turning off recensor= applies only to rpsftm." in repr(table)
     assert "applies only" not in repr(models.compare(TRIAL, methods="rpsftm", recensor=False))
 
 

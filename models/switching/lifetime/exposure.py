@@ -24,12 +24,16 @@ class Exposure(NamedTuple):
     departs: Flags  # from the assigned treatment
 
 
-def exposure_of(follow_up: FollowUp, exposure: str, discontinuation: str | None) -> Exposure:
+def check_exposure(exposure: str, discontinuation: str | None) -> None:
     check(exposure=exposure)
     if (exposure == "on-treatment") != bool(discontinuation):
         raise eq.DataError(
             Sentence("The exposure 'on-treatment' and {option.discontinuation}, its column of times, go together.")
         )
+
+
+def exposure_of(follow_up: FollowUp, exposure: str, discontinuation: str | None) -> Exposure:
+    check_exposure(exposure, discontinuation)
     control, time = follow_up.control, follow_up.time
     stopped = _discontinuations(follow_up, discontinuation) if discontinuation else np.inf
     as_assigned, other = follow_up.times_by_treatment(stopped)

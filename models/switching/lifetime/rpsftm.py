@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 import eqsolve as eq
@@ -80,7 +81,7 @@ class RpsftmFit(Result):
         """A start for `equation`."""
         return self.psi
 
-    def survival(self, times: Any = None) -> pd.DataFrame:
+    def survival(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The control arm's Kaplan-Meier curve had nobody switched, at ψ and at the ends of its interval.
 
         The ends show the uncertainty of ψ alone, and are no confidence band. A curve is NaN past its
@@ -104,7 +105,7 @@ class RpsftmFit(Result):
         survival = point_curves(time, event > 0, times, np.ones(len(time), bool), None, self.follow_up.device)[:, 0]
         return np.where(times <= time.max(), survival, np.nan)
 
-    def sensitivity(self, switcher_gain: Any = None) -> Sensitivity:
+    def sensitivity(self, switcher_gain: ArrayLike | None = None) -> Sensitivity:
         """ψ and the time ratio over a grid of `switcher_gain`, by default 0 to 1.5."""
 
         def point(gain: float, start: None) -> Point:

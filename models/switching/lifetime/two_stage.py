@@ -151,7 +151,7 @@ def _confounders_at(periods: Periods, times: Floats) -> Floats:
 
 def _parts(setting: Setting, start: _Start, found: dict[str, Acceleration], stepped: bool) -> Parts:
     def times(psi: dict[str, float]) -> tuple[Floats, Flags]:
-        by_patient = sum(setting.in_arm(arm) * value for arm, value in psi.items())
+        by_patient = np.sum([setting.in_arm(arm) * value for arm, value in psi.items()], axis=0)
         time, event = counterfactual(by_patient, start.patients, np)
         return time, event > 0
 

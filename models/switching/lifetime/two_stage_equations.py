@@ -52,7 +52,7 @@ class TwoStageData:
     arms: Shared[AnyArray]  # whether each of those is the experimental arm
 
 
-def counterfactual(psi: Any, patients: Patients, xp: Arrays = jnp) -> Stretched:
+def counterfactual(psi: AnyArray, patients: Patients, xp: Arrays = jnp) -> Stretched:
     """U = B + exp(ψ) (T − B) for switchers, recensored at C min(1, exp(ψ)). `psi` is by patient."""
     time = patients.shrunk_from + xp.exp(psi) * (patients.time - patients.shrunk_from)
     return recensored(time, patients.event, patients.cut_off, xp.exp(psi), xp)

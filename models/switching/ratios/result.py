@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 import eqsolve as eq
@@ -71,7 +72,7 @@ class HazardRatio(Composable, Result):
         """The interval of each ψ. An end beyond the search is infinite."""
         return {arm: found.interval() for arm, found in self.record.accelerations.items()}
 
-    def statistic(self, psi: Any) -> pd.DataFrame:
+    def statistic(self, psi: ArrayLike) -> pd.DataFrame:
         """At each `psi`, what is 0 at the estimate: Z(ψ), or for IPE the next ψ less this one."""
         psi = np.atleast_1d(np.asarray(psi, dtype=float))
         found = {arm: one.statistic(psi) for arm, one in self.record.accelerations.items()}
@@ -92,7 +93,7 @@ class HazardRatio(Composable, Result):
         own = {name: values[kept] for name, values in columns.items()}
         return self.record.setting.table(patient[kept], start=start, time=stop, **own)
 
-    def survival(self, times: Any = None) -> pd.DataFrame:
+    def survival(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The adjusted Kaplan-Meier curves. One is NaN past its last follow-up. They have no bands."""
         groups = self._groups()
         every = np.unique(np.concatenate([np.append(rows.event_times, rows.stop.max()) for rows in groups.values()]))

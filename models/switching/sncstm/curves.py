@@ -1,11 +1,12 @@
 """Curves that follow from a fitted effect: B(t), survival without switching, and restricted means."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
@@ -25,7 +26,7 @@ class Details(NamedTuple):
     shown: Array | None = None
 
 
-def requested_times(follow_up: FollowUp, times: Any, most: int, may_pass_horizon: bool = False) -> Floats:
+def requested_times(follow_up: FollowUp, times: ArrayLike | None, most: int, may_pass_horizon: bool = False) -> Floats:
     """The user's times, or some of the event times and the horizon."""
     grid = np.union1d(follow_up.event_times, min(follow_up.horizon, follow_up.time.max()))
     if times is None:

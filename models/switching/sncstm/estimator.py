@@ -22,6 +22,7 @@ from .cohort_data import Departure
 from .effects import Effect, Piecewise, Spline, bind_effect
 from .extensions import Extensions
 from .fit import Answers, SncstmFit
+from .hazards import HazardModel
 from .learned import CrossFitted, learned_increments
 from .recursion import start_from_recursion
 from .specification import Specification
@@ -37,7 +38,7 @@ def sncstm(
     trial: Trial,
     covariates: Covariates = None,
     *,
-    hazard: str | Callable[..., Any] | CrossFitted | None = "aalen",
+    hazard: HazardModel = "aalen",
     variance: str = "full",
     solver: Solver | None = None,
     horizon: float | None = None,
@@ -160,6 +161,15 @@ def sncstm(
             warn(sentence, subject=DEPARTURE, severity="note")
     method = "sncstm" if trial.columns.used_by(arm_covariates, hazard_covariates, modifiers) else "sncstm-unadjusted"
     return SncstmFit(method=method, model=model, answers=answers, warnings=warnings, dropout_weights=spread)
+
+
+def idle_covariates(keywords: dict[str, Any]) -> set[str]:
+    """Those that neither working model gets."""
+    has_hazard_model = keywords.get("hazard", "aalen") is not None
+    idle = set() if has_hazard_model else {"hazard_covariates"}
+    if "arm_covariates" in keywords and ("hazard_covariates" in keywords or not has_hazard_model):
+        idle.add("covariates")
+    return idle
 
 
 def applicable(keywords: dict[str, Any]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
@@ -15,19 +16,20 @@ from ...arrays import Flags, Floats
 from ...data.arms import ARMS
 from ...messages import choose, collected, warn
 from ...sentences import Sentence, Time
-from ...survival.bands import as_probability, with_bands
 from ..analysis import Analysis
 from ..level import OWN_LEVEL, or_own
 from ..milestone import AS_SHOWN, Milestone
 from ..result import Detail, EffectCurve, Interval
-from ..sensitivity import DIRECT, GAIN, Sensitivity
+from ..sensitivity import DIRECT, GAIN, Point, Sensitivity
 from . import curves, details, standardised, sweeps, unswitched
 from .effects import Effect, Piecewise, constant
 from .equation import sncstm_equation
+from .hazards import HazardModel
 from .learned import require_same_learner
 from .specification import Specification
-from .statistics import SAME_AS_FIT, Statistics, check_means, warn_of_rise
+from .statistics import SAME_AS_FIT, Statistics, check_means
 from .subgroups import EVERYONE, subgroups_of
+from .survival_table import survival_table
 
 
 class Answers(NamedTuple):
@@ -115,7 +117,7 @@ class SncstmFit(Analysis):
     def _bounds(self, k: int) -> Interval:
         return -np.inf, np.inf  # the equation declares its reach
 
-    def _log_ratio(self, time: float) -> Any:
+    def _log_ratio(self, time: float) -> Floats:
         if self._model.effect.function is constant and self._model.modifiers is None:
             return super()._log_ratio(time)
         return (
@@ -131,7 +133,9 @@ class SncstmFit(Analysis):
         columns = {"estimate": self.beta, "se": self.se, "lower": self.ci[:, 0], "upper": self.ci[:, 1]}
         return pd.DataFrame(columns, index=self.estimates.names)
 
-    def cumulative_effect(self, times: Any = None, level: float = OWN_LEVEL, seed: int = 0) -> pd.DataFrame:
+    def cumulative_effect(
+        self, times: ArrayLike | None = None, level: float = OWN_LEVEL, seed: int = 0
+    ) -> pd.DataFrame:
         """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous Wald bands.
 
         Under modifiers the ratio is that of the two curves standardised over the trial, and B is its logarithm.
@@ -162,10 +166,10 @@ class SncstmFit(Analysis):
 
     def survival(
         self,
-        times: Any = None,
+        times: ArrayLike | None = None,
         level: float = OWN_LEVEL,
         *,
-        hazard: Any = SAME_AS_FIT,
+        hazard: HazardModel = SAME_AS_FIT,
         raw: bool = False,
         seed: int = 0,
         subgroup: str = EVERYONE,
@@ -184,41 +188,33 @@ class SncstmFit(Analysis):
             seed: For the simultaneous bands.
             subgroup: Under modifiers, a row of `subgroups()`. By default the curves are standardised over the trial.
         """
-        level = or_own(level, self.level)
         with collected(self.warnings):
-            times = curves.requested_times(self.follow_up, times, most=100)
-            members = self._members(subgroup)
+            asked = curves.requested_times(self.follow_up, times, most=100)
+            members, informing = self._members(subgroup), ~self.follow_up.control
             if members is None:
-                on_experimental = self._hazard_statistic(curves.survival_curve, times, hazard)
-                found = self._statistics.of(curves.both_curves, self._model.curve_data(times), on_experimental)
-                details, arm = on_experimental.aux, ~self.follow_up.control
+                from_hazard = self._hazard_statistic(curves.survival_curve, asked, hazard)
+                found = self._statistics.of(curves.both_curves, self._model.curve_data(asked), from_hazard)
             else:
-                found = self._hazard_statistic(standardised.survival_curves, times, hazard, members=members)
-                details, arm = found.aux, ~self.follow_up.control & members[:, 0]
-            parts, order = [], np.argsort(times)
-            for name in AS_SHOWN:
-                k = ARMS.index(name)
-                chosen = k * len(found.names) // 2 + np.arange(len(times))
-                table = with_bands(found, chosen, times, name, level, seed)
-                table = as_probability(table, self.follow_up.time[arm & self.follow_up.event], arm.sum(), level)
-                if not raw:
-                    shown = np.empty(len(times))
-                    shown[order] = np.minimum.accumulate(details.shown[k][order])
-                    warn_of_rise(name, (table[name] - shown).max())
-                    for column in ("lower", "band_lower"):
-                        table[column] = np.minimum(table[column], shown)
-                    table[name] = shown
-                parts.append(
-                    table.rename(columns=lambda column, name=name: column if column == name else f"{name}_{column}")
+                found = from_hazard = self._hazard_statistic(
+                    standardised.survival_curves, asked, hazard, members=members
                 )
-        return pd.concat(parts, axis=1)
+                informing &= members[:, 0]
+            return survival_table(
+                found,
+                never_rising=None if raw else from_hazard.aux.shown,
+                times=asked,
+                follow_up=self.follow_up,
+                informing=informing,
+                level=or_own(level, self.level),
+                seed=seed,
+            )
 
     def restricted_mean(
         self,
         time: float | None = None,
         level: float = OWN_LEVEL,
         *,
-        hazard: Any = SAME_AS_FIT,
+        hazard: HazardModel = SAME_AS_FIT,
         subgroup: str = EVERYONE,
     ) -> pd.DataFrame:
         """Mean survival up to `time` (or the horizon) on each treatment without switching, and the difference."""
@@ -264,7 +260,7 @@ class SncstmFit(Analysis):
         return self.estimates.wald_test(contrast=np.eye(len(self.beta))[np.size(self._model.effect.start) :])
 
     def sensitivity(
-        self, switcher_gain: Any = None, direct_effect: Any = None, time: float | None = None
+        self, switcher_gain: ArrayLike | None = None, direct_effect: ArrayLike | None = None, time: float | None = None
     ) -> Sensitivity:
         """The root over a grid of each untestable assumption, with the other held at the fit's value.
 
@@ -284,10 +280,13 @@ class SncstmFit(Analysis):
             )
             grids = sweeps.default_grids(self._model, log_ratio, at)
 
-        def result(model: Specification, root: eq.Fit) -> SncstmFit:
-            return SncstmFit(method=self.method, model=model, answers=Answers(chosen=root, root=root), warnings=[])
+        def point_of(model: Specification, root: eq.Fit) -> Point:
+            other = SncstmFit(method=self.method, model=model, answers=Answers(chosen=root, root=root), warnings=[])
+            if np.ndim(other.beta) == 0:
+                return sweeps.by_score_test(other, at)
+            return sweeps.by_wald_test(other, other.cumulative_effect(at).iloc[0])
 
-        return sweeps.swept(self, self._model, grids, at, result)
+        return sweeps.swept(self, self._model, grids, at, point_of)
 
     def as_json(self) -> dict[str, Any]:
         if np.ndim(self.beta):
@@ -366,7 +365,12 @@ class SncstmFit(Analysis):
         return self._statistics.of(curves.effect_curve, self._model.curve_data(times))
 
     def _hazard_statistic(
-        self, function: Any, times: Floats, hazard: Any, names: list[str] | None = None, members: Flags | None = None
+        self,
+        function: Callable[..., Any],
+        times: Floats,
+        hazard: HazardModel,
+        names: list[str] | None = None,
+        members: Flags | None = None,
     ) -> eq.Estimates:
         self._warn_past_support(times.max())
         return self._statistics.with_hazard(function, times, hazard, names, members)

@@ -1,7 +1,7 @@
 """Models for the hazard under experimental treatment, given the covariates."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from .cohort_data import CohortData
 from .learned import CrossFitted
 from .removal import Removed
 
+# A built-in model's name, the user's function of a `Cohort`, a learner, or none.
+HazardModel: TypeAlias = str | Callable[..., Any] | CrossFitted | None
 _PATIENTS_PER_COLUMN = 3
 
 
@@ -28,12 +30,12 @@ class Hazard(NamedTuple):
     aliased: Array | bool = False
 
 
-def check_hazard(model: Any) -> None:
+def check_hazard(model: HazardModel) -> None:
     if not (callable(model) or isinstance(model, CrossFitted)):
         check(hazard=model)
 
 
-def fit_hazard(model: Any, cohort: Cohort) -> Hazard:
+def fit_hazard(model: str | Callable[..., Any], cohort: Cohort) -> Hazard:
     """Fit a built-in model by its name, or the user's function."""
     if isinstance(model, str):
         return _BUILT_IN[model](cohort)

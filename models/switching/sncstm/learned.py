@@ -8,7 +8,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Floats, Ints
+from ...arrays import Flags, Floats, Ints
 from ...messages import Message
 from ...sentences import Sentence
 from ..follow_up import FollowUp
@@ -28,7 +28,7 @@ class CrossFitted:
         seed: For the folds. They do not depend on the order of the rows.
     """
 
-    learner: Callable[[Floats, Floats, Any, Floats, Floats], Any]
+    learner: Callable[[Floats, Floats, Flags, Floats, Floats], Any]
     folds: int = 5
     seed: int = 0
 
@@ -76,13 +76,13 @@ def learned_increments(model: CrossFitted, follow_up: FollowUp, x: Floats, folds
     return np.diff(cumulative, axis=1, prepend=0.0)
 
 
-def _folds(control: Any, model: CrossFitted) -> Ints:
+def _folds(control: Flags, model: CrossFitted) -> Ints:
     """The patients of each arm, shuffled, are dealt out in turn."""
     dealt = np.lexsort([np.random.default_rng(model.seed).random(len(control)), control])
     return np.argsort(dealt) % model.folds
 
 
-def _predicted(model: CrossFitted, x: Floats, time: Floats, event: Any, new_x: Floats, times: Floats) -> Floats:
+def _predicted(model: CrossFitted, x: Floats, time: Floats, event: Flags, new_x: Floats, times: Floats) -> Floats:
     try:
         found = np.asarray(model.learner(x, time, event, new_x, times), dtype=np.float64)
     except Exception as error:

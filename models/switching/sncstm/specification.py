@@ -20,7 +20,7 @@ from .dropout_weights import dropout_data
 from .effects import Effect, constant, is_built_in
 from .equation import sncstm_equation
 from .extensions import Extensions, contrast_weights, weight_spread
-from .hazards import LEARNED
+from .hazards import LEARNED, HazardModel
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,7 +28,7 @@ class Specification:
     follow_up: FollowUp
     effect: Effect
     arm_columns: Floats
-    hazard: Any
+    hazard: HazardModel
     hazard_columns: Floats
     variance: str
     extensions: Extensions
@@ -49,7 +49,7 @@ class Specification:
     def _hazard_basis(self) -> Floats:
         return self.arm_design if self.hazard_columns is self.arm_columns else basis(self.hazard_columns)
 
-    def hazard_design(self, hazard: Any) -> Floats:
+    def hazard_design(self, hazard: HazardModel) -> Floats:
         """A user's model gets the covariates as they were given."""
         intercept = np.ones((len(self.hazard_columns), 1))
         if hazard is None:
@@ -74,7 +74,7 @@ class Specification:
         return {"sncstm": data}
 
     def curve_data(
-        self, times: Floats, hazard: Any = None, H: Floats | None = None, members: Flags | None = None
+        self, times: Floats, hazard: HazardModel = None, H: Floats | None = None, members: Flags | None = None
     ) -> CohortData:
         H, marks = (None if rows is None else rows[self.follow_up.own] * 1.0 for rows in (H, members))
         return dataclasses.replace(self._cohort, hazard=hazard, H=H, at=layout.asked(times), members=marks)

@@ -1,5 +1,6 @@
 """Statistics that follow from a fitted SNCSTM, with their joint variance."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...sentences import InPython, Sentence, Time
 from ..options import check
 from . import hazards
 from .cohort_data import CohortData
+from .hazards import HazardModel
 from .specification import Specification
 
 SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
@@ -22,16 +24,16 @@ class Statistics:
         self.model, self._estimates = model, estimates
         self._latest: tuple[Any, Any] = None, None  # a table and its plot ask for the same curve
 
-    def of(self, function: Any, data: CohortData, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
+    def of(self, function: Callable[..., Any], data: CohortData, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
         self._estimates.require_unchanged()
         options |= self.model.follow_up.sampling
         return eq.statistic(function, data, self._estimates, *fits, correction="centred", pad=True, **options)
 
     def with_hazard(
         self,
-        function: Any,
+        function: Callable[..., Any],
         times: Floats,
-        hazard: Any = SAME_AS_FIT,
+        hazard: HazardModel = SAME_AS_FIT,
         names: list[str] | None = None,
         members: Flags | None = None,
     ) -> eq.Estimates:

@@ -6,10 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 import eqsolve as eq
 
+from ...arrays import Floats
+from ..analysis import Analysis
 from ..sensitivity import DIRECT, GAIN, GAINS, Point, Sensitivity, sweep
 from .cohort_data import Departure
 from .specification import Specification
@@ -22,24 +25,32 @@ def default_grids(model: Specification, log_ratio: eq.Estimates, time: float) ->
 
 
 def swept(
-    fit: Any, model: Specification, grids: dict[str, Any], time: float, result: Callable[[Specification, eq.Fit], Any]
+    fit: Analysis,
+    model: Specification,
+    grids: dict[str, Any],
+    time: float,
+    point_of: Callable[[Specification, eq.Fit], Point],
 ) -> Sensitivity:
-    """`result` makes a fit like `fit` from another model and its root."""
+    """`point_of` reads the result at `time` from another model and its root."""
     own = {GAIN: model.extensions.switcher_gain, DIRECT: model.extensions.direct_effect}
 
-    def point(name: str, value: float, start: Any) -> Point:
+    def point(name: str, value: float, start: Floats | None) -> Point:
         other = dataclasses.replace(model, departure=Departure.of(**own | {name: value}))
-        return _point(result(other, other.solve(fit.beta if start is None else start, None)), time)
+        return point_of(other, other.solve(fit.beta if start is None else start, None))
 
     asked = {name: values for name, values in grids.items() if values is not None}
     tables = {name: sweep(name, values, own[name], functools.partial(point, name)) for name, values in asked.items()}
     return Sensitivity(fit.method, time, own, tables, model.follow_up.trial.time_unit, model.level)
 
 
-def _point(fit: Any, time: float) -> Point:
-    if np.ndim(fit.beta) == 0:
-        ratio = fit.survival_ratio(time)
-        return Point(fit.beta, float(ratio), ratio.ci, fit.p, fit.beta)
-    row = fit.cumulative_effect(time).iloc[0]
-    p = 2 * special.stdtr(fit.estimates.df, -abs(row["B"]) / row["se"])
-    return Point(np.nan, row["ratio"], (row["ratio_lower"], row["ratio_upper"]), p, fit.beta)
+def by_score_test(fit: Analysis, time: float) -> Point:
+    """For a constant effect."""
+    ratio = fit.survival_ratio(time)
+    return Point(estimate=fit.beta, ratio=float(ratio), ci=ratio.ci, p=fit.p, start=fit.beta)
+
+
+def by_wald_test(fit: Analysis, effect: pd.Series) -> Point:
+    """For several parameters, from a row of the cumulative effect."""
+    p = 2 * special.stdtr(fit.estimates.df, -abs(effect["B"]) / effect["se"])
+    ci = (effect["ratio_lower"], effect["ratio_upper"])
+    return Point(estimate=np.nan, ratio=effect["ratio"], ci=ci, p=p, start=fit.beta)

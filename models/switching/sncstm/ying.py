@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
@@ -89,7 +90,9 @@ class YingFit(Analysis):
     def _solved(self) -> eq.Fit:
         return eq.solve(slope_equation, self._data, self.beta, solver=eq.AtRoot(), **self.follow_up.sampling)
 
-    def cumulative_effect(self, times: Any = None, level: float = OWN_LEVEL, seed: int = 0) -> pd.DataFrame:
+    def cumulative_effect(
+        self, times: ArrayLike | None = None, level: float = OWN_LEVEL, seed: int = 0
+    ) -> pd.DataFrame:
         """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous bands; by default at event times."""
         with collected(self.warnings):
             times = requested_times(self.follow_up, times, most=1000)

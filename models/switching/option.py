@@ -1,0 +1,93 @@
+"""What is declared of an option."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import eqsolve as eq
+
+from ..messages import Message, listed
+from ..sentences import Keyword, Sentence
+
+
+class Kind(enum.Enum):
+    """What an option takes, in the words for a plan's value of the wrong type."""
+
+    TEXT = 'text in quotes, such as "name"'
+    LABEL = "text in quotes, or a number"
+    PATH = 'a path in quotes, such as "trial.csv"'
+    SWITCH = "true or false, without quotes"
+    NUMBER = "a number, without quotes"
+    COUNT = "a whole number, without quotes"
+    NAMES = 'a list of names, such as ["age", "sex"]'
+    CELLS = 'a list of cells, such as ["NA", -99]'
+    NUMBERS = "a list of numbers, such as [300, 600]"
+    SUBSET = 'columns with the values to keep, such as { ITTFL = "Y" }'
+
+
+class Panel(enum.StrEnum):
+    """The topics of --help, in its order."""
+
+    FILE = "The file"
+    COLUMNS = "The columns"
+    PATIENTS = "The patients"
+    MODEL = "The model"
+    BEYOND = "Beyond the paper"
+    RATIOS = "Hazard ratios"
+    OUTPUT = "The output"
+    RUNNING = "Running"
+
+
+class Use(enum.Enum):
+    READING = "an argument of Trial or Trial.read"
+    SIMULATING = "for the demo's trial"
+    TABLE = "holds for a whole table"
+    METHODS = "reaches the methods that take it"
+    OWN = "has no flag, and stands only in a method's table of a plan"
+    CODE = "runs the user's code, and so is no key of a plan"
+    OUTPUT = "names an output, and so is no key of a plan"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Option:
+    """One option.
+
+    Attributes:
+        keyword: Its name in Python. Its flag and its key have hyphens.
+        default: None where the methods decide, or where it is off.
+        choices: Its values, if there are few; `noun` says what one of them is.
+        rule: Whether a value can be used; `wants` says which can.
+        rivals: Options that say the same in another way. A flag displaces a plan's rivals.
+        changes_the_question: Whether it is an error, and not a note, if no chosen method uses it.
+    """
+
+    keyword: str
+    kind: Kind
+    use: Use
+    help: str
+    panel: Panel = Panel.MODEL
+    metavar: str | None = None
+    default: Any = None
+    choices: tuple[Any, ...] = ()
+    noun: str = ""
+    rule: Callable[[Any], bool] = lambda value: True
+    wants: str = ""
+    rivals: tuple[str, ...] = ()
+    changes_the_question: bool = False
+
+    @property
+    def key(self) -> str:
+        return key_of(self.keyword)
+
+    def check(self, value: Any) -> None:
+        keyword = Keyword(self.keyword)
+        if self.choices and value not in self.choices:
+            remedy = Sentence("Choose from {} for {}.", listed(map(repr, self.choices), 20), keyword)
+            raise eq.DataError(Message(f"{value!r} is not a known {self.noun}.", remedy))
+        if not self.rule(value):
+            raise eq.DataError(Sentence("{} must be {}, not {!r}.", keyword, self.wants, value))
+
+
+def key_of(keyword: str) -> str:
+    return keyword.replace("_", "-")
