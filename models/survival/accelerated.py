@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy import stats
+from jax import scipy as jsp  # its parts load on first use
 
 import eqsolve as eq
 
@@ -25,7 +25,7 @@ from .thin_levels import set_apart, warn_of_thin_follow_up
 # The logarithms of the error's survival function and of its hazard.
 DISTRIBUTIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
     "weibull": (lambda z: -jnp.exp(z), lambda z: z),
-    "log-normal": (lambda z: stats.norm.logcdf(-z), lambda z: stats.norm.logpdf(z) - stats.norm.logcdf(-z)),
+    "log-normal": (lambda z: jsp.stats.norm.logcdf(-z), lambda z: jsp.stats.norm.logpdf(z) - jsp.stats.norm.logcdf(-z)),
     "log-logistic": (lambda z: -jax.nn.softplus(z), jax.nn.log_sigmoid),
 }
 
