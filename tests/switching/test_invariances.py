@@ -17,16 +17,16 @@ MONTH, HORIZON = 30.4375, 480
 FRAME = prompt_frame()
 
 
-def hazard_ratios(trial, day=1.0):
-    table = models.hazard_ratios(trial, COVARIATES, "site", bootstrap=0)
+def hazard_ratios(trial, day=1.0, **options):
+    table = models.hazard_ratios(trial, COVARIATES, "site", bootstrap=0, **options)
     found = table.summary()
     assert list(found.index) == list(on_scale(Scale.HAZARD_RATIO))
     figures = found[["hr", "lower", "upper", "p", "control_events", "experimental_events"]]
     return figures.assign(control_median=found["control_median"].fillna(0) / day), found
 
 
-def additive(trial, day=1.0):
-    found = models.compare(trial, COVARIATES, horizon=HORIZON * day).summary()
+def additive(trial, day=1.0, **options):
+    found = models.compare(trial, COVARIATES, horizon=HORIZON * day, **options).summary()
     assert list(found.index) == list(on_scale(Scale.ADDITIVE))
     figures = (found[["beta", "se", "lower", "upper"]] * day * 1000).join(found[["psi", "psi_lower", "psi_upper", "p"]])
     return figures.fillna(0), found
@@ -71,6 +71,22 @@ def test_the_trial_has_ties_and_prompt_switches_in_both_arms():
 @pytest.mark.parametrize("scale", [hazard_ratios, additive])
 def test_this_changes_nothing(scale, change):
     assert_same(scale(*change())[0], as_simulated(scale))
+
+
+@pytest.mark.parametrize("scale", [hazard_ratios, additive])
+def test_a_lower_level_narrows_every_interval_and_changes_nothing_else(scale):
+    found, usual = scale(prompt_trial(FRAME), level=0.8)[0], as_simulated(scale)
+    lower, upper = ([name for name in usual if name.endswith(end)] for end in ("lower", "upper"))
+    assert_same(found.drop(columns=lower + upper), usual.drop(columns=lower + upper))
+    assert ((found[lower] - usual[lower]).sum(axis=1) > 0).all()
+    assert ((found[upper] - usual[upper]).sum(axis=1) < 0).all()
+
+
+@pytest.mark.parametrize("change", [shuffled, in_months, as_dates])
+def test_rpsftm_with_another_exposure_is_as_steady(change):
+    options = {"exposure": "on-treatment", "discontinuation": "progression_time"}
+    found, wanted = (models.rpsftm(trial, **options) for trial in (change()[0], prompt_trial(FRAME)))
+    close([found.psi, *found.ci], [wanted.psi, *wanted.ci])
 
 
 def test_swapping_the_arms_inverts_a_hazard_ratio():
