@@ -95,8 +95,8 @@ def message_of(error: eq.EqsolveError) -> Message:
         return text if isinstance(text, Message) else Message(text)
     remedies = []
     for argument, advice in error.remedies.items():
-        remedies.append(remedy := InPython("{}", advice))
-        remedy.needs = "effect" if argument == "equation" else argument  # the only equation that a user writes here
+        keyword = "effect" if argument == "equation" else argument  # the only equation that a user writes here
+        remedies.append(InPython.needing(keyword, advice))
     return Message(error.cause, *remedies)
 
 

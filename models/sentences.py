@@ -117,6 +117,12 @@ class InPython(Sentence):
 
     needs: str | None = None
 
+    @classmethod
+    def needing(cls, keyword: str, advice: str) -> Self:
+        remedy = cls("{}", advice)
+        remedy.needs = keyword
+        return remedy
+
     def suits(self, reader: Reader) -> bool:
         has_keyword = self.needs is None or reader.can_give(Keyword(self.needs))
         return reader.writes_python and has_keyword and super().suits(reader)

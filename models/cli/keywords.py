@@ -7,7 +7,6 @@ from typing import Any
 
 import eqsolve as eq
 
-from ..messages import Message
 from ..outputs.recipe import SOLVERS
 from ..report.recipe import Settings
 from ..sentences import Keyword, Sentence
@@ -63,10 +62,8 @@ def _as_objects(values: dict[str, Any]) -> dict[str, Any]:
     objects = {name: tuple(one) if OPTIONS[name].kind is Kind.NUMBERS else one for name, one in values.items()}
     for name, value in values.items():
         if by_word := _by_word(name):
-            word = value.lower() if value.lower() == "none" else value
-            if word not in by_word:
-                remedy = Sentence("Choose from {} for {}.", ", ".join(map(repr, by_word)), Keyword(name))
-                raise eq.DataError(Message(f"{value!r} is not a known {OPTIONS[name].noun}.", remedy))
+            word = "none" if "none" in by_word and value.lower() == "none" else value
+            OPTIONS[name].check_among(by_word, word)
             objects[name] = by_word[word]
     return objects
 

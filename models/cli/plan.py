@@ -21,7 +21,7 @@ from .flags import from_flag
 _LARGEST = 1_000_000  # bytes
 _BY_KEY = {option.key: option for option in OPTIONS.values()}
 _PLACE = re.compile(r"\(at line (\d+)")  # tomllib has no attribute for it before Python 3.14
-_IN_ONE_TABLE_ONLY = (Use.METHODS, Use.OWN)
+_FOR_A_METHOD = (Use.METHODS, Use.OWN)
 
 
 class Plan(NamedTuple):
@@ -130,7 +130,7 @@ def _own_options() -> dict[str, list[Option]]:
     keywords: dict[str, set[str]] = {}
     for method in catalogue.CATALOGUE:
         keywords.setdefault(method.name, set()).update(set(method.own_options) - set(method.ignores))
-    usable = [option for option in OPTIONS.values() if option.use in _IN_ONE_TABLE_ONLY]
+    usable = [option for option in OPTIONS.values() if option.use in _FOR_A_METHOD]
     return {name: [option for option in usable if option.keyword in own] for name, own in keywords.items()}
 
 

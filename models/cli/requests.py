@@ -9,12 +9,12 @@ from ..data.trial import Trial
 from ..messages import Message, collected, warn
 from ..report.recipe import Settings
 from ..sentences import Keyword, Sentence
-from ..switching.catalogue import BESIDE, on_scale
+from ..switching.catalogue import on_scale
 from ..switching.choices import Options
 from ..switching.method import POLICY, Method, Scale
 from ..switching.option import Panel, key_of
 from ..switching.options import OPTIONS
-from ..switching.runner import Request, methods_of, requested
+from ..switching.runner import Request, fits_beside, methods_of, requested
 from ..switching.usage import note_unused, refuse_unused_questions, unused_in_own_tables, users
 
 # Flags that can rightly leave parts of a plan without a method.
@@ -60,8 +60,9 @@ def _names(options: Options) -> _Names:
     names = options["methods"]
     if names is None:
         return _Names(additive=None, ratios=None)
-    additive = [name for name in names if name not in _of_ratios_alone(options)]
-    additive += [method.beside for method in _fits_beside(options)]
+    of_ratios_alone = _of_ratios_alone(options)
+    additive = [name for name in names if name not in of_ratios_alone]
+    additive += [method.beside for method in fits_beside(options)]
     ratios = [name for name in names if name in on_scale(Scale.HAZARD_RATIO)]
     return _Names(additive=additive or ([POLICY] if names else []), ratios=ratios or None)
 
@@ -69,10 +70,6 @@ def _names(options: Options) -> _Names:
 def _of_ratios_alone(options: Options) -> list[str]:
     additive, ratios = on_scale(Scale.ADDITIVE), on_scale(Scale.HAZARD_RATIO)
     return [name for name in options["methods"] or () if name in ratios and name not in additive]
-
-
-def _fits_beside(options: Options) -> list[Method]:
-    return [method for method in BESIDE if method.added_by in options.given]
 
 
 def _methods(trial: Trial, options: Options) -> list[Method]:
@@ -132,7 +129,7 @@ def _refuse_unused(options: Options, methods: list[Method]) -> None:
 
 
 def _note_added_methods(options: Options) -> None:
-    for method in _fits_beside(options):
+    for method in fits_beside(options):
         if options["methods"] is not None and method.beside not in options["methods"]:
             cause = Sentence("{} extends {}, which was added to the methods.", Keyword(method.added_by), method.beside)
             warn(cause, subject=method.added_by, severity="note")

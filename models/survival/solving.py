@@ -48,7 +48,6 @@ def _advice_for_users() -> Iterator[None]:
     try:
         yield
     except _FAILURES as error:
-        for_solver = InPython("{}", error.remedies.get("solver", ""))
-        for_solver.needs = "solver"
+        for_solver = InPython.needing("solver", error.remedies.get("solver", ""))
         error.args, error.remedies = (Message(error.cause, _REMEDY, for_solver),), {}
         raise

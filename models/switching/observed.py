@@ -13,6 +13,7 @@ from ..data.arms import ByArm
 from ..survival import layout
 from ..survival.bands import as_probability, with_bands
 from ..survival.curves import CurveData, median_of, plain_curve, product_limit
+from ..survival.grid import slots_until
 from ..survival.rows import Rows, thin
 from ..survival.two_groups import log_hazard_ratio
 from .follow_up import FollowUp
@@ -69,7 +70,7 @@ def observed_survival(follow_up: FollowUp) -> ByArm[pd.Series]:
 def observed_bands(follow_up: FollowUp, level: float) -> ByArm[pd.DataFrame]:
     """Each arm's curve with its `lower` and `upper`, at some of the event times."""
     times = thin(follow_up.event_times, len(follow_up.time), _BAND_TIMES)
-    slots = layout.asked(np.searchsorted(follow_up.event_times, times, "right"))
+    slots = slots_until(follow_up.event_times, times)
     found = _read(follow_up, slots[:, None] == np.arange(len(follow_up.event_times) + 1))
     bands = []
     for k, arm in enumerate(follow_up.arms):

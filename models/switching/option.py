@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import eqsolve as eq
@@ -81,12 +81,15 @@ class Option:
         return key_of(self.keyword)
 
     def check(self, value: Any) -> None:
-        keyword = Keyword(self.keyword)
-        if self.choices and value not in self.choices:
-            remedy = Sentence("Choose from {} for {}.", listed(map(repr, self.choices), 20), keyword)
-            raise eq.DataError(Message(f"{value!r} is not a known {self.noun}.", remedy))
+        if self.choices:
+            self.check_among(self.choices, value)
         if not self.rule(value):
-            raise eq.DataError(Sentence("{} must be {}, not {!r}.", keyword, self.wants, value))
+            raise eq.DataError(Sentence("{} must be {}, not {!r}.", Keyword(self.keyword), self.wants, value))
+
+    def check_among(self, choices: Collection[Any], value: Any) -> None:
+        if value not in choices:
+            remedy = Sentence("Choose from {} for {}.", listed(map(repr, choices), 20), Keyword(self.keyword))
+            raise eq.DataError(Message(f"{value!r} is not a known {self.noun}.", remedy))
 
 
 def key_of(keyword: str) -> str:

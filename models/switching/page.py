@@ -155,8 +155,10 @@ def _recursion(table: Table, seed: int) -> Reliable:
     if row and not row.fit:
         raise eq.DataError("It has no result.")
     with collected([], show=False):
-        plain = dataclasses.replace(table.options.without("as_published"), own={})
-        request = Request(follow_up=table.follow_up, methods=[method], options=plain, warnings=[])
-        fit = row.result().apart() if row else request.fit(method)
+        if row:
+            fit = row.result().apart()
+        else:
+            plain = dataclasses.replace(table.options.without("as_published"), own={})
+            fit = Request(follow_up=table.follow_up, methods=[method], options=plain, warnings=[]).fit(method)
         found: Reliable = fit.own_figures()["reliable"](seed)
     return found

@@ -61,8 +61,13 @@ def requested(scale: Scale, trial: Trial, options: Options, names: str | Sequenc
 
 def methods_of(scale: Scale, trial: Trial, options: Options, names: str | Sequence[str] | None) -> list[Method]:
     usual = [method for method in on_scale(scale).values() if method.is_default(trial)]
-    beside = [method for method in BESIDE if method.scale is scale and method.added_by in options.given]
+    beside = [method for method in fits_beside(options) if method.scale is scale]
     return [*(usual if names is None else named(scale, names)), *beside]
+
+
+def fits_beside(options: Options) -> list[Method]:
+    """The further fits that the given options add to a table."""
+    return [method for method in BESIDE if method.added_by in options.given]
 
 
 def _check_columns(follow_up: FollowUp, options: Options) -> None:

@@ -18,7 +18,7 @@ from .switch_plan import SwitchRows, models_of, plan_models, switch_data
 from .weighted_cox import Decisions, SwitchHazards, WeightedData
 
 
-class Weighting(NamedTuple):
+class AskedWeights(NamedTuple):
     """The weights that were asked for."""
 
     arms: list[str]  # those with switches
@@ -73,7 +73,11 @@ def _outcome_rows(
 
 
 def weighted_data(
-    setting: Setting, weighting: Weighting, rows: OutcomeRows, switches: Decisions | SwitchHazards, further: list[Flags]
+    setting: Setting,
+    weighting: AskedWeights,
+    rows: OutcomeRows,
+    switches: Decisions | SwitchHazards,
+    further: list[Flags],
 ) -> WeightedData:
     """`further` are terms of the outcome model, by unit, after the arm and the covariates."""
     patient, every = rows.periods.patient, _every_row(rows.periods)
@@ -98,7 +102,7 @@ def _every_row(periods: Periods) -> layout.Selection:
     return layout.select(np.arange(len(periods.patient)), varies=True)
 
 
-def decisions(setting: Setting, weighting: Weighting, periods: Periods) -> Decisions:
+def decisions(setting: Setting, weighting: AskedWeights, periods: Periods) -> Decisions:
     """For the logistic models. Progression is as it stood at a row's start."""
     since = periods.start.clip(0) - weighting.progression[periods.patient]
     changing = np.column_stack([since >= 0, since.clip(0) / setting.time.max()])[:, : weighting.terms_of_progression]
@@ -123,7 +127,7 @@ def decisions(setting: Setting, weighting: Weighting, periods: Periods) -> Decis
     return together
 
 
-def switch_hazards(setting: Setting, weighting: Weighting, outcome: OutcomeRows) -> SwitchHazards:
+def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRows) -> SwitchHazards:
     """For the Cox models, on a grid of each stratum's switches."""
     periods, stratum = outcome.periods, strata_of(setting)
     patient = periods.patient

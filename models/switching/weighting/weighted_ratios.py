@@ -19,8 +19,8 @@ from ..ratios.periods import Periods
 from ..ratios.setting import Setting
 from .ratio_checks import check_handed_on, check_weights, warn_of_unseen_progression
 from .ratio_data import (
+    AskedWeights,
     OutcomeRows,
-    Weighting,
     decisions,
     past_the_switch,
     strata_of,
@@ -107,13 +107,13 @@ def _weighting(
     stabilised: bool,
     truncate: float | None,
     variance: str,
-) -> Weighting:
+) -> AskedWeights:
     if predictors is None:
         predictors = "baseline" if setting.progression is None and confounders else "time-since-progression"
     check(predictors=predictors, variance=variance, truncate=truncate)
     if predictors != "baseline" and setting.progression is None:
         raise CannotRun(NEEDS_PROGRESSION)
-    return Weighting(
+    return AskedWeights(
         arms=setting.switching_arms(),
         progression=np.full(setting.n, np.inf) if setting.progression is None else setting.progression,
         terms_of_progression=TERMS_OF_PROGRESSION[predictors],
@@ -124,7 +124,7 @@ def _weighting(
 
 
 def _by_logistic_models(
-    setting: Setting, weighting: Weighting, rows: OutcomeRows, after: Flags
+    setting: Setting, weighting: AskedWeights, rows: OutcomeRows, after: Flags
 ) -> tuple[WeightedData, eq.Estimates]:
     """`after` marks the outcome model's units that lie after a switch."""
     switches = decisions(setting, weighting, rows.periods)
@@ -139,7 +139,7 @@ def _by_logistic_models(
 
 
 def _checks(
-    setting: Setting, weighting: Weighting, rows: OutcomeRows, adjusted: Adjusted, found: Found, within_strata: bool
+    setting: Setting, weighting: AskedWeights, rows: OutcomeRows, adjusted: Adjusted, found: Found, within_strata: bool
 ) -> dict[str, float]:
     if found.limit:
         cause = "A switch model was taken in the limit: some of its terms are aliased, or tell who does not switch."
