@@ -46,3 +46,5 @@ from ._solvers.descent import Optax
 from ._solvers.gmm import GMM
 from ._solvers.newton import AtRoot, Newton, OneStep
 from ._solvers.smoothed import Smoothed
+from ._study.result import Study
+from ._study.running import study

@@ -9,7 +9,7 @@ from support import ROOT
 import eqsolve as eq
 from eqsolve import models
 
-ENGINE = ["", "_runtime", "_declare", "_solvers", "_guards", "_inference"]
+ENGINE = ["", "_runtime", "_declare", "_solvers", "_guards", "_inference", "_study"]
 LAYERS = ["", "files", "data", "survival", "regression", "switching", "report", "outputs", "cli"]
 SOURCES = {
     path: ast.parse(path.read_text()) for folder in ("eqsolve", "models") for path in (ROOT / folder).rglob("*.py")
@@ -52,9 +52,11 @@ def test_no_family_of_methods_imports_another():
 
 SWITCHING = ROOT / "models" / "switching"
 # What the methods are written with, and the records that the report reads. None of these fits anything.
-RECORDS = "option options level choices method follow_up result milestone sensitivity table usage answer"
-FOR_METHODS = "analysis dropout split_rows observed diagnostics"
-ABOVE_METHODS = "catalogue runner comparison compare hazard_ratios headline page dossier"
+RECORDS = "option options level choices method follow_up arm_curves result milestone sensitivity table usage answer"
+FOR_METHODS = "analysis dropout split_rows observed diagnostics curve_summaries"
+ABOVE_METHODS = (
+    "catalogue runner comparison compare hazard_ratios adjusted headline under_models unswitched_curves page dossier"
+)
 
 
 def place_in_switching(path):

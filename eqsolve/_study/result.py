@@ -1,0 +1,136 @@
+"""A study's replicates, and their summary."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, listed
+from .reading import FIGURES, Figures, Outcome
+
+_JUDGED = [*FIGURES, "covered", "rejected"]
+_OF_ROWS = ["analysis", "replicate", "seed", "parameter", "truth", *_JUDGED, "failed", "error", "warnings"]
+_MEASURES = ["bias", "sd", "mean_se", "width", "coverage", "rejections", "warned", "failures"]
+
+
+class Study:
+    """The result of `study`.
+
+    Attributes:
+        rows: One for each analysis and replicate, with its `seed`, `estimate`, `se`, `lower` and `upper`, whether it
+            `covered` the truth and `rejected` the null value (as 1 or 0), and whether it `failed`. `error` says why,
+            and `warnings` holds the text of eqsolve's warnings.
+    """
+
+    def __init__(self, rows: pd.DataFrame) -> None:
+        self.rows = rows
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each analysis. Each measure's Monte Carlo standard error is in a column that ends in `_mcse`.
+
+        `failures` counts the replicates without a result, and all else is over those with one. `width` is the
+        intervals' mean width. `coverage`, `rejections` and `warned` are shares. Further numbers that an analysis
+        returned have their means in columns of their own.
+        """
+        by_analysis = {name: _summary(rows) for name, rows in self.rows.groupby("analysis", sort=False)}
+        return pd.DataFrame.from_dict(by_analysis, orient="index").rename_axis("analysis")
+
+    def _shown(self) -> pd.DataFrame:
+        table = self.summary().dropna(axis=1, how="all")
+        return table[[name for name in table if not name.endswith("_mcse") and name != "mean"]]
+
+    def __repr__(self) -> str:
+        return f"Study of {self.rows['replicate'].nunique()} replicates\n{self._shown().to_string()}"
+
+    def _repr_html_(self) -> str:
+        return str(self._shown().to_html())
+
+
+def _summary(rows: pd.DataFrame) -> dict[str, Any]:
+    good, truth = rows[~rows["failed"]], rows["truth"].iloc[0]
+    share_failed, failed_error = _share(rows["failed"] * 1.0)
+    measures = {
+        "bias": _mean(good["estimate"] - truth),
+        "sd": _spread(good["estimate"]),
+        "mean_se": _mean(good["se"]),
+        "width": _mean(good["upper"] - good["lower"]),
+        "coverage": _share(good["covered"]),
+        "rejections": _share(good["rejected"]),
+        "warned": _share((good["warnings"] != "") * 1.0),
+        "failures": (round(share_failed * len(rows)), failed_error * len(rows)),
+    }
+    measures |= {name: _mean(good[name]) for name in rows.columns[len(_OF_ROWS) :]}
+    summary = {"parameter": rows["parameter"].iloc[0] or None, "truth": truth, "mean": good["estimate"].mean()}
+    for name, (value, error) in measures.items():
+        summary |= {name: value, f"{name}_mcse": error}
+    return summary
+
+
+def _mean(values: pd.Series) -> tuple[float, float]:
+    with np.errstate(invalid="ignore"):  # an interval may be unbounded
+        return values.mean(), values.sem()
+
+
+def _share(marks: pd.Series) -> tuple[float, float]:
+    share = marks.mean()
+    return share, np.sqrt(share * (1 - share) / max(marks.count(), 1))
+
+
+def _spread(values: pd.Series) -> tuple[float, float]:
+    """Its error is by the delta method, and so holds for estimates that are not normal."""
+    sd = values.std()
+    return sd, ((values - values.mean()) ** 2).sem() / (2 * sd) if sd else 0.0
+
+
+def truths_of(name: str, parameters: list[str], truth: Any) -> list[float]:
+    """One for each parameter of an analysis, or NaN."""
+    own = truth.get(name) if isinstance(truth, Mapping) else truth
+    if own is None:
+        return [np.nan] * len(parameters)
+    if np.size(own) != len(parameters):
+        raise DataError(
+            f"The analysis {name!r} has {len(parameters)} estimates ({listed(parameters)}), and its truth has "
+            f"{np.size(own)} values. Give a true value for each, or return one row of its summary."
+        )
+    return list(np.ravel(own).astype(float))
+
+
+def check_names(name: str, figures: Figures) -> None:
+    taken = {*_OF_ROWS, *_MEASURES, "mean"} - set(_JUDGED)
+    if clashing := [key for key in figures if key in taken or key.endswith("_mcse")]:
+        raise DataError(f"The analysis {name!r} returned {listed(clashing)}, which a study computes. Rename it.")
+
+
+def study_of(outcomes: dict[str, list[Outcome]], seeds: list[int], truth: Any, null: float) -> Study:
+    rows = pd.DataFrame([row for name, own in outcomes.items() for row in _rows(name, own, seeds, truth, null)])
+    return Study(rows.reindex(columns=[*_OF_ROWS, *(name for name in rows if name not in _OF_ROWS)]))
+
+
+def _rows(name: str, outcomes: list[Outcome], seeds: list[int], truth: Any, null: float) -> Iterator[dict[str, Any]]:
+    parameters = list(dict.fromkeys(parameter for outcome in outcomes for parameter in outcome.figures))
+    truths = truths_of(name, parameters, truth) if parameters else [np.nan]
+    for parameter, true_value in zip(parameters or [""], truths, strict=True):
+        label = f"{name}: {parameter}" if len(parameters) > 1 else name
+        for replicate, (seed, outcome) in enumerate(zip(seeds, outcomes, strict=True)):
+            figures = outcome.figures.get(parameter)
+            error = outcome.error or _fault(figures)
+            row = {"analysis": label, "replicate": replicate, "seed": seed, "parameter": parameter, "truth": true_value}
+            row |= {"failed": bool(error), "error": error, "warnings": outcome.warnings}
+            yield row if error or figures is None else row | _verdicts(figures, true_value, null) | figures
+
+
+def _fault(figures: Figures | None) -> str:
+    if figures is None:
+        return "The result lacks this parameter."
+    if not np.isfinite(figures.get("estimate", 0.0)):
+        return "The estimate is not finite."
+    return "The interval is missing." if np.isnan([figures.get("lower", 0.0), figures.get("upper", 0.0)]).any() else ""
+
+
+def _verdicts(figures: Figures, truth: float, null: float) -> Figures:
+    if "lower" not in figures:
+        return {}
+    lower, upper = figures["lower"], figures["upper"]
+    covered = np.nan if np.isnan(truth) else float(lower <= truth <= upper)
+    return {"covered": covered, "rejected": float(not lower <= null <= upper)}

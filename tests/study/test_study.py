@@ -1,0 +1,157 @@
+"""`eq.study`, against sums by hand and closed forms, and on every kind of executor."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import close, least_squares, regression_data, small_frame, trial_of
+
+import eqsolve as eq
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+
+
+def draw(seed):
+    return np.random.default_rng(seed).normal(0.5, 1, 25)
+
+
+def known_variance(y):
+    return y.mean(), y.mean() - 1.96 / 5, y.mean() + 1.96 / 5
+
+
+def test_the_summary_is_that_of_the_replicates_and_near_the_closed_forms():
+    analyses = {"mean": known_variance, "shifted": lambda y: {"estimate": y.mean() + 1, "se": 0.2, "largest": y.max()}}
+    found = eq.study(draw, analyses, 2000, truth=0.5)
+    row, samples = found.summary().loc["mean"], np.array([draw(seed) for seed in range(2000)])
+    means = samples.mean(axis=1)
+    covered = np.mean(np.abs(means - 0.5) <= 0.392)
+    close(found.rows.query("analysis == 'mean'")["estimate"], means)
+    close(row[["bias", "bias_mcse", "sd", "width"]], [means.mean() - 0.5, stats.sem(means), means.std(ddof=1), 0.784])
+    close(row[["coverage", "coverage_mcse"]], [covered, np.sqrt(covered * (1 - covered) / 2000)])
+    close(row["sd_mcse"], 0.2 / np.sqrt(4000), 0.1)
+    assert abs(row["rejections"] - stats.norm.cdf(2.5 - 1.96)) < 3 * row["rejections_mcse"] and row["failures"] == 0
+    shifted = found.summary().loc["shifted"]
+    close(shifted[["bias", "mean_se", "largest"]], [row["bias"] + 1, 0.2, samples.max(axis=1).mean()])
+    assert np.isnan(shifted["coverage"]) and "2000 replicates" in repr(found)
+
+
+def test_another_seed_shares_no_data_set_and_a_longer_study_starts_alike():
+    short, long, other = (
+        eq.study(draw, {"a": known_variance}, n, seed=s).rows for n, s in ((5, 7), (300, 7), (300, 8))
+    )
+    pd.testing.assert_frame_equal(short, long[:5])
+    assert not set(long["seed"]) & set(other["seed"]) and long["covered"].isna().all()
+    assert eq.study(draw, {"a": known_variance}, 2, seed=20261224).rows["seed"].between(0, 2**31 - 1).all()
+
+
+def test_failures_are_counted_and_stop_nothing():
+    def simulate(seed):
+        return seed / (seed != 9)
+
+    def fragile(value):
+        if value == 2:
+            eq.warn("A doubt.")
+        return (1 / 0, 0, 0) if value == 0 else (np.nan if value == 1 else value, -np.inf, np.inf)
+
+    with pytest.warns(eq.InferenceWarning, match="'broken' failed in every replicate. KeyError"):
+        found = eq.study(
+            simulate, {"fragile": fragile, "sound": float, "broken": lambda _: {}["x"]}, 10, truth=5, null=1
+        )
+    summary, errors = found.summary(), found.rows.query("analysis == 'fragile' and failed")["error"]
+    assert summary["failures"].tolist() == [3, 1, 10]
+    close(summary.loc["fragile", ["bias", "coverage", "warned", "failures_mcse"]], [0, 1, 1 / 7, np.sqrt(2.1)])
+    assert [text[:12] for text in errors] == ["ZeroDivision", "The estimate", "The simulato"]
+
+
+def test_each_parameter_of_a_fit_gets_a_row():
+    def fit(data):
+        return eq.solve(least_squares, data, np.zeros(3))
+
+    found = eq.study(
+        lambda seed: regression_data(seed=seed),
+        {"all": fit, "row": lambda data: fit(data).summary().iloc[1]},
+        3,
+        truth={"all": [1, 2, 0.5]},
+    )
+    assert list(found.summary().index) == ["all: beta[0]", "all: beta[1]", "all: beta[2]", "row"]
+    wanted = fit(regression_data(seed=2)).summary().iloc[1, :4]
+    close(found.rows.query("analysis in ['all: beta[1]', 'row'] and replicate == 2")[wanted.index], [wanted] * 2)
+
+
+def test_a_model_is_judged_by_its_own_interval():
+    analyses = {
+        "sncstm": models.sncstm,
+        "psi": models.rpsftm,
+        "hr": lambda trial: models.hazard_ratio(trial, "rpsftm", bootstrap=0),
+    }
+    found = eq.study(lambda seed: trial_of(small_frame(seed), censor_time="censor_time"), analyses, 2)
+    fits = [analysis(trial_of(small_frame(), censor_time="censor_time")) for analysis in analyses.values()]
+    wanted = [[fits[0].beta, *fits[0].ci], [fits[1].psi, *fits[1].ci], np.log([fits[2].hr, *fits[2].ci])]
+    close(found.rows.query("replicate == 0")[["estimate", "lower", "upper"]], wanted)
+    assert found.summary()["parameter"].tolist() == ["beta", "psi", "log hr"]
+
+
+@pytest.mark.parametrize(
+    ("analyses", "options", "message"),
+    [
+        (known_variance, {}, "a dict of functions"),
+        ({"a": lambda y: "text"}, {}, "returned a str"),
+        ({"a": lambda y: (0, 1, -1)}, {}, "the lower first"),
+        ({"a": lambda y: {"estimate": y}}, {}, "one number for each"),
+        ({"a": lambda y: {"bias": 0}}, {}, "which a study computes"),
+        ({"a": known_variance}, {"truth": [1, 2]}, "its truth has 2 values"),
+        ({"a": known_variance}, {"truth": {"b": 1}}, "truth has b"),
+        ({"a": known_variance}, {"seed": -1}, "0 or more"),
+    ],
+)
+def test_a_slip_in_the_study_itself_is_refused_at_once(analyses, options, message):
+    seen = []
+    with pytest.raises(eq.DataError, match=message):
+        eq.study(lambda seed: seen.append(seed) or draw(seed), analyses, 100, **options)
+    assert len(seen) <= 1
+
+
+def dask_executor():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options |= {"worker_dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield client.get_executor()
+
+
+@pytest.fixture(params=["threads", "spawn", "fork", "dask"])
+def executor(request):
+    if request.param == "dask":
+        yield from dask_executor()
+    elif request.param == "threads":
+        with ThreadPoolExecutor(2) as pool:
+            yield pool
+    elif request.param in multiprocessing.get_all_start_methods():
+        with ProcessPoolExecutor(2, multiprocessing.get_context(request.param)) as pool:
+            yield pool
+    else:
+        pytest.skip("this system cannot fork")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_the_result_is_the_same_however_the_work_is_shared(executor):
+    """JAX has run in this process by then, which would hang a forked worker."""
+    equation = eq.equation(lambda mu, unit: unit - mu)
+    analyses = {
+        "root": lambda y: eq.solve(equation, y, 0.0),
+        "fragile": lambda y: print("noise") or 1 / int(y[0] > 0),
+        "where": lambda y: {"process": os.getpid()},
+    }
+
+    def run(executor):
+        return eq.study(lambda seed: np.random.default_rng(seed).normal(size=25), analyses, 12, 0.0, 3, executor).rows
+
+    alone, shared = run(None), run(executor)
+    pd.testing.assert_frame_equal(shared.drop(columns="process"), alone.drop(columns="process"), rtol=1e-12)
+    assert 0 < alone["failed"].sum() < 12
+    assert (os.getpid() in set(shared["process"])) == isinstance(executor, ThreadPoolExecutor)
