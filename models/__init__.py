@@ -32,6 +32,7 @@ __all__ = [
     "aalen",
     "aalen_johansen",
     "additive",
+    "adjusted_survival",
     "aft",
     "compare",
     "cox",
@@ -45,6 +46,7 @@ __all__ = [
     "regression",
     "rpsftm",
     "simulate",
+    "simulate_illness_death",
     "simulate_lifetimes",
     "sncstm",
     "survival_summary",
@@ -56,6 +58,7 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from . import regression
     from .data.simulate import simulate
+    from .data.simulate_illness_death import simulate_illness_death
     from .data.simulate_lifetimes import simulate_lifetimes
     from .data.trial import Trial
     from .messages import DataWarning, ExtrapolationWarning, ModelWarning, PositivityWarning
@@ -71,6 +74,7 @@ if _typing.TYPE_CHECKING:
     from .survival.risk_sets import RiskSets
     from .survival.summaries import survival_summary
     from .switching.additive import additive
+    from .switching.adjusted import adjusted_survival
     from .switching.analysis import Analysis
     from .switching.compare import compare
     from .switching.comparison import Comparison, HazardRatios
@@ -96,6 +100,7 @@ else:
         "survival.aalen": "AalenFit aalen",
         "survival.accelerated": "AftFit aft",
         "survival.discrete": "PooledLogisticFit pooled_logistic",
+        "data.simulate_illness_death": "simulate_illness_death",
         "data.simulate_lifetimes": "simulate_lifetimes",
         "survival.log_rank": "LogRank log_rank",
         "survival.summaries": "survival_summary",
@@ -105,6 +110,7 @@ else:
         "survival.curves": "aalen_johansen kaplan_meier",
         "survival.risk_sets": "RiskSets",
         "switching.additive": "additive",
+        "switching.adjusted": "adjusted_survival",
         "switching.analysis": "Analysis",
         "switching.sncstm.cohort": "Cohort",
         "switching.compare": "compare",

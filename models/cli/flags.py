@@ -1,5 +1,6 @@
 """From the text of a flag to its option's plain value. A plan may spell a list in the same way."""
 
+import contextlib
 import csv
 import re
 from typing import Any
@@ -18,6 +19,9 @@ def from_flag(option: Option, typed: Any) -> Any:
             return _names(typed)
         case Kind.NUMBERS:
             return _numbers(option, typed)
+        case Kind.GAIN:
+            with contextlib.suppress(ValueError):  # a word, which the option's rule judges
+                return float(typed)
         case Kind.SUBSET:
             return _subset(typed)
     return typed

@@ -15,7 +15,7 @@ from ..messages import Message, listed
 from ..report.recipe import PLAN_VERSION, PlanText, Settings, as_text
 from ..switching import catalogue
 from ..switching.option import Kind, Option, Use
-from ..switching.options import OPTIONS
+from ..switching.options import OPTIONS, RELATIVE
 from .flags import from_flag
 
 _LARGEST = 1_000_000  # bytes
@@ -208,8 +208,10 @@ def _plain(option: Option, value: Any) -> Any:
             return value
         case Kind.LABEL, _:
             return _label(value)
-        case Kind.NUMBER, _ if _is_number(value):
+        case Kind.NUMBER | Kind.GAIN, _ if _is_number(value):
             return float(value)
+        case Kind.GAIN, str() if value == RELATIVE:
+            return value
         case Kind.COUNT, int() if _is_number(value):
             return value
         case Kind.NAMES | Kind.CELLS | Kind.NUMBERS, str():

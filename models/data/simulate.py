@@ -115,9 +115,9 @@ def simulate(
     return trial
 
 
-def simulated_trial(frame: pd.DataFrame, seed: int) -> Trial:
+def simulated_trial(frame: pd.DataFrame, seed: int, long: pd.DataFrame | None = None) -> Trial:
     columns: dict[str, Any] = {name: name for name in ("switch_time", "progression_time", "censor_time")}
-    trial = Trial(frame, time_unit="days", **columns)
+    trial = Trial(frame, time_unit="days", long=long, **columns)
     trial.source = dataclasses.replace(trial.source, simulation_seed=seed)
     return trial
 

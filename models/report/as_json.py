@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ..sentences import Reader
-from ..switching.answer import Dossier, Headline
+from ..switching.answer import Dossier, Headline, UnderModel
 from ..switching.method import NAIVE
-from ..switching.milestone import AS_SHOWN, Milestone
+from ..switching.milestone import AS_SHOWN, Contrast, Milestone
 from ..switching.option import key_of
 from ..switching.result import Detail
 from ..switching.sensitivity import Sensitivity
 from ..switching.table import Row, Table
 from ..switching.usage import ADDING_OUTPUT, users
 from . import summary
-from .ranking import failed_checks, ranked_warnings
+from .findings import findings
+from .ranking import failed_checks, fails_a_check, ranked_warnings
 from .reader import CommandUser
 from .recipe import Recipe
 
@@ -41,7 +42,9 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
         "results": [_result(row, table, dossier.shows_curves) for row in table.rows.values()],
         "time_unit": trial.time_unit,
         "headline": _headline(headline, reader),
-        "ranked_warnings": [dataclasses.asdict(one) for one in ranked_warnings(headline, reader)],
+        "ranked_warnings": [
+            dataclasses.asdict(one) for one in ranked_warnings(headline, reader, (), findings(dossier))
+        ],
     }
     if dossier.beyond_the_paper:
         document["beyond_the_paper"] = dossier.beyond_the_paper
@@ -96,14 +99,33 @@ def _headline(headline: Headline, reader: Reader) -> dict[str, Any]:
         "time": headline.time,
         "follow_up": supported.follow_up.time.max(),
         "horizon_is_extrapolation": headline.extrapolates,
-        "without_switching": _milestone(headline.without_switching),
+        "without_switching": _milestone(headline.by_the_paper),
+        "corrected": _milestone(headline.corrected),
+        "switcher_risk": headline.switcher_risk,
         "as_randomised": _milestone(headline.as_randomised),
         "treatment_policy_hazard_ratio": cox and {"hr": cox.ratio, "ci": cox.ci, "p": cox.p},
         "results": rows,
     }
     if sweep := supported.sweeps.get(headline.method or ""):
         found["sensitivity"] = _sweep(sweep)
+    if headline.models:
+        found["models"] = [_under_model(model, reader) for model in headline.models]
     return found
+
+
+def _under_model(model: UnderModel, reader: Reader) -> dict[str, Any]:
+    return {
+        "model": model.name,
+        "title": reader.words(model.title),
+        "survival": model.survival and _contrast(model.survival),
+        "constancy_p": model.constancy_p,
+        "checks_failed": any(map(fails_a_check, model.warnings)),
+        "reason": model.reason and reader.words(model.reason),
+    }
+
+
+def _contrast(contrast: Contrast) -> dict[str, Any]:
+    return {name: figure._asdict() for name, figure in contrast.as_shown().items()}
 
 
 def _at_supported_time(row: Row, supported: Table, reader: Reader) -> dict[str, Any]:
@@ -116,10 +138,7 @@ def _at_supported_time(row: Row, supported: Table, reader: Reader) -> dict[str, 
 def _milestone(milestone: Milestone | None) -> dict[str, Any] | None:
     if milestone is None:
         return None
-    found = {
-        quantity: {name: figure._asdict() for name, figure in contrast.as_shown().items()}
-        for quantity, contrast in milestone.contrasts().items()
-    }
+    found = {quantity: _contrast(contrast) for quantity, contrast in milestone.contrasts().items()}
     return {**found, "median": {name: getattr(milestone.medians, name) for name in AS_SHOWN}}
 
 

@@ -78,7 +78,7 @@ def survival(
 
 
 def survival_by_method(curves: ControlCurves, ax: Axes | None, observed: ByArm[pd.Series], follow_up: FollowUp) -> Axes:
-    ax, reference = axes(ax), curves.on_experimental
+    ax, reference = axes(ax), _between_steps(curves.on_experimental)
     _observed(ax, observed, follow_up, colour="black")
     colours, markers = itertools.cycle([ORANGE, SKY, GREEN, BLUE, RED, PINK]), itertools.cycle("osD^v<>PX*")
     for k, (name, beta) in enumerate(curves.slopes.items()):
@@ -89,7 +89,12 @@ def survival_by_method(curves: ControlCurves, ax: Axes | None, observed: ByArm[p
         ax.step(reference.index, shown, where="post", color=next(colours), linewidth=0.9, label=label, **marks)
     for name, curve in curves.others.items():
         ax.step(curve.index, curve, where="post", color=GREY, linestyle=":", label=name)
-    return _over_time(ax, follow_up, "Survival", ncols=2, **_ABOVE)
+    return _over_time(ax, follow_up, "Survival", **_ABOVE)
+
+
+def _between_steps(curve: pd.Series) -> pd.Series:
+    """With further times, since its product with exp(−βt) keeps falling from one step to the next."""
+    return curve.reindex(np.union1d(curve.index, np.linspace(0, curve.index[-1], 400)), method="ffill")
 
 
 def cumulative_effect(effect: EffectCurve, ax: Axes | None, follow_up: FollowUp, level: float) -> Axes:

@@ -19,6 +19,7 @@ from . import assumption_plots, curve_plots, forest_plots, overview_plots, summa
 
 # Two fit across a page, and one is still legible on a telephone.
 _WIDTH = 4.3
+_PANEL_HEIGHT = 2.4
 _STYLE: Any = {"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none", "font.size": 9}
 _NOT_RUN = "Its method was not run, or has no result."
 
@@ -46,14 +47,14 @@ def _drawings(dossier: Dossier, page: Page) -> dict[str, Drawing]:
     def of_page(name: str, plot: Callable[..., object], height: float = 2.9, **more: Any) -> dict[str, Drawing]:
         return {name: Drawing(functools.partial(plot, **more), page.figures.get(name), height)}
 
+    of_panels: dict[str, Any] = {"observed": page.observed, "headline": headline}
     drawings = {
         "forest": Drawing(forest_plots.survival_ratios, headline.supported, _forest_height(len(table.rows))),
         "pathways": Drawing(curve_plots.pathways, table.trial, 4.4),
-        **of_page(
-            "without_switching", overview_plots.without_switching, 2.8, observed=page.observed, headline=headline
-        ),
-        **of_page("as_randomised", overview_plots.as_randomised, 2.8, observed=page.observed, headline=headline),
-        **of_page("by_method", curve_plots.survival_by_method, 4.0, observed=page.observed, follow_up=follow_up),
+        **of_page("without_switching", overview_plots.without_switching, _PANEL_HEIGHT, **of_panels),
+        **of_page("as_randomised", overview_plots.as_randomised, _PANEL_HEIGHT, **of_panels),
+        **of_page("by_the_paper", overview_plots.without_switching, **of_panels),
+        **of_page("by_method", curve_plots.survival_by_method, 4.6, observed=page.observed, follow_up=follow_up),
         **of_page("extrapolation", curve_plots.extrapolation, follow_up=follow_up),
         **of_page("balance", curve_plots.arm_balance, follow_up=follow_up),
         **of_page("p_values", curve_plots.p_value_function, follow_up=follow_up, level=level),
@@ -76,7 +77,7 @@ def _drawings(dossier: Dossier, page: Page) -> dict[str, Drawing]:
 
 
 def _forest_height(rows: int) -> float:
-    return 0.8 + 0.15 * rows
+    return 0.7 + 0.125 * rows
 
 
 def _drawn(drawing: Drawing) -> dict[str, str]:

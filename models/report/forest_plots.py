@@ -71,7 +71,7 @@ def _entries(table: Table, values: dict[str, Floats], suffixes: dict[str, str]) 
     rows = [table.rows[name] for name in values]
     return [
         Entry(
-            label=row.method + suffixes.get(row.about.estimand, ""),
+            label=row.about.title + suffixes.get(row.about.estimand, ""),
             values=values[row.method],
             estimand=row.about.estimand,
             failed=failed_checks(row, table.warnings),
@@ -100,7 +100,11 @@ def _draw(ax: Axes, entries: list[Entry], is_ratio: bool) -> Axes:
         # Not in the legend, where its mark would pass for one more row.
         ax.annotate("× own checks failed", (0, 1), (-4, 2), "axes fraction", "offset points", ha="right", color=RED)
     ax.axvline(place(0.0), color="black", linewidth=0.8)
-    ax.set_yticks(range(len(entries)), [f"{entry.label} ×" if entry.failed else entry.label for entry in entries])
+    ax.set_yticks(
+        range(len(entries)),
+        [f"{entry.label} ×" if entry.failed else entry.label for entry in entries],
+        fontsize="small",
+    )
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(len(entries) - 0.5, -0.5)
     if is_ratio:

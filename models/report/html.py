@@ -20,6 +20,7 @@ from ..switching.answer import Dossier
 from ..switching.level import percent, threshold
 from . import ranking, ratios, results, rounding, summary, wording
 from .figures import figures_of
+from .findings import findings
 from .recipe import SAVED_AS, Recipe
 from .tables import sweep_table, switch_model_table
 
@@ -43,8 +44,8 @@ def to_html(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
         "figures": figures_of(dossier, page),
         "details": {option: row.detail for option, row in table.beside.items() if row.detail},
         "recursion": page.recursion,
-        "dropout": page.dropout,
-        "warnings": ranking.ranked_warnings(headline, reader, page.warnings),
+        "dropout": headline.dropout,
+        "warnings": ranking.ranked_warnings(headline, reader, page.warnings, findings(dossier)),
         "ratio_warnings": ratio_warnings,
         "tipping_points": summary.tipping_points(headline, reader),
         "reach_of_options": summary.reach_of_options(dossier, reader),

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ..arrays import Floats
 from ..data.arms import ByArm
-from ..switching.answer import Headline
+from ..switching.answer import Headline, Unswitched
 from ..switching.follow_up import FollowUp
 from ..switching.milestone import AS_SHOWN
 from .rounding import plain
@@ -30,14 +30,18 @@ def as_randomised(bands: ByArm[pd.DataFrame], ax: Axes, observed: ByArm[pd.Serie
     _finish(ax, headline, observed, "As randomised (Kaplan-Meier)")
 
 
-def without_switching(stretches: list[pd.DataFrame], ax: Axes, observed: ByArm[pd.Series], headline: Headline) -> None:
+def without_switching(curves: Unswitched, ax: Axes, observed: ByArm[pd.Series], headline: Headline) -> None:
     """The leading method's curves, over the observed ones."""
     ax, follow_up = axes(ax), headline.table.follow_up
     titles = arm_titles(follow_up.trial)
-    for k, curves in enumerate(stretches):
-        for arm in AS_SHOWN:
-            ax.plot(curves.index, curves[arm], label=None if k else getattr(titles, arm), **_line(arm))
-            _band(ax, arm, curves.index, curves[f"{arm}_lower"], curves[f"{arm}_upper"])
+    drawstyle = "steps-post" if curves.in_steps else "default"
+    for arm in AS_SHOWN:
+        curve, band = getattr(curves.supported, arm), getattr(curves.bands, arm)
+        ax.plot(curve.index, curve, drawstyle=drawstyle, label=getattr(titles, arm), **_line(arm))
+        _band(ax, arm, band.index, band["lower"], band["upper"], step="post" if curves.in_steps else None)
+        if curves.beyond:
+            later = getattr(curves.beyond, arm)
+            ax.plot(later.index, later, drawstyle=drawstyle, **_line(arm, width=1.1))
     for arm in AS_SHOWN:
         curve = getattr(observed, arm)
         thin: dict[str, Any] = _line(arm) | {"linewidth": 0.6, "color": "black"}
@@ -46,8 +50,8 @@ def without_switching(stretches: list[pd.DataFrame], ax: Axes, observed: ByArm[p
     _finish(ax, headline, observed, supposition(follow_up.trial).capitalize())
 
 
-def _line(arm: str) -> dict[str, Any]:
-    return {"color": ARM_COLOURS[arm], "linestyle": DASHES[arm], "linewidth": 1.7}
+def _line(arm: str, width: float = 1.7) -> dict[str, Any]:
+    return {"color": ARM_COLOURS[arm], "linestyle": DASHES[arm], "linewidth": width}
 
 
 def _band(ax: Axes, arm: str, times: Any, lower: Any, upper: Any, **style: Any) -> None:

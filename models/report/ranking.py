@@ -28,10 +28,10 @@ def _as_message(text: str) -> Message:
 
 def failed_checks(row: Row, about_data: Iterable[str]) -> bool:
     """Whether a method gave a warning of its own, above a note, about its estimate."""
-    return any(_fails_a_check(text) for text in row.warnings if text not in about_data)
+    return any(fails_a_check(text) for text in row.warnings if text not in about_data)
 
 
-def _fails_a_check(text: str) -> bool:
+def fails_a_check(text: str) -> bool:
     message = _as_message(text)
     if message.kind in (None, ExtrapolationWarning) or message.subject in _ABOUT_CURVES:
         return False
@@ -50,12 +50,19 @@ def _code(text: str) -> tuple[str, str]:
     return _as_message(text).code
 
 
-def ranked_warnings(headline: Headline, reader: Reader, further: Iterable[tuple[str | None, str]] = ()) -> list[Ranked]:
-    """Each once. `further` are those of the figures, with their methods, of which the fits may already hold some."""
+def ranked_warnings(
+    headline: Headline, reader: Reader, further: Iterable[tuple[str | None, str]] = (), findings: Iterable[str] = ()
+) -> list[Ranked]:
+    """Each once. `further` are those of the figures, with their methods, of which the fits may already hold some.
+
+    `findings` are those of the checks.
+    """
     table, trial = headline.table, headline.table.trial
     found = [Ranked(HEADLINE, _extrapolation(headline))] if headline.extrapolates else []
     found += [Ranked(_rank(text, HEADLINE), worded(text, trial, reader)) for text in table.warnings]
     found += _of_methods(headline, reader)
+    found += [Ranked(HEADLINE, worded(text, trial, reader)) for text in findings]
+    found += _of_models(headline, reader)
     known = {*table.grouped_notes(), *headline.supported.grouped_notes()}
     codes = set(map(_code, known))
     for text in headline.warnings:
@@ -64,6 +71,7 @@ def ranked_warnings(headline: Headline, reader: Reader, further: Iterable[tuple[
         elif _code(text) not in codes:
             found.append(Ranked(NOTE, worded(text, trial, reader), [headline.method] if headline.method else []))
     codes |= set(map(_code, headline.warnings))
+    further = [*further, *((headline.method, text) for text in headline.notes)]
     for (method, code), text in {(method, _code(text)): text for method, text in further}.items():
         if code not in codes and not _is_extrapolation(text):
             rank = _rank(text, METHOD) if method else NOTE
@@ -123,8 +131,17 @@ def _of_methods(headline: Headline, reader: Reader) -> list[Ranked]:
     return found
 
 
+def _of_models(headline: Headline, reader: Reader) -> list[Ranked]:
+    return [
+        Ranked(METHOD, f"{reader.words(model.title)}: {worded(text, headline.table.trial, reader)}", [headline.method])
+        for model in headline.models
+        for text in model.warnings
+        if headline.method and fails_a_check(text)
+    ]
+
+
 def _undermines(text: str, row: Row) -> bool:
-    return text == row.reason or _fails_a_check(text)
+    return text == row.reason or fails_a_check(text)
 
 
 def _own(row: Row, about_data: list[str]) -> list[str]:

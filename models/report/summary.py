@@ -3,24 +3,30 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..messages import listed
 from ..sentences import Reader
-from ..switching.answer import Dossier, Headline
+from ..switching.answer import Dossier, Headline, UnderModel
 from ..switching.level import percent, threshold
 from ..switching.method import POLICY
 from ..switching.milestone import AS_SHOWN, Contrast, Figure, Milestone
-from ..switching.options import USUAL_LEVEL
+from ..switching.options import RELATIVE, USUAL_LEVEL
 from ..switching.result import DEPARTURE, Estimate, Quantity
 from ..switching.sensitivity import Sensitivity
 from ..switching.table import Row, Table
 from ..switching.usage import partly_used
 from . import rounding
+from .ranking import fails_a_check
+from .reader import CommandUser
 from .recipe import Recipe
 from .wording import Times, follow_up_of, supposition, treatments
 
+_LIKE_RISK = 1.25  # a ratio of risks up to this is about 1
+
 
 class Block(NamedTuple):
-    """Rows of a name, the experimental and the control figure, and their contrast."""
+    """Rows of a name, the experimental and the control figure, and their contrast; or of a name and a reason."""
 
     title: str
     rows: list[list[str]]
@@ -43,8 +49,9 @@ def lead(headline: Headline) -> str:
     if row.estimate.quantity is Quantity.TIME_RATIO:
         return f"{opening}, a patient would live {ratio} times as long on {experimental} as on {control} ({basis})."
     return (
-        f"{opening}, a patient on {experimental} {'is' if is_policy else 'would be'} {ratio} times as "
-        f"likely to survive to {times.at(headline.time)} as one on {control} ({basis}){_extrapolation(headline)}."
+        f"{opening}, a patient on {experimental} {'is' if is_policy else 'would be'} {ratio} times as likely to "
+        f"survive to {times.at(headline.time)} as one on {control}, taking the effect to be constant "
+        f"({basis}){_extrapolation(headline)}."
     )
 
 
@@ -66,7 +73,7 @@ def reading(headline: Headline) -> list[str]:
     row, table = headline.row, headline.table
     if row is None or row.estimate is None:
         return []
-    sentences = [_conclusion(row.estimate, table), _method(row, table)]
+    sentences = [_conclusion(row.estimate, table), _method(row, table), *_switchers(headline, row)]
     if table.trial.true_beta is not None and row.about.gives_survival_ratio:
         truth = math.exp(table.trial.true_beta * headline.time)
         sentences.append(f"This trial is simulated: without switching, the true ratio is {rounding.fixed(truth, 2)}.")
@@ -98,18 +105,75 @@ def _method(row: Row, table: Table) -> str:
     return " ".join(sentences)
 
 
+def _switchers(headline: Headline, row: Row) -> list[str]:
+    """How fast they died, and what that means for the assumed gain."""
+    risk, gain = headline.switcher_risk, row.about.keywords(headline.table.options).get("switcher_gain", 1)
+    if risk is None:
+        return []
+    if gain == RELATIVE:
+        meaning = "so they are taken to gain that many times as much"
+    elif gain != 1:
+        meaning = f"so a gain in proportion to their risk would be {risk:.0%}"
+    elif not 1 / _LIKE_RISK <= risk <= _LIKE_RISK:
+        share, effect = ("smaller", "larger") if risk > 1 else ("larger", "smaller")
+        meaning = (
+            f"so an equal gain is a {share} share of their risk, and a gain in proportion to it would make the "
+            f"effect {effect}"
+        )
+    else:
+        meaning = "so an equal gain is about an equal share of their risk too"
+    return [f"After switching, control patients died {risk:.1f} times as fast as the experimental arm, {meaning}."]
+
+
 def blocks(headline: Headline) -> list[Block]:
     times, found = Times(headline.table.trial.time_unit), []
-    if headline.without_switching:
+    if headline.corrected:
         title = f"{supposition(headline.table.trial).capitalize()} ({follow_up_of(headline.supported)})"
-        found.append(Block(title, _rows(headline.without_switching, times, headline.time)))
+        found.append(Block(title, _rows(headline.corrected, times, headline.time)))
     rows = _rows(headline.as_randomised, times, headline.time) if headline.as_randomised else []
     if cox := headline.hazard_ratio:
         ratio = rounding.ratio_with_interval(cox.ratio, cox.ci)
         rows.append(["Hazard ratio (Cox, unadjusted)", "", "", f"{ratio}, {rounding.p_equals(cox.p)}"])
     if rows:
         found.append(Block(f"As randomised, switches included ({follow_up_of(headline.table)})", rows))
+    if headline.models:
+        at = f"survival at {times.at(headline.time)} {supposition(headline.table.trial)}, %"
+        rows = [_under_model(model, CommandUser(unit=times.unit)) for model in headline.models]
+        found.append(Block(f"How far the answer rests on the model: {at}", rows))
     return found
+
+
+def _under_model(model: UnderModel, reader: Reader) -> list[str]:
+    title = reader.words(model.title)
+    if model.survival is None:
+        return [title, f"No result. {reader.words(model.reason or '')}"]
+    return [f"{title} ×" if _has_failed(model) else title, *_cells(model.survival, 100)]
+
+
+def _has_failed(model: UnderModel) -> bool:
+    return any(map(fails_a_check, model.warnings))
+
+
+def range_of_models(headline: Headline) -> str:
+    """Of the differences in survival; empty if the models were not fitted."""
+    differences = [model.survival.difference for model in headline.models if model.survival]
+    if len(differences) < 2:
+        return "With fewer than two of these models there is no range to give." if headline.models else ""
+    places = rounding.decimals(100 * min(one.se for one in differences))
+    estimates, _, lower, upper = 100 * np.transpose(differences)
+    which = "these three models" if len(differences) == len(headline.models) else "the two models that have a result"
+    marked = " × marks a fit whose own checks failed." if any(map(_has_failed, headline.models)) else ""
+    return (
+        f"Over {which} the difference in survival runs from "
+        f"{rounding.interval((estimates.min(), estimates.max()), places)} points, and their intervals together from "
+        f"{rounding.interval((lower.min(), upper.max()), places)}.{marked}"
+    )
+
+
+def papers_figures(headline: Headline) -> list[list[str]]:
+    """Rows as in `blocks`, if there are any."""
+    times = Times(headline.table.trial.time_unit)
+    return _rows(headline.by_the_paper, times, headline.time) if headline.by_the_paper else []
 
 
 def _rows(milestone: Milestone, times: Times, time: float) -> list[list[str]]:

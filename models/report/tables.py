@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ..sentences import Reader
+from ..sentences import Reader, joined
 from ..switching.answer import Dossier, Headline
 from ..switching.level import percent
+from ..switching.milestone import AS_SHOWN, Figure
 from ..switching.options import USUAL_LEVEL
+from ..switching.result import with_notes
 from ..switching.sensitivity import GAIN, Sensitivity
 from ..switching.table import Table
 from . import rounding
@@ -58,13 +60,15 @@ def every_table(dossier: Dossier, reader: Reader) -> dict[str, pd.DataFrame]:
     """For --csv-folder, by the name of each file."""
     headline, ratios = dossier.in_full, dossier.ratios
     table = headline.table
-    with_notes = {"results": table.summary(), **_sweeps(table, "sensitivity")}
+    noted = {"results": table.summary(), **_sweeps(table, "sensitivity")}
     if headline.refit:
-        with_notes["results_at_supported_time"] = headline.refit.summary()
-        with_notes |= _sweeps(headline.refit, "sensitivity_at_supported_time")
+        noted["results_at_supported_time"] = headline.refit.summary()
+        noted |= _sweeps(headline.refit, "sensitivity_at_supported_time")
     if ratios:
-        with_notes["hazard_ratios"] = ratios.summary()
-    with_intervals = {name: _worded(one, reader) for name, one in with_notes.items()} | _milestones(headline)
+        noted["hazard_ratios"] = ratios.summary()
+    if headline.models:
+        noted["corrected_by_model"] = _models(headline)
+    with_intervals = {name: _worded(one, reader) for name, one in noted.items()} | _milestones(headline)
     for name, row in (table.rows | table.beside).items():
         with_intervals |= {f"{name}_{key}": one for key, one in row.detail.tables.items()} if row.detail else {}
     named = {name: _with_level(one, table.level) for name, one in with_intervals.items()}
@@ -78,8 +82,25 @@ def _own_tables(table: Table, prefix: str) -> dict[str, pd.DataFrame]:
 
 
 def _milestones(headline: Headline) -> dict[str, pd.DataFrame]:
-    milestones = {"without_switching": headline.without_switching, "as_randomised": headline.as_randomised}
+    milestones = {
+        "corrected": headline.corrected,
+        "without_switching": headline.by_the_paper,
+        "as_randomised": headline.as_randomised,
+    }
     return {name: one.table(headline.time) for name, one in milestones.items() if one}
+
+
+def _models(headline: Headline) -> pd.DataFrame:
+    """The corrected survival under each."""
+    rows = {}
+    for model in headline.models:
+        figures = model.survival.as_shown() if model.survival else {}
+        for treatment in (*AS_SHOWN, "difference"):
+            figure = figures.get(treatment, Figure(np.nan, np.nan, np.nan, np.nan))
+            rows[model.name, treatment] = {"time": headline.time, **figure._asdict()}
+    table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["model", "treatment"]))
+    notes = {model.name: model.reason or joined(model.warnings) for model in headline.models}
+    return with_notes(table, [notes[name] for name, _ in rows])
 
 
 def _sweeps(table: Table, name: str) -> dict[str, pd.DataFrame]:

@@ -10,6 +10,7 @@ from ..switching.method import HYPOTHETICAL, LIFETIME
 from ..switching.result import Detail
 from ..switching.table import Table
 from . import ratios, results, rounding, summary, wording
+from .findings import findings
 from .ranking import HEADLINE, METHOD, NOTE, failed_checks, ranked_warnings
 from .recipe import Recipe
 from .tables import sweep_table
@@ -37,7 +38,7 @@ _SHOWN_WITHOUT_CURVES = {"dropout_weights"}
 
 def to_text(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
     headline, table = dossier.headline, dossier.headline.table
-    warnings = ranked_warnings(headline, reader)
+    warnings = ranked_warnings(headline, reader, findings=findings(dossier))
     lines = [paragraph(summary.of_the_plan(recipe)), ""] if recipe.plan else []
     lines += [*_arms(table, reader), "", paragraph(summary.lead(headline))]
     if reading := summary.reading(headline):
@@ -80,10 +81,13 @@ def _arms(table: Table, reader: Reader) -> list[str]:
 def _clinical_table(headline: Headline) -> list[str]:
     rows: list[Sequence[str] | str] = []
     for block in summary.blocks(headline):
-        rows += [block.title, *([f"  {name}", *cells] for name, *cells in block.rows)]
+        rows.append(block.title)
+        for name, *cells in block.rows:
+            rows.append([f"  {name}", *cells] if len(cells) > 1 else paragraph(f"{name}: {cells[0]}", "  "))
     titles = wording.arm_titles(headline.table.trial)
     header = [f"With {percent(headline.table.level)} intervals", titles.experimental, titles.control]
-    return ["", *aligned([[*header, "Difference, or ratio"], *rows])] if rows else []
+    lines = ["", *aligned([[*header, "Difference, or ratio"], *rows])] if rows else []
+    return [*lines, paragraph(summary.range_of_models(headline))] if headline.models else lines
 
 
 def _methods(headline: Headline, reader: Reader) -> list[str]:

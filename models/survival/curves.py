@@ -21,6 +21,8 @@ from .intervals import cumulate
 from .risk_sets import RiskSets
 from .rows import RowOptions, Rows
 
+ALL_DIE = 1 - 1e-12
+
 
 @record
 class CurveData:
@@ -29,13 +31,17 @@ class CurveData:
     at: Shared[AnyArray]
 
 
+def product_of_steps(hazard: Array) -> Array:
+    """Π (1 − hazard) over the first 0, 1, 2, ... slots. From a hazard of 1 or more on, it is 0."""
+    all_die = hazard > ALL_DIE
+    return jnp.exp(cumulate(jnp.log1p(-jnp.where(all_die, 0.0, hazard)))) * (cumulate(all_die * 1.0) == 0)
+
+
 def product_limit(data: CurveData, w: Array) -> Array:
     """At the chosen slots: survival, or with `causes` the cumulative incidence of each."""
     sets = data.sets
     at_risk = sets.at_risk(w)
-    hazard = sets.ratio(sets.at_events(w), at_risk)
-    all_die = hazard > 1 - 1e-12
-    survival = jnp.exp(cumulate(jnp.log1p(-jnp.where(all_die, 0.0, hazard)))) * (cumulate(all_die * 1.0) == 0)
+    survival = product_of_steps(sets.ratio(sets.at_events(w), at_risk))
     if data.causes is None:
         return survival[data.at, None]
     by_cause = sets.ratio(sets.at_events(w[:, None] * data.causes), at_risk)
@@ -223,11 +229,11 @@ def _curves(
         counted = rows.event & rows.counted & (True if causes is None else causes[:, k])
         curve = as_probability(curve, rows.stop[counted], min(rows.patients, found.n), level)
         curve.loc[(times > rows.end) & (not all_died)] = np.nan
-        curves.append(_open_where_nobody_is_left(curve, rows, level))
+        curves.append(open_where_nobody_is_left(curve, rows, level))
     return curves
 
 
-def _open_where_nobody_is_left(curve: pd.DataFrame, rows: Rows, level: float) -> pd.DataFrame:
+def open_where_nobody_is_left(curve: pd.DataFrame, rows: Rows, level: float) -> pd.DataFrame:
     """There the variance is 0, however few were at risk. The limit is Clopper and Pearson's for the effective size."""
     times = rows.event_times
     survival = np.append(1.0, plain_curve(rows, times))

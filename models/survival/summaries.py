@@ -7,18 +7,17 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
+from ..arrays import AnyArray, Array, Floats, Shared, record
 from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
 from ..messages import own_options
 from . import grid
 from .curves import CurveData, median_of, plain_curve, product_limit, read_by_group, survival_curve
+from .medians import median_interval
 from .padding import padded
 from .risk_sets import RiskSets
-from .rows import RowOptions, Rows, thin
-
-_MOST_AT_ONCE = 256
+from .rows import RowOptions, Rows
 
 
 @record
@@ -73,38 +72,13 @@ def _medians(rows: Rows, level: float, device: Devices) -> dict[str, float]:
     events = rows.event & rows.counted
     times = np.unique(rows.stop[events])
     survival = plain_curve(rows, times)
-    lower, upper = (median_of(times, limit) for limit in _band_near_crossings(rows, times, survival, level, device))
+
+    def band_at(chosen: Floats) -> pd.DataFrame:
+        return survival_curve(rows, chosen, level, 0, device)
+
+    lower, upper = median_interval(times, survival, len(rows.stop), band_at)
     median = median_of(times, survival)
     return {"events": int(events.sum()), "median": median, "median_lower": lower, "median_upper": upper}
-
-
-def _band_near_crossings(rows: Rows, times: Floats, survival: Floats, level: float, device: Devices) -> Floats:
-    """The lower and upper limits, at enough of `times` to tell where each first falls to one half; elsewhere NaN.
-
-    Each time needs an influence function, so a long curve is read coarsely, and then closer before each crossing.
-    """
-    band, read = np.full((2, len(times)), np.nan), np.zeros(len(times), bool)
-    wanted = np.union1d(thin(np.arange(len(times)), len(rows.stop), _MOST_AT_ONCE), _around_steep_steps(survival))
-    while len(wanted):
-        chosen = thin(wanted, len(rows.stop), _MOST_AT_ONCE)
-        band[:, chosen] = survival_curve(rows, times[chosen], level, 0, device)[["lower", "upper"]].to_numpy().T
-        read[chosen] = True
-        if not len(wanted := wanted[~read[wanted]]):
-            wanted = np.union1d(*(_unread_before_crossing(limit, read) for limit in band))
-    return band
-
-
-def _around_steep_steps(survival: Floats) -> Ints:
-    """Where few are at risk a step widens the band at once, so that it can cross one half and come back."""
-    before = np.append(1.0, survival)[:-1]
-    steepest = np.argsort(np.divide(survival, before, out=np.ones(len(before)), where=before > 0))[:32]
-    return np.union1d(steepest, np.maximum(steepest - 1, 0))
-
-
-def _unread_before_crossing(limit: Floats, read: Flags) -> Ints:
-    crossings = np.flatnonzero(limit <= 0.5)
-    end = crossings[0] if len(crossings) else 0
-    return np.arange(np.flatnonzero(read[:end]).max(initial=-1) + 1, end)
 
 
 def _means(rows: Rows, horizon: float, level: float, device: Devices) -> dict[str, float]:

@@ -90,7 +90,7 @@ class Analysis(Composable, Result):
         warnings[:0] = [text for text in follow_up.trial.warnings if text not in warnings]
         self.p = self._no_effect_p()
         with collected(warnings, show=False):
-            self._warn_past_support(self.horizon)
+            self.warn_past_support(self.horizon)
 
     def _no_effect_p(self) -> float:
         return self.p_value(0.0)
@@ -138,7 +138,7 @@ class Analysis(Composable, Result):
         if np.ndim(time) or not 0 <= time < np.inf:
             raise eq.DataError(f"The survival ratio needs one finite time of 0 or more, not {time!r}.")
         with collected(self.warnings):
-            self._warn_past_support(time)
+            self.warn_past_support(time)
         with np.errstate(over="ignore"):
             value, lower, upper = np.exp(self._log_ratio(time) if time else np.zeros(3)).tolist()
         return Ratio(value, (lower, upper), self.level)
@@ -146,7 +146,7 @@ class Analysis(Composable, Result):
     def _log_ratio(self, time: float) -> Floats:
         return time * np.array([self.beta, *self.ci])
 
-    def _warn_past_support(self, time: float) -> None:
+    def warn_past_support(self, time: float) -> None:
         policy = self.method == "treatment-policy"
         if policy and time > (end := self.follow_up.time.max()):
             warn(
@@ -183,6 +183,12 @@ class Analysis(Composable, Result):
         """The summary, with its warnings kept in the fit and not given."""
         with collected(self.warnings, show=False):
             return self.summary()
+
+    def for_study(self) -> pd.DataFrame:
+        """What `eq.study` judges: β, or each parameter, with its interval."""
+        lower, upper = np.atleast_2d(self.ci).T
+        columns = {"estimate": np.ravel(self.beta), "se": np.ravel(self.se), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, self.estimates.names if np.ndim(self.beta) else ["beta"])
 
     def as_estimate(self) -> Estimate:
         with collected(self.warnings, show=False):

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import eqsolve as eq
 
@@ -13,11 +14,13 @@ from .lifetime.common_effect import ipe, rpsftm_ratio
 from .lifetime.rpsftm import rpsftm
 from .lifetime.two_stage import two_stage, two_stage_g
 from .method import HYPOTHETICAL, LIFETIME, NAIVE, POLICY, Method, Scale
+from .options import RELATIVE
 from .ratios import simple
+from .sncstm.alternatives import alternatives
 from .sncstm.estimator import applicable, applicable_without_covariates, idle_covariates, sncstm
 from .sncstm.ying import ying
 from .weighting.ipcw import ipcw
-from .weighting.weighted_ratios import ipcw_cox, ipcw_logistic, msm
+from .weighting.weighted_ratios import ipcw_cox, ipcw_logistic, ipcw_reset, msm
 
 _INSTRUMENT = (
     "The arm is randomised, changes the treatment taken, and affects survival through nothing else. Being on "
@@ -46,6 +49,12 @@ _STRETCHED = (
     "treatment is stretched by one factor, the same for everyone and whenever it starts. Dropout is uninformative."
 )
 
+
+def _without_relative_gain(keywords: dict[str, Any]) -> dict[str, Any]:
+    """A factor on lifetime is a relative gain already."""
+    return {name: value for name, value in keywords.items() if name != "switcher_gain" or value != RELATIVE}
+
+
 _additive = partial(Method, scale=Scale.ADDITIVE)
 _ratio = partial(Method, scale=Scale.HAZARD_RATIO)
 _naive = partial(_additive, estimand=NAIVE, family=1)
@@ -54,6 +63,7 @@ _sncstm = partial(
     estimand=HYPOTHETICAL,
     as_published={"solver": eq.OneStep(), "variance": "plug-in", "hazard": "monotone-aalen"},
     untestable=_EQUAL_GAIN,
+    alternatives=alternatives,
     sweep="sncstm",
 )
 _ipcw = partial(
@@ -175,6 +185,7 @@ CATALOGUE = [
         estimand=LIFETIME,
         assumes=_STRETCHED,
         run=rpsftm,
+        narrowed=_without_relative_gain,
         family=7,
         is_default=lambda trial: trial.cut_off is not None,
         lead=6,
@@ -220,6 +231,8 @@ CATALOGUE = [
         estimand=LIFETIME,
         assumes=_STRETCHED,
         run=rpsftm_ratio,
+        in_a_sentence="RPSFTM",
+        narrowed=_without_relative_gain,
         family=4,
     ),
     _ratio(
@@ -228,6 +241,8 @@ CATALOGUE = [
         estimand=HYPOTHETICAL,
         assumes="As for rpsftm, and lifetimes follow Weibull's model.",
         run=ipe,
+        in_a_sentence="iterative parameter estimation",
+        narrowed=_without_relative_gain,
         family=4,
     ),
     _ratio(
@@ -236,6 +251,7 @@ CATALOGUE = [
         estimand=HYPOTHETICAL,
         assumes=_AT_PROGRESSION.format("what was known then") + " They follow it at once, and Weibull's model holds.",
         run=two_stage,
+        in_a_sentence="two-stage estimation",
         family=3,
         ignores=("search",),
     ),
@@ -245,6 +261,7 @@ CATALOGUE = [
         estimand=HYPOTHETICAL,
         assumes=_AT_PROGRESSION.format("the model for the switch") + " A switch stretches lifetime by one factor.",
         run=two_stage_g,
+        in_a_sentence="two-stage g-estimation",
         family=0,
         ignores=("from_switch",),
     ),
@@ -254,6 +271,7 @@ CATALOGUE = [
         estimand=HYPOTHETICAL,
         assumes=_REWEIGHTED.format("Cox"),
         run=ipcw_cox,
+        in_a_sentence="IPCW with Cox's model",
         family=1,
     ),
     _ratio(
@@ -262,6 +280,7 @@ CATALOGUE = [
         estimand=HYPOTHETICAL,
         assumes=_REWEIGHTED.format("logistic"),
         run=ipcw_logistic,
+        in_a_sentence="IPCW with a logistic model",
         family=2,
     ),
     _ratio(
@@ -270,7 +289,17 @@ CATALOGUE = [
         estimand=HYPOTHETICAL,
         assumes="As for ipcw-logistic, and a switch multiplies the hazard by one factor.",
         run=msm,
+        in_a_sentence="the marginal structural model",
         family=2,
+    ),
+    _ratio(
+        name="ipcw-reset",
+        title="IPCW, with the clock reset at progression",
+        estimand=HYPOTHETICAL,
+        assumes="As for ipcw-logistic, with the chance of a switch modelled on the clock of time since progression.",
+        run=ipcw_reset,
+        in_a_sentence="IPCW with the clock reset",
+        family=5,
     ),
 ]
 

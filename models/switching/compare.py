@@ -42,7 +42,7 @@ def compare(
     recensor: bool = True,
     device: Devices = None,
     time_weights: str | None = None,
-    switcher_gain: float | None = None,
+    switcher_gain: float | str | None = None,
     direct_effect: float | None = None,
     modifiers: Covariates = None,
     dropout_weights: bool = False,
@@ -73,7 +73,7 @@ def compare(
         recensor: As for `rpsftm`.
         device: As for `eq.solve`.
         time_weights: As for `sncstm`, in its rows alone.
-        switcher_gain: As for `sncstm` and `rpsftm`.
+        switcher_gain: As for `sncstm` and `rpsftm`. `"relative"` is for the first alone.
         direct_effect: As for `sncstm`.
         modifiers: Also fit the SNCSTM with these modifiers, and any `effect`, as `modified`.
         dropout_weights: As for `sncstm`.

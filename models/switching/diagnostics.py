@@ -34,7 +34,7 @@ def dropout(follow_up: FollowUp, covariates: Covariates) -> Dropout:
     with collected([], show=False):
         baseline, names = follow_up.covariates(covariates)
         if count < 2 * (len(names) + 1):
-            return Dropout(count, "Too few patients dropped out to model it.")
+            return Dropout(count, "Too few patients dropped out to model it.", {})
         matrix = np.column_stack([follow_up.control[rows.patient], baseline[rows.patient], rows.x])[at_risk]
         kept = independent_columns(matrix)
         frame = pd.DataFrame(matrix[:, kept]).add_prefix("x")
@@ -43,5 +43,9 @@ def dropout(follow_up: FollowUp, covariates: Covariates) -> Dropout:
         try:
             fit = cox(table, list(frame), start="start", id="id", device=follow_up.device)
         except eq.EqsolveError as error:
-            return Dropout(count, Sentence("The model for dropout failed. {}", message_of(error)))
-    return Dropout(count, fit.summary().set_axis(np.array(["control arm", *names, *rows.names])[kept]))
+            return Dropout(count, Sentence("The model for dropout failed. {}", message_of(error)), {})
+    model = fit.summary().set_axis(np.array(["control arm", *names, *rows.names])[kept])
+    of_trial = np.array(["control arm", *[""] * len(names), *rows.names])[kept]
+    return Dropout(
+        count, model, {str(name): p for name, p in zip(of_trial, model["p"], strict=True) if name and p >= 0}
+    )

@@ -14,10 +14,12 @@ from ..messages import collected, warn
 from ..sentences import Keyword, Sentence
 from .answer import Dossier, Headline
 from .choices import Options
-from .headline import other_methods_refitted
+from .headline import or_none, other_methods_refitted
+from .milestone import Milestone
 from .page import page_from, page_jobs
 from .sncstm.learned import CrossFitted
 from .table import Row, Table
+from .under_models import model_jobs
 
 _BEYOND_THE_PAPER = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights", "modifiers"]
 
@@ -43,11 +45,16 @@ def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Do
     if ratios:
         ratios = _read_table(ratios, functools.partial(_read, keys=outputs.json, tables=outputs.every_table))
     jobs: list[Callable[[], Any]] = [lambda: other_methods_refitted(headline) if needs_every_method else {}]
-    if outputs.report:
-        jobs += page_jobs(headline)
-    others, *for_page = eq.concurrently(jobs, "Checking", device=options["device"])
+    jobs.append(lambda: _by_the_paper(headline) if outputs != Outputs() else (None, []))
+    for_models = model_jobs(headline) if outputs.report or options["sensitivity"] else []
+    jobs += [*for_models, *(page_jobs(headline) if outputs.report else [])]
+    others, (by_the_paper, notes), *rest = eq.concurrently(jobs, "Checking", device=options["device"])
+    models, for_page = rest[: len(for_models)], rest[len(for_models) :]
 
-    brief = dataclasses.replace(headline, table=table, refit=_with_rows(headline.refit, {}, table))
+    refit = _with_rows(headline.refit, {}, table)
+    brief = dataclasses.replace(
+        headline, table=table, refit=refit, by_the_paper=by_the_paper, notes=notes, models=models
+    )
     return Dossier(
         headline=brief,
         in_full=dataclasses.replace(brief, refit=_with_rows(headline.refit, others, table)),
@@ -56,6 +63,16 @@ def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Do
         beyond_the_paper=_beyond_the_paper(options),
         page=page_from(headline, for_page) if outputs.report else None,
     )
+
+
+def _by_the_paper(headline: Headline) -> tuple[Milestone | None, list[str]]:
+    """With its warnings."""
+    if headline.row is None or headline.row.fit is None:
+        return None, []
+    milestone = functools.partial(headline.row.fit.own_milestone, headline.time)
+    with collected(notes := list[str](), show=False):
+        found = or_none("figures by the paper's curves", milestone)
+    return found, notes
 
 
 def _read(row: Row, *, keys: bool, tables: bool, times: Floats | None = None, seed: int = 0) -> Row:

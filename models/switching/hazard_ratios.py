@@ -49,9 +49,10 @@ def hazard_ratio(
     | | `offset=` | How long before progression the second stage starts; by default the step in which times were recorded, such as one day, or 0 if there is none |
     | `two-stage` | `from_switch=False` | Shrink the time after the switch, and not after progression |
     | Two-stage and weighting | `confounders=` | Time-varying predictors, from the long table |
-    | Weighting | `predictors=` | `"baseline"`, `"progression"` or the default `"time-since-progression"`, beside any confounders |
-    | | `stabilised=True`, `truncate=` | Have a numerator; the upper share of each arm's weights to cut back |
+    | Weighting | `truncate=` | The upper share of each arm's weights to cut back |
     | | `variance="full"` | `"plug-in"` holds the weights fixed |
+    | Weighting, but for `ipcw-reset` | `predictors=` | `"baseline"`, `"progression"` or the default `"time-since-progression"`, beside any confounders |
+    | | `stabilised=True` | Have a numerator |
     """  # noqa: E501
     arguments = dict(locals())
     (chosen,) = named(Scale.HAZARD_RATIO, [method])
@@ -96,8 +97,8 @@ def hazard_ratios(
         covariates: Baseline covariates, for the outcome model and each method's own models.
         strata: Columns, crossed in Cox models and log-rank tests, and main effects in the other models.
         methods: By default all: `treatment-policy`, `per-protocol`, `censor-at-switch`, `as-treated`, `rpsftm`,
-            `ipe`, `two-stage`, `two-stage-g`, `ipcw-cox`, `ipcw-logistic` and `msm`.
-        bootstrap: Replicates for each of the seven adjustments. By default 200 for the two-stage methods, and for
+            `ipe`, `two-stage`, `two-stage-g`, `ipcw-cox`, `ipcw-logistic`, `msm` and `ipcw-reset`.
+        bootstrap: Replicates for each of the eight adjustments. By default 200 for the two-stage methods, and for
             RPSFTM and IPE where their test-based interval is not sound.
         seed: For the bootstrap.
         confounders: As for `hazard_ratio`, and so are the next three.

@@ -9,11 +9,14 @@ import eqsolve as eq
 
 from ..messages import collected, message_of, warn
 from ..sentences import Sentence, Time
+from . import diagnostics
 from .answer import Headline
+from .curve_summaries import CurveSummaries
 from .follow_up import FollowUp
 from .method import Method
 from .milestone import Milestone
 from .observed import as_randomised, policy_hazard_ratio
+from .result import Result
 from .runner import Request, assembled, jobs, run
 from .table import Row, Table
 
@@ -22,7 +25,8 @@ T = TypeVar("T")
 
 class _Leading(NamedTuple):
     refit: Table | None = None
-    without_switching: Milestone | None = None
+    corrected: Milestone | None = None
+    switcher_risk: float | None = None
 
 
 def headline_of(table: Table) -> Headline:
@@ -74,7 +78,9 @@ def _headline(table: Table, leading: _Leading | None, observed: list[Any], warni
         method=leader.name if leader else None,
         time=_supported_time(table.follow_up, leader),
         refit=leading.refit,
-        without_switching=leading.without_switching,
+        switcher_risk=leading.switcher_risk,
+        dropout=observed[2],
+        corrected=leading.corrected,
         as_randomised=observed[0],
         hazard_ratio=observed[1],
         warnings=warnings,
@@ -103,7 +109,19 @@ def _lead(request: Request, rows: list[Row]) -> _Leading | None:
     fit = next((row.fit for row in rows if row.about is leader), None)
     if fit is None:
         return _Leading(refit) if refit else None
-    return _Leading(refit, _or_none("survival without switching", lambda: fit.own_milestone(time)))
+    corrected = or_none("survival without switching", lambda: corrected_milestone(fit, time))
+    return _Leading(refit=refit, corrected=corrected, switcher_risk=fit.own_switcher_risk())
+
+
+def corrected_milestone(fit: Result, time: float) -> Milestone | None:
+    """None for a method without such curves."""
+    curves = fit.own_curves()
+    if curves is None:
+        return None
+    summaries = CurveSummaries(curves, fit.level)
+    milestone = summaries.milestone(time)
+    summaries.warn_of_limits(time)
+    return milestone
 
 
 def _observing_jobs(request: Request) -> list[Callable[[], Any]]:
@@ -111,10 +129,9 @@ def _observing_jobs(request: Request) -> list[Callable[[], Any]]:
     time = _supported_time(follow_up, _leader(request.methods))
     has_events = follow_up.event_times[0] <= time
     return [
-        lambda: (
-            _or_none("figures as randomised", lambda: as_randomised(follow_up, time, level)) if has_events else None
-        ),
-        lambda: _or_none("hazard ratio", lambda: policy_hazard_ratio(follow_up, level)),
+        lambda: or_none("figures as randomised", lambda: as_randomised(follow_up, time, level)) if has_events else None,
+        lambda: or_none("hazard ratio", lambda: policy_hazard_ratio(follow_up, level)),
+        lambda: diagnostics.dropout(follow_up, request.options["covariates"]),
     ]
 
 
@@ -135,7 +152,7 @@ def _refit(request: Request, time: float) -> Table:
     return assembled(request, [[Row(about=method, status="skipped", reason=reason) for method in request.methods]])
 
 
-def _or_none(name: str, job: Callable[[], T]) -> T | None:
+def or_none(name: str, job: Callable[[], T]) -> T | None:
     try:
         return job()
     except eq.EqsolveError as error:

@@ -5,13 +5,14 @@ import enum
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import eqsolve as eq
 
 from ..data.trial import Trial
 from ..sentences import Sentence
 from .choices import Options
+from .follow_up import FollowUp
 
 POLICY = "treatment-policy"
 NAIVE = "naive"
@@ -50,6 +51,15 @@ class CannotRun(eq.DataError):
     """The trial lacks what a method needs, so its row is skipped. Any other error of ours makes a failed row."""
 
 
+class Alternative(NamedTuple):
+    """One of the models that a method's answer is shown under."""
+
+    name: str
+    title: str
+    changes: dict[str, Any]  # to the method's arguments
+    test_of_constancy: Callable[[Any], float | None] = lambda fit: None  # its p-value, from the fit
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
     """One row of a table. Only the first six attributes must be given.
@@ -66,8 +76,9 @@ class Method:
         idle: From its arguments, those that the others leave without an effect.
         narrowed: From the arguments that it is offered, those that apply together.
         lead: Its place among the methods that can lead the summary, of which the lowest does.
-        in_a_sentence: Its name in that summary.
+        in_a_sentence: Its name in the summary's sentences.
         untestable: What the summary says that it rests on.
+        alternatives: From its follow-up and arguments, the models under which the summary shows its answer.
         sweep: If its fit has `sensitivity()`, what is swept. Of methods with one such name, the first result is.
         curves: If --curves shows its details, their title.
         beside: For a fit that is no row, the method that it extends; and `added_by`, the option that asks for it.
@@ -89,6 +100,7 @@ class Method:
     lead: int | None = None
     in_a_sentence: str = ""
     untestable: str = ""
+    alternatives: Callable[[FollowUp, dict[str, Any]], list[Alternative]] = lambda follow_up, keywords: []
     sweep: str = ""
     curves: str = ""
     beside: str = ""

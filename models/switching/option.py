@@ -19,6 +19,7 @@ class Kind(enum.Enum):
     PATH = 'a path in quotes, such as "trial.csv"'
     SWITCH = "true or false, without quotes"
     NUMBER = "a number, without quotes"
+    GAIN = 'a number without quotes, or "relative"'
     COUNT = "a whole number, without quotes"
     NAMES = 'a list of names, such as ["age", "sex"]'
     CELLS = 'a list of cells, such as ["NA", -99]'

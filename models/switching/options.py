@@ -8,10 +8,14 @@ import numbers
 from functools import partial
 from typing import Any
 
+import eqsolve as eq
+
+from ..sentences import Keyword, Sentence
 from .option import Kind, Option, Panel, Use
 
 USUAL_LEVEL = 0.95
 DEFAULT_REPLICATES = 200
+RELATIVE = "relative"
 _WIDEST_SEARCH = 20
 
 
@@ -180,11 +184,11 @@ _ANALYSIS = [
     ),
     _beyond(
         "switcher_gain",
-        Kind.NUMBER,
+        Kind.GAIN,
         "SHARE",
-        "The share of the effect that switchers gain. By default 1.",
-        rule=lambda gain: _is_number(gain) and gain >= 0,
-        wants="a finite number, and must be 0 or more",
+        "The share of the effect that switchers gain, by default 1; or relative, in proportion to their risk.",
+        rule=lambda gain: gain == RELATIVE if isinstance(gain, str) else _is_number(gain) and gain >= 0,
+        wants='a finite number or "relative", and must be 0 or more',
         changes_the_question=True,
     ),
     _beyond(
@@ -222,7 +226,7 @@ _ANALYSIS = [
         panel=Panel.BEYOND,
         changes_the_question=True,
     ),
-    _switch("hazard_ratios", "Add the hazard ratios of eleven methods.", use=Use.TABLE, panel=Panel.RATIOS),
+    _switch("hazard_ratios", "Add the hazard ratios of twelve methods.", use=Use.TABLE, panel=Panel.RATIOS),
     _of_methods("strata", Kind.NAMES, "A,B", "The stratification factors, for the hazard ratios.", panel=Panel.RATIOS),
     _of_methods(
         "bootstrap",
@@ -318,3 +322,12 @@ def check(**values: Any) -> None:
     """Refuse a value that its option cannot take."""
     for keyword, value in values.items():
         OPTIONS[keyword].check(value)
+
+
+def check_number(keyword: str, value: Any) -> None:
+    """Where the option's word has no meaning."""
+    OPTIONS[keyword].check(value)
+    if isinstance(value, str):
+        raise eq.DataError(
+            Sentence("Only a fit of the SNCSTM takes {!r} for {}. Give a number here.", value, Keyword(keyword))
+        )

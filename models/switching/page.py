@@ -20,8 +20,7 @@ from .observed import observed_bands, observed_survival
 from .result import Reliable
 from .runner import Request
 from .table import Row, Table
-
-_POINTS = 32  # of each stretch of a curve, so that both share compiled code
+from .unswitched_curves import corrected_curves, papers_curves
 
 
 class Wanted(NamedTuple):
@@ -46,7 +45,6 @@ def page_jobs(headline: Headline) -> list[Callable[[], list[_Computed]]]:
     groups = [
         _of_main_fit(headline),
         [Wanted("recursion", functools.partial(_recursion, table, seed))],
-        [Wanted("dropout", functools.partial(diagnostics.dropout, follow_up, table.options["covariates"]))],
         [Wanted("as_randomised", functools.partial(observed_bands, follow_up, table.level))],
         [Wanted("extrapolation", functools.partial(diagnostics.control_states, follow_up))],
         [one for row in table.rows.values() for one in _wanted(row, "weights", row.method)],
@@ -64,7 +62,6 @@ def page_from(headline: Headline, groups: list[list[_Computed]]) -> Page:
     return Page(
         observed=observed_survival(headline.table.follow_up),
         recursion=figures.pop("recursion", None) or missing.pop("recursion"),
-        dropout=figures.pop("dropout"),
         figures=figures,
         missing=missing,
         warnings=[(one.wanted.method, text) for one in computed for text in one.warnings],
@@ -104,34 +101,19 @@ def _of_main_fit(headline: Headline) -> list[Wanted]:
     main = _first_with("survival", list(table.rows.values()))
     leading = _first_with("survival", [headline.row, main])
     return [
-        Wanted("without_switching", functools.partial(_stretches, headline), headline.method),
+        Wanted("without_switching", functools.partial(corrected_curves, headline), headline.method),
+        Wanted("by_the_paper", functools.partial(papers_curves, headline), headline.method),
         Wanted("by_method", lambda: control_curves(table, observed_survival(table.follow_up))),
         *_wanted(main or leading, "balance"),
         *_wanted(leading, "p_values"),
     ]
 
 
-def _stretches(headline: Headline) -> list[pd.DataFrame]:
-    """The leading method's curves: up to the supported time from that follow-up, and beyond it from all.
-
-    They end with the experimental arm's follow-up, on which both rest.
-    """
-    follow_up = headline.table.follow_up
-    end = float(follow_up.time[~follow_up.control].max())
-    stretches = []
-    for row, start, stop in [(headline.row, 0.0, headline.time), (headline.horizon_row, headline.time, end)]:
-        if start < stop and (survival := _figure_of(row, "survival")):
-            stretches.append(survival(np.linspace(start, stop, _POINTS)))
-    if not stretches:
-        raise eq.DataError("It needs a result of the SNCSTM.")
-    return stretches
-
-
 def control_curves(table: Table, observed: ByArm[pd.Series]) -> ControlCurves:
     """They start from the experimental arm's Kaplan-Meier curve or, if patients switch there too, the SNCSTM's."""
     rows, follow_up = list(table.rows.values()), table.follow_up
     slopes = {
-        row.method: row.estimate.parameter.value
+        row.about.title: row.estimate.parameter.value
         for row in rows
         if row.estimate and row.estimate.parameter and row.about.gives_survival_ratio and row.about.estimand != POLICY
     }
@@ -144,7 +126,7 @@ def control_curves(table: Table, observed: ByArm[pd.Series]) -> ControlCurves:
             raise eq.DataError("With switches in the experimental arm these curves need a result of the SNCSTM.")
         with collected([], show=False):
             reference = estimated().loc[: reference.index[-1]]
-    others = {row.method: curve() for row in rows if (curve := _figure_of(row, "control_curve"))}
+    others = {row.about.title: curve() for row in rows if (curve := _figure_of(row, "control_curve"))}
     return ControlCurves(on_experimental=reference, slopes=slopes, others=others)
 
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..portable import Portable
+from .arm_curves import ArmCurves
 from .follow_up import FollowUp
 from .level import percent
 from .milestone import Milestone
@@ -135,8 +136,16 @@ class Result(Portable, abc.ABC):
         """By a figure's name, what computes its data."""
         return {}
 
+    def own_curves(self) -> ArmCurves | None:
+        """Each arm's survival had nobody switched, from its own deaths."""
+        return None
+
+    def own_switcher_risk(self) -> float | None:
+        """How many times as fast as the experimental arm the control patients died after their switch."""
+        return None
+
     def own_milestone(self, time: float) -> Milestone | None:
-        """Survival, restricted means and medians at `time`, had nobody switched."""
+        """Survival, restricted means and medians at `time` had nobody switched, by its model alone."""
         return None
 
     def refuse_changed_code(self, keywords: dict[str, Any]) -> None:

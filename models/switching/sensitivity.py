@@ -15,7 +15,7 @@ from ..arrays import Floats
 from ..messages import collected, message_of
 from ..sentences import Sentence, Time, joined
 from .level import critical_value
-from .options import USUAL_LEVEL, check
+from .options import USUAL_LEVEL, check_number
 from .result import Interval, level_note, notebook_view, with_notes
 
 GAINS = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5]
@@ -151,14 +151,16 @@ class Sensitivity:
         )
 
 
-def gain_in_words(gain: float) -> str:
+def gain_in_words(gain: float | str) -> str:
+    if isinstance(gain, str):
+        return "Control patients who switch are assumed to gain in proportion to their risk of death."
     return f"Control patients who switch are assumed to gain {100 * gain:.4g}% of what the others would."
 
 
 def sweep(name: str, values: ArrayLike, assumed: float, fit: Callable[[float, Any], Point]) -> pd.DataFrame:
     """`fit(value, start)` outwards from the assumed value, with each search begun at its neighbour's result."""
     for value in np.ravel(np.asarray(values, dtype=object)):
-        check(**{name: value})
+        check_number(name, value)
     grid = np.union1d(np.array(values, float), assumed)
     rows: dict[float, list[Any]] = {}
     starts: dict[float, Any] = {}

@@ -42,6 +42,15 @@ def test_every_option_reaches_the_json_the_tables_and_the_report(tmp_path):
     assert "Tipping points" in first_page and "assumed to gain 50%" in first_page
 
 
+def test_the_relative_gain_as_a_flag_and_in_a_plan(tmp_path):
+    flags = ["--methods", "sncstm", "--switcher-gain", "relative", "--write-plan", tmp_path / "plan.toml", "--json"]
+    first = json.loads(run(tmp_path, *flags).stdout)
+    again = CliRunner().invoke(app, ["analyze", "--plan", str(tmp_path / "plan.toml"), "--json"])
+    fit = models.sncstm(trial_of(FRAME), ["refractory"], switcher_gain="relative")
+    close([document["results"][0]["beta"] for document in (first, json.loads(again.stdout))], [fit.beta] * 2)
+    assert 'a finite number or "relative"' in run(tmp_path, "--switcher-gain", "half").stderr
+
+
 def test_each_sweep_names_its_time_and_the_headlines_is_there(tmp_path):
     flags = ["--methods", "sncstm", "--sensitivity", "--json", "--csv-folder", tmp_path / "tables"]
     document = json.loads(run(tmp_path, *flags, frame=early_frame()).stdout)

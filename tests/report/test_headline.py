@@ -126,7 +126,7 @@ def test_the_error_of_the_difference_is_that_of_finite_differences():
 )
 def test_other_methods_lead_in_the_sncstms_absence(methods, words):
     found = headline(early_frame(), methods, censor_time="censor_time")
-    assert words in summary.lead(found) and found.without_switching is None and found.as_randomised
+    assert words in summary.lead(found) and found.corrected is None and found.as_randomised
 
 
 def test_data_that_support_no_time_give_no_headline():
@@ -177,10 +177,12 @@ def test_the_recursion_is_tested_over_the_range_that_is_drawn():
 
 
 def test_a_restricted_mean_is_never_shown_above_its_time():
-    found = headline(early_frame())
-    assert found.row.fit.restricted_mean().loc["experimental", "estimate"] > found.time
-    means = found.without_switching.restricted_mean
-    assert means.experimental.estimate == found.time and any("shown as that time" in one for one in caveats(found))
+    first = headline(early_frame())
+    assert first.row.fit.restricted_mean().loc["experimental", "estimate"] > first.time
+    found = with_every_method(first)
+    means = found.by_the_paper.restricted_mean
+    assert means.experimental.estimate == found.time and any("shown as that time" in one for one in found.notes)
+    assert found.corrected.restricted_mean.experimental.upper <= found.time
     close(means.difference.estimate, found.time - means.control.estimate)
 
 

@@ -60,7 +60,7 @@ def test_in_a_browser(report, browser):
     page.goto(path.as_uri())
     assert not errors and [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
     widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-    assert len(widths) == 12 and min(widths) > 0
+    assert len(widths) == 13 and min(widths) > 0
 
     supported, lead = document["supported_until"], page.inner_text("#headline")
     assert supported < document["horizon"] and re.search(r"[\d,]+ days", lead)[0] == f"{supported:g} days"
@@ -81,7 +81,7 @@ def test_in_a_browser(report, browser):
     page.set_viewport_size({"width": A4_WIDTH, "height": LETTER_HEIGHT})
     page.emulate_media(media="print")
     bottom = "one => one.getBoundingClientRect().bottom + scrollY"
-    assert max(page.eval_on_selector(part, bottom) for part in ("#caveats", "#survival", ".clinical")) < LETTER_HEIGHT
+    assert page.eval_on_selector("#answer > :last-child", bottom) < LETTER_HEIGHT
     assert page.eval_on_selector_all(".wide", "all => all.every(one => one.scrollWidth <= one.clientWidth)")
     text = page.inner_text("body")
     assert page.pdf().startswith(b"%PDF") and "not shown" not in text
@@ -97,7 +97,7 @@ def test_the_terminal_the_json_and_the_page_say_the_same(report):
     assert all(sentence in " ".join(text.split()) and page.count(sentence) == 1 for sentence in said)
     cells = re.findall(r"-?[\d.]+ \(-?[\d.]+ to -?[\d.]+\)", text.partition("With 95% intervals")[2])
     assert len(cells) == 13 and all(cell in page for cell in cells)
-    close(float(cells[0].split()[0]), 100 * headline["without_switching"]["survival"]["experimental"]["estimate"], 1e-3)
+    close(float(cells[0].split()[0]), 100 * headline["corrected"]["survival"]["experimental"]["estimate"], 1e-3)
     at_horizon = next(row for row in document["results"] if row["method"] == "sncstm")
     assert headline["time"] == headline["follow_up"] == document["supported_until"] and document["time_unit"] == "days"
     assert headline["horizon_is_extrapolation"] and headline["beta"] != at_horizon["beta"]

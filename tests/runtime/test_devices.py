@@ -40,7 +40,8 @@ MODELS = {
     "hazard ratios": lambda **on: [
         models.hazard_ratio(TRIAL, method, recensor=False, bootstrap=8, **on) for method in ("ipe", "two-stage-g")
     ],
-    "weighted": lambda **on: models.hazard_ratio(TRIAL, "msm", **on),
+    "weighted": lambda **on: [models.hazard_ratio(TRIAL, method, **on) for method in ("msm", "ipcw-reset")],
+    "corrected": lambda **on: models.adjusted_survival(models.sncstm(TRIAL, TWO, **on), 700),
     "smoothed": lambda **on: regression.quantile(FRAME, "age ~ male", **on),
     "cox": lambda **on: models.cox(FRAME, TWO, **on),
     "aalen": lambda **on: models.aalen(FRAME, ["age"], ["male"], **on),

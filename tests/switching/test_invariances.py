@@ -89,6 +89,20 @@ def test_rpsftm_with_another_exposure_is_as_steady(change):
     close([found.psi, *found.ci], [wanted.psi, *wanted.ci])
 
 
+def corrected_curves(trial, day=1.0, **options):
+    fit = models.sncstm(trial, COVARIATES, horizon=HORIZON * day, **options)
+    table = models.adjusted_survival(fit, [150 * day, HORIZON * day]).reset_index("time", drop=True)
+    return table.div(np.where(table.index.get_level_values("quantity") == "survival", 1, day), axis=0)
+
+
+@pytest.mark.parametrize("change", [shuffled, in_months, as_dates, with_a_rescaled_covariate])
+@pytest.mark.parametrize("gain", [1.0, "relative"])
+def test_the_corrected_curves_are_as_steady(change, gain):
+    assert_same(
+        corrected_curves(*change(), switcher_gain=gain), corrected_curves(prompt_trial(FRAME), switcher_gain=gain)
+    )
+
+
 def test_swapping_the_arms_inverts_a_hazard_ratio():
     found, wanted = hazard_ratios(prompt_trial(FRAME, control="experimental"))[0], as_simulated(hazard_ratios)
     close(1 / found[["hr", "upper", "lower"]], wanted[["hr", "lower", "upper"]])

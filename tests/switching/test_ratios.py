@@ -14,7 +14,7 @@ from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
 FRAME = days_frame().assign(cut_off=900)
-ADJUSTMENTS = ["rpsftm", "ipe", "two-stage", "two-stage-g", "ipcw-cox", "ipcw-logistic", "msm"]
+ADJUSTMENTS = ["rpsftm", "ipe", "two-stage", "two-stage-g", "ipcw-cox", "ipcw-logistic", "msm", "ipcw-reset"]
 
 
 def trial_of(frame=FRAME, **options):
@@ -31,9 +31,9 @@ def table():
 
 def test_the_table(table):
     summary = pickle.loads(pickle.dumps(table)).summary()
-    assert len(summary) == 11 and set(summary["status"]) == {"ok"}
+    assert len(summary) == 12 and set(summary["status"]) == {"ok"}
     close(summary.loc[["rpsftm", "two-stage"], ["hr", "hr_without_recensoring"]].iloc[1], [0.377972, 0.395545], 1e-5)
-    assert list(summary["interval"][4:]) == ["test-based"] * 2 + ["too narrow"] * 2 + ["robust"] * 3
+    assert list(summary["interval"][4:]) == ["test-based"] * 2 + ["too narrow"] * 2 + ["robust"] * 4
     assert noticed(table["rpsftm"], "ψ lies at a jump.*0.596 and not 0.588")
     assert noticed(table["two-stage"], "removes 76 of the control arm's 109 deaths")
     assert (
@@ -58,7 +58,7 @@ def test_the_adjusted_data_set_gives_the_result_in_another_program(method, table
     close(fit.survival([150])["control"], survival)
 
 
-@pytest.mark.parametrize("method", ["ipcw-cox", "msm"])
+@pytest.mark.parametrize("method", ["ipcw-cox", "msm", "ipcw-reset"])
 def test_the_weighted_variance_against_finite_differences(method, table):
     fit = table[method]
     switcher, stayer = FRAME["switch_time"].idxmin(), FRAME.query("arm == 'control' and switch_time.isna()").index[3]

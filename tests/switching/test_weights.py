@@ -15,7 +15,7 @@ from eqsolve import models
 pytestmark = pytest.mark.usefixtures("quiet")
 FRAME = prompt_frame()
 COVARIATES = ["age", "refractory"]
-WEIGHTING = ["ipcw-cox", "ipcw-logistic", "msm"]
+WEIGHTING = ["ipcw-cox", "ipcw-logistic", "msm", "ipcw-reset"]
 PROGRESSED = FRAME["progression_time"].where(FRAME["progression_time"] < FRAME["time"])
 
 
@@ -89,6 +89,7 @@ def test_the_checks_fail_when_everyone_who_progresses_switches():
     for row in weighting_rows(FRAME.assign(switch_time=switch)):
         assert noticed(row.fit, r"control arm, only \d% of the switchers' weight").severity == "serious"
         assert failed_checks(row, []) and "valid" not in " ".join(row.warnings)
+        assert ("ipcw-reset" in noticed(row.fit, "control arm, only")) == (row.method != "ipcw-reset")
 
 
 def test_the_check_is_silent_when_many_like_the_switchers_stay():

@@ -15,7 +15,7 @@ from ...messages import warn
 from ...survival.accelerated import weibull_effect
 from ...survival.rows import Rows
 from ..level import critical_value
-from ..options import check
+from ..options import check_number
 from ..ratios.outcome import Inference, OutcomeData, Resampling, bootstrap_inference, fit_outcome, log_hazard_ratio
 from ..ratios.parts import Parts, PsiStatistic
 from ..ratios.setting import Setting
@@ -105,7 +105,7 @@ def ipe(
 def _data(
     setting: Setting, cut_off: Floats, gain: float, exposure: str, discontinuation: str | None, search: Interval
 ) -> CommonEffectData:
-    check(switcher_gain=gain)
+    check_number("switcher_gain", gain)
     if gain != 1:
         warn(gain_in_words(gain), subject="switcher gain", severity="note")
     exposed = exposure_of(setting.follow_up, exposure, discontinuation)

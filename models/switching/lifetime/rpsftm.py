@@ -23,7 +23,7 @@ from ...survival.grid import distinct_rows
 from ..follow_up import FollowUp
 from ..level import critical_value
 from ..method import CannotRun
-from ..options import USUAL_LEVEL, check
+from ..options import USUAL_LEVEL, check, check_number
 from ..result import DEPARTURE, Estimate, Interval, Parameter, Quantity, Result, hull
 from ..sensitivity import GAIN, GAINS, Point, Sensitivity, gain_in_words, sweep
 from .exposure import exposure_of, note_exposure
@@ -124,6 +124,10 @@ class RpsftmFit(Result):
         row |= {"time_ratio": estimate.ratio, "ratio_lower": estimate.ci[0], "ratio_upper": estimate.ci[1]}
         return pd.DataFrame([row], index=[self.method])
 
+    def for_study(self) -> pd.DataFrame:
+        """What `eq.study` judges: ψ, with its interval."""
+        return pd.DataFrame({"estimate": self.psi, "lower": self.ci[0], "upper": self.ci[1]}, ["psi"])
+
     def as_estimate(self) -> Estimate:
         return _time_ratio(self.psi, self.ci, self.p)
 
@@ -176,7 +180,8 @@ def rpsftm(
         discontinuation: As for `hazard_ratio`.
         level: As for `sncstm`.
     """
-    check(switcher_gain=switcher_gain, search=search, level=level)
+    check(search=search, level=level)
+    check_number("switcher_gain", switcher_gain)
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, device=device)

@@ -131,6 +131,12 @@ class HazardRatio(Composable, Result):
         row = [self.hr, *self.ci, self.p, self.interval, *self.events, *self.medians, plain]
         return pd.DataFrame([row], pd.Index([self.method], name="method"), Scale.HAZARD_RATIO.columns)
 
+    def for_study(self) -> pd.DataFrame:
+        """What `eq.study` judges: the logarithm of the hazard ratio, with the method's own interval."""
+        with np.errstate(divide="ignore"):
+            lower, upper = np.log(self.ci)
+        return pd.DataFrame({"estimate": self.record.log_hr, "se": self.se, "lower": lower, "upper": upper}, ["log hr"])
+
     def as_estimate(self) -> Estimate:
         return Estimate(quantity=Quantity.HAZARD_RATIO, ratio=self.hr, ci=self.ci, p=self.p)
 

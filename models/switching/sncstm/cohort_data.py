@@ -9,6 +9,7 @@ import numpy as np
 
 from ...arrays import AnyArray, Array, Shared, record
 from ...survival.risk_sets import RiskSets
+from ..options import RELATIVE
 from .dropout_weights import DropoutData
 
 EffectFunction = Callable[[Array, Array], Array]
@@ -20,10 +21,16 @@ class Departure:
 
     switcher_gain: Shared[AnyArray]
     direct_effect: Shared[AnyArray]
+    is_relative: Shared[AnyArray]  # then the gain is the switchers' risk
 
     @classmethod
-    def of(cls, switcher_gain: float, direct_effect: float) -> "Departure":
-        return cls(np.array(switcher_gain, np.float64), np.array(direct_effect, np.float64))
+    def of(cls, switcher_gain: float | str, direct_effect: float) -> "Departure":
+        is_relative = switcher_gain == RELATIVE
+        return cls(
+            switcher_gain=np.array(1.0 if is_relative else switcher_gain, np.float64),
+            direct_effect=np.array(direct_effect, np.float64),
+            is_relative=np.array(is_relative),
+        )
 
 
 @record

@@ -59,8 +59,8 @@ class _Patient(NamedTuple):
     baseline_at_last: Array
 
 
-def dropout_weights(data: DropoutData, Z: AnyArray, w: Array) -> Varying:
-    """exp(Λ̂_denominator(t−) − Λ̂_numerator(t−)) at each time of a death."""
+def dropout_weights(data: DropoutData, Z: AnyArray, w: Array, stabilised: bool = True) -> Varying:
+    """exp(Λ̂_denominator(t−) − Λ̂_numerator(t−)) at each time of a death. Unless `stabilised` it has no numerator."""
     sets = data.sets
     arm = 1 - jnp.asarray(Z, int)[:, None]  # the number of each patient's denominator
     eligible = jnp.stack([Z, 1 - Z, jnp.ones_like(Z)])
@@ -69,7 +69,7 @@ def dropout_weights(data: DropoutData, Z: AnyArray, w: Array) -> Varying:
     first, last = jnp.asarray(sets.first), jnp.maximum(sets.first, sets.last)
     patients = _Patient(
         Z=jnp.asarray(Z),
-        numerator_risk=risks[2, :, 0],
+        numerator_risk=risks[2, :, 0] * stabilised,
         first=first,
         last=last,
         risk=risk,

@@ -10,7 +10,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Array, Flags, Floats
+from ...arrays import AnyArray, Array, Flags, Floats, record
 from ..follow_up import FollowUp
 
 _LEAST_CONTRAST = 0.01
@@ -52,8 +52,18 @@ class Piecewise(_Knotted):
     """B(t) is continuous, and linear between the `knots`. The parameters are its slopes."""
 
     def __call__(self, t: Array, slopes: Array) -> Array:
-        edges = np.array([0.0, *self.knots, np.inf])
-        return jnp.clip(t - edges[:-1], 0.0, np.diff(edges)) @ slopes
+        return _Pieces(np.array(self.knots))(t, slopes)
+
+
+@record
+class _Pieces:
+    """With the knots as data, so that other knots need no new program."""
+
+    knots: AnyArray
+
+    def __call__(self, t: Array, slopes: Array) -> Array:
+        edges = jnp.concatenate([jnp.zeros(1), self.knots, jnp.full(1, jnp.inf)])
+        return jnp.clip(t - edges[:-1], 0.0, jnp.diff(edges)) @ slopes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +84,11 @@ class Spline(_Knotted):
 
 
 def is_built_in(function: Any) -> bool:
-    return function is constant or isinstance(function, Piecewise | Spline)
+    return function is constant or isinstance(function, Piecewise | _Pieces | Spline)
+
+
+def for_compiling(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    return _Pieces(np.array(function.knots)) if type(function) is Piecewise else function
 
 
 def bind_effect(effect: Any, follow_up: FollowUp) -> Effect:

@@ -24,6 +24,7 @@ from .extensions import Extensions
 from .fit import Answers, SncstmFit
 from .hazards import HazardModel
 from .learned import CrossFitted, learned_increments
+from .nearest_root import nearest_root
 from .recursion import start_from_recursion
 from .specification import Specification
 from .subgroups import modifier_design
@@ -50,7 +51,7 @@ def sncstm(
     cluster: Any = None,
     device: Devices = None,
     time_weights: str | None = None,
-    switcher_gain: float = 1.0,
+    switcher_gain: float | str = 1.0,
     direct_effect: float = 0.0,
     modifiers: Covariates = None,
     dropout_weights: bool = False,
@@ -81,7 +82,8 @@ def sncstm(
         device: As for `eq.solve`.
         time_weights: `"contrast"` weights each event time by the arms' difference in treatment, which is more
             precise. The p-value is then no longer the treatment policy's.
-        switcher_gain: The share of the effect that control patients gain by switching.
+        switcher_gain: The share of the effect that control patients gain by switching. With `"relative"` it is their
+            risk of death over the experimental arm's, which is estimated with the rest.
         direct_effect: A known hazard that the control arm adds, whatever is taken.
         modifiers: Baseline covariates on which the effect depends, linearly and in their own units.
         dropout_weights: Weight for dropout that depends on the arm, progression, switching and `confounders`.
@@ -145,6 +147,8 @@ def sncstm(
             departure=departure,
         )
         spread = model.dropout_spread()
+        if extensions.is_relative:
+            model.switchers.require_risk()
 
         def first() -> Floats:
             if not isinstance(start, str):
@@ -228,6 +232,8 @@ def _root_first(model: Specification, solver: Solver | None, first: Callable[[],
 
 def _from_guess_or_start(model: Specification, solver: Solver | None, start: Floats | None) -> eq.Fit:
     """A user's guess for a nonlinear effect may be poor, and the recursion then offers a second one."""
+    if model.extensions.is_relative:
+        return nearest_root(model, solver)
     try:
         if solver in (None, eq.Newton()) and start is not None and np.size(start) == 1:
             return _through_both(model, start)
@@ -264,7 +270,7 @@ def _one_step_first(model: Specification, start: Floats) -> Answers:
         cause = f"The one-step estimate fails from the start {np.round(start, 8)}; use the root."
         raise type(error)(Message(cause, message_of(error))) from None
     try:
-        root = fit.refit(eq.Newton(), model.start)
+        root = nearest_root(model, None) if model.extensions.is_relative else fit.refit(eq.Newton(), model.start)
     except _NO_ANSWER:
         warn(
             "No root was found, so the one-step estimate may approximate nothing. The contrast in treatment is "

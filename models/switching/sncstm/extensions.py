@@ -17,7 +17,7 @@ from ...survival import layout
 from ...survival.rows import thin
 from ..dropout import dropped_out
 from ..follow_up import FollowUp
-from ..options import check
+from ..options import RELATIVE, check
 from ..sensitivity import gain_in_words
 from .cohort_data import CohortData, on_control
 from .dropout_weights import dropout_weights
@@ -31,7 +31,7 @@ class Extensions:
     """The arguments of `sncstm` with these names."""
 
     time_weights: str | None = None
-    switcher_gain: float = 1.0
+    switcher_gain: float | str = 1.0
     direct_effect: float = 0.0
     modifiers: Covariates = None
     dropout_weights: bool = False
@@ -51,6 +51,10 @@ class Extensions:
     @property
     def departs(self) -> bool:
         return self.switcher_gain != 1 or self.direct_effect != 0
+
+    @property
+    def is_relative(self) -> bool:
+        return self.switcher_gain == RELATIVE
 
     def sentences(self) -> list[str]:
         """How the analysis differs from the paper's."""

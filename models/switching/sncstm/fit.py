@@ -17,11 +17,13 @@ from ...data.arms import ARMS
 from ...messages import choose, collected, warn
 from ...sentences import Sentence, Time
 from ..analysis import Analysis
+from ..arm_curves import ArmCurves
 from ..level import OWN_LEVEL, or_own
 from ..milestone import AS_SHOWN, Milestone
 from ..result import Detail, EffectCurve, Interval
 from ..sensitivity import DIRECT, GAIN, Point, Sensitivity
 from . import curves, details, standardised, sweeps, unswitched
+from .corrected import corrected_curves
 from .effects import Effect, Piecewise, constant
 from .equation import sncstm_equation
 from .hazards import HazardModel
@@ -107,6 +109,14 @@ class SncstmFit(Analysis):
         self.estimates.require_unchanged()
         return {name: jax.tree.map(_own_copy, entry) for name, entry in self._model.data.items()}
 
+    @property
+    def switcher_risk(self) -> float | None:
+        """The deaths of control patients after their switch, over those expected at the experimental arm's hazard.
+
+        None where fewer than five are expected.
+        """
+        return self._model.switchers.risk
+
     def _no_effect_p(self) -> float:
         if self._model.has_built_in_effect:
             return self.p_value(0.0)
@@ -144,7 +154,7 @@ class SncstmFit(Analysis):
             times = curves.requested_times(
                 self.follow_up, times, most=100, may_pass_horizon=self._model.modifiers is None
             )
-            self._warn_past_support(times.max())
+            self.warn_past_support(times.max())
         return curves.effect_table(self._effect_at(times), times, or_own(level, self.level), seed)
 
     def constancy_test(self) -> eq.TestResult:
@@ -265,14 +275,15 @@ class SncstmFit(Analysis):
         """The root over a grid of each untestable assumption, with the other held at the fit's value.
 
         Args:
-            switcher_gain: Its values. With neither grid given, both get a default: here 0 to 1.5.
+            switcher_gain: Its values. With neither grid given, both get a default: here 0 to 1.5, or to
+                just past `switcher_risk`.
             direct_effect: Its values, as hazards. The default spans the effect's own interval, in both directions.
             time: The time of the survival ratios; by default the latest that the data support.
         """
         at = self._one_time(time)
         self.estimates.require_unchanged()
         with collected(self.warnings):
-            self._warn_past_support(at)
+            self.warn_past_support(at)
         grids = {GAIN: switcher_gain, DIRECT: direct_effect}
         if switcher_gain is None and direct_effect is None:
             log_ratio = (
@@ -326,6 +337,12 @@ class SncstmFit(Analysis):
             "subgroups": self.subgroups,
         }
 
+    def own_curves(self) -> ArmCurves:
+        return corrected_curves(self._statistics)
+
+    def own_switcher_risk(self) -> float | None:
+        return self.switcher_risk
+
     def own_milestone(self, time: float) -> Milestone:
         return unswitched.without_switching(self._statistics, self.beta, time)
 
@@ -372,7 +389,7 @@ class SncstmFit(Analysis):
         names: list[str] | None = None,
         members: Flags | None = None,
     ) -> eq.Estimates:
-        self._warn_past_support(times.max())
+        self.warn_past_support(times.max())
         return self._statistics.with_hazard(function, times, hazard, names, members)
 
 

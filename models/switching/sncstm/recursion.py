@@ -15,7 +15,7 @@ from ...survival import layout
 from ...survival.risk_sets import RiskSets, by_pool
 from ..follow_up import FollowUp
 from .cohort_data import EffectFunction, effect_at, effect_index, on_control
-from .effects import Effect, constant
+from .effects import Effect, constant, for_compiling
 
 _SMALLEST_DENOMINATOR = 0.01  # as in the R package ivsacim
 
@@ -103,7 +103,7 @@ def start_from_recursion(follow_up: FollowUp, columns: Floats | None, effect: Ef
         )
     if effect.function is constant:
         return found.beta
-    steps = Increments(found.dB, data.sets.times, effect.function)
+    steps = Increments(found.dB, data.sets.times, for_compiling(effect.function))
     return eq.solve(
         projection_equation, steps, effect.start, weights=data.at_risk, device=one_of(follow_up.device)
     ).params

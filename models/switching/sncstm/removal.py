@@ -1,4 +1,4 @@
-"""The weights exp(G) that remove the effect of control treatment, where G is the hazard that it has added so far."""
+"""Weights exp(G) that remove a hazard G: what control treatment has added so far, or what the switches have."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from ...arrays import Array
 from ...survival.weights import Separable, Varying, Weight
 from .cohort_data import CohortData, effect_at, effect_at_one, on_control, own_parameters
 from .dropout_weights import dropout_weights
+from .switchers import departures
 
 
 class Removed(NamedTuple):
@@ -19,11 +20,38 @@ class Removed(NamedTuple):
 
 
 def remove_effect(theta: Array, data: CohortData, w: Array) -> Removed:
-    is_shared = data.departure is None and data.V is None
-    removed = _shared_effect(theta, data, w) if is_shared else _own_effects(theta, data, w)
+    """As if nobody had taken control treatment. G includes the step to each event time."""
+    if data.departure is None and data.V is None:
+        removed = _shared_effect(theta, data, w)
+    else:
+        gain, direct = departures(data, w)
+        removed = _remove(theta, data, w, jnp.array([1.0, 1 - gain, 0.0, 1.0]), direct, is_lagged=False)
+    return _with_dropout(removed, data, w, stabilised=True)
+
+
+def remove_switches(theta: Array, data: CohortData, w: Array) -> Removed:
+    """As if everyone had stayed on the assigned treatment, whose dose is taken off. G lags one step behind."""
+    gain, direct = departures(data, w)
+    removed = _remove(theta, data, w, jnp.array([0.0, -gain, 0.0, 1.0]), direct, is_lagged=True)
+    # A curve does not adjust for covariates, so those in a numerator would go on predicting dropout.
+    return _with_dropout(removed, data, w, stabilised=False)
+
+
+def _remove(theta: Array, data: CohortData, w: Array, doses: Array, direct: Array | float, is_lagged: bool) -> Removed:
+    """dG = dose · dB + δ Z dt, where δ is `direct`.
+
+    `doses` has one for each kind of spell: in the control arm before and after a switch, and then in the other arm.
+    """
+    kind = (2 * (1 - data.Z[:, None]) + jnp.arange(data.sets.event.shape[1]) % 2).astype(int)
+    if data.V is None:
+        return _by_kind(theta, data, w, kind, doses, direct, is_lagged)
+    return _own_effects(theta, data, w, doses[kind], direct, is_lagged)
+
+
+def _with_dropout(removed: Removed, data: CohortData, w: Array, stabilised: bool) -> Removed:
     if data.dropout is None:
         return removed
-    staying = dropout_weights(data.dropout, data.Z, w)
+    staying = dropout_weights(data.dropout, data.Z, w, stabilised)
     return removed._replace(weights=(*removed.weights, staying), exposed=(*removed.exposed, staying))
 
 
@@ -31,13 +59,40 @@ def _shared_effect(theta: Array, data: CohortData, w: Array) -> Removed:
     """dG = D dB. Within a spell, exp(G) is a constant times exp(B(t)) on control treatment, and a constant off it."""
     sets, D = data.sets, on_control(data.sets, data.Z)
     B = effect_at(data.effect, theta, jnp.concatenate([jnp.zeros(1), sets.times]))
-    offsets = [jnp.zeros_like(w)]
-    for k in range(1, D.shape[1]):
-        offsets.append(offsets[-1] + (D[:, k - 1] - D[:, k]) * B[sets.first[:, k]])
-    constant = w[:, None] * jnp.exp(jnp.stack(offsets, axis=1))
+    constant = _constants_of_spells(D, B[sets.first], w)
     by_spell = constant[..., None] * jnp.stack([1 - D, D], axis=2)
     by_time = jnp.stack([jnp.ones_like(B[1:]), jnp.exp(B[1:])], axis=1)
     return Removed((Separable(by_spell, by_time),), (Separable(by_spell[..., 1:], by_time[:, 1:]),), jnp.diff(B))
+
+
+def _by_kind(
+    theta: Array, data: CohortData, w: Array, kind: Array, doses: Array, direct: Array | float, is_lagged: bool
+) -> Removed:
+    """The spells of one kind share a factor in time."""
+    sets = data.sets
+    edges = jnp.concatenate([jnp.zeros(1), sets.times])
+    B = effect_at(data.effect, theta, edges)
+    G = jnp.outer(B, doses) + jnp.outer(edges, jnp.array([direct, direct, 0.0, 0.0]))
+    dG = jnp.diff(G, axis=0)
+    by_spell = _constants_of_spells(doses[kind], B[sets.first], w)[..., None] * (
+        kind[..., None] == jnp.arange(len(doses))
+    )
+    by_time = jnp.exp(G[:-1] if is_lagged else G[1:])
+
+    def own_dG(patient: tuple[Array, Array], slot: tuple[Array, Array]) -> Array:
+        (first, kinds), (number, of_kinds) = patient, slot
+        return of_kinds[kinds[jnp.sum(first <= number) - 1]]
+
+    increment = sets.varying(own_dG, (jnp.asarray(sets.first), kind), (jnp.arange(len(dG)), dG))
+    return Removed((Separable(by_spell, by_time),), (Separable(by_spell, by_time * dG),), jnp.ones(len(dG)), increment)
+
+
+def _constants_of_spells(dose: Array, B_at_start: Array, w: Array) -> Array:
+    """The c for which w exp(∫ dose dB) is c exp(dose · B(t)) within each spell."""
+    offsets = [jnp.zeros_like(w)]
+    for k in range(1, dose.shape[1]):
+        offsets.append(offsets[-1] + (dose[:, k - 1] - dose[:, k]) * B_at_start[:, k])
+    return w[:, None] * jnp.exp(jnp.stack(offsets, axis=1))
 
 
 class _Patient(NamedTuple):
@@ -55,11 +110,11 @@ class _Slot(NamedTuple):
     stop: Array
 
 
-def _own_effects(theta: Array, data: CohortData, w: Array) -> Removed:
-    """dG = dose · dB(t; θ₀ + θ'V) + δ Z dt. The dose is D, or 1 − gain for a control patient who has switched."""
-    sets, Z, D = data.sets, jnp.asarray(data.Z), on_control(data.sets, data.Z)
-    gain, direct = (data.departure.switcher_gain, data.departure.direct_effect) if data.departure else (1.0, 0.0)
-    dose = D + (1 - gain) * (1 - D) * Z[:, None]
+def _own_effects(
+    theta: Array, data: CohortData, w: Array, dose: Array, direct: Array | float, is_lagged: bool
+) -> Removed:
+    """dG = dose · dB(t; θ₀ + θ'V) + δ Z dt, where δ is `direct`."""
+    sets, Z = data.sets, jnp.asarray(data.Z)
     edges = jnp.concatenate([jnp.zeros(1), sets.times])
 
     def B(theta: Array, time: Array) -> Array:
@@ -72,8 +127,9 @@ def _own_effects(theta: Array, data: CohortData, w: Array) -> Removed:
         return sum(terms[1:], terms[0])
 
     def exp_G(patient: _Patient, slot: _Slot) -> Array:
-        since_change = patient.change * (B(patient.theta, slot.stop) - patient.B_before)
-        return jnp.exp(over_spells(patient, slot, since_change) + patient.direct * slot.stop)
+        time = slot.start if is_lagged else slot.stop
+        since_change = patient.change * (B(patient.theta, time) - patient.B_before)
+        return jnp.exp(over_spells(patient, slot, since_change) + patient.direct * time)
 
     def dG(patient: _Patient, slot: _Slot) -> Array:
         dB = B(patient.theta, slot.stop) - B(patient.theta, slot.start)
@@ -84,6 +140,6 @@ def _own_effects(theta: Array, data: CohortData, w: Array) -> Removed:
     patients = _Patient(own, Z * direct, jnp.asarray(sets.first), jnp.diff(dose, axis=1, prepend=0.0), B_before)
     slots = _Slot(jnp.arange(len(sets.times)), edges[:-1], edges[1:])
     ones = jnp.ones(len(sets.times))
-    case_weight = Separable(jnp.broadcast_to(w[:, None, None], (*D.shape, 1)), ones[:, None])
+    case_weight = Separable(jnp.broadcast_to(w[:, None, None], (*dose.shape, 1)), ones[:, None])
     weights, increment = (case_weight, sets.varying(exp_G, patients, slots)), sets.varying(dG, patients, slots)
     return Removed(weights, (*weights, increment), ones, increment)

@@ -17,10 +17,11 @@ from ..dropout import DropoutRows
 from ..follow_up import FollowUp
 from .cohort_data import CohortData, Departure
 from .dropout_weights import dropout_data
-from .effects import Effect, constant, is_built_in
+from .effects import Effect, constant, for_compiling, is_built_in
 from .equation import sncstm_equation
 from .extensions import Extensions, contrast_weights, weight_spread
 from .hazards import LEARNED, HazardModel
+from .switchers import Switchers, switchers_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,7 +59,7 @@ class Specification:
 
     @functools.cached_property
     def data(self) -> dict[str, CohortData]:
-        follow_up, own, data = self.follow_up, self.follow_up.own, self._cohort
+        follow_up, own, data = self.follow_up, self.follow_up.own, self.cohort
         if data.departure is None and data.V is None and data.dropout is None:
             alike = np.column_stack([follow_up.control, self.arm_columns])
             data = dataclasses.replace(data, sets=follow_up.risk_sets(alike))
@@ -77,16 +78,21 @@ class Specification:
         self, times: Floats, hazard: HazardModel = None, H: Floats | None = None, members: Flags | None = None
     ) -> CohortData:
         H, marks = (None if rows is None else rows[self.follow_up.own] * 1.0 for rows in (H, members))
-        return dataclasses.replace(self._cohort, hazard=hazard, H=H, at=layout.asked(times), members=marks)
-
-    def dropout_spread(self) -> pd.DataFrame | None:
-        return weight_spread(self.follow_up, self._cohort) if self.extensions.dropout_weights else None
+        return dataclasses.replace(self.cohort, hazard=hazard, H=H, at=layout.asked(times), members=marks)
 
     @functools.cached_property
-    def _cohort(self) -> CohortData:
+    def switchers(self) -> Switchers:
+        cohort = CohortData(self.cohort.sets, self.cohort.Z, constant)
+        return switchers_of(self.follow_up, cohort)
+
+    def dropout_spread(self) -> pd.DataFrame | None:
+        return weight_spread(self.follow_up, self.cohort) if self.extensions.dropout_weights else None
+
+    @functools.cached_property
+    def cohort(self) -> CohortData:
         """What the equation and the curves share."""
         follow_up, own = self.follow_up, self.follow_up.own
-        data = CohortData(follow_up.risk_sets(), follow_up.control[own] * 1.0, self.effect.function)
+        data = CohortData(follow_up.risk_sets(), follow_up.control[own] * 1.0, for_compiling(self.effect.function))
         if self.modifiers is not None:
             V = np.column_stack([np.ones(len(follow_up.time)), self.modifiers.matrix])
             data = dataclasses.replace(data, V=V[own], mean_V=np.average(V, axis=0, weights=follow_up.weights))
@@ -100,7 +106,7 @@ class Specification:
     def _time_weights(self) -> Floats | None:
         if self.extensions.time_weights is None:
             return None
-        plain = CohortData(self._cohort.sets, self._cohort.Z, constant, dropout=self._cohort.dropout)
+        plain = CohortData(self.cohort.sets, self.cohort.Z, constant, dropout=self.cohort.dropout)
         q = eq.evaluate(contrast_weights, plain, pad=True, **self.follow_up.sampling)
         if not q.any():
             raise eq.DataError(

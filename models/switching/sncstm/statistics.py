@@ -12,7 +12,6 @@ from ...messages import warn
 from ...sentences import InPython, Sentence, Time
 from ..options import check
 from . import hazards
-from .cohort_data import CohortData
 from .hazards import HazardModel
 from .specification import Specification
 
@@ -24,10 +23,10 @@ class Statistics:
         self.model, self._estimates = model, estimates
         self._latest: tuple[Any, Any] = None, None  # a table and its plot ask for the same curve
 
-    def of(self, function: Callable[..., Any], data: CohortData, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
+    def of(self, function: Callable[..., Any], data: Any, *fits: eq.Estimates, **options: Any) -> eq.Estimates:
         self._estimates.require_unchanged()
-        options |= self.model.follow_up.sampling
-        return eq.statistic(function, data, self._estimates, *fits, correction="centred", pad=True, **options)
+        options = {"correction": "centred", **options, **self.model.follow_up.sampling}
+        return eq.statistic(function, data, self._estimates, *fits, pad=True, **options)
 
     def with_hazard(
         self,

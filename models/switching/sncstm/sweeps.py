@@ -21,7 +21,19 @@ from .specification import Specification
 def default_grids(model: Specification, log_ratio: eq.Estimates, time: float) -> dict[str, Any]:
     """The direct effect reaches as far, each way, as the interval of the treatment's own effect at `time`."""
     reach = np.abs(log_ratio.confint(model.level).to_numpy()[0]).max() / time
-    return {GAIN: GAINS, DIRECT: model.extensions.direct_effect + reach * np.arange(-4, 5) / 4}
+    return {
+        GAIN: _gains_past(model.switchers.risk),
+        DIRECT: model.extensions.direct_effect + reach * np.arange(-4, 5) / 4,
+    }
+
+
+def _gains_past(risk: float | None) -> list[float]:
+    """The usual gains, and up to four more that take in the relative one."""
+    if risk is None or risk < GAINS[-1]:
+        return GAINS
+    distance = risk - GAINS[-1]
+    step = 0.5 * (distance // 2 + 1)
+    return [*GAINS, *(GAINS[-1] + step * np.arange(1, distance // step + 2))]
 
 
 def swept(
@@ -32,10 +44,11 @@ def swept(
     point_of: Callable[[Specification, eq.Fit], Point],
 ) -> Sensitivity:
     """`point_of` reads the result at `time` from another model and its root."""
-    own = {GAIN: model.extensions.switcher_gain, DIRECT: model.extensions.direct_effect}
+    given: dict[str, Any] = {GAIN: model.extensions.switcher_gain, DIRECT: model.extensions.direct_effect}
+    own: dict[str, Any] = given | ({GAIN: model.switchers.risk} if model.extensions.is_relative else {})
 
     def point(name: str, value: float, start: Floats | None) -> Point:
-        other = dataclasses.replace(model, departure=Departure.of(**own | {name: value}))
+        other = dataclasses.replace(model, departure=Departure.of(**given | {name: value}))
         return point_of(other, other.solve(fit.beta if start is None else start, None))
 
     asked = {name: values for name, values in grids.items() if values is not None}

@@ -96,7 +96,7 @@ class YingFit(Analysis):
         """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous bands; by default at event times."""
         with collected(self.warnings):
             times = requested_times(self.follow_up, times, most=1000)
-            self._warn_past_support(times.max())
+            self.warn_past_support(times.max())
         return effect_table(self._curve(times), times, or_own(level, self.level), seed)
 
     def no_effect_test(self, seed: int = 0, draws: int = 10_000) -> eq.TestResult:

@@ -3,14 +3,17 @@
 import numpy as np
 
 from ...arrays import Flags, Floats
-from ...messages import PositivityWarning, warn
+from ...messages import Advice, PositivityWarning, warn
 from ...sentences import Sentence
+from .switch_models import TRY_RESET
 
 _LEAST_HANDED_ON = 0.7
 _LARGEST_EXPONENT = 300.0
 
 
-def check_weight_handed_on(arm: str, log_weights: Floats, switched: Flags, within_strata: bool = False) -> float:
+def check_weight_handed_on(
+    arm: str, log_weights: Floats, switched: Flags, within_strata: bool = False, instead: Advice = TRY_RESET
+) -> float:
     """Σ (W − 1) over those who never switch, for each who does: 1 if they stand in fully, and 0 if none can.
 
     `log_weights` has a value for each of the arm's patients: at the end of follow-up, and without a numerator.
@@ -30,7 +33,7 @@ def check_weight_handed_on(arm: str, log_weights: Floats, switched: Flags, withi
             ),
             PositivityWarning,
             subject="weight handed on",
-            remedy=remedy,
+            remedy=(remedy, instead),
             severity="serious",
         )
     return share

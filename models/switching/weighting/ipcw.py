@@ -24,7 +24,7 @@ from ..options import USUAL_LEVEL, check
 from .handed_on import check_weight_handed_on
 from .ipcw_data import IpcwRows
 from .ipcw_equation import Weighting, ipcw_equation
-from .switch_models import explaining_divergence
+from .switch_models import TRY_RESET, explaining_divergence
 from .switch_plan import ModelPlan
 
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 10.0, 0.5
@@ -258,5 +258,6 @@ def _warn_of_weights(summary: pd.DataFrame) -> None:
                 remedy=(
                     Sentence("Try {option.truncate}."),
                     "An earlier horizon may help, and the SNCSTM needs no such weights.",
+                    TRY_RESET,
                 ),
             )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import AnyArray, Floats
-from ...messages import PositivityWarning, warn
+from ...messages import Advice, PositivityWarning, warn
 from ...sentences import Sentence
 from ..ratios.parts import Adjusted
 from ..ratios.periods import Periods
@@ -22,24 +22,24 @@ def warn_of_unseen_progression(rows: Periods, progression: Floats) -> None:
             f"{unseen.sum()} of {len(unseen)} switches follow progression within the same period of follow-up, where "
             "the logistic model cannot see it. The weights then remove only part of the bias of censoring.",
             subject="switch model",
-            remedy="Show ipcw-cox beside it, which sees progression at once, or a method that needs no weights.",
+            remedy="Show ipcw-reset beside it, which sees progression at once, or a method that needs no weights.",
         )
 
 
 def check_handed_on(
-    setting: Setting, arms: list[str], rows: Periods, by_row: AnyArray, within_strata: bool
+    setting: Setting, arms: list[str], rows: Periods, by_row: AnyArray, within_strata: bool, instead: Advice
 ) -> dict[str, float]:
     """`by_row` is what each row adds to its patient's log weight."""
     log_weights = np.bincount(rows.patient, by_row[: len(rows.patient)], setting.n).astype(float)
     checks = {}
     for arm in arms:
         own = setting.in_arm(arm)
-        share = check_weight_handed_on(arm, log_weights[own], setting.switched[own], within_strata)
+        share = check_weight_handed_on(arm, log_weights[own], setting.switched[own], within_strata, instead)
         checks[f"{arm}_weight_handed_on"] = share
     return checks
 
 
-def check_weights(setting: Setting, arms: list[str], adjusted: Adjusted) -> dict[str, float]:
+def check_weights(setting: Setting, arms: list[str], adjusted: Adjusted, instead: Advice) -> dict[str, float]:
     checks, all_weights = dict[str, float](), adjusted.rows.weights
     assert all_weights is not None
     for arm in arms:
@@ -56,6 +56,6 @@ def check_weights(setting: Setting, arms: list[str], adjusted: Adjusted) -> dict
                 f"of {share:.0%} of its rows.",
                 PositivityWarning,
                 subject="weights",
-                remedy=Sentence("Show the result beside one with {option.truncate}."),
+                remedy=(Sentence("Show the result beside one with {option.truncate}."), instead),
             )
     return checks

@@ -14,6 +14,7 @@ from ...survival.rows import Rows
 from ..method import CannotRun
 from ..ratios.periods import Periods
 from ..ratios.setting import Setting
+from .reset_models import ResetModels
 from .switch_plan import SwitchRows, models_of, plan_models, switch_data
 from .weighted_cox import Decisions, SwitchHazards, WeightedData
 
@@ -76,7 +77,7 @@ def weighted_data(
     setting: Setting,
     weighting: AskedWeights,
     rows: OutcomeRows,
-    switches: Decisions | SwitchHazards,
+    switches: Decisions | SwitchHazards | ResetModels,
     further: list[Flags],
 ) -> WeightedData:
     """`further` are terms of the outcome model, by unit, after the arm and the covariates."""

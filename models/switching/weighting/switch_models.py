@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, record
+from ...messages import Advice, Message
 from ...survival.intervals import Intervals, cumulate
 from ...survival.partial_likelihood import breslow_root
 from ...survival.risk_sets import RiskSets
 
 NAME = "switch model"
+# What the other weighting methods advise when their checks fail.
+TRY_RESET = "If the switches follow progression, try the hazard ratio of ipcw-reset, whose weights are made for that."
 
 
 @record
@@ -107,7 +110,7 @@ def in_earlier_rows(data: SwitchData, hazards: AnyArray) -> Array:
 
 
 @contextlib.contextmanager
-def explaining_divergence(with_time_since: bool, with_strata: bool) -> Iterator[None]:
+def explaining_divergence(with_time_since: bool, with_strata: bool, instead: Advice = TRY_RESET) -> Iterator[None]:
     """Give the likely cause and the remedy, if a switch model does not converge."""
     try:
         yield
@@ -122,7 +125,6 @@ def explaining_divergence(with_time_since: bool, with_strata: bool) -> Iterator[
         if with_strata:
             cause += " in a stratum"
             remedy = f"fewer strata, {remedy}"
-        raise eq.ConvergenceError(
-            f"The model for the switch has no finite fit. {cause}, and then nobody who stays can stand in for them. "
-            f"Use {remedy}, or a method that needs no weights, such as the SNCSTM or RPSFTM."
-        ) from error
+        cause = f"The model for the switch has no finite fit. {cause}, and then nobody who stays can stand in for them."
+        remedy = f"Use {remedy}, or a method that needs no weights, such as the SNCSTM or RPSFTM."
+        raise eq.ConvergenceError(Message(cause, remedy, instead)) from error

@@ -14,6 +14,7 @@ from ...survival.exposures import Exposures, weighted_cox
 from ...survival.intervals import Intervals, cumulate
 from ...survival.ranking import counted_quantile
 from ..ratios.periods import logistic, spline
+from .reset_models import ResetModels, reset_log_weights
 from .steep_switch_model import steep_switch_model
 from .switch_models import Models, SwitchData, fit_switch_models, in_earlier_rows
 
@@ -50,7 +51,7 @@ class WeightedData:
     patient: Shared[AnyArray]  # of each row
     first_row: Shared[AnyArray]  # of each row's patient
     pooled: Shared[AnyArray]  # 1 for the rows that the outcome model has
-    switches: Shared[Decisions | SwitchHazards]
+    switches: Shared[Decisions | SwitchHazards | ResetModels]
     exposed: Shared[Exposures]
     owner: Shared[AnyArray]  # the patient of each of the outcome model's units
     x: Shared[AnyArray]
@@ -127,6 +128,9 @@ def _log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
     """With `Found.by_row` and `Found.limit`."""
     if isinstance(data.switches, Decisions):
         return _logistic_log_weights(data, w)
+    if isinstance(data.switches, ResetModels):
+        log_weights, at_the_end, limit = reset_log_weights(data.switches, w)
+        return log_weights[data.owner], at_the_end, limit
     return _steep_log_weights(data, w) if data.switches.steep else _cox_log_weights(data, w)
 
 

@@ -8,7 +8,7 @@ import eqsolve as eq
 
 from ...arrays import Flags, HostArray
 from ...data.design import Covariates
-from ...messages import Message, warn
+from ...messages import Advice, Message, warn
 from ...sentences import Sentence
 from ...survival.rows import Rows
 from ..method import NEEDS_PROGRESSION, CannotRun
@@ -28,10 +28,11 @@ from .ratio_data import (
     until_the_switch,
     weighted_data,
 )
+from .reset_data import reset_models
 from .steep_switch_model import MOST_CELLS
-from .switch_models import explaining_divergence
+from .switch_models import TRY_RESET, explaining_divergence
 from .switch_plan import TERMS_OF_PROGRESSION
-from .weighted_cox import Decisions, Found, WeightedData, weighted_analysis, weighted_equation, weighted_replicate
+from .weighted_cox import Found, SwitchHazards, WeightedData, weighted_analysis, weighted_equation, weighted_replicate
 
 
 def ipcw_cox(
@@ -100,6 +101,27 @@ def msm(
     return _parts(setting, data, estimates, adjusted, checks, resampling)
 
 
+def ipcw_reset(
+    setting: Setting,
+    resampling: Resampling | None,
+    *,
+    confounders: Covariates = None,
+    truncate: float | None = None,
+    variance: str = "full",
+) -> Parts:
+    """Follow-up ends at the switch, whose chance is modelled on the clock of time since progression."""
+    weighting = _weighting(setting, confounders, "time-since-progression", False, truncate, variance)
+    whole = Periods.of(setting, None, cuts=np.empty((setting.n, 0)))
+    rows = until_the_switch(setting, whole.subset(~whole.after), shares_code=False)  # a row for each patient
+    models = reset_models(setting, weighting.arms, confounders, np.asarray(rows.exposed.times))
+    data = weighted_data(setting, weighting, rows, models, further=[])
+    with explaining_divergence(with_time_since=False, with_strata=bool(strata_of(setting).any()), instead=()):
+        estimates = _estimate(setting, data)
+    adjusted = _cut_at_deaths(setting, rows, estimates.aux)
+    checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=False, instead=())
+    return _parts(setting, data, estimates, adjusted, checks, resampling)
+
+
 def _weighting(
     setting: Setting,
     confounders: Covariates,
@@ -139,13 +161,19 @@ def _by_logistic_models(
 
 
 def _checks(
-    setting: Setting, weighting: AskedWeights, rows: OutcomeRows, adjusted: Adjusted, found: Found, within_strata: bool
+    setting: Setting,
+    weighting: AskedWeights,
+    rows: OutcomeRows,
+    adjusted: Adjusted,
+    found: Found,
+    within_strata: bool,
+    instead: Advice = TRY_RESET,
 ) -> dict[str, float]:
     if found.limit:
         cause = "A switch model was taken in the limit: some of its terms are aliased, or tell who does not switch."
         warn(cause, eq.LimitWarning, subject="switch model")
-    checks = check_weights(setting, weighting.arms, adjusted)
-    return checks | check_handed_on(setting, weighting.arms, rows.periods, found.by_row, within_strata)
+    checks = check_weights(setting, weighting.arms, adjusted, instead)
+    return checks | check_handed_on(setting, weighting.arms, rows.periods, found.by_row, within_strata, instead)
 
 
 def _parts(
@@ -178,7 +206,7 @@ def _estimate_steep_if_needed(setting: Setting, data: WeightedData) -> tuple[Wei
         return data, _estimate(setting, data)
     except eq.ConvergenceError:
         switches = data.switches
-        if isinstance(switches, Decisions) or len(data.patient) * len(switches.rows.clock) > MOST_CELLS:
+        if not isinstance(switches, SwitchHazards) or len(data.patient) * len(switches.rows.clock) > MOST_CELLS:
             raise
     steep = dataclasses.replace(data, switches=dataclasses.replace(switches, steep=True))
     return steep, _estimate(setting, steep)

@@ -20,7 +20,11 @@ OPTIONS = {
     "direct_effect=5e-05": {"direct_effect": 5e-5},
     "modifiers=refractory": {"modifiers": ["refractory"]},
 }
-FURTHER = {"dropout": {"dropout_weights": True}, "learned": {"hazard": models.CrossFitted(splines)}}
+FURTHER = {
+    "dropout": {"dropout_weights": True},
+    "learned": {"hazard": models.CrossFitted(splines)},
+    "relative": {"switcher_gain": "relative"},
+}
 KNOT = 300.0
 EVERYTHING = {
     "time_weights": "contrast",
@@ -66,7 +70,7 @@ def cumulative_hazard(x, at_risk, events):
     return np.cumsum(share * events.sum(axis=0), axis=1)
 
 
-def hand_dropout_weights(frame, times, covariate, confounder=None):
+def hand_dropout_weights(frame, times, covariate, confounder=None, stabilised=True):
     time, control = frame["time"].to_numpy()[:, None], (frame["arm"] == "control").to_numpy()[:, None]
     left = (frame["event"].to_numpy()[:, None] == 0) & (time < 900)
     grid = np.unique(time[left])
@@ -75,7 +79,7 @@ def hand_dropout_weights(frame, times, covariate, confounder=None):
     columns += [grid >= frame[name].to_numpy()[:, None] for name in ("progression_time", "switch_time")]
     x = np.stack(columns + ([confounder(grid)] if confounder else []), axis=2)
     log_weight = sum(cumulative_hazard(x, at_risk & arm, 1.0 * (events & arm)) for arm in (control, ~control))
-    log_weight -= cumulative_hazard(x[..., :1], at_risk, 1.0 * events)
+    log_weight -= stabilised * cumulative_hazard(x[..., :1], at_risk, 1.0 * events)
     return np.exp(np.column_stack([0 * time, log_weight])[:, np.searchsorted(grid, times)])
 
 
@@ -107,6 +111,23 @@ def test_all_options_together_solve_the_equation_written_out_in_full():
     noticed(fit, "weighted log-rank test's, and no longer the treatment policy's")
 
 
+def test_the_corrected_curves_under_all_options_together():
+    fit = models.sncstm(trial_of(FRAME), **EVERYTHING)
+    times = np.unique(FRAME["time"][FRAME["event"] == 1])
+    Z, V = (FRAME["arm"] == "control").to_numpy()[:, None] * 1.0, FRAME[["male"]].to_numpy()
+    time, D = FRAME[["time"]].to_numpy(), np.abs(Z - (times >= FRAME[["switch_time"]].to_numpy()))
+    pieces = np.diff([np.minimum(times, KNOT), np.maximum(times - KNOT, 0)], prepend=0.0)
+    dB = (fit.beta[:2] + V * fit.beta[2:]) @ pieces
+    dH = (Z - D - 0.4 * Z * (1 - D)) * dB - 2e-4 * Z * np.diff(times, prepend=0.0)
+    W = (time >= times) * hand_dropout_weights(FRAME, times, "male", stabilised=False) * np.exp(dH - dH.cumsum(axis=1))
+    deaths = (time == times) * FRAME[["event"]].to_numpy() + dH
+    found = models.adjusted_survival(fit, times)["estimate"]
+    for arm, own in (("control", Z), ("experimental", 1 - Z)):
+        curve = np.cumprod(1 - (own * W * deaths).sum(axis=0) / (own * W).sum(axis=0))
+        close(found["survival", arm], np.minimum.accumulate(curve.clip(max=1)))
+        close(found["restricted_mean", arm], np.cumsum(np.diff(times, prepend=0.0) * [1, *curve[:-1]]).clip(max=times))
+
+
 def test_the_order_of_the_rows_and_the_unit_of_time_change_nothing():
     fit = models.sncstm(trial_of(FRAME), **EVERYTHING)
     weeks = FRAME.sample(frac=1, random_state=1).reset_index(drop=True)
@@ -114,6 +135,8 @@ def test_the_order_of_the_rows_and_the_unit_of_time_change_nothing():
     in_weeks = EVERYTHING | {"direct_effect": 7 * 2e-4, "effect": models.Piecewise([KNOT / 7])}
     other = models.sncstm(trial_of(weeks), **in_weeks)
     close([*other.beta / 7, *other.se / 7, other.p], [*fit.beta, *fit.se, fit.p])
+    curves = [models.adjusted_survival(one, at).loc["survival"] for one, at in ((other, 600 / 7), (fit, 600))]
+    close(*curves)
     learned = [models.sncstm(trial_of(frame), ["refractory"], **FURTHER["learned"]) for frame in (FRAME, weeks)]
     close([learned[1].beta / 7, learned[1].p], [learned[0].beta, learned[0].p])
 

@@ -1,0 +1,48 @@
+"""Intervals for a median, and for the difference of two."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Flags, Floats, Ints
+from .curves import median_of
+from .rows import thin
+
+_MOST_AT_ONCE = 256
+
+
+def median_interval(
+    times: Floats, survival: Floats, units: int, band_at: Callable[[Floats], pd.DataFrame]
+) -> tuple[float, float]:
+    """Brookmeyer and Crowley's: where the `lower` and the `upper` of `band_at(times)` first fall to one half.
+
+    Each time needs an influence function, so a long curve is read coarsely, and then closer before each crossing.
+    """
+    band, read = np.full((2, len(times)), np.nan), np.zeros(len(times), bool)
+    wanted = np.union1d(thin(np.arange(len(times)), units, _MOST_AT_ONCE), _around_steep_steps(survival))
+    while len(wanted):
+        chosen = thin(wanted, units, _MOST_AT_ONCE)
+        band[:, chosen] = band_at(times[chosen])[["lower", "upper"]].to_numpy().T
+        read[chosen] = True
+        if not len(wanted := wanted[~read[wanted]]):
+            wanted = np.union1d(*(_unread_before_crossing(limit, read) for limit in band))
+    return median_of(times, band[0]), median_of(times, band[1])
+
+
+def _around_steep_steps(survival: Floats) -> Ints:
+    """Where few are at risk a step widens the band at once, so that it can cross one half and come back."""
+    before = np.append(1.0, survival)[:-1]
+    steepest = np.argsort(np.divide(survival, before, out=np.ones(len(before)), where=before > 0))[:32]
+    return np.union1d(steepest, np.maximum(steepest - 1, 0))
+
+
+def _unread_before_crossing(limit: Floats, read: Flags) -> Ints:
+    crossings = np.flatnonzero(limit <= 0.5)
+    end = crossings[0] if len(crossings) else 0
+    return np.arange(np.flatnonzero(read[:end]).max(initial=-1) + 1, end)
+
+
+def reach_of_difference(one: float, other: float, correlation: float) -> float:
+    """How far a difference's interval reaches on one side, from its two parts' reaches (Zou and Donner)."""
+    return float(np.sqrt(np.maximum(one**2 + other**2 - 2 * correlation * one * other, 0.0)))

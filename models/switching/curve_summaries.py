@@ -1,0 +1,182 @@
+"""Survival, restricted means and medians of both arms' curves, with their differences and intervals."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Floats
+from ..data.arms import ARMS, ByArm
+from ..messages import warn
+from ..sentences import Sentence, Time
+from ..survival.bands import as_probability
+from ..survival.curves import median_of, open_where_nobody_is_left
+from ..survival.medians import median_interval, reach_of_difference
+from ..survival.rows import Rows
+from .arm_curves import ArmCurves, Read
+from .level import critical_value
+from .milestone import Contrast, Figure, Milestone
+
+_COLUMNS = list(Figure._fields)
+_VISIBLE_RISE, _LARGE_RISE = 0.005, 0.03
+
+
+class CurveSummaries:
+    """Each table has a row for each time, and is NaN past the end of its arm's curve."""
+
+    def __init__(self, curves: ArmCurves, level: float) -> None:
+        self._curves, self._level, self._follow_up = curves, level, curves.follow_up
+
+    def at_times(self, times: Floats) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
+        """Survival and the restricted mean, each by treatment. `times` must increase."""
+        is_area = np.repeat([False, True], len(times))
+        found = self._curves.read(np.tile(times[:, None], (2, 2)), is_area)
+        heights = Read(found.estimate[~is_area], found.se[~is_area])
+        areas = Read(found.estimate[is_area], found.se[is_area])
+        return self._never_rising(heights, times), self._means(areas, times)
+
+    def survival(self, times: Floats) -> dict[str, pd.DataFrame]:
+        return self._never_rising(self._heights(times), times)
+
+    def milestone(self, time: float) -> Milestone:
+        survival, means = self.at_times(np.array([time]))
+        return Milestone(survival=_contrast(survival), restricted_mean=_contrast(means), medians=self._medians)
+
+    def shown(self) -> ByArm[pd.Series]:
+        """Each curve's running minimum, at 0, its steps and its end."""
+
+        def curve(steps: Floats, end: float) -> pd.Series:
+            times = np.union1d(self._curves.times[self._curves.times < end], end)
+            return pd.Series(steps[np.searchsorted(self._curves.times, times, "right") - 1], times)
+
+        return ByArm(*map(curve, self._lowest, self._last_seen))
+
+    def medians(self) -> Contrast:
+        """NaN for a time that is not reached. A standard error is that which the interval's width implies."""
+        times, units = self._curves.times, len(self._follow_up.time)
+        heights = functools.cache(lambda chosen: self._heights(np.array(chosen)))
+
+        def of_arm(k: int) -> Figure:
+            ends = median_interval(
+                times, self._lowest[k], units, lambda chosen: self._band(heights(tuple(chosen)), k, chosen)
+            )
+            return self._from_ends(self._medians[k], *ends)
+
+        control, experimental = map(of_arm, range(2))
+        return Contrast(control, experimental, self._difference_of_medians(control, experimental))
+
+    def warn_of_limits(self, end: float) -> None:
+        """Those of the curves up to `end`."""
+        for k, arm in enumerate(ARMS):
+            if end > self._known_until[k]:
+                cause = Sentence(
+                    "Nobody in the {} arm is followed after {}, so its curve has no figure past that.",
+                    arm,
+                    Time(self._known_until[k]),
+                )
+                warn(cause, subject="survival curve")
+            rise = (self._curves.steps[k] - self._lowest[k])[self._curves.times <= end].max()
+            if rise > _VISIBLE_RISE:
+                cause = Sentence(
+                    "The corrected curve of the {} arm rises in places, by up to {:.2g}: the fitted effect takes away "
+                    "more deaths than that arm had. A drawn curve keeps to its lowest value so far.",
+                    arm,
+                    rise,
+                )
+                remedy = Sentence("Try an earlier {option.horizon}, or an effect that can change over time.")
+                warn(cause, subject="survival curve", remedy=remedy, severity=None if rise > _LARGE_RISE else "note")
+
+    @functools.cached_property
+    def _lowest(self) -> ByArm[Floats]:
+        return ByArm(*map(np.minimum.accumulate, self._curves.steps))
+
+    @property
+    def _medians(self) -> ByArm[float]:
+        return ByArm(*(median_of(self._curves.times, steps) for steps in self._lowest))
+
+    @functools.cached_property
+    def _rows(self) -> ByArm[Rows]:
+        follow_up = self._follow_up
+        counted = (arm & (follow_up.weights > 0) for arm in follow_up.arms)
+        return ByArm(*(Rows(None, follow_up.time[arm], follow_up.event[arm], None, None) for arm in counted))
+
+    @property
+    def _last_seen(self) -> ByArm[float]:
+        return ByArm(*(float(rows.stop.max()) for rows in self._rows))
+
+    @property
+    def _known_until(self) -> ByArm[float]:
+        """A curve that has reached 0 is known for ever."""
+        ends = zip(self._lowest, self._last_seen, strict=True)
+        return ByArm(*(np.inf if steps[-1] == 0 else end for steps, end in ends))
+
+    @property
+    def _critical(self) -> float:
+        return critical_value(self._level, self._curves.df)
+
+    def _heights(self, times: Floats) -> Read:
+        return self._curves.read(np.tile(times[:, None], 2), np.zeros(len(times), bool))
+
+    def _wald(self, found: Read, k: int, times: Floats) -> pd.DataFrame:
+        estimate, se = found.estimate[:, k], found.se[:, k]
+        reach = self._critical * se
+        return pd.DataFrame(np.column_stack([estimate, se, estimate - reach, estimate + reach]), times, _COLUMNS)
+
+    def _band(self, heights: Read, k: int, times: Floats) -> pd.DataFrame:
+        """On the log-log scale, as for Kaplan and Meier's curve."""
+        rows = self._rows[k]
+        table = self._wald(heights, k, times).rename(columns={"estimate": "survival"})
+        table = as_probability(
+            table.assign(band_upper=table["upper"]), rows.stop[rows.event], len(rows.stop), self._level
+        )
+        return open_where_nobody_is_left(table, rows, self._level).rename(columns={"survival": "estimate"})[_COLUMNS]
+
+    def _never_rising(self, heights: Read, times: Floats) -> dict[str, pd.DataFrame]:
+        shown = np.minimum.accumulate(heights.estimate[:, :2].clip(max=1.0))
+        control, experimental = (_moved(self._band(heights, k, times), shown[:, k]) for k in range(2))
+        difference = _moved(self._wald(heights, 2, times), shown[:, 1] - shown[:, 0])
+        return self._while_known(control, experimental, _within(difference, -1.0, 1.0))
+
+    def _means(self, areas: Read, times: Floats) -> dict[str, pd.DataFrame]:
+        control, experimental = (_within(self._wald(areas, k, times), 0.0, times) for k in range(2))
+        difference = _moved(self._wald(areas, 2, times), experimental["estimate"] - control["estimate"])
+        return self._while_known(control, experimental, difference)
+
+    def _while_known(self, *tables: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        ends = [*self._known_until, min(self._known_until)]
+        for table, end in zip(tables, ends, strict=True):
+            table.loc[table.index > end] = np.nan
+        return dict(zip(Contrast._fields, tables, strict=True))
+
+    def _from_ends(self, estimate: float, lower: float, upper: float) -> Figure:
+        return Figure(estimate=estimate, se=(upper - lower) / (2 * self._critical), lower=lower, upper=upper)
+
+    def _difference_of_medians(self, control: Figure, experimental: Figure) -> Figure:
+        """The two medians are as correlated as the curves' heights there, through the effect that both use."""
+        difference = experimental.estimate - control.estimate
+        if np.isnan(difference):
+            return Figure(np.nan, np.nan, np.nan, np.nan)
+        at = np.array([[control.estimate, experimental.estimate]])
+        first, second, of_difference = self._curves.read(at, np.zeros(1, bool)).se[0]
+        correlation = (first**2 + second**2 - of_difference**2) / (2 * first * second) if first * second else 0.0
+        down = experimental.estimate - experimental.lower, control.upper - control.estimate
+        up = experimental.upper - experimental.estimate, control.estimate - control.lower
+        lower = difference - reach_of_difference(*down, correlation)
+        upper = difference + reach_of_difference(*up, correlation)
+        return self._from_ends(difference, lower, upper)
+
+
+def _contrast(tables: dict[str, pd.DataFrame]) -> Contrast:
+    return Contrast(**{name: Figure(*table.iloc[0].tolist()) for name, table in tables.items()})
+
+
+def _moved(table: pd.DataFrame, estimate: Floats) -> pd.DataFrame:
+    """With other estimates, which the intervals take in."""
+    lower, upper = np.minimum(table["lower"], estimate), np.maximum(table["upper"], estimate)
+    return table.assign(estimate=estimate, lower=lower, upper=upper)
+
+
+def _within(table: pd.DataFrame, least: float, most: Floats | float) -> pd.DataFrame:
+    return table.assign(
+        **{name: np.clip(table[name].to_numpy(), least, most) for name in ("estimate", "lower", "upper")}
+    )

@@ -1,0 +1,62 @@
+"""How much faster control patients die after their switch than the experimental arm does. This is our own addition."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+import eqsolve as eq
+
+from ...arrays import Array
+from ...messages import Message
+from ...sentences import Sentence
+from ..follow_up import FollowUp
+from ..method import CannotRun
+from .cohort_data import CohortData, on_control
+
+_LEAST_EXPECTED = 5
+
+
+def deaths_after_switching(data: CohortData, w: Array) -> tuple[Array, Array]:
+    """Those observed, and those expected at the experimental arm's Nelson-Aalen hazard, while that arm is followed."""
+    sets, Z = data.sets, data.Z[:, None]
+    switched = Z * (1 - on_control(sets, data.Z))
+    groups = w[:, None, None] * jnp.stack([switched, jnp.broadcast_to(1 - Z, switched.shape)], axis=2)
+    switchers_died, experimental_died = sets.at_events(groups).T
+    switchers, experimental = sets.at_risk(groups).T
+    observed = switchers_died @ (experimental > 0)
+    return observed, switchers @ sets.ratio(experimental_died, experimental)
+
+
+def departures(data: CohortData, w: Array) -> tuple[Array | float, Array | float]:
+    """The switchers' gain and the direct effect. A relative gain is a nuisance, which the variance counts."""
+    if data.departure is None:
+        return 1.0, 0.0
+    risk = eq.fitted(data.sets.ratio(*deaths_after_switching(data, w)))
+    gain = jnp.where(data.departure.is_relative, risk, data.departure.switcher_gain)
+    return gain, jnp.asarray(data.departure.direct_effect)
+
+
+class Switchers(NamedTuple):
+    observed: float
+    expected: float
+
+    @property
+    def risk(self) -> float | None:
+        return self.observed / self.expected if self.expected >= _LEAST_EXPECTED else None
+
+    def require_risk(self) -> None:
+        if self.risk is None:
+            cause = Sentence(
+                "The relative gain needs the switchers' risk of death, but only {:.1f} deaths are expected of control "
+                "patients after their switch, and it takes {}.",
+                int(10 * self.expected) / 10,
+                _LEAST_EXPECTED,
+            )
+            raise CannotRun(Message(cause, Sentence("Give {option.switcher_gain} a number instead.")))
+
+
+def switchers_of(follow_up: FollowUp, data: CohortData) -> Switchers:
+    """Counted in patients of the mean weight."""
+    deaths = eq.evaluate(deaths_after_switching, data, pad=True, **follow_up.sampling)
+    unit = follow_up.weights[follow_up.weights > 0].mean()
+    return Switchers(*(float(count / unit) for count in deaths))

@@ -1,0 +1,116 @@
+"""The corrected curves, the three models and the checks' findings, as the first page has them."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from eqsolve.models.report import summary
+from eqsolve.models.report.findings import findings
+from eqsolve.models.switching.comparison import table_of
+from eqsolve.models.switching.dossier import Outputs, dossier_of
+from eqsolve.models.switching.headline import headline_of
+from matplotlib.figure import Figure
+from support import close, early_frame, small_frame, trial_of
+
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+COVARIATES = ["refractory", "age"]
+
+
+def dossier(frame, methods="sncstm", report=True, ratios=None, **options):
+    trial = trial_of(frame, censor_time="censor_time")
+    table = table_of(models.compare(trial, COVARIATES, methods=methods, **options))
+    ratios = ratios and table_of(models.hazard_ratios(trial, COVARIATES, methods=ratios, bootstrap=0))
+    return dossier_of(headline_of(table), ratios, Outputs(report=report))
+
+
+def test_the_three_rows_are_three_fits_to_the_supported_time():
+    frame = small_frame()
+    headline = dossier(frame).headline
+    knot = frame.query("event == 1 and time <= @headline.time")["time"].median()
+    differences = []
+    changes = [{}, {"effect": models.Piecewise([knot])}, {"switcher_gain": "relative"}]
+    for model, change in zip(headline.models, changes, strict=True):
+        fit = models.sncstm(trial_of(frame), COVARIATES, horizon=headline.time, **change)
+        wanted = models.adjusted_survival(fit, headline.time).loc["survival"]
+        close(list(model.survival.as_shown().values()), wanted)
+        differences.append(100 * wanted.loc["difference", "estimate"].item())
+    assert headline.corrected.survival == headline.models[0].survival
+    assert f"from {min(differences):.0f} to {max(differences):.0f} points" in summary.range_of_models(headline)
+    assert f"died {fit.switcher_risk:.1f} times as fast" in " ".join(summary.reading(headline))
+    assert "taking the effect to be constant" in summary.lead(headline)
+    relative = dossier(frame, switcher_gain="relative").headline
+    close([model.survival for model in relative.models], [model.survival for model in headline.models])
+
+
+def test_the_terminal_has_them_only_with_the_sensitivity_analysis():
+    plain, swept = (dossier(small_frame(), report=False, sensitivity=wanted).headline for wanted in (False, True))
+    assert [len(summary.blocks(one)) for one in (plain, swept)] == [2, 3] and not summary.range_of_models(plain)
+
+
+def test_without_switches_it_is_the_trial_as_randomised_and_a_row_says_why_it_is_empty():
+    headline = dossier(small_frame().assign(switch_time=np.nan)).headline
+    for quantity, contrast in headline.corrected.contrasts().items():
+        close(contrast, headline.as_randomised.contrasts()[quantity], 1e-9)
+    _, reason = summary.blocks(headline)[2].rows[2]
+    assert reason.startswith("No result. The relative gain needs") and "switcher" not in reason.partition("death,")[2]
+    assert "two models" in summary.range_of_models(headline) and "as fast" not in " ".join(summary.reading(headline))
+
+
+def test_no_curve_rises_at_the_supported_time():
+    found = dossier(early_frame())
+    for name in ("without_switching", "by_the_paper"):
+        curves = found.page.figures[name]
+        for early, late in zip(curves.supported, curves.beyond, strict=True):
+            assert early.index[-1] == late.index[0] == found.headline.time < late.index[-1]
+            close(late.iloc[0], early.iloc[-1])
+            assert early.is_monotonic_decreasing and late.is_monotonic_decreasing
+
+
+@pytest.mark.parametrize(
+    ("risk", "words"), [(1.6, "the effect larger"), (1.1, "about an equal share"), (0.5, "the effect smaller")]
+)
+def test_what_follows_from_the_switchers_risk(risk, words):
+    headline = dossier(small_frame(), report=False).headline
+    assert words in summary.reading(dataclasses.replace(headline, switcher_risk=risk))[2]
+
+
+def test_a_trial_that_suits_the_model_has_no_findings():
+    assert not findings(dossier(small_frame(dropout=6e-4), ["sncstm", "ying", "rpsftm"], ratios=["rpsftm"]))
+
+
+def test_dropout_after_progression_is_found_unless_it_is_weighted_for():
+    frame = small_frame(dropout=6e-4, dropout_after_progression=5e-3)
+    (finding,) = findings(dossier(frame, report=False))
+    assert finding.startswith("Dropout depends on") and "dropout_weights" in finding
+    assert not findings(dossier(frame, report=False, dropout_weights=True))
+
+
+def test_an_effect_that_ends_is_found():
+    (finding,) = findings(dossier(small_frame(beta=lambda t: 8e-3 * np.minimum(t, 90), experimental_switching=0.0)))
+    assert "reject a constant effect" in finding and "by two pieces" in finding and "by the recursion" in finding
+
+
+def test_sound_methods_that_disagree_are_found():
+    found = dossier(small_frame(), report=False, ratios=["rpsftm", "per-protocol"])
+
+    def with_harm(method, p):
+        row = found.ratios.rows[method]
+        rows = {method: dataclasses.replace(row, warnings=[], estimate=row.estimate._replace(ratio=1.5, p=p))}
+        return findings(dataclasses.replace(found, ratios=dataclasses.replace(found.ratios, rows=rows)))
+
+    (finding,) = with_harm("rpsftm", 0.3)
+    assert "SNCSTM (survival ratio" in finding and "RPSFTM (hazard ratio 1.5" in finding
+    assert not with_harm("rpsftm", 0.9) and not with_harm("per-protocol", 0.001)
+
+
+def test_figures_name_methods_in_words_and_fall_between_distant_deaths():
+    table = models.compare(trial_of(small_frame(experimental_switching=0.0)), COVARIATES, methods="sncstm")
+    labels = [one.get_text() for one in models.plots.forest(table, Figure().subplots()).get_yticklabels()]
+    lines = {one.get_label(): one for one in models.plots.survival_by_method(table, Figure().subplots()).lines}
+    assert labels == ["SNCSTM, doubly robust"]
+    times, drawn = lines["SNCSTM, doubly robust"].get_data()
+    on_experimental = models.kaplan_meier(table.trial.frame.query("arm == 'experimental'"), times=times)["survival"]
+    close(drawn, on_experimental * np.exp(-table["sncstm"].beta * times))
+    assert np.diff(times).max() < 3

@@ -1,0 +1,76 @@
+"""The clock-reset weights: against references, and against logistic regressions on a row for each decision."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from support import OWN, close, prompt_frame, prompt_trial, reference_trial
+
+import eqsolve as eq
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+COVARIATES = ["age", "refractory"]
+
+
+@pytest.mark.parametrize("name", ["illness_death.csv", "two_way.csv", "crossover_days.csv"])
+def test_reference_values(name):
+    wanted = json.loads((OWN / "adjusted.json").read_text())[name]["ipcw_reset"]
+    fit = models.hazard_ratio(reference_trial(name), "ipcw-reset", wanted["covariates"], ties="breslow")
+    close([fit.hr, fit.se], [wanted["hr"], wanted["se"]])
+
+
+def chances(arm, origin, is_reset, columns):
+    """A row for each patient and slot, with its time and the fitted chance of a switch."""
+    end = arm["switch_time"].fillna(arm["time"])
+    switches = arm["switch_time"].notna() & ((arm["progression_time"] <= end) == is_reset)
+    slots = pd.DataFrame({"slot": np.unique((end - origin)[switches])})
+    rows = arm.assign(end=end, origin=origin, switches=switches).merge(slots, how="cross")
+    rows["at"] = rows["origin"] + rows["slot"]
+    rows = rows[(rows["at"] <= rows["end"]) & ((rows["at"] >= rows["progression_time"]) == is_reset)]
+    rows = rows.assign(y=rows["switches"] & (rows["at"] == rows["end"]), ecog=rows["worse"] < rows["at"])
+    rows = rows[~rows.groupby("slot")["y"].transform("all")]
+    design = np.hstack([pd.get_dummies(rows["slot"]), rows[columns]]).astype(float)
+    return rows.assign(p=sm.GLM(rows["y"] * 1.0, design, sm.families.Binomial()).fit(tol=1e-13).predict())
+
+
+def test_confounders_strata_ties_and_switches_before_progression_in_both_arms():
+    frame, random = prompt_frame(), np.random.default_rng(0)
+    frame = frame.assign(north=frame["site"] == "north", worse=3.0 * random.integers(1, 120, 240))
+    # Enough in the control arm for covariates, and too few in the other.
+    early = frame[frame["switch_time"].isna() & (frame["progression_time"].fillna(999) > 90) & (frame["time"] > 90)]
+    for arm, count in (("control", 14), ("experimental", 4)):
+        frame.loc[early.index[early["arm"] == arm][:count], "switch_time"] = random.choice([30.0, 60.0, 90.0], count)
+    later = pd.DataFrame({"id": frame["id"], "start": frame["worse"], "ecog": 1})[frame["worse"] < frame["time"]]
+    long = pd.concat([pd.DataFrame({"id": frame["id"], "start": 0.0, "ecog": 0}), later])
+    fit = models.hazard_ratio(prompt_trial(frame, long=long), "ipcw-reset", COVARIATES, "site", confounders=["ecog"])
+
+    rows, predictors = fit.adjusted(), [*COVARIATES, "north", "ecog"]
+    for name, arm in frame.groupby("arm"):
+        after = chances(arm, arm["progression_time"], True, [*predictors, "progression_time"])
+        decisions = pd.concat([after, chances(arm, 0.0, False, predictors if name == "control" else [])])
+
+        def weight(patient, time, decisions=decisions):
+            return 1 / (1 - decisions["p"][(decisions["id"] == patient) & (decisions["at"] < time)]).prod()
+
+        deaths = rows.query("event == 1 and arm == @name")
+        close(deaths["weight"], list(map(weight, deaths["id"], deaths["time"])))
+        stayers = arm[arm["switch_time"].isna()]
+        gained = sum(map(weight, stayers["id"], stayers["time"])) - len(stayers)
+        close(fit.checks[f"{name}_weight_handed_on"], gained / (len(arm) - len(stayers)))
+
+
+def test_switches_on_the_day_of_progression_hand_all_their_weight_on():
+    frame = prompt_frame()
+    frame["switch_time"] = frame["progression_time"].where(frame["switch_time"].notna())
+    fit = models.hazard_ratio(prompt_trial(frame), "ipcw-reset", COVARIATES, "site")
+    assert 0.9 < fit.checks["control_weight_handed_on"] < 1.1 and not any("handed on" in one for one in fit.warnings)
+    truncated = models.hazard_ratio(prompt_trial(frame), "ipcw-reset", COVARIATES, "site", truncate=0.2)
+    assert truncated.checks["control_largest_weight"] < fit.checks["control_largest_weight"]
+
+
+def test_it_needs_the_time_of_progression():
+    with pytest.raises(eq.DataError, match="needs the time of progression"):
+        models.hazard_ratio(prompt_trial(prompt_frame(), progression_time=None), "ipcw-reset")
