@@ -41,6 +41,8 @@ def described(error: Exception) -> str:
 
 def _read(result: Any, name: str) -> dict[str, Figures]:
     """A model's `for_study()` goes before its summary, whose columns are its own."""
+    if result is None:
+        raise DataError("The analysis returned None.")
     table = result
     if hasattr(result, "for_study"):
         table = result.for_study()
@@ -58,6 +60,10 @@ def _read(result: Any, name: str) -> dict[str, Figures]:
         return {"": _numbers({"estimate": result}, name)}
     if (isinstance(result, tuple | list) and len(result) == 3) or (is_array and result.shape == (3,)):
         return {"": _numbers(dict(zip(["estimate", "lower", "upper"], result, strict=True)), name)}
+    if isinstance(table, pd.DataFrame | pd.Series):
+        raise Unreadable(
+            f"The analysis {name!r} returned a table without `estimate`. Return one fit, or rename a column."
+        )
     raise Unreadable(
         f"The analysis {name!r} returned a {type(result).__name__}, which a study cannot read. Return one fit, "
         "(estimate, lower, upper), or a dict of numbers."
@@ -65,7 +71,8 @@ def _read(result: Any, name: str) -> dict[str, Figures]:
 
 
 def _label(parameter: Any) -> str:
-    return ", ".join(map(str, parameter)) if isinstance(parameter, tuple) else str(parameter)
+    parts = parameter if isinstance(parameter, tuple) else [parameter]
+    return ", ".join(str(part) for part in parts if not pd.isna(part))
 
 
 def _numbers(values: Any, name: str) -> Figures:

@@ -10,7 +10,7 @@ from .._errors import DataError, listed
 from .reading import FIGURES, Figures, Outcome
 
 _JUDGED = [*FIGURES, "covered", "rejected"]
-_OF_ROWS = ["analysis", "replicate", "seed", "parameter", "truth", *_JUDGED, "failed", "error", "warnings"]
+_OF_ROWS = ["analysis", "replicate", "seed", "parameter", "truth", "null", *_JUDGED, "failed", "error", "warnings"]
 _MEASURES = ["bias", "sd", "mean_se", "width", "coverage", "rejections", "warned", "failures"]
 
 
@@ -90,8 +90,8 @@ def truths_of(name: str, parameters: list[str], truth: Any) -> list[float]:
         return [np.nan] * len(parameters)
     if np.size(own) != len(parameters):
         raise DataError(
-            f"The analysis {name!r} has {len(parameters)} estimates ({listed(parameters)}), and its truth has "
-            f"{np.size(own)} values. Give a true value for each, or return one row of its summary."
+            f"The analysis {name!r} estimates {listed(parameters) or 'one number'}, and its truth has {np.size(own)} "
+            "values. Give one true value for each, or return one row of its summary."
         )
     return list(np.ravel(own).astype(float))
 
@@ -102,35 +102,37 @@ def check_names(name: str, figures: Figures) -> None:
         raise DataError(f"The analysis {name!r} returned {listed(clashing)}, which a study computes. Rename it.")
 
 
-def study_of(outcomes: dict[str, list[Outcome]], seeds: list[int], truth: Any, null: float) -> Study:
+def study_of(outcomes: dict[str, list[Outcome]], seeds: list[int], truth: Any, null: Any) -> Study:
     rows = pd.DataFrame([row for name, own in outcomes.items() for row in _rows(name, own, seeds, truth, null)])
     return Study(rows.reindex(columns=[*_OF_ROWS, *(name for name in rows if name not in _OF_ROWS)]))
 
 
-def _rows(name: str, outcomes: list[Outcome], seeds: list[int], truth: Any, null: float) -> Iterator[dict[str, Any]]:
+def _rows(name: str, outcomes: list[Outcome], seeds: list[int], truth: Any, null: Any) -> Iterator[dict[str, Any]]:
     parameters = list(dict.fromkeys(parameter for outcome in outcomes for parameter in outcome.figures))
     truths = truths_of(name, parameters, truth) if parameters else [np.nan]
+    null = null.get(name, 0.0) if isinstance(null, Mapping) else null
     for parameter, true_value in zip(parameters or [""], truths, strict=True):
         label = f"{name}: {parameter}" if len(parameters) > 1 else name
         for replicate, (seed, outcome) in enumerate(zip(seeds, outcomes, strict=True)):
             figures = outcome.figures.get(parameter)
             error = outcome.error or _fault(figures)
             row = {"analysis": label, "replicate": replicate, "seed": seed, "parameter": parameter, "truth": true_value}
-            row |= {"failed": bool(error), "error": error, "warnings": outcome.warnings}
+            row |= {"null": null, "failed": bool(error), "error": error, "warnings": outcome.warnings}
             yield row if error or figures is None else row | _verdicts(figures, true_value, null) | figures
 
 
 def _fault(figures: Figures | None) -> str:
     if figures is None:
         return "The result lacks this parameter."
-    if not np.isfinite(figures.get("estimate", 0.0)):
-        return "The estimate is not finite."
-    return "The interval is missing." if np.isnan([figures.get("lower", 0.0), figures.get("upper", 0.0)]).any() else ""
+    return "" if np.isfinite(figures.get("estimate", 0.0)) else "The estimate is not finite."
 
 
 def _verdicts(figures: Figures, truth: float, null: float) -> Figures:
     if "lower" not in figures:
         return {}
-    lower, upper = figures["lower"], figures["upper"]
-    covered = np.nan if np.isnan(truth) else float(lower <= truth <= upper)
-    return {"covered": covered, "rejected": float(not lower <= null <= upper)}
+
+    def leaves_out(value: float) -> bool:
+        """An end that is NaN, such as one that is not reached, leaves nothing out."""
+        return value < figures["lower"] or value > figures["upper"]
+
+    return {"covered": np.nan if np.isnan(truth) else float(not leaves_out(truth)), "rejected": float(leaves_out(null))}

@@ -6,9 +6,12 @@ from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
+
 from .._errors import DataError, InferenceWarning, listed, warn
 from .._runtime.progress import progress
 from .batches import Replicate, Task, run_batch
+from .doubts import doubts
 from .reading import Outcome
 from .result import Study, check_names, study_of, truths_of
 
@@ -25,11 +28,12 @@ def study(
     seed: int = 0,
     executor: Executor | None = None,
     *,
-    null: float = 0.0,
+    null: float | Mapping[str, float] = 0.0,
 ) -> Study:
     """Run each analysis on many simulated data sets, for its bias, precision, coverage and power.
 
-    An error in a replicate is counted as a failure, and the study goes on. So is an estimate that is not finite.
+    An error in a replicate is counted as a failure, and the study goes on. So are None, and an estimate that is not
+    finite.
 
     Args:
         simulate: Makes a data set from an integer, which must be its only source of randomness.
@@ -43,9 +47,11 @@ def study(
         seed: With 0 the data sets have the seeds 0, 1, 2 and so on. Another gives other data sets.
         executor: Any `concurrent.futures` executor, to share the work among processes or machines. The result is the
             same, but for rounding.
-        null: An interval that leaves out this value counts as a rejection.
+        null: An interval that leaves out this value counts as a rejection. It may be a dict by analysis.
     """
-    _check(simulate, analyses, replicates, truth, seed)
+    _check(simulate, analyses, replicates, seed, executor)
+    _check_values("truth", truth, analyses)
+    _check_values("null", null, analyses)
     seeds = [(int(seed) * _SEEDS_APART + k) % _SEEDS for k in range(replicates)]
     outcomes: dict[str, list[Outcome]] = {name: [] for name in analyses}
     unchecked = set(analyses)
@@ -59,8 +65,8 @@ def study(
                     check_names(name, next(iter(outcome.figures.values())))
     found = study_of(outcomes, seeds, truth, null)
     for name, rows in found.rows.groupby("analysis", sort=False):
-        if rows["failed"].all():
-            warn(InferenceWarning(f"The analysis {name!r} failed in every replicate. {rows['error'].iloc[0]}"))
+        for doubt in doubts(rows):
+            warn(InferenceWarning(f"The analysis {name!r} {doubt}"))
     return found
 
 
@@ -82,7 +88,7 @@ def _replicates(task: Task, seeds: list[int], executor: Executor | None) -> Gene
         raise
 
 
-def _check(simulate: Any, analyses: Any, replicates: Any, truth: Any, seed: Any) -> None:
+def _check(simulate: Any, analyses: Any, replicates: Any, seed: Any, executor: Any) -> None:
     if not callable(simulate):
         raise DataError("simulate must be a function that makes a data set from an integer seed.")
     if not (isinstance(analyses, Mapping) and analyses and all(map(callable, analyses.values()))):
@@ -91,5 +97,14 @@ def _check(simulate: Any, analyses: Any, replicates: Any, truth: Any, seed: Any)
         raise DataError(f"replicates={replicates!r} must be a whole number above 1. Ask for some hundreds.")
     if not isinstance(seed, numbers.Integral) or int(seed) < 0:
         raise DataError(f"seed={seed!r} must be a whole number of 0 or more.")
-    if isinstance(truth, Mapping) and (unknown := [name for name in truth if name not in analyses]):
-        raise DataError(f"truth has {listed(unknown)}, but the analyses are {listed(analyses)}. Use their names.")
+    if not (executor is None or hasattr(executor, "submit")):
+        raise DataError(f"executor={executor!r} is no executor. Pass one such as ProcessPoolExecutor(2).")
+
+
+def _check_values(argument: str, values: Any, analyses: Mapping[str, Any]) -> None:
+    if isinstance(values, Mapping) and (unknown := [name for name in values if name not in analyses]):
+        raise DataError(f"{argument} has {listed(unknown)}, but the analyses are {listed(analyses)}. Use their names.")
+    for value in values.values() if isinstance(values, Mapping) else [values]:
+        is_allowed = argument == "truth" and value is None
+        if not is_allowed and (np.asarray(value).dtype.kind not in "biuf" or (argument == "null" and np.ndim(value))):
+            raise DataError(f"{argument} must be a number, or a dict of them by analysis, and not {value!r}.")

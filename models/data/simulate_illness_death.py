@@ -57,15 +57,18 @@ def simulate_illness_death(
         recorded_confounding: The log odds ratio of a switch for being `unwell`.
         hidden_confounding: The same for one standard deviation of the frailty.
     """
-    if n < 4 or not (follow_up > 0 and progression_ratio > 0 and death_ratio > 0 and 0 <= switching <= 1):
-        raise eq.DataError(
-            "Simulate at least 4 patients, with positive ratios and follow_up, and switching from 0 to 1."
-        )
-    if not (0 <= effect_starts < effect_ends and 1 <= visits < np.inf and 0 <= switch_within <= follow_up):
-        raise eq.DataError(
-            "The effect must start at 0 or later, and before it ends. Visits must be a day or more apart, and "
-            "switch_within from 0 to the follow-up."
-        )
+    rules = {
+        "n must be 4 or more": n >= 4,
+        "seed must be 0 or more": seed >= 0,
+        "follow_up, progression_ratio and death_ratio must be above 0": min(follow_up, progression_ratio, death_ratio)
+        > 0,
+        "effect_starts must be 0 or more, and before effect_ends": 0 <= effect_starts < effect_ends,
+        "visits must be a day or more apart": 1 <= visits < np.inf,
+        "switching must be a chance from 0 to 1": 0 <= switching <= 1,
+        "switch_within must be from 0 to follow_up": 0 <= switch_within <= follow_up,
+    }
+    if broken := [rule for rule, holds in rules.items() if not holds]:
+        raise eq.DataError(f"To simulate this trial, {broken[0]}.")
     random = np.random.default_rng(seed)
     refractory, age = random.binomial(1, 0.3, n), np.clip(random.normal(63, 9, n), 35, 90).round(1)
     frailty, control = random.normal(size=n), random.permutation(n) < n // 2

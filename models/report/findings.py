@@ -81,8 +81,8 @@ def _opposite_directions(dossier: Dossier) -> list[str]:
         return []
     names = treatments(headline.table.trial)
     return [
-        f"Sound methods point in opposite directions: {sides[True]} towards {names.experimental}, and {sides[False]} "
-        f"towards {names.control}. So the direction rests on their assumptions."
+        f"Methods that pass their own checks point in opposite directions: {sides[True]} towards "
+        f"{names.experimental}, and {sides[False]} towards {names.control}."
     ]
 
 
@@ -94,6 +94,7 @@ def _pointers(table: Table) -> list[_Pointer]:
         if is_sound and estimate.p < _POINTING_P and estimate.ratio != 1:
             favours = (estimate.ratio < 1) == (estimate.quantity is Quantity.HAZARD_RATIO)
             ratio = rounding.ratio(estimate.ratio, estimate.ci)[0]
-            words = f"{row.about.in_a_sentence or name} ({estimate.quantity.value} {ratio})"
+            figures = f"{estimate.quantity.value} {ratio}, {rounding.p_equals(estimate.p)}"
+            words = f"{row.about.in_a_sentence or name} ({figures})"
             pointers.append(_Pointer(p=estimate.p, favours_experimental=favours, words=words))
     return pointers

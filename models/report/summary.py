@@ -111,7 +111,7 @@ def _switchers(headline: Headline, row: Row) -> list[str]:
     if risk is None:
         return []
     if gain == RELATIVE:
-        meaning = "so they are taken to gain that many times as much"
+        meaning = f"so they are taken to gain {risk:.0%} of what the others would"
     elif gain != 1:
         meaning = f"so a gain in proportion to their risk would be {risk:.0%}"
     elif not 1 / _LIKE_RISK <= risk <= _LIKE_RISK:
@@ -129,7 +129,7 @@ def blocks(headline: Headline) -> list[Block]:
     times, found = Times(headline.table.trial.time_unit), []
     if headline.corrected:
         title = f"{supposition(headline.table.trial).capitalize()} ({follow_up_of(headline.supported)})"
-        found.append(Block(title, _rows(headline.corrected, times, headline.time)))
+        found.append(Block(title, _rows(headline.corrected, times, headline.time, _unreached(headline))))
     rows = _rows(headline.as_randomised, times, headline.time) if headline.as_randomised else []
     if cox := headline.hazard_ratio:
         ratio = rounding.ratio_with_interval(cox.ratio, cox.ci)
@@ -144,7 +144,7 @@ def blocks(headline: Headline) -> list[Block]:
 
 
 def _under_model(model: UnderModel, reader: Reader) -> list[str]:
-    title = reader.words(model.title)
+    title = reader.words(model.title) + (" (as above)" if model.is_the_answers and model.survival else "")
     if model.survival is None:
         return [title, f"No result. {reader.words(model.reason or '')}"]
     return [f"{title} ×" if _has_failed(model) else title, *_cells(model.survival, 100)]
@@ -159,7 +159,7 @@ def range_of_models(headline: Headline) -> str:
     differences = [model.survival.difference for model in headline.models if model.survival]
     if len(differences) < 2:
         return "With fewer than two of these models there is no range to give." if headline.models else ""
-    places = rounding.decimals(100 * min(one.se for one in differences))
+    places = max(_places(model.survival, 100) for model in headline.models if model.survival)
     estimates, _, lower, upper = 100 * np.transpose(differences)
     which = "these three models" if len(differences) == len(headline.models) else "the two models that have a result"
     marked = " × marks a fit whose own checks failed." if any(map(_has_failed, headline.models)) else ""
@@ -173,21 +173,30 @@ def range_of_models(headline: Headline) -> str:
 def papers_figures(headline: Headline) -> list[list[str]]:
     """Rows as in `blocks`, if there are any."""
     times = Times(headline.table.trial.time_unit)
-    return _rows(headline.by_the_paper, times, headline.time) if headline.by_the_paper else []
+    return _rows(headline.by_the_paper, times, headline.time, _unreached(headline)) if headline.by_the_paper else []
 
 
-def _rows(milestone: Milestone, times: Times, time: float) -> list[list[str]]:
+def _unreached(headline: Headline) -> str:
+    """Of a median without switching. The one as randomised may be from a longer follow-up."""
+    return f"not reached by {rounding.plain(headline.time, 4)}" if headline.refit else "not reached"
+
+
+def _rows(milestone: Milestone, times: Times, time: float, unreached: str = "not reached") -> list[list[str]]:
     in_unit = f", {times.unit}" if times.unit else ""
     medians = [getattr(milestone.medians, arm) for arm in AS_SHOWN]
     return [
         [f"Survival at {times.at(time)}, %", *_cells(milestone.survival, 100)],
         [f"Restricted mean to {times.at(time)}", *_cells(milestone.restricted_mean, 1)],
-        [f"Median{in_unit}", *("not reached" if math.isnan(one) else rounding.plain(one) for one in medians), ""],
+        [f"Median{in_unit}", *(unreached if math.isnan(one) else rounding.plain(one) for one in medians), ""],
     ]
 
 
+def _places(contrast: Contrast, scale: int) -> int:
+    return rounding.decimals(scale * min((one.se for one in contrast if one.se > 0), default=0.0))
+
+
 def _cells(contrast: Contrast, scale: int) -> list[str]:
-    places = rounding.decimals(scale * min((one.se for one in contrast if one.se > 0), default=0.0))
+    places = _places(contrast, scale)
 
     def cell(figure: Figure) -> str:
         ends = rounding.interval((scale * figure.lower, scale * figure.upper), places)

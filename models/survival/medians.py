@@ -9,20 +9,19 @@ from ..arrays import Flags, Floats, Ints
 from .curves import median_of
 from .rows import thin
 
-_MOST_AT_ONCE = 256
-
 
 def median_interval(
-    times: Floats, survival: Floats, units: int, band_at: Callable[[Floats], pd.DataFrame]
+    times: Floats, survival: Floats, units: int, most: int, band_at: Callable[[Floats], pd.DataFrame]
 ) -> tuple[float, float]:
     """Brookmeyer and Crowley's: where the `lower` and the `upper` of `band_at(times)` first fall to one half.
 
-    Each time needs an influence function, so a long curve is read coarsely, and then closer before each crossing.
+    Each time needs an influence function, so a curve is read at `most` times at once: first coarsely, and then
+    closer before each crossing.
     """
     band, read = np.full((2, len(times)), np.nan), np.zeros(len(times), bool)
-    wanted = np.union1d(thin(np.arange(len(times)), units, _MOST_AT_ONCE), _around_steep_steps(survival))
+    wanted = np.union1d(thin(np.arange(len(times)), units, most), _around_steep_steps(survival, min(most // 2, 32)))
     while len(wanted):
-        chosen = thin(wanted, units, _MOST_AT_ONCE)
+        chosen = thin(wanted, units, most)
         band[:, chosen] = band_at(times[chosen])[["lower", "upper"]].to_numpy().T
         read[chosen] = True
         if not len(wanted := wanted[~read[wanted]]):
@@ -30,10 +29,10 @@ def median_interval(
     return median_of(times, band[0]), median_of(times, band[1])
 
 
-def _around_steep_steps(survival: Floats) -> Ints:
+def _around_steep_steps(survival: Floats, steps: int) -> Ints:
     """Where few are at risk a step widens the band at once, so that it can cross one half and come back."""
     before = np.append(1.0, survival)[:-1]
-    steepest = np.argsort(np.divide(survival, before, out=np.ones(len(before)), where=before > 0))[:32]
+    steepest = np.argsort(np.divide(survival, before, out=np.ones(len(before)), where=before > 0))[:steps]
     return np.union1d(steepest, np.maximum(steepest - 1, 0))
 
 

@@ -139,7 +139,10 @@ def thin(times: HostArray, units: int, most: int = _MOST_TIMES) -> HostArray:
 
 def checked_times(times: Any, known: HostArray) -> HostArray:
     """Times that a user asks for, as an array."""
-    times = np.atleast_1d(np.asarray(times, dtype=np.float64))
+    try:
+        times = np.atleast_1d(np.asarray(times, dtype=np.float64))
+    except (TypeError, ValueError):
+        times = np.empty(0)
     if times.ndim != 1 or not len(times) or not np.all(np.isfinite(times) & (times >= 0)):
         raise eq.DataError("Times must be one or more finite numbers of 0 or more.")
     return snap(times, known)

@@ -19,6 +19,8 @@ from .padding import padded
 from .risk_sets import RiskSets
 from .rows import RowOptions, Rows
 
+_MOST_AT_ONCE = 256
+
 
 @record
 class AreaData:
@@ -76,7 +78,7 @@ def _medians(rows: Rows, level: float, device: Devices) -> dict[str, float]:
     def band_at(chosen: Floats) -> pd.DataFrame:
         return survival_curve(rows, chosen, level, 0, device)
 
-    lower, upper = median_interval(times, survival, len(rows.stop), band_at)
+    lower, upper = median_interval(times, survival, len(rows.stop), _MOST_AT_ONCE, band_at)
     median = median_of(times, survival)
     return {"events": int(events.sum()), "median": median, "median_lower": lower, "median_upper": upper}
 

@@ -62,12 +62,11 @@ def _asked_times(follow_up: FollowUp, times: ArrayLike | None) -> Floats:
     if times is None:
         return np.array([follow_up.supported_time])
     end = min(follow_up.horizon, follow_up.time.max())
-    asked: Floats = np.unique(np.asarray(times, dtype=float)) if np.ndim(times) == 1 else np.atleast_1d(times)
-    snapped = checked_times(asked, np.union1d(follow_up.event_times, end))
-    if snapped[-1] > end:
+    asked = np.unique(checked_times(times, np.union1d(follow_up.event_times, end)))
+    if asked[-1] > end:
         template = "Time {:g} is past the end of the follow-up analysed, {:g}. Ask for earlier times."
-        raise eq.DataError(Sentence(template, snapped[-1], end))
-    return snapped
+        raise eq.DataError(Sentence(template, asked[-1], end))
+    return asked
 
 
 def _table(

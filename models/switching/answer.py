@@ -23,6 +23,7 @@ class UnderModel:
 
     name: str
     title: str
+    is_the_answers: bool
     survival: Contrast | None = None  # at the supported time
     reason: str | None = None  # why there is none
     warnings: list[str] = dataclasses.field(default_factory=list)  # that the leading fit has not

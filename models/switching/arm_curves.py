@@ -13,8 +13,9 @@ from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.arms import ByArm
 from .follow_up import FollowUp
 
-# Figures are read so many at a time, so that every request shares one program. Each needs an influence function.
-_AT_ONCE, _AT_ONCE_IF_LARGE, _LARGE = 16, 2, 20_000
+# Each reading needs an influence function. They are made a few or many at a time, so that two programs serve all.
+FEW, _MANY = 2, 16
+_MOST_FOR_MANY = 20_000  # patients
 
 
 @record
@@ -45,15 +46,15 @@ class ArmCurves:
     def __init__(self, follow_up: FollowUp, statistic: Callable[[Readings, str | None], eq.Estimates]) -> None:
         self.follow_up, self._statistic = follow_up, statistic
         self.times = np.append(0.0, follow_up.event_times)
-        self._at_once = _AT_ONCE if len(follow_up.time) <= _LARGE else _AT_ONCE_IF_LARGE
+        self.at_once = _MANY if len(follow_up.time) <= _MOST_FOR_MANY else FEW
         # Without clusters the variance and the interval are those of Kaplan and Meier's curve.
         self._is_clustered = follow_up.sampling["cluster"] is not None
         self._latest: eq.Estimates | None = None
 
-    def read(self, at: Floats, is_area: Flags) -> Read:
+    def read(self, at: Floats, is_area: Flags, at_once: int | None = None) -> Read:
         """`at` has a column for each arm."""
-        ends = range(self._at_once, len(at), self._at_once)
-        parts = map(self._read_some, np.split(at, ends), np.split(is_area, ends))
+        size = at_once or self.at_once
+        parts = [self._read_some(at[k : k + size], is_area[k : k + size], size) for k in range(0, len(at), size)]
         return Read(*map(np.concatenate, zip(*parts, strict=True)))
 
     @functools.cached_property
@@ -67,12 +68,12 @@ class ArmCurves:
 
     def _any_result(self) -> eq.Estimates:
         if self._latest is None:
-            self._read_some(np.zeros((1, 2)), np.zeros(1, bool))
+            self._read_some(np.zeros((1, 2)), np.zeros(1, bool), FEW)
         assert self._latest
         return self._latest
 
-    def _read_some(self, at: Floats, is_area: Flags) -> Read:
-        readings = Readings(at=np.resize(at, (self._at_once, 2)), is_area=np.resize(is_area, self._at_once))
+    def _read_some(self, at: Floats, is_area: Flags, size: int) -> Read:
+        readings = Readings(at=np.resize(at, (size, 2)), is_area=np.resize(is_area, size))
         self._latest = found = self._statistic(readings, "centred" if self._is_clustered else None)
-        contrasts = eq.delta(np.kron(np.eye(len(at), self._at_once), [[1, 0], [0, 1], [-1, 1]]), found)
+        contrasts = eq.delta(np.kron(np.eye(len(at), size), [[1, 0], [0, 1], [-1, 1]]), found)
         return Read(contrasts.params.reshape(-1, 3), contrasts.se.reshape(-1, 3))

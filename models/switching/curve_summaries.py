@@ -13,11 +13,12 @@ from ..survival.bands import as_probability
 from ..survival.curves import median_of, open_where_nobody_is_left
 from ..survival.medians import median_interval, reach_of_difference
 from ..survival.rows import Rows
-from .arm_curves import ArmCurves, Read
+from .arm_curves import FEW, ArmCurves, Read
 from .level import critical_value
 from .milestone import Contrast, Figure, Milestone
 
 _COLUMNS = list(Figure._fields)
+_TIMES_IN_A_ROUND = 16  # of the search for a median's interval
 _VISIBLE_RISE, _LARGE_RISE = 0.005, 0.03
 
 
@@ -27,10 +28,12 @@ class CurveSummaries:
     def __init__(self, curves: ArmCurves, level: float) -> None:
         self._curves, self._level, self._follow_up = curves, level, curves.follow_up
 
-    def at_times(self, times: Floats) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
+    def at_times(
+        self, times: Floats, at_once: int | None = None
+    ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
         """Survival and the restricted mean, each by treatment. `times` must increase."""
         is_area = np.repeat([False, True], len(times))
-        found = self._curves.read(np.tile(times[:, None], (2, 2)), is_area)
+        found = self._curves.read(np.tile(times[:, None], (2, 2)), is_area, at_once)
         heights = Read(found.estimate[~is_area], found.se[~is_area])
         areas = Read(found.estimate[is_area], found.se[is_area])
         return self._never_rising(heights, times), self._means(areas, times)
@@ -39,7 +42,7 @@ class CurveSummaries:
         return self._never_rising(self._heights(times), times)
 
     def milestone(self, time: float) -> Milestone:
-        survival, means = self.at_times(np.array([time]))
+        survival, means = self.at_times(np.array([time]), FEW)
         return Milestone(survival=_contrast(survival), restricted_mean=_contrast(means), medians=self._medians)
 
     def shown(self) -> ByArm[pd.Series]:
@@ -53,12 +56,12 @@ class CurveSummaries:
 
     def medians(self) -> Contrast:
         """NaN for a time that is not reached. A standard error is that which the interval's width implies."""
-        times, units = self._curves.times, len(self._follow_up.time)
+        times, units, most = self._curves.times, len(self._follow_up.time), _TIMES_IN_A_ROUND
         heights = functools.cache(lambda chosen: self._heights(np.array(chosen)))
 
         def of_arm(k: int) -> Figure:
             ends = median_interval(
-                times, self._lowest[k], units, lambda chosen: self._band(heights(tuple(chosen)), k, chosen)
+                times, self._lowest[k], units, most, lambda chosen: self._band(heights(tuple(chosen)), k, chosen)
             )
             return self._from_ends(self._medians[k], *ends)
 

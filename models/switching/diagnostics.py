@@ -10,6 +10,7 @@ from ..messages import collected, message_of
 from ..sentences import Sentence
 from ..survival.cox import cox
 from ..survival.curves import point_curves
+from ..survival.log_rank import log_rank
 from ..survival.rows import thin
 from .answer import Dropout
 from .dropout import DropoutRows
@@ -40,12 +41,13 @@ def dropout(follow_up: FollowUp, covariates: Covariates) -> Dropout:
         frame = pd.DataFrame(matrix[:, kept]).add_prefix("x")
         periods = {"start": rows.first, "time": rows.last, "event": rows.event, "id": rows.patient}
         table = frame.assign(**{name: values[at_risk] for name, values in periods.items()})
+        of_trial = np.array(["control arm", *[""] * len(names), *rows.names])[kept]
         try:
-            fit = cox(table, list(frame), start="start", id="id", device=follow_up.device)
+            model = cox(table, list(frame), start="start", id="id", device=follow_up.device).summary()
+            # Wald's test has no p-value for an infinite coefficient, as when dropout only ever follows progression.
+            for column in frame.columns[(of_trial != "") & np.isinf(model["estimate"])]:
+                model.loc[column, "p"] = log_rank(table, column, start="start", device=follow_up.device).p
         except eq.EqsolveError as error:
             return Dropout(count, Sentence("The model for dropout failed. {}", message_of(error)), {})
-    model = fit.summary().set_axis(np.array(["control arm", *names, *rows.names])[kept])
-    of_trial = np.array(["control arm", *[""] * len(names), *rows.names])[kept]
-    return Dropout(
-        count, model, {str(name): p for name, p in zip(of_trial, model["p"], strict=True) if name and p >= 0}
-    )
+    p_values = {str(name): p for name, p in zip(of_trial, model["p"], strict=True) if name and p >= 0}
+    return Dropout(count, model.set_axis(np.array(["control arm", *names, *rows.names])[kept]), p_values)

@@ -26,10 +26,11 @@ def model_jobs(headline: Headline) -> list[Callable[[], UnderModel]]:
 
 
 def _under(alternative: Alternative, leading: Row, headline: Headline) -> UnderModel:
-    model = functools.partial(UnderModel, name=alternative.name, title=alternative.title)
+    is_the_answers = not alternative.changes
+    model = functools.partial(UnderModel, name=alternative.name, title=alternative.title, is_the_answers=is_the_answers)
     method, table = leading.about, headline.supported
     keywords = method.keywords(table.options)
-    if not alternative.changes and headline.corrected:
+    if is_the_answers and headline.corrected:
         return model(survival=headline.corrected.survival)
     try:
         with collected(warnings := list[str](), show=False), np.errstate(all="ignore"):

@@ -42,6 +42,8 @@ def test_the_three_rows_are_three_fits_to_the_supported_time():
     assert "taking the effect to be constant" in summary.lead(headline)
     relative = dossier(frame, switcher_gain="relative").headline
     close([model.survival for model in relative.models], [model.survival for model in headline.models])
+    titles = [row[0] for row in summary.blocks(relative)[2].rows]
+    assert titles[0] == "A constant effect, equal gain" and titles[2].endswith("(as above)")
 
 
 def test_the_terminal_has_them_only_with_the_sensitivity_analysis():
@@ -85,6 +87,12 @@ def test_dropout_after_progression_is_found_unless_it_is_weighted_for():
     (finding,) = findings(dossier(frame, report=False))
     assert finding.startswith("Dropout depends on") and "dropout_weights" in finding
     assert not findings(dossier(frame, report=False, dropout_weights=True))
+
+
+def test_so_is_dropout_that_happens_only_then():
+    found = dossier(small_frame(dropout=0.0, dropout_after_progression=5e-3), report=False)
+    assert np.isinf(found.headline.dropout.model.loc[["control arm", "progression"], "estimate"]).all()
+    assert "on the arm (p < 0.0001) and on progression" in findings(found)[0]
 
 
 def test_an_effect_that_ends_is_found():

@@ -68,6 +68,28 @@ def test_failures_are_counted_and_stop_nothing():
     assert [text[:12] for text in errors] == ["ZeroDivision", "The estimate", "The simulato"]
 
 
+def test_an_end_that_is_not_reached_is_open_and_its_estimate_counts():
+    with pytest.warns(eq.InferenceWarning, match="lacks an end of its interval in 2 of 4"):
+        found = eq.study(int, {"a": lambda k: None if k == 4 else (k, k - 1, np.nan if k > 1 else k + 1)}, 5, truth=9)
+    close(found.summary().loc["a", ["mean", "coverage", "rejections", "failures"]], [1.5, 0.5, 0.5, 1])
+
+
+@pytest.mark.parametrize(
+    ("simulate", "analysis", "null", "doubt"),
+    [
+        (draw, known_variance, 1, None),
+        (lambda seed: draw(0), known_variance, 0, "uses its seed"),
+        (draw, lambda y: sorted(known_variance(y)), 0, "The order is"),
+        (draw, lambda y: {"est": y.mean()}, 0, "nothing to judge"),
+        (draw, lambda y: pd.DataFrame({"estimate": y.mean()}, ["log hr"]), {"a": 1}, "as logarithms"),
+    ],
+)
+def test_a_likely_slip_gets_a_warning(simulate, analysis, null, doubt):
+    with eq.collect_warnings(caught := []):
+        eq.study(simulate, {"a": analysis}, 10, truth=0.5, null=null)
+    assert [doubt in str(one) for one in caught] == ([True] if doubt else [])
+
+
 def test_each_parameter_of_a_fit_gets_a_row():
     def fit(data):
         return eq.solve(least_squares, data, np.zeros(3))
@@ -107,6 +129,9 @@ def test_a_model_is_judged_by_its_own_interval():
         ({"a": known_variance}, {"truth": [1, 2]}, "its truth has 2 values"),
         ({"a": known_variance}, {"truth": {"b": 1}}, "truth has b"),
         ({"a": known_variance}, {"seed": -1}, "0 or more"),
+        ({"a": known_variance}, {"null": "one"}, "null must be a number"),
+        ({"a": known_variance}, {"executor": 2}, "is no executor"),
+        ({"a": lambda y: pd.DataFrame({"hr": [1]})}, {}, "without `estimate`"),
     ],
 )
 def test_a_slip_in_the_study_itself_is_refused_at_once(analyses, options, message):

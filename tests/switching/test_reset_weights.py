@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from support import OWN, close, prompt_frame, prompt_trial, reference_trial
+from support import OWN, close, noticed, prompt_frame, prompt_trial, reference_trial
 
 import eqsolve as eq
 from eqsolve import models
@@ -69,6 +69,22 @@ def test_switches_on_the_day_of_progression_hand_all_their_weight_on():
     assert 0.9 < fit.checks["control_weight_handed_on"] < 1.1 and not any("handed on" in one for one in fit.warnings)
     truncated = models.hazard_ratio(prompt_trial(frame), "ipcw-reset", COVARIATES, "site", truncate=0.2)
     assert truncated.checks["control_largest_weight"] < fit.checks["control_largest_weight"]
+
+
+def test_a_confounder_from_the_day_of_the_switch_is_told():
+    frame = prompt_frame()
+    frame["switch_time"] = frame["progression_time"].where(frame["switch_time"].notna())
+
+    def fit(earlier):
+        later = pd.DataFrame({"id": frame["id"], "start": frame["progression_time"] - earlier, "ecog": frame["id"] % 3})
+        long = pd.concat([later.assign(start=0.0, ecog=0), later[frame["progression_time"] < frame["time"]]])
+        return models.hazard_ratio(
+            prompt_trial(frame, long=long), "ipcw-reset", COVARIATES, "site", confounders=["ecog"]
+        )
+
+    same_day = fit(0)
+    assert noticed(same_day, "ecog: the same for all") and noticed(same_day, "at the very time at which a confounder")
+    assert not any("date it a little earlier" in one for one in fit(0.5).warnings)
 
 
 def test_it_needs_the_time_of_progression():

@@ -13,15 +13,17 @@ from .effects import Piecewise
 
 def alternatives(follow_up: FollowUp, keywords: dict[str, Any]) -> list[Alternative]:
     """Each changes one assumption. Two pieces and the relative gain are unstable together."""
-    is_relative = keywords.get("switcher_gain") == RELATIVE
+    gain = keywords.get("switcher_gain", 1.0)
+    is_relative = gain == RELATIVE
     absolute = {"switcher_gain": 1.0} if is_relative else {}
+    with_gain = ", equal gain" if is_relative else "" if gain == 1 else f", gain {gain:.0%}"
     root = {"solver": None, "start": 0.0}  # which needs no recursion
     knot = two_pieces_knot(follow_up)
     return [
-        Alternative(name="constant", title="A constant effect", changes=absolute),
+        Alternative(name="constant", title=f"A constant effect{with_gain}", changes=absolute),
         Alternative(
             name="two-pieces",
-            title=Sentence("Two pieces, split at {}", Time(knot)),
+            title=Sentence("Two pieces, split at {}{}", Time(knot), with_gain),
             changes=absolute | root | {"effect": Piecewise([knot]), "start": [0.0, 0.0]},
             test_of_constancy=lambda fit: fit.constancy_test().p,
         ),

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ...arrays import AnyArray, Floats
+from ...data.design import Covariates
+from ...data.selection import time_varying
 from ...messages import Advice, PositivityWarning, warn
 from ...sentences import Sentence
 from ..ratios.parts import Adjusted
@@ -23,6 +25,22 @@ def warn_of_unseen_progression(rows: Periods, progression: Floats) -> None:
             "the logistic model cannot see it. The weights then remove only part of the bias of censoring.",
             subject="switch model",
             remedy="Show ipcw-reset beside it, which sees progression at once, or a method that needs no weights.",
+        )
+
+
+def note_same_day_confounders(setting: Setting, confounders: Covariates) -> None:
+    if not confounders:
+        return
+    patient, start, model = time_varying(setting.trial, confounders)
+    changes = np.append(False, (np.diff(patient) == 0) & np.diff(model.matrix, axis=0).any(axis=1))
+    unseen, switches = np.sum(changes & (start == setting.switch[patient])), setting.switched.sum()
+    if unseen > _MOST_UNSEEN * switches:
+        warn(
+            f"{unseen} of {switches} switches come at the very time at which a confounder changes. The model for the "
+            "switch sees only the value before that.",
+            subject="confounders",
+            remedy="If the new value was known when the switch was decided, date it a little earlier.",
+            severity="note",
         )
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Flags, Floats, Ints
+from ...arrays import AnyArray, Flags, Floats, Ints
 from ...data.design import Covariates, independent_columns
 from ...data.selection import time_varying
+from ...messages import listed, warn
 from ...survival import layout
 from ...survival.exposures import MOST_CELLS
 from ..ratios.setting import Setting, standardised
@@ -52,7 +53,20 @@ def reset_models(setting: Setting, arms: list[str], confounders: Covariates, dea
     rows = _predictors(setting, confounders)
     models = [_model(setting, clock, rows, deaths, noise, members, slots) for clock in clocks]
     together: ResetModels = jax.tree.map(lambda *arrays: np.stack(arrays), *models)
+    if confounders:
+        _warn_of_idle(time_varying(setting.trial, confounders).design.names, together.x.any(axis=(0, 1)))
     return together
+
+
+def _warn_of_idle(confounders: list[str], is_used: AnyArray) -> None:
+    """Their columns come just before the last."""
+    if idle := [name for name, used in zip(confounders, is_used[-1 - len(confounders) : -1], strict=True) if not used]:
+        warn(
+            f"{listed(idle)}: the same for all who could switch, or a combination of other predictors, just before "
+            "each switch. So it changes no weight.",
+            subject=listed(idle),
+            remedy="If it was recorded on the day of the switch, and known by then, date it a little earlier.",
+        )
 
 
 def _clock(setting: Setting, arm: str, is_reset: bool, noise: float) -> _Clock:

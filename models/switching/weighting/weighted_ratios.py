@@ -17,7 +17,7 @@ from ..ratios.outcome import Inference, Resampling, bootstrap_inference, efron_i
 from ..ratios.parts import Adjusted, Parts
 from ..ratios.periods import Periods
 from ..ratios.setting import Setting
-from .ratio_checks import check_handed_on, check_weights, warn_of_unseen_progression
+from .ratio_checks import check_handed_on, check_weights, note_same_day_confounders, warn_of_unseen_progression
 from .ratio_data import (
     AskedWeights,
     OutcomeRows,
@@ -135,8 +135,10 @@ def _weighting(
     check(predictors=predictors, variance=variance, truncate=truncate)
     if predictors != "baseline" and setting.progression is None:
         raise CannotRun(NEEDS_PROGRESSION)
+    arms = setting.switching_arms()
+    note_same_day_confounders(setting, confounders)
     return AskedWeights(
-        arms=setting.switching_arms(),
+        arms=arms,
         progression=np.full(setting.n, np.inf) if setting.progression is None else setting.progression,
         terms_of_progression=TERMS_OF_PROGRESSION[predictors],
         stabilised=stabilised,

@@ -123,6 +123,7 @@ def test_times_and_fits_that_cannot_be_used():
         (601, "past the end of the follow-up analysed, 600"),
         ([1, np.nan], "finite"),
         ([], "one or"),
+        ("a", "one or"),
     ]:
         with pytest.raises(eq.DataError, match=message):
             models.adjusted_survival(fit, times)
