@@ -19,8 +19,8 @@ def from_flag(option: Option, typed: Any) -> Any:
             return _names(typed)
         case Kind.NUMBERS:
             return _numbers(option, typed)
-        case Kind.GAIN:
-            with contextlib.suppress(ValueError):  # a word, which the option's rule judges
+        case Kind.NUMBER if option.word:
+            with contextlib.suppress(ValueError):  # the option checks any other text
                 return float(typed)
         case Kind.SUBSET:
             return _subset(typed)

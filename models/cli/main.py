@@ -62,7 +62,8 @@ def _parameter(option: Option) -> inspect.Parameter:
         declared = typer.Option(f"--{option.key}", **shown)
     else:
         declared = typer.Option(f"--{option.key}/--no-{option.key}", **shown)
-    annotation = Annotated[_TYPES.get(option.kind, str) | None, declared]  # type: ignore[valid-type]
+    kind = str if option.word else _TYPES.get(option.kind, str)
+    annotation = Annotated[kind | None, declared]  # type: ignore[valid-type]
     return inspect.Parameter(option.keyword, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 

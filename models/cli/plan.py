@@ -15,7 +15,7 @@ from ..messages import Message, listed
 from ..report.recipe import PLAN_VERSION, PlanText, Settings, as_text
 from ..switching import catalogue
 from ..switching.option import Kind, Option, Use
-from ..switching.options import OPTIONS, RELATIVE
+from ..switching.options import OPTIONS
 from .flags import from_flag
 
 _LARGEST = 1_000_000  # bytes
@@ -195,7 +195,8 @@ def _value(option: Option, value: Any, where: str) -> Any:
     plain = _plain(option, value)
     if plain is None:
         shown = str(value).lower() if isinstance(value, bool) else listed([repr(value)])
-        _refuse(f"{where} takes {option.kind.value}, and not {shown}.")
+        or_word = f', or "{option.word}"' if option.word else ""
+        _refuse(f"{where} takes {option.kind.value}{or_word}, and not {shown}.")
     if option.kind is Kind.PATH and not plain.isprintable():
         _refuse(f"{where} is {plain!r}, with a control character.", "In a path, write / in place of \\.")
     return plain
@@ -208,9 +209,9 @@ def _plain(option: Option, value: Any) -> Any:
             return value
         case Kind.LABEL, _:
             return _label(value)
-        case Kind.NUMBER | Kind.GAIN, _ if _is_number(value):
+        case Kind.NUMBER, _ if _is_number(value):
             return float(value)
-        case Kind.GAIN, str() if value == RELATIVE:
+        case Kind.NUMBER, str() if value == option.word:
             return value
         case Kind.COUNT, int() if _is_number(value):
             return value

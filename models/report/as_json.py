@@ -30,6 +30,7 @@ _AT_SUPPORTED_TIME = ["beta", "se", "ci", "p", "survival_ratio", "survival_ratio
 def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
     """An unbounded end or a missing value is null."""
     headline = dossier.in_full if dossier.shows_curves else dossier.headline
+    headline = dataclasses.replace(headline, models=dossier.headline.models)
     table, trial = headline.table, headline.table.trial
     document = {
         "schema": 1,

@@ -109,7 +109,9 @@ def _switchers(headline: Headline, row: Row) -> list[str]:
     """How fast they died, and what that means for the assumed gain."""
     risk, gain = headline.switcher_risk, row.about.keywords(headline.table.options).get("switcher_gain", 1)
     if risk is None:
-        return []
+        follow_up = headline.supported.follow_up
+        is_wanted = headline.corrected and np.isfinite(follow_up.switches[follow_up.control]).any()
+        return ["Too few were followed after a switch to say how fast the switchers died."] if is_wanted else []
     if gain == RELATIVE:
         meaning = f"so they are taken to gain {risk:.0%} of what the others would"
     elif gain != 1:

@@ -113,7 +113,7 @@ class Dossier:
 
     Attributes:
         headline: With the leading method alone fitted to the supported time.
-        in_full: With every method so fitted, if an output needs that; otherwise the same.
+        in_full: With every method so fitted, and the alternative models, if an output needs that.
         beyond_the_paper: The options given that go beyond it, for the JSON.
     """
 

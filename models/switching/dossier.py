@@ -51,13 +51,11 @@ def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Do
     others, (by_the_paper, notes), *rest = eq.concurrently(jobs, "Checking", device=options["device"])
     models, for_page = rest[: len(for_models)], rest[len(for_models) :]
 
-    refit = _with_rows(headline.refit, {}, table)
-    brief = dataclasses.replace(
-        headline, table=table, refit=refit, by_the_paper=by_the_paper, notes=notes, models=models
-    )
+    read = dataclasses.replace(headline, table=table, by_the_paper=by_the_paper, notes=notes, models=models)
+    asked_for = models if options["sensitivity"] else []
     return Dossier(
-        headline=brief,
-        in_full=dataclasses.replace(brief, refit=_with_rows(headline.refit, others, table)),
+        headline=dataclasses.replace(read, refit=_with_rows(headline.refit, {}, table), models=asked_for),
+        in_full=dataclasses.replace(read, refit=_with_rows(headline.refit, others, table)),
         ratios=ratios,
         shows_curves=shows_curves,
         beyond_the_paper=_beyond_the_paper(options),

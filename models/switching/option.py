@@ -19,7 +19,6 @@ class Kind(enum.Enum):
     PATH = 'a path in quotes, such as "trial.csv"'
     SWITCH = "true or false, without quotes"
     NUMBER = "a number, without quotes"
-    GAIN = 'a number without quotes, or "relative"'
     COUNT = "a whole number, without quotes"
     NAMES = 'a list of names, such as ["age", "sex"]'
     CELLS = 'a list of cells, such as ["NA", -99]'
@@ -58,6 +57,7 @@ class Option:
         keyword: Its name in Python. Its flag and its key have hyphens.
         default: None where the methods decide, or where it is off.
         choices: Its values, if there are few; `noun` says what one of them is.
+        word: One that an option of numbers takes too.
         rule: Whether a value can be used; `wants` says which can.
         rivals: Options that say the same in another way. A flag displaces a plan's rivals.
         changes_the_question: Whether it is an error, and not a note, if no chosen method uses it.
@@ -72,6 +72,7 @@ class Option:
     default: Any = None
     choices: tuple[Any, ...] = ()
     noun: str = ""
+    word: str | None = None
     rule: Callable[[Any], bool] = lambda value: True
     wants: str = ""
     rivals: tuple[str, ...] = ()
@@ -82,6 +83,8 @@ class Option:
         return key_of(self.keyword)
 
     def check(self, value: Any) -> None:
+        if isinstance(value, str) and value == self.word:
+            return
         if self.choices:
             self.check_among(self.choices, value)
         if not self.rule(value):

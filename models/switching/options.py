@@ -184,10 +184,11 @@ _ANALYSIS = [
     ),
     _beyond(
         "switcher_gain",
-        Kind.GAIN,
+        Kind.NUMBER,
         "SHARE",
         "The share of the effect that switchers gain, by default 1; or relative, in proportion to their risk.",
-        rule=lambda gain: gain == RELATIVE if isinstance(gain, str) else _is_number(gain) and gain >= 0,
+        word=RELATIVE,
+        rule=lambda gain: _is_number(gain) and gain >= 0,
         wants='a finite number or "relative", and must be 0 or more',
         changes_the_question=True,
     ),

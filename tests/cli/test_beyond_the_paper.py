@@ -44,9 +44,9 @@ def test_every_option_reaches_the_json_the_tables_and_the_report(tmp_path):
 
 def test_the_relative_gain_as_a_flag_and_in_a_plan(tmp_path):
     flags = ["--methods", "sncstm", "--switcher-gain", "relative", "--write-plan", tmp_path / "plan.toml", "--json"]
-    first = json.loads(run(tmp_path, *flags).stdout)
+    first = json.loads(run(tmp_path, *flags, frame=small_frame()).stdout)
     again = CliRunner().invoke(app, ["analyze", "--plan", str(tmp_path / "plan.toml"), "--json"])
-    fit = models.sncstm(trial_of(FRAME), ["refractory"], switcher_gain="relative")
+    fit = models.sncstm(trial_of(small_frame()), ["refractory"], switcher_gain="relative")
     close([document["results"][0]["beta"] for document in (first, json.loads(again.stdout))], [fit.beta] * 2)
     assert 'a finite number or "relative"' in run(tmp_path, "--switcher-gain", "half").stderr
 

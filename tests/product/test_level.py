@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("quiet")
 TRIAL = trial_of(small_frame(), censor_time="censor_time")
 INTERVAL = re.compile(r"(lower|upper|ci|ci_set|psi_ci\.\w+)$")
 # The default grid of direct effects spans the interval, and a check fails where that is unbounded.
-FOLLOWS_THE_INTERVAL = re.compile(r"sensitivity|checks_failed")
+FOLLOWS_THE_INTERVAL = re.compile(r"sensitivity|checks_failed|^\.level$")
 
 
 def test_every_interval_of_the_command_follows_it_and_nothing_else_does(tmp_path):

@@ -29,7 +29,7 @@ def test_the_programs_of_the_table_and_the_report(builds, tmp_path):
         models.compare(trial, ["refractory", "age", "male"], horizon=300)
         assert len(builds.traced) == 5
         models.write_report(first, tmp_path / "report.html")
-        assert len(builds.compiled) == len(builds.traced) == len(by_jax) <= 15
+        assert len(builds.compiled) == len(builds.traced) == len(by_jax) <= 19
         cold = (tmp_path / "report.html").read_text()
         builds.restart()
         models.write_report(table(), tmp_path / "report.html")

@@ -27,7 +27,7 @@ def dossier(frame, methods="sncstm", report=True, ratios=None, **options):
 
 def test_the_three_rows_are_three_fits_to_the_supported_time():
     frame = small_frame()
-    headline = dossier(frame).headline
+    headline = dossier(frame).in_full
     knot = frame.query("event == 1 and time <= @headline.time")["time"].median()
     differences = []
     changes = [{}, {"effect": models.Piecewise([knot])}, {"switcher_gain": "relative"}]
@@ -37,22 +37,22 @@ def test_the_three_rows_are_three_fits_to_the_supported_time():
         close(list(model.survival.as_shown().values()), wanted)
         differences.append(100 * wanted.loc["difference", "estimate"].item())
     assert headline.corrected.survival == headline.models[0].survival
-    assert f"from {min(differences):.0f} to {max(differences):.0f} points" in summary.range_of_models(headline)
+    assert f"from {min(differences):.1f} to {max(differences):.1f} points" in summary.range_of_models(headline)
     assert f"died {fit.switcher_risk:.1f} times as fast" in " ".join(summary.reading(headline))
     assert "taking the effect to be constant" in summary.lead(headline)
-    relative = dossier(frame, switcher_gain="relative").headline
+    relative = dossier(frame, switcher_gain="relative").in_full
     close([model.survival for model in relative.models], [model.survival for model in headline.models])
     titles = [row[0] for row in summary.blocks(relative)[2].rows]
     assert titles[0] == "A constant effect, equal gain" and titles[2].endswith("(as above)")
 
 
 def test_the_terminal_has_them_only_with_the_sensitivity_analysis():
-    plain, swept = (dossier(small_frame(), report=False, sensitivity=wanted).headline for wanted in (False, True))
+    plain, swept = (dossier(small_frame(), report=not wanted, sensitivity=wanted).headline for wanted in (False, True))
     assert [len(summary.blocks(one)) for one in (plain, swept)] == [2, 3] and not summary.range_of_models(plain)
 
 
 def test_without_switches_it_is_the_trial_as_randomised_and_a_row_says_why_it_is_empty():
-    headline = dossier(small_frame().assign(switch_time=np.nan)).headline
+    headline = dossier(small_frame().assign(switch_time=np.nan)).in_full
     for quantity, contrast in headline.corrected.contrasts().items():
         close(contrast, headline.as_randomised.contrasts()[quantity], 1e-9)
     _, reason = summary.blocks(headline)[2].rows[2]
@@ -71,7 +71,8 @@ def test_no_curve_rises_at_the_supported_time():
 
 
 @pytest.mark.parametrize(
-    ("risk", "words"), [(1.6, "the effect larger"), (1.1, "about an equal share"), (0.5, "the effect smaller")]
+    ("risk", "words"),
+    [(1.6, "the effect larger"), (1.1, "about an equal share"), (0.5, "the effect smaller"), (None, "Too few")],
 )
 def test_what_follows_from_the_switchers_risk(risk, words):
     headline = dossier(small_frame(), report=False).headline

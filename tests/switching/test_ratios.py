@@ -128,7 +128,8 @@ def test_plots(table):
         return plot(subject, Figure().subplots(), **options)
 
     labels = [label.get_text() for label in drawn(models.plots.hazard_ratios, table).get_yticklabels()]
-    assert [label.removesuffix(" ×") for label in labels][4:] == ADJUSTMENTS and "two-stage ×" in labels
+    titles = [table.record.rows[name].about.title for name in ADJUSTMENTS]
+    assert [label.removesuffix(" ×") for label in labels][4:] == titles and "Two-stage estimation ×" in labels
     close(
         drawn(models.plots.adjusted_survival, table["msm"]).lines[0].get_ydata()[1:], table["msm"].survival()["control"]
     )

@@ -82,8 +82,7 @@ class Specification:
 
     @functools.cached_property
     def switchers(self) -> Switchers:
-        cohort = CohortData(self.cohort.sets, self.cohort.Z, constant)
-        return switchers_of(self.follow_up, cohort)
+        return switchers_of(self.follow_up)
 
     def dropout_spread(self) -> pd.DataFrame | None:
         return weight_spread(self.follow_up, self.cohort) if self.extensions.dropout_weights else None

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 import eqsolve as eq
 
@@ -55,8 +56,19 @@ class Switchers(NamedTuple):
             raise CannotRun(Message(cause, Sentence("Give {option.switcher_gain} a number instead.")))
 
 
-def switchers_of(follow_up: FollowUp, data: CohortData) -> Switchers:
-    """Counted in patients of the mean weight."""
-    deaths = eq.evaluate(deaths_after_switching, data, pad=True, **follow_up.sampling)
-    unit = follow_up.weights[follow_up.weights > 0].mean()
-    return Switchers(*(float(count / unit) for count in deaths))
+def switchers_of(follow_up: FollowUp) -> Switchers:
+    """The same sums on the host, where they need no program. They count in patients of the mean weight."""
+    times, control = follow_up.event_times, follow_up.control
+    w = follow_up.weights / follow_up.weights[follow_up.weights > 0].mean()
+    slot = np.searchsorted(times, follow_up.time)
+    experimental = follow_up.at_risk(times, w * ~control)
+    experimental_died = np.bincount(slot, w * follow_up.event * ~control, len(times) + 1)[:-1]
+    hazard = np.divide(experimental_died, experimental, out=np.zeros(len(times)), where=experimental > 0)
+    cumulative = np.append(0.0, np.cumsum(hazard))
+    # Every second spell of a control patient is after a switch.
+    exit = np.searchsorted(times, follow_up.time, "right")[:, None]
+    edges = np.column_stack([np.minimum(np.searchsorted(times, follow_up.switches), exit), exit])
+    expected = np.diff(cumulative[edges])[:, ::2].sum(axis=1)
+    has_switched = np.sum(follow_up.switches <= follow_up.time[:, None], axis=1) % 2 == 1
+    observed = follow_up.event & has_switched & np.append(experimental > 0, False)[slot]
+    return Switchers(observed=float((w * control) @ observed), expected=float((w * control) @ expected))

@@ -7,7 +7,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import AnyArray, Flags, Floats, Ints
+from ...arrays import Flags, Floats, Ints
 from ...data.design import Covariates, independent_columns
 from ...data.selection import time_varying
 from ...messages import listed, warn
@@ -54,11 +54,11 @@ def reset_models(setting: Setting, arms: list[str], confounders: Covariates, dea
     models = [_model(setting, clock, rows, deaths, noise, members, slots) for clock in clocks]
     together: ResetModels = jax.tree.map(lambda *arrays: np.stack(arrays), *models)
     if confounders:
-        _warn_of_idle(time_varying(setting.trial, confounders).design.names, together.x.any(axis=(0, 1)))
+        _warn_of_idle(time_varying(setting.trial, confounders).design.names, np.abs(together.x).sum(axis=(0, 1)) > 0)
     return together
 
 
-def _warn_of_idle(confounders: list[str], is_used: AnyArray) -> None:
+def _warn_of_idle(confounders: list[str], is_used: Flags) -> None:
     """Their columns come just before the last."""
     if idle := [name for name, used in zip(confounders, is_used[-1 - len(confounders) : -1], strict=True) if not used]:
         warn(

@@ -4,9 +4,14 @@ import json
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+from eqsolve.models.switching.follow_up import FollowUp
+from eqsolve.models.switching.sncstm.cohort_data import CohortData
+from eqsolve.models.switching.sncstm.effects import constant
 from eqsolve.models.switching.sncstm.nearest_root import _DISTANCES, _outwards
 from eqsolve.models.switching.sncstm.sweeps import _gains_past
+from eqsolve.models.switching.sncstm.switchers import deaths_after_switching, switchers_of
 from support import OWN, by_weight, close, early_frame, noticed, reference_trial, small_frame, trial_of
 
 import eqsolve as eq
@@ -176,6 +181,20 @@ def test_the_root_nearest_0_is_taken_and_none_that_is_remote():
     close([nearest(-0.6, 0.7, 1.2), nearest(-0.7, 0.6, -1.2), nearest(-3.3, 7.0, 9.0)], [-0.6, 0.6, -3.3])
     with pytest.raises(eq.NoRootError, match="no root near 0"):
         nearest(-6.0, 7.0, 9.0)
+
+
+def test_the_switchers_risk_with_several_switches_and_weights():
+    random = np.random.default_rng(0)
+    starts = np.column_stack([np.zeros(120), np.cumsum(30.0 * random.integers(1, 12, (120, 3)), axis=1)])
+    arms = np.array(["experimental", "control"])[((FRAME[["arm"]] == "control").to_numpy() + np.arange(4)) % 2]
+    long = pd.DataFrame({"id": FRAME["id"].repeat(4), "start": starts.ravel(), "taken": arms.ravel()})
+    long = long[long["start"].to_numpy() < FRAME["time"].repeat(4).to_numpy()]
+    trial = trial_of(FRAME, switch_time=None, long=long, long_treatment="taken")
+    follow_up = FollowUp(trial, 750, weights=1.0 + FRAME.index % 3)
+    data = CohortData(follow_up.risk_sets(), follow_up.control * 1.0, constant)
+    in_equation = eq.evaluate(deaths_after_switching, data, pad=True, **follow_up.sampling)
+    close(switchers_of(follow_up), np.divide(in_equation, 2))
+    assert trial.switches.shape[1] == 3
 
 
 def test_few_expected_deaths_give_no_relative_gain():

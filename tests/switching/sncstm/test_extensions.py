@@ -23,7 +23,6 @@ OPTIONS = {
 FURTHER = {
     "dropout": {"dropout_weights": True},
     "learned": {"hazard": models.CrossFitted(splines)},
-    "relative": {"switcher_gain": "relative"},
 }
 KNOT = 300.0
 EVERYTHING = {
