@@ -11,10 +11,12 @@ nav:
       - report.md
       - command.md
       - plan.md
+      - corrected.md
       - hazard_ratios.md
       - effects.md
       - beyond.md
       - method.md
+      - worlds.md
       - simulation.md
       - hazard_ratio_study.md
   - Equations:
@@ -25,6 +27,7 @@ nav:
       - risk_sets.md
       - migrating.md
       - everyday.md
+  - studies.md
   - compiling.md
   - performance.md
   - reference.md

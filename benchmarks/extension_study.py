@@ -4,50 +4,49 @@ Each setting's figures go to extension_results.json as soon as it ends. benchmar
 into the docs.
 """
 
-import json
 import sys
-import warnings
+from functools import partial
 
 from extension_settings import RESULTS, SETTINGS
-from simulation import summarise
+from studying import store, with_errors, workers
 
 import eqsolve as eq
 from eqsolve import models
 
 
-def records_of(fit, truths):
-    """One for each parameter."""
-    if len(truths) == 1:
-        estimates, errors, p_values = [fit.beta], [fit.se], [fit.p]
-        covered = [any(a <= truths[0] <= b for a, b in fit.ci_set)]
-    else:
-        estimates, errors, p_values = fit.beta, fit.se, [fit.p, fit.interaction_test().p]
-        # The interval is the set that the test accepts, so a test at the truth spares the search for its ends.
-        covered = [fit.estimates.score_test(truth, [k]).p >= 0.05 for k, truth in enumerate(truths)]
-    return [
-        {"estimate": estimate, "se": se, "covered": inside, "rejected": p < 0.05}
-        for estimate, se, inside, p in zip(estimates, errors, covered, p_values, strict=True)
-    ]
+class Case:
+    """One trial, with the fits whose parameters each have a row."""
+
+    def __init__(self, name, replicate):
+        self.analyses, self.fits = SETTINGS[name].analyses, {}
+        seed = 2_000_000 + 100_000 * list(SETTINGS).index(name) + replicate
+        self.trial = models.simulate(seed=seed, **SETTINGS[name].simulation)
 
 
-def run(name, trials):
-    setting, first_seed = SETTINGS[name], 2_000_000 + 100_000 * list(SETTINGS).index(name)
-    records = {label: [] for analysis in setting.analyses for label in analysis.truths}
-    for seed in eq.progress(range(first_seed, first_seed + trials), name):
-        trial = models.simulate(seed=seed, **setting.simulation)
-        for analysis in setting.analyses:
-            try:
-                found = records_of(models.sncstm(trial, **analysis.options), list(analysis.truths.values()))
-            except eq.EqsolveError:
-                continue
-            for label, record in zip(analysis.truths, found, strict=True):
-                records[label].append(record)
-    return {"trials": trials, "methods": {label: summarise(found, trials) for label, found in records.items()}}
+def parameter(number, k, truth, case):
+    """The k-th of one analysis. With two parameters, the tests are of any effect and of the interaction."""
+    if number not in case.fits:
+        case.fits[number] = models.sncstm(case.trial, **case.analyses[number].options)
+    fit = case.fits[number]
+    if len(case.analyses[number].truths) == 1:
+        covered = any(a <= truth <= b for a, b in fit.ci_set)
+        return {"estimate": fit.beta, "se": fit.se, "covered": covered, "rejected": fit.p < 0.05}
+    # The interval is the set that the test accepts, so a test at the truth spares the search for its ends.
+    covered = fit.estimates.score_test(truth, [k]).p >= 0.05
+    p = fit.interaction_test().p if k else fit.p
+    return {"estimate": fit.beta[k], "se": fit.se[k], "covered": covered, "rejected": p < 0.05}
+
+
+def run(name, trials, executor=None):
+    analyses, truths = {}, {}
+    for number, analysis in enumerate(SETTINGS[name].analyses):
+        for k, (label, truth) in enumerate(analysis.truths.items()):
+            analyses[label], truths[label] = partial(parameter, number, k, truth), truth
+    found = eq.study(partial(Case, name), analyses, trials, truth=truths, executor=executor)
+    return {"trials": trials, "methods": with_errors(found)}
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", eq.EqsolveWarning)
-    for name in sys.argv[2:] or SETTINGS:
-        result = run(name, int(sys.argv[1]))
-        stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-        RESULTS.write_text(json.dumps(stored | {name: result}, sort_keys=True) + "\n")
+    with workers() as pool:
+        for name in sys.argv[2:] or SETTINGS:
+            store(RESULTS, name, run(name, int(sys.argv[1]), pool))

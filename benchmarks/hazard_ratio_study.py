@@ -4,23 +4,15 @@ It simulates trials in each setting, stores the summary beside this file, and re
 docs/hazard_ratio_study.md. With 0 trials it only rewrites the tables, and with methods it replaces only their rows.
 """
 
-import contextlib
 import json
-import multiprocessing
-import os
 import sys
-import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from eqsolve.models.switching.catalogue import on_scale
-from eqsolve.models.switching.choices import Options
 from eqsolve.models.switching.level import critical_value
-from eqsolve.models.switching.method import Scale
 from eqsolve.models.switching.options import DEFAULT_REPLICATES
-from eqsolve.models.switching.ratios.outcome import Resampling
-from eqsolve.models.switching.ratios.setting import Setting
+from studying import hazard_ratio_alone, rounded, workers
 
 import eqsolve as eq
 from eqsolve import models
@@ -39,7 +31,7 @@ ADDITIVE = {"Additive hazards": {}}
 # The assumptions hold at other hazard ratios too. These are for the methods whose interval may be test-based.
 SMALLER_EFFECTS = {"No effect": 1.0, "A small effect": 0.85}
 TEST_BASED, TWO_STAGE = ["rpsftm", "ipe"], ["two-stage", "two-stage-g"]
-METHODS = ["treatment-policy", "censor-at-switch", *TEST_BASED, "ipcw-cox", "ipcw-logistic", "msm"]
+METHODS = ["treatment-policy", "censor-at-switch", *TEST_BASED, "ipcw-cox", "ipcw-logistic", "msm", "ipcw-reset"]
 METHODS += ["per-protocol", "as-treated", *TWO_STAGE, "sncstm"]
 
 
@@ -63,85 +55,53 @@ def restricted_mean(fit):
     return float(fit.survival(np.arange(HORIZON) + 0.5)["control"].to_numpy().sum())
 
 
-def alone(trial, method, replicates, seed):
-    """As models.hazard_ratio, but without the second fit that leaves out recensoring, which would double the time."""
-    if method not in [*TEST_BASED, *TWO_STAGE, "ipcw-cox", "ipcw-logistic", "msm"]:
-        return models.hazard_ratio(trial, method, COVARIATES)
-    setting = Setting(trial, Options({"covariates": COVARIATES}))
-    resampling = Resampling(replicates, seed, by_default=True) if replicates else None
-    return models.HazardRatio(method, on_scale(Scale.HAZARD_RATIO)[method].run(setting, resampling), [])
-
-
-def figures_of(trial, method, setting, seed):
+def figures_of(method, setting, trial):
     if method == "sncstm":
         means = models.sncstm(trial, COVARIATES, horizon=HORIZON).restricted_mean()
-        return {"mean": means.loc["control", "estimate"]}
+        return {"restricted_mean": means.loc["control", "estimate"]}
     replicates = REPLICATES if method in TWO_STAGE else DEFAULT_REPLICATES
-    fit = alone(trial, method, 0 if setting in ADDITIVE else replicates, seed)
-    truth = SMALLER_EFFECTS.get(setting, HAZARD_RATIO)
-    figures = {"error": np.log(fit.hr / truth), "covered": fit.ci[0] <= truth <= fit.ci[1]}
+    fit = hazard_ratio_alone(trial, method, COVARIATES, 0 if setting in ADDITIVE else replicates)
+    figures = fit.for_study().iloc[0].to_dict()
     if method in TEST_BASED:
-        se = abs(np.log(fit.hr) / fit.checks["log_rank_z"])
-        figures["test_based_covered"] = abs(figures["error"]) <= critical_value(0.95) * se
-        figures["test_based"] = fit.interval == "test-based"
-    return figures | {"mean": restricted_mean(fit)}
+        se = abs(figures["estimate"] / fit.checks["log_rank_z"])
+        figures["test_based_coverage"] = abs(figures["estimate"] - true_log_ratio(setting)) <= critical_value(0.95) * se
+        figures["test_based_share"] = fit.interval == "test-based"
+    return figures | {"restricted_mean": restricted_mean(fit)}
 
 
-def one_trial(job):
-    setting, seed, methods = job
-    trial, rows = simulated(setting, seed), []
-    for method in methods:
-        if method in TEST_BASED or setting not in SMALLER_EFFECTS:
-            rows.append({"setting": setting, "method": method})
-            with contextlib.suppress(eq.EqsolveError):
-                rows[-1] |= figures_of(trial, method, setting, seed)
-    return rows
+def true_log_ratio(setting):
+    return np.log(SMALLER_EFFECTS.get(setting, HAZARD_RATIO))
 
 
-def one_core(cores):
-    warnings.simplefilter("ignore")
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {cores.get()})
+def in_setting(setting, trials, methods, executor=None):
+    analyses = {method: partial(figures_of, method, setting) for method in methods}
+    found = eq.study(partial(simulated, setting), analyses, trials, truth=true_log_ratio(setting), executor=executor)
+    truth, summary = true_mean(setting), {}
+    for method, row in found.summary().iterrows():
+        own = found.rows[found.rows["analysis"] == method]
+        figures = row[["bias", "sd", "coverage"]].to_dict()
+        figures |= {"mean_bias": row["restricted_mean"] - truth, "mean_sd": own["restricted_mean"].std()}
+        figures |= {"no_ratio": own["estimate"].isna().sum(), "no_mean": own["restricted_mean"].isna().sum()}
+        if method in TEST_BASED:
+            figures |= row[["test_based_coverage", "test_based_share"]].to_dict()
+        summary[method] = {name: rounded(value) for name, value in figures.items()}
+    return {"true_mean": round(truth, 2), "methods": summary}
 
 
 def study(trials, methods):
-    settings = [*LIFETIMES, *ADDITIVE, *SMALLER_EFFECTS]
-    jobs = [(setting, seed, methods) for seed in range(trials) for setting in settings]
-    context = multiprocessing.get_context("spawn")
-    cores, queue = (
-        sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else range(os.cpu_count()),
-        context.Queue(),
-    )
-    for core in cores:
-        queue.put(core)
-    with context.Pool(len(cores), one_core, (queue,)) as pool:
-        found = pool.imap(one_trial, jobs, 5)
-        rows = [row for _ in eq.progress(jobs, "Simulating") for row in next(found)]
-    columns = ["setting", "method", "error", "covered", "test_based_covered", "test_based", "mean"]
-    frame, summary = pd.DataFrame(rows, columns=columns), {}
-    for setting, own in frame.groupby("setting", sort=False):
-        truth = true_mean(setting)
-        summary[setting] = {"true_mean": round(truth, 2), "methods": {}}
-        for method, one in own.groupby("method", sort=False):
-            figures = {
-                "bias": one["error"].mean(),
-                "sd": one["error"].std(),
-                "coverage": one["covered"].astype(float).mean(),
-            }
-            figures |= {"mean_bias": one["mean"].mean() - truth, "mean_sd": one["mean"].std()}
-            figures |= {"no_ratio": one["error"].isna().sum(), "no_mean": one["mean"].isna().sum()}
-            if method in TEST_BASED:
-                figures["test_based_coverage"] = one["test_based_covered"].astype(float).mean()
-                figures["test_based_share"] = one["test_based"].astype(float).mean()
-            summary[setting]["methods"][method] = {
-                k: None if np.isnan(v) else round(float(v), 4) for k, v in figures.items()
-            }
-    return {"trials": trials, "settings": summary}
+    settings = {}
+    with workers() as pool:
+        for setting in [*LIFETIMES, *ADDITIVE, *SMALLER_EFFECTS]:
+            if chosen := [method for method in methods if method in TEST_BASED or setting not in SMALLER_EFFECTS]:
+                settings[setting] = in_setting(setting, trials, chosen, pool)
+    return {"trials": trials, "settings": settings}
 
 
 def tables(results):
     def table(title, settings, cell, leave_out=()):
-        methods = [one for one in results["settings"][settings[0]]["methods"] if one not in leave_out]
+        methods = [
+            one for one in METHODS if one in results["settings"][settings[0]]["methods"] and one not in leave_out
+        ]
         lines = [f"### {title}", "", "| method | " + " | ".join(settings) + " |", "|---" * (len(settings) + 1) + "|"]
         for method in methods:
             cells = [cell(results["settings"][setting]["methods"][method]) for setting in settings]

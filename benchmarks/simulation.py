@@ -4,14 +4,13 @@ Each setting's figures go to simulation_results.json as soon as it ends. --table
 """
 
 import argparse
-import json
-import warnings
-from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from simulation_settings import COVARIATES, KNOTS, SETTINGS, TIMES, Setting, true_survival
+from simulation_settings import COVARIATES, KNOTS, SETTINGS, TIMES, true_survival
 from simulation_tables import RESULTS, write_tables
+from studying import store, stored, with_errors, workers
 
 import eqsolve as eq
 from eqsolve import models
@@ -30,101 +29,86 @@ def inside(table, truth, prefix=""):
     return bool(np.all((table[prefix + "band_lower"] <= truth) & (truth <= table[prefix + "band_upper"])))
 
 
-def analyses(trial, setting: Setting, seed):
-    """Each analysis of one trial, as a function that returns what is recorded."""
-    truth, fits = setting.true_beta, {}
+class Case:
+    """One trial, with the fits that later analyses build on."""
+
+    def __init__(self, name, replicate):
+        self.setting, self.fits = SETTINGS[name], {}
+        self.seed = 100_000 * list(SETTINGS).index(name) + replicate
+        self.trial = models.simulate(seed=self.seed, **self.setting.simulation)
+
+
+def doubly_robust(case):
+    setting = case.setting
     models_used = {"arm_covariates": setting.arm_covariates, "hazard_covariates": setting.hazard_covariates}
+    case.fits["sncstm"] = models.sncstm(case.trial, **models_used)
+    return estimate_of(case.fits["sncstm"], setting.true_beta)
 
-    def doubly_robust():
-        fit = fits["sncstm"] = models.sncstm(trial, **models_used)
-        return estimate_of(fit, truth)
 
-    def one_step(start):
-        # The same equation and data as the root's, so only the step is new. Its coverage is Wald's.
-        fit = fits["sncstm"].estimates.refit(eq.OneStep(), start)
-        beta, se = float(fit.params), float(fit.se)
-        return {
-            "estimate": beta,
-            "se": se,
-            "covered": abs(beta - truth) < 1.96 * se,
-            "rejected": abs(beta) > 1.96 * se,
-        }
+def one_step(start, case):
+    """The same equation and data as the root's, so only the step is new. Its coverage is Wald's."""
+    fit = case.fits["sncstm"].estimates.refit(eq.OneStep(), case.fits[start].beta)
+    beta, se = float(fit.params), float(fit.se)
+    return {"estimate": beta, "se": se, "lower": beta - 1.96 * se, "upper": beta + 1.96 * se}
 
-    def recursion(name, covariates):
-        fit = fits[name] = models.ying(trial, covariates)
-        return estimate_of(fit, truth)
 
-    def recursion_curve():
-        fit = fits["ying"]
-        found = {"B band": inside(fit.cumulative_effect(TIMES, seed=seed), setting.effect(TIMES))}
-        if setting.sup_tests:
-            found["no effect"] = fit.no_effect_test(seed, 999).p <= 0.05
-            found["constancy"] = fit.constancy_test(seed, 999).p <= 0.05
+def recursion(name, covariates, case):
+    case.fits[name] = models.ying(case.trial, covariates)
+    return estimate_of(case.fits[name], case.setting.true_beta)
+
+
+def alone(method, arguments, case):
+    return estimate_of(method(case.trial, *arguments), case.setting.true_beta)
+
+
+def recursion_curve(case):
+    fit, seed = case.fits["ying"], case.seed
+    found = {"B band": inside(fit.cumulative_effect(TIMES, seed=seed), case.setting.effect(TIMES))}
+    if case.setting.sup_tests:
+        found["no effect"] = fit.no_effect_test(seed, 999).p <= 0.05
+        found["constancy"] = fit.constancy_test(seed, 999).p <= 0.05
+    return found
+
+
+def piecewise(case):
+    fit = case.fits["piecewise"] = models.sncstm(case.trial, COVARIATES, effect=models.Piecewise(KNOTS))
+    band = inside(fit.cumulative_effect(TIMES, seed=case.seed), case.setting.effect(TIMES))
+    return {"B band": band, "no effect": fit.p < 0.05, "constancy": fit.constancy_test().p < 0.05}
+
+
+def survival(case):
+    fit = case.fits["piecewise" if callable(case.setting.simulation.get("beta")) else "sncstm"]
+    experimental, control, gain = true_survival(case.setting)
+    curves = fit.survival(TIMES, seed=case.seed)
+    lower, upper = fit.restricted_mean(TIMES[-1]).loc["difference", ["lower", "upper"]]
+    return {
+        "experimental band": inside(curves, experimental, "experimental_"),
+        "control band": inside(curves, control, "control_"),
+        "restricted mean": lower <= gain <= upper,
+    }
+
+
+def analyses(setting):
+    found = {"sncstm": doubly_robust, "ying": partial(recursion, "ying", None), "one-step": partial(one_step, "ying")}
+    found["sncstm-unadjusted"] = partial(alone, models.sncstm, [])
+    if setting.double_robustness:
+        found["ying-adjusted"] = partial(recursion, "ying-adjusted", COVARIATES)
+        found["one-step-adjusted"] = partial(one_step, "ying-adjusted")
         return found
-
-    def piecewise():
-        fit = fits["piecewise"] = models.sncstm(trial, COVARIATES, effect=models.Piecewise(KNOTS))
-        band = inside(fit.cumulative_effect(TIMES, seed=seed), setting.effect(TIMES))
-        return {"B band": band, "no effect": fit.p < 0.05, "constancy": fit.constancy_test().p < 0.05}
-
-    def survival():
-        fit = fits["piecewise" if callable(setting.simulation.get("beta")) else "sncstm"]
-        (experimental, control, gain), curves = true_survival(setting), fit.survival(TIMES, seed=seed)
-        lower, upper = fit.restricted_mean(TIMES[-1]).loc["difference", ["lower", "upper"]]
-        return {
-            "experimental band": inside(curves, experimental, "experimental_"),
-            "control band": inside(curves, control, "control_"),
-            "restricted mean": lower <= gain <= upper,
-        }
-
-    yield "sncstm", doubly_robust
-    yield "ying", lambda: recursion("ying", None)
-    yield "one-step", lambda: one_step(fits["ying"].beta)
-    if setting.double_robustness:
-        yield "ying-adjusted", lambda: recursion("ying-adjusted", COVARIATES)
-        yield "one-step-adjusted", lambda: one_step(fits["ying-adjusted"].beta)
-    yield "sncstm-unadjusted", lambda: estimate_of(models.sncstm(trial), truth)
-    if setting.double_robustness:
-        return
     for name in ("treatment-policy", "per-protocol", "censor-at-switch", "as-treated"):
-        yield name, lambda name=name: estimate_of(models.additive(trial, name), truth)
+        found[name] = partial(alone, models.additive, [name])
     for name in ("baseline", "progression", "time-since-progression"):
-        yield f"ipcw-{name}", lambda name=name: estimate_of(models.ipcw(trial, COVARIATES, name), truth)
+        found[f"ipcw-{name}"] = partial(alone, models.ipcw, [COVARIATES, name])
     if setting.curves:
-        yield from {
-            "curves: recursion": recursion_curve,
-            "curves: piecewise": piecewise,
-            "curves: survival": survival,
-        }.items()
+        found |= {"curves: recursion": recursion_curve, "curves: piecewise": piecewise, "curves: survival": survival}
+    return found
 
 
-def summarise(records, trials):
-    """Means with their Monte Carlo standard errors."""
-    count, summary = len(records), {"failures": trials - len(records)}
-    for key in records[0] if records else ():
-        values = np.array([record[key] for record in records], dtype=float)
-        summary[key] = [values.mean(), values.std(ddof=1) / np.sqrt(count)]
-        if key == "estimate":
-            sd, squares = values.std(ddof=1), (values - values.mean()) ** 2
-            summary["sd"] = [sd, squares.std(ddof=1) / np.sqrt(count) / (2 * sd)]
-    return summary
-
-
-def run(name, trials, only):
-    setting, records = SETTINGS[name], defaultdict(list)
-    first_seed = 100_000 * list(SETTINGS).index(name)
-    for seed in eq.progress(range(first_seed, first_seed + trials), name):
-        trial = models.simulate(seed=seed, **setting.simulation)
-        for method, analysis in analyses(trial, setting, seed):
-            if only and method not in only:
-                continue
-            found = records[method]
-            try:
-                found.append(analysis())
-            except (eq.EqsolveError, KeyError):  # KeyError: the fit that it builds on failed
-                continue
-    methods = {method: summarise(found, trials) for method, found in records.items()}
-    return {"trials": trials, "methods": methods}
+def run(name, trials, only=None, executor=None):
+    setting = SETTINGS[name]
+    chosen = {method: analysis for method, analysis in analyses(setting).items() if not only or method in only}
+    found = eq.study(partial(Case, name), chosen, trials, truth=setting.true_beta, executor=executor)
+    return {"trials": trials, "methods": with_errors(found)}
 
 
 def main():
@@ -137,13 +121,13 @@ def main():
     options = parser.parse_args()
     if options.tables:
         return write_tables()
-    warnings.simplefilter("ignore", eq.EqsolveWarning)
-    for name in options.settings.split(","):
-        result = run(name, options.trials, options.methods and options.methods.split(","))
-        stored = json.loads(options.results.read_text()) if options.results.exists() else {}
-        if options.methods and stored.get(name, {}).get("trials") == options.trials:
-            result = stored[name] | {"methods": stored[name]["methods"] | result["methods"]}
-        options.results.write_text(json.dumps(stored | {name: result}, sort_keys=True) + "\n")
+    with workers() as pool:
+        for name in options.settings.split(","):
+            result = run(name, options.trials, options.methods and options.methods.split(","), pool)
+            before = stored(options.results).get(name, {})
+            if options.methods and before.get("trials") == options.trials:
+                result["methods"] = before["methods"] | result["methods"]
+            store(options.results, name, result)
 
 
 if __name__ == "__main__":

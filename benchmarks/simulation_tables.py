@@ -5,6 +5,7 @@ from pathlib import Path
 
 import extension_settings
 from simulation_settings import SETTINGS
+from studying import markdown_table
 
 RESULTS = Path(__file__).with_name("simulation_results.json")
 PAGE = Path(__file__).parent.parent / "docs" / "simulation.md"
@@ -40,10 +41,6 @@ def share(pair):
     return f"{100 * pair[0]:.1f} ({100 * pair[1]:.1f})" if pair else ""
 
 
-def table(header, rows):
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
-
-
 def tables(results):
     parts = []
     for name, setting in SETTINGS.items():
@@ -60,13 +57,13 @@ def tables(results):
         parts += [
             f"### {setting.title}",
             facts,
-            table(["method", "bias", "s.d.", "mean s.e.", "coverage", "rejects β = 0", "failures"], rows),
+            markdown_table(["method", "bias", "s.d.", "mean s.e.", "coverage", "rejects β = 0", "failures"], rows),
         ]
     for kind, keys in CURVES.items():
         found = {s.title: results[name]["methods"][f"curves: {kind}"] for name, s in SETTINGS.items() if s.curves}
         rows = [[title, *(share(one.get(key)) for key in keys), one["failures"]] for title, one in found.items()]
         header = [f"{key} covers" if "band" in key or "mean" in key else f"rejects {key}" for key in keys]
-        parts += [f"### Bands and tests: {kind}", table(["setting", *header, "failures"], rows)]
+        parts += [f"### Bands and tests: {kind}", markdown_table(["setting", *header, "failures"], rows)]
     return "\n\n".join([*parts, "### The options beyond the paper", extension_table()])
 
 
@@ -80,7 +77,9 @@ def extension_table():
             shares = [share(found["covered"]), share(found["rejected"])]
             title = "" if k else f"{setting.title} ({results[name]['trials']:,})"
             rows.append([title, label, *figures, *shares, found["failures"]])
-    return table(["setting (trials)", "analysis", "bias", "s.d.", "mean s.e.", "coverage", "rejects", "failures"], rows)
+    return markdown_table(
+        ["setting (trials)", "analysis", "bias", "s.d.", "mean s.e.", "coverage", "rejects", "failures"], rows
+    )
 
 
 def write_tables():

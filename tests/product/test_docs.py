@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulation_tables
+import worlds_page
 from eqsolve.models import regression
 from eqsolve.models.cli import plan
 from eqsolve.models.cli.main import app
@@ -82,6 +83,11 @@ def test_a_new_effect_in_under_fifteen_lines(capsys):
 def test_the_simulation_page_shows_the_stored_results():
     results = json.loads(simulation_tables.RESULTS.read_text())
     assert simulation_tables.PAGE.read_text().endswith(simulation_tables.tables(results) + "\n")
+
+
+def test_the_page_on_the_worlds_shows_the_stored_results():
+    results = json.loads(worlds_page.RESULTS.read_text())
+    assert worlds_page.page(results) == worlds_page.PAGE.read_text()
 
 
 def test_the_hazard_ratio_study_shows_the_stored_results():

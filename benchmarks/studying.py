@@ -1,0 +1,72 @@
+"""What the simulation studies share: their workers, their stored results, and a hazard ratio fitted once."""
+
+import json
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from eqsolve.models.switching.catalogue import on_scale
+from eqsolve.models.switching.choices import Options
+from eqsolve.models.switching.method import Scale
+from eqsolve.models.switching.ratios.outcome import Resampling
+from eqsolve.models.switching.ratios.setting import Setting
+
+from eqsolve import models
+
+
+def workers():
+    """One for each core. Each is held to its own, since small fits gain nothing from more."""
+    context = multiprocessing.get_context("spawn")
+    if not hasattr(os, "sched_getaffinity"):
+        return ProcessPoolExecutor(mp_context=context)
+    cores, queue = os.sched_getaffinity(0), context.Queue()
+    for core in cores:
+        queue.put(core)
+    return ProcessPoolExecutor(len(cores), context, _take_a_core, (queue,))
+
+
+def _take_a_core(cores):
+    os.sched_setaffinity(0, {cores.get()})
+
+
+def stored(path):
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def store(path, name, result):
+    """Replace one setting's entry, so that an interrupted study keeps what it has."""
+    path.write_text(json.dumps(stored(path) | {name: result}, sort_keys=True) + "\n")
+
+
+def with_errors(study):
+    """By analysis, its failures, and each of its figures as a mean and its Monte Carlo error."""
+    summary = study.summary().assign(mean_mcse=lambda table: table["bias_mcse"])
+    columns = {"estimate": "mean", "sd": "sd", "se": "mean_se", "covered": "coverage", "rejected": "rejections"}
+    columns |= {name: name for name in study.rows.columns[study.rows.columns.get_loc("warnings") + 1 :]}
+    return {
+        analysis: {"failures": row["failures"]}
+        | {key: [row[name], row[f"{name}_mcse"]] for key, name in columns.items() if not np.isnan(row[name])}
+        for analysis, row in summary.iterrows()
+    }
+
+
+def rounded(value, places=4):
+    return None if np.isnan(value) else round(float(value), places)
+
+
+def markdown_table(header, rows):
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def hazard_ratio_alone(trial, method, covariates, replicates, **options):
+    """As models.hazard_ratio, but without the second fit that leaves out recensoring, which would double the time.
+
+    `replicates` takes the place of the default number, where the method resamples by default.
+    """
+    entry = on_scale(Scale.HAZARD_RATIO)[method]
+    keywords = entry.keywords(Options(options))
+    if "bootstrap" in entry.own_options:
+        seed = trial.source.simulation_seed or 0
+        keywords["resampling"] = Resampling(replicates, seed, by_default=True) if replicates else None
+    return models.HazardRatio(method, entry.run(Setting(trial, Options({"covariates": covariates})), **keywords), [])

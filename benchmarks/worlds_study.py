@@ -1,0 +1,140 @@
+"""Every method in every world: python benchmarks/worlds_study.py TRIALS [WORLD ...].
+
+Each world's figures go to worlds_results.json as soon as it ends. benchmarks/worlds_page.py then writes the page's
+tables and draws the pictures.
+"""
+
+import functools
+import sys
+from pathlib import Path
+
+import numpy as np
+from eqsolve.models.switching.catalogue import on_scale
+from eqsolve.models.switching.choices import Options
+from eqsolve.models.switching.curve_summaries import CurveSummaries
+from eqsolve.models.switching.method import Scale
+from eqsolve.models.switching.observed import observed_survival
+from eqsolve.models.switching.sncstm.alternatives import two_pieces_knot
+from eqsolve.models.switching.under_models import is_determined
+from studying import hazard_ratio_alone, rounded, store, workers
+from worlds import LATIMER, WORLDS, true_beta, true_difference
+
+import eqsolve as eq
+from eqsolve import models
+
+RESULTS = Path(__file__).with_name("worlds_results.json")
+REPLICATES = 30
+QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
+MODELS = ["constant", "two-pieces", "relative-gain"]
+# RPSFTM is among the hazard ratios.
+ADDITIVE = {name: method for name, method in on_scale(Scale.ADDITIVE).items() if method.gives_survival_ratio}
+
+
+class Case:
+    """One trial, with the fits that several analyses share."""
+
+    def __init__(self, name, truth, seed):
+        self.world, self.truth = WORLDS[name], truth
+        self.trial = self.world.trial(seed)
+        self.differences = []  # those of the models that have a result
+
+    def sncstm(self, **options):
+        return models.sncstm(self.trial, self.world.covariates, horizon=self.world.day, **options)
+
+    @functools.cached_property
+    def constant(self):
+        return self.sncstm()
+
+
+def of_curves(case, survival):
+    """The difference in survival, and whether the control curve's interval covers too."""
+    control = survival.control
+    covered = control.lower <= case.truth.control <= control.upper
+    return survival.difference._asdict() | {"difference": survival.difference.estimate, "control_covered": covered}
+
+
+def papers_curves(case):
+    return of_curves(case, case.constant.own_milestone(case.world.day).survival)
+
+
+def corrected_curves(model, case):
+    """The figures of `models.adjusted_survival`, without the search for the medians' intervals."""
+    fit = case.constant
+    if model == "two-pieces":
+        fit = case.sncstm(effect=models.Piecewise([two_pieces_knot(fit.follow_up)]))
+    elif model == "relative-gain":
+        fit = case.sncstm(switcher_gain="relative")
+    survival = CurveSummaries(fit.own_curves(), 0.95).milestone(case.world.day).survival
+    if model != "constant" and not is_determined(survival):
+        raise eq.NoRootError("The first page would show no result.")
+    case.differences.append(survival.difference)
+    return of_curves(case, survival) | ({"switcher_risk": fit.switcher_risk} if model == "relative-gain" else {})
+
+
+def together(case):
+    """From the lowest end of the models' intervals to the highest."""
+    return {"lower": min(one.lower for one in case.differences), "upper": max(one.upper for one in case.differences)}
+
+
+def additive(name, case):
+    """Its interval is the set that its test accepts, so a test at the truth spares the search for the ends."""
+    world, method = case.world, ADDITIVE[name]
+    given = {"covariates": world.covariates, "horizon": world.day, "confounders": world.confounders}
+    fit = case.constant if name == "sncstm" else method.run(case.trial, **method.keywords(Options.of(given)))
+    on_experimental = observed_survival(fit.follow_up).experimental.iloc[-1]
+    return {
+        "estimate": fit.beta * world.day,
+        "covered": fit.p_value(true_beta(case.truth, world.day)) >= 0.05,
+        "difference": on_experimental * -np.expm1(-fit.beta * world.day),
+    }
+
+
+def hazard_ratio(name, case):
+    world = case.world
+    fit = hazard_ratio_alone(case.trial, name, world.covariates, REPLICATES, confounders=world.confounders)
+    survival = fit.survival([world.day]).iloc[0]
+    return fit.for_study().iloc[0].to_dict() | {"difference": survival["experimental"] - survival["control"]}
+
+
+def analyses(world, truth):
+    """Each with its true value."""
+    difference, log_ratio = true_difference(truth), true_beta(truth, world.day) * world.day
+    found = {"curves: paper": (papers_curves, difference)}
+    found |= {f"curves: {model}": (functools.partial(corrected_curves, model), difference) for model in MODELS}
+    found |= {"curves: together": (together, difference)}
+    found |= {f"additive: {name}": (functools.partial(additive, name), log_ratio) for name in ADDITIVE}
+    ratios = on_scale(Scale.HAZARD_RATIO)
+    return found | {f"ratio: {name}": (functools.partial(hazard_ratio, name), truth.log_hr) for name in ratios}
+
+
+def run(name, trials, executor=None):
+    world = WORLDS[name]
+    truth, trials = world.truth(world), min(trials, world.most_trials)
+    functions, truths = ({key: pair[k] for key, pair in analyses(world, truth).items()} for k in range(2))
+    found = eq.study(functools.partial(Case, name, truth), functions, trials, truth=truths, executor=executor)
+    methods = {}
+    for analysis, row in found.summary().iterrows():
+        differences = found.rows.loc[found.rows["analysis"] == analysis, "difference"].dropna()
+        kept = row.reindex(
+            ["bias", "sd", "mean_se", "width", "coverage", "failures", "control_covered", "switcher_risk"]
+        )
+        methods[analysis] = {key: rounded(value) for key, value in kept.items()} | {
+            "differences": len(differences),
+            "difference_bias": rounded(differences.mean() - true_difference(truth)),
+            "difference_sd": rounded(differences.std()),
+            "difference_quantiles": [rounded(value) for value in differences.quantile(QUANTILES)],
+        }
+    return {
+        "trials": trials,
+        "truth": {key: rounded(value) for key, value in truth._asdict().items()},
+        "methods": methods,
+    }
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or WORLDS:
+        if name == "latimer" and not LATIMER.exists():
+            print(f"Skipped Latimer's design, since {LATIMER} is not there.")
+            continue
+        with workers() as pool:  # new ones, which drop the last world's compiled code
+            store(RESULTS, name, run(name, int(sys.argv[1]), pool))
