@@ -8,14 +8,12 @@ import eqsolve as eq
 
 from ..arrays import Floats
 from ..messages import collected, own_options
-from ..sentences import Sentence
-from ..survival.rows import checked_times
 from .curve_summaries import CurveSummaries
-from .follow_up import FollowUp
 from .level import OWN_LEVEL, or_own
 from .milestone import AS_SHOWN, Contrast, Figure
 from .options import check
 from .result import Result
+from .sncstm.curves import requested_times
 from .sncstm.fit import SncstmFit
 
 _QUANTITIES = ["survival", "restricted_mean", "median"]
@@ -46,7 +44,8 @@ def adjusted_survival(fit: SncstmFit, times: ArrayLike | None = None, *, level: 
         raise eq.DataError(f'This needs a fit of the SNCSTM, and not {given}. Of a comparison, pass its ["sncstm"].')
     level = or_own(level, fit.level)
     check(level=level)
-    asked = _asked_times(fit.follow_up, times)
+    times = fit.follow_up.supported_time if times is None else times
+    asked = np.unique(requested_times(fit.follow_up, times, most=1))
     summaries = CurveSummaries(curves, level)
     with collected(fit.warnings):
         survival, means = summaries.at_times(asked)
@@ -56,17 +55,6 @@ def adjusted_survival(fit: SncstmFit, times: ArrayLike | None = None, *, level: 
         if np.isfinite(fit.follow_up.switches).any():
             fit.warn_past_support(end)
     return _table(survival, means, medians, asked)
-
-
-def _asked_times(follow_up: FollowUp, times: ArrayLike | None) -> Floats:
-    if times is None:
-        return np.array([follow_up.supported_time])
-    end = min(follow_up.horizon, follow_up.time.max())
-    asked = np.unique(checked_times(times, np.union1d(follow_up.event_times, end)))
-    if asked[-1] > end:
-        template = "Time {:g} is past the end of the follow-up analysed, {:g}. Ask for earlier times."
-        raise eq.DataError(Sentence(template, asked[-1], end))
-    return asked
 
 
 def _table(
