@@ -13,6 +13,7 @@ nav:
       - plan.md
       - corrected.md
       - hazard_ratios.md
+      - extrapolation.md
       - effects.md
       - beyond.md
       - method.md

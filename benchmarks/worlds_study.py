@@ -64,7 +64,7 @@ def corrected_curves(model, case):
         fit = case.sncstm(effect=models.Piecewise([two_pieces_knot(fit.follow_up)]))
     elif model == "relative-gain":
         fit = case.sncstm(switcher_gain="relative")
-    survival = CurveSummaries(fit.own_curves(), 0.95).milestone(case.world.day).survival
+    survival = CurveSummaries(fit.own_adjustment(), 0.95).milestone(case.world.day).survival
     if model != "constant" and not is_determined(survival):
         raise eq.NoRootError("The first page would show no result.")
     case.differences.append(survival.difference)

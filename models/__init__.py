@@ -19,6 +19,7 @@ __all__ = [
     "IpcwFit",
     "LogRank",
     "ModelWarning",
+    "ParametricFits",
     "Piecewise",
     "PooledLogisticFit",
     "PositivityWarning",
@@ -36,6 +37,7 @@ __all__ = [
     "aft",
     "compare",
     "cox",
+    "extrapolate",
     "hazard_ratio",
     "hazard_ratios",
     "ipcw",
@@ -52,6 +54,7 @@ __all__ = [
     "survival_summary",
     "write_csv",
     "write_report",
+    "write_workbook",
     "ying",
 ]
 
@@ -64,6 +67,7 @@ if _typing.TYPE_CHECKING:
     from .messages import DataWarning, ExtrapolationWarning, ModelWarning, PositivityWarning
     from .outputs import plots
     from .outputs.report import write_report
+    from .outputs.workbook import write_workbook
     from .report.files import write_csv
     from .survival.aalen import AalenFit, aalen
     from .survival.accelerated import AftFit, aft
@@ -74,7 +78,7 @@ if _typing.TYPE_CHECKING:
     from .survival.risk_sets import RiskSets
     from .survival.summaries import survival_summary
     from .switching.additive import additive
-    from .switching.adjusted import adjusted_survival
+    from .switching.adjusted import adjusted_survival, extrapolate
     from .switching.analysis import Analysis
     from .switching.compare import compare
     from .switching.comparison import Comparison, HazardRatios
@@ -88,6 +92,7 @@ if _typing.TYPE_CHECKING:
     from .switching.sncstm.fit import SncstmFit
     from .switching.sncstm.learned import CrossFitted
     from .switching.sncstm.ying import YingFit, ying
+    from .switching.tails.fits import ParametricFits
     from .switching.weighting.ipcw import IpcwFit, ipcw
 else:
     _SUBMODULES = {"regression": "regression", "plots": "outputs.plots"}
@@ -97,6 +102,7 @@ else:
         "messages": "DataWarning ExtrapolationWarning ModelWarning PositivityWarning",
         "report.files": "write_csv",
         "outputs.report": "write_report",
+        "outputs.workbook": "write_workbook",
         "survival.aalen": "AalenFit aalen",
         "survival.accelerated": "AftFit aft",
         "survival.discrete": "PooledLogisticFit pooled_logistic",
@@ -110,7 +116,8 @@ else:
         "survival.curves": "aalen_johansen kaplan_meier",
         "survival.risk_sets": "RiskSets",
         "switching.additive": "additive",
-        "switching.adjusted": "adjusted_survival",
+        "switching.adjusted": "adjusted_survival extrapolate",
+        "switching.tails.fits": "ParametricFits",
         "switching.analysis": "Analysis",
         "switching.sncstm.cohort": "Cohort",
         "switching.compare": "compare",

@@ -1,6 +1,7 @@
 """Reading a plan: TOML with a key for each flag, and a table of its own options for any method."""
 
 import codecs
+import datetime
 import difflib
 import hashlib
 import re
@@ -207,6 +208,8 @@ def _plain(option: Option, value: Any) -> Any:
     match option.kind, value:
         case (Kind.TEXT | Kind.PATH, str()) | (Kind.SWITCH, bool()):
             return value
+        case Kind.LABEL, datetime.date():
+            return f"{value:%Y-%m-%d}"
         case Kind.LABEL, _:
             return _label(value)
         case Kind.NUMBER, _ if _is_number(value):

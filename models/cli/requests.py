@@ -9,8 +9,10 @@ from ..data.trial import Trial
 from ..messages import Message, collected, warn
 from ..report.recipe import Settings
 from ..sentences import Keyword, Sentence
+from ..switching.adjusted import chosen_distributions
 from ..switching.catalogue import on_scale
 from ..switching.choices import Options
+from ..switching.extrapolating import cycle_for
 from ..switching.method import POLICY, Method, Scale
 from ..switching.option import Panel, key_of
 from ..switching.options import OPTIONS
@@ -37,6 +39,7 @@ def requests_for(
             settings, options = _without_left_overs(trial, settings, options, flags)
         methods = _methods(trial, options)
         _refuse_unused(options, methods)
+        _check_extrapolation(trial, settings, options, methods)
         note_unused(options, methods, trial)
         _note_added_methods(options)
     names, options = _names(options), options.changed(**implied)
@@ -95,6 +98,13 @@ def _without_left_overs(
             _note_left_out(f"`{option.key}`")
             del values[keyword]
             options = options.without(keyword)
+    if "extrapolate" not in flags and not any(method.gives_follow_up for method in methods):
+        for keyword in [
+            keyword for keyword in values if OPTIONS[keyword].panel is Panel.TAILS and keyword not in flags
+        ]:
+            _note_left_out(f"`{key_of(keyword)}`")
+            del values[keyword]
+            options = options.without(keyword)
     unused = unused_in_own_tables(options, methods)
     for method, keyword in unused:
         _note_left_out(f"`{key_of(keyword)}` in [{method}]")
@@ -126,6 +136,19 @@ def _refuse_unused(options: Options, methods: list[Method]) -> None:
     for method, keyword in unused_in_own_tables(options, methods):
         remedy = Sentence("Check {option.methods}, {option.hazard_ratios} and its other options, or remove the key.")
         raise eq.DataError(Message(f"No chosen method uses `{key_of(keyword)}` in [{method}].", remedy))
+
+
+def _check_extrapolation(trial: Trial, settings: Settings, options: Options, methods: list[Method]) -> None:
+    if options["extrapolate"] is None:
+        for keyword in [keyword for keyword in settings.values if OPTIONS[keyword].panel is Panel.TAILS]:
+            cause = Sentence("{} is for an extrapolation.", Keyword(keyword))
+            raise eq.DataError(Message(cause, Sentence("Give the model's horizon with {option.extrapolate}.")))
+        return
+    if not any(method.gives_follow_up for method in methods):
+        cause = Sentence("No chosen method has adjusted follow-up for {option.extrapolate}.")
+        raise eq.DataError(Message(cause, Sentence("Add {option.hazard_ratios}, or sncstm to {option.methods}.")))
+    chosen_distributions(options["distributions"])
+    cycle_for(options["extrapolate"], options["cycle"], trial.time_unit)
 
 
 def _note_added_methods(options: Options) -> None:

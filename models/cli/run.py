@@ -13,7 +13,7 @@ from ..data.trial import Trial
 from ..messages import collected, message_of, printable, worded_for
 from ..report import tables
 from ..report.as_json import to_json
-from ..report.files import check_target, write_csv, write_whole
+from ..report.files import check_target, check_workbook, write_csv, write_whole
 from ..report.reader import CommandUser
 from ..report.recipe import Override, Recipe, Settings, code_flags, command_line, plan_text
 from ..report.text import to_text
@@ -79,10 +79,12 @@ def _check_outputs(values: dict[str, Any]) -> None:
     """Refuse before the analysis what would be refused after it."""
     inputs = [values[name] for name in ("file", "adsl", "long", "plan") if name in values]
     taken: dict[Path, str] = {}
-    for name in [name for name in ("report", "csv", "write_plan") if name in values]:
+    for name in [name for name in ("report", "csv", "workbook", "write_plan") if name in values]:
         other = taken.setdefault(check_target(values[name], inputs), name)
         if other != name:
             raise eq.DataError(f"--{key_of(other)} and --{key_of(name)} name the same file. Give each its own.")
+    if "workbook" in values:
+        check_workbook(values["workbook"])
     if "csv_folder" in values:
         csv_folder.check_early(values["csv_folder"], inputs)
 
@@ -100,7 +102,13 @@ def _requests(settings: Settings, flags: dict[str, Any]) -> Requests:
 def _fitted(requests: Requests) -> Dossier:
     values = requests.settings.values
     ratios = runner.run(requests.ratios) if requests.ratios else None
-    outputs = Outputs(json="json" in values, every_table="csv_folder" in values, report="report" in values)
+    outputs = Outputs(
+        json="json" in values,
+        every_table="csv_folder" in values,
+        report="report" in values,
+        csv="csv" in values,
+        workbook="workbook" in values,
+    )
     return dossier_of(run_with_headline(requests.additive), ratios, outputs)
 
 
@@ -121,4 +129,10 @@ def _rendered(dossier: Dossier, recipe: Recipe, reader: CommandUser, settings: S
 
         write_whole(values["report"], to_html(dossier, recipe, reader))
         print(f"Wrote {values['report']}", file=sys.stderr)
+    if "workbook" in values:
+        from ..report.workbook import workbook  # and so does openpyxl
+
+        assert dossier.extrapolations
+        write_whole(values["workbook"], workbook(dossier.extrapolations, reader, recipe.command))
+        print(f"Wrote {values['workbook']}", file=sys.stderr)
     return to_json(dossier, recipe, reader) if "json" in values else printable(to_text(dossier, recipe, reader))

@@ -35,6 +35,7 @@ class TrialOptions:
     switch_time: str | None = None
     progression_time: str | None = None
     censor_time: str | None = None
+    subsequent_time: str | None = None
     no_switch: object = None
     switched: str | None = None
     switch_control_only: bool = False
@@ -60,7 +61,8 @@ class TrialOptions:
     @property
     def later_times(self) -> list[str]:
         """The columns of times besides the end of follow-up."""
-        return [name for name in (self.switch_time, self.progression_time, self.censor_time) if name]
+        names = (self.switch_time, self.progression_time, self.censor_time, self.subsequent_time)
+        return [name for name in names if name]
 
     def given(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if value is not None and value is not False}

@@ -16,11 +16,13 @@ from ..sentences import Sentence
 from . import intervals, periods, population, switch_times
 from .clock import merge_close
 from .columns import Columns
+from .cut_off import warn_if_few_reach_it, with_common_cut_off
 from .further_times import FurtherTimes
 from .history import History
 from .likely import require_defaults
 from .options import ID_NAMES, TrialOptions
 from .outcomes import check_times, event_column, read_events
+from .subsequent import note_subsequent_therapy
 from .trial_clock import TrialClock
 from .units import named_unit, time_unit
 
@@ -33,6 +35,7 @@ class Patients(NamedTuple):
     switches: Floats
     progression: Floats | None
     cut_off: Floats | None
+    subsequent: Floats | None
     columns: Columns
     history: History | None
     reserved: frozenset[str]  # the columns that cannot be covariates
@@ -55,6 +58,8 @@ class _Tables:
 def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Patients:
     if not len(whole):
         raise eq.DataError("The table has no rows. Give one for each patient.")
+    given = options
+    whole, options = with_common_cut_off(whole, given)
     found = _tables(whole, long, options)
     arm = periods.randomised_arm(found.table, found.arm, named=bool(options.arm))
     table, in_control, arms = population.two_arms(found.table, arm, options.control, options.experimental)
@@ -67,32 +72,40 @@ def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Pa
     end = check_times(table, found.time, clock.read(found.time), required=True)
     history = _history(found, table, whole, clock, options)
     switches = _switches(table, history, clock, options, arms, in_control, end)
-    progression = cut_off = np.full(len(table), np.inf)
+    progression = cut_off = subsequent = np.full(len(table), np.inf)
     if options.progression_time:
-        progression = switch_times.read_progression_times(table, clock, options.progression_time, options.no_switch)
+        progression = switch_times.read_times_above_0(table, clock, options.progression_time, options.no_switch)
     if options.censor_time:
         cut_off = check_times(table, options.censor_time, clock.read(options.censor_time), required=True)
+    if options.subsequent_time:
+        subsequent = switch_times.read_times_above_0(table, clock, options.subsequent_time, options.no_switch)
+        note_subsequent_therapy(table.find(options.subsequent_time), subsequent, in_control)
     switch_times.warn_if_unused(table, options)
     clock.warn_of_disagreements()
 
-    end, switches, progression, cut_off = merge_close(end, switches, progression, cut_off)
-    known = [end, switches, progression, cut_off]
+    known = merge_close(end, switches, progression, cut_off, subsequent)
+    end, switches, progression, cut_off, subsequent = known
+    is_common = options is not given
+    as_given = table.without(str(options.censor_time)) if is_common else table
     unit = named_unit(table, found.time, options.time_unit)
     further = FurtherTimes(table, found.rows, clock, options.no_switch, known, np.arange(len(table)), unit)
     patients = Patients(
-        arms,
-        in_control,
-        end,
-        events,
-        switches,
-        progression if options.progression_time else None,
-        cut_off if options.censor_time else None,
-        Columns(table, further),
-        history,
-        reserved,
-        time_unit(table, found.time, clock.counts_days, options.time_unit),
+        arms=arms,
+        in_control=in_control,
+        time=end,
+        event=events,
+        switches=switches,
+        progression=progression if options.progression_time else None,
+        cut_off=cut_off if options.censor_time else None,
+        subsequent=subsequent if options.subsequent_time else None,
+        columns=Columns(as_given, further),
+        history=history,
+        reserved=reserved,
+        time_unit=time_unit(table, found.time, clock.counts_days, options.time_unit),
     )
     _check_against_the_end(patients, table, found.time, options)
+    if is_common:
+        warn_if_few_reach_it(cut_off, end, events)
     return patients
 
 
@@ -175,7 +188,8 @@ def _switches(
 
 def _check_against_the_end(patients: Patients, table: Table, time: str, options: TrialOptions) -> None:
     end, first_switch = patients.time, patients.switches[:, 0]
-    for name, times in ((options.switch_time, first_switch), (options.progression_time, patients.progression)):
+    names = (options.switch_time, options.progression_time, options.subsequent_time)
+    for name, times in zip(names, (first_switch, patients.progression, patients.subsequent), strict=True):
         if name and times is not None:
             remedy = f"Correct it or {time!r}; leave it empty if it did not happen during follow-up."
             table.refuse(name, np.isfinite(times) & (times > end), "is after the end of follow-up", remedy)
@@ -186,6 +200,9 @@ def _check_against_the_end(patients: Patients, table: Table, time: str, options:
         if options.switch_time and not options.switched:
             remedy = Sentence("If it means never, empty those cells, or name who switched with {option.switched}.")
             switch_times.warn_if_never_is_the_end(table, options.switch_time, first_switch, end, arm, remedy)
+        if options.subsequent_time and patients.subsequent is not None:
+            remedy = "If it means never, empty those cells."
+            switch_times.warn_if_never_is_the_end(table, options.subsequent_time, patients.subsequent, end, arm, remedy)
         if options.progression_time and patients.progression is not None:
             # Where progression is part of the endpoint, it rightly ends the follow-up of those with an event.
             times = np.where(patients.event, np.inf, patients.progression)

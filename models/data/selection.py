@@ -12,6 +12,7 @@ from ..sentences import Sentence, joined
 from .clock import merge_close
 from .design import Covariates
 from .history import Varying
+from .subsequent import earlier_of
 from .trial import Trial
 
 
@@ -43,6 +44,13 @@ def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariate
     return part
 
 
+def with_subsequent_as_switch(trial: Trial) -> Trial:
+    """For the methods that can adjust for a subsequent therapy."""
+    if not isinstance(trial, Trial) or trial.subsequent is None:
+        return trial
+    return _changed(trial, switches=earlier_of(trial.switches, trial.subsequent))
+
+
 def across_processes(trial: Trial, covariates: tuple[Covariates, ...], device: Devices) -> Trial:
     """The trial of all processes. The few columns are shared, so that all agree on the grid and the design."""
 
@@ -62,7 +70,7 @@ def across_processes(trial: Trial, covariates: tuple[Covariates, ...], device: D
         "in_control": gathered(trial.in_control),
         "event": gathered(trial.event),
     }
-    return _changed(trial, columns=columns, progression=None, cut_off=None, history=None, **outcomes)
+    return _changed(trial, columns=columns, progression=None, cut_off=None, subsequent=None, history=None, **outcomes)
 
 
 def time_varying(trial: Trial, confounders: Covariates) -> Varying:
@@ -72,6 +80,14 @@ def time_varying(trial: Trial, confounders: Covariates) -> Varying:
             Sentence("Time-varying {option.confounders} come from a long table. Give it with {Trial.long}.")
         )
     return trial.history.varying(confounders, trial.columns, trial.time)
+
+
+def is_same_trial(one: Trial, other: Trial) -> bool:
+    """Their complete cases may differ, and one may count a subsequent therapy as a switch."""
+    if one.arms != other.arms or one.source.files != other.source.files:
+        return False
+    first, second = (with_subsequent_as_switch(trial).switches for trial in (one, other))
+    return one.complete_cases or (np.array_equal(one.time, other.time) and np.array_equal(first, second))
 
 
 def _changed(trial: Trial, **fields: Any) -> Trial:

@@ -1,4 +1,4 @@
-"""The times of switching and of progression, where an empty cell or a code means never."""
+"""The times of switching, progression and subsequent therapy, where an empty cell or a code means never."""
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def read_switch_times(table: Table, clock: Clock, name: str, options: TrialOptio
     return np.where(np.isnan(times), np.inf, check_times(table, name, times, required=False))
 
 
-def read_progression_times(table: Table, clock: Clock, name: str, no_switch: object) -> Floats:
+def read_times_above_0(table: Table, clock: Clock, name: str, no_switch: object) -> Floats:
     times = read_further_times(table, clock, name, no_switch)
     remedy = Sentence(
         "If 0 means never, leave those cells empty or set {option.no_switch} to 0; otherwise give a time above 0."
@@ -51,7 +51,7 @@ def read_further_times(table: Table, clock: Clock, name: str, no_switch: object)
 
 def warn_if_unused(table: Table, options: TrialOptions) -> None:
     """Warn if no cell has the code for never, since the file may then use another."""
-    names = [name for name in (options.switch_time, options.progression_time) if name]
+    names = [name for name in (options.switch_time, options.progression_time, options.subsequent_time) if name]
     if options.no_switch is not None and not any(_coded_never(table, name, options.no_switch).any() for name in names):
         warn(
             Sentence(

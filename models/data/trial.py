@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import datetime
 import hashlib
 import inspect
 import os
@@ -20,6 +21,7 @@ from ..files.missing_cells import with_missing
 from ..files.table import Table
 from ..messages import collected, own_options, worded_for
 from .columns import Columns
+from .cut_off import cut_off_as_text
 from .history import History
 from .intervals import START_NAMES, STOP_NAMES
 from .options import ID_NAMES, TrialOptions
@@ -56,7 +58,11 @@ class Trial:
         subset: Columns, each with the value or the list of values to keep, such as `{"ITTFL": "Y"}`.
         switch_control_only: Adjust for the control arm's switches alone. Those in the experimental arm then count
             as part of its treatment.
-        censor_time: When the data cut-off would have ended the patient's follow-up. RPSFTM uses it.
+        censor_time: When the data cut-off would have ended the patient's follow-up, for recensoring. In place of a
+            column it may be one date, or one time since randomisation, for everybody.
+        subsequent_time: When the patient started a therapy that is neither arm's; empty for never. The weighting and
+            two-stage methods, per-protocol and censoring take the earlier of it and the switch, in both arms. The
+            other methods take it as part of the treatment.
         no_switch: The value of `switch_time` that means never, such as 0 or `".a"`.
         switched: A column that says who switched. Only their `switch_time` is read, and 0 means at once.
         event_value: The value of `event` that marks an event, for codings other than 0/1 and Yes/No.
@@ -85,7 +91,8 @@ class Trial:
         event: Whether it ends in the event.
         switches: Each patient's times of switching, in a row that is filled up with infinity.
         progression: The time of progression, or infinity. None if no column was named.
-        cut_off: The time of the data cut-off. None if no column was named.
+        cut_off: The time of the data cut-off. None if none was given.
+        subsequent: The start of a subsequent therapy, or infinity. None if no column was named.
     """
 
     arms: tuple[str, str]
@@ -95,6 +102,7 @@ class Trial:
     switches: Floats
     progression: Floats | None
     cut_off: Floats | None
+    subsequent: Floats | None
     columns: Columns
     history: History | None
     reserved: frozenset[str]
@@ -111,7 +119,7 @@ class Trial:
         switch_time: str | None = None,
         progression_time: str | None = None,
         *,
-        censor_time: str | None = None,
+        censor_time: str | float | datetime.date | None = None,
         no_switch: float | str | None = None,
         switched: str | None = None,
         event_value: object = None,
@@ -128,6 +136,7 @@ class Trial:
         switch_control_only: bool = False,
         time_unit: str | None = None,
         same_day: str | None = None,
+        subsequent_time: str | None = None,
     ) -> None:
         options = TrialOptions(
             arm=arm,
@@ -136,7 +145,8 @@ class Trial:
             event=event,
             switch_time=switch_time,
             progression_time=progression_time,
-            censor_time=censor_time,
+            censor_time=cut_off_as_text(censor_time),
+            subsequent_time=subsequent_time,
             no_switch=no_switch,
             switched=switched,
             event_value=event_value,

@@ -64,6 +64,9 @@ class Table:
             marks[name] = column.marks
         return dataclasses.replace(self, frame=frame, declared=self.declared | {name: column.declared}, marks=marks)
 
+    def without(self, name: str) -> "Table":
+        return dataclasses.replace(self, frame=self.frame.drop(columns=name))
+
     def emptied(self, name: str, rows: Flags) -> "Table":
         """The table with the marked cells of a column plainly empty."""
         column = self.column(name)

@@ -5,23 +5,31 @@ Intervals and bands are at the level of the result that is plotted.
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 import eqsolve as eq
 
-from ..messages import choose
-from ..report import assumption_plots, chart_plots, curve_plots, forest_plots
+from ..data.arms import ARMS
+from ..messages import choose, collected
+from ..report import assumption_plots, chart_plots, curve_plots, forest_plots, overview_plots, tail_plots
 from ..report.assumption_plots import sensitivity
 from ..report.curve_plots import pathways
 from ..switching import diagnostics
+from ..switching.adjusted import adjustment_of
 from ..switching.analysis import Analysis
 from ..switching.comparison import Comparison, HazardRatios, table_of
+from ..switching.curve_summaries import CurveSummaries
+from ..switching.extrapolating import extrapolation_of
+from ..switching.level import OWN_SEED
 from ..switching.observed import observed_survival
 from ..switching.page import control_curves
+from ..switching.ratio_details import adjusted_curves
 from ..switching.ratios.result import HazardRatio
-from ..switching.result import Chart, Line, Result
+from ..switching.result import Result
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.sncstm.ying import YingFit
+from ..switching.tails.fits import ParametricFits
 from ..switching.weighting.ipcw import IpcwFit
 
 __all__ = [
@@ -33,6 +41,7 @@ __all__ = [
     "forest",
     "hazard_ratios",
     "p_value_function",
+    "parametric_fits",
     "pathways",
     "sensitivity",
     "subgroups",
@@ -115,12 +124,32 @@ def subgroups(fit: SncstmFit, ax: Axes | None = None, *, time: float | None = No
     return assumption_plots.subgroups(table, ax, fit.follow_up)
 
 
-def adjusted_survival(fit: HazardRatio, ax: Axes | None = None) -> Axes:
-    """Both arms' adjusted Kaplan-Meier curves."""
-    curves = fit.survival()
-    lines = [Line(arm=arm, label=arm, x=[0, *curves.index], y=[1, *curves[arm]]) for arm in curves]
-    chart = Chart(lines, x_label="Time", y_label="Adjusted survival", in_steps=True, y_range=(0, 1.02))
-    return chart_plots.draw(chart, ax)
+def adjusted_survival(
+    fit: HazardRatio | SncstmFit, ax: Axes | None = None, *, bootstrap: int | None = None, seed: int = OWN_SEED
+) -> Axes:
+    """Both arms' adjusted curves with pointwise bands and numbers at risk, over the curves as randomised.
+
+    `bootstrap` and `seed` are those of `models.adjusted_survival`.
+    """
+    curves = adjusted_curves(CurveSummaries(adjustment_of(fit, bootstrap, seed), fit.level))
+    return overview_plots.adjusted(curves, ax, observed_survival(fit.follow_up), fit.follow_up.trial)
+
+
+def parametric_fits(
+    tails: ParametricFits, ax: Axes | None = None, *, time: float, arm: str = "control", kind: str = "survival"
+) -> Axes:
+    """Each distribution of `extrapolate` up to `time`, beside one arm's adjusted data. What lies past those is shaded.
+
+    `arm` is `"control"` or `"experimental"`. `kind` is `"survival"`, `"hazard"`, or `"log-cumulative-hazard"`, which
+    is against log time.
+    """
+    choose("arm", arm, ARMS)
+    choose("kind of plot", kind, tail_plots.KINDS)
+    if not isinstance(tails, ParametricFits):
+        raise eq.DataError("This plot needs the result of models.extrapolate.")
+    with collected([], show=False):  # the shading says it
+        found = extrapolation_of(tails.apart(), tails.method, np.array([time]), cycles=None, is_drawn=True)
+    return tail_plots.parametric_fits(found, ax, trial=tails.adjustment.follow_up.trial, time=time, arm=arm, kind=kind)
 
 
 def check(fit: HazardRatio, ax: Axes | None = None, *, name: str | None = None) -> Axes:
@@ -134,4 +163,4 @@ def check(fit: HazardRatio, ax: Axes | None = None, *, name: str | None = None) 
         raise eq.DataError(f"{fit.method} adjusts nothing, so it has no check. Plot its adjusted_survival.")
     name = name or next(iter(charts))
     choose(f"check of {fit.method}", name, charts)
-    return chart_plots.draw(charts[name](), ax)
+    return chart_plots.draw(charts[name](), ax, fit.follow_up.trial.time_unit)

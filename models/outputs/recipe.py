@@ -18,7 +18,7 @@ from ..switching.sncstm.learned import CrossFitted
 from ..switching.table import Table
 
 SOLVERS = {"newton": eq.Newton, "one-step": eq.OneStep, "lbfgs": eq.Optax}
-_OF_RATIOS_ALONE = ("strata", "bootstrap", "ties")
+_OF_RATIOS_ALONE = ("strata", "bootstrap", "ties", "distribution", "test")
 
 
 def recipe_of(table: Table, ratios: Table | None, report: FilePath) -> Recipe:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..sentences import Reader
-from ..switching.answer import Dossier, Headline, UnderModel
+from ..switching.answer import Dossier, Extrapolations, Headline, UnderModel
 from ..switching.method import NAIVE
 from ..switching.milestone import AS_SHOWN, Contrast, Milestone
 from ..switching.option import key_of
@@ -50,7 +50,9 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
     if dossier.beyond_the_paper:
         document["beyond_the_paper"] = dossier.beyond_the_paper
     if ratios := dossier.ratios:
-        document["hazard_ratios"] = [_ratio(row, ratios) for row in ratios.rows.values()]
+        document["hazard_ratios"] = [_ratio(row, ratios, dossier.shows_curves) for row in ratios.rows.values()]
+    if dossier.extrapolations:
+        document["extrapolation"] = _extrapolations(dossier.extrapolations)
     if recipe.plan:
         overrides = [one._asdict() for one in recipe.overrides]
         document["plan"] = {"file": recipe.plan.file, "sha256": recipe.plan.sha256, "overrides": overrides}
@@ -73,10 +75,29 @@ def _result(row: Row, table: Table, shows_curves: bool) -> dict[str, Any]:
     return result | _ending(row, table)
 
 
-def _ratio(row: Row, table: Table) -> dict[str, Any]:
-    return (
-        {"method": row.method, "status": row.status, "hr": None, "ci": None, "p": None} | row.keys | _ending(row, table)
-    )
+def _ratio(row: Row, table: Table, shows_curves: bool) -> dict[str, Any]:
+    result = {"method": row.method, "status": row.status, "hr": None, "ci": None, "p": None} | row.keys
+    return result | _detail(row.detail if shows_curves else None) | _ending(row, table)
+
+
+def _extrapolations(found: Extrapolations) -> dict[str, Any]:
+    results: list[dict[str, Any]] = [
+        {
+            "method": one.method,
+            "status": "ok",
+            "reason": None,
+            "interval": one.interval,
+            "replicates": one.replicates,
+            "data_end": one.data_end._asdict(),
+            "fits": one.fits,
+            "parameters": one.parameters,
+            "figures": one.table,
+            "warnings": one.warnings,
+        }
+        for one in found.found
+    ]
+    results += [{"method": name, "status": "failed", "reason": reason} for name, reason in found.missing.items()]
+    return {"time": found.time, "results": results}
 
 
 def _ending(row: Row, table: Table) -> dict[str, Any]:
@@ -85,6 +106,7 @@ def _ending(row: Row, table: Table) -> dict[str, Any]:
     own = [keyword for keyword in table.options.own.get(row.method, ()) if keyword in row.about.uses(table.options)]
     return {
         "options_used": [key_of(keyword) for keyword in [*shared, *own]],
+        **({} if table.trial.subsequent is None else {"subsequent_therapy": row.about.subsequent_therapy}),
         "checks_failed": failed_checks(row, table.warnings),
         "reason": row.reason,
         "warnings": row.warnings,

@@ -3,10 +3,10 @@
 from matplotlib.axes import Axes
 
 from ..switching.result import Chart
-from .style import ARM_COLOURS, BLUE, DASHES, GREY, axes, legend
+from .style import ARM_COLOURS, BLUE, DASHES, GREY, LITERAL, axes, legend, log_ticks, short
 
 
-def draw(chart: Chart, ax: Axes | None) -> Axes:
+def draw(chart: Chart, ax: Axes | None, unit: str | None = None) -> Axes:
     ax = axes(ax)
     for line in chart.lines:
         colour = ARM_COLOURS.get(line.arm, BLUE)
@@ -18,7 +18,10 @@ def draw(chart: Chart, ax: Axes | None) -> Axes:
             ax.plot(line.root, 0, "o", color=colour)
     for height in chart.guides:
         ax.axhline(height, color=GREY, linewidth=0.8, linestyle=":" if height else "-")
-    ax.set(xlabel=chart.x_label, ylabel=chart.y_label, yscale="log" if chart.is_logarithmic else "linear")
+    ax.set_xlabel(f"{chart.x_label}, in {short(unit)}" if unit and chart.is_in_time else chart.x_label, **LITERAL)
+    ax.set(ylabel=chart.y_label, yscale="log" if chart.is_logarithmic else "linear")
+    if chart.is_logarithmic:
+        log_ticks(ax.yaxis, *ax.get_ylim())
     if chart.y_range:
         ax.set_ylim(chart.y_range)
     return legend(ax)

@@ -3,6 +3,7 @@
 import base64
 import functools
 import io
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,9 +14,10 @@ from matplotlib.figure import Figure
 
 import eqsolve as eq
 
+from ..data.arms import ARMS
 from ..messages import message_of
 from ..switching.answer import Dossier, Page
-from . import assumption_plots, curve_plots, forest_plots, overview_plots, summary
+from . import assumption_plots, chart_plots, curve_plots, forest_plots, overview_plots, summary, tail_plots
 
 # Two fit across a page, and one is still legible on a telephone.
 _WIDTH = 4.3
@@ -68,6 +70,15 @@ def _drawings(dossier: Dossier, page: Page) -> dict[str, Drawing]:
         drawings["recursion"] = Drawing(plot, page.recursion.curve)
     if ratios := dossier.ratios:
         drawings["ratio_forest"] = Drawing(forest_plots.hazard_ratios, ratios, _forest_height(len(ratios.rows)))
+    for method, review in dossier.reviews.items():
+        plot = functools.partial(overview_plots.adjusted, observed=page.observed, trial=table.trial)
+        drawings[f"ratio_{method}_curves"] = Drawing(plot, review.curves)
+        plot = functools.partial(chart_plots.draw, unit=table.trial.time_unit)
+        drawings |= {f"ratio_{method}_{name}": Drawing(plot, chart, 2.4) for name, chart in review.charts.items()}
+    if tails := dossier.extrapolations:
+        for one, kind, arm in itertools.product(tails.found, tail_plots.KINDS, ARMS):
+            plot = functools.partial(tail_plots.parametric_fits, trial=tails.trial, time=tails.time, arm=arm, kind=kind)
+            drawings[f"tails_{one.method}_{kind}_{arm}"] = Drawing(plot, one, 2.5)
     for _, sweep, leads in summary.sweeps(headline):
         for name in sweep.assumed if leads else ():
             drawings[f"{sweep.method}_{name}"] = Drawing(

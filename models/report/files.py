@@ -24,13 +24,18 @@ def check_target(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
     return target
 
 
-def write_whole(path: FilePath, text: str, encoding: str = "utf-8") -> None:
+def check_workbook(path: FilePath) -> None:
+    if check_target(path).suffix.lower() != ".xlsx":
+        raise eq.DataError(f"The workbook's name must end in .xlsx, and {path} does not.")
+
+
+def write_whole(path: FilePath, content: str | bytes, encoding: str = "utf-8") -> None:
     """Replace the file in one step, so that a failure leaves the old one as it was."""
     target = check_target(path)
     draft = target.with_name(f".eqsolve-{secrets.token_hex(6)}.tmp")
     try:
-        with draft.open("x", encoding=encoding, newline="") as file:
-            file.write(text)
+        with draft.open("xb") as file:
+            file.write(content.encode(encoding) if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

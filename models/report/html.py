@@ -18,7 +18,7 @@ from ..data.trial import Trial
 from ..sentences import Keyword, Reader
 from ..switching.answer import Dossier
 from ..switching.level import percent, threshold
-from . import ranking, ratios, results, rounding, summary, wording
+from . import ranking, ratios, results, reviews, rounding, summary, tails, wording
 from .figures import figures_of
 from .findings import findings
 from .recipe import SAVED_AS, Recipe
@@ -49,6 +49,9 @@ def to_html(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
         "ratio_warnings": ratio_warnings,
         "tipping_points": summary.tipping_points(headline, reader),
         "reach_of_options": summary.reach_of_options(dossier, reader),
+        "reviews": dossier.reviews,
+        "extrapolations": dossier.extrapolations,
+        "reader": reader,
         "recipe": recipe,
     }
     environment = _environment()
@@ -67,7 +70,8 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters |= {"table": _table, "p": rounding.p_equals, "plain": rounding.plain, "percent": percent}
     environment.globals |= {"wording": wording, "summary": summary, "results": results, "ratios": ratios}
-    environment.globals |= {"failed_checks": ranking.failed_checks}
+    environment.globals |= {"failed_checks": ranking.failed_checks, "reviewing": reviews, "tails": tails}
+    environment.filters["text_table"] = _text_table
     environment.globals |= {"sweep_table": sweep_table, "switch_model_table": switch_model_table}
     return environment
 
@@ -75,8 +79,11 @@ def _environment() -> jinja2.Environment:
 def _table(frame: pd.DataFrame, columns: list[str] | None = None, transposed: bool = False) -> Markup:
     shown = rounding.by_standard_error(frame)[columns or frame.columns].rename_axis([None] * frame.index.nlevels)
     shown = shown.rename(columns=lambda name: _HEADINGS.get(name, name.replace("_", " ")))
-    markup = (shown.T if transposed else shown).to_html(border=0, escape=True)
-    return Markup(f'<div class="wide">{markup}</div>')
+    return _text_table(shown.T if transposed else shown)
+
+
+def _text_table(frame: pd.DataFrame) -> Markup:
+    return Markup(f'<div class="wide">{frame.to_html(border=0, escape=True)}</div>')
 
 
 def _provenance(trial: Trial) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The two panels of the report's main figure: survival as randomised, and had nobody switched."""
+"""Both arms' survival with the numbers at risk: as randomised, had nobody switched, and as a method adjusts it."""
 
 from typing import Any
 
@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 
 from ..arrays import Floats
 from ..data.arms import ByArm
-from ..switching.answer import Headline, Unswitched
+from ..data.trial import Trial
+from ..switching.answer import AdjustedCurves, Headline, Unswitched
 from ..switching.follow_up import FollowUp
 from ..switching.milestone import AS_SHOWN
 from .rounding import plain
@@ -25,8 +26,7 @@ def as_randomised(bands: ByArm[pd.DataFrame], ax: Axes, observed: ByArm[pd.Serie
     for arm in AS_SHOWN:
         curve, band = getattr(observed, arm), getattr(bands, arm)
         ax.step(curve.index, curve, where="post", label=getattr(titles, arm), **_line(arm))
-        ends = (np.append(band[end], band[end].iloc[-1:]) for end in ("lower", "upper"))
-        _band(ax, arm, np.append(band.index, curve.index[-1:][: len(band)]), *ends, step="post")
+        _band_in_steps(ax, arm, band, curve)
     _finish(ax, headline, observed, "As randomised (Kaplan-Meier)")
 
 
@@ -42,12 +42,41 @@ def without_switching(curves: Unswitched, ax: Axes, observed: ByArm[pd.Series], 
         if curves.beyond:
             later = getattr(curves.beyond, arm)
             ax.plot(later.index, later, drawstyle=drawstyle, **_line(arm, width=1.1))
+    _thin_lines(ax, observed)
+    shade_extrapolation(ax, headline.time, float(follow_up.time.max()))
+    _finish(ax, headline, observed, supposition(follow_up.trial).capitalize())
+
+
+def adjusted(found: AdjustedCurves, ax: Axes | None, observed: ByArm[pd.Series], trial: Trial) -> Axes:
+    """One method's curves with pointwise bands and its numbers at risk, over the observed curves."""
+    ax, titles = axes(ax), arm_titles(trial)
+    for arm in AS_SHOWN:
+        curve = getattr(found.curves, arm)
+        ax.step(curve.index, curve, where="post", label=getattr(titles, arm), **_line(arm))
+        if found.bands:
+            _band_in_steps(ax, arm, getattr(found.bands, arm), curve)
+    _thin_lines(ax, observed)
+    end = max(curve.index[-1] for curve in (*observed, *found.curves))
+    ticks = _ticks(end)
+    control, experimental = found.at_risk_at(ticks)
+    _axes_with_counts(ax, trial, end, ticks, {"At risk, exper.": experimental, "At risk, control": control})
+    return _legend(ax, found.curves)
+
+
+def _thin_lines(ax: Axes, observed: ByArm[pd.Series]) -> None:
     for arm in AS_SHOWN:
         curve = getattr(observed, arm)
         thin: dict[str, Any] = _line(arm) | {"linewidth": 0.6, "color": "black"}
         ax.step(curve.index, curve, where="post", label="As randomised" if arm == "experimental" else None, **thin)
-    shade_extrapolation(ax, headline.time, float(follow_up.time.max()))
-    _finish(ax, headline, observed, supposition(follow_up.trial).capitalize())
+
+
+def _band_in_steps(ax: Axes, arm: str, band: pd.DataFrame, curve: pd.Series) -> None:
+    """It is known at some of the steps. At the others it keeps its distance from the curve."""
+    times = curve.index[curve.index >= band.index.min()]
+    at_band = curve.iloc[np.searchsorted(curve.index, band.index, "right") - 1].to_numpy()
+    latest, heights = np.searchsorted(band.index, times, "right") - 1, curve.to_numpy()[len(curve) - len(times) :]
+    ends = ((heights + (band[end].to_numpy() - at_band)[latest]).clip(0, 1) for end in ("lower", "upper"))
+    _band(ax, arm, times, *ends, step="post")
 
 
 def _line(arm: str, width: float = 1.7) -> dict[str, Any]:
@@ -64,24 +93,34 @@ def _band(ax: Axes, arm: str, times: Any, lower: Any, upper: Any, **style: Any) 
 def _finish(ax: Axes, headline: Headline, observed: ByArm[pd.Series], title: str) -> None:
     follow_up = headline.table.follow_up
     end = float(follow_up.time.max())
-    ticks = np.array(
-        [tick for tick in ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(0, end) if 0 <= tick <= end]
-    )
+    ticks = _ticks(end)
     if headline.time > _CROWDED * end:
         ticks = np.union1d(ticks[np.abs(ticks - headline.time) > _CROWDED * end], headline.time)
-    counts = _counts(follow_up, ticks)
+    _axes_with_counts(ax, follow_up.trial, end, ticks, _counts(follow_up, ticks))
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
+    _legend(ax, observed)
+
+
+def _ticks(end: float) -> Floats:
+    ticks = np.array(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(0, end))
+    return ticks[(ticks >= 0) & (ticks <= end)]
+
+
+def _axes_with_counts(ax: Axes, trial: Trial, end: float, ticks: Floats, counts: dict[str, Floats]) -> None:
     columns = [
         "\n".join([plain(tick, 4), *(f"{row[k]:,.0f}" for row in counts.values())]) for k, tick in enumerate(ticks)
     ]
     text: dict[str, Any] = {"fontsize": "small", "linespacing": 1.45, **LITERAL}
     ax.set_xticks(ticks, columns, **text)
-    heads = "\n".join([short(Times(follow_up.trial.time_unit).heading), *counts])
+    heads = "\n".join([short(Times(trial.time_unit).heading), *counts])
     ax.annotate(heads, (0, 0), (-16, -7), "axes fraction", "offset points", ha="right", va="top", **text)
     ax.set(xlim=(0, end), ylim=(0, 1.02), ylabel="Survival")
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1.0))
-    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
-    lowest = min(curve.iloc[-1] for curve in observed)
-    legend(ax, loc="lower left" if lowest > 0.3 else "upper right")
+
+
+def _legend(ax: Axes, curves: ByArm[pd.Series]) -> Axes:
+    lowest = min(curve.iloc[-1] for curve in curves)
+    return legend(ax, loc="lower left" if lowest > 0.3 else "upper right")
 
 
 def _counts(follow_up: FollowUp, times: Floats) -> dict[str, Floats]:

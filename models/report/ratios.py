@@ -9,7 +9,7 @@ from ..switching.table import Row, Table
 from . import rounding, wording
 from .ranking import METHOD, NOTE, failed_checks, ranked_ratio_warnings
 from .results import ratio_cells
-from .terminal import aligned, bulleted, paragraph
+from .terminal import aligned, bulleted, paragraph, titled
 
 
 def header(table: Table) -> list[str]:
@@ -29,6 +29,14 @@ def as_text(table: Table, known: list[str], reader: Reader) -> list[str]:
     warnings = ranked_ratio_warnings(table, known, reader)
     lines += bulleted("What limits a hazard ratio", warnings, METHOD)
     return lines + bulleted("Notes on the hazard ratios", warnings, NOTE)
+
+
+def curves_as_text(table: Table) -> list[str]:
+    lines = []
+    for row in [row for row in table.rows.values() if row.detail]:
+        assert row.detail
+        lines += titled(f"{row.about.title}: adjusted survival", row.detail.tables["adjusted_survival"])
+    return lines
 
 
 def title(table: Table) -> str:

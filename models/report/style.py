@@ -39,9 +39,9 @@ def short(label: str) -> str:
     return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
 
 
-def shade_extrapolation(ax: Axes, supported: float, end: float) -> None:
+def shade_extrapolation(ax: Axes, supported: float, end: float, label: str = "Extrapolation") -> None:
     if supported < end:
-        ax.axvspan(supported, end, color="black", alpha=0.07, linewidth=0, label="Extrapolation", zorder=0)
+        ax.axvspan(supported, end, color="black", alpha=0.07, linewidth=0, label=label, zorder=0)
         ax.axvline(supported, color="black", linestyle=":", linewidth=0.8)
 
 

@@ -20,7 +20,7 @@ from . import rounding
 from .ranking import fails_a_check
 from .reader import CommandUser
 from .recipe import Recipe
-from .wording import Times, follow_up_of, supposition, treatments
+from .wording import Times, follow_up_of, subsequent_therapy, supposition, treatments
 
 _LIKE_RISK = 1.25  # a ratio of risks up to this is about 1
 
@@ -230,7 +230,10 @@ def tipping_points(headline: Headline, reader: Reader) -> list[str]:
 
 def reach_of_options(dossier: Dossier, reader: Reader) -> list[str]:
     """Which methods each option applies to, unless it is all of them."""
-    return [reader.words(sentence) for sentence in partly_used(dossier.tables)]
+    sentences = [reader.words(sentence) for sentence in partly_used(dossier.tables)]
+    if (table := dossier.headline.table).trial.subsequent is not None:
+        sentences.append(" ".join(map(" ".join, subsequent_therapy(table, dossier.ratios).items())))
+    return sentences
 
 
 def of_the_plan(recipe: Recipe) -> str:

@@ -11,7 +11,7 @@ from ..switching.options import USUAL_LEVEL
 from ..switching.result import with_notes
 from ..switching.sensitivity import GAIN, Sensitivity
 from ..switching.table import Table
-from . import rounding
+from . import rounding, tails
 from .wording import Times
 
 
@@ -51,7 +51,7 @@ def results_table(dossier: Dossier, reader: Reader) -> pd.DataFrame:
     table = dossier.headline.table
     parts = [_worded(table.summary(), reader)]
     if dossier.ratios:
-        ratios = _worded(dossier.ratios.summary(), reader).rename(columns={"lower": "hr_lower", "upper": "hr_upper"})
+        ratios = _worded(_with_psi(dossier.ratios), reader).rename(columns={"lower": "hr_lower", "upper": "hr_upper"})
         parts.append(ratios.assign(estimand="hazard-ratio"))
     return _with_level(pd.concat(parts), table.level)
 
@@ -65,16 +65,30 @@ def every_table(dossier: Dossier, reader: Reader) -> dict[str, pd.DataFrame]:
         noted["results_at_supported_time"] = headline.refit.summary()
         noted |= _sweeps(headline.refit, "sensitivity_at_supported_time")
     if ratios:
-        noted["hazard_ratios"] = ratios.summary()
+        noted["hazard_ratios"] = _with_psi(ratios)
     if headline.models:
         noted["corrected_by_model"] = _models(headline)
     with_intervals = {name: _worded(one, reader) for name, one in noted.items()} | _milestones(headline)
     for name, row in (table.rows | table.beside).items():
         with_intervals |= {f"{name}_{key}": one for key, one in row.detail.tables.items()} if row.detail else {}
+    for name, row in ratios.rows.items() if ratios else ():
+        with_intervals |= {f"hr_{name}_{key}": one for key, one in row.detail.tables.items()} if row.detail else {}
+    with_intervals |= tails.joined_tables(dossier.extrapolations) if dossier.extrapolations else {}
     named = {name: _with_level(one, table.level) for name, one in with_intervals.items()}
     named["trial"] = table.trial.summary().assign(label=table.trial.arms)
     named |= _own_tables(table, prefix="")
     return named | (_own_tables(ratios, prefix="hr_") if ratios else {})
+
+
+def _with_psi(ratios: Table) -> pd.DataFrame:
+    """The summary, with the ends of each ψ's interval after it."""
+    table = ratios.summary()
+    intervals = [row.keys.get("psi_ci", {}) for row in ratios.rows.values()]
+    for column, arms in {"psi": ("both", "control"), "experimental_psi": ("experimental",)}.items():
+        ends = [next((one[arm] for arm in arms if arm in one), (np.nan, np.nan)) for one in intervals]
+        for k, (name, values) in enumerate(zip(("lower", "upper"), np.transpose(ends), strict=True)):
+            table.insert(table.columns.get_loc(column) + 1 + k, f"{column}_{name}", values)
+    return table
 
 
 def _own_tables(table: Table, prefix: str) -> dict[str, pd.DataFrame]:

@@ -9,7 +9,7 @@ from ..switching.level import percent
 from ..switching.method import HYPOTHETICAL, LIFETIME
 from ..switching.result import Detail
 from ..switching.table import Table
-from . import ratios, results, rounding, summary, wording
+from . import ratios, results, rounding, summary, tails, wording
 from .findings import findings
 from .ranking import HEADLINE, METHOD, NOTE, failed_checks, ranked_warnings
 from .recipe import Recipe
@@ -56,6 +56,9 @@ def to_text(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
         lines += [] if leads else [paragraph(reader.words(sentence)) for sentence in sweep.sentences.values()]
     if dossier.ratios:
         lines += ratios.as_text(dossier.ratios, table.warnings, reader)
+        lines += ratios.curves_as_text(dossier.ratios) if dossier.shows_curves else []
+    if dossier.extrapolations:
+        lines += tails.as_text(dossier.extrapolations, reader)
     lines += _listed("Options that not every method uses", summary.reach_of_options(dossier, reader))
     return "\n".join(lines)
 

@@ -74,6 +74,18 @@ def estimands(trial: Trial) -> dict[str, str]:
     return {name: title.format(supposition=supposition(trial)) for name, title in ESTIMANDS.items()}
 
 
+def subsequent_therapy(comparison: Table, ratios: Table | None) -> dict[str, str]:
+    """Which methods adjust for it, and which do not."""
+    found = {}
+    for adjusts, title in [(True, "Subsequent therapy is adjusted for by"), (False, "It is not adjusted for by")]:
+        parts = []
+        for prefix, table in [("", comparison), ("the hazard ratios of ", ratios)]:
+            names = [one.name for one in table.methods if one.adjusts_for_subsequent == adjusts] if table else []
+            parts += [prefix + ", ".join(names)] if names else []
+        found[title] = f"{'; and '.join(parts) or 'no method here'}."
+    return found
+
+
 def grouped_rows(table: Table) -> dict[str, list[Row]]:
     """The rows by estimand, without the estimands that have none."""
     groups = {name: [row for row in table.rows.values() if row.about.estimand == name] for name in ESTIMANDS}

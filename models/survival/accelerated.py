@@ -1,7 +1,7 @@
 """Accelerated failure time models."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,25 +59,42 @@ def aft_equation(theta: Array, unit: AftData) -> Array:
     return jax.grad(_log_likelihood)(theta, unit)
 
 
-def weibull_effect(x: AnyArray, time: AnyArray, event: AnyArray, w: Array) -> tuple[Array, Array]:
-    """Inside an equation: the first column's coefficient and its model-based standard error, or NaN if it has none.
+class AftEffect(NamedTuple):
+    effect: Array  # NaN if it has none
+    se: Array  # the model's own
+    aic: Array
+
+
+def aft_effect(x: AnyArray, time: AnyArray, event: AnyArray, w: Array, distribution: str) -> AftEffect:
+    """Inside an equation: the first column's coefficient. The exponential distribution is Weibull's with σ = 1.
 
     `x` has no intercept. The search is in β/σ and 1/σ, in which the log-likelihood is concave.
     """
-    w = w * (time > 0)
-    log_time = jnp.log(jnp.where(time > 0, time, 1.0) * (w @ event) / (w @ time))
+    has_scale = distribution != "exponential"
+    log_survival, log_hazard = DISTRIBUTIONS[distribution if has_scale else "weibull"]
+    w, positive = w * (time > 0), jnp.where(time > 0, time, 1.0)
+    log_time = jnp.log(positive * (w @ event) / (w @ time))
     terms = jnp.column_stack([-jnp.ones(len(w)), -x, log_time])
 
-    def log_likelihood(theta: Array) -> Array:
-        z = jnp.where(w > 0, terms @ theta, 0.0)
-        return w @ (event * (z + jnp.log(theta[-1])) - jnp.exp(z))
+    def whole(theta: Array) -> Array:
+        return theta if has_scale else jnp.append(theta, 1.0)
 
-    start = jnp.zeros(terms.shape[1]).at[-1].set(1.0)
-    found = eq.root(
-        jax.grad(log_likelihood), start, singular="limit", full_output=True, max_steps=60, name="Weibull model"
+    def log_likelihood(theta: Array) -> Array:
+        z = jnp.where(w > 0, terms @ whole(theta), 0.0)
+        return w @ (event * (log_hazard(z) + jnp.log(whole(theta)[-1])) + log_survival(z))
+
+    start = jnp.append(jnp.zeros(terms.shape[1] - 1), jnp.ones(int(has_scale)))
+    name = f"{distribution} model"
+    found = eq.root(jax.grad(log_likelihood), start, singular="limit", full_output=True, max_steps=60, name=name)
+    effect, slope = jax.value_and_grad(lambda theta: theta[1] / whole(theta)[-1])(found.value)
+    of_times = log_likelihood(found.value) - (w * event) @ jnp.log(positive)
+    # The terms that are aliased do not count.
+    rank = jnp.round(jnp.trace(found.inverse_jacobian @ jax.hessian(log_likelihood)(found.value)))
+    return AftEffect(
+        effect=jnp.where(found.dropped[1], jnp.nan, effect),
+        se=jnp.sqrt(-slope @ found.inverse_jacobian @ slope),
+        aic=2 * rank - 2 * of_times,
     )
-    effect, slope = jax.value_and_grad(lambda theta: theta[1] / theta[-1])(found.value)
-    return jnp.where(found.dropped[1], jnp.nan, effect), jnp.sqrt(-slope @ found.inverse_jacobian @ slope)
 
 
 def _survival(theta: Array, data: AftData, w: Array) -> Array:

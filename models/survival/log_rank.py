@@ -1,6 +1,7 @@
 """The log-rank test."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +10,12 @@ from scipy import special
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, record
+from ..arrays import AnyArray, Array, Floats, record
+from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
 from ..messages import listed, own_options, warn
+from ..sentences import Sentence
 from . import grid
 from .risk_sets import RiskSets
 from .rows import RowOptions, Rows
@@ -35,6 +38,12 @@ def _expected(data: Groups, w: Array) -> tuple[Array, Array, Array]:
     spread = deaths * (at_risk - deaths) / jnp.maximum(at_risk - 1, 1.0)
     covariance = jnp.diag(spread @ share) - (spread * share.T) @ share
     return (w * sets.event) @ data.member, deaths @ share, covariance
+
+
+def _excess(data: Groups, w: Array) -> tuple[Array, Array]:
+    """Each group's events beyond their expectation; and its events."""
+    observed, expected, _ = _expected(data, w)
+    return observed - expected, observed
 
 
 def log_rank_z(sets: RiskSets, member: AnyArray, w: Array) -> Array:
@@ -67,6 +76,7 @@ class LogRank:
 
 
 @own_options
+@past_weightless
 def log_rank(
     frame: pd.DataFrame,
     by: str,
@@ -80,14 +90,20 @@ def log_rank(
     origin: str | None = None,
     date_order: str | None = None,
     device: Devices = None,
+    weights: Any = None,
+    id: str | None = None,
 ) -> LogRank:
-    """Test that the groups of the column `by` have one hazard, within `strata`. The rest is as for `cox`."""
+    """Test that the groups of the column `by` have one hazard, within `strata`. The rest is as for `cox`.
+
+    With `weights` that differ, such as those of an adjusted data set, the events are weighted and the variance is the
+    sandwich's. Give `id` then, if a patient has several rows.
+    """
     table = Table.of(frame)
-    rows = Rows.read(table, RowOptions(time, event, start, None, None, event_value, censored, origin, date_order))
+    rows = Rows.read(table, RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order))
     group, labels = grid.read_groups(table, by)
     member = np.eye(len(labels))[group]
     sets = RiskSets(*grid.placed(rows, grid.read_strata(table, strata), exact=False))
-    observed, expected, covariance = eq.evaluate(_expected, Groups(sets, member), pad=True, device=device)
+    observed, expected, covariance = _events(Groups(sets, member), rows, device)
     values, vectors = np.linalg.eigh(covariance)
     if not (kept := values > 1e-9 * max(values.max(), 1e-3)).any():
         raise eq.DataError(f"No two groups of {by!r} are at risk together at an event. Check it, and the strata.")
@@ -97,6 +113,23 @@ def log_rank(
     groups = pd.DataFrame(counts, pd.Index(labels, name=by))
     _warn_of_thin_groups(groups, by)
     return LogRank(statistic, df, float(special.chdtrc(df, statistic)), z, groups)
+
+
+def _events(data: Groups, rows: Rows, device: Devices) -> tuple[Floats, Floats, Floats]:
+    """As `_expected`. The hypergeometric variance holds only where all count alike."""
+    is_estimated = isinstance(rows.engine_weights, eq.EstimatedWeights)
+    if not is_estimated and (rows.weights is None or np.ptp(rows.weights) == 0):
+        observed, expected, covariance = eq.evaluate(_expected, data, pad=True, device=device)
+        return observed, expected, covariance
+    if rows.start is not None and rows.cluster is None:
+        warn(
+            "With weights the variance takes each row for a patient of its own, and these are (start, stop] rows.",
+            eq.InferenceWarning,
+            subject="id",
+            remedy=Sentence("Name the patients with {option.id}."),
+        )
+    found = eq.statistic(_excess, data, pad=True, has_aux=True, correction="centred", device=device, **rows.sampling)
+    return found.aux, found.aux - found.params, found.cov
 
 
 def _warn_of_thin_groups(groups: pd.DataFrame, by: str) -> None:

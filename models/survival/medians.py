@@ -1,6 +1,7 @@
 """Intervals for a median, and for the difference of two."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,12 @@ def _unread_before_crossing(limit: Floats, read: Flags) -> Ints:
     return np.arange(np.flatnonzero(read[:end]).max(initial=-1) + 1, end)
 
 
-def reach_of_difference(one: float, other: float, correlation: float) -> float:
+def reach_of_difference(one: Any, other: Any, correlation: Any) -> Any:
     """How far a difference's interval reaches on one side, from its two parts' reaches (Zou and Donner)."""
-    return float(np.sqrt(np.maximum(one**2 + other**2 - 2 * correlation * one * other, 0.0)))
+    return np.sqrt(np.maximum(one**2 + other**2 - 2 * correlation * one * other, 0.0))
+
+
+def correlation_of(first: Any, second: Any, of_difference: Any) -> Any:
+    """From the standard errors of two estimates, and of their difference."""
+    product = 2 * first * second
+    return np.clip((first**2 + second**2 - of_difference**2) / np.where(product == 0, np.inf, product), -1, 1)

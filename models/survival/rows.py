@@ -109,12 +109,16 @@ class Rows:
     def subset(self, keep: HostArray) -> "Rows":
         """For one group's curve. Estimated weights stay whole, so the other rows then get no time at risk instead."""
         if isinstance(self.engine_weights, eq.EstimatedWeights):
-            start = np.where(keep, -1.0 if self.start is None else self.start, 0.0)
-            return dataclasses.replace(self, start=start, stop=np.where(keep, self.stop, 0.0), event=self.event & keep)
+            return self.with_only(keep)
         entry, cluster, weights = (
             None if one is None else one[keep] for one in (self.start, self.cluster, self.weights)
         )
         return Rows(entry, self.stop[keep], self.event[keep], cluster, weights, weights)
+
+    def with_only(self, keep: HostArray) -> "Rows":
+        """The other rows stay, but get no time at risk."""
+        start = np.where(keep, -1.0 if self.start is None else self.start, 0.0)
+        return dataclasses.replace(self, start=start, stop=np.where(keep, self.stop, 0.0), event=self.event & keep)
 
     def grid(self, extra: Any = ()) -> HostArray:
         """Every time at which a risk set changes, and the `extra` ones."""

@@ -7,11 +7,11 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Floats, Shared, record
+from ..arrays import AnyArray, Array, Floats, Ints, Shared, record
 from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
-from ..messages import own_options
+from ..messages import collected, own_options
 from . import grid
 from .curves import CurveData, median_of, plain_curve, product_limit, read_by_group, survival_curve
 from .medians import median_interval
@@ -55,10 +55,13 @@ def survival_summary(
 
     The median's interval is Brookmeyer and Crowley's: the first event times at which `kaplan_meier`'s `lower` and
     `upper` fall to one half. NaN is a time that is not reached. The mean is up to `horizon`, by default the last time
-    to which every group is followed. The other arguments are those of `kaplan_meier`.
+    to which every group is followed. With several groups, `mean_difference` is each one's mean less the first one's,
+    with its `difference_se`, `difference_lower`, `difference_upper` and `difference_p`. The other arguments are those
+    of `kaplan_meier`.
     """
     options = RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order)
-    groups = read_by_group(Table.of(frame), options, by)
+    table = Table.of(frame)
+    groups = read_by_group(table, options, by)
     ends = [rows.end for rows in groups.values()]
     open_ends = [end for end, rows in zip(ends, groups.values(), strict=True) if plain_curve(rows, np.array(end)) > 0]
     horizon = min(ends) if horizon is None else horizon
@@ -67,7 +70,12 @@ def survival_summary(
             f"The horizon must be above 0, and no later than {min(open_ends or ends):g}, where a curve ends."
         )
     found = [_medians(rows, level, device) | _means(rows, horizon, level, device) for rows in groups.values()]
-    return pd.DataFrame(found, pd.Index(list(groups), name=by))
+    summary = pd.DataFrame(found, pd.Index(list(groups), name=by))
+    if by is None or len(groups) < 2:
+        return summary
+    with collected([], show=False):  # they have been given
+        whole, group = Rows.read(table, options, allow_no_events=True), grid.read_groups(table, by)[0]
+    return summary.join(_differences(whole, group, horizon, level, device).set_axis(summary.index[1:]))
 
 
 def _medians(rows: Rows, level: float, device: Devices) -> dict[str, float]:
@@ -83,11 +91,27 @@ def _medians(rows: Rows, level: float, device: Devices) -> dict[str, float]:
     return {"events": int(events.sum()), "median": median, "median_lower": lower, "median_upper": upper}
 
 
-def _means(rows: Rows, horizon: float, level: float, device: Devices) -> dict[str, float]:
+def _mean(rows: Rows, horizon: float, device: Devices, sampling: dict[str, Any]) -> eq.Estimates:
     slots = np.union1d(rows.event_times, horizon)
     begins = np.append(0.0, slots[slots < horizon])
     curve = CurveData(RiskSets(*grid.at_times(rows, slots)), None, grid.slots_until(slots, begins))
     data = AreaData(curve, padded(np.diff(begins, append=horizon), 0.0))
-    found = eq.statistic(restricted_mean, data, pad=True, device=device, **rows.curve_sampling).summary(level).iloc[0]
+    return eq.statistic(restricted_mean, data, pad=True, device=device, **sampling)
+
+
+def _means(rows: Rows, horizon: float, level: float, device: Devices) -> dict[str, float]:
+    found = _mean(rows, horizon, device, rows.curve_sampling).summary(level).iloc[0]
     names = {"restricted_mean": "estimate", "mean_se": "se", "mean_lower": "lower", "mean_upper": "upper"}
     return {"horizon": horizon} | {name: float(found[column]) for name, column in names.items()}
+
+
+def _differences(whole: Rows, group: Ints, horizon: float, level: float, device: Devices) -> pd.DataFrame:
+    """The means are joint, since groups can share patients or the model of their weights."""
+    count = int(group.max()) + 1
+    means = [_mean(whole.with_only(group == k), horizon, device, whole.curve_sampling) for k in range(count)]
+    found = eq.delta(np.eye(count)[1:] - np.eye(count)[0], *means).summary(level)
+    return (
+        found[["estimate", "se", "lower", "upper", "p"]]
+        .add_prefix("difference_")
+        .rename(columns={"difference_estimate": "mean_difference"})
+    )

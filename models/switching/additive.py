@@ -9,6 +9,7 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
+from ..data.selection import with_subsequent_as_switch
 from ..data.trial import Trial
 from ..devices import Devices
 from ..messages import choose, collected, own_options
@@ -97,6 +98,8 @@ def additive(
     check(level=level)
     warnings: list[str] = []
     with collected(warnings):
+        if method in ("per-protocol", "censor-at-switch"):
+            trial = with_subsequent_as_switch(trial)
         follow_up = FollowUp(trial, horizon, device=device)
         follow_up.require_one_process(method)
         counted = _METHODS[method](follow_up)

@@ -1,4 +1,6 @@
-"""Survival, restricted means and medians had nobody switched."""
+"""What any method's adjusted follow-up gives: survival, restricted means and medians, and their extrapolation."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -7,54 +9,110 @@ from numpy.typing import ArrayLike
 import eqsolve as eq
 
 from ..arrays import Floats
-from ..messages import collected, own_options
+from ..messages import choose, collected, own_options
+from ..sentences import Sentence
+from .adjustment import Adjustment
 from .curve_summaries import CurveSummaries
-from .level import OWN_LEVEL, or_own
+from .level import OWN_LEVEL, OWN_SEED, or_own
 from .milestone import AS_SHOWN, Contrast, Figure
-from .options import check
+from .options import DISTRIBUTIONS, check
+from .ratios.result import HazardRatio
 from .result import Result
-from .sncstm.curves import requested_times
 from .sncstm.fit import SncstmFit
+from .tails.fits import ParametricFits
 
 _QUANTITIES = ["survival", "restricted_mean", "median"]
 _TREATMENTS = [*AS_SHOWN, "difference"]
 
 
 @own_options
-def adjusted_survival(fit: SncstmFit, times: ArrayLike | None = None, *, level: float = OWN_LEVEL) -> pd.DataFrame:
-    """Each arm's survival, restricted mean and median had nobody switched, and their differences.
+def adjusted_survival(
+    fit: SncstmFit | HazardRatio,
+    times: ArrayLike | None = None,
+    bootstrap: int | None = None,
+    seed: int = OWN_SEED,
+    *,
+    level: float = OWN_LEVEL,
+) -> pd.DataFrame:
+    """Each arm's survival, restricted mean and median as a method adjusts them, and their differences.
 
-    These corrected curves are our own addition to the SNCSTM. Each starts from its arm's own deaths, and uses the
-    fitted effect only for the time after a switch. In an arm without switches it is Kaplan and Meier's curve.
+    The intervals count the adjustment: by the bootstrap for the methods that stretch lifetimes, and otherwise by the
+    sandwich. The SNCSTM's corrected curves are our own addition. Each starts from its arm's own deaths, and uses the
+    fitted effect only for the time after a switch.
 
     Args:
-        fit: A result of `sncstm`, with any of its options.
-        times: One or more, up to the fit's horizon. By default the latest that the data support.
+        fit: A result of `sncstm` or of `hazard_ratio`, with any of their options.
+        times: One or more; for the SNCSTM up to its horizon. By default the latest that the data support.
+        bootstrap: Replicates that repeat every step. By default the fit's own, or 200 where there is no sandwich.
+        seed: For the bootstrap; by default the fit's.
         level: The confidence level; by default the fit's.
 
     Returns:
         The columns `estimate`, `se`, `lower` and `upper`, by `quantity`, `treatment` and `time`. The quantities are
         `survival`, `restricted_mean` and `median`, whose time is NaN. The treatments are `experimental`, `control`
-        and `difference`, which is the first less the second. A median, or an end of its interval, that is not reached
-        by the horizon is NaN.
+        and `difference`, which is the first less the second. A figure past the end of its curve is NaN, and so is a
+        median, or an end of its interval, that is not reached.
     """
-    curves = fit.own_curves() if isinstance(fit, Result) else None
-    if curves is None:
-        given = f"the result of {fit.method}" if isinstance(fit, Result) else f"a {type(fit).__name__}"
-        raise eq.DataError(f'This needs a fit of the SNCSTM, and not {given}. Of a comparison, pass its ["sncstm"].')
+    adjustment = adjustment_of(fit, bootstrap, seed)
     level = or_own(level, fit.level)
     check(level=level)
-    times = fit.follow_up.supported_time if times is None else times
-    asked = np.unique(requested_times(fit.follow_up, times, most=1))
-    summaries = CurveSummaries(curves, level)
+    asked = adjustment.checked(adjustment.supported_time if times is None else times)
     with collected(fit.warnings):
-        survival, means = summaries.at_times(asked)
-        medians = summaries.medians()
-        end = np.nanmax([asked[-1], medians.control.estimate, medians.experimental.estimate])
-        summaries.warn_of_limits(end)
-        if np.isfinite(fit.follow_up.switches).any():
-            fit.warn_past_support(end)
-    return _table(survival, means, medians, asked)
+        return summary_table(CurveSummaries(adjustment, level), np.unique(asked))
+
+
+@own_options
+def extrapolate(
+    fit: SncstmFit | HazardRatio,
+    distributions: str | Sequence[str] | None = None,
+    bootstrap: int | None = None,
+    seed: int = OWN_SEED,
+) -> ParametricFits:
+    """Fit distributions to each arm's adjusted follow-up, for survival and mean survival past the end of the trial.
+
+    Each arm is fitted alone, without covariates. A distribution that does not converge gets a row that says so.
+
+    Args:
+        fit: A result of `sncstm` or of `hazard_ratio`, with any of their options.
+        distributions: By default all: `exponential`, `weibull`, `gompertz`, `log-normal`, `log-logistic`, `gamma`,
+            `generalised-gamma`, and Royston and Parmar's `spline-1` and `spline-2`, with so many inner knots.
+        bootstrap: As for `adjusted_survival`.
+        seed: For the bootstrap and the draws; by default the fit's.
+    """
+    adjustment = adjustment_of(fit, bootstrap, seed)
+    return ParametricFits(fit.method, adjustment, chosen_distributions(distributions), fit.level, fit.warnings)
+
+
+def chosen_distributions(names: str | Sequence[str] | None) -> list[str]:
+    """In their usual order."""
+    names = DISTRIBUTIONS if names is None else [names] if isinstance(names, str) else list(names)
+    if not names:
+        raise eq.DataError(Sentence("{option.distributions} names none. Leave it out, for all of them."))
+    for name in names:
+        choose("distribution", name, DISTRIBUTIONS)
+    return [name for name in DISTRIBUTIONS if name in names]
+
+
+def adjustment_of(fit: object, bootstrap: int | None, seed: int) -> Adjustment:
+    own_seed = None if seed is OWN_SEED else seed
+    adjustment = fit.own_adjustment(bootstrap, own_seed) if isinstance(fit, Result) else None
+    if adjustment is None:
+        given = f"the result of {fit.method}" if isinstance(fit, Result) else f"a {type(fit).__name__}"
+        raise eq.DataError(
+            f"This needs a fit of the SNCSTM or a hazard ratio, and not {given}. Of a table, pass one method's "
+            'result, such as ["sncstm"].'
+        )
+    return adjustment
+
+
+def summary_table(summaries: CurveSummaries, times: Floats) -> pd.DataFrame:
+    """With the warnings that its figures call for."""
+    survival, means = summaries.at_times(times)
+    medians = summaries.medians()
+    end = np.nanmax([times[-1], medians.control.estimate, medians.experimental.estimate])
+    summaries.warn_of_limits(end)
+    summaries.adjustment.warn_past_support(end)
+    return _table(survival, means, medians, times)
 
 
 def _table(

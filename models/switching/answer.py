@@ -1,13 +1,17 @@
 """What the outputs are made from. These records hold figures and no fits, so that rendering can change nothing."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from ..arrays import Floats
 from ..data.arms import ByArm
+from ..data.trial import Trial
 from .milestone import Contrast, Milestone
-from .result import Estimate, Reliable
+from .result import Chart, Estimate, Reliable
 from .table import Row, Table
 
 
@@ -96,6 +100,76 @@ class ControlCurves(NamedTuple):
     others: dict[str, pd.Series]
 
 
+class AdjustedCurves(NamedTuple):
+    """One method's, each to the end of its arm's adjusted follow-up."""
+
+    curves: ByArm[pd.Series]
+    bands: ByArm[pd.DataFrame] | None  # with `lower` and `upper`, at some of the steps
+    at_risk: ByArm[pd.Series]  # from the previous time up to each
+    endings: list[str]  # why a curve ends early
+
+    def at_risk_at(self, times: Floats) -> ByArm[Floats]:
+        return ByArm(*(np.append(one, 0)[np.searchsorted(one.index, times)] for one in self.at_risk))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Review:
+    """What an assessor checks of one hazard ratio. The last four are missing if it has no curves."""
+
+    charts: dict[str, Chart]
+    curves: AdjustedCurves | None = None
+    time: float = math.nan
+    figures: pd.DataFrame | None = None  # as `adjusted_survival` gives them at that time
+    source: str = ""  # of the intervals
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Extrapolation:
+    """One method's parametric fits. The tables are those of `ParametricFits`, and None where no output needs them."""
+
+    method: str
+    title: str
+    source: str  # of the intervals, in a sentence
+    interval: str
+    replicates: int
+    seed: int
+    data_end: ByArm[float]
+    supported_until: float
+    is_naive: bool = False
+    fits: pd.DataFrame
+    table: pd.DataFrame
+    parameters: pd.DataFrame
+    covariance: pd.DataFrame
+    draws: pd.DataFrame | None
+    by_cycle: pd.DataFrame | None
+    lines: pd.DataFrame | None  # the curves at many times, for drawing
+    adjusted: AdjustedCurves | None
+    warnings: list[str]
+    of_the_method: list[str]  # the warnings that its row has
+
+    @property
+    def distributions(self) -> list[str]:
+        return list(self.fits.index.unique("distribution"))
+
+    def has_fit(self, distribution: str, arm: str) -> bool:
+        return bool(self.fits.loc[(distribution, arm), "status"] == "ok")
+
+    def means(self, time: float) -> pd.DataFrame:
+        """By distribution and treatment."""
+        return self.table.xs(("restricted_mean", time), level=("quantity", "time"))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Extrapolations:
+    trial: Trial
+    time: float
+    cycle: float
+    level: float
+    found: list[Extrapolation]
+    missing: dict[str, str]  # why a method has none
+    about_data: list[str]  # the warnings that are no method's own
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Page:
     """What only the report shows."""
@@ -123,6 +197,8 @@ class Dossier:
     shows_curves: bool
     beyond_the_paper: dict[str, Any]
     page: Page | None
+    reviews: dict[str, Review]  # of the hazard ratios, for the report
+    extrapolations: Extrapolations | None
 
     @property
     def tables(self) -> list[Table]:

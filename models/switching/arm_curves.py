@@ -1,36 +1,40 @@
-"""Both arms' survival curves, in steps at the event times, and the figures that are read from them."""
+"""Both arms' survival curves from adjusted follow-up, and the figures that are read from them."""
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
+import abc
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
+from ..arrays import Array, Flags, Floats
 from ..data.arms import ByArm
-from .follow_up import FollowUp
+from ..survival.tally import Tally, curves_of
+from .adjustment import FEW, Adjustment
+from .drawing import warn_of_failures
 
-# Each reading needs an influence function. They are made a few or many at a time, so that two programs serve all.
-FEW, _MANY = 2, 16
-_MOST_FOR_MANY = 20_000  # patients
-
-
-@record
-class Readings:
-    at: Shared[AnyArray]  # (readings, arms): a time for each arm, the control first
-    is_area: Shared[AnyArray]  # whether a reading is the area up to that time, and not the curve's height there
+_CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
 
 
-def read_off(curves: Array, times: AnyArray, readings: Readings) -> Array:
+class Readings(NamedTuple):
+    at: Any  # (readings, arms): a time for each arm, the control first
+    is_area: Any  # whether a reading is the area up to that time, and not the curve's height there
+
+
+def read_off(curves: Any, times: Any, readings: Readings, xp: ModuleType = jnp) -> Any:
     """`curves` has a row for 0 and for each of `times`, and a column for each arm. So has the result, by reading."""
-    edges = jnp.concatenate([jnp.zeros(1), times, jnp.full(1, jnp.inf)])
-    at = jnp.asarray(readings.at)[..., None]
-    holds = (edges[:-1] <= at) & (at < edges[1:])
-    shares = jnp.where(readings.is_area[:, None, None], jnp.diff(jnp.minimum(edges, at)), holds)
-    return jnp.einsum("raj,ja->ra", shares, curves)
+    edges, arm = xp.concatenate([xp.zeros(1), times]), xp.arange(2)
+    areas = xp.cumsum(xp.diff(edges, prepend=0.0)[:, None] * xp.concatenate([curves[:1], curves[:-1]]), axis=0)
+    step = (times <= readings.at[..., None]).sum(axis=2)
+    height = curves[step, arm]
+    return xp.where(readings.is_area[:, None], areas[step, arm] + height * (readings.at - edges[step]), height)
+
+
+def read_curves(tally: Tally, readings: Readings) -> tuple[Array, Array]:
+    curves = curves_of(tally)
+    return read_off(curves, tally.times, readings), curves
 
 
 class Read(NamedTuple):
@@ -40,31 +44,50 @@ class Read(NamedTuple):
     se: Floats
 
 
-class ArmCurves:
-    """`statistic(readings, correction)` is `read_off` with its influence functions, and with the curves as `aux`."""
+class ArmCurves(abc.ABC):
+    """`times` are 0 and those of the deaths, at which the curves step."""
 
-    def __init__(self, follow_up: FollowUp, statistic: Callable[[Readings, str | None], eq.Estimates]) -> None:
-        self.follow_up, self._statistic = follow_up, statistic
-        self.times = np.append(0.0, follow_up.event_times)
-        self.at_once = _MANY if len(follow_up.time) <= _MOST_FOR_MANY else FEW
-        # Without clusters the variance and the interval are those of Kaplan and Meier's curve.
-        self._is_clustered = follow_up.sampling["cluster"] is not None
-        self._latest: eq.Estimates | None = None
+    def __init__(self, adjustment: Adjustment) -> None:
+        self.adjustment = adjustment
+        self.times = np.append(0.0, np.union1d(*(rows.event_times for rows in adjustment.followed)))
 
+    @abc.abstractmethod
     def read(self, at: Floats, is_area: Flags, at_once: int | None = None) -> Read:
         """`at` has a column for each arm."""
-        size = at_once or self.at_once
+
+    @property
+    @abc.abstractmethod
+    def df(self) -> float: ...
+
+    @abc.abstractmethod
+    def _whole(self) -> Floats:
+        """`curves_of` its tally."""
+
+    @property
+    def steps(self) -> ByArm[Floats]:
+        """Each curve at `times`. It may rise a little."""
+        slots = np.append(0, np.searchsorted(self.adjustment.times, self.times[1:], "right"))
+        return ByArm(*self._whole()[slots].T)
+
+
+def arm_curves(adjustment: Adjustment) -> ArmCurves:
+    return _BySandwich(adjustment) if adjustment.interval == "sandwich" else _ByBootstrap(adjustment)
+
+
+class _BySandwich(ArmCurves):
+    _latest: eq.Estimates | None = None
+
+    def read(self, at: Floats, is_area: Flags, at_once: int | None = None) -> Read:
+        size = at_once or self.adjustment.at_once
         parts = [self._read_some(at[k : k + size], is_area[k : k + size], size) for k in range(0, len(at), size)]
         return Read(*map(np.concatenate, zip(*parts, strict=True)))
 
-    @functools.cached_property
-    def steps(self) -> ByArm[Floats]:
-        """Each curve at `times`. It may rise a little."""
-        return ByArm(*np.asarray(self._any_result().aux)[: len(self.times)].T)
-
     @property
     def df(self) -> float:
-        return self._any_result().df if self._is_clustered else np.inf
+        return degrees_of_freedom(self.adjustment, self._any_result())
+
+    def _whole(self) -> Floats:
+        return np.asarray(self._any_result().aux)
 
     def _any_result(self) -> eq.Estimates:
         if self._latest is None:
@@ -74,6 +97,39 @@ class ArmCurves:
 
     def _read_some(self, at: Floats, is_area: Flags, size: int) -> Read:
         readings = Readings(at=np.resize(at, (size, 2)), is_area=np.resize(is_area, size))
-        self._latest = found = self._statistic(readings, "centred" if self._is_clustered else None)
-        contrasts = eq.delta(np.kron(np.eye(len(at), size), [[1, 0], [0, 1], [-1, 1]]), found)
+        self._latest = found = self.adjustment.statistic(read_curves, readings)
+        contrasts = eq.delta(np.kron(np.eye(len(at), size), _CONTRASTS), found)
         return Read(contrasts.params.reshape(-1, 3), contrasts.se.reshape(-1, 3))
+
+
+def degrees_of_freedom(adjustment: Adjustment, found: eq.Estimates) -> float:
+    """Without clusters the interval is that of Kaplan and Meier's curve."""
+    return np.inf if adjustment.follow_up.sampling["cluster"] is None else found.df
+
+
+class _ByBootstrap(ArmCurves):
+    """A replicate's curve keeps its last value past its own end. Without replicates the standard errors are NaN."""
+
+    def __init__(self, adjustment: Adjustment) -> None:
+        super().__init__(adjustment)
+        self._tally = adjustment.tally()
+        replicates = adjustment.replicates() if adjustment.draws else []
+        self._replicates = [(curves_of(one, np), one.times) for one in replicates if one is not None]
+        if replicates:
+            warn_of_failures(len(replicates) - len(self._replicates), len(replicates), "survival curve")
+
+    def read(self, at: Floats, is_area: Flags, at_once: int | None = None) -> Read:
+        readings = Readings(at=at, is_area=is_area)
+        estimate = read_off(self._whole(), self._tally.times, readings, np) @ _CONTRASTS.T
+        if not self._replicates:
+            return Read(estimate, np.full_like(estimate, np.nan))
+        drawn = np.array([read_off(curves, times, readings, np) for curves, times in self._replicates])
+        return Read(estimate, np.std(drawn @ _CONTRASTS.T, axis=0, ddof=1))
+
+    @property
+    def df(self) -> float:
+        return len(self._replicates) - 1 if self._replicates else np.inf
+
+    def _whole(self) -> Floats:
+        curves: Floats = curves_of(self._tally, np)
+        return curves

@@ -34,10 +34,13 @@ _WEIGHTED = (
     "Whatever predicts both the switch and survival is captured by {predictors}; the Cox model for the switch is "
     "right; every kind of patient has some chance of not switching; and dropout is uninformative."
 )
-_AT_PROGRESSION = "Switches follow progression, and {} holds everything that drives both the switch and survival."
+_AT_PROGRESSION = (
+    "Switches follow progression, and the first stage's covariates hold everything that drives both the switch and "
+    "survival."
+)
 _REWEIGHTED = (
-    "The predictors hold everything that drives both the switch and survival, the {} model for the switch is right, "
-    "and every kind of patient has some chance of not switching."
+    "The predictors hold everything that drives both the switch and survival, and every kind of patient has some "
+    "chance of not switching."
 )
 _LIKE_THE_REST = (
     "Those who never switch are like those who do. They cannot be: a patient must survive in order to switch."
@@ -65,10 +68,12 @@ _sncstm = partial(
     untestable=_EQUAL_GAIN,
     alternatives=alternatives,
     sweep="sncstm",
+    gives_follow_up=True,
 )
 _ipcw = partial(
     _additive,
     estimand=HYPOTHETICAL,
+    adjusts_for_subsequent=True,
     family=3,
     as_published={"adjust": False, "variance": "plug-in"},
     untestable=_NO_CONFOUNDING,
@@ -115,12 +120,14 @@ CATALOGUE = [
         title="Per-protocol",
         assumes=_LIKE_THE_REST,
         run=partial(additive, method="per-protocol", as_published=False),
+        adjusts_for_subsequent=True,
     ),
     _naive(
         name="censor-at-switch",
         title="Censoring at the switch",
         assumes=_UNRELATED_SWITCH,
         run=partial(additive, method="censor-at-switch", as_published=False),
+        adjusts_for_subsequent=True,
     ),
     _naive(
         name="as-treated",
@@ -207,6 +214,7 @@ CATALOGUE = [
         estimand=NAIVE,
         assumes=_LIKE_THE_REST,
         run=simple.per_protocol,
+        adjusts_for_subsequent=True,
         family=4,
     ),
     _ratio(
@@ -215,6 +223,7 @@ CATALOGUE = [
         estimand=NAIVE,
         assumes=_UNRELATED_SWITCH,
         run=simple.censor_at_switch,
+        adjusts_for_subsequent=True,
         family=4,
     ),
     _ratio(
@@ -239,7 +248,8 @@ CATALOGUE = [
         name="ipe",
         title="Iterative parameter estimation",
         estimand=HYPOTHETICAL,
-        assumes="As for rpsftm, and lifetimes follow Weibull's model.",
+        assumes="Lifetimes follow the chosen distribution, which by default is Weibull's.",
+        shares=_STRETCHED,
         run=ipe,
         in_a_sentence="iterative parameter estimation",
         narrowed=_without_relative_gain,
@@ -249,8 +259,10 @@ CATALOGUE = [
         name="two-stage",
         title="Two-stage estimation",
         estimand=HYPOTHETICAL,
-        assumes=_AT_PROGRESSION.format("what was known then") + " They follow it at once, and Weibull's model holds.",
+        assumes="The switch comes at once, and the time after it has the chosen distribution, by default Weibull's.",
+        shares=_AT_PROGRESSION,
         run=two_stage,
+        adjusts_for_subsequent=True,
         in_a_sentence="two-stage estimation",
         family=3,
         ignores=("search",),
@@ -259,8 +271,10 @@ CATALOGUE = [
         name="two-stage-g",
         title="Two-stage g-estimation",
         estimand=HYPOTHETICAL,
-        assumes=_AT_PROGRESSION.format("the model for the switch") + " A switch stretches lifetime by one factor.",
+        assumes="A switch stretches lifetime by one factor, and its logistic model is right.",
+        shares=_AT_PROGRESSION,
         run=two_stage_g,
+        adjusts_for_subsequent=True,
         in_a_sentence="two-stage g-estimation",
         family=0,
         ignores=("from_switch",),
@@ -269,8 +283,10 @@ CATALOGUE = [
         name="ipcw-cox",
         title="IPCW, with Cox's model for the switch",
         estimand=HYPOTHETICAL,
-        assumes=_REWEIGHTED.format("Cox"),
+        assumes="Cox's model for the switch is right.",
+        shares=_REWEIGHTED,
         run=ipcw_cox,
+        adjusts_for_subsequent=True,
         in_a_sentence="IPCW with Cox's model",
         family=1,
     ),
@@ -278,8 +294,10 @@ CATALOGUE = [
         name="ipcw-logistic",
         title="IPCW, with a logistic model for the switch",
         estimand=HYPOTHETICAL,
-        assumes=_REWEIGHTED.format("logistic"),
+        assumes="The logistic model for the switch is right.",
+        shares=_REWEIGHTED,
         run=ipcw_logistic,
+        adjusts_for_subsequent=True,
         in_a_sentence="IPCW with a logistic model",
         family=2,
     ),
@@ -287,8 +305,10 @@ CATALOGUE = [
         name="msm",
         title="Marginal structural model",
         estimand=HYPOTHETICAL,
-        assumes="As for ipcw-logistic, and a switch multiplies the hazard by one factor.",
+        assumes="The chance of a switch is logistic, and a switch multiplies the hazard by one factor.",
+        shares=_REWEIGHTED,
         run=msm,
+        adjusts_for_subsequent=True,
         in_a_sentence="the marginal structural model",
         family=2,
     ),
@@ -296,8 +316,10 @@ CATALOGUE = [
         name="ipcw-reset",
         title="IPCW, with the clock reset at progression",
         estimand=HYPOTHETICAL,
-        assumes="As for ipcw-logistic, with the chance of a switch modelled on the clock of time since progression.",
+        assumes="The chance of a switch is logistic, on the clock of time since progression.",
+        shares=_REWEIGHTED,
         run=ipcw_reset,
+        adjusts_for_subsequent=True,
         in_a_sentence="IPCW with the clock reset",
         family=5,
     ),

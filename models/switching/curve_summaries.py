@@ -8,12 +8,12 @@ import pandas as pd
 from ..arrays import Floats
 from ..data.arms import ARMS, ByArm
 from ..messages import warn
-from ..sentences import Sentence, Time
+from ..sentences import Sentence, Time, joined
 from ..survival.bands import as_probability
 from ..survival.curves import median_of, open_where_nobody_is_left
-from ..survival.medians import median_interval, reach_of_difference
-from ..survival.rows import Rows
-from .arm_curves import FEW, ArmCurves, Read
+from ..survival.medians import correlation_of, median_interval, reach_of_difference
+from .adjustment import FEW, Adjustment, warn_of_no_intervals
+from .arm_curves import Read, arm_curves
 from .level import critical_value
 from .milestone import Contrast, Figure, Milestone
 
@@ -25,8 +25,9 @@ _VISIBLE_RISE, _LARGE_RISE = 0.005, 0.03
 class CurveSummaries:
     """Each table has a row for each time, and is NaN past the end of its arm's curve."""
 
-    def __init__(self, curves: ArmCurves, level: float) -> None:
-        self._curves, self._level, self._follow_up = curves, level, curves.follow_up
+    def __init__(self, adjustment: Adjustment, level: float) -> None:
+        self.adjustment, self._curves, self._level = adjustment, arm_curves(adjustment), level
+        self._lowest_steps: ByArm[Floats] | None = None
 
     def at_times(
         self, times: Floats, at_once: int | None = None
@@ -52,11 +53,11 @@ class CurveSummaries:
             times = np.union1d(self._curves.times[self._curves.times < end], end)
             return pd.Series(steps[np.searchsorted(self._curves.times, times, "right") - 1], times)
 
-        return ByArm(*map(curve, self._lowest, self._last_seen))
+        return ByArm(*map(curve, self._lowest, self.adjustment.ends))
 
     def medians(self) -> Contrast:
         """NaN for a time that is not reached. A standard error is that which the interval's width implies."""
-        times, units, most = self._curves.times, len(self._follow_up.time), _TIMES_IN_A_ROUND
+        times, units, most = self._curves.times, len(self.adjustment.follow_up.time), _TIMES_IN_A_ROUND
         heights = functools.cache(lambda chosen: self._heights(np.array(chosen)))
 
         def of_arm(k: int) -> Figure:
@@ -70,6 +71,8 @@ class CurveSummaries:
 
     def warn_of_limits(self, end: float) -> None:
         """Those of the curves up to `end`."""
+        if self.adjustment.interval == "none":
+            warn_of_no_intervals()
         for k, arm in enumerate(ARMS):
             if end > self._known_until[k]:
                 cause = Sentence(
@@ -77,7 +80,9 @@ class CurveSummaries:
                     arm,
                     Time(self._known_until[k]),
                 )
-                warn(cause, subject="survival curve")
+                reason = self.adjustment.why_it_ends(arm)
+                cause = joined([cause, reason]) if reason else cause
+                warn(cause, subject="survival curve", severity="note" if reason else None)
             rise = (self._curves.steps[k] - self._lowest[k])[self._curves.times <= end].max()
             if rise > _VISIBLE_RISE:
                 cause = Sentence(
@@ -89,28 +94,20 @@ class CurveSummaries:
                 remedy = Sentence("Try an earlier {option.horizon}, or an effect that can change over time.")
                 warn(cause, subject="survival curve", remedy=remedy, severity=None if rise > _LARGE_RISE else "note")
 
-    @functools.cached_property
+    @property
     def _lowest(self) -> ByArm[Floats]:
-        return ByArm(*map(np.minimum.accumulate, self._curves.steps))
+        if self._lowest_steps is None:  # a cached_property would make other threads wait, in Python 3.11
+            self._lowest_steps = ByArm(*map(np.minimum.accumulate, self._curves.steps))
+        return self._lowest_steps
 
     @property
     def _medians(self) -> ByArm[float]:
         return ByArm(*(median_of(self._curves.times, steps) for steps in self._lowest))
 
-    @functools.cached_property
-    def _rows(self) -> ByArm[Rows]:
-        follow_up = self._follow_up
-        counted = (arm & (follow_up.weights > 0) for arm in follow_up.arms)
-        return ByArm(*(Rows(None, follow_up.time[arm], follow_up.event[arm], None, None) for arm in counted))
-
-    @property
-    def _last_seen(self) -> ByArm[float]:
-        return ByArm(*(float(rows.stop.max()) for rows in self._rows))
-
     @property
     def _known_until(self) -> ByArm[float]:
         """A curve that has reached 0 is known for ever."""
-        ends = zip(self._lowest, self._last_seen, strict=True)
+        ends = zip(self._lowest, self.adjustment.ends, strict=True)
         return ByArm(*(np.inf if steps[-1] == 0 else end for steps, end in ends))
 
     @property
@@ -127,11 +124,11 @@ class CurveSummaries:
 
     def _band(self, heights: Read, k: int, times: Floats) -> pd.DataFrame:
         """On the log-log scale, as for Kaplan and Meier's curve."""
-        rows = self._rows[k]
-        table = self._wald(heights, k, times).rename(columns={"estimate": "survival"})
-        table = as_probability(
-            table.assign(band_upper=table["upper"]), rows.stop[rows.event], len(rows.stop), self._level
-        )
+        rows, table = self.adjustment.followed[k], self._wald(heights, k, times)
+        if self.adjustment.interval == "none":
+            return table
+        table = table.rename(columns={"estimate": "survival"}).assign(band_upper=table["upper"])
+        table = as_probability(table, rows.stop[rows.event], rows.patients, self._level)
         return open_where_nobody_is_left(table, rows, self._level).rename(columns={"survival": "estimate"})[_COLUMNS]
 
     def _never_rising(self, heights: Read, times: Floats) -> dict[str, pd.DataFrame]:
@@ -160,8 +157,7 @@ class CurveSummaries:
         if np.isnan(difference):
             return Figure(np.nan, np.nan, np.nan, np.nan)
         at = np.array([[control.estimate, experimental.estimate]])
-        first, second, of_difference = self._curves.read(at, np.zeros(1, bool)).se[0]
-        correlation = (first**2 + second**2 - of_difference**2) / (2 * first * second) if first * second else 0.0
+        correlation = correlation_of(*self._curves.read(at, np.zeros(1, bool)).se[0])
         down = experimental.estimate - experimental.lower, control.upper - control.estimate
         up = experimental.upper - experimental.estimate, control.estimate - control.lower
         lower = difference - reach_of_difference(*down, correlation)

@@ -12,11 +12,13 @@ import eqsolve as eq
 from ..arrays import Floats
 from ..messages import collected, warn
 from ..sentences import Keyword, Sentence
-from .answer import Dossier, Headline
+from .answer import Dossier, Headline, Review
 from .choices import Options
+from .extrapolating import extrapolations
 from .headline import or_none, other_methods_refitted
 from .milestone import Milestone
 from .page import page_from, page_jobs
+from .ratio_details import with_details
 from .sncstm.learned import CrossFitted
 from .table import Row, Table
 from .under_models import model_jobs
@@ -26,11 +28,13 @@ _BEYOND_THE_PAPER = ["time_weights", "switcher_gain", "direct_effect", "dropout_
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Outputs:
-    """Which are wanted, besides the text and the table of results."""
+    """Which are wanted, besides the text."""
 
     json: bool = False
     every_table: bool = False
     report: bool = False
+    csv: bool = False
+    workbook: bool = False
 
 
 def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Dossier:
@@ -41,11 +45,17 @@ def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Do
     needs_every_method = (shows_curves and outputs.json) or outputs.report or outputs.every_table
 
     table = _read_table(headline.table, functools.partial(_read_additive, headline.table, outputs, has_curves))
-    table = dataclasses.replace(table, warnings=[*table.warnings, *_notes_on_curves(table)])
+    fitted = [headline.table, *filter(None, [ratios])]
+    tails = extrapolations(fitted, by_cycle=outputs.workbook, is_drawn=outputs.report)
+    reviews: dict[str, Review] = {}
     if ratios:
-        ratios = _read_table(ratios, functools.partial(_read, keys=outputs.json, tables=outputs.every_table))
+        times = _times(headline.table) if has_curves else None
+        ratios, reviews = _read_ratios(ratios, outputs, times, headline.time if outputs.report else None)
+    table = dataclasses.replace(table, warnings=[*table.warnings, *_notes_on_curves(table, ratios)])
     jobs: list[Callable[[], Any]] = [lambda: other_methods_refitted(headline) if needs_every_method else {}]
-    jobs.append(lambda: _by_the_paper(headline) if outputs != Outputs() else (None, []))
+    jobs.append(
+        lambda: _by_the_paper(headline) if outputs.json or outputs.every_table or outputs.report else (None, [])
+    )
     for_models = model_jobs(headline) if outputs.report or options["sensitivity"] else []
     jobs += [*for_models, *(page_jobs(headline) if outputs.report else [])]
     others, (by_the_paper, notes), *rest = eq.concurrently(jobs, "Checking", device=options["device"])
@@ -60,6 +70,8 @@ def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Do
         shows_curves=shows_curves,
         beyond_the_paper=_beyond_the_paper(options),
         page=page_from(headline, for_page) if outputs.report else None,
+        reviews=reviews,
+        extrapolations=tails,
     )
 
 
@@ -97,9 +109,25 @@ def _read_additive(table: Table, outputs: Outputs, has_curves: bool, row: Row) -
     return _read(row, keys=True, tables=True, times=times if has_curves and row.about.curves else None, seed=seed)
 
 
-def _notes_on_curves(table: Table) -> list[str]:
+def _read_ratios(
+    table: Table, outputs: Outputs, times: Floats | None, review_at: float | None
+) -> tuple[Table, dict[str, Review]]:
+    """The keys hold ψ's interval, which the terminal does not show."""
+    has_keys, reviews = outputs.json or outputs.every_table or outputs.report or outputs.csv, {}
+
+    def read(row: Row) -> Row:
+        detailed, reviews[row.method] = with_details(row, table.options, times, review_at)
+        plain = _read(row, keys=has_keys, tables=outputs.every_table)
+        warnings = list(dict.fromkeys([*plain.warnings, *detailed.warnings]))
+        return dataclasses.replace(plain, detail=detailed.detail, warnings=warnings)
+
+    return _read_table(table, read), {name: review for name in table.rows if (review := reviews[name])}
+
+
+def _notes_on_curves(table: Table, ratios: Table | None) -> list[str]:
     """On the options that ask for curves, where no method has any."""
-    idle = [] if any(row.detail for row in table.every_row()) else ["times", "curves"]
+    rows = [*table.every_row(), *(ratios.every_row() if ratios else [])]
+    idle = [] if any(row.detail for row in rows) else ["times", "curves"]
     if idle and any(row.tables for row in table.rows.values()):
         idle.remove("curves")  # which shows these too
     with collected(notes := list[str](), show=False):

@@ -119,6 +119,12 @@ class FollowUp:
             return None
         return FollowUp(trial, None)
 
+    def at_every_time(self) -> "FollowUp":
+        """With every time at which somebody's follow-up ends among the `event_times`."""
+        finer = copy.copy(self)
+        finer.event_times = np.unique(self.time[self.weights > 0])
+        return finer
+
     @property
     def slots(self) -> int:
         """The number of event times of the analyses that share its compiled code."""

@@ -44,6 +44,8 @@ def hazard_ratio(
     | `rpsftm`, `ipe`, `two-stage-g` | `search=(-2, 2)` | The range of ψ |
     | `rpsftm`, `ipe` | `switcher_gain=1` | What multiplies ψ in the control arm |
     | | `exposure="switches"` | The experimental arm is on treatment until its switch; `"treatment-group"`, throughout; or `"on-treatment"`, until the time in the column `discontinuation` |
+    | `rpsftm` | `test="log-rank"` | What ψ zeroes; `"cox"` is Wald's statistic in Cox's model, with the covariates |
+    | `ipe`, `two-stage` | `distribution="weibull"` | Or `"exponential"`, `"log-normal"` or `"log-logistic"`. `checks` has its AIC |
     | Both two-stage | `first_stage=` | Its covariates; by default `covariates` |
     | | `time_to_progression=True` | Add that to them |
     | | `offset=` | How long before progression the second stage starts; by default the step in which times were recorded, such as one day, or 0 if there is none |
@@ -87,6 +89,8 @@ def hazard_ratios(
     device: Devices = None,
     switcher_gain: float = 1.0,
     level: float = USUAL_LEVEL,
+    distribution: str = "weibull",
+    test: str = "log-rank",
 ) -> HazardRatios:
     """The hazard ratio of experimental over control treatment, by each method. One that cannot run says why.
 
@@ -110,6 +114,8 @@ def hazard_ratios(
         device: As for `eq.solve`.
         switcher_gain: For `rpsftm` and `ipe`.
         level: The confidence level of the intervals.
+        distribution: For `ipe` and `two-stage`.
+        test: For `rpsftm`.
     """
     options = Options.of_call(hazard_ratios, locals())
     request = requested(Scale.HAZARD_RATIO, trial, options, methods)

@@ -115,10 +115,10 @@ def _lead(request: Request, rows: list[Row]) -> _Leading | None:
 
 def corrected_milestone(fit: Result, time: float) -> Milestone | None:
     """None for a method without such curves."""
-    curves = fit.own_curves()
-    if curves is None:
+    adjustment = fit.own_adjustment()
+    if adjustment is None:
         return None
-    summaries = CurveSummaries(curves, fit.level)
+    summaries = CurveSummaries(adjustment, fit.level)
     milestone = summaries.milestone(time)
     summaries.warn_of_limits(time)
     return milestone

@@ -39,7 +39,7 @@ class Scale(enum.Enum):
         if self is Scale.ADDITIVE:
             return ["beta", "se", "lower", "upper", "p", "horizon", "survival_ratio", "ratio_lower", "ratio_upper"]
         by_arm = ["control_events", "experimental_events", "control_median", "experimental_median"]
-        return ["hr", "lower", "upper", "p", "interval", *by_arm, "hr_without_recensoring"]
+        return ["hr", "lower", "upper", "p", "interval", *by_arm, "hr_without_recensoring", "psi", "experimental_psi"]
 
     @property
     def shared_options(self) -> set[str]:
@@ -66,8 +66,11 @@ class Method:
 
     Attributes:
         assumes: For a hazard ratio, what it assumes beyond proportional hazards and uninformative dropout.
+        shares: An assumption that it has in common with other methods, which the report states once.
         run: On the additive scale, `run(trial, ...)` gives a `Result`. For a hazard ratio, `run(setting, ...)` gives
             its `Parts`, and may take `resampling`. Its further arguments are the options that the method uses.
+        adjusts_for_subsequent: Whether it treats a subsequent therapy as a switch.
+        gives_follow_up: Whether its result has adjusted follow-up, as every hazard ratio has.
         family: Methods with one number share compiled code, and so run in turn. Lower numbers start first.
         is_default: Whether it runs on a trial without being named.
         as_published: The arguments that the option of that name stands for.
@@ -90,6 +93,9 @@ class Method:
     estimand: str
     assumes: str
     run: Callable[..., Any]
+    shares: str = ""
+    adjusts_for_subsequent: bool = False
+    gives_follow_up: bool = False
     family: int = 99
     is_default: Callable[[Trial], bool] = lambda trial: True
     as_published: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
@@ -105,6 +111,10 @@ class Method:
     curves: str = ""
     beside: str = ""
     added_by: str = ""
+
+    def __post_init__(self) -> None:
+        if self.scale is Scale.HAZARD_RATIO:
+            object.__setattr__(self, "gives_follow_up", True)
 
     @functools.cached_property
     def own_options(self) -> list[str]:
@@ -134,6 +144,10 @@ class Method:
     def gives_survival_ratio(self) -> bool:
         """Then its result is at a time, which the data may not support."""
         return self.scale is Scale.ADDITIVE and self.estimand != LIFETIME
+
+    @property
+    def subsequent_therapy(self) -> str:
+        return "treated as a switch" if self.adjusts_for_subsequent else "part of the treatment"
 
     @property
     def needs_stayers(self) -> bool:

@@ -35,6 +35,7 @@ class Panel(enum.StrEnum):
     MODEL = "The model"
     BEYOND = "Beyond the paper"
     RATIOS = "Hazard ratios"
+    TAILS = "Extrapolation"
     OUTPUT = "The output"
     RUNNING = "Running"
 

@@ -16,11 +16,17 @@ from .option import Kind, Option, Panel, Use
 USUAL_LEVEL = 0.95
 DEFAULT_REPLICATES = 200
 RELATIVE = "relative"
+USUAL_SEVEN = ("exponential", "weibull", "gompertz", "log-normal", "log-logistic", "gamma", "generalised-gamma")
+DISTRIBUTIONS = (*USUAL_SEVEN, "spline-1", "spline-2")
 _WIDEST_SEARCH = 20
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_positive_or_none(value: Any) -> bool:
+    return value is None or (_is_number(value) and value > 0)
 
 
 def _is_count(value: Any) -> bool:
@@ -74,7 +80,8 @@ _READING = [
     _of_columns("no_switch", Kind.LABEL, "VALUE", "The switch time that means never, such as 0."),
     _column("switched", "Who switched. A switch time of 0 then means at once."),
     _column("progression_time", "The time of progression, for IPCW and dropout."),
-    _column("censor_time", "Each patient's data cut-off, for recensoring."),
+    _of_columns("censor_time", Kind.LABEL, "COLUMN", "The data cut-off, for recensoring. Or one date or time for all."),
+    _column("subsequent_time", "The start of a therapy that is neither arm's; empty for never."),
     _column("id", "The patient's id. By default id, USUBJID or the like."),
     _column("origin", "The date of randomisation (day 1), where times are dates."),
     _column("long_start", "When a row of --long starts. By default start, tstart, ADT or ADY."),
@@ -248,9 +255,52 @@ _ANALYSIS = [
         choices=("efron", "breslow"),
         noun="method for ties",
     ),
+    _of_methods(
+        "distribution",
+        Kind.TEXT,
+        "NAME",
+        "For ipe and two-stage: weibull (the default), exponential, log-normal or log-logistic.",
+        panel=Panel.RATIOS,
+        choices=("weibull", "exponential", "log-normal", "log-logistic"),
+        noun="distribution",
+    ),
+    _of_methods(
+        "test",
+        Kind.TEXT,
+        "NAME",
+        "For rpsftm's hazard ratio: log-rank (the default), or cox, which uses the covariates.",
+        panel=Panel.RATIOS,
+        choices=("log-rank", "cox"),
+        noun="test",
+    ),
+    _of_table(
+        "extrapolate",
+        Kind.NUMBER,
+        "TIME",
+        "Fit distributions to the SNCSTM's and the hazard ratios' adjusted follow-up, for mean survival to this time.",
+        panel=Panel.TAILS,
+        rule=_is_positive_or_none,
+        wants="a time above 0, such as 3650",
+    ),
+    _of_table(
+        "distributions",
+        Kind.NAMES,
+        "A,B",
+        f"Those that it fits. By default all: {', '.join(DISTRIBUTIONS)}.",
+        panel=Panel.TAILS,
+    ),
+    _of_table(
+        "cycle",
+        Kind.NUMBER,
+        "T",
+        "The length of a cycle in the workbook. By default a week or a month, where the unit is known.",
+        panel=Panel.TAILS,
+        rule=_is_positive_or_none,
+        wants="a length of time above 0",
+    ),
     _switch(
         "curves",
-        "Add B(t) with its tests, survival, restricted means and IPCW weights.",
+        "Add B(t) with its tests, IPCW weights, and each method's survival and restricted means.",
         use=Use.TABLE,
         panel=Panel.OUTPUT,
     ),
@@ -313,6 +363,9 @@ _OUTPUTS = [
     _output("report", Kind.PATH, "FILE", "Write a self-contained HTML report."),
     _output("csv", Kind.PATH, "FILE", "Write the table of results."),
     _output("csv_folder", Kind.PATH, "FOLDER", "Write every table into this folder."),
+    _output(
+        "workbook", Kind.PATH, "FILE", "Write the extrapolation as .xlsx, for an economic model.", panel=Panel.TAILS
+    ),
     _output("write_plan", Kind.PATH, "FILE", "Write this analysis as a plan."),
 ]
 

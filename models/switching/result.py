@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..portable import Portable
-from .arm_curves import ArmCurves
+from .adjustment import Adjustment
 from .follow_up import FollowUp
 from .level import percent
 from .milestone import Milestone
@@ -101,6 +101,7 @@ class Chart(NamedTuple):
     guides: tuple[float, ...] = ()  # heights at which to rule a line
     y_range: Interval | None = None
     is_logarithmic: bool = False
+    is_in_time: bool = True  # whether x has the trial's unit
 
 
 class Result(Portable, abc.ABC):
@@ -136,8 +137,8 @@ class Result(Portable, abc.ABC):
         """By a figure's name, what computes its data."""
         return {}
 
-    def own_curves(self) -> ArmCurves | None:
-        """Each arm's survival had nobody switched, from its own deaths."""
+    def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment | None:
+        """Its adjusted follow-up. Where the bootstrap or its seed is None, it is the fit's own."""
         return None
 
     def own_switcher_risk(self) -> float | None:

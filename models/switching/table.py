@@ -94,6 +94,8 @@ class Table:
         rows = list(self.rows.values())
         cells = [self._about(row) | row.cells for row in rows]
         table = pd.DataFrame(cells, pd.Index(list(self.rows), name="method"), self._columns())
+        if self.trial.subsequent is not None:
+            table["subsequent_therapy"] = [row.about.subsequent_therapy for row in rows]
         return with_notes(table, [joined(row.messages) for row in rows])
 
     def _about(self, row: Row) -> dict[str, Any]:

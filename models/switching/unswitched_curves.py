@@ -52,8 +52,8 @@ def papers_curves(headline: Headline) -> Unswitched:
 def _summaries(row: Row | None) -> CurveSummaries | None:
     if row is None or row.fit is None:
         return None
-    curves = row.fit.own_curves()
-    return CurveSummaries(curves, row.fit.level) if curves else None
+    adjustment = row.fit.own_adjustment()
+    return CurveSummaries(adjustment, row.fit.level) if adjustment else None
 
 
 def _stretch(row: Row | None, start: float, stop: float) -> pd.DataFrame | None:

@@ -52,11 +52,13 @@ def test_no_family_of_methods_imports_another():
 
 SWITCHING = ROOT / "models" / "switching"
 # What the methods are written with, and the records that the report reads. None of these fits anything.
-RECORDS = "option options level choices method follow_up arm_curves result milestone sensitivity table usage answer"
-FOR_METHODS = "analysis dropout split_rows observed diagnostics curve_summaries"
+RECORDS = "option options level choices method follow_up result milestone sensitivity table usage answer"
+RECORDS += " drawing adjustment"
+FOR_METHODS = "analysis dropout split_rows observed diagnostics counted_rows arm_curves curve_summaries"
 ABOVE_METHODS = (
     "catalogue runner comparison compare hazard_ratios adjusted headline under_models unswitched_curves page dossier"
 )
+ABOVE_METHODS += " ratio_details extrapolating"
 
 
 def place_in_switching(path):

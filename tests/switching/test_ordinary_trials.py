@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.switching.catalogue import on_scale
+from eqsolve.models.switching.drawing import drawing
 from eqsolve.models.switching.method import Scale
-from eqsolve.models.switching.ratios.drawing import drawing
 from eqsolve.models.switching.ratios.spacing import recording_step
 from lifelines import CoxTimeVaryingFitter
 from support import TIMES, close, noticed, prompt_frame, prompt_trial

@@ -1,7 +1,6 @@
 """What the methods that stretch lifetimes share: the search for ψ, and the outcome on either side of it."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,19 +9,21 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats
 from ...data.arms import ARMS
+from ...data.clock import merge_close
 from ...devices import Devices
 from ...messages import warn
 from ...sentences import Sentence
+from ..adjustment import Draws
 from ..level import critical_value
 from ..options import check
-from ..ratios.outcome import Inference, fit_outcome
+from ..ratios.outcome import Inference, Resampling, bootstrap_inference, fit_outcome
 from ..ratios.parts import Acceleration, Parts
 from ..ratios.setting import Setting
 from ..ratios.simple import cox_parts
 from ..result import Interval
+from .stretched import Stretched, Stretcher
 from .stretching import search_grid, where_defined
 
-Times = Callable[[dict[str, float]], tuple[Floats, Flags]]
 _ASIDE = 1e-8
 _NOTABLE_JUMP = 1e-3
 
@@ -85,13 +86,12 @@ def roots_of(equation: eq.Equation, data: Any, grid: Floats, refine: int, what: 
     return sorted(roots)
 
 
-def adjusted_parts(
-    setting: Setting, times: Times, found: dict[str, Acceleration], cut_off: Floats, stepped: bool
-) -> Parts:
+def adjusted_parts(setting: Setting, stretcher: Stretcher, found: dict[str, Acceleration], stepped: bool) -> Parts:
     """The outcome model, with Cox's own interval. If the equation is `stepped`, it is taken just short of the root."""
+    psi = np.array([one.psi for one in found.values()])
 
     def at(shift: float) -> tuple[Floats, Flags]:
-        return times({arm: one.psi + np.sign(one.psi) * shift * stepped for arm, one in found.items()})
+        return stretcher.times(psi + np.sign(psi) * shift * stepped)
 
     time, event = at(-_ASIDE)
     outcome = fit_outcome(setting, time, event)
@@ -116,8 +116,17 @@ def adjusted_parts(
     return dataclasses.replace(
         cox_parts(setting, outcome, **observed),
         inference=Inference(se=outcome.model_se, kind="too narrow"),
+        adjustment=Stretched(setting, stretcher, merge_close(time)[0], event),
         accelerations=found,
         checks=checks,
         log_other_side=other,
-        recensored=bool(np.isfinite(cut_off).any()),
+        recensored=bool(np.isfinite(stretcher.cut_off).any()),
     )
+
+
+def resampled_parts(parts: Parts, resampling: Resampling) -> tuple[Parts, Floats]:
+    """With the bootstrap's interval; and each ψ of the replicates that have an estimate."""
+    assert isinstance(parts.adjustment, Stretched)
+    found = parts.adjustment.resampled(Draws(resampling.replicates, resampling.seed))
+    log_hrs = found[:, 0]
+    return dataclasses.replace(parts, inference=bootstrap_inference(log_hrs)), found[np.isfinite(log_hrs), 1:]

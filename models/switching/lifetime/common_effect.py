@@ -10,21 +10,22 @@ from scipy import special
 
 import eqsolve as eq
 
-from ...arrays import AnyArray, Array, Flags, Floats, record
+from ...arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ...messages import warn
-from ...survival.accelerated import weibull_effect
+from ...survival.accelerated import AftEffect, aft_effect
 from ...survival.rows import Rows
 from ..level import critical_value
-from ..options import check_number
-from ..ratios.outcome import Inference, OutcomeData, Resampling, bootstrap_inference, fit_outcome, log_hazard_ratio
+from ..options import check, check_number
+from ..ratios.outcome import Inference, OutcomeData, Resampling, fit_outcome, log_hazard_ratio, wald_statistic
 from ..ratios.parts import Parts, PsiStatistic
 from ..ratios.setting import Setting
 from ..result import Interval
 from ..sensitivity import gain_in_words
-from .acceleration import Searched, adjusted_parts, reach_of, roots_of
+from .acceleration import Searched, adjusted_parts, reach_of, resampled_parts, roots_of
 from .exposure import exposure_of, note_exposure
 from .lifetimes import Lifetimes, lifetimes_of, log_rank_equation, unswitched, untreated
 from .log_rank_interval import doubt_about, keeping_the_test, note_the_bootstrap, warn_of
+from .stretched import Stretcher
 from .stretching import NEAREST_TO_ZERO, one_root, search_grid
 
 
@@ -34,24 +35,46 @@ class CommonEffectData:
     outcome: OutcomeData
     reach: float
     strata_effects: AnyArray | None = None
+    distribution: Shared[str] = "weibull"
+
+
+@eq.total(pad=True)
+def cox_test_equation(psi: Array, data: CommonEffectData, w: Array) -> Array:
+    """Wald's statistic for the arm, in Cox's model of the untreated times with the covariates."""
+    return wald_statistic(*untreated(psi, data.lifetimes), data.outcome, w)
+
+
+def _accelerated(psi: Array | float, data: CommonEffectData, w: Array) -> AftEffect:
+    x = jnp.column_stack([data.outcome.x, jnp.asarray(data.strata_effects)])
+    return aft_effect(x, *unswitched(psi, data.lifetimes), w, data.distribution)
 
 
 @eq.total(pad=True)
 def ipe_equation(psi: Array, data: CommonEffectData, w: Array) -> Array:
-    """−b − ψ, where b is the arm's coefficient in a Weibull model of the unswitched times."""
-    x = jnp.column_stack([data.outcome.x, jnp.asarray(data.strata_effects)])
-    return -weibull_effect(x, *unswitched(psi, data.lifetimes), w)[0] - psi
+    """−b − ψ, where b is the arm's coefficient in an accelerated failure time model of the unswitched times."""
+    return -_accelerated(psi, data, w).effect - psi
+
+
+def _first_aic(data: CommonEffectData, w: Array) -> Array:
+    """Of the times as observed. At each one's own ψ, the distributions would have different data."""
+    return _accelerated(0.0, data, w).aic
+
+
+def _outcome_at(psi: Array, data: CommonEffectData, w: Array) -> Array:
+    """The log hazard ratio and ψ."""
+    return jnp.stack([log_hazard_ratio(*unswitched(psi, data.lifetimes), data.outcome, w), psi])
 
 
 def _rpsftm_replicate(data: CommonEffectData, w: Array) -> Array:
-    """The log hazard ratio and ψ."""
-    psi = eq.crossing(lambda psi: log_rank_equation(psi, data.lifetimes, w), 0.2, data.reach)
-    return jnp.stack([log_hazard_ratio(*unswitched(psi, data.lifetimes), data.outcome, w), psi])
+    return _outcome_at(eq.crossing(lambda psi: log_rank_equation(psi, data.lifetimes, w), 0.2, data.reach), data, w)
+
+
+def _cox_test_replicate(data: CommonEffectData, w: Array) -> Array:
+    return _outcome_at(eq.crossing(lambda psi: cox_test_equation(psi, data, w), 0.2, data.reach), data, w)
 
 
 def _ipe_replicate(data: CommonEffectData, w: Array) -> Array:
-    psi = eq.crossing(lambda psi: ipe_equation(psi, data, w), 1.0, data.reach, halvings=10)
-    return jnp.stack([log_hazard_ratio(*unswitched(psi, data.lifetimes), data.outcome, w), psi])
+    return _outcome_at(eq.crossing(lambda psi: ipe_equation(psi, data, w), 1.0, data.reach, halvings=10), data, w)
 
 
 def rpsftm_ratio(
@@ -63,17 +86,25 @@ def rpsftm_ratio(
     exposure: str = "switches",
     discontinuation: str | None = None,
     search: Interval = (-2.0, 2.0),
+    test: str = "log-rank",
 ) -> Parts:
-    """ψ zeroes the log-rank statistic of the untreated times, which also gives its interval."""
+    """ψ zeroes the test's statistic for the untreated times, which also gives its interval."""
+    check(test=test)
     cut_off = setting.recensoring_times(recensor)
     data = _data(setting, cut_off, switcher_gain, exposure, discontinuation, search)
-    roots = roots_of(log_rank_equation, data.lifetimes, search_grid(search, 0.04), 40, "ψ", setting.device)
+    by_cox = test == "cox"
+    equation = cox_test_equation if by_cox else log_rank_equation
+    tested = dataclasses.replace(data, outcome=dataclasses.replace(data.outcome, efron=float(setting.efron)))
+    own = tested if by_cox else data.lifetimes
+    roots = roots_of(equation, own, search_grid(search, 0.04), 40, "ψ", setting.device)
     psi = one_root(roots, "ψ", NEAREST_TO_ZERO)
-    found = Searched(
-        psi=psi, roots=roots, equation=log_rank_equation, data=data.lifetimes, search=search, setting=setting
-    )
-    parts = _parts(setting, data.lifetimes, found, cut_off, PsiStatistic.Z)
-    return _with_interval(parts, _rpsftm_replicate, data, resampling).parts
+    found = Searched(psi=psi, roots=roots, equation=equation, data=own, search=search, setting=setting)
+    stretcher = _stretcher(data, _cox_test_replicate if by_cox else _rpsftm_replicate, cut_off)
+    parts = _parts(setting, stretcher, found, PsiStatistic.Z)
+    if by_cox:
+        policy = fit_outcome(setting, setting.time, setting.event)
+        parts = dataclasses.replace(parts, checks=parts.checks | {"cox_z": policy.log_hr / policy.model_se})
+    return _with_interval(parts, resampling, test).parts
 
 
 def ipe(
@@ -85,16 +116,21 @@ def ipe(
     exposure: str = "switches",
     discontinuation: str | None = None,
     search: Interval = (-2.0, 2.0),
+    distribution: str = "weibull",
 ) -> Parts:
-    """ψ is the fixed point of Weibull's model. Its interval keeps the log-rank test, where that is sound."""
+    """ψ is the fixed point of a parametric model. Its interval keeps the log-rank test, where that is sound."""
+    check(distribution=distribution)
     cut_off = setting.recensoring_times(recensor)
     data = _data(setting, cut_off, switcher_gain, exposure, discontinuation, search)
-    data = dataclasses.replace(data, strata_effects=setting.strata_effects("Weibull model"))
+    model = "Weibull model" if distribution == "weibull" else f"{distribution} model"
+    data = dataclasses.replace(data, strata_effects=setting.strata_effects(model), distribution=distribution)
     roots = roots_of(ipe_equation, data, search_grid(search, 0.125), 8, "ψ", setting.device)
     psi = one_root(roots, "ψ", NEAREST_TO_ZERO)
     found = Searched(psi=psi, roots=roots, equation=ipe_equation, data=data, search=search, setting=setting)
-    parts = _parts(setting, data.lifetimes, found, cut_off, PsiStatistic.STEP)
-    parts, psi_se = _with_interval(parts, _ipe_replicate, data, resampling)
+    parts = _parts(setting, _stretcher(data, _ipe_replicate, cut_off), found, PsiStatistic.STEP)
+    aic = float(eq.evaluate(_first_aic, data, pad=True, device=setting.device))
+    parts = dataclasses.replace(parts, checks=parts.checks | {"first_stage_aic": aic})
+    parts, psi_se = _with_interval(parts, resampling, "log-rank")
     if psi_se is None:
         found.half_width = critical_value(setting.level) * keeping_the_test(psi, parts.checks["log_rank_z"])
     else:
@@ -116,12 +152,19 @@ def _data(
     return CommonEffectData(lifetimes=lifetimes, outcome=OutcomeData.of(setting), reach=reach_of(search))
 
 
-def _parts(setting: Setting, data: Lifetimes, found: Searched, cut_off: Floats, statistic: PsiStatistic) -> Parts:
-    def times(psi: dict[str, float]) -> tuple[Floats, Flags]:
-        time, event = unswitched(psi["both"], data, np)
+def _stretcher(
+    data: CommonEffectData, replicate: Callable[[CommonEffectData, Array], Array], cut_off: Floats
+) -> Stretcher:
+    def times(psi: Floats) -> tuple[Floats, Flags]:
+        time, event = unswitched(psi[0], data.lifetimes, np)
         return time, event > 0
 
-    parts = adjusted_parts(setting, times, {"both": found}, cut_off, stepped=True)
+    return Stretcher(times=times, replicate=replicate, data=data, cut_off=cut_off)
+
+
+def _parts(setting: Setting, stretcher: Stretcher, found: Searched, statistic: PsiStatistic) -> Parts:
+    data: Lifetimes = stretcher.data.lifetimes
+    parts = adjusted_parts(setting, stretcher, {"both": found}, stepped=True)
     time, event = untreated(found.psi * (1 - 1e-8), data, np)
     as_randomised = dataclasses.replace(data, cut_off=np.full(setting.n, np.inf))
     checks = {
@@ -137,23 +180,17 @@ class _Inferred(NamedTuple):
     psi_se: float | None = None  # the bootstrap's, where the test-based one is not sound
 
 
-def _with_interval(
-    parts: Parts,
-    replicate: Callable[[CommonEffectData, Array], Array],
-    data: CommonEffectData,
-    resampling: Resampling | None,
-) -> _Inferred:
-    z = parts.checks["log_rank_z"]
-    doubt = doubt_about(parts, z)
+def _with_interval(parts: Parts, resampling: Resampling | None, test: str) -> _Inferred:
+    z = parts.checks["cox_z" if test == "cox" else "log_rank_z"]
+    doubt = doubt_about(parts, z, "Cox" if test == "cox" else test)
     if resampling is None or (resampling.by_default and not doubt):
         if doubt:
             warn_of(doubt)
         inference = Inference(se=keeping_the_test(parts.log_hr, z), kind="test-based")
         return _Inferred(dataclasses.replace(parts, inference=inference, p=float(2 * special.ndtr(-abs(z)))))
-    log_hrs, psis = resampling.draws(replicate, data, parts.setting).T
-    parts = dataclasses.replace(parts, inference=bootstrap_inference(log_hrs))
+    parts, psis = resampled_parts(parts, resampling)
     if not doubt:
         return _Inferred(parts)
     if resampling.by_default:
         note_the_bootstrap(doubt, resampling.replicates)
-    return _Inferred(parts, psi_se=float(psis[np.isfinite(log_hrs)].std(ddof=1)))
+    return _Inferred(parts, psi_se=float(psis.std(ddof=1)))

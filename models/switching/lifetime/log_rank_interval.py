@@ -23,18 +23,18 @@ def keeping_the_test(estimate: float, z: float) -> float:
     return abs(estimate / z) if z else np.inf
 
 
-def doubt_about(parts: Parts, z: float) -> str | None:
+def doubt_about(parts: Parts, z: float, test: str) -> str | None:
     """Why that standard error does not hold for this hazard ratio, if it does not."""
     setting = parts.setting
     if abs(z) < _LEAST_STATISTIC:
-        return f"it divides by the log-rank statistic, which is only {z:.2f}"
+        return f"it divides by the {test} statistic, which is only {z:.2f}"
     if setting.names:
         policy = fit_outcome(setting, setting.time, setting.event)
         adjusted_z = policy.log_hr / policy.model_se
         if abs(adjusted_z / z - 1) > _MOST_CHANGE_BY_COVARIATES:
             return f"it divides by the log-rank statistic, {z:.2f}, which the covariates would make {adjusted_z:.2f}"
     if parts.log_hr / z < 0:
-        return "the hazard ratio and the log-rank test point in opposite directions"
+        return f"the hazard ratio and the {test} test point in opposite directions"
     if parts.log_hr / z < _LEAST_SHARE_OF_COX * parts.model_se:
         return "it is narrower than Cox's, which already ignores the estimation of ψ"
     return None

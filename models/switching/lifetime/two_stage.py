@@ -18,13 +18,14 @@ from ...survival import layout
 from ..level import critical_value
 from ..method import NEEDS_PROGRESSION, CannotRun
 from ..options import check
-from ..ratios.outcome import OutcomeData, Resampling, bootstrap_inference
+from ..ratios.outcome import OutcomeData, Resampling
 from ..ratios.parts import Acceleration, Parts, PsiStatistic
 from ..ratios.periods import Periods
 from ..ratios.setting import Setting, standardised
 from ..ratios.spacing import recording_step
 from ..result import Interval
-from .acceleration import Searched, adjusted_parts, reach_of, roots_of
+from .acceleration import Searched, adjusted_parts, reach_of, resampled_parts, roots_of
+from .stretched import Stretcher
 from .stretching import NEAREST_TO_ZERO, one_root, search_grid
 from .two_stage_equations import (
     Patients,
@@ -51,13 +52,19 @@ def two_stage(
     time_to_progression: bool = True,
     from_switch: bool = False,
     offset: float | None = None,
+    distribution: str = "weibull",
 ) -> Parts:
-    """ψ is the effect of switching in Weibull's model of the time after progression."""
+    """ψ is the effect of switching in an accelerated failure time model of the time after progression."""
+    check(distribution=distribution)
     start = _start(setting, recensor, first_stage, confounders, time_to_progression, offset, from_switch)
-    data = start.with_stages(_weibull_stages(setting, start))
-    parts = _parts(setting, start, _by_weibull(setting, data, start.arms), stepped=False)
+    data = dataclasses.replace(start.with_stages(_simple_stages(setting, start)), distribution=distribution)
+    stretcher = _stretcher(setting, start, simple_replicate, data)
+    found = _by_regression(setting, data, start.arms)
+    parts = _parts(setting, start, stretcher, dict(found), stepped=False)
+    fits = {f"{arm}_first_stage_aic": one.aic for arm, one in found.items()}
+    parts = dataclasses.replace(parts, checks=parts.checks | fits)
     _warn_of_immortal_time(setting, start)
-    return _with_interval(parts, simple_replicate, data, resampling)
+    return _with_interval(parts, resampling)
 
 
 def two_stage_g(
@@ -74,8 +81,9 @@ def two_stage_g(
     """ψ is where the counterfactual time after progression no longer predicts the switch."""
     start = _start(setting, recensor, first_stage, confounders, time_to_progression, offset, from_switch=True)
     data = start.with_stages(_decision_stages(setting, start), reach_of(search))
-    parts = _parts(setting, start, _by_g_estimation(setting, data, start.arms, search), stepped=True)
-    return _with_interval(dataclasses.replace(parts, psi_statistic=PsiStatistic.Z), g_replicate, data, resampling)
+    stretcher = _stretcher(setting, start, g_replicate, data)
+    parts = _parts(setting, start, stretcher, _by_g_estimation(setting, data, start.arms, search), stepped=True)
+    return _with_interval(dataclasses.replace(parts, psi_statistic=PsiStatistic.Z), resampling)
 
 
 class _Start(NamedTuple):
@@ -149,24 +157,28 @@ def _confounders_at(periods: Periods, times: Floats) -> Floats:
     return periods.confounders[has_begun][latest]
 
 
-def _parts(setting: Setting, start: _Start, found: dict[str, Acceleration], stepped: bool) -> Parts:
-    def times(psi: dict[str, float]) -> tuple[Floats, Flags]:
-        by_patient = np.sum([setting.in_arm(arm) * value for arm, value in psi.items()], axis=0)
+def _stretcher(
+    setting: Setting, start: _Start, replicate: Callable[[TwoStageData, Array], Array], data: TwoStageData
+) -> Stretcher:
+    def times(psi: Floats) -> tuple[Floats, Flags]:
+        by_patient = psi @ [setting.in_arm(arm) for arm in start.arms]
         time, event = counterfactual(by_patient, start.patients, np)
         return time, event > 0
 
-    parts = adjusted_parts(setting, times, found, start.cut_off, stepped)
+    return Stretcher(times=times, replicate=replicate, data=data, cut_off=start.cut_off)
+
+
+def _parts(
+    setting: Setting, start: _Start, stretcher: Stretcher, found: dict[str, Acceleration], stepped: bool
+) -> Parts:
+    parts = adjusted_parts(setting, stretcher, found, stepped)
     waits = {arm: _since_onset(setting.switch, setting, start, arm) for arm in start.arms}
     checks = {f"{arm}_median_wait": float(np.median(own)) for arm, own in waits.items()}
     return dataclasses.replace(parts, checks=parts.checks | checks, waits=waits)
 
 
-def _with_interval(
-    parts: Parts, replicate: Callable[[TwoStageData, Array], Array], data: TwoStageData, resampling: Resampling | None
-) -> Parts:
-    if resampling is None:
-        return parts
-    return dataclasses.replace(parts, inference=bootstrap_inference(resampling.draws(replicate, data, parts.setting)))
+def _with_interval(parts: Parts, resampling: Resampling | None) -> Parts:
+    return parts if resampling is None else resampled_parts(parts, resampling)[0]
 
 
 def _since_onset(times: Floats, setting: Setting, start: _Start, arm: str) -> Floats:
@@ -195,7 +207,7 @@ def _largest_arm(setting: Setting, arms: list[str]) -> int:
     return max(int(setting.in_arm(arm).sum()) for arm in arms)
 
 
-def _weibull_stages(setting: Setting, start: _Start) -> list[Stage]:
+def _simple_stages(setting: Setting, start: _Start) -> list[Stage]:
     stages = []
     for arm in start.arms:
         members = setting.in_arm(arm) & (setting.time > start.patients.baseline)
@@ -212,6 +224,7 @@ class _Fitted:
 
     psi: float
     se: float
+    aic: float
     roots: list[float]
     level: float
 
@@ -223,17 +236,19 @@ class _Fitted:
         return (self.psi - psi) / self.se
 
 
-def _by_weibull(setting: Setting, data: TwoStageData, arms: list[str]) -> dict[str, Acceleration]:
+def _by_regression(setting: Setting, data: TwoStageData, arms: list[str]) -> dict[str, _Fitted]:
     failure = "The effect of switching cannot be told from the first stage's covariates and strata. Use fewer."
     try:
-        psis, errors = eq.evaluate(simple_first_stage, data, pad=True, device=setting.device)
+        found = eq.evaluate(simple_first_stage, data, pad=True, device=setting.device)
     except eq.ConvergenceError as error:
-        raise eq.ConvergenceError(f"The first stage's Weibull model has no finite fit. {failure}") from error
-    if not np.isfinite([psis, errors]).all():
+        raise eq.ConvergenceError(
+            f"The first stage's {data.distribution} model has no finite fit. {failure}"
+        ) from error
+    if not np.isfinite(found).all():
         raise eq.NoRootError(failure)
     return {
-        arm: _Fitted(psi=psi, se=se, roots=[psi], level=setting.level)
-        for arm, psi, se in zip(arms, psis.tolist(), errors.tolist(), strict=True)
+        arm: _Fitted(psi=-effect, se=se, aic=aic, roots=[-effect], level=setting.level)
+        for arm, (effect, se, aic) in zip(arms, np.transpose(found).tolist(), strict=True)
     }
 
 

@@ -10,7 +10,7 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Shared, record
-from ...survival.accelerated import weibull_effect
+from ...survival.accelerated import AftEffect, aft_effect
 from ...survival.ranking import counted_ties, ranked
 from ..ratios.outcome import OutcomeData, log_hazard_ratio
 from ..ratios.periods import logistic, spline
@@ -50,6 +50,7 @@ class TwoStageData:
     patients: Patients
     stages: Shared[Stage]  # with a leading axis over the switching arms; or one arm's, for its own equation
     arms: Shared[AnyArray]  # whether each of those is the experimental arm
+    distribution: Shared[str] = "weibull"  # of the simple method's first stage
 
 
 def counterfactual(psi: AnyArray, patients: Patients, xp: Arrays = jnp) -> Stretched:
@@ -107,24 +108,25 @@ def g_statistic(psi: Array, data: TwoStageData, w: Array) -> Array:
 
 
 def _outcome_after(psi: Array, data: TwoStageData, w: Array) -> Array:
+    """The log hazard ratio, and then each arm's ψ."""
     by_patient = jnp.where(data.patients.experimental[:, None] == data.arms, psi, 0.0).sum(axis=1)
-    return log_hazard_ratio(*counterfactual(by_patient, data.patients), data.patients.outcome, w)
+    return jnp.append(log_hazard_ratio(*counterfactual(by_patient, data.patients), data.patients.outcome, w), psi)
 
 
-def simple_first_stage(data: TwoStageData, w: Array) -> tuple[Array, Array]:
-    """Each arm's ψ and its standard error: by a Weibull model of the time from the secondary baseline."""
+def simple_first_stage(data: TwoStageData, w: Array) -> AftEffect:
+    """Each arm's effect of switching, which is −ψ, on the time from the secondary baseline."""
 
-    def of_arm(stage: Stage) -> tuple[Array, Array]:
+    def of_arm(stage: Stage) -> AftEffect:
         own, counts = _members(stage, data.patients, w)
-        effect, se = weibull_effect(jnp.column_stack([own.switched, own.x]), own.time - own.baseline, own.event, counts)
-        return -effect, se
+        x = jnp.column_stack([own.switched, own.x])
+        return aft_effect(x, own.time - own.baseline, own.event, counts, data.distribution)
 
-    psi, se = jax.lax.map(of_arm, data.stages)
-    return psi, se
+    found: AftEffect = jax.lax.map(of_arm, data.stages)
+    return found
 
 
 def simple_replicate(data: TwoStageData, w: Array) -> Array:
-    return _outcome_after(simple_first_stage(data, w)[0], data, w)
+    return _outcome_after(-simple_first_stage(data, w).effect, data, w)
 
 
 def g_replicate(data: TwoStageData, w: Array) -> Array:

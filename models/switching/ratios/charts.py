@@ -33,7 +33,7 @@ def _psi(parts: Parts) -> Chart:
     ]
     critical = critical_value(parts.setting.level)
     guides = (0.0, -critical, critical) if parts.psi_statistic is PsiStatistic.Z else (0.0,)
-    return Chart(lines, x_label="ψ", y_label=parts.psi_statistic.value, guides=guides)
+    return Chart(lines, x_label="ψ", y_label=parts.psi_statistic.value, guides=guides, is_in_time=False)
 
 
 def _counterfactual(parts: Parts) -> Chart:

@@ -19,6 +19,8 @@ from .setting import Setting
 
 def fit_ratio(method: Method, setting: Setting, keywords: dict[str, Any], seed: int, known: list[str]) -> HazardRatio:
     """`known` are the warnings about the data."""
+    if method.adjusts_for_subsequent:
+        setting = setting.with_subsequent_as_switch()
     run = functools.partial(_run, method, setting, seed)
     warnings, companion = list(known), None
     with collected(warnings), np.errstate(all="ignore"):

@@ -1,7 +1,6 @@
 """Cox's model for an adjusted data set, and the intervals around its hazard ratio."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,15 +11,12 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Flags, Floats, Ints, record
 from ...data.clock import merge_close
-from ...messages import warn
 from ...survival.cox import model_based_se
 from ...survival.partial_likelihood import CoxData, cox_data, cox_equation
 from ...survival.ranking import counted_ties, ranked
 from ...survival.rows import Rows
-from .drawing import on_whole_strata
+from ..drawing import resampled, warn_of_failures
 from .setting import Setting
-
-_MOST_FAILED = 0.05
 
 
 class Inference(NamedTuple):
@@ -97,13 +93,27 @@ def efron_in_replicates(setting: Setting) -> bool:
     return setting.efron and not setting.drawing.takes_whole_strata
 
 
-def log_hazard_ratio(time: Array, event: Array, data: OutcomeData, w: Array) -> Array:
-    """NaN if it diverges. The weights are frequencies."""
+def _cox_root(time: Array, event: Array, data: OutcomeData, w: Array) -> eq.Root:
+    """NaN if the arm's coefficient diverges. The weights are frequencies."""
     sets = ranked(time, event, data.stratum)
     cox = CoxData(sets, data.x, jnp.zeros(len(w)), counted_ties(sets.at_events(w), len(w), data.efron))
     start = jnp.zeros(data.x.shape[1])
-    found = eq.root(lambda beta: cox_equation(beta, cox, w), start, singular="limit", full_output=True, max_steps=50)
-    return jnp.where(found.dropped[0] | jnp.isnan(time).any(), jnp.nan, found.value[0])
+    found: eq.Root = eq.root(
+        lambda beta: cox_equation(beta, cox, w), start, singular="limit", full_output=True, max_steps=50
+    )
+    return found._replace(value=jnp.where(found.dropped[0] | jnp.isnan(time).any(), jnp.nan, found.value))
+
+
+def log_hazard_ratio(time: Array, event: Array, data: OutcomeData, w: Array) -> Array:
+    log_hr: Array = _cox_root(time, event, data, w).value[0]
+    return log_hr
+
+
+def wald_statistic(time: Array, event: Array, data: OutcomeData, w: Array) -> Array:
+    """For the arm, with the model's own standard error."""
+    found = _cox_root(time, event, data, w)
+    statistic: Array = found.value[0] / jnp.sqrt(-found.inverse_jacobian[0, 0])
+    return statistic
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,35 +124,10 @@ class Resampling:
 
     def draws(self, analysis: Callable[[Any, Array], Array], data: Any, setting: Setting) -> Floats:
         """`analysis` repeats every step."""
-        drawing = setting.drawing
-        if drawing.note:
-            warn(drawing.note, subject="small strata", severity="note")
-        if drawing.takes_whole_strata:
-            analysis = functools.partial(on_whole_strata, analysis)
-            data = (data, drawing.first_of_stratum)
-        found: Floats = eq.resample(
-            analysis,
-            data,
-            self.replicates,
-            strata=drawing.classes,
-            seed=self.seed,
-            pad=True,
-            device=setting.device,
-        )
-        return found
+        return resampled(analysis, data, setting.drawing, self.replicates, self.seed, setting.device)
 
 
 def bootstrap_inference(draws: Floats) -> Inference:
     good = draws[np.isfinite(draws)]
-    failed = len(draws) - len(good)
-    if len(good) < 2:
-        raise eq.ConvergenceError(f"{failed} of {len(draws)} bootstrap replicates have no estimate.")
-    if failed:
-        warn(
-            f"{failed} of {len(draws)} bootstrap replicates have no root or no fit, and are left out, which can "
-            "make the interval too narrow.",
-            eq.InferenceWarning,
-            subject="bootstrap",
-            severity="serious" if failed > _MOST_FAILED * len(draws) else "note",
-        )
+    warn_of_failures(len(draws) - len(good), len(draws))
     return Inference(se=float(good.std(ddof=1)), kind="bootstrap", df=len(good) - 1, draws=draws)

@@ -5,11 +5,13 @@ import enum
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 import eqsolve as eq
 
 from ...arrays import Flags, Floats, HostArray, Ints
 from ...survival.rows import Rows
+from ..adjustment import Adjustment
 from ..result import Interval
 from .outcome import Inference
 from .setting import Setting
@@ -50,6 +52,7 @@ class Parts:
     log_hr: float
     inference: Inference
     adjusted: Adjusted
+    adjustment: Adjustment
     estimates: eq.Estimates
     model_se: float = np.nan
     checks: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -60,4 +63,5 @@ class Parts:
     recensored: bool | None = None
     untreated: Rows | None = None  # both arms' lifetimes without experimental treatment
     waits: dict[str, Floats] = dataclasses.field(default_factory=dict)  # by arm, from progression to the switch
+    switch_models: pd.DataFrame | None = None
     weighted: tuple[eq.Equation, Any] | None = None  # the equation and data of a weighting method

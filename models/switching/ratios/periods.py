@@ -13,7 +13,7 @@ from ...data.clock import snap
 from ...data.design import Covariates
 from ...data.selection import time_varying
 from ...survival.ranking import counted_quantile
-from .setting import Setting, standardised
+from .setting import Setting, spread_of
 
 STEPS = 30
 SPLINE_COLUMNS = 3
@@ -57,13 +57,14 @@ class Periods:
         values: Floats = np.empty((len(stop), 0))
         if confounders:
             changes = history.patient * (len(times) + 1) + np.searchsorted(times, history.start, "right") * later
-            values = history.design.matrix[np.searchsorted(changes, patient * (len(times) + 1) + rank, "right") - 1]
+            latest = np.searchsorted(changes, patient * (len(times) + 1) + rank, "right") - 1
+            values = history.design.matrix[latest] / spread_of(history.design.matrix)
         switch = setting.switch[patient]
         return cls(
             patient=patient,
             start=start,
             stop=stop,
-            confounders=standardised(values),
+            confounders=values - values.mean(axis=0),
             switch=stop == switch,
             after=start >= switch,
             last=np.roll(first, -1),

@@ -10,10 +10,13 @@ from scipy import special
 
 import eqsolve as eq
 
+from ...arrays import Floats
 from ...composable import Composable
 from ...data.arms import ARMS
-from ...survival.curves import median_of, plain_curve
-from ...survival.rows import Rows, checked_times
+from ...survival.curves import median_of
+from ...survival.rows import checked_times
+from ...survival.tally import curves_of
+from ..adjustment import Adjustment
 from ..level import critical_value
 from ..method import Scale
 from ..result import Estimate, Interval, Quantity, Result
@@ -43,6 +46,8 @@ class HazardRatio(Composable, Result):
         recensored: Whether the times were recensored; None for a method that has no such step.
         without_recensoring: For a recensored result, the same without that step and without a bootstrap; or None.
         checks: The method's usual checks, by name.
+        switch_models: For the weighting methods, the coefficients of the models for the switch, by arm, part and term,
+            without those of time and strata. One that diverges is ±inf. Otherwise None.
         estimates: The engine's result for the outcome model. For the weighting methods it is log `hr`.
         warnings: The text of every warning about this result.
     """
@@ -66,6 +71,7 @@ class HazardRatio(Composable, Result):
         self.roots = {arm: list(found.roots) for arm, found in parts.accelerations.items()}
         self.hr_other_side = None if parts.log_other_side is None else float(np.exp(parts.log_other_side))
         self.recensored, self.checks, self.estimates = parts.recensored, dict(parts.checks), parts.estimates
+        self.switch_models = None if parts.switch_models is None else parts.switch_models.copy()
 
     @property
     def psi_ci(self) -> dict[str, Interval]:
@@ -94,29 +100,25 @@ class HazardRatio(Composable, Result):
         return self.record.setting.table(patient[kept], start=start, time=stop, **own)
 
     def survival(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The adjusted Kaplan-Meier curves. One is NaN past its last follow-up. They have no bands."""
-        groups = self._groups()
-        every = np.unique(np.concatenate([np.append(rows.event_times, rows.stop.max()) for rows in groups.values()]))
+        """The adjusted curves, each NaN past its last follow-up. `adjusted_survival` adds their intervals."""
+        adjustment = self.record.adjustment
+        every = np.unique(np.concatenate([np.append(rows.event_times, rows.end) for rows in adjustment.followed]))
         times = every if times is None else checked_times(times, every)
-        curves = {arm: plain_curve(rows, times) for arm, rows in groups.items()}
-        shown = {
-            arm: np.where((times > groups[arm].stop.max()) & (one > 0), np.nan, one) for arm, one in curves.items()
-        }
-        return pd.DataFrame(shown, pd.Index(times, name="time"))
+        curves = self._curves_at(times)
+        curves[(times[:, None] > adjustment.ends) & (curves > 0)] = np.nan
+        return pd.DataFrame(curves, pd.Index(times, name="time"), list(ARMS))
 
     @property
     def medians(self) -> tuple[float, float]:
         """Of the adjusted curves, control first. NaN where one is not reached."""
-        control, experimental = (
-            median_of(r.event_times, plain_curve(r, r.event_times)) for r in self._groups().values()
-        )
+        times = self.record.adjustment.times
+        control, experimental = (median_of(times, curve) for curve in self._curves_at(times).T)
         return control, experimental
 
-    def _groups(self) -> dict[str, Rows]:
-        _, rows, treated, further = self.record.adjusted
-        assert rows.start is not None and rows.weights is not None
-        counted = (rows.start < rows.stop) & (rows.weights > 0) & np.logical_not(further.get("switched", False))
-        return {arm: rows.subset(counted & (treated == k)) for k, arm in enumerate(ARMS)}
+    def _curves_at(self, times: Floats) -> Floats:
+        adjustment = self.record.adjustment
+        curves: Floats = curves_of(adjustment.tally(), np)[np.searchsorted(adjustment.times, times, "right")]
+        return curves
 
     @property
     def _solved(self) -> eq.Fit:
@@ -126,9 +128,13 @@ class HazardRatio(Composable, Result):
         return eq.solve(*self.record.weighted, self.record.log_hr, solver=eq.AtRoot(), **sampling)
 
     def summary(self) -> pd.DataFrame:
-        """The hazard ratio with its interval and p-value, the deaths and medians, and the ratio without recensoring."""
+        """The hazard ratio with its interval and p-value, the deaths and medians, the ratio without recensoring, and ψ.
+
+        `psi` is the common one, or the control arm's. Two-stage estimation may have an `experimental_psi` too.
+        """
         plain = self.without_recensoring.hr if self.without_recensoring else np.nan
         row = [self.hr, *self.ci, self.p, self.interval, *self.events, *self.medians, plain]
+        row += [self.psi.get("both", self.psi.get("control", np.nan)), self.psi.get("experimental", np.nan)]
         return pd.DataFrame([row], pd.Index([self.method], name="method"), Scale.HAZARD_RATIO.columns)
 
     def for_study(self) -> pd.DataFrame:
@@ -144,6 +150,8 @@ class HazardRatio(Composable, Result):
         keys = _main_keys(self) | {"medians": self.medians, "checks": self.checks, "bootstrap": None}
         if self.replicates is not None:
             keys["bootstrap"] = {"replicates": len(self.replicates), "failed": self.failed}
+        if self.switch_models is not None:
+            keys["switch_models"] = self.switch_models.assign(diverging=np.isinf(self.switch_models["coef"]))
         if self.psi:
             plain = self.without_recensoring
             keys |= {"psi_ci": self.psi_ci, "psi_roots": self.roots, "hr_other_side": self.hr_other_side}
@@ -153,9 +161,16 @@ class HazardRatio(Composable, Result):
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
         tables = {"data": self.adjusted(), "survival": self.survival()}
+        if self.switch_models is not None:
+            tables["switch_models"] = self.switch_models
         if plain := self.without_recensoring:
             tables |= {f"not_recensored_{name}": table for name, table in plain.own_tables().items()}
         return tables
+
+    def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment:
+        if bootstrap is None and self.replicates is not None:
+            bootstrap = len(self.replicates)
+        return self.record.adjustment.drawn(bootstrap, self.record.setting.seed if seed is None else seed)
 
     def own_figures(self) -> dict[str, Callable[..., Any]]:
         return checks_of(self.record)

@@ -7,12 +7,13 @@ import pandas as pd
 
 from ...arrays import Flags, Floats, HostArray, Ints
 from ...data.arms import ARMS
+from ...data.selection import with_subsequent_as_switch
 from ...data.trial import Trial
-from ...messages import DataWarning, warn
+from ...messages import DataWarning, collected, warn
 from ...sentences import Sentence
 from ..choices import Options, follow_up_for
+from ..drawing import Drawing, drawing
 from ..method import NOBODY_SWITCHED, CannotRun
-from .drawing import Drawing, drawing
 
 _FEW_SWITCHERS = 5
 _LEAST_PER_LEVEL = 10
@@ -22,14 +23,14 @@ class Setting:
     """A trial's patients with their covariates and strata, and the conventions that all the methods share."""
 
     def __init__(self, trial: Trial, options: Options) -> None:
-        horizon = options["horizon"]
+        self._options, horizon = options, options["horizon"]
         self.follow_up = follow_up = follow_up_for(trial, options)
         follow_up.require_one_process("A hazard ratio")
         self.trial, self.device, self.n = follow_up.trial, follow_up.device, follow_up.trial.n
         self.covariates = options["covariates"]
         self.strata = list(options.given.get("strata", ()))
         self.efron = options["ties"] == "efron"
-        self.level = options["level"]
+        self.level, self.seed = options["level"], options["seed"]
         self.time, self.event, self.experimental = follow_up.time, follow_up.event, ~follow_up.control
         self.switch = follow_up.switches[:, 0]
         self.switched = np.isfinite(self.switch)
@@ -42,7 +43,13 @@ class Setting:
         if groups:
             self.stratum = np.unique(np.column_stack(groups), axis=0, return_inverse=True)[1].ravel()
         x, self.names = follow_up.covariates(self.covariates, self.stratum)
-        self.x = standardised(x)
+        self.x, self.spread = standardised(x), spread_of(x)
+
+    def with_subsequent_as_switch(self) -> "Setting":
+        if self.trial.subsequent is None:
+            return self
+        with collected([], show=False):  # this one has given them
+            return Setting(with_subsequent_as_switch(self.trial), self._options)
 
     def in_arm(self, arm: str) -> Flags:
         return self.experimental == (arm == "experimental")
@@ -106,6 +113,11 @@ class Setting:
         return pd.DataFrame(own | columns).join(named, rsuffix="_covariate")
 
 
-def standardised(x: Floats) -> Floats:
+def spread_of(x: Floats) -> Floats:
+    """Each column's standard deviation, or 1 for one that is constant."""
     spread = x.std(axis=0)
-    return (x - x.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+    return np.where(spread > 0, spread, 1.0)
+
+
+def standardised(x: Floats) -> Floats:
+    return (x - x.mean(axis=0)) / spread_of(x)

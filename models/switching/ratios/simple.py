@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arrays import HostArray
+from ..counted_rows import CountedRows
 from .outcome import Inference, Outcome, fit_outcome
 from .parts import Adjusted, Parts
 from .setting import Setting
@@ -33,6 +34,7 @@ def cox_parts(setting: Setting, outcome: Outcome, **further: HostArray) -> Parts
         log_hr=outcome.log_hr,
         inference=Inference(se=outcome.model_se, kind="model"),
         adjusted=Adjusted(patient=outcome.patient, rows=outcome.rows, treated=outcome.treated, further=further),
+        adjustment=CountedRows(setting.follow_up, outcome.rows, outcome.treated, setting.stratum),
         estimates=outcome.fit,
         model_se=outcome.model_se,
     )

@@ -1,51 +1,119 @@
-"""Corrected curves: each arm's own deaths, with the hazard that its switches took away put back. Our own addition.
+"""The SNCSTM's adjusted follow-up: each arm's own deaths, with the hazard that its switches took away put back.
 
     dH = (Z − D) dB        the hazard that the switch took away
     W = Y exp(−H)          with H up to the previous event time
     S(t) = Π {1 − Σ W (dN + dH) / Σ W}
 
-The sums are over one arm. Without switches dH is 0, and this is Kaplan and Meier's curve.
+The sums are over one arm. Without switches dH is 0, and S is Kaplan and Meier's curve. This is our own addition.
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ...arrays import Array, record
-from ...survival.curves import ALL_DIE, product_of_steps
-from ..arm_curves import ArmCurves, Readings, read_off
+from ...arrays import Array, Floats, Ints
+from ...data.arms import ByArm
+from ...messages import collected
+from ...survival.curves import ALL_DIE
+from ...survival.rows import Rows
+from ...survival.tally import Tally
+from ..adjustment import Adjustment, Summarising, Summary, summary_of_tally
+from ..drawing import Drawing, drawing, in_whole_groups
 from .cohort_data import CohortData, Departure
+from .curves import requested_times
+from .equation import sncstm_equation
 from .removal import remove_switches
+from .specification import Specification
 from .statistics import Statistics
 
 
-@record
-class CorrectedData:
-    cohort: CohortData
-    readings: Readings
-
-
-def corrected_survival(theta: Array, data: CorrectedData, w: Array) -> tuple[Array, Array]:
-    """The readings; and each arm's whole curve, after 0, 1, 2, ... event times."""
-    sets, Z = data.cohort.sets, data.cohort.Z
+def corrected_tally(theta: Array, data: CohortData, w: Array) -> Tally:
+    sets, Z = data.sets, data.Z
     arms = jnp.broadcast_to(jnp.stack([Z, 1 - Z], axis=1)[:, None], (*sets.event.shape, 2))
-    unswitched = remove_switches(theta, data.cohort, w)
+    unswitched = remove_switches(theta, data, w)
     at_risk = sets.at_risk(arms, *unswitched.weights)
-    observed = sets.ratio(sets.at_events(arms, *unswitched.weights), at_risk)
-    taken_away = -sets.ratio(sets.at_risk(arms, *unswitched.exposed), at_risk)
-    curves = product_of_steps(jnp.where(observed > ALL_DIE, 1.0, observed + taken_away))
-    return read_off(curves, sets.times, data.readings), curves
+    observed = sets.at_events(arms, *unswitched.weights)
+    taken_away = -sets.at_risk(arms, *unswitched.exposed)
+    deaths = jnp.where(observed > ALL_DIE * at_risk, at_risk, observed + taken_away)
+    return Tally(times=sets.times, deaths=deaths, at_risk=at_risk)
 
 
-def corrected_curves(statistics: Statistics) -> ArmCurves:
-    model = statistics.model
-    # With a departure, even one that is none, every gain shares one program.
-    cohort = dataclasses.replace(model.cohort, departure=model.departure or Departure.of(1.0, 0.0))
+class Corrected(Adjustment):
+    """`on_grid` is the fit's model on other times than those of the deaths."""
 
-    def read(readings: Readings, correction: str | None) -> eq.Estimates:
-        data = CorrectedData(cohort, readings)
-        return statistics.of(corrected_survival, data, has_aux=True, correction=correction)
+    def __init__(
+        self,
+        statistics: Statistics,
+        theta: Any,
+        warn_past_support: Callable[[float], None],
+        on_grid: Specification | None = None,
+    ) -> None:
+        follow_up = statistics.model.follow_up
+        counted = (arm & (follow_up.weights > 0) for arm in follow_up.arms)
+        followed = ByArm(*(Rows(None, follow_up.time[arm], follow_up.event[arm], None, None) for arm in counted))
+        super().__init__(follow_up, followed)
+        self._statistics, self._theta, self._warn_past_support = statistics, theta, warn_past_support
+        self._on_grid = on_grid or statistics.model
 
-    return ArmCurves(model.follow_up, read)
+    @property
+    def times(self) -> Floats:
+        return self._on_grid.follow_up.event_times
+
+    @property
+    def supported_time(self) -> float:
+        return self.follow_up.supported_time
+
+    def at_every_time(self) -> "Corrected":
+        finer = dataclasses.replace(self._on_grid, follow_up=self.follow_up.at_every_time())
+        other = Corrected(self._statistics, self._theta, self._warn_past_support, finer)
+        other.draws = self.draws
+        return other
+
+    def checked(self, times: ArrayLike) -> Floats:
+        return requested_times(self.follow_up, times, most=1)
+
+    def warn_past_support(self, time: float) -> None:
+        if np.isfinite(self.follow_up.switches).any():
+            self._warn_past_support(time)
+
+    def tally(self) -> Tally:
+        return self._tally(self._theta, self.follow_up.sampling["weights"])
+
+    def statistic(self, summary: Summary, arguments: Any) -> eq.Estimates:
+        data = Summarising(own=self._cohort(), tallied=corrected_tally, summary=summary, arguments=arguments)
+        # Without clusters the variance is that of Kaplan and Meier's curve.
+        correction = None if self.follow_up.sampling["cluster"] is None else "centred"
+        return self._statistics.of(summary_of_tally, data, has_aux=True, correction=correction)
+
+    def drawing(self) -> Drawing:
+        self.follow_up.require_one_process("The bootstrap")
+        cluster = self.follow_up.sampling["cluster"]
+        if cluster is None:
+            return drawing(~self.follow_up.control, None)
+        return in_whole_groups(pd.factorize(np.asarray(cluster))[0])
+
+    def replicate(self, number: int, counts: Ints) -> Tally | None:
+        weights, data = self.follow_up.weights * counts, self._statistics.model.data
+        options: dict[str, Any] = {"solver": eq.Newton(), "device": self.follow_up.device, "guards": False}
+        try:
+            with collected([], show=False):
+                theta = eq.solve(sncstm_equation, data, self._theta, weights=weights, **options).params
+                return self._tally(theta, weights)
+        except eq.EqsolveError:
+            return None
+
+    def _tally(self, theta: Any, weights: Any) -> Tally:
+        options: dict[str, Any] = {"weights": weights, "pad": True, "device": self.follow_up.device}
+        tally: Tally = eq.evaluate(corrected_tally, self._cohort(), theta, **options)
+        return tally
+
+    def _cohort(self) -> CohortData:
+        """With a departure, even one that is none, every gain shares one program."""
+        return dataclasses.replace(self._on_grid.cohort, departure=self._on_grid.departure or Departure.of(1.0, 0.0))

@@ -16,14 +16,14 @@ from ...arrays import Flags, Floats
 from ...data.arms import ARMS
 from ...messages import choose, collected, warn
 from ...sentences import Sentence, Time
+from ..adjustment import Adjustment
 from ..analysis import Analysis
-from ..arm_curves import ArmCurves
 from ..level import OWN_LEVEL, or_own
 from ..milestone import AS_SHOWN, Milestone
 from ..result import Detail, EffectCurve, Interval
 from ..sensitivity import DIRECT, GAIN, Point, Sensitivity
 from . import curves, details, standardised, sweeps, unswitched
-from .corrected import corrected_curves
+from .corrected import Corrected
 from .effects import Effect, Piecewise, constant
 from .equation import sncstm_equation
 from .hazards import HazardModel
@@ -337,8 +337,8 @@ class SncstmFit(Analysis):
             "subgroups": self.subgroups,
         }
 
-    def own_curves(self) -> ArmCurves:
-        return corrected_curves(self._statistics)
+    def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment:
+        return Corrected(self._statistics, self.estimates.params, self.warn_past_support).drawn(bootstrap, seed or 0)
 
     def own_switcher_risk(self) -> float | None:
         return self.switcher_risk

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import eqsolve as eq
 
 from ...arrays import AnyArray, Floats, Ints
 from ...data.clock import snap
 from ...data.design import Covariates
+from ...data.selection import with_subsequent_as_switch
 from ...data.trial import Trial
 from ...devices import Devices
 from ...messages import PositivityWarning, collected, listed, own_options, warn
@@ -21,10 +21,11 @@ from ..analysis import Analysis
 from ..follow_up import FollowUp
 from ..method import NEEDS_PROGRESSION, NOBODY_SWITCHED, CannotRun
 from ..options import USUAL_LEVEL, check
+from .coefficients import Described, Term, coefficient_table
 from .handed_on import check_weight_handed_on
 from .ipcw_data import IpcwRows
 from .ipcw_equation import Weighting, ipcw_equation
-from .switch_models import TRY_RESET, explaining_divergence
+from .switch_models import TRY_RESET, Coefficients, explaining_divergence
 from .switch_plan import ModelPlan
 
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 10.0, 0.5
@@ -157,6 +158,7 @@ def ipcw(
     check(predictors=predictors, variance=variance, truncate=truncate, level=level)
     warnings: list[str] = []
     with collected(warnings):
+        trial = with_subsequent_as_switch(trial)
         follow_up = FollowUp(trial, horizon, covariates, confounders=confounders, device=device)
         follow_up.require_one_process("IPCW")
         _require_switches(follow_up, predictors, confounders)
@@ -222,25 +224,23 @@ def _handed_on(follow_up: FollowUp, rows: IpcwRows, plans: list[ModelPlan], fits
 
 
 def _coefficients(rows: IpcwRows, plans: list[ModelPlan], fits: Weighting) -> pd.DataFrame:
-    table = {}
-    for plan, alpha, variance, dropped in zip(plans, fits.alpha, fits.variance, fits.dropped, strict=True):
-        coefficient = np.where(plan.columns, np.where(dropped, np.copysign(np.inf, alpha), alpha / rows.scale), np.nan)
-        coefficient[-2] = np.inf if plan.only_progressed else coefficient[-2]
-        se = np.sqrt(np.where(np.isfinite(coefficient), variance, np.nan)) / rows.scale
-        for k in np.flatnonzero(plan.wanted):
-            table[plan.arm, plan.part, rows.names[k]] = coefficient[k], se[k]
-        if np.isinf(coefficient).any():
-            cause = "Nobody there switched before progression, so only" if plan.only_progressed else "Only some"
+    described = Described(models=plans, terms=list(map(Term, rows.names, rows.scale)))
+    table = coefficient_table(described, Coefficients(value=fits.alpha, variance=fits.variance, dropped=fits.dropped))
+    for plan in plans:
+        diverging = [
+            term for arm, part, term in table.index[np.isinf(table["coef"])] if (arm, part) == (plan.arm, plan.part)
+        ]
+        if diverging:
+            who = (
+                "Nobody there switched before progression, so only progressed" if plan.only_progressed else "Only some"
+            )
             warn(
-                f"In the {plan.arm} arm's switch model ({plan.part}), the coefficient of "
-                f"{listed(np.array(rows.names)[np.isinf(coefficient)])} is diverging. {cause} "
-                f"{'progressed ' * plan.only_progressed}patients can switch; the weights are the limit.",
+                f"In the {plan.arm} arm's switch model ({plan.part}), the coefficient of {listed(diverging)} is "
+                f"diverging. {who} patients can switch; the weights are the limit.",
                 eq.LimitWarning,
                 subject="switch model",
             )
-    index = pd.MultiIndex.from_tuples(list(table), names=["arm", "part", "term"])
-    frame = pd.DataFrame(list(table.values()), index, ["coef", "se"], dtype=float)
-    return frame.assign(p=2 * special.ndtr(-np.abs(frame["coef"] / frame["se"])))
+    return table
 
 
 def _warn_of_weights(summary: pd.DataFrame) -> None:

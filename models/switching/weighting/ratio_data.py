@@ -7,15 +7,16 @@ import jax
 import numpy as np
 
 from ...arrays import Flags, Floats, Ints
-from ...data.design import independent_columns
+from ...data.design import Covariates, independent_columns
 from ...survival import grid, layout
 from ...survival.exposures import Exposures, exposures
 from ...survival.rows import Rows
 from ..method import CannotRun
 from ..ratios.periods import Periods
 from ..ratios.setting import Setting
+from .coefficients import Described, Model, Term, confounder_terms, covariate_terms
 from .reset_models import ResetModels
-from .switch_plan import SwitchRows, models_of, plan_models, switch_data
+from .switch_plan import PROGRESSION, SINCE, SwitchRows, models_of, plan_models, switch_data
 from .weighted_cox import Decisions, SwitchHazards, WeightedData
 
 
@@ -28,6 +29,7 @@ class AskedWeights(NamedTuple):
     stabilised: bool
     truncate: float | None
     hold_weights: bool
+    confounders: Covariates
 
 
 class OutcomeRows(NamedTuple):
@@ -88,6 +90,7 @@ def weighted_data(
         patient=patient[every.rows],
         first_row=np.searchsorted(patient, patient)[every.rows],
         pooled=rows.kept[every.rows] * every.counted,
+        before_switch=~rows.periods.after[every.rows] * every.counted,
         switches=switches,
         exposed=rows.exposed,
         owner=rows.owner,
@@ -103,7 +106,7 @@ def _every_row(periods: Periods) -> layout.Selection:
     return layout.select(np.arange(len(periods.patient)), varies=True)
 
 
-def decisions(setting: Setting, weighting: AskedWeights, periods: Periods) -> Decisions:
+def decisions(setting: Setting, weighting: AskedWeights, periods: Periods) -> tuple[Decisions, Described]:
     """For the logistic models. Progression is as it stood at a row's start."""
     since = periods.start.clip(0) - weighting.progression[periods.patient]
     changing = np.column_stack([since >= 0, since.clip(0) / setting.time.max()])[:, : weighting.terms_of_progression]
@@ -125,10 +128,25 @@ def decisions(setting: Setting, weighting: AskedWeights, periods: Periods) -> De
         )
 
     together: Decisions = jax.tree.map(lambda *arrays: np.stack(arrays), *map(of_arm, by_arm))
-    return together
+    of_strata = [Term("")] * (baseline.shape[1] - 1 - len(setting.names))
+    terms = [Term(""), *covariate_terms(setting), *of_strata, *_changing_terms(setting, weighting)][: x.shape[1]]
+    parts = {
+        "denominator": np.ones(x.shape[1], bool),
+        "numerator": (together.in_numerator[0] > 0) & weighting.stabilised,
+    }
+    models = [
+        Model(arm=arm, part=part, wanted=np.asarray(wanted), columns=np.count_nonzero(own, axis=0) > 0)
+        for arm, own in zip(weighting.arms, together.x, strict=True)
+        for part, wanted in parts.items()
+    ]
+    return together, Described(models, terms)
 
 
-def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRows) -> SwitchHazards:
+def _changing_terms(setting: Setting, weighting: AskedWeights) -> list[Term]:
+    return [*confounder_terms(setting, weighting.confounders), Term(PROGRESSION), Term(SINCE, setting.time.max())]
+
+
+def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRows) -> tuple[SwitchHazards, Described]:
     """For the Cox models, on a grid of each stratum's switches."""
     periods, stratum = outcome.periods, strata_of(setting)
     patient = periods.patient
@@ -157,9 +175,11 @@ def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRo
         for number in range(stratum.max() + 1)
     ]
     every = _every_row(periods)
-    return SwitchHazards(
+    hazards = SwitchHazards(
         rows=switch_data(rows, every, varies=True),
         models=models_of(plans, every),
         before=np.array(before),
         stratum=stratum[outcome.owner],
     )
+    shown = [dataclasses.replace(plan, wanted=plan.wanted & (plan.sign != 0)) for plan in plans]
+    return hazards, Described(shown, [*covariate_terms(setting), *_changing_terms(setting, weighting)])

@@ -13,7 +13,8 @@ from ...data.selection import time_varying
 from ...messages import listed, warn
 from ...survival import layout
 from ...survival.exposures import MOST_CELLS
-from ..ratios.setting import Setting, standardised
+from ..ratios.setting import Setting, spread_of, standardised
+from .coefficients import Described, Model, Term, confounder_terms, covariate_terms
 from .reset_models import ResetModels
 
 _FEWEST_FOR_COVARIATES = 10  # switches before progression
@@ -30,6 +31,11 @@ class _Clock(NamedTuple):
     switches: Flags  # whether that is a switch
     slots: Floats
     is_reset: bool
+    arm: str
+
+    @property
+    def part(self) -> str:
+        return "after progression" if self.is_reset else "before progression"
 
 
 class _Rows(NamedTuple):
@@ -40,7 +46,9 @@ class _Rows(NamedTuple):
     x: Floats
 
 
-def reset_models(setting: Setting, arms: list[str], confounders: Covariates, deaths: Floats) -> ResetModels:
+def reset_models(
+    setting: Setting, arms: list[str], confounders: Covariates, deaths: Floats
+) -> tuple[ResetModels, Described]:
     """`deaths` are the times at which the outcome model wants the weights."""
     noise = _NOISE * setting.time.max()
     clocks = [_clock(setting, arm, is_reset, noise) for arm in arms for is_reset in (True, False)]
@@ -50,12 +58,16 @@ def reset_models(setting: Setting, arms: list[str], confounders: Covariates, dea
         raise eq.DataError(
             f"Patients × distinct waits for a switch is past the limit of {MOST_CELLS:,}. Round the times."
         )
-    rows = _predictors(setting, confounders)
+    rows, terms = _predictors(setting, confounders)
     models = [_model(setting, clock, rows, deaths, noise, members, slots) for clock in clocks]
     together: ResetModels = jax.tree.map(lambda *arrays: np.stack(arrays), *models)
     if confounders:
         _warn_of_idle(time_varying(setting.trial, confounders).design.names, np.abs(together.x).sum(axis=(0, 1)) > 0)
-    return together
+    described = [
+        Model(arm=clock.arm, part=clock.part, wanted=_wanted(clock, len(terms)), columns=np.any(model.x, axis=0))
+        for clock, model in zip(clocks, models, strict=True)
+    ]
+    return together, Described(described, terms)
 
 
 def _warn_of_idle(confounders: list[str], is_used: Flags) -> None:
@@ -82,17 +94,23 @@ def _clock(setting: Setting, arm: str, is_reset: bool, noise: float) -> _Clock:
     switches = (setting.switched & (has_progressed == is_reset))[patient]
     waits = np.sort((end[patient] - origin)[switches])
     slots = waits[np.diff(waits, prepend=-np.inf) > noise]
-    return _Clock(patient=patient, origin=origin, until=until, switches=switches, slots=slots, is_reset=is_reset)
+    return _Clock(
+        patient=patient, origin=origin, until=until, switches=switches, slots=slots, is_reset=is_reset, arm=arm
+    )
 
 
-def _predictors(setting: Setting, confounders: Covariates) -> _Rows:
+def _predictors(setting: Setting, confounders: Covariates) -> tuple[_Rows, list[Term]]:
     """The last is the time of progression."""
     assert setting.progression is not None
     patient, start, varying = _history(setting, confounders)
     baseline = np.column_stack([setting.x, setting.strata_effects("model for the switch")])
     progression = np.minimum(setting.progression, setting.time)
-    x = standardised(np.column_stack([baseline[patient], varying, progression[patient]]))
-    return _Rows(patient=patient, start=np.where(start > 0, start, -np.inf), x=x)
+    x = np.column_stack([baseline[patient], varying, progression[patient]])
+    of_strata = [Term("")] * (baseline.shape[1] - len(setting.names))
+    further = [Term(term.name) for term in confounder_terms(setting, confounders)]
+    given = [*covariate_terms(setting), *of_strata, *further, Term("time of progression")]
+    terms = [Term(term.name, term.scale * spread) for term, spread in zip(given, spread_of(x), strict=True)]
+    return _Rows(patient=patient, start=np.where(start > 0, start, -np.inf), x=standardised(x)), terms
 
 
 def _history(setting: Setting, confounders: Covariates) -> _Rows:
@@ -133,8 +151,12 @@ def _rows_before(rows: _Rows, patient: Ints, times: Floats) -> Ints:
 
 def _columns(clock: _Clock, x: Floats) -> Flags:
     """Which predictors the model has. `x` holds the rows that it sees."""
-    wanted = np.ones(x.shape[1], bool)
+    return independent_columns(x * _wanted(clock, x.shape[1]))
+
+
+def _wanted(clock: _Clock, predictors: int) -> Flags:
+    wanted = np.ones(predictors, bool)
     if not clock.is_reset:
         wanted[:-1] = clock.switches.sum() >= _FEWEST_FOR_COVARIATES
         wanted[-1] = False
-    return independent_columns(x * wanted)
+    return wanted

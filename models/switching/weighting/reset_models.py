@@ -12,7 +12,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, record
 from ...survival.intervals import cumulate
-from .switch_models import NAME
+from .switch_models import NAME, Coefficients, coefficients_of
 
 
 @record
@@ -26,19 +26,19 @@ class ResetModels:
     passed: AnyArray  # (members, times): how many slots lie before each time of death, and last before the member's end
 
 
-def reset_log_weights(models: ResetModels, w: Array) -> tuple[Array, Array, Array]:
-    """By patient and time of death; at the end of each patient's follow-up; and whether a model is a limit."""
+def reset_log_weights(models: ResetModels, w: Array) -> tuple[Array, Array, Array, Coefficients]:
+    """By patient and time of death; at the end of each patient's follow-up; whether a model is a limit; and b."""
 
-    def of_model(model: ResetModels) -> tuple[Array, Array]:
-        by_slot, limit = _log_steps(model, w[model.patient])
-        return jnp.take_along_axis(cumulate(by_slot.T).T, model.passed, axis=1), limit
+    def of_model(model: ResetModels) -> tuple[Array, Array, Coefficients]:
+        by_slot, limit, b = _log_steps(model, w[model.patient])
+        return jnp.take_along_axis(cumulate(by_slot.T).T, model.passed, axis=1), limit, b
 
-    by_member, limit = jax.lax.map(of_model, models)
+    by_member, limit, b = jax.lax.map(of_model, models)
     log_weights = jnp.zeros((len(w), by_member.shape[2])).at[models.patient].add(by_member)
-    return log_weights[:, :-1], log_weights[:, -1], limit.any()
+    return log_weights[:, :-1], log_weights[:, -1], limit.any(), b
 
 
-def _log_steps(model: ResetModels, w: Array) -> tuple[Array, Array]:
+def _log_steps(model: ResetModels, w: Array) -> tuple[Array, Array, Coefficients]:
     """−log(1 − p) for each member and slot, by maximum likelihood, with each slot's own a profiled out."""
     switches = (model.switched_in[:, None] == jnp.arange(model.row.shape[1])) * 1.0
     at_risk = jnp.where(model.row >= 0, w[:, None], 0.0)
@@ -66,4 +66,4 @@ def _log_steps(model: ResetModels, w: Array) -> tuple[Array, Array]:
 
     found = eq.root(score, jnp.zeros(model.x.shape[1]), singular="limit", full_output=True, name=NAME)
     steps = jnp.where(at_risk > 0, jax.nn.softplus(log_odds(found.value)), 0.0)
-    return steps, (found.dropped & model.x.any(axis=0)).any()
+    return steps, (found.dropped & model.x.any(axis=0)).any(), coefficients_of(found)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import eqsolve as eq
 
 from ...arrays import Array
-from .switch_models import NAME, Models, SwitchData
+from .switch_models import NAME, Coefficients, Models, SwitchData, coefficients_of
 
 MOST_CELLS = 2_000_000
 _NOTHING = -1e300  # the logarithm of 0, but safe to subtract
 
 
-def steep_switch_model(data: SwitchData, w: Array, model: Models) -> tuple[Array, Array]:
-    """Each row's hazard in each slot, and which coefficients were taken in the limit."""
+def steep_switch_model(data: SwitchData, w: Array, model: Models) -> tuple[Array, Coefficients]:
+    """Each row's hazard in each slot, and the coefficients."""
     sets, w = data.sets, w * model.eligible
     slot = jnp.arange(len(sets.times))
     at_risk = (sets.first[:, None] <= slot) & (slot < sets.last[:, None]) & (w[:, None] > 0)
@@ -36,4 +36,4 @@ def steep_switch_model(data: SwitchData, w: Array, model: Models) -> tuple[Array
         return jnp.sum(switches * jnp.where(at_risk, log_shares(alpha), 0.0))
 
     found = eq.root(jax.grad(log_likelihood), jnp.zeros(x.shape[1]), singular="limit", full_output=True, name=NAME)
-    return jnp.exp(log_shares(found.value)) * switches.sum(axis=0), found.dropped
+    return jnp.exp(log_shares(found.value)) * switches.sum(axis=0), coefficients_of(found)

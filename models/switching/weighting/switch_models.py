@@ -51,6 +51,19 @@ class SwitchFits(NamedTuple):
     dropped: AnyArray
 
 
+class Coefficients(NamedTuple):
+    """Of one switch model, or with a row for each of several."""
+
+    value: AnyArray
+    variance: AnyArray
+    dropped: AnyArray
+
+
+def coefficients_of(found: eq.Root) -> Coefficients:
+    """From the root of a likelihood's score. The variance is the model's own."""
+    return Coefficients(value=found.value, variance=-jnp.diagonal(found.inverse_jacobian), dropped=found.dropped)
+
+
 class Hazards(NamedTuple):
     """The same for log W = Λ̂_denominator − Λ̂_numerator, with the models side by side."""
 

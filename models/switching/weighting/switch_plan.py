@@ -9,6 +9,7 @@ from ...data.arms import ARMS
 from ...data.design import varying_within
 from ...survival import layout
 from ...survival.grid import Placed
+from .coefficients import Model
 from .switch_models import Models, SwitchData
 
 PROGRESSION, SINCE = "progression", "time since progression"
@@ -38,16 +39,11 @@ class SwitchRows:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ModelPlan:
+class ModelPlan(Model):
     """One Cox model for the switch."""
 
-    arm: str
-    part: str  # "denominator" or "numerator"
     sign: float  # in the log weight
-    wanted: Flags  # the columns that the method asks for
-    columns: Flags  # those of them that vary among the eligible rows
     eligible: Flags
-    only_progressed: bool
 
 
 def plan_models(rows: SwitchRows, *, denominator: Flags, numerator: Flags, stabilised: bool) -> list[ModelPlan]:

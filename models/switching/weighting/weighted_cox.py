@@ -16,7 +16,7 @@ from ...survival.ranking import counted_quantile
 from ..ratios.periods import logistic, spline
 from .reset_models import ResetModels, reset_log_weights
 from .steep_switch_model import steep_switch_model
-from .switch_models import Models, SwitchData, fit_switch_models, in_earlier_rows
+from .switch_models import Coefficients, Models, SwitchData, coefficients_of, fit_switch_models, in_earlier_rows
 
 _LARGEST_EXPONENT = 300.0
 
@@ -51,6 +51,7 @@ class WeightedData:
     patient: Shared[AnyArray]  # of each row
     first_row: Shared[AnyArray]  # of each row's patient
     pooled: Shared[AnyArray]  # 1 for the rows that the outcome model has
+    before_switch: Shared[AnyArray]  # and for those that the curves have
     switches: Shared[Decisions | SwitchHazards | ResetModels]
     exposed: Shared[Exposures]
     owner: Shared[AnyArray]  # the patient of each of the outcome model's units
@@ -61,77 +62,109 @@ class WeightedData:
     truncate: Shared[AnyArray | None]
 
 
+class Weights(NamedTuple):
+    """The first two are logarithms, by row or by unit and time of death."""
+
+    as_asked: Array
+    without_numerator: Array
+    by_row: Array  # what each row adds to its patient's log weight, without a numerator
+    limit: Array  # whether a switch model was taken in the limit
+    coefficients: Coefficients
+
+
 class Found(NamedTuple):
     coefficients: Array
     dropped: Array
-    log_weights: Array  # by row, or by unit and time of death
-    by_row: Array  # what each row adds to its patient's log weight, without a numerator
-    limit: Array  # whether a switch model was taken in the limit
+    weights: Weights
 
 
-def _logistic_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
+def _logistic_weights(data: WeightedData, w: Array) -> Weights:
     """A row's weight is Π p_numerator / p_denominator over the earlier decisions, as they were taken."""
 
-    def of_arm(arm: Decisions) -> tuple[Array, Array]:
+    def of_arm(arm: Decisions) -> tuple[Array, Array, Coefficients]:
         counts = w[data.patient[arm.row]] * arm.counted
         in_time = spline(arm.stop, arm.stop, counts * arm.switch)
 
-        def log_probability(columns: Array) -> tuple[Array, Array]:
+        def log_probability(columns: Array) -> tuple[Array, Array, Coefficients]:
             x = jnp.column_stack([arm.x * columns, in_time])
             found = logistic(x, arm.switch, counts)
-            return log_sigmoid((2 * arm.switch - 1) * (x @ found.value)), (found.dropped & x.any(axis=0)).any()
+            limit = (found.dropped & x.any(axis=0)).any()
+            return log_sigmoid((2 * arm.switch - 1) * (x @ found.value)), limit, coefficients_of(found)
 
-        both = jnp.stack([arm.in_numerator, jnp.ones_like(arm.in_numerator)])
-        (numerator, denominator), limit = jax.lax.map(log_probability, both)
+        both = jnp.stack([jnp.ones_like(arm.in_numerator), arm.in_numerator])
+        (denominator, numerator), limit, coefficients = jax.lax.map(log_probability, both)
         terms = jnp.column_stack([arm.stabilised * numerator - denominator, -denominator])
-        return jnp.where(counts[:, None] > 0, terms, 0.0), limit.any()
+        return jnp.where(counts[:, None] > 0, terms, 0.0), limit.any(), coefficients
 
     assert isinstance(data.switches, Decisions)
-    terms, limit = jax.lax.map(of_arm, data.switches)
-    as_asked, unstabilised = jnp.zeros((len(data.patient), 2)).at[data.switches.row].add(terms).T
-    sums = cumulate(as_asked)
-    return sums[:-1] - sums[data.first_row], unstabilised, limit.any()
+    terms, limit, coefficients = jax.lax.map(of_arm, data.switches)
+    by_row = jnp.zeros((len(data.patient), 2)).at[data.switches.row].add(terms)
+    sums = cumulate(by_row)
+    as_asked, without_numerator = (sums[:-1] - sums[data.first_row]).T
+    return Weights(
+        as_asked=as_asked,
+        without_numerator=without_numerator,
+        by_row=by_row[:, 1],
+        limit=limit.any(),
+        coefficients=jax.tree.map(jnp.concatenate, coefficients),
+    )
 
 
-def _cox_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
+def _cox_weights(data: WeightedData, w: Array) -> Weights:
     """Λ_denominator(t−) − Λ_numerator(t−), by unit and time of death."""
     assert isinstance(data.switches, SwitchHazards)
-    models, sets, row = data.switches.models, data.switches.rows.sets, data.exposed.row
-    fits, hazards = fit_switch_models(data.switches.rows, w[data.patient], models, jnp.zeros(models.columns.shape))
+    models, rows, row = data.switches.models, data.switches.rows, data.exposed.row
+    fits, hazards = fit_switch_models(rows, w[data.patient], models, jnp.zeros(models.columns.shape))
     # Each cell sums the slots of its own row alone. After prompt switches the increments of other times and strata
     # can be larger by many orders of magnitude, and a difference of running sums would keep no digit.
-    first = jnp.asarray(sets.first)[row]
+    first = jnp.asarray(rows.sets.first)[row]
     until = jnp.where(row >= 0, jnp.asarray(data.switches.before)[data.switches.stratum], first)
-    cells = Intervals(first.ravel(), until.ravel(), len(sets.times), late=True, fleeting=True)
-    within_row = cells.collect(jnp.asarray(hazards.increments)).reshape(*row.shape, -1)
-    log_weights = jnp.asarray(hazards.earlier)[row] + (hazards.loadings[row] * within_row).sum(axis=2)
-    return log_weights, _of_denominators(models, fits.by_row), jnp.any(fits.dropped * models.columns)
+    cells = Intervals(first.ravel(), until.ravel(), len(rows.sets.times), late=True, fleeting=True)
+    within_row = hazards.loadings[row] * cells.collect(jnp.asarray(hazards.increments)).reshape(*row.shape, -1)
+    by_row = _of_denominators(models, fits.by_row)
+    in_denominator = jnp.repeat(models.sign > 0, within_row.shape[2] // len(models.sign))
+    return Weights(
+        as_asked=jnp.asarray(hazards.earlier)[row] + within_row.sum(axis=2),
+        without_numerator=in_earlier_rows(rows, by_row)[row] + jnp.where(in_denominator, within_row, 0.0).sum(axis=2),
+        by_row=by_row,
+        limit=jnp.any(fits.dropped * models.columns),
+        coefficients=Coefficients(value=fits.alpha, variance=fits.variance, dropped=fits.dropped),
+    )
 
 
-def _steep_log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
+def _steep_weights(data: WeightedData, w: Array) -> Weights:
     """The same, for switch models that need logarithms."""
     assert isinstance(data.switches, SwitchHazards)
     models, rows, row = data.switches.models, data.switches.rows, data.exposed.row
-    hazards, dropped = jax.lax.map(lambda model: steep_switch_model(rows, w[data.patient], model), models)
+    hazards, coefficients = jax.lax.map(lambda model: steep_switch_model(rows, w[data.patient], model), models)
     by_row = jnp.where(jnp.arange(hazards.shape[2]) < rows.until[:, None], hazards, 0.0).sum(axis=2)
-    within_row = cumulate(jnp.tensordot(models.sign, hazards, 1).T)
     before = jnp.asarray(data.switches.before)[data.switches.stratum]
-    log_weights = in_earlier_rows(rows, models.sign @ by_row)[row] + within_row[before, row]
-    return log_weights, _of_denominators(models, by_row), jnp.any(dropped * models.columns)
+
+    def log_weights(sign: AnyArray) -> Array:
+        within_row = cumulate(jnp.tensordot(sign, hazards, 1).T)
+        return in_earlier_rows(rows, sign @ by_row)[row] + within_row[before, row]
+
+    return Weights(
+        as_asked=log_weights(models.sign),
+        without_numerator=log_weights(jnp.maximum(models.sign, 0.0)),
+        by_row=_of_denominators(models, by_row),
+        limit=jnp.any(coefficients.dropped * models.columns),
+        coefficients=coefficients,
+    )
 
 
 def _of_denominators(models: Models, by_row: AnyArray) -> Array:
     return jnp.where(models.sign[:, None] > 0, by_row, 0.0).sum(axis=0)
 
 
-def _log_weights(data: WeightedData, w: Array) -> tuple[Array, Array, Array]:
-    """With `Found.by_row` and `Found.limit`."""
+def _untruncated(data: WeightedData, w: Array) -> Weights:
     if isinstance(data.switches, Decisions):
-        return _logistic_log_weights(data, w)
+        return _logistic_weights(data, w)
     if isinstance(data.switches, ResetModels):
-        log_weights, at_the_end, limit = reset_log_weights(data.switches, w)
-        return log_weights[data.owner], at_the_end, limit
-    return _steep_log_weights(data, w) if data.switches.steep else _cox_log_weights(data, w)
+        log_weights, at_the_end, limit, coefficients = reset_log_weights(data.switches, w)
+        by_unit = log_weights[data.owner]
+        return Weights(by_unit, without_numerator=by_unit, by_row=at_the_end, limit=limit, coefficients=coefficients)
+    return _steep_weights(data, w) if data.switches.steep else _cox_weights(data, w)
 
 
 def _truncated(log_weights: Array, counts: Array, experimental: AnyArray, share: AnyArray) -> Array:
@@ -142,20 +175,35 @@ def _truncated(log_weights: Array, counts: Array, experimental: AnyArray, share:
     return jnp.where(log_weights > cap, cap, log_weights)
 
 
-def weighted_analysis(data: WeightedData, w: Array) -> tuple[Array, Found]:
-    """The log hazard ratio. The weights `w` are frequencies."""
-    by_row, at_risk = isinstance(data.switches, Decisions), data.exposed.row >= 0
-    for_models = jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w)
-    log_weights, unstabilised, limit = _log_weights(data, for_models)
-    log_weights = jnp.minimum(log_weights, _LARGEST_EXPONENT)
-    if data.truncate is not None:
+def weights_of(data: WeightedData, w: Array) -> Weights:
+    """The weights `w` are frequencies."""
+    by_row = isinstance(data.switches, Decisions)
+    found = _untruncated(data, jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w))
+
+    def limited(log_weights: Array, pooled: AnyArray) -> Array:
+        log_weights = jnp.minimum(log_weights, _LARGEST_EXPONENT)
+        if data.truncate is None:
+            return log_weights
         patient = data.patient if by_row else data.owner[:, None]
-        counts = w[patient] * (data.pooled if by_row else at_risk)
-        log_weights = _truncated(log_weights, counts, data.experimental[patient], data.truncate)
-    weights = jnp.exp(log_weights)[data.exposed.row] if by_row else jnp.exp(log_weights)
-    found = weighted_cox(data.exposed, jnp.where(at_risk, weights, 0.0), data.x, w[data.owner], data.efron, data.start)
+        counts = w[patient] * (pooled if by_row else data.exposed.row >= 0)
+        return _truncated(log_weights, counts, data.experimental[patient], data.truncate)
+
+    return found._replace(
+        as_asked=limited(found.as_asked, data.pooled),
+        without_numerator=limited(found.without_numerator, data.before_switch),
+    )
+
+
+def weighted_analysis(data: WeightedData, w: Array) -> tuple[Array, Found]:
+    """The log hazard ratio."""
+    fitted = weights_of(data, w)
+    weights = jnp.exp(fitted.as_asked)
+    if isinstance(data.switches, Decisions):
+        weights = weights[data.exposed.row]
+    weights = jnp.where(data.exposed.row >= 0, weights, 0.0)
+    found = weighted_cox(data.exposed, weights, data.x, w[data.owner], data.efron, data.start)
     log_hr = found.value[0] + jnp.where(found.dropped[0], jnp.nan, 0.0)
-    return log_hr, Found(found.value, found.dropped, log_weights, unstabilised, limit)
+    return log_hr, Found(coefficients=found.value, dropped=found.dropped, weights=fitted)
 
 
 def weighted_replicate(data: WeightedData, w: Array) -> Array:

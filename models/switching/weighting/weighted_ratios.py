@@ -10,13 +10,13 @@ from ...arrays import Flags, HostArray
 from ...data.design import Covariates
 from ...messages import Advice, Message, warn
 from ...sentences import Sentence
-from ...survival.rows import Rows
 from ..method import NEEDS_PROGRESSION, CannotRun
 from ..options import check
 from ..ratios.outcome import Inference, Resampling, bootstrap_inference, efron_in_replicates
 from ..ratios.parts import Adjusted, Parts
 from ..ratios.periods import Periods
 from ..ratios.setting import Setting
+from .coefficients import Described, coefficient_table
 from .ratio_checks import check_handed_on, check_weights, note_same_day_confounders, warn_of_unseen_progression
 from .ratio_data import (
     AskedWeights,
@@ -29,6 +29,7 @@ from .ratio_data import (
     weighted_data,
 )
 from .reset_data import reset_models
+from .reweighted import Cells, Reweighted, by_period, cut_at_deaths
 from .steep_switch_model import MOST_CELLS
 from .switch_models import TRY_RESET, explaining_divergence
 from .switch_plan import TERMS_OF_PROGRESSION
@@ -51,13 +52,15 @@ def ipcw_cox(
     just_before = np.nextafter(np.where(weighting.progression > 0, weighting.progression, np.inf), 0)
     periods = Periods.of(setting, confounders, just_before[:, None])
     rows = until_the_switch(setting, periods.subset(~periods.after), shares_code=False)
-    data = weighted_data(setting, weighting, rows, switch_hazards(setting, weighting, rows), further=[])
+    hazards, described = switch_hazards(setting, weighting, rows)
+    data = weighted_data(setting, weighting, rows, hazards, further=[])
     has_strata = bool(strata_of(setting).any())
     with explaining_divergence(with_time_since=weighting.terms_of_progression == 2, with_strata=has_strata):
         data, estimates = _estimate_steep_if_needed(setting, data)
-    adjusted = _cut_at_deaths(setting, rows, estimates.aux)
+    cells = cut_at_deaths(setting, rows)
+    adjusted = _adjusted(setting, cells, estimates.aux)
     checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=has_strata)
-    return _parts(setting, data, estimates, adjusted, checks, resampling)
+    return _parts(setting, data, estimates, adjusted, cells, described, checks, resampling)
 
 
 def ipcw_logistic(
@@ -74,10 +77,11 @@ def ipcw_logistic(
     weighting = _weighting(setting, confounders, predictors, stabilised, truncate, variance)
     rows = until_the_switch(setting, Periods.of(setting, confounders), shares_code=True)
     # The marginal structural model's terms are here too, as zeros, so that the two share compiled code.
-    data, estimates = _by_logistic_models(setting, weighting, rows, after=np.zeros(len(rows.owner), bool))
-    adjusted = _by_period(setting, rows, estimates.aux)
+    data, estimates, described = _by_logistic_models(setting, weighting, rows, after=np.zeros(len(rows.owner), bool))
+    cells = by_period(rows).subset(rows.kept)
+    adjusted = _adjusted(setting, cells, estimates.aux)
     checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=False)
-    return _parts(setting, data, estimates, adjusted, checks, resampling)
+    return _parts(setting, data, estimates, adjusted, cells, described, checks, resampling)
 
 
 def msm(
@@ -93,12 +97,15 @@ def msm(
     """Follow-up goes on after the switch, which has a term in the outcome model."""
     weighting = _weighting(setting, confounders, predictors, stabilised, truncate, variance)
     rows = past_the_switch(setting, Periods.of(setting, confounders))
-    data, estimates = _by_logistic_models(setting, weighting, rows, after=np.arange(len(rows.owner)) >= setting.n)
-    adjusted = _by_period(setting, rows, estimates.aux, switched=rows.periods.after * 1)
+    data, estimates, described = _by_logistic_models(
+        setting, weighting, rows, after=np.arange(len(rows.owner)) >= setting.n
+    )
+    adjusted = _adjusted(setting, by_period(rows), estimates.aux, switched=rows.periods.after * 1)
+    cells = by_period(rows).subset(~rows.periods.after)
     checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=False)
     of_switching = estimates.aux.coefficients[1 + len(setting.names) :].tolist()
     checks |= dict(zip(["log_hr_switched", "log_hr_switched_in_experimental"], of_switching, strict=False))
-    return _parts(setting, data, estimates, adjusted, checks, resampling)
+    return _parts(setting, data, estimates, adjusted, cells, described, checks, resampling)
 
 
 def ipcw_reset(
@@ -113,13 +120,14 @@ def ipcw_reset(
     weighting = _weighting(setting, confounders, "time-since-progression", False, truncate, variance)
     whole = Periods.of(setting, None, cuts=np.empty((setting.n, 0)))
     rows = until_the_switch(setting, whole.subset(~whole.after), shares_code=False)  # a row for each patient
-    models = reset_models(setting, weighting.arms, confounders, np.asarray(rows.exposed.times))
+    models, described = reset_models(setting, weighting.arms, confounders, np.asarray(rows.exposed.times))
     data = weighted_data(setting, weighting, rows, models, further=[])
     with explaining_divergence(with_time_since=False, with_strata=bool(strata_of(setting).any()), instead=()):
         estimates = _estimate(setting, data)
-    adjusted = _cut_at_deaths(setting, rows, estimates.aux)
+    cells = cut_at_deaths(setting, rows)
+    adjusted = _adjusted(setting, cells, estimates.aux)
     checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=False, instead=())
-    return _parts(setting, data, estimates, adjusted, checks, resampling)
+    return _parts(setting, data, estimates, adjusted, cells, described, checks, resampling)
 
 
 def _weighting(
@@ -144,14 +152,15 @@ def _weighting(
         stabilised=stabilised,
         truncate=truncate,
         hold_weights=variance == "plug-in",
+        confounders=confounders,
     )
 
 
 def _by_logistic_models(
     setting: Setting, weighting: AskedWeights, rows: OutcomeRows, after: Flags
-) -> tuple[WeightedData, eq.Estimates]:
+) -> tuple[WeightedData, eq.Estimates, Described]:
     """`after` marks the outcome model's units that lie after a switch."""
-    switches = decisions(setting, weighting, rows.periods)
+    switches, described = decisions(setting, weighting, rows.periods)
     if weighting.terms_of_progression:
         warn_of_unseen_progression(rows.periods, weighting.progression)
     further = [after]
@@ -159,7 +168,7 @@ def _by_logistic_models(
         further.append(after & setting.experimental[rows.owner])
     data = weighted_data(setting, weighting, rows, switches, further)
     with explaining_divergence(with_time_since=False, with_strata=bool(strata_of(setting).any())):
-        return data, _estimate(setting, data)
+        return data, _estimate(setting, data), described
 
 
 def _checks(
@@ -171,11 +180,11 @@ def _checks(
     within_strata: bool,
     instead: Advice = TRY_RESET,
 ) -> dict[str, float]:
-    if found.limit:
+    if found.weights.limit:
         cause = "A switch model was taken in the limit: some of its terms are aliased, or tell who does not switch."
         warn(cause, eq.LimitWarning, subject="switch model")
     checks = check_weights(setting, weighting.arms, adjusted, instead)
-    return checks | check_handed_on(setting, weighting.arms, rows.periods, found.by_row, within_strata, instead)
+    return checks | check_handed_on(setting, weighting.arms, rows.periods, found.weights.by_row, within_strata, instead)
 
 
 def _parts(
@@ -183,12 +192,15 @@ def _parts(
     data: WeightedData,
     estimates: eq.Estimates,
     adjusted: Adjusted,
+    cells: Cells,
+    described: Described,
     checks: dict[str, float],
     resampling: Resampling | None,
 ) -> Parts:
+    """`cells` are the rows before the switch."""
+    found: Found = estimates.aux
     inference = Inference(se=float(estimates.se), kind="robust")
     if resampling and not resampling.by_default:
-        found: Found = estimates.aux
         start = np.where(found.dropped, 0.0, found.coefficients)
         warm = dataclasses.replace(data, start=start, efron=np.array(float(efron_in_replicates(setting))))
         inference = bootstrap_inference(resampling.draws(weighted_replicate, warm, setting))
@@ -197,8 +209,10 @@ def _parts(
         log_hr=float(estimates.params),
         inference=inference,
         adjusted=adjusted,
+        adjustment=Reweighted(setting, data, cells, found.weights.without_numerator),
         estimates=estimates,
         checks=checks,
+        switch_models=coefficient_table(described, found.weights.coefficients),
         weighted=(weighted_equation, data),
     )
 
@@ -228,26 +242,6 @@ def _estimate(setting: Setting, data: WeightedData) -> eq.Estimates:
         ) from None
 
 
-def _by_period(setting: Setting, rows: OutcomeRows, found: Found, **further: HostArray) -> Adjusted:
-    periods = rows.periods
-    weights = np.exp(found.log_weights[: len(rows.dies)]) * rows.kept
-    return Adjusted(
-        patient=periods.patient,
-        rows=Rows(periods.start, periods.stop, rows.dies, None, weights),
-        treated=setting.experimental[periods.patient],
-        further=further,
-    )
-
-
-def _cut_at_deaths(setting: Setting, rows: OutcomeRows, found: Found) -> Adjusted:
-    """A row for each time of death that a patient sees, and one from the last of them to the patient's own end."""
-    times, end = np.asarray(rows.exposed.times), np.minimum(setting.time, setting.switch)
-    seen = np.searchsorted(times, end, "right")
-    counts = seen + ((seen == 0) | (times[seen - 1] < end))
-    patient = np.repeat(np.arange(setting.n), counts)
-    slot = np.arange(len(patient)) - np.repeat(np.cumsum(counts) - counts, counts)
-    start, stop = np.append(-1e-300, times)[slot], np.minimum(np.append(times, np.inf)[slot], end[patient])
-    weights = np.where(seen[patient] > 0, np.exp(found.log_weights[patient, np.minimum(slot, seen[patient] - 1)]), 1.0)
-    dies = (stop == end[patient]) & (setting.event & ~setting.switched)[patient]
-    cut = Rows(start, stop, dies, None, weights)
-    return Adjusted(patient=patient, rows=cut, treated=setting.experimental[patient], further={})
+def _adjusted(setting: Setting, cells: Cells, found: Found, **further: HostArray) -> Adjusted:
+    rows = dataclasses.replace(cells.rows, weights=cells.weights(found.weights.as_asked))
+    return Adjusted(patient=cells.patient, rows=rows, treated=setting.experimental[cells.patient], further=further)

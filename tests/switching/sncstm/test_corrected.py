@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from eqsolve.models.switching.arm_curves import arm_curves
 from eqsolve.models.switching.follow_up import FollowUp
 from eqsolve.models.switching.sncstm.cohort_data import CohortData
 from eqsolve.models.switching.sncstm.effects import constant
@@ -72,10 +73,10 @@ def test_influence_is_the_derivative_in_the_case_weights(options):
 
     def readings(weights):
         fit = models.sncstm(trial, ["refractory"], weights=weights, **options)
-        return fit.own_curves().read(np.full((2, 2), 600.0), np.array([False, True]))
+        return arm_curves(fit.own_adjustment()).read(np.full((2, 2), 600.0), np.array([False, True]))
 
     fit = models.sncstm(trial, ["refractory"], **options)
-    curves = fit.own_curves()
+    curves = arm_curves(fit.own_adjustment())
     found = curves.read(np.full((2, 2), 600.0), np.array([False, True]))
     influence = curves._latest.influence[:, :4]
     switchers = FRAME.dropna(subset="switch_time").groupby(["arm", "event"]).head(1).index
@@ -98,7 +99,9 @@ def test_weights_act_as_copies_and_copies_in_a_cluster_add_nothing():
 def test_a_table_never_rises_and_a_rise_is_told():
     fit = models.sncstm(trial_of(small_frame(beta=2e-3, experimental_switching=0.4, control_switching=0.2)))
     table = models.adjusted_survival(fit, np.arange(0.0, 901, 30)).loc["survival"]
-    assert (np.diff(fit.own_curves().steps.experimental) > 0).any() and noticed(fit, "experimental arm rises in places")
+    assert (np.diff(arm_curves(fit.own_adjustment()).steps.experimental) > 0).any() and noticed(
+        fit, "experimental arm rises in places"
+    )
     assert table.loc["experimental", "estimate"].is_monotonic_decreasing
     assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
     steady = models.sncstm(trial_of(small_frame(experimental_switching=0.0)))

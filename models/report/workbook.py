@@ -1,0 +1,142 @@
+"""The workbook for an economic model. Every cell is a number or inert text, and none is a formula."""
+
+import io
+import math
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import openpyxl
+import pandas as pd
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.styles import Alignment, Font
+from openpyxl.utils import get_column_letter
+
+import eqsolve as eq
+
+from ..data.arms import ARMS
+from ..sentences import Reader
+from ..switching.answer import Extrapolation, Extrapolations
+from ..switching.level import percent
+from . import tails
+from .workbook_formulas import FORMULAS, HOW_TO_USE
+
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_LONGEST_TEXT = 32_000  # a cell's limit
+_PROSE, _NUMBER = 110, 13  # widths of columns
+_SHEETS = {
+    "Results": "Survival and restricted means with their intervals. beyond_data is the share of a mean past the data.",
+    "Fits": f"Each fit's log likelihood, AIC and BIC, and its failed replicates. {tails.ABOUT_AIC}",
+    "Parameters": "value goes into the formula. estimate and se are on the scale of the covariance.",
+    "Formulas": f"Each distribution's survival at time t. {HOW_TO_USE}",
+    "Covariance": "Of each method's parameters, jointly for both arms and all distributions.",
+    "Draws": (
+        "Parameter values for a probabilistic analysis, which are normal on the scale of the covariance. Take both "
+        "arms from the same row: the adjustment makes them correlated."
+    ),
+    "Curves": "Survival at the start of each cycle, from the estimates.",
+}
+
+
+def workbook(found: Extrapolations, reader: Reader, command: str | None = None) -> bytes:
+    if not found.found:
+        reasons = [f"{name}: {reader.words(reason)}" for name, reason in found.missing.items()]
+        raise eq.DataError(" ".join(["There is no workbook, since no method could be extrapolated.", *reasons]))
+    book = openpyxl.Workbook(write_only=True)
+    book.properties.creator = "eqsolve"
+    _add(book, "Read me", pd.DataFrame(_read_me(found, reader, command), columns=["about", "this workbook"]), 1)
+    joined = tails.joined_tables(found)
+    _add(book, "Results", joined["extrapolation"].reset_index(), 5)
+    _add(book, "Fits", joined["extrapolation_fits"].reset_index(), 3)
+    _add(book, "Parameters", joined["extrapolation_parameters"].reset_index(), 4)
+    formulas = [
+        (name, *both) for name, both in FORMULAS.items() if any(name in one.distributions for one in found.found)
+    ]
+    _add(book, "Formulas", pd.DataFrame(formulas, columns=["distribution", "survival", "in a spreadsheet"]), 1)
+    _add(book, "Covariance", _stacked(found, _covariance), 2)
+    _add(book, "Draws", _stacked(found, _draws), 2)
+    _add(book, "Curves", _stacked(found, _curves), 3)
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+def _read_me(found: Extrapolations, reader: Reader, command: str | None) -> Iterator[tuple[str, Any]]:
+    trial = found.trial
+    yield "What it holds", f"Distributions fitted to each arm's follow-up, adjusted for switching. {tails.WARNING}"
+    yield from ((f"{arm.capitalize()} arm", label) for arm, label in zip(ARMS, trial.arms, strict=True))
+    yield "Patients", trial.n
+    yield "Unit of time", trial.time_unit or "That of the data"
+    yield "Horizon", found.time
+    yield "Cycle", found.cycle
+    yield "Intervals", percent(found.level)
+    yield from _SHEETS.items()
+    for one in found.found:
+        yield one.method, f"{tails.about(one, found)} The seed is {one.seed}."
+        for text in dict.fromkeys([*map(reader.words, [*one.of_the_method, *one.warnings]), *tails.notes(one, reader)]):
+            yield one.method, text
+    yield from ((name, reader.words(reason)) for name, reason in found.missing.items())
+    yield "Made by", f"eqsolve {eq.__version__}"
+    if command:
+        yield "Command", command
+
+
+def _stacked(found: Extrapolations, part: Any) -> pd.DataFrame:
+    return pd.concat({one.method: part(one) for one in found.found}, names=["method"]).reset_index()
+
+
+def _flat(index: pd.Index) -> list[str]:
+    return [" ".join(label) for label in index]
+
+
+def _covariance(one: Extrapolation) -> pd.DataFrame:
+    names = _flat(one.covariance.index)
+    return pd.DataFrame(one.covariance.to_numpy(), pd.Index(names, name="parameter"), names)
+
+
+def _draws(one: Extrapolation) -> pd.DataFrame:
+    assert one.draws is not None
+    return one.draws.set_axis(_flat(one.draws.columns), axis=1)
+
+
+def _curves(one: Extrapolation) -> pd.DataFrame:
+    assert one.by_cycle is not None
+    survival = one.by_cycle["survival"]
+    table = pd.DataFrame({f"{name} {arm}": survival.loc[name, arm] for name in one.distributions for arm in ARMS})
+    return table.reset_index().rename_axis("cycle")
+
+
+def _add(book: openpyxl.Workbook, title: str, table: pd.DataFrame, labels: int) -> None:
+    """Its first row and its first `labels` columns stay in view."""
+    sheet = book.create_sheet(title)
+    sheet.freeze_panes = f"{get_column_letter(labels + 1)}2"
+    for k, name in enumerate(table):
+        longest = max((len(cell) for cell in table[name].unique() if isinstance(cell, str)), default=0)
+        words = max(map(len, name.split()))
+        sheet.column_dimensions[get_column_letter(k + 1)].width = min(max(longest + 2, words + 3, _NUMBER), _PROSE)
+    wrapped, bold = Alignment(wrap_text=True, vertical="top", horizontal="left"), Font(bold=True)
+
+    def cells(values: Iterable[Any], is_header: bool = False) -> list[Any]:
+        row = [_cell(sheet, value) for value in values]
+        for k, cell in enumerate(row if is_header or title in ("Read me", "Formulas") else ()):
+            row[k] = cell if hasattr(cell, "alignment") else WriteOnlyCell(sheet, cell)
+            row[k].alignment = wrapped
+            if is_header:
+                row[k].font = bold
+        return row
+
+    sheet.append(cells(table.columns, is_header=True))
+    for values in table.itertuples(index=False):
+        sheet.append(cells(values))
+
+
+def _cell(sheet: Any, value: Any) -> Any:
+    """openpyxl would take text that starts with = for a formula, and #N/A for an error."""
+    if not isinstance(value, str):
+        return value if isinstance(value, int | np.integer) or math.isfinite(value) else None
+    cell = WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value)[:_LONGEST_TEXT])
+    cell.data_type = "s"
+    if value.lstrip().startswith(tuple("=+-@")):
+        cell.quotePrefix = True  # or editing the cell would run it
+    return cell if value else None

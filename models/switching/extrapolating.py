@@ -1,0 +1,128 @@
+"""Extrapolating each method of a command's tables, for the outputs."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+import eqsolve as eq
+
+from ..arrays import Floats
+from ..data.units import singular
+from ..messages import Message, collected, message_of
+from ..sentences import Sentence
+from .adjusted import chosen_distributions
+from .answer import Extrapolation, Extrapolations
+from .curve_summaries import CurveSummaries
+from .method import NAIVE
+from .options import check
+from .ratio_details import adjusted_curves, adjustment_in
+from .table import Row, Table
+from .tails.fits import ParametricFits
+
+_USUAL_CYCLES = {"day": 7.0, "week": 1.0, "month": 1.0, "year": 1 / 12}
+_USUAL_COUNT, _MOST_CYCLES = 500, 20_000
+_DRAWN_TIMES = 128
+
+
+def cycle_for(time: float, cycle: float | None, unit: str | None) -> float:
+    """By default a week or a month where the unit is known, and otherwise a round number."""
+    check(extrapolate=time, cycle=cycle)
+    if cycle is None:
+        power = 10.0 ** math.floor(math.log10(time / _USUAL_COUNT))
+        rounded = next(step * power for step in (1, 2, 5, 10) if step * power * _USUAL_COUNT >= time)
+        usual = _USUAL_CYCLES.get(singular(unit.lower()) if unit else "", math.inf)
+        return usual if usual <= time <= usual * _MOST_CYCLES else rounded
+    if not cycle <= time <= cycle * _MOST_CYCLES:
+        cause = Sentence("A cycle of {:g} gives {:,.0f} cycles up to {:g}.", cycle, time // cycle, time)
+        raise eq.DataError(Message(cause, Sentence("Choose a {option.cycle} that gives 1 to {:,}.", _MOST_CYCLES)))
+    return cycle
+
+
+def cycle_times(time: float, cycle: float) -> Floats:
+    """From 0 to the first that reaches `time`."""
+    return cycle * np.arange(math.ceil(time / cycle - 1e-9) + 1.0)
+
+
+def drawn_times(tails: ParametricFits, time: float) -> Floats:
+    """For smooth lines on a plain axis, and on a logarithmic one."""
+    first = min(rows.stop[rows.stop > 0].min(initial=time) for rows in tails.adjustment.followed)
+    end = max(time, *tails.data_end)
+    return np.union1d(np.linspace(0, end, _DRAWN_TIMES), np.geomspace(first, end, _DRAWN_TIMES))
+
+
+def extrapolation_of(
+    tails: ParametricFits, title: str, times: Floats, *, cycles: Floats | None, is_drawn: bool, known: int = 0
+) -> Extrapolation:
+    """The last of `times` is the model's horizon. So many of its first warnings are `known` from the method's row."""
+    table = tails.table(times)
+    return Extrapolation(
+        method=tails.method,
+        title=title,
+        source=tails.adjustment.source,
+        interval=tails.interval,
+        replicates=tails.replicates,
+        seed=tails.adjustment.seed,
+        data_end=tails.data_end,
+        supported_until=tails.adjustment.supported_time,
+        fits=tails.summary(),
+        table=table,
+        parameters=tails.parameters(),
+        covariance=tails.covariance(),
+        draws=None if cycles is None else tails.draws(),
+        by_cycle=None if cycles is None else tails.curves(cycles),
+        lines=tails.curves(drawn_times(tails, times[-1])) if is_drawn else None,
+        adjusted=adjusted_curves(CurveSummaries(tails.adjustment.without_intervals(), tails.level))
+        if is_drawn
+        else None,
+        warnings=tails.warnings[known:],
+        of_the_method=tails.warnings[:known],
+    )
+
+
+def extrapolations(tables: list[Table], *, by_cycle: bool, is_drawn: bool) -> Extrapolations | None:
+    """The options are those of the first table. Of the SNCSTM's two rows, the first with a result is taken."""
+    options, trial = tables[0].options, tables[0].trial
+    if (time := options["extrapolate"]) is None:
+        return None
+    cycle = cycle_for(time, options["cycle"], trial.time_unit)
+    earlier = [one for one in options["times"] or () if 0 <= one < time]
+    read = functools.partial(
+        extrapolation_of,
+        times=np.union1d(earlier, time),
+        cycles=cycle_times(time, cycle) if by_cycle else None,
+        is_drawn=is_drawn,
+    )
+    names = chosen_distributions(options["distributions"])
+    found, missing = [], {}
+    for table in tables:
+        for row in _extrapolated(table):
+            if row.fit is None:
+                missing[row.method] = "It has no result."
+                continue
+            try:
+                with collected([], show=False):
+                    adjustment = adjustment_in(row, table.options)
+                    assert adjustment
+                    tails = ParametricFits(row.method, adjustment, names, table.level, row.warnings)
+                    title = row.about.curves if row.about.beside else row.about.title
+                    one = read(tails, title, known=len(row.warnings))
+                found.append(dataclasses.replace(one, is_naive=row.about.estimand == NAIVE))
+            except eq.EqsolveError as error:
+                missing[row.method] = message_of(error)
+    return Extrapolations(
+        trial=trial,
+        time=time,
+        cycle=cycle,
+        level=tables[0].level,
+        found=found,
+        missing=missing,
+        about_data=[text for table in tables for text in table.warnings],
+    )
+
+
+def _extrapolated(table: Table) -> list[Row]:
+    rows = [row for row in table.every_row() if row.about.gives_follow_up]
+    first = next((row for row in rows if row.about.sweep and row.fit), None)
+    return [row for row in rows if not row.about.sweep or first in (None, row)]

@@ -1,0 +1,1 @@
+"""Extrapolation: distributions fitted to each arm's adjusted follow-up, with the uncertainty of the adjustment."""
