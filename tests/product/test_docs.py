@@ -6,6 +6,7 @@ import runpy
 import shlex
 import shutil
 
+import extrapolation_study
 import hazard_ratio_study
 import numpy as np
 import pandas as pd
@@ -88,6 +89,11 @@ def test_the_simulation_page_shows_the_stored_results():
 def test_the_page_on_the_worlds_shows_the_stored_results():
     results = json.loads(worlds_page.RESULTS.read_text())
     assert worlds_page.page(results) == worlds_page.PAGE.read_text()
+
+
+def test_the_page_on_extrapolation_shows_the_stored_results():
+    results = json.loads(extrapolation_study.RESULTS.read_text())
+    assert extrapolation_study.PAGE.read_text().endswith(extrapolation_study.table(results))
 
 
 def test_the_hazard_ratio_study_shows_the_stored_results():

@@ -42,6 +42,9 @@ MODELS = {
     ],
     "weighted": lambda **on: [models.hazard_ratio(TRIAL, method, **on) for method in ("msm", "ipcw-reset")],
     "corrected": lambda **on: models.adjusted_survival(models.sncstm(TRIAL, TWO, **on), 700),
+    "extrapolated": lambda **on: models.extrapolate(
+        models.hazard_ratio(TRIAL, "per-protocol", TWO, **on), ["exponential", "weibull"]
+    ).table(3650),
     "smoothed": lambda **on: regression.quantile(FRAME, "age ~ male", **on),
     "cox": lambda **on: models.cox(FRAME, TWO, **on),
     "aalen": lambda **on: models.aalen(FRAME, ["age"], ["male"], **on),

@@ -103,6 +103,30 @@ def test_the_corrected_curves_are_as_steady(change, gain):
     )
 
 
+def summaries(trial, day=1.0):
+    """Of a weighting method, and of two that stretch lifetimes by their other options."""
+    fits = [
+        models.hazard_ratio(trial, method, COVARIATES, "site", bootstrap=0, **options)
+        for method, options in [
+            ("ipcw-reset", {}),
+            ("two-stage", {"distribution": "log-normal"}),
+            ("rpsftm", {"test": "cox"}),
+        ]
+    ]
+    tables = [models.adjusted_survival(fit, 150 * day, bootstrap=0) for fit in fits]
+    tables += [
+        models.extrapolate(fit, ["exponential", "weibull"], bootstrap=0).table(3650 * day).loc["weibull"]
+        for fit in fits
+    ]
+    table = pd.concat(tables).reset_index("time", drop=True)[["estimate", "se", "lower", "upper"]]
+    return table.div(np.where(table.index.get_level_values("quantity") == "survival", 1, day), axis=0)
+
+
+@pytest.mark.parametrize("change", [shuffled, in_months, as_dates, with_a_rescaled_covariate])
+def test_the_adjusted_curves_and_their_extrapolation_are_as_steady(change):
+    assert_same(summaries(*change()), summaries(prompt_trial(FRAME)), 1e-5)
+
+
 def test_swapping_the_arms_inverts_a_hazard_ratio():
     found, wanted = hazard_ratios(prompt_trial(FRAME, control="experimental"))[0], as_simulated(hazard_ratios)
     close(1 / found[["hr", "upper", "lower"]], wanted[["hr", "lower", "upper"]])

@@ -78,7 +78,8 @@ class Reweighted(Adjustment):
     """`cells` end at the switch, and `log_weights` are those without a numerator."""
 
     def __init__(self, setting: Setting, weighted: WeightedData, cells: Cells, log_weights: AnyArray) -> None:
-        rows = Rows(None, np.minimum(setting.time, setting.switch), setting.event & ~setting.switched, None, None)
+        dies = np.bincount(cells.patient, cells.rows.event, setting.n) > 0
+        rows = Rows(None, np.minimum(setting.time, setting.switch), dies, None, None)
         super().__init__(setting.follow_up, ByArm(*(rows.subset(setting.in_arm(arm)) for arm in ARMS)))
         spans = spans_of(cells.rows, setting.experimental[cells.patient])
         self._setting, self._times, self.cells = setting, np.asarray(spans.times), log_weights.size

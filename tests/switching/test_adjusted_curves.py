@@ -1,0 +1,119 @@
+"""Curves, restricted means and medians of the hazard-ratio methods."""
+
+import numpy as np
+import pytest
+from eqsolve.models.switching.arm_curves import arm_curves
+from eqsolve.models.switching.drawing import counts_of
+from lifelines import KaplanMeierFitter
+from support import close, noticed, small_frame, trial_of
+
+import eqsolve as eq
+from eqsolve import models
+
+pytestmark = pytest.mark.usefixtures("quiet")
+FRAME, TWO = small_frame(), ["refractory", "age"]
+TRIAL = trial_of(FRAME, censor_time="censor_time")
+
+
+def peers_survival(rows, times):
+    peer = KaplanMeierFitter().fit(rows["time"], rows["event"], entry=rows["start"], weights=rows["weight"])
+    return peer.predict(times)
+
+
+def test_treatment_policys_are_kaplan_meiers():
+    table = models.adjusted_survival(models.hazard_ratio(TRIAL, "treatment-policy", TWO), 600)
+    curves, summary = (
+        models.kaplan_meier(FRAME, by="arm", times=[600]),
+        models.survival_summary(FRAME, "arm", horizon=600),
+    )
+    for arm, row in summary.iterrows():
+        close(table.loc[("survival", arm, 600)], curves.loc[(arm, 600)].iloc[:4])
+        close(table.loc[("restricted_mean", arm, 600)], row[["restricted_mean", "mean_se", "mean_lower", "mean_upper"]])
+        found = table.loc[("median", arm), ["estimate", "lower", "upper"]].iloc[0]
+        np.testing.assert_array_equal(found, row[["median", "median_lower", "median_upper"]])
+    difference = summary.loc[
+        "experimental", ["mean_difference", "difference_se", "difference_lower", "difference_upper"]
+    ]
+    close(table.loc[("restricted_mean", "difference", 600)], difference)
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+@pytest.mark.parametrize("method", ["ipcw-cox", "ipcw-logistic", "msm"])
+def test_a_weighted_curve_has_no_numerator(method):
+    fit = models.hazard_ratio(TRIAL, method, TWO)
+    plain = models.hazard_ratio(TRIAL, method, TWO, stabilised=False).adjusted()
+    plain = plain[plain["switched"] == 0] if method == "msm" else plain
+    for arm, rows in plain.groupby("arm"):
+        close(fit.survival([300, 600])[arm], peers_survival(rows, [300, 600]))
+    with_numerator = peers_survival(fit.adjusted().query("arm == 'control'"), [600])
+    assert abs(with_numerator - fit.survival([600])["control"].item()) > 1e-3
+
+
+def test_a_weighted_curves_variance_counts_the_weights():
+    def read(fit):
+        curves = arm_curves(fit.own_adjustment())
+        return curves.read(np.full((2, 2), 600.0), np.array([False, True])), curves._latest.influence[:, :4]
+
+    fit = models.hazard_ratio(TRIAL, "ipcw-cox", TWO)
+    (found, influence), adjustment = read(fit), fit.own_adjustment()
+    close(found.estimate[0, :2], fit.survival([600]).iloc[0])
+    direction = np.random.default_rng(0).normal(size=len(FRAME))
+    above, below = (adjustment.replicate(0, 1 + step * direction) for step in (1e-5, -1e-5))
+    curves = [np.prod(1 - (one.deaths / one.at_risk.clip(1e-9))[one.times <= 600], axis=0) for one in (above, below)]
+    close(direction @ influence[:, :2], (curves[0] - curves[1]) / 2e-5, 1e-4)
+    held = read(models.hazard_ratio(TRIAL, "ipcw-cox", TWO, variance="plug-in"))[0]
+    assert np.allclose(held.estimate, found.estimate) and not np.allclose(held.se, found.se, 1e-3)
+
+
+def test_the_bootstrap_repeats_every_step_and_is_the_fits_own(monkeypatch):
+    fit, drawn = models.hazard_ratio(TRIAL, "two-stage", TWO, bootstrap=8, seed=3), []
+    for counts in counts_of(fit.record.setting.drawing, 8, 3, None)[np.isfinite(fit.replicates)]:
+        again = trial_of(FRAME.loc[FRAME.index.repeat(counts)].drop(columns="id"), censor_time="censor_time")
+        rows = models.hazard_ratio(again, "two-stage", TWO, bootstrap=0, offset=30).adjusted()
+        drawn.append([peers_survival(own, [100]) for _, own in rows.groupby("arm")])
+    other = models.adjusted_survival(fit, 100, seed=0)
+    monkeypatch.setattr("eqsolve.models.switching.ratios.outcome.resampled", None)
+    table = models.adjusted_survival(fit, 100)
+    close(table.loc["survival", "se"], np.std(drawn @ np.array([[0, 1, -1], [1, 0, 1]]), axis=0, ddof=1))
+    assert not np.allclose(other.loc["survival", "se"], table.loc["survival", "se"])
+
+
+def test_the_sncstms_bootstrap_is_near_its_sandwich():
+    fit = models.sncstm(trial_of(FRAME), ["refractory"])
+    by_sandwich, by_bootstrap = (models.adjusted_survival(fit, 450, bootstrap).iloc[:6] for bootstrap in (None, 80))
+    close(by_bootstrap["estimate"], by_sandwich["estimate"])
+    close(by_bootstrap["se"], by_sandwich["se"], 0.25)
+
+
+def test_there_is_no_figure_past_a_curves_end_and_a_note_says_why():
+    fit = models.hazard_ratio(TRIAL, "rpsftm", TWO, bootstrap=0)
+    end = fit.adjusted().query("arm == 'control'")["time"].max()
+    early = models.adjusted_survival(fit, 100, bootstrap=0)
+    assert early["estimate"].iloc[:6].notna().all() and early["lower"].isna().all() and noticed(fit, "no intervals")
+    assert not [text for text in fit.warnings if "Nobody in the control arm" in text]
+    late = models.adjusted_survival(fit, end + 1, bootstrap=0).loc["survival", "estimate"].droplevel("time")
+    assert late.isna().tolist() == [False, True, True] and noticed(fit, "control arm is followed .* Recensoring ends")
+
+
+def test_few_at_risk_are_noted():
+    fit = models.hazard_ratio(trial_of(small_frame(switch_by=400)), "censor-at-switch")
+    usual = models.adjusted_survival(fit).index[0][2]
+    assert usual == fit.follow_up.supported_until and not [text for text in fit.warnings if "a tenth" in text]
+    models.adjusted_survival(fit, usual + 15)
+    assert noticed(fit, "fewer than a tenth")
+
+
+def test_the_plot_has_bands_and_numbers_at_risk():
+    fit = models.hazard_ratio(TRIAL, "censor-at-switch")
+    ax = models.plots.adjusted_survival(fit)
+    ends = np.fmin(FRAME["time"], FRAME["switch_time"])
+    for label in ax.get_xticklabels():
+        time, *counts = map(float, label.get_text().split())
+        assert counts == [np.sum(ends[FRAME["arm"] == arm] >= time) for arm in ("experimental", "control")]
+    assert len(ax.collections) == 2 and len(ax.lines) == 4
+    close(ax.lines[1].get_ydata(), fit.survival(ax.lines[1].get_xdata())["control"])
+
+
+def test_a_result_without_adjusted_follow_up_is_refused():
+    with pytest.raises(eq.DataError, match="SNCSTM or a hazard ratio, and not the result of ying"):
+        models.adjusted_survival(models.ying(TRIAL))
