@@ -14,6 +14,7 @@ from .._types import Array
 
 _RUNNING = -1
 _LEAST_RANK_TOLERANCE = 1e-13
+_LONG_SEARCH, _OVERSHOOT = 50, 0.01
 
 
 class Status(enum.IntEnum):
@@ -153,7 +154,9 @@ def _judge(
     if definite:
         # Such a score is the slope of a convex or concave function. While it still points along the step, that function
         # has improved all the way, though near separation the score's own size need not.
-        progress |= jnp.sum(value * last.step) * jnp.sum(last.residual * last.step) > 0
+        along = jnp.sum(value * last.step) / jnp.sum(last.residual * last.step)
+        # The other two tests can accept a worse point, and so go round in a cycle. A long search does without them.
+        progress = jnp.where(search.trials < _LONG_SEARCH, progress | (along > 0), along > -_OVERSHOOT)
     # The Jacobian's predicted change over the coming step bounds the error of both x and its derivative.
     bend = jnp.abs(rows[:, None] * (jacobian - last.jacobian) * columns).max()
     taken = search.damping * last_size
