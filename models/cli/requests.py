@@ -40,6 +40,8 @@ def requests_for(
         methods = _methods(trial, options)
         _refuse_unused(options, methods)
         _check_extrapolation(trial, settings, options, methods)
+        if "cycle" in flags and not {"workbook", "write_plan"} & set(flags):
+            raise eq.DataError(Sentence("{option.cycle} is for the workbook. Name that with {option.workbook}."))
         note_unused(options, methods, trial)
         _note_added_methods(options)
     names, options = _names(options), options.changed(**implied)

@@ -13,8 +13,9 @@ from ..files.column import Column, Declared
 from ..files.dates import looks_like_date
 from ..files.numbers import parse_number
 from ..files.table import Table
-from ..messages import DataWarning, warn
+from ..messages import DataWarning, Message, warn
 from ..sentences import Sentence
+from .likely import likely_columns
 from .options import TrialOptions
 
 _NEARLY = 0.9  # of a patient's cut-off; the last contact is often somewhat earlier
@@ -39,6 +40,11 @@ def with_common_cut_off(table: Table, options: TrialOptions) -> tuple[Table, Tri
     cell = text if looks_like_date(text) else parse_number(text, ".")
     if cell is None:
         return table, options
+    if isinstance(cell, str) and not (options.origin or table.first_present("AVAL", "ADT")):
+        cause = Sentence("{option.censor_time} is a date, so each patient's cut-off needs the date of randomisation.")
+        raise eq.DataError(
+            Message(cause, Sentence("Name that column with {option.origin}."), likely_columns(table, "origin"))
+        )
     name = f"cut-off {text}"
     column = Column(pd.Series([cell] * len(table)), Declared())
     return table.with_column(name, column), dataclasses.replace(options, censor_time=name)

@@ -5,7 +5,6 @@ Intervals and bands are at the level of the result that is plotted.
 
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 
 import eqsolve as eq
@@ -148,7 +147,7 @@ def parametric_fits(
     if not isinstance(tails, ParametricFits):
         raise eq.DataError("This plot needs the result of models.extrapolate.")
     with collected([], show=False):  # the shading says it
-        found = extrapolation_of(tails.apart(), tails.method, np.array([time]), cycles=None, is_drawn=True)
+        found = extrapolation_of(tails.apart(), tails.method, time, is_drawn=True)
     return tail_plots.parametric_fits(found, ax, trial=tails.adjustment.follow_up.trial, time=time, arm=arm, kind=kind)
 
 

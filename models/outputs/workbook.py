@@ -41,9 +41,7 @@ def write_workbook(
     cycle = cycle_for(time, cycle, trial.time_unit)
     cycles = cycle_times(time, cycle)
     with collected([], show=False):  # they are in the workbook
-        found = [
-            extrapolation_of(one.apart(), one.method, np.array([time]), cycles=cycles, is_drawn=False) for one in every
-        ]
+        found = [extrapolation_of(one.apart(), one.method, time, cycles=cycles) for one in every]
     whole = Extrapolations(
         trial=trial, time=time, cycle=cycle, level=first.level, found=found, missing={}, about_data=trial.warnings
     )
@@ -55,6 +53,8 @@ def _check(every: list[ParametricFits]) -> None:
         raise eq.DataError("The workbook needs the result of models.extrapolate, or a list of them.")
     if len({one.method for one in every}) < len(every):
         raise eq.DataError("Two of these are of one method, and could not be told apart. Give each its own workbook.")
+    if len({one.level for one in every}) > 1:
+        raise eq.DataError("These have different confidence levels. Fit them at one, or give each its own workbook.")
     trials = [one.adjustment.follow_up.trial for one in every]
-    if len({one.level for one in every}) > 1 or not all(is_same_trial(one, trials[0]) for one in trials):
-        raise eq.DataError("These differ in their trial or their level. Give each its own workbook.")
+    if not all(is_same_trial(one, trials[0]) for one in trials):
+        raise eq.DataError("These are from different trials. Give each its own workbook.")

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from ..sentences import Reader, Sentence
-from ..switching.answer import Extrapolation, Extrapolations
+from ..switching.answer import NO_FIT, PAST_THE_DATA, Extrapolation, Extrapolations
 from ..switching.level import percent
 from ..switching.milestone import AS_SHOWN
 from . import rounding, wording
@@ -97,7 +97,7 @@ def notes(one: Extrapolation, reader: Reader) -> list[str]:
     """Why a fit is missing, and the warnings. The tables hold what the warning of extrapolation says."""
     failed = one.fits[one.fits["status"] != "ok"]["notes"]
     reasons = [f"In the {arm} arm, {name} has no fit. {text}" for (name, arm), text in failed.items()]
-    own = [text for text in one.warnings if getattr(text, "subject", "") not in ("no fit", "past the data")]
+    own = [text for text in one.warnings if getattr(text, "subject", "") not in (NO_FIT, PAST_THE_DATA)]
     return [*reasons, *map(reader.words, own)]
 
 

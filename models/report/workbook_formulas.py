@@ -25,6 +25,8 @@ def _spline(inner: int) -> tuple[str, str]:
 
 
 _GAMMA_BELOW = "GAMMADIST(EXP(Q*(LN(t)-mu)/sigma)/Q^2,1/Q^2,1,TRUE)"
+# Wilson and Hilferty's approximation, since a spreadsheet's gamma function fails for a Q near 0.
+_NEARLY_NORMAL = "NORMSDIST(3*(EXP(Q*(LN(t)-mu)/sigma/3)-1)/Q+Q/3)"
 FORMULAS = {
     "exponential": ("exp(−rate t)", "EXP(-rate*t)"),
     "weibull": ("exp(−(t / scale)^shape)", "EXP(-((t/scale)^shape))"),
@@ -38,7 +40,7 @@ FORMULAS = {
     "generalised-gamma": (
         "1 − P(1 / Q², u) if Q > 0, and P(1 / Q², u) if Q < 0, where u = exp(Q (log t − mu) / sigma) / Q² and P is the "
         "regularised lower incomplete gamma function",
-        f"IF(Q>0,1-{_GAMMA_BELOW},{_GAMMA_BELOW})",
+        f"IF(ABS(Q)<0.01,1-{_NEARLY_NORMAL},IF(Q>0,1-{_GAMMA_BELOW},{_GAMMA_BELOW}))",
     ),
     "spline-1": _spline(1),
     "spline-2": _spline(2),

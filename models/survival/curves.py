@@ -19,7 +19,7 @@ from . import grid
 from .bands import as_probability, with_bands
 from .intervals import cumulate
 from .risk_sets import RiskSets
-from .rows import RowOptions, Rows
+from .rows import RowOptions, Rows, warn_of_split_rows
 
 ALL_DIE = 1 - 1e-12
 
@@ -98,6 +98,7 @@ def kaplan_meier(
 
 def read_by_group(table: Table, options: RowOptions, by: str | None) -> dict[str, Rows]:
     rows = Rows.read(table, options, allow_no_events=True)
+    warn_of_split_rows(table, rows)
     if by is None:
         _warn_if_thin(rows, "The table", options.event, "Report the counts instead.")
         return {"all": rows}

@@ -15,10 +15,9 @@ from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
 from ..messages import listed, own_options, warn
-from ..sentences import Sentence
 from . import grid
 from .risk_sets import RiskSets
-from .rows import RowOptions, Rows
+from .rows import RowOptions, Rows, warn_of_split_rows
 
 _FEW_EXPECTED = 5
 
@@ -100,6 +99,7 @@ def log_rank(
     """
     table = Table.of(frame)
     rows = Rows.read(table, RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order))
+    warn_of_split_rows(table, rows)
     group, labels = grid.read_groups(table, by)
     member = np.eye(len(labels))[group]
     sets = RiskSets(*grid.placed(rows, grid.read_strata(table, strata), exact=False))
@@ -121,13 +121,6 @@ def _events(data: Groups, rows: Rows, device: Devices) -> tuple[Floats, Floats, 
     if not is_estimated and (rows.weights is None or np.ptp(rows.weights) == 0):
         observed, expected, covariance = eq.evaluate(_expected, data, pad=True, device=device)
         return observed, expected, covariance
-    if rows.start is not None and rows.cluster is None:
-        warn(
-            "With weights the variance takes each row for a patient of its own, and these are (start, stop] rows.",
-            eq.InferenceWarning,
-            subject="id",
-            remedy=Sentence("Name the patients with {option.id}."),
-        )
     found = eq.statistic(_excess, data, pad=True, has_aux=True, correction="centred", device=device, **rows.sampling)
     return found.aux, found.aux - found.params, found.cov
 

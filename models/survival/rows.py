@@ -152,6 +152,22 @@ def checked_times(times: Any, known: HostArray) -> HostArray:
     return snap(times, known)
 
 
+def warn_of_split_rows(table: Table, rows: Rows) -> None:
+    """Such as those of an adjusted data set, if they were read without their starts or their patients."""
+    id = table.first_present("id")
+    if rows.cluster is not None or not id or not table.frame[table.find(id)].duplicated().any():
+        return
+    if rows.start is None and table.first_present("start"):
+        cause = (
+            "The table has a column 'start' and repeats its ids, but each row was taken for a patient at risk from 0."
+        )
+        remedy = Sentence("For (start, stop] rows, name {option.start} and {option.id}.")
+        warn(cause, DataWarning, subject="start", remedy=remedy, severity="serious")
+    elif rows.start is not None and rows.weights is not None and np.ptp(rows.weights) > 0:
+        cause = "The table repeats its ids, but the variance under weights takes each row for a patient of its own."
+        warn(cause, eq.InferenceWarning, subject="id", remedy=Sentence("Name the patients with {option.id}."))
+
+
 def _warn_of_adam_rows(table: Table) -> None:
     remedy = "Pass only the rows that belong in the analysis."
     adam.warn_of_flags(table, (), lambda _: remedy)

@@ -14,6 +14,9 @@ from .milestone import Contrast, Milestone
 from .result import Chart, Estimate, Reliable
 from .table import Row, Table
 
+# The subjects of an extrapolation's warnings that its tables show too.
+NO_FIT, PAST_THE_DATA = "no fit", "past the data"
+
 
 class Dropout(NamedTuple):
     patients: int

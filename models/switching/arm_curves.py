@@ -16,6 +16,8 @@ from .adjustment import FEW, Adjustment
 from .drawing import warn_of_failures
 
 _CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
+_LATE = 0.5  # of a replicate's follow-up, from which its last hazard is taken
+_LEAST_HAZARD = 1e-100
 
 
 class Readings(NamedTuple):
@@ -107,14 +109,39 @@ def degrees_of_freedom(adjustment: Adjustment, found: eq.Estimates) -> float:
     return np.inf if adjustment.follow_up.sampling["cluster"] is None else found.df
 
 
+class _Replicate(NamedTuple):
+    """Past its own end, each curve goes on at its late hazard. Held level, it would make intervals too narrow."""
+
+    times: Floats
+    curves: Floats
+    ends: Floats  # by arm
+    hazards: Floats
+
+    @classmethod
+    def of(cls, tally: Tally) -> "_Replicate":
+        times = tally.times[:, None]
+        ends = np.max(times * (tally.at_risk > 0), axis=0)
+        late = np.diff(np.maximum(times, _LATE * ends), axis=0, prepend=_LATE * ends[None])
+        deaths, exposure = np.sum(tally.deaths * (late > 0), axis=0), np.sum(tally.at_risk * late, axis=0)
+        hazards = np.maximum(deaths / np.where(exposure > 0, exposure, np.inf), _LEAST_HAZARD)
+        return cls(times=tally.times, curves=curves_of(tally, np), ends=ends, hazards=hazards)
+
+    def read(self, readings: Readings) -> Floats:
+        within = readings._replace(at=np.minimum(readings.at, self.ends))
+        figures = read_off(self.curves, self.times, within, np)
+        lost = -self.curves[-1] * np.expm1(-self.hazards * (readings.at - within.at))
+        found: Floats = figures + np.where(readings.is_area[:, None], lost / self.hazards, -lost)
+        return found
+
+
 class _ByBootstrap(ArmCurves):
-    """A replicate's curve keeps its last value past its own end. Without replicates the standard errors are NaN."""
+    """Without replicates the standard errors are NaN."""
 
     def __init__(self, adjustment: Adjustment) -> None:
         super().__init__(adjustment)
         self._tally = adjustment.tally()
         replicates = adjustment.replicates() if adjustment.draws else []
-        self._replicates = [(curves_of(one, np), one.times) for one in replicates if one is not None]
+        self._replicates = [_Replicate.of(one) for one in replicates if one is not None]
         if replicates:
             warn_of_failures(len(replicates) - len(self._replicates), len(replicates), "survival curve")
 
@@ -123,7 +150,7 @@ class _ByBootstrap(ArmCurves):
         estimate = read_off(self._whole(), self._tally.times, readings, np) @ _CONTRASTS.T
         if not self._replicates:
             return Read(estimate, np.full_like(estimate, np.nan))
-        drawn = np.array([read_off(curves, times, readings, np) for curves, times in self._replicates])
+        drawn = np.array([one.read(readings) for one in self._replicates])
         return Read(estimate, np.std(drawn @ _CONTRASTS.T, axis=0, ddof=1))
 
     @property

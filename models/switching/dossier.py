@@ -40,7 +40,7 @@ class Outputs:
 def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Dossier:
     """The fits are left as they were."""
     options = headline.table.options
-    shows_curves = options["curves"] or options["times"] is not None
+    shows_curves = options["curves"] or bool(_asked_times(headline.table))
     has_curves = shows_curves or outputs.every_table
     needs_every_method = (shows_curves and outputs.json) or outputs.report or outputs.every_table
 
@@ -128,6 +128,8 @@ def _notes_on_curves(table: Table, ratios: Table | None) -> list[str]:
     """On the options that ask for curves, where no method has any."""
     rows = [*table.every_row(), *(ratios.every_row() if ratios else [])]
     idle = [] if any(row.detail for row in rows) else ["times", "curves"]
+    if idle and table.options["extrapolate"] is not None:
+        idle.remove("times")  # which it uses
     if idle and any(row.tables for row in table.rows.values()):
         idle.remove("curves")  # which shows these too
     with collected(notes := list[str](), show=False):
@@ -137,9 +139,15 @@ def _notes_on_curves(table: Table, ratios: Table | None) -> list[str]:
     return notes
 
 
+def _asked_times(table: Table) -> list[float]:
+    """With an extrapolation, those past the follow-up are for it alone."""
+    end = np.inf if table.options["extrapolate"] is None else table.follow_up.time.max()
+    return [time for time in table.options["times"] or () if not time > end]
+
+
 def _times(table: Table) -> Floats:
-    if table.options["times"] is not None:
-        return np.array(table.options["times"], dtype=float)
+    if asked := _asked_times(table):
+        return np.array(asked, dtype=float)
     return min(table.horizon, table.follow_up.time.max()) * np.arange(1, 7) / 6
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +11,7 @@ import eqsolve as eq
 
 from ..arrays import Floats
 from ..data.units import singular
-from ..messages import Message, collected, message_of
+from ..messages import collected, message_of
 from ..sentences import Sentence
 from .adjusted import chosen_distributions
 from .answer import Extrapolation, Extrapolations
@@ -34,9 +35,9 @@ def cycle_for(time: float, cycle: float | None, unit: str | None) -> float:
         rounded = next(step * power for step in (1, 2, 5, 10) if step * power * _USUAL_COUNT >= time)
         usual = _USUAL_CYCLES.get(singular(unit.lower()) if unit else "", math.inf)
         return usual if usual <= time <= usual * _MOST_CYCLES else rounded
-    if not cycle <= time <= cycle * _MOST_CYCLES:
-        cause = Sentence("A cycle of {:g} gives {:,.0f} cycles up to {:g}.", cycle, time // cycle, time)
-        raise eq.DataError(Message(cause, Sentence("Choose a {option.cycle} that gives 1 to {:,}.", _MOST_CYCLES)))
+    if not time / _MOST_CYCLES <= cycle <= time:
+        template = "{option.cycle} must give 1 to {:,} cycles up to {:g}, and {:g} does not."
+        raise eq.DataError(Sentence(template, _MOST_CYCLES, time, cycle))
     return cycle
 
 
@@ -53,10 +54,17 @@ def drawn_times(tails: ParametricFits, time: float) -> Floats:
 
 
 def extrapolation_of(
-    tails: ParametricFits, title: str, times: Floats, *, cycles: Floats | None, is_drawn: bool, known: int = 0
+    tails: ParametricFits,
+    title: str,
+    time: float,
+    *,
+    further: Sequence[float] = (),
+    cycles: Floats | None = None,
+    is_drawn: bool = False,
+    known: int = 0,
 ) -> Extrapolation:
-    """The last of `times` is the model's horizon. So many of its first warnings are `known` from the method's row."""
-    table = tails.table(times)
+    """To the model's horizon `time`. So many of the first warnings are `known` from the method's own row."""
+    table = tails.table([time, *further])
     return Extrapolation(
         method=tails.method,
         title=title,
@@ -72,7 +80,7 @@ def extrapolation_of(
         covariance=tails.covariance(),
         draws=None if cycles is None else tails.draws(),
         by_cycle=None if cycles is None else tails.curves(cycles),
-        lines=tails.curves(drawn_times(tails, times[-1])) if is_drawn else None,
+        lines=tails.curves(drawn_times(tails, time)) if is_drawn else None,
         adjusted=adjusted_curves(CurveSummaries(tails.adjustment.without_intervals(), tails.level))
         if is_drawn
         else None,
@@ -87,10 +95,10 @@ def extrapolations(tables: list[Table], *, by_cycle: bool, is_drawn: bool) -> Ex
     if (time := options["extrapolate"]) is None:
         return None
     cycle = cycle_for(time, options["cycle"], trial.time_unit)
-    earlier = [one for one in options["times"] or () if 0 <= one < time]
     read = functools.partial(
         extrapolation_of,
-        times=np.union1d(earlier, time),
+        time=time,
+        further=options["times"] or (),
         cycles=cycle_times(time, cycle) if by_cycle else None,
         is_drawn=is_drawn,
     )

@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 from eqsolve.models.cli.main import app
 from eqsolve.models.switching.extrapolating import cycle_for
+from scipy import special
 from support import OWN, close, small_frame, trial_of
 from typer.testing import CliRunner
 
@@ -38,7 +39,7 @@ def written(tmp_path_factory):
     frame["later"] = (frame["progression_time"] + 30).where(lambda start: (start < frame["time"]) & (frame.index < 30))
     flags = ["--covariates", "refractory,age", "--censor-time", "censor_time", "--subsequent-time", "later"]
     flags += ["--hazard-ratios", "--methods", "sncstm,two-stage,ipcw-cox", "--bootstrap", 8, "--time-unit", "days"]
-    flags += ["--extrapolate", 3650, "--distributions", "weibull,exponential", "--times", 300, "--json"]
+    flags += ["--extrapolate", 3650, "--distributions", "weibull,exponential", "--times", "300,1825", "--json"]
     flags += ["--workbook", folder / "model.xlsx", "--report", folder / "report.html", "--csv-folder", folder / "all"]
     result = run(folder, *flags, frame=frame)
     assert result.exit_code == 0, result.stderr
@@ -49,7 +50,7 @@ def written(tmp_path_factory):
 
 def test_every_output_has_pythons_figures(written):
     folder, document, _, tails = written
-    wanted = tails.table([300, 3650])
+    wanted = tails.table([300, 1825, 3650])
     results = {one["method"]: one for one in document["extrapolation"]["results"]}
     assert {name: one["replicates"] for name, one in results.items()} == {"sncstm": 0, "two-stage": 8, "ipcw-cox": 8}
     tables = [pd.read_csv(folder / "all" / "extrapolation.csv"), pd.read_excel(folder / "model.xlsx", "Results")]
@@ -148,7 +149,8 @@ def test_the_terminal_and_a_plan(tmp_path):
         ("--workbook model.xlsx", "--workbook is for an extrapolation"),
         ("--extrapolate 3650 --workbook model.csv", "must end in .xlsx"),
         ("--extrapolate 0", "a time above 0"),
-        ("--extrapolate 3650 --cycle 0.01", "gives 1 to 20,000"),
+        ("--extrapolate 3650 --cycle 0.01", "must give 1 to 20,000"),
+        ("--extrapolate 3650 --cycle 7", "--cycle is for the workbook"),
         ("--extrapolate 3650 --distributions normal", "not a known distribution"),
         ("--extrapolate 3650 --methods rpsftm", "Add --hazard-ratios"),
     ],
@@ -169,7 +171,9 @@ def test_the_default_cycle(time, unit, cycle):
 
 def test_a_workbook_is_replaced_whole_or_not_at_all(written, tmp_path, monkeypatch):
     tails, path = written[3], tmp_path / "model.xlsx"
+    tails.table(99_999)
     models.write_workbook(tails, path, 720, cycle=30)
+    assert "99999" not in pd.read_excel(path, "Read me").to_csv()
     before = path.read_bytes()
     assert len(pd.read_excel(path, "Curves")) == 25
 
@@ -208,11 +212,15 @@ def test_libreoffice_gets_the_curves_from_the_formulas(tmp_path):
                 r"\w+", lambda word, values=values: f"({values[word[0]]})" if word[0] in values else word[0], formula
             )
             book.active.append([f"={filled}", sheets["Curves"].set_index("time").loc[time, f"{name} control"]])
+    near_0 = sheets["Formulas"].set_index("distribution").loc["generalised-gamma", "in a spreadsheet"]
+    for word, value in {"Q": "0.005", "mu": "6", "sigma": "0.8", "t": "1000"}.items():
+        near_0 = re.sub(rf"\b{word}\b", value, near_0)
+    book.active.append([f"={near_0}", special.gammaincc(40_000, 40_000 * np.exp(0.005 * (np.log(1000) - 6) / 0.8))])
     book.save(tmp_path / "check.xlsx")
     profile = f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}"
     subprocess.run(
         ["soffice", profile, "--headless", "--convert-to", "csv", "check.xlsx"], cwd=tmp_path, check=True, timeout=200
     )
     found = pd.read_csv(tmp_path / "check.csv", header=None)
-    assert len(found) == 18
+    assert len(found) == 19
     close(found[0], found[1], 1e-6)

@@ -49,7 +49,7 @@ def test_one_that_few_reach_gets_a_warning():
     ("given", "words"),
     [
         (600, "'cut-off 600' is before the end of follow-up"),
-        ("2024-06-30", "Name the column of the dates"),
+        ("2024-06-30", "needs the date of randomisation"),
         ("cutoff", "There is no column 'cutoff'"),
         ([900], "one date or one number"),
     ],

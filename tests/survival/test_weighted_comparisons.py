@@ -41,6 +41,11 @@ def test_equal_weights_change_nothing():
 def test_weighted_rows_without_their_patients_get_a_warning():
     with pytest.warns(eq.InferenceWarning, match="each row for a patient of its own"):
         models.log_rank(in_two_rows(FRAME), "arm", strata="male", weights="w", start="start")
+    with pytest.warns(models.DataWarning, match="at risk from 0"):
+        models.survival_summary(in_two_rows(FRAME), "arm", weights="w")
+    with eq.collect_warnings(caught := []):
+        models.log_rank(in_two_rows(FRAME), "arm", strata="male", weights="w", start="start", id="id")
+    assert not caught
 
 
 def test_independent_groups_differ_by_their_means():

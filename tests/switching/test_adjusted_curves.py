@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from eqsolve.models.switching.arm_curves import arm_curves
+from eqsolve.models.survival.tally import Tally
+from eqsolve.models.switching.arm_curves import Readings, _Replicate, arm_curves
 from eqsolve.models.switching.drawing import counts_of
 from lifelines import KaplanMeierFitter
 from support import close, noticed, small_frame, trial_of
@@ -76,6 +77,17 @@ def test_the_bootstrap_repeats_every_step_and_is_the_fits_own(monkeypatch):
     table = models.adjusted_survival(fit, 100)
     close(table.loc["survival", "se"], np.std(drawn @ np.array([[0, 1, -1], [1, 0, 1]]), axis=0, ddof=1))
     assert not np.allclose(other.loc["survival", "se"], table.loc["survival", "se"])
+
+
+def test_a_replicate_goes_on_past_its_end_at_its_late_hazard():
+    """By hand: after time 2 the control arm has one death in three units of time at risk."""
+    deaths, at_risk = (
+        np.array([[1.0, 0], [0, 0], [1, 0], [0, 0], [0, 1]]),
+        np.array([[4.0, 2], [3, 2], [2, 2], [1, 2], [0, 2]]),
+    )
+    replicate = _Replicate.of(Tally(np.array([1.0, 2, 3, 4, 8]), deaths, at_risk))
+    found = replicate.read(Readings(np.full((2, 2), 7.0), np.array([False, True])))
+    close(found, [[0.375 / np.e, 1], [2.875 + 0.375 * 3 * (1 - 1 / np.e), 7]])
 
 
 def test_the_sncstms_bootstrap_is_near_its_sandwich():

@@ -10,6 +10,7 @@ from ...data.arms import ARMS, ByArm
 from ...messages import ExtrapolationWarning, listed, warn
 from ...sentences import Duration, Sentence, Time, joined
 from ..adjustment import Adjustment
+from ..answer import NO_FIT, PAST_THE_DATA
 from ..drawing import severity_of_failures
 from .fitting import Fitted
 from .spread import failures, has_too_few
@@ -48,7 +49,7 @@ def warn_of_fits(fits: dict[str, Fitted], adjustment: Adjustment, failed_before:
             )
             warn(cause, eq.InferenceWarning, subject="extrapolation", remedy="Take the tail from outside evidence.")
         if lost := [name for name, one in fits.items() if not one.is_found[k]]:
-            warn(f"In the {arm} arm there is no fit for {listed(lost, 9)}.", subject="no fit", severity="note")
+            warn(f"In the {arm} arm there is no fit for {listed(lost, 9)}.", subject=NO_FIT, severity="note")
         for name, fitted in fits.items():
             if fitted.replicates is not None and failures(fitted)[k] > failed_before:
                 warn(
@@ -77,7 +78,7 @@ def warn_of_extrapolation(table: pd.DataFrame, time: float, ends: ByArm[float]) 
         template = "The distributions put the difference in means at {} to {}."
         sentences.append(Sentence(template, Duration(differences.min()), Duration(differences.max())))
     remedy = "Choose among them by outside evidence: a good fit to the data says little about the tail."
-    warn(joined(sentences), ExtrapolationWarning, subject="past the data", remedy=remedy)
+    warn(joined(sentences), ExtrapolationWarning, subject=PAST_THE_DATA, remedy=remedy)
 
 
 def _range(values: Floats) -> str:

@@ -18,6 +18,7 @@ from ...survival.distributions import LIFETIMES
 from ...survival.parametric_curves import Curve, curves_at
 from ...survival.rows import checked_times
 from ..adjustment import Adjustment, warn_of_no_intervals
+from ..answer import PAST_THE_DATA
 from ..drawing import warn_of_failures
 from ..level import OWN_LEVEL, OWN_SEED, critical_value, or_own
 from ..milestone import AS_SHOWN, Figure
@@ -199,9 +200,9 @@ class ParametricFits(Portable):
         return pd.DataFrame(drawn, pd.RangeIndex(1, count + 1, name="draw"), columns)
 
     def apart(self) -> Self:
-        """A copy with its own list of warnings, for eqsolve's own use."""
+        """For eqsolve's own use: a copy with its own warnings, without those about the times of earlier tables."""
         other = copy.copy(self)
-        other.warnings = list(self.warnings)
+        other.warnings = [text for text in self.warnings if getattr(text, "subject", "") != PAST_THE_DATA]
         return other
 
     def _labels(self) -> list[tuple[str, str, str]]:
