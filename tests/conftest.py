@@ -23,6 +23,15 @@ gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 os.environ.pop("EQSOLVE_NO_CACHE", None)
 
 
+@pytest.fixture(autouse=True)
+def one_tier(request, monkeypatch):
+    """Under the flags above the full tier's code is the quick one's, so only the tests of the runtime compile it."""
+    from eqsolve._runtime import tiers
+
+    if request.path.parent.name != "runtime" and "builds" not in request.fixturenames:
+        monkeypatch.setattr(tiers, "CELLS_PER_STEP", float("inf"))
+
+
 @pytest.fixture
 def quiet():
     """For tests of numbers, on data that rightly give warnings."""

@@ -75,7 +75,7 @@ def bootstrap(fit: AnyFit, replicates: int = 1000, *, method: str = "refit", see
     if isinstance(source, Fit) and method == "refit":
         source.solution.require_same_values()
     generator = np.random.default_rng(seed)
-    size = min(block_size(len(source.record.corrected)) * 2, 64)
+    size = min(block_size(len(source.record.corrected)) * 2, 64, 2 ** int(replicates - 1).bit_length())
     batches, causes = [], collections.Counter[str]()
     for first in progress(range(0, replicates, size), "Bootstrap"):
         count = min(size, replicates - first)

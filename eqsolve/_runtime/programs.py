@@ -25,6 +25,8 @@ CHANGED = (
     "fit began, so the result would mix two equations. Fit it again, or restore that value."
 )
 _MOST_PROGRAMS = 256
+# Compiled code takes a memory map for every four or five steps. Linux allows a process 65,530, and then XLA crashes.
+_MOST_STEPS = 150_000
 _programs: collections.OrderedDict[str, "Program"] = collections.OrderedDict()
 _builders: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 _registry = threading.Lock()
@@ -50,6 +52,10 @@ class Program:
     @property
     def uses_differences(self) -> bool:
         return self.facts.survey is not None and marks.DIFFERENCES in self.facts.survey.marks
+
+    @property
+    def steps_held(self) -> int:
+        return self.facts.survey.steps * len(self.executables) if self.facts.survey else 0
 
     def offer(self, traced: Traced) -> None:
         """Keep a trace for the tiers that are still to be compiled."""
@@ -191,10 +197,15 @@ def _forget(key: str, unless: Program) -> None:
             _programs.pop(key, None)
 
 
+def _are_too_many() -> bool:
+    """A program may be there under several keys."""
+    return len(_programs) > _MOST_PROGRAMS or sum(one.steps_held for one in set(_programs.values())) > _MOST_STEPS
+
+
 def _remember(key: str, program: Program) -> Program:
     with _registry:
         program = _programs.setdefault(key, program)
         _programs.move_to_end(key)
-        if len(_programs) > _MOST_PROGRAMS:
+        while len(_programs) > 1 and _are_too_many():
             _programs.popitem(last=False)
     return program

@@ -3,10 +3,10 @@
 import io
 import math
 import re
+import textwrap
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import openpyxl
 import pandas as pd
 from openpyxl.cell import WriteOnlyCell
@@ -24,7 +24,8 @@ from .workbook_formulas import FORMULAS, HOW_TO_USE
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _LONGEST_TEXT = 32_000  # a cell's limit
-_PROSE, _NUMBER = 110, 13  # widths of columns
+_PROSE, _NUMBER = 110, 15  # widths of columns
+_FONT, _LINE = "Calibri", 15  # and the height of a line, in points
 _SHEETS = {
     "Results": "Survival and restricted means with their intervals. beyond_data is the share of a mean past the data.",
     "Fits": f"Each fit's log likelihood, AIC and BIC, and its failed replicates. {tails.ABOUT_AIC}",
@@ -45,7 +46,13 @@ def workbook(found: Extrapolations, reader: Reader, command: str | None = None) 
         raise eq.DataError(" ".join(["There is no workbook, since no method could be extrapolated.", *reasons]))
     book = openpyxl.Workbook(write_only=True)
     book.properties.creator = "eqsolve"
-    _add(book, "Read me", pd.DataFrame(_read_me(found, reader, command), columns=["about", "this workbook"]), 1)
+    _add(
+        book,
+        "Read me",
+        pd.DataFrame(_read_me(found, reader, command), columns=["about", "this workbook"]),
+        1,
+        is_prose=True,
+    )
     joined = tails.joined_tables(found)
     _add(book, "Results", joined["extrapolation"].reset_index(), 5)
     _add(book, "Fits", joined["extrapolation_fits"].reset_index(), 3)
@@ -53,7 +60,13 @@ def workbook(found: Extrapolations, reader: Reader, command: str | None = None) 
     formulas = [
         (name, *both) for name, both in FORMULAS.items() if any(name in one.distributions for one in found.found)
     ]
-    _add(book, "Formulas", pd.DataFrame(formulas, columns=["distribution", "survival", "in a spreadsheet"]), 1)
+    _add(
+        book,
+        "Formulas",
+        pd.DataFrame(formulas, columns=["distribution", "survival", "in a spreadsheet"]),
+        1,
+        is_prose=True,
+    )
     _add(book, "Covariance", _stacked(found, _covariance), 2)
     _add(book, "Draws", _stacked(found, _draws), 2)
     _add(book, "Curves", _stacked(found, _curves), 3)
@@ -107,36 +120,46 @@ def _curves(one: Extrapolation) -> pd.DataFrame:
     return table.reset_index().rename_axis("cycle")
 
 
-def _add(book: openpyxl.Workbook, title: str, table: pd.DataFrame, labels: int) -> None:
+def _add(book: openpyxl.Workbook, title: str, table: pd.DataFrame, labels: int, is_prose: bool = False) -> None:
     """Its first row and its first `labels` columns stay in view."""
     sheet = book.create_sheet(title)
     sheet.freeze_panes = f"{get_column_letter(labels + 1)}2"
-    for k, name in enumerate(table):
-        longest = max((len(cell) for cell in table[name].unique() if isinstance(cell, str)), default=0)
-        words = max(map(len, name.split()))
-        sheet.column_dimensions[get_column_letter(k + 1)].width = min(max(longest + 2, words + 3, _NUMBER), _PROSE)
-    wrapped, bold = Alignment(wrap_text=True, vertical="top", horizontal="left"), Font(bold=True)
+    widths = [_width(name, column) for name, column in table.items()]
+    for k, width in enumerate(widths, 1):
+        sheet.column_dimensions[get_column_letter(k)].width = width
 
-    def cells(values: Iterable[Any], is_header: bool = False) -> list[Any]:
-        row = [_cell(sheet, value) for value in values]
-        for k, cell in enumerate(row if is_header or title in ("Read me", "Formulas") else ()):
-            row[k] = cell if hasattr(cell, "alignment") else WriteOnlyCell(sheet, cell)
-            row[k].alignment = wrapped
-            if is_header:
-                row[k].font = bold
-        return row
+    def add_wrapped(number: int, values: Iterable[Any], sides: list[str], font: Font) -> None:
+        """A spreadsheet does not always fit a row's height to its text."""
+        cells = [_cell(sheet, value) if isinstance(value, str) else WriteOnlyCell(sheet, value) for value in values]
+        for cell, side in zip(cells, sides, strict=True):
+            cell.alignment, cell.font = Alignment(wrap_text=True, vertical="top", horizontal=side), font
+        sheet.row_dimensions[number].height = _LINE * max(map(_lines, values, widths))
+        sheet.append(cells)
 
-    sheet.append(cells(table.columns, is_header=True))
-    for values in table.itertuples(index=False):
-        sheet.append(cells(values))
+    sides = ["right" if column.dtype.kind in "if" else "left" for _, column in table.items()]
+    add_wrapped(1, table.columns, sides, Font(name=_FONT, bold=True))
+    for number, values in enumerate(table.itertuples(index=False), 2):
+        if is_prose:
+            add_wrapped(number, values, sides, Font(name=_FONT))
+        else:
+            sheet.append([_cell(sheet, value) for value in values])
+
+
+def _width(name: str, column: pd.Series) -> int:
+    texts = [*name.split(), *(cell for cell in column.unique() if isinstance(cell, str))]
+    return min(max(max(map(len, texts)) + 3, _NUMBER), _PROSE)
+
+
+def _lines(value: Any, width: int) -> int:
+    return sum(len(textwrap.wrap(line, width - 2)) for line in str(value).splitlines()) or 1
 
 
 def _cell(sheet: Any, value: Any) -> Any:
     """openpyxl would take text that starts with = for a formula, and #N/A for an error."""
     if not isinstance(value, str):
-        return value if isinstance(value, int | np.integer) or math.isfinite(value) else None
+        return value if math.isfinite(value) else None
     cell = WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value)[:_LONGEST_TEXT])
     cell.data_type = "s"
     if value.lstrip().startswith(tuple("=+-@")):
         cell.quotePrefix = True  # or editing the cell would run it
-    return cell if value else None
+    return cell

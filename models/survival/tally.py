@@ -45,7 +45,7 @@ def spans_of(rows: Rows, group: Flags) -> Spans:
     )
 
 
-def with_room(spans: Spans, rows: int, slots: int) -> Spans:
+def laid_out(spans: Spans, rows: int, slots: int) -> Spans:
     """For compiled code, with room for at least so many `rows` and `slots`. The added rows are never at risk."""
     rows = coarse_size(max(rows, len(spans.first)))
     return Spans(
@@ -58,7 +58,7 @@ def with_room(spans: Spans, rows: int, slots: int) -> Spans:
 
 
 def by_span(spans: Spans, numbers: Ints) -> Ints:
-    """From a number for each real row, one for each row that `with_room` left."""
+    """From a number for each real row, one for each row that `laid_out` left."""
     return padded(numbers, 0, len(spans.first))
 
 

@@ -9,7 +9,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
 from ..data.arms import ByArm
 from ..survival.rows import Rows
-from ..survival.tally import Spans, Tally, by_span, spans_of, tally_of, with_room
+from ..survival.tally import Spans, Tally, by_span, laid_out, spans_of, tally_of
 from .adjustment import Adjustment, Summarising, Summary, summary_of_tally
 from .drawing import Drawing, drawing
 from .follow_up import FollowUp
@@ -35,7 +35,7 @@ class CountedRows(Adjustment):
         rows, treated = rows.subset(counted), treated[counted]
         super().__init__(follow_up, ByArm(rows.subset(~treated), rows.subset(treated)))
         self._rows, self._treated, self._stratum = rows, treated, stratum
-        self._laid_out: RowData | None = None
+        self._row_data: RowData | None = None
 
     @classmethod
     def as_randomised(cls, follow_up: FollowUp) -> "CountedRows":
@@ -63,11 +63,11 @@ class CountedRows(Adjustment):
 
     def _data(self) -> RowData:
         """A trial's simple analyses get one shape, and so share compiled code."""
-        if self._laid_out is None:
+        if self._row_data is None:
             trial = self.follow_up.trial
             switches = trial.switches[np.isfinite(trial.switches)]
             slots = len(np.unique(trial.time)) + 2 * len(np.unique(switches)) + 1
-            spans = with_room(spans_of(self._rows, self._treated), trial.n + len(switches), slots)
+            spans = laid_out(spans_of(self._rows, self._treated), trial.n + len(switches), slots)
             patient = by_span(spans, np.asarray(self._rows.cluster))
-            self._laid_out = RowData(control=self.follow_up.control, spans=spans, patient=patient)
-        return self._laid_out
+            self._row_data = RowData(control=self.follow_up.control, spans=spans, patient=patient)
+        return self._row_data

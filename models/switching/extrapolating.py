@@ -65,6 +65,7 @@ def extrapolation_of(
 ) -> Extrapolation:
     """To the model's horizon `time`. So many of the first warnings are `known` from the method's own row."""
     table = tails.table([time, *further])
+    adjusted = adjusted_curves(CurveSummaries(tails.adjustment.without_intervals(), tails.level)) if is_drawn else None
     return Extrapolation(
         method=tails.method,
         title=title,
@@ -81,9 +82,7 @@ def extrapolation_of(
         draws=None if cycles is None else tails.draws(),
         by_cycle=None if cycles is None else tails.curves(cycles),
         lines=tails.curves(drawn_times(tails, time)) if is_drawn else None,
-        adjusted=adjusted_curves(CurveSummaries(tails.adjustment.without_intervals(), tails.level))
-        if is_drawn
-        else None,
+        adjusted=adjusted,
         warnings=tails.warnings[known:],
         of_the_method=tails.warnings[:known],
     )
@@ -133,4 +132,4 @@ def extrapolations(tables: list[Table], *, by_cycle: bool, is_drawn: bool) -> Ex
 def _extrapolated(table: Table) -> list[Row]:
     rows = [row for row in table.every_row() if row.about.gives_follow_up]
     first = next((row for row in rows if row.about.sweep and row.fit), None)
-    return [row for row in rows if not row.about.sweep or first in (None, row)]
+    return [row for row in rows if not row.about.sweep or first is None or row is first]

@@ -43,9 +43,10 @@ def written(tmp_path_factory):
     flags += ["--workbook", folder / "model.xlsx", "--report", folder / "report.html", "--csv-folder", folder / "all"]
     result = run(folder, *flags, frame=frame)
     assert result.exit_code == 0, result.stderr
-    trial = trial_of(frame, censor_time="censor_time", subsequent_time="later")
-    fit = models.hazard_ratio(trial, "two-stage", ["refractory", "age"], bootstrap=8)
-    return folder, json.loads(result.stdout), fit, models.extrapolate(fit, SIMPLE)
+    with eq.collect_warnings([]):
+        trial = trial_of(frame, censor_time="censor_time", subsequent_time="later")
+        fit = models.hazard_ratio(trial, "two-stage", ["refractory", "age"], bootstrap=8)
+        return folder, json.loads(result.stdout), fit, models.extrapolate(fit, SIMPLE)
 
 
 def test_every_output_has_pythons_figures(written):

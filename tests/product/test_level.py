@@ -17,8 +17,9 @@ from eqsolve import models
 pytestmark = pytest.mark.usefixtures("quiet")
 TRIAL = trial_of(small_frame(), censor_time="censor_time")
 INTERVAL = re.compile(r"(lower|upper|ci|ci_set|psi_ci\.\w+)$")
-# The default grid of direct effects spans the interval, and a check fails where that is unbounded.
-FOLLOWS_THE_INTERVAL = re.compile(r"sensitivity|checks_failed|^\.level$")
+# The default grid of direct effects spans the interval, and a check fails where that is unbounded. A median's standard
+# error is that which its interval's width implies.
+FOLLOWS_THE_INTERVAL = re.compile(r"sensitivity|checks_failed|adjusted_survival\S* ?\bse$|^\.level$")
 
 
 def test_every_interval_of_the_command_follows_it_and_nothing_else_does(tmp_path):

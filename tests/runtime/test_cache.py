@@ -10,7 +10,7 @@ import pytest
 from support import close, mean, regression_data
 
 import eqsolve as eq
-from eqsolve._runtime import internals, store, tiers
+from eqsolve._runtime import internals, programs, store, tiers
 
 DATA = {"z": regression_data()["z"]}
 on_posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
@@ -207,3 +207,11 @@ def test_an_unknown_compiler_option_is_dropped_alone():
 
     known = {"xla_backend_optimization_level": 0}
     assert internals.compile_with(Watched(), {"xla_no_such_option": True, **known})(1.0) == 2 and tried[-1] == known
+
+
+def test_the_oldest_programs_leave_the_memory_before_its_maps_run_out(builds, monkeypatch):
+    monkeypatch.setattr(programs, "_MOST_STEPS", 20)
+    for rows in range(2, 10):
+        assert eq.evaluate(lambda data, w: w @ np.ones(len(w)) + (2 * data + 1).sum(), np.ones(rows)) == 4 * rows
+    held = [program.steps_held for program in set(programs._programs.values())]
+    assert 1 < len(held) < 8 and sum(held) <= 20 + max(held)

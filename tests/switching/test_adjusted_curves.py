@@ -67,15 +67,17 @@ def test_a_weighted_curves_variance_counts_the_weights():
 
 
 def test_the_bootstrap_repeats_every_step_and_is_the_fits_own(monkeypatch):
-    fit, drawn = models.hazard_ratio(TRIAL, "two-stage", TWO, bootstrap=8, seed=3), []
+    fit, every = models.hazard_ratio(TRIAL, "two-stage", TWO, bootstrap=8, seed=3), []
     for counts in counts_of(fit.record.setting.drawing, 8, 3, None)[np.isfinite(fit.replicates)]:
         again = trial_of(FRAME.loc[FRAME.index.repeat(counts)].drop(columns="id"), censor_time="censor_time")
         rows = models.hazard_ratio(again, "two-stage", TWO, bootstrap=0, offset=30).adjusted()
-        drawn.append([peers_survival(own, [100]) for _, own in rows.groupby("arm")])
-    other = models.adjusted_survival(fit, 100, seed=0)
+        every.append([own for _, own in rows.groupby("arm")])
+    time = 0.99 * min(own["time"].max() for arms in every for own in arms)
+    drawn = np.array([[peers_survival(own, [time]) for own in arms] for arms in every])
+    other = models.adjusted_survival(fit, time, seed=0)
     monkeypatch.setattr("eqsolve.models.switching.ratios.outcome.resampled", None)
-    table = models.adjusted_survival(fit, 100)
-    close(table.loc["survival", "se"], np.std(drawn @ np.array([[0, 1, -1], [1, 0, 1]]), axis=0, ddof=1))
+    table = models.adjusted_survival(fit, time)
+    close(table.loc["survival", "se"], np.std(drawn @ np.array([[0, 1, -1], [1, 0, 1]]), axis=0, ddof=1), 1e-6, 1e-12)
     assert not np.allclose(other.loc["survival", "se"], table.loc["survival", "se"])
 
 

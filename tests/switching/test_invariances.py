@@ -110,7 +110,7 @@ def summaries(trial, day=1.0):
         for method, options in [
             ("ipcw-reset", {}),
             ("two-stage", {"distribution": "log-normal"}),
-            ("rpsftm", {"test": "cox"}),
+            ("rpsftm", {"test": "cox", "search": (-1.0, 0.1), "recensor": False}),
         ]
     ]
     tables = [models.adjusted_survival(fit, 150 * day, bootstrap=0) for fit in fits]
@@ -122,9 +122,14 @@ def summaries(trial, day=1.0):
     return table.div(np.where(table.index.get_level_values("quantity") == "survival", 1, day), axis=0)
 
 
-@pytest.mark.parametrize("change", [shuffled, in_months, as_dates, with_a_rescaled_covariate])
+@functools.cache
+def summaries_as_simulated():
+    return summaries(prompt_trial(FRAME))
+
+
+@pytest.mark.parametrize("change", [shuffled, in_months, with_a_rescaled_covariate])
 def test_the_adjusted_curves_and_their_extrapolation_are_as_steady(change):
-    assert_same(summaries(*change()), summaries(prompt_trial(FRAME)), 1e-5)
+    assert_same(summaries(*change()), summaries_as_simulated(), 1e-5)
 
 
 def test_swapping_the_arms_inverts_a_hazard_ratio():

@@ -50,6 +50,9 @@ def test_the_adjusted_data_set_gives_the_result_in_another_program(method, table
     columns = ["treated", *COVARIATES, *["switched"] * (method == "msm"), "start", "time", "event", "weight"]
     other = CoxTimeVaryingFitter().fit(data[columns], "event", "start", "time", "weight")
     close(other.hazard_ratios_["treated"], fit.hr, 1e-4)
+    if method in ("ipcw-cox", "msm"):  # whose curves have no numerator
+        data = models.hazard_ratio(TRIAL, method, COVARIATES, stabilised=False).adjusted()
+        data["treated"] = data["arm"] == "experimental"
     control, survival = data[(data["treated"] == 0) & (data.get("switched", 0) == 0)], 1.0
     for time, dead in control.query("event == 1 and time <= 150").groupby("time"):
         survival *= (
@@ -130,9 +133,8 @@ def test_plots(table):
     labels = [label.get_text() for label in drawn(models.plots.hazard_ratios, table).get_yticklabels()]
     titles = [table.record.rows[name].about.title for name in ADJUSTMENTS]
     assert [label.removesuffix(" ×") for label in labels][4:] == titles and "Two-stage estimation ×" in labels
-    close(
-        drawn(models.plots.adjusted_survival, table["msm"]).lines[0].get_ydata()[1:], table["msm"].survival()["control"]
-    )
+    times, survival = drawn(models.plots.adjusted_survival, table["two-stage"], bootstrap=0).lines[1].get_data()
+    close(survival, table["two-stage"].survival(times)["control"])
     assert drawn(models.plots.check, table["two-stage"], name="recensoring").lines[0].get_ydata()[-1] == 76
     for method, name in [("rpsftm", None), ("ipe", "counterfactual"), ("two-stage", None), ("ipcw-cox", None)]:
         assert drawn(models.plots.check, table[method], name=name).lines

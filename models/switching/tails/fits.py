@@ -30,7 +30,7 @@ from .intervals import mean_rows, survival_rows
 from .spread import ByBootstrap, BySandwich, Spread, every_parameter, failures
 
 _TREATMENTS = [*AS_SHOWN, "difference"]
-_AS_SHOWN = [1, 0, 2]
+_AS_SHOWN = [1, 0, 2]  # their places inside the code
 _LOG = "log "
 _CHECKED_TIMES = 64
 
@@ -66,11 +66,9 @@ class ParametricFits(Portable):
         warn_of_fits(self._fits, adjustment, failed)
         if self.interval == "none":
             warn_of_no_intervals()
-        return (
-            BySandwich(self._fits, adjustment, tally)
-            if self.interval == "sandwich"
-            else ByBootstrap(self._fits, adjustment)
-        )
+        if self.interval == "sandwich":
+            return BySandwich(self._fits, adjustment, tally)
+        return ByBootstrap(self._fits, adjustment)
 
     def _withdraw_rising_splines(self, spread: Spread) -> None:
         """Its likelihood keeps a spline's hazard positive at the deaths, and not between them."""

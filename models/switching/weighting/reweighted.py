@@ -15,7 +15,7 @@ from ...data.arms import ARMS, ByArm
 from ...messages import collected
 from ...survival import layout
 from ...survival.rows import Rows
-from ...survival.tally import Spans, Tally, by_span, spans_of, tally_of, with_room
+from ...survival.tally import Spans, Tally, by_span, laid_out, spans_of, tally_of
 from ..adjustment import Adjustment, Summarising, Summary, summary_of_tally
 from ..drawing import Drawing
 from ..ratios.setting import Setting
@@ -85,7 +85,7 @@ class Reweighted(Adjustment):
         self._setting, self._times, self.cells = setting, np.asarray(spans.times), log_weights.size
         # A small trial gets room for a row in every cell, so that similar trials share compiled code.
         room = log_weights.size + setting.n * (log_weights.ndim - 1) if layout.is_small(log_weights.size, 1) else 0
-        spans = with_room(spans, room, 0)
+        spans = laid_out(spans, room, 0)
         patient, cell = by_span(spans, cells.patient), by_span(spans, cells.cell)
         self._data = ReweightedData(weighted=weighted, spans=spans, patient=patient, cell=cell)
         self._tally = tally_of(spans, np.exp(np.append(log_weights, 0.0))[cell], np)

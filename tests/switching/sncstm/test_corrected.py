@@ -49,7 +49,7 @@ def test_without_switches_they_are_kaplan_and_meiers(effect):
     summary = models.survival_summary(frame, "arm", horizon=600, level=0.9)
     for arm in ("control", "experimental"):
         close(table.loc[("survival", arm)], curves.loc[arm].iloc[:, :4], 1e-9, 1e-12)
-        close(table.loc[("restricted_mean", arm, 600)], summary.loc[arm, "restricted_mean":], 1e-9)
+        close(table.loc[("restricted_mean", arm, 600)], summary.loc[arm, "restricted_mean":"mean_upper"], 1e-9)
         median = table.loc[("median", arm), ["estimate", "lower", "upper"]].iloc[0]
         np.testing.assert_array_equal(median, summary.loc[arm, "median":"median_upper"])
     close(table.loc[("restricted_mean", "difference", 600), "se"], np.hypot(*summary["mean_se"]), 1e-9)
@@ -135,7 +135,9 @@ def test_times_and_fits_that_cannot_be_used():
     ]:
         with pytest.raises(eq.DataError, match=message):
             models.adjusted_survival(fit, times)
-    with pytest.raises(eq.DataError, match="needs a fit of the SNCSTM, and not the result of treatment-policy"):
+    with pytest.raises(
+        eq.DataError, match="needs a fit of the SNCSTM or a hazard ratio, and not the result of treatment-policy"
+    ):
         models.adjusted_survival(models.additive(trial_of(FRAME)), 300)
 
 
