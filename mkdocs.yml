@@ -16,6 +16,7 @@ nav:
       - extrapolation.md
       - effects.md
       - beyond.md
+      - exposure.md
       - method.md
       - worlds.md
       - simulation.md
@@ -26,6 +27,7 @@ nav:
       - solvers.md
       - guards.md
       - risk_sets.md
+      - gallery.md
       - migrating.md
       - everyday.md
   - studies.md

@@ -8,6 +8,7 @@ packages timereg and survival, and `table` needs git and this repository's histo
 import functools
 import json
 import os
+import re
 import resource
 import shutil
 import signal
@@ -86,13 +87,51 @@ def sncstm_scaling(sizes, continuous=False):
         (beta, se, *_), first = timed(fit)
         seconds = timed(fit)[1]
         assert abs(beta - 2.5e-4) < 4 * se
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
         growth = f", {seconds / previous:.3g}x a tenth's" if previous else ""
         print(
             f"  {n:,} patients: {first:.3g} s with compilation, {first / peer:.3g}x the peer's; "
-            f"{seconds:.3g} s compiled{growth}; peak {peak:.2f} GB"
+            f"{seconds:.3g} s compiled{growth}; peak {peak_gigabytes():.2f} GB"
         )
         previous = seconds
+
+
+def exposure():
+    """Beside the plain fit of the same trial. The two take turns."""
+
+    def carry_over(t, patient):
+        import jax.numpy as jnp
+
+        return patient["control"] * 0.5 ** (jnp.maximum(t - patient["switch_time"], 0) / 60)
+
+    def fit(covariates, **options):
+        found = models.sncstm(trial, covariates, **options)
+        return found.p, found.ci
+
+    trial = models.simulate(5780)
+    for covariates in (COVARIATES, []):
+        plain, exposed = (functools.partial(fit, covariates, exposure=one) for one in (None, carry_over))
+        turns = [(timed(plain), timed(exposed)) for _ in range(5)]
+        ((p, _), usual), ((same_p, _), seconds) = (
+            min(side, key=lambda turn: turn[1]) for side in zip(*turns, strict=True)
+        )
+        np.testing.assert_allclose(same_p, p)
+        print(f"  {len(covariates)} covariates: {seconds:.3g} s, {seconds / usual:.3g}x the plain fit's {usual:.3g} s")
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def gallerys_curve():
+    """The doubly robust survival curve, as the gallery has it. No two times are alike."""
+    page = (Path(__file__).parent.parent / "docs" / "gallery.md").read_text()
+    blocks, gallery = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {}
+    exec(blocks[0] + next(block for block in blocks if "def doubly_robust" in block), gallery)
+    for n in (3000, 30_000):
+        frame, data = gallery["censored_by_x"](n)
+        seconds = timed(functools.partial(eq.statistic, gallery["doubly_robust"], data, pad=True))[1]
+        dense = 8 * n * frame["event"].sum() / 2**30
+        print(f"  {n:,} patients: {seconds:.3g} s, peak {peak_gigabytes():.2f} GB; one dense array is {dense:.2f} GB")
 
 
 def whole_table():
@@ -226,6 +265,8 @@ CASES = {
     "sncstm-5780": lambda: sncstm_beside_numpy(5780, 3),
     "sncstm-scale": lambda: sncstm_scaling([10_000, 100_000, 1_000_000]),
     "sncstm-scale-unpooled": lambda: sncstm_scaling([10_000, 100_000], continuous=True),
+    "exposure": exposure,
+    "gallery": gallerys_curve,
     "table": whole_table,
     "bootstrap": bootstrap,
     "aalen": aalen,

@@ -7,6 +7,8 @@ __all__ = [
     "AalenFit",
     "AftFit",
     "Analysis",
+    "BuildUp",
+    "CarryOver",
     "Cohort",
     "Comparison",
     "CoxFit",
@@ -14,6 +16,7 @@ __all__ = [
     "DataWarning",
     "Effect",
     "ExtrapolationWarning",
+    "GainBy",
     "HazardRatio",
     "HazardRatios",
     "IpcwFit",
@@ -29,6 +32,7 @@ __all__ = [
     "SncstmFit",
     "Spline",
     "Trial",
+    "WearOff",
     "YingFit",
     "aalen",
     "aalen_johansen",
@@ -89,6 +93,7 @@ if _typing.TYPE_CHECKING:
     from .switching.sncstm.cohort import Cohort
     from .switching.sncstm.effects import Effect, Piecewise, Spline
     from .switching.sncstm.estimator import sncstm
+    from .switching.sncstm.exposures import BuildUp, CarryOver, GainBy, WearOff
     from .switching.sncstm.fit import SncstmFit
     from .switching.sncstm.learned import CrossFitted
     from .switching.sncstm.ying import YingFit, ying
@@ -126,6 +131,7 @@ else:
         "switching.weighting.ipcw": "IpcwFit ipcw",
         "switching.lifetime.rpsftm": "RpsftmFit rpsftm",
         "switching.sncstm.estimator": "sncstm",
+        "switching.sncstm.exposures": "BuildUp CarryOver GainBy WearOff",
         "switching.sensitivity": "Sensitivity",
         "switching.sncstm.learned": "CrossFitted",
         "switching.sncstm.fit": "SncstmFit",

@@ -60,9 +60,10 @@ def bootstrap(fit: AnyFit, replicates: int = 1000, *, method: str = "refit", see
     """Resample a fit, by cluster where it has clusters. Failed replicates are counted, with a warning.
 
     Args:
-        fit: From `solve`; for the multiplier bootstrap also from `delta` or `statistic`.
+        fit: From `solve`, `statistic` or `delta`.
         replicates: How many.
-        method: `"refit"` resamples units with replacement and finds the root again, nuisances included.
+        method: `"refit"` resamples units with replacement and does it all again: the root with its nuisances, or the
+            function and every fit that it was given.
             `"multiplier"` sums the influence functions with Gaussian multipliers.
         seed: The same seed gives the same draws.
     """
@@ -70,19 +71,20 @@ def bootstrap(fit: AnyFit, replicates: int = 1000, *, method: str = "refit", see
     source: Estimates = estimates_of(fit)
     if not isinstance(replicates, int | np.integer) or replicates < 2:
         raise DataError(f"replicates={replicates} must be a whole number above 1. Ask for some hundreds.")
-    if method == "refit" and (not isinstance(source, Fit) or source.dropped):
-        raise DataError('Only a solved equation with no dropped parameters can be refitted. Use method="multiplier".')
-    if isinstance(source, Fit) and method == "refit":
-        source.solution.require_same_values()
     generator = np.random.default_rng(seed)
+    parts = _refittable_parts(source) if method == "refit" else [source]
+    # A unit to which one part gives no weight may count in another.
+    copies = np.max([part.record.sampling.copies for part in parts], axis=0)
+    sampling = dataclasses.replace(source.record.sampling, copies=copies)
     size = min(block_size(len(source.record.corrected)) * 2, 64, 2 ** int(replicates - 1).bit_length())
     batches, causes = [], collections.Counter[str]()
     for first in progress(range(0, replicates, size), "Bootstrap"):
         count = min(size, replicates - first)
-        if isinstance(source, Fit) and method == "refit":
-            multipliers = [_resample(source.record.sampling, generator) for _ in range(count)]
-            draws, failures = _refit(source, multipliers, size, -(-(replicates - first) // size))
-            causes.update(failures)
+        if method == "refit":
+            multipliers = [_resample(sampling, generator) for _ in range(count)]
+            draws, failures = _refit_parts(parts, multipliers, size, -(-(replicates - first) // size))
+            causes.update(filter(None, failures))
+            draws = draws[[not failure for failure in failures]]
         else:
             draws = (
                 source.record.values
@@ -111,8 +113,44 @@ def _resample(sampling: Sampling, generator: np.random.Generator) -> Floats:
     return times if sampling.cluster is None else times[sampling.cluster]
 
 
+def _refittable_parts(result: Estimates) -> list[Estimates]:
+    """The results that it rests on, each after its own sources, and then itself."""
+    if isinstance(result, Fit) and not result.dropped:
+        result.solution.require_same_values()
+        return [result]
+    if result.derivation is None:
+        cause = "A fit with dropped parameters" if isinstance(result, Fit) else "This result lacks its function, and"
+        raise DataError(f'{cause} cannot be refitted. Use method="multiplier".')
+    earlier = [part for source in result.derivation.sources for part in _refittable_parts(source)]
+    return list(dict.fromkeys([*earlier, result]))
+
+
+def _refit_parts(
+    parts: list[Estimates], multipliers: list[Floats], size: int, batches_left: int
+) -> tuple[Floats, list[str]]:
+    """The last part's values in each replicate, and why that failed, if it did. `size` replicates share a program."""
+    count, draws = len(multipliers), dict[Estimates, Floats]()
+    failures = [""] * count
+
+    def filled(rows: Floats) -> Floats:
+        return np.concatenate([rows, np.repeat(rows[-1:], size - count, axis=0)])
+
+    for part in parts:
+        if isinstance(part, Fit):
+            values, causes = _refit(part, multipliers, size, batches_left)
+        else:
+            assert part.derivation
+            given = [filled(draws[source]) for source in part.derivation.sources]
+            values = part.derivation.replicated(given, filled(np.array(multipliers)), batches_left)[:count]
+            causes = ["" if np.isfinite(row).all() else "non finite" for row in values]
+        failures = [earlier or cause for earlier, cause in zip(failures, causes, strict=True)]
+        # What follows from a failed replicate is left out, and meanwhile gets values that it can use.
+        draws[part] = np.where(np.array(failures)[:, None] != "", part.record.values, values)
+    return draws[parts[-1]], failures
+
+
 def _refit(fit: Fit, multipliers: list[Floats], size: int, batches_left: int) -> tuple[Floats, list[str]]:
-    """The roots that converged, and the causes of the others' failure."""
+    """Each replicate's root, and why it did not converge, if it did not."""
     if isinstance(fit.solution.solver, GMM | Smoothed) or fit.solution.solved.by:
         return _refit_in_turn(fit, multipliers)
     system, place = fit.solution.source, fit.solution.source.sample.place
@@ -123,9 +161,8 @@ def _refit(fit: Fit, multipliers: list[Floats], size: int, batches_left: int) ->
     options = (tuple(system.free.tolist()), system.sample.has_gaps)
     runner = system.code.runner(_roots, *arguments, options=options, calls=batches_left)
     roots, status = runner(*arguments)
-    status = status[: len(multipliers)]
-    causes = [Status(code).name.lower().replace("_", " ") for code in status if code != Status.CONVERGED]
-    return roots[np.flatnonzero(status == Status.CONVERGED)], causes
+    causes = ["" if code == Status.CONVERGED else Status(code).name.lower().replace("_", " ") for code in status]
+    return roots[: len(multipliers)], causes[: len(multipliers)]
 
 
 def _roots(
@@ -166,6 +203,8 @@ def _refit_in_turn(fit: Fit, multipliers: list[Floats]) -> tuple[Floats, list[st
         system = source.on(resampled)
         try:
             roots.append(system.embed(fit.solution.solver.search(system, fit.solution.solved.x, Trace(system.names)).x))
+            causes.append("")
         except EqsolveError as error:
+            roots.append(fit.record.values)
             causes.append(type(error).__name__)
     return np.reshape(roots, (-1, len(fit.names))), causes

@@ -1,5 +1,6 @@
 """Functions of the parameters of fits: the delta method."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from .._errors import ORDINARY, DataError, EqsolveError, NonFiniteError, ShapeEr
 from .._runtime import marks, settings
 from .._runtime.code import following_variables, note_differences
 from .._runtime.fingerprint import fingerprint
+from .._runtime.frozen import frozen
 from .._runtime.internals import names_in
 from .._runtime.pickling import same_device
 from .._runtime.tracing import with_any_derivative
@@ -50,7 +52,28 @@ def delta(function: Callable[..., PyTree] | Floats, *fits: AnyFit, names: Sequen
     influence, corrected = through_fits(sources, slopes)
     record = Record(layout, values, influence, corrected, sources[0].record.sampling)
     df = min(source.df for source in sources)
-    return Estimates(record, labels, df, uses_differences or rest_on_differences(sources))
+    result = Estimates(record, labels, df, uses_differences or rest_on_differences(sources))
+    result.derivation = _Transformed(frozen(function) if callable(function) else slopes, sources)
+    return result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Transformed:
+    function: Callable[..., PyTree] | list[Floats]  # or a matrix for each source
+    sources: list[Estimates]
+
+    def replicated(self, draws: list[Floats], multipliers: Floats, batches_left: int) -> Floats:
+        if not callable(self.function):
+            return np.hstack(draws) @ np.hstack(self.function).T
+        layouts, values = [source.record.layout for source in self.sources], []
+        device = same_device(*self.sources[0].record.sampling.device)
+        with settings.on_device(device), following_variables(self.function, fingerprint(self.function)):
+            for rows in zip(*draws, strict=True):
+                value = self.function(
+                    *(one.unflatten(jnp.asarray(row)) for one, row in zip(layouts, rows, strict=True))
+                )
+                values.append(Layout.of(value, "value").flatten(jax.device_get(value)))
+        return np.array(values)
 
 
 def _differentiate(function: Callable[..., PyTree], sources: list[Estimates], written: list[PyTree]) -> _Linearised:

@@ -1,6 +1,7 @@
 """Estimates with influence functions, and Wald inference from them."""
 
 import functools
+import pickle
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -48,6 +49,16 @@ class Record(NamedTuple):
     sampling: Sampling
 
 
+class Derivation(Protocol):
+    """How a result follows from the data and from other results, so that a bootstrap can find it again."""
+
+    @property
+    def sources(self) -> list["Estimates"]: ...
+
+    def replicated(self, draws: list[Floats], multipliers: Floats, batches_left: int) -> Floats:
+        """The flat values, for each row of the sources' `draws` and of the units' `multipliers`."""
+
+
 class Estimates:
     """Estimates with their influence functions: what `delta` and `statistic` return, and the base of `Fit`.
 
@@ -62,6 +73,7 @@ class Estimates:
 
     aux: PyTree = None
     derivatives = AUTOMATIC
+    derivation: Derivation | None = None
 
     def __init__(self, record: Record, names: list[str], df: float, uses_differences: bool = False) -> None:
         self.derivatives = DIFFERENCES if uses_differences else AUTOMATIC
@@ -69,7 +81,10 @@ class Estimates:
         self._each_df: Floats | None = None
 
     def __getstate__(self) -> Any:
-        return portable(vars(self))
+        try:
+            return portable(vars(self))
+        except (TypeError, pickle.PicklingError):  # a function may hold an open file, and only a bootstrap needs it
+            return portable(vars(self) | {"derivation": None})
 
     def __setstate__(self, state: Any) -> None:
         vars(self).update(restored(state))

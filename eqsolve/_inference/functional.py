@@ -1,24 +1,26 @@
 """The functional core: a fit as a pure JAX function."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import pandas as pd
 
 from .._declare.equation import Declaration, Equation, require_equation
 from .._declare.parameters import Layout
 from .._declare.root import Root, require_float64, root
 from .._declare.traced_newton import Status
-from .._errors import choose
+from .._errors import DataError, choose
 from .._linear import equilibrate
 from .._runtime import settings
 from .._runtime.alignment import row_labels
 from .._runtime.code import following_variables, note_differences
 from .._runtime.data import Packed, pack
 from .._runtime.fingerprint import fingerprint
-from .._runtime.internals import lowers, names_in
+from .._runtime.internals import is_traced, lowers, names_in
 from .._runtime.marks import DIFFERENCES
 from .._runtime.sample import count_units
+from .._runtime.sampling import cluster_labels
 from .._runtime.tracing import with_any_derivative
 from .._solvers.derivatives import Problem, linearise, scores_of, total_of
 from .._types import AnyArray, Array, PyTree
@@ -31,7 +33,8 @@ class Solution(NamedTuple):
         params: The root, shaped like the start.
         se: Standard errors, shaped like the start.
         cov: The uncorrected sandwich.
-        influence: One row for each unit.
+        influence: One row for each unit, or for each cluster in order of appearance. Where the labels are traced, rows
+            of 0 follow, up to the number of units.
         status: A `Status` code.
     """
 
@@ -50,22 +53,25 @@ def estimate(
     weights: AnyArray | None = None,
     variance: str = "full",
     max_steps: int = 200,
+    cluster: Any = None,
 ) -> Solution:
     """Solve an equation inside your own `jit`, `vmap` or `grad`. It returns a status where `solve` raises.
 
-    The caller enables float64, as with `jax.enable_x64()`. `weights` are sampling weights.
+    The caller enables float64, as with `jax.enable_x64()`. `weights` are sampling weights. `cluster` has a label
+    for each unit, or names a column; labels that your transformation traces must be numbers.
     """
     equation = require_equation(equation)
     require_float64("eq.estimate")
     choose("variance", variance, ["full", "plug-in"])
     start = start(data) if callable(start) else start
-    row_labels(data, {"weights": weights})
+    row_labels(data, {"weights": weights, "cluster": cluster})
     packed = jax.tree.map(jnp.asarray, pack(data))
+    clusters = None if cluster is None else _clusters(cluster, data, count_units(packed))
     source = equation, packed.skeleton
     code = fingerprint(source)
 
     def solution() -> Solution:
-        return _estimate(equation, packed, start, weights, variance, max_steps)
+        return _estimate(equation, packed, start, weights, clusters, variance, max_steps)
 
     def attempt() -> Solution:
         # The caller compiles it, too late for a second attempt.
@@ -80,8 +86,33 @@ def estimate(
         return with_any_derivative(attempt, code)
 
 
+class _Clusters(NamedTuple):
+    number: AnyArray  # each unit's, in order of appearance
+    rows: int
+    are_usable: Array | bool
+
+
+def _clusters(cluster: Any, data: PyTree, units: int) -> _Clusters:
+    labels = data[cluster] if isinstance(cluster, str) and isinstance(data, dict) and cluster in data else cluster
+    if not is_traced(labels):
+        number = pd.factorize(cluster_labels(cluster, data, units))[0]
+        return _Clusters(number, int(number.max()) + 1, True)
+    if labels.shape != (units,):
+        raise DataError(f"cluster has shape {labels.shape}, but there are {units} units. Give one value for each.")
+    ordered = jnp.argsort(labels, stable=True)
+    first = ordered[jnp.searchsorted(labels[ordered], labels)]
+    number = (jnp.cumsum(first == jnp.arange(units)) - 1)[first]
+    return _Clusters(number, units, ~jnp.isnan(labels).any())
+
+
 def _estimate(
-    equation: Declaration, packed: Packed, start: PyTree, weights: AnyArray | None, variance: str, max_steps: int
+    equation: Declaration,
+    packed: Packed,
+    start: PyTree,
+    weights: AnyArray | None,
+    clusters: _Clusters | None,
+    variance: str,
+    max_steps: int,
 ) -> Solution:
     layout = Layout.of(start, equation.parameter)
     w = jnp.ones(count_units(packed)) if weights is None else jnp.asarray(weights, dtype=jnp.float64)
@@ -92,7 +123,13 @@ def _estimate(
     rows, columns = jax.lax.stop_gradient(equilibrate(jax.lax.stop_gradient(at.jacobian), jnp))
     inverse = columns[:, None] * jnp.linalg.inv(rows[:, None] * at.jacobian * columns) * rows
     influence = -(w[:, None] * scores) @ inverse.T
-    broken = (found.status == Status.CONVERGED) & ~(jnp.isfinite(influence).all() & (w >= 0).all())
+    is_sound = jnp.isfinite(influence).all() & (w >= 0).all()
+    if clusters is not None:
+        influence = jax.ops.segment_sum(influence, clusters.number, clusters.rows)
+        # The influence of a lone cluster is 0, which is no variance.
+        counted = jnp.sum(jax.ops.segment_sum(w, clusters.number, clusters.rows) > 0)
+        is_sound &= clusters.are_usable & (counted > 1)
+    broken = (found.status == Status.CONVERGED) & ~is_sound
     status = jnp.where(broken, Status.NON_FINITE, found.status)
     spoil = jnp.where(status == Status.CONVERGED, 0.0, jnp.nan)
     cov = influence.T @ influence + spoil

@@ -76,6 +76,7 @@ def statistic(
     uses_differences = subject.uses_differences or rest_on_differences(sources)
     result = Estimates(Record(layout, values, influence, corrected, sampling), labels, df, uses_differences)
     result.aux = aux
+    result.derivation = _Evaluated(subject.code, subject.sample, sources)
     if watch.are_on:
         se = np.concatenate([np.zeros(0), *(one.record.layout.flatten(one.se) for one in sources)])
         report(watch.after(subject.x, se) or _without_error(subject, function, result))
@@ -108,6 +109,26 @@ class _Form:
     function: Callable[..., PyTree]
     has_aux: bool
     reweighting: Reweighting | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Evaluated:
+    code: Code
+    sample: Sample
+    sources: list[Estimates]
+
+    def replicated(self, draws: list[Floats], multipliers: Floats, batches_left: int) -> Floats:
+        self.code.require_unchanged()
+        place = self.sample.place
+        params = [
+            jax.tree.map(lambda *leaves: np.stack(leaves), *map(source.record.layout.unflatten, rows))
+            for source, rows in zip(self.sources, draws, strict=True)
+        ]
+        padded = np.ones((len(multipliers), place.rows))
+        padded[:, place.real] = multipliers
+        arguments = *_arguments(params, self.sample), place.put(padded)
+        values: Floats = self.code.runner(_flat_values, *arguments, calls=batches_left)(*arguments)
+        return values
 
 
 class _Linearised(NamedTuple):
@@ -201,6 +222,10 @@ def _flat_value(form: _Form, params: PyTree, data: Packed, w: Array) -> tuple[Ar
     result = _value(form, params, data, w)
     value = result[0] if form.has_aux else result
     return Layout.of(value, "value").flatten(value, jnp), None
+
+
+def _flat_values(form: _Form, params: PyTree, data: Packed, w: Array, multipliers: Array) -> Array:
+    return jax.lax.map(lambda own: _flat_value(form, own[0], data, w * own[1])[0], (params, multipliers))
 
 
 def _linearise(form: _Form, params: PyTree, data: Packed, w: Array) -> _Linearised:

@@ -49,10 +49,7 @@ class Sampling:
         copies = copies * (factor > 0)
         observations, codes = float(copies.sum()), None
         if cluster is not None:
-            labels = _column("cluster", cluster, data, units)
-            if pd.isna(labels).any():
-                raise DataError(f"cluster is missing in rows {listed(np.flatnonzero(pd.isna(labels)))}. Label them.")
-            codes = pd.factorize(gather(labels, devices)[0])[0]
+            codes = pd.factorize(gather(cluster_labels(cluster, data, units), devices)[0])[0]
             factor, copies = factor * copies, (np.bincount(codes, copies) > 0).astype(float)
         if copies.sum() < 2:
             kind = "units" if cluster is None else "clusters"
@@ -104,6 +101,13 @@ class Sampling:
             return False
         both = (self.copies > 0) & (other.copies > 0)
         return np.array_equal(self.copies[both], other.copies[both])
+
+
+def cluster_labels(cluster: Any, data: PyTree, units: int) -> HostArray:
+    labels = _column("cluster", cluster, data, units)
+    if pd.isna(labels).any():
+        raise DataError(f"cluster is missing in rows {listed(np.flatnonzero(pd.isna(labels)))}. Label them.")
+    return labels
 
 
 def _column(name: str, value: Any, data: PyTree, units: int) -> HostArray:

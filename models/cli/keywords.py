@@ -13,6 +13,7 @@ from ..sentences import Keyword, Sentence
 from ..switching.choices import Options, in_table_of
 from ..switching.option import Kind, Use
 from ..switching.options import OPTIONS
+from ..switching.runner import check_kind_of_exposure
 from ..switching.sncstm.effects import Effect, Piecewise, Spline
 from ..switching.sncstm.learned import CrossFitted
 
@@ -39,6 +40,9 @@ def options_of(settings: Settings) -> Options:
         given["covariates"] = given.pop("formula")
     if "learner" in given:
         given["hazard"] = _load_learner(given.pop("learner"), given.get("seed", 0))
+    if OPTIONS["exposure"].runs_code(given.get("exposure")):
+        given["exposure"] = _load_exposure(given["exposure"])
+    check_kind_of_exposure(None, given)
     knots, spline = given.pop("knots", None), given.pop("spline", False)
     if (spline and knots is None) or (knots is not None and "effect" in given):
         raise eq.DataError(Sentence("{option.spline} needs {option.knots}, and {option.effect} replaces both."))
@@ -50,6 +54,7 @@ def options_of(settings: Settings) -> Options:
     for method, table in settings.own.items():
         with in_table_of(method):
             own[method] = _as_objects(table)
+            check_kind_of_exposure(method, table)
     return Options.of(given, own)
 
 
@@ -83,6 +88,13 @@ def _load_effect(reference: str) -> Effect:
             f"{path} has no models.Effect named {name!r}. Define {name} = models.Effect(function, start)."
         )
     return effect
+
+
+def _load_exposure(reference: str) -> Any:
+    path, name, exposure = _load("exposure", reference, "exposures.py:by_dose")
+    if not callable(exposure):
+        raise eq.DataError(f"{path} has no function named {name!r}. Define {name}(t, patient).")
+    return exposure
 
 
 def _load_learner(reference: str, seed: int) -> CrossFitted:

@@ -198,6 +198,8 @@ def _value(option: Option, value: Any, where: str) -> Any:
         shown = str(value).lower() if isinstance(value, bool) else listed([repr(value)])
         or_word = f', or "{option.word}"' if option.word else ""
         _refuse(f"{where} takes {option.kind.value}{or_word}, and not {shown}.")
+    if option.runs_code(plain):
+        _refuse(f"{where} names a Python file, but a plan runs no code.", f"Give it as the flag --{option.key}.")
     if option.kind is Kind.PATH and not plain.isprintable():
         _refuse(f"{where} is {plain!r}, with a control character.", "In a path, write / in place of \\.")
     return plain

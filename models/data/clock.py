@@ -19,7 +19,7 @@ from ..sentences import Sentence
 from .likely import likely_columns
 from .units import may_be_days, stated_unit
 
-_NOISE = 1e-11
+NOISE = 1e-11
 # As a count of days from SAS's 1960, this is 1979; from any other program's start it is earlier, or 1989 for R.
 _LEAST_SERIAL = 7000
 _LATEST_EPOCH = datetime.date(1970, 1, 1).toordinal()
@@ -33,7 +33,7 @@ def merge_close(*arrays: HostArray) -> list[HostArray]:
     """The arrays, with times that differ only by floating-point noise made equal."""
     joined = np.concatenate([np.ravel(array) for array in arrays])
     values = np.unique(joined[np.isfinite(joined)])
-    apart = np.diff(values, prepend=-np.inf) > _NOISE * np.abs(values)
+    apart = np.diff(values, prepend=-np.inf) > NOISE * np.abs(values)
     if apart.all():
         return [np.asarray(array, dtype=np.float64) for array in arrays]
     firsts = values[apart]
@@ -48,8 +48,8 @@ def snap(times: HostArray | float, known: HostArray) -> HostArray:
     times = np.asarray(times, dtype=np.float64)
     if not len(known):
         return times
-    nearest = known[np.minimum(np.searchsorted(known, times - _NOISE * np.abs(times)), len(known) - 1)]
-    return np.where(np.abs(nearest - times) <= _NOISE * np.abs(nearest), nearest, times)
+    nearest = known[np.minimum(np.searchsorted(known, times - NOISE * np.abs(times)), len(known) - 1)]
+    return np.where(np.abs(nearest - times) <= NOISE * np.abs(nearest), nearest, times)
 
 
 class Clock:

@@ -13,7 +13,7 @@ from ..devices import Devices
 from ..files.adam import identifiers
 from ..files.table import Table
 from ..sentences import Sentence
-from .covariates import Covariate, read_covariate
+from .covariates import Covariate, read_covariate, read_with_gaps
 from .design import Covariates, Design, design, used_columns
 from .further_times import FurtherTimes
 from .likely import likely_columns
@@ -42,6 +42,18 @@ class Columns:
     def values(self, name: str) -> Covariate:
         """One covariate: numbers, or a factor."""
         return self._covariate(self._table, name)
+
+    def own_name(self, name: str) -> str:
+        """As the table spells it."""
+        return self._table.find(name)
+
+    def with_gaps(self, name: str) -> Covariate:
+        """A column whose cells may be empty. Dates become times."""
+        return self.times(name) if self._table.holds_dates(name) else read_with_gaps(self._table, name)
+
+    def where(self, rows: Flags) -> str:
+        """The first of the marked rows, in words."""
+        return self._table.where(rows)
 
     def weights(self, weights: Any) -> tuple[Floats | None, Any]:
         """Their values, and their form for the engine."""

@@ -59,6 +59,22 @@ def read_covariate(table: Table, name: str) -> Covariate:
     return pd.Categorical.from_codes(codes, levels)
 
 
+def read_with_gaps(table: Table, name: str) -> Covariate:
+    """The same for a column that is no covariate. An empty cell is NaN."""
+    column = table.column(name)
+    if column.declared.varies:
+        warn(
+            f"The column {name!r} changes during follow-up, but each patient's first value was used throughout.",
+            DataWarning,
+            subject=name,
+            remedy="Give the time of each change, and the value after it, columns of their own.",
+        )
+    given = table.maybe_numbers(name)[~column.void] if column.kind is None else np.zeros(0)
+    if column.kind == "label" or np.isnan(given).sum() > len(given) / 2:
+        return pd.Categorical.from_codes(*table.labels(name))
+    return table.numbers(name)
+
+
 def _holds_numbers(table: Table, name: str) -> bool:
     """As the column's type says. Without a type, its cells and its name are all that there is to go by."""
     column = table.column(name)

@@ -32,12 +32,17 @@ def cut_off_as_text(given: object) -> str | None:
     raise eq.DataError(Sentence("{option.censor_time} takes a column's name, one date or one number, not {!r}.", given))
 
 
+def common_cut_off(text: str) -> str | float | None:
+    """The date or the number that the text is, if it is one."""
+    return text if looks_like_date(text) else parse_number(text, ".")
+
+
 def with_common_cut_off(table: Table, options: TrialOptions) -> tuple[Table, TrialOptions]:
     """A date or a number that is no column's name becomes a column, and so is read like any other time."""
     text = options.censor_time
     if not text or table.first_present(text):
         return table, options
-    cell = text if looks_like_date(text) else parse_number(text, ".")
+    cell = common_cut_off(text)
     if cell is None:
         return table, options
     if isinstance(cell, str) and not (options.origin or table.first_present("AVAL", "ADT")):

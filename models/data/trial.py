@@ -21,7 +21,7 @@ from ..files.missing_cells import with_missing
 from ..files.table import Table
 from ..messages import collected, own_options, worded_for
 from .columns import Columns
-from .cut_off import cut_off_as_text
+from .cut_off import common_cut_off, cut_off_as_text
 from .history import History
 from .intervals import START_NAMES, STOP_NAMES
 from .options import ID_NAMES, TrialOptions
@@ -271,6 +271,7 @@ def _wanted_names(keywords: dict[str, Any]) -> list[str]:
     """The names that a table is likely to have, which show its header and its sheet."""
     values = ("control", "experimental", "event_value", "no_switch", "same_day")
     named = [name for key, name in keywords.items() if isinstance(name, str) and key not in values]
+    named = [name for name in named if name != keywords.get("censor_time") or common_cut_off(name) is None]
     return [*named, "arm", "time", "event", *ID_NAMES, *START_NAMES, *STOP_NAMES, *adam.NAMES]
 
 

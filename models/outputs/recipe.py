@@ -14,6 +14,7 @@ from ..report.recipe import SAVED_AS, Recipe, Settings, as_text, command_line, p
 from ..switching.option import Kind
 from ..switching.options import OPTIONS
 from ..switching.sncstm.effects import Piecewise, Spline
+from ..switching.sncstm.exposures import ReadyMade, described
 from ..switching.sncstm.learned import CrossFitted
 from ..switching.table import Table
 
@@ -28,7 +29,7 @@ def recipe_of(table: Table, ratios: Table | None, report: FilePath) -> Recipe:
     for keyword, value in table.options.given.items():
         said = _as_settings(keyword, value)
         if said is None:
-            python_only[keyword.replace("_", " ")] = _described(value)
+            python_only[keyword.replace("_", " ")] = described(value) if keyword == "exposure" else _described(value)
         values |= said or {}
     if ratios:
         values |= _of_ratios(table, ratios)
@@ -69,6 +70,8 @@ def _as_settings(keyword: str, value: Any) -> dict[str, Any] | None:
         return None if is_formula else {keyword: _plain(kind, value)}
     if keyword == "solver":
         return next(({keyword: word} for word, solver in SOLVERS.items() if _is_plain(value, solver)), None)
+    if isinstance(value, ReadyMade):
+        return {keyword: value.text}
     if isinstance(value, Piecewise):
         return {"knots": list(value.knots)}
     if isinstance(value, Spline) and value.end is None:
@@ -93,7 +96,7 @@ def _of_ratios(table: Table, ratios: Table) -> dict[str, Any]:
 
 def _differences(table: Table, ratios: Table) -> dict[str, str]:
     """The command gives both tables the same options, so it cannot say where the hazard ratios had others."""
-    taken = {name for method in ratios.methods for name in method.own_options}
+    taken = {name for method in ratios.methods for name in method.own_options if name not in method.leaves}
     shared = (taken | {"covariates", "horizon", "level", "seed"}) - set(_OF_RATIOS_ALONE)
     usual: dict[str, Any] = {"variance": "full", "switcher_gain": 1.0}
     differences = {}

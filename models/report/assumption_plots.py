@@ -10,15 +10,19 @@ from matplotlib.axes import Axes
 from ..messages import choose
 from ..switching.follow_up import FollowUp
 from ..switching.level import percent
-from ..switching.sensitivity import DIRECT, GAIN, Sensitivity
+from ..switching.sensitivity import DIRECT, GAIN, Sensitivity, named_in_words
 from .style import BLUE, GREY, LITERAL, RED, axes, legend, log_ticks, short
 from .wording import Times
 
 _WIDEST = 10.0  # how far past the estimates an interval is drawn
 
 
-def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str = GAIN) -> Axes:
-    """The ratio and its interval over the grid of `"switcher_gain"` or `"direct_effect"`, with tipping points."""
+def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str | None = None) -> Axes:
+    """The ratio and its interval over one grid, with tipping points.
+
+    `assumption` is `"switcher_gain"`, `"direct_effect"` or a number that the exposure reads; by default the first.
+    """
+    assumption = assumption or next(iter(sweep.assumed))
     choose("assumption of this sweep", assumption, sweep.assumed)
     ax, table = axes(ax), sweep.summary().loc[assumption]
     at = Times(sweep.time_unit).at(sweep.time or 0.0)
@@ -41,9 +45,11 @@ def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str =
         ax.set_xscale("log")
         ax.set_xlabel(f"The arm's direct effect, as a survival ratio at {at}", **LITERAL)
         log_ticks(ax.xaxis, *ax.get_xlim())
-    else:
+    elif assumption == GAIN:
         ax.set_xlabel("What switchers gain, as a share of what the others would")
         ax.xaxis.set_major_formatter(ticker.PercentFormatter(1.0))
+    else:
+        ax.set_xlabel(f"The {named_in_words(assumption)}", **LITERAL)
     return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 

@@ -103,7 +103,7 @@ def _with_commas(values: list[Any]) -> str:
 
 
 def code_flags(settings: Settings) -> list[str]:
-    given = {name: value for name, value in settings.values.items() if OPTIONS[name].use is Use.CODE}
+    given = {name: value for name, value in settings.values.items() if OPTIONS[name].runs_code(value)}
     return [words for name, value in given.items() for words in flag_words(name, value)]
 
 
@@ -111,8 +111,8 @@ def plan_text(settings: Settings, file: str | None = None) -> PlanText:
     """The settings as TOML. With a `file`, its paths are relative to that."""
     lines = [f"version = {PLAN_VERSION}"]
     for keyword, option in OPTIONS.items():
-        if keyword in settings.values and option.use not in (Use.CODE, Use.OUTPUT):
-            value = settings.values[keyword]
+        value: Any = settings.values.get(keyword)
+        if keyword in settings.values and option.use is not Use.OUTPUT and not option.runs_code(value):
             lines.append(plan_line(keyword, _relative(value, file) if option.kind is Kind.PATH else value))
     lines += [f"# A plan runs no code, so add this flag: {_quoted(words)[1:-1]}" for words in code_flags(settings)]
     for method, values in settings.own.items():

@@ -95,7 +95,7 @@ def _method(row: Row, table: Table) -> str:
     adjusted = table.trial.columns.used_by(*models)
     adjustment = f", adjusted for {listed(adjusted, 8)}" if adjusted else ""
     sentences = [f"The estimate is by {method.in_a_sentence}{adjustment}."]
-    if method.untestable and keywords.get("switcher_gain", 1) == 1:
+    if method.untestable and keywords.get("switcher_gain", 1) == 1 and "exposure" not in keywords:
         sentences.append(f"It assumes that {method.untestable}, which no data can check.")
     sentences += [text for text in row.warnings if getattr(text, "subject", None) == DEPARTURE]
     if "weights" in keywords:
@@ -107,11 +107,15 @@ def _method(row: Row, table: Table) -> str:
 
 def _switchers(headline: Headline, row: Row) -> list[str]:
     """How fast they died, and what that means for the assumed gain."""
-    risk, gain = headline.switcher_risk, row.about.keywords(headline.table.options).get("switcher_gain", 1)
+    keywords = row.about.keywords(headline.table.options)
+    risk, gain = headline.switcher_risk, keywords.get("switcher_gain", 1)
     if risk is None:
         follow_up = headline.supported.follow_up
         is_wanted = headline.corrected and np.isfinite(follow_up.switches[follow_up.control]).any()
         return ["Too few were followed after a switch to say how fast the switchers died."] if is_wanted else []
+    rate = f"After switching, control patients died {risk:.1f} times as fast as the experimental arm"
+    if "exposure" in keywords and gain != RELATIVE:
+        return [f"{rate}."]
     if gain == RELATIVE:
         meaning = f"so they are taken to gain {risk:.0%} of what the others would"
     elif gain != 1:
@@ -124,7 +128,7 @@ def _switchers(headline: Headline, row: Row) -> list[str]:
         )
     else:
         meaning = "so an equal gain is about an equal share of their risk too"
-    return [f"After switching, control patients died {risk:.1f} times as fast as the experimental arm, {meaning}."]
+    return [f"{rate}, {meaning}."]
 
 
 def blocks(headline: Headline) -> list[Block]:

@@ -9,7 +9,7 @@ from ..switching.level import percent
 from ..switching.milestone import AS_SHOWN, Figure
 from ..switching.options import USUAL_LEVEL
 from ..switching.result import with_notes
-from ..switching.sensitivity import GAIN, Sensitivity
+from ..switching.sensitivity import DIRECT, GAIN, Sensitivity, named_in_words
 from ..switching.table import Table
 from . import rounding, tails
 from .wording import Times
@@ -22,8 +22,10 @@ def sweep_table(sweep: Sensitivity, times: Times) -> pd.DataFrame:
     for (name, value), row in sweep.summary().iterrows():
         if name == GAIN:
             supposed = f"Switchers gain {value:.0%}"
-        else:
+        elif name == DIRECT:
             supposed = f"Assignment itself multiplies survival by {rounding.plain(row['direct_ratio'])}"
+        else:
+            supposed = f"The {named_in_words(name)} is {value:.4g}"
         cells = ["no result", "", ""]
         if not np.isnan(row["p"]):
             cells = [

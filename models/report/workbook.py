@@ -158,6 +158,8 @@ def _cell(sheet: Any, value: Any) -> Any:
     """openpyxl would take text that starts with = for a formula, and #N/A for an error."""
     if not isinstance(value, str):
         return value if math.isfinite(value) else None
+    if not value:
+        return None
     cell = WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value)[:_LONGEST_TEXT])
     cell.data_type = "s"
     if value.lstrip().startswith(tuple("=+-@")):

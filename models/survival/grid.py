@@ -1,5 +1,6 @@
 """Placing rows of follow-up on a grid of slots, on the host. Each function gives the fields of `RiskSets`."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Flags, Floats, HostArray, Ints
+from ..data.clock import merge_close
 from ..files.table import Table
 from .padding import SMALL_CELLS, TINY_CELLS, padded
 from .rows import Rows
@@ -46,18 +48,46 @@ def at_times(rows: Rows, times: Floats) -> Placed:
 
 def placed(rows: Rows, stratum: Ints | None, exact: bool) -> Placed:
     """Rows on their event times, or if `exact` on all their times. The strata's slots follow one another."""
+    return placed_together([rows], stratum, [exact], np.zeros(0))[0]
+
+
+def placed_together(tables: list[Rows], stratum: Ints | None, exact: list[bool], further: Floats) -> list[Placed]:
+    """Each table on the slots that any of them needs, and on the `further` times. They have the same strata."""
     if stratum is None:
-        return at_times(rows, rows.grid() if exact else rows.event_times)
+        own = [rows.grid() if is_exact else rows.event_times for rows, is_exact in zip(tables, exact, strict=True)]
+        times = np.unique(np.concatenate([*own, further]))
+        return [at_times(rows, times) for rows in tables]
     # A key is a stratum and the rank of a time in one number, so that sorting orders both.
-    every = rows.grid()
+    every = np.unique(np.concatenate([rows.grid(further) for rows in tables]))
     span = len(every) + 1
-    stop = stratum * span + np.searchsorted(every, rows.stop, "right")
-    start = stratum * span + (0 if rows.start is None else np.searchsorted(every, rows.start, "right"))
-    keys = np.unique(np.concatenate([stop, start[start % span > 0]]) if exact else stop[rows.event])
+
+    def key(times: HostArray | None, stratum: Ints = stratum) -> Ints:
+        return stratum * span + (0 if times is None else np.searchsorted(every, times, "right"))
+
+    needed = [key(further, np.unique(stratum)[:, None]).ravel()]
+    for rows, is_exact in zip(tables, exact, strict=True):
+        start, stop = key(rows.start), key(rows.stop)
+        needed += [stop, start[start % span > 0]] if is_exact else [stop[rows.event]]
+    keys = np.unique(np.concatenate(needed))
     times, strata = every[keys % span - 1], keys // span
     widths = np.where(np.diff(strata, prepend=-1) > 0, times, np.diff(times, prepend=0.0))
-    first, last = np.searchsorted(keys, start, "right"), np.searchsorted(keys, stop, "right")
-    return Placed(first, last, rows.event * 1.0, padded(times), padded(widths, 0.0), padded(strata, -1), True)
+
+    def on_keys(rows: Rows) -> Placed:
+        first, last = (np.searchsorted(keys, key(edge), "right") for edge in (rows.start, rows.stop))
+        return Placed(first, last, rows.event * 1.0, padded(times), padded(widths, 0.0), padded(strata, -1), True)
+
+    return [on_keys(rows) for rows in tables]
+
+
+def with_merged_times(tables: list[Rows], further: Floats) -> tuple[list[Rows], Floats]:
+    """Times of different tables that differ only by floating-point noise are made equal."""
+    starts = [np.zeros(0) if rows.start is None else rows.start for rows in tables]
+    *merged, further = merge_close(*starts, *(rows.stop for rows in tables), further)
+    changed = [
+        dataclasses.replace(rows, start=None if rows.start is None else start, stop=stop)
+        for rows, start, stop in zip(tables, merged, merged[len(tables) :], strict=False)
+    ]
+    return changed, further
 
 
 def in_spells(changes: Ints, end: Ints, event: Flags, times: Floats) -> Placed:

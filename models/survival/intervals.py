@@ -117,6 +117,11 @@ def _sum_scaled(pairs: Array, positions: Any, size: int) -> Array:
     return jnp.stack([jax.ops.segment_sum(factor * share, positions, size), largest], axis=1)
 
 
+def running_sum(table: Array) -> Array:
+    """The cumulative sums down a wide table."""
+    return jax.lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(table[0]), table)[1]
+
+
 def cumulate(increments: Array) -> Array:
     """The sums of the first 0, 1, 2, ... increments."""
     return jnp.concatenate([jnp.zeros_like(increments[:1]), jnp.cumsum(increments, axis=0)])

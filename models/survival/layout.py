@@ -28,6 +28,11 @@ def select(rows: Ints, like: int = 0, varies: bool = False) -> Selection:
     return Selection(rows=padded(rows, None, size), counted=padded(np.ones(len(rows)), 0.0, size))
 
 
+def select_kinds(kinds: int, units: int, times: int) -> Ints:
+    """The numbers of some kinds of unit, for a table of them. A small problem has room for as many as units."""
+    return padded(np.arange(kinds), None, units * is_small(units, times))
+
+
 def is_small(units: int, times: int) -> bool:
     """Whether compiling takes far longer than the arithmetic."""
     return units * times <= SMALL_CELLS

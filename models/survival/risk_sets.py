@@ -3,23 +3,36 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Shared, record
+from ..arrays import AnyArray, Array, Floats, Ints, Shared, record
 from ..files.table import Table
 from ..messages import own_options
 from . import grid
 from .intervals import Intervals
+from .looking_up import latest_slot
 from .rows import RowOptions, Rows
 from .tiles import Tiling, members
 from .weights import Separable, Varying, Weight, product
+
+_ROWS_AT_ONCE = 256
+
+
+class _Source(NamedTuple):
+    """What `RiskSets.of` read, from which it can be laid out again."""
+
+    rows: Rows
+    stratum: Ints | None
+    exact: bool
+    labels: pd.Index
 
 
 @record
@@ -36,6 +49,7 @@ class RiskSets:
         times: For each slot, the time at which it ends.
         widths: For each slot, the time since the previous one of its stratum; 0 for padding.
         stratum: For each slot, the number of its stratum, by sorted labels; -1 for padding.
+        row_stratum: For each row, the same number. None without strata.
     """
 
     # Row r is at risk in the slots first[r] ≤ j < last[r], and its event is in the last of them. With a second
@@ -52,8 +66,10 @@ class RiskSets:
     pools: int = dataclasses.field(default=0, metadata={"static": True})
     # Made inside an equation and used once, so that a matrix of rows × slots would not repay building it.
     fleeting: bool = dataclasses.field(default=False, metadata={"static": True})
+    row_stratum: AnyArray | None = None
     # The table's, which the engine compares with those of the other data. As a field it would reach compiled code.
     index: ClassVar[pd.Index | None] = None
+    _source: ClassVar[_Source | None] = None
 
     @classmethod
     @own_options
@@ -87,8 +103,38 @@ class RiskSets:
         """
         table = Table.of(frame)
         rows = Rows.read(table, RowOptions(time, event, start, None, None, event_value, censored, origin, date_order))
-        sets = cls(*grid.placed(rows, grid.read_strata(table, strata), exact))
-        object.__setattr__(sets, "index", table.frame.index.copy(deep=True))
+        source = _Source(rows, grid.read_strata(table, strata), exact, table.frame.index.copy(deep=True))
+        return cls._from(source, grid.placed(rows, source.stratum, exact))
+
+    @classmethod
+    def on_one_grid(cls, *sets: "RiskSets", times: ArrayLike = ()) -> tuple["RiskSets", ...]:
+        """The same risk sets, each with every slot that any of them has, so that they combine slot by slot.
+
+        Args:
+            *sets: From `RiskSets.of`, on the same rows and with the same strata.
+            times: Further times to give a slot in every stratum, such as the end of an integral.
+        """
+        sources = [source for one in sets if (source := getattr(one, "_source", None))]
+        if not sets or len(sources) < len(sets):
+            raise eq.DataError("on_one_grid takes risk sets as RiskSets.of gives them, outside any equation.")
+        stratum = sources[0].stratum
+        if not all(np.array_equal(one.stratum, stratum) for one in sources):
+            raise eq.DataError(
+                "Risk sets with different strata cannot share a grid. Give them the same, or look one up at the "
+                "other's times with at_time."
+            )
+        further: Floats = np.ravel(np.asarray(times, np.float64))
+        if not np.all(np.isfinite(further) & (further >= 0)):
+            raise eq.DataError(f"The further times of a grid must be finite and 0 or more, not {further.tolist()}.")
+        tables, further = grid.with_merged_times([one.rows for one in sources], further)
+        placed = grid.placed_together(tables, stratum, [one.exact for one in sources], further)
+        return tuple(map(cls._from, sources, placed))
+
+    @classmethod
+    def _from(cls, source: _Source, placed: grid.Placed) -> "RiskSets":
+        sets = cls(*placed, row_stratum=source.stratum)
+        object.__setattr__(sets, "index", source.labels)
+        object.__setattr__(sets, "_source", source)
         return sets
 
     def at_risk(self, values: Any, *weights: Weight) -> Array:
@@ -108,15 +154,16 @@ class RiskSets:
 
     def at_events(self, values: Any, *weights: Weight) -> Array:
         """The same sum over the rows whose event is in the slot."""
-        values, (separable, varying) = self._by_row(values), self._product(weights)
+        values, (separable, _) = self._by_row(values), self._product(weights)
         event = jnp.reshape(self.event, self._spells)
         slot = self._died_in
         factor = event
         if separable:
             by_slot = separable.by_slot[slot][:, None]
             factor *= (_by_spell(separable.by_row, self._spells) * by_slot).sum(axis=2)
-        if varying:
-            factor *= varying.at_slots(slot)[:, None]
+        for weight in self._marked(weights):
+            if isinstance(weight, Varying):
+                factor *= weight.at_slots(slot)[:, None]
         by_unit = jnp.where(event[..., None] > 0, factor[..., None] * values.reshape(*self._spells, -1), 0.0).sum(
             axis=1
         )
@@ -127,10 +174,41 @@ class RiskSets:
         """log Σ w exp(log_risk) over those at risk, without overflow; 0 where there are none."""
         return self._on_grid(self._intervals.log_spread(self._by_row(w).ravel(), self._by_row(log_risk).ravel()))
 
-    def integral(self, increments: AnyArray) -> Array:
-        """For each row, the sum of the slots' `increments` while it is at risk."""
-        sums = self._intervals.collect(self._by_slot(increments))
+    def integral(self, increments: AnyArray, *weights: Weight) -> Array:
+        """For each row, the sum of the slots' `increments` while it is at risk, times any `weights` of the time."""
+        increments, (separable, varying) = self._by_slot(increments), self._product(weights)
+        columns = increments
+        if separable:
+            columns = separable.by_slot[:, :, None] * increments.reshape(len(increments), 1, -1)
+        sums = self._varying_integrals(columns, varying) if varying else self._intervals.collect(columns)
+        if separable:
+            sums = jnp.einsum("rm,rmc->rc", separable.by_row.reshape(self.event.size, -1), sums)
         return sums.reshape(*self.event.shape, *increments.shape[1:])
+
+    def at_time(
+        self, by_slot: Array, times: Any, *, before: bool = False, stratum: Any = None, initial: Any = 0.0
+    ) -> Array:
+        """A step function's value at each of `times`: that of the last slot which has ended by then.
+
+        Args:
+            by_slot: Its value from each slot on, such as a cumulative hazard.
+            times: Any times, in an array of any shape.
+            before: Give the value just before each time, which leaves out a step at that time.
+            stratum: With strata, the number of each time's, or one for all. See `row_stratum` and `stratum`.
+            initial: The value before the first slot, such as 1 for a survival curve.
+        """
+        if stratum is None and self.row_stratum is not None:
+            raise eq.DataError(
+                "These risk sets have strata, each with a step function of its own. Say which with stratum=: "
+                "sets.row_stratum for each row's, or a number."
+            )
+        strata = 0 if stratum is None or self.row_stratum is None else stratum
+        times, strata = jnp.broadcast_arrays(_in_float64(times), jnp.asarray(strata).astype(int))
+        slot = latest_slot(self.times, self.stratum, times, strata, before)
+        values = self._by_slot(by_slot)[slot]
+        values = jnp.where(_along(slot >= 0, values), values, initial)
+        last_stratum = 0 if self.row_stratum is None else jnp.max(self.row_stratum)
+        return jnp.where(_along(jnp.isnan(times) | (strata > last_stratum), values), jnp.nan, values)
 
     def at_exit(self, by_slot: Array) -> Array:
         """For each row, the value of the last slot in which it is at risk; 0 if there is none."""
@@ -253,6 +331,19 @@ class RiskSets:
 
         return tiling.map(of_block, columns, varying.by_slot)
 
+    def _varying_integrals(self, columns: Array, varying: Varying) -> Array:
+        slots = jnp.arange(len(self.times))
+
+        def of_unit(_: None, unit: tuple[Array, Array, Any]) -> tuple[None, Array]:
+            first, last, own = unit
+            weight = jax.vmap(varying.function, (None, 0))(own, varying.by_slot)
+            at_risk = (first[:, None] <= slots) & (slots < last[:, None])
+            return None, jnp.tensordot(jnp.where(at_risk, weight, 0.0), columns, 1)
+
+        units = self.first.reshape(self._spells), self.last.reshape(self._spells), varying.by_row
+        sums = eq.sweep(of_unit, None, units, width=len(slots), batch=_ROWS_AT_ONCE)
+        return sums.reshape(self.event.size, *columns.shape[1:])
+
     def _by_row(self, values: Any) -> Array:
         values = _in_float64(values)
         if values.ndim == 0:
@@ -275,8 +366,11 @@ class RiskSets:
         return eq.on_grid(values, self.times, self.widths, self.stratum)
 
     def _product(self, weights: Sequence[Weight]) -> tuple[Separable | None, Varying | None]:
+        return product(self._marked(weights))
+
+    def _marked(self, weights: Sequence[Weight]) -> list[Weight]:
         """They may have been made by other risk sets, whose slots must then be these."""
-        return product([one._replace(by_slot=jax.tree.map(self._on_grid, one.by_slot)) for one in weights])
+        return [one._replace(by_slot=jax.tree.map(self._on_grid, one.by_slot)) for one in weights]
 
 
 def _in_float64(values: Any) -> Array:

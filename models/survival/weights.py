@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..arrays import Array
+from ..arrays import AnyArray, Array
 
 
 class Separable(NamedTuple):
@@ -35,6 +35,16 @@ class Varying(NamedTuple):
     def at_slots(self, slot: Array) -> Array:
         """Each unit's weight in a slot of its own."""
         return jax.vmap(self.function)(self.by_row, jax.tree.map(lambda x: jnp.asarray(x)[slot], self.by_slot))
+
+
+class _ByKind(Varying):
+    def at_slots(self, slot: Array) -> Array:
+        return jnp.asarray(self.by_slot)[slot, self.by_row]
+
+
+def by_kind(kind: AnyArray, table: Array) -> Varying:
+    """Unit i's weight in slot j is `table[j, kind[i]]`."""
+    return _ByKind(lambda own, row: row.at[own].get(mode="promise_in_bounds"), jnp.asarray(kind), table)
 
 
 Weight = Separable | Varying

@@ -16,6 +16,7 @@ from .comparison import Comparison
 from .method import Scale
 from .options import USUAL_LEVEL
 from .runner import requested, run
+from .sncstm.exposures import ExposureFunction
 from .sncstm.hazards import HazardModel
 from .usage import note_unused, refuse_unused_questions
 
@@ -48,6 +49,7 @@ def compare(
     dropout_weights: bool = False,
     sensitivity: bool = False,
     level: float = USUAL_LEVEL,
+    exposure: ExposureFunction | str | None = None,
 ) -> Comparison:
     """Run every method on the same patients. One that cannot run or fails gets a row that says why.
 
@@ -79,6 +81,7 @@ def compare(
         dropout_weights: As for `sncstm`.
         sensitivity: Also sweep the assumptions of the SNCSTM and RPSFTM over their default grids.
         level: As for `sncstm`. The report follows it.
+        exposure: As for `sncstm`, in its rows alone.
     """
     options = Options.of_call(compare, locals())
     request = requested(Scale.ADDITIVE, trial, options, methods)
@@ -86,5 +89,5 @@ def compare(
     with collected(request.warnings):
         note_unused(options, request.methods, trial)
     # A report fits again, perhaps much later.
-    frozen = {name: eq.frozen(options[name]) for name in ("hazard", "effect") if name in options.given}
+    frozen = {name: eq.frozen(options[name]) for name in ("hazard", "effect", "exposure") if name in options.given}
     return Comparison(dataclasses.replace(run(request, show=True), options=options.changed(**frozen)))

@@ -19,6 +19,7 @@ from .headline import or_none, other_methods_refitted
 from .milestone import Milestone
 from .page import page_from, page_jobs
 from .ratio_details import with_details
+from .sncstm.exposures import described
 from .sncstm.learned import CrossFitted
 from .table import Row, Table
 from .under_models import model_jobs
@@ -174,6 +175,8 @@ def _beyond_the_paper(options: Options) -> dict[str, Any]:
     given = {name: values[name] for name in _BEYOND_THE_PAPER if name in values}
     if values.get("dropout_weights") and "confounders" in values:
         given["confounders"] = values["confounders"]
+    if "exposure" in values:
+        given["exposure"] = described(values["exposure"])
     if isinstance(learner := values.get("hazard"), CrossFitted):
         given["learner"] = {"folds": learner.folds, "seed": learner.seed}
     return given

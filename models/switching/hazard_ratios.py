@@ -64,7 +64,8 @@ def hazard_ratio(
         raise eq.DataError(f"{method} has no option {listed(sorted(unknown))}. Its own options are: {choices}.")
     with worded_for([*inspect.signature(hazard_ratio).parameters, *own]):
         stated = {name: value for name, value in options.items() if value is not None}
-        asked = Options.of(Options.of_call(hazard_ratio, arguments).given | stated)
+        for_it_alone = {name: stated.pop(name) for name in chosen.leaves if name in stated}
+        asked = Options.of(Options.of_call(hazard_ratio, arguments).given | stated, {method: for_it_alone})
         with collected(noticed := list[str]()):
             setting = Setting(trial, asked)
             note_unused(asked, [chosen], trial)

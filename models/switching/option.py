@@ -62,6 +62,7 @@ class Option:
         rule: Whether a value can be used; `wants` says which can.
         rivals: Options that say the same in another way. A flag displaces a plan's rivals.
         changes_the_question: Whether it is an error, and not a note, if no chosen method uses it.
+        may_name_code: Whether its text may also be FILE.py:NAME.
     """
 
     keyword: str
@@ -78,10 +79,14 @@ class Option:
     wants: str = ""
     rivals: tuple[str, ...] = ()
     changes_the_question: bool = False
+    may_name_code: bool = False
 
     @property
     def key(self) -> str:
         return key_of(self.keyword)
+
+    def runs_code(self, value: Any) -> bool:
+        return self.use is Use.CODE or (self.may_name_code and isinstance(value, str) and ".py:" in value)
 
     def check(self, value: Any) -> None:
         if isinstance(value, str) and value == self.word:

@@ -18,6 +18,7 @@ DEFAULT_REPLICATES = 200
 RELATIVE = "relative"
 USUAL_SEVEN = ("exponential", "weibull", "gompertz", "log-normal", "log-logistic", "gamma", "generalised-gamma")
 DISTRIBUTIONS = (*USUAL_SEVEN, "spline-1", "spline-2")
+RPSFTM_EXPOSURES = ("switches", "treatment-group", "on-treatment")
 _WIDEST_SEARCH = 20
 
 
@@ -208,6 +209,15 @@ _ANALYSIS = [
         wants="a finite number",
         changes_the_question=True,
     ),
+    _beyond(
+        "exposure",
+        Kind.TEXT,
+        "KIND:VALUE",
+        "How a switch acts in the SNCSTM: carry-over:HALF_LIFE, build-up:T, wear-off:T or gain-by:COLUMN. Or your own "
+        "function, as FILE.py:NAME.",
+        changes_the_question=True,
+        may_name_code=True,
+    ),
     _beyond("modifiers", Kind.NAMES, "A,B", "Also fit an effect that depends on these baseline covariates."),
     _switch(
         "dropout_weights",
@@ -326,14 +336,6 @@ _METHODS_OWN = [
     _own("cluster", Kind.TEXT, "COLUMN", "Patients who may be dependent, such as those of one centre."),
     _switch("adjust", "Keep the numerator's covariates in the outcome model.", default=True, use=Use.OWN),
     _own("search", Kind.NUMBERS, "LOW,HIGH", "The range of ψ.", rule=_is_range, wants="an increasing pair within ±20"),
-    _own(
-        "exposure",
-        Kind.TEXT,
-        "NAME",
-        "For how long the experimental arm is on treatment.",
-        choices=("switches", "treatment-group", "on-treatment"),
-        noun="exposure",
-    ),
     _own("discontinuation", Kind.TEXT, "COLUMN", "When the experimental treatment was stopped."),
     _own("first_stage", Kind.NAMES, "A,B", "The first stage's covariates."),
     _switch("time_to_progression", "Add the time to progression to them.", default=True, use=Use.OWN),

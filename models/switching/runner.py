@@ -13,7 +13,7 @@ from ..data.selection import time_varying
 from ..data.trial import Trial
 from ..files.limits import check_cells
 from ..messages import collected, message_of
-from .catalogue import BESIDE, named, on_scale
+from .catalogue import BESIDE, CATALOGUE, named, on_scale
 from .choices import Options, follow_up_for, in_table_of
 from .follow_up import FollowUp
 from .lifetime.exposure import check_exposure
@@ -23,6 +23,8 @@ from .ratios.setting import Setting
 from .result import Result
 from .sensitivity import Sensitivity
 from .sncstm.effects import bind_effect
+from .sncstm.exposure_table import ExposureTable, exposure_contrast, tabulated
+from .sncstm.exposures import as_function
 from .sncstm.hazards import check_hazard
 from .sncstm.subgroups import modifier_design
 from .table import Row, Table, by_name
@@ -75,15 +77,30 @@ def _check_columns(follow_up: FollowUp, options: Options) -> None:
         time_varying(follow_up.trial, confounders)
     for method, values in options.own.items():
         with in_table_of(method):
-            _check_own_columns(follow_up.trial, values)
+            _check_own_columns(follow_up, method, values)
 
 
-def _check_own_columns(trial: Trial, values: dict[str, Any]) -> None:
+def _check_own_columns(follow_up: FollowUp, method: str, values: dict[str, Any]) -> None:
+    trial = follow_up.trial
     trial.columns.weights(values.get("weights"))
     trial.columns.clusters(values.get("cluster"))
-    check_exposure(values.get("exposure", "switches"), values.get("discontinuation"))
+    check_kind_of_exposure(method, values)
+    if not _stretches_lifetimes(method):
+        _checked_exposure(follow_up, values.get("exposure"))
     if "discontinuation" in values:
         trial.columns.times(values["discontinuation"])
+
+
+def check_kind_of_exposure(method: str | None, values: dict[str, Any]) -> None:
+    """RPSFTM's option and the SNCSTM's have one name. Without a `method` the values are those for all."""
+    if _stretches_lifetimes(method):
+        check_exposure(values.get("exposure", "switches"), values.get("discontinuation"))
+    elif "exposure" in values:
+        as_function(values["exposure"])
+
+
+def _stretches_lifetimes(method: str | None) -> bool:
+    return any("discontinuation" in one.own_options for one in CATALOGUE if one.name == method)
 
 
 def _check_additive(follow_up: FollowUp, options: Options, methods: list[Method]) -> None:
@@ -93,8 +110,19 @@ def _check_additive(follow_up: FollowUp, options: Options, methods: list[Method]
     modifier_design(follow_up, options["modifiers"])
     if any(method.estimand == HYPOTHETICAL for method in methods):  # these work on patients × event times
         check_cells(follow_up.trial.n, len(follow_up.event_times))
+    exposure = _checked_exposure(follow_up, options.own.get("sncstm", {}).get("exposure", options["exposure"]))
     if options["effect"] is not None:
-        bind_effect(options["effect"], follow_up)
+        with collected([], show=False):
+            bind_effect(options["effect"], follow_up, exposure)
+
+
+def _checked_exposure(follow_up: FollowUp, exposure: Any) -> ExposureTable | None:
+    if exposure is None:
+        return None
+    with collected([], show=False):  # each fit gives its own
+        table = tabulated(as_function(exposure), follow_up)
+        exposure_contrast(table, follow_up)
+    return table
 
 
 def run(request: Request, show: bool = False) -> Table:

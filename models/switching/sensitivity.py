@@ -1,6 +1,7 @@
 """How an estimate moves as an untestable assumption is relaxed, and where its conclusion tips."""
 
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,7 +50,7 @@ class Sensitivity:
         assumed: The fit's own value of each assumption.
         tipping_points: For each assumption, the nearest value on each side at which the conclusion changes, if any.
             They are interpolated between the points of the grid. The test of no effect does not depend on the
-            switchers' gain, so an empty list for that is no reassurance.
+            switchers' gain or an exposure, so an empty list for those is no reassurance.
         sentences: For each assumption, the finding in words.
         in_brief: Just the estimate's range over the switchers' gain, and where the conclusion holds or changes.
     """
@@ -87,8 +88,8 @@ class Sensitivity:
         solved = table.dropna(subset="p")
         if self.assumed[name] not in solved.index:
             return "There is no result under the fit's own assumption, and so no tipping point."
-        if name == GAIN and _has_one_p_value(solved) and not tips:
-            sentences = [self._range_over_gains(solved), "The p-value does not depend on this assumption."]
+        if name != DIRECT and _has_one_p_value(solved) and not tips:
+            sentences = [self._range_over(name, solved), "The p-value does not depend on this assumption."]
         else:
             sentences = [self._conclusion(name, solved, tips), Sentence("Over the grid {}.", self._range(solved))]
         if failed := len(table) - len(solved):
@@ -109,19 +110,19 @@ class Sensitivity:
     def _briefly(self, name: str, table: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
         solved = table.dropna(subset="p")
         if self.assumed[name] not in solved.index:
-            return f"The sweep of the {name.replace('_', ' ')} has no result."
+            return f"The sweep of the {named_in_words(name)} has no result."
         at = " or ".join(f"{self._shown(name, value)} (to {_BRIEFLY[to]})" for value, to in tips)
-        if name == GAIN:
+        if name != DIRECT:
             changes = f" The conclusion changes at about {at}." if tips else ""
-            return Sentence("{}{}", self._range_over_gains(solved), changes)
+            return Sentence("{}{}", self._range_over(name, solved), changes)
         if tips:
             return f"The conclusion changes if assignment itself multiplies survival by about {at}."
         return f"The conclusion holds if assignment itself multiplies survival by {self._span(name, solved)}."
 
-    def _range_over_gains(self, solved: pd.DataFrame) -> str:
-        return Sentence(
-            "If switchers gain {} of what the others would, {}.", self._span(GAIN, solved), self._range(solved)
-        )
+    def _range_over(self, name: str, solved: pd.DataFrame) -> str:
+        span = self._span(name, solved)
+        supposing = f"switchers gain {span} of what the others would" if name == GAIN else self._supposing(name, span)
+        return Sentence("If {}, {}.", supposing, self._range(solved))
 
     def _range(self, solved: pd.DataFrame) -> str:
         kind = "time ratio" if self.time is None else Sentence("survival ratio at {}", Time(self.time))
@@ -131,11 +132,15 @@ class Sensitivity:
         return " to ".join(self._shown(name, value) for value in solved.index[[0, -1]])
 
     def _shown(self, name: str, value: float) -> str:
-        return f"{value:.0%}" if name == GAIN else f"{math.exp(value * (self.time or 0.0)):.3g}"
+        if name == DIRECT:
+            return f"{math.exp(value * (self.time or 0.0)):.3g}"
+        return f"{value:.0%}" if name == GAIN else f"{value:.4g}"
 
     def _supposing(self, name: str, amount: str) -> str:
         if name == GAIN:
             return f"control patients who switch gain {amount} of what the others would"
+        if name != DIRECT:
+            return f"the {named_in_words(name)} is {amount}"
         return Sentence(
             "assignment to the experimental arm, whatever is taken, multiplies survival to {} by {}",
             Time(self.time or 0.0),
@@ -151,6 +156,12 @@ class Sensitivity:
         )
 
 
+def named_in_words(name: str) -> str:
+    """An assumption's name. Any but the two usual ones is a number that the exposure reads."""
+    words = name.replace("half_life", "half-life").replace("_", " ")
+    return words if name in (GAIN, DIRECT) else f"exposure's {words}"
+
+
 def gain_in_words(gain: float | str) -> str:
     if isinstance(gain, str):
         return "Control patients who switch are assumed to gain in proportion to their risk of death."
@@ -160,7 +171,10 @@ def gain_in_words(gain: float | str) -> str:
 def sweep(name: str, values: ArrayLike, assumed: float, fit: Callable[[float, Any], Point]) -> pd.DataFrame:
     """`fit(value, start)` outwards from the assumed value, with each search begun at its neighbour's result."""
     for value in np.ravel(np.asarray(values, dtype=object)):
-        check_number(name, value)
+        if name in (GAIN, DIRECT):
+            check_number(name, value)
+        elif not (isinstance(value, numbers.Real) and math.isfinite(value)):
+            raise eq.DataError(f"The grid of the {named_in_words(name)} holds {value!r}. Give finite numbers.")
     grid = np.union1d(np.array(values, float), assumed)
     rows: dict[float, list[Any]] = {}
     starts: dict[float, Any] = {}

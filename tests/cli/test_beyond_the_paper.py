@@ -51,6 +51,28 @@ def test_the_relative_gain_as_a_flag_and_in_a_plan(tmp_path):
     assert 'a finite number or "relative"' in run(tmp_path, "--switcher-gain", "half").stderr
 
 
+def test_an_exposure_as_a_flag_in_a_plan_and_in_the_report(tmp_path):
+    flags = ["--methods", "sncstm,rpsftm", "--censor-time", "censor_time", "--exposure", "build-up:90", "--json"]
+    outputs = ["--write-plan", tmp_path / "plan.toml", "--report", tmp_path / "r.html"]
+    first = json.loads(run(tmp_path, *flags, "--sensitivity", *outputs, frame=small_frame()).stdout)
+    row, rpsftm = first["results"]
+    close(row["beta"], models.sncstm(trial_of(small_frame()), ["refractory"], exposure=models.BuildUp(90)).beta)
+    assert first["beyond_the_paper"] == {"exposure": "build-up:90"} and "exposure" not in rpsftm["options_used"]
+    (at_once,) = [one for one in row["sensitivity"]["grid"] if (one["assumption"], one["value"]) == ("duration", 0)]
+    close(at_once["estimate"], models.sncstm(trial_of(small_frame()), ["refractory"]).beta)
+    report = (tmp_path / "r.html").read_text()
+    assert "assumed to build up over 90" in report.partition("<nav")[0] and 'id="sncstm_duration"' in report
+    assert 'exposure = "build-up:90"' in (tmp_path / "plan.toml").read_text()
+
+    (tmp_path / "own.py").write_text("from eqsolve import models\nown = lambda t, one: models.BuildUp(90)(t, one)")
+    flags = ["--methods", "sncstm", "--exposure", f"{tmp_path / 'own.py'}:own", "--write-plan", tmp_path / "own.toml"]
+    close(json.loads(run(tmp_path, *flags, "--json", frame=small_frame()).stdout)["results"][0]["beta"], row["beta"])
+    assert "# A plan runs no code, so add this flag: --exposure" in (tmp_path / "own.toml").read_text()
+    for line, refusal in [('exposure = "own.py:own"', "runs no code"), ('[sncstm]\nexposure = "switches"', "RPSFTM's")]:
+        (tmp_path / "bad.toml").write_text(f"version = 1\n{line}")
+        assert refusal in run(tmp_path, "--plan", tmp_path / "bad.toml").stderr
+
+
 def test_each_sweep_names_its_time_and_the_headlines_is_there(tmp_path):
     flags = ["--methods", "sncstm", "--sensitivity", "--json", "--csv-folder", tmp_path / "tables"]
     document = json.loads(run(tmp_path, *flags, frame=early_frame()).stdout)

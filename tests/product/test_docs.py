@@ -3,11 +3,10 @@
 import json
 import re
 import runpy
-import shlex
-import shutil
 
 import extrapolation_study
 import hazard_ratio_study
+import manual
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,40 +14,21 @@ import simulation_tables
 import worlds_page
 from eqsolve.models import regression
 from eqsolve.models.cli import plan
-from eqsolve.models.cli.main import app
-from support import OWN, ROOT, close
-from typer.testing import CliRunner
-
-from eqsolve import models
+from support import ROOT, close
 
 pytestmark = pytest.mark.usefixtures("quiet")
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if re.search("```(python|console)", page.read_text())
-]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch):
-    """Python blocks share one namespace. In a console block, any lines after the command must be in its output."""
-    monkeypatch.chdir(tmp_path)
-    models.simulate().frame.to_csv("trial.csv", index=False)
-    for source in (OWN / "adsl.csv", OWN / "adtte.csv", ROOT / "examples" / "waning_effect.py"):
-        shutil.copy(source, tmp_path)
-    namespace = {}
-    for kind, block in re.findall(r"```(python|console|toml)\n(.*?)```", page.read_text(), re.DOTALL):
-        if kind == "toml":  # its first line is a comment that names it
-            (tmp_path / block.splitlines()[0].removeprefix("# ")).write_text(block)
-            continue
-        if kind == "python":
-            exec(compile(block, page.name, "exec"), namespace)
-            continue
-        for session in re.split(r"^\$ eqsolve ", block.replace("\\\n", " "), flags=re.MULTILINE)[1:]:
-            arguments, *shown = session.splitlines()
-            result = CliRunner().invoke(app, shlex.split(arguments), catch_exceptions=False)
-            assert result.exit_code == 0, result.output
-            assert set(shown) <= set(result.stdout.splitlines())
+@pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
+def test_page(page):
+    """If an output has rightly changed, run scripts/manual.py."""
+    assert not manual.differing_lines(page.read_text(), manual.with_outputs(page))
+
+
+def test_an_outdated_output_is_noticed():
+    assert not manual.differing_lines("se  0.1234 of 30, 2.5e-04", "se 0.1235 of 30, 2.6e-04")
+    for now in ["se 0.1237 of 30", "se 0.1234 of 31", "sd 0.1234 of 30", "se 0.1234 of 30\nmore"]:
+        assert manual.differing_lines("se 0.1234 of 30", now)
 
 
 def test_the_page_on_plans_lists_each_methods_keys():

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from eqsolve.models.survival import grid
+from lifelines import NelsonAalenFitter
 from support import ROOT, close
 
 import eqsolve as eq
@@ -50,9 +51,9 @@ def every_sum(a, data, w):
         sets.cumulative(clock),
     ]
     by_slot += [sets.at_risk(w, weights[0]), sets.at_risk(w[:, None] * x, *weights), sets.at_events(w, *weights)]
-    return jnp.column_stack(by_slot), jnp.column_stack(
-        [sets.integral(clock), sets.at_exit(clock) * sets.event[:, None]]
-    )
+    by_row = [sets.integral(clock), sets.at_exit(clock) * sets.event[:, None]]
+    by_row += [sets.integral(clock[:, 1], weights[0]), sets.integral(clock, *weights), sets.integral(clock, varying)]
+    return jnp.column_stack(by_slot), jnp.column_stack(by_row)
 
 
 def every_dense_sum(a, w, x, sets, Y, dN):
@@ -67,7 +68,9 @@ def every_dense_sum(a, w, x, sets, Y, dN):
         np.tril(stratum == stratum[:, None]) @ clock,
     ]
     by_slot += [(Y * separable) @ w, (Y * weight) @ (w[:, None] * x), (dN * weight) @ w]
-    return np.column_stack(by_slot), np.column_stack([Y.T @ clock, dN.T @ clock])
+    by_row = [Y.T @ clock, dN.T @ clock, (Y * separable).T @ clock[:, 1], (Y * weight).T @ clock]
+    by_row += [(Y * np.sin(a * x[:, 0] * sets.times[:, None])).T @ clock]
+    return np.column_stack(by_slot), np.column_stack(by_row)
 
 
 def with_slopes(a, data, w):
@@ -181,6 +184,51 @@ def test_a_regression_at_each_time_in_tiles_and_pools(pooled):
     close(step @ found.influence, (moved[0] - moved[1]) / 2)
 
 
+def two_sets(frame, **options):
+    """The second's times differ from the first's by floating-point noise."""
+    noisy = frame.assign(time=frame["time"] / 365.25 * 365.25 * (1 + 2e-16), event=~frame["event"])
+    return models.RiskSets.of(frame, **options), models.RiskSets.of(noisy, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"start": "start", "strata": "site"}], ids=["plain", "late entry and strata"])
+def test_several_sets_on_one_grid(options):
+    def sums(data, w):
+        return jnp.stack([data[0].at_events(w), data[1].at_events(w), data[0].at_risk(w) - data[1].at_events(w)])
+
+    frame = rows_of(40)
+    both = models.RiskSets.on_one_grid(*two_sets(frame, **options), times=[0.5, 400])
+    groups = [rows for _, rows in frame.groupby("site")] if options else [frame]
+    wanted = np.concatenate([np.union1d(rows["time"], [0.5, 400]) for rows in groups])
+    close(both[1].times[both[1].stratum >= 0], wanted, 1e-12)
+    (Y, dN), dC = dense(frame, both[0], **options), dense(frame.assign(event=~frame["event"]), both[0], **options)[1]
+    close(eq.evaluate(sums, both, pad=True), [dN.sum(axis=1), dC.sum(axis=1), (Y - dC).sum(axis=1)], 0)
+    with pytest.raises(eq.DataError, match="grid"):
+        eq.evaluate(sums, two_sets(frame.iloc[:12], **options), pad=True)
+
+
+@pytest.mark.parametrize("strata", [None, "site"])
+def test_a_step_function_at_a_time_and_just_before(strata):
+    def hazards(data, w):
+        sets = data["sets"]
+        steps = sets.cumulative(sets.ratio(sets.at_events(w), sets.at_risk(w)))
+        own = {"times": data["time"], "stratum": sets.row_stratum}
+        at_ends = sets.at_time(steps, jnp.array([-1.0, jnp.inf, jnp.nan]), stratum=0, initial=7.0)
+        return sets.at_time(steps, **own), sets.at_time(jnp.stack([steps, -steps], axis=1), before=True, **own), at_ends
+
+    frame = rows_of(40).assign(time=lambda rows: rows["time"] // 20 + 1)
+    data = {
+        "sets": models.RiskSets.of(frame, strata=strata),
+        "time": frame["time"] * (1 + 4e-16 * (frame.index % 3 - 1)),
+    }
+    at, before, at_ends = eq.evaluate(hazards, data, pad=True)
+    for k, (_, rows) in enumerate(frame.groupby(strata) if strata else [(None, frame)]):
+        curve = NelsonAalenFitter(nelson_aalen_smoothing=False).fit(rows["time"], rows["event"])
+        close(at[rows.index], curve.cumulative_hazard_at_times(rows["time"]), 1e-12)
+        close(-before[rows.index, 1], curve.cumulative_hazard_at_times(rows["time"] - 0.5), 1e-12)
+        if k == 0:
+            np.testing.assert_allclose(at_ends, [7, curve.cumulative_hazard_.iloc[-1, 0], np.nan])
+
+
 def test_misuse_is_explained():
     frame = rows_of(40)
     sets = models.RiskSets.of(frame)
@@ -190,6 +238,11 @@ def test_misuse_is_explained():
         eq.evaluate(lambda sets, w: sets.at_risk(np.ones(40)), sets, pad=True)
     with pytest.raises(eq.ShapeError, match="slots"):
         eq.evaluate(lambda sets, w: sets.integral(w), sets, pad=True)
+    by_site = models.RiskSets.of(frame, strata="site")
+    with pytest.raises(eq.DataError, match="Say which with stratum="):
+        eq.evaluate(lambda sets, w: sets.at_time(sets.times, 3.0), by_site, pad=True)
+    with pytest.raises(eq.DataError, match="different strata"):
+        models.RiskSets.on_one_grid(sets, by_site)
     with pytest.raises(eq.DataError, match=r"'site' is missing in row 3"):
         models.RiskSets.of(frame.assign(site=frame["site"].mask(frame.index == 3)), strata="site")
 

@@ -103,6 +103,13 @@ def test_the_corrected_curves_are_as_steady(change, gain):
     )
 
 
+@pytest.mark.parametrize("change", [shuffled, in_months, as_dates, with_a_rescaled_covariate])
+def test_an_exposure_is_as_steady(change):
+    trial, day = change()
+    found = corrected_curves(trial, day, exposure=models.CarryOver(45 * day))
+    assert_same(found, corrected_curves(prompt_trial(FRAME), exposure=models.CarryOver(45)))
+
+
 def summaries(trial, day=1.0):
     """Of a weighting method, and of two that stretch lifetimes by their other options."""
     fits = [

@@ -7,10 +7,10 @@ import numpy as np
 import eqsolve as eq
 
 from ...arrays import Flags, Floats
-from ...messages import DataWarning, listed, warn
+from ...messages import DataWarning, Message, listed, warn
 from ...sentences import Sentence
 from ..follow_up import FollowUp
-from ..options import check
+from ..options import RPSFTM_EXPOSURES
 
 _IN_WORDS = {
     "treatment-group": "The experimental arm is taken to be on its treatment throughout.",
@@ -25,7 +25,9 @@ class Exposure(NamedTuple):
 
 
 def check_exposure(exposure: str, discontinuation: str | None) -> None:
-    check(exposure=exposure)
+    if not (isinstance(exposure, str) and exposure in RPSFTM_EXPOSURES):
+        remedy = Sentence("Choose from {} for {option.exposure}.", listed(map(repr, RPSFTM_EXPOSURES)))
+        raise eq.DataError(Message(f"{exposure!r} is not a known exposure of RPSFTM.", remedy))
     if (exposure == "on-treatment") != bool(discontinuation):
         raise eq.DataError(
             Sentence("The exposure 'on-treatment' and {option.discontinuation}, its column of times, go together.")

@@ -35,6 +35,7 @@ class Cohort:
         removed = removed or remove_effect(theta, data, w)
         self._sets = sets = data.sets
         self.L: Any = data.H
+        self._exposed = data.exposed
         self.Z, self.times, self.widths = data.Z, sets.times, sets.widths
         separable, self._varying = product(removed.weights)
         assert separable
@@ -43,8 +44,10 @@ class Cohort:
         self._switches, self._changes = sets.first[:, 1:].T, jnp.diff(on_control(sets, data.Z), axis=1).T
 
     def observed(self, j: Array) -> tuple[Array, Array, Array]:
-        """Y, dN and D at the j-th event time."""
+        """Y, dN and D at the j-th event time. D is the fit's exposure, if it has one."""
         dN, Y, *_ = self._processes(j)
+        if self._exposed is not None:
+            return Y, dN, jnp.asarray(self._exposed.table)[j][self._exposed.kind]
         return Y, dN, jnp.where(j >= self._switches, self._changes, 0.0).sum(axis=0) + self.Z
 
     def at(self, j: Array) -> RiskSet:

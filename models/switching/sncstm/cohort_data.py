@@ -34,6 +34,18 @@ class Departure:
 
 
 @record
+class Exposed:
+    """The user's exposure. Patients of one kind have the same exposure, arm, switches and modifiers."""
+
+    kind: AnyArray  # each patient's
+    table: Shared[AnyArray]  # (slots, kinds)
+    # For each kind:
+    Z: Shared[AnyArray]
+    switches: Shared[AnyArray]  # the slot from which each one holds
+    V: Shared[AnyArray | None]
+
+
+@record
 class CohortData:
     sets: RiskSets  # with a spell between each two switches
     Z: AnyArray  # 1 for the control arm
@@ -50,6 +62,7 @@ class CohortData:
     V: AnyArray | None = None  # 1, then the modifiers
     mean_V: Shared[AnyArray | None] = None
     dropout: DropoutData | None = None
+    exposed: Exposed | None = None
 
 
 class Patient(NamedTuple):

@@ -71,7 +71,7 @@ class Corrected(Adjustment):
         return self.follow_up.supported_time
 
     def at_every_time(self) -> "Corrected":
-        finer = dataclasses.replace(self._on_grid, follow_up=self.follow_up.at_every_time())
+        finer = self._on_grid.on(self.follow_up.at_every_time())
         other = Corrected(self._statistics, self._theta, self._warn_past_support, finer)
         other.draws = self.draws
         return other
@@ -80,7 +80,7 @@ class Corrected(Adjustment):
         return requested_times(self.follow_up, times, most=1)
 
     def warn_past_support(self, time: float) -> None:
-        if np.isfinite(self.follow_up.switches).any():
+        if np.isfinite(self.follow_up.switches).any() or self._on_grid.exposure:
             self._warn_past_support(time)
 
     def tally(self) -> Tally:

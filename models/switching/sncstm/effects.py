@@ -12,6 +12,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Flags, Floats, record
 from ..follow_up import FollowUp
+from .exposure_table import ExposureTable, exposure_contrast
 
 _LEAST_CONTRAST = 0.01
 
@@ -91,9 +92,9 @@ def for_compiling(function: Callable[[Array, Array], Array]) -> Callable[[Array,
     return _Pieces(np.array(function.knots)) if type(function) is Piecewise else function
 
 
-def bind_effect(effect: Any, follow_up: FollowUp) -> Effect:
+def bind_effect(effect: Any, follow_up: FollowUp, exposure: ExposureTable | None = None) -> Effect:
     """The effect with its start and names, once the trial is seen to identify it."""
-    contrast = treatment_contrast(follow_up)
+    contrast = treatment_contrast(follow_up) if exposure is None else exposure_contrast(exposure, follow_up)
     if not contrast.any():
         raise eq.DataError(
             "The arms do not differ in treatment at any event time, so there is no contrast to estimate an effect "

@@ -20,6 +20,8 @@ from ..result import DEPARTURE
 from . import hazards
 from .cohort_data import Departure
 from .effects import Effect, Piecewise, Spline, bind_effect
+from .exposure_table import tabulated
+from .exposures import ExposureFunction, as_function, in_words
 from .extensions import Extensions
 from .fit import Answers, SncstmFit
 from .hazards import HazardModel
@@ -57,12 +59,13 @@ def sncstm(
     dropout_weights: bool = False,
     confounders: Covariates = None,
     level: float = USUAL_LEVEL,
+    exposure: ExposureFunction | str | None = None,
 ) -> SncstmFit:
     """Estimate the effect of staying on control treatment, with the randomised arm as the instrument.
 
     The estimator is that of Michiels, Vandebosch and Vansteelandt. It is consistent if the arm model or the
     hazard model is right, and needs no measured confounders of the switch. The arguments from
-    `time_weights` to `confounders` go beyond their paper.
+    `time_weights` to `confounders`, and `exposure`, go beyond their paper.
 
     Args:
         trial: The trial.
@@ -89,11 +92,14 @@ def sncstm(
         dropout_weights: Weight for dropout that depends on the arm, progression, switching and `confounders`.
         confounders: Further predictors of dropout, from the trial's long table.
         level: The confidence level of every interval and band, which is also the default of the fit's own methods.
+        exposure: The share of control treatment's effect that acts at each time, in place of the treatment taken:
+            `CarryOver`, `BuildUp`, `WearOff`, `GainBy`, or your JAX function `exposure(t, patient)`.
     """
     hazards.check_hazard(hazard)
     check(level=level)
     # The curves call these again, perhaps much later. A learner is called only now.
     effect, hazard = eq.frozen(effect), hazard if isinstance(hazard, CrossFitted) else eq.frozen(hazard)
+    function = None if exposure is None else eq.frozen(as_function(exposure))
     extensions = Extensions(
         time_weights=time_weights,
         switcher_gain=switcher_gain,
@@ -123,7 +129,8 @@ def sncstm(
             cluster=cluster,
             device=device,
         )
-        bound = bind_effect(effect, follow_up)
+        exposed = None if function is None else tabulated(function, follow_up)
+        bound = bind_effect(effect, follow_up, exposed)
         V = modifier_design(follow_up, modifiers)
         arm_columns = hazard_columns = _columns(follow_up, arm_covariates, V)
         if hazard_covariates is not arm_covariates:
@@ -145,6 +152,7 @@ def sncstm(
             modifiers=V,
             learned=learned,
             departure=departure,
+            exposure=exposed,
         )
         spread = model.dropout_spread()
         if extensions.is_relative:
@@ -160,7 +168,10 @@ def sncstm(
             _one_step_first(model, first()) if isinstance(solver, eq.OneStep) else _root_first(model, solver, first)
         )
     with collected(warnings, show=False):
-        follow_up.note_if_nobody_switched()
+        if exposed is None:
+            follow_up.note_if_nobody_switched()
+        else:
+            warn(in_words(exposed.function, exposed.read), subject=DEPARTURE, severity="note")
         for sentence in extensions.sentences():
             warn(sentence, subject=DEPARTURE, severity="note")
     method = "sncstm" if trial.columns.used_by(arm_covariates, hazard_covariates, modifiers) else "sncstm-unadjusted"

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -270,22 +270,30 @@ class SncstmFit(Analysis):
         return self.estimates.wald_test(contrast=np.eye(len(self.beta))[np.size(self._model.effect.start) :])
 
     def sensitivity(
-        self, switcher_gain: ArrayLike | None = None, direct_effect: ArrayLike | None = None, time: float | None = None
+        self,
+        switcher_gain: ArrayLike | None = None,
+        direct_effect: ArrayLike | None = None,
+        time: float | None = None,
+        *,
+        exposure: Mapping[str, ArrayLike] | None = None,
     ) -> Sensitivity:
-        """The root over a grid of each untestable assumption, with the other held at the fit's value.
+        """The root over a grid of each untestable assumption, with the others held at the fit's value.
 
         Args:
-            switcher_gain: Its values. With neither grid given, both get a default: here 0 to 1.5, or to
+            switcher_gain: Its values. With no grid given, each gets a default: here 0 to 1.5, or to
                 just past `switcher_risk`.
             direct_effect: Its values, as hazards. The default spans the effect's own interval, in both directions.
             time: The time of the survival ratios; by default the latest that the data support.
+            exposure: Grids for the numbers that the fit's exposure reads, such as `{"half_life": [0, 30, 120]}`.
+                Those are a function's arguments with a default, or a dataclass's fields. A ready-made exposure's
+                length of time has a default grid, from 0 to four times its own.
         """
         at = self._one_time(time)
         self.estimates.require_unchanged()
         with collected(self.warnings):
             self.warn_past_support(at)
-        grids = {GAIN: switcher_gain, DIRECT: direct_effect}
-        if switcher_gain is None and direct_effect is None:
+        grids = {GAIN: switcher_gain, DIRECT: direct_effect} | sweeps.exposure_grids(self._model, exposure)
+        if all(grid is None for grid in grids.values()):
             log_ratio = (
                 self._effect_at(np.array([at])) if np.ndim(self.beta) else eq.delta(np.array([[at]]), self.estimates)
             )

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from ...arrays import Array
-from ...survival.weights import Separable, Varying, Weight
+from ...survival.intervals import running_sum
+from ...survival.weights import Separable, Varying, Weight, by_kind
 from .cohort_data import CohortData, effect_at, effect_at_one, on_control, own_parameters
 from .dropout_weights import dropout_weights
 from .switchers import departures
@@ -21,7 +22,9 @@ class Removed(NamedTuple):
 
 def remove_effect(theta: Array, data: CohortData, w: Array) -> Removed:
     """As if nobody had taken control treatment. G includes the step to each event time."""
-    if data.departure is None and data.V is None:
+    if data.exposed is not None:
+        removed = _by_exposure(theta, data, w, assigned_dose=0.0, is_lagged=False)
+    elif data.departure is None and data.V is None:
         removed = _shared_effect(theta, data, w)
     else:
         gain, direct = departures(data, w)
@@ -31,8 +34,11 @@ def remove_effect(theta: Array, data: CohortData, w: Array) -> Removed:
 
 def remove_switches(theta: Array, data: CohortData, w: Array) -> Removed:
     """As if everyone had stayed on the assigned treatment, whose dose is taken off. G lags one step behind."""
-    gain, direct = departures(data, w)
-    removed = _remove(theta, data, w, jnp.array([0.0, -gain, 0.0, 1.0]), direct, is_lagged=True)
+    if data.exposed is not None:
+        removed = _by_exposure(theta, data, w, assigned_dose=1.0, is_lagged=True)
+    else:
+        gain, direct = departures(data, w)
+        removed = _remove(theta, data, w, jnp.array([0.0, -gain, 0.0, 1.0]), direct, is_lagged=True)
     # A curve does not adjust for covariates, so those in a numerator would go on predicting dropout.
     return _with_dropout(removed, data, w, stabilised=False)
 
@@ -95,6 +101,35 @@ def _constants_of_spells(dose: Array, B_at_start: Array, w: Array) -> Array:
     return w[:, None] * jnp.exp(jnp.stack(offsets, axis=1))
 
 
+def _by_exposure(theta: Array, data: CohortData, w: Array, assigned_dose: float, is_lagged: bool) -> Removed:
+    """dG = (exposure − assigned_dose · Z) dB + δ Z dt, with a column for each kind of patient."""
+    sets, kinds = data.sets, data.exposed
+    assert kinds is not None
+    edges = jnp.concatenate([jnp.zeros(1), sets.times])
+    if kinds.V is None:
+        B = effect_at(data.effect, theta, edges)[:, None]
+    else:
+        own = jnp.asarray(kinds.V) @ theta.reshape(kinds.V.shape[1], -1)
+        B = jax.vmap(lambda theta: effect_at(data.effect, theta, edges), out_axes=1)(own)
+    dose = jnp.asarray(kinds.table)
+    gain, direct = departures(data, w)
+    if data.departure is not None:
+        has_switched = jnp.sum(kinds.switches <= jnp.arange(len(sets.times))[:, None, None], axis=2) % 2
+        dose += kinds.Z * has_switched * (1 - gain) * (1 - dose)
+    dG = (dose - assigned_dose * kinds.Z) * jnp.diff(B, axis=0) + direct * jnp.diff(edges)[:, None] * kinds.Z
+    G = running_sum(dG)
+    exp_G = jnp.exp(G - dG if is_lagged else G)
+    case_weight, ones = _case_weight(data, w), jnp.ones(len(sets.times))
+    weights, exposed = ((case_weight, by_kind(kinds.kind, table)) for table in (exp_G, exp_G * dG))
+    return Removed(weights, exposed, ones, by_kind(kinds.kind, dG))
+
+
+def _case_weight(data: CohortData, w: Array) -> Separable:
+    return Separable(
+        jnp.broadcast_to(w[:, None, None], (*data.sets.event.shape, 1)), jnp.ones((len(data.sets.times), 1))
+    )
+
+
 class _Patient(NamedTuple):
     theta: Array
     direct: Array  # δ Z
@@ -139,7 +174,6 @@ def _own_effects(
     B_before = jax.vmap(jax.vmap(B, (None, 0)))(own, edges[sets.first])
     patients = _Patient(own, Z * direct, jnp.asarray(sets.first), jnp.diff(dose, axis=1, prepend=0.0), B_before)
     slots = _Slot(jnp.arange(len(sets.times)), edges[:-1], edges[1:])
-    ones = jnp.ones(len(sets.times))
-    case_weight = Separable(jnp.broadcast_to(w[:, None, None], (*dose.shape, 1)), ones[:, None])
+    case_weight, ones = _case_weight(data, w), jnp.ones(len(sets.times))
     weights, increment = (case_weight, sets.varying(exp_G, patients, slots)), sets.varying(dG, patients, slots)
     return Removed(weights, (*weights, increment), ones, increment)

@@ -12,13 +12,15 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats, Solver
 from ...data.design import Design, basis
+from ...messages import collected
 from ...survival import layout
 from ..dropout import DropoutRows
 from ..follow_up import FollowUp
-from .cohort_data import CohortData, Departure
+from .cohort_data import CohortData, Departure, Exposed
 from .dropout_weights import dropout_data
 from .effects import Effect, constant, for_compiling, is_built_in
 from .equation import sncstm_equation
+from .exposure_table import ExposureTable, kinds_of, require_room, tabulated
 from .extensions import Extensions, contrast_weights, weight_spread
 from .hazards import LEARNED, HazardModel
 from .switchers import Switchers, switchers_of
@@ -37,6 +39,13 @@ class Specification:
     modifiers: Design | None = None
     learned: Floats | None = None  # a cross-fitted hazard's increments
     departure: Departure | None = None
+    exposure: ExposureTable | None = None
+
+    def on(self, follow_up: FollowUp) -> "Specification":
+        """On other times than those of the deaths."""
+        with collected([], show=False):
+            exposure = self.exposure and tabulated(self.exposure.function, follow_up)
+        return dataclasses.replace(self, follow_up=follow_up, exposure=exposure)
 
     @property
     def has_built_in_effect(self) -> bool:
@@ -61,7 +70,8 @@ class Specification:
     def data(self) -> dict[str, CohortData]:
         follow_up, own, data = self.follow_up, self.follow_up.own, self.cohort
         if data.departure is None and data.V is None and data.dropout is None:
-            alike = np.column_stack([follow_up.control, self.arm_columns])
+            kind = follow_up.control if data.exposed is None else data.exposed.kind
+            alike = np.column_stack([kind, self.arm_columns])
             data = dataclasses.replace(data, sets=follow_up.risk_sets(alike))
         L = follow_up.design(self.arm_design[own], self.arm_columns.shape[1])
         data = dataclasses.replace(
@@ -100,7 +110,8 @@ class Specification:
             rows = DropoutRows(follow_up, self.extensions.confounders)
             if rows.left.any():
                 data = dataclasses.replace(data, dropout=dropout_data(follow_up, data.sets, rows, self.arm_columns))
-        return dataclasses.replace(data, departure=self.departure)
+        exposed = None if self.exposure is None else _exposed(self.exposure, follow_up, data)
+        return dataclasses.replace(data, departure=self.departure, exposed=exposed)
 
     def _time_weights(self) -> Floats | None:
         if self.extensions.time_weights is None:
@@ -144,3 +155,22 @@ class Specification:
             return False
         L, H = self.arm_design, self._hazard_basis
         return H is L or bool(np.abs(H - L @ (L.T @ H) / len(L)).max() < 1e-9)
+
+
+def _exposed(exposure: ExposureTable, follow_up: FollowUp, data: CohortData) -> Exposed:
+    Z, switches, times = np.asarray(data.Z), np.asarray(data.sets.first)[:, 1:], follow_up.event_times
+    V = None if data.V is None else np.asarray(data.V)
+    kind, first = kinds_of(np.column_stack([exposure.kind, Z, switches, *([] if V is None else [V])]))
+    require_room(len(first), len(times))
+    # Once all of a kind have left, its exposure must not make exp(G) overflow.
+    last_exit = np.zeros(len(first), int)
+    np.maximum.at(last_exit, kind, np.searchsorted(times, follow_up.time, "right"))
+    table = np.where(np.arange(len(times)) < last_exit[:, None], exposure.values[exposure.kind[first]], 0.0)
+    chosen = layout.select_kinds(len(first), len(Z), follow_up.slots)
+    return Exposed(
+        kind=kind,
+        table=layout.by_slot(data.sets, table[chosen].T, idle=0.0),
+        Z=Z[first[chosen]],
+        switches=switches[first[chosen]],
+        V=None if V is None else V[first[chosen]],
+    )

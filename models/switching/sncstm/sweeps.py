@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,56 @@ from scipy import special
 import eqsolve as eq
 
 from ...arrays import Floats
+from ...messages import listed
 from ..analysis import Analysis
 from ..sensitivity import DIRECT, GAIN, GAINS, Point, Sensitivity, sweep
 from .cohort_data import Departure
+from .exposure_table import exposure_contrast, tabulated
+from .exposures import ReadyMade, values_of, with_value
 from .specification import Specification
+
+_MULTIPLES = np.array([0, 0.25, 0.5, 1, 2, 4])
 
 
 def default_grids(model: Specification, log_ratio: eq.Estimates, time: float) -> dict[str, Any]:
     """The direct effect reaches as far, each way, as the interval of the treatment's own effect at `time`."""
     reach = np.abs(log_ratio.confint(model.level).to_numpy()[0]).max() / time
-    return {
+    grids: dict[str, Any] = {
         GAIN: _gains_past(model.switchers.risk),
         DIRECT: model.extensions.direct_effect + reach * np.arange(-4, 5) / 4,
     }
+    if model.exposure and isinstance(model.exposure.function, ReadyMade):
+        grids |= {name: value * _MULTIPLES for name, value in _exposures_values(model).items() if value}
+    return grids
+
+
+def exposure_grids(model: Specification, asked: Mapping[str, Any] | None) -> dict[str, Any]:
+    if asked is None:
+        return {}
+    if model.exposure is None:
+        raise eq.DataError("This fit has no exposure to vary. Fit it with sncstm(exposure=...).")
+    known = _exposures_values(model)
+    if not known:
+        raise eq.DataError(
+            "This exposure has no number to vary. Give its function an argument with a default, as in "
+            "def exposure(t, patient, half_life=60)."
+        )
+    if not (isinstance(asked, Mapping) and asked and set(asked) <= set(known)):
+        example = f"exposure={{{next(iter(known))!r}: [...]}}"
+        raise eq.DataError(f"The numbers that this exposure reads are {listed(known)}. Give a grid as in {example}.")
+    return dict(asked)
+
+
+def _exposures_values(model: Specification) -> dict[str, float]:
+    values = values_of(model.exposure.function) if model.exposure else {}
+    return {name: value for name, value in values.items() if name not in (GAIN, DIRECT)}
+
+
+def _with_exposures_value(model: Specification, name: str, value: float) -> Specification:
+    assert model.exposure
+    exposure = tabulated(with_value(model.exposure.function, name, value), model.follow_up)
+    exposure_contrast(exposure, model.follow_up)
+    return dataclasses.replace(model, exposure=exposure)
 
 
 def _gains_past(risk: float | None) -> list[float]:
@@ -46,9 +83,13 @@ def swept(
     """`point_of` reads the result at `time` from another model and its root."""
     given: dict[str, Any] = {GAIN: model.extensions.switcher_gain, DIRECT: model.extensions.direct_effect}
     own: dict[str, Any] = given | ({GAIN: model.switchers.risk} if model.extensions.is_relative else {})
+    own |= _exposures_values(model)
 
     def point(name: str, value: float, start: Floats | None) -> Point:
-        other = dataclasses.replace(model, departure=Departure.of(**given | {name: value}))
+        if name in given:
+            other = dataclasses.replace(model, departure=Departure.of(**given | {name: value}))
+        else:
+            other = _with_exposures_value(model, name, value)
         return point_of(other, other.solve(fit.beta if start is None else start, None))
 
     asked = {name: values for name, values in grids.items() if values is not None}
