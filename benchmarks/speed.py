@@ -127,7 +127,7 @@ def gallerys_curve():
     page = (Path(__file__).parent.parent / "docs" / "gallery.md").read_text()
     blocks, gallery = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {}
     exec(blocks[0] + next(block for block in blocks if "def doubly_robust" in block), gallery)
-    for n in (3000, 30_000):
+    for n in (2000, 20_000):
         frame, data = gallery["censored_by_x"](n)
         seconds = timed(functools.partial(eq.statistic, gallery["doubly_robust"], data, pad=True))[1]
         dense = 8 * n * frame["event"].sum() / 2**30

@@ -23,8 +23,6 @@ from .rows import RowOptions, Rows
 from .tiles import Tiling, members
 from .weights import Separable, Varying, Weight, product
 
-_ROWS_AT_ONCE = 256
-
 
 class _Source(NamedTuple):
     """What `RiskSets.of` read, from which it can be laid out again."""
@@ -332,16 +330,10 @@ class RiskSets:
         return tiling.map(of_block, columns, varying.by_slot)
 
     def _varying_integrals(self, columns: Array, varying: Varying) -> Array:
-        slots = jnp.arange(len(self.times))
-
-        def of_unit(_: None, unit: tuple[Array, Array, Any]) -> tuple[None, Array]:
-            first, last, own = unit
-            weight = jax.vmap(varying.function, (None, 0))(own, varying.by_slot)
-            at_risk = (first[:, None] <= slots) & (slots < last[:, None])
-            return None, jnp.tensordot(jnp.where(at_risk, weight, 0.0), columns, 1)
-
-        units = self.first.reshape(self._spells), self.last.reshape(self._spells), varying.by_row
-        sums = eq.sweep(of_unit, None, units, width=len(slots), batch=_ROWS_AT_ONCE)
+        first, last = self.first.reshape(self._spells), self.last.reshape(self._spells)
+        flat = columns.reshape(len(columns), -1)
+        tiling = Tiling(first, last, len(self.times), None, 0, flat.shape[1])
+        sums = tiling.by_spell(varying.on_tile, varying.by_row, varying.by_slot, flat)
         return sums.reshape(self.event.size, *columns.shape[1:])
 
     def _by_row(self, values: Any) -> Array:

@@ -115,26 +115,51 @@ class Tiling:
         masked = None
         if self._pool is None:
             masked = Masked(*(self._fold(x, "constant") for x in (self._first, self._last, values)))
-        spare = self._blocks * self._times - self._slots
-
-        def in_blocks(x: Array) -> Array:
-            x = jnp.concatenate([x, jnp.repeat(x[-1:], spare, axis=0)]) if spare else x
-            return x.reshape(self._blocks, self._times, *x.shape[1:])
 
         def of_block(_: None, block: tuple[Array, Any]) -> tuple[None, Any]:
             slots, own = block
             return None, function(slots, masked or self._pooled(slots[0], values), own)
 
-        slots = jnp.arange(self._blocks * self._times).reshape(self._blocks, -1)
         width = self._times * self._units // _TILES_PER_BUDGET
-        results = eq.sweep(of_block, None, (slots, jax.tree.map(in_blocks, by_slot)), width=width, batch=1)
+        results = eq.sweep(of_block, None, self._in_blocks(by_slot), width=width, batch=1)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self._slots], results)
+
+    def by_spell(self, weight: Callable[[Any, Any], Array], by_unit: Any, by_slot: Any, columns: Array) -> Array:
+        """For each unit and spell, the sum over its slots of `columns` times the tile's `weight(by_unit, by_slot)`."""
+        assert self._pool is None
+        blocks = self._in_blocks((by_slot, columns))
+
+        def of_tile(tile: tuple[Array, Array, Any]) -> Array:
+            first, last, units = tile
+
+            def of_block(block: tuple[Array, Any]) -> Array:
+                slots, (own, values) = block
+                at_risk = (first[..., None] <= slots) & (slots < last[..., None])
+                return jnp.where(at_risk, weight(units, own)[:, None], 0.0) @ values
+
+            def add(total: Array, block: tuple[Array, Any]) -> tuple[Array, None]:
+                return total + jax.checkpoint(of_block, prevent_cse=False)(block), None
+
+            return jax.lax.scan(add, jnp.zeros((*first.shape, columns.shape[1])), blocks)[0]
+
+        sums = jax.lax.map(of_tile, self.of_units((self._first, self._last, by_unit)))
+        return sums.swapaxes(0, 1).reshape(-1, *sums.shape[2:])[: self._units]
 
     def total(self, function: Callable[[Any], Array], tiles: Any) -> Array:
         """The sum of `function(tile)`. The reverse pass stores no tile."""
         if self._tiles == 1:
             return function(jax.tree.map(lambda x: x[0], tiles))
         return jax.lax.map(jax.checkpoint(function, prevent_cse=False), tiles).sum(axis=0)
+
+    def _in_blocks(self, by_slot: Any) -> tuple[Array, Any]:
+        """The slots' numbers, and their values."""
+        spare = self._blocks * self._times - self._slots
+
+        def in_blocks(x: Array) -> Array:
+            x = jnp.concatenate([x, jnp.repeat(x[-1:], spare, axis=0)]) if spare else x
+            return x.reshape(self._blocks, self._times, *x.shape[1:])
+
+        return jnp.arange(self._blocks * self._times).reshape(self._blocks, -1), jax.tree.map(in_blocks, by_slot)
 
     def _fold(self, x: Array, mode: str) -> Array:
         # A tile takes every so-many-th unit, and so rows from every device: none need move between them.
