@@ -96,7 +96,7 @@ def sncstm_scaling(sizes, continuous=False):
 
 
 def exposure():
-    """Beside the plain fit of the same trial. The two take turns."""
+    """Beside the plain fit of the same trial. The two take turns, for long enough that both are compiled in full."""
 
     def carry_over(t, patient):
         import jax.numpy as jnp
@@ -110,7 +110,7 @@ def exposure():
     trial = models.simulate(5780)
     for covariates in (COVARIATES, []):
         plain, exposed = (functools.partial(fit, covariates, exposure=one) for one in (None, carry_over))
-        turns = [(timed(plain), timed(exposed)) for _ in range(5)]
+        turns = [(timed(plain), timed(exposed)) for _ in range(12)]
         ((p, _), usual), ((same_p, _), seconds) = (
             min(side, key=lambda turn: turn[1]) for side in zip(*turns, strict=True)
         )

@@ -140,6 +140,10 @@ class Clock:
                 known.append(matched_in_single(self._table.maybe_numbers(one)[patient], known))
         return matched_in_single(times, known)
 
+    @property
+    def has_origin(self) -> bool:
+        return bool(self._origin)
+
     def gives_days(self, table: Table, name: str) -> bool:
         """Whether the column holds dates or durations."""
         return self.is_date(table, name) or table.column(name).cells.dtype.kind == "m"

@@ -48,8 +48,9 @@ class Columns:
         return self._table.find(name)
 
     def with_gaps(self, name: str) -> Covariate:
-        """A column whose cells may be empty. Dates become times."""
-        return self.times(name) if self._table.holds_dates(name) else read_with_gaps(self._table, name)
+        """A column whose cells may be empty. Dates and durations become times."""
+        is_time = self._table.holds_dates(name) or self._table.column(name).cells.dtype.kind == "m"
+        return self.times(name) if is_time else read_with_gaps(self._table, name)
 
     def where(self, rows: Flags) -> str:
         """The first of the marked rows, in words."""

@@ -9,6 +9,8 @@ import eqsolve as eq
 from ..arrays import Flags, Floats, Ints
 from ..files.adam import identifiers
 from ..files.table import Table
+from ..messages import Message
+from ..sentences import Sentence
 from .clock import Clock, snap
 from .intervals import patients_value
 from .switch_times import read_further_times
@@ -32,6 +34,9 @@ class FurtherTimes:
 
     def read(self, name: str) -> Floats:
         table = self._with(name)
+        if table.holds_dates(name) and not self.clock.has_origin:
+            cause = f"Column {table.find(name)!r} holds dates, and the trial has none from which time counts."
+            raise eq.DataError(Message(cause, Sentence("Name the dates of randomisation with {Trial.origin}.")))
         if self.unit and not may_be_days(self.unit) and self.clock.gives_days(table, name):
             raise eq.DataError(
                 f"Column {table.find(name)!r} holds dates or durations, which give days, but the trial's times are in "

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ..messages import choose
 from ..switching.follow_up import FollowUp
 from ..switching.level import percent
-from ..switching.sensitivity import DIRECT, GAIN, Sensitivity, named_in_words
+from ..switching.sensitivity import DIRECT, GAIN, LENGTHS_OF_TIME, Sensitivity, named_in_words
 from .style import BLUE, GREY, LITERAL, RED, axes, legend, log_ticks, short
 from .wording import Times
 
@@ -49,7 +49,8 @@ def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str |
         ax.set_xlabel("What switchers gain, as a share of what the others would")
         ax.xaxis.set_major_formatter(ticker.PercentFormatter(1.0))
     else:
-        ax.set_xlabel(f"The {named_in_words(assumption)}", **LITERAL)
+        unit = f", in {sweep.time_unit}" if sweep.time_unit and assumption in LENGTHS_OF_TIME else ""
+        ax.set_xlabel(f"The {named_in_words(assumption)}{unit}", **LITERAL)
     return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..messages import listed
-from ..sentences import Reader
+from ..sentences import Reader, joined
 from ..switching.answer import Dossier, Headline, UnderModel
 from ..switching.level import percent, threshold
 from ..switching.method import POLICY
@@ -102,7 +102,7 @@ def _method(row: Row, table: Table) -> str:
         sentences.append(f"It weights patients by {keywords['weights']}, which the figures as randomised do not.")
     if "cluster" in keywords:
         sentences.append(f"Its interval allows for clusters by {keywords['cluster']}, and those as randomised do not.")
-    return " ".join(sentences)
+    return joined(sentences)
 
 
 def _switchers(headline: Headline, row: Row) -> list[str]:

@@ -121,9 +121,9 @@ class RiskSets:
                 "Risk sets with different strata cannot share a grid. Give them the same, or look one up at the "
                 "other's times with at_time."
             )
-        further: Floats = np.ravel(np.asarray(times, np.float64))
+        further: Floats = np.asarray(pd.to_numeric(np.ravel(times), errors="coerce"), np.float64)
         if not np.all(np.isfinite(further) & (further >= 0)):
-            raise eq.DataError(f"The further times of a grid must be finite and 0 or more, not {further.tolist()}.")
+            raise eq.DataError(f"The further times of a grid must be finite numbers of 0 or more, not {times!r}.")
         tables, further = grid.with_merged_times([one.rows for one in sources], further)
         placed = grid.placed_together(tables, stratum, [one.exact for one in sources], further)
         return tuple(map(cls._from, sources, placed))
@@ -192,7 +192,7 @@ class RiskSets:
             by_slot: Its value from each slot on, such as a cumulative hazard.
             times: Any times, in an array of any shape.
             before: Give the value just before each time, which leaves out a step at that time.
-            stratum: With strata, the number of each time's, or one for all. See `row_stratum` and `stratum`.
+            stratum: With strata, the number of each time's, or one for all. One that is no stratum's gives NaN.
             initial: The value before the first slot, such as 1 for a survival curve.
         """
         if stratum is None and self.row_stratum is not None:
@@ -200,13 +200,16 @@ class RiskSets:
                 "These risk sets have strata, each with a step function of its own. Say which with stratum=: "
                 "sets.row_stratum for each row's, or a number."
             )
+        if isinstance(stratum, str):
+            raise eq.DataError(f"stratum={stratum!r} is a label. Give its number from 0, in the labels' sorted order.")
         strata = 0 if stratum is None or self.row_stratum is None else stratum
-        times, strata = jnp.broadcast_arrays(_in_float64(times), jnp.asarray(strata).astype(int))
-        slot = latest_slot(self.times, self.stratum, times, strata, before)
+        times, strata = jnp.broadcast_arrays(_in_float64(times), _in_float64(strata))
+        slot = latest_slot(self.times, self.stratum, times, strata.astype(int), before)
         values = self._by_slot(by_slot)[slot]
         values = jnp.where(_along(slot >= 0, values), values, initial)
         last_stratum = 0 if self.row_stratum is None else jnp.max(self.row_stratum)
-        return jnp.where(_along(jnp.isnan(times) | (strata > last_stratum), values), jnp.nan, values)
+        is_unknown = jnp.isnan(times) | (strata > last_stratum) | (strata % 1 != 0)
+        return jnp.where(_along(is_unknown, values), jnp.nan, values)
 
     def at_exit(self, by_slot: Array) -> Array:
         """For each row, the value of the last slot in which it is at risk; 0 if there is none."""
@@ -362,6 +365,10 @@ class RiskSets:
 
     def _marked(self, weights: Sequence[Weight]) -> list[Weight]:
         """They may have been made by other risk sets, whose slots must then be these."""
+        if not all(isinstance(one, Separable | Varying) for one in weights):
+            raise eq.ShapeError(
+                "A weight here comes from `varying` or `separable`. Multiply by one that is fixed in time, such as w."
+            )
         return [one._replace(by_slot=jax.tree.map(self._on_grid, one.by_slot)) for one in weights]
 
 

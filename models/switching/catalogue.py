@@ -28,6 +28,13 @@ _INSTRUMENT = (
     "a patient's covariates and history: those who switch gain as much as those who stay would have, in either arm. "
     "Censoring is independent of survival, arm and treatment{given}. No confounder of the switch need be measured."
 )
+_INSTRUMENT_OTHERWISE = (
+    "The arm is randomised, and affects survival only through the exposure to control treatment{direct}. That exposure "
+    "is as stated below, and adds to the hazard in proportion to its size, whatever a patient's covariates and "
+    "history. Censoring is independent of survival, arm and treatment{given}. No confounder of the switch need be "
+    "measured."
+)
+_GIVEN_COVARIATES, _ONE_MODEL = ", given the covariates", " The arm model or the hazard model is right."
 _EQUAL_GAIN = "those who switch gain as much as the others would have"
 _NO_CONFOUNDING = "everything that drives both the switch and survival was measured"
 _WEIGHTED = (
@@ -58,6 +65,13 @@ def _without_relative_gain(keywords: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if name != "switcher_gain" or value != RELATIVE}
 
 
+def _with_another_exposure(given: str, more: str, keywords: dict[str, Any]) -> str:
+    if "exposure" not in keywords and keywords.get("switcher_gain", 1) == 1:
+        return ""
+    direct = " and the stated direct effect" if keywords.get("direct_effect") else ""
+    return _INSTRUMENT_OTHERWISE.format(given=given, direct=direct) + more
+
+
 _additive = partial(Method, scale=Scale.ADDITIVE)
 _ratio = partial(Method, scale=Scale.HAZARD_RATIO)
 _naive = partial(_additive, estimand=NAIVE, family=1)
@@ -83,7 +97,8 @@ _ipcw = partial(
 _SNCSTM = _sncstm(
     name="sncstm",
     title="SNCSTM, doubly robust",
-    assumes=_INSTRUMENT.format(given=", given the covariates") + " The arm model or the hazard model is right.",
+    assumes=_INSTRUMENT.format(given=_GIVEN_COVARIATES) + _ONE_MODEL,
+    assumes_otherwise=partial(_with_another_exposure, _GIVEN_COVARIATES, _ONE_MODEL),
     run=partial(sncstm, effect=None, modifiers=None),
     family=0,
     idle=idle_covariates,
@@ -153,6 +168,7 @@ CATALOGUE = [
         name="sncstm-unadjusted",
         title="SNCSTM without covariates",
         assumes=_INSTRUMENT.format(given=""),
+        assumes_otherwise=partial(_with_another_exposure, "", ""),
         run=partial(sncstm, covariates=None, arm_covariates=None, hazard_covariates=None, effect=None, modifiers=None),
         family=4,
         narrowed=applicable_without_covariates,

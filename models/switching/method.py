@@ -66,6 +66,7 @@ class Method:
 
     Attributes:
         assumes: For a hazard ratio, what it assumes beyond proportional hazards and uninformative dropout.
+        assumes_otherwise: From its arguments, what it assumes in the place of that, if they change it.
         shares: An assumption that it has in common with other methods, which the report states once.
         run: On the additive scale, `run(trial, ...)` gives a `Result`. For a hazard ratio, `run(setting, ...)` gives
             its `Parts`, and may take `resampling`. Its further arguments are the options that the method uses.
@@ -93,6 +94,7 @@ class Method:
     estimand: str
     assumes: str
     run: Callable[..., Any]
+    assumes_otherwise: Callable[[dict[str, Any]], str] = lambda keywords: ""
     shares: str = ""
     adjusts_for_subsequent: bool = False
     gives_follow_up: bool = False
@@ -129,6 +131,9 @@ class Method:
         shared = {name: value for name, value in options.given.items() if name not in self.leaves}
         offered = published | shared | options.own.get(self.beside or self.name, {})
         return self.narrowed({name: value for name, value in offered.items() if name in self.own_options})
+
+    def assumptions(self, options: Options) -> str:
+        return self.assumes_otherwise(self.keywords(options)) or self.assumes
 
     def uses(self, options: Options) -> set[str]:
         """Which of the options can change its result."""

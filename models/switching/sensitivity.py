@@ -14,13 +14,14 @@ import eqsolve as eq
 
 from ..arrays import Floats
 from ..messages import collected, message_of
-from ..sentences import Sentence, Time, joined
+from ..sentences import Duration, Sentence, Time, joined
 from .level import critical_value
 from .options import USUAL_LEVEL, check_number
 from .result import Interval, level_note, notebook_view, with_notes
 
 GAINS = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5]
 GAIN, DIRECT = "switcher_gain", "direct_effect"
+LENGTHS_OF_TIME = ("half_life", "duration")  # of the numbers that an exposure reads
 _BRIEFLY = {1: "a benefit", 0: "no clear effect", -1: "a harm"}
 _REMOTE_LOG_RATIO = 10.0
 _CONCLUSIONS = {1: "a benefit of the experimental treatment", 0: "no clear effect", -1: "a harm"}
@@ -92,6 +93,8 @@ class Sensitivity:
             sentences = [self._range_over(name, solved), "The p-value does not depend on this assumption."]
         else:
             sentences = [self._conclusion(name, solved, tips), Sentence("Over the grid {}.", self._range(solved))]
+        if solved["estimate"].isna().all():
+            sentences.append("With several parameters, the test is Wald's of that ratio, and not the fit's own.")
         if failed := len(table) - len(solved):
             sentences.append(f"There is no result at {failed} of the {len(table)} values.")
         return joined(sentences)
@@ -129,7 +132,9 @@ class Sensitivity:
         return Sentence("the {} runs from {:.3g} to {:.3g}", kind, solved["ratio"].min(), solved["ratio"].max())
 
     def _span(self, name: str, solved: pd.DataFrame) -> str:
-        return " to ".join(self._shown(name, value) for value in solved.index[[0, -1]])
+        first, last = solved.index[[0, -1]]
+        end = Duration(last) if name in LENGTHS_OF_TIME else self._shown(name, last)
+        return Sentence("{} to {}", self._shown(name, first), end)
 
     def _shown(self, name: str, value: float) -> str:
         if name == DIRECT:
@@ -140,7 +145,7 @@ class Sensitivity:
         if name == GAIN:
             return f"control patients who switch gain {amount} of what the others would"
         if name != DIRECT:
-            return f"the {named_in_words(name)} is {amount}"
+            return Sentence("the {} is {}", named_in_words(name), amount)
         return Sentence(
             "assignment to the experimental arm, whatever is taken, multiplies survival to {} by {}",
             Time(self.time or 0.0),

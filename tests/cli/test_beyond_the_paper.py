@@ -62,6 +62,7 @@ def test_an_exposure_as_a_flag_in_a_plan_and_in_the_report(tmp_path):
     close(at_once["estimate"], models.sncstm(trial_of(small_frame()), ["refractory"]).beta)
     report = (tmp_path / "r.html").read_text()
     assert "assumed to build up over 90" in report.partition("<nav")[0] and 'id="sncstm_duration"' in report
+    assert "and nothing afterwards" not in report
     assert 'exposure = "build-up:90"' in (tmp_path / "plan.toml").read_text()
 
     (tmp_path / "own.py").write_text("from eqsolve import models\nown = lambda t, one: models.BuildUp(90)(t, one)")

@@ -10,8 +10,8 @@ import tempfile
 import jax
 import numpy as np
 import pytest
-from eqsolve.models import regression
-from support import ROOT, close, logistic, regression_data, small_frame, trial_of
+from every_model import MODELS, TRIAL, TWO
+from support import ROOT, close, logistic, regression_data
 
 import eqsolve as eq
 from eqsolve import models
@@ -21,38 +21,6 @@ from eqsolve._runtime.marks import DIFFERENCES
 
 pytestmark = pytest.mark.usefixtures("quiet")
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cluster.py"))
-FRAME, TWO = small_frame(), ["refractory", "age"]
-TRIAL = trial_of(FRAME, censor_time="censor_time")
-MODELS = {
-    "sncstm": lambda **on: models.sncstm(TRIAL, TWO, **on).restricted_mean(700),
-    "hazards": lambda **on: [
-        models.sncstm(TRIAL, arm_covariates=["male"], hazard_covariates=TWO, hazard=h, **on)
-        for h in ("cox", "monotone-aalen")
-    ],
-    "piecewise": lambda **on: models.sncstm(TRIAL, TWO, effect=models.Piecewise([400]), **on),
-    "beyond the paper": lambda **on: models.sncstm(
-        TRIAL, modifiers=["male"], switcher_gain=0.5, dropout_weights=True, **on
-    ),
-    "ying": lambda **on: models.ying(TRIAL, TWO, **on),
-    "additive": lambda **on: models.additive(TRIAL, **on).ci,
-    "ipcw": lambda **on: models.ipcw(TRIAL, ["age"], **on).ci,
-    "rpsftm": lambda **on: models.rpsftm(TRIAL, **on).survival([300]),
-    "hazard ratios": lambda **on: [
-        models.hazard_ratio(TRIAL, method, recensor=False, bootstrap=8, **on) for method in ("ipe", "two-stage-g")
-    ],
-    "weighted": lambda **on: [models.hazard_ratio(TRIAL, method, **on) for method in ("msm", "ipcw-reset")],
-    "corrected": lambda **on: models.adjusted_survival(models.sncstm(TRIAL, TWO, **on), 700),
-    "extrapolated": lambda **on: models.extrapolate(
-        models.hazard_ratio(TRIAL, "per-protocol", TWO, **on), ["exponential", "weibull"]
-    ).table(3650),
-    "smoothed": lambda **on: regression.quantile(FRAME, "age ~ male", **on),
-    "cox": lambda **on: models.cox(FRAME, TWO, **on),
-    "aalen": lambda **on: models.aalen(FRAME, ["age"], ["male"], **on),
-    "aft": lambda **on: models.aft(FRAME, ["age"], **on).survival(FRAME[:2], [300]),
-    "curves": lambda **on: models.kaplan_meier(FRAME, **on),
-    "regression": lambda **on: regression.aipw(FRAME, "event ~ male + age", "male ~ age", "logistic", **on),
-    "weights": lambda **on: regression.inverse_probability(FRAME, "male ~ age", **on),
-}
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -20,8 +20,8 @@ from ...messages import DataWarning, Message, listed, warn
 from ...sentences import Sentence, Time
 from ...survival import layout
 from ..follow_up import FollowUp
-from .exposures import ExposureFunction, described
-from .patient_values import LATER_TIMES, Patient, Read
+from .exposures import ExposureFunction, ReadyMade, described
+from .patient_values import LATER_TIMES, OF_THE_TRIAL, Patient, Read
 
 MOST_CELLS = 50_000_000
 _ROUNDING = 1e-9
@@ -89,6 +89,11 @@ class _Distinct:
         first = np.where(cells.any(axis=1), cells.argmax(axis=1), cells.shape[1])
         return first[self.row] < self.exit
 
+    def changed_by(self, values: AnyArray, name: str, column: Floats) -> Flags:
+        """The patients whose exposure is other than `values` with that column in the place of their own."""
+        other = self.evaluated(**{name: column}).values
+        return self.meeting(~np.isclose(values, other, _ROUNDING, _ROUNDING))
+
     def where(self, patients: Flags) -> str:
         return self.follow_up.trial.columns.where(patients)
 
@@ -104,6 +109,9 @@ def tabulated(exposure: ExposureFunction, follow_up: FollowUp) -> ExposureTable:
     _require_finite(distinct, found.values)
     for name in distinct.with_gaps:
         _check_gaps(distinct, found.values, name)
+    if not isinstance(exposure, ReadyMade):
+        _warn_of_idle_columns(distinct, found.values)
+    _warn_of_range(distinct, found.values)
     _warn_of_looking_ahead(distinct, found.looks_ahead)
     _warn_of_further_switches(distinct)
     values = np.where(np.isfinite(found.values), found.values, 0.0)
@@ -152,8 +160,7 @@ def _check_gaps(distinct: _Distinct, values: AnyArray, name: str) -> None:
     column = distinct.patients[name]
 
     def changed_by(filling: float) -> Flags:
-        other = distinct.evaluated(**{name: np.where(np.isnan(column), filling, column)}).values
-        return distinct.meeting(~np.isclose(values, other, _ROUNDING, _ROUNDING))
+        return distinct.changed_by(values, name, np.where(np.isnan(column), filling, column))
 
     def fault(patients: Flags) -> str:
         return f"The exposure depends on the column {name!r}, which is empty in {distinct.where(patients)}."
@@ -164,6 +171,34 @@ def _check_gaps(distinct: _Distinct, values: AnyArray, name: str) -> None:
     if (patients := changed_by(np.nanmin(np.append(column, 0.0)))).any():
         cause = f"{fault(patients)} That was read as infinite, as for a time that never came."
         warn(cause, DataWarning, subject=name, remedy="If it is no time, fill it in.")
+
+
+def _warn_of_idle_columns(distinct: _Distinct, values: AnyArray) -> None:
+    """JAX takes a number for unequal to any text, and says nothing."""
+    for name, column in distinct.read.values.items():
+        if name in OF_THE_TRIAL or name in distinct.read.levels:
+            continue
+        known = np.append(column[np.isfinite(column)], 0.0)
+        others = (np.full(len(values), one) for one in (known.min() - 1, known.max() + 1))
+        if not any(distinct.changed_by(values, name, other).any() for other in others):
+            warn(
+                f"The exposure reads the column {name!r}, but is the same whatever that holds.",
+                subject=name,
+                remedy=f'It was read as numbers, so compare it with a number, as in patient["{name}"] == 1.',
+                severity="serious",
+            )
+
+
+def _warn_of_range(distinct: _Distinct, values: AnyArray) -> None:
+    if (patients := distinct.meeting(np.abs(values - 0.5) > 0.5 + _ROUNDING)).any():
+        own = values[np.unique(distinct.row[patients])]
+        lowest, highest = own[np.isfinite(own)].min(), own[np.isfinite(own)].max()
+        warn(
+            f"The exposure leaves the range from 0 to 1 in {distinct.where(patients)}, and runs from {lowest:.3g} to "
+            f"{highest:.3g} there. The estimate is the effect of an exposure of 1.",
+            subject="range of the exposure",
+            remedy="If a column holds percentages or doses, turn them into shares.",
+        )
 
 
 def _warn_of_looking_ahead(distinct: _Distinct, looks_ahead: AnyArray) -> None:

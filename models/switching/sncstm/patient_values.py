@@ -1,5 +1,6 @@
 """What an exposure is told of a patient."""
 
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn
 
@@ -85,8 +86,14 @@ class Read:
                 jax.eval_shape(lambda t, zero: exposure(t, Patient(lambda name: self._noted(name, zero))), 1.0, 0.0)
         except eq.EqsolveError:
             raise
-        except Exception:  # the engine meets it again, and says where it arose
+        except (TypeError, ValueError, LookupError, AttributeError):  # the engine meets it again, and explains it
             return
+        except Exception as error:
+            frame = traceback.extract_tb(error.__traceback__)[-1]
+            raise eq.DataError(
+                f"The exposure failed in {frame.filename}, line {frame.lineno}, with {type(error).__name__}: {error}. "
+                "Correct it."
+            ) from error
 
     def _noted(self, name: str, zero: Array) -> tuple[Array, tuple[str, ...]]:
         if name not in self.values:
@@ -120,7 +127,7 @@ def _column(trial: Trial, name: str) -> Any:
         raise eq.DataError(Message(f"The exposure reads {name!r}.", message_of(error))) from None
     if own_name in trial.reserved:
         raise eq.DataError(
-            f"The exposure reads the column {own_name!r}, which is the id, the arm or an outcome. It may read the "
-            f"other columns, and {listed(map(repr, OF_THE_TRIAL))}."
+            f"The exposure reads the column {own_name!r}, which has a role in the trial. It may read the other "
+            f"columns, and {listed(map(repr, OF_THE_TRIAL))}, but neither the id nor the outcome."
         )
     return trial.columns.with_gaps(own_name)

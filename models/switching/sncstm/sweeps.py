@@ -59,8 +59,12 @@ def _exposures_values(model: Specification) -> dict[str, float]:
 
 def _with_exposures_value(model: Specification, name: str, value: float) -> Specification:
     assert model.exposure
-    exposure = tabulated(with_value(model.exposure.function, name, value), model.follow_up)
-    exposure_contrast(exposure, model.follow_up)
+    with eq.collect_warnings(caught := list[eq.EqsolveWarning]()):
+        exposure = tabulated(with_value(model.exposure.function, name, value), model.follow_up)
+        exposure_contrast(exposure, model.follow_up)
+    for warning in caught:
+        if warning.subject == "exposure" and warning.severity == "serious":
+            raise eq.DataError(warning.cause)
     return dataclasses.replace(model, exposure=exposure)
 
 

@@ -71,7 +71,7 @@ def test_a_constant_exposure_is_the_switchers_gain(share):
 
 
 def test_the_ready_made_ones_in_both_arms():
-    shares = np.linspace(0, 1.5, 120)[:, None]
+    shares = np.linspace(0, 1, 120)[:, None]
     trial, since = trial_of(FRAME.assign(share=shares)), SINCE.clip(0)
     moved = {
         "carry-over:45": 1 - 0.5 ** (since / 45),
@@ -158,6 +158,10 @@ def test_a_sweep_over_a_value_that_it_reads():
     others = [models.sncstm(TRIAL, ["refractory"], exposure=models.CarryOver(one)) for one in (1e-9, 60, 200)]
     close(sweep.summary().loc["half_life", "estimate"], [one.beta for one in others])
     close(sweep.summary()["p"], [models.sncstm(TRIAL, ["refractory"]).p] * 3)
+    reversing = models.sncstm(TRIAL, ["refractory"], exposure=lambda t, one, k=1: k * gain(t, one))
+    reversed_too = reversing.sensitivity(exposure={"k": [-1, 0.5]})
+    assert "higher in the experimental arm" in reversed_too.summary().loc[("k", -1), "notes"]
+    assert reversed_too.tipping_points == {"k": []}
     assert "If the exposure's half-life is 1e-09 to 200" in sweep.sentences["half_life"]
     assert models.plots.sensitivity(sweep).get_xlabel() == "The exposure's half-life"
     noticed(fit, r"follow the function carry_over\(half_life=60\), which reads switch_time, control")
@@ -197,7 +201,8 @@ GAPS = trial_of(FRAME.assign(dose=np.where(FRAME["id"] > 20, 0.5, np.nan), kind=
         (models.GainBy("dos"), "reads 'dos'. There is no column 'dos'. Did you mean 'dose'"),
         (models.GainBy("kind"), "takes the column 'kind' for numbers"),
         (lambda t, one: one["kind"] == "b", "looks for 'b' in the column 'kind'"),
-        (lambda t, one: t < one["time"], "'time', which is the id, the arm or an outcome"),
+        (lambda t, one: t < one["time"], "'time', which has a role in the trial"),
+        (lambda t, one: 1 // 0, r"test_exposures.py, line \d+, with ZeroDivisionError"),
         (lambda t, one: t < one["subsequent_time"], "'subsequent_time', which this trial lacks"),
         (lambda t, one: 1.0, "no contrast"),
         (lambda t, one: one["age"] / 100, "no contrast"),
@@ -218,6 +223,8 @@ def test_refusals(exposure, message):
         (lambda t, one: one["control"] * jnp.isinf(one["switch_time"]), "still to come"),
         (lambda t, one: 1 - gain(t, one), "higher in the experimental arm"),
         (lambda t, one: one["control"] * ~(t >= one["stop"]), "read as infinite"),
+        (lambda t, one: one["control"] * ~((t > 99) & (one["lines"] == "1")), "'lines', but is the same whatever"),
+        (lambda t, one: 100 * gain(t, one), "runs from 0 to 100"),
     ],
 )
 def test_warnings(exposure, message):
