@@ -17,6 +17,7 @@ from ._errors import (
     LimitWarning,
     NonFiniteError,
     NoRootError,
+    OutOfMemoryError,
     PrecisionWarning,
     ShapeError,
     SingularJacobianError,
@@ -34,8 +35,8 @@ from ._inference.resampling import resample
 from ._inference.solve import solve
 from ._inference.statistic import evaluate, statistic
 from ._inference.weights import EstimatedWeights
-from ._runtime.blocks import block_size, bucket, memory_budget, sweep
-from ._runtime.concurrency import concurrently
+from ._runtime.blocks import block_size, bucket, each, memory_budget, on_accelerator, sweep
+from ._runtime.concurrency import concurrently, in_step
 from ._runtime.data import Shared
 from ._runtime.devices import gather
 from ._runtime.frozen import frozen

@@ -64,6 +64,10 @@ class NoRootError(ConvergenceError):
     """The search led to no root. From another start there may be one."""
 
 
+class OutOfMemoryError(EqsolveError, MemoryError):
+    """A device has too little memory for a step. A smaller `memory_budget` may help."""
+
+
 # A function's failure keeps its own class too, so that code which catches that goes on working.
 class _TypeFault(DataError, TypeError): ...
 

@@ -1,11 +1,13 @@
 """Small linear systems: scaling, rank, and inverses that leave aliased directions out."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._runtime.blocks import on_accelerator
 from ._types import Array, Flags, Floats, SameArray
 
 # Pivots of an equilibrated Jacobian below these count as zero. A limit is cut off early, while
@@ -13,6 +15,17 @@ from ._types import Array, Flags, Floats, SameArray
 RANK_TOLERANCE = {"raise": 1e-12, "limit": 1e-9}
 # A parameter with a larger share in a null direction is not identified.
 NULL_SHARE = 1e-4
+_MOST_WRITTEN_OUT = 16
+T = TypeVar("T")
+
+
+def _loop(count: int, step: Callable[[Any, T], T], state: T) -> T:
+    """On an accelerator a short loop is written out, so that its steps share kernels."""
+    if not on_accelerator() or count > _MOST_WRITTEN_OUT:
+        return cast(T, jax.lax.fori_loop(0, count, step, state))
+    for k in range(count):
+        state = step(k, state)
+    return state
 
 
 def equilibrate(matrix: SameArray, xp: Any = np, sweeps: int = 30) -> tuple[SameArray, SameArray]:
@@ -33,7 +46,7 @@ def equilibrate(matrix: SameArray, xp: Any = np, sweeps: int = 30) -> tuple[Same
     else:
         factors = (xp.ones(size.shape[0]), xp.ones(size.shape[1]))
     if xp is not np:
-        return jax.lax.fori_loop(0, sweeps, refine, factors) if sweeps else factors
+        return _loop(sweeps, refine, factors) if sweeps else factors
     for _ in range(sweeps):
         previous, factors = factors, refine(None, factors)
         if all(np.abs(new / old - 1).max() < 0.1 for new, old in zip(factors, previous, strict=True)):
@@ -61,7 +74,7 @@ def eliminate(matrix: Array, tolerance: Array | float) -> tuple[Array, Array]:
         return table, jnp.where(chosen, k, owner)
 
     augmented = jnp.concatenate([matrix, jnp.eye(size)], axis=1)
-    table, owner = jax.lax.fori_loop(0, size, clear_column, (augmented, jnp.full(size, -1)))
+    table, owner = _loop(size, clear_column, (augmented, jnp.full(size, -1)))
     placed = position[:, None] == owner
     return placed.astype(matrix.dtype) @ table[:, size:], placed.any(axis=1)
 
@@ -79,7 +92,7 @@ def eliminate_definite(matrix: Array, tolerance: Array | float) -> tuple[Array, 
         table = jnp.where(here | here[:, None], 0.0, table) - column[:, None] * column * inverse
         return table, kept | (here & usable)
 
-    table, kept = jax.lax.fori_loop(0, len(matrix), sweep, (matrix, jnp.zeros(len(matrix), bool)))
+    table, kept = _loop(len(matrix), sweep, (matrix, jnp.zeros(len(matrix), bool)))
     return -table, kept
 
 

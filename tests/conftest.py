@@ -9,7 +9,7 @@ import pytest
 # Read when JAX starts: four devices for the sharding tests.
 os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 # The quick tier's options, for the tests' own calls of JAX too. Later versions lack the second.
-_quick = "--xla_backend_optimization_level=0"
+_quick = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if metadata.version("jaxlib").startswith("0.10."):
     _quick += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _quick)

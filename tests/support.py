@@ -141,7 +141,7 @@ class Builds:
             return trace(request, *arguments)
 
         def counted_compile(lowered, options):
-            self.compiled.append("quick" if "xla_backend_optimization_level" in options else "full")
+            self.compiled.append({0: "quick", 1: "middle", None: "full"}[options.get("xla_backend_optimization_level")])
             return compile_with(lowered, options)
 
         monkeypatch.setattr(tracing.Request, "trace", counted_trace)

@@ -3,14 +3,22 @@
 import collections
 import dataclasses
 
-import jax
 import numpy as np
 import pandas as pd
 
 from .._declare.root import root
 from .._declare.traced_newton import Status
-from .._errors import ConvergenceError, DataError, EqsolveError, InferenceWarning, check_level, choose, warn
-from .._runtime.blocks import block_size
+from .._errors import (
+    ConvergenceError,
+    DataError,
+    EqsolveError,
+    InferenceWarning,
+    OutOfMemoryError,
+    check_level,
+    choose,
+    warn,
+)
+from .._runtime.blocks import block_size, in_batches
 from .._runtime.data import Packed
 from .._runtime.progress import progress
 from .._runtime.sampling import Sampling
@@ -21,6 +29,7 @@ from .._solvers.smoothed import Smoothed
 from .._types import Array, Floats, PyTree
 from .estimates import AnyFit, Estimates, estimates_of
 from .fit import Fit
+from .resampling import replicates_at_once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +86,8 @@ def bootstrap(fit: AnyFit, replicates: int = 1000, *, method: str = "refit", see
     copies = np.max([part.record.sampling.copies for part in parts], axis=0)
     sampling = dataclasses.replace(source.record.sampling, copies=copies)
     size = min(block_size(len(source.record.corrected)) * 2, 64, 2 ** int(replicates - 1).bit_length())
+    if method == "refit":
+        size = replicates_at_once(sampling.device[0], len(sampling.own_weights), replicates, size)
     batches, causes = [], collections.Counter[str]()
     for first in progress(range(0, replicates, size), "Bootstrap"):
         count = min(size, replicates - first)
@@ -184,7 +195,8 @@ def _roots(
         found = root(score, theta[chosen], full_output=True, max_steps=100)
         return theta.at[chosen].set(found.value), found.status
 
-    return jax.vmap(one)(multipliers)
+    found: tuple[Array, Array] = in_batches(one, multipliers, on_a_cpu=len(multipliers))
+    return found
 
 
 def _refit_in_turn(fit: Fit, multipliers: list[Floats]) -> tuple[Floats, list[str]]:
@@ -204,6 +216,8 @@ def _refit_in_turn(fit: Fit, multipliers: list[Floats]) -> tuple[Floats, list[st
         try:
             roots.append(system.embed(fit.solution.solver.search(system, fit.solution.solved.x, Trace(system.names)).x))
             causes.append("")
+        except OutOfMemoryError:
+            raise
         except EqsolveError as error:
             roots.append(fit.record.values)
             causes.append(type(error).__name__)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from .._errors import DataError
+from .._runtime.blocks import bucket, budget_on, each, is_wide_on
 from .._runtime.code import Code
 from .._runtime.data import Packed
 from .._runtime.progress import progress
@@ -51,20 +51,31 @@ def resample(
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
     first = np.cumsum(sizes) - sizes
 
+    size = replicates_at_once(place.platform, place.rows, replicates, _BATCH)
+
     def batch() -> Floats:
-        counts = np.zeros((_BATCH, place.rows))
+        counts = np.zeros((size, place.rows))
         for row in counts:
             row[place.real] = np.bincount(order[first[codes] + generator.integers(sizes[codes])], minlength=len(codes))
         return counts
 
-    batches, on_devices = range(0, replicates, _BATCH), sample.on_devices()[0]
-    idle = place.passed(np.zeros((_BATCH, place.rows)))
+    batches, on_devices = range(0, replicates, size), sample.on_devices()[0]
+    idle = place.passed(np.zeros((size, place.rows)))
     runner = Code((function,), sample).runner(_replicates, on_devices, idle, calls=_UNSEEN_WORK * len(batches))
     return np.concatenate([runner(on_devices, place.passed(batch())) for _ in progress(batches, "Bootstrap")])[
         :replicates
     ]
 
 
+def replicates_at_once(platform: str, units: int, replicates: int, on_a_cpu: int) -> int:
+    """How many to send in one call. On an accelerator their weights may take an eighth of the memory budget."""
+    if not is_wide_on(platform):
+        return on_a_cpu
+    most = max(int(budget_on(platform) * 2**20) // (8 * 8 * units), 1)
+    calls = -(-replicates // most)
+    return min(bucket(-(-replicates // calls)), most)
+
+
 def _replicates(function: Callable[[PyTree, Array], Array], data: Packed, counts: Array) -> Array:
-    """One after another, since in step each search would wait for the slowest."""
-    return jax.lax.map(lambda w: function(data.open(), w), counts)
+    found: Array = each(lambda w: function(data.open(), w), counts)
+    return found

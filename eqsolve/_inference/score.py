@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._errors import ConvergenceError, DataError, EqsolveError, NonFiniteError
+from .._errors import ConvergenceError, DataError, EqsolveError, NonFiniteError, OutOfMemoryError
 from .._solvers import diagnosis
 from .._solvers.newton import Newton, Trace
 from .._solvers.system import Point, System
@@ -168,6 +168,8 @@ class Inversion:
                 return np.full(3, np.nan)
             try:
                 at = self._at(z)
+            except OutOfMemoryError:
+                raise
             except EqsolveError:
                 at = Profile(np.full(1, np.nan), np.zeros((1, 1)), np.zeros((1, 1)))
             values = np.array([at.total[0], at.slope[0, 0], np.sqrt(at.variance[0, 0])])

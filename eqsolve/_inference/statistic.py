@@ -16,7 +16,7 @@ from .._guards import certainty
 from .._guards.findings import Finding
 from .._guards.guards import Guards, report, require_one_grid
 from .._guards.subject import Subject
-from .._runtime.blocks import block_size
+from .._runtime.blocks import block_size, each, in_batches
 from .._runtime.code import Code
 from .._runtime.data import Packed
 from .._runtime.fingerprint import fingerprint
@@ -225,7 +225,8 @@ def _flat_value(form: _Form, params: PyTree, data: Packed, w: Array) -> tuple[Ar
 
 
 def _flat_values(form: _Form, params: PyTree, data: Packed, w: Array, multipliers: Array) -> Array:
-    return jax.lax.map(lambda own: _flat_value(form, own[0], data, w * own[1])[0], (params, multipliers))
+    values: Array = each(lambda own: _flat_value(form, own[0], data, w * own[1])[0], (params, multipliers))
+    return values
 
 
 def _linearise(form: _Form, params: PyTree, data: Packed, w: Array) -> _Linearised:
@@ -240,9 +241,5 @@ def _linearise(form: _Form, params: PyTree, data: Packed, w: Array) -> _Linearis
     def of_output(k: Array) -> PyTree:
         return pullback(layout.unflatten((jnp.arange(layout.size) == k).astype(jnp.float64)))
 
-    # Equal batches, since a shorter last one would be compiled apart.
-    batches = -(-layout.size // (4 * block_size(len(w))))
-    size = -(-layout.size // batches)
-    stacked = jax.lax.map(jax.vmap(of_output), jnp.arange(batches * size).reshape(batches, size))
-    slopes, by_weight = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: layout.size], stacked)
+    slopes, by_weight = in_batches(of_output, jnp.arange(layout.size), on_a_cpu=4 * block_size(len(w)))
     return _Linearised(value, [as_columns(slope) for slope in slopes], by_weight, aux)

@@ -1,22 +1,29 @@
 """The Python code of one analysis, pinned to the values that its variables had when the analysis began."""
 
 import contextlib
+import functools
+import operator
 import types
 import uuid
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from .._errors import DataError, PrecisionWarning, warn
 from .._types import PyTree
-from . import programs
+from . import meeting, programs, settings
+from .blocks import each
 from .data import Packed
 from .fingerprint import Fingerprint, fingerprint
 from .internals import Flow
 from .programs import Program
 from .sample import Sample
 from .tracing import Facts, Request, Traced, digest, following
+
+_MOST_CELLS_IN_STEP = 1e9  # a call with more fills an accelerator by itself
 
 
 class Code:
@@ -124,7 +131,25 @@ class Runner:
         self.program.prepare(calls, self._trace_if_unchanged)
 
     def __call__(self, *arrays: PyTree) -> PyTree:
-        return self.program.run(arrays, self._trace_if_unchanged)
+        program, others = self.program, meeting.current.get()
+        is_small = program.facts.survey is not None and program.facts.survey.cells <= _MOST_CELLS_IN_STEP
+        if others is None or not is_small or not program.facts.self_contained:
+            return program.run(arrays, self._trace_if_unchanged)
+        return others.call((program.key, self._structure), functools.partial(self._run_all, others.room), arrays)
+
+    def _run_all(self, size: int, calls: list[PyTree]) -> list[PyTree]:
+        """In one program, which has room for `size` calls."""
+        request, filled = self._request, [*calls, *calls[-1:] * (size - len(calls))]
+        with settings.on_device(request.place.local_device), jax.transfer_guard("allow"):
+            leaves = [_stacked(alike) for alike in zip(*map(jax.tree.leaves, filled), strict=True)]
+        arrays = jax.tree.unflatten(request.structure, leaves)
+        function = functools.partial(_for_each_call, request.function, len(request.static))
+        token = meeting.current.set(None)
+        try:
+            results = self._code.run(function, *arrays, options=self._options)
+        finally:
+            meeting.current.reset(token)
+        return [jax.tree.map(operator.itemgetter((k, ...)), results) for k in range(len(calls))]
 
     def _trace_if_unchanged(self) -> Traced | None:
         """For another tier. Once the variables have changed, the code that there is goes on serving this fit."""
@@ -136,6 +161,14 @@ class Runner:
                 return traced
         self._outdated = True
         return None
+
+
+def _stacked(arrays: tuple[Any, ...]) -> Any:
+    return jnp.stack(arrays) if isinstance(arrays[0], jax.Array) else np.stack(arrays)
+
+
+def _for_each_call(function: Callable[..., PyTree], statics: int, *arguments: Any) -> PyTree:
+    return each(lambda arrays: function(*arguments[:statics], *arrays), arguments[statics:])
 
 
 def following_variables(source: object, found: Fingerprint) -> contextlib.AbstractContextManager[None]:

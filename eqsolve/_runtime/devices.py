@@ -13,6 +13,7 @@ from .._types import Devices, HostArray, PyTree
 from . import settings
 from .blocks import bucket
 from .internals import from_every_process
+from .memory import explaining_memory
 from .pickling import same_device
 
 _ALIGNMENT = 64
@@ -170,7 +171,7 @@ class Placement:
         return longer
 
     def _send(self, tree: PyTree, sharding: Any) -> PyTree:
-        with settings.on_device(self.local_device):
+        with settings.on_device(self.local_device), explaining_memory(self.local_device):
             if sharding.is_fully_addressable:
                 return jax.device_put(tree, sharding)
             return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, np.asarray(x)), tree)

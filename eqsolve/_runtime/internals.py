@@ -228,6 +228,28 @@ def _work(step: Any) -> int:
     return _CELLS_PER_CALL + max(map(_cells, step.invars if reads_all else step.outvars), default=0)
 
 
+def peak_bytes(function: Callable[..., PyTree], *shapes: PyTree) -> int | None:
+    """The most that its own arrays take at once, were none of its steps fused. None if its form is unknown."""
+    traced = jax.make_jaxpr(function)(*shapes)
+    try:
+        return _peak(traced.jaxpr)
+    except (*_ABSENT, KeyError):
+        return None
+
+
+def _peak(jaxpr: Any) -> int:
+    last_use = {v: k for k, step in enumerate(jaxpr.eqns) for v in _variables(step.invars)}
+    last_use |= {v: len(jaxpr.eqns) for v in _variables(jaxpr.outvars)}
+    live: dict[Any, int] = {}
+    peak = 0
+    for k, step in enumerate(jaxpr.eqns):
+        live |= {v: _cells(v) * getattr(getattr(v.aval, "dtype", None), "itemsize", 8) for v in step.outvars}
+        within = max((_peak(getattr(part, "jaxpr", part)) for part in _parts(step)), default=0)
+        peak = max(peak, sum(live.values()) + within)
+        live = {v: size for v, size in live.items() if last_use.get(v, -1) > k}
+    return peak
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Value:
     """An array in a traced function."""

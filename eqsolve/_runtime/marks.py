@@ -9,6 +9,8 @@ auditing = tracing_context(False)
 # Set for a second try at a program, once JAX has lacked one of its derivatives.
 supplying_derivatives = tracing_context(False)
 budget_megabytes = tracing_context(None)
+# Whether to do many things in one step, as an accelerator needs. With None the device decides.
+wide_steps = tracing_context(None)
 # JAX remembers the trace of a function under `jit`, `scan` and the like, whatever its variables have become.
 # A new value here makes it trace again.
 state_of_variables = tracing_context(None)

@@ -1,6 +1,7 @@
 """Compiled programs: found in memory, else on disk, else built; and built again in full once that pays."""
 
 import collections
+import contextlib
 import threading
 import uuid
 import weakref
@@ -14,9 +15,10 @@ from .._errors import DataError
 from .._types import PyTree
 from . import marks, settings, store
 from .collectives import unordered_pairs
-from .concurrency import stop_if_interrupted
+from .concurrency import cores, stop_if_interrupted
 from .devices import Placement
 from .internals import compile_with, from_bytes, to_bytes
+from .memory import explaining_memory, share_of_the_budget
 from .tiers import Meter, Tier, compiler_options, tier_for
 from .tracing import Facts, Request, Traced, digest
 
@@ -27,6 +29,7 @@ CHANGED = (
 _MOST_PROGRAMS = 256
 # Compiled code takes a memory map for every four or five steps. Linux allows a process 65,530, and then XLA crashes.
 _MOST_STEPS = 150_000
+_MOST_PARTS = 32
 _programs: collections.OrderedDict[str, "Program"] = collections.OrderedDict()
 _builders: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 _registry = threading.Lock()
@@ -86,7 +89,12 @@ class Program:
         self._meter.add(1)
         try:
             # Parameters go in and results come out here on purpose, whatever guard the caller has set.
-            with settings.on_device(self._place.local_device), jax.transfer_guard("allow"):
+            with (
+                settings.on_device(self._place.local_device),
+                jax.transfer_guard("allow"),
+                self._share_of_the_budget(executable),
+                explaining_memory(self._place.local_device),
+            ):
                 arguments = self._as_taken_by(executable, jax.tree.leaves(arrays))
                 results = [np.asarray(result) for result in executable(*arguments)]
         except jax.errors.JaxRuntimeError:
@@ -94,6 +102,11 @@ class Program:
                 raise
             return self.run(arrays, trace)
         return jax.tree.unflatten(self.facts.outputs, results)
+
+    def _share_of_the_budget(self, executable: Any) -> contextlib.AbstractContextManager[None]:
+        if not self.facts.self_contained:
+            return contextlib.nullcontext()
+        return share_of_the_budget(executable, self._place.local_device)
 
     def _as_taken_by(self, executable: Any, arrays: list[Any]) -> list[Any]:
         if len(self._place.devices) == 1:
@@ -131,7 +144,10 @@ class Program:
         if self._traced is None:
             return
         options = compiler_options(tier, self._place.platform)
-        with settings.on_device(self._place.local_device):
+        if self._place.platform == "cpu":
+            # XLA would cut the program into 32 parts, however few cores there are to share them.
+            options["xla_cpu_parallel_codegen_split_count"] = min(cores(), _MOST_PARTS)
+        with settings.on_device(self._place.local_device), explaining_memory(self._place.local_device):
             executable = compile_with(self._traced.lowered, options)
             if self._traced.unsplit and unordered_pairs(executable.as_text()):
                 executable = compile_with(self._traced.unsplit, options)

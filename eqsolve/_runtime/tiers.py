@@ -8,14 +8,17 @@ from typing import Any
 
 from .internals import Survey
 
-# Compiling one step in full takes about as long as quick code loses on this many cells.
-CELLS_PER_STEP = 2.5e6
+# Compiling one step in the middle tier takes about as long as quick code loses on this many cells.
+CELLS_PER_STEP = 5e5
+# The full tier takes three times as long again, and gains far less.
+_FULL_OVER_MIDDLE = 20
 
 
 class Tier(enum.Enum):
-    """Quick code compiles several times as fast as full code, and runs several times as slowly."""
+    """Quick code compiles soonest, and runs several times as slowly. Full code is best on large arrays."""
 
     QUICK = "quick"
+    MIDDLE = "middle"
     FULL = "full"
 
 
@@ -53,10 +56,12 @@ def tier_for(survey: Survey | None, calls: float, platform: str) -> Tier:
     """The tier that `calls` calls of a program repay."""
     if survey is None or platform != "cpu":
         return Tier.FULL
-    return Tier.FULL if calls * survey.cells >= CELLS_PER_STEP * survey.steps else Tier.QUICK
+    if calls * survey.cells < CELLS_PER_STEP * survey.steps:
+        return Tier.QUICK
+    return Tier.MIDDLE if calls * survey.cells < _FULL_OVER_MIDDLE * CELLS_PER_STEP * survey.steps else Tier.FULL
 
 
 def compiler_options(tier: Tier, platform: str) -> dict[str, Any]:
     if platform != "cpu" or tier is Tier.FULL:
         return {}
-    return {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    return {"xla_backend_optimization_level": int(tier is Tier.MIDDLE), "xla_cpu_use_fusion_emitters": False}

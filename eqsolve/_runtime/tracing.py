@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import ORDINARY, EqsolveError, from_function
 from .._types import PyTree
 from . import marks, settings
-from .blocks import ACCELERATOR_MEGABYTES, CPU_MEGABYTES
+from .blocks import budget_on, is_wide_on
 from .data import Packed
 from .devices import Placement
 from .fingerprint import Fingerprint, fingerprint
@@ -86,6 +86,7 @@ class Request:
     shapes: list[tuple[tuple[int, ...], str, bool]]  # with the type, and whether the rows are split over devices
     place: Placement
     megabytes: float
+    is_wide: bool
     recording: bool
     settings: Settings
 
@@ -97,14 +98,22 @@ class Request:
         shapes = [
             (leaf.shape, leaf.dtype.str, getattr(leaf, "sharding", place.whole) != place.whole) for leaf in leaves
         ]
-        default = CPU_MEGABYTES if place.platform == "cpu" else ACCELERATOR_MEGABYTES
-        megabytes = marks.budget_megabytes.value or default
-        return cls(function, static, structure, shapes, place, megabytes, marks.recording.value, settings.deciding())
+        return cls(
+            function=function,
+            static=static,
+            structure=structure,
+            shapes=shapes,
+            place=place,
+            megabytes=budget_on(place.platform),
+            is_wide=is_wide_on(place.platform),
+            recording=marks.recording.value,
+            settings=settings.deciding(),
+        )
 
     @property
     def circumstances(self) -> str:
         """All that decides the program, apart from Python code and the arguments' structure."""
-        return repr((self.shapes, self.place.description, self.megabytes, self.recording, self.settings))
+        return repr((self.shapes, self.place.description, self.megabytes, self.is_wide, self.recording, self.settings))
 
     def trace(self, code: Fingerprint, owner: str) -> Traced:
         """`code` is the present fingerprint of the program's Python code."""
@@ -150,6 +159,7 @@ class Request:
             settings.on_device(self.place.local_device),
             settings.under(self.settings),
             marks.budget_megabytes(self.megabytes),
+            marks.wide_steps(self.is_wide),
             marks.recording(self.recording),
             following(code, owner),
         ):

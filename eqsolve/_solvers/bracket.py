@@ -1,23 +1,23 @@
 """Roots of a scalar equation that has no useful derivative, such as a rank statistic."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._declare.equation import Equation, require_equation
 from .._declare.parameters import Layout
 from .._errors import DataError, NonFiniteError
-from .._runtime.blocks import block_size
+from .._runtime.blocks import block_size, in_batches, is_wide_on
 from .._runtime.code import Code
 from .._runtime.data import Packed
 from .._runtime.sample import Sample
 from .._types import Array, Devices, Floats
 from .derivatives import Problem
 
-_BATCH = 8
+_BATCH, _WIDE_BATCH = 8, 256
+_MOST_UNITS_FOR_WIDE = 20_000  # with more, a narrow batch fills an accelerator too
 _HALVINGS = 20
 
 
@@ -51,7 +51,7 @@ def bracket(
     grid, heights = np.asarray(grid, dtype=np.float64), np.asarray(levels, dtype=np.float64)
     if grid.ndim != 1 or len(grid) < 2 or not np.all(np.diff(grid) > 0):
         raise DataError("grid must hold at least two increasing values of the parameter.")
-    evaluate = _evaluator(equation, data, weights, device, len(grid) // _BATCH + _HALVINGS)
+    evaluate = _Evaluator(equation, data, weights, device, len(grid) // _BATCH + _HALVINGS)
 
     def totals(points: Floats) -> Floats:
         if not np.isfinite(values := evaluate(points)).all():
@@ -74,12 +74,20 @@ def bracket(
     left, right = grid[cell], grid[cell + 1]
     # A batch is evaluated whole, so with `refine` its spare places cut each cell into more than two.
     parts = 2 if refine == 1 else 1 + max(_BATCH // max(len(cell), 1), 1)
-    for _ in range(math.ceil(_HALVINGS / math.log2(parts)) if len(cell) else 0):
-        edges = left[:, None] + (right - left)[:, None] * np.linspace(0, 1, parts + 1)
+    rounds = math.ceil(_HALVINGS / math.log2(parts)) if len(cell) else 0
+    # A wide batch holds every point that the next few rounds could ask for, so they end where a CPU's do.
+    ahead = max(int(math.log(evaluate.batch / max(len(cell), 1) + 1, parts) + 1e-9), 1) if evaluate.is_wide else 1
+    every = np.arange(len(cell))[:, None]
+    for done in range(0, rounds, ahead):
+        depth = min(ahead, rounds - done)
+        edges = left[:, None] + (right - left)[:, None] * np.linspace(0, 1, parts**depth + 1)
         inner = np.sign(totals(edges[:, 1:-1].ravel()).reshape(len(cell), -1) - heights[level, None])
         is_like_left = (inner == near_sign[:, None]) != (cell < centre)[:, None]
-        like_left = np.cumprod(is_like_left, axis=1).sum(axis=1)
-        left, right = edges[np.arange(len(cell)), like_left], edges[np.arange(len(cell)), like_left + 1]
+        first = np.zeros((len(cell), 1), int)
+        for stride in parts ** np.arange(depth)[::-1]:
+            asked = is_like_left[every, first + stride * np.arange(1, parts) - 1]
+            first += stride * np.cumprod(asked, axis=1).sum(axis=1, keepdims=True)
+        left, right = edges[every, first + np.arange(2)].T
     found = [((left + right) / 2)[level == k] for k in range(len(heights))]
     return [np.union1d(points, grid[centre]) if signs[k, centre] == 0 else points for k, points in enumerate(found)]
 
@@ -87,7 +95,7 @@ def bracket(
 def tabulate(equation: Equation, data: Any, points: Any, *, weights: Any = None, device: Devices = None) -> Floats:
     """A scalar equation's total at each of `points`, by the same compiled code as `bracket`."""
     points = np.atleast_1d(np.asarray(points, dtype=np.float64))
-    return _evaluator(equation, data, weights, device, len(points) // _BATCH + 1)(points)
+    return _Evaluator(equation, data, weights, device, len(points) // _BATCH + 1)(points)
 
 
 def _near_levels(grid: Floats, values: Floats, heights: Floats, refine: int) -> Floats:
@@ -99,24 +107,25 @@ def _near_levels(grid: Floats, values: Floats, heights: Floats, refine: int) -> 
     return (grid[:-1][near, None] + np.diff(grid)[near, None] * np.arange(1, refine) / refine).ravel()
 
 
-def _evaluator(equation: Equation, data: Any, weights: Any, device: Devices, calls: int) -> Callable[[Floats], Floats]:
-    declared = require_equation(equation)
-    problem = Problem(declared, Layout.of(0.0, declared.parameter))
-    sample = Sample.of(data, declared.pad, weights, device=device)
-    runner = Code((problem,), sample).runner(
-        _totals, sample.place.passed(np.zeros(_BATCH)), *sample.on_devices(), calls=calls
-    )
+class _Evaluator:
+    def __init__(self, equation: Equation, data: Any, weights: Any, device: Devices, calls: int) -> None:
+        declared = require_equation(equation)
+        problem = Problem(declared, Layout.of(0.0, declared.parameter))
+        self._sample = sample = Sample.of(data, declared.pad, weights, device=device)
+        self.is_wide = is_wide_on(sample.place.platform) and sample.place.rows <= _MOST_UNITS_FOR_WIDE
+        self.batch = _WIDE_BATCH if self.is_wide else _BATCH
+        idle = sample.place.passed(np.zeros(self.batch))
+        self._run = Code((problem,), sample).runner(_totals, idle, *sample.on_devices(), calls=calls)
 
-    def evaluate(points: Floats) -> Floats:
-        batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH))
-        parts = [runner(sample.place.passed(batch), *sample.on_devices()) for batch in batches]
+    def __call__(self, points: Floats) -> Floats:
+        sample, batches = self._sample, np.resize(points, (-(-len(points) // self.batch), self.batch))
+        parts = [self._run(sample.place.passed(batch), *sample.on_devices()) for batch in batches]
         return np.concatenate([np.zeros(0), *parts])[: len(points)]
-
-    return evaluate
 
 
 def _totals(problem: Problem, points: Array, data: Packed, w: Array) -> Array:
     def at(point: Array) -> Array:
         return problem.flat(problem.equation.fresh_total(point, data, w, {}))[0]
 
-    return jax.lax.map(at, points, batch_size=min(_BATCH, block_size(len(w))))
+    totals: Array = in_batches(at, points, on_a_cpu=block_size(len(w)))
+    return totals

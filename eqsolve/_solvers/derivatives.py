@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._declare.equation import Declaration
 from .._declare.parameters import Layout
 from .._errors import ShapeError, listed
-from .._runtime.blocks import block_size
+from .._runtime.blocks import block_size, in_batches
 from .._runtime.data import Packed
 from .._runtime.marks import holding_nuisances
 from .._types import Array, PyTree
@@ -90,7 +90,7 @@ def _pull_back(function: Callable[..., tuple[Array, PyTree]], *arguments: Array)
     """`jax.jacrev` in every argument, with aux. A single equation is not batched, which would slow XLA's kernels."""
     value, pullback, aux = jax.vjp(function, *arguments, has_aux=True)
     if value.size > 1:
-        return jax.vmap(pullback)(jnp.eye(value.size)), aux
+        return in_batches(pullback, jnp.eye(value.size), on_a_cpu=value.size), aux
     return tuple(slope[None] for slope in pullback(jnp.ones(1))), aux
 
 
@@ -123,5 +123,5 @@ def slopes_along(problem: Problem, theta: Array, data: Packed, w: Array, carry: 
 
 def totals_at(problem: Problem, points: Array, data: Packed, w: Array, carry: PyTree) -> Array:
     """The total at each row of `points`."""
-    batch = min(len(points), block_size(len(w)))
-    return jax.lax.map(lambda theta: total_of(problem, theta, data, w, carry)[0], points, batch_size=batch)
+    totals: Array = in_batches(lambda theta: total_of(problem, theta, data, w, carry)[0], points, block_size(len(w)))
+    return totals

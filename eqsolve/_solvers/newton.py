@@ -15,6 +15,7 @@ from .system import Point, System
 from .whitening import whitened
 
 _WEAK = 1e-4  # a singular value of the scaled Jacobian
+_MOST_TURNS = 3
 _FADING = 0.2  # each step takes 1 − 1/e off a slope that fades exponentially
 
 
@@ -143,6 +144,7 @@ class Newton:
         point, parts = checked(system, start, trace, self.singular)
         origin = _Origin.of(point, parts) if self.singular == "limit" else None
         path, bend = [_Visit(point.x, point.total, point.jacobian)], np.inf
+        turns = 0
         while True:
             step: Floats = -parts.inverse @ point.total
             unit = yardstick(point, parts)
@@ -162,6 +164,9 @@ class Newton:
                     return self._finish(system, point, parts, 0 * step, origin)
                 raise _stalled(system, path, found)
             bend = np.abs(parts.rows[:, None] * (found[0].jacobian - point.jacobian) * parts.columns).max()
+            turns = turns + 1 if _is_at_a_turn(point, found[0]) else 0
+            if turns == _MOST_TURNS:
+                raise _gave_up(system, path, "No step reduces the score any further", stalled=True)
             point, parts = found
             path.append(_Visit(point.x, point.total, point.jacobian))
 
@@ -197,6 +202,18 @@ class Newton:
         if origin and parts.rank < len(step) and not origin.is_limit(point, parts):
             raise diagnosis.singular(system, point, parts.unidentified)
         return Solved(system, point.x + step, point, parts.inverse, parts.unidentified)
+
+
+def _is_at_a_turn(point: Point, following: Point) -> bool:
+    """In one parameter: whether a step gained next to nothing, while the slope fell or changed its sign.
+
+    Newton would otherwise creep towards a least score above 0, by ever longer steps that must be cut ever further.
+    """
+    if len(point.x) > 1:
+        return False
+    with np.errstate(all="ignore"):
+        kept, slope = following.total[0] / point.total[0], following.jacobian[0, 0] / point.jacobian[0, 0]
+    return bool(kept > 0.99 and slope < 0.9)
 
 
 def _fades(point: Point, parts: Decomposition, step: Floats) -> bool:

@@ -7,11 +7,14 @@ to the slots that it covers, at a cost of rows + slots × log(slots).
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+import eqsolve as eq
 
 from ..arrays import AnyArray, Array
 
@@ -54,14 +57,8 @@ class Intervals(NamedTuple):
             return jnp.tensordot(self._covered().T, by_slot, 1)
         if not self.late:
             return cumulate(by_slot)[self.last]
-        size, positions, successors = self._tree()
-        whole = jnp.concatenate([by_slot, jnp.zeros((size - self.slots, *by_slot.shape[1:]))])
-
-        def double(to_block_end: Array, successor: Array) -> tuple[Array, Array]:
-            return to_block_end + _take(to_block_end, successor), to_block_end
-
-        table = jax.lax.scan(double, jnp.concatenate([whole, whole[::-1]]), successors)[1]
-        parts = _take(table.reshape(-1, *by_slot.shape[1:]), positions)
+        table, positions = _to_block_ends(by_slot), self._tree()[1]
+        parts = _take(table, positions)
         return parts.reshape(2, -1, *by_slot.shape[1:]).sum(axis=0)
 
     def at_last(self, values: Array) -> Array:
@@ -72,7 +69,8 @@ class Intervals(NamedTuple):
 
     @property
     def _is_small(self) -> bool:
-        return not self.fleeting and len(self.last) * self.slots <= _MOST_DENSE_CELLS
+        most = eq.block_size(1) if eq.on_accelerator() else _MOST_DENSE_CELLS
+        return not self.fleeting and len(self.last) * self.slots <= most
 
     def _covered(self) -> Array:
         slot = jnp.arange(self.slots)[:, None]
@@ -89,20 +87,63 @@ class Intervals(NamedTuple):
             return sum_by(parts, jnp.concatenate([own, successor, own]), 2 * size), None
 
         levels = table.reshape(*successors.shape, *values.shape[1:])
-        both = jax.lax.scan(halve, jnp.zeros_like(levels[0]), (levels, successors), reverse=True)[0]
+        both = jax.lax.scan(
+            halve, jnp.zeros_like(levels[0]), (levels, successors), reverse=True, unroll=eq.on_accelerator()
+        )[0]
         return sum_by(both, np.minimum(own, own[::-1]), self.slots)
 
     def _tree(self) -> tuple[int, Array, Array]:
         """Where the rows' two parts lie in a table of levels × (slots, then their mirror image); and at each level,
         for a slot in the first half of a doubled block, where the second half begins. Past the end means nowhere."""
-        levels = max((self.slots - 1).bit_length(), 1)
+        levels = _levels(self.slots)
         size, begin, end = 2**levels, jnp.asarray(self.first), jnp.asarray(self.last) - 1
         row = (jnp.sum((begin ^ end)[:, None] >= 2 ** np.arange(1, levels), axis=1)) * 2 * size
         nowhere = levels * 2 * size
         left = jnp.where(begin <= end, row + begin, nowhere)
         right = jnp.where(begin < end, row + 2 * size - 1 - end, nowhere)
-        half, slot = 2 ** np.arange(levels)[:, None], jnp.arange(2 * size)
-        return size, jnp.concatenate([left, right]), jnp.where(slot & half, 2 * size, (slot | (half - 1)) + 1)
+        return size, jnp.concatenate([left, right]), _successors(levels)
+
+
+def _levels(slots: int) -> int:
+    return max((slots - 1).bit_length(), 1)
+
+
+def _successors(levels: int) -> Array:
+    half, slot = 2 ** np.arange(levels)[:, None], jnp.arange(2 * 2**levels)
+    return jnp.where(slot & half, len(slot), (slot | (half - 1)) + 1)
+
+
+def _to_block_ends(by_slot: Array) -> Array:
+    """The table of `Intervals._tree`, flat: the sum from each slot to the end of its block."""
+    levels = _levels(len(by_slot))
+    whole = jnp.concatenate([by_slot, jnp.zeros((2**levels - len(by_slot), *by_slot.shape[1:]))])
+
+    def double(to_block_end: Array, successor: Array) -> tuple[Array, Array]:
+        return to_block_end + _take(to_block_end, successor), to_block_end
+
+    table = jax.lax.scan(
+        double, jnp.concatenate([whole, whole[::-1]]), _successors(levels), unroll=eq.on_accelerator()
+    )[1]
+    return table.reshape(-1, *by_slot.shape[1:])
+
+
+class RangeSums(NamedTuple):
+    """The sum of a column over any interval of slots, by two look-ups. Make it with `of`, inside an equation."""
+
+    table: AnyArray  # (levels, slots and then their mirror image, columns)
+
+    @classmethod
+    def of(cls, by_slot: Array) -> "RangeSums":
+        return cls(_to_block_ends(by_slot).reshape(_levels(len(by_slot)), -1, by_slot.shape[1]))
+
+    def between(self, first: Any, last: Any, column: Any, xp: ModuleType) -> Any:
+        """The arguments are arrays that broadcast. `xp` is NumPy on the host."""
+        _, width, columns = self.table.shape
+        begin, end = xp.minimum(first, width // 2 - 1), xp.maximum(last - 1, 0)
+        level_of = np.log2(np.arange(width // 2).clip(1)).astype(np.int32)
+        row, table = xp.asarray(level_of)[begin ^ end] * width, self.table.ravel()
+        left, right = table[(row + begin) * columns + column], table[(row + width - 1 - end) * columns + column]
+        return xp.where(first < last, left, 0.0) + xp.where(first + 1 < last, right, 0.0)
 
 
 def _take(values: Array, positions: Array) -> Array:
@@ -118,7 +159,9 @@ def _sum_scaled(pairs: Array, positions: Any, size: int) -> Array:
 
 
 def running_sum(table: Array) -> Array:
-    """The cumulative sums down a wide table."""
+    """The cumulative sums down a wide table. On a CPU a loop is quicker than XLA's own."""
+    if eq.on_accelerator():
+        return jnp.cumsum(table, axis=0)
     return jax.lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(table[0]), table)[1]
 
 

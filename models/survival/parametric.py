@@ -149,7 +149,7 @@ def _maxima(data: SearchData, w: Array) -> Maxima:
         return Maxima(jnp.zeros_like(start), jnp.zeros(()), jnp.array(False), slopes)
 
     rows = (data.is_wanted, data.terms, data.start, data.knots)
-    found: Maxima = jax.lax.map(lambda row: jax.lax.cond(row[0], search, skip, *row[1:]), rows)
+    found: Maxima = eq.each(lambda row: jax.lax.cond(row[0], search, skip, *row[1:]), rows)
     return found
 
 

@@ -20,13 +20,19 @@ class Ties(NamedTuple):
 def ranked(time: Array, event: AnyArray, stratum: AnyArray | None = None) -> RiskSets:
     """For times that depend on the parameters. Near ties share a slot."""
     order = jnp.argsort(time) if stratum is None else jnp.lexsort((time, stratum))
-    ordered, group = time[order], jnp.zeros(len(time), int) if stratum is None else jnp.asarray(stratum)[order]
-    begins = jnp.diff(group, prepend=group[0]) > 0
-    slot = jnp.cumsum((jnp.diff(ordered, prepend=ordered[0]) > 1e-11 * ordered) | begins)
+    ordered = time[order]
+    is_new = jnp.diff(ordered, prepend=ordered[0]) > 1e-11 * ordered
+    if stratum is None:
+        slot = jnp.cumsum(is_new)
+        first, strata = jnp.zeros_like(slot), jnp.where(jnp.arange(len(slot)) <= slot[-1], 0, -1)
+    else:
+        group = jnp.asarray(stratum)[order]
+        begins = jnp.diff(group, prepend=group[0]) > 0
+        slot = jnp.cumsum(is_new | begins)
+        first = jnp.zeros_like(slot).at[order].set(jax.lax.cummax(jnp.where(begins, slot, 0)))
+        strata = jnp.full_like(slot, -1).at[slot].set(group)
     last = jnp.zeros_like(slot).at[order].set(slot + 1)
-    first = jnp.zeros_like(slot).at[order].set(jax.lax.cummax(jnp.where(begins, slot, 0)))
     times = jnp.full_like(ordered, ordered.max()).at[slot].min(ordered)
-    strata = jnp.full_like(slot, -1).at[slot].set(group)
     late = stratum is not None
     return RiskSets(first, last, event, times, jnp.diff(times, prepend=0.0), strata, late, fleeting=not late)
 

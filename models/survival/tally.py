@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import AnyArray, Flags, Ints, record
+from ..arrays import AnyArray, Flags, HostArray, record
 from .curves import ALL_DIE
 from .padding import coarse_size, padded
 from .rows import Rows
@@ -57,7 +57,7 @@ def laid_out(spans: Spans, rows: int, slots: int) -> Spans:
     )
 
 
-def by_span(spans: Spans, numbers: Ints) -> Ints:
+def by_span(spans: Spans, numbers: HostArray) -> HostArray:
     """From a number for each real row, one for each row that `laid_out` left."""
     return padded(numbers, 0, len(spans.first))
 

@@ -1,4 +1,4 @@
-"""Work on every unit at every time, in tiles that stay in the processor's cache.
+"""Work on every unit at every time, in tiles that stay in a CPU's cache, or fill an accelerator's budget.
 
 Inside a tile the times run along the last axis, which halves the time of XLA's kernels.
 Pooled units are summed first, at a cost of rows + pools × times.
@@ -19,6 +19,7 @@ from ..arrays import AnyArray, Array
 _TILES_PER_BUDGET = 4
 _TIMES_PER_TILE = 96
 _STEP = 16
+_LEAST_UNITS_PER_TILE = 2048  # on an accelerator
 
 
 class Masked(NamedTuple):
@@ -64,7 +65,9 @@ class Pooled(NamedTuple):
 
 
 def _sum_from_end(changes: Array) -> Array:
-    """Cumulative sums back along the last axis, as two small matrix products: XLA's own are far slower."""
+    """Cumulative sums back along the last axis, on a CPU as two small matrix products: XLA's own are far slower."""
+    if eq.on_accelerator():
+        return jax.lax.cumsum(changes, changes.ndim - 1, reverse=True)
     step = min(changes.shape[-1], _STEP)
     steps = changes.shape[-1] // step
     within = (changes.reshape(-1, step) @ np.tri(step)).reshape(-1, steps, step)
@@ -87,11 +90,14 @@ class Tiling:
     def __init__(self, first: AnyArray, last: AnyArray, slots: int, pool: AnyArray | None, pools: int, width: int):
         self._first, self._last, self._slots = jnp.asarray(first), jnp.asarray(last), slots
         self._pool, self._units = pool, pools or len(first)
-        cells = eq.block_size(_TILES_PER_BUDGET)
+        cells = eq.block_size(1 if eq.on_accelerator() else _TILES_PER_BUDGET)
         # The regressions of a block all wait for the slowest, so a small problem gets short blocks.
         longest = _STEP if self._units * 128 <= cells else _TIMES_PER_TILE
         if pools:  # each block passes over all the rows, which should not outnumber its cells
             longest = min(max(longest, 2 * first.size // pools), 4 * _TIMES_PER_TILE)
+        if eq.on_accelerator():  # all the times if it can, since each block has searches of its own
+            units = self._units if pools else min(self._units, _LEAST_UNITS_PER_TILE)
+            longest = min(slots, max(cells // units, _STEP))
         self._times = max(
             (times for times in range(_STEP, longest + 1, _STEP) if slots % times == 0), default=min(slots, _STEP)
         )

@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -42,6 +43,7 @@ class Adjustment(abc.ABC):
     """
 
     has_sandwich = True
+    replicate_runs_programs = False
     draws: Draws | None = None
     seed = 0
     cells = 0
@@ -108,7 +110,10 @@ class Adjustment(abc.ABC):
     def replicates(self) -> list[Tally | None]:
         assert self.draws
         counts = counts_of(self.drawing(), *self.draws, self.follow_up.device)
-        return [self.replicate(number, row) for number, row in enumerate(counts)]
+        jobs = [functools.partial(self.replicate, number, row) for number, row in enumerate(counts)]
+        return (
+            eq.in_step(jobs, device=self.follow_up.device) if self.replicate_runs_programs else [job() for job in jobs]
+        )
 
     @property
     def interval(self) -> str:

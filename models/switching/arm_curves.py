@@ -12,7 +12,7 @@ import eqsolve as eq
 from ..arrays import Array, Flags, Floats
 from ..data.arms import ByArm
 from ..survival.tally import Tally, curves_of
-from .adjustment import FEW, Adjustment
+from .adjustment import Adjustment
 from .drawing import warn_of_failures
 
 _CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
@@ -93,7 +93,7 @@ class _BySandwich(ArmCurves):
 
     def _any_result(self) -> eq.Estimates:
         if self._latest is None:
-            self._read_some(np.zeros((1, 2)), np.zeros(1, bool), FEW)
+            self._read_some(np.zeros((1, 2)), np.zeros(1, bool), self.adjustment.at_once)
         assert self._latest
         return self._latest
 

@@ -1,5 +1,6 @@
 """How an estimate moves as an untestable assumption is relaxed, and where its conclusion tips."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from scipy import special
 import eqsolve as eq
 
 from ..arrays import Floats
+from ..devices import Devices
 from ..messages import collected, message_of
 from ..sentences import Duration, Sentence, Time, joined
 from .level import critical_value
@@ -34,7 +36,14 @@ class Point(NamedTuple):
     ratio: float
     ci: Interval
     p: float
-    start: Any = None  # for the next search
+
+
+class Located(NamedTuple):
+    """As much of a result as its neighbour's search needs. The rest can then be found for all values side by side."""
+
+    point: Callable[[], Point]
+    root: Any = None
+    log_ratio: float = 0.0
 
 
 class Sensitivity:
@@ -173,8 +182,10 @@ def gain_in_words(gain: float | str) -> str:
     return f"Control patients who switch are assumed to gain {100 * gain:.4g}% of what the others would."
 
 
-def sweep(name: str, values: ArrayLike, assumed: float, fit: Callable[[float, Any], Point]) -> pd.DataFrame:
-    """`fit(value, start)` outwards from the assumed value, with each search begun at its neighbour's result."""
+def sweep(
+    name: str, values: ArrayLike, assumed: float, locate: Callable[[float, Any], Located], device: Devices
+) -> pd.DataFrame:
+    """`locate(value, start)` outwards from the assumed value, with each search begun at its neighbour's root."""
     for value in np.ravel(np.asarray(values, dtype=object)):
         if name in (GAIN, DIRECT):
             check_number(name, value)
@@ -182,27 +193,41 @@ def sweep(name: str, values: ArrayLike, assumed: float, fit: Callable[[float, An
             raise eq.DataError(f"The grid of the {named_in_words(name)} holds {value!r}. Give finite numbers.")
     grid = np.union1d(np.array(values, float), assumed)
     rows: dict[float, list[Any]] = {}
-    starts: dict[float, Any] = {}
-    for value in sorted(grid, key=lambda value: abs(value - assumed)):
-        nearest, warnings = min(starts, key=lambda other: abs(other - value), default=assumed), list[str]()
+    located: dict[float, Located] = {}
+    for value in sorted(grid.tolist(), key=lambda value: abs(value - assumed)):
+        nearest = min(located, key=lambda other: abs(other - value), default=None)
         try:
-            with collected(warnings, show=False), np.errstate(all="ignore"):
-                point = fit(float(value), starts.get(nearest))
-                _refuse_remote(point)
+            with collected([], show=False), np.errstate(all="ignore"):
+                found = locate(value, None if nearest is None else located[nearest].root)
+            _refuse_remote(found.log_ratio)
+            located[value] = found
         except eq.EqsolveError as error:
-            rows[value] = [*[np.nan] * 5, message_of(error)]
-            continue
-        starts[value] = point.start
-        inference = [text for text in warnings if issubclass(getattr(text, "kind", object), eq.InferenceWarning)]
-        rows[value] = [point.estimate, point.ratio, *point.ci, point.p, joined(inference)]
+            rows[value] = _without_result(error)
+    jobs = [functools.partial(_row, one.point) for one in located.values()]
+    rows |= dict(zip(located, eq.in_step(jobs, device=device), strict=True))
     columns = ["estimate", "ratio", "ratio_lower", "ratio_upper", "p", "notes"]
     table = pd.DataFrame([rows[value] for value in grid], pd.Index(grid, name="value"), columns)
     return with_notes(table, [rows[value][-1] for value in grid])
 
 
-def _refuse_remote(point: Point) -> None:
+def _row(find: Callable[[], Point]) -> list[Any]:
+    try:
+        with collected(warnings := list[str](), show=False), np.errstate(all="ignore"):
+            point = find()
+            _refuse_remote(np.log(point.ratio))
+    except eq.EqsolveError as error:
+        return _without_result(error)
+    inference = [text for text in warnings if issubclass(getattr(text, "kind", object), eq.InferenceWarning)]
+    return [point.estimate, point.ratio, *point.ci, point.p, joined(inference)]
+
+
+def _without_result(error: eq.EqsolveError) -> list[Any]:
+    return [*[np.nan] * 5, message_of(error)]
+
+
+def _refuse_remote(log_ratio: float) -> None:
     """Where the contrast is weak the search can run off to a root that means nothing."""
-    if not abs(np.log(point.ratio)) < _REMOTE_LOG_RATIO:
+    if not abs(log_ratio) < _REMOTE_LOG_RATIO:
         raise eq.NoRootError("No root was found near those of the neighbouring values. Try an earlier horizon.")
 
 

@@ -1,6 +1,7 @@
 """RPSFTM as a time ratio, with every value of ψ that the log-rank test accepts."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from ..level import critical_value
 from ..method import CannotRun
 from ..options import USUAL_LEVEL, check, check_number
 from ..result import DEPARTURE, Estimate, Interval, Parameter, Quantity, Result, hull
-from ..sensitivity import GAIN, GAINS, Point, Sensitivity, gain_in_words, sweep
+from ..sensitivity import GAIN, GAINS, Located, Point, Sensitivity, gain_in_words, sweep
 from .exposure import exposure_of, note_exposure
 from .lifetimes import Lifetimes, gains, lifetimes_of, log_rank_equation, untreated
 from .stretching import CLOSE_ROOTS, MIDDLE, Stretched, one_root, search_grid, where_defined
@@ -108,13 +109,17 @@ class RpsftmFit(Result):
     def sensitivity(self, switcher_gain: ArrayLike | None = None) -> Sensitivity:
         """ψ and the time ratio over a grid of `switcher_gain`, by default 0 to 1.5."""
 
-        def point(gain: float, start: None) -> Point:
+        def point(gain: float) -> Point:
             data = dataclasses.replace(self._data, gain=gains(self._data.experimental, gain))
             found = _solved(data, self._search, self.level, self.follow_up.device)
             estimate = _time_ratio(found.psi, hull(found.accepted), found.p)
             return Point(estimate=found.psi, ratio=estimate.ratio, ci=estimate.ci, p=found.p)
 
-        table = sweep(GAIN, GAINS if switcher_gain is None else switcher_gain, self._gain, point)
+        def locate(gain: float, start: None) -> Located:
+            return Located(functools.partial(point, gain))
+
+        gains_asked = GAINS if switcher_gain is None else switcher_gain
+        table = sweep(GAIN, gains_asked, self._gain, locate, self.follow_up.device)
         return Sensitivity(self.method, None, {GAIN: self._gain}, {GAIN: table}, level=self.level)
 
     def summary(self) -> pd.DataFrame:

@@ -121,7 +121,7 @@ def simple_first_stage(data: TwoStageData, w: Array) -> AftEffect:
         x = jnp.column_stack([own.switched, own.x])
         return aft_effect(x, own.time - own.baseline, own.event, counts, data.distribution)
 
-    found: AftEffect = jax.lax.map(of_arm, data.stages)
+    found: AftEffect = eq.each(of_arm, data.stages)
     return found
 
 
@@ -133,4 +133,4 @@ def g_replicate(data: TwoStageData, w: Array) -> Array:
     def psi(stage: Stage) -> Array:
         return eq.crossing(_switch_score(stage, data.patients, w), 0.1, data.patients.reach, halvings=10)
 
-    return _outcome_after(jax.lax.map(psi, data.stages), data, w)
+    return _outcome_after(eq.each(psi, data.stages), data, w)

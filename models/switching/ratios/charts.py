@@ -71,12 +71,12 @@ def _recensoring(parts: Parts) -> Chart:
 
 def _weights(parts: Parts) -> Chart:
     rows = parts.adjusted.rows
-    assert rows.weights is not None and rows.start is not None
+    assert parts.weighted_rows is not None
     lines = []
     for arm in [arm for arm in ARMS if f"{arm}_mean_weight" in parts.checks]:
-        own = parts.setting.in_arm(arm)[parts.adjusted.patient] & (rows.weights > 0)
+        own = parts.setting.in_arm(arm)[parts.adjusted.patient]
         times = np.linspace(0, rows.stop[own].max(), 100)
-        at_risk = (rows.weights[own & (rows.start < time) & (time <= rows.stop)] for time in times)
+        at_risk = parts.weighted_rows.at(times, arm)
         least, median, largest = np.transpose([np.quantile(weights, [0, 0.5, 1]) for weights in at_risk])
         lines.append(Line(arm=arm, label=f"{arm}: median and range", x=times, y=median, band=(least, largest)))
     return Chart(lines, x_label="Time", y_label="Weight", is_logarithmic=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -44,6 +45,14 @@ class Adjusted(NamedTuple):
     further: dict[str, HostArray]  # columns for the data set
 
 
+class ChangingWeights(Protocol):
+    def in_full(self) -> Adjusted:
+        """With a new row wherever a weight changes."""
+
+    def at(self, times: Floats, arm: str) -> Iterator[Floats]:
+        """For each time, the weights of the arm's patients who are at risk."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Parts:
     """Each field after `model_se` is for some methods only, and brings its checks with it."""
@@ -65,3 +74,4 @@ class Parts:
     waits: dict[str, Floats] = dataclasses.field(default_factory=dict)  # by arm, from progression to the switch
     switch_models: pd.DataFrame | None = None
     weighted: tuple[eq.Equation, Any] | None = None  # the equation and data of a weighting method
+    weighted_rows: ChangingWeights | None = None  # `adjusted` may then lack the weights

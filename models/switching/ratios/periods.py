@@ -12,6 +12,7 @@ from ...arrays import AnyArray, Array, Flags, Floats, Ints
 from ...data.clock import snap
 from ...data.design import Covariates
 from ...data.selection import time_varying
+from ...survival.blocks import Blocks
 from ...survival.ranking import counted_quantile
 from .setting import Setting, spread_of
 
@@ -95,11 +96,19 @@ def spline(time: AnyArray, switch_times: AnyArray, switchers: Array) -> Array:
     return jnp.column_stack([t, parts[:, :-1] - parts[:, -1:]])
 
 
-def logistic(x: Array, y: AnyArray, w: Array, name: str = "switch model") -> eq.Root:
+def logistic(x: Array, y: AnyArray, w: Array, guess: Array | None = None) -> eq.Root:
     """The first column is the intercept. Columns that are aliased or separate the rows are taken in the limit."""
-    start = jnp.zeros((1, x.shape[1])).at[0, 0].set(jnp.log((w @ y + 0.5) / (w @ (1 - y) + 0.5)))
-    rows = (jnp.asarray(y)[None, :, None], w[None, :, None])
-    found = eq.regressions(
-        lambda eta, row: row[1] * (row[0] - expit(eta)), x[None], rows, start, singular="limit", name=name
-    )
+    if guess is None:
+        guess = jnp.zeros(x.shape[1]).at[0].set(jnp.log((w @ y + 0.5) / (w @ (1 - y) + 0.5)))
+    row, real, _ = Blocks.of(len(x), x.shape[1] ** 2 // 2)
+    if len(row) == 1:
+        design, y, w = x[None], jnp.asarray(y)[None], w[None]
+    else:
+        design, y, w = x[row], jnp.asarray(y)[row], w[row] * real
+
+    def residual(predictor: Array, own: tuple[Array, Array]) -> Array:
+        return own[1] * (own[0] - expit(predictor))
+
+    rows = y[..., None], w[..., None]
+    found = eq.regressions(residual, design, rows, guess[None], singular="limit", name="switch model")
     return eq.Root(*(part[0] for part in found))

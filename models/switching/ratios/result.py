@@ -13,6 +13,8 @@ import eqsolve as eq
 from ...arrays import Floats
 from ...composable import Composable
 from ...data.arms import ARMS
+from ...messages import message_of
+from ...sentences import Sentence
 from ...survival.curves import median_of
 from ...survival.rows import checked_times
 from ...survival.tally import curves_of
@@ -89,7 +91,8 @@ class HazardRatio(Composable, Result):
 
         Times that differ by less than other programs can tell are moved apart, by about a millionth of their size.
         """
-        patient, rows, _, further = self.record.adjusted
+        weighted = self.record.weighted_rows
+        patient, rows, _, further = weighted.in_full() if weighted else self.record.adjusted
         assert rows.start is not None and rows.weights is not None
         kept = (rows.start < rows.stop) & (rows.stop >= 0) & (rows.weights > 0)
         # Follow-up holds the instant 0, so it must start before that if any row ends there.
@@ -160,7 +163,12 @@ class HazardRatio(Composable, Result):
         return keys
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"data": self.adjusted(), "survival": self.survival()}
+        tables = {}
+        try:
+            tables["data"] = self.adjusted()
+        except eq.DataError as error:
+            self.warnings.append(Sentence("There is no file of adjusted data. {}", message_of(error)))
+        tables["survival"] = self.survival()
         if self.switch_models is not None:
             tables["switch_models"] = self.switch_models
         if plain := self.without_recensoring:

@@ -48,6 +48,8 @@ def corrected_tally(theta: Array, data: CohortData, w: Array) -> Tally:
 class Corrected(Adjustment):
     """`on_grid` is the fit's model on other times than those of the deaths."""
 
+    replicate_runs_programs = True
+
     def __init__(
         self,
         statistics: Statistics,
@@ -106,6 +108,8 @@ class Corrected(Adjustment):
             with collected([], show=False):
                 theta = eq.solve(sncstm_equation, data, self._theta, weights=weights, **options).params
                 return self._tally(theta, weights)
+        except eq.OutOfMemoryError:
+            raise
         except eq.EqsolveError:
             return None
 

@@ -12,6 +12,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats
 from ...survival.bands import with_bands
+from ...survival.blocks import with_running_sum
 from ...survival.rows import checked_times, thin
 from ..follow_up import FollowUp
 from .cohort import Cohort
@@ -64,11 +65,11 @@ def _on_experimental(theta: Array, data: CohortData, w: Array) -> tuple[Array, A
     """Ŝ₀ = the mean of exp(−Λ̂(t | L)) after 0, 1, 2, ... event times; and where aliased columns were dropped."""
     hazard = curve_hazard(theta, data, w)
 
-    def step(cumulative: Array, j: Array) -> tuple[Array, Array]:
-        cumulative = cumulative + hazard.step(None, j)[1]
-        return cumulative, w @ survival_of(cumulative) / w.sum()
+    def mean_survival(j: Array, before: Array, after: Array) -> Array:
+        return w @ survival_of(after) / w.sum()
 
-    survival = data.sets.scan(step, jnp.zeros_like(w))
+    slots = jnp.arange(len(data.sets.times))
+    survival = with_running_sum(lambda j: hazard.step(None, j)[1], mean_survival, slots, len(w))
     return jnp.concatenate([jnp.ones(1), survival]), hazard.aliased
 
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -64,7 +63,7 @@ def dropout_weights(data: DropoutData, Z: AnyArray, w: Array, stabilised: bool =
     sets = data.sets
     arm = 1 - jnp.asarray(Z, int)[:, None]  # the number of each patient's denominator
     eligible = jnp.stack([Z, 1 - Z, jnp.ones_like(Z)])
-    risks, baselines = jax.lax.map(lambda model: _cox(data, w, *model), (eligible, data.columns))
+    risks, baselines = eq.each(lambda model: _cox(data, w, *model), (eligible, data.columns))
     risk = jnp.where(arm == 1, risks[1], risks[0])
     first, last = jnp.asarray(sets.first), jnp.maximum(sets.first, sets.last)
     patients = _Patient(

@@ -5,9 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-import eqsolve as eq
-
 from ...arrays import Array
+from ...survival.blocks import with_running_sum
 from .cohort_data import CohortData, effect_at_one, own_parameters
 from .curves import NODE_WEIGHTS, NODES, Details, curve_hazard, survival_of
 
@@ -70,10 +69,12 @@ def _walk(theta: Array, data: CohortData, w: Array, measure: Measure) -> tuple[A
     times = jnp.concatenate([data.sets.times, jnp.asarray(data.at)])
     order = jnp.argsort(times, stable=True)
 
-    def step(cumulative: Array, here: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        j, start, stop = here
-        after = cumulative + jnp.where(j < slots, hazard.step(None, jnp.minimum(j, slots - 1))[1], 0.0)
-        return after, measure(start, stop, survival_of(cumulative), survival_of(after)) @ shares
+    def increment(step: tuple[Array, Array, Array]) -> Array:
+        return jnp.where(step[0] < slots, hazard.step(None, jnp.minimum(step[0], slots - 1))[1], 0.0)
+
+    def means(step: tuple[Array, Array, Array], before: Array, after: Array) -> Array:
+        _, start, stop = step
+        return measure(start, stop, survival_of(before), survival_of(after)) @ shares
 
     steps = order, jnp.concatenate([jnp.zeros(1), times[order][:-1]]), times[order]
-    return eq.sweep(step, jnp.zeros_like(w), steps, width=len(w)), jnp.argsort(order)[slots:], hazard.aliased
+    return with_running_sum(increment, means, steps, len(w)), jnp.argsort(order)[slots:], hazard.aliased

@@ -14,7 +14,7 @@ import eqsolve as eq
 from ...arrays import Floats
 from ...messages import listed
 from ..analysis import Analysis
-from ..sensitivity import DIRECT, GAIN, GAINS, Point, Sensitivity, sweep
+from ..sensitivity import DIRECT, GAIN, GAINS, Located, Point, Sensitivity, sweep
 from .cohort_data import Departure
 from .exposure_table import exposure_contrast, tabulated
 from .exposures import ReadyMade, values_of, with_value
@@ -89,26 +89,33 @@ def swept(
     own: dict[str, Any] = given | ({GAIN: model.switchers.risk} if model.extensions.is_relative else {})
     own |= _exposures_values(model)
 
-    def point(name: str, value: float, start: Floats | None) -> Point:
+    def locate(name: str, value: float, start: Floats | None) -> Located:
         if name in given:
             other = dataclasses.replace(model, departure=Departure.of(**given | {name: value}))
         else:
             other = _with_exposures_value(model, name, value)
-        return point_of(other, other.solve(fit.beta if start is None else start, None))
+        root = other.solve(fit.beta if start is None else start, None)
+        if np.ndim(root.params) == 0:
+            return Located(functools.partial(point_of, other, root), root.params, float(root.params) * time)
+        point = point_of(other, root)
+        return Located(lambda: point, root.params, np.log(point.ratio))
 
     asked = {name: values for name, values in grids.items() if values is not None}
-    tables = {name: sweep(name, values, own[name], functools.partial(point, name)) for name, values in asked.items()}
+    device = model.follow_up.device
+    tables = {
+        name: sweep(name, grid, own[name], functools.partial(locate, name), device) for name, grid in asked.items()
+    }
     return Sensitivity(fit.method, time, own, tables, model.follow_up.trial.time_unit, model.level)
 
 
 def by_score_test(fit: Analysis, time: float) -> Point:
     """For a constant effect."""
     ratio = fit.survival_ratio(time)
-    return Point(estimate=fit.beta, ratio=float(ratio), ci=ratio.ci, p=fit.p, start=fit.beta)
+    return Point(estimate=fit.beta, ratio=float(ratio), ci=ratio.ci, p=fit.p)
 
 
 def by_wald_test(fit: Analysis, effect: pd.Series) -> Point:
     """For several parameters, from a row of the cumulative effect."""
     p = 2 * special.stdtr(fit.estimates.df, -abs(effect["B"]) / effect["se"])
     ci = (effect["ratio_lower"], effect["ratio_upper"])
-    return Point(estimate=np.nan, ratio=effect["ratio"], ci=ci, p=p, start=fit.beta)
+    return Point(estimate=np.nan, ratio=effect["ratio"], ci=ci, p=p)

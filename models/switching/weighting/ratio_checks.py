@@ -7,10 +7,10 @@ from ...data.design import Covariates
 from ...data.selection import time_varying
 from ...messages import Advice, PositivityWarning, warn
 from ...sentences import Sentence
-from ..ratios.parts import Adjusted
 from ..ratios.periods import Periods
 from ..ratios.setting import Setting
 from .handed_on import check_weight_handed_on
+from .weighted_rows import WeightedRows
 
 _LARGE_WEIGHT, _SMALL_SHARE = 10.0, 0.5
 _MOST_UNSEEN = 0.25
@@ -57,14 +57,13 @@ def check_handed_on(
     return checks
 
 
-def check_weights(setting: Setting, arms: list[str], adjusted: Adjusted, instead: Advice) -> dict[str, float]:
-    checks, all_weights = dict[str, float](), adjusted.rows.weights
-    assert all_weights is not None
+def check_weights(arms: list[str], weighted: WeightedRows, instead: Advice) -> dict[str, float]:
+    checks = dict[str, float]()
     for arm in arms:
-        weights = all_weights[setting.in_arm(arm)[adjusted.patient] & (all_weights > 0)]
-        largest, share = float(weights.max()), float(weights.mean() ** 2 / np.mean(weights**2))
+        rows, total, squares, largest = weighted.moments(arm)
+        share = total / rows * total / squares
         checks |= {
-            f"{arm}_mean_weight": float(weights.mean()),
+            f"{arm}_mean_weight": total / rows,
             f"{arm}_largest_weight": largest,
             f"{arm}_effective_share": share,
         }

@@ -9,15 +9,15 @@ import numpy as np
 from ...arrays import Flags, Floats, Ints
 from ...data.design import Covariates, independent_columns
 from ...survival import grid, layout
-from ...survival.exposures import Exposures, exposures
 from ...survival.rows import Rows
+from ...survival.weight_matrix import Placing, on_event_times
 from ..method import CannotRun
 from ..ratios.periods import Periods
 from ..ratios.setting import Setting
 from .coefficients import Described, Model, Term, confounder_terms, covariate_terms
 from .reset_models import ResetModels
 from .switch_plan import PROGRESSION, SINCE, SwitchRows, models_of, plan_models, switch_data
-from .weighted_cox import Decisions, SwitchHazards, WeightedData
+from .weighted_data import Decisions, SwitchHazards, WeightedData
 
 
 class AskedWeights(NamedTuple):
@@ -39,7 +39,7 @@ class OutcomeRows(NamedTuple):
     kept: Flags
     dies: Flags
     owner: Ints  # the patient of each of its units
-    exposed: Exposures
+    placing: Placing
 
 
 def strata_of(setting: Setting) -> Ints:
@@ -70,9 +70,8 @@ def _outcome_rows(
     most_events = int(setting.event.sum()) if shares_code else 0
     owner = layout.select(owner, like=most_units, varies=shares_code).rows
     stratum = strata_of(setting)[owner]
-    exposed = exposures(unit[kept], periods.start[kept], periods.stop[kept], dies[kept], stratum, most_events)
-    exposed = dataclasses.replace(exposed, row=np.where(exposed.row >= 0, np.flatnonzero(kept)[exposed.row], -1))
-    return OutcomeRows(periods=periods, kept=kept, dies=dies, owner=owner, exposed=exposed)
+    placing = on_event_times(np.where(kept, unit, -1), periods.start, periods.stop, dies & kept, stratum, most_events)
+    return OutcomeRows(periods=periods, kept=kept, dies=dies, owner=owner, placing=placing)
 
 
 def weighted_data(
@@ -92,7 +91,7 @@ def weighted_data(
         pooled=rows.kept[every.rows] * every.counted,
         before_switch=~rows.periods.after[every.rows] * every.counted,
         switches=switches,
-        exposed=rows.exposed,
+        placing=rows.placing,
         owner=rows.owner,
         x=x,
         start=np.zeros(x.shape[1]),
@@ -171,7 +170,7 @@ def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRo
     )
     slots = placed.stratum[placed.stratum >= 0]
     before = [
-        np.sum(slots < number) + np.searchsorted(placed.times[placed.stratum == number], outcome.exposed.times)
+        np.sum(slots < number) + np.searchsorted(placed.times[placed.stratum == number], outcome.placing.times)
         for number in range(stratum.max() + 1)
     ]
     every = _every_row(periods)
@@ -179,7 +178,6 @@ def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRo
         rows=switch_data(rows, every, varies=True),
         models=models_of(plans, every),
         before=np.array(before),
-        stratum=stratum[outcome.owner],
     )
     shown = [dataclasses.replace(plan, wanted=plan.wanted & (plan.sign != 0)) for plan in plans]
     return hazards, Described(shown, [*covariate_terms(setting), *_changing_terms(setting, weighting)])

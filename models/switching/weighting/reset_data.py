@@ -5,17 +5,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-import eqsolve as eq
-
 from ...arrays import Flags, Floats, Ints
 from ...data.design import Covariates, independent_columns
 from ...data.selection import time_varying
+from ...files.limits import check_cells
 from ...messages import listed, warn
 from ...survival import layout
-from ...survival.exposures import MOST_CELLS
 from ..ratios.setting import Setting, spread_of, standardised
 from .coefficients import Described, Model, Term, confounder_terms, covariate_terms
-from .reset_models import ResetModels
+from .reset_models import Clock, ResetModels
 
 _FEWEST_FOR_COVARIATES = 10  # switches before progression
 # Of the follow-up. A wait is a difference of two times, and carries the rounding of both.
@@ -46,28 +44,32 @@ class _Rows(NamedTuple):
     x: Floats
 
 
-def reset_models(
-    setting: Setting, arms: list[str], confounders: Covariates, deaths: Floats
-) -> tuple[ResetModels, Described]:
-    """`deaths` are the times at which the outcome model wants the weights."""
+def reset_models(setting: Setting, arms: list[str], confounders: Covariates) -> tuple[ResetModels, Described]:
     noise = _NOISE * setting.time.max()
     clocks = [_clock(setting, arm, is_reset, noise) for arm in arms for is_reset in (True, False)]
     clocks = [clock for clock in clocks if len(clock.slots)]
     members, slots = max(len(clock.patient) for clock in clocks), max(len(clock.slots) for clock in clocks)
-    if members * slots > MOST_CELLS:
-        raise eq.DataError(
-            f"Patients × distinct waits for a switch is past the limit of {MOST_CELLS:,}. Round the times."
-        )
+    check_cells(members, slots)
     rows, terms = _predictors(setting, confounders)
-    models = [_model(setting, clock, rows, deaths, noise, members, slots) for clock in clocks]
-    together: ResetModels = jax.tree.map(lambda *arrays: np.stack(arrays), *models)
+    models = [_model(setting, clock, rows, noise, members, slots) for clock in clocks]
+    together: Clock = jax.tree.map(lambda *arrays: np.stack(arrays), *models)
     if confounders:
         _warn_of_idle(time_varying(setting.trial, confounders).design.names, np.abs(together.x).sum(axis=(0, 1)) > 0)
     described = [
         Model(arm=clock.arm, part=clock.part, wanted=_wanted(clock, len(terms)), columns=np.any(model.x, axis=0))
         for clock, model in zip(clocks, models, strict=True)
     ]
-    return together, Described(described, terms)
+    changes = np.bincount(rows.patient) - 1
+    everyone = layout.select(np.arange(setting.n)).rows
+    found = ResetModels(
+        clocks=together,
+        start=rows.start[_every_row(rows)],
+        first_row=np.searchsorted(rows.patient, everyone),
+        changes=changes[everyone],
+        noise=float(noise),
+        depth=int(changes.max()).bit_length(),
+    )
+    return found, Described(described, terms)
 
 
 def _warn_of_idle(confounders: list[str], is_used: Flags) -> None:
@@ -120,33 +122,39 @@ def _history(setting: Setting, confounders: Covariates) -> _Rows:
     return _Rows(patient=history.patient, start=history.start, x=history.design.matrix)
 
 
-def _model(
-    setting: Setting, clock: _Clock, rows: _Rows, deaths: Floats, noise: float, members: int, slots: int
-) -> ResetModels:
+def _model(setting: Setting, clock: _Clock, rows: _Rows, noise: float, members: int, slots: int) -> Clock:
     """With room for so many `members` and `slots`."""
-    at_risk = clock.slots <= clock.until[:, None]
-    row = np.where(at_risk, _rows_before(rows, clock.patient, clock.origin[:, None] + clock.slots - noise), -1)
+    at_risk_in = np.searchsorted(clock.slots, clock.until, "right")
     ends = np.minimum(setting.time, setting.switch)[clock.patient]
-    times = np.column_stack([np.tile(deaths, (len(ends), 1)), ends])
-    passed = np.searchsorted(clock.slots, times - clock.origin[:, None] - noise)
-
+    number = np.full(setting.n, -1)
+    number[clock.patient] = np.arange(len(ends))
     member, is_member = layout.select(np.arange(len(ends)), like=members, varies=True)
     slot, is_slot = layout.select(np.arange(len(clock.slots)), like=slots, varies=True)
-    every_row = layout.select(np.arange(len(rows.x)), varies=True).rows
-    return ResetModels(
+    seen = _rows_seen(clock, rows, number, at_risk_in, noise)
+    return Clock(
+        slots=np.where(is_slot, clock.slots[slot], np.inf),
+        x=rows.x[_every_row(rows)] * _columns(clock, rows.x[seen]),
+        member=number[layout.select(np.arange(setting.n)).rows],
         patient=clock.patient[member],
-        x=rows.x[every_row] * _columns(clock, rows.x[np.unique(row[at_risk])]),
-        row=np.where(np.outer(is_member, is_slot), row[member][:, slot], -1).astype(np.int32),
-        switched_in=np.where(clock.switches, at_risk.sum(axis=1) - 1, -1)[member],
-        passed=passed[member].astype(np.int32),
+        origin=clock.origin[member],
+        at_risk_in=np.where(is_member, at_risk_in[member], 0),
+        switched_in=np.where(clock.switches, at_risk_in - 1, -1)[member],
+        passed_at_end=np.searchsorted(clock.slots, ends - clock.origin - noise)[member],
     )
 
 
-def _rows_before(rows: _Rows, patient: Ints, times: Floats) -> Ints:
-    """For each patient and each of that patient's times, the last row that starts before it."""
-    starts, rank = np.unique(rows.start, return_inverse=True)
-    keys = rows.patient * (len(starts) + 1) + rank
-    return np.searchsorted(keys, patient[:, None] * (len(starts) + 1) + np.searchsorted(starts, times)) - 1
+def _every_row(rows: _Rows) -> Ints:
+    return layout.select(np.arange(len(rows.x)), varies=True).rows
+
+
+def _rows_seen(clock: _Clock, rows: _Rows, number: Ints, at_risk_in: Ints, noise: float) -> Flags:
+    """Those that hold in a slot in which their patient is at risk. `number` is each patient's among the members."""
+    member = number[rows.patient]
+    stop = np.where(np.diff(rows.patient, append=-1) == 0, np.roll(rows.start, -1), np.inf)
+    first, last = (
+        np.searchsorted(clock.slots, edge - clock.origin[member] + noise, "right") for edge in (rows.start, stop)
+    )
+    return (member >= 0) & (first < np.minimum(last, at_risk_in[member]))
 
 
 def _columns(clock: _Clock, x: Floats) -> Flags:

@@ -4,6 +4,11 @@ In each slot j of its clock, a patient who is at risk switches with chance p = e
 1 / Π (1 − p) over the patient's earlier slots.
 """
 
+import dataclasses
+import operator
+from types import ModuleType
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.nn import sigmoid as expit
@@ -11,59 +16,141 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, record
-from ...survival.intervals import cumulate
+from ...survival.blocks import Blocks, count_below
 from .switch_models import NAME, Coefficients, coefficients_of
 
 
 @record
-class ResetModels:
-    """Along the first axis, a model for each arm and clock. Its members are the patients who reach that clock."""
+class Clock:
+    """One arm's model on one clock. Its members are the patients who reach that clock."""
 
-    patient: AnyArray  # of each member
+    slots: AnyArray  # their times on it; infinite for padding
     x: AnyArray  # (rows, columns)
-    row: AnyArray  # (members, slots): the row of x that holds then, or −1 for a member who is not at risk
-    switched_in: AnyArray  # each member's slot, or −1
-    passed: AnyArray  # (members, times): how many slots lie before each time of death, and last before the member's end
+    member: AnyArray  # for each patient, or −1
+    # For each member:
+    patient: AnyArray
+    origin: AnyArray
+    at_risk_in: AnyArray  # how many slots, from the first
+    switched_in: AnyArray  # the slot, or −1
+    passed_at_end: AnyArray  # how many slots lie before the end of its follow-up
 
 
-def reset_log_weights(models: ResetModels, w: Array) -> tuple[Array, Array, Array, Coefficients]:
-    """By patient and time of death; at the end of each patient's follow-up; whether a model is a limit; and b."""
+@record
+class ResetModels:
+    """The predictors have a row for each change, and each patient's rows are neighbours."""
 
-    def of_model(model: ResetModels) -> tuple[Array, Array, Coefficients]:
-        by_slot, limit, b = _log_steps(model, w[model.patient])
-        return jnp.take_along_axis(cumulate(by_slot.T).T, model.passed, axis=1), limit, b
+    clocks: Clock  # with a leading axis over the models
+    start: AnyArray  # of each row
+    first_row: AnyArray  # of each patient
+    changes: AnyArray  # how many more that patient has
+    noise: float  # by which two equal times may differ
+    depth: int = dataclasses.field(metadata={"static": True})
 
-    by_member, limit, b = jax.lax.map(of_model, models)
-    log_weights = jnp.zeros((len(w), by_member.shape[2])).at[models.patient].add(by_member)
-    return log_weights[:, :-1], log_weights[:, -1], limit.any(), b
+    def row_at(self, clock: Clock, member: Any, xp: ModuleType) -> Any:
+        """For each member and slot, the row that holds just before. Without changes it has one column."""
+        patient = clock.patient[member, None]
+        first, time = self.first_row[patient], clock.origin[member, None] + clock.slots - self.noise
+        return first + count_below(self.start, first + 1, self.changes[patient], self.depth, time, xp)
 
 
-def _log_steps(model: ResetModels, w: Array) -> tuple[Array, Array, Coefficients]:
-    """−log(1 − p) for each member and slot, by maximum likelihood, with each slot's own a profiled out."""
-    switches = (model.switched_in[:, None] == jnp.arange(model.row.shape[1])) * 1.0
-    at_risk = jnp.where(model.row >= 0, w[:, None], 0.0)
-    switchers, stayers = (at_risk * switches).sum(axis=0), (at_risk * (1 - switches)).sum(axis=0)
+class ResetFits(NamedTuple):
+    """The first three have a row for each model."""
+
+    intercepts: AnyArray
+    is_used: AnyArray  # for each slot
+    offsets: AnyArray  # b'x, for each row
+    counts: AnyArray  # whether each patient does
+
+    def steps(self, models: ResetModels, clock: Clock, member: Any, xp: ModuleType) -> Any:
+        """−log(1 − p) for each member and slot, from the fit of that one model."""
+        at_risk = (xp.arange(len(clock.slots)) < clock.at_risk_in[member, None]) & self.is_used
+        log_odds = self.intercepts + self.offsets[models.row_at(clock, member, xp)]
+        return xp.where(at_risk & self.counts[clock.patient[member], None], xp.logaddexp(log_odds, 0.0), 0.0)
+
+    def log_weights(self, models: ResetModels, patient: Any, times: AnyArray, xp: ModuleType) -> Any:
+        """For each of these patients and times."""
+        total = 0.0
+        for k in range(len(self.intercepts)):
+            clock: Clock = jax.tree.map(operator.itemgetter(k), models.clocks)
+            fit = ResetFits(self.intercepts[k], self.is_used[k], self.offsets[k], self.counts)
+            member = clock.member[patient]
+            steps = xp.where(member[:, None] >= 0, fit.steps(models, clock, member, xp), 0.0)
+            sums = xp.concatenate([xp.zeros((len(member), 1)), xp.cumsum(steps, axis=1)], axis=1)
+            passed = xp.searchsorted(clock.slots, times - clock.origin[member, None] - models.noise)
+            total = total + xp.take_along_axis(sums, passed, axis=1)
+        return total
+
+
+def fit_reset_models(models: ResetModels, w: Array) -> tuple[ResetFits, Array, Array, Coefficients]:
+    """With the log weight at the end of each patient's follow-up; whether a model is a limit; and b."""
+
+    def of_model(clock: Clock) -> tuple[tuple[Any, ...], Array, Array, Coefficients]:
+        blocks = Blocks.of(len(clock.patient), len(clock.slots))
+        fit, found = _fit(models, clock, blocks, w)
+
+        def at_the_end(member: Array) -> Array:
+            is_passed = jnp.arange(len(clock.slots)) < clock.passed_at_end[member, None]
+            return jnp.where(is_passed, fit.steps(models, clock, member, jnp), 0.0).sum(axis=1)
+
+        is_limit = (found.dropped & clock.x.any(axis=0)).any()
+        return fit[:3], blocks.stacked(at_the_end), is_limit, coefficients_of(found)
+
+    fits, by_member, limit, b = eq.each(of_model, models.clocks)
+    return ResetFits(*fits, w > 0), jnp.zeros(len(w)).at[models.clocks.patient].add(by_member), limit.any(), b
+
+
+def _fit(models: ResetModels, clock: Clock, blocks: Blocks, w: Array) -> tuple[ResetFits, eq.Root]:
+    """By maximum likelihood, with each slot's own a profiled out."""
+    slot = jnp.arange(len(clock.slots))
+
+    def cells(member: Array, real: Array) -> tuple[Array, Array, Array]:
+        """Each member's weight in each slot, 1 where it switches, and its row."""
+        weight = jnp.where(slot < clock.at_risk_in[member, None], (real * w[clock.patient[member]])[:, None], 0.0)
+        return weight, 1.0 * (slot == clock.switched_in[member, None]), models.row_at(clock, member, jnp)
+
+    def switchers_and_odds(offsets: Array) -> tuple[Array, Array]:
+        def of_block(member: Array, real: Array) -> tuple[Array, Array]:
+            weight, switch, row = cells(member, real)
+            return (weight * switch).sum(axis=0), (weight * (1 - switch) * jnp.exp(offsets[row])).sum(axis=0)
+
+        found: tuple[Array, Array] = blocks.summed(of_block)
+        return found
+
+    switchers, stayers = switchers_and_odds(jnp.zeros(len(clock.x)))
     # Where everyone switches there is nobody to weight. In a bootstrap a slot may also have lost its switchers.
     is_used = (switchers > 0) & (stayers > 0)
-    at_risk *= is_used
 
-    def log_odds(b: Array) -> Array:
-        offset = (model.x @ b)[model.row]
-        odds = (at_risk * (1 - switches) * jnp.exp(offset)).sum(axis=0)
+    def residuals(a: Array, offsets: Array, member: Array, real: Array) -> tuple[Array, Array]:
+        weight, switch, row = cells(member, real)
+        return weight * is_used * (switch - expit(a + offsets[row])), row
+
+    def intercepts(offsets: Array) -> Array:
+        odds = switchers_and_odds(jax.lax.stop_gradient(offsets))[1]
         guess = jnp.log(jnp.where(is_used, switchers, 1.0) / jnp.where(is_used, odds, 1.0))
-
-        def residual(a: Array, cells: tuple[Array, Array, Array]) -> Array:
-            weight, switch, known = cells
-            return weight * (switch - expit(a + known))
-
-        cells = at_risk[None], switches[None], offset[None]
-        ones = jnp.ones((1, len(w), 1))
-        return eq.regressions(residual, ones, cells, guess[:, None], singular="limit", name=NAME).value.T + offset
+        ones, members = jnp.ones((*blocks.unit.shape, 1)), (blocks.unit, blocks.real)
+        found = eq.regressions(
+            lambda a, block: residuals(a, offsets, *block)[0],
+            ones,
+            members,
+            guess[:, None],
+            singular="limit",
+            name=NAME,
+        )
+        a: Array = found.value[:, 0]
+        return a
 
     def score(b: Array) -> Array:
-        residuals = at_risk * (switches - expit(log_odds(b)))
-        return jnp.zeros(len(model.x)).at[model.row].add(residuals) @ model.x
+        offsets = clock.x @ b
+        a = intercepts(offsets)
 
-    found = eq.root(score, jnp.zeros(model.x.shape[1]), singular="limit", full_output=True, name=NAME)
-    steps = jnp.where(at_risk > 0, jax.nn.softplus(log_odds(found.value)), 0.0)
-    return steps, (found.dropped & model.x.any(axis=0)).any(), coefficients_of(found)
+        def by_row(member: Array, real: Array) -> Array:
+            values, row = residuals(a, offsets, member, real)
+            values = values if models.depth else values.sum(axis=1, keepdims=True)
+            return jnp.zeros(len(clock.x)).at[row].add(values)
+
+        total: Array = blocks.summed(by_row) @ clock.x
+        return total
+
+    found = eq.root(score, jnp.zeros(clock.x.shape[1]), singular="limit", full_output=True, name=NAME)
+    offsets = clock.x @ found.value
+    return ResetFits(intercepts(offsets), is_used, offsets, w > 0), found

@@ -3,14 +3,14 @@
 A curve adjusts for no covariates, so those in a numerator would stay confounders in it.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import AnyArray, Array, Floats, Ints, Shared, record
+from ...arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
 from ...data.arms import ARMS, ByArm
 from ...messages import collected
 from ...survival import layout
@@ -19,76 +19,81 @@ from ...survival.tally import Spans, Tally, by_span, laid_out, spans_of, tally_o
 from ..adjustment import Adjustment, Summarising, Summary, summary_of_tally
 from ..drawing import Drawing
 from ..ratios.setting import Setting
+from .log_weights import ByRow, Weights, weights_of
 from .ratio_data import OutcomeRows
-from .weighted_cox import WeightedData, weights_of
-
-_UNWEIGHTED = -1
-
-
-class Cells(NamedTuple):
-    """Rows within which a weight stays the same."""
-
-    patient: Ints
-    rows: Rows
-    cell: Ints  # each one's place among the flattened log weights, or −1 for a weight of 1
-
-    def weights(self, log_weights: AnyArray) -> Floats:
-        return np.exp(np.append(log_weights, 0.0))[self.cell]
-
-    def subset(self, keep: Any) -> "Cells":
-        return Cells(self.patient[keep], self.rows.subset(keep), self.cell[keep])
-
-
-def by_period(outcome: OutcomeRows) -> Cells:
-    periods = outcome.periods
-    rows = Rows(periods.start, periods.stop, outcome.dies, None, None)
-    return Cells(patient=periods.patient, rows=rows, cell=np.arange(len(periods.patient)))
-
-
-def cut_at_deaths(setting: Setting, outcome: OutcomeRows) -> Cells:
-    """A row for each time of death that a patient sees, and one from the last of them to the patient's own end."""
-    times, end = np.asarray(outcome.exposed.times), np.minimum(setting.time, setting.switch)
-    seen = np.searchsorted(times, end, "right")
-    counts = seen + ((seen == 0) | (times[seen - 1] < end))
-    patient = np.repeat(np.arange(setting.n), counts)
-    slot = np.arange(len(patient)) - np.repeat(np.cumsum(counts) - counts, counts)
-    start = np.append(-1e-300, times)[slot]
-    stop = np.minimum(np.append(times, np.inf)[slot], end[patient])
-    dies = (stop == end[patient]) & (setting.event & ~setting.switched)[patient]
-    cell = np.where(seen[patient] > 0, patient * len(times) + np.minimum(slot, seen[patient] - 1), _UNWEIGHTED)
-    return Cells(patient=patient, rows=Rows(start, stop, dies, None, None), cell=cell)
+from .weighted_data import WeightedData
+from .weighted_rows import ByDeath
 
 
 @record
 class ReweightedData:
     weighted: WeightedData
     spans: Shared[Spans]
-    patient: Shared[AnyArray]  # of each span
-    cell: Shared[AnyArray]
+    source: Shared[AnyArray]  # each span's place among `_summed_weights`
+
+
+def _summed_weights(data: WeightedData, w: Array) -> Array:
+    """Times the case weights: those of the periods; or each arm's sum at each death, and then each patient's last."""
+    fitted = weights_of(data, w)
+    if isinstance(fitted.source, ByRow):
+        counts = w[data.patient] * data.before_switch
+        # The weight of a patient who does not count is not bounded by the fit.
+        return counts * jnp.exp(jnp.where(counts > 0, fitted.source.log_weights.without_numerator, 0.0))
+    counts, experimental = w[data.owner], data.experimental[data.owner]
+    in_arm, blocks = jnp.stack([~experimental, experimental], axis=1) * counts[:, None], data.placing.blocks()
+
+    def weights(unit: Array) -> Array:
+        return jnp.where(counts[unit, None] > 0, fitted.of_block(data, unit).without_numerator, 0.0)
+
+    def last(unit: Array) -> Array:
+        seen = jnp.sum(data.placing.rows_of(unit) >= 0, axis=1)
+        return jnp.where(seen > 0, weights(unit)[jnp.arange(len(unit)), seen - 1], 1.0)
+
+    at_risk = blocks.summed(lambda unit, real: weights(unit).T @ (real[:, None] * in_arm[unit]))
+    return jnp.concatenate([at_risk.ravel(), counts * blocks.stacked(last)])
 
 
 def _tally(data: ReweightedData, w: Array) -> Tally:
-    log_weights = jnp.append(weights_of(data.weighted, w).without_numerator, 0.0)[data.cell]
-    counts = w[data.patient] * (data.spans.last > 0)
-    # The weight of a patient who does not count is not bounded by the fit.
-    return tally_of(data.spans, counts * jnp.exp(jnp.where(counts > 0, log_weights, 0.0)))
+    return tally_of(data.spans, jnp.where(data.spans.last > 0, _summed_weights(data.weighted, w)[data.source], 0.0))
 
 
 class Reweighted(Adjustment):
-    """`cells` end at the switch, and `log_weights` are those without a numerator."""
+    """Each of the `rows` has the weight that stands at its `source` among `_summed_weights`."""
 
-    def __init__(self, setting: Setting, weighted: WeightedData, cells: Cells, log_weights: AnyArray) -> None:
-        dies = np.bincount(cells.patient, cells.rows.event, setting.n) > 0
-        rows = Rows(None, np.minimum(setting.time, setting.switch), dies, None, None)
-        super().__init__(setting.follow_up, ByArm(*(rows.subset(setting.in_arm(arm)) for arm in ARMS)))
-        spans = spans_of(cells.rows, setting.experimental[cells.patient])
-        self._setting, self._times, self.cells = setting, np.asarray(spans.times), log_weights.size
-        # A small trial gets room for a row in every cell, so that similar trials share compiled code.
-        room = log_weights.size + setting.n * (log_weights.ndim - 1) if layout.is_small(log_weights.size, 1) else 0
-        spans = laid_out(spans, room, 0)
-        patient, cell = by_span(spans, cells.patient), by_span(spans, cells.cell)
-        self._data = ReweightedData(weighted=weighted, spans=spans, patient=patient, cell=cell)
-        self._tally = tally_of(spans, np.exp(np.append(log_weights, 0.0))[cell], np)
+    replicate_runs_programs = True
+
+    def __init__(self, setting: Setting, weighted: WeightedData, rows: Rows, experimental: Flags, source: Ints) -> None:
+        whole = Rows(None, np.minimum(setting.time, setting.switch), setting.event & ~setting.switched, None, None)
+        super().__init__(setting.follow_up, ByArm(*(whole.subset(setting.in_arm(arm)) for arm in ARMS)))
+        spans = spans_of(rows, experimental)
+        self._setting, self._times = setting, np.asarray(spans.times)
+        self.cells = len(weighted.owner) * len(weighted.placing.times)
+        # A small trial gets room for every row, so that its methods share compiled code.
+        spans = laid_out(spans, len(weighted.patient) * layout.is_small(self.cells, 1), 0)
+        self._data = ReweightedData(weighted=weighted, spans=spans, source=by_span(spans, source))
+        self._tally = tally_of(spans, by_span(spans, np.asarray(rows.weights)), np)
+
+    @classmethod
+    def by_period(cls, setting: Setting, weighted: WeightedData, outcome: OutcomeRows, fitted: Weights) -> "Reweighted":
+        assert isinstance(fitted.source, ByRow)
+        periods, kept = outcome.periods, np.flatnonzero(~outcome.periods.after)
+        weights = np.exp(fitted.source.log_weights.without_numerator[kept])
+        rows = Rows(periods.start[kept], periods.stop[kept], outcome.dies[kept], None, weights)
+        return cls(setting, weighted, rows, setting.experimental[periods.patient[kept]], kept)
+
+    @classmethod
+    def by_death(cls, setting: Setting, weighted: WeightedData, found: ByDeath) -> "Reweighted":
+        """An arm's patients make one row from each death to the next. Each has a row of its own after its last."""
+        edges, arm = np.append(-1.0, found.deaths), np.tile([False, True], len(found.deaths))
+        rows = Rows(
+            start=np.append(np.repeat(edges[:-1], 2), edges[found.seen]),
+            stop=np.append(np.repeat(edges[1:], 2), found.end),
+            event=np.append(np.zeros(len(arm), bool), found.brief.rows.event),
+            cluster=None,
+            weights=np.append(found.at_risk, found.last.without_numerator),
+        )
+        source = np.append(np.arange(len(arm)), 2 * len(weighted.placing.times) + np.arange(setting.n))
+        return cls(setting, weighted, rows, np.append(arm, setting.experimental), source)
 
     @property
     def times(self) -> Floats:
@@ -110,6 +115,8 @@ class Reweighted(Adjustment):
                 tally: Tally = eq.evaluate(
                     _tally, self._data, weights=counts * 1.0, pad=True, device=self._setting.device
                 )
+        except eq.OutOfMemoryError:
+            raise
         except eq.EqsolveError:
             return None
         return tally if np.isfinite(tally.at_risk).all() else None

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 import eqsolve as eq
@@ -106,7 +105,7 @@ def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> Swi
 
 
 def fit_switch_models(data: SwitchData, w: Array, models: Models, guesses: Array) -> tuple[SwitchFits, Hazards]:
-    fits: SwitchFits = jax.lax.map(lambda one: switch_model(data, w, *one), (models, guesses))
+    fits: SwitchFits = eq.each(lambda one: switch_model(data, w, *one), (models, guesses))
     hazards = Hazards(
         earlier=in_earlier_rows(data, models.sign @ jnp.asarray(fits.by_row)),
         loadings=jnp.hstack(list(models.sign[:, None, None] * fits.loadings)),

@@ -6,14 +6,14 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Flags, HostArray
+from ...arrays import Flags
 from ...data.design import Covariates
 from ...messages import Advice, Message, warn
 from ...sentences import Sentence
 from ..method import NEEDS_PROGRESSION, CannotRun
 from ..options import check
 from ..ratios.outcome import Inference, Resampling, bootstrap_inference, efron_in_replicates
-from ..ratios.parts import Adjusted, Parts
+from ..ratios.parts import Parts
 from ..ratios.periods import Periods
 from ..ratios.setting import Setting
 from .coefficients import Described, coefficient_table
@@ -29,11 +29,13 @@ from .ratio_data import (
     weighted_data,
 )
 from .reset_data import reset_models
-from .reweighted import Cells, Reweighted, by_period, cut_at_deaths
+from .reweighted import Reweighted
 from .steep_switch_model import MOST_CELLS
 from .switch_models import TRY_RESET, explaining_divergence
 from .switch_plan import TERMS_OF_PROGRESSION
-from .weighted_cox import Found, SwitchHazards, WeightedData, weighted_analysis, weighted_equation, weighted_replicate
+from .weighted_cox import Found, weighted_analysis, weighted_equation, weighted_replicate
+from .weighted_data import SwitchHazards, WeightedData
+from .weighted_rows import ByDeath, ByPeriod, WeightedRows
 
 
 def ipcw_cox(
@@ -57,10 +59,10 @@ def ipcw_cox(
     has_strata = bool(strata_of(setting).any())
     with explaining_divergence(with_time_since=weighting.terms_of_progression == 2, with_strata=has_strata):
         data, estimates = _estimate_steep_if_needed(setting, data)
-    cells = cut_at_deaths(setting, rows)
-    adjusted = _adjusted(setting, cells, estimates.aux)
-    checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=has_strata)
-    return _parts(setting, data, estimates, adjusted, cells, described, checks, resampling)
+    weighted = ByDeath(setting, data, estimates.aux.weights)
+    checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=has_strata)
+    adjustment = Reweighted.by_death(setting, data, weighted)
+    return _parts(setting, data, estimates, weighted, adjustment, described, checks, resampling)
 
 
 def ipcw_logistic(
@@ -78,10 +80,10 @@ def ipcw_logistic(
     rows = until_the_switch(setting, Periods.of(setting, confounders), shares_code=True)
     # The marginal structural model's terms are here too, as zeros, so that the two share compiled code.
     data, estimates, described = _by_logistic_models(setting, weighting, rows, after=np.zeros(len(rows.owner), bool))
-    cells = by_period(rows).subset(rows.kept)
-    adjusted = _adjusted(setting, cells, estimates.aux)
-    checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=False)
-    return _parts(setting, data, estimates, adjusted, cells, described, checks, resampling)
+    weighted = ByPeriod(setting, rows, rows.kept, estimates.aux.weights)
+    checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=False)
+    adjustment = Reweighted.by_period(setting, data, rows, estimates.aux.weights)
+    return _parts(setting, data, estimates, weighted, adjustment, described, checks, resampling)
 
 
 def msm(
@@ -100,12 +102,12 @@ def msm(
     data, estimates, described = _by_logistic_models(
         setting, weighting, rows, after=np.arange(len(rows.owner)) >= setting.n
     )
-    adjusted = _adjusted(setting, by_period(rows), estimates.aux, switched=rows.periods.after * 1)
-    cells = by_period(rows).subset(~rows.periods.after)
-    checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=False)
+    weighted = ByPeriod(setting, rows, rows.kept, estimates.aux.weights, switched=rows.periods.after * 1)
+    checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=False)
     of_switching = estimates.aux.coefficients[1 + len(setting.names) :].tolist()
     checks |= dict(zip(["log_hr_switched", "log_hr_switched_in_experimental"], of_switching, strict=False))
-    return _parts(setting, data, estimates, adjusted, cells, described, checks, resampling)
+    adjustment = Reweighted.by_period(setting, data, rows, estimates.aux.weights)
+    return _parts(setting, data, estimates, weighted, adjustment, described, checks, resampling)
 
 
 def ipcw_reset(
@@ -120,14 +122,14 @@ def ipcw_reset(
     weighting = _weighting(setting, confounders, "time-since-progression", False, truncate, variance)
     whole = Periods.of(setting, None, cuts=np.empty((setting.n, 0)))
     rows = until_the_switch(setting, whole.subset(~whole.after), shares_code=False)  # a row for each patient
-    models, described = reset_models(setting, weighting.arms, confounders, np.asarray(rows.exposed.times))
+    models, described = reset_models(setting, weighting.arms, confounders)
     data = weighted_data(setting, weighting, rows, models, further=[])
     with explaining_divergence(with_time_since=False, with_strata=bool(strata_of(setting).any()), instead=()):
         estimates = _estimate(setting, data)
-    cells = cut_at_deaths(setting, rows)
-    adjusted = _adjusted(setting, cells, estimates.aux)
-    checks = _checks(setting, weighting, rows, adjusted, estimates.aux, within_strata=False, instead=())
-    return _parts(setting, data, estimates, adjusted, cells, described, checks, resampling)
+    weighted = ByDeath(setting, data, estimates.aux.weights)
+    checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=False, instead=())
+    adjustment = Reweighted.by_death(setting, data, weighted)
+    return _parts(setting, data, estimates, weighted, adjustment, described, checks, resampling)
 
 
 def _weighting(
@@ -175,7 +177,7 @@ def _checks(
     setting: Setting,
     weighting: AskedWeights,
     rows: OutcomeRows,
-    adjusted: Adjusted,
+    weighted: WeightedRows,
     found: Found,
     within_strata: bool,
     instead: Advice = TRY_RESET,
@@ -183,7 +185,7 @@ def _checks(
     if found.weights.limit:
         cause = "A switch model was taken in the limit: some of its terms are aliased, or tell who does not switch."
         warn(cause, eq.LimitWarning, subject="switch model")
-    checks = check_weights(setting, weighting.arms, adjusted, instead)
+    checks = check_weights(weighting.arms, weighted, instead)
     return checks | check_handed_on(setting, weighting.arms, rows.periods, found.weights.by_row, within_strata, instead)
 
 
@@ -191,29 +193,39 @@ def _parts(
     setting: Setting,
     data: WeightedData,
     estimates: eq.Estimates,
-    adjusted: Adjusted,
-    cells: Cells,
+    weighted: WeightedRows,
+    adjustment: Reweighted,
     described: Described,
     checks: dict[str, float],
     resampling: Resampling | None,
 ) -> Parts:
-    """`cells` are the rows before the switch."""
     found: Found = estimates.aux
     inference = Inference(se=float(estimates.se), kind="robust")
     if resampling and not resampling.by_default:
-        start = np.where(found.dropped, 0.0, found.coefficients)
-        warm = dataclasses.replace(data, start=start, efron=np.array(float(efron_in_replicates(setting))))
+        warm = _for_replicates(setting, data, found)
         inference = bootstrap_inference(resampling.draws(weighted_replicate, warm, setting))
     return Parts(
         setting=setting,
         log_hr=float(estimates.params),
         inference=inference,
-        adjusted=adjusted,
-        adjustment=Reweighted(setting, data, cells, found.weights.without_numerator),
+        adjusted=weighted.brief,
+        weighted_rows=weighted,
+        adjustment=adjustment,
         estimates=estimates,
         checks=checks,
         switch_models=coefficient_table(described, found.weights.coefficients),
         weighted=(weighted_equation, data),
+    )
+
+
+def _for_replicates(setting: Setting, data: WeightedData, found: Found) -> WeightedData:
+    """They search from the estimates, unless those are a limit, which lies too far out."""
+    switches = found.weights.coefficients
+    return dataclasses.replace(
+        data,
+        start=np.where(found.dropped, 0.0, found.coefficients),
+        switch_start=None if found.weights.limit else np.where(switches.dropped, 0.0, switches.value),
+        efron=np.array(float(efron_in_replicates(setting))),
     )
 
 
@@ -240,8 +252,3 @@ def _estimate(setting: Setting, data: WeightedData) -> eq.Estimates:
                 Sentence("Use fewer predictors, or {option.truncate}."),
             )
         ) from None
-
-
-def _adjusted(setting: Setting, cells: Cells, found: Found, **further: HostArray) -> Adjusted:
-    rows = dataclasses.replace(cells.rows, weights=cells.weights(found.weights.as_asked))
-    return Adjusted(patient=cells.patient, rows=rows, treated=setting.experimental[cells.patient], further=further)

@@ -1,0 +1,64 @@
+"""A device's memory: one budget for all threads, and the error when it runs out."""
+
+import collections
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from .._errors import OutOfMemoryError
+from .blocks import budget_on, is_wide_on
+from .marks import budget_megabytes
+
+_in_use = collections.Counter[Any]()  # bytes, by device
+_freed = threading.Condition()
+
+
+@contextlib.contextmanager
+def share_of_the_budget(executable: Any, device: jax.Device) -> Iterator[None]:
+    """Wait until the programs that other threads run on the device leave room for this one.
+
+    A CPU's default budget is about each core's cache, and is not shared. A program that calls back into Python could
+    wait for itself, so it must not come here.
+    """
+    if budget_megabytes.value is None and not is_wide_on(device.platform):
+        yield
+        return
+    budget = budget_on(device.platform) * 2**20
+    needed = _bytes_of(executable) or int(budget)
+    with _freed:
+        _freed.wait_for(lambda: not _in_use[device] or _in_use[device] + needed <= budget)
+        _in_use[device] += needed
+    try:
+        yield
+    finally:
+        with _freed:
+            _in_use[device] -= needed
+            _freed.notify_all()
+
+
+def _bytes_of(executable: Any) -> int | None:
+    """What the compiler has set aside for one call, if it says."""
+    analysis = executable.memory_analysis()
+    return None if analysis is None else max(int(analysis.temp_size_in_bytes), 1)
+
+
+@contextlib.contextmanager
+def explaining_memory(device: jax.Device) -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        text = str(error)
+        if "RESOURCE_EXHAUSTED" not in text and "out of memory" not in text.lower():
+            raise
+        budget = budget_on(device.platform)
+        remedy = f"Try a smaller budget, as with eq.memory_budget({budget / 4:g}) or the command's --memory-budget."
+        if device.platform != "cpu":
+            remedy += " Or end other work on the device, or use the CPU."
+        raise OutOfMemoryError(
+            f"The device {device.platform}:{device.id} ran out of memory, under a budget of {budget:g} MB for each "
+            f"block of work. JAX says: {text.splitlines()[0][:200].rstrip('.')}. {remedy} An array that your own "
+            "function makes is not cut into blocks."
+        ) from error
