@@ -16,6 +16,11 @@ MODELS = {
     "beyond the paper": lambda **on: models.sncstm(
         TRIAL, modifiers=["male"], switcher_gain=0.5, dropout_weights=True, **on
     ),
+    "exposure": lambda **on: models.sncstm(TRIAL, TWO, exposure=models.CarryOver(60), **on),
+    "sweeps": lambda **on: [
+        models.sncstm(TRIAL, TWO, **on).sensitivity([0.5, 1.5]),
+        models.rpsftm(TRIAL, **on).sensitivity([0.5, 1.5]),
+    ],
     "ying": lambda **on: models.ying(TRIAL, TWO, **on),
     "additive": lambda **on: models.additive(TRIAL, **on).ci,
     "ipcw": lambda **on: models.ipcw(TRIAL, ["age"], **on).ci,
@@ -23,7 +28,7 @@ MODELS = {
     "hazard ratios": lambda **on: [
         models.hazard_ratio(TRIAL, method, recensor=False, bootstrap=8, **on) for method in ("ipe", "two-stage-g")
     ],
-    "weighted": lambda **on: [models.hazard_ratio(TRIAL, method, **on) for method in ("msm", "ipcw-reset")],
+    "weighted": lambda **on: [models.hazard_ratio(TRIAL, method, **on) for method in ("ipcw-cox", "msm", "ipcw-reset")],
     "corrected": lambda **on: models.adjusted_survival(models.sncstm(TRIAL, TWO, **on), 700),
     "extrapolated": lambda **on: models.extrapolate(
         models.hazard_ratio(TRIAL, "per-protocol", TWO, **on), ["exponential", "weibull"]

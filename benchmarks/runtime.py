@@ -73,7 +73,7 @@ SHORTCUTS = {
     "fingerprint": (lambda: regression(500, 50), without_fingerprints),
     "tiers": (first_fit, lambda: setattr(programs, "tier_for", lambda *_: tiers.Tier.FULL)),
     "emitters": (first_fit, lambda: without_option("xla_cpu_use_fusion_emitters")),
-    "threads": (first_table, lambda: setattr(concurrency, "_cores", lambda: 1)),
+    "threads": (first_table, lambda: setattr(concurrency, "cores", lambda: 1)),
     "turns": (first_table, lambda: setattr(tracing, "_one_at_a_time", contextlib.nullcontext())),
     "sigmoid": (large_fit, lambda: setattr(tracing, "sigmoid", None)),
     "alignment": (lambda: regression(1_000_000, 4), unaligned),

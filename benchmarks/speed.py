@@ -261,8 +261,8 @@ def logistic():
 
 
 CASES = {
-    "sncstm-578": lambda: sncstm_beside_numpy(578, 60),
-    "sncstm-5780": lambda: sncstm_beside_numpy(5780, 3),
+    "sncstm-578": lambda: sncstm_beside_numpy(578, 100),
+    "sncstm-5780": lambda: sncstm_beside_numpy(5780, 6),
     "sncstm-scale": lambda: sncstm_scaling([10_000, 100_000, 1_000_000]),
     "sncstm-scale-unpooled": lambda: sncstm_scaling([10_000, 100_000], continuous=True),
     "exposure": exposure,

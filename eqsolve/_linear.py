@@ -28,7 +28,7 @@ def _loop(count: int, step: Callable[[Any, T], T], state: T) -> T:
     return state
 
 
-def equilibrate(matrix: SameArray, xp: Any = np, sweeps: int = 30) -> tuple[SameArray, SameArray]:
+def equilibrate(matrix: SameArray, xp: Any = np, sweeps: Any = 30) -> tuple[SameArray, SameArray]:
     """Row and column factors that bring each row's and column's largest entry near 1 (Ruiz's scaling)."""
 
     def inverse_root(size: SameArray) -> SameArray:
@@ -46,7 +46,7 @@ def equilibrate(matrix: SameArray, xp: Any = np, sweeps: int = 30) -> tuple[Same
     else:
         factors = (xp.ones(size.shape[0]), xp.ones(size.shape[1]))
     if xp is not np:
-        return _loop(sweeps, refine, factors) if sweeps else factors
+        return factors if isinstance(sweeps, int) and not sweeps else _loop(sweeps, refine, factors)
     for _ in range(sweeps):
         previous, factors = factors, refine(None, factors)
         if all(np.abs(new / old - 1).max() < 0.1 for new, old in zip(factors, previous, strict=True)):

@@ -24,12 +24,12 @@ os.environ.pop("EQSOLVE_NO_CACHE", None)
 
 
 @pytest.fixture(autouse=True)
-def one_tier(request, monkeypatch):
-    """Under the flags above the full tier's code is the quick one's, so only the tests of the runtime compile it."""
+def no_full_tier(request, monkeypatch):
+    """Under the flags above the full tier's code is the quick one's, so only the tests that count builds use it."""
     from eqsolve._runtime import tiers
 
-    if request.path.parent.name != "runtime" and "builds" not in request.fixturenames:
-        monkeypatch.setattr(tiers, "CELLS_PER_STEP", float("inf"))
+    if "builds" not in request.fixturenames:
+        monkeypatch.setattr(tiers, "_MOST_STEPS_IN_FULL", 0)
 
 
 @pytest.fixture

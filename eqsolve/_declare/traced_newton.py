@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._linear import NULL_SHARE, RANK_TOLERANCE, eliminate, eliminate_definite, equilibrate
+from .._runtime.blocks import on_accelerator
 from .._types import Array
 
 _RUNNING = -1
@@ -129,7 +130,9 @@ def _judge(
 ) -> _Search:
     """Accept or reject the point x, and choose the next step."""
     last, first = search.at, search.trials == 0
-    rows, columns = equilibrate(jacobian, jnp, sweeps=0 if definite else 6)
+    # In the limit only the first scaling counts, so a CPU skips the later ones.
+    sweeps = jnp.where(first, 6, 0) if singular == "limit" and not on_accelerator() else 6
+    rows, columns = equilibrate(jacobian, jnp, sweeps=0 if definite else sweeps)
     if singular == "limit":
         # Rescaling at each step would hide a direction whose slope is fading away.
         rows, columns = jnp.where(first, rows, last.rows), jnp.where(first, columns, last.columns)

@@ -15,7 +15,6 @@ from .._runtime.sample import Sample
 from .._types import Array, Devices, Floats, PyTree
 
 _BATCH = 10
-_UNSEEN_WORK = 8  # a replicate's searches and sorts cost so many times what reading its program suggests
 
 
 def resample(
@@ -61,7 +60,7 @@ def resample(
 
     batches, on_devices = range(0, replicates, size), sample.on_devices()[0]
     idle = place.passed(np.zeros((size, place.rows)))
-    runner = Code((function,), sample).runner(_replicates, on_devices, idle, calls=_UNSEEN_WORK * len(batches))
+    runner = Code((function,), sample).runner(_replicates, on_devices, idle, calls=len(batches))
     return np.concatenate([runner(on_devices, place.passed(batch())) for _ in progress(batches, "Bootstrap")])[
         :replicates
     ]

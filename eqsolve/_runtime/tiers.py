@@ -9,9 +9,10 @@ from typing import Any
 from .internals import Survey
 
 # Compiling one step in the middle tier takes about as long as quick code loses on this many cells.
-CELLS_PER_STEP = 5e5
+CELLS_PER_STEP = 7e5
 # The full tier takes three times as long again, and gains far less.
 _FULL_OVER_MIDDLE = 20
+_MOST_STEPS_IN_FULL = 1500  # compiling so many in full takes about 400 MB
 
 
 class Tier(enum.Enum):
@@ -58,10 +59,15 @@ def tier_for(survey: Survey | None, calls: float, platform: str) -> Tier:
         return Tier.FULL
     if calls * survey.cells < CELLS_PER_STEP * survey.steps:
         return Tier.QUICK
-    return Tier.MIDDLE if calls * survey.cells < _FULL_OVER_MIDDLE * CELLS_PER_STEP * survey.steps else Tier.FULL
+    repays_full = calls * survey.cells >= _FULL_OVER_MIDDLE * CELLS_PER_STEP * survey.steps
+    return Tier.FULL if repays_full and survey.steps <= _MOST_STEPS_IN_FULL else Tier.MIDDLE
 
 
 def compiler_options(tier: Tier, platform: str) -> dict[str, Any]:
     if platform != "cpu" or tier is Tier.FULL:
         return {}
-    return {"xla_backend_optimization_level": int(tier is Tier.MIDDLE), "xla_cpu_use_fusion_emitters": False}
+    return {
+        "xla_backend_optimization_level": int(tier is Tier.MIDDLE),
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on small products with a transposed side
+    }

@@ -1,7 +1,11 @@
-"""The two commands, whose flags are the declared options. Nothing here imports JAX, so that --help is quick."""
+"""The commands. The flags of an analysis are the declared options.
+
+Nothing here imports JAX, so that --help is quick.
+"""
 
 import gc
 import inspect
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -106,11 +110,24 @@ Examples:
 )(_command("analyze", without=Use.SIMULATING))
 
 
+@app.command()
+def devices(
+    patients: Annotated[int, typer.Option(metavar="N", min=100, help="The size of the large trial.")] = 20_000,
+) -> None:
+    """List what JAX finds, and time two simulated analyses on each device beside the CPU."""
+    with short_run():
+        from .devices import try_devices
+
+        status = try_devices(patients)
+    raise typer.Exit(status)
+
+
 def main() -> None:
     """The entry point."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a console's code page may lack β
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # source lines in compiled code slow its building
     try:
         with prompt_interrupt():
             app()

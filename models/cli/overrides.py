@@ -8,7 +8,7 @@ from ..switching import catalogue
 from ..switching.option import Kind, Use
 from ..switching.options import OPTIONS
 
-_NOT_OF_THE_ANALYSIS = {"cache"}
+_NOT_OF_THE_ANALYSIS = {"cache", "memory_budget"}
 
 
 def overridden(plan: Settings, flags: dict[str, Any]) -> tuple[Settings, list[Override]]:

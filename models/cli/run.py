@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,7 @@ def run(command: str, typed: dict[str, Any]) -> int:
             settings, overrides = _settled(command, flags, plan)
             reader = dataclasses.replace(reader, given=frozenset(settings.values))
             _check_outputs(settings.values)
-            with contextlib.nullcontext() if settings.values.get("cache", True) else eq.compile_cache(False):
+            with _as_asked_to_run(settings.values):
                 requests = _requests(settings, flags)
                 dossier = _fitted(requests)
             recipe = Recipe(
@@ -60,6 +61,17 @@ def run(command: str, typed: dict[str, Any]) -> int:
         return 2
     print(output)
     return 0 if any(table.estimates() for table in dossier.tables) else 1
+
+
+@contextlib.contextmanager
+def _as_asked_to_run(values: dict[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if not values.get("cache", True):
+            stack.enter_context(eq.compile_cache(False))
+        if "memory_budget" in values:
+            check(memory_budget=values["memory_budget"])
+            stack.enter_context(eq.memory_budget(values["memory_budget"]))
+        yield
 
 
 def _settled(command: str, flags: dict[str, Any], plan: Plan | None) -> tuple[Settings, list[Override]]:

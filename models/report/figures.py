@@ -97,5 +97,8 @@ def _drawn(drawing: Drawing) -> dict[str, str]:
         drawing.plot(drawing.data, figure.subplots())
     except eq.EqsolveError as error:
         return {"reason": message_of(error)}
+    # Laid out here, or `savefig` would first draw it all once more for that.
+    figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+    figure.set_layout_engine(None)
     figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return {"source": "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()}

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from ..arrays import AnyArray, Array
 from .risk_sets import RiskSets
 
+_POSITION_BITS = 12
+
 
 class Ties(NamedTuple):
     """For each event: its slot, the share of the tied that it no longer sees, and 1 / their number (0 for padding)."""
@@ -19,7 +21,7 @@ class Ties(NamedTuple):
 
 def ranked(time: Array, event: AnyArray, stratum: AnyArray | None = None) -> RiskSets:
     """For times that depend on the parameters. Near ties share a slot."""
-    order = jnp.argsort(time) if stratum is None else jnp.lexsort((time, stratum))
+    order = _order(jax.lax.stop_gradient(time), stratum)
     ordered = time[order]
     is_new = jnp.diff(ordered, prepend=ordered[0]) > 1e-11 * ordered
     if stratum is None:
@@ -35,6 +37,23 @@ def ranked(time: Array, event: AnyArray, stratum: AnyArray | None = None) -> Ris
     times = jnp.full_like(ordered, ordered.max()).at[slot].min(ordered)
     late = stratum is not None
     return RiskSets(first, last, event, times, jnp.diff(times, prepend=0.0), strata, late, fleeting=not late)
+
+
+def _order(time: Array, stratum: AnyArray | None) -> Array:
+    """By stratum and time. XLA sorts one array of integers many times as fast as a key with its positions.
+
+    So a position takes the place of a time's last bits, which lie well within what counts as a tie.
+    """
+    if len(time) > 2**_POSITION_BITS:
+        return jnp.argsort(time) if stratum is None else jnp.lexsort((time, stratum))
+    position, of_position = jnp.arange(len(time)), 2**_POSITION_BITS - 1
+    bits = jax.lax.bitcast_convert_type(time, jnp.int64)
+    bits = jnp.where(bits < 0, bits ^ jnp.iinfo(jnp.int64).max, bits)  # now in the order of the times
+    order = jax.lax.sort((bits & ~of_position) | position, is_stable=False) & of_position
+    if stratum is None:
+        return order
+    keys = jnp.asarray(stratum)[order] << _POSITION_BITS | position
+    return order[jax.lax.sort(keys, is_stable=False) & of_position]
 
 
 def counted_ties(deaths: Array, most: int, efron: AnyArray | float = 1.0) -> Ties:

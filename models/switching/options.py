@@ -326,6 +326,15 @@ _ANALYSIS = [
         wants="a whole number of 0 or more",
     ),
     _of_table("device", Kind.TEXT, "NAME", "cpu or gpu.", panel=Panel.RUNNING),
+    _of_table(
+        "memory_budget",
+        Kind.NUMBER,
+        "MB",
+        "The memory for a block of work, which threads share. By default 32 for each core, and 1024 on a GPU.",
+        panel=Panel.RUNNING,
+        rule=_is_positive_or_none,
+        wants="a number of megabytes above 0",
+    ),
     _switch(
         "cache", "Keep compiled code in the user's cache folder.", default=True, use=Use.TABLE, panel=Panel.RUNNING
     ),

@@ -175,17 +175,23 @@ def test_two_runs_at_once_fill_a_cache_that_a_third_reads(builds):
 
 def test_work_earns_the_full_compile_at_the_same_call_whatever_is_cached(builds, monkeypatch):
     monkeypatch.setattr(tiers, "CELLS_PER_STEP", 1000)
+    monkeypatch.setattr(tiers, "_FULL_OVER_MIDDLE", 2)
 
     def tiers_after_each_call():
         builds.restart()
         counts = []
-        for _ in range(20):
+        for _ in range(40):
             close(eq.evaluate(average, DATA), DATA["z"].mean(), 1e-12)
             counts.append(max(len(one.executables) for one in eq._runtime.programs._programs.values()))
         return counts
 
     cold = tiers_after_each_call()
-    assert cold[:3] == [1] * 3 and cold[-1] == 2 and builds.compiled == ["quick", "full"] and len(builds.traced) == 1
+    assert (
+        cold[:3] == [1] * 3
+        and cold[-1] == 3
+        and builds.compiled == ["quick", "middle", "full"]
+        and len(builds.traced) == 1
+    )
     assert tiers_after_each_call() == cold and not builds.compiled
 
 
@@ -194,7 +200,7 @@ def test_work_that_is_coming_earns_it_at_once(builds):
     assert set(builds.compiled) == {"quick"}
     builds.restart()
     eq.solve(mean, {"z": np.resize(DATA["z"], 4_000_000)}, 0.0)
-    assert builds.compiled[0] == "full"
+    assert builds.compiled[0] != "quick"
 
 
 def test_an_unknown_compiler_option_is_dropped_alone():

@@ -13,7 +13,7 @@ DATA = {"z": regression_data()["z"]}
 
 @pytest.fixture(autouse=True)
 def two_cores(monkeypatch):
-    monkeypatch.setattr(concurrency, "_cores", lambda: 2)
+    monkeypatch.setattr(concurrency, "cores", lambda: 2)
 
 
 def test_jobs_overlap_and_report_in_order():

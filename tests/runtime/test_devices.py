@@ -9,42 +9,43 @@ import tempfile
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from every_model import MODELS, TRIAL, TWO
 from support import ROOT, close, logistic, regression_data
 
 import eqsolve as eq
 from eqsolve import models
-from eqsolve._runtime import code, programs
+from eqsolve._runtime import code, internals, marks, programs, tracing
 from eqsolve._runtime.collectives import unordered_pairs
-from eqsolve._runtime.marks import DIFFERENCES
 
 pytestmark = pytest.mark.usefixtures("quiet")
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cluster.py"))
 
 
+def figures(result):
+    """All the numbers of what a case returns."""
+    if isinstance(result, list):
+        return np.concatenate([figures(one) for one in result])
+    table = result.summary() if hasattr(result, "summary") else result
+    return np.ravel(table.select_dtypes("number") if isinstance(table, pd.DataFrame) else table).astype(float)
+
+
 @pytest.mark.parametrize("name", MODELS)
-def test_every_core_lowers_for_cuda_and_makes_no_implicit_transfer(name, monkeypatch):
-    exported, seen, runner = [], {}, code.Code.runner
+def test_the_accelerators_path_gives_the_same_numbers_and_lowers_for_cuda(name, monkeypatch):
+    """And it makes no implicit transfer."""
+    wanted, for_cuda, lower = figures(MODELS[name]()), [], tracing.lower
 
-    def export_too(self, function, *arrays, options=(), **more):
-        found = runner(self, function, *arrays, options=options, **more)
-        flat, structure = jax.tree.flatten(arrays)
+    def for_cuda_too(traced, sigmoid):
+        assert marks.wide_steps.value and marks.DIFFERENCES not in internals.survey(traced).marks
+        for_cuda.append(traced.lower(lowering_platforms=("cuda",)).as_text(debug_info=False))
+        return lower(traced, sigmoid)
 
-        def core(*flat):
-            return jax.tree.leaves(function(*self._static, *options, *jax.tree.unflatten(structure, flat)))
-
-        if found.program.key not in seen:
-            seen[found.program.key] = found.program
-            with jax.transfer_guard("allow"), jax.enable_x64():
-                exported.append(jax.export.export(jax.jit(core), platforms=["cuda"])(*flat))
-        return found
-
-    monkeypatch.setattr(code.Code, "runner", export_too)
-    with jax.transfer_guard("disallow"):
-        MODELS[name]()
-    assert all(DIFFERENCES not in one.facts.survey.marks for one in seen.values())
-    assert exported and all(one.platforms == ("cuda",) and "callback" not in one.mlir_module() for one in exported)
+    monkeypatch.setattr(tracing, "lower", for_cuda_too)
+    with jax.transfer_guard("disallow"), marks.wide_steps(True), eq.compile_cache(False):
+        found = figures(MODELS[name]())
+    np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-12)
+    assert for_cuda and not any("callback" in text for text in for_cuda)
 
 
 def whole_report(**on):

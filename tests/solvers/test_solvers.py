@@ -224,3 +224,10 @@ def test_a_carry_is_predicted_from_the_points_seen():
     for value in (-2.0, 3.0, 5.0):
         fit.score_test(value)
     close(fit.refit(eq.AtRoot(np.inf), 4.0).carry["given"], 16.0, 1e-10)
+
+
+def test_newton_soon_gives_up_at_a_least_score_above_zero():
+    lifted = eq.equation(lambda x, z: 1 + (x - z) ** 2 / 1e4 + 0 * z)
+    with pytest.raises(eq.NoRootError) as caught:
+        eq.solve(lifted, np.linspace(-1, 1, 50), 300.0, solver=eq.Newton())
+    assert len(caught.value.trace) < 45

@@ -32,7 +32,17 @@ def with_use(*uses):
 def test_the_keywords_of_python_are_the_declared_options():
     reading = keywords(models.Trial, models.Trial.read) - {"frame", "path", "keywords"}
     assert reading | {"file"} == with_use(Use.READING)
-    of_the_command = {"formula", "knots", "spline", "learner", "hazard_ratios", "curves", "times", "cache"}
+    of_the_command = {
+        "formula",
+        "knots",
+        "spline",
+        "learner",
+        "hazard_ratios",
+        "curves",
+        "times",
+        "cache",
+        "memory_budget",
+    }
     of_the_command |= {"extrapolate", "distributions", "cycle"}
     tables = keywords(models.compare, models.hazard_ratios) - {"trial"}
     assert tables | of_the_command == with_use(Use.TABLE, Use.METHODS, Use.CODE)

@@ -285,7 +285,9 @@ def _by_g_estimation(
 ) -> dict[str, Acceleration]:
     found: dict[str, Acceleration] = {}
     for k, arm in enumerate(arms):
-        own = dataclasses.replace(data, stages=jax.tree.map(operator.itemgetter(k), data.stages), arms=data.arms[k])
+        own = dataclasses.replace(
+            data, stages=jax.tree.map(operator.itemgetter(k), data.stages), arms=data.arms[k, ...]
+        )
         what = f"the {arm} arm's ψ"
         roots = roots_of(g_equation, own, search_grid(search, 0.04), 80, what, setting.device)
         psi = one_root(roots, what, NEAREST_TO_ZERO)

@@ -96,10 +96,9 @@ def spline(time: AnyArray, switch_times: AnyArray, switchers: Array) -> Array:
     return jnp.column_stack([t, parts[:, :-1] - parts[:, -1:]])
 
 
-def logistic(x: Array, y: AnyArray, w: Array, guess: Array | None = None) -> eq.Root:
+def logistic(x: Array, y: AnyArray, w: Array) -> eq.Root:
     """The first column is the intercept. Columns that are aliased or separate the rows are taken in the limit."""
-    if guess is None:
-        guess = jnp.zeros(x.shape[1]).at[0].set(jnp.log((w @ y + 0.5) / (w @ (1 - y) + 0.5)))
+    guess = jnp.zeros(x.shape[1]).at[0].set(jnp.log((w @ y + 0.5) / (w @ (1 - y) + 0.5)))
     row, real, _ = Blocks.of(len(x), x.shape[1] ** 2 // 2)
     if len(row) == 1:
         design, y, w = x[None], jnp.asarray(y)[None], w[None]

@@ -1,5 +1,6 @@
 """The fitted weights of a hazard ratio, from which any block of their matrix of units × times of death follows."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ...arrays import AnyArray, Array
 from ...survival.block_quantiles import Cells, log_quantiles
 from ...survival.intervals import RangeSums, cumulate
 from ...survival.ranking import counted_quantile
-from ..ratios.periods import SPLINE_COLUMNS, logistic, spline
+from ..ratios.periods import logistic, spline
 from .reset_models import ResetFits, ResetModels, fit_reset_models
 from .steep_switch_model import steep_switch_model
 from .switch_models import Coefficients, SwitchData, coefficients_of, fit_switch_models, in_earlier_rows
@@ -129,26 +130,22 @@ def _caps(data: WeightedData, fitted: Weights, w: Array) -> Both:
 def _logistic_weights(data: WeightedData, decisions: Decisions, w: Array) -> Weights:
     """A row's weight is Π p_numerator / p_denominator over the earlier decisions, as they were taken."""
 
-    def of_arm(given: tuple[Decisions, Array | None]) -> tuple[Array, Array, Coefficients]:
-        arm, starts = given
+    def of_arm(arm: Decisions) -> tuple[Array, Array, Coefficients]:
         counts = w[data.patient[arm.row]] * arm.counted
         in_time = spline(arm.stop, arm.stop, counts * arm.switch)
 
-        def log_probability(model: tuple[Array, Array | None]) -> tuple[Array, Array, Coefficients]:
-            columns, start = model
+        def log_probability(columns: Array) -> tuple[Array, Array, Coefficients]:
             x = jnp.column_stack([arm.x * columns, in_time])
-            found = logistic(x, arm.switch, counts, start)
+            found = logistic(x, arm.switch, counts)
             limit = (found.dropped & x.any(axis=0)).any()
             return log_sigmoid((2 * arm.switch - 1) * (x @ found.value)), limit, coefficients_of(found)
 
         both = jnp.stack([jnp.ones_like(arm.in_numerator), arm.in_numerator])
-        (denominator, numerator), limit, coefficients = eq.each(log_probability, (both, starts))
+        (denominator, numerator), limit, coefficients = _each_model(log_probability, both, decisions)
         terms = jnp.column_stack([arm.stabilised * numerator - denominator, -denominator])
         return jnp.where(counts[:, None] > 0, terms, 0.0), limit.any(), coefficients
 
-    columns = decisions.x.shape[2] + SPLINE_COLUMNS
-    starts = None if data.switch_start is None else data.switch_start.reshape(-1, 2, columns)
-    terms, limit, coefficients = eq.each(of_arm, (decisions, starts))
+    terms, limit, coefficients = _each_model(of_arm, decisions, decisions)
     by_row = jnp.zeros((len(data.patient), 2)).at[decisions.row].add(terms)
     sums = cumulate(by_row)
     as_asked, without_numerator = jnp.minimum(sums[:-1] - sums[data.first_row], _LARGEST_EXPONENT).T
@@ -161,6 +158,14 @@ def _logistic_weights(data: WeightedData, decisions: Decisions, w: Array) -> Wei
         limit=limit.any(),
         coefficients=jax.tree.map(jnp.concatenate, coefficients),
     )
+
+
+def _each_model(function: Callable[[Any], Any], xs: Any, decisions: Decisions) -> Any:
+    """With many rows, the reverse pass makes each design again and keeps none."""
+    _, rows, columns = decisions.x.shape
+    if rows <= eq.block_size(columns):
+        return eq.each(function, xs)
+    return eq.sweep(lambda _, x: (None, function(x)), None, xs, width=rows * columns, batch=1)
 
 
 def _truncated(data: WeightedData, log_weights: Array, pooled: AnyArray, w: Array) -> Array:

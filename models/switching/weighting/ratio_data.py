@@ -16,7 +16,7 @@ from ..ratios.periods import Periods
 from ..ratios.setting import Setting
 from .coefficients import Described, Model, Term, confounder_terms, covariate_terms
 from .reset_models import ResetModels
-from .switch_plan import PROGRESSION, SINCE, SwitchRows, models_of, plan_models, switch_data
+from .switch_plan import PROGRESSION, SINCE, SwitchRows, models_of, parts_of, plan_models, switch_data
 from .weighted_data import Decisions, SwitchHazards, WeightedData
 
 
@@ -176,7 +176,7 @@ def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRo
     every = _every_row(periods)
     hazards = SwitchHazards(
         rows=switch_data(rows, every, varies=True),
-        models=models_of(plans, every),
+        models=models_of(plans, every)._replace(part=parts_of(plans, placed)),
         before=np.array(before),
     )
     shown = [dataclasses.replace(plan, wanted=plan.wanted & (plan.sign != 0)) for plan in plans]

@@ -69,16 +69,20 @@ class ResetFits(NamedTuple):
 
     def log_weights(self, models: ResetModels, patient: Any, times: AnyArray, xp: ModuleType) -> Any:
         """For each of these patients and times."""
-        total = 0.0
-        for k in range(len(self.intercepts)):
-            clock: Clock = jax.tree.map(operator.itemgetter(k), models.clocks)
-            fit = ResetFits(self.intercepts[k], self.is_used[k], self.offsets[k], self.counts)
+
+        def of_model(model: tuple[Clock, tuple[Any, ...]]) -> Any:
+            clock, (intercepts, is_used, offsets) = model
+            fit = ResetFits(intercepts, is_used, offsets, self.counts)
             member = clock.member[patient]
             steps = xp.where(member[:, None] >= 0, fit.steps(models, clock, member, xp), 0.0)
             sums = xp.concatenate([xp.zeros((len(member), 1)), xp.cumsum(steps, axis=1)], axis=1)
             passed = xp.searchsorted(clock.slots, times - clock.origin[member, None] - models.noise)
-            total = total + xp.take_along_axis(sums, passed, axis=1)
-        return total
+            return xp.take_along_axis(sums, passed, axis=1)
+
+        every = models.clocks, self[:3]
+        if xp is jnp:
+            return jax.vmap(of_model)(every).sum(axis=0)
+        return sum(of_model(jax.tree.map(operator.itemgetter(k), every)) for k in range(len(self.intercepts)))
 
 
 def fit_reset_models(models: ResetModels, w: Array) -> tuple[ResetFits, Array, Array, Coefficients]:
@@ -96,7 +100,8 @@ def fit_reset_models(models: ResetModels, w: Array) -> tuple[ResetFits, Array, A
         return fit[:3], blocks.stacked(at_the_end), is_limit, coefficients_of(found)
 
     fits, by_member, limit, b = eq.each(of_model, models.clocks)
-    return ResetFits(*fits, w > 0), jnp.zeros(len(w)).at[models.clocks.patient].add(by_member), limit.any(), b
+    fitted = ResetFits(intercepts=fits[0], is_used=fits[1], offsets=fits[2], counts=w > 0)
+    return fitted, jnp.zeros(len(w)).at[models.clocks.patient].add(by_member), limit.any(), b
 
 
 def _fit(models: ResetModels, clock: Clock, blocks: Blocks, w: Array) -> tuple[ResetFits, eq.Root]:
@@ -140,7 +145,7 @@ def _fit(models: ResetModels, clock: Clock, blocks: Blocks, w: Array) -> tuple[R
         return a
 
     def score(b: Array) -> Array:
-        offsets = clock.x @ b
+        offsets = jnp.asarray(clock.x) @ b
         a = intercepts(offsets)
 
         def by_row(member: Array, real: Array) -> Array:

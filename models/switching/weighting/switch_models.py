@@ -1,7 +1,7 @@
 """Cox models for the time to a switch, and the inverse-probability weights that they give."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,12 +31,23 @@ class SwitchData:
     until: AnyArray  # `sets.last`, but without a slot at the very end of follow-up: weights are taken just before
 
 
+class Part(NamedTuple):
+    """The rows that one model sees, on the slots of its own switches. Its search need pass over no others."""
+
+    row: AnyArray
+    first: AnyArray
+    last: AnyArray  # 0 for padding
+    slot: AnyArray
+    is_slot: AnyArray
+
+
 class Models(NamedTuple):
     """A row for each switch model."""
 
     eligible: AnyArray
     columns: AnyArray
     sign: AnyArray  # in the log weight
+    part: Part | None = None
 
 
 class SwitchFits(NamedTuple):
@@ -88,7 +99,12 @@ def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> Swi
         by_slot = jnp.exp(jnp.outer(alpha[-1] * clock, jnp.arange(2.0)))
         return by_row, by_slot, jnp.where(switches > 0, sets.at_risk(w, sets.separable(by_row, by_slot)), 1.0)
 
-    found = breslow_root(observed, switches, lambda alpha: risks(alpha)[2], guess, NAME)
+    if (part := model.part) is None:
+        found = breslow_root(observed, switches, lambda alpha: risks(alpha)[2], guess, NAME)
+    else:
+        own_switches = switches[part.slot] * part.is_slot
+        total_risk = _total_risk(part, x[part.row], (w[:, None] * groups)[part.row], clock[part.slot], own_switches)
+        found = breslow_root(observed, own_switches, total_risk, guess, NAME)
     loadings, by_slot, total = risks(found.value)
     increments = by_slot * (switches / total)[:, None]
     # The risk of a row that does not count is not bounded by the fit.
@@ -102,6 +118,16 @@ def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> Swi
         variance=-jnp.diagonal(found.inverse_jacobian),
         dropped=found.dropped,
     )
+
+
+def _total_risk(part: Part, x: AnyArray, by_group: Array, clock: AnyArray, switches: Array) -> Callable[[Array], Array]:
+    intervals = Intervals(part.first, part.last, len(part.slot), late=True)
+
+    def total_risk(alpha: Array) -> Array:
+        before, after = intervals.spread(jnp.exp(x @ alpha)[:, None] * by_group).T
+        return jnp.where(switches > 0, before + after * jnp.exp(alpha[-1] * clock), 1.0)
+
+    return total_risk
 
 
 def fit_switch_models(data: SwitchData, w: Array, models: Models, guesses: Array) -> tuple[SwitchFits, Hazards]:

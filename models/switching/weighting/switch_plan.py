@@ -10,7 +10,7 @@ from ...data.design import varying_within
 from ...survival import layout
 from ...survival.grid import Placed
 from .coefficients import Model
-from .switch_models import Models, SwitchData
+from .switch_models import Models, Part, SwitchData
 
 PROGRESSION, SINCE = "progression", "time since progression"
 # For each set of predictors, how many of those two terms it has.
@@ -100,3 +100,16 @@ def models_of(plans: list[ModelPlan], every: layout.Selection) -> Models:
         columns=np.array([plan.columns * 1.0 for plan in plans]),
         sign=np.array([plan.sign for plan in plans]),
     )
+
+
+def parts_of(plans: list[ModelPlan], placed: Placed) -> Part:
+    rows = [np.flatnonzero(plan.eligible) for plan in plans]
+    slots = [np.unique(placed.last[own][placed.event[own] > 0] - 1) for own in rows]
+
+    def part(own_rows: Ints, own_slots: Ints) -> Part:
+        row, is_row = layout.select(own_rows, like=max(map(len, rows)), varies=True)
+        slot, is_slot = layout.select(own_slots, like=max(map(len, slots)), varies=True)
+        first, last = (np.searchsorted(own_slots, edge[row]) for edge in (placed.first, placed.last))
+        return Part(row=row, first=first, last=np.where(is_row, last, 0), slot=slot, is_slot=is_slot)
+
+    return Part(*map(np.stack, zip(*map(part, rows, slots), strict=True)))

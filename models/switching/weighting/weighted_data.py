@@ -46,4 +46,4 @@ class WeightedData:
     efron: Shared[AnyArray]
     hold_weights: Shared[AnyArray]
     truncate: Shared[AnyArray | None]
-    switch_start: Shared[AnyArray | None] = None  # a row for each model of the switch, from which replicates search
+    switch_start: Shared[AnyArray | None] = None  # a row for each Cox model of the switch, from which replicates search

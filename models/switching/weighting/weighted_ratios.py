@@ -220,11 +220,15 @@ def _parts(
 
 def _for_replicates(setting: Setting, data: WeightedData, found: Found) -> WeightedData:
     """They search from the estimates, unless those are a limit, which lies too far out."""
-    switches = found.weights.coefficients
+    value, _, dropped = found.weights.coefficients
+    switch_start = None
+    if isinstance(data.switches, SwitchHazards):
+        is_limit = np.any(dropped * data.switches.models.columns, axis=1, keepdims=True)
+        switch_start = np.where(is_limit | dropped, 0.0, value)
     return dataclasses.replace(
         data,
         start=np.where(found.dropped, 0.0, found.coefficients),
-        switch_start=None if found.weights.limit else np.where(switches.dropped, 0.0, switches.value),
+        switch_start=switch_start,
         efron=np.array(float(efron_in_replicates(setting))),
     )
 

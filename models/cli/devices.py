@@ -1,0 +1,105 @@
+"""`eqsolve devices`: what JAX finds, and how each device agrees with the CPU, in a form for a bug report."""
+
+import os
+import platform
+import time
+from importlib import metadata
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import eqsolve as eq
+
+from ..arrays import Floats
+from ..data.simulate import simulate
+from ..messages import collected
+from ..switching.hazard_ratios import hazard_ratio
+from ..switching.sncstm.estimator import sncstm
+
+_COVARIATES = ["refractory", "lines", "male", "age"]
+_SMALL, _REPLICATES = 578, 200
+_AGREEMENT = 1e-4  # in standard errors
+_SETTINGS = ("JAX_", "XLA_", "CUDA_VISIBLE_DEVICES")
+
+
+class _Run(NamedTuple):
+    figures: Floats
+    se: Floats
+    first: float  # in seconds
+    again: float
+
+
+def try_devices(patients: int) -> int:
+    """The exit status is 1 if a device fails, or disagrees with the CPU."""
+    print("```", *_versions(), "", sep="\n")
+    try:
+        found = list(dict.fromkeys([jax.local_devices(backend="cpu")[0], *jax.local_devices()]))
+    except (RuntimeError, AssertionError) as error:
+        print(f"JAX cannot start, with {type(error).__name__}: {error}\nJAX_PLATFORMS must leave it a CPU.\n```")
+        return 1
+    for device in found:
+        software = " ".join(device.client.platform_version.split())
+        print(f"{_name(device)}: {device.device_kind}, {software}{_memory(device)}")
+    if all(device.platform == "cpu" for device in found):
+        print('JAX finds no accelerator. For an NVIDIA GPU, install the cuda extra: pip install ".[cuda]"')
+    print(f"\n{'Simulated trial':42}{'device':8}{'first, s':>9}{'again, s':>10}  off the CPU by, in standard errors")
+    cases = {f"SNCSTM and {_REPLICATES} RPSFTM replicates, {_SMALL}": _SMALL, f"SNCSTM, {patients:,}": patients}
+    agree = [_compared(title, size, k == 0, found) for k, (title, size) in enumerate(cases.items())]
+    print("```")
+    return 0 if all(agree) else 1
+
+
+def _versions() -> list[str]:
+    packages = sorted({(one.name, one.version) for one in metadata.distributions() if one.name.startswith("jax")})
+    lines = [
+        f"eqsolve {eq.__version__}, Python {platform.python_version()}, {platform.platform()}, {os.cpu_count()} cores",
+        ", ".join(f"{name} {version}" for name, version in [*packages, ("numpy", np.__version__)]),
+    ]
+    return lines + [f"{name}={value}" for name, value in sorted(os.environ.items()) if name.startswith(_SETTINGS)]
+
+
+def _name(device: jax.Device) -> str:
+    return f"{device.platform}:{device.id}"
+
+
+def _memory(device: jax.Device) -> str:
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    return f", {limit / 2**30:.1f} GB for JAX" if limit else ""
+
+
+def _compared(title: str, patients: int, with_bootstrap: bool, devices: list[jax.Device]) -> bool:
+    """Print a line for each device, and say whether all agree with the first."""
+    reference, all_agree = None, True
+    for device in devices:
+        start = f"{title:42}{_name(device):8}"
+        try:
+            run = _timed(patients, with_bootstrap, device)
+        except Exception as error:  # whatever it is, it belongs in the report
+            print(f"{start}failed with {type(error).__name__}: {error}", flush=True)
+            all_agree = False
+            continue
+        verdict = ""
+        if device is devices[0]:
+            reference = run
+        elif reference:
+            gap = float(np.max(np.abs(run.figures - reference.figures) / reference.se))
+            verdict = f"  {gap:.0e}, which {'agrees' if gap < _AGREEMENT else 'DISAGREES'}"
+            all_agree &= gap < _AGREEMENT
+        print(f"{start}{run.first:9.1f}{run.again:10.2f}{verdict}", flush=True)
+    return all_agree
+
+
+def _timed(patients: int, with_bootstrap: bool, device: jax.Device) -> _Run:
+    trial, seconds = simulate(patients), []
+    for _ in range(3):  # one of the later two may compile a higher tier
+        start = time.perf_counter()
+        with collected([], show=False):
+            fit = sncstm(trial, _COVARIATES, device=device)
+            figures = [(value, fit.se) for value in (fit.beta, fit.se, *fit.ci)]
+            if with_bootstrap:
+                ratio = hazard_ratio(trial, "rpsftm", _COVARIATES, bootstrap=_REPLICATES, device=device)
+                figures += [(value, ratio.se) for value in (np.log(ratio.hr), ratio.se)]
+        seconds.append(time.perf_counter() - start)
+    values, se = np.transpose(figures)
+    return _Run(values, se, first=seconds[0], again=min(seconds[1:]))

@@ -1,0 +1,49 @@
+import jax
+import numpy as np
+import pytest
+from eqsolve.models.cli import devices
+from eqsolve.models.cli.main import app
+from typer.testing import CliRunner
+
+from eqsolve._runtime import marks, programs
+
+
+@pytest.fixture
+def two_devices(monkeypatch):
+    """The second CPU device stands in for a GPU."""
+    found = jax.local_devices()[:2]
+    monkeypatch.setattr(devices, "_SMALL", 120)
+    monkeypatch.setattr(devices, "_REPLICATES", 0)
+    monkeypatch.setattr(devices.jax, "local_devices", lambda *_, **__: found)
+
+
+def report():
+    result = CliRunner().invoke(app, ["devices", "--patients", "120"], catch_exceptions=False)
+    return result.exit_code, result.stdout
+
+
+def test_it_lists_and_compares_every_device(two_devices):
+    status, text = report()
+    assert status == 0 and text.count("which agrees") == 2 and text.count("cpu:1") == 3
+    assert f"jaxlib {jax.lib.__version__}" in text and "finds no accelerator" in text and text.count("```") == 2
+
+
+def test_a_device_that_disagrees_or_fails_is_shown(two_devices, monkeypatch):
+    def timed(patients, with_bootstrap, device):
+        if device.id and not with_bootstrap:
+            raise RuntimeError("no kernel")
+        return devices._Run(figures=np.ones(2) + 0.01 * device.id, se=np.ones(2), first=1.0, again=1.0)
+
+    monkeypatch.setattr(devices, "_timed", timed)
+    status, text = report()
+    assert status == 1 and "1e-02, which DISAGREES" in text and "failed with RuntimeError: no kernel" in text
+
+
+def test_the_flag_for_the_memory_budget(monkeypatch):
+    budgets, run = set(), programs.Program.run
+    monkeypatch.setattr(
+        programs.Program, "run", lambda *given: budgets.add(marks.budget_megabytes.value) or run(*given)
+    )
+    flags = ["demo", "--patients", "120", "--methods", "as-treated", "--memory-budget"]
+    assert CliRunner().invoke(app, [*flags, "7"]).exit_code == 0 and budgets == {7.0}
+    assert "--memory-budget must be a number of megabytes above 0" in CliRunner().invoke(app, [*flags, "0"]).stderr
