@@ -33,6 +33,7 @@ nav:
   - studies.md
   - compiling.md
   - performance.md
+  - gpu.md
   - reference.md
   - development.md
 markdown_extensions: [tables, fenced_code]

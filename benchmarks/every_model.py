@@ -39,5 +39,5 @@ MODELS = {
     "aft": lambda **on: models.aft(FRAME, ["age"], **on).survival(FRAME[:2], [300]),
     "curves": lambda **on: models.kaplan_meier(FRAME, **on),
     "regression": lambda **on: regression.aipw(FRAME, "event ~ male + age", "male ~ age", "logistic", **on),
-    "weights": lambda **on: regression.inverse_probability(FRAME, "male ~ age", **on),
+    "weights": lambda **on: regression.inverse_probability(FRAME, "male ~ age", **on).values,
 }

@@ -27,7 +27,7 @@ def parts(n):
 
     Program.run = timed_run
     try:
-        fit, (recursion, *evaluations) = min(one_fit() for _ in range(max(2, 20_000 // n)))
+        fit, (recursion, *evaluations) = min(one_fit() for _ in range(max(2, 70_000 // n)))
     finally:
         Program.run = run
     cells = n * trial.frame.query("event == 1")["time"].nunique() * len(evaluations)

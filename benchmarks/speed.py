@@ -2,11 +2,10 @@
 
 Every case runs in a process of its own, held to one core and without the cache on disk. It checks that the answers
 agree, and prints its ratio. "Compile" is the first call less a later one. The R cases need Rscript with the
-packages timereg and survival, and `table` needs git and this repository's history.
+packages timereg and survival.
 """
 
 import functools
-import json
 import os
 import re
 import resource
@@ -25,7 +24,6 @@ import eqsolve as eq
 from eqsolve import models
 
 COVARIATES = ["refractory", "lines", "male", "age"]
-FIRST_RELEASE = "0bd6065"
 PATIENCE = 40  # seconds
 
 
@@ -67,7 +65,7 @@ def sncstm_beside_numpy(n, rounds):
     trial = models.simulate(n)
     turns = [(timed(lambda: whole_fit(trial)), numpy_peer(trial.frame)) for _ in range(rounds)]
     mine, theirs = (min(side, key=lambda turn: turn[1]) for side in zip(*turns, strict=True))
-    print(f"  eqsolve {mine[1]:.3g} s")
+    print(f"  eqsolve {mine[1]:.3g} s, and {turns[0][0][1]:.3g} s the first time")
     beside("NumPy by hand", theirs, mine)
 
 
@@ -127,47 +125,19 @@ def gallerys_curve():
     page = (Path(__file__).parent.parent / "docs" / "gallery.md").read_text()
     blocks, gallery = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {}
     exec(blocks[0] + next(block for block in blocks if "def doubly_robust" in block), gallery)
-    for n in (2000, 20_000):
+    for n in (1500, 15_000):
         frame, data = gallery["censored_by_x"](n)
         seconds = timed(functools.partial(eq.statistic, gallery["doubly_robust"], data, pad=True))[1]
         dense = 8 * n * frame["event"].sum() / 2**30
         print(f"  {n:,} patients: {seconds:.3g} s, peak {peak_gigabytes():.2f} GB; one dense array is {dense:.2f} GB")
 
 
-def whole_table():
-    """Beside the first release, each in a new process."""
-    checkout = Path(__file__).parent.parent
-
-    def run(source):
-        command = [sys.executable, "-m", "eqsolve", "demo", "--patients", "57800", "--json", "--no-cache"]
-        output, seconds = timed(lambda: subprocess.check_output(command, cwd=source))
-        rows = [row for row in json.loads(output)["results"] if row["beta"] is not None]
-        return [[row["beta"], row["se"]] for row in rows], seconds
-
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=checkout)
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        mine = run(checkout)
-        print(f"  eqsolve {mine[1]:.3g} s")
-        beside(FIRST_RELEASE, run(folder), mine, 1e-9)
-
-
-def bootstrap():
-    """The seven adjustments on a trial of SHIVA01's size, with switches in both arms. Compilation is included."""
-    from waiting import ALL, trial_frame
-
-    def importing():
-        return timed(lambda: subprocess.run([sys.executable, "-c", "import jax, pandas"], check=True), 3)[1]
-
-    trial = models.Trial(
-        trial_frame(), switch_time="switch_time", progression_time="progression_time", censor_time="censor_time"
-    )
-    before, total = importing(), 0.0
-    for method in ("rpsftm", "ipe", "two-stage", "two-stage-g", "ipcw-cox", "ipcw-logistic", "msm"):
-        fit, seconds = timed(functools.partial(models.hazard_ratio, trial, method, ALL.split(","), bootstrap=1000))
-        print(f"  {method}: {seconds:.3g} s, {fit.failed} replicates failed")
-        total += seconds
-    print(f"  1,000 replicates of each: {total:.3g} s, {2 * total / (before + importing()):.3g}x the import")
+def weighting(method):
+    """In blocks. Patients of both arms switch."""
+    trial = models.simulate(100_000, experimental_switching=0.3)
+    fit, seconds = timed(lambda: models.hazard_ratio(trial, method, COVARIATES))
+    assert 0.5 < fit.hr < 0.8 and fit.se < 0.03
+    print(f"  100,000 patients: {seconds:.3g} s with compilation; peak {peak_gigabytes():.2f} GB")
 
 
 def untied_frame(n):
@@ -261,14 +231,13 @@ def logistic():
 
 
 CASES = {
-    "sncstm-578": lambda: sncstm_beside_numpy(578, 100),
+    "sncstm-578": lambda: sncstm_beside_numpy(578, 120),
     "sncstm-5780": lambda: sncstm_beside_numpy(5780, 6),
     "sncstm-scale": lambda: sncstm_scaling([10_000, 100_000, 1_000_000]),
     "sncstm-scale-unpooled": lambda: sncstm_scaling([10_000, 100_000], continuous=True),
     "exposure": exposure,
     "gallery": gallerys_curve,
-    "table": whole_table,
-    "bootstrap": bootstrap,
+    **{method: functools.partial(weighting, method) for method in ("ipcw-cox", "ipcw-logistic", "msm", "ipcw-reset")},
     "aalen": aalen,
     "cox": cox,
     "logistic": logistic,

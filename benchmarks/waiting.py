@@ -1,13 +1,13 @@
-"""How long a new process takes: python benchmarks/waiting.py [rounds].
+"""How long a new process takes, beside an earlier release: python benchmarks/waiting.py [rounds [shiva.csv]].
 
-Five cases, for the command and for a script, on a simulated trial of 193 patients with switches in both arms.
-Each round starts with empty caches. A figure is the median over the rounds of the case's time, divided by the
-time of `python -c "import jax, pandas"` just before and after it.
+The release and this checkout's last commit are installed side by side, and take turns. Each case runs with an empty cache, and then
+again. A figure is the median over the rounds. The trial is SHIVA01 if you give its file, as the R package trtswitch
+has it but with a row for each patient. Otherwise it is a simulated one of that size, with switches in both arms.
+It needs git, and this repository's history.
 """
 
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,23 +18,18 @@ import numpy as np
 
 from eqsolve import models
 
+RELEASE = "b95992c"
 ALL = "age,male,lines,refractory,pathway"
-FEWER = "age,male,refractory,pathway"
-CASES = {
-    "The table, with an empty cache": ("table", ALL, False),
-    "The same again": ("table", ALL, False),
-    "Then with one covariate fewer": ("table", FEWER, False),
-    "With the report, empty cache": ("report", ALL, True),
-    "The report again": ("report", ALL, True),
-}
-SCRIPT = """
-import sys
+SIMULATED = {"switch_time": "switch_time", "progression_time": "progression_time", "censor_time": "censor_time"}
+SHIVA = {"arm": "bras.f", "control": "CT", "switch_time": "dco", "progression_time": "dpd", "censor_time": "dcut"}
+SHIVA_COVARIATES = "agerand,sex.f,tt_Lnum,rmh_alea.c,pathway.f"
+BOOTSTRAP = """
+import json, os, sys
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 from eqsolve import models
-trial = models.Trial.read("trial.csv", switch_time="switch_time", progression_time="progression_time")
-table = models.compare(trial, sys.argv[1].split(","))
-if sys.argv[2:]:
-    models.write_report(table, sys.argv[2])
-print(table["sncstm"].beta)
+trial, covariates = models.Trial.read(sys.argv[1], **json.loads(sys.argv[2])), sys.argv[3].split(",")
+methods = "rpsftm", "ipe", "two-stage", "two-stage-g", "ipcw-cox", "ipcw-logistic", "msm"
+print([models.hazard_ratio(trial, method, covariates, bootstrap=1000).se for method in methods])
 """
 
 
@@ -43,49 +38,68 @@ def trial_frame():
     return frame.assign(pathway=np.random.default_rng(0).choice(["a", "b", "c"], len(frame)))
 
 
-def by_command(covariates, report):
-    flags = f"--switch-time switch_time --progression-time progression_time --covariates {covariates} --json"
-    return ["-m", "eqsolve", "analyze", "trial.csv", *flags.split(), *(["--report", "report.html"] if report else [])]
+def cases(file, columns, covariates):
+    """Each one's arguments, and how to read the numbers on which both versions must agree."""
+
+    def command(*more, without=()):
+        named = [(f"--{key.replace('_', '-')}", value) for key, value in columns.items() if key not in without]
+        return ["-m", "eqsolve", "analyze", file, *sum(named, ()), "--covariates", covariates, *more]
+
+    def estimate(output):
+        return next(float(line.split()[1]) for line in output.decode().splitlines() if line.split()[:1] == ["sncstm"])
+
+    return {
+        "The default table": (command(without=["censor_time"]), estimate),
+        "With hazard ratios, sweeps and the report": (
+            command("--hazard-ratios", "--sensitivity", "--report", "report.html"),
+            estimate,
+        ),
+        "1,000 replicates of seven adjustments, on one core": (
+            ["-c", BOOTSTRAP, file, json.dumps(columns), covariates],
+            json.loads,
+        ),
+    }
 
 
-def by_script(covariates, report):
-    return ["-c", SCRIPT, covariates, *(["report.html"] if report else [])]
-
-
-def run(arguments, folder, cache=""):
-    environment = os.environ | {"XDG_CACHE_HOME": str(Path(folder) / cache)}
+def run(arguments, folder, cache="", **variables):
+    environment = os.environ | {"XDG_CACHE_HOME": str(Path(folder) / cache)} | variables
     start = time.perf_counter()
     result = subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, check=True)
     return result.stdout, time.perf_counter() - start
 
 
-def one_round(way):
-    """Each case's SNCSTM estimate, time, and time of the import."""
+def installed(commit, folder):
+    source, target = Path(folder, f"{commit}-source"), Path(folder, commit)
+    source.mkdir()
+    archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parent.parent)
+    subprocess.run(["tar", "x"], input=archive, cwd=source, check=True)
+    command = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, source]
+    subprocess.run(command, capture_output=True, check=True)
+    return str(target)
+
+
+def compare(name, arguments, read, versions, rounds):
+    seconds, numbers = np.zeros((rounds, 2, len(versions))), []
+    for turn in range(rounds):
+        with tempfile.TemporaryDirectory() as folder:
+            for again, k in np.ndindex(2, len(versions)):
+                output, seconds[turn, again, k] = run(arguments, folder, f"cache{k}", PYTHONPATH=versions[k])
+                numbers.append(read(output))
+    np.testing.assert_allclose(numbers, [numbers[0]] * len(numbers), rtol=1e-4)
+    ratios, times = np.median(seconds[..., 0] / seconds[..., 1], axis=0), np.median(seconds, axis=0)
+    print(name)
+    for when, ratio, (ours, theirs) in zip(["empty cache", "again"], ratios, times, strict=True):
+        print(f"  {when}: {ours:.1f} s, {ratio:.2f} times {RELEASE}'s {theirs:.1f} s", flush=True)
+
+
+def main(rounds, shiva):
     with tempfile.TemporaryDirectory() as folder:
-        trial_frame().to_csv(Path(folder) / "trial.csv", index=False)
-        importing = ["-c", "import jax, pandas"]
-        before = run(importing, folder)[1]
-        for case, (cache, covariates, report) in CASES.items():
-            output, seconds = run(way(covariates, report), folder, cache)
-            after = run(importing, folder)[1]
-            beta = json.loads(output)
-            if way is by_command:
-                beta = next(row["beta"] for row in beta["results"] if row["method"] == "sncstm")
-            yield case, beta, seconds, (before + after) / 2
-            before = after
-
-
-def main(rounds):
-    betas = {}
-    for way in (by_command, by_script):
-        print(way.__name__.replace("_", " "))
-        records = [record for _ in range(rounds) for record in one_round(way)]
-        for case, (_, covariates, _) in CASES.items():
-            _, found, seconds, imports = zip(*(record for record in records if record[0] == case), strict=True)
-            np.testing.assert_allclose(found, betas.setdefault(covariates, found[0]), rtol=1e-9)
-            ratio = statistics.median(np.divide(seconds, imports))
-            print(f"  {case}: {statistics.median(seconds):.1f} s, {ratio:.2f}x the import")
+        versions = [installed(commit, folder) for commit in ("HEAD", RELEASE)]
+        trial_frame().to_csv(simulated := Path(folder, "trial.csv"), index=False)
+        trial = (str(Path(shiva).resolve()), SHIVA, SHIVA_COVARIATES) if shiva else (str(simulated), SIMULATED, ALL)
+        for name, (arguments, read) in cases(*trial).items():
+            compare(name, arguments, read, versions, rounds)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 3)
+    main(int(sys.argv[1]) if sys.argv[1:] else 3, sys.argv[2] if sys.argv[2:] else None)
