@@ -73,7 +73,8 @@ def measure(name, shows_loops):
         compiled = compiled_for_a100(request)
         cost = a100.cost_of(compiled)
         kernels, peak = kernels + calls * cost.kernels, max(peak, cost.megabytes)
-        details.append(f"  {request.function.__name__}: {calls} × {cost.kernels:,} kernels, {cost.megabytes:.0f} MB")
+        source = getattr(request.function, "args", [request.function])[0]  # calls in step wrap their function
+        details.append(f"  {source.__name__}: {calls} × {cost.kernels:,} kernels, {cost.megabytes:.0f} MB")
         details += [
             f"    {count:6,} {' > '.join(path)}" for path, count in a100.kernels_by_source(compiled).most_common(8)
         ]

@@ -1,9 +1,9 @@
 """How long a new process takes, beside an earlier release: python benchmarks/waiting.py [rounds [shiva.csv]].
 
-The release and this checkout's last commit are installed side by side, and take turns. Each case runs with an empty cache, and then
-again. A figure is the median over the rounds. The trial is SHIVA01 if you give its file, as the R package trtswitch
-has it but with a row for each patient. Otherwise it is a simulated one of that size, with switches in both arms.
-It needs git, and this repository's history.
+The release and this checkout's last commit are installed side by side, and take turns. Each case runs with an empty
+cache, and then again. A figure is the median over the rounds. The trial is SHIVA01 if you give its file, as the R
+package trtswitch has it but with a row for each patient. Otherwise it is a simulated one of that size, with switches
+in both arms. It needs git, and this repository's history.
 """
 
 import json

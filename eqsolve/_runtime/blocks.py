@@ -1,6 +1,7 @@
 """Work in blocks: bounded memory, and sizes that repeat so that compiled code is reused."""
 
 import math
+import numbers
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -22,8 +23,8 @@ _BYTES_PER_CELL = 8 * 32  # float64, and the temporaries of a typical step with 
 
 def memory_budget(megabytes: float) -> AbstractContextManager[None]:
     """A context in which one block of work takes about this much memory, beyond the data and results."""
-    if not megabytes > 0:
-        raise DataError(f"The memory budget must be a positive number of megabytes, not {megabytes!r}.")
+    if not isinstance(megabytes, numbers.Real) or not 0 < float(megabytes) < math.inf:
+        raise DataError(f"The memory budget must be a finite, positive number of megabytes, not {megabytes!r}.")
     return budget_megabytes(float(megabytes))
 
 
@@ -119,9 +120,8 @@ def sweep(
     # Unrolled, neighbouring steps share kernels, and the loop's own counting costs fewer.
     unroll = _UNROLLED if on_accelerator() and state is not None else 1
     if one_by_one:
-        return jax.lax.scan((lambda state, x: step(state, x)) if fits else _recomputed(step), state, xs, unroll=unroll)[
-            1
-        ]
+        body = (lambda state, x: step(state, x)) if fits else _recomputed(step)
+        return jax.lax.scan(body, state, xs, unroll=unroll)[1]
     # A sequential sweep stores one state for each block and one block's steps: least at the square root.
     # The roots of independent steps all wait for the slowest in their block, so those blocks stay small.
     batch = batch or (length if on_accelerator() else max(16, _CELLS_WORTH_A_BLOCK // max(width, 1)))

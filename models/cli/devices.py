@@ -40,11 +40,15 @@ def try_devices(patients: int) -> int:
         return 1
     for device in found:
         software = " ".join(device.client.platform_version.split())
-        print(f"{_name(device)}: {device.device_kind}, {software}{_memory(device)}")
+        kind = ", ".join(dict.fromkeys([device.device_kind, software]))
+        print(f"Device {_name(device)} ({kind}){_memory(device)}")
     if all(device.platform == "cpu" for device in found):
         print('JAX finds no accelerator. For an NVIDIA GPU, install the cuda extra: pip install ".[cuda]"')
-    print(f"\n{'Simulated trial':42}{'device':8}{'first, s':>9}{'again, s':>10}  off the CPU by, in standard errors")
-    cases = {f"SNCSTM and {_REPLICATES} RPSFTM replicates, {_SMALL}": _SMALL, f"SNCSTM, {patients:,}": patients}
+    print(f"\n{'Simulated trial':48}{'device':8}{'first, s':>9}{'again, s':>10}  off the CPU by, in standard errors")
+    cases = {
+        f"{_SMALL} patients: SNCSTM, {_REPLICATES} RPSFTM replicates": _SMALL,
+        f"{patients:,} patients: SNCSTM": patients,
+    }
     agree = [_compared(title, size, k == 0, found) for k, (title, size) in enumerate(cases.items())]
     print("```")
     return 0 if all(agree) else 1
@@ -52,8 +56,9 @@ def try_devices(patients: int) -> int:
 
 def _versions() -> list[str]:
     packages = sorted({(one.name, one.version) for one in metadata.distributions() if one.name.startswith("jax")})
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     lines = [
-        f"eqsolve {eq.__version__}, Python {platform.python_version()}, {platform.platform()}, {os.cpu_count()} cores",
+        f"eqsolve {eq.__version__}, Python {platform.python_version()}, {platform.platform()}, cores: {cores}",
         ", ".join(f"{name} {version}" for name, version in [*packages, ("numpy", np.__version__)]),
     ]
     return lines + [f"{name}={value}" for name, value in sorted(os.environ.items()) if name.startswith(_SETTINGS)]
@@ -72,7 +77,7 @@ def _compared(title: str, patients: int, with_bootstrap: bool, devices: list[jax
     """Print a line for each device, and say whether all agree with the first."""
     reference, all_agree = None, True
     for device in devices:
-        start = f"{title:42}{_name(device):8}"
+        start = f"{title:48}{_name(device):8}"
         try:
             run = _timed(patients, with_bootstrap, device)
         except Exception as error:  # whatever it is, it belongs in the report
@@ -81,7 +86,7 @@ def _compared(title: str, patients: int, with_bootstrap: bool, devices: list[jax
             continue
         verdict = ""
         if device is devices[0]:
-            reference = run
+            reference, verdict = run, "  not compared: it is the standard"
         elif reference:
             gap = float(np.max(np.abs(run.figures - reference.figures) / reference.se))
             verdict = f"  {gap:.0e}, which {'agrees' if gap < _AGREEMENT else 'DISAGREES'}"

@@ -31,20 +31,28 @@ class Blocks(NamedTuple):
         """`function(unit)`, with a row for each unit."""
         if len(self.unit) == 1:
             return function(self.unit[0])
-        parts = jax.lax.map(jax.checkpoint(function, prevent_cse=False), self.unit)
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.units], parts)
+        return self._joined(jax.lax.map(jax.checkpoint(function, prevent_cse=False), self.unit))
 
     def summed(self, function: Callable[[Array, Array], Any]) -> Any:
         """The sum of `function(unit, real)`."""
+        return self.summed_and_stacked(lambda unit, real: (function(unit, real), None))[0]
+
+    def summed_and_stacked(self, function: Callable[[Array, Array], tuple[Any, Any]]) -> tuple[Any, Any]:
+        """Both in one pass: `function(unit, real)` gives a term of the sum, and a row for each unit."""
         if len(self.unit) == 1:
             return function(self.unit[0], self.real[0])
         of_block = jax.checkpoint(function, prevent_cse=False)
-        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, self.unit[0], self.real[0]))
+        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, self.unit[0], self.real[0])[0])
 
-        def add(total: Any, block: tuple[Array, Array]) -> tuple[Any, None]:
-            return jax.tree.map(jnp.add, total, of_block(*block)), None
+        def add(total: Any, block: tuple[Array, Array]) -> tuple[Any, Any]:
+            term, rows = of_block(*block)
+            return jax.tree.map(jnp.add, total, term), rows
 
-        return jax.lax.scan(add, start, (self.unit, self.real))[0]
+        total, parts = jax.lax.scan(add, start, (self.unit, self.real))
+        return total, self._joined(parts)
+
+    def _joined(self, parts: Any) -> Any:
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.units], parts)
 
 
 def count_below(values: Any, first: Any, count: Any, depth: int, limit: Any, xp: ModuleType) -> Any:

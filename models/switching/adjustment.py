@@ -23,7 +23,7 @@ from .options import DEFAULT_REPLICATES, check
 
 # Each value of a summary needs an influence function. They are made a few or many at a time, in two programs.
 FEW, _MANY = 2, 16
-_MOST_PATIENTS_FOR_MANY, _MOST_CELLS_FOR_MANY = 20_000, 1_000_000
+_MOST_PATIENTS_FOR_MANY, _MOST_CELLS_FOR_MANY = 20_000, 100_000
 # From a tally and its own arguments, the values that get influence functions and any others.
 Summary = Callable[[Tally, Any], tuple[Any, Any]]
 

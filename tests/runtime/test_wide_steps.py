@@ -140,3 +140,18 @@ def test_an_interval_does_not_take_that_for_an_accepted_value(monkeypatch):
     monkeypatch.setattr(programs.Program, "run", fail)
     with pytest.raises(eq.OutOfMemoryError):
         fit.confidence_set()
+
+
+@pytest.mark.parametrize("megabytes", [0, -1, np.nan, np.inf, None, "3"])
+def test_a_budget_that_is_no_size_is_refused(megabytes):
+    with pytest.raises(eq.DataError, match="finite, positive number of megabytes"):
+        eq.memory_budget(megabytes)
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+@pytest.mark.parametrize("length", [0, 1, 7])
+def test_each_maps_any_number_of_rows(is_wide, length):
+    powers = np.arange(float(length))
+    with marks.wide_steps(is_wide), eq.memory_budget(0.01):
+        found = eq.evaluate(lambda data, w: eq.each(lambda k: w @ jnp.abs(data["z"]) ** k, powers), DATA)
+    close(found, np.sum(np.abs(DATA["z"]) ** powers[:, None], axis=1), 1e-12)

@@ -42,15 +42,14 @@ def _summed_weights(data: WeightedData, w: Array) -> Array:
     counts, experimental = w[data.owner], data.experimental[data.owner]
     in_arm, blocks = jnp.stack([~experimental, experimental], axis=1) * counts[:, None], data.placing.blocks()
 
-    def weights(unit: Array) -> Array:
-        return jnp.where(counts[unit, None] > 0, fitted.of_block(data, unit).without_numerator, 0.0)
+    def of_block(unit: Array, real: Array) -> tuple[Array, Array]:
+        weights = jnp.where(counts[unit, None] > 0, fitted.of_block(data, unit).without_numerator, 0.0)
+        seen = jnp.sum(data.placing.rows_of(unit) >= 0, axis=1, keepdims=True)
+        last = jnp.sum(weights * (jnp.arange(weights.shape[1]) == seen - 1), axis=1)
+        return weights.T @ (real[:, None] * in_arm[unit]), jnp.where(seen[:, 0] > 0, last, 1.0)
 
-    def last(unit: Array) -> Array:
-        seen = jnp.sum(data.placing.rows_of(unit) >= 0, axis=1)
-        return jnp.where(seen > 0, weights(unit)[jnp.arange(len(unit)), seen - 1], 1.0)
-
-    at_risk = blocks.summed(lambda unit, real: weights(unit).T @ (real[:, None] * in_arm[unit]))
-    return jnp.concatenate([at_risk.ravel(), counts * blocks.stacked(last)])
+    at_risk, last = blocks.summed_and_stacked(of_block)
+    return jnp.concatenate([at_risk.ravel(), counts * last])
 
 
 def _tally(data: ReweightedData, w: Array) -> Tally:
