@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._linear import decompose
+from .._runtime.linear import decompose
 from .._runtime.sample import Sample
 from .._solvers.evaluations import Values
 from .._source import Line

@@ -12,7 +12,7 @@ from .._errors import DataError, EqsolveError, EqsolveWarning, collect_warnings,
 from .._guards.findings import Finding
 from .._guards.guards import Guards
 from .._guards.subject import Solving
-from .._linear import decompose
+from .._runtime.linear import decompose
 from .._solvers import diagnosis
 from .._solvers.automatic import Automatic, nudged
 from .._solvers.derivatives import Problem

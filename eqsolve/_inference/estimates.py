@@ -11,7 +11,7 @@ from scipy import special
 
 from .._declare.parameters import Layout, locate
 from .._errors import DataError, ShapeError, SingularJacobianError, check_level, listed
-from .._linear import decompose
+from .._runtime.linear import decompose
 from .._runtime.pickling import portable, restored
 from .._runtime.sampling import Sampling
 from .._types import Floats, PyTree, TestResult

@@ -11,13 +11,13 @@ from .._declare.parameters import Layout
 from .._declare.root import Root, require_float64, root
 from .._declare.traced_newton import Status
 from .._errors import DataError, choose
-from .._linear import equilibrate
 from .._runtime import settings
 from .._runtime.alignment import row_labels
 from .._runtime.code import following_variables, note_differences
 from .._runtime.data import Packed, pack
 from .._runtime.fingerprint import fingerprint
 from .._runtime.internals import is_traced, lowers, names_in
+from .._runtime.linear import equilibrate
 from .._runtime.marks import DIFFERENCES
 from .._runtime.sample import count_units
 from .._runtime.sampling import cluster_labels

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from .._linear import equilibrate
+from .._runtime.linear import equilibrate
 from .._types import Floats
 from .newton import Trace
 from .system import Point, System

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._errors import ConvergenceError, NonFiniteError, NoRootError, SingularJacobianError, add_remedy
-from .._linear import decompose
+from .._runtime.linear import decompose
 from .._types import Floats, Ints
 from .approach import Spent, Walk, downhill, is_gradient, is_saddle, orientation, trust_region
 from .diagnosis import ANOTHER_START, describe

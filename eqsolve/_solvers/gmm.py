@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._errors import ConvergenceError, DataError, SingularJacobianError, listed
-from .._linear import decompose
+from .._runtime.linear import decompose
 from .._types import Floats, TestResult
 from .newton import Solved, Trace, checked, yardstick
 from .system import Point, System

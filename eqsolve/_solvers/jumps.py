@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ConvergenceError, NonFiniteError, SingularJacobianError
-from .._linear import decompose
+from .._runtime.linear import decompose
 from .._types import Floats
 from .approach import Walk
 from .newton import Newton, Solved, Trace

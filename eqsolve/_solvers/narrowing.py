@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linear import decompose
+from .._runtime.linear import decompose
 from .._types import Flags, Floats
 from .averaging import SmoothedSystem, sandwich_stretch
 from .newton import Solved, Trace

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ConvergenceError, EqsolveError, NonFiniteError, NoRootError, SingularJacobianError, choose, listed
-from .._linear import Decomposition, decompose
+from .._runtime.linear import Decomposition, decompose
 from .._types import Floats, HostArray
 from . import diagnosis
 from .system import Point, System

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from .._errors import ConvergenceError, DataError, SingularJacobianError, listed
-from .._linear import decompose
+from .._runtime.linear import decompose
 from .._types import Flags, Floats
 from . import diagnosis
 from .averaging import TOLERANCE, SmoothedSystem, normal_draws, sandwich_stretch

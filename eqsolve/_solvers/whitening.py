@@ -6,7 +6,7 @@ that are taken along those directions keep them.
 
 import numpy as np
 
-from .._linear import NULL_SHARE, RANK_TOLERANCE, Decomposition
+from .._runtime.linear import NULL_SHARE, RANK_TOLERANCE, Decomposition
 from .._types import Flags, Floats
 from .evaluations import Evaluation
 from .system import Point, System

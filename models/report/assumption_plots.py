@@ -17,12 +17,14 @@ from .wording import Times
 _WIDEST = 10.0  # how far past the estimates an interval is drawn
 
 
-def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str | None = None) -> Axes:
+def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str = GAIN) -> Axes:
     """The ratio and its interval over one grid, with tipping points.
 
-    `assumption` is `"switcher_gain"`, `"direct_effect"` or a number that the exposure reads; by default the first.
+    `assumption` is `"switcher_gain"`, `"direct_effect"` or a number that the exposure reads. A sweep that has no
+    gain shows its first grid by default.
     """
-    assumption = assumption or next(iter(sweep.assumed))
+    if assumption == GAIN and GAIN not in sweep.assumed:
+        assumption = next(iter(sweep.assumed))
     choose("assumption of this sweep", assumption, sweep.assumed)
     ax, table = axes(ax), sweep.summary().loc[assumption]
     at = Times(sweep.time_unit).at(sweep.time or 0.0)

@@ -297,7 +297,7 @@ def test_notepad(encoding, plan):
         (QUICK + 'strata = ["male"]', "`strata` is for the hazard ratios. Add `hazard-ratios`"),
         (START + '[rpsftm]\nexposure = "always"', r"In \[rpsftm\]: 'always' is not a known exposure"),
         (START + '[sncstm]\ncluster = "centre"', "no column 'centre'"),
-        (START + '[rpsftm]\ndiscontinuation = "time"\n', r"`discontinuation` in \[rpsftm\]"),
+        (START + '[rpsftm]\ndiscontinuation = "time"\n', r"In \[rpsftm\]: .*`discontinuation`"),
         (START + 'methods = "rpsftm"\n[rpsftm]\ndiscontinuation = "time"', r"In \[rpsftm\]: .* go together"),
         (START + "[two-stage]\noffset = -100", "`offset` must be a length of time of 0 or more"),
         (QUICK + 'hazard = "Cox PH"', "'cox', 'none' for `hazard`"),

@@ -56,9 +56,13 @@ def test_a_fits_equation_gives_its_own_interval_however_weak_the_trial(seed):
         close(eq.solve(fit.equation, fit.data, fit.start).confidence_set(), fit.ci_set, 1e-5)
 
 
-def test_vanished_weights_make_no_estimate():
+def test_vanished_weights_make_no_estimate(monkeypatch):
+    trial = models.simulate(seed=13, switch_by=200, **WEAK)
+    with pytest.raises(eq.ConvergenceError, match=r"No root of the SNCSTM.*No step reduces"):
+        models.sncstm(trial)
+    monkeypatch.setattr("eqsolve._solvers.newton._MOST_TURNS", np.inf)  # the search then leaps past the turn
     with pytest.raises(eq.ConvergenceError, match=r"No root of the SNCSTM.*vanished"):
-        models.sncstm(models.simulate(seed=13, switch_by=200, **WEAK))
+        models.sncstm(trial)
 
 
 def test_fiellers_second_piece_stays_even_if_one_unit_dominates():

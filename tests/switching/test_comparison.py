@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.switching.sensitivity import Point, sweep
+from eqsolve.models.switching.sensitivity import Located, Point, sweep
 from lifelines import KaplanMeierFitter
 from lifelines.statistics import logrank_test
 from statsmodels.duration.hazard_regression import PHReg
@@ -164,9 +164,9 @@ def test_pooling_changes_neither_the_recursion_nor_rpsftm(monkeypatch):
 
 
 def test_a_sweep_neither_reports_a_remote_root_nor_goes_on_from_it():
-    def point(gain, start):
+    def locate(gain, start):
         ratio = 4e-154 if gain == 2 or start == 2 else 1 + gain
-        return Point(0.0, ratio, (ratio, ratio), 0.01, gain)
+        return Located(root=gain, log_ratio=np.log(ratio), point=lambda: Point(0.0, ratio, (ratio, ratio), 0.01))
 
-    table = sweep("switcher_gain", [2, 3], 1, point)
+    table = sweep("switcher_gain", [2, 3], 1, locate, None)
     assert table["ratio"].dropna().to_dict() == {1: 2, 3: 4} and "No root" in table["notes"][2]

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._runtime.blocks import on_accelerator
-from ._types import Array, Flags, Floats, SameArray
+from .._types import Array, Flags, Floats, SameArray
+from .blocks import on_accelerator
 
 # Pivots of an equilibrated Jacobian below these count as zero. A limit is cut off early, while
 # the vanishing direction still stands well clear of rounding noise.
