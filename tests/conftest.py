@@ -19,6 +19,7 @@ os.environ["MPLBACKEND"] = "Agg"
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="eqsolve-tests-")
     os.environ["XDG_CACHE_HOME"] = _cache.name
+os.environ["EQSOLVE_CACHE_MEGABYTES"] = "3000"  # or a program would be gone before a later test needs it
 gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 os.environ.pop("EQSOLVE_NO_CACHE", None)
 

@@ -21,7 +21,8 @@ import numpy as np
 
 from .internals import cache_key_hook
 
-MOST_BYTES = 200 * 2**20
+_ASKED_MEGABYTES = os.environ.get("EQSOLVE_CACHE_MEGABYTES", "")
+MOST_BYTES = (int(_ASKED_MEGABYTES) if _ASKED_MEGABYTES.isdecimal() else 200) * 2**20
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _room: dict[Path, int] = {}
 _checking = threading.Lock()

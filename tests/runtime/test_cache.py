@@ -221,3 +221,7 @@ def test_the_oldest_programs_leave_the_memory_before_its_maps_run_out(builds, mo
         assert eq.evaluate(lambda data, w: w @ np.ones(len(w)) + (2 * data + 1).sum(), np.ones(rows)) == 4 * rows
     held = [program.steps_held for program in set(programs._programs.values())]
     assert 1 < len(held) < 8 and sum(held) <= 20 + max(held)
+
+
+def test_the_environment_sets_its_size():
+    assert int(os.environ["EQSOLVE_CACHE_MEGABYTES"]) * 2**20 == store.MOST_BYTES > 200 * 2**20
