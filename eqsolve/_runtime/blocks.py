@@ -78,7 +78,7 @@ def in_batches(function: Callable[[Any], Any], xs: PyTree, on_a_cpu: int) -> PyT
     # Equal batches, since a shorter last one would be compiled apart.
     size = -(-length // batches)
     outputs = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: _folded(x, size), xs))
-    return jax.tree.map(lambda y: y.reshape(len(y) * size, *y.shape[2:])[:length], outputs)
+    return _unfolded(outputs, length)
 
 
 def _held_at_once(function: Callable[[Any], Any], xs: PyTree) -> int:
@@ -92,6 +92,10 @@ def _folded(x: Any, size: int) -> Any:
     spare = -len(x) % size
     x = jnp.concatenate([x, jnp.repeat(x[-1:], spare, axis=0)]) if spare else x
     return x.reshape(-1, size, *x.shape[1:])
+
+
+def _unfolded(blocks: PyTree, length: int) -> PyTree:
+    return jax.tree.map(lambda y: y.reshape(y.shape[0] * y.shape[1], *y.shape[2:])[:length], blocks)
 
 
 def _recomputed(step: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -137,4 +141,4 @@ def sweep(
 
     blocks = jax.tree.map(lambda x: _folded(x, size), xs)
     _, outputs = jax.lax.scan(block if fits else _recomputed(block), state, blocks)
-    return jax.tree.map(lambda y: y.reshape(len(y) * size, *y.shape[2:])[:length], outputs)
+    return _unfolded(outputs, length)
