@@ -1,10 +1,9 @@
 """Work in blocks: bounded memory, and sizes that repeat so that compiled code is reused."""
 
 import math
-import numbers
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, SupportsFloat
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ _BYTES_PER_CELL = 8 * 32  # float64, and the temporaries of a typical step with 
 
 def memory_budget(megabytes: float) -> AbstractContextManager[None]:
     """A context in which one block of work takes about this much memory, beyond the data and results."""
-    if not isinstance(megabytes, numbers.Real) or not 0 < float(megabytes) < math.inf:
+    if not isinstance(megabytes, SupportsFloat) or not 0 < float(megabytes) < math.inf:
         raise DataError(f"The memory budget must be a finite, positive number of megabytes, not {megabytes!r}.")
     return budget_megabytes(float(megabytes))
 

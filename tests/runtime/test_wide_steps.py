@@ -155,3 +155,8 @@ def test_each_maps_any_number_of_rows(is_wide, length):
     with marks.wide_steps(is_wide), eq.memory_budget(0.01):
         found = eq.evaluate(lambda data, w: eq.each(lambda k: w @ jnp.abs(data["z"]) ** k, powers), DATA)
     close(found, np.sum(np.abs(DATA["z"]) ** powers[:, None], axis=1), 1e-12)
+
+
+def test_a_budget_may_be_an_array_of_one_number():
+    with eq.memory_budget(np.array(7.0)):
+        assert marks.budget_megabytes.value == 7.0
