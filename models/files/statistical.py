@@ -30,7 +30,10 @@ def read_statistical(path: Path, kind: str, encoding: str | None) -> Table:
         reader = functools.partial(getattr(pyreadstat, f"read_{kind}"), str(path), encoding=encoding)
         meta = reader(metadataonly=True)[1]
         check_file_cells(path, meta.number_rows or 0, meta.number_columns)
-        return reader(user_missing=True, disable_datetime_conversion=True)
+        frame, meta = reader(user_missing=True, disable_datetime_conversion=True)
+        if kind == "dta" and meta.missing_user_values:
+            _restore_gaps(frame, reader(disable_datetime_conversion=True)[0], meta)
+        return frame, meta
 
     decoder, as_stated = Decoder(encoding), encoding is None
     try:
@@ -43,6 +46,13 @@ def read_statistical(path: Path, kind: str, encoding: str | None) -> Table:
 
     columns = [_column(frame[name], meta, _PROGRAMS[kind], decode) for name in frame]
     return typed_table(columns, decoder.faults(path))
+
+
+def _restore_gaps(frame: pd.DataFrame, without_codes: pd.DataFrame, meta: Any) -> None:
+    """In Stata's integer columns, pyreadstat 1.3 gives an arbitrary number for each empty cell below a `.a`."""
+    for name, codes in meta.missing_user_values.items():
+        is_empty = without_codes[name].isna() & ~frame[name].isin(codes)
+        frame[name] = frame[name].mask(is_empty)
 
 
 def _column(stored: pd.Series, meta: Any, program: str, decode: Callable[..., Any]) -> Column:

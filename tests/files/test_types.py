@@ -208,3 +208,10 @@ def test_a_random_trial_comes_back_from_every_format(seed, saved):
         trial = read(saved(frame, kind))
         assert (trial.arms, list(trial.frame["id"]), trial.warnings) == (wanted.arms, list(frame["id"]), [])
         close(content(trial, ["score", "site"]), content(wanted, ["score", "site"]), 1e-15)
+
+
+def test_an_empty_integer_below_a_coded_missing_value_stays_empty(tmp_path):
+    frame = pd.DataFrame({"arm": ["control", "new"] * 2, "time": 9, "event": 1, "xo": ["a", np.nan, 4, np.nan]})
+    pyreadstat.write_dta(frame, path := tmp_path / "trial.dta", missing_user_values={"xo": ["a"]})
+    trial = models.Trial.read(path, switch_time="xo", no_switch=".a")
+    close(trial.switches[:, 0], [np.inf, np.inf, 4, np.inf], 0)
