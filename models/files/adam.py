@@ -16,7 +16,7 @@ from ..sentences import Sentence
 from .cells import fold, tidy
 from .table import Table
 
-NAMES = ["USUBJID", "PARAMCD", "AVAL", "CNSR", "TRT01P", "TRTP", "ADT", "ADY"]
+NAMES = ["USUBJID", "PARAMCD", "AVAL", "CNSR", "TRT01P", "TRTP", "ADT", "ADTM", "ADY"]
 _ANALYSIS_FLAG = re.compile(r"anl\d\df[ln]")
 # Not the safety or per-protocol flags: a randomised comparison keeps the patients whom those exclude.
 _POPULATION_FLAG = re.compile(r"(m?itt|fas|rand)[pr]?f[ln]")
@@ -37,6 +37,22 @@ def one_parameter(table: Table, paramcd: object) -> Table:
         remedy = Sentence("Choose one of {} with {option.paramcd}.", listed(levels, 20))
         raise eq.DataError(Message(f"Column 'PARAMCD' {fault}.", remedy))
     return table.subset(chosen)
+
+
+def is_adam(table: Table) -> bool:
+    return bool(table.first_present("AVAL", "ADT", "ADTM"))
+
+
+def date_or_datetime(table: Table, name: str) -> str | None:
+    """The column that holds a date such as ADT. Its twin ADTM serves where the date is absent or wholly empty."""
+    twin = f"{name}M"
+    if _has_values(table, twin) and not _has_values(table, name):
+        return twin
+    return table.first_present(name)
+
+
+def _has_values(table: Table, name: str) -> bool:
+    return table.is_readable(name) and not table.column(name).void.all()
 
 
 def is_analysis_flag(name: str) -> bool:
@@ -113,7 +129,7 @@ def _warn_of_conflicts(table: Table, subjects: Table) -> None:
 def _differences(table: Table, subjects: Table, name: str) -> Flags:
     if fold(name) == "trt01p":
         return table.keys(name) != subjects.keys(name)
-    if fold(name).endswith("dt") and table.holds_dates(name) and subjects.holds_dates(name):
+    if fold(name).endswith(("dt", "dtm")) and table.holds_dates(name) and subjects.holds_dates(name):
         gaps = [table.column(name).days(one) - subjects.column(name).days(other) for one, other in _DATE_ORDERS]
         return min((np.abs(gap) > 0 for gap in gaps), key=lambda differs: differs.sum())
     return np.zeros(len(table), bool)

@@ -82,8 +82,17 @@ class Column:
         return all(isinstance(value, str | bytes) for value in self.distinct.values)
 
     @functools.cached_property
+    def factorized(self) -> tuple[Ints, pd.Index]:
+        """Each row's place among the cells as they stand, -1 if it has none; and those cells."""
+        if self.cells.dtype != object:
+            return pd.factorize(self.cells)
+        # Where all cells are text, pandas compares them as C strings, which a NUL or a lone surrogate defeats.
+        positions, values = pd.factorize(np.append(self.cells.to_numpy(), np.nan))
+        return positions[:-1], pd.Index(values, dtype=object, tupleize_cols=False)
+
+    @functools.cached_property
     def distinct(self) -> Distinct:
-        positions, values = pd.factorize(self.cells)
+        positions, values = self.factorized
         texts = [tidy(value) for value in values]
         present = np.array([*map(self._is_present, texts), False])
         kept = np.flatnonzero(present)
@@ -130,3 +139,17 @@ class Column:
 
 def _is_date(value: object) -> bool:
     return isinstance(value, datetime.date) and 1 <= value.year <= datetime.MAXYEAR
+
+
+def fault_of(cells: pd.Series) -> str:
+    """Why a column of this type cannot be read, as in `Declared`; empty if it can."""
+    if cells.dtype.kind == "c":
+        return "holds complex numbers. Give real ones."
+    try:
+        if cells.dtype == object or (isinstance(cells.dtype, pd.ArrowDtype) and cells.dtype.kind in "OMm"):
+            set(cells)
+    except TypeError:
+        return "holds lists, and not single values. Correct it."
+    except OverflowError:
+        return "holds a date past the calendar. Correct it."
+    return ""

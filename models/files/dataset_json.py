@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import re
+import sys
 import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,8 @@ import eqsolve as eq
 from ..messages import Message, listed
 from ..sentences import Sentence
 from . import limits
-from .cells import tidy
+from .cells import encodable, tidy
+from .code_pages import whole_text
 from .column import Column
 from .numbers import parse_number
 from .stored_dates import as_formatted
@@ -37,10 +39,12 @@ def read_dataset_json(path: Path, encoding: str | None) -> Table:
     raw = _unpacked(path) if path.suffix.lower() == ".dsjc" else path.read_bytes()
     # Parsing takes many times the file's size in memory, so the values are counted first, by their commas.
     limits.check_file_values(path, raw.count(b","))
-    data = _data_set(_documents(_decoded(raw, encoding, path), path), path)
-    rows = _checked_rows(data, path)
+    text = whole_text(raw, encoding or json.detect_encoding(raw), path)
+    data = _data_set(_documents(text, path), path)
+    names = [str(about["name"]) for about in data.columns]
+    rows = _checked_rows(data, names, path)
     columns = [_column(about, [row[k] for row in rows]) for k, about in enumerate(data.columns)]
-    return typed_table(columns, {})
+    return typed_table(columns, _faults_of_keys(data.rows, names))
 
 
 def _unpacked(path: Path) -> bytes:
@@ -52,28 +56,33 @@ def _unpacked(path: Path) -> bytes:
     return raw
 
 
-def _decoded(raw: bytes, encoding: str | None, path: Path) -> str:
-    encoding = encoding or json.detect_encoding(raw)
-    try:
-        return raw.decode(encoding).removeprefix("\ufeff")
-    except UnicodeDecodeError:
-        remedy = Sentence("Give its code page with {option.encoding}.")
-        raise eq.DataError(Message(f"{path} is not valid {encoding}.", remedy)) from None
-
-
 def _documents(text: str, path: Path) -> list[Any]:
     """The file's one JSON value, or NDJSON's many."""
-    decoder, documents, position = json.JSONDecoder(), [], 0
+    decoder = json.JSONDecoder(parse_int=_integer, object_pairs_hook=_object, strict=False)
+    documents, position = [], 0
     while (space := _SPACE.match(text, position)) and space.end() < len(text):
         try:
             document, position = decoder.raw_decode(text, space.end())
         except json.JSONDecodeError as error:
-            raise eq.DataError(
-                f"{path} is incomplete or damaged: its JSON breaks at line {error.lineno}, column {error.colno}. "
-                "Copy or export it again."
-            ) from None
+            cause = f"{path} is incomplete or damaged: its JSON breaks at line {error.lineno}, column {error.colno}."
+            recode = Sentence("If it is not valid utf-8, give its code page with {option.encoding}.")
+            raise eq.DataError(Message(cause, "Copy or export it again.", "" if text.isascii() else recode)) from None
         documents.append(document)
     return documents
+
+
+def _integer(digits: str) -> int | str:
+    """One that no double can hold stays text."""
+    return int(digits) if len(digits) <= sys.float_info.max_10_exp else digits
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A key with two values gets the list of them, so that neither is taken in silence."""
+    found: dict[str, Any] = {}
+    for name, value in pairs:
+        clashes = name in found and found[name] != value
+        found[name] = [found[name], value] if clashes else value
+    return found
 
 
 def _data_set(documents: list[Any], path: Path) -> DataSet:
@@ -93,7 +102,7 @@ def _data_set(documents: list[Any], path: Path) -> DataSet:
     return data
 
 
-def _checked_rows(data: DataSet, path: Path) -> list[list[Any]]:
+def _checked_rows(data: DataSet, names: list[str], path: Path) -> list[list[Any]]:
     if data.records is not None and tidy(data.records) != str(len(data.rows)):
         raise eq.DataError(
             f"{path} states {data.records} records but holds {len(data.rows)}, so it is incomplete or was edited. "
@@ -102,25 +111,43 @@ def _checked_rows(data: DataSet, path: Path) -> list[list[Any]]:
     if not data.rows:
         raise eq.DataError(f"{path} describes its columns, but has no rows. Export it with its data.")
     limits.check_file_cells(path, len(data.rows), len(data.columns))
-    for number, row in enumerate(data.rows, 1):
-        if not isinstance(row, list) or len(row) != len(data.columns):
-            raise eq.DataError(
-                f"Row {number} of {path} is not a list of {len(data.columns)} values, one for each column. "
-                f"{_EXPORT_AGAIN}"
+    return [_as_list(row, names, number, path) for number, row in enumerate(data.rows, 1)]
+
+
+def _as_list(row: Any, names: list[str], number: int, path: Path) -> list[Any]:
+    """An object may leave out its empty values."""
+    if isinstance(row, dict) and not row.keys().isdisjoint(names):
+        return [row.get(name) for name in names]
+    if isinstance(row, list) and len(row) == len(names):
+        return row
+    raise eq.DataError(
+        f"Row {number} of {path} is not a list of {len(names)} values, one for each column, nor an object with the "
+        f"columns' names. {_EXPORT_AGAIN}"
+    )
+
+
+def _faults_of_keys(rows: list[Any], names: list[str]) -> dict[str, str]:
+    """Beside an unknown key, an absent one may be misspelt and not empty."""
+    known, faults = set(names), dict[str, str]()
+    for number, row in enumerate(rows, 1):
+        if isinstance(row, dict) and (unknown := row.keys() - known):
+            fault = (
+                f"is absent from row {number}, which has the unknown key {listed(map(repr, sorted(unknown)))}. "
+                "Correct that key, or give the column a null."
             )
-    return data.rows
+            faults = dict.fromkeys(map(encodable, known - row.keys()), fault) | faults
+    return faults
 
 
 def _column(about: dict[str, Any], values: list[Any]) -> Column:
-    name, stated = str(about["name"]), about.get("dataType") or about.get("type")
-    if any(isinstance(value, list | dict) for value in values):
-        declared = dataclasses.replace(TYPED, fault="holds lists, and not single values. Correct it.")
-        return Column(pd.Series([None] * len(values), name=name), declared)
+    stated = about.get("dataType") or about.get("type")
     if stated in _NUMBERS:
         values = [_number(value) if isinstance(value, str) else value for value in values]
-    column = Column(pd.Series(values, name=name), TYPED)
+    # Left to itself, pandas 3 keeps text in a form that cannot hold half of a surrogate pair.
+    dtype = object if any(isinstance(value, str) for value in values) else None
+    column = Column(pd.Series(values, name=encodable(str(about["name"])), dtype=dtype), TYPED)
     if column.is_numeric:
-        return as_formatted(column, "sas", about.get("displayFormat") or "")
+        return as_formatted(column, "sas", str(about.get("displayFormat") or ""))
     if stated in _NUMBERS:  # a cell that is no number is then refused by its row, and not taken for a label
         return Column(column.cells, dataclasses.replace(TYPED, kind="number", decimal="."))
     if stated in _DATES:

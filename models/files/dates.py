@@ -5,7 +5,12 @@ import re
 from collections.abc import Iterable
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-_CLOCK = r"(?:[T :]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M| ?Z| ?UTC| ?[+-]\d\d:?\d\d)?)?"
+_TIME = (
+    r"(?P<hour>[01]?\d|2[0-4])(?:(?::|(?<=T\d\d))(?P<minute>\d\d)(?::?(?P<seconds>\d\d(?:[.,]\d+)?))?)?"
+    r"(?: ?(?P<half>[AP]M))?(?: ?Z| ?UTC| ?[+-]\d\d(?::?\d\d)?)?"
+)
+_CLOCK = f"(?:[T :]{_TIME})?"
+_TIME_WITHOUT_DATE = re.compile(rf"(?:.*[T ](?=\d\d?:))?{_TIME}", re.IGNORECASE)
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _FORMS = [
     re.compile(form + _CLOCK, re.IGNORECASE)
@@ -45,6 +50,18 @@ def day_number(text: str, order: str | None) -> int | None:
         return datetime.date(year, int(month), int(day)).toordinal()
     except ValueError:
         return None
+
+
+def seconds_into_day(text: str) -> float | None:
+    """The time of day that `text` gives, with or without a date; None if it gives none."""
+    fields = _fields(text) or _TIME_WITHOUT_DATE.fullmatch(text)
+    if not fields or not fields["hour"]:
+        return None
+    hour = int(fields["hour"])
+    if fields["half"]:
+        hour = hour % 12 + 12 * (fields["half"].upper() == "PM")
+    seconds = float((fields["seconds"] or "0").replace(",", "."))
+    return 3600 * hour + 60 * int(fields["minute"] or 0) + seconds
 
 
 def order_evidence(texts: Iterable[str]) -> dict[str, str]:

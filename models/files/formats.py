@@ -8,8 +8,8 @@ from typing import Any
 
 import eqsolve as eq
 
-from ..messages import Message, choose
-from ..sentences import Sentence
+from ..messages import Message, choose, message_of
+from ..sentences import Keyword, Sentence
 from .code_pages import check_encoding
 from .dataset_json import read_dataset_json
 from .kinds import NOT_READ, kind_of
@@ -41,6 +41,17 @@ def read_table(source: Any, wanted: Sequence[str], form: Format, sheet: str | in
     check_encoding(form.encoding)
     table = _read_file(Path(source), wanted, form, sheet) if isinstance(source, str | os.PathLike) else Table.of(source)
     return table.declaring(decimal=form.decimal) if form.decimal else table
+
+
+def read_further_table(source: Any, wanted: Sequence[str], form: Format) -> Table:
+    """An ADSL or a long table, for which no option chooses a sheet."""
+    try:
+        return read_table(source, wanted, form)
+    except eq.DataError as error:
+        message = message_of(error)
+        if Keyword("sheet") not in message.keywords:
+            raise
+        raise eq.DataError(Message(message.cause, "An ADSL or a long table needs a file of its own.")) from None
 
 
 def _read_file(path: Path, wanted: Sequence[str], form: Format, sheet: str | int | None) -> Table:

@@ -1,7 +1,6 @@
 """The cells that the user declares to mean missing, and the codes that a file declares."""
 
 import numpy as np
-import pandas as pd
 
 from ..arrays import Flags
 from ..messages import DataWarning, listed, warn
@@ -17,7 +16,7 @@ def with_missing(tables: list[Table], cells: object) -> list[Table]:
     named = {key(cell): cell for cell in one_or_many(cells) if key(cell)}
     unseen, declared = dict(named), []
     for table in tables:
-        for name in _plain_columns(table):
+        for name in table.readable():
             for code in named:
                 rows = holds_code(table, name, code)
                 if rows.any():
@@ -40,7 +39,7 @@ def holds_code(table: Table, name: str, code: object) -> Flags:
     if column.is_numeric:
         found = table.maybe_numbers(name) == parse_number(wanted, ".")
     else:
-        positions, values = pd.factorize(column.cells)
+        positions, values = column.factorized
         keys = [(key(value), key(column.declared.codes.get(value, value))) for value in values]
         found = np.array([*(wanted in both for both in keys), False])[positions]
     if column.marks is not None:
@@ -58,12 +57,3 @@ def coded_missing(column: Column) -> Flags:
 def _shows_itself(column: Column, rows: Flags) -> bool:
     """Whether the cells are text, which can stay as it is for messages to show."""
     return not column.is_numeric and not column.declared.codes and not coded_missing(column)[rows].any()
-
-
-def _plain_columns(table: Table) -> list[str]:
-    """Those without cells such as lists, which cannot be compared."""
-    return [
-        name
-        for name in table.readable()
-        if table.frame[name].dtype != object or all(map(pd.api.types.is_hashable, table.frame[name]))
-    ]

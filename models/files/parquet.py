@@ -20,7 +20,7 @@ def read_parquet(path: Path) -> Table:
     with parquet.ParquetFile(path) as file:
         check_file_cells(path, file.metadata.num_rows, file.metadata.num_columns)
         _check_unpacked_size(path, file.metadata)
-        frame, faults = _as_frame(file.read())
+        frame, faults = _as_frame(file)
     frame = frame.reset_index(drop=not any(frame.index.names))
     return typed_table([Column(cells, TYPED) for _, cells in frame.items()], faults)
 
@@ -41,12 +41,19 @@ def _check_unpacked_size(path: Path, metadata: Any) -> None:
     with parquet.ParquetFile(path, read_dictionary=texts) as file:
         for name in texts:
             expanded = 0
-            for chunk in _leaves(file.read([name]).column(0).chunks):
+            for chunk in _leaves(_chunks(file, name)):
                 if types.is_dictionary(chunk.type):
                     lengths = compute.binary_length(chunk.dictionary).take(chunk.indices)
                     expanded += compute.sum(lengths).as_py() or 0
             sizes[name] = max(sizes[name], expanded)
     check_file_size(path, sum(sizes.values()))
+
+
+def _chunks(file: Any, name: str) -> list[Any]:
+    """Empty for a column that cannot be read, and so is never expanded."""
+    with contextlib.suppress(*_failures()):
+        return list(file.read([name]).column(0).chunks)
+    return []
 
 
 def _leaves(arrays: list[Any]) -> list[Any]:
@@ -62,17 +69,28 @@ def _leaves(arrays: list[Any]) -> list[Any]:
     return found
 
 
-def _as_frame(stored: Any) -> tuple[pd.DataFrame, dict[str, str]]:
+def _as_frame(file: Any) -> tuple[pd.DataFrame, dict[str, str]]:
     """The columns, and the faults of those that pandas cannot hold."""
+    with contextlib.suppress(*_failures()):
+        return _valid(file.read()).to_pandas(), {}
+    columns, faults = [], {}
+    for name in file.schema_arrow.names:
+        try:
+            cells = _valid(file.read([name])).column(0).to_pandas()
+        except _failures() as error:
+            cells, faults[name] = pd.Series([None] * file.metadata.num_rows), f"cannot be read: {error}. Correct it."
+        columns.append(cells.rename(name))
+    return pd.concat(columns, axis=1), faults
+
+
+def _valid(stored: Any) -> Any:
+    """Pandas 3 would keep text that is not UTF-8, and fail when it is looked at."""
+    stored.validate(full=True)
+    return stored
+
+
+def _failures() -> tuple[type[Exception], ...]:
+    """Those of one column's values. An unknown time zone is a `KeyError`."""
     from pyarrow import ArrowException
 
-    failures = (ArrowException, ValueError, OverflowError)
-    with contextlib.suppress(*failures):
-        return stored.to_pandas(), {}
-    columns, faults = {}, {}
-    for name, values in zip(stored.column_names, stored.columns, strict=True):
-        try:
-            columns[name] = values.to_pandas()
-        except failures as error:
-            columns[name], faults[name] = None, f"cannot be read: {error}. Correct it."
-    return pd.DataFrame(columns), faults
+    return ArrowException, ValueError, OverflowError, KeyError

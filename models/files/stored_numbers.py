@@ -17,11 +17,14 @@ def is_number(value: object) -> bool:
 
 
 def is_single(cells: pd.Series) -> bool:
-    return types.is_float_dtype(cells.dtype) and cells.dtype.itemsize < 8
+    dtype = cells.dtype.subtype if isinstance(cells.dtype, pd.SparseDtype) else cells.dtype
+    return types.is_float_dtype(dtype) and dtype.itemsize < 8
 
 
 def as_doubles(cells: pd.Series) -> pd.Series:
     """Cells of any other type stay as they are."""
+    if isinstance(cells.dtype, pd.SparseDtype):
+        cells = cells.sparse.to_dense()
     if is_single(cells):
         return pd.Series(_as_written(cells), cells.index, name=cells.name)
     if cells.dtype.kind != "O" or not _holds_decimals(cells):

@@ -15,7 +15,7 @@ from ..arrays import Flags, Floats, HostArray, Ints
 from ..messages import Advice, DataWarning, Message, listed, warn
 from ..sentences import Sentence
 from .cells import fold, is_spreadsheet_error, key, tidy
-from .column import Column, Declared
+from .column import Column, Declared, fault_of
 from .labels import levels, slips
 from .numbers import decimal_marks, parse_number
 from .stored_numbers import as_doubles, is_number, is_single
@@ -85,7 +85,15 @@ class Table:
     def readable(self) -> list[str]:
         """The columns that can be looked through unasked. Any other is refused only if it is used."""
         names = self.frame.columns[~self.frame.columns.duplicated(keep=False)]
-        return [name for name in names if not self.declared.get(name, Declared()).fault]
+        return [name for name in names if not self._fault(name)]
+
+    def is_readable(self, name: str) -> bool:
+        """Whether there is one such column, and it can be looked through unasked."""
+        try:
+            self.column(name)
+        except eq.DataError:
+            return False
+        return True
 
     def first_present(self, *names: str) -> str | None:
         """The first of `names` that is a column."""
@@ -95,7 +103,8 @@ class Table:
     def find(self, name: str) -> str:
         """The column's own name. Case and stray spaces are ignored, unless they tell two columns apart."""
         columns = list(self.frame.columns)
-        found = [c for c in columns if c == name] or [c for c in columns if fold(c) == fold(name)]
+        exact = [c for c in columns if (c == name) is True]  # a name may be pd.NA
+        found = exact or [c for c in columns if fold(c) == fold(name)]
         if len(found) > 1:
             raise eq.DataError(f"{len(found)} columns are named {name!r}: {listed(map(repr, found))}. Rename one.")
         if found:
@@ -112,9 +121,9 @@ class Table:
     def column(self, name: str) -> Column:
         name = self.find(name)
         if name not in self._columns:
+            if fault := self._fault(name):
+                raise eq.DataError(Sentence("Column {!r} {}", name, fault))
             declared = self.declared.get(name, Declared())
-            if declared.fault:
-                raise eq.DataError(Sentence("Column {!r} {}", name, declared.fault))
             if is_single(self.frame[name]):
                 declared = dataclasses.replace(declared, single=True)
             self._columns[name] = Column(as_doubles(self.frame[name]), declared, self.marks.get(name))
@@ -237,6 +246,12 @@ class Table:
     def _columns(self) -> dict[str, Column]:
         return {}
 
+    def _fault(self, name: str) -> str:
+        declared = self.declared.get(name, Declared())
+        if declared.fault or name in self._columns or declared.origin in ("text", "workbook"):
+            return declared.fault
+        return fault_of(self.frame[name])
+
     def _fail(self, name: str, rows: HostArray, fault: str, remedy: Advice) -> NoReturn:
         raise eq.DataError(Message(self.describe(name, rows, fault), remedy))
 
@@ -249,7 +264,7 @@ class Table:
         if len(marks) == 2:  # the rarer one is then reported as no number
             return max(".,", key=lambda mark: sum(mark in text for text in texts))
         if not marks and ambiguous:
-            others = (self.frame.iloc[:2000, k].dropna() for k in range(self.frame.shape[1]))
+            others = (cells.iloc[:2000] for _, cells in self.frame.items() if cells.dtype.kind in "OU")
             marks = decimal_marks(cell.strip() for column in others for cell in column if isinstance(cell, str))[0]
             if len(marks) != 1 and declared.usual_decimal and declared.usual_decimal in ambiguous:
                 return declared.usual_decimal

@@ -1,29 +1,21 @@
 """Delimited text: its encoding, its separator and its fields."""
 
-import codecs
 import collections
 import contextlib
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import eqsolve as eq
 
-from ..messages import Message
 from ..sentences import Sentence
-from .code_pages import by_default, warn_of_default
+from .code_pages import is_binary, whole_text
 from .grid_of_cells import HEADER_WITHIN, Line, frame_from, header_position
 from .table import Table
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
 _SEPARATORS = "\t;|, "
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -40,38 +32,40 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None, delimiter
 
 def _decode(path: Path, encoding: str | None) -> str:
     raw = path.read_bytes()
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not (encoding or marked) and raw[:400].count(0) > len(raw[:400]) / 4:
-        marked = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(marked or encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        if encoding or marked:
-            remedy = Sentence("Give the right one with {option.encoding}.")
-            raise eq.DataError(Message(f"Line {line} of {path} is not valid {marked or encoding}.", remedy)) from None
-        text = by_default(raw)
-        if "\0" not in text:
-            warn_of_default(path, f"line {line}")
-    if "\0" in text:
+    if not encoding and raw[:400].count(0) > len(raw[:400]) / 4:
+        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    text = whole_text(raw, encoding, path)
+    if is_binary(text):
         raise eq.DataError(f"{path} is not a text file. Give it the ending of its format, or save it as CSV.")
     return text
 
 
 def _lines(text: str, separator: str, path: Path) -> Iterator[Line]:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    last = 0
+    usual_limit = csv.field_size_limit(max(len(text), csv.field_size_limit()))
+    last = width = 0
     try:
         for cells in reader:
             first, last = last + 1, reader.line_num
-            if last > first and any("\n" in c.replace("\r", "\n") and c.count(separator) >= len(cells) for c in cells):
+            if last > first and any(_holds_rows(cell, separator, len(cells), width) for cell in cells):
                 raise csv.Error("a quoted field runs on into the next rows")
             if any(map(str.strip, cells)):
+                width = len(cells)
                 yield first, cells
             first = last + 1
     except csv.Error as error:
         line = first if last else 1
-        raise eq.DataError(f"Line {line} of {path} cannot be read: {error}. Look for an unclosed quote.") from None
+        remedy = "Look for an unclosed quote, or remove the line breaks within that field."
+        raise eq.DataError(f"Line {line} of {path} cannot be read: {error}. {remedy}") from None
+    finally:
+        csv.field_size_limit(usual_limit)
+
+
+def _holds_rows(cell: str, separator: str, fields: int, fields_above: int) -> bool:
+    """Whether a field has swallowed a row, and is not just text of several lines."""
+    _, *later_lines = re.split(r"[\r\n]", cell)
+    in_a_row = min(fields, fields_above) - 1
+    return cell.count(separator) >= fields and any(line.count(separator) >= in_a_row for line in later_lines)
 
 
 def _find_separator(text: str, wanted: Sequence[str], path: Path) -> str:

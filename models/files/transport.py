@@ -107,7 +107,7 @@ def _choose(members: list[Member], wanted: Sequence[str], sheet: str | int | Non
     if len(found) != 1:
         fault = "holds several data sets" if sheet is None else f"has no data set {sheet!r}"
         remedy = Sentence("Choose one of {} with {option.sheet}.", choices)
-        raise eq.DataError(Message(f"{path} {fault}.", remedy, "An ADSL or a long table needs a file of its own."))
+        raise eq.DataError(Message(f"{path} {fault}.", remedy))
     if sheet is None:
         cause = f"{path.name} holds several data sets, {choices}, and only {found[0].name!r} was read."
         warn(cause, DataWarning, subject="sheet", severity="note")

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import zlib
 
 import pandas as pd
@@ -39,8 +40,16 @@ def version_1_0(date_format):
     return {"clinicalData": {"itemGroupData": {"IG": {"records": 40, "items": items, "itemData": rows_of(frame)}}}}
 
 
-def by_lines():
-    head = version_1_1()
+def as_objects():
+    """Every other record has its keys reversed and leaves out its empty values. Some have a key of their own."""
+    records = [dict(zip(ADTTE, row, strict=True)) for row in version_1_1()["rows"]]
+    records[::2] = [{name: one[name] for name in reversed(one) if one[name] is not None} for one in records[::2]]
+    records[1::4] = [one | {"_seq": [1]} for one in records[1::4]]
+    return version_1_1(rows=records)
+
+
+def by_lines(form=version_1_1):
+    head = form()
     rows = head.pop("rows")
     return "".join(f"{json.dumps(line)}\r\n" for line in [head, *rows]).encode()
 
@@ -52,6 +61,10 @@ FORMS = {
     "formatted.json": json.dumps(version_1_0({"displayFormat": "DATE9."})).encode(),
     "serials.json": json.dumps(version_1_0({})).encode(),
     "lines.ndjson": by_lines(),
+    "objects.json": json.dumps(as_objects()).encode(),
+    "objects.ndjson": by_lines(as_objects),
+    "objects.dsjc": zlib.compress(by_lines(as_objects)),
+    "hours.json": re.sub(r'(-\d\d-\d\d)"', r'\1T23"', json.dumps(version_1_1())).encode(),
     "zlib.dsjc": zlib.compress(by_lines()),
     "gzip.dsjc": gzip.compress(by_lines()),
 }
@@ -90,9 +103,12 @@ def with_cell(name, value):
         (with_cell("AVAL", "soon"), "'AVAL' is not a number in row 3"),
         (with_cell("XODT", "2020-03"), "'XODT' is not a date in row 3"),
         (with_cell("AVAL", [1]), "'AVAL' holds lists"),
-        (b'{"label": "\xe9"}', "not valid utf-8.*encoding="),
+        ('{"label": "表"}'.encode("shift_jis"), "not valid utf-8.*encoding="),
+        (version_1_1(rows=[{"other": 1}] * 40), "Row 1 of .* nor an object with the columns' names"),
+        (FORMS["objects.json"].replace(b'"XODT":', b'"XODATE":', 1), "'XODT' is absent from row .* key 'XODATE'"),
+        (FORMS["objects.json"].replace(b'"AVAL":', b'"AVAL": -1, "AVAL":', 1), "'AVAL' holds lists"),
     ],
-    ids=range(13),
+    ids=range(16),
 )
 def test_what_is_refused(data, words, tmp_path):
     with pytest.raises(eq.DataError, match=words):
@@ -101,6 +117,22 @@ def test_what_is_refused(data, words, tmp_path):
 
 def test_a_fault_in_an_unused_column_stops_nothing(tmp_path):
     assert read(tmp_path, with_cell("SEX", {"a": 1})).n == 40
+
+
+@pytest.mark.parametrize("name", ["SEX", "AGE"])
+@pytest.mark.parametrize(
+    "cell", [rb'"cut \ud83d"', b'"M\xfcnchen"', b'"a\tb"', b"9" * 5000, b"9" * 300, b"1e999", b"true"], ids=range(7)
+)
+def test_an_odd_value_in_an_unused_column_stops_nothing(cell, name, tmp_path):
+    data = json.dumps(with_cell(name, "odd")).encode().replace(b'"odd"', cell)
+    close(content(read(tmp_path, data, missing=-9), []), content(models.Trial(ADTTE, **OPTIONS), []), 0)
+
+
+def test_the_code_page_that_a_break_asks_for(tmp_path):
+    data = json.dumps(with_cell("SEX", "表"), ensure_ascii=False).encode("shift_jis")
+    with pytest.raises(eq.DataError, match="encoding="):
+        read(tmp_path, data)
+    assert read(tmp_path, data, encoding="shift_jis").frame["SEX"].iloc[2] == "表"
 
 
 def test_a_compressed_file_that_is_cut_off(tmp_path):

@@ -257,3 +257,11 @@ def test_a_stray_byte_does_not_split_a_factor(tmp_path):
     (tmp_path / "trial.csv").write_bytes(mixed)
     with pytest.warns(models.DataWarning, match="encoding="):
         assert models.Trial.read(tmp_path / "trial.csv", **COLUMNS).columns.design(["site"]).names == ["site[Zürich]"]
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H", "%Y-%m-%d %H+01", "%Y%m%dT%H%M", "%d%b%Y:%H", "%m/%d/%y %I %p"])
+def test_a_time_to_the_hour(form):
+    start = pd.Timestamp("2020-01-13 23:00")
+    end = start + pd.to_timedelta(FRAME["time"] - 1, "D") - pd.Timedelta(hours=14)
+    frame = FRAME.assign(day1=start.strftime(form), time=end.dt.strftime(form))
+    close(models.Trial(frame, origin="day1").time, FRAME["time"], 0)
