@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ..arrays import Flags, Floats
+from ..files.adam import date_or_datetime
 from ..files.cells import fold
 from ..files.table import Table
 from ..messages import DataWarning, warn
@@ -16,22 +17,26 @@ _LONG_WAIT = 28
 _DATED = re.compile(r"(.+)d(?:t|tm|y)")
 
 
-def warn_if_not_randomisation(table: Table, origin: str, randomised: Floats) -> None:
-    """`randomised` holds the days from the origin to RANDDT."""
+def warn_if_not_randomisation(table: Table, origin: str, randomised: Floats, is_movable: bool) -> None:
+    """`randomised` holds the days from the origin to RANDDT. `is_movable` says that the end can count from there."""
     apart = np.abs(randomised) > 0
     if not apart.any():
         return
     most = np.abs(randomised[apart]).max()
-    fault = f"differs from {table.find('RANDDT')!r}, by up to {most:.0f} days,"
+    dated = table.find(str(date_or_datetime(table, "RANDDT")))
+    fault = f"differs from {dated!r}, by up to {most:.0f} days,"
+    remedy = Sentence("To count from randomisation, name {} with {option.origin}.", dated)
+    if not is_movable:
+        ended = date_or_datetime(table, "ADT") or "the last date of follow-up"
+        remedy = Sentence(
+            "To count from randomisation, name {} with {option.origin} and {} with {option.time}.", dated, ended
+        )
     warn(
         f"{table.describe(origin, apart, fault)} Time counts from {table.find(origin)!r} and not from randomisation, "
         "so that the arms need not be comparable at its start.",
         DataWarning,
         subject=table.find(origin),
-        remedy=Sentence(
-            "To count from randomisation, name RANDDT with {option.origin}. If {} is meant, name that.",
-            table.find(origin),
-        ),
+        remedy=(remedy, Sentence("If {} is meant, name that with {option.origin}.", table.find(origin))),
         severity="serious" if most > _LONG_WAIT else None,
     )
 
@@ -44,12 +49,13 @@ def warn_if_not_the_span(table: Table, time: str, origin: str, span: Floats, giv
     wrong = min(misfits, key=lambda rows: rows.sum())
     if wrong.any():
         in_unit = f" in {units[0]}" if len(units) == 1 else ""
-        fault = f"is not the time{in_unit} from {table.find(origin)!r} to {table.find('ADT')!r}"
+        ended = table.find(str(date_or_datetime(table, "ADT")))
+        fault = f"is not the time{in_unit} from {table.find(origin)!r} to {ended!r}"
         warn(
             f"{table.describe(time, wrong, fault)} It was used, and the dates were not.",
             DataWarning,
             subject=table.find(time),
-            remedy=("Correct it.", Sentence("To use the dates, name ADT with {option.time}.")),
+            remedy=("Correct it.", Sentence("To use the dates, name {} with {option.time}.", ended)),
         )
 
 
@@ -71,7 +77,7 @@ def note_imputed(table: Table, name: str) -> None:
     """ADTF flags the imputed values of ADT, ADTM, ADY and AVAL, and so on for every other date."""
     stem = _DATED.fullmatch("adt" if fold(name) == "aval" else fold(name))
     flag = stem and table.first_present(f"{stem[1]}dtf")
-    if not flag or fold(flag) not in map(fold, table.readable()):
+    if not flag or not table.is_readable(flag):
         return
     imputed = np.isin(table.keys(flag), ["d", "m", "y"]) & ~table.column(name).void
     if imputed.any():

@@ -10,11 +10,12 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import Floats, HostArray
+from ..files.adam import date_or_datetime, is_adam
 from ..files.cells import fold
-from ..files.dates import order_evidence
+from ..files.dates import order_evidence, seconds_into_day
 from ..files.stored_numbers import matched_in_single
 from ..files.table import Table
-from ..messages import Message, choose
+from ..messages import Advice, Message, choose
 from ..sentences import Sentence
 from .likely import likely_columns
 from .units import may_be_days, stated_unit
@@ -23,10 +24,8 @@ NOISE = 1e-11
 # As a count of days from SAS's 1960, this is 1979; from any other program's start it is earlier, or 1989 for R.
 _LEAST_SERIAL = 7000
 _LATEST_EPOCH = datetime.date(1970, 1, 1).toordinal()
-_ONE_UNIT = (
-    "Give every time in one unit.",
-    Sentence("Or give the end of follow-up as a date, such as ADT, with {option.time}."),
-)
+_DAY = 86_400
+_ROUNDING = 0.051  # of a time with one decimal
 
 
 def merge_close(*arrays: HostArray) -> list[HostArray]:
@@ -59,10 +58,11 @@ class Clock:
         choose("date order", order, [None, "dmy", "mdy"])
         self._table, self._time, self._others, self._given_order = table, time, others, order
         self.counts_days = False  # until a date or a duration is read
-        adam = table.first_present("AVAL", "ADT")
-        self._origin = origin or (table.first_present("STARTDT", "RANDDT") if adam else None)
+        self._origin = origin
         if origin:
             table.find(origin)
+        elif is_adam(table):
+            self._origin = date_or_datetime(table, "STARTDT") or date_or_datetime(table, "RANDDT")
 
     @property
     def origin(self) -> str | None:
@@ -99,13 +99,14 @@ class Clock:
         return self._days(table, name) - self._start[patient] + self.first_day
 
     def since_origin(self, name: str, table: Table | None = None, patient: HostArray | slice = slice(None)) -> Floats:
-        """The days from the origin to a date that is only looked at. All NaN if it is absent or cannot be read."""
+        """The days from the origin to an ADaM date that is only looked at. All NaN if it is absent or unreadable."""
         table = self._table if table is None else table
+        dated = date_or_datetime(table, name)
         with contextlib.suppress(eq.DataError):
-            if self._origin and table.first_present(name) and self.is_date(table, name):
-                alike = table.holds_dates(name) == self._table.holds_dates(self._origin)
-                if alike and not table.column(name).declared.period:
-                    return self._days(table, name) - self._start[patient]
+            if self._origin and dated and self.is_date(table, dated):
+                alike = table.holds_dates(dated) == self._table.holds_dates(self._origin)
+                if alike and not table.column(dated).declared.period:
+                    return self._days(table, dated) - self._start[patient]
         return np.full(len(table), np.nan)
 
     def read_starts(self, name: str) -> Floats:
@@ -125,7 +126,14 @@ class Clock:
         stated = stated_unit(self._table, self._time)
         if stated and not may_be_days(stated):
             rows = ~self._table.missing(stated.column)
-            self._table.refuse(stated.column, rows, "is not in days, which dates and study days give,", _ONE_UNIT)
+            self._table.refuse(
+                stated.column, rows, "is not in days, which dates and study days give,", self._one_unit()
+            )
+
+    def _one_unit(self) -> Advice:
+        ended = date_or_datetime(self._table, "ADT") or "ADT"
+        as_date = Sentence("Or give the end of follow-up as a date, such as {}, with {option.time}.", ended)
+        return "Give every time in one unit.", as_date
 
     def _at_one_precision(self, table: Table, name: str, patient: HostArray | slice) -> Floats:
         """Beside single precision, times that it cannot tell apart take the value of the first column with one."""
@@ -174,13 +182,13 @@ class Clock:
         if large.any() and values[large].min() > 2 * values[np.isfinite(values) & ~large].max(initial=0):
             remedy = (
                 f"If it is a date, give it a date format, as {self._origin!r} has.",
-                Sentence("If it is a code for never, name it with {option.no_switch}."),
+                Sentence("In a column that may be empty, name a code for never with {option.no_switch}."),
             )
             table.refuse(name, large, "has a number that looks like a date's serial, and not a time,", remedy)
 
     def _days(self, table: Table, name: str) -> Floats:
-        if not table.holds_dates(name) and not np.nanmax(table.numbers(name), initial=0) > 1e7:
-            return table.numbers(name)
+        if not table.holds_dates(name) and not np.nanmax(_serials(table, name), initial=0) > 1e7:
+            return _serials(table, name)
         column = table.column(name)
         days = column.days(self._given_order or self._order(table, name))
         remedy = ("Write whole dates, such as 2024-03-01.", Sentence("Check {option.date_order} too."))
@@ -196,19 +204,20 @@ class Clock:
         proven = [order for order in ("dmy", "mdy") if order in evidence]
         if len(proven) == 1:
             return proven[0]
-        fault = (
-            f"The dates mix day-first ({evidence['dmy']}) and month-first ({evidence['mdy']}) order"
-            if proven
-            else f"In column {table.find(name)!r}, {evidence['either']} could be day first or month first"
-        )
-        raise eq.DataError(Message(f"{fault}.", Sentence("Say which, dmy or mdy, with {option.date_order}.")))
+        if proven:
+            raise eq.DataError(
+                f"The dates mix day-first ({evidence['dmy']}) and month-first ({evidence['mdy']}) order. Write them "
+                "all in one order, or as 2024-03-01."
+            )
+        cause = f"In column {table.find(name)!r}, {evidence['either']} could be day first or month first."
+        raise eq.DataError(Message(cause, Sentence("Say which, dmy or mdy, with {option.date_order}.")))
 
     @functools.cached_property
     def _start(self) -> HostArray:
         assert self._origin
         table, origin = self._table, self._origin
         table.refuse(origin, table.column(origin).void, "is missing", "Fill in the date.")
-        if not table.holds_dates(origin) and not _LEAST_SERIAL < np.median(table.numbers(origin)) < 3e7:
+        if not table.holds_dates(origin) and not _LEAST_SERIAL < np.median(_serials(table, origin)) < 3e7:
             raise eq.DataError(
                 Sentence("Column {!r} does not hold dates, so it cannot be the {option.origin}.", origin)
             )
@@ -221,9 +230,27 @@ class Clock:
         if self.is_date(table, time):
             return 1
         self.require_days()
-        if fold(time) != "aval" or not (self._origin and table.first_present("ADT")):
+        ended = date_or_datetime(table, "ADT")
+        if fold(time) != "aval" or not (self._origin and ended):
             return 1
-        shift = table.numbers(time) + self.aval_delay - (self._days(table, "ADT") - self._start)
+        shift = table.numbers(time) + self.aval_delay - (self._days(table, ended) - self._start)
+        if table.is_readable("ADTM") and np.any(np.abs(shift - np.round(shift)) > 1e-6):  # AVAL counts the hours too
+            shift += _part_of_day(table, self._origin) - _part_of_day(table, "ADTM")
+            shift = np.where(np.abs(shift - np.round(shift)) < _ROUNDING, np.round(shift), shift)
         first_day = int(np.nanmedian(shift) != 0)
-        table.refuse(time, np.abs(shift - first_day) > 1e-6, f"is not ADT − {self._origin} + {first_day}", _ONE_UNIT)
+        fault = f"is not {ended} − {self._origin} + {first_day}"
+        table.refuse(time, np.abs(shift - first_day) > 1e-6, fault, self._one_unit())
         return first_day
+
+
+def _serials(table: Table, name: str) -> Floats:
+    """Dates that have lost their format. A datetime's serial counts seconds, or in Excel fractions of a day."""
+    serials = table.numbers(name)
+    if not fold(name).endswith("dtm"):
+        return serials
+    in_seconds = (serials > _LEAST_SERIAL * _DAY) & (serials < 10 * _LEAST_SERIAL * _DAY)
+    return np.floor(np.where(in_seconds, serials / _DAY, serials))
+
+
+def _part_of_day(table: Table, name: str) -> Floats:
+    return np.nan_to_num(table.convert(name, seconds_into_day)) / _DAY

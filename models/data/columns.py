@@ -15,6 +15,7 @@ from ..files.table import Table
 from ..sentences import Sentence
 from .covariates import Covariate, read_covariate, read_with_gaps
 from .design import Covariates, Design, design, used_columns
+from .formulas import require_no_code
 from .further_times import FurtherTimes
 from .likely import likely_columns
 from .options import ID_NAMES
@@ -38,6 +39,9 @@ class Columns:
 
     def design(self, covariates: Covariates) -> Design:
         return design(self._table, covariates, self._covariate)
+
+    def require_no_code(self, formula: str) -> None:
+        require_no_code(self._table, formula)
 
     def values(self, name: str) -> Covariate:
         """One covariate: numbers, or a factor."""

@@ -86,11 +86,12 @@ def _holds_numbers(table: Table, name: str) -> bool:
         return False
     if numeric.all():
         if _is_code(name, table.texts(name)) and len(np.unique(values)) > 2:
+            term = name if str(name).isidentifier() else f"`{name}`"
             warn(
                 f"The covariate {name!r} looks like a code, but was read as a number, with one slope.",
                 DataWarning,
                 subject=name,
-                remedy=f"For a factor, write C({name}) in a formula.",
+                remedy=f"For a factor, write C({term}) in a formula.",
             )
         return True
     # A measurement with a stray word is a mistake; a few codes such as 1, 2 and >2 are a factor.

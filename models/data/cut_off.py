@@ -9,6 +9,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Flags, Floats
+from ..files.adam import is_adam
 from ..files.column import Column, Declared
 from ..files.dates import looks_like_date
 from ..files.numbers import parse_number
@@ -45,7 +46,7 @@ def with_common_cut_off(table: Table, options: TrialOptions) -> tuple[Table, Tri
     cell = common_cut_off(text)
     if cell is None:
         return table, options
-    if isinstance(cell, str) and not (options.origin or table.first_present("AVAL", "ADT")):
+    if isinstance(cell, str) and not (options.origin or is_adam(table)):
         cause = Sentence("{option.censor_time} is a date, so each patient's cut-off needs the date of randomisation.")
         raise eq.DataError(
             Message(cause, Sentence("Name that column with {option.origin}."), likely_columns(table, "origin"))

@@ -9,7 +9,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Flags, Floats, Ints
-from ..files.adam import identifiers
+from ..files.adam import date_or_datetime, identifiers
 from ..files.table import Table
 from ..messages import DataWarning, Message, listed, warn
 from ..sentences import Sentence
@@ -146,7 +146,9 @@ def _rows(history: History, keep: Flags) -> History:
 
 def _default_start(table: Table, clock: TrialClock) -> str:
     """ADT comes before ADY, which may count from the first dose and not from randomisation."""
-    dated = ["ADT", "ADY"] if clock.origin else ["ADY", "ADT"]
+    dates = date_or_datetime(table, "ADT") or "ADT"
+    lacks_times = dates == "ADTM" and table.column(dates).void.any()  # as where only the day is known
+    dated = [dates, "ADY"] if clock.origin and not lacks_times else ["ADY", dates]
     if found := table.first_present(*START_NAMES, *dated):
         return found
     raise eq.DataError(

@@ -22,12 +22,12 @@ def start_column(table: Table, id: str | None, options: TrialOptions, has_long: 
     start = table.first_present(*([options.long_start] if options.long_start else START_NAMES))
     if not (start and id) or table.missing(id).any():
         return None
-    if options.origin and table.find(options.origin) == table.find(start):
+    if options.origin and table.is_readable(start) and table.find(options.origin) == table.find(start):
         return None
     if options.long_start and not has_long:
         return start
-    patient = pd.factorize(identifiers(table, id, unique=False))[0]
-    return start if _differs(table, start, patient).any() else None
+    ids = identifiers(table, id, unique=False)
+    return start if ids.has_duplicates and _differs(table, start, pd.factorize(ids)[0]).any() else None
 
 
 def one_row_each(rows: Table, start: str, time: str, event: str, arm: str, options: TrialOptions) -> Table:
@@ -83,7 +83,7 @@ def _marking_changes(rows: Table, patient: Ints) -> Table:
     """So that a column which changes is not taken for a baseline covariate without a word."""
     declared, continues = dict(rows.declared), np.diff(patient) == 0
     for name in rows.readable():
-        cells = rows.frame[name].astype(str).fillna("").to_numpy()
+        cells = rows.column(name).factorized[0]
         if np.any(continues & (cells[1:] != cells[:-1])):
             declared[name] = dataclasses.replace(rows.column(name).declared, varies=True)
     return dataclasses.replace(rows, declared=declared)

@@ -76,7 +76,8 @@ def likely_columns(table: Table, part: str, taken: frozenset[str] = frozenset())
     wanted, sample = _PARTS[part], table.subset(np.arange(min(len(table), _SAMPLE)))
     free = [name for name in sample.readable() if name not in taken and fold(name) not in ID_NAMES]
     named = [name for name in free if re.search(wanted.name, fold(name)) and wanted.possible(sample.column(name))]
-    unnamed = [name for name in free if name not in named and not _HAS_ANOTHER_MEANING.fullmatch(fold(name))]
+    passed_over = {*named, *(name for name in free if _HAS_ANOTHER_MEANING.fullmatch(fold(name)))}
+    unnamed = [name for name in free if name not in passed_over]
     others = [name for name in unnamed if wanted.typical(sample.column(name))]
     shown = [repr(name) for name in [*named, *others][:_MOST]]
     return f"Likely columns for {wanted.meaning}: {listed(shown)}." if shown else ""

@@ -55,8 +55,8 @@ class TrialOptions:
             choose("rule for values on one day", self.same_day, RULES)
         if self.long_treatment and self.switch_time:
             raise eq.DataError(Sentence("{option.long_treatment} replaces {option.switch_time}. Give one of them."))
-        if not self.switch_time and (self.switched or self.no_switch is not None):
-            raise eq.DataError(Sentence("{option.switched} and {option.no_switch} need {option.switch_time} too."))
+        if self.switched and not self.switch_time:
+            raise eq.DataError(Sentence("{option.switched} needs {option.switch_time} too."))
 
     @property
     def later_times(self) -> list[str]:

@@ -63,7 +63,7 @@ def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Pa
     found = _tables(whole, long, options)
     arm = periods.randomised_arm(found.table, found.arm, named=bool(options.arm))
     table, in_control, arms = population.two_arms(found.table, arm, options.control, options.experimental)
-    adam.warn_of_flags(table, options.subset or (), population.flag_remedy)
+    population.warn_of_flags(table, options.subset)
     named = [found.arm, arm, found.time, found.event, *options.later_times, table.id, options.switched]
     reserved = frozenset(table.find(name) for name in named if name)
 
@@ -74,11 +74,13 @@ def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Pa
     switches = _switches(table, history, clock, options, arms, in_control, end)
     progression = cut_off = subsequent = np.full(len(table), np.inf)
     if options.progression_time:
-        progression = switch_times.read_times_above_0(table, clock, options.progression_time, options.no_switch)
+        progression = switch_times.read_times_above_0(
+            table, clock, options.progression_time, options.no_switch, switches
+        )
     if options.censor_time:
         cut_off = check_times(table, options.censor_time, clock.read(options.censor_time), required=True)
     if options.subsequent_time:
-        subsequent = switch_times.read_times_above_0(table, clock, options.subsequent_time, options.no_switch)
+        subsequent = switch_times.read_times_above_0(table, clock, options.subsequent_time, options.no_switch, switches)
         note_subsequent_therapy(table.find(options.subsequent_time), subsequent, in_control)
     switch_times.warn_if_unused(table, options)
     clock.warn_of_disagreements()
@@ -146,7 +148,7 @@ def _history(found: _Tables, table: Table, whole: Table, clock: TrialClock, opti
     history = History.of(found.long, found.long_start, ids, known, clock, options.same_day)
     if found.long.first_present("PARAMCD"):
         measured = history.table.subset(~adam.baseline_rows(history.table))
-        adam.warn_of_flags(measured, options.subset or (), population.flag_remedy, "rows of the long table")
+        population.warn_of_flags(measured, options.subset, "rows of the long table")
     return history
 
 
@@ -191,7 +193,9 @@ def _check_against_the_end(patients: Patients, table: Table, time: str, options:
     names = (options.switch_time, options.progression_time, options.subsequent_time)
     for name, times in zip(names, (first_switch, patients.progression, patients.subsequent), strict=True):
         if name and times is not None:
-            remedy = f"Correct it or {time!r}; leave it empty if it did not happen during follow-up."
+            is_flagged = options.switched and name == options.switch_time
+            undo = f"set {options.switched!r} to no" if is_flagged else "leave it empty"
+            remedy = f"Correct it or {time!r}; {undo} if it did not happen during follow-up."
             table.refuse(name, np.isfinite(times) & (times > end), "is after the end of follow-up", remedy)
     if options.censor_time and patients.cut_off is not None:
         remedy = f"Correct it or {time!r}."

@@ -1,5 +1,6 @@
 """Which rows are analysed: those of the subset, of one endpoint, and of the two arms."""
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -39,10 +40,15 @@ def select_rows(table: Table, long: Table | None, subset: dict[str, object]) -> 
     return _in_subset(table, own, "rows"), long
 
 
-def flag_remedy(name: str) -> str:
-    return Sentence(
-        "To leave them out, keep {} = {} with {option.subset}.", name, "1" if fold(name).endswith("n") else "Y"
-    )
+def warn_of_flags(table: Table, subset: dict[str, object] | None, rows: str = "rows") -> None:
+    adam.warn_of_flags(table, subset or (), functools.partial(_how_to_keep, table), rows)
+
+
+def _how_to_keep(table: Table, flag: str) -> str:
+    spellings = table.subset(table.truths(flag) == 1).texts(flag)
+    if not spellings:
+        return "Check that these are the rows that you mean to analyse."
+    return Sentence("To leave them out, keep {} = {} with {option.subset}.", flag, ",".join(spellings))
 
 
 def default_arm(table: Table, control: object) -> str:
@@ -50,8 +56,8 @@ def default_arm(table: Table, control: object) -> str:
     planned = table.first_present("TRT01P", "TRTP")
     if not table.first_present("arm"):
         return planned or ("TRT01P" if table.first_present("AVAL") else "arm")
-    if planned is None:
-        return "arm"
+    if planned is None or not table.is_readable("arm"):
+        return planned or "arm"
     names = _OBVIOUS_CONTROL if control is None else [control]
     in_planned, in_arm = (any(table.equals(column, name).any() for name in names) for column in (planned, "arm"))
     alike = np.array_equal(table.column(planned).distinct.positions, table.column("arm").distinct.positions)

@@ -8,6 +8,7 @@ import pandas as pd
 from ..arrays import Flags, Floats, Ints
 from ..files import adam
 from ..files.column import Column
+from ..files.dates import seconds_into_day
 from ..files.table import Table
 from ..messages import Advice, DataWarning, warn
 from ..sentences import Sentence
@@ -15,7 +16,6 @@ from ..sentences import Sentence
 RULES = ["first", "last", "mean", "lowest", "highest"]
 HOW_TO_SETTLE = Sentence("To take the first, last, mean, lowest or highest, say so with {Trial.same_day}.")
 _SUMMARIES = {"mean": "mean", "lowest": "min", "highest": "max"}
-_TIME_OF_DAY = r"(?:^|[T :])(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AaPp][Mm])?(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$"
 
 
 def visits(patient: Ints, start: Floats) -> Ints:
@@ -48,7 +48,11 @@ def settled(table: Table, name: str, visit: Ints, rule: str | None, what: str) -
 
 def _remedy(table: Table, visit: Ints, clash: Flags) -> Advice:
     if differing := adam.qualifiers(table.subset(clash), pd.Index(visit[clash])):
-        return f"Those rows differ in {differing}.", Sentence("Choose among them with {Trial.subset}."), HOW_TO_SETTLE
+        choose = Sentence(
+            "Keep one kind of row in the table. For an analysis flag, or a column that the patients' own table lacks, "
+            "{Trial.subset} does that."
+        )
+        return f"Those rows differ in {differing}.", choose, HOW_TO_SETTLE
     return HOW_TO_SETTLE
 
 
@@ -84,9 +88,4 @@ def _seconds(table: Table, name: str) -> Floats:
     column = table.column(name)
     if column.kind == "number":
         return table.maybe_numbers(name)
-    parts = pd.Series(column.distinct.texts, dtype=object).str.extract(_TIME_OF_DAY)
-    hour, minute, second = (parts[k].astype(float) for k in range(3))
-    half = parts[3].map(lambda text: str(text).lower())
-    hour = hour.where(~half.isin(["am", "pm"]), hour % 12 + 12 * (half == "pm"))
-    seconds = 3600 * hour + 60 * minute + second.fillna(0)
-    return np.append(seconds.to_numpy(dtype=np.float64), np.nan)[column.distinct.positions]
+    return column.convert(seconds_into_day)

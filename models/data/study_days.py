@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Flags, Floats, HostArray
+from ..files.adam import date_or_datetime
 from ..files.cells import fold
 from ..files.table import Table
 from ..messages import DataWarning, warn
@@ -42,7 +43,8 @@ def since_origin(
     unknown = np.isnan(anchor) & ~(is_own_row & (usual == 0))
     first_dose = clock.since_origin("TRTSDT", table, patient)
     first_dose = np.where(np.isnan(first_dose), clock.since_origin("TRTSDT")[patient], first_dose)
-    _warn_of_first_dose(table, name, twin, unknown & _moved(first_dose, values), clock)
+    dosed = date_or_datetime(table, "TRTSDT") or date_or_datetime(patients, "TRTSDT")
+    _warn_of_first_dose(table, name, dosed, unknown & _moved(first_dose, values), clock)
     return days + np.nan_to_num(anchor), ~np.isnan(anchor)
 
 
@@ -73,7 +75,7 @@ def _anchor_of_ady(clock: Clock, patients: Table) -> Floats:
 
 def _day_one_of_ady(clock: Clock, patients: Table) -> Floats:
     ended = clock.since_origin("ADT")
-    if np.isnan(ended).all() or not patients.first_present("ADY"):
+    if np.isnan(ended).all() or not patients.is_readable("ADY"):
         return np.full(len(patients), np.nan)
     return ended - _elapsed(patients.maybe_numbers("ADY"))
 
@@ -81,19 +83,23 @@ def _day_one_of_ady(clock: Clock, patients: Table) -> Floats:
 def _note_dated(table: Table, name: str, twin: str, rows: Flags, clock: Clock) -> None:
     if rows.any():
         cause = table.describe(name, rows, f"does not have {clock.origin!r} as its day 1")
-        cause += f" These {rows.sum()} times were taken from the dates in {table.find(twin)!r}."
+        dated = table.find(str(date_or_datetime(table, twin)))
+        cause += f" These {rows.sum()} times were taken from the dates in {dated!r}."
         warn(cause, DataWarning, subject=table.find(name), severity="note")
 
 
 def _warn_of_borrowed(table: Table, name: str, rows: Flags, clock: Clock) -> None:
     if rows.any():
         cause = table.describe(name, rows, f"was moved to count from {clock.origin!r}")
-        cause += " It was taken to share its day 1 with the patient's ADY, which ADT shows to count from another day."
+        cause += (
+            " It was taken to share its day 1 with the patient's ADY, which its dates show to count from another day."
+        )
         warn(cause, DataWarning, subject=table.find(name), remedy="If it does not, give its dates in its place.")
 
 
-def _warn_of_first_dose(table: Table, name: str, twin: str, rows: Flags, clock: Clock) -> None:
+def _warn_of_first_dose(table: Table, name: str, dosed: str | None, rows: Flags, clock: Clock) -> None:
     if rows.any():
-        cause = table.describe(name, rows, f"may count from 'TRTSDT', which differs from {clock.origin!r},")
+        cause = table.describe(name, rows, f"may count from {dosed!r}, which differs from {clock.origin!r},")
         cause += f" It was read as counting from {clock.origin!r}."
-        warn(cause, DataWarning, subject=table.find(name), remedy=f"If it does not, add its dates as {twin}.")
+        remedy = f"If it does not, add its dates as {date_column(name)}."
+        warn(cause, DataWarning, subject=table.find(name), remedy=remedy)

@@ -23,9 +23,9 @@ def read_switch_times(table: Table, clock: Clock, name: str, options: TrialOptio
         fault = f"is missing, although {options.switched!r} marks a switch,"
         table.refuse(name, did & ~np.isfinite(times), fault, "Fill it in.")
     else:
-        times = _times_or_never(table.emptied(name, never), clock, name)
+        times = _times_or_never(table.emptied(name, never), clock, name, options.no_switch)
         remedy = (
-            Sentence("If 0 always means never, set {option.no_switch} to 0."),
+            _if_0_is_never(table, name, times, is_free=options.no_switch is None),
             Sentence(
                 "If a column says who switched, name it with {option.switched}: 0 then means at once for those who did."
             ),
@@ -34,25 +34,27 @@ def read_switch_times(table: Table, clock: Clock, name: str, options: TrialOptio
     return np.where(np.isnan(times), np.inf, check_times(table, name, times, required=False))
 
 
-def read_times_above_0(table: Table, clock: Clock, name: str, no_switch: object) -> Floats:
+def read_times_above_0(table: Table, clock: Clock, name: str, no_switch: object, switches: Floats) -> Floats:
+    """A 0 among the `switches` means at once, and so cannot become the code for never."""
     times = read_further_times(table, clock, name, no_switch)
-    remedy = Sentence(
-        "If 0 means never, leave those cells empty or set {option.no_switch} to 0; otherwise give a time above 0."
-    )
+    is_free = no_switch is None and not np.any(switches == 0)
+    remedy = (_if_0_is_never(table, name, times, is_free), "Otherwise give a time above 0.")
     table.refuse(name, times == 0, "is 0, which could mean never,", remedy)
     return times
 
 
 def read_further_times(table: Table, clock: Clock, name: str, no_switch: object) -> Floats:
     """Infinity for never."""
-    times = _times_or_never(table.emptied(name, _coded_never(table, name, no_switch)), clock, name)
+    times = _times_or_never(table.emptied(name, _coded_never(table, name, no_switch)), clock, name, no_switch)
     return np.where(np.isnan(times), np.inf, check_times(table, name, times, required=False))
 
 
 def warn_if_unused(table: Table, options: TrialOptions) -> None:
     """Warn if no cell has the code for never, since the file may then use another."""
     names = [name for name in (options.switch_time, options.progression_time, options.subsequent_time) if name]
-    if options.no_switch is not None and not any(_coded_never(table, name, options.no_switch).any() for name in names):
+    if options.no_switch is None or not names:  # an analysis may name a further column of times
+        return
+    if not any(_coded_never(table, name, options.no_switch).any() for name in names):
         warn(
             Sentence(
                 "No cell of {} is {!r}, which {option.no_switch} names.",
@@ -117,14 +119,24 @@ def _as_number(code: object) -> float | None:
         return None
 
 
-def _times_or_never(table: Table, clock: Clock, name: str) -> Floats:
+def _if_0_is_never(table: Table, name: str, times: Floats, is_free: bool) -> str:
+    """There is one code for never, and `is_free` says that 0 could be it. A date can give time 0 without being 0."""
+    if is_free and _coded_never(table, name, 0)[times == 0].all():
+        return Sentence("If 0 always means never, set {option.no_switch} to 0.")
+    return "If it means never, leave those cells empty."
+
+
+def _times_or_never(table: Table, clock: Clock, name: str, no_switch: object) -> Floats:
     if (coded := coded_missing(table.column(name))).any():
+        remedy = "If it does mean never, leave those cells empty."
+        if no_switch is None and len(table.column(name).shown(coded)) == 1:
+            remedy = Sentence("If the code does mean never, name it with {option.no_switch}.")
         warn(
             f"{table.describe(name, coded, 'has a coded missing value')} It may mean that the time is unknown, but "
             f"these {coded.sum()} patients were analysed as if it meant never.",
             DataWarning,
             subject=table.find(name),
-            remedy=("Fill in the times.", Sentence("If the code does mean never, name it with {option.no_switch}.")),
+            remedy=("Fill in the times.", remedy),
             severity="serious",
         )
     return clock.read(name, table)

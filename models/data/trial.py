@@ -16,7 +16,7 @@ import pandas as pd
 from ..arrays import Flags, Floats, read_only
 from ..files import adam
 from ..files.cells import fold
-from ..files.formats import FilePath, Format, read_table
+from ..files.formats import FilePath, Format, read_further_table, read_table
 from ..files.missing_cells import with_missing
 from ..files.table import Table
 from ..messages import collected, own_options, worded_for
@@ -64,7 +64,8 @@ class Trial:
         subsequent_time: When the patient started a therapy that is neither arm's; empty for never. The weighting and
             two-stage methods, per-protocol and censoring take the earlier of it and the switch, in both arms. The
             other methods take it as part of the treatment.
-        no_switch: The value of `switch_time` that means never, such as 0 or `".a"`.
+        no_switch: The value that means never, such as 0 or `".a"`, in `switch_time`, `progression_time` and
+            `subsequent_time`.
         switched: A column that says who switched. Only their `switch_time` is read, and 0 means at once.
         event_value: The value of `event` that marks an event, for codings other than 0/1 and Yes/No.
         censored: In place of `event`: a column with 0 for the event and any positive value for censoring.
@@ -74,8 +75,8 @@ class Trial:
         complete_cases: Let each analysis leave out patients with a missing covariate or time-varying confounder, and
             report how many.
         long: A table with the `id` column and a row for each change during follow-up, or an ADaM findings data set.
-        long_start: Its column of the times from which each row holds; by default `start`, `tstart`, `ADT` or `ADY`.
-            Without `long`, the starts of the (start, stop] rows of `frame`.
+        long_start: Its column of the times from which each row holds; by default `start`, `tstart`, `ADT`, `ADTM`
+            or `ADY`. Without `long`, the starts of the (start, stop] rows of `frame`.
         long_treatment: Its column of the treatment taken, by the arms' labels; in place of `switch_time`.
         time_unit: The unit of the times, such as `"days"`, for the report. It converts nothing.
         same_day: Which value counts where the long table has several for one patient and time: `"first"`,
@@ -220,11 +221,10 @@ class Trial:
         with worded_for([*inspect.signature(cls.read).parameters, *inspect.signature(cls).parameters]):
             with collected(noticed):
                 wanted = _wanted_names(keywords)
-                tables = {
-                    role: read_table(source, wanted, form, sheet if role == "main" else None)
-                    for role, source in sources.items()
-                    if source is not None
-                }
+                tables = {"main": read_table(path, wanted, form, sheet)}
+                for role in ("adsl", "long"):
+                    if sources[role] is not None:
+                        tables[role] = read_further_table(sources[role], wanted, form)
                 if missing is not None:
                     tables = dict(zip(tables, with_missing(list(tables.values()), missing), strict=True))
                 table = _endpoint(tables["main"], paramcd, checked_subset(keywords.get("subset")) or {})

@@ -7,6 +7,7 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import Floats, HostArray
+from ..files.adam import date_or_datetime, is_adam
 from ..files.cells import fold
 from ..files.table import Table
 from ..messages import DataWarning, Message, warn
@@ -65,7 +66,8 @@ class TrialClock(Clock):
             return
         adam_dates.note_imputed(table, origin)
         if not self._options.origin:
-            adam_dates.warn_if_not_randomisation(table, origin, self.since_origin("RANDDT"))
+            is_movable = may_be_days(stated_unit(table, self._end))
+            adam_dates.warn_if_not_randomisation(table, origin, self.since_origin("RANDDT"), is_movable)
         if fold(self._end) == "aval":
             unit = DAYS if self.counts_days else self._options.time_unit
             adam_dates.warn_if_not_the_span(table, self._end, origin, self.since_origin("ADT") - self.aval_delay, unit)
@@ -82,17 +84,19 @@ class TrialClock(Clock):
             return 0.0
         shown_by_dates = any(np.all(unexplained == delay - first_day) for first_day in (0, 1))
         known_as_days = day_one.known_as_days(table, "AVAL", self._options.time_unit)
-        cause = table.describe("STARTDT", delay != 0, f"differs from {table.find(self.origin)!r}")
+        started = table.find(str(date_or_datetime(table, "STARTDT")))
+        cause = table.describe(started, delay != 0, f"differs from {table.find(self.origin)!r}")
         if not (may_be_days(stated) and (shown_by_dates or known_as_days)):
+            ended = date_or_datetime(table, "ADT") or "ADT"
             raise eq.DataError(
                 Message(
                     f"{cause} AVAL counts from it, and is not known to be in days.",
-                    Sentence("Give the end of follow-up as a date, such as ADT, with {option.time}."),
-                    Sentence("If AVAL is in days, say so with {option.time_unit}."),
+                    Sentence("Give the end of follow-up as a date, such as {}, with {option.time}.", ended),
+                    Sentence("If AVAL is in days, say so with {option.time_unit}.") if may_be_days(stated) else "",
                 )
             )
         cause += f" AVAL counts from it, and the days between them were added, to count from {self.origin!r}."
-        warn(cause, DataWarning, subject=table.find("STARTDT"), severity="note")
+        warn(cause, DataWarning, subject=started, severity="note")
         self.counts_days = True
         return delay
 
@@ -109,10 +113,10 @@ class TrialClock(Clock):
 
     def _counts_study_days(self, name: str, table: Table, patient: HostArray | slice) -> bool:
         is_long_ady = fold(name) == "ady" and not isinstance(patient, slice)
-        return bool(is_long_ady or self._patients.first_present("AVAL", "ADT")) and is_study_day(table, name)
+        return (is_long_ady or is_adam(self._patients)) and is_study_day(table, name)
 
 
 def _has_day_zero(table: Table, name: str, patient: HostArray | slice) -> bool:
     """A long table with a day 0, and no dates to place it by, holds plain times since randomisation."""
     in_long_table = not isinstance(patient, slice)
-    return in_long_table and not table.first_present(date_column(name)) and bool(np.any(table.numbers(name) == 0))
+    return in_long_table and not date_or_datetime(table, date_column(name)) and bool(np.any(table.numbers(name) == 0))

@@ -10,7 +10,7 @@ import eqsolve as eq
 
 from ..files.cells import fold
 from ..files.table import Table
-from ..messages import Message, listed
+from ..messages import Advice, Message, listed
 from ..sentences import Sentence
 
 DAYS = "days"
@@ -42,12 +42,13 @@ def time_unit(table: Table, time: str, in_days: bool, given: object) -> str | No
     if not isinstance(given, str) or not 0 < len(given.strip()) <= 20:
         raise eq.DataError(Sentence("{option.time_unit} is a word such as days or months, not {!r}.", given))
     if known in _SPELLINGS and _standard(given) in _SPELLINGS.keys() - {known}:
-        raise eq.DataError(
-            Message(
-                f"The times are in {known}, as {source}, and not in {given.strip()}.",
-                Sentence("Leave out {option.time_unit}, which names the unit and converts nothing."),
+        remedy: Advice = Sentence("Leave out {option.time_unit}, which names the unit and converts nothing.")
+        if in_days:  # to leave it out would then mix two units in silence
+            remedy = (
+                f"If any column holds numbers of {given.strip()}, give it in days or as dates.",
+                Sentence("Then leave out {option.time_unit}, which names the unit and converts nothing."),
             )
-        )
+        raise eq.DataError(Message(f"The times are in {known}, as {source}, and not in {given.strip()}.", remedy))
     return _standard(given)
 
 
@@ -76,7 +77,7 @@ def may_be_days(stated: Stated | None) -> bool:
 
 
 def _unit_in(table: Table, name: str, unit_of: Callable[[str], str | None]) -> Stated | None:
-    if not table.first_present(name) or fold(name) not in map(fold, table.readable()):
+    if not table.is_readable(name):
         return None
     units = sorted(set(filter(None, map(unit_of, table.texts(name)))))
     recognised = [unit for unit in units if unit in _SPELLINGS]

@@ -83,5 +83,7 @@ def _filled(frame: pd.DataFrame, weightless: Flags, kept: list[Any]) -> pd.DataF
     for k, (name, column) in enumerate(frame.items()):
         gaps, donors = column.isna().to_numpy() & weightless, np.flatnonzero(column.notna().to_numpy() & ~weightless)
         if gaps.any() and len(donors) and name not in [one for one in kept if isinstance(one, str)]:
-            filled.iloc[gaps, k] = column.iloc[np.resize(donors, gaps.sum())].to_numpy()
+            source = np.arange(len(frame))
+            source[gaps] = np.resize(donors, gaps.sum())
+            filled.isetitem(k, column.iloc[source].set_axis(frame.index))
     return filled
