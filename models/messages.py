@@ -175,5 +175,5 @@ def collected(texts: list[str], show: bool = True) -> Iterator[None]:
 
 
 def printable(text: str) -> str:
-    """Text without the control characters by which a file could command a terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
+    """Text without the control characters by which a file could command a terminal, and those that UTF-8 lacks."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", text)

@@ -9,7 +9,7 @@ import eqsolve as eq
 
 from ..data.simulate import simulate
 from ..data.trial import Trial
-from ..report.files import write_whole
+from ..report.files import write_whole, writing
 from ..switching.options import OPTIONS, check
 
 COVARIATES = ["refractory", "lines", "male", "age"]
@@ -32,7 +32,9 @@ def save(trial: Trial, path: Path) -> None:
         raise eq.DataError(f"--save writes CSV, so the name must end in .csv, and {path} does not.")
     content = trial.frame.to_csv(index=False, lineterminator="\n").encode()
     # The manual's examples say trial.csv, which is also a likely name for real data.
-    if path.exists() and path.read_bytes() != content:
+    with writing(path):
+        is_another = path.exists() and path.read_bytes() != content
+    if is_another:
         raise eq.DataError(f"{path} exists and may hold a real trial, so it is not replaced. Choose another name.")
     write_whole(path, content)
     print(

@@ -7,6 +7,7 @@ from typing import Any
 
 import eqsolve as eq
 
+from ..messages import listed
 from ..sentences import Keyword, Sentence
 from ..switching.option import Kind, Option
 
@@ -29,9 +30,11 @@ def from_flag(option: Option, typed: Any) -> Any:
 
 def _names(text: str) -> list[str]:
     """A list with commas. A name that holds one goes in double quotes."""
-    return [
-        name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row if name.strip()
-    ]
+    try:
+        rows = list(csv.reader(text.splitlines(), skipinitialspace=True))
+    except csv.Error as error:
+        raise eq.DataError(f"{listed([text])!r} is not a list of names: {error}. Put commas between them.") from None
+    return [name.strip() for row in rows for name in row if name.strip()]
 
 
 def _numbers(option: Option, text: str) -> list[float]:

@@ -4,6 +4,7 @@ import codecs
 import datetime
 import difflib
 import hashlib
+import os
 import re
 import tomllib
 from collections.abc import Collection, Iterable
@@ -20,8 +21,23 @@ from ..switching.options import OPTIONS
 from .flags import from_flag
 
 _LARGEST = 1_000_000  # bytes
+# No plan needs over three levels, of brackets or of a key's dots. tomllib's memory grows with the square of the dots.
+_DEEPEST = 8
+_LONGEST_WORD = 200  # outside quotes. Python refuses to print a number of thousands of digits
+# TOML's comments and its four kinds of text. One that is left open runs on, so that no part is searched twice.
+_COMMENT_OR_TEXT = re.compile(
+    r"""
+    \#[^\n]*
+    | "{3} (?: [^"\\] | \\. | "(?!"") )*+ "{0,5}
+    | '{3} (?: [^'] | '(?!'') )*+ '{0,5}
+    | " (?: [^"\\\n] | \\. )*+ "?
+    | ' [^'\n]*+ '?
+    """,
+    re.VERBOSE | re.DOTALL,
+)
 _BY_KEY = {option.key: option for option in OPTIONS.values()}
 _PLACE = re.compile(r"\(at line (\d+)")  # tomllib has no attribute for it before Python 3.14
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
 _FOR_A_METHOD = (Use.METHODS, Use.OWN)
 
 
@@ -39,6 +55,7 @@ def read_plan(path: Path, reads_file: bool) -> Plan:
     try:
         raw = _bytes_of(path)
         text = _decoded(raw)
+        _check_nesting(text)
         document = _parsed(text)
         _check_version(document.pop("version", None))
         settings = _settings(document, path.parent, reads_file)
@@ -51,9 +68,14 @@ def read_plan(path: Path, reads_file: bool) -> Plan:
 def require_files(plan: Plan, unless: Collection[str]) -> None:
     """Those that it names must exist, unless a flag names another."""
     for keyword, path in plan.settings.values.items():
-        if OPTIONS[keyword].kind is Kind.PATH and keyword not in unless and not path.exists():
-            cause = f"In the plan {plan.source.file}: `{keyword}` leads to {path}, which does not exist."
-            raise eq.DataError(Message(cause, "A path is relative to the plan itself, and is written with /."))
+        if OPTIONS[keyword].kind is not Kind.PATH or keyword in unless or os.path.exists(path):
+            continue
+        where = f"In the plan {plan.source.file}: `{keyword}`"
+        if _CONTROL_CHARACTER.search(str(path)):  # such as the tab in "data\trial.csv"
+            cause = f"{where} is {str(path)!r}, with a control character."
+            raise eq.DataError(Message(cause, "In a path, write / in place of \\."))
+        cause = f"{where} leads to {path}, which does not exist."
+        raise eq.DataError(Message(cause, "A path is relative to the plan itself, and is written with /."))
 
 
 def _refuse(cause: str, *remedies: str) -> NoReturn:
@@ -81,11 +103,25 @@ def _decoded(raw: bytes) -> str:
         _refuse(f"Line {line} is not UTF-8.", "Save the plan with that encoding.")
 
 
+def _check_nesting(text: str) -> None:
+    """Refuse what would exhaust the parser, before it starts."""
+    bare = _COMMENT_OR_TEXT.sub(lambda found: "\n" * found[0].count("\n"), text)
+    depth = 0
+    for number, line in enumerate(bare.split("\n"), 1):
+        for bracket in re.findall(r"[][{}]", line):
+            depth = depth + 1 if bracket in "[{" else max(depth - 1, 0)
+            if depth > _DEEPEST:
+                _refuse(f"Its brackets are nested too deeply, in line {number}.", "No key takes a list of lists.")
+        for part in re.split(r"[][{}=,]", line):
+            if part.count(".") > _DEEPEST:
+                _refuse(f"Line {number} has a key with too many dots.", "Write key = value, with text in quotes.")
+            if max(map(len, part.split()), default=0) > _LONGEST_WORD:
+                _refuse(f"Line {number} has a key or a number that is far too long.", "Put text in quotes.")
+
+
 def _parsed(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
-    except RecursionError:
-        _refuse("Its brackets are nested too deeply.", "No key takes a list of lists.")
     except ValueError as error:
         lines = text.rstrip().split("\n")
         number = min(int(found[1]), len(lines)) if (found := _PLACE.search(str(error))) else len(lines)
@@ -154,7 +190,7 @@ def _refuse_unknown(key: str, methods: Iterable[str]) -> NoReturn:
         _refuse(f"`{key}` is not a key.", f"Write {negated.key} = false.")
     keys = [option.key for option in OPTIONS.values() if option.use not in (Use.CODE, Use.OUTPUT)]
     remedy = _did_you_mean(key, [*keys, *methods, "version"]) or "The keys are the flags of --help, without dashes."
-    _refuse(f"`{key}` is neither a key nor a method.", remedy)
+    _refuse(f"`{listed([key])}` is neither a key nor a method.", remedy)
 
 
 def _refuse_flags_alone(option: Option, where: str) -> None:
@@ -200,8 +236,8 @@ def _value(option: Option, value: Any, where: str) -> Any:
         _refuse(f"{where} takes {option.kind.value}{or_word}, and not {shown}.")
     if option.runs_code(plain):
         _refuse(f"{where} names a Python file, but a plan runs no code.", f"Give it as the flag --{option.key}.")
-    if option.kind is Kind.PATH and not plain.isprintable():
-        _refuse(f"{where} is {plain!r}, with a control character.", "In a path, write / in place of \\.")
+    if option.kind is Kind.PATH and "\0" in plain:
+        _refuse(f"{where} is {plain!r}, with a control character that no path can hold.", "Remove that.")
     return plain
 
 

@@ -2,67 +2,78 @@
 
 import contextlib
 import dataclasses
+import os
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import eqsolve as eq
 
 from ..data.trial import Trial
 from ..messages import collected, message_of, printable, worded_for
-from ..report import tables
 from ..report.as_json import to_json
-from ..report.files import check_target, check_workbook, write_csv, write_whole
+from ..report.files import writing
 from ..report.reader import CommandUser
-from ..report.recipe import Override, Recipe, Settings, code_flags, command_line, plan_text
+from ..report.recipe import Override, Recipe, Settings, command_line, plan_text
 from ..report.text import to_text
 from ..switching import runner
 from ..switching.answer import Dossier
 from ..switching.dossier import Outputs, dossier_of
 from ..switching.headline import run_with_headline
-from ..switching.option import key_of
 from ..switching.options import OPTIONS, check
-from . import csv_folder, demo
+from . import demo
 from .flags import from_flag
 from .keywords import options_of, reading_keywords
+from .output_files import Finished, require_readable, try_outputs, write_outputs
 from .overrides import overridden
 from .plan import Plan, read_plan, require_files
 from .requests import Requests, requests_for
 
 
 def run(command: str, typed: dict[str, Any]) -> int:
-    """Run `demo` or `analyze`. The exit status is 1 if no method gave a result, and 2 for bad input."""
+    """Run `demo` or `analyze`. The exit status is 1 if no method gave a result, and 2 after an error."""
     reader = CommandUser(reads_file=command == "analyze", flags=frozenset(typed) if "plan" in typed else None)
+    errors: list[eq.EqsolveError] = []
     try:
         with worded_for(None), collected([], show=False):  # every warning is in the output
             flags = {keyword: from_flag(OPTIONS[keyword], value) for keyword, value in typed.items()}
             plan = read_plan(flags["plan"], reader.reads_file) if "plan" in flags else None
             settings, overrides = _settled(command, flags, plan)
             reader = dataclasses.replace(reader, given=frozenset(settings.values))
-            _check_outputs(settings.values)
+            try_outputs(settings.values)
             if demo.only_saves(flags):
                 demo.save(demo.simulated(settings.values), flags["save"])
                 return 0
             with _as_asked_to_run(settings.values):
                 requests = _requests(settings, flags)
+                recipe = _recipe(command, flags, requests.settings, plan, overrides)
                 if "save" in flags:
                     demo.save(requests.additive.follow_up.trial, flags["save"])
                 dossier = _fitted(requests)
-            recipe = Recipe(
-                command=command_line(command, flags),
-                as_run=plan_text(requests.settings, str(flags["write_plan"]) if "write_plan" in flags else None),
-                plan=plan.source if plan else None,
-                overrides=overrides,
-                is_demo=command == "demo",
-            )
             reader = dataclasses.replace(reader, unit=dossier.headline.table.trial.time_unit)
-            output = _rendered(dossier, recipe, reader, settings)
+            results = to_json(dossier, recipe, reader) if "json" in flags else to_text(dossier, recipe, reader)
+            try:
+                errors += write_outputs(Finished(dossier=dossier, recipe=recipe, reader=reader, settings=settings))
+            finally:
+                _print_results(printable(results))
     except eq.EqsolveError as error:
-        print(f"Error: {printable(reader.words(message_of(error)))}", file=sys.stderr)
+        errors.append(error)
+    for one in errors:
+        print(f"Error: {printable(reader.words(message_of(one)))}", file=sys.stderr)
+    if errors:
         return 2
-    print(output)
     return 0 if any(table.estimates() for table in dossier.tables) else 1
+
+
+def _print_results(results: str) -> None:
+    with writing("Standard output"):
+        try:
+            print(results, flush=True)
+        except OSError as error:
+            # Python would try again on its way out, and end in a traceback.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            if not isinstance(error, BrokenPipeError):  # a reader such as head has had enough
+                raise
 
 
 @contextlib.contextmanager
@@ -89,27 +100,29 @@ def _settled(command: str, flags: dict[str, Any], plan: Plan | None) -> tuple[Se
     return settings, overrides
 
 
-def _check_outputs(values: dict[str, Any]) -> None:
-    """Refuse before the analysis what would be refused after it."""
-    inputs = [values[name] for name in ("file", "adsl", "long", "plan") if name in values]
-    taken: dict[Path, str] = {}
-    for name in [name for name in ("report", "csv", "workbook", "write_plan", "save") if name in values]:
-        other = taken.setdefault(check_target(values[name], inputs), name)
-        if other != name:
-            raise eq.DataError(f"--{key_of(other)} and --{key_of(name)} name the same file. Give each its own.")
-    if "workbook" in values:
-        check_workbook(values["workbook"])
-    if "csv_folder" in values:
-        csv_folder.check_early(values["csv_folder"], inputs)
+def _recipe(
+    command: str, flags: dict[str, Any], settings: Settings, plan: Plan | None, overrides: list[Override]
+) -> Recipe:
+    as_run = plan_text(settings, str(flags["write_plan"]) if "write_plan" in flags else None)
+    if "write_plan" in flags:
+        require_readable(as_run)
+    return Recipe(
+        command=command_line(command, flags),
+        as_run=as_run,
+        plan=plan.source if plan else None,
+        overrides=overrides,
+        is_demo=command == "demo",
+    )
 
 
 def _requests(settings: Settings, flags: dict[str, Any]) -> Requests:
     values, options = settings.values, options_of(settings)
-    if "file" in values:
-        trial = Trial.read(values["file"], **reading_keywords(settings))
-        return requests_for(trial, settings, options, flags, implied={})
-    implied = {} if values.keys() & {"covariates", "formula"} else {"covariates": demo.COVARIATES}
-    return requests_for(demo.simulated(values), settings, options, flags, implied)
+    is_demo = "file" not in values
+    trial = demo.simulated(values) if is_demo else Trial.read(values["file"], **reading_keywords(settings))
+    if "formula" in values:
+        trial.columns.require_no_code(values["formula"])
+    implied = {"covariates": demo.COVARIATES} if is_demo and not values.keys() & {"covariates", "formula"} else {}
+    return requests_for(trial, settings, options, flags, implied)
 
 
 def _fitted(requests: Requests) -> Dossier:
@@ -123,29 +136,3 @@ def _fitted(requests: Requests) -> Dossier:
         workbook="workbook" in values,
     )
     return dossier_of(run_with_headline(requests.additive), ratios, outputs)
-
-
-def _rendered(dossier: Dossier, recipe: Recipe, reader: CommandUser, settings: Settings) -> str:
-    """Write the files, and return what is to be printed."""
-    values = settings.values
-    files = {values["csv"]: tables.results_table(dossier, reader)} if "csv" in values else {}
-    if "csv_folder" in values:
-        files |= csv_folder.placed(values["csv_folder"], tables.every_table(dossier, reader))
-    for path, table in files.items():
-        write_csv(table, path)
-    if "write_plan" in values:
-        write_whole(values["write_plan"], recipe.as_run.text)
-        lacking = "".join(f", without {flag}, since a plan runs no code" for flag in code_flags(settings))
-        print(f"Wrote {values['write_plan']}{lacking}", file=sys.stderr)
-    if "report" in values:
-        from ..report.html import to_html  # matplotlib takes long to load
-
-        write_whole(values["report"], to_html(dossier, recipe, reader))
-        print(f"Wrote {values['report']}", file=sys.stderr)
-    if "workbook" in values:
-        from ..report.workbook import workbook  # and so does openpyxl
-
-        assert dossier.extrapolations
-        write_whole(values["workbook"], workbook(dossier.extrapolations, reader, recipe.command))
-        print(f"Wrote {values['workbook']}", file=sys.stderr)
-    return to_json(dossier, recipe, reader) if "json" in values else printable(to_text(dossier, recipe, reader))

@@ -5,6 +5,7 @@ import builtins
 import contextlib
 import dataclasses
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ import eqsolve as eq
 
 from ..arrays import Floats
 from ..files.table import Table
+from ..messages import listed
 from .covariates import Covariate, check_width, levels_of, read_like
+from .formula_syntax import refuse_code, refuse_many_terms, tree_of
 from .predictions import check_factors
 
 _SIZED_ON = 2000
@@ -62,34 +65,59 @@ def _width_on_a_sample(text: str, parsed: Any, table: Table, values: dict[str, C
 
 
 def _build(formula: str, spec: Any, source: Table, values: dict[str, Covariate]) -> Any:
-    from formulaic.errors import FormulaicError
-
     try:
         with np.errstate(all="ignore"):
             frame = pd.DataFrame(values, index=range(len(source)))
             matrix = spec.get_model_matrix(frame, context={}, na_action="ignore", output="numpy")
-    except FormulaicError as error:
-        raise eq.DataError(f"The formula {formula!r} cannot be evaluated: {str(error).splitlines()[0]}") from error
-    if (bad := ~np.isfinite(np.asarray(matrix, dtype=np.float64)).all(axis=1)).any():
-        rows = source.where(np.asarray(bad))
+        is_finite = np.isfinite(np.asarray(matrix, dtype=np.float64)).all(axis=1)
+    except Exception as error:  # a term can raise anything, or give what is no number
+        raise eq.DataError(f"The formula {formula!r} cannot be evaluated: {_first_line(error)}") from error
+    if not is_finite.all():
+        rows = source.where(np.asarray(~is_finite))
         raise eq.DataError(f"The formula {formula!r} is not finite in {rows}. Check its logarithms and divisions.")
     return matrix
 
 
+def require_no_code(table: Table, formula: str) -> None:
+    """Refuse a formula that holds more than a plan's may. Nothing of it is evaluated."""
+    if table.first_present(formula):
+        return
+    with _faults_of_syntax(formula):
+        refuse_many_terms(_as_parsed(table, formula))
+        for expression in _expressions(_parse(table, formula), "python"):
+            refuse_code(expression, table.frame.columns)
+
+
 def _parse(table: Table, formula: str) -> Any:
     from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
 
-    try:
-        parsed = Formula(_with_backticks(table, formula).strip().removeprefix("~"))
-    except (FormulaicError, SyntaxError) as error:
-        raise eq.DataError(
-            f"{formula!r} is neither a column nor a formula: {str(error).splitlines()[0]} For several columns pass a "
-            "list."
-        ) from error
+    with _faults_of_syntax(formula):
+        parsed = Formula(_as_parsed(table, formula))
     if not isinstance(parsed, SimpleFormula):
         raise eq.DataError(f"The formula {formula!r} must hold covariates alone, as in 'age + sex'.")
     return parsed
+
+
+@contextlib.contextmanager
+def _faults_of_syntax(formula: str) -> Iterator[None]:
+    try:
+        yield
+    except eq.EqsolveError:
+        raise
+    except (RecursionError, MemoryError):  # Python's parser raises either
+        raise eq.DataError(f"The formula {listed([formula])!r} is nested too deeply. Simplify it.") from None
+    except Exception as error:  # formulaic lets many kinds through, such as IndexError for empty backticks
+        raise eq.DataError(
+            f"{formula!r} is neither a column nor a formula: {_first_line(error)} For several columns pass a list."
+        ) from error
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0] or type(error).__name__
+
+
+def _as_parsed(table: Table, formula: str) -> str:
+    return _with_backticks(table, formula).strip().removeprefix("~")
 
 
 def _with_backticks(table: Table, formula: str) -> str:
@@ -108,20 +136,28 @@ def _with_backticks(table: Table, formula: str) -> str:
 
 def formula_columns(table: Table, formula: str) -> dict[str, str]:
     """The column behind each name in a formula."""
-    from formulaic.transforms import TRANSFORMS
-
     parsed = _parse(table, formula)
-    names = {str(factor.expr) for term in parsed for factor in term.factors if factor.eval_method.value == "lookup"}
-    for term in parsed:
-        for factor in term.factors:
-            if factor.eval_method.value == "python":
-                names |= {name for name in _names_in(factor.expr) if name not in TRANSFORMS or name in table.frame}
+    names = set(_expressions(parsed, "lookup"))
+    for expression in _expressions(parsed, "python"):
+        with _faults_of_syntax(formula):
+            names |= {name for name in _names_in(expression) if name in table.frame or not _is_provided(name)}
     return {name: table.find(name) for name in sorted(names)}
 
 
+def _expressions(parsed: Any, method: str) -> list[str]:
+    """Return the factors that formulaic finds by "lookup" among the columns, or those that it runs as "python"."""
+    return [str(factor.expr) for term in parsed for factor in term.factors if factor.eval_method.value == method]
+
+
 def _names_in(expression: str) -> set[str]:
-    quoted = re.findall("`([^`]*)`", expression)
-    tree = ast.parse(re.sub("`[^`]*`", "(0)", expression), mode="eval")
+    """Return the names that a term reads, without those that it calls."""
+    tree, quoted = tree_of(expression)
     called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and id(node) not in called}
-    return {*quoted, *(name for name in names if not isinstance(getattr(builtins, name, None), type))}
+    read = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and id(node) not in called]
+    return {quoted.get(name, name) for name in read}
+
+
+def _is_provided(name: str) -> bool:
+    from formulaic.transforms import TRANSFORMS
+
+    return name in TRANSFORMS or isinstance(getattr(builtins, name, None), type)

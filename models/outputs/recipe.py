@@ -28,6 +28,8 @@ def recipe_of(table: Table, ratios: Table | None, report: FilePath) -> Recipe:
         python_only["long table"] = "a table in memory"
     for keyword, value in table.options.given.items():
         said = _as_settings(keyword, value)
+        if said and "formula" in said and _holds_code(table.trial, value):
+            said = None
         if said is None:
             python_only[keyword.replace("_", " ")] = described(value) if keyword == "exposure" else _described(value)
         values |= said or {}
@@ -79,6 +81,14 @@ def _as_settings(keyword: str, value: Any) -> dict[str, Any] | None:
     if value is None:
         return {keyword: "none"}
     return {keyword: _plain(kind, value)} if isinstance(value, str | int | float | np.generic) else None
+
+
+def _holds_code(trial: Trial, formula: str) -> bool:
+    try:
+        trial.columns.require_no_code(formula)
+    except eq.DataError:
+        return True
+    return False
 
 
 def _is_plain(value: Any, solver: type) -> bool:

@@ -6,7 +6,7 @@ import eqsolve as eq
 
 from ..data.selection import is_same_trial
 from ..files.formats import FilePath
-from ..report.files import check_target, write_whole
+from ..report.files import try_target, write_whole
 from ..report.html import to_html
 from ..report.reader import CommandUser
 from ..switching.comparison import Comparison, HazardRatios, table_of
@@ -38,7 +38,7 @@ def write_report(
     belongs = isinstance(hazard_ratios, HazardRatios) and is_same_trial(hazard_ratios.trial, comparison.trial)
     if hazard_ratios is not None and not belongs:
         raise eq.DataError("The hazard ratios must be the result of models.hazard_ratios on the comparison's trial.")
-    check_target(path)
+    try_target(path)
     table = table_of(comparison)
     if seed:
         table = dataclasses.replace(table, options=table.options.changed(seed=seed))

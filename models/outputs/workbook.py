@@ -9,7 +9,7 @@ import eqsolve as eq
 from ..data.selection import is_same_trial
 from ..files.formats import FilePath
 from ..messages import collected, own_options
-from ..report.files import check_workbook, write_whole
+from ..report.files import try_workbook, write_whole, writing
 from ..sentences import Reader
 from ..switching.answer import Extrapolations
 from ..switching.extrapolating import cycle_for, cycle_times, extrapolation_of
@@ -33,7 +33,7 @@ def write_workbook(
 
     every = list(tails) if isinstance(tails, Sequence) else [tails]
     _check(every)
-    check_workbook(path)
+    try_workbook(path)
     if not isinstance(time, int | float | np.number) or not 0 < time < np.inf:
         raise eq.DataError(f"time must be the model's horizon, a number above 0, and not {time!r}.")
     first = every[0]
@@ -45,7 +45,8 @@ def write_workbook(
     whole = Extrapolations(
         trial=trial, time=time, cycle=cycle, level=first.level, found=found, missing={}, about_data=trial.warnings
     )
-    write_whole(path, workbook(whole, Reader()))
+    with writing(path):  # openpyxl keeps its sheets in temporary files
+        write_whole(path, workbook(whole, Reader()))
 
 
 def _check(every: list[ParametricFits]) -> None:

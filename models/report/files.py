@@ -1,9 +1,12 @@
 """Writing output: whole or not at all, never over an input, and with text kept inert."""
 
+import contextlib
 import csv
+import errno
 import os
 import secrets
-from collections.abc import Iterable
+import stat
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Protocol
 
@@ -12,43 +15,98 @@ import pandas as pd
 import eqsolve as eq
 
 from ..files.formats import FilePath, files_read
+from ..messages import listed
+
+_ANYONE_WRITES = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+_MAKE_ROOM = "Free some space, or choose another disk."
+_REMEDIES: dict[int | None, str] = {
+    errno.ENOSPC: _MAKE_ROOM,
+    errno.EDQUOT: _MAKE_ROOM,
+    errno.EFBIG: _MAKE_ROOM,
+    errno.ENAMETOOLONG: "Choose a shorter name.",
+    errno.EINVAL: "Choose a plainer name.",
+    errno.EILSEQ: "Choose a plainer name.",
+}
+
+
+@contextlib.contextmanager
+def writing(path: FilePath) -> Iterator[None]:
+    """Turn what the system refuses into our own error, which names the output."""
+    try:
+        yield
+    except OSError as error:
+        remedy = _REMEDIES.get(error.errno, "Check the folder and its permissions, or choose another.")
+        name = listed([path]) if error.errno == errno.ENAMETOOLONG else path
+        raise eq.DataError(f"{name} cannot be written: {error.strerror or error}. {remedy}") from error
 
 
 def check_target(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
-    """Raise unless `path` is a sensible place for an output."""
-    target = Path(path).resolve()
-    if target.exists() and any(Path(one).exists() and target.samefile(one) for one in (*inputs, *files_read)):
-        raise eq.DataError(f"{path} is an input file, and is never overwritten. Choose another name for the output.")
-    if target.is_dir():
-        raise eq.DataError(f"{path} cannot be written, since it is a folder. Name a file.")
-    if not target.parent.is_dir() or (target.exists() and not target.is_file()):
-        raise eq.DataError(f"{path} cannot be written. Name a file in a folder that exists.")
+    """Return where an output really goes, or refuse that place."""
+    with writing(path):
+        target = _resolved(path)
+        try:
+            mode = target.stat().st_mode
+        except (FileNotFoundError, NotADirectoryError):
+            if not target.parent.is_dir():
+                raise eq.DataError(f"{path} cannot be written. Name a file in a folder that exists.") from None
+            return target
+        if any(os.path.exists(one) and target.samefile(one) for one in (*inputs, *files_read)):
+            raise eq.DataError(
+                f"{path} is an input file, and is never overwritten. Choose another name for the output."
+            )
+    if not stat.S_ISREG(mode):
+        kind = "a folder" if stat.S_ISDIR(mode) else "a device or a pipe"
+        raise eq.DataError(f"{path} cannot be written, since it is {kind}. Name a file.")
+    # Replacing a file asks only its folder. And the administrator may write to any, which would undo its owner's lock.
+    may_write = os.access(target, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
+    if not (may_write and mode & _ANYONE_WRITES):
+        raise eq.DataError(f"{path} is write-protected, so it is not replaced. Choose another name, or allow writing.")
     return target
 
 
-def check_workbook(path: FilePath) -> None:
-    if check_target(path).suffix.lower() != ".xlsx":
+def _resolved(path: FilePath) -> Path:
+    try:
+        return Path(os.path.realpath(path))
+    except (TypeError, ValueError) as error:  # such as for a null character
+        raise eq.DataError(f"{path!r} cannot be the name of a file. Choose a plainer name.") from error
+
+
+def try_target(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
+    """Check a target before a long analysis, also by writing a byte beside it. Nothing is left behind."""
+    target = check_target(path, inputs)
+    with writing(path), _draft(target, b"\n"):
+        return target
+
+
+def try_workbook(path: FilePath) -> None:
+    if try_target(path).suffix.lower() != ".xlsx":
         raise eq.DataError(f"The workbook's name must end in .xlsx, and {path} does not.")
 
 
 def write_whole(path: FilePath, content: str | bytes, encoding: str = "utf-8") -> None:
     """Replace the file in one step, so that a failure leaves the old one as it was."""
     target = check_target(path)
-    draft = target.with_name(f".eqsolve-{secrets.token_hex(6)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content.encode(encoding) if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
+    # A name that came in another encoding holds characters that UTF-8 has not.
+    raw = content.encode(encoding, "backslashreplace") if isinstance(content, str) else content
+    with writing(path), _draft(target, raw) as draft:
         if target.exists():
             draft.chmod(target.stat().st_mode)
         draft.replace(target)
-    except OSError as error:
-        raise eq.DataError(
-            f"{path} cannot be written: {error.strerror}. Check the folder's permissions and space."
-        ) from error
+
+
+@contextlib.contextmanager
+def _draft(target: Path, content: bytes) -> Iterator[Path]:
+    """Put the content on the disk beside the target, and remove it afterwards unless it has been moved."""
+    draft = target.with_name(f".eqsolve-{secrets.token_hex(6)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        yield draft
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 class HasSummary(Protocol):

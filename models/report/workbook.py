@@ -1,5 +1,6 @@
 """The workbook for an economic model. Every cell is a number or inert text, and none is a formula."""
 
+import contextlib
 import io
 import math
 import re
@@ -46,6 +47,20 @@ def workbook(found: Extrapolations, reader: Reader, command: str | None = None) 
         raise eq.DataError(" ".join(["There is no workbook, since no method could be extrapolated.", *reasons]))
     book = openpyxl.Workbook(write_only=True)
     book.properties.creator = "eqsolve"
+    content = io.BytesIO()
+    try:
+        _add_sheets(book, found, reader, command)
+        book.save(content)
+    except OSError:
+        # Each sheet has a temporary file. Left open, it would print a traceback when Python clears it away.
+        for sheet in book.worksheets:
+            with contextlib.suppress(Exception):
+                sheet.close()
+        raise
+    return content.getvalue()
+
+
+def _add_sheets(book: openpyxl.Workbook, found: Extrapolations, reader: Reader, command: str | None) -> None:
     _add(
         book,
         "Read me",
@@ -70,9 +85,6 @@ def workbook(found: Extrapolations, reader: Reader, command: str | None = None) 
     _add(book, "Covariance", _stacked(found, _covariance), 2)
     _add(book, "Draws", _stacked(found, _draws), 2)
     _add(book, "Curves", _stacked(found, _curves), 3)
-    content = io.BytesIO()
-    book.save(content)
-    return content.getvalue()
 
 
 def _read_me(found: Extrapolations, reader: Reader, command: str | None) -> Iterator[tuple[str, Any]]:
