@@ -59,6 +59,7 @@ __all__ = [
     "frozen",
     "gather",
     "in_step",
+    "maximum",
     "memory_budget",
     "on_accelerator",
     "on_grid",

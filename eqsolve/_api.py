@@ -5,7 +5,7 @@ from ._declare.crossing import crossing
 from ._declare.equation import Equation, Nuisance, equation, stack, total
 from ._declare.grid import on_grid
 from ._declare.regression import regressions
-from ._declare.root import Root, fitted, root
+from ._declare.root import Root, fitted, maximum, root
 from ._declare.traced_newton import Status
 from ._errors import (
     ConvergenceError,

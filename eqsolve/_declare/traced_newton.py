@@ -13,7 +13,7 @@ from .._runtime.blocks import on_accelerator
 from .._runtime.linear import NULL_SHARE, RANK_TOLERANCE, eliminate, eliminate_definite, equilibrate
 from .._types import Array
 
-_RUNNING = -1
+RUNNING = -1
 _LEAST_RANK_TOLERANCE = 1e-13
 _LONG_SEARCH, _OVERSHOOT = 50, 0.01
 
@@ -68,7 +68,7 @@ def traced_newton(f: Callable[[Array], Array], start: Array, singular: str, max_
         jacobian, value = jax.jacrev(lambda x: (f(x),) * 2, has_aux=True)(x)
         return _judge(search, x, value, jacobian, singular, max_steps)
 
-    return _outcome(jax.lax.while_loop(lambda search: search.status == _RUNNING, advance, _begin(start)))
+    return _outcome(jax.lax.while_loop(lambda search: search.status == RUNNING, advance, _begin(start)))
 
 
 def newton_for_each(
@@ -78,13 +78,13 @@ def newton_for_each(
     judge = functools.partial(_judge, singular=singular, max_steps=max_steps, definite=True)
 
     def judge_if_running(search: _Search, *point: Array) -> _Search:
-        return jax.tree.map(functools.partial(jnp.where, search.status == _RUNNING), judge(search, *point), search)
+        return jax.tree.map(functools.partial(jnp.where, search.status == RUNNING), judge(search, *point), search)
 
     def advance(searches: _Search) -> _Search:
         x = searches.at.x + searches.damping[:, None] * searches.at.step
         return jax.vmap(judge_if_running)(searches, x, *linearised(x))
 
-    ends = jax.lax.while_loop(lambda searches: (searches.status == _RUNNING).any(), advance, jax.vmap(_begin)(starts))
+    ends = jax.lax.while_loop(lambda searches: (searches.status == RUNNING).any(), advance, jax.vmap(_begin)(starts))
     return jax.vmap(_outcome)(ends)
 
 
@@ -123,7 +123,7 @@ def _times(matrix: Array, vector: Array) -> Array:
 def _begin(start: Array) -> _Search:
     zeros, ones, square = jnp.zeros(start.size), jnp.ones(start.size), jnp.zeros((start.size, start.size))
     origin = _Iterate(start, zeros, square, square, ones, ones, zeros, jnp.array(False))
-    return _Search(origin, jnp.ones(()), jnp.zeros((), int), jnp.full((), _RUNNING, int), jnp.zeros(()), jnp.zeros(()))
+    return _Search(origin, jnp.ones(()), jnp.zeros((), int), jnp.full((), RUNNING, int), jnp.zeros(()), jnp.zeros(()))
 
 
 # Under jit, so that it is traced, batched and lowered once for each size.
@@ -177,7 +177,7 @@ def _judge(
         too_soon = finite & progress & stuck & ~accepted
         tolerance = jnp.where(too_soon, jnp.maximum(tolerance / 10, _LEAST_RANK_TOLERANCE), tolerance)
 
-    status = jnp.where(search.trials + 1 >= max_steps, Status.NOT_CONVERGED, _RUNNING)
+    status = jnp.where(search.trials + 1 >= max_steps, Status.NOT_CONVERGED, RUNNING)
     status = jnp.where((damping < 1e-25) | (stuck & settled & accepted), Status.NO_ROOT, status)
     status = jnp.where(converged, Status.CONVERGED, status)
     if singular == "raise":
