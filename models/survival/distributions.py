@@ -17,6 +17,9 @@ from . import gamma_tail
 
 # Of the parameters, positive times, and the logarithms of a spline's knots.
 OfTime = Callable[[Array, Array, Any], Array]
+# Further out the generalised gamma is all but its limit, which has an edge at the first or the last death. The
+# likelihood is so flat there that the error of the tail's quadrature would make maxima of its own.
+_LARGEST_Q = 20.0
 
 
 class Guess(NamedTuple):
@@ -36,6 +39,7 @@ class Distribution:
     parameters: Their names. One that starts with "log " is a logarithm.
     starts: From a guess, where searches for the maximum begin.
     log_density: Where that is simpler than the slope of the survival function.
+    is_searched: Whether a maximum is looked for at these parameters.
     contains: Distributions that are special cases of it, and so cannot have a higher likelihood.
     """
 
@@ -45,6 +49,7 @@ class Distribution:
     starts: Callable[[Guess], list[list[float]]]
     log_density: OfTime | None = None
     knots: int = 0  # with the two outer ones
+    is_searched: Callable[[Array], Array | bool] = lambda theta: True
     contains: tuple[str, ...] = ()
 
     def hazard(self, theta: Array, time: Array, knots: Any) -> Array:
@@ -193,6 +198,7 @@ _EVERY = [
             [guess.log_median, np.log(1.3 * guess.spread), 0.0],
             [guess.log_median - 0.5 * guess.spread, np.log(1.3 * guess.spread), -1.0],
         ],
+        is_searched=lambda theta: jnp.abs(theta[2]) < _LARGEST_Q,
         contains=("exponential", "weibull", "log-normal", "gamma"),
     ),
     _spline_with(1),

@@ -1,5 +1,6 @@
 """Fitting a distribution to one group of a tally, by the likelihood Σ w (event · log h(stop) − H(stop) + H(start))."""
 
+import functools
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from ..devices import Devices
 from .distributions import LIFETIMES, Distribution, Guess
 from .tally import Tally
 
-_MOST_STEPS = 40
+_MOST_STEPS = 100
 _FEW_SEARCHES, _MANY_SEARCHES, _MOST_CELLS = 4, 104, 1_000_000
 _LEAST_TERMS, _SHARED_TERMS = 32, 1024
 _SHAPES = np.geomspace(0.1, 20, 41)
@@ -47,8 +48,8 @@ def compact_terms(tally: Tally, group: int) -> Terms:
 
 def log_likelihood(distribution: Distribution, theta: Array, terms: Terms, knots: Any) -> Array:
     of_deaths = terms.deaths @ distribution.log_density_at(theta, terms.died_at, knots)
-    total: Array = of_deaths - terms.censored @ distribution.cumulative_hazard(theta, terms.censored_at, knots)
-    return total
+    total = of_deaths - terms.censored @ distribution.cumulative_hazard(theta, terms.censored_at, knots)
+    return jnp.where(distribution.is_searched(theta), total, jnp.nan)
 
 
 def guess_from(terms: Terms) -> Guess:
@@ -102,9 +103,12 @@ class Room(NamedTuple):
         sizes = (self.deaths, self.deaths, self.censored, self.censored)
         stacked = Terms(*(np.zeros((self.searches, size)) for size in sizes))
         for row, one in enumerate(terms):
-            stacked.died_at[row] = stacked.censored_at[row] = one.died_at[0]
+            a_death = one.died_at[np.argmax(one.deaths)]
+            stacked.censored_at[row] = a_death
             for into, values in zip(stacked, one, strict=True):
                 into[row, : len(values)] = values
+            # A spline may have no density where nobody died, and 0 times its logarithm would bar the way uphill.
+            stacked.died_at[row, stacked.deaths[row] == 0] = a_death
         return stacked
 
 
@@ -130,17 +134,17 @@ def _maxima(data: SearchData, w: Array) -> Maxima:
     distribution = LIFETIMES[data.distribution]
 
     def search(terms: Terms, start: Array, knots: Array) -> Maxima:
-        def root(deaths: Array, censored: Array) -> tuple[Array, eq.Root]:
+        def climb(deaths: Array, censored: Array) -> tuple[Array, Array]:
             own = terms._replace(deaths=deaths, censored=censored)
-            score = jax.grad(lambda theta: log_likelihood(distribution, theta, own, knots))
-            found = eq.root(score, start, full_output=True, max_steps=_MOST_STEPS, name=distribution.name)
-            return found.value, found
+            likelihood = functools.partial(log_likelihood, distribution, terms=own, knots=knots)
+            theta = eq.maximum(likelihood, start, max_steps=_MOST_STEPS, name=distribution.name)
+            return theta, theta
 
-        both = jax.jacrev(root, (0, 1), has_aux=True) if data.with_slopes else root
-        slopes, found = both(terms.deaths, terms.censored)
-        value = log_likelihood(distribution, found.value, terms, knots)
-        is_found = jnp.isfinite(value) & _is_negative_definite(found.inverse_jacobian)
-        maximum = Maxima(found.value, value, is_found, jnp.stack(slopes) if data.with_slopes else None)
+        both = jax.jacrev(climb, (0, 1), has_aux=True) if data.with_slopes else climb
+        slopes, theta = both(terms.deaths, terms.censored)
+        value = log_likelihood(distribution, theta, terms, knots)
+        is_found = jnp.isfinite(value)
+        maximum = Maxima(theta, value, is_found, jnp.stack(slopes) if data.with_slopes else None)
         kept: Maxima = jax.tree.map(lambda x: jnp.where(is_found, x, jnp.zeros_like(x)), maximum)
         return kept
 
@@ -151,15 +155,6 @@ def _maxima(data: SearchData, w: Array) -> Maxima:
     rows = (data.is_wanted, data.terms, data.start, data.knots)
     found: Maxima = eq.each(lambda row: jax.lax.cond(row[0], search, skip, *row[1:]), rows)
     return found
-
-
-def _is_negative_definite(matrix: Array) -> Array:
-    """By the pivots of elimination. A root of the score could also be a saddle."""
-    pivots = []
-    while len(matrix):
-        pivots.append(matrix[0, 0])
-        matrix = matrix[1:, 1:] - jnp.outer(matrix[1:, 0], matrix[0, 1:]) / matrix[0, 0]
-    return (jnp.stack(pivots) < 0).all()
 
 
 def maxima(distribution: Distribution, searches: list[Search], room: Room, device: Devices) -> Maxima:
