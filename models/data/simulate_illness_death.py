@@ -1,6 +1,7 @@
 """Simulated cancer trials in which patients progress, switch and die, and no method's model is exactly right."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,14 @@ _WORSENING_BEFORE, _WORSENING_AFTER = 1 / 1500, 1 / 250
 _RISK_IF_UNWELL = 2.5
 
 
+class _Course(NamedTuple):
+    """When each patient's progression is seen, when the patient is recorded as unwell, and when the patient dies."""
+
+    seen: Floats
+    unwell: Floats
+    death: Floats
+
+
 def simulate_illness_death(
     n: int = 500,
     *,
@@ -32,8 +41,10 @@ def simulate_illness_death(
     switch_within: float = 0.0,
     recorded_confounding: float = 0.0,
     hidden_confounding: float = 0.0,
+    unblinding: float = np.inf,
+    crossover: float = 0.7,
 ) -> Trial:
-    """A simulated trial, in whole days, in which control patients may switch at or after progression.
+    """A simulated trial, in whole days, in which control patients may switch after progression or an unblinding.
 
     Progression more than triples the hazard of death. Both hazards depend on `refractory`, on `age`, and on a frailty
     that no column shows. A patient may also become `unwell`, mostly after progression, which multiplies the hazard of
@@ -56,6 +67,9 @@ def simulate_illness_death(
         switch_within: A switch can be made at each visit up to so many days after that. With 0 it is made at once.
         recorded_confounding: The log odds ratio of a switch for being `unwell`.
         hidden_confounding: The same for one standard deviation of the frailty.
+        unblinding: The day of the trial, after the last patient has entered, on which control patients may cross over
+            before their progression has been seen. By default there is none.
+        crossover: The chance that such a patient does.
     """
     rules = {
         "n must be 4 or more": n >= 4,
@@ -66,6 +80,8 @@ def simulate_illness_death(
         "visits must be a day or more apart": 1 <= visits < np.inf,
         "switching must be a chance from 0 to 1": 0 <= switching <= 1,
         "switch_within must be from 0 to follow_up": 0 <= switch_within <= follow_up,
+        "unblinding must come after the first third of follow_up": unblinding > follow_up / 3,
+        "crossover must be a chance from 0 to 1": 0 <= crossover <= 1,
     }
     if broken := [rule for rule, holds in rules.items() if not holds]:
         raise eq.DataError(f"To simulate this trial, {broken[0]}.")
@@ -74,6 +90,7 @@ def simulate_illness_death(
     frailty, control = random.normal(size=n), random.permutation(n) < n // 2
     cut_off = np.ceil(follow_up * random.uniform(2 / 3, 1, n))
     to_progress, to_worsen, to_die, to_switch = random.exponential(size=(4, n))
+    would_cross = control & (random.random(n) < crossover)
     risk = np.exp(0.5 * (refractory - 0.3) + 0.015 * (age - 63) + 0.5 * frailty)
 
     def acts(treated_from: Floats, time: Floats) -> Flags:
@@ -82,32 +99,34 @@ def simulate_illness_death(
     def edges_of_effect(treated_from: Floats) -> list[Floats]:
         return [treated_from + effect_starts, treated_from + effect_ends]
 
-    def death_if(treated_from: Floats) -> Floats:
-        def hazard(time: Floats) -> Floats:
+    def course_if(treated_from: Floats) -> _Course:
+        def of_progression(time: Floats) -> Floats:
+            return risk * _PROGRESSION * progression_ratio ** acts(treated_from, time)
+
+        def of_worsening(time: Floats) -> Floats:
+            return np.where(time < progression, _WORSENING_BEFORE, _WORSENING_AFTER)
+
+        def of_death(time: Floats) -> Floats:
             untreated = risk * np.where(time < progression, _DEATH_BEFORE, _DEATH_AFTER)
             return untreated * _RISK_IF_UNWELL ** (time >= unwell) * death_ratio ** acts(treated_from, time)
 
-        return _first_event(to_die, hazard, [progression, unwell, *edges_of_effect(treated_from)])
+        progression = _first_event(to_progress, of_progression, edges_of_effect(treated_from))
+        unwell = _first_event(to_worsen, of_worsening, [progression])
+        death = _first_event(to_die, of_death, [progression, unwell, *edges_of_effect(treated_from)])
+        return _Course(seen=np.ceil(progression / visits) * visits, unwell=np.ceil(unwell), death=death)
 
     assigned = np.where(control, np.inf, 0.0)
-    progression = _first_event(
-        to_progress,
-        lambda time: risk * _PROGRESSION * progression_ratio ** acts(assigned, time),
-        edges_of_effect(assigned),
-    )
-    unwell = _first_event(
-        to_worsen, lambda time: np.where(time < progression, _WORSENING_BEFORE, _WORSENING_AFTER), [progression]
-    )
-    unswitched = death_if(assigned)
-    seen = np.ceil(progression / visits) * visits
+    unswitched = course_if(assigned)
 
     def log_odds_ratio(day: Floats) -> Floats:
-        return recorded_confounding * (np.ceil(unwell) < day) + hidden_confounding * frailty
+        return recorded_confounding * (unswitched.unwell < day) + hidden_confounding * frailty
 
-    days = [np.ceil(seen + wait) for wait in visits * np.arange(switch_within // visits + 1)]
+    days = [np.ceil(unswitched.seen + wait) for wait in visits * np.arange(switch_within // visits + 1)]
     switch = _switch(to_switch, days, switching, log_odds_ratio)
-    switch = np.where(control & (switch < unswitched), switch, np.inf)
-    death = death_if(np.minimum(assigned, switch))
+    unblinded = np.ceil(unblinding - (follow_up - cut_off))  # on each patient's own clock
+    switch = np.where(would_cross & (unblinded < days[0]), unblinded, switch)
+    switch = np.where(control & (switch < unswitched.death), switch, np.inf)
+    seen, unwell, death = course_if(np.minimum(assigned, switch))
     end = np.minimum(death, cut_off)
     frame = pd.DataFrame(
         {
@@ -116,15 +135,15 @@ def simulate_illness_death(
             "time": np.ceil(end),
             "event": (death <= cut_off).astype(int),
             "switch_time": np.where(switch < end, switch, np.nan),
-            "progression_time": np.where(days[0] < end, days[0], np.nan),
+            "progression_time": np.where(np.ceil(seen) < end, np.ceil(seen), np.nan),
             "censor_time": cut_off,
             "refractory": refractory,
             "age": age,
-            "time_without_switching": np.ceil(np.minimum(unswitched, cut_off)),
-            "event_without_switching": (unswitched <= cut_off).astype(int),
+            "time_without_switching": np.ceil(np.minimum(unswitched.death, cut_off)),
+            "event_without_switching": (unswitched.death <= cut_off).astype(int),
         }
     )
-    return simulated_trial(frame, seed, _history(frame, np.ceil(unwell)))
+    return simulated_trial(frame, seed, _history(frame, unwell))
 
 
 def _first_event(needed: Floats, hazard: Callable[[Floats], Floats], changes: list[Floats]) -> Floats:

@@ -61,7 +61,23 @@ def test_an_unmeasured_cause_picks_those_who_would_have_lived_longer(confounding
     assert least < switched - stayed < most
 
 
-@pytest.mark.parametrize("design", [{"switching": 2}, {"visits": 0}, {"effect_starts": 9, "effect_ends": 3}])
+@pytest.mark.parametrize(
+    "design",
+    [{"switching": 2}, {"visits": 0}, {"unblinding": 200}, {"crossover": 2}, {"effect_starts": 9, "effect_ends": 3}],
+)
 def test_an_impossible_design_is_refused(design):
     with pytest.raises(eq.DataError):
         models.simulate_illness_death(**design)
+
+
+def test_at_an_unblinding_patients_cross_over_who_have_not_progressed():
+    frame, blinded = frame_of(unblinding=400, crossover=0.6), frame_of()
+    day = 400 - (900 - frame["censor_time"])
+    eligible = (frame["arm"] == "control") & (blinded["time"] > day) & ~(blinded["progression_time"] <= day)
+    crossed = eligible & (frame["switch_time"] == day)
+    close(crossed[eligible].mean(), 0.6, 0.03)
+    assert frame[~crossed].equals(blinded[~crossed])
+    close(frame[TRUTH], blinded[TRUTH], 0)
+    # From then on the treatment delays their progression too.
+    progressed = [(one["progression_time"] <= day + 20)[crossed].mean() for one in (frame, blinded)]
+    close(progressed[0] / progressed[1], 0.62, 0.15)
