@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import inspect
+import numbers
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, Self, TypeAlias, TypeVar
 
 import eqsolve as eq
 
-from .sentences import InPython, Reader, Wordable, caller
+from .sentences import InPython, Keyword, Reader, Sentence, Wordable, caller
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -136,6 +137,19 @@ def choose(name: str, value: object, options: Iterable[object]) -> None:
     """Refuse an option's value unless it is one of `options`."""
     if value not in (options := list(options)):
         raise eq.DataError(f"{value!r} is not a known {name}. Choose from {listed(map(repr, options), 20)}.")
+
+
+def is_switch(value: Any) -> bool:
+    """Return whether a value says on or off. Text does not, since "False" would count as true."""
+    plain = value.item() if getattr(value, "shape", None) == () else value
+    return isinstance(plain, numbers.Real) and plain in (0, 1)
+
+
+def require_switches(**values: Any) -> None:
+    """Refuse a value that is neither true nor false, for keywords that are off by default."""
+    for keyword, value in values.items():
+        if value is not None and not is_switch(value):
+            raise eq.DataError(Sentence("{} must be True or False, not {!r}.", Keyword(keyword), value))
 
 
 def warn(

@@ -1,6 +1,8 @@
 """One column as a covariate: numbers, or a factor."""
 
+import contextlib
 import re
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..messages import DataWarning, listed, warn
 
 Covariate: TypeAlias = Floats | pd.Categorical
 Levels: TypeAlias = list[str] | None  # None for numbers
+_AS_FACTOR = "For a factor, write C"
 _MOST_CODES = 10
 _CODE_NAME = re.compile(
     r"(site|cent(re|er)|inv|hospital|clinic|study|country)[ _.]?(id|no|code|gr\d*)?|.*[ _.](id|code)"
@@ -75,6 +78,16 @@ def read_with_gaps(table: Table, name: str) -> Covariate:
     return table.numbers(name)
 
 
+@contextlib.contextmanager
+def as_factor() -> Iterator[None]:
+    """Read a covariate that a formula makes a factor, without the advice to do so."""
+    with eq.collect_warnings(noticed := list[eq.EqsolveWarning]()):
+        yield
+    for warning in noticed:
+        if not warning.remedy.startswith(_AS_FACTOR):
+            eq.warn(warning)
+
+
 def _holds_numbers(table: Table, name: str) -> bool:
     """As the column's type says. Without a type, its cells and its name are all that there is to go by."""
     column = table.column(name)
@@ -91,7 +104,7 @@ def _holds_numbers(table: Table, name: str) -> bool:
                 f"The covariate {name!r} looks like a code, but was read as a number, with one slope.",
                 DataWarning,
                 subject=name,
-                remedy=f"For a factor, write C({term}) in a formula.",
+                remedy=f"{_AS_FACTOR}({term}) in a formula.",
             )
         return True
     # A measurement with a stray word is a mistake; a few codes such as 1, 2 and >2 are a factor.

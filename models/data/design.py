@@ -1,5 +1,6 @@
 """Design matrices, from a list of columns or from a formula."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -12,8 +13,8 @@ import eqsolve as eq
 from ..arrays import Flags, Floats, Ints
 from ..files.table import Table
 from ..messages import listed
-from .covariates import Covariate, Levels, check_width, levels_of, read_covariate, read_like
-from .formulas import fit_formula, formula_columns
+from .covariates import Covariate, Levels, as_factor, check_width, levels_of, read_covariate, read_like
+from .formulas import factors_of, fit_formula, formula_columns
 
 Covariates = str | Sequence[str] | None
 _ALIASED = 1e-7
@@ -87,7 +88,10 @@ def design(table: Table, covariates: Covariates, read: Callable[[Table, str], Co
     """A list names columns literally, and text columns become factors. Only a string can be a formula."""
     if _is_formula(table, covariates):
         columns = formula_columns(table, str(covariates))
-        values = {name: read(table, column) for name, column in columns.items()}
+        factors, values = factors_of(table, str(covariates)), {}
+        for name, column in columns.items():
+            with as_factor() if name in factors else contextlib.nullcontext():
+                values[name] = read(table, column)
         matrix, formula = fit_formula(table, str(covariates), columns, values)
         every = formula.spec.column_names
         return Design(matrix, [every[k] for k in formula.keep], formula, len(formula.keep) < len(every))

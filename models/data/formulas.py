@@ -144,6 +144,12 @@ def formula_columns(table: Table, formula: str) -> dict[str, str]:
     return {name: table.find(name) for name in sorted(names)}
 
 
+def factors_of(table: Table, formula: str) -> set[str]:
+    """Return the names that stand within C()."""
+    calls = [one for one in _expressions(_parse(table, formula), "python") if one.startswith("C(")]
+    return {name for call in calls for name in _names_in(call)}
+
+
 def _expressions(parsed: Any, method: str) -> list[str]:
     """Return the factors that formulaic finds by "lookup" among the columns, or those that it runs as "python"."""
     return [str(factor.expr) for term in parsed for factor in term.factors if factor.eval_method.value == method]

@@ -4,7 +4,7 @@ import dataclasses
 
 import eqsolve as eq
 
-from ..messages import choose
+from ..messages import choose, require_switches
 from ..sentences import Sentence
 from .same_day import RULES
 
@@ -51,6 +51,7 @@ class TrialOptions:
     same_day: str | None = None
 
     def __post_init__(self) -> None:
+        require_switches(complete_cases=self.complete_cases, switch_control_only=self.switch_control_only)
         if self.same_day is not None:
             choose("rule for values on one day", self.same_day, RULES)
         if self.long_treatment and self.switch_time:

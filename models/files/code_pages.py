@@ -17,14 +17,18 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
+_NO_CODE_PAGES = ("idna", "punycode", "unicode-escape", "raw-unicode-escape")  # though Python knows them
 _STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
 def check_encoding(encoding: str | None) -> None:
     try:
+        is_known = codecs.lookup(encoding or "utf-8").name not in _NO_CODE_PAGES
         b"text".decode(encoding or "utf-8", "ignore")
-    except LookupError:
-        raise eq.DataError(f"The encoding {encoding!r} is not known. Try utf-8, cp1252 or shift_jis.") from None
+    except (LookupError, TypeError, ValueError):
+        is_known = False
+    if not is_known:
+        raise eq.DataError(f"The encoding {encoding!r} is not known. Try utf-8, cp1252 or shift_jis.")
 
 
 def by_default(raw: bytes, encoding: str = "utf-8") -> str:

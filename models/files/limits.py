@@ -36,5 +36,5 @@ def check_cells(patients: int, times: int) -> None:
     if patients * times > MOST_CELLS:
         raise eq.DataError(
             f"{patients:,} patients × {times:,} distinct times is past the limit of {MOST_CELLS:,}. Round the "
-            "times, to whole days for example, or choose an earlier horizon."
+            "times, to whole days for example, or end the follow-up earlier."
         )

@@ -20,12 +20,13 @@ from ..switching.analysis import Analysis
 from ..switching.comparison import Comparison, HazardRatios, table_of
 from ..switching.curve_summaries import CurveSummaries
 from ..switching.extrapolating import extrapolation_of
-from ..switching.level import OWN_SEED, percent
+from ..switching.level import percent
 from ..switching.observed import observed_survival
 from ..switching.page import control_curves
 from ..switching.ratio_details import adjusted_curves
 from ..switching.ratios.result import HazardRatio
 from ..switching.result import Result
+from ..switching.seeds import OWN_SEED
 from ..switching.sensitivity import GAIN, Sensitivity
 from ..switching.sncstm.fit import SncstmFit
 from ..switching.sncstm.ying import YingFit

@@ -13,6 +13,7 @@ from ..switching.comparison import Comparison, HazardRatios, table_of
 from ..switching.dossier import Outputs, dossier_of
 from ..switching.headline import headline_of
 from ..switching.options import check
+from ..switching.seeds import settled
 from .recipe import recipe_of
 
 
@@ -40,7 +41,7 @@ def write_report(
         raise eq.DataError("The hazard ratios must be the result of models.hazard_ratios on the comparison's trial.")
     try_target(path)
     table = table_of(comparison)
-    if seed:
+    if seed is not None and (seed := settled(seed)):
         table = dataclasses.replace(table, options=table.options.changed(seed=seed))
     ratios = table_of(hazard_ratios) if hazard_ratios else None
     if extrapolate is not None:

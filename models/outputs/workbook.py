@@ -8,15 +8,16 @@ import eqsolve as eq
 
 from ..data.selection import is_same_trial
 from ..files.formats import FilePath
-from ..messages import collected, own_options
+from ..messages import collected
 from ..report.files import try_workbook, write_whole, writing
 from ..sentences import Reader
 from ..switching.answer import Extrapolations
 from ..switching.extrapolating import cycle_for, cycle_times, extrapolation_of
+from ..switching.options import declared_options
 from ..switching.tails.fits import ParametricFits
 
 
-@own_options
+@declared_options
 def write_workbook(
     tails: ParametricFits | Sequence[ParametricFits], path: FilePath, time: float, cycle: float | None = None
 ) -> None:
@@ -42,9 +43,7 @@ def write_workbook(
     cycles = cycle_times(time, cycle)
     with collected([], show=False):  # they are in the workbook
         found = [extrapolation_of(one.apart(), one.method, time, cycles=cycles) for one in every]
-    whole = Extrapolations(
-        trial=trial, time=time, cycle=cycle, level=first.level, found=found, missing={}, about_data=trial.warnings
-    )
+    whole = Extrapolations(trial=trial, time=time, cycle=cycle, found=found, missing={}, about_data=trial.warnings)
     with writing(path):  # openpyxl keeps its sheets in temporary files
         write_whole(path, workbook(whole, Reader()))
 

@@ -15,7 +15,7 @@ from ..arrays import AnyArray, Array, Floats, Shared, record
 from ..data.weights import read_weights
 from ..devices import Devices
 from ..files.table import Table
-from ..messages import PositivityWarning, warn
+from ..messages import PositivityWarning, require_switches, warn
 from ..survival.solving import solve_model
 from ..survival.thin_levels import set_apart
 from .formulas import Terms, conditioner, sides, solve_options
@@ -60,6 +60,7 @@ def inverse_probability(
         weights: Sampling weights, which the logistic model uses and the result is multiplied by.
         device: As for `eq.solve`.
     """
+    require_switches(missing=missing, stabilised=stabilised)
     table, (left, right) = Table.of(frame), sides(formula)
     a, x = table.flags(left, "Code it as 1 and 0.") * 1.0, Terms.of(table, right).matrix()
     if a.all() or not a.any():

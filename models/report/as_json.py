@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..sentences import Reader
-from ..switching.answer import Dossier, Extrapolations, Headline, UnderModel
+from ..switching.answer import AsRandomised, Dossier, Extrapolations, Headline, UnderModel
 from ..switching.method import NAIVE
 from ..switching.milestone import AS_SHOWN, Contrast, Milestone
 from ..switching.option import key_of
@@ -114,7 +114,7 @@ def _ending(row: Row, table: Table) -> dict[str, Any]:
 
 
 def _headline(headline: Headline, reader: Reader) -> dict[str, Any]:
-    supported, cox = headline.supported, headline.hazard_ratio
+    supported = headline.supported
     rows = [_at_supported_time(row, supported, reader) for row in supported.rows.values()]
     leading = next((row for row in rows if row["method"] == headline.method), {"method": None})
     found = leading | {
@@ -125,15 +125,24 @@ def _headline(headline: Headline, reader: Reader) -> dict[str, Any]:
         "without_switching": _milestone(headline.by_the_paper),
         "corrected": _milestone(headline.corrected),
         "switcher_risk": headline.switcher_risk,
-        "as_randomised": _milestone(headline.as_randomised),
-        "treatment_policy_hazard_ratio": cox and {"hr": cox.ratio, "ci": cox.ci, "p": cox.p},
+        **_as_randomised(headline.analysed),
         "results": rows,
     }
+    if everyone := headline.all_randomised:
+        found["all_randomised"] = {"patients": everyone.patients, **_as_randomised(everyone)}
     if sweep := supported.sweeps.get(headline.method or ""):
         found["sensitivity"] = _sweep(sweep)
     if headline.models:
         found["models"] = [_under_model(model, reader) for model in headline.models]
     return found
+
+
+def _as_randomised(figures: AsRandomised) -> dict[str, Any]:
+    cox = figures.hazard_ratio
+    return {
+        "as_randomised": _milestone(figures.milestone),
+        "treatment_policy_hazard_ratio": cox and {"hr": cox.ratio, "ci": cox.ci, "p": cox.p},
+    }
 
 
 def _under_model(model: UnderModel, reader: Reader) -> dict[str, Any]:

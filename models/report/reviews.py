@@ -14,7 +14,7 @@ from . import rounding, wording
 CAPTIONS = {
     "psi": "ψ is where this crosses 0. Any dotted lines give its interval. It should cross once.",
     "counterfactual": "Both arms' lifetimes without experimental treatment, at the estimate. They should agree.",
-    "wait": "How soon after progression patients switched. Simple two-stage estimation needs a short wait.",
+    "wait": "How soon patients switched, of those who had progressed. Simple two-stage estimation needs a short wait.",
     "recensoring": "The deaths that recensoring removes, by the time at which they were observed.",
     "weights": "The weights of those at risk, over time. None should be very large.",
 }
@@ -25,6 +25,8 @@ _CHECKS = {
     "cox_z": "Cox's statistic with the covariates, as randomised",
     "first_stage_aic": "AIC of the first stage",
     "median_wait": "Median wait from progression to the switch",
+    "early_switches": "Switches before progression",
+    "switched_back": "Patients who switched back",
     "mean_weight": "Mean weight",
     "largest_weight": "Largest weight",
     "effective_share": "Effective sample size, as a share",

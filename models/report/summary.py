@@ -7,7 +7,7 @@ import numpy as np
 
 from ..messages import listed
 from ..sentences import Reader, joined
-from ..switching.answer import Dossier, Headline, UnderModel
+from ..switching.answer import AsRandomised, Dossier, Headline, UnderModel
 from ..switching.level import percent, threshold
 from ..switching.method import POLICY
 from ..switching.milestone import AS_SHOWN, Contrast, Figure, Milestone
@@ -136,17 +136,26 @@ def blocks(headline: Headline) -> list[Block]:
     if headline.corrected:
         title = f"{supposition(headline.table.trial).capitalize()} ({follow_up_of(headline.supported)})"
         found.append(Block(title, _rows(headline.corrected, times, headline.time, _unreached(headline))))
-    rows = _rows(headline.as_randomised, times, headline.time) if headline.as_randomised else []
-    if cox := headline.hazard_ratio:
-        ratio = rounding.ratio_with_interval(cox.ratio, cox.ci)
-        rows.append(["Hazard ratio (Cox, unadjusted)", "", "", f"{ratio}, {rounding.p_equals(cox.p)}"])
-    if rows:
-        found.append(Block(f"As randomised, switches included ({follow_up_of(headline.table)})", rows))
+    analysed, span = headline.analysed, follow_up_of(headline.table)
+    if everyone := headline.all_randomised:
+        found += _as_randomised(f"As randomised, the {analysed.patients:,} complete cases ({span})", analysed, headline)
+        found += _as_randomised(f"As randomised, all {everyone.patients:,} patients", everyone, headline)
+    else:
+        found += _as_randomised(f"As randomised, switches included ({span})", analysed, headline)
     if headline.models:
         at = f"survival at {times.at(headline.time)} {supposition(headline.table.trial)}, %"
         rows = [_under_model(model, CommandUser(unit=times.unit)) for model in headline.models]
         found.append(Block(f"How far the answer rests on the model: {at}", rows))
     return found
+
+
+def _as_randomised(title: str, figures: AsRandomised, headline: Headline) -> list[Block]:
+    times = Times(headline.table.trial.time_unit)
+    rows = _rows(figures.milestone, times, headline.time) if figures.milestone else []
+    if cox := figures.hazard_ratio:
+        ratio = rounding.ratio_with_interval(cox.ratio, cox.ci)
+        rows.append(["Hazard ratio (Cox, unadjusted)", "", "", f"{ratio}, {rounding.p_equals(cox.p)}"])
+    return [Block(title, rows)] if rows else []
 
 
 def _under_model(model: UnderModel, reader: Reader) -> list[str]:

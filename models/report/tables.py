@@ -102,6 +102,7 @@ def _milestones(headline: Headline) -> dict[str, pd.DataFrame]:
         "corrected": headline.corrected,
         "without_switching": headline.by_the_paper,
         "as_randomised": headline.as_randomised,
+        "all_randomised": headline.all_randomised.milestone if headline.all_randomised else None,
     }
     return {name: one.table(headline.time) for name, one in milestones.items() if one}
 

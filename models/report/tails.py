@@ -62,7 +62,7 @@ def means_table(one: Extrapolation, found: Extrapolations) -> pd.DataFrame:
             _pair(fits["aic"], 1),
             _pair(fits["bic"], 1),
         ]
-    columns = [titles.experimental, titles.control, "difference", f"{percent(found.level)} interval"]
+    columns = [titles.experimental, titles.control, "difference", f"{percent(one.level)} interval"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=[*columns, "% past the data", "AIC", "BIC"])
 
 

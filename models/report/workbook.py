@@ -20,15 +20,19 @@ from ..data.arms import ARMS
 from ..sentences import Reader
 from ..switching.answer import Extrapolation, Extrapolations
 from ..switching.level import percent
-from . import tails
+from . import rounding, tails
 from .workbook_formulas import FORMULAS, HOW_TO_USE
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _LONGEST_TEXT = 32_000  # a cell's limit
+_NOTABLE_GAP = 0.1  # of an interval's width. Chance moves an end of 1,000 draws by about a fiftieth
 _PROSE, _NUMBER = 110, 15  # widths of columns
 _FONT, _LINE = "Calibri", 15  # and the height of a line, in points
 _SHEETS = {
-    "Results": "Survival and restricted means with their intervals. beyond_data is the share of a mean past the data.",
+    "Results": (
+        "Survival and restricted means with their intervals. beyond_data is the share of a mean past the data. "
+        "draws_lower and draws_upper are the percentiles that your probabilistic analysis will give."
+    ),
     "Fits": f"Each fit's log likelihood, AIC and BIC, and its failed replicates. {tails.ABOUT_AIC}",
     "Parameters": "value goes into the formula. estimate and se are on the scale of the covariance.",
     "Formulas": f"Each distribution's survival at time t. {HOW_TO_USE}",
@@ -69,7 +73,7 @@ def _add_sheets(book: openpyxl.Workbook, found: Extrapolations, reader: Reader, 
         is_prose=True,
     )
     joined = tails.joined_tables(found)
-    _add(book, "Results", joined["extrapolation"].reset_index(), 5)
+    _add(book, "Results", _stacked(found, _results), 5)
     _add(book, "Fits", joined["extrapolation_fits"].reset_index(), 3)
     _add(book, "Parameters", joined["extrapolation_parameters"].reset_index(), 4)
     formulas = [
@@ -95,16 +99,41 @@ def _read_me(found: Extrapolations, reader: Reader, command: str | None) -> Iter
     yield "Unit of time", trial.time_unit or "That of the data"
     yield "Horizon", found.time
     yield "Cycle", found.cycle
-    yield "Intervals", percent(found.level)
+    yield "Intervals", percent(found.found[0].level)  # one for all
     yield from _SHEETS.items()
     for one in found.found:
         yield one.method, f"{tails.about(one, found)} The seed is {one.seed}."
+        yield from ((one.method, text) for text in _where_draws_differ(one, found.time))
         for text in dict.fromkeys([*map(reader.words, [*one.of_the_method, *one.warnings]), *tails.notes(one, reader)]):
             yield one.method, text
     yield from ((name, reader.words(reason)) for name, reason in found.missing.items())
     yield "Made by", f"eqsolve {eq.__version__}"
     if command:
         yield "Command", command
+
+
+def _results(one: Extrapolation) -> pd.DataFrame:
+    return pd.concat([one.table, one.of_draws], axis=1)
+
+
+def _where_draws_differ(one: Extrapolation, horizon: float) -> list[str]:
+    """Name the means for which a probabilistic analysis will not give the interval that a dossier quotes."""
+    means = _results(one).xs(("restricted_mean", horizon), level=("quantity", "time"))
+    gaps = abs(means[["draws_lower", "draws_upper"]].to_numpy() - means[["lower", "upper"]])
+    differing = means[gaps.max(axis=1) > _NOTABLE_GAP * (means["upper"] - means["lower"])]
+    if differing.empty:
+        return []
+    places = rounding.decimals(means["se"].median())
+    parts = [
+        f"{name}, {treatment}: {rounding.interval((row['draws_lower'], row['draws_upper']), places)} against "
+        f"{rounding.interval((row['lower'], row['upper']), places)}"
+        for (name, treatment), row in differing.iterrows()
+    ]
+    return [
+        f"For these means the Draws give intervals that differ from those in Results. {'; '.join(parts)}. Such a mean "
+        "is far from linear in parameters that the data fix only loosely, so neither interval is exact. Quote the one "
+        "in Results, and say that the probabilistic analysis has the other."
+    ]
 
 
 def _stacked(found: Extrapolations, part: Any) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from ..messages import collected, own_options, warn
 from . import grid
 from .bands import with_bands
 from .coefficients import CoefficientFit, require_variation
+from .exact_limits import warn_of_no_width
 from .intervals import cumulate
 from .risk_sets import RiskSets, least_squares
 from .rows import RowOptions, Rows
@@ -151,6 +152,7 @@ class AalenFit(CoefficientFit):
         curves, ends = {}, model.ends(np.eye(len(names)))
         for k, name in enumerate(names):
             curves[name] = with_bands(found, k + len(names) * np.arange(len(times)), times, "cumulative", level, seed)
+            warn_of_no_width(curves[name], f"the cumulative coefficient of {name!r}")
             curves[name].loc[times > ends[k]] = np.nan
         return curves
 

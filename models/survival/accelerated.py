@@ -16,7 +16,7 @@ from ..data.design import Covariates, Design, design
 from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
-from ..messages import choose, collected, own_options
+from ..messages import choose, collected, own_options, require_switches
 from .coefficients import CoefficientFit
 from .rows import RowOptions, Rows
 from .solving import solve_to_limit
@@ -118,6 +118,7 @@ class AftFit(CoefficientFit):
 
         It is NaN past the last follow-up. With `extrapolate` it goes on, by the assumed distribution alone.
         """
+        require_switches(extrapolate=extrapolate)
         table, times = Table.of(new), self._rows.report_times(times)
         # The last row is repeated, since the engine wants two units.
         x = np.column_stack([np.ones(len(table)), self._model.remake(table)])[[*range(len(table)), -1]]

@@ -7,6 +7,7 @@ from scipy import special
 import eqsolve as eq
 
 from ..arrays import HostArray
+from .rows import Rows
 
 _FEW_EVENTS = 10
 _LARGEST_RELATIVE_SE = 1.1  # a single event gives 1
@@ -21,19 +22,26 @@ def with_bands(
     return table.set_axis(pd.Index(times, name="time"))
 
 
-def as_probability(curve: pd.DataFrame, event_times: HostArray, patients: int, level: float) -> pd.DataFrame:
-    """The bands of `with_bands` on the log-log scale, for a curve that rests on these events and patients.
+def as_probability(
+    curve: pd.DataFrame, rows: Rows, level: float, *, units: float = np.inf, informing: HostArray | None = None
+) -> pd.DataFrame:
+    """Put the bands of `with_bands` on the log-log scale, for a curve that rests on these rows and their events.
 
     With few events no transformation makes the estimate normal. The simultaneous band then also holds Clopper
     and Pearson's interval for the effective sample size, and so does the pointwise one before the first event.
+    That size is at most the number of independent `units`. Before the first event it is those `informing` the curve at
+    each time, who by default are those at risk.
     """
     curve, times = curve.copy(), curve.index.to_numpy()
     value, se = curve.iloc[:, 0].to_numpy(), curve["se"].to_numpy()
-    events, share = np.searchsorted(np.sort(event_times), times, "right"), value.clip(0, 1)
+    events = np.searchsorted(np.sort(rows.stop[rows.event & rows.counted]), times, "right")
+    share = value.clip(0, 1)
+    informing = rows.at_risk(times) if informing is None else informing
+    most = np.minimum(np.where(events > 0, np.inf, informing), min(rows.patients, units))
     # Near 1 the log-log scale blows up, so the hazard is taken to be at least about its own standard error.
     hazard, hazard_se = -np.log(share.clip(1e-300)), se / share.clip(1e-150)
     least = np.maximum(hazard, hazard_se / _LARGEST_RELATIVE_SE).clip(1e-300)
-    size = np.where(se > 0, -share * np.expm1(-least) / se.clip(1e-100) ** 2, np.inf).clip(1e-3, patients)
+    size = np.where(se > 0, -share * np.expm1(-least) / se.clip(1e-100) ** 2, np.inf).clip(max=most).clip(min=1e-3)
     for prefix, fewest in (("", 1), ("band_", _FEW_EVENTS)):
         reach = curve[prefix + "upper"].to_numpy() - value
         spread = reach / share.clip(1e-150)

@@ -1,6 +1,7 @@
 """Kaplan-Meier and Aalen-Johansen curves."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +15,10 @@ from ..devices import Devices
 from ..files.cells import tidy
 from ..files.table import Table
 from ..messages import DataWarning, own_options, warn
-from ..sentences import Sentence
+from ..sentences import Sentence, Time
 from . import grid
 from .bands import as_probability, with_bands
+from .exact_limits import unseen_share
 from .intervals import cumulate
 from .risk_sets import RiskSets
 from .rows import RowOptions, Rows, warn_of_split_rows
@@ -119,6 +121,7 @@ def read_by_group(table: Table, options: RowOptions, by: str | None) -> dict[str
 
 
 def _warn_if_thin(rows: Rows, who: str, subject: str, remedy: str) -> None:
+    warn_if_emptied_early(rows, f"{who} has a curve that", subject)
     if rows.patients == 1 or not (rows.event & rows.counted).any():
         fault = "only one patient" if rows.patients == 1 else "no events"
         cause = f"{who} has {fault}, so its standard error of 0 is not to be trusted."
@@ -137,12 +140,6 @@ def plain_curve(rows: Rows, times: Floats) -> Floats:
     deaths = np.bincount(sets.last, w * rows.event, size)[1:]
     hazard = np.minimum(deaths / np.where(deaths > 0, at_risk, 1.0), 1.0)
     return np.cumprod(np.append(1.0, 1 - hazard))[np.searchsorted(rows.grid(), times, "right")]
-
-
-def median_of(times: Floats, survival: Floats) -> float:
-    """The first time below one half; for a curve that stays at exactly one half, the middle of that stretch."""
-    reached, below = times[survival <= 0.5 + 1e-9], times[survival < 0.5 - 1e-9]
-    return np.nan if not len(reached) else float((reached[0] + below[0]) / 2 if len(below) else reached[0])
 
 
 @own_options
@@ -235,21 +232,64 @@ def _curves(
     curves = []
     for k, name in enumerate(names):
         curve = with_bands(found, k + len(names) * np.arange(len(times)), times, name, level, seed)
-        counted = rows.event & rows.counted & (True if causes is None else causes[:, k])
-        curve = as_probability(curve, rows.stop[counted], min(rows.patients, found.n), level)
+        if causes is None:
+            curve = as_probability(curve, rows, level, units=found.n)
+        else:
+            of_cause = dataclasses.replace(rows, event=rows.event & causes[:, k])
+            curve = as_probability(curve, of_cause, level, units=found.n, informing=_effective_size(rows, times))
         curve.loc[(times > rows.end) & (not all_died)] = np.nan
         curves.append(open_where_nobody_is_left(curve, rows, level))
     return curves
 
 
-def open_where_nobody_is_left(curve: pd.DataFrame, rows: Rows, level: float) -> pd.DataFrame:
-    """There the variance is 0, however few were at risk. The limit is Clopper and Pearson's for the effective size."""
+def _effective_size(rows: Rows, times: Floats) -> Floats:
+    """Return those at risk, with those who had an event but would otherwise still be followed."""
+    until = np.minimum(times, rows.end)
+    survivors = plain_curve(rows, np.nextafter(until, -1))
+    return rows.at_risk(until) / np.where(survivors > 0, survivors, np.inf)
+
+
+class Emptied(NamedTuple):
+    """Where a curve falls to 0."""
+
+    time: float
+    at_risk: int
+    size: float  # the effective one
+    latecomers: int  # the patients who enter only afterwards, and of whom the curve takes no notice
+
+
+def where_emptied(rows: Rows) -> Emptied | None:
     times = rows.event_times
     survival = np.append(1.0, plain_curve(rows, times))
-    if not (emptied := np.flatnonzero(survival[1:] < 1e-12)).size:
+    if not (empty := np.flatnonzero(survival[1:] < 1e-12)).size:
+        return None
+    time = float(times[empty[0]])
+    at_risk = int(rows.at_risk(np.array(time)))
+    entered = rows.patients if rows.start is None else rows.with_only(rows.start < time).patients
+    size = min(at_risk / survival[empty[0]], entered)
+    return Emptied(time=time, at_risk=at_risk, size=size, latecomers=rows.patients - entered)
+
+
+def warn_if_emptied_early(rows: Rows, whose: str, subject: str) -> None:
+    if rows.start is not None and (emptied := where_emptied(rows)) and emptied.latecomers:
+        warn(
+            Sentence(
+                "{} falls to 0 at {}, on a risk set of {}, before {} of its {} patients have entered. It takes no "
+                "notice of those, and nor do its mean and median.",
+                *(whose, Time(emptied.time), emptied.at_risk, emptied.latecomers, rows.patients),
+            ),
+            eq.InferenceWarning,
+            subject=subject,
+            remedy="Start everyone's follow-up no earlier than a time at which enough are at risk.",
+            severity="serious",
+        )
+
+
+def open_where_nobody_is_left(curve: pd.DataFrame, rows: Rows, level: float) -> pd.DataFrame:
+    """There the variance is 0, however few were at risk. The limit is Clopper and Pearson's for the effective size."""
+    if (emptied := where_emptied(rows)) is None:
         return curve
-    at_risk = np.sum(rows.counted & rows.event & (rows.stop == times[emptied[0]]))
-    reach = 1 - (0.5 - level / 2) ** (1 / min(at_risk / survival[emptied[0]], rows.patients))
+    reach = float(unseen_share(emptied.size, level))
     if "survival" in curve:
         gone, limits = curve["survival"] == 0, ["upper", "band_upper"]
         curve.loc[gone, limits] = curve.loc[gone, limits].clip(lower=reach)

@@ -1,4 +1,4 @@
-"""Intervals for a median, and for the difference of two."""
+"""A median, its interval, and that of the difference of two."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Flags, Floats, Ints
-from .curves import median_of
 from .rows import thin
+
+
+def median_of(times: Floats, survival: Floats) -> float:
+    """The first time below one half; for a curve that stays at exactly one half, the middle of that stretch."""
+    reached, below = times[survival <= 0.5 + 1e-9], times[survival < 0.5 - 1e-9]
+    return np.nan if not len(reached) else float((reached[0] + below[0]) / 2 if len(below) else reached[0])
 
 
 def median_interval(

@@ -106,6 +106,12 @@ class Rows:
         patient = np.arange(len(self.stop)) if self.cluster is None else self.cluster
         return len(np.unique(patient[self.counted]))
 
+    def at_risk(self, times: HostArray) -> HostArray:
+        """Count the rows with a positive weight that are at risk at each time."""
+        stop = np.sort(self.stop[self.counted])
+        entered = len(stop) if self.start is None else np.searchsorted(np.sort(self.start[self.counted]), times)
+        return entered - np.searchsorted(stop, times)
+
     def subset(self, keep: HostArray) -> "Rows":
         """For one group's curve. Estimated weights stay whole, so the other rows then get no time at risk instead."""
         if isinstance(self.engine_weights, eq.EstimatedWeights):

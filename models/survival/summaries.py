@@ -13,13 +13,15 @@ from ..devices import Devices
 from ..files.table import Table
 from ..messages import collected, own_options
 from . import grid
-from .curves import CurveData, median_of, plain_curve, product_limit, read_by_group, survival_curve
-from .medians import median_interval
+from .curves import CurveData, plain_curve, product_limit, read_by_group, survival_curve, where_emptied
+from .exact_limits import has_no_variance, opened_difference, opened_means, unseen_share, warn_of_tied_median
+from .medians import median_interval, median_of
 from .padding import padded
 from .risk_sets import RiskSets
 from .rows import RowOptions, Rows
 
 _MOST_AT_ONCE = 256
+_MEANS = {"estimate": "restricted_mean", "se": "mean_se", "lower": "mean_lower", "upper": "mean_upper"}
 
 
 @record
@@ -56,8 +58,8 @@ def survival_summary(
     The median's interval is Brookmeyer and Crowley's: the first event times at which `kaplan_meier`'s `lower` and
     `upper` fall to one half. NaN is a time that is not reached. The mean is up to `horizon`, by default the last time
     to which every group is followed. With several groups, `mean_difference` is each one's mean less the first one's,
-    with its `difference_se`, `difference_lower`, `difference_upper` and `difference_p`. The other arguments are those
-    of `kaplan_meier`.
+    with its `difference_se`, `difference_lower`, `difference_upper` and `difference_p`. That p-value is NaN
+    where a mean has exact limits, as before a group's first event. The other arguments are those of `kaplan_meier`.
     """
     options = RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order)
     table = Table.of(frame)
@@ -69,16 +71,20 @@ def survival_summary(
         raise eq.DataError(
             f"The horizon must be above 0, and no later than {min(open_ends or ends):g}, where a curve ends."
         )
-    found = [_medians(rows, level, device) | _means(rows, horizon, level, device) for rows in groups.values()]
+    means = [_means(rows, horizon, level, device) for rows in groups.values()]
+    found = [
+        _medians(rows, name, level, device) | {"horizon": horizon} | mean.iloc[0][list(_MEANS)].rename(_MEANS).to_dict()
+        for (name, rows), mean in zip(groups.items(), means, strict=True)
+    ]
     summary = pd.DataFrame(found, pd.Index(list(groups), name=by))
     if by is None or len(groups) < 2:
         return summary
     with collected([], show=False):  # they have been given
         whole, group = Rows.read(table, options, allow_no_events=True), grid.read_groups(table, by)[0]
-    return summary.join(_differences(whole, group, horizon, level, device).set_axis(summary.index[1:]))
+    return summary.join(_differences(whole, group, means, level, device).set_axis(summary.index[1:]))
 
 
-def _medians(rows: Rows, level: float, device: Devices) -> dict[str, float]:
+def _medians(rows: Rows, name: str, level: float, device: Devices) -> dict[str, float]:
     events = rows.event & rows.counted
     times = np.unique(rows.stop[events])
     survival = plain_curve(rows, times)
@@ -87,6 +93,7 @@ def _medians(rows: Rows, level: float, device: Devices) -> dict[str, float]:
         return survival_curve(rows, chosen, level, 0, device)
 
     lower, upper = median_interval(times, survival, len(rows.stop), _MOST_AT_ONCE, band_at)
+    warn_of_tied_median(lower, upper, repr(name))
     median = median_of(times, survival)
     return {"events": int(events.sum()), "median": median, "median_lower": lower, "median_upper": upper}
 
@@ -99,17 +106,28 @@ def _mean(rows: Rows, horizon: float, device: Devices, sampling: dict[str, Any])
     return eq.statistic(restricted_mean, data, pad=True, device=device, **sampling)
 
 
-def _means(rows: Rows, horizon: float, level: float, device: Devices) -> dict[str, float]:
-    found = _mean(rows, horizon, device, rows.curve_sampling).summary(level).iloc[0]
-    names = {"restricted_mean": "estimate", "mean_se": "se", "mean_lower": "lower", "mean_upper": "upper"}
-    return {"horizon": horizon} | {name: float(found[column]) for name, column in names.items()}
+def _means(rows: Rows, horizon: float, level: float, device: Devices) -> pd.DataFrame:
+    """Return a row for the horizon. Where `is_opened`, its interval is wider than its standard error says."""
+    mean = _mean(rows, horizon, device, rows.curve_sampling).summary(level).set_axis([horizon])
+    mean = opened_means(mean, rows, level).assign(is_opened=has_no_variance(mean))
+    emptied = where_emptied(rows)
+    if emptied and emptied.latecomers and emptied.time < horizon:
+        # From then on the curve could be as high as its own upper limit.
+        unseen = unseen_share(emptied.size, level) * (horizon - emptied.time)
+        return mean.assign(upper=np.minimum(mean["upper"] + unseen, horizon), is_opened=True)
+    return mean
 
 
-def _differences(whole: Rows, group: Ints, horizon: float, level: float, device: Devices) -> pd.DataFrame:
+def _differences(whole: Rows, group: Ints, means: list[pd.DataFrame], level: float, device: Devices) -> pd.DataFrame:
     """The means are joint, since groups can share patients or the model of their weights."""
-    count = int(group.max()) + 1
-    means = [_mean(whole.with_only(group == k), horizon, device, whole.curve_sampling) for k in range(count)]
-    found = eq.delta(np.eye(count)[1:] - np.eye(count)[0], *means).summary(level)
+    count, horizon = len(means), float(means[0].index[0])
+    joint = [_mean(whole.with_only(group == k), horizon, device, whole.curve_sampling) for k in range(count)]
+    found = eq.delta(np.eye(count)[1:] - np.eye(count)[0], *joint).summary(level).reset_index(drop=True)
+    first = pd.concat([means[0]] * (count - 1), ignore_index=True)
+    others = pd.concat(means[1:], ignore_index=True)
+    is_opened = (first["is_opened"] | others["is_opened"]).to_numpy()
+    found = opened_difference(found, first, others, is_opened)
+    found.loc[is_opened, "p"] = np.nan  # Wald's would contradict the interval
     return (
         found[["estimate", "se", "lower", "upper", "p"]]
         .add_prefix("difference_")

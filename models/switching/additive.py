@@ -12,13 +12,18 @@ from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
 from ..data.selection import with_subsequent_as_switch
 from ..data.trial import Trial
 from ..devices import Devices
-from ..messages import choose, collected, own_options
+from ..messages import choose, collected
 from ..survival import layout
 from ..survival.aalen import lin_ying
 from ..survival.risk_sets import RiskSets
 from .analysis import Analysis
+from .assumptions import (
+    check_dropout_ignores_progression,
+    check_survival_to_the_switch,
+    check_switches_ignore_progression,
+)
 from .follow_up import FollowUp
-from .options import USUAL_LEVEL, check
+from .options import USUAL_LEVEL, check, declared_options
 
 
 class _Counted(NamedTuple):
@@ -36,16 +41,19 @@ def _as_randomised(follow_up: FollowUp) -> _Counted:
 
 
 def _per_protocol(follow_up: FollowUp) -> _Counted:
+    check_survival_to_the_switch(follow_up)
     return _as_randomised(follow_up)._replace(kept=np.isinf(follow_up.switches[:, 0]))
 
 
 def _censored_at_switch(follow_up: FollowUp) -> _Counted:
+    check_switches_ignore_progression(follow_up)
     switch = follow_up.switches[:, 0]
     time, event = np.minimum(follow_up.time, switch), follow_up.event & np.isinf(switch)
     return _as_randomised(follow_up)._replace(time=time, event=event)
 
 
 def _as_treated(follow_up: FollowUp) -> _Counted:
+    check_switches_ignore_progression(follow_up)
     return _as_randomised(follow_up)._replace(changes=follow_up.switches)
 
 
@@ -72,7 +80,7 @@ def additive_equation(beta: Array, data: AdditiveData, w: Array) -> Array:
     return lin_ying(beta[None], data.x[..., None], data.sets, by_spell, baseline_w)[0]
 
 
-@own_options
+@declared_options
 def additive(
     trial: Trial,
     method: str = "treatment-policy",
@@ -102,6 +110,7 @@ def additive(
             trial = with_subsequent_as_switch(trial)
         follow_up = FollowUp(trial, horizon, device=device)
         follow_up.require_one_process(method)
+        check_dropout_ignores_progression(follow_up)
         counted = _METHODS[method](follow_up)
         if len(set(follow_up.control[counted.kept & (counted.time > 0)])) < 2 or not counted.event[counted.kept].any():
             raise eq.DataError(

@@ -9,15 +9,16 @@ from numpy.typing import ArrayLike
 import eqsolve as eq
 
 from ..arrays import Floats
-from ..messages import choose, collected, own_options
+from ..messages import choose, collected
 from ..sentences import Sentence
 from .adjustment import Adjustment
 from .curve_summaries import CurveSummaries
-from .level import OWN_LEVEL, OWN_SEED, or_own
+from .level import OWN_LEVEL, or_own
 from .milestone import AS_SHOWN, Contrast, Figure
-from .options import DISTRIBUTIONS, check
+from .options import DISTRIBUTIONS, check, declared_options
 from .ratios.result import HazardRatio
 from .result import Result
+from .seeds import OWN_SEED
 from .sncstm.fit import SncstmFit
 from .tails.fits import ParametricFits
 
@@ -25,7 +26,7 @@ _QUANTITIES = ["survival", "restricted_mean", "median"]
 _TREATMENTS = [*AS_SHOWN, "difference"]
 
 
-@own_options
+@declared_options
 def adjusted_survival(
     fit: SncstmFit | HazardRatio,
     times: ArrayLike | None = None,
@@ -71,7 +72,7 @@ def adjusted_survival(
         return summary_table(CurveSummaries(adjustment, level), np.unique(asked))
 
 
-@own_options
+@declared_options
 def extrapolate(
     fit: SncstmFit | HazardRatio,
     distributions: str | Sequence[str] | None = None,

@@ -20,6 +20,7 @@ from ..survival.tally import Tally
 from .drawing import Drawing, counts_of
 from .follow_up import FEW_PATIENTS, FEW_SHARE, FollowUp
 from .options import DEFAULT_REPLICATES, check
+from .seeds import settled
 
 # Each value of a summary needs an influence function. They are made a few or many at a time, in two programs.
 FEW, _MANY = 2, 16
@@ -95,7 +96,8 @@ class Adjustment(abc.ABC):
 
     def drawn(self, bootstrap: int | None, seed: int) -> Self:
         """A copy with so many replicates. None leaves it to the sandwich, or else to the default number."""
-        check(bootstrap=bootstrap, seed=seed)
+        check(bootstrap=bootstrap)
+        seed = settled(seed)
         if bootstrap is None and not self.has_sandwich:
             bootstrap = DEFAULT_REPLICATES
         other = copy.copy(self)
@@ -140,11 +142,7 @@ class Adjustment(abc.ABC):
         return ByArm(*(rows.end for rows in self.followed))
 
     def numbers_at_risk(self, times: Floats) -> ByArm[Ints]:
-        def of_arm(rows: Rows) -> Ints:
-            entered = len(rows.stop) if rows.start is None else np.searchsorted(np.sort(rows.start), times)
-            return entered - np.searchsorted(np.sort(rows.stop), times)
-
-        return ByArm(*map(of_arm, self.followed))
+        return ByArm(*(rows.at_risk(times) for rows in self.followed))
 
     @property
     def supported_time(self) -> float:

@@ -24,6 +24,14 @@ class Dropout(NamedTuple):
     p_values: dict[str, float]  # of its terms for the arm, progression and switching
 
 
+class AsRandomised(NamedTuple):
+    """The treatment policy's figures, which need no covariate. One that could not be found is None."""
+
+    patients: int
+    milestone: Milestone | None
+    hazard_ratio: Estimate | None  # Cox's
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class UnderModel:
     """The leading method's corrected curves under one of its alternative models."""
@@ -53,10 +61,15 @@ class Headline:
     corrected: Milestone | None  # had nobody switched, from each arm's own deaths
     as_randomised: Milestone | None
     hazard_ratio: Estimate | None  # the treatment policy's, without covariates
-    warnings: list[str]  # about the last three
+    all_randomised: AsRandomised | None  # the same of everyone, where those two are of the complete cases
+    warnings: list[str]  # about the last four
     by_the_paper: Milestone | None = None  # had nobody switched, from the model alone
     notes: list[str] = dataclasses.field(default_factory=list)  # about that
     models: list[UnderModel] = dataclasses.field(default_factory=list)
+
+    @property
+    def analysed(self) -> AsRandomised:
+        return AsRandomised(self.table.trial.n, self.as_randomised, self.hazard_ratio)
 
     @property
     def supported(self) -> Table:
@@ -133,6 +146,7 @@ class Extrapolation:
     method: str
     title: str
     source: str  # of the intervals, in a sentence
+    level: float
     interval: str
     replicates: int
     seed: int
@@ -144,6 +158,7 @@ class Extrapolation:
     parameters: pd.DataFrame
     covariance: pd.DataFrame
     draws: pd.DataFrame | None
+    of_draws: pd.DataFrame | None  # the intervals that they imply, for the rows of `table`
     by_cycle: pd.DataFrame | None
     lines: pd.DataFrame | None  # the curves at many times, for drawing
     adjusted: AdjustedCurves | None
@@ -167,7 +182,6 @@ class Extrapolations:
     trial: Trial
     time: float
     cycle: float
-    level: float
     found: list[Extrapolation]
     missing: dict[str, str]  # why a method has none
     about_data: list[str]  # the warnings that are no method's own

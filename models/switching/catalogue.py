@@ -42,8 +42,8 @@ _WEIGHTED = (
     "right; every kind of patient has some chance of not switching; and dropout is uninformative."
 )
 _AT_PROGRESSION = (
-    "Switches follow progression, and the first stage's covariates hold everything that drives both the switch and "
-    "survival."
+    "Switches follow progression, or any earlier ones gain as much as those. The first stage's covariates hold "
+    "everything that drives both the switch and survival."
 )
 _REWEIGHTED = (
     "The predictors hold everything that drives both the switch and survival, and every kind of patient has some "

@@ -16,6 +16,7 @@ from ..data.trial import Trial
 from ..messages import Message, message_of
 from .follow_up import FollowUp
 from .options import OPTIONS
+from .seeds import settled
 
 BASELINE_COLUMNS = ("covariates", "arm_covariates", "hazard_covariates", "modifiers", "strata", "first_stage")
 _OFF_IF_EMPTY = ("covariates", "modifiers", "strata", "confounders", "dropout_weights", "sensitivity")
@@ -36,9 +37,13 @@ class Options:
     @classmethod
     def of(cls, given: dict[str, Any], own: dict[str, dict[str, Any]] | None = None) -> "Options":
         """Checked, and safe from a caller who goes on to change a list."""
+        for name, value in given.items():
+            OPTIONS[name].check_kind(value)
         kept = {name: _copied(value) for name, value in given.items() if not _is_off(name, value)}
         if isinstance(kept.get("strata"), str):
             kept["strata"] = [kept["strata"]]
+        if "seed" in kept:
+            kept["seed"] = settled(kept["seed"])
         _check(kept)
         for method, values in (own or {}).items():
             with in_table_of(method):
@@ -81,10 +86,11 @@ def in_table_of(method: str) -> Iterator[None]:
 def follow_up_for(trial: Trial, options: Options) -> FollowUp:
     """Under complete cases, of the patients who have all that any method needs."""
     first, *further = options.everywhere("confounders") or [None]
+    kept = trial
     for confounders in further:
-        trial = for_covariates(trial, confounders=confounders)
+        kept = for_covariates(kept, confounders=confounders)
     columns = options.baseline_columns()
-    return FollowUp(trial, options["horizon"], *columns, confounders=first, device=options["device"])
+    return FollowUp(kept, options["horizon"], *columns, confounders=first, device=options["device"], randomised=trial)
 
 
 def _check(values: dict[str, Any]) -> None:

@@ -10,11 +10,11 @@ from ..arrays import Solver
 from ..data.design import Covariates
 from ..data.trial import Trial
 from ..devices import Devices
-from ..messages import collected, own_options
+from ..messages import collected
 from .choices import Options
 from .comparison import Comparison
 from .method import Scale
-from .options import USUAL_LEVEL
+from .options import USUAL_LEVEL, declared_options
 from .runner import requested, run
 from .sncstm.exposures import ExposureFunction
 from .sncstm.hazards import HazardModel
@@ -23,7 +23,7 @@ from .usage import note_unused, refuse_unused_questions
 BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
 
 
-@own_options
+@declared_options
 def compare(
     trial: Trial,
     covariates: Covariates = None,

@@ -10,8 +10,9 @@ from ..data.arms import ARMS, ByArm
 from ..messages import warn
 from ..sentences import Sentence, Time, joined
 from ..survival.bands import as_probability
-from ..survival.curves import median_of, open_where_nobody_is_left
-from ..survival.medians import correlation_of, median_interval, reach_of_difference
+from ..survival.curves import open_where_nobody_is_left, warn_if_emptied_early
+from ..survival.exact_limits import has_no_variance, opened_difference, opened_means, warn_of_tied_median
+from ..survival.medians import correlation_of, median_interval, median_of, reach_of_difference
 from .adjustment import FEW, Adjustment, warn_of_no_intervals
 from .arm_curves import Read, arm_curves
 from .level import critical_value
@@ -64,6 +65,7 @@ class CurveSummaries:
             ends = median_interval(
                 times, self._lowest[k], units, most, lambda chosen: self._band(heights(tuple(chosen)), k, chosen)
             )
+            warn_of_tied_median(*ends, f"the {ARMS[k]} arm")
             return self._from_ends(self._medians[k], *ends)
 
         control, experimental = map(of_arm, range(2))
@@ -74,6 +76,7 @@ class CurveSummaries:
         if self.adjustment.interval == "none":
             warn_of_no_intervals()
         for k, arm in enumerate(ARMS):
+            warn_if_emptied_early(self.adjustment.followed[k], f"The {arm} curve", "survival curve")
             if end > self._known_until[k]:
                 cause = Sentence(
                     "Nobody in the {} arm is followed after {}, so its curve has no figure past that.",
@@ -128,19 +131,24 @@ class CurveSummaries:
         if self.adjustment.interval == "none":
             return table
         table = table.rename(columns={"estimate": "survival"}).assign(band_upper=table["upper"])
-        table = as_probability(table, rows.stop[rows.event], rows.patients, self._level)
+        table = as_probability(table, rows, self._level)
         return open_where_nobody_is_left(table, rows, self._level).rename(columns={"survival": "estimate"})[_COLUMNS]
 
     def _never_rising(self, heights: Read, times: Floats) -> dict[str, pd.DataFrame]:
         shown = np.minimum.accumulate(heights.estimate[:, :2].clip(max=1.0))
         control, experimental = (_moved(self._band(heights, k, times), shown[:, k]) for k in range(2))
         difference = _moved(self._wald(heights, 2, times), shown[:, 1] - shown[:, 0])
+        difference = _opened(difference, control, experimental)
         return self._while_known(control, experimental, _within(difference, -1.0, 1.0))
 
     def _means(self, areas: Read, times: Floats) -> dict[str, pd.DataFrame]:
-        control, experimental = (_within(self._wald(areas, k, times), 0.0, times) for k in range(2))
+        def of_arm(k: int) -> pd.DataFrame:
+            means = opened_means(self._wald(areas, k, times), self.adjustment.followed[k], self._level)
+            return _within(means, 0.0, times)
+
+        control, experimental = map(of_arm, range(2))
         difference = _moved(self._wald(areas, 2, times), experimental["estimate"] - control["estimate"])
-        return self._while_known(control, experimental, difference)
+        return self._while_known(control, experimental, _opened(difference, control, experimental))
 
     def _while_known(self, *tables: pd.DataFrame) -> dict[str, pd.DataFrame]:
         ends = [*self._known_until, min(self._known_until)]
@@ -167,6 +175,13 @@ class CurveSummaries:
 
 def _contrast(tables: dict[str, pd.DataFrame]) -> Contrast:
     return Contrast(**{name: Figure(*table.iloc[0].tolist()) for name, table in tables.items()})
+
+
+def _opened(difference: pd.DataFrame, control: pd.DataFrame, experimental: pd.DataFrame) -> pd.DataFrame:
+    """Count the exact limits of an arm that has no variance."""
+    return opened_difference(
+        difference, control, experimental, has_no_variance(control) | has_no_variance(experimental)
+    )
 
 
 def _moved(table: pd.DataFrame, estimate: Floats) -> pd.DataFrame:

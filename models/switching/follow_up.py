@@ -21,6 +21,7 @@ from ..messages import DataWarning, listed, warn
 from ..sentences import Sentence
 from ..survival import grid, layout
 from ..survival.risk_sets import RiskSets
+from ..survival.rows import Rows
 
 FEW_SHARE, FEW_PATIENTS = 0.1, 5
 
@@ -38,7 +39,11 @@ class Support(NamedTuple):
 
 
 class FollowUp:
-    """The patients of one analysis, with all that happened after the horizon cut off."""
+    """The patients of one analysis, with all that happened after the horizon cut off.
+
+    Attributes:
+        randomised: The trial before any patient was left out for a missing value.
+    """
 
     def __init__(
         self,
@@ -50,6 +55,7 @@ class FollowUp:
         cluster: Any = None,
         device: Devices = None,
         may_be_empty: bool = False,
+        randomised: Trial | None = None,
     ) -> None:
         if not isinstance(trial, Trial):
             raise eq.DataError(
@@ -57,6 +63,7 @@ class FollowUp:
             )
         if horizon is not None and not (0 < horizon < np.inf or may_be_empty):
             raise eq.DataError(Sentence("{option.horizon} must be a positive time, not {!r}.", horizon))
+        self.randomised = randomised or trial
         kept = for_covariates(trial, *covariates, confounders=confounders)
         if kept is not trial and not all(isinstance(one, str | None) for one in (weights, cluster)):
             raise eq.DataError("With complete cases, give weights and clusters as the names of columns.")
@@ -137,6 +144,9 @@ class FollowUp:
     @property
     def arms(self) -> ByArm[Flags]:
         return ByArm(control=self.control, experimental=~self.control)
+
+    def rows_of(self, members: Flags) -> Rows:
+        return Rows(None, self.time[members], self.event[members], None, None)
 
     def risk_sets(self, alike: HostArray | None = None) -> RiskSets:
         """This process's patients at the event times, with a new spell from each switch.

@@ -9,12 +9,12 @@ import eqsolve as eq
 from ..data.design import Covariates
 from ..data.trial import Trial
 from ..devices import Devices
-from ..messages import collected, listed, own_options, worded_for
+from ..messages import collected, listed, worded_for
 from .catalogue import named
 from .choices import Options
 from .comparison import HazardRatios
 from .method import Scale
-from .options import USUAL_LEVEL
+from .options import USUAL_LEVEL, declared_options
 from .ratios.fitting import fit_ratio
 from .ratios.result import HazardRatio
 from .ratios.setting import Setting
@@ -49,6 +49,7 @@ def hazard_ratio(
     | Both two-stage | `first_stage=` | Its covariates; by default `covariates` |
     | | `time_to_progression=True` | Add that to them |
     | | `offset=` | How long before progression the second stage starts; by default the step in which times were recorded, such as one day, or 0 if there is none |
+    | | `early_switches=` | Switches before progression are `"left-out"` of the first stage, or count `"as-progression"`. By default the first where they are over a tenth of an arm's switches |
     | `two-stage` | `from_switch=False` | Shrink the time after the switch, and not after progression |
     | Two-stage and weighting | `confounders=` | Time-varying predictors, from the long table |
     | Weighting | `truncate=` | The upper share of each arm's weights to cut back |
@@ -75,10 +76,10 @@ def hazard_ratio(
         with collected(noticed := list[str]()):
             setting = Setting(trial, asked)
             note_unused(asked, [chosen], trial)
-        return fit_ratio(chosen, setting, chosen.keywords(asked), seed, [*setting.trial.warnings, *noticed])
+        return fit_ratio(chosen, setting, chosen.keywords(asked), [*setting.trial.warnings, *noticed])
 
 
-@own_options
+@declared_options
 def hazard_ratios(
     trial: Trial,
     covariates: Covariates = None,
@@ -111,7 +112,7 @@ def hazard_ratios(
             `ipe`, `two-stage`, `two-stage-g`, `ipcw-cox`, `ipcw-logistic`, `msm` and `ipcw-reset`.
         bootstrap: Replicates for each of the eight adjustments. By default 200 for the two-stage methods, and for
             RPSFTM and IPE where their test-based interval is not sound.
-        seed: For the bootstrap.
+        seed: For the bootstrap. None, or a generator, gives one number for all the methods and their curves.
         confounders: As for `hazard_ratio`, and so are the next three.
         recensor: For the methods that stretch lifetimes.
         truncate: For the weighting methods.

@@ -10,7 +10,7 @@ import eqsolve as eq
 from ..messages import collected, message_of, warn
 from ..sentences import Sentence, Time
 from . import diagnostics
-from .answer import Headline
+from .answer import AsRandomised, Headline
 from .curve_summaries import CurveSummaries
 from .follow_up import FollowUp
 from .method import Method
@@ -73,16 +73,18 @@ def _request_behind(table: Table) -> Request:
 
 def _headline(table: Table, leading: _Leading | None, observed: list[Any], warnings: list[str]) -> Headline:
     leader, leading = _leader(table.methods), leading or _Leading()
+    dropout, milestone, hazard_ratio, *of_all = observed
     return Headline(
         table=table,
         method=leader.name if leader else None,
         time=_supported_time(table.follow_up, leader),
         refit=leading.refit,
         switcher_risk=leading.switcher_risk,
-        dropout=observed[2],
+        dropout=dropout,
         corrected=leading.corrected,
-        as_randomised=observed[0],
-        hazard_ratio=observed[1],
+        as_randomised=milestone,
+        hazard_ratio=hazard_ratio,
+        all_randomised=AsRandomised(table.follow_up.randomised.n, *of_all) if of_all else None,
         warnings=warnings,
     )
 
@@ -125,13 +127,22 @@ def corrected_milestone(fit: Result, time: float) -> Milestone | None:
 
 
 def _observing_jobs(request: Request) -> list[Callable[[], Any]]:
-    follow_up, level = request.follow_up, request.options["level"]
+    """Return the job for dropout, two for the patients analysed, and two for all who were randomised if they differ."""
+    follow_up, options = request.follow_up, request.options
     time = _supported_time(follow_up, _leader(request.methods))
+    jobs: list[Callable[[], Any]] = [lambda: diagnostics.dropout(follow_up, options["covariates"])]
+    jobs += _jobs_as_randomised(follow_up, time, options["level"])
+    if follow_up.randomised.n > follow_up.trial.n:
+        everyone = FollowUp(follow_up.randomised, options["horizon"], device=options["device"])
+        jobs += _jobs_as_randomised(everyone, time, options["level"])
+    return jobs
+
+
+def _jobs_as_randomised(follow_up: FollowUp, time: float, level: float) -> list[Callable[[], Any]]:
     has_events = follow_up.event_times[0] <= time
     return [
         lambda: or_none("figures as randomised", lambda: as_randomised(follow_up, time, level)) if has_events else None,
         lambda: or_none("hazard ratio", lambda: policy_hazard_ratio(follow_up, level)),
-        lambda: diagnostics.dropout(follow_up, request.options["covariates"]),
     ]
 
 

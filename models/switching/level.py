@@ -1,4 +1,4 @@
-"""The confidence level of an analysis, and the defaults that stand for a fit's own level and seed."""
+"""The confidence level of an analysis, and the default that stands for a fit's own."""
 
 from scipy import special
 
@@ -15,13 +15,6 @@ OWN_LEVEL: float = _FitsOwn(USUAL_LEVEL)
 
 def or_own(level: float, own: float) -> float:
     return own if level is OWN_LEVEL else level
-
-
-class _FitsOwnSeed(int):
-    """Marks a `seed` that was left out."""
-
-
-OWN_SEED: int = _FitsOwnSeed(0)
 
 
 def critical_value(level: float, df: float = float("inf")) -> float:

@@ -7,8 +7,9 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..data.arms import ByArm
+from ..data.arms import ARMS, ByArm
 from ..survival.bands import as_probability, with_bands
+from ..survival.exact_limits import warn_of_no_width
 from .follow_up import FollowUp
 
 AS_SHOWN = ("experimental", "control")
@@ -58,9 +59,10 @@ def milestone(
     survivals = []
     for k, arm in enumerate(follow_up.arms):
         table = with_bands(found, np.array([k]), np.array([time]), "survival", level, 0)
-        row = as_probability(table, follow_up.time[arm & follow_up.event], int(arm.sum()), level).iloc[0]
+        row = as_probability(table, follow_up.rows_of(arm), level).iloc[0]
         survivals.append(_moved(Figure(*row.iloc[:4]), shown[k]))
     control_mean, experimental_mean = (_within(mean, 0, time) for mean in _figures(found, level)[2:])
+    warn_of_certain_means(found.summary(level).iloc[2:], time)
     in_survival, in_mean = _figures(eq.delta(_DIFFERENCES, found), level)
     return Milestone(
         survival=Contrast(
@@ -75,6 +77,12 @@ def milestone(
         ),
         medians=medians,
     )
+
+
+def warn_of_certain_means(means: pd.DataFrame, time: float) -> None:
+    """Say so if the paper's curves leave a mean without a variance. The control arm's row comes first."""
+    for k, arm in enumerate(ARMS):
+        warn_of_no_width(means.iloc[[k]].set_axis([time]), f"the restricted mean on {arm} treatment")
 
 
 def _figures(found: eq.Estimates, level: float) -> list[Figure]:

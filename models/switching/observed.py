@@ -7,7 +7,7 @@ from scipy import special
 from ..arrays import Flags
 from ..data.arms import ARMS, ByArm
 from ..survival.curves import plain_curve
-from ..survival.rows import Rows, thin
+from ..survival.rows import thin
 from ..survival.two_groups import log_hazard_ratio
 from .counted_rows import CountedRows
 from .curve_summaries import CurveSummaries
@@ -36,7 +36,7 @@ def observed_survival(follow_up: FollowUp) -> ByArm[pd.Series]:
     """Each arm's curve at 0, at its event times, and at its end."""
 
     def curve(arm: Flags) -> pd.Series:
-        rows = Rows(None, follow_up.time[arm], follow_up.event[arm], None, None)
+        rows = follow_up.rows_of(arm)
         times = np.unique([0.0, *rows.event_times, rows.stop.max()])
         return pd.Series(plain_curve(rows, times), pd.Index(times, name="time"))
 

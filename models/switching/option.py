@@ -2,12 +2,13 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable, Collection
+import numbers
+from collections.abc import Callable, Collection, Mapping, Set
 from typing import Any
 
 import eqsolve as eq
 
-from ..messages import Message, listed
+from ..messages import Message, is_switch, listed
 from ..sentences import Keyword, Sentence
 
 
@@ -24,6 +25,16 @@ class Kind(enum.Enum):
     CELLS = 'a list of cells, such as ["NA", -99]'
     NUMBERS = "a list of numbers, such as [300, 600]"
     SUBSET = 'columns with the values to keep, such as { ITTFL = "Y" }'
+
+
+_IN_PYTHON = {
+    Kind.TEXT: "text",
+    Kind.SWITCH: "True or False",
+    Kind.NUMBER: "a number",
+    Kind.COUNT: "a whole number",
+    Kind.NAMES: "a name or a list of names",
+    Kind.NUMBERS: "a list of numbers",
+}
 
 
 class Panel(enum.StrEnum):
@@ -63,6 +74,7 @@ class Option:
         rivals: Options that say the same in another way. A flag displaces a plan's rivals.
         changes_the_question: Whether it is an error, and not a note, if no chosen method uses it.
         may_name_code: Whether its text may also be FILE.py:NAME.
+        takes_objects: Whether Python may also give an object, such as a function, which its method then checks.
         only_in_demo: Whether it is an output that only `eqsolve demo` writes.
     """
 
@@ -81,6 +93,7 @@ class Option:
     rivals: tuple[str, ...] = ()
     changes_the_question: bool = False
     may_name_code: bool = False
+    takes_objects: bool = False
     only_in_demo: bool = False
 
     @property
@@ -91,6 +104,7 @@ class Option:
         return self.use is Use.CODE or (self.may_name_code and isinstance(value, str) and ".py:" in value)
 
     def check(self, value: Any) -> None:
+        self.check_kind(value)
         if isinstance(value, str) and value == self.word:
             return
         if self.choices:
@@ -98,10 +112,38 @@ class Option:
         if not self.rule(value):
             raise eq.DataError(Sentence("{} must be {}, not {!r}.", Keyword(self.keyword), self.wants, value))
 
+    def check_kind(self, value: Any) -> None:
+        """Refuse a value from Python that is not of the declared kind, as a plan's would be refused."""
+        is_left_out = value is None and self.default is not True
+        is_word = isinstance(value, str) and value == self.word
+        if not (is_left_out or is_word or self.takes_objects or _is_of_kind(value, self.kind)):
+            wants = self.wants or _IN_PYTHON[self.kind]
+            raise eq.DataError(Sentence("{} must be {}, not {}.", Keyword(self.keyword), wants, listed([repr(value)])))
+
     def check_among(self, choices: Collection[Any], value: Any) -> None:
         if value not in choices:
             remedy = Sentence("Choose from {} for {}.", listed(map(repr, choices), 20), Keyword(self.keyword))
             raise eq.DataError(Message(f"{value!r} is not a known {self.noun}.", remedy))
+
+
+def _is_of_kind(value: Any, kind: Kind) -> bool:
+    if getattr(value, "shape", None) == ():  # NumPy's and JAX's scalars
+        value = value.item()
+    match kind:
+        case Kind.TEXT:
+            return isinstance(value, str)
+        case Kind.SWITCH:
+            return is_switch(value)
+        case Kind.NUMBER:
+            return isinstance(value, numbers.Real) and value is not True
+        case Kind.COUNT:
+            return isinstance(value, numbers.Integral) and value is not True
+        case Kind.NAMES:  # an iterator would be empty for every method but the first
+            return isinstance(value, Collection) and not isinstance(value, bytes)
+        case Kind.NUMBERS:
+            is_list = isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping | Set)
+            return is_list and all(_is_of_kind(one, Kind.NUMBER) for one in value)
+    return True
 
 
 def key_of(keyword: str) -> str:

@@ -3,15 +3,21 @@
 Nothing here imports JAX or NumPy, so that --help is quick.
 """
 
+import inspect
 import math
 import numbers
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import eqsolve as eq
 
+from ..messages import own_options
 from ..sentences import Keyword, Sentence
 from .option import Kind, Option, Panel, Use
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 USUAL_LEVEL = 0.95
 DEFAULT_REPLICATES = 200
@@ -19,6 +25,7 @@ RELATIVE = "relative"
 USUAL_SEVEN = ("exponential", "weibull", "gompertz", "log-normal", "log-logistic", "gamma", "generalised-gamma")
 DISTRIBUTIONS = (*USUAL_SEVEN, "spline-1", "spline-2")
 RPSFTM_EXPOSURES = ("switches", "treatment-group", "on-treatment")
+LEFT_OUT, AS_PROGRESSION = "left-out", "as-progression"
 _WIDEST_SEARCH = 20
 
 
@@ -35,7 +42,7 @@ def _is_count(value: Any) -> bool:
 
 
 def _is_range(value: Any) -> bool:
-    return len(value) == 2 and -_WIDEST_SEARCH <= value[0] < value[1] <= _WIDEST_SEARCH
+    return value is not None and len(value) == 2 and -_WIDEST_SEARCH <= value[0] < value[1] <= _WIDEST_SEARCH
 
 
 def _option(keyword: str, kind: Kind, metavar: str | None, help: str, **more: Any) -> Option:
@@ -78,18 +85,20 @@ _READING = [
     _column("censored", "In place of --event: 0 for the event, as in CNSR.", rivals=("event", "event_value")),
     _of_columns("time_unit", Kind.TEXT, "WORD", "The unit of the times, such as days. It converts nothing."),
     _column("switch_time", "The time of the switch; empty for never.", rivals=("long_treatment",)),
-    _of_columns("no_switch", Kind.LABEL, "VALUE", "The switch time that means never, such as 0."),
+    _of_columns(
+        "no_switch", Kind.LABEL, "VALUE", "The time that means never, such as 0, for a switch or a later event."
+    ),
     _column("switched", "Who switched. A switch time of 0 then means at once."),
     _column("progression_time", "The time of progression, for IPCW and dropout."),
     _of_columns("censor_time", Kind.LABEL, "COLUMN", "The data cut-off, for recensoring. Or one date or time for all."),
     _column("subsequent_time", "The start of a therapy that is neither arm's; empty for never."),
     _column("id", "The patient's id. By default id, USUBJID or the like."),
     _column("origin", "The date of randomisation (day 1), where times are dates."),
-    _column("long_start", "When a row of --long starts. By default start, tstart, ADT or ADY."),
+    _column("long_start", "When a row of --long starts. By default start, tstart, ADT, ADTM or ADY."),
     _column(
         "long_treatment",
         "The treatment taken in --long, in place of --switch-time.",
-        rivals=("switch_time", "switched", "no_switch"),
+        rivals=("switch_time", "switched"),
     ),
     _of_columns(
         "same_day", Kind.TEXT, "RULE", "Of two values on one day in --long: first, last, mean, lowest or highest."
@@ -139,7 +148,14 @@ _ANALYSIS = [
         rule=lambda level: _is_number(level) and 0.5 <= level < 1,
         wants="a confidence level from 0.5 to below 1, such as 0.95",
     ),
-    _of_methods("solver", Kind.TEXT, "NAME", "newton (the root, the default), one-step or lbfgs.", noun="solver"),
+    _of_methods(
+        "solver",
+        Kind.TEXT,
+        "NAME",
+        "newton (the root, the default), one-step or lbfgs.",
+        noun="solver",
+        takes_objects=True,
+    ),
     _of_methods(
         "start",
         Kind.TEXT,
@@ -148,6 +164,7 @@ _ANALYSIS = [
         default="recursion",
         choices=("recursion", "adjusted-recursion"),
         noun="start",
+        takes_objects=True,
     ),
     _of_methods(
         "hazard",
@@ -156,6 +173,7 @@ _ANALYSIS = [
         "aalen (the default), monotone-aalen, cox or none.",
         choices=("aalen", "monotone-aalen", "cox", None),
         noun="hazard model",
+        takes_objects=True,
     ),
     _of_methods(
         "variance", Kind.TEXT, "NAME", "full (the default) or plug-in.", choices=("full", "plug-in"), noun="variance"
@@ -180,6 +198,7 @@ _ANALYSIS = [
         "Also fit the models.Effect of this name in your Python file.",
         use=Use.CODE,
         rivals=("knots", "spline"),
+        takes_objects=True,
     ),
     _beyond(
         "time_weights",
@@ -217,6 +236,7 @@ _ANALYSIS = [
         "function, as FILE.py:NAME.",
         changes_the_question=True,
         may_name_code=True,
+        takes_objects=True,
     ),
     _beyond("modifiers", Kind.NAMES, "A,B", "Also fit an effect that depends on these baseline covariates."),
     _switch(
@@ -314,7 +334,9 @@ _ANALYSIS = [
         use=Use.TABLE,
         panel=Panel.OUTPUT,
     ),
-    _of_table("times", Kind.NUMBERS, "T1,T2", "The times at which to give the curves.", panel=Panel.OUTPUT),
+    _of_table(
+        "times", Kind.NUMBERS, "T1,T2", "The times at which to give the curves.", panel=Panel.OUTPUT, takes_objects=True
+    ),
     _of_table(
         "seed",
         Kind.COUNT,
@@ -322,10 +344,11 @@ _ANALYSIS = [
         "For the bands, sup tests, folds and bootstrap, and the demo's trial. By default 0.",
         panel=Panel.RUNNING,
         default=0,
-        rule=lambda seed: not isinstance(seed, numbers.Integral) or _is_count(seed),
+        rule=lambda seed: _is_count(seed) or not isinstance(seed, numbers.Number | str),
         wants="a whole number of 0 or more",
+        takes_objects=True,
     ),
-    _of_table("device", Kind.TEXT, "NAME", "cpu or gpu.", panel=Panel.RUNNING),
+    _of_table("device", Kind.TEXT, "NAME", "cpu or gpu.", panel=Panel.RUNNING, takes_objects=True),
     _of_table(
         "memory_budget",
         Kind.NUMBER,
@@ -341,8 +364,14 @@ _ANALYSIS = [
 ]
 
 _METHODS_OWN = [
-    _own("weights", Kind.TEXT, "COLUMN", "Sampling weights."),
-    _own("cluster", Kind.TEXT, "COLUMN", "Patients who may be dependent, such as those of one centre."),
+    _own("weights", Kind.TEXT, "COLUMN", "Sampling weights.", takes_objects=True),
+    _own(
+        "cluster",
+        Kind.TEXT,
+        "COLUMN",
+        "Patients who may be dependent, such as those of one centre.",
+        takes_objects=True,
+    ),
     _switch("adjust", "Keep the numerator's covariates in the outcome model.", default=True, use=Use.OWN),
     _own("search", Kind.NUMBERS, "LOW,HIGH", "The range of ψ.", rule=_is_range, wants="an increasing pair within ±20"),
     _own("discontinuation", Kind.TEXT, "COLUMN", "When the experimental treatment was stopped."),
@@ -357,6 +386,14 @@ _METHODS_OWN = [
         wants="a length of time of 0 or more",
     ),
     _switch("from_switch", "Shrink the time after the switch, and not after progression.", use=Use.OWN),
+    _own(
+        "early_switches",
+        Kind.TEXT,
+        "RULE",
+        "What the first stage does with switches before progression.",
+        choices=(LEFT_OUT, AS_PROGRESSION),
+        noun="rule for early switches",
+    ),
     _own(
         "predictors",
         Kind.TEXT,
@@ -394,6 +431,21 @@ def check(**values: Any) -> None:
     """Refuse a value that its option cannot take."""
     for keyword, value in values.items():
         OPTIONS[keyword].check(value)
+
+
+def declared_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Have a public function check each of its options by kind, and offer only those in its messages."""
+    names = list(inspect.signature(function).parameters)
+    declared = {name for name in names if name in OPTIONS and OPTIONS[name].use is not Use.READING}
+
+    @wraps(function)
+    def called(*arguments: Arguments.args, **given: Arguments.kwargs) -> Result:
+        for keyword, value in [*zip(names, arguments, strict=False), *given.items()]:
+            if keyword in declared:
+                OPTIONS[keyword].check_kind(value)
+        return function(*arguments, **given)
+
+    return own_options(called)
 
 
 def check_number(keyword: str, value: Any) -> None:

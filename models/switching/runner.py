@@ -43,7 +43,7 @@ class Request:
     def fit(self, method: Method) -> Result:
         keywords = method.keywords(self.options)
         if self.setting:
-            return fit_ratio(method, self.setting, keywords, self.options["seed"], self.warnings)
+            return fit_ratio(method, self.setting, keywords, self.warnings)
         found: Result = method.run(self.follow_up.trial, **keywords)
         return found
 

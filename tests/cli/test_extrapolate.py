@@ -226,3 +226,41 @@ def test_libreoffice_gets_the_curves_from_the_formulas(tmp_path):
     found = pd.read_csv(tmp_path / "check.csv", header=None)
     assert len(found) == 19
     close(found[0], found[1], 1e-6)
+
+
+def draws_of_the_mean(book, name, arm, horizon):
+    times = np.linspace(0.01, horizon, 3000)
+    if name == "exponential":
+        rate = book["Draws"][f"exponential {arm} rate"].to_numpy()
+        return -np.expm1(-rate * horizon) / rate
+    mu, sigma, q = (book["Draws"][f"{name} {arm} {one}"].to_numpy()[:, None] for one in ("mu", "sigma", "Q"))
+    below = special.gammainc(q**-2, np.exp(q * (np.log(times) - mu) / sigma) / q**2)
+    return np.trapezoid(np.where(q > 0, 1 - below, below), times)
+
+
+@pytest.mark.slow
+def test_the_workbook_gives_the_interval_of_its_draws_and_says_where_that_differs(tmp_path):
+    fit = models.hazard_ratio(trial_of(FRAME), "treatment-policy", level=0.9)
+    tails = models.extrapolate(fit, ["exponential", "generalised-gamma"])
+    models.write_workbook(tails, tmp_path / "model.xlsx", time=7300, cycle=365)
+    book = pd.read_excel(tmp_path / "model.xlsx", None)
+    means = book["Results"].query("quantity == 'restricted_mean'").set_index(["distribution", "treatment"])
+    (said,) = [text for text in book["Read me"]["this workbook"].astype(str) if "differ from those in Results" in text]
+    for name in ("exponential", "generalised-gamma"):
+        control, experimental = (draws_of_the_mean(book, name, arm, 7300) for arm in ("control", "experimental"))
+        for treatment, drawn in {"control": control, "difference": experimental - control}.items():
+            row, ends = means.loc[name, treatment], np.nanpercentile(drawn, [5, 95])
+            width = row["upper"] - row["lower"]
+            close(row[["draws_lower", "draws_upper"]], ends, 0, 0.01 * width)
+            assert (f"{name}, {treatment}:" in said) == (abs(row[["lower", "upper"]] - ends).max() > 0.1 * width)
+    assert "exponential" not in said
+
+
+@pytest.mark.slow
+def test_each_extrapolation_is_labelled_with_the_level_of_its_own_table(tmp_path):
+    trial = trial_of(FRAME)
+    table = models.compare(trial, ["refractory", "age"], methods=["sncstm"])
+    ratios = models.hazard_ratios(trial, methods=["treatment-policy"], level=0.8)
+    models.write_report(table, tmp_path / "report.html", hazard_ratios=ratios, extrapolate=3650)
+    parts = (tmp_path / "report.html").read_text().split('<details id="tails-')[1:]
+    assert [re.search(r"\d+% interval", part)[0] for part in parts] == ["95% interval", "80% interval"]

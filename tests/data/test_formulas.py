@@ -9,6 +9,7 @@ from eqsolve.models.files.table import Table
 from support import close, days_frame
 
 import eqsolve as eq
+from eqsolve import models
 
 FRAME = days_frame().assign(site=lambda frame: frame.index % 3 + 1)
 
@@ -54,3 +55,18 @@ def test_a_dotted_name_inside_a_call():
     frame = FRAME.rename(columns={"age": "age.years", "site": "site.f"})
     wanted = np.column_stack([np.log(FRAME["age"]), FRAME["site"] == 2, FRAME["site"] == 3])
     close(fitted("np.log(age.years) + C(site.f)", frame).matrix, wanted)
+
+
+def test_a_code_gets_the_advice_to_make_it_a_factor_until_that_is_followed(tmp_path):
+    FRAME.rename(columns={"site": "SITEID"}).to_csv(tmp_path / "trial.csv", index=False)
+    trial = models.Trial.read(tmp_path / "trial.csv", switch_time="switch_time")
+    for formula, wanted in [("SITEID + age", 1), ("C(SITEID) + age", 0)]:
+        with eq.collect_warnings(said := []):
+            trial.columns.design(formula)
+        assert sum("write C(SITEID)" in str(one) for one in said) == wanted
+
+
+@pytest.mark.parametrize("formula", ["I(lambda: 1)", "I(age + 'a')", f"I({'-' * 3000}age)"], ids=len)
+def test_a_term_that_gives_no_numbers_is_refused(formula):
+    with pytest.raises(eq.DataError, match="formula"):
+        fitted(formula)

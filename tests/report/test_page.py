@@ -145,3 +145,22 @@ def test_only_what_is_printed_is_explained(tmp_path):
     assert "time ratio" in lifetime and "beta" not in lifetime and "survival ratio" not in lifetime
     assert "beta is" in additive and "psi" not in additive and "SNCSTM" not in additive
     assert "--time-unit" in additive and "days" not in additive
+
+
+def test_with_complete_cases_the_first_page_has_all_who_were_randomised_too(tmp_path):
+    frame = small_frame().assign(PARAMCD="OS")
+    frame.assign(age=frame["age"].mask((frame["time"] < 200) & (frame["arm"] == "control"))).to_csv(tmp_path / "a.csv")
+    frame.to_csv(tmp_path / "whole.csv")
+    flags = [*FLAGS.split(), "--paramcd", "OS", "--methods", "sncstm", "--complete-cases", "--horizon", "600", "--json"]
+    found = json.loads(run("analyze", str(tmp_path / "a.csv"), *flags, "--report", str(tmp_path / "r.html")))[
+        "headline"
+    ]
+    whole = json.loads(run("analyze", str(tmp_path / "whole.csv"), *flags))["headline"]
+    assert "all_randomised" not in whole
+    keys = ["as_randomised", "treatment_policy_hazard_ratio"]
+    assert found["all_randomised"] == {"patients": 120} | {key: whole[key] for key in keys}
+    assert found["treatment_policy_hazard_ratio"]["hr"] > 1.1 * whole["treatment_policy_hazard_ratio"]["hr"]
+    first_page = (tmp_path / "r.html").read_text().split("Contents")[0]
+    assert f"{whole['treatment_policy_hazard_ratio']['hr']:.2f} " in first_page.split("all 120 patients")[1]
+    assert re.search(r"As randomised, the 1\d\d complete cases", first_page)
+    assert re.search(r"Endpoint: OS\.\s+Experimental", first_page)

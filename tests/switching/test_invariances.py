@@ -163,3 +163,29 @@ def test_without_switches_there_is_nothing_to_adjust(scale, estimate):
     others = found[~found["notes"].str.contains("nothing to adjust")]
     assert len(others) >= 4
     close(others[estimate], found.loc["treatment-policy", estimate], 1e-9)
+
+
+UNBLINDED = models.simulate_illness_death(240, unblinding=330, switching=0.6).frame.assign(site=FRAME["site"])
+SWITCHING_BOTH_WAYS = pd.concat([UNBLINDED.query("arm == 'control'"), FRAME.query("arm == 'experimental'")])
+
+
+def after_an_unblinding(frame, day=1.0):
+    frame = frame[FRAME.columns.intersection(UNBLINDED.columns)].assign(id=range(len(frame)))
+    return pd.concat([scale(prompt_trial(frame), day)[0] for scale in (hazard_ratios, additive)]).fillna(0)
+
+
+@functools.cache
+def unblinded_as_simulated():
+    return after_an_unblinding(SWITCHING_BOTH_WAYS)
+
+
+def test_the_unblinded_trial_has_early_switches_and_every_method_a_result():
+    control = UNBLINDED.dropna(subset="switch_time")
+    assert 0.25 < np.mean(~(control["progression_time"] <= control["switch_time"])) < 0.75
+    assert (unblinded_as_simulated()["p"] > 0).all()
+
+
+def test_crossover_at_an_unblinding_is_as_steady():
+    assert_same(after_an_unblinding(SWITCHING_BOTH_WAYS.sample(frac=1, random_state=0)), unblinded_as_simulated())
+    in_months = SWITCHING_BOTH_WAYS.assign(**{name: SWITCHING_BOTH_WAYS[name].to_numpy() / MONTH for name in TIMES})
+    assert_same(after_an_unblinding(in_months, 1 / MONTH), unblinded_as_simulated())

@@ -1,5 +1,6 @@
 """Each option is declared once, and none is ignored in silence."""
 
+import functools
 import inspect
 import warnings
 
@@ -7,13 +8,13 @@ import numpy as np
 import pytest
 import typer
 from eqsolve.models.cli.main import app
-from eqsolve.models.switching.catalogue import BESIDE, CATALOGUE
+from eqsolve.models.switching.catalogue import BESIDE, CATALOGUE, on_scale
 from eqsolve.models.switching.method import Scale
-from eqsolve.models.switching.option import Use
+from eqsolve.models.switching.option import Kind, Use
 from eqsolve.models.switching.options import OPTIONS
 from lifelines.statistics import logrank_test
 from scipy import stats
-from support import close, small_frame, trial_of
+from support import close, path_of, small_frame, trial_of
 
 import eqsolve as eq
 from eqsolve import models
@@ -121,3 +122,68 @@ def test_both_scales_have_one_rpsftm():
     assert p(fit.psi) > 0.9 and p(ratio.psi["both"]) > 0.9 and "its discontinuation" in " ".join(fit.warnings)
     close(2 * stats.norm.sf(abs(ratio.statistic(0.3)["both"].iloc[0])), p(0.3))
     close(-ratio.statistic(0.3)["both"].iloc[0], eq.evaluate(fit.equation, fit.data, 0.3, pad=True), 1e-9)
+
+
+WRONG = {
+    Kind.SWITCH: ["False", 2, [True]],
+    Kind.NUMBER: ["0.01", True, [0.1]],
+    Kind.COUNT: ["3", 2.5],
+    Kind.NUMBERS: [2, "12", ["-1", "1"]],
+    Kind.NAMES: [3, iter(["age"])],
+    Kind.TEXT: [3, ["efron"]],
+}
+
+
+def refuses_each_wrong_kind(call, names):
+    for name in names:
+        for value in [] if OPTIONS[name].takes_objects else WRONG[OPTIONS[name].kind]:
+            with pytest.raises(eq.DataError, match=f"{name}= must be"):
+                call(**{name: value})
+
+
+@pytest.mark.parametrize("name", ["compare", "hazard_ratios", "sncstm", "ying", "ipcw", "rpsftm", "additive"])
+def test_pythons_options_are_checked_by_their_declared_kind(name):
+    function = getattr(models, name)
+    refuses_each_wrong_kind(functools.partial(function, TRIAL), keywords(function) & OPTIONS.keys())
+
+
+@pytest.mark.parametrize("method", on_scale(Scale.HAZARD_RATIO).values(), ids=lambda method: method.name)
+def test_so_are_a_hazard_ratios_own(method):
+    names = {*method.own_options, *keywords(models.hazard_ratio)} & OPTIONS.keys()
+    refuses_each_wrong_kind(functools.partial(models.hazard_ratio, TRIAL, method.name), names - {"exposure"})
+
+
+def test_so_are_those_of_a_trial_and_a_seed():
+    refuses_each_wrong_kind(functools.partial(trial_of, small_frame()), ["complete_cases", "switch_control_only"])
+    for seed in ["1", 1.5, -1, [1.5], object()]:
+        with pytest.raises(eq.DataError, match="seed= must be a whole number"):
+            models.hazard_ratio(TRIAL, "two-stage", seed=seed)
+    for encoding in ["idna", "rot13", "a\0b", 2]:
+        with pytest.raises(eq.DataError, match="is not known"):
+            models.Trial.read(path_of("crossover.csv"), encoding=encoding)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_numpys_values_and_zero_for_false_are_of_their_kind():
+    plain = models.rpsftm(TRIAL, recensor=False, horizon=600, search=(-3, 3))
+    assert models.rpsftm(TRIAL, recensor=np.False_, horizon=np.int64(600), search=np.array([-3, 3])).psi == plain.psi
+    assert models.rpsftm(TRIAL, recensor=0, horizon=np.array(600.0)).psi == plain.psi
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("seed", [None, np.random.default_rng(0), np.random.PCG64(0), [1, 2]], ids=type)
+def test_a_fit_has_one_bootstrap_whatever_its_seed(seed):
+    """Each replicate's curve is that of the patients from whom its ψ came, so a fixed seed repeats it all."""
+    fit = models.hazard_ratio(TRIAL, "two-stage", ["refractory", "age"], bootstrap=8, seed=seed)
+    again = models.hazard_ratio(TRIAL, "two-stage", ["refractory", "age"], bootstrap=8, seed=fit.record.setting.seed)
+    np.testing.assert_array_equal(fit.replicates, again.replicates)
+    for _ in range(2):
+        assert models.adjusted_survival(fit, 300).equals(models.adjusted_survival(again, 300))
+
+
+@pytest.mark.usefixtures("quiet")
+def test_so_has_a_summary_that_is_given_a_generator():
+    fit = models.hazard_ratio(TRIAL, "two-stage", ["refractory", "age"], bootstrap=0)
+    number = int(np.random.default_rng(0).integers(2**32))
+    found = models.adjusted_survival(fit, 300, 8, np.random.default_rng(0))
+    assert found.equals(models.adjusted_survival(fit, 300, 8, number))

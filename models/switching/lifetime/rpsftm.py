@@ -17,14 +17,15 @@ import eqsolve as eq
 from ...arrays import Array, Floats
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import Message, collected, own_options, warn
+from ...messages import Message, collected, warn
 from ...sentences import Sentence
 from ...survival.curves import point_curves
 from ...survival.grid import distinct_rows
+from ..assumptions import check_dropout_ignores_progression
 from ..follow_up import FollowUp
 from ..level import critical_value
 from ..method import CannotRun
-from ..options import USUAL_LEVEL, check, check_number
+from ..options import USUAL_LEVEL, check, check_number, declared_options
 from ..result import DEPARTURE, Estimate, Interval, Parameter, Quantity, Result, hull
 from ..sensitivity import GAIN, GAINS, Located, Point, Sensitivity, gain_in_words, sweep
 from .exposure import exposure_of, note_exposure
@@ -159,7 +160,7 @@ def _time_ratio(psi: float, ci: Interval, p: float) -> Estimate:
     return Estimate(quantity=Quantity.TIME_RATIO, ratio=ratio, ci=(lower, upper), p=p, parameter=parameter)
 
 
-@own_options
+@declared_options
 def rpsftm(
     trial: Trial,
     *,
@@ -202,6 +203,7 @@ def rpsftm(
             raise CannotRun(
                 Sentence("Recensoring needs each patient's cut-off. Name that column with {Trial.censor_time}.")
             )
+        check_dropout_ignores_progression(follow_up)
         cut_off = np.full(trial.n, np.inf)
         if recensor and trial.cut_off is not None:
             cut_off = np.minimum(trial.cut_off, horizon or np.inf)

@@ -12,9 +12,8 @@ import eqsolve as eq
 
 from ...arrays import Array, Flags, Floats
 from ...data.design import Covariates
-from ...messages import warn
-from ...sentences import Duration, Sentence
 from ...survival import layout
+from ..assumptions import check_switches_last
 from ..level import critical_value
 from ..method import NEEDS_PROGRESSION, CannotRun
 from ..options import check
@@ -25,6 +24,7 @@ from ..ratios.setting import Setting, standardised
 from ..ratios.spacing import recording_step
 from ..result import Interval
 from .acceleration import Searched, adjusted_parts, reach_of, resampled_parts, roots_of
+from .early_switches import SwitchTimes
 from .stretched import Stretcher
 from .stretching import NEAREST_TO_ZERO, one_root, search_grid
 from .two_stage_equations import (
@@ -39,8 +39,6 @@ from .two_stage_equations import (
     simple_replicate,
 )
 
-_LONG_WAIT = 0.1  # of the time that switchers are followed after progression
-
 
 def two_stage(
     setting: Setting,
@@ -53,17 +51,20 @@ def two_stage(
     from_switch: bool = False,
     offset: float | None = None,
     distribution: str = "weibull",
+    early_switches: str | None = None,
 ) -> Parts:
     """ψ is the effect of switching in an accelerated failure time model of the time after progression."""
     check(distribution=distribution)
-    start = _start(setting, recensor, first_stage, confounders, time_to_progression, offset, from_switch)
+    start = _start(
+        setting, recensor, first_stage, confounders, time_to_progression, offset, early_switches, from_switch
+    )
     data = dataclasses.replace(start.with_stages(_simple_stages(setting, start)), distribution=distribution)
     stretcher = _stretcher(setting, start, simple_replicate, data)
     found = _by_regression(setting, data, start.arms)
     parts = _parts(setting, start, stretcher, dict(found), stepped=False)
     fits = {f"{arm}_first_stage_aic": one.aic for arm, one in found.items()}
     parts = dataclasses.replace(parts, checks=parts.checks | fits)
-    _warn_of_immortal_time(setting, start)
+    start.switch_times.check_waits()
     return _with_interval(parts, resampling)
 
 
@@ -77,9 +78,12 @@ def two_stage_g(
     time_to_progression: bool = True,
     offset: float | None = None,
     search: Interval = (-2.0, 2.0),
+    early_switches: str | None = None,
 ) -> Parts:
     """ψ is where the counterfactual time after progression no longer predicts the switch."""
-    start = _start(setting, recensor, first_stage, confounders, time_to_progression, offset, from_switch=True)
+    start = _start(
+        setting, recensor, first_stage, confounders, time_to_progression, offset, early_switches, from_switch=True
+    )
     data = start.with_stages(_decision_stages(setting, start), reach_of(search))
     stretcher = _stretcher(setting, start, g_replicate, data)
     parts = _parts(setting, start, stretcher, _by_g_estimation(setting, data, start.arms, search), stepped=True)
@@ -91,6 +95,7 @@ class _Start(NamedTuple):
 
     arms: list[str]  # those with switches
     onset: Floats  # progression, or a switch that comes before it
+    switch_times: SwitchTimes
     periods: Periods
     x: Floats  # the first stage's covariates, without the confounders
     cut_off: Floats
@@ -109,12 +114,15 @@ def _start(
     confounders: Covariates,
     time_to_progression: bool,
     offset: float | None,
+    early_switches: str | None,
     from_switch: bool,
 ) -> _Start:
     check(offset=offset)
     if setting.progression is None:
         raise CannotRun(NEEDS_PROGRESSION)
     arms, time = setting.switching_arms(), setting.time
+    switch_times = SwitchTimes(setting, arms, early_switches)
+    switch_times.check_early_switches()
     onset = np.minimum(setting.progression, setting.switch)
     has_onset = np.isfinite(onset)
     if offset is None:
@@ -140,7 +148,9 @@ def _start(
         outcome=OutcomeData.of(setting),
         reach=0.0,
     )
-    return _Start(arms=arms, onset=onset, periods=periods, x=x, cut_off=cut_off, patients=patients)
+    return _Start(
+        arms=arms, onset=onset, switch_times=switch_times, periods=periods, x=x, cut_off=cut_off, patients=patients
+    )
 
 
 def _first_stage_columns(setting: Setting, first_stage: Covariates) -> Floats:
@@ -172,35 +182,12 @@ def _parts(
     setting: Setting, start: _Start, stretcher: Stretcher, found: dict[str, Acceleration], stepped: bool
 ) -> Parts:
     parts = adjusted_parts(setting, stretcher, found, stepped)
-    waits = {arm: _since_onset(setting.switch, setting, start, arm) for arm in start.arms}
-    checks = {f"{arm}_median_wait": float(np.median(own)) for arm, own in waits.items()}
-    return dataclasses.replace(parts, checks=parts.checks | checks, waits=waits)
+    checks = parts.checks | start.switch_times.checks() | check_switches_last(setting.follow_up)
+    return dataclasses.replace(parts, checks=checks, waits=start.switch_times.waits)
 
 
 def _with_interval(parts: Parts, resampling: Resampling | None) -> Parts:
     return parts if resampling is None else resampled_parts(parts, resampling)[0]
-
-
-def _since_onset(times: Floats, setting: Setting, start: _Start, arm: str) -> Floats:
-    """For an arm's switchers."""
-    own = setting.in_arm(arm) & setting.switched
-    return times[own] - start.onset[own]
-
-
-def _warn_of_immortal_time(setting: Setting, start: _Start) -> None:
-    for arm in start.arms:
-        wait = float(np.median(_since_onset(setting.switch, setting, start, arm)))
-        if wait > _LONG_WAIT * np.median(_since_onset(setting.time, setting, start, arm)):
-            warn(
-                Sentence(
-                    "In the {} arm, switchers waited a median time of {} after progression. They had to survive that "
-                    "long, which exaggerates the effect of switching.",
-                    arm,
-                    Duration(wait),
-                ),
-                subject="wait",
-                remedy="Prefer two-stage-g.",
-            )
 
 
 def _largest_arm(setting: Setting, arms: list[str]) -> int:
@@ -210,7 +197,7 @@ def _largest_arm(setting: Setting, arms: list[str]) -> int:
 def _simple_stages(setting: Setting, start: _Start) -> list[Stage]:
     stages = []
     for arm in start.arms:
-        members = setting.in_arm(arm) & (setting.time > start.patients.baseline)
+        members = setting.in_arm(arm) & (setting.time > start.patients.baseline) & ~start.switch_times.left_out
         if len(set(setting.switched[members & setting.event])) < 2:
             raise CannotRun(f"After progression in the {arm} arm, deaths are needed both with and without a switch.")
         chosen = layout.select(np.flatnonzero(members), like=_largest_arm(setting, start.arms))
@@ -254,7 +241,8 @@ def _by_regression(setting: Setting, data: TwoStageData, arms: list[str]) -> dic
 
 def _decision_stages(setting: Setting, start: _Start) -> list[Stage]:
     periods = start.periods
-    deciding = periods.subset(periods.decisions & (periods.stop >= start.onset[periods.patient]))
+    has_begun = periods.stop >= start.onset[periods.patient]
+    deciding = periods.subset(periods.decisions & has_begun & ~start.switch_times.left_out[periods.patient])
     by_arm = [deciding.subset(setting.in_arm(arm)[deciding.patient]) for arm in start.arms]
     most_rows = max(len(own.patient) for own in by_arm)
     stages = []

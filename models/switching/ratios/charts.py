@@ -53,7 +53,7 @@ def _wait(parts: Parts) -> Chart:
         times = np.sort(np.append(waits, waits.min()))
         label = f"{arm}: median {np.median(waits):.4g}"
         lines.append(Line(arm=arm, label=label, x=times, y=np.arange(len(times)) / len(waits)))
-    return Chart(lines, "Time from progression to the switch", "Share of those who switched", in_steps=True)
+    return Chart(lines, "Time from progression to the switch", "Share of the switches after it", in_steps=True)
 
 
 def _recensoring(parts: Parts) -> Chart:

@@ -9,6 +9,7 @@ import eqsolve as eq
 
 from ...messages import collected, message_of, warn
 from ...sentences import Sentence
+from ..assumptions import check_dropout_ignores_progression
 from ..method import Method
 from ..options import DEFAULT_REPLICATES
 from .outcome import Resampling
@@ -17,14 +18,15 @@ from .result import HazardRatio
 from .setting import Setting
 
 
-def fit_ratio(method: Method, setting: Setting, keywords: dict[str, Any], seed: int, known: list[str]) -> HazardRatio:
+def fit_ratio(method: Method, setting: Setting, keywords: dict[str, Any], known: list[str]) -> HazardRatio:
     """`known` are the warnings about the data."""
     if method.adjusts_for_subsequent:
         setting = setting.with_subsequent_as_switch()
-    run = functools.partial(_run, method, setting, seed)
+    run = functools.partial(_run, method, setting)
     warnings, companion = list(known), None
     with collected(warnings), np.errstate(all="ignore"):
         parts = run(**keywords)
+        check_dropout_ignores_progression(setting.follow_up)
         if parts.inference.kind == "too narrow":
             warn(
                 "The interval and p-value are Cox's, which ignore the estimation of ψ: the interval is too narrow.",
@@ -42,9 +44,9 @@ def fit_ratio(method: Method, setting: Setting, keywords: dict[str, Any], seed: 
     return HazardRatio(method.name, parts, warnings, companion)
 
 
-def _run(method: Method, setting: Setting, seed: int, bootstrap: int | None = None, **keywords: Any) -> Parts:
+def _run(method: Method, setting: Setting, bootstrap: int | None = None, **keywords: Any) -> Parts:
     if "bootstrap" in method.own_options:
-        keywords["resampling"] = _resampling(bootstrap, seed)
+        keywords["resampling"] = _resampling(bootstrap, setting.seed)
     parts: Parts = method.run(setting, **keywords)
     return parts
 

@@ -15,7 +15,7 @@ from ...composable import Composable
 from ...data.arms import ARMS
 from ...messages import message_of
 from ...sentences import Sentence
-from ...survival.curves import median_of
+from ...survival.medians import median_of
 from ...survival.rows import checked_times
 from ...survival.tally import curves_of
 from ..adjustment import Adjustment

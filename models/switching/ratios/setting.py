@@ -15,7 +15,7 @@ from ..choices import Options, follow_up_for
 from ..drawing import Drawing, drawing
 from ..method import NOBODY_SWITCHED, CannotRun
 
-_FEW_SWITCHERS = 5
+FEW_SWITCHERS = 5
 _LEAST_PER_LEVEL = 10
 
 
@@ -61,15 +61,13 @@ class Setting:
             raise CannotRun(NOBODY_SWITCHED)
         for arm, count in counts.items():
             stayed = int(self.in_arm(arm).sum()) - count
-            if count and min(count, stayed) < _FEW_SWITCHERS:
+            if count and min(count, stayed) < FEW_SWITCHERS:
                 warn(
                     f"In the {arm} arm {count} patients switched and {stayed} did not, which is too few to model.",
                     subject="switchers",
                     remedy=("Prefer RPSFTM.", Sentence("See also {Trial.switch_control_only}.")),
                     severity="serious",
                 )
-        if np.isfinite(self.follow_up.switches[:, 1:]).any():
-            warn("Only each patient's first switch is modelled.", subject="switches", severity="note")
         return [arm for arm, count in counts.items() if count]
 
     def recensoring_times(self, recensor: bool) -> Floats:
@@ -110,7 +108,9 @@ class Setting:
         source = self.trial.columns
         named = source.frame[source.used_by(self.covariates, self.strata)].iloc[patient].reset_index(drop=True)
         own = {"id": source.patient_ids()[patient], "arm": np.array(self.trial.arms)[self.experimental[patient] * 1]}
-        return pd.DataFrame(own | columns).join(named, rsuffix="_covariate")
+        table = pd.DataFrame(own | columns)
+        clashes = {name: f"{name}_covariate" for name in named if name in table}
+        return pd.concat([table, named.rename(columns=clashes)], axis=1)
 
 
 def spread_of(x: Floats) -> Floats:

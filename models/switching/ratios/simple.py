@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arrays import HostArray
+from ..assumptions import check_survival_to_the_switch, check_switches_ignore_progression
 from ..counted_rows import CountedRows
 from .outcome import Inference, Outcome, fit_outcome
 from .parts import Adjusted, Parts
@@ -14,15 +15,18 @@ def treatment_policy(setting: Setting) -> Parts:
 
 
 def per_protocol(setting: Setting) -> Parts:
+    check_survival_to_the_switch(setting.follow_up)
     return cox_parts(setting, fit_outcome(setting, setting.time, setting.event, kept=~setting.switched))
 
 
 def censor_at_switch(setting: Setting) -> Parts:
+    check_switches_ignore_progression(setting.follow_up)
     time = np.minimum(setting.time, setting.switch)
     return cox_parts(setting, fit_outcome(setting, time, setting.event & ~setting.switched))
 
 
 def as_treated(setting: Setting) -> Parts:
+    check_switches_ignore_progression(setting.follow_up)
     outcome = fit_outcome(setting, setting.time, setting.event, changes=setting.follow_up.switches)
     return cox_parts(setting, outcome, treatment=np.array(setting.trial.arms)[outcome.treated * 1])
 

@@ -13,6 +13,7 @@ import eqsolve as eq
 from ...arrays import AnyArray, Array, Floats
 from ...survival.bands import with_bands
 from ...survival.blocks import with_running_sum
+from ...survival.exact_limits import warn_of_no_width
 from ...survival.rows import checked_times, thin
 from ..follow_up import FollowUp
 from .cohort import Cohort
@@ -43,6 +44,7 @@ def requested_times(follow_up: FollowUp, times: ArrayLike | None, most: int, may
 def effect_table(found: eq.Estimates, times: Floats, level: float, seed: int) -> pd.DataFrame:
     """B(t) with its bands, and the same as survival ratios."""
     table = with_bands(found, np.arange(len(times)), times, "B", level, seed)
+    warn_of_no_width(table, "B(t)")
     with np.errstate(over="ignore"):
         ratios = np.exp(table.drop(columns="se")).add_prefix("ratio_").rename(columns={"ratio_B": "ratio"})
     return pd.concat([table, ratios], axis=1)

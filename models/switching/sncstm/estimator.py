@@ -12,10 +12,11 @@ from ...arrays import Floats, Solver
 from ...data.design import Covariates, Design, independent_columns
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import Message, collected, message_of, own_options, warn
+from ...messages import Message, collected, message_of, warn
 from ...sentences import Figures, Sentence
+from ..assumptions import check_dropout_ignores_progression
 from ..follow_up import FollowUp
-from ..options import USUAL_LEVEL, check
+from ..options import USUAL_LEVEL, check, declared_options
 from ..result import DEPARTURE
 from . import hazards
 from .cohort_data import Departure
@@ -36,7 +37,7 @@ _VANISHED = 1e-6  # scores so much smaller than at the first guess are only roun
 _NO_ANSWER = (eq.ConvergenceError, eq.NonFiniteError, eq.SingularJacobianError)
 
 
-@own_options
+@declared_options
 def sncstm(
     trial: Trial,
     covariates: Covariates = None,
@@ -141,6 +142,8 @@ def sncstm(
             cluster=cluster,
             device=device,
         )
+        if not dropout_weights:
+            check_dropout_ignores_progression(follow_up)
         exposed = None if function is None else tabulated(function, follow_up)
         bound = bind_effect(effect, follow_up, exposed)
         V = modifier_design(follow_up, modifiers)

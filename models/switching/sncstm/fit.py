@@ -14,12 +14,12 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats
 from ...data.arms import ARMS
-from ...messages import choose, collected, warn
+from ...messages import choose, collected, require_switches, warn
 from ...sentences import Sentence, Time
 from ..adjustment import Adjustment
 from ..analysis import Analysis
 from ..level import OWN_LEVEL, or_own
-from ..milestone import AS_SHOWN, Milestone
+from ..milestone import AS_SHOWN, Milestone, warn_of_certain_means
 from ..result import Detail, EffectCurve, Interval
 from ..sensitivity import DIRECT, GAIN, Point, Sensitivity
 from . import curves, details, standardised, sweeps, unswitched
@@ -200,6 +200,7 @@ class SncstmFit(Analysis):
             seed: For the simultaneous bands.
             subgroup: Under modifiers, a row of `subgroups()`. By default the curves are standardised over the trial.
         """
+        require_switches(raw=raw)
         with collected(self.warnings):
             asked = curves.requested_times(self.follow_up, times, most=100)
             members, informing = self._members(subgroup), ~self.follow_up.control
@@ -237,9 +238,9 @@ class SncstmFit(Analysis):
             function = curves.restricted_means if members is None else standardised.restricted_means
             found = self._hazard_statistic(function, end, hazard, names, members)
             check_means(found.params[:2].max(), end[0])
-        return found.summary(or_own(level, self.level)).loc[
-            [*AS_SHOWN, "difference"], ["estimate", "se", "lower", "upper"]
-        ]
+            means = found.summary(or_own(level, self.level))
+            warn_of_certain_means(means, end[0])
+        return means.loc[[*AS_SHOWN, "difference"], ["estimate", "se", "lower", "upper"]]
 
     def arm_balance(self) -> pd.Series:
         """The mean over all patients of Ê(Z | T(0) ≥ t, L), by event time. It is flat if the model holds."""
@@ -348,7 +349,8 @@ class SncstmFit(Analysis):
         }
 
     def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment:
-        return Corrected(self._statistics, self.estimates.params, self.warn_past_support).drawn(bootstrap, seed or 0)
+        corrected = Corrected(self._statistics, self.estimates.params, self.warn_past_support)
+        return corrected.drawn(bootstrap, 0 if seed is None else seed)
 
     def own_switcher_risk(self) -> float | None:
         return self.switcher_risk

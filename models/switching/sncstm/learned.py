@@ -12,6 +12,7 @@ from ...arrays import Flags, Floats, Ints
 from ...messages import Message
 from ...sentences import Sentence
 from ..follow_up import FollowUp
+from ..seeds import settled
 
 _MOST_CELLS = 50_000_000
 
@@ -35,6 +36,7 @@ class CrossFitted:
     def __post_init__(self) -> None:
         if not callable(self.learner) or not isinstance(self.folds, int | np.integer) or self.folds < 2:
             raise eq.DataError("CrossFitted needs a function as its learner, and a whole number of 2 or more folds.")
+        object.__setattr__(self, "seed", settled(self.seed))
 
 
 def require_same_learner(model: CrossFitted, follow_up: FollowUp, x: Floats, before: Floats) -> None:

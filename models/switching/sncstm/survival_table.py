@@ -29,7 +29,7 @@ def survival_table(
         k = ARMS.index(name)
         chosen = k * len(found.names) // 2 + np.arange(len(times))
         table = with_bands(found, chosen, times, name, level, seed)
-        table = as_probability(table, follow_up.time[informing & follow_up.event], int(informing.sum()), level)
+        table = as_probability(table, follow_up.rows_of(informing), level)
         if never_rising is not None:
             table = _kept_from_rising(table, name, np.asarray(never_rising[k]), times)
         parts.append(table.rename(columns={column: f"{name}_{column}" for column in table if column != name}))

@@ -18,15 +18,16 @@ from ...arrays import Array, Floats, Ints
 from ...data.design import Covariates
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import collected, own_options, warn
+from ...messages import collected, warn
 from ...sentences import Sentence, Time
 from ...survival import layout
 from ...survival.intervals import cumulate
 from ...survival.rows import thin
 from ..analysis import Analysis
+from ..assumptions import check_dropout_ignores_progression
 from ..follow_up import FollowUp
 from ..level import OWN_LEVEL, or_own
-from ..options import USUAL_LEVEL, check
+from ..options import USUAL_LEVEL, check, declared_options
 from ..result import Detail, EffectCurve, Reliable
 from . import details
 from .cohort_data import CohortData
@@ -171,7 +172,7 @@ def _effect_curve(fit: YingFit, seed: int) -> EffectCurve:
     return EffectCurve(table, slope=fit.beta)
 
 
-@own_options
+@declared_options
 def ying(
     trial: Trial,
     covariates: Covariates = None,
@@ -197,6 +198,7 @@ def ying(
     warnings: list[str] = []
     with collected(warnings):
         follow_up = FollowUp(trial, horizon, covariates, weights=weights, cluster=cluster, device=device)
+        check_dropout_ignores_progression(follow_up)
         with collected(warnings, show=False):
             follow_up.note_if_nobody_switched()
         data, options = recursion_data(follow_up, follow_up.covariates(covariates)[0]), follow_up.sampling

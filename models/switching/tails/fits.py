@@ -20,10 +20,11 @@ from ...survival.rows import checked_times
 from ..adjustment import Adjustment, warn_of_no_intervals
 from ..answer import PAST_THE_DATA
 from ..drawing import warn_of_failures
-from ..level import OWN_LEVEL, OWN_SEED, critical_value, or_own
+from ..level import OWN_LEVEL, critical_value, or_own
 from ..milestone import AS_SHOWN, Figure
 from ..options import check
 from ..result import level_note, notebook_view, with_notes
+from ..seeds import OWN_SEED, settled
 from .checks import notes_on, warn_of_extrapolation, warn_of_fits
 from .fitting import fit_all
 from .intervals import mean_rows, survival_rows
@@ -33,6 +34,7 @@ _TREATMENTS = [*AS_SHOWN, "difference"]
 _AS_SHOWN = [1, 0, 2]  # their places inside the code
 _LOG = "log "
 _CHECKED_TIMES = 64
+_USUAL_DRAWS = 1000
 
 
 class ParametricFits(Portable):
@@ -125,8 +127,7 @@ class ParametricFits(Portable):
                 shares[1, :, :2, 0] = (found.mean_past_end.estimate / found.mean.estimate)[:, :2]
                 block = np.concatenate([_at_time_0(rows, asked), shares], axis=3)
                 blocks.append(block[:, :, _AS_SHOWN].swapaxes(1, 2))
-        quantities = ["survival", "restricted_mean"]
-        index = _ordered(distribution=list(self._fits), quantity=quantities, treatment=_TREATMENTS, time=asked)
+        index = self._index(asked)
         table = pd.DataFrame(np.reshape(blocks, (len(index), -1)), index, [*Figure._fields, "beyond_data"])
         with collected(self.warnings):
             warn_of_extrapolation(table, float(asked[-1]), self.data_end)
@@ -175,33 +176,55 @@ class ParametricFits(Portable):
         index = _as_listed(self._labels())
         return pd.DataFrame(self._spread.covariance(), index, index)
 
-    def draws(self, count: int = 1000, seed: int = OWN_SEED) -> pd.DataFrame:
+    def draws(self, count: int = _USUAL_DRAWS, seed: int = OWN_SEED) -> pd.DataFrame:
         """A row of parameter values for each run of a probabilistic analysis. Use a row whole: it is one joint draw.
 
         They are normal on the scale of `covariance()`. By default the seed is that of `extrapolate`.
         """
         if not isinstance(count, int | np.integer) or count < 1:
             raise eq.DataError(f"count={count!r} must be a whole number above 0.")
-        check(seed=seed)
-        covariance, labels = self._spread.covariance(), self._labels()
-        se = np.sqrt(np.diagonal(covariance))
-        values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(se, se)))
-        # The symmetric square root is unique, so a seed gives the same draws on any machine.
-        square_root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        normal = np.random.default_rng(self.adjustment.seed if seed is OWN_SEED else seed).standard_normal(
-            (count, len(se))
-        )
-        drawn = every_parameter(self._fits) + se * (normal @ square_root)
+        seed = self.adjustment.seed if seed is OWN_SEED else settled(seed)
+        labels, drawn = self._labels(), self._drawn(count, seed)
         is_log = [parameter.startswith(_LOG) for _, _, parameter in labels]
         drawn[:, is_log] = np.exp(drawn[:, is_log])
         columns = _as_listed([(name, arm, parameter.removeprefix(_LOG)) for name, arm, parameter in labels])
         return pd.DataFrame(drawn, pd.RangeIndex(1, count + 1, name="draw"), columns)
+
+    def intervals_of_draws(self, times: ArrayLike) -> pd.DataFrame:
+        """For eqsolve's own use: the percentiles of `table`'s figures over the default `draws`, with its index."""
+        asked = np.unique(checked_times(times, np.empty(0)))
+        sizes = np.cumsum([one.theta.size for one in self._fits.values()])
+        parts = np.split(self._drawn(_USUAL_DRAWS, self.adjustment.seed), sizes[:-1], axis=1)
+        theta = {name: part.reshape(_USUAL_DRAWS, len(ARMS), -1) for name, part in zip(self._fits, parts, strict=True)}
+        shares = [(1 - self.level) / 2, (1 + self.level) / 2]
+        blocks = []
+        for found in self._spread.figures_of_each(np.where(asked > 0, asked, min(self.data_end)), theta).values():
+            drawn = np.array([found.survival, found.mean])  # by quantity, draw, time and treatment
+            drawn[:, :, asked == 0] = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 0.0]])[:, None, None]
+            blocks.append(drawn[..., _AS_SHOWN].transpose(1, 0, 3, 2).reshape(_USUAL_DRAWS, -1))
+        ends = pd.DataFrame(np.hstack(blocks)).quantile(shares).to_numpy()
+        return pd.DataFrame(ends.T, self._index(asked), ["draws_lower", "draws_upper"])
+
+    def _drawn(self, count: int, seed: int) -> Floats:
+        """Return the draws on the scale of the covariance."""
+        covariance = self._spread.covariance()
+        se = np.sqrt(np.diagonal(covariance))
+        values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(se, se)))
+        # The symmetric square root is unique, so a seed gives the same draws on any machine.
+        square_root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        normal = np.random.default_rng(seed).standard_normal((count, len(se)))
+        drawn: Floats = every_parameter(self._fits) + se * (normal @ square_root)
+        return drawn
 
     def apart(self) -> Self:
         """For eqsolve's own use: a copy with its own warnings, without those about the times of earlier tables."""
         other = copy.copy(self)
         other.warnings = [text for text in self.warnings if getattr(text, "subject", "") != PAST_THE_DATA]
         return other
+
+    def _index(self, times: Floats) -> pd.MultiIndex:
+        quantities = ["survival", "restricted_mean"]
+        return _ordered(distribution=list(self._fits), quantity=quantities, treatment=_TREATMENTS, time=times)
 
     def _labels(self) -> list[tuple[str, str, str]]:
         fits = self._fits.items()

@@ -48,6 +48,16 @@ class Spread(abc.ABC):
             end=self._ends[arm],
         )
 
+    def figures_of_each(self, times: Floats, theta: dict[str, Floats]) -> Found:
+        """Return the figures of many sets of parameters: by set, by time, and by arm and then their difference."""
+        found = figures_at(self.points(times, theta), self._device)
+
+        def laid_out(name: str, values: Floats) -> Floats:
+            by_arm = np.where(np.isfinite(theta[name][:, None, :, 0]), values.reshape(-1, len(times), 2), np.nan)
+            return np.concatenate([by_arm, np.diff(by_arm, axis=2)], axis=2)
+
+        return {name: Figures(*(laid_out(name, values) for values in found[name])) for name in theta}
+
     def _with_difference(self, name: str, values: Floats) -> Floats:
         by_arm = np.where(self._fits[name].is_found, values.reshape(-1, 2), np.nan)
         return np.column_stack([by_arm, by_arm[:, 1] - by_arm[:, 0]])
@@ -121,14 +131,10 @@ class ByBootstrap(Spread):
 
     def figures(self, times: Floats) -> Found:
         theta = {name: np.concatenate([one.theta[None], self._drawn[name]]) for name, one in self._fits.items()}
-        found = figures_at(self.points(times, theta), self._device)
-
-        def read(name: str, values: Floats) -> Read:
-            by_arm = np.where(np.isfinite(theta[name][:, None, :, 0]), values.reshape(-1, len(times), 2), np.nan)
-            every = np.concatenate([by_arm, np.diff(by_arm, axis=2)], axis=2)
-            return Read(estimate=every[0], se=_deviation(every[1:]))
-
-        return {name: Figures(*(read(name, values) for values in found[name])) for name in self._fits}
+        return {
+            name: Figures(*(Read(estimate=every[0], se=_deviation(every[1:])) for every in found))
+            for name, found in self.figures_of_each(times, theta).items()
+        }
 
 
 def every_parameter(fits: dict[str, Fitted]) -> Floats:

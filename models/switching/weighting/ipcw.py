@@ -15,17 +15,18 @@ from ...data.design import Covariates
 from ...data.selection import with_subsequent_as_switch
 from ...data.trial import Trial
 from ...devices import Devices
-from ...messages import PositivityWarning, collected, listed, own_options, warn
+from ...messages import PositivityWarning, collected, listed, warn
 from ...sentences import Sentence
 from ..analysis import Analysis
+from ..assumptions import check_dropout_ignores_progression, check_switches_ignore_progression
 from ..follow_up import FollowUp
 from ..method import NEEDS_PROGRESSION, NOBODY_SWITCHED, CannotRun
-from ..options import USUAL_LEVEL, check
+from ..options import USUAL_LEVEL, check, declared_options
 from .coefficients import Described, Term, coefficient_table
 from .handed_on import check_weight_handed_on
 from .ipcw_data import IpcwRows
 from .ipcw_equation import Weighting, ipcw_equation
-from .switch_models import TRY_RESET, Coefficients, explaining_divergence
+from .switch_models import ADD_PROGRESSION, TRY_RESET, Coefficients, explaining_divergence
 from .switch_plan import ModelPlan
 
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 10.0, 0.5
@@ -126,7 +127,7 @@ class IpcwFit(Analysis):
         return super().own_figures() | {"weights": self.weights_over_time}
 
 
-@own_options
+@declared_options
 def ipcw(
     trial: Trial,
     covariates: Covariates = None,
@@ -169,6 +170,9 @@ def ipcw(
         follow_up = FollowUp(trial, horizon, covariates, confounders=confounders, device=device)
         follow_up.require_one_process("IPCW")
         _require_switches(follow_up, predictors, confounders)
+        check_dropout_ignores_progression(follow_up)
+        if predictors == "baseline":
+            check_switches_ignore_progression(follow_up, ADD_PROGRESSION)
         if confounders and predictors == "baseline":
             cause = Sentence("These weights rest on the baseline covariates alone, and not on {option.confounders}.")
             warn(cause, subject="confounders", severity="note")

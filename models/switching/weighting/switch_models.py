@@ -16,6 +16,7 @@ from ...survival.risk_sets import RiskSets
 
 NAME = "switch model"
 # What the other weighting methods advise when their checks fail.
+ADD_PROGRESSION = "Prefer weights that have progression among their predictors."
 TRY_RESET = "If the switches follow progression, try the hazard ratio of ipcw-reset, whose weights are made for that."
 
 

@@ -10,6 +10,7 @@ from ...arrays import Flags
 from ...data.design import Covariates
 from ...messages import Advice, Message, warn
 from ...sentences import Sentence
+from ..assumptions import check_switches_ignore_progression, check_switches_last
 from ..method import NEEDS_PROGRESSION, CannotRun
 from ..options import check
 from ..ratios.outcome import Inference, Resampling, bootstrap_inference, efron_in_replicates
@@ -31,7 +32,7 @@ from .ratio_data import (
 from .reset_data import reset_models
 from .reweighted import Reweighted
 from .steep_switch_model import MOST_CELLS
-from .switch_models import TRY_RESET, explaining_divergence
+from .switch_models import ADD_PROGRESSION, TRY_RESET, explaining_divergence
 from .switch_plan import TERMS_OF_PROGRESSION
 from .weighted_cox import Found, weighted_analysis, weighted_equation, weighted_replicate
 from .weighted_data import SwitchHazards, WeightedData
@@ -106,6 +107,7 @@ def msm(
     checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=False)
     of_switching = estimates.aux.coefficients[1 + len(setting.names) :].tolist()
     checks |= dict(zip(["log_hr_switched", "log_hr_switched_in_experimental"], of_switching, strict=False))
+    checks |= check_switches_last(setting.follow_up)
     adjustment = Reweighted.by_period(setting, data, rows, estimates.aux.weights)
     return _parts(setting, data, estimates, weighted, adjustment, described, checks, resampling)
 
@@ -147,6 +149,8 @@ def _weighting(
         raise CannotRun(NEEDS_PROGRESSION)
     arms = setting.switching_arms()
     note_same_day_confounders(setting, confounders)
+    if predictors == "baseline" and not confounders:  # which may hold progression
+        check_switches_ignore_progression(setting.follow_up, ADD_PROGRESSION)
     return AskedWeights(
         arms=arms,
         progression=np.full(setting.n, np.inf) if setting.progression is None else setting.progression,
