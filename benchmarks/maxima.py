@@ -20,6 +20,7 @@ PATIENTS, HORIZON = 120, 480.0
 # Past this |Q| the generalised gamma cannot be told from its limit, which has an edge at the first or the last death.
 LARGEST_Q = 20.0
 SAME_LIKELIHOOD = 1e-3
+FAR_BELOW = 10.0  # a peak that lies this far below the limit's log likelihood is no estimate
 
 
 def simulated_arm(seed):
@@ -78,7 +79,7 @@ def climbed(likelihood, start):
 
 
 def gamma_peer(time, event):
-    """Return the highest log likelihood at a finite Q, or NaN."""
+    """Return the highest log likelihood at a finite Q. It is NaN if there is none, or the limit's is far higher."""
     x = np.log(time[event])
     starts = [[np.quantile(x, special.ndtr(q / 3)), np.log(x.std() / (1 + abs(q))), q] for q in (-5, -2, -0.5, 1, 3, 6)]
 
@@ -86,7 +87,8 @@ def gamma_peer(time, event):
         return gamma_likelihood(theta, time, event) if 1e-3 < abs(theta[2]) < 2 * LARGEST_Q else np.nan
 
     ends = [climbed(likelihood, start) for start in starts]
-    return max((value for theta, value in ends if abs(theta[2]) < LARGEST_Q and value > -1e300), default=np.nan)
+    least = max(value for _, value in ends) - FAR_BELOW
+    return max((value for theta, value in ends if abs(theta[2]) < LARGEST_Q and value > least), default=np.nan)
 
 
 def spline_peer(time, event, knots):

@@ -55,6 +55,7 @@ SWITCHING = ROOT / "models" / "switching"
 RECORDS = "option options level choices method follow_up result milestone sensitivity table usage answer"
 RECORDS += " drawing adjustment"
 FOR_METHODS = "analysis dropout split_rows observed diagnostics counted_rows arm_curves curve_summaries"
+FOR_METHODS += " assumptions seeds"
 ABOVE_METHODS = (
     "catalogue runner comparison compare hazard_ratios adjusted headline under_models unswitched_curves page dossier"
 )
