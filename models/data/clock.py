@@ -121,6 +121,12 @@ class Clock:
         times = self.read(name, table, patient)
         return times, self.first_day if self.is_date(table, name) else 0
 
+    def end_on_its_day(self, name: str | None, times: Floats, end: Floats) -> Floats:
+        """The times, or the `end` where that counts the hours and may fall on their date."""
+        if not (name and np.any(end % 1) and self.is_date(self._table, name)):
+            return times
+        return np.where(np.abs(times - end) < 1, end, times)
+
     def require_days(self) -> None:
         """Refuse an end of follow-up in another unit, since a month has no one length to convert by."""
         stated = stated_unit(self._table, self._time)

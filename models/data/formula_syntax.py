@@ -9,6 +9,8 @@ import builtins
 from collections.abc import Collection
 from typing import Any, NoReturn
 
+import numpy as np
+
 import eqsolve as eq
 
 from ..messages import Message, listed
@@ -34,6 +36,16 @@ CONSTANTS = ("np.pi", "np.e", "np.inf", "int", "float", "bool")
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
 _SIZES = ("df", "degree")
 _WRITING = ("out", "inplace")
+_MOST_ARGUMENTS = {"np.clip": 3, "np.round": 2}  # of those that give a column, and do not say so themselves
+# What is written in R, or in Python for single numbers.
+_INSTEAD = {
+    "sqrt": "np.sqrt()",
+    "factor": "C()",
+    "ns": "cr()",
+    "pmax": "np.maximum()",
+    "pmin": "np.minimum()",
+    "ifelse": "np.where()",
+}
 # Far beyond any model. They keep a short formula from filling the memory.
 _MOST_TERMS, _MOST_COLUMNS, _LARGEST_POWER, _DEEPEST = 100_000, 100, 100, 50
 _REMEDY = (
@@ -84,6 +96,19 @@ def refuse_code(expression: str, columns: Collection[str]) -> None:
     _check(tree_of(expression)[0], columns, depth=0)
 
 
+def refuse_surplus_arguments(expression: str) -> None:
+    """Refuse, in any formula, an argument that NumPy would take for the place of its result, and overwrite."""
+    for call in [node for node in ast.walk(tree_of(expression)[0]) if isinstance(node, ast.Call)]:
+        name = _dotted(call.func) or ""
+        function = getattr(np, name.removeprefix("np."), None) if name.startswith(("np.", "log", "exp")) else None
+        most = function.nin if isinstance(function, np.ufunc) else _MOST_ARGUMENTS.get(name, len(call.args))
+        if len(call.args) > most:
+            raise eq.DataError(
+                f"In a formula, {name}() takes {most} argument{'s' * (most > 1)}, but {_shown(call)} has "
+                f"{len(call.args)}. Nest the calls, as in np.maximum(a, np.maximum(b, c)), or use log10() or log2()."
+            )
+
+
 def _check(node: ast.expr, columns: Collection[str], depth: int) -> None:
     if depth > _DEEPEST:
         _refuse(f"a term that is nested over {_DEEPEST} deep")
@@ -104,8 +129,14 @@ def _allowed_parts(node: ast.expr, columns: Collection[str]) -> list[ast.expr]:
             return parts
         case ast.UnaryOp(operand=operand):
             return [operand]
-        case ast.Compare(left=left, comparators=others):
-            return [left, *others]
+        case ast.Compare(ops=[ast.In() | ast.NotIn()]):
+            _refuse(_shown(node), instead="np.isin()")
+        case ast.Compare(left=left, comparators=[right]):
+            return [left, right]
+        case ast.Compare() | ast.BoolOp():
+            _refuse(_shown(node), instead="& or | between comparisons in brackets")
+        case ast.BinOp(op=ast.BitXor()):
+            _refuse(_shown(node), instead="** for a power")
         case ast.BinOp(op=operator) if isinstance(operator, _ARITHMETIC):
             _check_arithmetic(node)
             return [node.left, node.right]
@@ -139,7 +170,7 @@ def _parts_of_call(node: ast.Call) -> list[ast.expr]:
     parts = [*node.args, *(keyword.value for keyword in node.keywords)]
     if name not in (*FUNCTIONS, *CONTRASTS):
         if not isinstance(node.func, ast.Attribute) or node.func.attr not in METHODS:
-            _refuse(f"the function {_shown(node.func)}")
+            _refuse(f"the function {_shown(node.func)}", instead=_INSTEAD.get(name or ""))
         parts.append(node.func.value)
     for keyword in node.keywords:
         if keyword.arg is None or keyword.arg.startswith("_") or keyword.arg in _WRITING:
@@ -188,5 +219,6 @@ def _shown(node: ast.AST) -> str:
     return f"`{listed([ast.unparse(node)])}`"
 
 
-def _refuse(part: str) -> NoReturn:
-    raise eq.DataError(Message(f"A formula from a plan or a flag cannot hold {part}.", _REMEDY))
+def _refuse(part: str, instead: str | None = None) -> NoReturn:
+    remedy = f"Use {instead}." if instead else _REMEDY
+    raise eq.DataError(Message(f"A formula from a plan or a flag cannot hold {part}.", remedy))

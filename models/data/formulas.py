@@ -17,7 +17,7 @@ from ..arrays import Floats
 from ..files.table import Table
 from ..messages import listed
 from .covariates import Covariate, check_width, levels_of, read_like
-from .formula_syntax import refuse_code, refuse_many_terms, tree_of
+from .formula_syntax import refuse_code, refuse_many_terms, refuse_surplus_arguments, tree_of
 from .predictions import check_factors
 
 _SIZED_ON = 2000
@@ -46,6 +46,9 @@ def fit_formula(
 ) -> tuple[Floats, FittedFormula]:
     """The model columns without the intercept."""
     parsed = _parse(table, text)
+    with _faults_of_syntax(text):
+        for expression in _expressions(parsed, "python"):
+            refuse_surplus_arguments(expression)
     if len(table) > 2 * _SIZED_ON:
         check_width(_width_on_a_sample(text, parsed, table, values), columns)
     matrix = _build(text, parsed, table, values)

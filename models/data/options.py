@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 import eqsolve as eq
 
 from ..messages import choose, require_switches
@@ -20,6 +22,7 @@ ID_NAMES = [
     "patient",
     "subject",
 ]
+_COLUMNS = ("arm", "time", "event", "switch_time", "progression_time", "subsequent_time", "switched", "censored", "id")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +54,9 @@ class TrialOptions:
     same_day: str | None = None
 
     def __post_init__(self) -> None:
+        for keyword in _COLUMNS:
+            if np.ndim(getattr(self, keyword)):
+                raise eq.DataError(f"{keyword} takes the name of a column, and not its values. Give the name.")
         require_switches(complete_cases=self.complete_cases, switch_control_only=self.switch_control_only)
         if self.same_day is not None:
             choose("rule for values on one day", self.same_day, RULES)

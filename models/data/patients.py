@@ -85,6 +85,10 @@ def read_patients(whole: Table, long: Table | None, options: TrialOptions) -> Pa
     switch_times.warn_if_unused(table, options)
     clock.warn_of_disagreements()
 
+    cut_off = np.maximum(cut_off, clock.end_on_its_day(options.censor_time, cut_off, end))
+    switches[:, 0] = np.minimum(switches[:, 0], clock.end_on_its_day(options.switch_time, switches[:, 0], end))
+    progression = np.minimum(progression, clock.end_on_its_day(options.progression_time, progression, end))
+    subsequent = np.minimum(subsequent, clock.end_on_its_day(options.subsequent_time, subsequent, end))
     known = merge_close(end, switches, progression, cut_off, subsequent)
     end, switches, progression, cut_off, subsequent = known
     is_common = options is not given

@@ -24,6 +24,8 @@ from .risk_sets import RiskSets
 from .rows import RowOptions, Rows, warn_of_split_rows
 
 ALL_DIE = 1 - 1e-12
+_TINY_RISK_SET, _FAR_MORE = 5, 5
+_START_LATER = "Start everyone's follow-up no earlier than a time at which enough are at risk."
 
 
 @record
@@ -271,7 +273,9 @@ def where_emptied(rows: Rows) -> Emptied | None:
 
 
 def warn_if_emptied_early(rows: Rows, whose: str, subject: str) -> None:
-    if rows.start is not None and (emptied := where_emptied(rows)) and emptied.latecomers:
+    if rows.start is None:
+        return
+    if (emptied := where_emptied(rows)) and emptied.latecomers:
         warn(
             Sentence(
                 "{} falls to 0 at {}, on a risk set of {}, before {} of its {} patients have entered. It takes no "
@@ -280,9 +284,19 @@ def warn_if_emptied_early(rows: Rows, whose: str, subject: str) -> None:
             ),
             eq.InferenceWarning,
             subject=subject,
-            remedy="Start everyone's follow-up no earlier than a time at which enough are at risk.",
+            remedy=_START_LATER,
             severity="serious",
         )
+        return
+    times = rows.event_times
+    at_risk = rows.at_risk(times)
+    is_before_most = np.maximum.accumulate(at_risk[::-1])[::-1] >= _FAR_MORE * at_risk
+    if (tiny := np.flatnonzero(is_before_most & (at_risk <= _TINY_RISK_SET))).size:
+        template = (
+            "{} takes a large step at {}, on a risk set of {}, before most of its patients have entered."
+        )
+        cause = Sentence(template, whose, Time(float(times[tiny[0]])), int(at_risk[tiny[0]]))
+        warn(cause, eq.InferenceWarning, subject=subject, remedy=_START_LATER)
 
 
 def open_where_nobody_is_left(curve: pd.DataFrame, rows: Rows, level: float) -> pd.DataFrame:

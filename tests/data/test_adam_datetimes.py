@@ -59,6 +59,16 @@ def test_an_aval_that_counts_the_hours_too(first_day):
     assert trial.switches[0, 0] == 39 + first_day and trial.warnings == []
 
 
+def test_a_date_holds_the_whole_of_the_last_day_where_aval_counts_the_hours():
+    frame = with_hours(ADTTE.assign(CUTDT=ADTTE["ADT"], PDDT=ADTTE["ADT"]))
+    elapsed = (frame["ADTM"] - frame["STARTDTM"]) / pd.Timedelta(days=1)
+    assert (elapsed > END - 1).any() and (elapsed < END - 1).any()
+    trial = models.Trial(frame.assign(AVAL=elapsed), switch_time="XODTM", censor_time="CUTDT", progression_time="PDDT")
+    close(trial.progression, np.minimum(elapsed, END - 1))
+    with pytest.raises(eq.DataError, match="before the end of follow-up"):
+        models.Trial(frame.assign(AVAL=elapsed, CUTDT=on_day(END - 2)), censor_time="CUTDT")
+
+
 def test_an_aval_in_weeks_is_refused_beside_a_date():
     frame = with_hours(ADTTE.assign(AVAL=END / 7), ["ADT"])
     with pytest.raises(eq.DataError, match=r"is not ADTM − STARTDT \+ 1.*such as ADTM, with time="):

@@ -70,3 +70,10 @@ def test_a_code_gets_the_advice_to_make_it_a_factor_until_that_is_followed(tmp_p
 def test_a_term_that_gives_no_numbers_is_refused(formula):
     with pytest.raises(eq.DataError, match="formula"):
         fitted(formula)
+
+
+@pytest.mark.parametrize("term", ["np.maximum(a, b, c)", "np.log(a, b)", "log(a, 10)", "I(1 + np.clip(a, 0, 1, c))"])
+def test_a_surplus_argument_overwrites_no_column(term):
+    frame = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (30, 4)), columns=list("abcy"))
+    with pytest.raises(eq.DataError, match=r"takes \d argument"):
+        fitted(f"{term} + c", frame)

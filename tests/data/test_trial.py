@@ -125,3 +125,9 @@ def test_the_simulator_has_the_effect_that_it_states(beta):
     before = np.fmin(frame["switch_time"], 900)
     unaffected = (frame["event"] == 0) * np.exp(beta * np.where(frame["arm"] == "control", before, 900 - before))
     close(*unaffected.groupby(frame["arm"]).mean(), 0.01)
+
+
+def test_a_columns_values_are_refused_in_place_of_its_name():
+    frame = pd.DataFrame({"arm": ["control", "new"] * 2, "time": [1, 2, 3, 4], "event": 1})
+    with pytest.raises(eq.DataError, match="switch_time takes the name of a column"):
+        models.Trial(frame, switch_time=frame["time"])

@@ -84,3 +84,6 @@ def test_a_curve_that_ends_before_most_have_entered_says_so_and_claims_no_differ
     summary = models.survival_summary(groups, "group", start="start")
     assert summary.loc["b", "difference_lower"] < 0 < summary.loc["b", "difference_upper"]
     assert summary.loc["b", "mean_upper"] > summary.loc["a", "restricted_mean"]
+    halved = frame.assign(event=frame["event"].mask(frame["time"] == 4, 0))
+    assert "large step at time 3, on a risk set of 2" in with_warnings(models.kaplan_meier, halved, start="start")[1]
+    assert "large step" not in with_warnings(models.kaplan_meier, most, start="start")[1]

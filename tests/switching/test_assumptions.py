@@ -82,6 +82,14 @@ def test_early_switches_are_left_out_once_they_are_over_a_tenth(method, more):
     close(kept.own_figures()["wait"]().lines[0].x[1:], np.sort(waits))
 
 
+def test_a_minority_who_waited_long_fails_the_simple_method():
+    stays = SWITCHED & CONTROL & (FRAME["time"] - FRAME["switch_time"] > 100)
+    late = FRAME.index[stays][: (SWITCHED & CONTROL).sum() // 5]
+    waited = FRAME.assign(switch_time=FRAME["switch_time"] + 90 * FRAME.index.isin(late))
+    assert "and 8 of 33 over" in failures(ratio(waited, "two-stage"), "wait")[0]
+    assert not failures(ratio(FRAME, "two-stage"), "wait")
+
+
 def test_too_few_later_switches_fail_the_checks_and_none_give_no_number():
     switchers = (SWITCHED & CONTROL).sum()
     assert not failures(ratio(with_early_switches(switchers - 5)[0], "two-stage"), "early switches")

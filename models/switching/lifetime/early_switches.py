@@ -59,14 +59,14 @@ class SwitchTimes:
                 warn(cause, subject="early switches", severity="note")
 
     def check_waits(self) -> None:
-        """Fail the simple method where most switchers had to survive a long wait."""
+        """Fail the simple method where many switchers had to survive a long wait."""
         for arm, waits in self.waits.items():
             long = _LONG_WAIT * float(np.median(self._since_progression(self._setting.time, arm)))
-            if (median := float(np.median(waits))) > long:
+            if are_many(late := np.sum(waits > long), len(waits)):
                 cause = Sentence(
                     "In the {} arm, switchers waited a median time of {} after progression, and {} of {} over {}. They "
                     "had to survive that long, which exaggerates the effect of switching.",
-                    *(arm, Duration(median), np.sum(waits > long), len(waits), Duration(long)),
+                    *(arm, Duration(float(np.median(waits))), late, len(waits), Duration(long)),
                 )
                 warn(cause, subject="wait", remedy="Prefer two-stage-g.")
 
