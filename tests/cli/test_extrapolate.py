@@ -240,7 +240,7 @@ def draws_of_the_mean(book, name, arm, horizon):
 
 @pytest.mark.slow
 def test_the_workbook_gives_the_interval_of_its_draws_and_says_where_that_differs(tmp_path):
-    fit = models.hazard_ratio(trial_of(FRAME), "treatment-policy", level=0.9)
+    fit = models.hazard_ratio(trial_of(FRAME), "treatment-policy", level=0.99)
     tails = models.extrapolate(fit, ["exponential", "generalised-gamma"])
     models.write_workbook(tails, tmp_path / "model.xlsx", time=7300, cycle=365)
     book = pd.read_excel(tmp_path / "model.xlsx", None)
@@ -249,7 +249,7 @@ def test_the_workbook_gives_the_interval_of_its_draws_and_says_where_that_differ
     for name in ("exponential", "generalised-gamma"):
         control, experimental = (draws_of_the_mean(book, name, arm, 7300) for arm in ("control", "experimental"))
         for treatment, drawn in {"control": control, "difference": experimental - control}.items():
-            row, ends = means.loc[name, treatment], np.nanpercentile(drawn, [5, 95])
+            row, ends = means.loc[name, treatment], np.nanpercentile(drawn, [0.5, 99.5])
             width = row["upper"] - row["lower"]
             close(row[["draws_lower", "draws_upper"]], ends, 0, 0.01 * width)
             assert (f"{name}, {treatment}:" in said) == (abs(row[["lower", "upper"]] - ends).max() > 0.1 * width)

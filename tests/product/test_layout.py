@@ -53,9 +53,9 @@ def test_no_family_of_methods_imports_another():
 SWITCHING = ROOT / "models" / "switching"
 # What the methods are written with, and the records that the report reads. None of these fits anything.
 RECORDS = "option options level choices method follow_up result milestone sensitivity table usage answer"
-RECORDS += " drawing adjustment"
+RECORDS += " drawing adjustment seeds"
 FOR_METHODS = "analysis dropout split_rows observed diagnostics counted_rows arm_curves curve_summaries"
-FOR_METHODS += " assumptions seeds"
+FOR_METHODS += " assumptions"
 ABOVE_METHODS = (
     "catalogue runner comparison compare hazard_ratios adjusted headline under_models unswitched_curves page dossier"
 )

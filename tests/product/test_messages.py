@@ -74,7 +74,7 @@ def messages_of(call):
 
 def test_every_option_in_the_source_exists():
     owners = {"Trial": [models.Trial], "Trial.read": [models.Trial.read], "rpsftm": [models.rpsftm]}
-    owners[None] = [models.cox]
+    owners |= {None: [models.cox], "sncstm": [models.sncstm]}
     calls = [
         node
         for path in (ROOT / "models").rglob("*.py")

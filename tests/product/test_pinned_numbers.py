@@ -26,10 +26,11 @@ def test_every_number_in_the_json_and_the_tables(trial):
 
 def keys_of_the_other_options(folder):
     frame = small_frame()
+    frame.loc[0, "age"] = np.nan
     frame.assign(next=frame["progression_time"].where(frame["id"] % 5 == 0)).to_csv(folder / "trial.csv", index=False)
     (folder / "plan.toml").write_text('version = 1\nfile = "trial.csv"\nlevel = 0.9\ntest = "cox"\nbootstrap = 0\n')
     flags = f"{outputs.COLUMNS} --subsequent-time next --level 0.95 --methods rpsftm --hazard-ratios --json"
-    flags += " --covariates refractory,age --extrapolate 3650 --distributions exponential"
+    flags += " --covariates refractory,age --extrapolate 3650 --distributions exponential --complete-cases"
     result = CliRunner().invoke(app, ["analyze", "--plan", str(folder / "plan.toml"), *flags.split()])
     return [path for path, _ in outputs.entries(json.loads(result.stdout))]
 

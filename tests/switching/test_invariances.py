@@ -182,7 +182,8 @@ def unblinded_as_simulated():
 def test_the_unblinded_trial_has_early_switches_and_every_method_a_result():
     control = UNBLINDED.dropna(subset="switch_time")
     assert 0.25 < np.mean(~(control["progression_time"] <= control["switch_time"])) < 0.75
-    assert (unblinded_as_simulated()["p"] > 0).all()
+    # The time since progression tells exactly who switches in the other arm, which that method rightly refuses.
+    assert (unblinded_as_simulated()["p"].drop("ipcw-time-since-progression") > 0).all()
 
 
 def test_crossover_at_an_unblinding_is_as_steady():
