@@ -197,3 +197,8 @@ def findings(run, *arguments, **options):
     with eq.collect_warnings(caught := []):
         result = run(*arguments, **options)
     return result, [str(one) for one in caught if type(one) is eq.EquationWarning]
+
+
+def bootstraps_stream(seed):
+    """The random numbers of `eq.bootstrap`."""
+    return np.random.default_rng([int.from_bytes(b"eqsolve"), *np.random.default_rng(seed).integers(2**32, size=4)])

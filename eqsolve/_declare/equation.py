@@ -13,7 +13,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from .._errors import DataError, listed
-from .._runtime.data import Packed
+from .._runtime.data import Packed, pack
 from .._runtime.marks import GUESSED, auditing
 from .._types import Array, PyTree
 from .differentiable import differentiated
@@ -25,14 +25,18 @@ from .root import root
 Scope = Mapping[str, Callable[[], PyTree]]
 Reach = Callable[[PyTree, float], float]
 _OUTER = "<outer parameter>"
+_OF_A_TOTAL = ("theta", "data", "w")
 
 
 class Equation:
     """An estimating equation. Make one with `equation`, `total` or `stack`."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
-        """Call the declared function itself, as when one equation is a part of another."""
-        raise DataError(f"{self!r} has no function of its own to call. Call one of its blocks.")
+        """Call the declared function itself, as when one equation is a part of another.
+
+        Where that does not take `(theta, data, w)`, and for every built-in model, those three give the weighted total.
+        """
+        raise NotImplementedError
 
     def on(self, key: str) -> "Equation":
         """This equation, with `data[key]` as its data. So equations on different data share a stack."""
@@ -50,6 +54,16 @@ class Declaration(Equation):
     linear: bool = False
     carry: Callable[[PyTree], PyTree] | None = None
     reach: Reach | None = None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
+        if len(args) != len(_OF_A_TOTAL) or kwargs:
+            raise DataError(f"{self!r} has no function of its own. Call it with (theta, data, w), or call a block.")
+        theta, data, w = args
+        return self.fresh_total(theta, jax.tree.map(jnp.asarray, pack(self.with_shared_marked(data))), w, {})
+
+    def with_shared_marked(self, data: PyTree) -> PyTree:
+        """Data as an equation is given them, with what has no row for each unit marked again."""
+        return data
 
     def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
         """One unit's score as a function of that unit, with nuisances solved; None for a total."""
@@ -72,6 +86,10 @@ class Declaration(Equation):
     def owners(self, layout: Layout) -> list[str]:
         """For each parameter, the block of a stack that it belongs to."""
         return [""] * layout.size
+
+    def is_built_in(self, block: str) -> bool:
+        """Whether that one of its `owners` is a model of ours."""
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         return f"<Equation {self.name}>"
@@ -148,7 +166,7 @@ class _Declared(Declaration):
             raise DataError(f"Each nuisance of '{self.name}' must be an eq.Nuisance(equation, start).")
         self.pad = pad and all(require_equation(one.equation).pad for one in self._nuisances.values())
         self.direct = per_unit and not self._nuisances
-        expected = ["theta", "unit"] if per_unit else ["theta", "data", "w", *["carry"] * bool(carry)]
+        expected = ["theta", "unit"] if per_unit else [*_OF_A_TOTAL, *["carry"] * bool(carry)]
         arguments = list(inspect.signature(function).parameters.values())
         if len(arguments) < len(expected):
             raise DataError(f"'{self.name}' must take the arguments ({', '.join(expected)}).")
@@ -156,7 +174,18 @@ class _Declared(Declaration):
         self._extras = [_Extra(one.name, _is_optional(one)) for one in arguments[len(expected) :]]
 
     def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
-        return self._function(*args, **kwargs)
+        if len(args) != len(_OF_A_TOTAL) or kwargs:
+            return self._function(*args, **kwargs)
+        if self._is_per_unit:
+            takes_three = bool(self._extras) and all(extra.optional for extra in self._extras[1:])
+            if takes_three and not self.is_built_in(""):
+                return self._function(*args)
+        elif all(extra.optional for extra in self._extras):
+            return self._function(*args, self.carry(args[1]))[0] if self.carry else self._function(*args)
+        return super().__call__(*args)
+
+    def is_built_in(self, block: str) -> bool:
+        return str(self.__module__).startswith("eqsolve.models")
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """By name where there is one: the decorator has taken the function's."""
@@ -252,6 +281,9 @@ class _Stacked(Declaration):
         parts = layout.unflatten(np.zeros(layout.size))
         return [name for name in sorted(parts) for _ in range(Layout.of(parts[name], name).size)]
 
+    def is_built_in(self, block: str) -> bool:
+        return block in self._blocks and self._blocks[block].is_built_in("")
+
     def _scope(self, theta: PyTree, outer: Scope) -> Scope:
         if not isinstance(theta, dict) or set(theta) != set(self._blocks):
             raise DataError(f"The start of a stack must be a dict with the keys {listed(self._blocks, 20)}.")
@@ -281,6 +313,9 @@ class _Part(Declaration):
 
     def owners(self, layout: Layout) -> list[str]:
         return self._inner.owners(layout)
+
+    def is_built_in(self, block: str) -> bool:
+        return self._inner.is_built_in(block)
 
     def first_carry(self, data: Packed) -> PyTree:
         return self._inner.first_carry(data.part(self._key))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .._runtime.data import Packed
+from .._runtime.data import Packed, Shared
 from .._types import Array, PyTree
 from .differentiable import differentiated
 from .equation import Declaration, Scope
@@ -42,11 +42,17 @@ class Reweighted(Declaration):
         self.name, self.parameter, self.carry = inner.name, inner.parameter, inner.carry
         self.pad, self.direct = inner.pad and reweighting.fitted.pad, False
 
+    def with_shared_marked(self, data: PyTree) -> PyTree:
+        return data | {"beside": data["beside"] | {"start": Shared(data["beside"]["start"])}}
+
     def wanted(self) -> set[str]:
         return self._inner.wanted()
 
     def owners(self, layout: Layout) -> list[str]:
         return self._inner.owners(layout)
+
+    def is_built_in(self, block: str) -> bool:
+        return self._inner.is_built_in(block)
 
     def first_carry(self, data: Packed) -> PyTree:
         return self._inner.first_carry(data.part("model"))

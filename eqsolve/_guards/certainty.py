@@ -26,6 +26,7 @@ def of_parameters(names: list[str], certain: Flags) -> Iterator[Finding]:
 def of_statistic(subject: Subject, point: Values, names: list[str], certain: Flags) -> Iterator[Finding]:
     """A part may well be constant, as is a survival curve before the first event. One that moves in steps is not."""
     sample, stepping = subject.sample, np.zeros(len(names), bool)
+    certain = certain & is_certain(point.total, np.sqrt(point.spread))  # or it is the sample's size, which is fixed
     for seed in range(3):
         w = sample.w * np.random.default_rng(seed).exponential(size=len(sample.w)) ** 2
         moved = np.abs(subject.at(point.x, dataclasses.replace(sample, w=w)).total - point.total)

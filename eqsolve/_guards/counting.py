@@ -8,31 +8,57 @@ import numpy as np
 
 from .._errors import EqsolveError
 from .._solvers.evaluations import Values
+from .._solvers.system import Point
 from .._source import Line
 from .._types import Floats
 from .findings import Finding, differs, lines_in_words
+from .reading import Suspects
 from .subject import Subject
 
 _NUDGE = 0.01
+_SAME_ERROR = 0.02
 _FEWEST_SCORES = 8  # to tell a unit's effect on its own score from its effect through the nuisances
 
 
-def divided_by_rows(subject: Subject, point: Values, inside: list[Line], outside: list[Line]) -> Iterator[Finding]:
+def divided_by_rows(subject: Subject, point: Values, found: Suspects) -> Iterator[Finding]:
     """If the weights' scale does not matter, their scores sum to 0, or to a multiple of an equation's total.
 
-    An average `inside` another sum moves the estimate once there are weights. One `outside` only shifts the scores.
+    An average inside another sum moves the estimate once there are weights. One at the end only shifts the scores.
     """
-    sample, sampling = subject.sample, subject.sample.sampling
-    if subject.is_centred and sampling.factor is None and sampling.cluster is None:
-        return
+    sample, sampling, inside = subject.sample, subject.sample.sampling, found.over_rows
+    are_plain_rows = sampling.factor is None and sampling.cluster is None and np.all(sampling.copies == 1)
+    if are_plain_rows and not found.masks_weights:
+        return  # that number is then the units' in every resample, and centred scores are right
     w = sample.w[sample.place.real]
     allowed = np.sqrt(point.spread) * (1e-3 if inside else 0.1 * np.sqrt(w.sum()))
     if np.any(np.abs(w[w > 0] @ point.scores[w > 0]) > allowed + 4 * np.abs(point.total) * subject.is_solved):
         yield Finding(
-            f"A weighted sum is divided by the number of rows at {lines_in_words(inside or outside)}, which does "
-            "not grow with their weights, so the standard errors are wrong.",
+            f"A weighted sum is divided by the number of rows at {lines_in_words(inside or found.ends_over_rows)}, "
+            "which does not grow with their weights. So the result is wrong under weights, clusters or resampling.",
             "w",
             "Divide it by w.sum().",
+        )
+
+
+def term_without_weights(point: Point, inverse: Floats) -> Iterator[Finding]:
+    """Centring takes such a term as fixed. Where rows differ in weight, it matters whether that is so."""
+    sampling = point.system.sample.sampling
+    if sampling.factor is None and sampling.cluster is None:
+        return
+    scores = sampling.rows(point.scores)
+    drift = sampling.drift(scores, point.unsmoothed_total)
+    if not drift.any():
+        return
+    sizes = sampling.rows(np.ones((len(point.scores), 1)))
+    shares = sizes * sampling.n / (sampling.copies @ sizes)
+    fixed, growing = (np.linalg.norm(sampling.expand(scores - by * drift) @ inverse.T, axis=0) for by in (1, shares))
+    if (differ := np.flatnonzero(np.abs(growing - fixed) > _SAME_ERROR * fixed)).size:
+        yield Finding(
+            "The scores do not sum to 0, so a term such as a penalty lacks w. The weights or the clusters' sizes "
+            f"differ, and the standard error of {point.system.names[differ[0]]} is {fixed[differ[0]]:.3g} only if that "
+            f"term is the same in every sample. If it grows with the sample, it is {growing[differ[0]]:.3g}.",
+            "w",
+            "Write the term for one unit, and multiply it by w.sum().",
         )
 
 

@@ -1,8 +1,10 @@
 """Running the guards. An equation that raises no suspicion is traced once more, and is never run for them."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator
 
+import jax
 import numpy as np
 
 from .._errors import EqsolveError, EquationWarning, listed, warn
@@ -44,7 +46,7 @@ class Guards:
         if not self._has_suspects:
             return []
         subject = self._subject
-        fit = f"{self._key} {smoothed} {subject.is_centred} {subject.names} {_checksum(subject.sample, x, se)}"
+        fit = f"{self._key} {smoothed} {subject.names} {_checksum(subject.sample, x, se)}"
         if memory.has_passed(fit) and not subject.code.reads_outside:
             return []
         point = subject.at(x, subject.sample)
@@ -91,7 +93,7 @@ class Guards:
         if found.unweighted:
             yield from unweighted.unweighted_sums(subject, point, found.unweighted, found.masks_weights)
         if (found.over_rows or found.ends_over_rows) and subject.counts_nuisances:
-            yield from counting.divided_by_rows(subject, point, found.over_rows, found.ends_over_rows)
+            yield from counting.divided_by_rows(subject, point, found)
         if found.lengths and subject.sample.place.rows > subject.sample.place.units:
             yield from counting.padded_length(subject, point, found.lengths)
         if found.twice:
@@ -109,14 +111,16 @@ class Guards:
         return findings
 
     def _read(self) -> Suspects:
-        subject, found = self._subject, Suspects()
-        if flow := self._flow(subject.sample):
-            inputs = Inputs.of(flow, subject.arguments(self._start, subject.sample)[0], subject.sample.data)
-            found = suspects_in(flow, inputs)
-            if subject.may_pad and subject.sees_weights and lengths.may_know(flow, inputs.w.shape[0]):
-                with contextlib.suppress(EqsolveError):  # it works at this length only
-                    found.lengths = lengths.lines_that_differ(flow, self._flow(subject.sample.padded_further()))
-        self._is_fresh = True
+        subject, self._is_fresh = self._subject, True
+        flow = self._flow(subject.sample)
+        if flow is None:
+            _say_that_they_are_off()
+            return memory.keep(self._key, Suspects())
+        inputs = Inputs.of(flow, subject.arguments(self._start, subject.sample)[0], subject.sample.data)
+        found = suspects_in(flow, inputs)
+        if subject.may_pad and subject.sees_weights and lengths.may_know(flow, inputs.w.shape[0]):
+            with contextlib.suppress(EqsolveError):  # it works at this length only
+                found.lengths = lengths.lines_that_differ(flow, self._flow(subject.sample.padded_further()))
         return memory.remember(self._key, found)
 
     def _flow(self, sample: Sample) -> Flow | None:
@@ -140,8 +144,23 @@ def require_one_grid(code: Code, key: str, function: Callable[..., PyTree], para
     meetings = memory.recall(key)
     if meetings is None or grids.unlike(meetings, sample.data):
         flow = code.read(function, params, *sample.on_devices())
-        meetings = grids.meetings_in(flow, Inputs.of(flow, params, sample.data).shared) if flow else []
+        if flow is None:
+            _say_that_they_are_off()
+            memory.keep(key, [])
+            return
+        meetings = grids.meetings_in(flow, Inputs.of(flow, params, sample.data).shared)
         grids.refuse_unlike(memory.remember(key, meetings), sample.data)
+
+
+@functools.cache
+def _say_that_they_are_off() -> None:
+    """Once in a process."""
+    warn(
+        f"The guards cannot read this function as JAX {jax.__version__} traces it, so they do not look for slips such "
+        "as a sum without w, or a jump.",
+        subject="guards",
+        remedy="Compare the standard errors with eq.bootstrap's, or use a newer eqsolve or an older JAX.",
+    )
 
 
 def report(findings: Iterable[Finding]) -> None:

@@ -19,13 +19,13 @@ def recall(key: str) -> Any:
         found = _readings.get(key)
     if found is None and store.in_use():
         found = store.load(key)
-    return None if found is None else _keep(key, found)
+    return None if found is None else keep(key, found)
 
 
 def remember(key: str, found: T) -> T:
     if store.in_use():
         store.save(key, found)
-    return _keep(key, found)
+    return keep(key, found)
 
 
 def has_passed(fit: str) -> bool:
@@ -38,7 +38,8 @@ def note_passed(fit: str) -> None:
         _passed.append(fit)
 
 
-def _keep(key: str, found: T) -> T:
+def keep(key: str, found: T) -> T:
+    """For this process alone."""
     with _lock:
         _readings[key] = found
         if len(_readings) > _MOST_REMEMBERED:

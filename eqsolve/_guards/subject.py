@@ -27,7 +27,6 @@ class Subject(abc.ABC):
     sees_weights: bool  # the user's code may be handed all the rows and their weights
     may_pad: bool
     counts_nuisances = True
-    is_centred = False  # the variance is that of the scores about their mean
 
     @abc.abstractmethod
     def at(self, x: Floats, sample: Sample) -> Values:
@@ -41,11 +40,11 @@ class Subject(abc.ABC):
 class Solving(Subject):
     is_solved = True
 
-    def __init__(self, system: System, is_centred: bool = False) -> None:
+    def __init__(self, system: System) -> None:
         self._system, equation = system, system.problem.equation
         self.code, self.sample, self.key, self.names = system.code, system.sample, system.key, system.names
         self.total, self.sees_weights, self.may_pad = total_of, not equation.direct, equation.pad
-        self.counts_nuisances, self.is_centred = system.problem.variance == "full", is_centred
+        self.counts_nuisances = system.problem.variance == "full"
 
     def at(self, x: Floats, sample: Sample) -> Values:
         """What is evaluated here leaves the system's memory alone."""

@@ -31,6 +31,8 @@ from .estimates import AnyFit, Estimates, estimates_of
 from .fit import Fit
 from .resampling import replicates_at_once
 
+_OUR_STREAM = int.from_bytes(b"eqsolve", "big")
+
 
 @dataclasses.dataclass(frozen=True)
 class Bootstrap:
@@ -86,7 +88,7 @@ def bootstrap(fit: AnyFit, replicates: int = 1000, *, method: str = "refit", see
     source: Estimates = estimates_of(fit)
     if not isinstance(replicates, int | np.integer) or replicates < 2:
         raise DataError(f"replicates={replicates} must be a whole number above 1. Ask for some hundreds.")
-    generator = np.random.default_rng(seed)
+    generator = _own_stream(seed)
     parts = _refittable_parts(source) if method == "refit" else [source]
     # A unit to which one part gives no weight may count in another.
     copies = np.max([part.record.sampling.copies for part in parts], axis=0)
@@ -122,6 +124,11 @@ def bootstrap(fit: AnyFit, replicates: int = 1000, *, method: str = "refit", see
         )
     se = source.record.layout.unflatten(kept.std(axis=0, ddof=1))
     return Bootstrap(pd.DataFrame(kept, columns=source.names), failed, se, source.record.values.copy())
+
+
+def _own_stream(seed: int) -> np.random.Generator:
+    """Each unit gets the next random number. On the seed's plain stream, that could be the one that made its data."""
+    return np.random.default_rng([_OUR_STREAM, *np.random.default_rng(seed).integers(2**32, size=4)])
 
 
 def _resample(sampling: Sampling, generator: np.random.Generator) -> Floats:

@@ -20,7 +20,7 @@ from .._runtime.internals import names_in
 from .._runtime.pickling import same_device
 from .._runtime.tracing import with_any_derivative
 from .._types import Array, Floats, PyTree
-from .estimates import DIFFERENCES, AnyFit, Estimates, Record, estimates_of
+from .estimates import DIFFERENCES, AnyFit, Estimates, Record, estimates_of, parameters_of
 from .names import row_names
 
 
@@ -35,7 +35,8 @@ def delta(function: Callable[..., PyTree] | Floats, *fits: AnyFit, names: Sequen
 
     Args:
         function: Takes each fit's `params`, in order, and returns a PyTree. For linear combinations give a
-            matrix, with a column for each row of each fit's summary; that needs no compiling.
+            matrix, with a column for each row of each fit's summary; that needs no compiling. A frame or a dict
+            goes by name.
         *fits: Fits on the same units in the same order. For a fit on a subset, give the others weight 0.
         names: Names for the rows of the summary.
 
@@ -121,8 +122,8 @@ def noting(function: Callable[..., PyTree], written: list[PyTree]) -> Callable[.
 
 
 def _combine(matrix: Floats, sources: list[Estimates]) -> _Linearised:
-    matrix = np.asarray(matrix, dtype=np.float64)
     ends = np.cumsum([len(source.names) for source in sources])
+    matrix = parameters_of(*sources).matrix("The matrix", matrix, range(ends[-1]))
     if matrix.ndim != 2 or matrix.shape[1] != ends[-1]:
         raise ShapeError(f"Got an array of shape {matrix.shape}. Give a function, or a matrix with {ends[-1]} columns.")
     value = matrix @ np.concatenate([source.record.values for source in sources])

@@ -15,6 +15,7 @@ from .._runtime.linear import decompose
 from .._runtime.pickling import portable, restored
 from .._runtime.sampling import Sampling
 from .._types import Floats, PyTree, TestResult
+from .by_name import Parameters, has_labels, is_labelled
 
 AUTOMATIC, DIFFERENCES = "automatic", "central differences"
 Selection = str | int | Sequence[str | int]
@@ -47,6 +48,7 @@ class Record(NamedTuple):
     influence: Floats
     corrected: Floats
     sampling: Sampling
+    paths: Sequence[str] = ()  # the parameters' places in the start, with any labels that it had
 
 
 class Derivation(Protocol):
@@ -139,11 +141,15 @@ class Estimates:
         The statistic is chi-squared, or F where the fit has finite degrees of freedom.
         """
         chosen = self._select(parameters)
-        matrix = np.eye(len(chosen)) if contrast is None else np.atleast_2d(np.asarray(contrast, dtype=float))
-        if matrix.shape[1] != len(chosen) or np.size(value) not in (1, len(matrix)):
+        if contrast is None:
+            matrix, null = np.eye(len(chosen)), parameters_of(self).values("value", value, chosen, one_serves_all=True)
+        else:
+            matrix = np.atleast_2d(parameters_of(self).matrix("contrast", contrast, chosen))
+            null = _value_of_each_row(value, contrast, len(matrix))
+        if matrix.shape[1] != len(chosen) or len(null) not in (1, len(matrix)):
             raise ShapeError(f"Give a contrast with {len(chosen)} columns, and one value for each of its rows.")
         covariance = matrix @ self._cov[np.ix_(chosen, chosen)] @ matrix.T
-        difference, rank = matrix @ self.record.values[chosen] - np.ravel(value), len(matrix)
+        difference, rank = matrix @ self.record.values[chosen] - null, len(matrix)
         statistic = quadratic_form(difference, covariance, [self.names[k] for k in chosen])
         df = self._df_of(matrix @ np.eye(len(self.names))[chosen])
         if np.isinf(df):
@@ -210,6 +216,20 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html(max_rows=60)
+
+
+def parameters_of(*results: Estimates) -> Parameters:
+    if len(results) > 1:
+        return Parameters([name for result in results for name in result.names])
+    return Parameters(results[0].names, results[0].record.paths or results[0].record.layout.names)
+
+
+def _value_of_each_row(value: Any, contrast: Any, rows: int) -> Floats:
+    if not is_labelled(value):
+        return np.ravel(value)
+    if not (isinstance(contrast, pd.DataFrame) and has_labels(contrast.index)):
+        raise DataError("value has names, but the contrast's rows have none. Name them, or pass the values as a list.")
+    return Parameters(list(contrast.index)).values("value", value, range(rows))
 
 
 class HasEstimates(Protocol):

@@ -1,6 +1,7 @@
 """The result of solving an equation."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,8 @@ from .._solvers.system import System
 from .._types import Floats, PyTree
 from . import corrections
 from .corrections import Correction, EstimatedDf, FayGraubard
-from .estimates import Estimates, Record, Selection, TestResult, critical_value
+from .estimates import Estimates, Record, Selection, TestResult, critical_value, parameters_of
+from .pairing import own_equations
 from .score import Interval, Inversion, Profile, profile, score_test
 
 
@@ -57,7 +59,9 @@ class Fit(Estimates):
         solver: The method that finished, such as `"Newton"` or `"trust region"`.
     """
 
-    def __init__(self, system: System, solver: Solver, start: Floats, correction: Correction) -> None:
+    def __init__(
+        self, system: System, solver: Solver, start: Floats, correction: Correction, paths: Sequence[str] = ()
+    ) -> None:
         if isinstance(solver, Smoothed) and corrections.needs_slopes(correction):
             raise DataError('A unit whose score jumps has no leverage to correct for. Use correction="HC1".')
         sampling, trace = system.sample.sampling, Trace(system.names)
@@ -69,6 +73,7 @@ class Fit(Estimates):
         scores = sampling.rows(point.scores)
         if not np.isfinite(scores).all():
             raise diagnosis.not_finite(solved.system, point)
+        scores = sampling.without_drift(scores, point.unsmoothed_total)
         if system.has_unreported_limit:
             diagnosis.warn_of_limits(diagnosis.inner_roots_at(system, point))
 
@@ -98,7 +103,7 @@ class Fit(Estimates):
 
         influence = for_all_parameters(None)
         corrected = influence if correction is None else for_all_parameters(correction)
-        record = Record(system.problem.layout, system.embed(solved.x), influence, corrected, sampling)
+        record = Record(system.problem.layout, system.embed(solved.x), influence, corrected, sampling, paths)
         super().__init__(record, list(system.all_names), df, system.uses_differences)
         self._estimated_df = None
         if isinstance(correction, FayGraubard) and correction.df:
@@ -133,13 +138,9 @@ class Fit(Estimates):
 
     def refit(self, solver: Solver | None = None, start: PyTree = None) -> "Fit":
         """Solve again on the same data, with another solver or start, reusing the work done so far."""
-        values = self.record.values if start is None else self.record.layout.flatten(start)
-        return Fit(
-            self.solution.source.renewed(),
-            solver or self.solution.solver,
-            values[self.solution.source.free],
-            self.solution.correction,
-        )
+        source, solver = self.solution.source, solver or self.solution.solver
+        first = self._free_values("start", self.record.values if start is None else start)
+        return Fit(source.renewed(), solver, first, self.solution.correction, self.record.paths)
 
     def require_unchanged(self) -> None:
         """Raise a `DataError` if the equation would now compute something else, since its variables have changed."""
@@ -150,7 +151,7 @@ class Fit(Estimates):
         """The parameters one Newton step from `start`. For their variance too, `refit` with `OneStep()`."""
         self.solution.require_same_values()
         system = self.solution.solved.system
-        point, parts = checked(system, self.record.layout.flatten(start)[system.free], Trace(system.names))
+        point, parts = checked(system, self._free_values("start", start), Trace(system.names))
         return self.record.layout.unflatten(system.embed(point.x - parts.inverse @ point.total))
 
     def score_test(self, value: Any = 0.0, parameters: Selection | None = None, *, diagnose: bool = True) -> TestResult:
@@ -160,16 +161,13 @@ class Fit(Estimates):
         Where the score is not finite, the cause is looked for, which takes seconds. `diagnose=False` raises at once.
         """
         tested, x = self._free(parameters), self.solution.solved.x.copy()
-        values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)]).astype(float)
-        if len(values) == len(self.names) and parameters is None:
-            values = values[self.solution.source.free]
-        if len(values) not in (1, len(tested)):
-            raise ShapeError(f"Got {len(values)} values for {len(tested)} tested parameters. Give one for each.")
+        wanted = self.solution.source.free[tested].tolist()
+        values = parameters_of(self).values("value", value, wanted, one_serves_all=True)
         if not np.isfinite(values).all():
             raise DataError(f"The score test needs a finite value for each parameter, not {listed(values)}.")
         x[tested] = values
         self.solution.require_same_values()
-        return score_test(self.solution.solved.system, x, tested, self._singular, diagnose)
+        return score_test(self._paired(tested), x, tested, self._singular, diagnose)
 
     def confint(self, level: float = 0.95, method: str = "wald", parameters: Selection | None = None) -> pd.DataFrame:
         """Wald intervals, or with `method="score"` the hull of each `confidence_set`."""
@@ -223,13 +221,13 @@ class Fit(Estimates):
 
         known = {(one.x[0] - centre) / se: one.x for one in solved.system.evaluated} if len(solved.x) == 1 else {}
 
-        path = {0.0: solved.point.x}
+        path, paired = {0.0: solved.point.x}, self._paired(tested)
 
         def at(z: float) -> Profile:
             nearest = min(path, key=lambda seen: abs(seen - z))
             start = path[nearest] + (z - nearest) * direction
             start[k] = centre + z * direction[k]
-            found = profile(solved.system, known.get(z, start), tested, self._singular, briefly=True)
+            found = profile(paired, known.get(z, start), tested, self._singular, briefly=True)
             path[z] = found.x
             return found._replace(slope=found.slope * se)
 
@@ -240,6 +238,13 @@ class Fit(Estimates):
         _warn_of_shape(self.names[column], pieces, [centre + z * se for z in inversion.gave_up])
         return pieces
 
+    def _paired(self, tested: list[int]) -> System:
+        solved = self.solution.solved
+        mix = own_equations(solved, self.record.influence[:, solved.system.free], tested)
+        if np.array_equal(mix, np.eye(len(mix))):
+            return solved.system
+        return solved.system.restrict(solved.x, np.arange(len(mix)), mix)
+
     def _df_of(self, contrasts: Floats) -> float:
         """For several contrasts, the least."""
         free = [row for row in contrasts[:, self.solution.source.free] if row.any()]
@@ -249,6 +254,9 @@ class Fit(Estimates):
     @property
     def _singular(self) -> str:
         return self.solution.solver.singular if isinstance(self.solution.solver, Newton) else "raise"
+
+    def _free_values(self, argument: str, value: PyTree) -> Floats:
+        return parameters_of(self).values(argument, value, self.solution.source.free.tolist())
 
     def _free(self, parameters: Selection | None) -> list[int]:
         """Positions among the free parameters."""

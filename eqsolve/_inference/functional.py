@@ -131,12 +131,14 @@ def _estimate(
     rows, columns = jax.lax.stop_gradient(equilibrate(jax.lax.stop_gradient(at.jacobian), jnp))
     inverse = columns[:, None] * jnp.linalg.inv(rows[:, None] * at.jacobian * columns) * rows
     influence = -(w[:, None] * scores) @ inverse.T
-    is_sound = jnp.isfinite(influence).all() & (w >= 0).all()
+    is_sound, counts = jnp.isfinite(influence).all() & (w >= 0).all(), w > 0
     if clusters is not None:
         influence = jax.ops.segment_sum(influence, clusters.number, clusters.rows)
+        counts = jax.ops.segment_sum(w, clusters.number, clusters.rows) > 0
         # The influence of a lone cluster is 0, which is no variance.
-        counted = jnp.sum(jax.ops.segment_sum(w, clusters.number, clusters.rows) > 0)
-        is_sound &= clusters.are_usable & (counted > 1)
+        is_sound &= clusters.are_usable & (counts.sum() > 1)
+    # A term without weights, such as a penalty, moves every score alike, which is no variance either.
+    influence -= counts[:, None] * influence.sum(axis=0) / counts.sum()
     broken = (found.status == Status.CONVERGED) & ~is_sound
     status = jnp.where(broken, Status.NON_FINITE, found.status)
     spoil = jnp.where(status == Status.CONVERGED, 0.0, jnp.nan)

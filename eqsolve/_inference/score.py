@@ -53,7 +53,10 @@ class _ShortTrace(Trace):
 
 
 def profile(system: System, x: Floats, tested: list[int], singular: str, briefly: bool = False) -> Profile:
-    """The efficient score at `x[tested]`; the rest of `x` starts the search for the others."""
+    """The efficient score at `x[tested]`; the rest of `x` starts the search for the others.
+
+    Each of the system's equations must belong to the parameter in its position.
+    """
     others, x = np.array([k for k in range(len(x)) if k not in tested], int), x.copy()
     mix = np.eye(len(x))[tested]
     if len(others):

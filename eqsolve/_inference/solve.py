@@ -16,14 +16,13 @@ from .._errors import (
     DataError,
     EqsolveError,
     NonFiniteError,
-    ShapeError,
     SingularJacobianError,
     add_remedy,
     choose,
     from_function,
     listed,
 )
-from .._guards import certainty
+from .._guards import certainty, counting
 from .._guards.findings import Finding
 from .._guards.guards import Guards, report
 from .._guards.subject import Solving
@@ -31,12 +30,14 @@ from .._runtime.sample import Sample
 from .._solvers.automatic import Automatic
 from .._solvers.derivatives import Problem
 from .._solvers.gmm import GMM
-from .._solvers.newton import Solver
+from .._solvers.newton import AtRoot, OneStep, Solver
 from .._solvers.smoothed import Smoothed
 from .._solvers.system import System
 from .._types import Devices, Floats, PyTree
+from .by_name import Parameters, is_labelled, paths_in
 from .corrections import Correction, canonical
 from .fit import Fit
+from .identification import warn_if_barely_identified
 from .names import row_names
 from .weights import EstimatedWeights
 
@@ -91,44 +92,51 @@ def solve(
     choose("variance", variance, ["full", "plug-in"])
     correction, overidentified = canonical(correction), isinstance(solver, GMM)
     equation = require_equation(equation)
-    start = given_start(data, start)
+    start = given_start(data, start, names)
     layout = Layout.of(start, equation.parameter)
-    theta, labels = flat_start(layout, start), row_names(layout, names, start)
-    held = _hold(theta, labels, fixed or {})
+    theta, labels, paths = flat_start(layout, start), row_names(layout, names, start), paths_in(start, layout)
+    held = [] if fixed is None else _hold(theta, Parameters(labels, paths), fixed)
     equation, sample = weighted(equation, data, weights, counts, cluster, device, guards)
     problem = Problem(equation, layout, variance, overidentified, needs_pairing=bool(held) and not overidentified)
     system = system_past_gaps(problem, sample, theta, labels)
     if held:
         free = np.setdiff1d(np.arange(layout.size), held)
         system = system.restrict(theta, free, None if overidentified else np.eye(layout.size)[free])
-    watch = Guards(Solving(system, correction == "centred"), theta[system.free], guards)
+    watch = Guards(Solving(system), theta[system.free], guards)
     report(watch.before())
     try:
-        fit = Fit(system, solver or Automatic(), theta[system.free], correction)
+        fit = Fit(system, solver or Automatic(), theta[system.free], correction, paths)
     except (SingularJacobianError, ConvergenceError) as error:
         if not isinstance(solver, Smoothed) and (hint := watch.hint()):
             add_remedy(error, "equation", hint)
         raise
     if watch.are_on:
         report(findings_at_root(watch, fit))
+        if not isinstance(solver, Smoothed | OneStep | AtRoot):
+            warn_if_barely_identified(fit.solution.solved, fit.record.influence[:, system.free])
     return fit
 
 
 def findings_at_root(guards: Guards, fit: Fit) -> list[Finding]:
-    system, x = fit.solution.source, fit.solution.solved.point.x
+    system, solved = fit.solution.source, fit.solution.solved
+    x = solved.point.x
     se = fit.record.layout.flatten(fit.se)[system.free]
     findings = guards.after(x, se, isinstance(fit.solution.solver, Smoothed))
+    findings = findings or list(counting.term_without_weights(solved.point, solved.inverse))
     return findings or list(certainty.of_parameters(system.names, certainty.is_certain(x, se)))
 
 
-def given_start(data: PyTree, start: PyTree) -> PyTree:
+def given_start(data: PyTree, start: PyTree, names: Sequence[str] | None = None) -> PyTree:
     try:
         start = start(data) if callable(start) else start
     except EqsolveError:
         raise
     except ORDINARY as error:
         raise from_function(error) from error
-    return start.to_numpy() if isinstance(start, pd.Series) else start
+    # A Series with other labels has those of its source, which `names` replace.
+    if isinstance(start, pd.Series) and names is not None and set(start.index) == set(np.atleast_1d(names)):
+        return start.loc[np.atleast_1d(names)]
+    return start
 
 
 def flat_start(layout: Layout, start: PyTree) -> Floats:
@@ -158,15 +166,14 @@ def system_past_gaps(problem: Problem, sample: Sample, theta: Floats, names: lis
     return system if system.at(theta).finite or sample.has_weightless else plain
 
 
-def _hold(theta: Floats, names: list[str], fixed: Mapping[str, Any] | Sequence[str]) -> list[int]:
+def _hold(theta: Floats, parameters: Parameters, fixed: Any) -> list[int]:
     """Write the fixed values into `theta`, and return their positions."""
-    if isinstance(fixed, Mapping):
-        for name, value in fixed.items():
-            positions = locate(names, name)
-            if np.size(value) not in (1, len(positions)):
-                raise ShapeError(f"fixed gives {np.size(value)} values for the {len(positions)} of {name!r}.")
-            theta[positions] = Layout.of(value, name).flatten(value)
-    held = locate(names, fixed)
-    if len(set(held)) == len(names):
+    if is_labelled(fixed):
+        given = parameters.labelled("fixed", fixed)
+        held = list(given)
+        theta[held] = list(given.values())
+    else:
+        held = locate(parameters.names, fixed)
+    if len(set(held)) == len(theta):
         raise DataError("Every parameter is fixed, so there is nothing to solve. Leave at least one free.")
     return held

@@ -65,7 +65,7 @@ def statistic(
     if sources and not sampling.same_units(sources[0].record.sampling):
         raise DataError("The data are not on the fits' units. Pass the same rows, counts and clusters as they had.")
     form = _Form(function, has_aux, reweighting)
-    subject = _Statistic(form, sample, sources, pad, is_centred=correction is not None)
+    subject = _Statistic(form, sample, sources, pad)
     watch = Guards(subject, subject.x, guards)
     report(watch.before())
     value, slopes, by_weight, aux = subject.found
@@ -75,6 +75,7 @@ def statistic(
     labels = row_names(layout, names, _as_written(form, sample, sources) if is_ordered else None)
     direct = sampling.rows(by_weight.T[sample.place.real])
     require_finite(labels, values, [*slopes, direct.T])
+    direct = sampling.without_drift(direct)
     influence, corrected = through_fits(sources, slopes)
     influence = influence + sampling.expand(direct)
     corrected = corrected + corrections.rescale(correction, sampling, direct, 0)
@@ -155,11 +156,11 @@ class _Statistic(Subject):
 
     is_solved, sees_weights = False, True
 
-    def __init__(self, form: _Form, sample: Sample, sources: list[Estimates], pad: bool, is_centred: bool) -> None:
+    def __init__(self, form: _Form, sample: Sample, sources: list[Estimates], pad: bool) -> None:
         self._layouts = [source.record.layout for source in sources]
         self.x = np.concatenate([np.zeros(0), *(source.record.values for source in sources)])
         self.names = [name for source in sources for name in source.names]
-        self.code, self.total, self.may_pad, self.is_centred = Code((form,), sample), _flat_value, pad, is_centred
+        self.code, self.total, self.may_pad = Code((form,), sample), _flat_value, pad
         arguments = self.arguments(self.x, sample)
         self._run = self.code.runner(_linearise, *arguments)
         self.key, self.uses_differences = self._run.program.key, self._run.program.uses_differences

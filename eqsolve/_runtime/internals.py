@@ -7,6 +7,7 @@ import functools
 import hashlib
 import importlib
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -84,15 +85,22 @@ def hoist_constants(function: Callable[[Array], Array], x: Array) -> tuple[Calla
 
 def hoist_everything(call: Callable[[], PyTree]) -> tuple[Callable[..., list[Array]], list[Array], Any]:
     """`call` traced once, as a function of the arrays that it closed over; those; and the structure of its result."""
-    traced, shapes = jax.make_jaxpr(call, return_shape=True)()
     evaluate = _find("jax.core", "eval_jaxpr")
+    if evaluate is None:
+        closed, arrays = jax.closure_convert(lambda: jax.tree.leaves(call()))
+        return closed, arrays, jax.tree.structure(jax.eval_shape(call))
+    traced, shapes = jax.make_jaxpr(call, return_shape=True)()
     return lambda *arrays: evaluate(traced.jaxpr, arrays), list(traced.consts), jax.tree.structure(shapes)
 
 
 def names_in(function: Callable[..., PyTree], shapes: Sequence[Any]) -> set[str]:
-    """Those of the steps that `function` traces to, and those given with `checkpoint_name`."""
-    steps = [step for step, _ in _steps(jax.make_jaxpr(function)(*shapes).jaxpr, 1.0)]
-    return {step.params["name"] if step.primitive.name == "name" else step.primitive.name for step in steps}
+    """Those of the steps that `function` traces to, and those given with `checkpoint_name`. Perhaps more words."""
+    traced = jax.make_jaxpr(function)(*shapes)
+    try:
+        steps = [step for step, _ in _steps(traced.jaxpr, 1.0)]
+        return {step.params["name"] if step.primitive.name == "name" else step.primitive.name for step in steps}
+    except (*_ABSENT, KeyError):
+        return set(re.findall(r"[\w.]+", str(traced)))
 
 
 def lowers(names: set[str]) -> bool:

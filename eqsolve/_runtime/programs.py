@@ -54,7 +54,8 @@ class Program:
 
     @property
     def uses_differences(self) -> bool:
-        return self.facts.survey is not None and marks.DIFFERENCES in self.facts.survey.marks
+        survey = self.facts.survey
+        return marks.DIFFERENCES in survey.marks if survey else self.facts.has_supplied_derivatives
 
     @property
     def steps_held(self) -> int:

@@ -11,6 +11,9 @@ from .._errors import DataError, listed
 from .._types import Floats, HostArray, PyTree
 from .devices import first_local, gather
 
+_LEFT_OF_A_TOTAL = 4  # the scores sum to the total times its degree in the weights
+_ROUNDING = 1e-6
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sampling:
@@ -82,6 +85,19 @@ class Sampling:
         columns = by_weight.reshape(len(by_weight), -1).T
         sums: HostArray = np.stack([np.bincount(self.cluster, column) for column in columns], axis=1)
         return sums.reshape(-1, *by_weight.shape[1:])
+
+    def drift(self, rows: Floats, total: Floats | float = 0.0) -> Floats:
+        """The mean of each column of scores, or 0 where rounding or what is left of the `total` explains it.
+
+        A term without weights, such as a penalty, moves every score alike. The number of units is fixed, so that
+        adds no variance.
+        """
+        sums, sizes = self.copies @ rows, np.sqrt(self.n * np.einsum("i,ij,ij->j", self.copies, rows, rows))
+        return np.where(np.abs(sums) > _LEFT_OF_A_TOTAL * np.abs(total) + _ROUNDING * sizes, sums / self.n, 0.0)
+
+    def without_drift(self, rows: Floats, total: Floats | float = 0.0) -> Floats:
+        drift = self.drift(rows, total)
+        return rows - drift if drift.any() else rows
 
     def expand(self, rows: Floats) -> Floats:
         """Rows whose cross-product counts each one as often as it was seen."""

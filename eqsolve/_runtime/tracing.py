@@ -63,6 +63,7 @@ class Facts(NamedTuple):
     outputs: Any  # the structure of the results
     survey: Survey | None
     content: str | None  # a digest of the computation; None for one that holds none of the user's code
+    has_supplied_derivatives: bool
 
     @property
     def self_contained(self) -> bool:
@@ -135,7 +136,7 @@ class Request:
             results = fingerprint(outputs[0]).digest or str(outputs[0])
             names = sorted(found.marks) if found else None
             content = digest(lowered.as_text(), results, repr(names), repr(found and found.constants))
-        return Traced(lowered, Facts(outputs[0], found, content))
+        return Traced(lowered, Facts(outputs[0], found, content, marks.supplying_derivatives.value))
 
     def read(self, code: Fingerprint, owner: str) -> Flow | None:
         """The steps as the guards read them: without the searches for inner roots."""

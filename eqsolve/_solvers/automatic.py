@@ -53,7 +53,7 @@ def _past_a_saddle(solved: Solved, start: Floats, trace: Trace) -> Solved:
     """A saddle of a sum of squares is a root too, but not the one that was meant. Prefer a minimum, if there is one."""
     system, point = solved.system, solved.point
     is_linear = len(trace) <= 3
-    if is_linear or not is_saddle(point) or len(_blocks(system)) > 1:
+    if is_linear or not is_saddle(point) or len(system.blocks) > 1:
         return solved
     first = system.at(start)
     if not np.diag(first.jacobian).all():  # a Lagrangian, whose roots are all saddles
@@ -70,7 +70,7 @@ def _past_a_saddle(solved: Solved, start: Floats, trace: Trace) -> Solved:
 
 def _attempts(walk: Walk, start: Floats) -> Iterator[tuple[str, Callable[[], Solved | None]]]:
     share = (walk.limit - len(walk.trace)) // 5
-    if len(blocks := _blocks(walk.system)) > 1:
+    if len(blocks := list(walk.system.blocks.values())) > 1:
         yield "block by block", lambda: _finish(walk, _by_blocks(walk.within(share), start, blocks))
     for name, approach in _approaches(walk, start, share):
         yield name, lambda approach=approach: _finish(walk, approach())  # type: ignore[misc]
@@ -136,12 +136,6 @@ def _spacing(solved: Solved) -> Floats:
     se = np.linalg.norm(sampling.expand(sampling.rows(solved.point.scores)) @ solved.inverse.T, axis=0)
     rough = yardstick(solved.point, decompose(solved.point.jacobian))
     return np.where(se > 1e-6 * np.abs(solved.x), se, rough)
-
-
-def _blocks(system: System) -> list[Ints]:
-    """The positions of each of a stack's blocks among the free parameters."""
-    owners = np.array(system.problem.equation.owners(system.problem.layout))[system.free]
-    return [np.flatnonzero(owners == name) for name in dict.fromkeys(owners)]
 
 
 def _by_blocks(walk: Walk, start: Floats, blocks: list[Ints]) -> Floats:

@@ -52,7 +52,8 @@ def normal_draws(count: int, size: int) -> Floats:
 def sandwich_stretch(point: Point, inverse: Floats) -> Floats:
     """The sandwich's square root in units of the present width, but at most a halving or a doubling."""
     sampling = point.system.sample.sampling
-    influence = sampling.expand(sampling.rows(point.scores)) @ inverse.T
+    scores = sampling.without_drift(sampling.rows(point.scores), point.unsmoothed_total)
+    influence = sampling.expand(scores) @ inverse.T
     values, vectors = np.linalg.eigh(np.nan_to_num(influence.T @ influence))
     # A parameter that is a function of the others has no uncertainty of its own, and needs no smoothing.
     factors = np.where(values < 1e-6 * values.max(), 1.0, np.sqrt(values.clip(0.25, 4)))

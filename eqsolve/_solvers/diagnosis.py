@@ -112,12 +112,21 @@ def _flag_units(problem: Problem, theta: Array, data: Packed, w: Array, carry: P
     return jax.numpy.stack(flags, axis=1)
 
 
-def not_finite(system: System, point: Point) -> EqsolveError:
-    """The error for a point at which the total, its slope or the scores are not finite."""
+def not_finite(system: System, point: Point, is_start: bool = True) -> EqsolveError:
+    """The error for a point at which the total, its slope or the scores are not finite.
+
+    Unless it `is_start`, a search has come there from where all was finite, and so the data are not at fault.
+    """
     where = describe(system.names, point.x)
     inner = inner_failure(inner_roots_at(system, point), f"This happened at {where}.")
     if inner and not isinstance(inner, NonFiniteError):
         return inner
+    if not is_start and (inner or not np.isfinite(point.total).all()):
+        return NonFiniteError(
+            f"The search came to {where}, where the equation is no longer finite.",
+            start=ANOTHER_START,
+            equation="If a parameter has bounds, solve for one that has none, such as its logarithm.",
+        )
     units = bad_units(system, point)
     culprits = f" The units involved: {listed(units)}." if units else ""
     if inner:

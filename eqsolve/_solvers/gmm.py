@@ -77,7 +77,7 @@ class GMM:
                 if trial.finite and lower:
                     break
                 trace.add(trial, damping, False)
-            point, _ = checked(system, trial.x, trace)
+            point, _ = checked(system, trial.x, trace, is_start=False)
         raise ConvergenceError(
             f"GMM found no minimum for {listed(system.names)} in {self.max_steps} steps. Try another start, or "
             "a first_weight that puts the equations on one scale."
@@ -87,7 +87,7 @@ class GMM:
 def _whitening(system: System, point: Point) -> Floats:
     """The matrix C with C'C = S⁻¹."""
     sampling = system.sample.sampling
-    rows = sampling.expand(sampling.rows(point.scores))
+    rows = sampling.expand(sampling.without_drift(sampling.rows(point.scores), point.total))
     cross = rows.T @ rows
     if (parts := decompose(cross)).rank < len(cross):
         raise SingularJacobianError(

@@ -16,6 +16,7 @@ from .whitening import whitened
 
 _WEAK = 1e-4  # a singular value of the scaled Jacobian
 _MOST_TURNS = 3
+_RUN_AWAY = 1e4
 _FADING = 0.2  # each step takes 1 − 1/e off a slope that fades exponentially
 
 
@@ -79,12 +80,14 @@ class Trace:
         return pd.DataFrame(self._rows, columns=["largest_residual", "damping", "accepted", *self._names])
 
 
-def checked(system: System, x: Floats, trace: Trace, singular: str = "raise") -> tuple[Point, Decomposition]:
+def checked(
+    system: System, x: Floats, trace: Trace, singular: str = "raise", is_start: bool = True
+) -> tuple[Point, Decomposition]:
     """The equations at `x`, which must be finite and, unless the limit is asked for, identified."""
     point = system.at(x)
     trace.add(point, 1.0, point.finite)
     if not point.finite:
-        raise diagnosis.not_finite(system, point)
+        raise diagnosis.not_finite(system, point, is_start)
     parts = decompose(point.jacobian, singular)
     if parts.rank < len(x) and singular == "raise":
         raise diagnosis.singular(system, point, parts.unidentified)
@@ -244,8 +247,21 @@ def _bent(step: Floats, point: Point, evaluated: list[Point]) -> Floats:
 
 def _stalled(system: System, path: list[_Visit], nearest: Point) -> EqsolveError:
     if not nearest.finite:
-        return diagnosis.not_finite(system, nearest)
+        return _ran_away(system, path[0], nearest.x) or diagnosis.not_finite(system, nearest, is_start=False)
     return _gave_up(system, path, "No step reduces the score any further", stalled=True)
+
+
+def _ran_away(system: System, first: _Visit, x: Floats) -> NoRootError | None:
+    """The error, if `x` lies far beyond both the start and the first step that it called for."""
+    reach = np.abs(first.x) + np.abs(decompose(first.jacobian).inverse) @ np.abs(first.total)
+    gone = np.abs(x) > _RUN_AWAY * np.where(reach > 0, reach, 1.0)
+    if not gone.any():
+        return None
+    return NoRootError(
+        f"The search ran away, to {diagnosis.describe(system.names, x)}. The equation may have no root, or say little "
+        f"about {listed(np.array(system.names)[gone], 10)}.",
+        start=diagnosis.ANOTHER_START,
+    )
 
 
 def _gave_up(system: System, path: list[_Visit], what: str, stalled: bool) -> ConvergenceError:
@@ -261,6 +277,8 @@ def _gave_up(system: System, path: list[_Visit], what: str, stalled: bool) -> Co
             start=diagnosis.ANOTHER_START,
             solver='Or take the limit with solver=eq.Newton(singular="limit").',
         )
+    if error := _ran_away(system, path[0], last.x):
+        return error
     if stalled:
         return NoRootError(
             f"{where} The largest score is still {np.abs(last.total).max():.3g}.",
@@ -280,7 +298,7 @@ class OneStep:
 
     def search(self, system: System, start: Floats, trace: Trace) -> Solved:
         point, parts = checked(system, start, trace)
-        point, parts = checked(system, start - parts.inverse @ point.total, trace)
+        point, parts = checked(system, start - parts.inverse @ point.total, trace, is_start=False)
         return Solved(system, point.x, point, parts.inverse)
 
 

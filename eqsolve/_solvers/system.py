@@ -35,6 +35,11 @@ class Point(Values):
     def scores(self) -> Floats:
         return self.system.scores(self.whole)
 
+    @property
+    def unsmoothed_total(self) -> Floats:
+        """The total whose derivatives the scores are."""
+        return self.system.point_of(self.x, self.whole).total
+
 
 class System:
     """Evaluates the equations, each time with the carry of the nearest point seen so far."""
@@ -72,9 +77,15 @@ class System:
         return [self.all_names[k] for k in self.free]
 
     @property
+    def blocks(self) -> dict[str, Ints]:
+        """The positions of each of a stack's blocks among the free parameters."""
+        owners = np.array(self.problem.equation.owners(self.problem.layout))[self.free]
+        return {name: np.flatnonzero(owners == name) for name in dict.fromkeys(owners)}
+
+    @property
     def evaluated(self) -> list[Point]:
         """The points that are remembered."""
-        return [self._point(seen.theta[self.free], seen) for seen in self._seen]
+        return [self.point_of(seen.theta[self.free], seen) for seen in self._seen]
 
     def embed(self, x: Floats) -> Floats:
         """All the parameters, given the free ones."""
@@ -118,9 +129,9 @@ class System:
         return theta, *self.sample.on_devices(), carry
 
     def at(self, x: Floats) -> Point:
-        return self._point(x, self._evaluate(self.embed(x)))
+        return self.point_of(x, self._evaluate(self.embed(x)))
 
-    def _point(self, x: Floats, whole: Evaluation) -> Point:
+    def point_of(self, x: Floats, whole: Evaluation) -> Point:
         if self.projection is None:
             return Point(x, whole.total, whole.jacobian[:, self.free], whole.spread, whole, self)
         used, mix = _used(self.projection)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import days_frame, least_squares, regression_data
+from support import close, days_frame, least_squares, regression_data
 
 import eqsolve as eq
 from eqsolve import models
@@ -94,7 +94,11 @@ def test_a_sum_without_weights(total):
 
 
 def test_a_weighted_sum_over_the_number_of_rows():
-    finds("divided by the number of rows", eq.total(lambda m, d, w: w @ (d["x"] * (d["x"] - jnp.mean(w * d["x"])) - m)))
+    over_rows = eq.total(lambda m, d, w: w @ (d["x"] * (d["x"] - jnp.mean(w * d["x"])) - m))
+    finds("divided by the number of rows", over_rows, weights=1 + Y**2)
+    assert not findings(over_rows)
+    squares = (DATA["x"] - DATA["x"].mean()) ** 2
+    close(eq.solve(over_rows, DATA, 0.0).se, squares.std() / np.sqrt(200))
 
 
 def test_a_risk_set_without_weights():

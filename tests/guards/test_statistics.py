@@ -26,7 +26,7 @@ LOST = FRAME.assign(event=~FRAME["event"])
     [
         (lambda d, w: d["y"].mean(), "lacks the weights"),
         (lambda d, w: w @ d["y"] / w.sum() / d["y"].std(), "lacks the weights"),
-        (lambda d, w: jnp.mean(w * d["y"]), "divided by the number of rows"),
+        (lambda d, w: w @ d["y"] / (w > 0).sum(), "divided by the number of rows"),
         (lambda d, w: w @ (w * d["y"]) / (w @ w), "twice"),
         (lambda d, w: w @ d["y"] / w.sum() * jnp.sqrt(len(w)), "that is 192 and not 180"),
         (lambda d, w: w @ jnp.arange(3.0)[d["g"] + 1] / w.sum(), "out of range"),

@@ -157,9 +157,10 @@ def test_an_average_over_the_rows_at_the_end():
     def average(mu, d, w):
         return jnp.mean(w * d["y"]) - mu
 
-    says("divided by the number of rows", average)
-    fit, warnings = said(average, correction="centred")
-    close(fit.se, Y.std(ddof=1) / np.sqrt(N), 1e-10)
+    for options in ({"cluster": "g"}, {"counts": 1 + GROUP % 2}, {"weights": 1 + X**2}):
+        says("divided by the number of rows", average, **options)
+    fit, warnings = said(average)
+    close(fit.se, Y.std() / np.sqrt(N), 1e-10)
     assert not warnings
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from eqsolve.models import regression
 from scipy import stats
-from support import close, least_squares, logistic, mean, regression_data
+from support import bootstraps_stream, close, least_squares, logistic, mean, regression_data
 
 import eqsolve as eq
 from eqsolve._inference.score import Inversion, Profile
@@ -115,7 +115,7 @@ def test_bootstraps_are_seeded_and_follow_clusters(method):
 
 
 def test_refits_are_the_fits_of_resampled_rows():
-    counts = np.random.default_rng(5).multinomial(200, np.full(200, 1 / 200))
+    counts = bootstraps_stream(5).multinomial(200, np.full(200, 1 / 200))
     draws = eq.bootstrap(eq.solve(logistic, DATA, np.zeros(3)), 2, seed=5).draws
     close(draws.iloc[0], eq.solve(logistic, DATA, np.zeros(3), counts=counts).params, 1e-8)
 
@@ -124,7 +124,7 @@ def test_failed_replicates_are_counted():
     data = {"x": np.ones((20, 1)), "y": 1.0 * (np.arange(20) == 0)}
     with pytest.warns(eq.InferenceWarning, match="replicates failed"):
         found = eq.bootstrap(eq.solve(logistic, data, np.zeros(1)), 100, seed=0)
-    random = np.random.default_rng(0)
+    random = bootstraps_stream(0)
     assert found.failed == sum(random.multinomial(20, np.full(20, 0.05))[0] == 0 for _ in range(100))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from support import close, least_squares, mean, regression_data
+from support import bootstraps_stream, close, least_squares, mean, regression_data
 
 import eqsolve as eq
 
@@ -32,7 +32,7 @@ def test_a_statistic_is_refitted_with_its_fits(cluster):
     kept, size = 1.0 * (codes % 4 > 0), codes.max() + 1
     fit = eq.solve(least_squares, DATA, np.zeros(3), cluster=cluster)
     found = eq.statistic(spread_of_residuals, DATA, fit, weights=kept, cluster=cluster)
-    random = np.random.default_rng(5)
+    random = bootstraps_stream(5)
     counts = [random.multinomial(size, np.full(size, 1 / size))[codes] for _ in range(3)]
     wanted = np.array([by_hand(one * kept, one) for one in counts])
     close(eq.bootstrap(found, 3, seed=5).draws, wanted, 1e-8)
@@ -45,7 +45,7 @@ def test_a_statistic_is_refitted_with_its_fits(cluster):
 def test_a_replicate_in_which_a_statistic_is_not_finite_is_counted():
     data = {"z": 1.0 * (np.arange(20) == 0)}
     logarithm = eq.statistic(lambda data, w: jnp.log(w @ data["z"] / w.sum()), data)
-    random = np.random.default_rng(0)
+    random = bootstraps_stream(0)
     empty = sum(random.multinomial(20, np.full(20, 0.05))[0] == 0 for _ in range(50))
     for result in (logarithm, eq.delta(jnp.exp, logarithm)):
         with pytest.warns(eq.InferenceWarning, match=f"{empty} of 50 .* non finite"):
@@ -88,3 +88,12 @@ def test_the_functional_core_takes_clusters():
     close(named.influence, influence, 1e-7)
     close(traced.influence[0], np.vstack([influence, np.zeros((160, 3))]), 1e-7)
     assert traced.status[1] != eq.Status.CONVERGED and np.isnan(traced.se[1]).all()
+
+
+@pytest.mark.parametrize("method", ["refit", "multiplier"])
+@pytest.mark.parametrize("law", ["random", "standard_normal"])
+def test_a_bootstrap_shares_no_random_numbers_with_data_of_the_same_seed(method, law):
+    fit = eq.solve(mean, {"z": getattr(np.random.default_rng(0), law)(200)}, 0.0)
+    found = eq.bootstrap(fit, 64, method=method, seed=0)
+    assert np.abs(found.draws - fit.params).max(axis=None) < 4 * fit.se
+    assert found.draws.equals(eq.bootstrap(fit, 64, method=method, seed=0).draws)

@@ -40,6 +40,22 @@ def test_a_stack_of_two_fits_has_their_joint_variance(name):
     close(stacked.influence, joint.influence, 1e-6, 1e-9)
 
 
+CALLED = FITS | {
+    "sncstm": lambda: models.sncstm(TRIAL, ["age"]),
+    "ipcw": lambda: models.ipcw(TRIAL, ["age"]),
+    "aipw": lambda: regression.aipw(FRAME, "time ~ male + age", "male ~ age"),
+}
+
+
+@pytest.mark.parametrize("name", CALLED)
+def test_a_fits_equation_can_be_called_in_a_total_of_ones_own(name):
+    fit = CALLED[name]()
+    equation, start = fit.equation, fit.beta if name == "sncstm" else fit.start
+    own = eq.total(lambda theta, data, w: equation(theta, data, w), pad=True)
+    found, wanted = eq.solve(own, fit.data, start), eq.solve(equation, fit.data, start)
+    close(found.summary()[["estimate", "se"]], wanted.summary()[["estimate", "se"]])
+
+
 def test_a_per_protocol_equation_leaves_out_the_switchers_by_itself():
     additive, ratio = models.additive(TRIAL, "per-protocol"), models.hazard_ratio(TRIAL, "per-protocol")
     close(eq.solve(additive.equation, additive.data, 0.0).params, additive.beta)

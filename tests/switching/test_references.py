@@ -1,8 +1,11 @@
 """Values from independent programs; see tests/reference/README.md."""
 
+import json
+import os
+
 import numpy as np
 import pytest
-from support import COVARIATES, TRIALS, close, expected, reference_trial
+from support import COVARIATES, ROOT, TRIALS, close, expected, python, reference_trial
 
 import eqsolve as eq
 from eqsolve import models
@@ -130,3 +133,29 @@ def test_as_published_is_the_papers_sncstm():
     fit = models.compare(reference_trial("crossover.csv"), COVARIATES, methods=["sncstm"], as_published=True)["sncstm"]
     wanted = expected("crossover.csv")["monotone_aalen_plug_in"]
     close([fit.beta, fit.se, fit.p], [wanted["one_step"], wanted["se_at_one_step"], wanted["p"]])
+
+
+IN_THE_FULL_TIER = """
+import json, warnings
+from eqsolve import models
+from eqsolve._runtime import programs, tiers
+from support import expected, reference_trial
+
+used, compile_with = [], programs.compile_with
+programs.compile_with = lambda lowered, options: used.append(options) or compile_with(lowered, options)
+tiers.CELLS_PER_STEP, tiers._MOST_STEPS_IN_FULL = 0, 10**9
+warnings.simplefilter("ignore")
+fit = models.sncstm(reference_trial("crossover.csv"), expected("crossover.csv")["covariates"])
+print(json.dumps([[fit.beta, fit.one_step, fit.p, *fit.ci], used]))
+"""
+
+
+@pytest.mark.slow
+def test_sncstm_in_the_full_tier_with_xlas_own_settings():
+    """Only a new process can do without the flags that make the other tests compile quickly."""
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    run = python("-c", IN_THE_FULL_TIER, cwd=ROOT / "tests", env=environment | {"EQSOLVE_NO_CACHE": "1"})
+    assert run.returncode == 0, run.stderr
+    (figures, options), wanted = json.loads(run.stdout), expected("crossover.csv")["full"]
+    close(figures, [wanted["newton"], wanted["one_step"], wanted["p"], *wanted["ci"]])
+    assert {name for one in options for name in one} == {"xla_cpu_parallel_codegen_split_count"}

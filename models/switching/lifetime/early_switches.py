@@ -62,7 +62,7 @@ class SwitchTimes:
         """Fail the simple method where many switchers had to survive a long wait."""
         for arm, waits in self.waits.items():
             long = _LONG_WAIT * float(np.median(self._since_progression(self._setting.time, arm)))
-            if are_many(late := np.sum(waits > long), len(waits)):
+            if are_many(late := int(np.sum(waits > long)), len(waits)):
                 cause = Sentence(
                     "In the {} arm, switchers waited a median time of {} after progression, and {} of {} over {}. They "
                     "had to survive that long, which exaggerates the effect of switching.",

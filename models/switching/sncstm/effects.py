@@ -2,11 +2,12 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import eqsolve as eq
 
@@ -108,7 +109,10 @@ def bind_effect(effect: Any, follow_up: FollowUp, exposure: ExposureTable | None
         return _bind_spline(effect, follow_up)
     if isinstance(effect, Effect):
         names = None if effect.names is None else list(effect.names)
-        return Effect(effect.function, np.array(effect.start, dtype=np.float64, ndmin=1), names)
+        start = pd.Series(effect.start) if isinstance(effect.start, Mapping) else effect.start
+        if isinstance(start, pd.Series) and set(start.index) == set(names or ()):
+            start = start.loc[names]
+        return Effect(effect.function, np.array(start, dtype=np.float64, ndmin=1), names)
     raise eq.DataError(
         f"effect={effect!r} is not an effect. Pass Piecewise(knots), Spline(knots) or Effect(function, start)."
     )

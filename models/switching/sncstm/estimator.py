@@ -1,10 +1,11 @@
 """The doubly robust estimator of the structural nested cumulative survival time model."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import eqsolve as eq
 
@@ -222,6 +223,10 @@ def _columns(follow_up: FollowUp, covariates: Covariates, modifiers: Design | No
 
 
 def _given_start(start: Any, model: Specification) -> Floats:
+    has_names = isinstance(start, pd.Series) and not pd.api.types.is_integer_dtype(start.index)
+    if has_names or isinstance(start, Mapping | pd.DataFrame):  # the engine matches them
+        unsolved = eq.AtRoot(np.inf)
+        return np.asarray(model.solve(model.start, unsolved).refit(unsolved, start).params)
     values = np.array(start, dtype=np.float64)
     if values.size == np.size(model.effect.start):
         values = np.asarray(model.unmodified(values))

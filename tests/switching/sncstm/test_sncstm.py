@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from eqsolve.models.switching.sncstm.equation import sncstm_equation
 from numpy_sncstm import HandSncstm
-from support import COVARIATES, by_weight, close, days_frame, small_frame, trial_of
+from support import COVARIATES, bootstraps_stream, by_weight, close, days_frame, small_frame, trial_of
 
 import eqsolve as eq
 from eqsolve import models
@@ -228,7 +228,7 @@ def test_a_shown_curve_never_rises():
 def test_the_engines_tools_take_an_sncstm():
     fit = models.sncstm(trial_of(FRAME), TWO)
     close(eq.delta(lambda beta: jnp.exp(900 * beta), fit).se, 900 * np.exp(900 * fit.beta) * fit.se, 1e-10)
-    counts = np.random.default_rng(3).multinomial(120, np.full(120, 1 / 120))
+    counts = bootstraps_stream(3).multinomial(120, np.full(120, 1 / 120))
     drawn = eq.bootstrap(fit, 100, seed=3)
     close(drawn.se, fit.se, 0.3)
     resampled = FRAME.iloc[np.repeat(np.arange(120), counts)]
