@@ -10,8 +10,9 @@ from typing import TypeVar
 
 from .._errors import EqsolveWarning, collect_warnings, warn
 from .._types import Devices
-from . import marks, meeting, settings
+from . import meeting
 from .blocks import bucket, is_wide_on
+from .callers import Caller
 from .devices import find_devices
 from .progress import progress, under_a_bar
 from .tiers import Meter, counting_apart
@@ -70,18 +71,11 @@ def _attending(together: meeting.Meeting, job: Callable[[], T]) -> T:
 
 
 def _in_threads(jobs: Sequence[Callable[[], T]], threads: int, description: str) -> list[T]:
-    callers, stop = settings.current(), threading.Event()
-    megabytes, is_wide = marks.budget_megabytes.value, marks.wide_steps.value
+    caller, stop = Caller.now(), threading.Event()
 
     def work(job: Callable[[], T], given: list[EqsolveWarning], tally: dict[Meter, float]) -> T:
         _interrupted.set(stop)
-        with (
-            settings.under(callers),
-            marks.budget_megabytes(megabytes),
-            marks.wide_steps(is_wide),
-            collect_warnings(given),
-            counting_apart(tally),
-        ):
+        with caller.followed(), collect_warnings(given), counting_apart(tally):
             return _under_the_bar(job)
 
     results = []

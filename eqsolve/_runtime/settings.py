@@ -53,6 +53,14 @@ def under(settings: Settings) -> Iterator[None]:
         yield
 
 
+def adopt_those_of_the_process(settings: Settings) -> None:
+    """Take over another process's settings that `under` leaves alone, where it has made them and JAX still allows."""
+    for name, value in settings.items():
+        if value is not None and value != getattr(jax.config, name, value) and not setter(name):
+            with contextlib.suppress(RuntimeError):
+                jax.config.update(name, value)
+
+
 def as_the_engine_needs() -> contextlib.AbstractContextManager[None]:
     return under(_OUR_OWN)
 

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from .._errors import listed
+
 _ENOUGH = 10  # replicates, for a pattern in all of them to be no chance
 
 
-def doubts(rows: pd.DataFrame) -> Iterator[str]:
+def doubts(rows: pd.DataFrame, has_intervals: bool) -> Iterator[str]:
     """For one analysis. Each goes on from its name."""
     good = rows[~rows["failed"]]
     if good.empty:
-        yield f"failed in every replicate. {rows['error'].iloc[0]}"
+        yield f"failed in every replicate. {rows['error'].iloc[0]} That was with the seed {rows['seed'].iloc[0]}."
         return
     estimate, first = good["estimate"], good.iloc[0]
     if pd.notna(first["truth"]) and estimate.isna().all() and good["covered"].isna().all():
@@ -22,9 +24,14 @@ def doubts(rows: pd.DataFrame) -> Iterator[str]:
         yield "has the same estimate in every replicate. Check that the simulator uses its seed."
     if len(good) >= _ENOUGH and ((estimate < good["lower"]) | (estimate > good["upper"])).all():
         yield "always has its estimate outside its interval. The order is (estimate, lower, upper)."
-    ends = good[["lower", "upper"]]
-    if ends.notna().any(axis=None) and (lacking := ends.isna().any(axis=1).sum()):
+    ends_lacking = good[["lower", "upper"]].isna().sum(axis=1)
+    if one := (ends_lacking == 1).sum():
         yield (
-            f"lacks an end of its interval in {lacking} of {len(good)} replicates. Such an end counts as open, and its "
+            f"lacks an end of its interval in {one} of {len(good)} replicates. Such an end counts as open, and its "
             "interval is left out of the mean width."
+        )
+    if has_intervals and (both := good["seed"][ends_lacking == 2]).size:
+        yield (
+            f"has no interval in {both.size} of {len(good)} replicates, with the seeds {listed(both)}. They are left "
+            "out of the coverage, the rejections and the width."
         )

@@ -1,48 +1,95 @@
 """What a study keeps of one analysis of one data set."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._errors import DataError, EqsolveWarning, collect_warnings
+from .._inference.by_name import Parameters
+from .._inference.estimates import Estimates, parameters_of
+from .._types import TestResult
 
 FIGURES = ["estimate", "se", "lower", "upper"]
 Figures = dict[str, float]
+DIED = "Its worker died."
+NOT_FINITE = "The estimate is not finite."
+_SIZE_OF_A_TEST = 0.05
 
 
 class Outcome(NamedTuple):
     figures: dict[str, Figures]  # by parameter, whose name may be empty
     error: str = ""
     warnings: str = ""
+    paths: Sequence[str] = ()  # of a fit's parameters in its start
+    is_unreadable: bool = False
+    is_array: bool = False  # of estimates, or perhaps of an estimate and its interval
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters(list(self.figures), self.paths)
 
 
 class Unreadable(DataError):
-    """A fault in the study's own code, which every replicate would repeat."""
+    """A fault in the study's own code, which every replicate may repeat."""
 
 
 def attempt(name: str, analysis: Callable[[Any], Any], data: Any) -> Outcome:
     caught: list[EqsolveWarning] = []
     try:
         with collect_warnings(caught):  # a fit may find its interval only when it is read
-            figures, error = _read(analysis(data), name), ""
-    except Unreadable:
-        raise
+            outcome = _outcome(analysis(data), name)
+    except Unreadable as fault:
+        outcome = Outcome({}, str(fault), is_unreadable=True)
     except Exception as fault:
-        figures, error = {}, described(fault)
-    return Outcome(figures, error, " ".join(dict.fromkeys(map(str, caught))))
+        outcome = Outcome({}, described(fault))
+    return outcome._replace(warnings=" ".join(dict.fromkeys(map(str, caught))))
 
 
-def described(error: Exception) -> str:
+def described(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
+
+
+def _outcome(result: Any, name: str) -> Outcome:
+    is_array = _is_array_of_estimates(result)
+    if is_array:
+        labels = result.index if isinstance(result, pd.Series) else [f"[{k}]" for k in range(len(result))]
+        values = zip(labels, np.asarray(result), strict=True)
+        figures = {_label(label): _numbers({"estimate": value}, name) for label, value in values}
+    else:
+        figures = _read(result, name)
+    # A bare NaN is the user's sign of a failure, and no further parameter.
+    if not any(np.isfinite(own.get("estimate", 0.0)) for own in figures.values()):
+        return Outcome({}, NOT_FINITE)
+    paths = parameters_of(result).paths if isinstance(result, Estimates) else ()
+    return Outcome(figures, paths=paths if len(paths) == len(figures) else (), is_array=is_array)
+
+
+def _is_array_of_estimates(result: Any) -> bool:
+    if isinstance(result, pd.Series) and "estimate" in result:
+        return False
+    is_row_of_a_table = isinstance(result, pd.Series) and len(result) != 3 and any(key in result for key in FIGURES)
+    return len(getattr(result, "shape", ())) == 1 and not is_row_of_a_table
+
+
+def as_interval(outcome: Outcome) -> Outcome | None:
+    """Return an array as (estimate, lower, upper), if it could be that."""
+    if not outcome.is_array or len(outcome.figures) != 3:
+        return None
+    estimate, lower, upper = (own["estimate"] for own in outcome.figures.values())
+    if estimate < lower or estimate > upper:
+        return None
+    return outcome._replace(figures={"": {"estimate": estimate, "lower": lower, "upper": upper}})
 
 
 def _read(result: Any, name: str) -> dict[str, Figures]:
     """A model's `for_study()` goes before its summary, whose columns are its own."""
     if result is None:
         raise DataError("The analysis returned None.")
+    if isinstance(result, TestResult) or hasattr(result, "pvalue"):
+        return {"": _verdict_of_a_test(result, name)}
     table = result
     if hasattr(result, "for_study"):
         table = result.for_study()
@@ -55,10 +102,11 @@ def _read(result: Any, name: str) -> dict[str, Figures]:
         return {"": _numbers(result[[column for column in FIGURES if column in result]], name)}
     if isinstance(result, Mapping):
         return {"": _numbers(result, name)}
-    is_array = hasattr(result, "shape")
-    if isinstance(result, numbers.Real) or (is_array and result.shape == ()):
+    if isinstance(result, numbers.Real) or getattr(result, "shape", None) == ():
         return {"": _numbers({"estimate": result}, name)}
-    if (isinstance(result, tuple | list) and len(result) == 3) or (is_array and result.shape == (3,)):
+    if {"estimate", "lower", "upper"} <= set(getattr(result, "_fields", ())):
+        return {"": _numbers({key: getattr(result, key) for key in FIGURES if hasattr(result, key)}, name)}
+    if isinstance(result, tuple | list) and len(result) == 3:
         return {"": _numbers(dict(zip(["estimate", "lower", "upper"], result, strict=True)), name)}
     if isinstance(table, pd.DataFrame | pd.Series):
         raise Unreadable(
@@ -68,6 +116,14 @@ def _read(result: Any, name: str) -> dict[str, Figures]:
         f"The analysis {name!r} returned a {type(result).__name__}, which a study cannot read. Return one fit, "
         "(estimate, lower, upper), or a dict of numbers."
     )
+
+
+def _verdict_of_a_test(result: Any, name: str) -> Figures:
+    """The result is ours, or scipy's."""
+    figures = _numbers({"p": result.p if isinstance(result, TestResult) else result.pvalue}, name)
+    if np.isnan(figures["p"]):
+        raise DataError("The test has no p-value.")
+    return figures | {"rejected": float(figures["p"] < _SIZE_OF_A_TEST)}
 
 
 def _label(parameter: Any) -> str:

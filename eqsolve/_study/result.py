@@ -1,17 +1,22 @@
 """A study's replicates, and their summary."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._errors import DataError, listed
-from .reading import FIGURES, Figures, Outcome
+from .reading import FIGURES, NOT_FINITE, Figures, Outcome
 
 _JUDGED = [*FIGURES, "covered", "rejected"]
 _OF_ROWS = ["analysis", "replicate", "seed", "parameter", "truth", "null", *_JUDGED, "failed", "error", "warnings"]
-_MEASURES = ["bias", "sd", "mean_se", "width", "coverage", "rejections", "warned", "failures"]
+_MEASURES = ["bias", "sd", "mean_se", "rms_se", "width", "coverage", "rejections", "warned", "failures"]
+
+
+class Run(NamedTuple):
+    replicate: int
+    seed: int
 
 
 class Study:
@@ -29,9 +34,9 @@ class Study:
     def summary(self) -> pd.DataFrame:
         """A row for each analysis. Each measure's Monte Carlo standard error is in a column that ends in `_mcse`.
 
-        `failures` counts the replicates without a result, and all else is over those with one. `width` is the
-        intervals' mean width. `coverage`, `rejections` and `warned` are shares. Further numbers that an analysis
-        returned have their means in columns of their own.
+        `failures` counts the replicates without a result, and all else is over those with one. `rms_se` is the root of
+        the mean variance, and `width` the intervals' mean width. `coverage`, `rejections` and `warned` are shares.
+        Further numbers that an analysis returned have their means in columns of their own.
         """
         by_analysis = {name: _summary(rows) for name, rows in self.rows.groupby("analysis", sort=False)}
         return pd.DataFrame.from_dict(by_analysis, orient="index").rename_axis("analysis")
@@ -54,6 +59,7 @@ def _summary(rows: pd.DataFrame) -> dict[str, Any]:
         "bias": _mean(good["estimate"] - truth),
         "sd": _spread(good["estimate"]),
         "mean_se": _mean(good["se"]),
+        "rms_se": _root_of_mean(good["se"] ** 2),
         "width": _mean(good["upper"] - good["lower"]),
         "coverage": _share(good["covered"]),
         "rejections": _share(good["rejected"]),
@@ -72,6 +78,11 @@ def _mean(values: pd.Series) -> tuple[float, float]:
         return values.mean(), values.sem()
 
 
+def _root_of_mean(variances: pd.Series) -> tuple[float, float]:
+    mean, error = _mean(variances)
+    return np.sqrt(mean), error / (2 * np.sqrt(mean)) if mean else 0.0
+
+
 def _share(marks: pd.Series) -> tuple[float, float]:
     share = marks.mean()
     return share, np.sqrt(share * (1 - share) / max(marks.count(), 1))
@@ -83,56 +94,44 @@ def _spread(values: pd.Series) -> tuple[float, float]:
     return sd, ((values - values.mean()) ** 2).sem() / (2 * sd) if sd else 0.0
 
 
-def truths_of(name: str, parameters: list[str], truth: Any) -> list[float]:
-    """One for each parameter of an analysis, or NaN."""
-    own = truth.get(name) if isinstance(truth, Mapping) else truth
-    if own is None:
-        return [np.nan] * len(parameters)
-    if np.size(own) != len(parameters):
-        raise DataError(
-            f"The analysis {name!r} estimates {listed(parameters) or 'one number'}, and its truth has {np.size(own)} "
-            "values. Give one true value for each, or return one row of its summary."
-        )
-    return list(np.ravel(own).astype(float))
-
-
 def check_names(name: str, figures: Figures) -> None:
-    taken = {*_OF_ROWS, *_MEASURES, "mean"} - set(_JUDGED)
+    taken = {*_OF_ROWS, *_MEASURES, "mean"} - set(_JUDGED) - {"rms_se"}  # an analysis's own goes before ours
     if clashing := [key for key in figures if key in taken or key.endswith("_mcse")]:
         raise DataError(f"The analysis {name!r} returned {listed(clashing)}, which a study computes. Rename it.")
 
 
-def study_of(outcomes: dict[str, list[Outcome]], seeds: list[int], truth: Any, null: Any) -> Study:
-    rows = pd.DataFrame([row for name, own in outcomes.items() for row in _rows(name, own, seeds, truth, null)])
-    return Study(rows.reindex(columns=[*_OF_ROWS, *(name for name in rows if name not in _OF_ROWS)]))
+def study_of(rows: list[dict[str, Any]]) -> Study:
+    frame = pd.DataFrame(rows)
+    return Study(frame.reindex(columns=[*_OF_ROWS, *(name for name in frame if name not in _OF_ROWS)]))
 
 
-def _rows(name: str, outcomes: list[Outcome], seeds: list[int], truth: Any, null: Any) -> Iterator[dict[str, Any]]:
-    parameters = list(dict.fromkeys(parameter for outcome in outcomes for parameter in outcome.figures))
-    truths = truths_of(name, parameters, truth) if parameters else [np.nan]
-    null = null.get(name, 0.0) if isinstance(null, Mapping) else null
-    for parameter, true_value in zip(parameters or [""], truths, strict=True):
+def rows_of(name: str, outcomes: dict[Run, Outcome], truths: Figures, nulls: Figures) -> Iterator[dict[str, Any]]:
+    """Yield an analysis's row for each parameter and replicate."""
+    parameters = list(dict.fromkeys(parameter for outcome in outcomes.values() for parameter in outcome.figures))
+    for parameter in parameters or [""]:
         label = f"{name}: {parameter}" if len(parameters) > 1 else name
-        for replicate, (seed, outcome) in enumerate(zip(seeds, outcomes, strict=True)):
+        truth, null = truths.get(parameter, np.nan), nulls.get(parameter, np.nan)
+        for run, outcome in outcomes.items():
             figures = outcome.figures.get(parameter)
             error = outcome.error or _fault(figures)
-            row = {"analysis": label, "replicate": replicate, "seed": seed, "parameter": parameter, "truth": true_value}
-            row |= {"null": null, "failed": bool(error), "error": error, "warnings": outcome.warnings}
-            yield row if error or figures is None else row | _verdicts(figures, true_value, null) | figures
+            row = {"analysis": label, **run._asdict(), "parameter": parameter, "truth": truth, "null": null}
+            row |= {"failed": bool(error), "error": error, "warnings": outcome.warnings}
+            yield row if error or figures is None else row | _verdicts(figures, truth, null) | figures
 
 
 def _fault(figures: Figures | None) -> str:
     if figures is None:
         return "The result lacks this parameter."
-    return "" if np.isfinite(figures.get("estimate", 0.0)) else "The estimate is not finite."
+    return "" if np.isfinite(figures.get("estimate", 0.0)) else NOT_FINITE
 
 
 def _verdicts(figures: Figures, truth: float, null: float) -> Figures:
-    if "lower" not in figures:
+    lower, upper = figures.get("lower", np.nan), figures.get("upper", np.nan)
+    if np.isnan(lower) and np.isnan(upper):
         return {}
 
-    def leaves_out(value: float) -> bool:
-        """An end that is NaN, such as one that is not reached, leaves nothing out."""
-        return value < figures["lower"] or value > figures["upper"]
+    def leaves_out(value: float) -> float:
+        """One end that is NaN, such as one that is not reached, leaves nothing out."""
+        return np.nan if np.isnan(value) else float(value < lower or value > upper)
 
-    return {"covered": np.nan if np.isnan(truth) else float(not leaves_out(truth)), "rejected": float(leaves_out(null))}
+    return {"covered": 1 - leaves_out(truth), "rejected": leaves_out(null)}

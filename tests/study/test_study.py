@@ -4,6 +4,7 @@ import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from support import close, least_squares, regression_data, small_frame, trial_of
 
 import eqsolve as eq
 from eqsolve import models
+from eqsolve._runtime import marks, store
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -141,6 +143,84 @@ def test_a_slip_in_the_study_itself_is_refused_at_once(analyses, options, messag
     assert len(seen) <= 1
 
 
+def warned(*arguments, **options):
+    with eq.collect_warnings(caught := []):
+        return eq.study(*arguments, **options), " ".join(map(str, caught))
+
+
+@pytest.mark.parametrize("odd", [np.nan, (np.nan,) * 3, np.full(2, np.nan), "text", (0, 1, -1)])
+def test_one_odd_result_late_in_a_study_is_one_failure(odd):
+    table = pd.DataFrame({"estimate": 1.0}, ["mu"])
+    found = eq.study(int, {"a": lambda k: odd if k == 3 else table}, 5, truth=1.0)
+    assert found.rows.query("failed")["seed"].tolist() == [3] and found.summary()["bias"].tolist() == [0]
+
+
+def test_a_parameter_that_comes_late_costs_nothing():
+    found = eq.study(int, {"a": lambda k: pd.Series(1.0, ["mu", "rare"][: 1 + (k == 3)])}, 5, truth=0.5)
+    assert found.summary()["failures"].tolist() == [0, 4] and found.summary()["bias"].iloc[0] == 0.5
+
+
+def test_without_an_interval_there_is_no_coverage():
+    analyses = {"never": lambda k: (k, np.nan, np.nan), "mostly": lambda k: (k, *([np.nan] * 2 if k < 2 else [k, 9]))}
+    found, said = warned(int, analyses, 6, truth=3)
+    assert np.isnan(found.summary().loc["never", ["coverage", "rejections"]].astype(float)).all()
+    assert found.summary().loc["mostly", "coverage"] == 0.5 and "no interval in 2 of 6 replicates" in said
+    assert "no interval" not in warned(draw, {"a": known_variance, "b": np.mean}, 6)[1]
+
+
+def test_an_array_holds_estimates_unless_it_can_only_be_an_interval():
+    assert len(eq.study(draw, {"a": lambda y: y[:3]}, 30).summary()) == 3
+    as_array = {"a": lambda y: np.array(known_variance(y))}
+    assert len(eq.study(draw, as_array, 5, truth=[1, 2, 3]).summary()) == 3
+    found, said = warned(draw, as_array, 5, truth=0.5)
+    pd.testing.assert_frame_equal(found.rows, eq.study(draw, {"a": known_variance}, 5, truth=0.5).rows)
+    assert "is read as (estimate, lower, upper)" in said
+
+
+def test_a_tests_result_gives_its_rejections():
+    def ours(y):
+        return eq.TestResult(0.0, 24, stats.ttest_1samp(y, 0).pvalue)
+
+    found = eq.study(draw, {"ours": ours, "scipy": lambda y: stats.ttest_1samp(y, 0)}, 50).summary()
+    close(found["rejections"], np.mean([stats.ttest_1samp(draw(seed), 0).pvalue < 0.05 for seed in range(50)]))
+
+
+def test_the_root_of_the_mean_variance_has_morris_error():
+    found = eq.study(draw, {"a": lambda y: {"estimate": y.mean(), "se": stats.sem(y)}}, 50)
+    variances = found.rows["se"] ** 2
+    wanted = [np.sqrt(variances.mean()), np.sqrt(variances.var() / (4 * 50 * variances.mean()))]
+    close(found.summary().loc["a", ["rms_se", "rms_se_mcse"]], wanted)
+
+
+def test_a_truth_by_parameter_serves_analyses_that_have_only_some():
+    analyses = {"both": lambda k: pd.Series({"b": k, "a": k}), "one": lambda k: pd.Series({"a": k})}
+    assert eq.study(int, analyses, 2, truth={"a": 1, "b": 2}).summary()["truth"].tolist() == [2, 1, 1]
+
+
+@pytest.mark.parametrize("in_threads", [False, True])
+def test_ctrl_c_keeps_the_finished_replicates(in_threads):
+    def simulate(seed):
+        if seed >= 7:
+            raise KeyboardInterrupt
+        return seed
+
+    with ThreadPoolExecutor(1) as pool:
+        found, said = warned(simulate, {"a": float}, 20, executor=pool if in_threads else None)
+    assert found.rows["estimate"].tolist() == list(range(7)) and "7 finished replicates of 20" in said
+    with pytest.raises(KeyboardInterrupt):
+        eq.study(simulate, {"a": float}, 20, seed=1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("method", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods())))
+def test_a_workers_death_is_one_failure_with_its_seed(method):
+    with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
+        found, said = warned(lambda seed: os._exit(1) if seed == 4 else seed, {"a": float}, 600, executor=pool)
+    assert found.rows.query("failed")["seed"].tolist() == [4] and "with the seeds 4." in said
+    assert found.rows["estimate"].dropna().tolist() == [seed for seed in range(600) if seed != 4]
+
+
 def dask_executor():
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -181,3 +261,14 @@ def test_the_result_is_the_same_however_the_work_is_shared(executor):
     pd.testing.assert_frame_equal(shared.drop(columns="process"), alone.drop(columns="process"), rtol=1e-12)
     assert 0 < alone["failed"].sum() < 12
     assert (os.getpid() in set(shared["process"])) == isinstance(executor, ThreadPoolExecutor)
+
+    def settings(_):
+        return {
+            "bits": jax.numpy.zeros(1).itemsize * 8,
+            "cache": store.in_use(),
+            "budget": marks.budget_megabytes.value,
+        }
+
+    with jax.enable_x64(), eq.compile_cache(False), eq.memory_budget(7):
+        found = eq.study(int, {"a": settings}, 2, executor=executor)
+    assert found.summary().loc["a", ["bits", "cache", "budget"]].tolist() == [64, 0, 7]
