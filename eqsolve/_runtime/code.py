@@ -14,16 +14,18 @@ import numpy as np
 
 from .._errors import DataError, PrecisionWarning, warn
 from .._types import PyTree
-from . import meeting, programs, settings
-from .blocks import each
+from . import marks, meeting, programs, settings
+from .blocks import budget_on, each
 from .data import Packed
 from .fingerprint import Fingerprint, fingerprint
 from .internals import Flow
+from .memory import explaining_memory
 from .programs import Program
 from .sample import Sample
 from .tracing import Facts, Request, Traced, digest, following
 
 _MOST_CELLS_IN_STEP = 1e9  # a call with more fills an accelerator by itself
+_STACKED_SHARE = 0.25  # of the memory budget
 
 
 class Code:
@@ -135,12 +137,30 @@ class Runner:
         is_small = program.facts.survey is not None and program.facts.survey.cells <= _MOST_CELLS_IN_STEP
         if others is None or not is_small or not program.facts.self_contained:
             return program.run(arrays, self._trace_if_unchanged)
-        return others.call((program.key, self._structure), functools.partial(self._run_all, others.room), arrays)
+        size = min(others.room, self._most_in_step(arrays))
+        if size < 2:
+            return program.run(arrays, self._trace_if_unchanged)
+        return others.call((program.key, self._structure), functools.partial(self._run_all, size), arrays)
+
+    @property
+    def _budget(self) -> float:
+        return budget_on(self._request.place.platform)
+
+    def _most_in_step(self, arrays: PyTree) -> int:
+        """How many calls' arrays fit the share of the budget that their stacked copies get."""
+        size = sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(arrays))
+        return int(_STACKED_SHARE * self._budget * 2**20 // max(size, 1))
 
     def _run_all(self, size: int, calls: list[PyTree]) -> list[PyTree]:
+        with marks.budget_megabytes((1 - _STACKED_SHARE) * self._budget):
+            batches = [self._run_as_one(size, calls[first : first + size]) for first in range(0, len(calls), size)]
+        return [result for batch in batches for result in batch]
+
+    def _run_as_one(self, size: int, calls: list[PyTree]) -> list[PyTree]:
         """In one program, which has room for `size` calls."""
         request, filled = self._request, [*calls, *calls[-1:] * (size - len(calls))]
-        with settings.on_device(request.place.local_device), jax.transfer_guard("allow"):
+        device = request.place.local_device
+        with settings.on_device(device), jax.transfer_guard("allow"), explaining_memory(device):
             leaves = [_stacked(alike) for alike in zip(*map(jax.tree.leaves, filled), strict=True)]
         arrays = jax.tree.unflatten(request.structure, leaves)
         function = functools.partial(_for_each_call, request.function, len(request.static))

@@ -15,6 +15,7 @@ from .blocks import bucket
 from .internals import from_every_process
 from .memory import explaining_memory
 from .pickling import same_device
+from .platforms import default_device, named_device
 
 _ALIGNMENT = 64
 
@@ -22,19 +23,9 @@ _ALIGNMENT = 64
 def find_devices(device: Devices) -> list[jax.Device]:
     """The devices that a `device=` argument stands for."""
     if device is None:
-        device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
+        return [default_device()]
     if isinstance(device, str):
-        platform, _, number = device.lower().partition(":")
-        try:
-            if platform:
-                return [jax.local_devices(backend=platform)[int(number or 0)]]
-        except (RuntimeError, IndexError, ValueError):
-            pass
-        present = ", ".join(f"{d.platform}:{k}" for k, d in enumerate(jax.local_devices()))
-        raise DataError(
-            f"The device {device!r} is not available; JAX finds {present}. Use 'cpu', or for an NVIDIA GPU "
-            'install the cuda extra: pip install ".[cuda]".'
-        )
+        return [named_device(device)]
     devices = list(np.ravel(device.devices if isinstance(device, Mesh) else np.array(device, dtype=object)))
     if not devices or not all(isinstance(one, jax.Device) for one in devices):
         raise DataError(f"device={device!r} is not a name such as 'cpu', a JAX device or a list of devices.")

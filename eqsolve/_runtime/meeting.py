@@ -2,6 +2,7 @@
 
 import contextvars
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ class Meeting:
 
     def __init__(self, threads: int, room: int) -> None:
         self._present, self.room = threads, room
+        self.on_devices: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()  # their data, by sample
         self._waiting: list[_Call] = []
         self._changed = threading.Condition()
 

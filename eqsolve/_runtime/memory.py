@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import threading
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from .marks import budget_megabytes
 
 _in_use = collections.Counter[Any]()  # bytes, by device
 _freed = threading.Condition()
+_needs: "weakref.WeakKeyDictionary[Any, int | None]" = weakref.WeakKeyDictionary()
 
 
 @contextlib.contextmanager
@@ -40,9 +42,11 @@ def share_of_the_budget(executable: Any, device: jax.Device) -> Iterator[None]:
 
 
 def _bytes_of(executable: Any) -> int | None:
-    """What the compiler has set aside for one call, if it says."""
-    analysis = executable.memory_analysis()
-    return None if analysis is None else max(int(analysis.temp_size_in_bytes), 1)
+    """What the compiler has set aside for one call, if it says. It takes long to say, so it is asked once."""
+    if executable not in _needs:
+        analysis = executable.memory_analysis()
+        _needs[executable] = None if analysis is None else max(int(analysis.temp_size_in_bytes), 1)
+    return _needs[executable]
 
 
 @contextlib.contextmanager
@@ -55,8 +59,11 @@ def explaining_memory(device: jax.Device) -> Iterator[None]:
             raise
         budget = budget_on(device.platform)
         remedy = f"Try a smaller budget, as with eq.memory_budget({budget / 4:g}) or the command's --memory-budget."
-        if device.platform != "cpu":
-            remedy += " Or end other work on the device, or use the CPU."
+        if is_wide_on(device.platform):
+            remedy += (
+                " Or end other work on the device, or use the CPU. JAX takes three quarters of a card for each "
+                "process, unless XLA_PYTHON_CLIENT_PREALLOCATE=false is set."
+            )
         raise OutOfMemoryError(
             f"The device {device.platform}:{device.id} ran out of memory, under a budget of {budget:g} MB for each "
             f"block of work. JAX says: {text.splitlines()[0][:200].rstrip('.')}. {remedy} An array that your own "

@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from .platforms import default_device
+
 _under_way = contextvars.ContextVar("pickling", default=False)
 
 
@@ -35,7 +37,7 @@ def same_device(platform: str, number: int) -> Any:
     """Or the default one, in a process that lacks it."""
     with contextlib.suppress(RuntimeError, KeyError):
         return {one.id: one for one in jax.devices(platform)}[number]
-    return jax.local_devices()[0]
+    return default_device()
 
 
 def restored(state: Any) -> Any:

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._errors import DataError, listed
 from .._types import AnyArray, Array, Devices, Floats, HostArray, Ints, PyTree
+from . import meeting
 from .alignment import row_labels
-from .blocks import bucket
+from .blocks import bucket, is_wide_on
 from .data import Packed, pack
 from .devices import Placement, gather
 from .sampling import Sampling
@@ -93,17 +94,19 @@ class Sample:
         return bool(gather(np.array([own]), self.place.devices)[0].any())
 
     def on_devices(self) -> tuple[Packed, AnyArray]:
-        """The data and weights on the devices. Only those of the latest few samples stay there."""
-        if self.place.platform == "cpu" and len(self.place.devices) == 1:
-            return self.data, self.w  # which it reads where they are
+        """The data and weights on the devices. Only those of the latest few samples stay, for each job in step."""
+        if not is_wide_on(self.place.platform) and len(self.place.devices) == 1:
+            return self.data, self.w  # a CPU reads them where they are
+        jobs = meeting.current.get()
+        kept, most = (jobs.on_devices, jobs.room * _MOST_ON_DEVICES) if jobs else (_on_devices, _MOST_ON_DEVICES)
         with _lock:
-            found = _on_devices.pop(self, None)
+            found = kept.pop(self, None) or _on_devices.get(self)
             if found is None:
                 *units, w = self.place.put_rows([*self.data.units, self.w])
                 found = Packed(units, self.place.put(self.data.shared), self.data.skeleton), w
-            _on_devices[self] = found
-            for earlier in list(_on_devices)[:-_MOST_ON_DEVICES]:
-                del _on_devices[earlier]
+            kept[self] = found
+            for earlier in list(kept)[:-most]:
+                del kept[earlier]
         return found
 
 

@@ -20,6 +20,7 @@ from ..switching.sncstm.estimator import sncstm
 _COVARIATES = ["refractory", "lines", "male", "age"]
 _SMALL, _REPLICATES = 578, 200
 _AGREEMENT = 1e-4  # in standard errors
+_IF_IT_FAILS = "A card may be full, or its driver too old. And JAX_PLATFORMS, if it is set, must leave it a CPU."
 _SETTINGS = ("JAX_", "XLA_", "CUDA_VISIBLE_DEVICES")
 
 
@@ -36,14 +37,14 @@ def try_devices(patients: int) -> int:
     try:
         found = list(dict.fromkeys([jax.local_devices(backend="cpu")[0], *jax.local_devices()]))
     except (RuntimeError, AssertionError) as error:
-        print(f"JAX cannot start, with {type(error).__name__}: {error}\nJAX_PLATFORMS must leave it a CPU.\n```")
+        print(f"JAX cannot start, with {type(error).__name__}: {error}\n{_IF_IT_FAILS}\n```")
         return 1
     for device in found:
         software = " ".join(device.client.platform_version.split())
         kind = ", ".join(dict.fromkeys([device.device_kind, software]))
         print(f"Device {_name(device)} ({kind}){_memory(device)}")
     if all(device.platform == "cpu" for device in found):
-        print('JAX finds no accelerator. For an NVIDIA GPU, install the cuda extra: pip install ".[cuda]"')
+        print('JAX finds no accelerator. For an NVIDIA GPU, install an extra: pip install ".[cuda]" or ".[cuda13]"')
     print(f"\n{'Simulated trial':48}{'device':8}{'first, s':>9}{'again, s':>10}  off the CPU by, in standard errors")
     cases = {
         f"{_SMALL} patients: SNCSTM, {_REPLICATES} RPSFTM replicates": _SMALL,
@@ -55,13 +56,18 @@ def try_devices(patients: int) -> int:
 
 
 def _versions() -> list[str]:
-    packages = sorted({(one.name, one.version) for one in metadata.distributions() if one.name.startswith("jax")})
+    packages = sorted({(one.name, one.version) for one in metadata.distributions() if _is_jax(one)})
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     lines = [
         f"eqsolve {eq.__version__}, Python {platform.python_version()}, {platform.platform()}, cores: {cores}",
         ", ".join(f"{name} {version}" for name, version in [*packages, ("numpy", np.__version__)]),
     ]
     return lines + [f"{name}={value}" for name, value in sorted(os.environ.items()) if name.startswith(_SETTINGS)]
+
+
+def _is_jax(package: metadata.Distribution) -> bool:
+    # What an uninstall has left behind may have no metadata.
+    return bool(package.read_text("METADATA") or package.read_text("PKG-INFO")) and str(package.name).startswith("jax")
 
 
 def _name(device: jax.Device) -> str:

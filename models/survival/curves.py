@@ -292,9 +292,7 @@ def warn_if_emptied_early(rows: Rows, whose: str, subject: str) -> None:
     at_risk = rows.at_risk(times)
     is_before_most = np.maximum.accumulate(at_risk[::-1])[::-1] >= _FAR_MORE * at_risk
     if (tiny := np.flatnonzero(is_before_most & (at_risk <= _TINY_RISK_SET))).size:
-        template = (
-            "{} takes a large step at {}, on a risk set of {}, before most of its patients have entered."
-        )
+        template = "{} takes a large step at {}, on a risk set of {}, before most of its patients have entered."
         cause = Sentence(template, whose, Time(float(times[tiny[0]])), int(at_risk[tiny[0]]))
         warn(cause, eq.InferenceWarning, subject=subject, remedy=_START_LATER)
 

@@ -48,3 +48,9 @@ def test_the_flag_for_the_memory_budget(monkeypatch):
     flags = ["demo", "--patients", "120", "--methods", "as-treated", "--memory-budget"]
     assert CliRunner().invoke(app, [*flags, "7"]).exit_code == 0 and budgets == {7.0}
     assert "--memory-budget must be a number of megabytes above 0" in CliRunner().invoke(app, [*flags, "0"]).stderr
+
+
+def test_a_package_without_metadata_does_not_stop_it(tmp_path, monkeypatch):
+    (tmp_path / "leftover-1.0.dist-info").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    assert f"jax {jax.__version__}" in devices._versions()[1]

@@ -11,7 +11,7 @@ import pytest
 from support import close, logistic, mean, regression_data
 
 import eqsolve as eq
-from eqsolve._runtime import concurrency, marks, memory, programs
+from eqsolve._runtime import concurrency, devices, marks, memory, programs
 
 DATA = regression_data()
 
@@ -82,6 +82,31 @@ def test_jobs_in_step_share_their_calls(runs):
     assert len(runs) < in_turn / 3 and [str(one) for one in caught] == ["the third"] * 3
 
 
+def shifted_fits(count):
+    data = [DATA | {"x": DATA["x"] + k / 50} for k in range(count)]
+    return [functools.partial(eq.solve, logistic, one, np.zeros(3), guards=False) for one in data]
+
+
+def test_jobs_in_step_send_their_data_once(monkeypatch):
+    sent, put_rows = [], devices.Placement.put_rows
+    monkeypatch.setattr(devices.Placement, "put_rows", lambda *given: sent.append(1) or put_rows(*given))
+    with marks.wide_steps(True):
+        eq.in_step(shifted_fits(12))
+    assert len(sent) == 12
+
+
+def test_their_stacked_copies_get_a_quarter_of_the_budget_and_their_work_the_rest(runs, monkeypatch):
+    wanted, budgets, share = [fit.params for fit in eq.in_step(shifted_fits(8))], set(), programs.share_of_the_budget
+    monkeypatch.setattr(
+        programs, "share_of_the_budget", lambda *given: budgets.add(marks.budget_megabytes.value) or share(*given)
+    )
+    runs.clear()
+    with marks.wide_steps(True), eq.memory_budget(0.25):
+        close([fit.params for fit in eq.in_step(shifted_fits(8))], wanted, 1e-9)
+    stacked = max(one.memory_analysis().argument_size_in_bytes for one in runs)
+    assert 2**20 / 32 < stacked <= 2**20 / 16 and budgets == {0.1875}
+
+
 def test_a_job_that_waits_for_a_lock_or_fails_stops_no_other():
     lock = threading.Lock()
 
@@ -117,10 +142,13 @@ def test_threads_share_one_budget(megabytes, most, monkeypatch):
     assert max(seen) == most
 
 
-def test_the_compiler_says_what_a_program_needs(runs):
+def test_the_compiler_says_what_a_program_needs(runs, monkeypatch):
     with eq.memory_budget(5):
         eq.evaluate(heavy, DATA)
     assert 200 * 200 * 8 <= memory._bytes_of(runs[0]) < 5 * 2**20
+    monkeypatch.setattr(type(runs[0]), "memory_analysis", lambda self: pytest.fail("asked again"))
+    with eq.memory_budget(5):
+        eq.evaluate(heavy, DATA)
 
 
 def test_running_out_of_memory_names_the_remedy():
@@ -128,6 +156,8 @@ def test_running_out_of_memory_names_the_remedy():
         return jnp.sort(jnp.arange(2.0**48) * w[0])[7]
 
     with pytest.raises(eq.OutOfMemoryError, match=r"cpu:0 ran out of memory.* eq.memory_budget\(8\) .*--memory-budget"):
+        eq.evaluate(petabytes, DATA)
+    with marks.wide_steps(True), pytest.raises(eq.OutOfMemoryError, match="three quarters of a card for each process"):
         eq.evaluate(petabytes, DATA)
 
 

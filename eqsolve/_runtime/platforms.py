@@ -1,0 +1,75 @@
+"""The devices that JAX has started, and which of them can serve."""
+
+import functools
+
+import jax
+import numpy as np
+
+from .._errors import DataError, PrecisionWarning, warn
+
+_failures: list[str] = []  # JAX gives its reason once, and from then on answers without that platform
+_HAVE_FLOAT64 = ("cpu", "gpu")
+_INSTALL = 'For an NVIDIA GPU install the extra for its driver: pip install ".[cuda]" for CUDA 12, or ".[cuda13]".'
+
+
+def named_device(name: str) -> jax.Device:
+    """Return the device of a name such as "cpu" or "gpu:1"."""
+    platform, _, number = name.lower().partition(":")
+    if not (_start() or _start()):  # the second try does without what failed
+        raise _cannot_start()
+    try:
+        device = jax.local_devices(backend=platform or "unnamed")[int(number or 0)]
+    except (RuntimeError, IndexError, ValueError):
+        if _failures:
+            raise _cannot_start() from None
+        present = ", ".join(f"{one.platform}:{k}" for k, one in enumerate(jax.local_devices()))
+        raise DataError(f"The device {name!r} is not available; JAX finds {present}. Use 'cpu'. {_INSTALL}") from None
+    if not has_float64(device):
+        raise DataError(f"The device {name!r} cannot compute in float64, which eqsolve needs. Use 'cpu'.")
+    return device
+
+
+def default_device() -> jax.Device:
+    """Return JAX's default device, or the CPU if that has no float64."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if isinstance(chosen, str):
+        return named_device(chosen)
+    if chosen is None and not _start():
+        raise _cannot_start()
+    return _or_the_cpu(chosen or jax.local_devices()[0])
+
+
+@functools.cache
+def _or_the_cpu(device: jax.Device) -> jax.Device:
+    if has_float64(device):
+        return device
+    cause = f"JAX's default device, {device.platform}:{device.id}, cannot compute in float64. So eqsolve uses the CPU."
+    warn(cause, PrecisionWarning, subject="device", severity="note")
+    return jax.local_devices(backend="cpu")[0]
+
+
+@functools.cache
+def has_float64(device: jax.Device) -> bool:
+    if device.platform in _HAVE_FLOAT64:
+        return True
+    try:
+        with jax.enable_x64(), jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
+            return bool(np.asarray(jax.device_put(np.float64(1), device) + 1e-12) > 1)
+    except Exception:  # a plugin decides how it refuses
+        return False
+
+
+def _start() -> bool:
+    try:
+        jax.local_devices()
+    except (RuntimeError, AssertionError) as error:
+        _failures.append(str(error).strip().rstrip(".") or "none of JAX_PLATFORMS is there")
+        return False
+    return True
+
+
+def _cannot_start() -> DataError:
+    return DataError(
+        f"JAX could not start a device. It says: {_failures[0]}. A card may be full, or its driver too old. To go on "
+        'without it, pass device="cpu", or give the command --device cpu.'
+    )
