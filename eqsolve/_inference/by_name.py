@@ -21,7 +21,7 @@ class Parameters(NamedTuple):
     def values(self, argument: str, value: Any, wanted: Sequence[int], one_serves_all: bool = False) -> Floats:
         """Return the values of the `wanted` parameters. `value` has those, or one for every parameter."""
         if is_labelled(value):
-            given = self.labelled(argument, value)
+            given = self.labelled(argument, self._under_its_block(value, wanted))
             if lacking := [self.names[k] for k in wanted if k not in given]:
                 raise DataError(f"{argument} has no value for {listed(lacking, 10)}. Give one for each.")
             return np.array([given[k] for k in wanted])
@@ -32,6 +32,15 @@ class Parameters(NamedTuple):
             return flat[list(wanted)]
         names = listed([self.names[k] for k in wanted], 10)
         raise ShapeError(f"Got {len(flat)} values for the {len(wanted)} parameters {names}. Give one for each.")
+
+    def _under_its_block(self, value: Any, wanted: Sequence[int]) -> Any:
+        """Return the dict of a block that holds all the `wanted` parameters, under that block's name."""
+        block = self.paths[wanted[0]] if self.paths and wanted else ""
+        while isinstance(value, Mapping) and (block := block.rpartition(".")[0]):
+            holds_all = set(wanted) <= set(_positions(self.paths, block))
+            if holds_all and all(_positions(self.paths, f"{block}.{key}") for key in value):
+                return {block: value}
+        return value
 
     def matrix(self, argument: str, rows: Any, wanted: Sequence[int]) -> Floats:
         """Return linear combinations of the `wanted` parameters. One that a labelled row leaves out counts as 0."""
@@ -125,14 +134,21 @@ def has_labels(index: pd.Index) -> bool:
 
 def flattened(argument: str, value: PyTree) -> Floats:
     try:
-        return np.concatenate([np.asarray(leaf, np.float64).ravel() for leaf in jax.tree.leaves(value)])
+        return np.concatenate([np.asarray(_in_order(leaf), np.float64).ravel() for leaf in jax.tree.leaves(value)])
     except (TypeError, ValueError) as error:
         raise DataError(f"{argument} must be numbers: {error}") from error
 
 
+def _in_order(value: Any) -> Any:
+    """Return a Series or a frame's columns by their index, if that holds the positions in another order."""
+    if isinstance(value, pd.Series | pd.DataFrame) and set(value.keys()) == set(range(len(value.keys()))):
+        return value.sort_index(axis=value.ndim - 1)
+    return value
+
+
 def _unlabelled_matrix(argument: str, rows: Any) -> Floats:
     try:
-        return np.asarray(rows, np.float64)
+        return np.asarray(_in_order(rows), np.float64)
     except (TypeError, ValueError):  # one row, shaped like a start that has parts
         return flattened(argument, rows)[None]
 

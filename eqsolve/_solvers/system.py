@@ -135,8 +135,9 @@ class System:
         if self.projection is None:
             return Point(x, whole.total, whole.jacobian[:, self.free], whole.spread, whole, self)
         used, mix = _used(self.projection)
-        jacobian = mix @ whole.jacobian[used]
-        return Point(x, mix @ whole.total[used], jacobian[:, self.free], mix**2 @ whole.spread[used], whole, self)
+        with np.errstate(invalid="ignore", over="ignore"):  # the point then says that it is not finite
+            jacobian = mix @ whole.jacobian[used]
+            return Point(x, mix @ whole.total[used], jacobian[:, self.free], mix**2 @ whole.spread[used], whole, self)
 
     def scores(self, whole: Evaluation) -> Floats:
         if whole.scores is None:

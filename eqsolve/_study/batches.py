@@ -72,13 +72,15 @@ def in_fresh_process(task: Task, seeds: list[int]) -> Iterator[Replicate]:
     """Yield each replicate as a helper finishes it. Where the helper dies, that one fails, and another goes on."""
     done = 0
     while done < len(seeds):
+        if _helper(os.getpid()).poll() is not None:  # ended while idle, as by Ctrl-C
+            end_helper()
         request, helper = pickle.dumps((task, seeds[done:])), _helper(os.getpid())
         assert helper.stdout
         try:
             _send(request, helper.stdin)
             while done < len(seeds):
-                reply: Replicate | Exception = pickle.load(helper.stdout)
-                if isinstance(reply, Exception):
+                reply: Replicate | BaseException = pickle.load(helper.stdout)
+                if isinstance(reply, BaseException):
                     raise reply
                 done += 1
                 yield reply
@@ -112,14 +114,13 @@ def _send(value: Any, pipe: Any) -> None:
 
 
 def serve(replies: Any) -> None:
-    with contextlib.suppress(EOFError, KeyboardInterrupt):
+    with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
             request = pickle.load(sys.stdin.buffer)
             try:
                 task, seeds = pickle.loads(request)
-            except Exception as error:
+                with task.caller.followed():
+                    for seed in seeds:
+                        _send(replicate(task, seed), replies)
+            except (Exception, KeyboardInterrupt) as error:
                 _send(error, replies)
-                continue
-            with task.caller.followed():
-                for seed in seeds:
-                    _send(replicate(task, seed), replies)

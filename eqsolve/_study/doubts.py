@@ -35,3 +35,9 @@ def doubts(rows: pd.DataFrame, has_intervals: bool) -> Iterator[str]:
             f"has no interval in {both.size} of {len(good)} replicates, with the seeds {listed(both)}. They are left "
             "out of the coverage, the rejections and the width."
         )
+    for figure in ["se"] if has_intervals else ["se", "covered", "rejected"]:
+        if 0 < (lacking := good["seed"][good[figure].isna()]).size < len(good):
+            yield (
+                f"has NaN for `{figure}` in {lacking.size} of {len(good)} replicates, with the seeds "
+                f"{listed(lacking)}. They are left out of that measure."
+            )

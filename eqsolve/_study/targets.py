@@ -56,7 +56,8 @@ class Target:
             names = listed(dict.fromkeys(name for own in parameters for name in own.names if name), 20)
             raise DataError(
                 f"{self._argument} has {listed(unknown)}, but the analyses are {listed(self._analyses)}, and their "
-                f"parameters {names or 'have no names'}. Use the names of the one or of the other."
+                f"parameters {names or 'have no names'}. Use the one or the other. A fit, a table or a Series "
+                "names its parameters, and a dict does not."
             )
 
 

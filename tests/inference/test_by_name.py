@@ -109,6 +109,17 @@ def test_fixed_values(fixed):
     close(solved(fixed=fixed).params["post"], [2.1, 2.9])
 
 
+def test_a_series_of_positions_in_another_order():
+    shuffled = pd.Series(ORDERED).sort_values()
+    assert solved().wald_test(value=shuffled) == solved().wald_test(value=ORDERED)
+    assert solved().wald_test(contrast=shuffled) == solved().wald_test(contrast=ORDERED)
+
+
+def test_a_block_takes_a_value_of_its_own_shape():
+    fit = eq.solve(eq.stack(block=cubes), Y, {"block": {"pre": 1.0, "post": np.ones(2)}})
+    assert fit.score_test(FORMS["the start's shape"], "block") == fit.score_test(ORDERED)
+
+
 def test_a_name_that_two_fits_share_is_refused():
     with pytest.raises(eq.DataError, match="several parameters"):
         eq.delta({"before": 1.0}, solved(), solved())

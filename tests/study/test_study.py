@@ -1,5 +1,6 @@
 """`eq.study`, against sums by hand and closed forms, and on every kind of executor."""
 
+import contextlib
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -168,6 +169,12 @@ def test_without_an_interval_there_is_no_coverage():
     assert "no interval" not in warned(draw, {"a": known_variance, "b": np.mean}, 6)[1]
 
 
+@pytest.mark.parametrize("figure", ["se", "rejected"])
+def test_a_figure_that_is_sometimes_nan_gets_a_warning(figure):
+    assert f"NaN for `{figure}` in 1 of 4" in warned(int, {"a": lambda k: {figure: 1.0 if k else np.nan}}, 4)[1]
+    assert not warned(int, {"a": lambda k: {figure: 1.0}}, 4)[1]
+
+
 def test_an_array_holds_estimates_unless_it_can_only_be_an_interval():
     assert len(eq.study(draw, {"a": lambda y: y[:3]}, 30).summary()) == 3
     as_array = {"a": lambda y: np.array(known_variance(y))}
@@ -197,15 +204,16 @@ def test_a_truth_by_parameter_serves_analyses_that_have_only_some():
     assert eq.study(int, analyses, 2, truth={"a": 1, "b": 2}).summary()["truth"].tolist() == [2, 1, 1]
 
 
-@pytest.mark.parametrize("in_threads", [False, True])
-def test_ctrl_c_keeps_the_finished_replicates(in_threads):
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("workers", [None, ThreadPoolExecutor, ProcessPoolExecutor])
+def test_ctrl_c_keeps_the_finished_replicates(workers):
     def simulate(seed):
         if seed >= 7:
             raise KeyboardInterrupt
         return seed
 
-    with ThreadPoolExecutor(1) as pool:
-        found, said = warned(simulate, {"a": float}, 20, executor=pool if in_threads else None)
+    with workers(1) if workers else contextlib.nullcontext() as pool:
+        found, said = warned(simulate, {"a": float}, 20, executor=pool)
     assert found.rows["estimate"].tolist() == list(range(7)) and "7 finished replicates of 20" in said
     with pytest.raises(KeyboardInterrupt):
         eq.study(simulate, {"a": float}, 20, seed=1)
