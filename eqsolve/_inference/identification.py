@@ -10,8 +10,8 @@ import numpy as np
 from .._errors import InferenceWarning, warn
 from .._runtime.linear import decompose
 from .._solvers.newton import Solved
-from .._solvers.system import Point
 from .._types import Floats
+from .fit import Fit
 
 _UNSTEADY = 0.15  # how much a standard error changes, as a share, over one standard error
 _NEAR, _MANY_TIMES = 1.5, 3.0
@@ -20,9 +20,10 @@ _MOST_LOOKED_AT = 2
 _FEWEST_UNITS, _LEAST_KEPT = 5, 0.2  # the score of a few units that have outgrown the rest is never far from 0
 
 
-def warn_if_barely_identified(solved: Solved, influence: Floats) -> None:
+def warn_if_barely_identified(fit: Fit) -> None:
+    solved = fit.solution.solved
     with np.errstate(all="ignore"):
-        found = next(_signs(solved, influence), None)
+        found = next(_signs(fit), None)
     if found:
         k, sign = found
         name = solved.system.names[k]
@@ -35,26 +36,25 @@ def warn_if_barely_identified(solved: Solved, influence: Floats) -> None:
         )
 
 
-def _signs(solved: Solved, influence: Floats) -> Iterator[tuple[int, str]]:
+def _signs(fit: Fit) -> Iterator[tuple[int, str]]:
     """Yield the position of a parameter that is barely identified, and what shows it."""
-    se = np.linalg.norm(influence, axis=0)
+    solved, free = fit.solution.solved, fit.solution.source.free
+    se = fit.record.layout.flatten(fit.se)[free]
     distances = {point: np.abs((point.x - solved.x) / se).max() for point in solved.system.evaluated}
     apart = [point for point, distance in distances.items() if 1e-6 < distance < np.inf]
     if not apart:
         return
     other = min(apart, key=lambda point: abs(np.log(distances[point])))
-    change = np.nan_to_num(np.abs(np.log(_rough_se(other) / _rough_se(solved.point))), posinf=0.0)
+    ratio = (decompose(other.jacobian).inverse ** 2 @ other.spread) / (solved.inverse**2 @ solved.point.spread)
+    change = np.nan_to_num(np.abs(np.log(ratio)) / 2, posinf=0.0)
     for k in [k for k in np.argsort(-change)[:_MOST_LOOKED_AT] if change[k] > _UNSTEADY * distances[other]]:
         if distances[other] < _NEAR and change[k] > np.log(_MANY_TIMES):
             yield k, f"the standard error changes {np.exp(change[k]):.0f}-fold from there to {other.x[k]:.4g}"
+        influence = fit.record.corrected[:, free]
         one_error = influence.T @ influence[:, k] / se[k]  # the others follow by their regression on this one
         for far in (solved.x - _FAR * one_error, solved.x + _FAR * one_error):
             if _is_accepted(solved, far, k, _effective_units(influence[:, k])):
                 yield k, f"{far[k]:.4g}, which is {_FAR:g} standard errors away, all but solves it too"
-
-
-def _rough_se(point: Point) -> Floats:
-    return np.sqrt(decompose(point.jacobian).inverse ** 2 @ point.spread)
 
 
 def _is_accepted(solved: Solved, x: Floats, k: int, units_at_root: float) -> bool:

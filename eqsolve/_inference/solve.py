@@ -113,7 +113,7 @@ def solve(
     if watch.are_on:
         report(findings_at_root(watch, fit))
         if not isinstance(solver, Smoothed | OneStep | AtRoot):
-            warn_if_barely_identified(fit.solution.solved, fit.record.influence[:, system.free])
+            warn_if_barely_identified(fit)
     return fit
 
 

@@ -12,7 +12,7 @@ from .._types import Floats, HostArray, PyTree
 from .devices import first_local, gather
 
 _LEFT_OF_A_TOTAL = 4  # the scores sum to the total times its degree in the weights
-_ROUNDING = 1e-6
+_ROUNDING, _ENOUGH_FOR_A_SIZE = 1e-6, 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,7 +92,8 @@ class Sampling:
         A term without weights, such as a penalty, moves every score alike. The number of units is fixed, so that
         adds no variance.
         """
-        sums, sizes = self.copies @ rows, np.sqrt(self.n * np.einsum("i,ij,ij->j", self.copies, rows, rows))
+        sums, some = self.copies @ rows, rows[:: -(-len(rows) // _ENOUGH_FOR_A_SIZE)]
+        sizes = self.n * np.abs(some).mean(axis=0)
         return np.where(np.abs(sums) > _LEFT_OF_A_TOTAL * np.abs(total) + _ROUNDING * sizes, sums / self.n, 0.0)
 
     def without_drift(self, rows: Floats, total: Floats | float = 0.0) -> Floats:
