@@ -1,5 +1,6 @@
 """What fitted distributions give at any time: survival, the hazard and the restricted mean."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Shared, record
+from ..arrays import AnyArray, Array, Ints, Shared, record
 from ..devices import Devices
 from .distributions import LIFETIMES, Distribution
 
@@ -52,11 +53,11 @@ class Curve(NamedTuple):
 class _Row(NamedTuple):
     """One row of `Points` for one distribution, and into how many panels to cut each part of a mean."""
 
-    theta: Array
-    knots: Array
-    time: Array
-    end: Array
-    panels: Array
+    theta: Any
+    knots: Any
+    time: Any
+    end: Any
+    panels: Any
 
 
 class _Areas(NamedTuple):
@@ -124,7 +125,7 @@ def _curve(distribution: Distribution, row: _Row) -> tuple[Curve, Array]:
 @record
 class _Batch:
     points: Points
-    panels: Shared[dict[str, AnyArray]]  # by distribution
+    panels: dict[str, AnyArray]  # by distribution. A row with none costs a CPU nothing
     function: Shared[Callable[..., Any]]
 
 
@@ -133,26 +134,24 @@ def _at_each(batch: _Batch, w: Array) -> dict[str, Any]:
     points = batch.points
 
     def of_distribution(name: str) -> Any:
-        def of_row(theta: Any, knots: Any, time: Any, end: Any) -> Any:
-            return batch.function(LIFETIMES[name], _Row(theta, knots, time, end, jnp.asarray(batch.panels[name])))
-
-        values, is_rough = jax.vmap(of_row)(points.theta[name], points.knots[name], points.time, points.end)
+        rows = _Row(points.theta[name], points.knots[name], points.time, points.end, batch.panels[name])
+        values, is_rough = eq.each(functools.partial(batch.function, LIFETIMES[name]), rows)
         return jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.inf, x), values), is_rough
 
     return {name: of_distribution(name) for name in points.theta}
 
 
 def _in_batches(
-    function: Callable[..., Any], points: Points, panels: dict[str, int], rows: int, device: Devices
+    function: Callable[..., Any], points: Points, panels: dict[str, Ints], rows: int, device: Devices
 ) -> dict[str, Any]:
     """Evaluate in batches of one size, so that one program serves."""
     count = len(points.time)
-    shared: dict[str, AnyArray] = {name: np.array(panels.get(name, 0)) for name in points.theta}
 
     def batch(first: int) -> Any:
-        chosen = np.minimum(first + np.arange(rows), count - 1)
-        some = jax.tree.map(lambda values: values[chosen], points)
-        return eq.evaluate(_at_each, _Batch(points=some, panels=shared, function=function), device=device)
+        places = first + np.arange(rows)
+        some, own = jax.tree.map(lambda values: values[np.minimum(places, count - 1)], (points, panels))
+        own = {name: np.where(places < count, one, 0) for name, one in own.items()}
+        return eq.evaluate(_at_each, _Batch(points=some, panels=own, function=function), device=device)
 
     joined: dict[str, Any] = jax.tree.map(
         lambda *parts: np.concatenate(parts)[:count], *map(batch, range(0, count, rows))
@@ -162,21 +161,21 @@ def _in_batches(
 
 def _refined(function: Callable[..., Any], points: Points, rows: int, device: Devices) -> dict[str, Any]:
     """Evaluate every row, and the rough ones again with ever more panels. A value that is not finite is NaN."""
-    first = _in_batches(function, points, dict.fromkeys(points.theta, _PANELS[0]), rows, device)
+    fewest = dict.fromkeys(points.theta, np.full(len(points.time), _PANELS[0]))
+    first = _in_batches(function, points, fewest, rows, device)
     found = {name: values for name, (values, _) in first.items()}
     rough = {name: is_rough for name, (_, is_rough) in first.items()}
     for panels in _PANELS[1:]:
-        names = [name for name in rough if rough[name].any()]
-        if not names:
+        again = np.any(list(rough.values()), axis=0)
+        if not again.any():
             break
-        again = np.any([rough[name] for name in names], axis=0)
         some = jax.tree.map(operator.itemgetter(again), points)
-        finer = _in_batches(function, some, dict.fromkeys(names, panels), rows, device)
-        for name in names:
-            values, is_rough = finer[name]
+        finer = _in_batches(function, some, {name: panels * own[again] for name, own in rough.items()}, rows, device)
+        for name, (values, is_rough) in finer.items():
+            asked = rough[name][again]
             for old, new in zip(jax.tree.leaves(found[name]), jax.tree.leaves(values), strict=True):
-                old[again] = new
-            rough[name][again] = is_rough
+                old[rough[name]] = new[asked]
+            rough[name][again] = asked & is_rough
     finite: dict[str, Any] = jax.tree.map(lambda x: np.where(np.isfinite(x), x, np.nan), found)
     return finite
 
