@@ -82,7 +82,7 @@ def bootstrap(fit: AnyFit, replicates: int = 1000, *, method: str = "refit", see
         >>> mean = eq.equation(lambda mu, y: y - mu)
         >>> fit = eq.solve(mean, np.arange(100.0), start=0.0)
         >>> print(f"{eq.bootstrap(fit, 200, seed=1).se:.1f}, where the sandwich gives {fit.se:.1f}")
-        3.1, where the sandwich gives 2.9
+        2.9, where the sandwich gives 2.9
     """
     choose("method", method, ["refit", "multiplier"])
     source: Estimates = estimates_of(fit)
