@@ -45,7 +45,10 @@ def _signs(fit: Fit) -> Iterator[tuple[int, str]]:
     if not apart:
         return
     other = min(apart, key=lambda point: abs(np.log(distances[point])))
-    ratio = (decompose(other.jacobian).inverse ** 2 @ other.spread) / (solved.inverse**2 @ solved.point.spread)
+    parts = decompose(other.jacobian)
+    if solved.balance is not None or parts.rank < len(se):
+        return  # the equations are nearly dependent, and their inverse is mostly rounding
+    ratio = (parts.inverse**2 @ other.spread) / (solved.inverse**2 @ solved.point.spread)
     change = np.nan_to_num(np.abs(np.log(ratio)) / 2, posinf=0.0)
     for k in [k for k in np.argsort(-change)[:_MOST_LOOKED_AT] if change[k] > _UNSTEADY * distances[other]]:
         if distances[other] < _NEAR and change[k] > np.log(_MANY_TIMES):

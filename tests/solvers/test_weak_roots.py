@@ -42,6 +42,11 @@ def test_a_root_on_a_plateau_gets_a_warning():
     assert not said(logistic, regression_data(), np.zeros(3))
 
 
+def test_a_year_and_its_square_are_no_sign():
+    year = 2000 + 5 * regression_data()["x"][:, 1]
+    assert not said(logistic, regression_data() | {"x": year[:, None] ** np.arange(3)}, np.zeros(3))
+
+
 @pytest.mark.parametrize(("strength", "is_weak"), [(0.0, True), (0.6, False)])
 def test_so_does_a_weak_instrument(strength, is_weak):
     z, u, noise = np.random.default_rng(1).normal(size=(3, 200))

@@ -182,6 +182,7 @@ def test_a_regression_at_each_time_in_tiles_and_pools(pooled):
         found = eq.statistic(logistic_fits, {"sets": sets, "x": x, "y": y}, slope, pad=True)
     close(found.params, peer(slope.params, 1.0), 1e-9)
     step = 1e-5 * random.normal(size=n)
+    step -= step.mean()  # the number of units is fixed, which matters to the sum
     moved = [peer(np.average(x[:, 1] / 100, weights=w), w) for w in (1 + step, 1 - step)]
     close(step @ found.influence, (moved[0] - moved[1]) / 2)
 

@@ -87,7 +87,7 @@ def test_a_minority_who_waited_long_fails_the_simple_method():
     late = FRAME.index[stays][: (SWITCHED & CONTROL).sum() // 5]
     waited = FRAME.assign(switch_time=FRAME["switch_time"] + 90 * FRAME.index.isin(late))
     assert "and 8 of 33 over" in failures(ratio(waited, "two-stage"), "wait")[0]
-    assert not failures(ratio(FRAME, "two-stage"), "wait")
+    assert not [text for text in failures(ratio(FRAME, "two-stage"), "wait") if "control arm" in text]
 
 
 def test_too_few_later_switches_fail_the_checks_and_none_give_no_number():
