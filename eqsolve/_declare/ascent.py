@@ -17,13 +17,20 @@ from .._types import Array
 from .traced_newton import RUNNING, Outcome, Status
 
 # What may be added to the unit diagonal of the curvature. The first gives Newton's own step.
-_RIDGES = np.append(0.0, np.geomspace(1e-8, 1e12, 41))
+_LEAST_RIDGE = 1e-8
+_LARGEST_RIDGE = 1e12
+_RIDGES = np.append(0.0, np.geomspace(_LEAST_RIDGE, _LARGEST_RIDGE, num=41))  # two to each power of ten
 # A step that is this small beside the parameter is within the reach of Newton's quadratic convergence. One more is then
-# taken, so that the curvature is that at the maximum. A step of the second size needs no other after it.
-_SMALL_STEP, _LAST_STEP = 1e-6, 1e-10
+# taken, so that the curvature is that at the maximum.
+_SMALL_STEP = 1e-6
+_LAST_STEP = 1e-10  # which needs no other after it
 _NOISE = 1e-11  # as a share of the function's value. Near the top a step gains less than its rounding error
-_POOR_GAIN, _GOOD_GAIN = 0.25, 0.6  # as shares of the gain that the quadratic model foresaw
-_SHRINK, _GROW = 0.3, 3.0
+# As shares of the gain that the quadratic model foresaw.
+_POOR_GAIN = 0.25
+_GOOD_GAIN = 0.6
+# The trust region's radius after such a gain, as a multiple of the step.
+_SHRINK = 0.3
+_GROW = 3.0
 
 
 class _Point(NamedTuple):
@@ -62,7 +69,8 @@ def ascend(f: Callable[[Array], Array], start: Array, max_steps: int) -> Outcome
 
 
 def _begin(start: Array) -> _Climb:
-    zeros, square = jnp.zeros(start.size), jnp.zeros((start.size, start.size))
+    zeros = jnp.zeros(start.size)
+    square = jnp.zeros((start.size, start.size))
     return _Climb(
         best=_Point(x=start, value=jnp.full((), -np.inf, start.dtype), slope=zeros, curvature=square),
         step=zeros,
@@ -79,7 +87,8 @@ def _begin(start: Array) -> _Climb:
 @functools.partial(jax.jit, static_argnames="max_steps")
 def _judge(climb: _Climb, tried: _Point, max_steps: int) -> _Climb:
     """Keep the point that was tried if it is higher, and choose the next step."""
-    last, is_first = climb.best, climb.trials == 0
+    last = climb.best
+    is_first = climb.trials == 0
     is_finite = jnp.isfinite(tried.value) & jnp.isfinite(tried.slope).all() & jnp.isfinite(tried.curvature).all()
     gain = tried.value - last.value + _NOISE * jnp.abs(tried.value)
     is_kept = is_finite & (gain >= 0)

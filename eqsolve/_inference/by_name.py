@@ -1,7 +1,7 @@
 """A user's value for each parameter, matched by name where it has names, and otherwise by position."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ class Parameters(NamedTuple):
     names: Sequence[str]
     paths: Sequence[str] = ()
 
-    def values(self, argument: str, value: Any, wanted: Sequence[int], one_serves_all: bool = False) -> Floats:
+    def values(self, argument: str, value: PyTree, wanted: Sequence[int], one_serves_all: bool = False) -> Floats:
         """Return the values of the `wanted` parameters. `value` has those, or one for every parameter."""
         if is_labelled(value):
             given = self.labelled(argument, self._under_its_block(value, wanted))
@@ -33,7 +33,7 @@ class Parameters(NamedTuple):
         names = listed([self.names[k] for k in wanted], 10)
         raise ShapeError(f"Got {len(flat)} values for the {len(wanted)} parameters {names}. Give one for each.")
 
-    def _under_its_block(self, value: Any, wanted: Sequence[int]) -> Any:
+    def _under_its_block(self, value: PyTree, wanted: Sequence[int]) -> PyTree:
         """Return the dict of a block that holds all the `wanted` parameters, under that block's name."""
         block = self.paths[wanted[0]] if self.paths and wanted else ""
         while isinstance(value, Mapping) and (block := block.rpartition(".")[0]):
@@ -42,7 +42,7 @@ class Parameters(NamedTuple):
                 return {block: value}
         return value
 
-    def matrix(self, argument: str, rows: Any, wanted: Sequence[int]) -> Floats:
+    def matrix(self, argument: str, rows: PyTree, wanted: Sequence[int]) -> Floats:
         """Return linear combinations of the `wanted` parameters. One that a labelled row leaves out counts as 0."""
         if isinstance(rows, pd.DataFrame) and has_labels(rows.columns):
             if list(rows.columns) == [self.names[k] for k in wanted]:  # which holds for repeated names too
@@ -59,7 +59,7 @@ class Parameters(NamedTuple):
             raise DataError(f"{argument} uses {listed(others)}, which were not chosen. Add them to the parameters.")
         return matrix[:, list(wanted)]
 
-    def labelled(self, argument: str, value: Any) -> dict[int, float]:
+    def labelled(self, argument: str, value: PyTree) -> dict[int, float]:
         """Return the values by position, of the parameters that `value` names. A block's name covers all of it."""
         if (flat := self._shaped_like_the_start(argument, value)) is not None:
             return flat
@@ -69,7 +69,7 @@ class Parameters(NamedTuple):
         self._add(given, argument, tree, "")
         return given
 
-    def _shaped_like_the_start(self, argument: str, value: Any) -> dict[int, float] | None:
+    def _shaped_like_the_start(self, argument: str, value: PyTree) -> dict[int, float] | None:
         if isinstance(value, pd.Series | pd.DataFrame) or not self.paths:
             return None
         tree = jax.tree.map(_as_dict, value)
@@ -82,7 +82,7 @@ class Parameters(NamedTuple):
         position = {path: k for k, path in enumerate(self.paths)}
         return dict(zip(map(position.__getitem__, own.names), flattened(argument, tree), strict=True))
 
-    def _add(self, given: dict[int, float], argument: str, tree: Mapping[Any, Any], within: str) -> None:
+    def _add(self, given: dict[int, float], argument: str, tree: Mapping[str | int, PyTree], within: str) -> None:
         for key, part in tree.items():
             if isinstance(part := _as_dict(part), Mapping):
                 self._add(given, argument, part, f"{within}{key}.")
@@ -94,8 +94,8 @@ class Parameters(NamedTuple):
                 raise DataError(f"{argument} gives {key!r} twice. Give it once.")
             given.update(zip(positions, np.resize(flat, len(positions)), strict=True))
 
-    def _locate(self, argument: str, key: Any, within: str) -> list[int]:
-        if list(self.names).count(key) > 1:
+    def _locate(self, argument: str, key: str | int, within: str) -> list[int]:
+        if self.names.count(key) > 1:
             raise DataError(f"{argument} names {key!r}, as several parameters are called. Give the fits other names=.")
         block = _positions(self.paths, within.rstrip(".")) if within else range(len(self.names))
         found = _positions(self.names, f"{within}{key}") or _positions(self.paths, f"{within}{key}")
@@ -107,7 +107,7 @@ class Parameters(NamedTuple):
             )
         return found
 
-    def knows(self, key: Any) -> bool:
+    def knows(self, key: str | int) -> bool:
         return bool(_positions(self.names, str(key)) or _positions(self.paths, str(key)))
 
 
@@ -122,7 +122,7 @@ def paths_in(start: PyTree, layout: Layout) -> list[str]:
     return paths
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: PyTree) -> bool:
     """Say whether any part of `value` has names. A pandas index of 0, 1, 2 and so on is none."""
     leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Mapping))
     return any(isinstance(_as_dict(leaf), Mapping) for leaf in leaves)
@@ -139,21 +139,21 @@ def flattened(argument: str, value: PyTree) -> Floats:
         raise DataError(f"{argument} must be numbers: {error}") from error
 
 
-def _in_order(value: Any) -> Any:
+def _in_order(value: PyTree) -> PyTree:
     """Return a Series or a frame's columns by their index, if that holds the positions in another order."""
     if isinstance(value, pd.Series | pd.DataFrame) and set(value.keys()) == set(range(len(value.keys()))):
         return value.sort_index(axis=value.ndim - 1)
     return value
 
 
-def _unlabelled_matrix(argument: str, rows: Any) -> Floats:
+def _unlabelled_matrix(argument: str, rows: PyTree) -> Floats:
     try:
         return np.asarray(_in_order(rows), np.float64)
     except (TypeError, ValueError):  # one row, shaped like a start that has parts
         return flattened(argument, rows)[None]
 
 
-def _as_dict(value: Any) -> Any:
+def _as_dict(value: PyTree) -> PyTree:
     """Return a labelled Series, or a frame with one row or column of values, as a dict. Leave all else as it is."""
     if isinstance(value, pd.DataFrame):
         value = value["estimate"] if "estimate" in value and has_labels(value.index) else _as_series(value)
@@ -164,7 +164,7 @@ def _as_dict(value: Any) -> Any:
     return value.to_dict()
 
 
-def _as_series(frame: pd.DataFrame) -> Any:
+def _as_series(frame: pd.DataFrame) -> PyTree:
     if frame.shape[1] == 1 and has_labels(frame.index):
         return frame.iloc[:, 0]
     if len(frame) == 1:
@@ -174,7 +174,7 @@ def _as_series(frame: pd.DataFrame) -> Any:
     return frame
 
 
-def _positions(names: Sequence[str], key: Any) -> list[int]:
+def _positions(names: Sequence[str], key: str | int) -> list[int]:
     try:
         return locate(names, key)
     except DataError:

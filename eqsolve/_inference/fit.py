@@ -240,7 +240,7 @@ class Fit(Estimates):
 
     def _paired(self, tested: list[int]) -> System:
         solved = self.solution.solved
-        mix = own_equations(solved, self.record.influence[:, solved.system.free], tested)
+        mix = own_equations(solved, self.record.influence, tested)
         if np.array_equal(mix, np.eye(len(mix))):
             return solved.system
         return solved.system.restrict(solved.x, np.arange(len(mix)), mix)

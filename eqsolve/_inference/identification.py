@@ -12,12 +12,13 @@ from .._runtime.linear import decompose
 from .._solvers.newton import Solved
 from .._types import Floats
 from .fit import Fit
+from .score import FEWEST_UNITS, effective_units
 
 _UNSTEADY = 0.15  # how much a standard error changes, as a share, over one standard error
 _NEAR, _MANY_TIMES = 1.5, 3.0
 _FAR, _CRITICAL = 6.0, 1.96
 _MOST_LOOKED_AT = 2
-_FEWEST_UNITS, _LEAST_KEPT = 5, 0.2  # the score of a few units that have outgrown the rest is never far from 0
+_LEAST_KEPT = 0.2  # the score of a few units that have outgrown the rest is never far from 0
 
 
 def warn_if_barely_identified(fit: Fit) -> None:
@@ -56,7 +57,7 @@ def _signs(fit: Fit) -> Iterator[tuple[int, str]]:
         influence = fit.record.corrected[:, free]
         one_error = influence.T @ influence[:, k] / se[k]  # the others follow by their regression on this one
         for far in (solved.x - _FAR * one_error, solved.x + _FAR * one_error):
-            if _is_accepted(solved, far, k, _effective_units(influence[:, k])):
+            if _is_accepted(solved, far, k, effective_units(influence[:, k])):
                 yield k, f"{far[k]:.4g}, which is {_FAR:g} standard errors away, all but solves it too"
 
 
@@ -66,9 +67,5 @@ def _is_accepted(solved: Solved, x: Floats, k: int, units_at_root: float) -> boo
     if not point.finite:
         return False
     scores = sample.sampling.centre(sample.sampling.rows(point.scores @ solved.inverse[k][:, None]))
-    has_many_units = _effective_units(scores) >= max(_FEWEST_UNITS, _LEAST_KEPT * units_at_root)
+    has_many_units = effective_units(scores) >= max(FEWEST_UNITS, _LEAST_KEPT * units_at_root)
     return bool(has_many_units and abs(solved.inverse[k] @ point.total) < _CRITICAL * np.linalg.norm(scores))
-
-
-def _effective_units(scores: Floats) -> float:
-    return float(np.sum(scores**2) ** 2 / np.sum(scores**4))

@@ -16,17 +16,22 @@ _NOISE, _NOISE_IF_SMOOTHED = 1e-7, 0.1
 
 
 def own_equations(solved: Solved, influence: Floats, tested: list[int]) -> Floats:
-    """Return a matrix whose k-th row is the mix of the equations that belongs to the k-th free parameter."""
+    """Return a matrix whose k-th row is the mix of the equations that belongs to the k-th free parameter.
+
+    `influence` has a column for every parameter, free or fixed.
+    """
     system, jacobian = solved.system, solved.point.jacobian
     mix = np.eye(len(jacobian))
-    if len(set(tested)) == len(mix) or not np.isfinite(influence).all():
+    blocks = [block for name, block in system.blocks.items() if not system.problem.equation.is_built_in(name)]
+    if len(set(tested)) == len(mix) or not blocks:
+        return mix
+    influence = influence[:, system.free]
+    if not np.isfinite(influence).all():
         return mix
     tolerance = _NOISE_IF_SMOOTHED if system.resolution else _NOISE
     effects = np.abs(jacobian) * np.linalg.norm(influence, axis=0)
     enters = effects > tolerance * effects.max(axis=1, keepdims=True) if system.resolution else jacobian != 0
-    for name, block in system.blocks.items():
-        if system.problem.equation.is_built_in(name):
-            continue
+    for block in blocks:
         for rows, columns in _joint_parts(enters[np.ix_(block, block)]):
             rows, columns = block[rows], block[columns]
             is_tested = np.isin(columns, tested)

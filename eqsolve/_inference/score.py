@@ -24,7 +24,7 @@ _NEARLY_LINEAR = 0.3  # how far an end may lie from Wald's, as a share of the ha
 _MOST_PROBES, _MOST_EVALUATIONS, _MOST_NOT_FINITE = 200, 40, 5
 # Scores so much smaller than at the estimate are the rounding of inner roots. So much larger, they drown all but a few.
 _VANISHED, _EXPLODED = 1e-6, 1e9
-_FEWEST_UNITS = 5  # the test accepts whatever fewer units than about this say
+FEWEST_UNITS = 5  # the test accepts whatever fewer units than about this say
 _NEAR = 4.0  # standard errors
 _SCAN = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 8, 11, 16, 23, 32, 45, 64, 128, 256, 1024, 1e4, 1e6])
 
@@ -36,7 +36,7 @@ class Profile(NamedTuple):
     slope: Floats
     variance: Floats
     x: Floats = np.zeros(0)  # all the parameters
-    effective_units: float = np.inf  # how many equal ones would share the variance as the units do
+    effective_units: float = np.inf
     sum_of_scores: float = np.nan
 
 
@@ -75,16 +75,20 @@ def profile(system: System, x: Floats, tested: list[int], singular: str, briefly
     scores = sampling.rows(point.scores @ mix.T)
     rows = sampling.centre(scores)
     with np.errstate(all="ignore"):
-        shares = (rows[:, 0] / np.abs(rows[:, 0]).max()) ** 2
-        effective_units = float(shares.sum() ** 2 / (shares**2).sum())
         return Profile(
             total=mix @ point.total,
             slope=mix @ point.jacobian[:, tested],
             variance=rows.T @ rows,
             x=x,
-            effective_units=effective_units,
+            effective_units=effective_units(rows[:, 0]),
             sum_of_scores=float(sampling.copies @ scores[:, 0]),
         )
+
+
+def effective_units(scores: Floats) -> float:
+    """Return how many equal units would share the variance as these do."""
+    shares = (scores / np.abs(scores).max()) ** 2
+    return float(shares.sum() ** 2 / (shares**2).sum())
 
 
 class _Unreachable(EqsolveError):
@@ -176,7 +180,7 @@ class Inversion:
             except EqsolveError:
                 at = Profile(np.full(1, np.nan), np.zeros((1, 1)), np.zeros((1, 1)))
             values = np.array([at.total[0], at.slope[0, 0], np.sqrt(at.variance[0, 0])])
-            if at.effective_units < _FEWEST_UNITS:
+            if at.effective_units < FEWEST_UNITS:
                 self._dominated.add(z)
             if abs(z) <= _NEAR and abs(values[0]) > 0.1 * values[2] > 0:
                 self._degrees.append(at.sum_of_scores / values[0])
