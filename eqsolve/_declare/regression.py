@@ -11,8 +11,8 @@ from .._runtime.internals import hoist_constants
 from .._runtime.marks import holding_nuisances
 from .._types import Array, PyTree
 from .parameters import Layout
-from .root import Root, differentiable, require_float64
-from .traced_newton import newton_for_each
+from .root import Root, differentiable, outcome_of, require_float64
+from .traced_newton import Outcome, newton_for_each
 
 
 def regressions(
@@ -24,6 +24,7 @@ def regressions(
     singular: str = "raise",
     max_steps: int = 200,
     name: str = "regression",
+    known: Root | None = None,
 ) -> Root:
     """For each row γ of `start`, the root of Σ x · residual(x'γ), summed over the rows x of a shared design.
 
@@ -39,6 +40,7 @@ def regressions(
         singular: As for `root`.
         max_steps: As for `root`.
         name: As for `root`.
+        known: As for `root`.
 
     Returns:
         A `Root` whose parts have a leading axis over the regressions.
@@ -65,16 +67,19 @@ def regressions(
 
         return _sum_blocks(of_block, pieces).T
 
+    def search() -> Outcome:
+        closed_both, constants = hoist_constants(score_and_slope, start)
+        frozen = jax.lax.stop_gradient(constants)
+
+        def linearised(gamma: Array) -> tuple[Array, Array]:
+            both = closed_both(gamma, *frozen)
+            return both[:, :columns], both[:, columns + pair]
+
+        return newton_for_each(linearised, start, singular, max_steps)
+
     with holding_nuisances(False):
         closed, constants = hoist_constants(score, start)
-        closed_both, frozen = hoist_constants(score_and_slope, start)
-    frozen = jax.lax.stop_gradient(frozen)
-
-    def linearised(gamma: Array) -> tuple[Array, Array]:
-        both = closed_both(gamma, *frozen)
-        return both[:, :columns], both[:, columns + pair]
-
-    outcome = newton_for_each(linearised, start, singular, max_steps)
+        outcome = search() if known is None else outcome_of(known)
     return differentiable(closed, constants, outcome, Layout.of(np.zeros(columns), name), quiet=True)
 
 

@@ -56,6 +56,7 @@ def root(
     max_steps: int = 200,
     name: str | None = None,
     linear: bool = False,
+    known: Root | None = None,
 ) -> Any:
     """The x with f(x) = 0, differentiable in everything that `f` closes over.
 
@@ -72,6 +73,7 @@ def root(
         max_steps: The most evaluations of `f`.
         name: What messages call this root.
         linear: Say that `f` is linear, as in least squares. That needs no search, and compiles sooner.
+        known: The `Root` that an earlier call found for this very `f`. It gets its derivative here, without a search.
 
     Examples:
         >>> def geometric_mean(y, w):
@@ -90,9 +92,13 @@ def root(
         return sketch if full_output else sketch.value
     with holding_nuisances(False):
         closed, constants = hoist_constants(lambda x: layout.match(differentiated(lambda: f(layout.unflatten(x)))), x0)
-    frozen = jax.lax.stop_gradient(constants)
-    search = solve_linear if linear else functools.partial(traced_newton, max_steps=max_steps)
-    outcome = search(lambda x: closed(x, *frozen), x0, singular)
+    if known is None:
+        frozen = jax.lax.stop_gradient(constants)
+        search = solve_linear if linear else functools.partial(traced_newton, max_steps=max_steps)
+        outcome = search(lambda x: closed(x, *frozen), x0, singular)
+    else:
+        dropped = layout.flatten(known.dropped, jnp) > 0
+        outcome = outcome_of(known._replace(value=layout.flatten(known.value, jnp), dropped=dropped))
     found = differentiable(closed, constants, outcome, layout, quiet=full_output)
     if full_output:
         return found._replace(value=layout.unflatten(found.value), dropped=layout.unflatten(found.dropped))
@@ -121,6 +127,13 @@ def maximum(f: Callable[[PyTree], Array], start: PyTree, *, max_steps: int = 200
     frozen = jax.lax.stop_gradient(constants)
     outcome = ascend(lambda x: closed(x, *frozen), x0, max_steps)
     return layout.unflatten(differentiable(jax.grad(closed), constants, outcome, layout, quiet=False).value)
+
+
+def outcome_of(known: Root) -> Outcome:
+    """Return a flat root as its search left it, without any derivative that it had."""
+    outcome = Outcome(x=known.value, inverse=known.inverse_jacobian, unidentified=known.dropped, status=known.status)
+    frozen: Outcome = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, outcome))
+    return frozen
 
 
 def differentiable(

@@ -79,7 +79,12 @@ def drift_score(beta: Array, g: Array, data: CoxData, w: Array) -> tuple[Array, 
 
 
 def breslow_root(
-    observed: Array, events: Array, total_risk: Callable[[Array], Array], start: Array, name: str
+    observed: Array,
+    events: Array,
+    total_risk: Callable[[Array], Array],
+    start: Array,
+    name: str,
+    known: eq.Root | None = None,
 ) -> eq.Root:
     """Cox's model with Breslow's ties, within another equation. Diverging coefficients are taken in the limit.
 
@@ -89,9 +94,10 @@ def breslow_root(
         total_risk: From the coefficients, each slot's weighted sum of exp(x'α); 1 where it has no event.
         start: A guess at the coefficients.
         name: For messages.
+        known: The result, if it has been found before.
     """
 
     def log_likelihood(alpha: Array) -> Array:
         return observed @ alpha - events @ jnp.log(total_risk(alpha))
 
-    return eq.root(jax.grad(log_likelihood), start, singular="limit", full_output=True, name=name)
+    return eq.root(jax.grad(log_likelihood), start, singular="limit", full_output=True, name=name, known=known)

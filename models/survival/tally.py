@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import AnyArray, Flags, HostArray, record
+from ..arrays import AnyArray, Flags, Floats, HostArray, record
 from .curves import ALL_DIE
 from .padding import coarse_size, padded
 from .rows import Rows
+
+_SHARED_TIMES = 512
 
 
 class Tally(NamedTuple):
@@ -57,6 +59,13 @@ def laid_out(spans: Spans, rows: int, slots: int) -> Spans:
     )
 
 
+def with_idle_times(tally: Tally) -> Tally:
+    """Return it for compiled code, in one length for all small trials. Nobody is at risk at the added times."""
+    size = coarse_size(max(len(tally.times), _SHARED_TIMES))
+    deaths, at_risk = (padded(sums, 0.0, size) for sums in (tally.deaths, tally.at_risk))
+    return Tally(times=padded(tally.times, None, size), deaths=deaths, at_risk=at_risk)
+
+
 def by_span(spans: Spans, numbers: HostArray) -> HostArray:
     """From a number for each real row, one for each row that `laid_out` left."""
     return padded(numbers, 0, len(spans.first))
@@ -74,6 +83,17 @@ def tally_of(spans: Spans, weights: AnyArray, xp: ModuleType = jnp) -> Tally:
     leaving = by_edge(spans.last, weights) - by_edge(spans.first, weights)
     at_risk = xp.cumsum(leaving[::-1], axis=0)[::-1]
     return Tally(times=spans.times, deaths=by_edge(spans.last, weights * spans.event), at_risk=at_risk)
+
+
+def contributions(spans: Spans, coefficients: Floats) -> Floats:
+    """Return what a row of weight 1 adds to each linear function of the tally, as (rows, functions).
+
+    `coefficients` is (functions, 2, times, groups): those of the deaths, and then those of the numbers at risk.
+    """
+    of_deaths, of_at_risk = np.pad(np.moveaxis(coefficients, 0, -1), [(0, 0), (1, 0), (0, 0), (0, 0)])
+    so_far = np.cumsum(of_at_risk, axis=0)
+    while_at_risk = so_far[spans.last, spans.group] - so_far[spans.first, spans.group]
+    return np.asarray(while_at_risk + spans.event[:, None] * of_deaths[spans.last, spans.group])
 
 
 def curves_of(tally: Tally, xp: ModuleType = jnp) -> Any:

@@ -6,12 +6,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ..arrays import Floats, Ints, Shared, record
+from ..arrays import AnyArray, Array, Floats, Ints, Shared, record
 from ..data.arms import ByArm
 from ..messages import warn
 from ..sentences import Sentence, Time
@@ -22,11 +23,9 @@ from .follow_up import FEW_PATIENTS, FEW_SHARE, FollowUp
 from .options import DEFAULT_REPLICATES, check
 from .seeds import settled
 
-# Each value of a summary needs an influence function. They are made a few or many at a time, in two programs.
-FEW, _MANY = 2, 16
-_MOST_PATIENTS_FOR_MANY, _MOST_CELLS_FOR_MANY = 20_000, 100_000
-# From a tally and its own arguments, the values that get influence functions and any others.
-Summary = Callable[[Tally, Any], tuple[Any, Any]]
+# A call of a tally's program gives the influence of so many values. Large trials need the memory.
+_FEW_AT_ONCE, _MANY_AT_ONCE = 4, 16
+_MOST_PATIENTS_FOR_MANY = 2000
 
 
 class Draws(NamedTuple):
@@ -35,31 +34,26 @@ class Draws(NamedTuple):
 
 
 class Adjustment(abc.ABC):
-    """Both arms' follow-up had nobody switched, and the source of its uncertainty.
+    """Both arms' follow-up had nobody switched: its tally, with each patient's influence on it or its replicates.
 
     Attributes:
         followed: Who is at risk when in each arm, and who dies, without weights.
         draws: The bootstrap that its intervals come from. Without one they are the sandwich's, if it has one.
-        cells: How many weights it holds at once, where that is more than the patients.
     """
 
     has_sandwich = True
     replicate_runs_programs = False
     draws: Draws | None = None
     seed = 0
-    cells = 0
+    df = np.inf  # of the sandwich. Without clusters the interval is that of Kaplan and Meier's curve
 
     def __init__(self, follow_up: FollowUp, followed: ByArm[Rows]) -> None:
         self.follow_up, self.followed = follow_up, followed
-
-    @property
-    @abc.abstractmethod
-    def times(self) -> Floats:
-        """Those of its tally, without any padding."""
+        self._refitted: dict[Draws, list[Tally | None]] = {}  # its copies share this
 
     @abc.abstractmethod
     def tally(self) -> Tally:
-        """On the host, and in the shape that `statistic` gives a summary."""
+        """Return it on the host, without any padding."""
 
     @abc.abstractmethod
     def drawing(self) -> Drawing: ...
@@ -68,9 +62,16 @@ class Adjustment(abc.ABC):
     def replicate(self, number: int, counts: Ints) -> Tally | None:
         """With every step repeated on the patients drawn so often; None if one fails."""
 
-    def statistic(self, summary: Summary, arguments: Any) -> eq.Estimates:
-        """A summary with its influence functions, which count the adjustment."""
+    def influence(self, slopes: Floats) -> Floats:
+        """Return each unit's influence on some summaries, as (units, summaries). It counts the adjustment.
+
+        `slopes` are theirs in the tally, as (summaries, 2, times, arms): in the deaths, and in the numbers at risk.
+        """
         raise NotImplementedError
+
+    def covariance(self, slopes: Floats) -> Floats:
+        influence = self.influence(slopes)
+        return influence.T @ influence
 
     def at_every_time(self) -> "Adjustment":
         """With every time at which follow-up ends in its tally, as a likelihood needs."""
@@ -78,7 +79,7 @@ class Adjustment(abc.ABC):
 
     def checked(self, times: ArrayLike) -> Floats:
         """Those that a user asks for."""
-        return checked_times(times, self.times)
+        return checked_times(times, self.tally().times)
 
     def why_it_ends(self, arm: str) -> str:
         """A sentence, if the method itself ends an arm's follow-up early."""
@@ -110,12 +111,18 @@ class Adjustment(abc.ABC):
         return other
 
     def replicates(self) -> list[Tally | None]:
+        """Return their tallies. Those that take a fit each are kept, and the others are quick to make again."""
         assert self.draws
+        if self.draws in self._refitted:
+            return self._refitted[self.draws]
         counts = counts_of(self.drawing(), *self.draws, self.follow_up.device)
         jobs = [functools.partial(self.replicate, number, row) for number, row in enumerate(counts)]
-        return (
-            eq.in_step(jobs, device=self.follow_up.device) if self.replicate_runs_programs else [job() for job in jobs]
-        )
+        if not self.replicate_runs_programs:
+            return [job() for job in jobs]
+        tallies = eq.in_step(jobs, device=self.follow_up.device)
+        self._refitted.clear()
+        self._refitted[self.draws] = tallies
+        return tallies
 
     @property
     def interval(self) -> str:
@@ -130,12 +137,6 @@ class Adjustment(abc.ABC):
         return (
             "The intervals are the sandwich's." if self.has_sandwich else "Without a bootstrap there are no intervals."
         )
-
-    @property
-    def at_once(self) -> int:
-        """How many values of each arm a summary should have."""
-        is_small = len(self.follow_up.time) <= _MOST_PATIENTS_FOR_MANY and self.cells <= _MOST_CELLS_FOR_MANY
-        return _MANY if is_small else FEW
 
     @property
     def ends(self) -> ByArm[float]:
@@ -163,17 +164,43 @@ def warn_of_no_intervals() -> None:
 
 
 @record
-class Summarising:
-    """`tallied(*parameters, own, w)` is the method's tally."""
+class AlongSlopes:
+    """`tallied(*parameters, own, w)` is a method's tally, whose padding the `slopes` have too."""
 
     own: Any
     tallied: Shared[Callable[..., Tally]]
-    summary: Shared[Summary]
-    arguments: Shared[Any]
+    slopes: Shared[AnyArray]
 
 
-def summary_of_tally(*given: Any) -> tuple[Any, Any]:
-    """For `eq.statistic`, of any fits' parameters, a `Summarising` and the case weights."""
+def along_slopes(*given: Any) -> tuple[Array, Tally]:
+    """Return summaries to first order, and the tally. It takes any fits' parameters, the data and the case weights."""
     *parameters, data, w = given
-    found: tuple[Any, Any] = data.summary(data.tallied(*parameters, data.own, w), data.arguments)
-    return found
+    tally = data.tallied(*parameters, data.own, w)
+    return jnp.tensordot(data.slopes, jnp.stack([tally.deaths, tally.at_risk]), 3), tally
+
+
+class Differentiated(Adjustment):
+    """Its influence would be too large to keep as a matrix. So one program, without a search, serves all summaries."""
+
+    replicate_runs_programs = True
+
+    @property
+    @abc.abstractmethod
+    def slots(self) -> int:
+        """The length of its tally in that program."""
+
+    @abc.abstractmethod
+    def linearised(self, slopes: Floats) -> eq.Estimates:
+        """Return the statistic `along_slopes`."""
+
+    def influence(self, slopes: Floats) -> Floats:
+        return np.hstack([part.influence for part in self.in_batches(slopes)])[:, : len(slopes)]
+
+    def in_batches(self, slopes: Floats) -> list[eq.Estimates]:
+        size = _MANY_AT_ONCE if len(self.follow_up.time) <= _MOST_PATIENTS_FOR_MANY else _FEW_AT_ONCE
+        filled = np.pad(slopes, [(0, -len(slopes) % size), (0, 0), (0, self.slots - slopes.shape[2]), (0, 0)])
+        return [self.linearised(filled[first : first + size]) for first in range(0, len(filled), size)]
+
+
+def unpadded(tally: Tally, times: int) -> Tally:
+    return Tally(*(values[:times] for values in tally))

@@ -4,20 +4,23 @@ import abc
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Array, Flags, Floats
+from ..arrays import Array, Flags, Floats, Shared, record
 from ..data.arms import ByArm
-from ..survival.tally import Tally, curves_of
+from ..devices import one_of
+from ..survival.tally import Tally, curves_of, with_idle_times
 from .adjustment import Adjustment
 from .drawing import warn_of_failures
 
 _CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
 _LATE = 0.5  # of a replicate's follow-up, from which its last hazard is taken
 _LEAST_HAZARD = 1e-100
+_AT_ONCE = 16  # readings, in a call of their slopes' program
 
 
 class Readings(NamedTuple):
@@ -29,14 +32,26 @@ def read_off(curves: Any, times: Any, readings: Readings, xp: ModuleType = jnp) 
     """`curves` has a row for 0 and for each of `times`, and a column for each arm. So has the result, by reading."""
     edges, arm = xp.concatenate([xp.zeros(1), times]), xp.arange(2)
     areas = xp.cumsum(xp.diff(edges, prepend=0.0)[:, None] * xp.concatenate([curves[:1], curves[:-1]]), axis=0)
-    step = (times <= readings.at[..., None]).sum(axis=2)
+    step = np.searchsorted(times, readings.at, "right") if xp is np else (times <= readings.at[..., None]).sum(axis=2)
     height = curves[step, arm]
     return xp.where(readings.is_area[:, None], areas[step, arm] + height * (readings.at - edges[step]), height)
 
 
-def read_curves(tally: Tally, readings: Readings) -> tuple[Array, Array]:
-    curves = curves_of(tally)
-    return read_off(curves, tally.times, readings), curves
+@record
+class _Reading:
+    readings: Readings
+    tally: Shared[Tally]
+
+
+def _slopes_of_readings(data: _Reading, w: Array) -> Array:
+    """Return them as (readings, 2, times, arms). An arm's reading moves with its own column of the tally alone."""
+    times = data.tally.times
+
+    def of_both_arms(sums: Array) -> Array:
+        return jnp.sum(read_off(curves_of(Tally(times, *sums)), times, data.readings), axis=1)
+
+    slopes: Array = jax.jacrev(of_both_arms)(jnp.stack([data.tally.deaths, data.tally.at_risk]))
+    return slopes
 
 
 class Read(NamedTuple):
@@ -47,66 +62,62 @@ class Read(NamedTuple):
 
 
 class ArmCurves(abc.ABC):
-    """`times` are 0 and those of the deaths, at which the curves step."""
+    """Both arms' curves. They step at `times`, which are 0 and those of the deaths.
+
+    Attributes:
+        steps: Each curve at those times. It may rise a little.
+    """
 
     def __init__(self, adjustment: Adjustment) -> None:
         self.adjustment = adjustment
         self.times = np.append(0.0, np.union1d(*(rows.event_times for rows in adjustment.followed)))
+        whole = adjustment.tally()
+        self._slots = np.searchsorted(whole.times, self.times[1:], "right") - 1
+        self._tally = Tally(*(values[self._slots] for values in whole))
+        self._curves, self._length = curves_of(self._tally, np), len(whole.times)
+        self.steps: ByArm[Floats] = ByArm(*self._curves.T)
 
-    @abc.abstractmethod
-    def read(self, at: Floats, is_area: Flags, at_once: int | None = None) -> Read:
+    def read(self, at: Floats, is_area: Flags) -> Read:
         """`at` has a column for each arm."""
+        readings = Readings(at=at, is_area=is_area)
+        estimate = read_off(self._curves, self._tally.times, readings, np) @ _CONTRASTS.T
+        return Read(estimate, self._standard_errors(readings))
 
     @property
     @abc.abstractmethod
     def df(self) -> float: ...
 
     @abc.abstractmethod
-    def _whole(self) -> Floats:
-        """`curves_of` its tally."""
-
-    @property
-    def steps(self) -> ByArm[Floats]:
-        """Each curve at `times`. It may rise a little."""
-        slots = np.append(0, np.searchsorted(self.adjustment.times, self.times[1:], "right"))
-        return ByArm(*self._whole()[slots].T)
+    def _standard_errors(self, readings: Readings) -> Floats: ...
 
 
 def arm_curves(adjustment: Adjustment) -> ArmCurves:
-    return _BySandwich(adjustment) if adjustment.interval == "sandwich" else _ByBootstrap(adjustment)
+    return BySandwich(adjustment) if adjustment.interval == "sandwich" else _ByBootstrap(adjustment)
 
 
-class _BySandwich(ArmCurves):
-    _latest: eq.Estimates | None = None
-
-    def read(self, at: Floats, is_area: Flags, at_once: int | None = None) -> Read:
-        size = at_once or self.adjustment.at_once
-        parts = [self._read_some(at[k : k + size], is_area[k : k + size], size) for k in range(0, len(at), size)]
-        return Read(*map(np.concatenate, zip(*parts, strict=True)))
-
+class BySandwich(ArmCurves):
     @property
     def df(self) -> float:
-        return degrees_of_freedom(self.adjustment, self._any_result())
+        return self.adjustment.df
 
-    def _whole(self) -> Floats:
-        return np.asarray(self._any_result().aux)
+    def slopes(self, readings: Readings) -> Floats:
+        """Return those of a few readings in the tally, as `Adjustment.influence` takes them: by reading and then arm."""
+        count, steps = len(readings.at), len(self._slots)
+        filled = Readings(at=np.resize(readings.at, (_AT_ONCE, 2)), is_area=np.resize(readings.is_area, _AT_ONCE))
+        data = _Reading(readings=filled, tally=with_idle_times(self._tally))
+        found = eq.evaluate(_slopes_of_readings, data, device=one_of(self.adjustment.follow_up.device))
+        slopes = np.zeros((count, 2, 2, self._length, 2))
+        for arm in range(2):
+            slopes[:, arm, :, :, arm][..., self._slots] = found[:count, :, :steps, arm]
+        return slopes.reshape(2 * count, 2, self._length, 2)
 
-    def _any_result(self) -> eq.Estimates:
-        if self._latest is None:
-            self._read_some(np.zeros((1, 2)), np.zeros(1, bool), self.adjustment.at_once)
-        assert self._latest
-        return self._latest
-
-    def _read_some(self, at: Floats, is_area: Flags, size: int) -> Read:
-        readings = Readings(at=np.resize(at, (size, 2)), is_area=np.resize(is_area, size))
-        self._latest = found = self.adjustment.statistic(read_curves, readings)
-        contrasts = eq.delta(np.kron(np.eye(len(at), size), _CONTRASTS), found)
-        return Read(contrasts.params.reshape(-1, 3), contrasts.se.reshape(-1, 3))
-
-
-def degrees_of_freedom(adjustment: Adjustment, found: eq.Estimates) -> float:
-    """Without clusters the interval is that of Kaplan and Meier's curve."""
-    return np.inf if adjustment.follow_up.sampling["cluster"] is None else found.df
+    def _standard_errors(self, readings: Readings) -> Floats:
+        variances = []
+        for first in range(0, len(readings.at), _AT_ONCE):
+            some = Readings(*(values[first : first + _AT_ONCE] for values in readings))
+            covariance = self.adjustment.covariance(self.slopes(some)).reshape(len(some.at), 2, len(some.at), 2)
+            variances.append(np.einsum("ca,rarb,cb->rc", _CONTRASTS, covariance, _CONTRASTS))
+        return np.sqrt(np.concatenate(variances).clip(0))
 
 
 class _Replicate(NamedTuple):
@@ -139,24 +150,17 @@ class _ByBootstrap(ArmCurves):
 
     def __init__(self, adjustment: Adjustment) -> None:
         super().__init__(adjustment)
-        self._tally = adjustment.tally()
         replicates = adjustment.replicates() if adjustment.draws else []
         self._replicates = [_Replicate.of(one) for one in replicates if one is not None]
         if replicates:
             warn_of_failures(len(replicates) - len(self._replicates), len(replicates), "survival curve")
 
-    def read(self, at: Floats, is_area: Flags, at_once: int | None = None) -> Read:
-        readings = Readings(at=at, is_area=is_area)
-        estimate = read_off(self._whole(), self._tally.times, readings, np) @ _CONTRASTS.T
-        if not self._replicates:
-            return Read(estimate, np.full_like(estimate, np.nan))
-        drawn = np.array([one.read(readings) for one in self._replicates])
-        return Read(estimate, np.std(drawn @ _CONTRASTS.T, axis=0, ddof=1))
-
     @property
     def df(self) -> float:
         return len(self._replicates) - 1 if self._replicates else np.inf
 
-    def _whole(self) -> Floats:
-        curves: Floats = curves_of(self._tally, np)
-        return curves
+    def _standard_errors(self, readings: Readings) -> Floats:
+        if not self._replicates:
+            return np.full((len(readings.at), len(_CONTRASTS)), np.nan)
+        drawn = np.array([one.read(readings) for one in self._replicates])
+        return np.asarray(np.std(drawn @ _CONTRASTS.T, axis=0, ddof=1))

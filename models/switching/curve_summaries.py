@@ -13,7 +13,7 @@ from ..survival.bands import as_probability
 from ..survival.curves import open_where_nobody_is_left, warn_if_emptied_early
 from ..survival.exact_limits import has_no_variance, opened_difference, opened_means, warn_of_tied_median
 from ..survival.medians import correlation_of, median_interval, median_of, reach_of_difference
-from .adjustment import FEW, Adjustment, warn_of_no_intervals
+from .adjustment import Adjustment, warn_of_no_intervals
 from .arm_curves import Read, arm_curves
 from .level import critical_value
 from .milestone import Contrast, Figure, Milestone
@@ -28,14 +28,13 @@ class CurveSummaries:
 
     def __init__(self, adjustment: Adjustment, level: float) -> None:
         self.adjustment, self._curves, self._level = adjustment, arm_curves(adjustment), level
-        self._lowest_steps: ByArm[Floats] | None = None
+        self._lowest: ByArm[Floats] = ByArm(*map(np.minimum.accumulate, self._curves.steps))
+        self._with_intervals: Contrast | None = None
 
-    def at_times(
-        self, times: Floats, at_once: int | None = None
-    ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
+    def at_times(self, times: Floats) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
         """Survival and the restricted mean, each by treatment. `times` must increase."""
         is_area = np.repeat([False, True], len(times))
-        found = self._curves.read(np.tile(times[:, None], (2, 2)), is_area, at_once)
+        found = self._curves.read(np.tile(times[:, None], (2, 2)), is_area)
         heights = Read(found.estimate[~is_area], found.se[~is_area])
         areas = Read(found.estimate[is_area], found.se[is_area])
         return self._never_rising(heights, times), self._means(areas, times)
@@ -44,7 +43,7 @@ class CurveSummaries:
         return self._never_rising(self._heights(times), times)
 
     def milestone(self, time: float) -> Milestone:
-        survival, means = self.at_times(np.array([time]), FEW)
+        survival, means = self.at_times(np.array([time]))
         return Milestone(survival=_contrast(survival), restricted_mean=_contrast(means), medians=self._medians)
 
     def shown(self) -> ByArm[pd.Series]:
@@ -58,6 +57,13 @@ class CurveSummaries:
 
     def medians(self) -> Contrast:
         """NaN for a time that is not reached. A standard error is that which the interval's width implies."""
+        if self._with_intervals is None:
+            self._with_intervals = self._searched_medians()
+        for k, arm in enumerate(ARMS):
+            warn_of_tied_median(self._with_intervals[k].lower, self._with_intervals[k].upper, f"the {arm} arm")
+        return self._with_intervals
+
+    def _searched_medians(self) -> Contrast:
         times, units, most = self._curves.times, len(self.adjustment.follow_up.time), _TIMES_IN_A_ROUND
         heights = functools.cache(lambda chosen: self._heights(np.array(chosen)))
 
@@ -65,7 +71,6 @@ class CurveSummaries:
             ends = median_interval(
                 times, self._lowest[k], units, most, lambda chosen: self._band(heights(tuple(chosen)), k, chosen)
             )
-            warn_of_tied_median(*ends, f"the {ARMS[k]} arm")
             return self._from_ends(self._medians[k], *ends)
 
         control, experimental = map(of_arm, range(2))
@@ -96,12 +101,6 @@ class CurveSummaries:
                 )
                 remedy = Sentence("Try an earlier {option.horizon}, or an effect that can change over time.")
                 warn(cause, subject="survival curve", remedy=remedy, severity=None if rise > _LARGE_RISE else "note")
-
-    @property
-    def _lowest(self) -> ByArm[Floats]:
-        if self._lowest_steps is None:  # a cached_property would make other threads wait, in Python 3.11
-            self._lowest_steps = ByArm(*map(np.minimum.accumulate, self._curves.steps))
-        return self._lowest_steps
 
     @property
     def _medians(self) -> ByArm[float]:

@@ -45,6 +45,8 @@ class FollowUp:
         randomised: The trial before any patient was left out for a missing value.
     """
 
+    least_slots = 0
+
     def __init__(
         self,
         trial: Trial,
@@ -128,14 +130,20 @@ class FollowUp:
 
     def at_every_time(self) -> "FollowUp":
         """With every time at which somebody's follow-up ends among the `event_times`."""
-        finer = copy.copy(self)
+        finer = self.with_room_for_every_time()
         finer.event_times = np.unique(self.time[self.weights > 0])
         return finer
+
+    def with_room_for_every_time(self) -> "FollowUp":
+        """Return a copy which, in a small trial, shares its compiled code with `at_every_time`."""
+        other, times = copy.copy(self), len(np.unique(self.trial.time))
+        other.least_slots = times if layout.is_small(self.trial.n, times) else 0
+        return other
 
     @property
     def slots(self) -> int:
         """The number of event times of the analyses that share its compiled code."""
-        return len((self.whole or self).event_times)
+        return max(len((self.whole or self).event_times), self.least_slots)
 
     def design(self, matrix: Floats, covariates: int) -> Floats:
         """A working model's columns, as compiled code wants them."""

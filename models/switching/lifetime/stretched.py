@@ -39,10 +39,6 @@ class Stretched(Adjustment):
             self._resampled[draws] = Resampling(*draws).draws(stretcher.replicate, stretcher.data, self._setting)
         return self._resampled[draws]
 
-    @property
-    def times(self) -> Floats:
-        return np.unique(self._rows.stop)
-
     def tally(self) -> Tally:
         return tally_of(spans_of(self._rows, self._setting.experimental), np.ones(self._setting.n), np)
 

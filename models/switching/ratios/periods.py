@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import sigmoid as expit
@@ -96,7 +97,7 @@ def spline(time: AnyArray, switch_times: AnyArray, switchers: Array) -> Array:
     return jnp.column_stack([t, parts[:, :-1] - parts[:, -1:]])
 
 
-def logistic(x: Array, y: AnyArray, w: Array) -> eq.Root:
+def logistic(x: Array, y: AnyArray, w: Array, known: eq.Root | None = None) -> eq.Root:
     """The first column is the intercept. Columns that are aliased or separate the rows are taken in the limit."""
     guess = jnp.zeros(x.shape[1]).at[0].set(jnp.log((w @ y + 0.5) / (w @ (1 - y) + 0.5)))
     row, real, _ = Blocks.of(len(x), x.shape[1] ** 2 // 2)
@@ -109,5 +110,6 @@ def logistic(x: Array, y: AnyArray, w: Array) -> eq.Root:
         return own[1] * (own[0] - expit(predictor))
 
     rows = y[..., None], w[..., None]
-    found = eq.regressions(residual, design, rows, guess[None], singular="limit", name="switch model")
+    known = jax.tree.map(lambda part: part[None], known)
+    found = eq.regressions(residual, design, rows, guess[None], singular="limit", name="switch model", known=known)
     return eq.Root(*(part[0] for part in found))

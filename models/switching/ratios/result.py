@@ -133,13 +133,13 @@ class HazardRatio(Composable, Result):
     @property
     def medians(self) -> tuple[float, float]:
         """Of the adjusted curves, control first. NaN where one is not reached."""
-        times = self.record.adjustment.times
+        times = self.record.adjustment.tally().times
         control, experimental = (median_of(times, curve) for curve in self._curves_at(times).T)
         return control, experimental
 
     def _curves_at(self, times: Floats) -> Floats:
-        adjustment = self.record.adjustment
-        curves: Floats = curves_of(adjustment.tally(), np)[np.searchsorted(adjustment.times, times, "right")]
+        tally = self.record.adjustment.tally()
+        curves: Floats = curves_of(tally, np)[np.searchsorted(tally.times, times, "right")]
         return curves
 
     @property

@@ -24,7 +24,7 @@ from ...messages import collected
 from ...survival.curves import ALL_DIE
 from ...survival.rows import Rows
 from ...survival.tally import Tally
-from ..adjustment import Adjustment, Summarising, Summary, summary_of_tally
+from ..adjustment import AlongSlopes, Differentiated, along_slopes, unpadded
 from ..drawing import Drawing, drawing, in_whole_groups
 from .cohort_data import CohortData, Departure
 from .curves import requested_times
@@ -45,10 +45,8 @@ def corrected_tally(theta: Array, data: CohortData, w: Array) -> Tally:
     return Tally(times=sets.times, deaths=deaths, at_risk=at_risk)
 
 
-class Corrected(Adjustment):
+class Corrected(Differentiated):
     """`on_grid` is the fit's model on other times than those of the deaths."""
-
-    replicate_runs_programs = True
 
     def __init__(
         self,
@@ -62,11 +60,14 @@ class Corrected(Adjustment):
         followed = ByArm(*(Rows(None, follow_up.time[arm], follow_up.event[arm], None, None) for arm in counted))
         super().__init__(follow_up, followed)
         self._statistics, self._theta, self._warn_past_support = statistics, theta, warn_past_support
-        self._on_grid = on_grid or statistics.model
+        self._on_grid = on_grid or statistics.model.on(follow_up.with_room_for_every_time())
+        self._known: list[Tally] = []  # its tally, once that is found. Its copies share this
+        if follow_up.sampling["cluster"] is not None:
+            self.df = statistics.df
 
     @property
-    def times(self) -> Floats:
-        return self._on_grid.follow_up.event_times
+    def slots(self) -> int:
+        return len(self._on_grid.cohort.sets.times)
 
     @property
     def supported_time(self) -> float:
@@ -75,7 +76,7 @@ class Corrected(Adjustment):
     def at_every_time(self) -> "Corrected":
         finer = self._on_grid.on(self.follow_up.at_every_time())
         other = Corrected(self._statistics, self._theta, self._warn_past_support, finer)
-        other.draws = self.draws
+        other.draws, other.seed = self.draws, self.seed
         return other
 
     def checked(self, times: ArrayLike) -> Floats:
@@ -86,13 +87,24 @@ class Corrected(Adjustment):
             self._warn_past_support(time)
 
     def tally(self) -> Tally:
-        return self._tally(self._theta, self.follow_up.sampling["weights"])
+        """Without a bootstrap it comes from the program that its influence needs too."""
+        if not self._known and self.draws:
+            self._known.append(self._tally(self._theta, self.follow_up.sampling["weights"]))
+        elif not self._known:
+            (found,) = self.in_batches(np.zeros((1, 2, self.slots, 2)))
+            self._known.append(unpadded(found.aux, len(self._on_grid.follow_up.event_times)))
+        return self._known[0]
 
-    def statistic(self, summary: Summary, arguments: Any) -> eq.Estimates:
-        data = Summarising(own=self._cohort(), tallied=corrected_tally, summary=summary, arguments=arguments)
+    def linearised(self, slopes: Floats) -> eq.Estimates:
+        data = AlongSlopes(own=self._cohort(), tallied=corrected_tally, slopes=slopes)
         # Without clusters the variance is that of Kaplan and Meier's curve.
         correction = None if self.follow_up.sampling["cluster"] is None else "centred"
-        return self._statistics.of(summary_of_tally, data, has_aux=True, correction=correction)
+        return self._statistics.of(along_slopes, data, has_aux=True, correction=correction)
+
+    def covariance(self, slopes: Floats) -> Floats:
+        """Return it with the fit's correction for a small sample."""
+        parts = self.in_batches(slopes)
+        return eq.delta(np.eye(len(slopes), sum(len(part.names) for part in parts)), *parts).cov
 
     def drawing(self) -> Drawing:
         self.follow_up.require_one_process("The bootstrap")
@@ -115,8 +127,8 @@ class Corrected(Adjustment):
 
     def _tally(self, theta: Any, weights: Any) -> Tally:
         options: dict[str, Any] = {"weights": weights, "pad": True, "device": self.follow_up.device}
-        tally: Tally = eq.evaluate(corrected_tally, self._cohort(), theta, **options)
-        return tally
+        tally = eq.evaluate(corrected_tally, self._cohort(), theta, **options)
+        return unpadded(tally, len(self._on_grid.follow_up.event_times))
 
     def _cohort(self) -> CohortData:
         """With a departure, even one that is none, every gain shares one program."""

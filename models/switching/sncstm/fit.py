@@ -70,6 +70,7 @@ class SncstmFit(Analysis):
         chosen, root, start, one_step = answers
         self._model, self.dropout_weights = model, dropout_weights
         self._statistics = Statistics(model, chosen)
+        self._corrected: list[Corrected] = []  # made on first use. The fit's copies share it
         self.equation = sncstm_equation
         self.start, self.one_step, self.root = (
             None if value is None else np.array(value) if np.ndim(value) else float(value)
@@ -349,8 +350,9 @@ class SncstmFit(Analysis):
         }
 
     def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment:
-        corrected = Corrected(self._statistics, self.estimates.params, self.warn_past_support)
-        return corrected.drawn(bootstrap, 0 if seed is None else seed)
+        if not self._corrected:
+            self._corrected.append(Corrected(self._statistics, self.estimates.params, self.warn_past_support))
+        return self._corrected[0].drawn(bootstrap, 0 if seed is None else seed)
 
     def own_switcher_risk(self) -> float | None:
         return self.switcher_risk

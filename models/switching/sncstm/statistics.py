@@ -20,7 +20,7 @@ SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
 
 class Statistics:
     def __init__(self, model: Specification, estimates: eq.Fit) -> None:
-        self.model, self._estimates = model, estimates
+        self.model, self._estimates, self.df = model, estimates, estimates.df
         self._latest: tuple[Any, Any] = None, None  # a table and its plot ask for the same curve
 
     def of(self, function: Callable[..., Any], data: Any, *fits: eq.Estimates, **options: Any) -> eq.Estimates:

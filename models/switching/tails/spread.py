@@ -5,14 +5,11 @@ from typing import Any
 
 import numpy as np
 
-import eqsolve as eq
-
 from ...arrays import Flags, Floats, Ints
-from ...survival.parametric import along_slopes
 from ...survival.parametric_curves import Figures, Points, figures_and_slopes_at, figures_at
 from ...survival.tally import Tally
 from ..adjustment import Adjustment
-from ..arm_curves import Read, degrees_of_freedom
+from ..arm_curves import Read
 from .fitting import Fitted
 
 _MOST_FAILED = 0.5  # of the replicates. The rest then say nothing of the spread
@@ -68,14 +65,14 @@ class BySandwich(Spread):
         super().__init__(fits, adjustment)
         self._has_variance = np.isfinite(every_parameter(fits))
         slopes = np.concatenate([_slopes(one, len(tally.times)) for one in fits.values()])
-        count, size = len(slopes), adjustment.at_once
-        batches = [(first + np.arange(size)) % count for first in range(0, count, size)]
-        parts = [adjustment.statistic(along_slopes, slopes[rows]) for rows in batches]
-        self._linear = eq.delta(np.eye(count, size * len(parts)), *parts)
-        self._df = degrees_of_freedom(adjustment, self._linear)
+        deaths, censored = slopes[:, :, 0], slopes[:, :, 1]
+        counts = (tally.times > 0) * (tally.at_risk.T != 0)
+        deaths, censored = deaths * counts, censored * counts
+        both = np.stack([deaths - censored, np.diff(censored, prepend=0.0)], axis=1).swapaxes(2, 3)
+        self._cov, self._df = adjustment.covariance(both), adjustment.df
 
     def covariance(self) -> Floats:
-        return np.where(np.outer(self._has_variance, self._has_variance), self._linear.cov, np.nan)
+        return np.where(np.outer(self._has_variance, self._has_variance), self._cov, np.nan)
 
     def df(self, name: str) -> float:
         return self._df
@@ -99,7 +96,7 @@ class BySandwich(Spread):
         for arm, sign in enumerate((-1, 1)):
             matrix[:, arm, columns[arm]] = np.nan_to_num(by_arm[:, arm])
             matrix[:, 2, columns[arm]] = sign * np.nan_to_num(by_arm[:, arm])
-        se = eq.delta(matrix.reshape(-1, matrix.shape[2]), self._linear).se.reshape(-1, 3)
+        se = np.sqrt(np.einsum("tcp,pq,tcq->tc", matrix, self._cov, matrix))
         is_known: Any = np.isfinite(by_arm).all(axis=2) & self._has_variance[columns].all(axis=1)
         return np.where(np.column_stack([is_known, is_known.all(axis=1)]), se, np.nan)
 

@@ -26,7 +26,7 @@ from .coefficients import Described, Term, coefficient_table
 from .handed_on import check_weight_handed_on
 from .ipcw_data import IpcwRows
 from .ipcw_equation import Weighting, ipcw_equation
-from .switch_models import ADD_PROGRESSION, TRY_RESET, Coefficients, explaining_divergence
+from .switch_models import ADD_PROGRESSION, TRY_RESET, coefficients_of, explaining_divergence
 from .switch_plan import ModelPlan
 
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 10.0, 0.5
@@ -236,7 +236,7 @@ def _handed_on(follow_up: FollowUp, rows: IpcwRows, plans: list[ModelPlan], fits
 
 def _coefficients(rows: IpcwRows, plans: list[ModelPlan], fits: Weighting) -> pd.DataFrame:
     described = Described(models=plans, terms=list(map(Term, rows.names, rows.scale)))
-    table = coefficient_table(described, Coefficients(value=fits.alpha, variance=fits.variance, dropped=fits.dropped))
+    table = coefficient_table(described, coefficients_of(fits.root))
     for plan in plans:
         diverging = [
             term for arm, part, term in table.index[np.isinf(table["coef"])] if (arm, part) == (plan.arm, plan.part)

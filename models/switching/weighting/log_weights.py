@@ -1,5 +1,6 @@
 """The fitted weights of a hazard ratio, from which any block of their matrix of units × times of death follows."""
 
+import dataclasses
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -18,14 +19,9 @@ from ..ratios.periods import logistic, spline
 from .reset_models import ResetFits, ResetModels, fit_reset_models
 from .steep_switch_model import steep_switch_model
 from .switch_models import Coefficients, SwitchData, coefficients_of, fit_switch_models, in_earlier_rows
-from .weighted_data import Decisions, SwitchHazards, WeightedData
+from .weighted_data import Both, Decisions, SwitchHazards, WeightedData
 
-_LARGEST_EXPONENT = 300.0
-
-
-class Both(NamedTuple):
-    as_asked: Any
-    without_numerator: Any
+LARGEST_EXPONENT = 300.0
 
 
 class ByRow(NamedTuple):
@@ -81,12 +77,13 @@ class Weights(NamedTuple):
     by_row: Array  # what each row adds to its patient's log weight, without a numerator
     limit: Array  # whether a switch model was taken in the limit
     coefficients: Coefficients
+    roots: Any  # of the switch models, as their `known` takes them
     caps: Both | None = None  # for each arm, the largest log weight
 
     def of_block(self, data: WeightedData, unit: Any, xp: ModuleType = jnp) -> Both:
         """The weights of these units at each time of death, and 0 where they are not at risk."""
         row = data.placing.rows_of(unit, xp)
-        logs = [xp.minimum(one, _LARGEST_EXPONENT) for one in self.source.at(data, unit, row, xp)]
+        logs = [xp.minimum(one, LARGEST_EXPONENT) for one in self.source.at(data, unit, row, xp)]
         if self.caps is not None:
             arm = _arm(data, unit)
             logs = [xp.where(one > cap[arm], cap[arm], one) for one, cap in zip(logs, self.caps, strict=True)]
@@ -103,11 +100,24 @@ def weights_of(data: WeightedData, w: Array) -> Weights:
     if isinstance(data.switches, Decisions):
         return _logistic_weights(data, data.switches, for_models)
     if isinstance(data.switches, ResetModels):
-        fits, at_the_end, limit, coefficients = fit_reset_models(data.switches, for_models)
-        found = Weights(ByReset(fits), by_row=at_the_end, limit=limit, coefficients=coefficients)
+        found = _reset_weights(data.switches, for_models)
     else:
         found = (_steep_weights if data.switches.steep else _cox_weights)(data, data.switches, for_models)
-    return found if data.truncate is None else found._replace(caps=_caps(data, jax.lax.stop_gradient(found), w))
+    if data.truncate is None:
+        return found
+    return found._replace(caps=data.caps or _caps(data, jax.lax.stop_gradient(found), w))
+
+
+def with_fitted_models(data: WeightedData, fitted: Weights) -> WeightedData:
+    """Return data from which `weights_of` gives these weights and their derivatives, without any search."""
+    switches = data.switches
+    if isinstance(switches, Decisions):
+        switches = dataclasses.replace(switches, known=fitted.roots)
+    elif isinstance(switches, ResetModels):
+        switches = dataclasses.replace(switches, clocks=dataclasses.replace(switches.clocks, known=fitted.roots))
+    else:
+        switches = dataclasses.replace(switches, models=switches.models._replace(known=fitted.roots))
+    return dataclasses.replace(data, switches=switches, caps=fitted.caps)
 
 
 def _caps(data: WeightedData, fitted: Weights, w: Array) -> Both:
@@ -116,7 +126,7 @@ def _caps(data: WeightedData, fitted: Weights, w: Array) -> Both:
     def of_kind(k: int) -> Array:
         def cells_of(unit: Array, real: Array) -> Cells:
             row = data.placing.rows_of(unit)
-            values = jnp.minimum(fitted.source.at(data, unit, row, jnp)[k], _LARGEST_EXPONENT)
+            values = jnp.minimum(fitted.source.at(data, unit, row, jnp)[k], LARGEST_EXPONENT)
             counts = (real * jax.lax.stop_gradient(w)[data.owner[unit]])[:, None] * (row >= 0)
             return Cells(values=values, counts=counts, group=_arm(data, unit))
 
@@ -130,25 +140,26 @@ def _caps(data: WeightedData, fitted: Weights, w: Array) -> Both:
 def _logistic_weights(data: WeightedData, decisions: Decisions, w: Array) -> Weights:
     """A row's weight is Π p_numerator / p_denominator over the earlier decisions, as they were taken."""
 
-    def of_arm(arm: Decisions) -> tuple[Array, Array, Coefficients]:
+    def of_arm(arm: Decisions) -> tuple[Array, Array, eq.Root]:
         counts = w[data.patient[arm.row]] * arm.counted
         in_time = spline(arm.stop, arm.stop, counts * arm.switch)
 
-        def log_probability(columns: Array) -> tuple[Array, Array, Coefficients]:
+        def log_probability(model: tuple[Array, eq.Root | None]) -> tuple[Array, Array, eq.Root]:
+            columns, known = model
             x = jnp.column_stack([arm.x * columns, in_time])
-            found = logistic(x, arm.switch, counts)
+            found = logistic(x, arm.switch, counts, known)
             limit = (found.dropped & x.any(axis=0)).any()
-            return log_sigmoid((2 * arm.switch - 1) * (x @ found.value)), limit, coefficients_of(found)
+            return log_sigmoid((2 * arm.switch - 1) * (x @ found.value)), limit, found
 
         both = jnp.stack([jnp.ones_like(arm.in_numerator), arm.in_numerator])
-        (denominator, numerator), limit, coefficients = _each_model(log_probability, both, decisions)
+        (denominator, numerator), limit, roots = _each_model(log_probability, (both, arm.known), decisions)
         terms = jnp.column_stack([arm.stabilised * numerator - denominator, -denominator])
-        return jnp.where(counts[:, None] > 0, terms, 0.0), limit.any(), coefficients
+        return jnp.where(counts[:, None] > 0, terms, 0.0), limit.any(), roots
 
-    terms, limit, coefficients = _each_model(of_arm, decisions, decisions)
+    terms, limit, roots = _each_model(of_arm, decisions, decisions)
     by_row = jnp.zeros((len(data.patient), 2)).at[decisions.row].add(terms)
     sums = cumulate(by_row)
-    as_asked, without_numerator = jnp.minimum(sums[:-1] - sums[data.first_row], _LARGEST_EXPONENT).T
+    as_asked, without_numerator = jnp.minimum(sums[:-1] - sums[data.first_row], LARGEST_EXPONENT).T
     limited = Both(
         _truncated(data, as_asked, data.pooled, w), _truncated(data, without_numerator, data.before_switch, w)
     )
@@ -156,7 +167,8 @@ def _logistic_weights(data: WeightedData, decisions: Decisions, w: Array) -> Wei
         source=ByRow(limited),
         by_row=by_row[:, 1],
         limit=limit.any(),
-        coefficients=jax.tree.map(jnp.concatenate, coefficients),
+        coefficients=jax.tree.map(jnp.concatenate, coefficients_of(roots)),
+        roots=roots,
     )
 
 
@@ -192,14 +204,14 @@ def _cox_weights(data: WeightedData, hazards: SwitchHazards, w: Array) -> Weight
         column=2 * model + rows.progressed.astype(int),
         baselines=RangeSums.of(jnp.hstack(list(fits.increments))),
     )
-    coefficients = Coefficients(value=fits.alpha, variance=fits.variance, dropped=fits.dropped)
-    return Weights(source, by_row=by_row[0], limit=jnp.any(fits.dropped * models.columns), coefficients=coefficients)
+    limit = jnp.any(fits.root.dropped * models.columns)
+    return Weights(source, by_row=by_row[0], limit=limit, coefficients=coefficients_of(fits.root), roots=fits.root)
 
 
 def _steep_weights(data: WeightedData, hazards: SwitchHazards, w: Array) -> Weights:
     """The same, for switch models that need logarithms."""
     models, rows = hazards.models, hazards.rows
-    by_slot, coefficients = eq.each(lambda model: steep_switch_model(rows, w[data.patient], model), models)
+    by_slot, roots = eq.each(lambda model: steep_switch_model(rows, w[data.patient], model), models)
     by_slot = _by_part(by_slot)
     by_row = jnp.where(jnp.arange(by_slot.shape[2]) < rows.until[:, None], by_slot, 0.0).sum(axis=2)
     row = data.placing.rows_of(jnp.arange(len(data.owner)))
@@ -210,8 +222,20 @@ def _steep_weights(data: WeightedData, hazards: SwitchHazards, w: Array) -> Weig
     return Weights(
         source=Whole(Both(denominator + models.sign[1] * numerator, denominator)),
         by_row=by_row[0],
-        limit=jnp.any(coefficients.dropped * models.columns),
-        coefficients=coefficients,
+        limit=jnp.any(roots.dropped * models.columns),
+        coefficients=coefficients_of(roots),
+        roots=roots,
+    )
+
+
+def _reset_weights(models: ResetModels, w: Array) -> Weights:
+    fits, at_the_end, roots = fit_reset_models(models, w)
+    return Weights(
+        source=ByReset(fits),
+        by_row=at_the_end,
+        limit=jnp.any(roots.slopes.dropped & models.clocks.x.any(axis=1)),
+        coefficients=coefficients_of(roots.slopes),
+        roots=roots,
     )
 
 

@@ -17,7 +17,14 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, record
 from ...survival.blocks import Blocks, count_below
-from .switch_models import NAME, Coefficients, coefficients_of
+from .switch_models import NAME
+
+
+class Roots(NamedTuple):
+    """One model's b, and each slot's a at that b."""
+
+    slopes: eq.Root
+    intercepts: eq.Root
 
 
 @record
@@ -33,6 +40,7 @@ class Clock:
     at_risk_in: AnyArray  # how many slots, from the first
     switched_in: AnyArray  # the slot, or −1
     passed_at_end: AnyArray  # how many slots lie before the end of its follow-up
+    known: Roots | None = None  # once it has been fitted
 
 
 @record
@@ -85,27 +93,28 @@ class ResetFits(NamedTuple):
         return sum(of_model(jax.tree.map(operator.itemgetter(k), every)) for k in range(len(self.intercepts)))
 
 
-def fit_reset_models(models: ResetModels, w: Array) -> tuple[ResetFits, Array, Array, Coefficients]:
-    """With the log weight at the end of each patient's follow-up; whether a model is a limit; and b."""
+def fit_reset_models(models: ResetModels, w: Array) -> tuple[ResetFits, Array, Roots]:
+    """Return the fits, the log weight at the end of each patient's follow-up, and each model's roots."""
 
-    def of_model(clock: Clock) -> tuple[tuple[Any, ...], Array, Array, Coefficients]:
+    def of_model(clock: Clock) -> tuple[tuple[Any, ...], Array, Roots]:
         blocks = Blocks.of(len(clock.patient), len(clock.slots))
-        fit, found = _fit(models, clock, blocks, w)
+        # Searched without derivatives, so that these need no search of their own for the intercepts.
+        known = clock.known or _fit(models, clock, blocks, jax.lax.stop_gradient(w), None)[1]
+        fit = _fit(models, clock, blocks, w, known)[0]
 
         def at_the_end(member: Array) -> Array:
             is_passed = jnp.arange(len(clock.slots)) < clock.passed_at_end[member, None]
             return jnp.where(is_passed, fit.steps(models, clock, member, jnp), 0.0).sum(axis=1)
 
-        is_limit = (found.dropped & clock.x.any(axis=0)).any()
-        return fit[:3], blocks.stacked(at_the_end), is_limit, coefficients_of(found)
+        return fit[:3], blocks.stacked(at_the_end), known
 
-    fits, by_member, limit, b = eq.each(of_model, models.clocks)
+    fits, by_member, roots = eq.each(of_model, models.clocks)
     fitted = ResetFits(intercepts=fits[0], is_used=fits[1], offsets=fits[2], counts=w > 0)
-    return fitted, jnp.zeros(len(w)).at[models.clocks.patient].add(by_member), limit.any(), b
+    return fitted, jnp.zeros(len(w)).at[models.clocks.patient].add(by_member), roots
 
 
-def _fit(models: ResetModels, clock: Clock, blocks: Blocks, w: Array) -> tuple[ResetFits, eq.Root]:
-    """By maximum likelihood, with each slot's own a profiled out."""
+def _fit(models: ResetModels, clock: Clock, blocks: Blocks, w: Array, known: Roots | None) -> tuple[ResetFits, Roots]:
+    """Maximise the likelihood, with each slot's own a profiled out."""
     slot = jnp.arange(len(clock.slots))
 
     def cells(member: Array, real: Array) -> tuple[Array, Array, Array]:
@@ -129,24 +138,23 @@ def _fit(models: ResetModels, clock: Clock, blocks: Blocks, w: Array) -> tuple[R
         weight, switch, row = cells(member, real)
         return weight * is_used * (switch - expit(a + offsets[row])), row
 
-    def intercepts(offsets: Array) -> Array:
+    def intercepts(offsets: Array) -> eq.Root:
         odds = switchers_and_odds(jax.lax.stop_gradient(offsets))[1]
         guess = jnp.log(jnp.where(is_used, switchers, 1.0) / jnp.where(is_used, odds, 1.0))
         ones, members = jnp.ones((*blocks.unit.shape, 1)), (blocks.unit, blocks.real)
-        found = eq.regressions(
+        return eq.regressions(
             lambda a, block: residuals(a, offsets, *block)[0],
             ones,
             members,
             guess[:, None],
             singular="limit",
             name=NAME,
+            known=known.intercepts if known else None,
         )
-        a: Array = found.value[:, 0]
-        return a
 
     def score(b: Array) -> Array:
         offsets = jnp.asarray(clock.x) @ b
-        a = intercepts(offsets)
+        a = intercepts(offsets).value[:, 0]
 
         def by_row(member: Array, real: Array) -> Array:
             values, row = residuals(a, offsets, member, real)
@@ -156,6 +164,8 @@ def _fit(models: ResetModels, clock: Clock, blocks: Blocks, w: Array) -> tuple[R
         total: Array = blocks.summed(by_row) @ clock.x
         return total
 
-    found = eq.root(score, jnp.zeros(clock.x.shape[1]), singular="limit", full_output=True, name=NAME)
-    offsets = clock.x @ found.value
-    return ResetFits(intercepts(offsets), is_used, offsets, w > 0), found
+    start = jnp.zeros(clock.x.shape[1])
+    b = eq.root(score, start, singular="limit", full_output=True, name=NAME, known=known.slopes if known else None)
+    offsets = clock.x @ b.value
+    a = intercepts(offsets)
+    return ResetFits(a.value[:, 0], is_used, offsets, w > 0), Roots(slopes=b, intercepts=a)

@@ -3,7 +3,7 @@
 A curve adjusts for no covariates, so those in a numerator would stay confounders in it.
 """
 
-from typing import Any
+import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +15,12 @@ from ...data.arms import ARMS, ByArm
 from ...messages import collected
 from ...survival import layout
 from ...survival.rows import Rows
-from ...survival.tally import Spans, Tally, by_span, laid_out, spans_of, tally_of
-from ..adjustment import Adjustment, Summarising, Summary, summary_of_tally
+from ...survival.tally import Spans, Tally, by_span, contributions, laid_out, spans_of, tally_of
+from ..adjustment import AlongSlopes, Differentiated, along_slopes, unpadded
 from ..drawing import Drawing
 from ..ratios.setting import Setting
-from .log_weights import ByRow, Weights, weights_of
+from .by_death_influence import ByDeathInfluence
+from .log_weights import ByRow, Weights, weights_of, with_fitted_models
 from .ratio_data import OutcomeRows
 from .weighted_data import WeightedData
 from .weighted_rows import ByDeath
@@ -56,21 +57,23 @@ def _tally(data: ReweightedData, w: Array) -> Tally:
     return tally_of(data.spans, jnp.where(data.spans.last > 0, _summed_weights(data.weighted, w)[data.source], 0.0))
 
 
-class Reweighted(Adjustment):
+class Reweighted(Differentiated):
     """Each of the `rows` has the weight that stands at its `source` among `_summed_weights`."""
 
-    replicate_runs_programs = True
+    _kept: ByDeathInfluence | None = None
 
-    def __init__(self, setting: Setting, weighted: WeightedData, rows: Rows, experimental: Flags, source: Ints) -> None:
+    def __init__(
+        self, setting: Setting, weighted: WeightedData, fitted: Weights, rows: Rows, experimental: Flags, source: Ints
+    ) -> None:
         whole = Rows(None, np.minimum(setting.time, setting.switch), setting.event & ~setting.switched, None, None)
         super().__init__(setting.follow_up, ByArm(*(whole.subset(setting.in_arm(arm)) for arm in ARMS)))
-        spans = spans_of(rows, experimental)
-        self._setting, self._times = setting, np.asarray(spans.times)
-        self.cells = len(weighted.owner) * len(weighted.placing.times)
+        self._setting, self._spans = setting, spans_of(rows, experimental)
+        self._tally = tally_of(self._spans, np.asarray(rows.weights), np)
         # A small trial gets room for every row, so that its methods share compiled code.
-        spans = laid_out(spans, len(weighted.patient) * layout.is_small(self.cells, 1), 0)
+        is_small = layout.is_small(len(weighted.owner), len(weighted.placing.times))
+        spans = laid_out(self._spans, len(weighted.patient) * is_small, 0)
         self._data = ReweightedData(weighted=weighted, spans=spans, source=by_span(spans, source))
-        self._tally = tally_of(spans, by_span(spans, np.asarray(rows.weights)), np)
+        self._fitted = dataclasses.replace(self._data, weighted=with_fitted_models(weighted, fitted))
 
     @classmethod
     def by_period(cls, setting: Setting, weighted: WeightedData, outcome: OutcomeRows, fitted: Weights) -> "Reweighted":
@@ -78,10 +81,10 @@ class Reweighted(Adjustment):
         periods, kept = outcome.periods, np.flatnonzero(~outcome.periods.after)
         weights = np.exp(fitted.source.log_weights.without_numerator[kept])
         rows = Rows(periods.start[kept], periods.stop[kept], outcome.dies[kept], None, weights)
-        return cls(setting, weighted, rows, setting.experimental[periods.patient[kept]], kept)
+        return cls(setting, weighted, fitted, rows, setting.experimental[periods.patient[kept]], kept)
 
     @classmethod
-    def by_death(cls, setting: Setting, weighted: WeightedData, found: ByDeath) -> "Reweighted":
+    def by_death(cls, setting: Setting, weighted: WeightedData, fitted: Weights, found: ByDeath) -> "Reweighted":
         """An arm's patients make one row from each death to the next. Each has a row of its own after its last."""
         edges, arm = np.append(-1.0, found.deaths), np.tile([False, True], len(found.deaths))
         rows = Rows(
@@ -92,18 +95,26 @@ class Reweighted(Adjustment):
             weights=np.append(found.at_risk, found.last.without_numerator),
         )
         source = np.append(np.arange(len(arm)), 2 * len(weighted.placing.times) + np.arange(setting.n))
-        return cls(setting, weighted, rows, np.append(arm, setting.experimental), source)
-
-    @property
-    def times(self) -> Floats:
-        return self._times
+        adjustment = cls(setting, weighted, fitted, rows, np.append(arm, setting.experimental), source)
+        kept = ByDeathInfluence(setting, with_fitted_models(weighted, fitted), found)
+        adjustment._kept = kept if kept.can_be_kept else None
+        return adjustment
 
     def tally(self) -> Tally:
         return self._tally
 
-    def statistic(self, summary: Summary, arguments: Any) -> eq.Estimates:
-        data = Summarising(own=self._data, tallied=_tally, summary=summary, arguments=arguments)
-        return eq.statistic(summary_of_tally, data, pad=True, has_aux=True, **self.follow_up.sampling)
+    def influence(self, slopes: Floats) -> Floats:
+        if self._kept is None:
+            return super().influence(slopes)
+        return self._kept.along(contributions(self._spans, slopes)[self._kept.span])
+
+    @property
+    def slots(self) -> int:
+        return len(self._data.spans.times)
+
+    def linearised(self, slopes: Floats) -> eq.Estimates:
+        data = AlongSlopes(own=self._fitted, tallied=_tally, slopes=slopes)
+        return eq.statistic(along_slopes, data, pad=True, has_aux=True, **self.follow_up.sampling)
 
     def drawing(self) -> Drawing:
         return self._setting.drawing
@@ -118,7 +129,7 @@ class Reweighted(Adjustment):
             raise
         except eq.EqsolveError:
             return None
-        return tally if np.isfinite(tally.at_risk).all() else None
+        return unpadded(tally, len(self._tally.times)) if np.isfinite(tally.at_risk).all() else None
 
     def why_it_ends(self, arm: str) -> str:
         is_early = getattr(self.ends, arm) < self._setting.time[self._setting.in_arm(arm)].max()

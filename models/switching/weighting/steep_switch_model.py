@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import eqsolve as eq
 
 from ...arrays import Array
-from .switch_models import NAME, Coefficients, Models, SwitchData, coefficients_of
+from .switch_models import NAME, Models, SwitchData
 
 MOST_CELLS = 2_000_000
 _NOTHING = -1e300  # the logarithm of 0, but safe to subtract
 
 
-def steep_switch_model(data: SwitchData, w: Array, model: Models) -> tuple[Array, Coefficients]:
+def steep_switch_model(data: SwitchData, w: Array, model: Models) -> tuple[Array, eq.Root]:
     """Each row's hazard in each slot, and the coefficients."""
     sets, w = data.sets, w * model.eligible
     slot = jnp.arange(len(sets.times))
@@ -35,5 +35,6 @@ def steep_switch_model(data: SwitchData, w: Array, model: Models) -> tuple[Array
     def log_likelihood(alpha: Array) -> Array:
         return jnp.sum(switches * jnp.where(at_risk, log_shares(alpha), 0.0))
 
-    found = eq.root(jax.grad(log_likelihood), jnp.zeros(x.shape[1]), singular="limit", full_output=True, name=NAME)
-    return jnp.exp(log_shares(found.value)) * switches.sum(axis=0), coefficients_of(found)
+    start = jnp.zeros(x.shape[1])
+    found = eq.root(jax.grad(log_likelihood), start, singular="limit", full_output=True, name=NAME, known=model.known)
+    return jnp.exp(log_shares(found.value)) * switches.sum(axis=0), found

@@ -1,14 +1,16 @@
 """Cox models for the time to a switch, and the inverse-probability weights that they give."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import AnyArray, Array, record
+from ...arrays import AnyArray, Array, Ints, record
 from ...messages import Advice, Message
 from ...survival.intervals import Intervals, cumulate
 from ...survival.partial_likelihood import breslow_root
@@ -31,6 +33,18 @@ class SwitchData:
     patients_first_row: AnyArray
     until: AnyArray  # `sets.last`, but without a slot at the very end of follow-up: weights are taken just before
 
+    def subset(self, row: Ints) -> "SwitchData":
+        """Return some rows on the same slots. Each then stands alone, as its patient's first."""
+        sets = self.sets
+        return SwitchData(
+            sets=dataclasses.replace(sets, first=sets.first[row], last=sets.last[row], event=sets.event[row]),
+            x=self.x[row],
+            progressed=self.progressed[row],
+            clock=self.clock,
+            patients_first_row=np.arange(len(row)),
+            until=self.until[row],
+        )
+
 
 class Part(NamedTuple):
     """The rows that one model sees, on the slots of its own switches. Its search need pass over no others."""
@@ -49,6 +63,7 @@ class Models(NamedTuple):
     columns: AnyArray
     sign: AnyArray  # in the log weight
     part: Part | None = None
+    known: eq.Root | None = None  # the coefficients, once they have been fitted
 
 
 class SwitchFits(NamedTuple):
@@ -57,9 +72,7 @@ class SwitchFits(NamedTuple):
     loadings: AnyArray
     increments: AnyArray
     by_row: AnyArray  # that hazard, summed over the row's slots up to `until`
-    alpha: AnyArray
-    variance: AnyArray
-    dropped: AnyArray
+    root: eq.Root
 
 
 class Coefficients(NamedTuple):
@@ -72,7 +85,8 @@ class Coefficients(NamedTuple):
 
 def coefficients_of(found: eq.Root) -> Coefficients:
     """From the root of a likelihood's score. The variance is the model's own."""
-    return Coefficients(value=found.value, variance=-jnp.diagonal(found.inverse_jacobian), dropped=found.dropped)
+    variance = -found.inverse_jacobian.diagonal(axis1=-2, axis2=-1)
+    return Coefficients(value=found.value, variance=variance, dropped=found.dropped)
 
 
 class Hazards(NamedTuple):
@@ -101,11 +115,11 @@ def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> Swi
         return by_row, by_slot, jnp.where(switches > 0, sets.at_risk(w, sets.separable(by_row, by_slot)), 1.0)
 
     if (part := model.part) is None:
-        found = breslow_root(observed, switches, lambda alpha: risks(alpha)[2], guess, NAME)
+        found = breslow_root(observed, switches, lambda alpha: risks(alpha)[2], guess, NAME, model.known)
     else:
         own_switches = switches[part.slot] * part.is_slot
         total_risk = _total_risk(part, x[part.row], (w[:, None] * groups)[part.row], clock[part.slot], own_switches)
-        found = breslow_root(observed, own_switches, total_risk, guess, NAME)
+        found = breslow_root(observed, own_switches, total_risk, guess, NAME, model.known)
     loadings, by_slot, total = risks(found.value)
     increments = by_slot * (switches / total)[:, None]
     # The risk of a row that does not count is not bounded by the fit.
@@ -115,9 +129,7 @@ def switch_model(data: SwitchData, w: Array, model: Models, guess: Array) -> Swi
         loadings=loadings,
         increments=increments,
         by_row=(loadings * own_slots.collect(increments)).sum(axis=1),
-        alpha=found.value,
-        variance=-jnp.diagonal(found.inverse_jacobian),
-        dropped=found.dropped,
+        root=found,
     )
 
 

@@ -1,11 +1,19 @@
 """What the equation of a weighted hazard ratio is given. Each switching arm has a denominator, and then a numerator."""
 
 import dataclasses
+from typing import Any, NamedTuple
+
+import eqsolve as eq
 
 from ...arrays import AnyArray, Shared, record
 from ...survival.weight_matrix import Placing
 from .reset_models import ResetModels
 from .switch_models import Models, SwitchData
+
+
+class Both(NamedTuple):
+    as_asked: Any
+    without_numerator: Any
 
 
 @record
@@ -19,6 +27,7 @@ class Decisions:
     x: AnyArray
     in_numerator: AnyArray  # for each column
     stabilised: AnyArray
+    known: eq.Root | None = None  # both models' coefficients, once they have been fitted
 
 
 @record
@@ -47,3 +56,4 @@ class WeightedData:
     hold_weights: Shared[AnyArray]
     truncate: Shared[AnyArray | None]
     switch_start: Shared[AnyArray | None] = None  # a row for each Cox model of the switch, from which replicates search
+    caps: Shared[Both | None] = None  # each arm's largest log weight, once that has been found

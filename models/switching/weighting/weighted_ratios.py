@@ -62,7 +62,7 @@ def ipcw_cox(
         data, estimates = _estimate_steep_if_needed(setting, data)
     weighted = ByDeath(setting, data, estimates.aux.weights)
     checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=has_strata)
-    adjustment = Reweighted.by_death(setting, data, weighted)
+    adjustment = Reweighted.by_death(setting, data, estimates.aux.weights, weighted)
     return _parts(setting, data, estimates, weighted, adjustment, described, checks, resampling)
 
 
@@ -130,7 +130,7 @@ def ipcw_reset(
         estimates = _estimate(setting, data)
     weighted = ByDeath(setting, data, estimates.aux.weights)
     checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=False, instead=())
-    adjustment = Reweighted.by_death(setting, data, weighted)
+    adjustment = Reweighted.by_death(setting, data, estimates.aux.weights, weighted)
     return _parts(setting, data, estimates, weighted, adjustment, described, checks, resampling)
 
 

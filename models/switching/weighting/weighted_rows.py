@@ -14,9 +14,9 @@ from ...sentences import Sentence
 from ...survival.rows import Rows
 from ..ratios.parts import Adjusted
 from ..ratios.setting import Setting
-from .log_weights import Both, ByRow, Weights
+from .log_weights import ByRow, Weights
 from .ratio_data import OutcomeRows
-from .weighted_data import WeightedData
+from .weighted_data import Both, WeightedData
 
 _CELLS_AT_ONCE = 500_000
 _MOST_ROWS = 20_000_000
