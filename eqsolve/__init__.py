@@ -65,6 +65,7 @@ __all__ = [
     "on_grid",
     "progress",
     "regressions",
+    "repeating",
     "resample",
     "root",
     "solve",

@@ -42,6 +42,7 @@ from ._runtime.devices import gather
 from ._runtime.frozen import frozen
 from ._runtime.progress import progress
 from ._runtime.store import compile_cache
+from ._runtime.tiers import repeating
 from ._solvers.bracket import bracket, tabulate
 from ._solvers.descent import Optax
 from ._solvers.gmm import GMM

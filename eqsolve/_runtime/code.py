@@ -22,6 +22,7 @@ from .internals import Flow
 from .memory import explaining_memory
 from .programs import Program
 from .sample import Sample
+from .tiers import repeats
 from .tracing import Facts, Request, Traced, digest, following
 
 _MOST_CELLS_IN_STEP = 1e9  # a call with more fills an accelerator by itself
@@ -50,7 +51,7 @@ class Code:
     ) -> "Runner":
         """The program for arrays like these. `options` follow the static arguments; `calls` are expected."""
         runner = Runner(self, Request.of(function, (*self._static, *options), self._place, arrays), options, arrays)
-        runner.prepare(calls)
+        runner.prepare(calls * repeats())
         return runner
 
     def find(self, request: Request, options: tuple[Any, ...], structure: Any) -> Program:

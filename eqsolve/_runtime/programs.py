@@ -19,7 +19,7 @@ from .concurrency import cores, stop_if_interrupted
 from .devices import Placement
 from .internals import compile_with, from_bytes, to_bytes
 from .memory import explaining_memory, share_of_the_budget
-from .tiers import Meter, Tier, compiler_options, tier_for
+from .tiers import SHARE_OF_A_PAST_CALL, Meter, Tier, compiler_options, tier_for
 from .tracing import Facts, Request, Traced, digest
 
 CHANGED = (
@@ -87,7 +87,7 @@ class Program:
         executable = self.prepare(0, trace)
         if executable is None:
             raise DataError(CHANGED)
-        self._meter.add(1)
+        self._meter.add(SHARE_OF_A_PAST_CALL)
         try:
             # Parameters go in and results come out here on purpose, whatever guard the caller has set.
             with (

@@ -10,6 +10,9 @@ from .internals import Survey
 
 # Compiling one step in the middle tier takes about as long as quick code loses on this many cells.
 CELLS_PER_STEP = 7e5
+# That counts the later runs, which find the code in the cache. Calls that nobody announced count for less, since
+# they may be the last.
+SHARE_OF_A_PAST_CALL = 1 / 3
 # The full tier takes three times as long again, and gains far less.
 _FULL_OVER_MIDDLE = 20
 _MOST_STEPS_IN_FULL = 1500  # compiling so many in full takes about 400 MB
@@ -51,6 +54,27 @@ def counting_apart(tally: dict[Meter, float]) -> Iterator[None]:
         yield
     finally:
         _tallies.reset(token)
+
+
+_repeats = contextvars.ContextVar("repeats", default=1)
+
+
+def repeats() -> int:
+    return _repeats.get()
+
+
+@contextlib.contextmanager
+def repeating(times: int) -> Iterator[None]:
+    """A context for the first of so many like jobs, whose programs are compiled as hard as all of them repay.
+
+    Args:
+        times: How often the work within it will be done, such as the number of fits in a sweep.
+    """
+    token = _repeats.set(_repeats.get() * max(int(times), 1))
+    try:
+        yield
+    finally:
+        _repeats.reset(token)
 
 
 def tier_for(survey: Survey | None, calls: float, platform: str) -> Tier:

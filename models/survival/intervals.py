@@ -23,18 +23,21 @@ _NOTHING = -1e300  # the logarithm of 0, but safe to subtract
 
 
 class Intervals(NamedTuple):
-    """One for each row. Unless `late`, all begin at slot 0."""
+    """One for each row. Unless `late`, all begin at slot 0; or with each slot's `stratum`, at their stratum's first."""
 
     first: AnyArray
     last: AnyArray
     slots: int
     late: bool
     fleeting: bool = False
+    stratum: AnyArray | None = None
 
     def spread(self, values: Array) -> Array:
         """For each slot, the sum of the values of the rows that cover it."""
         if self._is_small:
             return jnp.tensordot(self._covered(), values, 1)
+        if self.stratum is not None:
+            return _sums_to_stratum_end(self.at_last(values), jnp.asarray(self.stratum))
         if self.late:
             return self._hand_down(values, jax.ops.segment_sum)
         leaving = jax.ops.segment_sum(values, self.last, self.slots + 1)
@@ -43,7 +46,12 @@ class Intervals(NamedTuple):
     def log_spread(self, w: Array, exponent: Array) -> Array:
         """The logarithm of `spread(w * exp(exponent))`, which need not itself be a float; 0 for an empty slot."""
         scale = jnp.where((w > 0) & (self.last > self.first), jax.lax.stop_gradient(exponent), _NOTHING)
-        if self.late:
+        if self.stratum is not None:
+            first_slot = jax.lax.cummax(jnp.where(jnp.diff(self.stratum, prepend=0) > 0, jnp.arange(self.slots), 0))
+            largest = jnp.maximum(jax.ops.segment_max(scale, self.first, self.slots), _NOTHING)
+            total = self.spread(w * jnp.exp(jnp.minimum(exponent - largest[self.first], 300.0)))
+            scale = largest[first_slot]
+        elif self.late:
             factor = w * jnp.exp(jnp.where(scale > _NOTHING, exponent - scale, 0.0))
             total, scale = self._hand_down(jnp.stack([factor, scale], axis=1), _sum_scaled).T
         else:
@@ -102,6 +110,21 @@ class Intervals(NamedTuple):
         left = jnp.where(begin <= end, row + begin, nowhere)
         right = jnp.where(begin < end, row + 2 * size - 1 - end, nowhere)
         return size, jnp.concatenate([left, right]), _successors(levels)
+
+
+def _sums_to_stratum_end(by_slot: Array, stratum: Array) -> Array:
+    """Return the sum from each slot to the last of its stratum. Each round doubles how far the sums reach."""
+    slot = jnp.arange(len(by_slot))
+
+    def double(sums: Array, reach: Array) -> tuple[Array, None]:
+        def further(values: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(jnp.concatenate([values, values]), reach, len(values))
+
+        is_within = (slot + reach < len(slot)) & (further(stratum) == stratum)
+        return sums + jnp.where(is_within.reshape(-1, *[1] * (sums.ndim - 1)), further(sums), 0.0), None
+
+    sums: Array = jax.lax.scan(double, by_slot, 2 ** np.arange(_levels(len(slot))), unroll=eq.on_accelerator())[0]
+    return sums
 
 
 def _levels(slots: int) -> int:

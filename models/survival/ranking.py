@@ -35,8 +35,8 @@ def ranked(time: Array, event: AnyArray, stratum: AnyArray | None = None) -> Ris
         strata = jnp.full_like(slot, -1).at[slot].set(group)
     last = jnp.zeros_like(slot).at[order].set(slot + 1)
     times = jnp.full_like(ordered, ordered.max()).at[slot].min(ordered)
-    late = stratum is not None
-    return RiskSets(first, last, event, times, jnp.diff(times, prepend=0.0), strata, late, fleeting=not late)
+    widths = jnp.diff(times, prepend=0.0)
+    return RiskSets(first, last, event, times, widths, strata, late=stratum is not None, fleeting=True)
 
 
 def _order(time: Array, stratum: AnyArray | None) -> Array:

@@ -62,7 +62,8 @@ class RiskSets:
     # Units of one pool are alike in all that a regression or a varying weight reads of them.
     pool: AnyArray | None = None
     pools: int = dataclasses.field(default=0, metadata={"static": True})
-    # Made inside an equation and used once, so that a matrix of rows × slots would not repay building it.
+    # Made inside an equation and used once, so that a matrix of rows × slots would not repay building it. Each row
+    # then begins with its stratum.
     fleeting: bool = dataclasses.field(default=False, metadata={"static": True})
     row_stratum: AnyArray | None = None
     # The table's, which the engine compares with those of the other data. As a field it would reach compiled code.
@@ -317,7 +318,8 @@ class RiskSets:
 
     @property
     def _intervals(self) -> Intervals:
-        return Intervals(self.first.ravel(), self.last.ravel(), len(self.times), self.late, self.fleeting)
+        stratum = self.stratum if self.fleeting and self.late else None
+        return Intervals(self.first.ravel(), self.last.ravel(), len(self.times), self.late, self.fleeting, stratum)
 
     def _tiling(self, width: int) -> Tiling:
         first, last = self.first.reshape(self._spells), self.last.reshape(self._spells)

@@ -119,7 +119,8 @@ class Adjustment(abc.ABC):
         jobs = [functools.partial(self.replicate, number, row) for number, row in enumerate(counts)]
         if not self.replicate_runs_programs:
             return [job() for job in jobs]
-        tallies = eq.in_step(jobs, device=self.follow_up.device)
+        with eq.repeating(len(jobs)):
+            tallies = eq.in_step(jobs, device=self.follow_up.device)
         self._refitted.clear()
         self._refitted[self.draws] = tallies
         return tallies

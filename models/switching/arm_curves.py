@@ -101,7 +101,7 @@ class BySandwich(ArmCurves):
         return self.adjustment.df
 
     def slopes(self, readings: Readings) -> Floats:
-        """Return those of a few readings in the tally, as `Adjustment.influence` takes them: by reading and then arm."""
+        """Return a few readings' slopes in the tally, for `Adjustment.influence`: by reading, and then by arm."""
         count, steps = len(readings.at), len(self._slots)
         filled = Readings(at=np.resize(readings.at, (_AT_ONCE, 2)), is_area=np.resize(readings.is_area, _AT_ONCE))
         data = _Reading(readings=filled, tally=with_idle_times(self._tally))

@@ -194,10 +194,10 @@ def sweep(
     grid = np.union1d(np.array(values, float), assumed)
     rows: dict[float, list[Any]] = {}
     located: dict[float, Located] = {}
-    for value in sorted(grid.tolist(), key=lambda value: abs(value - assumed)):
+    for done, value in enumerate(sorted(grid.tolist(), key=lambda value: abs(value - assumed))):
         nearest = min(located, key=lambda other: abs(other - value), default=None)
         try:
-            with collected([], show=False), np.errstate(all="ignore"):
+            with collected([], show=False), np.errstate(all="ignore"), eq.repeating(len(grid) - done):
                 found = locate(value, None if nearest is None else located[nearest].root)
             _refuse_remote(found.log_ratio)
             located[value] = found

@@ -10,7 +10,7 @@ from eqsolve.models.survival.two_groups import log_hazard_ratio
 from eqsolve.models.switching.comparison import table_of
 from eqsolve.models.switching.dossier import Outputs, dossier_of
 from eqsolve.models.switching.headline import headline_of
-from eqsolve.models.switching.sncstm.curves import at_milestone
+from eqsolve.models.switching.sncstm.unswitched import at_milestone
 from lifelines import KaplanMeierFitter
 from lifelines.utils import restricted_mean_survival_time
 from statsmodels.duration.hazard_regression import PHReg
@@ -112,7 +112,7 @@ def test_the_error_of_the_difference_is_that_of_finite_differences():
         return (curves["experimental"] - curves["control"]).iloc[0]
 
     fit = models.sncstm(trial)
-    influence = fit._statistics.with_hazard(at_milestone, np.array([600.0])).influence @ [-1, 1, 0, 0]
+    influence = at_milestone(fit._statistics, 600.0)[0].influence @ [-1, 1, 0, 0]
     close(influence[:2], [by_weight(difference, trial.n, unit) for unit in (0, 1)], 1e-4)
     close(fit.own_milestone(600).survival.difference.se, influence.std(ddof=1) * np.sqrt(trial.n))
 

@@ -14,13 +14,14 @@ from scipy import special
 
 import eqsolve as eq
 
-from ...arrays import Array, Floats
+from ...arrays import Floats
 from ...data.trial import Trial
 from ...devices import Devices
 from ...messages import Message, collected, warn
 from ...sentences import Sentence
-from ...survival.curves import point_curves
+from ...survival.curves import plain_curve
 from ...survival.grid import distinct_rows
+from ...survival.rows import Rows
 from ..assumptions import check_dropout_ignores_progression
 from ..follow_up import FollowUp
 from ..level import critical_value
@@ -33,10 +34,6 @@ from .lifetimes import Lifetimes, gains, lifetimes_of, log_rank_equation, untrea
 from .stretching import CLOSE_ROOTS, MIDDLE, Stretched, one_root, search_grid, where_defined
 
 _GRID_STEP = 0.01
-
-
-def _untreated(psi: Array, data: Lifetimes, w: Array) -> Stretched:
-    return untreated(psi, data)
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -99,12 +96,12 @@ class RpsftmFit(Result):
 
     def _untreated_controls(self, psi: float) -> Stretched:
         control = self.follow_up.control
-        time, event = eq.evaluate(_untreated, self._data, psi, pad=True, device=self.follow_up.device)
-        return time[: len(control)][control], event[: len(control)][control]
+        time, event = untreated(psi, self._data, np)
+        return time[control], event[control]
 
     def _control_curve(self, psi: float, times: Floats) -> Floats:
         time, event = self._untreated_controls(psi)
-        survival = point_curves(time, event > 0, times, np.ones(len(time), bool), None, self.follow_up.device)[:, 0]
+        survival = plain_curve(Rows(None, time, event > 0, None, None), times)
         return np.where(times <= time.max(), survival, np.nan)
 
     def sensitivity(self, switcher_gain: ArrayLike | None = None) -> Sensitivity:
@@ -248,12 +245,10 @@ def _solved(data: Lifetimes, search: Interval, level: float, device: Devices) ->
     rows, counts = distinct_rows(np.column_stack(jax.tree.leaves(data)), len(grid))
     distinct = jax.tree.map(lambda column: column[rows], data)
 
-    def statistic(psi: float) -> float:
-        return float(eq.evaluate(log_rank_equation, distinct, psi, weights=counts, pad=True, device=device))
-
+    sampling: dict[str, Any] = {"weights": counts, "device": device}
     heights = [0.0, -critical, critical]
-    crossings, *ends = eq.bracket(log_rank_equation, distinct, grid, heights, weights=counts, device=device)
-    known = where_defined(log_rank_equation, distinct, grid, 0.0, weights=counts, device=device)
+    crossings, *ends = eq.bracket(log_rank_equation, distinct, grid, heights, **sampling)
+    known = where_defined(log_rank_equation, distinct, grid, 0.0, **sampling)
     roots = [float(root) for root in crossings if len(known) and known[0] < root < known[-1]]
     if not roots:
         raise eq.NoRootError(
@@ -266,10 +261,12 @@ def _solved(data: Lifetimes, search: Interval, level: float, device: Devices) ->
         )
     psi = one_root(roots, "ψ", MIDDLE)
     edges = [search[0], *np.sort(np.concatenate(ends)).tolist(), search[1]]
-    pieces = [(a, b) for a, b in itertools.pairwise(edges) if b - a > 1e-7 and abs(statistic((a + b) / 2)) < critical]
+    pieces = [(a, b) for a, b in itertools.pairwise(edges) if b - a > 1e-7]
+    at_zero, *within = eq.tabulate(log_rank_equation, distinct, [0.0, *np.mean(pieces, axis=1)], **sampling)
+    pieces = [piece for piece, z in zip(pieces, within, strict=True) if abs(z) < critical]
     accepted = [(-np.inf if a == search[0] else a, np.inf if b == search[1] else b) for a, b in pieces]
     _warn_of_shape(accepted, search)
-    return _Solved(psi=psi, roots=roots, accepted=accepted, p=float(2 * special.ndtr(-abs(statistic(0.0)))))
+    return _Solved(psi=psi, roots=roots, accepted=accepted, p=float(2 * special.ndtr(-abs(at_zero))))
 
 
 def _warn_of_shape(accepted: list[Interval], search: Interval) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ...arrays import AnyArray, Array, Floats
+from ...arrays import AnyArray, Array, Floats, Shared, record
 from ...survival.bands import with_bands
 from ...survival.blocks import with_running_sum
 from ...survival.exact_limits import warn_of_no_width
@@ -84,41 +84,44 @@ def both_curves(theta: Array, on_experimental: Array, data: CohortData, w: Array
     return both_treatments(data.effect, jnp.asarray(data.at), theta, on_experimental)
 
 
-def survival_curve(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
-    """Survival on experimental treatment at the times `at`; and both curves as shown, which never rise."""
-    (on_experimental, aliased), at = _on_experimental(theta, data, w), jnp.asarray(data.at)
-    grid = jnp.concatenate([jnp.zeros(1), data.sets.times])
-    passed = jnp.sum(data.sets.times <= at[:, None], axis=1)
+class Asked(NamedTuple):
+    """Some figures of the two raw curves."""
 
-    raw = both_treatments(data.effect, at, theta, on_experimental[passed])
-    on_grid = both_treatments(data.effect, grid, theta, on_experimental)
-    lowest = jnp.argmin(
-        jnp.where(jnp.arange(len(grid)) <= passed[:, None], jax.lax.stop_gradient(on_grid)[:, None], jnp.inf),
-        axis=2,
-    )
-    floor = jnp.take_along_axis(on_grid, lowest, axis=1)
-    return raw[1], Details(aliased, jnp.where(floor < raw, floor, raw))
+    time: AnyArray
+    is_area: AnyArray  # up to that time, and not the curve's height there
+    is_control: AnyArray
 
 
-def restricted_means(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
-    """The areas under both raw curves up to the time `at`, and their difference."""
-    survival, aliased = _on_experimental(theta, data, w)
-    control, experimental = _areas(theta, data, survival)
-    return jnp.stack([control, experimental, experimental - control]), Details(aliased)
+class WholeCurves(NamedTuple):
+    aliased: Array | bool  # as in `Details`
+    raw: Array  # both treatments' curves, at 0 and at every event time
 
 
-def at_milestone(theta: Array, data: CohortData, w: Array) -> tuple[Array, Details]:
-    """Both raw curves at the time `at`, and their areas up to it. `shown` is all of the experimental one."""
-    survival, aliased = _on_experimental(theta, data, w)
-    end = jnp.asarray(data.at)[:1]
-    values = both_treatments(data.effect, end, theta, survival[jnp.sum(data.sets.times <= end), None])
-    return jnp.concatenate([values[:, 0], jnp.stack(_areas(theta, data, survival))]), Details(aliased, survival)
+@record
+class FiguresData:
+    cohort: CohortData
+    asked: Shared[Asked]
 
 
-def _areas(theta: Array, data: CohortData, survival: Array) -> tuple[Array, Array]:
-    end = jnp.asarray(data.at)[:1]
-    edges = jnp.minimum(jnp.concatenate([jnp.zeros(1), data.sets.times, end]), end)
-    lengths = jnp.diff(edges)
-    nodes = edges[:-1, None] + lengths[:, None] * (1 + NODES) / 2
-    discount = jnp.exp(-effect_at(data.effect, theta, nodes.ravel())).reshape(nodes.shape) @ NODE_WEIGHTS / 2
-    return survival @ (lengths * discount), survival @ lengths
+def figures(theta: Array, data: FiguresData, w: Array) -> tuple[Array, WholeCurves]:
+    """Return the figures that are asked for. This one program serves every table and plot of these curves."""
+    cohort = data.cohort
+    survival, aliased = _on_experimental(theta, cohort, w)
+    grid = jnp.concatenate([jnp.zeros(1), cohort.sets.times])
+
+    def figure(asked: Asked) -> Array:
+        def discount(times: Array) -> Array:
+            return jnp.where(asked.is_control, jnp.exp(-effect_at(cohort.effect, theta, times)), 1.0)
+
+        edges = jnp.minimum(jnp.append(grid, asked.time), asked.time)
+        lengths = jnp.diff(edges)
+        nodes = edges[:-1, None] + lengths[:, None] * (1 + NODES) / 2
+        # The last event time stands in for a time of 0, at which an effect's formula may be undefined.
+        discounts = discount(jnp.append(nodes, jnp.stack([asked.time, grid[-1]])))
+        at_nodes, at_the_time = discounts[:-2].reshape(nodes.shape), discounts[-2]
+        area = survival @ (lengths * (at_nodes @ NODE_WEIGHTS / 2))
+        height = survival[jnp.sum(cohort.sets.times <= asked.time)] * at_the_time
+        return jnp.where(asked.is_area, area, height)
+
+    whole = WholeCurves(aliased=aliased, raw=both_treatments(cohort.effect, grid, theta, survival))
+    return jax.vmap(figure)(data.asked), whole

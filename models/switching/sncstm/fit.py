@@ -205,17 +205,16 @@ class SncstmFit(Analysis):
         with collected(self.warnings):
             asked = curves.requested_times(self.follow_up, times, most=100)
             members, informing = self._members(subgroup), ~self.follow_up.control
+            self.warn_past_support(asked.max())
             if members is None:
-                from_hazard = self._hazard_statistic(curves.survival_curve, asked, hazard)
-                found = self._statistics.of(curves.both_curves, self._model.curve_data(asked), from_hazard)
+                found, shown = unswitched.survival_curves(self._statistics, asked, hazard)
             else:
-                found = from_hazard = self._hazard_statistic(
-                    standardised.survival_curves, asked, hazard, members=members
-                )
+                found = self._statistics.standardised(standardised.survival_curves, asked, members, hazard)
+                shown = found.aux.shown
                 informing &= members[:, 0]
             return survival_table(
                 found,
-                never_rising=None if raw else from_hazard.aux.shown,
+                never_rising=None if raw else shown,
                 times=asked,
                 follow_up=self.follow_up,
                 informing=informing,
@@ -236,8 +235,11 @@ class SncstmFit(Analysis):
             end = curves.requested_times(self.follow_up, time, most=2)[-1:]
             names = [*ARMS, "difference"]
             members = self._members(subgroup)
-            function = curves.restricted_means if members is None else standardised.restricted_means
-            found = self._hazard_statistic(function, end, hazard, names, members)
+            self.warn_past_support(end[0])
+            if members is None:
+                found = unswitched.restricted_means(self._statistics, end[0], hazard, names)
+            else:
+                found = self._statistics.standardised(standardised.restricted_means, end, members, hazard, names)
             check_means(found.params[:2].max(), end[0])
             means = found.summary(or_own(level, self.level))
             warn_of_certain_means(means, end[0])
@@ -261,8 +263,9 @@ class SncstmFit(Analysis):
         members = np.column_stack(list(groups.values()))
         with collected(self.warnings):
             at = self._one_time(time)
+            self.warn_past_support(at)
             function = standardised.log_ratios_at_one_time
-            found = self._hazard_statistic(function, np.array([at]), SAME_AS_FIT, list(groups), members)
+            found = self._statistics.standardised(function, np.array([at]), members, names=list(groups))
         table = np.exp(found.summary(or_own(level, self.level))[["estimate", "lower", "upper"]])
         table = table.set_axis(["survival_ratio", "ratio_lower", "ratio_upper"], axis=1)
         counts = {"patients": members.sum(axis=0), "events": follow_up.event * 1 @ members, "time": at}
@@ -392,19 +395,9 @@ class SncstmFit(Analysis):
     def _effect_at(self, times: Floats) -> eq.Estimates:
         if (everyone := self._members(EVERYONE)) is not None:
             with collected(self.warnings):
-                return self._hazard_statistic(standardised.log_ratios, times, SAME_AS_FIT, members=everyone)
+                self.warn_past_support(times.max())
+                return self._statistics.standardised(standardised.log_ratios, times, everyone)
         return self._statistics.of(curves.effect_curve, self._model.curve_data(times))
-
-    def _hazard_statistic(
-        self,
-        function: Callable[..., Any],
-        times: Floats,
-        hazard: HazardModel,
-        names: list[str] | None = None,
-        members: Flags | None = None,
-    ) -> eq.Estimates:
-        self.warn_past_support(times.max())
-        return self._statistics.with_hazard(function, times, hazard, names, members)
 
 
 def _own_copy(leaf: Any) -> Any:

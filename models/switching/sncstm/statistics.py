@@ -12,10 +12,12 @@ from ...messages import warn
 from ...sentences import InPython, Sentence, Time
 from ..options import check
 from . import hazards
+from .curves import Asked, FiguresData, figures
 from .hazards import HazardModel
 from .specification import Specification
 
 SAME_AS_FIT: Any = type("SameAsFit", (), {"__repr__": lambda _: "the fit's"})()
+_FIGURES_AT_ONCE = 8
 
 
 class Statistics:
@@ -28,30 +30,49 @@ class Statistics:
         options = {"correction": "centred", **options, **self.model.follow_up.sampling}
         return eq.statistic(function, data, self._estimates, *fits, pad=True, **options)
 
-    def with_hazard(
+    def figures(self, asked: Asked, hazard: HazardModel = SAME_AS_FIT) -> tuple[eq.Estimates, Floats]:
+        """Return some figures of the paper's raw curves, jointly; and both curves at 0 and at every event time."""
+        hazard, H = self._hazard_model(hazard)
+        cohort, count = self.model.curve_data(np.zeros(1), hazard, H), len(asked.time)
+        parts = []
+        for first in range(0, count, _FIGURES_AT_ONCE):
+            chosen = np.minimum(first + np.arange(_FIGURES_AT_ONCE), count - 1)
+            data = FiguresData(cohort=cohort, asked=Asked(*(values[chosen] for values in asked)))
+            parts.append(self.of(figures, data, has_aux=True))
+        whole = parts[0].aux
+        self._warn_of_thin_data(whole.aliased, asked.time.max())
+        joint = eq.delta(np.eye(count, _FIGURES_AT_ONCE * len(parts)), *parts)
+        return joint, whole.raw[:, : len(self.model.follow_up.event_times) + 1]
+
+    def standardised(
         self,
         function: Callable[..., Any],
         times: Floats,
+        members: Flags,
         hazard: HazardModel = SAME_AS_FIT,
         names: list[str] | None = None,
-        members: Flags | None = None,
     ) -> eq.Estimates:
-        """One that rests on the hazard model up to `times`, with the warnings that this calls for."""
+        """Return a statistic of the curves under modifiers, up to `times`, with the warnings that this calls for."""
         model = self.model
-        hazard = model.hazard if hazard is SAME_AS_FIT else hazard
-        if not callable(hazard):
-            check(hazard=hazard)
-        H = model.hazard_design(hazard)
-        columns = H.shape[1]
-        if not callable(hazard) and hazard != "cox":
-            hazard, H = hazards.CURVE_AALEN, model.follow_up.design(H, columns - 1)
-        asked = (function, times.tobytes(), hazard, columns, None if members is None else members.tobytes())
+        hazard, H = self._hazard_model(hazard)
+        asked = (function, times.tobytes(), hazard, H.tobytes(), members.tobytes())
         known, found = self._latest
         if callable(hazard) or not model.has_built_in_effect or asked != known:
             found = self.of(function, model.curve_data(times, hazard, H, members), names=names, has_aux=True)
             self._latest = asked, found
         self._warn_of_thin_data(found.aux.aliased, times.max())
         return found
+
+    def _hazard_model(self, hazard: HazardModel) -> tuple[HazardModel, Floats]:
+        """Return the one for a curve, with its design."""
+        model = self.model
+        hazard = model.hazard if hazard is SAME_AS_FIT else hazard
+        if not callable(hazard):
+            check(hazard=hazard)
+        H = model.hazard_design(hazard)
+        if callable(hazard) or hazard == "cox":
+            return hazard, H
+        return hazards.CURVE_AALEN, model.follow_up.design(H, H.shape[1] - 1)
 
     def _warn_of_thin_data(self, is_aliased: Flags, end: float) -> None:
         follow_up = self.model.follow_up
