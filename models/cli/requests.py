@@ -100,7 +100,7 @@ def _without_left_overs(
             _note_left_out(f"`{option.key}`")
             del values[keyword]
             options = options.without(keyword)
-    if "extrapolate" not in flags and not any(method.gives_follow_up for method in methods):
+    if "extrapolate" not in flags and not any(method.shows_follow_up for method in methods):
         for keyword in [
             keyword for keyword in values if OPTIONS[keyword].panel is Panel.TAILS and keyword not in flags
         ]:
@@ -146,7 +146,7 @@ def _check_extrapolation(trial: Trial, settings: Settings, options: Options, met
             cause = Sentence("{} is for an extrapolation.", Keyword(keyword))
             raise eq.DataError(Message(cause, Sentence("Give the model's horizon with {option.extrapolate}.")))
         return
-    if not any(method.gives_follow_up for method in methods):
+    if not any(method.shows_follow_up for method in methods):
         cause = Sentence("No chosen method has adjusted follow-up for {option.extrapolate}.")
         raise eq.DataError(Message(cause, Sentence("Add {option.hazard_ratios}, or sncstm to {option.methods}.")))
     chosen_distributions(options["distributions"])

@@ -46,7 +46,7 @@ def write_report(
     ratios = table_of(hazard_ratios) if hazard_ratios else None
     if extrapolate is not None:
         check(extrapolate=extrapolate)
-        if not ratios and not any(method.gives_follow_up for method in table.methods):
+        if not ratios and not any(method.shows_follow_up for method in table.methods):
             raise eq.DataError("No method has adjusted follow-up to extrapolate. Add sncstm, or hazard_ratios=.")
         table = dataclasses.replace(table, options=table.options.changed(extrapolate=float(extrapolate)))
     dossier = dossier_of(headline_of(table), ratios, Outputs(report=True))

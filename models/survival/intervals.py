@@ -123,7 +123,8 @@ def _sums_to_stratum_end(by_slot: Array, stratum: Array) -> Array:
         is_within = (slot + reach < len(slot)) & (further(stratum) == stratum)
         return sums + jnp.where(is_within.reshape(-1, *[1] * (sums.ndim - 1)), further(sums), 0.0), None
 
-    sums: Array = jax.lax.scan(double, by_slot, 2 ** np.arange(_levels(len(slot))), unroll=eq.on_accelerator())[0]
+    reaches = jnp.asarray(2 ** np.arange(_levels(len(slot))))
+    sums: Array = jax.lax.scan(double, by_slot, reaches, unroll=eq.on_accelerator())[0]
     return sums
 
 

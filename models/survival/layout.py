@@ -71,6 +71,7 @@ def asked(points: HostArray, idle: Any = None) -> HostArray:
     return padded(points, idle)
 
 
-def with_idle_columns(design: HostArray, covariates: int, units: int, times: int) -> HostArray:
+def with_idle_columns(design: HostArray, covariates: int, units: int, times: int, like: int = 0) -> HostArray:
     """A design, in a width that nearby numbers of covariates share. A fit must drop the columns of zeros."""
-    return widened(design, spare_columns(covariates, units * times))
+    widest = max(covariates, like)
+    return widened(design, widest - covariates + spare_columns(widest, units * times))

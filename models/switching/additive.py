@@ -1,6 +1,7 @@
 """The treatment-policy analysis and the three naive ones, by Lin and Ying's additive model."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from .assumptions import (
     check_survival_to_the_switch,
     check_switches_ignore_progression,
 )
+from .counted_rows import CountedRows, spells_of
 from .follow_up import FollowUp
 from .options import USUAL_LEVEL, check, declared_options
 
@@ -124,7 +126,15 @@ def additive(
             tests = eq.solve(
                 additive_equation, dataclasses.replace(data, published=True), 0.0, variance="plug-in", **options
             )
-    return Analysis(method=method, follow_up=follow_up, estimates=fit, tests=tests, level=level, warnings=warnings)
+    adjust = functools.partial(_counted_rows, follow_up, counted)
+    return Analysis(
+        method=method, follow_up=follow_up, estimates=fit, tests=tests, level=level, warnings=warnings, adjust=adjust
+    )
+
+
+def _counted_rows(follow_up: FollowUp, counted: _Counted) -> CountedRows:
+    rows, treated = spells_of(follow_up, counted.time, counted.event, counted.kept, counted.changes)
+    return CountedRows(follow_up, rows, treated)
 
 
 def _spells(follow_up: FollowUp, counted: _Counted) -> AdditiveData:

@@ -16,10 +16,8 @@ from .curve_summaries import CurveSummaries
 from .level import OWN_LEVEL, or_own
 from .milestone import AS_SHOWN, Contrast, Figure
 from .options import DISTRIBUTIONS, check, declared_options
-from .ratios.result import HazardRatio
 from .result import Result
 from .seeds import OWN_SEED
-from .sncstm.fit import SncstmFit
 from .tails.fits import ParametricFits
 
 _QUANTITIES = ["survival", "restricted_mean", "median"]
@@ -28,7 +26,7 @@ _TREATMENTS = [*AS_SHOWN, "difference"]
 
 @declared_options
 def adjusted_survival(
-    fit: SncstmFit | HazardRatio,
+    fit: Result,
     times: ArrayLike | None = None,
     bootstrap: int | None = None,
     seed: int = OWN_SEED,
@@ -42,7 +40,7 @@ def adjusted_survival(
     fitted effect only for the time after a switch.
 
     Args:
-        fit: A result of `sncstm` or of `hazard_ratio`, with any of their options.
+        fit: A result of `sncstm`, `hazard_ratio`, `rpsftm`, `ipcw` or `additive`, with any of their options.
         times: One or more; for the SNCSTM up to its horizon. By default the latest that the data support.
         bootstrap: Replicates that repeat every step. By default the fit's own, or 200 where there is no sandwich.
         seed: For the bootstrap; by default the fit's.
@@ -74,7 +72,7 @@ def adjusted_survival(
 
 @declared_options
 def extrapolate(
-    fit: SncstmFit | HazardRatio,
+    fit: Result,
     distributions: str | Sequence[str] | None = None,
     bootstrap: int | None = None,
     seed: int = OWN_SEED,
@@ -84,7 +82,7 @@ def extrapolate(
     Each arm is fitted alone, without covariates. A distribution that does not converge gets a row that says so.
 
     Args:
-        fit: A result of `sncstm` or of `hazard_ratio`, with any of their options.
+        fit: A result of `sncstm`, `hazard_ratio`, `rpsftm`, `ipcw` or `additive`, with any of their options.
         distributions: By default all: `exponential`, `weibull`, `gompertz`, `log-normal`, `log-logistic`, `gamma`,
             `generalised-gamma`, and Royston and Parmar's `spline-1` and `spline-2`, with so many inner knots.
         bootstrap: As for `adjusted_survival`.
@@ -122,8 +120,8 @@ def adjustment_of(fit: object, bootstrap: int | None, seed: int) -> Adjustment:
     if adjustment is None:
         given = f"the result of {fit.method}" if isinstance(fit, Result) else f"a {type(fit).__name__}"
         raise eq.DataError(
-            f"This needs a fit of the SNCSTM or a hazard ratio, and not {given}. Of a table, pass one method's "
-            'result, such as ["sncstm"].'
+            f"This needs a fit with adjusted follow-up, which every method but ying has, and not {given}. Of a table, "
+            'pass one method\'s result, such as ["sncstm"].'
         )
     return adjustment
 

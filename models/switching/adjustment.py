@@ -14,7 +14,7 @@ import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Floats, Ints, Shared, record
 from ..data.arms import ByArm
-from ..messages import warn
+from ..messages import collected, warn
 from ..sentences import Sentence, Time
 from ..survival.rows import Rows, checked_times
 from ..survival.tally import Tally
@@ -155,6 +155,19 @@ class Adjustment(abc.ABC):
         return float(times[enough].max(initial=0.0)) or min(self.ends)
 
 
+class OnFirstUse:
+    """A fit's adjustment, made when a summary first needs it and then kept. The fit's copies share it."""
+
+    def __init__(self, adjust: Callable[[], Adjustment]) -> None:
+        self._adjust = adjust
+        self._made: Adjustment | None = None
+
+    def drawn(self, bootstrap: int | None, seed: int | None) -> Adjustment:
+        if self._made is None:
+            self._made = self._adjust()
+        return self._made.drawn(bootstrap, 0 if seed is None else seed)
+
+
 def warn_of_no_intervals() -> None:
     warn(
         "The adjusted curves have no intervals, since only a bootstrap can count the estimation of ψ.",
@@ -197,6 +210,11 @@ class Differentiated(Adjustment):
     def influence(self, slopes: Floats) -> Floats:
         return np.hstack([part.influence for part in self.in_batches(slopes)])[:, : len(slopes)]
 
+    def linearised_tally(self, times: int) -> Tally:
+        """Return the tally, which has so many times, from that same program."""
+        (found,) = self.in_batches(np.zeros((1, 2, self.slots, 2)))
+        return unpadded(found.aux, times)
+
     def in_batches(self, slopes: Floats) -> list[eq.Estimates]:
         size = _MANY_AT_ONCE if len(self.follow_up.time) <= _MOST_PATIENTS_FOR_MANY else _FEW_AT_ONCE
         filled = np.pad(slopes, [(0, -len(slopes) % size), (0, 0), (0, self.slots - slopes.shape[2]), (0, 0)])
@@ -205,3 +223,15 @@ class Differentiated(Adjustment):
 
 def unpadded(tally: Tally, times: int) -> Tally:
     return Tally(*(values[:times] for values in tally))
+
+
+def unless_it_fails(refit: Callable[[], Tally]) -> Tally | None:
+    """Return a replicate's tally, without the warnings of its fit."""
+    try:
+        with collected([], show=False):
+            tally = refit()
+    except eq.OutOfMemoryError:
+        raise
+    except eq.EqsolveError:
+        return None
+    return tally if np.isfinite(tally.at_risk).all() else None

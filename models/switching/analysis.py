@@ -14,6 +14,7 @@ from ..arrays import Floats
 from ..composable import Composable
 from ..messages import ExtrapolationWarning, collected, warn
 from ..sentences import Sentence, Time
+from .adjustment import Adjustment, OnFirstUse
 from .follow_up import FollowUp
 from .level import critical_value, percent
 from .options import USUAL_LEVEL
@@ -27,6 +28,22 @@ _POINTS_OF_P = 41
 def within_reason(last_event: float, se: float) -> float:
     """How far from its estimate β is searched for."""
     return max(_LARGEST_LOG_RATIO / last_event, 8 * se)
+
+
+def warn_past_stayers(follow_up: FollowUp, time: float) -> None:
+    """Warn of a result at a time by which too few patients are still on their assigned treatment."""
+    if time > follow_up.supported_until:
+        warn(
+            Sentence(
+                "Extrapolation: after {}, fewer than {}, so a result at {} rests on the model and not on the data.",
+                Time(follow_up.supported_until),
+                follow_up.shortest_support.stayers,
+                Time(time),
+            ),
+            ExtrapolationWarning,
+            subject="horizon",
+            remedy=f"Prefer a horizon of at most {follow_up.supported_until:g}.",
+        )
 
 
 class Ratio(float):
@@ -84,7 +101,9 @@ class Analysis(Composable, Result):
         tests: eq.Fit | None,
         level: float,
         warnings: list[str],
+        adjust: Callable[[], Adjustment] | None = None,
     ) -> None:
+        self._adjustment = adjust and OnFirstUse(adjust)
         self.method, self.estimates, self.warnings = method, estimates, warnings
         self.follow_up, self.level, self.record = follow_up, level, Record(tests)
         self._ci_set: Any = None
@@ -158,18 +177,8 @@ class Analysis(Composable, Result):
                 ExtrapolationWarning,
                 subject="horizon",
             )
-        if not policy and time > self.supported_until:
-            warn(
-                Sentence(
-                    "Extrapolation: after {}, fewer than {}, so a result at {} rests on the model and not on the data.",
-                    Time(self.supported_until),
-                    self.follow_up.shortest_support.stayers,
-                    Time(time),
-                ),
-                ExtrapolationWarning,
-                subject="horizon",
-                remedy=f"Prefer a horizon of at most {self.supported_until:g}.",
-            )
+        if not policy:
+            warn_past_stayers(self.follow_up, time)
 
     def summary(self) -> pd.DataFrame:
         """β with its standard error, interval and p-value, and the survival ratio at the horizon."""
@@ -207,6 +216,9 @@ class Analysis(Composable, Result):
     def _ratio_keys(self) -> dict[str, Any]:
         estimate = self.as_estimate()
         return {"survival_ratio": estimate.ratio, "survival_ratio_ci": estimate.ci}
+
+    def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment | None:
+        return self._adjustment.drawn(bootstrap, seed) if self._adjustment else None
 
     def own_figures(self) -> dict[str, Callable[..., Any]]:
         return {} if np.ndim(self.beta) else {"p_values": self._p_value_function}

@@ -82,7 +82,7 @@ _sncstm = partial(
     untestable=_EQUAL_GAIN,
     alternatives=alternatives,
     sweep="sncstm",
-    gives_follow_up=True,
+    shows_follow_up=True,
 )
 _ipcw = partial(
     _additive,

@@ -4,11 +4,33 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Ints
 from ..data.arms import ByArm
+from ..data.clock import merge_close
 from ..survival.rows import Rows
 from ..survival.tally import Tally, contributions, spans_of, tally_of
 from .adjustment import Adjustment
 from .drawing import Drawing, drawing
 from .follow_up import FollowUp
+
+
+def spells_of(
+    follow_up: FollowUp, time: Floats, event: Flags, kept: Flags | None, changes: Floats | None
+) -> tuple[Rows, Flags]:
+    """Return a row for each spell that a patient could have, and whether it is on the experimental treatment.
+
+    Treatment is as assigned, but for `changes`. The rows of those who are not `kept` have weight 0.
+    """
+    patients, spells = len(time), follow_up.switches.shape[1] + 1
+    changes = np.full((patients, spells - 1), np.inf) if changes is None else changes
+    time, changes = merge_close(time, changes)  # stretched times that are equal but for rounding
+    # The new treatment holds from the instant of the switch.
+    edges = np.minimum(np.nextafter(changes, -1), time[:, None])
+    start = np.column_stack([np.full(patients, -1.0), edges]).ravel()
+    stop = np.column_stack([edges, time]).ravel()
+    patient = np.repeat(np.arange(patients), spells)
+    treated = ~follow_up.control[patient] ^ (np.arange(len(patient)) % spells % 2 == 1)
+    weights = np.ones(len(patient)) if kept is None else kept[patient] * 1.0
+    dies = event[patient] & (stop == time[patient]) & (start < stop) & (weights > 0)
+    return Rows(start, stop, dies, patient, weights), treated
 
 
 class CountedRows(Adjustment):

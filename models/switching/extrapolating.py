@@ -131,6 +131,6 @@ def extrapolations(tables: list[Table], *, by_cycle: bool, is_drawn: bool) -> Ex
 
 
 def _extrapolated(table: Table) -> list[Row]:
-    rows = [row for row in table.every_row() if row.about.gives_follow_up]
+    rows = [row for row in table.every_row() if row.about.shows_follow_up]
     first = next((row for row in rows if row.about.sweep and row.fit), None)
     return [row for row in rows if not row.about.sweep or first is None or row is first]

@@ -145,9 +145,9 @@ class FollowUp:
         """The number of event times of the analyses that share its compiled code."""
         return max(len((self.whole or self).event_times), self.least_slots)
 
-    def design(self, matrix: Floats, covariates: int) -> Floats:
-        """A working model's columns, as compiled code wants them."""
-        return layout.with_idle_columns(matrix, covariates, len(self.time), self.slots)
+    def design(self, matrix: Floats, covariates: int, like: int = 0) -> Floats:
+        """A working model's columns, as compiled code wants them, with room for at least `like` covariates."""
+        return layout.with_idle_columns(matrix, covariates, len(self.time), self.slots, like)
 
     @property
     def arms(self) -> ByArm[Flags]:

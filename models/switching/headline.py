@@ -17,7 +17,7 @@ from .method import Method
 from .milestone import Milestone
 from .observed import as_randomised, policy_hazard_ratio
 from .result import Result
-from .runner import Request, assembled, jobs, run
+from .runner import Request, assembled, jobs, request_for, run
 from .table import Row, Table
 
 T = TypeVar("T")
@@ -68,7 +68,7 @@ def other_methods_refitted(headline: Headline) -> dict[str, Row]:
 
 
 def _request_behind(table: Table) -> Request:
-    return Request(follow_up=table.follow_up, methods=table.methods, options=table.options, warnings=table.warnings)
+    return request_for(table.follow_up, table.methods, table.options, table.warnings)
 
 
 def _headline(table: Table, leading: _Leading | None, observed: list[Any], warnings: list[str]) -> Headline:
@@ -111,7 +111,9 @@ def _lead(request: Request, rows: list[Row]) -> _Leading | None:
     fit = next((row.fit for row in rows if row.about is leader), None)
     if fit is None:
         return _Leading(refit) if refit else None
-    corrected = or_none("survival without switching", lambda: corrected_milestone(fit, time))
+    corrected = None
+    if leader and leader.shows_follow_up:
+        corrected = or_none("survival without switching", lambda: corrected_milestone(fit, time))
     return _Leading(refit=refit, corrected=corrected, switcher_risk=fit.own_switcher_risk())
 
 

@@ -71,7 +71,7 @@ class Method:
         run: On the additive scale, `run(trial, ...)` gives a `Result`. For a hazard ratio, `run(setting, ...)` gives
             its `Parts`, and may take `resampling`. Its further arguments are the options that the method uses.
         adjusts_for_subsequent: Whether it treats a subsequent therapy as a switch.
-        gives_follow_up: Whether its result has adjusted follow-up, as every hazard ratio has.
+        shows_follow_up: Whether the outputs show its adjusted follow-up, as they do every hazard ratio's.
         family: Methods with one number share compiled code, and so run in turn. Lower numbers start first.
         is_default: Whether it runs on a trial without being named.
         as_published: The arguments that the option of that name stands for.
@@ -97,7 +97,7 @@ class Method:
     assumes_otherwise: Callable[[dict[str, Any]], str] = lambda keywords: ""
     shares: str = ""
     adjusts_for_subsequent: bool = False
-    gives_follow_up: bool = False
+    shows_follow_up: bool = False
     family: int = 99
     is_default: Callable[[Trial], bool] = lambda trial: True
     as_published: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
@@ -116,7 +116,7 @@ class Method:
 
     def __post_init__(self) -> None:
         if self.scale is Scale.HAZARD_RATIO:
-            object.__setattr__(self, "gives_follow_up", True)
+            object.__setattr__(self, "shows_follow_up", True)
 
     @functools.cached_property
     def own_options(self) -> list[str]:

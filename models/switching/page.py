@@ -18,7 +18,7 @@ from .catalogue import named
 from .method import POLICY, Scale
 from .observed import observed_bands, observed_survival
 from .result import Reliable
-from .runner import Request
+from .runner import request_for
 from .table import Row, Table
 from .unswitched_curves import corrected_curves, papers_curves
 
@@ -141,6 +141,6 @@ def _recursion(table: Table, seed: int) -> Reliable:
             fit = row.result().apart()
         else:
             plain = dataclasses.replace(table.options.without("as_published"), own={})
-            fit = Request(follow_up=table.follow_up, methods=[method], options=plain, warnings=[]).fit(method)
+            fit = request_for(table.follow_up, [method], plain, []).fit(method)
         found: Reliable = fit.own_figures()["reliable"](seed)
     return found

@@ -26,6 +26,7 @@ from .sncstm.effects import bind_effect
 from .sncstm.exposure_table import ExposureTable, exposure_contrast, tabulated
 from .sncstm.exposures import as_function
 from .sncstm.hazards import check_hazard
+from .sncstm.specification import Companions, among
 from .sncstm.subgroups import modifier_design
 from .table import Row, Table, by_name
 
@@ -39,12 +40,14 @@ class Request:
     options: Options
     warnings: list[str]  # about the data and the options
     setting: Setting | None = None  # for hazard ratios
+    companions: Companions
 
     def fit(self, method: Method) -> Result:
         keywords = method.keywords(self.options)
         if self.setting:
             return fit_ratio(method, self.setting, keywords, self.warnings)
-        found: Result = method.run(self.follow_up.trial, **keywords)
+        with among(self.companions):
+            found: Result = method.run(self.follow_up.trial, **keywords)
         return found
 
 
@@ -58,7 +61,25 @@ def requested(scale: Scale, trial: Trial, options: Options, names: str | Sequenc
         if scale is Scale.ADDITIVE:
             _check_additive(follow_up, options, methods)
     warnings = list(dict.fromkeys([*follow_up.trial.warnings, *noticed]))
-    return Request(follow_up=follow_up, methods=methods, options=options, warnings=warnings, setting=setting)
+    return request_for(follow_up, methods, options, warnings, setting)
+
+
+def request_for(
+    follow_up: FollowUp, methods: list[Method], options: Options, warnings: list[str], setting: Setting | None = None
+) -> Request:
+    covariates = 0
+    for method in [method for method in methods if method.name == "sncstm"]:
+        keywords = method.keywords(options)
+        with collected([], show=False):  # each fit gives its own
+            covariates = len(follow_up.covariates(keywords.get("arm_covariates", keywords.get("covariates")))[1])
+    return Request(
+        follow_up=follow_up,
+        methods=methods,
+        options=options,
+        warnings=warnings,
+        setting=setting,
+        companions=Companions(covariates=covariates, departs=bool(options["sensitivity"])),
+    )
 
 
 def methods_of(scale: Scale, trial: Trial, options: Options, names: str | Sequence[str] | None) -> list[Method]:

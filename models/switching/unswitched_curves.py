@@ -50,7 +50,7 @@ def papers_curves(headline: Headline) -> Unswitched:
 
 
 def _summaries(row: Row | None) -> CurveSummaries | None:
-    if row is None or row.fit is None:
+    if row is None or row.fit is None or not row.about.shows_follow_up:
         return None
     adjustment = row.fit.own_adjustment()
     return CurveSummaries(adjustment, row.fit.level) if adjustment else None

@@ -9,7 +9,6 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats
 from ...data.arms import ARMS
-from ...data.clock import merge_close
 from ...devices import Devices
 from ...messages import warn
 from ...sentences import Sentence
@@ -22,9 +21,8 @@ from ..ratios.setting import Setting
 from ..ratios.simple import cox_parts
 from ..result import Interval
 from .stretched import Stretched, Stretcher
-from .stretching import search_grid, where_defined
+from .stretching import ASIDE, search_grid, where_defined
 
-_ASIDE = 1e-8
 _NOTABLE_JUMP = 1e-3
 
 
@@ -93,9 +91,9 @@ def adjusted_parts(setting: Setting, stretcher: Stretcher, found: dict[str, Acce
     def at(shift: float) -> tuple[Floats, Flags]:
         return stretcher.times(psi + np.sign(psi) * shift * stepped)
 
-    time, event = at(-_ASIDE)
+    time, event = at(-ASIDE)
     outcome = fit_outcome(setting, time, event)
-    other = fit_outcome(setting, *at(_ASIDE)).log_hr if stepped else outcome.log_hr
+    other = fit_outcome(setting, *at(ASIDE)).log_hr if stepped else outcome.log_hr
     if abs(other - outcome.log_hr) > _NOTABLE_JUMP:
         warn(
             f"ψ lies at a jump of its equation, just beyond which the hazard ratio is {np.exp(other):.3f} and not "
@@ -116,7 +114,7 @@ def adjusted_parts(setting: Setting, stretcher: Stretcher, found: dict[str, Acce
     return dataclasses.replace(
         cox_parts(setting, outcome, **observed),
         inference=Inference(se=outcome.model_se, kind="too narrow"),
-        adjustment=Stretched(setting, stretcher, merge_close(time)[0], event),
+        adjustment=Stretched(setting.follow_up, setting.drawing, stretcher, time, event),
         accelerations=found,
         checks=checks,
         log_other_side=other,

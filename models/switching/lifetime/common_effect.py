@@ -1,6 +1,7 @@
 """Hazard ratios by RPSFTM and by IPE (Branson and Whitehead): one factor stretches all time on treatment."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from scipy import special
 
 import eqsolve as eq
 
-from ...arrays import AnyArray, Array, Flags, Floats, Shared, record
+from ...arrays import AnyArray, Array, Floats, Shared, record
 from ...messages import warn
 from ...survival.accelerated import AftEffect, aft_effect
 from ...survival.rows import Rows
@@ -23,7 +24,15 @@ from ..result import Interval
 from ..sensitivity import gain_in_words
 from .acceleration import Searched, adjusted_parts, reach_of, resampled_parts, roots_of
 from .exposure import exposure_of, note_exposure
-from .lifetimes import Lifetimes, lifetimes_of, log_rank_equation, unswitched, untreated
+from .lifetimes import (
+    Lifetimes,
+    lifetimes_of,
+    log_rank_equation,
+    replicate_psi,
+    unswitched,
+    unswitched_times,
+    untreated,
+)
 from .log_rank_interval import doubt_about, keeping_the_test, note_the_bootstrap, warn_of
 from .stretched import Stretcher
 from .stretching import NEAREST_TO_ZERO, one_root, search_grid
@@ -66,7 +75,7 @@ def _outcome_at(psi: Array, data: CommonEffectData, w: Array) -> Array:
 
 
 def _rpsftm_replicate(data: CommonEffectData, w: Array) -> Array:
-    return _outcome_at(eq.crossing(lambda psi: log_rank_equation(psi, data.lifetimes, w), 0.2, data.reach), data, w)
+    return _outcome_at(replicate_psi(data.lifetimes, data.reach, w), data, w)
 
 
 def _cox_test_replicate(data: CommonEffectData, w: Array) -> Array:
@@ -155,10 +164,7 @@ def _data(
 def _stretcher(
     data: CommonEffectData, replicate: Callable[[CommonEffectData, Array], Array], cut_off: Floats
 ) -> Stretcher:
-    def times(psi: Floats) -> tuple[Floats, Flags]:
-        time, event = unswitched(psi[0], data.lifetimes, np)
-        return time, event > 0
-
+    times = functools.partial(unswitched_times, data.lifetimes)
     return Stretcher(times=times, replicate=replicate, data=data, cut_off=cut_off)
 
 

@@ -16,6 +16,8 @@ from ..follow_up import FollowUp
 from .exposure import Exposure
 from .stretching import Arrays, Stretched, recensored, without_noise
 
+_REPLICATES_STEP = 0.2  # in ψ, of a replicate's search for a change of sign
+
 
 @record
 class Lifetimes:
@@ -70,3 +72,14 @@ def log_rank_equation(psi: Array, data: Lifetimes, w: Array) -> Array:
     """The standardised log-rank statistic of the untreated times by arm."""
     sets = ranked(*untreated(psi, data), data.stratum)
     return without_noise(log_rank_z(sets, data.compared, w))
+
+
+def unswitched_times(data: Lifetimes, psi: Floats) -> tuple[Floats, Flags]:
+    """Return `unswitched` on the host, for the one ψ in `psi`."""
+    time, event = unswitched(psi[0], data, np)
+    return time, event > 0
+
+
+def replicate_psi(data: Lifetimes, reach: float, w: Array) -> Array:
+    """Return a bootstrap sample's root that is nearest to 0."""
+    return eq.crossing(lambda psi: log_rank_equation(psi, data, w), _REPLICATES_STEP, reach)

@@ -14,7 +14,7 @@ from scipy import special
 
 import eqsolve as eq
 
-from ...arrays import Floats
+from ...arrays import Array, Floats
 from ...data.trial import Trial
 from ...devices import Devices
 from ...messages import Message, collected, warn
@@ -22,16 +22,19 @@ from ...sentences import Sentence
 from ...survival.curves import plain_curve
 from ...survival.grid import distinct_rows
 from ...survival.rows import Rows
+from ..adjustment import Adjustment, OnFirstUse
 from ..assumptions import check_dropout_ignores_progression
+from ..drawing import drawing
 from ..follow_up import FollowUp
 from ..level import critical_value
 from ..method import CannotRun
 from ..options import USUAL_LEVEL, check, check_number, declared_options
 from ..result import DEPARTURE, Estimate, Interval, Parameter, Quantity, Result, hull
 from ..sensitivity import GAIN, GAINS, Located, Point, Sensitivity, gain_in_words, sweep
+from . import stretched
 from .exposure import exposure_of, note_exposure
-from .lifetimes import Lifetimes, gains, lifetimes_of, log_rank_equation, untreated
-from .stretching import CLOSE_ROOTS, MIDDLE, Stretched, one_root, search_grid, where_defined
+from .lifetimes import Lifetimes, gains, lifetimes_of, log_rank_equation, replicate_psi, unswitched_times, untreated
+from .stretching import ASIDE, CLOSE_ROOTS, MIDDLE, Stretched, one_root, search_grid, where_defined
 
 _GRID_STEP = 0.01
 
@@ -63,6 +66,7 @@ class RpsftmFit(Result):
     _data: Lifetimes
     _search: Interval
     _gain: float
+    _adjustment: OnFirstUse
     method = "rpsftm"
 
     @property
@@ -147,6 +151,9 @@ class RpsftmFit(Result):
             "recensored": self.recensored,
         }
 
+    def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment:
+        return self._adjustment.drawn(bootstrap, seed)
+
     def own_figures(self) -> dict[str, Callable[..., Any]]:
         return {"control_curve": lambda: self.survival()["control"]}
 
@@ -229,7 +236,24 @@ def rpsftm(
         _data=data,
         _search=search,
         _gain=switcher_gain,
+        _adjustment=OnFirstUse(functools.partial(_stretched, follow_up, data, found.psi, search)),
     )
+
+
+def _stretched(follow_up: FollowUp, data: Lifetimes, psi: float, search: Interval) -> stretched.Stretched:
+    """Return the adjusted follow-up just short of the root, as the hazard ratio takes it."""
+    stretcher = stretched.Stretcher(
+        times=functools.partial(unswitched_times, data),
+        replicate=_replicate,
+        data=(data, eq.Shared(float(np.abs(search).max()))),
+        cut_off=np.asarray(data.cut_off),
+    )
+    time, event = stretcher.times(np.array([psi - np.sign(psi) * ASIDE]))
+    return stretched.Stretched(follow_up, drawing(~follow_up.control, None), stretcher, time, event)
+
+
+def _replicate(data: tuple[Lifetimes, float], w: Array) -> Array:
+    return replicate_psi(*data, w)[None]
 
 
 class _Solved(NamedTuple):

@@ -18,6 +18,7 @@ Arrays: TypeAlias = ModuleType  # NumPy on the host, and JAX's within an equatio
 Stretched: TypeAlias = tuple[Any, Any]  # times and their events, as that module's arrays
 # A rank statistic jitters, so roots or gaps within this distance in ψ are no sign of trouble.
 CLOSE_ROOTS = 0.05
+ASIDE = 1e-8  # how far from a root the times on either side of its jump are taken
 _ROUNDING = 1e-13
 _ROUNDING_OF_A_STATISTIC = 1e-10
 

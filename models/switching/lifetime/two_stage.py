@@ -175,7 +175,7 @@ def _stretcher(
         time, event = counterfactual(by_patient, start.patients, np)
         return time, event > 0
 
-    return Stretcher(times=times, replicate=replicate, data=data, cut_off=start.cut_off)
+    return Stretcher(times=times, replicate=replicate, data=data, cut_off=start.cut_off, psis=len(start.arms))
 
 
 def _parts(

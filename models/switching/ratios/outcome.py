@@ -10,11 +10,11 @@ import numpy as np
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Flags, Floats, Ints, record
-from ...data.clock import merge_close
 from ...survival.cox import model_based_se
 from ...survival.partial_likelihood import CoxData, cox_data, cox_equation
 from ...survival.ranking import counted_ties, ranked
 from ...survival.rows import Rows
+from ..counted_rows import spells_of
 from ..drawing import resampled, warn_of_failures
 from .setting import Setting
 
@@ -49,18 +49,8 @@ def fit_outcome(
     setting: Setting, time: Floats, event: Flags, *, kept: Flags | None = None, changes: Floats | None = None
 ) -> Outcome:
     """Treatment is as assigned, but for `changes`. All analyses have a row for each spell, and share a program."""
-    spells = setting.follow_up.switches.shape[1] + 1
-    changes = np.full((setting.n, spells - 1), np.inf) if changes is None else changes
-    time, changes = merge_close(time, changes)  # stretched times that are equal but for rounding
-    # The new treatment holds from the instant of the switch.
-    edges = np.minimum(np.nextafter(changes, -1), time[:, None])
-    start, stop = np.column_stack([np.full(setting.n, -1.0), edges]).ravel(), np.column_stack([edges, time]).ravel()
-    patient = np.repeat(np.arange(setting.n), spells)
-    treated = setting.experimental[patient] ^ (np.arange(len(patient)) % spells % 2 == 1)
-    weights = np.ones(len(patient)) if kept is None else kept[patient] * 1.0
-    rows = Rows(
-        start, stop, event[patient] & (stop == time[patient]) & (start < stop) & (weights > 0), patient, weights
-    )
+    rows, treated = spells_of(setting.follow_up, time, event, kept, changes)
+    start, stop, patient, weights = map(np.asarray, (rows.start, rows.stop, rows.cluster, rows.weights))
     if len(set(treated[rows.event])) < 2:
         raise eq.NoRootError("One treatment is left without any event, so the hazard ratio is 0 or infinite.")
     x = np.column_stack([treated, setting.x[patient]])

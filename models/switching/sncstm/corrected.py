@@ -8,7 +8,6 @@ The sums are over one arm. Without switches dH is 0, and S is Kaplan and Meier's
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,11 +19,11 @@ import eqsolve as eq
 
 from ...arrays import Array, Floats, Ints
 from ...data.arms import ByArm
-from ...messages import collected
 from ...survival.curves import ALL_DIE
 from ...survival.rows import Rows
 from ...survival.tally import Tally
-from ..adjustment import AlongSlopes, Differentiated, along_slopes, unpadded
+from ..adjustment import AlongSlopes, Differentiated, along_slopes, unless_it_fails, unpadded
+from ..analysis import warn_past_stayers
 from ..drawing import Drawing, drawing, in_whole_groups
 from .cohort_data import CohortData, Departure
 from .curves import requested_times
@@ -48,18 +47,12 @@ def corrected_tally(theta: Array, data: CohortData, w: Array) -> Tally:
 class Corrected(Differentiated):
     """`on_grid` is the fit's model on other times than those of the deaths."""
 
-    def __init__(
-        self,
-        statistics: Statistics,
-        theta: Any,
-        warn_past_support: Callable[[float], None],
-        on_grid: Specification | None = None,
-    ) -> None:
+    def __init__(self, statistics: Statistics, theta: Any, on_grid: Specification | None = None) -> None:
         follow_up = statistics.model.follow_up
         counted = (arm & (follow_up.weights > 0) for arm in follow_up.arms)
         followed = ByArm(*(Rows(None, follow_up.time[arm], follow_up.event[arm], None, None) for arm in counted))
         super().__init__(follow_up, followed)
-        self._statistics, self._theta, self._warn_past_support = statistics, theta, warn_past_support
+        self._statistics, self._theta = statistics, theta
         self._on_grid = on_grid or statistics.model.on(follow_up.with_room_for_every_time())
         self._known: list[Tally] = []  # its tally, once that is found. Its copies share this
         if follow_up.sampling["cluster"] is not None:
@@ -75,7 +68,7 @@ class Corrected(Differentiated):
 
     def at_every_time(self) -> "Corrected":
         finer = self._on_grid.on(self.follow_up.at_every_time())
-        other = Corrected(self._statistics, self._theta, self._warn_past_support, finer)
+        other = Corrected(self._statistics, self._theta, finer)
         other.draws, other.seed = self.draws, self.seed
         return other
 
@@ -84,15 +77,14 @@ class Corrected(Differentiated):
 
     def warn_past_support(self, time: float) -> None:
         if np.isfinite(self.follow_up.switches).any() or self._on_grid.exposure:
-            self._warn_past_support(time)
+            warn_past_stayers(self.follow_up, time)
 
     def tally(self) -> Tally:
         """Without a bootstrap it comes from the program that its influence needs too."""
         if not self._known and self.draws:
             self._known.append(self._tally(self._theta, self.follow_up.sampling["weights"]))
         elif not self._known:
-            (found,) = self.in_batches(np.zeros((1, 2, self.slots, 2)))
-            self._known.append(unpadded(found.aux, len(self._on_grid.follow_up.event_times)))
+            self._known.append(self.linearised_tally(len(self._on_grid.follow_up.event_times)))
         return self._known[0]
 
     def linearised(self, slopes: Floats) -> eq.Estimates:
@@ -116,14 +108,11 @@ class Corrected(Differentiated):
     def replicate(self, number: int, counts: Ints) -> Tally | None:
         weights, data = self.follow_up.weights * counts, self._statistics.model.data
         options: dict[str, Any] = {"solver": eq.Newton(), "device": self.follow_up.device, "guards": False}
-        try:
-            with collected([], show=False):
-                theta = eq.solve(sncstm_equation, data, self._theta, weights=weights, **options).params
-                return self._tally(theta, weights)
-        except eq.OutOfMemoryError:
-            raise
-        except eq.EqsolveError:
-            return None
+
+        def refit() -> Tally:
+            return self._tally(eq.solve(sncstm_equation, data, self._theta, weights=weights, **options).params, weights)
+
+        return unless_it_fails(refit)
 
     def _tally(self, theta: Any, weights: Any) -> Tally:
         options: dict[str, Any] = {"weights": weights, "pad": True, "device": self.follow_up.device}

@@ -16,7 +16,6 @@ from ...arrays import Flags, Floats
 from ...data.arms import ARMS
 from ...messages import choose, collected, require_switches, warn
 from ...sentences import Sentence, Time
-from ..adjustment import Adjustment
 from ..analysis import Analysis
 from ..level import OWN_LEVEL, or_own
 from ..milestone import AS_SHOWN, Milestone, warn_of_certain_means
@@ -70,7 +69,6 @@ class SncstmFit(Analysis):
         chosen, root, start, one_step = answers
         self._model, self.dropout_weights = model, dropout_weights
         self._statistics = Statistics(model, chosen)
-        self._corrected: list[Corrected] = []  # made on first use. The fit's copies share it
         self.equation = sncstm_equation
         self.start, self.one_step, self.root = (
             None if value is None else np.array(value) if np.ndim(value) else float(value)
@@ -102,6 +100,7 @@ class SncstmFit(Analysis):
             tests=root or chosen,
             level=model.level,
             warnings=warnings,
+            adjust=functools.partial(Corrected, self._statistics, chosen.params),
         )
         if np.ndim(self.beta) == 0:
             self.ci_set  # noqa: B018 (computed now: an unbounded set is how a weak contrast shows)
@@ -351,11 +350,6 @@ class SncstmFit(Analysis):
             "balance": self.arm_balance,
             "subgroups": self.subgroups,
         }
-
-    def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment:
-        if not self._corrected:
-            self._corrected.append(Corrected(self._statistics, self.estimates.params, self.warn_past_support))
-        return self._corrected[0].drawn(bootstrap, 0 if seed is None else seed)
 
     def own_switcher_risk(self) -> float | None:
         return self.switcher_risk

@@ -1,9 +1,11 @@
 """One SNCSTM, ready for the engine."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +28,25 @@ from .hazards import LEARNED, HazardModel
 from .switchers import Switchers, switchers_of
 
 
+class Companions(NamedTuple):
+    """What other SNCSTMs of the same table need. In a small trial a fit takes their shape, and so their program."""
+
+    covariates: int = 0  # the most columns of an arm model
+    departs: bool = False  # whether they are swept over departures from the paper's assumptions
+
+
+_companions = contextvars.ContextVar[Companions | None]("companions", default=None)
+
+
+@contextlib.contextmanager
+def among(companions: Companions) -> Iterator[None]:
+    token = _companions.set(companions)
+    try:
+        yield
+    finally:
+        _companions.reset(token)
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Specification:
     follow_up: FollowUp
@@ -40,6 +61,7 @@ class Specification:
     learned: Floats | None = None  # a cross-fitted hazard's increments
     departure: Departure | None = None
     exposure: ExposureTable | None = None
+    companions: Companions | None = dataclasses.field(default_factory=_companions.get)
 
     def on(self, follow_up: FollowUp) -> "Specification":
         """On other times than those of the deaths."""
@@ -69,11 +91,14 @@ class Specification:
     @functools.cached_property
     def data(self) -> dict[str, CohortData]:
         follow_up, own, data = self.follow_up, self.follow_up.own, self.cohort
-        if data.departure is None and data.V is None and data.dropout is None:
+        covariates, companions = self.arm_columns.shape[1], self._companions_in_shape()
+        if companions.departs and data.departure is None:
+            data = dataclasses.replace(data, departure=Departure.of(1.0, 0.0))
+        if data.departure is None and data.V is None and data.dropout is None and companions.covariates <= covariates:
             kind = follow_up.control if data.exposed is None else data.exposed.kind
             alike = np.column_stack([kind, self.arm_columns])
             data = dataclasses.replace(data, sets=follow_up.risk_sets(alike))
-        L = follow_up.design(self.arm_design[own], self.arm_columns.shape[1])
+        L = follow_up.design(self.arm_design[own], covariates, like=companions.covariates)
         data = dataclasses.replace(
             data, L=L, in_use=np.arange(L.shape[1]) < self.arm_design.shape[1], time_weights=self._time_weights()
         )
@@ -83,6 +108,10 @@ class Specification:
         elif self.hazard is not None and not self._hazard_cancels():
             data = dataclasses.replace(data, hazard=self.hazard, H=self.hazard_design(self.hazard)[own])
         return {"sncstm": data}
+
+    def _companions_in_shape(self) -> Companions:
+        is_small = layout.is_small(len(self.follow_up.time), self.follow_up.slots)
+        return self.companions if self.companions and is_small and self.effect.function is constant else Companions()
 
     def curve_data(
         self, times: Floats, hazard: HazardModel = None, H: Floats | None = None, members: Flags | None = None

@@ -40,7 +40,7 @@ class Statistics:
             data = FiguresData(cohort=cohort, asked=Asked(*(values[chosen] for values in asked)))
             parts.append(self.of(figures, data, has_aux=True))
         whole = parts[0].aux
-        self._warn_of_thin_data(whole.aliased, asked.time.max())
+        self._warn_of_thin_data(whole.aliased, float(asked.time.max()))
         joint = eq.delta(np.eye(count, _FIGURES_AT_ONCE * len(parts)), *parts)
         return joint, whole.raw[:, : len(self.model.follow_up.event_times) + 1]
 

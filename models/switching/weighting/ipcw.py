@@ -1,6 +1,7 @@
 """Inverse probability of censoring weighting: censor at the switch, and reweight those who remain."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,7 @@ from .coefficients import Described, Term, coefficient_table
 from .handed_on import check_weight_handed_on
 from .ipcw_data import IpcwRows
 from .ipcw_equation import Weighting, ipcw_equation
+from .ipcw_follow_up import IpcwFollowUp
 from .switch_models import ADD_PROGRESSION, TRY_RESET, coefficients_of, explaining_divergence
 from .switch_plan import ModelPlan
 
@@ -100,8 +102,11 @@ class IpcwFit(Analysis):
         models: pd.DataFrame,
         summary: pd.DataFrame,
         weights: _Weights,
+        adjust: Callable[[], IpcwFollowUp],
     ) -> None:
-        super().__init__(method=method, follow_up=follow_up, estimates=fit, tests=fit, level=level, warnings=warnings)
+        super().__init__(
+            method=method, follow_up=follow_up, estimates=fit, tests=fit, level=level, warnings=warnings, adjust=adjust
+        )
         self.switch_models, self.weight_summary, self._weights = models, summary, weights
 
     def weights_over_time(self) -> pd.DataFrame:
@@ -184,9 +189,9 @@ def ipcw(
             fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
         _require_accurate(fit.carry)
         weights = _Weights(rows, fit.carry, data.log_limits)
-        if truncate:
-            pooled = np.concatenate([weights.sampled(arm).ravel() for arm in arms])
-            limits = np.log(np.nanquantile(pooled, [truncate, 1 - truncate]))
+        log_limits_of = functools.partial(_log_limits, rows, arms, truncate) if truncate else None
+        if log_limits_of:
+            limits = log_limits_of(fit.carry)
             data = dataclasses.replace(data, log_limits=limits)
             fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
             weights = _Weights(rows, fit.carry, limits)
@@ -202,7 +207,15 @@ def ipcw(
         models=models,
         summary=summary,
         weights=weights,
+        adjust=functools.partial(IpcwFollowUp, rows, data, fit.carry.root, log_limits_of),
     )
+
+
+def _log_limits(rows: IpcwRows, arms: list[str], truncate: float, fits: Weighting) -> Floats:
+    """Return the logarithms of those quantiles of the arms' weights together, over person-time."""
+    weights = _Weights(rows, fits, np.array([-np.inf, np.inf]))
+    pooled = np.concatenate([weights.sampled(arm).ravel() for arm in arms])
+    return np.log(np.nanquantile(pooled, [truncate, 1 - truncate]))
 
 
 def _require_switches(follow_up: FollowUp, predictors: str, confounders: Covariates) -> None:

@@ -12,11 +12,10 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
 from ...data.arms import ARMS, ByArm
-from ...messages import collected
 from ...survival import layout
 from ...survival.rows import Rows
 from ...survival.tally import Spans, Tally, by_span, contributions, laid_out, spans_of, tally_of
-from ..adjustment import AlongSlopes, Differentiated, along_slopes, unpadded
+from ..adjustment import AlongSlopes, Differentiated, along_slopes, unless_it_fails, unpadded
 from ..drawing import Drawing
 from ..ratios.setting import Setting
 from .by_death_influence import ByDeathInfluence
@@ -120,16 +119,11 @@ class Reweighted(Differentiated):
         return self._setting.drawing
 
     def replicate(self, number: int, counts: Ints) -> Tally | None:
-        try:
-            with collected([], show=False):
-                tally: Tally = eq.evaluate(
-                    _tally, self._data, weights=counts * 1.0, pad=True, device=self._setting.device
-                )
-        except eq.OutOfMemoryError:
-            raise
-        except eq.EqsolveError:
-            return None
-        return unpadded(tally, len(self._tally.times)) if np.isfinite(tally.at_risk).all() else None
+        def refit() -> Tally:
+            tally = eq.evaluate(_tally, self._data, weights=counts * 1.0, pad=True, device=self._setting.device)
+            return unpadded(tally, len(self._tally.times))
+
+        return unless_it_fails(refit)
 
     def why_it_ends(self, arm: str) -> str:
         is_early = getattr(self.ends, arm) < self._setting.time[self._setting.in_arm(arm)].max()
