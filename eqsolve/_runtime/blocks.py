@@ -17,6 +17,7 @@ from .marks import SOLVED, budget_megabytes, wide_steps
 CPU_MEGABYTES, ACCELERATOR_MEGABYTES = 32.0, 1024.0
 _CELLS_WORTH_A_BLOCK = 4096
 _UNROLLED = 4
+_AROUND_200 = range(161, 225)  # one step, since a common size of trial would otherwise lie at the edge of two
 _BYTES_PER_CELL = 8 * 32  # float64, and the temporaries of a typical step with its reverse pass
 
 
@@ -53,6 +54,8 @@ def block_size(width: int) -> int:
 def bucket(size: int) -> int:
     """The size to pad an array to, so that similar data sets share compiled code."""
     size = max(int(size), 1)
+    if size in _AROUND_200:
+        return _AROUND_200[-1]
     steps_per_doubling = 4 if size < 512 else 8 if size < 4096 else 16
     step = 8 if size <= 16 else max(32, 2 ** (size.bit_length() - 1) // steps_per_doubling)
     return -(-size // step) * step

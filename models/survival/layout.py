@@ -8,11 +8,45 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import eqsolve as eq
+
 from ..arrays import Flags, Floats, HostArray, Ints
 from . import grid
 from .padding import SMALL_CELLS, coarse_size, padded, spare_columns, widened
 from .risk_sets import RiskSets
 from .rows import Rows
+
+_MOST_PATIENTS_BY_DESIGN = 320
+
+
+class Room(NamedTuple):
+    """The least lengths of a small trial's axes. They follow from its number of patients alone.
+
+    Its numbers of deaths and switches differ by chance, and would give trials of one design programs of their own.
+    In a large trial all are 0, since there the arithmetic counts.
+    """
+
+    patients: int = 0
+    arm: int = 0
+    switches: int = 0  # in one arm
+
+    @classmethod
+    def of(cls, patients: int) -> "Room":
+        if patients > _MOST_PATIENTS_BY_DESIGN:
+            return cls()
+        patients = eq.bucket(patients)
+        return cls(patients=patients, arm=eq.bucket(patients // 2), switches=eq.bucket(patients // 3))
+
+    def doubled_until(self, rows: int) -> int:
+        """Return the least length for an axis that the patients do not bound, such as their periods."""
+        length = self.patients
+        while 0 < length < rows:
+            length *= 2
+        return length
+
+    def split(self, rows: int) -> int:
+        """Return that for rows of follow-up that are split at progression, and at any changes of a confounder."""
+        return max(2 * self.patients, self.doubled_until(rows))
 
 
 class Selection(NamedTuple):
@@ -22,10 +56,14 @@ class Selection(NamedTuple):
     counted: Floats
 
 
-def select(rows: Ints, like: int = 0, varies: bool = False) -> Selection:
-    """`varies` says that their number differs much from one trial to the next."""
-    size = coarse_size(max(len(rows), like)) if varies else like
+def select(rows: Ints, like: int = 0, varies: bool = False, least: int = 0) -> Selection:
+    """`varies` says that their number differs much from one trial to the next. `least` is from a `Room`."""
+    size = _length(max(len(rows), like), varies, least)
     return Selection(rows=padded(rows, None, size), counted=padded(np.ones(len(rows)), 0.0, size))
+
+
+def _length(needed: int, varies: bool, least: int) -> int:
+    return coarse_size(needed) if varies and needed > least else max(needed, least)
 
 
 def select_kinds(kinds: int, units: int, times: int) -> Ints:
@@ -43,7 +81,7 @@ def sets_in_spells(
 ) -> RiskSets:
     """Units at risk in the slots before `end`, with a new spell from each of the slots `changes`."""
     placed = grid.in_spells(changes, end, event, times)
-    return RiskSets(*grid.with_room(placed, coarse_size(len(times)) if varies else like))
+    return RiskSets(*grid.with_room(placed, _length(len(times), varies, like)))
 
 
 def sets_at_times(rows: Rows, times: Floats, like: int) -> RiskSets:
@@ -52,7 +90,7 @@ def sets_at_times(rows: Rows, times: Floats, like: int) -> RiskSets:
 
 def sets_of_selection(placed: grid.Placed, selection: Selection, like: int = 0, varies: bool = False) -> RiskSets:
     """For rows that are not the engine's units. `selection` holds them all, in their order."""
-    slots = coarse_size(int(np.sum(placed.stratum >= 0)) + 1) if varies else like
+    slots = _length(int(np.sum(placed.stratum >= 0)) + 1, varies, like) if varies else like
     return RiskSets(*grid.with_padded_rows(grid.with_room(placed, slots), len(selection.rows)))
 
 

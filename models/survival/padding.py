@@ -11,7 +11,7 @@ from ..arrays import HostArray
 # Up to this many rows × times, compiling takes far longer than the arithmetic.
 SMALL_CELLS = 500_000
 # And up to this many the arithmetic hardly counts.
-TINY_CELLS = 50_000
+TINY_CELLS = 224 * 224
 _TINY_WIDTH = 8
 
 

@@ -15,11 +15,12 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Flags, Floats, Ints, record
+from ..arrays import AnyArray, Array, Ints, record
 from ..files.limits import check_cells
 from .blocks import Blocks, count_below
 from .padding import SMALL_CELLS, coarse_size, padded
 from .ranking import counted_ties
+from .rows import Rows
 
 _FEW_EVENTS = 400
 _FEW_STRATA = 32
@@ -69,20 +70,22 @@ class Placing:
         return Blocks.of(len(self.stratum), len(self.times))
 
 
-def on_event_times(unit: Ints, start: Floats, stop: Floats, event: Flags, stratum: Ints, events: int) -> Placing:
+def on_event_times(unit: Ints, rows: Rows, stratum: Ints, events: int, least: int) -> Placing:
     """`unit` is −1 for a row that does not count, and `stratum` is by unit. At most one of a unit's rows has an event.
 
-    A small trial gets room for all its `events`, so that its analyses share compiled code.
+    A small trial gets room for all its `events`, so that its analyses share compiled code; and for `least` times,
+    so that other trials do.
     """
+    start, stop, event = np.asarray(rows.start), rows.stop, rows.event
     times = np.unique(stop[event])
     check_cells(len(stratum), len(times))
-    room = eq.bucket(coarse_size(max(events * (events <= _FEW_EVENTS), len(times))))
+    room = least or eq.bucket(coarse_size(max(events * (events <= _FEW_EVENTS), len(times))))
     last = np.searchsorted(times, stop, "right")
     finder = _finder(unit, np.searchsorted(times, start, "right"), last, len(stratum))
     keys, slot = np.unique(stratum[unit[event]] * len(times) + last[event] - 1, return_inverse=True)
     died_in = np.full(len(stratum), -1)
     died_in[unit[event]] = slot
-    slots = max(room, coarse_size(len(keys)))
+    slots = least or max(room, coarse_size(len(keys)))
     return Placing(
         times=padded(times, np.inf, room),
         rows=finder.at(np.arange(len(stratum)), room, np) if len(stratum) * room <= SMALL_CELLS else finder,

@@ -144,7 +144,7 @@ def _spells(follow_up: FollowUp, counted: _Counted) -> AdditiveData:
     # instant of a switch, for everyone at risk then.
     end = 2 * np.searchsorted(times, counted.time) + 2
     changes = 2 * np.searchsorted(times, counted.changes) + 1
-    like = 2 * len(_every_time(follow_up.whole)) if follow_up.whole else 0
+    like = 2 * max(len(_every_time(follow_up.whole or follow_up)), 2 * follow_up.room.patients)
     # Those left out are never at risk, so that the equation is right without the fit's weights too.
     end, event = np.where(counted.kept, end, 0), counted.event & counted.kept
     sets = layout.sets_in_spells(changes, end, event, np.repeat(times, 2), like)

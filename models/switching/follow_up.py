@@ -143,7 +143,11 @@ class FollowUp:
     @property
     def slots(self) -> int:
         """The number of event times of the analyses that share its compiled code."""
-        return max(len((self.whole or self).event_times), self.least_slots)
+        return max(len((self.whole or self).event_times), self.least_slots, self.room.patients)
+
+    @property
+    def room(self) -> layout.Room:
+        return layout.Room.of(self.trial.n)
 
     def design(self, matrix: Floats, covariates: int, like: int = 0) -> Floats:
         """A working model's columns, as compiled code wants them, with room for at least `like` covariates."""

@@ -191,7 +191,7 @@ def _with_interval(parts: Parts, resampling: Resampling | None) -> Parts:
 
 
 def _largest_arm(setting: Setting, arms: list[str]) -> int:
-    return max(int(setting.in_arm(arm).sum()) for arm in arms)
+    return max(setting.room.arm, *(int(setting.in_arm(arm).sum()) for arm in arms))
 
 
 def _simple_stages(setting: Setting, start: _Start) -> list[Stage]:
@@ -245,6 +245,7 @@ def _decision_stages(setting: Setting, start: _Start) -> list[Stage]:
     deciding = periods.subset(periods.decisions & has_begun & ~start.switch_times.left_out[periods.patient])
     by_arm = [deciding.subset(setting.in_arm(arm)[deciding.patient]) for arm in start.arms]
     most_rows = max(len(own.patient) for own in by_arm)
+    least_rows = setting.room.doubled_until(most_rows)
     stages = []
     for arm, own in zip(start.arms, by_arm, strict=True):
         if own.switch.all():
@@ -253,7 +254,7 @@ def _decision_stages(setting: Setting, start: _Start) -> list[Stage]:
         design = np.column_stack([np.ones(len(owner)), start.x[own.patient], own.confounders])
         # As for a whole arm, since a bootstrap sample's tied events are counted along this axis.
         members = layout.select(member, like=_largest_arm(setting, start.arms))
-        rows, counted = layout.select(np.arange(len(owner)), like=most_rows, varies=True)
+        rows, counted = layout.select(np.arange(len(owner)), like=most_rows, varies=True, least=least_rows)
         stages.append(
             Stage(
                 member=members.rows,

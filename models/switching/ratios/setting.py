@@ -11,9 +11,11 @@ from ...data.selection import with_subsequent_as_switch
 from ...data.trial import Trial
 from ...messages import DataWarning, collected, warn
 from ...sentences import Sentence
+from ...survival import layout
 from ..choices import Options, follow_up_for
 from ..drawing import Drawing, drawing
 from ..method import NOBODY_SWITCHED, CannotRun
+from ..options import DEFAULT_REPLICATES
 
 FEW_SWITCHERS = 5
 _LEAST_PER_LEVEL = 10
@@ -34,6 +36,9 @@ class Setting:
         self.time, self.event, self.experimental = follow_up.time, follow_up.event, ~follow_up.control
         self.switch = follow_up.switches[:, 0]
         self.switched = np.isfinite(self.switch)
+        # A long bootstrap would spend more on idle rows than their shared programs save.
+        is_long = any(replicates > DEFAULT_REPLICATES for replicates in filter(None, options.everywhere("bootstrap")))
+        self.room = layout.Room() if is_long else follow_up.room
         self.cut_off = None if self.trial.cut_off is None else np.minimum(self.trial.cut_off, horizon or np.inf)
         self.progression = None
         if self.trial.progression is not None:

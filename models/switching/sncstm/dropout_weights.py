@@ -35,7 +35,7 @@ def dropout_data(follow_up: FollowUp, deaths: RiskSets, rows: DropoutRows, basel
     patients, spell = len(baseline), np.arange(len(rows.patient)) - np.searchsorted(rows.patient, rows.patient)
     first = np.full((patients, max(spell.max() + 1, _LEAST_SPELLS)), len(rows.grid))
     first[rows.patient, spell] = rows.first
-    sets = layout.sets_in_spells(first[:, 1:], rows.exit, rows.left, rows.grid, varies=True)
+    sets = layout.sets_in_spells(first[:, 1:], rows.exit, rows.left, rows.grid, follow_up.room.arm, varies=True)
     spread = np.where(rows.x.std(axis=0) > 0, rows.x.std(axis=0), 1.0)
     by_row = np.hstack([basis(baseline)[rows.patient, 1:], (rows.x - rows.x.mean(axis=0)) / spread])
     x = np.zeros((*first.shape, by_row.shape[1]))

@@ -38,11 +38,12 @@ class _CoxDenominator(NamedTuple):
 
     @classmethod
     def of_each_arm(cls, data: WeightedData, hazards: SwitchHazards) -> list["_CoxDenominator"]:
+        assert hazards.models.part
         denominators = jax.tree.map(operator.itemgetter(slice(None, None, 2)), hazards.models._replace(part=None))
-        most_rows = int(denominators.eligible.sum(axis=1).max())
+        length = hazards.models.part.row.shape[1]
         found = []
         for number, eligible in enumerate(denominators.eligible):
-            row, counted = layout.select(np.flatnonzero(eligible), like=most_rows, varies=True)
+            row, counted = layout.select(np.flatnonzero(eligible), like=length)
             model = jax.tree.map(operator.itemgetter((number, ...)), denominators)._replace(eligible=counted)
             found.append(cls(patient=data.patient[row], rows=hazards.rows.subset(row), model=model))
         return found

@@ -76,14 +76,15 @@ class IpcwRows:
 
     def data(self, plans: list[ModelPlan], adjusted: bool, hold_weights: bool) -> IpcwData:
         like_grid, like_rows = self._like
-        every = layout.select(np.arange(len(self.patient)), like=len(like_rows.patient))
+        room, rows = self.follow_up.room, len(like_rows.patient)
+        every = layout.select(np.arange(len(self.patient)), like=rows, least=room.split(rows))
         baseline = self._rows.covariates[:, : self._baseline_columns]
         covariates = self.follow_up.design(baseline * adjusted, self._baseline_columns)
         outcome = np.column_stack([np.ones(len(baseline)), self.control, covariates])
         return IpcwData(
             patients=np.arange(self.patient[-1] + 1),
             patient=self.patient[every.rows],
-            rows=switch_data(self._rows, every, like=len(like_grid)),
+            rows=switch_data(self._rows, every, like=max(len(like_grid), room.patients)),
             death=self._death[every.rows] * every.counted,
             outcome=outcome[every.rows],
             models=models_of(plans, every),

@@ -68,9 +68,11 @@ def _outcome_rows(
         raise CannotRun("One arm has no deaths left once follow-up ends at the switch. Use another method.")
     most_units = setting.n + int(setting.switched.sum()) if shares_code else 0
     most_events = int(setting.event.sum()) if shares_code else 0
-    owner = layout.select(owner, like=most_units, varies=shares_code).rows
+    room = setting.room
+    owner = layout.select(owner, like=most_units, varies=shares_code, least=room.patients + shares_code * room.arm).rows
     stratum = strata_of(setting)[owner]
-    placing = on_event_times(np.where(kept, unit, -1), periods.start, periods.stop, dies & kept, stratum, most_events)
+    rows = Rows(periods.start, periods.stop, dies & kept, None, None)
+    placing = on_event_times(np.where(kept, unit, -1), rows, stratum, most_events, room.patients)
     return OutcomeRows(periods=periods, kept=kept, dies=dies, owner=owner, placing=placing)
 
 
@@ -82,7 +84,7 @@ def weighted_data(
     further: list[Flags],
 ) -> WeightedData:
     """`further` are terms of the outcome model, by unit, after the arm and the covariates."""
-    patient, every = rows.periods.patient, _every_row(rows.periods)
+    patient, every = rows.periods.patient, _every_row(setting, rows.periods)
     x = np.column_stack([setting.experimental[rows.owner] - 0.5, setting.x[rows.owner], *further])
     return WeightedData(
         experimental=setting.experimental,
@@ -101,8 +103,9 @@ def weighted_data(
     )
 
 
-def _every_row(periods: Periods) -> layout.Selection:
-    return layout.select(np.arange(len(periods.patient)), varies=True)
+def _every_row(setting: Setting, periods: Periods) -> layout.Selection:
+    rows = len(periods.patient)
+    return layout.select(np.arange(rows), varies=True, least=setting.room.split(rows))
 
 
 def decisions(setting: Setting, weighting: AskedWeights, periods: Periods) -> tuple[Decisions, Described]:
@@ -113,8 +116,10 @@ def decisions(setting: Setting, weighting: AskedWeights, periods: Periods) -> tu
     x = np.column_stack([baseline[periods.patient], periods.confounders, changing])
     by_arm = [np.flatnonzero(periods.decisions & setting.in_arm(arm)[periods.patient]) for arm in weighting.arms]
 
+    least_rows = setting.room.doubled_until(len(periods.patient)) // 2
+
     def of_arm(own: Ints) -> Decisions:
-        row, counted = layout.select(own, like=max(map(len, by_arm)), varies=True)
+        row, counted = layout.select(own, like=max(map(len, by_arm)), varies=True, least=least_rows)
         columns = np.append(True, independent_columns(x[own, 1:]))
         return Decisions(
             row=row,
@@ -173,10 +178,10 @@ def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRo
         np.sum(slots < number) + np.searchsorted(placed.times[placed.stratum == number], outcome.placing.times)
         for number in range(stratum.max() + 1)
     ]
-    every = _every_row(periods)
+    every = _every_row(setting, periods)
     hazards = SwitchHazards(
-        rows=switch_data(rows, every, varies=True),
-        models=models_of(plans, every)._replace(part=parts_of(plans, placed)),
+        rows=switch_data(rows, every, setting.room.arm, varies=True),
+        models=models_of(plans, every)._replace(part=parts_of(plans, placed, setting.room)),
         before=np.array(before),
     )
     shown = [dataclasses.replace(plan, wanted=plan.wanted & (plan.sign != 0)) for plan in plans]

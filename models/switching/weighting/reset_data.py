@@ -63,7 +63,7 @@ def reset_models(setting: Setting, arms: list[str], confounders: Covariates) -> 
     everyone = layout.select(np.arange(setting.n)).rows
     found = ResetModels(
         clocks=together,
-        start=rows.start[_every_row(rows)],
+        start=rows.start[_every_row(setting, rows)],
         first_row=np.searchsorted(rows.patient, everyone),
         changes=changes[everyone],
         noise=float(noise),
@@ -128,12 +128,12 @@ def _model(setting: Setting, clock: _Clock, rows: _Rows, noise: float, members: 
     ends = np.minimum(setting.time, setting.switch)[clock.patient]
     number = np.full(setting.n, -1)
     number[clock.patient] = np.arange(len(ends))
-    member, is_member = layout.select(np.arange(len(ends)), like=members, varies=True)
-    slot, is_slot = layout.select(np.arange(len(clock.slots)), like=slots, varies=True)
+    member, is_member = layout.select(np.arange(len(ends)), like=members, varies=True, least=setting.room.arm)
+    slot, is_slot = layout.select(np.arange(len(clock.slots)), like=slots, varies=True, least=setting.room.switches)
     seen = _rows_seen(clock, rows, number, at_risk_in, noise)
     return Clock(
         slots=np.where(is_slot, clock.slots[slot], np.inf),
-        x=rows.x[_every_row(rows)] * _columns(clock, rows.x[seen]),
+        x=rows.x[_every_row(setting, rows)] * _columns(clock, rows.x[seen]),
         member=number[layout.select(np.arange(setting.n)).rows],
         patient=clock.patient[member],
         origin=clock.origin[member],
@@ -143,8 +143,8 @@ def _model(setting: Setting, clock: _Clock, rows: _Rows, noise: float, members: 
     )
 
 
-def _every_row(rows: _Rows) -> Ints:
-    return layout.select(np.arange(len(rows.x)), varies=True).rows
+def _every_row(setting: Setting, rows: _Rows) -> Ints:
+    return layout.select(np.arange(len(rows.x)), varies=True, least=setting.room.doubled_until(len(rows.x))).rows
 
 
 def _rows_seen(clock: _Clock, rows: _Rows, number: Ints, at_risk_in: Ints, noise: float) -> Flags:

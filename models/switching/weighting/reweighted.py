@@ -70,7 +70,9 @@ class Reweighted(Differentiated):
         self._tally = tally_of(self._spans, np.asarray(rows.weights), np)
         # A small trial gets room for every row, so that its methods share compiled code.
         is_small = layout.is_small(len(weighted.owner), len(weighted.placing.times))
-        spans = laid_out(self._spans, len(weighted.patient) * is_small, 0)
+        spans = laid_out(
+            self._spans, max(len(weighted.patient) * is_small, 3 * setting.room.patients), 2 * setting.room.patients
+        )
         self._data = ReweightedData(weighted=weighted, spans=spans, source=by_span(spans, source))
         self._fitted = dataclasses.replace(self._data, weighted=with_fitted_models(weighted, fitted))
 
