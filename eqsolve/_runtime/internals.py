@@ -20,7 +20,7 @@ from .._types import Array, HostArray, PyTree
 
 # What a changed or missing internal raises.
 _ABSENT = (ImportError, AttributeError, TypeError)
-_LOOP_TRIPS = 4  # a guess for a loop whose length depends on the data
+LOOP_TRIPS = 4  # a guess for a loop whose length depends on the data
 _CELLS_PER_CALL = 40  # what starting one kernel costs
 
 
@@ -223,7 +223,7 @@ def _steps(jaxpr: Any, repeats: float) -> Iterator[tuple[Any, float]]:
         if not inner:
             yield step, repeats
             continue
-        trips = _LOOP_TRIPS if step.primitive.name == "while" else step.params.get("length", 1)
+        trips = LOOP_TRIPS if step.primitive.name == "while" else step.params.get("length", 1)
         for part in inner:
             yield from _steps(part, repeats * trips)
 

@@ -65,7 +65,7 @@ def repeats() -> int:
 
 @contextlib.contextmanager
 def repeating(times: int) -> Iterator[None]:
-    """A context for the first of so many like jobs, whose programs are compiled as hard as all of them repay.
+    """A context for work that will be repeated, whose programs are compiled at once as hard as all of it repays.
 
     Args:
         times: How often the work within it will be done, such as the number of fits in a sweep.

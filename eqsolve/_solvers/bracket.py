@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._declare.equation import Equation, require_equation
@@ -12,6 +14,7 @@ from .._errors import DataError, NonFiniteError
 from .._runtime.blocks import block_size, in_batches, is_wide_on
 from .._runtime.code import Code
 from .._runtime.data import Packed
+from .._runtime.internals import LOOP_TRIPS
 from .._runtime.sample import Sample
 from .._types import Array, Devices, Floats
 from .derivatives import Problem
@@ -19,6 +22,7 @@ from .derivatives import Problem
 _BATCH, _WIDE_BATCH = 8, 256
 _MOST_UNITS_FOR_WIDE = 20_000  # with more, a narrow batch fills an accelerator too
 _HALVINGS = 20
+_BATCHES_IN_A_CALL = 128
 
 
 def bracket(
@@ -51,7 +55,7 @@ def bracket(
     grid, heights = np.asarray(grid, dtype=np.float64), np.asarray(levels, dtype=np.float64)
     if grid.ndim != 1 or len(grid) < 2 or not np.all(np.diff(grid) > 0):
         raise DataError("grid must hold at least two increasing values of the parameter.")
-    evaluate = _Evaluator(equation, data, weights, device, len(grid) // _BATCH + _HALVINGS)
+    evaluate = _Evaluator(equation, data, weights, device, len(grid) + _BATCH * _HALVINGS)
 
     def totals(points: Floats) -> Floats:
         if not np.isfinite(values := evaluate(points)).all():
@@ -95,7 +99,7 @@ def bracket(
 def tabulate(equation: Equation, data: Any, points: Any, *, weights: Any = None, device: Devices = None) -> Floats:
     """A scalar equation's total at each of `points`, by the same compiled code as `bracket`."""
     points = np.atleast_1d(np.asarray(points, dtype=np.float64))
-    return _Evaluator(equation, data, weights, device, len(points) // _BATCH + 1)(points)
+    return _Evaluator(equation, data, weights, device, len(points))(points)
 
 
 def _near_levels(grid: Floats, values: Floats, heights: Floats, refine: int) -> Floats:
@@ -108,24 +112,36 @@ def _near_levels(grid: Floats, values: Floats, heights: Floats, refine: int) -> 
 
 
 class _Evaluator:
-    def __init__(self, equation: Equation, data: Any, weights: Any, device: Devices, calls: int) -> None:
+    """Gives the totals at many points in one call. They are computed a `batch` at a time, and no more than asked."""
+
+    def __init__(self, equation: Equation, data: Any, weights: Any, device: Devices, points: int) -> None:
         declared = require_equation(equation)
         problem = Problem(declared, Layout.of(0.0, declared.parameter))
         self._sample = sample = Sample.of(data, declared.pad, weights, device=device)
         self.is_wide = is_wide_on(sample.place.platform) and sample.place.rows <= _MOST_UNITS_FOR_WIDE
         self.batch = _WIDE_BATCH if self.is_wide else _BATCH
-        idle = sample.place.passed(np.zeros(self.batch))
-        self._run = Code((problem,), sample).runner(_totals, idle, *sample.on_devices(), calls=calls)
+        self._shape = (1 if self.is_wide else _BATCHES_IN_A_CALL, self.batch)
+        calls = points // (_BATCH * LOOP_TRIPS) + 1  # as the tiers count a loop of unknown length
+        self._run = Code((problem,), sample).runner(_totals, *self._arguments(np.zeros(1)), calls=calls)
 
     def __call__(self, points: Floats) -> Floats:
-        sample, batches = self._sample, np.resize(points, (-(-len(points) // self.batch), self.batch))
-        parts = [self._run(sample.place.passed(batch), *sample.on_devices()) for batch in batches]
-        return np.concatenate([np.zeros(0), *parts])[: len(points)]
+        size = math.prod(self._shape)
+        parts = [self._run(*self._arguments(points[first : first + size])) for first in range(0, len(points), size)]
+        return np.ravel(parts)[: len(points)]
+
+    def _arguments(self, points: Floats) -> tuple[Any, ...]:
+        batches = np.array(-(-len(points) // self.batch))
+        return *self._sample.place.passed((np.resize(points, self._shape), batches)), *self._sample.on_devices()
 
 
-def _totals(problem: Problem, points: Array, data: Packed, w: Array) -> Array:
+def _totals(problem: Problem, points: Array, batches: Array, data: Packed, w: Array) -> Array:
+    """Return those of the first so many rows of `points`."""
+
     def at(point: Array) -> Array:
         return problem.flat(problem.equation.fresh_total(point, data, w, {}))[0]
 
-    totals: Array = in_batches(at, points, on_a_cpu=block_size(len(w)))
-    return totals
+    def add_batch(number: Array | int, totals: Array) -> Array:
+        return totals.at[number].set(in_batches(at, points[number], on_a_cpu=block_size(len(w))))
+
+    totals = jnp.zeros_like(points)
+    return add_batch(0, totals) if len(points) == 1 else jax.lax.fori_loop(0, batches, add_batch, totals)

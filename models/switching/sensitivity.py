@@ -204,7 +204,8 @@ def sweep(
         except eq.EqsolveError as error:
             rows[value] = _without_result(error)
     jobs = [functools.partial(_row, one.point) for one in located.values()]
-    rows |= dict(zip(located, eq.in_step(jobs, device=device), strict=True))
+    with eq.repeating(len(jobs)):
+        rows |= dict(zip(located, eq.in_step(jobs, device=device), strict=True))
     columns = ["estimate", "ratio", "ratio_lower", "ratio_upper", "p", "notes"]
     table = pd.DataFrame([rows[value] for value in grid], pd.Index(grid, name="value"), columns)
     return with_notes(table, [rows[value][-1] for value in grid])

@@ -1,10 +1,11 @@
-"""Curves, restricted means and medians of the hazard-ratio methods."""
+"""Curves, restricted means and medians of the methods on both scales."""
 
 import numpy as np
 import pytest
 from eqsolve.models.survival.tally import Tally
 from eqsolve.models.switching.arm_curves import Readings, _Replicate, arm_curves
 from eqsolve.models.switching.drawing import counts_of
+from eqsolve.models.switching.weighting import by_death_influence
 from lifelines import KaplanMeierFitter
 from support import close, noticed, small_frame, trial_of
 
@@ -50,20 +51,85 @@ def test_a_weighted_curve_has_no_numerator(method):
     assert abs(with_numerator - fit.survival([600])["control"].item()) > 1e-3
 
 
-def test_a_weighted_curves_variance_counts_the_weights():
-    def read(fit):
-        curves = arm_curves(fit.own_adjustment())
-        return curves.read(np.full((2, 2), 600.0), np.array([False, True])), curves._latest.influence[:, :4]
+AT_600 = Readings(at=np.full((1, 2), 600.0), is_area=np.array([False]))
+WEIGHTED = {
+    "ipcw-cox": lambda **more: models.hazard_ratio(TRIAL, "ipcw-cox", TWO, **more),
+    "ipcw-reset": lambda **more: models.hazard_ratio(TRIAL, "ipcw-reset", TWO, **more),
+    "msm": lambda **more: models.hazard_ratio(TRIAL, "msm", TWO, **more),
+    "additive": lambda **more: models.ipcw(TRIAL, TWO, **more),
+}
 
-    fit = models.hazard_ratio(TRIAL, "ipcw-cox", TWO)
-    (found, influence), adjustment = read(fit), fit.own_adjustment()
-    close(found.estimate[0, :2], fit.survival([600]).iloc[0])
+
+@pytest.mark.parametrize("method", WEIGHTED)
+def test_a_weighted_curves_influence_is_the_slope_of_a_refit_in_the_case_weights(method):
+    adjustment = WEIGHTED[method]().own_adjustment()
+    curves = arm_curves(adjustment)
+    influence = adjustment.influence(curves.slopes(AT_600))
     direction = np.random.default_rng(0).normal(size=len(FRAME))
     above, below = (adjustment.replicate(0, 1 + step * direction) for step in (1e-5, -1e-5))
-    curves = [np.prod(1 - (one.deaths / one.at_risk.clip(1e-9))[one.times <= 600], axis=0) for one in (above, below)]
-    close(direction @ influence[:, :2], (curves[0] - curves[1]) / 2e-5, 1e-4)
-    held = read(models.hazard_ratio(TRIAL, "ipcw-cox", TWO, variance="plug-in"))[0]
-    assert np.allclose(held.estimate, found.estimate) and not np.allclose(held.se, found.se, 1e-3)
+    moved = [np.prod(1 - (one.deaths / one.at_risk.clip(1e-9))[one.times <= 600], axis=0) for one in (above, below)]
+    close(direction @ influence, (moved[0] - moved[1]) / 2e-5, 1e-4)
+    close(curves.read(*AT_600).se[0, :2], np.linalg.norm(influence, axis=0))
+
+
+@pytest.mark.parametrize("method", WEIGHTED)
+def test_held_weights_change_a_curves_variance_alone(method):
+    found, held = (
+        arm_curves(WEIGHTED[method](variance=kind).own_adjustment()).read(*AT_600) for kind in ("full", "plug-in")
+    )
+    close(held.estimate, found.estimate)
+    assert not np.allclose(held.se, found.se, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ipcw-cox", "ipcw-reset"])
+def test_the_kept_influence_is_that_of_a_pass_for_each_summary(method, monkeypatch):
+    def summaries():
+        fit = models.hazard_ratio(TRIAL, method, ["age"], ["refractory"], truncate=0.05)
+        return models.adjusted_survival(fit, [300, 600]), models.extrapolate(fit, "weibull").covariance()
+
+    kept = summaries()
+    monkeypatch.setattr(by_death_influence, "_MOST_KEPT_CELLS", 0)
+    for one, other in zip(kept, summaries(), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-8, atol=1e-12)
+
+
+def test_a_second_summary_goes_back_to_no_fit(monkeypatch):
+    fit = WEIGHTED["ipcw-cox"]()
+    first = models.adjusted_survival(fit, 600)
+    monkeypatch.setattr(by_death_influence, "_influence_on_sums", None)
+    monkeypatch.setattr(eq, "statistic", None)
+    close(models.adjusted_survival(fit, [300, 600]).xs(600.0, level="time"), first.xs(600.0, level="time"))
+
+
+@pytest.mark.parametrize("method", ["treatment-policy", "per-protocol", "censor-at-switch", "as-treated"])
+def test_a_simple_analysis_has_the_same_curves_on_both_scales(method):
+    fits = models.additive(TRIAL, method, horizon=700), models.hazard_ratio(TRIAL, method, horizon=700)
+    np.testing.assert_allclose(*(models.adjusted_survival(fit, [300, 600]) for fit in fits))
+
+
+def test_ipcw_has_the_same_curves_and_tails_on_both_scales():
+    fits = models.ipcw(TRIAL, TWO, "time-since-progression"), WEIGHTED["ipcw-cox"]()
+    np.testing.assert_allclose(*(models.adjusted_survival(fit, [300, 600]) for fit in fits), rtol=1e-6)
+    # One's weights change at every time, and the other's only at a death.
+    close(*(models.extrapolate(fit, "weibull").table(900)["estimate"] for fit in fits), 0.02)
+
+
+def test_additive_ipcw_truncates_the_curves_own_weights():
+    plain, cut = (models.ipcw(TRIAL, TWO, truncate=share).own_adjustment().tally() for share in (None, 0.2))
+    assert (cut.at_risk[-20:].sum(axis=0) < plain.at_risk[-20:].sum(axis=0)).any()
+    assert (cut.at_risk[0] >= plain.at_risk[0]).all()
+
+
+def test_rpsftm_has_the_same_curves_and_tails_on_both_scales():
+    fits = models.rpsftm(TRIAL, search=(-2, 2)), models.hazard_ratio(TRIAL, "rpsftm", bootstrap=0)
+    assert len(fits[0].roots) == 1
+    np.testing.assert_allclose(*(models.adjusted_survival(fit, 200, bootstrap=20) for fit in fits), rtol=1e-5)
+    close(*(models.extrapolate(fit, "weibull", bootstrap=20).table(900).iloc[:, :4] for fit in fits), 1e-5)
+    close(
+        models.adjusted_survival(fits[0], 200, 20).loc[("survival", "control", 200), "estimate"],
+        fits[0].survival(200)["control"],
+    )
 
 
 def test_the_bootstrap_repeats_every_step_and_is_the_fits_own(monkeypatch):

@@ -70,9 +70,8 @@ class Reweighted(Differentiated):
         self._tally = tally_of(self._spans, np.asarray(rows.weights), np)
         # A small trial gets room for every row, so that its methods share compiled code.
         is_small = layout.is_small(len(weighted.owner), len(weighted.placing.times))
-        spans = laid_out(
-            self._spans, max(len(weighted.patient) * is_small, 3 * setting.room.patients), 2 * setting.room.patients
-        )
+        patients = setting.room.patients  # each has a last row, and a death that starts one for each arm
+        spans = laid_out(self._spans, max(len(weighted.patient) * is_small, 3 * patients), 2 * patients)
         self._data = ReweightedData(weighted=weighted, spans=spans, source=by_span(spans, source))
         self._fitted = dataclasses.replace(self._data, weighted=with_fitted_models(weighted, fitted))
 

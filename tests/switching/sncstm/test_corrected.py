@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.switching.arm_curves import arm_curves
+from eqsolve.models.switching.arm_curves import Readings, arm_curves
 from eqsolve.models.switching.follow_up import FollowUp
 from eqsolve.models.switching.sncstm.cohort_data import CohortData
 from eqsolve.models.switching.sncstm.effects import constant
@@ -79,7 +79,7 @@ def test_influence_is_the_derivative_in_the_case_weights(options):
     fit = models.sncstm(trial, ["refractory"], **options)
     curves = arm_curves(fit.own_adjustment())
     found = curves.read(np.full((2, 2), 600.0), np.array([False, True]))
-    influence = curves._latest.influence[:, :4]
+    influence = curves.adjustment.influence(curves.slopes(Readings(np.full((2, 2), 600.0), np.array([False, True]))))
     switchers = FRAME.dropna(subset="switch_time").groupby(["arm", "event"]).head(1).index
     for unit in [*switchers, FRAME.query("switch_time.isna() and event == 1").index[0]]:
         close(influence[unit], by_weight(lambda w: readings(w).estimate[:, :2].ravel(), 120, unit), 1e-5, 1e-9)
@@ -136,10 +136,8 @@ def test_times_and_fits_that_cannot_be_used():
     ]:
         with pytest.raises(eq.DataError, match=message):
             models.adjusted_survival(fit, times)
-    with pytest.raises(
-        eq.DataError, match="needs a fit of the SNCSTM or a hazard ratio, and not the result of treatment-policy"
-    ):
-        models.adjusted_survival(models.additive(trial_of(FRAME)), 300)
+    with pytest.raises(eq.DataError, match="needs a fit with adjusted follow-up, .* and not the result of ying"):
+        models.adjusted_survival(models.ying(trial_of(FRAME)), 300)
 
 
 def test_the_relative_gain_is_the_switchers_risk_but_its_variance_counts_that():
