@@ -74,9 +74,8 @@ def test_a_weighted_curves_influence_is_the_slope_of_a_refit_in_the_case_weights
 
 @pytest.mark.parametrize("method", WEIGHTED)
 def test_held_weights_change_a_curves_variance_alone(method):
-    found, held = (
-        arm_curves(WEIGHTED[method](variance=kind).own_adjustment()).read(*AT_600) for kind in ("full", "plug-in")
-    )
+    fits = [WEIGHTED[method](variance=kind) for kind in ("full", "plug-in")]
+    found, held = (arm_curves(fit.own_adjustment()).read(*AT_600) for fit in fits)
     close(held.estimate, found.estimate)
     assert not np.allclose(held.se, found.se, 1e-3)
 
@@ -126,10 +125,8 @@ def test_rpsftm_has_the_same_curves_and_tails_on_both_scales():
     assert len(fits[0].roots) == 1
     np.testing.assert_allclose(*(models.adjusted_survival(fit, 200, bootstrap=20) for fit in fits), rtol=1e-5)
     close(*(models.extrapolate(fit, "weibull", bootstrap=20).table(900).iloc[:, :4] for fit in fits), 1e-5)
-    close(
-        models.adjusted_survival(fits[0], 200, 20).loc[("survival", "control", 200), "estimate"],
-        fits[0].survival(200)["control"],
-    )
+    control = models.adjusted_survival(fits[0], 200, 20).loc[("survival", "control", 200)]
+    close(control["estimate"], fits[0].survival(200)["control"])
 
 
 def test_the_bootstrap_repeats_every_step_and_is_the_fits_own(monkeypatch):
@@ -195,5 +192,5 @@ def test_the_plot_has_bands_and_numbers_at_risk():
 
 
 def test_a_result_without_adjusted_follow_up_is_refused():
-    with pytest.raises(eq.DataError, match="SNCSTM or a hazard ratio, and not the result of ying"):
+    with pytest.raises(eq.DataError, match="which every method but ying has, and not the result of ying"):
         models.adjusted_survival(models.ying(TRIAL))

@@ -136,8 +136,6 @@ def test_times_and_fits_that_cannot_be_used():
     ]:
         with pytest.raises(eq.DataError, match=message):
             models.adjusted_survival(fit, times)
-    with pytest.raises(eq.DataError, match="needs a fit with adjusted follow-up, .* and not the result of ying"):
-        models.adjusted_survival(models.ying(trial_of(FRAME)), 300)
 
 
 def test_the_relative_gain_is_the_switchers_risk_but_its_variance_counts_that():
