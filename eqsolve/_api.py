@@ -5,7 +5,7 @@ from ._declare.crossing import crossing
 from ._declare.equation import Equation, Nuisance, equation, stack, total
 from ._declare.grid import on_grid
 from ._declare.regression import regressions
-from ._declare.root import Root, fitted, maximum, root
+from ._declare.root import Root, fitted, root
 from ._declare.traced_newton import Status
 from ._errors import (
     ConvergenceError,
@@ -46,6 +46,7 @@ from ._runtime.tiers import repeating
 from ._solvers.bracket import bracket, tabulate
 from ._solvers.descent import Optax
 from ._solvers.gmm import GMM
+from ._solvers.likelihood import Likelihood, Maxima
 from ._solvers.newton import AtRoot, Newton, OneStep
 from ._solvers.smoothed import Smoothed
 from ._study.result import Study

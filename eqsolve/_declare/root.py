@@ -14,7 +14,6 @@ from .._errors import DataError, choose
 from .._runtime.internals import hoist_constants
 from .._runtime.marks import PARAMETER, SOLVED, UNREPORTED_LIMIT, auditing, holding_nuisances, recording
 from .._types import Array, PyTree
-from .ascent import ascend
 from .differentiable import differentiated
 from .parameters import Layout
 from .traced_newton import Outcome, Status, solve_linear, traced_newton
@@ -103,30 +102,6 @@ def root(
     if full_output:
         return found._replace(value=layout.unflatten(found.value), dropped=layout.unflatten(found.dropped))
     return layout.unflatten(checkpoint_name(found.value, UNREPORTED_LIMIT) if singular == "limit" else found.value)
-
-
-def maximum(f: Callable[[PyTree], Array], start: PyTree, *, max_steps: int = 200, name: str | None = None) -> PyTree:
-    """The x at which f(x) has a local maximum, differentiable in everything that `f` closes over.
-
-    It is the `root` of the slope of `f`, found by going uphill. So it is never a saddle, and the search keeps to where
-    `f` is finite. If it fails, the result is NaN. The arguments are those of `root`, but `f` returns one number.
-
-    Examples:
-        >>> def centre(y, w):
-        ...     return eq.maximum(lambda mu: -w @ jnp.log1p((y - mu) ** 2), 8.0)
-        >>> print(f"{eq.statistic(centre, np.array([1.0, 2.0, 3.0])).params:.2f}")
-        2.00
-    """
-    require_float64("eq.maximum")
-    if auditing.value:
-        return root(jax.grad(f), start, name=name)
-    layout = Layout.of(start, name or "maximum")
-    x0 = jax.lax.stop_gradient(layout.flatten(start, jnp))
-    with holding_nuisances(False):
-        closed, constants = hoist_constants(lambda x: differentiated(lambda: f(layout.unflatten(x))), x0)
-    frozen = jax.lax.stop_gradient(constants)
-    outcome = ascend(lambda x: closed(x, *frozen), x0, max_steps)
-    return layout.unflatten(differentiable(jax.grad(closed), constants, outcome, layout, quiet=False).value)
 
 
 def outcome_of(known: Root) -> Outcome:

@@ -22,6 +22,14 @@ _LEAST_Q = 2e-3  # nearer to 0, the integral is expanded from here
 _LARGEST_EXPONENT, _FURTHEST = 20.0, 1e3
 
 
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    """Horner's rule, from the constant term up. JAX's own is a loop, whose derivatives take long to compile."""
+    value = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        value = (value + coefficient) * x
+    return value + coefficients[0]
+
+
 def _plain_fall(w: Array | float, q: Array) -> Array:
     """Of the log density from its mode. It loses digits near q = 0."""
     return (jnp.exp(q * w) - 1 - q * w) * q**-2
@@ -30,16 +38,21 @@ def _plain_fall(w: Array | float, q: Array) -> Array:
 def _fall(w: Array, q: Array) -> Array:
     """The same for any q."""
     is_small = jnp.abs(q * w) < _SMALL
-    series = jnp.polyval(jnp.array([1 / math.factorial(k) for k in range(6, 1, -1)]), q * w)
+    series = _polynomial([1 / math.factorial(k) for k in range(2, 7)], q * w)
     return w**2 * jnp.where(is_small, series, _plain_fall(1.0, jnp.where(is_small, 1.0, q * w)))
 
 
 def _stirling_error(inverse: Array) -> Array:
     """log Γ(k) less Stirling's formula, from 1 / k for a large k."""
-    return inverse * jnp.polyval(jnp.array(_STIRLING[::-1]), inverse**2)
+    return inverse * _polynomial(_STIRLING, inverse * inverse)
 
 
 def _log_constant(q: Array) -> Array:
+    """The logarithm of the density at its mode. Expanded in q alone, its derivatives make a shorter program."""
+    return _to_second_order(_exact_log_constant, jax.lax.stop_gradient(q), q)
+
+
+def _exact_log_constant(q: Array) -> Array:
     """Of the shape k = 1 / q². A small one is stepped up, since the derivatives of JAX's log Γ take long to compile."""
     is_large = jnp.abs(q) < _STIRLING_BELOW
     shapes = 1 / jnp.where(is_large, 1.0, q) ** 2 + np.arange(_STEPS_UP)
@@ -61,10 +74,10 @@ def log_survival(w: Array, q: Array) -> Array:
     w_now, q_now = jax.lax.stop_gradient((w, jnp.where(q < 0, -1, 1) * jnp.maximum(jnp.abs(q), _LEAST_Q)))
     side = jnp.where(w_now < 0, -1.0, 1.0)
     offsets, widths = _quadrature(side * w_now, side * q_now)
-    nodes, scale = w_now[..., None] + side[..., None] * offsets, _plain_fall(w_now, q_now)
+    nodes, scale = w_now + side * offsets, _plain_fall(w_now, q_now)
 
     def integral(q: Array) -> Array:
-        return jnp.sum(widths * jnp.exp(scale[..., None] - _plain_fall(nodes, q)), axis=-1)
+        return jnp.tensordot(_WEIGHTS / 2, widths * jnp.exp(scale - _plain_fall(nodes, q)), 1)
 
     moved = side * (w - w_now) * jnp.exp(jnp.minimum(scale - _fall((w + w_now) / 2, q), 1.0))
     log_tail = _log_constant(q) - scale + jnp.log(_to_second_order(integral, q_now, q) - moved)
@@ -85,7 +98,10 @@ def _to_second_order(function: Callable[[Array], Array], near: Array, x: Array) 
 
 
 def _quadrature(w: Array, q: Array) -> tuple[Array, Array]:
-    """Gauss and Legendre's nodes and weights for the tail beyond a w ≥ 0. They crowd where the density bends."""
+    """Return Gauss and Legendre's nodes for the tail beyond a w ≥ 0, and the widths that multiply their weights.
+
+    The nodes crowd where the density bends. They run along the first axis, so that a CPU takes several w at a time.
+    """
     size, curvature = jnp.abs(q), jnp.exp(q * w)
     slope = (curvature - 1) / q
     # Each is a distance at which the log density has surely fallen far enough.
@@ -93,7 +109,8 @@ def _quadrature(w: Array, q: Array) -> tuple[Array, Array]:
     cliff = jnp.log(2 + 2 * _NEGLIGIBLE * size**2 / curvature) / size + 1 / size
     heavy = jnp.minimum(np.sqrt(2 * _NEGLIGIBLE) + _NEGLIGIBLE * size, _NEGLIGIBLE / jnp.maximum(slope, 1e-9))
     reach = jnp.where(q > 0, jnp.minimum(parabola, cliff), heavy)
-    bend = jnp.where(q > 0, reach, 2 / size)[..., None]
-    span = jnp.log1p(reach[..., None] / bend)
-    offsets = bend * (jnp.exp(span * (_NODES + 1) / 2) - 1)
-    return offsets, (bend + offsets) * span * _WEIGHTS / 2
+    bend = jnp.where(q > 0, reach, 2 / size)
+    span = jnp.log1p(reach / bend)
+    shares = np.reshape((_NODES + 1) / 2, (-1, *[1] * w.ndim))
+    offsets = bend * (jnp.exp(span * shares) - 1)
+    return offsets, (bend + offsets) * span

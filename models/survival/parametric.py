@@ -1,23 +1,21 @@
 """Fitting a distribution to one group of a tally, by the likelihood Σ w (event · log h(stop) − H(stop) + H(start))."""
 
-import functools
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Floats, Shared, record
+from ..arrays import AnyArray, Array, Floats
 from ..devices import Devices
-from .distributions import LIFETIMES, Distribution, Guess
+from .distributions import Distribution, Guess
 from .tally import Tally
 
 _MOST_STEPS = 100
-_FEW_SEARCHES, _MANY_SEARCHES, _MOST_CELLS = 4, 104, 1_000_000
-_LEAST_TERMS, _SHARED_TERMS = 32, 1024
+_DEATH, _CENSORED = 0, 1  # the kinds of term
 _SHAPES = np.geomspace(0.1, 20, 41)
 
 
@@ -46,12 +44,6 @@ def compact_terms(tally: Tally, group: int) -> Terms:
     return Terms(terms.died_at[dies], terms.deaths[dies], terms.censored_at[is_censored], terms.censored[is_censored])
 
 
-def log_likelihood(distribution: Distribution, theta: Array, terms: Terms, knots: Any) -> Array:
-    of_deaths = terms.deaths @ distribution.log_density_at(theta, terms.died_at, knots)
-    total = of_deaths - terms.censored @ distribution.cumulative_hazard(theta, terms.censored_at, knots)
-    return jnp.where(distribution.is_searched(theta), total, jnp.nan)
-
-
 def guess_from(terms: Terms) -> Guess:
     """The likeliest of some Weibull distributions."""
     times, leaving = np.append(terms.died_at, terms.censored_at), np.append(terms.deaths, terms.censored)
@@ -64,117 +56,35 @@ def guess_from(terms: Terms) -> Guess:
 
 class Search(NamedTuple):
     terms: Terms
-    start: Floats
+    start: ArrayLike
     knots: Floats
 
 
-class Maxima(NamedTuple):
-    """A row for each search."""
+class Lifetime:
+    """A distribution's compiled likelihood. `theta` and `times` have a row for each set of parameters."""
 
-    theta: Any
-    log_likelihood: Any
-    is_found: Any
-    slopes: Any = None  # of θ, in the terms' `deaths` and in their `censored`: (2, parameters, terms)
+    def __init__(self, distribution: Distribution, device: Devices) -> None:
+        family = distribution.family
+        self._constants = distribution.constants
+        self._likelihood = eq.Likelihood(family.log_density, family.log_survival, size=family.size, device=device)
 
+    def log_density(self, theta: Floats, times: Floats, knots: Floats) -> Floats:
+        return self._likelihood.terms(_DEATH, theta, times, self._constants(knots))
 
-class Room(NamedTuple):
-    """The shape in which searches are run. Those of one shape share compiled code."""
+    def cumulative_hazard(self, theta: Floats, times: Floats, knots: Floats) -> Floats:
+        return -self._likelihood.terms(_CENSORED, theta, times, self._constants(knots))
 
-    searches: int
-    deaths: int
-    censored: int
-    with_slopes: bool = False
+    def slopes_of_cumulative_hazard(self, theta: Floats, times: Floats, knots: Floats) -> Floats:
+        """Return them by set, parameter and time."""
+        return -self._likelihood.scores(_CENSORED, theta, times, self._constants(knots))
 
-    @classmethod
-    def for_all(cls, terms: list[Terms]) -> "Room":
-        deaths, censored = map(_size, np.max([(len(one.deaths), len(one.censored)) for one in terms], axis=0))
-        has_many = len(terms) > _FEW_SEARCHES and _MANY_SEARCHES * (deaths + censored) <= _MOST_CELLS
-        searches = _MANY_SEARCHES if has_many else _FEW_SEARCHES
-        return cls(searches, deaths=deaths, censored=censored)
-
-    @classmethod
-    def for_slopes(cls, tally: Tally) -> "Room":
-        """All small trials share one."""
-        size = _size(max(len(tally.times), _SHARED_TERMS))
-        return cls(searches=_FEW_SEARCHES, deaths=size, censored=size, with_slopes=True)
-
-    def stacked(self, terms: list[Terms]) -> Terms:
-        """With terms of weight 0 to fill it."""
-        sizes = (self.deaths, self.deaths, self.censored, self.censored)
-        stacked = Terms(*(np.zeros((self.searches, size)) for size in sizes))
-        for row, one in enumerate(terms):
-            a_death = one.died_at[np.argmax(one.deaths)]
-            stacked.censored_at[row] = a_death
-            for into, values in zip(stacked, one, strict=True):
-                into[row, : len(values)] = values
-            # A spline may have no density where nobody died, and 0 times its logarithm would bar the way uphill.
-            stacked.died_at[row, stacked.deaths[row] == 0] = a_death
-        return stacked
-
-
-def _size(terms: int) -> int:
-    power = int(max(_LEAST_TERMS, 2 ** int(terms - 1).bit_length()))
-    return power * 3 // 4 if _LEAST_TERMS < terms <= power * 3 // 4 else power
-
-
-@record
-class SearchData:
-    """The engine's units are the searches."""
-
-    terms: Terms
-    start: AnyArray
-    knots: AnyArray
-    is_wanted: AnyArray
-    distribution: Shared[str]
-    with_slopes: Shared[bool]
-
-
-def _maxima(data: SearchData, w: Array) -> Maxima:
-    """A search that fails gives zeros, since NaN would make the engine look for the cause."""
-    distribution = LIFETIMES[data.distribution]
-
-    def search(terms: Terms, start: Array, knots: Array) -> Maxima:
-        def climb(deaths: Array, censored: Array) -> tuple[Array, Array]:
-            own = terms._replace(deaths=deaths, censored=censored)
-            likelihood = functools.partial(log_likelihood, distribution, terms=own, knots=knots)
-            theta = eq.maximum(likelihood, start, max_steps=_MOST_STEPS, name=distribution.name)
-            return theta, theta
-
-        both = jax.jacrev(climb, (0, 1), has_aux=True) if data.with_slopes else climb
-        slopes, theta = both(terms.deaths, terms.censored)
-        value = log_likelihood(distribution, theta, terms, knots)
-        is_found = jnp.isfinite(value)
-        maximum = Maxima(theta, value, is_found, jnp.stack(slopes) if data.with_slopes else None)
-        kept: Maxima = jax.tree.map(lambda x: jnp.where(is_found, x, jnp.zeros_like(x)), maximum)
-        return kept
-
-    def skip(terms: Terms, start: Array, knots: Array) -> Maxima:
-        slopes = jnp.zeros((2, len(start), len(terms.deaths))) if data.with_slopes else None
-        return Maxima(jnp.zeros_like(start), jnp.zeros(()), jnp.array(False), slopes)
-
-    rows = (data.is_wanted, data.terms, data.start, data.knots)
-    found: Maxima = eq.each(lambda row: jax.lax.cond(row[0], search, skip, *row[1:]), rows)
-    return found
-
-
-def maxima(distribution: Distribution, searches: list[Search], room: Room, device: Devices) -> Maxima:
-    """The parameters and log likelihood are NaN where a search finds no maximum."""
-    parts = []
-    for first in range(0, len(searches), room.searches):
-        some = searches[first : first + room.searches]
-        rows = np.minimum(np.arange(room.searches), len(some) - 1)
-        data = SearchData(
-            terms=room.stacked([one.terms for one in some]),
-            start=np.array([one.start for one in some])[rows],
-            knots=np.array([one.knots for one in some])[rows],
-            is_wanted=np.arange(room.searches) < len(some),
-            distribution=distribution.name,
-            with_slopes=room.with_slopes,
-        )
-        parts.append(eq.evaluate(_maxima, data, device=device))
-    found: Maxima = jax.tree.map(lambda *values: np.concatenate(values)[: len(searches)], *parts)
-    theta = np.where(found.is_found[:, None], found.theta, np.nan)
-    return found._replace(theta=theta, log_likelihood=np.where(found.is_found, found.log_likelihood, np.nan))
+    def maxima(self, searches: list[Search], slopes: bool = False) -> eq.Maxima:
+        """Return each search's maximum. The slopes are in the terms' `deaths`, and then in their `censored`."""
+        every = [search.terms for search in searches]
+        samples = [[(terms.died_at, terms.deaths), (terms.censored_at, terms.censored)] for terms in every]
+        starts = [search.start for search in searches]
+        constants = [self._constants(search.knots) for search in searches]
+        return self._likelihood.maxima(starts, samples, constants, max_steps=_MOST_STEPS, slopes=slopes)
 
 
 def along_slopes(tally: Tally, slopes: AnyArray) -> tuple[Array, None]:

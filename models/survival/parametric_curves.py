@@ -1,41 +1,32 @@
-"""What fitted distributions give at any time: survival, the hazard and the restricted mean."""
+"""What a fitted distribution gives at any time: survival, the hazard and the restricted mean."""
 
-import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import legendre
 
-import eqsolve as eq
+from ..arrays import Floats, HostArray, Ints
+from .parametric import Lifetime
 
-from ..arrays import AnyArray, Array, Ints, Shared, record
-from ..devices import Devices
-from .distributions import LIFETIMES, Distribution
-
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+# Lobatto's rule, on a panel from 0 to 1. Its nodes include both ends, so no fall of a curve can hide outside them.
+_ORDER = 16
+_LAST_POLYNOMIAL = legendre.Legendre.basis(_ORDER - 1)
+_POINTS = np.concatenate([[-1.0], np.sort(_LAST_POLYNOMIAL.deriv().roots().real), [1.0]])
+_NODES = (_POINTS + 1) / 2
+_WEIGHTS = 1 / (_ORDER * (_ORDER - 1) * _LAST_POLYNOMIAL(_POINTS) ** 2)
 # From a function's values at the nodes, times their weights, the last terms of its expansion in Legendre's polynomials.
-_LAST_TERMS = np.polynomial.legendre.legvander(_NODES, len(_NODES) - 1)[:, -4:] * len(_NODES)
-_PANELS = (1, 8, 64, 512)
-_ROUGHEST = 3e-4  # those terms, as a share of the mean. The error of the rule is smaller than they are
-_TINY, _NOBODY_LEFT = 1e-300, 700.0  # the second is a cumulative hazard
-_ROWS_FOR_SLOPES, _ROWS_FOR_FIGURES, _ROWS_FOR_CURVES = 16, 208, 512
-
-
-@record
-class Points:
-    """A row for each time and set of parameters. The dictionaries have an entry for each distribution."""
-
-    theta: dict[str, AnyArray]
-    knots: dict[str, AnyArray]
-    time: AnyArray  # above 0
-    end: AnyArray  # of the data that were fitted
+_LAST_TERMS = legendre.legvander(_POINTS, _ORDER - 1)[:, -4:] * 2 * _ORDER
+_ROUGHEST = 3e-5  # those terms, as a share of the mean. The error of the rule is far smaller than they are
+_MOST_HALVINGS = 40
+_PANELS_AT_ONCE = 8192
+_TINY = 1e-300
+_NOBODY_LEFT = 700.0  # a cumulative hazard
+_IMAGINARY_STEP = 1e-20
 
 
 class Figures(NamedTuple):
-    """At one time. The two logarithms are the scales on which the intervals are symmetric."""
+    """Each has a column for each time. The two logarithms are the scales on which the intervals are symmetric."""
 
     survival: Any
     mean: Any
@@ -50,144 +41,110 @@ class Curve(NamedTuple):
     cumulative_hazard: Any
 
 
-class _Row(NamedTuple):
-    """One row of `Points` for one distribution, and into how many panels to cut each part of a mean."""
-
-    theta: Any
-    knots: Any
-    time: Any
-    end: Any
-    panels: Any
+def curve_at(lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats) -> Curve:
+    """Return the curve of one set of parameters at times above 0. The hazard is NaN where it would be negative."""
+    H = lifetime.cumulative_hazard(theta[None], times[None], knots)[0]
+    log_density = lifetime.log_density(theta[None], times[None], knots)[0]
+    reliable = np.where(H < _NOBODY_LEFT, H, np.nan)
+    return Curve(survival=np.exp(-H), hazard=np.exp(log_density + reliable), cumulative_hazard=reliable)
 
 
-class _Areas(NamedTuple):
-    lived: Array
-    lived_past_end: Array
-    lost: Array
-    roughness: Array
-    H: Array  # at the end
+def figures_at(lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats, end: float) -> Figures:
+    """Return a row of figures for each row of `theta`. The times are above 0, and `end` is that of the fitted data."""
+
+    def of_some(some: Floats) -> Figures:
+        return _figures(lambda rows, nodes: lifetime.cumulative_hazard(some[rows], nodes, knots), len(some), times, end)
+
+    size = max(_PANELS_AT_ONCE // (len(times) + 1), 1)
+    parts = [of_some(theta[first : first + size]) for first in range(0, len(theta), size)]
+    return Figures._make(_finite(np.concatenate(parts, axis=1)))
 
 
-def _figures(distribution: Distribution, row: _Row) -> tuple[Figures, Array]:
-    """Return the figures, and whether the curve is too rough for so few panels.
+def figures_and_slopes_at(
+    lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats, end: float
+) -> tuple[Figures, Figures]:
+    """Return the figures of one set of parameters, and their slopes, which have a row for each parameter.
 
-    The mean is by Gauss and Legendre's rule: up to the end of the data in ∛t, and past it in √log t.
+    The engine differentiates the cumulative hazard. As an imaginary part, its slope passes exactly through the sums.
     """
-    split = jnp.minimum(row.time, row.end)
-    span = jnp.log(row.time / split)
 
-    def add_panel(number: Array, so_far: _Areas) -> _Areas:
-        x, dx = (number + (_NODES + 1) / 2) / row.panels, _WEIGHTS / 2 / row.panels
-        late = split * jnp.exp(span * x**2)
-        widths = jnp.stack([3 * split * x**2 * dx, 2 * span * late * x * dx])
-        H = distribution.cumulative_hazard(row.theta, jnp.concatenate([split * x**3, late, row.time[None]]), row.knots)
-        at_nodes = H[:-1].reshape(widths.shape)
-        lived = widths * jnp.exp(-at_nodes)
-        return _Areas(
-            lived=so_far.lived + lived.sum(),
-            lived_past_end=so_far.lived_past_end + lived[1].sum(),
-            lost=so_far.lost - jnp.sum(widths * jnp.expm1(-at_nodes)),
-            roughness=so_far.roughness + jnp.abs(jax.lax.stop_gradient(lived) @ _LAST_TERMS).sum(),
-            H=H[-1],
-        )
+    def stepped(parameter: Ints, nodes: Floats) -> HostArray:
+        same = np.tile(theta, (len(nodes), 1))
+        slopes = lifetime.slopes_of_cumulative_hazard(same, nodes, knots)[np.arange(len(nodes)), parameter]
+        H = lifetime.cumulative_hazard(same, nodes, knots).astype(complex)
+        H.imag = _IMAGINARY_STEP * slopes
+        return H
 
-    areas = jax.lax.fori_loop(0, row.panels, add_panel, _Areas(*jnp.zeros(len(_Areas._fields))))
-    figures = Figures(
-        survival=jnp.exp(-areas.H),
-        mean=areas.lived,
-        mean_past_end=areas.lived_past_end,
-        log_cumulative_hazard=jnp.log(jnp.maximum(areas.H, _TINY)),
-        log_odds_of_mean=jnp.log(jnp.maximum(areas.lived, _TINY)) - jnp.log(jnp.maximum(areas.lost, _TINY)),
+    slopes = np.imag(_figures(stepped, len(theta), times, end)) / _IMAGINARY_STEP
+    values = np.array(figures_at(lifetime, theta[None], knots, times, end))[:, 0]
+    return Figures._make(values), Figures._make(_finite(slopes))
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _figures(hazard: Callable[[Ints, Floats], HostArray], count: int, times: Floats, end: float) -> Figures:
+    """Return the figures of `count` curves, whose cumulative hazards are `hazard(curves, a row of times for each)`."""
+    stops = np.union1d(times, min(end, times.max()))
+    H, lived, lost = _by_period(hazard, count, stops)
+    asked = np.searchsorted(stops, times)
+    H = H[:, asked]
+    past_end = np.where(stops > end, lived, 0.0).cumsum(axis=1)[:, asked]
+    lived = lived.cumsum(axis=1)[:, asked]
+    lost = lost.cumsum(axis=1)[:, asked]
+    return Figures(
+        survival=np.exp(-H),
+        mean=lived,
+        mean_past_end=past_end,
+        log_cumulative_hazard=np.log(np.maximum(H, _TINY)),
+        log_odds_of_mean=np.log(np.maximum(lived, _TINY)) - np.log(np.maximum(lost, _TINY)),
     )
-    return figures, areas.roughness > _ROUGHEST * areas.lived
 
 
-def _slopes(distribution: Distribution, row: _Row) -> tuple[tuple[Figures, Figures], Array]:
-    def twice(theta: Array) -> tuple[Figures, tuple[Figures, Array]]:
-        figures, is_rough = _figures(distribution, row._replace(theta=theta))
-        return figures, (figures, is_rough)
+def _by_period(hazard: Callable[[Ints, Floats], HostArray], count: int, stops: Floats) -> tuple[HostArray, ...]:
+    """Return each curve's cumulative hazard at each stop, and the time lived and lost since the stop before.
 
-    slopes, (figures, is_rough) = jax.jacfwd(twice, has_aux=True)(row.theta)
-    return (figures, slopes), is_rough
-
-
-def _curve(distribution: Distribution, row: _Row) -> tuple[Curve, Array]:
-    H = distribution.cumulative_hazard(row.theta, row.time, row.knots)
-    is_reliable = H < _NOBODY_LEFT
-    curve = Curve(
-        survival=jnp.exp(-H),
-        hazard=jnp.where(is_reliable, distribution.hazard(row.theta, row.time, row.knots), jnp.nan),
-        cumulative_hazard=jnp.where(is_reliable, H, jnp.nan),
-    )
-    return curve, jnp.array(False)
-
-
-@record
-class _Batch:
-    points: Points
-    panels: dict[str, AnyArray]  # by distribution. A row with none costs a CPU nothing
-    function: Shared[Callable[..., Any]]
-
-
-def _at_each(batch: _Batch, w: Array) -> dict[str, Any]:
-    """NaN leaves as infinity, since the engine would look for a failed root."""
-    points = batch.points
-
-    def of_distribution(name: str) -> Any:
-        rows = _Row(points.theta[name], points.knots[name], points.time, points.end, batch.panels[name])
-        values, is_rough = eq.each(functools.partial(batch.function, LIFETIMES[name]), rows)
-        return jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.inf, x), values), is_rough
-
-    return {name: of_distribution(name) for name in points.theta}
+    Each period starts as one panel, and a panel over which a curve is too rough is halved.
+    """
+    shape = count, len(stops)
+    curve, period = np.indices(shape).reshape(2, -1)
+    nodes, widths = (one[period] for one in _rule(stops, np.arange(len(stops)), np.zeros(len(stops)), 1.0))
+    H = hazard(curve, nodes)
+    at_stops = H[:, -1].reshape(shape)
+    lived, lost = np.zeros((2, *shape), H.dtype)
+    left = np.zeros(len(period))  # where each panel starts, as a share of its period
+    for halvings in range(1, _MOST_HALVINGS + 1):
+        areas = widths * np.exp(-H)
+        own = areas.sum(axis=1)
+        so_far = lived + _summed(own, curve, period, shape)
+        mean = so_far.real.cumsum(axis=1)[curve, period]
+        is_rough = np.abs(areas.real @ _LAST_TERMS).sum(axis=1) > _ROUGHEST * mean
+        lived += _summed(np.where(is_rough, 0.0, own), curve, period, shape)
+        lost -= _summed(np.where(is_rough, 0.0, (widths * np.expm1(-H)).sum(axis=1)), curve, period, shape)
+        if not is_rough.any():
+            return at_stops, lived, lost
+        share = 0.5**halvings
+        curve, period = np.tile(curve[is_rough], 2), np.tile(period[is_rough], 2)
+        left = np.append(left[is_rough], left[is_rough] + share)
+        nodes, widths = _rule(stops, period, left, share)
+        H = hazard(curve, nodes)
+    lived[curve, period] = np.nan
+    return at_stops, lived, lost
 
 
-def _in_batches(
-    function: Callable[..., Any], points: Points, panels: dict[str, Ints], rows: int, device: Devices
-) -> dict[str, Any]:
-    """Evaluate in batches of one size, so that one program serves."""
-    count = len(points.time)
-
-    def batch(first: int) -> Any:
-        places = first + np.arange(rows)
-        some, own = jax.tree.map(lambda values: values[np.minimum(places, count - 1)], (points, panels))
-        own = {name: np.where(places < count, one, 0) for name, one in own.items()}
-        return eq.evaluate(_at_each, _Batch(points=some, panels=own, function=function), device=device)
-
-    joined: dict[str, Any] = jax.tree.map(
-        lambda *parts: np.concatenate(parts)[:count], *map(batch, range(0, count, rows))
-    )
-    return joined
+def _summed(values: HostArray, curve: Ints, period: Ints, shape: tuple[int, int]) -> HostArray:
+    sums = np.zeros(shape, values.dtype)
+    np.add.at(sums.reshape(-1), curve * shape[1] + period, values)
+    return sums
 
 
-def _refined(function: Callable[..., Any], points: Points, rows: int, device: Devices) -> dict[str, Any]:
-    """Evaluate every row, and the rough ones again with ever more panels. A value that is not finite is NaN."""
-    fewest = dict.fromkeys(points.theta, np.full(len(points.time), _PANELS[0]))
-    first = _in_batches(function, points, fewest, rows, device)
-    found = {name: values for name, (values, _) in first.items()}
-    rough = {name: is_rough for name, (_, is_rough) in first.items()}
-    for panels in _PANELS[1:]:
-        again = np.any(list(rough.values()), axis=0)
-        if not again.any():
-            break
-        some = jax.tree.map(operator.itemgetter(again), points)
-        finer = _in_batches(function, some, {name: panels * own[again] for name, own in rough.items()}, rows, device)
-        for name, (values, is_rough) in finer.items():
-            asked = rough[name][again]
-            for old, new in zip(jax.tree.leaves(found[name]), jax.tree.leaves(values), strict=True):
-                old[rough[name]] = new[asked]
-            rough[name][again] = asked & is_rough
-    finite: dict[str, Any] = jax.tree.map(lambda x: np.where(np.isfinite(x), x, np.nan), found)
-    return finite
-
-
-def figures_at(points: Points, device: Devices) -> dict[str, Figures]:
-    return _refined(_figures, points, _ROWS_FOR_FIGURES, device)
-
-
-def figures_and_slopes_at(points: Points, device: Devices) -> dict[str, tuple[Figures, Figures]]:
-    """The slopes have a column for each parameter."""
-    return _refined(_slopes, points, _ROWS_FOR_SLOPES, device)
-
-
-def curves_at(points: Points, device: Devices) -> dict[str, Curve]:
-    return _refined(_curve, points, _ROWS_FOR_CURVES, device)
+def _rule(stops: Floats, period: Ints, left: Floats, share: float) -> tuple[Floats, Floats]:
+    """Return the panels' times and weights. The first period is integrated in ∛t, and the others in log t."""
+    x = left[:, None] + share * _NODES
+    stop = stops[period, None]
+    span = np.diff(np.log(stops), prepend=0.0)[period, None]
+    is_first = period[:, None] == 0
+    # A hazard is not defined at time 0, where the node has no weight.
+    times = stop * np.where(is_first, np.where(x > 0, x * x * x, 1.0), np.exp(span * (x - 1)))
+    return times, share * _WEIGHTS * np.where(is_first, 3 * stop * x * x, span * times)

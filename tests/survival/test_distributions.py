@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from eqsolve.models.survival import gamma_tail
 from eqsolve.models.survival.distributions import LIFETIMES
-from eqsolve.models.survival.parametric_curves import Points, curves_at, figures_at
+from eqsolve.models.survival.parametric import Lifetime
+from eqsolve.models.survival.parametric_curves import curve_at, figures_and_slopes_at, figures_at
 from scipy import integrate, special, stats
 from support import close
 
@@ -69,20 +70,40 @@ PEERS = {
 }
 
 
-def test_survival_hazards_and_means_to_any_time():
-    times = np.array([0.5, 200, 900, 1200, 3650, 36500])
-    points = Points(
-        theta={name: np.tile(theta, (len(times), 1)) for name, (theta, _) in PEERS.items()},
-        knots={name: np.tile(3.0 + np.arange(one.knots or 1), (len(times), 1)) for name, one in LIFETIMES.items()},
-        time=times,
-        end=np.full(len(times), 900.0),
-    )
-    figures, curves = figures_at(points, None), curves_at(points, None)
-    for name, (_, peer) in PEERS.items():
-        edges = np.append(0, times)
-        means = np.cumsum([integrate.quad(peer.sf, *ends, limit=200)[0] for ends in zip(edges, times, strict=False)])
-        close(figures[name].survival, peer.sf(times), 1e-5, 1e-12)
-        close(figures[name].mean, means, 1e-5)
-        close(figures[name].mean_past_end, (means - means[2]).clip(0), 1e-4, 1e-3)
-        alive = peer.sf(times) > 1e-200
-        close(curves[name].hazard[alive], peer.pdf(times[alive]) / peer.sf(times[alive]), 1e-5)
+TIMES = np.array([0.5, 200, 900, 1200, 3650, 36500])
+
+
+def compiled(name):
+    return Lifetime(LIFETIMES[name], None), 3.0 + np.arange(LIFETIMES[name].knots or 1)
+
+
+@pytest.mark.parametrize("name", PEERS)
+def test_survival_hazards_and_means_to_any_time(name):
+    (lifetime, knots), (theta, peer) = compiled(name), PEERS[name]
+    figures = figures_at(lifetime, np.array([theta]), knots, TIMES, 900.0)
+    curve = curve_at(lifetime, np.array(theta), knots, TIMES)
+    edges = np.append(0, TIMES)
+    means = np.cumsum([integrate.quad(peer.sf, *ends, limit=200)[0] for ends in zip(edges, TIMES, strict=False)])
+    close(figures.survival[0], peer.sf(TIMES), 1e-5, 1e-12)
+    close(figures.mean[0], means, 1e-5)
+    close(figures.mean_past_end[0], (means - means[2]).clip(0), 1e-4, 1e-3)
+    alive = peer.sf(TIMES) > 1e-200
+    close(curve.hazard[alive], peer.pdf(TIMES[alive]) / peer.sf(TIMES[alive]), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["weibull", "gamma", "spline-1"])
+def test_the_figures_slopes_are_their_finite_differences(name):
+    (lifetime, knots), theta = compiled(name), np.array(PEERS[name][0])
+    times = np.array([3650, 200, 1200, 200.0])  # in any order
+    _, slopes = figures_and_slopes_at(lifetime, theta, knots, times, 900.0)
+    steps = 1e-6 * np.eye(len(theta))
+    above, below = (np.array(figures_at(lifetime, theta + step, knots, times, 900.0)) for step in (steps, -steps))
+    close(slopes, (above - below) / 2e-6, 1e-4, 1e-6)
+
+
+def test_each_of_many_curves_is_refined_as_far_as_it_needs():
+    lifetime, knots = compiled("weibull")
+    shapes = np.geomspace(0.5, 1000, 5000)
+    theta = np.column_stack([np.log(shapes), np.zeros(len(shapes))])
+    figures = figures_at(lifetime, theta, knots, np.array([1e6]), 1.001)
+    close(figures.mean[:, 0], special.gamma(1 + 1 / shapes), 1e-7)

@@ -15,7 +15,7 @@ from ...data.arms import ARMS
 from ...messages import collected
 from ...portable import Portable
 from ...survival.distributions import LIFETIMES
-from ...survival.parametric_curves import Curve, curves_at
+from ...survival.parametric_curves import Curve
 from ...survival.rows import checked_times
 from ..adjustment import Adjustment, warn_of_no_intervals
 from ..answer import PAST_THE_DATA
@@ -64,7 +64,7 @@ class ParametricFits(Portable):
         if replicates:
             warn_of_failures(failed, len(replicates))
         self._fits = fit_all([LIFETIMES[name] for name in names], adjustment, tally, replicates)
-        self._withdraw_rising_splines(ByBootstrap(self._fits, adjustment))
+        self._withdraw_rising_splines()
         warn_of_fits(self._fits, adjustment, failed)
         if self.interval == "none":
             warn_of_no_intervals()
@@ -72,18 +72,16 @@ class ParametricFits(Portable):
             return BySandwich(self._fits, adjustment, tally)
         return ByBootstrap(self._fits, adjustment)
 
-    def _withdraw_rising_splines(self, spread: Spread) -> None:
+    def _withdraw_rising_splines(self) -> None:
         """Its likelihood keeps a spline's hazard positive at the deaths, and not between them."""
-        splines = {name: one for name, one in self._fits.items() if one.distribution.knots}
-        if not splines:
-            return
-        knots = next(iter(splines.values())).knots
-        times = np.exp(np.linspace(knots[:, 0], knots[:, -1], _CHECKED_TIMES)).ravel()
-        found = curves_at(spread.points(times), self.adjustment.follow_up.device)
-        for name, fitted in splines.items():
-            is_negative = (found[name].hazard.reshape(-1, 2) < 0).any(axis=0)
-            for arm in np.flatnonzero(is_negative & fitted.is_found).tolist():
-                fitted.withdraw(arm, "Its hazard is negative between the deaths, so its survival would rise.")
+        for fitted in self._fits.values():
+            if not fitted.distribution.knots:
+                continue
+            for arm in np.flatnonzero(fitted.is_found).tolist():
+                times = np.exp(np.linspace(fitted.knots[arm, 0], fitted.knots[arm, -1], _CHECKED_TIMES))
+                curve = fitted.curve(arm, times)
+                if (np.isnan(curve.hazard) & np.isfinite(curve.cumulative_hazard)).any():
+                    fitted.withdraw(arm, "Its hazard is negative between the deaths, so its survival would rise.")
 
     def summary(self) -> pd.DataFrame:
         """By `distribution` and `treatment`: its `status`, `log_likelihood`, `aic`, `bic` and failed replicates.
@@ -139,10 +137,10 @@ class ParametricFits(Portable):
         It is quick for many times, since it has no intervals. The hazard is NaN at time 0, and once nobody is left.
         """
         asked = np.unique(checked_times(times, np.empty(0)))
-        found = curves_at(self._spread.points(np.where(asked > 0, asked, 1.0)), self.adjustment.follow_up.device)
+        usable = np.where(asked > 0, asked, 1.0)
         blocks = []
-        for name, fitted in self._fits.items():
-            block = np.reshape(found[name], (len(Curve._fields), len(asked), 2)).T
+        for fitted in self._fits.values():
+            block = np.swapaxes([fitted.curve(arm, usable) for arm in range(2)], 1, 2)
             block[:, asked == 0] = Curve(survival=1.0, hazard=np.nan, cumulative_hazard=0.0)
             blocks.append(np.where(np.array(fitted.is_found)[:, None, None], block, np.nan)[::-1])
         index = _ordered(distribution=list(self._fits), treatment=AS_SHOWN, time=asked)

@@ -2,25 +2,24 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
 from ...arrays import Floats
 from ...data.arms import ARMS
-from ...devices import Devices
 from ...messages import Message, listed
 from ...survival.distributions import Distribution, Guess
-from ...survival.parametric import Room, Search, Terms, compact_terms, guess_from, maxima, terms_of
+from ...survival.parametric import Lifetime, Search, Terms, compact_terms, guess_from, terms_of
+from ...survival.parametric_curves import Curve, curve_at
 from ...survival.rows import Rows
 from ...survival.tally import Tally
 from ..adjustment import Adjustment
 
 _NO_MAXIMUM = "The search did not converge: the likelihood has no finite maximum, or none that was found."
 _ROUNDING = 1e-6
+_ANY_GUESS = Guess(location=0.0, spread=1.0)
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -28,6 +27,7 @@ class Fitted:
     """One distribution. The arrays have a row for each arm, which is NaN if that arm has no fit."""
 
     distribution: Distribution
+    lifetime: Lifetime
     theta: Floats
     knots: Floats  # as logarithms of times
     log_likelihood: Floats
@@ -38,6 +38,9 @@ class Fitted:
     @property
     def is_found(self) -> list[bool]:
         return [reason is None for reason in self.reasons]
+
+    def curve(self, arm: int, times: Floats) -> Curve:
+        return curve_at(self.lifetime, self.theta[arm], self.knots[arm], times)
 
     def withdraw(self, arm: int, reason: str) -> None:
         self.theta[arm] = self.log_likelihood[arm] = np.nan
@@ -50,20 +53,21 @@ def fit_all(
     distributions: list[Distribution], adjustment: Adjustment, tally: Tally, replicates: list[Tally | None]
 ) -> dict[str, Fitted]:
     _refuse_deaths_at_once(adjustment)
-    terms = [compact_terms(tally, arm) if replicates else terms_of(tally, arm, np) for arm in range(2)]
+    terms = [terms_of(tally, arm, np) for arm in range(2)]
+    guesses = [guess_from(compact_terms(tally, arm)) if terms[arm].deaths.any() else _ANY_GUESS for arm in range(2)]
     drawn = {
         (number, arm): own
         for number, one in enumerate(replicates)
         for arm in range(2)
         if one is not None and (own := compact_terms(one, arm)).deaths.sum() > 0
     }
-    room = Room.for_all([*terms, *drawn.values()]) if replicates else Room.for_slopes(tally)
     device = adjustment.follow_up.device
 
     def fit(distribution: Distribution) -> Fitted:
-        fitted = _fit(distribution, terms, adjustment, room)
+        fitted = _unfitted(distribution, adjustment)
+        _fit(fitted, terms, guesses, with_slopes=adjustment.interval == "sandwich")
         if replicates:
-            fitted.replicates = _refit(fitted, drawn, len(replicates), room, device)
+            fitted.replicates = _refit(fitted, drawn, len(replicates))
         return fitted
 
     # The gamma distributions take longest, and so start first.
@@ -82,29 +86,38 @@ def _refuse_deaths_at_once(adjustment: Adjustment) -> None:
         raise eq.DataError(Message(cause, "Give those patients a time above 0, such as half a day."))
 
 
-def _fit(distribution: Distribution, terms: list[Terms], adjustment: Adjustment, room: Room) -> Fitted:
-    """The highest maximum that any of its starts leads to."""
+def _unfitted(distribution: Distribution, adjustment: Adjustment) -> Fitted:
     knots = np.array([_knots(distribution, rows) for rows in adjustment.followed])
-    fitted = Fitted(
+    return Fitted(
         distribution=distribution,
+        lifetime=Lifetime(distribution, adjustment.follow_up.device),
         theta=np.full((2, len(distribution.parameters)), np.nan),
         knots=knots,
         log_likelihood=np.full(2, np.nan),
-        slopes=np.zeros((2, 2, len(distribution.parameters), room.deaths)) if room.with_slopes else None,
         reasons=[_obstacle(distribution, rows, own) for rows, own in zip(adjustment.followed, knots, strict=True)],
     )
-    for arm in np.flatnonzero(fitted.is_found).tolist():
-        starts = distribution.starts(guess_from(terms[arm]))
-        searches = [Search(terms[arm], np.array(start), knots[arm]) for start in starts]
-        found = maxima(distribution, searches, room, adjustment.follow_up.device)
-        if not found.is_found.any():
+
+
+def _fit(fitted: Fitted, terms: list[Terms], guesses: list[Guess], with_slopes: bool) -> None:
+    """Give each arm the highest maximum that any of its starts leads to."""
+    if with_slopes:
+        fitted.slopes = np.zeros((2, 2, fitted.theta.shape[1], len(terms[0].deaths)))
+    arms = np.flatnonzero(fitted.is_found).tolist()
+    if not arms:
+        return
+    starts = fitted.distribution.starts
+    searches = [Search(terms[arm], start, fitted.knots[arm]) for arm in arms for start in starts(guesses[arm])]
+    found = fitted.lifetime.maxima(searches, slopes=with_slopes)
+    for arm, own in zip(arms, np.arange(len(searches)).reshape(len(arms), -1), strict=True):
+        if np.isnan(found.value[own]).all():
             fitted.withdraw(arm, _NO_MAXIMUM)
             continue
-        best = np.nanargmax(found.log_likelihood)
-        fitted.theta[arm], fitted.log_likelihood[arm] = found.theta[best], found.log_likelihood[best]
-        if fitted.slopes is not None:
-            fitted.slopes[arm] = found.slopes[best]
-    return fitted
+        best = own[np.nanargmax(found.value[own])]
+        fitted.theta[arm] = found.params[best]
+        fitted.log_likelihood[arm] = found.value[best]
+        if fitted.slopes is not None and found.slopes is not None:
+            # A spline may have no density at a time when nobody died.
+            fitted.slopes[arm] = np.nan_to_num(found.slopes[best], posinf=0.0, neginf=0.0)
 
 
 def _knots(distribution: Distribution, rows: Rows) -> Floats:
@@ -127,24 +140,25 @@ def _obstacle(distribution: Distribution, rows: Rows, knots: Floats) -> str | No
     return None
 
 
-def _refit(fitted: Fitted, drawn: dict[tuple[int, int], Terms], count: int, room: Room, device: Devices) -> Floats:
-    """From the estimate, and failing that afresh. The knots stay, so that the replicates' parameters mean the same."""
-    distribution = fitted.distribution
-    replicates = np.full((count, len(ARMS), len(distribution.parameters)), np.nan)
+def _refit(fitted: Fitted, drawn: dict[tuple[int, int], Terms], count: int) -> Floats:
+    """Fit each replicate from the estimate, and failing that afresh, from the first start that leads to a maximum.
 
-    def search(start: Callable[[Terms, int], ArrayLike]) -> None:
-        """For those that still have no fit."""
-        wanted = [key for key in drawn if fitted.is_found[key[1]] and np.isnan(replicates[key][0])]
-        searches = [Search(drawn[k, arm], np.array(start(drawn[k, arm], arm)), fitted.knots[arm]) for k, arm in wanted]
-        if wanted:
-            replicates[tuple(np.transpose(wanted))] = maxima(distribution, searches, room, device).theta
-
-    def afresh(number: int, terms: Terms, arm: int) -> ArrayLike:
-        return distribution.starts(guess_from(terms))[number]
-
-    search(lambda terms, arm: fitted.theta[arm])
-    for number in range(len(distribution.starts(Guess(0.0, 1.0)))):
-        search(functools.partial(afresh, number))
+    The knots stay, so that the replicates' parameters mean the same.
+    """
+    replicates = np.full((count, len(ARMS), fitted.theta.shape[1]), np.nan)
+    is_found = fitted.is_found
+    wanted = [(number, arm) for number, arm in drawn if is_found[arm]]
+    if not wanted:
+        return replicates
+    searches = [Search(drawn[number, arm], fitted.theta[arm], fitted.knots[arm]) for number, arm in wanted]
+    found = fitted.lifetime.maxima(searches).params
+    if failed := np.flatnonzero(np.isnan(found[:, 0])).tolist():
+        starts = fitted.distribution.starts
+        afresh = [searches[k]._replace(start=start) for k in failed for start in starts(guess_from(searches[k].terms))]
+        by_start = fitted.lifetime.maxima(afresh).params.reshape(len(failed), -1, found.shape[1])
+        first = np.argmax(np.isfinite(by_start[:, :, 0]), axis=1)
+        found[failed] = by_start[np.arange(len(failed)), first]
+    replicates[tuple(np.transpose(wanted))] = found
     return replicates
 
 

@@ -1,15 +1,17 @@
 """The joint uncertainty of all the fitted parameters, and of the figures that follow from them."""
 
 import abc
-from typing import Any
 
 import numpy as np
 
-from ...arrays import Flags, Floats, Ints
-from ...survival.parametric_curves import Figures, Points, figures_and_slopes_at, figures_at
+import eqsolve as eq
+
+from ...arrays import Flags, Floats
+from ...survival.parametric import along_slopes
+from ...survival.parametric_curves import Figures, figures_and_slopes_at, figures_at
 from ...survival.tally import Tally
 from ..adjustment import Adjustment
-from ..arm_curves import Read
+from ..arm_curves import Read, degrees_of_freedom
 from .fitting import Fitted
 
 _MOST_FAILED = 0.5  # of the replicates. The rest then say nothing of the spread
@@ -21,7 +23,8 @@ class Spread(abc.ABC):
     """The parameters are in the order of the distributions, and within each the control arm's come first."""
 
     def __init__(self, fits: dict[str, Fitted], adjustment: Adjustment) -> None:
-        self._fits, self._ends, self._device = fits, np.array(adjustment.ends), adjustment.follow_up.device
+        self._fits = fits
+        self._ends = adjustment.ends
 
     @abc.abstractmethod
     def covariance(self) -> Floats:
@@ -33,31 +36,26 @@ class Spread(abc.ABC):
     @abc.abstractmethod
     def df(self, name: str) -> float: ...
 
-    def points(self, times: Floats, theta: dict[str, Floats] | None = None) -> Points:
-        """By set of parameters, by time, and last by arm. `theta` is (sets, arms, parameters); by default the fits'."""
-        theta = theta or {name: one.theta[None] for name, one in self._fits.items()}
-        sets = len(next(iter(theta.values())))
-        number, time, arm = np.indices((sets, len(times), 2)).reshape(3, -1)
-        return Points(
-            theta={name: np.nan_to_num(values)[number, arm] for name, values in theta.items()},
-            knots={name: one.knots[arm] for name, one in self._fits.items()},
-            time=times[time],
-            end=self._ends[arm],
-        )
-
     def figures_of_each(self, times: Floats, theta: dict[str, Floats]) -> Found:
-        """Return the figures of many sets of parameters: by set, by time, and by arm and then their difference."""
-        found = figures_at(self.points(times, theta), self._device)
+        """Return the figures of many sets of parameters: by set, by time, and by arm and then their difference.
 
-        def laid_out(name: str, values: Floats) -> Floats:
-            by_arm = np.where(np.isfinite(theta[name][:, None, :, 0]), values.reshape(-1, len(times), 2), np.nan)
-            return np.concatenate([by_arm, np.diff(by_arm, axis=2)], axis=2)
+        Each entry of `theta` is by set, arm and parameter.
+        """
+        found = {}
+        for name, sets in theta.items():
+            fitted = self._fits[name]
+            by_arm = np.full((len(Figures._fields), len(sets), len(times), 2), np.nan)
+            for arm, end in enumerate(self._ends):
+                if (is_known := np.isfinite(sets[:, arm]).all(axis=1)).any():
+                    by_arm[..., arm][:, is_known] = figures_at(
+                        fitted.lifetime, sets[is_known, arm], fitted.knots[arm], times, end
+                    )
+            found[name] = Figures._make(_with_difference(by_arm))
+        return found
 
-        return {name: Figures(*(laid_out(name, values) for values in found[name])) for name in theta}
 
-    def _with_difference(self, name: str, values: Floats) -> Floats:
-        by_arm = np.where(self._fits[name].is_found, values.reshape(-1, 2), np.nan)
-        return np.column_stack([by_arm, by_arm[:, 1] - by_arm[:, 0]])
+def _with_difference(by_arm: Floats) -> Floats:
+    return np.concatenate([by_arm, np.diff(by_arm)], axis=-1)
 
 
 class BySandwich(Spread):
@@ -65,40 +63,43 @@ class BySandwich(Spread):
         super().__init__(fits, adjustment)
         self._has_variance = np.isfinite(every_parameter(fits))
         slopes = np.concatenate([_slopes(one, len(tally.times)) for one in fits.values()])
-        deaths, censored = slopes[:, :, 0], slopes[:, :, 1]
-        counts = (tally.times > 0) * (tally.at_risk.T != 0)
-        deaths, censored = deaths * counts, censored * counts
-        both = np.stack([deaths - censored, np.diff(censored, prepend=0.0)], axis=1).swapaxes(2, 3)
-        self._cov, self._df = adjustment.covariance(both), adjustment.df
+        count, size = len(slopes), adjustment.at_once
+        batches = [(first + np.arange(size)) % count for first in range(0, count, size)]
+        parts = [adjustment.statistic(along_slopes, slopes[rows]) for rows in batches]
+        self._linear = eq.delta(np.eye(count, size * len(parts)), *parts)
+        self._df = degrees_of_freedom(adjustment, self._linear)
 
     def covariance(self) -> Floats:
-        return np.where(np.outer(self._has_variance, self._has_variance), self._cov, np.nan)
+        return np.where(np.outer(self._has_variance, self._has_variance), self._linear.cov, np.nan)
 
     def df(self, name: str) -> float:
         return self._df
 
     def figures(self, times: Floats) -> Found:
-        found, first = figures_and_slopes_at(self.points(times), self._device), 0
-        result = {}
-        for name, fitted in self._fits.items():
-            columns = first + np.arange(fitted.theta.size).reshape(2, -1)
-            pairs = zip(*found[name], strict=True)
-            result[name] = Figures(
-                *(Read(self._with_difference(name, one), self._se(own, columns)) for one, own in pairs)
-            )
-            first += fitted.theta.size
-        return result
+        values = np.full((len(self._fits), len(Figures._fields), len(times), 2), np.nan)
+        slopes = np.zeros((*values.shape, len(self._has_variance)))
+        first = 0
+        for k, fitted in enumerate(self._fits.values()):
+            for arm, theta in enumerate(fitted.theta):
+                if fitted.is_found[arm]:
+                    own, own_slopes = figures_and_slopes_at(
+                        fitted.lifetime, theta, fitted.knots[arm], times, self._ends[arm]
+                    )
+                    values[k, :, :, arm] = own
+                    slopes[k, :, :, arm, first : first + len(theta)] = np.swapaxes(own_slopes, 1, 2)
+                else:
+                    slopes[k, :, :, arm] = np.nan
+                first += len(theta)
+        return {
+            name: Figures._make(map(Read, _with_difference(values[k]), self._se(slopes[k])))
+            for k, name in enumerate(self._fits)
+        }
 
-    def _se(self, slopes: Floats, columns: Ints) -> Floats:
-        """`slopes` has a row for each time and arm, and `columns` a row for each arm."""
-        by_arm = slopes.reshape(-1, 2, columns.shape[1])
-        matrix = np.zeros((len(by_arm), 3, len(self._has_variance)))
-        for arm, sign in enumerate((-1, 1)):
-            matrix[:, arm, columns[arm]] = np.nan_to_num(by_arm[:, arm])
-            matrix[:, 2, columns[arm]] = sign * np.nan_to_num(by_arm[:, arm])
-        se = np.sqrt(np.einsum("tcp,pq,tcq->tc", matrix, self._cov, matrix))
-        is_known: Any = np.isfinite(by_arm).all(axis=2) & self._has_variance[columns].all(axis=1)
-        return np.where(np.column_stack([is_known, is_known.all(axis=1)]), se, np.nan)
+    def _se(self, slopes: Floats) -> Floats:
+        """Return the standard errors by figure, time and treatment, from slopes by figure, time, arm and parameter."""
+        matrix = np.concatenate([slopes, np.diff(slopes, axis=2)], axis=2)
+        se = eq.delta(np.nan_to_num(matrix).reshape(-1, matrix.shape[3]), self._linear).se
+        return np.where(np.isfinite(matrix).all(axis=3), se.reshape(matrix.shape[:3]), np.nan)
 
 
 def _slopes(fitted: Fitted, times: int) -> Floats:

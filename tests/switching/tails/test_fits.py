@@ -13,6 +13,8 @@ from support import OWN, close, noticed, small_frame, trial_of
 
 import eqsolve as eq
 from eqsolve import models
+from eqsolve._runtime import programs
+from eqsolve._solvers import likelihood
 
 pytestmark = pytest.mark.usefixtures("quiet")
 REFERENCE = json.loads((OWN / "adjusted.json").read_text())["illness_death.csv"]
@@ -121,6 +123,24 @@ def test_the_draws_have_the_covariance_and_follow_the_seed():
 
 def policy(frame, distributions=None, **options):
     return models.extrapolate(models.hazard_ratio(trial_of(frame), "treatment-policy"), distributions, **options)
+
+
+def test_a_distribution_compiles_once_for_every_trial_replicate_and_figure(builds, monkeypatch):
+    compiled, compile_program = [], programs.Program._compile
+
+    def noted(program, tier, trace):
+        compiled.append(program)
+        compile_program(program, tier, trace)
+
+    monkeypatch.setattr(programs.Program, "_compile", noted)
+    names = ["exponential", "spline-1", "spline-2"]
+    for frame, bootstrap in [(FRAME, None), (pd.read_csv(OWN / "illness_death.csv"), 20)]:
+        tails = policy(frame, names, bootstrap=bootstrap)
+        tails.table([400, 3650]), tails.curves(np.arange(500.0)), tails.intervals_of_draws(3650)
+    ours = [request for request in builds.traced if request.function is likelihood._of_chunks]
+    assert len(ours) == 2  # the splines share one
+    lifetimes = [tails._fits[name].lifetime._likelihood for name in names]
+    assert [compiled.count(runner.program) for one in lifetimes for runner in one._runners.values()] == [1, 1, 1]
 
 
 def test_a_distribution_without_a_maximum_stops_no_other():

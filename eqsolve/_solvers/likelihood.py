@@ -1,0 +1,273 @@
+"""A likelihood with few parameters, taken in chunks of one size, so that one program serves data of every size."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import DataError, ShapeError
+from .._runtime.blocks import is_wide_on, on_accelerator
+from .._runtime.code import Code
+from .._runtime.devices import find_devices, first_local
+from .._runtime.sample import Sample
+from .._types import Array, Devices, Floats, Ints
+from .ascent import Point, ascend
+
+Term = Callable[[Array, Array, Array], Array]
+# The observations of one chunk share their parameters.
+_CHUNK = 16
+# A CPU takes a call's chunks a block at a time, and stops at the last that is in use. An accelerator takes all at once.
+_CHUNKS_IN_A_BLOCK = 32
+_CHUNKS_IN_A_CALL = 1024
+_CHUNKS_IN_A_WIDE_CALL = 4096
+_OBSERVATIONS_AT_ONCE = 500_000  # about so many are copied into chunks for the searches that climb together
+# The program serves every later fit too, so it is compiled for that work at once, and not first in the quick tier.
+_EXPECTED_CALLS = 600
+
+
+class Maxima(NamedTuple):
+    """What `Likelihood.maxima` returns, with a row for each search. It is NaN where a search found no maximum.
+
+    Attributes:
+        params: Where the maximum lies.
+        value: The log likelihood there.
+        slopes: If asked for, the derivatives of `params` in the weights: by search and by kind of term, an array with a
+            row for each parameter and a column for each observation.
+    """
+
+    params: Floats
+    value: Floats
+    slopes: list[list[Floats]] | None
+
+
+class _Chunks(NamedTuple):
+    """Observations with a row for each chunk, and the row of parameters that each chunk belongs to."""
+
+    x: Floats
+    weights: Floats
+    owner: Ints
+
+
+class _Results(NamedTuple):
+    """What the program returns, with a row for each chunk."""
+
+    terms: Any
+    scores: Any  # by parameter and observation
+    value: Any  # this and the next two are weighted sums
+    slope: Any
+    second: Any
+
+
+class Likelihood:
+    """A log likelihood Σ w · term(θ, x, constants), compiled once for any number of data sets of any size.
+
+    Use it for many small fits of one model, such as a distribution's to every arm of every replicate. Each observation
+    x is one number. It gives no variance and runs no guards: for those, use `solve`.
+
+    Args:
+        *terms: A function for each kind of observation, such as deaths and censored times. It takes the parameters,
+            a vector of observations and a vector of constants, and returns each observation's term.
+        size: How many parameters the functions take. If fewer are given, the last are held at 0, so that nested models
+            share the program.
+        device: Where it runs. Of several devices it takes the first.
+
+    Examples:
+        >>> cauchy = eq.Likelihood(lambda theta, x, constants: -jnp.log1p((x - theta[0]) ** 2), size=1)
+        >>> samples = [[([1.0, 2.0, 3.0], [1, 1, 1])], [([4.0, 5.0], [1, 1])]]
+        >>> print(cauchy.maxima([[8.0], [8.0]], samples).params.round(2).tolist())
+        [[2.0], [4.5]]
+    """
+
+    def __init__(self, *terms: Term, size: int, device: Devices = None) -> None:
+        local = first_local(find_devices(device))
+        self._kinds = len(terms)
+        self._size = size
+        self._at_once = _CHUNKS_IN_A_WIDE_CALL if is_wide_on(local.platform) else _CHUNKS_IN_A_CALL
+        # The observations come with each call, so this sample only says where the program runs.
+        self._code = Code((terms,), Sample.of(np.zeros(2), pad=False, device=local))
+        self._runners: dict[int, Callable[..., _Results]] = {}  # by the number of constants
+
+    def terms(self, kind: int, params: Any, x: Any, constants: Any = ()) -> Floats:
+        """Return the terms of the function numbered `kind`, for each row of `params` at that row of `x`.
+
+        `constants` is one vector, or has a row for each row of `params`.
+        """
+        return self._by_observation("terms", kind, params, x, constants)
+
+    def scores(self, kind: int, params: Any, x: Any, constants: Any = ()) -> Floats:
+        """Return the derivatives of those terms: by row, parameter and observation."""
+        return self._by_observation("scores", kind, params, x, constants)[:, : np.shape(params)[1]]
+
+    def maxima(
+        self,
+        starts: Any,
+        samples: Sequence[Sequence[tuple[Any, Any]]],
+        constants: Any = (),
+        *,
+        max_steps: int = 200,
+        slopes: bool = False,
+    ) -> Maxima:
+        """Go uphill from each start to a local maximum, which is never a saddle, keeping to where the terms are finite.
+
+        Args:
+            starts: A row of parameters for each search.
+            samples: For each search and each kind of term, the observations and their weights. Those with weight 0
+                are left out, so their terms need not be finite.
+            constants: One vector, or a row for each search.
+            max_steps: The most evaluations in one search.
+            slopes: Also return the derivatives of the maxima in the weights.
+        """
+        starts, constants = self._checked(starts, constants)
+        if len(samples) != len(starts) or any(len(sample) != self._kinds for sample in samples):
+            raise ShapeError(f"samples must hold {self._kinds} pairs of x and weights for each of the starts.")
+        observations = np.cumsum([sum(np.size(x) for x, _ in sample) for sample in samples])
+        cuts = np.flatnonzero(np.diff(observations // _OBSERVATIONS_AT_ONCE)) + 1
+        groups = []
+        for group in np.split(np.arange(len(starts)), cuts):
+            by_kind = [_in_chunks([samples[search][kind] for search in group]) for kind in range(self._kinds)]
+            with np.errstate(all="ignore"):
+                evaluate = functools.partial(self._point, by_kind, constants[group])
+                groups.append(ascend(evaluate, starts[group], max_steps))
+        tops = Point._make(map(np.concatenate, zip(*groups, strict=True)))
+        if not slopes:
+            return Maxima(params=tops.x, value=tops.value, slopes=None)
+
+        def slopes_of(search: int, kind: int) -> Floats:
+            """By the implicit function theorem."""
+            scores = self.scores(kind, tops.x[[search]], [samples[search][kind][0]], constants[search])[0]
+            return np.linalg.inv(tops.curvature[search]) @ scores
+
+        every = [[slopes_of(search, kind) for kind in range(self._kinds)] for search in range(len(starts))]
+        return Maxima(params=tops.x, value=tops.value, slopes=every)
+
+    def _checked(self, params: Any, constants: Any) -> tuple[Floats, Floats]:
+        """Return both with a row for each set of parameters."""
+        params = np.asarray(params, float)
+        constants = np.atleast_2d(np.asarray(constants, float))
+        if params.ndim != 2 or not params.size or params.shape[1] > self._size:
+            raise ShapeError(f"The parameters must be rows of 1 to {self._size} numbers, not of shape {params.shape}.")
+        if constants.ndim != 2 or len(constants) not in (1, len(params)):
+            raise ShapeError("The constants must be one vector, or have a row for each row of parameters.")
+        return params, np.broadcast_to(constants, (len(params), constants.shape[1]))
+
+    def _by_observation(self, field: str, kind: int, params: Any, x: Any, constants: Any) -> Floats:
+        params, constants = self._checked(params, constants)
+        x = np.asarray(x, float)
+        if x.ndim != 2 or len(x) != len(params):
+            raise ShapeError(f"x must have a row for each of the {len(params)} rows of parameters.")
+        if kind not in range(self._kinds):
+            raise DataError(f"kind={kind!r} must be a whole number from 0 to {self._kinds - 1}.")
+        length = x.shape[1]
+        per_row = max(-(-length // _CHUNK), 1)
+        cut = _filled(x.T, per_row * _CHUNK).T.reshape(-1, _CHUNK)
+        chunks = _Chunks(x=cut, weights=cut, owner=np.repeat(np.arange(len(x)), per_row))  # no sum is read
+        calls = self._calls(kind, field == "scores", chunks, params, constants)
+        found = np.concatenate([getattr(results, field) for results in calls])
+        by_row = np.moveaxis(found.reshape(len(x), per_row, *found.shape[1:]), 1, -2)
+        return by_row.reshape(*by_row.shape[:-2], -1)[..., :length]
+
+    def _point(self, by_kind: list[_Chunks], constants: Floats, searches: Ints, x: Floats) -> Point:
+        """Sum the terms of these searches at x, with their first and second derivatives."""
+        count = len(constants)
+        size = x.shape[1]
+        params = np.zeros((count, size))
+        params[searches] = x
+        is_wanted = np.zeros(count, bool)
+        is_wanted[searches] = True
+        sums = np.zeros((count, 1 + size + size**2))
+        for kind, every in enumerate(by_kind):
+            chunks = _Chunks._make(field[is_wanted[every.owner]] for field in every)
+            parts = [
+                np.column_stack([one.value, one.slope[:, :size], one.second[:, :size, :size].reshape(-1, size**2)])
+                for one in self._calls(kind, True, chunks, params, constants)
+            ]
+            if parts:
+                owners, firsts = np.unique(chunks.owner, return_index=True)
+                sums[owners] += np.add.reduceat(np.concatenate(parts), firsts)
+        value, slope, second = np.split(sums[searches], [1, 1 + size], axis=1)
+        return Point(x=x, value=value[:, 0], slope=slope, curvature=-second.reshape(-1, size, size))
+
+    def _calls(
+        self, kind: int, derivatives: bool, chunks: _Chunks, params: Floats, constants: Floats
+    ) -> Iterator[_Results]:
+        """Yield the results of each call that these chunks need."""
+        params = _filled(params.T, self._size).T
+        branch = np.array(kind + self._kinds * derivatives)
+        for first in range(0, len(chunks.x), self._at_once):
+            some = _Chunks._make(field[first : first + self._at_once] for field in chunks)
+            rows = [params[some.owner], some.x, constants[some.owner], some.weights]
+            used = len(some.x)
+            arrays = branch, np.array(used), [_filled(one, self._at_once) for one in rows]
+            if constants.shape[1] not in self._runners:
+                self._runners[constants.shape[1]] = self._code.runner(_of_chunks, *arrays, calls=_EXPECTED_CALLS)
+            yield _Results._make(one[:used] for one in self._runners[constants.shape[1]](*arrays))
+
+
+def _filled(rows: Floats, length: int) -> Floats:
+    """Return the rows, followed by zeros up to that length."""
+    if len(rows) == length:
+        return rows
+    longer = np.zeros((length, *rows.shape[1:]))
+    longer[: len(rows)] = rows
+    return longer
+
+
+def _in_chunks(pairs: list[tuple[Any, Any]]) -> _Chunks:
+    """Cut each search's observations into chunks, without those of weight 0."""
+    if any(np.ndim(x) != 1 or np.shape(x) != np.shape(weights) for x, weights in pairs):
+        raise ShapeError("Each sample's observations and weights must be vectors of one length.")
+    x, weights = (np.concatenate(part, dtype=float) for part in zip(*pairs, strict=True))
+    counts = np.array([np.count_nonzero(own) for _, own in pairs])
+    per_search = -(-counts // _CHUNK)
+    owner = np.repeat(np.arange(len(pairs)), per_search)
+    ends = np.cumsum(counts)
+    number = np.arange(len(owner)) - (np.cumsum(per_search) - per_search)[owner]  # within its search
+    places = ((ends - counts)[owner] + _CHUNK * number)[:, None] + np.arange(_CHUNK)
+    last = ends[owner, None] - 1
+    # A search's last chunk is filled up with its last observation, whose term is finite wherever the sum is.
+    taken = np.flatnonzero(weights)[np.minimum(places, last)]
+    return _Chunks(x=x[taken], weights=np.where(places <= last, weights[taken], 0.0), owner=owner)
+
+
+def _of_chunks(terms: tuple[Term, ...], branch: Array, used: Array, rows: list[Array]) -> _Results:
+    """Compute one branch for the first `used` chunks: a function's terms alone, or with their derivatives."""
+    branches = [jax.vmap(functools.partial(of_chunk, term)) for of_chunk in (_plain, _differentiated) for term in terms]
+    if on_accelerator():
+        every: _Results = jax.lax.switch(branch, branches, *rows)
+        return every
+
+    def add_block(number: Array, so_far: _Results) -> _Results:
+        place: dict[str, Any] = {"start_index": number * _CHUNKS_IN_A_BLOCK, "axis": 0, "allow_negative_indices": False}
+        block = [jax.lax.dynamic_slice_in_dim(one, slice_size=_CHUNKS_IN_A_BLOCK, **place) for one in rows]
+        found = jax.lax.switch(branch, branches, *block)
+        return _Results._make(map(functools.partial(jax.lax.dynamic_update_slice_in_dim, **place), so_far, found))
+
+    count, size = rows[0].shape
+    blocks = jax.lax.div(used + _CHUNKS_IN_A_BLOCK - 1, _CHUNKS_IN_A_BLOCK)
+    filled: _Results = jax.lax.fori_loop(0, blocks, add_block, _zeros(size, count))
+    return filled
+
+
+def _zeros(size: int, *leading: int) -> _Results:
+    shapes = _Results(terms=(_CHUNK,), scores=(size, _CHUNK), value=(), slope=(size,), second=(size, size))
+    return _Results._make(jnp.zeros((*leading, *shape)) for shape in shapes)
+
+
+def _plain(term: Term, theta: Array, x: Array, constants: Array, weights: Array) -> _Results:
+    return _zeros(len(theta))._replace(terms=term(theta, x, constants))
+
+
+def _differentiated(term: Term, theta: Array, x: Array, constants: Array, weights: Array) -> _Results:
+    """Forward mode keeps each observation's derivatives apart, and with few parameters it is the shorter program."""
+
+    def with_slopes(function: Callable[[Array], Any], theta: Array) -> Any:
+        along = jax.vmap(lambda direction: jax.jvp(function, (theta,), (direction,)), out_axes=(None, 0))
+        return along(np.eye(len(theta)))
+
+    once = functools.partial(with_slopes, lambda theta: term(theta, x, constants))
+    (terms, scores), (_, second) = with_slopes(once, theta)
+    value, slope, second = ((weights * one).sum(axis=-1) for one in (terms, scores, second))
+    return _Results(terms=terms, scores=scores, value=value, slope=slope, second=second)
