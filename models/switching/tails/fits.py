@@ -80,6 +80,7 @@ class ParametricFits(Portable):
             for arm in np.flatnonzero(fitted.is_found).tolist():
                 times = np.exp(np.linspace(fitted.knots[arm, 0], fitted.knots[arm, -1], _CHECKED_TIMES))
                 curve = fitted.curve(arm, times)
+                # A negative hazard has no log density, and so comes as NaN.
                 if (np.isnan(curve.hazard) & np.isfinite(curve.cumulative_hazard)).any():
                     fitted.withdraw(arm, "Its hazard is negative between the deaths, so its survival would rise.")
 

@@ -21,6 +21,13 @@ def test_every_maximum_that_scipy_finds_and_no_other(seed):
     assert found["error_of_mean"].abs().max() < 1e-3
 
 
+def test_a_spline_that_would_rise_between_two_bunches_of_deaths_has_no_fit():
+    time = np.exp(np.repeat([0, 3], 40) + np.random.default_rng(1).normal(0, 0.2, 80))
+    frame = pd.DataFrame({"arm": ["control", "new"] * 40, "time": time, "event": 1})
+    tails = models.extrapolate(models.hazard_ratio(models.Trial(frame), "treatment-policy"), ["spline-1", "spline-2"])
+    assert tails.summary()["notes"].str.contains("hazard is negative").tolist() == [False, False, True, True]
+
+
 def test_a_mean_is_right_where_deaths_bunch_long_before_the_horizon():
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"arm": ["control", "new"] * 60, "time": random.lognormal(0, 0.01, 120), "event": 1})
