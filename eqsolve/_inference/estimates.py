@@ -18,6 +18,7 @@ from .._types import Floats, PyTree, TestResult
 from .by_name import Parameters, has_labels, is_labelled
 
 AUTOMATIC, DIFFERENCES = "automatic", "central differences"
+_DRAWS_AT_ONCE = 500
 Selection = str | int | Sequence[str | int]
 
 
@@ -162,7 +163,7 @@ class Estimates:
         """Simultaneous (sup-t) intervals, which hold all the chosen parameters at once."""
         check_level(level)
         chosen = self._select(parameters)
-        largest = np.abs(self._standard_draws(chosen, draws, seed)).max(axis=1)
+        largest = self._largest_draws(chosen, draws, seed, 1.0)
         critical = max(float(np.quantile(largest, level)), critical_value(level, self.df))
         return self._interval(critical).iloc[chosen]
 
@@ -179,11 +180,14 @@ class Estimates:
         se = self._se[chosen]
         scale = np.where(se > 0, se, np.inf) if standardise else 1.0
         statistic = float(np.abs(self.record.values[chosen] / scale).max())
-        largest = np.abs(self._standard_draws(chosen, draws, seed) * se / scale).max(axis=1)
+        largest = self._largest_draws(chosen, draws, seed, se / scale)
         return TestResult(statistic, None, float((1 + np.sum(largest >= statistic)) / (1 + draws)))
 
-    def _standard_draws(self, chosen: list[int], draws: int, seed: int) -> Floats:
-        """Draws from the law that Gaussian multipliers give, at a cost that does not grow with n."""
+    def _largest_draws(self, chosen: list[int], draws: int, seed: int, factors: Floats | float) -> Floats:
+        """Return the largest of each draw of the standardised estimates, times their `factors`.
+
+        The law is that which Gaussian multipliers give, at a cost that does not grow with n.
+        """
         se = self._se[chosen]
         if np.isnan(se).any():
             raise DataError(f"{listed(np.array(self.names)[chosen][np.isnan(se)])} have no variance. Leave them out.")
@@ -192,8 +196,12 @@ class Estimates:
         generator = np.random.default_rng(seed)
         # The symmetric square root is unique, so a seed gives the same draws on any machine.
         square_root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        normal = generator.standard_normal((draws, len(chosen))) @ square_root
-        return normal if np.isinf(self.df) else normal / np.sqrt(generator.chisquare(self.df, (draws, 1)) / self.df)
+        parts = []
+        for first in range(0, draws, _DRAWS_AT_ONCE):
+            normal = generator.standard_normal((min(_DRAWS_AT_ONCE, draws - first), len(chosen)))
+            parts.append(np.abs(normal @ square_root * factors).max(axis=1))
+        largest = np.concatenate(parts)
+        return largest if np.isinf(self.df) else largest / np.sqrt(generator.chisquare(self.df, draws) / self.df)
 
     def _select(self, parameters: Selection | None) -> list[int]:
         return list(range(len(self.names))) if parameters is None else locate(self.names, parameters)

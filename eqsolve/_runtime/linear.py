@@ -79,17 +79,14 @@ def eliminate(matrix: Array, tolerance: Array | float) -> tuple[Array, Array]:
     return placed.astype(matrix.dtype) @ table[:, size:], placed.any(axis=1)
 
 
-def eliminate_definite(matrix: Array, tolerance: Array | float, positive: bool = False) -> tuple[Array, Array]:
-    """`eliminate` for a symmetric semidefinite matrix, whose pivots can be taken down the diagonal in place.
-
-    With `positive` a negative pivot is not used either, so all are used only in a positive definite matrix.
-    """
+def eliminate_definite(matrix: Array, tolerance: Array | float) -> tuple[Array, Array]:
+    """`eliminate` for a symmetric semidefinite matrix, whose pivots can be taken down the diagonal in place."""
     position = jnp.arange(len(matrix))
 
     def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, kept = state
         here, column = position == k, table[k]
-        usable = (column[k] if positive else jnp.abs(column[k])) > tolerance
+        usable = jnp.abs(column[k]) > tolerance
         column, inverse = jnp.where(here, -1.0, column), jnp.where(usable, 1 / column[k], 0.0)
         # An aliased column's row and column become 0, and stay so.
         table = jnp.where(here | here[:, None], 0.0, table) - column[:, None] * column * inverse

@@ -1,15 +1,13 @@
 """Fitting a distribution to one group of a tally, by the likelihood Σ w (event · log h(stop) − H(stop) + H(start))."""
 
-from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Floats
+from ..arrays import Floats
 from ..devices import Devices
 from .distributions import Distribution, Guess
 from .tally import Tally
@@ -28,18 +26,18 @@ class Terms(NamedTuple):
     censored: Any
 
 
-def terms_of(tally: Tally, group: int, xp: ModuleType = jnp) -> Terms:
+def terms_of(tally: Tally, group: int) -> Terms:
     """Nobody may die at time 0, which then adds nothing."""
     at_risk, deaths = tally.at_risk[:, group], tally.deaths[:, group]
-    leaving = -xp.diff(at_risk, append=0.0)
+    leaving = -np.diff(at_risk, append=0.0)
     counts = (tally.times > 0) & (at_risk != 0)
-    times = xp.where(counts, tally.times, xp.max(tally.times * counts))
+    times = np.where(counts, tally.times, np.max(tally.times * counts))
     return Terms(died_at=times, deaths=deaths * counts, censored_at=times, censored=(leaving - deaths) * counts)
 
 
 def compact_terms(tally: Tally, group: int) -> Terms:
     """On the host, without those that are 0."""
-    terms = terms_of(tally, group, np)
+    terms = terms_of(tally, group)
     dies, is_censored = terms.deaths != 0, terms.censored != 0
     return Terms(terms.died_at[dies], terms.deaths[dies], terms.censored_at[is_censored], terms.censored[is_censored])
 
@@ -87,10 +85,12 @@ class Lifetime:
         return self._likelihood.maxima(starts, samples, constants, max_steps=_MOST_STEPS, slopes=slopes)
 
 
-def along_slopes(tally: Tally, slopes: AnyArray) -> tuple[Array, None]:
-    """To first order, and but for a constant, the parameters that have these slopes: (values, groups, 2, times).
+def slopes_in_tally(tally: Tally, in_terms: Floats) -> Floats:
+    """Return slopes in the tally's deaths and numbers at risk, from those in the terms' `deaths` and `censored`.
 
-    So a method's influence functions need one small program for all distributions, and not one with each fit in it.
+    Both are (values, 2, times, groups). It is `terms_of` transposed: those at risk at one time and not the next are
+    censored, unless they die.
     """
-    by_group = [terms_of(tally, group) for group in range(2)]
-    return jnp.tensordot(slopes, jnp.array([[terms.deaths, terms.censored] for terms in by_group]), 3), None
+    counts = (tally.times[:, None] > 0) & (tally.at_risk != 0)
+    in_deaths, in_censored = np.swapaxes(in_terms * counts, 0, 1)
+    return np.stack([in_deaths - in_censored, np.diff(in_censored, axis=1, prepend=0.0)], axis=1)

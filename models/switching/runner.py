@@ -158,7 +158,10 @@ def jobs(request: Request) -> list[Callable[[], list[Row]]]:
     """One for each family of methods."""
 
     def in_turn(family: int) -> list[Row]:
-        return [_attempt(request, method) for method in request.methods if method.family == family]
+        methods = [method for method in request.methods if method.family == family]
+        # A family of hazard ratios shares only the outcome model's program.
+        with eq.repeating(1 if request.setting else len(methods)):
+            return [_attempt(request, method) for method in methods]
 
     families = sorted({method.family for method in request.methods})
     return [functools.partial(in_turn, family) for family in families]

@@ -53,7 +53,7 @@ def fit_all(
     distributions: list[Distribution], adjustment: Adjustment, tally: Tally, replicates: list[Tally | None]
 ) -> dict[str, Fitted]:
     _refuse_deaths_at_once(adjustment)
-    terms = [terms_of(tally, arm, np) for arm in range(2)]
+    terms = [terms_of(tally, arm) for arm in range(2)]
     guesses = [guess_from(compact_terms(tally, arm)) if terms[arm].deaths.any() else _ANY_GUESS for arm in range(2)]
     drawn = {
         (number, arm): own

@@ -4,14 +4,12 @@ import abc
 
 import numpy as np
 
-import eqsolve as eq
-
 from ...arrays import Flags, Floats
-from ...survival.parametric import along_slopes
+from ...survival.parametric import slopes_in_tally
 from ...survival.parametric_curves import Figures, figures_and_slopes_at, figures_at
 from ...survival.tally import Tally
 from ..adjustment import Adjustment
-from ..arm_curves import Read, degrees_of_freedom
+from ..arm_curves import Read
 from .fitting import Fitted
 
 _MOST_FAILED = 0.5  # of the replicates. The rest then say nothing of the spread
@@ -62,15 +60,11 @@ class BySandwich(Spread):
     def __init__(self, fits: dict[str, Fitted], adjustment: Adjustment, tally: Tally) -> None:
         super().__init__(fits, adjustment)
         self._has_variance = np.isfinite(every_parameter(fits))
-        slopes = np.concatenate([_slopes(one, len(tally.times)) for one in fits.values()])
-        count, size = len(slopes), adjustment.at_once
-        batches = [(first + np.arange(size)) % count for first in range(0, count, size)]
-        parts = [adjustment.statistic(along_slopes, slopes[rows]) for rows in batches]
-        self._linear = eq.delta(np.eye(count, size * len(parts)), *parts)
-        self._df = degrees_of_freedom(adjustment, self._linear)
+        slopes = np.concatenate([_slopes(one) for one in fits.values()])
+        self._covariance, self._df = adjustment.covariance(slopes_in_tally(tally, slopes)), adjustment.df
 
     def covariance(self) -> Floats:
-        return np.where(np.outer(self._has_variance, self._has_variance), self._linear.cov, np.nan)
+        return np.where(np.outer(self._has_variance, self._has_variance), self._covariance, np.nan)
 
     def df(self, name: str) -> float:
         return self._df
@@ -98,15 +92,16 @@ class BySandwich(Spread):
     def _se(self, slopes: Floats) -> Floats:
         """Return the standard errors by figure, time and treatment, from slopes by figure, time, arm and parameter."""
         matrix = np.concatenate([slopes, np.diff(slopes, axis=2)], axis=2)
-        se = eq.delta(np.nan_to_num(matrix).reshape(-1, matrix.shape[3]), self._linear).se
-        return np.where(np.isfinite(matrix).all(axis=3), se.reshape(matrix.shape[:3]), np.nan)
+        known = np.nan_to_num(matrix)
+        variance = np.sum(known @ self._covariance * known, axis=3)
+        return np.where(np.isfinite(matrix).all(axis=3), np.sqrt(variance.clip(0)), np.nan)
 
 
-def _slopes(fitted: Fitted, times: int) -> Floats:
-    """For `along_slopes`. An arm's parameters move with its own terms alone."""
+def _slopes(fitted: Fitted) -> Floats:
+    """Return them for `slopes_in_tally`. An arm's parameters move with its own terms alone."""
     assert fitted.slopes is not None
-    both = np.einsum("ab,akpt->apbkt", np.eye(2), fitted.slopes[..., :times])
-    return np.reshape(both, (fitted.theta.size, 2, 2, times))
+    both = np.einsum("ab,akpt->apktb", np.eye(2), fitted.slopes)
+    return np.reshape(both, (fitted.theta.size, 2, -1, 2))
 
 
 class ByBootstrap(Spread):
