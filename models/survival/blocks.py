@@ -51,6 +51,13 @@ class Blocks(NamedTuple):
         total, parts = jax.lax.scan(add, start, (self.unit, self.real))
         return total, self._joined(parts)
 
+    def once_if_single(self, function: Callable[[Array, Array], Any]) -> Callable[[Array, Array], Any]:
+        """Return `function(unit, real)`, which is worked out only here if there is just one block."""
+        if len(self.unit) > 1:
+            return function
+        found = function(self.unit[0], self.real[0])
+        return lambda unit, real: found
+
     def _joined(self, parts: Any) -> Any:
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.units], parts)
 

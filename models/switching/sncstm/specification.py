@@ -27,6 +27,8 @@ from .extensions import Extensions, contrast_weights, weight_spread
 from .hazards import LEARNED, HazardModel
 from .switchers import Switchers, switchers_of
 
+_FITS_IN_A_SWEEP = 16
+
 
 class Companions(NamedTuple):
     """What other SNCSTMs of the same table need. In a small trial a fit takes their shape, and so their program."""
@@ -176,7 +178,8 @@ class Specification:
         options: dict[str, Any] = {"variance": self.variance, "correction": "centred", "names": self.names}
         # Not the default's fallbacks: where the contrast is weak they find remote roots that mean nothing.
         solver = solver or eq.Newton()
-        return eq.solve(sncstm_equation, self.data, start, solver=solver, **options | self.follow_up.sampling)
+        with eq.repeating(_FITS_IN_A_SWEEP if self._companions_in_shape().departs else 1):
+            return eq.solve(sncstm_equation, self.data, start, solver=solver, **options | self.follow_up.sampling)
 
     def _hazard_cancels(self) -> bool:
         """A hazard that is linear in the arm model's covariates cancels from the total, whatever the weights."""

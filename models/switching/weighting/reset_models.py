@@ -117,10 +117,12 @@ def _fit(models: ResetModels, clock: Clock, blocks: Blocks, w: Array, known: Roo
     """Maximise the likelihood, with each slot's own a profiled out."""
     slot = jnp.arange(len(clock.slots))
 
-    def cells(member: Array, real: Array) -> tuple[Array, Array, Array]:
+    def cells_of(member: Array, real: Array) -> tuple[Array, Array, Array]:
         """Each member's weight in each slot, 1 where it switches, and its row."""
         weight = jnp.where(slot < clock.at_risk_in[member, None], (real * w[clock.patient[member]])[:, None], 0.0)
         return weight, 1.0 * (slot == clock.switched_in[member, None]), models.row_at(clock, member, jnp)
+
+    cells = blocks.once_if_single(cells_of)
 
     def switchers_and_odds(offsets: Array) -> tuple[Array, Array]:
         def of_block(member: Array, real: Array) -> tuple[Array, Array]:
