@@ -167,3 +167,23 @@ def test_a_linear_root_needs_no_search_and_refuses_a_curved_equation():
     value, aliased, curved = eq.evaluate(roots, DATA)
     close(value, np.linalg.solve(matrix, target), 1e-12)
     assert (aliased, curved) == (eq.Status.SINGULAR, eq.Status.NO_ROOT)
+
+
+def test_a_known_root_has_its_derivative_and_no_search():
+    def cube_root(a, known=None):
+        return eq.root(lambda x: {"x": x["x"] ** 3 - a}, {"x": 1.0}, full_output=True, known=known)
+
+    with jax.enable_x64():
+        found = jax.jit(cube_root)(8.0)
+        slope = jax.grad(lambda a: cube_root(a, found).value["x"])
+        close(jax.jit(slope)(8.0), 1 / 12)
+        close(jax.jit(jax.grad(slope))(8.0), -2 / 9 * 8 ** (-5 / 3))
+        assert "while" not in str(jax.make_jaxpr(slope)(8.0))
+
+
+def test_a_known_root_that_failed_is_still_not_a_number():
+    def impossible(known=None):
+        return eq.root(lambda x: x**2 + 1, 1.0, full_output=True, known=known)
+
+    with jax.enable_x64():
+        assert np.isnan(jax.jit(lambda: impossible(impossible()).value)())

@@ -204,6 +204,12 @@ def test_work_that_is_coming_earns_it_at_once(builds):
     assert builds.compiled[0] != "quick"
 
 
+def test_repeated_work_earns_it_at_once(builds):
+    with eq.repeating(10**6):
+        eq.solve(mean, DATA, 0.0)
+    assert builds.compiled[0] != "quick"
+
+
 def test_an_unknown_compiler_option_is_dropped_alone():
     tried, lowered = [], jax.jit(lambda x: x + 1).lower(1.0)
 
