@@ -130,11 +130,11 @@ class FollowUp:
 
     def at_every_time(self) -> "FollowUp":
         """With every time at which somebody's follow-up ends among the `event_times`."""
-        finer = self.with_room_for_every_time()
+        finer = self.as_long_as_every_time()
         finer.event_times = np.unique(self.time[self.weights > 0])
         return finer
 
-    def with_room_for_every_time(self) -> "FollowUp":
+    def as_long_as_every_time(self) -> "FollowUp":
         """Return a copy which, in a small trial, shares its compiled code with `at_every_time`."""
         other, times = copy.copy(self), len(np.unique(self.trial.time))
         other.least_slots = times if layout.is_small(self.trial.n, times) else 0

@@ -53,7 +53,7 @@ class Corrected(Differentiated):
         followed = ByArm(*(Rows(None, follow_up.time[arm], follow_up.event[arm], None, None) for arm in counted))
         super().__init__(follow_up, followed)
         self._statistics, self._theta = statistics, theta
-        self._on_grid = on_grid or statistics.model.on(follow_up.with_room_for_every_time())
+        self._on_grid = on_grid or statistics.model.on(follow_up.as_long_as_every_time())
         self._known: list[Tally] = []  # its tally, once that is found. Its copies share this
         if follow_up.sampling["cluster"] is not None:
             self.df = statistics.df
