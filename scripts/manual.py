@@ -86,7 +86,8 @@ def _with_its_output(command: re.Match[str]) -> str:
     words = shlex.split(command["typed"].replace("\\\n", " "))[2:]
     result = CliRunner().invoke(app, words, catch_exceptions=False)
     assert result.exit_code == 0, result.output
-    return command["typed"] + excerpt(result.stderr + result.stdout, command["printed"])
+    said = re.sub(r"(?m)^.*\.\.\.\n", "", result.stderr)  # the lines on progress vary with the cache
+    return command["typed"] + excerpt(said + result.stdout, command["printed"])
 
 
 def chromium() -> str | None:

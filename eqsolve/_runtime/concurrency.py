@@ -14,7 +14,7 @@ from . import meeting
 from .blocks import bucket, is_wide_on
 from .callers import Caller
 from .devices import find_devices
-from .progress import progress, under_a_bar
+from .progress import log_stage, under_a_bar, with_bar
 from .tiers import Meter, counting_apart
 
 T = TypeVar("T")
@@ -33,10 +33,12 @@ def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", 
         description: For the progress bar.
         device: The jobs' `device=`. With several devices, or one processor core, they run one after another.
     """
+    if jobs:
+        log_stage(description, has_bar=len(jobs) > 1)
     if len(jobs) < 2:
         return [job() for job in jobs]
     if cores() < 2 or len(find_devices(device)) > 1:
-        return [_under_the_bar(job) for job in progress(jobs, description)]
+        return [_under_the_bar(job) for job in with_bar(jobs, description)]
     return _in_threads(jobs, _MOST_THREADS, description)
 
 
@@ -87,7 +89,7 @@ def _in_threads(jobs: Sequence[Callable[[], T]], threads: int, description: str)
             pool.submit(contextvars.copy_context().run, functools.partial(work, *one))
             for one in zip(jobs, warnings, tallies, strict=True)
         ]
-        for future, given in progress(list(zip(futures, warnings, strict=True)), description):
+        for future, given in with_bar(list(zip(futures, warnings, strict=True)), description):
             future.exception()  # waits
             for warning in given:
                 warn(warning)

@@ -19,6 +19,7 @@ from .concurrency import cores, stop_if_interrupted
 from .devices import Placement
 from .internals import compile_with, from_bytes, to_bytes
 from .memory import explaining_memory, share_of_the_budget
+from .progress import log_compiling
 from .tiers import SHARE_OF_A_PAST_CALL, Meter, Tier, compiler_options, tier_for
 from .tracing import Facts, Request, Traced, digest
 
@@ -144,6 +145,7 @@ class Program:
         self._traced = self._traced or trace()
         if self._traced is None:
             return
+        log_compiling(is_kept=self._may_store and store.is_writable())
         options = compiler_options(tier, self._place.platform)
         if self._place.platform == "cpu":
             # XLA would cut the program into 32 parts, however few cores there are to share them.

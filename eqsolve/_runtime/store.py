@@ -47,6 +47,14 @@ def in_use() -> bool:
     return os.environ.get("EQSOLVE_NO_CACHE", "") in ("", "0") if chosen is None else chosen
 
 
+def is_writable() -> bool:
+    """Say whether the folder would take an entry."""
+    try:
+        return MOST_BYTES > 0 and os.access(_folder(), os.W_OK)
+    except (OSError, RuntimeError):  # the second, if the user has no home
+        return False
+
+
 def load(key: str) -> Any:
     """What was saved under `key` in this same setting; None if it is absent, damaged or not the user's own."""
     with contextlib.suppress(Exception):  # unpickling can raise anything

@@ -1,7 +1,6 @@
 """The simulated trial of `eqsolve demo`, and saving it."""
 
 import shlex
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from ..data.simulate import simulate
 from ..data.trial import Trial
 from ..report.files import write_whole, writing
 from ..switching.options import OPTIONS, check
+from .standard_error import say
 
 COVARIATES = ["refractory", "lines", "male", "age"]
 _COLUMNS = "--switch-time switch_time --progression-time progression_time --censor-time censor_time"
@@ -37,10 +37,6 @@ def save(trial: Trial, path: Path) -> None:
     if is_another:
         raise eq.DataError(f"{path} exists and may hold a real trial, so it is not replaced. Choose another name.")
     write_whole(path, content)
-    print(
-        f"Wrote {path}, a simulated trial of {trial.n:,} patients. To analyse it:",
-        f"  eqsolve analyze {shlex.quote(str(path))} --time-unit days --covariates {','.join(COVARIATES)} \\",
-        f"    {_COLUMNS}",
-        sep="\n",
-        file=sys.stderr,
-    )
+    say(f"Wrote {path}, a simulated trial of {trial.n:,} patients. To analyse it:")
+    say(f"  eqsolve analyze {shlex.quote(str(path))} --time-unit days --covariates {','.join(COVARIATES)} \\")
+    say(f"    {_COLUMNS}")

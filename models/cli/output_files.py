@@ -1,12 +1,11 @@
 """The command's output files: each is tried before the analysis, and written after it even if another fails."""
 
-import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import eqsolve as eq
 
-from ..messages import listed, printable
+from ..messages import listed
 from ..report import tables
 from ..report.files import try_target, try_workbook, write_csv, write_whole, writing
 from ..report.reader import CommandUser
@@ -14,6 +13,7 @@ from ..report.recipe import PlanText, Recipe, Settings, code_flags
 from ..switching.answer import Dossier
 from ..switching.option import key_of
 from . import csv_folder
+from .standard_error import say, stages
 
 _INPUTS = ("file", "adsl", "long", "plan")
 _SINGLE_FILES = ("report", "csv", "workbook", "write_plan", "save")
@@ -74,7 +74,7 @@ def _write_csv_folder(run: Finished, folder: Path) -> None:
     values = run.settings.values
     spoken_for = [values[name] for name in (*_INPUTS, *_SINGLE_FILES) if name in values]
     if others := csv_folder.write_folder(folder, tables.every_table(run.dossier, run.reader), spoken_for):
-        _say(
+        say(
             f"Note: {folder} also holds tables that this run did not write, and that may be of another analysis: "
             f"{', '.join(others)}. Move them, or give each run its own folder."
         )
@@ -83,26 +83,24 @@ def _write_csv_folder(run: Finished, folder: Path) -> None:
 def _write_plan(run: Finished, path: Path) -> None:
     write_whole(path, run.recipe.as_run.text)
     lacking = "".join(f", without {flag}, since a plan runs no code" for flag in code_flags(run.settings))
-    _say(f"Wrote {path}{lacking}")
+    say(f"Wrote {path}{lacking}")
 
 
 def _write_report(run: Finished, path: Path) -> None:
+    stages.debug("Writing the report...")
     from ..report.html import to_html  # matplotlib takes long to load
 
     write_whole(path, to_html(run.dossier, run.recipe, run.reader))
-    _say(f"Wrote {path}")
+    say(f"Wrote {path}")
 
 
 def _write_workbook(run: Finished, path: Path) -> None:
+    stages.debug("Writing the workbook...")
     from ..report.workbook import workbook  # and so does openpyxl
 
     assert run.dossier.extrapolations
     write_whole(path, workbook(run.dossier.extrapolations, run.reader, run.recipe.command))
-    _say(f"Wrote {path}")
-
-
-def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr)
+    say(f"Wrote {path}")
 
 
 _WRITERS = {

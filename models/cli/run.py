@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -28,6 +27,7 @@ from .output_files import Finished, require_readable, try_outputs, write_outputs
 from .overrides import overridden
 from .plan import Plan, read_plan, require_files
 from .requests import Requests, requests_for
+from .standard_error import discard, say, saying_stages
 
 
 def run(command: str, typed: dict[str, Any]) -> int:
@@ -35,7 +35,7 @@ def run(command: str, typed: dict[str, Any]) -> int:
     reader = CommandUser(reads_file=command == "analyze", flags=frozenset(typed) if "plan" in typed else None)
     errors: list[eq.EqsolveError] = []
     try:
-        with worded_for(None), collected([], show=False):  # every warning is in the output
+        with saying_stages(), worded_for(None), collected([], show=False):  # every warning is in the output
             flags = {keyword: from_flag(OPTIONS[keyword], value) for keyword, value in typed.items()}
             plan = read_plan(flags["plan"], reader.reads_file) if "plan" in flags else None
             settings, overrides = _settled(command, flags, plan)
@@ -59,7 +59,7 @@ def run(command: str, typed: dict[str, Any]) -> int:
     except eq.EqsolveError as error:
         errors.append(error)
     for one in errors:
-        print(f"Error: {printable(reader.words(message_of(one)))}", file=sys.stderr)
+        say(f"Error: {reader.words(message_of(one))}")
     if errors:
         return 2
     return 0 if any(table.estimates() for table in dossier.tables) else 1
@@ -70,8 +70,7 @@ def _print_results(results: str) -> None:
         try:
             print(results, flush=True)
         except OSError as error:
-            # Python would try again on its way out, and end in a traceback.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            discard(sys.stdout)
             if not isinstance(error, BrokenPipeError):  # a reader such as head has had enough
                 raise
 

@@ -234,7 +234,7 @@ def test_help_shows_examples_without_importing_jax():
 
 @pytest.mark.slow
 def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
-    def run(cache):
+    def run(cache, said="Compiling (later runs are quicker)..."):
         flags = ["--switch-time", "switch_time", "--methods", "treatment-policy", "--json"]
         result = python(
             "-m",
@@ -245,7 +245,7 @@ def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
             env=os.environ | {"XDG_CACHE_HOME": str(cache)},
             cwd=OWN,
         )
-        assert result.stderr == ""
+        assert result.stderr.splitlines() == ["Fitting...", said]
         close(
             json.loads(result.stdout)["results"][0]["beta"],
             expected("crossover.csv")["treatment_policy"]["beta"],
@@ -258,7 +258,7 @@ def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
         entry.write_bytes(b"damaged")
     run(tmp_path)
     assert all(entry.read_bytes() != b"damaged" for entry in entries)
-    run(entries[0])
+    run(entries[0], said="Compiling...")
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -118,7 +118,7 @@ def test_a_full_disk_behind_standard_output_is_our_own_error():
         words = [sys.executable, "-m", "eqsolve", "analyze", "trial.csv", *QUICK]
         done = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, text=True)
     assert done.returncode == 2
-    assert done.stderr.splitlines() == [
+    assert [line for line in done.stderr.splitlines() if not line.endswith("...")] == [
         "Error: Standard output cannot be written: No space left on device. Free some space, or choose another disk."
     ]
 
