@@ -2,7 +2,6 @@
 
 import base64
 import functools
-import io
 import itertools
 import warnings
 from collections.abc import Callable
@@ -10,7 +9,6 @@ from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 import eqsolve as eq
 
@@ -18,12 +16,12 @@ from ..data.arms import ARMS
 from ..messages import message_of
 from ..switching.answer import Dossier, Page
 from . import assumption_plots, chart_plots, curve_plots, forest_plots, overview_plots, summary, tail_plots
+from .svg import svg_of
 
 # Two fit across a page, and one is still legible on a telephone.
 _WIDTH = 4.3
 _PANEL_HEIGHT = 2.4
 _STYLE: Any = {"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none", "font.size": 9}
-_STYLE["text.hinting"] = "no_hinting"  # hinted text measures narrower than a browser draws it, and would be cut off
 _NOT_RUN = "Its method was not run, or has no result."
 
 
@@ -93,13 +91,8 @@ def _forest_height(rows: int) -> float:
 
 
 def _drawn(drawing: Drawing) -> dict[str, str]:
-    figure, image = Figure(figsize=(_WIDTH, drawing.height), layout="constrained"), io.BytesIO()
     try:
-        drawing.plot(drawing.data, figure.subplots())
+        image = svg_of(functools.partial(drawing.plot, drawing.data), (_WIDTH, drawing.height))
     except eq.EqsolveError as error:
         return {"reason": message_of(error)}
-    # Laid out here, or `savefig` would first draw it all once more for that.
-    figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-    figure.set_layout_engine(None)
-    figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-    return {"source": "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()}
+    return {"source": "data:image/svg+xml;base64," + base64.b64encode(image.encode()).decode()}

@@ -25,14 +25,19 @@ _HIGHEST_HAZARD = 3  # times the data's highest
 def parametric_fits(found: Extrapolation, ax: Axes | None, *, trial: Trial, time: float, arm: str, kind: str) -> Axes:
     assert found.lines is not None and found.adjusted is not None
     observed, times = getattr(found.adjusted.curves, arm), Times(trial.time_unit)
-    lines = {name: found.lines.loc[name, arm] for name in found.distributions if found.has_fit(name, arm)}
-    if not lines:
+    names = [name for name in found.distributions if found.has_fit(name, arm)]
+    if not names:
         raise eq.DataError(f"No distribution has a fit in the {arm} arm, so there is nothing to plot.")
     ax, end = axes(ax), max(time, observed.index[-1])
     column = {"survival": "survival", "hazard": "hazard"}.get(kind, "cumulative_hazard")
-    for name, line in lines.items():
-        k, shown = DISTRIBUTIONS.index(name), line[column][line.index > 0] if kind != "survival" else line[column]
-        ax.plot(shown.index, shown, color=_COLOURS[k], linestyle=_DASHES[k], linewidth=1.1, label=name)
+    # Plain arrays, since looking each line up in the index takes as long as drawing it.
+    of_distribution, of_arm, x = (found.lines.index.get_level_values(level).to_numpy() for level in range(3))
+    y = found.lines[column].to_numpy()
+    is_shown = (of_arm == arm) & ((x > 0) | (kind == "survival"))
+    for name in names:
+        k = DISTRIBUTIONS.index(name)
+        rows = is_shown & (of_distribution == name)
+        ax.plot(x[rows], y[rows], color=_COLOURS[k], linestyle=_DASHES[k], linewidth=1.1, label=name)
     {"survival": _survival, "hazard": _hazard}.get(kind, _cumulative_hazard)(ax, observed, end, times)
     shade_extrapolation(ax, observed.index[-1], end, label="Past the data")
     ax.set_title(getattr(arm_titles(trial), arm), loc="left", fontsize="medium", fontweight="bold", **LITERAL)
