@@ -10,6 +10,7 @@ from ..report import tables
 from ..report.files import try_target, try_workbook, write_csv, write_whole, writing
 from ..report.reader import CommandUser
 from ..report.recipe import PlanText, Recipe, Settings, code_flags
+from ..report.workbook import workbook
 from ..switching.answer import Dossier
 from ..switching.option import key_of
 from . import csv_folder
@@ -96,8 +97,6 @@ def _write_report(run: Finished, path: Path) -> None:
 
 def _write_workbook(run: Finished, path: Path) -> None:
     stages.debug("Writing the workbook...")
-    from ..report.workbook import workbook  # and so does openpyxl
-
     assert run.dossier.extrapolations
     write_whole(path, workbook(run.dossier.extrapolations, run.reader, run.recipe.command))
     say(f"Wrote {path}")

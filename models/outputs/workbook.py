@@ -9,7 +9,8 @@ import eqsolve as eq
 from ..data.selection import is_same_trial
 from ..files.formats import FilePath
 from ..messages import collected
-from ..report.files import try_workbook, write_whole, writing
+from ..report.files import try_workbook, write_whole
+from ..report.workbook import workbook
 from ..sentences import Reader
 from ..switching.answer import Extrapolations
 from ..switching.extrapolating import cycle_for, cycle_times, extrapolation_of
@@ -30,8 +31,6 @@ def write_workbook(
         cycle: The length of its cycle. By default a week where times are in days or weeks, a month where they are in
             months or years, and otherwise a round number.
     """
-    from ..report.workbook import workbook  # openpyxl takes long to load
-
     every = list(tails) if isinstance(tails, Sequence) else [tails]
     _check(every)
     try_workbook(path)
@@ -44,8 +43,7 @@ def write_workbook(
     with collected([], show=False):  # they are in the workbook
         found = [extrapolation_of(one.apart(), one.method, time, cycles=cycles) for one in every]
     whole = Extrapolations(trial=trial, time=time, cycle=cycle, found=found, missing={}, about_data=trial.warnings)
-    with writing(path):  # openpyxl keeps its sheets in temporary files
-        write_whole(path, workbook(whole, Reader()))
+    write_whole(path, workbook(whole, Reader()))
 
 
 def _check(every: list[ParametricFits]) -> None:

@@ -1,18 +1,9 @@
 """The workbook for an economic model. Every cell is a number or inert text, and none is a formula."""
 
-import contextlib
-import io
-import math
-import re
-import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-import openpyxl
 import pandas as pd
-from openpyxl.cell import WriteOnlyCell
-from openpyxl.styles import Alignment, Font
-from openpyxl.utils import get_column_letter
 
 import eqsolve as eq
 
@@ -22,12 +13,9 @@ from ..switching.answer import Extrapolation, Extrapolations
 from ..switching.level import percent
 from . import rounding, tails
 from .workbook_formulas import FORMULAS, HOW_TO_USE
+from .xlsx import Sheet, as_xlsx
 
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_LONGEST_TEXT = 32_000  # a cell's limit
 _NOTABLE_GAP = 0.1  # of an interval's width. Chance moves an end of 1,000 draws by about a fiftieth
-_PROSE, _NUMBER = 110, 15  # widths of columns
-_FONT, _LINE = "Calibri", 15  # and the height of a line, in points
 _SHEETS = {
     "Results": (
         "Survival and restricted means with their intervals. beyond_data is the share of a mean past the data. "
@@ -49,46 +37,26 @@ def workbook(found: Extrapolations, reader: Reader, command: str | None = None) 
     if not found.found:
         reasons = [f"{name}: {reader.words(reason)}" for name, reason in found.missing.items()]
         raise eq.DataError(" ".join(["There is no workbook, since no method could be extrapolated.", *reasons]))
-    book = openpyxl.Workbook(write_only=True)
-    book.properties.creator = "eqsolve"
-    content = io.BytesIO()
-    try:
-        _add_sheets(book, found, reader, command)
-        book.save(content)
-    except OSError:
-        # Each sheet has a temporary file. Left open, it would print a traceback when Python clears it away.
-        for sheet in book.worksheets:
-            with contextlib.suppress(Exception):
-                sheet.close()
-        raise
-    return content.getvalue()
+    return as_xlsx(_sheets(found, reader, command))
 
 
-def _add_sheets(book: openpyxl.Workbook, found: Extrapolations, reader: Reader, command: str | None) -> None:
-    _add(
-        book,
-        "Read me",
-        pd.DataFrame(_read_me(found, reader, command), columns=["about", "this workbook"]),
-        1,
-        is_prose=True,
-    )
+def _sheets(found: Extrapolations, reader: Reader, command: str | None) -> list[Sheet]:
+    read_me = pd.DataFrame(_read_me(found, reader, command), columns=["about", "this workbook"])
     joined = tails.joined_tables(found)
-    _add(book, "Results", _stacked(found, _results), 5)
-    _add(book, "Fits", joined["extrapolation_fits"].reset_index(), 3)
-    _add(book, "Parameters", joined["extrapolation_parameters"].reset_index(), 4)
-    formulas = [
-        (name, *both) for name, both in FORMULAS.items() if any(name in one.distributions for one in found.found)
-    ]
-    _add(
-        book,
-        "Formulas",
-        pd.DataFrame(formulas, columns=["distribution", "survival", "in a spreadsheet"]),
-        1,
-        is_prose=True,
+    formulas = pd.DataFrame(
+        [(name, *both) for name, both in FORMULAS.items() if any(name in one.distributions for one in found.found)],
+        columns=["distribution", "survival", "in a spreadsheet"],
     )
-    _add(book, "Covariance", _stacked(found, _covariance), 2)
-    _add(book, "Draws", _stacked(found, _draws), 2)
-    _add(book, "Curves", _stacked(found, _curves), 3)
+    return [
+        Sheet("Read me", read_me, labels=1, is_prose=True),
+        Sheet("Results", _stacked(found, _results), labels=5),
+        Sheet("Fits", joined["extrapolation_fits"].reset_index(), labels=3),
+        Sheet("Parameters", joined["extrapolation_parameters"].reset_index(), labels=4),
+        Sheet("Formulas", formulas, labels=1, is_prose=True),
+        Sheet("Covariance", _stacked(found, _covariance), labels=2),
+        Sheet("Draws", _stacked(found, _draws), labels=2),
+        Sheet("Curves", _stacked(found, _curves), labels=3),
+    ]
 
 
 def _read_me(found: Extrapolations, reader: Reader, command: str | None) -> Iterator[tuple[str, Any]]:
@@ -159,50 +127,3 @@ def _curves(one: Extrapolation) -> pd.DataFrame:
     survival = one.by_cycle["survival"]
     table = pd.DataFrame({f"{name} {arm}": survival.loc[name, arm] for name in one.distributions for arm in ARMS})
     return table.reset_index().rename_axis("cycle")
-
-
-def _add(book: openpyxl.Workbook, title: str, table: pd.DataFrame, labels: int, is_prose: bool = False) -> None:
-    """Its first row and its first `labels` columns stay in view."""
-    sheet = book.create_sheet(title)
-    sheet.freeze_panes = f"{get_column_letter(labels + 1)}2"
-    widths = [_width(name, column) for name, column in table.items()]
-    for k, width in enumerate(widths, 1):
-        sheet.column_dimensions[get_column_letter(k)].width = width
-
-    def add_wrapped(number: int, values: Iterable[Any], sides: list[str], font: Font) -> None:
-        """A spreadsheet does not always fit a row's height to its text."""
-        cells = [_cell(sheet, value) if isinstance(value, str) else WriteOnlyCell(sheet, value) for value in values]
-        for cell, side in zip(cells, sides, strict=True):
-            cell.alignment, cell.font = Alignment(wrap_text=True, vertical="top", horizontal=side), font
-        sheet.row_dimensions[number].height = _LINE * max(map(_lines, values, widths))
-        sheet.append(cells)
-
-    sides = ["right" if column.dtype.kind in "if" else "left" for _, column in table.items()]
-    add_wrapped(1, table.columns, sides, Font(name=_FONT, bold=True))
-    for number, values in enumerate(table.itertuples(index=False), 2):
-        if is_prose:
-            add_wrapped(number, values, sides, Font(name=_FONT))
-        else:
-            sheet.append([_cell(sheet, value) for value in values])
-
-
-def _width(name: str, column: pd.Series) -> int:
-    texts = [*name.split(), *(cell for cell in column.unique() if isinstance(cell, str))]
-    return min(max(max(map(len, texts)) + 3, _NUMBER), _PROSE)
-
-
-def _lines(value: Any, width: int) -> int:
-    return sum(len(textwrap.wrap(line, width - 2)) for line in str(value).splitlines()) or 1
-
-
-def _cell(sheet: Any, value: Any) -> Any:
-    """openpyxl would take text that starts with = for a formula, and #N/A for an error."""
-    if not isinstance(value, str):
-        return value if math.isfinite(value) else None
-    if not value:
-        return None
-    cell = WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", value)[:_LONGEST_TEXT])
-    cell.data_type = "s"
-    if value.lstrip().startswith(tuple("=+-@")):
-        cell.quotePrefix = True  # or editing the cell would run it
-    return cell

@@ -1,17 +1,15 @@
 """No output costs the results or another file, and each failure is our own error."""
 
 import errno
-import gc
 import json
 import os
 import subprocess
 import sys
 from pathlib import Path
 
-import openpyxl
 import pandas as pd
 import pytest
-from eqsolve.models.cli import run
+from eqsolve.models.cli import output_files, run
 from eqsolve.models.cli.main import app
 from support import small_frame
 from typer.testing import CliRunner
@@ -92,7 +90,6 @@ def test_what_is_no_name_is_refused(name):
         models.write_csv(pd.DataFrame({"a": [1]}), name)
 
 
-@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_the_results_and_the_other_files_outlive_a_file_that_fails(monkeypatch):
     fitted = run._fitted
 
@@ -101,10 +98,9 @@ def test_the_results_and_the_other_files_outlive_a_file_that_fails(monkeypatch):
         return fitted(requests)
 
     monkeypatch.setattr(run, "_fitted", then_locked)
-    monkeypatch.setattr(openpyxl.Workbook, "save", full_disk)
+    monkeypatch.setattr(output_files, "workbook", full_disk)
     flags = ["--csv", "out.csv", "--workbook", "out.xlsx", "--write-plan", "out.toml", "--json"]
     result = analyze(*TAILS, *flags, status=2)
-    gc.collect()  # a sheet that was left open would now print a traceback
     assert json.loads(result.stdout)["results"][0]["status"] == "ok"
     assert "out.csv is write-protected" in result.stderr
     assert "out.xlsx cannot be written: No space" in result.stderr
