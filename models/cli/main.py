@@ -5,7 +5,6 @@ Nothing here imports JAX, so that --help is quick.
 
 import gc
 import inspect
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -18,7 +17,7 @@ import eqsolve as eq
 from ..switching.option import Kind, Option, Use
 from ..switching.options import OPTIONS
 from .panels import Panelled
-from .startup import prompt_interrupt, short_run
+from .startup import prompt_interrupt, tune_for_a_short_run
 
 app = typer.Typer(
     add_completion=False,
@@ -80,10 +79,9 @@ def _has_flag(command: str, option: Option) -> bool:
 
 def _command(name: str) -> Callable[..., None]:
     def command(**flags: Any) -> None:
-        with short_run():
-            from .run import run
+        from .run import run
 
-            status = run(name, {keyword: value for keyword, value in flags.items() if value is not None})
+        status = run(name, {keyword: value for keyword, value in flags.items() if value is not None})
         raise typer.Exit(status)
 
     parameters = [_parameter(option) for option in OPTIONS.values() if _has_flag(name, option)]
@@ -123,11 +121,9 @@ def devices(
     patients: Annotated[int, typer.Option(metavar="N", min=100, help="The size of the large trial.")] = 20_000,
 ) -> None:
     """List what JAX finds, and time two simulated analyses on each device beside the CPU."""
-    with short_run():
-        from .devices import try_devices
+    from .devices import try_devices
 
-        status = try_devices(patients)
-    raise typer.Exit(status)
+    raise typer.Exit(try_devices(patients))
 
 
 def main() -> None:
@@ -135,7 +131,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a console's code page may lack β
-    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # source lines in compiled code slow its building
+    tune_for_a_short_run()
     try:
         with prompt_interrupt():
             app()

@@ -12,17 +12,16 @@ from collections.abc import Iterator
 _SECONDS_TO_TIDY_UP = 0.5
 _INTERRUPTED = 130  # the shells' status after Ctrl-C
 _SHOW_CURSOR = b"\x1b[?25h\n"
+_OBJECTS_PER_COLLECTION = 1_000_000
+# An idle thread of OpenBLAS spins for 2 to this power cycles. By default that is a tenth of a second after every call.
+_SPIN = "18"
 
 
-@contextlib.contextmanager
-def short_run() -> Iterator[None]:
-    """Collect garbage rarely: importing and tracing make many objects, and little garbage."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(1_000_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
+def tune_for_a_short_run() -> None:
+    """Spare the process some fixed costs. This must come before NumPy and JAX are imported."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)  # importing and tracing make many objects, and little garbage
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # source lines in compiled code slow its building
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _SPIN)
 
 
 @contextlib.contextmanager

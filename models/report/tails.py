@@ -49,11 +49,11 @@ def _checks(one: Extrapolation, found: Extrapolations) -> str:
 def means_table(one: Extrapolation, found: Extrapolations) -> pd.DataFrame:
     """A row for each distribution. Pairs have the experimental arm first."""
     titles, means = wording.arm_titles(found.trial), one.means(found.time)
+    places = _places(means)
     rows = {}
     for name in one.distributions:
         own, fits = means.loc[name], one.fits.loc[name]
         difference = own.loc["difference"]
-        places = _places(means)
         rows[name] = [
             *(rounding.fixed(own.loc[arm, "estimate"], places) or "no fit" for arm in AS_SHOWN),
             rounding.fixed(difference["estimate"], places),

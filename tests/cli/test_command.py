@@ -233,6 +233,15 @@ def test_help_shows_examples_without_importing_jax():
 
 
 @pytest.mark.slow
+def test_a_plain_table_imports_no_library_that_it_does_not_use():
+    flags = ["--switch-time", "switch_time", "--methods", "treatment-policy"]
+    result = python("-X", "importtime", "-m", "eqsolve", "analyze", OWN / "crossover.csv", *flags)
+    imported = {line.rpartition(" ")[2] for line in result.stderr.splitlines()}
+    unused = {"matplotlib", "jinja2", "openpyxl", "pyreadstat", "formulaic", "optax", "rich", "scipy.stats"}
+    assert "jax" in imported and not imported & unused
+
+
+@pytest.mark.slow
 def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
     def run(cache, said="Compiling (later runs are quicker)..."):
         flags = ["--switch-time", "switch_time", "--methods", "treatment-policy", "--json"]
