@@ -69,7 +69,8 @@ class _Attached(NamedTuple):
 
 def svg_of(plot: Callable[[Axes], object], inches: tuple[float, float]) -> str:
     """Return the figure that `plot` draws on new axes."""
-    figure = Figure(figsize=inches, dpi=_POINTS_PER_INCH, layout="none")
+    figure = Figure(figsize=inches, dpi=_POINTS_PER_INCH)
+    figure.set_layout_engine("none")  # whatever the user's settings say
     canvas = _Canvas(figure)
     renderer = canvas.get_renderer()
     ax = figure.add_subplot()
@@ -183,15 +184,15 @@ def _attached_legend(ax: Axes) -> list[_Attached]:
     for box in legend.findobj(OffsetBox):
         box.get_bbox = functools.cache(box.get_bbox)  # type: ignore[method-assign]  # each box around it asks again
     anchor = legend.get_bbox_to_anchor()
-    return [] if anchor.width else [_attach(ax, legend.get_window_extent(), anchor.p0)]
+    return [] if anchor.width else [_attach(ax, legend.get_window_extent(), np.array(anchor.p0))]
 
 
 def _fit(ax: Axes, attached: list[_Attached]) -> None:
     """Make the axes as large as keeps all that is attached to them within the figure."""
     anchors = np.reshape([one.anchor for one in attached], (-1, 1, 2))
     corners = np.reshape([one.corners for one in attached], (-1, 2, 2))
-    whole = ax.figure.bbox.size
-    size = ax.bbox.size
+    whole = np.array(ax.figure.bbox.size)
+    size = np.array(ax.bbox.size)
     for _ in range(_ROUNDS):
         reached = anchors * size + corners
         before = _PAD - reached.min(axis=(0, 1), initial=0)
