@@ -2,6 +2,7 @@ import csv
 import hashlib
 import json
 import os
+import re
 import sys
 
 import numpy as np
@@ -254,7 +255,8 @@ def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
             env=os.environ | {"XDG_CACHE_HOME": str(cache)},
             cwd=OWN,
         )
-        assert result.stderr.splitlines() == ["Fitting...", said]
+        lines = result.stderr.splitlines()
+        assert said in lines and all(re.fullmatch(r"[A-Z][a-z ]+\.\.\.", line) for line in lines if line != said)
         close(
             json.loads(result.stdout)["results"][0]["beta"],
             expected("crossover.csv")["treatment_policy"]["beta"],

@@ -146,7 +146,7 @@ def test_flags_override_it_and_every_output_says_where(plan):
 
 
 def test_without_flags_it_is_followed(plan):
-    assert said(run(*plan(QUICK), "--csv", "out.csv")).startswith("This analysis follows the plan plans/plan.toml")
+    assert run(*plan(QUICK), "--csv", "out.csv").stdout.startswith("This analysis follows the plan plans/plan.toml")
 
 
 @pytest.mark.parametrize("flags", [["--no-hazard-ratios"], ["--methods", "treatment-policy", "--no-hazard-ratios"]])
