@@ -45,7 +45,8 @@ def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Do
     has_curves = shows_curves or outputs.every_table
     needs_every_method = (shows_curves and outputs.json) or outputs.report or outputs.every_table
 
-    table = _read_table(headline.table, functools.partial(_read_additive, headline.table, outputs, has_curves))
+    read_additive = functools.partial(_read_additive, headline.table, outputs, has_curves)
+    table = _read_table(headline.table, read_additive, "Summarising")
     fitted = [headline.table, *filter(None, [ratios])]
     tails = extrapolations(fitted, by_cycle=outputs.workbook, is_drawn=outputs.report)
     reviews: dict[str, Review] = {}
@@ -59,7 +60,7 @@ def dossier_of(headline: Headline, ratios: Table | None, outputs: Outputs) -> Do
     )
     for_models = model_jobs(headline) if outputs.report or options["sensitivity"] else []
     jobs += [*for_models, *(page_jobs(headline) if outputs.report else [])]
-    others, (by_the_paper, notes), *rest = eq.concurrently(jobs, "Checking", device=options["device"])
+    others, (by_the_paper, notes), *rest = eq.concurrently(jobs, "Checking the main result", device=options["device"])
     models, for_page = rest[: len(for_models)], rest[len(for_models) :]
 
     read = dataclasses.replace(headline, table=table, by_the_paper=by_the_paper, notes=notes, models=models)
@@ -122,7 +123,8 @@ def _read_ratios(
         warnings = list(dict.fromkeys([*plain.warnings, *detailed.warnings]))
         return dataclasses.replace(plain, detail=detailed.detail, warnings=warnings)
 
-    return _read_table(table, read), {name: review for name in table.rows if (review := reviews[name])}
+    summarised = _read_table(table, read, "Summarising the hazard ratios")
+    return summarised, {name: review for name in table.rows if (review := reviews[name])}
 
 
 def _notes_on_curves(table: Table, ratios: Table | None) -> list[str]:
@@ -152,9 +154,9 @@ def _times(table: Table) -> Floats:
     return min(table.horizon, table.follow_up.time.max()) * np.arange(1, 7) / 6
 
 
-def _read_table(table: Table, read: Callable[[Row], Row]) -> Table:
+def _read_table(table: Table, read: Callable[[Row], Row], stage: str) -> Table:
     jobs = [functools.partial(read, row) for row in table.every_row()]
-    found = eq.concurrently(jobs, "Reading", device=table.options["device"])
+    found = eq.concurrently(jobs, stage, device=table.options["device"])
     rows = dict(zip(table.rows, found, strict=False))
     beside = dict(zip(table.beside, found[len(rows) :], strict=True))
     return dataclasses.replace(table, rows=rows, beside=beside)

@@ -202,5 +202,6 @@ def _sweeps(rows: list[Row], options: Options) -> dict[str, Sensitivity]:
     for row in rows:
         if row.fit and row.about.sweep:
             swept.setdefault(row.about.sweep, row)
-    found = eq.concurrently([row.result().sensitivity for row in swept.values()], "Sweeping", device=options["device"])
+    sweeps = [row.result().sensitivity for row in swept.values()]
+    found = eq.concurrently(sweeps, "Sensitivity analyses", device=options["device"])
     return {row.method: sweep for row, sweep in zip(swept.values(), found, strict=True)}

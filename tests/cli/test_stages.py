@@ -52,7 +52,7 @@ def test_each_stage_gets_one_line():
 def test_a_stage_that_does_not_run_gets_none():
     lines = said()
     assert lines[0] == "Fitting..."
-    assert not [line for line in lines if line.startswith(("Hazard", "Sweeping", "Extrapolating", "Writing"))]
+    assert not [line for line in lines if line.startswith(("Hazard", "Sensitivity", "Extrapolating", "Writing"))]
 
 
 @pytest.mark.usefixtures("threads")
