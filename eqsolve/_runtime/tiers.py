@@ -68,9 +68,10 @@ def repeating(times: int) -> Iterator[None]:
     """A context for work that will be repeated, whose programs are compiled at once as hard as all of it repays.
 
     Args:
-        times: How often the work within it will be done, such as the number of fits in a sweep.
+        times: How often the work within it will be done, such as the number of fits in a sweep. Within another
+            such context, the larger number holds.
     """
-    token = _repeats.set(_repeats.get() * max(int(times), 1))
+    token = _repeats.set(max(_repeats.get(), int(times)))
     try:
         yield
     finally:

@@ -17,8 +17,10 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array
+from .padding import TINY_CELLS
 
-_MOST_DENSE_CELLS = 100_000  # up to here a matrix of rows × slots makes the shortest program
+# Up to here a matrix of rows × slots makes the shortest program. It takes in two rows each for a trial of about 200.
+_MOST_DENSE_CELLS = 2 * TINY_CELLS
 _NOTHING = -1e300  # the logarithm of 0, but safe to subtract
 
 

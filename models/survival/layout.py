@@ -37,6 +37,10 @@ class Room(NamedTuple):
         patients = eq.bucket(patients)
         return cls(patients=patients, arm=eq.bucket(patients // 2), switches=eq.bucket(patients // 3))
 
+    def times(self, needed: int) -> int:
+        """Return the length for the times of death. It has two sizes, since every evaluation passes over this axis."""
+        return max(needed, self.arm if needed <= self.arm else self.patients)
+
     def doubled_until(self, rows: int) -> int:
         """Return the least length for an axis that the patients do not bound, such as their periods."""
         length = self.patients

@@ -143,7 +143,7 @@ class FollowUp:
     @property
     def slots(self) -> int:
         """The number of event times of the analyses that share its compiled code."""
-        return max(len((self.whole or self).event_times), self.least_slots, self.room.patients)
+        return self.room.times(max(len((self.whole or self).event_times), self.least_slots))
 
     @property
     def room(self) -> layout.Room:

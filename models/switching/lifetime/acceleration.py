@@ -125,6 +125,7 @@ def adjusted_parts(setting: Setting, stretcher: Stretcher, found: dict[str, Acce
 def resampled_parts(parts: Parts, resampling: Resampling) -> tuple[Parts, Floats]:
     """With the bootstrap's interval; and each ψ of the replicates that have an estimate."""
     assert isinstance(parts.adjustment, Stretched)
-    found = parts.adjustment.resampled(Draws(resampling.replicates, resampling.seed))
-    log_hrs = found[:, 0]
-    return dataclasses.replace(parts, inference=bootstrap_inference(log_hrs)), found[np.isfinite(log_hrs), 1:]
+    draws = Draws(resampling.replicates, resampling.seed)
+    log_hrs = parts.adjustment.log_hazard_ratios(draws)
+    psis = parts.adjustment.psis(draws)[np.isfinite(log_hrs)]
+    return dataclasses.replace(parts, inference=bootstrap_inference(log_hrs)), psis

@@ -69,21 +69,20 @@ def _first_aic(data: CommonEffectData, w: Array) -> Array:
     return _accelerated(0.0, data, w).aic
 
 
-def _outcome_at(psi: Array, data: CommonEffectData, w: Array) -> Array:
-    """The log hazard ratio and ψ."""
-    return jnp.stack([log_hazard_ratio(*unswitched(psi, data.lifetimes), data.outcome, w), psi])
+def _outcome_at(psis: Array, data: CommonEffectData, w: Array) -> Array:
+    return log_hazard_ratio(*unswitched(psis[0], data.lifetimes), data.outcome, w)
 
 
-def _rpsftm_replicate(data: CommonEffectData, w: Array) -> Array:
-    return _outcome_at(replicate_psi(data.lifetimes, data.reach, w), data, w)
+def _psi_by_log_rank(data: CommonEffectData, w: Array) -> Array:
+    return replicate_psi(data.lifetimes, data.reach, w)[None]
 
 
-def _cox_test_replicate(data: CommonEffectData, w: Array) -> Array:
-    return _outcome_at(eq.crossing(lambda psi: cox_test_equation(psi, data, w), 0.2, data.reach), data, w)
+def _psi_by_cox_test(data: CommonEffectData, w: Array) -> Array:
+    return eq.crossing(lambda psi: cox_test_equation(psi, data, w), 0.2, data.reach)[None]
 
 
-def _ipe_replicate(data: CommonEffectData, w: Array) -> Array:
-    return _outcome_at(eq.crossing(lambda psi: ipe_equation(psi, data, w), 1.0, data.reach, halvings=10), data, w)
+def _psi_by_ipe(data: CommonEffectData, w: Array) -> Array:
+    return eq.crossing(lambda psi: ipe_equation(psi, data, w), 1.0, data.reach, halvings=10)[None]
 
 
 def rpsftm_ratio(
@@ -108,7 +107,7 @@ def rpsftm_ratio(
     roots = roots_of(equation, own, search_grid(search, 0.04), 40, "ψ", setting.device)
     psi = one_root(roots, "ψ", NEAREST_TO_ZERO)
     found = Searched(psi=psi, roots=roots, equation=equation, data=own, search=search, setting=setting)
-    stretcher = _stretcher(data, _cox_test_replicate if by_cox else _rpsftm_replicate, cut_off)
+    stretcher = _stretcher(data, _psi_by_cox_test if by_cox else _psi_by_log_rank, cut_off)
     parts = _parts(setting, stretcher, found, PsiStatistic.Z)
     if by_cox:
         policy = fit_outcome(setting, setting.time, setting.event)
@@ -136,7 +135,7 @@ def ipe(
     roots = roots_of(ipe_equation, data, search_grid(search, 0.125), 8, "ψ", setting.device)
     psi = one_root(roots, "ψ", NEAREST_TO_ZERO)
     found = Searched(psi=psi, roots=roots, equation=ipe_equation, data=data, search=search, setting=setting)
-    parts = _parts(setting, _stretcher(data, _ipe_replicate, cut_off), found, PsiStatistic.STEP)
+    parts = _parts(setting, _stretcher(data, _psi_by_ipe, cut_off), found, PsiStatistic.STEP)
     aic = float(eq.evaluate(_first_aic, data, pad=True, device=setting.device))
     parts = dataclasses.replace(parts, checks=parts.checks | {"first_stage_aic": aic})
     parts, psi_se = _with_interval(parts, resampling, "log-rank")
@@ -162,10 +161,10 @@ def _data(
 
 
 def _stretcher(
-    data: CommonEffectData, replicate: Callable[[CommonEffectData, Array], Array], cut_off: Floats
+    data: CommonEffectData, find_psi: Callable[[CommonEffectData, Array], Array], cut_off: Floats
 ) -> Stretcher:
     times = functools.partial(unswitched_times, data.lifetimes)
-    return Stretcher(times=times, replicate=replicate, data=data, cut_off=cut_off)
+    return Stretcher(times=times, find_psis=find_psi, data=data, cut_off=cut_off, log_hazard_ratio=_outcome_at)
 
 
 def _parts(setting: Setting, stretcher: Stretcher, found: Searched, statistic: PsiStatistic) -> Parts:

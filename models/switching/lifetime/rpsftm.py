@@ -244,7 +244,7 @@ def _stretched(follow_up: FollowUp, data: Lifetimes, psi: float, search: Interva
     """Return the adjusted follow-up just short of the root, as the hazard ratio takes it."""
     stretcher = stretched.Stretcher(
         times=functools.partial(unswitched_times, data),
-        replicate=_replicate,
+        find_psis=_find_psi,
         data=(data, eq.Shared(float(np.abs(search).max()))),
         cut_off=np.asarray(data.cut_off),
     )
@@ -252,7 +252,7 @@ def _stretched(follow_up: FollowUp, data: Lifetimes, psi: float, search: Interva
     return stretched.Stretched(follow_up, drawing(~follow_up.control, None), stretcher, time, event)
 
 
-def _replicate(data: tuple[Lifetimes, float], w: Array) -> Array:
+def _find_psi(data: tuple[Lifetimes, float], w: Array) -> Array:
     return replicate_psi(*data, w)[None]
 
 

@@ -1,8 +1,10 @@
 """Adjusted follow-up of the methods that stretch lifetimes. It jumps with ψ, so its uncertainty is the bootstrap's."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from ...arrays import Array, Flags, Floats, Ints
@@ -19,10 +21,10 @@ class Stretcher(NamedTuple):
     """How a method makes its counterfactual times, and finds its ψ again in a replicate."""
 
     times: Callable[[Floats], tuple[Floats, Flags]]  # from each ψ, the patients' times and events
-    replicate: Callable[[Any, Array], Array]  # any log hazard ratio, and then each ψ
+    find_psis: Callable[[Any, Array], Array]  # from `data` and a replicate's counts
     data: Any
     cut_off: Floats  # infinite without recensoring
-    psis: int = 1
+    log_hazard_ratio: Callable[[Array, Any, Array], Array] | None = None  # from each ψ, and those two
 
 
 class Stretched(Adjustment):
@@ -32,14 +34,23 @@ class Stretched(Adjustment):
         self._way, self._stretcher = way, stretcher
         self._rows = Rows(None, merge_close(time)[0], event, None, None)
         super().__init__(follow_up, ByArm(*map(self._rows.subset, follow_up.arms)))
-        self._resampled: dict[Draws, Floats] = {}
+        self._psis: dict[Draws, Floats] = {}  # its copies share this
 
-    def resampled(self, draws: Draws) -> Floats:
-        """Return what each replicate finds. The hazard ratio's interval and every summary share them."""
-        if draws not in self._resampled:
-            replicate, data = self._stretcher.replicate, self._stretcher.data
-            self._resampled[draws] = resampled(replicate, data, self._way, *draws, self.follow_up.device)
-        return self._resampled[draws]
+    def psis(self, draws: Draws) -> Floats:
+        """Return each replicate's, as (replicates, ψ). Every summary shares them."""
+        if draws not in self._psis:
+            self._psis[draws] = self._resampled(self._stretcher.find_psis, draws)
+        return self._psis[draws]
+
+    def log_hazard_ratios(self, draws: Draws) -> Floats:
+        """Return each replicate's, and keep the ψ that are found on the way."""
+        analysis = functools.partial(_with_outcome, self._stretcher.find_psis, self._stretcher.log_hazard_ratio)
+        found = self._resampled(analysis, draws)
+        self._psis[draws] = found[:, 1:]
+        return found[:, 0]
+
+    def _resampled(self, analysis: Callable[[Any, Array], Array], draws: Draws) -> Floats:
+        return resampled(analysis, self._stretcher.data, self._way, *draws, self.follow_up.device)
 
     def tally(self) -> Tally:
         return tally_of(spans_of(self._rows, ~self.follow_up.control), np.ones(len(self._rows.stop)), np)
@@ -49,10 +60,10 @@ class Stretched(Adjustment):
 
     def replicate(self, number: int, counts: Ints) -> Tally | None:
         assert self.draws
-        found = self.resampled(self.draws)[number]
-        if not np.isfinite(found).all():
+        psis = self.psis(self.draws)[number]
+        if not np.isfinite(psis).all():
             return None
-        time, event = self._stretcher.times(found[-self._stretcher.psis :])
+        time, event = self._stretcher.times(psis)
         drawn = counts > 0
         spans = spans_of(Rows(None, time[drawn], event[drawn], None, None), ~self.follow_up.control[drawn])
         return tally_of(spans, counts[drawn] * 1.0, np)
@@ -63,3 +74,10 @@ class Stretched(Adjustment):
         if np.isfinite(self._stretcher.cut_off).any():
             return f"Recensoring ends the {arm} arm's follow-up early."
         return f"Shrinking the switchers' times ends the {arm} arm's follow-up early."
+
+
+def _with_outcome(
+    find_psis: Callable[..., Array], log_hazard_ratio: Callable[..., Array], data: Any, w: Array
+) -> Array:
+    psis = find_psis(data, w)
+    return jnp.append(log_hazard_ratio(psis, data, w), psis)

@@ -33,10 +33,11 @@ from .two_stage_equations import (
     TwoStageData,
     counterfactual,
     g_equation,
-    g_replicate,
     g_statistic,
+    outcome_after,
+    psis_by_g_estimation,
+    psis_by_regression,
     simple_first_stage,
-    simple_replicate,
 )
 
 
@@ -59,7 +60,7 @@ def two_stage(
         setting, recensor, first_stage, confounders, time_to_progression, offset, early_switches, from_switch
     )
     data = dataclasses.replace(start.with_stages(_simple_stages(setting, start)), distribution=distribution)
-    stretcher = _stretcher(setting, start, simple_replicate, data)
+    stretcher = _stretcher(setting, start, psis_by_regression, data)
     found = _by_regression(setting, data, start.arms)
     parts = _parts(setting, start, stretcher, dict(found), stepped=False)
     fits = {f"{arm}_first_stage_aic": one.aic for arm, one in found.items()}
@@ -85,7 +86,7 @@ def two_stage_g(
         setting, recensor, first_stage, confounders, time_to_progression, offset, early_switches, from_switch=True
     )
     data = start.with_stages(_decision_stages(setting, start), reach_of(search))
-    stretcher = _stretcher(setting, start, g_replicate, data)
+    stretcher = _stretcher(setting, start, psis_by_g_estimation, data)
     parts = _parts(setting, start, stretcher, _by_g_estimation(setting, data, start.arms, search), stepped=True)
     return _with_interval(dataclasses.replace(parts, psi_statistic=PsiStatistic.Z), resampling)
 
@@ -168,14 +169,14 @@ def _confounders_at(periods: Periods, times: Floats) -> Floats:
 
 
 def _stretcher(
-    setting: Setting, start: _Start, replicate: Callable[[TwoStageData, Array], Array], data: TwoStageData
+    setting: Setting, start: _Start, find_psis: Callable[[TwoStageData, Array], Array], data: TwoStageData
 ) -> Stretcher:
     def times(psi: Floats) -> tuple[Floats, Flags]:
         by_patient = psi @ [setting.in_arm(arm) for arm in start.arms]
         time, event = counterfactual(by_patient, start.patients, np)
         return time, event > 0
 
-    return Stretcher(times=times, replicate=replicate, data=data, cut_off=start.cut_off, psis=len(start.arms))
+    return Stretcher(times=times, find_psis=find_psis, data=data, cut_off=start.cut_off, log_hazard_ratio=outcome_after)
 
 
 def _parts(

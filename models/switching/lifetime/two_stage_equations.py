@@ -107,10 +107,10 @@ def g_statistic(psi: Array, data: TwoStageData, w: Array) -> Array:
     return value / jnp.sqrt(w @ influence**2)
 
 
-def _outcome_after(psi: Array, data: TwoStageData, w: Array) -> Array:
-    """The log hazard ratio, and then each arm's ψ."""
-    by_patient = jnp.where(data.patients.experimental[:, None] == data.arms, psi, 0.0).sum(axis=1)
-    return jnp.append(log_hazard_ratio(*counterfactual(by_patient, data.patients), data.patients.outcome, w), psi)
+def outcome_after(psis: Array, data: TwoStageData, w: Array) -> Array:
+    """Return the log hazard ratio, from each switching arm's ψ."""
+    by_patient = jnp.where(data.patients.experimental[:, None] == data.arms, psis, 0.0).sum(axis=1)
+    return log_hazard_ratio(*counterfactual(by_patient, data.patients), data.patients.outcome, w)
 
 
 def simple_first_stage(data: TwoStageData, w: Array) -> AftEffect:
@@ -125,12 +125,13 @@ def simple_first_stage(data: TwoStageData, w: Array) -> AftEffect:
     return found
 
 
-def simple_replicate(data: TwoStageData, w: Array) -> Array:
-    return _outcome_after(-simple_first_stage(data, w).effect, data, w)
+def psis_by_regression(data: TwoStageData, w: Array) -> Array:
+    return -simple_first_stage(data, w).effect
 
 
-def g_replicate(data: TwoStageData, w: Array) -> Array:
+def psis_by_g_estimation(data: TwoStageData, w: Array) -> Array:
     def psi(stage: Stage) -> Array:
         return eq.crossing(_switch_score(stage, data.patients, w), 0.1, data.patients.reach, halvings=10)
 
-    return _outcome_after(eq.each(psi, data.stages), data, w)
+    psis: Array = eq.each(psi, data.stages)
+    return psis
