@@ -149,7 +149,7 @@ def test_products_of_different_units_weights_pass():
     ],
 )
 def test_the_padded_length(counting):
-    says("that is 192 and not 180.*w.sum()", counting, pad=True)
+    says("that is 224 and not 180.*w.sum()", counting, pad=True)
     assert not said(counting)[1]
 
 

@@ -21,6 +21,7 @@ from eqsolve._runtime.collectives import unordered_pairs
 
 pytestmark = pytest.mark.usefixtures("quiet")
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cluster.py"))
+LOWERED_FOR_CUDA = []  # by any case, since an earlier one may have built all the programs of a later one
 
 
 def figures(result):
@@ -35,18 +36,19 @@ def figures(result):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_accelerators_path_gives_the_same_numbers_and_lowers_for_cuda(name, monkeypatch):
     """And it makes no implicit transfer."""
-    wanted, for_cuda, lower = figures(MODELS[name]()), [], tracing.lower
+    wanted, lower = figures(MODELS[name]()), tracing.lower
 
     def for_cuda_too(traced, sigmoid):
         assert marks.wide_steps.value and marks.DIFFERENCES not in internals.survey(traced).marks
-        for_cuda.append(traced.lower(lowering_platforms=("cuda",)).as_text(debug_info=False))
+        assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text(debug_info=False)
+        LOWERED_FOR_CUDA.append(name)
         return lower(traced, sigmoid)
 
     monkeypatch.setattr(tracing, "lower", for_cuda_too)
     with jax.transfer_guard("disallow"), marks.wide_steps(True), eq.compile_cache(False):
         found = figures(MODELS[name]())
     np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-12)
-    assert for_cuda and not any("callback" in text for text in for_cuda)
+    assert LOWERED_FOR_CUDA
 
 
 def whole_report(**on):

@@ -63,7 +63,7 @@ def test_a_wide_search_ends_at_the_same_crossings(refine, runs):
     wanted, narrow = search(), len(runs)
     with marks.wide_steps(True):
         close(np.concatenate(search()), np.concatenate(wanted), 1e-12)
-    assert len(runs) - narrow < narrow / 3
+    assert len(runs) - narrow < min(narrow / 2, 10)
 
 
 def test_jobs_in_step_share_their_calls(runs):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.switching.drawing import counts_of
+from eqsolve.models.switching.sncstm.corrected import Corrected
 from lifelines import WeibullFitter
 from support import OWN, close, noticed, small_frame, trial_of
 
@@ -71,11 +72,18 @@ def test_every_interval_holds_its_estimate_and_narrows_with_the_level():
     assert ((narrow["upper"] - narrow["lower"]) < usual["upper"] - usual["lower"]).xs(400.0, level="time").all()
 
 
-def test_the_sncstms_variance_is_the_jackknifes_and_joins_the_arms():
+def test_the_sncstms_variance_is_the_jackknifes_and_joins_the_arms(monkeypatch):
     """By finite differences in each patient's weight, along a few random directions."""
-    trial = trial_of(FRAME)
-    tails = models.extrapolate(models.sncstm(trial, ["refractory"]), SIMPLE)
-    influence = tails._spread._linear.influence
+    trial, covariance, influences = trial_of(FRAME), Corrected.covariance, []
+
+    def watched(adjustment, slopes):
+        influences.append(adjustment.influence(slopes))
+        return covariance(adjustment, slopes)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Corrected, "covariance", watched)
+        tails = models.extrapolate(models.sncstm(trial, ["refractory"]), SIMPLE)
+    (influence,) = influences
     for direction in np.random.default_rng(0).normal(size=(2, len(FRAME))):
         fits = (models.sncstm(trial, ["refractory"], weights=1 + step * direction) for step in (1e-4, -1e-4))
         above, below = (models.extrapolate(fit, SIMPLE).parameters()["estimate"] for fit in fits)
@@ -198,7 +206,7 @@ def test_without_a_bootstrap_a_stretched_lifetime_gets_no_interval():
         (lambda: policy(FRAME, []), "names none"),
         (lambda: policy(FRAME, bootstrap=1), "number of replicates"),
         (lambda: policy(FRAME, SIMPLE).table(np.inf), "finite numbers"),
-        (lambda: models.extrapolate(models.additive(trial_of(FRAME))), "SNCSTM or a hazard ratio"),
+        (lambda: models.extrapolate(models.compare(trial_of(FRAME), methods=["treatment-policy"])), "one method's"),
         (
             lambda: policy(
                 FRAME.assign(
