@@ -10,6 +10,7 @@ from scipy import special
 from .._errors import ConvergenceError, DataError, EqsolveError, NonFiniteError, OutOfMemoryError
 from .._solvers import diagnosis
 from .._solvers.newton import Newton, Trace
+from .._solvers.scalar import root_between
 from .._solvers.system import Point, System
 from .._types import Floats, HostArray
 from .estimates import TestResult, quadratic_form, two_sided_p
@@ -310,10 +311,8 @@ class Inversion:
         return end
 
     def _cross(self, a: float, b: float, level: float) -> float:
-        from scipy.optimize import brentq
-
         # A value that cannot be computed is not rejected, which can only widen the set.
-        return float(brentq(lambda z: np.nan_to_num(self._t(z)) - level, a, b, xtol=_PRECISION, disp=False))
+        return root_between(lambda z: float(np.nan_to_num(self._t(z))) - level, a, b, _PRECISION)
 
 
 def _with_slope(coefficients: list[float], x: float) -> tuple[float, float]:

@@ -53,6 +53,12 @@ class Intervals(NamedTuple):
             largest = jnp.maximum(jax.ops.segment_max(scale, self.first, self.slots), _NOTHING)
             total = self.spread(w * jnp.exp(jnp.minimum(exponent - largest[self.first], 300.0)))
             scale = largest[first_slot]
+        elif self.late and self._is_small:
+            # Only the factors have a derivative, so its passes need no further exponential of each cell.
+            factor = w * jnp.exp(jnp.where(scale > _NOTHING, exponent - scale, 0.0))
+            by_cell = jnp.where(self._covered() > 0, scale, _NOTHING)
+            scale = by_cell.max(axis=1)
+            total = jnp.where(by_cell > _NOTHING, jnp.exp(by_cell - scale[:, None]), 0.0) @ factor
         elif self.late:
             factor = w * jnp.exp(jnp.where(scale > _NOTHING, exponent - scale, 0.0))
             total, scale = self._hand_down(jnp.stack([factor, scale], axis=1), _sum_scaled).T

@@ -1,0 +1,47 @@
+"""The root of a scalar function on the host, by Chandrupatla's method (1997).
+
+SciPy has such solvers, but importing them takes a tenth of a short command's time.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class _Point(NamedTuple):
+    x: float
+    value: float
+
+
+def root_between(f: Callable[[float], float], a: float, b: float, tolerance: float) -> float:
+    """Return a point within `tolerance` of a change of sign. The signs of f at `a` and `b` must differ."""
+    newest = _Point(a, f(a))
+    opposite = _Point(b, f(b))
+    tolerance += 4 * float(np.spacing(max(abs(a), abs(b))))
+    # The share of the way from the newest point to the opposite one. The first is the secant's.
+    share = newest.value / (newest.value - opposite.value) if newest.value else 0.0
+    while newest.value and opposite.value and (width := abs(opposite.x - newest.x)) > tolerance:
+        # A step that keeps clear of both ends lets the bracket close from both sides.
+        margin = tolerance / 2 / width
+        x = newest.x + min(max(share, margin), 1 - margin) * (opposite.x - newest.x)
+        tried = _Point(x, f(x))
+        if (tried.value > 0) == (newest.value > 0):
+            dropped = newest
+        else:
+            dropped = opposite
+            opposite = newest
+        newest = tried
+        share = _next_share(newest, opposite, dropped)
+    return float(min(newest, opposite, key=lambda point: abs(point.value)).x)
+
+
+def _next_share(newest: _Point, opposite: _Point, dropped: _Point) -> float:
+    """Interpolate x as a parabola in f, if that is monotone through the three points. Otherwise halve."""
+    along_x = (newest.x - opposite.x) / (dropped.x - opposite.x)
+    along_f = (newest.value - opposite.value) / (dropped.value - opposite.value)
+    if not 1 - np.sqrt(1 - along_x) < along_f < np.sqrt(along_x):
+        return 0.5
+    of_opposite = newest.value / (opposite.value - newest.value) * dropped.value / (opposite.value - dropped.value)
+    of_dropped = newest.value / (dropped.value - newest.value) * opposite.value / (dropped.value - opposite.value)
+    return of_opposite + of_dropped * (dropped.x - newest.x) / (opposite.x - newest.x)
