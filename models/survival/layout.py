@@ -17,6 +17,7 @@ from .risk_sets import RiskSets
 from .rows import Rows
 
 _MOST_PATIENTS_BY_DESIGN = 320
+_FEW_TIMES = 32  # as when times are recorded in months
 
 
 class Room(NamedTuple):
@@ -38,8 +39,9 @@ class Room(NamedTuple):
         return cls(patients=patients, arm=eq.bucket(patients // 2), switches=eq.bucket(patients // 3))
 
     def times(self, needed: int) -> int:
-        """Return the length for the times of death. It has two sizes, since every evaluation passes over this axis."""
-        return max(needed, self.arm if needed <= self.arm else self.patients)
+        """Return the length for the times of death. It has three sizes, since every evaluation passes over them."""
+        lengths = (min(_FEW_TIMES, self.arm), self.arm, self.patients)
+        return next((length for length in lengths if needed <= length), needed)
 
     def doubled_until(self, rows: int) -> int:
         """Return the least length for an axis that the patients do not bound, such as their periods."""

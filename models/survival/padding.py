@@ -13,11 +13,15 @@ SMALL_CELLS = 500_000
 # And up to this many the arithmetic hardly counts.
 TINY_CELLS = 224 * 224
 _TINY_WIDTH = 8
+# The engine has no step here, for the sake of trials of about 200 patients. A larger trial's times should have one.
+_BELOW_200 = range(161, 193)
 
 
 def padded(array: HostArray, fill: Any = None, room: int = 0) -> HostArray:
     """`array` lengthened to a bucket size, of at least `room`, with `fill` or else with copies of its last row."""
-    longer = np.empty((eq.bucket(max(len(array), room)), *array.shape[1:]), array.dtype)
+    size = max(len(array), room)
+    length = _BELOW_200[-1] if size in _BELOW_200 else eq.bucket(size)
+    longer = np.empty((length, *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     longer[len(array) :] = array[-1] if fill is None else fill
     return longer
