@@ -20,7 +20,7 @@ from .devices import Placement
 from .internals import compile_with, from_bytes, to_bytes
 from .memory import explaining_memory, share_of_the_budget
 from .progress import log_compiling
-from .tiers import SHARE_OF_A_PAST_CALL, Meter, Tier, compiler_options, tier_for
+from .tiers import SHARE_OF_A_PAST_CALL, Meter, Tier, calls_that_repay, compiler_options, tier_for
 from .tracing import Facts, Request, Traced, digest
 
 CHANGED = (
@@ -31,6 +31,7 @@ _MOST_PROGRAMS = 256
 # Compiled code takes a memory map for every four or five steps. Linux allows a process 65,530, and then XLA crashes.
 _MOST_STEPS = 150_000
 _MOST_PARTS = 32
+_ROUNDED_UP = 1 + 1e-9
 _programs: collections.OrderedDict[str, "Program"] = collections.OrderedDict()
 _builders: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 _registry = threading.Lock()
@@ -73,8 +74,9 @@ class Program:
         `trace` gives the program's source again, or None if the user's variables have changed.
         """
         tier = self._tier(calls)
-        if tier is not self._tier(0):
-            self._meter.add(calls)  # it stays in that tier
+        if self.facts.survey and tier is not self._tier(0):
+            # Just enough to stay in that tier, since the calls are counted again as they come.
+            self._meter.add(calls_that_repay(self.facts.survey, tier) * _ROUNDED_UP - self._meter.calls)
         with self._lock:
             if tier not in self.executables:
                 self._load(tier)

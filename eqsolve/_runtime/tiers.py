@@ -82,10 +82,16 @@ def tier_for(survey: Survey | None, calls: float, platform: str) -> Tier:
     """The tier that `calls` calls of a program repay."""
     if survey is None or platform != "cpu":
         return Tier.FULL
-    if calls * survey.cells < CELLS_PER_STEP * survey.steps:
+    if calls < calls_that_repay(survey, Tier.MIDDLE):
         return Tier.QUICK
-    repays_full = calls * survey.cells >= _FULL_OVER_MIDDLE * CELLS_PER_STEP * survey.steps
+    repays_full = calls >= calls_that_repay(survey, Tier.FULL)
     return Tier.FULL if repays_full and survey.steps <= _MOST_STEPS_IN_FULL else Tier.MIDDLE
+
+
+def calls_that_repay(survey: Survey, tier: Tier) -> float:
+    """Return how many calls on a CPU repay the middle or the full tier."""
+    for_middle = CELLS_PER_STEP * survey.steps / max(survey.cells, 1)
+    return _FULL_OVER_MIDDLE * for_middle if tier is Tier.FULL else for_middle
 
 
 def compiler_options(tier: Tier, platform: str) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from .extensions import Extensions, contrast_weights, weight_spread
 from .hazards import LEARNED, HazardModel
 from .switchers import Switchers, switchers_of
 
-_FITS_IN_A_SWEEP = 16
+_FITS_IN_A_SWEEP = 32  # both default grids, over the whole follow-up and up to the supported time
 
 
 class Companions(NamedTuple):
