@@ -133,6 +133,7 @@ def summary_table(summaries: CurveSummaries, times: Floats) -> pd.DataFrame:
     end = np.nanmax([times[-1], medians.control.estimate, medians.experimental.estimate])
     summaries.warn_of_limits(end)
     summaries.adjustment.warn_past_support(end)
+    summaries.adjustment.warn_of_weights(end)
     return _table(survival, means, medians, times)
 
 

@@ -77,13 +77,21 @@ class Adjustment(abc.ABC):
         """With every time at which follow-up ends in its tally, as a likelihood needs."""
         return self
 
+    @property
+    def exits(self) -> Floats:
+        """The times at which a patient's adjusted follow-up ends, in order."""
+        return np.union1d(*(rows.stop for rows in self.followed))
+
     def checked(self, times: ArrayLike) -> Floats:
-        """Those that a user asks for."""
-        return checked_times(times, self.tally().times)
+        """Return the times that a user asks for. One that differs from an exit by rounding alone becomes that."""
+        return checked_times(times, self.exits)
 
     def why_it_ends(self, arm: str) -> str:
         """A sentence, if the method itself ends an arm's follow-up early."""
         return ""
+
+    def warn_of_weights(self, time: float) -> None:  # noqa: B027
+        """Warn if weights that the fit has not checked are extreme up to `time`."""
 
     def warn_past_support(self, time: float) -> None:
         """If the adjusted curves up to `time` rest on too few patients."""
@@ -149,7 +157,7 @@ class Adjustment(abc.ABC):
     @property
     def supported_time(self) -> float:
         """The last time at which each arm has a tenth of its patients at risk, and at least five."""
-        times = np.union1d(*(rows.stop for rows in self.followed))
+        times = self.exits
         needed = [min(rows.patients, max(FEW_PATIENTS, np.ceil(FEW_SHARE * rows.patients))) for rows in self.followed]
         enough = np.all(np.transpose(self.numbers_at_risk(times)) >= needed, axis=1)
         return float(times[enough].max(initial=0.0)) or min(self.ends)

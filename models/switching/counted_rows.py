@@ -48,6 +48,13 @@ class CountedRows(Adjustment):
         everyone = np.arange(len(follow_up.time))
         return cls(follow_up, Rows(None, follow_up.time, follow_up.event, everyone, None), ~follow_up.control)
 
+    @property
+    def exits(self) -> Floats:
+        """A spell ends just before its switch. Read there, a curve would lack the deaths at the time of the switch."""
+        last = np.full(len(self.follow_up.time), -np.inf)
+        np.maximum.at(last, self._patient, self._spans.times[self._spans.last - 1])
+        return np.unique(last[self._patient])
+
     def tally(self) -> Tally:
         return self.replicate(0, np.ones(len(self.follow_up.time), int))
 

@@ -1,6 +1,7 @@
 """Curves, restricted means and medians of the methods on both scales."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from eqsolve.models.survival.tally import Tally
 from eqsolve.models.switching.arm_curves import Readings, _Replicate, arm_curves
@@ -138,7 +139,7 @@ def test_the_bootstrap_repeats_every_step_and_is_the_fits_own(monkeypatch):
     time = 0.99 * min(own["time"].max() for arms in every for own in arms)
     drawn = np.array([[peers_survival(own, [time]) for own in arms] for arms in every])
     other = models.adjusted_survival(fit, time, seed=0)
-    monkeypatch.setattr("eqsolve.models.switching.ratios.outcome.resampled", None)
+    monkeypatch.setattr("eqsolve.models.switching.lifetime.stretched.resampled", None)
     table = models.adjusted_survival(fit, time)
     close(table.loc["survival", "se"], np.std(drawn @ np.array([[0, 1, -1], [1, 0, 1]]), axis=0, ddof=1), 1e-6, 1e-12)
     assert not np.allclose(other.loc["survival", "se"], table.loc["survival", "se"])
@@ -194,3 +195,36 @@ def test_the_plot_has_bands_and_numbers_at_risk():
 def test_a_result_without_adjusted_follow_up_is_refused():
     with pytest.raises(eq.DataError, match="which every method but ying has, and not the result of ying"):
         models.adjusted_survival(models.ying(TRIAL))
+
+
+@pytest.mark.parametrize("analysis", [models.additive, models.hazard_ratio])
+def test_as_treated_counts_a_death_at_the_time_of_a_switch(analysis):
+    at_risk = FRAME.query("arm == 'control'")
+    days = np.intersect1d(at_risk["switch_time"], at_risk.query("event == 1 and switch_time.isna()")["time"])
+    assert len(days)
+    fit = analysis(TRIAL, "as-treated")
+    times = np.union1d(days, FRAME["switch_time"].dropna())
+    on_the_day, after = (models.adjusted_survival(fit, asked).loc["survival"] for asked in (times, times + 0.01))
+    assert on_the_day.loc["control"].index.tolist() == times.tolist()
+    close(on_the_day["estimate"], after["estimate"], 1e-12)
+    assert fit.own_adjustment().supported_time in set(FRAME["time"])
+
+
+def test_as_treated_by_hand():
+    """Three are at risk on control treatment at the third death, since the fourth switches on that day."""
+    columns = {"time": [10, 20, 30, 40, 50, 60] * 2, "event": [1, 1, 1, 1, 1, 0] * 2}
+    frame = pd.DataFrame({"arm": np.repeat(["control", "drug"], 6), **columns})
+    frame.loc[5, "switch_time"] = 30
+    fit = models.hazard_ratio(models.Trial(frame, switch_time="switch_time"), "as-treated", horizon=30)
+    close(fit.survival([30])["control"], [4 / 6 * 2 / 3])
+    close(models.adjusted_survival(fit, 30).loc[("survival", "control", 30), "estimate"], 4 / 6 * 2 / 3)
+
+
+@pytest.mark.parametrize(("truncate", "warns"), [(None, True), (0.2, False)])
+def test_an_ipcw_curve_warns_of_its_own_weights(truncate, warns):
+    trial = trial_of(small_frame(control_switching=0.9))
+    fit = models.ipcw(trial, TWO, truncate=truncate)
+    tails = models.extrapolate(fit, "exponential")
+    models.adjusted_survival(fit, 900)
+    for result in fit, tails:
+        assert any("which have no numerator, reach" in text for text in result.warnings) == warns

@@ -43,10 +43,11 @@ class Stretched(Adjustment):
         return self._psis[draws]
 
     def log_hazard_ratios(self, draws: Draws) -> Floats:
-        """Return each replicate's, and keep the ψ that are found on the way."""
+        """Return each replicate's, and keep the ψ that are found on the way. One without it counts in no summary."""
+        assert self._stretcher.log_hazard_ratio
         analysis = functools.partial(_with_outcome, self._stretcher.find_psis, self._stretcher.log_hazard_ratio)
         found = self._resampled(analysis, draws)
-        self._psis[draws] = found[:, 1:]
+        self._psis[draws] = np.where(np.isfinite(found[:, :1]), found[:, 1:], np.nan)
         return found[:, 0]
 
     def _resampled(self, analysis: Callable[[Any, Array], Array], draws: Draws) -> Floats:
@@ -66,7 +67,9 @@ class Stretched(Adjustment):
         time, event = self._stretcher.times(psis)
         drawn = counts > 0
         spans = spans_of(Rows(None, time[drawn], event[drawn], None, None), ~self.follow_up.control[drawn])
-        return tally_of(spans, counts[drawn] * 1.0, np)
+        tally = tally_of(spans, counts[drawn] * 1.0, np)
+        # An arm without deaths has no hazard ratio either, so the same replicates count with and without one.
+        return tally if tally.deaths.any(axis=0).all() else None
 
     def why_it_ends(self, arm: str) -> str:
         if getattr(self.ends, arm) >= self.follow_up.time[getattr(self.follow_up.arms, arm)].max():

@@ -16,7 +16,6 @@ from ...data.arms import ARMS
 from ...messages import message_of
 from ...sentences import Sentence
 from ...survival.medians import median_of
-from ...survival.rows import checked_times
 from ...survival.tally import curves_of
 from ..adjustment import Adjustment
 from ..level import critical_value
@@ -125,7 +124,7 @@ class HazardRatio(Composable, Result):
         """The adjusted curves, each NaN past its last follow-up. `adjusted_survival` adds their intervals."""
         adjustment = self.record.adjustment
         every = np.unique(np.concatenate([np.append(rows.event_times, rows.end) for rows in adjustment.followed]))
-        times = every if times is None else checked_times(times, every)
+        times = every if times is None else adjustment.checked(times)
         curves = self._curves_at(times)
         curves[(times[:, None] > adjustment.ends) & (curves > 0)] = np.nan
         return pd.DataFrame(curves, pd.Index(times, name="time"), list(ARMS))

@@ -66,6 +66,7 @@ class ParametricFits(Portable):
         self._fits = fit_all([LIFETIMES[name] for name in names], adjustment, tally, replicates)
         self._withdraw_rising_splines()
         warn_of_fits(self._fits, adjustment, failed)
+        adjustment.warn_of_weights(np.inf)
         if self.interval == "none":
             warn_of_no_intervals()
         if self.interval == "sandwich":

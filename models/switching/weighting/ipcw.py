@@ -10,8 +10,6 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ...arrays import AnyArray, Floats, Ints
-from ...data.clock import snap
 from ...data.design import Covariates
 from ...data.selection import with_subsequent_as_switch
 from ...data.trial import Trial
@@ -28,56 +26,12 @@ from .handed_on import check_weight_handed_on
 from .ipcw_data import IpcwRows
 from .ipcw_equation import Weighting, ipcw_equation
 from .ipcw_follow_up import IpcwFollowUp
+from .ipcw_weights import LARGE_WEIGHT, FittedWeights, log_limits
 from .switch_models import ADD_PROGRESSION, TRY_RESET, coefficients_of, explaining_divergence
 from .switch_plan import ModelPlan
 
-_LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 10.0, 0.5
-_SAMPLED_TIMES, _SAMPLED_CELLS = 200, 5_000_000
+_LEAST_EFFECTIVE_SHARE = 0.5
 _LARGEST_OFFSET = 1e10  # a log weight is a difference of two such numbers, and keeps six decimals
-
-
-class _Weights:
-    """The fitted weights, on the host."""
-
-    def __init__(self, rows: IpcwRows, fits: Weighting, log_limits: AnyArray) -> None:
-        self._rows, self._log_limits, size = rows, np.asarray(log_limits), len(rows.first)
-        offset, loadings, self._curves = map(np.asarray, fits.log_weights)
-        self._offset, self._loadings = offset[:size], loadings[:size]
-        # Evenly spaced, so that summaries are over person-time.
-        count = int(np.clip(_SAMPLED_CELLS // size, 10, _SAMPLED_TIMES))
-        self.times = snap(rows.grid[-1] * (np.arange(count) + 0.5) / count, rows.grid)
-
-    def at(self, slots: Ints, arm: str) -> Floats:
-        """The weights of an arm's rows (rows) in some slots (columns); NaN where the row is not at risk."""
-        rows, chosen = self._rows, self._rows.control == (arm == "control")
-        at_risk = (rows.first[chosen, None] <= slots) & (slots < rows.last[chosen, None])
-        log_weight = self._offset[chosen, None] + self._loadings[chosen] @ self._curves[slots].T
-        return np.exp(np.where(at_risk, log_weight, np.nan).clip(*self._log_limits))
-
-    def sampled(self, arm: str) -> Floats:
-        return self.at(np.searchsorted(self._rows.grid, self.times), arm)
-
-    def largest(self, arm: str) -> float:
-        slots = np.arange(len(self._rows.grid))
-        blocks = np.array_split(slots, min(len(slots), 1 + len(slots) * len(self._offset) // _SAMPLED_CELLS))
-        return max(float(np.nanmax(self.at(block, arm), initial=0.0)) for block in blocks)
-
-    def summary(self, arms: list[str]) -> pd.DataFrame:
-        table = {}
-        for arm in arms:
-            values = self.sampled(arm)
-            values = values[~np.isnan(values)] if not np.isnan(values).all() else np.ones(1)
-            patients = len(np.unique(self._rows.patient[self._rows.control == (arm == "control")]))
-            cv = values.std() / values.mean()
-            table[arm] = [
-                *np.quantile(values, [0.25, 0.5, 0.75]),
-                self.largest(arm),
-                cv,
-                patients,
-                patients / (1 + cv**2),
-            ]
-        columns = ["q1", "median", "q3", "max", "cv", "patients", "effective_sample_size"]
-        return pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("arm")
 
 
 class IpcwFit(Analysis):
@@ -101,7 +55,7 @@ class IpcwFit(Analysis):
         warnings: list[str],
         models: pd.DataFrame,
         summary: pd.DataFrame,
-        weights: _Weights,
+        weights: FittedWeights,
         adjust: Callable[[], IpcwFollowUp],
     ) -> None:
         super().__init__(
@@ -188,13 +142,12 @@ def ipcw(
         with explaining_divergence(with_time_since=predictors == "time-since-progression", with_strata=False):
             fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
         _require_accurate(fit.carry)
-        weights = _Weights(rows, fit.carry, data.log_limits)
-        log_limits_of = functools.partial(_log_limits, rows, arms, truncate) if truncate else None
-        if log_limits_of:
-            limits = log_limits_of(fit.carry)
+        weights = FittedWeights(rows, fit.carry, data.log_limits)
+        if truncate:
+            limits = log_limits(rows, arms, truncate, fit.carry)
             data = dataclasses.replace(data, log_limits=limits)
             fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
-            weights = _Weights(rows, fit.carry, limits)
+            weights = FittedWeights(rows, fit.carry, limits)
         summary, models = weights.summary(arms), _coefficients(rows, plans, fit.carry)
         summary["handed_on"] = _handed_on(follow_up, rows, plans, fit.carry)
         _warn_of_weights(summary)
@@ -207,15 +160,8 @@ def ipcw(
         models=models,
         summary=summary,
         weights=weights,
-        adjust=functools.partial(IpcwFollowUp, rows, data, fit.carry.root, log_limits_of),
+        adjust=functools.partial(IpcwFollowUp, rows, data, fit.carry.root, arms, truncate),
     )
-
-
-def _log_limits(rows: IpcwRows, arms: list[str], truncate: float, fits: Weighting) -> Floats:
-    """Return the logarithms of those quantiles of the arms' weights together, over person-time."""
-    weights = _Weights(rows, fits, np.array([-np.inf, np.inf]))
-    pooled = np.concatenate([weights.sampled(arm).ravel() for arm in arms])
-    return np.log(np.nanquantile(pooled, [truncate, 1 - truncate]))
 
 
 def _require_switches(follow_up: FollowUp, predictors: str, confounders: Covariates) -> None:
@@ -269,7 +215,7 @@ def _coefficients(rows: IpcwRows, plans: list[ModelPlan], fits: Weighting) -> pd
 
 def _warn_of_weights(summary: pd.DataFrame) -> None:
     for arm, row in summary.iterrows():
-        if row["max"] > _LARGE_WEIGHT or row["effective_sample_size"] < _LEAST_EFFECTIVE_SHARE * row["patients"]:
+        if row["max"] > LARGE_WEIGHT or row["effective_sample_size"] < _LEAST_EFFECTIVE_SHARE * row["patients"]:
             warn(
                 Sentence(
                     "Positivity is doubtful in the {} arm: the largest weight is {:.3g}, and {:g} patients count as "

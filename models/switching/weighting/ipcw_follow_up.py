@@ -1,7 +1,6 @@
 """Adjusted follow-up of IPCW on the additive scale: the rows before the switch, with weights that have no numerator."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +9,15 @@ import eqsolve as eq
 
 from ...arrays import Array, Floats, Ints
 from ...data.arms import ByArm
+from ...messages import PositivityWarning, warn
+from ...sentences import Sentence, Time
 from ...survival.rows import Rows
 from ...survival.tally import Tally
 from ..adjustment import AlongSlopes, Differentiated, along_slopes, unless_it_fails, unpadded
 from ..drawing import Drawing, drawing
 from .ipcw_data import IpcwRows
 from .ipcw_equation import IpcwData, Weighting, switch_weights
+from .ipcw_weights import LARGE_WEIGHT, FittedWeights, log_limits
 
 
 def _weighting(data: IpcwData, w: Array) -> Weighting:
@@ -31,19 +33,18 @@ def _tally(data: IpcwData, w: Array) -> Tally:
 
 
 class IpcwFollowUp(Differentiated):
-    """`log_limits_of` gives the limits at which some weights are truncated, if they are."""
+    """`arms` are those with switches. `truncate` applies to the quantiles of its own weights."""
 
-    def __init__(
-        self, rows: IpcwRows, data: IpcwData, root: eq.Root, log_limits_of: Callable[[Weighting], Floats] | None
-    ) -> None:
+    def __init__(self, rows: IpcwRows, data: IpcwData, root: eq.Root, arms: list[str], truncate: float | None) -> None:
         follow_up, switch = rows.follow_up, rows.follow_up.switches[:, 0]
         whole = Rows(None, np.minimum(follow_up.time, switch), follow_up.event & np.isinf(switch), None, None)
         super().__init__(follow_up, ByArm(*map(whole.subset, follow_up.arms)))
         models = data.models._replace(sign=np.maximum(data.models.sign, 0.0))
         self._fitted = dataclasses.replace(data, models=models._replace(known=root))
-        if log_limits_of:
-            weighting = eq.evaluate(_weighting, self._fitted, pad=True, device=follow_up.device)
-            self._fitted = dataclasses.replace(self._fitted, log_limits=log_limits_of(weighting))
+        weighting = eq.evaluate(_weighting, self._fitted, pad=True, device=follow_up.device)
+        if truncate:
+            self._fitted = dataclasses.replace(self._fitted, log_limits=log_limits(rows, arms, truncate, weighting))
+        self._arms, self._weights = arms, FittedWeights(rows, weighting, self._fitted.log_limits)
         self._unfitted, self._times = dataclasses.replace(self._fitted, models=models), len(rows.grid)
         self._tally = self.linearised_tally(self._times)
 
@@ -67,6 +68,19 @@ class IpcwFollowUp(Differentiated):
             return unpadded(tally, self._times)
 
         return unless_it_fails(refit)
+
+    def warn_of_weights(self, time: float) -> None:
+        for arm in self._arms:
+            if (largest := self._weights.largest(arm, time)) > LARGE_WEIGHT:
+                cause = Sentence(
+                    "The weights of the {} arm's curve, which have no numerator, reach {:.3g} by {}. A few who did "
+                    "not switch stand in for many who did.",
+                    arm,
+                    largest,
+                    Time(min(time, getattr(self.ends, arm))),
+                )
+                remedy = Sentence("Show the curve beside one with {option.truncate}.")
+                warn(cause, PositivityWarning, subject="survival curve", remedy=remedy)
 
     def why_it_ends(self, arm: str) -> str:
         is_early = getattr(self.ends, arm) < self.follow_up.time[getattr(self.follow_up.arms, arm)].max()
