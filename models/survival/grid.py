@@ -11,7 +11,7 @@ import eqsolve as eq
 from ..arrays import Flags, Floats, HostArray, Ints
 from ..data.clock import merge_close
 from ..files.table import Table
-from .padding import SMALL_CELLS, TINY_CELLS, padded
+from .padding import SMALL_CELLS, TINY_CELLS, padded, padded_slots
 from .rows import Rows
 
 # Summing by pool has its own cost, which a smaller reduction does not repay.
@@ -35,7 +35,13 @@ def on_grid(first: Ints, last: Ints, event: Flags, times: Floats, late: bool = T
     """Rows whose slots are known, in a single stratum."""
     widths = np.diff(times, prepend=0.0)
     return Placed(
-        first, last, event * 1.0, padded(times), padded(widths, 0.0), padded(np.zeros(len(times), int), -1), late
+        first,
+        last,
+        event * 1.0,
+        padded_slots(times),
+        padded_slots(widths, 0.0),
+        padded_slots(np.zeros(len(times), int), -1),
+        late,
     )
 
 
@@ -74,7 +80,15 @@ def placed_together(tables: list[Rows], stratum: Ints | None, exact: list[bool],
 
     def on_keys(rows: Rows) -> Placed:
         first, last = (np.searchsorted(keys, key(edge), "right") for edge in (rows.start, rows.stop))
-        return Placed(first, last, rows.event * 1.0, padded(times), padded(widths, 0.0), padded(strata, -1), True)
+        return Placed(
+            first,
+            last,
+            rows.event * 1.0,
+            padded_slots(times),
+            padded_slots(widths, 0.0),
+            padded_slots(strata, -1),
+            True,
+        )
 
     return [on_keys(rows) for rows in tables]
 
@@ -106,9 +120,9 @@ def with_padded_rows(sets: Placed, room: int = 0) -> Placed:
 def with_room(sets: Placed, slots: int) -> Placed:
     """With at least so many slots, so that analyses of one trial share compiled code."""
     times, widths, stratum = (
-        padded(sets.times, None, slots),
-        padded(sets.widths, 0.0, slots),
-        padded(sets.stratum, -1, slots),
+        padded_slots(sets.times, None, slots),
+        padded_slots(sets.widths, 0.0, slots),
+        padded_slots(sets.stratum, -1, slots),
     )
     return sets._replace(times=times, widths=widths, stratum=stratum)
 

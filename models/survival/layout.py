@@ -12,7 +12,7 @@ import eqsolve as eq
 
 from ..arrays import Flags, Floats, HostArray, Ints
 from . import grid
-from .padding import SMALL_CELLS, coarse_size, padded, spare_columns, widened
+from .padding import SMALL_CELLS, coarse_size, lengthened, padded, spare_columns, widened
 from .risk_sets import RiskSets
 from .rows import Rows
 
@@ -38,9 +38,12 @@ class Room(NamedTuple):
         patients = eq.bucket(patients)
         return cls(patients=patients, arm=eq.bucket(patients // 2), switches=eq.bucket(patients // 3))
 
-    def times(self, needed: int) -> int:
-        """Return the length for the times of death. It has three sizes, since every evaluation passes over them."""
-        lengths = (min(_FEW_TIMES, self.arm), self.arm, self.patients)
+    def times(self, needed: int, is_tight: bool) -> int:
+        """Return the length for the times of death.
+
+        For an equation that is evaluated many times it `is_tight`, and has a further step at half the patients.
+        """
+        lengths = (min(_FEW_TIMES, self.arm), self.arm if is_tight else 0, self.patients)
         return next((length for length in lengths if needed <= length), needed)
 
     def doubled_until(self, rows: int) -> int:
@@ -102,7 +105,7 @@ def sets_of_selection(placed: grid.Placed, selection: Selection, like: int = 0, 
 
 def by_slot(sets: RiskSets, values: HostArray, idle: Any = None) -> HostArray:
     """From a value for each time. Slots in which nobody is at risk get `idle`, or else the last value."""
-    return padded(values, idle, len(sets.times))
+    return lengthened(values, idle, len(sets.times))
 
 
 def columns_by_slot(matrix: HostArray, slots: int) -> HostArray:

@@ -19,8 +19,16 @@ _BELOW_200 = range(161, 193)
 
 def padded(array: HostArray, fill: Any = None, room: int = 0) -> HostArray:
     """`array` lengthened to a bucket size, of at least `room`, with `fill` or else with copies of its last row."""
+    return lengthened(array, fill, eq.bucket(max(len(array), room)))
+
+
+def padded_slots(array: HostArray, fill: Any = None, room: int = 0) -> HostArray:
+    """Return the same for an array with a row for each slot of a grid of times."""
     size = max(len(array), room)
-    length = _BELOW_200[-1] if size in _BELOW_200 else eq.bucket(size)
+    return lengthened(array, fill, _BELOW_200[-1] if size in _BELOW_200 else eq.bucket(size))
+
+
+def lengthened(array: HostArray, fill: Any, length: int) -> HostArray:
     longer = np.empty((length, *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     longer[len(array) :] = array[-1] if fill is None else fill

@@ -143,7 +143,10 @@ class FollowUp:
     @property
     def slots(self) -> int:
         """The number of event times of the analyses that share its compiled code."""
-        return self.room.times(max(len((self.whole or self).event_times), self.least_slots))
+        return self._slots(is_tight=True)
+
+    def _slots(self, is_tight: bool) -> int:
+        return self.room.times(max(len((self.whole or self).event_times), self.least_slots), is_tight)
 
     @property
     def room(self) -> layout.Room:
@@ -160,16 +163,16 @@ class FollowUp:
     def rows_of(self, members: Flags) -> Rows:
         return Rows(None, self.time[members], self.event[members], None, None)
 
-    def risk_sets(self, alike: HostArray | None = None) -> RiskSets:
+    def risk_sets(self, alike: HostArray | None = None, is_tight: bool = True) -> RiskSets:
         """This process's patients at the event times, with a new spell from each switch.
 
-        Patients whose rows of `alike` are equal may be pooled.
+        Patients whose rows of `alike` are equal may be pooled. `is_tight` is as for `Room.times`.
         """
         times, own = self.event_times, self.own
         check_cells(len(self.time), len(times))
         switches, end = np.searchsorted(times, self.switches[own]), np.searchsorted(times, self.time[own], "right")
         pool, pools = (None, 0) if alike is None else grid.pools_of(alike, self.slots)
-        sets = layout.sets_in_spells(switches, end, self.event[own], times, like=self.slots)
+        sets = layout.sets_in_spells(switches, end, self.event[own], times, like=self._slots(is_tight))
         return dataclasses.replace(sets, pool=None if pool is None else pool[own], pools=pools)
 
     def at_risk(self, times: Floats, values: Floats) -> Floats:

@@ -78,7 +78,8 @@ def test_trials_of_one_design_share_their_programs(calls):
         for fit in table["sncstm"], ratios["ipcw-cox"]:
             models.adjusted_survival(fit)
         built.append(len(calls))
-    assert built[-1] <= built[0] + 1  # Cox's model has two rows for each patient, and so a step of its own
+    # The SNCSTM's times of death lie on both sides of a step here, and so do the two rows a patient of Cox's model.
+    assert built[-1] <= built[0] + 2
 
 
 @pytest.mark.slow

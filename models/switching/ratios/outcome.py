@@ -57,7 +57,7 @@ def fit_outcome(
     stratum = None if setting.stratum is None else setting.stratum[patient]
     # Those left out are never at risk, so that the equation is right without the fit's weights too.
     counted = dataclasses.replace(rows, stop=np.where(weights > 0, stop, start))
-    data = cox_data(counted, stratum, x, np.zeros(len(x)), setting.efron, room=setting.n)
+    data = cox_data(counted, stratum, x, np.zeros(len(x)), setting.efron, room=max(setting.n, setting.room.patients))
     options: dict[str, Any] = {"solver": eq.Newton(singular="limit"), "weights": weights, "cluster": patient}
     names = ["treatment", *setting.names]
     fit = eq.solve(cox_equation, data, np.zeros(len(names)), names=names, device=setting.device, **options)

@@ -73,7 +73,7 @@ def recursion_data(follow_up: FollowUp, columns: Floats | None) -> RecursionData
     L = np.ones((len(weights), 1)) if columns is None else basis(columns)
     smallest = _SMALLEST_DENOMINATOR * weights[weights > 0].mean()
     history = np.column_stack([follow_up.control, follow_up.event, follow_up.time, follow_up.switches])
-    sets = follow_up.risk_sets(alike=history)
+    sets = follow_up.risk_sets(alike=history, is_tight=False)
     at_risk = layout.by_slot(sets, follow_up.at_risk(follow_up.event_times, weights), idle=0.0)
     return RecursionData(sets=sets, Z=follow_up.control[own] * 1.0, L=L[own], at_risk=at_risk, smallest=smallest)
 
