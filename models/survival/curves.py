@@ -16,7 +16,7 @@ from ..files.cells import tidy
 from ..files.table import Table
 from ..messages import DataWarning, own_options, warn
 from ..sentences import Sentence, Time
-from . import grid
+from . import grid, layout
 from .bands import as_probability, with_bands
 from .exact_limits import unseen_share
 from .intervals import cumulate
@@ -216,7 +216,8 @@ def point_curves(
     """
     rows = Rows(None, time, event, None, None)
     every = np.union1d(rows.event_times, 0.0)
-    data = CurveData(RiskSets(*grid.at_times(rows, every)), causes, grid.slots_until(every, every))
+    sets = layout.sets_at_times(rows, every, like=layout.Room.of(len(time)).patients)
+    data = CurveData(sets, causes, layout.by_slot(sets, np.searchsorted(every, every, "right")))
     values = eq.evaluate(product_limit, data, weights=members * 1.0, pad=True, device=device)
     return values[np.searchsorted(every[1:], times, "right")]
 

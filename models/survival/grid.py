@@ -34,15 +34,11 @@ class Placed(NamedTuple):
 def on_grid(first: Ints, last: Ints, event: Flags, times: Floats, late: bool = True) -> Placed:
     """Rows whose slots are known, in a single stratum."""
     widths = np.diff(times, prepend=0.0)
-    return Placed(
-        first,
-        last,
-        event * 1.0,
-        padded_slots(times),
-        padded_slots(widths, 0.0),
-        padded_slots(np.zeros(len(times), int), -1),
-        late,
-    )
+    return Placed(first, last, event * 1.0, *_padded_grid(times, widths, np.zeros(len(times), int)), late)
+
+
+def _padded_grid(times: Floats, widths: Floats, stratum: Ints, slots: int = 0) -> tuple[Floats, Floats, Ints]:
+    return padded_slots(times, None, slots), padded_slots(widths, 0.0, slots), padded_slots(stratum, -1, slots)
 
 
 def at_times(rows: Rows, times: Floats) -> Placed:
@@ -80,15 +76,7 @@ def placed_together(tables: list[Rows], stratum: Ints | None, exact: list[bool],
 
     def on_keys(rows: Rows) -> Placed:
         first, last = (np.searchsorted(keys, key(edge), "right") for edge in (rows.start, rows.stop))
-        return Placed(
-            first,
-            last,
-            rows.event * 1.0,
-            padded_slots(times),
-            padded_slots(widths, 0.0),
-            padded_slots(strata, -1),
-            True,
-        )
+        return Placed(first, last, rows.event * 1.0, *_padded_grid(times, widths, strata), True)
 
     return [on_keys(rows) for rows in tables]
 
@@ -119,11 +107,7 @@ def with_padded_rows(sets: Placed, room: int = 0) -> Placed:
 
 def with_room(sets: Placed, slots: int) -> Placed:
     """With at least so many slots, so that analyses of one trial share compiled code."""
-    times, widths, stratum = (
-        padded_slots(sets.times, None, slots),
-        padded_slots(sets.widths, 0.0, slots),
-        padded_slots(sets.stratum, -1, slots),
-    )
+    times, widths, stratum = _padded_grid(sets.times, sets.widths, sets.stratum, slots)
     return sets._replace(times=times, widths=widths, stratum=stratum)
 
 

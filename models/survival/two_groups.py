@@ -7,6 +7,7 @@ import eqsolve as eq
 
 from ..arrays import Array, Flags, Floats
 from ..devices import Devices
+from . import layout
 from .cox import model_based_se
 
 
@@ -31,6 +32,7 @@ def log_hazard_ratio(time: Floats, event: Flags, treated: Flags, device: Devices
     informative = (ones > 0) & (others > 0)
     if len(set(who[informative])) < 2:
         raise eq.NoRootError("One arm has no event while the other is followed, so the hazard ratio is 0 or infinite.")
-    deaths = {"treated": who[informative] * 1.0, "log_odds_at_risk": np.log(ones[informative] / others[informative])}
-    fit = eq.solve(who_dies, deaths, np.zeros(1), solver=eq.Newton(), device=device)
+    death, counted = layout.select(np.flatnonzero(informative), least=layout.Room.of(len(time)).patients)
+    deaths = {"treated": who[death] * 1.0, "log_odds_at_risk": np.log(ones[death] / others[death])}
+    fit = eq.solve(who_dies, deaths, np.zeros(1), solver=eq.Newton(), weights=counted, device=device)
     return float(fit.params[0]), float(model_based_se(fit)[0])
