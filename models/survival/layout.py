@@ -71,6 +71,11 @@ def select(rows: Ints, like: int = 0, varies: bool = False, least: int = 0) -> S
     return Selection(rows=padded(rows, None, size), counted=padded(np.ones(len(rows)), 0.0, size))
 
 
+def varying_length(needed: int) -> int:
+    """Return the length for an axis that differs much from one trial to the next."""
+    return coarse_size(needed)
+
+
 def _length(needed: int, varies: bool, least: int) -> int:
     return coarse_size(needed) if varies and needed > least else max(needed, least)
 

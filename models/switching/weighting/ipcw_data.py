@@ -12,6 +12,7 @@ from ...survival.grid import on_grid
 from ..follow_up import FollowUp
 from ..split_rows import SplitRows, split_rows
 from .ipcw_equation import IpcwData
+from .switch_models import Part
 from .switch_plan import (
     PROGRESSION,
     SINCE,
@@ -19,6 +20,7 @@ from .switch_plan import (
     ModelPlan,
     SwitchRows,
     models_of,
+    parts_of,
     plan_models,
     switch_data,
 )
@@ -87,10 +89,21 @@ class IpcwRows:
             rows=switch_data(self._rows, every, like=max(len(like_grid), room.patients)),
             death=self._death[every.rows] * every.counted,
             outcome=outcome[every.rows],
-            models=models_of(plans, every),
+            models=models_of(plans, every)._replace(part=self._parts(plans)),
             hold_weights=np.array(hold_weights),
             log_limits=np.array([-np.inf, np.inf]),
         )
+
+    def _parts(self, plans: list[ModelPlan]) -> Part | None:
+        """Return them in one shape for every method and horizon. In a small trial they would only add steps."""
+        whole = self.follow_up.whole or self.follow_up
+        if whole.room.patients:
+            return None
+        switch = whole.switches[:, 0]
+        arms = [members for members in whole.arms if np.isfinite(switch[members]).any()]
+        rows = max(int(members[self._like[1].patient].sum()) for members in arms)
+        times = max(len(np.unique(switch[members & np.isfinite(switch)])) for members in arms)
+        return parts_of(plans, self._rows.placed, layout.varying_length(rows), layout.varying_length(times))
 
 
 def _until_switch(follow_up: FollowUp, progression: Floats, confounders: Covariates) -> tuple[Floats, SplitRows]:

@@ -181,7 +181,9 @@ def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRo
     every = _every_row(setting, periods)
     hazards = SwitchHazards(
         rows=switch_data(rows, every, setting.room.arm, varies=True),
-        models=models_of(plans, every)._replace(part=parts_of(plans, placed, setting.room)),
+        models=models_of(plans, every)._replace(
+            part=parts_of(plans, placed, setting.room.patients, setting.room.switches)
+        ),
         before=np.array(before),
     )
     shown = [dataclasses.replace(plan, wanted=plan.wanted & (plan.sign != 0)) for plan in plans]

@@ -102,13 +102,13 @@ def models_of(plans: list[ModelPlan], every: layout.Selection) -> Models:
     )
 
 
-def parts_of(plans: list[ModelPlan], placed: Placed, room: layout.Room) -> Part:
+def parts_of(plans: list[ModelPlan], placed: Placed, least_rows: int, least_slots: int) -> Part:
     rows = [np.flatnonzero(plan.eligible) for plan in plans]
     slots = [np.unique(placed.last[own][placed.event[own] > 0] - 1) for own in rows]
 
     def part(own_rows: Ints, own_slots: Ints) -> Part:
-        row, is_row = layout.select(own_rows, like=max(map(len, rows)), varies=True, least=room.patients)
-        slot, is_slot = layout.select(own_slots, like=max(map(len, slots)), varies=True, least=room.switches)
+        row, is_row = layout.select(own_rows, like=max(map(len, rows)), varies=True, least=least_rows)
+        slot, is_slot = layout.select(own_slots, like=max(map(len, slots)), varies=True, least=least_slots)
         first, last = (np.searchsorted(own_slots, edge[row]) for edge in (placed.first, placed.last))
         return Part(row=row, first=first, last=np.where(is_row, last, 0), slot=slot, is_slot=is_slot)
 
