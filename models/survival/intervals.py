@@ -20,7 +20,7 @@ from ..arrays import AnyArray, Array
 from .padding import TINY_CELLS
 
 # Up to here a matrix of rows × slots makes the shortest program. It takes in two rows each for a trial of about 200.
-_MOST_DENSE_CELLS = 2 * TINY_CELLS
+MOST_DENSE_CELLS = 2 * TINY_CELLS
 _NOTHING = -1e300  # the logarithm of 0, but safe to subtract
 
 
@@ -85,7 +85,7 @@ class Intervals(NamedTuple):
 
     @property
     def _is_small(self) -> bool:
-        most = eq.block_size(1) if eq.on_accelerator() else _MOST_DENSE_CELLS
+        most = eq.block_size(1) if eq.on_accelerator() else MOST_DENSE_CELLS
         return not self.fleeting and len(self.last) * self.slots <= most
 
     def _covered(self) -> Array:

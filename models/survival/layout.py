@@ -12,6 +12,7 @@ import eqsolve as eq
 
 from ..arrays import Flags, Floats, HostArray, Ints
 from . import grid
+from .intervals import MOST_DENSE_CELLS
 from .padding import SMALL_CELLS, coarse_size, lengthened, padded, spare_columns, widened
 from .risk_sets import RiskSets
 from .rows import Rows
@@ -71,9 +72,10 @@ def select(rows: Ints, like: int = 0, varies: bool = False, least: int = 0) -> S
     return Selection(rows=padded(rows, None, size), counted=padded(np.ones(len(rows)), 0.0, size))
 
 
-def varying_length(needed: int) -> int:
-    """Return the length for an axis that differs much from one trial to the next."""
-    return coarse_size(needed)
+def matrix_shape(rows: int, slots: int) -> tuple[int, int] | None:
+    """Return lengths that similar trials share, if sums over such risk sets are taken by one matrix."""
+    shape = coarse_size(rows), coarse_size(slots)
+    return shape if shape[0] * shape[1] <= MOST_DENSE_CELLS else None
 
 
 def _length(needed: int, varies: bool, least: int) -> int:

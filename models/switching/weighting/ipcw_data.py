@@ -95,7 +95,10 @@ class IpcwRows:
         )
 
     def _parts(self, plans: list[ModelPlan]) -> Part | None:
-        """Return them in one shape for every method and horizon. In a small trial they would only add steps."""
+        """Return them in one shape for every method and horizon.
+
+        They pay only where their risk sets fit in a matrix and the whole trial's do not.
+        """
         whole = self.follow_up.whole or self.follow_up
         if whole.room.patients:
             return None
@@ -103,7 +106,8 @@ class IpcwRows:
         arms = [members for members in whole.arms if np.isfinite(switch[members]).any()]
         rows = max(int(members[self._like[1].patient].sum()) for members in arms)
         times = max(len(np.unique(switch[members & np.isfinite(switch)])) for members in arms)
-        return parts_of(plans, self._rows.placed, layout.varying_length(rows), layout.varying_length(times))
+        shape = layout.matrix_shape(rows, times)
+        return parts_of(plans, self._rows.placed, *shape) if shape else None
 
 
 def _until_switch(follow_up: FollowUp, progression: Floats, confounders: Covariates) -> tuple[Floats, SplitRows]:

@@ -72,7 +72,9 @@ def _separated(hazards: Hazards, fits: SwitchFits, first: AnyArray) -> LogWeight
 def switch_weights(data: IpcwData, w: Array, guesses: Array) -> tuple[Varying, Weighting]:
     """Return W for each row and slot, and its models. `w` is by row."""
     for_models = jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w)
-    fits, hazards = fit_switch_models(data.rows, for_models, data.models, guesses)
+    # On an accelerator the whole trial's matrix takes no more steps than a part's.
+    models = data.models._replace(part=None) if eq.on_accelerator() else data.models
+    fits, hazards = fit_switch_models(data.rows, for_models, models, guesses)
     log_weights = _separated(hazards, fits, data.rows.sets.first)
     lowest, highest = data.log_limits[0], jnp.minimum(data.log_limits[1], _LARGEST_EXPONENT)
 
