@@ -17,10 +17,9 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array
-from .padding import TINY_CELLS
 
-# Up to here a matrix of rows × slots makes the shortest program. It takes in two rows each for a trial of about 200.
-MOST_DENSE_CELLS = 2 * TINY_CELLS
+# Up to here a matrix of rows × slots makes the shortest program. It takes in a trial of about 200, with its rows split.
+MOST_DENSE_CELLS = 512 * 224
 _NOTHING = -1e300  # the logarithm of 0, but safe to subtract
 
 

@@ -74,7 +74,7 @@ def select(rows: Ints, like: int = 0, varies: bool = False, least: int = 0) -> S
 
 def matrix_shape(rows: int, slots: int) -> tuple[int, int] | None:
     """Return lengths that similar trials share, if sums over such risk sets are taken by one matrix."""
-    shape = coarse_size(rows), coarse_size(slots)
+    shape = eq.bucket(coarse_size(rows)), eq.bucket(coarse_size(slots))
     return shape if shape[0] * shape[1] <= MOST_DENSE_CELLS else None
 
 
