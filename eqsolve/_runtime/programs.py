@@ -20,7 +20,7 @@ from .devices import Placement
 from .internals import compile_with, from_bytes, to_bytes
 from .memory import explaining_memory, share_of_the_budget
 from .progress import log_compiling
-from .tiers import SHARE_OF_A_PAST_CALL, Meter, Tier, calls_that_repay, compiler_options, tier_for
+from .tiers import SHARE_OF_A_PAST_CALL, Meter, Tier, calls_that_repay, compiler_options, is_heavy, tier_for
 from .tracing import Facts, Request, Traced, digest
 
 CHANGED = (
@@ -75,8 +75,9 @@ class Program:
         """
         tier = self._tier(calls)
         if self.facts.survey and tier is not self._tier(0):
-            # Just enough to stay in that tier, since the calls are counted again as they come.
-            self._meter.add(calls_that_repay(self.facts.survey, tier) * _ROUNDED_UP - self._meter.calls)
+            # Light work gets just enough to stay in that tier, since its calls are counted again as they come.
+            enough = calls_that_repay(self.facts.survey, tier) * _ROUNDED_UP - self._meter.calls
+            self._meter.add(calls if is_heavy(self.facts.survey) else enough)
         with self._lock:
             if tier not in self.executables:
                 self._load(tier)
@@ -90,7 +91,7 @@ class Program:
         executable = self.prepare(0, trace)
         if executable is None:
             raise DataError(CHANGED)
-        self._meter.add(SHARE_OF_A_PAST_CALL)
+        self._meter.add(1 if is_heavy(self.facts.survey) else SHARE_OF_A_PAST_CALL)
         try:
             # Parameters go in and results come out here on purpose, whatever guard the caller has set.
             with (

@@ -13,6 +13,7 @@ CELLS_PER_STEP = 7e5
 # That counts the later runs, which find the code in the cache. Calls that nobody announced count for less, since
 # they may be the last.
 SHARE_OF_A_PAST_CALL = 1 / 3
+_CALLS_OF_HEAVY_WORK = 10  # one search's
 # The full tier takes three times as long again, and gains far less.
 _FULL_OVER_MIDDLE = 20
 _MOST_STEPS_IN_FULL = 1500  # compiling so many in full takes about 400 MB
@@ -86,6 +87,11 @@ def tier_for(survey: Survey | None, calls: float, platform: str) -> Tier:
         return Tier.QUICK
     repays_full = calls >= calls_that_repay(survey, Tier.FULL)
     return Tier.FULL if repays_full and survey.steps <= _MOST_STEPS_IN_FULL else Tier.MIDDLE
+
+
+def is_heavy(survey: Survey | None) -> bool:
+    """Say whether one search repays the middle tier. Running then outweighs compiling, so every call counts in full."""
+    return survey is not None and calls_that_repay(survey, Tier.MIDDLE) <= _CALLS_OF_HEAVY_WORK
 
 
 def calls_that_repay(survey: Survey, tier: Tier) -> float:
