@@ -20,7 +20,7 @@ from .devices import Placement
 from .internals import compile_with, from_bytes, to_bytes
 from .memory import explaining_memory, share_of_the_budget
 from .progress import log_compiling
-from .tiers import SHARE_OF_A_PAST_CALL, Meter, Tier, calls_that_repay, compiler_options, is_heavy, tier_for
+from .tiers import Meter, Tier, calls_that_repay, compiler_options, is_heavy, share_of_a_call, tier_for
 from .tracing import Facts, Request, Traced, digest
 
 CHANGED = (
@@ -91,7 +91,7 @@ class Program:
         executable = self.prepare(0, trace)
         if executable is None:
             raise DataError(CHANGED)
-        self._meter.add(1 if is_heavy(self.facts.survey) else SHARE_OF_A_PAST_CALL)
+        self._meter.add(share_of_a_call(self.facts.survey, self._tier(0)))
         try:
             # Parameters go in and results come out here on purpose, whatever guard the caller has set.
             with (

@@ -9,10 +9,9 @@ from typing import Any
 from .internals import Survey
 
 # Compiling one step in the middle tier takes about as long as quick code loses on this many cells.
+# That counts the later runs, which find the code in the cache.
 CELLS_PER_STEP = 7e5
-# That counts the later runs, which find the code in the cache. Calls that nobody announced count for less, since
-# they may be the last.
-SHARE_OF_A_PAST_CALL = 1 / 3
+_SHARE_OF_A_DOUBTFUL_CALL = 1 / 3
 _CALLS_OF_HEAVY_WORK = 10  # one search's
 # The full tier takes three times as long again, and gains far less.
 _FULL_OVER_MIDDLE = 20
@@ -92,6 +91,15 @@ def tier_for(survey: Survey | None, calls: float, platform: str) -> Tier:
 def is_heavy(survey: Survey | None) -> bool:
     """Say whether one search repays the middle tier. Running then outweighs compiling, so every call counts in full."""
     return survey is not None and calls_that_repay(survey, Tier.MIDDLE) <= _CALLS_OF_HEAVY_WORK
+
+
+def share_of_a_call(survey: Survey | None, tier: Tier) -> float:
+    """Return how much a call that has been made counts towards the next tier.
+
+    A light program's first calls may well be its last, and those within `repeating` were counted when announced.
+    """
+    is_doubtful = tier is Tier.QUICK or repeats() > 1
+    return _SHARE_OF_A_DOUBTFUL_CALL if is_doubtful and not is_heavy(survey) else 1.0
 
 
 def calls_that_repay(survey: Survey, tier: Tier) -> float:
