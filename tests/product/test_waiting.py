@@ -13,7 +13,7 @@ from eqsolve._runtime import programs
 
 pytestmark = pytest.mark.usefixtures("quiet")
 # What the plan below takes. Raise a count in a commit of its own, which says why.
-COUNTS = {"programs": 43, "steps": 31170, "calls": 7965}
+COUNTS = {"programs": 43, "steps": 30698, "calls": 7965}
 COUNTED_WITH_JAX = "0.10."  # another version traces to other steps
 EVERYTHING = """
 version = 1
