@@ -64,9 +64,9 @@ __all__ = [
 
 if _typing.TYPE_CHECKING:
     from . import regression
-    from .data.simulate import simulate
-    from .data.simulate_illness_death import simulate_illness_death
-    from .data.simulate_lifetimes import simulate_lifetimes
+    from .data.simulate.accelerated_lifetimes import simulate_lifetimes
+    from .data.simulate.additive_hazards import simulate
+    from .data.simulate.illness_death import simulate_illness_death
     from .data.trial import Trial
     from .messages import DataWarning, ExtrapolationWarning, ModelWarning, PositivityWarning
     from .outputs import plots
@@ -79,7 +79,7 @@ if _typing.TYPE_CHECKING:
     from .survival.curves import aalen_johansen, kaplan_meier
     from .survival.discrete import PooledLogisticFit, pooled_logistic
     from .survival.log_rank import LogRank, log_rank
-    from .survival.risk_sets import RiskSets
+    from .survival.risk_sets.sets import RiskSets
     from .survival.summaries import survival_summary
     from .switching.additive import additive
     from .switching.adjusted import adjusted_survival, extrapolate
@@ -102,40 +102,40 @@ if _typing.TYPE_CHECKING:
 else:
     _SUBMODULES = {"regression": "regression", "plots": "outputs.plots"}
     _HOMES = {
-        "data.simulate": "simulate",
+        "data.simulate.accelerated_lifetimes": "simulate_lifetimes",
+        "data.simulate.additive_hazards": "simulate",
+        "data.simulate.illness_death": "simulate_illness_death",
         "data.trial": "Trial",
         "messages": "DataWarning ExtrapolationWarning ModelWarning PositivityWarning",
-        "report.files": "write_csv",
         "outputs.report": "write_report",
         "outputs.workbook": "write_workbook",
+        "report.files": "write_csv",
         "survival.aalen": "AalenFit aalen",
         "survival.accelerated": "AftFit aft",
-        "survival.discrete": "PooledLogisticFit pooled_logistic",
-        "data.simulate_illness_death": "simulate_illness_death",
-        "data.simulate_lifetimes": "simulate_lifetimes",
-        "survival.log_rank": "LogRank log_rank",
-        "survival.summaries": "survival_summary",
-        "switching.ratios.result": "HazardRatio",
-        "switching.hazard_ratios": "hazard_ratio hazard_ratios",
         "survival.cox": "CoxFit cox",
         "survival.curves": "aalen_johansen kaplan_meier",
-        "survival.risk_sets": "RiskSets",
+        "survival.discrete": "PooledLogisticFit pooled_logistic",
+        "survival.log_rank": "LogRank log_rank",
+        "survival.risk_sets.sets": "RiskSets",
+        "survival.summaries": "survival_summary",
         "switching.additive": "additive",
         "switching.adjusted": "adjusted_survival extrapolate",
-        "switching.tails.fits": "ParametricFits",
         "switching.analysis": "Analysis",
-        "switching.sncstm.cohort": "Cohort",
         "switching.compare": "compare",
         "switching.comparison": "Comparison HazardRatios",
-        "switching.sncstm.effects": "Effect Piecewise Spline",
-        "switching.weighting.ipcw": "IpcwFit ipcw",
+        "switching.hazard_ratios": "hazard_ratio hazard_ratios",
         "switching.lifetime.rpsftm": "RpsftmFit rpsftm",
+        "switching.ratios.result": "HazardRatio",
+        "switching.sensitivity": "Sensitivity",
+        "switching.sncstm.cohort": "Cohort",
+        "switching.sncstm.effects": "Effect Piecewise Spline",
         "switching.sncstm.estimator": "sncstm",
         "switching.sncstm.exposures": "BuildUp CarryOver GainBy WearOff",
-        "switching.sensitivity": "Sensitivity",
-        "switching.sncstm.learned": "CrossFitted",
         "switching.sncstm.fit": "SncstmFit",
+        "switching.sncstm.learned": "CrossFitted",
         "switching.sncstm.ying": "YingFit ying",
+        "switching.tails.fits": "ParametricFits",
+        "switching.weighting.ipcw": "IpcwFit ipcw",
     }
 
     def __getattr__(name: str) -> object:

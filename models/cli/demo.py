@@ -6,7 +6,7 @@ from typing import Any
 
 import eqsolve as eq
 
-from ..data.simulate import simulate
+from ..data.simulate.additive_hazards import simulate
 from ..data.trial import Trial
 from ..report.files import write_whole, writing
 from ..switching.options import OPTIONS, check

@@ -12,7 +12,7 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import Floats
-from ..data.simulate import simulate
+from ..data.simulate.additive_hazards import simulate
 from ..messages import collected
 from ..switching.hazard_ratios import hazard_ratio
 from ..switching.sncstm.estimator import sncstm

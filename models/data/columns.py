@@ -16,9 +16,9 @@ from ..sentences import Sentence
 from .covariates import Covariate, read_covariate, read_with_gaps
 from .design import Covariates, Design, design, used_columns
 from .formulas import require_no_code
-from .further_times import FurtherTimes
 from .likely import likely_columns
-from .options import ID_NAMES
+from .times.further_times import FurtherTimes
+from .trial_options import ID_NAMES
 from .weights import aligned, for_engine, read_weights
 
 

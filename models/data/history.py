@@ -18,7 +18,7 @@ from .design import Covariates, Design, design, used_columns
 from .findings import Findings, is_findings, parameters, replaced_before_baseline
 from .intervals import START_NAMES
 from .same_day import HOW_TO_SETTLE, settled, visits
-from .trial_clock import TrialClock
+from .times.trial_clock import TrialClock
 
 
 class Varying(NamedTuple):

@@ -9,10 +9,10 @@ from ..arrays import Flags, Ints
 from ..files.adam import identifiers
 from ..files.column import Column
 from ..files.table import Table
-from .clock import Clock, merge_close
-from .day_one import could_count_days, known_as_days, note_day_one
-from .options import TrialOptions
 from .outcomes import check_times, read_events
+from .times.clock import Clock, merge_close
+from .times.day_one import could_count_days, known_as_days, note_day_one
+from .trial_options import TrialOptions
 
 START_NAMES, STOP_NAMES = ["start", "tstart"], ["tstop", "stop"]
 

@@ -14,7 +14,7 @@ from ..files.numbers import parse_number
 from ..files.table import Table
 from ..messages import Message, listed
 from ..sentences import Keyword, Sentence
-from .options import ID_NAMES
+from .trial_options import ID_NAMES
 
 _SAMPLE, _MOST = 2000, 5
 # ADaM's sequence numbers, and its dates of dosing and of periods.

@@ -13,18 +13,19 @@ from ..files import adam
 from ..files.table import Table
 from ..messages import DataWarning, warn
 from ..sentences import Sentence
-from . import intervals, periods, population, switch_times
-from .clock import merge_close
+from . import intervals, periods, population
 from .columns import Columns
-from .cut_off import warn_if_few_reach_it, with_common_cut_off
-from .further_times import FurtherTimes
 from .history import History
 from .likely import require_defaults
-from .options import ID_NAMES, TrialOptions
 from .outcomes import check_times, event_column, read_events
 from .subsequent import note_subsequent_therapy
-from .trial_clock import TrialClock
-from .units import named_unit, time_unit
+from .times import switch_times
+from .times.clock import merge_close
+from .times.cut_off import warn_if_few_reach_it, with_common_cut_off
+from .times.further_times import FurtherTimes
+from .times.trial_clock import TrialClock
+from .times.units import named_unit, time_unit
+from .trial_options import ID_NAMES, TrialOptions
 
 
 class Patients(NamedTuple):

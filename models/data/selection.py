@@ -9,10 +9,10 @@ import eqsolve as eq
 from ..devices import Devices
 from ..messages import DataWarning, collected, listed, warn
 from ..sentences import Sentence, joined
-from .clock import merge_close
 from .design import Covariates
 from .history import Varying
 from .subsequent import earlier_of
+from .times.clock import merge_close
 from .trial import Trial
 
 

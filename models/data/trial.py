@@ -16,17 +16,17 @@ import pandas as pd
 from ..arrays import Flags, Floats, read_only
 from ..files import adam
 from ..files.cells import fold
-from ..files.formats import FilePath, Format, read_further_table, read_table
+from ..files.formats.any_format import FilePath, Format, read_further_table, read_table
 from ..files.missing_cells import with_missing
 from ..files.table import Table
 from ..messages import collected, own_options, worded_for
 from .columns import Columns
-from .cut_off import common_cut_off, cut_off_as_text
 from .history import History
 from .intervals import START_NAMES, STOP_NAMES
-from .options import ID_NAMES, TrialOptions
 from .patients import read_patients
 from .population import checked_subset
+from .times.cut_off import common_cut_off, cut_off_as_text
+from .trial_options import ID_NAMES, TrialOptions
 
 
 @dataclasses.dataclass(frozen=True)

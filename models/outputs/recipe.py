@@ -9,7 +9,7 @@ import eqsolve as eq
 
 from ..data.trial import Trial
 from ..files.cells import one_or_many
-from ..files.formats import FilePath
+from ..files.formats.any_format import FilePath
 from ..report.recipe import SAVED_AS, Recipe, Settings, as_text, command_line, plan_text
 from ..switching.option import Kind
 from ..switching.options import OPTIONS

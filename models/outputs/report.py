@@ -5,7 +5,7 @@ import dataclasses
 import eqsolve as eq
 
 from ..data.selection import is_same_trial
-from ..files.formats import FilePath
+from ..files.formats.any_format import FilePath
 from ..report.files import try_target, write_whole
 from ..report.html import to_html
 from ..report.reader import CommandUser

@@ -7,7 +7,7 @@ import numpy as np
 import eqsolve as eq
 
 from ..data.selection import is_same_trial
-from ..files.formats import FilePath
+from ..files.formats.any_format import FilePath
 from ..messages import collected
 from ..report.files import try_workbook, write_whole
 from ..report.workbook import workbook

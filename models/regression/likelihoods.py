@@ -15,7 +15,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, Shared, record
 from ..data.weights import past_weightless, read_weights
 from ..files.table import Table
-from ..survival.grid import read_groups
+from ..survival.risk_sets.time_grid import read_groups
 from .fitting import first_fit, needed_outcomes, solve_regression
 from .formulas import Terms, complete_numbers, outcome_and_terms, require, sides, solve_options
 from .regressions import glm_data, glm_equation

@@ -14,7 +14,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..files.formats import FilePath, files_read
+from ..files.formats.any_format import FilePath, files_read
 from ..messages import listed
 
 _ANYONE_WRITES = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH

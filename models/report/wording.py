@@ -1,8 +1,8 @@
 """How a trial's times, arms and estimands are spoken of, in the terminal and the report alike."""
 
 from ..data.arms import ByArm
+from ..data.times.units import singular
 from ..data.trial import Trial
-from ..data.units import singular
 from ..sentences import Sentence
 from ..switching.method import ESTIMANDS
 from ..switching.table import Row, Table

@@ -15,12 +15,12 @@ from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
 from ..messages import collected, own_options, warn
-from . import grid
 from .bands import with_bands
 from .coefficients import CoefficientFit, require_variation
 from .exact_limits import warn_of_no_width
-from .intervals import cumulate
-from .risk_sets import RiskSets, least_squares
+from .risk_sets import time_grid
+from .risk_sets.range_sums import cumulate
+from .risk_sets.sets import RiskSets, least_squares
 from .rows import RowOptions, Rows
 from .solving import solve_model
 from .thin_levels import warn_of_thin_follow_up
@@ -106,8 +106,8 @@ class _Model:
         every = self.rows.grid(() if times is None else times)
         centre, scale = np.r_[0.0, v.mean(axis=0)], np.r_[1.0, v.std(axis=0)]
         varying = (np.column_stack([np.ones(len(v)), v]) - centre) / scale
-        at = None if times is None else grid.slots_until(every, times)
-        sets = RiskSets(*grid.at_times(self.rows, every))
+        at = None if times is None else time_grid.slots_until(every, times)
+        sets = RiskSets(*time_grid.at_times(self.rows, every))
         return AalenData(sets, x - x.mean(axis=0), varying, x.mean(axis=0), centre, scale, at)
 
     def ends(self, combinations: Floats) -> Floats:

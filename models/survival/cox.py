@@ -16,10 +16,10 @@ from ..devices import Devices
 from ..files.adam import identifiers
 from ..files.table import Table
 from ..messages import DataWarning, choose, collected, listed, own_options, warn
-from . import grid
 from .coefficients import CoefficientFit, require_variation
 from .curves import plain_curve
 from .partial_likelihood import CoxData, cox_data, cox_equation, drift_score, log_breslow, residuals
+from .risk_sets import time_grid
 from .rows import RowOptions, Rows
 from .solving import solve_model
 from .thin_levels import warn_of_thin_follow_up
@@ -127,7 +127,7 @@ def model_based_se(fit: eq.Fit) -> Floats:
 
 
 def _labels(table: Table, names: list[str]) -> list[tuple[str, ...]]:
-    groups = [grid.read_groups(table, name) for name in names]
+    groups = [time_grid.read_groups(table, name) for name in names]
     return (
         [tuple(labels[group[row]] for group, labels in groups) for row in range(len(table))]
         if names
@@ -156,7 +156,7 @@ def _clustered(table: Table, rows: Rows, cluster: Any) -> Rows:
 
 def _compared(rows: Rows, stratum: Ints | None) -> Flags:
     """The rows that the partial likelihood reads: those at risk at an event of their stratum."""
-    placed = grid.placed(dataclasses.replace(rows, event=rows.event & rows.counted), stratum, exact=False)
+    placed = time_grid.placed(dataclasses.replace(rows, event=rows.event & rows.counted), stratum, exact=False)
     return rows.counted & (placed.last > placed.first)
 
 
@@ -214,7 +214,7 @@ def cox(
         if not model.names:
             raise eq.DataError("Cox's model needs a covariate. For survival without any, use kaplan_meier.")
         rows = rows if cluster is None else _clustered(table, rows, cluster)
-        stratum, shift = grid.read_strata(table, strata), _offset(table, offset)
+        stratum, shift = time_grid.read_strata(table, strata), _offset(table, offset)
         if not (compared := _compared(rows, stratum)).any():
             raise eq.DataError("Every event has weight 0. Check the weights.")
         model = model.require_full_rank() if stratum is None else _within_strata(model, stratum, compared)

@@ -16,11 +16,11 @@ from ..files.cells import tidy
 from ..files.table import Table
 from ..messages import DataWarning, own_options, warn
 from ..sentences import Sentence, Time
-from . import grid, layout
 from .bands import as_probability, with_bands
 from .exact_limits import unseen_share
-from .intervals import cumulate
-from .risk_sets import RiskSets
+from .risk_sets import layout, time_grid
+from .risk_sets.range_sums import cumulate
+from .risk_sets.sets import RiskSets
 from .rows import RowOptions, Rows, warn_of_split_rows
 
 ALL_DIE = 1 - 1e-12
@@ -114,7 +114,7 @@ def read_by_group(table: Table, options: RowOptions, by: str | None) -> dict[str
     if by is None:
         _warn_if_thin(rows, "The table", options.event, "Report the counts instead.")
         return {"all": rows}
-    group, labels = grid.read_groups(table, by)
+    group, labels = time_grid.read_groups(table, by)
     groups = {label: rows.subset(group == k) for k, label in enumerate(labels)}
     for k, (label, own) in enumerate(groups.items()):
         who = f"Group {label!r} of {by!r}, in {table.where(group == k)},"
@@ -136,7 +136,7 @@ def survival_curve(rows: Rows, times: Any, level: float, seed: int, device: Devi
 
 def plain_curve(rows: Rows, times: Floats) -> Floats:
     """Kaplan-Meier values on the host, for where no inference is wanted and compiling would be most of the time."""
-    sets, w = grid.at_times(rows, rows.grid()), np.ones(len(rows.stop)) if rows.weights is None else rows.weights
+    sets, w = time_grid.at_times(rows, rows.grid()), np.ones(len(rows.stop)) if rows.weights is None else rows.weights
     size = len(sets.times) + 1
     at_risk = np.cumsum((np.bincount(sets.last, w, size) - np.bincount(sets.first, w, size))[::-1])[::-1][1:]
     deaths = np.bincount(sets.last, w * rows.event, size)[1:]
@@ -227,7 +227,7 @@ def _curves(
 ) -> list[pd.DataFrame]:
     times = rows.report_times(times, len(names))
     slots = rows.event_times if rows.event.any() else np.unique(rows.stop)
-    data = CurveData(RiskSets(*grid.at_times(rows, slots)), causes, grid.slots_until(slots, times))
+    data = CurveData(RiskSets(*time_grid.at_times(rows, slots)), causes, time_grid.slots_until(slots, times))
     found = eq.statistic(product_limit, data, pad=True, device=device, **rows.curve_sampling)
     # Past the last time nobody is followed, and the curve is known only if nobody was left.
     final = (rows.stop == rows.end) & rows.counted

@@ -11,8 +11,8 @@ from scipy import special
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Floats, Shared, record
-from ..data.clock import snap
 from ..data.design import Covariates, Design, design
+from ..data.times.clock import snap
 from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.limits import MOST_MODEL_COLUMNS, check_cells

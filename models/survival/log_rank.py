@@ -15,8 +15,8 @@ from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
 from ..messages import listed, own_options, warn
-from . import grid
-from .risk_sets import RiskSets
+from .risk_sets import time_grid
+from .risk_sets.sets import RiskSets
 from .rows import RowOptions, Rows, warn_of_split_rows
 
 _FEW_EXPECTED = 5
@@ -100,9 +100,9 @@ def log_rank(
     table = Table.of(frame)
     rows = Rows.read(table, RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order))
     warn_of_split_rows(table, rows)
-    group, labels = grid.read_groups(table, by)
+    group, labels = time_grid.read_groups(table, by)
     member = np.eye(len(labels))[group]
-    sets = RiskSets(*grid.placed(rows, grid.read_strata(table, strata), exact=False))
+    sets = RiskSets(*time_grid.placed(rows, time_grid.read_strata(table, strata), exact=False))
     observed, expected, covariance = _events(Groups(sets, member), rows, device)
     values, vectors = np.linalg.eigh(covariance)
     if not (kept := values > 1e-9 * max(values.max(), 1e-3)).any():

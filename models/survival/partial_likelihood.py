@@ -9,9 +9,9 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Floats, Ints, Shared, record
-from . import grid
-from .ranking import Ties
-from .risk_sets import RiskSets
+from .risk_sets import time_grid
+from .risk_sets.ranked_sets import Ties
+from .risk_sets.sets import RiskSets
 from .rows import Rows
 
 
@@ -25,10 +25,10 @@ class CoxData:
 
 def cox_data(rows: Rows, stratum: Ints | None, x: Floats, offset: Floats, efron: bool, room: int = 0) -> CoxData:
     """With centred covariates. `room` is a number of events to pad to, for one shape with or without late entry."""
-    placed = grid.placed(rows, stratum, exact=False)
-    placed = grid.with_room(placed, room)._replace(late=True) if room else placed
+    placed = time_grid.placed(rows, stratum, exact=False)
+    placed = time_grid.with_room(placed, room)._replace(late=True) if room else placed
     counted = rows.event if rows.weights is None else rows.event & (rows.weights > 0)
-    ties = Ties(*grid.tied_events(placed.last[counted] - 1, efron, room))
+    ties = Ties(*time_grid.tied_events(placed.last[counted] - 1, efron, room))
     return CoxData(RiskSets(*placed), x - x.mean(axis=0), offset - np.mean(offset), ties)
 
 

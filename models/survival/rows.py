@@ -9,8 +9,8 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import HostArray
-from ..data.clock import Clock, merge_close, snap
 from ..data.outcomes import check_times, event_column, read_events
+from ..data.times.clock import Clock, merge_close, snap
 from ..data.weights import for_engine, read_weights
 from ..files import adam
 from ..files.table import Table

@@ -12,12 +12,12 @@ from ..data.weights import past_weightless
 from ..devices import Devices
 from ..files.table import Table
 from ..messages import collected, own_options
-from . import grid
 from .curves import CurveData, plain_curve, product_limit, read_by_group, survival_curve, where_emptied
 from .exact_limits import has_no_variance, opened_difference, opened_means, unseen_share, warn_of_tied_median
 from .medians import median_interval, median_of
-from .padding import padded
-from .risk_sets import RiskSets
+from .risk_sets import time_grid
+from .risk_sets.padding import padded
+from .risk_sets.sets import RiskSets
 from .rows import RowOptions, Rows
 
 _MOST_AT_ONCE = 256
@@ -80,7 +80,7 @@ def survival_summary(
     if by is None or len(groups) < 2:
         return summary
     with collected([], show=False):  # they have been given
-        whole, group = Rows.read(table, options, allow_no_events=True), grid.read_groups(table, by)[0]
+        whole, group = Rows.read(table, options, allow_no_events=True), time_grid.read_groups(table, by)[0]
     return summary.join(_differences(whole, group, means, level, device).set_axis(summary.index[1:]))
 
 
@@ -101,7 +101,7 @@ def _medians(rows: Rows, name: str, level: float, device: Devices) -> dict[str, 
 def _mean(rows: Rows, horizon: float, device: Devices, sampling: dict[str, Any]) -> eq.Estimates:
     slots = np.union1d(rows.event_times, horizon)
     begins = np.append(0.0, slots[slots < horizon])
-    curve = CurveData(RiskSets(*grid.at_times(rows, slots)), None, grid.slots_until(slots, begins))
+    curve = CurveData(RiskSets(*time_grid.at_times(rows, slots)), None, time_grid.slots_until(slots, begins))
     data = AreaData(curve, padded(np.diff(begins, append=horizon), 0.0))
     return eq.statistic(restricted_mean, data, pad=True, device=device, **sampling)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import AnyArray, Flags, Floats, HostArray, record
 from .curves import ALL_DIE
-from .padding import coarse_size, padded
+from .risk_sets.padding import coarse_size, padded
 from .rows import Rows
 
 _SHARED_TIMES = 512

@@ -7,8 +7,8 @@ import eqsolve as eq
 
 from ..arrays import Array, Flags, Floats
 from ..devices import Devices
-from . import layout
 from .cox import model_based_se
+from .risk_sets import layout
 
 
 @eq.equation

@@ -14,9 +14,9 @@ from ..data.selection import with_subsequent_as_switch
 from ..data.trial import Trial
 from ..devices import Devices
 from ..messages import choose, collected
-from ..survival import layout
 from ..survival.aalen import lin_ying
-from ..survival.risk_sets import RiskSets
+from ..survival.risk_sets import layout
+from ..survival.risk_sets.sets import RiskSets
 from .analysis import Analysis
 from .assumptions import (
     check_dropout_ignores_progression,

@@ -10,7 +10,7 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import Floats
-from ..data.units import singular
+from ..data.times.units import singular
 from ..messages import collected, message_of
 from ..sentences import Sentence
 from .adjusted import chosen_distributions

@@ -11,16 +11,16 @@ import eqsolve as eq
 
 from ..arrays import Flags, Floats, HostArray, Ints
 from ..data.arms import ARMS, ByArm
-from ..data.clock import snap
 from ..data.design import Covariates, varying_within
 from ..data.selection import across_processes, for_covariates
+from ..data.times.clock import snap
 from ..data.trial import Trial
 from ..devices import Devices
 from ..files.limits import check_cells
 from ..messages import DataWarning, listed, warn
 from ..sentences import Sentence
-from ..survival import grid, layout
-from ..survival.risk_sets import RiskSets
+from ..survival.risk_sets import layout, time_grid
+from ..survival.risk_sets.sets import RiskSets
 from ..survival.rows import Rows
 
 FEW_SHARE, FEW_PATIENTS = 0.1, 5
@@ -171,7 +171,7 @@ class FollowUp:
         times, own = self.event_times, self.own
         check_cells(len(self.time), len(times))
         switches, end = np.searchsorted(times, self.switches[own]), np.searchsorted(times, self.time[own], "right")
-        pool, pools = (None, 0) if alike is None else grid.pools_of(alike, self.slots)
+        pool, pools = (None, 0) if alike is None else time_grid.pools_of(alike, self.slots)
         sets = layout.sets_in_spells(switches, end, self.event[own], times, like=self._slots(is_tight))
         return dataclasses.replace(sets, pool=None if pool is None else pool[own], pools=pools)
 

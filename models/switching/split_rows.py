@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Flags, Floats, Ints
-from ..data.clock import snap
 from ..data.design import Covariates
 from ..data.selection import time_varying
+from ..data.times.clock import snap
 from ..data.trial import Trial
 
 

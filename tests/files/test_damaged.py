@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 from eqsolve.models.files import limits
-from eqsolve.models.files.formats import Format, read_table
+from eqsolve.models.files.formats.any_format import Format, read_table
 from pyarrow import parquet
 from support import days_frame, noticed
 
@@ -76,6 +76,6 @@ def test_parquets_unpacked_size_is_checked_before_it_is_expanded(dictionary, tmp
     parquet.write_table(table, path := tmp_path / "t.parquet", compression="zstd", use_dictionary=dictionary)
     assert models.Trial.read(path).n == 30
     monkeypatch.setattr(limits, "MOST_FILE_BYTES", 2**20)
-    monkeypatch.setattr("eqsolve.models.files.parquet._as_frame", pytest.fail)
+    monkeypatch.setattr("eqsolve.models.files.formats.parquet._as_frame", pytest.fail)
     with pytest.raises(eq.DataError, match="holds 3 MB, past the limit"):
         models.Trial.read(path)

@@ -141,7 +141,7 @@ def test_a_compressed_file_that_is_cut_off(tmp_path):
 
 
 def test_the_limits_hold_before_anything_is_parsed(tmp_path, monkeypatch):
-    monkeypatch.setattr("eqsolve.models.files.dataset_json._documents", pytest.fail)
+    monkeypatch.setattr("eqsolve.models.files.formats.dataset_json._documents", pytest.fail)
     monkeypatch.setattr(limits, "MOST_FILE_BYTES", 2**20)
     with pytest.raises(eq.DataError, match="unpacks to a size past the limit of 1 MB"):
         read(tmp_path, zlib.compress(by_lines() + b" " * 2**22), "adtte.dsjc")

@@ -12,7 +12,7 @@ import pytest
 import typer
 from eqsolve.models import regression
 from eqsolve.models.cli.main import app
-from eqsolve.models.files.kinds import NOT_READ
+from eqsolve.models.files.formats.kinds import NOT_READ
 from eqsolve.models.messages import Message, message_of, worded_for
 from eqsolve.models.report.reader import CommandUser
 from eqsolve.models.sentences import Duration, InPython, Sentence, Time
@@ -160,7 +160,7 @@ def test_the_engines_remedies_reach_those_who_can_follow_them():
 
 @pytest.mark.parametrize("kind", NOT_READ)
 def test_the_command_keeps_the_remedy_for_every_format_that_is_not_read(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("eqsolve.models.files.formats.kind_of", lambda _: kind)
+    monkeypatch.setattr("eqsolve.models.files.formats.any_format.kind_of", lambda _: kind)
     (path := tmp_path / "trial").write_text("")
     result = CliRunner().invoke(app, ["analyze", str(path)], catch_exceptions=False)
     assert result.exit_code == 2 and NOT_READ[kind] in result.output

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from eqsolve.models.survival import gamma_tail
-from eqsolve.models.survival.distributions import LIFETIMES
-from eqsolve.models.survival.parametric import Lifetime
-from eqsolve.models.survival.parametric_curves import curve_at, figures_and_slopes_at, figures_at
+from eqsolve.models.survival.parametric import gamma_tail
+from eqsolve.models.survival.parametric.distributions import LIFETIMES
+from eqsolve.models.survival.parametric.fitted_curves import curve_at, figures_and_slopes_at, figures_at
+from eqsolve.models.survival.parametric.lifetime_likelihood import Lifetime
 from scipy import integrate, special, stats
 from support import close
 

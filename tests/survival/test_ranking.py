@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from eqsolve.models.survival.ranking import ranked
+from eqsolve.models.survival.risk_sets.ranked_sets import ranked
 from scipy.special import logsumexp
 from support import close
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from eqsolve.models.survival import grid
+from eqsolve.models.survival.risk_sets import time_grid
 from lifelines import NelsonAalenFitter
 from support import ROOT, close
 
@@ -166,9 +166,9 @@ def test_a_regression_at_each_time_in_tiles_and_pools(pooled):
     random, n, times = np.random.default_rng(2), 700, np.arange(1.0, 31)
     x, y = np.column_stack([np.ones(n), random.integers(0, 40, n) / 20]), random.integers(0, 2, n) * 1.0
     change, end = random.integers(0, 40, (n, 1)), random.integers(0, 31, n)
-    sets = models.RiskSets(*grid.in_spells(change, end, np.zeros(n, bool), times))
+    sets = models.RiskSets(*time_grid.in_spells(change, end, np.zeros(n, bool), times))
     if pooled:
-        pool, pools = grid.pools_of(np.column_stack([x, y]), slots=10**6)
+        pool, pools = time_grid.pools_of(np.column_stack([x, y]), slots=10**6)
         sets = dataclasses.replace(sets, pool=pool, pools=pools)
     assert bool(sets.pools) == pooled
 

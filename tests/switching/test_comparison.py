@@ -158,8 +158,8 @@ def test_pooling_changes_neither_the_recursion_nor_rpsftm(monkeypatch):
         return [*recursion.estimates.influence[:, 0], recursion.beta, rank.psi, *rank.ci, rank.p]
 
     wanted = figures()
-    monkeypatch.setattr("eqsolve.models.survival.grid.SMALL_CELLS", 0)
-    monkeypatch.setattr("eqsolve.models.survival.grid._MOST_POOLS_PER_UNIT", 1)
+    monkeypatch.setattr("eqsolve.models.survival.risk_sets.time_grid.SMALL_CELLS", 0)
+    monkeypatch.setattr("eqsolve.models.survival.risk_sets.time_grid._MOST_POOLS_PER_UNIT", 1)
     close(figures(), wanted, 1e-9)
 
 

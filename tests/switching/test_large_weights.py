@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from eqsolve.models.survival import weight_matrix
-from eqsolve.models.survival.block_quantiles import Cells, log_quantiles
-from eqsolve.models.survival.blocks import Blocks
+from eqsolve.models.survival.risk_sets import weight_matrix
+from eqsolve.models.survival.risk_sets.block_quantiles import Cells, log_quantiles
+from eqsolve.models.survival.risk_sets.matrix_blocks import Blocks
 from eqsolve.models.switching.weighting import weighted_rows
 from support import close, prompt_frame, prompt_trial
 

@@ -11,7 +11,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Flags, Floats, Ints, record
 from ...survival.log_rank import log_rank_z
-from ...survival.ranking import ranked
+from ...survival.risk_sets.ranked_sets import ranked
 from ..follow_up import FollowUp
 from .exposure import Exposure
 from .stretching import Arrays, Stretched, recensored, without_noise

@@ -20,7 +20,7 @@ from ...devices import Devices
 from ...messages import Message, collected, warn
 from ...sentences import Sentence
 from ...survival.curves import plain_curve
-from ...survival.grid import distinct_rows
+from ...survival.risk_sets.time_grid import distinct_rows
 from ...survival.rows import Rows
 from ..adjustment import Adjustment, OnFirstUse
 from ..assumptions import check_dropout_ignores_progression

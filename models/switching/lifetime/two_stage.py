@@ -12,7 +12,7 @@ import eqsolve as eq
 
 from ...arrays import Array, Flags, Floats
 from ...data.design import Covariates
-from ...survival import layout
+from ...survival.risk_sets import layout
 from ..assumptions import check_switches_last
 from ..level import critical_value
 from ..method import NEEDS_PROGRESSION, CannotRun

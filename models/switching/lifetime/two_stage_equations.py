@@ -11,7 +11,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Shared, record
 from ...survival.accelerated import AftEffect, aft_effect
-from ...survival.ranking import counted_ties, ranked
+from ...survival.risk_sets.ranked_sets import counted_ties, ranked
 from ..ratios.outcome import OutcomeData, log_hazard_ratio
 from ..ratios.periods import logistic, spline
 from .stretching import Arrays, Stretched, recensored

@@ -12,7 +12,7 @@ import eqsolve as eq
 from ...arrays import AnyArray, Array, Flags, Floats, Ints, record
 from ...survival.cox import model_based_se
 from ...survival.partial_likelihood import CoxData, cox_data, cox_equation
-from ...survival.ranking import counted_ties, ranked
+from ...survival.risk_sets.ranked_sets import counted_ties, ranked
 from ...survival.rows import Rows
 from ..counted_rows import spells_of
 from ..drawing import resampled, warn_of_failures

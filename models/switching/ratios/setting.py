@@ -11,7 +11,7 @@ from ...data.selection import with_subsequent_as_switch
 from ...data.trial import Trial
 from ...messages import DataWarning, collected, warn
 from ...sentences import Sentence
-from ...survival import layout
+from ...survival.risk_sets import layout
 from ..choices import Options, follow_up_for
 from ..drawing import Drawing, drawing
 from ..method import NOBODY_SWITCHED, CannotRun

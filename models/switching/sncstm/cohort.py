@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ...arrays import Array
-from ...survival.weights import product
+from ...survival.risk_sets.varying_weights import product
 from .cohort_data import CohortData, on_control
 from .removal import Removed, remove_effect
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...arrays import AnyArray, Array, Shared, record
-from ...survival.risk_sets import RiskSets
+from ...survival.risk_sets.sets import RiskSets
 from ..options import RELATIVE
 from .dropout_weights import DropoutData
 

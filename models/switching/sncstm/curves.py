@@ -12,8 +12,8 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats, Shared, record
 from ...survival.bands import with_bands
-from ...survival.blocks import with_running_sum
 from ...survival.exact_limits import warn_of_no_width
+from ...survival.risk_sets.matrix_blocks import with_running_sum
 from ...survival.rows import checked_times, thin
 from ..follow_up import FollowUp
 from .cohort import Cohort

@@ -9,11 +9,11 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats, Shared, record
 from ...data.design import basis, independent_columns
-from ...survival import layout
-from ...survival.intervals import cumulate
 from ...survival.partial_likelihood import breslow_root
-from ...survival.risk_sets import RiskSets
-from ...survival.weights import Varying
+from ...survival.risk_sets import layout
+from ...survival.risk_sets.range_sums import cumulate
+from ...survival.risk_sets.sets import RiskSets
+from ...survival.risk_sets.varying_weights import Varying
 from ..dropout import DropoutRows
 from ..follow_up import FollowUp
 

@@ -18,7 +18,7 @@ from ...arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
 from ...devices import one_of
 from ...messages import DataWarning, Message, listed, warn
 from ...sentences import Sentence, Time
-from ...survival import layout
+from ...survival.risk_sets import layout
 from ..follow_up import FollowUp
 from .exposures import ExposureFunction, ReadyMade, described
 from .patient_values import LATER_TIMES, OF_THE_TRIAL, Patient, Read

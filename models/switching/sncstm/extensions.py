@@ -13,7 +13,7 @@ from ...arrays import Array
 from ...data.design import Covariates
 from ...messages import Message, PositivityWarning, warn
 from ...sentences import Sentence
-from ...survival import layout
+from ...survival.risk_sets import layout
 from ...survival.rows import thin
 from ..dropout import dropped_out
 from ..follow_up import FollowUp

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import eqsolve as eq
 
 from ...arrays import Array
-from ...survival.risk_sets import RiskSets, least_squares
-from ...survival.weights import Varying
+from ...survival.risk_sets.sets import RiskSets, least_squares
+from ...survival.risk_sets.varying_weights import Varying
 from ..options import check
 from .cohort import Cohort
 from .cohort_data import CohortData

@@ -11,8 +11,8 @@ import eqsolve as eq
 from ...arrays import AnyArray, Array, Floats, Shared, record
 from ...data.design import basis
 from ...devices import one_of
-from ...survival import layout
-from ...survival.risk_sets import RiskSets, by_pool
+from ...survival.risk_sets import layout
+from ...survival.risk_sets.sets import RiskSets, by_pool
 from ..follow_up import FollowUp
 from .cohort_data import EffectFunction, effect_at, effect_index, on_control
 from .effects import Effect, constant, for_compiling

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from ...arrays import Array
-from ...survival.intervals import running_sum
-from ...survival.weights import Separable, Varying, Weight, by_kind
+from ...survival.risk_sets.range_sums import running_sum
+from ...survival.risk_sets.varying_weights import Separable, Varying, Weight, by_kind
 from .cohort_data import CohortData, effect_at, effect_at_one, on_control, own_parameters
 from .dropout_weights import dropout_weights
 from .switchers import departures

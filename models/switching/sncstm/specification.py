@@ -15,7 +15,7 @@ import eqsolve as eq
 from ...arrays import Flags, Floats, Solver
 from ...data.design import Design, basis
 from ...messages import collected
-from ...survival import layout
+from ...survival.risk_sets import layout
 from ..dropout import DropoutRows
 from ..follow_up import FollowUp
 from .cohort_data import CohortData, Departure, Exposed

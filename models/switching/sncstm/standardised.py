@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ...arrays import Array
-from ...survival.blocks import with_running_sum
+from ...survival.risk_sets.matrix_blocks import with_running_sum
 from .cohort_data import CohortData, effect_at_one, own_parameters
 from .curves import NODE_WEIGHTS, NODES, Details, curve_hazard, survival_of
 

@@ -7,7 +7,7 @@ import eqsolve as eq
 
 from ...arrays import Floats
 from ...data.arms import ARMS, ByArm
-from ...survival import layout
+from ...survival.risk_sets import layout
 from ..milestone import Milestone, milestone
 from .curves import Asked, both_curves
 from .hazards import HazardModel

@@ -20,8 +20,8 @@ from ...data.trial import Trial
 from ...devices import Devices
 from ...messages import collected, warn
 from ...sentences import Sentence, Time
-from ...survival import layout
-from ...survival.intervals import cumulate
+from ...survival.risk_sets import layout
+from ...survival.risk_sets.range_sums import cumulate
 from ...survival.rows import thin
 from ..analysis import Analysis
 from ..assumptions import check_dropout_ignores_progression

@@ -14,8 +14,8 @@ from ...arrays import Floats
 from ...data.arms import ARMS
 from ...messages import collected
 from ...portable import Portable
-from ...survival.distributions import LIFETIMES
-from ...survival.parametric_curves import Curve
+from ...survival.parametric.distributions import LIFETIMES
+from ...survival.parametric.fitted_curves import Curve
 from ...survival.rows import checked_times
 from ..adjustment import Adjustment, warn_of_no_intervals
 from ..answer import PAST_THE_DATA

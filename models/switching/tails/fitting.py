@@ -10,9 +10,9 @@ import eqsolve as eq
 from ...arrays import Floats
 from ...data.arms import ARMS
 from ...messages import Message, listed
-from ...survival.distributions import Distribution, Guess
-from ...survival.parametric import Lifetime, Search, Terms, compact_terms, guess_from, terms_of
-from ...survival.parametric_curves import Curve, curve_at
+from ...survival.parametric.distributions import Distribution, Guess
+from ...survival.parametric.fitted_curves import Curve, curve_at
+from ...survival.parametric.lifetime_likelihood import Lifetime, Search, Terms, compact_terms, guess_from, terms_of
 from ...survival.rows import Rows
 from ...survival.tally import Tally
 from ..adjustment import Adjustment

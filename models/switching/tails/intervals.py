@@ -7,7 +7,7 @@ from scipy import special
 
 from ...arrays import Floats
 from ...survival.medians import correlation_of, reach_of_difference
-from ...survival.parametric_curves import Figures
+from ...survival.parametric.fitted_curves import Figures
 from ..arm_curves import Read
 
 

@@ -5,8 +5,8 @@ import abc
 import numpy as np
 
 from ...arrays import Flags, Floats
-from ...survival.parametric import slopes_in_tally
-from ...survival.parametric_curves import Figures, figures_and_slopes_at, figures_at
+from ...survival.parametric.fitted_curves import Figures, figures_and_slopes_at, figures_at
+from ...survival.parametric.lifetime_likelihood import slopes_in_tally
 from ...survival.tally import Tally
 from ..adjustment import Adjustment
 from ..arm_curves import Read

@@ -16,8 +16,8 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
 from ...data.arms import ARMS
-from ...survival import layout
-from ...survival.intervals import Intervals
+from ...survival.risk_sets import layout
+from ...survival.risk_sets.range_sums import Intervals
 from ..ratios.setting import Setting
 from .log_weights import LARGEST_EXPONENT
 from .reset_models import ResetModels, fit_reset_models

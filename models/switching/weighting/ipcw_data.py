@@ -7,8 +7,8 @@ import eqsolve as eq
 from ...arrays import Floats
 from ...data.design import Covariates
 from ...files.limits import check_cells
-from ...survival import layout
-from ...survival.grid import on_grid
+from ...survival.risk_sets import layout
+from ...survival.risk_sets.time_grid import on_grid
 from ..follow_up import FollowUp
 from ..split_rows import SplitRows, split_rows
 from .ipcw_equation import IpcwData

@@ -10,8 +10,8 @@ import numpy as np
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Shared, record
-from ...survival.intervals import cumulate
-from ...survival.weights import Varying
+from ...survival.risk_sets.range_sums import cumulate
+from ...survival.risk_sets.varying_weights import Varying
 from .switch_models import Hazards, Models, SwitchData, SwitchFits, fit_switch_models
 
 _LARGEST_EXPONENT = 700.0  # keeps the weight finite at times when its row is not at risk

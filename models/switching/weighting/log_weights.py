@@ -12,9 +12,9 @@ from jax.nn import log_sigmoid
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array
-from ...survival.block_quantiles import Cells, log_quantiles
-from ...survival.intervals import RangeSums, cumulate
-from ...survival.ranking import counted_quantile
+from ...survival.risk_sets.block_quantiles import Cells, log_quantiles
+from ...survival.risk_sets.range_sums import RangeSums, cumulate
+from ...survival.risk_sets.ranked_sets import counted_quantile
 from ..ratios.periods import logistic, spline
 from .reset_models import ResetFits, ResetModels, fit_reset_models
 from .steep_switch_model import steep_switch_model

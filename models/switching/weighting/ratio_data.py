@@ -8,9 +8,9 @@ import numpy as np
 
 from ...arrays import Flags, Floats, Ints
 from ...data.design import Covariates, independent_columns
-from ...survival import grid, layout
+from ...survival.risk_sets import layout, time_grid
+from ...survival.risk_sets.weight_matrix import Placing, on_event_times
 from ...survival.rows import Rows
-from ...survival.weight_matrix import Placing, on_event_times
 from ..method import CannotRun
 from ..ratios.periods import Periods
 from ..ratios.setting import Setting
@@ -154,7 +154,9 @@ def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRo
     """For the Cox models, on a grid of each stratum's switches."""
     periods, stratum = outcome.periods, strata_of(setting)
     patient = periods.patient
-    placed = grid.placed(Rows(periods.start, periods.stop, periods.switch, None, None), stratum[patient], exact=False)
+    placed = time_grid.placed(
+        Rows(periods.start, periods.stop, periods.switch, None, None), stratum[patient], exact=False
+    )
     rows = SwitchRows(
         placed=placed,
         patient=patient,

@@ -10,7 +10,7 @@ from ...data.design import Covariates, independent_columns
 from ...data.selection import time_varying
 from ...files.limits import check_cells
 from ...messages import listed, warn
-from ...survival import layout
+from ...survival.risk_sets import layout
 from ..ratios.setting import Setting, spread_of, standardised
 from .coefficients import Described, Model, Term, confounder_terms, covariate_terms
 from .reset_models import Clock, ResetModels

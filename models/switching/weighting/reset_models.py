@@ -16,7 +16,7 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, record
-from ...survival.blocks import Blocks, count_below
+from ...survival.risk_sets.matrix_blocks import Blocks, count_below
 from .switch_models import NAME
 
 

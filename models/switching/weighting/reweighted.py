@@ -12,7 +12,7 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
 from ...data.arms import ARMS, ByArm
-from ...survival import layout
+from ...survival.risk_sets import layout
 from ...survival.rows import Rows
 from ...survival.tally import Spans, Tally, by_span, contributions, laid_out, spans_of, tally_of
 from ..adjustment import AlongSlopes, Differentiated, along_slopes, unless_it_fails, unpadded

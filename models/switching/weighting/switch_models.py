@@ -12,9 +12,9 @@ import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Ints, record
 from ...messages import Advice, Message
-from ...survival.intervals import Intervals, cumulate
 from ...survival.partial_likelihood import breslow_root
-from ...survival.risk_sets import RiskSets
+from ...survival.risk_sets.range_sums import Intervals, cumulate
+from ...survival.risk_sets.sets import RiskSets
 
 NAME = "switch model"
 # What the other weighting methods advise when their checks fail.

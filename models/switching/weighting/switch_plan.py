@@ -7,8 +7,8 @@ import numpy as np
 from ...arrays import Flags, Floats, Ints
 from ...data.arms import ARMS
 from ...data.design import varying_within
-from ...survival import layout
-from ...survival.grid import Placed
+from ...survival.risk_sets import layout
+from ...survival.risk_sets.time_grid import Placed
 from .coefficients import Model
 from .switch_models import Models, Part, SwitchData
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import eqsolve as eq
 
 from ...arrays import Array
-from ...survival.weight_matrix import weighted_cox
+from ...survival.risk_sets.weight_matrix import weighted_cox
 from .log_weights import Weights, weights_of
 from .weighted_data import WeightedData
 

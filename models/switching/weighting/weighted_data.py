@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import eqsolve as eq
 
 from ...arrays import AnyArray, Shared, record
-from ...survival.weight_matrix import Placing
+from ...survival.risk_sets.weight_matrix import Placing
 from .reset_models import ResetModels
 from .switch_models import Models, SwitchData
 

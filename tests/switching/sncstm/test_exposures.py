@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.survival import grid
+from eqsolve.models.survival.risk_sets import time_grid
 from eqsolve.models.switching.follow_up import FollowUp
 from eqsolve.models.switching.sncstm import exposure_table
 from eqsolve.models.switching.sncstm.exposures import as_function
@@ -147,8 +147,8 @@ def test_influence_is_the_derivative_of_the_root_in_the_weights(options):
 
 def test_pools_change_nothing(monkeypatch):
     few = models.sncstm(TRIAL, exposure=carry_over)
-    monkeypatch.setattr(grid, "TINY_CELLS", 0)
-    monkeypatch.setattr(grid, "_FEW_POOLS", 64)
+    monkeypatch.setattr(time_grid, "TINY_CELLS", 0)
+    monkeypatch.setattr(time_grid, "_FEW_POOLS", 64)
     many = models.sncstm(TRIAL, exposure=carry_over)
     assert many.data["sncstm"].sets.pools
     close([many.beta, many.se], [few.beta, few.se], 1e-8)

@@ -1,0 +1,99 @@
+"""What an ADaM table's dates say of its times: where they disagree, and which were imputed."""
+
+import re
+
+import numpy as np
+
+from ...arrays import Flags, Floats
+from ...files.adam import date_or_datetime
+from ...files.cells import fold
+from ...files.table import Table
+from ...messages import DataWarning, warn
+from ...sentences import Sentence
+from .units import DAYS, DAYS_IN, may_be_days, named_unit, stated_unit
+
+# Longer than the usual wait for a first dose.
+_LONG_WAIT = 28
+_DATED = re.compile(r"(.+)d(?:t|tm|y)")
+
+
+def warn_if_not_randomisation(table: Table, origin: str, randomised: Floats, is_movable: bool) -> None:
+    """`randomised` holds the days from the origin to RANDDT. `is_movable` says that the end can count from there."""
+    apart = np.abs(randomised) > 0
+    if not apart.any():
+        return
+    most = np.abs(randomised[apart]).max()
+    dated = table.find(str(date_or_datetime(table, "RANDDT")))
+    fault = f"differs from {dated!r}, by up to {most:.0f} days,"
+    remedy = Sentence("To count from randomisation, name {} with {option.origin}.", dated)
+    if not is_movable:
+        ended = date_or_datetime(table, "ADT") or "the last date of follow-up"
+        remedy = Sentence(
+            "To count from randomisation, name {} with {option.origin} and {} with {option.time}.", dated, ended
+        )
+    warn(
+        f"{table.describe(origin, apart, fault)} Time counts from {table.find(origin)!r} and not from randomisation, "
+        "so that the arms need not be comparable at its start.",
+        DataWarning,
+        subject=table.find(origin),
+        remedy=(remedy, Sentence("If {} is meant, name that with {option.origin}.", table.find(origin))),
+        severity="serious" if most > _LONG_WAIT else None,
+    )
+
+
+def warn_if_not_the_span(table: Table, time: str, origin: str, span: Floats, given_unit: object) -> None:
+    """`span` holds the days from the origin to ADT, which AVAL should give in its unit."""
+    stated, values = named_unit(table, time, given_unit), table.numbers(time)
+    units = [stated.unit] if stated and stated.unit in DAYS_IN else list(DAYS_IN)
+    misfits = [_misfits(values, span + first_day, unit) for unit in units for first_day in (1, 0)]
+    wrong = min(misfits, key=lambda rows: rows.sum())
+    if wrong.any():
+        in_unit = f" in {units[0]}" if len(units) == 1 else ""
+        ended = table.find(str(date_or_datetime(table, "ADT")))
+        fault = f"is not the time{in_unit} from {table.find(origin)!r} to {ended!r}"
+        warn(
+            f"{table.describe(time, wrong, fault)} It was used, and the dates were not.",
+            DataWarning,
+            subject=table.find(time),
+            remedy=("Correct it.", Sentence("To use the dates, name {} with {option.time}.", ended)),
+        )
+
+
+def warn_if_in_avals_unit(table: Table, name: str) -> None:
+    """For plain numbers beside an end of follow-up in days. They may share the unit of an AVAL that is not used."""
+    stated = stated_unit(table, "AVAL") if table.first_present("AVAL") else None
+    if stated and not may_be_days(stated):
+        warn(
+            f"Column {table.find(name)!r} was read as days, like the end of follow-up, though {stated.column!r} says "
+            f"that this table's AVAL is in {stated.unit}.",
+            DataWarning,
+            subject=table.find(name),
+            remedy=f"If it is in {stated.unit} too, give it as dates or in days.",
+            severity="serious",
+        )
+
+
+def note_imputed(table: Table, name: str) -> None:
+    """ADTF flags the imputed values of ADT, ADTM, ADY and AVAL, and so on for every other date."""
+    stem = _DATED.fullmatch("adt" if fold(name) == "aval" else fold(name))
+    flag = stem and table.first_present(f"{stem[1]}dtf")
+    if not flag or not table.is_readable(flag):
+        return
+    imputed = np.isin(table.keys(flag), ["d", "m", "y"]) & ~table.column(name).void
+    if imputed.any():
+        warn(
+            f"{table.describe(flag, imputed, 'marks an imputed date')} These {imputed.sum()} values of "
+            f"{table.find(name)!r} were used as if they were exact.",
+            DataWarning,
+            subject=table.find(flag),
+            severity="note",
+        )
+
+
+def _misfits(values: Floats, days: Floats, unit: str) -> Flags:
+    expected, whole = days / DAYS_IN[unit], np.all(values == np.round(values))
+    if unit == DAYS:
+        return np.abs(values - expected) >= 1
+    # A month may be taken as 30 days, a time of day is not in the dates, and the result may be rounded.
+    slack = 0.02 * expected + 1 / DAYS_IN[unit] + (1 if whole else 0.05)
+    return np.abs(values - expected) > slack

@@ -1,0 +1,72 @@
+"""One date or number as everybody's data cut-off."""
+
+import dataclasses
+import datetime
+import numbers
+
+import pandas as pd
+
+import eqsolve as eq
+
+from ...arrays import Flags, Floats
+from ...files.adam import is_adam
+from ...files.column import Column, Declared
+from ...files.dates import looks_like_date
+from ...files.numbers import parse_number
+from ...files.table import Table
+from ...messages import DataWarning, Message, warn
+from ...sentences import Sentence
+from ..likely import likely_columns
+from ..trial_options import TrialOptions
+
+_NEARLY = 0.9  # of a patient's cut-off; the last contact is often somewhat earlier
+
+
+def cut_off_as_text(given: object) -> str | None:
+    """As a flag would give it."""
+    if given is None or isinstance(given, str):
+        return given
+    if isinstance(given, numbers.Real) and not isinstance(given, bool):
+        return f"{float(given):.15g}"
+    if isinstance(given, datetime.date) and not pd.isna(given):
+        return f"{given:%Y-%m-%d}"
+    raise eq.DataError(Sentence("{option.censor_time} takes a column's name, one date or one number, not {!r}.", given))
+
+
+def common_cut_off(text: str) -> str | float | None:
+    """The date or the number that the text is, if it is one."""
+    return text if looks_like_date(text) else parse_number(text, ".")
+
+
+def with_common_cut_off(table: Table, options: TrialOptions) -> tuple[Table, TrialOptions]:
+    """A date or a number that is no column's name becomes a column, and so is read like any other time."""
+    text = options.censor_time
+    if not text or table.first_present(text):
+        return table, options
+    cell = common_cut_off(text)
+    if cell is None:
+        return table, options
+    if isinstance(cell, str) and not (options.origin or is_adam(table)):
+        cause = Sentence("{option.censor_time} is a date, so each patient's cut-off needs the date of randomisation.")
+        raise eq.DataError(
+            Message(cause, Sentence("Name that column with {option.origin}."), likely_columns(table, "origin"))
+        )
+    name = f"cut-off {text}"
+    column = Column(pd.Series([cell] * len(table)), Declared())
+    return table.with_column(name, column), dataclasses.replace(options, censor_time=name)
+
+
+def warn_if_few_reach_it(cut_off: Floats, end: Floats, event: Flags) -> None:
+    early = ~event & (end < _NEARLY * cut_off)
+    if early.sum() > (~event).sum() / 2:
+        warn(
+            Sentence(
+                "{} of the {} censored patients end well before the cut-off that {option.censor_time} gives for all. "
+                "They count as dropouts, and recensoring takes them to have been followed until then.",
+                early.sum(),
+                (~event).sum(),
+            ),
+            DataWarning,
+            subject="censor_time",
+            remedy="Check the cut-off. If patients entered over time, give it as a date, or as a column.",
+        )

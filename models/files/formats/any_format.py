@@ -1,0 +1,84 @@
+"""Reading a table from a file of any supported format."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import eqsolve as eq
+
+from ...messages import Message, choose, message_of
+from ...sentences import Keyword, Sentence
+from ..code_pages import check_encoding
+from ..limits import check_file_size
+from ..table import Table
+from .dataset_json import read_dataset_json
+from .delimited_text import read_text
+from .excel import read_workbook
+from .kinds import NOT_READ, kind_of
+from .parquet import read_parquet
+from .sas_stata_spss import read_statistical
+from .sas_transport import read_transport
+
+FilePath = str | os.PathLike[str]
+# Every input of this process, so that no output replaces one.
+files_read: set[Path] = set()
+
+
+@dataclasses.dataclass(frozen=True)
+class Format:
+    """What the user says of a file's form. None leaves it to the file."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+
+def read_table(source: Any, wanted: Sequence[str], form: Format, sheet: str | int | None = None) -> Table:
+    """The table in a file, or in a DataFrame. `wanted` names help to find its header, separator and sheet."""
+    choose("decimal mark", form.decimal, [None, ".", ","])
+    check_encoding(form.encoding)
+    table = _read_file(Path(source), wanted, form, sheet) if isinstance(source, str | os.PathLike) else Table.of(source)
+    return table.declaring(decimal=form.decimal) if form.decimal else table
+
+
+def read_further_table(source: Any, wanted: Sequence[str], form: Format) -> Table:
+    """An ADSL or a long table, for which no option chooses a sheet."""
+    try:
+        return read_table(source, wanted, form)
+    except eq.DataError as error:
+        message = message_of(error)
+        if Keyword("sheet") not in message.keywords:
+            raise
+        raise eq.DataError(Message(message.cause, "An ADSL or a long table needs a file of its own.")) from None
+
+
+def _read_file(path: Path, wanted: Sequence[str], form: Format, sheet: str | int | None) -> Table:
+    if not path.is_file():
+        raise eq.DataError(f"{path} is not a file{'' if path.exists() else ' that exists'}. Check the path.")
+    files_read.add(path.resolve())
+    kind = "a table"
+    try:
+        check_file_size(path, path.stat().st_size)
+        kind = kind_of(path)
+        if kind in NOT_READ:
+            raise eq.DataError(f"{path} is {NOT_READ[kind]}")
+        if kind == "excel":
+            return read_workbook(path, wanted, sheet)
+        if kind == "xport":
+            return read_transport(path, wanted, form.encoding, sheet)
+        if sheet is not None:
+            remedy = Sentence("Leave out {option.sheet}.")
+            raise eq.DataError(Message(f"{path} is not a workbook, so it has no sheets.", remedy))
+        if kind == "text":
+            return read_text(path, wanted, form.encoding, form.delimiter)
+        if kind == "Dataset-JSON":
+            return read_dataset_json(path, form.encoding)
+        return read_parquet(path) if kind == "parquet" else read_statistical(path, kind, form.encoding)
+    except eq.EqsolveError:
+        raise
+    except Exception as error:  # each library has its own kinds for a damaged file
+        raise eq.DataError(
+            f"{path} cannot be read as {kind}: {error}. Check that it is complete and readable, or save it as CSV."
+        ) from error

@@ -1,0 +1,221 @@
+"""Distributions of a lifetime, with the parameters of Jackson's R package flexsurv.
+
+A parameter that must be positive is held as its logarithm.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import scipy as jsp
+
+from ...arrays import Array, Floats
+from . import gamma_tail
+
+# Of the parameters, positive times, and the distribution's constants.
+OfTime = Callable[[Array, Array, Any], Array]
+# Further out the generalised gamma is all but its limit, which has an edge at the first or the last death. The
+# likelihood is so flat there that the error of the tail's quadrature would make maxima of its own.
+_LARGEST_Q = 20.0
+
+
+class Guess(NamedTuple):
+    """A Weibull distribution near the data, in which log T = location + spread · ε."""
+
+    location: float
+    spread: float
+
+    @property
+    def log_median(self) -> float:
+        return self.location + self.spread * float(np.log(np.log(2)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """Formulas that are compiled as one program, for all the distributions that use them.
+
+    Attributes:
+        size: How many parameters they take. A distribution with fewer leaves the last at 0.
+        own_log_density: Where that is simpler than the slope of the survival function.
+    """
+
+    cumulative_hazard: OfTime
+    size: int
+    own_log_density: OfTime | None = None
+
+    def log_survival(self, theta: Array, time: Array, constants: Array) -> Array:
+        return -self.cumulative_hazard(theta, time, constants)
+
+    def log_density(self, theta: Array, time: Array, constants: Array) -> Array:
+        if self.own_log_density:
+            return self.own_log_density(theta, time, constants)
+        H, hazard = jax.jvp(
+            lambda time: self.cumulative_hazard(theta, time, constants), (time,), (jnp.ones_like(time),)
+        )
+        log_density: Array = jnp.log(hazard) - H
+        return log_density
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Distribution:
+    """A distribution of a lifetime.
+
+    Attributes:
+        parameters: Their names. One that starts with "log " is a logarithm.
+        starts: From a guess, where searches for the maximum begin.
+        constants: From the logarithms of the knots, what the family's formulas take besides the parameters.
+        contains: Distributions that are special cases of it, and so cannot have a higher likelihood.
+    """
+
+    name: str
+    parameters: tuple[str, ...]
+    family: Family
+    starts: Callable[[Guess], list[list[float]]]
+    knots: int = 0  # with the two outer ones
+    constants: Callable[[Floats], Floats] = lambda knots: knots
+    contains: tuple[str, ...] = ()
+
+
+def _exponential(theta: Array, time: Array, knots: Any) -> Array:
+    return jnp.exp(theta[0]) * time
+
+
+def _weibull(theta: Array, time: Array, knots: Any) -> Array:
+    log_shape, log_scale = theta
+    return jnp.exp(jnp.exp(log_shape) * (jnp.log(time) - log_scale))
+
+
+def _gompertz(theta: Array, time: Array, knots: Any) -> Array:
+    """rate · (exp(shape · t) − 1) / shape, which passes smoothly through a shape of 0."""
+    shape, log_rate = theta
+    is_small = jnp.abs(shape * time) < 1e-3
+    x, large = shape * time, jnp.where(is_small, 1.0, jnp.minimum(shape * time, 300.0))
+    growth = jnp.where(is_small, 1 + x / 2 + x**2 / 6 + x**3 / 24 + x**4 / 120, jnp.expm1(large) / large)
+    return jnp.exp(log_rate) * time * growth
+
+
+def _gompertz_density(theta: Array, time: Array, knots: Any) -> Array:
+    shape, log_rate = theta
+    return log_rate + shape * time - _gompertz(theta, time, knots)
+
+
+def _log_normal(theta: Array, time: Array, knots: Any) -> Array:
+    meanlog, log_sdlog = theta
+    return -jsp.special.log_ndtr((meanlog - jnp.log(time)) / jnp.exp(log_sdlog))
+
+
+def _log_normal_density(theta: Array, time: Array, knots: Any) -> Array:
+    meanlog, log_sdlog = theta
+    return jsp.stats.norm.logpdf(jnp.log(time), meanlog, jnp.exp(log_sdlog)) - jnp.log(time)
+
+
+def _log_logistic(theta: Array, time: Array, knots: Any) -> Array:
+    log_shape, log_scale = theta
+    return jax.nn.softplus(jnp.exp(log_shape) * (jnp.log(time) - log_scale))
+
+
+def _as_generalised(theta: Array, is_gamma: Array) -> Array:
+    """The gamma distribution is the generalised one with Q = σ."""
+    log_shape, log_rate, _ = theta
+    log_sigma = -jnp.where(is_gamma, log_shape, 0.0) / 2
+    return jnp.where(is_gamma, jnp.stack([log_shape - log_rate, log_sigma, jnp.exp(log_sigma)]), theta)
+
+
+def _gamma(theta: Array, time: Array, constants: Array) -> Array:
+    """The one constant is 1 for the gamma distribution, and 0 for the generalised one."""
+    mu, log_sigma, q = _as_generalised(theta, constants[0] == 1)
+    return -gamma_tail.log_survival((jnp.log(time) - mu) * jnp.exp(-log_sigma), q)
+
+
+def _gamma_density(theta: Array, time: Array, constants: Array) -> Array:
+    is_gamma = constants[0] == 1
+    mu, log_sigma, q = _as_generalised(theta, is_gamma)
+    log_density = gamma_tail.log_density((jnp.log(time) - mu) * jnp.exp(-log_sigma), q) - log_sigma - jnp.log(time)
+    return log_density + jnp.where(is_gamma | (jnp.abs(q) < _LARGEST_Q), 0.0, jnp.nan)
+
+
+def _spline(theta: Array, time: Array, knots: Any) -> Array:
+    """Royston and Parmar's (2002): log H is a natural cubic spline in log t."""
+    x = jnp.log(time)
+    cubes = jnp.maximum(x[..., None] - knots, 0.0) ** 3
+    share = (knots[-1] - knots[1:-1]) / (knots[-1] - knots[0])
+    basis = cubes[..., 1:-1] - share * cubes[..., :1] - (1 - share) * cubes[..., -1:]
+    return jnp.exp(jnp.minimum(theta[0] + theta[1] * x + basis @ theta[2:], 300.0))
+
+
+_GAMMAS = Family(_gamma, size=3, own_log_density=_gamma_density)
+_SPLINES = Family(_spline, size=4)
+
+
+def _spline_with(inner: int) -> Distribution:
+    return Distribution(
+        name=f"spline-{inner}",
+        parameters=tuple(f"gamma{k}" for k in range(inner + 2)),
+        family=_SPLINES,
+        starts=lambda guess: [[-guess.location / guess.spread, 1 / guess.spread, *[0.0] * inner]],
+        knots=inner + 2,
+        constants=lambda knots: knots[[0, 1, -2, -1]],  # a single inner knot stands for both
+        contains=("exponential", "weibull"),
+    )
+
+
+_EVERY = [
+    Distribution(
+        name="exponential",
+        parameters=("log rate",),
+        family=Family(_exponential, size=1),
+        starts=lambda guess: [[-guess.location]],
+    ),
+    Distribution(
+        name="weibull",
+        parameters=("log shape", "log scale"),
+        family=Family(_weibull, size=2),
+        starts=lambda guess: [[-np.log(guess.spread), guess.location]],
+        contains=("exponential",),
+    ),
+    Distribution(
+        name="gompertz",
+        parameters=("shape", "log rate"),
+        family=Family(_gompertz, size=2, own_log_density=_gompertz_density),
+        starts=lambda guess: [[0.0, -guess.location]],
+        contains=("exponential",),
+    ),
+    Distribution(
+        name="log-normal",
+        parameters=("meanlog", "log sdlog"),
+        family=Family(_log_normal, size=2, own_log_density=_log_normal_density),
+        starts=lambda guess: [[guess.log_median, np.log(1.3 * guess.spread)]],
+    ),
+    Distribution(
+        name="log-logistic",
+        parameters=("log shape", "log scale"),
+        family=Family(_log_logistic, size=2),
+        starts=lambda guess: [[np.log(1.3 / guess.spread), guess.log_median]],
+    ),
+    Distribution(
+        name="gamma",
+        parameters=("log shape", "log rate"),
+        family=_GAMMAS,
+        constants=lambda knots: np.ones(1),
+        starts=lambda guess: [[-1.6 * np.log(guess.spread), -1.6 * np.log(guess.spread) - guess.location]],
+        contains=("exponential",),
+    ),
+    Distribution(
+        name="generalised-gamma",
+        parameters=("mu", "log sigma", "Q"),
+        family=_GAMMAS,
+        constants=lambda knots: np.zeros(1),
+        starts=lambda guess: [
+            [guess.location, np.log(guess.spread), 1.0],
+            [guess.log_median, np.log(1.3 * guess.spread), 0.0],
+            [guess.log_median - 0.5 * guess.spread, np.log(1.3 * guess.spread), -1.0],
+        ],
+        contains=("exponential", "weibull", "log-normal", "gamma"),
+    ),
+    _spline_with(1),
+    _spline_with(2),
+]
+LIFETIMES = {one.name: one for one in _EVERY}

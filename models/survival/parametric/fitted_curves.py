@@ -1,0 +1,150 @@
+"""What a fitted distribution gives at any time: survival, the hazard and the restricted mean."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ...arrays import Floats, HostArray, Ints
+from .lifetime_likelihood import Lifetime
+
+# Lobatto's rule, on a panel from 0 to 1. Its nodes include both ends, so no fall of a curve can hide outside them.
+_ORDER = 16
+_LAST_POLYNOMIAL = legendre.Legendre.basis(_ORDER - 1)
+_POINTS = np.concatenate([[-1.0], np.sort(_LAST_POLYNOMIAL.deriv().roots().real), [1.0]])
+_NODES = (_POINTS + 1) / 2
+_WEIGHTS = 1 / (_ORDER * (_ORDER - 1) * _LAST_POLYNOMIAL(_POINTS) ** 2)
+# From a function's values at the nodes, times their weights, the last terms of its expansion in Legendre's polynomials.
+_LAST_TERMS = legendre.legvander(_POINTS, _ORDER - 1)[:, -4:] * 2 * _ORDER
+_ROUGHEST = 3e-5  # those terms, as a share of the mean. The error of the rule is far smaller than they are
+_MOST_HALVINGS = 40
+_PANELS_AT_ONCE = 8192
+_TINY = 1e-300
+_NOBODY_LEFT = 700.0  # a cumulative hazard
+_IMAGINARY_STEP = 1e-20
+
+
+class Figures(NamedTuple):
+    """Each has a column for each time. The two logarithms are the scales on which the intervals are symmetric."""
+
+    survival: Any
+    mean: Any
+    mean_past_end: Any
+    log_cumulative_hazard: Any
+    log_odds_of_mean: Any  # the time lived, over the time lost
+
+
+class Curve(NamedTuple):
+    survival: Any
+    hazard: Any
+    cumulative_hazard: Any
+
+
+def curve_at(lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats) -> Curve:
+    """Return the curve of one set of parameters at times above 0. The hazard is NaN where it would be negative."""
+    H = lifetime.cumulative_hazard(theta[None], times[None], knots)[0]
+    log_density = lifetime.log_density(theta[None], times[None], knots)[0]
+    reliable = np.where(H < _NOBODY_LEFT, H, np.nan)
+    return Curve(survival=np.exp(-H), hazard=np.exp(log_density + reliable), cumulative_hazard=reliable)
+
+
+def figures_at(lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats, end: float) -> Figures:
+    """Return a row of figures for each row of `theta`. The times are above 0, and `end` is that of the fitted data."""
+
+    def of_some(some: Floats) -> Figures:
+        return _figures(lambda rows, nodes: lifetime.cumulative_hazard(some[rows], nodes, knots), len(some), times, end)
+
+    size = max(_PANELS_AT_ONCE // (len(times) + 1), 1)
+    parts = [of_some(theta[first : first + size]) for first in range(0, len(theta), size)]
+    return Figures._make(_finite(np.concatenate(parts, axis=1)))
+
+
+def figures_and_slopes_at(
+    lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats, end: float
+) -> tuple[Figures, Figures]:
+    """Return the figures of one set of parameters, and their slopes, which have a row for each parameter.
+
+    The engine differentiates the cumulative hazard. As an imaginary part, its slope passes exactly through the sums.
+    """
+
+    def stepped(parameter: Ints, nodes: Floats) -> HostArray:
+        same = np.tile(theta, (len(nodes), 1))
+        slopes = lifetime.slopes_of_cumulative_hazard(same, nodes, knots)[np.arange(len(nodes)), parameter]
+        H = lifetime.cumulative_hazard(same, nodes, knots).astype(complex)
+        H.imag = _IMAGINARY_STEP * slopes
+        return H
+
+    slopes = np.imag(_figures(stepped, len(theta), times, end)) / _IMAGINARY_STEP
+    values = np.array(figures_at(lifetime, theta[None], knots, times, end))[:, 0]
+    return Figures._make(values), Figures._make(_finite(slopes))
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _figures(hazard: Callable[[Ints, Floats], HostArray], count: int, times: Floats, end: float) -> Figures:
+    """Return the figures of `count` curves, whose cumulative hazards are `hazard(curves, a row of times for each)`."""
+    stops = np.union1d(times, min(end, times.max()))
+    H, lived, lost = _by_period(hazard, count, stops)
+    asked = np.searchsorted(stops, times)
+    H = H[:, asked]
+    past_end = np.where(stops > end, lived, 0.0).cumsum(axis=1)[:, asked]
+    lived = lived.cumsum(axis=1)[:, asked]
+    lost = lost.cumsum(axis=1)[:, asked]
+    return Figures(
+        survival=np.exp(-H),
+        mean=lived,
+        mean_past_end=past_end,
+        log_cumulative_hazard=np.log(np.maximum(H, _TINY)),
+        log_odds_of_mean=np.log(np.maximum(lived, _TINY)) - np.log(np.maximum(lost, _TINY)),
+    )
+
+
+def _by_period(hazard: Callable[[Ints, Floats], HostArray], count: int, stops: Floats) -> tuple[HostArray, ...]:
+    """Return each curve's cumulative hazard at each stop, and the time lived and lost since the stop before.
+
+    Each period starts as one panel, and a panel over which a curve is too rough is halved.
+    """
+    shape = count, len(stops)
+    curve, period = np.indices(shape).reshape(2, -1)
+    nodes, widths = (one[period] for one in _rule(stops, np.arange(len(stops)), np.zeros(len(stops)), 1.0))
+    H = hazard(curve, nodes)
+    at_stops = H[:, -1].reshape(shape)
+    lived, lost = np.zeros((2, *shape), H.dtype)
+    left = np.zeros(len(period))  # where each panel starts, as a share of its period
+    for halvings in range(1, _MOST_HALVINGS + 1):
+        areas = widths * np.exp(-H)
+        own = areas.sum(axis=1)
+        so_far = lived + _summed(own, curve, period, shape)
+        mean = so_far.real.cumsum(axis=1)[curve, period]
+        is_rough = np.abs(areas.real @ _LAST_TERMS).sum(axis=1) > _ROUGHEST * mean
+        lived += _summed(np.where(is_rough, 0.0, own), curve, period, shape)
+        lost -= _summed(np.where(is_rough, 0.0, (widths * np.expm1(-H)).sum(axis=1)), curve, period, shape)
+        if not is_rough.any():
+            return at_stops, lived, lost
+        share = 0.5**halvings
+        curve, period = np.tile(curve[is_rough], 2), np.tile(period[is_rough], 2)
+        left = np.append(left[is_rough], left[is_rough] + share)
+        nodes, widths = _rule(stops, period, left, share)
+        H = hazard(curve, nodes)
+    lived[curve, period] = np.nan
+    return at_stops, lived, lost
+
+
+def _summed(values: HostArray, curve: Ints, period: Ints, shape: tuple[int, int]) -> HostArray:
+    sums = np.zeros(shape, values.dtype)
+    np.add.at(sums.reshape(-1), curve * shape[1] + period, values)
+    return sums
+
+
+def _rule(stops: Floats, period: Ints, left: Floats, share: float) -> tuple[Floats, Floats]:
+    """Return the panels' times and weights. The first period is integrated in ∛t, and the others in log t."""
+    x = left[:, None] + share * _NODES
+    stop = stops[period, None]
+    span = np.diff(np.log(stops), prepend=0.0)[period, None]
+    is_first = period[:, None] == 0
+    # A hazard is not defined at time 0, where the node has no weight.
+    times = stop * np.where(is_first, np.where(x > 0, x * x * x, 1.0), np.exp(span * (x - 1)))
+    return times, share * _WEIGHTS * np.where(is_first, 3 * stop * x * x, span * times)
