@@ -10,8 +10,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from eqsolve.models.switching.level import critical_value
-from eqsolve.models.switching.options import DEFAULT_REPLICATES
+from eqsolve.models.options.declared import DEFAULT_REPLICATES
+from eqsolve.models.options.level import critical_value
 from studying import hazard_ratio_alone, lacking, markdown_table, rounded, workers
 
 import eqsolve as eq

@@ -6,11 +6,10 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from eqsolve.models.options.given import GivenOptions
 from eqsolve.models.switching.catalogue import on_scale
-from eqsolve.models.switching.choices import Options
-from eqsolve.models.switching.method import Scale
-from eqsolve.models.switching.ratios.outcome import Resampling
-from eqsolve.models.switching.ratios.setting import Setting
+from eqsolve.models.switching.core.method import Scale
+from eqsolve.models.switching.core.setting import Setting, follow_up_for
 
 from eqsolve import models
 
@@ -70,8 +69,9 @@ def hazard_ratio_alone(trial, method, covariates, replicates, **options):
     `replicates` takes the place of the default number, where the method resamples by default.
     """
     entry = on_scale(Scale.HAZARD_RATIO)[method]
-    keywords = entry.keywords(Options(options))
-    if "bootstrap" in entry.own_options:
-        seed = trial.source.simulation_seed or 0
-        keywords["resampling"] = Resampling(replicates, seed, by_default=True) if replicates else None
-    return models.HazardRatio(method, entry.run(Setting(trial, Options({"covariates": covariates})), **keywords), [])
+    given = GivenOptions({"covariates": covariates, "seed": trial.source.simulation_seed or 0})
+    setting = Setting(follow_up_for(trial, given), given)
+    setting.prepare_outcome_model()
+    setting.default_replicates = replicates
+    keywords = entry.keywords(GivenOptions(options if replicates else options | {"bootstrap": 0}))
+    return models.HazardRatio(method, entry.run.__wrapped__(setting, **keywords), [])

@@ -8,13 +8,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from eqsolve.models.dossier.alternative_models import is_determined
+from eqsolve.models.dossier.as_randomised import observed_survival
+from eqsolve.models.options.given import GivenOptions
 from eqsolve.models.switching.catalogue import on_scale
-from eqsolve.models.switching.choices import Options
-from eqsolve.models.switching.curve_summaries import CurveSummaries
-from eqsolve.models.switching.method import Scale
-from eqsolve.models.switching.observed import observed_survival
-from eqsolve.models.switching.sncstm.alternatives import two_pieces_knot
-from eqsolve.models.switching.under_models import is_determined
+from eqsolve.models.switching.core.method import Scale
+from eqsolve.models.switching.methods.sncstm.alternatives import two_pieces_knot
+from eqsolve.models.switching.summaries.curves.curve_summaries import CurveSummaries
 from studying import hazard_ratio_alone, rounded, store, workers
 from worlds import LATIMER, WORLDS, true_beta, true_difference
 
@@ -79,7 +79,7 @@ def additive(name, case):
     """Its interval is the set that its test accepts, so a test at the truth spares the search for the ends."""
     world, method = case.world, ADDITIVE[name]
     given = {"covariates": world.covariates, "horizon": world.day, "confounders": world.confounders}
-    fit = case.constant if name == "sncstm" else method.run(case.trial, **method.keywords(Options.of(given)))
+    fit = case.constant if name == "sncstm" else method.run(case.trial, **method.keywords(GivenOptions.of(given)))
     on_experimental = observed_survival(fit.follow_up).experimental.iloc[-1]
     return {
         "estimate": fit.beta * world.day,

@@ -2,7 +2,7 @@
 
 import numpy as np
 from eqsolve.models.switching.catalogue import on_scale
-from eqsolve.models.switching.method import Scale
+from eqsolve.models.switching.core.method import Scale
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from studying import lacking, markdown_table

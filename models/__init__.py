@@ -69,9 +69,9 @@ if _typing.TYPE_CHECKING:
     from .data.simulate.illness_death import simulate_illness_death
     from .data.trial import Trial
     from .messages import DataWarning, ExtrapolationWarning, ModelWarning, PositivityWarning
-    from .outputs import plots
-    from .outputs.report import write_report
-    from .outputs.workbook import write_workbook
+    from .report.api import plots
+    from .report.api.write_report import write_report
+    from .report.api.write_workbook import write_workbook
     from .report.files import write_csv
     from .survival.aalen import AalenFit, aalen
     from .survival.accelerated import AftFit, aft
@@ -81,34 +81,34 @@ if _typing.TYPE_CHECKING:
     from .survival.log_rank import LogRank, log_rank
     from .survival.risk_sets.sets import RiskSets
     from .survival.summaries import survival_summary
-    from .switching.additive import additive
-    from .switching.adjusted import adjusted_survival, extrapolate
-    from .switching.analysis import Analysis
-    from .switching.compare import compare
-    from .switching.comparison import Comparison, HazardRatios
-    from .switching.hazard_ratios import hazard_ratio, hazard_ratios
-    from .switching.lifetime.rpsftm import RpsftmFit, rpsftm
-    from .switching.ratios.result import HazardRatio
-    from .switching.sensitivity import Sensitivity
-    from .switching.sncstm.cohort import Cohort
-    from .switching.sncstm.effects import Effect, Piecewise, Spline
-    from .switching.sncstm.estimator import sncstm
-    from .switching.sncstm.exposures import BuildUp, CarryOver, GainBy, WearOff
-    from .switching.sncstm.fit import SncstmFit
-    from .switching.sncstm.learned import CrossFitted
-    from .switching.sncstm.ying import YingFit, ying
-    from .switching.tails.fits import ParametricFits
-    from .switching.weighting.ipcw import IpcwFit, ipcw
+    from .switching.api.adjusted_survival import adjusted_survival, extrapolate
+    from .switching.api.compare import compare
+    from .switching.api.hazard_ratios import hazard_ratio, hazard_ratios
+    from .switching.api.tables import Comparison, HazardRatios
+    from .switching.core.analysis import Analysis
+    from .switching.core.sensitivity import Sensitivity
+    from .switching.methods.lifetime.rpsftm import RpsftmFit, rpsftm
+    from .switching.methods.simple import additive
+    from .switching.methods.sncstm.cohort import Cohort
+    from .switching.methods.sncstm.effects import Effect, Piecewise, Spline
+    from .switching.methods.sncstm.estimator import sncstm
+    from .switching.methods.sncstm.exposures import BuildUp, CarryOver, GainBy, WearOff
+    from .switching.methods.sncstm.fit import SncstmFit
+    from .switching.methods.sncstm.learned import CrossFitted
+    from .switching.methods.sncstm.ying import YingFit, ying
+    from .switching.methods.weighting.ipcw import IpcwFit, ipcw
+    from .switching.summaries.hazard_ratio.hazard_ratio import HazardRatio
+    from .switching.summaries.tails.fits import ParametricFits
 else:
-    _SUBMODULES = {"regression": "regression", "plots": "outputs.plots"}
+    _SUBMODULES = {"regression": "regression", "plots": "report.api.plots"}
     _HOMES = {
         "data.simulate.accelerated_lifetimes": "simulate_lifetimes",
         "data.simulate.additive_hazards": "simulate",
         "data.simulate.illness_death": "simulate_illness_death",
         "data.trial": "Trial",
         "messages": "DataWarning ExtrapolationWarning ModelWarning PositivityWarning",
-        "outputs.report": "write_report",
-        "outputs.workbook": "write_workbook",
+        "report.api.write_report": "write_report",
+        "report.api.write_workbook": "write_workbook",
         "report.files": "write_csv",
         "survival.aalen": "AalenFit aalen",
         "survival.accelerated": "AftFit aft",
@@ -118,24 +118,24 @@ else:
         "survival.log_rank": "LogRank log_rank",
         "survival.risk_sets.sets": "RiskSets",
         "survival.summaries": "survival_summary",
-        "switching.additive": "additive",
-        "switching.adjusted": "adjusted_survival extrapolate",
-        "switching.analysis": "Analysis",
-        "switching.compare": "compare",
-        "switching.comparison": "Comparison HazardRatios",
-        "switching.hazard_ratios": "hazard_ratio hazard_ratios",
-        "switching.lifetime.rpsftm": "RpsftmFit rpsftm",
-        "switching.ratios.result": "HazardRatio",
-        "switching.sensitivity": "Sensitivity",
-        "switching.sncstm.cohort": "Cohort",
-        "switching.sncstm.effects": "Effect Piecewise Spline",
-        "switching.sncstm.estimator": "sncstm",
-        "switching.sncstm.exposures": "BuildUp CarryOver GainBy WearOff",
-        "switching.sncstm.fit": "SncstmFit",
-        "switching.sncstm.learned": "CrossFitted",
-        "switching.sncstm.ying": "YingFit ying",
-        "switching.tails.fits": "ParametricFits",
-        "switching.weighting.ipcw": "IpcwFit ipcw",
+        "switching.api.adjusted_survival": "adjusted_survival extrapolate",
+        "switching.api.compare": "compare",
+        "switching.api.hazard_ratios": "hazard_ratio hazard_ratios",
+        "switching.api.tables": "Comparison HazardRatios",
+        "switching.core.analysis": "Analysis",
+        "switching.core.sensitivity": "Sensitivity",
+        "switching.methods.lifetime.rpsftm": "RpsftmFit rpsftm",
+        "switching.methods.simple": "additive",
+        "switching.methods.sncstm.cohort": "Cohort",
+        "switching.methods.sncstm.effects": "Effect Piecewise Spline",
+        "switching.methods.sncstm.estimator": "sncstm",
+        "switching.methods.sncstm.exposures": "BuildUp CarryOver GainBy WearOff",
+        "switching.methods.sncstm.fit": "SncstmFit",
+        "switching.methods.sncstm.learned": "CrossFitted",
+        "switching.methods.sncstm.ying": "YingFit ying",
+        "switching.methods.weighting.ipcw": "IpcwFit ipcw",
+        "switching.summaries.hazard_ratio.hazard_ratio": "HazardRatio",
+        "switching.summaries.tails.fits": "ParametricFits",
     }
 
     def __getattr__(name: str) -> object:

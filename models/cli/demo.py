@@ -8,8 +8,8 @@ import eqsolve as eq
 
 from ..data.simulate.additive_hazards import simulate
 from ..data.trial import Trial
+from ..options.declared import OPTIONS, check
 from ..report.files import write_whole, writing
-from ..switching.options import OPTIONS, check
 from .standard_error import say
 
 COVARIATES = ["refractory", "lines", "male", "age"]

@@ -14,8 +14,8 @@ import eqsolve as eq
 from ..arrays import Floats
 from ..data.simulate.additive_hazards import simulate
 from ..messages import collected
-from ..switching.hazard_ratios import hazard_ratio
-from ..switching.sncstm.estimator import sncstm
+from ..switching.api.hazard_ratios import hazard_ratio
+from ..switching.methods.sncstm.estimator import sncstm
 
 _COVARIATES = ["refractory", "lines", "male", "age"]
 _SMALL, _REPLICATES = 578, 200

@@ -7,15 +7,14 @@ from typing import Any
 
 import eqsolve as eq
 
-from ..outputs.recipe import SOLVERS
-from ..report.recipe import Settings
+from ..dossier.recipe import SOLVERS
+from ..options.declared import OPTIONS
+from ..options.given import GivenOptions, Settings, in_table_of
+from ..options.option import Kind, Use
 from ..sentences import Keyword, Sentence
-from ..switching.choices import Options, in_table_of
-from ..switching.option import Kind, Use
-from ..switching.options import OPTIONS
-from ..switching.runner import check_kind_of_exposure
-from ..switching.sncstm.effects import Effect, Piecewise, Spline
-from ..switching.sncstm.learned import CrossFitted
+from ..switching.methods.sncstm.effects import Effect, Piecewise, Spline
+from ..switching.methods.sncstm.learned import CrossFitted
+from ..switching.run import check_kind_of_exposure
 
 
 def reading_keywords(settings: Settings) -> dict[str, Any]:
@@ -27,7 +26,7 @@ def reading_keywords(settings: Settings) -> dict[str, Any]:
     return keywords
 
 
-def options_of(settings: Settings) -> Options:
+def options_of(settings: Settings) -> GivenOptions:
     uses = (Use.TABLE, Use.METHODS, Use.CODE)
     values = {name: value for name, value in settings.values.items() if OPTIONS[name].use in uses}
     values = {name: value for name, value in values.items() if value != OPTIONS[name].default}
@@ -55,7 +54,7 @@ def options_of(settings: Settings) -> Options:
         with in_table_of(method):
             own[method] = _as_objects(table)
             check_kind_of_exposure(method, table)
-    return Options.of(given, own)
+    return GivenOptions.of(given, own)
 
 
 def _refuse_both(values: dict[str, Any], one: str, other: str) -> None:

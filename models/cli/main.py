@@ -14,8 +14,8 @@ import typer
 
 import eqsolve as eq
 
-from ..switching.option import Kind, Option, Use
-from ..switching.options import OPTIONS
+from ..options.declared import OPTIONS
+from ..options.option import Kind, Option, Use
 from .panels import Panelled
 from .startup import prompt_interrupt, tune_for_a_short_run
 

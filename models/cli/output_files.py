@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 
 import eqsolve as eq
 
+from ..dossier.dossier import Dossier
+from ..dossier.recipe import Recipe
 from ..messages import listed
-from ..report import tables
+from ..options.given import Settings
+from ..options.option import key_of
+from ..options.plan_writing import PlanText
+from ..options.text import code_flags
 from ..report.files import try_target, try_workbook, write_csv, write_whole, writing
-from ..report.reader import CommandUser
-from ..report.recipe import PlanText, Recipe, Settings, code_flags
+from ..report.words import tables
+from ..report.words.reader import CommandUser
 from ..report.workbook import workbook
-from ..switching.answer import Dossier
-from ..switching.option import key_of
 from . import csv_folder
 from .standard_error import say, stages
 

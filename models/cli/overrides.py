@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from ..report.recipe import Override, Settings, flag_words, plan_line
+from ..options.declared import OPTIONS
+from ..options.given import Settings
+from ..options.option import Kind, Use
+from ..options.plan_writing import Override, plan_line
+from ..options.text import flag_words
 from ..switching import catalogue
-from ..switching.option import Kind, Use
-from ..switching.options import OPTIONS
 
 _NOT_OF_THE_ANALYSIS = {"cache", "memory_budget"}
 
@@ -31,7 +33,7 @@ def _take_out(settings: Settings, keyword: str, value: Any) -> list[str]:
     lines = []
     for method, values in [(None, settings.values), *settings.own.items()]:
         for name in [name for name in (keyword, *OPTIONS[keyword].rivals) if name in values]:
-            if any(name in one.leaves for one in catalogue.CATALOGUE if one.name == method):
+            if any(name in one.rules.own_table_only for one in catalogue.CATALOGUE if one.name == method):
                 continue  # no flag reaches that method
             planned = values.pop(name)
             if name != keyword or not _same(name, planned, value):

@@ -4,7 +4,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-from ..switching.option import Panel
+from ..options.option import Panel
 
 
 class Panelled(TyperCommand):

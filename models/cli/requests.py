@@ -6,31 +6,30 @@ from typing import NamedTuple
 import eqsolve as eq
 
 from ..data.trial import Trial
+from ..dossier.extrapolation import cycle_for
 from ..messages import Message, collected, warn
-from ..report.recipe import Settings
+from ..options.declared import OPTIONS
+from ..options.given import GivenOptions, Settings
+from ..options.option import Addition, key_of
 from ..sentences import Keyword, Sentence
-from ..switching.adjusted import chosen_distributions
+from ..switching.api.adjusted_survival import chosen_distributions
 from ..switching.catalogue import on_scale
-from ..switching.choices import Options
-from ..switching.extrapolating import cycle_for
-from ..switching.method import POLICY, Method, Scale
-from ..switching.option import Panel, key_of
-from ..switching.options import OPTIONS
-from ..switching.runner import Request, fits_beside, methods_of, requested
-from ..switching.usage import note_unused, refuse_unused_questions, unused_in_own_tables, users
+from ..switching.core.method import POLICY, Method, Scale
+from ..switching.core.option_usage import note_unused, refuse_unused_questions, unused_in_own_tables, users
+from ..switching.run import TableRequest, extensions_for, methods_of, requested
 
 # Flags that can rightly leave parts of a plan without a method.
 _CHOOSING = {"methods", "hazard_ratios", "dropout_weights"}
 
 
 class Requests(NamedTuple):
-    additive: Request
-    ratios: Request | None
+    additive: TableRequest
+    ratios: TableRequest | None
     settings: Settings  # without what the flags left over from a plan
 
 
 def requests_for(
-    trial: Trial, settings: Settings, options: Options, flags: Collection[str], implied: dict[str, list[str]]
+    trial: Trial, settings: Settings, options: GivenOptions, flags: Collection[str], implied: dict[str, list[str]]
 ) -> Requests:
     """Both tables get the same complete cases. `implied` are options that the user did not give."""
     notes: list[str] = []
@@ -60,24 +59,24 @@ class _Names(NamedTuple):
     ratios: list[str] | None
 
 
-def _names(options: Options) -> _Names:
+def _names(options: GivenOptions) -> _Names:
     """One list chooses from both tables."""
     names = options["methods"]
     if names is None:
         return _Names(additive=None, ratios=None)
     of_ratios_alone = _of_ratios_alone(options)
     additive = [name for name in names if name not in of_ratios_alone]
-    additive += [method.beside for method in fits_beside(options)]
+    additive += [method.own_table for method in extensions_for(options)]
     ratios = [name for name in names if name in on_scale(Scale.HAZARD_RATIO)]
     return _Names(additive=additive or ([POLICY] if names else []), ratios=ratios or None)
 
 
-def _of_ratios_alone(options: Options) -> list[str]:
+def _of_ratios_alone(options: GivenOptions) -> list[str]:
     additive, ratios = on_scale(Scale.ADDITIVE), on_scale(Scale.HAZARD_RATIO)
     return [name for name in options["methods"] or () if name in ratios and name not in additive]
 
 
-def _methods(trial: Trial, options: Options) -> list[Method]:
+def _methods(trial: Trial, options: GivenOptions) -> list[Method]:
     names = _names(options)
     methods = methods_of(Scale.ADDITIVE, trial, options, names.additive)
     if options["hazard_ratios"]:
@@ -86,8 +85,8 @@ def _methods(trial: Trial, options: Options) -> list[Method]:
 
 
 def _without_left_overs(
-    trial: Trial, settings: Settings, options: Options, flags: Collection[str]
-) -> tuple[Settings, Options]:
+    trial: Trial, settings: Settings, options: GivenOptions, flags: Collection[str]
+) -> tuple[Settings, GivenOptions]:
     """Drop what the plan alone would be refused for, so that it selects no patients and the written plan runs."""
     methods, values = _methods(trial, options), dict(settings.values)
     if not options["hazard_ratios"] and "methods" not in flags and (dropped := _of_ratios_alone(options)):
@@ -96,13 +95,19 @@ def _without_left_overs(
         options = options.changed(methods=values["methods"])
     for keyword, using in users(options, methods).items():
         option = OPTIONS[keyword]
-        if not using and keyword not in flags and (option.changes_the_question or option.panel is Panel.RATIOS):
+        if (
+            not using
+            and keyword not in flags
+            and (option.changes_the_question or option.only_for is Addition.HAZARD_RATIOS)
+        ):
             _note_left_out(f"`{option.key}`")
             del values[keyword]
             options = options.without(keyword)
     if "extrapolate" not in flags and not any(method.shows_follow_up for method in methods):
         for keyword in [
-            keyword for keyword in values if OPTIONS[keyword].panel is Panel.TAILS and keyword not in flags
+            keyword
+            for keyword in values
+            if OPTIONS[keyword].only_for is Addition.EXTRAPOLATION and keyword not in flags
         ]:
             _note_left_out(f"`{key_of(keyword)}`")
             del values[keyword]
@@ -110,7 +115,7 @@ def _without_left_overs(
     unused = unused_in_own_tables(options, methods)
     for method, keyword in unused:
         _note_left_out(f"`{key_of(keyword)}` in [{method}]")
-    return Settings(values, _without(settings.own, unused)), Options(options.given, _without(options.own, unused))
+    return Settings(values, _without(settings.own, unused)), GivenOptions(options.given, _without(options.own, unused))
 
 
 def _note_left_out(part: str) -> None:
@@ -126,11 +131,11 @@ def _without(own: dict[str, dict], unused: list[tuple[str, str]]) -> dict[str, d
     return {method: values for method, values in kept.items() if values}
 
 
-def _refuse_unused(options: Options, methods: list[Method]) -> None:
+def _refuse_unused(options: GivenOptions, methods: list[Method]) -> None:
     if not options["hazard_ratios"]:
         remedy = Sentence("Add {option.hazard_ratios}.")
         for keyword in users(options, methods):
-            if OPTIONS[keyword].panel is Panel.RATIOS:
+            if OPTIONS[keyword].only_for is Addition.HAZARD_RATIOS:
                 raise eq.DataError(Message(Sentence("{} is for the hazard ratios.", Keyword(keyword)), remedy))
         for name in _of_ratios_alone(options):
             raise eq.DataError(Message(f"The method {name} gives a hazard ratio.", remedy))
@@ -140,9 +145,9 @@ def _refuse_unused(options: Options, methods: list[Method]) -> None:
         raise eq.DataError(Message(f"No chosen method uses `{key_of(keyword)}` in [{method}].", remedy))
 
 
-def _check_extrapolation(trial: Trial, settings: Settings, options: Options, methods: list[Method]) -> None:
+def _check_extrapolation(trial: Trial, settings: Settings, options: GivenOptions, methods: list[Method]) -> None:
     if options["extrapolate"] is None:
-        for keyword in [keyword for keyword in settings.values if OPTIONS[keyword].panel is Panel.TAILS]:
+        for keyword in [keyword for keyword in settings.values if OPTIONS[keyword].only_for is Addition.EXTRAPOLATION]:
             cause = Sentence("{} is for an extrapolation.", Keyword(keyword))
             raise eq.DataError(Message(cause, Sentence("Give the model's horizon with {option.extrapolate}.")))
         return
@@ -153,8 +158,10 @@ def _check_extrapolation(trial: Trial, settings: Settings, options: Options, met
     cycle_for(options["extrapolate"], options["cycle"], trial.time_unit)
 
 
-def _note_added_methods(options: Options) -> None:
-    for method in fits_beside(options):
-        if options["methods"] is not None and method.beside not in options["methods"]:
-            cause = Sentence("{} extends {}, which was added to the methods.", Keyword(method.added_by), method.beside)
-            warn(cause, subject=method.added_by, severity="note")
+def _note_added_methods(options: GivenOptions) -> None:
+    for method in extensions_for(options):
+        assert method.extension
+        extended, keyword = method.extension
+        if options["methods"] is not None and extended not in options["methods"]:
+            cause = Sentence("{} extends {}, which was added to the methods.", Keyword(keyword), extended)
+            warn(cause, subject=keyword, severity="note")

@@ -9,23 +9,25 @@ from typing import Any
 import eqsolve as eq
 
 from ..data.trial import Trial
+from ..dossier.dossier import Dossier, Outputs, dossier_of
+from ..dossier.headline import run_with_headline
+from ..dossier.recipe import Recipe
 from ..messages import collected, message_of, printable, worded_for
+from ..options.declared import OPTIONS, check
+from ..options.given import Settings
+from ..options.plan_reading import Plan, read_plan, require_files
+from ..options.plan_writing import Override, plan_text
+from ..options.text import command_line, from_flag
 from ..report.as_json import to_json
 from ..report.files import writing
-from ..report.reader import CommandUser
-from ..report.recipe import Override, Recipe, Settings, command_line, plan_text
 from ..report.text import to_text
-from ..switching import runner
-from ..switching.answer import Dossier
-from ..switching.dossier import Outputs, dossier_of
-from ..switching.headline import run_with_headline
-from ..switching.options import OPTIONS, check
+from ..report.words.reader import CommandUser
+from ..switching.catalogue import options_by_method
+from ..switching.run import run_table
 from . import demo
-from .flags import from_flag
 from .keywords import options_of, reading_keywords
 from .output_files import Finished, require_readable, try_outputs, write_outputs
 from .overrides import overridden
-from .plan import Plan, read_plan, require_files
 from .requests import Requests, requests_for
 from .standard_error import discard, say, saying_stages
 
@@ -37,7 +39,7 @@ def run(command: str, typed: dict[str, Any]) -> int:
     try:
         with saying_stages(), worded_for(None), collected([], show=False):  # every warning is in the output
             flags = {keyword: from_flag(OPTIONS[keyword], value) for keyword, value in typed.items()}
-            plan = read_plan(flags["plan"], reader.reads_file) if "plan" in flags else None
+            plan = read_plan(flags["plan"], options_by_method(), reader.reads_file) if "plan" in flags else None
             settings, overrides = _settled(command, flags, plan)
             reader = dataclasses.replace(reader, given=frozenset(settings.values))
             try_outputs(settings.values)
@@ -126,7 +128,7 @@ def _requests(settings: Settings, flags: dict[str, Any]) -> Requests:
 
 def _fitted(requests: Requests) -> Dossier:
     values = requests.settings.values
-    ratios = runner.run(requests.ratios) if requests.ratios else None
+    ratios = run_table(requests.ratios) if requests.ratios else None
     outputs = Outputs(
         json="json" in values,
         every_table="csv_folder" in values,

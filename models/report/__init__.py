@@ -1,1 +1,1 @@
-"""Tables, plots and the HTML report."""
+"""A dossier in, and an output out: a writer for each format, with the plots and the words that they share."""

@@ -8,20 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..dossier.alternative_models import UnderModel
+from ..dossier.as_randomised import AsRandomised
+from ..dossier.dossier import Dossier
+from ..dossier.extrapolation import Extrapolations
+from ..dossier.headline import Headline
+from ..dossier.recipe import Recipe
+from ..options.option import key_of
 from ..sentences import Reader
-from ..switching.answer import AsRandomised, Dossier, Extrapolations, Headline, UnderModel
-from ..switching.method import NAIVE
-from ..switching.milestone import AS_SHOWN, Contrast, Milestone
-from ..switching.option import key_of
-from ..switching.result import Detail
-from ..switching.sensitivity import Sensitivity
-from ..switching.table import Row, Table
-from ..switching.usage import ADDING_OUTPUT, users
-from . import summary
-from .findings import findings
-from .ranking import failed_checks, fails_a_check, ranked_warnings
-from .reader import CommandUser
-from .recipe import Recipe
+from ..switching.core.method import NAIVE
+from ..switching.core.milestone import AS_SHOWN, Contrast, Milestone
+from ..switching.core.option_usage import ADDING_OUTPUT, users
+from ..switching.core.result import Detail
+from ..switching.core.result_table import ResultTable, Row
+from ..switching.core.sensitivity import Sensitivity
+from .words import summary
+from .words.findings import findings
+from .words.ranking import failed_checks, fails_a_check, ranked_warnings
+from .words.reader import CommandUser
 
 _ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survival_ratio_ci"]
 _AT_SUPPORTED_TIME = ["beta", "se", "ci", "p", "survival_ratio", "survival_ratio_ci"]
@@ -60,14 +64,14 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
     return json.dumps(_plain(document, dataclasses.replace(reader, unit=None)), indent=2, allow_nan=False)
 
 
-def _result(row: Row, table: Table, shows_curves: bool) -> dict[str, Any]:
+def _result(row: Row, table: ResultTable, shows_curves: bool) -> dict[str, Any]:
     estimand = row.about.estimand
     result: dict[str, Any] = {"method": row.method, "status": row.status, "estimand": estimand}
     result |= {"prone_to_selection_bias": estimand == NAIVE, **dict.fromkeys(_ALWAYS_PRESENT), **row.keys}
     if shows_curves:
         result |= _detail(row.detail)
-    for option, other in table.beside.items():
-        if other.about.beside == row.method:
+    for option, other in table.extensions.items():
+        if other.about.own_table == row.method:
             outcome = {"status": other.status, "reason": other.reason, "warnings": other.warnings}
             result[option] = outcome | other.keys | _detail(other.detail)
     if sweep := table.sweeps.get(row.method):
@@ -75,7 +79,7 @@ def _result(row: Row, table: Table, shows_curves: bool) -> dict[str, Any]:
     return result | _ending(row, table)
 
 
-def _ratio(row: Row, table: Table, shows_curves: bool) -> dict[str, Any]:
+def _ratio(row: Row, table: ResultTable, shows_curves: bool) -> dict[str, Any]:
     result = {"method": row.method, "status": row.status, "hr": None, "ci": None, "p": None} | row.keys
     return result | _detail(row.detail if shows_curves else None) | _ending(row, table)
 
@@ -100,7 +104,7 @@ def _extrapolations(found: Extrapolations) -> dict[str, Any]:
     return {"time": found.time, "results": results}
 
 
-def _ending(row: Row, table: Table) -> dict[str, Any]:
+def _ending(row: Row, table: ResultTable) -> dict[str, Any]:
     shared = [keyword for keyword, using in users(table.options, [row.about]).items() if using]
     shared = [keyword for keyword in shared if keyword not in ADDING_OUTPUT]
     own = [keyword for keyword in table.options.own.get(row.method, ()) if keyword in row.about.uses(table.options)]
@@ -160,7 +164,7 @@ def _contrast(contrast: Contrast) -> dict[str, Any]:
     return {name: figure._asdict() for name, figure in contrast.as_shown().items()}
 
 
-def _at_supported_time(row: Row, supported: Table, reader: Reader) -> dict[str, Any]:
+def _at_supported_time(row: Row, supported: ResultTable, reader: Reader) -> dict[str, Any]:
     found = {"method": row.method, "status": row.status, "reason": row.reason and reader.words(row.reason)}
     found |= {name: row.keys.get(name) for name in _AT_SUPPORTED_TIME}
     found |= {name: row.keys[name] for name in ("psi", "psi_ci") if name in row.keys}

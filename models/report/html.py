@@ -15,14 +15,14 @@ from markupsafe import Markup
 import eqsolve as eq
 
 from ..data.trial import Trial
+from ..dossier.dossier import Dossier
+from ..dossier.recipe import SAVED_AS, Recipe
+from ..options.level import percent, threshold
 from ..sentences import Keyword, Reader
-from ..switching.answer import Dossier
-from ..switching.level import percent, threshold
-from . import ranking, ratios, results, reviews, rounding, summary, tails, wording
-from .figures import figures_of
-from .findings import findings
-from .recipe import SAVED_AS, Recipe
-from .tables import sweep_table, switch_model_table
+from .plots.figures import figures_of
+from .words import ranking, ratios, results, reviews, rounding, summary, tails, wording
+from .words.findings import findings
+from .words.tables import sweep_table, switch_model_table
 
 _HEADINGS = {"se": "s.e.", "cv": "c.v.", "q1": "lower quartile", "q3": "upper quartile"}
 
@@ -42,7 +42,7 @@ def to_html(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
         "level": percent(table.level),
         "threshold": threshold(table.level),
         "figures": figures_of(dossier, page),
-        "details": {option: row.detail for option, row in table.beside.items() if row.detail},
+        "details": {option: row.detail for option, row in table.extensions.items() if row.detail},
         "recursion": page.recursion,
         "dropout": headline.dropout,
         "warnings": ranking.ranked_warnings(headline, reader, page.warnings, findings(dossier)),

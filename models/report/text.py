@@ -3,18 +3,19 @@
 import math
 from collections.abc import Sequence
 
+from ..dossier.dossier import Dossier
+from ..dossier.headline import Headline
+from ..dossier.recipe import Recipe
+from ..options.level import percent
 from ..sentences import Keyword, Reader, Sentence
-from ..switching.answer import Dossier, Headline
-from ..switching.level import percent
-from ..switching.method import HYPOTHETICAL, LIFETIME
-from ..switching.result import Detail
-from ..switching.table import Table
-from . import ratios, results, rounding, summary, tails, wording
-from .findings import findings
-from .ranking import HEADLINE, METHOD, NOTE, failed_checks, ranked_warnings
-from .recipe import Recipe
-from .tables import sweep_table
-from .terminal import aligned, bulleted, paragraph, titled
+from ..switching.core.method import HYPOTHETICAL, LIFETIME
+from ..switching.core.result import Detail
+from ..switching.core.result_table import ResultTable
+from .words import ratios, results, rounding, summary, tails, wording
+from .words.findings import findings
+from .words.ranking import HEADLINE, METHOD, NOTE, failed_checks, ranked_warnings
+from .words.tables import sweep_table
+from .words.terminal import aligned, bulleted, paragraph, titled
 
 _TITLES = {
     "cumulative_effect": "B(t) and the survival ratio exp(B(t)); the band is simultaneous",
@@ -71,7 +72,7 @@ def _title(key: str) -> str:
     return _TITLES.get(key, key.replace("_", " "))
 
 
-def _arms(table: Table, reader: Reader) -> list[str]:
+def _arms(table: ResultTable, reader: Reader) -> list[str]:
     trial = table.trial
     lines = [
         f"{arm.capitalize()} arm {label!r}: {counts['patients']:.0f} patients, {counts['events']:.0f} events, "
@@ -122,9 +123,9 @@ def _methods(headline: Headline, reader: Reader) -> list[str]:
     return ["", *titles, *aligned(rows), *(["", paragraph(" ".join(meanings))] if meanings else [])]
 
 
-def _details(table: Table, shows_curves: bool) -> list[str]:
-    rows = table.every_row() if shows_curves else list(table.beside.values())
-    details = {row.about.curves: row.detail for row in rows if row.detail}
+def _details(table: ResultTable, shows_curves: bool) -> list[str]:
+    rows = table.every_row() if shows_curves else list(table.extensions.values())
+    details = {row.about.wording.curves_title: row.detail for row in rows if row.detail}
     if not details:
         return []
     follow_up, times = table.follow_up, wording.Times(table.trial.time_unit)
@@ -151,7 +152,7 @@ def _tests(name: str, detail: Detail, end: str, times: wording.Times) -> list[st
     return ["", *tests] if tests else []
 
 
-def _own_tables(table: Table, shows_curves: bool) -> list[str]:
+def _own_tables(table: ResultTable, shows_curves: bool) -> list[str]:
     lines = []
     for row in table.rows.values():
         for key, one in row.tables.items():

@@ -8,10 +8,10 @@ import pandas as pd
 import eqsolve as eq
 
 from ..data.arms import ARMS
+from ..dossier.extrapolation import Extrapolation, Extrapolations
+from ..options.level import percent
 from ..sentences import Reader
-from ..switching.answer import Extrapolation, Extrapolations
-from ..switching.level import percent
-from . import rounding, tails
+from .words import rounding, tails
 from .workbook_formulas import FORMULAS, HOW_TO_USE
 from .xlsx import Sheet, as_xlsx
 

@@ -1,1 +1,4 @@
-"""Analyses of randomised trials whose patients switch treatment."""
+"""Analyses of randomised trials whose patients switch treatment.
+
+The layers are `core/`, `summaries/`, `methods/`, `catalogue.py`, `run.py` and `api/`. Each imports only earlier ones.
+"""

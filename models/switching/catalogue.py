@@ -3,24 +3,36 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import eqsolve as eq
 
 from ..messages import choose
+from ..options.declared import OPTIONS, RELATIVE
+from ..options.option import Option, Use
 from ..sentences import Sentence
-from .additive import additive
-from .lifetime.common_effect import ipe, rpsftm_ratio
-from .lifetime.rpsftm import rpsftm
-from .lifetime.two_stage import two_stage, two_stage_g
-from .method import HYPOTHETICAL, LIFETIME, NAIVE, POLICY, Method, Scale
-from .options import RELATIVE
-from .ratios import simple
-from .sncstm.alternatives import alternatives
-from .sncstm.estimator import applicable, applicable_without_covariates, idle_covariates, sncstm
-from .sncstm.ying import ying
-from .weighting.ipcw import ipcw
-from .weighting.weighted_ratios import ipcw_cox, ipcw_logistic, ipcw_reset, msm
+from .core.method import (
+    HYPOTHETICAL,
+    LIFETIME,
+    NAIVE,
+    POLICY,
+    Extension,
+    Family,
+    Keywords,
+    Method,
+    OptionRules,
+    Scale,
+    Wording,
+)
+from .core.setting import on_the_trial
+from .methods.lifetime.common_effect import ipe, rpsftm_ratio
+from .methods.lifetime.rpsftm import rpsftm
+from .methods.lifetime.two_stage import two_stage, two_stage_g
+from .methods.simple import additive, simple_ratio
+from .methods.sncstm.alternatives import alternatives
+from .methods.sncstm.estimator import applicable, applicable_without_covariates, idle_covariates, sncstm
+from .methods.sncstm.ying import ying
+from .methods.weighting.ipcw import ipcw
+from .methods.weighting.weighted_ratios import ipcw_cox, ipcw_logistic, ipcw_reset, msm
 
 _INSTRUMENT = (
     "The arm is randomised, changes the treatment taken, and affects survival through nothing else. Being on "
@@ -34,7 +46,8 @@ _INSTRUMENT_OTHERWISE = (
     "history. Censoring is independent of survival, arm and treatment{given}. No confounder of the switch need be "
     "measured."
 )
-_GIVEN_COVARIATES, _ONE_MODEL = ", given the covariates", " The arm model or the hazard model is right."
+_GIVEN_COVARIATES = ", given the covariates"
+_ONE_MODEL = " The arm model or the hazard model is right."
 _EQUAL_GAIN = "those who switch gain as much as the others would have"
 _NO_CONFOUNDING = "everything that drives both the switch and survival was measured"
 _WEIGHTED = (
@@ -60,137 +73,143 @@ _STRETCHED = (
 )
 
 
-def _without_relative_gain(keywords: dict[str, Any]) -> dict[str, Any]:
-    """A factor on lifetime is a relative gain already."""
+def _without_relative_gain(keywords: Keywords) -> Keywords:
+    """Drop a relative gain, since a factor on lifetime is one already."""
     return {name: value for name, value in keywords.items() if name != "switcher_gain" or value != RELATIVE}
 
 
-def _with_another_exposure(given: str, more: str, keywords: dict[str, Any]) -> str:
+def _with_another_exposure(given: str, more: str, keywords: Keywords) -> str:
     if "exposure" not in keywords and keywords.get("switcher_gain", 1) == 1:
         return ""
     direct = " and the stated direct effect" if keywords.get("direct_effect") else ""
     return _INSTRUMENT_OTHERWISE.format(given=given, direct=direct) + more
 
 
+_SNCSTM_AS_PUBLISHED = {"solver": eq.OneStep(), "variance": "plug-in", "hazard": "monotone-aalen"}
+_IPCW_AS_PUBLISHED = {"adjust": False, "variance": "plug-in"}
+
 _additive = partial(Method, scale=Scale.ADDITIVE)
 _ratio = partial(Method, scale=Scale.HAZARD_RATIO)
-_naive = partial(_additive, estimand=NAIVE, family=1)
-_sncstm = partial(
-    _additive,
-    estimand=HYPOTHETICAL,
-    as_published={"solver": eq.OneStep(), "variance": "plug-in", "hazard": "monotone-aalen"},
-    untestable=_EQUAL_GAIN,
-    alternatives=alternatives,
-    sweep="sncstm",
-    shows_follow_up=True,
-)
-_ipcw = partial(
-    _additive,
-    estimand=HYPOTHETICAL,
-    adjusts_for_subsequent=True,
-    family=3,
-    as_published={"adjust": False, "variance": "plug-in"},
-    untestable=_NO_CONFOUNDING,
-)
+_naive = partial(_additive, family=Family.SIMPLE, estimand=NAIVE, queue=1)
+_sncstm = partial(_additive, family=Family.SNCSTM, estimand=HYPOTHETICAL, alternatives=alternatives, is_swept=True)
+_ipcw = partial(_additive, family=Family.WEIGHTING, estimand=HYPOTHETICAL, adjusts_for_subsequent=True, queue=3)
 
-# The longest families start first. But programs are traced one at a time, and the summary waits for the SNCSTM's.
+# The longest queues start first. But programs are traced one at a time, and the summary waits for the SNCSTM's.
 _SNCSTM = _sncstm(
     name="sncstm",
     title="SNCSTM, doubly robust",
     assumes=_INSTRUMENT.format(given=_GIVEN_COVARIATES) + _ONE_MODEL,
-    assumes_otherwise=partial(_with_another_exposure, _GIVEN_COVARIATES, _ONE_MODEL),
-    run=partial(sncstm, effect=None, modifiers=None),
-    family=0,
-    idle=idle_covariates,
-    narrowed=applicable,
+    run=on_the_trial(sncstm, effect=None, modifiers=None),
+    queue=0,
     lead=0,
-    in_a_sentence="the doubly robust SNCSTM",
-    curves="SNCSTM with a constant effect",
-)
-_beside = partial(dataclasses.replace, _SNCSTM, beside="sncstm", lead=None, sweep="")
-BESIDE = [
-    _beside(
-        name="sncstm with B(t)",
-        added_by="effect",
-        run=partial(sncstm, modifiers=None),
-        family=5,
-        curves="SNCSTM with a time-varying effect",
+    wording=Wording(
+        in_a_sentence="the doubly robust SNCSTM",
+        untestable=_EQUAL_GAIN,
+        assumes_otherwise=partial(_with_another_exposure, _GIVEN_COVARIATES, _ONE_MODEL),
+        curves_title="SNCSTM with a constant effect",
     ),
-    _beside(name="sncstm with modifiers", added_by="modifiers", run=sncstm, family=6, curves="SNCSTM with modifiers"),
+    rules=OptionRules(as_published=_SNCSTM_AS_PUBLISHED, without_effect=idle_covariates, applicable=applicable),
+)
+_extending_sncstm = partial(dataclasses.replace, _SNCSTM, lead=None, is_swept=False)
+
+# Fits that an option adds to the additive table, and that are no rows of it.
+EXTENSIONS = [
+    _extending_sncstm(
+        name="sncstm with B(t)",
+        extension=Extension(of="sncstm", added_by="effect"),
+        run=on_the_trial(sncstm, modifiers=None),
+        queue=5,
+        wording=dataclasses.replace(_SNCSTM.wording, curves_title="SNCSTM with a time-varying effect"),
+    ),
+    _extending_sncstm(
+        name="sncstm with modifiers",
+        extension=Extension(of="sncstm", added_by="modifiers"),
+        run=on_the_trial(sncstm),
+        queue=6,
+        wording=dataclasses.replace(_SNCSTM.wording, curves_title="SNCSTM with modifiers"),
+    ),
 ]
 
 CATALOGUE = [
     _additive(
         name="treatment-policy",
+        family=Family.SIMPLE,
         title="Treatment policy",
         estimand=POLICY,
         assumes="The arm is randomised, dropout is uninformative, and the arms' hazards differ by a constant.",
-        run=partial(additive, method="treatment-policy"),
-        family=1,
+        run=on_the_trial(additive, method="treatment-policy"),
         lead=7,
-        in_a_sentence="the additive hazards model",
+        queue=1,
+        wording=Wording(in_a_sentence="the additive hazards model"),
     ),
     _naive(
         name="per-protocol",
         title="Per-protocol",
         assumes=_LIKE_THE_REST,
-        run=partial(additive, method="per-protocol", as_published=False),
+        run=on_the_trial(additive, method="per-protocol", as_published=False),
         adjusts_for_subsequent=True,
     ),
     _naive(
         name="censor-at-switch",
         title="Censoring at the switch",
         assumes=_UNRELATED_SWITCH,
-        run=partial(additive, method="censor-at-switch", as_published=False),
+        run=on_the_trial(additive, method="censor-at-switch", as_published=False),
         adjusts_for_subsequent=True,
     ),
     _naive(
         name="as-treated",
         title="As treated",
         assumes=_AS_IF_RANDOMISED,
-        run=partial(additive, method="as-treated", as_published=False),
+        run=on_the_trial(additive, method="as-treated", as_published=False),
     ),
     _additive(
         name="ying",
+        family=Family.RECURSION,
         title="Ying and Tchetgen Tchetgen's recursion",
         estimand=HYPOTHETICAL,
         assumes=_INSTRUMENT.format(given="") + " It needs the arms to differ in treatment to the end.",
-        run=ying,
-        family=2,
-        leaves=("covariates",),
+        run=on_the_trial(ying),
         lead=5,
-        curves="The recursion",
-        in_a_sentence="Ying and Tchetgen Tchetgen's recursion",
-        untestable=_EQUAL_GAIN,
+        queue=2,
+        wording=Wording(
+            in_a_sentence="Ying and Tchetgen Tchetgen's recursion", untestable=_EQUAL_GAIN, curves_title="The recursion"
+        ),
+        rules=OptionRules(own_table_only=("covariates",)),
     ),
     _SNCSTM,
     _sncstm(
         name="sncstm-unadjusted",
         title="SNCSTM without covariates",
         assumes=_INSTRUMENT.format(given=""),
-        assumes_otherwise=partial(_with_another_exposure, "", ""),
-        run=partial(sncstm, covariates=None, arm_covariates=None, hazard_covariates=None, effect=None, modifiers=None),
-        family=4,
-        narrowed=applicable_without_covariates,
+        run=on_the_trial(
+            sncstm, covariates=None, arm_covariates=None, hazard_covariates=None, effect=None, modifiers=None
+        ),
         lead=1,
-        in_a_sentence="the SNCSTM without covariates",
+        queue=4,
+        wording=Wording(
+            in_a_sentence="the SNCSTM without covariates",
+            untestable=_EQUAL_GAIN,
+            assumes_otherwise=partial(_with_another_exposure, "", ""),
+        ),
+        rules=OptionRules(as_published=_SNCSTM_AS_PUBLISHED, applicable=applicable_without_covariates),
     ),
     _ipcw(
         name="ipcw-baseline",
         title="IPCW, baseline covariates",
         assumes=_WEIGHTED.format(predictors="the baseline covariates"),
-        run=partial(ipcw, predictors="baseline"),
-        ignores=("confounders", "adjust"),
+        run=on_the_trial(ipcw, predictors="baseline"),
         lead=4,
-        in_a_sentence="IPCW on baseline covariates",
+        wording=Wording(in_a_sentence="IPCW on baseline covariates", untestable=_NO_CONFOUNDING),
+        rules=OptionRules(as_published=_IPCW_AS_PUBLISHED, ignored=("confounders", "adjust")),
     ),
     _ipcw(
         name="ipcw-progression",
         title="IPCW, with progression",
         assumes=_WEIGHTED.format(predictors="the covariates, progression and any time-varying confounders given"),
-        run=partial(ipcw, predictors="progression"),
+        run=on_the_trial(ipcw, predictors="progression"),
         lead=3,
-        in_a_sentence="IPCW with progression",
+        wording=Wording(in_a_sentence="IPCW with progression", untestable=_NO_CONFOUNDING),
+        rules=OptionRules(as_published=_IPCW_AS_PUBLISHED),
     ),
     _ipcw(
         name="ipcw-time-since-progression",
@@ -198,149 +217,152 @@ CATALOGUE = [
         assumes=_WEIGHTED.format(
             predictors="the covariates, progression, the time since it and any time-varying confounders given"
         ),
-        run=partial(ipcw, predictors="time-since-progression"),
+        run=on_the_trial(ipcw, predictors="time-since-progression"),
         lead=2,
-        in_a_sentence="IPCW with the time since progression",
+        wording=Wording(in_a_sentence="IPCW with the time since progression", untestable=_NO_CONFOUNDING),
+        rules=OptionRules(as_published=_IPCW_AS_PUBLISHED),
     ),
     _additive(
         name="rpsftm",
+        family=Family.LIFETIME,
         title="RPSFTM",
         estimand=LIFETIME,
         assumes=_STRETCHED,
-        run=rpsftm,
-        leaves=("exposure",),
-        narrowed=_without_relative_gain,
-        family=7,
+        run=on_the_trial(rpsftm),
         is_default=lambda trial: trial.cut_off is not None,
         lead=6,
-        in_a_sentence="RPSFTM",
-        untestable=_EQUAL_GAIN,
-        sweep="rpsftm",
+        queue=7,
+        is_swept=True,
+        wording=Wording(in_a_sentence="RPSFTM", untestable=_EQUAL_GAIN),
+        rules=OptionRules(own_table_only=("exposure",), applicable=_without_relative_gain),
     ),
     _ratio(
         name="treatment-policy",
+        family=Family.SIMPLE,
         title="Treatment policy",
         estimand=POLICY,
         assumes="The arm is randomised. Switches are part of what is compared.",
-        run=simple.treatment_policy,
-        family=4,
+        run=simple_ratio("treatment-policy"),
+        queue=4,
     ),
     _ratio(
         name="per-protocol",
+        family=Family.SIMPLE,
         title="Per-protocol",
         estimand=NAIVE,
         assumes=_LIKE_THE_REST,
-        run=simple.per_protocol,
+        run=simple_ratio("per-protocol"),
         adjusts_for_subsequent=True,
-        family=4,
+        queue=4,
     ),
     _ratio(
         name="censor-at-switch",
+        family=Family.SIMPLE,
         title="Censoring at the switch",
         estimand=NAIVE,
         assumes=_UNRELATED_SWITCH,
-        run=simple.censor_at_switch,
+        run=simple_ratio("censor-at-switch"),
         adjusts_for_subsequent=True,
-        family=4,
+        queue=4,
     ),
     _ratio(
         name="as-treated",
+        family=Family.SIMPLE,
         title="As treated",
         estimand=NAIVE,
         assumes=_AS_IF_RANDOMISED,
-        run=simple.as_treated,
-        family=4,
+        run=simple_ratio("as-treated"),
+        queue=4,
     ),
     _ratio(
         name="rpsftm",
+        family=Family.LIFETIME,
         title="RPSFTM",
         estimand=LIFETIME,
         assumes=_STRETCHED,
         run=rpsftm_ratio,
-        leaves=("exposure",),
-        in_a_sentence="RPSFTM",
-        narrowed=_without_relative_gain,
-        family=4,
+        queue=4,
+        wording=Wording(in_a_sentence="RPSFTM"),
+        rules=OptionRules(own_table_only=("exposure",), applicable=_without_relative_gain),
     ),
     _ratio(
         name="ipe",
+        family=Family.LIFETIME,
         title="Iterative parameter estimation",
         estimand=HYPOTHETICAL,
         assumes="Lifetimes follow the chosen distribution, which by default is Weibull's.",
-        shares=_STRETCHED,
         run=ipe,
-        leaves=("exposure",),
-        in_a_sentence="iterative parameter estimation",
-        narrowed=_without_relative_gain,
-        family=4,
+        queue=4,
+        wording=Wording(in_a_sentence="iterative parameter estimation", shared_assumption=_STRETCHED),
+        rules=OptionRules(own_table_only=("exposure",), applicable=_without_relative_gain),
     ),
     _ratio(
         name="two-stage",
+        family=Family.LIFETIME,
         title="Two-stage estimation",
         estimand=HYPOTHETICAL,
         assumes="The switch comes at once, and the time after it has the chosen distribution, by default Weibull's.",
-        shares=_AT_PROGRESSION,
         run=two_stage,
         adjusts_for_subsequent=True,
-        in_a_sentence="two-stage estimation",
-        family=3,
-        ignores=("search",),
+        queue=3,
+        wording=Wording(in_a_sentence="two-stage estimation", shared_assumption=_AT_PROGRESSION),
+        rules=OptionRules(ignored=("search",)),
     ),
     _ratio(
         name="two-stage-g",
+        family=Family.LIFETIME,
         title="Two-stage g-estimation",
         estimand=HYPOTHETICAL,
         assumes="A switch stretches lifetime by one factor, and its logistic model is right.",
-        shares=_AT_PROGRESSION,
         run=two_stage_g,
         adjusts_for_subsequent=True,
-        in_a_sentence="two-stage g-estimation",
-        family=0,
-        ignores=("from_switch",),
+        queue=0,
+        wording=Wording(in_a_sentence="two-stage g-estimation", shared_assumption=_AT_PROGRESSION),
+        rules=OptionRules(ignored=("from_switch",)),
     ),
     _ratio(
         name="ipcw-cox",
+        family=Family.WEIGHTING,
         title="IPCW, with Cox's model for the switch",
         estimand=HYPOTHETICAL,
         assumes="Cox's model for the switch is right.",
-        shares=_REWEIGHTED,
         run=ipcw_cox,
         adjusts_for_subsequent=True,
-        in_a_sentence="IPCW with Cox's model",
-        family=1,
+        queue=1,
+        wording=Wording(in_a_sentence="IPCW with Cox's model", shared_assumption=_REWEIGHTED),
     ),
     _ratio(
         name="ipcw-logistic",
+        family=Family.WEIGHTING,
         title="IPCW, with a logistic model for the switch",
         estimand=HYPOTHETICAL,
         assumes="The logistic model for the switch is right.",
-        shares=_REWEIGHTED,
         run=ipcw_logistic,
         adjusts_for_subsequent=True,
-        in_a_sentence="IPCW with a logistic model",
-        family=2,
+        queue=2,
+        wording=Wording(in_a_sentence="IPCW with a logistic model", shared_assumption=_REWEIGHTED),
     ),
     _ratio(
         name="msm",
+        family=Family.WEIGHTING,
         title="Marginal structural model",
         estimand=HYPOTHETICAL,
         assumes="The chance of a switch is logistic, and a switch multiplies the hazard by one factor.",
-        shares=_REWEIGHTED,
         run=msm,
         adjusts_for_subsequent=True,
-        in_a_sentence="the marginal structural model",
-        family=2,
+        queue=2,
+        wording=Wording(in_a_sentence="the marginal structural model", shared_assumption=_REWEIGHTED),
     ),
     _ratio(
         name="ipcw-reset",
+        family=Family.WEIGHTING,
         title="IPCW, with the clock reset at progression",
         estimand=HYPOTHETICAL,
         assumes="The chance of a switch is logistic, on the clock of time since progression.",
-        shares=_REWEIGHTED,
         run=ipcw_reset,
         adjusts_for_subsequent=True,
-        in_a_sentence="IPCW with the clock reset",
-        family=5,
+        queue=5,
+        wording=Wording(in_a_sentence="IPCW with the clock reset", shared_assumption=_REWEIGHTED),
     ),
 ]
 
@@ -350,7 +372,7 @@ def on_scale(scale: Scale) -> dict[str, Method]:
 
 
 def named(scale: Scale, names: str | Sequence[str]) -> list[Method]:
-    """In the table's order. An unknown name is refused, and so is none at all."""
+    """Return these methods in the table's order. An unknown name is refused, and so is none at all."""
     methods = on_scale(scale)
     names = [names] if isinstance(names, str) else list(names)
     if not names:
@@ -358,3 +380,17 @@ def named(scale: Scale, names: str | Sequence[str]) -> list[Method]:
     for name in names:
         choose("method", name, methods)
     return [method for method in methods.values() if method.name in names]
+
+
+def family_of(name: str) -> Family | None:
+    """Return the family of a method, which is the same on both scales."""
+    return next((method.family for method in CATALOGUE if method.name == name), None)
+
+
+def options_by_method() -> dict[str, list[Option]]:
+    """Return what each method's table in a plan may hold. A name on both scales has the options of both."""
+    keywords: dict[str, set[str]] = {}
+    for method in CATALOGUE:
+        keywords.setdefault(method.name, set()).update(set(method.own_options) - set(method.rules.ignored))
+    usable = [option for option in OPTIONS.values() if option.use in (Use.METHODS, Use.OWN)]
+    return {name: [option for option in usable if option.keyword in own] for name, own in keywords.items()}

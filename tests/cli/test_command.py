@@ -210,7 +210,7 @@ def test_text_from_a_file_stays_text(tmp_path):
 
 
 def test_the_extrapolation_plot_counts_death_as_competing():
-    from eqsolve.models.switching.diagnostics import control_states
+    from eqsolve.models.dossier.diagnostics import control_states
 
     frame = small_frame(dropout=0.0)
     states, control = (

@@ -13,7 +13,7 @@ import outputs
 import pandas as pd
 import pytest
 from eqsolve.models.cli.main import app
-from eqsolve.models.switching.extrapolating import cycle_for
+from eqsolve.models.dossier.extrapolation import cycle_for
 from scipy import special
 from support import OWN, close, small_frame, trial_of
 from typer.testing import CliRunner

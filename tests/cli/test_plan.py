@@ -9,10 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from eqsolve.models.cli.main import app
-from eqsolve.models.cli.plan import read_plan
-from eqsolve.models.report.recipe import Settings, command_line, plan_text
-from eqsolve.models.switching.option import Kind, Use
-from eqsolve.models.switching.options import OPTIONS
+from eqsolve.models.options.declared import OPTIONS
+from eqsolve.models.options.given import Settings
+from eqsolve.models.options.option import Kind, Use
+from eqsolve.models.options.plan_reading import read_plan
+from eqsolve.models.options.plan_writing import plan_text
+from eqsolve.models.options.text import command_line
+from eqsolve.models.switching.catalogue import options_by_method
 from support import (
     COVARIATES,
     ROOT,
@@ -243,7 +246,7 @@ def test_every_option_comes_back_from_its_plan_and_from_its_flag(seed, plan, mon
     values = {name: random_value(option, random) for name, option in OPTIONS.items() if option.use in uses}
     own = {"two-stage": {name: random_value(OPTIONS[name], random) for name in ("first_stage", "offset")}}
     plan(plan_text(Settings(values, own), "plans/plan.toml").text)
-    read = read_plan(Path("plans/plan.toml"), reads_file=True).settings
+    read = read_plan(Path("plans/plan.toml"), options_by_method(), reads_file=True).settings
     paths = {name: read.values[name].resolve().relative_to(Path.cwd()) for name in ("file", "adsl", "long")}
     assert read.values | paths == values and read.own == own
 
@@ -255,8 +258,10 @@ def test_every_option_comes_back_from_its_plan_and_from_its_flag(seed, plan, mon
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_notepad(encoding, plan):
-    plain = read_plan(Path(plan(QUICK + "# é\n")[-1]), reads_file=True)
-    saved = read_plan(Path(plan((QUICK + "# é\n").replace("\n", "\r\n"), encoding)[-1]), reads_file=True)
+    plain = read_plan(Path(plan(QUICK + "# é\n")[-1]), options_by_method(), reads_file=True)
+    saved = read_plan(
+        Path(plan((QUICK + "# é\n").replace("\n", "\r\n"), encoding)[-1]), options_by_method(), reads_file=True
+    )
     assert (saved.settings, saved.source.text) == (plain.settings, plain.source.text)
 
 

@@ -14,9 +14,9 @@ from eqsolve.models import regression
 from eqsolve.models.cli.main import app
 from eqsolve.models.files.formats.kinds import NOT_READ
 from eqsolve.models.messages import Message, message_of, worded_for
-from eqsolve.models.report.reader import CommandUser
+from eqsolve.models.options.declared import OPTIONS
+from eqsolve.models.report.words.reader import CommandUser
 from eqsolve.models.sentences import Duration, InPython, Sentence, Time
-from eqsolve.models.switching.options import OPTIONS
 from support import ROOT, days_frame
 from typer.testing import CliRunner
 

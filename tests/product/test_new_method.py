@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from eqsolve.models.cli.main import app
 from eqsolve.models.switching import catalogue
-from eqsolve.models.switching.method import POLICY, Method, Scale
+from eqsolve.models.switching.core.method import POLICY, Method, Scale
 from support import ROOT, close, small_frame, trial_of
 from typer.testing import CliRunner
 

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 import pytest
-from eqsolve.models.report import summary
-from eqsolve.models.report.findings import findings
-from eqsolve.models.switching.comparison import table_of
-from eqsolve.models.switching.dossier import Outputs, dossier_of
-from eqsolve.models.switching.headline import headline_of
+from eqsolve.models.dossier.dossier import Outputs, dossier_of
+from eqsolve.models.dossier.headline import headline_of
+from eqsolve.models.report.words import summary
+from eqsolve.models.report.words.findings import findings
+from eqsolve.models.switching.api.tables import table_of
 from matplotlib.figure import Figure
 from support import close, early_frame, small_frame, trial_of
 

@@ -2,15 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.data.arms import ARMS
+from eqsolve.models.dossier.dossier import Outputs, dossier_of
+from eqsolve.models.dossier.headline import headline_of
 from eqsolve.models.messages import collected
-from eqsolve.models.report import summary
-from eqsolve.models.report.ranking import ranked_warnings
-from eqsolve.models.report.reader import CommandUser
+from eqsolve.models.report.words import summary
+from eqsolve.models.report.words.ranking import ranked_warnings
+from eqsolve.models.report.words.reader import CommandUser
 from eqsolve.models.survival.two_groups import log_hazard_ratio
-from eqsolve.models.switching.comparison import table_of
-from eqsolve.models.switching.dossier import Outputs, dossier_of
-from eqsolve.models.switching.headline import headline_of
-from eqsolve.models.switching.sncstm.unswitched import at_milestone
+from eqsolve.models.switching.api.tables import table_of
+from eqsolve.models.switching.methods.sncstm.unswitched import at_milestone
 from lifelines import KaplanMeierFitter
 from lifelines.utils import restricted_mean_survival_time
 from statsmodels.duration.hazard_regression import PHReg

@@ -3,15 +3,15 @@
 import json
 
 import pytest
-from eqsolve.models.outputs.recipe import recipe_of
-from eqsolve.models.report import summary, tables
+from eqsolve.models.dossier.dossier import Outputs, dossier_of
+from eqsolve.models.dossier.headline import headline_of
+from eqsolve.models.dossier.recipe import recipe_of
 from eqsolve.models.report.as_json import to_json
 from eqsolve.models.report.html import to_html
-from eqsolve.models.report.reader import CommandUser
 from eqsolve.models.report.text import to_text
-from eqsolve.models.switching.comparison import table_of
-from eqsolve.models.switching.dossier import Outputs, dossier_of
-from eqsolve.models.switching.headline import headline_of
+from eqsolve.models.report.words import summary, tables
+from eqsolve.models.report.words.reader import CommandUser
+from eqsolve.models.switching.api.tables import table_of
 from matplotlib.figure import Figure
 from support import early_frame, trial_of
 

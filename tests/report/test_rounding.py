@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from eqsolve.models.report import rounding
-from eqsolve.models.report.wording import Times
+from eqsolve.models.report.words import rounding
+from eqsolve.models.report.words.wording import Times
 
 
 @pytest.mark.parametrize(

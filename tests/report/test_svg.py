@@ -6,8 +6,8 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
-from eqsolve.models.report import style
-from eqsolve.models.report.svg import svg_of
+from eqsolve.models.report.plots import style
+from eqsolve.models.report.plots.svg import svg_of
 from matplotlib.figure import Figure
 
 INCHES = (4.3, 2.6)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.survival.tally import Tally
-from eqsolve.models.switching.arm_curves import Readings, _Replicate, arm_curves
-from eqsolve.models.switching.drawing import counts_of
-from eqsolve.models.switching.weighting import by_death_influence
+from eqsolve.models.switching.core.bootstrap import counts_of
+from eqsolve.models.switching.methods.weighting import by_death_influence
+from eqsolve.models.switching.summaries.curves.arm_curves import Readings, _Replicate, arm_curves
 from lifelines import KaplanMeierFitter
 from support import close, noticed, small_frame, trial_of
 
@@ -139,7 +139,7 @@ def test_the_bootstrap_repeats_every_step_and_is_the_fits_own(monkeypatch):
     time = 0.99 * min(own["time"].max() for arms in every for own in arms)
     drawn = np.array([[peers_survival(own, [time]) for own in arms] for arms in every])
     other = models.adjusted_survival(fit, time, seed=0)
-    monkeypatch.setattr("eqsolve.models.switching.lifetime.stretched.resampled", None)
+    monkeypatch.setattr("eqsolve.models.switching.methods.lifetime.stretched.resampled", None)
     table = models.adjusted_survival(fit, time)
     close(table.loc["survival", "se"], np.std(drawn @ np.array([[0, 1, -1], [1, 0, 1]]), axis=0, ddof=1), 1e-6, 1e-12)
     assert not np.allclose(other.loc["survival", "se"], table.loc["survival", "se"])

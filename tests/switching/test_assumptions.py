@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.report.ranking import fails_a_check
+from eqsolve.models.report.words.ranking import fails_a_check
 from lifelines import WeibullAFTFitter
 from statsmodels.duration.survfunc import survdiff
 from support import close, noticed, prompt_frame, prompt_trial, reference_trial
@@ -130,12 +130,12 @@ def test_switches_that_go_by_progression_fail_a_method_that_ignores_it(name):
 
 
 def test_the_expected_number_is_that_of_the_log_rank_test():
-    from eqsolve.models.switching.assumptions import _after_progression
-    from eqsolve.models.switching.follow_up import FollowUp
+    from eqsolve.models.switching.core.assumptions import _after_progression
+    from eqsolve.models.switching.core.observed_follow_up import ObservedFollowUp
 
     random = np.random.default_rng(0)
     frame = FRAME.assign(time=FRAME["time"] + random.random(len(FRAME)), switch_time=np.nan)
-    follow_up = FollowUp(prompt_trial(frame.assign(censor_time=2000)), None)
+    follow_up = ObservedFollowUp(prompt_trial(frame.assign(censor_time=2000)), None)
     found = _after_progression(follow_up, follow_up.time, follow_up.event)["control"]
     own = frame[CONTROL]
     progressed = own.dropna(subset="progression_time")

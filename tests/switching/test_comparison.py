@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.switching.sensitivity import Located, Point, sweep
+from eqsolve.models.switching.core.sensitivity import Located, Point, sweep
 from lifelines import KaplanMeierFitter
 from lifelines.statistics import logrank_test
 from statsmodels.duration.hazard_regression import PHReg

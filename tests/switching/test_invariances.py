@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.switching.catalogue import on_scale
-from eqsolve.models.switching.method import Scale
+from eqsolve.models.switching.core.method import Scale
 from support import TIMES, close, prompt_frame, prompt_trial
 
 from eqsolve import models

@@ -6,7 +6,7 @@ import pytest
 from eqsolve.models.survival.risk_sets import weight_matrix
 from eqsolve.models.survival.risk_sets.block_quantiles import Cells, log_quantiles
 from eqsolve.models.survival.risk_sets.matrix_blocks import Blocks
-from eqsolve.models.switching.weighting import weighted_rows
+from eqsolve.models.switching.methods.weighting import weighted_rows
 from support import close, prompt_frame, prompt_trial
 
 import eqsolve as eq
@@ -29,7 +29,7 @@ def test_blocks_change_nothing(method, options, monkeypatch):
     monkeypatch.setattr(weighted_rows, "_CELLS_AT_ONCE", 5000)
     with eq.memory_budget(0.2):
         fit, found = figures()
-        assert len(fit.record.weighted[1].placing.blocks().unit) > 5
+        assert len(fit.record.weighting.data.placing.blocks().unit) > 5
     close(found, wanted, 1e-7)
 
 

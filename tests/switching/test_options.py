@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import typer
 from eqsolve.models.cli.main import app
-from eqsolve.models.switching.catalogue import BESIDE, CATALOGUE, on_scale
-from eqsolve.models.switching.method import Scale
-from eqsolve.models.switching.option import Kind, Use
-from eqsolve.models.switching.options import OPTIONS
+from eqsolve.models.options.declared import OPTIONS
+from eqsolve.models.options.option import Kind, Use
+from eqsolve.models.switching.catalogue import CATALOGUE, EXTENSIONS, on_scale
+from eqsolve.models.switching.core.method import Scale
 from lifelines.statistics import logrank_test
 from scipy import stats
 from support import close, path_of, small_frame, trial_of
@@ -50,13 +50,15 @@ def test_the_keywords_of_python_are_the_declared_options():
 
 
 def test_every_argument_of_a_method_is_declared_and_every_option_has_a_method():
-    taken = {name for method in [*CATALOGUE, *BESIDE] for name in {*method.own_options, *method.scale.shared_options}}
+    taken = {
+        name for method in [*CATALOGUE, *EXTENSIONS] for name in {*method.own_options, *method.scale.shared_options}
+    }
     assert taken <= OPTIONS.keys()
     assert with_use(Use.METHODS, Use.OWN) - taken == {"formula", "knots", "spline", "sensitivity"}
 
 
 def test_every_method_follows_the_tables_horizon_level_and_device():
-    for method in [*CATALOGUE, *BESIDE]:  # a hazard ratio has them in its setting
+    for method in [*CATALOGUE, *EXTENSIONS]:  # a hazard ratio has them in its setting
         assert method.scale is Scale.HAZARD_RATIO or {"horizon", "level", "device"} <= {*method.own_options}
 
 

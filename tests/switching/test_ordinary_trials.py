@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.switching.catalogue import on_scale
-from eqsolve.models.switching.drawing import drawing
-from eqsolve.models.switching.method import Scale
-from eqsolve.models.switching.ratios.spacing import recording_step
+from eqsolve.models.switching.core.bootstrap import bootstrap_scheme
+from eqsolve.models.switching.core.method import Scale
+from eqsolve.models.switching.core.time_spacing import recording_step
 from lifelines import CoxTimeVaryingFitter
 from support import TIMES, close, noticed, prompt_frame, prompt_trial
 
@@ -179,8 +179,8 @@ def test_matched_pairs_are_drawn_whole():
 
 def test_small_strata_are_not_drawn_within():
     arm = np.arange(240) % 2 == 1
-    assert drawing(arm, np.arange(240) // 40).note is None
-    sites = drawing(arm, np.arange(240) // 20)
+    assert bootstrap_scheme(arm, np.arange(240) // 40).note is None
+    sites = bootstrap_scheme(arm, np.arange(240) // 20)
     assert list(sites.classes) == list(arm) and "within each arm" in sites.note
 
 

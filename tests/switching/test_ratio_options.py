@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from eqsolve.models.switching.catalogue import CATALOGUE
-from eqsolve.models.switching.method import Scale
+from eqsolve.models.switching.core.method import Scale
 from lifelines import LogNormalAFTFitter, WeibullAFTFitter
 from support import OWN, close, noticed, prompt_frame, prompt_trial, small_frame, trial_of
 

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from eqsolve.models.switching.weighting.weighted_cox import weighted_replicate
+from eqsolve.models.switching.methods.weighting.weighted_cox import weighted_replicate
 from lifelines import CoxTimeVaryingFitter
 from matplotlib.figure import Figure
 from support import COLUMNS, COVARIATES, by_weight, close, days_frame, noticed
@@ -69,7 +69,7 @@ def test_the_weighted_variance_against_finite_differences(method, table):
     switcher, stayer = FRAME["switch_time"].idxmin(), FRAME.query("arm == 'control' and switch_time.isna()").index[3]
     for unit in (switcher, stayer):
         slope = by_weight(
-            lambda w: eq.evaluate(weighted_replicate, fit.record.weighted[1], weights=w, pad=True), 578, unit
+            lambda w: eq.evaluate(weighted_replicate, fit.record.weighting.data, weights=w, pad=True), 578, unit
         )
         close(fit.estimates.influence[unit, 0], slope, 1e-5, 1e-10)
     held = models.hazard_ratio(TRIAL, method, COVARIATES, variance="plug-in")

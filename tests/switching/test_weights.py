@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 import pytest
-from eqsolve.models.report.ranking import failed_checks
-from eqsolve.models.switching.weighting.weighted_cox import weighted_replicate
+from eqsolve.models.report.words.ranking import failed_checks
+from eqsolve.models.switching.methods.weighting.weighted_cox import weighted_replicate
 from scipy import optimize, special
 from support import close, noticed, prompt_frame, prompt_trial
 
@@ -61,7 +61,7 @@ def test_the_additive_methods_weight_handed_on():
 
 def test_the_switch_model_in_logarithms_is_the_same_model():
     fit = models.hazard_ratio(prompt_trial(FRAME), "ipcw-cox", COVARIATES, "site")
-    data = fit.record.weighted[1]
+    data = fit.record.weighting.data
     assert not data.switches.steep
     steep = dataclasses.replace(data, switches=dataclasses.replace(data.switches, steep=True))
     found = eq.statistic(weighted_replicate, steep, pad=True)

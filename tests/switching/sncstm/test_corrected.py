@@ -6,13 +6,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.switching.arm_curves import Readings, arm_curves
-from eqsolve.models.switching.follow_up import FollowUp
-from eqsolve.models.switching.sncstm.cohort_data import CohortData
-from eqsolve.models.switching.sncstm.effects import constant
-from eqsolve.models.switching.sncstm.nearest_root import _DISTANCES, _outwards
-from eqsolve.models.switching.sncstm.sweeps import _gains_past
-from eqsolve.models.switching.sncstm.switchers import deaths_after_switching, switchers_of
+from eqsolve.models.switching.core.observed_follow_up import ObservedFollowUp
+from eqsolve.models.switching.methods.sncstm.cohort_data import CohortData
+from eqsolve.models.switching.methods.sncstm.effects import constant
+from eqsolve.models.switching.methods.sncstm.nearest_root import _DISTANCES, _outwards
+from eqsolve.models.switching.methods.sncstm.sweeps import _gains_past
+from eqsolve.models.switching.methods.sncstm.switchers import deaths_after_switching, switchers_of
+from eqsolve.models.switching.summaries.curves.arm_curves import Readings, arm_curves
 from support import OWN, by_weight, close, early_frame, noticed, reference_trial, small_frame, trial_of
 
 import eqsolve as eq
@@ -192,7 +192,7 @@ def test_the_switchers_risk_with_several_switches_and_weights():
     long = pd.DataFrame({"id": FRAME["id"].repeat(4), "start": starts.ravel(), "taken": arms.ravel()})
     long = long[long["start"].to_numpy() < FRAME["time"].repeat(4).to_numpy()]
     trial = trial_of(FRAME, switch_time=None, long=long, long_treatment="taken")
-    follow_up = FollowUp(trial, 750, weights=1.0 + FRAME.index % 3)
+    follow_up = ObservedFollowUp(trial, 750, weights=1.0 + FRAME.index % 3)
     data = CohortData(follow_up.risk_sets(), follow_up.control * 1.0, constant)
     in_equation = eq.evaluate(deaths_after_switching, data, pad=True, **follow_up.sampling)
     close(switchers_of(follow_up), np.divide(in_equation, 2))

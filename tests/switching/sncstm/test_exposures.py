@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.survival.risk_sets import time_grid
-from eqsolve.models.switching.follow_up import FollowUp
-from eqsolve.models.switching.sncstm import exposure_table
-from eqsolve.models.switching.sncstm.exposures import as_function
+from eqsolve.models.switching.core.observed_follow_up import ObservedFollowUp
+from eqsolve.models.switching.methods.sncstm import exposure_table
+from eqsolve.models.switching.methods.sncstm.exposures import as_function
 from support import OWN, by_weight, close, noticed, small_frame, trial_of
 
 import eqsolve as eq
@@ -39,7 +39,7 @@ def gain(t, patient, share=1.0):
 def table_of(exposure, trial=TRIAL):
     """Patients × event times, with the warnings that it gave."""
     with eq.collect_warnings(caught := []):
-        table = exposure_table.tabulated(as_function(exposure), follow_up := FollowUp(trial, None))
+        table = exposure_table.tabulated(as_function(exposure), follow_up := ObservedFollowUp(trial, None))
         exposure_table.exposure_contrast(table, follow_up)
     return table.values[table.kind], [str(one) for one in caught]
 

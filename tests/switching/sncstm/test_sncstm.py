@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.switching.sncstm.equation import sncstm_equation
+from eqsolve.models.switching.methods.sncstm.equation import sncstm_equation
 from numpy_sncstm import HandSncstm
 from support import COVARIATES, bootstraps_stream, by_weight, close, days_frame, small_frame, trial_of
 

@@ -7,8 +7,8 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.switching.drawing import counts_of
-from eqsolve.models.switching.sncstm.corrected import Corrected
+from eqsolve.models.switching.core.bootstrap import counts_of
+from eqsolve.models.switching.methods.sncstm.corrected import Corrected
 from lifelines import WeibullFitter
 from support import OWN, close, noticed, small_frame, trial_of
 

@@ -1,0 +1,62 @@
+"""The arms as randomised: their Kaplan-Meier curves, and what is read from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..arrays import Flags
+from ..data.arms import ARMS, ByArm
+from ..options.level import critical_value
+from ..survival.curves import plain_curve
+from ..survival.rows import thin
+from ..survival.two_groups import log_hazard_ratio
+from ..switching.core.counted_rows import CountedRows
+from ..switching.core.milestone import Milestone
+from ..switching.core.observed_follow_up import ObservedFollowUp
+from ..switching.core.result import Estimate, Quantity
+from ..switching.summaries.curves.curve_summaries import CurveSummaries
+
+_BAND_TIMES = 128
+
+
+class AsRandomised(NamedTuple):
+    """The treatment policy's figures, which need no covariate. One that could not be found is None."""
+
+    patients: int
+    milestone: Milestone | None
+    hazard_ratio: Estimate | None  # Cox's
+
+
+def as_randomised(follow_up: ObservedFollowUp, time: float, level: float) -> Milestone:
+    """The medians use all of the follow-up."""
+    return CurveSummaries(CountedRows.as_randomised(follow_up), level).milestone(time)
+
+
+def policy_hazard_ratio(follow_up: ObservedFollowUp, level: float) -> Estimate:
+    """Cox's, without covariates."""
+    follow_up.require_one_process("A hazard ratio")
+    log_hr, se = log_hazard_ratio(follow_up.time, follow_up.event, ~follow_up.control, follow_up.device)
+    ratio, lower, upper = np.exp(log_hr + critical_value(level) * se * np.array([0, -1, 1])).tolist()
+    return Estimate(Quantity.HAZARD_RATIO, ratio=ratio, ci=(lower, upper), p=float(2 * special.ndtr(-abs(log_hr) / se)))
+
+
+def observed_survival(follow_up: ObservedFollowUp) -> ByArm[pd.Series]:
+    """Each arm's curve at 0, at its event times, and at its end."""
+
+    def curve(arm: Flags) -> pd.Series:
+        rows = follow_up.rows_of(arm)
+        times = np.unique([0.0, *rows.event_times, rows.stop.max()])
+        return pd.Series(plain_curve(rows, times), pd.Index(times, name="time"))
+
+    return ByArm(*map(curve, follow_up.arms))
+
+
+def observed_bands(follow_up: ObservedFollowUp, level: float) -> ByArm[pd.DataFrame]:
+    """Each arm's curve with its `lower` and `upper`, at some of the event times."""
+    times = thin(follow_up.event_times, len(follow_up.time), _BAND_TIMES)
+    bands = CurveSummaries(CountedRows.as_randomised(follow_up), level).survival(times)
+    return ByArm(
+        *(bands[arm][times <= follow_up.time[members].max()] for arm, members in zip(ARMS, follow_up.arms, strict=True))
+    )

@@ -1,0 +1,111 @@
+"""What the outputs show of a hazard ratio beside its row: its curves, what is read from them, and its checks."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ..arrays import Floats
+from ..data.arms import ARMS, ByArm
+from ..messages import collected, message_of, warn
+from ..options.given import GivenOptions
+from ..sentences import Sentence
+from ..survival.rows import thin
+from ..switching.api.adjusted_survival import summary_table
+from ..switching.core.adjustment import Adjustment
+from ..switching.core.result import Chart, Detail
+from ..switching.core.result_table import Row
+from ..switching.summaries.curves.curve_summaries import CurveSummaries
+
+_BAND_TIMES = 32
+
+
+class AdjustedCurves(NamedTuple):
+    """One method's, each to the end of its arm's adjusted follow-up."""
+
+    curves: ByArm[pd.Series]
+    bands: ByArm[pd.DataFrame] | None  # with `lower` and `upper`, at some of the steps
+    at_risk: ByArm[pd.Series]  # from the previous time up to each
+    endings: list[str]  # why a curve ends early
+
+    def at_risk_at(self, times: Floats) -> ByArm[Floats]:
+        return ByArm(*(np.append(one, 0)[np.searchsorted(one.index, times)] for one in self.at_risk))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Review:
+    """What an assessor checks of one hazard ratio. The last four are missing if it has no curves."""
+
+    charts: dict[str, Chart]
+    curves: AdjustedCurves | None = None
+    time: float = math.nan
+    figures: pd.DataFrame | None = None  # as `adjusted_survival` gives them at that time
+    source: str = ""  # of the intervals
+
+
+def adjustment_in(row: Row, options: GivenOptions) -> Adjustment | None:
+    """With the replicates that the table gives its method, and the table's seed."""
+    return row.result().own_adjustment(row.about.keywords(options).get("bootstrap"), options["seed"])
+
+
+def adjusted_curves(summaries: CurveSummaries) -> AdjustedCurves:
+    adjustment = summaries.adjustment
+    edges = np.concatenate([rows.grid() for rows in adjustment.followed])
+    changes = np.union1d(0.0, edges[edges > 0])
+    at_risk = (pd.Series(counts, changes) for counts in adjustment.numbers_at_risk(changes))
+    return AdjustedCurves(
+        curves=summaries.shown(),
+        bands=_bands(summaries) if adjustment.interval != "none" else None,
+        at_risk=ByArm(*at_risk),
+        endings=[text for arm in ARMS if (text := adjustment.why_it_ends(arm))],
+    )
+
+
+def _bands(summaries: CurveSummaries) -> ByArm[pd.DataFrame]:
+    adjustment = summaries.adjustment
+    deaths = np.union1d(*(rows.event_times for rows in adjustment.followed))
+    times = thin(np.union1d(0.0, deaths), len(adjustment.follow_up.time), _BAND_TIMES)
+    bands = summaries.survival(times)
+    return ByArm(*(bands[arm][times <= end] for arm, end in zip(ARMS, adjustment.ends, strict=True)))
+
+
+def with_details(
+    row: Row, options: GivenOptions, times: Floats | None, review_at: float | None
+) -> tuple[Row, Review | None]:
+    """With `times` the row gets its detail, and with `review_at` there is a review, at that time or its own last."""
+    if row.fit is None or (times is None and review_at is None):
+        return row, None
+    warnings, detail, review = list(row.warnings), None, None
+    with collected(warnings, show=False), np.errstate(all="ignore"):
+        charts = {} if review_at is None else {name: chart() for name, chart in row.fit.own_figures().items()}
+        try:
+            adjustment = adjustment_in(row, options)
+            assert adjustment
+            summaries = CurveSummaries(adjustment, row.fit.level)
+            curves = adjusted_curves(summaries)
+            if times is not None:
+                detail = Detail(
+                    {"adjusted_survival": summary_table(summaries, np.unique(times)), "curves": _table(curves)}
+                )
+            if review_at is not None:
+                time = min(review_at or np.inf, adjustment.supported_time)
+                figures = summary_table(summaries, np.array([time]))
+                review = Review(charts=charts, curves=curves, time=time, figures=figures, source=adjustment.source)
+        except eq.EqsolveError as error:
+            warn(Sentence("There are no adjusted curves. {}", message_of(error)), subject="survival curve")
+            review = None if review_at is None else Review(charts=charts)
+    return dataclasses.replace(row, detail=detail, warnings=warnings), review
+
+
+def _table(found: AdjustedCurves) -> pd.DataFrame:
+    """At the times of the bands, or without bands at every step."""
+    parts = {}
+    for k, arm in enumerate(ARMS):
+        band = found.bands[k] if found.bands else found.curves[k].to_frame("estimate")
+        table = band.reindex(columns=["estimate", "se", "lower", "upper"]).rename(columns={"estimate": "survival"})
+        parts[arm] = table.assign(at_risk=found.at_risk_at(table.index.to_numpy())[k])
+    return pd.concat(parts, names=["arm", "time"])

@@ -1,0 +1,235 @@
+"""Reading a plan, in which each key becomes an option: TOML with a key for each flag, and a table for any method."""
+
+import codecs
+import difflib
+import hashlib
+import os
+import re
+import tomllib
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+import eqsolve as eq
+
+from ..messages import Message, listed
+from .declared import OPTIONS
+from .given import Settings
+from .option import Kind, Option, Use
+from .plan_writing import PLAN_VERSION, PlanText
+from .text import from_plan
+
+_LARGEST = 1_000_000  # bytes
+# No plan needs over three levels, of brackets or of a key's dots. tomllib's memory grows with the square of the dots.
+_DEEPEST = 8
+_LONGEST_WORD = 200  # outside quotes. Python refuses to print a number of thousands of digits
+# TOML's comments and its four kinds of text. One that is left open runs on, so that no part is searched twice.
+_COMMENT_OR_TEXT = re.compile(
+    r"""
+    \#[^\n]*
+    | "{3} (?: [^"\\] | \\. | "(?!"") )*+ "{0,5}
+    | '{3} (?: [^'] | '(?!'') )*+ '{0,5}
+    | " (?: [^"\\\n] | \\. )*+ "?
+    | ' [^'\n]*+ '?
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+_BY_KEY = {option.key: option for option in OPTIONS.values()}
+_PLACE = re.compile(r"\(at line (\d+)")  # tomllib has no attribute for it before Python 3.14
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
+
+
+class Plan(NamedTuple):
+    source: PlanText
+    settings: Settings  # its paths are as from the working folder
+
+
+class _Fault(eq.DataError):
+    """In a plan, whose name is still to be put in front."""
+
+
+def read_plan(path: Path, methods: Mapping[str, list[Option]], reads_file: bool) -> Plan:
+    """Read a plan for `analyze`, or without `reads_file` for the demo.
+
+    `methods` has, by each method's name, the options that its own table may hold.
+    """
+    try:
+        raw = _bytes_of(path)
+        text = _decoded(raw)
+        _check_nesting(text)
+        document = _parsed(text)
+        _check_version(document.pop("version", None))
+        settings = _keys_as_options(document, path.parent, methods, reads_file)
+    except _Fault as fault:
+        raise eq.DataError(f"In the plan {path}: {fault}") from None
+    source = PlanText(text=text.replace("\r\n", "\n"), sha256=hashlib.sha256(raw).hexdigest(), file=str(path))
+    return Plan(source=source, settings=settings)
+
+
+def require_files(plan: Plan, unless: Collection[str]) -> None:
+    """Those that it names must exist, unless a flag names another."""
+    for keyword, path in plan.settings.values.items():
+        if OPTIONS[keyword].kind is not Kind.PATH or keyword in unless or os.path.exists(path):
+            continue
+        where = f"In the plan {plan.source.file}: `{keyword}`"
+        if _CONTROL_CHARACTER.search(str(path)):  # such as the tab in "data\trial.csv"
+            cause = f"{where} is {str(path)!r}, with a control character."
+            raise eq.DataError(Message(cause, "In a path, write / in place of \\."))
+        cause = f"{where} leads to {path}, which does not exist."
+        raise eq.DataError(Message(cause, "A path is relative to the plan itself, and is written with /."))
+
+
+def _refuse(cause: str, *remedies: str) -> NoReturn:
+    raise _Fault(Message(cause, *remedies))
+
+
+def _bytes_of(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST + 1)
+    except OSError as error:
+        raise eq.DataError(f"The plan {path} cannot be read: {error.strerror}. Check its path.") from None
+    if len(raw) > _LARGEST:
+        _refuse("It is far too long for a plan.", "Give --plan the TOML file, and not the trial's.")
+    return raw
+
+
+def _decoded(raw: bytes) -> str:
+    """Notepad may save either kind of byte-order mark."""
+    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        _refuse(f"Line {line} is not UTF-8.", "Save the plan with that encoding.")
+
+
+def _check_nesting(text: str) -> None:
+    """Refuse what would exhaust the parser, before it starts."""
+    bare = _COMMENT_OR_TEXT.sub(lambda found: "\n" * found[0].count("\n"), text)
+    depth = 0
+    for number, line in enumerate(bare.split("\n"), 1):
+        for bracket in re.findall(r"[][{}]", line):
+            depth = depth + 1 if bracket in "[{" else max(depth - 1, 0)
+            if depth > _DEEPEST:
+                _refuse(f"Its brackets are nested too deeply, in line {number}.", "No key takes a list of lists.")
+        for part in re.split(r"[][{}=,]", line):
+            if part.count(".") > _DEEPEST:
+                _refuse(f"Line {number} has a key with too many dots.", "Write key = value, with text in quotes.")
+            if max(map(len, part.split()), default=0) > _LONGEST_WORD:
+                _refuse(f"Line {number} has a key or a number that is far too long.", "Put text in quotes.")
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        lines = text.rstrip().split("\n")
+        number = min(int(found[1]), len(lines)) if (found := _PLACE.search(str(error))) else len(lines)
+        line = lines[number - 1].strip()
+        _refuse(f"It is not valid TOML: {error}. Line {number} reads: {listed([line])}.", _likely_slip(line))
+
+
+def _likely_slip(line: str) -> str:
+    if "\\" in line:
+        return "In a path, write / in place of \\."
+    if any(mark in line for mark in "“”‘’"):
+        return 'Use straight quotes ("), which a word processor may have curled.'
+    return (
+        'Write key = value, each key once, with text in quotes, lists as ["a", "b"], and true or false in lower case.'
+    )
+
+
+def _check_version(version: Any) -> None:
+    if version is None:
+        _refuse("It has no `version`.", f"Start it with the line: version = {PLAN_VERSION}")
+    if type(version) is not int or version < 1:
+        _refuse(f"`version` must be the whole number {PLAN_VERSION}, without quotes, and not {version!r}.")
+    if version > PLAN_VERSION:
+        cause = f"Its `version` is {version}, and eqsolve {eq.__version__} reads plans up to version {PLAN_VERSION}."
+        _refuse(cause, "Upgrade eqsolve.")
+
+
+def _keys_as_options(
+    document: dict[str, Any], folder: Path, methods: Mapping[str, list[Option]], reads_file: bool
+) -> Settings:
+    """Turn each key into its option's keyword and plain value. A key that names a method holds a table of its own."""
+    settings = Settings({}, {})
+    for key, value in document.items():
+        if key in methods:
+            settings.own[key] = _own_table(key, value, methods[key])
+            continue
+        option = _shared_option(key, methods, reads_file)
+        plain = _value(option, value, f"`{key}`")
+        settings.values[option.keyword] = folder / plain if option.kind is Kind.PATH else plain
+    return settings
+
+
+def _shared_option(key: str, methods: Mapping[str, list[Option]], reads_file: bool) -> Option:
+    option = _BY_KEY.get(key)
+    if option is None:
+        _refuse_unknown(key, methods)
+    _refuse_flags_alone(option, f"`{key}`")
+    if option.use is Use.OWN:
+        tables = [f"[{name}]" for name, own in methods.items() if option in own]
+        _refuse(f"`{key}` is an option of single methods.", f"Put it below the line {' or '.join(tables)}.")
+    if option.use is (Use.SIMULATING if reads_file else Use.READING):
+        _refuse(f"`{key}` is for eqsolve {'demo' if reads_file else 'analyze'}.", "Run that, or remove the key.")
+    return option
+
+
+def _refuse_unknown(key: str, methods: Iterable[str]) -> NoReturn:
+    negated = _BY_KEY.get(key.removeprefix("no-"))
+    if negated and negated.kind is Kind.SWITCH:
+        _refuse(f"`{key}` is not a key.", f"Write {negated.key} = false.")
+    keys = [option.key for option in OPTIONS.values() if option.use not in (Use.CODE, Use.OUTPUT)]
+    remedy = _did_you_mean(key, [*keys, *methods, "version"]) or "The keys are the flags of --help, without dashes."
+    _refuse(f"`{listed([key])}` is neither a key nor a method.", remedy)
+
+
+def _refuse_flags_alone(option: Option, where: str) -> None:
+    if option.use in (Use.CODE, Use.OUTPUT):
+        reason = "runs no code" if option.use is Use.CODE else "names no output and no other plan"
+        _refuse(f"{where} cannot stand here, since a plan {reason}.", f"Give it as the flag --{option.key}.")
+
+
+def _did_you_mean(key: str, known: list[str]) -> str:
+    near = difflib.get_close_matches(key.lower().strip("-").replace("_", "-"), known, 1)
+    return f"Did you mean `{near[0]}`?" if near else ""
+
+
+def _own_table(method: str, table: Any, options: list[Option]) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        _refuse(f"`{method}` is a method.", f"To choose it, list it in `methods`. Its options go below [{method}].")
+    values = {}
+    for key, value in table.items():
+        option, where = _BY_KEY.get(key), f"`{key}` in [{method}]"
+        if option is None or option not in options:
+            _refuse_not_own(key, where, options)
+        values[option.keyword] = _value(option, value, where)
+    return values
+
+
+def _refuse_not_own(key: str, where: str, options: list[Option]) -> NoReturn:
+    keys = [option.key for option in options]
+    remedies = [f"Its own are {listed(keys, 30)}." if keys else "It has none of its own."]
+    if option := _BY_KEY.get(key):
+        _refuse_flags_alone(option, where)
+        if option.use is not Use.OWN:
+            remedies.insert(0, "For the whole analysis, move it above the first line in brackets.")
+    else:
+        remedies.insert(0, _did_you_mean(key, keys))
+    _refuse(f"{where} is not an option of that method.", *remedies)
+
+
+def _value(option: Option, value: Any, where: str) -> Any:
+    plain = from_plan(option, value)
+    if plain is None:
+        shown = str(value).lower() if isinstance(value, bool) else listed([repr(value)])
+        or_word = f', or "{option.word}"' if option.word else ""
+        _refuse(f"{where} takes {option.kind.value}{or_word}, and not {shown}.")
+    if option.runs_code(plain):
+        _refuse(f"{where} names a Python file, but a plan runs no code.", f"Give it as the flag --{option.key}.")
+    if option.kind is Kind.PATH and "\0" in plain:
+        _refuse(f"{where} is {plain!r}, with a control character that no path can hold.", "Remove that.")
+    return plain

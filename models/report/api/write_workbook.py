@@ -1,0 +1,57 @@
+"""The workbook of an extrapolation that was made in Python."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+import eqsolve as eq
+
+from ...data.selection import is_same_trial
+from ...dossier.extrapolation import Extrapolations, cycle_for, cycle_times, extrapolation_of
+from ...files.formats.any_format import FilePath
+from ...messages import collected
+from ...options.declared import declared_options
+from ...sentences import Reader
+from ...switching.summaries.tails.fits import ParametricFits
+from ..files import try_workbook, write_whole
+from ..workbook import workbook
+
+
+@declared_options
+def write_workbook(
+    tails: ParametricFits | Sequence[ParametricFits], path: FilePath, time: float, cycle: float | None = None
+) -> None:
+    """Write what a spreadsheet model needs: parameters and formulas, the joint covariance, draws, and curves by cycle.
+
+    Args:
+        tails: The result of `extrapolate`; or several, for different methods on one trial.
+        path: The .xlsx file. It is replaced whole, or not at all.
+        time: The model's horizon.
+        cycle: The length of its cycle. By default a week where times are in days or weeks, a month where they are in
+            months or years, and otherwise a round number.
+    """
+    every = list(tails) if isinstance(tails, Sequence) else [tails]
+    _check(every)
+    try_workbook(path)
+    if not isinstance(time, int | float | np.number) or not 0 < time < np.inf:
+        raise eq.DataError(f"time must be the model's horizon, a number above 0, and not {time!r}.")
+    first = every[0]
+    trial = first.adjustment.follow_up.trial
+    cycle = cycle_for(time, cycle, trial.time_unit)
+    cycles = cycle_times(time, cycle)
+    with collected([], show=False):  # they are in the workbook
+        found = [extrapolation_of(one.apart(), one.method, time, cycles=cycles) for one in every]
+    whole = Extrapolations(trial=trial, time=time, cycle=cycle, found=found, missing={}, about_data=trial.warnings)
+    write_whole(path, workbook(whole, Reader()))
+
+
+def _check(every: list[ParametricFits]) -> None:
+    if not every or not all(isinstance(one, ParametricFits) for one in every):
+        raise eq.DataError("The workbook needs the result of models.extrapolate, or a list of them.")
+    if len({one.method for one in every}) < len(every):
+        raise eq.DataError("Two of these are of one method, and could not be told apart. Give each its own workbook.")
+    if len({one.level for one in every}) > 1:
+        raise eq.DataError("These have different confidence levels. Fit them at one, or give each its own workbook.")
+    trials = [one.adjustment.follow_up.trial for one in every]
+    if not all(is_same_trial(one, trials[0]) for one in trials):
+        raise eq.DataError("These are from different trials. Give each its own workbook.")

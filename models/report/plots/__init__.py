@@ -1,0 +1,1 @@
+"""Drawing the figures. Each function takes figures that are computed already."""

@@ -1,0 +1,174 @@
+"""Plots over time, and the p-value as a function of β."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ...data.arms import ByArm
+from ...data.trial import Trial
+from ...dossier.page import ControlCurves
+from ...options.level import percent, threshold
+from ...switching.core.milestone import AS_SHOWN
+from ...switching.core.observed_follow_up import ObservedFollowUp
+from ...switching.core.result import EffectCurve, PValues
+from ..words.rounding import hazard_scale
+from ..words.wording import Times, arm_titles
+from .style import (
+    ARM_COLOURS,
+    BLUE,
+    DASHES,
+    GREEN,
+    GREY,
+    LITERAL,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    axes,
+    legend_above,
+    log_ticks,
+    shade_extrapolation,
+)
+
+_MOST_PATHWAYS = 150
+_ON_CONTROL, _ON_EXPERIMENTAL = "#F5C35A", "#004C78"  # light and dark, for print in grey
+
+
+def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
+    ax, offset, middles = axes(ax), 0, []
+    for arm in (~trial.in_control, trial.in_control):
+        patients = np.flatnonzero(arm)[np.lexsort((-trial.switches[arm, 0], -trial.time[arm]))]
+        patients = patients[np.unique(np.linspace(0, len(patients) - 1, _MOST_PATHWAYS).astype(int))]
+        y, end = offset + np.arange(len(patients)), trial.time[patients]
+        edges = np.column_stack([0 * end, np.minimum(trial.switches[patients], end[:, None]), end])
+        for k in range(edges.shape[1] - 1):
+            colour = _ON_CONTROL if trial.in_control[patients[0]] == (k % 2 == 0) else _ON_EXPERIMENTAL
+            ax.hlines(y, edges[:, k], edges[:, k + 1], color=colour, linewidth=1)
+        if trial.progression is not None:
+            seen = np.isfinite(trial.progression[patients])
+            ax.plot(trial.progression[patients][seen], y[seen], "|", color=GREY, markersize=2.5)
+        ax.plot(end[trial.event[patients]], y[trial.event[patients]], ".", color="black", markersize=2.5)
+        middles.append(y.mean())
+        offset += len(patients) + max(2, len(patients) // 12)
+    titles = arm_titles(trial)
+    ax.plot([], [], color=_ON_EXPERIMENTAL, label=f"On {titles.experimental}")
+    ax.plot([], [], color=_ON_CONTROL, label=f"On {titles.control}")
+    if trial.progression is not None:
+        ax.plot([], [], "|", color=GREY, label="Progression")
+    ax.plot([], [], ".", color="black", label="Event")
+    ax.set_yticks(middles, ["Experimental arm", "Control arm"], rotation=90, va="center")
+    ax.set_xlabel(Times(trial.time_unit).heading, **LITERAL)
+    return legend_above(ax)
+
+
+def survival(
+    curves: pd.DataFrame, ax: Axes | None, observed: ByArm[pd.Series], follow_up: ObservedFollowUp, level: float
+) -> Axes:
+    ax = axes(ax)
+    _observed(ax, observed, follow_up)
+    _bands(ax, curves, "control_", level, color=GREEN, step="post")
+    style: dict[str, Any] = {"where": "post", "color": GREEN, "linestyle": "--"}
+    ax.step([0, *curves.index], [1, *curves["control"]], label="Control, without switching", **style)
+    return _over_time(ax, follow_up, "Survival")
+
+
+def survival_by_method(
+    curves: ControlCurves, ax: Axes | None, observed: ByArm[pd.Series], follow_up: ObservedFollowUp
+) -> Axes:
+    ax, reference = axes(ax), _between_steps(curves.on_experimental)
+    _observed(ax, observed, follow_up, colour="black")
+    colours, markers = itertools.cycle([ORANGE, SKY, GREEN, BLUE, RED, PINK]), itertools.cycle("osD^v<>PX*")
+    for k, (name, beta) in enumerate(curves.slopes.items()):
+        raw = reference.to_numpy() * np.exp(np.minimum(-beta * reference.index.to_numpy(), 50))
+        shown = np.minimum.accumulate(np.minimum(raw, 1))
+        label = f"{name} *" if np.any(raw > shown + 1e-9) else name
+        marks: dict[str, Any] = {"marker": next(markers), "markersize": 3.5, "markevery": (0.1 + 0.03 * k, 0.3)}
+        ax.step(reference.index, shown, where="post", color=next(colours), linewidth=0.9, label=label, **marks)
+    for name, curve in curves.others.items():
+        ax.step(curve.index, curve, where="post", color=GREY, linestyle=":", label=name)
+    return _over_time(ax, follow_up, "Survival")
+
+
+def _between_steps(curve: pd.Series) -> pd.Series:
+    """With further times, since its product with exp(−βt) keeps falling from one step to the next."""
+    return curve.reindex(np.union1d(curve.index, np.linspace(0, curve.index[-1], 400)), method="ffill")
+
+
+def cumulative_effect(effect: EffectCurve, ax: Axes | None, follow_up: ObservedFollowUp, level: float) -> Axes:
+    ax, curve, in_steps = axes(ax), effect.table, effect.slope is not None
+    end = curve.index[-1]
+    _bands(ax, curve, "", level, color=BLUE, step="post" if in_steps else None)
+    drawstyle = "steps-post" if in_steps else "default"
+    ax.plot([0, *curve.index], [0, *curve["B"]], color=BLUE, drawstyle=drawstyle, label="B(t)")
+    if effect.slope is not None:
+        ax.plot([0, end], [0, effect.slope * end], color=RED, linestyle="--", label="Constant effect")
+    ax.axhline(0, color="black", linewidth=0.8)
+    return _over_time(ax, follow_up, "B(t), the log of the survival ratio", end=end)
+
+
+def extrapolation(states: pd.DataFrame, ax: Axes | None, follow_up: ObservedFollowUp) -> Axes:
+    ax = axes(ax)
+    if states.iloc[-1, 0] < 1e-9:  # with nobody left on control treatment, the shares stay as they are
+        states = states.reindex(np.union1d(states.index, follow_up.horizon), method="ffill")
+    labels = ["Still on control treatment", "Switched", "Event before any switch"]
+    ax.stackplot(states.index, states.to_numpy().T, colors=[_ON_CONTROL, BLUE, "white"], labels=labels, step="post")
+    ax.collections[-1].set(hatch="////", edgecolor="#999999", linewidth=0)
+    ax.set_ylim(0, 1)
+    return _over_time(ax, follow_up, "Share of the control arm")
+
+
+def arm_balance(means: pd.Series, ax: Axes | None, follow_up: ObservedFollowUp) -> Axes:
+    ax, share = axes(ax), follow_up.control.mean()
+    ax.plot(means.index, means, color=BLUE, label="Fitted")
+    ax.axhline(share, color=GREY, linestyle="--", label="Share randomised to control")
+    ax.set_ylim(min(share - 0.1, means.min() - 0.02), max(share + 0.1, means.max() + 0.02))
+    return _over_time(ax, follow_up, "Mean probability of control")
+
+
+def weights(table: pd.DataFrame, ax: Axes | None, follow_up: ObservedFollowUp) -> Axes:
+    ax = axes(ax)
+    for arm in table.index.unique("arm"):
+        part, colour = table.loc[arm], ARM_COLOURS[arm]
+        ax.fill_between(part.index, part["min"], part["max"], color=colour, alpha=0.12, linewidth=0)
+        ax.fill_between(part.index, part["q1"], part["q3"], color=colour, alpha=0.3, linewidth=0)
+        ax.plot(part.index, part["median"], color=colour, linestyle=DASHES[arm], label=arm.capitalize())
+    ax.set_yscale("log")
+    log_ticks(ax.yaxis, *ax.get_ylim())
+    return _over_time(ax, follow_up, "Weight: median,\nquartiles and range")
+
+
+def p_value_function(p_values: PValues, ax: Axes | None, follow_up: ObservedFollowUp, level: float) -> Axes:
+    ax, scale = axes(ax), hazard_scale([p_values.se])
+    ax.plot(p_values.curve.index, p_values.curve, color=BLUE, label="p-value")
+    ax.axhline(1 - level, color=RED, linestyle="--", label=threshold(level))
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set(ylabel="p-value", ylim=(0, 1.02))
+    ax.set_xlabel(f"β, {Times(follow_up.trial.time_unit).per(scale)}", **LITERAL)
+    ax.xaxis.set_major_formatter(lambda beta, _: f"{beta * scale:g}")
+    return legend_above(ax)
+
+
+def _bands(ax: Axes, curve: pd.DataFrame, prefix: str, level: float, **style: Any) -> None:
+    for name, band, alpha in (("Simultaneous", "band_", 0.12), ("Pointwise", "", 0.25)):
+        ends = curve[f"{prefix}{band}lower"], curve[f"{prefix}{band}upper"]
+        ax.fill_between(curve.index, *ends, alpha=alpha, linewidth=0, label=f"{name} {percent(level)} band", **style)
+
+
+def _observed(ax: Axes, curves: ByArm[pd.Series], follow_up: ObservedFollowUp, colour: str | None = None) -> None:
+    titles = arm_titles(follow_up.trial)
+    for arm in AS_SHOWN:
+        curve, label = getattr(curves, arm), f"As randomised: {getattr(titles, arm)}"
+        width = 1.0 if arm == "control" else 2.0
+        ax.step(curve.index, curve, where="post", color=colour or ARM_COLOURS[arm], linewidth=width, label=label)
+
+
+def _over_time(ax: Axes, follow_up: ObservedFollowUp, label: str, end: float | None = None) -> Axes:
+    """Finish a plot against time, and mark where extrapolation begins."""
+    end = end or follow_up.horizon
+    shade_extrapolation(ax, follow_up.supported_until, end)
+    ax.set(ylabel=label, xlim=(0, end))
+    ax.set_xlabel(Times(follow_up.trial.time_unit).heading, **LITERAL)
+    return legend_above(ax)

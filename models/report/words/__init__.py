@@ -1,0 +1,1 @@
+"""The sentences and tables that the terminal and the report share."""

@@ -1,0 +1,46 @@
+"""The reader of the command's output and of the report."""
+
+import dataclasses
+
+from ...options.declared import OPTIONS
+from ...options.option import Use, key_of
+from ...sentences import Keyword, Reader
+from .wording import Times
+
+# The command's own ways to give a keyword of Python.
+_STAND_INS = {"covariates": "formula", "hazard": "learner", "effect": "knots"}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CommandUser(Reader):
+    """Sees flags or a plan's keys, times with their unit, and no advice that needs Python.
+
+    Attributes:
+        reads_file: False in the demo, which has no options for reading one.
+        flags: With a plan, the options that were given as flags. The others are then named by their keys.
+        given: The options that the user gave in either way.
+    """
+
+    unit: str | None = None
+    reads_file: bool = True
+    flags: frozenset[str] | None = None
+    given: frozenset[str] = frozenset()
+    writes_python = False
+
+    def can_give(self, keyword: Keyword) -> bool:
+        return keyword.name in OPTIONS and (self.reads_file or OPTIONS[keyword.name].use is not Use.READING)
+
+    def option(self, keyword: Keyword) -> str:
+        stand_in = _STAND_INS.get(keyword.name, keyword.name)
+        name = stand_in if stand_in in self.given and keyword.name not in self.given else keyword.name
+        key = key_of(name)
+        use = OPTIONS[name].use if name in OPTIONS else None
+        if self.flags is None:
+            return f"a plan's `{key}`" if use is Use.OWN else f"--{key}"
+        return f"--{key}" if name in self.flags or use in (Use.CODE, Use.OUTPUT) else f"`{key}`"
+
+    def time(self, value: float) -> str:
+        return Times(self.unit).at(value)
+
+    def duration(self, value: float) -> str:
+        return Times(self.unit).span(value)

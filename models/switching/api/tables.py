@@ -1,0 +1,87 @@
+"""The public faces of a table: `Comparison` on the additive scale, and `HazardRatios`."""
+
+from typing import Any
+
+import pandas as pd
+
+from ...messages import choose
+from ...portable import Portable
+from ..core.option_usage import partly_used
+from ..core.result import level_note, notebook_view
+from ..core.result_table import ResultTable
+from ..methods.sncstm.fit import SncstmFit
+from ..summaries.hazard_ratio.hazard_ratio import HazardRatio
+
+
+class Face(Portable):
+    def __init__(self, record: ResultTable, warnings: list[str]) -> None:
+        self.record, self.warnings = record, warnings
+        self.trial, self.follow_up, self.level = record.trial, record.follow_up, record.level
+
+    def _result(self, method: str, where: str) -> Any:
+        choose(f"method of this {where}", method, self.record.rows)
+        return self.record.rows[method].result()
+
+    def __repr__(self) -> str:
+        table = self.record
+        shown = table.summary().drop(columns=["notes", "prone_to_selection_bias"], errors="ignore")
+        usage = partly_used([table])
+        return "\n".join([shown.to_string(), *level_note(self.level), *usage, *table.notes()])
+
+    def _repr_html_(self) -> str:
+        return notebook_view(self.record.summary().drop(columns="notes"), self.record.notes(), self.level)
+
+
+def table_of(face: Face) -> ResultTable:
+    return face.record
+
+
+class Comparison(Face):
+    """Several analyses of one trial. `comparison["sncstm"]` is that method's own fit.
+
+    Attributes:
+        trial: The patients analysed.
+        horizon: The time of the survival ratios.
+        level: The confidence level of the intervals.
+        time_varying: The SNCSTM under the `effect` that was asked for, or None.
+        modified: The SNCSTM with the `modifiers` that were asked for, or None.
+        sensitivity: If it was asked for, each swept method's `Sensitivity`.
+        warnings: Those about the data and the options. Each method's own are in its fit and in `summary()`.
+    """
+
+    def __init__(self, record: ResultTable) -> None:
+        super().__init__(record, record.warnings)
+        fits = {option: row.result() for option, row in record.extensions.items() if row.fit}
+        self.horizon = record.horizon
+        self.time_varying: SncstmFit | None = fits.get("effect")
+        self.modified: SncstmFit | None = fits.get("modifiers")
+        self.sensitivity = record.sweeps
+
+    def __getitem__(self, method: str) -> Any:
+        return self._result(method, "comparison")
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each method. RPSFTM's ψ has columns of its own, since it is on another scale than β."""
+        return self.record.summary()
+
+
+class HazardRatios(Face):
+    """Several methods' hazard ratios for one trial. `table["rpsftm"]` is that method's `HazardRatio`.
+
+    Attributes:
+        trial: The patients analysed.
+        level: The confidence level of the intervals.
+        warnings: Those about the data and the options. Each method's own are in its result and in `summary()`.
+    """
+
+    def __getitem__(self, method: str) -> HazardRatio:
+        found: HazardRatio = self._result(method, "table")
+        return found
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each method, with its `status` and, in `notes`, its warnings or why it has no result."""
+        return self.record.summary()
+
+    def notes(self) -> list[str]:
+        """Each distinct warning or reason once, with the methods that it concerns."""
+        return self.record.notes()

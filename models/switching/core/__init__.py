@@ -1,0 +1,1 @@
+"""What every method is written with: the patients analysed, Method, Result, adjusted follow-up and the bootstrap."""

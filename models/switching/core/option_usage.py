@@ -1,0 +1,78 @@
+"""Which methods use which of the options that were given, so that none is ignored in silence."""
+
+from collections.abc import Sequence
+
+import eqsolve as eq
+
+from ...data.trial import Trial
+from ...messages import Message, warn
+from ...options.declared import OPTIONS
+from ...options.given import BASELINE_COLUMNS, GivenOptions
+from ...options.option import Use, key_of
+from ...sentences import Keyword, Sentence
+from .method import Method, Scale
+from .result_table import ResultTable
+
+# These change no row. They add a fit or a sweep, which says what it is of.
+ADDING_OUTPUT = {"effect", "modifiers", "sensitivity"}
+
+
+def users(options: GivenOptions, methods: Sequence[Method]) -> dict[str, list[Method]]:
+    """For each option that was given for all methods, those that take it from there."""
+
+    def takes(method: Method, keyword: str) -> bool:
+        has_own = keyword in options.own.get(method.own_table, {}) and keyword in method.own_options
+        return keyword in method.uses(options) and not has_own
+
+    given = [keyword for keyword, option in OPTIONS.items() if keyword in options.given and option.use is not Use.TABLE]
+    return {keyword: [method for method in methods if takes(method, keyword)] for keyword in given}
+
+
+def partly_used(tables: Sequence[ResultTable]) -> list[str]:
+    """A sentence for each option that some of the tables' methods use, and others do not."""
+    methods = [method for table in tables for method in table.methods]
+    by_table = [users(table.options, table.methods) for table in tables]
+    sentences: list[str] = []
+    for keyword in [keyword for keyword in OPTIONS if keyword not in ADDING_OUTPUT]:
+        using = [method for found in by_table for method in found.get(keyword, ())]
+        if 0 < len(using) < len(methods):
+            turning = "Turning off " if OPTIONS[keyword].default is True else ""
+            sentences.append(Sentence("{}{} applies only to {}.", turning, Keyword(keyword), _in_words(using, methods)))
+    for name, values in tables[0].options.own.items():
+        sentences.append(f"The plan gives {name} its own {', '.join(f'`{key_of(one)}`' for one in values)}.")
+    return sentences
+
+
+def _in_words(using: list[Method], methods: Sequence[Method]) -> str:
+    parts = [", ".join(method.name for method in using if method.scale is Scale.ADDITIVE)]
+    if ratios := [method.name for method in using if method.scale is Scale.HAZARD_RATIO]:
+        are_all = len(ratios) == sum(method.scale is Scale.HAZARD_RATIO for method in methods)
+        plural = "s" if len(ratios) > 1 else ""
+        parts.append(f"the hazard ratio{plural}" + ("" if are_all else f" of {', '.join(ratios)}"))
+    return ", and to ".join(filter(None, parts))
+
+
+def refuse_unused_questions(options: GivenOptions, methods: Sequence[Method]) -> None:
+    """Without such an option, the table would answer another question than was asked."""
+    for keyword in options.given:
+        if OPTIONS[keyword].changes_the_question and not any(keyword in one.uses(options) for one in methods):
+            cause = Sentence("No chosen method uses {}.", Keyword(keyword))
+            raise eq.DataError(Message(cause, Sentence("Add sncstm to {option.methods}.")))
+
+
+def note_unused(options: GivenOptions, methods: Sequence[Method], trial: Trial) -> None:
+    for keyword, using in users(options, methods).items():
+        if not using:
+            selects = trial.complete_cases and keyword in (*BASELINE_COLUMNS, "confounders")
+            effect = "only chooses the complete cases" if selects else "changes nothing"
+            cause = Sentence("No chosen method uses {}, so it {}.", Keyword(keyword), effect)
+            warn(cause, subject=keyword, severity="note")
+
+
+def unused_in_own_tables(options: GivenOptions, methods: Sequence[Method]) -> list[tuple[str, str]]:
+    """Each method's name and keyword, of a plan's tables, that reaches no chosen method."""
+    unused = []
+    for name, values in options.own.items():
+        used = {keyword for method in methods if method.name == name for keyword in method.uses(options)}
+        unused += [(name, keyword) for keyword in values if keyword not in used]
+    return unused

@@ -1,0 +1,122 @@
+"""A table of methods on either scale, as data."""
+
+import dataclasses
+from typing import Any
+
+import pandas as pd
+
+import eqsolve as eq
+
+from ...data.trial import Trial
+from ...options.given import GivenOptions
+from ...sentences import joined
+from .method import NAIVE, Method, Scale
+from .observed_follow_up import ObservedFollowUp
+from .result import Detail, Estimate, Quantity, Result, with_notes
+from .sensitivity import Sensitivity
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Row:
+    """One method's outcome. In a dossier it has the last three attributes, and no longer its fit."""
+
+    about: Method
+    status: str  # "ok", "skipped" or "failed"
+    reason: str | None = None
+    fit: Result | None = None
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    estimate: Estimate | None = None  # None without a result, and for an extension
+    cells: dict[str, Any] = dataclasses.field(default_factory=dict)
+    keys: dict[str, Any] = dataclasses.field(default_factory=dict)  # for the JSON
+    tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+    detail: Detail | None = None
+
+    @property
+    def method(self) -> str:
+        return self.about.name
+
+    @property
+    def messages(self) -> list[str]:
+        """Its warnings, or why it has no result."""
+        return [self.reason] if self.reason else self.warnings
+
+    def result(self) -> Any:
+        if self.fit is None:
+            raise eq.DataError(joined([f"{self.method} has no result ({self.status}).", *self.messages]))
+        return self.fit
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ResultTable:
+    """Several methods on the same patients.
+
+    Attributes:
+        extensions: The fits that are no rows, by the option that asked for each.
+        warnings: Those about the data and the options.
+        is_adjusted: Whether an outcome model that all the methods share has covariates.
+    """
+
+    scale: Scale
+    follow_up: ObservedFollowUp
+    options: GivenOptions
+    rows: dict[str, Row]
+    extensions: dict[str, Row]
+    sweeps: dict[str, Sensitivity]
+    warnings: list[str]
+    is_adjusted: bool
+
+    @property
+    def trial(self) -> Trial:
+        return self.follow_up.trial
+
+    @property
+    def horizon(self) -> float:
+        return self.follow_up.horizon
+
+    @property
+    def level(self) -> float:
+        return float(self.options["level"])
+
+    @property
+    def methods(self) -> list[Method]:
+        return [row.about for row in self.every_row()]
+
+    def every_row(self) -> list[Row]:
+        return [*self.rows.values(), *self.extensions.values()]
+
+    def estimates(self, quantity: Quantity | None = None) -> dict[str, Estimate]:
+        """Of the rows that have one, by method."""
+        found = {name: row.estimate for name, row in self.rows.items() if row.estimate}
+        return {name: one for name, one in found.items() if quantity in (None, one.quantity)}
+
+    def summary(self) -> pd.DataFrame:
+        rows = list(self.rows.values())
+        cells = [self._about(row) | row.cells for row in rows]
+        table = pd.DataFrame(cells, pd.Index(list(self.rows), name="method"), self._columns())
+        if self.trial.subsequent is not None:
+            table["subsequent_therapy"] = [row.about.subsequent_therapy for row in rows]
+        return with_notes(table, [joined(row.messages) for row in rows])
+
+    def _about(self, row: Row) -> dict[str, Any]:
+        estimand = row.about.estimand
+        return {"estimand": estimand, "status": row.status, "prone_to_selection_bias": estimand == NAIVE}
+
+    def _columns(self) -> list[str]:
+        """ψ has columns of its own, since it is on another scale than β."""
+        if self.scale is Scale.HAZARD_RATIO:
+            return ["status", *self.scale.columns]
+        has_psi = not all(row.about.gives_survival_ratio for row in self.rows.values())
+        psi = ["psi", "psi_lower", "psi_upper"] if has_psi else []
+        return ["estimand", "status", *self.scale.columns, *psi, "prone_to_selection_bias"]
+
+    def grouped_notes(self) -> dict[str, list[str]]:
+        """Each distinct warning or reason, with the methods that it concerns; none for one about the data."""
+        grouped: dict[str, list[str]] = {text: [] for text in self.warnings}
+        for row in self.every_row():
+            for text in row.messages:
+                if text not in self.warnings:
+                    grouped.setdefault(text, []).append(row.method)
+        return grouped
+
+    def notes(self) -> list[str]:
+        return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in self.grouped_notes().items()]

@@ -1,1 +1,0 @@
-"""Methods that stretch or shrink each patient's lifetime."""

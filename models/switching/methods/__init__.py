@@ -1,0 +1,1 @@
+"""The methods, by family. No family imports another."""

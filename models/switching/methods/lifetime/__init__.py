@@ -1,0 +1,1 @@
+"""Methods that stretch or shrink each patient's lifetime: RPSFTM, IPE and two-stage estimation."""

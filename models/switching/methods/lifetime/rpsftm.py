@@ -1,0 +1,310 @@
+"""RPSFTM as a time ratio, with every value of ψ that the log-rank test accepts."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+import eqsolve as eq
+
+from ....arrays import Array, Floats
+from ....data.trial import Trial
+from ....devices import Devices
+from ....messages import Message, collected, warn
+from ....options.declared import USUAL_LEVEL, check, check_number, declared_options
+from ....options.level import critical_value
+from ....sentences import Sentence
+from ....survival.curves import plain_curve
+from ....survival.risk_sets.time_grid import distinct_rows
+from ....survival.rows import Rows
+from ...core.adjustment import Adjustment, OnFirstUse
+from ...core.assumptions import check_dropout_ignores_progression
+from ...core.bootstrap import bootstrap_scheme
+from ...core.method import CannotRun
+from ...core.observed_follow_up import ObservedFollowUp
+from ...core.result import DEPARTURE, Estimate, Interval, Parameter, Quantity, Result, hull
+from ...core.sensitivity import GAIN, GAINS, Located, Point, Sensitivity, gain_in_words, sweep
+from . import stretched
+from .exposure import exposure_of, note_exposure
+from .lifetimes import Lifetimes, gains, lifetimes_of, log_rank_equation, replicate_psi, unswitched_times, untreated
+from .stretching import ASIDE, CLOSE_ROOTS, MIDDLE, Stretched, one_root, search_grid, where_defined
+
+_GRID_STEP = 0.01
+
+
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class RpsftmFit(Result):
+    """An RPSFTM estimate. ψ < 0 favours the experimental treatment, which multiplies lifetime by exp(−ψ).
+
+    Attributes:
+        psi: The root of the log-rank statistic; the middle one if there are several.
+        roots: Every root found.
+        ci: The hull of `ci_set`.
+        ci_set: The values that the log-rank test accepts at 1 − `level`, as a list of pairs.
+        level: The confidence level.
+        p: The log-rank test of the arms as randomised, which is the test of ψ = 0.
+        recensored: Whether recensoring was on.
+        warnings: The text of every warning about this result.
+    """
+
+    psi: float
+    roots: list[float]
+    ci: Interval
+    ci_set: list[Interval]
+    level: float
+    p: float
+    recensored: bool
+    warnings: list[str]
+    follow_up: ObservedFollowUp
+    _data: Lifetimes
+    _search: Interval
+    _gain: float
+    _adjustment: OnFirstUse
+    method = "rpsftm"
+
+    @property
+    def equation(self) -> eq.Equation:
+        """The log-rank statistic, a step function of ψ. Solve it, alone or in a stack, with `eq.Smoothed()`."""
+        return log_rank_equation
+
+    @property
+    def data(self) -> Any:
+        """What to pass with `equation`. Its entries are not public."""
+        return jax.tree.map(np.array, self._data)
+
+    @property
+    def start(self) -> float:
+        """A start for `equation`."""
+        return self.psi
+
+    def survival(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """The control arm's Kaplan-Meier curve had nobody switched, at ψ and at the ends of its interval.
+
+        The ends show the uncertainty of ψ alone, and are no confidence band. A curve is NaN past its
+        last (recensored) follow-up.
+        """
+        if times is None:
+            time, event = self._untreated_controls(self.psi)
+            times = np.union1d(time[event > 0], time.max())
+        times = np.atleast_1d(np.asarray(times, dtype=float))
+        at = {"control": self.psi, "control_at_psi_lower": self.ci[0], "control_at_psi_upper": self.ci[1]}
+        curves = {name: self._control_curve(psi, times) if np.isfinite(psi) else np.nan for name, psi in at.items()}
+        return pd.DataFrame(curves, index=pd.Index(times, name="time"))
+
+    def _untreated_controls(self, psi: float) -> Stretched:
+        control = self.follow_up.control
+        time, event = untreated(psi, self._data, np)
+        return time[control], event[control]
+
+    def _control_curve(self, psi: float, times: Floats) -> Floats:
+        time, event = self._untreated_controls(psi)
+        survival = plain_curve(Rows(None, time, event > 0, None, None), times)
+        return np.where(times <= time.max(), survival, np.nan)
+
+    def sensitivity(self, switcher_gain: ArrayLike | None = None) -> Sensitivity:
+        """ψ and the time ratio over a grid of `switcher_gain`, by default 0 to 1.5."""
+
+        def point(gain: float) -> Point:
+            data = dataclasses.replace(self._data, gain=gains(self._data.experimental, gain))
+            found = _solved(data, self._search, self.level, self.follow_up.device)
+            estimate = _time_ratio(found.psi, hull(found.accepted), found.p)
+            return Point(estimate=found.psi, ratio=estimate.ratio, ci=estimate.ci, p=found.p)
+
+        def locate(gain: float, start: None) -> Located:
+            return Located(functools.partial(point, gain))
+
+        gains_asked = GAINS if switcher_gain is None else switcher_gain
+        table = sweep(GAIN, gains_asked, self._gain, locate, self.follow_up.device)
+        return Sensitivity(self.method, None, {GAIN: self._gain}, {GAIN: table}, level=self.level)
+
+    def summary(self) -> pd.DataFrame:
+        """ψ with its interval, and the factor exp(−ψ) by which the experimental treatment stretches lifetime."""
+        estimate = self.as_estimate()
+        row = {"psi": self.psi, "lower": self.ci[0], "upper": self.ci[1], "p": self.p}
+        row |= {"time_ratio": estimate.ratio, "ratio_lower": estimate.ci[0], "ratio_upper": estimate.ci[1]}
+        return pd.DataFrame([row], index=[self.method])
+
+    def for_study(self) -> pd.DataFrame:
+        """What `eq.study` judges: ψ, with its interval."""
+        return pd.DataFrame({"estimate": self.psi, "lower": self.ci[0], "upper": self.ci[1]}, ["psi"])
+
+    def as_estimate(self) -> Estimate:
+        return _time_ratio(self.psi, self.ci, self.p)
+
+    def as_cells(self) -> dict[str, Any]:
+        return {"p": self.p, "psi": self.psi, "psi_lower": self.ci[0], "psi_upper": self.ci[1]}
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "p": self.p,
+            "psi": self.psi,
+            "psi_ci": self.ci,
+            "psi_ci_set": self.ci_set,
+            "psi_roots": self.roots,
+            "recensored": self.recensored,
+        }
+
+    def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment:
+        return self._adjustment.drawn(bootstrap, seed)
+
+    def own_figures(self) -> dict[str, Callable[..., Any]]:
+        return {"control_curve": lambda: self.survival()["control"]}
+
+
+def _time_ratio(psi: float, ci: Interval, p: float) -> Estimate:
+    ratio, lower, upper = np.exp([-psi, -ci[1], -ci[0]]).tolist()
+    parameter = Parameter(value=psi, se=np.nan, ci=ci)
+    return Estimate(quantity=Quantity.TIME_RATIO, ratio=ratio, ci=(lower, upper), p=p, parameter=parameter)
+
+
+@declared_options
+def rpsftm(
+    trial: Trial,
+    *,
+    recensor: bool = True,
+    horizon: float | None = None,
+    search: Interval = (-3.0, 3.0),
+    device: Devices = None,
+    switcher_gain: float = 1.0,
+    exposure: str = "switches",
+    discontinuation: str | None = None,
+    level: float = USUAL_LEVEL,
+) -> RpsftmFit:
+    """Find the ψ at which the arms' untreated survival times do not differ by the log-rank test.
+
+    The model is that of Robins and Tsiatis (1991): untreated time is T(off treatment) + exp(ψ) T(on treatment).
+
+    Args:
+        trial: The trial. Recensoring needs its `censor_time`.
+        recensor: Recensor in each arm that has switches, which removes the bias of informative censoring.
+        horizon: If given, follow-up and the cut-off end there.
+        search: The range of ψ, searched in steps of 0.01. An interval that reaches its end is unbounded.
+        device: As for `eq.solve`.
+        switcher_gain: The share of ψ that applies to control patients after their switch.
+        exposure: As for `hazard_ratio`.
+        discontinuation: As for `hazard_ratio`.
+        level: As for `sncstm`.
+
+    Examples:
+        >>> trial = models.simulate(120, 1e-3, seed=2, round_to=30)
+        >>> print(f"The time ratio is {np.exp(-models.rpsftm(trial).psi):.2f}.")
+        The time ratio is 3.00.
+    """
+    check(search=search, level=level)
+    check_number("switcher_gain", switcher_gain)
+    warnings: list[str] = []
+    with collected(warnings):
+        follow_up = ObservedFollowUp(trial, horizon, device=device)
+        follow_up.require_one_process("RPSFTM")
+        if recensor and trial.cut_off is None:
+            raise CannotRun(
+                Sentence("Recensoring needs each patient's cut-off. Name that column with {Trial.censor_time}.")
+            )
+        check_dropout_ignores_progression(follow_up)
+        cut_off = np.full(trial.n, np.inf)
+        if recensor and trial.cut_off is not None:
+            cut_off = np.minimum(trial.cut_off, horizon or np.inf)
+        exposed = exposure_of(follow_up, exposure, discontinuation)
+        data = lifetimes_of(
+            follow_up, exposed, cut_off=cut_off, gain=switcher_gain, compared=follow_up.control, stratum=None
+        )
+        found = _solved(data, search, level, device)
+    with collected(warnings, show=False):
+        if not discontinuation:
+            follow_up.note_if_nobody_switched()
+        if switcher_gain != 1:
+            warn(gain_in_words(switcher_gain), subject=DEPARTURE, severity="note")
+        note_exposure(exposure, DEPARTURE)
+    warnings[:0] = trial.warnings
+    return RpsftmFit(
+        psi=found.psi,
+        roots=found.roots,
+        ci=hull(found.accepted),
+        ci_set=found.accepted,
+        level=level,
+        p=found.p,
+        recensored=recensor,
+        warnings=warnings,
+        follow_up=follow_up,
+        _data=data,
+        _search=search,
+        _gain=switcher_gain,
+        _adjustment=OnFirstUse(functools.partial(_stretched, follow_up, data, found.psi, search)),
+    )
+
+
+def _stretched(follow_up: ObservedFollowUp, data: Lifetimes, psi: float, search: Interval) -> stretched.Stretched:
+    """Return the adjusted follow-up just short of the root, as the hazard ratio takes it."""
+    stretcher = stretched.Stretcher(
+        times=functools.partial(unswitched_times, data),
+        find_psis=_find_psi,
+        data=(data, eq.Shared(float(np.abs(search).max()))),
+        cut_off=np.asarray(data.cut_off),
+    )
+    time, event = stretcher.times(np.array([psi - np.sign(psi) * ASIDE]))
+    return stretched.Stretched(follow_up, bootstrap_scheme(~follow_up.control, None), stretcher, time, event)
+
+
+def _find_psi(data: tuple[Lifetimes, float], w: Array) -> Array:
+    return replicate_psi(*data, w)[None]
+
+
+class _Solved(NamedTuple):
+    psi: float
+    roots: list[float]
+    accepted: list[Interval]
+    p: float
+
+
+def _solved(data: Lifetimes, search: Interval, level: float, device: Devices) -> _Solved:
+    grid, critical = search_grid(search, _GRID_STEP), critical_value(level)
+    # The statistic reads its weights as frequencies, so equal patients need be sorted only once.
+    rows, counts = distinct_rows(np.column_stack(jax.tree.leaves(data)), len(grid))
+    distinct = jax.tree.map(lambda column: column[rows], data)
+
+    sampling: dict[str, Any] = {"weights": counts, "device": device}
+    heights = [0.0, -critical, critical]
+    crossings, *ends = eq.bracket(log_rank_equation, distinct, grid, heights, **sampling)
+    known = where_defined(log_rank_equation, distinct, grid, 0.0, **sampling)
+    roots = [float(root) for root in crossings if len(known) and known[0] < root < known[-1]]
+    if not roots:
+        raise eq.NoRootError(
+            Message(
+                f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so "
+                "RPSFTM has no estimate there.",
+                "The arms may differ too little in treatment.",
+                Sentence("Otherwise widen the range, with {rpsftm.search}."),
+            )
+        )
+    psi = one_root(roots, "ψ", MIDDLE)
+    edges = [search[0], *np.sort(np.concatenate(ends)).tolist(), search[1]]
+    pieces = [(a, b) for a, b in itertools.pairwise(edges) if b - a > 1e-7]
+    at_zero, *within = eq.tabulate(log_rank_equation, distinct, [0.0, *np.mean(pieces, axis=1)], **sampling)
+    pieces = [piece for piece, z in zip(pieces, within, strict=True) if abs(z) < critical]
+    accepted = [(-np.inf if a == search[0] else a, np.inf if b == search[1] else b) for a, b in pieces]
+    _warn_of_shape(accepted, search)
+    return _Solved(psi=psi, roots=roots, accepted=accepted, p=float(2 * special.ndtr(-abs(at_zero))))
+
+
+def _warn_of_shape(accepted: list[Interval], search: Interval) -> None:
+    if len(accepted) > 1:
+        gaps = sum(later[0] - earlier[1] for earlier, later in itertools.pairwise(accepted))
+        warn(
+            Sentence("The values of ψ that the test accepts form {} intervals. Their hull is reported.", len(accepted)),
+            eq.InferenceWarning,
+            subject="psi",
+            severity="note" if gaps < CLOSE_ROOTS else None,
+        )
+    if np.isinf(hull(accepted)).any():
+        warn(
+            f"The interval for ψ is unbounded within the search from {search[0]:g} to {search[1]:g}.",
+            eq.InferenceWarning,
+            subject="psi",
+        )

@@ -1,0 +1,124 @@
+"""The SNCSTM's adjusted follow-up: each arm's own deaths, with the hazard that its switches took away put back.
+
+    dH = (Z − D) dB        the hazard that the switch took away
+    W = Y exp(−H)          with H up to the previous event time
+    S(t) = Π {1 − Σ W (dN + dH) / Σ W}
+
+The sums are over one arm. Without switches dH is 0, and S is Kaplan and Meier's curve. This is our own addition.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+import eqsolve as eq
+
+from ....arrays import Array, Floats, Ints
+from ....data.arms import ByArm
+from ....survival.curves import ALL_DIE
+from ....survival.rows import Rows
+from ....survival.tally import Tally
+from ...core.adjustment import AlongSlopes, Differentiated, along_slopes, unless_it_fails, unpadded
+from ...core.analysis import warn_past_stayers
+from ...core.bootstrap import BootstrapScheme, bootstrap_scheme, in_whole_groups
+from .cohort_data import CohortData, Departure
+from .curves import requested_times
+from .equation import sncstm_equation
+from .removal import remove_switches
+from .specification import Specification
+from .statistics import Statistics
+
+
+def corrected_tally(theta: Array, data: CohortData, w: Array) -> Tally:
+    sets, Z = data.sets, data.Z
+    arms = jnp.broadcast_to(jnp.stack([Z, 1 - Z], axis=1)[:, None], (*sets.event.shape, 2))
+    unswitched = remove_switches(theta, data, w)
+    at_risk = sets.at_risk(arms, *unswitched.weights)
+    observed = sets.at_events(arms, *unswitched.weights)
+    taken_away = -sets.at_risk(arms, *unswitched.exposed)
+    deaths = jnp.where(observed > ALL_DIE * at_risk, at_risk, observed + taken_away)
+    return Tally(times=sets.times, deaths=deaths, at_risk=at_risk)
+
+
+class Corrected(Differentiated):
+    """`on_grid` is the fit's model on other times than those of the deaths."""
+
+    def __init__(self, statistics: Statistics, theta: Any, on_grid: Specification | None = None) -> None:
+        follow_up = statistics.model.follow_up
+        counted = (arm & (follow_up.weights > 0) for arm in follow_up.arms)
+        followed = ByArm(*(Rows(None, follow_up.time[arm], follow_up.event[arm], None, None) for arm in counted))
+        super().__init__(follow_up, followed)
+        self._statistics, self._theta = statistics, theta
+        self._on_grid = on_grid or statistics.model.on(follow_up.as_long_as_every_time())
+        self._known: list[Tally] = []  # its tally, once that is found. Its copies share this
+        if follow_up.sampling["cluster"] is not None:
+            self.df = statistics.df
+
+    @property
+    def slots(self) -> int:
+        return len(self._on_grid.cohort.sets.times)
+
+    @property
+    def supported_time(self) -> float:
+        return self.follow_up.supported_time
+
+    def at_every_time(self) -> "Corrected":
+        finer = self._on_grid.on(self.follow_up.at_every_time())
+        other = Corrected(self._statistics, self._theta, finer)
+        other.draws, other.seed = self.draws, self.seed
+        return other
+
+    def checked(self, times: ArrayLike) -> Floats:
+        return requested_times(self.follow_up, times, most=1)
+
+    def warn_past_support(self, time: float) -> None:
+        if np.isfinite(self.follow_up.switches).any() or self._on_grid.exposure:
+            warn_past_stayers(self.follow_up, time)
+
+    def tally(self) -> Tally:
+        """Without a bootstrap it comes from the program that its influence needs too."""
+        if not self._known and self.draws:
+            self._known.append(self._tally(self._theta, self.follow_up.sampling["weights"]))
+        elif not self._known:
+            self._known.append(self.linearised_tally(len(self._on_grid.follow_up.event_times)))
+        return self._known[0]
+
+    def linearised(self, slopes: Floats) -> eq.Estimates:
+        data = AlongSlopes(own=self._cohort(), tallied=corrected_tally, slopes=slopes)
+        # Without clusters the variance is that of Kaplan and Meier's curve.
+        correction = None if self.follow_up.sampling["cluster"] is None else "centred"
+        return self._statistics.of(along_slopes, data, has_aux=True, correction=correction)
+
+    def covariance(self, slopes: Floats) -> Floats:
+        """Return it with the fit's correction for a small sample."""
+        parts = self.in_batches(slopes)
+        return eq.delta(np.eye(len(slopes), sum(len(part.names) for part in parts)), *parts).cov
+
+    def drawing(self) -> BootstrapScheme:
+        self.follow_up.require_one_process("The bootstrap")
+        cluster = self.follow_up.sampling["cluster"]
+        if cluster is None:
+            return bootstrap_scheme(~self.follow_up.control, None)
+        return in_whole_groups(pd.factorize(np.asarray(cluster))[0])
+
+    def replicate(self, number: int, counts: Ints) -> Tally | None:
+        weights, data = self.follow_up.weights * counts, self._statistics.model.data
+        options: dict[str, Any] = {"solver": eq.Newton(), "device": self.follow_up.device, "guards": False}
+
+        def refit() -> Tally:
+            return self._tally(eq.solve(sncstm_equation, data, self._theta, weights=weights, **options).params, weights)
+
+        return unless_it_fails(refit)
+
+    def _tally(self, theta: Any, weights: Any) -> Tally:
+        options: dict[str, Any] = {"weights": weights, "pad": True, "device": self.follow_up.device}
+        tally = eq.evaluate(corrected_tally, self._cohort(), theta, **options)
+        return unpadded(tally, len(self._on_grid.follow_up.event_times))
+
+    def _cohort(self) -> CohortData:
+        """With a departure, even one that is none, every gain shares one program."""
+        return dataclasses.replace(self._on_grid.cohort, departure=self._on_grid.departure or Departure.of(1.0, 0.0))

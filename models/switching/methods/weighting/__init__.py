@@ -1,0 +1,1 @@
+"""Methods that reweight those who have not switched: IPCW and the marginal structural model."""

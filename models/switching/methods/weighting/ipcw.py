@@ -1,0 +1,233 @@
+"""Inverse probability of censoring weighting: censor at the switch, and reweight those who remain."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import eqsolve as eq
+
+from ....data.design import Covariates
+from ....data.selection import with_subsequent_as_switch
+from ....data.trial import Trial
+from ....devices import Devices
+from ....messages import PositivityWarning, collected, listed, warn
+from ....options.declared import USUAL_LEVEL, check, declared_options
+from ....sentences import Sentence
+from ...core.analysis import Analysis
+from ...core.assumptions import check_dropout_ignores_progression, check_switches_ignore_progression
+from ...core.method import NEEDS_PROGRESSION, NOBODY_SWITCHED, CannotRun
+from ...core.observed_follow_up import ObservedFollowUp
+from .coefficients import Described, Term, coefficient_table
+from .handed_on import check_weight_handed_on
+from .ipcw_data import IpcwRows
+from .ipcw_equation import Weighting, ipcw_equation
+from .ipcw_follow_up import IpcwFollowUp
+from .ipcw_weights import LARGE_WEIGHT, FittedWeights, log_limits
+from .switch_models import ADD_PROGRESSION, TRY_RESET, coefficients_of, explaining_divergence
+from .switch_plan import ModelPlan
+
+_LEAST_EFFECTIVE_SHARE = 0.5
+_LARGEST_OFFSET = 1e10  # a log weight is a difference of two such numbers, and keeps six decimals
+
+
+class IpcwFit(Analysis):
+    """An IPCW analysis. It has all of `Analysis`.
+
+    Attributes:
+        switch_models: The Cox models for the switch, by arm, part of the weight and term, with model-based
+            standard errors. A coefficient that diverges is ±inf, and one that cannot be estimated is NaN.
+        weight_summary: For each arm with switches, the weights over person-time: quartiles, maximum,
+            coefficient of variation, and the effective sample size, patients / (1 + cv²). Its last column,
+            `handed_on`, is the share of the switchers' weight that reaches those who stay.
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str,
+        follow_up: ObservedFollowUp,
+        fit: eq.Fit,
+        level: float,
+        warnings: list[str],
+        models: pd.DataFrame,
+        summary: pd.DataFrame,
+        weights: FittedWeights,
+        adjust: Callable[[], IpcwFollowUp],
+    ) -> None:
+        super().__init__(
+            method=method, follow_up=follow_up, estimates=fit, tests=fit, level=level, warnings=warnings, adjust=adjust
+        )
+        self.switch_models, self.weight_summary, self._weights = models, summary, weights
+
+    def weights_over_time(self) -> pd.DataFrame:
+        """The weights of those at risk, by arm and time: extremes, quartiles and effective sample size."""
+        parts = {}
+        for arm in self.weight_summary.index:
+            values = pd.DataFrame(self._weights.sampled(arm), columns=pd.Index(self._weights.times, name="time"))
+            values = values.dropna(axis=1, how="all")
+            spread = values.quantile([0, 0.25, 0.5, 0.75, 1]).T.set_axis(["min", "q1", "median", "q3", "max"], axis=1)
+            parts[arm] = spread.assign(
+                at_risk=values.count(), effective_sample_size=values.sum() ** 2 / (values**2).sum()
+            )
+        return pd.concat(parts, names=["arm"])
+
+    def as_json(self) -> dict[str, Any]:
+        models = self.switch_models.assign(diverging=np.isinf(self.switch_models["coef"]))
+        return super().as_json() | {"switch_models": models, "weights": self.weight_summary}
+
+    def own_tables(self) -> dict[str, pd.DataFrame]:
+        return {"switch_models": self.switch_models, "weights": self.weight_summary}
+
+    def own_figures(self) -> dict[str, Callable[..., Any]]:
+        return super().own_figures() | {"weights": self.weights_over_time}
+
+
+@declared_options
+def ipcw(
+    trial: Trial,
+    covariates: Covariates = None,
+    predictors: str = "progression",
+    *,
+    confounders: Covariates = None,
+    truncate: float | None = None,
+    adjust: bool = True,
+    variance: str = "full",
+    horizon: float | None = None,
+    device: Devices = None,
+    level: float = USUAL_LEVEL,
+) -> IpcwFit:
+    """Estimate the effect without switching, assuming that the predictors hold every confounder of the switch.
+
+    It is inverse probability of censoring weighting (Robins and Finkelstein, 2000), with an additive outcome model.
+
+    Args:
+        trial: The trial. Switches may be in both arms; each arm gets its own weight models.
+        covariates: Baseline predictors of the switch: a list of columns, or a formula.
+        predictors: `"baseline"` for those alone, unstabilised. `"progression"` adds whether the disease has
+            progressed, and `"time-since-progression"` also how long ago; both are stabilised on the covariates.
+        confounders: Columns of the trial's long table, added to the two stabilised methods' denominators.
+        truncate: A share such as 0.01: weights are cut back to that quantile and to 1 minus it.
+        adjust: Keep the numerator's covariates in the outcome model, where they are still confounders.
+        variance: `"full"` accounts for estimating the weights, and `"plug-in"` holds them fixed.
+        horizon: As for `sncstm`.
+        device: As for `eq.solve`.
+        level: As for `sncstm`.
+
+    Examples:
+        >>> trial = models.simulate(120, 1e-3, seed=2, round_to=30)
+        >>> print(models.ipcw(trial, ["refractory", "age"], "baseline").survival_ratio(600))
+        1.351 (95% interval 1.013 to 1.902)
+    """
+    check(predictors=predictors, variance=variance, truncate=truncate, level=level)
+    warnings: list[str] = []
+    with collected(warnings):
+        trial = with_subsequent_as_switch(trial)
+        follow_up = ObservedFollowUp(trial, horizon, covariates, confounders=confounders, device=device)
+        follow_up.require_one_process("IPCW")
+        _require_switches(follow_up, predictors, confounders)
+        check_dropout_ignores_progression(follow_up)
+        if predictors == "baseline":
+            check_switches_ignore_progression(follow_up, ADD_PROGRESSION)
+        if confounders and predictors == "baseline":
+            cause = Sentence("These weights rest on the baseline covariates alone, and not on {option.confounders}.")
+            warn(cause, subject="confounders", severity="note")
+        rows = IpcwRows(follow_up, covariates, confounders)
+        plans = rows.plans(predictors)
+        arms = list(dict.fromkeys(plan.arm for plan in plans))
+        data = rows.data(plans, adjusted=adjust and predictors != "baseline", hold_weights=variance == "plug-in")
+        with explaining_divergence(with_time_since=predictors == "time-since-progression", with_strata=False):
+            fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
+        _require_accurate(fit.carry)
+        weights = FittedWeights(rows, fit.carry, data.log_limits)
+        if truncate:
+            limits = log_limits(rows, arms, truncate, fit.carry)
+            data = dataclasses.replace(data, log_limits=limits)
+            fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
+            weights = FittedWeights(rows, fit.carry, limits)
+        summary, models = weights.summary(arms), _coefficients(rows, plans, fit.carry)
+        summary["handed_on"] = _handed_on(follow_up, rows, plans, fit.carry)
+        _warn_of_weights(summary)
+    return IpcwFit(
+        method=f"ipcw-{predictors}",
+        follow_up=follow_up,
+        fit=fit,
+        level=level,
+        warnings=warnings,
+        models=models,
+        summary=summary,
+        weights=weights,
+        adjust=functools.partial(IpcwFollowUp, rows, data, fit.carry.root, arms, truncate),
+    )
+
+
+def _require_switches(follow_up: ObservedFollowUp, predictors: str, confounders: Covariates) -> None:
+    """And what is to predict them."""
+    needs_progression = predictors == "time-since-progression" or (predictors == "progression" and not confounders)
+    if needs_progression and follow_up.trial.progression is None:
+        raise CannotRun(NEEDS_PROGRESSION)
+    if not np.isfinite(follow_up.switches).any():
+        raise CannotRun(NOBODY_SWITCHED)
+
+
+def _require_accurate(fits: Weighting) -> None:
+    if np.abs(fits.log_weights.offset).max() > _LARGEST_OFFSET:
+        raise eq.NonFiniteError(
+            "The hazard of a switch changes too steeply with the time since progression for its weights to be "
+            "computed. Use the weights with progression alone, ipcw-progression."
+        )
+
+
+def _handed_on(follow_up: ObservedFollowUp, rows: IpcwRows, plans: list[ModelPlan], fits: Weighting) -> list[float]:
+    """For each arm with switches."""
+    switched = np.isfinite(follow_up.switches[:, 0])
+    shares = []
+    for plan, by_row in zip(plans, fits.by_row, strict=True):
+        if plan.part == "denominator":
+            log_weights = np.bincount(rows.patient, by_row[: len(rows.patient)], len(switched))
+            own = follow_up.control == (plan.arm == "control")
+            shares.append(check_weight_handed_on(plan.arm, log_weights[own], switched[own]))
+    return shares
+
+
+def _coefficients(rows: IpcwRows, plans: list[ModelPlan], fits: Weighting) -> pd.DataFrame:
+    described = Described(models=plans, terms=list(map(Term, rows.names, rows.scale)))
+    table = coefficient_table(described, coefficients_of(fits.root))
+    for plan in plans:
+        diverging = [
+            term for arm, part, term in table.index[np.isinf(table["coef"])] if (arm, part) == (plan.arm, plan.part)
+        ]
+        if diverging:
+            who = (
+                "Nobody there switched before progression, so only progressed" if plan.only_progressed else "Only some"
+            )
+            warn(
+                f"In the {plan.arm} arm's switch model ({plan.part}), the coefficient of {listed(diverging)} is "
+                f"diverging. {who} patients can switch; the weights are the limit.",
+                eq.LimitWarning,
+                subject="switch model",
+            )
+    return table
+
+
+def _warn_of_weights(summary: pd.DataFrame) -> None:
+    for arm, row in summary.iterrows():
+        if row["max"] > LARGE_WEIGHT or row["effective_sample_size"] < _LEAST_EFFECTIVE_SHARE * row["patients"]:
+            warn(
+                Sentence(
+                    "Positivity is doubtful in the {} arm: the largest weight is {:.3g}, and {:g} patients count as "
+                    "{:.0f}. A few who did not switch stand in for many who did.",
+                    arm,
+                    *row[["max", "patients", "effective_sample_size"]],
+                ),
+                PositivityWarning,
+                subject="weights",
+                remedy=(
+                    Sentence("Try {option.truncate}."),
+                    "An earlier horizon may help, and the SNCSTM needs no such weights.",
+                    TRY_RESET,
+                ),
+            )

@@ -1,1 +1,0 @@
-"""Adjustments on the hazard-ratio scale: what the methods share, the simple analyses, and the table."""

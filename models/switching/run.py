@@ -1,0 +1,223 @@
+"""Running a table: checking its input, fitting each method to a row, and sweeping the assumptions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+import eqsolve as eq
+
+from ..data.selection import time_varying
+from ..data.trial import Trial
+from ..files.limits import check_cells
+from ..messages import collected, message_of
+from ..options.given import GivenOptions, in_table_of
+from ..options.option import Value
+from .catalogue import EXTENSIONS, family_of, named, on_scale
+from .core.method import HYPOTHETICAL, CannotRun, Family, Keywords, Method, Scale
+from .core.observed_follow_up import ObservedFollowUp
+from .core.result import Result
+from .core.result_table import ResultTable, Row
+from .core.sensitivity import Sensitivity
+from .core.setting import Setting, follow_up_for
+from .methods.lifetime.exposure import check_exposure
+from .methods.sncstm.effects import bind_effect
+from .methods.sncstm.exposure_table import ExposureTable, exposure_contrast, tabulated
+from .methods.sncstm.exposures import as_function
+from .methods.sncstm.hazards import check_hazard
+from .methods.sncstm.specification import Companions, among
+from .methods.sncstm.subgroups import modifier_design
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TableRequest:
+    """A table whose input has been checked, and which is still to be run.
+
+    Attributes:
+        methods: Those of the rows, and then any extensions.
+        companions: The shape in which its SNCSTMs share compiled code. It stays when only some of them are run again.
+    """
+
+    scale: Scale
+    setting: Setting
+    methods: list[Method]
+    companions: Companions
+
+    @classmethod
+    def of(cls, scale: Scale, setting: Setting, methods: list[Method]) -> "TableRequest":
+        return cls(scale=scale, setting=setting, methods=methods, companions=_companions(setting, methods))
+
+    @property
+    def follow_up(self) -> ObservedFollowUp:
+        return self.setting.follow_up
+
+    @property
+    def options(self) -> GivenOptions:
+        return self.setting.options
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.setting.warnings
+
+    def fit(self, method: Method) -> Result:
+        with among(self.companions):
+            return self.setting.fit(method)
+
+
+def requested(scale: Scale, trial: Trial, options: GivenOptions, names: str | Sequence[str] | None) -> TableRequest:
+    """Check a table's input, so that a mistake is an error of the whole call and not a failed row.
+
+    Without `names` the table has the usual methods.
+    """
+    noticed: list[str] = []
+    with collected(noticed):
+        setting = Setting(follow_up_for(trial, options), options)
+        if scale is Scale.HAZARD_RATIO:
+            setting.prepare_outcome_model()
+        methods = methods_of(scale, setting.trial, options, names)
+        _check_columns(setting.follow_up, options)
+        if scale is Scale.ADDITIVE:
+            _check_additive(setting.follow_up, options, methods)
+    setting.warnings = list(dict.fromkeys([*setting.trial.warnings, *noticed]))
+    return TableRequest.of(scale, setting, methods)
+
+
+def _companions(setting: Setting, methods: list[Method]) -> Companions:
+    most_columns = 0
+    for method in methods:
+        if method.family is Family.SNCSTM and not method.extension:
+            keywords = method.keywords(setting.options)
+            covariates = keywords.get("arm_covariates", keywords.get("covariates"))
+            with collected([], show=False):  # each fit gives its own warnings
+                _, names = setting.follow_up.covariates(covariates)
+            most_columns = max(most_columns, len(names))
+    return Companions(covariates=most_columns, departs=bool(setting.options["sensitivity"]))
+
+
+def methods_of(scale: Scale, trial: Trial, options: GivenOptions, names: str | Sequence[str] | None) -> list[Method]:
+    """Return the named methods, or else the usual ones for this trial; and then any extensions."""
+    usual = [method for method in on_scale(scale).values() if method.is_default(trial)]
+    rows = usual if names is None else named(scale, names)
+    return [*rows, *(method for method in extensions_for(options) if method.scale is scale)]
+
+
+def extensions_for(options: GivenOptions) -> list[Method]:
+    """Return the further fits that the given options add to a table."""
+    return [method for method in EXTENSIONS if method.extension and method.extension.added_by in options.given]
+
+
+def _check_columns(follow_up: ObservedFollowUp, options: GivenOptions) -> None:
+    for confounders in filter(None, options.everywhere("confounders")):
+        time_varying(follow_up.trial, confounders)
+    for method, values in options.own.items():
+        with in_table_of(method):
+            _check_own_columns(follow_up, method, values)
+
+
+def _check_own_columns(follow_up: ObservedFollowUp, method: str, values: Keywords) -> None:
+    columns = follow_up.trial.columns
+    columns.weights(values.get("weights"))
+    columns.clusters(values.get("cluster"))
+    check_kind_of_exposure(method, values)
+    if family_of(method) is not Family.LIFETIME:
+        _checked_exposure(follow_up, values.get("exposure"))
+    if "discontinuation" in values:
+        columns.times(values["discontinuation"])
+
+
+def check_kind_of_exposure(method: str | None, values: Keywords) -> None:
+    """Check `exposure`, which means one thing to RPSFTM and another to the SNCSTM.
+
+    Without a `method` the values are those for all methods, of which only the SNCSTM takes an exposure.
+    """
+    if method and family_of(method) is Family.LIFETIME:
+        check_exposure(values.get("exposure", "switches"), values.get("discontinuation"))
+    elif "exposure" in values:
+        as_function(values["exposure"])
+
+
+def _check_additive(follow_up: ObservedFollowUp, options: GivenOptions, methods: list[Method]) -> None:
+    for covariates in options.everywhere("covariates", "arm_covariates", "hazard_covariates"):
+        follow_up.covariates(covariates)
+    check_hazard(options["hazard"])
+    modifier_design(follow_up, options["modifiers"])
+    if any(method.estimand == HYPOTHETICAL for method in methods):  # these work on patients × event times
+        check_cells(follow_up.trial.n, len(follow_up.event_times))
+    own = options.own.get("sncstm", {})
+    exposure = _checked_exposure(follow_up, own.get("exposure", options["exposure"]))
+    if options["effect"] is not None:
+        with collected([], show=False):
+            bind_effect(options["effect"], follow_up, exposure)
+
+
+def _checked_exposure(follow_up: ObservedFollowUp, exposure: Value) -> ExposureTable | None:
+    if exposure is None:
+        return None
+    with collected([], show=False):  # each fit gives its own warnings
+        table = tabulated(as_function(exposure), follow_up)
+        exposure_contrast(table, follow_up)
+    return table
+
+
+def run_table(request: TableRequest, show: bool = False) -> ResultTable:
+    """Fit every method. Each warning is in its row; with `show` it is given too, once however many rows share it."""
+    stage = "Hazard ratios" if request.scale is Scale.HAZARD_RATIO else "Fitting"
+    with collected([], show):
+        queues = eq.concurrently(fitting_jobs(request), stage, device=request.options["device"])
+    return assembled(request, queues)
+
+
+def fitting_jobs(request: TableRequest) -> list[Callable[[], list[Row]]]:
+    """Return a job for each queue of methods."""
+
+    def in_turn(queue: int) -> list[Row]:
+        methods = [method for method in request.methods if method.queue == queue]
+        # Hazard ratios of one queue share only the outcome model's program.
+        repeats = 1 if request.scale is Scale.HAZARD_RATIO else len(methods)
+        with eq.repeating(repeats):
+            return [_attempt(request, method) for method in methods]
+
+    queues = sorted({method.queue for method in request.methods})
+    return [functools.partial(in_turn, queue) for queue in queues]
+
+
+def _attempt(request: TableRequest, method: Method) -> Row:
+    try:
+        with np.errstate(all="ignore"):
+            fit = request.fit(method)
+            cells = fit.as_cells()  # intervals and ratios are found on first use, and may warn or fail
+            estimate = None if method.extension else fit.as_estimate()
+    except eq.EqsolveError as error:
+        status = "skipped" if isinstance(error, CannotRun) else "failed"
+        return Row(about=method, status=status, reason=message_of(error))
+    return Row(about=method, status="ok", fit=fit, warnings=fit.warnings, estimate=estimate, cells=cells)
+
+
+def assembled(request: TableRequest, queues: Sequence[list[Row]]) -> ResultTable:
+    """Put the results of `fitting_jobs` in the table's order, and run any sweeps."""
+    found = {row.method: row for queue in queues for row in queue}
+    rows = {method.name: found[method.name] for method in request.methods if not method.extension}
+    extensions = {method.extension.added_by: found[method.name] for method in request.methods if method.extension}
+    return ResultTable(
+        scale=request.scale,
+        follow_up=request.follow_up,
+        options=request.options,
+        rows=rows,
+        extensions=extensions,
+        sweeps=_sweeps(list(rows.values()), request.options),
+        warnings=request.warnings,
+        is_adjusted=request.scale is Scale.HAZARD_RATIO and bool(request.setting.names),
+    )
+
+
+def _sweeps(rows: list[Row], options: GivenOptions) -> dict[str, Sensitivity]:
+    if not options["sensitivity"]:
+        return {}
+    swept: dict[Family, Row] = {}
+    for row in rows:
+        if row.fit and row.about.is_swept:
+            swept.setdefault(row.about.family, row)
+    sweeps = [row.result().sensitivity for row in swept.values()]
+    found = eq.concurrently(sweeps, "Sensitivity analyses", device=options["device"])
+    return {row.method: sweep for row, sweep in zip(swept.values(), found, strict=True)}

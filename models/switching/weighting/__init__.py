@@ -1,1 +1,0 @@
-"""Methods that censor at the switch and reweight."""
