@@ -30,7 +30,7 @@ nav:
           - hazard_ratios.md
           - Extrapolation: extrapolation.md
           - effects.md
-          - beyond.md
+          - Sensitivity and subgroups: beyond.md
           - Exposures: exposure.md
       - Defending it:
           - simulation.md
