@@ -2,7 +2,7 @@ site_name: eqsolve
 theme:
   name: material
   font: false  # so that the site needs no network
-  features: [navigation.tabs, navigation.sections, navigation.footer]
+  features: [navigation.tabs, navigation.sections, navigation.footer, content.tooltips]
 extra_css: [manual.css]
 use_directory_urls: false
 validation:
@@ -71,7 +71,9 @@ nav:
           - reference/survival.md
           - reference/regression.md
   - development.md
+hooks: [scripts/abbreviations.py]
 markdown_extensions:
+  - abbr
   - tables
   - md_in_html
   - pymdownx.highlight: {pygments_lang_class: true}
