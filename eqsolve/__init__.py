@@ -89,11 +89,12 @@ if _typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        # Loaded on first use, so that `eqsolve --help` does not import JAX.
+        """Load a public name on first use, so that `eqsolve --help` does not import JAX."""
         if name == "models":
             return _importlib.import_module(".models", __name__)
         if name not in __all__:
             raise AttributeError(f"module 'eqsolve' has no attribute {name!r}")
+        # Errors and warnings come straight from their own module, which needs no JAX.
         home = "._errors" if name.endswith(("Error", "Warning", "warn", "warnings")) else "._api"
         globals()[name] = getattr(_importlib.import_module(home, __name__), name)
         return globals()[name]

@@ -1,4 +1,4 @@
-"""Where each public name lives."""
+"""Imports each public name from the module that defines it. `__init__.py` loads this on first use."""
 
 # ruff: noqa: F401
 from ._declare.crossing import crossing
@@ -49,5 +49,5 @@ from ._solvers.gmm import GMM
 from ._solvers.likelihood import Likelihood, Maxima
 from ._solvers.newton import AtRoot, Newton, OneStep
 from ._solvers.smoothed import Smoothed
-from ._study.result import Study
 from ._study.running import study
+from ._study.study_result import Study

@@ -7,9 +7,12 @@ import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ._source import describe_line, users_line
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class EqsolveError(Exception):
@@ -21,20 +24,24 @@ class EqsolveError(Exception):
         remedies: The advice that ends its text, by the argument of `solve` that it would change.
     """
 
-    trace: Any = None
+    trace: "pd.DataFrame | None" = None
     subject = ""
 
     def __init__(self, *cause: object, **remedies: str) -> None:
-        super().__init__(*([" ".join(map(str, [*cause, *remedies.values()]))] if remedies else cause))
+        if remedies:
+            super().__init__(" ".join(map(str, [*cause, *remedies.values()])))
+        else:
+            super().__init__(*cause)
         self.remedies = remedies
 
     @property
     def cause(self) -> str:
-        """The text without the remedies."""
+        """The error's text without the remedies."""
         return str(self).removesuffix(" ".join(self.remedies.values())).rstrip()
 
 
 def add_remedy(error: EqsolveError, argument: str, advice: str) -> None:
+    """Append advice about one argument of `solve` to an error's remedies, and to its text."""
     cause = error.cause
     error.remedies[argument] = f"{error.remedies.get(argument, '')} {advice}".lstrip()
     error.args = (" ".join([cause, *error.remedies.values()]),)
@@ -79,18 +86,19 @@ class _AttributeFault(DataError, AttributeError): ...
 
 
 class _KeyFault(DataError, KeyError):
-    __str__ = DataError.__str__
+    __str__ = DataError.__str__  # KeyError's own would put the text in quotes
 
 
 _FAULTS = {TypeError: _TypeFault, IndexError: _IndexFault, AttributeError: _AttributeFault, KeyError: _KeyFault}
+# A slip in a user's function usually raises one of these.
 ORDINARY = (*_FAULTS, ValueError)
 
 
 def from_function(error: Exception) -> DataError:
-    """For one of the `ORDINARY` errors in a user's function: ours, with the line."""
+    """Turn an ordinary error in a user's function into a `DataError` that names the user's line."""
     frames = [(frame.filename, frame.lineno or 0) for frame in reversed(traceback.extract_tb(error.__traceback__))]
-    place = users_line(frames)
-    where = f" at {describe_line(place)}" if place else ""
+    line = users_line(frames)
+    where = f" at {describe_line(line)}" if line else ""
     cause = f"The function failed{where}, with {type(error).__name__}: {str(error).strip().rstrip('.')}."
     remedy = "Check the shapes, types and names of the start and the data. A per-unit equation gets one row."
     if "integer" in cause and "float64" in cause:
@@ -114,7 +122,7 @@ class EqsolveWarning(UserWarning):
 
     @property
     def cause(self) -> str:
-        """The text without the remedy."""
+        """The warning's text without the remedy."""
         return str(self).removesuffix(self.remedy).rstrip()
 
 
@@ -139,7 +147,7 @@ class PrecisionWarning(EqsolveWarning):
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:
-    """The first few items, and how many more there are."""
+    """List the first few items, and say how many more there are."""
     words = [str(item) for item in items]
     more = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + more
@@ -176,20 +184,24 @@ def warn(
     warning = cause
     if isinstance(warning, str):
         warning = category(f"{cause} {remedy}".rstrip())
-        warning.subject, warning.remedy, warning.severity = subject, remedy, severity or category.severity
+        warning.subject = subject
+        warning.remedy = remedy
+        warning.severity = severity or category.severity
     if (collected := _collector.get()) is not None:
         collected.append(warning)
         return
+    # The warning points at the innermost call from outside eqsolve, since that is the line which the user can change.
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("eqsolve", "contextlib"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(warning, stacklevel=level)
 
 
 @contextlib.contextmanager
 def collect_warnings(into: list[EqsolveWarning]) -> Iterator[None]:
-    """A context in which this thread's eqsolve warnings are appended to a list, and not shown."""
+    """Within this context, append this thread's eqsolve warnings to a list, and do not show them."""
     token = _collector.set(into)
     try:
         yield

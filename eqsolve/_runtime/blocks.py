@@ -3,42 +3,58 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, SupportsFloat
+from typing import SupportsFloat, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from .._errors import DataError
-from .._types import PyTree
+from .._types import Array, PyTree
 from .internals import peak_bytes
 from .marks import SOLVED, budget_megabytes, wide_steps
 
 # A CPU is fastest with blocks that stay in its cache, an accelerator with blocks that fill its cores.
-CPU_MEGABYTES, ACCELERATOR_MEGABYTES = 32.0, 1024.0
-_CELLS_WORTH_A_BLOCK = 4096
-_UNROLLED = 4
-_AROUND_200 = range(161, 225)  # one step, since a common size of trial would otherwise lie at the edge of two
+CPU_MEGABYTES = 32.0
+ACCELERATOR_MEGABYTES = 1024.0
+BYTES_PER_MEGABYTE = 2**20
 _BYTES_PER_CELL = 8 * 32  # float64, and the temporaries of a typical step with its reverse pass
+# On a CPU, a block of a sweep's independent steps is filled to this many cells, and has at least this many steps.
+_CELLS_WORTH_A_BLOCK = 4096
+_STEPS_WORTH_A_BLOCK = 16
+_UNROLLED_STEPS = 4
+_AROUND_200 = range(161, 225)  # one bucket, since a common size of trial would otherwise lie at the edge of two
+
+# As for `jax.lax.scan`: it takes the state and one row, and returns the next state and that row's output.
+ScanStep: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
 
 def memory_budget(megabytes: float) -> AbstractContextManager[None]:
-    """A context in which one block of work takes about this much memory, beyond the data and results."""
+    """Return a context in which one block of work takes about this much memory, beyond the data and results."""
     if not isinstance(megabytes, SupportsFloat) or not 0 < float(megabytes) < math.inf:
         raise DataError(f"The memory budget must be a finite, positive number of megabytes, not {megabytes!r}.")
     return budget_megabytes(float(megabytes))
 
 
 def is_wide_on(platform: str) -> bool:
-    return bool(platform != "cpu" if wide_steps.value is None else wide_steps.value)
+    """Say whether work on this platform goes in a few wide steps, as an accelerator needs, and not in long loops."""
+    if wide_steps.value is None:
+        return platform != "cpu"
+    return bool(wide_steps.value)
 
 
 def budget_on(platform: str) -> float:
-    """In megabytes."""
-    return float(budget_megabytes.value or (ACCELERATOR_MEGABYTES if is_wide_on(platform) else CPU_MEGABYTES))
+    """Return the memory budget in megabytes: the caller's, or else the platform's default."""
+    default = ACCELERATOR_MEGABYTES if is_wide_on(platform) else CPU_MEGABYTES
+    return float(budget_megabytes.value or default)
+
+
+def _budget_bytes() -> float:
+    """Return the budget of the program that is being traced. Outside one it is the caller's, or else a CPU's."""
+    return (budget_megabytes.value or CPU_MEGABYTES) * BYTES_PER_MEGABYTE
 
 
 def on_accelerator() -> bool:
-    """Inside an equation: whether it is being compiled for an accelerator.
+    """Inside an equation, say whether it is being compiled for an accelerator.
 
     There a step costs some microseconds whatever its size, so prefer a few wide steps to a long loop.
     """
@@ -46,23 +62,41 @@ def on_accelerator() -> bool:
 
 
 def block_size(width: int) -> int:
-    """How many items of `width` cells each fit the memory budget. It is a power of two."""
-    cells = (budget_megabytes.value or CPU_MEGABYTES) * 2**20 / _BYTES_PER_CELL
+    """Return how many items of `width` cells each fit the memory budget. It is a power of two."""
+    cells = _budget_bytes() / _BYTES_PER_CELL
     return 2 ** max(0, math.floor(math.log2(cells / max(width, 1))))
 
 
 def bucket(size: int) -> int:
-    """The size to pad an array to, so that similar data sets share compiled code."""
+    """Return the size to pad an array to, so that similar data sets share compiled code."""
     size = max(int(size), 1)
     if size in _AROUND_200:
         return _AROUND_200[-1]
-    steps_per_doubling = 4 if size < 512 else 8 if size < 4096 else 16
-    step = 8 if size <= 16 else max(32, 2 ** (size.bit_length() - 1) // steps_per_doubling)
-    return -(-size // step) * step
+    spacing = _spacing_of_buckets(size)
+    return ceiling_quotient(size, spacing) * spacing
 
 
-def each(function: Callable[[Any], Any], xs: PyTree) -> PyTree:
-    """Inside an equation: `function` of each row of `xs`, stacked.
+def _spacing_of_buckets(size: int) -> int:
+    """Return the distance between the padded sizes near `size`. The larger the array, the less of it is padding."""
+    if size <= 16:
+        return 8
+    if size < 512:
+        sizes_per_doubling = 4
+    elif size < 4096:
+        sizes_per_doubling = 8
+    else:
+        sizes_per_doubling = 16
+    power_of_two_below = 2 ** (size.bit_length() - 1)
+    return max(32, power_of_two_below // sizes_per_doubling)
+
+
+def ceiling_quotient(count: int, size: int) -> int:
+    """Divide whole numbers, and round up."""
+    return -(-count // size)
+
+
+def each(function: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
+    """Inside an equation, apply `function` to each row of `xs`, and stack the results.
 
     A CPU takes them in turn, since side by side every search would wait for the slowest. An accelerator takes as many
     at once as the memory budget holds.
@@ -70,45 +104,55 @@ def each(function: Callable[[Any], Any], xs: PyTree) -> PyTree:
     return in_batches(function, xs, on_a_cpu=1)
 
 
-def in_batches(function: Callable[[Any], Any], xs: PyTree, on_a_cpu: int) -> PyTree:
+def in_batches(function: Callable[[PyTree], PyTree], xs: PyTree, on_a_cpu: int) -> PyTree:
+    """Stack `function` of each row of `xs`. A CPU takes `on_a_cpu` rows at once, an accelerator all that fit."""
     length = len(jax.tree.leaves(xs)[0])
-    batches = -(-length // (_held_at_once(function, xs) if on_accelerator() and length > 1 else on_a_cpu))
+    at_once = _rows_within_budget(function, xs) if on_accelerator() and length > 1 else on_a_cpu
+    batches = ceiling_quotient(length, at_once)
     if batches == 1 and (on_a_cpu > 1 or on_accelerator()):
         return jax.vmap(function)(xs)
     if batches == length:
         return jax.lax.map(function, xs)
-    # Equal batches, since a shorter last one would be compiled apart.
-    size = -(-length // batches)
-    outputs = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: _folded(x, size), xs))
-    return _unfolded(outputs, length)
+    # The batches are equal, since a shorter last one would be compiled apart.
+    size = ceiling_quotient(length, batches)
+    outputs = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: _cut_into_blocks(x, size), xs))
+    return _join_blocks(outputs, length)
 
 
-def _held_at_once(function: Callable[[Any], Any], xs: PyTree) -> int:
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
-    needed = peak_bytes(lambda x: function(x), one)
-    return 1 if needed is None else max(int((budget_megabytes.value or CPU_MEGABYTES) * 2**20) // max(needed, 1), 1)
+def _rows_within_budget(function: Callable[[PyTree], PyTree], xs: PyTree) -> int:
+    """Return how many calls of `function` the memory budget holds at once, or 1 if that cannot be told."""
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
+    needed = peak_bytes(lambda x: function(x), row)
+    if needed is None:
+        return 1
+    return max(int(_budget_bytes()) // max(needed, 1), 1)
 
 
-def _folded(x: Any, size: int) -> Any:
-    """In blocks of that size, the last filled up with copies of the last row."""
+def _cut_into_blocks(x: Array, size: int) -> Array:
+    """Reshape rows to (blocks, size, ...). The last block is filled up with copies of the last row."""
     spare = -len(x) % size
-    x = jnp.concatenate([x, jnp.repeat(x[-1:], spare, axis=0)]) if spare else x
+    if spare:
+        x = jnp.concatenate([x, jnp.repeat(x[-1:], spare, axis=0)])
     return x.reshape(-1, size, *x.shape[1:])
 
 
-def _unfolded(blocks: PyTree, length: int) -> PyTree:
+def _join_blocks(blocks: PyTree, length: int) -> PyTree:
+    """Undo `_cut_into_blocks`, and drop the rows that filled up the last block."""
     return jax.tree.map(lambda y: y.reshape(y.shape[0] * y.shape[1], *y.shape[2:])[:length], blocks)
 
 
-def _recomputed(step: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def _traced_afresh(step: ScanStep) -> ScanStep:
+    """Wrap `step` in a new function, since JAX would recall its trace of `step` whatever that reads from outside."""
+    return lambda state, x: step(state, x)
+
+
+def _recomputed(step: ScanStep) -> ScanStep:
+    """Make the reverse pass compute `step` again in place of storing its arrays. Only its inner roots are stored."""
     keep_roots = jax.checkpoint_policies.save_only_these_names(SOLVED)
-    # A new function each time, since JAX would recall its trace of `step` whatever that reads from outside.
-    return jax.checkpoint(lambda state, x: step(state, x), prevent_cse=False, policy=keep_roots)
+    return jax.checkpoint(_traced_afresh(step), prevent_cse=False, policy=keep_roots)
 
 
-def sweep(
-    step: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree, *, width: int, batch: int | None = None
-) -> PyTree:
+def sweep(step: ScanStep, state: PyTree, xs: PyTree, *, width: int, batch: int | None = None) -> PyTree:
     """Stack `step(state, x)[1]` over the leading axis of `xs`, in bounded memory under differentiation.
 
     Like `jax.lax.scan`, but past the memory budget the reverse pass recomputes each block, except for its roots.
@@ -121,26 +165,39 @@ def sweep(
         batch: The most independent steps to run at once.
     """
     length = len(jax.tree.leaves(xs)[0])
-    fits = length <= block_size(width)
-    one_by_one = batch == 1 if state is None else fits
+    is_sequential = state is not None
+    all_fit = length <= block_size(width)
+    one_by_one = all_fit if is_sequential else batch == 1
     # Unrolled, neighbouring steps share kernels, and the loop's own counting costs fewer.
-    unroll = _UNROLLED if on_accelerator() and state is not None else 1
+    unroll = _UNROLLED_STEPS if on_accelerator() and is_sequential else 1
     if one_by_one:
-        body = (lambda state, x: step(state, x)) if fits else _recomputed(step)
-        return jax.lax.scan(body, state, xs, unroll=unroll)[1]
-    # A sequential sweep stores one state for each block and one block's steps: least at the square root.
-    # The roots of independent steps all wait for the slowest in their block, so those blocks stay small.
-    batch = batch or (length if on_accelerator() else max(16, _CELLS_WORTH_A_BLOCK // max(width, 1)))
-    most = math.isqrt(length) if state is not None else min(block_size(width), batch)
-    size = max(d for d in range(1, min(most, length) + 1) if length % d == 0)
-    if size <= most // 4:
-        size = min(most, length)
+        body = _traced_afresh(step) if all_fit else _recomputed(step)
+        _, outputs = jax.lax.scan(body, state, xs, unroll=unroll)
+        return outputs
 
-    def block(state: PyTree, xs: PyTree) -> tuple[PyTree, PyTree]:
+    def run_block(state: PyTree, xs: PyTree) -> tuple[PyTree, PyTree]:
         if state is None:
             return None, jax.vmap(lambda x: step(None, x)[1])(xs)
         return jax.lax.scan(_recomputed(step), state, xs, unroll=unroll)
 
-    blocks = jax.tree.map(lambda x: _folded(x, size), xs)
-    _, outputs = jax.lax.scan(block if fits else _recomputed(block), state, blocks)
-    return _unfolded(outputs, length)
+    # A sequential sweep stores one state for each block and one block's steps, which is least at the square root.
+    most = math.isqrt(length) if is_sequential else _most_independent_steps(length, width, batch)
+    size = _size_of_even_blocks(length, most)
+    blocks = jax.tree.map(lambda x: _cut_into_blocks(x, size), xs)
+    _, outputs = jax.lax.scan(run_block if all_fit else _recomputed(run_block), state, blocks)
+    return _join_blocks(outputs, length)
+
+
+def _most_independent_steps(length: int, width: int, batch: int | None) -> int:
+    """Return how many of a sweep's independent steps one block may hold."""
+    # The roots of independent steps all wait for the slowest in their block, so on a CPU those blocks stay small.
+    on_a_cpu = max(_STEPS_WORTH_A_BLOCK, _CELLS_WORTH_A_BLOCK // max(width, 1))
+    default = length if on_accelerator() else on_a_cpu
+    return min(block_size(width), batch or default)
+
+
+def _size_of_even_blocks(length: int, most: int) -> int:
+    """Return a block's size, up to `most`. A divisor of `length` needs no padding, and serves unless it is small."""
+    largest = min(most, length)
+    divisor = max(size for size in range(1, largest + 1) if length % size == 0)
+    return divisor if divisor > most // 4 else largest

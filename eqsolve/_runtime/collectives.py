@@ -1,4 +1,4 @@
-"""Sums across CPU devices that could wait for each other for ever.
+"""Finds, in the text of compiled code, sums across CPU devices that could wait for each other for ever.
 
 XLA orders a CPU's collectives only by when they start, and a loop has started long before its last one. So one device
 can wait inside a loop while another waits outside it, and the process aborts. No option of XLA's rules that out.
@@ -16,11 +16,12 @@ _NAME = re.compile(r"%([\w.\-]+)")
 
 
 def unordered_pairs(compiled_text: str) -> list[tuple[str, str]]:
-    """Steps that both hold a collective, at least one within a loop, and of which neither waits for the other."""
+    """Return the pairs of steps that both hold a collective, one or both in a loop, and do not wait for each other."""
     functions = {name: dict(_STEP.findall(body)) for name, body in _FUNCTION.findall(compiled_text)}
 
     @functools.cache
     def communicates(step: str) -> bool:
+        """Say whether a step is a collective, or calls a function that holds one."""
         called = _NAME.findall(step) if _LOOP_OR_BRANCH.search(step) else []
         inner = [one for name in called for one in functions.get(name, {}).values()]
         return bool(_COLLECTIVE.search(step)) or any(map(communicates, inner))
@@ -36,7 +37,7 @@ def unordered_pairs(compiled_text: str) -> list[tuple[str, str]]:
 
 
 def _awaited(steps: dict[str, str], among: set[str]) -> dict[str, set[str]]:
-    """For each step, those whose results it needs."""
+    """Return, for each step, the steps `among` these whose results it needs, directly or through others."""
     awaited: dict[str, set[str]] = {}
     for name, step in steps.items():
         inputs = [one for one in _NAME.findall(step.partition("control-predecessors")[0]) if one in awaited]

@@ -1,25 +1,74 @@
-"""Analyses side by side, so that one compiles while another runs."""
+"""Analyses side by side in threads.
 
+- `concurrently` overlaps unlike jobs, so that one compiles while another runs.
+- `in_step` has like jobs wait for one another at each call of a program, so that an accelerator makes the calls as one.
+- `Caller` carries a thread's settings to the threads and processes that work on its behalf.
+"""
+
+import contextlib
 import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple, TypeAlias, TypeVar
 
 from .._errors import EqsolveWarning, collect_warnings, warn
-from .._types import Devices
-from . import meeting
+from .._types import Array, Devices, PyTree
+from . import marks, settings, store
 from .blocks import bucket, is_wide_on
-from .callers import Caller
+from .data import Packed
 from .devices import find_devices
 from .progress import log_stage, under_a_bar, with_bar
-from .tiers import Meter, counting_apart
+from .tiers import JobCounts, counting_apart
 
 T = TypeVar("T")
-_MOST_THREADS, _MOST_IN_STEP = 4, 64
+_MOST_THREADS = 4
+_MOST_IN_STEP = 64
+# A job in step may be kept away by a lock that a waiting one holds, so nobody waits for ever.
+_PATIENCE_SECONDS = 0.5
 _interrupted = contextvars.ContextVar[threading.Event | None]("interrupted", default=None)
+
+# It makes several calls of one program, given the arguments of each, and returns the result of each.
+RunAll: TypeAlias = Callable[[list[PyTree]], list[PyTree]]
+# For each sample, its data and weights on the devices. The one used longest ago comes first.
+DeviceCopies: TypeAlias = weakref.WeakKeyDictionary[Hashable, tuple[Packed, Array]]
+
+
+class Caller(NamedTuple):
+    """A thread's settings, for the threads and processes that work on its behalf."""
+
+    of_jax: settings.Settings
+    megabytes: float | None  # the memory budget, if one was set
+    is_wide: bool | None  # whether wide steps were forced on or off
+    uses_cache: bool
+    process: int  # the id of the process that the thread is in
+
+    @classmethod
+    def now(cls) -> "Caller":
+        """Take this thread's present settings."""
+        return cls(
+            of_jax=settings.current(),
+            megabytes=marks.budget_megabytes.value,
+            is_wide=marks.wide_steps.value,
+            uses_cache=store.in_use(),
+            process=os.getpid(),
+        )
+
+    @contextlib.contextmanager
+    def followed(self) -> Iterator[None]:
+        """Apply these settings within the context."""
+        if self.process != os.getpid():
+            settings.adopt_process_wide(self.of_jax)
+        with (
+            settings.under(self.of_jax),
+            marks.budget_megabytes(self.megabytes),
+            marks.wide_steps(self.is_wide),
+            store.compile_cache(self.uses_cache),
+        ):
+            yield
 
 
 def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", *, device: Devices = None) -> list[T]:
@@ -30,7 +79,7 @@ def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", 
 
     Args:
         jobs: Functions without arguments. The first start first, so list the longest there.
-        description: For the progress bar.
+        description: The label of the progress bar.
         device: The jobs' `device=`. With several devices, or one processor core, they run one after another.
     """
     if jobs:
@@ -38,8 +87,59 @@ def concurrently(jobs: Sequence[Callable[[], T]], description: str = "Working", 
     if len(jobs) < 2:
         return [job() for job in jobs]
     if cores() < 2 or len(find_devices(device)) > 1:
-        return [_under_the_bar(job) for job in with_bar(jobs, description)]
+        return [_run_under_the_bar(job) for job in with_bar(jobs, description)]
     return _in_threads(jobs, _MOST_THREADS, description)
+
+
+def _in_threads(jobs: Sequence[Callable[[], T]], threads: int, description: str) -> list[T]:
+    """Run the jobs in a pool, and pass on their warnings, results and first error in the jobs' order."""
+    caller = Caller.now()
+    stop = threading.Event()
+
+    def work(job: Callable[[], T], warnings: list[EqsolveWarning], counts: JobCounts) -> T:
+        _interrupted.set(stop)
+        with caller.followed(), collect_warnings(warnings), counting_apart(counts):
+            return _run_under_the_bar(job)
+
+    results = []
+    warnings_by_job: list[list[EqsolveWarning]] = [[] for _ in jobs]
+    counts_by_job: list[JobCounts] = [{} for _ in jobs]
+    pool = ThreadPoolExecutor(threads, "eqsolve")
+    try:
+        futures = [
+            pool.submit(contextvars.copy_context().run, functools.partial(work, job, warnings, counts))
+            for job, warnings, counts in zip(jobs, warnings_by_job, counts_by_job, strict=True)
+        ]
+        for future, warnings in with_bar(list(zip(futures, warnings_by_job, strict=True)), description):
+            future.exception()  # this waits without raising, so that a failed job's warnings come before its error
+            for warning in warnings:
+                warn(warning)
+            results.append(future.result())
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+    for counts in counts_by_job:
+        for counter, calls in counts.items():
+            counter.add(calls)
+    return results
+
+
+def _run_under_the_bar(job: Callable[[], T]) -> T:
+    with under_a_bar():
+        return job()
+
+
+def stop_if_interrupted() -> None:
+    """End a job whose caller has gone, as after Ctrl-C."""
+    if (stop := _interrupted.get()) and stop.is_set():
+        raise KeyboardInterrupt
+
+
+def cores() -> int:
+    """Return how many processor cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def in_step(jobs: Sequence[Callable[[], T]], *, device: Devices = None) -> list[T]:
@@ -53,69 +153,75 @@ def in_step(jobs: Sequence[Callable[[], T]], *, device: Devices = None) -> list[
         device: The jobs' `device=`.
     """
     devices = find_devices(device)
-    if len(jobs) < 2 or len(devices) > 1 or not is_wide_on(devices[0].platform) or meeting.current.get():
+    if len(jobs) < 2 or len(devices) > 1 or not is_wide_on(devices[0].platform) or current_lockstep.get():
         return [job() for job in jobs]
     results = []
-    size = min(bucket(len(jobs)), _MOST_IN_STEP)
-    for first in range(0, len(jobs), size):
-        some = jobs[first : first + size]
-        together = meeting.Meeting(len(some), room=size)
-        results += _in_threads([functools.partial(_attending, together, job) for job in some], len(some), "Working")
+    capacity = min(bucket(len(jobs)), _MOST_IN_STEP)
+    for first in range(0, len(jobs), capacity):
+        group = jobs[first : first + capacity]
+        lockstep = Lockstep(len(group), capacity)
+        results += _in_threads([functools.partial(lockstep.run_job, job) for job in group], len(group), "Working")
     return results
 
 
-def _attending(together: meeting.Meeting, job: Callable[[], T]) -> T:
-    meeting.current.set(together)
-    try:
-        return job()
-    finally:
-        together.leave()
+class _Call(NamedTuple):
+    """One thread's call of a program, which waits for those of the others."""
+
+    kind: Hashable  # calls of one kind can be made as one
+    run_all: RunAll
+    arguments: PyTree
+    result: Future[PyTree]
 
 
-def _in_threads(jobs: Sequence[Callable[[], T]], threads: int, description: str) -> list[T]:
-    caller, stop = Caller.now(), threading.Event()
+class Lockstep:
+    """A group of threads that wait for one another at each call of a program, so that their calls are made as one.
 
-    def work(job: Callable[[], T], given: list[EqsolveWarning], tally: dict[Meter, float]) -> T:
-        _interrupted.set(stop)
-        with caller.followed(), collect_warnings(given), counting_apart(tally):
-            return _under_the_bar(job)
+    Attributes:
+        capacity: How many calls its programs are compiled for. That is at least the number of threads.
+        device_copies: The threads' data on the devices.
+    """
 
-    results = []
-    warnings: list[list[EqsolveWarning]] = [[] for _ in jobs]
-    tallies: list[dict[Meter, float]] = [{} for _ in jobs]
-    pool = ThreadPoolExecutor(threads, "eqsolve")
-    try:
-        futures = [
-            pool.submit(contextvars.copy_context().run, functools.partial(work, *one))
-            for one in zip(jobs, warnings, tallies, strict=True)
-        ]
-        for future, given in with_bar(list(zip(futures, warnings, strict=True)), description):
-            future.exception()  # waits
-            for warning in given:
-                warn(warning)
-            results.append(future.result())
-    finally:
-        stop.set()
-        pool.shutdown(cancel_futures=True)
-    for tally in tallies:
-        for meter, calls in tally.items():
-            meter.add(calls)
-    return results
+    def __init__(self, threads: int, capacity: int) -> None:
+        self.capacity = capacity
+        self.device_copies: DeviceCopies = weakref.WeakKeyDictionary()
+        self._running = threads
+        self._waiting: list[_Call] = []
+        self._changed = threading.Condition()
+
+    def run_job(self, job: Callable[[], T]) -> T:
+        """Run one thread's job as a member of the group. Once it has ended, the others no longer wait for it."""
+        current_lockstep.set(self)
+        try:
+            return job()
+        finally:
+            with self._changed:
+                self._running -= 1
+                self._changed.notify_all()
+
+    def call(self, kind: Hashable, run_all: RunAll, arguments: PyTree) -> PyTree:
+        """Wait for the other threads' calls, and return the result of this one. The first to wake makes them all."""
+        own = _Call(kind, run_all, arguments, Future())
+        with self._changed:
+            self._waiting.append(own)
+            self._changed.wait_for(lambda: own.result.done() or len(self._waiting) == self._running, _PATIENCE_SECONDS)
+            if not own.result.done():
+                self._make_waiting_calls()
+        return own.result.result()
+
+    def _make_waiting_calls(self) -> None:
+        """Make the calls of each kind as one. An error goes to every thread whose call was among them."""
+        calls = self._waiting
+        self._waiting = []
+        for kind in dict.fromkeys(call.kind for call in calls):
+            alike = [call for call in calls if call.kind == kind]
+            try:
+                results = alike[0].run_all([call.arguments for call in alike])
+                for call, result in zip(alike, results, strict=True):
+                    call.result.set_result(result)
+            except BaseException as error:
+                for call in alike:
+                    call.result.set_exception(error)
+        self._changed.notify_all()
 
 
-def _under_the_bar(job: Callable[[], T]) -> T:
-    token = under_a_bar.set(True)
-    try:
-        return job()
-    finally:
-        under_a_bar.reset(token)
-
-
-def stop_if_interrupted() -> None:
-    """End a job whose caller has gone, as after Ctrl-C."""
-    if (stop := _interrupted.get()) and stop.is_set():
-        raise KeyboardInterrupt
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+current_lockstep = contextvars.ContextVar[Lockstep | None]("lockstep", default=None)

@@ -1,38 +1,40 @@
-"""Where the data live: one device, several, or several processes."""
+"""Places the units' rows on one device, on several, or on those of several processes."""
 
 import io
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from .._errors import DataError
-from .._types import Devices, HostArray, PyTree
+from .._types import AnyArray, Array, Devices, HostArray, Ints, PyTree
 from . import settings
-from .blocks import bucket
+from .blocks import bucket, ceiling_quotient
 from .internals import from_every_process
 from .memory import explaining_memory
 from .pickling import same_device
 from .platforms import default_device, named_device
 
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # bytes; a CPU device reads an array that starts at such an address without copying it
 
 
 def find_devices(device: Devices) -> list[jax.Device]:
-    """The devices that a `device=` argument stands for."""
+    """Return the devices that a `device=` argument stands for."""
     if device is None:
         return [default_device()]
     if isinstance(device, str):
         return [named_device(device)]
-    devices = list(np.ravel(device.devices if isinstance(device, Mesh) else np.array(device, dtype=object)))
+    given = device.devices if isinstance(device, Mesh) else np.array(device, dtype=object)
+    devices = list(np.ravel(given))
     if not devices or not all(isinstance(one, jax.Device) for one in devices):
         raise DataError(f"device={device!r} is not a name such as 'cpu', a JAX device or a list of devices.")
     return sorted(set(devices), key=lambda one: (one.process_index, one.id))
 
 
 def first_local(devices: list[jax.Device]) -> jax.Device:
+    """Return the first of these devices that belongs to this process."""
     return next(one for one in devices if one.process_index == jax.process_index())
 
 
@@ -45,6 +47,7 @@ def gather(rows: HostArray, device: Devices) -> tuple[HostArray, slice]:
     devices = find_devices(device)
     if len({one.process_index for one in devices}) == 1:
         return rows, slice(0, len(rows))
+    # The processes' rows may differ in number and type, so each sends the bytes of a .npy file, padded to one length.
     buffer = io.BytesIO()
     np.save(buffer, rows.astype(str) if rows.dtype == object else rows, allow_pickle=False)
     message = np.frombuffer(buffer.getvalue(), np.uint8)
@@ -56,58 +59,74 @@ def gather(rows: HostArray, device: Devices) -> tuple[HostArray, slice]:
     return np.concatenate(parts), slice(first, first + len(rows))
 
 
-def _unchanged(arrays: list[Any]) -> list[Any]:
+def _unchanged(arrays: list[AnyArray]) -> list[AnyArray]:
     return arrays
 
 
-class _Found(NamedTuple):
+class _Shardings(NamedTuple):
+    """Some devices, and the two ways in which an array can lie on them."""
+
     devices: list[jax.Device]
-    split: Any  # the sharding of an array with a row for each unit
-    whole: Any
+    split: Sharding  # for an array with a row for each unit
+    whole: Sharding  # for any other array, of which each device has a copy
 
     @classmethod
-    def of(cls, devices: list[jax.Device]) -> "_Found":
+    def of(cls, devices: list[jax.Device]) -> "_Shardings":
         if len(devices) == 1:
-            whole = jax.sharding.make_single_device_sharding(devices[0])
-            return cls(devices, whole, whole)
+            single = jax.sharding.make_single_device_sharding(devices[0])
+            return cls(devices, split=single, whole=single)
         mesh = Mesh(np.array(devices), ("units",))
-        return cls(devices, NamedSharding(mesh, PartitionSpec("units")), NamedSharding(mesh, PartitionSpec()))
+        return cls(
+            devices, split=NamedSharding(mesh, PartitionSpec("units")), whole=NamedSharding(mesh, PartitionSpec())
+        )
 
 
 class Placement:
-    """Pads the units, spreads them over devices, and brings results back without the padding."""
+    """How the units are padded, and spread over the devices.
+
+    Attributes:
+        units: The number of units, in all the processes.
+        own_rows: The number of rows in each process, with the padding.
+        rows: The number of rows in all the processes, with the padding.
+        real: Picks the units out of those rows, and leaves the padding.
+    """
 
     def __init__(self, device: Devices, own_units: int, may_pad: bool) -> None:
         devices = find_devices(device)
         self._wanted = [(one.platform, one.id) for one in devices]
-        self._found: _Found | None = _Found.of(devices)
-        lengths = gather(np.array([own_units]), devices)[0]
-        self.units = int(lengths.sum())
-        per_process = len(devices) // len(lengths)
-        per_device = -(-int(lengths.max()) // per_process)
-        self.own_rows = per_process * (bucket(per_device) if may_pad else per_device)
-        self.rows = self.own_rows * len(lengths)
+        self._shardings: _Shardings | None = _Shardings.of(devices)
+        units_by_process, _ = gather(np.array([own_units]), devices)
+        processes = len(units_by_process)
+        self.units = int(units_by_process.sum())
+        devices_per_process = len(devices) // processes
+        rows_per_device = ceiling_quotient(int(units_by_process.max()), devices_per_process)
+        if may_pad:
+            rows_per_device = bucket(rows_per_device)
+        self.own_rows = devices_per_process * rows_per_device
+        self.rows = self.own_rows * processes
         if not may_pad and self.rows != self.units:
             raise DataError(
                 f"{self.units} units do not divide evenly among {len(devices)} devices. If a unit with "
                 "weight 0 adds nothing to your total, declare it with pad=True."
             )
-        self.real: Any = slice(0, self.units)
-        if len(lengths) > 1:
-            self.real = np.flatnonzero(np.arange(self.own_rows) < lengths[:, None])
+        self.real: slice | Ints = slice(0, self.units)
+        if processes > 1:  # each has its padding after its own units
+            self.real = np.flatnonzero(np.arange(self.own_rows) < units_by_process[:, None])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_found": None}
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_shardings": None}  # devices cannot be pickled
 
-    def _find(self) -> _Found:
-        """After unpickling: the same devices if this process has them, and otherwise its default one."""
-        if self._found is None:
-            devices = find_devices([same_device(*one) for one in self._wanted])
-            devices = devices if len(devices) == len(self._wanted) else devices[:1]
-            if len({one.process_index for one in devices}) * self.own_rows != self.rows:
+    def _find(self) -> _Shardings:
+        """Return the shardings. After unpickling they are on the same devices if there are such, or else on one."""
+        if self._shardings is None:
+            devices = find_devices([same_device(platform, number) for platform, number in self._wanted])
+            if len(devices) != len(self._wanted):
+                devices = devices[:1]
+            processes = len({one.process_index for one in devices})
+            if processes * self.own_rows != self.rows:
                 raise DataError("This fit was made across processes, and holds only one's rows. Use it in those.")
-            self._found = _Found.of(devices)
-        return self._found
+            self._shardings = _Shardings.of(devices)
+        return self._shardings
 
     @property
     def devices(self) -> list[jax.Device]:
@@ -115,15 +134,17 @@ class Placement:
 
     @property
     def local_device(self) -> jax.Device:
-        """The one for work that is not split."""
+        """The device for work that is not split."""
         return first_local(self.devices)
 
     @property
-    def split(self) -> Any:
+    def split(self) -> Sharding:
+        """The sharding of an array with a row for each unit."""
         return self._find().split
 
     @property
-    def whole(self) -> Any:
+    def whole(self) -> Sharding:
+        """The sharding of an array that every device has a copy of."""
         return self._find().whole
 
     @property
@@ -131,37 +152,39 @@ class Placement:
         return str(self.devices[0].platform)
 
     @property
-    def description(self) -> list[tuple[Any, ...]]:
+    def description(self) -> list[tuple[str, str, int, str]]:
         """The devices, as far as compiled code depends on them."""
         return [(one.platform, one.device_kind, one.id, one.client.platform_version) for one in self.devices]
 
     def put(self, tree: PyTree) -> PyTree:
-        """A copy of `tree` on every device."""
+        """Put a copy of `tree` on every device."""
         return self._send(tree, self.whole)
 
     def passed(self, tree: PyTree) -> PyTree:
-        """Small arrays for one call. A single device takes them straight from the host, which is quicker."""
+        """Make small arrays ready for one call. A single device takes them straight from the host, which is quicker."""
         return tree if len(self.devices) == 1 else self.put(tree)
 
     def put_rows(self, tree: PyTree) -> PyTree:
-        """Arrays of this process's padded rows, split over the devices."""
+        """Split arrays of this process's padded rows over the devices."""
         return self._send(tree, self.split)
 
-    def joined(self, arrays: list[Any]) -> list[Any]:
-        """Arrays that may be split, whole on every device."""
-        joined: list[Any] = jax.jit(_unchanged, out_shardings=self.whole)(arrays)
+    def joined(self, arrays: list[AnyArray]) -> list[Array]:
+        """Make arrays that may be split whole on every device."""
+        joined: list[Array] = jax.jit(_unchanged, out_shardings=self.whole)(arrays)
         return joined
 
-    def padded(self, array: HostArray, fill: Any) -> HostArray:
-        """A private copy with this process's number of rows, aligned so that a CPU device need not copy it again."""
+    def padded(self, array: HostArray, fill: HostArray | float) -> HostArray:
+        """Return a copy that is filled up to `own_rows`, and aligned so that a CPU device need not copy it again."""
         shape = (self.own_rows, *array.shape[1:])
         size = math.prod(shape) * array.itemsize
         memory = np.empty(size + _ALIGNMENT, np.uint8)
-        longer = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(array.dtype).reshape(shape)
-        longer[: len(array)], longer[len(array) :] = array, fill
+        start = -memory.ctypes.data % _ALIGNMENT
+        longer = memory[start : start + size].view(array.dtype).reshape(shape)
+        longer[: len(array)] = array
+        longer[len(array) :] = fill
         return longer
 
-    def _send(self, tree: PyTree, sharding: Any) -> PyTree:
+    def _send(self, tree: PyTree, sharding: Sharding) -> PyTree:
         with settings.on_device(self.local_device), explaining_memory(self.local_device):
             if sharding.is_fully_addressable:
                 return jax.device_put(tree, sharding)

@@ -10,14 +10,15 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from . import bytecode
+from .fingerprint import read_bytecode
 
 T = TypeVar("T")
+# A copy of a module's globals starts with these, which Python itself reads there.
 _ABOUT_A_MODULE = ("__name__", "__builtins__", "__file__", "__package__")
 
 
 def frozen(function: T) -> T:
-    """A copy of `function` that keeps the present values of the variables that it reads.
+    """Return a copy of `function` that keeps the present values of the variables that it reads.
 
     It copies closures, globals, defaults, arrays, containers and your own objects, and so for each function that
     these hold. Modules, classes, files and functions under `jax.jit` stay shared with the original.
@@ -27,12 +28,17 @@ def frozen(function: T) -> T:
 
 
 class _Copier:
+    """One deep copy. Each object is copied once, so the copies share what the originals shared, and cycles end."""
+
     def __init__(self) -> None:
-        self._copies: dict[int, tuple[object, Any]] = {}  # the originals are kept, so that no id is used twice
+        # By id, each original and its copy. The original is kept so that no id is used twice.
+        self._copies: dict[int, tuple[object, object]] = {}
 
     def of(self, value: Any) -> Any:
+        """Return the copy of any value, or the value itself if it is of a kind that stays shared."""
         if id(value) in self._copies:
-            return self._copies[id(value)][1]
+            _, copied = self._copies[id(value)]
+            return copied
         if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, types.MethodType):
@@ -40,46 +46,54 @@ class _Copier:
         if type(value) is functools.partial:
             return functools.partial(self.of(value.func), *self.of(value.args), **self.of(value.keywords))
         if type(value) in (np.ndarray, pd.DataFrame, pd.Series):
-            return self._noted(value, value.copy())
+            return self._remember(value, value.copy())
         if type(value) in (list, dict):
             return self._container(value)
         if isinstance(value, tuple) and (type(value) is tuple or hasattr(value, "_make")):
             return getattr(value, "_make", tuple)(map(self.of, value))
-        return self._instance(value) if _is_its_attributes(value) else value
+        return self._instance(value) if _can_copy_by_attributes(value) else value
 
-    def _noted(self, original: object, copied: T) -> T:
+    def _remember(self, original: object, copied: T) -> T:
         self._copies[id(original)] = original, copied
         return copied
 
-    def _container(self, value: Any) -> Any:
+    def _container(self, value: list[object] | dict[object, object]) -> object:
         if not value:
             return value  # it holds nothing to keep, and the function may be meant to fill it
-        copied = self._noted(value, value.copy())
-        for key in value if isinstance(value, dict) else range(len(value)):
-            copied[key] = self.of(value[key])
-        return copied
+        if isinstance(value, dict):
+            entries = self._remember(value, value.copy())
+            for key, entry in value.items():
+                entries[key] = self.of(entry)
+            return entries
+        items = self._remember(value, value.copy())
+        for position in range(len(items)):
+            items[position] = self.of(value[position])
+        return items
 
-    def _instance(self, value: Any) -> Any:
-        kind: Any = type(value)
-        copied = self._noted(value, kind.__new__(kind))
+    def _instance(self, value: object) -> object:
+        kind = type(value)
+        copied = self._remember(value, kind.__new__(kind))
         vars(copied).update({name: self.of(member) for name, member in vars(value).items()})
         return copied
 
     def _function(self, function: types.FunctionType) -> types.FunctionType:
-        home, closure = function.__globals__.get("__name__"), function.__closure__ or ()
+        """Copy a function. A library's stays shared, unless it may be a wrapper that holds something of the user's."""
+        home = function.__globals__.get("__name__")
+        closure = function.__closure__ or ()
         is_exported = getattr(sys.modules.get(function.__module__), function.__qualname__, None) is function
         if _is_a_library(home) and _is_a_library(function.__module__) and (is_exported or not closure):
             return function
         scope = function.__globals__ if _is_a_library(home) else self._scope(function.__globals__)
+        # The cells are made empty and filled once the copy is known, since a function may refer to itself.
         unfilled = [cell for cell in closure if id(cell) not in self._copies]
         for cell in unfilled:
-            self._noted(cell, types.CellType())
-        copied = types.FunctionType(function.__code__, scope, function.__name__, None, tuple(map(self.of, closure)))
-        self._noted(function, copied)
+            self._remember(cell, types.CellType())
+        copied = types.FunctionType(function.__code__, scope, function.__name__, closure=tuple(map(self.of, closure)))
+        self._remember(function, copied)
         for cell in unfilled:
             with contextlib.suppress(ValueError):  # not assigned yet
                 self.of(cell).cell_contents = self.of(cell.cell_contents)
-        for name in bytecode.read(function.__code__).global_names:
+        for name in read_bytecode(function.__code__).global_names:
             if name in function.__globals__ and name not in scope:
                 scope[name] = self.of(function.__globals__[name])
         copied.__defaults__ = self.of(function.__defaults__)
@@ -87,23 +101,24 @@ class _Copier:
         vars(copied).update(self.of(vars(function)))
         return copied
 
-    def _scope(self, original: dict[str, Any]) -> dict[str, Any]:
-        """The one copy of a module's globals, which fills as its functions are met."""
+    def _scope(self, original: dict[str, object]) -> dict[str, object]:
+        """Return the one copy of a module's globals, which fills as its functions are met."""
         if id(original) not in self._copies:
-            self._noted(original, {name: original[name] for name in _ABOUT_A_MODULE if name in original})
-        scope: dict[str, Any] = self.of(original)
+            self._remember(original, {name: original[name] for name in _ABOUT_A_MODULE if name in original})
+        scope: dict[str, object] = self.of(original)
         return scope
 
 
 def _is_a_library(module: object) -> bool:
+    """Say whether the module of this name is part of eqsolve, of Python or of an installed package."""
     package = str(module).partition(".")[0]
     file = getattr(sys.modules.get(package), "__file__", None) or ""
     is_installed = package != "__main__" and ("site-packages" in file or "dist-packages" in file)
     return package == "eqsolve" or package in sys.stdlib_module_names or is_installed
 
 
-def _is_its_attributes(value: object) -> bool:
-    """Whether a new object with the same attributes can stand for this one."""
+def _can_copy_by_attributes(value: object) -> bool:
+    """Say whether a new object with the same attributes can stand for this one."""
     kind = type(value)
     if kind is types.SimpleNamespace:
         return True
@@ -111,5 +126,7 @@ def _is_its_attributes(value: object) -> bool:
         return False
     if hasattr(kind, "__del__") or any(vars(base).get("__slots__") for base in kind.__mro__):
         return False
-    holds_functions = callable(value) or dataclasses.is_dataclass(value)
-    return holds_functions if kind.__module__.startswith("eqsolve.") else not _is_a_library(kind.__module__)
+    if kind.__module__.startswith("eqsolve."):
+        # Of our own objects, these are the ones that may hold a user's functions.
+        return callable(value) or dataclasses.is_dataclass(value)
+    return not _is_a_library(kind.__module__)

@@ -5,22 +5,21 @@ import contextlib
 import threading
 import weakref
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 
 from .._errors import OutOfMemoryError
-from .blocks import budget_on, is_wide_on
+from .blocks import BYTES_PER_MEGABYTE, budget_on, is_wide_on
 from .marks import budget_megabytes
 
-_in_use = collections.Counter[Any]()  # bytes, by device
+_in_use = collections.Counter[jax.Device]()  # bytes, by device
 _freed = threading.Condition()
-_needs: "weakref.WeakKeyDictionary[Any, int | None]" = weakref.WeakKeyDictionary()
+_needs = weakref.WeakKeyDictionary[jax.stages.Compiled, int | None]()  # bytes, by program
 
 
 @contextlib.contextmanager
-def share_of_the_budget(executable: Any, device: jax.Device) -> Iterator[None]:
-    """Wait until the programs that other threads run on the device leave room for this one.
+def share_of_the_budget(executable: jax.stages.Compiled, device: jax.Device) -> Iterator[None]:
+    """Wait until the programs that other threads run on the device leave enough of the budget for this one.
 
     A CPU's default budget is about each core's cache, and is not shared. A program that calls back into Python could
     wait for itself, so it must not come here.
@@ -28,9 +27,10 @@ def share_of_the_budget(executable: Any, device: jax.Device) -> Iterator[None]:
     if budget_megabytes.value is None and not is_wide_on(device.platform):
         yield
         return
-    budget = budget_on(device.platform) * 2**20
+    budget = budget_on(device.platform) * BYTES_PER_MEGABYTE
     needed = _bytes_of(executable) or int(budget)
     with _freed:
+        # A program that exceeds the whole budget runs alone.
         _freed.wait_for(lambda: not _in_use[device] or _in_use[device] + needed <= budget)
         _in_use[device] += needed
     try:
@@ -41,8 +41,8 @@ def share_of_the_budget(executable: Any, device: jax.Device) -> Iterator[None]:
             _freed.notify_all()
 
 
-def _bytes_of(executable: Any) -> int | None:
-    """What the compiler has set aside for one call, if it says. It takes long to say, so it is asked once."""
+def _bytes_of(executable: jax.stages.Compiled) -> int | None:
+    """Return what the compiler has set aside for one call, if it says. It takes long to say, so it is asked once."""
     if executable not in _needs:
         analysis = executable.memory_analysis()
         _needs[executable] = None if analysis is None else max(int(analysis.temp_size_in_bytes), 1)
@@ -51,6 +51,7 @@ def _bytes_of(executable: Any) -> int | None:
 
 @contextlib.contextmanager
 def explaining_memory(device: jax.Device) -> Iterator[None]:
+    """Within this context, turn JAX's error for a full device into an `OutOfMemoryError` that names the remedies."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:

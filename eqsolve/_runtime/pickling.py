@@ -13,19 +13,20 @@ from .platforms import default_device
 _under_way = contextvars.ContextVar("pickling", default=False)
 
 
-def portable(state: Any) -> Any:
-    """`state` in a form that plain pickle can store. A function without an importable name goes by its code."""
+def portable(state: object) -> object:
+    """Return `state` in a form that plain pickle can store. A function without an importable name goes by its code."""
     if _under_way.get():  # a function may refer to a result, even to the one that holds it
         return state
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, value: Any) -> Any:
+        def reducer_override(self, value: object) -> object:
             if isinstance(value, jax.Device):
                 return same_device, (value.platform, value.id)
             return super().reducer_override(value)
 
-    token, stream = _under_way.set(True), io.BytesIO()
+    stream = io.BytesIO()
+    token = _under_way.set(True)
     try:
         Pickler(stream).dump(state)
     finally:
@@ -33,12 +34,13 @@ def portable(state: Any) -> Any:
     return stream.getvalue()
 
 
-def same_device(platform: str, number: int) -> Any:
-    """Or the default one, in a process that lacks it."""
+def same_device(platform: str, number: int) -> jax.Device:
+    """Return the device with this platform and id, or the default one in a process that lacks it."""
     with contextlib.suppress(RuntimeError, KeyError):
         return {one.id: one for one in jax.devices(platform)}[number]
     return default_device()
 
 
-def restored(state: Any) -> Any:
+def restored(state: object) -> Any:
+    """Undo `portable`."""
     return pickle.loads(state) if isinstance(state, bytes) else state

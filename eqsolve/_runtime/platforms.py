@@ -1,4 +1,4 @@
-"""The devices that JAX has started, and which of them can serve."""
+"""Finds the devices that a `device=` argument means, and checks that JAX can start them and compute in float64."""
 
 import functools
 
@@ -41,6 +41,7 @@ def default_device() -> jax.Device:
 
 @functools.cache
 def _or_the_cpu(device: jax.Device) -> jax.Device:
+    """Return the device if it has float64, and otherwise the CPU. The cache makes the note come only once."""
     if has_float64(device):
         return device
     cause = f"JAX's default device, {device.platform}:{device.id}, cannot compute in float64. So eqsolve uses the CPU."
@@ -50,6 +51,7 @@ def _or_the_cpu(device: jax.Device) -> jax.Device:
 
 @functools.cache
 def has_float64(device: jax.Device) -> bool:
+    """Say whether a device keeps double precision. An unfamiliar one is tried on a sum that float32 would round."""
     if device.platform in _HAVE_FLOAT64:
         return True
     try:
@@ -60,6 +62,7 @@ def has_float64(device: jax.Device) -> bool:
 
 
 def _start() -> bool:
+    """Have JAX start its platforms, and say whether it could. The reason for a failure is kept."""
     try:
         jax.local_devices()
     except (RuntimeError, AssertionError) as error:

@@ -5,14 +5,15 @@ import contextlib
 import threading
 import uuid
 import weakref
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from jax.stages import Compiled
 
 from .._errors import DataError
-from .._types import PyTree
+from .._types import AnyArray, PyTree
 from . import marks, settings, store
 from .collectives import unordered_pairs
 from .concurrency import cores, stop_if_interrupted
@@ -20,7 +21,7 @@ from .devices import Placement
 from .internals import compile_with, from_bytes, to_bytes
 from .memory import explaining_memory, share_of_the_budget
 from .progress import log_compiling
-from .tiers import Meter, Tier, calls_that_repay, compiler_options, is_heavy, share_of_a_call, tier_for
+from .tiers import CallCounter, Tier, calls_that_repay, compiler_options, is_heavy, share_of_a_call, tier_for
 from .tracing import Facts, Request, Traced, digest
 
 CHANGED = (
@@ -30,37 +31,54 @@ CHANGED = (
 _MOST_PROGRAMS = 256
 # Compiled code takes a memory map for every four or five steps. Linux allows a process 65,530, and then XLA crashes.
 _MOST_STEPS = 150_000
-_MOST_PARTS = 32
-_ROUNDED_UP = 1 + 1e-9
+_MOST_PARTS = 32  # into which XLA cuts a program for a CPU, to compile them side by side
+_ROUNDED_UP = 1 + 1e-9  # so that rounding cannot leave a count just short of its tier
+
+# The programs in memory, the one used longest ago first. A program may be here under several keys.
 _programs: collections.OrderedDict[str, "Program"] = collections.OrderedDict()
-_builders: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
-_registry = threading.Lock()
+# A lock for each key that is being looked up, so that two threads do not both trace one program.
+_key_locks: "weakref.WeakValueDictionary[str, threading.RLock]" = weakref.WeakValueDictionary()
+_registry_lock = threading.Lock()
+
+# It traces a program again, or returns None if the user's variables have changed.
+Retrace: TypeAlias = Callable[[], Traced | None]
 
 
 class Program:
-    """One computation, compiled in whichever tiers its work has called for."""
+    """One computation, compiled in whichever tiers its work has called for.
+
+    Attributes:
+        key: Its name, in memory and on disk.
+        facts: What tracing it showed.
+        executables: Its compiled code, by tier.
+        is_intact: Says whether the Python objects that it calls back into still have the values that were traced.
+    """
 
     def __init__(self, key: str, place: Placement, facts: Facts) -> None:
-        self.key, self.facts = key, facts
-        self.executables: dict[Tier, Any] = {}
+        self.key = key
+        self.facts = facts
+        self.executables: dict[Tier, Compiled] = {}
         self.is_intact: Callable[[], bool] = lambda: True
         self._place = place
-        self._meter = Meter()
-        self._loaded: set[Tier] = set()
+        self._counter = CallCounter()
+        self._loaded: set[Tier] = set()  # the tiers whose code came from the disk
         self._traced: Traced | None = None
         self._lock = threading.Lock()
 
     @property
     def has_unreported_limit(self) -> bool:
+        """Whether an inner root may have dropped directions without saying so."""
         return self.facts.survey is None or marks.UNREPORTED_LIMIT in self.facts.survey.marks
 
     @property
     def uses_differences(self) -> bool:
+        """Whether central differences stand in for one of its derivatives."""
         survey = self.facts.survey
         return marks.DIFFERENCES in survey.marks if survey else self.facts.has_supplied_derivatives
 
     @property
     def steps_held(self) -> int:
+        """The length of its compiled code, over all the tiers."""
         return self.facts.survey.steps * len(self.executables) if self.facts.survey else 0
 
     def offer(self, traced: Traced) -> None:
@@ -68,16 +86,16 @@ class Program:
         if Tier.FULL not in self.executables:
             self._traced = traced
 
-    def prepare(self, calls: int, trace: Callable[[], Traced | None]) -> Any:
-        """The code in the tier that the calls so far and `calls` more repay.
+    def prepare(self, calls: int, trace: Retrace) -> Compiled | None:
+        """Return the code in the tier that the calls so far and `calls` more repay.
 
-        `trace` gives the program's source again, or None if the user's variables have changed.
+        If that tier can no longer be traced, return the code of another, or None if there is none.
         """
         tier = self._tier(calls)
         if self.facts.survey and tier is not self._tier(0):
             # Light work gets just enough to stay in that tier, since its calls are counted again as they come.
-            enough = calls_that_repay(self.facts.survey, tier) * _ROUNDED_UP - self._meter.calls
-            self._meter.add(calls if is_heavy(self.facts.survey) else enough)
+            enough = calls_that_repay(self.facts.survey, tier) * _ROUNDED_UP - self._counter.calls
+            self._counter.add(calls if is_heavy(self.facts.survey) else enough)
         with self._lock:
             if tier not in self.executables:
                 self._load(tier)
@@ -85,13 +103,13 @@ class Program:
                 self._compile(tier, trace)
             return self.executables.get(tier) or next(iter(self.executables.values()), None)
 
-    def run(self, arrays: PyTree, trace: Callable[[], Traced | None]) -> PyTree:
-        """The results, on the host."""
+    def run(self, arrays: PyTree, trace: Retrace) -> PyTree:
+        """Run the program, and return its results on the host."""
         stop_if_interrupted()
         executable = self.prepare(0, trace)
         if executable is None:
             raise DataError(CHANGED)
-        self._meter.add(share_of_a_call(self.facts.survey, self._tier(0)))
+        self._counter.add(share_of_a_call(self.facts.survey, self._tier(0)))
         try:
             # Parameters go in and results come out here on purpose, whatever guard the caller has set.
             with (
@@ -108,19 +126,24 @@ class Program:
             return self.run(arrays, trace)
         return jax.tree.unflatten(self.facts.outputs, results)
 
-    def _share_of_the_budget(self, executable: Any) -> contextlib.AbstractContextManager[None]:
-        if not self.facts.self_contained:
+    def _share_of_the_budget(self, executable: Compiled) -> contextlib.AbstractContextManager[None]:
+        if not self.facts.self_contained:  # through a callback it could wait for its own share
             return contextlib.nullcontext()
         return share_of_the_budget(executable, self._place.local_device)
 
-    def _as_taken_by(self, executable: Any, arrays: list[Any]) -> list[Any]:
+    def _as_taken_by(self, executable: Compiled, arrays: list[AnyArray]) -> Sequence[AnyArray]:
+        """Join the arrays' rows on every device, if the code was compiled unsplit."""
         if len(self._place.devices) == 1:
             return arrays
-        is_unsplit = all(sharding.is_fully_replicated for sharding in executable.input_shardings[0])
+        shardings, _ = executable.input_shardings
+        is_unsplit = all(sharding.is_fully_replicated for sharding in shardings)
         return self._place.joined(arrays) if is_unsplit else arrays
 
-    def _replace_if_loaded(self, executable: Any, trace: Callable[[], Traced | None]) -> bool:
-        """Stored code can load and yet not run, as when it first came from JAX's own cache."""
+    def _replace_if_loaded(self, executable: Compiled, trace: Retrace) -> bool:
+        """Compile failed code afresh if it came from the disk, and say whether it has been replaced.
+
+        Stored code can load and yet not run, as when it first came from JAX's own cache.
+        """
         with self._lock:
             for tier in [tier for tier in self._loaded if self.executables[tier] is executable]:
                 self._loaded.remove(tier)
@@ -128,14 +151,15 @@ class Program:
             return all(one is not executable for one in self.executables.values())
 
     def _tier(self, more_calls: int) -> Tier:
-        return tier_for(self.facts.survey, self._meter.calls + more_calls, self._place.platform)
+        return tier_for(self.facts.survey, self._counter.calls + more_calls, self._place.platform)
 
     @property
     def _may_store(self) -> bool:
+        """Whether the disk is used for this program, which must neither call back nor span processes."""
         return store.in_use() and self.facts.self_contained and self._place.whole.is_fully_addressable
 
     def _entry(self, tier: Tier) -> str:
-        """The key of the code that compiling would now give."""
+        """Return the key, on disk, of the code that compiling would now give."""
         return repr((self.key, compiler_options(tier, self._place.platform), settings.deciding()))
 
     def _load(self, tier: Tier) -> None:
@@ -144,7 +168,7 @@ class Program:
             self.executables[tier] = executable
             self._loaded.add(tier)
 
-    def _compile(self, tier: Tier, trace: Callable[[], Traced | None]) -> None:
+    def _compile(self, tier: Tier, trace: Retrace) -> None:
         self._traced = self._traced or trace()
         if self._traced is None:
             return
@@ -155,7 +179,7 @@ class Program:
             options["xla_cpu_parallel_codegen_split_count"] = min(cores(), _MOST_PARTS)
         with settings.on_device(self._place.local_device), explaining_memory(self._place.local_device):
             executable = compile_with(self._traced.lowered, options)
-            if self._traced.unsplit and unordered_pairs(executable.as_text()):
+            if self._traced.unsplit and _may_deadlock(executable):
                 executable = compile_with(self._traced.unsplit, options)
         self.executables[tier] = executable
         if tier is Tier.FULL:
@@ -164,26 +188,39 @@ class Program:
             store.save(self._entry(tier), stored)
 
 
-def known(
+def _may_deadlock(executable: Compiled) -> bool:
+    """Say whether the CPU devices that run this code could wait for each other for ever."""
+    text = executable.as_text()
+    assert text is not None  # a CPU's code always has one
+    return bool(unordered_pairs(text))
+
+
+def by_fingerprint(
     key: str, request: Request, trace: Callable[[], tuple[Traced, bool]], is_intact: Callable[[], bool]
 ) -> Program:
-    """The program for `key`, not yet compiled if it is new. `trace` also says whether `key` really fixes it.
+    """Return the program for a key that was made from fingerprints. A new one is traced, and not yet compiled.
 
-    `is_intact` says whether the objects that were traced still have their values, should the program call them.
+    Args:
+        key: A digest of the Python code and of the request's circumstances.
+        request: What the program is to compute.
+        trace: Traces the request, and says whether `key` really fixes the result.
+        is_intact: Says whether the objects that were traced still have their values, should the program call them.
     """
-    with _registry:
-        builder = _builders.setdefault(key, threading.RLock())
-    with builder:
+    with _registry_lock:
+        key_lock = _key_locks.setdefault(key, threading.RLock())
+    with key_lock:
         if (program := _recall(key)) and program.is_intact():
             return program
-        if stored := store.load(key) if store.in_use() else None:
-            name, facts = stored
-            return _remember(key, by_key(name, facts, request.place))
-        traced, fixed = trace()
-        program = of_content(traced, request, key if fixed and traced.facts.self_contained else uuid.uuid4().hex)
+        # Under a fingerprint's key the disk holds no code, but the program's own key and its facts.
+        if store.in_use() and (stored := store.load(key)):
+            own_key, facts = stored
+            return _remember(key, by_key(own_key, facts, request.place))
+        traced, is_fixed = trace()
+        is_shareable = is_fixed and traced.facts.self_contained
+        program = by_content(traced, request, otherwise=key if is_shareable else uuid.uuid4().hex)
         if not program.facts.self_contained and traced.facts.content:
             program.is_intact = is_intact
-        if fixed:
+        if is_fixed:
             _forget(key, unless=program)
             _remember(key, program)
             if store.in_use() and program.facts.self_contained:
@@ -191,41 +228,47 @@ def known(
         return program
 
 
-def of_content(traced: Traced, request: Request, name: str) -> Program:
-    """The program that computes what was traced. Functions that trace alike share one; else it goes by `name`."""
-    facts, place, key = traced.facts, request.place, name
+def by_content(traced: Traced, request: Request, otherwise: str) -> Program:
+    """Return the program that computes what was traced, which all the functions that trace alike share.
+
+    A program that has no digest of its content, or is not self-contained, has the key `otherwise`.
+    """
+    facts = traced.facts
+    key = otherwise
     if facts.content and facts.self_contained:
-        key = digest(facts.content, repr(place.description), repr(request.settings))
-    program = by_key(key, facts, place)
+        key = digest(facts.content, repr(request.place.description), repr(request.settings))
+    program = by_key(key, facts, request.place)
     program.offer(traced)
     return program
 
 
 def by_key(key: str, facts: Facts, place: Placement) -> Program:
-    """The program with this key of its own. One that has left the memory comes back uncompiled."""
+    """Return the program whose own key this is. One that has left the memory comes back uncompiled."""
     return _recall(key) or _remember(key, Program(key, place, facts))
 
 
 def _recall(key: str) -> Program | None:
-    with _registry:
+    """Return the program in memory under `key`, if there is one, and make it the latest used."""
+    with _registry_lock:
         if key in _programs:
             _programs.move_to_end(key)
         return _programs.get(key)
 
 
 def _forget(key: str, unless: Program) -> None:
-    with _registry:
+    with _registry_lock:
         if _programs.get(key) is not unless:
             _programs.pop(key, None)
 
 
 def _are_too_many() -> bool:
-    """A program may be there under several keys."""
+    """Say whether the memory holds too many keys or too much code. A program's code counts once for all its keys."""
     return len(_programs) > _MOST_PROGRAMS or sum(one.steps_held for one in set(_programs.values())) > _MOST_STEPS
 
 
 def _remember(key: str, program: Program) -> Program:
-    with _registry:
+    """Keep a program under `key`, unless another thread has put one there, and return the one that is kept."""
+    with _registry_lock:
         program = _programs.setdefault(key, program)
         _programs.move_to_end(key)
         while len(_programs) > 1 and _are_too_many():

@@ -1,13 +1,15 @@
 """Progress bars, and a log of what the caller is waiting for. The command shows that log, and the library does not."""
 
+import contextlib
 import contextvars
 import logging
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 T = TypeVar("T")
-under_a_bar = contextvars.ContextVar("under a bar", default=False)  # two at once would garble each other
+# Whether the present work is one item of a bar. It then shows none of its own, since two would garble each other.
+_under_a_bar = contextvars.ContextVar("under a bar", default=False)
 _log = logging.getLogger("eqsolve.progress")
 
 
@@ -19,7 +21,7 @@ def progress(items: Sequence[T], description: str) -> Iterable[T]:
 
 def with_bar(items: Sequence[T], description: str) -> Iterable[T]:
     """Return the items, under a bar if one can be shown."""
-    if under_a_bar.get() or not _on_a_terminal():
+    if _under_a_bar.get() or not _on_a_terminal():
         return items
     from rich.console import Console
     from rich.progress import track
@@ -27,9 +29,19 @@ def with_bar(items: Sequence[T], description: str) -> Iterable[T]:
     return track(items, description=description, console=Console(stderr=True), transient=True)
 
 
+@contextlib.contextmanager
+def under_a_bar() -> Iterator[None]:
+    """Mark the work in this context as one item of a bar, so that it shows and logs no stages of its own."""
+    token = _under_a_bar.set(True)
+    try:
+        yield
+    finally:
+        _under_a_bar.reset(token)
+
+
 def log_stage(description: str, *, has_bar: bool) -> None:
     """Log the start of a stage, unless it is part of another or its bar will be seen."""
-    if not under_a_bar.get() and not (has_bar and _on_a_terminal()):
+    if not _under_a_bar.get() and not (has_bar and _on_a_terminal()):
         _log.debug(f"{description}...")
 
 

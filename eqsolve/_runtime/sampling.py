@@ -1,7 +1,7 @@
-"""How the units were sampled: weights, frequencies and clusters."""
+"""How the units were sampled (weights, frequencies and clusters), and what that does to their scores."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -9,65 +9,74 @@ import pandas as pd
 
 from .._errors import DataError, listed
 from .._types import Floats, HostArray, PyTree
+from .blocks import ceiling_quotient
 from .devices import first_local, gather
 
-_LEFT_OF_A_TOTAL = 4  # the scores sum to the total times its degree in the weights
-_ROUNDING, _ENOUGH_FOR_A_SIZE = 1e-6, 1000
+# What `weights=`, `counts=` and `cluster=` take: None, a column's name, or anything that gives a value for each unit.
+Column: TypeAlias = Any
+
+# The scores sum to the total times its degree in the weights, so this many times the total is not yet a drift.
+_MOST_DEGREE = 4
+_ROUNDING = 1e-6  # of the sum of the scores' sizes
+_ENOUGH_FOR_A_SIZE = 1000  # rows, from which the scores' mean size is judged
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sampling:
-    """Turns derivatives in the weights into independent rows: one for each unit, or for each cluster."""
+    """The sampling design, which turns derivatives in the weights into independent rows: of units, or of clusters."""
 
-    own_weights: Floats  # this process's w
-    uncounted: Floats  # the same without the counts
-    factor: Floats | None  # what one row's score is of the derivative in w; None for 1
-    cluster: HostArray | None
+    own_weights: Floats  # this process's weights times its counts
+    uncounted: Floats  # this process's weights alone
+    factor: Floats | None  # by which a unit's derivative in its weight is multiplied to give its score; None for 1
+    cluster: HostArray | None  # each unit's cluster, numbered from 0
     copies: Floats  # how many independent observations each row stands for
-    observations: float
-    unit_labels: Any
-    device: tuple[str, int]  # the platform and number of the one for small work on the results
+    observations: float  # the sum of the counts of the units with positive weight
+    unit_labels: pd.Index | range  # the data's index, or the positions if they have none
+    device: tuple[str, int]  # the platform and number of the device for small work on the results
 
     @classmethod
     def of(
         cls,
         data: PyTree,
         units: int,
-        weights: Any,
-        counts: Any,
-        cluster: Any,
+        weights: Column,
+        counts: Column,
+        cluster: Column,
         devices: list[jax.Device],
         index: pd.Index | None,
     ) -> "Sampling":
-        own_weights, own_counts = (
-            _weights("weights", weights, data, units),
-            _weights("counts", counts, data, units),
-        )
+        """Check the weights, counts and clusters of this process's units, and join them to those of the others."""
+        own_weights = _weights("weights", weights, data, units)
+        own_counts = _weights("counts", counts, data, units)
         if np.any(own_counts % 1):
             raise DataError(
                 f"counts are frequencies, but rows {listed(np.flatnonzero(own_counts % 1))} are not whole "
                 "numbers. For sampling weights use weights=."
             )
-        factor, copies = gather(own_weights, devices)[0], gather(own_counts, devices)[0]
-        copies = copies * (factor > 0)
-        observations, codes = float(copies.sum()), None
+        factor, _ = gather(own_weights, devices)
+        all_counts, _ = gather(own_counts, devices)
+        copies = np.where(factor > 0, all_counts, 0.0)
+        observations = float(copies.sum())
+        codes = None
         if cluster is not None:
-            codes = pd.factorize(gather(cluster_labels(cluster, data, units), devices)[0])[0]
-            factor, copies = factor * copies, (np.bincount(codes, copies) > 0).astype(float)
+            labels, _ = gather(cluster_labels(cluster, data, units), devices)
+            codes, _ = pd.factorize(labels)
+            # The copies of a unit lie in one cluster, so they multiply its score. Each cluster is one observation.
+            factor = factor * copies
+            copies = (np.bincount(codes, copies) > 0).astype(float)
         if copies.sum() < 2:
             kind = "units" if cluster is None else "clusters"
             raise DataError(f"A variance needs at least 2 {kind} with positive weight; there are {copies.sum():g}.")
-        names = index if index is not None and len(index) == len(factor) else range(len(factor))
         local = first_local(devices)
         return cls(
-            own_weights * own_counts,
-            own_weights,
-            None if np.all(factor == 1) else factor,
-            codes,
-            copies,
-            observations,
-            names,
-            (local.platform, local.id),
+            own_weights=own_weights * own_counts,
+            uncounted=own_weights,
+            factor=None if np.all(factor == 1) else factor,
+            cluster=codes,
+            copies=copies,
+            observations=observations,
+            unit_labels=index if index is not None and len(index) == len(factor) else range(len(factor)),
+            device=(local.platform, local.id),
         )
 
     @property
@@ -76,9 +85,10 @@ class Sampling:
         return int(self.copies.sum())
 
     def rows(self, by_weight: Floats) -> Floats:
-        """Each row's score, from the derivatives in the units' weights."""
+        """Return each row's score, from the derivatives in the units' weights."""
         if self.factor is not None:
             factor = self.factor.reshape(-1, *[1] * (by_weight.ndim - 1))
+            # A unit of weight 0 may have any values, and so a derivative of NaN.
             by_weight = factor * np.where(factor > 0, by_weight, 0.0)
         if self.cluster is None:
             return by_weight
@@ -87,47 +97,51 @@ class Sampling:
         return sums.reshape(-1, *by_weight.shape[1:])
 
     def drift(self, rows: Floats, total: Floats | float = 0.0) -> Floats:
-        """The mean of each column of scores, or 0 where rounding or what is left of the `total` explains it.
+        """Return the mean of each column of scores, or 0 where rounding or what is left of the `total` explains it.
 
         A term without weights, such as a penalty, moves every score alike. The number of units is fixed, so that
         adds no variance.
         """
-        sums, some = self.copies @ rows, rows[:: -(-len(rows) // _ENOUGH_FOR_A_SIZE)]
-        sizes = self.n * np.abs(some).mean(axis=0)
-        return np.where(np.abs(sums) > _LEFT_OF_A_TOTAL * np.abs(total) + _ROUNDING * sizes, sums / self.n, 0.0)
+        sums = self.copies @ rows
+        stride = ceiling_quotient(len(rows), _ENOUGH_FOR_A_SIZE)
+        sizes = self.n * np.abs(rows[::stride]).mean(axis=0)
+        explained = _MOST_DEGREE * np.abs(total) + _ROUNDING * sizes
+        return np.where(np.abs(sums) > explained, sums / self.n, 0.0)
 
     def without_drift(self, rows: Floats, total: Floats | float = 0.0) -> Floats:
+        """Return the scores less their `drift`."""
         drift = self.drift(rows, total)
         return rows - drift if drift.any() else rows
 
     def expand(self, rows: Floats) -> Floats:
-        """Rows whose cross-product counts each one as often as it was seen."""
+        """Scale the rows, so that their cross-product counts each one as often as it was seen."""
         return rows if np.all(self.copies == 1) else np.sqrt(self.copies)[:, None] * rows
 
     def centre(self, rows: Floats) -> Floats:
-        """Rows whose cross-product is n times the covariance with divisor n − 1."""
+        """Centre and scale the rows, so that their cross-product is n times the covariance with divisor n − 1."""
         return self.expand(rows - self.copies @ rows / self.n) * np.sqrt(self.n / (self.n - 1))
 
     def same_units(self, other: "Sampling") -> bool:
-        """Whether two fits' rows can be the same units or clusters."""
+        """Say whether two fits' rows can be the same units or clusters."""
         if len(self.copies) != len(other.copies) or not np.array_equal(self.cluster, other.cluster):  # type: ignore[arg-type]
             return False
-        if not pd.Index(self.unit_labels).equals(pd.Index(other.unit_labels)) and not any(
-            isinstance(labels, range) for labels in (self.unit_labels, other.unit_labels)
-        ):
+        are_labelled = not isinstance(self.unit_labels, range) and not isinstance(other.unit_labels, range)
+        if are_labelled and not pd.Index(self.unit_labels).equals(pd.Index(other.unit_labels)):
             return False
         both = (self.copies > 0) & (other.copies > 0)
         return np.array_equal(self.copies[both], other.copies[both])
 
 
-def cluster_labels(cluster: Any, data: PyTree, units: int) -> HostArray:
+def cluster_labels(cluster: Column, data: PyTree, units: int) -> HostArray:
+    """Return each unit's cluster label, and refuse any that is missing."""
     labels = _column("cluster", cluster, data, units)
     if pd.isna(labels).any():
         raise DataError(f"cluster is missing in rows {listed(np.flatnonzero(pd.isna(labels)))}. Label them.")
     return labels
 
 
-def _column(name: str, value: Any, data: PyTree, units: int) -> HostArray:
+def _column(name: str, value: Column, data: PyTree, units: int) -> HostArray:
+    """Return the argument `name` as an array with one value for each unit."""
     if isinstance(value, str):
         if not isinstance(data, dict | pd.DataFrame) or value not in data:
             raise DataError(f"{name}={value!r} is not a column of the data. Name one, or pass an array.")
@@ -140,7 +154,8 @@ def _column(name: str, value: Any, data: PyTree, units: int) -> HostArray:
     return column
 
 
-def _weights(name: str, value: Any, data: PyTree, units: int) -> Floats:
+def _weights(name: str, value: Column, data: PyTree, units: int) -> Floats:
+    """Return the argument `name` as finite numbers of 0 or more. None stands for ones."""
     if value is None:
         return np.ones(units)
     column = pd.to_numeric(_column(name, value, data, units), errors="coerce").astype(np.float64)

@@ -4,13 +4,13 @@ import contextlib
 import functools
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeAlias
 
 import jax
 
 from .internals import setter
 
-Settings = dict[str, Any]
+Settings: TypeAlias = dict[str, object]  # by the names in `jax.config`
 
 # Searches step back from NaN on purpose, and a program exists only as compiled code.
 _OUR_OWN: Settings = {
@@ -19,7 +19,7 @@ _OUR_OWN: Settings = {
     "jax_debug_infs": False,
     "jax_disable_jit": False,
 }
-# Any other setting counts, so that one which a later JAX adds costs a compile at worst.
+# These cannot change a program. Any other setting counts, so one that a later JAX adds costs a compile at worst.
 _WITHOUT_EFFECT = re.compile(
     r"jax_(default_device|platforms|platform_name|num_cpu_devices|transfer_guard.*|no_tracing|no_execution"
     r"|log_.*|logging_level|debug_log_modules|explain_cache_misses|dump_ir_.*|traceback_.*"
@@ -28,12 +28,12 @@ _WITHOUT_EFFECT = re.compile(
 
 
 def current() -> Settings:
-    """This thread's values of them all."""
+    """Return this thread's values of all of JAX's settings."""
     return dict(jax.config.values)
 
 
 def deciding() -> Settings:
-    """Those that can change what is traced, or how it is compiled."""
+    """Return this thread's values of the settings that can change what is traced, or how it is compiled."""
     settings = current()
     return {name: settings[name] for name in _deciding_names(tuple(settings))}
 
@@ -45,7 +45,7 @@ def _deciding_names(names: tuple[str, ...]) -> list[str]:
 
 @contextlib.contextmanager
 def under(settings: Settings) -> Iterator[None]:
-    """A context with these values. A setting that holds for the whole process stays as it is."""
+    """Apply these settings to this thread. A setting that holds for the whole process stays as it is."""
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
             if value != getattr(jax.config, name, value) and (context := setter(name)):
@@ -53,7 +53,7 @@ def under(settings: Settings) -> Iterator[None]:
         yield
 
 
-def adopt_those_of_the_process(settings: Settings) -> None:
+def adopt_process_wide(settings: Settings) -> None:
     """Take over another process's settings that `under` leaves alone, where it has made them and JAX still allows."""
     for name, value in settings.items():
         if value is not None and value != getattr(jax.config, name, value) and not setter(name):
@@ -62,12 +62,13 @@ def adopt_those_of_the_process(settings: Settings) -> None:
 
 
 def as_the_engine_needs() -> contextlib.AbstractContextManager[None]:
+    """Return a context with float64 on, and with JAX's checks for NaN and infinity and `disable_jit` off."""
     return under(_OUR_OWN)
 
 
 @contextlib.contextmanager
 def on_device(device: jax.Device) -> Iterator[None]:
-    """The engine's own settings, with this device in place of the caller's default one or mesh."""
+    """Apply the engine's own settings, with this device in place of the caller's default one or mesh."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(as_the_engine_needs())
         if not jax.sharding.get_abstract_mesh().empty:

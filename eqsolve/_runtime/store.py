@@ -1,4 +1,7 @@
-"""Compiled programs on disk. Whatever goes wrong here costs only time."""
+"""The cache on disk, for compiled programs and what was read from their traces. A failure here costs only time.
+
+An entry is one file: a checksum, and then a pickle. Its name is a digest of its key and of the `environment`.
+"""
 
 import contextlib
 import contextvars
@@ -24,14 +27,19 @@ from .internals import cache_key_hook
 _ASKED_MEGABYTES = os.environ.get("EQSOLVE_CACHE_MEGABYTES", "")
 MOST_BYTES = (int(_ASKED_MEGABYTES) if _ASKED_MEGABYTES.isdecimal() else 200) * 2**20
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-_room: dict[Path, int] = {}
-_checking = threading.Lock()
+_LARGEST_ENTRY_DIVISOR = 4  # no entry takes more than a quarter of the cache
+_SLACK_DIVISOR = 20  # trimming leaves a twentieth of the cache free
+_OWNER_ONLY = stat.S_IRWXU
+_OPEN_TO_OTHERS = stat.S_IRWXG | stat.S_IRWXO
+_WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
+_bytes_until_trim: dict[Path, int] = {}  # by folder
+_checking_source = threading.Lock()
 _enabled = contextvars.ContextVar[bool | None]("compile_cache", default=None)
 
 
 @contextlib.contextmanager
 def compile_cache(enabled: bool) -> Iterator[None]:
-    """A context in which compiled code is, or is not, read from and written to the user's cache folder.
+    """Set whether, within this context, compiled code is read from and written to the user's cache folder.
 
     Outside any such context it is, unless the environment variable `EQSOLVE_NO_CACHE` is set to 1.
     """
@@ -43,8 +51,11 @@ def compile_cache(enabled: bool) -> Iterator[None]:
 
 
 def in_use() -> bool:
+    """Say whether this thread uses the cache."""
     chosen = _enabled.get()
-    return os.environ.get("EQSOLVE_NO_CACHE", "") in ("", "0") if chosen is None else chosen
+    if chosen is not None:
+        return chosen
+    return os.environ.get("EQSOLVE_NO_CACHE", "") in ("", "0")
 
 
 def is_writable() -> bool:
@@ -56,15 +67,15 @@ def is_writable() -> bool:
 
 
 def load(key: str) -> Any:
-    """What was saved under `key` in this same setting; None if it is absent, damaged or not the user's own."""
+    """Return what was saved under `key` in this environment, or None if it is absent, damaged or someone else's."""
     with contextlib.suppress(Exception):  # unpickling can raise anything
         path = _folder() / _name(key)
-        # Without waiting, in case something other than a file has that name.
-        with open(path, "rb", opener=lambda name, flags: os.open(name, flags | getattr(os, "O_NONBLOCK", 0))) as file:
+        with open(path, "rb", opener=_open_without_waiting) as file:
             status = os.fstat(file.fileno())
             if not (stat.S_ISREG(status.st_mode) and _is_own(status) and status.st_size <= MOST_BYTES):
                 return None
-            checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+            checksum = file.read(_CHECKSUM_BYTES)
+            content = file.read()
         if checksum == _checksum(path, content):
             with contextlib.suppress(OSError):
                 os.utime(path)  # entries leave in the order of their last use
@@ -72,11 +83,17 @@ def load(key: str) -> Any:
     return None
 
 
+def _open_without_waiting(name: str, flags: int) -> int:
+    """Open a file so that a pipe which has taken its name cannot block us."""
+    return os.open(name, flags | getattr(os, "O_NONBLOCK", 0))
+
+
 def save(key: str, entry: object) -> None:
     """Write an entry in one step, so that another run sees all of it or none."""
-    with contextlib.suppress(Exception):  # so can pickling
-        path, content = _folder() / _name(key), pickle.dumps(entry)
-        if len(content) > MOST_BYTES // 4:
+    with contextlib.suppress(Exception):  # pickling can raise anything
+        path = _folder() / _name(key)
+        content = pickle.dumps(entry)
+        if len(content) > MOST_BYTES // _LARGEST_ENTRY_DIVISOR:
             return
         handle, draft = tempfile.mkstemp(".draft", dir=path.parent)
         try:
@@ -85,31 +102,34 @@ def save(key: str, entry: object) -> None:
             os.replace(draft, path)
         finally:
             Path(draft).unlink(missing_ok=True)
-        _make_room(path.parent, len(content))
+        _trim(path.parent, len(content))
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
+    """Digest an entry together with its name, so that one which has taken another's place counts as damaged."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
 def _is_own(status: os.stat_result) -> bool:
-    """Cached code is run as it is, so nobody else may have been able to write it."""
-    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+    """Say whether nobody else can have written a file or folder. That matters, since cached code is run as it is."""
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & _WRITABLE_BY_OTHERS)
 
 
 def _folder() -> Path:
+    """Return the cache's folder, made if need be and closed to others. Refuse one that others could write to."""
     folder = _cache_home() / "eqsolve" / "programs"
     for level in (folder.parent.parent, folder.parent, folder):
-        level.mkdir(mode=0o700, parents=True, exist_ok=True)
+        level.mkdir(mode=_OWNER_ONLY, parents=True, exist_ok=True)
     status = folder.stat()
     if not _is_own(status):
         raise PermissionError(folder)
-    if status.st_mode & 0o077:
-        folder.chmod(status.st_mode & 0o700)
+    if status.st_mode & _OPEN_TO_OTHERS:
+        folder.chmod(status.st_mode & _OWNER_ONLY)
     return folder
 
 
 def _cache_home() -> Path:
+    """Return the folder in which this system keeps a user's caches."""
     # The XDG specification has a relative path ignored.
     if os.path.isabs(chosen := os.environ.get("XDG_CACHE_HOME", "")):
         return Path(chosen)
@@ -118,30 +138,32 @@ def _cache_home() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
-def _make_room(folder: Path, written: int) -> None:
-    """Remove the entries used longest ago. It leaves some room, so that not every write need list the folder."""
-    _room[folder] = _room.get(folder, 0) - written
-    if _room[folder] >= 0:
+def _trim(folder: Path, written: int) -> None:
+    """Remove the entries used longest ago. It frees a little more, so that not every write need list the folder."""
+    _bytes_until_trim[folder] = _bytes_until_trim.get(folder, 0) - written
+    if _bytes_until_trim[folder] >= 0:
         return
-    _room[folder] = MOST_BYTES // 20
-    entries = []
+    slack = MOST_BYTES // _SLACK_DIVISOR
+    _bytes_until_trim[folder] = slack
+    statuses = {}
     for path in folder.iterdir():
         with contextlib.suppress(OSError):  # another run may be trimming too
             if path.suffix in (".program", ".draft"):
-                entries.append((path.stat(), path))
+                statuses[path] = path.stat()
     total = 0
-    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
-        total += status.st_size
-        if total > MOST_BYTES - MOST_BYTES // 20:
+    latest_first = sorted(statuses, key=lambda path: -statuses[path].st_mtime_ns)
+    for path in latest_first:
+        total += statuses[path].st_size
+        if total > MOST_BYTES - slack:
             path.unlink(missing_ok=True)
 
 
 def _name(key: str) -> str:
-    return hashlib.sha256(repr((key, setting())).encode()).hexdigest() + ".program"
+    return hashlib.sha256(repr((key, environment())).encode()).hexdigest() + ".program"
 
 
-def setting() -> dict[str, object]:
-    """All that could change a program, apart from its own key."""
+def environment() -> dict[str, object]:
+    """Return all that could change a program, apart from its own key."""
     return {
         "source": _source(),
         "python": sys.version,
@@ -157,7 +179,7 @@ def setting() -> dict[str, object]:
 
 @functools.cache
 def _processor() -> str:
-    """Code is made for one kind of processor. Where the kind cannot be read, the machine's name stands in."""
+    """Describe the kind of processor that code is made for. Where that cannot be read, the machine's name stands in."""
     wanted = ("vendor_id", "model", "cpu family", "flags", "Features", "CPU implementer", "CPU part", "isa")
     lines: list[str] = []
     with contextlib.suppress(OSError):
@@ -166,18 +188,23 @@ def _processor() -> str:
 
 
 def _source() -> str:
-    with _checking:
-        return _source_with(sum(name.startswith("eqsolve.") for name in list(sys.modules)))
+    """Return what identifies the source of eqsolve that this process runs."""
+    with _checking_source:
+        modules_loaded = sum(name.startswith("eqsolve.") for name in list(sys.modules))
+        return _source_with(modules_loaded)
 
 
 @functools.cache
-def _source_with(modules: int) -> str:
-    """Checked again after each import: following an edit, this process would hold both old and new source."""
+def _source_with(modules_loaded: int) -> str:
+    """Check the source again, once for each number of modules loaded.
+
+    A module that is imported after an edit leaves this process with both old and new source, which no other shares.
+    """
     return _SOURCE_AT_IMPORT if source_digest() == _SOURCE_AT_IMPORT else _THIS_PROCESS
 
 
 def source_digest() -> str:
-    """Of the whole package, the models included."""
+    """Digest the source of the whole package, the models included."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256()
     # In a checkout the models lie beside the package.

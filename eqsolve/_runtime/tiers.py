@@ -4,9 +4,9 @@ import contextlib
 import contextvars
 import enum
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeAlias
 
-from .internals import Survey
+from .internals import CompilerOptions, Survey
 
 # Compiling one step in the middle tier takes about as long as quick code loses on this many cells.
 # That counts the later runs, which find the code in the cache.
@@ -19,53 +19,58 @@ _MOST_STEPS_IN_FULL = 1500  # compiling so many in full takes about 400 MB
 
 
 class Tier(enum.Enum):
-    """Quick code compiles soonest, and runs several times as slowly. Full code is best on large arrays."""
+    """How much XLA optimises. Quick code compiles soonest and runs several times as slowly; full code is fastest."""
 
     QUICK = "quick"
     MIDDLE = "middle"
     FULL = "full"
 
 
-class Meter:
-    """Counts the calls of one program."""
+class CallCounter:
+    """The number of calls of one program, as this thread sees it."""
 
     def __init__(self) -> None:
-        self.settled = 0.0
+        self._shared = 0.0  # the calls that every thread sees
 
     @property
     def calls(self) -> float:
-        return self.settled + sum(tally.get(self, 0.0) for tally in _tallies.get())
+        return self._shared + sum(counts.get(self, 0.0) for counts in _job_counts.get())
 
     def add(self, calls: float) -> None:
-        if tallies := _tallies.get():
-            tallies[-1][self] = tallies[-1].get(self, 0.0) + calls
+        """Count calls: for the present job alone if there is one, and otherwise for all."""
+        if jobs := _job_counts.get():
+            innermost = jobs[-1]
+            innermost[self] = innermost.get(self, 0.0) + calls
         else:
-            self.settled += calls
+            self._shared += calls
 
 
-_tallies = contextvars.ContextVar[tuple[dict[Meter, float], ...]]("tallies", default=())
+JobCounts: TypeAlias = dict[CallCounter, float]  # one job's calls of each program
+# The counts of the jobs that this thread is inside, the outermost first.
+_job_counts = contextvars.ContextVar[tuple[JobCounts, ...]]("job counts", default=())
 
 
 @contextlib.contextmanager
-def counting_apart(tally: dict[Meter, float]) -> Iterator[None]:
-    """Count calls in `tally`, unseen by other threads, so that no tier depends on which thread is ahead."""
-    token = _tallies.set((*_tallies.get(), tally))
+def counting_apart(counts: JobCounts) -> Iterator[None]:
+    """Count calls in `counts`, unseen by other threads, so that no tier depends on which thread is ahead."""
+    token = _job_counts.set((*_job_counts.get(), counts))
     try:
         yield
     finally:
-        _tallies.reset(token)
+        _job_counts.reset(token)
 
 
 _repeats = contextvars.ContextVar("repeats", default=1)
 
 
 def repeats() -> int:
+    """Return how often the present work will be done, as announced by `repeating`."""
     return _repeats.get()
 
 
 @contextlib.contextmanager
 def repeating(times: int) -> Iterator[None]:
-    """A context for work that will be repeated, whose programs are compiled at once as hard as all of it repays.
+    """Announce work that will be repeated, so that its programs are compiled at once as hard as all of it repays.
 
     Args:
         times: How often the work within it will be done, such as the number of fits in a sweep. Within another
@@ -79,7 +84,7 @@ def repeating(times: int) -> Iterator[None]:
 
 
 def tier_for(survey: Survey | None, calls: float, platform: str) -> Tier:
-    """The tier that `calls` calls of a program repay."""
+    """Return the tier that `calls` calls of a program repay."""
     if survey is None or platform != "cpu":
         return Tier.FULL
     if calls < calls_that_repay(survey, Tier.MIDDLE):
@@ -108,11 +113,12 @@ def calls_that_repay(survey: Survey, tier: Tier) -> float:
     return _FULL_OVER_MIDDLE * for_middle if tier is Tier.FULL else for_middle
 
 
-def compiler_options(tier: Tier, platform: str) -> dict[str, Any]:
+def compiler_options(tier: Tier, platform: str) -> CompilerOptions:
+    """Return XLA's options for a tier. The full tier is XLA's default."""
     if platform != "cpu" or tier is Tier.FULL:
         return {}
     return {
-        "xla_backend_optimization_level": int(tier is Tier.MIDDLE),
-        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1 if tier is Tier.MIDDLE else 0,
+        "xla_cpu_use_fusion_emitters": False,  # XLA's older code generator compiles sooner
         "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on small products with a transposed side
     }

@@ -1,35 +1,35 @@
-"""Running a simulation study."""
+"""`study`, which runs a simulation study."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 
 from .._errors import DataError, InferenceWarning, warn
 from .._runtime.progress import progress
-from .batches import Task, replicate
 from .ledger import Ledger
-from .result import Study
-from .sharing import share
-from .targets import Target
+from .replicates import Analyser, Simulator
+from .study_result import Study
+from .targets import Target, TargetValue
+from .workers import StudyTask, run_on_executor, run_replicate
 
 # Studies with nearby seeds share no data set, and every seed fits the 31 bits that all generators take.
-_SEEDS_APART, _SEEDS = 1_000_003, 2**31
+_SEEDS_APART = 1_000_003
+_SEEDS = 2**31
 
 
 def study(
-    simulate: Callable[[int], Any],
-    analyses: Mapping[str, Callable[[Any], Any]],
+    simulate: Simulator,
+    analyses: Mapping[str, Analyser],
     replicates: int,
-    truth: Any = None,
+    truth: TargetValue = None,
     seed: int = 0,
     executor: Executor | None = None,
     *,
-    null: Any = 0.0,
+    null: TargetValue = 0.0,
 ) -> Study:
-    """Run each analysis on many simulated data sets, for its bias, precision, coverage and power.
+    """ReplicateId each analysis on many simulated data sets, for its bias, precision, coverage and power.
 
     An error in a replicate is counted as a failure, and the study goes on. So are None, an estimate that is not
     finite, and a worker's death. After Ctrl-C it returns the replicates that are finished, with a warning.
@@ -56,16 +56,18 @@ def study(
         >>> print(found.summary().loc["mean", "coverage"])
         0.9
     """
-    _check(simulate, analyses, replicates, seed, executor)
+    _check_arguments(simulate, analyses, replicates, seed, executor)
     seeds = [(int(seed) * _SEEDS_APART + k) % _SEEDS for k in range(replicates)]
-    ledger = Ledger(analyses, seeds, Target("truth", truth, analyses, np.nan), Target("null", null, analyses, 0.0))
-    task = Task(simulate, dict(analyses))
+    truths = Target("truth", truth, analyses, otherwise=np.nan)
+    nulls = Target("null", null, analyses, otherwise=0.0)
+    ledger = Ledger(analyses, seeds, truths, nulls)
+    task = StudyTask(simulate, dict(analyses))
     try:
         if executor is None:
             for one in progress(seeds, "Simulating"):
-                ledger.keep(one, replicate(task, one))
+                ledger.keep(one, run_replicate(task, one))
         else:
-            share(task, seeds, executor, ledger.keep)
+            run_on_executor(task, seeds, executor, ledger.keep)
     except KeyboardInterrupt:
         if not ledger.finished:
             raise
@@ -74,7 +76,7 @@ def study(
     return ledger.study()
 
 
-def _check(simulate: Any, analyses: Any, replicates: Any, seed: Any, executor: Any) -> None:
+def _check_arguments(simulate: object, analyses: object, replicates: object, seed: object, executor: object) -> None:
     if not callable(simulate):
         raise DataError("simulate must be a function that makes a data set from an integer seed.")
     if not (isinstance(analyses, Mapping) and analyses and all(map(callable, analyses.values()))):

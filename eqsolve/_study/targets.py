@@ -2,20 +2,27 @@
 
 import numbers
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from .._errors import DataError, listed
 from .._inference.by_name import Parameters, flattened, is_labelled
+from .._types import PyTree
+
+# None, a number, one for each parameter by name or in order, or a dict of those by analysis.
+TargetValue: TypeAlias = PyTree
 
 
 class Target:
     """A study's `truth` or `null`. It holds for all the analyses, unless it is a dict by their names."""
 
-    def __init__(self, argument: str, value: Any, analyses: Collection[str], otherwise: float) -> None:
-        self._argument, self._otherwise, self._analyses = argument, otherwise, list(analyses)
+    def __init__(self, argument: str, value: TargetValue, analyses: Collection[str], otherwise: float) -> None:
+        """Take the `value` of `study`'s `argument`. A parameter for which that has nothing gets `otherwise`."""
+        self._argument = argument
+        self._otherwise = otherwise
+        self._analyses = list(analyses)
         has_keys = isinstance(value, Mapping | pd.Series) and is_labelled(value)
         self._keys = list(value.keys()) if has_keys else []
         self._is_by_analysis = has_keys and all(key in analyses for key in self._keys)
@@ -24,15 +31,18 @@ class Target:
             raise DataError(f"{argument} must be a number, or a dict of them by analysis or parameter, not {value!r}.")
 
     def size(self, analysis: str) -> int:
+        """Return how many numbers were given for an analysis."""
         value = self._by_analysis.get(analysis)
         return 0 if value is None else len(flattened(self._argument, value))
 
     def has_names(self, analysis: str) -> bool:
+        """Say whether an analysis's numbers were given by the names of its parameters."""
         return is_labelled(self._by_analysis.get(analysis))
 
     def of(self, analysis: str, parameters: Parameters) -> dict[str, float]:
-        """Return the value of each parameter."""
-        value, names = self._by_analysis.get(analysis), list(parameters.names)
+        """Return the value of each of an analysis's parameters."""
+        value = self._by_analysis.get(analysis)
+        names = list(parameters.names)
         found = dict.fromkeys(names, self._otherwise)
         if value is None:
             return found
@@ -42,7 +52,8 @@ class Target:
             given = parameters.labelled(f"The {self._argument} of {analysis!r}", value) if len(value) else {}
             return found | {names[k]: one for k, one in given.items()}
         flat = flattened(self._argument, value)
-        if len(flat) != len(names) and not (len(flat) == 1 and self._argument == "null"):
+        one_serves_all = len(flat) == 1 and self._argument == "null"
+        if len(flat) != len(names) and not one_serves_all:
             raise DataError(
                 f"The analysis {analysis!r} estimates {listed(names) or 'one number'}, and its {self._argument} has "
                 f"{len(flat)} values. Give one for each, or a dict by name, or return one row of its summary."
@@ -53,7 +64,7 @@ class Target:
         """Refuse a name that none of the analyses' parameters has."""
         unknown = [key for key in self._keys if not any(own.knows(key) for own in parameters)]
         if unknown and not self._is_by_analysis:
-            names = listed(dict.fromkeys(name for own in parameters for name in own.names if name), 20)
+            names = listed(dict.fromkeys(name for own in parameters for name in own.names if name), most=20)
             raise DataError(
                 f"{self._argument} has {listed(unknown)}, but the analyses are {listed(self._analyses)}, and their "
                 f"parameters {names or 'have no names'}. Use the one or the other. A fit, a table or a Series "
@@ -61,7 +72,7 @@ class Target:
             )
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: object) -> bool:
     if isinstance(value, Mapping):
         return all(part is None or _is_numeric(part) for part in value.values())
     if isinstance(value, list | tuple):
