@@ -21,14 +21,15 @@ def average(data, w):
 
 
 def run(builds, data=DATA, **options):
-    """As a new process would; returns how many programs were compiled."""
+    """Evaluate a mean as a new process would, and return how many programs were compiled."""
     builds.restart()
     close(eq.evaluate(average, data, **options), data["z"].mean(), 1e-12)
     return len(builds.compiled)
 
 
 def test_a_program_is_found_before_tracing(builds):
-    assert [run(builds), run(builds)] == [1, 0] and not builds.traced
+    assert [run(builds), run(builds)] == [1, 0]
+    assert not builds.traced
     assert [run(builds, device=jax.devices()), run(builds, device=jax.devices())] == [1, 0]
 
 
@@ -57,7 +58,8 @@ def test_the_key_covers(change, builds, monkeypatch):
         jax.default_matmul_precision("highest" if change == "setting" else None),
     ):
         compiled = run(builds, data, device="cpu:1" if change == "device" else None)
-    assert len(builds.traced) == 1 and compiled == (change != "budget")  # the budget leaves this trace as it was
+    assert len(builds.traced) == 1
+    assert compiled == (change != "budget")  # the budget leaves this trace as it was
 
 
 def test_the_source_digest_covers_the_engine_and_the_models(tmp_path, monkeypatch):
@@ -97,7 +99,8 @@ def test_an_entry_that_loads_but_does_not_run_is_replaced(builds, monkeypatch):
     run(builds)
     before = {path.stat().st_ino for path in builds.folder.iterdir()}
     monkeypatch.setattr("eqsolve._runtime.programs.from_bytes", lambda *_: broken)
-    assert run(builds) == 1 and before != {path.stat().st_ino for path in builds.folder.iterdir()}
+    assert run(builds) == 1
+    assert before != {path.stat().st_ino for path in builds.folder.iterdir()}
 
 
 @pytest.mark.parametrize("failing", ["tempfile.mkstemp", "os.replace"])
@@ -109,7 +112,8 @@ def test_a_read_only_or_full_cache_is_still_read(failing, builds, monkeypatch):
     before = set(builds.folder.iterdir())
     monkeypatch.setattr(failing, refuse)
     monkeypatch.setattr(os, "utime", refuse)
-    assert [run(builds), run(builds, {"z": DATA["z"][:100]})] == [0, 1] and set(builds.folder.iterdir()) == before
+    assert [run(builds), run(builds, {"z": DATA["z"][:100]})] == [0, 1]
+    assert set(builds.folder.iterdir()) == before
 
 
 @on_posix
@@ -117,7 +121,8 @@ def test_the_folder_is_closed_to_others(builds):
     run(builds)
     assert all(not path.stat().st_mode & 0o077 for path in [builds.folder, *builds.folder.iterdir()])
     builds.folder.chmod(0o755)
-    assert run(builds) == 0 and not builds.folder.stat().st_mode & 0o077
+    assert run(builds) == 0
+    assert not builds.folder.stat().st_mode & 0o077
 
 
 @on_posix
@@ -140,15 +145,18 @@ def test_the_size_is_bounded_and_what_is_used_stays(builds, monkeypatch):
         store.save(str(k), bytes(4000))
         for path in builds.folder.iterdir():  # file times are too coarse to order such quick writes
             os.utime(path, (0, path.stat().st_mtime - 1))
-        assert store.load("0") and sum(path.stat().st_size for path in builds.folder.iterdir()) <= 100_000
-    assert store.load("59") and store.load("1") is None
+        assert store.load("0")
+        assert sum(path.stat().st_size for path in builds.folder.iterdir()) <= 100_000
+    assert store.load("59")
+    assert store.load("1") is None
 
 
 def test_the_switches_turn_it_off(builds, monkeypatch):
     with eq.compile_cache(False):
         assert [run(builds), run(builds)] == [1, 1]
     monkeypatch.setenv("EQSOLVE_NO_CACHE", "1")
-    assert run(builds) == 1 and not builds.folder.parent.exists()
+    assert run(builds) == 1
+    assert not builds.folder.parent.exists()
     with eq.compile_cache(True):
         assert [run(builds), run(builds)] == [1, 0]
     assert run(builds) == 1
@@ -187,13 +195,12 @@ def test_work_earns_the_full_compile_at_the_same_call_whatever_is_cached(builds,
         return counts
 
     cold = tiers_after_each_call()
-    assert (
-        cold[:3] == [1] * 3
-        and cold[-1] == 3
-        and builds.compiled == ["quick", "middle", "full"]
-        and len(builds.traced) == 1
-    )
-    assert tiers_after_each_call() == cold and not builds.compiled
+    assert cold[:3] == [1] * 3
+    assert cold[-1] == 3
+    assert builds.compiled == ["quick", "middle", "full"]
+    assert len(builds.traced) == 1
+    assert tiers_after_each_call() == cold
+    assert not builds.compiled
 
 
 def test_work_that_is_coming_earns_it_at_once(builds):
@@ -219,7 +226,8 @@ def test_an_unknown_compiler_option_is_dropped_alone():
             return lowered.compile(options)
 
     known = {"xla_backend_optimization_level": 0}
-    assert internals.compile_with(Watched(), {"xla_no_such_option": True, **known})(1.0) == 2 and tried[-1] == known
+    assert internals.compile_with(Watched(), {"xla_no_such_option": True, **known})(1.0) == 2
+    assert tried[-1] == known
 
 
 def test_the_oldest_programs_leave_the_memory_before_its_maps_run_out(builds, monkeypatch):
@@ -227,7 +235,8 @@ def test_the_oldest_programs_leave_the_memory_before_its_maps_run_out(builds, mo
     for rows in range(2, 10):
         assert eq.evaluate(lambda data, w: w @ np.ones(len(w)) + (2 * data + 1).sum(), np.ones(rows)) == 4 * rows
     held = [program.steps_held for program in set(programs._programs.values())]
-    assert 1 < len(held) < 8 and sum(held) <= 20 + max(held)
+    assert 1 < len(held) < 8
+    assert sum(held) <= 20 + max(held)
 
 
 def test_the_environment_sets_its_size():

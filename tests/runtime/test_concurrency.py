@@ -1,3 +1,5 @@
+"""`eq.concurrently`: jobs overlap, and yet report and count as if they ran in turn."""
+
 import threading
 import warnings
 
@@ -57,12 +59,13 @@ def test_a_program_that_two_jobs_need_is_built_once(builds):
 
 
 def test_a_job_does_not_see_the_work_of_another():
-    meter, both = tiers.Meter(), threading.Barrier(2)
+    counter, both = tiers.CallCounter(), threading.Barrier(2)
 
     def job():
-        meter.add(1)
+        counter.add(1)
         both.wait(60)
-        return meter.calls
+        return counter.calls
 
-    meter.add(5)
-    assert eq.concurrently([job, job]) == [6, 6] and meter.calls == 7
+    counter.add(5)
+    assert eq.concurrently([job, job]) == [6, 6]
+    assert counter.calls == 7

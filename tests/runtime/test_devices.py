@@ -1,3 +1,5 @@
+"""One device, several, and several processes all give the same numbers."""
+
 import ipaddress
 import json
 import os
@@ -39,7 +41,8 @@ def test_the_accelerators_path_gives_the_same_numbers_and_lowers_for_cuda(name, 
     wanted, lower = figures(MODELS[name]()), tracing.lower
 
     def for_cuda_too(traced, sigmoid):
-        assert marks.wide_steps.value and marks.DIFFERENCES not in internals.survey(traced).marks
+        assert marks.wide_steps.value
+        assert marks.DIFFERENCES not in internals.survey(traced).marks
         assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text(debug_info=False)
         LOWERED_FOR_CUDA.append(name)
         return lower(traced, sigmoid)
@@ -104,7 +107,8 @@ def test_no_program_that_runs_on_several_cpus_can_deadlock(monkeypatch):
     with eq.compile_cache(False):
         for device in (two, np.array(two), jax.sharding.Mesh(two, "x")):
             close(models.sncstm(TRIAL, dropout_weights=True, device=device).summary(), wanted, 1e-9)
-    assert not any(map(unordered_pairs, texts)) and any("all-reduce" in text for text in texts)
+    assert not any(map(unordered_pairs, texts))
+    assert any("all-reduce" in text for text in texts)
 
 
 @pytest.mark.slow
@@ -112,7 +116,15 @@ def test_several_devices_equal_one():
     assert len(jax.devices("cpu")) == 4
     rows = EXAMPLE["all_rows"]()
     close(EXAMPLE["analyse"](rows, jax.devices("cpu")), EXAMPLE["analyse"](rows, "cpu"), 1e-9)
+
+
+@pytest.mark.slow
+def test_an_sncstm_on_three_devices_equals_that_on_one():
     close(models.sncstm(TRIAL, device=jax.devices("cpu")[:3]).summary(), models.sncstm(TRIAL).summary(), 1e-9)
+
+
+@pytest.mark.slow
+def test_units_in_blocks_on_several_devices_keep_their_influence():
     data = regression_data(1001)
     with eq.memory_budget(0.004):
         split = eq.solve(logistic, data, np.zeros(3), device=jax.devices("cpu"))

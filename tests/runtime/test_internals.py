@@ -39,7 +39,13 @@ def test_the_fallbacks_give_the_same_numbers(builds, monkeypatch):
     monkeypatch.setattr(internals, "_find", lambda module, name: None)
     monkeypatch.setattr(internals, "_steps", None)
     close(figures(), wanted, 1e-10)
-    assert set(builds.compiled) == {"full"} and jax.jit(internals.is_traced)(1.0) and not internals.is_traced(1.0)
+    assert set(builds.compiled) == {"full"}
+
+
+def test_a_tracer_is_known_without_its_class(monkeypatch):
+    monkeypatch.setattr(internals, "_find", lambda module, name: None)
+    assert jax.jit(internals.is_traced)(1.0)
+    assert not internals.is_traced(1.0)
 
 
 @pytest.mark.usefixtures("quiet")
@@ -78,5 +84,7 @@ def test_the_fallback_context_makes_jax_trace_again(monkeypatch):
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(context.value))
     context = internals.tracing_context("outside")
     with context("inside"), context("inside"):
-        assert context.value == "inside" and len(cleared) == 1
-    assert context.value == "outside" and len(cleared) == 2
+        assert context.value == "inside"
+        assert len(cleared) == 1
+    assert context.value == "outside"
+    assert len(cleared) == 2

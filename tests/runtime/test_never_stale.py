@@ -33,7 +33,8 @@ def test_each_habit_in_one_process_and_across_two(setting, tmp_path):
     (fresh,) = run(2, EQSOLVE_NO_CACHE="1")
     assert fresh == pytest.approx(dict.fromkeys(fresh, 6.0), rel=1e-12)
     first, second, again = run(1, 2, 1)
-    assert second == fresh and first == again == pytest.approx(dict.fromkeys(fresh, 5.0), rel=1e-12)
+    assert second == fresh
+    assert first == again == pytest.approx(dict.fromkeys(fresh, 5.0), rel=1e-12)
     assert run(2, 1) == [fresh, first]
 
 

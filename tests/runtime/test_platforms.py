@@ -30,7 +30,11 @@ for device in sys.argv[1:]:
 def test_a_plugin_that_fails_gives_its_reason_and_leaves_the_cpu(devices):
     run = python("-c", WITH_A_BROKEN_PLUGIN, *devices)
     for device, line in zip(devices, run.stdout.splitlines(), strict=True):
-        assert line == "3.0" if device == "cpu" else "the driver is too old" in line and "--device cpu" in line
+        if device == "cpu":
+            assert line == "3.0"
+        else:
+            assert "the driver is too old" in line
+            assert "--device cpu" in line
 
 
 @pytest.fixture
@@ -56,5 +60,8 @@ def test_a_default_device_without_float64_is_passed_over_with_one_note(without_f
     close([fit.params for fit in fits], data["z"].mean(), 1e-12)
     assert [(one.severity, "uses the CPU" in str(one)) for one in caught] == [("note", True)]
     assert fits[0].record.sampling.device == ("cpu", 0)
+
+
+def test_a_named_device_without_float64_is_refused(without_float64):
     with pytest.raises(eq.DataError, match="cannot compute in float64"):
-        eq.solve(mean, data, 0.0, device=f"cpu:{without_float64.id}")
+        eq.solve(mean, regression_data(), 0.0, device=f"cpu:{without_float64.id}")

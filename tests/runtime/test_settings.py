@@ -62,7 +62,8 @@ def test_a_setting_makes_another_program(name, value, builds):
         with jax.enable_x64():
             wanted = jax.random.uniform(jax.random.key(0), (200,)) @ DATA["z"]
         close(answer(), wanted, 1e-12)
-    assert answer() == before and len(builds.compiled) == 2
+    assert answer() == before
+    assert len(builds.compiled) == 2
 
 
 def test_unoptimised_code_serves_no_later_run(builds):
@@ -83,4 +84,5 @@ def test_a_relative_cache_home_is_ignored(relative, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", relative)
     store.save("key", 1)
-    assert not list((tmp_path / "work").iterdir()) and list(tmp_path.rglob("*.program"))
+    assert not list((tmp_path / "work").iterdir())
+    assert list(tmp_path.rglob("*.program"))

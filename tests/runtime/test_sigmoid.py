@@ -21,7 +21,9 @@ def test_it_agrees_with_scipy_to_the_last_digits():
     wanted = special.expit(VALUES)
     close(value, wanted, 1e-15, 1e-307)
     close(slope, wanted * special.expit(-VALUES), 1e-14, 5e-16)
-    assert value[0] == 0.5 and value.max() == 1 and value.min() == 0
+    assert value[0] == 0.5
+    assert value.max() == 1
+    assert value.min() == 0
 
 
 def test_it_takes_the_place_of_the_exponential_and_keeps_nan():

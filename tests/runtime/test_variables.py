@@ -194,4 +194,5 @@ def test_fingerprints_tell_apart_what_python_calls_equal():
     values += [np.ones(2), np.ones((2, 1)), np.ones(2, int), np.float64(1), jnp.exp, jnp.log, np.exp, jax.nn.relu]
     values += [pd.Series([1.0]), pd.Series([1.0], [1]), functools.partial(max, 1), functools.partial(max, 2)]
     digests = {fingerprint(value).digest for value in values}
-    assert len(digests) == len(values) and None not in digests
+    assert len(digests) == len(values)
+    assert None not in digests

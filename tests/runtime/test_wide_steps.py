@@ -79,7 +79,8 @@ def test_jobs_in_step_share_their_calls(runs):
             eq.in_step(jobs)
             runs.clear()
             close(eq.in_step(jobs), wanted, 1e-9)
-    assert len(runs) < in_turn / 3 and [str(one) for one in caught] == ["the third"] * 3
+    assert len(runs) < in_turn / 3
+    assert [str(one) for one in caught] == ["the third"] * 3
 
 
 def shifted_fits(count):
@@ -104,7 +105,8 @@ def test_their_stacked_copies_get_a_quarter_of_the_budget_and_their_work_the_res
     with marks.wide_steps(True), eq.memory_budget(0.25):
         close([fit.params for fit in eq.in_step(shifted_fits(8))], wanted, 1e-9)
     stacked = max(one.memory_analysis().argument_size_in_bytes for one in runs)
-    assert 2**20 / 32 < stacked <= 2**20 / 16 and budgets == {0.1875}
+    assert 2**20 / 32 < stacked <= 2**20 / 16
+    assert budgets == {0.1875}
 
 
 def test_a_job_that_waits_for_a_lock_or_fails_stops_no_other():

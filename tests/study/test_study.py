@@ -1,6 +1,7 @@
 """`eq.study`, against sums by hand and closed forms, and on every kind of executor."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -27,29 +28,63 @@ def known_variance(y):
     return y.mean(), y.mean() - 1.96 / 5, y.mean() + 1.96 / 5
 
 
-def test_the_summary_is_that_of_the_replicates_and_near_the_closed_forms():
+@functools.cache
+def large_study():
+    """Return a study of 2,000 replicates, and its data sets."""
     analyses = {"mean": known_variance, "shifted": lambda y: {"estimate": y.mean() + 1, "se": 0.2, "largest": y.max()}}
-    found = eq.study(draw, analyses, 2000, truth=0.5)
-    row, samples = found.summary().loc["mean"], np.array([draw(seed) for seed in range(2000)])
+    return eq.study(draw, analyses, 2000, truth=0.5), np.array([draw(seed) for seed in range(2000)])
+
+
+def test_the_summary_is_that_of_the_replicates():
+    found, samples = large_study()
+    row = found.summary().loc["mean"]
     means = samples.mean(axis=1)
     covered = np.mean(np.abs(means - 0.5) <= 0.392)
     close(found.rows.query("analysis == 'mean'")["estimate"], means)
     close(row[["bias", "bias_mcse", "sd", "width"]], [means.mean() - 0.5, stats.sem(means), means.std(ddof=1), 0.784])
     close(row[["coverage", "coverage_mcse"]], [covered, np.sqrt(covered * (1 - covered) / 2000)])
+    assert row["failures"] == 0
+
+
+def test_the_summary_is_near_the_closed_forms():
+    found, _ = large_study()
+    row = found.summary().loc["mean"]
     close(row["sd_mcse"], 0.2 / np.sqrt(4000), 0.1)
-    assert abs(row["rejections"] - stats.norm.cdf(2.5 - 1.96)) < 3 * row["rejections_mcse"] and row["failures"] == 0
-    shifted = found.summary().loc["shifted"]
-    close(shifted[["bias", "mean_se", "largest"]], [row["bias"] + 1, 0.2, samples.max(axis=1).mean()])
-    assert np.isnan(shifted["coverage"]) and "2000 replicates" in repr(found)
+    assert abs(row["rejections"] - stats.norm.cdf(2.5 - 1.96)) < 3 * row["rejections_mcse"]
 
 
-def test_another_seed_shares_no_data_set_and_a_longer_study_starts_alike():
-    short, long, other = (
-        eq.study(draw, {"a": known_variance}, n, seed=s).rows for n, s in ((5, 7), (300, 7), (300, 8))
-    )
-    pd.testing.assert_frame_equal(short, long[:5])
-    assert not set(long["seed"]) & set(other["seed"]) and long["covered"].isna().all()
-    assert eq.study(draw, {"a": known_variance}, 2, seed=20261224).rows["seed"].between(0, 2**31 - 1).all()
+def test_a_dicts_figures_are_averaged_and_give_no_coverage():
+    found, samples = large_study()
+    summary = found.summary()
+    wanted = [summary.loc["mean", "bias"] + 1, 0.2, samples.max(axis=1).mean()]
+    close(summary.loc["shifted"][["bias", "mean_se", "largest"]], wanted)
+    assert np.isnan(summary.loc["shifted", "coverage"])
+
+
+def test_a_study_prints_its_number_of_replicates():
+    found, _ = large_study()
+    assert "2000 replicates" in repr(found)
+
+
+@functools.cache
+def rows_without_truth(replicates, seed):
+    return eq.study(draw, {"a": known_variance}, replicates, seed=seed).rows
+
+
+def test_a_longer_study_starts_alike():
+    pd.testing.assert_frame_equal(rows_without_truth(5, seed=7), rows_without_truth(300, seed=7)[:5])
+
+
+def test_another_seed_shares_no_data_set():
+    assert not set(rows_without_truth(300, seed=7)["seed"]) & set(rows_without_truth(300, seed=8)["seed"])
+
+
+def test_without_a_truth_nothing_is_covered():
+    assert rows_without_truth(300, seed=7)["covered"].isna().all()
+
+
+def test_a_large_seed_gives_seeds_of_31_bits():
+    assert rows_without_truth(2, seed=20261224)["seed"].between(0, 2**31 - 1).all()
 
 
 def test_failures_are_counted_and_stop_nothing():
@@ -153,19 +188,22 @@ def warned(*arguments, **options):
 def test_one_odd_result_late_in_a_study_is_one_failure(odd):
     table = pd.DataFrame({"estimate": 1.0}, ["mu"])
     found = eq.study(int, {"a": lambda k: odd if k == 3 else table}, 5, truth=1.0)
-    assert found.rows.query("failed")["seed"].tolist() == [3] and found.summary()["bias"].tolist() == [0]
+    assert found.rows.query("failed")["seed"].tolist() == [3]
+    assert found.summary()["bias"].tolist() == [0]
 
 
 def test_a_parameter_that_comes_late_costs_nothing():
     found = eq.study(int, {"a": lambda k: pd.Series(1.0, ["mu", "rare"][: 1 + (k == 3)])}, 5, truth=0.5)
-    assert found.summary()["failures"].tolist() == [0, 4] and found.summary()["bias"].iloc[0] == 0.5
+    assert found.summary()["failures"].tolist() == [0, 4]
+    assert found.summary()["bias"].iloc[0] == 0.5
 
 
 def test_without_an_interval_there_is_no_coverage():
     analyses = {"never": lambda k: (k, np.nan, np.nan), "mostly": lambda k: (k, *([np.nan] * 2 if k < 2 else [k, 9]))}
     found, said = warned(int, analyses, 6, truth=3)
     assert np.isnan(found.summary().loc["never", ["coverage", "rejections"]].astype(float)).all()
-    assert found.summary().loc["mostly", "coverage"] == 0.5 and "no interval in 2 of 6 replicates" in said
+    assert found.summary().loc["mostly", "coverage"] == 0.5
+    assert "no interval in 2 of 6 replicates" in said
     assert "no interval" not in warned(draw, {"a": known_variance, "b": np.mean}, 6)[1]
 
 
@@ -214,7 +252,8 @@ def test_ctrl_c_keeps_the_finished_replicates(workers):
 
     with workers(1) if workers else contextlib.nullcontext() as pool:
         found, said = warned(simulate, {"a": float}, 20, executor=pool)
-    assert found.rows["estimate"].tolist() == list(range(7)) and "7 finished replicates of 20" in said
+    assert found.rows["estimate"].tolist() == list(range(7))
+    assert "7 finished replicates of 20" in said
     with pytest.raises(KeyboardInterrupt):
         eq.study(simulate, {"a": float}, 20, seed=1)
 
@@ -225,7 +264,8 @@ def test_ctrl_c_keeps_the_finished_replicates(workers):
 def test_a_workers_death_is_one_failure_with_its_seed(method):
     with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
         found, said = warned(lambda seed: os._exit(1) if seed == 4 else seed, {"a": float}, 600, executor=pool)
-    assert found.rows.query("failed")["seed"].tolist() == [4] and "with the seeds 4." in said
+    assert found.rows.query("failed")["seed"].tolist() == [4]
+    assert "with the seeds 4." in said
     assert found.rows["estimate"].dropna().tolist() == [seed for seed in range(600) if seed != 4]
 
 
