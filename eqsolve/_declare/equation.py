@@ -5,7 +5,7 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple, SupportsIndex, overload
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,21 @@ from .._runtime.data import Packed, pack
 from .._runtime.marks import GUESSED, auditing
 from .._types import Array, PyTree
 from .differentiable import differentiated
-from .gaps import past_gaps
+from .nan_branches import score_despite_nan
 from .parameters import Layout
 from .root import root
 
 # What an equation may ask for by argument name. Each entry is computed when first asked for.
 Scope = Mapping[str, Callable[[], PyTree]]
+# From the data and the standard error to how far from the estimate a parameter has a meaning.
 Reach = Callable[[PyTree, float], float]
-_OUTER = "<outer parameter>"
-_OF_A_TOTAL = ("theta", "data", "w")
+# From the data to the first carry.
+FirstCarry = Callable[[PyTree], PyTree]
+# From one unit to its score.
+UnitScore = Callable[[PyTree], PyTree]
+
+_OUTER = "<outer parameter>"  # a key in a scope that no argument can have
+_TOTAL_ARGUMENTS = ("theta", "data", "w")
 
 
 class Equation:
@@ -39,56 +45,59 @@ class Equation:
         raise NotImplementedError
 
     def on(self, key: str) -> "Equation":
-        """This equation, with `data[key]` as its data. So equations on different data share a stack."""
-        return _Part(require_equation(self), key)
+        """Return this equation, with `data[key]` as its data. So equations on different data share a stack."""
+        return _OnPartOfData(require_equation(self), key)
 
 
 class Declaration(Equation):
     """An equation as the engine sees it."""
 
-    name: str
-    parameter: str
+    name: str  # what messages call the equation
+    parameter: str  # the name of the function's first argument
+    direct: bool  # whether the total is a plain sum, so that the units' scores can be taken directly
+    # These four are the options of `total`.
     pad: bool
-    # True when the total is a plain sum, so that the units' scores can be taken directly.
-    direct: bool
     linear: bool = False
-    carry: Callable[[PyTree], PyTree] | None = None
+    carry: FirstCarry | None = None
     reach: Reach | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
-        if len(args) != len(_OF_A_TOTAL) or kwargs:
+        if len(args) != len(_TOTAL_ARGUMENTS) or kwargs:
             raise DataError(f"{self!r} has no function of its own. Call it with (theta, data, w), or call a block.")
         theta, data, w = args
-        return self.fresh_total(theta, jax.tree.map(jnp.asarray, pack(self.with_shared_marked(data))), w, {})
+        packed = jax.tree.map(jnp.asarray, pack(self.with_shared_marked(data)))
+        return self.fresh_total(theta, packed, w, {})
 
     def with_shared_marked(self, data: PyTree) -> PyTree:
-        """Data as an equation is given them, with what has no row for each unit marked again."""
+        """Take data as an equation is given them, and mark again what has no row for each unit."""
         return data
 
-    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
-        """One unit's score as a function of that unit, with nuisances solved; None for a total."""
+    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> UnitScore | None:
+        """Return one unit's score as a function of that unit, with nuisances solved; None for a total."""
         raise NotImplementedError
 
     def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
-        """The weighted total, and the carry for the next evaluation."""
+        """Return the weighted total, and the carry for the next evaluation."""
         raise NotImplementedError
 
     def fresh_total(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> PyTree:
-        return self.total(theta, data, w, scope, self.first_carry(data))[0]
+        """Return the weighted total, from the first carry."""
+        value, _ = self.total(theta, data, w, scope, self.first_carry(data))
+        return value
 
     def first_carry(self, data: Packed) -> PyTree:
         return self.carry(data.open()) if self.carry else None
 
     def wanted(self) -> set[str]:
-        """The names that this equation, or one within it, takes from outside."""
+        """Return the names that this equation, or one within it, takes from outside."""
         raise NotImplementedError
 
     def owners(self, layout: Layout) -> list[str]:
-        """For each parameter, the block of a stack that it belongs to."""
+        """Return, for each parameter, the block of a stack that it belongs to; "" outside a stack."""
         return [""] * layout.size
 
     def is_built_in(self, block: str) -> bool:
-        """Whether that one of its `owners` is a model of ours."""
+        """Say whether `block`, which is one of the `owners`, is a built-in model."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -126,84 +135,100 @@ class _Extra(NamedTuple):
     """A further argument of a declared function."""
 
     name: str
-    optional: bool
+    optional: bool  # whether the function can be called without it
 
 
-class _Guess(NamedTuple):
-    """The outer parameter, for a nuisance's argument of any other name."""
+class _OuterParameter(NamedTuple):
+    """The outer parameter, as it is offered to a nuisance's argument whose name matches nothing."""
 
     value: PyTree
-    nuisance: str
-    parameter: str
-    unnamed: list[str]  # the siblings that may have been meant
+    nuisance: str  # the name of the nuisance that takes it
+    parameter: str  # its own name
+    unused_siblings: list[str]  # the other nuisances, which the argument may have been meant for
 
     def for_argument(self, name: str) -> PyTree:
-        if not (auditing.value and self.unnamed):
+        """Return the value. If a sibling may have been meant, mark it, so that the guards can say so."""
+        if not (auditing.value and self.unused_siblings):
             return self.value
-        return checkpoint_name(self.value, GUESSED + "\n".join([self.nuisance, name, self.parameter, *self.unnamed]))
+        mark = GUESSED + "\n".join([self.nuisance, name, self.parameter, *self.unused_siblings])
+        return checkpoint_name(self.value, mark)
 
 
 def _is_optional(argument: inspect.Parameter) -> bool:
-    return argument.default is not argument.empty or argument.kind > argument.KEYWORD_ONLY
+    return argument.default is not argument.empty or argument.kind is argument.VAR_KEYWORD
 
 
 class _Declared(Declaration):
+    """A function that `equation` or `total` has decorated."""
+
     def __init__(
         self,
         function: Callable[..., PyTree],
         nuisances: Mapping[str, Nuisance] | None,
         per_unit: bool,
         pad: bool,
-        carry: Callable[[PyTree], PyTree] | None = None,
+        carry: FirstCarry | None = None,
         linear: bool = False,
         reach: Reach | None = None,
     ) -> None:
         functools.update_wrapper(self, function, updated=())
-        self._function, self._nuisances, self._is_per_unit = function, dict(nuisances or {}), per_unit
+        self._function = function
+        self._nuisances = dict(nuisances or {})
+        self._is_per_unit = per_unit
         self.name = getattr(function, "__name__", "equation")
-        self.carry, self.linear, self.reach = carry, linear, reach
+        self.carry = carry
+        self.linear = linear
+        self.reach = reach
         if not all(isinstance(one, Nuisance) for one in self._nuisances.values()):
             raise DataError(f"Each nuisance of '{self.name}' must be an eq.Nuisance(equation, start).")
         self.pad = pad and all(require_equation(one.equation).pad for one in self._nuisances.values())
         self.direct = per_unit and not self._nuisances
-        expected = ["theta", "unit"] if per_unit else [*_OF_A_TOTAL, *["carry"] * bool(carry)]
+
+        expected = ["theta", "unit"] if per_unit else list(_TOTAL_ARGUMENTS)
+        if carry:
+            expected.append("carry")
         arguments = list(inspect.signature(function).parameters.values())
         if len(arguments) < len(expected):
             raise DataError(f"'{self.name}' must take the arguments ({', '.join(expected)}).")
         self.parameter = arguments[0].name
-        self._extras = [_Extra(one.name, _is_optional(one)) for one in arguments[len(expected) :]]
+        self._extras = [_Extra(name=one.name, optional=_is_optional(one)) for one in arguments[len(expected) :]]
 
     def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
-        if len(args) != len(_OF_A_TOTAL) or kwargs:
+        if len(args) != len(_TOTAL_ARGUMENTS) or kwargs:
             return self._function(*args, **kwargs)
+        # Three arguments may be the function's own, or ask for the total. The function has the first claim.
         if self._is_per_unit:
             takes_three = bool(self._extras) and all(extra.optional for extra in self._extras[1:])
             if takes_three and not self.is_built_in(""):
                 return self._function(*args)
         elif all(extra.optional for extra in self._extras):
-            return self._function(*args, self.carry(args[1]))[0] if self.carry else self._function(*args)
+            if not self.carry:
+                return self._function(*args)
+            theta, data, w = args
+            return self._function(theta, data, w, self.carry(data))[0]
         return super().__call__(*args)
 
     def is_built_in(self, block: str) -> bool:
         return str(self.__module__).startswith("eqsolve.models")
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        """By name where there is one: the decorator has taken the function's."""
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        """Pickle by name where there is one. The function itself cannot be, as the decorator has taken its name."""
         if self.__module__ != "__main__" and getattr(sys.modules.get(self.__module__), self.name, None) is self:
             return self.name
         return super().__reduce_ex__(protocol)
 
     def wanted(self) -> set[str]:
-        inner = set().union(*(require_equation(one.equation).wanted() for one in self._nuisances.values()))
-        names = (inner - {self.parameter}) | {argument.name for argument in self._extras}
+        names = {argument.name for argument in self._extras}
+        for nuisance in self._nuisances.values():
+            names |= require_equation(nuisance.equation).wanted() - {self.parameter}
         return names - set(self._nuisances)
 
-    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
+    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> UnitScore | None:
         if not self._is_per_unit:
             return None
         extras = self._resolve(theta, data, w, scope)
         if data.skeleton.gaps:
-            return functools.partial(past_gaps, self._differentiated, theta, extras)
+            return functools.partial(score_despite_nan, self._differentiated, theta, extras)
         return lambda unit: self._differentiated(theta, unit, **extras)
 
     def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
@@ -212,7 +237,8 @@ class _Declared(Declaration):
             def weighted(block: Packed, w: Array) -> PyTree:
                 return jax.tree.map(lambda scores: jnp.tensordot(w, scores, 1), block.map_units(score))
 
-            return data.sum_blocks(weighted, w, Layout.of(theta, self.name).size ** 2), None
+            jacobian_size = Layout.of(theta, self.name).size ** 2  # what one unit's derivative takes in memory
+            return data.sum_blocks(weighted, w, jacobian_size), None
         extras = self._resolve(theta, data, w, scope)
         if self.carry:
             return self._differentiated(theta, data.open(), w, carry, **extras)
@@ -222,42 +248,44 @@ class _Declared(Declaration):
         return differentiated(lambda: self._function(*arguments, **extras), has_aux=bool(self.carry))
 
     def _resolve(self, theta: PyTree, data: Packed, w: Array, outer: Scope) -> dict[str, PyTree]:
-        """Values for the function's further arguments."""
+        """Return the values of the function's further arguments, solving each nuisance that they need once."""
         solved: dict[str, PyTree] = {}
 
         def solve(name: str, waiting: tuple[str, ...]) -> PyTree:
+            """Return one nuisance's root. Those in `waiting` need it for their own."""
             if name in waiting:
                 raise DataError(f"The nuisances {listed(waiting)} need each other. Join them with eq.stack.")
-            if name not in solved:
-                nuisance = self._nuisances[name]
-                inner = require_equation(nuisance.equation)
-                # A sibling is solved out here, and not inside the search that asks for it.
-                siblings = {
-                    other: solve(other, (*waiting, name))
-                    for other in self._nuisances
-                    if other != name and other in inner.wanted()
-                }
-                unnamed = [other for other in self._nuisances if other != name and other not in siblings]
-                guess = _Guess(theta, name, self.parameter, unnamed)
-                scope = {**outer, **_constants({self.parameter: theta, _OUTER: guess, **siblings})}
-                start = nuisance.start(data.open()) if callable(nuisance.start) else nuisance.start
-                solved[name] = root(
-                    lambda x: inner.fresh_total(x, data, w, scope),
-                    start,
-                    singular=nuisance.singular,
-                    name=name,
-                )
+            if name in solved:
+                return solved[name]
+            nuisance = self._nuisances[name]
+            inner = require_equation(nuisance.equation)
+            others = [other for other in self._nuisances if other != name]
+            # A sibling is solved out here, and not inside the search that asks for it.
+            siblings = {other: solve(other, (*waiting, name)) for other in others if other in inner.wanted()}
+            offered = _OuterParameter(
+                value=theta,
+                nuisance=name,
+                parameter=self.parameter,
+                unused_siblings=[other for other in others if other not in siblings],
+            )
+            inner_scope = {**outer, **scope_of({self.parameter: theta, _OUTER: offered, **siblings})}
+            start = nuisance.start(data.open()) if callable(nuisance.start) else nuisance.start
+            solved[name] = root(
+                lambda x: inner.fresh_total(x, data, w, inner_scope), start, singular=nuisance.singular, name=name
+            )
             return solved[name]
 
-        scope: Scope = {**outer, **{name: functools.partial(solve, name, ()) for name in self._nuisances}}
-        values, outer_taken = {}, False
+        scope: Scope = {**outer, **{name: functools.partial(solve, name, waiting=()) for name in self._nuisances}}
+        values = {}
+        is_outer_taken = False
         for argument in self._extras:
             if argument.name in scope:
                 values[argument.name] = scope[argument.name]()
             elif argument.optional:
                 continue
-            elif _OUTER in outer and not outer_taken:
-                values[argument.name], outer_taken = outer[_OUTER]().for_argument(argument.name), True
+            elif _OUTER in outer and not is_outer_taken:
+                values[argument.name] = outer[_OUTER]().for_argument(argument.name)
+                is_outer_taken = True
             else:
                 known = listed((name for name in scope if name != _OUTER), 20) or "none"
                 raise DataError(
@@ -268,9 +296,12 @@ class _Declared(Declaration):
 
 
 class _Stacked(Declaration):
+    """Equations that are solved together, each for its own entry of a dict of parameters."""
+
     def __init__(self, blocks: Mapping[str, Declaration]) -> None:
         self._blocks = dict(blocks)
-        self.name, self.parameter = f"stack({', '.join(blocks)})", "theta"
+        self.name = f"stack({', '.join(blocks)})"
+        self.parameter = "theta"
         self.pad = all(block.pad for block in blocks.values())
         self.direct = all(block.direct for block in blocks.values())
 
@@ -279,34 +310,48 @@ class _Stacked(Declaration):
 
     def owners(self, layout: Layout) -> list[str]:
         parts = layout.unflatten(np.zeros(layout.size))
-        return [name for name in sorted(parts) for _ in range(Layout.of(parts[name], name).size)]
+        owners = []
+        for name in sorted(parts):  # JAX flattens a dict in the order of its keys
+            owners += [name] * Layout.of(parts[name], name).size
+        return owners
 
     def is_built_in(self, block: str) -> bool:
         return block in self._blocks and self._blocks[block].is_built_in("")
 
     def _scope(self, theta: PyTree, outer: Scope) -> Scope:
+        """Return the scope in which each block finds the others' parameters by name."""
         if not isinstance(theta, dict) or set(theta) != set(self._blocks):
             raise DataError(f"The start of a stack must be a dict with the keys {listed(self._blocks, 20)}.")
-        return {**outer, **_constants(theta)}
+        return {**outer, **scope_of(theta)}
 
-    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
+    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> UnitScore | None:
         scope = self._scope(theta, scope)
-        scores: dict[str, Any] = {k: b.per_unit(theta[k], data, w, scope) for k, b in self._blocks.items()}
-        if not all(scores.values()):
+        scores = {}
+        for name, block in self._blocks.items():
+            if score := block.per_unit(theta[name], data, w, scope):
+                scores[name] = score
+        if len(scores) < len(self._blocks):  # some block is a total
             return None
-        return lambda unit: {k: _shaped(theta[k], score(unit), k) for k, score in scores.items()}
+        return lambda unit: {name: _shaped(theta[name], score(unit), name) for name, score in scores.items()}
 
     def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
         scope = self._scope(theta, scope)
-        totals = {k: block.fresh_total(theta[k], data, w, scope) for k, block in self._blocks.items()}
-        return {k: _shaped(theta[k], value, k) for k, value in totals.items()}, None
+        totals = {name: block.fresh_total(theta[name], data, w, scope) for name, block in self._blocks.items()}
+        return {name: _shaped(theta[name], value, name) for name, value in totals.items()}, None
 
 
-class _Part(Declaration):
+class _OnPartOfData(Declaration):
+    """An equation that takes one entry of the data, from `Equation.on`."""
+
     def __init__(self, inner: Declaration, key: str) -> None:
-        self._inner, self._key = inner, key
-        self.name, self.parameter, self.pad = inner.name, inner.parameter, inner.pad
-        self.direct, self.linear, self.carry = inner.direct, inner.linear, inner.carry
+        self._inner = inner
+        self._key = key
+        self.name = inner.name
+        self.parameter = inner.parameter
+        self.pad = inner.pad
+        self.direct = inner.direct
+        self.linear = inner.linear
+        self.carry = inner.carry
 
     def wanted(self) -> set[str]:
         return self._inner.wanted()
@@ -320,27 +365,30 @@ class _Part(Declaration):
     def first_carry(self, data: Packed) -> PyTree:
         return self._inner.first_carry(data.part(self._key))
 
-    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> Callable[..., PyTree] | None:
+    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> UnitScore | None:
         score = self._inner.per_unit(theta, data.part(self._key), w, scope)
-        return score and (lambda unit: score(unit[self._key]))
+        if score is None:
+            return None
+        return lambda unit: score(unit[self._key])
 
     def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
         return self._inner.total(theta, data.part(self._key), w, scope, carry)
 
 
 def _shaped(theta: PyTree, output: PyTree, name: str) -> PyTree:
-    """A block's output in its parameters' structure, unless it has more entries than they do."""
+    """Return a block's output in its parameters' structure, unless it has more entries than they do."""
     layout = Layout.of(theta, name)
     flat = layout.match(output, overidentified=True)
     return layout.unflatten(layout.match(output)) if flat.size == layout.size else flat
 
 
-def _constants(values: Mapping[str, PyTree]) -> Scope:
+def scope_of(values: Mapping[str, PyTree]) -> Scope:
+    """Return a scope of values that are known already."""
     return {name: functools.partial(lambda value: value, value) for name, value in values.items()}
 
 
 def require_equation(candidate: object) -> Declaration:
-    """`candidate`, if it was declared as an equation."""
+    """Return `candidate`, or raise unless it was declared as an equation."""
     if not isinstance(candidate, Declaration):
         raise DataError(
             f"{getattr(candidate, '__name__', candidate)!r} is not an equation. Decorate the function with "
@@ -353,7 +401,9 @@ def require_equation(candidate: object) -> Declaration:
 def equation(function: Callable[..., PyTree], *, nuisances: Mapping[str, Nuisance] | None = None) -> Equation: ...
 @overload
 def equation(*, nuisances: Mapping[str, Nuisance] | None = None) -> Callable[..., Equation]: ...
-def equation(function: Any = None, *, nuisances: Mapping[str, Nuisance] | None = None) -> Any:
+def equation(
+    function: Callable[..., PyTree] | None = None, *, nuisances: Mapping[str, Nuisance] | None = None
+) -> Equation | Callable[..., Equation]:
     """Declare `function(theta, unit, ...)`, one unit's contribution to an estimating equation.
 
     Further arguments are filled by name: with a nuisance, another block of a `stack`, or the parameter
@@ -378,19 +428,19 @@ def total(
     *,
     nuisances: Mapping[str, Nuisance] | None = None,
     pad: bool = False,
-    carry: Callable[[PyTree], PyTree] | None = None,
+    carry: FirstCarry | None = None,
     linear: bool = False,
     reach: Reach | None = None,
 ) -> Callable[..., Equation]: ...
 def total(
-    function: Any = None,
+    function: Callable[..., PyTree] | None = None,
     *,
-    nuisances: Any = None,
+    nuisances: Mapping[str, Nuisance] | None = None,
     pad: bool = False,
-    carry: Any = None,
+    carry: FirstCarry | None = None,
     linear: bool = False,
-    reach: Any = None,
-) -> Any:
+    reach: Reach | None = None,
+) -> Equation | Callable[..., Equation]:
     """Declare `function(theta, data, w, ...)`, the total of an equation that couples units.
 
     Every sum over units must be weighted by `w`: a unit's score is the derivative in its weight.

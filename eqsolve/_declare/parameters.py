@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,12 @@ import numpy as np
 from .._errors import DataError, ShapeError, listed
 from .._types import AnyArray, Array, PyTree
 
+# A parameter's name or position, a block's name, or several of these.
+Selection = str | int | np.integer | Iterable["Selection"]
+
 
 def _is_number_list(node: object) -> bool:
-    """A list of plain numbers is one vector, though JAX would see many scalars."""
+    """Say whether this is a list of plain numbers. That is one vector, though JAX would see many scalars."""
     return (
         isinstance(node, list)
         and len(node) > 0
@@ -22,32 +26,36 @@ def _is_number_list(node: object) -> bool:
     )
 
 
+def _name_of(path: jax.tree_util.KeyPath, label: str) -> str:
+    """Return the name of one array of a PyTree, such as "outcome.beta", or "theta[0]" where it begins with no key."""
+    text = ""
+    for key in path:
+        if isinstance(key, jax.tree_util.SequenceKey):
+            text += f"[{key.idx}]"
+        else:
+            text += "." + jax.tree_util.keystr((key,), simple=True)
+    return text[1:] if text.startswith(".") else label + text
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure of a PyTree of parameters."""
+    """The structure of a PyTree of parameters, by which it becomes one vector and back."""
 
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-    paths: tuple[str, ...]
-    label: str
+    structure: jax.tree_util.PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]  # of each array in the tree
+    paths: tuple[str, ...]  # the name of each array
+    label: str  # the name of the whole
 
     @classmethod
-    def of(cls, tree: PyTree, label: str) -> "Layout":
-        """The layout of `tree`. `label` names its entries where the tree has no keys of its own."""
+    def of(cls, tree: PyTree, label: str) -> Self:
+        """Return the layout of `tree`. `label` names its entries where the tree has no keys of its own."""
         leaves, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_number_list)
-        paths = []
-        for path, _ in leaves:
-            text = "".join(
-                f"[{key.idx}]"
-                if isinstance(key, jax.tree_util.SequenceKey)
-                else "." + jax.tree_util.keystr((key,), simple=True)
-                for key in path
-            )
-            paths.append(text[1:] if text.startswith(".") else label + text)
+        paths = tuple(_name_of(path, label) for path, _ in leaves)
         try:
-            layout = cls(structure, tuple(np.shape(leaf) for _, leaf in leaves), tuple(paths), label)
+            shapes = tuple(np.shape(leaf) for _, leaf in leaves)
         except ValueError:
             raise ShapeError(f"The rows of '{label}' differ in length. Give them as a dict or a tuple.") from None
+        layout = cls(structure=structure, shapes=shapes, paths=paths, label=label)
         if layout.size == 0:
             raise ShapeError(f"'{label}' holds no parameters. Give a start with at least one number.")
         return layout
@@ -58,16 +66,19 @@ class Layout:
 
     @property
     def names(self) -> list[str]:
-        return [
-            f"{path}[{','.join(map(str, index))}]" if index else path
-            for path, shape in zip(self.paths, self.shapes, strict=True)
-            for index in np.ndindex(*shape)
-        ]
+        """The name of each entry of the flat vector, such as "beta[1]"."""
+        names = []
+        for path, shape in zip(self.paths, self.shapes, strict=True):
+            for index in np.ndindex(*shape):
+                names.append(f"{path}[{','.join(map(str, index))}]" if index else path)
+        return names
 
     def named(self, mask: AnyArray) -> list[str]:
+        """Return the names of the entries at which `mask` is true."""
         return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
 
-    def flatten(self, tree: PyTree, xp: Any = np) -> Any:
+    def flatten(self, tree: PyTree, xp: ModuleType = np) -> Any:
+        """Return the tree's values as one float64 vector of `xp`, which is NumPy or `jax.numpy`."""
         leaves = jax.tree.leaves(tree, is_leaf=_is_number_list)
         try:
             flat = xp.concatenate([xp.asarray(leaf, dtype=np.float64).ravel() for leaf in leaves])
@@ -78,16 +89,21 @@ class Layout:
         return flat
 
     def unflatten(self, flat: AnyArray) -> PyTree:
-        ends = np.cumsum([0, *map(math.prod, self.shapes)])
-        leaves = [flat[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], self.shapes, strict=False)]
+        """Return the vector as a tree of this structure."""
+        leaves = []
+        start = 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[start:stop].reshape(shape))
+            start = stop
         return jax.tree.unflatten(self.structure, leaves)
 
     def pairs_with(self, output: PyTree) -> bool:
-        """Whether each entry of an equation's output plainly belongs to one parameter."""
+        """Say whether each entry of an equation's output plainly belongs to one parameter."""
         return len(self.shapes) == 1 or jax.tree.structure(output) == self.structure
 
     def match(self, output: PyTree, overidentified: bool = False) -> Array:
-        """An equation's output as a flat vector, checked against the parameters."""
+        """Return an equation's output as a flat vector, checked against the parameters."""
         leaves, structure = jax.tree.flatten(output)
         shapes = [jnp.shape(leaf) for leaf in leaves]
         size = sum(map(math.prod, shapes))
@@ -96,8 +112,9 @@ class Layout:
         elif structure == self.structure:
             fits = list(map(math.prod, shapes)) == list(map(math.prod, self.shapes))
         else:
-            keyed = isinstance(output, dict) and self.structure.node_data() is not None
-            fits = size == self.size and not keyed
+            # Another structure is read in order. But a dict with other keys than the parameters' is surely a slip.
+            has_other_keys = isinstance(output, dict) and self.structure.node_data() is not None
+            fits = size == self.size and not has_other_keys
         if not fits:
             given = jax.tree.unflatten(structure, map(str, shapes))
             wanted = jax.tree.unflatten(self.structure, map(str, self.shapes))
@@ -109,17 +126,18 @@ class Layout:
         return jnp.concatenate([jnp.ravel(leaf).astype(jnp.float64) for leaf in leaves])
 
 
-def locate(names: Sequence[str], which: Any) -> list[int]:
-    """The positions of parameters given by name, by the name of their block, or by position."""
-    if np.iterable(which) and not isinstance(which, str):
-        return [position for one in which for position in locate(names, one)]
+def locate(names: Sequence[str], which: Selection) -> list[int]:
+    """Return the positions of parameters given by name, by the name of their block, or by position."""
+    found = []
     if isinstance(which, str):
-        found = [k for k, name in enumerate(names) if name == which] or [
-            k for k, name in enumerate(names) if name.startswith((which + "[", which + "."))
-        ]
-    else:
-        known = isinstance(which, int | np.integer) and -len(names) <= which < len(names)
-        found = [int(which) % len(names)] if known else []
+        found = [k for k, name in enumerate(names) if name == which]
+        if not found:
+            found = [k for k, name in enumerate(names) if name.startswith((which + "[", which + "."))]
+    elif isinstance(which, int | np.integer):
+        if -len(names) <= which < len(names):
+            found = [int(which) % len(names)]
+    elif np.iterable(which):
+        return [position for one in which for position in locate(names, one)]
     if not found:
         raise DataError(f"There is no parameter {which!r}. The parameters are {listed(names, 20)}.")
     return found

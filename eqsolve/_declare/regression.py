@@ -11,8 +11,8 @@ from .._runtime.internals import hoist_constants
 from .._runtime.marks import holding_nuisances
 from .._types import Array, PyTree
 from .parameters import Layout
-from .root import Root, differentiable, outcome_of, require_float64
-from .traced_newton import Outcome, newton_for_each
+from .root import Root, outcome_of, require_float64, with_derivative
+from .traced_newton import NewtonOutcome, newton_for_each
 
 
 def regressions(
@@ -26,7 +26,7 @@ def regressions(
     name: str = "regression",
     known: Root | None = None,
 ) -> Root:
-    """For each row γ of `start`, the root of Σ x · residual(x'γ), summed over the rows x of a shared design.
+    """Find, for each row γ of `start`, the root of Σ x · residual(x'γ), summed over the rows x of a shared design.
 
     It is `root` under `vmap`, but quicker: one derivative of `residual` and one matrix product give every Jacobian.
 
@@ -49,41 +49,47 @@ def regressions(
     require_float64("eq.regressions")
     start = jax.lax.stop_gradient(jnp.asarray(start, jnp.float64))
     columns = start.shape[1]
+    # A Jacobian is symmetric, so only the pairs of columns in its upper triangle are computed.
     left, right = np.triu_indices(columns)
-    pair = np.zeros((columns, columns), int)
-    pair[left, right] = pair[right, left] = np.arange(len(left))
+    pair_number = np.zeros((columns, columns), int)
+    pair_number[left, right] = np.arange(len(left))
+    pair_number[right, left] = np.arange(len(left))
 
     # XLA's quickest products want the design both ways round in memory.
     pieces = (*jax.lax.optimization_barrier((design, design.swapaxes(1, 2))), blocks)
 
     def score(gamma: Array) -> Array:
-        return _sum_blocks(lambda x, across, block: across @ residual(x @ gamma.T, block), pieces).T
+        return _sum_blocks(lambda x, x_transposed, block: x_transposed @ residual(x @ gamma.T, block), pieces).T
 
     def score_and_slope(gamma: Array) -> Array:
-        def of_block(x: Array, across: Array, block: PyTree) -> Array:
+        """Return a row for each regression: its score, and then its Jacobian's upper triangle."""
+
+        def of_block(x: Array, x_transposed: Array, block: PyTree) -> Array:
             predictor = x @ gamma.T
             value, curvature = jax.jvp(lambda eta: residual(eta, block), (predictor,), (jnp.ones_like(predictor),))
-            return jnp.vstack([across @ value, (across[left] * across[right]) @ curvature])
+            return jnp.vstack([x_transposed @ value, (x_transposed[left] * x_transposed[right]) @ curvature])
 
         return _sum_blocks(of_block, pieces).T
 
-    def search() -> Outcome:
+    def search() -> NewtonOutcome:
         closed_both, constants = hoist_constants(score_and_slope, start)
         frozen = jax.lax.stop_gradient(constants)
 
         def linearised(gamma: Array) -> tuple[Array, Array]:
             both = closed_both(gamma, *frozen)
-            return both[:, :columns], both[:, columns + pair]
+            return both[:, :columns], both[:, columns + pair_number]
 
         return newton_for_each(linearised, start, singular, max_steps)
 
     with holding_nuisances(False):
         closed, constants = hoist_constants(score, start)
         outcome = search() if known is None else outcome_of(known)
-    return differentiable(closed, constants, outcome, Layout.of(np.zeros(columns), name), quiet=True)
+    return with_derivative(closed, constants, outcome, Layout.of(np.zeros(columns), name), quiet=True)
 
 
 def _sum_blocks(function: Callable[..., Array], pieces: tuple[PyTree, ...]) -> Array:
-    if len(pieces[0]) == 1:
+    """Sum `function` over the blocks. The reverse pass computes each block again, to hold only one in memory."""
+    design, *_ = pieces
+    if len(design) == 1:
         return function(*jax.tree.map(lambda x: x[0], pieces))
     return jax.lax.map(jax.checkpoint(lambda piece: function(*piece), prevent_cse=False), pieces).sum(axis=0)

@@ -16,31 +16,51 @@ from .root import root
 
 @dataclasses.dataclass(frozen=True)
 class Reweighting:
-    """It reads data with the parts "model" and "beside", and that has "fit", "start", "weights" and "units"."""
+    """Weights that are a function of a fitted model's parameters.
 
-    function: Callable[[PyTree, PyTree], Array]
-    fitted: Declaration
+    Its data have two parts. "model" holds the weighted equation's own data, and "beside" all that the weights need:
+
+    - "fit": the data of the weights' model;
+    - "weights": the case weights with which that was fitted;
+    - "start": its estimate, from which it is solved again;
+    - "units": the data that `function` takes.
+    """
+
+    function: Callable[[PyTree, PyTree], Array]  # from the parameters and one unit to that unit's weight
+    fitted: Declaration  # the equation of the weights' model
 
     def __call__(self, data: Packed, w: Array) -> tuple[Packed, Array]:
-        """The weighted model's data, and its weights."""
-        beside = data.part("beside")
-        own = beside.open()
+        """Solve the weights' model under the case weights w. Return the weighted equation's data, and its weights."""
+        weights_data = data.part("beside")
+        opened = weights_data.open()
 
         def total(params: PyTree) -> PyTree:
-            return self.fitted.fresh_total(params, beside.part("fit"), w * own["weights"], {})
+            return self.fitted.fresh_total(params, weights_data.part("fit"), w * opened["weights"], {})
 
-        params = root(total, own["start"], name="the weights' model")
-        return data.part("model"), w * self.weights(params, beside)
+        params = root(total, opened["start"], name="the weights' model")
+        return data.part("model"), w * self.weights(params, weights_data)
 
-    def weights(self, params: PyTree, beside: Packed) -> Array:
-        return beside.part("units").map_units(lambda unit: differentiated(lambda: self.function(params, unit) * 1.0))
+    def weights(self, params: PyTree, weights_data: Packed) -> Array:
+        """Return each unit's weight at these parameters."""
+
+        def of_unit(unit: PyTree) -> Array:
+            # The product makes a float of a boolean or a whole number.
+            return differentiated(lambda: self.function(params, unit) * 1.0)
+
+        return weights_data.part("units").map_units(of_unit)
 
 
 class Reweighted(Declaration):
+    """An equation under estimated weights. It solves their model too, so its sandwich counts their uncertainty."""
+
     def __init__(self, inner: Declaration, reweighting: Reweighting) -> None:
-        self._inner, self._reweighting = inner, reweighting
-        self.name, self.parameter, self.carry = inner.name, inner.parameter, inner.carry
-        self.pad, self.direct = inner.pad and reweighting.fitted.pad, False
+        self._inner = inner
+        self._reweighting = reweighting
+        self.name = inner.name
+        self.parameter = inner.parameter
+        self.carry = inner.carry
+        self.pad = inner.pad and reweighting.fitted.pad
+        self.direct = False
 
     def with_shared_marked(self, data: PyTree) -> PyTree:
         return data | {"beside": data["beside"] | {"start": Shared(data["beside"]["start"])}}
@@ -62,7 +82,8 @@ class Reweighted(Declaration):
 
     def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
         data, w = self._reweighting(data, w)
-        if self._inner.pad:  # an outcome may be missing where its weight is 0
+        if self._inner.pad:
+            # An outcome may be missing where its weight is 0, so such a unit gets the data of the first that counts.
             rows = jnp.where(w > 0, jnp.arange(len(w)), jnp.argmax(w > 0))
             data = dataclasses.replace(data, units=jax.tree.map(lambda array: array[rows], data.units))
         return self._inner.total(theta, data, w, scope, carry)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from .._runtime.marks import PARAMETER, SOLVED, UNREPORTED_LIMIT, auditing, hold
 from .._types import Array, PyTree
 from .differentiable import differentiated
 from .parameters import Layout
-from .traced_newton import Outcome, Status, solve_linear, traced_newton
+from .traced_newton import NewtonOutcome, Status, solve_linear, traced_newton
+
+_Tangents = tuple[Array | SymbolicZero, ...]
 
 
 class Root(NamedTuple):
@@ -35,15 +37,16 @@ class Root(NamedTuple):
     inverse_jacobian: Array
 
 
-class Record(NamedTuple):
+class InnerRootReport(NamedTuple):
     """A root that failed or dropped directions, seen during a diagnostic run."""
 
-    name: str
+    name: str  # what messages call the root
     status: Status
-    parameters: list[str]
+    parameters: list[str]  # the names of those left unidentified
 
 
-records: list[Record] = []
+# Host callbacks add to this while `recording` is set, and the diagnosis empties it.
+reports: list[InnerRootReport] = []
 
 
 def root(
@@ -56,8 +59,8 @@ def root(
     name: str | None = None,
     linear: bool = False,
     known: Root | None = None,
-) -> Any:
-    """The x with f(x) = 0, differentiable in everything that `f` closes over.
+) -> PyTree:
+    """Return the x with f(x) = 0, differentiable in everything that `f` closes over.
 
     Use it inside an equation. If the search fails the root is NaN, and `solve` raises an error with
     the cause.
@@ -85,43 +88,65 @@ def root(
     layout = Layout.of(start, name or "root")
     x0 = jax.lax.stop_gradient(layout.flatten(start, jnp))
     if auditing.value:
-        x = checkpoint_name(x0, PARAMETER + layout.label)
-        x = x + layout.match(f(layout.unflatten(x)))
-        sketch = Root(layout.unflatten(x), jnp.zeros((), int), layout.unflatten(x0 != x0), jnp.eye(layout.size))
+        sketch = _sketch_for_guards(f, x0, layout)
         return sketch if full_output else sketch.value
+
+    def flat_f(x: Array) -> Array:
+        return layout.match(differentiated(lambda: f(layout.unflatten(x))))
+
+    # The search needs the whole slope of f, through any roots within it, even under a plug-in variance.
     with holding_nuisances(False):
-        closed, constants = hoist_constants(lambda x: layout.match(differentiated(lambda: f(layout.unflatten(x)))), x0)
+        closed, constants = hoist_constants(flat_f, x0)
     if known is None:
+        # The search itself is never differentiated: the root gets its derivative afterwards.
         frozen = jax.lax.stop_gradient(constants)
         search = solve_linear if linear else functools.partial(traced_newton, max_steps=max_steps)
         outcome = search(lambda x: closed(x, *frozen), x0, singular)
     else:
         dropped = layout.flatten(known.dropped, jnp) > 0
         outcome = outcome_of(known._replace(value=layout.flatten(known.value, jnp), dropped=dropped))
-    found = differentiable(closed, constants, outcome, layout, quiet=full_output)
+    found = with_derivative(closed, constants, outcome, layout, quiet=full_output)
     if full_output:
         return found._replace(value=layout.unflatten(found.value), dropped=layout.unflatten(found.dropped))
-    return layout.unflatten(checkpoint_name(found.value, UNREPORTED_LIMIT) if singular == "limit" else found.value)
+    if singular == "limit":
+        # The mark tells `solve` to look for dropped directions, which the caller has not asked to see.
+        return layout.unflatten(checkpoint_name(found.value, UNREPORTED_LIMIT))
+    return layout.unflatten(found.value)
 
 
-def outcome_of(known: Root) -> Outcome:
+def _sketch_for_guards(f: Callable[[PyTree], PyTree], x0: Array, layout: Layout) -> Root:
+    """Return a stand-in for the root: one step from a marked start. It depends on all that the root does."""
+    x = checkpoint_name(x0, PARAMETER + layout.label)
+    x = x + layout.match(f(layout.unflatten(x)))
+    return Root(
+        value=layout.unflatten(x),
+        status=jnp.zeros((), int),
+        dropped=layout.unflatten(x0 != x0),
+        inverse_jacobian=jnp.eye(layout.size),
+    )
+
+
+def outcome_of(known: Root) -> NewtonOutcome:
     """Return a flat root as its search left it, without any derivative that it had."""
-    outcome = Outcome(x=known.value, inverse=known.inverse_jacobian, unidentified=known.dropped, status=known.status)
-    frozen: Outcome = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, outcome))
+    outcome = NewtonOutcome(
+        x=known.value, inverse=known.inverse_jacobian, unidentified=known.dropped, status=known.status
+    )
+    frozen: NewtonOutcome = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, outcome))
     return frozen
 
 
-def differentiable(
-    f: Callable[..., Array], constants: list[Array], outcome: Outcome, layout: Layout, quiet: bool
+def with_derivative(
+    f: Callable[..., Array], constants: list[Array], outcome: NewtonOutcome, layout: Layout, quiet: bool
 ) -> Root:
-    """The flat root of f(x, *constants) that a search found, or a stack of independent ones, with its derivative."""
+    """Give a derivative to the flat root of f(x, *constants) that a search found, or to a stack of independent ones."""
     x = jnp.where((outcome.status == Status.CONVERGED)[..., None], outcome.x, jnp.nan)
-    # Named, so that the reverse pass of `sweep` keeps them and does not solve again.
-    x, inverse = checkpoint_name(x, SOLVED), checkpoint_name(outcome.inverse, SOLVED)
+    # These are named, so that the reverse pass of `sweep` keeps them and does not solve again.
+    x = checkpoint_name(x, SOLVED)
+    inverse = checkpoint_name(outcome.inverse, SOLVED)
     x = fitted(_implicit_root(f, x, inverse, *constants))
     if recording.value:
-        jax.debug.callback(functools.partial(_record, layout, quiet=quiet), outcome.status, outcome.unidentified)
-    return Root(x, outcome.status, outcome.unidentified, inverse)
+        jax.debug.callback(functools.partial(_report, layout, quiet=quiet), outcome.status, outcome.unidentified)
+    return Root(value=x, status=outcome.status, dropped=outcome.unidentified, inverse_jacobian=inverse)
 
 
 def fitted(nuisance: PyTree) -> PyTree:
@@ -139,30 +164,33 @@ def require_float64(what: str) -> None:
         )
 
 
-def _record(layout: Layout, codes: Array, unidentified: Array, quiet: bool) -> None:
+def _report(layout: Layout, codes: Array, unidentified: Array, quiet: bool) -> None:
+    """Report each root that failed and, unless `quiet`, each that dropped a direction."""
     for code, lost in zip(np.ravel(codes), np.reshape(unidentified, (-1, layout.size)), strict=True):
         if code != Status.CONVERGED or (lost.any() and not quiet):
-            records.append(Record(layout.label, Status(int(code)), layout.named(lost)))
+            reports.append(InnerRootReport(name=layout.label, status=Status(int(code)), parameters=layout.named(lost)))
 
 
 def _jacobian(f: Callable[..., Array], x: Array, *constants: Array) -> Array:
-    """In x, or for a stack of independent equations in each row of x."""
+    """Return the Jacobian of f in x, or for a stack of independent equations one for each row of x."""
 
     def along(direction: Array) -> Array:
-        return jax.jvp(lambda x: f(x, *constants), (x,), (jnp.broadcast_to(direction, x.shape),))[1]
+        _, change = jax.jvp(lambda x: f(x, *constants), (x,), (jnp.broadcast_to(direction, x.shape),))
+        return change
 
     return jax.vmap(along, out_axes=-1)(jnp.eye(x.shape[-1]))
 
 
-def _tangent(g: Callable[..., Array], primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Array:
-    """The change in g(*primals), without work for the arguments that stand still."""
+def _tangent(g: Callable[..., Array], primals: tuple[Array, ...], tangents: _Tangents) -> Array:
+    """Return the change in g(*primals), without work for the arguments that stand still."""
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
     def of_moving(*values: Array) -> Array:
         replaced = dict(zip(moving, values, strict=True))
         return g(*(replaced.get(k, primal) for k, primal in enumerate(primals)))
 
-    return jax.jvp(of_moving, [primals[k] for k in moving], [tangents[k] for k in moving])[1]
+    _, change = jax.jvp(of_moving, [primals[k] for k in moving], [tangents[k] for k in moving])
+    return change
 
 
 # The solver's last inverse Jacobian is reused for the derivative. Both rules call these same
@@ -178,23 +206,27 @@ def _inverse_with_rule(f: Callable[..., Array], inverse: Array, x: Array, *const
 
 
 def _keeping_its_rule(function: Callable[..., Array]) -> Callable[..., Array]:
-    """JAX 0.10 drops a custom rule when it differentiates a scan, unless the call lies under a checkpoint."""
+    """Put the call under a checkpoint. Without one, JAX 0.10 drops a custom rule when it differentiates a scan."""
     return lambda f, *arrays: jax.checkpoint(functools.partial(function, f), prevent_cse=False)(*arrays)
 
 
-_implicit_root, _known_inverse = _keeping_its_rule(_root_with_rule), _keeping_its_rule(_inverse_with_rule)
+_implicit_root = _keeping_its_rule(_root_with_rule)
+_known_inverse = _keeping_its_rule(_inverse_with_rule)
 
 
 @functools.partial(_root_with_rule.defjvp, symbolic_zeros=True)
-def _root_rule(f: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _root_rule(f: Callable[..., Array], primals: tuple[Array, ...], tangents: _Tangents) -> tuple[Array, Array]:
+    """Apply the implicit function theorem: dx = −J⁻¹ df, where df is the change that the constants make."""
     x, inverse, *constants = primals
+    _, _, *constant_tangents = tangents
     x = _implicit_root(f, x, inverse, *constants)
     inverse = _known_inverse(f, inverse, x, *constants)
-    change = _tangent(functools.partial(f, x), tuple(constants), tangents[2:])
+    change = _tangent(functools.partial(f, x), tuple(constants), tuple(constant_tangents))
     return x, -jnp.einsum("...ij,...j->...i", inverse, change)
 
 
 @functools.partial(_inverse_with_rule.defjvp, symbolic_zeros=True)
-def _inverse_rule(f: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _inverse_rule(f: Callable[..., Array], primals: tuple[Array, ...], tangents: _Tangents) -> tuple[Array, Array]:
+    """Apply d(J⁻¹) = −J⁻¹ dJ J⁻¹. The first primal is the inverse, and J depends on all the others."""
     inverse = _known_inverse(f, *primals)
     return inverse, -inverse @ _tangent(functools.partial(_jacobian, f), primals[1:], tangents[1:]) @ inverse

@@ -1,7 +1,7 @@
-"""Descent on the squared score, for starts from which Newton fails."""
+"""The solver that descends on the squared score with optax, for starts from which Newton fails."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,14 @@ from . import diagnosis
 from .derivatives import Problem, total_of
 from .newton import Newton, Solved, Trace
 from .system import System
+
+if TYPE_CHECKING:
+    import optax
+
+# An equation whose scores are below this share of the largest one's has no scale of its own, and takes that one's.
+_LEAST_SCORE_SIZE = 1e-8
+# The loss is a square, so at this value each scaled equation is within about 1e-8 of 0.
+_LOSS_TOLERANCE = 1e-16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,17 +34,17 @@ class Optax:
         max_steps: The most steps of the optimiser.
     """
 
-    optimizer: Any = None
+    optimizer: "optax.GradientTransformation | None" = None
     max_steps: int = 2000
 
     def search(self, system: System, start: Floats, trace: Trace) -> Solved:
         point = system.at(start)
-        trace.add(point, 1.0, point.finite)
+        trace.add(point, damping=1.0, accepted=point.finite)
         if not point.finite:
             raise diagnosis.not_finite(system, point)
-        # Each equation in units of its own spread, so that none drowns the others.
-        spread = np.sqrt(point.spread)
-        rows = np.diag(1 / np.where(spread > 1e-8 * spread.max(), spread, spread.max() or 1.0))
+        # Each equation is taken in units of its own standard deviation, so that none drowns the others.
+        sd = np.sqrt(point.spread)
+        rows = np.diag(1 / np.where(sd > _LEAST_SCORE_SIZE * sd.max(), sd, sd.max() or 1.0))
         stretch = np.ones(len(start))
         if self.optimizer is None:
             # L-BFGS takes a first step of length 1, far too long for a parameter on a small scale.
@@ -50,9 +58,19 @@ class Optax:
         return Newton().search(system, theta[system.free], trace)
 
 
+class _DescentState(NamedTuple):
+    """What the optimiser's loop carries from one step to the next."""
+
+    z: Array  # how far the search has come along each direction
+    optimizer_state: PyTree
+    best_z: Array
+    lowest_loss: Array | float
+    steps: Array | int
+
+
 def _descend(
     problem: Problem,
-    optimizer: Any,
+    optimizer: "optax.GradientTransformation | None",
     max_steps: int,
     theta: Array,
     data: Packed,
@@ -61,30 +79,32 @@ def _descend(
     directions: Array,
     mix: Array,
 ) -> Array:
-    """The best point that the optimiser visits."""
+    """Minimise |mix · Ψ(theta + directions · z)|² in z, and return the best parameters that the optimiser visits."""
     import optax
 
-    optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
+    method = optax.with_extra_args_support(optimizer or optax.lbfgs())
 
     def loss(z: Array) -> Array:
-        value = jnp.sum((mix @ total_of(problem, theta + directions @ z, data, w, carry)[0]) ** 2) / len(w)
+        total, _ = total_of(problem, theta + directions @ z, data, w, carry)
+        value = jnp.sum((mix @ total) ** 2) / len(w)
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-    def advance(search: dict[str, Any]) -> dict[str, Any]:
-        z = search["z"]
-        value, gradient = jax.value_and_grad(loss)(z)
-        update, state = optimizer.update(gradient, search["state"], z, value=value, grad=gradient, value_fn=loss)
-        return {
-            "z": z + update,
-            "state": state,
-            "best": jnp.where(value < search["lowest"], z, search["best"]),
-            "lowest": jnp.minimum(value, search["lowest"]),
-            "count": search["count"] + 1,
-        }
+    def advance(state: _DescentState) -> _DescentState:
+        value, gradient = jax.value_and_grad(loss)(state.z)
+        update, optimizer_state = method.update(
+            gradient, state.optimizer_state, state.z, value=value, grad=gradient, value_fn=loss
+        )
+        return _DescentState(
+            z=state.z + update,
+            optimizer_state=optimizer_state,
+            best_z=jnp.where(value < state.lowest_loss, state.z, state.best_z),
+            lowest_loss=jnp.minimum(value, state.lowest_loss),
+            steps=state.steps + 1,
+        )
 
-    def unfinished(search: dict[str, Any]) -> Array:
-        return (search["count"] < max_steps) & (search["lowest"] > 1e-16) & jnp.isfinite(search["z"]).all()
+    def is_unfinished(state: _DescentState) -> Array:
+        return (state.steps < max_steps) & (state.lowest_loss > _LOSS_TOLERANCE) & jnp.isfinite(state.z).all()
 
     origin = jnp.zeros(directions.shape[1])
-    search = {"z": origin, "state": optimizer.init(origin), "best": origin, "lowest": jnp.inf, "count": 0}
-    return theta + directions @ jax.lax.while_loop(unfinished, advance, search)["best"]
+    first = _DescentState(z=origin, optimizer_state=method.init(origin), best_z=origin, lowest_loss=jnp.inf, steps=0)
+    return theta + directions @ jax.lax.while_loop(is_unfinished, advance, first).best_z

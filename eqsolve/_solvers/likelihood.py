@@ -1,22 +1,28 @@
 """A likelihood with few parameters, taken in chunks of one size, so that one program serves data of every size."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import DataError, ShapeError
 from .._runtime.blocks import is_wide_on, on_accelerator
 from .._runtime.code import Code
 from .._runtime.devices import find_devices, first_local
 from .._runtime.sample import Sample
-from .._types import Array, Devices, Floats, Ints
-from .ascent import Point, ascend
+from .._types import AnyArray, Array, Devices, Floats, Ints, PyTree
+from .ascent import AscentPoints, ascend
 
+# From the parameters, some observations and the constants to each observation's term.
 Term = Callable[[Array, Array, Array], Array]
+# The observations of one kind, and their weights.
+WeightedObservations = tuple[ArrayLike, ArrayLike]
+
 # The observations of one chunk share their parameters.
 _CHUNK = 16
 # A CPU takes a call's chunks a block at a time, and stops at the last that is in use. An accelerator takes all at once.
@@ -44,21 +50,21 @@ class Maxima(NamedTuple):
 
 
 class _Chunks(NamedTuple):
-    """Observations with a row for each chunk, and the row of parameters that each chunk belongs to."""
+    """Observations, cut into chunks of one size."""
 
-    x: Floats
-    weights: Floats
-    owner: Ints
+    x: Floats  # (chunks, _CHUNK)
+    weights: Floats  # (chunks, _CHUNK)
+    owner: Ints  # (chunks,): the row of parameters that each chunk belongs to
 
 
 class _Results(NamedTuple):
     """What the program returns, with a row for each chunk."""
 
-    terms: Any
-    scores: Any  # by parameter and observation
-    value: Any  # this and the next two are weighted sums
-    slope: Any
-    second: Any
+    terms: AnyArray  # by observation
+    scores: AnyArray  # by parameter and observation
+    value: AnyArray  # the weighted sum of the terms
+    slope: AnyArray  # its derivatives
+    second: AnyArray  # its second derivatives
 
 
 class Likelihood:
@@ -90,22 +96,22 @@ class Likelihood:
         self._code = Code((terms,), Sample.of(np.zeros(2), pad=False, device=local))
         self._runners: dict[int, Callable[..., _Results]] = {}  # by the number of constants
 
-    def terms(self, kind: int, params: Any, x: Any, constants: Any = ()) -> Floats:
+    def terms(self, kind: int, params: ArrayLike, x: ArrayLike, constants: ArrayLike = ()) -> Floats:
         """Return the terms of the function numbered `kind`, for each row of `params` at that row of `x`.
 
         `constants` is one vector, or has a row for each row of `params`.
         """
         return self._by_observation("terms", kind, params, x, constants)
 
-    def scores(self, kind: int, params: Any, x: Any, constants: Any = ()) -> Floats:
+    def scores(self, kind: int, params: ArrayLike, x: ArrayLike, constants: ArrayLike = ()) -> Floats:
         """Return the derivatives of those terms: by row, parameter and observation."""
         return self._by_observation("scores", kind, params, x, constants)[:, : np.shape(params)[1]]
 
     def maxima(
         self,
-        starts: Any,
-        samples: Sequence[Sequence[tuple[Any, Any]]],
-        constants: Any = (),
+        starts: ArrayLike | Sequence[ArrayLike],
+        samples: Sequence[Sequence[WeightedObservations]],
+        constants: ArrayLike = (),
         *,
         max_steps: int = 200,
         slopes: bool = False,
@@ -123,27 +129,26 @@ class Likelihood:
         starts, constants = self._checked(starts, constants)
         if len(samples) != len(starts) or any(len(sample) != self._kinds for sample in samples):
             raise ShapeError(f"samples must hold {self._kinds} pairs of x and weights for each of the starts.")
-        observations = np.cumsum([sum(np.size(x) for x, _ in sample) for sample in samples])
-        cuts = np.flatnonzero(np.diff(observations // _OBSERVATIONS_AT_ONCE)) + 1
         groups = []
-        for group in np.split(np.arange(len(starts)), cuts):
+        for group in _groups_of_searches(samples):
             by_kind = [_in_chunks([samples[search][kind] for search in group]) for kind in range(self._kinds)]
             with np.errstate(all="ignore"):
                 evaluate = functools.partial(self._point, by_kind, constants[group])
                 groups.append(ascend(evaluate, starts[group], max_steps))
-        tops = Point._make(map(np.concatenate, zip(*groups, strict=True)))
+        tops = AscentPoints._make(map(np.concatenate, zip(*groups, strict=True)))
         if not slopes:
             return Maxima(params=tops.x, value=tops.value, slopes=None)
 
         def slopes_of(search: int, kind: int) -> Floats:
-            """By the implicit function theorem."""
-            scores = self.scores(kind, tops.x[[search]], [samples[search][kind][0]], constants[search])[0]
+            """Differentiate one maximum in the weights of one kind, by the implicit function theorem."""
+            x, _ = samples[search][kind]
+            (scores,) = self.scores(kind, tops.x[[search]], np.asarray(x)[None], constants[search])
             return np.linalg.inv(tops.curvature[search]) @ scores
 
         every = [[slopes_of(search, kind) for kind in range(self._kinds)] for search in range(len(starts))]
         return Maxima(params=tops.x, value=tops.value, slopes=every)
 
-    def _checked(self, params: Any, constants: Any) -> tuple[Floats, Floats]:
+    def _checked(self, params: ArrayLike | Sequence[ArrayLike], constants: ArrayLike) -> tuple[Floats, Floats]:
         """Return both with a row for each set of parameters."""
         params = np.asarray(params, float)
         constants = np.atleast_2d(np.asarray(constants, float))
@@ -153,7 +158,8 @@ class Likelihood:
             raise ShapeError("The constants must be one vector, or have a row for each row of parameters.")
         return params, np.broadcast_to(constants, (len(params), constants.shape[1]))
 
-    def _by_observation(self, field: str, kind: int, params: Any, x: Any, constants: Any) -> Floats:
+    def _by_observation(self, field: str, kind: int, params: ArrayLike, x: ArrayLike, constants: ArrayLike) -> Floats:
+        """Return the results' "terms" or "scores", with a row for each row of `x` and the observations last."""
         params, constants = self._checked(params, constants)
         x = np.asarray(x, float)
         if x.ndim != 2 or len(x) != len(params):
@@ -161,15 +167,17 @@ class Likelihood:
         if kind not in range(self._kinds):
             raise DataError(f"kind={kind!r} must be a whole number from 0 to {self._kinds - 1}.")
         length = x.shape[1]
-        per_row = max(-(-length // _CHUNK), 1)
+        per_row = max(math.ceil(length / _CHUNK), 1)
         cut = _filled(x.T, per_row * _CHUNK).T.reshape(-1, _CHUNK)
-        chunks = _Chunks(x=cut, weights=cut, owner=np.repeat(np.arange(len(x)), per_row))  # no sum is read
-        calls = self._calls(kind, field == "scores", chunks, params, constants)
+        # No weighted sum is read, so any weights will do.
+        chunks = _Chunks(x=cut, weights=cut, owner=np.repeat(np.arange(len(x)), per_row))
+        calls = self._calls(kind, chunks, params, constants, derivatives=field == "scores")
         found = np.concatenate([getattr(results, field) for results in calls])
+        # Each row's chunks are joined end to end again, and what filled the last one is cut off.
         by_row = np.moveaxis(found.reshape(len(x), per_row, *found.shape[1:]), 1, -2)
         return by_row.reshape(*by_row.shape[:-2], -1)[..., :length]
 
-    def _point(self, by_kind: list[_Chunks], constants: Floats, searches: Ints, x: Floats) -> Point:
+    def _point(self, by_kind: list[_Chunks], constants: Floats, searches: Ints, x: Floats) -> AscentPoints:
         """Sum the terms of these searches at x, with their first and second derivatives."""
         count = len(constants)
         size = x.shape[1]
@@ -177,33 +185,43 @@ class Likelihood:
         params[searches] = x
         is_wanted = np.zeros(count, bool)
         is_wanted[searches] = True
-        sums = np.zeros((count, 1 + size + size**2))
+        sums = np.zeros((count, 1 + size + size**2))  # the value, the slope and the second derivatives, side by side
         for kind, every in enumerate(by_kind):
             chunks = _Chunks._make(field[is_wanted[every.owner]] for field in every)
             parts = [
                 np.column_stack([one.value, one.slope[:, :size], one.second[:, :size, :size].reshape(-1, size**2)])
-                for one in self._calls(kind, True, chunks, params, constants)
+                for one in self._calls(kind, chunks, params, constants, derivatives=True)
             ]
             if parts:
                 owners, firsts = np.unique(chunks.owner, return_index=True)
                 sums[owners] += np.add.reduceat(np.concatenate(parts), firsts)
         value, slope, second = np.split(sums[searches], [1, 1 + size], axis=1)
-        return Point(x=x, value=value[:, 0], slope=slope, curvature=-second.reshape(-1, size, size))
+        return AscentPoints(x=x, value=value[:, 0], slope=slope, curvature=-second.reshape(-1, size, size))
 
     def _calls(
-        self, kind: int, derivatives: bool, chunks: _Chunks, params: Floats, constants: Floats
+        self, kind: int, chunks: _Chunks, params: Floats, constants: Floats, derivatives: bool
     ) -> Iterator[_Results]:
         """Yield the results of each call that these chunks need."""
         params = _filled(params.T, self._size).T
-        branch = np.array(kind + self._kinds * derivatives)
+        # The program has a branch for each kind's plain terms, and then one for each kind with its derivatives.
+        branch = np.array(self._kinds + kind if derivatives else kind)
+        number_of_constants = constants.shape[1]
         for first in range(0, len(chunks.x), self._at_once):
             some = _Chunks._make(field[first : first + self._at_once] for field in chunks)
             rows = [params[some.owner], some.x, constants[some.owner], some.weights]
             used = len(some.x)
-            arrays = branch, np.array(used), [_filled(one, self._at_once) for one in rows]
-            if constants.shape[1] not in self._runners:
-                self._runners[constants.shape[1]] = self._code.runner(_of_chunks, *arrays, calls=_EXPECTED_CALLS)
-            yield _Results._make(one[:used] for one in self._runners[constants.shape[1]](*arrays))
+            arguments = (branch, np.array(used), [_filled(one, self._at_once) for one in rows])
+            if number_of_constants not in self._runners:
+                self._runners[number_of_constants] = self._code.runner(_of_chunks, *arguments, calls=_EXPECTED_CALLS)
+            results = self._runners[number_of_constants](*arguments)
+            yield _Results._make(field[:used] for field in results)
+
+
+def _groups_of_searches(samples: Sequence[Sequence[WeightedObservations]]) -> list[Ints]:
+    """Split the searches into groups that climb together, each small enough for its chunks to fit in memory."""
+    observations = np.cumsum([sum(np.size(x) for x, _ in sample) for sample in samples])
+    cuts = np.flatnonzero(np.diff(observations // _OBSERVATIONS_AT_ONCE)) + 1
+    return np.split(np.arange(len(samples)), cuts)
 
 
 def _filled(rows: Floats, length: int) -> Floats:
@@ -215,17 +233,20 @@ def _filled(rows: Floats, length: int) -> Floats:
     return longer
 
 
-def _in_chunks(pairs: list[tuple[Any, Any]]) -> _Chunks:
+def _in_chunks(pairs: list[WeightedObservations]) -> _Chunks:
     """Cut each search's observations into chunks, without those of weight 0."""
     if any(np.ndim(x) != 1 or np.shape(x) != np.shape(weights) for x, weights in pairs):
         raise ShapeError("Each sample's observations and weights must be vectors of one length.")
     x, weights = (np.concatenate(part, dtype=float) for part in zip(*pairs, strict=True))
     counts = np.array([np.count_nonzero(own) for _, own in pairs])
-    per_search = -(-counts // _CHUNK)
+    per_search = (counts + _CHUNK - 1) // _CHUNK
     owner = np.repeat(np.arange(len(pairs)), per_search)
     ends = np.cumsum(counts)
-    number = np.arange(len(owner)) - (np.cumsum(per_search) - per_search)[owner]  # within its search
-    places = ((ends - counts)[owner] + _CHUNK * number)[:, None] + np.arange(_CHUNK)
+    first_chunks = np.cumsum(per_search) - per_search
+    number_in_search = np.arange(len(owner)) - first_chunks[owner]
+    # These count among the observations that have a weight.
+    chunk_starts = (ends - counts)[owner] + _CHUNK * number_in_search
+    places = chunk_starts[:, None] + np.arange(_CHUNK)
     last = ends[owner, None] - 1
     # A search's last chunk is filled up with its last observation, whose term is finite wherever the sum is.
     taken = np.flatnonzero(weights)[np.minimum(places, last)]
@@ -252,18 +273,27 @@ def _of_chunks(terms: tuple[Term, ...], branch: Array, used: Array, rows: list[A
 
 
 def _zeros(size: int, *leading: int) -> _Results:
-    shapes = _Results(terms=(_CHUNK,), scores=(size, _CHUNK), value=(), slope=(size,), second=(size, size))
-    return _Results._make(jnp.zeros((*leading, *shape)) for shape in shapes)
+    return _Results(
+        terms=jnp.zeros((*leading, _CHUNK)),
+        scores=jnp.zeros((*leading, size, _CHUNK)),
+        value=jnp.zeros(leading),
+        slope=jnp.zeros((*leading, size)),
+        second=jnp.zeros((*leading, size, size)),
+    )
 
 
 def _plain(term: Term, theta: Array, x: Array, constants: Array, weights: Array) -> _Results:
+    """Compute one chunk's terms. The rest is zeros, since every branch must return the same shapes."""
     return _zeros(len(theta))._replace(terms=term(theta, x, constants))
 
 
 def _differentiated(term: Term, theta: Array, x: Array, constants: Array, weights: Array) -> _Results:
-    """Forward mode keeps each observation's derivatives apart, and with few parameters it is the shorter program."""
+    """Compute one chunk's terms with their derivatives.
 
-    def with_slopes(function: Callable[[Array], Any], theta: Array) -> Any:
+    Forward mode keeps each observation's derivatives apart, and with few parameters it is the shorter program.
+    """
+
+    def with_slopes(function: Callable[[Array], PyTree], theta: Array) -> tuple[PyTree, PyTree]:
         along = jax.vmap(lambda direction: jax.jvp(function, (theta,), (direction,)), out_axes=(None, 0))
         return along(np.eye(len(theta)))
 

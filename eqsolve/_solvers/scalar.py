@@ -9,23 +9,26 @@ from typing import NamedTuple
 import numpy as np
 
 
-class _Point(NamedTuple):
+class _Tried(NamedTuple):
+    """A point, and the value of f there."""
+
     x: float
     value: float
 
 
 def root_between(f: Callable[[float], float], a: float, b: float, tolerance: float) -> float:
     """Return a point within `tolerance` of a change of sign. The signs of f at `a` and `b` must differ."""
-    newest = _Point(a, f(a))
-    opposite = _Point(b, f(b))
+    newest = _Tried(a, f(a))
+    opposite = _Tried(b, f(b))
+    # No bracket can close to less than a few floats, so a smaller tolerance would never be met.
     tolerance += 4 * float(np.spacing(max(abs(a), abs(b))))
-    # The share of the way from the newest point to the opposite one. The first is the secant's.
+    # The next point lies this share of the way from the newest to the opposite one. The first is the secant's.
     share = newest.value / (newest.value - opposite.value) if newest.value else 0.0
     while newest.value and opposite.value and (width := abs(opposite.x - newest.x)) > tolerance:
         # A step that keeps clear of both ends lets the bracket close from both sides.
         margin = tolerance / 2 / width
         x = newest.x + min(max(share, margin), 1 - margin) * (opposite.x - newest.x)
-        tried = _Point(x, f(x))
+        tried = _Tried(x, f(x))
         if (tried.value > 0) == (newest.value > 0):
             dropped = newest
         else:
@@ -36,7 +39,7 @@ def root_between(f: Callable[[float], float], a: float, b: float, tolerance: flo
     return float(min(newest, opposite, key=lambda point: abs(point.value)).x)
 
 
-def _next_share(newest: _Point, opposite: _Point, dropped: _Point) -> float:
+def _next_share(newest: _Tried, opposite: _Tried, dropped: _Tried) -> float:
     """Interpolate x as a parabola in f, if that is monotone through the three points. Otherwise halve."""
     along_x = (newest.x - opposite.x) / (dropped.x - opposite.x)
     along_f = (newest.value - opposite.value) / (dropped.value - opposite.value)
