@@ -122,7 +122,8 @@ def test_a_censored_gamma_model_and_what_it_says():
     with pytest.warns(eq.PrecisionWarning, match="central differences"):
         fit = eq.solve(eq.equation(jax.grad(log_likelihood)), data, 1.5)
     close([fit.params, fit.se], [shape, np.linalg.norm(scores(shape)) / -slope], 1e-5)
-    assert "central differences" in repr(fit) and eq.delta(jnp.log, fit).derivatives == "central differences"
+    assert "central differences" in repr(fit)
+    assert eq.delta(jnp.log, fit).derivatives == "central differences"
 
 
 def test_another_fault_keeps_its_own_error():

@@ -1,3 +1,5 @@
+"""Nuisances, stacks and roots inside equations."""
+
 import functools
 
 import jax
@@ -70,6 +72,9 @@ def test_fixed_parameters_leave_their_equations_out():
     close(fit.params, [reduced.params[0], 2.0, reduced.params[1]], 1e-10)
     close(fit.se, [reduced.se[0], 0.0, reduced.se[1]], 1e-10)
     close(fit.confint(method="score").iloc[2], reduced.confint(method="score").iloc[1])
+
+
+def test_fixing_needs_equations_that_are_paired_with_their_parameters():
     with pytest.raises(eq.ShapeError, match="which equation"):
         eq.solve(
             eq.equation(lambda t, u: jnp.array([u["z"] - t["b"], u["y"] - t["a"]])),
@@ -122,14 +127,22 @@ def predicted_mean(singular):
     return equation
 
 
-def test_inner_failures_are_named_and_the_limit_is_reported():
-    aliased = DATA | {"x": np.column_stack([DATA["x"], DATA["x"][:, 1]])}
+ALIASED = DATA | {"x": np.column_stack([DATA["x"], DATA["x"][:, 1]])}
+
+
+def test_a_singular_inner_root_is_named():
     with pytest.raises(eq.SingularJacobianError, match=r"inner equation 'gamma' \(in gamma\[1\], gamma\[3\]\)"):
-        eq.solve(predicted_mean("raise"), aliased, 0.0)
+        eq.solve(predicted_mean("raise"), ALIASED, 0.0)
+
+
+def test_an_inner_limit_is_reported_and_changes_nothing():
     with pytest.warns(eq.LimitWarning, match=r"gamma\[1\], gamma\[3\]"):
-        limit = eq.solve(predicted_mean("limit"), aliased, 0.0)
+        limit = eq.solve(predicted_mean("limit"), ALIASED, 0.0)
     plain = eq.solve(predicted_mean("raise"), DATA, 0.0)
     close([limit.params, limit.se], [plain.params, plain.se], 1e-9)
+
+
+def test_a_separated_inner_root_is_named():
     with pytest.raises(eq.ConvergenceError, match="inner equation 'gamma'"):
         eq.solve(predicted_mean("raise"), DATA | {"y": 1.0 * (DATA["x"][:, 1] > 0)}, 0.0)
 
@@ -166,7 +179,8 @@ def test_a_linear_root_needs_no_search_and_refuses_a_curved_equation():
 
     value, aliased, curved = eq.evaluate(roots, DATA)
     close(value, np.linalg.solve(matrix, target), 1e-12)
-    assert (aliased, curved) == (eq.Status.SINGULAR, eq.Status.NO_ROOT)
+    assert aliased == eq.Status.SINGULAR
+    assert curved == eq.Status.NO_ROOT
 
 
 def test_a_known_root_has_its_derivative_and_no_search():

@@ -42,9 +42,12 @@ def test_a_stack_is_solved_block_by_block(name):
         close(fit.summary(), near.summary(), 1e-6)
 
 
-def test_a_start_that_is_singular_or_has_no_derivative():
+def test_a_start_that_is_singular():
     product = eq.equation(lambda t, u: jnp.array([u["z"] - t[0], u["y"] - t[0] * t[1]]))
     close(eq.solve(product, DATA, np.zeros(2)).params, [DATA["z"].mean(), DATA["y"].mean() / DATA["z"].mean()], 1e-10)
+
+
+def test_a_start_that_has_no_derivative():
     close(eq.solve(eq.equation(lambda t, u: u["y"] - jnp.sqrt(t)), DATA, 0.0).params, DATA["y"].mean() ** 2, 1e-10)
 
 
@@ -83,7 +86,9 @@ def test_a_root_at_a_near_jump(power, start):
         fit = eq.solve(lasso, data, np.full(3, start))
     wanted = optimize.brentq(lambda b: x[:, 0] @ (data["z"] - b * x[:, 0]) - 40 * b**power, 1, 3)
     close(fit.params, [wanted, 0, 0], 1e-8, 1e-8)
-    assert fit.solver == "brackets" and fit.se[0] > 0 and np.isnan(fit.se[1:]).all()
+    assert fit.solver == "brackets"
+    assert fit.se[0] > 0
+    assert np.isnan(fit.se[1:]).all()
 
 
 YEAR = 2015.0 + np.arange(200) % 5
@@ -95,10 +100,8 @@ TO_RAW = np.array([[1, 0, -2017, 2017**2], [0, 1, 0, 0], [0, 0, 1, -4034], [0, 0
 @pytest.mark.parametrize("solver", [None, eq.Newton(), eq.Newton(singular="limit")])
 def test_year_and_its_square(solver):
     for equation, peer in ((least_squares, sm.OLS(DATA["z"], CENTRED)), (logistic, sm.Logit(DATA["y"], CENTRED))):
-        fit, wanted = (
-            eq.solve(equation, DATA | {"x": RAW}, np.zeros(4), solver=solver),
-            peer.fit(disp=0, cov_type="HC0"),
-        )
+        fit = eq.solve(equation, DATA | {"x": RAW}, np.zeros(4), solver=solver)
+        wanted = peer.fit(disp=0, cov_type="HC0")
         close(fit.params, TO_RAW @ wanted.params)
         close(fit.se, np.sqrt(np.diag(TO_RAW @ wanted.cov_params() @ TO_RAW.T)))
         assert not fit.dropped
@@ -139,15 +142,17 @@ def test_divergence_is_not_called_the_lack_of_a_root():
     close(eq.solve(kinetics, data, [200.0, 0.2]).params, wanted)
 
 
-@pytest.mark.parametrize("solver", [eq.Newton(), eq.Newton(singular="limit")])
-def test_parameters_that_run_off_together_are_no_root(solver):
-    rare = np.arange(200) < 9
-    data = DATA | {"x": np.column_stack([DATA["x"], ~rare]), "y": DATA["y"] * ~rare}
-    if solver.singular == "raise":
-        with pytest.raises(eq.NoRootError):
-            eq.solve(logistic, data, np.zeros(4), solver=solver)
-        return
+RARE = np.arange(200) < 9
+WITHOUT_EVENTS_AT_THE_REFERENCE = DATA | {"x": np.column_stack([DATA["x"], ~RARE]), "y": DATA["y"] * ~RARE}
+
+
+def test_parameters_that_run_off_together_are_no_root():
+    with pytest.raises(eq.NoRootError):
+        eq.solve(logistic, WITHOUT_EVENTS_AT_THE_REFERENCE, np.zeros(4), solver=eq.Newton())
+
+
+def test_parameters_that_run_off_together_have_a_limit():
     with pytest.warns(eq.LimitWarning):
-        fit = eq.solve(logistic, data, np.zeros(4), solver=solver)
-    close(fit.params[1:3], sm.Logit(DATA["y"][~rare], DATA["x"][~rare]).fit(disp=0).params[1:])
+        fit = eq.solve(logistic, WITHOUT_EVENTS_AT_THE_REFERENCE, np.zeros(4), solver=eq.Newton(singular="limit"))
+    close(fit.params[1:3], sm.Logit(DATA["y"][~RARE], DATA["x"][~RARE]).fit(disp=0).params[1:])
     assert np.isnan(fit.se).tolist() == [True, False, False, True]

@@ -48,7 +48,8 @@ def test_samples_of_every_size_get_their_own_closed_form(is_wide, monkeypatch):
     units = np.arange(1.0, 7.0)
     with marks.wide_steps(is_wide):
         found = eq.Likelihood(died, survived, size=1).maxima(np.zeros((6, 1)), samples, units[:, None], slopes=True)
-    assert np.isnan(found.params[2]) and np.isnan(found.value[2])  # nobody died
+    assert np.isnan(found.params[2])  # nobody died
+    assert np.isnan(found.value[2])
     for k in (0, 1, 3, 4, 5):
         (died_at, deaths), (censored_at, censored) = samples[k]
         exposure = units[k] * (deaths @ died_at + censored @ censored_at)
@@ -82,9 +83,15 @@ def valley(x):
     return -100 * (x[1] - x[0] ** 2) ** 2 - (1 - x[0]) ** 2
 
 
-def test_it_passes_by_a_nearer_minimum_and_keeps_to_where_the_function_is_defined():
+def test_it_passes_by_a_nearer_minimum():
     close(climbed(lambda x: jnp.sin(x[0]), [-1.4]), [np.pi / 2], 1e-12)
+
+
+def test_it_keeps_to_where_the_function_is_defined():
     close(climbed(lambda x: jnp.log(x[0]) - x[0], [50.0]), [1], 1e-12)
+
+
+def test_it_follows_a_curved_valley():
     close(climbed(valley, [-1.2, 1.0]), [1, 1], 1e-10)
 
 

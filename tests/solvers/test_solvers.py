@@ -1,3 +1,5 @@
+"""The solvers that `solve` takes by name, and what they say when they fail."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,10 +44,6 @@ def test_newton_ignores_the_scale_of_parameters(seed):
 
 def test_optax_leaves_a_start_with_a_singular_jacobian():
     @eq.equation
-    def decay(theta, unit):
-        return jax.grad(lambda t: (unit["y"] - t[0] * jnp.exp(t[1] * unit["t"])) ** 2)(theta)
-
-    @eq.equation
     def product(theta, unit):
         return jnp.array([unit["z"] - theta[0], unit["y"] - theta[0] * theta[1]])
 
@@ -53,6 +51,13 @@ def test_optax_leaves_a_start_with_a_singular_jacobian():
         eq.solve(product, DATA, np.zeros(2), solver=eq.Newton())
     fit = eq.solve(product, DATA, np.zeros(2), solver=eq.Optax())
     close(fit.params, [DATA["z"].mean(), DATA["y"].mean() / DATA["z"].mean()], 1e-10)
+
+
+def test_data_that_fit_exactly_are_solved_though_no_standard_error_is_left():
+    @eq.equation
+    def decay(theta, unit):
+        return jax.grad(lambda t: (unit["y"] - t[0] * jnp.exp(t[1] * unit["t"])) ** 2)(theta)
+
     t = np.linspace(0, 2, 30)
     close(eq.solve(decay, {"t": t, "y": 2 * np.exp(-t)}, [1.9, -0.9], guards=False).params, [2, -1], 1e-10)
 
@@ -109,7 +114,8 @@ def test_separation_names_the_parameter_and_has_a_limit():
     with pytest.warns(eq.LimitWarning, match=r"beta\[3\]"):
         fit = eq.solve(logistic, data, np.zeros(4), solver=eq.Newton(singular="limit"))
     rest = sm.Logit(DATA["y"][~rare], DATA["x"][~rare]).fit(disp=0, cov_type="HC0")
-    assert fit.dropped == ["beta[3]"] and np.isnan(fit.se[3])
+    assert fit.dropped == ["beta[3]"]
+    assert np.isnan(fit.se[3])
     close(fit.params[:3], rest.params)
     close(fit.se[:3], rest.bse)
 
@@ -117,7 +123,8 @@ def test_separation_names_the_parameter_and_has_a_limit():
 def test_too_few_steps_is_an_error_with_a_trace():
     with pytest.raises(eq.ConvergenceError, match="2 steps") as caught:
         eq.solve(logistic, DATA, np.zeros(3), solver=eq.Newton(max_steps=2))
-    assert len(caught.value.trace) == 3 and caught.value.trace["largest_residual"].is_monotonic_decreasing
+    assert len(caught.value.trace) == 3
+    assert caught.value.trace["largest_residual"].is_monotonic_decreasing
 
 
 def test_collinear_parameters_are_named():
@@ -164,11 +171,17 @@ def test_misuse_is_explained(arguments, kind, words):
         eq.solve(**{"equation": mean, "data": DATA, "start": 0.0} | arguments)
 
 
-def test_float32_never_lowers_precision_silently():
+def test_float32_data_on_the_host_are_summed_in_float64():
     narrow = DATA["z"].astype(np.float32)
     close(eq.solve(mean, {"z": narrow}, jnp.zeros(())).params, narrow.astype(float).mean(), 1e-14)
+
+
+def test_data_that_jax_has_already_rounded_get_a_warning():
     with pytest.warns(eq.PrecisionWarning, match="'z'"):
         eq.solve(mean, {"z": jnp.asarray(DATA["z"])}, 0.0)
+
+
+def test_a_float32_constant_gets_a_warning():
     constant = jnp.array([0.1, 0.2])
     with pytest.warns(eq.PrecisionWarning, match="float32"):
         eq.solve(eq.equation(lambda mu, unit: unit["z"] * constant - mu), DATA, np.zeros(2))

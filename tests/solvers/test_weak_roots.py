@@ -26,7 +26,7 @@ def test_a_search_that_runs_away_does_not_blame_the_data():
 
 
 @pytest.mark.parametrize("solver", [eq.Newton(), eq.OneStep()])
-def test_nor_does_one_that_meets_an_edge(solver):
+def test_a_search_that_meets_an_edge_blames_only_data_that_are_missing(solver):
     bounded = eq.equation(lambda b, y: y - 1 - b + jnp.where(b < 0, jnp.nan, 0.0))
     with pytest.raises(eq.NonFiniteError, match="The search came to b = ") as caught:
         eq.solve(bounded, Y, 1.0, solver=solver)
@@ -48,7 +48,7 @@ def test_a_year_and_its_square_are_no_sign():
 
 
 @pytest.mark.parametrize(("strength", "is_weak"), [(0.0, True), (0.6, False)])
-def test_so_does_a_weak_instrument(strength, is_weak):
+def test_a_weak_instrument_gets_a_warning(strength, is_weak):
     z, u, noise = np.random.default_rng(1).normal(size=(3, 200))
     x = strength * z + u + noise
     instrumented = eq.equation(lambda b, unit: unit["z"] * (unit["y"] - b * unit["x"]))
