@@ -1,4 +1,7 @@
-"""Running the guards. An equation that raises no suspicion is traced once more, and is never run for them."""
+"""Running the guards: read a function for suspects, and confirm those before and after the fit.
+
+An equation that raises no suspicion is traced once more, and is never run for the guards.
+"""
 
 import contextlib
 import functools
@@ -14,147 +17,175 @@ from .._runtime.sample import Sample
 from .._solvers.automatic import nudged
 from .._solvers.evaluations import Values
 from .._types import Floats, PyTree
-from . import counting, gaps, grids, indexes, jumps, lengths, memory, unweighted
-from .findings import Finding, lines_in_words
-from .reading import THETA, WEIGHTS, Inputs, Suspects, suspects_in
-from .subject import Subject
+from . import compared_nans, grids, indexes, memory, repeated_weights, row_counts, unseen_jumps, unweighted
+from .guarded import Guarded
+from .slips import Slip, lines_in_words
+from .suspects import THETA, WEIGHTS, Suspects, TracedInputs, suspects_in
 
 
 class Guards:
-    """The guards of one subject. Our own equations need none, and across processes none can run."""
+    """The guards of one equation or statistic. Our own equations need none, and across processes none can run."""
 
-    def __init__(self, subject: Subject, start: Floats, wanted: bool = True) -> None:
-        self._subject, self._start, place = subject, start, subject.sample.place
-        self.are_on = wanted and subject.code.has_user_functions and place.own_rows == place.rows
-        self._key, self._is_fresh = f"{subject.key} {subject.code.identity} suspects", False
-        self._suspects = (memory.recall(self._key) or self._read()) if self.are_on else Suspects()
+    def __init__(self, guarded: Guarded, start: Floats, wanted: bool = True) -> None:
+        place = guarded.sample.place
+        self.are_on = wanted and guarded.code.has_user_functions and place.own_rows == place.rows
+        self._guarded = guarded
+        self._start = start
+        self._key = f"{guarded.key} {guarded.code.identity} suspects"
+        self._has_read = False  # until then the suspects are remembered ones, whose lines may have moved
+        self._suspects = Suspects()
+        if self.are_on:
+            self._suspects = memory.recall(self._key) or self._read()
 
-    @property
-    def _has_suspects(self) -> bool:
-        found = self._suspects
-        of_weights = found.unweighted or found.over_rows or found.ends_over_rows or found.twice or found.lengths
-        return bool(found.jumps or of_weights or self._compared_gaps(found))
-
-    def before(self) -> list[Finding]:
-        """What would mislead the search itself."""
-        if grids.unlike(self._suspects.meetings, self._subject.sample.data):
-            grids.refuse_unlike(self._read().meetings, self._subject.sample.data)
+    def before_search(self) -> list[Slip]:
+        """Return the slips that would mislead the search itself. Raise a `DataError` if different grids are mixed."""
+        data = self._guarded.sample.data
+        if not grids.are_all_equal(self._suspects.combined_grids, data):
+            grids.require_equal(self._read().combined_grids, data)  # read again, to name the present line
         return self._with_present_lines(self._at_start)
 
-    def after(self, x: Floats, se: Floats, smoothed: bool = False) -> list[Finding]:
-        """What makes the estimate `x` or its standard errors wrong."""
-        if not self._has_suspects:
+    def after_search(self, x: Floats, se: Floats, smoothed: bool = False) -> list[Slip]:
+        """Return the slips that make the estimate `x` or its standard errors wrong."""
+        if not self._has_suspects_at_estimate():
             return []
-        subject = self._subject
-        fit = f"{self._key} {smoothed} {subject.names} {_checksum(subject.sample, x, se)}"
-        if memory.has_passed(fit) and not subject.code.reads_outside:
+        guarded = self._guarded
+        fit_key = f"{self._key} {smoothed} {guarded.names} {_checksum(guarded.sample, x, se)}"
+        if memory.has_passed(fit_key) and not guarded.code.reads_outside:
             return []
-        point = subject.at(x, subject.sample)
-        findings = self._with_present_lines(lambda found: self._at_estimate(found, point, np.nan_to_num(se), smoothed))
-        if not findings:
-            memory.note_passed(fit)
-        return findings
+        point = guarded.at(x, guarded.sample)
+        se = np.nan_to_num(se)
+        slips = self._with_present_lines(lambda suspects: self._at_estimate(suspects, point, se, smoothed))
+        if not slips:
+            memory.note_passed(fit_key)
+        return slips
 
-    def hint(self) -> str:
-        """For a search that failed, the lines at which the equation may jump."""
-        lines = [jump.line for jump in self._read().jumps if THETA in jump.sources] if self._suspects.jumps else []
+    def hint_of_jumps(self) -> str:
+        """Return a remedy for a failed search that names the lines at which the equation may jump, if there are any."""
+        if not self._suspects.jumps:
+            return ""
+        lines = [jump.line for jump in self._read().jumps if THETA in jump.sources]
         return f"If the equation jumps at {lines_in_words(lines)}, use solver=eq.Smoothed()." if lines else ""
 
-    def _at_start(self, found: Suspects) -> Iterator[Finding]:
-        subject = self._subject
-        for nuisance, argument, outer, *siblings in found.guessed:
-            yield Finding(
+    def _has_suspects_at_estimate(self) -> bool:
+        suspects = self._suspects
+        of_weights = suspects.unweighted or suspects.weighted_twice
+        of_row_counts = suspects.inner_averages or suspects.final_averages or suspects.lengths
+        return bool(suspects.jumps or of_weights or of_row_counts or self._compared_with_nan(suspects))
+
+    def _at_start(self, suspects: Suspects) -> Iterator[Slip]:
+        guarded = self._guarded
+        for nuisance, argument, outer, siblings in suspects.guessed:
+            yield Slip(
                 f"The nuisance '{nuisance}' takes '{argument}', which is the name of nothing, so it is given the "
                 f"outer parameter '{outer}' and not its sibling {listed(map(repr, siblings))}.",
                 argument,
                 f"Give the argument the name of what it stands for: {listed(map(repr, [*siblings, outer]))}.",
             )
-        if lookups := indexes.may_be_outside(found.lookups, subject.sample):
-            # Off the start, where a parameter of 0 could hide what it multiplies.
-            starts = (nudged(self._start), self._start) if subject.is_solved else (self._start,)
-            points = (subject.at(x, subject.sample) for x in starts)
-            if point := next((point for point in points if point.finite), None):
-                yield from indexes.out_of_range(subject, point, lookups)
+        if lookups := indexes.may_be_outside(suspects.lookups, guarded.sample):
+            # A point off the start comes first, because a parameter of 0 could hide what it multiplies.
+            starts = [nudged(self._start), self._start] if guarded.is_solved else [self._start]
+            for x in starts:
+                point = guarded.at(x, guarded.sample)
+                if point.finite:
+                    yield from indexes.out_of_range(guarded, point, lookups)
+                    break
 
-    def _at_estimate(self, found: Suspects, point: Values, se: Floats, smoothed: bool) -> Iterator[Finding]:
-        subject, sources = self._subject, set[str]().union(*(jump.sources for jump in found.jumps))
-        for column in self._compared_gaps(found):
-            yield from gaps.compared_gaps(subject, point, column, found.compared[column])
-        # One slip of the weights often trips several of these.
-        if finding := next(self._of_weights(found, point), None):
-            yield finding
+    def _at_estimate(self, suspects: Suspects, point: Values, se: Floats, smoothed: bool) -> Iterator[Slip]:
+        guarded = self._guarded
+        for column in self._compared_with_nan(suspects):
+            yield from compared_nans.taken_for_values(guarded, point, column, suspects.compared[column])
+        # One slip of the weights often trips several guards, so only the first speaks.
+        if slip := next(self._of_weights(suspects, point), None):
+            yield slip
+        sources = {source for jump in suspects.jumps for source in jump.sources}
         if THETA in sources and not smoothed:
-            yield from jumps.in_parameters(subject, point, se, found.jumps)
-        if WEIGHTS in sources and subject.counts_nuisances:
-            yield from jumps.in_nuisances(subject, point, found.jumps)
+            yield from unseen_jumps.in_parameters(guarded, point, se, suspects.jumps)
+        if WEIGHTS in sources and guarded.counts_nuisances:
+            yield from unseen_jumps.in_nuisances(guarded, point, suspects.jumps)
 
-    def _of_weights(self, found: Suspects, point: Values) -> Iterator[Finding]:
-        subject = self._subject
-        if found.unweighted:
-            yield from unweighted.unweighted_sums(subject, point, found.unweighted, found.masks_weights)
-        if (found.over_rows or found.ends_over_rows) and subject.counts_nuisances:
-            yield from counting.divided_by_rows(subject, point, found)
-        if found.lengths and subject.sample.place.rows > subject.sample.place.units:
-            yield from counting.padded_length(subject, point, found.lengths)
-        if found.twice:
-            yield from counting.weighted_twice(subject, point, found.twice)
+    def _of_weights(self, suspects: Suspects, point: Values) -> Iterator[Slip]:
+        guarded = self._guarded
+        if suspects.unweighted:
+            yield from unweighted.unweighted_sums(guarded, point, suspects.unweighted, suspects.masks_weights)
+        if (suspects.inner_averages or suspects.final_averages) and guarded.counts_nuisances:
+            yield from row_counts.divided_by_rows(guarded, point, suspects)
+        if suspects.lengths and guarded.sample.place.rows > guarded.sample.place.units:
+            yield from row_counts.padded_length(guarded, point, suspects.lengths)
+        if suspects.weighted_twice:
+            yield from repeated_weights.weighted_twice(guarded, point, suspects.weighted_twice)
 
-    def _compared_gaps(self, found: Suspects) -> list[int]:
-        return [column for column in found.compared if np.isnan(self._subject.sample.data.units[column]).any()]
+    def _compared_with_nan(self, suspects: Suspects) -> list[int]:
+        """Return the compared columns that hold NaN in these data."""
+        return [column for column in suspects.compared if np.isnan(self._guarded.sample.data.units[column]).any()]
 
-    def _with_present_lines(self, check: Callable[[Suspects], Iterable[Finding]]) -> list[Finding]:
-        """A program outlives edits that only move its lines, so they are read again before any is named."""
-        findings = list(check(self._suspects))
-        if findings and not self._is_fresh:
+    def _with_present_lines(self, confirm: Callable[[Suspects], Iterable[Slip]]) -> list[Slip]:
+        """Return the confirmed slips, with the lines as they are now.
+
+        A program outlives edits that only move its lines, so remembered suspects are read again before any is named.
+        """
+        slips = list(confirm(self._suspects))
+        if slips and not self._has_read:
             self._suspects = self._read()
-            return list(check(self._suspects))
-        return findings
+            return list(confirm(self._suspects))
+        return slips
 
     def _read(self) -> Suspects:
-        subject, self._is_fresh = self._subject, True
-        flow = self._flow(subject.sample)
+        """Trace the function, and return and remember its suspects."""
+        guarded = self._guarded
+        self._has_read = True
+        flow = self._flow(guarded.sample)
         if flow is None:
             _say_that_they_are_off()
-            return memory.keep(self._key, Suspects())
-        inputs = Inputs.of(flow, subject.arguments(self._start, subject.sample)[0], subject.sample.data)
-        found = suspects_in(flow, inputs)
-        if subject.may_pad and subject.sees_weights and lengths.may_know(flow, inputs.w.shape[0]):
+            return memory.keep_in_process(self._key, Suspects())  # not on disk, so the next process says so too
+        params, *_ = guarded.arguments(self._start, guarded.sample)
+        inputs = TracedInputs.of(flow, params, guarded.sample.data)
+        suspects = suspects_in(flow, inputs)
+        if guarded.may_pad and guarded.sees_weights and row_counts.handles_whole_columns(flow, inputs.w.shape[0]):
             with contextlib.suppress(EqsolveError):  # it works at this length only
-                found.lengths = lengths.lines_that_differ(flow, self._flow(subject.sample.padded_further()))
-        return memory.remember(self._key, found)
+                suspects.lengths = row_counts.lines_that_differ(flow, self._flow(guarded.sample.padded_further()))
+        return memory.remember(self._key, suspects)
 
     def _flow(self, sample: Sample) -> Flow | None:
-        return self._subject.code.read(self._subject.total, *self._subject.arguments(self._start, sample))
+        guarded = self._guarded
+        return guarded.code.read(guarded.total, *guarded.arguments(self._start, sample))
 
 
-def _checksum(sample: Sample, *more: Floats) -> list[int]:
-    """A verdict holds for one fit's very numbers: on others, the same suspect may be guilty."""
+def _checksum(sample: Sample, x: Floats, se: Floats) -> list[int]:
+    """Sum up one fit's very numbers. A verdict holds only for those: on others, the same suspect may be guilty."""
     sampling = sample.sampling
-    arrays = [*sample.data.units, *sample.data.shared, sample.w, sampling.cluster, sampling.factor, *more]
-    bits = [one.view(np.uint64) if one.itemsize == 8 else one for one in arrays if one is not None]
-    # A plain sum will do, since rows in another order give another estimate or error, if that order matters.
-    return [sample.place.units, *(int(one.sum()) for one in bits)]
+    sums = [sample.place.units]
+    for array in [*sample.data.units, *sample.data.shared, sample.w, sampling.cluster, sampling.factor, x, se]:
+        if array is not None:
+            bits = array.view(np.uint64) if array.itemsize == 8 else array
+            # A plain sum will do, since rows in another order give another estimate or error, if that order matters.
+            sums.append(int(bits.sum()))
+    return sums
 
 
 def require_one_grid(code: Code, key: str, function: Callable[..., PyTree], params: PyTree, sample: Sample) -> None:
-    """The one guard of a function that is only evaluated. `key` is that of its compiled program."""
+    """Raise a `DataError` if different grids are mixed. It is the one guard of a function that is only evaluated.
+
+    `key` is that of the function's compiled program.
+    """
     if not code.has_user_functions or len(sample.data.shared) < 2:
         return
     key = f"{key} {code.identity} grids"
-    meetings = memory.recall(key)
-    if meetings is None or grids.unlike(meetings, sample.data):
-        flow = code.read(function, params, *sample.on_devices())
-        if flow is None:
-            _say_that_they_are_off()
-            memory.keep(key, [])
-            return
-        meetings = grids.meetings_in(flow, Inputs.of(flow, params, sample.data).shared)
-        grids.refuse_unlike(memory.remember(key, meetings), sample.data)
+    remembered = memory.recall(key)
+    if remembered is not None and grids.are_all_equal(remembered, sample.data):
+        return
+    flow = code.read(function, params, *sample.on_devices())
+    if flow is None:
+        _say_that_they_are_off()
+        memory.keep_in_process(key, [])
+        return
+    combinations = grids.combinations_in(flow, TracedInputs.of(flow, params, sample.data).shared)
+    memory.remember(key, combinations)
+    grids.require_equal(combinations, sample.data)
 
 
 @functools.cache
 def _say_that_they_are_off() -> None:
-    """Once in a process."""
+    """Warn, once in a process, that the guards cannot read JAX's trace."""
     warn(
         f"The guards cannot read this function as JAX {jax.__version__} traces it, so they do not look for slips such "
         "as a sum without w, or a jump.",
@@ -163,6 +194,7 @@ def _say_that_they_are_off() -> None:
     )
 
 
-def report(findings: Iterable[Finding]) -> None:
-    for finding in findings:
-        warn(finding.cause, EquationWarning, subject=finding.subject, remedy=finding.remedy)
+def warn_of(slips: Iterable[Slip]) -> None:
+    """Give an `EquationWarning` for each slip."""
+    for slip in slips:
+        warn(slip.cause, EquationWarning, subject=slip.subject, remedy=slip.remedy)

@@ -1,4 +1,4 @@
-"""What reading a function showed, and which fits have passed, so that neither is done again."""
+"""What the guards remember, so that they neither read a function nor check a fit twice."""
 
 import collections
 import threading
@@ -8,40 +8,43 @@ from .._runtime import store
 
 T = TypeVar("T")
 _MOST_REMEMBERED = 256
-_readings: collections.OrderedDict[str, Any] = collections.OrderedDict()
+# What reading each function showed. These are kept on disk too, with the compiled programs.
+_readings: collections.OrderedDict[str, object] = collections.OrderedDict()
+# The keys of the latest fits in which no suspect was confirmed.
 _passed: collections.deque[str] = collections.deque(maxlen=_MOST_REMEMBERED)
 _lock = threading.Lock()
 
 
 def recall(key: str) -> Any:
-    """None if it is neither in memory nor on disk."""
+    """Return the reading that was kept under `key`, or None if it is neither in memory nor on disk."""
     with _lock:
-        found = _readings.get(key)
-    if found is None and store.in_use():
-        found = store.load(key)
-    return None if found is None else keep(key, found)
+        reading = _readings.get(key)
+    if reading is None and store.in_use():
+        reading = store.load(key)
+    return None if reading is None else keep_in_process(key, reading)
 
 
-def remember(key: str, found: T) -> T:
+def remember(key: str, reading: T) -> T:
+    """Keep a reading for this process and for later ones, and return it."""
     if store.in_use():
-        store.save(key, found)
-    return keep(key, found)
+        store.save(key, reading)
+    return keep_in_process(key, reading)
 
 
-def has_passed(fit: str) -> bool:
+def keep_in_process(key: str, reading: T) -> T:
+    """Keep a reading for this process alone, and return it."""
     with _lock:
-        return fit in _passed
-
-
-def note_passed(fit: str) -> None:
-    with _lock:
-        _passed.append(fit)
-
-
-def keep(key: str, found: T) -> T:
-    """For this process alone."""
-    with _lock:
-        _readings[key] = found
+        _readings[key] = reading
         if len(_readings) > _MOST_REMEMBERED:
             _readings.popitem(last=False)
-    return found
+    return reading
+
+
+def has_passed(fit_key: str) -> bool:
+    with _lock:
+        return fit_key in _passed
+
+
+def note_passed(fit_key: str) -> None:
+    with _lock:
+        _passed.append(fit_key)

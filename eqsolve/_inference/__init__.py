@@ -1,1 +1,1 @@
-"""The sandwich and its corrections, score tests, the delta method and the bootstrap."""
+"""Solving an equation and drawing inference from it: the sandwich, score tests, the delta method and the bootstrap."""

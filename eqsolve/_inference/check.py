@@ -1,17 +1,17 @@
-"""Checking an equation before it is solved."""
+"""Checking an equation before it is solved: what would stop a solve, and what the guards find."""
 
 import contextlib
 import dataclasses
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
 from .._declare.equation import Equation, require_equation
 from .._declare.parameters import Layout
 from .._errors import DataError, EqsolveError, EqsolveWarning, collect_warnings, listed
-from .._guards.findings import Finding
+from .._guards.guarded import GuardedEquation
 from .._guards.guards import Guards
-from .._guards.subject import Solving
+from .._guards.slips import Slip
 from .._runtime.linear import decompose
 from .._solvers import diagnosis
 from .._solvers.automatic import Automatic, nudged
@@ -20,7 +20,15 @@ from .._solvers.gmm import GMM
 from .._solvers.system import Point, System
 from .._types import Floats, PyTree
 from .fit import Fit
-from .solve import findings_at_root, flat_start, given_start, system_past_gaps, weighted
+from .solve import equation_and_sample, flat_start, given_start, slips_at_root, system_past_gaps
+from .weights import CaseWeights, PerUnit
+
+# Without a root there are no standard errors, so the guards take this share of each parameter's size for one.
+_STAND_IN_ERROR = 0.1
+# A step can lie at any distance from the start, so a parameter is moved both ways, by these multiples of its size.
+_STEP_DISTANCES = (1e-3, -0.037, 0.61, -1.7, 23.0, -1e3, 1e6)
+# A total has moved if it changes by this many of its standard deviations, which is more than rounding does.
+_MOVED = 1e-9
 
 
 @dataclasses.dataclass
@@ -40,14 +48,14 @@ class CheckReport:
     parameters: list[str]
     problems: list[str] = dataclasses.field(default_factory=list)
     equations: int | None = None
-    non_finite_units: list[Any] = dataclasses.field(default_factory=list)
+    non_finite_units: list[Hashable] = dataclasses.field(default_factory=list)
     rank: int | None = None
     unidentified: list[str] = dataclasses.field(default_factory=list)
     step_functions: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def ok(self) -> bool:
-        """True when no problem was found."""
+        """Whether no problem was found."""
         return not self.problems
 
     def __str__(self) -> str:
@@ -60,8 +68,8 @@ def check(
     data: PyTree,
     start: PyTree,
     *,
-    weights: Any = None,
-    cluster: Any = None,
+    weights: CaseWeights = None,
+    cluster: PerUnit = None,
     overidentified: bool = False,
 ) -> CheckReport:
     """Look for what would stop `solve` (shapes, non-finite scores, lack of rank), and run its guards.
@@ -77,10 +85,13 @@ def check(
     start = given_start(data, start)
     layout = Layout.of(start, equation.parameter)
     report = CheckReport(layout.names)
+    noticed: list[EqsolveWarning] = []
     try:
-        theta, noticed = flat_start(layout, start), list[EqsolveWarning]()
+        theta = flat_start(layout, start)
         with collect_warnings(noticed):
-            equation, sample = weighted(equation, data, weights, None, cluster, None, aligned=True)
+            equation, sample = equation_and_sample(
+                equation, data, weights, counts=None, cluster=cluster, device=None, aligned=True
+            )
         problem = Problem(equation, layout, overidentified=overidentified)
         system = system_past_gaps(problem, sample, theta, layout.names)
     except EqsolveError as error:
@@ -94,13 +105,14 @@ def check(
         report.problems.append(str(diagnosis.not_finite(system, point)))
         return report
     parts = decompose(point.jacobian)
-    report.rank, report.unidentified = parts.rank, layout.named(parts.unidentified)
+    report.rank = parts.rank
+    report.unidentified = layout.named(parts.unidentified)
     if report.unidentified:
         report.problems.append(str(diagnosis.singular(system, point, parts.unidentified)))
-    findings = _findings(system, theta)
-    report.problems += [f"{finding.cause} {finding.remedy}".strip() for finding in findings]
-    jumping = [name for finding in findings for name in finding.jumping]
-    steps = [name for k, name in enumerate(layout.names) if name not in jumping and _jumps(system, point, k)]
+    slips = _slips(system, theta)
+    report.problems += [f"{slip.cause} {slip.remedy}".strip() for slip in slips]
+    jumping = [name for slip in slips for name in slip.jumping]
+    steps = [name for k, name in enumerate(layout.names) if name not in jumping and _is_step_function(system, point, k)]
     report.step_functions = jumping + steps
     if steps:
         report.problems.append(
@@ -110,31 +122,33 @@ def check(
     return report
 
 
-def _findings(system: System, start: Floats) -> list[Finding]:
-    """The guards', at the root if there is one to be found, and otherwise at the start."""
-    guards = Guards(Solving(system), start)
+def _slips(system: System, start: Floats) -> list[Slip]:
+    """Run the guards: at the root if there is one to be found, and otherwise at the start."""
+    guards = Guards(GuardedEquation(system), start)
     try:
-        found = guards.before()
-    except DataError as error:
-        return [Finding(str(error), "grid", "")]
+        at_start = guards.before_search()
+    except DataError as error:  # different grids are combined
+        return [Slip(cause=str(error), subject="grid", remedy="")]
     if guards.are_on:
+        solver = GMM() if system.problem.overidentified else Automatic()
         with contextlib.suppress(EqsolveError), collect_warnings([]):
-            fit = Fit(system, GMM() if system.problem.overidentified else Automatic(), start, None)
-            return found + findings_at_root(guards, fit)
-    return found + guards.after(start, 0.1 * np.abs(nudged(start)))
+            fit = Fit(system, solver, start, correction=None)
+            return at_start + slips_at_root(guards, fit)
+    return at_start + guards.after_search(start, _STAND_IN_ERROR * np.abs(nudged(start)))
 
 
-def _jumps(system: System, point: Point, k: int) -> bool:
-    """Whether some equation moves with parameter k while its derivative in it stays exactly zero."""
-    flat, moved = point.jacobian[:, k] == 0, np.zeros(len(point.total), bool)
-    if not flat.any():
+def _is_step_function(system: System, point: Point, k: int) -> bool:
+    """Say whether some equation moves with parameter k while its derivative in it stays exactly zero."""
+    is_flat = point.jacobian[:, k] == 0
+    if not is_flat.any():
         return False
-    # Moved off the start, where a product of parameters may have a zero derivative by chance.
-    for distance in (1e-3, -0.037, 0.61, -1.7, 23.0, -1e3, 1e6):
+    has_moved = np.zeros(len(point.total), bool)
+    for distance in _STEP_DISTANCES:
         x = point.x.copy()
         x[k] += distance * (abs(x[k]) or 1.0)
         other = system.at(x)
         if other.finite:
-            flat &= other.jacobian[:, k] == 0
-            moved |= np.abs(other.total - point.total) > 1e-9 * np.sqrt(point.spread)
-    return bool((flat & moved).any())
+            # At the start, a product of parameters may have a zero derivative by chance.
+            is_flat &= other.jacobian[:, k] == 0
+            has_moved |= np.abs(other.total - point.total) > _MOVED * np.sqrt(point.spread)
+    return bool((is_flat & has_moved).any())

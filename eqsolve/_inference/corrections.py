@@ -1,4 +1,8 @@
-"""Small-sample corrections. Each returns rows whose cross-product is the variance, so none is negative."""
+"""Small-sample corrections of the sandwich, and their degrees of freedom.
+
+Each correction returns rows whose cross-product is the variance, so no variance is negative. A row is a unit or a
+cluster. Its *slope* is the Jacobian of its own score, and its *leverage* is that times the inverse of the total's.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,6 +15,8 @@ from .._runtime.sampling import Sampling
 from .._types import Floats
 
 _ALIASES = {"mancl-derouen": "HC3", "hc1": "HC1", "hc3": "HC3", "hc0": None, "centered": "centred"}
+# A leverage this close to 1 is 1 but for rounding, and HC3 would divide by that rounding.
+_FULL_LEVERAGE = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,18 +38,21 @@ class FayGraubard:
             raise DataError(f"bound={self.bound!r} must be at least 0 and below 1. The usual one is 0.75.")
 
     def inflation(self, leverage: Floats) -> Floats:
-        return 1 / np.sqrt(1 - np.minimum(np.einsum("ijj->ij", leverage), self.bound))
+        """Return the factor of each row's score in each equation, from the diagonal of that row's leverage."""
+        diagonals = np.einsum("ijj->ij", leverage)
+        return 1 / np.sqrt(1 - np.minimum(diagonals, self.bound))
 
 
 Correction = str | FayGraubard | None
 
 
 def needs_slopes(correction: Correction) -> bool:
+    """Say whether the correction rests on leverages, and so needs each row's own Jacobian."""
     return correction == "HC3" or isinstance(correction, FayGraubard)
 
 
 def canonical(correction: Correction) -> Correction:
-    """The one form of a correction that goes by several."""
+    """Return the one form of a correction that goes by several names, or refuse one that is unknown."""
     if isinstance(correction, FayGraubard):
         return correction
     if isinstance(correction, str):
@@ -53,8 +62,9 @@ def canonical(correction: Correction) -> Correction:
 
 
 def degrees_of_freedom(correction: Correction, sampling: Sampling, parameters: int) -> float:
-    """The degrees of freedom of Wald intervals, after checking that there are enough units."""
-    n, clustered = sampling.n, sampling.cluster is not None
+    """Return the degrees of freedom of Wald intervals, after checking that there are enough units."""
+    n = sampling.n
+    clustered = sampling.cluster is not None
     if n <= parameters:
         shortage = f"{n} {'clusters' if clustered else 'units'} are too few for {parameters} parameters"
         if sampling.observations <= parameters or needs_slopes(correction):
@@ -68,7 +78,9 @@ def degrees_of_freedom(correction: Correction, sampling: Sampling, parameters: i
         )
     if correction is None:
         return np.inf
-    return n - 1 if correction == "centred" or (correction == "HC1" and clustered) else n - parameters
+    if correction == "centred" or (correction == "HC1" and clustered):
+        return n - 1
+    return n - parameters
 
 
 def rescale(correction: Correction, sampling: Sampling, influence: Floats, parameters: int) -> Floats:
@@ -76,7 +88,8 @@ def rescale(correction: Correction, sampling: Sampling, influence: Floats, param
     if correction == "centred":
         return sampling.centre(influence)
     if correction == "HC1":
-        n, observations = sampling.n, sampling.observations
+        n = sampling.n
+        observations = sampling.observations
         return sampling.expand(influence) * np.sqrt(n / (n - 1) * (observations - 1) / (observations - parameters))
     return sampling.expand(influence)
 
@@ -89,63 +102,86 @@ def correct(
     slopes: Callable[[], Floats],
     balance: Floats | None,
 ) -> Floats:
-    """The corrected influence functions, given each row's score and a way to get its own Jacobian."""
+    """Return the corrected influence functions.
+
+    Args:
+        correction: In its canonical form.
+        sampling: It turns units into rows.
+        scores: Each row's, of shape (rows, equations).
+        inverse: The inverse of the total's Jacobian, of shape (parameters, equations).
+        slopes: It gives each unit's own Jacobian. That takes a program, so it is called only if it is needed.
+        balance: For nearly dependent equations, combinations of them that are not.
+    """
     if not needs_slopes(correction):
         return rescale(correction, sampling, scores @ -inverse.T, len(inverse))
     own_slopes = sampling.rows(slopes())
-    if balance is not None and correction == "HC3":  # which is the same in any coordinates, but for rounding
-        scores, own_slopes, inverse = scores @ balance.T, balance @ own_slopes, inverse @ np.linalg.inv(balance)
+    if balance is not None and correction == "HC3":
+        # HC3 is the same for any mix of the equations, so it is computed in the one that loses least to rounding.
+        scores = scores @ balance.T
+        own_slopes = balance @ own_slopes
+        inverse = inverse @ np.linalg.inv(balance)
     leverage = own_slopes @ inverse
     leverage[sampling.copies == 0] = 0.0
     if isinstance(correction, FayGraubard):
         scores = scores * correction.inflation(leverage)
     else:
-        remainder = np.eye(len(inverse)) - leverage
-        alone = np.abs(np.linalg.eigvals(remainder)).min(axis=1) < 1e-9
-        if alone.any():
-            kind = "Units" if sampling.cluster is None else "Clusters (in order of appearance)"
-            raise DataError(
-                f"{kind} {listed(np.flatnonzero(alone))} have leverage 1: a parameter rests on each alone, so this "
-                'correction is infinite. Drop that parameter, or use correction="fay-graubard".'
-            )
-        scores = np.linalg.solve(remainder, scores[:, :, None])[:, :, 0]
+        scores = _leave_one_out_scores(scores, np.eye(len(inverse)) - leverage, sampling)
     return sampling.expand(scores @ -inverse.T)
+
+
+def _leave_one_out_scores(scores: Floats, remainder: Floats, sampling: Sampling) -> Floats:
+    """Return HC3's scores: each row's score, times the inverse of its `remainder`, which is I − leverage."""
+    is_alone = np.abs(np.linalg.eigvals(remainder)).min(axis=1) < _FULL_LEVERAGE
+    if is_alone.any():
+        kind = "Units" if sampling.cluster is None else "Clusters (in order of appearance)"
+        raise DataError(
+            f"{kind} {listed(np.flatnonzero(is_alone))} have leverage 1: a parameter rests on each alone, so this "
+            'correction is infinite. Drop that parameter, or use correction="fay-graubard".'
+        )
+    return np.linalg.solve(remainder, scores[:, :, None])[:, :, 0]
 
 
 class EstimatedDf(NamedTuple):
     """Satterthwaite's degrees of freedom for Fay and Graubard's variance, at a cost that is linear in the units."""
 
     correction: FayGraubard
-    scores: Floats
-    slopes: Floats
-    inverse: Floats
+    scores: Floats  # (rows, equations), with a row repeated as often as it was counted
+    slopes: Floats  # (rows, equations, parameters), likewise
+    inverse: Floats  # of the total's Jacobian
 
     @classmethod
     def of(
         cls, correction: FayGraubard, sampling: Sampling, scores: Floats, slopes: Floats, inverse: Floats
     ) -> "EstimatedDf":
+        """Build it from the rows' `scores` and the units' `slopes`."""
         rows = np.repeat(np.arange(len(scores)), sampling.copies.astype(int))
         return cls(correction, scores[rows], sampling.rows(slopes)[rows], inverse)
 
     def __call__(self, contrast: Floats) -> float:
-        """tr(Q)² / tr(Q²). Qᵢₖ is the covariance of the i-th and the k-th residual score, as the contrast sees them."""
+        """Return tr(Q)² / tr(Q²), the degrees of freedom of one contrast.
+
+        Qᵢₖ is the covariance of the i-th and the k-th residual score, as the contrast sees them. It is a diagonal
+        matrix plus u v', where u and v have few columns, so both traces are found without forming it.
+        """
         inflation = self.correction.inflation(self.slopes @ self.inverse)
+        # A residual score is a mix of the row's own score, less a mix of all the scores that comes through the fit.
         own = inflation * (contrast @ self.inverse)
         through_fit = np.einsum("ij,ijk->ik", own, self.slopes) @ self.inverse
-        variances = self.slopes if self.correction.df == "model" else self._pooled(contrast, inflation)
-        left, right = np.einsum("ij,ijk->ik", own, variances), np.einsum("ijk,ik->ij", variances, own)
-        # Q is a diagonal matrix plus u v'.
-        diagonal = np.sum(left * own, axis=1)
-        u = np.hstack([through_fit @ variances.sum(axis=0) - left, -through_fit])
-        v = np.hstack([through_fit, right])
-        on_diagonal, small = np.sum(u * v, axis=1), v.T @ u
-        return float(
-            np.sum(diagonal + on_diagonal) ** 2 / (diagonal @ (diagonal + 2 * on_diagonal) + np.sum(small * small.T))
-        )
+        variances = self.slopes if self.correction.df == "model" else self._pooled_variances(contrast, inflation)
+        own_times_variance = np.einsum("ij,ijk->ik", own, variances)
+        variance_times_own = np.einsum("ijk,ik->ij", variances, own)
+        diagonal = np.sum(own_times_variance * own, axis=1)
+        u = np.hstack([through_fit @ variances.sum(axis=0) - own_times_variance, -through_fit])
+        v = np.hstack([through_fit, variance_times_own])
+        diagonal_of_uv = np.sum(u * v, axis=1)
+        vu = v.T @ u
+        trace = np.sum(diagonal + diagonal_of_uv)
+        trace_of_square = diagonal @ (diagonal + 2 * diagonal_of_uv) + np.sum(vu * vu.T)
+        return float(trace**2 / trace_of_square)
 
-    def _pooled(self, contrast: Floats, inflation: Floats) -> Floats:
-        """The corrected scores' cross-product, shared out by what leaving each unit out adds to the variance."""
-        without = np.linalg.pinv(np.eye(len(contrast)) - self.slopes @ self.inverse)
-        shares = contrast @ self.inverse @ without @ contrast - contrast @ self.inverse @ contrast
+    def _pooled_variances(self, contrast: Floats, inflation: Floats) -> Floats:
+        """Return the corrected scores' cross-product, shared out by what leaving each row out adds to the variance."""
+        without_each = np.linalg.pinv(np.eye(len(contrast)) - self.slopes @ self.inverse)
+        shares = contrast @ self.inverse @ without_each @ contrast - contrast @ self.inverse @ contrast
         corrected = self.scores * inflation
         return (shares / shares.sum())[:, None, None] * (corrected.T @ corrected)

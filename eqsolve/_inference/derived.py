@@ -1,9 +1,8 @@
-"""Functions of the parameters of fits: the delta method."""
+"""The delta method: a function of the parameters of fits, whose influence follows from theirs by the chain rule."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,18 +19,21 @@ from .._runtime.internals import names_in
 from .._runtime.pickling import same_device
 from .._runtime.tracing import with_any_derivative
 from .._types import Array, Floats, PyTree
-from .estimates import DIFFERENCES, AnyFit, Estimates, Record, estimates_of, parameters_of
-from .names import row_names
+from .by_name import row_names
+from .estimates import DIFFERENCES, AnyFit, Estimates, InfluenceRecord, estimates_of, parameters_of
 
 
-class _Linearised(NamedTuple):
+class _LinearisedFunction(NamedTuple):
+    """A function of fits, with its derivatives, at their estimates."""
+
     value: PyTree
-    slopes: list[Floats]  # in each fit's parameters
-    uses_differences: bool = False
+    slopes: list[Floats]  # for each fit, of shape (values, that fit's parameters)
+    uses_differences: bool = False  # whether a derivative was taken by central differences
+    as_written: PyTree = None  # the result before JAX sorted its keys, which serves only to order a user's names
 
 
 def delta(function: Callable[..., PyTree] | Floats, *fits: AnyFit, names: Sequence[str] | None = None) -> Estimates:
-    """Any JAX function of the parameters of one or more fits, with its variance by the delta method.
+    """Estimate any JAX function of the parameters of one or more fits, with its variance by the delta method.
 
     Args:
         function: Takes each fit's `params`, in order, and returns a PyTree. For linear combinations give a
@@ -50,54 +52,58 @@ def delta(function: Callable[..., PyTree] | Floats, *fits: AnyFit, names: Sequen
     sources = on_same_units(fits)
     if not sources:
         raise DataError("eq.delta needs at least one fit.")
-    written: list[PyTree] = [None]
-    found = _differentiate(function, sources, written) if callable(function) else _combine(function, sources)
-    value, slopes, uses_differences = found
-    layout = Layout.of(value, label_of(function))
-    values = layout.flatten(value)
-    labels = row_names(layout, names, written[-1])
-    require_finite(labels, values, slopes)
-    influence, corrected = through_fits(sources, slopes)
-    record = Record(layout, values, influence, corrected, sources[0].record.sampling)
+    found = _differentiate(function, sources) if callable(function) else _combine(function, sources)
+    layout = Layout.of(found.value, label_of(function))
+    values = layout.flatten(found.value)
+    labels = row_names(layout, names, found.as_written)
+    require_finite(labels, values, found.slopes)
+    influence, corrected = influence_through_fits(sources, found.slopes)
+    record = InfluenceRecord(layout, values, influence, corrected, sources[0].record.sampling)
     df = min(source.df for source in sources)
-    result = Estimates(record, labels, df, uses_differences or rest_on_differences(sources))
-    result.derivation = _Transformed(frozen(function) if callable(function) else slopes, sources)
+    result = Estimates(record, labels, df, found.uses_differences or rest_on_differences(sources))
+    result.derivation = _DeltaDerivation(frozen(function) if callable(function) else found.slopes, sources)
     return result
 
 
 @dataclasses.dataclass(frozen=True)
-class _Transformed:
+class _DeltaDerivation:
+    """The `Derivation` of a result of `delta`. It uses only its sources' draws, and no weights."""
+
     function: Callable[..., PyTree] | list[Floats]  # or a matrix for each source
     sources: list[Estimates]
 
     def replicated(self, draws: list[Floats], multipliers: Floats, batches_left: int) -> Floats:
         if not callable(self.function):
             return np.hstack(draws) @ np.hstack(self.function).T
-        layouts, values = [source.record.layout for source in self.sources], []
+        layouts = [source.record.layout for source in self.sources]
         device = same_device(*self.sources[0].record.sampling.device)
+        values = []
         with settings.on_device(device), following_variables(self.function, fingerprint(self.function)):
             for rows in zip(*draws, strict=True):
-                value = self.function(
-                    *(one.unflatten(jnp.asarray(row)) for one, row in zip(layouts, rows, strict=True))
-                )
+                params = [layout.unflatten(jnp.asarray(row)) for layout, row in zip(layouts, rows, strict=True)]
+                value = self.function(*params)
                 values.append(Layout.of(value, "value").flatten(jax.device_get(value)))
         return np.array(values)
 
 
-def _differentiate(function: Callable[..., PyTree], sources: list[Estimates], written: list[PyTree]) -> _Linearised:
-    params, noted = [source.params for source in sources], noting(function, written)
+def _differentiate(function: Callable[..., PyTree], sources: list[Estimates]) -> _LinearisedFunction:
+    """Evaluate and differentiate a user's function at the fits' estimates."""
+    params = [source.params for source in sources]
+    written: list[PyTree] = [None]
+    recording = keeping_results(function, written)
 
     def linearise(*params: PyTree) -> tuple[PyTree, list[Array]]:
-        value, pullback = jax.vjp(lambda *params: differentiated(lambda: noted(*params)), *params)
+        value, pullback = jax.vjp(lambda *params: differentiated(lambda: recording(*params)), *params)
         layout = Layout.of(value, label_of(function))
         slopes = jax.vmap(lambda row: pullback(layout.unflatten(row)))(jnp.eye(layout.size))
         return value, [as_columns(slope) for slope in slopes]
 
-    def attempt() -> _Linearised:
-        # Step by step and not as a program, so that the function may branch on the parameters' values.
+    def attempt() -> _LinearisedFunction:
+        # It runs step by step and not as a program, so that the function may branch on the parameters' values.
         value, slopes = jax.device_get(linearise(*params))
         is_supplied = marks.supplying_derivatives.value
-        return _Linearised(value, slopes, is_supplied and marks.DIFFERENCES in names_in(lambda: linearise(*params), []))
+        uses_differences = is_supplied and marks.DIFFERENCES in names_in(lambda: linearise(*params), [])
+        return _LinearisedFunction(value, slopes, uses_differences, as_written=written[-1])
 
     device = same_device(*sources[0].record.sampling.device)
     code = fingerprint(function)
@@ -111,34 +117,22 @@ def _differentiate(function: Callable[..., PyTree], sources: list[Estimates], wr
     return result
 
 
-def noting(function: Callable[..., PyTree], written: list[PyTree]) -> Callable[..., PyTree]:
-    """`function`, whose results are also kept in `written`, before JAX sorts their keys."""
-
-    def noted(*arguments: PyTree) -> PyTree:
-        written.append(function(*arguments))
-        return written[-1]
-
-    return noted
-
-
-def _combine(matrix: Floats, sources: list[Estimates]) -> _Linearised:
+def _combine(matrix: Floats, sources: list[Estimates]) -> _LinearisedFunction:
+    """Apply a matrix to the fits' estimates. Its columns are the slopes."""
     ends = np.cumsum([len(source.names) for source in sources])
-    matrix = parameters_of(*sources).matrix("The matrix", matrix, range(ends[-1]))
-    if matrix.ndim != 2 or matrix.shape[1] != ends[-1]:
-        raise ShapeError(f"Got an array of shape {matrix.shape}. Give a function, or a matrix with {ends[-1]} columns.")
+    columns = ends[-1]
+    matrix = parameters_of(*sources).matrix("The matrix", matrix, range(columns))
+    if matrix.ndim != 2 or matrix.shape[1] != columns:
+        raise ShapeError(f"Got an array of shape {matrix.shape}. Give a function, or a matrix with {columns} columns.")
     value = matrix @ np.concatenate([source.record.values for source in sources])
-    return _Linearised(value, np.split(matrix, ends[:-1], axis=1))
+    return _LinearisedFunction(value, np.split(matrix, ends[:-1], axis=1))
 
 
-def as_columns(slope: PyTree) -> Array:
-    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(slope)], axis=1)
+# What `statistic` shares with `delta`.
 
 
-def rest_on_differences(sources: list[Estimates]) -> bool:
-    return any(source.derivatives == DIFFERENCES for source in sources)
-
-
-def on_same_units(fits: Sequence[Any]) -> list[Estimates]:
+def on_same_units(fits: Sequence[AnyFit]) -> list[Estimates]:
+    """Return the fits' estimates, after checking that their rows are the same units."""
     sources = [estimates_of(fit) for fit in fits]
     if not all(source.record.sampling.same_units(sources[0].record.sampling) for source in sources[1:]):
         raise DataError(
@@ -148,31 +142,57 @@ def on_same_units(fits: Sequence[Any]) -> list[Estimates]:
     return sources
 
 
-def through_fits(sources: list[Estimates], slopes: list[Floats]) -> tuple[Any, Any]:
-    """The plain and the corrected influence that arrive through the fits' parameters."""
+def influence_through_fits(sources: list[Estimates], slopes: list[Floats]) -> tuple[Floats, Floats]:
+    """Return the plain and the corrected influence that arrive through the fits' parameters. Without fits it is 0."""
+    influence: Floats = np.zeros(())
+    corrected: Floats = np.zeros(())
+    for source, slope in zip(sources, slopes, strict=True):
+        influence = influence + _chain_rule(source.record.influence, slope)
+        corrected = corrected + _chain_rule(source.record.corrected, slope)
+    return influence, corrected
 
-    def chain(rows: Floats, slope: Floats) -> Floats:
-        # A dropped parameter has NaN influence, which spreads only to what depends on it.
-        lost = np.isnan(rows[0])
-        result = rows[:, ~lost] @ slope[:, ~lost].T
-        result[:, slope[:, lost].any(axis=1)] = np.nan
-        return result
 
-    pairs = list(zip(sources, slopes, strict=True))
-    return sum(chain(s.record.influence, slope) for s, slope in pairs), sum(
-        chain(s.record.corrected, slope) for s, slope in pairs
-    )
+def _chain_rule(influence: Floats, slope: Floats) -> Floats:
+    # A dropped parameter has NaN influence, which must spread only to what depends on it.
+    is_dropped = np.isnan(influence[0])
+    result = influence[:, ~is_dropped] @ slope[:, ~is_dropped].T
+    result[:, slope[:, is_dropped].any(axis=1)] = np.nan
+    return result
 
 
 def require_finite(names: list[str], values: Floats, slopes: list[Floats]) -> None:
-    finite = functools.reduce(np.logical_and, (np.isfinite(slope).all(axis=1) for slope in slopes), np.isfinite(values))
-    if not finite.all():
+    """Raise a `NonFiniteError` that names each value which is not finite, or has such a slope."""
+    is_finite = np.isfinite(values)
+    for slope in slopes:
+        is_finite = is_finite & np.isfinite(slope).all(axis=1)
+    if not is_finite.all():
         raise NonFiniteError(
-            f"{listed(np.array(names)[~finite])}: the value or its derivative is not finite at the estimate. "
+            f"{listed(np.array(names)[~is_finite])}: the value or its derivative is not finite at the estimate. "
             "Look for missing data, or a logarithm, square root or division outside its domain."
         )
 
 
+def keeping_results(function: Callable[..., PyTree], written: list[PyTree]) -> Callable[..., PyTree]:
+    """Wrap `function` so that its results are also added to `written`, before JAX sorts their keys."""
+
+    def recording(*arguments: PyTree) -> PyTree:
+        written.append(function(*arguments))
+        return written[-1]
+
+    return recording
+
+
+def as_columns(slope: PyTree) -> Array:
+    """Return a PyTree of derivatives, each with a first axis for the values, as one matrix (values, parameters)."""
+    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(slope)], axis=1)
+
+
+def rest_on_differences(sources: list[Estimates]) -> bool:
+    """Say whether any of the results took a derivative by central differences."""
+    return any(source.derivatives == DIFFERENCES for source in sources)
+
+
 def label_of(function: object) -> str:
+    """Return what to call a function's value: the function's own name, unless it is a lambda or a matrix."""
     name = getattr(function, "__name__", "")
     return name if name.isidentifier() else "value"

@@ -1,8 +1,8 @@
-"""The result of solving an equation."""
+"""The result of solving an equation: its sandwich variance, and tests and intervals from its score."""
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,35 +17,38 @@ from .._solvers.gmm import GMM
 from .._solvers.newton import Newton, Solved, Solver, Trace, checked
 from .._solvers.smoothed import Smoothed
 from .._solvers.system import System
-from .._types import Floats, PyTree
+from .._types import Flags, Floats, PyTree, TestResult
 from . import corrections
 from .corrections import Correction, EstimatedDf, FayGraubard
-from .estimates import Estimates, Record, Selection, TestResult, critical_value, parameters_of
+from .estimates import Estimates, InfluenceRecord, Selection, critical_value, parameters_of
+from .inversion import Interval, Inversion, ProfilePath
 from .pairing import own_equations
-from .score import Interval, Inversion, Profile, profile, score_test
+from .score import score_test
 
 
-class Solving(NamedTuple):
+class SolveRecord(NamedTuple):
     """What the engine keeps of a solve, to test and to solve again."""
 
-    source: System
+    source: System  # the equations that the solver was given. It may have solved others, such as smoothed ones
     solver: Solver
-    solved: Solved
-    correction: Correction
+    solved: Solved  # what the solver found
+    correction: Correction  # in its canonical form
 
     @property
     def equation(self) -> Declaration:
         return self.source.problem.equation
 
     def require_same_values(self) -> None:
+        """Raise a `DataError` if a callback in the equation now computes something else at the root."""
         self.source.require_same_values(self.solved.point.whole)
 
     @property
     def is_plain_root(self) -> bool:
         """Whether Newton in all the parameters, from the estimate, would stay there."""
-        lost = self.solved.dropped is not None and self.solved.dropped.any()
-        whole = len(self.source.free) == len(self.source.base) and self.solved.system is self.source
-        return whole and not lost and self.solved.pinned is None
+        solved = self.solved
+        has_dropped = solved.dropped is not None and solved.dropped.any()
+        has_fixed = len(self.source.free) != len(self.source.base)
+        return solved.system is self.source and solved.pinned is None and not has_fixed and not has_dropped
 
 
 class Fit(Estimates):
@@ -64,12 +67,16 @@ class Fit(Estimates):
     ) -> None:
         if isinstance(solver, Smoothed) and corrections.needs_slopes(correction):
             raise DataError('A unit whose score jumps has no leverage to correct for. Use correction="HC1".')
-        sampling, trace = system.sample.sampling, Trace(system.names)
+        sampling = system.sample.sampling
         df = corrections.degrees_of_freedom(correction, sampling, len(start))
-        solved = _traced(solver, system, start, trace)
-        self.solution, self._trace, point = Solving(system, solver, solved, correction), trace, solved.point
-        self.jacobian, self.j_test = point.jacobian.copy(), solved.j_test
+        self._trace = Trace(system.names)
+        solved = _search(solver, system, start, self._trace)
+        point = solved.point
+        self.solution = SolveRecord(system, solver, solved, correction)
+        self.jacobian = point.jacobian.copy()
+        self.j_test = solved.j_test
         self.solver = solved.by or ("Newton" if isinstance(solver, Automatic) else type(solver).__name__)
+
         scores = sampling.rows(point.scores)
         if not np.isfinite(scores).all():
             raise diagnosis.not_finite(solved.system, point)
@@ -77,34 +84,28 @@ class Fit(Estimates):
         if system.has_unreported_limit:
             diagnosis.warn_of_limits(diagnosis.inner_roots_at(system, point))
 
-        dropped = np.zeros(len(start), bool) if solved.dropped is None else solved.dropped
-        self.dropped = [name for name, lost in zip(system.names, dropped, strict=True) if lost]
+        is_dropped = np.zeros(len(start), bool) if solved.dropped is None else solved.dropped
+        self.dropped = [name for name, dropped in zip(system.names, is_dropped, strict=True) if dropped]
         if self.dropped:
-            warn(
-                f"{listed(self.dropped, 10)}: aliased or diverging, so without a standard error. The other estimates "
-                "are those of the limit, and stay valid.",
-                LimitWarning,
-                subject=listed(self.dropped, 10),
-            )
-
+            _warn_of_dropped(listed(self.dropped, 10))
+        lacks_error: Flags = is_dropped
         if solved.pinned is not None:
-            dropped = dropped | solved.pinned
+            lacks_error = is_dropped | solved.pinned
             _warn_of_jumps(listed(np.array(system.names)[solved.pinned], 10))
+
+        # Each unit's own Jacobian takes a program, which only some corrections need.
         slopes = functools.cache(lambda: solved.system.score_slopes(point))
 
-        def for_all_parameters(correction: Correction) -> Floats:
-            rows = corrections.correct(correction, sampling, scores, solved.inverse, slopes, solved.balance)
-            rows[:, dropped] = np.nan
-            if len(start) == len(system.base):
-                return rows
-            whole = np.zeros((len(rows), len(system.base)))
-            whole[:, system.free] = rows
-            return whole
+        def influence_under(correction: Correction) -> Floats:
+            of_free = corrections.correct(correction, sampling, scores, solved.inverse, slopes, solved.balance)
+            of_free[:, lacks_error] = np.nan
+            return _with_fixed_columns(of_free, system)
 
-        influence = for_all_parameters(None)
-        corrected = influence if correction is None else for_all_parameters(correction)
-        record = Record(system.problem.layout, system.embed(solved.x), influence, corrected, sampling, paths)
+        influence = influence_under(correction=None)
+        corrected = influence if correction is None else influence_under(correction)
+        record = InfluenceRecord(system.problem.layout, system.embed(solved.x), influence, corrected, sampling, paths)
         super().__init__(record, list(system.all_names), df, system.uses_differences)
+
         self._estimated_df = None
         if isinstance(correction, FayGraubard) and correction.df:
             self._estimated_df = EstimatedDf.of(correction, sampling, scores, slopes(), solved.inverse)
@@ -128,7 +129,7 @@ class Fit(Estimates):
 
     @property
     def trace(self) -> pd.DataFrame:
-        """One row for each point that the solver tried."""
+        """A table with one row for each point that the solver tried."""
         return self._trace.frame()
 
     @property
@@ -138,9 +139,9 @@ class Fit(Estimates):
 
     def refit(self, solver: Solver | None = None, start: PyTree = None) -> "Fit":
         """Solve again on the same data, with another solver or start, reusing the work done so far."""
-        source, solver = self.solution.source, solver or self.solution.solver
+        solution = self.solution
         first = self._free_values("start", self.record.values if start is None else start)
-        return Fit(source.renewed(), solver, first, self.solution.correction, self.record.paths)
+        return Fit(solution.source.renewed(), solver or solution.solver, first, solution.correction, self.record.paths)
 
     def require_unchanged(self) -> None:
         """Raise a `DataError` if the equation would now compute something else, since its variables have changed."""
@@ -148,36 +149,41 @@ class Fit(Estimates):
         self.solution.require_same_values()
 
     def one_step(self, start: PyTree) -> PyTree:
-        """The parameters one Newton step from `start`. For their variance too, `refit` with `OneStep()`."""
+        """Return the parameters one Newton step from `start`. For their variance too, `refit` with `OneStep()`."""
         self.solution.require_same_values()
         system = self.solution.solved.system
         point, parts = checked(system, self._free_values("start", start), Trace(system.names))
         return self.record.layout.unflatten(system.embed(point.x - parts.inverse @ point.total))
 
-    def score_test(self, value: Any = 0.0, parameters: Selection | None = None, *, diagnose: bool = True) -> TestResult:
+    def score_test(
+        self, value: PyTree = 0.0, parameters: Selection | None = None, *, diagnose: bool = True
+    ) -> TestResult:
         """Test that `parameters` (by default all) equal `value`, with the others profiled out.
 
         It is the one-sample t-test of the units' scores there, or Hotelling's test for several parameters.
         Where the score is not finite, the cause is looked for, which takes seconds. `diagnose=False` raises at once.
         """
-        tested, x = self._free(parameters), self.solution.solved.x.copy()
+        tested = self._among_free(parameters)
         wanted = self.solution.source.free[tested].tolist()
         values = parameters_of(self).values("value", value, wanted, one_serves_all=True)
         if not np.isfinite(values).all():
             raise DataError(f"The score test needs a finite value for each parameter, not {listed(values)}.")
+        x = self.solution.solved.x.copy()
         x[tested] = values
         self.solution.require_same_values()
-        return score_test(self._paired(tested), x, tested, self._singular, diagnose)
+        return score_test(self._paired_system(tested), x, tested, self._singular, diagnose)
 
     def confint(self, level: float = 0.95, method: str = "wald", parameters: Selection | None = None) -> pd.DataFrame:
-        """Wald intervals, or with `method="score"` the hull of each `confidence_set`."""
+        """Return Wald intervals, or with `method="score"` the hull of each `confidence_set`."""
         choose("method", method, ["wald", "score"])
         chosen = self._select(parameters)
         table = super().confint(level).iloc[chosen].copy()
         for row, k in enumerate(chosen):
             if method == "score" and self._se[k] > 0:
                 pieces = self.confidence_set(k, level) or [(np.nan, np.nan)]
-                table.iloc[row] = pieces[0][0], pieces[-1][1]
+                lower, _ = pieces[0]
+                _, upper = pieces[-1]
+                table.iloc[row] = lower, upper
         return table
 
     def confidence_set(
@@ -188,7 +194,7 @@ class Fit(Estimates):
         bounds: Interval = (-np.inf, np.inf),
         other_roots: bool = True,
     ) -> list[Interval]:
-        """The values of one parameter that the score test accepts, as a list of intervals.
+        """Return the values of one parameter that the score test accepts, as a list of intervals.
 
         It warns when the set is unbounded, empty or in several pieces. The search tries at most 200 values. Where it
         cannot solve the equation it takes a value as accepted, and warns that it gave up.
@@ -201,44 +207,37 @@ class Fit(Estimates):
             other_roots: For an equation in one parameter, look for distant roots even where the statistic is
                 nearly linear around the estimate. It costs some forty evaluations.
         """
-        tested = self._free(parameter)
+        tested = self._among_free(parameter)
         if len(tested) != 1:
             raise DataError(f"Name one parameter of {listed(self.names, 20)}.")
         self.solution.require_same_values()
-        k, solved = tested[0], self.solution.solved
+        solved = self.solution.solved
+        (k,) = tested
         column = solved.system.free[k]
-        centre, se = solved.point.x[k], self._se[column]
+        centre = solved.point.x[k]
+        se = self._se[column]
         if not se > 0:
             raise DataError(f"{self.names[column]} has no standard error, so it has no interval either.")
-        # The other parameters start from the nearest point solved, moved along their regression on this one.
         regression = np.nan_to_num(self._cov[solved.system.free, column]) / se**2
-        if (declared := self.solution.equation.reach) and np.isinf(bounds).all():
-            # The same standard error under every correction, so that the search is the same too.
+        if (reach := self.solution.equation.reach) and np.isinf(bounds).all():
+            # This standard error is the same under every correction, so that the search is the same too.
             se = np.linalg.norm(self.record.influence[:, column]) * np.sqrt(self.n / (self.n - 1))
-            distance = declared(solved.system.sample.data.open(), float(se))
-            bounds, other_roots = (centre - distance, centre + distance), False
-        direction = regression * se
+            distance = reach(solved.system.sample.data.open(), float(se))
+            bounds = (centre - distance, centre + distance)
+            other_roots = False
 
-        known = {(one.x[0] - centre) / se: one.x for one in solved.system.evaluated} if len(solved.x) == 1 else {}
-
-        path, paired = {0.0: solved.point.x}, self._paired(tested)
-
-        def at(z: float) -> Profile:
-            nearest = min(path, key=lambda seen: abs(seen - z))
-            start = path[nearest] + (z - nearest) * direction
-            start[k] = centre + z * direction[k]
-            found = profile(paired, known.get(z, start), tested, self._singular, briefly=True)
-            path[z] = found.x
-            return found._replace(slope=found.slope * se)
-
-        reach = (min(bounds[0] - centre, -se) / se, max(bounds[1] - centre, se) / se)
-        inversion = Inversion(at, critical_value(level, self.n - 1), reach)
-        pieces = inversion.accepted([z for z in known if 0.01 < abs(z) < 8], other_roots and len(solved.x) == 1)
-        pieces = [(float(centre + a * se), float(centre + b * se)) for a, b in pieces]
-        _warn_of_shape(self.names[column], pieces, [centre + z * se for z in inversion.gave_up])
+        # The search works in standard errors from the estimate, and goes at least one to either side.
+        lowest, highest = bounds
+        bounds_in_errors = (min(lowest - centre, -se) / se, max(highest - centre, se) / se)
+        path = ProfilePath(self._paired_system(tested), solved.point.x, k, se, regression, self._singular)
+        inversion = Inversion(path, critical_value(level, self.n - 1), bounds_in_errors)
+        in_errors = inversion.accepted(path.known, find_other_roots=other_roots and len(solved.x) == 1)
+        pieces = [(float(centre + a * se), float(centre + b * se)) for a, b in in_errors]
+        _warn_of_shape(self.names[column], pieces, gave_up=[centre + z * se for z in inversion.gave_up])
         return pieces
 
-    def _paired(self, tested: list[int]) -> System:
+    def _paired_system(self, tested: list[int]) -> System:
+        """Return the system with its equations mixed so that each belongs to the free parameter in its position."""
         solved = self.solution.solved
         mix = own_equations(solved, self.record.influence, tested)
         if np.array_equal(mix, np.eye(len(mix))):
@@ -246,20 +245,23 @@ class Fit(Estimates):
         return solved.system.restrict(solved.x, np.arange(len(mix)), mix)
 
     def _df_of(self, contrasts: Floats) -> float:
-        """For several contrasts, the least."""
-        free = [row for row in contrasts[:, self.solution.source.free] if row.any()]
-        found = [self._estimated_df(row) for row in free] if self._estimated_df else []
-        return min((df for df in found if df > 0), default=self.df)
+        """Return the least of the contrasts' estimated degrees of freedom, or `df` if they have none."""
+        if self._estimated_df is None:
+            return self.df
+        estimated = [self._estimated_df(row) for row in contrasts[:, self.solution.source.free] if row.any()]
+        return min((df for df in estimated if df > 0), default=self.df)
 
     @property
     def _singular(self) -> str:
+        """What a profile does at a singular Jacobian: the same as the fit did."""
         return self.solution.solver.singular if isinstance(self.solution.solver, Newton) else "raise"
 
     def _free_values(self, argument: str, value: PyTree) -> Floats:
+        """Return the user's `value` for each free parameter."""
         return parameters_of(self).values(argument, value, self.solution.source.free.tolist())
 
-    def _free(self, parameters: Selection | None) -> list[int]:
-        """Positions among the free parameters."""
+    def _among_free(self, parameters: Selection | None) -> list[int]:
+        """Return the chosen parameters' positions among the free ones."""
         free: list[int] = self.solution.source.free.tolist()
         chosen = free if parameters is None else locate(self.names, parameters)
         if fixed := [self.names[k] for k in chosen if k not in free]:
@@ -267,7 +269,8 @@ class Fit(Estimates):
         return [free.index(k) for k in chosen]
 
 
-def _traced(solver: Solver, system: System, start: Floats, trace: Trace) -> Solved:
+def _search(solver: Solver, system: System, start: Floats, trace: Trace) -> Solved:
+    """Run the solver, and attach the trace to any error that it raises."""
     if not hasattr(solver, "search") or isinstance(solver, type):
         raise DataError(f"solver={solver!r} is not a solver. Pass one such as eq.Newton() or eq.OneStep().")
     if system.problem.overidentified and not isinstance(solver, GMM):
@@ -277,6 +280,24 @@ def _traced(solver: Solver, system: System, start: Floats, trace: Trace) -> Solv
     except EqsolveError as error:
         error.trace = trace.frame()
         raise
+
+
+def _with_fixed_columns(influence: Floats, system: System) -> Floats:
+    """Return the free parameters' influence, with a column of 0 for each fixed parameter."""
+    if len(system.free) == len(system.base):
+        return influence
+    whole = np.zeros((len(influence), len(system.base)))
+    whole[:, system.free] = influence
+    return whole
+
+
+def _warn_of_dropped(names: str) -> None:
+    warn(
+        f"{names}: aliased or diverging, so without a standard error. The other estimates "
+        "are those of the limit, and stay valid.",
+        LimitWarning,
+        subject=names,
+    )
 
 
 def _warn_of_jumps(names: str) -> None:
@@ -290,7 +311,14 @@ def _warn_of_jumps(names: str) -> None:
 
 
 def _warn_of_shape(name: str, pieces: list[Interval], gave_up: list[float]) -> None:
+    """Warn of a confidence set that is anything but one bounded interval, found in full."""
     shown = " and ".join(f"[{a:.4g}, {b:.4g}]" for a, b in pieces)
+    is_unbounded = np.isinf(pieces).any()
+    faults = []
+    if is_unbounded:
+        faults.append("unbounded")
+    if len(pieces) > 1:
+        faults.append("not one interval")
     if not pieces:
         warn(
             f"The score test rejects every value of {name} that was tried: the equation may have no root.",
@@ -299,7 +327,7 @@ def _warn_of_shape(name: str, pieces: list[Interval], gave_up: list[float]) -> N
             severity="serious",
         )
     elif gave_up:
-        taken = "unbounded: " if np.isinf(pieces).any() else ""
+        taken = "unbounded: " if is_unbounded else ""
         warn(
             f"The search for the confidence set of {name} gave up at {' and '.join(f'{at:.4g}' for at in gave_up)}, "
             f"where the equation could not be solved any further. The set is taken as {taken}{shown}, which may be "
@@ -309,8 +337,7 @@ def _warn_of_shape(name: str, pieces: list[Interval], gave_up: list[float]) -> N
             remedy="Report it as such, and do not rely on the standard error.",
             severity="serious",
         )
-    elif len(pieces) > 1 or np.isinf(pieces[0]).any():
-        faults = ["unbounded"] * bool(np.isinf(pieces).any()) + ["not one interval"] * (len(pieces) > 1)
+    elif faults:
         warn(
             f"The confidence set for {name} is {' and '.join(faults)}: {shown}.",
             InferenceWarning,

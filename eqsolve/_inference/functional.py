@@ -1,6 +1,9 @@
-"""The functional core: a fit as a pure JAX function."""
+"""The functional core: a fit as a pure JAX function, for use inside `jit`, `vmap` and `grad`.
 
-from typing import Any, NamedTuple
+Traced code cannot raise on a value, so a failure shows as a status and as NaN.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +11,7 @@ import pandas as pd
 
 from .._declare.equation import Declaration, Equation, require_equation
 from .._declare.parameters import Layout
-from .._declare.root import Root, require_float64, root
+from .._declare.root import require_float64, root
 from .._declare.traced_newton import Status
 from .._errors import DataError, choose
 from .._runtime import settings
@@ -24,6 +27,7 @@ from .._runtime.sampling import cluster_labels
 from .._runtime.tracing import with_any_derivative
 from .._solvers.derivatives import Problem, linearise, scores_of, total_of
 from .._types import AnyArray, Array, PyTree
+from .weights import PerUnit
 
 
 class Solution(NamedTuple):
@@ -53,7 +57,7 @@ def estimate(
     weights: AnyArray | None = None,
     variance: str = "full",
     max_steps: int = 200,
-    cluster: Any = None,
+    cluster: PerUnit = None,
 ) -> Solution:
     """Solve an equation inside your own `jit`, `vmap` or `grad`. It returns a status where `solve` raises.
 
@@ -72,7 +76,7 @@ def estimate(
     require_float64("eq.estimate")
     choose("variance", variance, ["full", "plug-in"])
     start = start(data) if callable(start) else start
-    row_labels(data, {"weights": weights, "cluster": cluster})
+    row_labels(data, {"weights": weights, "cluster": cluster})  # which refuses pandas indexes that disagree
     packed = jax.tree.map(jnp.asarray, pack(data))
     clusters = None if cluster is None else _clusters(cluster, data, count_units(packed))
     source = equation, packed.skeleton
@@ -82,7 +86,8 @@ def estimate(
         return _estimate(equation, packed, start, weights, clusters, variance, max_steps)
 
     def attempt() -> Solution:
-        # The caller compiles it, too late for a second attempt.
+        # The caller compiles it, which is too late for a second attempt. So it is traced here first, to see whether
+        # its derivatives will compile.
         names = names_in(solution, []) if code.user_functions else set()
         if not lowers(names):
             raise NotImplementedError("a custom_vjp has no forward mode")
@@ -95,22 +100,31 @@ def estimate(
 
 
 class _Clusters(NamedTuple):
-    number: AnyArray  # each unit's, in order of appearance
-    rows: int
-    are_usable: Array | bool
+    """The units' clusters, numbered from 0 in order of appearance."""
+
+    number: AnyArray  # each unit's cluster
+    rows: int  # how many clusters there are, or for traced labels the most that there can be
+    are_usable: Array | bool  # whether no label is NaN
 
 
-def _clusters(cluster: Any, data: PyTree, units: int) -> _Clusters:
-    labels = data[cluster] if isinstance(cluster, str) and isinstance(data, dict) and cluster in data else cluster
-    if not is_traced(labels):
-        number = pd.factorize(cluster_labels(cluster, data, units))[0]
-        return _Clusters(number, int(number.max()) + 1, True)
+def _clusters(cluster: PerUnit, data: PyTree, units: int) -> _Clusters:
+    is_column = isinstance(cluster, str) and isinstance(data, dict) and cluster in data
+    labels: PyTree = data[cluster] if is_column else cluster
+    if is_traced(labels):
+        return _traced_clusters(labels, units)
+    number, _ = pd.factorize(cluster_labels(cluster, data, units))
+    return _Clusters(number, rows=int(number.max()) + 1, are_usable=True)
+
+
+def _traced_clusters(labels: Array, units: int) -> _Clusters:
+    """Number traced labels as `pd.factorize` would, with arrays whose shapes do not depend on them."""
     if labels.shape != (units,):
         raise DataError(f"cluster has shape {labels.shape}, but there are {units} units. Give one value for each.")
-    ordered = jnp.argsort(labels, stable=True)
-    first = ordered[jnp.searchsorted(labels[ordered], labels)]
-    number = (jnp.cumsum(first == jnp.arange(units)) - 1)[first]
-    return _Clusters(number, units, ~jnp.isnan(labels).any())
+    order = jnp.argsort(labels, stable=True)
+    first_of_cluster = order[jnp.searchsorted(labels[order], labels)]  # for each unit
+    is_first = first_of_cluster == jnp.arange(units)
+    number = (jnp.cumsum(is_first) - 1)[first_of_cluster]
+    return _Clusters(number, rows=units, are_usable=~jnp.isnan(labels).any())
 
 
 def _estimate(
@@ -124,29 +138,43 @@ def _estimate(
 ) -> Solution:
     layout = Layout.of(start, equation.parameter)
     w = jnp.ones(count_units(packed)) if weights is None else jnp.asarray(weights, dtype=jnp.float64)
-    problem, carry = Problem(equation, layout, variance), equation.first_carry(packed)
-    found = find_root(problem, layout.flatten(start, jnp), packed, w, carry, max_steps)
-    at = linearise(problem, found.value, packed, w, carry)
-    scores = scores_of(problem, found.value, packed, w, carry) if at.scores is None else at.scores
-    rows, columns = jax.lax.stop_gradient(equilibrate(jax.lax.stop_gradient(at.jacobian), jnp))
-    inverse = columns[:, None] * jnp.linalg.inv(rows[:, None] * at.jacobian * columns) * rows
+    problem = Problem(equation, layout, variance)
+    carry = equation.first_carry(packed)
+
+    def total(x: Array) -> Array:
+        value, _ = total_of(problem, x, packed, w, carry)
+        return value
+
+    found = root(total, layout.flatten(start, jnp), full_output=True, max_steps=max_steps)
+    at_root = linearise(problem, found.value, packed, w, carry)
+    scores = scores_of(problem, found.value, packed, w, carry) if at_root.scores is None else at_root.scores
+    inverse = _equilibrated_inverse(at_root.jacobian)
     influence = -(w[:, None] * scores) @ inverse.T
-    is_sound, counts = jnp.isfinite(influence).all() & (w >= 0).all(), w > 0
+    is_sound = jnp.isfinite(influence).all() & (w >= 0).all()
+    is_counted = w > 0
     if clusters is not None:
         influence = jax.ops.segment_sum(influence, clusters.number, clusters.rows)
-        counts = jax.ops.segment_sum(w, clusters.number, clusters.rows) > 0
+        is_counted = jax.ops.segment_sum(w, clusters.number, clusters.rows) > 0
         # The influence of a lone cluster is 0, which is no variance.
-        is_sound &= clusters.are_usable & (counts.sum() > 1)
-    # A term without weights, such as a penalty, moves every score alike, which is no variance either.
-    influence -= counts[:, None] * influence.sum(axis=0) / counts.sum()
-    broken = (found.status == Status.CONVERGED) & ~is_sound
-    status = jnp.where(broken, Status.NON_FINITE, found.status)
-    spoil = jnp.where(status == Status.CONVERGED, 0.0, jnp.nan)
-    cov = influence.T @ influence + spoil
-    params, se = layout.unflatten(found.value + spoil), layout.unflatten(jnp.sqrt(jnp.diag(cov)))
-    return Solution(params, se, cov, influence + spoil, status)
+        is_sound &= clusters.are_usable & (is_counted.sum() > 1)
+    # A term without weights, such as a penalty, moves every score alike, which is no variance either. So the rows that
+    # count are centred, and the mask leaves the others at 0.
+    influence -= is_counted[:, None] * influence.sum(axis=0) / is_counted.sum()
+    is_broken = (found.status == Status.CONVERGED) & ~is_sound
+    status = jnp.where(is_broken, Status.NON_FINITE, found.status)
+    nan_if_failed = jnp.where(status == Status.CONVERGED, 0.0, jnp.nan)
+    cov = influence.T @ influence + nan_if_failed
+    return Solution(
+        params=layout.unflatten(found.value + nan_if_failed),
+        se=layout.unflatten(jnp.sqrt(jnp.diag(cov))),
+        cov=cov,
+        influence=influence + nan_if_failed,
+        status=status,
+    )
 
 
-def find_root(problem: Problem, start: Array, data: Packed, w: Array, carry: PyTree, max_steps: int) -> Root:
-    """The flat root of an equation, traced."""
-    return root(lambda x: total_of(problem, x, data, w, carry)[0], start, full_output=True, max_steps=max_steps)
+def _equilibrated_inverse(jacobian: Array) -> Array:
+    """Invert a Jacobian with its rows and columns scaled alike. The scales cancel, so they need no derivative."""
+    rows, columns = jax.lax.stop_gradient(equilibrate(jax.lax.stop_gradient(jacobian), jnp))
+    inverse: Array = columns[:, None] * jnp.linalg.inv(rows[:, None] * jacobian * columns) * rows
+    return inverse

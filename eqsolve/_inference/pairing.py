@@ -11,8 +11,9 @@ from .._runtime.linear import decompose
 from .._solvers.newton import Solved
 from .._types import Flags, Floats, Ints
 
-# How much of a slope can be noise. A smoothed one is a mean over draws.
-_NOISE, _NOISE_IF_SMOOTHED = 1e-7, 0.1
+# This share of a slope can be noise. An exact one has only rounding, but a smoothed one is a mean over draws.
+_NOISE = 1e-7
+_NOISE_IF_SMOOTHED = 0.1
 
 
 def own_equations(solved: Solved, influence: Floats, tested: list[int]) -> Floats:
@@ -20,32 +21,45 @@ def own_equations(solved: Solved, influence: Floats, tested: list[int]) -> Float
 
     `influence` has a column for every parameter, free or fixed.
     """
-    system, jacobian = solved.system, solved.point.jacobian
+    system = solved.system
+    jacobian = solved.point.jacobian
     mix = np.eye(len(jacobian))
+    # A built-in model already lists each equation with its parameter.
     blocks = [block for name, block in system.blocks.items() if not system.problem.equation.is_built_in(name)]
     if len(set(tested)) == len(mix) or not blocks:
         return mix
     influence = influence[:, system.free]
     if not np.isfinite(influence).all():
         return mix
-    tolerance = _NOISE_IF_SMOOTHED if system.resolution else _NOISE
-    effects = np.abs(jacobian) * np.linalg.norm(influence, axis=0)
-    enters = effects > tolerance * effects.max(axis=1, keepdims=True) if system.resolution else jacobian != 0
+    # `enters` says whether each parameter enters each equation.
+    if system.resolution:
+        # A smoothed slope is seldom exactly 0. So a parameter enters only if one standard error of it has a fair share
+        # of the largest such effect on that equation.
+        tolerance = _NOISE_IF_SMOOTHED
+        effects = np.abs(jacobian) * np.linalg.norm(influence, axis=0)
+        enters = effects > tolerance * effects.max(axis=1, keepdims=True)
+    else:
+        tolerance = _NOISE
+        enters = jacobian != 0
     for block in blocks:
-        for rows, columns in _joint_parts(enters[np.ix_(block, block)]):
-            rows, columns = block[rows], block[columns]
+        for rows_in_block, columns_in_block in _joint_parts(enters[np.ix_(block, block)]):
+            rows = block[rows_in_block]
+            columns = block[columns_in_block]
             is_tested = np.isin(columns, tested)
             slope = jacobian[np.ix_(rows, columns)]
             own = _as_a_gradient(slope, tolerance)
             if own is None and is_tested.any() and not is_tested.all():
-                own = _efficient(slope, influence[:, columns], is_tested)
+                own = _efficient_mix(slope, influence[:, columns], is_tested)
             mix[columns] = 0.0
             mix[np.ix_(columns, rows)] = np.eye(len(rows)) if own is None else own
     return mix
 
 
 def _joint_parts(enters: Flags) -> list[tuple[Ints, Ints]]:
-    """Return the smallest sets of equations that determine as many parameters, once the others are known."""
+    """Return the smallest sets of equations that determine as many parameters, once the others are known.
+
+    Each set comes with those parameters. They are the diagonal blocks of the matrix's block-triangular form.
+    """
     from scipy.sparse import csgraph, csr_array
 
     row_of = csgraph.maximum_bipartite_matching(csr_array(enters), perm_type="row")
@@ -61,26 +75,30 @@ def _as_a_gradient(slope: Floats, tolerance: float) -> Floats | None:
 
     size = np.abs(slope).max(axis=0)[:, None]
     # A gradient's k-th equation has the slopes that all the equations have in the k-th parameter.
-    by_equation, by_parameter = np.sort(slope, axis=1), np.sort(slope.T, axis=1)
-    unlike = np.array([np.abs(by_equation - own).max(axis=1) for own in by_parameter]) / size
+    by_equation = np.sort(slope, axis=1)
+    by_parameter = np.sort(slope.T, axis=1)
+    mismatch = np.array([np.abs(by_equation - own).max(axis=1) for own in by_parameter]) / size
     # Of two orders that are symmetric, as with standardised covariates, the gradient has the larger diagonal.
-    likeliest = linear_sum_assignment(unlike - tolerance * np.abs(slope.T) / size)[1]
+    _, likeliest = linear_sum_assignment(mismatch - tolerance * np.abs(slope.T) / size)
     for order in (likeliest, np.arange(len(slope))):
         ordered = slope[order]
-        if np.all(np.abs(ordered - ordered.T) <= tolerance * _yardstick(ordered)):
+        if np.all(np.abs(ordered - ordered.T) <= tolerance * _size_of_entries(ordered)):
             return np.eye(len(slope))[order]
     return None
 
 
-def _yardstick(slope: Floats) -> Floats:
+def _size_of_entries(slope: Floats) -> Floats:
     """Return the size of each entry and its mirror image, in a way that no change of units alters."""
     diagonal = np.sqrt(np.abs(np.diag(slope)))
     return np.maximum(np.outer(diagonal, diagonal), np.abs(slope))
 
 
-def _efficient(slope: Floats, influence: Floats, is_tested: Flags) -> Floats:
-    """Return Newton's step in each parameter. For the others it is less its regression on that in the tested."""
+def _efficient_mix(slope: Floats, influence: Floats, is_tested: Flags) -> Floats:
+    """Return the mix of the equations that restricted GMM would use.
+
+    A tested parameter's equation is Newton's step in it. Any other's is its step less its regression on those steps.
+    """
     steps = -decompose(slope).inverse
-    regression = np.linalg.lstsq(influence[:, is_tested], influence[:, ~is_tested], rcond=None)[0].T
-    steps[~is_tested] -= regression @ steps[is_tested]
+    regression, *_ = np.linalg.lstsq(influence[:, is_tested], influence[:, ~is_tested], rcond=None)
+    steps[~is_tested] -= regression.T @ steps[is_tested]
     return steps

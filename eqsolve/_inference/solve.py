@@ -1,8 +1,7 @@
-"""The engine's main entry point."""
+"""`solve`, the engine's main entry point: it prepares the start and the data, and runs a solver between the guards."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,10 +21,10 @@ from .._errors import (
     from_function,
     listed,
 )
-from .._guards import certainty, counting
-from .._guards.findings import Finding
-from .._guards.guards import Guards, report
-from .._guards.subject import Solving
+from .._guards import unweighted, zero_standard_errors
+from .._guards.guarded import GuardedEquation
+from .._guards.guards import Guards, warn_of
+from .._guards.slips import Slip
 from .._runtime.sample import Sample
 from .._solvers.automatic import Automatic
 from .._solvers.derivatives import Problem
@@ -34,12 +33,11 @@ from .._solvers.newton import AtRoot, OneStep, Solver
 from .._solvers.smoothed import Smoothed
 from .._solvers.system import System
 from .._types import Devices, Floats, PyTree
-from .by_name import Parameters, is_labelled, paths_in
+from .by_name import Parameters, is_labelled, paths_in, row_names
 from .corrections import Correction, canonical
 from .fit import Fit
 from .identification import warn_if_barely_identified
-from .names import row_names
-from .weights import EstimatedWeights
+from .weights import CaseWeights, EstimatedWeights, PerUnit
 
 
 def solve(
@@ -48,12 +46,12 @@ def solve(
     start: PyTree,
     *,
     solver: Solver | None = None,
-    weights: Any = None,
-    counts: Any = None,
-    cluster: Any = None,
+    weights: CaseWeights = None,
+    counts: PerUnit = None,
+    cluster: PerUnit = None,
     variance: str = "full",
     correction: Correction = None,
-    fixed: Mapping[str, Any] | Sequence[str] | None = None,
+    fixed: Mapping[str, PyTree] | Sequence[str] | None = None,
     names: Sequence[str] | None = None,
     device: Devices = None,
     guards: bool = True,
@@ -90,43 +88,56 @@ def solve(
         mean       4.0  1.54   0.98   7.02        2.6  0.01
     """
     choose("variance", variance, ["full", "plug-in"])
-    correction, overidentified = canonical(correction), isinstance(solver, GMM)
+    correction = canonical(correction)
+    overidentified = isinstance(solver, GMM)
     equation = require_equation(equation)
+
     start = given_start(data, start, names)
     layout = Layout.of(start, equation.parameter)
-    theta, labels, paths = flat_start(layout, start), row_names(layout, names, start), paths_in(start, layout)
+    theta = flat_start(layout, start)
+    labels = row_names(layout, names, start)
+    paths = paths_in(start, layout)
     held = [] if fixed is None else _hold(theta, Parameters(labels, paths), fixed)
-    equation, sample = weighted(equation, data, weights, counts, cluster, device, guards)
+
+    equation, sample = equation_and_sample(equation, data, weights, counts, cluster, device, aligned=guards)
     problem = Problem(equation, layout, variance, overidentified, needs_pairing=bool(held) and not overidentified)
     system = system_past_gaps(problem, sample, theta, labels)
     if held:
         free = np.setdiff1d(np.arange(layout.size), held)
-        system = system.restrict(theta, free, None if overidentified else np.eye(layout.size)[free])
-    watch = Guards(Solving(system), theta[system.free], guards)
-    report(watch.before())
+        # GMM's equations belong to no one parameter, so it keeps them all.
+        kept_equations = None if overidentified else np.eye(layout.size)[free]
+        system = system.restrict(theta, free, kept_equations)
+
+    watch = Guards(GuardedEquation(system), theta[system.free], wanted=guards)
+    warn_of(watch.before_search())
     try:
         fit = Fit(system, solver or Automatic(), theta[system.free], correction, paths)
     except (SingularJacobianError, ConvergenceError) as error:
-        if not isinstance(solver, Smoothed) and (hint := watch.hint()):
+        if not isinstance(solver, Smoothed) and (hint := watch.hint_of_jumps()):
             add_remedy(error, "equation", hint)
         raise
     if watch.are_on:
-        report(findings_at_root(watch, fit))
+        warn_of(slips_at_root(watch, fit))
         if not isinstance(solver, Smoothed | OneStep | AtRoot):
             warn_if_barely_identified(fit)
     return fit
 
 
-def findings_at_root(guards: Guards, fit: Fit) -> list[Finding]:
-    system, solved = fit.solution.source, fit.solution.solved
+def slips_at_root(guards: Guards, fit: Fit) -> list[Slip]:
+    """Return the slips that the guards confirm, or if there are none, one that the fit's own scores show."""
+    system = fit.solution.source
+    solved = fit.solution.solved
     x = solved.point.x
     se = fit.record.layout.flatten(fit.se)[system.free]
-    findings = guards.after(x, se, isinstance(fit.solution.solver, Smoothed))
-    findings = findings or list(counting.term_without_weights(solved.point, solved.inverse))
-    return findings or list(certainty.of_parameters(system.names, certainty.is_certain(x, se)))
+    return (
+        guards.after_search(x, se, smoothed=isinstance(fit.solution.solver, Smoothed))
+        or list(unweighted.term_without_weights(solved.point, solved.inverse))
+        or list(zero_standard_errors.of_parameters(system.names, x, se))
+    )
 
 
 def given_start(data: PyTree, start: PyTree, names: Sequence[str] | None = None) -> PyTree:
+    """Return the start: called on the data if it is a function, and in the order of `names` if it has those labels."""
     try:
         start = start(data) if callable(start) else start
     except EqsolveError:
@@ -140,33 +151,48 @@ def given_start(data: PyTree, start: PyTree, names: Sequence[str] | None = None)
 
 
 def flat_start(layout: Layout, start: PyTree) -> Floats:
+    """Return the start as one vector, which must hold no NaN."""
     theta: Floats = layout.flatten(start)
     if np.isnan(theta).any():
         raise NonFiniteError(f"The start of {listed(layout.named(np.isnan(theta)))} is NaN. Give a number.")
     return theta
 
 
-def weighted(
-    equation: Declaration, data: PyTree, weights: Any, counts: Any, cluster: Any, device: Devices, aligned: bool
+def equation_and_sample(
+    equation: Declaration,
+    data: PyTree,
+    weights: CaseWeights,
+    counts: PerUnit,
+    cluster: PerUnit,
+    device: Devices,
+    aligned: bool,
 ) -> tuple[Declaration, Sample]:
-    """The equation and its sample. Estimated weights become a part of both."""
-    beside = None
-    if isinstance(weights, EstimatedWeights):
-        equation, beside, weights = Reweighted(equation, weights.reweighting), weights.beside, None
-    return equation, Sample.of(data, equation.pad, weights, counts, cluster, device, beside=beside, aligned=aligned)
+    """Return the equation to solve, and its sample. Estimated weights become a part of both."""
+    if not isinstance(weights, EstimatedWeights):
+        return equation, Sample.of(data, equation.pad, weights, counts, cluster, device, aligned=aligned)
+    equation = Reweighted(equation, weights.reweighting)
+    return equation, Sample.of(
+        data, equation.pad, None, counts, cluster, device, beside=weights.beside, aligned=aligned
+    )
 
 
 def system_past_gaps(problem: Problem, sample: Sample, theta: Floats, names: list[str]) -> System:
-    """The system; or if that is not finite only for values that do not count, one that gets past them."""
-    plain = system = System(problem, sample, theta, names)
+    """Return the system; or if that is not finite only for values that do not count, one that gets past them.
+
+    Such values lie in rows with weight 0, or are NaN in a branch that the equation does not take.
+    """
+    plain = System(problem, sample, theta, names)
+    system = plain
     if not system.at(theta).finite and sample.has_weightless:
-        system = system.on(sample := sample.without_weightless())
+        sample = sample.without_weightless()
+        system = system.on(sample)
     if not system.at(theta).finite and sample.has_gaps:
         system = System(problem, dataclasses.replace(sample, data=sample.data.marked(gaps=True)), theta, names)
+    # If nothing helped, the plain system is the one to diagnose, unless it would blame rows with weight 0.
     return system if system.at(theta).finite or sample.has_weightless else plain
 
 
-def _hold(theta: Floats, parameters: Parameters, fixed: Any) -> list[int]:
+def _hold(theta: Floats, parameters: Parameters, fixed: Mapping[str, PyTree] | Sequence[str]) -> list[int]:
     """Write the fixed values into `theta`, and return their positions."""
     if is_labelled(fixed):
         given = parameters.labelled("fixed", fixed)

@@ -1,3 +1,5 @@
+"""Score tests and intervals, the delta method, the bootstrap, `check` and the functional core."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,8 @@ from scipy import stats
 from support import bootstraps_stream, close, least_squares, logistic, mean, regression_data
 
 import eqsolve as eq
-from eqsolve._inference.score import Inversion, Profile
+from eqsolve._inference.inversion import Inversion
+from eqsolve._inference.score import Profile
 
 DATA = regression_data()
 
@@ -44,12 +47,15 @@ def test_the_inverted_test_of_a_ratio_is_fiellers(shift, pieces, quiet):
     close(found, [ends] if pieces == 1 else [(-np.inf, ends[0]), (ends[1], np.inf)])
 
 
-def test_odd_confidence_sets_are_announced():
+def test_an_unbounded_confidence_set_is_announced():
     with pytest.warns(eq.InferenceWarning, match="unbounded"):
         noise = DATA["x"][:, 1:] - DATA["x"][:, 1:].mean(0) + 0.01
         assert regression.ratio(pd.DataFrame(noise, columns=["y", "x"]), "y", "x").confidence_set() == [
             (-np.inf, np.inf)
         ]
+
+
+def test_a_confidence_set_in_pieces_is_announced():
     fit = eq.solve(eq.equation(lambda root, unit: unit["z"] + 5 - root**2), DATA, 1.0)
     with pytest.warns(eq.InferenceWarning, match="not one interval"):
         found = fit.confidence_set()
@@ -77,10 +83,17 @@ def test_the_delta_method_across_fits_equals_stacking():
         {"beta": np.ones(3), "mu": 1.0, "ratio": 1.0},
     )
     close([derived.params["ratio"], derived.se["ratio"]], [stacked.params["ratio"], stacked.se["ratio"]], 1e-8)
+
+
+def test_the_delta_method_refuses_fits_on_other_units():
     with pytest.raises(eq.DataError, match="same units"):
-        eq.delta(jnp.subtract, second, eq.solve(mean, {"z": DATA["z"][:50]}, 0.0))
+        eq.delta(jnp.subtract, eq.solve(mean, DATA, 0.0), eq.solve(mean, {"z": DATA["z"][:50]}, 0.0))
+
+
+def test_the_delta_method_refuses_a_value_that_is_not_finite():
+    fit = eq.solve(mean, DATA, 0.0)
     with pytest.raises(eq.NonFiniteError):
-        eq.delta(lambda mu: jnp.log(-mu), second)
+        eq.delta(lambda mu: jnp.log(-mu), fit)
 
 
 def test_a_statistic_is_joint_in_the_data_and_a_fit():
@@ -110,7 +123,8 @@ def test_bootstraps_are_seeded_and_follow_clusters(method):
     fit = eq.solve(logistic, twice, np.zeros(3), cluster=np.arange(400) // 2)
     found = eq.bootstrap(fit, 600, method=method, seed=1)
     close(found.se, eq.solve(logistic, DATA, np.zeros(3)).se, 0.15)
-    assert found.failed == 0 and found.draws.equals(eq.bootstrap(fit, 600, method=method, seed=1).draws)
+    assert found.failed == 0
+    assert found.draws.equals(eq.bootstrap(fit, 600, method=method, seed=1).draws)
     assert (found.confint()["lower"] < fit.params).all()
 
 
@@ -128,14 +142,29 @@ def test_failed_replicates_are_counted():
     assert found.failed == sum(random.multinomial(20, np.full(20, 0.05))[0] == 0 for _ in range(100))
 
 
-def test_check_finds_each_kind_of_fault():
+def test_check_passes_a_right_equation():
     assert eq.check(logistic, DATA, np.zeros(3)).ok
+
+
+def test_check_finds_a_wrong_shape():
     assert "shape" in str(eq.check(eq.equation(lambda t, unit: unit["x"] - t[0]), DATA, np.zeros(2)))
+
+
+def test_check_finds_the_units_that_are_not_finite():
     assert eq.check(mean, {"z": np.array([1, np.nan, 3, np.inf])}, 0.0).non_finite_units == [1, 3]
+
+
+def test_check_finds_a_lack_of_rank():
     report = eq.check(least_squares, DATA | {"x": DATA["x"][:, [0, 1, 1]]}, np.zeros(3))
     assert (report.rank, report.unidentified) == (2, ["beta[1]", "beta[2]"])
+
+
+def test_check_finds_a_step_function():
     median = eq.equation(lambda median, unit: 0.5 - (unit["z"] <= median))
     assert eq.check(median, DATA, 0.0).step_functions == ["median"]
+
+
+def test_check_finds_a_sum_without_weights():
     assert "weights" in str(eq.check(eq.total(lambda mu, data, w: jnp.sum(data["z"] - mu)), DATA, 0.0))
 
 
@@ -147,24 +176,38 @@ def test_bracket_solves_a_step_function():
     assert len(none) == 0
 
 
-def test_the_functional_core_under_jit_vmap_and_grad():
+def test_the_functional_core_under_vmap_gives_each_fit_its_own_status():
     sets = [regression_data(seed=seed) for seed in range(3)]
-    sets[2]["y"] = 1.0 * (sets[2]["x"][:, 1] > 0)
+    sets[2]["y"] = 1.0 * (sets[2]["x"][:, 1] > 0)  # separated, so it has no root
+    stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *sets)
     with jax.enable_x64():
-        many = jax.jit(jax.vmap(lambda data: eq.estimate(logistic, data, np.zeros(3))))(
-            jax.tree.map(lambda *a: np.stack(a), *sets)
-        )
-        slope = jax.jit(jax.grad(lambda z: eq.estimate(least_squares, DATA | {"z": z}, np.zeros(3)).params[1]))(
-            DATA["z"]
-        )
-        se_of = jax.jit(
-            lambda c: eq.estimate(logistic, DATA | {"x": DATA["x"] + c * DATA["x"] ** 2}, np.zeros(3)).se[1]
-        )
-        close(jax.jit(jax.grad(se_of))(0.1), (se_of(0.1 + 1e-5) - se_of(0.1 - 1e-5)) / 2e-5)
-    many, fit = jax.device_get(many), eq.solve(logistic, sets[1], np.zeros(3))
+        many = jax.jit(jax.vmap(lambda data: eq.estimate(logistic, data, np.zeros(3))))(stacked)
+    many = jax.device_get(many)
+    fit = eq.solve(logistic, sets[1], np.zeros(3))
     close([many.params[1], many.se[1]], [fit.params, fit.se], 1e-7)
-    assert list(many.status == eq.Status.CONVERGED) == [True, True, False] and np.isnan(many.params[2]).all()
+    assert list(many.status == eq.Status.CONVERGED) == [True, True, False]
+    assert np.isnan(many.params[2]).all()
+
+
+def test_the_functional_cores_estimate_has_a_gradient():
+    def coefficient(z):
+        return eq.estimate(least_squares, DATA | {"z": z}, np.zeros(3)).params[1]
+
+    with jax.enable_x64():
+        slope = jax.jit(jax.grad(coefficient))(DATA["z"])
     close(slope, np.linalg.pinv(DATA["x"])[1], 1e-8)
+
+
+def test_the_functional_cores_standard_error_has_a_gradient():
+    @jax.jit
+    def se_of(bend):
+        return eq.estimate(logistic, DATA | {"x": DATA["x"] + bend * DATA["x"] ** 2}, np.zeros(3)).se[1]
+
+    with jax.enable_x64():
+        close(jax.jit(jax.grad(se_of))(0.1), (se_of(0.1 + 1e-5) - se_of(0.1 - 1e-5)) / 2e-5)
+
+
+def test_the_functional_core_refuses_float32():
     with pytest.raises(eq.DataError, match="float64"):
         jax.jit(lambda z: eq.estimate(mean, {"z": z}, 0.0))(DATA["z"])
 
@@ -183,15 +226,23 @@ def test_rounding_noise_does_not_make_a_large_samples_interval_costly(bend):
     assert len(tried) <= 5
 
 
-def test_a_matrix_is_a_linear_function_and_aux_is_passed_out():
-    data, matrix = regression_data(), np.arange(8.0).reshape(2, 4)
-    fit = eq.solve(logistic, data, np.zeros(3))
-    average = eq.statistic(lambda data, w: (w @ data["z"] / w.sum(), w.sum()), data, has_aux=True)
-    by_matrix, by_function = eq.delta(matrix, fit, average), eq.delta(lambda *p: matrix @ jnp.append(*p), fit, average)
+@pytest.fixture(scope="module")
+def average():
+    return eq.statistic(lambda data, w: (w @ data["z"] / w.sum(), w.sum()), DATA, has_aux=True)
+
+
+def test_a_matrix_is_a_linear_function(average):
+    matrix = np.arange(8.0).reshape(2, 4)
+    fit = eq.solve(logistic, DATA, np.zeros(3))
+    by_matrix = eq.delta(matrix, fit, average)
+    by_function = eq.delta(lambda *p: matrix @ jnp.append(*p), fit, average)
     close([by_matrix.params, by_matrix.se], [by_function.params, by_function.se], 1e-12)
-    assert average.aux == 200
     with pytest.raises(eq.ShapeError, match="3 columns"):
         eq.delta(matrix, fit)
+
+
+def test_a_statistics_aux_is_passed_out(average):
+    assert average.aux == 200
 
 
 @pytest.mark.parametrize("curved", [False, True])
@@ -208,17 +259,23 @@ def test_a_linear_total_is_evaluated_twice_unless_it_bends(curved, monkeypatch):
     assert (len(fit.solution.source.evaluated) > 2) == curved
 
 
-def test_resampling_keeps_the_strata_and_a_crossing_is_the_one_nearest_zero():
-    z, group = DATA["z"], np.arange(200) < 30
+def test_resampling_keeps_the_strata():
+    z = DATA["z"]
+    group = np.arange(200) < 30
     counts = eq.resample(lambda data, w: w, z, 400, strata=group, seed=1)
-    assert set(counts[:, group].sum(axis=1)) == {30} and set(counts.sum(axis=1)) == {200}
+    assert set(counts[:, group].sum(axis=1)) == {30}
+    assert set(counts.sum(axis=1)) == {200}
     close(np.std(counts @ z / 200), z.std() / np.sqrt(200), 0.1)
 
+
+def test_a_crossing_is_the_one_nearest_zero():
     def nearest(roots, data, w):
         return eq.crossing(lambda x: jnp.sign(jnp.prod(x - roots)), 0.1, 2.0, halvings=20)
 
-    found = [eq.evaluate(nearest, z, np.array(roots)) for roots in ([-0.73, 0.41], [-0.25, 1.9], [2.5, -3.0])]
-    assert 0.41 - 1e-6 < found[0] <= 0.41 and -0.25 <= found[1] < -0.25 + 1e-6 and np.isnan(found[2])
+    found = [eq.evaluate(nearest, DATA["z"], np.array(roots)) for roots in ([-0.73, 0.41], [-0.25, 1.9], [2.5, -3.0])]
+    assert 0.41 - 1e-6 < found[0] <= 0.41
+    assert -0.25 <= found[1] < -0.25 + 1e-6
+    assert np.isnan(found[2])
 
 
 def test_a_refined_bracket_finds_roots_that_lie_close():

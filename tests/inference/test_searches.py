@@ -7,7 +7,8 @@ import pytest
 from support import close, regression_data
 
 import eqsolve as eq
-from eqsolve._inference.score import Inversion, Profile
+from eqsolve._inference.inversion import Inversion
+from eqsolve._inference.score import Profile
 
 DATA = regression_data()
 
@@ -68,7 +69,8 @@ def test_a_gap_in_the_statistic_does_not_end_the_search():
 
 def test_a_search_is_bounded_however_the_statistic_jumps():
     _, gave_up, tried = inverted(lambda z: 5 * np.sign(np.sin(7 * z)))
-    assert tried <= 200 and gave_up
+    assert tried <= 200
+    assert gave_up
 
 
 def test_regressions_reach_their_limit_in_small_risk_sets():
