@@ -43,9 +43,11 @@ def test_a_jump_beside_a_smooth_part():
 
     start = {"mean": 40.0, "share": 0.5}
     found = finds(r"jumps in mean, at line \d+ of test_guards.py \(`share = ", below, DATA, start)
-    assert found.subject == "mean" and "eq.Smoothed()" in found.remedy
+    assert found.subject == "mean"
+    assert "eq.Smoothed()" in found.remedy
     assert eq.check(below, DATA, start).step_functions == ["mean"]
-    assert not findings(below, DATA, start, guards=False) and not findings(below, DATA, start, solver=eq.Smoothed())
+    assert not findings(below, DATA, start, guards=False)
+    assert not findings(below, DATA, start, solver=eq.Smoothed())
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -52,16 +52,23 @@ def survival(sets, w):
     return jnp.cumprod(1 - sets.ratio(sets.at_events(w), sets.at_risk(w)))
 
 
-def test_a_median_has_no_derivative_but_a_curve_may_begin_flat():
-    data = {"sets": models.RiskSets.of(FRAME, exact=True)}
+@pytest.fixture(scope="module")
+def exact_sets():
+    return {"sets": models.RiskSets.of(FRAME, exact=True)}
 
+
+def test_a_median_has_no_derivative(exact_sets):
     def median(d, w):
         return d["sets"].times[jnp.argmax(survival(d["sets"], w) <= 0.5)]
 
-    (text,) = findings(eq.statistic, median, data)[1]
+    (text,) = findings(eq.statistic, median, exact_sets)[1]
     assert "exactly 0, and wrong" in text
-    curve, warnings = findings(eq.statistic, lambda d, w: survival(d["sets"], w), data)
-    assert curve.se[0] == 0 and not warnings
+
+
+def test_a_curve_may_begin_flat(exact_sets):
+    curve, warnings = findings(eq.statistic, lambda d, w: survival(d["sets"], w), exact_sets)
+    assert curve.se[0] == 0
+    assert not warnings
 
 
 @eq.total(pad=True)

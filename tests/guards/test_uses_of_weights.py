@@ -39,7 +39,8 @@ GROUP_SE = (np.exp(X.reshape(60, 3).sum(1)) * Y.reshape(60, 3).mean(1)).std() / 
 def test_a_sum_within_a_cluster_is_right():
     fit, warnings = said(by_group_weight, cluster="g")
     close(fit.se, GROUP_SE, 1e-10)
-    assert not warnings and eq.check(eq.total(by_group_weight), DATA, 0.0, cluster="g").ok
+    assert not warnings
+    assert eq.check(eq.total(by_group_weight), DATA, 0.0, cluster="g").ok
     assert not said(by_group_weight, cluster=GROUP // 2, weights=1.0 + GROUP % 2)[1]
 
 
@@ -96,7 +97,8 @@ def test_a_mixing_of_the_equations_passes():
         x = jnp.stack([jnp.ones_like(w), d["x"]], axis=1)
         return jnp.linalg.solve(x.T @ x, x.T @ (w * (d["y"] - x @ beta)))
 
-    assert not said(preconditioned, np.zeros(2))[1] and not said(preconditioned, np.zeros(2), solver=eq.OneStep())[1]
+    assert not said(preconditioned, np.zeros(2))[1]
+    assert not said(preconditioned, np.zeros(2), solver=eq.OneStep())[1]
 
 
 def test_one_harmless_fit_leaves_the_guard_on():
@@ -181,16 +183,24 @@ def test_a_nuisance_that_misnames_its_sibling():
 
     assert not variation(lambda v, y, cv: (y - cv) ** 2 / 99 - v, mean=mean)
     (text,) = variation(lambda v, y, mu: (y - mu) ** 2 / 99 - v, mean=mean)
-    assert "'variance' takes 'mu'" in text and "outer parameter 'cv'" in text and "sibling 'mean'" in text
+    assert "'variance' takes 'mu'" in text
+    assert "outer parameter 'cv'" in text
+    assert "sibling 'mean'" in text
     assert not variation(lambda v, y, mean: (y - mean) ** 2 - v, mean=mean)
     assert not variation(lambda v, y, anything: (y - anything) ** 2 / 99 - v)
 
 
-def test_a_standard_error_of_zero():
-    share = eq.equation(lambda p, y: y - p)
-    (text,) = findings(eq.solve, share, np.zeros(N), 0.5)[1]
-    assert "exactly 0" in text and eq.check(share, np.zeros(N), 0.5).problems == [text]
-    assert not findings(eq.solve, share, DATA["case"], 0.5)[1]
-    both = eq.stack(p=share, known=eq.equation(lambda k, y: k - 2))
+SHARE = eq.equation(lambda p, y: y - p)
+
+
+def test_data_that_do_not_vary_give_a_standard_error_of_zero():
+    (text,) = findings(eq.solve, SHARE, np.zeros(N), 0.5)[1]
+    assert "exactly 0" in text
+    assert eq.check(SHARE, np.zeros(N), 0.5).problems == [text]
+    assert not findings(eq.solve, SHARE, DATA["case"], 0.5)[1]
+
+
+def test_a_known_parameter_is_named_unless_it_is_fixed():
+    both = eq.stack(p=SHARE, known=eq.equation(lambda k, y: k - 2))
     assert "of known is" in findings(eq.solve, both, Y, {"p": 0.0, "known": 0.0})[1][0]
     assert not findings(eq.solve, both, Y, {"p": 0.0, "known": 2.0}, fixed=["known"])[1]

@@ -87,11 +87,17 @@ def test_the_values_in_order_are_right():
     assert fit.score_test(SERIES, ["before", "week 1"]) == fit.score_test([1.05, 2.1], ["before", "week 1"])
 
 
-def test_a_value_that_is_lacking_or_twice_there_is_refused():
+def test_a_value_that_is_lacking_is_refused():
     with pytest.raises(eq.DataError, match="has no value for week 1"):
         solved().wald_test(value=SERIES[:2])
+
+
+def test_a_value_that_is_given_twice_is_refused():
     with pytest.raises(eq.DataError, match="twice"):
         solved().wald_test(value=SERIES.to_dict() | {"pre": 1.0})
+
+
+def test_a_contrast_of_parameters_that_were_not_chosen_is_refused():
     with pytest.raises(eq.DataError, match="were not chosen"):
         solved().wald_test(["before"], contrast={"before": 1, "week 1": -1})
 

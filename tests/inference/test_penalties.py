@@ -26,15 +26,19 @@ def test_every_way_to_the_sandwich_has_the_closed_form():
     close(eq.solve(RIDGE, Y, 0.0, correction="HC1").se, SE * np.sqrt(N / (N - 1)))
     close(eq.solve(RIDGE, Y, 0.0, correction="HC3").se, SE / (1 - 1 / (N + PENALTY)))
     close(eq.bootstrap(fit, 2000, method="multiplier").se, SE, 0.05)
-    assert not said and eq.check(RIDGE, Y, 0.0).ok
+    assert not said
+    assert eq.check(RIDGE, Y, 0.0).ok
 
 
-def test_counts_zero_weights_and_equal_clusters():
+def test_counts_and_zero_weights_have_the_closed_form():
     counts, kept = 1 + np.arange(N) % 2, np.arange(N) < 150
     for options, y in (({"counts": counts}, np.repeat(Y, counts)), ({"weights": 1.0 * kept}, Y[kept])):
         fit, said = findings(eq.solve, RIDGE, Y, 0.0, **options)
         close(fit.se, y.std() * np.sqrt(len(y)) / (len(y) + PENALTY))
         assert not said
+
+
+def test_equal_clusters_have_the_closed_form():
     fit, said = findings(eq.solve, RIDGE, Y, 0.0, cluster=np.arange(N) // 4)
     close(fit.se, Y.reshape(-1, 4).sum(axis=1).std() * np.sqrt(N / 4) / (N + PENALTY))
     assert not said
@@ -43,10 +47,12 @@ def test_counts_zero_weights_and_equal_clusters():
 @pytest.mark.parametrize("options", [{"cluster": UNEQUAL}, {"weights": RANDOM.uniform(0.5, 2, N)}])
 def test_where_it_matters_whether_the_penalty_grows_there_is_a_warning_whose_remedy_works(options):
     (said,) = findings(eq.solve, RIDGE, Y, 0.0, **options)[1]
-    assert "such as a penalty lacks w" in said and eq.check(RIDGE, Y, 0.0, **options).problems == [said]
+    assert "such as a penalty lacks w" in said
+    assert eq.check(RIDGE, Y, 0.0, **options).problems == [said]
     share = PENALTY / options.get("weights", np.ones(N)).sum()
     fit, silence = findings(eq.solve, eq.total(lambda mu, y, w: w @ (y - mu) - share * w.sum() * mu), Y, 0.0, **options)
-    assert not silence and f"it is {fit.se:.3g}." in said
+    assert not silence
+    assert f"it is {fit.se:.3g}." in said
 
 
 def test_gmm_weighs_its_equations_by_centred_scores():

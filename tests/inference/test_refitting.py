@@ -87,7 +87,8 @@ def test_the_functional_core_takes_clusters():
     close([named.se, traced.se[0]], [peer.bse, peer.bse])
     close(named.influence, influence, 1e-7)
     close(traced.influence[0], np.vstack([influence, np.zeros((160, 3))]), 1e-7)
-    assert traced.status[1] != eq.Status.CONVERGED and np.isnan(traced.se[1]).all()
+    assert traced.status[1] != eq.Status.CONVERGED
+    assert np.isnan(traced.se[1]).all()
 
 
 @pytest.mark.parametrize("method", ["refit", "multiplier"])

@@ -1,3 +1,5 @@
+"""The sandwich, its corrections and GMM, against statsmodels and their formulas."""
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -89,6 +91,9 @@ def test_too_few_units_or_clusters():
         ols(cluster=GROUPS % 3, correction="HC3")
     with pytest.warns(eq.InferenceWarning, match="too few"):
         assert (ols(cluster=GROUPS % 3).se >= 0).all()
+
+
+def test_hc3_refuses_a_unit_with_leverage_1():
     with pytest.raises(eq.DataError, match="Units 7 have leverage 1"):
         eq.solve(
             least_squares,
@@ -138,6 +143,9 @@ def test_nonlinear_gmm_minimises_its_criterion():
 def test_extra_equations_need_gmm():
     with pytest.raises(eq.ShapeError, match="GMM"):
         eq.solve(instrumented, DATA | {"instruments": INSTRUMENTS}, np.zeros(3))
-    assert eq.solve(mean, DATA, 0.0, solver=eq.GMM()).j_test is None
     with pytest.raises(eq.ShapeError, match="GMM"):
         eq.solve(instrumented, DATA | {"instruments": INSTRUMENTS}, np.zeros(3), solver=eq.GMM()).refit(eq.Newton())
+
+
+def test_gmm_without_extra_equations_has_no_j_test():
+    assert eq.solve(mean, DATA, 0.0, solver=eq.GMM()).j_test is None
