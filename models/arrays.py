@@ -1,4 +1,4 @@
-"""Array types, and the typed records that the models hand to the engine."""
+"""The types of arrays and devices, and the typed records that the models hand to the engine."""
 
 import dataclasses
 from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
@@ -10,28 +10,29 @@ from numpy.typing import NDArray
 import eqsolve as eq
 
 T = TypeVar("T")
-# Inside an equation.
+# An array inside an equation.
 Array: TypeAlias = jax.Array
-# On the host.
+# Arrays on the host.
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 HostArray: TypeAlias = NDArray[Any]
 # A record's field: made on the host, and read inside an equation.
 AnyArray: TypeAlias = Array | HostArray
+# What `solver=` takes.
 Solver: TypeAlias = eq.Newton | eq.OneStep | eq.AtRoot | eq.Optax | eq.Smoothed | eq.GMM
-# A field without a row for each unit.
+# A field that all units share, and that therefore has no row for each.
 Shared: TypeAlias = Annotated[T, eq.Shared]
 
 
 @dataclass_transform(frozen_default=True)
 def record(kind: type[T]) -> type[T]:
-    """A frozen dataclass that can be an equation's data."""
+    """Make a class a frozen dataclass that can be an equation's data."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(kind))
 
 
 def read_only(array: HostArray) -> HostArray:
-    """A copy that cannot be changed."""
+    """Return a copy that cannot be changed."""
     copy = np.array(array)
     copy.flags.writeable = False
     return copy

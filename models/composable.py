@@ -1,4 +1,4 @@
-"""What lets a model's fit be stacked with other equations, or nested in them."""
+"""Mixins for the models' results: one offers the result's equation, and the other lets it be pickled."""
 
 import functools
 from typing import Any
@@ -7,7 +7,10 @@ import eqsolve as eq
 
 
 class Composable:
-    """Offers the equation of a result that keeps the engine's fit as `estimates`."""
+    """A result whose equation can be stacked with others, or nested in them.
+
+    The result keeps the engine's fit as `estimates`.
+    """
 
     estimates: eq.Estimates | None
 

@@ -1,4 +1,8 @@
-"""The models' errors and warnings as data: a cause, and remedies of which each reader sees those that it can follow."""
+"""The models' errors and warnings, kept as data.
+
+A `Message` is a cause and its remedies. Python, the command and the report each word it for themselves, and leave out
+the remedies that their reader cannot follow. `sentences.py` holds the sentences of which a message is made.
+"""
 
 import contextlib
 import functools
@@ -16,6 +20,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 # One remedy, or several. Each that names an option is a `Sentence` of its own.
 Advice: TypeAlias = str | tuple["Advice", ...]
+_LONGEST_ITEM = 60  # characters, for an item of a list in a message
 
 
 class DataWarning(eq.EqsolveWarning):
@@ -39,7 +44,10 @@ class PositivityWarning(eq.EqsolveWarning):
 class Message(Wordable):
     """A cause and its remedies. An error of ours takes one as its text.
 
-    A warning as a result keeps it has the other attributes too, which are those of `eq.EqsolveWarning`.
+    Attributes:
+        kind: The class of the warning. This and the next two are set only where a result keeps a warning.
+        subject: What the warning is about, as in `eq.EqsolveWarning`.
+        severity: How much the warning matters, as in `eq.EqsolveWarning`.
     """
 
     kind: type[eq.EqsolveWarning] | None = None
@@ -56,7 +64,7 @@ class Message(Wordable):
         return " ".join(map(reader.words, [cause, *usable]))
 
     def suits(self, reader: Reader) -> bool:
-        return True  # it leaves out its own remedies
+        return True  # A message leaves out for itself the remedies that do not suit.
 
     @property
     def cause(self) -> str:
@@ -68,11 +76,13 @@ class Message(Wordable):
 
     @property
     def code(self) -> tuple[str, str]:
-        """The same for two messages that differ only in their figures."""
+        """What identifies the message: it is the same for two that differ only in their figures."""
         return self.subject, self.worded(_WithoutFigures())
 
 
 class _WithoutFigures(Reader):
+    """A reader for whom every number is left out."""
+
     def time(self, value: float) -> str:
         return ""
 
@@ -84,31 +94,42 @@ class _WithoutFigures(Reader):
 
 
 def _remedies(advice: Advice) -> list[str]:
+    """Flatten advice to a list, without the empty remedies."""
     if isinstance(advice, str):
         return [advice] if advice else []
     return [remedy for one in advice for remedy in _remedies(one)]
 
 
 def message_of(error: eq.EqsolveError) -> Message:
-    """The engine's remedies are for Python, and for a function that passes on the argument which they change."""
+    """Return an error's text as a `Message`.
+
+    The engine's remedies name its own arguments. They are therefore offered only in Python, and only by a function that
+    passes that argument on.
+    """
     text = error.args[0] if error.args else ""
     if isinstance(text, Wordable):
         return text if isinstance(text, Message) else Message(text)
     remedies = []
     for argument, advice in error.remedies.items():
-        keyword = "effect" if argument == "equation" else argument  # the only equation that a user writes here
+        # An effect is the only equation that a user of the models writes.
+        keyword = "effect" if argument == "equation" else argument
         remedies.append(InPython.needing(keyword, advice))
     return Message(error.cause, *remedies)
 
 
 @contextlib.contextmanager
 def worded_for(keywords: Iterable[str] | None) -> Iterator[None]:
-    """A context whose messages offer these options alone, or with None all. The outermost one is the user's call."""
-    token = caller.set(caller.get() or Reader(None if keywords is None else frozenset(keywords)))
+    """Let the messages of a block offer these options alone, or all options if `keywords` is None.
+
+    Where such blocks are nested the outermost one counts, since that is the user's call.
+    """
+    reader = caller.get() or Reader(None if keywords is None else frozenset(keywords))
+    token = caller.set(reader)
     try:
         yield
     except eq.EqsolveError as error:
-        error.args, error.remedies = (message_of(error),), {}
+        error.args = (message_of(error),)
+        error.remedies = {}  # The message now holds them.
         raise
     finally:
         caller.reset(token)
@@ -127,16 +148,21 @@ def own_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:
-    """The first few items, cut short if they are long, and how many more there are."""
+    """List the first few items, cut short if they are long, and say how many more there are."""
     items = list(items)
-    words = [text if len(text) <= 60 else text[:57] + "..." for text in map(str, items[:most])]
-    return ", ".join(words) + (f" and {len(items) - most} more" if len(items) > most else "")
+    shown = ", ".join(_shortened(str(item)) for item in items[:most])
+    return f"{shown} and {len(items) - most} more" if len(items) > most else shown
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_ITEM else text[: _LONGEST_ITEM - len("...")] + "..."
 
 
 def choose(name: str, value: object, options: Iterable[object]) -> None:
     """Refuse an option's value unless it is one of `options`."""
-    if value not in (options := list(options)):
-        raise eq.DataError(f"{value!r} is not a known {name}. Choose from {listed(map(repr, options), 20)}.")
+    options = list(options)
+    if value not in options:
+        raise eq.DataError(f"{value!r} is not a known {name}. Choose from {listed(map(repr, options), most=20)}.")
 
 
 def is_switch(value: Any) -> bool:
@@ -145,7 +171,7 @@ def is_switch(value: Any) -> bool:
     return isinstance(plain, numbers.Real) and plain in (0, 1)
 
 
-def require_switches(**values: Any) -> None:
+def require_switches(**values: object) -> None:
     """Refuse a value that is neither true nor false, for keywords that are off by default."""
     for keyword, value in values.items():
         if value is not None and not is_switch(value):
@@ -160,16 +186,22 @@ def warn(
     remedy: Advice = "",
     severity: str | None = None,
 ) -> None:
+    """Give a warning whose text is a `Message`."""
     message = Message(cause, remedy)
     warning = category(message)
-    warning.subject, warning.remedy, warning.severity = subject, message.remedy, severity or category.severity
+    warning.subject = subject
+    warning.remedy = message.remedy
+    warning.severity = severity or category.severity
     eq.warn(warning)
 
 
 def _kept(warning: eq.EqsolveWarning) -> Message:
+    """Return a warning in the form in which a result keeps it."""
     text = warning.args[0]
     message = text if isinstance(text, Message) else Message(warning.cause, warning.remedy)
-    message.kind, message.subject, message.severity = type(warning), warning.subject, warning.severity
+    message.kind = type(warning)
+    message.subject = warning.subject
+    message.severity = warning.severity
     return message
 
 
@@ -181,7 +213,8 @@ def collected(texts: list[str], show: bool = True) -> Iterator[None]:
         with eq.collect_warnings(caught):
             yield
     finally:
-        for text, warning in {str(one): one for one in caught}.items():
+        distinct = {str(warning): warning for warning in caught}
+        for text, warning in distinct.items():
             if text not in texts:
                 texts.append(_kept(warning))
             if show:
@@ -189,5 +222,5 @@ def collected(texts: list[str], show: bool = True) -> Iterator[None]:
 
 
 def printable(text: str) -> str:
-    """Text without the control characters by which a file could command a terminal, and those that UTF-8 lacks."""
+    """Replace the control characters by which a file could command a terminal, and those that UTF-8 lacks."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", text)

@@ -1,15 +1,16 @@
 """Results that can be pickled although they hold a user's functions."""
 
-from typing import Any
-
 import eqsolve as eq
 
 
 class Portable:
-    """Pickles its attributes as the engine does its data, which may hold lambdas."""
+    """A result that can be pickled although it holds a user's functions.
 
-    def __getstate__(self) -> Any:
+    Its attributes are wrapped in `eq.Shared`, which can pickle lambdas.
+    """
+
+    def __getstate__(self) -> eq.Shared:
         return eq.Shared(dict(vars(self)))
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: eq.Shared) -> None:
         vars(self).update(state.value)

@@ -1,11 +1,15 @@
-"""Sentences that keep their options, times and figures as data, so that each reader can word them."""
+"""Sentences that keep their options, times and figures as data, so that each reader can word them.
+
+`Sentence("Give it with {option.encoding}.")` reads "Give it with encoding=." in Python, while the command names its
+flag. A sentence is a `str`, in Python's wording, which also keeps the parts that it was made of.
+"""
 
 import contextvars
 import dataclasses
 import numbers
 import string
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 
 class Keyword(NamedTuple):
@@ -28,7 +32,10 @@ class Duration(NamedTuple):
 
 
 class Figures(str):
-    """Numbers as text. Two messages that differ only in these have one code."""
+    """Numbers written as text. Two messages that differ only in these have the same `code`."""
+
+
+Part: TypeAlias = str | Keyword | Time | Duration
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,13 +43,15 @@ class Reader:
     """Someone who called a function of ours in Python. The command and the report have readers of their own.
 
     Attributes:
-        keywords: Those of the function. None stands for all.
+        keywords: The keywords of the function that was called. None stands for all.
+        writes_python: Whether a remedy that needs Python is of any use to this reader.
     """
 
     keywords: frozenset[str] | None = None
     writes_python = True
 
     def can_give(self, keyword: Keyword) -> bool:
+        """Return whether the reader has a way to set an option."""
         return keyword.owner is not None or self.keywords is None or keyword.name in self.keywords
 
     def option(self, keyword: Keyword) -> str:
@@ -58,15 +67,20 @@ class Reader:
         return text
 
     def words(self, text: str) -> str:
-        """Any text, as this reader should see it."""
+        """Return any text as this reader should see it."""
         return text.worded(self) if isinstance(text, Wordable) else text
 
 
+# The reader for whom new text is worded. `messages.worded_for` sets it for the length of a call.
 caller = contextvars.ContextVar[Reader | None]("caller", default=None)
 
 
 class Wordable(str):
-    """Text that can be worded anew. As a string it is worded for the Python function that was called."""
+    """Text that can be worded anew. As a string it is worded for the Python function that was called.
+
+    Attributes:
+        parts: Its pieces in order, each of them text, a `Keyword`, a `Time` or a `Duration`.
+    """
 
     parts: tuple[Any, ...]
 
@@ -85,15 +99,17 @@ class Wordable(str):
 
     @property
     def keywords(self) -> list[Keyword]:
-        """The options that it names."""
+        """The options that the text names."""
         own = [part for part in self.parts if isinstance(part, Keyword)]
-        return own + [one for part in self.parts if isinstance(part, Wordable) for one in part.keywords]
+        nested = [part for part in self.parts if isinstance(part, Wordable)]
+        return own + [keyword for part in nested for keyword in part.keywords]
 
     def suits(self, reader: Reader) -> bool:
-        """Whether the reader can act on it, as a remedy."""
+        """Return whether the reader can act on the text, as a remedy."""
         return all(map(reader.can_give, self.keywords))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # The subclasses' constructors would read the text as a template or a cause, so unpickling goes round them.
         return _restored, (type(self), str(self)), vars(self)
 
 
@@ -108,7 +124,7 @@ class Sentence(Wordable):
     function. A template is never an f-string, since text from a file may hold braces.
     """
 
-    def __new__(cls, template: str, *values: Any) -> Self:
+    def __new__(cls, template: str, *values: object) -> Self:
         return cls.of_parts(tuple(_parts(template, iter(values))))
 
 
@@ -119,6 +135,7 @@ class InPython(Sentence):
 
     @classmethod
     def needing(cls, keyword: str, advice: str) -> Self:
+        """Return a remedy that is offered only by a function with this keyword."""
         remedy = cls("{}", advice)
         remedy.needs = keyword
         return remedy
@@ -128,9 +145,11 @@ class InPython(Sentence):
         return reader.writes_python and has_keyword and super().suits(reader)
 
 
-def _parts(template: str, values: Iterator[Any]) -> Iterator[Any]:
+def _parts(template: str, values: Iterator[object]) -> Iterator[Part]:
+    """Split a template into its text, the options that it names, and its values."""
     for text, field, specification, conversion in string.Formatter().parse(template):
         yield text
+        # The field is a name for an option, empty for a value, and None after the last one.
         if field:
             owner, _, name = field.rpartition(".")
             yield Keyword(name, None if owner == "option" else owner)
@@ -139,14 +158,15 @@ def _parts(template: str, values: Iterator[Any]) -> Iterator[Any]:
             yield repr(value) if conversion else _part(value, specification or "")
 
 
-def _part(value: Any, specification: str) -> Any:
+def _part(value: object, specification: str) -> Part:
+    """Format a value, unless its wording is left to the reader."""
     if isinstance(value, Keyword | Time | Duration | Figures | Wordable):
         return value
     text = format(value, specification)
     return Figures(text) if isinstance(value, numbers.Number) else text
 
 
-def _in_words(part: Any, reader: Reader) -> str:
+def _in_words(part: Part, reader: Reader) -> str:
     match part:
         case Keyword():
             return reader.option(part)
@@ -160,4 +180,5 @@ def _in_words(part: Any, reader: Reader) -> str:
 
 
 def joined(texts: list[str], separator: str = " ") -> Sentence:
+    """Join texts like `str.join`, but so that each can still be worded anew."""
     return Sentence(separator.join(["{}"] * len(texts)), *texts)
