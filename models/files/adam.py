@@ -16,35 +16,37 @@ from ..sentences import Sentence
 from .cells import fold, tidy
 from .table import Table
 
+# The standard columns, by which a reader can tell the header or the sheet of an ADaM data set.
 NAMES = ["USUBJID", "PARAMCD", "AVAL", "CNSR", "TRT01P", "TRTP", "ADT", "ADTM", "ADY"]
 _ANALYSIS_FLAG = re.compile(r"anl\d\df[ln]")
-# Not the safety or per-protocol flags: a randomised comparison keeps the patients whom those exclude.
+# The safety and per-protocol flags are left out, since a randomised comparison keeps the patients whom they exclude.
 _POPULATION_FLAG = re.compile(r"(m?itt|fas|rand)[pr]?f[ln]")
 _DATE_ORDERS = list(itertools.product(["dmy", "mdy"], repeat=2))
 _QUALIFIER = re.compile(r"paramcd|parqual|parcat\d+|a?eval(id)?|\w\weval(id)?|basetype|aperiod|anl\d\dfl|dtype|atpt")
 
 
 def one_parameter(table: Table, paramcd: object) -> Table:
-    """The rows of one endpoint."""
+    """Return the rows of the endpoint `paramcd`, which may be None if the table holds only one."""
     if paramcd is None and not table.first_present("PARAMCD"):
         return table
     table.require("PARAMCD", "Fill it in.")
-    levels = table.labels("PARAMCD")[1]
+    _, levels = table.labels("PARAMCD")
     if paramcd is None and len(levels) == 1:
         return table
     if paramcd is None or not (chosen := table.equals("PARAMCD", paramcd)).any():
         fault = "holds several endpoints" if paramcd is None else f"has no {paramcd!r}"
-        remedy = Sentence("Choose one of {} with {option.paramcd}.", listed(levels, 20))
+        remedy = Sentence("Choose one of {} with {option.paramcd}.", listed(levels, most=20))
         raise eq.DataError(Message(f"Column 'PARAMCD' {fault}.", remedy))
     return table.subset(chosen)
 
 
 def is_adam(table: Table) -> bool:
+    """Return whether a table has ADaM's column for an analysis value or date."""
     return bool(table.first_present("AVAL", "ADT", "ADTM"))
 
 
 def date_or_datetime(table: Table, name: str) -> str | None:
-    """The column that holds a date such as ADT. Its twin ADTM serves where the date is absent or wholly empty."""
+    """Name the column that holds a date such as ADT. Its twin ADTM serves if the date is absent or wholly empty."""
     twin = f"{name}M"
     if _has_values(table, twin) and not _has_values(table, name):
         return twin
@@ -60,17 +62,18 @@ def is_analysis_flag(name: str) -> bool:
 
 
 def baseline_rows(table: Table) -> Flags:
-    """Those that ABLFL marks. An analysis flag often leaves them blank, though they are needed."""
+    """Mark the rows that ABLFL flags. An analysis flag often leaves them blank, though they are needed."""
     return table.truths("ABLFL") == 1 if table.first_present("ABLFL") else np.zeros(len(table), bool)
 
 
 def warn_of_flags(table: Table, settled: Iterable[str], remedy: Callable[[str], str], rows: str = "rows") -> None:
     """Warn of the rows that a population or analysis flag excludes, for the flags that the user has not settled."""
-    seen = {fold(name)[:-1] for name in settled}  # ITTFL and ITTFN are one flag
+    seen = set(map(_flag_stem, settled))
     for name in table.readable():
-        if fold(name)[:-1] in seen or not (is_analysis_flag(name) or _POPULATION_FLAG.fullmatch(fold(name))):
+        is_flag = is_analysis_flag(name) or _POPULATION_FLAG.fullmatch(fold(name))
+        if not is_flag or _flag_stem(name) in seen:
             continue
-        seen.add(fold(name)[:-1])
+        seen.add(_flag_stem(name))
         excluded = table.truths(name) != 1
         for_another_analysis = is_analysis_flag(name) and fold(name) != "anl01fl" and excluded.all()
         if excluded.any() and not for_another_analysis:
@@ -83,8 +86,13 @@ def warn_of_flags(table: Table, settled: Iterable[str], remedy: Callable[[str], 
             )
 
 
+def _flag_stem(name: str) -> str:
+    """Drop a name's last letter, since ITTFL and ITTFN are one flag, as text and as a number."""
+    return fold(name)[:-1]
+
+
 def qualifiers(table: Table, groups: pd.Index) -> str:
-    """In words, the columns such as PARQUAL that tell apart the rows of one group; empty if there are none."""
+    """Describe the columns such as PARQUAL that tell apart the rows of one group. The text is empty if none does."""
     found = []
     for name in table.readable():
         if _QUALIFIER.fullmatch(fold(name)):
@@ -95,14 +103,15 @@ def qualifiers(table: Table, groups: pd.Index) -> str:
 
 
 def identifiers(table: Table, name: str, unique: bool) -> pd.Index:
-    """A column of patient ids, none missing, in a form that matches across files."""
+    """Return a column of patient ids, none missing, in a form that matches across files."""
     table.require(name, "Give every row its label.")
     column = table.column(name)
     if pd.api.types.is_integer_dtype(column.cells.dtype):
         ids = pd.Index(column.cells.astype(str))
     else:
         positions, _, texts = column.distinct
-        ids = pd.Index(np.array([text.removesuffix(".0") for text in texts], dtype=object)[positions])
+        distinct_ids = np.array([text.removesuffix(".0") for text in texts], dtype=object)
+        ids = pd.Index(distinct_ids[positions])
     if unique and ids.has_duplicates:
         remedy = (
             "Give each patient one row.",
@@ -114,7 +123,7 @@ def identifiers(table: Table, name: str, unique: bool) -> pd.Index:
 
 
 def _warn_of_conflicts(table: Table, subjects: Table) -> None:
-    """A subject's dates and arm are copied from the ADSL, so that a difference speaks of two data cuts."""
+    """Warn where a date or the arm differs from the ADSL's. Both are copied from it, so this suggests two data cuts."""
     theirs = set(map(fold, subjects.readable()))
     for name in table.readable():
         if fold(name) in theirs and (differs := _differences(table, subjects, name)).any():
@@ -127,33 +136,37 @@ def _warn_of_conflicts(table: Table, subjects: Table) -> None:
 
 
 def _differences(table: Table, subjects: Table, name: str) -> Flags:
+    """Mark the rows in which the planned arm or a date differs. No other column is compared."""
     if fold(name) == "trt01p":
         return table.keys(name) != subjects.keys(name)
     if fold(name).endswith(("dt", "dtm")) and table.holds_dates(name) and subjects.holds_dates(name):
+        # The order of day and month is not yet known, so the orders under which the files agree best are taken.
         gaps = [table.column(name).days(one) - subjects.column(name).days(other) for one, other in _DATE_ORDERS]
         return min((np.abs(gap) > 0 for gap in gaps), key=lambda differs: differs.sum())
     return np.zeros(len(table), bool)
 
 
 def join_subjects(table: Table, subjects: Table, key: str) -> Table:
-    """`table` with the ADSL's further columns."""
+    """Return `table` with those columns of the ADSL that it lacks, matched by the patient ids in the column `key`."""
     ids = identifiers(subjects, key, unique=False)
     subjects.refuse(key, ids.duplicated(keep=False), "of the ADSL repeats a patient id", "Give each patient one row.")
     positions = ids.get_indexer(identifiers(table, key, unique=False))
     table.refuse(key, positions < 0, "has patients who are not in the ADSL", "Use the ADSL of the same data cut.")
-    if len(absent := np.setdiff1d(np.arange(len(subjects)), positions)):
+    absent = np.setdiff1d(np.arange(len(subjects)), positions)
+    if len(absent):
         names = listed(map(tidy, subjects.column(key).cells.iloc[absent]))
         warn(
             f"{len(absent)} patients in the ADSL have no row for this endpoint, and are left out: {names}.",
             DataWarning,
             subject="adsl",
         )
-    present, matched = set(map(fold, table.frame.columns)), subjects.subset(positions)
+    matched = subjects.subset(positions)
     _warn_of_conflicts(table, matched)
+    present = set(map(fold, table.frame.columns))
     extra = matched.frame.loc[:, [fold(name) not in present for name in matched.frame.columns]]
     return dataclasses.replace(
         table,
         frame=pd.concat([table.frame, extra.set_axis(table.frame.index)], axis=1),
         declared=table.declared | {name: one for name, one in matched.declared.items() if name in extra},
-        marks=table.marks | {name: marks for name, marks in matched.marks.items() if name in extra},
+        why_empty=table.why_empty | {name: why for name, why in matched.why_empty.items() if name in extra},
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,45 +14,83 @@ from ..arrays import Flags, Floats, HostArray, Ints
 from .cells import key, tidy
 from .dates import day_number, looks_like_date
 
-Kind = Literal["number", "date", "label", "flag"]
+ColumnKind = Literal["number", "date", "label", "flag"]
 # In a typed file every column has a type. In the others, text may stand for anything.
 Origin = Literal["typed", "text", "workbook", "frame"]
 _USUAL_MISSING = frozenset({".", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat", "\\n"})
+_TEXTS_TRIED_AS_DATES = 50
+_ROWS_SEARCHED_TO_SHOW = 1000
 
 
 @dataclasses.dataclass(frozen=True)
 class Declared:
-    """What the source, or the user, says of a column."""
+    """What the source, or the user, says of a column.
+
+    Attributes:
+        origin: The kind of source.
+        missing: The cells that mean missing, as from `label_key`, in place of the usual words such as "NA".
+        decimal: The decimal mark, if it was stated.
+        usual_decimal: The mark to assume where no number shows it. It is None where "1.234" could well be a thousand.
+        codes: For a column with value labels, each label's code.
+        kind: The type, where the cells do not show it.
+        period: The unit, such as "months", of dates that are not exact to the day.
+        single: Whether the numbers were stored in single precision.
+        fault: Why the column cannot be read, and the remedy. It continues "Column 'name' ".
+        varies: Whether these are the first of several values for each patient.
+    """
 
     origin: Origin = "frame"
-    missing: frozenset[str] | None = None  # the keys of the cells that mean missing, in place of the usual words
+    missing: frozenset[str] | None = None
     decimal: str | None = None
-    # The mark to assume where no number shows it; None where "1.234" could well be a thousand.
     usual_decimal: str | None = "."
-    codes: dict[str, Any] = dataclasses.field(default_factory=dict)  # for value labels, each label's code
-    kind: Kind | None = None  # where the cells do not show it
-    period: str = ""  # such as "months", for dates that are not exact to the day
-    single: bool = False  # whether the numbers were stored in single precision
-    fault: str = ""  # why it cannot be read, and the remedy
-    varies: bool = False  # whether these are the first of several values for each patient
+    codes: dict[str, object] = dataclasses.field(default_factory=dict)
+    kind: ColumnKind | None = None
+    period: str = ""
+    single: bool = False
+    fault: str = ""
+    varies: bool = False
+
+
+# What is known at the outset of any column of a typed file.
+TYPED = Declared(origin="typed")
 
 
 class Distinct(NamedTuple):
-    positions: Ints  # each row's place among the values; -1 if it is missing
+    """The distinct cells of a column, without the missing ones.
+
+    Attributes:
+        positions: Each row's place among the values, or −1 if it is missing.
+        values: The cells as they are stored.
+        texts: The same cells as tidy text.
+    """
+
+    positions: Ints
     values: list[Any]
     texts: list[str]
+
+    def by_row(self, numbers: Iterable[float | None]) -> Floats:
+        """Give each row the number of its value. None, and a missing cell, become NaN."""
+        # The position −1 of a missing cell picks the entry that is added at the end.
+        return np.array([*numbers, None], dtype=np.float64)[self.positions]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
-    """Cells with their declaration. `marks` tells of empty cells that are not plainly so, such as Stata's `.a`."""
+    """The cells of a column, with what is declared of them.
+
+    Attributes:
+        cells: One for each row.
+        declared: What the source or the user says of the column.
+        why_empty: For each row, the reason if its cell is not plainly empty, such as Stata's ".a" or "merged cells
+            F2:F4", and otherwise "". It is None if there is no such cell.
+    """
 
     cells: pd.Series
     declared: Declared
-    marks: HostArray | None = None
+    why_empty: HostArray | None = None
 
     @functools.cached_property
-    def kind(self) -> Kind | None:
+    def kind(self) -> ColumnKind | None:
         """The type, or None for text that could be numbers or labels."""
         dtype = self.cells.dtype
         if self.declared.kind:
@@ -63,11 +101,11 @@ class Column:
             return "number"
         if types.is_datetime64_any_dtype(dtype):
             return "date"
-        dated = [looks_like_date(text) for text in self.distinct.texts[:50]]
-        labels = self.is_factor or (self.declared.origin == "typed" and self.is_text)
-        if sum(dated) > (len(dated) / 2 if labels else 0):
-            return "date"
-        return "label" if labels else None
+        dated = [looks_like_date(text) for text in self.distinct.texts[:_TEXTS_TRIED_AS_DATES]]
+        holds_labels = self.is_factor or (self.declared.origin == "typed" and self.is_text)
+        if holds_labels:
+            return "date" if sum(dated) > len(dated) / 2 else "label"
+        return "date" if any(dated) else None
 
     @property
     def is_numeric(self) -> bool:
@@ -83,10 +121,11 @@ class Column:
 
     @functools.cached_property
     def factorized(self) -> tuple[Ints, pd.Index]:
-        """Each row's place among the cells as they stand, -1 if it has none; and those cells."""
+        """Each row's place among the distinct cells as they stand, or −1 if it has none; and those cells."""
         if self.cells.dtype != object:
             return pd.factorize(self.cells)
-        # Where all cells are text, pandas compares them as C strings, which a NUL or a lone surrogate defeats.
+        # Where all cells are text, pandas compares them as C strings, which a NUL or a lone surrogate defeats. One
+        # further cell that is no text prevents that.
         positions, values = pd.factorize(np.append(self.cells.to_numpy(), np.nan))
         return positions[:-1], pd.Index(values, dtype=object, tupleize_cols=False)
 
@@ -94,6 +133,7 @@ class Column:
     def distinct(self) -> Distinct:
         positions, values = self.factorized
         texts = [tidy(value) for value in values]
+        # The last entry is for the rows without a cell, whose position is −1.
         present = np.array([*map(self._is_present, texts), False])
         kept = np.flatnonzero(present)
         renumbered = np.where(present, np.cumsum(present) - 1, -1)[positions]
@@ -101,33 +141,34 @@ class Column:
 
     @property
     def missing(self) -> Flags:
+        """Which cells are missing. In a typed file and in a factor, a word such as "NA" is a label."""
         return self.cells.isna().to_numpy() if self.is_numeric else self.distinct.positions < 0
 
     @property
     def void(self) -> Flags:
-        """The missing cells where a number or a date is wanted, and so "NA" cannot be a label."""
+        """Which cells are missing where a number or a date is wanted, and so "NA" cannot be a label."""
         if self.is_numeric:
             return self.missing
         return self.missing | (self.convert(lambda text: text.casefold() in _USUAL_MISSING) == 1)
 
-    def convert(self, function: Callable[[str], Any]) -> Floats:
-        """`function` of each row's text, as floats. NaN where the cell is missing or the result is None."""
-        return np.array([*map(function, self.distinct.texts), None], dtype=np.float64)[self.distinct.positions]
+    def convert(self, function: Callable[[str], float | None]) -> Floats:
+        """Apply `function` to each row's text. The result is NaN where the cell is missing or it returns None."""
+        return self.distinct.by_row(map(function, self.distinct.texts))
 
     def days(self, order: str | None) -> Floats:
-        """Dates as counts of days; NaN for any other cell. `order` is as for `day_number`."""
+        """Return the dates as counts of days, and NaN for any other cell. `order` is as for `day_number`."""
         days = [
             datetime.date.toordinal(value) if _is_date(value) else day_number(text, order)
             for value, text in zip(self.distinct.values, self.distinct.texts, strict=True)
         ]
-        return np.array([*days, None], dtype=np.float64)[self.distinct.positions]
+        return self.distinct.by_row(days)
 
     def shown(self, rows: Flags) -> list[str]:
-        """What the first of the marked rows hold, for a message."""
-        chosen = np.flatnonzero(rows)[:1000]
+        """Return what the first of the marked rows hold, for a message."""
+        chosen = np.flatnonzero(rows)[:_ROWS_SEARCHED_TO_SHOW]
         cells = [tidy(cell) for cell in self.cells.iloc[chosen].dropna()]
-        marks = [] if self.marks is None else list(self.marks[chosen])
-        return [text for text in dict.fromkeys(cells + marks) if text]
+        reasons = [] if self.why_empty is None else list(self.why_empty[chosen])
+        return [text for text in dict.fromkeys(cells + reasons) if text]
 
     def _is_present(self, text: str) -> bool:
         if not text:
@@ -142,12 +183,12 @@ def _is_date(value: object) -> bool:
 
 
 def fault_of(cells: pd.Series) -> str:
-    """Why a column of this type cannot be read, as in `Declared`; empty if it can."""
+    """Say why a column of this type cannot be read, as in `Declared`. The text is empty if it can."""
     if cells.dtype.kind == "c":
         return "holds complex numbers. Give real ones."
     try:
         if cells.dtype == object or (isinstance(cells.dtype, pd.ArrowDtype) and cells.dtype.kind in "OMm"):
-            set(cells)
+            set(cells)  # This converts and hashes every cell, as reading the column would.
     except TypeError:
         return "holds lists, and not single values. Correct it."
     except OverflowError:

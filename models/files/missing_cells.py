@@ -12,16 +12,18 @@ from .table import Table
 
 
 def with_missing(tables: list[Table], cells: object) -> list[Table]:
-    """The tables, in which empty cells and these alone are missing."""
+    """Return the tables with only the empty cells and `cells` counted as missing. Warn of any that no table holds."""
     named = {key(cell): cell for cell in one_or_many(cells) if key(cell)}
-    unseen, declared = dict(named), []
+    unseen = dict(named)
+    declared = []
     for table in tables:
         for name in table.readable():
             for code in named:
                 rows = holds_code(table, name, code)
                 if rows.any():
                     unseen.pop(code, None)
-                    table = table if _shows_itself(table.column(name), rows) else table.emptied(name, rows)
+                    if not _are_plain_text(table.column(name), rows):
+                        table = table.emptied(name, rows)
         declared.append(table.declaring(missing=frozenset(named)))
     if unseen:
         warn(
@@ -34,26 +36,32 @@ def with_missing(tables: list[Table], cells: object) -> list[Table]:
 
 
 def holds_code(table: Table, name: str, code: object) -> Flags:
-    """Which cells are `code`: as text, as a number, as a label's code, or as a coded missing value."""
-    column, wanted = table.column(name), key(code)
+    """Mark the cells that are `code`: as text, as a number, as a label's code, or as a coded missing value."""
+    column = table.column(name)
+    wanted = key(code)
     if column.is_numeric:
         found = table.maybe_numbers(name) == parse_number(wanted, ".")
     else:
         positions, values = column.factorized
         keys = [(key(value), key(column.declared.codes.get(value, value))) for value in values]
         found = np.array([*(wanted in both for both in keys), False])[positions]
-    if column.marks is not None:
-        found |= np.array([key(mark.partition(" = ")[0]) == wanted for mark in column.marks], bool)
+    if column.why_empty is not None:
+        # A code with a value label is written as ".a = refused".
+        codes = [reason.partition(" = ")[0] for reason in column.why_empty]
+        found |= np.array([key(one) == wanted for one in codes], bool)
     return found
 
 
 def coded_missing(column: Column) -> Flags:
-    """The cells that hold SPSS's user-missing values, Stata's .a to .z, or SAS's .A to .Z and ._."""
-    if column.marks is None or column.declared.origin != "typed":
+    """Mark the cells that hold SPSS's user-missing values, Stata's .a to .z, or SAS's .A to .Z and ._."""
+    if column.why_empty is None or column.declared.origin != "typed":
         return np.zeros(len(column.cells), bool)
-    return column.marks != ""
+    return column.why_empty != ""
 
 
-def _shows_itself(column: Column, rows: Flags) -> bool:
-    """Whether the cells are text, which can stay as it is for messages to show."""
+def _are_plain_text(column: Column, rows: Flags) -> bool:
+    """Return whether these cells are plain text, which the declaration alone makes missing.
+
+    Such text stays in the table for messages to show. Any other cell has to be emptied.
+    """
     return not column.is_numeric and not column.declared.codes and not coded_missing(column)[rows].any()

@@ -1,1 +1,5 @@
-"""The readers: one for each format of file, and `any_format.py`, which chooses among them."""
+"""The readers of files, each of which returns a `Table`.
+
+`any_format.py` is the way in. It asks `detection.py` for a file's format, and calls that format's reader. Text and
+workbooks share `grid_of_cells.py`, and the files of SAS, Stata and SPSS share `stored_dates.py`.
+"""

@@ -4,7 +4,6 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import eqsolve as eq
 
@@ -22,29 +21,35 @@ from .sas_stata_spss import read_statistical
 from .sas_transport import read_transport
 
 FilePath = str | os.PathLike[str]
-# Every input of this process, so that no output replaces one.
+# Every input of this process is remembered, so that no output replaces one.
 files_read: set[Path] = set()
 
 
 @dataclasses.dataclass(frozen=True)
 class Format:
-    """What the user says of a file's form. None leaves it to the file."""
+    """What the user says of how a file is written. None leaves it to the file.
+
+    Attributes:
+        encoding: The code page.
+        delimiter: What separates the fields of a text file.
+        decimal: The decimal mark.
+    """
 
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
 
 
-def read_table(source: Any, wanted: Sequence[str], form: Format, sheet: str | int | None = None) -> Table:
-    """The table in a file, or in a DataFrame. `wanted` names help to find its header, separator and sheet."""
+def read_table(source: object, wanted: Sequence[str], form: Format, sheet: str | int | None = None) -> Table:
+    """Read the table in a file, or in a DataFrame. The `wanted` names help to find its header, separator and sheet."""
     choose("decimal mark", form.decimal, [None, ".", ","])
     check_encoding(form.encoding)
     table = _read_file(Path(source), wanted, form, sheet) if isinstance(source, str | os.PathLike) else Table.of(source)
     return table.declaring(decimal=form.decimal) if form.decimal else table
 
 
-def read_further_table(source: Any, wanted: Sequence[str], form: Format) -> Table:
-    """An ADSL or a long table, for which no option chooses a sheet."""
+def read_further_table(source: object, wanted: Sequence[str], form: Format) -> Table:
+    """Read an ADSL or a long table, for which no option chooses a sheet."""
     try:
         return read_table(source, wanted, form)
     except eq.DataError as error:
@@ -62,23 +67,30 @@ def _read_file(path: Path, wanted: Sequence[str], form: Format, sheet: str | int
     try:
         check_file_size(path, path.stat().st_size)
         kind = kind_of(path)
-        if kind in NOT_READ:
-            raise eq.DataError(f"{path} is {NOT_READ[kind]}")
-        if kind == "excel":
-            return read_workbook(path, wanted, sheet)
-        if kind == "xport":
-            return read_transport(path, wanted, form.encoding, sheet)
-        if sheet is not None:
-            remedy = Sentence("Leave out {option.sheet}.")
-            raise eq.DataError(Message(f"{path} is not a workbook, so it has no sheets.", remedy))
-        if kind == "text":
-            return read_text(path, wanted, form.encoding, form.delimiter)
-        if kind == "Dataset-JSON":
-            return read_dataset_json(path, form.encoding)
-        return read_parquet(path) if kind == "parquet" else read_statistical(path, kind, form.encoding)
+        return _read_as(kind, path, wanted, form, sheet)
     except eq.EqsolveError:
         raise
-    except Exception as error:  # each library has its own kinds for a damaged file
+    except Exception as error:  # Each library has its own exceptions for a damaged file.
         raise eq.DataError(
             f"{path} cannot be read as {kind}: {error}. Check that it is complete and readable, or save it as CSV."
         ) from error
+
+
+def _read_as(kind: str, path: Path, wanted: Sequence[str], form: Format, sheet: str | int | None) -> Table:
+    """Call the reader for a kind of file. Only workbooks and transport files can hold several tables."""
+    if kind in NOT_READ:
+        raise eq.DataError(f"{path} is {NOT_READ[kind]}")
+    if kind == "excel":
+        return read_workbook(path, wanted, sheet)
+    if kind == "xport":
+        return read_transport(path, wanted, form.encoding, sheet)
+    if sheet is not None:
+        remedy = Sentence("Leave out {option.sheet}.")
+        raise eq.DataError(Message(f"{path} is not a workbook, so it has no sheets.", remedy))
+    if kind == "text":
+        return read_text(path, wanted, form.encoding, form.delimiter)
+    if kind == "Dataset-JSON":
+        return read_dataset_json(path, form.encoding)
+    if kind == "parquet":
+        return read_parquet(path)
+    return read_statistical(path, kind, form.encoding)

@@ -9,6 +9,7 @@ import zlib
 from pathlib import Path
 
 _FROM_R = 'In R, load it and save the table with write.csv(table, "trial.csv").'
+# For each format that is not read, the end of the message "trial.xls is ...".
 NOT_READ = {
     "xls": "an old or password-protected Excel file. Save it as .xlsx or CSV, without a password.",
     "xlsb": "a binary Excel workbook. Save it as .xlsx or CSV.",
@@ -22,7 +23,7 @@ NOT_READ = {
     # The library that could read it drops the codes of user-missing values.
     "por": "an SPSS portable file. Open it in SPSS or PSPP, and save it as .sav.",
 }
-_HEAD = 2000
+_HEAD = 2000  # bytes that are looked at
 _BY_FIRST_BYTES = {
     b"PAR1": "parquet",
     b"HEADER RECORD*******": "xport",
@@ -42,12 +43,13 @@ _BY_PATTERN = {
 _BY_ENDING = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".parquet": "parquet"}
 _BY_ENDING |= dict.fromkeys([".json", ".ndjson"], "Dataset-JSON")
 _PACKED_BY_ENDING = {".rds": "rds", ".rda": "rdata", ".rdata": "rdata"}
+# The first bytes of gzip, bzip2, xz, Zstandard and zlib.
 _PACKED = re.compile(rb"\x1f\x8b|BZh[1-9]1AY&SY|\xfd7zXZ\0|\x28\xb5\x2f\xfd|\x78[\x01\x9c\xda]")
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*"')
 
 
 def kind_of(path: Path) -> str:
-    """A format that we read, or a key of `NOT_READ`. The content counts before the file's ending."""
+    """Return a format that we read, or a key of `NOT_READ`. The content counts before the file's ending."""
     with path.open("rb") as file:
         head = file.read(_HEAD)
     if head.startswith(b"PK\x03\x04"):
@@ -56,12 +58,18 @@ def kind_of(path: Path) -> str:
         return "Dataset-JSON"
     if _PACKED.match(head):
         return _kind_of_packed(path)
-    if b"SPSS PORT FILE" in head[:200] or head.translate(None, b"\r\n")[456:464] == b"SPSSPORT":
+    if _is_spss_portable(head):
         return "por"
-    if _JSON.match(head.translate(None, b"\0\xef\xbb\xbf\xfe\xff")):  # in UTF-8 or UTF-16
+    # Without its NULs and byte-order marks, the start of JSON is the same in UTF-8 and in UTF-16.
+    if _JSON.match(head.translate(None, delete=b"\0\xef\xbb\xbf\xfe\xff")):
         return "Dataset-JSON"
     marked = next((kind for mark, kind in _BY_FIRST_BYTES.items() if head.startswith(mark)), None)
     return marked or _by_pattern(head) or _BY_ENDING.get(path.suffix.lower(), "text")
+
+
+def _is_spss_portable(head: bytes) -> bool:
+    """Look for the banner of 200 bytes, or for the signature that follows it and a table of 256 characters."""
+    return b"SPSS PORT FILE" in head[:200] or head.translate(None, delete=b"\r\n")[456:464] == b"SPSSPORT"
 
 
 def _by_pattern(head: bytes) -> str | None:
@@ -69,8 +77,9 @@ def _by_pattern(head: bytes) -> str | None:
 
 
 def _kind_of_archive(path: Path) -> str:
+    """Tell a workbook from the other files that are ZIP archives."""
     if not zipfile.is_zipfile(path):
-        return "excel"  # cut off, which its reader reports
+        return "excel"  # It is cut off, which the reader of workbooks reports.
     with zipfile.ZipFile(path) as archive:
         parts = archive.namelist()
 
@@ -90,8 +99,9 @@ def _kind_of_archive(path: Path) -> str:
 
 
 def _kind_of_packed(path: Path) -> str:
+    """Tell R's saved objects, which are usually compressed, from other compressed files."""
     with path.open("rb") as file:
-        packed = file.read(2**20)  # bzip2 gives nothing before the end of its first block
+        packed = file.read(2**20)  # bzip2 gives nothing before the end of its first block.
     for unpacker in (zlib.decompressobj(zlib.MAX_WBITS | 32), bz2.BZ2Decompressor(), lzma.LZMADecompressor()):
         with contextlib.suppress(zlib.error, OSError, lzma.LZMAError):
             if kind := _by_pattern(unpacker.decompress(packed, _HEAD)):
