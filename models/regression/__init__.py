@@ -9,9 +9,9 @@ from .clustered import gee
 from .dose_response import emax, logistic_curve
 from .instruments import two_stage_least_squares
 from .likelihoods import beta, multinomial, negative_binomial, tobit
+from .linear_models import glm, huber, linear, quantile, ridge
 from .means import mean, ratio
-from .regressions import glm, huber, linear, quantile, ridge
-from .weighting import inverse_probability
+from .propensity import inverse_probability
 
 __all__ = [
     "aipw",

@@ -1,4 +1,8 @@
-"""The effect of a binary treatment: standardisation, weighting, both at once, and g-estimation."""
+"""The effect of a binary treatment: standardisation, weighting, both at once, and g-estimation.
+
+Each estimator is one equation, whose nuisances are a logistic model for the treatment, with the coefficients α, or a
+generalised linear model for the outcome, with the coefficients β, or both.
+"""
 
 import dataclasses
 from typing import Any
@@ -15,40 +19,58 @@ from ..data.weights import past_weightless
 from ..files.column import Column, Declared
 from ..files.table import Table
 from ..survival.solving import solve_model
-from .fitting import needed_outcomes, warn_of_levels
-from .formulas import Terms, complete_numbers, conditioner, sides, solve_options
-from .regressions import FAMILIES, GlmData, glm_data, glm_equation
-from .weighting import explaining_separation, warn_of_large
+from .linear_models import FAMILIES, GlmData, glm_data, glm_equation
+from .model_frame import ModelTerms, complete_numbers, conditioner, split_formula
+from .propensity import NO_ESTIMATE, explaining_separation, unstabilised_weights, warn_of_large_weights
+from .solve_regression import SolveOptions, needed_outcomes, sampling_options, solve_options, warn_of_levels
 
 _EFFECTS = ["difference", "mean if treated", "mean if untreated"]
 
 
 @record
-class Treatment:
+class TreatmentDesign:
+    """The treatment `a`, as 1 and 0, and the terms `w` of its model."""
+
     a: AnyArray
-    w: AnyArray  # the design of its model
+    w: AnyArray
 
 
 @record
-class Outcome:
+class OutcomeDesign:
+    """The data of the outcome model.
+
+    Attributes:
+        model: The data as observed.
+        x_if: Each row's terms had it been treated, and had it not: (rows, 2, terms).
+        start: A start for the coefficients.
+    """
+
     model: GlmData
-    x_if: AnyArray  # the design if treated, and if not
+    x_if: AnyArray
     start: Shared[AnyArray]
 
 
 @record
 class CausalData:
-    """Each estimator fills in the parts that it reads."""
+    """The data of all four estimators, each of which fills in the parts that it reads.
+
+    Attributes:
+        y: The outcome.
+        treatment: The data of the treatment model.
+        outcome: The data of the outcome model.
+        v: The terms on which the effect depends, for g-estimation.
+    """
 
     y: AnyArray
-    treatment: Treatment = None  # type: ignore[assignment]
-    outcome: Outcome = None  # type: ignore[assignment]
+    treatment: TreatmentDesign = None  # type: ignore[assignment]
+    outcome: OutcomeDesign = None  # type: ignore[assignment]
     v: AnyArray = None  # type: ignore[assignment]
 
 
 @eq.equation
 def propensity_equation(alpha: Array, unit: CausalData) -> Array:
-    a, w = unit.treatment.a, unit.treatment.w
+    a = unit.treatment.a
+    w = unit.treatment.w
     return (a - expit(alpha @ w)) * w
 
 
@@ -63,16 +85,19 @@ OUTCOME_IN_THE_LIMIT = {"beta": dataclasses.replace(OUTCOME["beta"], singular="l
 
 
 def _means(theta: Array, outcomes: Array) -> Array:
-    """θ is the difference, then the means of the treated and the untreated `outcomes`."""
+    """Return the equations of θ, which is the difference and then the two means, from one row's two `outcomes`."""
     return jnp.concatenate([outcomes[:1] - outcomes[1:], outcomes]) - theta
 
 
 def _predicted(unit: CausalData, beta: Array) -> Array:
+    """Return a row's predicted outcome if treated, and if not."""
     return FAMILIES[unit.outcome.model.family].mean(unit.outcome.x_if @ beta)
 
 
 def _inverse_probability(unit: CausalData, alpha: Array) -> Array:
-    a, w = unit.treatment.a, unit.treatment.w
+    """Return a row's weight among the treated, and among the untreated. One of the two is 0."""
+    a = unit.treatment.a
+    w = unit.treatment.w
     return jnp.stack([a / expit(alpha @ w), (1 - a) / expit(-alpha @ w)])
 
 
@@ -94,51 +119,60 @@ def aipw_equation(theta: Array, unit: CausalData, alpha: Array, beta: Array) -> 
 
 @eq.equation(nuisances=PROPENSITY)
 def g_estimation_equation(psi: Array, unit: CausalData, alpha: Array) -> Array:
-    a, w = unit.treatment.a, unit.treatment.w
+    a = unit.treatment.a
+    w = unit.treatment.w
     untreated = unit.y - a * (psi @ unit.v)
     return (a - expit(alpha @ w)) * unit.v * untreated
 
 
-# Only where the outcome model diverges: to report what a limit drops takes a further program, and calls to the host.
+# These are tried only where the outcome model diverges, since to report what a limit drops takes a further program,
+# and calls to the host.
 _IN_THE_LIMIT = {
     g_formula_equation: eq.equation(g_formula_equation, nuisances=OUTCOME_IN_THE_LIMIT),
     aipw_equation: eq.equation(aipw_equation, nuisances=PROPENSITY | OUTCOME_IN_THE_LIMIT),
 }
 
 
-def _solve_for_effects(equation: eq.Equation, data: CausalData, options: dict[str, Any]) -> eq.Fit:
+def _solve_for_effects(equation: eq.Equation, data: CausalData, options: SolveOptions) -> eq.Fit:
+    """Solve for the difference and the two means. If that fails, take any outcome model to its limit."""
+    start = np.zeros(len(_EFFECTS))
     try:
-        return solve_model(equation, data, np.zeros(3), names=_EFFECTS, **options)
-    except (eq.ConvergenceError, eq.SingularJacobianError):
+        return solve_model(equation, data, start, names=_EFFECTS, **options)
+    except NO_ESTIMATE:
         if equation not in _IN_THE_LIMIT:
             raise
-    return solve_model(_IN_THE_LIMIT[equation], data, np.zeros(3), names=_EFFECTS, **options)
+    return solve_model(_IN_THE_LIMIT[equation], data, start, names=_EFFECTS, **options)
 
 
 @past_weightless
 def g_formula(
     frame: pd.DataFrame, outcome_model: str, treatment: str, family: str = "linear", **options: Any
 ) -> eq.Fit:
-    """The mean of the outcome model's predictions with `treatment` set to 1 and to 0, and the difference.
+    """Average the outcome model's predictions with `treatment` set to 1 and to 0, and take the difference.
 
     The method is that of Robins (1986).
     """
-    table = _with_binary(frame, treatment)
-    outcome, terms = _outcome_data(table, outcome_model, treatment, family)
-    data, engine = CausalData(outcome.model.y, outcome=outcome), solve_options(frame, options)
-    fit = _solve_for_effects(g_formula_equation, data, engine)
-    warn_of_levels(table, terms.matrix(), terms.names, engine, needed_outcomes(np.asarray(data.y), family))
+    table = _with_binary_treatment(frame, treatment)
+    outcome, terms = _outcome_design(table, outcome_model, treatment, family)
+    data = CausalData(outcome.model.y, outcome=outcome)
+    keywords = solve_options(frame, options)
+    fit = _solve_for_effects(g_formula_equation, data, keywords)
+    warn_of_levels(table, terms.matrix(), terms.names, keywords, needed_outcomes(np.asarray(data.y), family))
     return fit
 
 
 @past_weightless
 def ipw(frame: pd.DataFrame, outcome: str, treatment_model: str, **options: Any) -> eq.Fit:
-    """Horvitz and Thompson's (1952) means of y a / π and y (1 − a) / (1 − π), with a logistic model like `"a ~ w"`."""
-    table = _with_binary(frame, sides(treatment_model)[0])
-    data = CausalData(treatment=_treatment_data(table, treatment_model), y=complete_numbers(table, outcome))
-    engine = solve_options(frame, options)
-    fit = _weighted(ipw_equation, data, table, treatment_model, engine)
-    _warn_of_arms(table, data, _EFFECTS[1:], engine)
+    """Estimate Horvitz and Thompson's (1952) means of y a / π and y (1 − a) / (1 − π), and their difference.
+
+    π comes from a logistic `treatment_model` such as `"a ~ w"`.
+    """
+    treatment, _ = split_formula(treatment_model)
+    table = _with_binary_treatment(frame, treatment)
+    data = CausalData(treatment=_treatment_design(table, treatment_model), y=complete_numbers(table, outcome))
+    keywords = solve_options(frame, options)
+    fit = _solve_weighted(ipw_equation, data, table, treatment_model, keywords)
+    _warn_of_arms(table, data, _EFFECTS[1:], keywords)
     return fit
 
 
@@ -146,17 +180,17 @@ def ipw(frame: pd.DataFrame, outcome: str, treatment_model: str, **options: Any)
 def aipw(
     frame: pd.DataFrame, outcome_model: str, treatment_model: str, family: str = "linear", **options: Any
 ) -> eq.Fit:
-    """The doubly robust means of m(a, x) + (y − m(a, x)) / P(a | w), and their difference.
+    """Estimate the doubly robust means of m(a, x) + (y − m(a, x)) / P(a | w), and their difference.
 
     The method is that of Robins, Rotnitzky and Zhao (1994).
     """
-    treatment = sides(treatment_model)[0]
-    table = _with_binary(frame, treatment)
-    outcome, terms = _outcome_data(table, outcome_model, treatment, family)
-    data = CausalData(outcome.model.y, _treatment_data(table, treatment_model), outcome)
-    engine = solve_options(frame, options)
-    fit = _weighted(aipw_equation, data, table, treatment_model, engine)
-    warn_of_levels(table, terms.matrix(), terms.names, engine, needed_outcomes(np.asarray(data.y), family))
+    treatment, _ = split_formula(treatment_model)
+    table = _with_binary_treatment(frame, treatment)
+    outcome, terms = _outcome_design(table, outcome_model, treatment, family)
+    data = CausalData(outcome.model.y, _treatment_design(table, treatment_model), outcome)
+    keywords = solve_options(frame, options)
+    fit = _solve_weighted(aipw_equation, data, table, treatment_model, keywords)
+    warn_of_levels(table, terms.matrix(), terms.names, keywords, needed_outcomes(np.asarray(data.y), family))
     return fit
 
 
@@ -164,64 +198,75 @@ def aipw(
 def g_estimation(
     frame: pd.DataFrame, outcome: str, treatment_model: str, modifiers: str = "1", **options: Any
 ) -> eq.Fit:
-    """The linear structural mean model, E(Y − Y⁰ | a, w) = a v'ψ, by Σ v (a − π)(y − a v'ψ) = 0.
+    """Fit the linear structural mean model, E(Y − Y⁰ | a, w) = a v'ψ, by Σ v (a − π)(y − a v'ψ) = 0.
 
     The method is that of Robins, Mark and Newey (1992).
 
     `modifiers` is the formula for v; by default the effect is the same for everyone.
     """
-    table = _with_binary(frame, sides(treatment_model)[0])
-    terms = Terms.of(table, modifiers)
+    treatment, _ = split_formula(treatment_model)
+    table = _with_binary_treatment(frame, treatment)
+    terms = ModelTerms.of(table, modifiers)
     data = CausalData(
-        treatment=_treatment_data(table, treatment_model), y=complete_numbers(table, outcome), v=terms.matrix()
+        treatment=_treatment_design(table, treatment_model), y=complete_numbers(table, outcome), v=terms.matrix()
     )
-    start, engine = np.zeros(len(terms.names)), solve_options(frame, options)
-    with explaining_separation(table, treatment_model, data.treatment.w, data.treatment.a, engine.get("device")):
-        fit = solve_model(g_estimation_equation, data, start, names=terms.names, **engine)
-    _warn_of_arms(table, data, terms.names * 2, engine)
+    start = np.zeros(len(terms.names))
+    keywords = solve_options(frame, options)
+    with explaining_separation(table, treatment_model, data.treatment.w, data.treatment.a, keywords.get("device")):
+        fit = solve_model(g_estimation_equation, data, start, names=terms.names, **keywords)
+    _warn_of_arms(table, data, terms.names * 2, keywords)
     return fit
 
 
-def _with_binary(frame: pd.DataFrame, treatment: str) -> Table:
+def _with_binary_treatment(frame: pd.DataFrame, treatment: str) -> Table:
+    """Return the table with the treatment as 1 and 0, however it was spelt."""
     table = Table.of(frame)
     treated = table.flags(treatment, "Code the treatment as 1 and 0.")
     if treated.all() or not treated.any():
         raise eq.DataError(f"Column {treatment!r} has only one treatment, so there is nothing to compare.")
-    return _setting(table, treatment, treated * 1.0)
+    return _with_values(table, treatment, treated.astype(float))
 
 
-def _setting(table: Table, column: str, value: Floats | float) -> Table:
+def _with_values(table: Table, column: str, value: Floats | float) -> Table:
+    """Return the table with a column set to these values, or to one value in every row."""
     return table.with_column(table.find(column), Column(pd.Series(value, table.frame.index), Declared()))
 
 
-def _treatment_data(table: Table, formula: str) -> Treatment:
-    treatment, right = sides(formula)
-    w = Terms.of(table, right).matrix()
-    return Treatment(table.numbers(treatment), w @ conditioner(w))
+def _treatment_design(table: Table, formula: str) -> TreatmentDesign:
+    treatment, right = split_formula(formula)
+    w = ModelTerms.of(table, right).matrix()
+    return TreatmentDesign(table.numbers(treatment), w @ conditioner(w))
 
 
-def _outcome_data(table: Table, formula: str, treatment: str, family: str) -> tuple[Outcome, Terms]:
+def _outcome_design(table: Table, formula: str, treatment: str, family: str) -> tuple[OutcomeDesign, ModelTerms]:
+    """Return the outcome model's data, in orthogonal columns, and its terms as the user wrote them."""
     data, start, terms = glm_data(table, formula, family)
-    x_if = np.stack([terms.matrix(_setting(table, treatment, value)) for value in (1.0, 0.0)], axis=1)
+    x_if = np.stack([terms.matrix(_with_values(table, treatment, value)) for value in (1.0, 0.0)], axis=1)
     if np.array_equal(x_if[:, 0], x_if[:, 1]):
         raise eq.DataError(f"The outcome model {formula!r} does not hold the treatment {treatment!r}. Add it.")
     change = conditioner(np.asarray(data.x))
-    return Outcome(dataclasses.replace(data, x=data.x @ change), x_if @ change, np.linalg.solve(change, start)), terms
+    model = dataclasses.replace(data, x=data.x @ change)
+    return OutcomeDesign(model, x_if=x_if @ change, start=np.linalg.solve(change, start)), terms
 
 
-def _weighted(equation: eq.Equation, data: CausalData, table: Table, formula: str, options: dict[str, Any]) -> eq.Fit:
+def _solve_weighted(
+    equation: eq.Equation, data: CausalData, table: Table, formula: str, options: SolveOptions
+) -> eq.Fit:
+    """Solve an equation with inverse-probability weights, and warn of the large ones."""
     with explaining_separation(table, formula, data.treatment.w, data.treatment.a, options.get("device")):
         fit = _solve_for_effects(equation, data, options)
-    sampling: dict[str, Any] = {key: options.get(key) for key in ("weights", "counts", "device")}
-    alpha = solve_model(propensity_equation, data, np.zeros(data.treatment.w.shape[1]), **sampling).params
-    warn_of_large(table, 1 + np.exp((1 - 2 * data.treatment.a) * (data.treatment.w @ alpha)))
+    start = np.zeros(data.treatment.w.shape[1])
+    alpha = solve_model(propensity_equation, data, start, **sampling_options(options)).params
+    warn_of_large_weights(table, unstabilised_weights(data.treatment.a, data.treatment.w @ alpha))
     return fit
 
 
-def _warn_of_arms(table: Table, data: CausalData, names: list[str], options: dict[str, Any]) -> None:
-    """Without an outcome model, the levels are those of any modifiers among the treated, and among the untreated."""
+def _warn_of_arms(table: Table, data: CausalData, names: list[str], options: SolveOptions) -> None:
+    """Warn of thin levels where there is no outcome model.
+
+    The levels are then those of any modifiers among the treated, and among the untreated.
+    """
     a = np.asarray(data.treatment.a)[:, None]
     v = 1.0 if data.v is None else np.asarray(data.v)
-    warn_of_levels(
-        table, np.hstack([a * v, (1 - a) * v]), names, options, needed_outcomes(np.asarray(data.y), "linear")
-    )
+    by_arm = np.hstack([a * v, (1 - a) * v])
+    warn_of_levels(table, by_arm, names, options, needed_outcomes(np.asarray(data.y), "linear"))

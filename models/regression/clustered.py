@@ -1,4 +1,11 @@
-"""Liang and Zeger's generalised estimating equations."""
+"""Liang and Zeger's generalised estimating equations.
+
+The equation is Σ D'V⁻¹(y − μ) = 0 over the clusters. D is the slope of the mean μ in the coefficients, and V is the
+working covariance of a cluster's rows: their variances under the family, with a working correlation R.
+
+R is never formed. Each structure of correlation has a closed form for R⁻¹e, where e are the Pearson residuals, and a
+moment equation for its one parameter α.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,33 +21,54 @@ from ..arrays import AnyArray, Array, Ints, Shared, record
 from ..data.weights import past_weightless, read_weights
 from ..files.table import Table
 from ..messages import choose
-from .fitting import first_fit, needed_outcomes, solve_regression
-from .formulas import complete_numbers, solve_options
-from .regressions import FAMILIES, GlmData, glm_data, glm_equation
+from .linear_models import FAMILIES, GlmData, glm_data, glm_equation
+from .model_frame import complete_numbers, read_offset
+from .solve_regression import SolveOptions, first_fit, needed_outcomes, solve_options, solve_regression
 
 
 @record
 class GeeData:
+    """The data of `gee_equation`, with a row for each observation.
+
+    Attributes:
+        model: The data of the model under independence.
+        cluster: The row's cluster, numbered from 0.
+        size: The number of rows in that cluster.
+        neighbours: The rows before and after it in the cluster, or −1 where there is none.
+        structure: The working correlation. From e, α, the data and the weights it gives R⁻¹e, but for a constant
+            factor, and the moment equation of α.
+        small_sample: A factor in the exchangeable moment, for the coefficients that the residuals were fitted with.
+    """
+
     model: GlmData
     cluster: AnyArray
-    size: AnyArray  # of the row's cluster
-    neighbours: AnyArray  # the rows before and after it, or −1
+    size: AnyArray
+    neighbours: AnyArray
     structure: Shared[Callable[[Array, Array, "GeeData", Array], tuple[Array, Array]]]
-    small_sample: float  # for the coefficients that the residuals were fitted with
+    small_sample: float
 
 
 def _exchangeable(e: Array, alpha: Array, data: GeeData, w: Array) -> tuple[Array, Array]:
-    """R⁻¹e but for a constant factor, and the moment equation of the correlation."""
-    others, total = data.size - 1, jax.ops.segment_sum(e, data.cluster, len(e))[data.cluster]
-    moment = w @ (e * (total - e)) * data.small_sample - alpha * (w @ others) * (w @ e**2) / w.sum()
-    return e - alpha / (1 + others * alpha) * total, moment
+    """Give any two rows of a cluster the correlation α."""
+    others = data.size - 1
+    cluster_sum = jax.ops.segment_sum(e, data.cluster, len(e))[data.cluster]
+    products = w @ (e * (cluster_sum - e)) * data.small_sample
+    expected = alpha * (w @ others) * (w @ e**2) / w.sum()
+    moment = products - expected
+    return e - alpha / (1 + others * alpha) * cluster_sum, moment
 
 
 def _autoregressive(e: Array, alpha: Array, data: GeeData, w: Array) -> tuple[Array, Array]:
+    """Give rows that are k steps apart the correlation α^k. R⁻¹ then links each row only to its neighbours."""
     present = data.neighbours >= 0
-    beside = jnp.where(present, e[data.neighbours], 0.0).sum(axis=1)
-    moment = (w * (data.size > 1)) @ (e * beside / jnp.maximum(2 * data.size - 2, 1) - alpha * e**2 / data.size)
-    return (1 + alpha**2 * (present.sum(axis=1) - 1)) * e - alpha * beside, moment
+    neighbour_sum = jnp.where(present, e[data.neighbours], 0.0).sum(axis=1)
+    paired_weight = w * (data.size > 1)
+    # Summed over a cluster, these are the mean product of neighbours, and α times the mean square.
+    products = e * neighbour_sum / jnp.maximum(2 * data.size - 2, 1)
+    expected = alpha * e**2 / data.size
+    moment = paired_weight @ (products - expected)
+    diagonal = 1 + alpha**2 * (present.sum(axis=1) - 1)
+    return diagonal * e - alpha * neighbour_sum, moment
 
 
 _STRUCTURES = {"exchangeable": _exchangeable, "ar1": _autoregressive}
@@ -48,12 +76,14 @@ _STRUCTURES = {"exchangeable": _exchangeable, "ar1": _autoregressive}
 
 @eq.total
 def gee_equation(theta: Array, data: GeeData, w: Array) -> Array:
-    """Σ D'V⁻¹(y − μ) over the clusters, and the equation of the correlation, which is the last parameter."""
-    model, family = data.model, FAMILIES[data.model.family]
+    """Return Σ D'V⁻¹(y − μ), and then the equation of the correlation, which is the last parameter."""
+    model = data.model
+    family = FAMILIES[model.family]
     mu, times_slope = jax.vjp(lambda beta: family.mean(model.x @ beta + model.offset), theta[:-1])
     sd = jnp.sqrt(family.variance(mu))
     decorrelated, moment = data.structure((model.y - mu) / sd, theta[-1], data, w)
-    return jnp.append(times_slope(w * decorrelated / sd)[0], moment)
+    (score,) = times_slope(w * decorrelated / sd)
+    return jnp.append(score, moment)
 
 
 @past_weightless
@@ -68,30 +98,45 @@ def gee(
     offset: str | None = None,
     **options: Any,
 ) -> eq.Fit:
-    """Liang and Zeger's (1986) marginal model for the rows of each `cluster`, with a working correlation.
+    """Fit Liang and Zeger's (1986) marginal model for the rows of each `cluster`, with a working correlation.
 
     `correlation` is `"independent"`, `"exchangeable"` or `"ar1"`; the last two add it as the last parameter, by
     moments. Under `"ar1"` a cluster's rows are one step apart, in the order of the column `order` or of the table.
     """
     choose("correlation", correlation, ["independent", *_STRUCTURES])
-    table, engine = Table.of(frame), solve_options(frame, options | {"cluster": cluster})
-    model, start, terms = glm_data(table, formula, family, complete_numbers(table, offset) if offset else 0.0)
-    outcomes, bounded = needed_outcomes(np.asarray(model.y), family), family == "linear"
+    table = Table.of(frame)
+    keywords = solve_options(frame, options | {"cluster": cluster})
+    model, start, terms = glm_data(table, formula, family, read_offset(table, offset))
+    outcomes = needed_outcomes(np.asarray(model.y), family)
+    bounded = family == "linear"
     if correlation == "independent":
-        return solve_regression(glm_equation, model, start, table, terms, engine, outcomes, bounded)
+        return solve_regression(glm_equation, model, start, table, terms, keywords, outcomes, bounded=bounded)
+
     _, start = first_fit(glm_equation, model, start, terms, outcomes, {"device": options.get("device")})
-    group = pd.factorize(engine["cluster"], use_na_sentinel=False)[0]
+    group, _ = pd.factorize(keywords["cluster"], use_na_sentinel=False)
     _require_weights_by_cluster(table, group, options)
-    size, coefficients = np.bincount(group)[group], len(start)
-    if (pairs := np.sum(size - 1) / 2) <= coefficients:
+    size = np.bincount(group)[group]
+    pairs = np.sum(size - 1) / 2
+    coefficients = len(start)
+    if pairs <= coefficients:
         raise eq.DataError(
             f"Too few rows share a {cluster!r} to estimate a correlation. Use correlation='independent'."
         )
-    small_sample = float((1 - coefficients / len(table)) / (1 - coefficients / pairs))
-    data = GeeData(model, group, size, _neighbours(table, group, order), _STRUCTURES[correlation], small_sample)
-    start, engine = np.append(start, 0.0), {"names": [*terms.names, "correlation"], **engine}
-    fit = solve_regression(gee_equation, data, start, table, terms, engine, outcomes, bounded)
-    if not (-1 if correlation == "ar1" else -1 / (size.max() - 1)) < fit.params[-1] < 1:
+    data = GeeData(
+        model=model,
+        cluster=group,
+        size=size,
+        neighbours=_neighbours(table, group, order),
+        structure=_STRUCTURES[correlation],
+        small_sample=float((1 - coefficients / len(table)) / (1 - coefficients / pairs)),
+    )
+    start = np.append(start, 0.0)
+    keywords = {"names": [*terms.names, "correlation"], **keywords}
+    fit = solve_regression(gee_equation, data, start, table, terms, keywords, outcomes, bounded=bounded)
+
+    # Only between these bounds is the working correlation positive definite.
+    lowest = -1 if correlation == "ar1" else -1 / (size.max() - 1)
+    if not lowest < fit.params[-1] < 1:
         raise eq.DataError(
             f"The estimated correlation, {fit.params[-1]:.3g}, is one that clusters of {size.max()} cannot have. Use "
             "correlation='independent', which is valid too."
@@ -99,10 +144,14 @@ def gee(
     return fit
 
 
-def _require_weights_by_cluster(table: Table, group: Ints, options: dict[str, Any]) -> None:
+def _require_weights_by_cluster(table: Table, group: Ints, options: SolveOptions) -> None:
     for key in ("weights", "counts"):
         values = read_weights(table, options.get(key))
-        if values is not None and (varies := values != values[np.unique(group, return_index=True)[1]][group]).any():
+        if values is None:
+            continue
+        _, first_rows = np.unique(group, return_index=True)
+        varies = values != values[first_rows][group]
+        if varies.any():
             raise eq.DataError(
                 f"The {key} differ within a cluster, in {table.where(varies)}, which would bias a fit with a working "
                 "correlation. Use correlation='independent'."
@@ -110,12 +159,16 @@ def _require_weights_by_cluster(table: Table, group: Ints, options: dict[str, An
 
 
 def _neighbours(table: Table, group: Ints, order: str | None) -> Ints:
+    """Return for each row the rows before and after it in its cluster, or −1 where there is none."""
     time = complete_numbers(table, order) if order else np.arange(len(table))
     if order:
         repeated = pd.MultiIndex.from_arrays([group, time]).duplicated(keep=False)
         table.refuse(order, repeated, "repeats within a cluster", "Give each row its own place.")
-    rows, neighbours = np.lexsort((time, group)), np.full((len(table), 2), -1)
+    rows = np.lexsort((time, group))
     linked = np.diff(group[rows]) == 0
-    earlier, later = rows[:-1][linked], rows[1:][linked]
-    neighbours[later, 0], neighbours[earlier, 1] = earlier, later
+    earlier = rows[:-1][linked]
+    later = rows[1:][linked]
+    neighbours = np.full((len(table), 2), -1)
+    neighbours[later, 0] = earlier
+    neighbours[earlier, 1] = later
     return neighbours

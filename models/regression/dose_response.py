@@ -1,7 +1,7 @@
 """Dose-response curves by least squares."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,64 +15,126 @@ from ..arrays import AnyArray, Array, Floats, record
 from ..data.weights import past_weightless, read_weights
 from ..files.table import Table
 from ..survival.solving import solve_model
-from .formulas import complete_numbers, solve_options
+from .model_frame import complete_numbers
+from .solve_regression import solve_options
+
+# The places of the parameters. The second is the rise in the Emax curve, and the plateau in the logistic one.
+_E0 = 0
+_EMAX = _EINF = 1
+_ED50 = 2
+_HILL = 3
+
+# The start is searched for on a grid. Its ED50s reach by a factor beyond the least positive dose and the greatest.
+_ED50_POINTS = 60
+_ED50_REACH = 4
+_HILL_GRID = np.geomspace(0.25, 8, num=16)
+_TINY = 1e-300  # in place of a sum of squares of 0, where the curve is flat over the doses
 
 
 @record
-class Doses:
+class DoseData:
+    """Each row's `dose` and its response `y`."""
+
     dose: AnyArray
     y: AnyArray
 
 
+class _GridPoint(NamedTuple):
+    """The least-squares curve for one ED50 and one slope. The best of several is their `max`.
+
+    Attributes:
+        explained: The sum of squares that the curve explains.
+        base: The response at dose 0.
+        rise: What the response gains from there to the plateau.
+        ed50: The dose that gives half of the rise.
+        hill: The slope.
+    """
+
+    explained: float
+    base: float
+    rise: float
+    ed50: float
+    hill: float
+
+
 def _share(dose: AnyArray, ed50: Array, hill: Array | float) -> AnyArray:
-    """dose^hill / (ed50^hill + dose^hill). It is NaN for an ED50 below 0, from which the solver steps back."""
+    """Return the share of the rise that a dose gives: dose^hill / (ed50^hill + dose^hill)."""
+    # A dose of 0 is kept out of the logarithm, where it would make the gradient NaN.
     log_dose = jnp.log(jnp.where(dose > 0, dose, 1.0))
-    return (dose > 0) * jax.nn.sigmoid(hill * (log_dose - jnp.log(ed50))) + 0 * jnp.log(ed50 * hill)
+    share = (dose > 0) * jax.nn.sigmoid(hill * (log_dose - jnp.log(ed50)))
+    # This adds nothing, but is NaN for an ED50 or a slope below 0, from which the solver steps back.
+    return share + 0 * jnp.log(ed50 * hill)
 
 
 @eq.equation
-def emax_equation(theta: Array, unit: Doses) -> Array:
-    return jax.grad(lambda t: -((unit.y - t[0] - t[1] * _share(unit.dose, t[2], 1.0)) ** 2) / 2)(theta)
+def emax_equation(theta: Array, unit: DoseData) -> Array:
+    def objective(theta: Array) -> AnyArray:
+        residual = unit.y - theta[_E0] - theta[_EMAX] * _share(unit.dose, theta[_ED50], hill=1.0)
+        return -(residual**2) / 2
+
+    return jax.grad(objective)(theta)
 
 
 @eq.equation
-def logistic_curve_equation(theta: Array, unit: Doses) -> Array:
-    return jax.grad(lambda t: -((unit.y - t[0] - (t[1] - t[0]) * _share(unit.dose, t[2], t[3])) ** 2) / 2)(theta)
+def logistic_curve_equation(theta: Array, unit: DoseData) -> Array:
+    def objective(theta: Array) -> AnyArray:
+        above_base = unit.y - theta[_E0]
+        rise = theta[_EINF] - theta[_E0]
+        residual = above_base - rise * _share(unit.dose, theta[_ED50], theta[_HILL])
+        return -(residual**2) / 2
+
+    return jax.grad(objective)(theta)
 
 
 @past_weightless
 def emax(frame: pd.DataFrame, response: str, dose: str, **options: Any) -> eq.Fit:
-    """The curve E0 + Emax · dose / (ED50 + dose). It finds its own start."""
-    data, (base, rise, ed50, _) = _data_and_start(frame, response, dose, np.ones(1), options)
+    """Fit the curve E0 + Emax · dose / (ED50 + dose). It finds its own start."""
     names = ["E0", "Emax", "ED50"]
-    return solve_model(emax_equation, data, np.array([base, rise, ed50]), names=names, **solve_options(frame, options))
+    table = Table.of(frame)
+    data = _dose_data(table, response, dose, parameters=len(names))
+    best = _best_on_grid(data, read_weights(table, options.get("weights")), hills=np.ones(1))
+    start = np.array([best.base, best.rise, best.ed50])
+    return solve_model(emax_equation, data, start, names=names, **solve_options(frame, options))
 
 
 @past_weightless
 def logistic_curve(frame: pd.DataFrame, response: str, dose: str, **options: Any) -> eq.Fit:
-    """The four-parameter curve E0 + (Einf − E0) / (1 + (ED50 / dose)^Hill). It finds its own start."""
-    data, (base, rise, ed50, hill) = _data_and_start(frame, response, dose, np.geomspace(0.25, 8, 16), options)
-    start, names = np.array([base, base + rise, ed50, hill]), ["E0", "Einf", "ED50", "Hill"]
+    """Fit the four-parameter curve E0 + (Einf − E0) / (1 + (ED50 / dose)^Hill). It finds its own start."""
+    names = ["E0", "Einf", "ED50", "Hill"]
+    table = Table.of(frame)
+    data = _dose_data(table, response, dose, parameters=len(names))
+    best = _best_on_grid(data, read_weights(table, options.get("weights")), hills=_HILL_GRID)
+    start = np.array([best.base, best.base + best.rise, best.ed50, best.hill])
     return solve_model(logistic_curve_equation, data, start, names=names, **solve_options(frame, options))
 
 
-def _data_and_start(
-    frame: pd.DataFrame, response: str, dose: str, hills: Floats, options: dict[str, Any]
-) -> tuple[Doses, tuple[float, float, float, float]]:
-    """The best point of a grid over ED50 and the slope. Given those two, the curve is a straight-line fit."""
-    table = Table.of(frame)
-    y, given = complete_numbers(table, response), complete_numbers(table, dose)
+def _dose_data(table: Table, response: str, dose: str, parameters: int) -> DoseData:
+    """Read the two columns, which must have as many distinct doses as the curve has parameters."""
+    y = complete_numbers(table, response)
+    given = complete_numbers(table, dose)
     table.refuse(dose, given < 0, "is negative", "Give the dose itself, and not its logarithm.")
-    doses, group = np.unique(given, return_inverse=True)
-    if len(doses) < (needed := 3 + (len(hills) > 1)):
-        raise eq.DataError(f"Column {dose!r} has {len(doses)} doses, and the curve needs {needed}. Use a simpler one.")
-    weights = read_weights(table, options.get("weights"))
-    weights = np.ones(len(y)) if weights is None else weights
-    size, sums, fits = np.bincount(group, weights), np.bincount(group, weights * y), []
-    for ed50, hill in itertools.product(np.geomspace(doses[doses > 0][0] / 4, doses[-1] * 4, 60), hills):
+    distinct = len(np.unique(given))
+    if distinct < parameters:
+        raise eq.DataError(
+            f"Column {dose!r} has {distinct} doses, and the curve needs {parameters}. Use a simpler one."
+        )
+    return DoseData(given, y)
+
+
+def _best_on_grid(data: DoseData, weights: Floats | None, hills: Floats) -> _GridPoint:
+    """Search a grid over the ED50 and the slope. Given those two, the response is a straight line in the share."""
+    doses, group = np.unique(data.dose, return_inverse=True)
+    if weights is None:
+        weights = np.ones(len(data.y))
+    size = np.bincount(group, weights)
+    sums = np.bincount(group, weights * data.y)
+    ed50s = np.geomspace(doses[doses > 0][0] / _ED50_REACH, doses[-1] * _ED50_REACH, _ED50_POINTS)
+    points = []
+    for ed50, hill in itertools.product(ed50s, hills):
         with np.errstate(divide="ignore"):
             share = special.expit(hill * np.log(doses / ed50))
         centred = share - size @ share / size.sum()
-        rise = sums @ centred / max(size @ centred**2, 1e-300)
-        fits.append((rise * (sums @ centred), (sums.sum() - rise * size @ share) / size.sum(), rise, ed50, hill))
-    return Doses(given, y), max(fits)[1:]
+        rise = sums @ centred / max(size @ centred**2, _TINY)
+        base = (sums.sum() - rise * size @ share) / size.sum()
+        points.append(_GridPoint(explained=rise * (sums @ centred), base=base, rise=rise, ed50=ed50, hill=hill))
+    return max(points)
