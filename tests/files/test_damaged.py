@@ -37,7 +37,8 @@ def test_the_transport_reader_agrees_with_pyreadstat(version, tmp_path):
 @pytest.mark.parametrize("version", [5, 8])
 def test_a_cut_off_transport_file_is_refused(version, tmp_path):
     whole = transport(FRAME, path := tmp_path / "t.xpt", file_format_version=version)
-    rows_start, width = whole.index(b"HEADER RECORD*******OBS") + 80, 3 * 8 + len("experimental")
+    rows_start = whole.index(b"HEADER RECORD*******OBS") + 80
+    width = 3 * 8 + len("experimental")
     # Without a stated count of rows, a cut between two rows and two records leaves a sound file.
     uncounted = not int(whole[rows_start - 32 : rows_start - 17])
     sound = [size for size in range(rows_start, len(whole), 80) if (size - rows_start) % width == 0 and uncounted]
@@ -54,17 +55,21 @@ def test_several_data_sets_in_one_transport_file(tmp_path):
     interim = transport(FRAME.head(20), path, table_name="INTERIM")[LIBRARY_HEADER:]
     path.write_bytes(labs + final)
     trial = models.Trial.read(path)
-    assert trial.n == 30 and noticed(trial, "only 'FINAL' was read")
+    assert trial.n == 30
+    assert noticed(trial, "only 'FINAL' was read")
     path.write_bytes(labs + final + interim)
     with pytest.raises(eq.DataError, match=r"several data sets.*'LABS', 'FINAL', 'INTERIM'.*sheet="):
         models.Trial.read(path)
     assert [models.Trial.read(path, sheet=sheet).n for sheet in ("interim", 2)] == [20, 30]
 
 
-def test_unread_kinds_are_named(tmp_path):
+def test_a_cport_file_is_named(tmp_path):
     (tmp_path / "t.xpt").write_bytes(b"**COMPRESSED** " * 40)
     with pytest.raises(eq.DataError, match=r"PROC CPORT.*PROC CIMPORT"):
         models.Trial.read(tmp_path / "t.xpt")
+
+
+def test_an_spss_portable_file_is_named(tmp_path):
     pyreadstat.write_por(FRAME, tmp_path / "t.por")
     with pytest.raises(eq.DataError, match=r"SPSS portable.*\.sav"):
         models.Trial.read(tmp_path / "t.por")

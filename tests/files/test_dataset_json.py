@@ -79,7 +79,8 @@ def read(folder, data, name="adtte.json", **options):
 def test_every_form_gives_the_trial(name, tmp_path):
     trial = read(tmp_path, FORMS[name], name)
     close(content(trial, COVARIATES), content(models.Trial(ADTTE, **OPTIONS), COVARIATES), 0)
-    assert trial.warnings == [] and trial.time_unit == "days"
+    assert trial.warnings == []
+    assert trial.time_unit == "days"
 
 
 def with_cell(name, value):
@@ -140,11 +141,18 @@ def test_a_compressed_file_that_is_cut_off(tmp_path):
         read(tmp_path, FORMS["zlib.dsjc"][:-2], "adtte.dsjc")
 
 
-def test_the_limits_hold_before_anything_is_parsed(tmp_path, monkeypatch):
+@pytest.fixture
+def nothing_is_parsed(monkeypatch):
     monkeypatch.setattr("eqsolve.models.files.formats.dataset_json._documents", pytest.fail)
+
+
+def test_the_limit_on_size_holds_before_anything_is_parsed(tmp_path, monkeypatch, nothing_is_parsed):
     monkeypatch.setattr(limits, "MOST_FILE_BYTES", 2**20)
     with pytest.raises(eq.DataError, match="unpacks to a size past the limit of 1 MB"):
         read(tmp_path, zlib.compress(by_lines() + b" " * 2**22), "adtte.dsjc")
+
+
+def test_the_limit_on_values_holds_before_anything_is_parsed(tmp_path, monkeypatch, nothing_is_parsed):
     monkeypatch.setattr(limits, "MOST_FILE_CELLS", 500)
     with pytest.raises(eq.DataError, match="values, past the limit of 500"):
         read(tmp_path, version_1_1(records=1))

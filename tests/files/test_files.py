@@ -226,28 +226,34 @@ def dated(form, frame=FRAME):
 )
 def test_dates_alone(form, tmp_path):
     path = tmp_path / ("trial.csv" if form else "trial.xlsx")
-    dated(form).to_csv(path) if form else dated(form).to_excel(path)
+    if form:
+        dated(form).to_csv(path)
+    else:
+        dated(form).to_excel(path)
     close(read(path, origin="randomised"), WANTED, 0)
 
 
+EITHER_ORDER = pd.DataFrame(
+    {"arm": ["control", "drug"], "start": "01/02/2020", "time": "03/04/2020", "event": 1, "switch": None}
+)
+
+
 def test_the_order_of_day_and_month_is_never_guessed():
-    frame = pd.DataFrame(
-        {"arm": ["control", "drug"], "start": "01/02/2020", "time": "03/04/2020", "event": 1, "switch": None}
-    )
     with pytest.raises(eq.DataError, match="date_order="):
-        models.Trial(frame, origin="start", switch_time="switch")
+        models.Trial(EITHER_ORDER, origin="start", switch_time="switch")
+
+
+def test_dates_need_an_origin():
     with pytest.raises(eq.DataError, match="origin="):
-        models.Trial(frame, switch_time="switch")
-    days = [
-        models.Trial(frame, origin="start", switch_time="switch", date_order=order).time[0] for order in ("dmy", "mdy")
-    ]
-    assert (
-        days == [63, 63]
-        and models.Trial(frame.assign(time="03/05/2020"), origin="start", switch_time="switch", date_order="mdy").time[
-            0
-        ]
-        == 64
-    )
+        models.Trial(EITHER_ORDER, switch_time="switch")
+
+
+@pytest.mark.parametrize(
+    ("end", "order", "days"), [("03/04/2020", "dmy", 63), ("03/04/2020", "mdy", 63), ("03/05/2020", "mdy", 64)]
+)
+def test_a_stated_order_of_day_and_month_is_used(end, order, days):
+    trial = models.Trial(EITHER_ORDER.assign(time=end), origin="start", switch_time="switch", date_order=order)
+    assert trial.time[0] == days
 
 
 def test_a_stray_byte_does_not_split_a_factor(tmp_path):

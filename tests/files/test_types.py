@@ -22,7 +22,8 @@ WRITERS = {
     "csv": lambda frame, path: frame.to_csv(path, index=False),
 }
 TYPED = ["xpt", "dta", "sav", "parquet"]
-DAY, SPSS_DAYS = 86_400, 137_775  # the days from SPSS's epoch to SAS's
+DAY = 86_400
+SPSS_DAYS = 137_775  # the days from SPSS's epoch to SAS's
 SWITCHERS = FRAME.index[FRAME["switch_time"].notna()]
 
 
@@ -120,7 +121,8 @@ def test_text_in_a_transport_file_follows_the_code_page(page, word, stated, save
     path = saved(FRAME.assign(site=np.where(FRAME["id"] % 2, "x" * 8, "Nord")), "xpt")
     path.write_bytes(path.read_bytes().replace(b"x" * 8, word.encode(page).ljust(8)))
     trial = read(path, encoding=stated)
-    assert set(trial.frame["site"]) == {word, "Nord"} and len(trial.warnings) == (page == "cp1252")
+    assert set(trial.frame["site"]) == {word, "Nord"}
+    assert len(trial.warnings) == (page == "cp1252")
 
 
 def with_coded_gaps(kind, column, saved):
@@ -142,7 +144,8 @@ def with_coded_gaps(kind, column, saved):
 def test_a_coded_missing_value_is_never_only_if_the_user_says_so(kind, column, saved):
     path, code = with_coded_gaps(kind, column, saved)
     warning = noticed(read(path), f"'{column}' has a coded missing value in rows .*'{code}'.*3 patients")
-    assert warning.severity == "serious" and "no_switch=" in warning.remedy
+    assert warning.severity == "serious"
+    assert "no_switch=" in warning.remedy
     assert not read(path, no_switch=code).warnings
 
 
@@ -153,13 +156,18 @@ def test_a_switcher_with_a_coded_missing_time_is_refused(saved):
         read(saved(frame, "sav", missing_ranges={"switch_time": [-9]}), switched="did")
 
 
-def test_hidden_rows_and_merged_cells(saved):
+def test_hidden_rows_are_read_with_a_warning(saved):
     book = openpyxl.load_workbook(path := saved(FRAME, "xlsx"))
     book.active.row_dimensions[5].hidden = book.active.row_dimensions[9].hidden = True
     book.save(path)
     close(content(trial := read(path)), WANTED, 0)
     assert "Delete them" in noticed(trial, "2 of 60 rows are hidden or filtered out.*rows 5, 9").remedy
-    column, row = FRAME.columns.get_loc("switch_time") + 1, int(SWITCHERS[0]) + 2
+
+
+def test_merged_cells_are_warned_of(saved):
+    book = openpyxl.load_workbook(path := saved(FRAME, "xlsx"))
+    column = FRAME.columns.get_loc("switch_time") + 1
+    row = int(SWITCHERS[0]) + 2
     book.active.merge_cells(start_row=row, end_row=row + 1, start_column=column, end_column=column)
     book.save(path)
     assert "Unmerge" in noticed(read(path), f"merged cells [A-Z]{row}:.*'switch_time'").remedy
@@ -206,7 +214,9 @@ def test_a_random_trial_comes_back_from_every_format(seed, saved):
     wanted = models.Trial(frame, **COLUMNS)
     for kind in WRITERS:
         trial = read(saved(frame, kind))
-        assert (trial.arms, list(trial.frame["id"]), trial.warnings) == (wanted.arms, list(frame["id"]), [])
+        assert trial.arms == wanted.arms
+        assert list(trial.frame["id"]) == list(frame["id"])
+        assert trial.warnings == []
         close(content(trial, ["score", "site"]), content(wanted, ["score", "site"]), 1e-15)
 
 

@@ -88,7 +88,8 @@ def test_such_a_column_is_refused_by_name_once_it_is_used(odd, words):
 @pytest.mark.parametrize("labels", [("a\ud83d", "a\ud83e"), (b"\xfc", b"\xf6"), ("a\0b", "a\0c")], ids=range(3))
 def test_odd_labels_stay_distinct(labels):
     design = models.Trial(FRAME.assign(odd=objects(*labels))).columns.design(["odd"])
-    assert design.matrix.sum() == 6 and design.names[0].encode()
+    assert design.matrix.sum() == 6
+    assert design.names[0].encode()
 
 
 def test_an_odd_column_that_changes_is_still_noticed():
@@ -134,10 +135,13 @@ def test_in_a_text_file(form, tmp_path):
         assert noticed(trial, r"is not shift_jis \(see line 2\)").severity == "caution"
 
 
-def test_a_nul_in_a_number_and_a_lost_block_are_refused(tmp_path):
+def test_a_nul_in_a_number_is_refused(tmp_path):
     (path := tmp_path / "trial.csv").write_text(with_note("").replace(",11,", ",10\x001,"))
     with pytest.raises(eq.DataError, match="'time' is not a number in line 3"):
         models.Trial.read(path)
-    path.write_text(with_note("x" * 400 + "\0" * 512))
+
+
+def test_a_lost_block_is_refused(tmp_path):
+    (path := tmp_path / "trial.csv").write_text(with_note("x" * 400 + "\0" * 512))
     with pytest.raises(eq.DataError, match="not a text file"):
         models.Trial.read(path)

@@ -55,15 +55,16 @@ def test_negative_binomial():
     other = model.fit(model.fit(disp=0).params, method="newton", disp=0, cov_type="HC0")
     natural = eq.delta(lambda theta: [*theta[:3], np.e ** theta[3]], fit)
     close([natural.params, natural.se], [other.params, other.bse])
+
+
+def test_negative_binomial_refuses_counts_without_overdispersion():
     with pytest.raises(eq.EqsolveError, match="Poisson"):
         regression.negative_binomial(FRAME, "b ~ w + a")
 
 
 def test_beta():
-    fit, other = (
-        regression.beta(FRAME, "share ~ w + a"),
-        BetaModel(FRAME["share"], X).fit(method="newton", disp=0, cov_type="HC0"),
-    )
+    fit = regression.beta(FRAME, "share ~ w + a")
+    other = BetaModel(FRAME["share"], X).fit(method="newton", disp=0, cov_type="HC0")
     close([fit.params, fit.se], [other.params, other.bse])
 
 
@@ -73,11 +74,14 @@ def test_tobit():
     close([fit.params, fit.se], like_delicatessen(fit, peer.ee_tobit, X=X, y=y, lower=-0.5, upper=1.5))
 
 
-def test_ridge():
+def test_linear_ridge_has_its_closed_form():
     close(
         regression.ridge(FRAME, "y ~ w + a", 40).params,
         np.linalg.solve(X.T @ X + np.diag([0, 40, 40]), X.T @ FRAME["y"]),
     )
+
+
+def test_logistic_ridge():
     fit = regression.ridge(FRAME, "b ~ w + a", 10, "logistic")
     arguments = {"X": X, "y": FRAME["b"], "model": "logistic", "penalty": [0, 10, 10]}
     close([fit.params, fit.se], like_delicatessen(fit, peer.ee_ridge_regression, **arguments))
@@ -149,10 +153,8 @@ def test_gee_refuses_weights_that_vary_within_a_cluster():
 )
 def test_aft(distribution, fitter):
     frame = days_frame()[["id", "time", "event", "male", "age"]]
-    fit, x = (
-        models.aft(frame, ["male", "age"], distribution),
-        np.column_stack([np.ones(len(frame)), frame[["male", "age"]]]),
-    )
+    fit = models.aft(frame, ["male", "age"], distribution)
+    x = np.column_stack([np.ones(len(frame)), frame[["male", "age"]]])
     arguments = {"X": x, "t": frame["time"], "delta": frame["event"], "distribution": distribution}
     theta, se = like_delicatessen(fit.estimates, peer.ee_aft, fit.coef * [1, 1, 1.01, -1], **arguments)
     close([fit.coef, fit.se], [theta * [1, 1, 1, -1], se])

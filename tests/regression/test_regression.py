@@ -1,3 +1,5 @@
+"""Means, linear models and causal effects, each against an independent program, and their errors."""
+
 import delicatessen.estimating_equations as peer
 import numpy as np
 import pandas as pd
@@ -43,9 +45,13 @@ def agrees(fit, equation, size, start=(), **arguments):
     close(np.ravel(fit.se), np.sqrt(np.diag(other.variance))[: len(fit.names)])
 
 
-def test_means_and_ratios():
+def test_a_mean():
     agrees(regression.mean(FRAME, "y"), peer.ee_mean, 1, y=FRAME["y"])
-    y, t = FRAME["y"].to_numpy(), FRAME["t"].to_numpy()
+
+
+def test_a_ratio():
+    y = FRAME["y"].to_numpy()
+    t = FRAME["t"].to_numpy()
     agrees(regression.ratio(FRAME, "y", "t"), lambda theta: y - theta[0] * t, 1)
 
 
@@ -100,11 +106,16 @@ def test_g_formula_and_aipw(outcome, family):
     )
 
 
-def test_ipw_and_g_estimation():
-    shared = {"y": FRAME["y"], "A": FRAME["a"], "W": W}
-    agrees(regression.ipw(FRAME, "y", "a ~ w"), peer.ee_ipw, 5, **shared)
-    agrees(regression.g_estimation(FRAME, "y", "a ~ w", "w"), peer.ee_gestimation_snmm, 4, V=W, **shared)
-    agrees(regression.g_estimation(FRAME, "y", "a ~ w"), peer.ee_gestimation_snmm, 3, V=W[:, :1], **shared)
+TREATED = {"y": FRAME["y"], "A": FRAME["a"], "W": W}
+
+
+def test_ipw():
+    agrees(regression.ipw(FRAME, "y", "a ~ w"), peer.ee_ipw, 5, **TREATED)
+
+
+def test_g_estimation():
+    agrees(regression.g_estimation(FRAME, "y", "a ~ w", "w"), peer.ee_gestimation_snmm, 4, V=W, **TREATED)
+    agrees(regression.g_estimation(FRAME, "y", "a ~ w"), peer.ee_gestimation_snmm, 3, V=W[:, :1], **TREATED)
 
 
 @pytest.mark.parametrize("instruments", [["z"], ["z", "z2"]])
@@ -114,14 +125,26 @@ def test_two_stage_least_squares(instruments):
     agrees(fit, peer.ee_2sls, 5 + len(instruments), [1, 1, 1, 0.2], **arguments)
 
 
-def test_bad_input_is_explained():
+def test_an_outcome_that_the_family_cannot_have_is_refused():
     with pytest.raises(eq.DataError, match="between 0 and 1"):
         regression.glm(FRAME, "y ~ w", "logistic")
+
+
+def test_a_missing_covariate_is_named_with_its_row():
     with pytest.raises(eq.DataError, match="'w' is missing in row 4"):
         regression.linear(FRAME.assign(w=FRAME["w"].mask(FRAME.index == 4)), "y ~ w")
+
+
+def test_an_outcome_model_must_hold_the_treatment():
     with pytest.raises(eq.DataError, match="does not hold the treatment"):
         regression.g_formula(FRAME, "y ~ w", "a")
+
+
+def test_a_collinear_term_is_named():
     with pytest.raises(eq.SingularJacobianError, match="one"):
         regression.linear(FRAME, "y ~ w + one")
+
+
+def test_a_large_weight_is_warned_of():
     with pytest.warns(models.PositivityWarning, match="row 0"):
         regression.ipw(FRAME.assign(z=FRAME["z"].mask(FRAME.index == 0, 9 - 18 * FRAME["a"][0])), "y", "a ~ z")

@@ -58,14 +58,16 @@ def by_linear_programme(x, y, q):
 @pytest.mark.parametrize("model", DIVERGING)
 def test_a_level_without_events_gives_the_fit_without_it(model):
     wanted, said = with_warnings(DIVERGING[model], FRAME.assign(level=A), "w + level")
-    assert not said and not wanted.dropped
+    assert not said
+    assert not wanted.dropped
     wanted = DIVERGING[model](FRAME[~RARE], "w").summary()
     slopes = [name for name in wanted.index if "Intercept" not in name]
     for level in (RARE, ~RARE):  # the second makes it the reference
         fit, said = with_warnings(DIVERGING[model], FRAME.assign(level=1 * level), "w + level")
         close(fit.summary().loc[slopes], wanted.loc[slopes], 1e-5)
         assert any("level" in name for name in fit.dropped)
-        assert said and all("level: a level has" in one and "rows 0, 1, 2, 3, 4 and 4 more" in one for one in said)
+        assert said
+        assert all("level: a level has" in one and "rows 0, 1, 2, 3, 4 and 4 more" in one for one in said)
 
 
 @pytest.mark.parametrize("model", FINITE)
@@ -90,10 +92,13 @@ def test_standardisation_takes_the_limit():
     assert "no events" in said[0]
 
 
-def test_weighting_names_an_arm_without_events_and_a_level_with_one_treatment():
+def test_weighting_names_an_arm_without_events():
     _, (said,) = with_warnings(regression.ipw, FRAME.assign(b=FRAME["b"] * A), "b", "a ~ w")
     assert said.startswith("mean if untreated: a level has no events")
     assert not with_warnings(regression.ipw, FRAME, "b", "a ~ w")[1]
+
+
+def test_weighting_names_a_level_with_one_treatment():
     frame = FRAME.assign(level=1 * (FRAME.index != 20))
     for call in (
         lambda: regression.ipw(frame, "b", "a ~ level"),
@@ -118,7 +123,8 @@ def test_tail_quantiles_solve_the_linear_programme(q, seed):
     frame["y"] = 1 + frame["x"] + random.normal(size=100)
     fit, said = with_warnings(regression.quantile, frame, "y ~ t + x", q)
     x, y = np.column_stack([np.ones(100), frame[["t", "x"]]]), frame["y"].to_numpy()
-    assert fit.solver == "Smoothed, at the exact root" and np.all((fit.se > 0.05) & (fit.se < 1))
+    assert fit.solver == "Smoothed, at the exact root"
+    assert np.all((fit.se > 0.05) & (fit.se < 1))
     # The least loss is unique, and the coefficients need not be.
     ours, theirs = (y - x @ beta for beta in (fit.params, by_linear_programme(x, y, q)))
     close(ours @ (q - (ours < 0)), theirs @ (q - (theirs < 0)), 1e-4)
@@ -130,4 +136,5 @@ def test_a_quantile_fits_a_level_of_one_row_exactly():
     fit, (said,) = with_warnings(regression.quantile, frame, "share ~ w + level", 0.3)
     wanted = by_linear_programme(np.column_stack([np.ones(100), frame[["w", "level"]]]), frame["share"], 0.3)
     close(fit.params, wanted, 0, 2e-3)
-    assert "only one row" in said and np.isnan(fit.se).tolist() == [False, False, True]
+    assert "only one row" in said
+    assert np.isnan(fit.se).tolist() == [False, False, True]
