@@ -7,10 +7,13 @@ import eqsolve as eq
 
 from ...arrays import Floats
 from ..trial import Trial
-from .additive_hazards import simulated_trial
+from .common import LEAST_RATE, MEAN_AGE, REFRACTORY_SHARE, draw_ages, draw_control_arm, draw_cut_offs, simulated_trial
 
-_DEATH_RATE, _PROGRESSION_RATE = 1 / 500, 1 / 300
-_SWITCH_FADING = 1 / 10  # how fast the hazard of switching falls after progression
+# Hazards per day, for a typical patient on control treatment.
+_DEATH_RATE = 1 / 500
+_PROGRESSION_RATE = 1 / 300
+# The hazard of switching falls at this rate per day after progression.
+_SWITCH_FADING = 1 / 10
 
 
 def simulate_lifetimes(
@@ -23,7 +26,7 @@ def simulate_lifetimes(
     switcher_gain: float = 1.0,
     hidden_confounding: float = 0.0,
 ) -> Trial:
-    """A simulated trial, in whole days, in which control patients may switch soon after progression.
+    """Simulate a trial, in whole days, in which control patients may switch soon after progression.
 
     Given `refractory` and `age`, the lifetime on control is exponential, and so is its part after progression.
     Experimental treatment stretches the time on it by 1 / `hazard_ratio`. So without switching that is the hazard
@@ -44,21 +47,33 @@ def simulate_lifetimes(
             "Simulate at least 4 patients, with a positive hazard_ratio and follow_up, and switching below 1."
         )
     random = np.random.default_rng(seed)
-    refractory, age = random.binomial(1, 0.3, n), np.clip(random.normal(63, 9, n), 35, 90).round(1)
-    control, pace = random.permutation(n) < n // 2, np.exp(0.6 * (refractory - 0.3) + 0.02 * (age - 63))
-    # Counted back from death, the time since progression leaves both parts exponential.
-    lifetime, remaining = (random.exponential(size=n) / (rate * pace) for rate in (_DEATH_RATE, _PROGRESSION_RATE))
-    progression = np.where(remaining < lifetime, lifetime - remaining, np.inf)
-    prognosis = 0.5 - np.exp(-remaining * pace * (_DEATH_RATE + _PROGRESSION_RATE))
-    total = -np.log1p(-switching) * np.exp(hidden_confounding * prognosis - 0.4 * (refractory - 0.3))
-    share = random.exponential(size=n) / np.maximum(total, 1e-300)
-    wait = -np.log1p(-np.where(share < 1, share, 0.0)) / _SWITCH_FADING
-    switched = control & (share < 1) & (progression + wait < lifetime)
+    refractory = random.binomial(1, REFRACTORY_SHARE, n)
+    age = draw_ages(random, n)
+    control = draw_control_arm(random, n)
+    risk = np.exp(0.6 * (refractory - REFRACTORY_SHARE) + 0.02 * (age - MEAN_AGE))
+
+    # Each patient's course on control treatment. Counting progression back from death leaves both parts exponential.
+    lifetime = random.exponential(size=n) / (_DEATH_RATE * risk)
+    after_progression = random.exponential(size=n) / (_PROGRESSION_RATE * risk)
+    progression = np.where(after_progression < lifetime, lifetime - after_progression, np.inf)
+
+    # Among those who progress, this rank of the time left is uniform from −0.5 to 0.5.
+    prognosis = 0.5 - np.exp(-after_progression * risk * (_DEATH_RATE + _PROGRESSION_RATE))
+    # The hazard of switching fades, and so has a finite total. A patient who needs more than all of it never switches.
+    switch_risk = np.exp(hidden_confounding * prognosis - 0.4 * (refractory - REFRACTORY_SHARE))
+    total_hazard = -np.log1p(-switching) * switch_risk
+    share_needed = random.exponential(size=n) / np.maximum(total_hazard, LEAST_RATE)
+    would_switch = share_needed < 1
+    wait = -np.log1p(-np.where(would_switch, share_needed, 0.0)) / _SWITCH_FADING
+    switched = control & would_switch & (progression + wait < lifetime)
     switch = np.where(switched, progression + wait, np.inf)
-    before = np.minimum(switch, lifetime)
-    lifetime = before + (lifetime - before) / hazard_ratio**switcher_gain
-    lifetime, progression = (np.where(control, one, one / hazard_ratio) for one in (lifetime, progression))
-    cut_off = np.ceil(follow_up * random.uniform(2 / 3, 1, n))
+
+    # Experimental treatment stretches the time after a switch, and all the time of the experimental arm.
+    on_control = np.minimum(switch, lifetime)
+    lifetime = on_control + (lifetime - on_control) / hazard_ratio**switcher_gain
+    lifetime = np.where(control, lifetime, lifetime / hazard_ratio)
+    progression = np.where(control, progression, progression / hazard_ratio)
+    cut_off = draw_cut_offs(random, n, follow_up)
 
     def recorded(times: Floats) -> Floats:
         return np.where(times <= cut_off, np.ceil(times), np.nan)

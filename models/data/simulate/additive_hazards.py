@@ -1,19 +1,25 @@
 """Simulated trials in which the SNCSTM holds, with a known effect."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import eqsolve as eq
 
-from ...arrays import HostArray
+from ...arrays import Flags, Floats, HostArray
 from ..trial import Trial
+from .common import AGE_SD, LEAST_RATE, MEAN_AGE, REFRACTORY_SHARE, draw_ages, draw_control_arm, simulated_trial
 
+# Hazards per day at a frailty of 1: that of progression, and what progression adds to that of death.
 _PROGRESSION_RATE = 1 / 235
+_DEATH_RATE_FROM_PROGRESSION = 2.2e-4
+# The mean number of days from progression to a switch.
 _SWITCH_DELAY = 30.0
+# This stands in for a `refractory_effect` of 0, which is divided by.
+_LEAST_EFFECT = 1e-100
+# B(t) is inverted by interpolation between this many times.
+_GRID_POINTS = 4001
 
 
 def simulate(
@@ -35,7 +41,7 @@ def simulate(
     dropout_after_progression: float = 0.0,
     nonlinear_prognosis: float = 0.0,
 ) -> Trial:
-    """A simulated trial, in days. By default it resembles HELIOS: about 63% of control patients switch.
+    """Simulate a trial, in days. By default it resembles HELIOS: about 63% of control patients switch.
 
     An unmeasured frailty speeds progression, makes a switch after it more likely, and raises the hazard.
     The hazard is additive in the covariates `refractory`, `lines`, `male` and `age`. Being on control
@@ -65,33 +71,43 @@ def simulate(
     if not min(refractory_effect, dropout_after_progression, nonlinear_prognosis) >= 0:
         raise eq.DataError("refractory_effect, dropout_after_progression and nonlinear_prognosis cannot be negative.")
     random = np.random.default_rng(seed)
-    refractory, lines, male = (random.binomial(1, share, n) for share in (0.3, 0.5, 0.65))
-    age = np.clip(random.normal(63, 9, n), 35, 90).round(1)
-    frailty = random.gamma(2.0, 0.5, n)
-    control = random.permutation(n) < n // 2
+    refractory = random.binomial(1, REFRACTORY_SHARE, n)
+    lines = random.binomial(1, 0.5, n)
+    male = random.binomial(1, 0.65, n)
+    age = draw_ages(random, n)
+    frailty = random.gamma(shape=2.0, scale=0.5, size=n)
+    control = draw_control_arm(random, n)
     if allocation_by_covariates:
-        control = random.random(n) < 1 / (1 + np.exp(-allocation_by_covariates * (refractory - 0.3)))
+        control = random.random(n) < 1 / (1 + np.exp(-allocation_by_covariates * (refractory - REFRACTORY_SHARE)))
 
     progression = random.exponential(size=n) / (_PROGRESSION_RATE * frailty)
-    chance = 1 - (1 - np.where(control, control_switching, experimental_switching)) ** frailty
-    switch = np.where(random.random(n) < chance, progression + random.exponential(_SWITCH_DELAY, n), np.inf)
+    typical_chance = np.where(control, control_switching, experimental_switching)
+    would_switch = random.random(n) < 1 - (1 - typical_chance) ** frailty
+    switch = np.where(would_switch, progression + random.exponential(_SWITCH_DELAY, n), np.inf)
     if switch_by is not None:
         switch = np.where(control, np.minimum(switch, random.uniform(0.5, 1, n) * switch_by), switch)
 
-    steady = 2.5e-4 * refractory + 4e-5 * lines + 2e-5 * male + 1.5e-6 * (age - 30) + 5e-5 * frailty
-    steady += nonlinear_prognosis * ((age - 63) / 9) ** 2 + abs(direct_effect) * (control == (direct_effect > 0))
-    after_progression = progression + random.exponential(size=n) / (2.2e-4 * frailty)
-    needed = random.exponential(size=n) / np.where(refractory, max(refractory_effect, 1e-100), 1.0)
-    treatment = _death_from_treatment(needed, beta, follow_up, control, switch, switcher_gain)
-    death = np.minimum.reduce([random.exponential(size=n) / steady, after_progression, treatment])
-    leaving = dropout * np.exp(dropout_by_covariates * (refractory - 0.3 + (age - 63) / 10))
-    end = np.minimum(random.exponential(size=n) / np.maximum(leaving, 1e-300), follow_up)
+    # Hazards add up, so death is the first of three: from progression, from treatment, and from a steady hazard.
+    # No hazard can be negative, so a negative effect of the control arm is a positive one of the other.
+    is_harmed = control == (direct_effect > 0)
+    from_arm = np.where(is_harmed, abs(direct_effect), 0.0)
+    steady_rate = 2.5e-4 * refractory + 4e-5 * lines + 2e-5 * male + 1.5e-6 * (age - 30) + 5e-5 * frailty
+    steady_rate += nonlinear_prognosis * ((age - MEAN_AGE) / AGE_SD) ** 2 + from_arm
+    from_progression = progression + random.exponential(size=n) / (_DEATH_RATE_FROM_PROGRESSION * frailty)
+    effect_size = np.where(refractory, max(refractory_effect, _LEAST_EFFECT), 1.0)
+    needed = random.exponential(size=n) / effect_size
+    from_treatment = _death_from_treatment(needed, beta, follow_up, control, switch, switcher_gain)
+    from_steady = random.exponential(size=n) / steady_rate
+    death = np.minimum.reduce([from_steady, from_progression, from_treatment])
+
+    dropout_rate = dropout * np.exp(dropout_by_covariates * (refractory - REFRACTORY_SHARE + (age - MEAN_AGE) / 10))
+    censoring = np.minimum(random.exponential(size=n) / np.maximum(dropout_rate, LEAST_RATE), follow_up)
     if dropout_after_progression:
         discouraged = progression + random.exponential(1 / dropout_after_progression, n)
-        end = np.where(control, np.minimum(end, discouraged), end)
-    time = np.minimum(death, end)
+        censoring = np.where(control, np.minimum(censoring, discouraged), censoring)
+    time = np.minimum(death, censoring)
 
-    def recorded(times: HostArray) -> HostArray:
+    def recorded(times: Floats) -> Floats:
         rounded = np.minimum(np.ceil(times / round_to) * round_to, follow_up) if round_to else times
         return np.where(times <= time, rounded, np.nan)
 
@@ -100,7 +116,7 @@ def simulate(
             "id": np.arange(1, n + 1),
             "arm": np.where(control, "control", "experimental"),
             "time": recorded(time),
-            "event": (death <= end).astype(int),
+            "event": (death <= censoring).astype(int),
             "switch_time": recorded(switch),
             "progression_time": recorded(progression),
             "censor_time": float(follow_up),
@@ -115,33 +131,33 @@ def simulate(
     return trial
 
 
-def simulated_trial(frame: pd.DataFrame, seed: int, long: pd.DataFrame | None = None) -> Trial:
-    columns: dict[str, Any] = {name: name for name in ("switch_time", "progression_time", "censor_time")}
-    trial = Trial(frame, time_unit="days", long=long, **columns)
-    trial.source = dataclasses.replace(trial.source, simulation_seed=seed)
-    return trial
-
-
 def _death_from_treatment(
-    needed: HostArray,
+    needed: Floats,
     beta: float | Callable[[HostArray], HostArray],
     follow_up: float,
-    control: HostArray,
-    switch: HostArray,
+    control: Flags,
+    switch: Floats,
     gain: float,
-) -> HostArray:
-    """Death from the extra hazard |dB(t)| of being on the worse treatment, once it sums to `needed`."""
-    days = np.linspace(0, follow_up, 4001)
+) -> Floats:
+    """Return when the extra hazard |dB(t)| of the worse treatment sums to `needed`; infinity if not by `follow_up`."""
+    days = np.linspace(0, follow_up, _GRID_POINTS)
     effect = np.asarray(beta(days), dtype=np.float64) if callable(beta) else beta * days
-    sign = 1 if effect[-1] >= 0 else -1
-    if effect[0] != 0 or not np.all(sign * np.diff(effect) >= 0):
+    control_is_worse = effect[-1] >= 0
+    extra = effect if control_is_worse else -effect
+    if effect[0] != 0 or not np.all(np.diff(extra) >= 0):
         raise eq.DataError("The simulator needs an effect B(t) that starts at 0 and is monotone.")
-    extra, before, after = sign * effect, control * 1.0, np.where(control, 1 - gain, 1.0)
-    if sign < 0:
-        before, after = 1 - before, 1 - after
+
+    # These are the shares of the extra hazard that a patient bears before a switch, and after it.
+    before = np.where(control, 1.0, 0.0)
+    after = np.where(control, 1 - gain, 1.0)
+    if not control_is_worse:
+        before = 1 - before
+        after = 1 - after
+
     at_switch = np.interp(switch, days, extra)
+    borne_by_switch = before * at_switch
+    # A share of 0 after the switch gives infinity, which is right: that death never comes.
     with np.errstate(divide="ignore"):
-        level = np.where(
-            needed <= before * at_switch, needed, at_switch + (needed - before * at_switch) / np.abs(after)
-        )
-    return np.where(level < extra[-1], np.interp(level, extra, days), np.inf)
+        if_after_switch = at_switch + (needed - borne_by_switch) / np.abs(after)
+    at_death = np.where(needed <= borne_by_switch, needed, if_after_switch)
+    return np.where(at_death < extra[-1], np.interp(at_death, extra, days), np.inf)

@@ -11,19 +11,23 @@ import eqsolve as eq
 
 from ...arrays import Flags, Floats
 from ..trial import Trial
-from .additive_hazards import simulated_trial
+from .common import MEAN_AGE, REFRACTORY_SHARE, draw_ages, draw_control_arm, draw_cut_offs, simulated_trial
 
-# Hazards per day, for a typical patient on control treatment.
-_PROGRESSION, _DEATH_BEFORE, _DEATH_AFTER = 1 / 200, 1 / 2000, 1 / 550
-_WORSENING_BEFORE, _WORSENING_AFTER = 1 / 1500, 1 / 250
+# Hazards per day, for a typical patient on control treatment. "Before" and "after" refer to progression.
+_PROGRESSION = 1 / 200
+_DEATH_BEFORE = 1 / 2000
+_DEATH_AFTER = 1 / 550
+_WORSENING_BEFORE = 1 / 1500
+_WORSENING_AFTER = 1 / 250
+# Being unwell multiplies the hazard of death by this.
 _RISK_IF_UNWELL = 2.5
 
 
 class _Course(NamedTuple):
-    """When each patient's progression is seen, when the patient is recorded as unwell, and when the patient dies."""
+    """The times in each patient's illness, whether or not the patient lives or is followed that long."""
 
-    seen: Floats
-    unwell: Floats
+    seen: Floats  # the visit at which progression is seen
+    unwell: Floats  # the day on which the patient is recorded as unwell
     death: Floats
 
 
@@ -44,7 +48,7 @@ def simulate_illness_death(
     unblinding: float = np.inf,
     crossover: float = 0.7,
 ) -> Trial:
-    """A simulated trial, in whole days, in which control patients may switch after progression or an unblinding.
+    """Simulate a trial, in whole days, in which control patients may switch after progression or an unblinding.
 
     Progression more than triples the hazard of death. Both hazards depend on `refractory`, on `age`, and on a frailty
     that no column shows. A patient may also become `unwell`, mostly after progression, which multiplies the hazard of
@@ -71,11 +75,11 @@ def simulate_illness_death(
             before their progression has been seen. By default there is none.
         crossover: The chance that such a patient does.
     """
+    least_positive = min(follow_up, progression_ratio, death_ratio)
     rules = {
         "n must be 4 or more": n >= 4,
         "seed must be 0 or more": seed >= 0,
-        "follow_up, progression_ratio and death_ratio must be above 0": min(follow_up, progression_ratio, death_ratio)
-        > 0,
+        "follow_up, progression_ratio and death_ratio must be above 0": least_positive > 0,
         "effect_starts must be 0 or more, and before effect_ends": 0 <= effect_starts < effect_ends,
         "visits must be a day or more apart": 1 <= visits < np.inf,
         "switching must be a chance from 0 to 1": 0 <= switching <= 1,
@@ -83,50 +87,62 @@ def simulate_illness_death(
         "unblinding must come after the first third of follow_up": unblinding > follow_up / 3,
         "crossover must be a chance from 0 to 1": 0 <= crossover <= 1,
     }
-    if broken := [rule for rule, holds in rules.items() if not holds]:
-        raise eq.DataError(f"To simulate this trial, {broken[0]}.")
+    for rule, holds in rules.items():
+        if not holds:
+            raise eq.DataError(f"To simulate this trial, {rule}.")
+
+    # Everything is drawn here, so that a seed gives the same patients whatever the other arguments.
     random = np.random.default_rng(seed)
-    refractory, age = random.binomial(1, 0.3, n), np.clip(random.normal(63, 9, n), 35, 90).round(1)
-    frailty, control = random.normal(size=n), random.permutation(n) < n // 2
-    cut_off = np.ceil(follow_up * random.uniform(2 / 3, 1, n))
+    refractory = random.binomial(1, REFRACTORY_SHARE, n)
+    age = draw_ages(random, n)
+    frailty = random.normal(size=n)
+    control = draw_control_arm(random, n)
+    cut_off = draw_cut_offs(random, n, follow_up)
+    # Each event comes when its cumulative hazard reaches the patient's draw.
     to_progress, to_worsen, to_die, to_switch = random.exponential(size=(4, n))
     would_cross = control & (random.random(n) < crossover)
-    risk = np.exp(0.5 * (refractory - 0.3) + 0.015 * (age - 63) + 0.5 * frailty)
-
-    def acts(treated_from: Floats, time: Floats) -> Flags:
-        return (treated_from + effect_starts <= time) & (time < treated_from + effect_ends)
-
-    def edges_of_effect(treated_from: Floats) -> list[Floats]:
-        return [treated_from + effect_starts, treated_from + effect_ends]
+    risk = np.exp(0.5 * (refractory - REFRACTORY_SHARE) + 0.015 * (age - MEAN_AGE) + 0.5 * frailty)
 
     def course_if(treated_from: Floats) -> _Course:
-        def of_progression(time: Floats) -> Floats:
-            return risk * _PROGRESSION * progression_ratio ** acts(treated_from, time)
+        """Return the course of patients who take experimental treatment from these times on."""
+        acts_from = treated_from + effect_starts
+        acts_until = treated_from + effect_ends
 
-        def of_worsening(time: Floats) -> Floats:
+        def acts(time: Floats) -> Flags:
+            return (acts_from <= time) & (time < acts_until)
+
+        def progression_hazard(time: Floats) -> Floats:
+            return risk * _PROGRESSION * np.where(acts(time), progression_ratio, 1.0)
+
+        def worsening_hazard(time: Floats) -> Floats:
             return np.where(time < progression, _WORSENING_BEFORE, _WORSENING_AFTER)
 
-        def of_death(time: Floats) -> Floats:
-            untreated = risk * np.where(time < progression, _DEATH_BEFORE, _DEATH_AFTER)
-            return untreated * _RISK_IF_UNWELL ** (time >= unwell) * death_ratio ** acts(treated_from, time)
+        def death_hazard(time: Floats) -> Floats:
+            if_well = risk * np.where(time < progression, _DEATH_BEFORE, _DEATH_AFTER)
+            untreated = if_well * np.where(time >= unwell, _RISK_IF_UNWELL, 1.0)
+            return untreated * np.where(acts(time), death_ratio, 1.0)
 
-        progression = _first_event(to_progress, of_progression, edges_of_effect(treated_from))
-        unwell = _first_event(to_worsen, of_worsening, [progression])
-        death = _first_event(to_die, of_death, [progression, unwell, *edges_of_effect(treated_from)])
+        progression = _first_event(to_progress, progression_hazard, changes=[acts_from, acts_until])
+        unwell = _first_event(to_worsen, worsening_hazard, changes=[progression])
+        death = _first_event(to_die, death_hazard, changes=[progression, unwell, acts_from, acts_until])
         return _Course(seen=np.ceil(progression / visits) * visits, unwell=np.ceil(unwell), death=death)
 
-    assigned = np.where(control, np.inf, 0.0)
-    unswitched = course_if(assigned)
+    # A patient's course is the same up to a switch, so the course without one decides whether and when it comes.
+    treated_as_randomised = np.where(control, np.inf, 0.0)
+    unswitched = course_if(treated_as_randomised)
 
     def log_odds_ratio(day: Floats) -> Floats:
-        return recorded_confounding * (unswitched.unwell < day) + hidden_confounding * frailty
+        return np.where(unswitched.unwell < day, recorded_confounding, 0.0) + hidden_confounding * frailty
 
-    days = [np.ceil(unswitched.seen + wait) for wait in visits * np.arange(switch_within // visits + 1)]
-    switch = _switch(to_switch, days, switching, log_odds_ratio)
-    unblinded = np.ceil(unblinding - (follow_up - cut_off))  # on each patient's own clock
-    switch = np.where(would_cross & (unblinded < days[0]), unblinded, switch)
+    waits = visits * np.arange(switch_within // visits + 1)
+    visit_days = [np.ceil(unswitched.seen + wait) for wait in waits]
+    switch = _first_switch(to_switch, visit_days, switching, log_odds_ratio)
+    entered = follow_up - cut_off
+    unblinded = np.ceil(unblinding - entered)
+    switch = np.where(would_cross & (unblinded < np.ceil(unswitched.seen)), unblinded, switch)
     switch = np.where(control & (switch < unswitched.death), switch, np.inf)
-    seen, unwell, death = course_if(np.minimum(assigned, switch))
+
+    seen, unwell, death = course_if(np.minimum(treated_as_randomised, switch))
     end = np.minimum(death, cut_off)
     frame = pd.DataFrame(
         {
@@ -143,25 +159,33 @@ def simulate_illness_death(
             "event_without_switching": (unswitched.death <= cut_off).astype(int),
         }
     )
-    return simulated_trial(frame, seed, _history(frame, unwell))
+    return simulated_trial(frame, seed, long=_long_table(frame, unwell))
 
 
 def _first_event(needed: Floats, hazard: Callable[[Floats], Floats], changes: list[Floats]) -> Floats:
-    """When each patient's cumulative hazard reaches `needed`. The hazard is constant between the `changes`."""
-    start, found = np.zeros(len(needed)), np.full(len(needed), np.inf)
-    for stop in [*np.sort(changes, axis=0), np.full(len(needed), np.inf)]:
-        is_open = np.isinf(found)
+    """Return when each patient's cumulative hazard reaches `needed`. The hazard is constant between the `changes`."""
+    never = np.full(len(needed), np.inf)
+    start = np.zeros(len(needed))
+    event = never
+    for stop in [*np.sort(changes, axis=0), never]:
         rate = hazard(start)
         reached = start + needed / rate
-        found = np.where(is_open & (reached <= stop), reached, found)
-        stop = np.where(np.isinf(found), stop, start)
+        event = np.where(np.isinf(event) & (reached <= stop), reached, event)
+        # A patient who has had the event goes no further, since `stop` may be infinite.
+        stop = np.where(np.isinf(event), stop, start)
         needed = needed - rate * (stop - start)
         start = stop
-    return found
+    return event
 
 
-def _switch(needed: Floats, days: list[Floats], chance: float, log_odds_ratio: Callable[[Floats], Floats]) -> Floats:
-    """The first of `days` on which each patient would switch. A typical patient's chance is the same on each."""
+def _first_switch(
+    needed: Floats, days: list[Floats], chance: float, log_odds_ratio: Callable[[Floats], Floats]
+) -> Floats:
+    """Return the first of `days` on which each patient would switch, or infinity.
+
+    A typical patient's odds are the same on each day, and give the `chance` over all of them. Each day uses up
+    −log(1 − p) = log(1 + odds) of the cumulative hazard that is `needed`.
+    """
     typical = special.logit(1 - (1 - chance) ** (1 / len(days)))
     switch = np.full(len(needed), np.inf)
     for day in days:
@@ -170,7 +194,8 @@ def _switch(needed: Floats, days: list[Floats], chance: float, log_odds_ratio: C
     return switch
 
 
-def _history(frame: pd.DataFrame, unwell: Floats) -> pd.DataFrame:
+def _long_table(frame: pd.DataFrame, unwell: Floats) -> pd.DataFrame:
+    """Return a row for each patient at time 0, and another for each who becomes unwell during follow-up."""
     at_first = pd.DataFrame({"id": frame["id"], "start": 0.0, "unwell": 0})
     later = at_first.assign(start=unwell, unwell=1)[unwell < frame["time"]]
     return pd.concat([at_first, later]).sort_values(["id", "start"], ignore_index=True)
