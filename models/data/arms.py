@@ -7,5 +7,7 @@ ARMS = ("control", "experimental")
 
 
 class ByArm(NamedTuple, Generic[T]):
+    """A value for each of the two arms."""
+
     control: T
     experimental: T

@@ -1,7 +1,6 @@
 """A trial's further columns, such as covariates. Each is typed once, when it is first asked for."""
 
 import copy
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,21 +12,22 @@ from ..devices import Devices
 from ..files.adam import identifiers
 from ..files.table import Table
 from ..sentences import Sentence
-from .covariates import Covariate, read_covariate, read_with_gaps
+from .column_suggestions import likely_columns
+from .covariates.covariate import IF_MISSING, Covariate, read_covariate, read_with_gaps
+from .covariates.fitted_formula import require_no_code
 from .design import Covariates, Design, design, used_columns
-from .formulas import require_no_code
-from .likely import likely_columns
 from .times.further_times import FurtherTimes
 from .trial_options import ID_NAMES
-from .weights import aligned, for_engine, read_weights
+from .weights import EngineWeights, GivenWeights, RowValues, aligned, for_engine, read_weights
 
 
 class Columns:
-    """The only way from an analysis to its table."""
+    """The only way from an analysis to its table, which has a row for each patient."""
 
     def __init__(self, table: Table, times: FurtherTimes | None = None) -> None:
         self._table = table
         self._times = times
+        # This holds each covariate that has been read, with the warnings that reading it gave.
         self._typed: dict[str, tuple[Covariate, list[eq.EqsolveWarning]]] = {}
 
     @property
@@ -35,102 +35,115 @@ class Columns:
         return self._table.frame.copy()
 
     def used_by(self, *covariates: Covariates) -> list[str]:
-        return list(dict.fromkeys(name for one in covariates for name in used_columns(self._table, one)))
+        """Return the columns that any of these lists or formulas read, each once."""
+        names = [name for one in covariates for name in used_columns(self._table, one)]
+        return list(dict.fromkeys(names))
 
     def design(self, covariates: Covariates) -> Design:
         return design(self._table, covariates, self._covariate)
 
     def require_no_code(self, formula: str) -> None:
+        """Refuse a formula that holds more than a plan's may."""
         require_no_code(self._table, formula)
 
     def values(self, name: str) -> Covariate:
-        """One covariate: numbers, or a factor."""
+        """Return one covariate, as numbers or as a factor."""
         return self._covariate(self._table, name)
 
     def own_name(self, name: str) -> str:
-        """As the table spells it."""
+        """Return a column's name as the table spells it."""
         return self._table.find(name)
 
     def with_gaps(self, name: str) -> Covariate:
-        """A column whose cells may be empty. Dates and durations become times."""
+        """Return a column whose cells may be empty. Dates and durations become times."""
         is_time = self._table.holds_dates(name) or self._table.column(name).cells.dtype.kind == "m"
         return self.times(name) if is_time else read_with_gaps(self._table, name)
 
     def where(self, rows: Flags) -> str:
-        """The first of the marked rows, in words."""
+        """Name the first of the marked rows, for a message."""
         return self._table.where(rows)
 
-    def weights(self, weights: Any) -> tuple[Floats | None, Any]:
-        """Their values, and their form for the engine."""
+    def weights(self, weights: GivenWeights) -> tuple[Floats | None, EngineWeights]:
+        """Return the values of sampling weights, and their form for the engine."""
         values = read_weights(self._table, weights)
         return values, for_engine(self._table, weights, values)
 
-    def clusters(self, cluster: Any) -> Any:
-        """From a column's name, or a copy of the labels."""
+    def clusters(self, cluster: RowValues | None) -> RowValues | None:
+        """Return each row's cluster, from a column's name or as a copy of the given labels."""
         if isinstance(cluster, str):
             return identifiers(self._table, cluster, unique=False)
         return copy.deepcopy(aligned(self._table, cluster, "cluster"))
 
     def groups(self, name: str) -> Ints:
-        """Each row's number among the column's distinct values."""
+        """Return each row's number among the column's distinct values."""
         self._table.require(name, "Give every patient's stratum.")
         if self._table.column(name).is_numeric:
-            return np.unique(self._table.numbers(name), return_inverse=True)[1]
-        return self._table.labels(name)[0]
-
-    def numbers(self, name: str) -> Floats:
-        return self._table.numbers(name)
+            _, rank = np.unique(self._table.numbers(name), return_inverse=True)
+            return rank
+        level, _ = self._table.labels(name)
+        return level
 
     def times(self, name: str) -> Floats:
-        """A further column of times, by the trial's clock. Infinity for an empty cell, or the code for never."""
+        """Read a further column as the trial's own times were read. Infinity stands for never."""
         if self._times is None:
             raise eq.DataError(f"Column {name!r} can be read as times only in a trial that one process holds whole.")
         return self._times.read(name)
 
     def patient_ids(self) -> HostArray:
-        """From the id column; without one, the rows' numbers from 1."""
+        """Return the id column or, without one, the rows' numbers from 1."""
         name = self._table.id or self._table.first_present(*ID_NAMES)
-        return self._table.frame[self._table.find(name)].to_numpy() if name else np.arange(1, len(self._table) + 1)
+        if not name:
+            return np.arange(1, len(self._table) + 1)
+        return self._table.frame[self._table.find(name)].to_numpy()
 
-    def likely(self, part: str, taken: frozenset[str]) -> str:
-        return likely_columns(self._table, part, taken)
+    def likely(self, role: str, taken: frozenset[str]) -> str:
+        """Return a sentence that suggests columns for a role such as "switch_time", or nothing if none fits."""
+        return likely_columns(self._table, role, taken)
 
     def any_missing(self, names: list[str]) -> Flags:
-        return np.any([np.zeros(len(self._table), bool), *map(self._table.missing, names)], axis=0)
+        """Mark the rows that have a gap in any of these columns."""
+        has_gap = np.zeros(len(self._table), bool)
+        for name in names:
+            has_gap |= self._table.missing(name)
+        return has_gap
 
     def where_missing(self, names: list[str]) -> list[str]:
-        """Sentences with each column's gaps, and the cells that were taken for them."""
+        """Return a sentence on each column's gaps, and then the remedies for words that were taken for gaps."""
         table = self._table
-        gaps = [name for name in names if table.missing(name).any()]
-        sentences = [table.describe(name, table.missing(name), "is missing") for name in gaps]
-        return [*sentences, *dict.fromkeys(filter(None, map(table.if_not_missing, gaps)))]
+        incomplete = [name for name in names if table.missing(name).any()]
+        sentences = [table.describe(name, table.missing(name), "is missing") for name in incomplete]
+        remedies = dict.fromkeys(table.if_not_missing(name) for name in incomplete)
+        return sentences + [remedy for remedy in remedies if remedy]
 
     def ids(self, rows: Flags) -> tuple[str, pd.Series]:
-        """The name of the id column, and its values in the marked rows."""
+        """Return the name of the id column, and its values in the marked rows."""
         return str(self._table.id), self._table.frame[self._table.id][rows]
 
     def subset(self, keep: Flags) -> "Columns":
-        return Columns(self._table.subset(keep), self._times and self._times.subset(keep))
+        times = None if self._times is None else self._times.subset(keep)
+        return Columns(self._table.subset(keep), times)
 
     def gathered(self, names: list[str], rows: int, device: Devices) -> "Columns":
-        """These columns from every process, which has `rows` rows in all."""
-        table, columns = self._table, dict[str, Any]()
+        """Return these columns from every process. The processes have `rows` rows in all."""
+        table = self._table
+        columns = {}
         for name in names:
             table.require(name, "Fill it in.")
-            columns[name] = eq.gather(table.frame[name].to_numpy(), device)[0]
-            if isinstance(table.frame[name].dtype, pd.CategoricalDtype):
-                columns[name] = pd.Categorical(columns[name])
+            cells, _ = eq.gather(table.frame[name].to_numpy(), device)
+            is_factor = isinstance(table.frame[name].dtype, pd.CategoricalDtype)
+            columns[name] = pd.Categorical(cells) if is_factor else cells
         return Columns(Table(pd.DataFrame(columns, index=range(rows)), table.declared))
 
     def _covariate(self, table: Table, name: str) -> Covariate:
-        """Every analysis that uses a column hears what was noticed in reading it."""
+        """Read a covariate once, but repeat its warnings to every analysis that uses it."""
         if name not in self._typed:
-            remedy = ("Fill it in, or leave the covariate out.", Sentence("Or ask for {Trial.complete_cases}."))
-            table.require(name, remedy)
+            table.require(name, (IF_MISSING, Sentence("Or ask for {Trial.complete_cases}.")))
             noticed: list[eq.EqsolveWarning] = []
             with eq.collect_warnings(noticed):
                 values = read_covariate(table, name)
-            self._typed[name] = read_only(values) if isinstance(values, np.ndarray) else values, noticed
+            if isinstance(values, np.ndarray):
+                values = read_only(values)
+            self._typed[name] = (values, noticed)
         values, noticed = self._typed[name]
         for warning in noticed:
             eq.warn(warning)

@@ -7,7 +7,7 @@ labels, operators and the pure functions below. docs/plan.md lists the same.
 import ast
 import builtins
 from collections.abc import Collection
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
@@ -15,7 +15,10 @@ import eqsolve as eq
 
 from ..messages import Message, listed
 
-# Their second argument, or one of `_SIZES`, is a number of model columns.
+if TYPE_CHECKING:
+    from formulaic.parser.types import ASTNode, Token
+
+# These make a basis. Their second argument, or one of `_SIZES`, is a number of model columns.
 _BASES = ("bs", "cr", "cs", "cc", "poly")
 _OF_NUMPY = (
     *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "square", "power", "abs", "sign", "sin", "cos", "tanh"),
@@ -35,9 +38,11 @@ CONSTANTS = ("np.pi", "np.e", "np.inf", "int", "float", "bool")
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
 _SIZES = ("df", "degree")
+# These arguments would overwrite a column.
 _WRITING = ("out", "inplace")
-_MOST_ARGUMENTS = {"np.clip": 3, "np.round": 2}  # of those that give a column, and do not say so themselves
-# What is written in R, or in Python for single numbers.
+# A ufunc says how many inputs it takes. These two also take `out` by position, and do not say.
+_MOST_ARGUMENTS = {"np.clip": 3, "np.round": 2}
+# A user may write these, as in R or as in Python for single numbers. Each has what to write in its place.
 _INSTEAD = {
     "sqrt": "np.sqrt()",
     "factor": "C()",
@@ -46,8 +51,11 @@ _INSTEAD = {
     "pmin": "np.minimum()",
     "ifelse": "np.where()",
 }
-# Far beyond any model. They keep a short formula from filling the memory.
-_MOST_TERMS, _MOST_COLUMNS, _LARGEST_POWER, _DEEPEST = 100_000, 100, 100, 50
+# These limits are far beyond any model. They keep a short formula from filling the memory.
+_MOST_TERMS = 100_000
+_MOST_COLUMNS = 100
+_LARGEST_POWER = 100
+_DEEPEST = 50
 _REMEDY = (
     "Such a formula runs no code. It may hold columns, numbers, labels, operators, and the functions that the manual "
     "lists under Plans, such as log(), C(), center() and bs(). For anything else, make a column first."
@@ -69,14 +77,17 @@ def refuse_many_terms(formula: str) -> None:
     _most_terms(DefaultFormulaParser().get_ast(formula))
 
 
-def _most_terms(node: Any) -> int:
+def _most_terms(node: "ASTNode | Token | None") -> int:
     """Return an upper bound on the terms of a node in formulaic's tree, and refuse one that is too high."""
-    if not hasattr(node, "operator"):
+    from formulaic.parser.types import ASTNode
+
+    if not isinstance(node, ASTNode):
         return 1
-    counts = [_most_terms(one) for one in node.args]
+    operands = list(node.args)
+    counts = [_most_terms(operand) for operand in operands]
     symbol = node.operator.symbol
     if symbol in ("**", "^"):
-        power = str(node.args[1])
+        power = str(operands[1])
         if not power.isdecimal() or int(power) > _LARGEST_POWER:
             _refuse(f"a power of terms that is not a whole number up to {_LARGEST_POWER}")
         count = int(counts[0] ** int(power))
@@ -93,20 +104,34 @@ def _most_terms(node: Any) -> int:
 
 def refuse_code(expression: str, columns: Collection[str]) -> None:
     """Refuse a term unless every part of it is allowed. `columns` are those of its table."""
-    _check(tree_of(expression)[0], columns, depth=0)
+    tree, _ = tree_of(expression)
+    _check(tree, columns, depth=0)
 
 
 def refuse_surplus_arguments(expression: str) -> None:
     """Refuse, in any formula, an argument that NumPy would take for the place of its result, and overwrite."""
-    for call in [node for node in ast.walk(tree_of(expression)[0]) if isinstance(node, ast.Call)]:
+    tree, _ = tree_of(expression)
+    for call in ast.walk(tree):
+        if not isinstance(call, ast.Call):
+            continue
         name = _dotted(call.func) or ""
-        function = getattr(np, name.removeprefix("np."), None) if name.startswith(("np.", "log", "exp")) else None
-        most = function.nin if isinstance(function, np.ufunc) else _MOST_ARGUMENTS.get(name, len(call.args))
-        if len(call.args) > most:
+        most = _most_arguments(name)
+        if most is not None and len(call.args) > most:
+            plural = "s" if most > 1 else ""
             raise eq.DataError(
-                f"In a formula, {name}() takes {most} argument{'s' * (most > 1)}, but {_shown(call)} has "
+                f"In a formula, {name}() takes {most} argument{plural}, but {_shown(call)} has "
                 f"{len(call.args)}. Nest the calls, as in np.maximum(a, np.maximum(b, c)), or use log10() or log2()."
             )
+
+
+def _most_arguments(name: str) -> int | None:
+    """Return how many arguments a NumPy function takes before `out`, or None for any other function."""
+    # formulaic offers NumPy's logarithms and exponentials without the prefix.
+    if name.startswith(("np.", "log", "exp")):
+        function = getattr(np, name.removeprefix("np."), None)
+        if isinstance(function, np.ufunc):
+            return function.nin
+    return _MOST_ARGUMENTS.get(name)
 
 
 def _check(node: ast.expr, columns: Collection[str], depth: int) -> None:
@@ -153,7 +178,10 @@ def _is_taken(name: str) -> bool:
 
 
 def _check_arithmetic(node: ast.BinOp) -> None:
-    """Python repeats lists and text when it multiplies them, and raises whole numbers to any power."""
+    """Refuse arithmetic that could fill the memory.
+
+    Python repeats lists and text when it multiplies them, and raises whole numbers to any power.
+    """
     for side in (node.left, node.right):
         is_text = isinstance(side, ast.Constant) and isinstance(side.value, str)
         if is_text or isinstance(side, ast.List | ast.Tuple):
@@ -166,6 +194,7 @@ def _check_arithmetic(node: ast.BinOp) -> None:
 
 
 def _parts_of_call(node: ast.Call) -> list[ast.expr]:
+    """Return a call's arguments, and the object of a method, if the call itself is allowed."""
     name = _dotted(node.func)
     parts = [*node.args, *(keyword.value for keyword in node.keywords)]
     if name not in (*FUNCTIONS, *CONTRASTS):
@@ -186,12 +215,14 @@ def _parts_of_call(node: ast.Call) -> list[ast.expr]:
 
 
 def _keeps_state(name: str | None) -> bool:
+    """Return whether a function learns from the fitted rows, as center() does."""
     from formulaic.transforms import TRANSFORMS
 
     return hasattr(TRANSFORMS.get(name), "__is_stateful_transform__")
 
 
 def _dotted(node: ast.expr) -> str | None:
+    """Return a name such as log or np.log, or None if the node is anything else."""
     match node:
         case ast.Name(id=name):
             return name

@@ -1,4 +1,4 @@
-"""Reading the event and the times of a table, each with its checks."""
+"""Read the event and the times of a table, each with its checks."""
 
 import re
 
@@ -16,6 +16,7 @@ _MARKS_CENSORING = re.compile("cens|cnsr|alive")
 
 
 def event_column(table: Table, event: str | None, censored: str | None) -> str:
+    """Return the column that says who had the event: the one that the user names, or else `event` or `CNSR`."""
     if event and censored:
         raise eq.DataError(Sentence("Give {option.event} or {option.censored}, not both."))
     return event or censored or table.first_present("event", "CNSR") or "event"
@@ -24,7 +25,7 @@ def event_column(table: Table, event: str | None, censored: str | None) -> str:
 def read_events(
     table: Table, event: str, event_value: object = None, censored: bool = False, allow_none: bool = False
 ) -> Flags:
-    """Which rows end in the event. With `censored`, the column is 0 for an event, as ADaM's CNSR is."""
+    """Mark the rows that end in the event. With `censored`, the column is 0 for an event, as ADaM's CNSR is."""
     table.require(event, "Say for every row whether it ends in the event.")
     name_it = Sentence("Name the value that marks an event with {option.event_value}.")
     if event_value is not None:
@@ -36,10 +37,12 @@ def read_events(
                 raise eq.DataError(Message(cause, name_it))
             warn(cause, DataWarning, subject=table.find(event), remedy=Sentence("Check {option.event_value}."))
         if not table.column(event).is_numeric:
-            table.labels(event)  # a mistyped label would count as censoring
+            # Reading the labels warns of a mistyped one, which would count as censoring.
+            table.labels(event)
     elif censored or fold(event) == "cnsr":
         codes = table.maybe_numbers(event)
-        codes = table.flags(event, name_it).astype(float) if np.isnan(codes).any() else codes
+        if np.isnan(codes).any():
+            codes = table.flags(event, name_it).astype(float)
         table.refuse(event, codes < 0, "is negative", "0 marks an event, and any positive value censoring.")
         events = codes == 0
     else:
@@ -66,7 +69,7 @@ def _refuse_censoring(table: Table, event: str, name_it: str) -> None:
 
 
 def check_times(table: Table, name: str, times: HostArray, required: bool) -> HostArray:
-    """`times`, which were read from the column `name`, once they have passed the checks."""
+    """Return the `times` of the column `name`, unless one is negative or, if they are `required`, is not finite."""
     if required:
         table.refuse(name, np.isnan(times), "is missing", "Fill in the time, or remove the row.")
         table.refuse(name, np.isinf(times), "is infinite", "Give the time at which follow-up ended.")

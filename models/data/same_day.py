@@ -1,4 +1,4 @@
-"""Several values in a long table for one patient and time, and the rules that settle them."""
+"""Settle several values in a long table for one visit: one patient at one time."""
 
 import dataclasses
 
@@ -15,33 +15,36 @@ from ..sentences import Sentence
 
 RULES = ["first", "last", "mean", "lowest", "highest"]
 HOW_TO_SETTLE = Sentence("To take the first, last, mean, lowest or highest, say so with {Trial.same_day}.")
+# The rules that summarise numbers, each with its name in pandas.
 _SUMMARIES = {"mean": "mean", "lowest": "min", "highest": "max"}
 
 
 def visits(patient: Ints, start: Floats) -> Ints:
-    """Each row's number among the distinct pairs of patient and time."""
-    return pd.MultiIndex.from_arrays([patient, start]).factorize()[0]
+    """Return each row's number among the distinct pairs of patient and time."""
+    visit, _ = pd.MultiIndex.from_arrays([patient, start]).factorize()
+    return visit
 
 
-def settled(table: Table, name: str, visit: Ints, rule: str | None, what: str) -> Column:
-    """The column, in which all rows of a visit have one value. `what` names the quantity in messages."""
+def settled(table: Table, name: str, visit: Ints, rule: str | None, quantity: str) -> Column:
+    """Return the column with one value in all the rows of a visit. Messages call what it measures `quantity`."""
     column = table.column(name)
     values = pd.Series(column.distinct.positions).mask(column.missing)
     clash = values.groupby(visit).transform("nunique").to_numpy() > 1
     if not clash.any():
-        return _chosen(table, name, visit, np.arange(len(table)))
-    of_what = "" if table.find(name) == what else f" of {what!r}"
+        return _first_in_order(table, name, visit, order=np.arange(len(table)))
+    of_what = "" if table.find(name) == quantity else f" of {quantity!r}"
     fault = f"has several values{of_what} for one patient and day"
     if rule is None:
         table.refuse(name, clash, fault, _remedy(table, visit, clash))
     if rule in _SUMMARIES:
-        result, basis = _summarised(table, name, visit, rule, clash, fault), ""
+        result = _summarised(table, name, visit, rule, clash, fault)
+        by_what = ""
     else:
-        order, basis = _order_within_days(table, clash)
-        result = _chosen(table, name, visit, order if rule == "first" else order[::-1])
+        order, by_what = _order_within_days(table, clash)
+        result = _first_in_order(table, name, visit, order if rule == "first" else order[::-1])
     count = len(set(visit[clash]))
     how_often = "once" if count == 1 else f"{count} times in all"
-    cause = f"{table.describe(name, clash, fault)} The {rule}{basis} was taken, {how_often}."
+    cause = f"{table.describe(name, clash, fault)} The {rule}{by_what} was taken, {how_often}."
     warn(cause, DataWarning, subject="same_day", severity="note")
     return result
 
@@ -56,15 +59,18 @@ def _remedy(table: Table, visit: Ints, clash: Flags) -> Advice:
     return HOW_TO_SETTLE
 
 
-def _chosen(table: Table, name: str, visit: Ints, order: Ints) -> Column:
-    """For each visit, the cell that comes first in `order` and is not missing."""
-    order = order[np.argsort(table.missing(name)[order], kind="stable")]
-    first = np.unique(visit[order], return_index=True)[1]
-    return table.subset(order[first][visit]).column(name)
+def _first_in_order(table: Table, name: str, visit: Ints, order: Ints) -> Column:
+    """Give each row the cell of its visit that comes first in `order` and is not missing."""
+    missing_last = order[np.argsort(table.missing(name)[order], kind="stable")]
+    _, first = np.unique(visit[missing_last], return_index=True)
+    row_of_visit = missing_last[first]
+    return table.subset(row_of_visit[visit]).column(name)
 
 
 def _summarised(table: Table, name: str, visit: Ints, rule: str, clash: Flags, fault: str) -> Column:
-    column, numbers = table.column(name), table.maybe_numbers(name)
+    """Give each row the mean, the lowest or the highest of its visit's numbers."""
+    column = table.column(name)
+    numbers = table.maybe_numbers(name)
     if column.kind == "label" or np.any(np.isnan(numbers) & ~column.void):
         remedy = (
             f"The column holds labels, which have no {rule}.",
@@ -76,15 +82,20 @@ def _summarised(table: Table, name: str, visit: Ints, rule: str, clash: Flags, f
 
 
 def _order_within_days(table: Table, clash: Flags) -> tuple[Ints, str]:
-    """The rows by ADaM's time of day, where the clashing ones all have it, or else as they stand; and that in words."""
+    """Return an order of the rows, and words for it.
+
+    It is by ADaM's time of day, where all the clashing rows have one. Otherwise the rows stay as they stand.
+    """
     for name in ("ADTM", "ATM"):
-        if table.first_present(name) and not np.isnan((seconds := _seconds(table, name))[clash]).any():
-            return np.argsort(seconds, kind="stable"), f" by {table.find(name)!r}"
+        if table.first_present(name):
+            seconds = _time_of_day(table, name)
+            if not np.isnan(seconds[clash]).any():
+                return np.argsort(seconds, kind="stable"), f" by {table.find(name)!r}"
     return np.arange(len(table)), " in the table's order"
 
 
-def _seconds(table: Table, name: str) -> Floats:
-    """Numbers that rise with the time of day."""
+def _time_of_day(table: Table, name: str) -> Floats:
+    """Return numbers that rise with the time of day."""
     column = table.column(name)
     if column.kind == "number":
         return table.maybe_numbers(name)

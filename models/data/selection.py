@@ -1,23 +1,21 @@
-"""The patients of one analysis: the complete cases of a trial, and those of every process."""
-
-from typing import Any
+"""A trial as one analysis takes it: its complete cases, its confounders, or the patients of every process."""
 
 import numpy as np
 
 import eqsolve as eq
 
+from ..arrays import HostArray
 from ..devices import Devices
 from ..messages import DataWarning, collected, listed, warn
 from ..sentences import Sentence, joined
 from .design import Covariates
-from .history import Varying
-from .subsequent import earlier_of
+from .history import VaryingConfounders
 from .times.clock import merge_close
 from .trial import Trial
 
 
 def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariates = None) -> Trial:
-    """Everyone, or if the trial asks for complete cases, those with every covariate and confounder."""
+    """Return the whole trial or, if it asks for complete cases, its patients with every covariate and confounder."""
     names = trial.columns.used_by(*covariates)
     for name in names:
         if name in trial.reserved:
@@ -26,16 +24,21 @@ def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariate
             )
     if not trial.complete_cases:
         return trial
-    lacking, gaps = trial.columns.any_missing(names), trial.columns.where_missing(names)
-    if confounders and trial.history and (unmeasured := trial.history.incomplete(confounders, trial.time)).any():
-        lacking = lacking | unmeasured
-        id, ids = trial.columns.ids(unmeasured)
-        gaps.append(f"The long table lacks a confounder for {id} {listed(ids)}.")
+    lacking = trial.columns.any_missing(names)
+    gaps = trial.columns.where_missing(names)
+    if confounders and trial.history:
+        unmeasured = trial.history.incomplete(confounders, trial.time)
+        if unmeasured.any():
+            lacking = lacking | unmeasured
+            id, ids = trial.columns.ids(unmeasured)
+            gaps.append(f"The long table lacks a confounder for {id} {listed(ids)}.")
     if not lacking.any():
         return trial
-    arrays = {name: value[~lacking] for name, value in vars(trial).items() if isinstance(value, np.ndarray)}
-    history = trial.history and trial.history.subset(~lacking)
-    part = _changed(trial, columns=trial.columns.subset(~lacking), history=history, **arrays)
+
+    complete = ~lacking
+    arrays = {name: value[complete] for name, value in vars(trial).items() if isinstance(value, np.ndarray)}
+    history = None if trial.history is None else trial.history.subset(complete)
+    part = _replaced(trial, columns=trial.columns.subset(complete), history=history, **arrays)
     if len(set(part.in_control)) < 2 or not part.event.any():
         raise eq.DataError(f"The {part.n} complete cases lack an arm or events. Leave out a covariate with many gaps.")
     with collected(part.warnings):
@@ -45,36 +48,50 @@ def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariate
 
 
 def with_subsequent_as_switch(trial: Trial) -> Trial:
-    """For the methods that can adjust for a subsequent therapy."""
+    """Return the trial for a method that can adjust for a subsequent therapy.
+
+    A therapy that starts before a patient's first switch becomes that patient's only switch.
+    """
     if not isinstance(trial, Trial) or trial.subsequent is None:
         return trial
-    return _changed(trial, switches=earlier_of(trial.switches, trial.subsequent))
+    therapy_alone = np.full_like(trial.switches, np.inf)
+    therapy_alone[:, 0] = trial.subsequent
+    comes_first = trial.subsequent < trial.switches[:, 0]
+    return _replaced(trial, switches=np.where(comes_first[:, None], therapy_alone, trial.switches))
 
 
 def across_processes(trial: Trial, covariates: tuple[Covariates, ...], device: Devices) -> Trial:
-    """The trial of all processes. The few columns are shared, so that all agree on the grid and the design."""
+    """Return the trial of all processes. The few columns are shared, so that all agree on the grid and the design."""
 
-    def gathered(array: Any) -> Any:
-        return eq.gather(array, device)[0]
+    def gathered(array: HostArray) -> HostArray:
+        of_all, _ = eq.gather(array, device)
+        return of_all
 
     time = gathered(trial.time)
     if len(time) == trial.n:
         return trial
-    spare = gathered([trial.switches.shape[1]]).max() - trial.switches.shape[1]
-    switches = gathered(np.pad(trial.switches, [(0, 0), (0, spare)], constant_values=np.inf))
+    # The processes' rows of switches must be equally long before they can be joined.
+    own_width = trial.switches.shape[1]
+    width = gathered(np.array([own_width])).max()
+    switches = gathered(np.pad(trial.switches, [(0, 0), (0, width - own_width)], constant_values=np.inf))
     columns = trial.columns.gathered(trial.columns.used_by(*covariates), len(time), device)
     time, switches = merge_close(time, switches)
-    outcomes = {
-        "time": time,
-        "switches": switches,
-        "in_control": gathered(trial.in_control),
-        "event": gathered(trial.event),
-    }
-    return _changed(trial, columns=columns, progression=None, cut_off=None, subsequent=None, history=None, **outcomes)
+    return _replaced(
+        trial,
+        time=time,
+        switches=switches,
+        in_control=gathered(trial.in_control),
+        event=gathered(trial.event),
+        columns=columns,
+        progression=None,
+        cut_off=None,
+        subsequent=None,
+        history=None,
+    )
 
 
-def time_varying(trial: Trial, confounders: Covariates) -> Varying:
-    """The confounders' model columns, from the long table."""
+def time_varying(trial: Trial, confounders: Covariates) -> VaryingConfounders:
+    """Return the confounders' model columns, from the long table."""
     if trial.history is None:
         raise eq.DataError(
             Sentence("Time-varying {option.confounders} come from a long table. Give it with {Trial.long}.")
@@ -83,14 +100,20 @@ def time_varying(trial: Trial, confounders: Covariates) -> Varying:
 
 
 def is_same_trial(one: Trial, other: Trial) -> bool:
-    """Their complete cases may differ, and one may count a subsequent therapy as a switch."""
+    """Return whether two analyses took the same trial.
+
+    Their complete cases may differ, and one may count a subsequent therapy as a switch.
+    """
     if one.arms != other.arms or one.source.files != other.source.files:
         return False
-    first, second = (with_subsequent_as_switch(trial).switches for trial in (one, other))
-    return one.complete_cases or (np.array_equal(one.time, other.time) and np.array_equal(first, second))
+    if one.complete_cases:
+        return True
+    same_switches = np.array_equal(with_subsequent_as_switch(one).switches, with_subsequent_as_switch(other).switches)
+    return np.array_equal(one.time, other.time) and same_switches
 
 
-def _changed(trial: Trial, **fields: Any) -> Trial:
+def _replaced(trial: Trial, **attributes: object) -> Trial:
+    """Return a copy with these attributes, and a list of warnings of its own. Nothing is read or checked again."""
     other = object.__new__(type(trial))
-    other.__setstate__(vars(trial) | fields | {"warnings": list(trial.warnings)})
+    other.__setstate__(vars(trial) | attributes | {"warnings": list(trial.warnings)})
     return other

@@ -22,10 +22,10 @@ from ..files.table import Table
 from ..messages import collected, own_options, worded_for
 from .columns import Columns
 from .history import History
-from .intervals import START_NAMES, STOP_NAMES
-from .patients import read_patients
 from .population import checked_subset
 from .times.cut_off import common_cut_off, cut_off_as_text
+from .times.start_stop_rows import START_NAMES, STOP_NAMES
+from .trial_contents import read_contents
 from .trial_options import ID_NAMES, TrialOptions
 
 
@@ -33,11 +33,11 @@ from .trial_options import ID_NAMES, TrialOptions
 class Source:
     """Where a trial came from, for the report."""
 
-    options: dict[str, object]
-    files: dict[str, str] = dataclasses.field(default_factory=dict)  # each one's checksum
-    paths: dict[str, str] = dataclasses.field(default_factory=dict)  # by role, as they were given
+    options: dict[str, object]  # those that the user set
+    files: dict[str, str] = dataclasses.field(default_factory=dict)  # each file's checksum, by its absolute path
+    paths: dict[str, str] = dataclasses.field(default_factory=dict)  # as they were given, by "main", "adsl" or "long"
     has_long_table: bool = False
-    simulation_seed: int | None = None
+    simulation_seed: int | None = None  # None unless a simulator made the trial
 
 
 class Trial:
@@ -176,15 +176,19 @@ class Trial:
         )
         warnings: list[str] = []
         with collected(warnings):
-            patients = read_patients(Table.of(frame), None if long is None else Table.of(long), options)
-        self.__setstate__(patients._asdict())
-        self.warnings, self.complete_cases = warnings, complete_cases
+            table = Table.of(frame)
+            long_table = None if long is None else Table.of(long)
+            contents = read_contents(table, long_table, options)
+        self.__setstate__(contents._asdict())
+        self.warnings = warnings
+        self.complete_cases = complete_cases
         self.source = Source(options.given(), has_long_table=long is not None)
         self.true_beta: float | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Copying and unpickling would leave the arrays writable."""
-        vars(self).update({name: read_only(v) if isinstance(v, np.ndarray) else v for name, v in state.items()})
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Set the attributes, with the arrays read-only. Copying and unpickling would otherwise leave them writable."""
+        for name, value in state.items():
+            vars(self)[name] = read_only(value) if isinstance(value, np.ndarray) else value
 
     @classmethod
     def read(
@@ -216,7 +220,8 @@ class Trial:
                 words, such as `NA`, so `[]` makes those labels.
             **keywords: Those of `Trial`. `long` may be a file too.
         """
-        form, noticed = Format(encoding, delimiter, decimal), list[str]()
+        form = Format(encoding, delimiter, decimal)
+        noticed: list[str] = []
         sources = {"main": path, "adsl": adsl, "long": keywords.get("long")}
         with worded_for([*inspect.signature(cls.read).parameters, *inspect.signature(cls).parameters]):
             with collected(noticed):
@@ -233,6 +238,7 @@ class Trial:
                     table = adam.join_subjects(table, tables["adsl"], id or "USUBJID")
             keywords.update(id=id, long=tables.get("long"))
             trial = cls(table, **keywords)
+        # What was noticed in the files comes before what was noticed in the trial.
         trial.warnings[:0] = noticed
         reading = {"sheet": sheet, "paramcd": paramcd, "missing": copy.copy(missing), **dataclasses.asdict(form)}
         options = trial.source.options | {name: value for name, value in reading.items() if value is not None}
@@ -251,12 +257,13 @@ class Trial:
         return self.columns.frame
 
     def summary(self) -> pd.DataFrame:
-        """Patients, events, and the number and timing of switches, by arm."""
+        """Return the patients, events, and the number and timing of switches, by arm."""
         rows = []
         for arm in (self.in_control, ~self.in_control):
-            first = self.switches[arm & np.isfinite(self.switches[:, 0]), 0]
-            quartiles = np.quantile(first, [0.25, 0.5, 0.75]) if len(first) else [np.nan] * 3
-            rows.append([int(arm.sum()), int(self.event[arm].sum()), len(first), len(first) / arm.sum(), *quartiles])
+            first_switch = self.switches[arm, 0]
+            times = first_switch[np.isfinite(first_switch)]
+            quartiles = np.quantile(times, [0.25, 0.5, 0.75]) if len(times) else [np.nan] * 3
+            rows.append([int(arm.sum()), int(self.event[arm].sum()), len(times), len(times) / arm.sum(), *quartiles])
         columns = [
             "patients",
             "events",
@@ -277,16 +284,21 @@ class Trial:
         return str(self.summary().assign(label=self.arms).to_html())
 
 
-def _wanted_names(keywords: dict[str, Any]) -> list[str]:
-    """The names that a table is likely to have, which show its header and its sheet."""
-    values = ("control", "experimental", "event_value", "no_switch", "same_day")
-    named = [name for key, name in keywords.items() if isinstance(name, str) and key not in values]
-    named = [name for name in named if name != keywords.get("censor_time") or common_cut_off(name) is None]
+def _wanted_names(keywords: dict[str, object]) -> list[str]:
+    """Return the names that a table is likely to have, by which its header and its sheet are found."""
+    not_columns = ("control", "experimental", "event_value", "no_switch", "same_day")
+    named = []
+    for keyword, name in keywords.items():
+        if not isinstance(name, str) or keyword in not_columns:
+            continue
+        is_common_cut_off = name == keywords.get("censor_time") and common_cut_off(name) is not None
+        if not is_common_cut_off:
+            named.append(name)
     return [*named, "arm", "time", "event", *ID_NAMES, *START_NAMES, *STOP_NAMES, *adam.NAMES]
 
 
 def _endpoint(table: Table, paramcd: str | None, subset: dict[str, object]) -> Table:
-    """One endpoint's rows, unless the subset is to choose them."""
+    """Return one endpoint's rows, unless the subset is to choose them."""
     if paramcd is None and any(fold(name) in ("paramcd", "param", "paramn") for name in subset):
         return table
     return adam.one_parameter(table, paramcd)

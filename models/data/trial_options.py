@@ -10,6 +10,7 @@ from ..messages import choose, require_switches
 from ..sentences import Sentence
 from .same_day import RULES
 
+# The usual names of a column of patient ids, in the order in which they are tried.
 ID_NAMES = [
     "usubjid",
     "id",
@@ -22,12 +23,13 @@ ID_NAMES = [
     "patient",
     "subject",
 ]
+# The options that take the name of a column.
 _COLUMNS = ("arm", "time", "event", "switch_time", "progression_time", "subsequent_time", "switched", "censored", "id")
 
 
 @dataclasses.dataclass(frozen=True)
 class TrialOptions:
-    """The arguments of `Trial` that say how to read its tables."""
+    """The arguments of `Trial` that say how to read its tables. Its docstring describes each of them."""
 
     arm: str | None = None
     control: object = None
@@ -66,10 +68,11 @@ class TrialOptions:
             raise eq.DataError(Sentence("{option.switched} needs {option.switch_time} too."))
 
     @property
-    def later_times(self) -> list[str]:
-        """The columns of times besides the end of follow-up."""
+    def other_times(self) -> list[str]:
+        """The named columns of times other than the end of follow-up."""
         names = (self.switch_time, self.progression_time, self.censor_time, self.subsequent_time)
         return [name for name in names if name]
 
     def given(self) -> dict[str, object]:
+        """Return the options that the user has set."""
         return {name: value for name, value in vars(self).items() if value is not None and value is not False}

@@ -1,4 +1,4 @@
-"""One date or number as everybody's data cut-off."""
+"""Read one date or number as everybody's data cut-off."""
 
 import dataclasses
 import datetime
@@ -16,14 +16,15 @@ from ...files.numbers import parse_number
 from ...files.table import Table
 from ...messages import DataWarning, Message, warn
 from ...sentences import Sentence
-from ..likely import likely_columns
+from ..column_suggestions import likely_columns
 from ..trial_options import TrialOptions
 
-_NEARLY = 0.9  # of a patient's cut-off; the last contact is often somewhat earlier
+# The last contact is often somewhat before the cut-off, so follow-up for this share of the time counts as reaching it.
+_NEARLY = 0.9
 
 
 def cut_off_as_text(given: object) -> str | None:
-    """As a flag would give it."""
+    """Return the `censor_time` option as text, as a flag would give it."""
     if given is None or isinstance(given, str):
         return given
     if isinstance(given, numbers.Real) and not isinstance(given, bool):
@@ -34,12 +35,15 @@ def cut_off_as_text(given: object) -> str | None:
 
 
 def common_cut_off(text: str) -> str | float | None:
-    """The date or the number that the text is, if it is one."""
+    """Return the date or the number that the text is, or None if it is neither."""
     return text if looks_like_date(text) else parse_number(text, ".")
 
 
 def with_common_cut_off(table: Table, options: TrialOptions) -> tuple[Table, TrialOptions]:
-    """A date or a number that is no column's name becomes a column, and so is read like any other time."""
+    """Turn a cut-off that is a date or a number, and no column's name, into a column that is read like any other.
+
+    With any other cut-off, the very same table and options come back.
+    """
     text = options.censor_time
     if not text or table.first_present(text):
         return table, options
@@ -57,14 +61,16 @@ def with_common_cut_off(table: Table, options: TrialOptions) -> tuple[Table, Tri
 
 
 def warn_if_few_reach_it(cut_off: Floats, end: Floats, event: Flags) -> None:
-    early = ~event & (end < _NEARLY * cut_off)
-    if early.sum() > (~event).sum() / 2:
+    """Warn if most of the censored patients end well before a common cut-off."""
+    censored = ~event
+    early = censored & (end < _NEARLY * cut_off)
+    if early.sum() > censored.sum() / 2:
         warn(
             Sentence(
                 "{} of the {} censored patients end well before the cut-off that {option.censor_time} gives for all. "
                 "They count as dropouts, and recensoring takes them to have been followed until then.",
                 early.sum(),
-                (~event).sum(),
+                censored.sum(),
             ),
             DataWarning,
             subject="censor_time",

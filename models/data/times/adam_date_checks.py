@@ -1,4 +1,4 @@
-"""What an ADaM table's dates say of its times: where they disagree, and which were imputed."""
+"""Warn where an ADaM table's dates disagree with its times, or were imputed."""
 
 import re
 
@@ -12,13 +12,19 @@ from ...messages import DataWarning, warn
 from ...sentences import Sentence
 from .units import DAYS, DAYS_IN, may_be_days, named_unit, stated_unit
 
-# Longer than the usual wait for a first dose.
+# This many days is longer than the usual wait for a first dose.
 _LONG_WAIT = 28
-_DATED = re.compile(r"(.+)d(?:t|tm|y)")
+# A month or a year may have been taken as a round number of days, such as 30 or 360, which is within this share.
+_ROUND_LENGTH = 0.02
+# The stem of a date, a datetime or a study day: the A of ADT, ADTM and ADY.
+_DATED = re.compile(r"(?P<stem>.+)d(?:t|tm|y)")
 
 
 def warn_if_not_randomisation(table: Table, origin: str, randomised: Floats, is_movable: bool) -> None:
-    """`randomised` holds the days from the origin to RANDDT. `is_movable` says that the end can count from there."""
+    """Warn if the origin is not RANDDT, to which `randomised` holds the days.
+
+    `is_movable` says that the end of follow-up could be made to count from RANDDT, as a number of days can.
+    """
     apart = np.abs(randomised) > 0
     if not apart.any():
         return
@@ -42,9 +48,11 @@ def warn_if_not_randomisation(table: Table, origin: str, randomised: Floats, is_
 
 
 def warn_if_not_the_span(table: Table, time: str, origin: str, span: Floats, given_unit: object) -> None:
-    """`span` holds the days from the origin to ADT, which AVAL should give in its unit."""
-    stated, values = named_unit(table, time, given_unit), table.numbers(time)
+    """Warn if AVAL does not give, in its unit, the `span` of days from the origin to ADT."""
+    stated = named_unit(table, time, given_unit)
+    values = table.numbers(time)
     units = [stated.unit] if stated and stated.unit in DAYS_IN else list(DAYS_IN)
+    # Of all the ways in which AVAL might count, only the one that fits best is held against it.
     misfits = [_misfits(values, span + first_day, unit) for unit in units for first_day in (1, 0)]
     wrong = min(misfits, key=lambda rows: rows.sum())
     if wrong.any():
@@ -60,7 +68,7 @@ def warn_if_not_the_span(table: Table, time: str, origin: str, span: Floats, giv
 
 
 def warn_if_in_avals_unit(table: Table, name: str) -> None:
-    """For plain numbers beside an end of follow-up in days. They may share the unit of an AVAL that is not used."""
+    """Warn that a column of plain numbers, which was read as days, may share the unit of an AVAL that is not used."""
     stated = stated_unit(table, "AVAL") if table.first_present("AVAL") else None
     if stated and not may_be_days(stated):
         warn(
@@ -74,11 +82,14 @@ def warn_if_in_avals_unit(table: Table, name: str) -> None:
 
 
 def note_imputed(table: Table, name: str) -> None:
-    """ADTF flags the imputed values of ADT, ADTM, ADY and AVAL, and so on for every other date."""
-    stem = _DATED.fullmatch("adt" if fold(name) == "aval" else fold(name))
-    flag = stem and table.first_present(f"{stem[1]}dtf")
+    """Note the imputed values of a column. ADTF flags those of ADT, ADTM, ADY and AVAL, and so on for every date."""
+    dated = _DATED.fullmatch("adt" if fold(name) == "aval" else fold(name))
+    if not dated:
+        return
+    flag = table.first_present(f"{dated['stem']}dtf")
     if not flag or not table.is_readable(flag):
         return
+    # The flag says whether the day, the month or the year was imputed.
     imputed = np.isin(table.keys(flag), ["d", "m", "y"]) & ~table.column(name).void
     if imputed.any():
         warn(
@@ -91,9 +102,12 @@ def note_imputed(table: Table, name: str) -> None:
 
 
 def _misfits(values: Floats, days: Floats, unit: str) -> Flags:
-    expected, whole = days / DAYS_IN[unit], np.all(values == np.round(values))
+    """Mark the `values` that are not these numbers of `days`, in this unit."""
+    expected = days / DAYS_IN[unit]
     if unit == DAYS:
         return np.abs(values - expected) >= 1
-    # A month may be taken as 30 days, a time of day is not in the dates, and the result may be rounded.
-    slack = 0.02 * expected + 1 / DAYS_IN[unit] + (1 if whole else 0.05)
+    # A time of day is not in the dates, and the result may be rounded: to a whole number either way, or to a decimal.
+    one_day = 1 / DAYS_IN[unit]
+    rounding = 1 if np.all(values == np.round(values)) else 0.05
+    slack = _ROUND_LENGTH * expected + one_day + rounding
     return np.abs(values - expected) > slack
