@@ -29,7 +29,8 @@ def test_the_pilot_study():
 def test_two_arms_of_three():
     frame = ADTTE.assign(TRT01P=ADTTE["TRT01P"].mask(ADTTE.index % 4 == 0, "Drug B"))
     trial, kept = adam(frame, control="Drug B", experimental="Drug A"), frame[frame["TRT01P"] != "Placebo"]
-    assert trial.arms == ("Drug B", "Drug A") and noticed(trial, f"{100 - len(kept)} of 100 patients are in other")
+    assert trial.arms == ("Drug B", "Drug A")
+    assert noticed(trial, f"{100 - len(kept)} of 100 patients are in other")
     close([trial.time, trial.in_control], [kept["AVAL"], kept["TRT01P"] == "Drug B"], 0)
 
 
@@ -38,6 +39,9 @@ def test_a_subset():
     kept = ADTTE["SEX"] == "F"
     close(trial.time, ADTTE["AVAL"][kept], 0)
     assert noticed(trial, f"keeps {kept.sum()} of 100 rows, and {(~kept).sum()} are left out")
+
+
+def test_a_subset_that_asks_for_an_absent_value_is_refused():
     with pytest.raises(eq.DataError, match=r"'SEX' has no 'W'.*'F', 'M'"):
         adam(subset={"SEX": ["F", "W"]})
 
@@ -48,7 +52,8 @@ def test_rows_that_a_flag_excludes(flag, excluded):
     frame = ADTTE.assign(**{flag: np.where(ADTTE.index < 7, excluded, "Y")})
     assert "subset=" in noticed(adam(frame), f"'{flag}' excludes 7 of 100 rows").remedy
     chosen = adam(frame, subset={flag: "Y"})
-    assert chosen.n == 93 and len(chosen.warnings) == 1
+    assert chosen.n == 93
+    assert len(chosen.warnings) == 1
     with pytest.warns(models.DataWarning, match=f"'{flag}' excludes 7"):
         models.kaplan_meier(frame, times=[100])
 
@@ -92,10 +97,14 @@ def test_a_findings_data_set_is_a_long_table_whose_dates_count_as_the_trials(dro
         close(rows, [[0, baseline, 200], [5 + first_day, baseline, 300], [10 + first_day, 3, 300]], 0)
 
 
-def test_findings_that_cannot_serve():
+def test_findings_without_a_baseline_value_are_refused():
     long = findings()
     with pytest.raises(eq.DataError, match="no value of 'LDH' at time 0 for USUBJID SIM01-0001"):
         time_varying(adam(long=long.query("USUBJID != 'SIM01-0001' or PARAMCD == 'ECOG'")), ["ECOG", "LDH"])
+
+
+def test_two_findings_on_one_day_are_refused_only_if_their_parameter_is_used():
+    long = findings()
     twice = pd.concat([long, long.query("PARAMCD == 'LDH'").assign(AVAL=1)])
     with pytest.raises(eq.DataError, match="several values of 'LDH' for one patient and day"):
         time_varying(adam(long=twice), ["LDH"])
@@ -117,8 +126,11 @@ def in_intervals(frame):
 
 def test_start_stop_rows_alone():
     frame = days_frame()
-    rows = in_intervals(frame)
-    close(content(trial_of(rows)), content(trial_of(frame)), 0)
+    close(content(trial_of(in_intervals(frame))), content(trial_of(frame)), 0)
+
+
+def test_start_stop_rows_that_do_not_fit_together_are_refused():
+    rows = in_intervals(days_frame())
     for broken, words in [
         (rows.assign(tstart=rows["tstart"] * 1.1), "gap or an overlap"),
         (rows.assign(tstart=rows["tstart"].clip(lower=0.25)), "not 0 on a patient's first row"),
@@ -141,7 +153,13 @@ def test_the_control_arms_switches_only():
     ignored = frame["switch_time"].notna() & (frame["arm"] == "experimental")
     trial = trial_of(frame, switch_control_only=True)
     close(content(trial), content(trial_of(frame.assign(switch_time=frame["switch_time"].mask(ignored)))), 0)
-    assert ignored.any() and noticed(trial, f"The {ignored.sum()} in the experimental arm")
+    assert ignored.any()
+    assert noticed(trial, f"The {ignored.sum()} in the experimental arm")
+
+
+def test_the_control_arms_switches_only_from_a_long_table():
+    frame = small_frame()
+    trial = trial_of(frame, switch_control_only=True)
     other = np.where(frame["arm"] == "control", "experimental", "control")
     long = frame.assign(start=frame["switch_time"], on=other).dropna(subset="start")[["id", "start", "on"]]
     options = {"long": long, "long_treatment": "on", "progression_time": COLUMNS["progression_time"]}

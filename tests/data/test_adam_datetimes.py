@@ -14,7 +14,9 @@ from eqsolve import models
 pytestmark = pytest.mark.usefixtures("quiet")
 K = np.arange(16)
 RANDOMISED = pd.Series(pd.date_range("2020-01-01", periods=16, freq="3D"))
-END, SWITCH, WAIT = 100.0 + 9 * K, np.where(K % 4 == 0, 40.0 + K, np.nan), K % 5
+END = 100.0 + 9 * K
+SWITCH = np.where(K % 4 == 0, 40.0 + K, np.nan)
+WAIT = K % 5  # the days from randomisation to the first dose
 HOURS = {"RANDDT": 8 + K % 3, "STARTDT": 13 + K % 5, "TRTSDT": 15 + 0 * K, "XODT": 1 + K, "ADT": 23 - K}
 
 
@@ -56,13 +58,15 @@ def test_an_aval_that_counts_the_hours_too(first_day):
     frame = with_hours(ADTTE)
     elapsed = (frame["ADTM"] - frame["STARTDTM"]) / pd.Timedelta(days=1)
     trial = models.Trial(frame.assign(AVAL=elapsed.round(1) + first_day), switch_time="XODTM")
-    assert trial.switches[0, 0] == 39 + first_day and trial.warnings == []
+    assert trial.switches[0, 0] == 39 + first_day
+    assert trial.warnings == []
 
 
 def test_a_date_holds_the_whole_of_the_last_day_where_aval_counts_the_hours():
     frame = with_hours(ADTTE.assign(CUTDT=ADTTE["ADT"], PDDT=ADTTE["ADT"]))
     elapsed = (frame["ADTM"] - frame["STARTDTM"]) / pd.Timedelta(days=1)
-    assert (elapsed > END - 1).any() and (elapsed < END - 1).any()
+    assert (elapsed > END - 1).any()
+    assert (elapsed < END - 1).any()
     trial = models.Trial(frame.assign(AVAL=elapsed), switch_time="XODTM", censor_time="CUTDT", progression_time="PDDT")
     close(trial.progression, np.minimum(elapsed, END - 1))
     with pytest.raises(eq.DataError, match="before the end of follow-up"):
@@ -105,7 +109,8 @@ def test_disagreements_are_found_as_with_dates(frame, options, words):
     dated = models.Trial(frame, **options)
     timed = models.Trial(with_hours(frame), **{key: re.sub("DT$", "DTM", name) for key, name in options.items()})
     close([timed.time, timed.switches[:, 0]], [dated.time, dated.switches[:, 0]], 0)
-    assert noticed(timed, words) and len(timed.warnings) == len(dated.warnings)
+    assert noticed(timed, words)
+    assert len(timed.warnings) == len(dated.warnings)
 
 
 def test_a_findings_data_set():

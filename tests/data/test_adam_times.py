@@ -13,9 +13,12 @@ from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
 K = np.arange(24)
-CONTROL, CROSSED = K % 2 == 0, K % 4 == 0
+CONTROL = K % 2 == 0
+CROSSED = K % 4 == 0
 RANDOMISED = pd.Series(pd.date_range("2020-01-01", periods=24, freq="3D"))
-END, SWITCH, WAIT = 100.0 + 9 * K, np.where(CROSSED, 40.0 + K, np.nan), K % 5
+END = 100.0 + 9 * K
+SWITCH = np.where(CROSSED, 40.0 + K, np.nan)
+WAIT = K % 5  # the days from randomisation to the first dose
 
 
 def on_day(day):
@@ -48,6 +51,10 @@ def test_trtp_of_a_later_period_is_not_the_arm():
     with pytest.raises(eq.DataError, match=r"'APERIOD' is above 1, where 'TRTP' need not .* rows 0, 4.*arm="):
         adam(frame)
     assert noticed(adam(frame, arm="TRTP"), "These 6 patients").severity == "serious"
+
+
+def test_the_subjects_arm_replaces_trtp_only_if_it_has_no_labels_of_its_own():
+    frame = BY_RECORD.drop(columns="TRT01P")
     assert_right(trial := adam(frame.assign(ARM=ADTTE["TRT01P"])))
     assert noticed(trial, "The arm was taken from 'ARM'")
     with pytest.raises(eq.DataError, match="'APERIOD' is above 1"):
@@ -70,6 +77,9 @@ def test_a_start_that_is_not_randomisation():
     close([trial.time[CROSSED], trial.switches[CROSSED, 0]], [(END - WAIT)[CROSSED], (SWITCH - WAIT)[CROSSED]], 0)
     assert "origin=" in noticed(trial, "'STARTDT' differs from 'RANDDT', by up to 4 days, in rows 1, 2").remedy
     assert adam(FROM_FIRST_DOSE, origin="STARTDT").warnings == []
+
+
+def test_a_start_long_after_randomisation_is_serious():
     late = ADTTE.assign(STARTDT=on_day(31 + 0 * K), AVAL=END - 30)
     assert noticed(adam(late), "by up to 30 days").severity == "serious"
 
@@ -77,7 +87,8 @@ def test_a_start_that_is_not_randomisation():
 @pytest.mark.parametrize("dropped", [[], ["ADT"], ["PARAM"]])
 def test_aval_is_moved_to_the_origin_that_is_named(dropped):
     assert_right(trial := adam(FROM_FIRST_DOSE.drop(columns=dropped), origin="RANDDT"))
-    assert len(trial.warnings) == 1 and noticed(trial, "days between them were added")
+    assert len(trial.warnings) == 1
+    assert noticed(trial, "days between them were added")
 
 
 def test_aval_is_not_moved_blindly():
@@ -105,7 +116,8 @@ def test_an_adsl_that_disagrees(tmp_path):
     assert models.Trial.read(tmp_path / "adtte.csv", adsl=adsl, switch_time="XODT").warnings == []
     adsl = adsl.assign(RANDDT=on_day(1 + (K == 2)), TRT01P=adsl["TRT01P"].mask(K == 0, "Drug"))
     trial = models.Trial.read(tmp_path / "adtte.csv", adsl=adsl, switch_time="XODT")
-    assert noticed(trial, "'RANDDT' differs from that of the ADSL in line 4") and noticed(trial, "'TRT01P' differs")
+    assert noticed(trial, "'RANDDT' differs from that of the ADSL in line 4")
+    assert noticed(trial, "'TRT01P' differs")
 
 
 @pytest.mark.parametrize(
@@ -159,14 +171,20 @@ def test_units_that_disagree():
         models.Trial(ADTTE, time_unit="months")
 
 
-def test_a_study_day_from_the_first_dose():
+def test_a_study_day_from_the_first_dose_is_taken_from_its_dates():
     frame = ADTTE.assign(XODY=SWITCH - WAIT)
     assert_right(trial := adam(frame, switch_time="XODY"))
     assert noticed(trial, "taken from the dates in 'XODT'").severity == "note"
-    undated = frame.drop(columns="XODT")
+
+
+def test_an_undated_study_day_from_the_first_dose_follows_ady_or_gives_a_warning():
+    undated = ADTTE.assign(XODY=SWITCH - WAIT).drop(columns="XODT")
     assert noticed(adam(undated, switch_time="XODY"), "'XODY' may count from 'TRTSDT'")
     assert_right(trial := adam(undated.assign(ADY=END - WAIT), switch_time="XODY"))
     assert noticed(trial, "'XODY' was moved to count from 'STARTDT'")
+
+
+def test_an_end_of_follow_up_in_study_days_from_the_first_dose():
     assert_right(adam(ADTTE.assign(ADY=END - WAIT), time="ADY"))
 
 
@@ -192,9 +210,11 @@ def test_a_long_tables_days_from_the_first_dose():
 def test_imputed_dates_are_noted_where_they_are_used():
     flag = np.where(K < 5, "D", None)
     trial = adam(ADTTE.assign(ADTF=flag, XODTF=flag, STARTDTF=flag, TRTSDTF=flag))
-    assert len(trial.warnings) == 3 and {one.severity for one in trial.warnings} == {"note"}
+    assert len(trial.warnings) == 3
+    assert {one.severity for one in trial.warnings} == {"note"}
     assert noticed(trial, "'ADTF' marks an imputed date.*These 5 values of 'AVAL'")
-    assert noticed(trial, "These 2 values of 'XODT'") and noticed(trial, "These 5 values of 'STARTDT'")
+    assert noticed(trial, "These 2 values of 'XODT'")
+    assert noticed(trial, "These 5 values of 'STARTDT'")
 
 
 @pytest.mark.parametrize("start", ["TR02SDT", "AP02SDT"])
@@ -212,7 +232,8 @@ def test_a_second_period_on_the_same_treatment_is_no_switch():
         TR02SDT=on_day(np.where(extended, 50, SWITCH)), TRT02P=np.where(CROSSED | extended, "Drug", "")
     )
     assert_right(trial := adam(frame, switch_time="TR02SDT"))
-    assert len(trial.warnings) == 1 and noticed(trial, "For these 6 patients, 'TR02SDT' was not taken as a switch")
+    assert len(trial.warnings) == 1
+    assert noticed(trial, "For these 6 patients, 'TR02SDT' was not taken as a switch")
     renamed = adam(frame.assign(TRT02P="Open label"), switch_time="TR02SDT")
     assert noticed(renamed, "'TRT02P' is neither arm's treatment.*These 12 patients")
     assert adam(frame.assign(TR02SDT=ADTTE["XODT"]), switch_time="TR02SDT").warnings == []

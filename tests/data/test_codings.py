@@ -15,7 +15,8 @@ FRAME = days_frame()
 def test_never_written_as_the_end_of_follow_up(column):
     frame = FRAME.assign(**{column: FRAME[column].fillna(FRAME["time"])})
     found = [one for one in trial_of(frame).warnings if "equals the end of follow-up" in one]
-    assert found and {(one.subject, one.severity) for one in found} == {(column, "serious")}
+    assert found
+    assert {(one.subject, one.severity) for one in found} == {(column, "serious")}
 
 
 def test_immdef_needs_its_column_of_who_switched():
@@ -50,8 +51,11 @@ def test_a_code_that_no_row_has_is_refused(options):
         models.Trial.read(OWN / "adtte.csv", adsl=OWN / "adsl.csv", **{"paramcd": "OS"} | options)
 
 
-def test_a_code_that_may_rightly_be_absent_gives_a_warning():
+def test_a_code_for_never_that_no_cell_has_gives_a_warning():
     assert noticed(trial_of(FRAME, no_switch=-99), "No cell of 'switch_time' or 'progression_time' is -99")
+
+
+def test_a_code_for_censoring_that_no_row_has_gives_a_warning():
     with pytest.warns(eq.EqsolveWarning, match="No row of 'event' is 'Censored'"):
         models.aalen_johansen(FRAME, censored="Censored", times=[300])
 

@@ -21,7 +21,8 @@ DATED = FRAME.assign(randomised=CUT_OFF - pd.to_timedelta(FRAME["censor_time"] -
 def test_a_date_counts_from_each_patients_origin(given):
     trial = trial_of(DATED, origin="randomised", censor_time=given)
     close(trial.cut_off, FRAME["censor_time"])
-    assert list(trial.frame) == list(DATED) and not trial.warnings
+    assert list(trial.frame) == list(DATED)
+    assert not trial.warnings
 
 
 @pytest.mark.parametrize("given", [900, 900.0, np.int64(900), "900"], ids=repr)

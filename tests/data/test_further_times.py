@@ -38,9 +38,13 @@ def test_every_form_gives_the_same_times(columns):
     assert part.columns.times("off").tolist() == RIGHT[FRAME["age"].notna()].tolist()
 
 
-def test_zero_is_at_once_and_a_negative_time_is_refused():
-    columns = models.Trial(FRAME.assign(zero=0, early=[1, -2, *[1] * 6])).columns
+def test_zero_is_at_once():
+    columns = models.Trial(FRAME.assign(zero=0)).columns
     assert not columns.times("zero").any()
+
+
+def test_a_negative_time_is_refused():
+    columns = models.Trial(FRAME.assign(early=[1, -2, *[1] * 6])).columns
     with pytest.raises(eq.DataError, match="'early' is negative in row 1"):
         columns.times("early")
 

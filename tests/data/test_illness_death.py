@@ -8,7 +8,8 @@ from support import close
 import eqsolve as eq
 from eqsolve import models
 
-OUTCOME, TRUTH = ["time", "event"], ["time_without_switching", "event_without_switching"]
+OUTCOME = ["time", "event"]
+TRUTH = ["time_without_switching", "event_without_switching"]
 
 
 def frame_of(n=40_000, **design):
@@ -27,8 +28,13 @@ def test_the_truth_is_the_same_patients_without_switching():
     switched = frame["switch_time"].notna()
     close(frame[TRUTH], plain[OUTCOME], 0)
     close(frame.loc[~switched, OUTCOME], plain.loc[~switched, OUTCOME], 0)
-    assert (frame["time"] >= plain["time"]).all() and (frame["time"] > plain["time"])[switched].mean() > 0.6
-    assert set(frame["arm"][switched]) == {"control"} and not frame.equals(frame_of(2000, seed=1))
+    assert (frame["time"] >= plain["time"]).all()
+    assert (frame["time"] > plain["time"])[switched].mean() > 0.6
+    assert set(frame["arm"][switched]) == {"control"}
+
+
+def test_another_seed_gives_another_trial():
+    assert not frame_of(2000).equals(frame_of(2000, seed=1))
 
 
 def test_an_effect_acts_only_between_its_start_and_its_end():
@@ -47,7 +53,8 @@ def test_visits_and_the_recorded_confounder():
     trial = models.simulate_illness_death(40_000, visits=42, switch_within=84, recorded_confounding=-1.5)
     frame, long = trial.frame, trial.history.table.frame
     waits = frame["switch_time"] - frame["progression_time"]
-    assert set(waits.dropna()) == {0, 42, 84} and set(frame["progression_time"].dropna() % 42) == {0}
+    assert set(waits.dropna()) == {0, 42, 84}
+    assert set(frame["progression_time"].dropna() % 42) == {0}
     unwell = frame["id"].map(long.query("unwell == 1").set_index("id")["start"]) < frame["progression_time"]
     eligible = frame["progression_time"].notna() & (frame["arm"] == "control")
     well, ill = (waits == 0)[eligible].groupby(unwell).mean()

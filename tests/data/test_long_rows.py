@@ -34,8 +34,11 @@ def test_rows_that_start_at_day_one():
     assert "time_unit=" in noticed(trial, "'start' starts at 1 and not at 0").remedy
     assert not trial.history.incomplete(["ecog"], trial.time).any()
     assert noticed(trial_of(FRAME, long=long, time_unit="days"), "starts at 1").severity == "note"
-    for first in (0, -7):
-        assert trial_of(FRAME, long=long_of((first, 0), (1, 2))).warnings == []
+
+
+@pytest.mark.parametrize("first", [0, -7])
+def test_day_one_is_no_baseline_after_an_earlier_row(first):
+    assert trial_of(FRAME, long=long_of((first, 0), (1, 2))).warnings == []
 
 
 @pytest.mark.parametrize(("frame", "unit"), [(FRAME, "months"), (FRAME.assign(time=FRAME["time"] + 0.5), None)])
@@ -75,9 +78,13 @@ def test_a_rule_settles_values_on_one_day(rule, form):
 
 
 @pytest.mark.parametrize("form", [pd.DataFrame, as_findings])
-def test_without_a_rule_they_are_refused_and_without_them_a_rule_is_silent(form):
+def test_without_a_rule_values_on_one_day_are_refused(form):
     with pytest.raises(eq.DataError, match="same_day="):
         first_patient(trial_of(FRAME, long=form(TWICE)))
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, as_findings])
+def test_a_rule_is_silent_where_the_values_agree(form):
     with eq.collect_warnings(caught := []):
         close(first_patient(trial_of(FRAME, long=form(long_of((0, 1), (0, 1))), same_day="mean")), [[0, 1]], 0)
     assert caught == []
@@ -107,6 +114,9 @@ def test_labels_have_a_last_but_no_mean():
     close(trial.switches[:, 0], np.where(trial.in_control, 5, np.inf), 0)
     with pytest.raises(eq.DataError, match="labels, which have no mean"):
         models.Trial(FRAME, long=long, long_treatment="ecog", same_day="mean")
+
+
+def test_an_unknown_rule_is_refused():
     with pytest.raises(eq.DataError, match="Choose from 'first'"):
         trial_of(FRAME, same_day="median")
 

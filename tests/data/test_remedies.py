@@ -11,7 +11,8 @@ import eqsolve as eq
 from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
-NAN, NEVER = np.nan, np.inf
+NAN = np.nan
+NEVER = np.inf
 FRAME = pd.DataFrame({"id": range(4), "arm": ["control", "new"] * 2, "time": [30, 60, 90, 120], "event": [1, 1, 0, 1]})
 DAY_1 = pd.Timestamp("2020-01-01")
 
@@ -37,7 +38,8 @@ def test_no_switch_needs_no_switch_time(part, switches):
 def test_no_switch_for_a_column_that_only_an_analysis_names():
     trial = models.Trial(FRAME.assign(off=[-9, 5, -9, 7]), no_switch=-9)
     close(trial.columns.times("off"), [NEVER, 5, NEVER, 7], 0)
-    assert noticed(trial, "nobody switched") and len(trial.warnings) == 1
+    assert noticed(trial, "nobody switched")
+    assert len(trial.warnings) == 1
 
 
 @pytest.mark.parametrize(
@@ -55,7 +57,8 @@ def test_no_switch_for_a_column_that_only_an_analysis_names():
 def test_a_zero_that_no_switch_cannot_name(columns, options):
     frame, options = FRAME.assign(**columns), {"switch_time": "xo"} | options
     message = refusal(frame, **options)
-    assert "leave those cells empty" in message and "no_switch" not in message
+    assert "leave those cells empty" in message
+    assert "no_switch" not in message
     assert models.Trial(frame.assign(zero=frame["zero"].mask(frame.index == 0)), **options).n == 4
 
 
@@ -82,7 +85,8 @@ def test_a_flag_is_kept_in_its_own_spelling(yes, no):
 def test_dates_in_two_orders_must_be_rewritten():
     frame = FRAME.assign(day1="13/01/2020", time="02/14/2020")
     message = refusal(frame, origin="day1")
-    assert "Write them all in one order" in message and "date_order" not in message
+    assert "Write them all in one order" in message
+    assert "date_order" not in message
     close(models.Trial(frame.assign(time="14/02/2020"), origin="day1").time, [33] * 4, 0)
 
 

@@ -1,3 +1,5 @@
+"""What a `Trial` refuses, and the trials that `simulate` makes."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import eqsolve as eq
 from eqsolve import models
 
 FRAME = days_frame()
+LONG = pd.DataFrame({"id": [1, 1], "start": [0, 10], "on": ["control", "experimental"], "x": 1.0})
 
 
 def spoilt(column, value, row=7):
@@ -41,9 +44,8 @@ def test_errors_name_the_column_and_the_rows(frame, words):
 def test_a_switch_time_of_zero_is_what_the_user_says():
     zeros = FRAME.assign(switch_time=FRAME["switch_time"].fillna(0), did=FRAME["switch_time"].notna())
     wanted = trial_of(FRAME).summary()
-    assert trial_of(zeros, no_switch=0).summary().equals(wanted) and trial_of(zeros, switched="did").summary().equals(
-        wanted
-    )
+    assert trial_of(zeros, no_switch=0).summary().equals(wanted)
+    assert trial_of(zeros, switched="did").summary().equals(wanted)
     at_once = trial_of(zeros.assign(did=zeros["did"] | (zeros.index == 0)), switched="did")
     assert at_once.summary().loc["control", "switched"] == wanted.loc["control", "switched"] + 1
 
@@ -100,8 +102,7 @@ def test_too_many_cells_are_refused():
 
 
 def test_the_long_table_is_checked():
-    long = pd.DataFrame({"id": [1, 1], "start": [0, 10], "on": ["control", "experimental"], "x": 1.0})
-    assert models.Trial(FRAME, long=long, long_treatment="on").summary()["switched"].tolist() == [1, 0]
+    assert models.Trial(FRAME, long=LONG, long_treatment="on").summary()["switched"].tolist() == [1, 0]
     for change, words in [
         ({"id": [1, 999]}, "not in the trial"),
         ({"start": 0}, "repeats"),
@@ -109,13 +110,20 @@ def test_the_long_table_is_checked():
         ({"start": [0, 901]}, "after the end"),
     ]:
         with pytest.raises(eq.DataError, match=words):
-            models.Trial(FRAME, long=long.assign(**change), long_treatment="on")
+            models.Trial(FRAME, long=LONG.assign(**change), long_treatment="on")
+
+
+def test_confounders_need_a_baseline_row_for_every_patient():
     with pytest.raises(eq.DataError, match="no row at time 0 for id 2"):
-        models.compare(trial_of(FRAME, long=long), confounders=["x"])
+        models.compare(trial_of(FRAME, long=LONG), confounders=["x"])
 
 
-def test_the_simulator_resembles_helios_and_is_seeded():
-    assert models.simulate().n == 578 and models.simulate(seed=3).frame.equals(models.simulate(seed=3).frame)
+def test_the_simulator_is_seeded():
+    assert models.simulate(seed=3).frame.equals(models.simulate(seed=3).frame)
+
+
+def test_the_simulator_resembles_helios():
+    assert models.simulate().n == 578
     close(models.simulate(50_000).summary()["share_switched"], [0.63, 0], 0, 0.015)
 
 

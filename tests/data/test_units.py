@@ -1,3 +1,5 @@
+"""The unit of a trial's times."""
+
 import numpy as np
 import pandas as pd
 import pytest
