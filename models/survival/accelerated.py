@@ -1,13 +1,17 @@
-"""Accelerated failure time models."""
+"""Accelerated failure time (AFT) models, in which log T = x'β + σε.
+
+`aft` fits one to a table. `aft_effect` fits one inside another equation, as the methods that stretch lifetimes do.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import scipy as jsp  # its parts load on first use
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
@@ -18,88 +22,129 @@ from ..devices import Devices
 from ..files.table import Table
 from ..messages import choose, collected, own_options, require_switches
 from .coefficients import CoefficientFit
-from .rows import RowOptions, Rows
+from .rows import RowOptions, Rows, SamplingWeights
 from .solving import solve_to_limit
 from .thin_levels import set_apart, warn_of_thin_follow_up
 
-# The logarithms of the error's survival function and of its hazard.
-DISTRIBUTIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
-    "weibull": (lambda z: -jnp.exp(z), lambda z: z),
-    "log-normal": (lambda z: jsp.stats.norm.logcdf(-z), lambda z: jsp.stats.norm.logpdf(z) - jsp.stats.norm.logcdf(-z)),
-    "log-logistic": (lambda z: -jax.nn.softplus(z), jax.nn.log_sigmoid),
+_MOST_STEPS = 60
+_EFFECT = 1  # In `aft_effect`, the first covariate's coefficient comes after the intercept.
+
+
+class _ErrorDistribution(NamedTuple):
+    """The distribution of ε, by the logarithms of its survival function and of its hazard."""
+
+    log_survival: Callable[[Array], Array]
+    log_hazard: Callable[[Array], Array]
+
+
+DISTRIBUTIONS = {
+    "weibull": _ErrorDistribution(log_survival=lambda z: -jnp.exp(z), log_hazard=lambda z: z),
+    "log-normal": _ErrorDistribution(
+        log_survival=lambda z: jsp.stats.norm.logcdf(-z),
+        log_hazard=lambda z: jsp.stats.norm.logpdf(z) - jsp.stats.norm.logcdf(-z),
+    ),
+    "log-logistic": _ErrorDistribution(log_survival=lambda z: -jax.nn.softplus(z), log_hazard=jax.nn.log_sigmoid),
 }
 
 
 @record
 class AftData:
-    x: AnyArray  # with the intercept
+    """The data of an AFT model.
+
+    Attributes:
+        x: The covariates, after a column of ones.
+        stop: When each row ends.
+        event: 1 if it ends in the event.
+        start: When each row begins; None without late entry.
+        distribution: A key of `DISTRIBUTIONS`.
+    """
+
+    x: AnyArray
     stop: AnyArray
     event: AnyArray
     start: AnyArray | None
     distribution: Shared[str]
 
 
-def _standardised(theta: Array, x: AnyArray, time: AnyArray) -> Array:
-    return jnp.where(time > 0, jnp.log(jnp.where(time > 0, time, 1.0)) - x @ theta[:-1], 0.0) / jnp.exp(theta[-1])
+def _error(theta: Array, x: AnyArray, time: AnyArray) -> Array:
+    """Return ε = (log t − x'β) / σ. At time 0 it is 0, so that no slope is NaN there."""
+    residual = jnp.where(time > 0, jnp.log(jnp.where(time > 0, time, 1.0)) - x @ theta[:-1], 0.0)
+    return residual / jnp.exp(theta[-1])
 
 
-def log_survival(theta: Array, x: AnyArray, time: AnyArray, distribution: str) -> Array:
-    return jnp.where(time > 0, DISTRIBUTIONS[distribution][0](_standardised(theta, x, time)), 0.0)
+def _log_survival(theta: Array, x: AnyArray, time: AnyArray, distribution: str) -> Array:
+    return jnp.where(time > 0, DISTRIBUTIONS[distribution].log_survival(_error(theta, x, time)), 0.0)
 
 
 def _log_likelihood(theta: Array, data: AftData) -> AnyArray:
-    log_hazard = DISTRIBUTIONS[data.distribution][1](_standardised(theta, data.x, data.stop)) - theta[-1]
-    at_entry = 0.0 if data.start is None else log_survival(theta, data.x, data.start, data.distribution)
-    return data.event * log_hazard + log_survival(theta, data.x, data.stop, data.distribution) - at_entry
+    """Return one row's log-likelihood, given that it survived to its start, but for a constant."""
+    log_hazard = DISTRIBUTIONS[data.distribution].log_hazard(_error(theta, data.x, data.stop)) - theta[-1]
+    at_entry = 0.0 if data.start is None else _log_survival(theta, data.x, data.start, data.distribution)
+    return data.event * log_hazard + _log_survival(theta, data.x, data.stop, data.distribution) - at_entry
 
 
 @eq.equation
 def aft_equation(theta: Array, unit: AftData) -> Array:
-    """The score of log T = x'β + σε, where θ is β and then log σ."""
+    """Return the score of log T = x'β + σε, where θ is β and then log σ."""
     return jax.grad(_log_likelihood)(theta, unit)
 
 
 class AftEffect(NamedTuple):
-    effect: Array  # NaN if it has none
-    se: Array  # the model's own
+    """The first covariate's effect in an AFT model.
+
+    Attributes:
+        effect: Its coefficient; NaN if that is aliased or diverges.
+        se: The standard error from the model's own information.
+        aic: Akaike's criterion of the model.
+    """
+
+    effect: Array
+    se: Array
     aic: Array
 
 
 def aft_effect(x: AnyArray, time: AnyArray, event: AnyArray, w: Array, distribution: str) -> AftEffect:
-    """Inside an equation: the first column's coefficient. The exponential distribution is Weibull's with σ = 1.
+    """Fit an AFT model inside an equation, and return the effect of the first column of `x`, which has no intercept.
 
-    `x` has no intercept. The search is in β/σ and 1/σ, in which the log-likelihood is concave.
+    The exponential distribution is Weibull's with σ = 1. The search is in β/σ and 1/σ, in which the log-likelihood is
+    concave.
     """
     has_scale = distribution != "exponential"
     log_survival, log_hazard = DISTRIBUTIONS[distribution if has_scale else "weibull"]
-    w, positive = w * (time > 0), jnp.where(time > 0, time, 1.0)
+    # A time of 0 has no logarithm, and so its row gets no weight.
+    w = w * (time > 0)
+    positive = jnp.where(time > 0, time, 1.0)
+    # In units of the time at risk per event, the search starts at the exponential fit without covariates.
     log_time = jnp.log(positive * (w @ event) / (w @ time))
     terms = jnp.column_stack([-jnp.ones(len(w)), -x, log_time])
 
-    def whole(theta: Array) -> Array:
+    def with_scale(theta: Array) -> Array:
+        """Return β/σ and then 1/σ."""
         return theta if has_scale else jnp.append(theta, 1.0)
 
     def log_likelihood(theta: Array) -> Array:
-        z = jnp.where(w > 0, terms @ whole(theta), 0.0)
-        return w @ (event * (log_hazard(z) + jnp.log(whole(theta)[-1])) + log_survival(z))
+        z = jnp.where(w > 0, terms @ with_scale(theta), 0.0)
+        return w @ (event * (log_hazard(z) + jnp.log(with_scale(theta)[-1])) + log_survival(z))
 
-    start = jnp.append(jnp.zeros(terms.shape[1] - 1), jnp.ones(int(has_scale)))
+    start = jnp.append(jnp.zeros(terms.shape[1] - 1), jnp.ones(1 if has_scale else 0))
     name = f"{distribution} model"
-    found = eq.root(jax.grad(log_likelihood), start, singular="limit", full_output=True, max_steps=60, name=name)
-    effect, slope = jax.value_and_grad(lambda theta: theta[1] / whole(theta)[-1])(found.value)
+    score = jax.grad(log_likelihood)
+    found = eq.root(score, start, singular="limit", full_output=True, max_steps=_MOST_STEPS, name=name)
+    effect, slope = jax.value_and_grad(lambda theta: theta[_EFFECT] / with_scale(theta)[-1])(found.value)
+    # The criterion takes the likelihood of the times themselves, and not that of their logarithms.
     of_times = log_likelihood(found.value) - (w * event) @ jnp.log(positive)
     # The terms that are aliased do not count.
     rank = jnp.round(jnp.trace(found.inverse_jacobian @ jax.hessian(log_likelihood)(found.value)))
     return AftEffect(
-        effect=jnp.where(found.dropped[1], jnp.nan, effect),
+        effect=jnp.where(found.dropped[_EFFECT], jnp.nan, effect),
         se=jnp.sqrt(-slope @ found.inverse_jacobian @ slope),
         aic=2 * rank - 2 * of_times,
     )
 
 
 def _survival(theta: Array, data: AftData, w: Array) -> Array:
-    """Here `stop` holds the times for each row."""
-    return jnp.exp(log_survival(theta, data.x[:, None], data.stop, data.distribution))
+    """Return each row's survival at its times, which `stop` holds as (rows, times)."""
+    return jnp.exp(_log_survival(theta, data.x[:, None], data.stop, data.distribution))
 
 
 class AftFit(CoefficientFit):
@@ -110,19 +155,25 @@ class AftFit(CoefficientFit):
     ) -> None:
         super().__init__(fit, warnings)
         self._device = device
-        self._theta, self._model, self._rows, self._distribution = fit.params, model, rows, distribution
+        self._theta = fit.params
+        self._model = model
+        self._rows = rows
+        self._distribution = distribution
 
     @own_options
-    def survival(self, new: pd.DataFrame, times: Any = None, *, extrapolate: bool = False) -> pd.DataFrame:
-        """Survival by time (rows) for the fixed covariates of each row of `new` (columns).
+    def survival(self, new: pd.DataFrame, times: ArrayLike | None = None, *, extrapolate: bool = False) -> pd.DataFrame:
+        """Return survival by time (rows) for the fixed covariates of each row of `new` (columns).
 
         It is NaN past the last follow-up. With `extrapolate` it goes on, by the assumed distribution alone.
         """
         require_switches(extrapolate=extrapolate)
-        table, times = Table.of(new), self._rows.report_times(times)
+        table = Table.of(new)
+        times = self._rows.report_times(times)
+        x = np.column_stack([np.ones(len(table)), self._model.remake(table)])
         # The last row is repeated, since the engine wants two units.
-        x = np.column_stack([np.ones(len(table)), self._model.remake(table)])[[*range(len(table)), -1]]
-        data = AftData(x, np.tile(times, (len(x), 1)), np.zeros(len(x)), None, self._distribution)
+        x = x[[*range(len(table)), -1]]
+        stop = np.tile(times, (len(x), 1))
+        data = AftData(x=x, stop=stop, event=np.zeros(len(x)), start=None, distribution=self._distribution)
         survival = eq.evaluate(_survival, data, self._theta, pad=True, device=self._device)[: len(table)]
         survival = np.where(extrapolate | (times <= self._rows.end), survival, np.nan)
         return pd.DataFrame(survival.T, pd.Index(times, name="time"), table.frame.index)
@@ -139,7 +190,7 @@ def aft(
     event: str = "event",
     start: str | None = None,
     id: str | None = None,
-    weights: Any = None,
+    weights: SamplingWeights = None,
     event_value: object = None,
     censored: str | None = None,
     origin: str | None = None,
@@ -152,7 +203,8 @@ def aft(
     arguments are those of `cox`.
     """
     choose("distribution", distribution, DISTRIBUTIONS)
-    table, warnings = Table.of(frame), list[str]()
+    table = Table.of(frame)
+    warnings: list[str] = []
     with collected(warnings):
         rows = Rows.read(table, RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order))
         if (at_once := rows.event & (rows.stop == 0)).any():
@@ -161,10 +213,12 @@ def aft(
             )
         model = design(table, covariates).require_full_rank()
         x = np.column_stack([np.ones(len(table)), model.matrix])
-        data = AftData(x, rows.stop, rows.event * 1.0, rows.start, distribution)
-        exponential = np.log(np.sum(rows.stop - (0 if rows.start is None else rows.start)) / rows.event.sum())
-        guess, names = np.r_[exponential, np.zeros(x.shape[1])], ["Intercept", *model.names, "log scale"]
-        may_diverge = bool(set_apart(x, rows.event)[0].any())
-        fit = solve_to_limit(aft_equation, data, guess, may_diverge, names=names, device=device, **rows.sampling)
-        warn_of_thin_follow_up(table, rows, x, names[:-1], rows.counted)
+        data = AftData(x=x, stop=rows.stop, event=rows.event.astype(float), start=rows.start, distribution=distribution)
+        names = ["Intercept", *model.names]
+        # The search starts at the exponential fit without covariates.
+        guess = np.r_[np.log(np.sum(rows.durations) / rows.event.sum()), np.zeros(x.shape[1])]
+        in_eventless_level, _ = set_apart(x, rows.event)
+        options = {"names": [*names, "log scale"], "device": device, **rows.sampling}
+        fit = solve_to_limit(aft_equation, data, guess, may_diverge=bool(in_eventless_level.any()), **options)
+        warn_of_thin_follow_up(table, rows, x, names, rows.counted)
     return AftFit(fit, warnings, model, rows, distribution, device)

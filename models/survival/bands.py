@@ -1,4 +1,9 @@
-"""Pointwise and simultaneous bands around a curve."""
+"""Confidence limits for curves, for their restricted means and for differences.
+
+They start as Wald's, pointwise and simultaneous. A probability's are then put on the log-log scale. Where a curve's
+variance is 0, before its first event and once it has fallen to 0, the limits are Clopper and Pearson's for no events
+among so many patients. Their use for means is our own addition.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,18 +11,21 @@ from scipy import special
 
 import eqsolve as eq
 
-from ..arrays import HostArray
+from ..arrays import Floats, HostArray
 from .rows import Rows
 
-_FEW_EVENTS = 10
-_LARGEST_RELATIVE_SE = 1.1  # a single event gives 1
+# With fewer events than these, the pointwise limits and the simultaneous band also take in the exact interval.
+# The keys are the prefixes of their columns.
+_FEWEST_EVENTS = {"": 1, "band_": 10}
+_LARGEST_RELATIVE_SE = 1.1  # It is that of a cumulative hazard, for which a single event gives 1.
+_LEAST_PATIENTS = 1e-3  # An exact interval needs a sample size above 0.
 
 
 def with_bands(
     found: eq.Estimates, chosen: HostArray, times: HostArray, name: str, level: float, seed: int
 ) -> pd.DataFrame:
-    """The chosen estimates as a curve, with Wald bands."""
-    table = found.summary(level).iloc[chosen, :4].rename(columns={"estimate": name})
+    """Return the `chosen` estimates as a curve by time, in the column `name`, with Wald limits and bands."""
+    table = found.summary(level).iloc[chosen][["estimate", "se", "lower", "upper"]].rename(columns={"estimate": name})
     table[["band_lower", "band_upper"]] = found.bands(list(chosen), level, seed=seed).to_numpy()
     return table.set_axis(pd.Index(times, name="time"))
 
@@ -32,25 +40,43 @@ def as_probability(
     That size is at most the number of independent `units`. Before the first event it is those `informing` the curve at
     each time, who by default are those at risk.
     """
-    curve, times = curve.copy(), curve.index.to_numpy()
-    value, se = curve.iloc[:, 0].to_numpy(), curve["se"].to_numpy()
-    events = np.searchsorted(np.sort(rows.stop[rows.event & rows.counted]), times, "right")
+    curve = curve.copy()
+    times = curve.index.to_numpy()
+    value = curve.iloc[:, 0].to_numpy()
+    se = curve["se"].to_numpy()
     share = value.clip(0, 1)
-    informing = rows.at_risk(times) if informing is None else informing
-    most = np.minimum(np.where(events > 0, np.inf, informing), min(rows.patients, units))
+    events = np.searchsorted(np.sort(rows.stop[rows.event & rows.counted]), times, "right")
+
+    # The tiny floors here and below only keep logarithms and quotients finite where a share or its error is 0.
+    hazard = -np.log(share.clip(1e-300))
+    hazard_se = se / share.clip(1e-150)
     # Near 1 the log-log scale blows up, so the hazard is taken to be at least about its own standard error.
-    hazard, hazard_se = -np.log(share.clip(1e-300)), se / share.clip(1e-150)
-    least = np.maximum(hazard, hazard_se / _LARGEST_RELATIVE_SE).clip(1e-300)
-    size = np.where(se > 0, -share * np.expm1(-least) / se.clip(1e-100) ** 2, np.inf).clip(max=most).clip(min=1e-3)
-    for prefix, fewest in (("", 1), ("band_", _FEW_EVENTS)):
+    raised_hazard = np.maximum(hazard, hazard_se / _LARGEST_RELATIVE_SE).clip(1e-300)
+
+    # The effective sample size is that of a binomial share with this variance.
+    informing = rows.at_risk(times) if informing is None else informing
+    largest_size = np.minimum(np.where(events > 0, np.inf, informing), min(rows.patients, units))
+    size = np.where(se > 0, -share * np.expm1(-raised_hazard) / se.clip(1e-100) ** 2, np.inf)
+    size = size.clip(max=largest_size).clip(min=_LEAST_PATIENTS)
+
+    for prefix, fewest_events in _FEWEST_EVENTS.items():
         reach = curve[prefix + "upper"].to_numpy() - value
-        spread = reach / share.clip(1e-150)
-        lower = np.where(share > 0, np.exp(-least * np.exp(spread / least)), 0.0)
-        upper = np.where(share > 0, np.exp(-hazard * np.exp(-spread / hazard.clip(1e-100))), reach.clip(0, 1))
-        tail = special.ndtr(-np.max(reach[se > 0] / se[se > 0], initial=special.ndtri(0.5 + level / 2)))
-        scarce = (events < fewest) & ((times > 0) | (events > 0))
-        exact_lower = np.where(share > 0, special.betaincinv(size * share, size * (1 - share) + 1, tail), 0.0)
-        exact_upper = np.where(share < 1, special.betaincinv(size * share + 1, size * (1 - share), 1 - tail), 1.0)
+        hazard_reach = reach / share.clip(1e-150)
+        lower = np.where(share > 0, np.exp(-raised_hazard * np.exp(hazard_reach / raised_hazard)), 0.0)
+        upper = np.where(share > 0, np.exp(-hazard * np.exp(-hazard_reach / hazard.clip(1e-100))), reach.clip(0, 1))
+        # The exact interval leaves the same chance in each tail as Wald's, whose critical value is reach / se.
+        critical = np.max(reach[se > 0] / se[se > 0], initial=special.ndtri(0.5 + level / 2))
+        exact_lower, exact_upper = _clopper_pearson(share, size, tail=special.ndtr(-critical))
+        scarce = (events < fewest_events) & ((times > 0) | (events > 0))
         curve[prefix + "lower"] = np.where(scarce, np.minimum(lower, exact_lower), lower)
         curve[prefix + "upper"] = np.where(scarce, np.maximum(upper, exact_upper), upper)
     return curve
+
+
+def _clopper_pearson(share: Floats, size: Floats, tail: float) -> tuple[Floats, Floats]:
+    """Return the exact limits of a binomial share of `size` trials, with the chance `tail` beyond each."""
+    successes = size * share
+    failures = size * (1 - share)
+    lower = np.where(share > 0, special.betaincinv(successes, failures + 1, tail), 0.0)
+    upper = np.where(share < 1, special.betaincinv(successes + 1, failures, 1 - tail), 1.0)
+    return lower, upper

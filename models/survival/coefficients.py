@@ -1,4 +1,4 @@
-"""What the survival regressions share: a table of constant coefficients."""
+"""The base class of the fitted survival regressions, which shows their constant coefficients."""
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ from ..composable import Composable
 from ..messages import listed
 from ..portable import Portable
 
+# A covariate's information below this share of exposure × its variance is only rounding noise.
+_NO_INFORMATION = 1e-12
+
 
 class CoefficientFit(Composable, Portable):
     """A regression's constant coefficients, with robust standard errors."""
@@ -20,13 +23,15 @@ class CoefficientFit(Composable, Portable):
     """The text of the warnings that the fit gave."""
 
     def __init__(self, estimates: eq.Fit | None, warnings: list[str]) -> None:
-        self.estimates, self.warnings = estimates, warnings
+        self.estimates = estimates
+        self.warnings = warnings
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each constant coefficient. One that diverges is ±inf, without a standard error."""
+        """Return a row for each constant coefficient. One that diverges is ±inf, without a standard error."""
         if self.estimates is None:
             return pd.DataFrame(columns=["estimate", "se", "lower", "upper", "statistic", "p"], dtype=float)
-        table, lost = self.estimates.summary(level), self.estimates.dropped
+        table = self.estimates.summary(level)
+        lost = self.estimates.dropped
         table.loc[lost, "estimate"] = np.copysign(np.inf, table.loc[lost, "estimate"])
         return table
 
@@ -37,7 +42,7 @@ class CoefficientFit(Composable, Portable):
 
     @property
     def se(self) -> pd.Series:
-        """Their robust standard errors."""
+        """The robust standard errors of the constant coefficients, by name."""
         return self.summary()["se"]
 
     def __repr__(self) -> str:
@@ -48,8 +53,12 @@ class CoefficientFit(Composable, Portable):
 
 
 def require_variation(fit: eq.Fit, x: HostArray, exposure: float) -> None:
-    """Raise for covariates that are the same for everyone at risk, whose slope is only rounding noise."""
-    flat = np.abs(np.diag(fit.jacobian)) < 1e-12 * exposure * x.var(axis=0)
+    """Raise for covariates that are the same for everyone at risk, whose slope is only rounding noise.
+
+    `exposure` is what the information grows with: the events in Cox's model, and the time at risk in Aalen's.
+    """
+    flat = np.abs(np.diag(fit.jacobian)) < _NO_INFORMATION * exposure * x.var(axis=0)
+    # A coefficient that diverges has no information either, but it has moved from its start at 0.
     flat &= ~np.isin(fit.names, fit.dropped) | (fit.params == 0)
     if flat.any():
         raise eq.SingularJacobianError(

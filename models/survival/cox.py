@@ -1,10 +1,12 @@
-"""Cox's proportional hazards model."""
+"""Cox's proportional hazards model on a table: its fit, predictions, residuals and test of proportionality."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 import eqsolve as eq
@@ -20,25 +22,45 @@ from .coefficients import CoefficientFit, require_variation
 from .curves import plain_curve
 from .partial_likelihood import CoxData, cox_data, cox_equation, drift_score, log_breslow, residuals
 from .risk_sets import time_grid
-from .rows import RowOptions, Rows
+from .risk_sets.time_grid import read_groups
+from .rows import RowOptions, Rows, SamplingWeights, read_strata
 from .solving import solve_model
 from .thin_levels import warn_of_thin_follow_up
 
+# A drift can be tested only if this share of its information is left after the coefficients have been fitted.
+_LEAST_DRIFT_INFORMATION = 1e-10
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Model:
+class _CoxModel:
+    """What a fit keeps for its predictions and residuals.
+
+    Attributes:
+        design: The covariates, which can be made again for new rows.
+        rows: The follow-up.
+        data: The data of the equation.
+        index: The table's index.
+        strata: Each stratum's number, by its labels.
+        strata_names: The columns of the strata.
+        ends: The end of each stratum's follow-up.
+        offset: The column of the offset, if there is one.
+        mean_offset: What centring took from the offset.
+        device: Where the fit ran.
+    """
+
     design: Design
     rows: Rows
     data: CoxData
     index: pd.Index
-    strata: dict[tuple[str, ...], int]  # each stratum's number, by its labels
+    strata: dict[tuple[str, ...], int]
     strata_names: list[str]
-    ends: Floats  # of each stratum's follow-up
+    ends: Floats
     offset: str | None
     mean_offset: float
     device: Devices
 
-    def evaluate(self, function: Any, *params: Floats) -> Any:
+    def evaluate(self, function: Callable[..., object], *params: Floats) -> Any:
+        """Return `function(*params, data, w)`, with its arrays on the host."""
         return eq.evaluate(function, self.data, *params, weights=self.rows.weights, pad=True, device=self.device)
 
 
@@ -50,67 +72,84 @@ class CoxFit(CoefficientFit):
         model_se: The standard errors from the information, which assume the model and independent, unweighted rows.
     """
 
-    def __init__(self, fit: eq.Fit, warnings: list[str], model: _Model) -> None:
+    def __init__(self, fit: eq.Fit, warnings: list[str], model: _CoxModel) -> None:
         super().__init__(fit, warnings)
-        self.diverging, self._beta, self._model = list(fit.dropped), fit.params, model
+        self.diverging = list(fit.dropped)
+        self._beta = fit.params
+        self._model = model
         self.model_se = pd.Series(model_based_se(fit), fit.names)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients with robust inference, then `hr` with its interval, and `model_se`."""
+        """Return the coefficients with robust inference, then `hr` with its interval, and `model_se`."""
         table = super().summary(level)
         with np.errstate(over="ignore"):
             table[["hr", "hr_lower", "hr_upper"]] = np.exp(table[["estimate", "lower", "upper"]].to_numpy())
         return table.assign(model_se=self.model_se)
 
     @own_options
-    def survival(self, new: pd.DataFrame, times: Any = None) -> pd.DataFrame:
-        """Survival by time (rows) for the fixed covariates of each row of `new` (columns), by Breslow's baseline.
+    def survival(self, new: pd.DataFrame, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Return survival by time (rows) for the fixed covariates of each row of `new` (columns).
 
-        `new` also holds any strata and offset. A curve is NaN past the follow-up of its stratum.
+        The baseline is Breslow's. `new` also holds any strata and offset. A curve is NaN past the follow-up of its
+        stratum.
         """
-        model, table = self._model, Table.of(new)
-        times, sets, steps = model.rows.report_times(times), model.data.sets, model.evaluate(log_breslow, self._beta)
+        model = self._model
+        table = Table.of(new)
+        times = model.rows.report_times(times)
         stratum = np.array([model.strata.get(labels, -1) for labels in _labels(table, model.strata_names)])
         if (stratum < 0).any():
             raise eq.DataError(f"The fit has not seen the stratum of {table.where(stratum < 0)}. Use one that it has.")
-        baseline = np.empty((len(times), len(table)))
-        for number in np.unique(stratum):
-            own = np.asarray(sets.stratum) == number
-            curve = np.logaddexp.accumulate(np.r_[-np.inf, steps[own]])
-            baseline[:, stratum == number] = curve[np.searchsorted(np.asarray(sets.times)[own], times, "right"), None]
-        baseline[times[:, None] > model.ends[stratum]] = np.nan
+        log_baseline = self._log_baseline(times, stratum)
         predictor = (model.design.remake(table) - model.design.matrix.mean(axis=0)) @ self._beta
         with np.errstate(over="ignore"):
-            survival = np.exp(-np.exp(baseline + predictor + _offset(table, model.offset) - model.mean_offset))
+            survival = np.exp(-np.exp(log_baseline + predictor + _offset(table, model.offset) - model.mean_offset))
         return pd.DataFrame(survival, pd.Index(times, name="time"), table.frame.index)
 
+    def _log_baseline(self, times: Floats, stratum: Ints) -> Floats:
+        """Return the logarithm of the cumulative baseline hazard of each of these strata, as (times, strata)."""
+        sets = self._model.data.sets
+        log_steps = self._model.evaluate(log_breslow, self._beta)
+        log_baseline = np.empty((len(times), len(stratum)))
+        for number in np.unique(stratum):
+            own = np.asarray(sets.stratum) == number
+            curve = np.logaddexp.accumulate(np.r_[-np.inf, log_steps[own]])
+            steps_taken = np.searchsorted(np.asarray(sets.times)[own], times, "right")
+            log_baseline[:, stratum == number] = curve[steps_taken, None]
+        log_baseline[times[:, None] > self._model.ends[stratum]] = np.nan
+        return log_baseline
+
     def martingale_residuals(self) -> pd.Series:
-        """Each row's event less its expected events. NaN where its weight is 0."""
+        """Return each row's event less its expected events. It is NaN where the row's weight is 0."""
         model = self._model
-        return pd.Series(model.evaluate(residuals, self._beta)[0][: len(model.index)], model.index, name="martingale")
+        martingale, _ = model.evaluate(residuals, self._beta)
+        return pd.Series(martingale[: len(model.index)], model.index, name="martingale")
 
     def schoenfeld_residuals(self) -> pd.DataFrame:
-        """For each event, by its time: the covariates less their mean in the risk set."""
-        model, rows = self._model, self._model.rows
+        """Return for each event, by its time, the covariates less their mean in the risk set."""
+        model = self._model
+        rows = model.rows
         events = np.flatnonzero(rows.event)[np.argsort(rows.stop[rows.event], kind="stable")]
-        found = model.evaluate(residuals, self._beta)[1][events]
-        return pd.DataFrame(found, pd.Index(rows.stop[events], name="time"), model.design.names)
+        _, schoenfeld = model.evaluate(residuals, self._beta)
+        return pd.DataFrame(schoenfeld[events], pd.Index(rows.stop[events], name="time"), model.design.names)
 
     def proportionality_test(self, transform: str = "km") -> pd.DataFrame:
-        """Grambsch and Therneau's score test that a coefficient drifts with g(t): for each, and `global` for all.
+        """Return Grambsch and Therneau's score test that a coefficient drifts with g(t): for each, and `global`.
 
         g is `"km"` (one minus the Kaplan-Meier curve just before t), `"log"` or `"identity"`.
         """
         choose("transform", transform, ["km", "log", "identity"])
-        model, rows, times = self._model, self._model.rows, np.asarray(self._model.data.sets.times)
+        model = self._model
+        times = np.asarray(model.data.sets.times)
         if self.diverging or (transform == "log" and not times.all()):
             raise eq.DataError("The test needs finite coefficients, and for the logarithm no events at time 0.")
         g = np.log(times) if transform == "log" else times
         if transform == "km":
-            g = 1 - plain_curve(dataclasses.replace(rows, weights=None), np.nextafter(times, -1))
-        score, (information, cross, own) = model.evaluate(drift_score, self._beta, (g - g.mean()) / (g.std() or 1))
-        variance = own - cross @ np.linalg.solve(information, cross)
-        if np.linalg.eigvalsh(variance / np.sqrt(np.outer(np.diag(own), np.diag(own))))[0] < 1e-10:
+            g = 1 - plain_curve(dataclasses.replace(model.rows, weights=None), np.nextafter(times, -1))
+        standardised = (g - g.mean()) / (g.std() or 1)
+        score, (of_beta, cross, of_drift) = model.evaluate(drift_score, self._beta, standardised)
+        variance = of_drift - cross @ np.linalg.solve(of_beta, cross)
+        share_left = variance / np.sqrt(np.outer(np.diag(of_drift), np.diag(of_drift)))
+        if np.linalg.eigvalsh(share_left).min() < _LEAST_DRIFT_INFORMATION:
             raise eq.DataError("There are too few distinct event times to test for a drift.")
         statistic = np.append(score**2 / np.diag(variance), score @ np.linalg.solve(variance, score))
         df = np.append(np.ones(len(score), int), len(score))
@@ -119,34 +158,39 @@ class CoxFit(CoefficientFit):
 
 
 def model_based_se(fit: eq.Fit) -> Floats:
-    """For a likelihood's score: from the inverse of its slope. NaN for dropped coefficients."""
+    """Return standard errors from the information, for a fit of a likelihood's score. Dropped coefficients get NaN."""
+    # With a diagonal of ones, the rank that the pseudo-inverse finds does not depend on the covariates' units.
     scale = np.sqrt(np.abs(np.diag(fit.jacobian)))
     scale = np.where(scale > 0, scale, 1.0)
-    inverse = np.linalg.pinv(-fit.jacobian / np.outer(scale, scale), 1e-13, hermitian=True)
-    return np.where(np.isin(fit.names, fit.dropped), np.nan, np.sqrt(np.abs(np.diag(inverse))) / scale)
+    inverse = np.linalg.pinv(-fit.jacobian / np.outer(scale, scale), rcond=1e-13, hermitian=True)
+    se = np.sqrt(np.abs(np.diag(inverse))) / scale
+    return np.where(np.isin(fit.names, fit.dropped), np.nan, se)
 
 
 def _labels(table: Table, names: list[str]) -> list[tuple[str, ...]]:
-    groups = [time_grid.read_groups(table, name) for name in names]
-    return (
-        [tuple(labels[group[row]] for group, labels in groups) for row in range(len(table))]
-        if names
-        else [()] * len(table)
-    )
+    """Return each row's labels in these columns."""
+    if not names:
+        return [()] * len(table)
+    groups = [read_groups(table, name) for name in names]
+    return [tuple(labels[group[row]] for group, labels in groups) for row in range(len(table))]
 
 
 def _offset(table: Table, name: str | None) -> Floats:
+    """Return the checked column of offsets, or zeros if there is none."""
     if name is None:
         return np.zeros(len(table))
-    table.refuse(name, ~np.isfinite(values := table.numbers(name)), "is missing or infinite", "Fill it in.")
+    values = table.numbers(name)
+    table.refuse(name, ~np.isfinite(values), "is missing or infinite", "Fill it in.")
     return values
 
 
-def _clustered(table: Table, rows: Rows, cluster: Any) -> Rows:
+def _clustered(table: Table, rows: Rows, cluster: str | ArrayLike) -> Rows:
+    """Return the rows with these clusters in place of their patients, each of whom must lie in one cluster."""
     if not isinstance(cluster, str):
         if np.shape(cluster) != (len(table),):
             raise eq.DataError(f"There are {len(table)} rows but {np.size(cluster)} clusters. Give one for each.")
-        table, cluster = Table.of({"cluster": aligned(table, cluster, "cluster")}), "cluster"
+        table = Table.of({"cluster": aligned(table, cluster, "cluster")})
+        cluster = "cluster"
     codes: Ints = pd.factorize(identifiers(table, cluster, unique=False))[0]
     if rows.cluster is not None:
         split = pd.Series(codes).groupby(rows.cluster).transform("nunique").to_numpy() > 1
@@ -155,12 +199,13 @@ def _clustered(table: Table, rows: Rows, cluster: Any) -> Rows:
 
 
 def _compared(rows: Rows, stratum: Ints | None) -> Flags:
-    """The rows that the partial likelihood reads: those at risk at an event of their stratum."""
-    placed = time_grid.placed(dataclasses.replace(rows, event=rows.event & rows.counted), stratum, exact=False)
-    return rows.counted & (placed.last > placed.first)
+    """Mark the rows that the partial likelihood reads: those at risk at an event of their stratum."""
+    on_grid = time_grid.placed(dataclasses.replace(rows, event=rows.event & rows.counted), stratum, exact=False)
+    return rows.counted & (on_grid.last > on_grid.first)
 
 
 def _within_strata(model: Design, stratum: Ints, compared: Flags) -> Design:
+    """Return the design without the columns that the strata absorb, with a note of them."""
     kept = varying_within(model.matrix[compared], stratum[compared])
     if kept.all():
         return model
@@ -182,14 +227,14 @@ def cox(
     event: str = "event",
     start: str | None = None,
     id: str | None = None,
-    weights: Any = None,
+    weights: SamplingWeights = None,
     event_value: object = None,
     censored: str | None = None,
     origin: str | None = None,
     date_order: str | None = None,
     ties: str = "efron",
     strata: str | list[str] | None = None,
-    cluster: Any = None,
+    cluster: str | ArrayLike | None = None,
     offset: str | None = None,
     device: Devices = None,
 ) -> CoxFit:
@@ -207,27 +252,37 @@ def cox(
         {'arm[experimental]': -0.455, 'age': 0.007}
     """
     choose("method for ties", ties, ["efron", "breslow"])
-    table, warnings = Table.of(frame), list[str]()
+    table = Table.of(frame)
+    warnings: list[str] = []
     with collected(warnings):
         rows = Rows.read(table, RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order))
         model = design(table, covariates)
         if not model.names:
             raise eq.DataError("Cox's model needs a covariate. For survival without any, use kaplan_meier.")
         rows = rows if cluster is None else _clustered(table, rows, cluster)
-        stratum, shift = time_grid.read_strata(table, strata), _offset(table, offset)
-        if not (compared := _compared(rows, stratum)).any():
+        stratum = read_strata(table, strata)
+        offsets = _offset(table, offset)
+        compared = _compared(rows, stratum)
+        if not compared.any():
             raise eq.DataError("Every event has weight 0. Check the weights.")
         model = model.require_full_rank() if stratum is None else _within_strata(model, stratum, compared)
-        data = cox_data(rows, stratum, model.matrix, shift, ties == "efron")
-        w = np.ones(len(table)) if rows.weights is None else rows.weights
-        solver, zeros = eq.Newton(singular="limit"), np.zeros(len(model.names))
-        fit = solve_model(cox_equation, data, zeros, solver=solver, names=model.names, device=device, **rows.sampling)
-        require_variation(fit, model.matrix, float(w @ rows.event))
+        data = cox_data(rows, stratum, model.matrix, offsets, efron=ties == "efron")
+        options = {"solver": eq.Newton(singular="limit"), "names": model.names, "device": device, **rows.sampling}
+        fit = solve_model(cox_equation, data, np.zeros(len(model.names)), **options)
+        require_variation(fit, model.matrix, exposure=float(rows.weights_or_ones @ rows.event))
         stratum = np.zeros(len(table), int) if stratum is None else stratum
         warn_of_thin_follow_up(table, rows, model.matrix, model.names, compared, stratum)
-    names = [strata] if isinstance(strata, str) else list(strata or ())
-    numbers = dict(zip(_labels(table, names), stratum.tolist(), strict=True))
-    ends = pd.Series(rows.stop * rows.counted).groupby(stratum).max().to_numpy()
-    return CoxFit(
-        fit, warnings, _Model(model, rows, data, table.frame.index, numbers, names, ends, offset, shift.mean(), device)
+    strata_names = [strata] if isinstance(strata, str) else list(strata or ())
+    kept = _CoxModel(
+        design=model,
+        rows=rows,
+        data=data,
+        index=table.frame.index,
+        strata=dict(zip(_labels(table, strata_names), stratum.tolist(), strict=True)),
+        strata_names=strata_names,
+        ends=pd.Series(np.where(rows.counted, rows.stop, 0.0)).groupby(stratum).max().to_numpy(),
+        offset=offset,
+        mean_offset=offsets.mean(),
+        device=device,
     )
+    return CoxFit(fit, warnings, kept)

@@ -1,11 +1,12 @@
-"""Kaplan-Meier and Aalen-Johansen curves."""
+"""Kaplan and Meier's survival curve, and Aalen and Johansen's cumulative incidence of competing causes."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
@@ -21,31 +22,38 @@ from .exact_limits import unseen_share
 from .risk_sets import layout, time_grid
 from .risk_sets.range_sums import cumulate
 from .risk_sets.sets import RiskSets
-from .rows import RowOptions, Rows, warn_of_split_rows
+from .risk_sets.time_grid import read_groups
+from .rows import RowOptions, Rows, SamplingWeights, warn_of_split_rows
+from .tally import ALL_DIE, product_limit, spans_of, tally_of
 
-ALL_DIE = 1 - 1e-12
-_TINY_RISK_SET, _FAR_MORE = 5, 5
+_NOBODY_LEFT = 1e-12  # A survival below this is 0 but for rounding.
+# With late entry, a step on a risk set this small is warned of if a later risk set is so many times as large.
+_TINY_RISK_SET = 5
+_FAR_MORE = 5
 _START_LATER = "Start everyone's follow-up no earlier than a time at which enough are at risk."
 
 
 @record
 class CurveData:
+    """The data of a Kaplan-Meier or Aalen-Johansen curve.
+
+    Attributes:
+        sets: The risk sets.
+        causes: Whether each row's event is of each cause, as (rows, causes); None for a survival curve.
+        at: For each time at which the curve is wanted, how many slots have ended by then.
+    """
+
     sets: RiskSets
     causes: AnyArray | None
     at: Shared[AnyArray]
 
 
-def product_of_steps(hazard: Array) -> Array:
-    """Π (1 − hazard) over the first 0, 1, 2, ... slots. From a hazard of 1 or more on, it is 0."""
-    all_die = hazard > ALL_DIE
-    return jnp.exp(cumulate(jnp.log1p(-jnp.where(all_die, 0.0, hazard)))) * (cumulate(all_die * 1.0) == 0)
-
-
-def product_limit(data: CurveData, w: Array) -> Array:
-    """At the chosen slots: survival, or with `causes` the cumulative incidence of each."""
+def curve_values(data: CurveData, w: Array) -> Array:
+    """Return survival, or with `causes` the cumulative incidence of each, as (wanted times, curves)."""
     sets = data.sets
     at_risk = sets.at_risk(w)
-    survival = product_of_steps(sets.ratio(sets.at_events(w), at_risk))
+    hazard = sets.ratio(sets.at_events(w), at_risk)
+    survival = jnp.concatenate([jnp.ones(1), product_limit(hazard)])
     if data.causes is None:
         return survival[data.at, None]
     by_cause = sets.ratio(sets.at_events(w[:, None] * data.causes), at_risk)
@@ -61,8 +69,8 @@ def kaplan_meier(
     *,
     start: str | None = None,
     id: str | None = None,
-    weights: Any = None,
-    times: Any = None,
+    weights: SamplingWeights = None,
+    times: ArrayLike | None = None,
     level: float = 0.95,
     seed: int = 0,
     event_value: object = None,
@@ -72,7 +80,7 @@ def kaplan_meier(
     by: str | None = None,
     device: Devices = None,
 ) -> pd.DataFrame:
-    """Kaplan and Meier's (1958) curve, indexed by time; or with `by`, each group's, indexed by its label and time.
+    """Return Kaplan and Meier's (1958) curve by time; or with `by`, each group's, indexed by its label and time.
 
     The columns are `survival`, its robust `se` (Greenwood's, for plain censored data), the pointwise
     `lower` and `upper`, and the simultaneous `band_lower` and `band_upper`, all on the log-log scale.
@@ -109,12 +117,13 @@ def kaplan_meier(
 
 
 def read_by_group(table: Table, options: RowOptions, by: str | None) -> dict[str, Rows]:
+    """Return the rows of each group by its label, or without `by` as the group "all". Warn of thin groups."""
     rows = Rows.read(table, options, allow_no_events=True)
     warn_of_split_rows(table, rows)
     if by is None:
         _warn_if_thin(rows, "The table", options.event, "Report the counts instead.")
         return {"all": rows}
-    group, labels = time_grid.read_groups(table, by)
+    group, labels = read_groups(table, by)
     groups = {label: rows.subset(group == k) for k, label in enumerate(labels)}
     for k, (label, own) in enumerate(groups.items()):
         who = f"Group {label!r} of {by!r}, in {table.where(group == k)},"
@@ -123,6 +132,7 @@ def read_by_group(table: Table, options: RowOptions, by: str | None) -> dict[str
 
 
 def _warn_if_thin(rows: Rows, who: str, subject: str, remedy: str) -> None:
+    """Warn of a curve that rests on one patient, on no events, or on the few who entered early."""
     warn_if_emptied_early(rows, f"{who} has a curve that", subject)
     if rows.patients == 1 or not (rows.event & rows.counted).any():
         fault = "only one patient" if rows.patients == 1 else "no events"
@@ -130,18 +140,21 @@ def _warn_if_thin(rows: Rows, who: str, subject: str, remedy: str) -> None:
         warn(cause, eq.InferenceWarning, subject=subject, remedy=remedy)
 
 
-def survival_curve(rows: Rows, times: Any, level: float, seed: int, device: Devices) -> pd.DataFrame:
-    return _curves(rows, None, ["survival"], times, level, seed, device)[0]
+def survival_curve(rows: Rows, times: ArrayLike | None, level: float, seed: int, device: Devices) -> pd.DataFrame:
+    """Return the Kaplan-Meier curve of these rows, with its limits and bands."""
+    (curve,) = _curves(rows, None, times, level, seed, device)
+    return curve
 
 
 def plain_curve(rows: Rows, times: Floats) -> Floats:
-    """Kaplan-Meier values on the host, for where no inference is wanted and compiling would be most of the time."""
-    sets, w = time_grid.at_times(rows, rows.grid()), np.ones(len(rows.stop)) if rows.weights is None else rows.weights
-    size = len(sets.times) + 1
-    at_risk = np.cumsum((np.bincount(sets.last, w, size) - np.bincount(sets.first, w, size))[::-1])[::-1][1:]
-    deaths = np.bincount(sets.last, w * rows.event, size)[1:]
-    hazard = np.minimum(deaths / np.where(deaths > 0, at_risk, 1.0), 1.0)
-    return np.cumprod(np.append(1.0, 1 - hazard))[np.searchsorted(rows.grid(), times, "right")]
+    """Return Kaplan-Meier values on the host, for where no inference is wanted and compiling would take longest."""
+    one_group = np.zeros(len(rows.stop), bool)
+    tally = tally_of(spans_of(rows, one_group), rows.weights_or_ones, np)
+    deaths = tally.deaths[:, 0]
+    hazard = np.minimum(deaths / np.where(deaths > 0, tally.at_risk[:, 0], 1.0), 1.0)
+    # No slope is taken here, so the factors are multiplied as they are, without the logarithms of `product_limit`.
+    survival = np.cumprod(np.append(1.0, 1 - hazard))
+    return survival[np.searchsorted(tally.times, times, "right")]
 
 
 @own_options
@@ -154,22 +167,23 @@ def aalen_johansen(
     censored: object = 0,
     start: str | None = None,
     id: str | None = None,
-    weights: Any = None,
-    times: Any = None,
+    weights: SamplingWeights = None,
+    times: ArrayLike | None = None,
     level: float = 0.95,
     seed: int = 0,
     origin: str | None = None,
     date_order: str | None = None,
     device: Devices = None,
 ) -> dict[str, pd.DataFrame]:
-    """Aalen and Johansen's (1978) cumulative incidence of each competing cause, by the cause's label as text.
+    """Return Aalen and Johansen's (1978) cumulative incidence of each competing cause, by its label as text.
 
     `cause` is the column of causes, in which the value `censored` marks a row without an event. The rest is
     as for `kaplan_meier`, with the column `incidence` in place of `survival`.
     """
     table = Table.of(frame)
     table.require(cause, f"Give the cause, or {censored!r} for censoring.")
-    event, (level_of, labels) = ~table.equals(cause, censored), table.labels(cause)
+    event = ~table.equals(cause, censored)
+    level_of, labels = table.labels(cause)
     rows = Rows.of(table, event, RowOptions(time, cause, start, id, weights, origin=origin, date_order=date_order))
     if not event.any():
         return _without_events(table, cause, rows, times, level, seed, device)
@@ -182,14 +196,14 @@ def aalen_johansen(
     _warn_if_thin(rows, "The table", cause, "Report the counts instead.")
     present = np.unique(level_of[event])
     causes = level_of[:, None] == present
-    curves = _curves(rows, causes, ["incidence"] * len(present), times, level, seed, device)
+    curves = _curves(rows, causes, times, level, seed, device)
     return {labels[k]: curve for k, curve in zip(present, curves, strict=True)}
 
 
 def _without_events(
-    table: Table, cause: str, rows: Rows, times: Any, level: float, seed: int, device: Devices
+    table: Table, cause: str, rows: Rows, times: ArrayLike | None, level: float, seed: int, device: Devices
 ) -> dict[str, pd.DataFrame]:
-    """A curve at 0 for each cause, which only a Categorical can name."""
+    """Return a curve at 0 for each cause, which only a Categorical can name."""
     column = table.column(cause)
     declared = map(tidy, column.cells.cat.categories) if column.is_factor else ()
     labels = [label for label in declared if label not in table.texts(cause)]
@@ -202,42 +216,44 @@ def _without_events(
         )
         return {}
     causes = np.zeros((len(table), len(labels)), bool)
-    return dict(
-        zip(labels, _curves(rows, causes, ["incidence"] * len(labels), times, level, seed, device), strict=True)
-    )
+    return dict(zip(labels, _curves(rows, causes, times, level, seed, device), strict=True))
 
 
 def point_curves(
     time: Floats, event: Flags, times: Floats, members: Flags, causes: Flags | None, device: Devices
 ) -> Floats:
-    """Some `members`' Kaplan-Meier or Aalen-Johansen values at `times`, one column a curve, without inference.
+    """Return some `members`' Kaplan-Meier or Aalen-Johansen values, as (times, curves), without inference.
 
     The others get weight 0, and every slot is computed, so that all subsets and times share compiled code.
     """
-    rows = Rows(None, time, event, None, None)
+    rows = Rows(start=None, stop=time, event=event, cluster=None, weights=None)
     every = np.union1d(rows.event_times, 0.0)
     sets = layout.sets_at_times(rows, every, like=layout.Room.of(len(time)).patients)
     data = CurveData(sets, causes, layout.by_slot(sets, np.searchsorted(every, every, "right")))
-    values = eq.evaluate(product_limit, data, weights=members * 1.0, pad=True, device=device)
+    values = eq.evaluate(curve_values, data, weights=members.astype(float), pad=True, device=device)
     return values[np.searchsorted(every[1:], times, "right")]
 
 
 def _curves(
-    rows: Rows, causes: Flags | None, names: list[str], times: Any, level: float, seed: int, device: Devices
+    rows: Rows, causes: Flags | None, times: ArrayLike | None, level: float, seed: int, device: Devices
 ) -> list[pd.DataFrame]:
-    times = rows.report_times(times, len(names))
-    slots = rows.event_times if rows.event.any() else np.unique(rows.stop)
+    """Return the survival curve, or with `causes` the incidence of each, with limits and bands."""
+    count = 1 if causes is None else causes.shape[1]
+    times = rows.report_times(times, per_time=count)
+    slots = rows.curve_times
     data = CurveData(RiskSets(*time_grid.at_times(rows, slots)), causes, time_grid.slots_until(slots, times))
-    found = eq.statistic(product_limit, data, pad=True, device=device, **rows.curve_sampling)
+    found = eq.statistic(curve_values, data, pad=True, device=device, **rows.curve_sampling)
     # Past the last time nobody is followed, and the curve is known only if nobody was left.
     final = (rows.stop == rows.end) & rows.counted
     all_died = final.any() and rows.event[final].all()
     curves = []
-    for k, name in enumerate(names):
-        curve = with_bands(found, k + len(names) * np.arange(len(times)), times, name, level, seed)
+    for k in range(count):
+        own = k + count * np.arange(len(times))
         if causes is None:
+            curve = with_bands(found, own, times, "survival", level, seed)
             curve = as_probability(curve, rows, level, units=found.n)
         else:
+            curve = with_bands(found, own, times, "incidence", level, seed)
             of_cause = dataclasses.replace(rows, event=rows.event & causes[:, k])
             curve = as_probability(curve, of_cause, level, units=found.n, informing=_effective_size(rows, times))
         curve.loc[(times > rows.end) & (not all_died)] = np.nan
@@ -253,27 +269,38 @@ def _effective_size(rows: Rows, times: Floats) -> Floats:
 
 
 class Emptied(NamedTuple):
-    """Where a curve falls to 0."""
+    """The point at which a curve falls to 0.
+
+    Attributes:
+        time: When it does.
+        at_risk: How many are then at risk.
+        size: The effective sample size: those at risk over the survival just before, up to all who have entered.
+        latecomers: The patients who enter only afterwards, and of whom the curve takes no notice.
+    """
 
     time: float
     at_risk: int
-    size: float  # the effective one
-    latecomers: int  # the patients who enter only afterwards, and of whom the curve takes no notice
+    size: float
+    latecomers: int
 
 
 def where_emptied(rows: Rows) -> Emptied | None:
+    """Return where the Kaplan-Meier curve falls to 0, or None if it never does."""
     times = rows.event_times
-    survival = np.append(1.0, plain_curve(rows, times))
-    if not (empty := np.flatnonzero(survival[1:] < 1e-12)).size:
+    survival = plain_curve(rows, times)
+    empty = np.flatnonzero(survival < _NOBODY_LEFT)
+    if not empty.size:
         return None
     time = float(times[empty[0]])
+    just_before = np.append(1.0, survival)[empty[0]]
     at_risk = int(rows.at_risk(np.array(time)))
     entered = rows.patients if rows.start is None else rows.with_only(rows.start < time).patients
-    size = min(at_risk / survival[empty[0]], entered)
+    size = min(at_risk / just_before, entered)
     return Emptied(time=time, at_risk=at_risk, size=size, latecomers=rows.patients - entered)
 
 
 def warn_if_emptied_early(rows: Rows, whose: str, subject: str) -> None:
+    """With late entry, warn if the curve falls to 0 or takes a large step before most patients have entered."""
     if rows.start is None:
         return
     if (emptied := where_emptied(rows)) and emptied.latecomers:
@@ -281,7 +308,11 @@ def warn_if_emptied_early(rows: Rows, whose: str, subject: str) -> None:
             Sentence(
                 "{} falls to 0 at {}, on a risk set of {}, before {} of its {} patients have entered. It takes no "
                 "notice of those, and nor do its mean and median.",
-                *(whose, Time(emptied.time), emptied.at_risk, emptied.latecomers, rows.patients),
+                whose,
+                Time(emptied.time),
+                emptied.at_risk,
+                emptied.latecomers,
+                rows.patients,
             ),
             eq.InferenceWarning,
             subject=subject,
@@ -291,22 +322,28 @@ def warn_if_emptied_early(rows: Rows, whose: str, subject: str) -> None:
         return
     times = rows.event_times
     at_risk = rows.at_risk(times)
-    is_before_most = np.maximum.accumulate(at_risk[::-1])[::-1] >= _FAR_MORE * at_risk
-    if (tiny := np.flatnonzero(is_before_most & (at_risk <= _TINY_RISK_SET))).size:
+    most_to_come = np.maximum.accumulate(at_risk[::-1])[::-1]
+    tiny = np.flatnonzero((most_to_come >= _FAR_MORE * at_risk) & (at_risk <= _TINY_RISK_SET))
+    if tiny.size:
         template = "{} takes a large step at {}, on a risk set of {}, before most of its patients have entered."
         cause = Sentence(template, whose, Time(float(times[tiny[0]])), int(at_risk[tiny[0]]))
         warn(cause, eq.InferenceWarning, subject=subject, remedy=_START_LATER)
 
 
 def open_where_nobody_is_left(curve: pd.DataFrame, rows: Rows, level: float) -> pd.DataFrame:
-    """There the variance is 0, however few were at risk. The limit is Clopper and Pearson's for the effective size."""
+    """Give the limits a width where survival is 0, or an incidence is 1.
+
+    There the variance is 0, however few were at risk. The limit is Clopper and Pearson's for the effective size.
+    """
     if (emptied := where_emptied(rows)) is None:
         return curve
     reach = float(unseen_share(emptied.size, level))
     if "survival" in curve:
-        gone, limits = curve["survival"] == 0, ["upper", "band_upper"]
+        gone = curve["survival"] == 0
+        limits = ["upper", "band_upper"]
         curve.loc[gone, limits] = curve.loc[gone, limits].clip(lower=reach)
     else:
-        gone, limits = curve["incidence"] > 1 - 1e-12, ["lower", "band_lower"]
+        gone = curve["incidence"] > ALL_DIE
+        limits = ["lower", "band_lower"]
         curve.loc[gone, limits] = curve.loc[gone, limits].clip(upper=1 - reach)
     return curve

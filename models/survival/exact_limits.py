@@ -1,7 +1,4 @@
-"""Limits for where a curve's variance is 0: before its first event, and once it has fallen to 0.
-
-They are Clopper and Pearson's, for no events among so many patients. Their use for means is our own addition.
-"""
+"""Clopper and Pearson's limits, for where a curve's variance is 0."""
 
 import numpy as np
 import pandas as pd
@@ -11,16 +8,17 @@ import eqsolve as eq
 from ..arrays import Flags, Floats
 from ..messages import listed, warn
 from ..sentences import Sentence, Time
+from .bands import _LEAST_PATIENTS
 from .medians import reach_of_difference
 from .rows import Rows
 
-_ROUNDING = 1e-10  # of an estimate. A standard error below this share is 0
+_ROUNDING = 1e-10  # A standard error below this share of its estimate is 0.
 
 
 def unseen_share(patients: Floats | float, level: float) -> Floats:
     """Return the highest risk that is compatible with no event among so many patients."""
     tail = 0.5 - level / 2
-    return 1 - tail ** (1 / np.maximum(patients, 1e-3))
+    return 1 - tail ** (1 / np.maximum(patients, _LEAST_PATIENTS))
 
 
 def has_no_variance(table: pd.DataFrame) -> Flags:
@@ -33,8 +31,10 @@ def opened_means(means: pd.DataFrame, rows: Rows, level: float) -> pd.DataFrame:
 
     A patient unlike all those who were seen could live for no time, or for all of it.
     """
-    times, estimate = means.index.to_numpy(), means["estimate"]
-    share = unseen_share(rows.at_risk(np.minimum(times, rows.end)), level) * has_no_variance(means)
+    times = means.index.to_numpy()
+    estimate = means["estimate"]
+    at_risk = rows.at_risk(np.minimum(times, rows.end))
+    share = np.where(has_no_variance(means), unseen_share(at_risk, level), 0.0)
     lower = np.minimum(means["lower"], estimate * (1 - share))
     upper = np.maximum(means["upper"], estimate + (times - estimate) * share)
     return means.assign(lower=lower, upper=upper)
@@ -44,8 +44,10 @@ def opened_difference(
     difference: pd.DataFrame, first: pd.DataFrame, second: pd.DataFrame, where: Flags
 ) -> pd.DataFrame:
     """Let the interval of `second` less `first` take in their own intervals (Newcombe), in the marked rows."""
-    down = reach_of_difference(second["estimate"] - second["lower"], first["upper"] - first["estimate"], 0.0)
-    up = reach_of_difference(second["upper"] - second["estimate"], first["estimate"] - first["lower"], 0.0)
+    down = reach_of_difference(
+        second["estimate"] - second["lower"], first["upper"] - first["estimate"], correlation=0.0
+    )
+    up = reach_of_difference(second["upper"] - second["estimate"], first["estimate"] - first["lower"], correlation=0.0)
     lower = np.minimum(difference["lower"], difference["estimate"] - down)
     upper = np.maximum(difference["upper"], difference["estimate"] + up)
     return difference.assign(
@@ -66,6 +68,7 @@ def warn_of_no_width(table: pd.DataFrame, what: str) -> None:
 
 
 def warn_of_tied_median(lower: float, upper: float, who: str) -> None:
+    """Warn if the limits of a median coincide."""
     if lower == upper:
         warn(
             Sentence(

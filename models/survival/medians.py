@@ -1,4 +1,4 @@
-"""A median, its interval, and that of the difference of two."""
+"""Medians and restricted means of survival curves, with their intervals and their differences between groups."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,51 +9,74 @@ import pandas as pd
 from ..arrays import Flags, Floats, Ints
 from .rows import thin
 
+_AT_ONE_HALF = 1e-9  # A curve this near to one half is at it, but for the rounding of its product.
+_MOST_STEEP_STEPS = 32
+
 
 def median_of(times: Floats, survival: Floats) -> float:
-    """The first time below one half; for a curve that stays at exactly one half, the middle of that stretch."""
-    reached, below = times[survival <= 0.5 + 1e-9], times[survival < 0.5 - 1e-9]
-    return np.nan if not len(reached) else float((reached[0] + below[0]) / 2 if len(below) else reached[0])
+    """Return the first time below one half; for a curve that stays at exactly one half, the middle of that stretch."""
+    reached = times[survival <= 0.5 + _AT_ONE_HALF]
+    below = times[survival < 0.5 - _AT_ONE_HALF]
+    if not len(reached):
+        return np.nan
+    if not len(below):
+        return float(reached[0])
+    return float((reached[0] + below[0]) / 2)
 
 
 def median_interval(
     times: Floats, survival: Floats, units: int, most: int, band_at: Callable[[Floats], pd.DataFrame]
 ) -> tuple[float, float]:
-    """Brookmeyer and Crowley's: where the `lower` and the `upper` of `band_at(times)` first fall to one half.
+    """Return Brookmeyer and Crowley's limits: where the `lower` and `upper` of `band_at(times)` first fall to one half.
 
     Each time needs an influence function, so a curve is read at `most` times at once: first coarsely, and then
     closer before each crossing.
     """
-    band, read = np.full((2, len(times)), np.nan), np.zeros(len(times), bool)
-    wanted = np.union1d(thin(np.arange(len(times)), units, most), _around_steep_steps(survival, min(most // 2, 32)))
+    lower = np.full(len(times), np.nan)
+    upper = np.full(len(times), np.nan)
+    is_read = np.zeros(len(times), bool)
+    coarse = thin(np.arange(len(times)), units, most)
+    wanted = np.union1d(coarse, _around_steep_steps(survival, steps=min(most // 2, _MOST_STEEP_STEPS)))
     while len(wanted):
         chosen = thin(wanted, units, most)
-        band[:, chosen] = band_at(times[chosen])[["lower", "upper"]].to_numpy().T
-        read[chosen] = True
-        if not len(wanted := wanted[~read[wanted]]):
-            wanted = np.union1d(*(_unread_before_crossing(limit, read) for limit in band))
-    return median_of(times, band[0]), median_of(times, band[1])
+        band = band_at(times[chosen])
+        lower[chosen] = band["lower"].to_numpy()
+        upper[chosen] = band["upper"].to_numpy()
+        is_read[chosen] = True
+        wanted = wanted[~is_read[wanted]]
+        if not len(wanted):
+            wanted = np.union1d(_unread_before_crossing(lower, is_read), _unread_before_crossing(upper, is_read))
+    return median_of(times, lower), median_of(times, upper)
 
 
 def _around_steep_steps(survival: Floats, steps: int) -> Ints:
-    """Where few are at risk a step widens the band at once, so that it can cross one half and come back."""
+    """Return the positions of the curve's steepest steps, and those just before them.
+
+    Where few are at risk a step widens the band at once, so that it can cross one half and come back.
+    """
     before = np.append(1.0, survival)[:-1]
-    steepest = np.argsort(np.divide(survival, before, out=np.ones(len(before)), where=before > 0))[:steps]
+    surviving = np.divide(survival, before, out=np.ones(len(before)), where=before > 0)
+    steepest = np.argsort(surviving)[:steps]
     return np.union1d(steepest, np.maximum(steepest - 1, 0))
 
 
-def _unread_before_crossing(limit: Floats, read: Flags) -> Ints:
+def _unread_before_crossing(limit: Floats, is_read: Flags) -> Ints:
+    """Return the positions between a limit's first known crossing of one half and the reading before it."""
     crossings = np.flatnonzero(limit <= 0.5)
-    end = crossings[0] if len(crossings) else 0
-    return np.arange(np.flatnonzero(read[:end]).max(initial=-1) + 1, end)
+    crossing = crossings[0] if len(crossings) else 0
+    last_read = np.flatnonzero(is_read[:crossing]).max(initial=-1)
+    return np.arange(last_read + 1, crossing)
 
 
-def reach_of_difference(one: Any, other: Any, correlation: Any) -> Any:
-    """How far a difference's interval reaches on one side, from its two parts' reaches (Zou and Donner)."""
+def reach_of_difference(one: Floats | float, other: Floats | float, correlation: Floats | float) -> Any:
+    """Return how far a difference's interval reaches on one side, from its two parts' reaches (Zou and Donner).
+
+    The result is a number for numbers, and an array for arrays.
+    """
     return np.sqrt(np.maximum(one**2 + other**2 - 2 * correlation * one * other, 0.0))
 
 
-def correlation_of(first: Any, second: Any, of_difference: Any) -> Any:
-    """From the standard errors of two estimates, and of their difference."""
+def correlation_of(first: Floats | float, second: Floats | float, of_difference: Floats | float) -> Floats:
+    """Return the correlation of two estimates, from their standard errors and that of their difference."""
     product = 2 * first * second
     return np.clip((first**2 + second**2 - of_difference**2) / np.where(product == 0, np.inf, product), -1, 1)

@@ -1,4 +1,8 @@
-"""Cox's partial likelihood, and what its derivatives give: the equation, residuals and a test of proportionality."""
+"""Cox's partial likelihood, and what its derivatives give: the equation, residuals and a test of proportionality.
+
+Two lighter forms follow the general one. `breslow_root` fits the model inside another equation, and `log_hazard_ratio`
+compares two groups without covariates.
+"""
 
 from collections.abc import Callable
 
@@ -17,6 +21,15 @@ from .rows import Rows
 
 @record
 class CoxData:
+    """The data of Cox's model.
+
+    Attributes:
+        sets: The risk sets, at the event times.
+        x: The covariates, centred.
+        offset: What is added to each row's predictor, centred.
+        ties: The slot of each event, and its place among those that are tied with it.
+    """
+
     sets: RiskSets
     x: AnyArray
     offset: AnyArray
@@ -24,58 +37,78 @@ class CoxData:
 
 
 def cox_data(rows: Rows, stratum: Ints | None, x: Floats, offset: Floats, efron: bool, room: int = 0) -> CoxData:
-    """With centred covariates. `room` is a number of events to pad to, for one shape with or without late entry."""
-    placed = time_grid.placed(rows, stratum, exact=False)
-    placed = time_grid.with_room(placed, room)._replace(late=True) if room else placed
+    """Return the data of Cox's model for these rows.
+
+    With `room`, the events and the slots are padded to at least that length, and late entry is allowed for.
+    The analyses of one trial then share a program, whether or not their rows are split.
+    """
+    on_grid = time_grid.placed(rows, stratum, exact=False)
+    if room:
+        on_grid = time_grid.with_padded_slots(on_grid, room)._replace(late=True)
     counted = rows.event if rows.weights is None else rows.event & (rows.weights > 0)
-    ties = Ties(*time_grid.tied_events(placed.last[counted] - 1, efron, room))
-    return CoxData(RiskSets(*placed), x - x.mean(axis=0), offset - np.mean(offset), ties)
+    ties = Ties(*time_grid.tied_events(on_grid.last[counted] - 1, efron, room))
+    return CoxData(sets=RiskSets(*on_grid), x=x - x.mean(axis=0), offset=offset - np.mean(offset), ties=ties)
 
 
-def log_denominators(predictor: Array, data: CoxData, w: Array) -> Array:
-    """By event. The k-th of d tied ones sees the risk set less the share k/d of the tied (Efron), or all of it."""
-    sets, (slot, share, _) = data.sets, data.ties
+def _log_denominators(predictor: Array, data: CoxData, w: Array) -> Array:
+    """Return the logarithm of the risk that each event is compared with.
+
+    Under Efron's rule the k-th of d tied events sees the risk set less the share k/d of the tied. Under Breslow's it
+    sees all of it.
+    """
+    sets = data.sets
+    slot, share, _ = data.ties
     log_total = sets.log_at_risk(w, predictor)
+    # The risks of the tied are taken relative to their risk set's, so that no exponential overflows.
     relative = jnp.where(w * sets.event > 0, predictor - sets.at_exit(log_total), 0.0)
     return log_total[slot] + jnp.log1p(-share * sets.at_events(w * jnp.exp(relative))[slot])
 
 
-def log_likelihood(predictor: Array, data: CoxData, w: Array) -> Array:
+def _log_likelihood(predictor: Array, data: CoxData, w: Array) -> Array:
+    """Return the log partial likelihood. Tied events each count with the mean of their weights."""
     deaths = data.sets.at_events(w)[data.ties.slot] * data.ties.portion
-    return (w * data.sets.event) @ predictor - deaths @ log_denominators(predictor, data, w)
+    return (w * data.sets.event) @ predictor - deaths @ _log_denominators(predictor, data, w)
 
 
 @eq.total(pad=True)
 def cox_equation(beta: Array, data: CoxData, w: Array) -> Array:
-    """The gradient of the log partial likelihood."""
-    return jax.grad(lambda beta: log_likelihood(data.x @ beta + data.offset, data, w))(beta)
+    """Return the gradient of the log partial likelihood."""
+    return jax.grad(lambda beta: _log_likelihood(data.x @ beta + data.offset, data, w))(beta)
 
 
 def log_breslow(beta: Array, data: CoxData, w: Array) -> Array:
-    """The logarithm of each slot's baseline hazard."""
+    """Return the logarithm of each slot's baseline hazard."""
     return jnp.log(data.sets.at_events(w)) - data.sets.log_at_risk(w, data.x @ beta + data.offset)
 
 
 def residuals(beta: Array, data: CoxData, w: Array) -> tuple[Array, AnyArray]:
-    """A row's martingale residual is the slope in its own predictor, and Schoenfeld's is x less the risk set's mean."""
-    martingale = jax.grad(log_likelihood)(data.x @ beta + data.offset, data, w) / w
-    means = jax.jacfwd(lambda beta: _by_slot(beta, data, w))(beta)
+    """Return each row's martingale residual, and its Schoenfeld residuals.
+
+    The first is the slope of the log-likelihood in the row's own predictor. The others are x less the risk set's mean,
+    which is the slope of the log denominator in β.
+    """
+    martingale = jax.grad(_log_likelihood)(data.x @ beta + data.offset, data, w) / w
+    means = jax.jacfwd(lambda beta: _mean_log_denominator(beta, data, w))(beta)
     return martingale, data.x - data.sets.at_exit(means)
 
 
-def _by_slot(beta: Array, data: CoxData, w: Array) -> Array:
-    """The mean of each slot's log denominators."""
-    terms = data.ties.portion * log_denominators(data.x @ beta + data.offset, data, w)
+def _mean_log_denominator(beta: Array, data: CoxData, w: Array) -> Array:
+    """Return the mean over each slot's events of their log denominators."""
+    terms = data.ties.portion * _log_denominators(data.x @ beta + data.offset, data, w)
     return jax.ops.segment_sum(terms, data.ties.slot, len(data.sets.times))
 
 
 def drift_score(beta: Array, g: Array, data: CoxData, w: Array) -> tuple[Array, Array]:
-    """The score of the further covariates x · g(t), and the information summed with the weights 1, g and g²."""
+    """Return the score of the further covariates x · g(t), and the information summed with the weights 1, g and g²."""
+    sets = data.sets
 
-    def weighted(beta: Array, by_slot: Array) -> Array:
-        return by_slot @ (data.sets.at_events(w * (data.x @ beta)) - data.sets.at_events(w) * _by_slot(beta, data, w))
+    def weighted_log_likelihood(beta: Array, by_slot: Array) -> Array:
+        terms = sets.at_events(w * (data.x @ beta)) - sets.at_events(w) * _mean_log_denominator(beta, data, w)
+        return by_slot @ terms
 
-    return jax.grad(weighted)(beta, g), -jax.vmap(jax.hessian(weighted), (None, 0))(beta, jnp.stack([g**0, g, g * g]))
+    score = jax.grad(weighted_log_likelihood)(beta, g)
+    powers = jnp.stack([g**0, g, g * g])
+    return score, -jax.vmap(jax.hessian(weighted_log_likelihood), in_axes=(None, 0))(beta, powers)
 
 
 def breslow_root(
@@ -86,14 +119,14 @@ def breslow_root(
     name: str,
     known: eq.Root | None = None,
 ) -> eq.Root:
-    """Cox's model with Breslow's ties, within another equation. Diverging coefficients are taken in the limit.
+    """Fit Cox's model with Breslow's ties, within another equation. Diverging coefficients are taken in the limit.
 
     Args:
         observed: The weighted sum of the predictors over the events.
         events: Each slot's weighted events.
         total_risk: From the coefficients, each slot's weighted sum of exp(x'α); 1 where it has no event.
         start: A guess at the coefficients.
-        name: For messages.
+        name: What messages call the model.
         known: The result, if it has been found before.
     """
 

@@ -1,4 +1,4 @@
-"""Solving a built-in model, whose user gave no equation and no start, and so cannot act on advice about them."""
+"""Solve a built-in model, whose user gave no equation and no start, and so cannot act on advice about them."""
 
 import contextlib
 from collections.abc import Iterator
@@ -13,14 +13,14 @@ _FAILURES = (eq.ConvergenceError, eq.SingularJacobianError, eq.NonFiniteError)
 _REMEDY = "Look for terms that few rows inform, and drop or group them."
 
 
-def solve_model(equation: eq.Equation, data: Any, start: Any, **options: Any) -> eq.Fit:
-    """`eq.solve`, with the advice that a model's user can follow."""
+def solve_model(equation: eq.Equation, data: object, start: object, **options: Any) -> eq.Fit:
+    """Call `eq.solve`, and give a failure the advice that a model's user can follow."""
     with _advice_for_users():
         return eq.solve(equation, data, start, **options)
 
 
-def solve_to_limit(equation: eq.Equation, data: Any, start: Any, may_diverge: bool, **options: Any) -> eq.Fit:
-    """The root, or if coefficients diverge the limit. A solver that the user chose has the last word.
+def solve_to_limit(equation: eq.Equation, data: object, start: object, may_diverge: bool, **options: Any) -> eq.Fit:
+    """Return the root, or if coefficients diverge the limit. A solver that the user chose has the last word.
 
     Where they `may_diverge` the limit is tried first, since the search for a root that is not there takes seconds.
     """
@@ -36,7 +36,8 @@ def solve_to_limit(equation: eq.Equation, data: Any, start: Any, may_diverge: bo
         raise
 
 
-def _limit(equation: eq.Equation, data: Any, start: Any, options: dict[str, Any]) -> eq.Fit | None:
+def _limit(equation: eq.Equation, data: object, start: object, options: dict[str, Any]) -> eq.Fit | None:
+    """Return the fit with its diverging coefficients taken in the limit, or None if that fails too."""
     options = options | {"solver": eq.Newton(singular="limit")}
     with contextlib.suppress(*_FAILURES):
         return eq.solve(equation, data, start, **options)
@@ -45,9 +46,11 @@ def _limit(equation: eq.Equation, data: Any, start: Any, options: dict[str, Any]
 
 @contextlib.contextmanager
 def _advice_for_users() -> Iterator[None]:
+    """Replace a failure's remedies. That about the solver stays for a model that takes `solver=`."""
     try:
         yield
     except _FAILURES as error:
         for_solver = InPython.needing("solver", error.remedies.get("solver", ""))
-        error.args, error.remedies = (Message(error.cause, _REMEDY, for_solver),), {}
+        error.args = (Message(error.cause, _REMEDY, for_solver),)
+        error.remedies = {}
         raise

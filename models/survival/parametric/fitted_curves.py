@@ -1,13 +1,22 @@
-"""What a fitted distribution gives at any time: survival, the hazard and the restricted mean."""
+"""What a fitted distribution gives at any time: survival, the hazard and the restricted mean.
+
+The mean is the integral of survival. It is taken on the host by Lobatto's rule, on panels that are halved until the
+curve is smooth within each.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from ...arrays import Floats, HostArray, Ints
 from .lifetime_likelihood import Lifetime
+
+# An array with a column for each time, or a caller's record of such arrays, such as estimates with their errors.
+_ByTime: TypeAlias = Any
+# From the numbers of some curves and a row of times for each, their cumulative hazards at those times.
+_CumulativeHazards = Callable[[Ints, Floats], HostArray]
 
 # Lobatto's rule, on a panel from 0 to 1. Its nodes include both ends, so no fall of a curve can hide outside them.
 _ORDER = 16
@@ -17,28 +26,41 @@ _NODES = (_POINTS + 1) / 2
 _WEIGHTS = 1 / (_ORDER * (_ORDER - 1) * _LAST_POLYNOMIAL(_POINTS) ** 2)
 # From a function's values at the nodes, times their weights, the last terms of its expansion in Legendre's polynomials.
 _LAST_TERMS = legendre.legvander(_POINTS, _ORDER - 1)[:, -4:] * 2 * _ORDER
-_ROUGHEST = 3e-5  # those terms, as a share of the mean. The error of the rule is far smaller than they are
+# A panel is halved while those terms exceed this share of the mean. The error of the rule is far smaller than they are.
+_ROUGHEST = 3e-5
 _MOST_HALVINGS = 40
 _PANELS_AT_ONCE = 8192
-_TINY = 1e-300
-_NOBODY_LEFT = 700.0  # a cumulative hazard
-_IMAGINARY_STEP = 1e-20
+_TINY = 1e-300  # This floor keeps a logarithm finite.
+_NOBODY_LEFT = 700.0  # Past this cumulative hazard, survival is about to underflow.
+_IMAGINARY_STEP = 1e-20  # Its square is lost in rounding, so the slope that it gives is exact.
 
 
 class Figures(NamedTuple):
-    """Each has a column for each time. The two logarithms are the scales on which the intervals are symmetric."""
+    """What is reported of a fitted curve, each with a column for each time.
 
-    survival: Any
-    mean: Any
-    mean_past_end: Any
-    log_cumulative_hazard: Any
-    log_odds_of_mean: Any  # the time lived, over the time lost
+    The two logarithms are the scales on which the intervals are symmetric.
+
+    Attributes:
+        survival: The chance of living past the time.
+        mean: The restricted mean up to the time.
+        mean_past_end: The part of that mean which lies past the end of the fitted data.
+        log_cumulative_hazard: The logarithm of −log survival.
+        log_odds_of_mean: The logarithm of the time lived over the time lost.
+    """
+
+    survival: _ByTime
+    mean: _ByTime
+    mean_past_end: _ByTime
+    log_cumulative_hazard: _ByTime
+    log_odds_of_mean: _ByTime
 
 
 class Curve(NamedTuple):
-    survival: Any
-    hazard: Any
-    cumulative_hazard: Any
+    """A fitted curve's survival, hazard and cumulative hazard, at one time or at each of several."""
+
+    survival: Floats | float
+    hazard: Floats | float
+    cumulative_hazard: Floats | float
 
 
 def curve_at(lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats) -> Curve:
@@ -81,13 +103,14 @@ def figures_and_slopes_at(
 
 
 def _finite(values: Floats) -> Floats:
+    """Return the values with NaN in place of infinities."""
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _figures(hazard: Callable[[Ints, Floats], HostArray], count: int, times: Floats, end: float) -> Figures:
-    """Return the figures of `count` curves, whose cumulative hazards are `hazard(curves, a row of times for each)`."""
+def _figures(hazards_at: _CumulativeHazards, count: int, times: Floats, end: float) -> Figures:
+    """Return the figures of `count` curves, as (curves, times)."""
     stops = np.union1d(times, min(end, times.max()))
-    H, lived, lost = _by_period(hazard, count, stops)
+    H, lived, lost = _by_period(hazards_at, count, stops)
     asked = np.searchsorted(stops, times)
     H = H[:, asked]
     past_end = np.where(stops > end, lived, 0.0).cumsum(axis=1)[:, asked]
@@ -102,18 +125,21 @@ def _figures(hazard: Callable[[Ints, Floats], HostArray], count: int, times: Flo
     )
 
 
-def _by_period(hazard: Callable[[Ints, Floats], HostArray], count: int, stops: Floats) -> tuple[HostArray, ...]:
+def _by_period(hazards_at: _CumulativeHazards, count: int, stops: Floats) -> tuple[HostArray, ...]:
     """Return each curve's cumulative hazard at each stop, and the time lived and lost since the stop before.
 
     Each period starts as one panel, and a panel over which a curve is too rough is halved.
     """
-    shape = count, len(stops)
+    shape = (count, len(stops))
+    # Each panel belongs to one curve and one period. It starts at `left`, as a share of that period.
     curve, period = np.indices(shape).reshape(2, -1)
-    nodes, widths = (one[period] for one in _rule(stops, np.arange(len(stops)), np.zeros(len(stops)), 1.0))
-    H = hazard(curve, nodes)
+    left = np.zeros(len(period))
+    nodes, widths = _rule(stops, period=np.arange(len(stops)), left=np.zeros(len(stops)), share=1.0)
+    widths = widths[period]
+    H = hazards_at(curve, nodes[period])
     at_stops = H[:, -1].reshape(shape)
-    lived, lost = np.zeros((2, *shape), H.dtype)
-    left = np.zeros(len(period))  # where each panel starts, as a share of its period
+    lived = np.zeros(shape, H.dtype)
+    lost = np.zeros(shape, H.dtype)
     for halvings in range(1, _MOST_HALVINGS + 1):
         areas = widths * np.exp(-H)
         own = areas.sum(axis=1)
@@ -121,19 +147,22 @@ def _by_period(hazard: Callable[[Ints, Floats], HostArray], count: int, stops: F
         mean = so_far.real.cumsum(axis=1)[curve, period]
         is_rough = np.abs(areas.real @ _LAST_TERMS).sum(axis=1) > _ROUGHEST * mean
         lived += _summed(np.where(is_rough, 0.0, own), curve, period, shape)
+        # The time lost has a sum of its own, since a difference would lose its digits where survival is near 1.
         lost -= _summed(np.where(is_rough, 0.0, (widths * np.expm1(-H)).sum(axis=1)), curve, period, shape)
         if not is_rough.any():
             return at_stops, lived, lost
         share = 0.5**halvings
-        curve, period = np.tile(curve[is_rough], 2), np.tile(period[is_rough], 2)
+        curve = np.tile(curve[is_rough], 2)
+        period = np.tile(period[is_rough], 2)
         left = np.append(left[is_rough], left[is_rough] + share)
         nodes, widths = _rule(stops, period, left, share)
-        H = hazard(curve, nodes)
+        H = hazards_at(curve, nodes)
     lived[curve, period] = np.nan
     return at_stops, lived, lost
 
 
 def _summed(values: HostArray, curve: Ints, period: Ints, shape: tuple[int, int]) -> HostArray:
+    """Sum the panels' values by curve and period."""
     sums = np.zeros(shape, values.dtype)
     np.add.at(sums.reshape(-1), curve * shape[1] + period, values)
     return sums

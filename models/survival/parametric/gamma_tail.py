@@ -14,16 +14,23 @@ import numpy as np
 from ...arrays import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
-_NEGLIGIBLE = 25.0  # the fall of the log density, past which the tail adds nothing
-_SMALL = 0.03  # below this a series replaces a difference that would cancel
+_NEGLIGIBLE = 25.0  # Once the log density has fallen by this much, the tail adds nothing.
+_SMALL = 0.03  # Below this a series replaces a difference that would cancel.
+# From a shape of 25 on, which is a q below 0.2, these terms of Stirling's series are exact to rounding.
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680]
-_STIRLING_BELOW, _STEPS_UP = 0.2, 25  # from a shape of 25 on, Stirling's series is exact to rounding
-_LEAST_Q = 2e-3  # nearer to 0, the integral is expanded from here
-_LARGEST_EXPONENT, _FURTHEST = 20.0, 1e3
+_STIRLING_BELOW = 0.2
+_STEPS_UP = 25
+_LEAST_Q = 2e-3  # Nearer to 0, the integral is expanded from here.
+# The products qw, and w itself, are held within these.
+_LARGEST_EXPONENT = 20.0
+_FURTHEST = 1e3
 
 
 def _polynomial(coefficients: list[float], x: Array) -> Array:
-    """Horner's rule, from the constant term up. JAX's own is a loop, whose derivatives take long to compile."""
+    """Evaluate a polynomial by Horner's rule, with its coefficients from the constant term up.
+
+    JAX's own is a loop, whose derivatives take long to compile.
+    """
     value = coefficients[-1] * x
     for coefficient in coefficients[-2:0:-1]:
         value = (value + coefficient) * x
@@ -31,29 +38,32 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
 
 
 def _plain_fall(w: Array | float, q: Array) -> Array:
-    """Of the log density from its mode. It loses digits near q = 0."""
+    """Return how far the log density at w lies below its mode. This form loses digits near q = 0."""
     return (jnp.exp(q * w) - 1 - q * w) * q**-2
 
 
 def _fall(w: Array, q: Array) -> Array:
-    """The same for any q."""
+    """Return how far the log density at w lies below its mode, for any q."""
     is_small = jnp.abs(q * w) < _SMALL
     series = _polynomial([1 / math.factorial(k) for k in range(2, 7)], q * w)
     return w**2 * jnp.where(is_small, series, _plain_fall(1.0, jnp.where(is_small, 1.0, q * w)))
 
 
 def _stirling_error(inverse: Array) -> Array:
-    """log Γ(k) less Stirling's formula, from 1 / k for a large k."""
+    """Return log Γ(k) less Stirling's formula, from 1 / k for a large k."""
     return inverse * _polynomial(_STIRLING, inverse * inverse)
 
 
 def _log_constant(q: Array) -> Array:
-    """The logarithm of the density at its mode. Expanded in q alone, its derivatives make a shorter program."""
+    """Return the log density at the mode. Expanded in q alone, its derivatives make a shorter program."""
     return _to_second_order(_exact_log_constant, jax.lax.stop_gradient(q), q)
 
 
 def _exact_log_constant(q: Array) -> Array:
-    """Of the shape k = 1 / q². A small one is stepped up, since the derivatives of JAX's log Γ take long to compile."""
+    """Return the log density at the mode, from the shape k = 1 / q².
+
+    A small shape is stepped up until Stirling's series holds, since JAX's log Γ has derivatives that compile slowly.
+    """
     is_large = jnp.abs(q) < _STIRLING_BELOW
     shapes = 1 / jnp.where(is_large, 1.0, q) ** 2 + np.arange(_STEPS_UP)
     stepped = _stirling_error(1 / (shapes[-1] + 1)) + jnp.sum((shapes + 0.5) * jnp.log1p(1 / shapes) - 1)
@@ -61,11 +71,12 @@ def _exact_log_constant(q: Array) -> Array:
 
 
 def log_density(w: Array, q: Array) -> Array:
+    """Return the logarithm of the density at w."""
     return _log_constant(q) - _fall(_within_reach(w, q), q)
 
 
 def log_survival(w: Array, q: Array) -> Array:
-    """The logarithm of the chance of exceeding w. The tail that is integrated is the one without the mode.
+    """Return the logarithm of the chance of exceeding w. The tail that is integrated is the one without the mode.
 
     Differentiating through the quadrature would be most of a fit's time. So the integral from the present w is
     expanded to second order in q, once, and the stretch by which w moves takes a single node.
@@ -74,7 +85,9 @@ def log_survival(w: Array, q: Array) -> Array:
     w_now, q_now = jax.lax.stop_gradient((w, jnp.where(q < 0, -1, 1) * jnp.maximum(jnp.abs(q), _LEAST_Q)))
     side = jnp.where(w_now < 0, -1.0, 1.0)
     offsets, widths = _quadrature(side * w_now, side * q_now)
-    nodes, scale = w_now + side * offsets, _plain_fall(w_now, q_now)
+    nodes = w_now + side * offsets
+    # The integrand is taken relative to the density at w, so that a far tail does not underflow.
+    scale = _plain_fall(w_now, q_now)
 
     def integral(q: Array) -> Array:
         return jnp.tensordot(_WEIGHTS / 2, widths * jnp.exp(scale - _plain_fall(nodes, q)), 1)
@@ -85,12 +98,13 @@ def log_survival(w: Array, q: Array) -> Array:
 
 
 def _within_reach(w: Array, q: Array) -> Array:
-    """Further out the tail is far below the smallest number, and the arithmetic would overflow."""
+    """Clip w where the tail is already far below the smallest number, and the arithmetic would overflow."""
     cliff = jax.lax.stop_gradient(_LARGEST_EXPONENT / jnp.maximum(jnp.abs(q), _LEAST_Q))
     return jnp.where(q * w > _LARGEST_EXPONENT, jnp.sign(w) * cliff, w).clip(-_FURTHEST, _FURTHEST)
 
 
 def _to_second_order(function: Callable[[Array], Array], near: Array, x: Array) -> Array:
+    """Return the function's Taylor expansion of second order around `near`, at x."""
     one = jnp.ones_like(near)
     (value, slope), (_, bend) = jax.jvp(lambda x: jax.jvp(function, (x,), (one,)), (near,), (one,))
     expanded: Array = value + slope * (x - near) + bend * (x - near) ** 2 / 2
@@ -102,7 +116,8 @@ def _quadrature(w: Array, q: Array) -> tuple[Array, Array]:
 
     The nodes crowd where the density bends. They run along the first axis, so that a CPU takes several w at a time.
     """
-    size, curvature = jnp.abs(q), jnp.exp(q * w)
+    size = jnp.abs(q)
+    curvature = jnp.exp(q * w)
     slope = (curvature - 1) / q
     # Each is a distance at which the log density has surely fallen far enough.
     parabola = 2 * _NEGLIGIBLE / (slope + jnp.sqrt(slope**2 + 2 * _NEGLIGIBLE * curvature))

@@ -1,4 +1,8 @@
-"""Quantiles of a matrix of units × times that is never whole in memory. They have no derivative."""
+"""Quantiles of values with frequencies, inside an equation. They have no derivative.
+
+Values that fit in memory are sorted. A matrix of units × times that is never whole in memory is instead passed over
+several times, and each pass narrows the range that holds the quantile.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,35 +15,50 @@ from .matrix_blocks import Blocks
 from .ranked_sets import counted_quantile
 
 _BINS = 4096
-_ROUNDING = 1e-12  # two passes need not agree in a value's last digits
+_GROUPS = 2
+_ROUNDING = 1e-12  # Two passes need not agree in a value's last digits.
 
 
 class Cells(NamedTuple):
-    """Of one block, with a row for each unit."""
+    """One block of a matrix, with a row for each of its units.
 
-    values: Array  # logarithms
-    counts: Array  # how often each counts
-    group: Array  # 0 or 1, in one column
+    Attributes:
+        values: The logarithms of the values.
+        counts: How often each counts.
+        group: Each unit's group, 0 or 1, in one column.
+    """
+
+    values: Array
+    counts: Array
+    group: Array
 
 
 class _Bins(NamedTuple):
-    """By group and bin."""
+    """How many values lie in each bin, with the least of them and minus the greatest. Each is (groups, bins)."""
 
     counts: Array
     least: Array
     minus_greatest: Array
 
 
+class _Bracket(NamedTuple):
+    """For each group, a range that holds the wanted value, and its rank among the values in that range."""
+
+    least: Array
+    greatest: Array
+    rank: Array
+
+
 def log_quantiles(blocks: Blocks, cells_of: Callable[[Array, Array], Cells], share: AnyArray) -> Array:
-    """For each group, the logarithm of the interpolated quantile of exp(values). `cells_of` takes `(unit, real)`."""
+    """Return the logarithm of each group's interpolated quantile of exp(values). `cells_of` takes `(unit, real)`."""
     if len(blocks.unit) == 1:
         values, counts, group = cells_of(blocks.unit[0], blocks.real[0])
-        own = [jnp.broadcast_to(counts * (group == k), values.shape).ravel() for k in (0, 1)]
+        own = [jnp.broadcast_to(counts * (group == k), values.shape).ravel() for k in range(_GROUPS)]
         return jnp.log(jnp.stack([counted_quantile(jnp.exp(values).ravel(), one, share) for one in own]))
-    everything = _binned(blocks, cells_of, jnp.full(2, -jnp.inf), jnp.full(2, jnp.inf), bins=1)
+    everything = _binned(blocks, cells_of, jnp.full(_GROUPS, -jnp.inf), jnp.full(_GROUPS, jnp.inf), bins=1)
     position = (everything.counts[:, 0] - 1) * share
     low = _order_statistic(blocks, cells_of, everything, jnp.floor(position))
-    above = _binned(blocks, cells_of, low + _ROUNDING, jnp.full(2, jnp.inf), bins=1)
+    above = _binned(blocks, cells_of, low + _ROUNDING, jnp.full(_GROUPS, jnp.inf), bins=1)
     is_tied = jnp.ceil(position) < (everything.counts - above.counts)[:, 0]
     high = jnp.where(is_tied, low, above.least[:, 0])
     return jnp.log(jnp.exp(low) + (position - jnp.floor(position)) * (jnp.exp(high) - jnp.exp(low)))
@@ -48,27 +67,35 @@ def log_quantiles(blocks: Blocks, cells_of: Callable[[Array, Array], Cells], sha
 def _order_statistic(
     blocks: Blocks, cells_of: Callable[[Array, Array], Cells], everything: _Bins, rank: Array
 ) -> Array:
-    """Each pass cuts the range that holds it into bins, and keeps one, until a single value is left."""
+    """Return each group's value of this `rank`.
 
-    def narrowed(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        least, greatest, rank = state
-        found = _binned(blocks, cells_of, least, greatest, _BINS)
+    Each pass cuts the range that holds it into bins, and keeps one, until a single value is left.
+    """
+
+    def narrowed(bracket: _Bracket) -> _Bracket:
+        found = _binned(blocks, cells_of, bracket.least, bracket.greatest, _BINS)
         passed = jnp.cumsum(found.counts, axis=1)
-        chosen = jnp.arange(2), jnp.sum(passed <= rank[:, None], axis=1)
-        return found.least[chosen], -found.minus_greatest[chosen], rank - (passed - found.counts)[chosen]
+        chosen = (jnp.arange(_GROUPS), jnp.sum(passed <= bracket.rank[:, None], axis=1))
+        return _Bracket(
+            least=found.least[chosen],
+            greatest=-found.minus_greatest[chosen],
+            rank=bracket.rank - (passed - found.counts)[chosen],
+        )
 
-    def is_unfinished(state: tuple[Array, Array, Array]) -> Array:
-        least, greatest, _ = state
+    def is_unfinished(bracket: _Bracket) -> Array:
+        least, greatest, _ = bracket
         return jnp.any((least + _ROUNDING < greatest) & jnp.isfinite(greatest - least))
 
-    start = everything.least[:, 0] - _ROUNDING, _ROUNDING - everything.minus_greatest[:, 0], rank
-    return jax.lax.while_loop(is_unfinished, narrowed, start)[0]
+    start = _Bracket(
+        least=everything.least[:, 0] - _ROUNDING, greatest=_ROUNDING - everything.minus_greatest[:, 0], rank=rank
+    )
+    return jax.lax.while_loop(is_unfinished, narrowed, start).least
 
 
 def _binned(
     blocks: Blocks, cells_of: Callable[[Array, Array], Cells], least: Array, greatest: Array, bins: int
 ) -> _Bins:
-    """Of the values from `least` to `greatest`."""
+    """Count each group's values from `least` to `greatest` in so many bins of equal width."""
     width = jnp.where(greatest > least, greatest - least, 1.0)
 
     def of_block(unit: Array, real: Array) -> _Bins:
@@ -76,18 +103,24 @@ def _binned(
         counts = jnp.broadcast_to(jnp.round(counts), values.shape)
         is_inside = (counts > 0) & (least[group] <= values) & (values <= greatest[group])
         within = ((values - least[group]) / width[group] * bins).clip(0, bins - 1).astype(int) if bins > 1 else 0
-        place = jnp.where(is_inside, group * bins + within, 2 * bins).ravel()
+        place = jnp.where(is_inside, group * bins + within, _GROUPS * bins).ravel()
         found = _Bins(
-            counts=jax.ops.segment_sum(counts.ravel(), place, 2 * bins),
-            least=jax.ops.segment_min(values.ravel(), place, 2 * bins),
-            minus_greatest=jax.ops.segment_min(-values.ravel(), place, 2 * bins),
+            counts=jax.ops.segment_sum(counts.ravel(), place, _GROUPS * bins),
+            least=jax.ops.segment_min(values.ravel(), place, _GROUPS * bins),
+            minus_greatest=jax.ops.segment_min(-values.ravel(), place, _GROUPS * bins),
         )
-        return _Bins(*(one.reshape(2, bins) for one in found))
+        return _Bins(*(one.reshape(_GROUPS, bins) for one in found))
 
     def joined(so_far: _Bins, block: tuple[Array, Array]) -> tuple[_Bins, None]:
         more = of_block(*block)
-        lower = map(jnp.minimum, so_far[1:], more[1:])
-        return _Bins(so_far.counts + more.counts, *lower), None
+        both = _Bins(
+            counts=so_far.counts + more.counts,
+            least=jnp.minimum(so_far.least, more.least),
+            minus_greatest=jnp.minimum(so_far.minus_greatest, more.minus_greatest),
+        )
+        return both, None
 
-    nothing = jnp.full((2, bins), jnp.inf)
-    return jax.lax.scan(joined, _Bins(jnp.zeros((2, bins)), nothing, nothing), (blocks.unit, blocks.real))[0]
+    nothing = jnp.full((_GROUPS, bins), jnp.inf)
+    empty = _Bins(counts=jnp.zeros((_GROUPS, bins)), least=nothing, minus_greatest=nothing)
+    found, _ = jax.lax.scan(joined, empty, (blocks.unit, blocks.real))
+    return found

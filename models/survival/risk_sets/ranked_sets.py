@@ -8,11 +8,19 @@ import jax.numpy as jnp
 from ...arrays import AnyArray, Array
 from .sets import RiskSets
 
+_TIED = 1e-11  # Times that differ by less than this share are one time.
+# The last 12 of a time's 52 bits make a difference of at most 1e-12 of it, and so are free to hold its position.
 _POSITION_BITS = 12
 
 
 class Ties(NamedTuple):
-    """For each event: its slot, the share of the tied that it no longer sees, and 1 / their number (0 for padding)."""
+    """The place of each event among those that are tied with it, as the k-th of d, counted from 0.
+
+    Attributes:
+        slot: Its slot.
+        share: The share of the tied that it no longer sees at risk: k / d under Efron's rule, and 0 under Breslow's.
+        portion: 1 / d; or 0 for padding.
+    """
 
     slot: AnyArray
     share: AnyArray
@@ -20,13 +28,14 @@ class Ties(NamedTuple):
 
 
 def ranked(time: Array, event: AnyArray, stratum: AnyArray | None = None) -> RiskSets:
-    """For times that depend on the parameters. Near ties share a slot."""
+    """Return the risk sets of times that depend on the parameters. Near ties share a slot."""
     order = _order(jax.lax.stop_gradient(time), stratum)
     ordered = time[order]
-    is_new = jnp.diff(ordered, prepend=ordered[0]) > 1e-11 * ordered
+    is_new = jnp.diff(ordered, prepend=ordered[0]) > _TIED * ordered
     if stratum is None:
         slot = jnp.cumsum(is_new)
-        first, strata = jnp.zeros_like(slot), jnp.where(jnp.arange(len(slot)) <= slot[-1], 0, -1)
+        first = jnp.zeros_like(slot)
+        strata = jnp.where(jnp.arange(len(slot)) <= slot[-1], 0, -1)
     else:
         group = jnp.asarray(stratum)[order]
         begins = jnp.diff(group, prepend=group[0]) > 0
@@ -40,26 +49,31 @@ def ranked(time: Array, event: AnyArray, stratum: AnyArray | None = None) -> Ris
 
 
 def _order(time: Array, stratum: AnyArray | None) -> Array:
-    """By stratum and time. XLA sorts one array of integers many times as fast as a key with its positions.
+    """Return the order by stratum and time.
 
-    So a position takes the place of a time's last bits, which lie well within what counts as a tie.
+    XLA sorts one array of integers many times as fast as a key with its positions. So a position takes the place of a
+    time's last bits, which lie well within what counts as a tie.
     """
     if len(time) > 2**_POSITION_BITS:
         return jnp.argsort(time) if stratum is None else jnp.lexsort((time, stratum))
-    position, of_position = jnp.arange(len(time)), 2**_POSITION_BITS - 1
+    position = jnp.arange(len(time))
+    position_mask = 2**_POSITION_BITS - 1
     bits = jax.lax.bitcast_convert_type(time, jnp.int64)
-    bits = jnp.where(bits < 0, bits ^ jnp.iinfo(jnp.int64).max, bits)  # now in the order of the times
-    order = jax.lax.sort((bits & ~of_position) | position, is_stable=False) & of_position
+    # The bits of negative numbers run in the opposite order to the numbers, and so are flipped.
+    bits = jnp.where(bits < 0, bits ^ jnp.iinfo(jnp.int64).max, bits)
+    order = jax.lax.sort((bits & ~position_mask) | position, is_stable=False) & position_mask
     if stratum is None:
         return order
     keys = jnp.asarray(stratum)[order] << _POSITION_BITS | position
-    return order[jax.lax.sort(keys, is_stable=False) & of_position]
+    return order[jax.lax.sort(keys, is_stable=False) & position_mask]
 
 
 def counted_ties(deaths: Array, most: int, efron: AnyArray | float = 1.0) -> Ties:
-    """From each slot's number of events, of which there are at most `most` in all."""
+    """Return the ties from each slot's number of events, of which there are at most `most` in all."""
     deaths = jnp.round(jax.lax.stop_gradient(deaths)).astype(int)
-    before, position = jnp.cumsum(deaths) - deaths, jnp.arange(most)
+    before = jnp.cumsum(deaths) - deaths
+    position = jnp.arange(most)
+    # Each slot's number is written at its first event, and carried forward to the others.
     begun = jnp.zeros(most, int).at[jnp.where(deaths > 0, before, most)].set(jnp.arange(len(deaths)), mode="drop")
     slot = jax.lax.cummax(begun)
     portion = jnp.where(position < deaths.sum(), 1 / jnp.maximum(deaths[slot], 1), 0.0)
@@ -67,11 +81,11 @@ def counted_ties(deaths: Array, most: int, efron: AnyArray | float = 1.0) -> Tie
 
 
 def counted_quantile(values: AnyArray, counts: Array, share: AnyArray | float) -> Array:
-    """The interpolated quantile of `values`, each repeated `counts` times. It has no derivative."""
+    """Return the interpolated quantile of `values`, each repeated `counts` times. It has no derivative."""
     values, counts = jax.lax.stop_gradient((jnp.asarray(values), jnp.round(counts)))
     order = jnp.argsort(jnp.where(counts > 0, values, jnp.inf))
-    passed, position = jnp.cumsum(counts[order]), (counts.sum() - 1) * jnp.asarray(share)
-    low, high = (
-        values[order][(passed <= one[..., None]).sum(axis=-1)] for one in (jnp.floor(position), jnp.ceil(position))
-    )
+    passed = jnp.cumsum(counts[order])
+    position = (counts.sum() - 1) * jnp.asarray(share)
+    ranks = (jnp.floor(position), jnp.ceil(position))
+    low, high = (values[order][(passed <= rank[..., None]).sum(axis=-1)] for rank in ranks)
     return low + (position - jnp.floor(position)) * (high - low)

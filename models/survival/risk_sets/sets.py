@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +14,18 @@ from numpy.typing import ArrayLike
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats, Ints, Shared, record
+from ...data.times.clock import NOISE
 from ...files.table import Table
 from ...messages import own_options
-from ..rows import RowOptions, Rows
+from ..rows import RowOptions, Rows, read_strata
 from . import time_grid
-from .looking_up import latest_slot
 from .range_sums import Intervals
-from .tiles import Tiling, members
-from .varying_weights import Separable, Varying, Weight, product
+from .tiles import Tile, Tiling, members
+from .varying_weights import Arrays, Separable, Varying, Weight, product
 
 
 class _Source(NamedTuple):
-    """What `RiskSets.of` read, from which it can be laid out again."""
+    """What `RiskSets.of` read, from which its rows can be put on another grid. `labels` is the table's index."""
 
     rows: Rows
     stratum: Ints | None
@@ -58,15 +58,17 @@ class RiskSets:
     times: Shared[AnyArray]
     widths: Shared[AnyArray]
     stratum: Shared[AnyArray]
-    late: bool = dataclasses.field(default=True, metadata={"static": True})  # whether `first` may be above 0
-    # Units of one pool are alike in all that a regression or a varying weight reads of them.
+    # Whether `first` may be above 0, as with late entry or strata.
+    late: bool = dataclasses.field(default=True, metadata={"static": True})
+    # Each unit's pool, and how many pools there are. The units of one pool are alike in all that a regression or a
+    # varying weight reads of them.
     pool: AnyArray | None = None
     pools: int = dataclasses.field(default=0, metadata={"static": True})
-    # Made inside an equation and used once, so that a matrix of rows × slots would not repay building it. Each row
-    # then begins with its stratum.
+    # Whether the sets were made inside an equation and are used once, so that a matrix of rows × slots would not
+    # repay building it. Each row is then at risk from the first slot of its stratum.
     fleeting: bool = dataclasses.field(default=False, metadata={"static": True})
     row_stratum: AnyArray | None = None
-    # The table's, which the engine compares with those of the other data. As a field it would reach compiled code.
+    # The engine compares the table's index with those of the other data. As a field it would reach compiled code.
     index: ClassVar[pd.Index | None] = None
     _source: ClassVar[_Source | None] = None
 
@@ -86,7 +88,7 @@ class RiskSets:
         origin: str | None = None,
         date_order: str | None = None,
     ) -> "RiskSets":
-        """The risk sets of a table's rows, at its event times.
+        """Return the risk sets of a table's rows, at its event times.
 
         Args:
             frame: One row for each patient, or (start, stop] rows. For the latter, solve with `cluster=`.
@@ -101,13 +103,16 @@ class RiskSets:
             date_order: The order of day and month.
         """
         table = Table.of(frame)
-        rows = Rows.read(table, RowOptions(time, event, start, None, None, event_value, censored, origin, date_order))
-        source = _Source(rows, time_grid.read_strata(table, strata), exact, table.frame.index.copy(deep=True))
+        options = RowOptions(
+            time, event, start, event_value=event_value, censored=censored, origin=origin, date_order=date_order
+        )
+        rows = Rows.read(table, options)
+        source = _Source(rows, read_strata(table, strata), exact, labels=table.frame.index.copy(deep=True))
         return cls._from(source, time_grid.placed(rows, source.stratum, exact))
 
     @classmethod
     def on_one_grid(cls, *sets: "RiskSets", times: ArrayLike = ()) -> tuple["RiskSets", ...]:
-        """The same risk sets, each with every slot that any of them has, so that they combine slot by slot.
+        """Return the same risk sets, each with every slot that any of them has, so that they combine slot by slot.
 
         Args:
             *sets: From `RiskSets.of`, on the same rows and with the same strata.
@@ -126,21 +131,23 @@ class RiskSets:
         if not np.all(np.isfinite(further) & (further >= 0)):
             raise eq.DataError(f"The further times of a grid must be finite numbers of 0 or more, not {times!r}.")
         tables, further = time_grid.with_merged_times([one.rows for one in sources], further)
-        placed = time_grid.placed_together(tables, stratum, [one.exact for one in sources], further)
-        return tuple(map(cls._from, sources, placed))
+        on_grid = time_grid.on_shared_times(tables, stratum, [one.exact for one in sources], further)
+        return tuple(map(cls._from, sources, on_grid))
 
     @classmethod
-    def _from(cls, source: _Source, placed: time_grid.Placed) -> "RiskSets":
-        sets = cls(*placed, row_stratum=source.stratum)
+    def _from(cls, source: _Source, on_grid: time_grid.Placed) -> "RiskSets":
+        sets = cls(*on_grid, row_stratum=source.stratum)
         object.__setattr__(sets, "index", source.labels)
         object.__setattr__(sets, "_source", source)
         return sets
 
-    def at_risk(self, values: Any, *weights: Weight) -> Array:
-        """For each slot, the sum of the rows' `values` over those at risk, times any `weights` that vary in time."""
-        values, (separable, varying) = self._by_row(values), self._product(weights)
+    def at_risk(self, values: ArrayLike, *weights: Weight) -> Array:
+        """Sum the rows' `values` over those at risk in each slot, times any `weights` that vary in time."""
+        values = self._by_row(values)
+        separable, varying = self._product(weights)
         columns = values.reshape(*self._spells, -1)
         if separable:
+            # Each term of the weight gets columns of its own, which the slots' factors combine after the sum.
             columns = _by_spell(separable.by_row, self._spells)[..., None] * columns[:, :, None]
             columns = columns.reshape(*self._spells, -1)
         if varying:
@@ -151,9 +158,10 @@ class RiskSets:
             sums = jnp.einsum("jm,jmc->jc", separable.by_slot, sums.reshape(*separable.by_slot.shape, -1))
         return self._on_grid(sums.reshape(len(self.times), *values.shape[self.event.ndim :]))
 
-    def at_events(self, values: Any, *weights: Weight) -> Array:
-        """The same sum over the rows whose event is in the slot."""
-        values, (separable, _) = self._by_row(values), self._product(weights)
+    def at_events(self, values: ArrayLike, *weights: Weight) -> Array:
+        """Sum the rows' `values` over those whose event is in each slot, times any `weights` that vary in time."""
+        values = self._by_row(values)
+        separable, _ = self._product(weights)
         event = jnp.reshape(self.event, self._spells)
         slot = self._died_in
         factor = event
@@ -163,19 +171,19 @@ class RiskSets:
         for weight in self._marked(weights):
             if isinstance(weight, Varying):
                 factor *= weight.at_slots(slot)[:, None]
-        by_unit = jnp.where(event[..., None] > 0, factor[..., None] * values.reshape(*self._spells, -1), 0.0).sum(
-            axis=1
-        )
-        sums = Intervals(slot, slot + 1, len(self.times), True, self.fleeting).at_last(by_unit)
+        by_spell = jnp.where(event[..., None] > 0, factor[..., None] * values.reshape(*self._spells, -1), 0.0)
+        by_unit = by_spell.sum(axis=1)
+        sums = Intervals(slot, slot + 1, len(self.times), late=True, fleeting=self.fleeting).at_last(by_unit)
         return self._on_grid(sums.reshape(len(self.times), *values.shape[self.event.ndim :]))
 
     def log_at_risk(self, w: Array, log_risk: AnyArray) -> Array:
-        """log Σ w exp(log_risk) over those at risk, without overflow; 0 where there are none."""
+        """Return log Σ w exp(log_risk) over those at risk in each slot, without overflow; 0 where there are none."""
         return self._on_grid(self._intervals.log_spread(self._by_row(w).ravel(), self._by_row(log_risk).ravel()))
 
     def integral(self, increments: AnyArray, *weights: Weight) -> Array:
-        """For each row, the sum of the slots' `increments` while it is at risk, times any `weights` of the time."""
-        increments, (separable, varying) = self._by_slot(increments), self._product(weights)
+        """Sum the slots' `increments` over each row's time at risk, times any `weights` that vary in time."""
+        increments = self._by_slot(increments)
+        separable, varying = self._product(weights)
         columns = increments
         if separable:
             columns = separable.by_slot[:, :, None] * increments.reshape(len(increments), 1, -1)
@@ -185,9 +193,15 @@ class RiskSets:
         return sums.reshape(*self.event.shape, *increments.shape[1:])
 
     def at_time(
-        self, by_slot: Array, times: Any, *, before: bool = False, stratum: Any = None, initial: Any = 0.0
+        self,
+        by_slot: Array,
+        times: ArrayLike,
+        *,
+        before: bool = False,
+        stratum: ArrayLike | None = None,
+        initial: AnyArray | float = 0.0,
     ) -> Array:
-        """A step function's value at each of `times`: that of the last slot which has ended by then.
+        """Return a step function's value at each of `times`: that of the last slot which has ended by then.
 
         Args:
             by_slot: Its value from each slot on, such as a cumulative hazard.
@@ -205,7 +219,7 @@ class RiskSets:
             raise eq.DataError(f"stratum={stratum!r} is a label. Give its number from 0, in the labels' sorted order.")
         strata = 0 if stratum is None or self.row_stratum is None else stratum
         times, strata = jnp.broadcast_arrays(_in_float64(times), _in_float64(strata))
-        slot = latest_slot(self.times, self.stratum, times, strata.astype(int), before)
+        slot = self._latest_slot(times, strata.astype(int), before)
         values = self._by_slot(by_slot)[slot]
         values = jnp.where(_along(slot >= 0, values), values, initial)
         last_stratum = 0 if self.row_stratum is None else jnp.max(self.row_stratum)
@@ -213,26 +227,27 @@ class RiskSets:
         return jnp.where(_along(is_unknown, values), jnp.nan, values)
 
     def at_exit(self, by_slot: Array) -> Array:
-        """For each row, the value of the last slot in which it is at risk; 0 if there is none."""
+        """Return for each row the value of the last slot in which it is at risk; 0 if there is none."""
         values = self._by_slot(by_slot)[self.last - 1]
         return jnp.where(_along(self.last > self.first, values), values, 0.0)
 
     def cumulative(self, increments: Array) -> Array:
-        """For each slot, the sum of the increments of its stratum up to and including it."""
-        increments, slot = self._by_slot(increments), jnp.arange(len(self.times))
+        """Sum the increments of each slot's stratum, up to and including that slot."""
+        increments = self._by_slot(increments)
+        slot = jnp.arange(len(self.times))
         if not self.late:
             return jnp.cumsum(increments, axis=0)
         begins = jax.lax.cummax(jnp.where(jnp.diff(self.stratum, prepend=0) > 0, slot, 0))
-        return self._on_grid(Intervals(begins, slot + 1, len(slot), True).collect(increments))
+        return self._on_grid(Intervals(begins, slot + 1, len(slot), late=True).collect(increments))
 
     @staticmethod
     def ratio(numerator: Array, denominator: Array) -> Array:
-        """A ratio of each slot's sums, and 0 where the denominator is 0, as in an empty risk set."""
+        """Return a ratio of each slot's sums, and 0 where the denominator is 0, as in an empty risk set."""
         inverse = jnp.where(denominator != 0, 1 / jnp.where(denominator != 0, denominator, 1.0), 0.0)
         return numerator * _along(inverse, numerator)
 
-    def varying(self, function: Callable[[Any, Any], Array], by_row: Any, by_slot: Any) -> Varying:
-        """A weight that changes over time: `function(row, slot)`, of one row of `by_row` and one of `by_slot`.
+    def varying(self, function: Callable[[Arrays, Arrays], Array], by_row: Arrays, by_slot: Arrays) -> Varying:
+        """Return a weight that changes over time: `function(row, slot)`, of one row of `by_row` and one of `by_slot`.
 
         Both are arrays or tuples of arrays. It must be finite even where the row is not at risk. A sum with it
         costs rows × slots in time, but not in memory.
@@ -240,20 +255,20 @@ class RiskSets:
         return Varying(function, by_row, jax.tree.map(self._by_slot, by_slot))
 
     def separable(self, by_row: Array, by_slot: Array) -> Separable:
-        """The weight `by_row[r] @ by_slot[j]`. A sum with it costs only rows + slots."""
+        """Return the weight `by_row[r] @ by_slot[j]`. A sum with it costs only rows + slots."""
         return Separable(self._by_row(by_row), self._by_slot(by_slot))
 
     def regress(
         self,
-        residual: Callable[[Array, Any, Any], Array],
+        residual: Callable[[Array, Arrays, Array], Array],
         x: AnyArray,
-        y: Any,
-        w: Any,
+        y: Arrays,
+        w: ArrayLike,
         *weights: Weight,
         start: Array | None = None,
         name: str = "regression",
     ) -> eq.Root:
-        """In each slot, the γ for which Σ w · weights · x · residual(x'γ, y, dN) over those at risk is 0.
+        """Find in each slot the γ for which Σ w · weights · x · residual(x'γ, y, dN) over those at risk is 0.
 
         Args:
             residual: Of one row: its linear predictor, its part of `y`, and 1 if its event is in this slot.
@@ -268,21 +283,20 @@ class RiskSets:
             An `eq.Root` with a row for each slot. Aliased and separated directions are taken in the limit, and
             marked in `dropped`; so is every column where nobody is at risk.
         """
-        separable, varying = self._product(
-            [self.separable(self._by_row(w)[..., None], jnp.ones((len(self.times), 1))), *weights]
-        )
+        case_weights = self.separable(self._by_row(w)[..., None], jnp.ones((len(self.times), 1)))
+        separable, varying = self._product([case_weights, *weights])
         assert separable
-        tiling = self._tiling(x.shape[1] ** 2)
+        tiling = self._tiling(width=x.shape[1] ** 2)
         design, units = tiling.of_units((x, (y, self._died_in, varying and varying.by_row)))
 
-        def of_block(slots: Array, tiles: Any, by_slot: Any) -> eq.Root:
-            guess, coefficients, others = by_slot
+        def of_block(slots: Array, tiles: Tile, by_slot: tuple[Array, Array, Arrays]) -> eq.Root:
+            guess, of_separable, of_varying = by_slot
 
-            def weighted(predictor: Array, tile: Any) -> Array:
+            def weighted(predictor: Array, tile: tuple[Tile, Arrays]) -> Array:
                 spells, (y, died_in, by_row) = tile
                 dN = jnp.where(died_in[:, None] == slots, 1.0, 0.0)
-                weight = spells.mixed(slots, coefficients) * (varying.on_tile(by_row, others) if varying else 1.0)
-                return weight * jax.vmap(jax.vmap(residual, (0, None, 0)))(predictor, y, dN)
+                weight = spells.mixed(slots, of_separable) * (varying.on_tile(by_row, of_varying) if varying else 1.0)
+                return weight * jax.vmap(jax.vmap(residual, in_axes=(0, None, 0)))(predictor, y, dN)
 
             return eq.regressions(weighted, design, (tiles, units), guess, singular="limit", name=name)
 
@@ -291,24 +305,30 @@ class RiskSets:
         found: eq.Root = tiling.map(of_block, _by_spell(separable.by_row, self._spells), by_slot)
         return found._replace(value=self._on_grid(found.value))
 
-    def processes(self, *values: Any) -> Callable[[Array], tuple[Array, ...]]:
-        """A function of the slot j, for a recursion. It gives each row's dN there, then Y times each of `values`."""
-        first, last = self.first.reshape(self._spells).T, self.last.reshape(self._spells).T
-        by_spell, died_in = [self._by_row(one).reshape(self._spells).T for one in values], self._died_in
+    def processes(self, *values: ArrayLike) -> Callable[[Array], tuple[Array, ...]]:
+        """Return a function of the slot j, for a recursion. It gives each row's dN, then Y times each of `values`."""
+        first = self.first.reshape(self._spells).T
+        last = self.last.reshape(self._spells).T
+        by_spell = [self._by_row(one).reshape(self._spells).T for one in values]
+        died_in = self._died_in
 
         def at(j: Array) -> tuple[Array, ...]:
-            at_risk = [(a <= j) & (j < b) for a, b in zip(first, last, strict=True)]
-            products = [functools.reduce(jnp.add, map(jnp.where, at_risk, one, [0.0] * len(one))) for one in by_spell]
+            at_risk = [(begin <= j) & (j < end) for begin, end in zip(first, last, strict=True)]
+            products = []
+            for spells in by_spell:
+                terms = (jnp.where(is_at_risk, spell, 0.0) for is_at_risk, spell in zip(at_risk, spells, strict=True))
+                products.append(functools.reduce(jnp.add, terms))
             return jnp.where(j == died_in, 1.0, 0.0), *products
 
         return at
 
-    def scan(self, step: Callable[[Any, Array], tuple[Any, Any]], state: Any = None) -> Any:
-        """`eq.sweep` over the slots j, for a recursion: the outputs of `step(state, j)`, stacked."""
+    def scan(self, step: Callable[[Arrays, Array], tuple[Arrays, Arrays]], state: Arrays = None) -> Arrays:
+        """Run `eq.sweep` over the slots j, for a recursion, and return the outputs of `step(state, j)`, stacked."""
         return jax.tree.map(self._on_grid, eq.sweep(step, state, jnp.arange(len(self.times)), width=len(self.event)))
 
     @property
     def _spells(self) -> tuple[int, int]:
+        """The shape (units, spells of each)."""
         return len(self.event), self.event.size // len(self.event)
 
     @property
@@ -321,27 +341,49 @@ class RiskSets:
         stratum = self.stratum if self.fleeting and self.late else None
         return Intervals(self.first.ravel(), self.last.ravel(), len(self.times), self.late, self.fleeting, stratum)
 
-    def _tiling(self, width: int) -> Tiling:
-        first, last = self.first.reshape(self._spells), self.last.reshape(self._spells)
+    def _latest_slot(self, times: Array, strata: Array, before: bool) -> Array:
+        """Return the last slot of each stratum that has ended by each time, or strictly `before` it; or else -1."""
+        # A time that differs from a slot's only by floating-point noise is that slot's.
+        nudged = times * (1 + (-NOISE if before else NOISE) * jnp.sign(times))
+        ordered = jnp.sort(self.times)
+        span = len(self.times) + 1
+        # A key is a stratum and the rank of a time in one number. The slots are in its order, with the padding last.
+        keys = self.stratum * span + jnp.searchsorted(ordered, self.times, "right")
+        keys = jnp.where(self.stratum < 0, jnp.iinfo(keys.dtype).max, keys)
+        wanted = strata * span + jnp.searchsorted(ordered, nudged, "left" if before else "right")
+        slot = jnp.searchsorted(keys, wanted, "right") - 1
+        return jnp.where(jnp.asarray(self.stratum)[slot] == strata, slot, -1)
+
+    def _tiling(self, width: int, by_pool: bool = True) -> Tiling:
+        first = self.first.reshape(self._spells)
+        last = self.last.reshape(self._spells)
+        if not by_pool:
+            return Tiling(first, last, len(self.times), pool=None, pools=0, width=width)
         return Tiling(first, last, len(self.times), self.pool, self.pools, width)
 
     def _varying_sums(self, columns: Array, varying: Varying) -> Array:
-        tiling = self._tiling(columns.shape[2])
+        """Sum `columns`, (units, spells, columns), over those at risk in each slot, times the weight."""
+        tiling = self._tiling(width=columns.shape[2])
         units = tiling.of_units(varying.by_row)
 
-        def of_block(slots: Array, tiles: Any, by_slot: Any) -> Array:
-            return tiling.total(lambda tile: tile[0].summed(slots, varying.on_tile(tile[1], by_slot)), (tiles, units))
+        def of_block(slots: Array, tiles: Tile, by_slot: Arrays) -> Array:
+            def of_tile(tile: tuple[Tile, Arrays]) -> Array:
+                spells, by_row = tile
+                return spells.summed(slots, varying.on_tile(by_row, by_slot))
+
+            return tiling.total(of_tile, (tiles, units))
 
         return tiling.map(of_block, columns, varying.by_slot)
 
     def _varying_integrals(self, columns: Array, varying: Varying) -> Array:
-        first, last = self.first.reshape(self._spells), self.last.reshape(self._spells)
+        """Sum `columns`, which has a row for each slot, over each row's time at risk, times the weight."""
+        tiling = self._tiling(width=columns.size // len(columns), by_pool=False)
         flat = columns.reshape(len(columns), -1)
-        tiling = Tiling(first, last, len(self.times), None, 0, flat.shape[1])
         sums = tiling.by_spell(varying.on_tile, varying.by_row, varying.by_slot, flat)
         return sums.reshape(self.event.size, *columns.shape[1:])
 
-    def _by_row(self, values: Any) -> Array:
+    def _by_row(self, values: ArrayLike) -> Array:
+        """Return `values` with the shape of the rows, or refuse them. A single number stands for every row."""
         values = _in_float64(values)
         if values.ndim == 0:
             return jnp.broadcast_to(values, self.event.shape)
@@ -352,7 +394,8 @@ class RiskSets:
             )
         return values
 
-    def _by_slot(self, values: Any) -> Array:
+    def _by_slot(self, values: ArrayLike) -> Array:
+        """Return `values`, checked to have a row for each slot and marked as being on this grid."""
         if np.shape(values)[:1] != self.times.shape:
             raise eq.ShapeError(
                 f"Got shape {np.shape(values)} for {len(self.times)} slots. Give a row for each of `times`."
@@ -366,7 +409,7 @@ class RiskSets:
         return product(self._marked(weights))
 
     def _marked(self, weights: Sequence[Weight]) -> list[Weight]:
-        """They may have been made by other risk sets, whose slots must then be these."""
+        """Mark the weights as being on this grid, so that any made by risk sets with other slots are refused."""
         if not all(isinstance(one, Separable | Varying) for one in weights):
             raise eq.ShapeError(
                 "A weight here comes from `varying` or `separable`. Multiply by one that is fixed in time, such as w."
@@ -374,7 +417,7 @@ class RiskSets:
         return [one._replace(by_slot=jax.tree.map(self._on_grid, one.by_slot)) for one in weights]
 
 
-def _in_float64(values: Any) -> Array:
+def _in_float64(values: ArrayLike) -> Array:
     if jnp.result_type(float) != np.float64:
         raise eq.DataError("Risk sets compute in float64. Use them inside an equation, eq.statistic or eq.evaluate.")
     return jnp.asarray(values, np.float64)
@@ -385,17 +428,18 @@ def _by_spell(values: Array, spells: tuple[int, int]) -> Array:
 
 
 def _along(leading: AnyArray, values: Array) -> AnyArray:
-    """`leading`, with the further axes of `values`."""
+    """Return `leading` with the further axes of `values`, so that the two broadcast."""
     return leading.reshape(*leading.shape, *[1] * (values.ndim - leading.ndim))
 
 
 def least_squares(gram: Array, moment: Array, name: str) -> tuple[Array, Array]:
-    """Each slot's solution of gram · a = moment, and whether aliased columns were dropped there."""
+    """Return each slot's solution of gram · a = moment, and whether aliased columns were dropped there."""
 
     def solve(_: None, slot: tuple[Array, Array]) -> tuple[None, tuple[Array, Array]]:
+        own_gram, own_moment = slot
         start = jnp.zeros(moment.shape[1])
         found = eq.root(
-            lambda a: slot[1] - slot[0] @ a, start, singular="limit", full_output=True, linear=True, name=name
+            lambda a: own_moment - own_gram @ a, start, singular="limit", full_output=True, linear=True, name=name
         )
         return None, (found.value, found.dropped.any())
 
@@ -403,7 +447,7 @@ def least_squares(gram: Array, moment: Array, name: str) -> tuple[Array, Array]:
 
 
 def by_pool(sets: RiskSets, summed: Array, alike: AnyArray) -> tuple[RiskSets, Array, AnyArray]:
-    """One unit for each pool of equal follow-up: its risk sets, the total of `summed`, and its row of `alike`."""
+    """Return one unit for each pool of equal follow-up: its risk sets, its total of `summed`, its row of `alike`."""
     if sets.pool is None:
         return sets, summed, alike
     member = members(sets.pool, sets.pools)

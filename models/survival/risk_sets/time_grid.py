@@ -1,4 +1,4 @@
-"""Placing rows of follow-up on a grid of slots, on the host. Each function gives the fields of `RiskSets`."""
+"""Put rows of follow-up on a grid of slots, on the host, to give the fields of `RiskSets`."""
 
 import dataclasses
 from typing import NamedTuple
@@ -20,6 +20,8 @@ _FEW_POOLS = 16
 
 
 class Placed(NamedTuple):
+    """Rows on a padded grid of slots. These are the first fields of `RiskSets`, in order, where each is described."""
+
     first: Ints
     last: Ints
     event: Floats
@@ -32,87 +34,95 @@ class Placed(NamedTuple):
 
 
 def on_grid(first: Ints, last: Ints, event: Flags, times: Floats, late: bool = True) -> Placed:
-    """Rows whose slots are known, in a single stratum."""
+    """Return rows whose slots are known, in a single stratum."""
     widths = np.diff(times, prepend=0.0)
-    return Placed(first, last, event * 1.0, *_padded_grid(times, widths, np.zeros(len(times), int)), late)
-
-
-def _padded_grid(times: Floats, widths: Floats, stratum: Ints, slots: int = 0) -> tuple[Floats, Floats, Ints]:
-    return padded_slots(times, None, slots), padded_slots(widths, 0.0, slots), padded_slots(stratum, -1, slots)
+    stratum = np.zeros(len(times), int)
+    return with_padded_slots(Placed(first, last, event.astype(float), times, widths, stratum, late))
 
 
 def at_times(rows: Rows, times: Floats) -> Placed:
-    """Rows on slots that end at `times`, which must hold every event time."""
+    """Put rows on slots that end at `times`, which must hold every event time."""
     last = np.searchsorted(times, rows.stop, "right")
     first = np.zeros_like(last) if rows.start is None else np.searchsorted(times, rows.start, "right")
     return on_grid(first, last, rows.event, times, late=bool(first.any()))
 
 
 def placed(rows: Rows, stratum: Ints | None, exact: bool) -> Placed:
-    """Rows on their event times, or if `exact` on all their times. The strata's slots follow one another."""
-    return placed_together([rows], stratum, [exact], np.zeros(0))[0]
+    """Put rows on their event times, or if `exact` on all their times. The strata's slots follow one another."""
+    (alone,) = on_shared_times([rows], stratum, [exact], further=np.zeros(0))
+    return alone
 
 
-def placed_together(tables: list[Rows], stratum: Ints | None, exact: list[bool], further: Floats) -> list[Placed]:
-    """Each table on the slots that any of them needs, and on the `further` times. They have the same strata."""
+def on_shared_times(tables: list[Rows], stratum: Ints | None, exact: list[bool], further: Floats) -> list[Placed]:
+    """Put each table on the slots that any of them needs, and on the `further` times. They have the same strata."""
     if stratum is None:
         own = [rows.grid() if is_exact else rows.event_times for rows, is_exact in zip(tables, exact, strict=True)]
         times = np.unique(np.concatenate([*own, further]))
         return [at_times(rows, times) for rows in tables]
-    # A key is a stratum and the rank of a time in one number, so that sorting orders both.
     every = np.unique(np.concatenate([rows.grid(further) for rows in tables]))
     span = len(every) + 1
 
     def key(times: HostArray | None, stratum: Ints = stratum) -> Ints:
+        """Return a stratum and the rank of a time in one number, so that sorting orders both. No start has rank 0."""
         return stratum * span + (0 if times is None else np.searchsorted(every, times, "right"))
 
     needed = [key(further, np.unique(stratum)[:, None]).ravel()]
     for rows, is_exact in zip(tables, exact, strict=True):
-        start, stop = key(rows.start), key(rows.stop)
+        start = key(rows.start)
+        stop = key(rows.stop)
         needed += [stop, start[start % span > 0]] if is_exact else [stop[rows.event]]
     keys = np.unique(np.concatenate(needed))
-    times, strata = every[keys % span - 1], keys // span
-    widths = np.where(np.diff(strata, prepend=-1) > 0, times, np.diff(times, prepend=0.0))
+    times = every[keys % span - 1]
+    strata = keys // span
+    begins_stratum = np.diff(strata, prepend=-1) > 0
+    widths = np.where(begins_stratum, times, np.diff(times, prepend=0.0))
 
     def on_keys(rows: Rows) -> Placed:
-        first, last = (np.searchsorted(keys, key(edge), "right") for edge in (rows.start, rows.stop))
-        return Placed(first, last, rows.event * 1.0, *_padded_grid(times, widths, strata), True)
+        first = np.searchsorted(keys, key(rows.start), "right")
+        last = np.searchsorted(keys, key(rows.stop), "right")
+        return with_padded_slots(Placed(first, last, rows.event.astype(float), times, widths, strata, late=True))
 
     return [on_keys(rows) for rows in tables]
 
 
 def with_merged_times(tables: list[Rows], further: Floats) -> tuple[list[Rows], Floats]:
-    """Times of different tables that differ only by floating-point noise are made equal."""
+    """Make equal those times of different tables, and `further` ones, that differ only by floating-point noise."""
     starts = [np.zeros(0) if rows.start is None else rows.start for rows in tables]
     *merged, further = merge_close(*starts, *(rows.stop for rows in tables), further)
-    changed = [
-        dataclasses.replace(rows, start=None if rows.start is None else start, stop=stop)
-        for rows, start, stop in zip(tables, merged, merged[len(tables) :], strict=False)
-    ]
+    changed = []
+    for rows, start, stop in zip(tables, merged[: len(tables)], merged[len(tables) :], strict=True):
+        changed.append(dataclasses.replace(rows, start=None if rows.start is None else start, stop=stop))
     return changed, further
 
 
 def in_spells(changes: Ints, end: Ints, event: Flags, times: Floats) -> Placed:
-    """Units at risk in the slots before `end`, with a new spell from each of the slots `changes`, (units, changes)."""
+    """Return units at risk in the slots before `end`, with a new spell from each of `changes`, (units, changes)."""
     first = np.column_stack([np.zeros_like(end), changes])
     last = np.minimum(np.column_stack([changes, end]), end[:, None])
-    return on_grid(first, last, event[:, None] & (last == end[:, None]) & (last > first), times)
+    is_final = (last == end[:, None]) & (last > first)
+    return on_grid(first, last, event[:, None] & is_final, times)
 
 
-def with_padded_rows(sets: Placed, room: int = 0) -> Placed:
-    """For rows that are not the engine's units, which it would pad itself."""
-    first, last, event = (padded(by_row, 0, room) for by_row in (sets.first, sets.last, sets.event))
-    return sets._replace(first=first, last=last, event=event)
+def with_padded_rows(sets: Placed, least: int = 0) -> Placed:
+    """Add rows that are never at risk, where the rows are not the engine's units, which it would pad itself."""
+    return sets._replace(
+        first=padded(sets.first, fill=0, least=least),
+        last=padded(sets.last, fill=0, least=least),
+        event=padded(sets.event, fill=0, least=least),
+    )
 
 
-def with_room(sets: Placed, slots: int) -> Placed:
-    """With at least so many slots, so that analyses of one trial share compiled code."""
-    times, widths, stratum = _padded_grid(sets.times, sets.widths, sets.stratum, slots)
-    return sets._replace(times=times, widths=widths, stratum=stratum)
+def with_padded_slots(sets: Placed, least: int = 0) -> Placed:
+    """Add slots in which nobody is at risk, to at least so many in all. They have no width and no stratum."""
+    return sets._replace(
+        times=padded_slots(sets.times, least=least),
+        widths=padded_slots(sets.widths, fill=0.0, least=least),
+        stratum=padded_slots(sets.stratum, fill=-1, least=least),
+    )
 
 
 def pools_of(alike: HostArray, slots: int) -> tuple[Ints | None, int]:
-    """Number the units with equal rows of `alike`, if that pays; and a padded count of those pools."""
+    """Return each unit's pool of equal rows of `alike`, and a padded count of the pools; (None, 0) unless that pays."""
     cells = len(alike) * slots
     if cells <= TINY_CELLS:
         return None, 0
@@ -128,39 +138,30 @@ def pools_of(alike: HostArray, slots: int) -> tuple[Ints | None, int]:
 
 
 def distinct_rows(alike: HostArray, times: int) -> tuple[Ints, Floats]:
-    """One of each kind of row of `alike`, and how many there are of it; or every row, if pooling does not pay."""
-    pool = pools_of(alike, times)[0]
+    """Return one of each kind of row of `alike`, and how many there are of it; or every row, unless pooling pays."""
+    pool, _ = pools_of(alike, times)
     if pool is None:
         return np.arange(len(alike)), np.ones(len(alike))
-    return np.unique(pool, return_index=True)[1], np.bincount(pool) * 1.0
+    _, first_member = np.unique(pool, return_index=True)
+    return first_member, np.bincount(pool).astype(float)
 
 
-def tied_events(slot: Ints, efron: bool, room: int = 0) -> tuple[Ints, Floats, Floats]:
-    """For the k-th of d events in one slot: the slot, k / d under Efron's rule, and 1 / d, which is 0 for padding."""
+def tied_events(slot: Ints, efron: bool, least: int = 0) -> tuple[Ints, Floats, Floats]:
+    """Return the fields of `Ties` for events in these slots, padded to at least so many."""
     slot = np.sort(slot)
     tied = np.bincount(slot)[slot]
     earlier = np.arange(len(slot)) - np.searchsorted(slot, slot)
-    return padded(slot, None, room), padded(efron * earlier / tied, None, room), padded(1 / tied, 0.0, room)
+    share = earlier / tied if efron else np.zeros(len(slot))
+    return padded(slot, least=least), padded(share, least=least), padded(1 / tied, fill=0.0, least=least)
 
 
 def slots_until(grid: Floats, times: Floats) -> Ints:
-    """How many slots have ended by each of `times`, padded."""
+    """Return how many slots have ended by each of `times`, padded."""
     return padded(np.searchsorted(grid, times, "right"))
 
 
-def read_strata(table: Table, names: str | list[str] | None) -> Ints | None:
-    """Each row's stratum, numbered in the order of the labels."""
-    if not names:
-        return None
-    levels = []
-    for name in [names] if isinstance(names, str) else names:
-        table.require(name, "Give every row its stratum.")
-        levels.append(table.numbers(name) if table.column(name).is_numeric else table.labels(name)[0])
-    return np.unique(np.column_stack(levels), axis=0, return_inverse=True)[1].ravel()
-
-
 def read_groups(table: Table, name: str) -> tuple[Ints, list[str]]:
-    """Each row's group, and the groups' labels. Numbers are in the order of their values."""
+    """Return each row's group, and the groups' labels. Numbers are in the order of their values."""
     table.require(name, "Give every row its group.")
     if not table.column(name).is_numeric:
         return table.labels(name)

@@ -2,48 +2,53 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from ...arrays import AnyArray, Array
 
+# An array, or any nesting of arrays in tuples, lists, dicts or records, which JAX maps over. None holds no arrays.
+Arrays: TypeAlias = Any
+
 
 class Separable(NamedTuple):
-    """Row r's weight in slot j is `by_row[r] @ by_slot[j]`."""
+    """A weight that is a sum of a few products: row r's in slot j is `by_row[r] @ by_slot[j]`."""
 
-    by_row: Array
-    by_slot: Array
+    by_row: Array  # (rows, terms)
+    by_slot: Array  # (slots, terms)
 
 
 class Varying(NamedTuple):
-    """Unit i's weight in slot j is `function(by_row[i], by_slot[j])`."""
+    """A weight of any form: unit i's in slot j is `function(by_row[i], by_slot[j])`."""
 
-    function: Callable[[Any, Any], Array]
-    by_row: Any
-    by_slot: Any
+    function: Callable[[Arrays, Arrays], Array]
+    by_row: Arrays
+    by_slot: Arrays
 
-    def on_tile(self, by_row: Any, by_slot: Any) -> Array:
-        """For each of some units and slots."""
-        return jax.vmap(jax.vmap(self.function, (None, 0)), (0, None))(by_row, by_slot)
+    def on_tile(self, by_row: Arrays, by_slot: Arrays) -> Array:
+        """Return the weights of some units in some slots, as (units, slots)."""
+        return jax.vmap(jax.vmap(self.function, in_axes=(None, 0)), in_axes=(0, None))(by_row, by_slot)
 
     def at(self, j: Array) -> Array:
-        """Every unit's weight in one slot."""
-        return jax.vmap(self.function, (0, None))(self.by_row, jax.tree.map(lambda x: x[j], self.by_slot))
+        """Return every unit's weight in one slot."""
+        return jax.vmap(self.function, in_axes=(0, None))(self.by_row, jax.tree.map(lambda x: x[j], self.by_slot))
 
     def at_slots(self, slot: Array) -> Array:
-        """Each unit's weight in a slot of its own."""
+        """Return each unit's weight in a slot of its own."""
         return jax.vmap(self.function)(self.by_row, jax.tree.map(lambda x: jnp.asarray(x)[slot], self.by_slot))
 
 
 class _ByKind(Varying):
+    """A weight from a table. Each unit's own cell is read directly, without taking its slot's whole row."""
+
     def at_slots(self, slot: Array) -> Array:
         return jnp.asarray(self.by_slot)[slot, self.by_row]
 
 
 def by_kind(kind: AnyArray, table: Array) -> Varying:
-    """Unit i's weight in slot j is `table[j, kind[i]]`."""
+    """Return the weight that is `table[j, kind[i]]` for unit i in slot j."""
     return _ByKind(lambda own, row: row.at[own].get(mode="promise_in_bounds"), jnp.asarray(kind), table)
 
 
@@ -51,7 +56,7 @@ Weight = Separable | Varying
 
 
 def product(weights: Sequence[Weight]) -> tuple[Separable | None, Varying | None]:
-    """The product of the separable weights, and that of the others."""
+    """Return the product of the separable weights, and that of the others. Either is None if there are none."""
     separable = None
     for one in weights:
         if isinstance(one, Separable):
@@ -60,7 +65,7 @@ def product(weights: Sequence[Weight]) -> tuple[Separable | None, Varying | None
     if len(others) < 2:
         return separable, others[0] if others else None
 
-    def multiplied(rows: list[Any], slots: list[Any]) -> Array:
+    def multiplied(rows: list[Arrays], slots: list[Arrays]) -> Array:
         factors = [one.function(row, slot) for one, row, slot in zip(others, rows, slots, strict=True)]
         return functools.reduce(jnp.multiply, factors)
 
@@ -68,4 +73,5 @@ def product(weights: Sequence[Weight]) -> tuple[Separable | None, Varying | None
 
 
 def _all_products(a: Array, b: Array) -> Array:
+    """Multiply each term of a by each term of b, along their last axes."""
     return (a[..., :, None] * b[..., None, :]).reshape(*a.shape[:-1], -1)

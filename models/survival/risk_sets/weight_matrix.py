@@ -7,7 +7,6 @@ never whole in memory: each pass works its blocks out again.
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,92 +21,126 @@ from .matrix_blocks import Blocks, count_below
 from .padding import SMALL_CELLS, coarse_size, padded
 from .ranked_sets import counted_ties
 
-_FEW_EVENTS = 400
-_FEW_STRATA = 32
+_FEW_EVENTS = 400  # Up to this many, the times are padded as if no events were tied or left out.
+_FEW_STRATA = 32  # Up to this many, the sums by stratum are one matrix product.
 # A matrix of so many blocks is kept whole. On a CPU a block is only as large as the cache.
-_BLOCKS_KEPT_ON_A_CPU, _BLOCKS_KEPT_ON_AN_ACCELERATOR = 128, 8
+_BLOCKS_KEPT_ON_A_CPU = 128
+_BLOCKS_KEPT_ON_AN_ACCELERATOR = 8
 
 
 @record
 class RowFinder:
-    """A unit's rows are neighbours, and follow one another in time. Slots are positions among the event times."""
+    """A search for the row of a unit that is at risk at each event time, where a table of them would be too large.
+
+    A unit's rows are neighbours, and follow one another in time. Times are positions among the event times.
+
+    Attributes:
+        first_row: Each unit's first row.
+        rows: How many rows each unit has; 1 if it has none.
+        enters: Each unit's first time at risk.
+        exits: The time after its last.
+        last: For each row, its last time at risk.
+        depth: How many bisections it takes to search any unit's rows.
+    """
 
     first_row: AnyArray
     rows: AnyArray
-    enters: AnyArray  # each unit's first slot
-    leaves: AnyArray  # and the one after its last
-    last: AnyArray  # for each row, its last slot
+    enters: AnyArray
+    exits: AnyArray
+    last: AnyArray
     depth: int = dataclasses.field(metadata={"static": True})
 
-    def at(self, unit: Any, times: int, xp: ModuleType) -> Any:
-        first_row, rows, enters, leaves = (
-            one[unit, None] for one in (self.first_row, self.rows, self.enters, self.leaves)
-        )
-        slot = xp.arange(times)
-        row = first_row + count_below(self.last, first_row, rows - 1, self.depth, slot, xp)
-        return xp.where((enters <= slot) & (slot < leaves), row, -1)
+    def at(self, unit: AnyArray, times: int, xp: ModuleType) -> AnyArray:
+        """Return the row that is at risk, or −1, as (units, times)."""
+        first_row = self.first_row[unit, None]
+        rows = self.rows[unit, None]
+        enters = self.enters[unit, None]
+        exits = self.exits[unit, None]
+        time = xp.arange(times)
+        row = first_row + count_below(self.last, first_row, rows - 1, self.depth, time, xp)
+        return xp.where((enters <= time) & (time < exits), row, -1)
 
 
 @record
 class Placing:
-    """Rows of follow-up, each a part of one unit's, placed on the event times."""
+    """Which of each unit's rows of follow-up is at risk at each event time. A slot is one stratum's event time.
+
+    Attributes:
+        times: The event times, padded with infinity.
+        rows: In a small trial, the table of `rows_of` for all units; otherwise the search for it.
+        stratum: Each unit's stratum.
+        died_in: The slot of each unit's event, or −1.
+        slot_time: Each slot's position among `times`.
+        slot_stratum: Each slot's stratum.
+        strata: How many strata there are.
+    """
 
     times: AnyArray
-    rows: AnyArray | RowFinder  # in a small trial, all of `rows_of` beforehand
-    # For each unit:
+    rows: AnyArray | RowFinder
     stratum: AnyArray
-    died_in: AnyArray  # its slot, or −1
-    # For each slot, which is a stratum's event time:
-    slot_time: AnyArray  # its position among `times`
+    died_in: AnyArray
+    slot_time: AnyArray
     slot_stratum: AnyArray
     strata: int = dataclasses.field(metadata={"static": True})
 
-    def rows_of(self, unit: Any, xp: ModuleType = jnp) -> Any:
-        """For each of these units and each time, the row that is at risk then, or −1."""
+    def rows_of(self, unit: AnyArray, xp: ModuleType = jnp) -> AnyArray:
+        """Return for each of these units and each time the row that is at risk then, or −1."""
         return self.rows.at(unit, len(self.times), xp) if isinstance(self.rows, RowFinder) else self.rows[unit]
 
     def blocks(self) -> Blocks:
-        return Blocks.of(len(self.stratum), len(self.times))
+        """Return the units in blocks whose weights fit in memory."""
+        return Blocks.of(units=len(self.stratum), times=len(self.times))
 
 
 def on_event_times(unit: Ints, rows: Rows, stratum: Ints, events: int, least: int) -> Placing:
-    """`unit` is −1 for a row that does not count, and `stratum` is by unit. At most one of a unit's rows has an event.
+    """Put the units' rows on the event times. At most one of a unit's rows has an event.
 
-    A small trial gets room for all its `events`, so that its analyses share compiled code; and for `least` times,
-    so that other trials do.
+    Args:
+        unit: Each row's unit; −1 for a row that does not count.
+        rows: The rows, with their starts.
+        stratum: Each unit's stratum.
+        events: The most events in any analysis of the trial. If they are few, the times are padded to that many, so
+            that its analyses share compiled code.
+        least: The length for the times that other trials of its design have, or 0 in a large trial.
     """
-    start, stop, event = np.asarray(rows.start), rows.stop, rows.event
-    times = np.unique(stop[event])
-    check_cells(len(stratum), len(times))
-    room = least or eq.bucket(coarse_size(max(events * (events <= _FEW_EVENTS), len(times))))
-    last = np.searchsorted(times, stop, "right")
-    finder = _finder(unit, np.searchsorted(times, start, "right"), last, len(stratum))
-    keys, slot = np.unique(stratum[unit[event]] * len(times) + last[event] - 1, return_inverse=True)
-    died_in = np.full(len(stratum), -1)
-    died_in[unit[event]] = slot
-    slots = least or max(room, coarse_size(len(keys)))
+    units = len(stratum)
+    times = rows.event_times
+    check_cells(units, len(times))
+    shared_times = events if events <= _FEW_EVENTS else 0
+    length = least or eq.bucket(coarse_size(max(shared_times, len(times))))
+    first = np.searchsorted(times, np.asarray(rows.start), "right")
+    last = np.searchsorted(times, rows.stop, "right")
+    finder = _finder(unit, first, last, units)
+    # A key is a stratum and the position of a time in one number, and each that has an event is a slot.
+    dying = unit[rows.event]
+    keys, slot = np.unique(stratum[dying] * len(times) + last[rows.event] - 1, return_inverse=True)
+    died_in = np.full(units, -1)
+    died_in[dying] = slot
+    slots = least or max(length, coarse_size(len(keys)))
     return Placing(
-        times=padded(times, np.inf, room),
-        rows=finder.at(np.arange(len(stratum)), room, np) if len(stratum) * room <= SMALL_CELLS else finder,
+        times=padded(times, fill=np.inf, least=length),
+        rows=finder.at(np.arange(units), length, np) if units * length <= SMALL_CELLS else finder,
         stratum=stratum,
         died_in=died_in,
-        slot_time=padded(keys % len(times), None, slots),
-        slot_stratum=padded(keys // len(times), None, slots),
+        slot_time=padded(keys % len(times), least=slots),
+        slot_stratum=padded(keys // len(times), least=slots),
         strata=int(stratum.max()) + 1,
     )
 
 
 def _finder(unit: Ints, first: Ints, last: Ints, units: int) -> RowFinder:
+    """Return the search among rows that are at risk at the event times first ≤ j < last."""
     counted = np.flatnonzero(unit >= 0)
     present, position = np.unique(unit[counted], return_index=True)
-    first_row, rows = np.zeros(units, int), np.bincount(unit[counted], minlength=units)
+    first_row = np.zeros(units, int)
     first_row[present] = counted[position]
+    rows = np.bincount(unit[counted], minlength=units)
     return RowFinder(
         first_row=first_row,
         rows=rows.clip(1),
         enters=first[first_row],
-        leaves=np.where(rows > 0, last[first_row + rows - 1], 0),
-        last=padded(last - 1, None, coarse_size(len(last))),
+        exits=np.where(rows > 0, last[first_row + rows - 1], 0),
+        last=padded(last - 1, least=coarse_size(len(last))),
         depth=int(rows.max() - 1).bit_length(),
     )
 
@@ -115,11 +148,19 @@ def _finder(unit: Ints, first: Ints, last: Ints, units: int) -> RowFinder:
 def weighted_cox(
     placing: Placing, weights_of: Callable[[Array], Array], x: AnyArray, w: Array, efron: AnyArray, start: AnyArray
 ) -> eq.Root:
-    """`weights_of(unit)` gives those units' weights at every time, with 0 where they are not at risk.
+    """Fit Cox's model inside an equation, with a weight for each unit at each event time.
 
-    `w` holds the units' frequencies.
+    Args:
+        placing: The units' follow-up on the event times.
+        weights_of: From some units' numbers, their weights at every time, with 0 where they are not at risk.
+        x: The units' covariates.
+        w: The units' frequencies.
+        efron: 1 for Efron's rule for ties, and 0 for Breslow's.
+        start: A guess at the coefficients.
     """
-    blocks, died_in, slots = placing.blocks(), jnp.maximum(placing.died_in, 0), len(placing.slot_time)
+    blocks = placing.blocks()
+    died_in = jnp.maximum(placing.died_in, 0)
+    slots = len(placing.slot_time)
     most = _BLOCKS_KEPT_ON_AN_ACCELERATOR if eq.on_accelerator() else _BLOCKS_KEPT_ON_A_CPU
     is_kept = len(w) <= most * eq.block_size(len(placing.times))
     time_of_death = jnp.asarray(placing.slot_time)[died_in]
@@ -155,7 +196,7 @@ def weighted_cox(
 
 
 def _by_stratum(placing: Placing, stratum: AnyArray, values: Array, weights: Array) -> Array:
-    """Σ values · weights over each stratum's units, at each time."""
+    """Return Σ values · weights over each stratum's units, as (strata, times)."""
     if placing.strata == 1:
         return (values @ weights)[None]
     if placing.strata <= _FEW_STRATA:
