@@ -17,19 +17,29 @@ FRAME = DAYS.assign(site=DAYS["id"] % 40, shift=DAYS["male"] / 3, time=np.ceil(D
 MODEL = {"covariates": ["arm", "age"], "strata": ["refractory", "lines"], "offset": "shift"}
 
 
+@pytest.fixture(scope="module")
+def clustered():
+    return models.cox(FRAME, cluster="site", **MODEL)
+
+
 @pytest.mark.slow
-def test_strata_clusters_and_an_offset():
-    fit = models.cox(FRAME, cluster="site", **MODEL)
-    close([fit.coef, fit.se, fit.model_se], [R["coef"], R["se"], R["model_se"]])
-    close(fit.summary()[["hr", "hr_lower"]], np.exp(fit.summary()[["estimate", "lower"]]))
-    close(fit.martingale_residuals()[:8], R["martingale"])
-    residuals = fit.schoenfeld_residuals()
-    close(
-        [(residuals**2).sum(), residuals.index @ residuals.to_numpy()],
-        [R["schoenfeld_squares"], R["schoenfeld_by_time"]],
-    )
-    for transform in ("km", "log"):
-        close(fit.proportionality_test(transform)["statistic"], R[transform])
+def test_strata_clusters_and_an_offset(clustered):
+    close([clustered.coef, clustered.se, clustered.model_se], [R["coef"], R["se"], R["model_se"]])
+    close(clustered.summary()[["hr", "hr_lower"]], np.exp(clustered.summary()[["estimate", "lower"]]))
+
+
+@pytest.mark.slow
+def test_martingale_and_schoenfeld_residuals(clustered):
+    close(clustered.martingale_residuals()[:8], R["martingale"])
+    residuals = clustered.schoenfeld_residuals()
+    close((residuals**2).sum(), R["schoenfeld_squares"])
+    close(residuals.index @ residuals.to_numpy(), R["schoenfeld_by_time"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", ["km", "log"])
+def test_the_test_of_proportionality(clustered, transform):
+    close(clustered.proportionality_test(transform)["statistic"], R[transform])
 
 
 def test_a_prediction_uses_its_own_stratum():
@@ -58,13 +68,25 @@ def test_a_stratified_log_rank_test_of_three_groups():
     close([test.statistic, test.df, test.groups["expected"].sum()], [*R["log_rank"], 2, FRAME["event"].sum()])
 
 
-def test_curves_medians_and_restricted_means_by_group():
+def test_a_groups_curve_is_that_of_its_rows():
     curves = models.kaplan_meier(DAYS, by="arm", times=[300, 600])
     close(curves.loc["control"], models.kaplan_meier(DAYS.query("arm == 'control'"), times=[300, 600]))
+
+
+def test_restricted_means_by_group():
     means = models.survival_summary(DAYS.query("refractory == 1"), "arm", horizon=800)
     close([means["restricted_mean"], means["mean_se"]], [R["mean"], R["mean_se"]])
+
+
+def test_medians_by_group():
     medians = models.survival_summary(DAYS.query("event == 1"), "arm")
     close(medians[["median", "median_lower", "median_upper"]].to_numpy().ravel(), R["medians"])
+
+
+def test_a_median_that_is_not_reached_is_nan():
     assert models.survival_summary(DAYS)["median"].isna().all()
+
+
+def test_a_horizon_past_the_follow_up_is_refused():
     with pytest.raises(eq.DataError, match="no later than 900"):
         models.survival_summary(DAYS, "arm", horizon=1000)

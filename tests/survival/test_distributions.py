@@ -45,11 +45,12 @@ def test_the_gamma_tail_and_its_two_derivatives(q):
     close(bend[:, 0, 1], (grid[2, 2] - grid[2, 0] - grid[0, 2] + grid[0, 0]) / (4e-3 * step), 5e-3, 1e-4)
 
 
-def test_it_has_no_seam_near_0_and_is_finite_far_out():
+def test_the_gamma_tail_has_no_seam_near_0_and_is_finite_far_out():
     w = np.resize([-1e5, -300, -2, -1e-9, 1e-9, 2, 300, 1e5], 28)
     with jax.enable_x64():
         values = np.array([with_derivatives(w, q)[0] for q in (-2.001e-3, -1.999e-3, -1e-12, 1e-12, 3.0, -3.0)])
-    assert np.isfinite(values).all() and (values <= 0).all()
+    assert np.isfinite(values).all()
+    assert (values <= 0).all()
     close(values[0, 2:6], values[1, 2:6], 1e-5)
     close(values[2, 2:6], values[3, 2:6], 1e-7)
 

@@ -45,7 +45,7 @@ def test_every_adjusted_figure_before_the_first_event_has_its_exact_limits():
     close(table.xs(0.0, level="time").diff(axis=1)["upper"], 0)
 
 
-def test_so_has_a_groups_mean_and_its_difference_has_no_p_value():
+def test_a_mean_before_the_first_event_has_exact_limits_and_its_difference_no_p_value():
     early, usual = (models.survival_summary(both_arms(GONE), "arm", horizon=end).loc["new"] for end in (150, 450))
     close(early[["mean_lower", "mean_upper", "difference_upper"]] / 150, [OF_FOUR, 1, 1 - OF_FOUR])
     assert np.isnan(early["difference_p"])
@@ -70,20 +70,34 @@ def test_a_median_that_ties_leave_without_a_width_is_told():
     assert "no width" not in with_warnings(models.survival_summary, small_frame(), "arm")[1]
 
 
-def test_a_curve_that_ends_before_most_have_entered_says_so_and_claims_no_difference():
+def late_entrants():
+    """Return 100 patients who enter late; and the same with two more, who die before any of those has entered."""
     random = np.random.default_rng(0)
     entry = random.uniform(10, 20, 100)
     most = pd.DataFrame({"start": entry, "time": np.minimum(entry + random.exponential(40, 100), 50)})
     most["event"] = 1 * (most["time"] < 50)
     frame = pd.concat([most, pd.DataFrame({"start": [1.0, 2.0], "time": [3.0, 4.0], "event": 1})], ignore_index=True)
+    return most, frame
+
+
+def test_a_curve_that_ends_before_most_have_entered_says_so():
+    most, frame = late_entrants()
     for function in (models.kaplan_meier, models.aalen_johansen, models.survival_summary):
         said = with_warnings(function, frame, start="start")[1]
         assert "falls to 0 at time 4, on a risk set of 1, before 100 of its 102 patients" in said
         assert "falls to 0" not in with_warnings(function, most, start="start")[1]
+
+
+def test_a_curve_that_ends_before_most_have_entered_claims_no_difference():
+    most, frame = late_entrants()
     groups = pd.concat([most.assign(group="a"), frame.assign(group="b")], ignore_index=True)
     summary = models.survival_summary(groups, "group", start="start")
     assert summary.loc["b", "difference_lower"] < 0 < summary.loc["b", "difference_upper"]
     assert summary.loc["b", "mean_upper"] > summary.loc["a", "restricted_mean"]
+
+
+def test_a_large_step_before_most_have_entered_is_told():
+    most, frame = late_entrants()
     halved = frame.assign(event=frame["event"].mask(frame["time"] == 4, 0))
     assert "large step at time 3, on a risk set of 2" in with_warnings(models.kaplan_meier, halved, start="start")[1]
     assert "large step" not in with_warnings(models.kaplan_meier, most, start="start")[1]

@@ -145,7 +145,8 @@ def test_cox_ignores_a_function_of_time_added_to_a_covariate(sign):
     def figures(origin):
         timed = frame.assign(year=origin + frame["k"], by_time=(origin + frame["k"]) * frame["start"])
         fit = models.cox(timed, ["year", "by_time"], start="start", id="id")
-        assert np.sign(fit.coef["by_time"]) == sign and fit.survival(timed.head(1)).notna().all(axis=None)
+        assert np.sign(fit.coef["by_time"]) == sign
+        assert fit.survival(timed.head(1)).notna().all(axis=None)
         return fit.coef, fit.se
 
     close(figures(2015), figures(0))
@@ -232,24 +233,32 @@ def test_a_step_function_at_a_time_and_just_before(strata):
             np.testing.assert_allclose(at_ends, [7, curve.cumulative_hazard_.iloc[-1, 0], np.nan])
 
 
-def test_misuse_is_explained():
-    frame = rows_of(40)
-    sets = models.RiskSets.of(frame)
+def test_a_sum_outside_an_equation_is_refused():
+    sets = models.RiskSets.of(rows_of(40))
     with pytest.raises(eq.DataError, match="inside an equation"):
         sets.at_risk(np.ones(40))
+
+
+def test_values_of_the_wrong_length_are_refused():
+    sets = models.RiskSets.of(rows_of(40))
     with pytest.raises(eq.ShapeError, match="padded alike"):
         eq.evaluate(lambda sets, w: sets.at_risk(np.ones(40)), sets, pad=True)
     with pytest.raises(eq.ShapeError, match="slots"):
         eq.evaluate(lambda sets, w: sets.integral(w), sets, pad=True)
+
+
+def test_misuse_of_strata_is_explained():
+    frame = rows_of(40)
     by_site = models.RiskSets.of(frame, strata="site")
     with pytest.raises(eq.DataError, match="Say which with stratum="):
         eq.evaluate(lambda sets, w: sets.at_time(sets.times, 3.0), by_site, pad=True)
     with pytest.raises(eq.DataError, match="different strata"):
-        models.RiskSets.on_one_grid(sets, by_site)
+        models.RiskSets.on_one_grid(models.RiskSets.of(frame), by_site)
     with pytest.raises(eq.DataError, match=r"'site' is missing in row 3"):
         models.RiskSets.of(frame.assign(site=frame["site"].mask(frame.index == 3)), strata="site")
 
 
 def test_the_documented_model_takes_under_fifteen_lines():
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "risk_sets.md").read_text(), re.DOTALL)
-    assert len([line for line in blocks[1].splitlines() if line]) < 15 and "eq.solve" in blocks[1]
+    assert len([line for line in blocks[1].splitlines() if line]) < 15
+    assert "eq.solve" in blocks[1]

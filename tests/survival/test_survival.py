@@ -1,3 +1,5 @@
+"""Cox's and Aalen's models and the curves, against R and lifelines."""
+
 import json
 
 import lifelines
@@ -26,9 +28,8 @@ def split(frame, at=300.0):
 @pytest.mark.parametrize("name", ["crossover_days.csv", "shiva_long.csv"])
 def test_cox_matches_r(name, ties):
     wanted = expected(name)["cox_robust"][ties]
-    frame, rows = (
-        (DAYS, {}) if "days" in name else (pd.read_csv(path_of(name)), {"start": "tstart", "time": "tstop", "id": "id"})
-    )
+    frame = DAYS if "days" in name else pd.read_csv(path_of(name))
+    rows = {} if "days" in name else {"start": "tstart", "time": "tstop", "id": "id"}
     fit = models.cox(frame, list(wanted["coef"]), ties=ties, **rows)
     close(fit.coef, list(wanted["coef"].values()))
     close(fit.se, list(wanted["se"].values()))
@@ -67,7 +68,9 @@ def test_a_diverging_coefficient_leaves_the_rest_valid():
     immune = (DAYS["event"] == 0) & (DAYS["id"] < 60)
     with pytest.warns(eq.LimitWarning, match="immune"), pytest.warns(eq.InferenceWarning, match="no events"):
         fit = models.cox(DAYS.assign(immune=immune), [*X, "immune"])
-    assert fit.diverging == ["immune"] and fit.coef["immune"] == -np.inf and np.isnan(fit.se["immune"])
+    assert fit.diverging == ["immune"]
+    assert fit.coef["immune"] == -np.inf
+    assert np.isnan(fit.se["immune"])
     close(fit.summary().loc[X], models.cox(DAYS[~immune], X).summary(), 1e-5)
 
 
@@ -102,11 +105,16 @@ def test_aalen_predicts_each_groups_nelson_aalen_survival():
 
 
 def test_kaplan_meier_matches_lifelines():
-    peer, curve = lifelines.KaplanMeierFitter().fit(DAYS["time"], DAYS["event"]), models.kaplan_meier(DAYS)
+    peer = lifelines.KaplanMeierFitter().fit(DAYS["time"], DAYS["event"])
+    curve = models.kaplan_meier(DAYS)
     close(curve["survival"], peer.survival_function_at_times(curve.index), 1e-10)
     close(curve[["lower", "upper"]], peer.confidence_interval_.loc[curve.index], 1e-9)
-    assert (curve["band_lower"] < curve["lower"]).all() and (curve["upper"] < curve["band_upper"]).all()
+    assert (curve["band_lower"] < curve["lower"]).all()
+    assert (curve["upper"] < curve["band_upper"]).all()
     close(models.kaplan_meier(split(DAYS), start="start", id="id"), curve, 1e-6)
+
+
+def test_kaplan_meier_with_late_entry_matches_lifelines():
     late = models.kaplan_meier(LATE, start="start", times=[100, 500, 5000])["survival"]
     close(
         late.iloc[:2],

@@ -41,7 +41,7 @@ def distrusted(caught):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_varying_within_agrees_with_the_rank_beside_dummies(seed):
+def test_varying_within_agrees_with_the_rank_after_dummies(seed):
     random = np.random.default_rng(seed)
     stratum, (a, b) = random.choice([3, 7, 20, 21], 60), random.normal(size=(2, 60))
     fixed = random.normal(size=22)[stratum]
@@ -66,7 +66,8 @@ def test_what_is_constant_within_strata_drops_out():
     close([fit.coef, fit.se], [[-0.46191133999, -0.00675282523], [0.152926026019, 0.008900855936]])  # R's coxph
     plain = models.cox(frame, ["arm", "age"], strata="refractory")
     close(fit.survival(frame.head(4), [300]), plain.survival(frame.head(4), [300]))
-    assert [one.severity for one in fit.warnings] == ["note"] and not plain.warnings
+    assert [one.severity for one in fit.warnings] == ["note"]
+    assert not plain.warnings
     with pytest.raises(eq.SingularJacobianError, match="refractory: constant within strata"):
         models.cox(frame, ["refractory"], strata="refractory")
 
@@ -85,7 +86,8 @@ def test_thin_levels_are_warned_of(model):
             with said():
                 fit = MODELS[model](DAYS.assign(rare=1 * coded), ["Z", "age", "rare"])
             (warning,) = [one for one in fit.warnings if one.kind is eq.InferenceWarning]
-            assert words in warning and warning.subject.removeprefix("Intercept, ") == "rare"
+            assert words in warning
+            assert warning.subject.removeprefix("Intercept, ") == "rare"
     assert not MODELS[model](DAYS, ["Z", "age", "male"]).warnings
 
 
@@ -94,7 +96,8 @@ def test_an_aft_model_takes_the_limit(reference, quiet):
     fit = models.aft(DAYS.assign(rare=1 * (CENSORED ^ reference)), ["age", "rare"])
     peer = lifelines.WeibullAFTFitter().fit(DAYS.loc[~CENSORED, ["age", "time", "event"]], "time", "event")
     close(fit.coef[["age", "log scale"]], [peer.params_["lambda_", "age"], -peer.params_["rho_", "Intercept"]], 1e-3)
-    assert fit.coef["rare"] == (-np.inf if reference else np.inf) and np.isnan(fit.se["rare"])
+    assert fit.coef["rare"] == (-np.inf if reference else np.inf)
+    assert np.isnan(fit.se["rare"])
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -111,7 +114,8 @@ def test_a_patient_is_alone_if_the_rank_falls_without_them(seed):
     table = Table.of(pd.DataFrame(x))
     with said() as caught:
         warn_of_thin_levels(table, x, list("abcd"), np.ones(30, bool), {}, patient, "patient", stratum)
-    assert len(caught) == alone.any() and all(f"in {table.where(alone)}," in str(one) for one in caught)
+    assert len(caught) == alone.any()
+    assert all(f"in {table.where(alone)}," in str(one) for one in caught)
 
 
 @pytest.mark.parametrize("function", [models.kaplan_meier, models.survival_summary, models.log_rank])
@@ -121,23 +125,36 @@ def test_thin_groups_are_warned_of(function):
     with said() as caught:
         function(DAYS.assign(group=group), by="group", **options)
     alone, immune = distrusted(caught)
-    assert "'alone'" in alone and "only one patient" in alone and "'immune'" in immune and "no events" in immune
+    assert "'alone'" in alone
+    assert "only one patient" in alone
+    assert "'immune'" in immune
+    assert "no events" in immune
     with said() as caught:
         function(DAYS, by="arm", **options)
     assert not caught
 
 
-def test_a_prediction_ends_with_its_own_group(quiet):
-    times, unknown = [400, 401, 901], [[False, False], [True, False], [True, True]]
-    assert models.cox(SHORT, ["age", "male"], strata="arm").survival(ARMS, times).isna().to_numpy().tolist() == unknown
-    additive = models.aalen(SHORT, varying=["arm"])
-    found = additive.survival(ARMS, times)
-    assert found.isna().to_numpy().tolist() == unknown
+# Whether each arm of SHORT is past its follow-up at each of these times.
+AROUND_THE_ENDS = [400, 401, 901]
+UNKNOWN = [[False, False], [True, False], [True, True]]
+
+
+def test_a_cox_prediction_ends_with_its_own_stratum(quiet):
+    found = models.cox(SHORT, ["age", "male"], strata="arm").survival(ARMS, AROUND_THE_ENDS)
+    assert found.isna().to_numpy().tolist() == UNKNOWN
+
+
+def test_an_additive_prediction_ends_with_its_own_group(quiet):
+    found = models.aalen(SHORT, varying=["arm"]).survival(ARMS, AROUND_THE_ENDS)
+    assert found.isna().to_numpy().tolist() == UNKNOWN
     treated = SHORT[SHORT["Z"] == 0]
     peer = lifelines.NelsonAalenFitter(nelson_aalen_smoothing=False).fit(treated["time"], treated["event"])
     close(found.loc[401, 1], np.exp(-peer.predict(401)))
-    curves = models.aalen(SHORT, varying=["Z"]).cumulative(times)
-    assert np.transpose([curves[name]["cumulative"].isna() for name in ("Z", "Intercept")]).tolist() == unknown
+
+
+def test_a_cumulative_coefficient_ends_with_the_groups_that_it_compares(quiet):
+    curves = models.aalen(SHORT, varying=["Z"]).cumulative(AROUND_THE_ENDS)
+    assert np.transpose([curves[name]["cumulative"].isna() for name in ("Z", "Intercept")]).tolist() == UNKNOWN
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -53,5 +53,6 @@ def test_independent_groups_differ_by_their_means():
     first, second = found.iloc[0], found.iloc[1]
     close(second["mean_difference"], second["restricted_mean"] - first["restricted_mean"])
     close(second["difference_se"], np.hypot(*found["mean_se"]))
-    assert np.isnan(first["mean_difference"]) and "mean_difference" not in models.survival_summary(FRAME)
+    assert np.isnan(first["mean_difference"])
+    assert "mean_difference" not in models.survival_summary(FRAME)
     assert (second["difference_p"] < 0.05) == (second["difference_lower"] > 0)
