@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Flags
-from ..data.arms import ARMS, ByArm
+from ..data.arms import ByArm
 from ..options.level import critical_value
 from ..survival.curves import plain_curve
 from ..survival.rows import thin
@@ -58,5 +58,5 @@ def observed_bands(follow_up: ObservedFollowUp, level: float) -> ByArm[pd.DataFr
     times = thin(follow_up.event_times, len(follow_up.time), _BAND_TIMES)
     bands = CurveSummaries(CountedRows.as_randomised(follow_up), level).survival(times)
     return ByArm(
-        *(bands[arm][times <= follow_up.time[members].max()] for arm, members in zip(ARMS, follow_up.arms, strict=True))
+        *(band[times <= follow_up.time[members].max()] for band, members in zip(bands, follow_up.arms, strict=True))
     )

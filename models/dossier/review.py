@@ -15,7 +15,6 @@ from ..messages import collected, message_of, warn
 from ..options.given import GivenOptions
 from ..sentences import Sentence
 from ..survival.rows import thin
-from ..switching.api.adjusted_survival import summary_table
 from ..switching.core.adjustment import Adjustment
 from ..switching.core.result import Chart, Detail
 from ..switching.core.result_table import Row
@@ -70,7 +69,7 @@ def _bands(summaries: CurveSummaries) -> ByArm[pd.DataFrame]:
     deaths = np.union1d(*(rows.event_times for rows in adjustment.followed))
     times = thin(np.union1d(0.0, deaths), len(adjustment.follow_up.time), _BAND_TIMES)
     bands = summaries.survival(times)
-    return ByArm(*(bands[arm][times <= end] for arm, end in zip(ARMS, adjustment.ends, strict=True)))
+    return ByArm(*(band[times <= end] for band, end in zip(bands, adjustment.ends, strict=True)))
 
 
 def with_details(
@@ -88,12 +87,10 @@ def with_details(
             summaries = CurveSummaries(adjustment, row.fit.level)
             curves = adjusted_curves(summaries)
             if times is not None:
-                detail = Detail(
-                    {"adjusted_survival": summary_table(summaries, np.unique(times)), "curves": _table(curves)}
-                )
+                detail = Detail({"adjusted_survival": summaries.table(np.unique(times)), "curves": _table(curves)})
             if review_at is not None:
                 time = min(review_at or np.inf, adjustment.supported_time)
-                figures = summary_table(summaries, np.array([time]))
+                figures = summaries.table(np.array([time]))
                 review = Review(charts=charts, curves=curves, time=time, figures=figures, source=adjustment.source)
         except eq.EqsolveError as error:
             warn(Sentence("There are no adjusted curves. {}", message_of(error)), subject="survival curve")

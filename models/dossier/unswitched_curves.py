@@ -37,7 +37,7 @@ def corrected_curves(headline: Headline) -> Unswitched:
     whole = _summaries(headline.horizon_row) if headline.refit else None
     return Unswitched(
         supported=curves,
-        bands=ByArm(*(bands[arm] for arm in ARMS)),
+        bands=bands,
         beyond=_going_on(curves, whole.shown()) if whole else None,
         in_steps=True,
     )

@@ -10,9 +10,9 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..data.design import Covariates
 from ..messages import Message, message_of
 from .declared import OPTIONS
+from .option import Value
 from .seeds import settled
 
 BASELINE_COLUMNS = ("covariates", "arm_covariates", "hazard_covariates", "modifiers", "strata", "first_stage")
@@ -67,7 +67,7 @@ class GivenOptions:
         """Each value that these options have, for all methods or for one."""
         return [values[name] for values in (self.given, *self.own.values()) for name in keywords if name in values]
 
-    def baseline_columns(self) -> list[Covariates]:
+    def baseline_columns(self) -> list[Value]:
         return self.everywhere(*BASELINE_COLUMNS)
 
 

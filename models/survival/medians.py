@@ -9,14 +9,17 @@ import pandas as pd
 from ..arrays import Flags, Floats, Ints
 from .rows import thin
 
-_AT_ONE_HALF = 1e-9  # A curve this near to one half is at it, but for the rounding of its product.
+_ROUNDING = 1e-9  # A curve this near to a share is at it, but for the rounding of its product.
 _MOST_STEEP_STEPS = 32
 
 
-def median_of(times: Floats, survival: Floats) -> float:
-    """Return the first time below one half; for a curve that stays at exactly one half, the middle of that stretch."""
-    reached = times[survival <= 0.5 + _AT_ONE_HALF]
-    below = times[survival < 0.5 - _AT_ONE_HALF]
+def median_of(times: Floats, survival: Floats, surviving: float = 0.5) -> float:
+    """Return the first time below one half; for a curve that stays at exactly one half, the middle of that stretch.
+
+    Another share `surviving` gives another quantile.
+    """
+    reached = times[survival <= surviving + _ROUNDING]
+    below = times[survival < surviving - _ROUNDING]
     if not len(reached):
         return np.nan
     if not len(below):
@@ -25,7 +28,12 @@ def median_of(times: Floats, survival: Floats) -> float:
 
 
 def median_interval(
-    times: Floats, survival: Floats, units: int, most: int, band_at: Callable[[Floats], pd.DataFrame]
+    times: Floats,
+    survival: Floats,
+    units: int,
+    most: int,
+    band_at: Callable[[Floats], pd.DataFrame],
+    surviving: float = 0.5,
 ) -> tuple[float, float]:
     """Return Brookmeyer and Crowley's limits: where the `lower` and `upper` of `band_at(times)` first fall to one half.
 
@@ -45,8 +53,8 @@ def median_interval(
         is_read[chosen] = True
         wanted = wanted[~is_read[wanted]]
         if not len(wanted):
-            wanted = np.union1d(_unread_before_crossing(lower, is_read), _unread_before_crossing(upper, is_read))
-    return median_of(times, lower), median_of(times, upper)
+            wanted = np.union1d(*(_unread_before_crossing(limit, is_read, surviving) for limit in (lower, upper)))
+    return median_of(times, lower, surviving), median_of(times, upper, surviving)
 
 
 def _around_steep_steps(survival: Floats, steps: int) -> Ints:
@@ -60,9 +68,9 @@ def _around_steep_steps(survival: Floats, steps: int) -> Ints:
     return np.union1d(steepest, np.maximum(steepest - 1, 0))
 
 
-def _unread_before_crossing(limit: Floats, is_read: Flags) -> Ints:
+def _unread_before_crossing(limit: Floats, is_read: Flags, surviving: float) -> Ints:
     """Return the positions between a limit's first known crossing of one half and the reading before it."""
-    crossings = np.flatnonzero(limit <= 0.5)
+    crossings = np.flatnonzero(limit <= surviving)
     crossing = crossings[0] if len(crossings) else 0
     last_read = np.flatnonzero(is_read[:crossing]).max(initial=-1)
     return np.arange(last_read + 1, crossing)

@@ -3,14 +3,23 @@
 import ast
 import graphlib
 import re
+import tomllib
 
+import pytest
 from support import ROOT
 
 import eqsolve as eq
 from eqsolve import models
 
-ENGINE = ["", "_runtime", "_declare", "_solvers", "_guards", "_inference", "_study"]
-LAYERS = ["", "files", "data", "survival", "regression", "switching", "report", "outputs", "cli"]
+# The layers within a folder, lowest first. A layer is a folder or a file; "" stands for the files that are not named.
+LAYERS = {
+    "eqsolve": ["", "_runtime", "_declare", "_solvers", "_guards", "_inference", "_study", "_api", "__init__"],
+    "models": ["", "options", "files", "data", "survival", "regression", "switching", "dossier", "report", "cli"],
+    "models/files": ["", "formats"],
+    "models/switching": ["", "core", "summaries", "methods", "catalogue", "run", "api"],
+    "models/report": ["words", "plots", "", "api"],
+}
+SWITCHING = ROOT / "models" / "switching"
 SOURCES = {
     path: ast.parse(path.read_text()) for folder in ("eqsolve", "models") for path in (ROOT / folder).rglob("*.py")
 }
@@ -31,69 +40,78 @@ def test_imports_form_no_cycle():
     )
 
 
-def test_imports_point_against_the_flow_of_data():
-    def layer(path):
-        package, *folders, _ = path.relative_to(ROOT).parts
-        return package, (ENGINE if package == "eqsolve" else LAYERS).index(folders[0] if folders else "")
+def within(folder):
+    return [path for path in SOURCES if path.is_relative_to(folder)]
 
-    for path in SOURCES.keys() - {
-        ROOT / "models" / "__init__.py",
-        ROOT / "eqsolve" / "_api.py",
-        ROOT / "eqsolve" / "__init__.py",
-    }:
-        assert all(layer(other)[0] == layer(path)[0] and layer(other) <= layer(path) for other in imports(path)), path
+
+def part_of(folder, path):
+    """The name of the folder's own file or subfolder that holds a path."""
+    return path.relative_to(folder).with_suffix("").parts[0]
+
+
+def upward_imports(folder, layers):
+    def layer(path):
+        name = part_of(folder, path)
+        return layers.index(name if name in layers or path.parent != folder else "")
+
+    sources = [path for path in within(folder) if path != ROOT / "models" / "__init__.py"]
+    pairs = [(path, other) for path in sources for other in imports(path) if other.is_relative_to(folder)]
+    return [(path, other) for path, other in pairs if layer(other) > layer(path)]
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_a_layer_imports_only_from_those_below_it(folder):
+    assert not upward_imports(ROOT / folder, LAYERS[folder])
+
+
+def test_an_import_from_a_higher_layer_is_noticed():
+    assert upward_imports(SWITCHING, ["", "core", "methods", "summaries", "catalogue", "run", "api"])
 
 
 def test_no_family_of_methods_imports_another():
-    families = [ROOT / "models" / "switching" / name for name in ("sncstm", "weighting", "lifetime")]
-    for path in [path for path in SOURCES if path.parent in families]:
-        assert {other.parent for other in imports(path)} & set(families) <= {path.parent}, path
+    methods = SWITCHING / "methods"
+    for path in within(methods):
+        families = {part_of(methods, other) for other in imports(path) if other.is_relative_to(methods)}
+        assert families <= {part_of(methods, path)}, path
 
 
-SWITCHING = ROOT / "models" / "switching"
-# What the methods are written with, and the records that the report reads. None of these fits anything.
-RECORDS = "option options level choices method follow_up result milestone sensitivity table usage answer"
-RECORDS += " drawing adjustment seeds"
-FOR_METHODS = "analysis dropout split_rows observed diagnostics counted_rows arm_curves curve_summaries"
-FOR_METHODS += " assumptions"
-ABOVE_METHODS = (
-    "catalogue runner comparison compare hazard_ratios adjusted headline under_models unswitched_curves page dossier"
-)
-ABOVE_METHODS += " ratio_details extrapolating"
-
-
-def place_in_switching(path):
-    """Records, then what methods share, the hazard ratios' frame, the methods, and all that runs them."""
-    if path.parent != SWITCHING:
-        return 2 if path.parent.name == "ratios" else 3
-    places = {0: RECORDS, 1: FOR_METHODS, 4: ABOVE_METHODS}
-    return next((place for place, names in places.items() if path.stem in names.split()), 3)
-
-
-def test_the_order_within_switching():
-    for path in [path for path in SOURCES if path.is_relative_to(SWITCHING)]:
-        for other in [other for other in imports(path) if other.is_relative_to(SWITCHING)]:
-            assert place_in_switching(other) <= place_in_switching(path), (path, other)
-
-
-def test_the_report_imports_no_estimator():
-    for path in (ROOT / "models" / "report").glob("*.py"):
+def test_writing_an_output_imports_no_estimator():
+    report = ROOT / "models" / "report"
+    for path in set(within(report)) - set(within(report / "api")):
         for other in imports(path):
-            assert other.parent.name not in ("survival", "regression"), (path, other)
-            assert not other.is_relative_to(SWITCHING) or place_in_switching(other) == 0, (path, other)
+            assert part_of(ROOT / "models", other) not in ("survival", "regression"), (path, other)
+            assert not other.is_relative_to(SWITCHING) or part_of(SWITCHING, other) == "core", (path, other)
+
+
+def test_writing_an_output_takes_only_records_from_the_dossier():
+    report = ROOT / "models" / "report"
+    for path in set(within(report)) - set(within(report / "api")):
+        for node in ast.walk(SOURCES[path]):
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("dossier"):
+                assert all(alias.name[0].isupper() for alias in node.names), path
 
 
 def test_only_survival_pads():
-    for path in [path for path in SOURCES if path.is_relative_to(SWITCHING)]:
+    for path in within(SWITCHING):
         assert "padding" not in {other.stem for other in imports(path)}, path
         assert not re.search(r"with_room|with_padded_rows|eq\.bucket", path.read_text()), path
 
 
 def test_nothing_outside_a_method_asks_a_results_class_or_reaches_through_its_record():
-    outside = [SWITCHING / f"{name}.py" for name in ABOVE_METHODS.split() if name != "comparison"]
-    outside += [path for folder in ("report", "outputs", "cli") for path in (ROOT / "models" / folder).rglob("*.*")]
+    outside = [SWITCHING / "catalogue.py", SWITCHING / "run.py"]
+    outside += [path for folder in ("dossier", "report", "cli") for path in (ROOT / "models" / folder).rglob("*.*")]
+    outside += [path for path in within(SWITCHING / "api") if path.stem != "tables"]  # whose own `record` is a table
     for path in [path for path in outside if path.suffix in (".py", ".html")]:
         assert not re.search(r"\.record\b|isinstance\(.*(Fit|Analysis|HazardRatio)\b", path.read_text()), path
+
+
+def test_every_folder_is_installed():
+    packages = [path.parent.relative_to(ROOT) for path in SOURCES if path.stem == "__init__"]
+    assert {path.parent.relative_to(ROOT) for path in SOURCES} == set(packages)
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert {".".join(path.parts) for path in packages} == {
+        name.replace("eqsolve.models", "models") for name in declared
+    }
 
 
 def test_models_use_only_the_engines_public_names():

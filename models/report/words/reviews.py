@@ -85,7 +85,9 @@ def figures_table(review: Review, table: ResultTable) -> pd.DataFrame:
     at, titles = wording.Times(table.trial.time_unit).at(review.time), wording.arm_titles(table.trial)
     names = {"survival": f"Survival at {at}, %", "restricted_mean": f"Mean to {at}", "median": "Median"}
     rows = {}
-    for (quantity, treatment, _), figure in review.figures.iterrows():
+    for (quantity, treatment, time), figure in review.figures.iterrows():
+        plain_name = quantity.replace("_", " ").capitalize()
+        names.setdefault(quantity, plain_name if math.isnan(time) else f"{plain_name}, at {at}")
         scale, alike = 100 if quantity == "survival" else 1, review.figures.loc[quantity]
         spread = alike["se"].max() if alike["se"].max() > 0 else alike["estimate"].max() / 10
         cells = _cells(scale * figure, rounding.decimals(scale * spread))

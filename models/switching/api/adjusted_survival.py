@@ -8,20 +8,15 @@ from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ...arrays import Floats
 from ...messages import choose, collected
 from ...options.declared import DISTRIBUTIONS, check, declared_options
 from ...options.level import OWN_LEVEL, or_own
 from ...options.seeds import OWN_SEED
 from ...sentences import Sentence
 from ..core.adjustment import Adjustment
-from ..core.milestone import AS_SHOWN, Contrast, Figure
 from ..core.result import Result
 from ..summaries.curves.curve_summaries import CurveSummaries
 from ..summaries.tails.fits import ParametricFits
-
-_QUANTITIES = ["survival", "restricted_mean", "median"]
-_TREATMENTS = [*AS_SHOWN, "difference"]
 
 
 @declared_options
@@ -67,7 +62,7 @@ def adjusted_survival(
     check(level=level)
     asked = adjustment.checked(adjustment.supported_time if times is None else times)
     with collected(fit.warnings):
-        return summary_table(CurveSummaries(adjustment, level), np.unique(asked))
+        return CurveSummaries(adjustment, level).table(np.unique(asked))
 
 
 @declared_options
@@ -124,27 +119,3 @@ def adjustment_of(fit: object, bootstrap: int | None, seed: int) -> Adjustment:
             'pass one method\'s result, such as ["sncstm"].'
         )
     return adjustment
-
-
-def summary_table(summaries: CurveSummaries, times: Floats) -> pd.DataFrame:
-    """With the warnings that its figures call for."""
-    survival, means = summaries.at_times(times)
-    medians = summaries.medians()
-    end = np.nanmax([times[-1], medians.control.estimate, medians.experimental.estimate])
-    summaries.warn_of_limits(end)
-    summaries.adjustment.warn_past_support(end)
-    summaries.adjustment.warn_of_weights(end)
-    return _table(survival, means, medians, times)
-
-
-def _table(
-    survival: dict[str, pd.DataFrame], means: dict[str, pd.DataFrame], medians: Contrast, times: Floats
-) -> pd.DataFrame:
-    """Its codes are in order, so that pandas looks up part of an index without a warning."""
-    rows = [by_treatment[name].to_numpy() for by_treatment in (survival, means) for name in _TREATMENTS]
-    rows += [np.array([getattr(medians, name)]) for name in _TREATMENTS]
-    codes = [*np.ndindex(2, len(_TREATMENTS), len(times)), *((2, k, -1) for k in range(len(_TREATMENTS)))]
-    index = pd.MultiIndex(
-        levels=[_QUANTITIES, _TREATMENTS, times], codes=np.transpose(codes), names=["quantity", "treatment", "time"]
-    )
-    return pd.DataFrame(np.vstack(rows), index, list(Figure._fields))

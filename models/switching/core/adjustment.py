@@ -21,7 +21,7 @@ from ...sentences import Sentence, Time
 from ...survival.rows import Rows, checked_times
 from ...survival.tally import Tally
 from .bootstrap import BootstrapScheme, Draws, counts_of
-from .observed_follow_up import FEW_PATIENTS, FEW_SHARE, ObservedFollowUp
+from .observed_follow_up import ObservedFollowUp, enough_of
 
 # A call of a tally's program gives the influence of so many values. Large trials need the memory.
 _FEW_AT_ONCE, _MANY_AT_ONCE = 4, 16
@@ -153,7 +153,7 @@ class Adjustment(abc.ABC):
     def supported_time(self) -> float:
         """The last time at which each arm has a tenth of its patients at risk, and at least five."""
         times = self.exits
-        needed = [min(rows.patients, max(FEW_PATIENTS, np.ceil(FEW_SHARE * rows.patients))) for rows in self.followed]
+        needed = [enough_of(rows.patients) for rows in self.followed]
         enough = np.all(np.transpose(self.numbers_at_risk(times)) >= needed, axis=1)
         return float(times[enough].max(initial=0.0)) or min(self.ends)
 

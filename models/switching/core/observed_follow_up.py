@@ -23,7 +23,13 @@ from ...survival.risk_sets import layout, time_grid
 from ...survival.risk_sets.sets import RiskSets
 from ...survival.rows import Rows
 
-FEW_SHARE, FEW_PATIENTS = 0.1, 5
+_LEAST_SHARE = 0.1
+_LEAST_PATIENTS = 5
+
+
+def enough_of(patients: int) -> int:
+    """Return how many of an arm must be left for the data to support a figure: a tenth, and at least five."""
+    return min(patients, max(_LEAST_PATIENTS, int(np.ceil(_LEAST_SHARE * patients))))
 
 
 class Support(NamedTuple):
@@ -233,8 +239,7 @@ class ObservedFollowUp:
         return self.supported_until or float(self.time.max())
 
     def _support(self, arm: str, members: Flags) -> Support:
-        patients = int(members.sum())
-        needed = min(patients, max(FEW_PATIENTS, int(np.ceil(FEW_SHARE * patients))))
+        needed = enough_of(int(members.sum()))
         changes = np.concatenate([[0.0], self.time[members], self.switches[members].ravel()])
         times = np.unique(changes[np.isfinite(changes)])
         # Counted just before each change, so that the answer is the time of the change itself.

@@ -18,7 +18,7 @@ from ....messages import choose, collected, require_switches, warn
 from ....options.level import OWN_LEVEL, or_own
 from ....sentences import Sentence, Time
 from ...core.analysis import Analysis
-from ...core.milestone import AS_SHOWN, Milestone, warn_of_certain_means
+from ...core.milestone import AS_SHOWN, Milestone
 from ...core.result import Detail, EffectCurve, Interval
 from ...core.sensitivity import DIRECT, GAIN, Point, Sensitivity
 from . import curves, details, standardised, sweeps, unswitched
@@ -241,7 +241,7 @@ class SncstmFit(Analysis):
                 found = self._statistics.standardised(standardised.restricted_means, end, members, hazard, names)
             check_means(found.params[:2].max(), end[0])
             means = found.summary(or_own(level, self.level))
-            warn_of_certain_means(means, end[0])
+            unswitched.warn_of_certain_means(means, end[0])
         return means.loc[[*AS_SHOWN, "difference"], ["estimate", "se", "lower", "upper"]]
 
     def arm_balance(self) -> pd.Series:

@@ -7,11 +7,18 @@ import eqsolve as eq
 
 from ....arrays import Floats
 from ....data.arms import ARMS, ByArm
+from ....survival.bands import as_probability, with_bands
+from ....survival.exact_limits import warn_of_no_width
 from ....survival.risk_sets import layout
-from ...core.milestone import Milestone, milestone
+from ...core.milestone import Milestone
+from ...core.observed_follow_up import ObservedFollowUp
+from ...summaries.curves.limits import COLUMNS, ByTreatment, moved, within
 from .curves import Asked, both_curves
 from .hazards import HazardModel
 from .statistics import Statistics, check_means, warn_of_rise
+
+# Experimental less control, of the two survivals and of the two means.
+_DIFFERENCES = np.array([[-1.0, 1.0, 0.0, 0.0], [0.0, 0.0, -1.0, 1.0]])
 
 
 def survival_curves(statistics: Statistics, times: Floats, hazard: HazardModel) -> tuple[eq.Estimates, Floats]:
@@ -52,8 +59,31 @@ def without_switching(statistics: Statistics, beta: float, time: float) -> Miles
         shown.append(float(min(raw, np.min(steps * np.exp(-slope * starts)))))
         warn_of_rise(treatment, raw - shown[-1])
     medians = ByArm(*(_median(starts, steps, slope, time) for slope in slopes))
-    level = statistics.model.level
-    return milestone(found, shown=ByArm(*shown), medians=medians, follow_up=follow_up, time=time, level=level)
+    survival, means = _with_limits(found, ByArm(*shown), follow_up, time, statistics.model.level)
+    return Milestone(survival=survival.at_one_time(), restricted_mean=means.at_one_time(), medians=medians)
+
+
+def _with_limits(
+    found: eq.Estimates, shown: ByArm[float], follow_up: ObservedFollowUp, time: float, level: float
+) -> tuple[ByTreatment, ByTreatment]:
+    """`found` holds both survivals and then both means. `shown` are the survivals once the curves cannot rise."""
+    survivals = []
+    for number, members in enumerate(follow_up.arms):
+        table = with_bands(found, np.array([number]), np.array([time]), "estimate", level, seed=0)
+        survivals.append(moved(as_probability(table, follow_up.rows_of(members), level)[COLUMNS], shown[number]))
+    means = within(found.summary(level)[COLUMNS].iloc[2:], least=0, most=time)
+    warn_of_certain_means(found.summary(level).iloc[2:], time)
+    differences = eq.delta(_DIFFERENCES, found).summary(level)[COLUMNS]
+    in_survival = within(moved(differences.iloc[[0]], shown.experimental - shown.control), least=-1, most=1)
+    in_mean = moved(differences.iloc[[1]], means["estimate"].iloc[1] - means["estimate"].iloc[0])
+    control, experimental = survivals
+    return ByTreatment(control, experimental, in_survival), ByTreatment(means.iloc[[0]], means.iloc[[1]], in_mean)
+
+
+def warn_of_certain_means(means: pd.DataFrame, time: float) -> None:
+    """Say so if the paper's curves leave a mean without a variance. The control arm's row comes first."""
+    for k, arm in enumerate(ARMS):
+        warn_of_no_width(means.iloc[[k]].set_axis([time]), f"the restricted mean on {arm} treatment")
 
 
 def on_experimental(statistics: Statistics) -> pd.Series:

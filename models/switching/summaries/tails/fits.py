@@ -22,14 +22,13 @@ from ....survival.parametric.fitted_curves import Curve
 from ....survival.rows import checked_times
 from ...core.adjustment import Adjustment, warn_of_no_intervals
 from ...core.bootstrap import warn_of_failures
-from ...core.milestone import AS_SHOWN, Figure
+from ...core.milestone import AS_SHOWN, TREATMENTS, Figure
 from ...core.result import PAST_THE_DATA, level_note, notebook_view, with_notes
 from .checks import notes_on, warn_of_extrapolation, warn_of_fits
 from .fitting import fit_all
 from .intervals import mean_rows, survival_rows
 from .spread import ByBootstrap, BySandwich, Spread, every_parameter, failures
 
-_TREATMENTS = [*AS_SHOWN, "difference"]
 _AS_SHOWN = [1, 0, 2]  # their places inside the code
 _LOG = "log "
 _CHECKED_TIMES = 64
@@ -223,7 +222,7 @@ class ParametricFits(Portable):
 
     def _index(self, times: Floats) -> pd.MultiIndex:
         quantities = ["survival", "restricted_mean"]
-        return _ordered(distribution=list(self._fits), quantity=quantities, treatment=_TREATMENTS, time=times)
+        return _ordered(distribution=list(self._fits), quantity=quantities, treatment=TREATMENTS, time=times)
 
     def _labels(self) -> list[tuple[str, str, str]]:
         fits = self._fits.items()

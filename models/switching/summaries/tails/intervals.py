@@ -8,7 +8,7 @@ from scipy import special
 from ....arrays import Floats
 from ....survival.medians import correlation_of, reach_of_difference
 from ....survival.parametric.fitted_curves import Figures
-from ..curves.arm_curves import Read
+from ..curves.arm_curves import WithErrors
 
 
 def survival_rows(found: Figures, critical: float) -> Floats:
@@ -21,7 +21,7 @@ def mean_rows(found: Figures, times: Floats, critical: float) -> Floats:
     return _rows(found.mean, found.log_odds_of_mean, lambda x: times[:, None] * special.expit(x), critical)
 
 
-def _rows(plain: Read, transformed: Read, back: Callable[[Floats], Floats], critical: float) -> Floats:
+def _rows(plain: WithErrors, transformed: WithErrors, back: Callable[[Floats], Floats], critical: float) -> Floats:
     """The difference's interval joins the arms' by Zou and Donner's method."""
     centre, reach = transformed.estimate[:, :2], critical * transformed.se[:, :2]
     lower, upper = np.sort([back(centre - reach), back(centre + reach)], axis=0)

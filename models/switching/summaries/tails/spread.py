@@ -9,11 +9,11 @@ from ....survival.parametric.fitted_curves import Figures, figures_and_slopes_at
 from ....survival.parametric.lifetime_likelihood import slopes_in_tally
 from ....survival.tally import Tally
 from ...core.adjustment import Adjustment
-from ..curves.arm_curves import Read
+from ..curves.arm_curves import WithErrors
 from .fitting import Fitted
 
 _MOST_FAILED = 0.5  # of the replicates. The rest then say nothing of the spread
-# By distribution, and then by figure. Each `Read` has a row for each time.
+# By distribution, and then by figure. Each `WithErrors` has a row for each time.
 Found = dict[str, Figures]
 
 
@@ -85,7 +85,7 @@ class BySandwich(Spread):
                     slopes[k, :, :, arm] = np.nan
                 first += len(theta)
         return {
-            name: Figures._make(map(Read, _with_difference(values[k]), self._se(slopes[k])))
+            name: Figures._make(map(WithErrors, _with_difference(values[k]), self._se(slopes[k])))
             for k, name in enumerate(self._fits)
         }
 
@@ -125,7 +125,7 @@ class ByBootstrap(Spread):
     def figures(self, times: Floats) -> Found:
         theta = {name: np.concatenate([one.theta[None], self._drawn[name]]) for name, one in self._fits.items()}
         return {
-            name: Figures(*(Read(estimate=every[0], se=_deviation(every[1:])) for every in found))
+            name: Figures(*(WithErrors(estimate=every[0], se=_deviation(every[1:])) for every in found))
             for name, found in self.figures_of_each(times, theta).items()
         }
 

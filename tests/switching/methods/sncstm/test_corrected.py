@@ -12,7 +12,8 @@ from eqsolve.models.switching.methods.sncstm.effects import constant
 from eqsolve.models.switching.methods.sncstm.nearest_root import _DISTANCES, _outwards
 from eqsolve.models.switching.methods.sncstm.sweeps import _gains_past
 from eqsolve.models.switching.methods.sncstm.switchers import deaths_after_switching, switchers_of
-from eqsolve.models.switching.summaries.curves.arm_curves import Readings, arm_curves
+from eqsolve.models.switching.summaries.curves.arm_curves import arm_curves
+from eqsolve.models.switching.summaries.curves.step_curves import area, height
 from support import OWN, by_weight, close, early_frame, noticed, reference_trial, small_frame, trial_of
 
 import eqsolve as eq
@@ -72,18 +73,18 @@ def test_the_difference_of_medians_in_independent_arms():
 def test_influence_is_the_derivative_in_the_case_weights(options):
     trial = trial_of(FRAME)
 
-    def readings(weights):
+    def survival_and_mean(weights):
         fit = models.sncstm(trial, ["refractory"], weights=weights, **options)
-        return arm_curves(fit.own_adjustment()).read(np.full((2, 2), 600.0), np.array([False, True]))
+        return np.vstack([one.estimate for one in arm_curves(fit.own_adjustment()).read([height, area], at)])
 
-    fit = models.sncstm(trial, ["refractory"], **options)
-    curves = arm_curves(fit.own_adjustment())
-    found = curves.read(np.full((2, 2), 600.0), np.array([False, True]))
-    influence = curves.adjustment.influence(curves.slopes(Readings(np.full((2, 2), 600.0), np.array([False, True]))))
+    at = np.full((1, 2), 600.0)
+    curves = arm_curves(models.sncstm(trial, ["refractory"], **options).own_adjustment())
+    se = np.vstack([one.se for one in curves.read([height, area], at)])
+    influence = curves.adjustment.influence(curves.slopes([height, area], np.vstack([at, at])))
     switchers = FRAME.dropna(subset="switch_time").groupby(["arm", "event"]).head(1).index
     for unit in [*switchers, FRAME.query("switch_time.isna() and event == 1").index[0]]:
-        close(influence[unit], by_weight(lambda w: readings(w).estimate[:, :2].ravel(), 120, unit), 1e-5, 1e-9)
-    close(found.se[:, 2], np.linalg.norm(influence[:, [1, 3]] - influence[:, [0, 2]], axis=0), 5e-3)
+        close(influence[unit], by_weight(lambda w: survival_and_mean(w)[:, :2].ravel(), 120, unit), 1e-5, 1e-9)
+    close(se[:, 2], np.linalg.norm(influence[:, [1, 3]] - influence[:, [0, 2]], axis=0), 5e-3)
 
 
 def test_weights_act_as_copies_and_copies_in_a_cluster_add_nothing():

@@ -6,7 +6,8 @@ import pytest
 from eqsolve.models.survival.tally import Tally
 from eqsolve.models.switching.core.bootstrap import counts_of
 from eqsolve.models.switching.methods.weighting import by_death_influence
-from eqsolve.models.switching.summaries.curves.arm_curves import Readings, _Replicate, arm_curves
+from eqsolve.models.switching.summaries.curves.arm_curves import arm_curves
+from eqsolve.models.switching.summaries.curves.step_curves import ContinuedCurves, height
 from lifelines import KaplanMeierFitter
 from support import close, noticed, small_frame, trial_of
 
@@ -52,7 +53,7 @@ def test_a_weighted_curve_has_no_numerator(method):
     assert abs(with_numerator - fit.survival([600])["control"].item()) > 1e-3
 
 
-AT_600 = Readings(at=np.full((1, 2), 600.0), is_area=np.array([False]))
+AT_600 = [height], np.full((1, 2), 600.0)
 WEIGHTED = {
     "ipcw-cox": lambda **more: models.hazard_ratio(TRIAL, "ipcw-cox", TWO, **more),
     "ipcw-reset": lambda **more: models.hazard_ratio(TRIAL, "ipcw-reset", TWO, **more),
@@ -65,18 +66,18 @@ WEIGHTED = {
 def test_a_weighted_curves_influence_is_the_slope_of_a_refit_in_the_case_weights(method):
     adjustment = WEIGHTED[method]().own_adjustment()
     curves = arm_curves(adjustment)
-    influence = adjustment.influence(curves.slopes(AT_600))
+    influence = adjustment.influence(curves.slopes(*AT_600))
     direction = np.random.default_rng(0).normal(size=len(FRAME))
     above, below = (adjustment.replicate(0, 1 + step * direction) for step in (1e-5, -1e-5))
     moved = [np.prod(1 - (one.deaths / one.at_risk.clip(1e-9))[one.times <= 600], axis=0) for one in (above, below)]
     close(direction @ influence, (moved[0] - moved[1]) / 2e-5, 1e-4)
-    close(curves.read(*AT_600).se[0, :2], np.linalg.norm(influence, axis=0))
+    close(curves.read(*AT_600)[0].se[0, :2], np.linalg.norm(influence, axis=0))
 
 
 @pytest.mark.parametrize("method", WEIGHTED)
 def test_held_weights_change_a_curves_variance_alone(method):
     fits = [WEIGHTED[method](variance=kind) for kind in ("full", "plug-in")]
-    found, held = (arm_curves(fit.own_adjustment()).read(*AT_600) for fit in fits)
+    found, held = (arm_curves(fit.own_adjustment()).read(*AT_600)[0] for fit in fits)
     close(held.estimate, found.estimate)
     assert not np.allclose(held.se, found.se, 1e-3)
 
@@ -151,8 +152,9 @@ def test_a_replicate_goes_on_past_its_end_at_its_late_hazard():
         np.array([[1.0, 0], [0, 0], [1, 0], [0, 0], [0, 1]]),
         np.array([[4.0, 2], [3, 2], [2, 2], [1, 2], [0, 2]]),
     )
-    replicate = _Replicate.of(Tally(np.array([1.0, 2, 3, 4, 8]), deaths, at_risk))
-    found = replicate.read(Readings(np.full((2, 2), 7.0), np.array([False, True])))
+    replicate = ContinuedCurves(Tally(np.array([1.0, 2, 3, 4, 8]), deaths, at_risk))
+    at = np.full((1, 2), 7.0)
+    found = np.vstack([replicate.height(at), replicate.area(at)])
     close(found, [[0.375 / np.e, 1], [2.875 + 0.375 * 3 * (1 - 1 / np.e), 7]])
 
 
