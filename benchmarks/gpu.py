@@ -19,7 +19,7 @@ from every_model import MODELS
 
 import eqsolve as eq
 from eqsolve import models
-from eqsolve._runtime import blocks, code, marks, settings
+from eqsolve._runtime import blockwise, code, jax_settings, marks
 
 COVARIATES = ["refractory", "lines", "male", "age"]
 
@@ -62,7 +62,7 @@ def compiled_for_a100(request):
     arguments = [
         jax.ShapeDtypeStruct(shape, np.dtype(kind), sharding=a100.SHARDING) for shape, kind, _ in request.shapes
     ]
-    with settings.as_the_engine_needs(), marks.budget_megabytes(request.megabytes), marks.wide_steps(True):
+    with jax_settings.as_the_engine_needs(), marks.budget_megabytes(request.megabytes), marks.wide_steps(True):
         return jax.jit(program).lower(*arguments).compile()
 
 
@@ -79,7 +79,7 @@ def measure(name, shows_loops):
             f"    {count:6,} {' > '.join(path)}" for path, count in a100.kernels_by_source(compiled).most_common(8)
         ]
     print(f"{name}: {kernels:,} kernels, {peak:.0f} MB", *(details if shows_loops else []), sep="\n", flush=True)
-    return peak <= blocks.ACCELERATOR_MEGABYTES
+    return peak <= blockwise.ACCELERATOR_MEGABYTES
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from speed import COVARIATES, timed
 
 import eqsolve as eq
 from eqsolve import models
-from eqsolve._runtime import code, concurrency, devices, programs, tiers, tracing
+from eqsolve._runtime import code, concurrency, placement, programs, tiers, tracing
 
 ROUNDS = 3
 
@@ -50,7 +50,7 @@ def without_option(name):
 
 
 def unaligned():
-    padded = devices.Placement.padded
+    padded = placement.Placement.padded
 
     def shifted(self, array, fill):
         longer = padded(self, array[:1], fill)
@@ -59,7 +59,7 @@ def unaligned():
         longer[: len(array)], longer[len(array) :] = array, fill
         return longer
 
-    devices.Placement.padded = shifted
+    placement.Placement.padded = shifted
 
 
 def without_fingerprints():
@@ -79,7 +79,7 @@ SHORTCUTS = {
     "alignment": (lambda: regression(1_000_000, 4), unaligned),
     "host arguments": (
         lambda: regression(500, 500),
-        lambda: setattr(devices.Placement, "passed", devices.Placement.put),
+        lambda: setattr(placement.Placement, "passed", placement.Placement.put),
     ),
 }
 

@@ -2,10 +2,11 @@
 
 # ruff: noqa: F401
 from ._declare.crossing import crossing
-from ._declare.equation import Equation, Nuisance, equation, stack, total
-from ._declare.grid import on_grid
+from ._declare.equation import Equation, Nuisance, equation, total
+from ._declare.on_grid import on_grid
 from ._declare.regression import regressions
 from ._declare.root import Root, fitted, root
+from ._declare.stack import stack
 from ._declare.traced_newton import Status
 from ._errors import (
     ConvergenceError,
@@ -27,27 +28,27 @@ from ._errors import (
 from ._inference.bootstrap import Bootstrap, bootstrap
 from ._inference.check import CheckReport, check
 from ._inference.corrections import FayGraubard
-from ._inference.derived import delta
+from ._inference.delta import delta
+from ._inference.estimated_weights import EstimatedWeights
 from ._inference.estimates import Estimates, TestResult
 from ._inference.fit import Fit
 from ._inference.functional import Solution, estimate
 from ._inference.resampling import resample
 from ._inference.solve import solve
 from ._inference.statistic import evaluate, statistic
-from ._inference.weights import EstimatedWeights
-from ._runtime.blocks import block_size, bucket, each, memory_budget, on_accelerator, sweep
+from ._runtime.blockwise import block_size, bucket, each, memory_budget, on_accelerator, sweep
 from ._runtime.concurrency import concurrently, in_step
-from ._runtime.data import Shared
-from ._runtime.devices import gather
+from ._runtime.disk_cache import compile_cache
 from ._runtime.frozen import frozen
+from ._runtime.packing import Shared
+from ._runtime.placement import gather
 from ._runtime.progress import progress
-from ._runtime.store import compile_cache
 from ._runtime.tiers import repeating
 from ._solvers.bracket import bracket, tabulate
-from ._solvers.descent import Optax
 from ._solvers.gmm import GMM
 from ._solvers.likelihood import Likelihood, Maxima
 from ._solvers.newton import AtRoot, Newton, OneStep
+from ._solvers.optax_solver import Optax
 from ._solvers.smoothed import Smoothed
 from ._study.running import study
 from ._study.study_result import Study

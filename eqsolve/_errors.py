@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from types import FrameType
 from typing import TYPE_CHECKING
 
-from ._source import describe_line, users_line
+from ._user_lines import describe_line, users_line
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,10 +91,10 @@ class _KeyFault(DataError, KeyError):
 
 _FAULTS = {TypeError: _TypeFault, IndexError: _IndexFault, AttributeError: _AttributeFault, KeyError: _KeyFault}
 # A slip in a user's function usually raises one of these.
-ORDINARY = (*_FAULTS, ValueError)
+ORDINARY_ERRORS = (*_FAULTS, ValueError)
 
 
-def from_function(error: Exception) -> DataError:
+def error_in_users_function(error: Exception) -> DataError:
     """Turn an ordinary error in a user's function into a `DataError` that names the user's line."""
     frames = [(frame.filename, frame.lineno or 0) for frame in reversed(traceback.extract_tb(error.__traceback__))]
     line = users_line(frames)

@@ -74,13 +74,13 @@ if _typing.TYPE_CHECKING:
     from .report.api.write_workbook import write_workbook
     from .report.files import write_csv
     from .survival.aalen import AalenFit, aalen
-    from .survival.accelerated import AftFit, aft
+    from .survival.aft import AftFit, aft
     from .survival.cox import CoxFit, cox
-    from .survival.curves import aalen_johansen, kaplan_meier
-    from .survival.discrete import PooledLogisticFit, pooled_logistic
+    from .survival.kaplan_meier import aalen_johansen, kaplan_meier
     from .survival.log_rank import LogRank, log_rank
+    from .survival.pooled_logistic import PooledLogisticFit, pooled_logistic
     from .survival.risk_sets.sets import RiskSets
-    from .survival.summaries import survival_summary
+    from .survival.survival_summary import survival_summary
     from .switching.api.adjusted_survival import adjusted_survival, extrapolate
     from .switching.api.compare import compare
     from .switching.api.hazard_ratios import hazard_ratio, hazard_ratios
@@ -111,13 +111,13 @@ else:
         "report.api.write_workbook": "write_workbook",
         "report.files": "write_csv",
         "survival.aalen": "AalenFit aalen",
-        "survival.accelerated": "AftFit aft",
+        "survival.aft": "AftFit aft",
         "survival.cox": "CoxFit cox",
-        "survival.curves": "aalen_johansen kaplan_meier",
-        "survival.discrete": "PooledLogisticFit pooled_logistic",
+        "survival.kaplan_meier": "aalen_johansen kaplan_meier",
         "survival.log_rank": "LogRank log_rank",
+        "survival.pooled_logistic": "PooledLogisticFit pooled_logistic",
         "survival.risk_sets.sets": "RiskSets",
-        "survival.summaries": "survival_summary",
+        "survival.survival_summary": "survival_summary",
         "switching.api.adjusted_survival": "adjusted_survival extrapolate",
         "switching.api.compare": "compare",
         "switching.api.hazard_ratios": "hazard_ratio hazard_ratios",

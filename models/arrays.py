@@ -1,6 +1,7 @@
 """The types of arrays and devices, and the typed records that the models hand to the engine."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -36,3 +37,15 @@ def read_only(array: HostArray) -> HostArray:
     copy = np.array(array)
     copy.flags.writeable = False
     return copy
+
+
+# What `device=` takes: a name such as "cpu:1", one of JAX's devices, or several of them.
+Devices: TypeAlias = str | jax.Device | Sequence[jax.Device] | HostArray | jax.sharding.Mesh | None
+
+
+def one_device(device: Devices) -> Devices:
+    """Return one of this process's devices from whatever was given as `device=`, for a small step of an analysis."""
+    if device is None or isinstance(device, str):
+        return device
+    devices = device.devices if isinstance(device, jax.sharding.Mesh) else np.array(device, dtype=object)
+    return next(one for one in np.ravel(devices) if one.process_index == jax.process_index())

@@ -158,7 +158,7 @@ def _shortened(text: str) -> str:
     return text if len(text) <= _LONGEST_ITEM else text[: _LONGEST_ITEM - len("...")] + "..."
 
 
-def choose(name: str, value: object, options: Iterable[object]) -> None:
+def require_choice(name: str, value: object, options: Iterable[object]) -> None:
     """Refuse an option's value unless it is one of `options`."""
     options = list(options)
     if value not in options:

@@ -31,7 +31,7 @@ class Duration(NamedTuple):
     value: float
 
 
-class Figures(str):
+class FigureText(str):
     """Numbers written as text. Two messages that differ only in these have the same `code`."""
 
 
@@ -160,10 +160,10 @@ def _parts(template: str, values: Iterator[object]) -> Iterator[Part]:
 
 def _part(value: object, specification: str) -> Part:
     """Format a value, unless its wording is left to the reader."""
-    if isinstance(value, Keyword | Time | Duration | Figures | Wordable):
+    if isinstance(value, Keyword | Time | Duration | FigureText | Wordable):
         return value
     text = format(value, specification)
-    return Figures(text) if isinstance(value, numbers.Number) else text
+    return FigureText(text) if isinstance(value, numbers.Number) else text
 
 
 def _in_words(part: Part, reader: Reader) -> str:
@@ -174,7 +174,7 @@ def _in_words(part: Part, reader: Reader) -> str:
             return reader.time(value)
         case Duration(value):
             return reader.duration(value)
-        case Figures():
+        case FigureText():
             return reader.figures(part)
     return reader.words(part)
 

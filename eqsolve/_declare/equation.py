@@ -9,17 +9,16 @@ from typing import Any, NamedTuple, SupportsIndex, overload
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from .._errors import DataError, listed
-from .._runtime.data import Packed, pack
 from .._runtime.marks import GUESSED, auditing
+from .._runtime.packing import Packed, pack
 from .._types import Array, PyTree
-from .differentiable import differentiated
 from .nan_branches import score_despite_nan
-from .parameters import Layout
+from .parameters import ParameterLayout
 from .root import root
+from .supplied_derivatives import differentiated
 
 # What an equation may ask for by argument name. Each entry is computed when first asked for.
 Scope = Mapping[str, Callable[[], PyTree]]
@@ -92,7 +91,7 @@ class Declaration(Equation):
         """Return the names that this equation, or one within it, takes from outside."""
         raise NotImplementedError
 
-    def owners(self, layout: Layout) -> list[str]:
+    def owners(self, layout: ParameterLayout) -> list[str]:
         """Return, for each parameter, the block of a stack that it belongs to; "" outside a stack."""
         return [""] * layout.size
 
@@ -237,7 +236,7 @@ class _Declared(Declaration):
             def weighted(block: Packed, w: Array) -> PyTree:
                 return jax.tree.map(lambda scores: jnp.tensordot(w, scores, 1), block.map_units(score))
 
-            jacobian_size = Layout.of(theta, self.name).size ** 2  # what one unit's derivative takes in memory
+            jacobian_size = ParameterLayout.of(theta, self.name).size ** 2  # what one unit's derivative takes in memory
             return data.sum_blocks(weighted, w, jacobian_size), None
         extras = self._resolve(theta, data, w, scope)
         if self.carry:
@@ -295,51 +294,6 @@ class _Declared(Declaration):
         return values
 
 
-class _Stacked(Declaration):
-    """Equations that are solved together, each for its own entry of a dict of parameters."""
-
-    def __init__(self, blocks: Mapping[str, Declaration]) -> None:
-        self._blocks = dict(blocks)
-        self.name = f"stack({', '.join(blocks)})"
-        self.parameter = "theta"
-        self.pad = all(block.pad for block in blocks.values())
-        self.direct = all(block.direct for block in blocks.values())
-
-    def wanted(self) -> set[str]:
-        return set().union(*(block.wanted() for block in self._blocks.values())) - set(self._blocks)
-
-    def owners(self, layout: Layout) -> list[str]:
-        parts = layout.unflatten(np.zeros(layout.size))
-        owners = []
-        for name in sorted(parts):  # JAX flattens a dict in the order of its keys
-            owners += [name] * Layout.of(parts[name], name).size
-        return owners
-
-    def is_built_in(self, block: str) -> bool:
-        return block in self._blocks and self._blocks[block].is_built_in("")
-
-    def _scope(self, theta: PyTree, outer: Scope) -> Scope:
-        """Return the scope in which each block finds the others' parameters by name."""
-        if not isinstance(theta, dict) or set(theta) != set(self._blocks):
-            raise DataError(f"The start of a stack must be a dict with the keys {listed(self._blocks, 20)}.")
-        return {**outer, **scope_of(theta)}
-
-    def per_unit(self, theta: PyTree, data: Packed, w: Array, scope: Scope) -> UnitScore | None:
-        scope = self._scope(theta, scope)
-        scores = {}
-        for name, block in self._blocks.items():
-            if score := block.per_unit(theta[name], data, w, scope):
-                scores[name] = score
-        if len(scores) < len(self._blocks):  # some block is a total
-            return None
-        return lambda unit: {name: _shaped(theta[name], score(unit), name) for name, score in scores.items()}
-
-    def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
-        scope = self._scope(theta, scope)
-        totals = {name: block.fresh_total(theta[name], data, w, scope) for name, block in self._blocks.items()}
-        return {name: _shaped(theta[name], value, name) for name, value in totals.items()}, None
-
-
 class _OnPartOfData(Declaration):
     """An equation that takes one entry of the data, from `Equation.on`."""
 
@@ -356,7 +310,7 @@ class _OnPartOfData(Declaration):
     def wanted(self) -> set[str]:
         return self._inner.wanted()
 
-    def owners(self, layout: Layout) -> list[str]:
+    def owners(self, layout: ParameterLayout) -> list[str]:
         return self._inner.owners(layout)
 
     def is_built_in(self, block: str) -> bool:
@@ -373,13 +327,6 @@ class _OnPartOfData(Declaration):
 
     def total(self, theta: PyTree, data: Packed, w: Array, scope: Scope, carry: PyTree) -> tuple[PyTree, PyTree]:
         return self._inner.total(theta, data.part(self._key), w, scope, carry)
-
-
-def _shaped(theta: PyTree, output: PyTree, name: str) -> PyTree:
-    """Return a block's output in its parameters' structure, unless it has more entries than they do."""
-    layout = Layout.of(theta, name)
-    flat = layout.match(output, overidentified=True)
-    return layout.unflatten(layout.match(output)) if flat.size == layout.size else flat
 
 
 def scope_of(values: Mapping[str, PyTree]) -> Scope:
@@ -471,21 +418,3 @@ def total(
         _Declared, nuisances=nuisances, per_unit=False, pad=pad, carry=carry, linear=linear, reach=reach
     )
     return declare if function is None else declare(function)
-
-
-def stack(**blocks: Equation) -> Equation:
-    """Join equations into one, whose parameters are a dict with the same keys.
-
-    A block receives another's parameters through an argument of that block's name.
-
-    Examples:
-        >>> mean = eq.equation(lambda mu, y: y - mu)
-        >>> variance = eq.equation(lambda v, y, mu: (y - mu) ** 2 - v)
-        >>> y = np.array([1.0, 2.0, 4.0, 9.0])
-        >>> fit = eq.solve(eq.stack(mu=mean, v=variance), y, start={"mu": 0.0, "v": 1.0})
-        >>> print(fit.summary()[["estimate", "se"]].round(2))
-            estimate    se
-        mu       4.0  1.54
-        v        9.5  4.75
-    """
-    return _Stacked({name: require_equation(block) for name, block in blocks.items()})

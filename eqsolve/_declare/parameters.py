@@ -38,7 +38,7 @@ def _name_of(path: jax.tree_util.KeyPath, label: str) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class ParameterLayout:
     """The structure of a PyTree of parameters, by which it becomes one vector and back."""
 
     structure: jax.tree_util.PyTreeDef

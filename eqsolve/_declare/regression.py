@@ -10,7 +10,7 @@ from .._errors import choose
 from .._runtime.internals import hoist_constants
 from .._runtime.marks import holding_nuisances
 from .._types import Array, PyTree
-from .parameters import Layout
+from .parameters import ParameterLayout
 from .root import Root, outcome_of, require_float64, with_derivative
 from .traced_newton import NewtonOutcome, newton_for_each
 
@@ -84,7 +84,7 @@ def regressions(
     with holding_nuisances(False):
         closed, constants = hoist_constants(score, start)
         outcome = search() if known is None else outcome_of(known)
-    return with_derivative(closed, constants, outcome, Layout.of(np.zeros(columns), name), quiet=True)
+    return with_derivative(closed, constants, outcome, ParameterLayout.of(np.zeros(columns), name), quiet=True)
 
 
 def _sum_blocks(function: Callable[..., Array], pieces: tuple[PyTree, ...]) -> Array:

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .._runtime.data import Packed, Shared
+from .._runtime.packing import Packed, Shared
 from .._types import Array, PyTree
-from .differentiable import differentiated
 from .equation import Declaration, Scope
-from .parameters import Layout
+from .parameters import ParameterLayout
 from .root import root
+from .supplied_derivatives import differentiated
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Reweighting:
         return weights_data.part("units").map_units(of_unit)
 
 
-class Reweighted(Declaration):
+class ReweightedEquation(Declaration):
     """An equation under estimated weights. It solves their model too, so its sandwich counts their uncertainty."""
 
     def __init__(self, inner: Declaration, reweighting: Reweighting) -> None:
@@ -68,7 +68,7 @@ class Reweighted(Declaration):
     def wanted(self) -> set[str]:
         return self._inner.wanted()
 
-    def owners(self, layout: Layout) -> list[str]:
+    def owners(self, layout: ParameterLayout) -> list[str]:
         return self._inner.owners(layout)
 
     def is_built_in(self, block: str) -> bool:

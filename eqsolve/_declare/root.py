@@ -14,8 +14,8 @@ from .._errors import DataError, choose
 from .._runtime.internals import hoist_constants
 from .._runtime.marks import PARAMETER, SOLVED, UNREPORTED_LIMIT, auditing, holding_nuisances, recording
 from .._types import Array, PyTree
-from .differentiable import differentiated
-from .parameters import Layout
+from .parameters import ParameterLayout
+from .supplied_derivatives import differentiated
 from .traced_newton import NewtonOutcome, Status, solve_linear, traced_newton
 
 _Tangents = tuple[Array | SymbolicZero, ...]
@@ -85,7 +85,7 @@ def root(
     """
     choose("singular", singular, ["raise", "limit"])
     require_float64("eq.root")
-    layout = Layout.of(start, name or "root")
+    layout = ParameterLayout.of(start, name or "root")
     x0 = jax.lax.stop_gradient(layout.flatten(start, jnp))
     if auditing.value:
         sketch = _sketch_for_guards(f, x0, layout)
@@ -114,7 +114,7 @@ def root(
     return layout.unflatten(found.value)
 
 
-def _sketch_for_guards(f: Callable[[PyTree], PyTree], x0: Array, layout: Layout) -> Root:
+def _sketch_for_guards(f: Callable[[PyTree], PyTree], x0: Array, layout: ParameterLayout) -> Root:
     """Return a stand-in for the root: one step from a marked start. It depends on all that the root does."""
     x = checkpoint_name(x0, PARAMETER + layout.label)
     x = x + layout.match(f(layout.unflatten(x)))
@@ -136,7 +136,7 @@ def outcome_of(known: Root) -> NewtonOutcome:
 
 
 def with_derivative(
-    f: Callable[..., Array], constants: list[Array], outcome: NewtonOutcome, layout: Layout, quiet: bool
+    f: Callable[..., Array], constants: list[Array], outcome: NewtonOutcome, layout: ParameterLayout, quiet: bool
 ) -> Root:
     """Give a derivative to the flat root of f(x, *constants) that a search found, or to a stack of independent ones."""
     x = jnp.where((outcome.status == Status.CONVERGED)[..., None], outcome.x, jnp.nan)
@@ -164,7 +164,7 @@ def require_float64(what: str) -> None:
         )
 
 
-def _report(layout: Layout, codes: Array, unidentified: Array, quiet: bool) -> None:
+def _report(layout: ParameterLayout, codes: Array, unidentified: Array, quiet: bool) -> None:
     """Report each root that failed and, unless `quiet`, each that dropped a direction."""
     for code, lost in zip(np.ravel(codes), np.reshape(unidentified, (-1, layout.size)), strict=True):
         if code != Status.CONVERGED or (lost.any() and not quiet):

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.blocks import on_accelerator
+from .._runtime.blockwise import on_accelerator
 from .._runtime.linear import NULL_SHARE, RANK_TOLERANCE, eliminate, eliminate_definite, equilibrate
 from .._types import Array
 

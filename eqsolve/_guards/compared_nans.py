@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._solvers.evaluations import Values
-from .._source import Line
+from .._solvers.evaluations import EquationValues
+from .._user_lines import Line
 from .guarded import Guarded
 from .slips import Slip, differs, lines_in_words, rows_in_words
 
 
-def taken_for_values(guarded: Guarded, point: Values, column: int, lines: list[Line]) -> Iterator[Slip]:
+def taken_for_values(guarded: Guarded, point: EquationValues, column: int, lines: list[Line]) -> Iterator[Slip]:
     """Yield a slip if filling in the column's missing cells changes the total, which shows that they were used."""
     sample = guarded.sample
     array = sample.data.units[column]

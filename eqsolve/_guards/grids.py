@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DataError
-from .._runtime.data import Packed
 from .._runtime.internals import Flow, Step, Value
 from .._runtime.marks import ON_GRID
-from .._source import Line, describe_line, users_line
+from .._runtime.packing import Packed
+from .._user_lines import Line, describe_line, users_line
 
 # A grid is known by the positions of its arrays among the data's shared arrays.
 Grid = tuple[int, ...]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from .._runtime.code import Code
 from .._runtime.sample import Sample
 from .._solvers.derivatives import total_of
-from .._solvers.evaluations import Values
+from .._solvers.evaluations import EquationValues
 from .._solvers.system import System
 from .._types import Array, Floats, PyTree
 
@@ -28,7 +28,7 @@ class Guarded(abc.ABC):
     counts_nuisances = True  # whether the variance accounts for what is estimated inside the total
 
     @abc.abstractmethod
-    def at(self, x: Floats, sample: Sample) -> Values:
+    def at(self, x: Floats, sample: Sample) -> EquationValues:
         """Evaluate the total at the free parameters `x`, on a sample with the shapes of its own."""
 
     @abc.abstractmethod
@@ -53,7 +53,7 @@ class GuardedEquation(Guarded):
         self.may_pad = equation.pad
         self.counts_nuisances = system.problem.variance == "full"
 
-    def at(self, x: Floats, sample: Sample) -> Values:
+    def at(self, x: Floats, sample: Sample) -> EquationValues:
         if sample is self.sample:
             for point in self._system.evaluated:
                 if (point.x == x).all():

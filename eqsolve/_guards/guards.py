@@ -15,7 +15,7 @@ from .._runtime.code import Code
 from .._runtime.internals import Flow
 from .._runtime.sample import Sample
 from .._solvers.automatic import nudged
-from .._solvers.evaluations import Values
+from .._solvers.evaluations import EquationValues
 from .._types import Floats, PyTree
 from . import compared_nans, grids, indexes, memory, repeated_weights, row_counts, unseen_jumps, unweighted
 from .guarded import Guarded
@@ -90,7 +90,7 @@ class Guards:
                     yield from indexes.out_of_range(guarded, point, lookups)
                     break
 
-    def _at_estimate(self, suspects: Suspects, point: Values, se: Floats, smoothed: bool) -> Iterator[Slip]:
+    def _at_estimate(self, suspects: Suspects, point: EquationValues, se: Floats, smoothed: bool) -> Iterator[Slip]:
         guarded = self._guarded
         for column in self._compared_with_nan(suspects):
             yield from compared_nans.taken_for_values(guarded, point, column, suspects.compared[column])
@@ -103,7 +103,7 @@ class Guards:
         if WEIGHTS in sources and guarded.counts_nuisances:
             yield from unseen_jumps.in_nuisances(guarded, point, suspects.jumps)
 
-    def _of_weights(self, suspects: Suspects, point: Values) -> Iterator[Slip]:
+    def _of_weights(self, suspects: Suspects, point: EquationValues) -> Iterator[Slip]:
         guarded = self._guarded
         if suspects.unweighted:
             yield from unweighted.unweighted_sums(guarded, point, suspects.unweighted, suspects.masks_weights)

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from .._errors import listed
-from .._runtime.data import Packed
 from .._runtime.internals import Frames, Step, Value, with_loud_lookups
+from .._runtime.packing import Packed
 from .._runtime.sample import Sample
-from .._solvers.evaluations import Values
-from .._source import Line, describe_line, text_of, users_line
+from .._solvers.evaluations import EquationValues
 from .._types import Array, Flags, PyTree
+from .._user_lines import Line, describe_line, text_of, users_line
 from .guarded import Guarded, TotalFunction
 from .slips import Slip, differs, rows_in_words
 
@@ -146,7 +146,7 @@ def may_be_outside(lookups: list[Lookup], sample: Sample) -> list[Lookup]:
     return [lookup for lookup in lookups if lookup.outside(sample.data).any()]
 
 
-def out_of_range(guarded: Guarded, point: Values, lookups: list[Lookup]) -> Iterator[Slip]:
+def out_of_range(guarded: Guarded, point: EquationValues, lookups: list[Lookup]) -> Iterator[Slip]:
     """Yield a slip for each line at which an index out of range affects the total.
 
     One that a `jnp.where` discards, or that has weight 0, leaves the total as it is, and is no slip.

@@ -4,7 +4,7 @@ import collections
 import threading
 from typing import Any, TypeVar
 
-from .._runtime import store
+from .._runtime import disk_cache
 
 T = TypeVar("T")
 _MOST_REMEMBERED = 256
@@ -19,15 +19,15 @@ def recall(key: str) -> Any:
     """Return the reading that was kept under `key`, or None if it is neither in memory nor on disk."""
     with _lock:
         reading = _readings.get(key)
-    if reading is None and store.in_use():
-        reading = store.load(key)
+    if reading is None and disk_cache.in_use():
+        reading = disk_cache.load(key)
     return None if reading is None else keep_in_process(key, reading)
 
 
 def remember(key: str, reading: T) -> T:
     """Keep a reading for this process and for later ones, and return it."""
-    if store.in_use():
-        store.save(key, reading)
+    if disk_cache.in_use():
+        disk_cache.save(key, reading)
     return keep_in_process(key, reading)
 
 

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._runtime.internals import Step, Value
-from .._solvers.evaluations import Values
-from .._source import Line, users_line
+from .._solvers.evaluations import EquationValues
 from .._types import Floats
+from .._user_lines import Line, users_line
 from .guarded import Guarded
 from .slips import Slip, differs, lines_in_words
 
@@ -74,7 +74,7 @@ def _keeps_own_weights(step: Step, rows: int) -> bool:
     return step.name == "reduce_sum" and keeps_rows
 
 
-def weighted_twice(guarded: Guarded, point: Values, lines: list[Line]) -> Iterator[Slip]:
+def weighted_twice(guarded: Guarded, point: EquationValues, lines: list[Line]) -> Iterator[Slip]:
     """Yield a slip if a unit's or a cluster's score changes with its own weight."""
     elasticity = _elasticity_in_own_weight(guarded, point)
     if guarded.sample.sampling.cluster is None:
@@ -91,7 +91,7 @@ def weighted_twice(guarded: Guarded, point: Values, lines: list[Line]) -> Iterat
         )
 
 
-def _elasticity_in_own_weight(guarded: Guarded, point: Values) -> Floats:
+def _elasticity_in_own_weight(guarded: Guarded, point: EquationValues) -> Floats:
     """Return for each equation the median elasticity of a unit's or a cluster's score in its own weight."""
     sample = guarded.sample
     sampling = sample.sampling
@@ -111,7 +111,7 @@ def _elasticity_in_own_weight(guarded: Guarded, point: Values) -> Floats:
     return elasticity
 
 
-def _tells_twins_from_a_double(guarded: Guarded, point: Values) -> bool:
+def _tells_twins_from_a_double(guarded: Guarded, point: EquationValues) -> bool:
     """Say whether two equal rows with weight 1 each give another total than one such row with weight 2."""
     sample = guarded.sample
     counted = np.flatnonzero(sample.w > 0)

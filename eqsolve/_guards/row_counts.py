@@ -12,8 +12,8 @@ import numpy as np
 
 from .._errors import EqsolveError
 from .._runtime.internals import Flow, Step
-from .._solvers.evaluations import Values
-from .._source import Line, users_line
+from .._solvers.evaluations import EquationValues
+from .._user_lines import Line, users_line
 from .guarded import Guarded
 from .slips import Slip, differs, lines_in_words
 from .suspects import Suspects
@@ -29,7 +29,7 @@ _HIGHEST_DEGREE = 4
 _LARGEST_RESCALING = 2
 
 
-def divided_by_rows(guarded: Guarded, point: Values, suspects: Suspects) -> Iterator[Slip]:
+def divided_by_rows(guarded: Guarded, point: EquationValues, suspects: Suspects) -> Iterator[Slip]:
     """Yield a slip if the result depends on the scale of the weights, as when a weighted sum is divided by the rows.
 
     Where that scale does not matter, the scores sum to 0, or to a multiple of an equation's total.
@@ -55,7 +55,7 @@ def divided_by_rows(guarded: Guarded, point: Values, suspects: Suspects) -> Iter
         )
 
 
-def padded_length(guarded: Guarded, point: Values, lines: list[Line]) -> Iterator[Slip]:
+def padded_length(guarded: Guarded, point: EquationValues, lines: list[Line]) -> Iterator[Slip]:
     """Yield a slip if more padding changes the total, other than by a factor that leaves the root where it is."""
     sample = guarded.sample
     total = point.whole.total

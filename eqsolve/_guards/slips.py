@@ -7,9 +7,9 @@ import numpy as np
 
 from .._errors import listed
 from .._runtime.sample import Sample
-from .._solvers.evaluations import Values
-from .._source import Line, describe_line
+from .._solvers.evaluations import EquationValues
 from .._types import Flags, Floats
+from .._user_lines import Line, describe_line
 
 # Two totals differ if they are further apart than this share of their size. That is far above the rounding of a sum
 # in float64, and far below anything that would show in an estimate.
@@ -31,7 +31,7 @@ class Slip(NamedTuple):
     jumping: tuple[str, ...] = ()  # the parameters in which the equation jumps
 
 
-def differs(point: Values, total: Floats) -> bool:
+def differs(point: EquationValues, total: Floats) -> bool:
     """Say whether `total` is not that of all the equations at `point`, by more than rounding could explain."""
     whole = point.whole
     cancelled_terms = np.abs(whole.jacobian) @ np.abs(whole.theta)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._runtime.data import Packed
 from .._runtime.internals import Flow, Step, Value
 from .._runtime.marks import GUESSED, PARAMETER
-from .._source import Line, users_line
+from .._runtime.packing import Packed
 from .._types import PyTree
+from .._user_lines import Line, users_line
 from . import repeated_weights
 from .grids import CombinedGrids, combinations_in
 from .indexes import IndexFollower, Lookup

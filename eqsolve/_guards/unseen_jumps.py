@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import listed
-from .._solvers.evaluations import Values
+from .._solvers.evaluations import EquationValues
 from .._types import Floats
 from .guarded import Guarded
 from .slips import Slip, lines_in_words
@@ -58,7 +58,7 @@ class _OnPath(NamedTuple):
 _Path = Callable[[float], _OnPath]
 
 
-def in_parameters(guarded: Guarded, point: Values, se: Floats, jumps: list[Jump]) -> Iterator[Slip]:
+def in_parameters(guarded: Guarded, point: EquationValues, se: Floats, jumps: list[Jump]) -> Iterator[Slip]:
     """Yield a slip if the total jumps within about two standard errors of `point`."""
     if not se.any():
         return
@@ -75,7 +75,7 @@ def in_parameters(guarded: Guarded, point: Values, se: Floats, jumps: list[Jump]
     yield _jump_in(guarded, listed(names, 10), where, names, "Use solver=eq.Smoothed().")
 
 
-def in_nuisances(guarded: Guarded, point: Values, jumps: list[Jump]) -> Iterator[Slip]:
+def in_nuisances(guarded: Guarded, point: EquationValues, jumps: list[Jump]) -> Iterator[Slip]:
     """Yield a slip if the total jumps as the weights change, and with them whatever is estimated inside it."""
     w = guarded.sample.w
     random = np.random.default_rng(0)
@@ -117,7 +117,7 @@ def _random_moves(se: Floats, units: int) -> list[Floats]:
     return [first, second]
 
 
-def _jumps_along(guarded: Guarded, point: Values, move: Floats) -> bool:
+def _jumps_along(guarded: Guarded, point: EquationValues, move: Floats) -> bool:
     """Say whether the total jumps on the way from `point` to `point.x + move`."""
 
     def path(t: float) -> _OnPath:
@@ -129,7 +129,7 @@ def _jumps_along(guarded: Guarded, point: Values, move: Floats) -> bool:
     return _has_jump(path, scale)
 
 
-def _jumps_with_weights(guarded: Guarded, point: Values, change: Floats) -> bool:
+def _jumps_with_weights(guarded: Guarded, point: EquationValues, change: Floats) -> bool:
     """Say whether the total jumps on the way from the sample's weights w to `w + change`."""
     sample = guarded.sample
 

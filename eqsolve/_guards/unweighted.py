@@ -13,10 +13,10 @@ import pandas as pd
 
 from .._runtime.linear import decompose
 from .._runtime.sample import Sample
-from .._solvers.evaluations import Values
-from .._solvers.system import Point
-from .._source import Line
+from .._solvers.evaluations import EquationValues
+from .._solvers.system import SystemPoint
 from .._types import Flags, Floats, Ints
+from .._user_lines import Line
 from .guarded import Guarded
 from .slips import Slip, differs, lines_in_words
 
@@ -83,7 +83,7 @@ class _DropTest(NamedTuple):
         return _changes_the_answer(self.guarded, self.guarded.at(self.x, fewer), fewer, other)
 
 
-def unweighted_sums(guarded: Guarded, point: Values, lines: list[Line], masks_weights: bool) -> Iterator[Slip]:
+def unweighted_sums(guarded: Guarded, point: EquationValues, lines: list[Line], masks_weights: bool) -> Iterator[Slip]:
     """Yield a slip if a sum at these lines lacks the weights, joins rows that are no cluster, or takes in padding."""
     sample = guarded.sample
     where = lines_in_words(lines)
@@ -109,7 +109,7 @@ def unweighted_sums(guarded: Guarded, point: Values, lines: list[Line], masks_we
         )
 
 
-def term_without_weights(point: Point, inverse: Floats) -> Iterator[Slip]:
+def term_without_weights(point: SystemPoint, inverse: Floats) -> Iterator[Slip]:
     """Yield a slip if the standard errors depend on whether a term without weights grows with the sample.
 
     Centring the scores takes such a term as fixed. That matters only where the rows differ in weight or size.
@@ -163,7 +163,7 @@ def _lacks_clusters(name: str, where: str) -> Slip:
     )
 
 
-def _weightless_rows_have_no_effect(guarded: Guarded, point: Values) -> bool:
+def _weightless_rows_have_no_effect(guarded: Guarded, point: EquationValues) -> bool:
     """Say whether enough rows have weight 0, and other values in them change nothing. That takes one evaluation."""
     sample = guarded.sample
     weightless = sample.w == 0
@@ -186,7 +186,7 @@ def _only_counts(test: _DropTest, clusters: Ints, field: str) -> bool:
     return len(fields) < len(data.units) and not test.reaches_across(clusters, untouched=fields)
 
 
-def _padding_enters(guarded: Guarded, point: Values) -> bool:
+def _padding_enters(guarded: Guarded, point: EquationValues) -> bool:
     """Say whether other values in the rows of padding change the estimate."""
     sample = guarded.sample
     padding = np.arange(len(sample.w)) >= sample.place.units
@@ -200,7 +200,7 @@ def _refilled(sample: Sample, rows: Flags, donors: Flags) -> Sample:
     return sample.with_copies(np.flatnonzero(rows), np.resize(np.flatnonzero(donors), rows.sum()))
 
 
-def _changes_the_answer(guarded: Guarded, before: Values, sample: Sample, other: Sample) -> bool:
+def _changes_the_answer(guarded: Guarded, before: EquationValues, sample: Sample, other: Sample) -> bool:
     """Say whether two samples with the same weights give different estimates. `before` is evaluated on the first."""
     after = guarded.at(before.x, other)
     if not (before.finite and after.finite and differs(before, after.whole.total)):
@@ -217,7 +217,7 @@ def _changes_the_answer(guarded: Guarded, before: Values, sample: Sample, other:
     return not np.allclose(_unscaled(root, counted), _unscaled(after, counted), rtol=_SAME_ANSWER, atol=_SAME_ANSWER)
 
 
-def _towards_root(guarded: Guarded, point: Values, sample: Sample) -> Values:
+def _towards_root(guarded: Guarded, point: EquationValues, sample: Sample) -> EquationValues:
     """Take Newton's steps from `point` while they work, and return the last finite point."""
     if len(point.total) != len(point.x):  # GMM's equations have no root
         return point
@@ -232,7 +232,7 @@ def _towards_root(guarded: Guarded, point: Values, sample: Sample) -> Values:
     return point
 
 
-def _unscaled(point: Values, counted: Flags) -> Floats:
+def _unscaled(point: EquationValues, counted: Flags) -> Floats:
     """Return the total as a combination of the units' scores, and then any rest.
 
     No scaling or mixing of the equations changes that combination.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._errors import listed
-from .._solvers.evaluations import Values
+from .._solvers.evaluations import EquationValues
 from .._types import Flags, Floats
 from .guarded import Guarded
 from .slips import Slip
@@ -32,7 +32,7 @@ def of_parameters(names: list[str], x: Floats, se: Floats) -> Iterator[Slip]:
         yield _no_unit_moves(listed(np.array(names)[is_zero], 10), "If it is known, name it in fixed=.")
 
 
-def of_statistic(guarded: Guarded, point: Values, names: list[str], is_zero: Flags) -> Iterator[Slip]:
+def of_statistic(guarded: Guarded, point: EquationValues, names: list[str], is_zero: Flags) -> Iterator[Slip]:
     """Yield a slip if a part that `is_zero` marks moves in steps, or if no part has any error.
 
     A part may well be constant, as is a survival curve before the first event.

@@ -20,15 +20,15 @@ from .._errors import (
     choose,
     warn,
 )
-from .._runtime.blocks import block_size, in_batches
-from .._runtime.data import Packed
+from .._runtime.blockwise import block_size, in_batches
+from .._runtime.packing import Packed
 from .._runtime.progress import progress
 from .._runtime.sample import Sample
-from .._runtime.sampling import Sampling
+from .._runtime.sampling_design import SamplingDesign
 from .._solvers.derivatives import Problem, total_of
 from .._solvers.gmm import GMM
-from .._solvers.newton import Trace
 from .._solvers.smoothed import Smoothed
+from .._solvers.solver import Trace
 from .._types import Array, Floats, PyTree
 from .estimates import AnyFit, Estimates, estimates_of
 from .fit import Fit
@@ -178,7 +178,7 @@ def _without_failed(draws: Floats, failures: list[str]) -> Floats:
     return kept
 
 
-def _draw_multipliers(sampling: Sampling, generator: np.random.Generator) -> Floats:
+def _draw_multipliers(sampling: SamplingDesign, generator: np.random.Generator) -> Floats:
     """Draw one bootstrap sample, and return what each unit's weight is multiplied by."""
     drawn = generator.multinomial(sampling.n, sampling.copies / sampling.n)
     by_row = drawn / np.maximum(sampling.copies, 1)  # a row's weight already holds its count

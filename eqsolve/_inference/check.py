@@ -7,7 +7,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from .._declare.equation import Equation, require_equation
-from .._declare.parameters import Layout
+from .._declare.parameters import ParameterLayout
 from .._errors import DataError, EqsolveError, EqsolveWarning, collect_warnings, listed
 from .._guards.guarded import GuardedEquation
 from .._guards.guards import Guards
@@ -17,11 +17,11 @@ from .._solvers import diagnosis
 from .._solvers.automatic import Automatic, nudged
 from .._solvers.derivatives import Problem
 from .._solvers.gmm import GMM
-from .._solvers.system import Point, System
+from .._solvers.system import System, SystemPoint
 from .._types import Floats, PyTree
+from .estimated_weights import CaseWeights, PerUnit
 from .fit import Fit
 from .solve import equation_and_sample, flat_start, given_start, slips_at_root, system_past_gaps
-from .weights import CaseWeights, PerUnit
 
 # Without a root there are no standard errors, so the guards take this share of each parameter's size for one.
 _STAND_IN_ERROR = 0.1
@@ -83,7 +83,7 @@ def check(
     """
     equation = require_equation(equation)
     start = given_start(data, start)
-    layout = Layout.of(start, equation.parameter)
+    layout = ParameterLayout.of(start, equation.parameter)
     report = CheckReport(layout.names)
     noticed: list[EqsolveWarning] = []
     try:
@@ -137,7 +137,7 @@ def _slips(system: System, start: Floats) -> list[Slip]:
     return at_start + guards.after_search(start, _STAND_IN_ERROR * np.abs(nudged(start)))
 
 
-def _is_step_function(system: System, point: Point, k: int) -> bool:
+def _is_step_function(system: System, point: SystemPoint, k: int) -> bool:
     """Say whether some equation moves with parameter k while its derivative in it stays exactly zero."""
     is_flat = point.jacobian[:, k] == 0
     if not is_flat.any():

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DataError, InferenceWarning, choose, listed, warn
-from .._runtime.sampling import Sampling
+from .._runtime.sampling_design import SamplingDesign
 from .._types import Floats
 
 _ALIASES = {"mancl-derouen": "HC3", "hc1": "HC1", "hc3": "HC3", "hc0": None, "centered": "centred"}
@@ -61,7 +61,7 @@ def canonical(correction: Correction) -> Correction:
     return FayGraubard() if correction == "fay-graubard" else correction
 
 
-def degrees_of_freedom(correction: Correction, sampling: Sampling, parameters: int) -> float:
+def degrees_of_freedom(correction: Correction, sampling: SamplingDesign, parameters: int) -> float:
     """Return the degrees of freedom of Wald intervals, after checking that there are enough units."""
     n = sampling.n
     clustered = sampling.cluster is not None
@@ -83,7 +83,7 @@ def degrees_of_freedom(correction: Correction, sampling: Sampling, parameters: i
     return n - parameters
 
 
-def rescale(correction: Correction, sampling: Sampling, influence: Floats, parameters: int) -> Floats:
+def rescale(correction: Correction, sampling: SamplingDesign, influence: Floats, parameters: int) -> Floats:
     """Apply the part of a correction that needs only the influence functions."""
     if correction == "centred":
         return sampling.centre(influence)
@@ -96,7 +96,7 @@ def rescale(correction: Correction, sampling: Sampling, influence: Floats, param
 
 def correct(
     correction: Correction,
-    sampling: Sampling,
+    sampling: SamplingDesign,
     scores: Floats,
     inverse: Floats,
     slopes: Callable[[], Floats],
@@ -129,7 +129,7 @@ def correct(
     return sampling.expand(scores @ -inverse.T)
 
 
-def _leave_one_out_scores(scores: Floats, remainder: Floats, sampling: Sampling) -> Floats:
+def _leave_one_out_scores(scores: Floats, remainder: Floats, sampling: SamplingDesign) -> Floats:
     """Return HC3's scores: each row's score, times the inverse of its `remainder`, which is I − leverage."""
     is_alone = np.abs(np.linalg.eigvals(remainder)).min(axis=1) < _FULL_LEVERAGE
     if is_alone.any():
@@ -151,7 +151,7 @@ class EstimatedDf(NamedTuple):
 
     @classmethod
     def of(
-        cls, correction: FayGraubard, sampling: Sampling, scores: Floats, slopes: Floats, inverse: Floats
+        cls, correction: FayGraubard, sampling: SamplingDesign, scores: Floats, slopes: Floats, inverse: Floats
     ) -> "EstimatedDf":
         """Build it from the rows' `scores` and the units' `slopes`."""
         rows = np.repeat(np.arange(len(scores)), sampling.copies.astype(int))

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._declare.parameters import Layout, locate
+from .._declare.parameters import ParameterLayout, locate
 from .._errors import DataError, ShapeError, SingularJacobianError, check_level, listed
 from .._runtime.linear import decompose
 from .._runtime.pickling import portable, restored
-from .._runtime.sampling import Sampling
+from .._runtime.sampling_design import SamplingDesign
 from .._types import Floats, PyTree, TestResult
-from .by_name import Parameters, has_labels, is_labelled
+from .parameter_names import ParameterNames, has_labels, is_labelled
 
 # The values of `Estimates.derivatives`.
 AUTOMATIC = "automatic"
@@ -50,11 +50,11 @@ def quadratic_form(difference: Floats, covariance: Floats, names: Sequence[str])
 class InfluenceRecord(NamedTuple):
     """What the engine keeps of a result, to derive others from it."""
 
-    layout: Layout  # the shape of the parameters
+    layout: ParameterLayout  # the shape of the parameters
     values: Floats  # the estimates, flat
     influence: Floats  # (rows, parameters), where a row is a unit or a cluster
     corrected: Floats  # the same with the small-sample correction, so that its cross-product is the covariance
-    sampling: Sampling  # the weights, counts and clusters of the units
+    sampling: SamplingDesign  # the weights, counts and clusters of the units
     paths: Sequence[str] = ()  # the parameters' places in the start, with any labels that it had
 
 
@@ -251,12 +251,12 @@ class Estimates:
         return self.summary().to_html(max_rows=60)
 
 
-def parameters_of(*results: Estimates) -> Parameters:
+def parameters_of(*results: Estimates) -> ParameterNames:
     """Return the names of the results' parameters. Several results have no one start, and so no paths."""
     if len(results) > 1:
-        return Parameters([name for result in results for name in result.names])
+        return ParameterNames([name for result in results for name in result.names])
     (result,) = results
-    return Parameters(result.names, result.record.paths or result.record.layout.names)
+    return ParameterNames(result.names, result.record.paths or result.record.layout.names)
 
 
 def _value_of_each_row(value: PyTree, contrast: PyTree, rows: int) -> Floats:
@@ -265,7 +265,7 @@ def _value_of_each_row(value: PyTree, contrast: PyTree, rows: int) -> Floats:
         return np.ravel(value)
     if not (isinstance(contrast, pd.DataFrame) and has_labels(contrast.index)):
         raise DataError("value has names, but the contrast's rows have none. Name them, or pass the values as a list.")
-    return Parameters(list(contrast.index)).values("value", value, range(rows))
+    return ParameterNames(list(contrast.index)).values("value", value, range(rows))
 
 
 class HasEstimates(Protocol):

@@ -14,8 +14,9 @@ from .._errors import DataError, EqsolveError, InferenceWarning, LimitWarning, S
 from .._solvers import diagnosis
 from .._solvers.automatic import Automatic
 from .._solvers.gmm import GMM
-from .._solvers.newton import Newton, Solved, Solver, Trace, checked
+from .._solvers.newton import Newton
 from .._solvers.smoothed import Smoothed
+from .._solvers.solver import Solved, Solver, Trace, checked_point
 from .._solvers.system import System
 from .._types import Flags, Floats, PyTree, TestResult
 from . import corrections
@@ -152,7 +153,7 @@ class Fit(Estimates):
         """Return the parameters one Newton step from `start`. For their variance too, `refit` with `OneStep()`."""
         self.solution.require_same_values()
         system = self.solution.solved.system
-        point, parts = checked(system, self._free_values("start", start), Trace(system.names))
+        point, parts = checked_point(system, self._free_values("start", start), Trace(system.names))
         return self.record.layout.unflatten(system.embed(point.x - parts.inverse @ point.total))
 
     def score_test(

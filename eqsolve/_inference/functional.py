@@ -10,24 +10,23 @@ import jax.numpy as jnp
 import pandas as pd
 
 from .._declare.equation import Declaration, Equation, require_equation
-from .._declare.parameters import Layout
+from .._declare.parameters import ParameterLayout
 from .._declare.root import require_float64, root
 from .._declare.traced_newton import Status
 from .._errors import DataError, choose
-from .._runtime import settings
-from .._runtime.alignment import row_labels
+from .._runtime import jax_settings
 from .._runtime.code import following_variables, note_differences
-from .._runtime.data import Packed, pack
 from .._runtime.fingerprint import fingerprint
 from .._runtime.internals import is_traced, lowers, names_in
 from .._runtime.linear import equilibrate
 from .._runtime.marks import DIFFERENCES
+from .._runtime.packing import Packed, pack, row_labels
 from .._runtime.sample import count_units
-from .._runtime.sampling import cluster_labels
+from .._runtime.sampling_design import cluster_labels
 from .._runtime.tracing import with_any_derivative
 from .._solvers.derivatives import Problem, linearise, scores_of, total_of
 from .._types import AnyArray, Array, PyTree
-from .weights import PerUnit
+from .estimated_weights import PerUnit
 
 
 class Solution(NamedTuple):
@@ -95,7 +94,7 @@ def estimate(
             note_differences()
         return solution()
 
-    with following_variables(source, code), settings.as_the_engine_needs():
+    with following_variables(source, code), jax_settings.as_the_engine_needs():
         return with_any_derivative(attempt, code)
 
 
@@ -136,7 +135,7 @@ def _estimate(
     variance: str,
     max_steps: int,
 ) -> Solution:
-    layout = Layout.of(start, equation.parameter)
+    layout = ParameterLayout.of(start, equation.parameter)
     w = jnp.ones(count_units(packed)) if weights is None else jnp.asarray(weights, dtype=jnp.float64)
     problem = Problem(equation, layout, variance)
     carry = equation.first_carry(packed)

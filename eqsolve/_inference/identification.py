@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import InferenceWarning, warn
 from .._runtime.linear import decompose
-from .._solvers.newton import Solved
+from .._solvers.solver import Solved
 from .._types import Floats
 from .fit import Fit
 from .score import FEWEST_UNITS, effective_units

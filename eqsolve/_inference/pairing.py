@@ -8,7 +8,7 @@ and West, 1987). That gives one test for any invertible mix of them.
 import numpy as np
 
 from .._runtime.linear import decompose
-from .._solvers.newton import Solved
+from .._solvers.solver import Solved
 from .._types import Flags, Floats, Ints
 
 # This share of a slope can be noise. An exact one has only rounding, but a smoothed one is a mean over draws.

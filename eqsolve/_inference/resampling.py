@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, InferenceWarning, warn
-from .._runtime.blocks import bucket, budget_on, each, is_wide_on
+from .._runtime.blockwise import bucket, budget_on, each, is_wide_on
 from .._runtime.code import Code
-from .._runtime.data import Packed
+from .._runtime.packing import Packed
 from .._runtime.progress import progress
 from .._runtime.sample import Sample
 from .._types import Array, Devices, Floats, Ints, PyTree
-from .weights import PerUnit
+from .estimated_weights import PerUnit
 
 # So many replicates hardly have one value by chance, so the function must be ignoring the weights.
 _TOO_MANY_TO_AGREE = 20

@@ -11,8 +11,9 @@ from scipy import special
 
 from .._errors import ConvergenceError, DataError, EqsolveError, NonFiniteError
 from .._solvers import diagnosis
-from .._solvers.newton import Newton, Solved, Trace
-from .._solvers.system import Point, System
+from .._solvers.newton import Newton
+from .._solvers.solver import Solved, Trace
+from .._solvers.system import System, SystemPoint
 from .._types import Floats, Ints, TestResult
 from .estimates import quadratic_form, two_sided_p
 
@@ -46,7 +47,7 @@ class _ShortTrace(Trace):
 
     _not_finite = 0
 
-    def add(self, point: Point, damping: float, accepted: bool) -> None:
+    def add(self, point: SystemPoint, damping: float, accepted: bool) -> None:
         super().add(point, damping, accepted)
         if not point.finite:
             self._not_finite += 1

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._declare.equation import Declaration, Equation, require_equation
-from .._declare.parameters import Layout, locate
-from .._declare.reweighting import Reweighted
+from .._declare.parameters import ParameterLayout, locate
+from .._declare.reweighting import ReweightedEquation
 from .._errors import (
-    ORDINARY,
+    ORDINARY_ERRORS,
     ConvergenceError,
     DataError,
     EqsolveError,
@@ -18,7 +18,7 @@ from .._errors import (
     SingularJacobianError,
     add_remedy,
     choose,
-    from_function,
+    error_in_users_function,
     listed,
 )
 from .._guards import unweighted, zero_standard_errors
@@ -29,15 +29,16 @@ from .._runtime.sample import Sample
 from .._solvers.automatic import Automatic
 from .._solvers.derivatives import Problem
 from .._solvers.gmm import GMM
-from .._solvers.newton import AtRoot, OneStep, Solver
+from .._solvers.newton import AtRoot, OneStep
 from .._solvers.smoothed import Smoothed
+from .._solvers.solver import Solver
 from .._solvers.system import System
 from .._types import Devices, Floats, PyTree
-from .by_name import Parameters, is_labelled, paths_in, row_names
 from .corrections import Correction, canonical
+from .estimated_weights import CaseWeights, EstimatedWeights, PerUnit
 from .fit import Fit
 from .identification import warn_if_barely_identified
-from .weights import CaseWeights, EstimatedWeights, PerUnit
+from .parameter_names import ParameterNames, is_labelled, paths_in, row_names
 
 
 def solve(
@@ -93,11 +94,11 @@ def solve(
     equation = require_equation(equation)
 
     start = given_start(data, start, names)
-    layout = Layout.of(start, equation.parameter)
+    layout = ParameterLayout.of(start, equation.parameter)
     theta = flat_start(layout, start)
     labels = row_names(layout, names, start)
     paths = paths_in(start, layout)
-    held = [] if fixed is None else _hold(theta, Parameters(labels, paths), fixed)
+    held = [] if fixed is None else _hold(theta, ParameterNames(labels, paths), fixed)
 
     equation, sample = equation_and_sample(equation, data, weights, counts, cluster, device, aligned=guards)
     problem = Problem(equation, layout, variance, overidentified, needs_pairing=bool(held) and not overidentified)
@@ -142,15 +143,15 @@ def given_start(data: PyTree, start: PyTree, names: Sequence[str] | None = None)
         start = start(data) if callable(start) else start
     except EqsolveError:
         raise
-    except ORDINARY as error:
-        raise from_function(error) from error
+    except ORDINARY_ERRORS as error:
+        raise error_in_users_function(error) from error
     # A Series with other labels has those of its source, which `names` replace.
     if isinstance(start, pd.Series) and names is not None and set(start.index) == set(np.atleast_1d(names)):
         return start.loc[np.atleast_1d(names)]
     return start
 
 
-def flat_start(layout: Layout, start: PyTree) -> Floats:
+def flat_start(layout: ParameterLayout, start: PyTree) -> Floats:
     """Return the start as one vector, which must hold no NaN."""
     theta: Floats = layout.flatten(start)
     if np.isnan(theta).any():
@@ -170,7 +171,7 @@ def equation_and_sample(
     """Return the equation to solve, and its sample. Estimated weights become a part of both."""
     if not isinstance(weights, EstimatedWeights):
         return equation, Sample.of(data, equation.pad, weights, counts, cluster, device, aligned=aligned)
-    equation = Reweighted(equation, weights.reweighting)
+    equation = ReweightedEquation(equation, weights.reweighting)
     return equation, Sample.of(
         data, equation.pad, None, counts, cluster, device, beside=weights.beside, aligned=aligned
     )
@@ -192,7 +193,7 @@ def system_past_gaps(problem: Problem, sample: Sample, theta: Floats, names: lis
     return system if system.at(theta).finite or sample.has_weightless else plain
 
 
-def _hold(theta: Floats, parameters: Parameters, fixed: Mapping[str, PyTree] | Sequence[str]) -> list[int]:
+def _hold(theta: Floats, parameters: ParameterNames, fixed: Mapping[str, PyTree] | Sequence[str]) -> list[int]:
     """Write the fixed values into `theta`, and return their positions."""
     if is_labelled(fixed):
         given = parameters.labelled("fixed", fixed)

@@ -11,25 +11,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._declare.differentiable import differentiated
-from .._declare.parameters import Layout
+from .._declare.parameters import ParameterLayout
 from .._declare.reweighting import Reweighting
+from .._declare.supplied_derivatives import differentiated
 from .._errors import DataError, choose
 from .._guards import zero_standard_errors
 from .._guards.guarded import Guarded
 from .._guards.guards import Guards, require_one_grid, warn_of
 from .._guards.slips import Slip
-from .._runtime.blocks import block_size, each, in_batches
+from .._runtime.blockwise import block_size, each, in_batches
 from .._runtime.code import Code
-from .._runtime.data import Packed
 from .._runtime.fingerprint import fingerprint
+from .._runtime.packing import Packed
 from .._runtime.sample import Sample
 from .._solvers import diagnosis
-from .._solvers.evaluations import Evaluation, Values
+from .._solvers.evaluations import EquationValues, Evaluation
 from .._types import AnyArray, Array, Devices, Floats, PyTree
 from . import corrections
-from .by_name import row_names
-from .derived import (
+from .delta import (
     as_columns,
     influence_through_fits,
     keeping_results,
@@ -38,8 +37,9 @@ from .derived import (
     require_finite,
     rest_on_differences,
 )
+from .estimated_weights import CaseWeights, EstimatedWeights, PerUnit
 from .estimates import AnyFit, Estimates, InfluenceRecord
-from .weights import CaseWeights, EstimatedWeights, PerUnit
+from .parameter_names import row_names
 
 
 def statistic(
@@ -81,7 +81,7 @@ def statistic(
     warn_of(watch.before_search())
 
     found = evaluated.found
-    layout = Layout.of(found.value, label_of(function))
+    layout = ParameterLayout.of(found.value, label_of(function))
     values = layout.flatten(found.value)
     # The order in which the result was written takes another trace, and matters only for names of several parts.
     needs_order = names is not None and len(layout.shapes) > 1
@@ -217,7 +217,7 @@ class _EvaluatedStatistic(Guarded):
         parts = np.split(x, ends)[:-1]  # nothing follows the last end
         return _arguments([layout.unflatten(part) for layout, part in zip(self._layouts, parts, strict=True)], sample)
 
-    def at(self, x: Floats, sample: Sample) -> Values:
+    def at(self, x: Floats, sample: Sample) -> EquationValues:
         is_known = sample is self.sample and np.array_equal(x, self.x, equal_nan=True)
         found = self.found if is_known else self._run(*self.arguments(x, sample))
         value = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found.value)]).astype(np.float64)
@@ -225,7 +225,7 @@ class _EvaluatedStatistic(Guarded):
         scores = np.where(sample.w > 0, found.by_weight, 0.0).T
         spread = sample.w @ scores**2
         whole = Evaluation(x, value, jacobian, spread, scores[sample.place.real], carry=None)
-        return Values(x, value, jacobian, spread, whole)
+        return EquationValues(x, value, jacobian, spread, whole)
 
 
 def _zero_errors(evaluated: _EvaluatedStatistic, function: Callable[..., PyTree], result: Estimates) -> list[Slip]:
@@ -257,7 +257,7 @@ def _joined(vectors: list[Floats]) -> Floats:
     return np.concatenate([np.zeros(0), *vectors])
 
 
-def _stacked(layout: Layout, rows: Floats) -> PyTree:
+def _stacked(layout: ParameterLayout, rows: Floats) -> PyTree:
     """Return one PyTree of parameters, whose arrays have a first axis for the `rows` of flat values."""
     return jax.tree.map(lambda *arrays: np.stack(arrays), *map(layout.unflatten, rows))
 
@@ -297,7 +297,7 @@ def _flat_value(form: _ClosedForm, params: PyTree, data: Packed, w: Array) -> tu
     """Return the value as the guards expect a total: flat, and with a carry, which here is None."""
     result = _value(form, params, data, w)
     value = result[0] if form.has_aux else result
-    return Layout.of(value, "value").flatten(value, jnp), None
+    return ParameterLayout.of(value, "value").flatten(value, jnp), None
 
 
 def _flat_values(form: _ClosedForm, params: PyTree, data: Packed, w: Array, multipliers: Array) -> Array:
@@ -321,7 +321,7 @@ def _linearise(form: _ClosedForm, params: PyTree, data: Packed, w: Array) -> _Li
         return result if form.has_aux else (result, None)
 
     value, pullback, aux = jax.vjp(with_aux, params, w, has_aux=True)
-    layout = Layout.of(value, "value")
+    layout = ParameterLayout.of(value, "value")
 
     def of_output(k: Array) -> PyTree:
         unit_vector = (jnp.arange(layout.size) == k).astype(jnp.float64)

@@ -17,10 +17,10 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 from .._errors import EqsolveWarning, collect_warnings, warn
 from .._types import Array, Devices, PyTree
-from . import marks, settings, store
-from .blocks import bucket, is_wide_on
-from .data import Packed
-from .devices import find_devices
+from . import disk_cache, jax_settings, marks
+from .blockwise import bucket, is_wide_on
+from .packing import Packed
+from .platforms import find_devices
 from .progress import log_stage, under_a_bar, with_bar
 from .tiers import JobCounts, counting_apart
 
@@ -40,7 +40,7 @@ DeviceCopies: TypeAlias = weakref.WeakKeyDictionary[Hashable, tuple[Packed, Arra
 class Caller(NamedTuple):
     """A thread's settings, for the threads and processes that work on its behalf."""
 
-    of_jax: settings.Settings
+    of_jax: jax_settings.Settings
     megabytes: float | None  # the memory budget, if one was set
     is_wide: bool | None  # whether wide steps were forced on or off
     uses_cache: bool
@@ -50,10 +50,10 @@ class Caller(NamedTuple):
     def now(cls) -> "Caller":
         """Take this thread's present settings."""
         return cls(
-            of_jax=settings.current(),
+            of_jax=jax_settings.current(),
             megabytes=marks.budget_megabytes.value,
             is_wide=marks.wide_steps.value,
-            uses_cache=store.in_use(),
+            uses_cache=disk_cache.in_use(),
             process=os.getpid(),
         )
 
@@ -61,12 +61,12 @@ class Caller(NamedTuple):
     def followed(self) -> Iterator[None]:
         """Apply these settings within the context."""
         if self.process != os.getpid():
-            settings.adopt_process_wide(self.of_jax)
+            jax_settings.adopt_process_wide(self.of_jax)
         with (
-            settings.under(self.of_jax),
+            jax_settings.under(self.of_jax),
             marks.budget_megabytes(self.megabytes),
             marks.wide_steps(self.is_wide),
-            store.compile_cache(self.uses_cache),
+            disk_cache.compile_cache(self.uses_cache),
         ):
             yield
 

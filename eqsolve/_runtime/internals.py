@@ -29,8 +29,8 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from .._source import Line
 from .._types import AnyArray, Array, HostArray, PyTree
+from .._user_lines import Line
 
 # JAX's classes for these are internal, and move between its versions, so they are not imported.
 _Jaxpr: TypeAlias = Any  # it may be closed, and then holds its constants and an inner `jaxpr`

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._types import Array, Flags, Floats, SameArray
-from .blocks import on_accelerator
+from .blockwise import on_accelerator
 
 # Pivots of an equilibrated Jacobian below these count as zero. A limit is cut off early, while
 # the vanishing direction still stands well clear of rounding noise.

@@ -1,6 +1,5 @@
 """Pickling results that hold a user's functions, which may be lambdas or live only in a script."""
 
-import contextlib
 import contextvars
 import io
 import pickle
@@ -8,7 +7,7 @@ from typing import Any
 
 import jax
 
-from .platforms import default_device
+from .platforms import same_device
 
 _under_way = contextvars.ContextVar("pickling", default=False)
 
@@ -32,13 +31,6 @@ def portable(state: object) -> object:
     finally:
         _under_way.reset(token)
     return stream.getvalue()
-
-
-def same_device(platform: str, number: int) -> jax.Device:
-    """Return the device with this platform and id, or the default one in a process that lacks it."""
-    with contextlib.suppress(RuntimeError, KeyError):
-        return {one.id: one for one in jax.devices(platform)}[number]
-    return default_device()
 
 
 def restored(state: object) -> Any:

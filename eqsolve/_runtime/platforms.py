@@ -1,11 +1,14 @@
 """Finds the devices that a `device=` argument means, and checks that JAX can start them and compute in float64."""
 
+import contextlib
 import functools
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from .._errors import DataError, PrecisionWarning, warn
+from .._types import Devices
 
 _failures: list[str] = []  # JAX gives its reason once, and from then on answers without that platform
 _HAVE_FLOAT64 = ("cpu", "gpu")
@@ -76,3 +79,28 @@ def _cannot_start() -> DataError:
         f"JAX could not start a device. It says: {_failures[0]}. A card may be full, or its driver too old. To go on "
         'without it, pass device="cpu", or give the command --device cpu.'
     )
+
+
+def find_devices(device: Devices) -> list[jax.Device]:
+    """Return the devices that a `device=` argument stands for."""
+    if device is None:
+        return [default_device()]
+    if isinstance(device, str):
+        return [named_device(device)]
+    given = device.devices if isinstance(device, Mesh) else np.array(device, dtype=object)
+    devices = list(np.ravel(given))
+    if not devices or not all(isinstance(one, jax.Device) for one in devices):
+        raise DataError(f"device={device!r} is not a name such as 'cpu', a JAX device or a list of devices.")
+    return sorted(set(devices), key=lambda one: (one.process_index, one.id))
+
+
+def first_local(devices: list[jax.Device]) -> jax.Device:
+    """Return the first of these devices that belongs to this process."""
+    return next(one for one in devices if one.process_index == jax.process_index())
+
+
+def same_device(platform: str, number: int) -> jax.Device:
+    """Return the device with this platform and id, or the default one in a process that lacks it."""
+    with contextlib.suppress(RuntimeError, KeyError):
+        return {one.id: one for one in jax.devices(platform)}[number]
+    return default_device()

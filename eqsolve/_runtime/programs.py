@@ -14,15 +14,15 @@ from jax.stages import Compiled
 
 from .._errors import DataError
 from .._types import AnyArray, PyTree
-from . import marks, settings, store
+from . import disk_cache, jax_settings, marks
 from .collectives import unordered_pairs
 from .concurrency import cores, stop_if_interrupted
-from .devices import Placement
+from .device_memory import explaining_memory, share_of_the_budget
 from .internals import compile_with, from_bytes, to_bytes
-from .memory import explaining_memory, share_of_the_budget
+from .placement import Placement
 from .progress import log_compiling
 from .tiers import CallCounter, Tier, calls_that_repay, compiler_options, is_heavy, share_of_a_call, tier_for
-from .tracing import Facts, Request, Traced, digest
+from .tracing import Facts, ProgramRequest, Traced, digest
 
 CHANGED = (
     "Your function reads something from outside, such as a variable or a random number, that has changed since this "
@@ -113,7 +113,7 @@ class Program:
         try:
             # Parameters go in and results come out here on purpose, whatever guard the caller has set.
             with (
-                settings.on_device(self._place.local_device),
+                jax_settings.on_device(self._place.local_device),
                 jax.transfer_guard("allow"),
                 self._share_of_the_budget(executable),
                 explaining_memory(self._place.local_device),
@@ -156,14 +156,14 @@ class Program:
     @property
     def _may_store(self) -> bool:
         """Whether the disk is used for this program, which must neither call back nor span processes."""
-        return store.in_use() and self.facts.self_contained and self._place.whole.is_fully_addressable
+        return disk_cache.in_use() and self.facts.self_contained and self._place.whole.is_fully_addressable
 
     def _entry(self, tier: Tier) -> str:
         """Return the key, on disk, of the code that compiling would now give."""
-        return repr((self.key, compiler_options(tier, self._place.platform), settings.deciding()))
+        return repr((self.key, compiler_options(tier, self._place.platform), jax_settings.deciding()))
 
     def _load(self, tier: Tier) -> None:
-        stored = store.load(self._entry(tier)) if self._may_store else None
+        stored = disk_cache.load(self._entry(tier)) if self._may_store else None
         if executable := stored and from_bytes(stored, self._place.devices):
             self.executables[tier] = executable
             self._loaded.add(tier)
@@ -172,12 +172,12 @@ class Program:
         self._traced = self._traced or trace()
         if self._traced is None:
             return
-        log_compiling(is_kept=self._may_store and store.is_writable())
+        log_compiling(is_kept=self._may_store and disk_cache.is_writable())
         options = compiler_options(tier, self._place.platform)
         if self._place.platform == "cpu":
             # XLA would cut the program into 32 parts, however few cores there are to share them.
             options["xla_cpu_parallel_codegen_split_count"] = min(cores(), _MOST_PARTS)
-        with settings.on_device(self._place.local_device), explaining_memory(self._place.local_device):
+        with jax_settings.on_device(self._place.local_device), explaining_memory(self._place.local_device):
             executable = compile_with(self._traced.lowered, options)
             if self._traced.unsplit and _may_deadlock(executable):
                 executable = compile_with(self._traced.unsplit, options)
@@ -185,7 +185,7 @@ class Program:
         if tier is Tier.FULL:
             self._traced = None
         if self._may_store and (stored := to_bytes(executable)):
-            store.save(self._entry(tier), stored)
+            disk_cache.save(self._entry(tier), stored)
 
 
 def _may_deadlock(executable: Compiled) -> bool:
@@ -196,7 +196,7 @@ def _may_deadlock(executable: Compiled) -> bool:
 
 
 def by_fingerprint(
-    key: str, request: Request, trace: Callable[[], tuple[Traced, bool]], is_intact: Callable[[], bool]
+    key: str, request: ProgramRequest, trace: Callable[[], tuple[Traced, bool]], is_intact: Callable[[], bool]
 ) -> Program:
     """Return the program for a key that was made from fingerprints. A new one is traced, and not yet compiled.
 
@@ -212,7 +212,7 @@ def by_fingerprint(
         if (program := _recall(key)) and program.is_intact():
             return program
         # Under a fingerprint's key the disk holds no code, but the program's own key and its facts.
-        if store.in_use() and (stored := store.load(key)):
+        if disk_cache.in_use() and (stored := disk_cache.load(key)):
             own_key, facts = stored
             return _remember(key, by_key(own_key, facts, request.place))
         traced, is_fixed = trace()
@@ -223,12 +223,12 @@ def by_fingerprint(
         if is_fixed:
             _forget(key, unless=program)
             _remember(key, program)
-            if store.in_use() and program.facts.self_contained:
-                store.save(key, (program.key, program.facts))
+            if disk_cache.in_use() and program.facts.self_contained:
+                disk_cache.save(key, (program.key, program.facts))
         return program
 
 
-def by_content(traced: Traced, request: Request, otherwise: str) -> Program:
+def by_content(traced: Traced, request: ProgramRequest, otherwise: str) -> Program:
     """Return the program that computes what was traced, which all the functions that trace alike share.
 
     A program that has no digest of its content, or is not self-contained, has the key `otherwise`.

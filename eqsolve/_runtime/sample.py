@@ -8,12 +8,11 @@ import numpy as np
 
 from .._errors import DataError, listed
 from .._types import AnyArray, Devices, Floats, HostArray, Ints, PyTree
-from .alignment import row_labels
-from .blocks import bucket, is_wide_on
+from .blockwise import bucket, is_wide_on
 from .concurrency import DeviceCopies, current_lockstep
-from .data import Packed, pack
-from .devices import Placement, gather
-from .sampling import Column, Sampling
+from .packing import Packed, pack, row_labels
+from .placement import Placement, gather
+from .sampling_design import Column, SamplingDesign
 
 _MOST_ON_DEVICES = 8  # samples, for each job
 _device_copies: DeviceCopies = weakref.WeakKeyDictionary()
@@ -27,7 +26,7 @@ class Sample:
     data: Packed
     w: Floats  # each row's weight times its count, which is 0 in the padding
     place: Placement  # which rows are padding, and which devices hold them
-    sampling: Sampling  # the weights, counts and clusters, without the padding
+    sampling: SamplingDesign  # the weights, counts and clusters, without the padding
 
     @classmethod
     def of(
@@ -51,7 +50,7 @@ class Sample:
         index = row_labels(all_data, {"weights": weights, "counts": counts, "cluster": cluster}, checked=aligned)
         units = count_units(packed, weights, counts)
         place = Placement(device, units, may_pad=pad)
-        sampling = Sampling.of(data, units, weights, counts, cluster, place.devices, index)
+        sampling = SamplingDesign.of(data, units, weights, counts, cluster, place.devices, index)
         # Padding repeats a real unit, so that its scores are finite.
         rows = [place.padded(array, fill=array[-1]) for array in packed.units]
         shared = [np.array(array) for array in packed.shared]

@@ -13,15 +13,15 @@ import numpy as np
 from jax.stages import Lowered
 from jax.tree_util import PyTreeDef
 
-from .._errors import ORDINARY, EqsolveError, from_function
+from .._errors import ORDINARY_ERRORS, EqsolveError, error_in_users_function
 from .._types import Array, PyTree
-from . import marks, settings
-from .blocks import budget_on, is_wide_on
-from .data import Packed
-from .devices import Placement
+from . import jax_settings, marks
+from .blockwise import budget_on, is_wide_on
 from .fingerprint import Fingerprint, fingerprint
 from .internals import Flow, Survey, flow, lower, survey
-from .settings import Settings
+from .jax_settings import Settings
+from .packing import Packed
+from .placement import Placement
 from .sigmoid import sigmoid
 
 T = TypeVar("T")
@@ -46,7 +46,7 @@ def with_any_derivative(attempt: Callable[[], T], code: Fingerprint) -> T:
     """
     try:
         return attempt()
-    except (*ORDINARY, NotImplementedError):
+    except (*ORDINARY_ERRORS, NotImplementedError):
         if not code.user_functions or marks.supplying_derivatives.value:
             raise
     try:
@@ -91,7 +91,7 @@ class ArraySpec(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Request:
+class ProgramRequest:
     """A request for the program `function(*static, *arrays)`, for arrays of given shapes. It holds no data."""
 
     function: Callable[..., PyTree]
@@ -108,7 +108,7 @@ class Request:
     @classmethod
     def of(
         cls, function: Callable[..., PyTree], static: tuple[object, ...], place: Placement, arrays: PyTree
-    ) -> "Request":
+    ) -> "ProgramRequest":
         """Make the request for arrays like these, under the present settings."""
         leaves, structure = jax.tree.flatten(arrays)
         shapes = [
@@ -124,7 +124,7 @@ class Request:
             megabytes=budget_on(place.platform),
             is_wide=is_wide_on(place.platform),
             recording=marks.recording.value,
-            settings=settings.deciding(),
+            settings=jax_settings.deciding(),
         )
 
     @property
@@ -175,8 +175,8 @@ class Request:
 
         with (
             _one_at_a_time,
-            settings.on_device(self.place.local_device),
-            settings.under(self.settings),
+            jax_settings.on_device(self.place.local_device),
+            jax_settings.under(self.settings),
             marks.budget_megabytes(self.megabytes),
             marks.wide_steps(self.is_wide),
             marks.recording(self.recording),
@@ -197,7 +197,7 @@ class Request:
         except KeyError as error:
             packed = [array for array in arrays if isinstance(array, Packed)]
             missing_column = packed[0].explain(error) if packed else None
-            raise missing_column or from_function(error) from error
+            raise missing_column or error_in_users_function(error) from error
         except jax.errors.JAXTypeError as error:
             raise EqsolveError(
                 "JAX cannot trace the function, which uses the value of an array in plain Python or NumPy. Write "
@@ -205,8 +205,8 @@ class Request:
             ) from error
         except EqsolveError:
             raise
-        except ORDINARY as error:
-            raise from_function(error) from error
+        except ORDINARY_ERRORS as error:
+            raise error_in_users_function(error) from error
 
 
 def _content(lowered: Lowered, outputs: PyTreeDef, found: Survey | None) -> str:

@@ -16,8 +16,9 @@ from .coordinate_brackets import by_brackets
 from .diagnosis import ANOTHER_START, describe
 from .evaluation_budget import BudgetSpent, EvaluationBudget
 from .minimisers import is_gradient, is_saddle, levenberg_marquardt, loss_sign, trust_region
-from .newton import SEARCH_FAILURES, Newton, Solved, Trace, rough_se
-from .system import Point, System
+from .newton import Newton
+from .solver import SEARCH_FAILURES, Solved, Trace, rough_se
+from .system import System, SystemPoint
 
 # The fallbacks together may compute about so many numbers, within these limits on their evaluations.
 _FALLBACK_CELLS = 5e9
@@ -223,7 +224,7 @@ def _standard_errors(solved: Solved) -> Floats:
     return np.where(se > _VANISHED_SE * np.abs(solved.x), se, rough)
 
 
-def _is_singular_everywhere(point: Point, nearby: Point) -> bool:
+def _is_singular_everywhere(point: SystemPoint, nearby: SystemPoint) -> bool:
     """Say whether the Jacobian is singular and constant, so that no other point would do better."""
     if not (point.finite and nearby.finite):
         return False

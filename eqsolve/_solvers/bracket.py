@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._declare.equation import Equation, require_equation
-from .._declare.parameters import Layout
+from .._declare.parameters import ParameterLayout
 from .._errors import DataError, NonFiniteError
-from .._runtime.blocks import block_size, in_batches, is_wide_on
+from .._runtime.blockwise import block_size, in_batches, is_wide_on
 from .._runtime.code import Code
-from .._runtime.data import Packed
 from .._runtime.internals import LOOP_TRIPS
+from .._runtime.packing import Packed
 from .._runtime.sample import Sample
 from .._types import Array, Devices, Flags, Floats, Ints, PyTree
 from .derivatives import Problem
@@ -162,7 +162,7 @@ class _Evaluator:
         self, equation: Equation, data: PyTree, weights: ArrayLike | None, device: Devices, expected_points: int
     ) -> None:
         declared = require_equation(equation)
-        problem = Problem(declared, Layout.of(0.0, declared.parameter))
+        problem = Problem(declared, ParameterLayout.of(0.0, declared.parameter))
         sample = Sample.of(data, declared.pad, weights, device=device)
         self._parameter = declared.parameter
         self._sample = sample

@@ -12,7 +12,8 @@ import numpy as np
 from .._runtime.linear import decompose
 from .._types import Floats
 from .evaluation_budget import EvaluationBudget
-from .newton import SEARCH_FAILURES, Newton, Solved, Trace
+from .newton import Newton
+from .solver import SEARCH_FAILURES, Solved, Trace
 
 _MOST_SWEEPS = 50
 _SETTLED_SWEEP = 1e-9  # after a smaller relative change, another sweep would find the same

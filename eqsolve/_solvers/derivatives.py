@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from .._declare.equation import Declaration
-from .._declare.parameters import Layout
+from .._declare.parameters import ParameterLayout
 from .._errors import ShapeError, listed
-from .._runtime.blocks import block_size, in_batches
-from .._runtime.data import Packed
+from .._runtime.blockwise import block_size, in_batches
 from .._runtime.marks import holding_nuisances
+from .._runtime.packing import Packed
 from .._types import Array, PyTree
 from .low_rank_jacobian import scores_and_slope
 
@@ -22,7 +22,7 @@ class Problem:
     """All that decides a program, apart from the arrays' shapes."""
 
     equation: Declaration
-    layout: Layout
+    layout: ParameterLayout
     variance: str = "full"  # or "plug-in", under which the units' scores hold the nuisances fixed
     overidentified: bool = False  # whether there may be more equations than parameters
     needs_pairing: bool = False  # whether each equation must plainly belong to one parameter, as when some are fixed

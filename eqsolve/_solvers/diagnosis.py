@@ -20,11 +20,11 @@ from .._errors import (
     listed,
     warn,
 )
-from .._runtime.data import Packed
 from .._runtime.marks import recording
+from .._runtime.packing import Packed
 from .._types import Array, Flags, Floats, PyTree
 from .derivatives import Problem, own_scores, total_of
-from .system import Point, System
+from .system import System, SystemPoint
 
 ANOTHER_START = "No root was found from this start, so try another."
 _LIMIT_HINT = 'If the limit is what you want, pass singular="limit".'
@@ -102,7 +102,7 @@ def warn_of_limits(reports: list[root.InnerRootReport]) -> None:
         )
 
 
-def inner_roots_at(system: System, point: Point) -> list[root.InnerRootReport]:
+def inner_roots_at(system: System, point: SystemPoint) -> list[root.InnerRootReport]:
     return inner_roots(lambda: system.run(total_of, point))
 
 
@@ -116,7 +116,7 @@ def describe(names: list[str], values: Floats) -> str:
     return listed(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
 
 
-def bad_units(system: System, point: Point) -> list[Hashable]:
+def bad_units(system: System, point: SystemPoint) -> list[Hashable]:
     """Return the labels of the units whose own score, or failing that whose data, are not finite."""
     sample = system.sample
     flags = system.run(_flag_units, point)[sample.place.real]
@@ -144,7 +144,7 @@ def _flag_units(problem: Problem, theta: Array, data: Packed, w: Array, carry: P
     return jnp.stack(flags, axis=1)
 
 
-def not_finite(system: System, point: Point, is_start: bool = True) -> EqsolveError:
+def not_finite(system: System, point: SystemPoint, is_start: bool = True) -> EqsolveError:
     """Return the error for a point at which the total, its slope or the scores are not finite.
 
     Unless it `is_start`, a search has come there from where all was finite, and so the data are not at fault.
@@ -176,7 +176,7 @@ def not_finite(system: System, point: Point, is_start: bool = True) -> EqsolveEr
     )
 
 
-def singular(system: System, point: Point, unidentified: Flags) -> SingularJacobianError:
+def singular(system: System, point: SystemPoint, unidentified: Flags) -> SingularJacobianError:
     """Return the error for a Jacobian that does not identify the marked parameters."""
     flat = np.array(system.names)[~point.jacobian.any(axis=0)]
     cause = (

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._types import Floats
-from .newton import Trace
-from .system import Point, System
+from .solver import Trace
+from .system import System, SystemPoint
 
 
 class BudgetSpent(Exception):
@@ -23,7 +23,7 @@ class EvaluationBudget:
     def remaining(self) -> int:
         return self.limit - len(self.trace)
 
-    def at(self, x: Floats) -> Point:
+    def at(self, x: Floats) -> SystemPoint:
         """Evaluate the equations and add the point to the trace, or raise `BudgetSpent`."""
         if self.remaining <= 0:
             raise BudgetSpent

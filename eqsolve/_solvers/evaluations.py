@@ -30,7 +30,7 @@ class Evaluation:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Values:
+class EquationValues:
     """The equations at one value of the free parameters."""
 
     x: Floats  # the free parameters

@@ -8,8 +8,8 @@ from scipy import special
 from .._errors import ConvergenceError, DataError, SingularJacobianError, listed
 from .._runtime.linear import decompose
 from .._types import Floats, TestResult
-from .newton import Solved, Trace, checked, rough_se
-from .system import Point, System
+from .solver import Solved, Trace, checked_point, rough_se
+from .system import System, SystemPoint
 
 # These are in standard errors. The last step for one weight matrix is as small as Newton's by default. The last change
 # between two matrices may be larger, since each estimate is known no better than that step.
@@ -41,7 +41,7 @@ class GMM:
             object.__setattr__(self, "first_weight", np.array(self.first_weight))
 
     def search(self, system: System, start: Floats, trace: Trace) -> Solved:
-        point, _ = checked(system, start, trace)
+        point, _ = checked_point(system, start, trace)
         point = self._minimise(system, point, self._first_whitening(len(point.total)), trace)
         for _ in range(self.max_steps):
             previous = point
@@ -60,7 +60,7 @@ class GMM:
         # Near the estimate GMM is the square system G'S⁻¹Ψ = 0, to which the usual inference applies.
         whitening = _whitening(system, point)
         square = system.restrict(point.x, np.arange(len(start)), (whitening @ point.jacobian).T @ whitening)
-        reduced, parts = checked(square, point.x, Trace(system.names))
+        reduced, parts = checked_point(square, point.x, Trace(system.names))
         return Solved(system=square, x=point.x, point=reduced, inverse=parts.inverse, j_test=j_test)
 
     def _first_whitening(self, size: int) -> Floats:
@@ -70,7 +70,7 @@ class GMM:
             raise DataError(f"first_weight must be a positive definite {size} × {size} matrix.")
         return np.linalg.cholesky(weight).T
 
-    def _minimise(self, system: System, point: Point, whitening: Floats, trace: Trace) -> Point:
+    def _minimise(self, system: System, point: SystemPoint, whitening: Floats, trace: Trace) -> SystemPoint:
         """Minimise |whitening · Ψ|² by Gauss-Newton."""
         for _ in range(self.max_steps):
             residual = whitening @ point.total
@@ -87,19 +87,19 @@ class GMM:
                 if trial.finite and is_lower:
                     break
                 trace.add(trial, damping, accepted=False)
-            point, _ = checked(system, trial.x, trace, is_start=False)
+            point, _ = checked_point(system, trial.x, trace, is_start=False)
         raise ConvergenceError(
             f"GMM found no minimum for {listed(system.names)} in {self.max_steps} steps. Try another start, or "
             "a first_weight that puts the equations on one scale."
         )
 
 
-def _in_standard_errors(move: Floats, point: Point) -> float:
+def _in_standard_errors(move: Floats, point: SystemPoint) -> float:
     """Return the largest move of any parameter, in its rough standard errors at the point."""
     return float(np.abs(move / rough_se(point, decompose(point.jacobian))).max())
 
 
-def _whitening(system: System, point: Point) -> Floats:
+def _whitening(system: System, point: SystemPoint) -> Floats:
     """Return the matrix C with C'C = S⁻¹, where S is the scores' cross-product."""
     sampling = system.sample.sampling
     rows = sampling.expand(sampling.without_drift(sampling.rows(point.scores), point.total))

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import DataError, ShapeError
-from .._runtime.blocks import is_wide_on, on_accelerator
+from .._runtime.blockwise import is_wide_on, on_accelerator
 from .._runtime.code import Code
-from .._runtime.devices import find_devices, first_local
+from .._runtime.platforms import find_devices, first_local
 from .._runtime.sample import Sample
 from .._types import AnyArray, Array, Devices, Floats, Ints, PyTree
 from .ascent import AscentPoints, ascend

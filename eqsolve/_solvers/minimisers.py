@@ -10,7 +10,7 @@ import numpy as np
 from .._runtime.linear import equilibrate
 from .._types import Floats
 from .evaluation_budget import BudgetSpent, EvaluationBudget
-from .system import Point
+from .system import SystemPoint
 
 # These floors keep a division finite. A scale's is higher, since two scales are multiplied.
 _LEAST_RESIDUAL = 1e-300
@@ -75,14 +75,14 @@ def trust_region(budget: EvaluationBudget, start: Floats, scaled: bool) -> Float
     return best.x
 
 
-def is_gradient(point: Point) -> bool:
+def is_gradient(point: SystemPoint) -> bool:
     """Say whether the Jacobian is symmetric, as for the derivative of a likelihood or of a sum of squares."""
     scale = np.sqrt(np.abs(point.jacobian).max(axis=1)).clip(_LEAST_SCALE)
     asymmetry = (point.jacobian - point.jacobian.T) / np.outer(scale, scale)
     return bool(np.abs(asymmetry).max() < _ROUNDING)
 
 
-def is_saddle(point: Point) -> bool:
+def is_saddle(point: SystemPoint) -> bool:
     """Say whether the equations are the gradient of a function that curves both ways."""
     if len(point.x) == 1 or not is_gradient(point):
         return False
@@ -91,7 +91,7 @@ def is_saddle(point: Point) -> bool:
     return bool(curvatures[0] < -_ROUNDING and curvatures[-1] > _ROUNDING)
 
 
-def loss_sign(point: Point) -> float:
+def loss_sign(point: SystemPoint) -> float:
     """Return 1 if a gradient seems to be that of a loss, and −1 if of a likelihood.
 
     Each parameter votes with the sign of its curvature. Their sum has half a vote, which breaks a tie.
@@ -134,7 +134,7 @@ def levenberg_marquardt(budget: EvaluationBudget, start: Floats, sign: float) ->
     return point.x
 
 
-def _gain_ratio(point: Point, trial: Point, sign: float) -> float:
+def _gain_ratio(point: SystemPoint, trial: SystemPoint, sign: float) -> float:
     """Return how much of the predicted fall in the loss a step surely made.
 
     The loss itself is unknown, so its change is integrated from the slope and the curvature at both ends of the step.

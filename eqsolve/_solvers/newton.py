@@ -8,26 +8,17 @@ says what went wrong.
 
 import contextlib
 import dataclasses
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from .._errors import ConvergenceError, EqsolveError, NonFiniteError, NoRootError, SingularJacobianError, choose
+from .._errors import ConvergenceError, EqsolveError, NoRootError, choose
 from .._runtime.linear import Decomposition, decompose
-from .._types import Flags, Floats, TestResult
+from .._types import Flags, Floats
 from . import diagnosis
-from .system import Point, System
+from .solver import SEARCH_FAILURES, Solved, Trace, checked_point, rough_se
+from .system import System, SystemPoint
 from .whitening import whitened
-
-# The ways in which a search fails, after which another method may still succeed.
-SEARCH_FAILURES = (ConvergenceError, SingularJacobianError, NonFiniteError)
-
-# A standard error is 0 where the data fit exactly, and no step could be small beside that. So it counts as at least
-# these shares of the largest scaled parameter and of the largest scaled standard error, or if both are 0, as the third.
-_LEAST_SE_BY_SIZE = 1e-6
-_LEAST_SE_BY_LARGEST = 1e-10
-_LEAST_SE = 1e-100
 
 # Convergence. A score that merely fades towards 0 also takes small steps, but its slope keeps changing. So the last
 # step must have changed no entry of the scaled Jacobian, whose largest are near 1, by this much.
@@ -69,73 +60,6 @@ _NET_MOVES_ONE_WAY = 9
 _NO_PROGRESS = "No step reduces the score any further"
 
 
-class Solved(NamedTuple):
-    """What a solver found."""
-
-    system: System  # the equations that it solved, which may be a smoothed or reduced form of those it was given
-    x: Floats  # the root, which may lie one negligible step beyond `point`
-    point: Point  # the last evaluation
-    inverse: Floats  # the inverse Jacobian there, a generalised one if directions were dropped
-    dropped: Flags | None = None  # the parameters that are left unidentified
-    j_test: TestResult | None = None  # under GMM, Hansen's test
-    by: str = ""  # the method that finished, where it is not just the solver that was asked
-    pinned: Flags | None = None  # the parameters that lie at a jump
-    balance: Floats | None = None  # for nearly dependent equations, combinations of them that are not
-
-
-class Trace:
-    """The points that a solver tried."""
-
-    def __init__(self, names: list[str]) -> None:
-        self._names = names
-        self._rows: list[list[float]] = []
-
-    def add(self, point: Point, damping: float, accepted: bool) -> None:
-        """Record a point. Its damping is NaN if no step of Newton's led to it."""
-        self._rows.append([float(np.abs(point.total).max()), damping, accepted, *point.x])
-
-    def __len__(self) -> int:
-        return len(self._rows)
-
-    def frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self._rows, columns=["largest_residual", "damping", "accepted", *self._names])
-
-
-class Solver(Protocol):
-    """What `solve` needs of its `solver=`."""
-
-    def search(self, system: System, start: Floats, trace: Trace) -> Solved:
-        """Find a root from `start`, or raise. Add the points that are tried to `trace`."""
-
-
-def checked(
-    system: System, x: Floats, trace: Trace, singular: str = "raise", is_start: bool = True
-) -> tuple[Point, Decomposition]:
-    """Evaluate the equations at `x`. Raise unless they are finite and, if the limit is not asked for, identified."""
-    point = system.at(x)
-    trace.add(point, damping=1.0, accepted=point.finite)
-    if not point.finite:
-        raise diagnosis.not_finite(system, point, is_start)
-    parts = decompose(point.jacobian, singular)
-    if parts.rank < len(x) and singular == "raise":
-        raise diagnosis.singular(system, point, parts.unidentified)
-    return point, parts
-
-
-def rough_se(point: Point, parts: Decomposition) -> Floats:
-    """Return roughly each parameter's standard error, kept clear of rounding noise.
-
-    It is the unit in which steps are measured, since it scales as the parameter does. It ignores clusters, and the
-    correlation between equations.
-    """
-    with np.errstate(over="ignore"):
-        se = np.sqrt(parts.inverse**2 @ np.nan_to_num(point.spread, posinf=0.0))
-    largest_parameter = np.abs(point.x / parts.columns).max()
-    largest_se = (se / parts.columns).max()
-    noise = _LEAST_SE_BY_SIZE * largest_parameter + _LEAST_SE_BY_LARGEST * largest_se
-    return np.maximum(se, parts.columns * (noise or _LEAST_SE))
-
-
 class _Visit(NamedTuple):
     """An accepted point, without the scores that would fill memory."""
 
@@ -144,7 +68,7 @@ class _Visit(NamedTuple):
     jacobian: Floats
 
     @classmethod
-    def of(cls, point: Point) -> "_Visit":
+    def of(cls, point: SystemPoint) -> "_Visit":
         return cls(x=point.x, total=point.total, jacobian=point.jacobian)
 
 
@@ -155,11 +79,11 @@ class _StartScale(NamedTuple):
     residual_tolerance: float  # below which a dropped equation counts as solved
 
     @classmethod
-    def of(cls, point: Point, parts: Decomposition) -> "_StartScale":
+    def of(cls, point: SystemPoint, parts: Decomposition) -> "_StartScale":
         size = max(np.abs(point.x / parts.columns).max(), (parts.rows * np.sqrt(point.spread)).max())
         return cls(scaling=(parts.rows, parts.columns), residual_tolerance=_RELATIVE_RESIDUAL * size)
 
-    def is_limit(self, point: Point, parts: Decomposition) -> bool:
+    def is_limit(self, point: SystemPoint, parts: Decomposition) -> bool:
         """Say whether the equations in the dropped directions are solved too."""
         unsolved = point.total - point.jacobian @ (parts.inverse @ point.total)
         return bool(np.abs(parts.rows * unsolved).max() <= self.residual_tolerance)
@@ -195,7 +119,7 @@ class Newton:
         # The Jacobian may be nearly singular at the root, though it was not at the start.
         return self._search_whitened(solved.point, trace) or solved
 
-    def _search_whitened(self, point: Point, trace: Trace) -> Solved | None:
+    def _search_whitened(self, point: SystemPoint, trace: Trace) -> Solved | None:
         """Search in better coordinates. Return None unless the Jacobian at `point` calls for them and that succeeds."""
         system = whitened(point, decompose(point.jacobian)) if len(point.x) > 1 else None
         if system is None or (system.null.any() and self.singular == "raise"):
@@ -217,7 +141,7 @@ class Newton:
         return None
 
     def _iterate(self, system: System, start: Floats, trace: Trace) -> Solved:
-        point, parts = checked(system, start, trace, self.singular)
+        point, parts = checked_point(system, start, trace, self.singular)
         start_scale = _StartScale.of(point, parts) if self.singular == "limit" else None
         path = [_Visit.of(point)]
         is_steady = False  # whether the last step left the Jacobian as it was
@@ -251,13 +175,13 @@ class Newton:
     def _damp(
         self,
         system: System,
-        point: Point,
+        point: SystemPoint,
         parts: Decomposition,
         step: Floats,
         se: Floats,
         start_scale: _StartScale | None,
         trace: Trace,
-    ) -> tuple[Point, Decomposition | None]:
+    ) -> tuple[SystemPoint, Decomposition | None]:
         """Shorten the step until it makes progress, and return that point with its Jacobian's decomposition.
 
         If no step does, return the shortest one's point and None.
@@ -284,7 +208,7 @@ class Newton:
 
 
 def _finish(
-    system: System, point: Point, parts: Decomposition, step: Floats, start_scale: _StartScale | None
+    system: System, point: SystemPoint, parts: Decomposition, step: Floats, start_scale: _StartScale | None
 ) -> Solved:
     """Take the last step, unless a dropped direction's equation is left unsolved."""
     if start_scale and parts.rank < len(step) and not start_scale.is_limit(point, parts):
@@ -292,7 +216,7 @@ def _finish(
     return Solved(system=system, x=point.x + step, point=point, inverse=parts.inverse, dropped=parts.unidentified)
 
 
-def _is_at_a_turn(point: Point, following: Point) -> bool:
+def _is_at_a_turn(point: SystemPoint, following: SystemPoint) -> bool:
     """Say whether a step in a single parameter gained next to nothing, while the slope fell or changed its sign.
 
     Newton would otherwise creep towards a least score above 0, by ever longer steps that must be cut ever further.
@@ -305,7 +229,7 @@ def _is_at_a_turn(point: Point, following: Point) -> bool:
     return bool(score_kept > _TURN_SCORE_KEPT and slope_kept < _TURN_SLOPE_KEPT)
 
 
-def _fades(point: Point, parts: Decomposition, step: Floats) -> bool:
+def _fades(point: SystemPoint, parts: Decomposition, step: Floats) -> bool:
     """Say whether the step changes the slope in a weak direction, as when several parameters run off together.
 
     No single entry of the Jacobian shows that, and the step looks small beside their inflated standard errors.
@@ -316,7 +240,7 @@ def _fades(point: Point, parts: Decomposition, step: Floats) -> bool:
     return bool(np.isfinite(change).all() and np.abs(np.linalg.eigvals(change)).max() > _FADING_SHARE)
 
 
-def _interpolated(step: Floats, point: Point, evaluated: list[Point]) -> Floats:
+def _interpolated(step: Floats, point: SystemPoint, evaluated: list[SystemPoint]) -> Floats:
     """Return the step to the root of the inverse cubic through two points, if that is near Newton's `step`."""
     others = [other for other in evaluated if other.x[0] != point.x[0]]
     if not others:
@@ -334,7 +258,7 @@ def _interpolated(step: Floats, point: Point, evaluated: list[Point]) -> Floats:
     return step + correction if abs(correction[0]) < _MOST_INTERPOLATION * abs(step[0]) else step
 
 
-def _stalled(system: System, path: list[_Visit], nearest: Point) -> EqsolveError:
+def _stalled(system: System, path: list[_Visit], nearest: SystemPoint) -> EqsolveError:
     """Return the error for a search in which even the shortest step, to `nearest`, made no progress."""
     if not nearest.finite:
         return _ran_away(system, path[0], nearest.x) or diagnosis.not_finite(system, nearest, is_start=False)
@@ -396,8 +320,8 @@ class OneStep:
     """One undamped Newton step from the start, which must itself be a consistent estimate."""
 
     def search(self, system: System, start: Floats, trace: Trace) -> Solved:
-        point, parts = checked(system, start, trace)
-        point, parts = checked(system, start - parts.inverse @ point.total, trace, is_start=False)
+        point, parts = checked_point(system, start, trace)
+        point, parts = checked_point(system, start - parts.inverse @ point.total, trace, is_start=False)
         return Solved(system=system, x=point.x, point=point, inverse=parts.inverse)
 
 
@@ -412,7 +336,7 @@ class AtRoot:
     tolerance: float = 0.01
 
     def search(self, system: System, start: Floats, trace: Trace) -> Solved:
-        point, parts = checked(system, start, trace)
+        point, parts = checked_point(system, start, trace)
         distance = np.abs(parts.inverse @ point.total) / rough_se(point, parts)
         if distance.max() > self.tolerance:
             raise ConvergenceError(

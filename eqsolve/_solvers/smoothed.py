@@ -9,8 +9,8 @@ from .._errors import ConvergenceError, DataError, SingularJacobianError, listed
 from .._runtime.linear import decompose
 from .._types import Flags, Floats
 from . import diagnosis
-from .newton import Solved, Trace
 from .smoothed_system import SMOOTHING_TOLERANCE, SmoothedSystem, normal_draws, sandwich_stretch, stretched, widened
+from .solver import Solved, Trace
 from .system import System
 from .unsmoothed_root import at_unsmoothed_root
 

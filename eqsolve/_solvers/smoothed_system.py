@@ -9,7 +9,7 @@ import numpy as np
 
 from .._types import Flags, Floats
 from .derivatives import totals_at
-from .system import Point, System
+from .system import System, SystemPoint
 
 # A smoothed root is found to so many standard errors. The draws leave steps of about a tenth of this.
 SMOOTHING_TOLERANCE = 2e-3
@@ -34,7 +34,7 @@ class SmoothedSystem(System):
         lengths = _row_lengths(width)
         self._slope_weights = draws @ np.linalg.pinv(width / lengths) / lengths.T / len(draws)
 
-    def at(self, x: Floats) -> Point:
+    def at(self, x: Floats) -> SystemPoint:
         point = super().at(x)
         _, *arguments = self.arguments(self.embed(x), self.first_carry)
         points = self.sample.place.passed(self.embed(x) + self._shifts)
@@ -64,7 +64,7 @@ def normal_draws(count: int, size: int) -> Floats:
     return np.vstack([half, -half])
 
 
-def sandwich_stretch(point: Point, inverse: Floats) -> Floats:
+def sandwich_stretch(point: SystemPoint, inverse: Floats) -> Floats:
     """Return the sandwich's square root in units of the present width, but at most a halving or a doubling."""
     sampling = point.system.sample.sampling
     scores = sampling.without_drift(sampling.rows(point.scores), point.unsmoothed_total)

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from .._runtime import settings
+from .._runtime import jax_settings
 from .._runtime.code import Code
 from .._runtime.programs import CHANGED
 from .._runtime.sample import Sample
 from .._types import Flags, Floats, Ints, PyTree
 from .derivatives import Problem, linearise, score_slopes, scores_of, slopes_along
-from .evaluations import Evaluation, Values, on_the_line, predicted_carry
+from .evaluations import EquationValues, Evaluation, on_the_line, predicted_carry
 
 _REMEMBERED_POINTS = 8
 # How many calls to expect decides how much effort goes into compiling the program.
@@ -27,7 +27,7 @@ _REPEAT_FLOOR = 1e-12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Point(Values):
+class SystemPoint(EquationValues):
     """A system's equations at one value of its free parameters. The system computes the scores when asked."""
 
     system: "System"
@@ -83,7 +83,7 @@ class System:
         if self.problem.equation.carry is None:
             return None
         data, _ = self.sample.on_devices()
-        with settings.on_device(self.sample.place.local_device):
+        with jax_settings.on_device(self.sample.place.local_device):
             if self.code.has_user_functions:  # which may count on JAX's arrays
                 data = jax.tree.map(lambda x: self.sample.place.put(x) if isinstance(x, np.ndarray) else x, data)
             return jax.tree.map(np.array, self.problem.equation.first_carry(data))
@@ -99,7 +99,7 @@ class System:
         return {name: np.flatnonzero(owners == name) for name in dict.fromkeys(owners)}
 
     @property
-    def evaluated(self) -> list[Point]:
+    def evaluated(self) -> list[SystemPoint]:
         """The points that are remembered."""
         return [self.point_of(seen.theta[self.free], seen) for seen in self._seen]
 
@@ -146,11 +146,11 @@ class System:
         theta, carry = self.sample.place.passed((theta, carry))
         return theta, *self.sample.on_devices(), carry
 
-    def at(self, x: Floats) -> Point:
+    def at(self, x: Floats) -> SystemPoint:
         """Evaluate the equations at these values of the free parameters."""
         return self.point_of(x, self._evaluate(self.embed(x)))
 
-    def point_of(self, x: Floats, whole: Evaluation) -> Point:
+    def point_of(self, x: Floats, whole: Evaluation) -> SystemPoint:
         """Return this system's part of an evaluation of all the equations."""
         total = whole.total
         jacobian = whole.jacobian
@@ -161,7 +161,7 @@ class System:
                 total = mix @ total[used]
                 jacobian = mix @ jacobian[used]
                 spread = mix**2 @ spread[used]
-        return Point(x=x, total=total, jacobian=jacobian[:, self.free], spread=spread, whole=whole, system=self)
+        return SystemPoint(x=x, total=total, jacobian=jacobian[:, self.free], spread=spread, whole=whole, system=self)
 
     def scores(self, whole: Evaluation) -> Floats:
         """Return each real unit's score in this system's equations, computing the scores if need be."""
@@ -175,17 +175,17 @@ class System:
         used, mix = _used(self.projection)
         return scores[:, used] @ mix.T
 
-    def score_slopes(self, point: Point) -> Floats:
+    def score_slopes(self, point: SystemPoint) -> Floats:
         """Return the derivative of each unit's score in the free parameters."""
         slopes = self.run(score_slopes, point)[self.sample.place.real][:, :, self.free]
         return slopes if self.projection is None else self.projection @ slopes
 
-    def slopes_along(self, point: Point, directions: Floats) -> Floats:
+    def slopes_along(self, point: SystemPoint, directions: Floats) -> Floats:
         """Return the Jacobian times `directions`, to more digits than that product has."""
         slopes = self.run(slopes_along, point, np.eye(len(self.base))[:, self.free] @ directions)
         return slopes if self.projection is None else self.projection @ slopes
 
-    def run(self, function: Callable[..., PyTree], point: Point, *more: Floats) -> PyTree:
+    def run(self, function: Callable[..., PyTree], point: SystemPoint, *more: Floats) -> PyTree:
         """Compile and run `function(problem, theta, data, w, carry, *more)` at a point."""
         arguments = self.arguments(self.embed(point.x), point.carry if point.finite else self.first_carry)
         return self.code.run(function, *arguments, *self.sample.place.passed(more))

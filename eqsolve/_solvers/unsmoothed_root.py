@@ -10,9 +10,9 @@ import numpy as np
 
 from .._runtime.linear import decompose
 from .._types import Flags, Floats
-from .newton import Solved, Trace
 from .smoothed_system import SmoothedSystem, sandwich_stretch, stretched, widened
-from .system import Point, System
+from .solver import Solved, Trace
+from .system import System, SystemPoint
 
 # Updates of the width: a few to find its order of size at the start, and many for the sandwich at the root.
 _ROUGH_UPDATES = 8
@@ -42,7 +42,7 @@ class _Sandwich(NamedTuple):
     """A width that has been updated at a fixed x, and the smoothed equations under it."""
 
     width: Floats
-    point: Point
+    point: SystemPoint
     inverse: Floats  # of the smoothed Jacobian
     drift: Floats  # the factor by which each parameter's width was still changing
 
@@ -76,7 +76,7 @@ def _surrounding(x: Floats, width: Floats, draws: Floats) -> Floats:
     return x + _SURROUNDING_DISTANCE * draws[:_SURROUNDING_POINTS] @ width.T
 
 
-def _sd_of_total(point: Point) -> Floats:
+def _sd_of_total(point: SystemPoint) -> Floats:
     sampling = point.system.sample.sampling
     return np.linalg.norm(sampling.expand(sampling.rows(point.scores)), axis=0)
 
@@ -140,7 +140,7 @@ def _narrowed_root(system: System, rough: _Sandwich, draws: Floats, trace: Trace
     return (x, width) if _is_root(point, resolution) else None
 
 
-def _is_root(point: Point, resolution: Floats) -> bool:
+def _is_root(point: SystemPoint, resolution: Floats) -> bool:
     return bool(np.all(np.abs(point.total) <= np.maximum(_ROOT_TOLERANCE * _sd_of_total(point), resolution)))
 
 
@@ -153,7 +153,7 @@ def _bfgs_update(inverse: Floats, move: Floats, change: Floats) -> Floats:
     return projector @ inverse @ projector.T + np.outer(move, move) / curvature
 
 
-def _line_search(point: Point, step: Floats) -> Point | None:
+def _line_search(point: SystemPoint, step: Floats) -> SystemPoint | None:
     """Find a point on the step's line at which the total's part along it has fallen, by doubling and bisection.
 
     Return None if that part never changes its sign, however long the step.

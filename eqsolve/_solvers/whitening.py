@@ -9,7 +9,7 @@ import numpy as np
 from .._runtime.linear import NULL_SHARE, RANK_TOLERANCE, Decomposition
 from .._types import Flags, Floats
 from .evaluations import Evaluation
-from .system import Point, System
+from .system import System, SystemPoint
 
 # Singular values of the scaled Jacobian below this are found again, from derivatives along their own directions.
 _WEAK = 1e-7
@@ -24,7 +24,7 @@ _OTHER_LENGTH = 1.37
 class WhitenedSystem(System):
     """The equations `left` · Ψ(origin + `right` · z), whose Jacobian at z = 0 is the identity where not `null`."""
 
-    def __init__(self, point: Point, left: Floats, right: Floats, null: Flags) -> None:
+    def __init__(self, point: SystemPoint, left: Floats, right: Floats, null: Flags) -> None:
         vars(self).update(vars(point.system))
         self._plain = point.system
         self._origin = point.x
@@ -39,7 +39,7 @@ class WhitenedSystem(System):
     def embed(self, x: Floats) -> Floats:
         return self._plain.embed(self.original(x))
 
-    def at(self, x: Floats) -> Point:
+    def at(self, x: Floats) -> SystemPoint:
         point = self._plain.at(self.original(x))
         jacobian = self.left @ self._plain.slopes_along(point, self._right)
         # Rescaling would blow up the rounding noise in the null directions.
@@ -47,21 +47,21 @@ class WhitenedSystem(System):
         jacobian[:, self.null] = 0.0
         sampling = self.sample.sampling
         spread = np.sum(sampling.expand(sampling.rows(self.scores(point.whole))) ** 2, axis=0)
-        return Point(
+        return SystemPoint(
             x=x, total=self.left @ point.total, jacobian=jacobian, spread=spread, whole=point.whole, system=self
         )
 
     def scores(self, whole: Evaluation) -> Floats:
         return self._plain.scores(whole) @ self.left.T
 
-    def original_inverse(self, point: Point, inverse: Floats) -> tuple[Floats, Flags]:
+    def original_inverse(self, point: SystemPoint, inverse: Floats) -> tuple[Floats, Flags]:
         """Return a generalised inverse in the original coordinates, and the parameters that it leaves unidentified."""
         lost = self._right @ (np.eye(len(inverse)) - inverse @ point.jacobian)
         share = np.linalg.norm(lost, axis=1) / np.linalg.norm(self._right, axis=1)
         return self._right @ inverse @ self.left, share > NULL_SHARE
 
 
-def whitened(point: Point, parts: Decomposition) -> WhitenedSystem | None:
+def whitened(point: SystemPoint, parts: Decomposition) -> WhitenedSystem | None:
     """Return the system in new coordinates if a direction is too weak to be inverted well, and yet is there."""
     too_weak = RANK_TOLERANCE["limit"]
     size = len(point.x)

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator
 import pandas as pd
 
 from .._errors import DataError, InferenceWarning, listed, warn
-from .._inference.by_name import Parameters
+from .._inference.parameter_names import ParameterNames
 from .replicates import DIED, AnalysisOutcome, Figures, Replicate, Unreadable, as_interval
 from .study_result import ReplicateId, Study, StudyRow, check_names, rows_of, study_of
 from .targets import Target
@@ -31,7 +31,7 @@ class Ledger:
         self._truth = truth
         self._null = null
         self._kept: dict[int, Replicate] = {}  # by seed
-        self._first: dict[str, Parameters] = {}  # by analysis, the parameters of its first result
+        self._first: dict[str, ParameterNames] = {}  # by analysis, the parameters of its first result
 
     @property
     def finished(self) -> int:

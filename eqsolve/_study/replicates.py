@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, EqsolveWarning, collect_warnings
-from .._inference.by_name import Parameters
 from .._inference.estimates import Estimates, parameters_of
+from .._inference.parameter_names import ParameterNames
 from .._types import TestResult
 
 # A simulator may make data of any type. An analysis may return any of the things that `study` lists.
@@ -37,8 +37,8 @@ class AnalysisOutcome(NamedTuple):
     is_array: bool = False  # whether it returned an array: of estimates, or perhaps of an estimate and its interval
 
     @property
-    def parameters(self) -> Parameters:
-        return Parameters(list(self.figures), self.paths)
+    def parameters(self) -> ParameterNames:
+        return ParameterNames(list(self.figures), self.paths)
 
 
 Replicate: TypeAlias = dict[str, AnalysisOutcome]  # by the name of the analysis

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, listed
-from .._inference.by_name import Parameters, flattened, is_labelled
+from .._inference.parameter_names import ParameterNames, flattened, is_labelled
 from .._types import PyTree
 
 # None, a number, one for each parameter by name or in order, or a dict of those by analysis.
@@ -39,7 +39,7 @@ class Target:
         """Say whether an analysis's numbers were given by the names of its parameters."""
         return is_labelled(self._by_analysis.get(analysis))
 
-    def of(self, analysis: str, parameters: Parameters) -> dict[str, float]:
+    def of(self, analysis: str, parameters: ParameterNames) -> dict[str, float]:
         """Return the value of each of an analysis's parameters."""
         value = self._by_analysis.get(analysis)
         names = list(parameters.names)
@@ -60,7 +60,7 @@ class Target:
             )
         return dict(zip(names, np.resize(flat, len(names)), strict=True))
 
-    def refuse_unknown(self, parameters: Collection[Parameters]) -> None:
+    def refuse_unknown(self, parameters: Collection[ParameterNames]) -> None:
         """Refuse a name that none of the analyses' parameters has."""
         unknown = [key for key in self._keys if not any(own.knows(key) for own in parameters)]
         if unknown and not self._is_by_analysis:

@@ -15,7 +15,7 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import IO, TypeAlias
 
 from .._errors import InferenceWarning, collect_warnings, warn
-from .._runtime.blocks import ceiling_quotient
+from .._runtime.blockwise import ceiling_quotient
 from .._runtime.concurrency import Caller
 from .._runtime.pickling import portable, restored
 from .._runtime.progress import progress, under_a_bar

@@ -34,12 +34,12 @@ def _holds_times(column: Column) -> bool:
     """Return whether a column holds dates, durations, or numbers that are neither negative nor just 0 and 1."""
     if column.kind == "date" or column.cells.dtype.kind == "m":
         return True
-    numbers = column.convert(lambda text: parse_number(text.replace(",", "."), "."))[~column.void]
+    numbers = column.convert(lambda text: parse_number(text.replace(",", "."), "."))[~column.missing_or_na]
     return bool(len(numbers) and np.all(numbers >= 0) and not np.isin(numbers, [0, 1]).all())
 
 
 def _holds_every_time(column: Column) -> bool:
-    return not column.void.any() and _holds_times(column)
+    return not column.missing_or_na.any() and _holds_times(column)
 
 
 def _holds_many_times(column: Column) -> bool:
@@ -47,11 +47,11 @@ def _holds_many_times(column: Column) -> bool:
 
 
 def _holds_some_times(column: Column) -> bool:
-    return bool(column.void.any()) and _holds_times(column)
+    return bool(column.missing_or_na.any()) and _holds_times(column)
 
 
 def _holds_every_date(column: Column) -> bool:
-    return column.kind == "date" and not column.void.any()
+    return column.kind == "date" and not column.missing_or_na.any()
 
 
 class _ColumnRole(NamedTuple):

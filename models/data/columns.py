@@ -7,18 +7,17 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Flags, Floats, HostArray, Ints, read_only
-from ..devices import Devices
+from ..arrays import Devices, Flags, Floats, HostArray, Ints, read_only
 from ..files.adam import identifiers
 from ..files.table import Table
 from ..sentences import Sentence
 from .column_suggestions import likely_columns
 from .covariates.covariate import IF_MISSING, Covariate, read_covariate, read_with_gaps
+from .covariates.design import Covariates, Design, design, used_columns
 from .covariates.fitted_formula import require_no_code
-from .design import Covariates, Design, design, used_columns
+from .sampling_weights import EngineWeights, GivenWeights, RowValues, read_weights, weights_for_engine, without_index
 from .times.further_times import FurtherTimes
 from .trial_options import ID_NAMES
-from .weights import EngineWeights, GivenWeights, RowValues, aligned, for_engine, read_weights
 
 
 class Columns:
@@ -66,13 +65,13 @@ class Columns:
     def weights(self, weights: GivenWeights) -> tuple[Floats | None, EngineWeights]:
         """Return the values of sampling weights, and their form for the engine."""
         values = read_weights(self._table, weights)
-        return values, for_engine(self._table, weights, values)
+        return values, weights_for_engine(self._table, weights, values)
 
     def clusters(self, cluster: RowValues | None) -> RowValues | None:
         """Return each row's cluster, from a column's name or as a copy of the given labels."""
         if isinstance(cluster, str):
             return identifiers(self._table, cluster, unique=False)
-        return copy.deepcopy(aligned(self._table, cluster, "cluster"))
+        return copy.deepcopy(without_index(self._table, cluster, "cluster"))
 
     def groups(self, name: str) -> Ints:
         """Return each row's number among the column's distinct values."""

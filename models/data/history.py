@@ -20,10 +20,10 @@ from ..files.table import Table
 from ..messages import DataWarning, Message, listed, warn
 from ..sentences import Sentence
 from .columns import Columns
-from .design import Covariates, Design, design, used_columns
+from .covariates.design import Covariates, Design, design, used_columns
 from .same_day import HOW_TO_SETTLE, settled, visits
-from .times.clock import NOISE
 from .times.start_stop_rows import START_NAMES, is_first_row, is_last_row
+from .times.ties import NOISE
 from .times.trial_time_reader import TrialTimeReader
 
 
@@ -193,7 +193,7 @@ def _default_start_column(table: Table, reader: TrialTimeReader) -> str:
     """Choose the column of starts. ADT comes before ADY, which may count from the first dose and not randomisation."""
     dates = date_or_datetime(table, "ADT") or "ADT"
     # ADTM is left empty where only the day is known.
-    dates_have_gaps = dates == "ADTM" and table.column(dates).void.any()
+    dates_have_gaps = dates == "ADTM" and table.column(dates).missing_or_na.any()
     of_adam = [dates, "ADY"] if reader.origin and not dates_have_gaps else ["ADY", dates]
     if found := table.first_present(*START_NAMES, *of_adam):
         return found

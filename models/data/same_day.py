@@ -71,7 +71,7 @@ def _summarised(table: Table, name: str, visit: Ints, rule: str, clash: Flags, f
     """Give each row the mean, the lowest or the highest of its visit's numbers."""
     column = table.column(name)
     numbers = table.maybe_numbers(name)
-    if column.kind == "label" or np.any(np.isnan(numbers) & ~column.void):
+    if column.kind == "label" or np.any(np.isnan(numbers) & ~column.missing_or_na):
         remedy = (
             f"The column holds labels, which have no {rule}.",
             Sentence("Choose first or last with {Trial.same_day}."),

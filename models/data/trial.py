@@ -16,7 +16,7 @@ import pandas as pd
 from ..arrays import Flags, Floats, read_only
 from ..files import adam
 from ..files.cells import fold
-from ..files.formats.any_format import FilePath, Format, read_further_table, read_table
+from ..files.formats.any_format import FilePath, StatedFormat, read_further_table, read_table
 from ..files.missing_cells import with_missing
 from ..files.table import Table
 from ..messages import collected, own_options, worded_for
@@ -220,7 +220,7 @@ class Trial:
                 words, such as `NA`, so `[]` makes those labels.
             **keywords: Those of `Trial`. `long` may be a file too.
         """
-        form = Format(encoding, delimiter, decimal)
+        form = StatedFormat(encoding, delimiter, decimal)
         noticed: list[str] = []
         sources = {"main": path, "adsl": adsl, "long": keywords.get("long")}
         with worded_for([*inspect.signature(cls.read).parameters, *inspect.signature(cls).parameters]):

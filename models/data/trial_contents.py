@@ -18,9 +18,9 @@ from .columns import Columns
 from .history import History
 from .outcomes import check_times, event_column, read_events
 from .times import start_stop_rows, switch_times
-from .times.clock import merge_close
 from .times.cut_off import warn_if_few_reach_it, with_common_cut_off
 from .times.further_times import FurtherTimes
+from .times.ties import merge_close
 from .times.trial_time_reader import TrialTimeReader
 from .times.units import named_unit, time_unit
 from .trial_options import ID_NAMES, TrialOptions

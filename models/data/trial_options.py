@@ -6,7 +6,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..messages import choose, require_switches
+from ..messages import require_choice, require_switches
 from ..sentences import Sentence
 from .same_day import RULES
 
@@ -61,7 +61,7 @@ class TrialOptions:
                 raise eq.DataError(f"{keyword} takes the name of a column, and not its values. Give the name.")
         require_switches(complete_cases=self.complete_cases, switch_control_only=self.switch_control_only)
         if self.same_day is not None:
-            choose("rule for values on one day", self.same_day, RULES)
+            require_choice("rule for values on one day", self.same_day, RULES)
         if self.long_treatment and self.switch_time:
             raise eq.DataError(Sentence("{option.long_treatment} replaces {option.switch_time}. Give one of them."))
         if self.switched and not self.switch_time:

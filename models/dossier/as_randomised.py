@@ -9,9 +9,9 @@ from scipy import special
 from ..arrays import Flags
 from ..data.arms import ByArm
 from ..options.level import critical_value
-from ..survival.curves import plain_curve
+from ..survival.partial_likelihood import log_hazard_ratio
 from ..survival.rows import thin
-from ..survival.two_groups import log_hazard_ratio
+from ..survival.tally import plain_curve
 from ..switching.core.counted_rows import CountedRows
 from ..switching.core.milestone import Milestone
 from ..switching.core.observed_follow_up import ObservedFollowUp

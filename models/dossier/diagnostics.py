@@ -7,11 +7,11 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..data.design import Covariates, independent_columns
+from ..data.covariates.design import Covariates, independent_columns
 from ..messages import collected, message_of
 from ..sentences import Sentence
 from ..survival.cox import cox
-from ..survival.curves import point_curves
+from ..survival.kaplan_meier import point_curves
 from ..survival.log_rank import log_rank
 from ..survival.rows import thin
 from ..switching.core.dropout import DropoutRows

@@ -54,7 +54,7 @@ def date_or_datetime(table: Table, name: str) -> str | None:
 
 
 def _has_values(table: Table, name: str) -> bool:
-    return table.is_readable(name) and not table.column(name).void.all()
+    return table.is_readable(name) and not table.column(name).missing_or_na.all()
 
 
 def is_analysis_flag(name: str) -> bool:

@@ -52,7 +52,7 @@ def fold(value: object) -> str:
     return unicodedata.normalize("NFKC", tidy(value)).casefold()
 
 
-def key(value: object) -> str:
+def label_key(value: object) -> str:
     """Return the form in which labels and codes are matched: folded, and with "1.0" the same as "1"."""
     folded = fold(value)
     whole, mark, rest = folded.replace(",", ".").partition(".")

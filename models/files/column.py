@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from ..arrays import Flags, Floats, HostArray, Ints
-from .cells import key, tidy
+from .cells import label_key, tidy
 from .dates import day_number, looks_like_date
 
 ColumnKind = Literal["number", "date", "label", "flag"]
@@ -145,7 +145,7 @@ class Column:
         return self.cells.isna().to_numpy() if self.is_numeric else self.distinct.positions < 0
 
     @property
-    def void(self) -> Flags:
+    def missing_or_na(self) -> Flags:
         """Which cells are missing where a number or a date is wanted, and so "NA" cannot be a label."""
         if self.is_numeric:
             return self.missing
@@ -174,7 +174,7 @@ class Column:
         if not text:
             return False
         if self.declared.missing is not None:
-            return key(text) not in self.declared.missing
+            return label_key(text) not in self.declared.missing
         return self.declared.origin == "typed" or self.is_factor or text.casefold() not in _USUAL_MISSING
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Ints
 from ..messages import DataWarning, listed, warn
-from .cells import fold, key, tidy
+from .cells import fold, label_key, tidy
 from .column import Column
 
 _MOST_COMPARED = 200  # labels; a column with more is not searched for typing slips
@@ -26,7 +26,7 @@ def levels(column: Column) -> tuple[Ints, list[str]]:
     """
     positions, _, texts = column.distinct
     declared = list(map(tidy, column.cells.dtype.categories)) if column.is_factor else []
-    identity = tidy if declared else key
+    identity = tidy if declared else label_key
     spellings: dict[str, list[str]] = {}
     for text in texts:
         spellings.setdefault(identity(text), []).append(text)

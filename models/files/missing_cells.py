@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Flags
 from ..messages import DataWarning, listed, warn
 from ..sentences import Sentence
-from .cells import key, one_or_many
+from .cells import label_key, one_or_many
 from .column import Column
 from .numbers import parse_number
 from .table import Table
@@ -13,7 +13,7 @@ from .table import Table
 
 def with_missing(tables: list[Table], cells: object) -> list[Table]:
     """Return the tables with only the empty cells and `cells` counted as missing. Warn of any that no table holds."""
-    named = {key(cell): cell for cell in one_or_many(cells) if key(cell)}
+    named = {label_key(cell): cell for cell in one_or_many(cells) if label_key(cell)}
     unseen = dict(named)
     declared = []
     for table in tables:
@@ -38,17 +38,17 @@ def with_missing(tables: list[Table], cells: object) -> list[Table]:
 def holds_code(table: Table, name: str, code: object) -> Flags:
     """Mark the cells that are `code`: as text, as a number, as a label's code, or as a coded missing value."""
     column = table.column(name)
-    wanted = key(code)
+    wanted = label_key(code)
     if column.is_numeric:
         found = table.maybe_numbers(name) == parse_number(wanted, ".")
     else:
         positions, values = column.factorized
-        keys = [(key(value), key(column.declared.codes.get(value, value))) for value in values]
+        keys = [(label_key(value), label_key(column.declared.codes.get(value, value))) for value in values]
         found = np.array([*(wanted in both for both in keys), False])[positions]
     if column.why_empty is not None:
         # A code with a value label is written as ".a = refused".
         codes = [reason.partition(" = ")[0] for reason in column.why_empty]
-        found |= np.array([key(one) == wanted for one in codes], bool)
+        found |= np.array([label_key(one) == wanted for one in codes], bool)
     return found
 
 

@@ -14,11 +14,10 @@ import eqsolve as eq
 from ..arrays import Flags, Floats, HostArray, Ints
 from ..messages import Advice, DataWarning, Message, listed, warn
 from ..sentences import Sentence
-from .cells import fold, is_spreadsheet_error, key, tidy
+from .cells import fold, is_spreadsheet_error, label_key, tidy
 from .column import TYPED, Column, Declared, fault_of
 from .labels import levels, typing_slips
-from .numbers import decimal_marks, parse_number
-from .stored_numbers import as_doubles, is_number, is_single
+from .numbers import as_doubles, decimal_marks, is_number, is_single, parse_number
 
 _YES = {"1", "true", "yes", "y", "t"}
 _NO = {"0", "false", "no", "n", "f"}
@@ -200,7 +199,7 @@ class Table:
     def keys(self, name: str) -> HostArray:
         """Return each row's cell in the form in which labels are compared. It is empty if the cell is missing."""
         positions, _, texts = self.column(name).distinct
-        return np.array([*map(key, texts), ""])[positions]
+        return np.array([*map(label_key, texts), ""])[positions]
 
     def convert(self, name: str, function: Callable[[str], float | None]) -> Floats:
         return self.column(name).convert(function)
@@ -233,7 +232,7 @@ class Table:
         remedy: Advice = "Correct it, or leave the cell empty if it is missing."
         if column.declared.origin != "frame":
             remedy = (remedy, Sentence("See also {Trial.read.decimal} and {Trial.read.missing}."))
-        self.refuse(name, np.isnan(values) & ~column.void, "is not a number", remedy)
+        self.refuse(name, np.isnan(values) & ~column.missing_or_na, "is not a number", remedy)
         return values
 
     def labels(self, name: str) -> tuple[Ints, list[str]]:
@@ -256,20 +255,20 @@ class Table:
     def equals(self, name: str, value: object) -> Flags:
         """Mark the rows that hold `value`, as their label or as its code."""
         codes = self.column(name).declared.codes
-        wanted = key(value)
-        found = self.convert(name, lambda text: key(text) == wanted) == 1
+        wanted = label_key(value)
+        found = self.convert(name, lambda text: label_key(text) == wanted) == 1
         if found.any() or not codes:
             return found
-        return self.convert(name, lambda text: key(codes[text]) == wanted) == 1
+        return self.convert(name, lambda text: label_key(codes[text]) == wanted) == 1
 
     def truths(self, name: str) -> Floats:
         """Return 1 for yes and 0 for no, in any of their spellings, and NaN for any other cell."""
         codes = self.column(name).declared.codes
 
         def truth(text: str) -> bool | None:
-            word = key(text)
+            word = label_key(text)
             if word not in _YES | _NO and text in codes:
-                word = key(codes[text])
+                word = label_key(codes[text])
             return word in _YES if word in _YES | _NO else None
 
         return self.convert(name, truth)

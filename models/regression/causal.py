@@ -15,10 +15,10 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Floats, Shared, record
-from ..data.weights import past_weightless
+from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.column import Column, Declared
 from ..files.table import Table
-from ..survival.solving import solve_model
+from ..survival.solve_model import solve_model
 from .linear_models import FAMILIES, GlmData, glm_data, glm_equation
 from .model_frame import ModelTerms, complete_numbers, conditioner, split_formula
 from .propensity import NO_ESTIMATE, explaining_separation, unstabilised_weights, warn_of_large_weights
@@ -144,7 +144,7 @@ def _solve_for_effects(equation: eq.Equation, data: CausalData, options: SolveOp
     return solve_model(_IN_THE_LIMIT[equation], data, start, names=_EFFECTS, **options)
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def g_formula(
     frame: pd.DataFrame, outcome_model: str, treatment: str, family: str = "linear", **options: Any
 ) -> eq.Fit:
@@ -161,7 +161,7 @@ def g_formula(
     return fit
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def ipw(frame: pd.DataFrame, outcome: str, treatment_model: str, **options: Any) -> eq.Fit:
     """Estimate Horvitz and Thompson's (1952) means of y a / π and y (1 − a) / (1 − π), and their difference.
 
@@ -176,7 +176,7 @@ def ipw(frame: pd.DataFrame, outcome: str, treatment_model: str, **options: Any)
     return fit
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def aipw(
     frame: pd.DataFrame, outcome_model: str, treatment_model: str, family: str = "linear", **options: Any
 ) -> eq.Fit:
@@ -194,7 +194,7 @@ def aipw(
     return fit
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def g_estimation(
     frame: pd.DataFrame, outcome: str, treatment_model: str, modifiers: str = "1", **options: Any
 ) -> eq.Fit:

@@ -18,9 +18,9 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Ints, Shared, record
-from ..data.weights import past_weightless, read_weights
+from ..data.sampling_weights import allows_gaps_at_zero_weight, read_weights
 from ..files.table import Table
-from ..messages import choose
+from ..messages import require_choice
 from .linear_models import FAMILIES, GlmData, glm_data, glm_equation
 from .model_frame import complete_numbers, read_offset
 from .solve_regression import SolveOptions, first_fit, needed_outcomes, solve_options, solve_regression
@@ -86,7 +86,7 @@ def gee_equation(theta: Array, data: GeeData, w: Array) -> Array:
     return jnp.append(score, moment)
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def gee(
     frame: pd.DataFrame,
     formula: str,
@@ -103,7 +103,7 @@ def gee(
     `correlation` is `"independent"`, `"exchangeable"` or `"ar1"`; the last two add it as the last parameter, by
     moments. Under `"ar1"` a cluster's rows are one step apart, in the order of the column `order` or of the table.
     """
-    choose("correlation", correlation, ["independent", *_STRUCTURES])
+    require_choice("correlation", correlation, ["independent", *_STRUCTURES])
     table = Table.of(frame)
     keywords = solve_options(frame, options | {"cluster": cluster})
     model, start, terms = glm_data(table, formula, family, read_offset(table, offset))

@@ -12,9 +12,9 @@ from scipy import special
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Floats, record
-from ..data.weights import past_weightless, read_weights
+from ..data.sampling_weights import allows_gaps_at_zero_weight, read_weights
 from ..files.table import Table
-from ..survival.solving import solve_model
+from ..survival.solve_model import solve_model
 from .model_frame import complete_numbers
 from .solve_regression import solve_options
 
@@ -86,7 +86,7 @@ def logistic_curve_equation(theta: Array, unit: DoseData) -> Array:
     return jax.grad(objective)(theta)
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def emax(frame: pd.DataFrame, response: str, dose: str, **options: Any) -> eq.Fit:
     """Fit the curve E0 + Emax · dose / (ED50 + dose). It finds its own start."""
     names = ["E0", "Emax", "ED50"]
@@ -97,7 +97,7 @@ def emax(frame: pd.DataFrame, response: str, dose: str, **options: Any) -> eq.Fi
     return solve_model(emax_equation, data, start, names=names, **solve_options(frame, options))
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def logistic_curve(frame: pd.DataFrame, response: str, dose: str, **options: Any) -> eq.Fit:
     """Fit the four-parameter curve E0 + (Einf − E0) / (1 + (ED50 / dose)^Hill). It finds its own start."""
     names = ["E0", "Einf", "ED50", "Hill"]

@@ -8,7 +8,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Floats, record
-from ..data.weights import past_weightless
+from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.table import Table
 from .model_frame import ModelTerms, conditioner, outcome_and_terms
 from .solve_regression import solve_options, solve_regression
@@ -38,7 +38,7 @@ def second_stage(beta: Array, unit: InstrumentData, pi: Array) -> AnyArray:
     return unit.z @ pi * (unit.y - unit.x @ beta)
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def two_stage_least_squares(frame: pd.DataFrame, formula: str, instruments: str, **options: Any) -> eq.Fit:
     """Solve Σ x̂ (y − x'β) = 0, where x̂ is the least-squares fit of x on the instruments.
 

@@ -13,9 +13,9 @@ from jax.scipy.special import gammaln
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Shared, record
-from ..data.weights import past_weightless, read_weights
+from ..data.sampling_weights import allows_gaps_at_zero_weight, read_weights
 from ..files.table import Table
-from ..survival.risk_sets.time_grid import read_groups
+from ..survival.rows import read_groups
 from .linear_models import glm_data, glm_equation
 from .model_frame import ModelTerms, outcome_and_terms, read_offset, require_support, split_formula
 from .solve_regression import first_fit, needed_outcomes, sampling_options, solve_options, solve_regression
@@ -87,7 +87,7 @@ def _tobit(eta: Array, sigma: Array, unit: DispersedData) -> Array:
     return jnp.where(unit.side == 0, stats.norm.logpdf(z) - jnp.log(sigma), stats.norm.logcdf(-unit.side * z))
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def multinomial(frame: pd.DataFrame, formula: str, **options: Any) -> eq.Fit:
     """Fit a logistic regression for an outcome with several labels, each against the first.
 
@@ -109,7 +109,7 @@ def multinomial(frame: pd.DataFrame, formula: str, **options: Any) -> eq.Fit:
     return solve_regression(multinomial_equation, data, start, table, terms, keywords, outcomes)
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def negative_binomial(frame: pd.DataFrame, formula: str, *, offset: str | None = None, **options: Any) -> eq.Fit:
     """Fit counts with the mean μ = exp(x'β + offset) and the variance μ + αμ². The last parameter is log α."""
     table = Table.of(frame)
@@ -133,7 +133,7 @@ def negative_binomial(frame: pd.DataFrame, formula: str, *, offset: str | None =
     return solve_regression(dispersed_equation, data, start, table, terms, keywords, outcomes)
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def beta(frame: pd.DataFrame, formula: str, **options: Any) -> eq.Fit:
     """Fit Ferrari and Cribari-Neto's (2004) regression for proportions, with a logit link.
 
@@ -152,7 +152,7 @@ def beta(frame: pd.DataFrame, formula: str, **options: Any) -> eq.Fit:
     return solve_regression(dispersed_equation, data, start, table, terms, keywords)
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def tobit(
     frame: pd.DataFrame, formula: str, *, lower: float = -np.inf, upper: float = np.inf, **options: Any
 ) -> eq.Fit:

@@ -12,10 +12,10 @@ from scipy import special
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
-from ..data.weights import past_weightless, read_weights
+from ..data.sampling_weights import allows_gaps_at_zero_weight, read_weights
 from ..files.table import Table
-from ..messages import choose, warn
-from ..survival.solving import solve_model
+from ..messages import require_choice, warn
+from ..survival.solve_model import solve_model
 from .model_frame import ModelTerms, outcome_and_terms, read_offset, require_support
 from .solve_regression import SolveOptions, needed_outcomes, solve_options, solve_regression
 
@@ -121,7 +121,7 @@ def glm_data(
     table: Table, formula: str, family: str, offset: Floats | float = 0.0, independent: bool = True
 ) -> tuple[GlmData, Floats, ModelTerms]:
     """Return the data of `glm_equation`, a start that fits the overall mean, and the terms."""
-    choose("family", family, FAMILIES)
+    require_choice("family", family, FAMILIES)
     y, terms = outcome_and_terms(table, formula, independent)
     kind = FAMILIES[family]
     require_support(table, kind.allows(y), formula, kind.support, family)
@@ -133,7 +133,7 @@ def glm_data(
     return GlmData(terms.matrix(), y, offset, family), start, terms
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def glm(frame: pd.DataFrame, formula: str, family: str, *, offset: str | None = None, **options: Any) -> eq.Fit:
     """Fit Nelder and Wedderburn's (1972) generalised linear model: Σ x (y − μ) = 0.
 
@@ -161,7 +161,7 @@ def linear(frame: pd.DataFrame, formula: str, **options: Any) -> eq.Fit:
     return glm(frame, formula, "linear", **options)
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def huber(frame: pd.DataFrame, formula: str, k: float, **options: Any) -> eq.Fit:
     """Fit Huber's (1964) regression: Σ x clip(y − x'β, −k, k) = 0.
 
@@ -184,7 +184,7 @@ def huber(frame: pd.DataFrame, formula: str, k: float, **options: Any) -> eq.Fit
     return solve_regression(huber_equation, HuberData(x, y, float(k)), beta, table, terms, keywords)
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def ridge(frame: pd.DataFrame, formula: str, penalty: float, family: str = "linear", **options: Any) -> eq.Fit:
     """Fit Hoerl and Kennard's (1970) ridge: `glm` with `penalty` · β taken off its equation, but for the intercept.
 
@@ -214,7 +214,7 @@ def _count_units(table: Table, options: SolveOptions) -> float:
     return float(np.sum(counts if weights is None else np.where(weights > 0, counts, 0.0)))
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def quantile(frame: pd.DataFrame, formula: str, q: float = 0.5, **options: Any) -> eq.Fit:
     """Fit Koenker and Bassett's (1978) regression for the quantile `q`: Σ x (q − [y ≤ x'β]) = 0.
 

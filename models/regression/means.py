@@ -9,9 +9,9 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import AnyArray, Array, record
-from ..data.weights import past_weightless
+from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.table import Table
-from ..survival.solving import solve_model
+from ..survival.solve_model import solve_model
 from .model_frame import complete_numbers
 from .solve_regression import solve_options
 
@@ -41,7 +41,7 @@ def ratio_equation(ratio: Array, unit: RatioOfMeansData) -> AnyArray:
     return unit.y - ratio * unit.x
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def mean(frame: pd.DataFrame, columns: str | Sequence[str], **options: Any) -> eq.Fit:
     """Estimate the mean of each column: Σ (y − μ) = 0."""
     table = Table.of(frame)
@@ -50,7 +50,7 @@ def mean(frame: pd.DataFrame, columns: str | Sequence[str], **options: Any) -> e
     return solve_model(mean_equation, MeanData(y), y.mean(axis=0), names=names, **solve_options(frame, options))
 
 
-@past_weightless
+@allows_gaps_at_zero_weight
 def ratio(frame: pd.DataFrame, numerator: str, denominator: str, **options: Any) -> eq.Fit:
     """Estimate the ratio of two means: Σ (y − ρx) = 0. `confint(method="score")` gives Fieller's interval."""
     table = Table.of(frame)

@@ -8,7 +8,7 @@ import numpy as np
 import eqsolve as eq
 
 from ..arrays import Flags, HostArray
-from ..data.design import Design, design
+from ..data.covariates.design import Design, design
 from ..files.table import Table
 
 

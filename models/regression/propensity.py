@@ -14,12 +14,11 @@ from jax.nn import sigmoid as expit
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
-from ..data.weights import read_weights
-from ..devices import Devices
+from ..arrays import AnyArray, Array, Devices, Flags, Floats, Shared, record
+from ..data.sampling_weights import read_weights
 from ..files.table import Table
 from ..messages import PositivityWarning, require_switches, warn
-from ..survival.solving import solve_model
+from ..survival.solve_model import solve_model
 from ..survival.thin_levels import set_apart
 from .model_frame import ModelTerms, conditioner, split_formula
 from .solve_regression import solve_options

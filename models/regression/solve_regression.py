@@ -12,9 +12,9 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Flags, Floats
-from ..data.weights import aligned, for_engine, read_weights
+from ..data.sampling_weights import read_weights, weights_for_engine, without_index
 from ..files.table import Table
-from ..survival.solving import solve_model, solve_to_limit
+from ..survival.solve_model import solve_model, solve_to_limit
 from ..survival.thin_levels import set_apart, warn_of_thin_levels
 from .model_frame import ModelTerms
 
@@ -31,9 +31,9 @@ def solve_options(frame: pd.DataFrame, options: SolveOptions) -> SolveOptions:
     for key, given in options.items():
         if key in ("counts", "cluster"):
             is_name = isinstance(given, str)
-            columns[key] = table.frame[table.find(given)].to_numpy() if is_name else aligned(table, given, key)
+            columns[key] = table.frame[table.find(given)].to_numpy() if is_name else without_index(table, given, key)
     weights = options.get("weights")
-    columns["weights"] = for_engine(table, weights, read_weights(table, weights))
+    columns["weights"] = weights_for_engine(table, weights, read_weights(table, weights))
     return options | columns
 
 

@@ -14,20 +14,18 @@ from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
-from ..data.design import Covariates, Design, design
-from ..data.weights import past_weightless
-from ..devices import Devices
+from ..arrays import AnyArray, Array, Devices, Flags, Floats, Shared, record
+from ..data.covariates.design import Covariates, Design, design
+from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.table import Table
 from ..messages import collected, own_options, warn
-from .bands import with_bands
-from .coefficients import CoefficientFit, require_variation
-from .exact_limits import warn_of_no_width
+from .coefficient_fit import CoefficientFit, require_variation
+from .confidence_limits import warn_of_no_width, with_bands
 from .risk_sets import time_grid
 from .risk_sets.range_sums import cumulate
 from .risk_sets.sets import RiskSets, least_squares
 from .rows import RowOptions, Rows, SamplingWeights
-from .solving import solve_model
+from .solve_model import solve_model
 from .thin_levels import warn_of_thin_follow_up
 
 _ALIASED = 1e-7  # What is left of a standardised row after projections is only rounding below this length.
@@ -268,7 +266,7 @@ class AalenFit(CoefficientFit):
 
 
 @own_options
-@past_weightless
+@allows_gaps_at_zero_weight
 def aalen(
     frame: pd.DataFrame,
     constant: Covariates = None,

@@ -11,20 +11,18 @@ from scipy import special
 
 import eqsolve as eq
 
-from ..arrays import Flags, Floats, Ints
-from ..data.design import Covariates, Design, design, varying_within
-from ..data.weights import aligned, past_weightless
-from ..devices import Devices
+from ..arrays import Devices, Flags, Floats, Ints
+from ..data.covariates.design import Covariates, Design, design, varying_within
+from ..data.sampling_weights import allows_gaps_at_zero_weight, without_index
 from ..files.adam import identifiers
 from ..files.table import Table
-from ..messages import DataWarning, choose, collected, listed, own_options, warn
-from .coefficients import CoefficientFit, require_variation
-from .curves import plain_curve
-from .partial_likelihood import CoxData, cox_data, cox_equation, drift_score, log_breslow, residuals
+from ..messages import DataWarning, collected, listed, own_options, require_choice, warn
+from .coefficient_fit import CoefficientFit, require_variation
+from .partial_likelihood import CoxData, cox_data, cox_equation, drift_score, log_breslow, model_based_se, residuals
 from .risk_sets import time_grid
-from .risk_sets.time_grid import read_groups
-from .rows import RowOptions, Rows, SamplingWeights, read_strata
-from .solving import solve_model
+from .rows import RowOptions, Rows, SamplingWeights, read_groups, read_strata
+from .solve_model import solve_model
+from .tally import plain_curve
 from .thin_levels import warn_of_thin_follow_up
 
 # A drift can be tested only if this share of its information is left after the coefficients have been fitted.
@@ -137,7 +135,7 @@ class CoxFit(CoefficientFit):
 
         g is `"km"` (one minus the Kaplan-Meier curve just before t), `"log"` or `"identity"`.
         """
-        choose("transform", transform, ["km", "log", "identity"])
+        require_choice("transform", transform, ["km", "log", "identity"])
         model = self._model
         times = np.asarray(model.data.sets.times)
         if self.diverging or (transform == "log" and not times.all()):
@@ -155,16 +153,6 @@ class CoxFit(CoefficientFit):
         df = np.append(np.ones(len(score), int), len(score))
         columns = {"statistic": statistic, "df": df, "p": special.chdtrc(df, statistic)}
         return pd.DataFrame(columns, [*model.design.names, "global"])
-
-
-def model_based_se(fit: eq.Fit) -> Floats:
-    """Return standard errors from the information, for a fit of a likelihood's score. Dropped coefficients get NaN."""
-    # With a diagonal of ones, the rank that the pseudo-inverse finds does not depend on the covariates' units.
-    scale = np.sqrt(np.abs(np.diag(fit.jacobian)))
-    scale = np.where(scale > 0, scale, 1.0)
-    inverse = np.linalg.pinv(-fit.jacobian / np.outer(scale, scale), rcond=1e-13, hermitian=True)
-    se = np.sqrt(np.abs(np.diag(inverse))) / scale
-    return np.where(np.isin(fit.names, fit.dropped), np.nan, se)
 
 
 def _labels(table: Table, names: list[str]) -> list[tuple[str, ...]]:
@@ -189,7 +177,7 @@ def _clustered(table: Table, rows: Rows, cluster: str | ArrayLike) -> Rows:
     if not isinstance(cluster, str):
         if np.shape(cluster) != (len(table),):
             raise eq.DataError(f"There are {len(table)} rows but {np.size(cluster)} clusters. Give one for each.")
-        table = Table.of({"cluster": aligned(table, cluster, "cluster")})
+        table = Table.of({"cluster": without_index(table, cluster, "cluster")})
         cluster = "cluster"
     codes: Ints = pd.factorize(identifiers(table, cluster, unique=False))[0]
     if rows.cluster is not None:
@@ -200,7 +188,7 @@ def _clustered(table: Table, rows: Rows, cluster: str | ArrayLike) -> Rows:
 
 def _compared(rows: Rows, stratum: Ints | None) -> Flags:
     """Mark the rows that the partial likelihood reads: those at risk at an event of their stratum."""
-    on_grid = time_grid.placed(dataclasses.replace(rows, event=rows.event & rows.counted), stratum, exact=False)
+    on_grid = time_grid.on_own_times(dataclasses.replace(rows, event=rows.event & rows.counted), stratum, exact=False)
     return rows.counted & (on_grid.last > on_grid.first)
 
 
@@ -218,7 +206,7 @@ def _within_strata(model: Design, stratum: Ints, compared: Flags) -> Design:
 
 
 @own_options
-@past_weightless
+@allows_gaps_at_zero_weight
 def cox(
     frame: pd.DataFrame,
     covariates: Covariates,
@@ -251,7 +239,7 @@ def cox(
         >>> print(models.cox(frame, ["arm", "age"]).coef.round(3).to_dict())
         {'arm[experimental]': -0.455, 'age': 0.007}
     """
-    choose("method for ties", ties, ["efron", "breslow"])
+    require_choice("method for ties", ties, ["efron", "breslow"])
     table = Table.of(frame)
     warnings: list[str] = []
     with collected(warnings):

@@ -10,15 +10,13 @@ from scipy import special
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, record
-from ..data.weights import past_weightless
-from ..devices import Devices
+from ..arrays import AnyArray, Array, Devices, record
+from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.table import Table
 from ..messages import listed, own_options, warn
 from .risk_sets import time_grid
 from .risk_sets.sets import RiskSets
-from .risk_sets.time_grid import read_groups
-from .rows import RowOptions, Rows, SamplingWeights, read_strata, warn_of_split_rows
+from .rows import RowOptions, Rows, SamplingWeights, read_groups, read_strata, warn_of_split_rows
 
 _FEW_EXPECTED = 5
 _NO_VARIANCE = 1e-12
@@ -100,7 +98,7 @@ class LogRank:
 
 
 @own_options
-@past_weightless
+@allows_gaps_at_zero_weight
 def log_rank(
     frame: pd.DataFrame,
     by: str,
@@ -126,7 +124,7 @@ def log_rank(
     rows = Rows.read(table, RowOptions(time, event, start, id, weights, event_value, censored, origin, date_order))
     warn_of_split_rows(table, rows)
     group, labels = read_groups(table, by)
-    sets = RiskSets(*time_grid.placed(rows, read_strata(table, strata), exact=False))
+    sets = RiskSets(*time_grid.on_own_times(rows, read_strata(table, strata), exact=False))
     events = _events(LogRankData(sets=sets, member=np.eye(len(labels))[group]), rows, device)
     excess = events.observed - events.expected
     variances, directions = np.linalg.eigh(events.covariance)

@@ -1,7 +1,6 @@
-"""Medians and restricted means of survival curves, with their intervals and their differences between groups."""
+"""The median of a survival curve, and Brookmeyer and Crowley's interval for it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -74,17 +73,3 @@ def _unread_before_crossing(limit: Floats, is_read: Flags, surviving: float) -> 
     crossing = crossings[0] if len(crossings) else 0
     last_read = np.flatnonzero(is_read[:crossing]).max(initial=-1)
     return np.arange(last_read + 1, crossing)
-
-
-def reach_of_difference(one: Floats | float, other: Floats | float, correlation: Floats | float) -> Any:
-    """Return how far a difference's interval reaches on one side, from its two parts' reaches (Zou and Donner).
-
-    The result is a number for numbers, and an array for arrays.
-    """
-    return np.sqrt(np.maximum(one**2 + other**2 - 2 * correlation * one * other, 0.0))
-
-
-def correlation_of(first: Floats | float, second: Floats | float, of_difference: Floats | float) -> Floats:
-    """Return the correlation of two estimates, from their standard errors and that of their difference."""
-    product = 2 * first * second
-    return np.clip((first**2 + second**2 - of_difference**2) / np.where(product == 0, np.inf, product), -1, 1)

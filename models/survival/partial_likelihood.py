@@ -12,8 +12,8 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Floats, Ints, Shared, record
-from .risk_sets import time_grid
+from ..arrays import AnyArray, Array, Devices, Flags, Floats, Ints, Shared, record
+from .risk_sets import layout, time_grid
 from .risk_sets.ranked_sets import Ties
 from .risk_sets.sets import RiskSets
 from .rows import Rows
@@ -36,17 +36,17 @@ class CoxData:
     ties: Shared[Ties]
 
 
-def cox_data(rows: Rows, stratum: Ints | None, x: Floats, offset: Floats, efron: bool, room: int = 0) -> CoxData:
+def cox_data(rows: Rows, stratum: Ints | None, x: Floats, offset: Floats, efron: bool, least: int = 0) -> CoxData:
     """Return the data of Cox's model for these rows.
 
-    With `room`, the events and the slots are padded to at least that length, and late entry is allowed for.
+    With `least`, the events and the slots are padded to at least that length, and late entry is allowed for.
     The analyses of one trial then share a program, whether or not their rows are split.
     """
-    on_grid = time_grid.placed(rows, stratum, exact=False)
-    if room:
-        on_grid = time_grid.with_padded_slots(on_grid, room)._replace(late=True)
+    on_grid = time_grid.on_own_times(rows, stratum, exact=False)
+    if least:
+        on_grid = time_grid.with_padded_slots(on_grid, least)._replace(late=True)
     counted = rows.event if rows.weights is None else rows.event & (rows.weights > 0)
-    ties = Ties(*time_grid.tied_events(on_grid.last[counted] - 1, efron, room))
+    ties = Ties(*time_grid.tied_events(on_grid.last[counted] - 1, efron, least))
     return CoxData(sets=RiskSets(*on_grid), x=x - x.mean(axis=0), offset=offset - np.mean(offset), ties=ties)
 
 
@@ -134,3 +134,51 @@ def breslow_root(
         return observed @ alpha - events @ jnp.log(total_risk(alpha))
 
     return eq.root(jax.grad(log_likelihood), start, singular="limit", full_output=True, name=name, known=known)
+
+
+def model_based_se(fit: eq.Fit) -> Floats:
+    """Return standard errors from the information, for a fit of a likelihood's score. Dropped coefficients get NaN."""
+    # With a diagonal of ones, the rank that the pseudo-inverse finds does not depend on the covariates' units.
+    scale = np.sqrt(np.abs(np.diag(fit.jacobian)))
+    scale = np.where(scale > 0, scale, 1.0)
+    inverse = np.linalg.pinv(-fit.jacobian / np.outer(scale, scale), rcond=1e-13, hermitian=True)
+    se = np.sqrt(np.abs(np.diag(inverse))) / scale
+    return np.where(np.isin(fit.names, fit.dropped), np.nan, se)
+
+
+@eq.equation
+def who_dies(log_hr: Array, death: dict[str, Array]) -> Array:
+    """Return one death's score. With two groups, the partial likelihood is a logistic model for the group it is in."""
+    return death["treated"] - jax.nn.sigmoid(log_hr + death["log_odds_at_risk"])
+
+
+def log_hazard_ratio(time: Floats, event: Flags, treated: Flags, device: Devices) -> tuple[float, float]:
+    """Return two groups' log hazard ratio with Efron's rule for ties, and its model-based standard error.
+
+    This compiles far sooner than the general model.
+    """
+    order = np.argsort(time[event], kind="stable")
+    when = time[event][order]
+    is_treated = treated[event][order]
+    # The k-th of d tied deaths no longer sees the share k/d of them.
+    earlier = np.arange(len(when)) - np.searchsorted(when, when)
+    share = earlier / (np.searchsorted(when, when, "right") - np.searchsorted(when, when))
+
+    def at_risk(group: Flags) -> Floats:
+        exits = np.sort(time[group])
+        deaths = np.sort(time[group & event])
+        tied = np.searchsorted(deaths, when, "right") - np.searchsorted(deaths, when)
+        return len(exits) - np.searchsorted(exits, when) - share * tied
+
+    treated_at_risk = at_risk(treated)
+    others_at_risk = at_risk(~treated)
+    informative = (treated_at_risk > 0) & (others_at_risk > 0)
+    if len(set(is_treated[informative])) < 2:
+        raise eq.NoRootError("One arm has no event while the other is followed, so the hazard ratio is 0 or infinite.")
+    death, counted = layout.select(np.flatnonzero(informative), least=layout.LeastLengths.of(len(time)).patients)
+    deaths = {
+        "treated": is_treated[death].astype(float),
+        "log_odds_at_risk": np.log(treated_at_risk[death] / others_at_risk[death]),
+    }
+    fit = eq.solve(who_dies, deaths, np.zeros(1), solver=eq.Newton(), weights=counted, device=device)
+    return float(fit.params[0]), float(model_based_se(fit)[0])

@@ -11,8 +11,9 @@ import eqsolve as eq
 
 from ..arrays import Floats, HostArray, Ints
 from ..data.outcomes import check_times, event_column, read_events
-from ..data.times.clock import Clock, merge_close, snap
-from ..data.weights import for_engine, read_weights
+from ..data.sampling_weights import read_weights, weights_for_engine
+from ..data.times.ties import merge_close, snap
+from ..data.times.time_reader import TimeReader
 from ..files import adam
 from ..files.table import Table
 from ..messages import DataWarning, Message, listed, warn
@@ -101,7 +102,7 @@ class Rows:
             event=event,
             cluster=cluster,
             weights=weights,
-            engine_weights=for_engine(table, options.weights, weights),
+            engine_weights=weights_for_engine(table, options.weights, weights),
         )
 
     @property
@@ -243,7 +244,7 @@ def warn_of_split_rows(table: Table, rows: Rows) -> None:
 
 def _read_times(table: Table, time: str, options: RowOptions) -> tuple[Floats, Floats]:
     """Return when each row starts and stops. Without a column of starts, those are 0."""
-    clock = Clock(table, time, [options.start] if options.start else [], options.origin, options.date_order)
+    clock = TimeReader(table, time, [options.start] if options.start else [], options.origin, options.date_order)
     stop = check_times(table, time, clock.read(time), required=True)
     start: Floats = np.zeros(len(table))
     if options.start:
@@ -283,3 +284,12 @@ def _refuse_overlap(table: Table, ids: pd.Index, patient: HostArray, start: Host
                 ),
             )
         )
+
+
+def read_groups(table: Table, name: str) -> tuple[Ints, list[str]]:
+    """Return each row's group, and the groups' labels. Numbers are in the order of their values."""
+    table.require(name, "Give every row its group.")
+    if not table.column(name).is_numeric:
+        return table.labels(name)
+    values, group = np.unique(table.numbers(name), return_inverse=True)
+    return group, [f"{value:.15g}" for value in values]

@@ -71,7 +71,7 @@ def spans_of(rows: Rows, group: Flags) -> Spans:
     )
 
 
-def laid_out(spans: Spans, rows: int, slots: int) -> Spans:
+def padded_spans(spans: Spans, rows: int, slots: int) -> Spans:
     """Pad the spans for compiled code, to at least so many `rows` and `slots`. The added rows are never at risk."""
     rows = coarse_size(max(rows, len(spans.first)))
     slots = coarse_size(max(slots, len(spans.times)))
@@ -89,7 +89,7 @@ def by_span(spans: Spans, numbers: HostArray) -> HostArray:
     return padded(numbers, fill=0, least=len(spans.first))
 
 
-def with_idle_times(tally: Tally[HostArray]) -> Tally[HostArray]:
+def padded_tally(tally: Tally[HostArray]) -> Tally[HostArray]:
     """Pad a tally for compiled code, to one length for all small trials. Nobody is at risk at the added times."""
     length = coarse_size(max(len(tally.times), _SHARED_TIMES))
     return Tally(
@@ -139,3 +139,14 @@ def curves_of(tally: Tally[_Sums], xp: ModuleType = jnp) -> _Sums:
     is_followed = tally.at_risk > 0
     hazard = xp.where(is_followed, tally.deaths / xp.where(is_followed, tally.at_risk, 1.0), 0.0)
     return product_limit(xp.concatenate([xp.zeros((1, _GROUPS)), hazard]), xp)
+
+
+def plain_curve(rows: Rows, times: Floats) -> Floats:
+    """Return Kaplan-Meier values on the host, for where no inference is wanted and compiling would take longest."""
+    one_group = np.zeros(len(rows.stop), bool)
+    tally = tally_of(spans_of(rows, one_group), rows.weights_or_ones, np)
+    deaths = tally.deaths[:, 0]
+    hazard = np.minimum(deaths / np.where(deaths > 0, tally.at_risk[:, 0], 1.0), 1.0)
+    # No slope is taken here, so the factors are multiplied as they are, without the logarithms of `product_limit`.
+    survival = np.cumprod(np.append(1.0, 1 - hazard))
+    return survival[np.searchsorted(tally.times, times, "right")]

@@ -12,7 +12,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import Flags, Floats, Ints
-from ..data.design import independent_columns, varying_within
+from ..data.covariates.design import independent_columns, varying_within
 from ..files.table import Table
 from ..messages import listed, warn
 from .rows import Rows, thin

@@ -6,7 +6,7 @@ from functools import partial
 
 import eqsolve as eq
 
-from ..messages import choose
+from ..messages import require_choice
 from ..options.declared import OPTIONS, RELATIVE
 from ..options.option import Option, Use
 from ..sentences import Sentence
@@ -378,7 +378,7 @@ def named(scale: Scale, names: str | Sequence[str]) -> list[Method]:
     if not names:
         raise eq.DataError(Sentence("{option.methods} names no method. Leave it out, for all of them."))
     for name in names:
-        choose("method", name, methods)
+        require_choice("method", name, methods)
     return [method for method in methods.values() if method.name in names]
 
 

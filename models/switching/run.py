@@ -8,7 +8,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..data.selection import time_varying
+from ..data.analysed_trial import time_varying
 from ..data.trial import Trial
 from ..files.limits import check_cells
 from ..messages import collected, message_of

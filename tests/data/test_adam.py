@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.data.selection import time_varying
+from eqsolve.models.data.analysed_trial import time_varying
 from support import COLUMNS, OWN, close, content, days_frame, noticed, path_of, reference_trial, small_frame, trial_of
 
 import eqsolve as eq

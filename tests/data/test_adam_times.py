@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.data.selection import time_varying
+from eqsolve.models.data.analysed_trial import time_varying
 from eqsolve.models.files.table import Table
 from eqsolve.models.survival.rows import RowOptions, Rows
 from support import close, noticed

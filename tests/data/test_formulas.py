@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models import regression
-from eqsolve.models.data.design import design
+from eqsolve.models.data.covariates.design import design
 from eqsolve.models.files.table import Table
 from support import close, days_frame
 

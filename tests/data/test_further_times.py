@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.data.selection import for_covariates
+from eqsolve.models.data.analysed_trial import for_covariates
 
 import eqsolve as eq
 from eqsolve import models

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.cli.main import app
-from eqsolve.models.data.selection import time_varying
+from eqsolve.models.data.analysed_trial import time_varying
 from eqsolve.models.dossier.recipe import recipe_of
 from eqsolve.models.switching.api.tables import table_of
 from support import close, content, days_frame, noticed, trial_of

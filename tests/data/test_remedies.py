@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from eqsolve.models.data.selection import time_varying
+from eqsolve.models.data.analysed_trial import time_varying
 from support import close, noticed
 
 import eqsolve as eq

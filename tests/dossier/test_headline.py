@@ -8,7 +8,7 @@ from eqsolve.models.messages import collected
 from eqsolve.models.report.words import summary
 from eqsolve.models.report.words.ranking import ranked_warnings
 from eqsolve.models.report.words.reader import CommandUser
-from eqsolve.models.survival.two_groups import log_hazard_ratio
+from eqsolve.models.survival.partial_likelihood import log_hazard_ratio
 from eqsolve.models.switching.api.tables import table_of
 from eqsolve.models.switching.methods.sncstm.unswitched import at_milestone
 from lifelines import KaplanMeierFitter

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 from eqsolve.models.files import limits
-from eqsolve.models.files.formats.any_format import Format, read_table
+from eqsolve.models.files.formats.any_format import StatedFormat, read_table
 from pyarrow import parquet
 from support import days_frame, noticed
 
@@ -30,7 +30,7 @@ def test_the_transport_reader_agrees_with_pyreadstat(version, tmp_path):
     frame = pd.DataFrame({"number": number, "gaps": random.choice([0, -1, np.nan], 300)})
     frame["text" if version == 5 else "a_name_past_eight"] = random.choice(["", " a b", "NA", "0012"], 300)
     transport(frame, path := tmp_path / "t.xpt", file_format_version=version)
-    ours = read_table(path, [], Format()).frame.reset_index(drop=True)
+    ours = read_table(path, [], StatedFormat()).frame.reset_index(drop=True)
     pd.testing.assert_frame_equal(ours, pyreadstat.read_xport(path)[0], check_exact=True, check_dtype=False)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from eqsolve.models.data.selection import time_varying
+from eqsolve.models.data.analysed_trial import time_varying
 from pyarrow import parquet
 from support import close, noticed
 

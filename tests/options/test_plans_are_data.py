@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from eqsolve.models.cli.main import app
-from eqsolve.models.data import formula_syntax
+from eqsolve.models.data.covariates import formula_syntax
 from eqsolve.models.options.declared import OPTIONS
 from eqsolve.models.options.option import Use
 from eqsolve.models.options.plan_reading import read_plan

@@ -94,7 +94,7 @@ def test_writing_an_output_takes_only_records_from_the_dossier():
 def test_only_survival_pads():
     for path in within(SWITCHING):
         assert "padding" not in {other.stem for other in imports(path)}, path
-        assert not re.search(r"with_room|with_padded_rows|eq\.bucket", path.read_text()), path
+        assert not re.search(r"with_padded_slots|with_padded_rows|eq\.bucket", path.read_text()), path
 
 
 def test_nothing_outside_a_method_asks_a_results_class_or_reaches_through_its_record():

@@ -12,7 +12,7 @@ import pytest
 import typer
 from eqsolve.models import regression
 from eqsolve.models.cli.main import app
-from eqsolve.models.files.formats.kinds import NOT_READ
+from eqsolve.models.files.formats.detection import NOT_READ
 from eqsolve.models.messages import Message, message_of, worded_for
 from eqsolve.models.options.declared import OPTIONS
 from eqsolve.models.report.words.reader import CommandUser

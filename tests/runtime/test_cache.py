@@ -10,7 +10,7 @@ import pytest
 from support import close, mean, regression_data
 
 import eqsolve as eq
-from eqsolve._runtime import internals, programs, store, tiers
+from eqsolve._runtime import disk_cache, internals, programs, tiers
 
 DATA = {"z": regression_data()["z"]}
 on_posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
@@ -48,7 +48,7 @@ def test_the_key_covers(change, builds, monkeypatch):
     run(builds)
     data = {"shape": {"z": DATA["z"][:100]}, "type": {"z": np.arange(200)}}.get(change, DATA)
     if change in ("source", "processor"):
-        monkeypatch.setattr(store, f"_{change}", lambda: "another")
+        monkeypatch.setattr(disk_cache, f"_{change}", lambda: "another")
     if change == "jax":
         monkeypatch.setattr(jax, "__version__", "0.0.1")
     if change == "flags":
@@ -63,12 +63,12 @@ def test_the_key_covers(change, builds, monkeypatch):
 
 
 def test_the_source_digest_covers_the_engine_and_the_models(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "__file__", str(tmp_path / "eqsolve" / "_runtime" / "store.py"))
+    monkeypatch.setattr(disk_cache, "__file__", str(tmp_path / "eqsolve" / "_runtime" / "store.py"))
     digests = set()
     for name, text in [("eqsolve/__init__.py", ""), ("eqsolve/__init__.py", "1"), ("models/deep/one.py", "1")]:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-        digests.add(store.source_digest())
+        digests.add(disk_cache.source_digest())
     assert len(digests) == 3
 
 
@@ -140,15 +140,15 @@ def test_a_shared_cache_is_not_trusted(fault, builds, monkeypatch):
 
 
 def test_the_size_is_bounded_and_what_is_used_stays(builds, monkeypatch):
-    monkeypatch.setattr(store, "MOST_BYTES", 100_000)
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 100_000)
     for k in range(60):
-        store.save(str(k), bytes(4000))
+        disk_cache.save(str(k), bytes(4000))
         for path in builds.folder.iterdir():  # file times are too coarse to order such quick writes
             os.utime(path, (0, path.stat().st_mtime - 1))
-        assert store.load("0")
+        assert disk_cache.load("0")
         assert sum(path.stat().st_size for path in builds.folder.iterdir()) <= 100_000
-    assert store.load("59")
-    assert store.load("1") is None
+    assert disk_cache.load("59")
+    assert disk_cache.load("1") is None
 
 
 def test_the_switches_turn_it_off(builds, monkeypatch):
@@ -240,4 +240,4 @@ def test_the_oldest_programs_leave_the_memory_before_its_maps_run_out(builds, mo
 
 
 def test_the_environment_sets_its_size():
-    assert int(os.environ["EQSOLVE_CACHE_MEGABYTES"]) * 2**20 == store.MOST_BYTES > 200 * 2**20
+    assert int(os.environ["EQSOLVE_CACHE_MEGABYTES"]) * 2**20 == disk_cache.MOST_BYTES > 200 * 2**20

@@ -8,7 +8,7 @@ import pytest
 from support import close, mean, regression_data
 
 import eqsolve as eq
-from eqsolve._runtime import marks, store, tiers
+from eqsolve._runtime import disk_cache, marks, tiers
 
 DATA = {"z": regression_data()["z"]}
 pytestmark = pytest.mark.usefixtures("threads")
@@ -35,7 +35,7 @@ def test_jobs_overlap_and_report_in_order():
 
 def test_jobs_keep_the_callers_settings():
     def settings():
-        return marks.budget_megabytes.value, store.in_use(), jax.config.jax_default_device
+        return marks.budget_megabytes.value, disk_cache.in_use(), jax.config.jax_default_device
 
     with eq.memory_budget(3), eq.compile_cache(False), jax.default_device(jax.devices()[1]):
         assert eq.concurrently([settings] * 2) == [(3.0, False, jax.devices()[1])] * 2

@@ -8,7 +8,7 @@ from support import close, mean, regression_data, small_frame, trial_of
 
 import eqsolve as eq
 from eqsolve import models
-from eqsolve._runtime import settings, store
+from eqsolve._runtime import disk_cache, jax_settings
 
 DATA = regression_data()
 CONTEXTS = {
@@ -58,7 +58,7 @@ def test_a_setting_makes_another_program(name, value, builds):
         return eq.evaluate(lambda data, w: jax.random.uniform(jax.random.key(0), w.shape) @ data["z"], DATA)
 
     before = answer()
-    with settings.under({name: value}):
+    with jax_settings.under({name: value}):
         with jax.enable_x64():
             wanted = jax.random.uniform(jax.random.key(0), (200,)) @ DATA["z"]
         close(answer(), wanted, 1e-12)
@@ -83,6 +83,6 @@ def test_a_relative_cache_home_is_ignored(relative, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path / "work")
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", relative)
-    store.save("key", 1)
+    disk_cache.save("key", 1)
     assert not list((tmp_path / "work").iterdir())
     assert list(tmp_path.rglob("*.program"))

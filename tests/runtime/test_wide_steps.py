@@ -11,7 +11,7 @@ import pytest
 from support import close, logistic, mean, regression_data
 
 import eqsolve as eq
-from eqsolve._runtime import concurrency, devices, marks, memory, programs
+from eqsolve._runtime import concurrency, device_memory, marks, placement, programs
 
 DATA = regression_data()
 
@@ -89,8 +89,8 @@ def shifted_fits(count):
 
 
 def test_jobs_in_step_send_their_data_once(monkeypatch):
-    sent, put_rows = [], devices.Placement.put_rows
-    monkeypatch.setattr(devices.Placement, "put_rows", lambda *given: sent.append(1) or put_rows(*given))
+    sent, put_rows = [], placement.Placement.put_rows
+    monkeypatch.setattr(placement.Placement, "put_rows", lambda *given: sent.append(1) or put_rows(*given))
     with marks.wide_steps(True):
         eq.in_step(shifted_fits(12))
     assert len(sent) == 12
@@ -125,12 +125,12 @@ def test_a_job_that_waits_for_a_lock_or_fails_stops_no_other():
 @pytest.mark.parametrize(("megabytes", "most"), [(None, 4), (100, 4), (25, 2), (1, 1)])
 def test_threads_share_one_budget(megabytes, most, monkeypatch):
     monkeypatch.setattr(concurrency, "cores", lambda: 4)
-    monkeypatch.setattr(memory, "_bytes_of", lambda executable: 10 * 2**20)
+    monkeypatch.setattr(device_memory, "_bytes_of", lambda executable: 10 * 2**20)
     inside, seen, all_began = [], [], threading.Barrier(4)
 
     def job():
         all_began.wait(60)
-        with memory.share_of_the_budget(None, jax.devices()[0]):
+        with device_memory.share_of_the_budget(None, jax.devices()[0]):
             inside.append(1)
             deadline = time.monotonic() + 30
             while len(seen) < 1 and len(inside) < most and time.monotonic() < deadline:
@@ -147,7 +147,7 @@ def test_threads_share_one_budget(megabytes, most, monkeypatch):
 def test_the_compiler_says_what_a_program_needs(runs, monkeypatch):
     with eq.memory_budget(5):
         eq.evaluate(heavy, DATA)
-    assert 200 * 200 * 8 <= memory._bytes_of(runs[0]) < 5 * 2**20
+    assert 200 * 200 * 8 <= device_memory._bytes_of(runs[0]) < 5 * 2**20
     monkeypatch.setattr(type(runs[0]), "memory_analysis", lambda self: pytest.fail("asked again"))
     with eq.memory_budget(5):
         eq.evaluate(heavy, DATA)

@@ -15,7 +15,7 @@ from support import close, least_squares, regression_data, small_frame, trial_of
 
 import eqsolve as eq
 from eqsolve import models
-from eqsolve._runtime import marks, store
+from eqsolve._runtime import disk_cache, marks
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -313,7 +313,7 @@ def test_the_result_is_the_same_however_the_work_is_shared(executor):
     def settings(_):
         return {
             "bits": jax.numpy.zeros(1).itemsize * 8,
-            "cache": store.in_use(),
+            "cache": disk_cache.in_use(),
             "budget": marks.budget_megabytes.value,
         }
 

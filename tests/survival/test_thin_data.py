@@ -7,7 +7,7 @@ import lifelines
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.data.design import varying_within
+from eqsolve.models.data.covariates.design import varying_within
 from eqsolve.models.files.table import Table
 from eqsolve.models.survival.thin_levels import warn_of_thin_levels
 from support import close, days_frame

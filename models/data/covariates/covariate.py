@@ -67,7 +67,7 @@ def read_with_gaps(table: Table, name: str) -> Covariate:
         )
     holds_labels = column.kind == "label"
     if column.kind is None:
-        is_word = np.isnan(table.maybe_numbers(name)[~column.void])
+        is_word = np.isnan(table.maybe_numbers(name)[~column.missing_or_na])
         holds_labels = is_word.sum() > len(is_word) / 2
     if holds_labels:
         return pd.Categorical.from_codes(*table.labels(name))

@@ -23,8 +23,8 @@ from ...arrays import Floats, HostArray
 from ...files.cells import tidy
 from ...files.table import Table
 from ...messages import listed
-from ..formula_syntax import refuse_code, refuse_many_terms, refuse_surplus_arguments, tree_of
 from .covariate import Covariate, check_width, levels_of, read_as_fitted
+from .formula_syntax import refuse_code, refuse_many_terms, refuse_surplus_arguments, tree_of
 
 if TYPE_CHECKING:
     from formulaic import ModelMatrix, ModelSpec, SimpleFormula

@@ -90,7 +90,7 @@ def note_imputed(table: Table, name: str) -> None:
     if not flag or not table.is_readable(flag):
         return
     # The flag says whether the day, the month or the year was imputed.
-    imputed = np.isin(table.keys(flag), ["d", "m", "y"]) & ~table.column(name).void
+    imputed = np.isin(table.keys(flag), ["d", "m", "y"]) & ~table.column(name).missing_or_na
     if imputed.any():
         warn(
             f"{table.describe(flag, imputed, 'marks an imputed date')} These {imputed.sum()} values of "

@@ -11,9 +11,10 @@ from ...files.adam import identifiers
 from ...files.table import Table
 from ...messages import Message
 from ...sentences import Sentence
-from .clock import Clock, snap
 from .start_stop_rows import patients_value
 from .switch_times import read_times_or_never
+from .ties import snap
+from .time_reader import TimeReader
 from .units import StatedUnit, may_be_days
 
 
@@ -23,7 +24,7 @@ class FurtherTimes:
 
     table: Table  # a row for each patient of the whole trial
     start_stop: Table | None  # the (start, stop] rows, if the trial came as such
-    reader: Clock  # the one that read the trial's own times
+    reader: TimeReader  # the one that read the trial's own times
     no_switch: object  # the code for never
     known: list[Floats]  # the trial's own times, which a further one may equal but for rounding
     kept: Ints  # the positions in `table` of the patients whose times are returned

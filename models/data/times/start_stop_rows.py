@@ -11,8 +11,9 @@ from ...files.column import Column
 from ...files.table import Table
 from ..outcomes import check_times, read_events
 from ..trial_options import TrialOptions
-from .clock import Clock, merge_close
 from .study_days import note_day_one
+from .ties import merge_close
+from .time_reader import TimeReader
 from .units import could_count_days, known_as_days
 
 START_NAMES = ["start", "tstart"]
@@ -50,7 +51,7 @@ def start_column(table: Table, id: str | None, options: TrialOptions, has_long: 
 def one_row_each(rows: Table, start: str, time: str, event: str, arm: str, options: TrialOptions) -> Table:
     """Return each patient's first row, with the last one's end and event, and the times that any of them gives."""
     patient, _ = pd.factorize(identifiers(rows, str(rows.id), unique=False))
-    reader = Clock(rows, time, [start], options.origin, options.date_order)
+    reader = TimeReader(rows, time, [start], options.origin, options.date_order)
     stop = check_times(rows, time, reader.read(time), required=True)
     entry = check_times(rows, start, reader.read_starts(start), required=True)
     entry, stop = merge_close(entry, stop)
@@ -86,7 +87,7 @@ def patients_value(rows: Table, name: str, patient: Ints) -> Column:
     """Return each patient's one value, from whichever of the rows has it."""
     differs = _differs_within_patient(rows, name, patient)
     rows.refuse(name, differs, "differs within a patient", "Give each patient one value.")
-    filled_first = np.lexsort((rows.column(name).void, patient))
+    filled_first = np.lexsort((rows.column(name).missing_or_na, patient))
     return rows.subset(filled_first[is_first_row(patient[filled_first])]).column(name)
 
 
@@ -108,7 +109,7 @@ def _open_starts(
 def _differs_within_patient(table: Table, name: str, patient: Ints) -> Flags:
     """Mark the rows of the patients who have more than one value."""
     column = table.column(name)
-    values = pd.Series(column.distinct.positions).mask(column.void)
+    values = pd.Series(column.distinct.positions).mask(column.missing_or_na)
     return values.groupby(patient).transform("nunique").to_numpy() > 1
 
 

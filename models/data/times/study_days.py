@@ -15,14 +15,18 @@ from ...files.cells import fold
 from ...files.table import Table
 from ...messages import DataWarning, warn
 from ...sentences import Sentence
-from .clock import Clock, RowPatients, in_long_table
+from .time_reader import RowPatients, TimeReader, in_long_table
 
 _STUDY_DAY = re.compile(r"[a-z0-9]{1,6}dy")
 
 
 def is_study_day(table: Table, name: str) -> bool:
     """Return whether a column has a name such as ADY or XODY, and holds something other than dates."""
-    return bool(_STUDY_DAY.fullmatch(fold(name))) and not table.column(name).void.all() and not table.holds_dates(name)
+    return (
+        bool(_STUDY_DAY.fullmatch(fold(name)))
+        and not table.column(name).missing_or_na.all()
+        and not table.holds_dates(name)
+    )
 
 
 def date_column(name: str) -> str:
@@ -31,7 +35,7 @@ def date_column(name: str) -> str:
 
 
 def since_origin(
-    values: Floats, name: str, table: Table, patient: RowPatients, reader: Clock, patients: Table
+    values: Floats, name: str, table: Table, patient: RowPatients, reader: TimeReader, patients: Table
 ) -> tuple[Floats, Flags]:
     """Return the days from the origin to the study days `values`, and mark the rows whose day 1 a date shows.
 
@@ -63,7 +67,7 @@ def since_origin(
     return days + np.nan_to_num(offset), ~np.isnan(offset)
 
 
-def ady_counts_from_zero(reader: Clock, patients: Table) -> bool:
+def ady_counts_from_zero(reader: TimeReader, patients: Table) -> bool:
     """Return whether ADY is ADT − origin with nothing added, as AVAL is."""
     offset = _apparent_offset_of_ady(reader, patients)
     known = offset[~np.isnan(offset)]
@@ -109,12 +113,12 @@ def _filled_within_patients(offset: Floats, patient: Ints) -> Floats:
     return np.where(np.isnan(offset), of_patient, offset)
 
 
-def _offset_of_ady(reader: Clock, patients: Table) -> Floats:
+def _offset_of_ady(reader: TimeReader, patients: Table) -> Floats:
     offset = _apparent_offset_of_ady(reader, patients)
     return offset - 1 if ady_counts_from_zero(reader, patients) else offset
 
 
-def _apparent_offset_of_ady(reader: Clock, patients: Table) -> Floats:
+def _apparent_offset_of_ady(reader: TimeReader, patients: Table) -> Floats:
     """Return the offset that each patient's ADT and ADY show, if ADY counts from 1."""
     ended = reader.since_origin("ADT")
     if np.isnan(ended).all() or not patients.is_readable("ADY"):
@@ -122,7 +126,7 @@ def _apparent_offset_of_ady(reader: Clock, patients: Table) -> Floats:
     return ended - _since_day_one(patients.maybe_numbers("ADY"))
 
 
-def _note_dated(table: Table, name: str, dates: str, rows: Flags, reader: Clock) -> None:
+def _note_dated(table: Table, name: str, dates: str, rows: Flags, reader: TimeReader) -> None:
     if rows.any():
         cause = table.describe(name, rows, f"does not have {reader.origin!r} as its day 1")
         dated = table.find(str(date_or_datetime(table, dates)))
@@ -130,7 +134,7 @@ def _note_dated(table: Table, name: str, dates: str, rows: Flags, reader: Clock)
         warn(cause, DataWarning, subject=table.find(name), severity="note")
 
 
-def _warn_of_borrowed(table: Table, name: str, rows: Flags, reader: Clock) -> None:
+def _warn_of_borrowed(table: Table, name: str, rows: Flags, reader: TimeReader) -> None:
     if rows.any():
         cause = table.describe(name, rows, f"was moved to count from {reader.origin!r}")
         cause += (
@@ -139,7 +143,7 @@ def _warn_of_borrowed(table: Table, name: str, rows: Flags, reader: Clock) -> No
         warn(cause, DataWarning, subject=table.find(name), remedy="If it does not, give its dates in its place.")
 
 
-def _warn_of_first_dose(table: Table, name: str, dose_column: str | None, rows: Flags, reader: Clock) -> None:
+def _warn_of_first_dose(table: Table, name: str, dose_column: str | None, rows: Flags, reader: TimeReader) -> None:
     if rows.any():
         cause = table.describe(name, rows, f"may count from {dose_column!r}, which differs from {reader.origin!r},")
         cause += f" It was read as counting from {reader.origin!r}."

@@ -12,7 +12,7 @@ from ...messages import DataWarning, warn
 from ...sentences import Sentence
 from ..outcomes import check_times
 from ..trial_options import TrialOptions
-from .clock import Clock
+from .time_reader import TimeReader
 
 # Times at the end of follow-up are suspect from these counts on, if they are over half, or a quarter, of an arm's.
 _SUSPECT_IF_HALF = 3
@@ -21,7 +21,7 @@ _SUSPECT_IF_QUARTER = 10
 _SECOND_PERIOD_START = re.compile(r"(tr|ap)02sdtm?")
 
 
-def read_switch_times(table: Table, reader: Clock, name: str, options: TrialOptions, adjusted: Flags) -> Floats:
+def read_switch_times(table: Table, reader: TimeReader, name: str, options: TrialOptions, adjusted: Flags) -> Floats:
     """Return the times of switching, with infinity for never.
 
     Only the patients marked in `adjusted` can switch, and only their cells need to make sense.
@@ -45,14 +45,14 @@ def read_switch_times(table: Table, reader: Clock, name: str, options: TrialOpti
     return _gaps_as_never(table, name, times)
 
 
-def read_times_or_never(table: Table, reader: Clock, name: str, no_switch: object) -> Floats:
+def read_times_or_never(table: Table, reader: TimeReader, name: str, no_switch: object) -> Floats:
     """Return a column of times, with infinity for an empty cell and for the code `no_switch`."""
     never = _coded_never(table, name, no_switch)
     times = _read_with_gaps(table.emptied(name, never), reader, name, no_switch)
     return _gaps_as_never(table, name, times)
 
 
-def read_above_0(table: Table, reader: Clock, name: str, no_switch: object, switches: Floats) -> Floats:
+def read_above_0(table: Table, reader: TimeReader, name: str, no_switch: object, switches: Floats) -> Floats:
     """Return the times of progression or of a subsequent therapy, with infinity for never. A 0 is refused."""
     times = read_times_or_never(table, reader, name, no_switch)
     # A 0 among the switches means at once, and so cannot become the code for never.
@@ -66,7 +66,9 @@ def has_switch(table: Table, name: str, options: TrialOptions) -> Flags:
     """Mark the patients whose cells speak of a switch, without reading those cells as times."""
     if options.switched:
         return table.truths(options.switched) == 1
-    return ~(table.column(name).void | holds_code(table, name, 0) | _coded_never(table, name, options.no_switch))
+    return ~(
+        table.column(name).missing_or_na | holds_code(table, name, 0) | _coded_never(table, name, options.no_switch)
+    )
 
 
 def warn_if_code_is_unused(table: Table, options: TrialOptions) -> None:
@@ -121,7 +123,7 @@ def without_stayers(table: Table, switch: str, arms: tuple[str, str], in_control
     control, experimental = arms
     on_control = table.equals(treatment, control)
     on_experimental = table.equals(treatment, experimental)
-    entered = ~table.column(switch).void
+    entered = ~table.column(switch).missing_or_na
     stays = entered & np.where(in_control, on_control, on_experimental)
     if stays.any():
         cause = table.describe(treatment, stays, "is the randomised treatment")
@@ -163,7 +165,7 @@ def _if_0_is_never(table: Table, name: str, times: Floats, can_be_code: bool) ->
     return "If it means never, leave those cells empty."
 
 
-def _read_with_gaps(table: Table, reader: Clock, name: str, no_switch: object) -> Floats:
+def _read_with_gaps(table: Table, reader: TimeReader, name: str, no_switch: object) -> Floats:
     """Return the times with NaN for the gaps, and warn of a gap such as Stata's `.a`, which may not mean never."""
     coded = coded_missing(table.column(name))
     if coded.any():

@@ -14,11 +14,11 @@ from ...messages import DataWarning, Message, warn
 from ...sentences import Sentence
 from ..trial_options import TrialOptions
 from . import adam_date_checks, study_days
-from .clock import OWN_ROWS, Clock, RowPatients, in_long_table
+from .time_reader import OWN_ROWS, RowPatients, TimeReader, in_long_table
 from .units import DAYS, could_count_days, known_as_days, may_be_days, stated_unit
 
 
-class TrialTimeReader(Clock):
+class TrialTimeReader(TimeReader):
     """A reader for a table with a row for each patient, which knows where ADaM's times count from.
 
     AVAL counts from STARTDT, and a study day such as ADY from any day that the sponsor chose.

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import eqsolve as eq
 
-from ...messages import Message, choose, message_of
+from ...messages import Message, message_of, require_choice
 from ...sentences import Keyword, Sentence
 from ..code_pages import check_encoding
 from ..limits import check_file_size
 from ..table import Table
 from .dataset_json import read_dataset_json
 from .delimited_text import read_text
+from .detection import NOT_READ, kind_of
 from .excel import read_workbook
-from .kinds import NOT_READ, kind_of
 from .parquet import read_parquet
 from .sas_stata_spss import read_statistical
 from .sas_transport import read_transport
@@ -26,7 +26,7 @@ files_read: set[Path] = set()
 
 
 @dataclasses.dataclass(frozen=True)
-class Format:
+class StatedFormat:
     """What the user says of how a file is written. None leaves it to the file.
 
     Attributes:
@@ -40,15 +40,15 @@ class Format:
     decimal: str | None = None
 
 
-def read_table(source: object, wanted: Sequence[str], form: Format, sheet: str | int | None = None) -> Table:
+def read_table(source: object, wanted: Sequence[str], form: StatedFormat, sheet: str | int | None = None) -> Table:
     """Read the table in a file, or in a DataFrame. The `wanted` names help to find its header, separator and sheet."""
-    choose("decimal mark", form.decimal, [None, ".", ","])
+    require_choice("decimal mark", form.decimal, [None, ".", ","])
     check_encoding(form.encoding)
     table = _read_file(Path(source), wanted, form, sheet) if isinstance(source, str | os.PathLike) else Table.of(source)
     return table.declaring(decimal=form.decimal) if form.decimal else table
 
 
-def read_further_table(source: object, wanted: Sequence[str], form: Format) -> Table:
+def read_further_table(source: object, wanted: Sequence[str], form: StatedFormat) -> Table:
     """Read an ADSL or a long table, for which no option chooses a sheet."""
     try:
         return read_table(source, wanted, form)
@@ -59,7 +59,7 @@ def read_further_table(source: object, wanted: Sequence[str], form: Format) -> T
         raise eq.DataError(Message(message.cause, "An ADSL or a long table needs a file of its own.")) from None
 
 
-def _read_file(path: Path, wanted: Sequence[str], form: Format, sheet: str | int | None) -> Table:
+def _read_file(path: Path, wanted: Sequence[str], form: StatedFormat, sheet: str | int | None) -> Table:
     if not path.is_file():
         raise eq.DataError(f"{path} is not a file{'' if path.exists() else ' that exists'}. Check the path.")
     files_read.add(path.resolve())
@@ -76,7 +76,7 @@ def _read_file(path: Path, wanted: Sequence[str], form: Format, sheet: str | int
         ) from error
 
 
-def _read_as(kind: str, path: Path, wanted: Sequence[str], form: Format, sheet: str | int | None) -> Table:
+def _read_as(kind: str, path: Path, wanted: Sequence[str], form: StatedFormat, sheet: str | int | None) -> Table:
     """Call the reader for a kind of file. Only workbooks and transport files can hold several tables."""
     if kind in NOT_READ:
         raise eq.DataError(f"{path} is {NOT_READ[kind]}")

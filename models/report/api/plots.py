@@ -17,7 +17,7 @@ from ...dossier.as_randomised import observed_survival
 from ...dossier.extrapolation import extrapolation_of
 from ...dossier.page import control_curves
 from ...dossier.review import adjusted_curves
-from ...messages import choose, collected
+from ...messages import collected, require_choice
 from ...options.level import percent
 from ...options.seeds import OWN_SEED
 from ...switching.api.adjusted_survival import adjustment_of
@@ -94,7 +94,7 @@ def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "rati
     A cross and a dotted line mark a method whose own checks failed, and an arrow an end that is cut off.
     """
     _require(comparison, "time_varying", "the result of models.compare")
-    choose("scale", scale, ["ratio", "beta"])
+    require_choice("scale", scale, ["ratio", "beta"])
     draw = forest_plots.survival_ratios if scale == "ratio" else forest_plots.betas
     return _naming_the_level(draw(table_of(comparison), ax), comparison.level)
 
@@ -178,8 +178,8 @@ def parametric_fits(
     `arm` is `"control"` or `"experimental"`. `kind` is `"survival"`, `"hazard"`, or `"log-cumulative-hazard"`, which
     is against log time.
     """
-    choose("arm", arm, ARMS)
-    choose("kind of plot", kind, tail_plots.KINDS)
+    require_choice("arm", arm, ARMS)
+    require_choice("kind of plot", kind, tail_plots.KINDS)
     if not isinstance(tails, ParametricFits):
         raise eq.DataError("This plot needs the result of models.extrapolate.")
     with collected([], show=False):  # the shading says it
@@ -199,5 +199,5 @@ def check(fit: HazardRatio, ax: Axes | None = None, *, name: str | None = None) 
     if not charts:
         raise eq.DataError(f"{fit.method} adjusts nothing, so it has no check. Plot its adjusted_survival.")
     name = name or next(iter(charts))
-    choose(f"check of {fit.method}", name, charts)
+    require_choice(f"check of {fit.method}", name, charts)
     return chart_plots.draw(charts[name](), ax, fit.follow_up.trial.time_unit)

@@ -4,7 +4,7 @@ import dataclasses
 
 import eqsolve as eq
 
-from ...data.selection import is_same_trial
+from ...data.analysed_trial import is_same_trial
 from ...dossier.dossier import Outputs, dossier_of
 from ...dossier.headline import headline_of
 from ...dossier.recipe import recipe_of

@@ -6,7 +6,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...data.selection import is_same_trial
+from ...data.analysed_trial import is_same_trial
 from ...dossier.extrapolation import Extrapolations, cycle_for, cycle_times, extrapolation_of
 from ...files.formats.any_format import FilePath
 from ...messages import collected

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from ...messages import choose
+from ...messages import require_choice
 from ...options.level import percent
 from ...switching.core.observed_follow_up import ObservedFollowUp
 from ...switching.core.sensitivity import DIRECT, GAIN, LENGTHS_OF_TIME, Sensitivity, named_in_words
@@ -20,7 +20,7 @@ _WIDEST = 10.0  # how far past the estimates an interval is drawn
 def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str = GAIN) -> Axes:
     if assumption == GAIN and GAIN not in sweep.assumed:
         assumption = next(iter(sweep.assumed))
-    choose("assumption of this sweep", assumption, sweep.assumed)
+    require_choice("assumption of this sweep", assumption, sweep.assumed)
     ax, table = axes(ax), sweep.summary().loc[assumption]
     at = Times(sweep.time_unit).at(sweep.time or 0.0)
 

@@ -35,7 +35,7 @@ _NOBODY_LEFT = 700.0  # Past this cumulative hazard, survival is about to underf
 _IMAGINARY_STEP = 1e-20  # Its square is lost in rounding, so the slope that it gives is exact.
 
 
-class Figures(NamedTuple):
+class FittedFigures(NamedTuple):
     """What is reported of a fitted curve, each with a column for each time.
 
     The two logarithms are the scales on which the intervals are symmetric.
@@ -71,20 +71,20 @@ def curve_at(lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats) ->
     return Curve(survival=np.exp(-H), hazard=np.exp(log_density + reliable), cumulative_hazard=reliable)
 
 
-def figures_at(lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats, end: float) -> Figures:
+def figures_at(lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats, end: float) -> FittedFigures:
     """Return a row of figures for each row of `theta`. The times are above 0, and `end` is that of the fitted data."""
 
-    def of_some(some: Floats) -> Figures:
+    def of_some(some: Floats) -> FittedFigures:
         return _figures(lambda rows, nodes: lifetime.cumulative_hazard(some[rows], nodes, knots), len(some), times, end)
 
     size = max(_PANELS_AT_ONCE // (len(times) + 1), 1)
     parts = [of_some(theta[first : first + size]) for first in range(0, len(theta), size)]
-    return Figures._make(_finite(np.concatenate(parts, axis=1)))
+    return FittedFigures._make(_finite(np.concatenate(parts, axis=1)))
 
 
 def figures_and_slopes_at(
     lifetime: Lifetime, theta: Floats, knots: Floats, times: Floats, end: float
-) -> tuple[Figures, Figures]:
+) -> tuple[FittedFigures, FittedFigures]:
     """Return the figures of one set of parameters, and their slopes, which have a row for each parameter.
 
     The engine differentiates the cumulative hazard. As an imaginary part, its slope passes exactly through the sums.
@@ -99,7 +99,7 @@ def figures_and_slopes_at(
 
     slopes = np.imag(_figures(stepped, len(theta), times, end)) / _IMAGINARY_STEP
     values = np.array(figures_at(lifetime, theta[None], knots, times, end))[:, 0]
-    return Figures._make(values), Figures._make(_finite(slopes))
+    return FittedFigures._make(values), FittedFigures._make(_finite(slopes))
 
 
 def _finite(values: Floats) -> Floats:
@@ -107,7 +107,7 @@ def _finite(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _figures(hazards_at: _CumulativeHazards, count: int, times: Floats, end: float) -> Figures:
+def _figures(hazards_at: _CumulativeHazards, count: int, times: Floats, end: float) -> FittedFigures:
     """Return the figures of `count` curves, as (curves, times)."""
     stops = np.union1d(times, min(end, times.max()))
     H, lived, lost = _by_period(hazards_at, count, stops)
@@ -116,7 +116,7 @@ def _figures(hazards_at: _CumulativeHazards, count: int, times: Floats, end: flo
     past_end = np.where(stops > end, lived, 0.0).cumsum(axis=1)[:, asked]
     lived = lived.cumsum(axis=1)[:, asked]
     lost = lost.cumsum(axis=1)[:, asked]
-    return Figures(
+    return FittedFigures(
         survival=np.exp(-H),
         mean=lived,
         mean_past_end=past_end,

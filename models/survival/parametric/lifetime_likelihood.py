@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ...arrays import Floats
-from ...devices import Devices
+from ...arrays import Devices, Floats
 from ..tally import Tally
 from .distributions import Distribution, Guess
 
@@ -19,7 +18,7 @@ _CENSORED = 1
 _SHAPES = np.geomspace(0.1, 20, 41)  # The first guess is the best of the Weibull distributions with these shapes.
 
 
-class Terms(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     """The likelihood by time: Σ deaths · log f(died_at) + Σ censored · log S(censored_at).
 
     Attributes:
@@ -35,7 +34,7 @@ class Terms(NamedTuple):
     censored: Floats
 
 
-def terms_of(tally: Tally[Floats], group: int) -> Terms:
+def terms_of(tally: Tally[Floats], group: int) -> LikelihoodTerms:
     """Return a group's terms, with one of each kind for every time of the tally. Nobody may die at time 0."""
     at_risk = tally.at_risk[:, group]
     deaths = tally.deaths[:, group]
@@ -43,15 +42,17 @@ def terms_of(tally: Tally[Floats], group: int) -> Terms:
     is_counted = (tally.times > 0) & (at_risk != 0)
     # A term without weight moves to the last time that has some, since it might not be finite at its own.
     times = np.where(is_counted, tally.times, np.max(tally.times * is_counted))
-    return Terms(died_at=times, deaths=deaths * is_counted, censored_at=times, censored=(leaving - deaths) * is_counted)
+    return LikelihoodTerms(
+        died_at=times, deaths=deaths * is_counted, censored_at=times, censored=(leaving - deaths) * is_counted
+    )
 
 
-def compact_terms(tally: Tally[Floats], group: int) -> Terms:
+def compact_terms(tally: Tally[Floats], group: int) -> LikelihoodTerms:
     """Return a group's terms without those whose weight is 0."""
     terms = terms_of(tally, group)
     dies = terms.deaths != 0
     is_censored = terms.censored != 0
-    return Terms(
+    return LikelihoodTerms(
         died_at=terms.died_at[dies],
         deaths=terms.deaths[dies],
         censored_at=terms.censored_at[is_censored],
@@ -59,7 +60,7 @@ def compact_terms(tally: Tally[Floats], group: int) -> Terms:
     )
 
 
-def guess_from(terms: Terms) -> Guess:
+def guess_from(terms: LikelihoodTerms) -> Guess:
     """Return the likeliest of some Weibull distributions. At a given shape the best rate has a closed form."""
     times = np.append(terms.died_at, terms.censored_at)
     leaving = np.append(terms.deaths, terms.censored)
@@ -75,7 +76,7 @@ def guess_from(terms: Terms) -> Guess:
 class Search(NamedTuple):
     """One search for a maximum: the likelihood's terms, the parameters to start from, and the log times of knots."""
 
-    terms: Terms
+    terms: LikelihoodTerms
     start: ArrayLike
     knots: Floats
 

@@ -26,7 +26,7 @@ _MOST_PATIENTS_BY_DESIGN = 320
 _FEW_TIMES = 32  # There are no more when times are recorded in months.
 
 
-class Room(NamedTuple):
+class LeastLengths(NamedTuple):
     """The least lengths to which a small trial's axes are padded. They follow from its number of patients alone.
 
     Its numbers of deaths and switches differ by chance, and would give trials of one design programs of their own.
@@ -43,7 +43,7 @@ class Room(NamedTuple):
     switches: int = 0
 
     @classmethod
-    def of(cls, patients: int) -> "Room":
+    def of(cls, patients: int) -> "LeastLengths":
         """Return the lengths for a trial of so many patients."""
         if patients > _MOST_PATIENTS_BY_DESIGN:
             return cls()
@@ -127,15 +127,17 @@ def sets_at_times(rows: Rows, times: Floats, like: int) -> RiskSets:
     return RiskSets(*time_grid.with_padded_slots(time_grid.at_times(rows, times), like))
 
 
-def sets_of_selection(placed: time_grid.Placed, selection: Selection, like: int = 0, varies: bool = False) -> RiskSets:
+def sets_of_selection(
+    on_grid: time_grid.RowsOnGrid, selection: Selection, like: int = 0, varies: bool = False
+) -> RiskSets:
     """Return the risk sets of rows that are not the engine's units. `selection` holds them all, in their order."""
-    slots = _length(int(np.sum(placed.stratum >= 0)) + 1, varies, like) if varies else like
-    return RiskSets(*time_grid.with_padded_rows(time_grid.with_padded_slots(placed, slots), len(selection.rows)))
+    slots = _length(int(np.sum(on_grid.stratum >= 0)) + 1, varies, like) if varies else like
+    return RiskSets(*time_grid.with_padded_rows(time_grid.with_padded_slots(on_grid, slots), len(selection.rows)))
 
 
-def by_slot(sets: RiskSets, values: HostArray, idle: float | None = None) -> HostArray:
-    """Pad a value for each time to the slots of the risk sets, with `idle` or else with the last value."""
-    return lengthened(values, idle, len(sets.times))
+def by_slot(sets: RiskSets, values: HostArray, fill: float | None = None) -> HostArray:
+    """Pad a value for each time to the slots of the risk sets, with `fill` or else with the last value."""
+    return lengthened(values, fill, len(sets.times))
 
 
 def columns_by_slot(matrix: HostArray, slots: int) -> HostArray:
@@ -143,12 +145,12 @@ def columns_by_slot(matrix: HostArray, slots: int) -> HostArray:
     return widened(matrix, slots - matrix.shape[1])
 
 
-def asked(points: HostArray, fill: float | None = None) -> HostArray:
+def padded_points(points: HostArray, fill: float | None = None) -> HostArray:
     """Pad the times or slots at which a curve is wanted. The curve's first `len(points)` values are the answer."""
     return padded(points, fill)
 
 
-def with_idle_columns(design: HostArray, covariates: int, units: int, times: int, like: int = 0) -> HostArray:
+def padded_design(design: HostArray, covariates: int, units: int, times: int, like: int = 0) -> HostArray:
     """Pad a design to a width that nearby numbers of covariates share. A fit must drop the columns of zeros."""
     widest = max(covariates, like)
     return widened(design, widest - covariates + spare_columns(widest, units * times))

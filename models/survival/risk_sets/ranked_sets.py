@@ -78,14 +78,3 @@ def counted_ties(deaths: Array, most: int, efron: AnyArray | float = 1.0) -> Tie
     slot = jax.lax.cummax(begun)
     portion = jnp.where(position < deaths.sum(), 1 / jnp.maximum(deaths[slot], 1), 0.0)
     return Ties(slot, efron * (position - before[slot]) * portion, portion)
-
-
-def counted_quantile(values: AnyArray, counts: Array, share: AnyArray | float) -> Array:
-    """Return the interpolated quantile of `values`, each repeated `counts` times. It has no derivative."""
-    values, counts = jax.lax.stop_gradient((jnp.asarray(values), jnp.round(counts)))
-    order = jnp.argsort(jnp.where(counts > 0, values, jnp.inf))
-    passed = jnp.cumsum(counts[order])
-    position = (counts.sum() - 1) * jnp.asarray(share)
-    ranks = (jnp.floor(position), jnp.ceil(position))
-    low, high = (values[order][(passed <= rank[..., None]).sum(axis=-1)] for rank in ranks)
-    return low + (position - jnp.floor(position)) * (high - low)

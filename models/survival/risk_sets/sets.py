@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Floats, Ints, Shared, record
-from ...data.times.clock import NOISE
+from ...data.times.ties import NOISE
 from ...files.table import Table
 from ...messages import own_options
 from ..rows import RowOptions, Rows, read_strata
 from . import time_grid
 from .range_sums import Intervals
 from .tiles import Tile, Tiling, members
-from .varying_weights import Arrays, Separable, Varying, Weight, product
+from .varying_weights import Arrays, SeparableWeight, VaryingWeight, Weight, product
 
 
 class _Source(NamedTuple):
@@ -108,7 +108,7 @@ class RiskSets:
         )
         rows = Rows.read(table, options)
         source = _Source(rows, read_strata(table, strata), exact, labels=table.frame.index.copy(deep=True))
-        return cls._from(source, time_grid.placed(rows, source.stratum, exact))
+        return cls._from(source, time_grid.on_own_times(rows, source.stratum, exact))
 
     @classmethod
     def on_one_grid(cls, *sets: "RiskSets", times: ArrayLike = ()) -> tuple["RiskSets", ...]:
@@ -135,7 +135,7 @@ class RiskSets:
         return tuple(map(cls._from, sources, on_grid))
 
     @classmethod
-    def _from(cls, source: _Source, on_grid: time_grid.Placed) -> "RiskSets":
+    def _from(cls, source: _Source, on_grid: time_grid.RowsOnGrid) -> "RiskSets":
         sets = cls(*on_grid, row_stratum=source.stratum)
         object.__setattr__(sets, "index", source.labels)
         object.__setattr__(sets, "_source", source)
@@ -169,7 +169,7 @@ class RiskSets:
             by_slot = separable.by_slot[slot][:, None]
             factor *= (_by_spell(separable.by_row, self._spells) * by_slot).sum(axis=2)
         for weight in self._marked(weights):
-            if isinstance(weight, Varying):
+            if isinstance(weight, VaryingWeight):
                 factor *= weight.at_slots(slot)[:, None]
         by_spell = jnp.where(event[..., None] > 0, factor[..., None] * values.reshape(*self._spells, -1), 0.0)
         by_unit = by_spell.sum(axis=1)
@@ -246,17 +246,17 @@ class RiskSets:
         inverse = jnp.where(denominator != 0, 1 / jnp.where(denominator != 0, denominator, 1.0), 0.0)
         return numerator * _along(inverse, numerator)
 
-    def varying(self, function: Callable[[Arrays, Arrays], Array], by_row: Arrays, by_slot: Arrays) -> Varying:
+    def varying(self, function: Callable[[Arrays, Arrays], Array], by_row: Arrays, by_slot: Arrays) -> VaryingWeight:
         """Return a weight that changes over time: `function(row, slot)`, of one row of `by_row` and one of `by_slot`.
 
         Both are arrays or tuples of arrays. It must be finite even where the row is not at risk. A sum with it
         costs rows × slots in time, but not in memory.
         """
-        return Varying(function, by_row, jax.tree.map(self._by_slot, by_slot))
+        return VaryingWeight(function, by_row, jax.tree.map(self._by_slot, by_slot))
 
-    def separable(self, by_row: Array, by_slot: Array) -> Separable:
+    def separable(self, by_row: Array, by_slot: Array) -> SeparableWeight:
         """Return the weight `by_row[r] @ by_slot[j]`. A sum with it costs only rows + slots."""
-        return Separable(self._by_row(by_row), self._by_slot(by_slot))
+        return SeparableWeight(self._by_row(by_row), self._by_slot(by_slot))
 
     def regress(
         self,
@@ -361,7 +361,7 @@ class RiskSets:
             return Tiling(first, last, len(self.times), pool=None, pools=0, width=width)
         return Tiling(first, last, len(self.times), self.pool, self.pools, width)
 
-    def _varying_sums(self, columns: Array, varying: Varying) -> Array:
+    def _varying_sums(self, columns: Array, varying: VaryingWeight) -> Array:
         """Sum `columns`, (units, spells, columns), over those at risk in each slot, times the weight."""
         tiling = self._tiling(width=columns.shape[2])
         units = tiling.of_units(varying.by_row)
@@ -375,7 +375,7 @@ class RiskSets:
 
         return tiling.map(of_block, columns, varying.by_slot)
 
-    def _varying_integrals(self, columns: Array, varying: Varying) -> Array:
+    def _varying_integrals(self, columns: Array, varying: VaryingWeight) -> Array:
         """Sum `columns`, which has a row for each slot, over each row's time at risk, times the weight."""
         tiling = self._tiling(width=columns.size // len(columns), by_pool=False)
         flat = columns.reshape(len(columns), -1)
@@ -405,12 +405,12 @@ class RiskSets:
     def _on_grid(self, values: Array) -> Array:
         return eq.on_grid(values, self.times, self.widths, self.stratum)
 
-    def _product(self, weights: Sequence[Weight]) -> tuple[Separable | None, Varying | None]:
+    def _product(self, weights: Sequence[Weight]) -> tuple[SeparableWeight | None, VaryingWeight | None]:
         return product(self._marked(weights))
 
     def _marked(self, weights: Sequence[Weight]) -> list[Weight]:
         """Mark the weights as being on this grid, so that any made by risk sets with other slots are refused."""
-        if not all(isinstance(one, Separable | Varying) for one in weights):
+        if not all(isinstance(one, SeparableWeight | VaryingWeight) for one in weights):
             raise eq.ShapeError(
                 "A weight here comes from `varying` or `separable`. Multiply by one that is fixed in time, such as w."
             )

@@ -9,8 +9,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ...arrays import Flags, Floats, HostArray, Ints
-from ...data.times.clock import merge_close
-from ...files.table import Table
+from ...data.times.ties import merge_close
 from ..rows import Rows
 from .padding import SMALL_CELLS, TINY_CELLS, padded, padded_slots
 
@@ -19,7 +18,7 @@ _MOST_POOLS_PER_UNIT = 0.2
 _FEW_POOLS = 16
 
 
-class Placed(NamedTuple):
+class RowsOnGrid(NamedTuple):
     """Rows on a padded grid of slots. These are the first fields of `RiskSets`, in order, where each is described."""
 
     first: Ints
@@ -33,27 +32,27 @@ class Placed(NamedTuple):
     pools: int = 0
 
 
-def on_grid(first: Ints, last: Ints, event: Flags, times: Floats, late: bool = True) -> Placed:
+def on_grid(first: Ints, last: Ints, event: Flags, times: Floats, late: bool = True) -> RowsOnGrid:
     """Return rows whose slots are known, in a single stratum."""
     widths = np.diff(times, prepend=0.0)
     stratum = np.zeros(len(times), int)
-    return with_padded_slots(Placed(first, last, event.astype(float), times, widths, stratum, late))
+    return with_padded_slots(RowsOnGrid(first, last, event.astype(float), times, widths, stratum, late))
 
 
-def at_times(rows: Rows, times: Floats) -> Placed:
+def at_times(rows: Rows, times: Floats) -> RowsOnGrid:
     """Put rows on slots that end at `times`, which must hold every event time."""
     last = np.searchsorted(times, rows.stop, "right")
     first = np.zeros_like(last) if rows.start is None else np.searchsorted(times, rows.start, "right")
     return on_grid(first, last, rows.event, times, late=bool(first.any()))
 
 
-def placed(rows: Rows, stratum: Ints | None, exact: bool) -> Placed:
+def on_own_times(rows: Rows, stratum: Ints | None, exact: bool) -> RowsOnGrid:
     """Put rows on their event times, or if `exact` on all their times. The strata's slots follow one another."""
     (alone,) = on_shared_times([rows], stratum, [exact], further=np.zeros(0))
     return alone
 
 
-def on_shared_times(tables: list[Rows], stratum: Ints | None, exact: list[bool], further: Floats) -> list[Placed]:
+def on_shared_times(tables: list[Rows], stratum: Ints | None, exact: list[bool], further: Floats) -> list[RowsOnGrid]:
     """Put each table on the slots that any of them needs, and on the `further` times. They have the same strata."""
     if stratum is None:
         own = [rows.grid() if is_exact else rows.event_times for rows, is_exact in zip(tables, exact, strict=True)]
@@ -77,10 +76,10 @@ def on_shared_times(tables: list[Rows], stratum: Ints | None, exact: list[bool],
     begins_stratum = np.diff(strata, prepend=-1) > 0
     widths = np.where(begins_stratum, times, np.diff(times, prepend=0.0))
 
-    def on_keys(rows: Rows) -> Placed:
+    def on_keys(rows: Rows) -> RowsOnGrid:
         first = np.searchsorted(keys, key(rows.start), "right")
         last = np.searchsorted(keys, key(rows.stop), "right")
-        return with_padded_slots(Placed(first, last, rows.event.astype(float), times, widths, strata, late=True))
+        return with_padded_slots(RowsOnGrid(first, last, rows.event.astype(float), times, widths, strata, late=True))
 
     return [on_keys(rows) for rows in tables]
 
@@ -95,7 +94,7 @@ def with_merged_times(tables: list[Rows], further: Floats) -> tuple[list[Rows], 
     return changed, further
 
 
-def in_spells(changes: Ints, end: Ints, event: Flags, times: Floats) -> Placed:
+def in_spells(changes: Ints, end: Ints, event: Flags, times: Floats) -> RowsOnGrid:
     """Return units at risk in the slots before `end`, with a new spell from each of `changes`, (units, changes)."""
     first = np.column_stack([np.zeros_like(end), changes])
     last = np.minimum(np.column_stack([changes, end]), end[:, None])
@@ -103,7 +102,7 @@ def in_spells(changes: Ints, end: Ints, event: Flags, times: Floats) -> Placed:
     return on_grid(first, last, event[:, None] & is_final, times)
 
 
-def with_padded_rows(sets: Placed, least: int = 0) -> Placed:
+def with_padded_rows(sets: RowsOnGrid, least: int = 0) -> RowsOnGrid:
     """Add rows that are never at risk, where the rows are not the engine's units, which it would pad itself."""
     return sets._replace(
         first=padded(sets.first, fill=0, least=least),
@@ -112,7 +111,7 @@ def with_padded_rows(sets: Placed, least: int = 0) -> Placed:
     )
 
 
-def with_padded_slots(sets: Placed, least: int = 0) -> Placed:
+def with_padded_slots(sets: RowsOnGrid, least: int = 0) -> RowsOnGrid:
     """Add slots in which nobody is at risk, to at least so many in all. They have no width and no stratum."""
     return sets._replace(
         times=padded_slots(sets.times, least=least),
@@ -158,12 +157,3 @@ def tied_events(slot: Ints, efron: bool, least: int = 0) -> tuple[Ints, Floats, 
 def slots_until(grid: Floats, times: Floats) -> Ints:
     """Return how many slots have ended by each of `times`, padded."""
     return padded(np.searchsorted(grid, times, "right"))
-
-
-def read_groups(table: Table, name: str) -> tuple[Ints, list[str]]:
-    """Return each row's group, and the groups' labels. Numbers are in the order of their values."""
-    table.require(name, "Give every row its group.")
-    if not table.column(name).is_numeric:
-        return table.labels(name)
-    values, group = np.unique(table.numbers(name), return_inverse=True)
-    return group, [f"{value:.15g}" for value in values]

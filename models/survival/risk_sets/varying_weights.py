@@ -13,14 +13,14 @@ from ...arrays import AnyArray, Array
 Arrays: TypeAlias = Any
 
 
-class Separable(NamedTuple):
+class SeparableWeight(NamedTuple):
     """A weight that is a sum of a few products: row r's in slot j is `by_row[r] @ by_slot[j]`."""
 
     by_row: Array  # (rows, terms)
     by_slot: Array  # (slots, terms)
 
 
-class Varying(NamedTuple):
+class VaryingWeight(NamedTuple):
     """A weight of any form: unit i's in slot j is `function(by_row[i], by_slot[j])`."""
 
     function: Callable[[Arrays, Arrays], Array]
@@ -40,28 +40,28 @@ class Varying(NamedTuple):
         return jax.vmap(self.function)(self.by_row, jax.tree.map(lambda x: jnp.asarray(x)[slot], self.by_slot))
 
 
-class _ByKind(Varying):
+class _ByKind(VaryingWeight):
     """A weight from a table. Each unit's own cell is read directly, without taking its slot's whole row."""
 
     def at_slots(self, slot: Array) -> Array:
         return jnp.asarray(self.by_slot)[slot, self.by_row]
 
 
-def by_kind(kind: AnyArray, table: Array) -> Varying:
+def by_kind(kind: AnyArray, table: Array) -> VaryingWeight:
     """Return the weight that is `table[j, kind[i]]` for unit i in slot j."""
     return _ByKind(lambda own, row: row.at[own].get(mode="promise_in_bounds"), jnp.asarray(kind), table)
 
 
-Weight = Separable | Varying
+Weight = SeparableWeight | VaryingWeight
 
 
-def product(weights: Sequence[Weight]) -> tuple[Separable | None, Varying | None]:
+def product(weights: Sequence[Weight]) -> tuple[SeparableWeight | None, VaryingWeight | None]:
     """Return the product of the separable weights, and that of the others. Either is None if there are none."""
     separable = None
     for one in weights:
-        if isinstance(one, Separable):
-            separable = one if separable is None else Separable(*map(_all_products, separable, one))
-    others = [one for one in weights if isinstance(one, Varying)]
+        if isinstance(one, SeparableWeight):
+            separable = one if separable is None else SeparableWeight(*map(_all_products, separable, one))
+    others = [one for one in weights if isinstance(one, VaryingWeight)]
     if len(others) < 2:
         return separable, others[0] if others else None
 
@@ -69,7 +69,7 @@ def product(weights: Sequence[Weight]) -> tuple[Separable | None, Varying | None
         factors = [one.function(row, slot) for one, row, slot in zip(others, rows, slots, strict=True)]
         return functools.reduce(jnp.multiply, factors)
 
-    return separable, Varying(multiplied, [one.by_row for one in others], [one.by_slot for one in others])
+    return separable, VaryingWeight(multiplied, [one.by_row for one in others], [one.by_slot for one in others])
 
 
 def _all_products(a: Array, b: Array) -> Array:

@@ -62,7 +62,7 @@ class RowFinder:
 
 
 @record
-class Placing:
+class RowsByTime:
     """Which of each unit's rows of follow-up is at risk at each event time. A slot is one stratum's event time.
 
     Attributes:
@@ -92,7 +92,7 @@ class Placing:
         return Blocks.of(units=len(self.stratum), times=len(self.times))
 
 
-def on_event_times(unit: Ints, rows: Rows, stratum: Ints, events: int, least: int) -> Placing:
+def on_event_times(unit: Ints, rows: Rows, stratum: Ints, events: int, least: int) -> RowsByTime:
     """Put the units' rows on the event times. At most one of a unit's rows has an event.
 
     Args:
@@ -117,7 +117,7 @@ def on_event_times(unit: Ints, rows: Rows, stratum: Ints, events: int, least: in
     died_in = np.full(units, -1)
     died_in[dying] = slot
     slots = least or max(length, coarse_size(len(keys)))
-    return Placing(
+    return RowsByTime(
         times=padded(times, fill=np.inf, least=length),
         rows=finder.at(np.arange(units), length, np) if units * length <= SMALL_CELLS else finder,
         stratum=stratum,
@@ -146,24 +146,29 @@ def _finder(unit: Ints, first: Ints, last: Ints, units: int) -> RowFinder:
 
 
 def weighted_cox(
-    placing: Placing, weights_of: Callable[[Array], Array], x: AnyArray, w: Array, efron: AnyArray, start: AnyArray
+    rows_by_time: RowsByTime,
+    weights_of: Callable[[Array], Array],
+    x: AnyArray,
+    w: Array,
+    efron: AnyArray,
+    start: AnyArray,
 ) -> eq.Root:
     """Fit Cox's model inside an equation, with a weight for each unit at each event time.
 
     Args:
-        placing: The units' follow-up on the event times.
+        rows_by_time: The units' follow-up on the event times.
         weights_of: From some units' numbers, their weights at every time, with 0 where they are not at risk.
         x: The units' covariates.
         w: The units' frequencies.
         efron: 1 for Efron's rule for ties, and 0 for Breslow's.
         start: A guess at the coefficients.
     """
-    blocks = placing.blocks()
-    died_in = jnp.maximum(placing.died_in, 0)
-    slots = len(placing.slot_time)
+    blocks = rows_by_time.blocks()
+    died_in = jnp.maximum(rows_by_time.died_in, 0)
+    slots = len(rows_by_time.slot_time)
     most = _BLOCKS_KEPT_ON_AN_ACCELERATOR if eq.on_accelerator() else _BLOCKS_KEPT_ON_A_CPU
-    is_kept = len(w) <= most * eq.block_size(len(placing.times))
-    time_of_death = jnp.asarray(placing.slot_time)[died_in]
+    is_kept = len(w) <= most * eq.block_size(len(rows_by_time.times))
+    time_of_death = jnp.asarray(rows_by_time.slot_time)[died_in]
     if is_kept:
         weights = blocks.stacked(weights_of)
         weight_at_death = weights[jnp.arange(len(w)), time_of_death]
@@ -172,16 +177,16 @@ def weighted_cox(
 
     def at_risk(values: Array) -> Array:
         def of_block(unit: Array, real: Array) -> Array:
-            return _by_stratum(placing, placing.stratum[unit], real * values[unit], weights_of(unit))
+            return _by_stratum(rows_by_time, rows_by_time.stratum[unit], real * values[unit], weights_of(unit))
 
-        sums = _by_stratum(placing, placing.stratum, values, weights) if is_kept else blocks.summed(of_block)
-        return sums[placing.slot_stratum, placing.slot_time]
+        sums = _by_stratum(rows_by_time, rows_by_time.stratum, values, weights) if is_kept else blocks.summed(of_block)
+        return sums[rows_by_time.slot_stratum, rows_by_time.slot_time]
 
     def at_events(values: Array) -> Array:
         return jax.ops.segment_sum(values, died_in, slots)
 
-    dies = jnp.asarray(placing.died_in >= 0) * w
-    at_death = jnp.where(placing.died_in >= 0, w * weight_at_death, 0.0)
+    dies = jnp.asarray(rows_by_time.died_in >= 0) * w
+    at_death = jnp.where(rows_by_time.died_in >= 0, w * weight_at_death, 0.0)
     slot, share, portion = counted_ties(at_events(dies), len(w), efron)
     deaths = at_events(at_death)[slot] * portion
 
@@ -195,10 +200,10 @@ def weighted_cox(
     return eq.root(score, start, singular="limit", full_output=True, name="outcome model")
 
 
-def _by_stratum(placing: Placing, stratum: AnyArray, values: Array, weights: Array) -> Array:
+def _by_stratum(rows_by_time: RowsByTime, stratum: AnyArray, values: Array, weights: Array) -> Array:
     """Return Σ values · weights over each stratum's units, as (strata, times)."""
-    if placing.strata == 1:
+    if rows_by_time.strata == 1:
         return (values @ weights)[None]
-    if placing.strata <= _FEW_STRATA:
-        return jnp.where(jnp.arange(placing.strata)[:, None] == stratum, values, 0.0) @ weights
-    return jax.ops.segment_sum(values[:, None] * weights, stratum, placing.strata)
+    if rows_by_time.strata <= _FEW_STRATA:
+        return jnp.where(jnp.arange(rows_by_time.strata)[:, None] == stratum, values, 0.0) @ weights
+    return jax.ops.segment_sum(values[:, None] * weights, stratum, rows_by_time.strata)

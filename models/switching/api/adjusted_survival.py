@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ...messages import choose, collected
+from ...messages import collected, require_choice
 from ...options.declared import DISTRIBUTIONS, check, declared_options
 from ...options.level import OWN_LEVEL, or_own
 from ...options.seeds import OWN_SEED
@@ -105,7 +105,7 @@ def chosen_distributions(names: str | Sequence[str] | None) -> list[str]:
     if not names:
         raise eq.DataError(Sentence("{option.distributions} names none. Leave it out, for all of them."))
     for name in names:
-        choose("distribution", name, DISTRIBUTIONS)
+        require_choice("distribution", name, DISTRIBUTIONS)
     return [name for name in DISTRIBUTIONS if name in names]
 
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import eqsolve as eq
 
-from ...arrays import Solver
-from ...data.design import Covariates
+from ...arrays import Devices, Solver
+from ...data.covariates.design import Covariates
 from ...data.trial import Trial
-from ...devices import Devices
 from ...messages import collected
 from ...options.declared import USUAL_LEVEL, declared_options
 from ...options.given import GivenOptions

@@ -6,9 +6,9 @@ from typing import Any, cast
 
 import eqsolve as eq
 
-from ...data.design import Covariates
+from ...arrays import Devices
+from ...data.covariates.design import Covariates
 from ...data.trial import Trial
-from ...devices import Devices
 from ...messages import collected, listed, worded_for
 from ...options.declared import USUAL_LEVEL, declared_options
 from ...options.given import GivenOptions

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from ...messages import choose
-from ...portable import Portable
+from ...messages import require_choice
+from ...result_mixins import Portable
 from ..core.option_usage import partly_used
 from ..core.result import level_note, notebook_view
 from ..core.result_table import ResultTable
@@ -19,7 +19,7 @@ class Face(Portable):
         self.trial, self.follow_up, self.level = record.trial, record.follow_up, record.level
 
     def _result(self, method: str, where: str) -> Any:
-        choose(f"method of this {where}", method, self.record.rows)
+        require_choice(f"method of this {where}", method, self.record.rows)
         return self.record.rows[method].result()
 
     def __repr__(self) -> str:

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 import eqsolve as eq
 
 from ...arrays import Floats
-from ...composable import Composable
 from ...messages import ExtrapolationWarning, collected, warn
 from ...options.declared import USUAL_LEVEL
 from ...options.level import critical_value, percent
+from ...result_mixins import Composable
 from ...sentences import Sentence, Time
 from .adjustment import Adjustment, OnFirstUse
 from .observed_follow_up import ObservedFollowUp

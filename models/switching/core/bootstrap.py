@@ -8,8 +8,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import AnyArray, Array, Flags, Floats, Ints
-from ...devices import Devices
+from ...arrays import AnyArray, Array, Devices, Flags, Floats, Ints
 from ...messages import warn
 
 _MOST_VARIANCE_LOST = 0.05

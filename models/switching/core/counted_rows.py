@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Flags, Floats, Ints
 from ...data.arms import ByArm
-from ...data.times.clock import merge_close
+from ...data.times.ties import merge_close
 from ...survival.rows import Rows
 from ...survival.tally import Tally, contributions, spans_of, tally_of
 from .adjustment import Adjustment

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import Flags, Floats
-from ...data.design import Covariates
+from ...data.covariates.design import Covariates
 from .observed_follow_up import ObservedFollowUp
 from .split_rows import split_rows
 

@@ -9,13 +9,12 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Flags, Floats, HostArray, Ints
+from ...arrays import Devices, Flags, Floats, HostArray, Ints
+from ...data.analysed_trial import across_processes, for_covariates
 from ...data.arms import ARMS, ByArm
-from ...data.design import Covariates, varying_within
-from ...data.selection import across_processes, for_covariates
-from ...data.times.clock import snap
+from ...data.covariates.design import Covariates, varying_within
+from ...data.times.ties import snap
 from ...data.trial import Trial
-from ...devices import Devices
 from ...files.limits import check_cells
 from ...messages import DataWarning, listed, warn
 from ...sentences import Sentence
@@ -152,15 +151,15 @@ class ObservedFollowUp:
         return self._slots(is_tight=True)
 
     def _slots(self, is_tight: bool) -> int:
-        return self.room.times(max(len((self.whole or self).event_times), self.least_slots), is_tight)
+        return self.least_lengths.times(max(len((self.whole or self).event_times), self.least_slots), is_tight)
 
     @property
-    def room(self) -> layout.Room:
-        return layout.Room.of(self.trial.n)
+    def least_lengths(self) -> layout.LeastLengths:
+        return layout.LeastLengths.of(self.trial.n)
 
     def design(self, matrix: Floats, covariates: int, like: int = 0) -> Floats:
         """A working model's columns, as compiled code wants them, with room for at least `like` covariates."""
-        return layout.with_idle_columns(matrix, covariates, len(self.time), self.slots, like)
+        return layout.padded_design(matrix, covariates, len(self.time), self.slots, like)
 
     @property
     def arms(self) -> ByArm[Flags]:

@@ -10,11 +10,11 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ...arrays import AnyArray, Array, Flags, Floats, Ints
-from ...data.design import Covariates
-from ...data.selection import time_varying
-from ...data.times.clock import snap
+from ...data.analysed_trial import time_varying
+from ...data.covariates.design import Covariates
+from ...data.times.ties import snap
 from ...survival.risk_sets.matrix_blocks import Blocks
-from ...survival.risk_sets.ranked_sets import counted_quantile
+from ...survival.risk_sets.quantiles import counted_quantile
 from .setting import Setting, spread_of
 
 STEPS = 30

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ...arrays import Floats
 from ...options.declared import USUAL_LEVEL
 from ...options.level import percent
-from ...portable import Portable
+from ...result_mixins import Portable
 from .adjustment import Adjustment
 from .milestone import Milestone
 from .observed_follow_up import ObservedFollowUp

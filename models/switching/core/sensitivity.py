@@ -13,8 +13,7 @@ from scipy import special
 
 import eqsolve as eq
 
-from ...arrays import Floats
-from ...devices import Devices
+from ...arrays import Devices, Floats
 from ...messages import collected, message_of
 from ...options.declared import USUAL_LEVEL, check_number
 from ...options.level import critical_value

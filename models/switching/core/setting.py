@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Flags, Floats, HostArray, Ints
+from ...data.analysed_trial import for_covariates, with_subsequent_as_switch
 from ...data.arms import ARMS
-from ...data.selection import for_covariates, with_subsequent_as_switch
 from ...data.trial import Trial
 from ...messages import DataWarning, collected, warn
 from ...options.declared import DEFAULT_REPLICATES
@@ -62,7 +62,7 @@ class Setting:
         self.switched = np.isfinite(self.switch)
         # A long bootstrap would spend more on padded rows than their shared programs save.
         is_long = any(replicates > DEFAULT_REPLICATES for replicates in filter(None, options.everywhere("bootstrap")))
-        self.room = layout.Room() if is_long else follow_up.room
+        self.least_lengths = layout.LeastLengths() if is_long else follow_up.least_lengths
         self.cut_off = None
         if self.trial.cut_off is not None:
             self.cut_off = np.minimum(self.trial.cut_off, options["horizon"] or np.inf)

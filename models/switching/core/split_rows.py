@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Flags, Floats, Ints
-from ...data.design import Covariates
-from ...data.selection import time_varying
-from ...data.times.clock import snap
+from ...data.analysed_trial import time_varying
+from ...data.covariates.design import Covariates
+from ...data.times.ties import snap
 from ...data.trial import Trial
 
 

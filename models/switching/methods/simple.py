@@ -13,11 +13,10 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import AnyArray, Array, Flags, Floats, Shared, record
-from ...data.selection import with_subsequent_as_switch
+from ...arrays import AnyArray, Array, Devices, Flags, Floats, Shared, record
+from ...data.analysed_trial import with_subsequent_as_switch
 from ...data.trial import Trial
-from ...devices import Devices
-from ...messages import choose, collected
+from ...messages import collected, require_choice
 from ...options.declared import USUAL_LEVEL, check, declared_options
 from ...survival.aalen import lin_ying
 from ...survival.risk_sets import layout
@@ -114,7 +113,7 @@ def additive(
         device: As for `eq.solve`.
         level: As for `sncstm`.
     """
-    choose("method", method, _METHODS)
+    require_choice("method", method, _METHODS)
     check(level=level)
     warnings: list[str] = []
     with collected(warnings):
@@ -154,7 +153,7 @@ def _spells(follow_up: ObservedFollowUp, counted: _Counted) -> AdditiveData:
     # instant of a switch, for everyone at risk then.
     end = 2 * np.searchsorted(times, counted.time) + 2
     changes = 2 * np.searchsorted(times, counted.changes) + 1
-    like = 2 * max(len(_every_time(follow_up.whole or follow_up)), 2 * follow_up.room.patients)
+    like = 2 * max(len(_every_time(follow_up.whole or follow_up)), 2 * follow_up.least_lengths.patients)
     # Those left out are never at risk, so that the equation is right without the fit's weights too.
     end, event = np.where(counted.kept, end, 0), counted.event & counted.kept
     sets = layout.sets_in_spells(changes, end, event, np.repeat(times, 2), like)

@@ -7,9 +7,8 @@ import numpy as np
 
 import eqsolve as eq
 
-from ....arrays import Flags, Floats
+from ....arrays import Devices, Flags, Floats
 from ....data.arms import ARMS
-from ....devices import Devices
 from ....messages import warn
 from ....options.declared import check
 from ....options.level import critical_value

@@ -15,7 +15,7 @@ from ....arrays import AnyArray, Array, Floats, Shared, record
 from ....messages import warn
 from ....options.declared import check, check_number
 from ....options.level import critical_value
-from ....survival.accelerated import AftEffect, aft_effect
+from ....survival.aft import AftEffect, aft_effect
 from ....survival.rows import Rows
 from ...core.bootstrap import Resampling
 from ...core.result import Interval

@@ -14,16 +14,15 @@ from scipy import special
 
 import eqsolve as eq
 
-from ....arrays import Array, Floats
+from ....arrays import Array, Devices, Floats
 from ....data.trial import Trial
-from ....devices import Devices
 from ....messages import Message, collected, warn
 from ....options.declared import USUAL_LEVEL, check, check_number, declared_options
 from ....options.level import critical_value
 from ....sentences import Sentence
-from ....survival.curves import plain_curve
 from ....survival.risk_sets.time_grid import distinct_rows
 from ....survival.rows import Rows
+from ....survival.tally import plain_curve
 from ...core.adjustment import Adjustment, OnFirstUse
 from ...core.assumptions import check_dropout_ignores_progression
 from ...core.bootstrap import bootstrap_scheme

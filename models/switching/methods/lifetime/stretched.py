@@ -9,7 +9,7 @@ import numpy as np
 
 from ....arrays import Array, Flags, Floats, Ints
 from ....data.arms import ByArm
-from ....data.times.clock import merge_close
+from ....data.times.ties import merge_close
 from ....survival.rows import Rows
 from ....survival.tally import Tally, spans_of, tally_of
 from ...core.adjustment import Adjustment

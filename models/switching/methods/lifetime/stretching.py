@@ -11,7 +11,7 @@ import eqsolve as eq
 
 from ....arrays import AnyArray, Array, Floats
 from ....messages import listed, warn
-from ....sentences import Figures, Sentence
+from ....sentences import FigureText, Sentence
 from ...core.result import Interval
 
 Arrays: TypeAlias = ModuleType  # NumPy on the host, and JAX's within an equation
@@ -42,7 +42,7 @@ NEAREST_TO_ZERO = RootRule(
 def one_root(roots: Sequence[float], what: str, rule: RootRule) -> float:
     """From roots in increasing order. Several are named."""
     if len(roots) > 1:
-        shown = Figures(listed(np.round(roots, 3), 9))
+        shown = FigureText(listed(np.round(roots, 3), 9))
         warn(
             Sentence("There are {} roots for {}: {}. {}", len(roots), what, shown, rule.in_words),
             subject="psi",

@@ -11,7 +11,7 @@ import numpy as np
 import eqsolve as eq
 
 from ....arrays import Array, Flags, Floats
-from ....data.design import Covariates
+from ....data.covariates.design import Covariates
 from ....options.declared import check
 from ....options.level import critical_value
 from ....survival.risk_sets import layout
@@ -196,7 +196,7 @@ def _with_interval(parts: RatioParts, resampling: Resampling | None) -> RatioPar
 
 
 def _largest_arm(setting: Setting, arms: list[str]) -> int:
-    return max(setting.room.arm, *(int(setting.in_arm(arm).sum()) for arm in arms))
+    return max(setting.least_lengths.arm, *(int(setting.in_arm(arm).sum()) for arm in arms))
 
 
 def _simple_stages(setting: Setting, start: _Start) -> list[Stage]:
@@ -250,7 +250,7 @@ def _decision_stages(setting: Setting, start: _Start) -> list[Stage]:
     deciding = periods.subset(periods.decisions & has_begun & ~start.switch_times.left_out[periods.patient])
     by_arm = [deciding.subset(setting.in_arm(arm)[deciding.patient]) for arm in start.arms]
     most_rows = max(len(own.patient) for own in by_arm)
-    least_rows = setting.room.doubled_until(most_rows)
+    least_rows = setting.least_lengths.doubled_until(most_rows)
     stages = []
     for arm, own in zip(start.arms, by_arm, strict=True):
         if own.switch.all():

@@ -10,7 +10,7 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ....arrays import AnyArray, Array, Shared, record
-from ....survival.accelerated import AftEffect, aft_effect
+from ....survival.aft import AftEffect, aft_effect
 from ....survival.risk_sets.ranked_sets import counted_ties, ranked
 from ...core.periods import logistic, spline
 from ...summaries.hazard_ratio.outcome_model import OutcomeData, log_hazard_ratio

@@ -19,9 +19,8 @@ import eqsolve as eq
 
 from ....arrays import Array, Floats, Ints
 from ....data.arms import ByArm
-from ....survival.curves import ALL_DIE
 from ....survival.rows import Rows
-from ....survival.tally import Tally
+from ....survival.tally import ALL_DIE, Tally
 from ...core.adjustment import AlongSlopes, Differentiated, along_slopes, unless_it_fails, unpadded
 from ...core.analysis import warn_past_stayers
 from ...core.bootstrap import BootstrapScheme, bootstrap_scheme, in_whole_groups

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 import eqsolve as eq
 
 from ....arrays import AnyArray, Array, Floats, Shared, record
-from ....survival.bands import with_bands
-from ....survival.exact_limits import warn_of_no_width
+from ....survival.confidence_limits import warn_of_no_width, with_bands
 from ....survival.risk_sets.matrix_blocks import with_running_sum
 from ....survival.rows import checked_times, thin
 from ...core.observed_follow_up import ObservedFollowUp

@@ -8,12 +8,12 @@ import numpy as np
 import eqsolve as eq
 
 from ....arrays import AnyArray, Array, Floats, Shared, record
-from ....data.design import basis, independent_columns
+from ....data.covariates.design import basis, independent_columns
 from ....survival.partial_likelihood import breslow_root
 from ....survival.risk_sets import layout
 from ....survival.risk_sets.range_sums import cumulate
 from ....survival.risk_sets.sets import RiskSets
-from ....survival.risk_sets.varying_weights import Varying
+from ....survival.risk_sets.varying_weights import VaryingWeight
 from ...core.dropout import DropoutRows
 from ...core.observed_follow_up import ObservedFollowUp
 
@@ -35,7 +35,9 @@ def dropout_data(follow_up: ObservedFollowUp, deaths: RiskSets, rows: DropoutRow
     patients, spell = len(baseline), np.arange(len(rows.patient)) - np.searchsorted(rows.patient, rows.patient)
     first = np.full((patients, max(spell.max() + 1, _LEAST_SPELLS)), len(rows.grid))
     first[rows.patient, spell] = rows.first
-    sets = layout.sets_in_spells(first[:, 1:], rows.exit, rows.left, rows.grid, follow_up.room.arm, varies=True)
+    sets = layout.sets_in_spells(
+        first[:, 1:], rows.exit, rows.left, rows.grid, follow_up.least_lengths.arm, varies=True
+    )
     spread = np.where(rows.x.std(axis=0) > 0, rows.x.std(axis=0), 1.0)
     by_row = np.hstack([basis(baseline)[rows.patient, 1:], (rows.x - rows.x.mean(axis=0)) / spread])
     x = np.zeros((*first.shape, by_row.shape[1]))
@@ -58,7 +60,7 @@ class _Patient(NamedTuple):
     baseline_at_last: Array
 
 
-def dropout_weights(data: DropoutData, Z: AnyArray, w: Array, stabilised: bool = True) -> Varying:
+def dropout_weights(data: DropoutData, Z: AnyArray, w: Array, stabilised: bool = True) -> VaryingWeight:
     """exp(Λ̂_denominator(t−) − Λ̂_numerator(t−)) at each time of a death. Unless `stabilised` it has no numerator."""
     sets = data.sets
     arm = 1 - jnp.asarray(Z, int)[:, None]  # the number of each patient's denominator
@@ -85,7 +87,7 @@ def dropout_weights(data: DropoutData, Z: AnyArray, w: Array, stabilised: bool =
         log_weight = by_spell.sum() - patient.numerator_risk * numerator
         return jnp.exp(jnp.where(log_weight < _LARGEST_EXPONENT, log_weight, _LARGEST_EXPONENT))
 
-    return Varying(weight, patients, (jnp.asarray(data.passed), baselines.T[data.passed]))
+    return VaryingWeight(weight, patients, (jnp.asarray(data.passed), baselines.T[data.passed]))
 
 
 def _cox(data: DropoutData, w: Array, eligible: Array, columns: Array) -> tuple[Array, Array]:

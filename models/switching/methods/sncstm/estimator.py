@@ -9,13 +9,12 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ....arrays import Floats, Solver
-from ....data.design import Covariates, Design, independent_columns
+from ....arrays import Devices, Floats, Solver
+from ....data.covariates.design import Covariates, Design, independent_columns
 from ....data.trial import Trial
-from ....devices import Devices
 from ....messages import Message, collected, message_of, warn
 from ....options.declared import USUAL_LEVEL, check, declared_options
-from ....sentences import Figures, Sentence
+from ....sentences import FigureText, Sentence
 from ...core.assumptions import check_dropout_ignores_progression
 from ...core.observed_follow_up import ObservedFollowUp
 from ...core.result import DEPARTURE
@@ -315,7 +314,7 @@ def _one_step_first(model: Specification, start: Floats) -> Answers:
             Sentence(
                 "The one-step estimate is {:.3g} standard errors from the root, {}: its start is poor.",
                 distance,
-                Figures(np.round(root.params, 8)),
+                FigureText(np.round(root.params, 8)),
             ),
             subject="one-step estimate",
             remedy="The interval and p-value belong to the root; report that, which is the default.",

@@ -14,8 +14,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ....arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
-from ....devices import one_of
+from ....arrays import AnyArray, Array, Flags, Floats, Ints, Shared, one_device, record
 from ....messages import DataWarning, Message, listed, warn
 from ....sentences import Sentence, Time
 from ....survival.risk_sets import layout
@@ -80,8 +79,8 @@ class _Distinct:
         times, rows = self.follow_up.event_times, len(self.patients["control"])
         chosen = layout.select(np.arange(rows), varies=True).rows
         patients = {name: values[chosen] for name, values in (self.patients | changed).items()}
-        asked = _Asked(patients, layout.asked(times), self.exposure, self.read.levels)
-        found = eq.evaluate(_evaluate, asked, device=one_of(self.follow_up.device))
+        asked = _Asked(patients, layout.padded_points(times), self.exposure, self.read.levels)
+        found = eq.evaluate(_evaluate, asked, device=one_device(self.follow_up.device))
         return _Evaluated(*(np.asarray(one)[:rows, : len(times)] for one in found))
 
     def meeting(self, cells: AnyArray) -> Flags:

@@ -10,7 +10,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ....arrays import Array
-from ....data.design import Covariates
+from ....data.covariates.design import Covariates
 from ....messages import Message, PositivityWarning, warn
 from ....options.declared import RELATIVE, check
 from ....sentences import Sentence
@@ -92,7 +92,7 @@ def weight_spread(follow_up: ObservedFollowUp, data: CohortData) -> pd.DataFrame
     times = thin(follow_up.event_times, len(follow_up.time))
     weights = np.ones((len(times), len(follow_up.time)))
     if data.dropout is not None:
-        asked = dataclasses.replace(data, at=layout.asked(np.searchsorted(follow_up.event_times, times)))
+        asked = dataclasses.replace(data, at=layout.padded_points(np.searchsorted(follow_up.event_times, times)))
         weights = eq.evaluate(_weights_at, asked, pad=True, **follow_up.sampling)[: len(times), : weights.shape[1]]
     at_risk, left, rows = (follow_up.time >= times[:, None]) & (follow_up.weights > 0), dropped_out(follow_up), {}
     for arm, members in follow_up.arms._asdict().items():

@@ -14,7 +14,7 @@ import eqsolve as eq
 
 from ....arrays import Flags, Floats
 from ....data.arms import ARMS
-from ....messages import choose, collected, require_switches, warn
+from ....messages import collected, require_choice, require_switches, warn
 from ....options.level import OWN_LEVEL, or_own
 from ....sentences import Sentence, Time
 from ...core.analysis import Analysis
@@ -383,7 +383,7 @@ class SncstmFit(Analysis):
             return None
         self._require_modifiers()
         groups = subgroups_of(self.follow_up, self._model.extensions.modifiers)
-        choose("subgroup", subgroup, groups)
+        require_choice("subgroup", subgroup, groups)
         return groups[subgroup][:, None]
 
     def _effect_at(self, times: Floats) -> eq.Estimates:

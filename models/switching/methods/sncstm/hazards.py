@@ -11,7 +11,7 @@ import eqsolve as eq
 from ....arrays import Array
 from ....options.declared import check
 from ....survival.risk_sets.sets import RiskSets, least_squares
-from ....survival.risk_sets.varying_weights import Varying
+from ....survival.risk_sets.varying_weights import VaryingWeight
 from .cohort import Cohort
 from .cohort_data import CohortData
 from .learned import CrossFitted
@@ -46,7 +46,7 @@ def fit_hazard(model: str | Callable[..., Any], cohort: Cohort) -> Hazard:
     return Hazard(lambda state, j: (state, increments(j)))
 
 
-def expected_events(theta: Array, data: CohortData, w: Array, removed: Removed, factor: Varying) -> Array | float:
+def expected_events(theta: Array, data: CohortData, w: Array, removed: Removed, factor: VaryingWeight) -> Array | float:
     """Σ_i (1, V) · factor · w Y exp(G) dΛ_j(L_i) under the data's hazard model, with the event times last."""
     if data.hazard is None:
         return 0.0

@@ -13,7 +13,7 @@ import eqsolve as eq
 
 from ....arrays import Array, Floats
 from ....data.trial import Trial
-from ....files.cells import key
+from ....files.cells import label_key
 from ....messages import Message, listed, message_of
 from ....sentences import Keyword, Sentence
 from .exposures import ExposureFunction
@@ -30,11 +30,11 @@ class Label:
         self._name, self._code, self._levels = name, code, levels
 
     def __eq__(self, label: object) -> Array:  # type: ignore[override]
-        keys = [key(level) for level in self._levels]
-        if key(label) not in keys:
+        keys = [label_key(level) for level in self._levels]
+        if label_key(label) not in keys:
             labels = listed(map(repr, self._levels), 20)
             raise eq.DataError(f"The exposure looks for {label!r} in the column {self._name!r}. Use one of {labels}.")
-        return jnp.equal(self._code, keys.index(key(label)))
+        return jnp.equal(self._code, keys.index(label_key(label)))
 
     def __ne__(self, label: object) -> Array:  # type: ignore[override]
         return ~(self == label)

@@ -8,9 +8,8 @@ from jax.nn import sigmoid as expit
 
 import eqsolve as eq
 
-from ....arrays import AnyArray, Array, Floats, Shared, record
-from ....data.design import basis
-from ....devices import one_of
+from ....arrays import AnyArray, Array, Floats, Shared, one_device, record
+from ....data.covariates.design import basis
 from ....survival.risk_sets import layout
 from ....survival.risk_sets.sets import RiskSets, by_pool
 from ...core.observed_follow_up import ObservedFollowUp
@@ -74,7 +73,7 @@ def recursion_data(follow_up: ObservedFollowUp, columns: Floats | None) -> Recur
     smallest = _SMALLEST_DENOMINATOR * weights[weights > 0].mean()
     history = np.column_stack([follow_up.control, follow_up.event, follow_up.time, follow_up.switches])
     sets = follow_up.risk_sets(alike=history, is_tight=False)
-    at_risk = layout.by_slot(sets, follow_up.at_risk(follow_up.event_times, weights), idle=0.0)
+    at_risk = layout.by_slot(sets, follow_up.at_risk(follow_up.event_times, weights), fill=0.0)
     return RecursionData(sets=sets, Z=follow_up.control[own] * 1.0, L=L[own], at_risk=at_risk, smallest=smallest)
 
 
@@ -105,5 +104,5 @@ def start_from_recursion(follow_up: ObservedFollowUp, columns: Floats | None, ef
         return found.beta
     steps = Increments(found.dB, data.sets.times, for_compiling(effect.function))
     return eq.solve(
-        projection_equation, steps, effect.start, weights=data.at_risk, device=one_of(follow_up.device)
+        projection_equation, steps, effect.start, weights=data.at_risk, device=one_device(follow_up.device)
     ).params

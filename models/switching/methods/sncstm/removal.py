@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ....arrays import Array
 from ....survival.risk_sets.range_sums import running_sum
-from ....survival.risk_sets.varying_weights import Separable, Varying, Weight, by_kind
+from ....survival.risk_sets.varying_weights import SeparableWeight, VaryingWeight, Weight, by_kind
 from .cohort_data import CohortData, effect_at, effect_at_one, on_control, own_parameters
 from .dropout_weights import dropout_weights
 from .switchers import departures
@@ -17,7 +17,7 @@ class Removed(NamedTuple):
     weights: tuple[Weight, ...]  # their product is w exp(G), times any dropout weight
     exposed: tuple[Weight, ...]  # the same times dG / scale
     scale: Array  # for each slot
-    increment: Varying | None = None  # dG, where it is not D times the scale
+    increment: VaryingWeight | None = None  # dG, where it is not D times the scale
 
 
 def remove_effect(theta: Array, data: CohortData, w: Array) -> Removed:
@@ -68,7 +68,9 @@ def _shared_effect(theta: Array, data: CohortData, w: Array) -> Removed:
     constant = _constants_of_spells(D, B[sets.first], w)
     by_spell = constant[..., None] * jnp.stack([1 - D, D], axis=2)
     by_time = jnp.stack([jnp.ones_like(B[1:]), jnp.exp(B[1:])], axis=1)
-    return Removed((Separable(by_spell, by_time),), (Separable(by_spell[..., 1:], by_time[:, 1:]),), jnp.diff(B))
+    return Removed(
+        (SeparableWeight(by_spell, by_time),), (SeparableWeight(by_spell[..., 1:], by_time[:, 1:]),), jnp.diff(B)
+    )
 
 
 def _by_kind(
@@ -90,7 +92,9 @@ def _by_kind(
         return of_kinds[kinds[jnp.sum(first <= number) - 1]]
 
     increment = sets.varying(own_dG, (jnp.asarray(sets.first), kind), (jnp.arange(len(dG)), dG))
-    return Removed((Separable(by_spell, by_time),), (Separable(by_spell, by_time * dG),), jnp.ones(len(dG)), increment)
+    return Removed(
+        (SeparableWeight(by_spell, by_time),), (SeparableWeight(by_spell, by_time * dG),), jnp.ones(len(dG)), increment
+    )
 
 
 def _constants_of_spells(dose: Array, B_at_start: Array, w: Array) -> Array:
@@ -124,8 +128,8 @@ def _by_exposure(theta: Array, data: CohortData, w: Array, assigned_dose: float,
     return Removed(weights, exposed, ones, by_kind(kinds.kind, dG))
 
 
-def _case_weight(data: CohortData, w: Array) -> Separable:
-    return Separable(
+def _case_weight(data: CohortData, w: Array) -> SeparableWeight:
+    return SeparableWeight(
         jnp.broadcast_to(w[:, None, None], (*data.sets.event.shape, 1)), jnp.ones((len(data.sets.times), 1))
     )
 

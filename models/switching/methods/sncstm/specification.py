@@ -13,7 +13,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ....arrays import Flags, Floats, Solver
-from ....data.design import Design, basis
+from ....data.covariates.design import Design, basis
 from ....messages import collected
 from ....survival.risk_sets import layout
 from ...core.dropout import DropoutRows
@@ -119,7 +119,7 @@ class Specification:
         self, times: Floats, hazard: HazardModel = None, H: Floats | None = None, members: Flags | None = None
     ) -> CohortData:
         H, marks = (None if rows is None else rows[self.follow_up.own] * 1.0 for rows in (H, members))
-        return dataclasses.replace(self.cohort, hazard=hazard, H=H, at=layout.asked(times), members=marks)
+        return dataclasses.replace(self.cohort, hazard=hazard, H=H, at=layout.padded_points(times), members=marks)
 
     @functools.cached_property
     def switchers(self) -> Switchers:
@@ -201,7 +201,7 @@ def _exposed(exposure: ExposureTable, follow_up: ObservedFollowUp, data: CohortD
     chosen = layout.select_kinds(len(first), len(Z), follow_up.slots)
     return Exposed(
         kind=kind,
-        table=layout.by_slot(data.sets, table[chosen].T, idle=0.0),
+        table=layout.by_slot(data.sets, table[chosen].T, fill=0.0),
         Z=Z[first[chosen]],
         switches=switches[first[chosen]],
         V=None if V is None else V[first[chosen]],

@@ -6,7 +6,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ....arrays import Flags
-from ....data.design import Covariates, Design
+from ....data.covariates.design import Covariates, Design
 from ...core.observed_follow_up import ObservedFollowUp
 
 EVERYONE = "all"

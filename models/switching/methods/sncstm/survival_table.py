@@ -7,7 +7,7 @@ import eqsolve as eq
 
 from ....arrays import AnyArray, Flags, Floats
 from ....data.arms import ARMS
-from ....survival.bands import as_probability, with_bands
+from ....survival.confidence_limits import as_probability, with_bands
 from ...core.milestone import AS_SHOWN
 from ...core.observed_follow_up import ObservedFollowUp
 from .statistics import warn_of_rise

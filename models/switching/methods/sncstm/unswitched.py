@@ -7,8 +7,7 @@ import eqsolve as eq
 
 from ....arrays import Floats
 from ....data.arms import ARMS, ByArm
-from ....survival.bands import as_probability, with_bands
-from ....survival.exact_limits import warn_of_no_width
+from ....survival.confidence_limits import as_probability, warn_of_no_width, with_bands
 from ....survival.risk_sets import layout
 from ...core.milestone import Milestone
 from ...core.observed_follow_up import ObservedFollowUp
@@ -28,7 +27,7 @@ def survival_curves(statistics: Statistics, times: Floats, hazard: HazardModel) 
     on_experimental, whole = statistics.figures(Asked(time=times, is_area=neither, is_control=neither), hazard)
     data = model.curve_data(times)
     # The control curve follows from the other and B(t), at far less cost than figures of its own.
-    filled = np.eye(len(times))[layout.asked(np.arange(len(times)))]
+    filled = np.eye(len(times))[layout.padded_points(np.arange(len(times)))]
     found = statistics.of(both_curves, data, eq.delta(filled, on_experimental))
     lowest = np.minimum.accumulate(whole, axis=1)[:, np.searchsorted(model.follow_up.event_times, times, "right")]
     return found, np.minimum(lowest, found.params[:, : len(times)])

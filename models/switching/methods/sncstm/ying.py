@@ -14,10 +14,9 @@ from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ....arrays import Array, Floats, Ints
-from ....data.design import Covariates
+from ....arrays import Array, Devices, Floats, Ints
+from ....data.covariates.design import Covariates
 from ....data.trial import Trial
-from ....devices import Devices
 from ....messages import collected, warn
 from ....options.declared import USUAL_LEVEL, check, declared_options
 from ....options.level import OWN_LEVEL, or_own
@@ -106,7 +105,7 @@ class YingFit(Analysis):
 
     def constancy_test(self, seed: int = 0, draws: int = 10_000) -> eq.TestResult:
         """The test of a constant effect by sup |B(t) − βt|."""
-        times = layout.asked(self._grid)
+        times = layout.padded_points(self._grid)
         gap = eq.delta(np.column_stack([np.eye(len(times)), -times]), self._curve(self._grid), self.estimates)
         return gap.sup_test(standardise=False, draws=draws, seed=seed)
 
@@ -152,11 +151,11 @@ class YingFit(Analysis):
             self._whole_curve = self._at_slots(grid)
         if self._whole_curve is None or not np.isin(slots, np.append(grid, 0)).all():
             return self._at_slots(slots)
-        chosen = layout.asked(slots)[:, None] == layout.asked(grid, -1)
+        chosen = layout.padded_points(slots)[:, None] == layout.padded_points(grid, -1)
         return eq.delta(chosen, self._whole_curve)
 
     def _at_slots(self, slots: Ints) -> eq.Estimates:
-        data = dataclasses.replace(self._data, at=layout.asked(slots))
+        data = dataclasses.replace(self._data, at=layout.padded_points(slots))
         return eq.statistic(cumulative_effect, data, pad=True, **self.follow_up.sampling)
 
 

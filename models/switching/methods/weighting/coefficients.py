@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from ....arrays import Flags
-from ....data.design import Covariates
-from ....data.selection import time_varying
+from ....data.analysed_trial import time_varying
+from ....data.covariates.design import Covariates
 from ...core.setting import Setting, spread_of
 from .switch_models import Coefficients
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ....data.design import Covariates
-from ....data.selection import with_subsequent_as_switch
+from ....arrays import Devices
+from ....data.analysed_trial import with_subsequent_as_switch
+from ....data.covariates.design import Covariates
 from ....data.trial import Trial
-from ....devices import Devices
 from ....messages import PositivityWarning, collected, listed, warn
 from ....options.declared import USUAL_LEVEL, check, declared_options
 from ....sentences import Sentence

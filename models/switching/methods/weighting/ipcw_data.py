@@ -5,7 +5,7 @@ import numpy as np
 import eqsolve as eq
 
 from ....arrays import Floats
-from ....data.design import Covariates
+from ....data.covariates.design import Covariates
 from ....files.limits import check_cells
 from ....survival.risk_sets import layout
 from ....survival.risk_sets.time_grid import on_grid
@@ -78,7 +78,7 @@ class IpcwRows:
 
     def data(self, plans: list[ModelPlan], adjusted: bool, hold_weights: bool) -> IpcwData:
         like_grid, like_rows = self._like
-        room, rows = self.follow_up.room, len(like_rows.patient)
+        room, rows = self.follow_up.least_lengths, len(like_rows.patient)
         every = layout.select(np.arange(len(self.patient)), like=rows, least=room.split(rows))
         baseline = self._rows.covariates[:, : self._baseline_columns]
         covariates = self.follow_up.design(baseline * adjusted, self._baseline_columns)
@@ -100,7 +100,7 @@ class IpcwRows:
         They pay only where their risk sets fit in a matrix and the whole trial's do not.
         """
         whole = self.follow_up.whole or self.follow_up
-        if whole.room.patients:
+        if whole.least_lengths.patients:
             return None
         switch = whole.switches[:, 0]
         arms = [members for members in whole.arms if np.isfinite(switch[members]).any()]

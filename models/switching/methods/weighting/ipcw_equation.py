@@ -11,7 +11,7 @@ import eqsolve as eq
 
 from ....arrays import AnyArray, Array, Shared, record
 from ....survival.risk_sets.range_sums import cumulate
-from ....survival.risk_sets.varying_weights import Varying
+from ....survival.risk_sets.varying_weights import VaryingWeight
 from .switch_models import Hazards, Models, SwitchData, SwitchFits, fit_switch_models
 
 _LARGEST_EXPONENT = 700.0  # keeps the weight finite at times when its row is not at risk
@@ -69,7 +69,7 @@ def _separated(hazards: Hazards, fits: SwitchFits, first: AnyArray) -> LogWeight
     return LogWeights(hazards.earlier - at_entry, hazards.loadings, curves[:-1])
 
 
-def switch_weights(data: IpcwData, w: Array, guesses: Array) -> tuple[Varying, Weighting]:
+def switch_weights(data: IpcwData, w: Array, guesses: Array) -> tuple[VaryingWeight, Weighting]:
     """Return W for each row and slot, and its models. `w` is by row."""
     for_models = jnp.where(data.hold_weights, jax.lax.stop_gradient(w), w)
     # On an accelerator the whole trial's matrix takes no more steps than a part's.

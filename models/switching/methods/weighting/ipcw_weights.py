@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ....arrays import AnyArray, Floats, Ints
-from ....data.times.clock import snap
+from ....data.times.ties import snap
 from .ipcw_data import IpcwRows
 from .ipcw_equation import Weighting
 

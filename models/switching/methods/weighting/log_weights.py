@@ -12,9 +12,8 @@ from jax.nn import log_sigmoid
 import eqsolve as eq
 
 from ....arrays import AnyArray, Array
-from ....survival.risk_sets.block_quantiles import Cells, log_quantiles
+from ....survival.risk_sets.quantiles import Cells, counted_quantile, log_quantiles
 from ....survival.risk_sets.range_sums import RangeSums, cumulate
-from ....survival.risk_sets.ranked_sets import counted_quantile
 from ...core.periods import logistic, spline
 from .reset_models import ResetFits, ResetModels, fit_reset_models
 from .steep_switch_model import steep_switch_model
@@ -46,7 +45,7 @@ class ByHazards(NamedTuple):
         # Each cell sums the slots of its own row alone. After prompt switches the increments of other times and strata
         # can be larger by many orders of magnitude, and a difference of running sums would keep no digit.
         first = data.switches.rows.sets.first[row]
-        until = xp.where(row >= 0, data.switches.before[data.placing.stratum[unit]], first)
+        until = xp.where(row >= 0, data.switches.before[data.rows_by_time.stratum[unit]], first)
         denominator, numerator = (
             self.earlier[k][row] + self.risk[k][row] * self.baselines.between(first, until, self.column[k][row], xp)
             for k in range(2)
@@ -68,7 +67,7 @@ class ByReset(NamedTuple):
 
     def at(self, data: WeightedData, unit: Any, row: Any, xp: ModuleType) -> Both:
         assert isinstance(data.switches, ResetModels)
-        log_weights = self.fits.log_weights(data.switches, data.owner[unit], data.placing.times, xp)
+        log_weights = self.fits.log_weights(data.switches, data.owner[unit], data.rows_by_time.times, xp)
         return Both(log_weights, log_weights)
 
 
@@ -82,7 +81,7 @@ class Weights(NamedTuple):
 
     def of_block(self, data: WeightedData, unit: Any, xp: ModuleType = jnp) -> Both:
         """The weights of these units at each time of death, and 0 where they are not at risk."""
-        row = data.placing.rows_of(unit, xp)
+        row = data.rows_by_time.rows_of(unit, xp)
         logs = [xp.minimum(one, LARGEST_EXPONENT) for one in self.source.at(data, unit, row, xp)]
         if self.caps is not None:
             arm = _arm(data, unit)
@@ -125,13 +124,13 @@ def _caps(data: WeightedData, fitted: Weights, w: Array) -> Both:
 
     def of_kind(k: int) -> Array:
         def cells_of(unit: Array, real: Array) -> Cells:
-            row = data.placing.rows_of(unit)
+            row = data.rows_by_time.rows_of(unit)
             values = jnp.minimum(fitted.source.at(data, unit, row, jnp)[k], LARGEST_EXPONENT)
             counts = (real * jax.lax.stop_gradient(w)[data.owner[unit]])[:, None] * (row >= 0)
             return Cells(values=values, counts=counts, group=_arm(data, unit))
 
         assert data.truncate is not None
-        return log_quantiles(data.placing.blocks(), cells_of, 1 - data.truncate)
+        return log_quantiles(data.rows_by_time.blocks(), cells_of, 1 - data.truncate)
 
     as_asked = of_kind(0)
     return Both(as_asked, as_asked if isinstance(fitted.source, ByReset) else of_kind(1))
@@ -214,8 +213,8 @@ def _steep_weights(data: WeightedData, hazards: SwitchHazards, w: Array) -> Weig
     by_slot, roots = eq.each(lambda model: steep_switch_model(rows, w[data.patient], model), models)
     by_slot = _by_part(by_slot)
     by_row = jnp.where(jnp.arange(by_slot.shape[2]) < rows.until[:, None], by_slot, 0.0).sum(axis=2)
-    row = data.placing.rows_of(jnp.arange(len(data.owner)))
-    before = jnp.asarray(hazards.before)[data.placing.stratum]
+    row = data.rows_by_time.rows_of(jnp.arange(len(data.owner)))
+    before = jnp.asarray(hazards.before)[data.rows_by_time.stratum]
     denominator, numerator = _earlier(rows, by_row)[:, row] + jax.vmap(lambda own: cumulate(own.T)[before, row])(
         by_slot
     )

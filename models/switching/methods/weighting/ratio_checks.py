@@ -3,8 +3,8 @@
 import numpy as np
 
 from ....arrays import AnyArray, Floats
-from ....data.design import Covariates
-from ....data.selection import time_varying
+from ....data.analysed_trial import time_varying
+from ....data.covariates.design import Covariates
 from ....messages import Advice, PositivityWarning, warn
 from ....sentences import Sentence
 from ...core.periods import Periods

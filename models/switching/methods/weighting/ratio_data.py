@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from ....arrays import Flags, Floats, Ints
-from ....data.design import Covariates, independent_columns
+from ....data.covariates.design import Covariates, independent_columns
 from ....survival.risk_sets import layout, time_grid
-from ....survival.risk_sets.weight_matrix import Placing, on_event_times
+from ....survival.risk_sets.weight_matrix import RowsByTime, on_event_times
 from ....survival.rows import Rows
 from ...core.method import CannotRun
 from ...core.periods import Periods
@@ -39,7 +39,7 @@ class OutcomeRows(NamedTuple):
     kept: Flags
     dies: Flags
     owner: Ints  # the patient of each of its units
-    placing: Placing
+    rows_by_time: RowsByTime
 
 
 def strata_of(setting: Setting) -> Ints:
@@ -68,12 +68,12 @@ def _outcome_rows(
         raise CannotRun("One arm has no deaths left once follow-up ends at the switch. Use another method.")
     most_units = setting.n + int(setting.switched.sum()) if shares_code else 0
     most_events = int(setting.event.sum()) if shares_code else 0
-    room = setting.room
+    room = setting.least_lengths
     owner = layout.select(owner, like=most_units, varies=shares_code, least=room.patients + shares_code * room.arm).rows
     stratum = strata_of(setting)[owner]
     rows = Rows(periods.start, periods.stop, dies & kept, None, None)
-    placing = on_event_times(np.where(kept, unit, -1), rows, stratum, most_events, room.patients)
-    return OutcomeRows(periods=periods, kept=kept, dies=dies, owner=owner, placing=placing)
+    rows_by_time = on_event_times(np.where(kept, unit, -1), rows, stratum, most_events, room.patients)
+    return OutcomeRows(periods=periods, kept=kept, dies=dies, owner=owner, rows_by_time=rows_by_time)
 
 
 def weighted_data(
@@ -93,7 +93,7 @@ def weighted_data(
         pooled=rows.kept[every.rows] * every.counted,
         before_switch=~rows.periods.after[every.rows] * every.counted,
         switches=switches,
-        placing=rows.placing,
+        rows_by_time=rows.rows_by_time,
         owner=rows.owner,
         x=x,
         start=np.zeros(x.shape[1]),
@@ -105,7 +105,7 @@ def weighted_data(
 
 def _every_row(setting: Setting, periods: Periods) -> layout.Selection:
     rows = len(periods.patient)
-    return layout.select(np.arange(rows), varies=True, least=setting.room.split(rows))
+    return layout.select(np.arange(rows), varies=True, least=setting.least_lengths.split(rows))
 
 
 def decisions(setting: Setting, weighting: AskedWeights, periods: Periods) -> tuple[Decisions, Described]:
@@ -116,7 +116,7 @@ def decisions(setting: Setting, weighting: AskedWeights, periods: Periods) -> tu
     x = np.column_stack([baseline[periods.patient], periods.confounders, changing])
     by_arm = [np.flatnonzero(periods.decisions & setting.in_arm(arm)[periods.patient]) for arm in weighting.arms]
 
-    least_rows = setting.room.doubled_until(len(periods.patient)) // 2
+    least_rows = setting.least_lengths.doubled_until(len(periods.patient)) // 2
 
     def of_arm(own: Ints) -> Decisions:
         row, counted = layout.select(own, like=max(map(len, by_arm)), varies=True, least=least_rows)
@@ -154,7 +154,7 @@ def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRo
     """For the Cox models, on a grid of each stratum's switches."""
     periods, stratum = outcome.periods, strata_of(setting)
     patient = periods.patient
-    placed = time_grid.placed(
+    placed = time_grid.on_own_times(
         Rows(periods.start, periods.stop, periods.switch, None, None), stratum[patient], exact=False
     )
     rows = SwitchRows(
@@ -177,14 +177,14 @@ def switch_hazards(setting: Setting, weighting: AskedWeights, outcome: OutcomeRo
     )
     slots = placed.stratum[placed.stratum >= 0]
     before = [
-        np.sum(slots < number) + np.searchsorted(placed.times[placed.stratum == number], outcome.placing.times)
+        np.sum(slots < number) + np.searchsorted(placed.times[placed.stratum == number], outcome.rows_by_time.times)
         for number in range(stratum.max() + 1)
     ]
     every = _every_row(setting, periods)
     hazards = SwitchHazards(
-        rows=switch_data(rows, every, setting.room.arm, varies=True),
+        rows=switch_data(rows, every, setting.least_lengths.arm, varies=True),
         models=models_of(plans, every)._replace(
-            part=parts_of(plans, placed, setting.room.patients, setting.room.switches)
+            part=parts_of(plans, placed, setting.least_lengths.patients, setting.least_lengths.switches)
         ),
         before=np.array(before),
     )

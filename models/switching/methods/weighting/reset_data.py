@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from ....arrays import Flags, Floats, Ints
-from ....data.design import Covariates, independent_columns
-from ....data.selection import time_varying
+from ....data.analysed_trial import time_varying
+from ....data.covariates.design import Covariates, independent_columns
 from ....files.limits import check_cells
 from ....messages import listed, warn
 from ....survival.risk_sets import layout
@@ -128,8 +128,10 @@ def _model(setting: Setting, clock: _Clock, rows: _Rows, noise: float, members: 
     ends = np.minimum(setting.time, setting.switch)[clock.patient]
     number = np.full(setting.n, -1)
     number[clock.patient] = np.arange(len(ends))
-    member, is_member = layout.select(np.arange(len(ends)), like=members, varies=True, least=setting.room.arm)
-    slot, is_slot = layout.select(np.arange(len(clock.slots)), like=slots, varies=True, least=setting.room.switches)
+    member, is_member = layout.select(np.arange(len(ends)), like=members, varies=True, least=setting.least_lengths.arm)
+    slot, is_slot = layout.select(
+        np.arange(len(clock.slots)), like=slots, varies=True, least=setting.least_lengths.switches
+    )
     seen = _rows_seen(clock, rows, number, at_risk_in, noise)
     return Clock(
         slots=np.where(is_slot, clock.slots[slot], np.inf),
@@ -144,7 +146,9 @@ def _model(setting: Setting, clock: _Clock, rows: _Rows, noise: float, members: 
 
 
 def _every_row(setting: Setting, rows: _Rows) -> Ints:
-    return layout.select(np.arange(len(rows.x)), varies=True, least=setting.room.doubled_until(len(rows.x))).rows
+    return layout.select(
+        np.arange(len(rows.x)), varies=True, least=setting.least_lengths.doubled_until(len(rows.x))
+    ).rows
 
 
 def _rows_seen(clock: _Clock, rows: _Rows, number: Ints, at_risk_in: Ints, noise: float) -> Flags:

@@ -14,7 +14,7 @@ from ....arrays import AnyArray, Array, Flags, Floats, Ints, Shared, record
 from ....data.arms import ARMS, ByArm
 from ....survival.risk_sets import layout
 from ....survival.rows import Rows
-from ....survival.tally import Spans, Tally, by_span, contributions, laid_out, spans_of, tally_of
+from ....survival.tally import Spans, Tally, by_span, contributions, padded_spans, spans_of, tally_of
 from ...core.adjustment import AlongSlopes, Differentiated, along_slopes, unless_it_fails, unpadded
 from ...core.bootstrap import BootstrapScheme
 from ...core.setting import Setting
@@ -40,11 +40,11 @@ def _summed_weights(data: WeightedData, w: Array) -> Array:
         # The weight of a patient who does not count is not bounded by the fit.
         return counts * jnp.exp(jnp.where(counts > 0, fitted.source.log_weights.without_numerator, 0.0))
     counts, experimental = w[data.owner], data.experimental[data.owner]
-    in_arm, blocks = jnp.stack([~experimental, experimental], axis=1) * counts[:, None], data.placing.blocks()
+    in_arm, blocks = jnp.stack([~experimental, experimental], axis=1) * counts[:, None], data.rows_by_time.blocks()
 
     def of_block(unit: Array, real: Array) -> tuple[Array, Array]:
         weights = jnp.where(counts[unit, None] > 0, fitted.of_block(data, unit).without_numerator, 0.0)
-        seen = jnp.sum(data.placing.rows_of(unit) >= 0, axis=1, keepdims=True)
+        seen = jnp.sum(data.rows_by_time.rows_of(unit) >= 0, axis=1, keepdims=True)
         last = jnp.sum(weights * (jnp.arange(weights.shape[1]) == seen - 1), axis=1)
         return weights.T @ (real[:, None] * in_arm[unit]), jnp.where(seen[:, 0] > 0, last, 1.0)
 
@@ -69,9 +69,9 @@ class Reweighted(Differentiated):
         self._setting, self._spans = setting, spans_of(rows, experimental)
         self._tally = tally_of(self._spans, np.asarray(rows.weights), np)
         # A small trial gets room for every row, so that its methods share compiled code.
-        is_small = layout.is_small(len(weighted.owner), len(weighted.placing.times))
-        patients = setting.room.patients  # each has a last row, and a death that starts one for each arm
-        spans = laid_out(self._spans, max(len(weighted.patient) * is_small, 3 * patients), 2 * patients)
+        is_small = layout.is_small(len(weighted.owner), len(weighted.rows_by_time.times))
+        patients = setting.least_lengths.patients  # each has a last row, and a death that starts one for each arm
+        spans = padded_spans(self._spans, max(len(weighted.patient) * is_small, 3 * patients), 2 * patients)
         self._data = ReweightedData(weighted=weighted, spans=spans, source=by_span(spans, source))
         self._fitted = dataclasses.replace(self._data, weighted=with_fitted_models(weighted, fitted))
 
@@ -94,7 +94,7 @@ class Reweighted(Differentiated):
             cluster=None,
             weights=np.append(found.at_risk, found.last.without_numerator),
         )
-        source = np.append(np.arange(len(arm)), 2 * len(weighted.placing.times) + np.arange(setting.n))
+        source = np.append(np.arange(len(arm)), 2 * len(weighted.rows_by_time.times) + np.arange(setting.n))
         adjustment = cls(setting, weighted, fitted, rows, np.append(arm, setting.experimental), source)
         kept = ByDeathInfluence(setting, with_fitted_models(weighted, fitted), found)
         adjustment._kept = kept if kept.can_be_kept else None

@@ -6,9 +6,9 @@ import numpy as np
 
 from ....arrays import Flags, Floats, Ints
 from ....data.arms import ARMS
-from ....data.design import varying_within
+from ....data.covariates.design import varying_within
 from ....survival.risk_sets import layout
-from ....survival.risk_sets.time_grid import Placed
+from ....survival.risk_sets.time_grid import RowsOnGrid
 from .coefficients import Model
 from .switch_models import Models, Part, SwitchData
 
@@ -21,7 +21,7 @@ TERMS_OF_PROGRESSION = {"baseline": 0, "progression": 1, "time-since-progression
 class SwitchRows:
     """Follow-up censored at the first switch, with a new row wherever a predictor changes."""
 
-    placed: Placed  # its event is the switch
+    placed: RowsOnGrid  # its event is the switch
     patient: Ints
     experimental: Flags
     stratum: Ints | None
@@ -102,7 +102,7 @@ def models_of(plans: list[ModelPlan], every: layout.Selection) -> Models:
     )
 
 
-def parts_of(plans: list[ModelPlan], placed: Placed, least_rows: int, least_slots: int) -> Part:
+def parts_of(plans: list[ModelPlan], placed: RowsOnGrid, least_rows: int, least_slots: int) -> Part:
     rows = [np.flatnonzero(plan.eligible) for plan in plans]
     slots = [np.unique(placed.last[own][placed.event[own] > 0] - 1) for own in rows]
 

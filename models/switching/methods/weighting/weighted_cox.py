@@ -26,7 +26,7 @@ def weighted_analysis(data: WeightedData, w: Array) -> tuple[Array, Found]:
         as_asked: Array = fitted.of_block(data, unit).as_asked
         return as_asked
 
-    found = weighted_cox(data.placing, weights, data.x, w[data.owner], data.efron, data.start)
+    found = weighted_cox(data.rows_by_time, weights, data.x, w[data.owner], data.efron, data.start)
     log_hr = found.value[0] + jnp.where(found.dropped[0], jnp.nan, 0.0)
     return log_hr, Found(coefficients=found.value, dropped=found.dropped, weights=fitted)
 

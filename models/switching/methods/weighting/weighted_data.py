@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import eqsolve as eq
 
 from ....arrays import AnyArray, Shared, record
-from ....survival.risk_sets.weight_matrix import Placing
+from ....survival.risk_sets.weight_matrix import RowsByTime
 from .reset_models import ResetModels
 from .switch_models import Models, SwitchData
 
@@ -48,7 +48,7 @@ class WeightedData:
     pooled: Shared[AnyArray]  # 1 for the rows that the outcome model has
     before_switch: Shared[AnyArray]  # and for those that the curves have
     switches: Shared[Decisions | SwitchHazards | ResetModels]
-    placing: Shared[Placing]
+    rows_by_time: Shared[RowsByTime]
     owner: Shared[AnyArray]  # the patient of each of the outcome model's units
     x: Shared[AnyArray]
     start: Shared[AnyArray]

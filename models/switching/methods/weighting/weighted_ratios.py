@@ -7,7 +7,7 @@ import numpy as np
 import eqsolve as eq
 
 from ....arrays import Flags
-from ....data.design import Covariates
+from ....data.covariates.design import Covariates
 from ....messages import Advice, Message, warn
 from ....options.declared import check
 from ....sentences import Sentence

@@ -100,7 +100,7 @@ class ByDeath(WeightedRows):
 
     def __init__(self, setting: Setting, data: WeightedData, fitted: Weights) -> None:
         self._setting, self._data, self._fitted = setting, data, fitted
-        self.deaths = np.asarray(data.placing.times)[np.isfinite(data.placing.times)]
+        self.deaths = np.asarray(data.rows_by_time.times)[np.isfinite(data.rows_by_time.times)]
         self.end = np.minimum(setting.time, setting.switch)
         self.seen = np.searchsorted(self.deaths, self.end, "right")
         self._goes_on = np.append(_BEFORE_ZERO, self.deaths)[self.seen] < self.end
@@ -139,7 +139,9 @@ class ByDeath(WeightedRows):
 
     def _blocks(self, patients: Any = None) -> Iterator[tuple[Ints, Both]]:
         patients = np.arange(self._setting.n) if patients is None else patients
-        for patient in np.array_split(patients, -(-len(patients) * len(self._data.placing.times) // _CELLS_AT_ONCE)):
+        for patient in np.array_split(
+            patients, -(-len(patients) * len(self._data.rows_by_time.times) // _CELLS_AT_ONCE)
+        ):
             with np.errstate(all="ignore"):
                 weights = self._fitted.of_block(self._data, patient, np)
             yield patient, Both(*(one[:, : len(self.deaths)] for one in weights))

@@ -14,10 +14,9 @@ import numpy as np
 
 import eqsolve as eq
 
-from ....arrays import AnyArray, Array, Floats, Shared, record
+from ....arrays import AnyArray, Array, Floats, Shared, one_device, record
 from ....data.arms import ByArm
-from ....devices import one_of
-from ....survival.tally import Tally, with_idle_times
+from ....survival.tally import Tally, padded_tally
 from ...core.adjustment import Adjustment
 from ...core.bootstrap import warn_of_failures
 from .step_curves import ContinuedCurves, CurveFunction, StepCurves, area, height
@@ -113,9 +112,9 @@ class SandwichCurves(ArmCurves):
             at=np.resize(at, (_READINGS_AT_ONCE, 2)),
             which=np.resize([compiled.index(function) for function in functions], _READINGS_AT_ONCE),
             functions=compiled,
-            tally=with_idle_times(self._tally),
+            tally=padded_tally(self._tally),
         )
-        found = eq.evaluate(_slopes_of_readings, data, device=one_of(self.adjustment.follow_up.device))
+        found = eq.evaluate(_slopes_of_readings, data, device=one_device(self.adjustment.follow_up.device))
         count = len(at)
         slopes = np.zeros((count, 2, 2, self._whole_length, 2))
         for arm in (CONTROL, EXPERIMENTAL):

@@ -13,8 +13,8 @@ from ....arrays import Floats
 from ....data.arms import ARMS, ByArm
 from ....messages import warn
 from ....sentences import Sentence, Time, joined
-from ....survival.curves import warn_if_emptied_early
-from ....survival.exact_limits import warn_of_tied_median
+from ....survival.confidence_limits import warn_of_tied_median
+from ....survival.kaplan_meier import warn_if_emptied_early
 from ....survival.medians import median_of
 from ...core.adjustment import Adjustment, warn_of_no_intervals
 from ...core.milestone import TREATMENTS, Contrast, Milestone

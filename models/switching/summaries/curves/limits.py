@@ -10,9 +10,8 @@ import pandas as pd
 
 from ....arrays import Floats
 from ....options.level import critical_value
-from ....survival.bands import as_probability
-from ....survival.curves import open_where_nobody_is_left
-from ....survival.exact_limits import has_no_variance, opened_difference, opened_means
+from ....survival.confidence_limits import as_probability, has_no_variance, opened_difference, opened_means
+from ....survival.kaplan_meier import open_where_nobody_is_left
 from ...core.milestone import Contrast, Figure
 from .arm_curves import CONTROL, DIFFERENCE, EXPERIMENTAL, ArmCurves, WithErrors
 

@@ -1,7 +1,8 @@
 """The interval of each arm's adjusted median, or of any other quantile, and that of their difference.
 
 An arm's interval is Brookmeyer and Crowley's: the times at which the curve's band holds one half. The difference's
-joins the two by Zou and Donner's method. `survival/medians.py` has both formulas, which unadjusted curves use too.
+joins the two by Zou and Donner's method. The search for those times is in `survival/medians.py`, since unadjusted
+curves use it too.
 """
 
 import functools
@@ -11,7 +12,8 @@ import pandas as pd
 
 from ....arrays import Floats
 from ....data.arms import ByArm
-from ....survival.medians import correlation_of, median_interval, median_of, reach_of_difference
+from ....survival.confidence_limits import correlation_of, reach_of_difference
+from ....survival.medians import median_interval, median_of
 from ...core.milestone import Contrast, Figure
 from .arm_curves import CONTROL, EXPERIMENTAL, ArmCurves, WithErrors
 from .limits import Limits

@@ -8,8 +8,8 @@ import numpy as np
 from ....arrays import Floats
 from ....data.arms import ARMS
 from ....options.level import critical_value
-from ....survival.curves import plain_curve
 from ....survival.rows import Rows
+from ....survival.tally import plain_curve
 from ...core.result import Chart, Line
 from .ratio_parts import ChangingWeights, PsiStatistic, RatioParts
 

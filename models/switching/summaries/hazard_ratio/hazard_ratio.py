@@ -11,10 +11,10 @@ from scipy import special
 import eqsolve as eq
 
 from ....arrays import Floats
-from ....composable import Composable
 from ....data.arms import ARMS
 from ....messages import message_of
 from ....options.level import critical_value
+from ....result_mixins import Composable
 from ....sentences import Sentence
 from ....survival.medians import median_of
 from ....survival.tally import curves_of

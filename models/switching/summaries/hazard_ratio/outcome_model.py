@@ -9,8 +9,7 @@ import numpy as np
 import eqsolve as eq
 
 from ....arrays import AnyArray, Array, Flags, Floats, Ints, record
-from ....survival.cox import model_based_se
-from ....survival.partial_likelihood import CoxData, cox_data, cox_equation
+from ....survival.partial_likelihood import CoxData, cox_data, cox_equation, model_based_se
 from ....survival.risk_sets.ranked_sets import counted_ties, ranked
 from ....survival.rows import Rows
 from ...core.bootstrap import warn_of_failures
@@ -57,7 +56,9 @@ def fit_outcome(
     stratum = None if setting.stratum is None else setting.stratum[patient]
     # Those left out are never at risk, so that the equation is right without the fit's weights too.
     counted = dataclasses.replace(rows, stop=np.where(weights > 0, stop, start))
-    data = cox_data(counted, stratum, x, np.zeros(len(x)), setting.efron, room=max(setting.n, setting.room.patients))
+    data = cox_data(
+        counted, stratum, x, np.zeros(len(x)), setting.efron, least=max(setting.n, setting.least_lengths.patients)
+    )
     options: dict[str, Any] = {"solver": eq.Newton(singular="limit"), "weights": weights, "cluster": patient}
     names = ["treatment", *setting.names]
     fit = eq.solve(cox_equation, data, np.zeros(len(names)), names=names, device=setting.device, **options)

@@ -16,7 +16,7 @@ from ....messages import collected
 from ....options.declared import check
 from ....options.level import OWN_LEVEL, critical_value, or_own
 from ....options.seeds import OWN_SEED, settled
-from ....portable import Portable
+from ....result_mixins import Portable
 from ....survival.parametric.distributions import LIFETIMES
 from ....survival.parametric.fitted_curves import Curve
 from ....survival.rows import checked_times

@@ -12,7 +12,14 @@ from ....data.arms import ARMS
 from ....messages import Message, listed
 from ....survival.parametric.distributions import Distribution, Guess
 from ....survival.parametric.fitted_curves import Curve, curve_at
-from ....survival.parametric.lifetime_likelihood import Lifetime, Search, Terms, compact_terms, guess_from, terms_of
+from ....survival.parametric.lifetime_likelihood import (
+    Lifetime,
+    LikelihoodTerms,
+    Search,
+    compact_terms,
+    guess_from,
+    terms_of,
+)
 from ....survival.rows import Rows
 from ....survival.tally import Tally
 from ...core.adjustment import Adjustment
@@ -98,7 +105,7 @@ def _unfitted(distribution: Distribution, adjustment: Adjustment) -> Fitted:
     )
 
 
-def _fit(fitted: Fitted, terms: list[Terms], guesses: list[Guess], with_slopes: bool) -> None:
+def _fit(fitted: Fitted, terms: list[LikelihoodTerms], guesses: list[Guess], with_slopes: bool) -> None:
     """Give each arm the highest maximum that any of its starts leads to."""
     if with_slopes:
         fitted.slopes = np.zeros((2, 2, fitted.theta.shape[1], len(terms[0].deaths)))
@@ -140,7 +147,7 @@ def _obstacle(distribution: Distribution, rows: Rows, knots: Floats) -> str | No
     return None
 
 
-def _refit(fitted: Fitted, drawn: dict[tuple[int, int], Terms], count: int) -> Floats:
+def _refit(fitted: Fitted, drawn: dict[tuple[int, int], LikelihoodTerms], count: int) -> Floats:
     """Fit each replicate from the estimate, and failing that afresh, from the first start that leads to a maximum.
 
     The knots stay, so that the replicates' parameters mean the same.

@@ -6,17 +6,17 @@ import numpy as np
 from scipy import special
 
 from ....arrays import Floats
-from ....survival.medians import correlation_of, reach_of_difference
-from ....survival.parametric.fitted_curves import Figures
+from ....survival.confidence_limits import correlation_of, reach_of_difference
+from ....survival.parametric.fitted_curves import FittedFigures
 from ..curves.arm_curves import WithErrors
 
 
-def survival_rows(found: Figures, critical: float) -> Floats:
+def survival_rows(found: FittedFigures, critical: float) -> Floats:
     """By time and treatment: the estimate, its standard error and its interval, which is on the log-log scale."""
     return _rows(found.survival, found.log_cumulative_hazard, lambda x: np.exp(-np.exp(x.clip(max=700))), critical)
 
 
-def mean_rows(found: Figures, times: Floats, critical: float) -> Floats:
+def mean_rows(found: FittedFigures, times: Floats, critical: float) -> Floats:
     """The same. The interval is for the log odds of the share of the time that is lived."""
     return _rows(found.mean, found.log_odds_of_mean, lambda x: times[:, None] * special.expit(x), critical)
 

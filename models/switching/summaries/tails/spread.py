@@ -5,7 +5,7 @@ import abc
 import numpy as np
 
 from ....arrays import Flags, Floats
-from ....survival.parametric.fitted_curves import Figures, figures_and_slopes_at, figures_at
+from ....survival.parametric.fitted_curves import FittedFigures, figures_and_slopes_at, figures_at
 from ....survival.parametric.lifetime_likelihood import slopes_in_tally
 from ....survival.tally import Tally
 from ...core.adjustment import Adjustment
@@ -14,7 +14,7 @@ from .fitting import Fitted
 
 _MOST_FAILED = 0.5  # of the replicates. The rest then say nothing of the spread
 # By distribution, and then by figure. Each `WithErrors` has a row for each time.
-Found = dict[str, Figures]
+Found = dict[str, FittedFigures]
 
 
 class Spread(abc.ABC):
@@ -42,13 +42,13 @@ class Spread(abc.ABC):
         found = {}
         for name, sets in theta.items():
             fitted = self._fits[name]
-            by_arm = np.full((len(Figures._fields), len(sets), len(times), 2), np.nan)
+            by_arm = np.full((len(FittedFigures._fields), len(sets), len(times), 2), np.nan)
             for arm, end in enumerate(self._ends):
                 if (is_known := np.isfinite(sets[:, arm]).all(axis=1)).any():
                     by_arm[..., arm][:, is_known] = figures_at(
                         fitted.lifetime, sets[is_known, arm], fitted.knots[arm], times, end
                     )
-            found[name] = Figures._make(_with_difference(by_arm))
+            found[name] = FittedFigures._make(_with_difference(by_arm))
         return found
 
 
@@ -70,7 +70,7 @@ class BySandwich(Spread):
         return self._df
 
     def figures(self, times: Floats) -> Found:
-        values = np.full((len(self._fits), len(Figures._fields), len(times), 2), np.nan)
+        values = np.full((len(self._fits), len(FittedFigures._fields), len(times), 2), np.nan)
         slopes = np.zeros((*values.shape, len(self._has_variance)))
         first = 0
         for k, fitted in enumerate(self._fits.values()):
@@ -85,7 +85,7 @@ class BySandwich(Spread):
                     slopes[k, :, :, arm] = np.nan
                 first += len(theta)
         return {
-            name: Figures._make(map(WithErrors, _with_difference(values[k]), self._se(slopes[k])))
+            name: FittedFigures._make(map(WithErrors, _with_difference(values[k]), self._se(slopes[k])))
             for k, name in enumerate(self._fits)
         }
 
@@ -125,7 +125,7 @@ class ByBootstrap(Spread):
     def figures(self, times: Floats) -> Found:
         theta = {name: np.concatenate([one.theta[None], self._drawn[name]]) for name, one in self._fits.items()}
         return {
-            name: Figures(*(WithErrors(estimate=every[0], se=_deviation(every[1:])) for every in found))
+            name: FittedFigures(*(WithErrors(estimate=every[0], se=_deviation(every[1:])) for every in found))
             for name, found in self.figures_of_each(times, theta).items()
         }
 

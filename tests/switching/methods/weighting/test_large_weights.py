@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from eqsolve.models.survival.risk_sets import weight_matrix
-from eqsolve.models.survival.risk_sets.block_quantiles import Cells, log_quantiles
 from eqsolve.models.survival.risk_sets.matrix_blocks import Blocks
+from eqsolve.models.survival.risk_sets.quantiles import Cells, log_quantiles
 from eqsolve.models.switching.methods.weighting import weighted_rows
 from support import close, prompt_frame, prompt_trial
 
@@ -29,7 +29,7 @@ def test_blocks_change_nothing(method, options, monkeypatch):
     monkeypatch.setattr(weighted_rows, "_CELLS_AT_ONCE", 5000)
     with eq.memory_budget(0.2):
         fit, found = figures()
-        assert len(fit.record.weighting.data.placing.blocks().unit) > 5
+        assert len(fit.record.weighting.data.rows_by_time.blocks().unit) > 5
     close(found, wanted, 1e-7)
 
 

@@ -9,17 +9,16 @@ from scipy import special
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Floats, Shared, record
-from ..data.design import Covariates, Design, design
-from ..data.times.clock import snap
-from ..data.weights import past_weightless
-from ..devices import Devices
+from ..arrays import AnyArray, Array, Devices, Floats, Shared, record
+from ..data.covariates.design import Covariates, Design, design
+from ..data.sampling_weights import allows_gaps_at_zero_weight
+from ..data.times.ties import snap
 from ..files.limits import MOST_MODEL_COLUMNS, check_cells
 from ..files.table import Table
 from ..messages import collected, own_options
-from .coefficients import CoefficientFit
+from .coefficient_fit import CoefficientFit
 from .rows import RowOptions, Rows, SamplingWeights, checked_times
-from .solving import solve_model
+from .solve_model import solve_model
 from .thin_levels import warn_of_thin_follow_up
 
 _ROUNDING = 1e-9  # Follow-up that passes a period's end by this share of a period does not begin another.
@@ -90,7 +89,7 @@ class PooledLogisticFit(CoefficientFit):
 
 
 @own_options
-@past_weightless
+@allows_gaps_at_zero_weight
 def pooled_logistic(
     frame: pd.DataFrame,
     covariates: Covariates = None,

@@ -10,32 +10,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from .._errors import DataError
 from .._types import AnyArray, Array, Devices, HostArray, Ints, PyTree
-from . import settings
-from .blocks import bucket, ceiling_quotient
+from . import jax_settings
+from .blockwise import bucket, ceiling_quotient
+from .device_memory import explaining_memory
 from .internals import from_every_process
-from .memory import explaining_memory
-from .pickling import same_device
-from .platforms import default_device, named_device
+from .platforms import find_devices, first_local, same_device
 
 _ALIGNMENT = 64  # bytes; a CPU device reads an array that starts at such an address without copying it
-
-
-def find_devices(device: Devices) -> list[jax.Device]:
-    """Return the devices that a `device=` argument stands for."""
-    if device is None:
-        return [default_device()]
-    if isinstance(device, str):
-        return [named_device(device)]
-    given = device.devices if isinstance(device, Mesh) else np.array(device, dtype=object)
-    devices = list(np.ravel(given))
-    if not devices or not all(isinstance(one, jax.Device) for one in devices):
-        raise DataError(f"device={device!r} is not a name such as 'cpu', a JAX device or a list of devices.")
-    return sorted(set(devices), key=lambda one: (one.process_index, one.id))
-
-
-def first_local(devices: list[jax.Device]) -> jax.Device:
-    """Return the first of these devices that belongs to this process."""
-    return next(one for one in devices if one.process_index == jax.process_index())
 
 
 def gather(rows: HostArray, device: Devices) -> tuple[HostArray, slice]:
@@ -51,7 +32,7 @@ def gather(rows: HostArray, device: Devices) -> tuple[HostArray, slice]:
     buffer = io.BytesIO()
     np.save(buffer, rows.astype(str) if rows.dtype == object else rows, allow_pickle=False)
     message = np.frombuffer(buffer.getvalue(), np.uint8)
-    with settings.on_device(first_local(devices)):
+    with jax_settings.on_device(first_local(devices)):
         longest = int(from_every_process(np.array(len(message)), devices).max())
         messages = from_every_process(np.pad(message, (0, longest - len(message))), devices)
     parts = [np.load(io.BytesIO(one.tobytes()), allow_pickle=False) for one in messages]
@@ -185,7 +166,7 @@ class Placement:
         return longer
 
     def _send(self, tree: PyTree, sharding: Sharding) -> PyTree:
-        with settings.on_device(self.local_device), explaining_memory(self.local_device):
+        with jax_settings.on_device(self.local_device), explaining_memory(self.local_device):
             if sharding.is_fully_addressable:
                 return jax.device_put(tree, sharding)
             return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, np.asarray(x)), tree)

@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 from .._declare.reweighting import Reweighting
 from .._errors import DataError, listed
 from .._runtime.code import Code
-from .._runtime.data import Packed, Shared
 from .._runtime.frozen import frozen
+from .._runtime.packing import Packed, Shared
 from .._runtime.pickling import portable, restored
 from .._runtime.programs import CHANGED
 from .._runtime.sample import Sample

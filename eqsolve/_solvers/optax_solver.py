@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.data import Packed
+from .._runtime.packing import Packed
 from .._types import Array, Floats, PyTree
 from . import diagnosis
 from .derivatives import Problem, total_of
-from .newton import Newton, Solved, Trace
+from .newton import Newton
+from .solver import Solved, Trace
 from .system import System
 
 if TYPE_CHECKING:

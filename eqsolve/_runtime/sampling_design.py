@@ -9,8 +9,9 @@ import pandas as pd
 
 from .._errors import DataError, listed
 from .._types import Floats, HostArray, PyTree
-from .blocks import ceiling_quotient
-from .devices import first_local, gather
+from .blockwise import ceiling_quotient
+from .placement import gather
+from .platforms import first_local
 
 # What `weights=`, `counts=` and `cluster=` take: None, a column's name, or anything that gives a value for each unit.
 Column: TypeAlias = Any
@@ -22,7 +23,7 @@ _ENOUGH_FOR_A_SIZE = 1000  # rows, from which the scores' mean size is judged
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sampling:
+class SamplingDesign:
     """The sampling design, which turns derivatives in the weights into independent rows: of units, or of clusters."""
 
     own_weights: Floats  # this process's weights times its counts
@@ -44,7 +45,7 @@ class Sampling:
         cluster: Column,
         devices: list[jax.Device],
         index: pd.Index | None,
-    ) -> "Sampling":
+    ) -> "SamplingDesign":
         """Check the weights, counts and clusters of this process's units, and join them to those of the others."""
         own_weights = _weights("weights", weights, data, units)
         own_counts = _weights("counts", counts, data, units)
@@ -121,7 +122,7 @@ class Sampling:
         """Centre and scale the rows, so that their cross-product is n times the covariance with divisor n − 1."""
         return self.expand(rows - self.copies @ rows / self.n) * np.sqrt(self.n / (self.n - 1))
 
-    def same_units(self, other: "Sampling") -> bool:
+    def same_units(self, other: "SamplingDesign") -> bool:
         """Say whether two fits' rows can be the same units or clusters."""
         if len(self.copies) != len(other.copies) or not np.array_equal(self.cluster, other.cluster):  # type: ignore[arg-type]
             return False

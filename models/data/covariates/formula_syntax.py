@@ -13,7 +13,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..messages import Message, listed
+from ...messages import Message, listed
 
 if TYPE_CHECKING:
     from formulaic.parser.types import ASTNode, Token

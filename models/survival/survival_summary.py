@@ -7,19 +7,18 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Floats, Ints, Shared, record
-from ..data.weights import past_weightless
-from ..devices import Devices
+from ..arrays import AnyArray, Array, Devices, Floats, Ints, Shared, record
+from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.table import Table
 from ..messages import collected, own_options
-from .curves import CurveData, curve_values, plain_curve, read_by_group, survival_curve, where_emptied
-from .exact_limits import has_no_variance, opened_difference, opened_means, unseen_share, warn_of_tied_median
+from .confidence_limits import has_no_variance, opened_difference, opened_means, unseen_share, warn_of_tied_median
+from .kaplan_meier import CurveData, curve_values, read_by_group, survival_curve, where_emptied
 from .medians import median_interval, median_of
 from .risk_sets import time_grid
 from .risk_sets.padding import padded
 from .risk_sets.sets import RiskSets
-from .risk_sets.time_grid import read_groups
-from .rows import RowOptions, Rows, SamplingWeights
+from .rows import RowOptions, Rows, SamplingWeights, read_groups
+from .tally import plain_curve
 
 _MOST_TIMES_AT_ONCE = 256
 _MEAN_COLUMNS = {"estimate": "restricted_mean", "se": "mean_se", "lower": "mean_lower", "upper": "mean_upper"}
@@ -51,7 +50,7 @@ def restricted_mean(data: AreaData, w: Array) -> AnyArray:
 
 
 @own_options
-@past_weightless
+@allows_gaps_at_zero_weight
 def survival_summary(
     frame: pd.DataFrame,
     by: str | None = None,

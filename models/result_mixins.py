@@ -34,3 +34,16 @@ class Composable:
         if not isinstance(self.estimates, eq.Fit):
             raise eq.DataError("This fit has no constant coefficient, and so no equation. Give it one.")
         return self.estimates
+
+
+class Portable:
+    """A result that can be pickled although it holds a user's functions.
+
+    Its attributes are wrapped in `eq.Shared`, which can pickle lambdas.
+    """
+
+    def __getstate__(self) -> eq.Shared:
+        return eq.Shared(dict(vars(self)))
+
+    def __setstate__(self, state: eq.Shared) -> None:
+        vars(self).update(state.value)

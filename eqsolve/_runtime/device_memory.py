@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import jax
 
 from .._errors import OutOfMemoryError
-from .blocks import BYTES_PER_MEGABYTE, budget_on, is_wide_on
+from .blockwise import BYTES_PER_MEGABYTE, budget_on, is_wide_on
 from .marks import budget_megabytes
 
 _in_use = collections.Counter[jax.Device]()  # bytes, by device

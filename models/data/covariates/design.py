@@ -11,19 +11,11 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Flags, Floats, Ints
-from ..files.table import Table
-from ..messages import listed
-from .covariates.covariate import (
-    Covariate,
-    Levels,
-    check_width,
-    levels_of,
-    read_as_fitted,
-    read_covariate,
-    without_factor_advice,
-)
-from .covariates.fitted_formula import factors_of, fit_formula, formula_columns
+from ...arrays import Flags, Floats, Ints
+from ...files.table import Table
+from ...messages import listed
+from .covariate import Covariate, Levels, check_width, levels_of, read_as_fitted, read_covariate, without_factor_advice
+from .fitted_formula import factors_of, fit_formula, formula_columns
 
 # A formula, one column's name, or a list of names.
 Covariates = str | Sequence[str] | None

@@ -6,9 +6,8 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import HostArray
-from ..composable import Composable
 from ..messages import listed
-from ..portable import Portable
+from ..result_mixins import Composable, Portable
 
 # A covariate's information below this share of exposure × its variance is only rounding noise.
 _NO_INFORMATION = 1e-12

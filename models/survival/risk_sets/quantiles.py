@@ -12,7 +12,6 @@ import jax.numpy as jnp
 
 from ...arrays import AnyArray, Array
 from .matrix_blocks import Blocks
-from .ranked_sets import counted_quantile
 
 _BINS = 4096
 _GROUPS = 2
@@ -124,3 +123,14 @@ def _binned(
     empty = _Bins(counts=jnp.zeros((_GROUPS, bins)), least=nothing, minus_greatest=nothing)
     found, _ = jax.lax.scan(joined, empty, (blocks.unit, blocks.real))
     return found
+
+
+def counted_quantile(values: AnyArray, counts: Array, share: AnyArray | float) -> Array:
+    """Return the interpolated quantile of `values`, each repeated `counts` times. It has no derivative."""
+    values, counts = jax.lax.stop_gradient((jnp.asarray(values), jnp.round(counts)))
+    order = jnp.argsort(jnp.where(counts > 0, values, jnp.inf))
+    passed = jnp.cumsum(counts[order])
+    position = (counts.sum() - 1) * jnp.asarray(share)
+    ranks = (jnp.floor(position), jnp.ceil(position))
+    low, high = (values[order][(passed <= rank[..., None]).sum(axis=-1)] for rank in ranks)
+    return low + (position - jnp.floor(position)) * (high - low)

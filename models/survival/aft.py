@@ -15,15 +15,14 @@ from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Shared, record
-from ..data.design import Covariates, Design, design
-from ..data.weights import past_weightless
-from ..devices import Devices
+from ..arrays import AnyArray, Array, Devices, Shared, record
+from ..data.covariates.design import Covariates, Design, design
+from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.table import Table
-from ..messages import choose, collected, own_options, require_switches
-from .coefficients import CoefficientFit
+from ..messages import collected, own_options, require_choice, require_switches
+from .coefficient_fit import CoefficientFit
 from .rows import RowOptions, Rows, SamplingWeights
-from .solving import solve_to_limit
+from .solve_model import solve_to_limit
 from .thin_levels import set_apart, warn_of_thin_follow_up
 
 _MOST_STEPS = 60
@@ -180,7 +179,7 @@ class AftFit(CoefficientFit):
 
 
 @own_options
-@past_weightless
+@allows_gaps_at_zero_weight
 def aft(
     frame: pd.DataFrame,
     covariates: Covariates = None,
@@ -202,7 +201,7 @@ def aft(
     `distribution` is `"weibull"`, `"log-normal"` or `"log-logistic"`, and the last coefficient is log σ. The other
     arguments are those of `cox`.
     """
-    choose("distribution", distribution, DISTRIBUTIONS)
+    require_choice("distribution", distribution, DISTRIBUTIONS)
     table = Table.of(frame)
     warnings: list[str] = []
     with collected(warnings):

@@ -8,19 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._declare.differentiable import differentiated
-from .._declare.parameters import Layout
-from .._errors import ORDINARY, DataError, EqsolveError, NonFiniteError, ShapeError, from_function, listed
-from .._runtime import marks, settings
+from .._declare.parameters import ParameterLayout
+from .._declare.supplied_derivatives import differentiated
+from .._errors import (
+    ORDINARY_ERRORS,
+    DataError,
+    EqsolveError,
+    NonFiniteError,
+    ShapeError,
+    error_in_users_function,
+    listed,
+)
+from .._runtime import jax_settings, marks
 from .._runtime.code import following_variables, note_differences
 from .._runtime.fingerprint import fingerprint
 from .._runtime.frozen import frozen
 from .._runtime.internals import names_in
-from .._runtime.pickling import same_device
+from .._runtime.platforms import same_device
 from .._runtime.tracing import with_any_derivative
 from .._types import Array, Floats, PyTree
-from .by_name import row_names
 from .estimates import DIFFERENCES, AnyFit, Estimates, InfluenceRecord, estimates_of, parameters_of
+from .parameter_names import row_names
 
 
 class _LinearisedFunction(NamedTuple):
@@ -53,7 +61,7 @@ def delta(function: Callable[..., PyTree] | Floats, *fits: AnyFit, names: Sequen
     if not sources:
         raise DataError("eq.delta needs at least one fit.")
     found = _differentiate(function, sources) if callable(function) else _combine(function, sources)
-    layout = Layout.of(found.value, label_of(function))
+    layout = ParameterLayout.of(found.value, label_of(function))
     values = layout.flatten(found.value)
     labels = row_names(layout, names, found.as_written)
     require_finite(labels, values, found.slopes)
@@ -78,11 +86,11 @@ class _DeltaDerivation:
         layouts = [source.record.layout for source in self.sources]
         device = same_device(*self.sources[0].record.sampling.device)
         values = []
-        with settings.on_device(device), following_variables(self.function, fingerprint(self.function)):
+        with jax_settings.on_device(device), following_variables(self.function, fingerprint(self.function)):
             for rows in zip(*draws, strict=True):
                 params = [layout.unflatten(jnp.asarray(row)) for layout, row in zip(layouts, rows, strict=True)]
                 value = self.function(*params)
-                values.append(Layout.of(value, "value").flatten(jax.device_get(value)))
+                values.append(ParameterLayout.of(value, "value").flatten(jax.device_get(value)))
         return np.array(values)
 
 
@@ -94,7 +102,7 @@ def _differentiate(function: Callable[..., PyTree], sources: list[Estimates]) ->
 
     def linearise(*params: PyTree) -> tuple[PyTree, list[Array]]:
         value, pullback = jax.vjp(lambda *params: differentiated(lambda: recording(*params)), *params)
-        layout = Layout.of(value, label_of(function))
+        layout = ParameterLayout.of(value, label_of(function))
         slopes = jax.vmap(lambda row: pullback(layout.unflatten(row)))(jnp.eye(layout.size))
         return value, [as_columns(slope) for slope in slopes]
 
@@ -107,11 +115,11 @@ def _differentiate(function: Callable[..., PyTree], sources: list[Estimates]) ->
 
     device = same_device(*sources[0].record.sampling.device)
     code = fingerprint(function)
-    with settings.on_device(device), following_variables(function, code):
+    with jax_settings.on_device(device), following_variables(function, code):
         try:
             result = with_any_derivative(attempt, code)
-        except ORDINARY as error:
-            raise error if isinstance(error, EqsolveError) else from_function(error) from error
+        except ORDINARY_ERRORS as error:
+            raise error if isinstance(error, EqsolveError) else error_in_users_function(error) from error
     if result.uses_differences:
         note_differences()
     return result

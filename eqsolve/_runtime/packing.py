@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import KeyPath, PyTreeDef
 
-from .._errors import DataError, PrecisionWarning, listed, warn
+from .._errors import DataError, InferenceWarning, PrecisionWarning, listed, warn
 from .._types import AnyArray, Array, HostArray, PyTree
-from .blocks import block_size
+from .blockwise import block_size
 from .internals import is_traced
 from .marks import auditing
 from .pickling import portable, restored
@@ -315,3 +315,31 @@ def _warn_if_rounded(leaf: object, name: str) -> None:
             subject=name,
             remedy="eqsolve computes in float64 from here; pass the NumPy array to keep every digit.",
         )
+
+
+def row_labels(data: PyTree, others: Mapping[str, object], checked: bool = True) -> pd.Index | None:
+    """Return the index that the pandas objects in `data` and among `others` share, or None if there are none.
+
+    Units are matched by position, so indexes that disagree are reported, unless `checked` is False.
+    """
+    indexes = indexes_in(data) | {name: one.index for name, one in others.items() if isinstance(one, pd.Series)}
+    if not indexes:
+        return None
+    first, *rest = indexes
+    labels = indexes[first]
+    if checked:
+        for name in rest:
+            if len(indexes[name]) == len(labels) and not indexes[name].equals(labels):
+                _report_disagreement(f"'{first}' and '{name}'", labels, indexes[name])
+    return labels.copy(deep=True)
+
+
+def _report_disagreement(names: str, one: pd.Index, other: pd.Index) -> None:
+    """Refuse two indexes that differ, or only warn if matching them by position was probably meant."""
+    cause = f"The indexes of {names} disagree: {listed(one, 3)} against {listed(other, 3)}."
+    remedy = "Put them in one order with .loc or .reindex. If they are matched by position, pass .to_numpy()."
+    # Next to a filtered table, 0, 1, 2, ... is most likely the index of something that never had labels.
+    has_default_index = any(index.equals(pd.RangeIndex(len(index))) for index in (one, other))
+    if not has_default_index or set(one) == set(other):
+        raise DataError(f"{cause} {remedy}")
+    warn(f"{cause} They were matched by position.", InferenceWarning, subject="index", remedy=remedy)

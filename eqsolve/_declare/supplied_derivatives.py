@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
-from .._errors import ORDINARY
+from .._errors import ORDINARY_ERRORS
 from .._runtime.internals import hoist_everything, lowers, names_in
 from .._runtime.marks import DIFFERENCES, supplying_derivatives
 from .._types import Array, PyTree
@@ -104,7 +104,7 @@ def _works(function: Closed, shapes: list[jax.ShapeDtypeStruct]) -> bool:
     """Say whether JAX can trace and compile the function for these shapes."""
     try:
         return lowers(names_in(function, shapes))
-    except (*ORDINARY, NotImplementedError):
+    except (*ORDINARY_ERRORS, NotImplementedError):
         return False
 
 

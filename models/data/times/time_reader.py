@@ -10,13 +10,13 @@ import numpy as np
 
 import eqsolve as eq
 
-from ...arrays import Floats, HostArray, Ints
+from ...arrays import Floats, Ints
 from ...files.adam import date_or_datetime, is_adam
 from ...files.cells import fold
 from ...files.dates import order_evidence, seconds_into_day
-from ...files.stored_numbers import matched_in_single
+from ...files.numbers import matched_in_single
 from ...files.table import Table
-from ...messages import Advice, Message, choose
+from ...messages import Advice, Message, require_choice
 from ...sentences import Sentence
 from ..column_suggestions import likely_columns
 from .units import may_be_days, stated_unit
@@ -40,40 +40,12 @@ _ROUNDING = 0.051
 # Two counts of days are equal if they are no further apart than this.
 _SAME_COUNT = 1e-6
 
-# Two times are tied if they differ by no more than this share of their size.
-NOISE = 1e-11
-
-
-def merge_close(*arrays: HostArray) -> list[HostArray]:
-    """Return the arrays, with each run of times that differ only by noise replaced by its first."""
-    joined = np.concatenate([np.ravel(array) for array in arrays])
-    values = np.unique(joined[np.isfinite(joined)])
-    starts_run = np.diff(values, prepend=-np.inf) > NOISE * np.abs(values)
-    if starts_run.all():
-        return [np.asarray(array, dtype=np.float64) for array in arrays]
-    firsts = values[starts_run]
-    merged = []
-    for array in arrays:
-        run = np.maximum(np.searchsorted(firsts, array, "right") - 1, 0)
-        merged.append(np.where(np.isfinite(array), firsts[run], array))
-    return merged
-
-
-def snap(times: HostArray | float, known: HostArray) -> HostArray:
-    """Return `times`, each replaced by the one of the sorted `known` times that it equals but for noise."""
-    times = np.asarray(times, dtype=np.float64)
-    if not len(known):
-        return times
-    position = np.searchsorted(known, times - NOISE * np.abs(times))
-    nearest = known[np.minimum(position, len(known) - 1)]
-    return np.where(np.abs(nearest - times) <= NOISE * np.abs(nearest), nearest, times)
-
 
 def in_long_table(patient: RowPatients) -> bool:
     return not isinstance(patient, slice)
 
 
-class Clock:
+class TimeReader:
     """Reads a table's columns of times. A date becomes date − origin + 1: the origin is day 1, as in ADaM.
 
     Args:
@@ -89,7 +61,7 @@ class Clock:
     """
 
     def __init__(self, table: Table, time: str, others: Sequence[str], origin: str | None, order: str | None) -> None:
-        choose("date order", order, [None, "dmy", "mdy"])
+        require_choice("date order", order, [None, "dmy", "mdy"])
         self._table = table
         self._time = time
         self._others = others
@@ -202,7 +174,7 @@ class Clock:
 
     def is_date(self, table: Table, name: str) -> bool:
         """Return whether a column holds dates, written as such or as serials."""
-        if table.column(name).void.all():
+        if table.column(name).missing_or_na.all():
             return False
         if table.holds_dates(name):
             return True
@@ -222,7 +194,7 @@ class Clock:
         table = self._table
         origin = self.origin
         assert origin
-        table.refuse(origin, table.column(origin).void, "is missing", "Fill in the date.")
+        table.refuse(origin, table.column(origin).missing_or_na, "is missing", "Fill in the date.")
         is_dated = table.holds_dates(origin) or _LEAST_SERIAL < np.median(_serials(table, origin)) < _GREATEST_YYYYMMDD
         if not is_dated:
             raise eq.DataError(
@@ -239,7 +211,7 @@ class Clock:
         column = table.column(name)
         days = column.days(self._given_order or self._date_order(table, name))
         remedy = ("Write whole dates, such as 2024-03-01.", Sentence("Check {option.date_order} too."))
-        table.refuse(name, np.isnan(days) & ~column.void, "is not a date", remedy)
+        table.refuse(name, np.isnan(days) & ~column.missing_or_na, "is not a date", remedy)
         return days
 
     def _date_order(self, table: Table, name: str) -> str | None:

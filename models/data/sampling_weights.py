@@ -32,7 +32,7 @@ def read_weights(table: Table, weights: GivenWeights) -> Floats | None:
     if isinstance(given, str):
         values = table.numbers(given)
     elif np.shape(given) == (len(table),):
-        numbers = pd.to_numeric(pd.Series(aligned(table, given, "weights")), errors="coerce")
+        numbers = pd.to_numeric(pd.Series(without_index(table, given, "weights")), errors="coerce")
         values = numbers.to_numpy(np.float64, na_value=np.nan, copy=True)
     else:
         raise eq.DataError(
@@ -44,7 +44,7 @@ def read_weights(table: Table, weights: GivenWeights) -> Floats | None:
     return values
 
 
-def for_engine(table: Table, given: GivenWeights, values: Floats | None) -> EngineWeights:
+def weights_for_engine(table: Table, given: GivenWeights, values: Floats | None) -> EngineWeights:
     """Return the weights with a DataFrame's index, by which the engine tells whether two fits are on the same rows."""
     if isinstance(given, eq.EstimatedWeights):
         return given
@@ -53,7 +53,7 @@ def for_engine(table: Table, given: GivenWeights, values: Floats | None) -> Engi
     return pd.Series(1.0 if values is None else values, table.frame.index)
 
 
-def aligned(table: Table, values: Values, name: str) -> Values | HostArray:
+def without_index(table: Table, values: Values, name: str) -> Values | HostArray:
     """Return `values` without an index. It must not contradict the table's, since rows are matched by position."""
     if not isinstance(values, pd.Series):
         return values
@@ -78,7 +78,7 @@ def _check_index(table: Table, index: pd.Index, name: str) -> None:
     warn(f"{cause} They were matched by position.", DataWarning, subject=name, remedy=remedy)
 
 
-def past_weightless(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def allows_gaps_at_zero_weight(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Let a model of a DataFrame, its first argument, have missing cells in rows whose weight is 0.
 
     The model is first tried as it is. If it refuses the data, it is tried again with those cells filled in.

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._declare.parameters import Layout, locate
+from .._declare.parameters import ParameterLayout, locate
 from .._errors import DataError, ShapeError, listed
 from .._types import Floats, PyTree
 
@@ -18,7 +18,7 @@ from .._types import Floats, PyTree
 _SHORTEST_PREFIX = 3
 
 
-class Parameters(NamedTuple):
+class ParameterNames(NamedTuple):
     """What a result's parameters are called. The methods' `argument` is what their errors call the user's value."""
 
     names: Sequence[str]  # the rows of the summary
@@ -89,7 +89,7 @@ class Parameters(NamedTuple):
             return None
         tree = jax.tree.map(_as_dict, value)
         try:
-            layout = Layout.of(tree, _without_index(self.paths[0]))
+            layout = ParameterLayout.of(tree, _without_index(self.paths[0]))
         except ShapeError:
             return None
         if sorted(layout.names) != sorted(self.paths):
@@ -134,7 +134,7 @@ class Parameters(NamedTuple):
 # Naming the parameters.
 
 
-def row_names(layout: Layout, names: Sequence[str] | None, written: PyTree = None) -> list[str]:
+def row_names(layout: ParameterLayout, names: Sequence[str] | None, written: PyTree = None) -> list[str]:
     """Return the user's names for the parameters, or else those from their PyTree.
 
     JAX sorts a dict's keys, but a user lists names in the order of `written`, the dict as it was typed. Only names
@@ -155,7 +155,7 @@ def row_names(layout: Layout, names: Sequence[str] | None, written: PyTree = Non
     return labels if follows_sorted_keys else as_written
 
 
-def paths_in(start: PyTree, layout: Layout) -> list[str]:
+def paths_in(start: PyTree, layout: ParameterLayout) -> list[str]:
     """Return each parameter's place in the start, by its label where that place is in a Series."""
     paths = layout.names
     parts = layout.structure.flatten_up_to(start)

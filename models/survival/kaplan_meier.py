@@ -10,21 +10,18 @@ from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ..arrays import AnyArray, Array, Flags, Floats, Shared, record
-from ..data.weights import past_weightless
-from ..devices import Devices
+from ..arrays import AnyArray, Array, Devices, Flags, Floats, Shared, record
+from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.cells import tidy
 from ..files.table import Table
 from ..messages import DataWarning, own_options, warn
 from ..sentences import Sentence, Time
-from .bands import as_probability, with_bands
-from .exact_limits import unseen_share
+from .confidence_limits import as_probability, unseen_share, with_bands
 from .risk_sets import layout, time_grid
 from .risk_sets.range_sums import cumulate
 from .risk_sets.sets import RiskSets
-from .risk_sets.time_grid import read_groups
-from .rows import RowOptions, Rows, SamplingWeights, warn_of_split_rows
-from .tally import ALL_DIE, product_limit, spans_of, tally_of
+from .rows import RowOptions, Rows, SamplingWeights, read_groups, warn_of_split_rows
+from .tally import ALL_DIE, plain_curve, product_limit
 
 _NOBODY_LEFT = 1e-12  # A survival below this is 0 but for rounding.
 # With late entry, a step on a risk set this small is warned of if a later risk set is so many times as large.
@@ -61,7 +58,7 @@ def curve_values(data: CurveData, w: Array) -> Array:
 
 
 @own_options
-@past_weightless
+@allows_gaps_at_zero_weight
 def kaplan_meier(
     frame: pd.DataFrame,
     time: str = "time",
@@ -146,19 +143,8 @@ def survival_curve(rows: Rows, times: ArrayLike | None, level: float, seed: int,
     return curve
 
 
-def plain_curve(rows: Rows, times: Floats) -> Floats:
-    """Return Kaplan-Meier values on the host, for where no inference is wanted and compiling would take longest."""
-    one_group = np.zeros(len(rows.stop), bool)
-    tally = tally_of(spans_of(rows, one_group), rows.weights_or_ones, np)
-    deaths = tally.deaths[:, 0]
-    hazard = np.minimum(deaths / np.where(deaths > 0, tally.at_risk[:, 0], 1.0), 1.0)
-    # No slope is taken here, so the factors are multiplied as they are, without the logarithms of `product_limit`.
-    survival = np.cumprod(np.append(1.0, 1 - hazard))
-    return survival[np.searchsorted(tally.times, times, "right")]
-
-
 @own_options
-@past_weightless
+@allows_gaps_at_zero_weight
 def aalen_johansen(
     frame: pd.DataFrame,
     time: str = "time",
@@ -228,7 +214,7 @@ def point_curves(
     """
     rows = Rows(start=None, stop=time, event=event, cluster=None, weights=None)
     every = np.union1d(rows.event_times, 0.0)
-    sets = layout.sets_at_times(rows, every, like=layout.Room.of(len(time)).patients)
+    sets = layout.sets_at_times(rows, every, like=layout.LeastLengths.of(len(time)).patients)
     data = CurveData(sets, causes, layout.by_slot(sets, np.searchsorted(every, every, "right")))
     values = eq.evaluate(curve_values, data, weights=members.astype(float), pad=True, device=device)
     return values[np.searchsorted(every[1:], times, "right")]

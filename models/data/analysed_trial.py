@@ -4,13 +4,12 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import HostArray
-from ..devices import Devices
+from ..arrays import Devices, HostArray
 from ..messages import DataWarning, collected, listed, warn
 from ..sentences import Sentence, joined
-from .design import Covariates
+from .covariates.design import Covariates
 from .history import VaryingConfounders
-from .times.clock import merge_close
+from .times.ties import merge_close
 from .trial import Trial
 
 
