@@ -45,7 +45,8 @@ def test_the_example_in_a_docstring(name):
     imported = {"jax": jax, "jnp": jax.numpy, "np": np, "eq": eq, "models": models}
     examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, imported, name, None, 0)
     failed, attempted = doctest.DocTestRunner(UpToRounding(), verbose=False).run(examples)
-    assert attempted and not failed
+    assert attempted
+    assert not failed
 
 
 def test_the_main_functions_have_an_example():
@@ -86,7 +87,8 @@ def test_the_page_on_plans_lists_each_methods_keys():
 
 def test_the_trial_example(capsys):
     fit = runpy.run_path(str(ROOT / "examples" / "switching_trial.py"))["fit"]
-    assert fit.ci[0] < 2.5e-4 < fit.ci[1] and "ipcw-baseline" in capsys.readouterr().out
+    assert fit.ci[0] < 2.5e-4 < fit.ci[1]
+    assert "ipcw-baseline" in capsys.readouterr().out
 
 
 def test_aipw_in_under_twenty_lines():
@@ -102,7 +104,8 @@ def test_a_new_effect_in_under_fifteen_lines(capsys):
     path = ROOT / "examples" / "waning_effect.py"
     runpy.run_path(str(path), run_name="__main__")
     estimate, se = map(float, re.search(r"half-life +(\S+) +(\S+)", capsys.readouterr().out).groups())
-    assert np.abs(estimate - 200) < 3 * se < 400 and len(path.read_text().splitlines()) < 15
+    assert np.abs(estimate - 200) < 3 * se < 400
+    assert len(path.read_text().splitlines()) < 15
 
 
 def test_the_simulation_page_shows_the_stored_results():

@@ -37,11 +37,15 @@ def test_every_interval_of_the_command_follows_it_and_nothing_else_does(tmp_path
             changed += 1
         elif of == trial and not FOLLOWS_THE_INTERVAL.search(name):
             assert is_same, name
-    assert changed > 100 and output.json["level"] == 0.8 and (output.tables["table.csv"]["level"] == 0.8).all()
+    assert changed > 100
+    assert output.json["level"] == 0.8
+    assert (output.tables["table.csv"]["level"] == 0.8).all()
 
     page = html.unescape((tmp_path / "report.html").read_text())
     everything = page + outputs.text_of_figures(page) + json.dumps(output.json["headline"]["text"])
-    assert everything.count("80% ") > 15 and "95%" not in everything and "above 0.2" in page
+    assert everything.count("80% ") > 15
+    assert "95%" not in everything
+    assert "above 0.2" in page
 
 
 @pytest.mark.parametrize(
@@ -50,7 +54,9 @@ def test_every_interval_of_the_command_follows_it_and_nothing_else_does(tmp_path
 def test_an_interval_ends_where_the_p_value_is_1_less_the_level(analysis):
     fit = analysis(TRIAL, level=0.9)
     close([fit.p_value(end) for end in fit.ci], 0.1, 1e-3)
-    assert "90% interval" in repr(fit.survival_ratio()) and "at 90%" in repr(fit) and "at 90%" in fit._repr_html_()
+    assert "90% interval" in repr(fit.survival_ratio())
+    assert "at 90%" in repr(fit)
+    assert "at 90%" in fit._repr_html_()
 
 
 def test_rpsftms_ends_where_lifelines_log_rank_test_says():
@@ -63,7 +69,8 @@ def test_rpsftms_ends_where_lifelines_log_rank_test_says():
         return logrank_test(time[control], time[~control], frame["event"][control], frame["event"][~control]).p_value
 
     lower, upper = models.rpsftm(trial_of(frame), recensor=False, level=0.8).ci
-    assert p(lower - 1e-6) < 0.2 < p(lower + 1e-6) and p(upper + 1e-6) < 0.2 < p(upper - 1e-6)
+    assert p(lower - 1e-6) < 0.2 < p(lower + 1e-6)
+    assert p(upper + 1e-6) < 0.2 < p(upper - 1e-6)
 
 
 def test_a_hazard_ratios_is_walds():

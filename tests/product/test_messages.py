@@ -118,7 +118,8 @@ def test_advice_that_cannot_be_followed_is_left_out():
     frame["time"] = [22_000, 22_001]
     assert "no_switch=" in messages_of(lambda: models.Trial(frame.assign(arm=["control", "b"]), origin="day1"))[0]
     (message,) = messages_of(lambda: models.kaplan_meier(frame, origin="day1"))
-    assert "give it a date format" in message and "no_switch" not in message
+    assert "give it a date format" in message
+    assert "no_switch" not in message
 
 
 def large_weights(largest=12.5, cell="'dose=1, time 5 {x}'"):
@@ -152,7 +153,8 @@ def test_the_engines_remedies_reach_those_who_can_follow_them():
     with pytest.raises(eq.ConvergenceError) as raised:
         eq.solve(eq.equation(lambda x, unit: x**3 - unit["age"]), FRAME, 50.0, solver=eq.Newton(max_steps=2))
     error = pickle.loads(pickle.dumps(raised.value))
-    assert "max_steps=" in str(error) and "max_steps=" not in error.cause
+    assert "max_steps=" in str(error)
+    assert "max_steps=" not in error.cause
     assert CommandUser().words(message_of(error)) == error.cause
     with worded_for(["solver"]):
         assert message_of(error) == f"{error.cause} {error.remedies['solver']}"
@@ -163,7 +165,8 @@ def test_the_command_keeps_the_remedy_for_every_format_that_is_not_read(kind, tm
     monkeypatch.setattr("eqsolve.models.files.formats.any_format.kind_of", lambda _: kind)
     (path := tmp_path / "trial").write_text("")
     result = CliRunner().invoke(app, ["analyze", str(path)], catch_exceptions=False)
-    assert result.exit_code == 2 and NOT_READ[kind] in result.output
+    assert result.exit_code == 2
+    assert NOT_READ[kind] in result.output
 
 
 def test_columns_that_are_not_named_are_suggested():

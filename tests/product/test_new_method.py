@@ -78,7 +78,8 @@ def test_one_on_the_additive_scale_gets_its_option_from_a_plan(tmp_path, monkeyp
 def test_its_row_says_why_it_cannot_run():
     trial = trial_of(small_frame().assign(switch_time=np.nan))
     row = models.hazard_ratios(trial, methods=NAME).summary().loc[NAME]
-    assert row["status"] == "skipped" and row["notes"].startswith("Nobody switched")
+    assert row["status"] == "skipped"
+    assert row["notes"].startswith("Nobody switched")
 
 
 def test_the_new_summaries_of_the_arms_as_randomised_are_those_of_lifelines():

@@ -24,7 +24,8 @@ def test_names_and_arguments(released):
     for name in released["callables"].keys() - NOT_MADE_BY_USERS:
         old, new = released["callables"][name], now[name]
         positional = [argument for argument in old if "POSITIONAL" in argument]
-        assert new[: len(positional)] == positional and set(old) <= set(new), name
+        assert new[: len(positional)] == positional, name
+        assert set(old) <= set(new), name
         assert all("VAR_" in argument or "required" not in argument for argument in set(new) - set(old)), name
 
 

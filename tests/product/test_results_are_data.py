@@ -116,7 +116,8 @@ def test_a_warning_is_data():
         fit = models.additive(trial_of(small_frame(switch_by=500)), "as-treated")
         fit.survival_ratio()
     for one in (seen[-1].message, pickle.loads(pickle.dumps(seen[-1].message)), fit.warnings[-1]):
-        assert (one.subject, one.severity) == ("horizon", "serious") and one.remedy.startswith("Prefer a horizon")
+        assert (one.subject, one.severity) == ("horizon", "serious")
+        assert one.remedy.startswith("Prefer a horizon")
         assert f"{one.cause} {one.remedy}" == str(one)
     assert fit.warnings[-1].kind is models.ExtrapolationWarning
 

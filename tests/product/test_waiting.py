@@ -98,7 +98,8 @@ def test_the_programs_of_the_table_and_the_report(builds, tmp_path):
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         first = table()
-        assert builds.compiled == ["quick"] * 5 and len(builds.traced) == 5
+        assert builds.compiled == ["quick"] * 5
+        assert len(builds.traced) == 5
         table(["refractory", "age", "male"])
         assert len(builds.traced) == 5
         models.compare(trial, ["refractory", "age", "male"], horizon=300)
@@ -108,7 +109,8 @@ def test_the_programs_of_the_table_and_the_report(builds, tmp_path):
         cold = (tmp_path / "report.html").read_text()
         builds.restart()
         models.write_report(table(), tmp_path / "report.html")
-        assert not builds.traced and not builds.compiled
+        assert not builds.traced
+        assert not builds.compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
     assert (tmp_path / "report.html").read_text() == cold
