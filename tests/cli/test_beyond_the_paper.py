@@ -26,13 +26,13 @@ def test_every_option_reaches_the_json_the_tables_and_the_report(tmp_path):
     result = run(tmp_path, *flags, "--json", "--report", tmp_path / "r.html", "--csv-folder", tmp_path / "tables")
     document = json.loads(result.stdout)
     (row,) = document["results"]
-    assert (
-        document["beyond_the_paper"]["switcher_gain"] == 0.5 and document["beyond_the_paper"]["learner"]["folds"] == 5
-    )
+    assert document["beyond_the_paper"]["switcher_gain"] == 0.5
+    assert document["beyond_the_paper"]["learner"]["folds"] == 5
     own = [point for point in row["sensitivity"]["grid"] if point["value"] in (0.5, 1e-4)]
     close([point["estimate"] for point in own], [row["beta"]] * 2)
     assert [one["subgroup"] for one in row["modifiers"]["subgroups"]] == ["all", "refractory=0", "refractory=1"]
-    assert 0 < row["modifiers"]["interaction_p"] < 1 and len(row["dropout_weights"]) == 2
+    assert 0 < row["modifiers"]["interaction_p"] < 1
+    assert len(row["dropout_weights"]) == 2
     written = {path.stem for path in (tmp_path / "tables").iterdir()}
     assert {"sncstm_sensitivity", "sncstm_dropout_weights", "modifiers_subgroups"} <= written
     report = (tmp_path / "r.html").read_text()
@@ -40,7 +40,8 @@ def test_every_option_reaches_the_json_the_tables_and_the_report(tmp_path):
         assert part in report
     assert row["sensitivity"]["sentences"]["direct_effect"] in report
     first_page = report.partition("<nav")[0]
-    assert "Tipping points" in first_page and "assumed to gain 50%" in first_page
+    assert "Tipping points" in first_page
+    assert "assumed to gain 50%" in first_page
 
 
 @pytest.mark.slow
@@ -60,11 +61,13 @@ def test_an_exposure_as_a_flag_in_a_plan_and_in_the_report(tmp_path):
     first = json.loads(run(tmp_path, *flags, "--sensitivity", *outputs, frame=small_frame()).stdout)
     row, rpsftm = first["results"]
     close(row["beta"], models.sncstm(trial_of(small_frame()), ["refractory"], exposure=models.BuildUp(90)).beta)
-    assert first["beyond_the_paper"] == {"exposure": "build-up:90"} and "exposure" not in rpsftm["options_used"]
+    assert first["beyond_the_paper"] == {"exposure": "build-up:90"}
+    assert "exposure" not in rpsftm["options_used"]
     (at_once,) = [one for one in row["sensitivity"]["grid"] if (one["assumption"], one["value"]) == ("duration", 0)]
     close(at_once["estimate"], models.sncstm(trial_of(small_frame()), ["refractory"]).beta)
     report = (tmp_path / "r.html").read_text()
-    assert "assumed to build up over 90" in report.partition("<nav")[0] and 'id="sncstm_duration"' in report
+    assert "assumed to build up over 90" in report.partition("<nav")[0]
+    assert 'id="sncstm_duration"' in report
     assert "and nothing afterwards" not in report
     assert 'exposure = "build-up:90"' in (tmp_path / "plan.toml").read_text()
 
@@ -84,7 +87,8 @@ def test_each_sweep_names_its_time_and_the_headlines_is_there(tmp_path):
     headline, supported = document["headline"], document["supported_until"]
     for name, follow_up in (("sensitivity_at_supported_time", supported), ("sensitivity", document["horizon"])):
         table = pd.read_csv(tmp_path / "tables" / f"sncstm_{name}.csv")
-        assert set(table["time"]) == {supported} and set(table["follow_up"]) == {follow_up}
+        assert set(table["time"]) == {supported}
+        assert set(table["follow_up"]) == {follow_up}
         own = table.query("assumption == 'switcher_gain' and value == 1")["ratio"].item()
         assert (own == pytest.approx(headline["survival_ratio"])) == (follow_up == supported)
 
@@ -97,18 +101,21 @@ def test_both_tables_have_the_same_complete_cases(tmp_path):
     deaths = frame.dropna(subset=["age", "male"]).groupby("arm")["event"].sum().tolist()
     assert [arm["events"] for arm in document["trial"]] == document["hazard_ratios"][0]["events"] == deaths
     text = " ".join(run(tmp_path, *flags, frame=frame).stdout.split())
-    assert text.count("5 of 120 patients") == 1 and "in 115 patients" in text
+    assert text.count("5 of 120 patients") == 1
+    assert "in 115 patients" in text
 
 
 def test_the_text_has_the_fits_own_number_and_its_caveat(tmp_path):
     output = " ".join(run(tmp_path, "--methods", "sncstm", "--time-weights", "contrast").stdout.split())
     fit = models.sncstm(trial_of(FRAME), ["refractory"], time_weights="contrast")
-    assert f"{fit.survival_ratio():.2f} times as likely" in output and "no longer the treatment policy's" in output
+    assert f"{fit.survival_ratio():.2f} times as likely" in output
+    assert "no longer the treatment policy's" in output
 
 
 def test_an_option_that_no_chosen_method_uses_is_refused(tmp_path):
     result = run(tmp_path, "--methods", "ying", "--dropout-weights")
-    assert result.exit_code == 2 and "No chosen method uses" in result.stderr
+    assert result.exit_code == 2
+    assert "No chosen method uses" in result.stderr
 
 
 def test_the_gain_reaches_the_hazard_ratios(tmp_path):

@@ -54,7 +54,8 @@ def small(tmp_path):
 def test_the_saved_demo_gives_the_demos_numbers(tmp_path):
     path, chosen = tmp_path / "trial.csv", "--methods treatment-policy,sncstm"
     saved = command("demo --patients 120 --seed 3 --save", path)
-    assert not saved.stdout and len(pd.read_csv(path)) == 120
+    assert not saved.stdout
+    assert len(pd.read_csv(path)) == 120
     advised = saved.stderr.partition("  eqsolve ")[2].replace("\\\n", "")
     with_analysis = rows("demo --patients 120 --seed 3", chosen, "--save", path)
     assert rows(advised, chosen) == with_analysis
@@ -75,12 +76,15 @@ def test_the_demo_shows_the_whole_table_beside_the_truth(tmp_path):
     text = command("demo --csv", tmp_path / "results.csv").stdout
     printed = {line.split()[0]: line.split()[1:] for line in text.splitlines() if line.startswith("  ")}
     table = pd.read_csv(tmp_path / "results.csv", index_col="method")
-    assert list(table.index) == METHODS.split() and (table["status"] == "ok").all()
+    assert list(table.index) == METHODS.split()
+    assert (table["status"] == "ok").all()
     for name, row in table.iloc[:-1].iterrows():
         close(printed[name][0], row["survival_ratio"], 0, 0.005)
         close(printed[name][5], 1e4 * row["beta"], 0, 1e4 * row["se"] / 20)
-    assert printed["true"][1:] == ["1.25", "2.5"] and "per 10,000 days" in " ".join(text.split())
-    assert "prone to selection bias" in text and "as likely to survive" in text
+    assert printed["true"][1:] == ["1.25", "2.5"]
+    assert "per 10,000 days" in " ".join(text.split())
+    assert "prone to selection bias" in text
+    assert "as likely to survive" in text
     close(table.loc["sncstm", "beta"], models.sncstm(models.simulate(), COVARIATES).beta, 1e-9)
 
 
@@ -111,14 +115,17 @@ def test_shiva_leads_with_day_259():
     shortened = rows("analyze", path_of("shiva.csv"), SHIVA, "--methods sncstm --horizon 259")["sncstm"]
     headline = document["headline"]
     assert (headline["time"], document["horizon"]) == (259, 985)
-    assert "0.96 times as likely to survive to time 259" in headline["text"] and "ratio is 0.28" in headline["text"]
+    assert "0.96 times as likely to survive to time 259" in headline["text"]
+    assert "ratio is 0.28" in headline["text"]
     close(headline["survival_ratio_ci"], shortened["survival_ratio_ci"], 1e-9)
 
 
 def test_the_whole_table_runs_on_shiva():
     found = rows("analyze", path_of("shiva.csv"), SHIVA, "--progression-time dpd --censor-time dcut")
-    assert list(found) == METHODS.split() and {row["status"] for row in found.values()} == {"ok"}
-    assert found["rpsftm"]["beta"] is None and found["rpsftm"]["psi_ci"][0] < found["rpsftm"]["psi"]
+    assert list(found) == METHODS.split()
+    assert {row["status"] for row in found.values()} == {"ok"}
+    assert found["rpsftm"]["beta"] is None
+    assert found["rpsftm"]["psi_ci"][0] < found["rpsftm"]["psi"]
     assert "no longer differ" in " ".join(found["ying"]["warnings"])
     close(found["sncstm-unadjusted"]["p"], found["treatment-policy"]["p"], 1e-7)
 
@@ -129,7 +136,8 @@ def test_knots_and_curves(small):
     close(row["effect"]["theta"], fit.beta, 1e-9)
     close(row["effect"]["constancy_p"], fit.constancy_test().p)
     close([point["control"] for point in row["effect"]["survival"]], fit.survival([200, 600])["control"])
-    assert isinstance(row["beta"], float) and row["restricted_mean"][2]["name"] == "difference"
+    assert isinstance(row["beta"], float)
+    assert row["restricted_mean"][2]["name"] == "difference"
 
 
 @pytest.mark.slow
@@ -160,7 +168,8 @@ def test_a_long_table_and_a_spline(small, tmp_path):
 )
 def test_bad_input_exits_with_2_and_a_message(small, flags, words):
     result = command(*small, flags, "--json", status=2)
-    assert words in result.stderr and result.stdout == ""
+    assert words in result.stderr
+    assert result.stdout == ""
 
 
 def test_no_result_at_all_exits_with_1(small):
@@ -201,7 +210,9 @@ def test_text_from_a_file_stays_text(tmp_path):
         tmp_path,
     )
     page = (tmp_path / "r.html").read_text()
-    assert "<script" not in page and "&lt;script&gt;" in page and hashlib.sha256(path.read_bytes()).hexdigest() in page
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert hashlib.sha256(path.read_bytes()).hexdigest() in page
     with (tmp_path / "trial.csv").open(encoding="utf-8-sig") as file:
         assert [row["label"] for row in csv.DictReader(file)] == ["control", "'" + TRAP]
     axes = Figure().subplots()
@@ -230,7 +241,9 @@ def test_the_extrapolation_plot_counts_death_as_competing():
 
 def test_help_shows_examples_without_importing_jax():
     result = python("-X", "importtime", "-m", "eqsolve", "analyze", "--help")
-    assert "Examples:" in result.stdout and " jax\n" not in result.stderr and " pandas\n" not in result.stderr
+    assert "Examples:" in result.stdout
+    assert " jax\n" not in result.stderr
+    assert " pandas\n" not in result.stderr
 
 
 @pytest.mark.slow
@@ -239,7 +252,8 @@ def test_a_plain_table_imports_no_library_that_it_does_not_use():
     result = python("-X", "importtime", "-m", "eqsolve", "analyze", OWN / "crossover.csv", *flags)
     imported = {line.rpartition(" ")[2] for line in result.stderr.splitlines()}
     unused = {"matplotlib", "jinja2", "openpyxl", "pyreadstat", "formulaic", "optax", "rich", "scipy.stats"}
-    assert "jax" in imported and not imported & unused
+    assert "jax" in imported
+    assert not imported & unused
 
 
 @pytest.mark.slow
@@ -256,7 +270,8 @@ def test_a_damaged_or_unusable_cache_is_harmless(tmp_path):
             cwd=OWN,
         )
         lines = result.stderr.splitlines()
-        assert said in lines and all(re.fullmatch(r"[A-Z][a-z ]+\.\.\.", line) for line in lines if line != said)
+        assert said in lines
+        assert all(re.fullmatch(r"[A-Z][a-z ]+\.\.\.", line) for line in lines if line != said)
         close(
             json.loads(result.stdout)["results"][0]["beta"],
             expected("crossover.csv")["treatment_policy"]["beta"],
@@ -278,7 +293,8 @@ def test_progress_shows_on_a_terminal_only(terminal, capsys, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     assert list(eq.progress(range(3), "Working")) == [0, 1, 2]
     shown = capsys.readouterr()
-    assert ("Working" in shown.err) == terminal and shown.out == ""
+    assert ("Working" in shown.err) == terminal
+    assert shown.out == ""
 
 
 def test_the_flags_that_choose_rows(tmp_path):
@@ -321,7 +337,8 @@ def test_hazard_ratios(tmp_path):
     document = json.loads(command(*parts, *outputs).stdout, parse_constant=pytest.fail)
     policy, rpsftm, msm = document["hazard_ratios"]
     close([policy["hr"], rpsftm["hr"], *rpsftm["psi_ci"]["both"]], [0.628833, 0.588286, -0.846557, -0.107832], 1e-5)
-    assert (msm["status"], msm["hr"]) == ("skipped", None) and len(document["results"]) == 2
+    assert (msm["status"], msm["hr"]) == ("skipped", None)
+    assert len(document["results"]) == 2
     assert pd.read_csv(tmp_path / "tables" / "hr_rpsftm_data.csv")["event"].sum() == 77 + 70
     close(pd.read_csv(tmp_path / "all.csv")["hr"][2:4], [policy["hr"], rpsftm["hr"]])
     assert "0.59 0.41 to 0.84" in " ".join(command(*parts).stdout.split())

@@ -25,8 +25,12 @@ def report():
 @pytest.mark.slow
 def test_it_lists_and_compares_every_device(two_devices):
     status, text = report()
-    assert status == 0 and text.count("which agrees") == 2 and text.count("cpu:1") == 3
-    assert f"jaxlib {jax.lib.__version__}" in text and "finds no accelerator" in text and text.count("```") == 2
+    assert status == 0
+    assert text.count("which agrees") == 2
+    assert text.count("cpu:1") == 3
+    assert f"jaxlib {jax.lib.__version__}" in text
+    assert "finds no accelerator" in text
+    assert text.count("```") == 2
 
 
 def test_a_device_that_disagrees_or_fails_is_shown(two_devices, monkeypatch):
@@ -37,7 +41,9 @@ def test_a_device_that_disagrees_or_fails_is_shown(two_devices, monkeypatch):
 
     monkeypatch.setattr(devices, "_timed", timed)
     status, text = report()
-    assert status == 1 and "1e-02, which DISAGREES" in text and "failed with RuntimeError: no kernel" in text
+    assert status == 1
+    assert "1e-02, which DISAGREES" in text
+    assert "failed with RuntimeError: no kernel" in text
 
 
 def test_the_flag_for_the_memory_budget(monkeypatch):
@@ -46,7 +52,8 @@ def test_the_flag_for_the_memory_budget(monkeypatch):
         programs.Program, "run", lambda *given: budgets.add(marks.budget_megabytes.value) or run(*given)
     )
     flags = ["demo", "--patients", "120", "--methods", "as-treated", "--memory-budget"]
-    assert CliRunner().invoke(app, [*flags, "7"]).exit_code == 0 and budgets == {7.0}
+    assert CliRunner().invoke(app, [*flags, "7"]).exit_code == 0
+    assert budgets == {7.0}
     assert "--memory-budget must be a number of megabytes above 0" in CliRunner().invoke(app, [*flags, "0"]).stderr
 
 

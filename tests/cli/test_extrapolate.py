@@ -88,21 +88,26 @@ def test_the_report_keeps_it_off_the_first_page(written):
         page.partition("<nav")[0],
         page.partition('<section id="tails">')[2].partition("</section>")[0],
     )
-    assert "3,650" not in first_page + outputs.text_of_figures(first_page) and "weibull" not in first_page.lower()
+    assert "3,650" not in first_page + outputs.text_of_figures(first_page)
+    assert "weibull" not in first_page.lower()
     difference = tails.table(3650).loc[("weibull", "restricted_mean", "difference", 3650), "estimate"]
-    assert f"<td>{difference:,.0f}</td>" in section and "rest on the distribution alone" in section
+    assert f"<td>{difference:,.0f}</td>" in section
+    assert "rest on the distribution alone" in section
     figures = [base64.b64decode(image).decode() for image in re.findall(r'base64,([^"]*)', section)]
-    assert len(figures) == 18 and all("Past the data" in figure for figure in figures)
+    assert len(figures) == 18
+    assert all("Past the data" in figure for figure in figures)
 
 
 def test_the_report_has_what_an_assessor_asks_for(written):
     folder, document, fit, _ = written
     page = html.unescape((folder / "report.html").read_text())
     section = page.partition('<section id="hazard_ratios">')[2].partition("</section>")[0]
-    assert section.count("<details>") == 2 and f"<td>{fit.psi['control']:.2f} (" in section
+    assert section.count("<details>") == 2
+    assert f"<td>{fit.psi['control']:.2f} (" in section
     for name in ("two-stage_curves", "two-stage_recensoring", "two-stage_wait", "ipcw-cox_weights", "ipcw-cox_curves"):
         assert f'<img id="ratio_{name}"' in section
-    assert "<th>time since progression</th>" in section and "AIC of the first stage" in section
+    assert "<th>time since progression</th>" in section
+    assert "AIC of the first stage" in section
     assert 'adjusted for by</th><td colspan="2">the hazard ratios of two-stage, ipcw-cox.' in page
     assert 'not adjusted for by</th><td colspan="2">sncstm.' in page
     assert document["results"][0]["subsequent_therapy"] == "part of the treatment"
@@ -136,13 +141,13 @@ def test_the_terminal_and_a_plan(tmp_path):
     text = run(tmp_path, *flags, "--censor-time", 900, "--write-plan", tmp_path / "plan.toml").stdout
     fit = models.hazard_ratio(trial_of(FRAME), "per-protocol")
     means = models.extrapolate(fit, SIMPLE).table(3650).loc[("weibull", "restricted_mean"), "estimate"]
-    assert re.search(r"weibull +" + " +".join(f"{one:,.0f}" for one in means), text) and re.search(
-        "2 of 2 +naive", text
-    )
+    assert re.search(r"weibull +" + " +".join(f"{one:,.0f}" for one in means), text)
+    assert re.search("2 of 2 +naive", text)
     again = CliRunner().invoke(app, ["analyze", "--plan", str(tmp_path / "plan.toml")]).stdout
     assert again.partition("Extrapolation. Mean")[2][:1500] == text.partition("Extrapolation. Mean")[2][:1500]
     without = CliRunner().invoke(app, ["analyze", "--plan", str(tmp_path / "plan.toml"), "--no-hazard-ratios"]).stdout
-    assert "no method for `extrapolate`" in without and "Extrapolation. Mean" not in without
+    assert "no method for `extrapolate`" in without
+    assert "Extrapolation. Mean" not in without
 
 
 @pytest.mark.parametrize(
@@ -161,7 +166,8 @@ def test_refusals_come_before_any_fit(flags, words, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("eqsolve.models.cli.run._fitted", None)
     result = run(tmp_path, *flags.split())
-    assert result.exit_code == 2 and words in result.stderr
+    assert result.exit_code == 2
+    assert words in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -185,7 +191,8 @@ def test_a_workbook_is_replaced_whole_or_not_at_all(written, tmp_path, monkeypat
     monkeypatch.setattr("os.fsync", full_disk)
     with pytest.raises(eq.DataError, match="No space left"):
         models.write_workbook(tails, path, 3650)
-    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
     with pytest.raises(eq.DataError, match="one method"):
         models.write_workbook([tails, tails], path, 3650)
 

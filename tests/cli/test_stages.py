@@ -28,7 +28,8 @@ def in_a_folder(tmp_path, monkeypatch):
 
 def said(*flags):
     result = CliRunner().invoke(app, [*QUICK, *flags], catch_exceptions=False)
-    assert result.exit_code == 0 and json.loads(result.stdout)["results"]
+    assert result.exit_code == 0
+    assert json.loads(result.stdout)["results"]
     return result.stderr.splitlines()
 
 
@@ -75,7 +76,9 @@ def test_on_a_terminal_only_a_stage_without_a_bar_gets_a_line(capsys, monkeypatc
         eq.concurrently([nothing, nothing], "Several")
         eq.concurrently([nothing], "One")
     shown = capsys.readouterr().err
-    assert "Several" in shown and "Several..." not in shown and "One...\n" in shown
+    assert "Several" in shown
+    assert "Several..." not in shown
+    assert "One...\n" in shown
 
 
 @pytest.mark.usefixtures("builds")
@@ -113,7 +116,8 @@ def test_the_library_is_silent_even_after_a_command(capsys, caplog):
     with saying_stages():
         pass
     eq.concurrently([solve, nothing], "Fitting")
-    assert capsys.readouterr() == ("", "") and not caplog.records
+    assert capsys.readouterr() == ("", "")
+    assert not caplog.records
 
 
 @pytest.mark.parametrize("is_absent", [True, False])
@@ -134,4 +138,6 @@ def test_a_broken_standard_error_does_not_fail_the_run():
     words = [sys.executable, "-m", "eqsolve", *QUICK, "--write-plan", "plan.toml"]
     done = subprocess.run(words, stdout=subprocess.PIPE, stderr=writing, env=os.environ | {"PYTHONUNBUFFERED": ""})
     os.close(writing)
-    assert done.returncode == 0 and json.loads(done.stdout)["results"] and os.path.exists("plan.toml")
+    assert done.returncode == 0
+    assert json.loads(done.stdout)["results"]
+    assert os.path.exists("plan.toml")

@@ -44,12 +44,14 @@ def test_the_three_rows_are_three_fits_to_the_supported_time():
     relative = dossier(frame, switcher_gain="relative").in_full
     close([model.survival for model in relative.models], [model.survival for model in headline.models])
     titles = [row[0] for row in summary.blocks(relative)[2].rows]
-    assert titles[0] == "A constant effect, equal gain" and titles[2].endswith("(as above)")
+    assert titles[0] == "A constant effect, equal gain"
+    assert titles[2].endswith("(as above)")
 
 
 def test_the_terminal_has_them_only_with_the_sensitivity_analysis():
     plain, swept = (dossier(small_frame(), report=not wanted, sensitivity=wanted).headline for wanted in (False, True))
-    assert [len(summary.blocks(one)) for one in (plain, swept)] == [2, 3] and not summary.range_of_models(plain)
+    assert [len(summary.blocks(one)) for one in (plain, swept)] == [2, 3]
+    assert not summary.range_of_models(plain)
 
 
 def test_without_switches_it_is_the_trial_as_randomised_and_a_row_says_why_it_is_empty():
@@ -57,8 +59,10 @@ def test_without_switches_it_is_the_trial_as_randomised_and_a_row_says_why_it_is
     for quantity, contrast in headline.corrected.contrasts().items():
         close(contrast, headline.as_randomised.contrasts()[quantity], 1e-9)
     _, reason = summary.blocks(headline)[2].rows[2]
-    assert reason.startswith("No result. The relative gain needs") and "switcher" not in reason.partition("death,")[2]
-    assert "two models" in summary.range_of_models(headline) and "as fast" not in " ".join(summary.reading(headline))
+    assert reason.startswith("No result. The relative gain needs")
+    assert "switcher" not in reason.partition("death,")[2]
+    assert "two models" in summary.range_of_models(headline)
+    assert "as fast" not in " ".join(summary.reading(headline))
 
 
 def test_no_curve_rises_at_the_supported_time():
@@ -68,7 +72,8 @@ def test_no_curve_rises_at_the_supported_time():
         for early, late in zip(curves.supported, curves.beyond, strict=True):
             assert early.index[-1] == late.index[0] == found.headline.time < late.index[-1]
             close(late.iloc[0], early.iloc[-1])
-            assert early.is_monotonic_decreasing and late.is_monotonic_decreasing
+            assert early.is_monotonic_decreasing
+            assert late.is_monotonic_decreasing
 
 
 @pytest.mark.parametrize(
@@ -88,7 +93,8 @@ def test_a_trial_that_suits_the_model_has_no_findings():
 def test_dropout_after_progression_is_found_unless_it_is_weighted_for():
     frame = small_frame(dropout=6e-4, dropout_after_progression=5e-3)
     (finding,) = findings(dossier(frame, report=False))
-    assert finding.startswith("Dropout depends on") and "dropout_weights" in finding
+    assert finding.startswith("Dropout depends on")
+    assert "dropout_weights" in finding
     assert not findings(dossier(frame, report=False, dropout_weights=True))
 
 
@@ -100,7 +106,9 @@ def test_so_is_dropout_that_happens_only_then():
 
 def test_an_effect_that_ends_is_found():
     (finding,) = findings(dossier(small_frame(beta=lambda t: 8e-3 * np.minimum(t, 90), experimental_switching=0.0)))
-    assert "reject a constant effect" in finding and "by two pieces" in finding and "by the recursion" in finding
+    assert "reject a constant effect" in finding
+    assert "by two pieces" in finding
+    assert "by the recursion" in finding
 
 
 def test_sound_methods_that_disagree_are_found():
@@ -112,8 +120,10 @@ def test_sound_methods_that_disagree_are_found():
         return findings(dataclasses.replace(found, ratios=dataclasses.replace(found.ratios, rows=rows)))
 
     (finding,) = with_harm("rpsftm", 0.3)
-    assert "SNCSTM (survival ratio" in finding and "RPSFTM (hazard ratio 1.5" in finding
-    assert not with_harm("rpsftm", 0.9) and not with_harm("per-protocol", 0.001)
+    assert "SNCSTM (survival ratio" in finding
+    assert "RPSFTM (hazard ratio 1.5" in finding
+    assert not with_harm("rpsftm", 0.9)
+    assert not with_harm("per-protocol", 0.001)
 
 
 def test_figures_name_methods_in_words_and_fall_between_distant_deaths():

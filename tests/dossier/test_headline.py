@@ -43,7 +43,8 @@ def test_it_uses_only_the_follow_up_that_the_data_support():
     found = with_every_method(headline(frame, None, time_unit="days"))
     time, control = found.time, frame[frame["arm"] == "control"]
     on_control = control[["time", "switch_time"]].min(axis=1)
-    assert (on_control >= time).sum() >= 6 > (on_control > time).sum() and found.table.horizon == 900
+    assert (on_control >= time).sum() >= 6 > (on_control > time).sum()
+    assert found.table.horizon == 900
     # By hand, so that nothing after that time can reach the fit.
     later = ["switch_time", "progression_time"]
     cut = frame.assign(time=frame["time"].clip(upper=time), event=frame["event"] * (frame["time"] <= time))
@@ -52,13 +53,17 @@ def test_it_uses_only_the_follow_up_that_the_data_support():
     close(found.supported.summary()[wanted.columns], wanted)
     lead = summary.lead(found)
     assert lead.index(f"survive to {time:g} days") < lead.index("at 900 days, which is an extrapolation")
-    assert f"follow-up to {time:g} days" in lead and "follow-up to 900 days" in lead and ". " not in lead
+    assert f"follow-up to {time:g} days" in lead
+    assert "follow-up to 900 days" in lead
+    assert ". " not in lead
 
 
 def test_a_supported_horizon_needs_no_second_fit():
     found = headline(early_frame(), horizon=240)
-    assert found.supported is found.table and not found.extrapolates
-    assert "to time 240" in summary.lead(found) and "extrapolation" not in summary.lead(found)
+    assert found.supported is found.table
+    assert not found.extrapolates
+    assert "to time 240" in summary.lead(found)
+    assert "extrapolation" not in summary.lead(found)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -99,7 +104,8 @@ def test_the_figures_without_switching_are_the_fits_own(beta):
         median = found.medians[k]
         before, after = (0, 700) if np.isnan(median) else (median - 1e-3, median + 1e-3)
         at = fit.survival([before, after])[arm].tolist()
-        assert at[0] > 0.5 and (at[1] > 0.5) == np.isnan(median)
+        assert at[0] > 0.5
+        assert (at[1] > 0.5) == np.isnan(median)
     assert not np.isnan(found.medians).all()
     close(found.survival.difference.estimate, curves["experimental"] - curves["control"])
 
@@ -128,7 +134,9 @@ def test_the_error_of_the_difference_is_that_of_finite_differences():
 )
 def test_other_methods_lead_in_the_sncstms_absence(methods, words):
     found = headline(early_frame(), methods, censor_time="censor_time")
-    assert words in summary.lead(found) and found.corrected is None and found.as_randomised
+    assert words in summary.lead(found)
+    assert found.corrected is None
+    assert found.as_randomised
 
 
 def test_data_that_support_no_time_give_no_headline():
@@ -136,7 +144,8 @@ def test_data_that_support_no_time_give_no_headline():
     frame.loc[(frame["arm"] == "control") & (frame.index > 5), "switch_time"] = 1.0
     found = headline(frame)
     assert summary.lead(found).startswith("There is no estimate by the doubly robust SNCSTM to time 1,")
-    assert any("no event up to time 1" in text for text in caveats(found)) and found.supported.horizon == 1
+    assert any("no event up to time 1" in text for text in caveats(found))
+    assert found.supported.horizon == 1
 
 
 def test_an_arm_that_ends_early_limits_the_time():
@@ -144,7 +153,8 @@ def test_an_arm_that_ends_early_limits_the_time():
     late = (frame["arm"] == "experimental") & (frame["time"] > 450)
     frame.loc[late, ["time", "event"]] = [450, 0]
     found = headline(frame, progression_time=None)
-    assert found.time == 450 and "one arm is no longer followed" in caveats(found)[0]
+    assert found.time == 450
+    assert "one arm is no longer followed" in caveats(found)[0]
 
 
 def test_warnings_are_ranked_and_each_stands_once():
@@ -156,14 +166,16 @@ def test_warnings_are_ranked_and_each_stands_once():
         return one.rank, one.methods
 
     assert rank_of("xtrapolation") == rank_of("'ITTFL' excludes") == ("headline", [])
-    assert rank_of("no longer differ") == ("method", ["ying"]) and rank_of("The subset") == ("note", [])
+    assert rank_of("no longer differ") == ("method", ["ying"])
+    assert rank_of("The subset") == ("note", [])
     assert [one.rank for one in ranked] == sorted(one.rank for one in ranked)
     assert not any("=" in one.text.replace(" = ", "") for one in ranked)
 
 
 def test_a_missing_switch_column_undermines_the_headline_and_is_suggested():
     (caveat,) = caveats(headline(small_frame(), "treatment-policy", switch_time=None))
-    assert caveat.startswith("No --switch-time was given") and caveat.endswith("the switch: 'switch_time'.")
+    assert caveat.startswith("No --switch-time was given")
+    assert caveat.endswith("the switch: 'switch_time'.")
 
 
 def test_the_recursion_is_tested_over_the_range_that_is_drawn():
@@ -183,7 +195,8 @@ def test_a_restricted_mean_is_never_shown_above_its_time():
     assert first.row.fit.restricted_mean().loc["experimental", "estimate"] > first.time
     found = with_every_method(first)
     means = found.by_the_paper.restricted_mean
-    assert means.experimental.estimate == found.time and any("shown as that time" in one for one in found.notes)
+    assert means.experimental.estimate == found.time
+    assert any("shown as that time" in one for one in found.notes)
     assert found.corrected.restricted_mean.experimental.upper <= found.time
     close(means.difference.estimate, found.time - means.control.estimate)
 

@@ -34,9 +34,11 @@ def test_rendering_runs_no_compiled_code(both, monkeypatch):
     monkeypatch.setattr(code.Code, "__init__", lambda *_: pytest.fail("The engine was called."))
     recipe, reader = recipe_of(table, ratios, "report.html"), CommandUser()
     first = to_json(dossier, recipe, reader)
-    assert "not shown" not in to_html(dossier, recipe, reader) and "sncstm" in to_text(dossier, recipe, reader)
+    assert "not shown" not in to_html(dossier, recipe, reader)
+    assert "sncstm" in to_text(dossier, recipe, reader)
     assert "sncstm_survival" in tables.every_table(dossier, reader)
-    assert to_json(dossier, recipe, reader) == first and json.loads(first)["hazard_ratios"][0]["hr"] > 0
+    assert to_json(dossier, recipe, reader) == first
+    assert json.loads(first)["hazard_ratios"][0]["hr"] > 0
     with pytest.raises(pytest.fail.Exception):
         both[0]["sncstm"].restricted_mean(100)
 
@@ -47,18 +49,22 @@ def test_a_report_or_a_plot_changes_no_result(both, tmp_path):
     models.write_report(comparison, tmp_path / "report.html", hazard_ratios=ratios)
     models.plots.survival(comparison["sncstm"], Figure().subplots())
     assert comparison.summary().equals(before)
-    assert "would rise" in (tmp_path / "report.html").read_text() and "would rise" not in " ".join(before["notes"])
+    assert "would rise" in (tmp_path / "report.html").read_text()
+    assert "would rise" not in " ".join(before["notes"])
 
 
 def test_a_report_from_python_says_which_table_had_an_option(both):
     ratios = models.hazard_ratios(both[0].trial, methods="as-treated", ties="breslow")
     dossier = dossier_of(headline_of(table_of(both[0])), table_of(ratios), Outputs())
     covariates, ties = summary.reach_of_options(dossier, CommandUser())
-    assert "hazard ratio" not in covariates and ties == "--ties applies only to the hazard ratio."
+    assert "hazard ratio" not in covariates
+    assert ties == "--ties applies only to the hazard ratio."
 
 
 def test_the_text_needs_one_second_fit_and_no_curve(both):
     dossier = dossier_of(headline_of(table_of(both[0])), table_of(both[1]), Outputs())
-    assert list(dossier.in_full.refit.rows) == ["sncstm"] and dossier.page is None
+    assert list(dossier.in_full.refit.rows) == ["sncstm"]
+    assert dossier.page is None
     rows = [row for table in dossier.tables for row in table.every_row()]
-    assert not any(row.detail or row.fit for row in rows) and not dossier.ratios.rows["as-treated"].tables
+    assert not any(row.detail or row.fit for row in rows)
+    assert not dossier.ratios.rows["as-treated"].tables

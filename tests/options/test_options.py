@@ -121,7 +121,9 @@ def test_both_scales_have_one_rpsftm():
         events = frame["event"]
         return logrank_test(untreated[control], untreated[~control], events[control], events[~control]).p_value
 
-    assert p(fit.psi) > 0.9 and p(ratio.psi["both"]) > 0.9 and "its discontinuation" in " ".join(fit.warnings)
+    assert p(fit.psi) > 0.9
+    assert p(ratio.psi["both"]) > 0.9
+    assert "its discontinuation" in " ".join(fit.warnings)
     close(2 * stats.norm.sf(abs(ratio.statistic(0.3)["both"].iloc[0])), p(0.3))
     close(-ratio.statistic(0.3)["both"].iloc[0], eq.evaluate(fit.equation, fit.data, 0.3, pad=True), 1e-9)
 

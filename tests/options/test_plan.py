@@ -76,7 +76,8 @@ def test_the_plan_of_version_1_gives_what_python_does():
     own = {"exposure": "treatment-group", "search": (-1.5, 1.5), "recensor": False, "level": 0.9}
     close(rpsftm["psi_ci"], models.rpsftm(trial, **own).ci, 1e-9)
     close(found["hazard_ratios"][1]["ci"], models.hazard_ratio(trial, "rpsftm", COVARIATES, bootstrap=0, **own).ci)
-    assert found["level"] == 0.9 and found["plan"]["overrides"] == []
+    assert found["level"] == 0.9
+    assert found["plan"]["overrides"] == []
 
 
 def test_shiva_from_a_dozen_lines(tmp_path):
@@ -143,9 +144,11 @@ def test_flags_override_it_and_every_output_says_where(plan):
     }
     page = html.unescape(Path("report.html").read_text())
     for output in (said(run(*words, *flags)), page.partition("<nav")[0], page.partition('id="repeat"')[2]):
-        assert "--horizon 720 in place of horizon = 600" in output and "--level 0.9 is not in the plan" in output
+        assert "--horizon 720 in place of horizon = 600" in output
+        assert "--level 0.9 is not in the plan" in output
     plan_file = Path("plans/plan.toml")
-    assert plan_file.read_text() in page and hashlib.sha256(plan_file.read_bytes()).hexdigest() in page
+    assert plan_file.read_text() in page
+    assert hashlib.sha256(plan_file.read_bytes()).hexdigest() in page
 
 
 def test_without_flags_it_is_followed(plan):
@@ -163,7 +166,8 @@ def test_what_a_flag_leaves_without_a_method_is_dropped_with_a_note(flags, plan)
     assert ("ipe, two-stage" in notes) == ("--methods" not in flags)
     assert sum(arm["patients"] for arm in found["trial"]) == 120
     again = document("analyze", "--plan", "again.toml")
-    assert again["results"][0]["beta"] == found["results"][0]["beta"] and again["warnings"] == []
+    assert again["results"][0]["beta"] == found["results"][0]["beta"]
+    assert again["warnings"] == []
 
 
 def test_a_flag_leaves_alone_the_table_of_a_method_that_it_does_not_reach(plan):
@@ -203,19 +207,23 @@ def test_the_written_plan_repeats_the_run_from_another_folder(command, plan, mon
     flags = ["--methods", "treatment-policy", "--horizon", "720.5", "--as-published", "--level", "0.99"]
     first = document(*command, *flags, "--write-plan", "plans/as run.toml", "--report", "report.html")
     written, page = Path("plans/as run.toml").read_bytes(), html.unescape(Path("report.html").read_text())
-    assert written.decode() in page and hashlib.sha256(written).hexdigest() in page
+    assert written.decode() in page
+    assert hashlib.sha256(written).hexdigest() in page
     assert "report" not in tomllib.loads(written.decode())
     monkeypatch.chdir("plans")
     again = document(command[0], "--plan", "as run.toml")
-    assert again.pop("plan")["sha256"] == hashlib.sha256(written).hexdigest() and again == first
+    assert again.pop("plan")["sha256"] == hashlib.sha256(written).hexdigest()
+    assert again == first
 
 
 def test_a_written_plan_says_which_code_it_lacks(plan):
     Path("learner.py").write_text("def none(x, time, event, new_x, times): ...")
     result = run(*plan(QUICK), "--learner", "learner.py:none", "--write-plan", "again.toml")
-    assert "without --learner learner.py:none" in result.stderr and "uses --learner" in result.stdout
+    assert "without --learner learner.py:none" in result.stderr
+    assert "uses --learner" in result.stdout
     text = Path("again.toml").read_text()
-    assert "--learner learner.py:none" in text and "learner" not in tomllib.loads(text)
+    assert "--learner learner.py:none" in text
+    assert "learner" not in tomllib.loads(text)
 
 
 @pytest.mark.parametrize("flag", ["--write-plan", "--report", "--csv"])
@@ -248,7 +256,8 @@ def test_every_option_comes_back_from_its_plan_and_from_its_flag(seed, plan, mon
     plan(plan_text(Settings(values, own), "plans/plan.toml").text)
     read = read_plan(Path("plans/plan.toml"), options_by_method(), reads_file=True).settings
     paths = {name: read.values[name].resolve().relative_to(Path.cwd()) for name in ("file", "adsl", "long")}
-    assert read.values | paths == values and read.own == own
+    assert read.values | paths == values
+    assert read.own == own
 
     flags = []
     monkeypatch.setattr("eqsolve.models.cli.run._settled", lambda _, given, plan: flags.append(given) or 1 / 0)
