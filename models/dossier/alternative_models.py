@@ -20,14 +20,23 @@ _NO_ROOT = (eq.ConvergenceError, eq.NonFiniteError, eq.SingularJacobianError)
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class UnderModel:
-    """The leading method's corrected curves under one of its alternative models."""
+    """The leading method's corrected survival under one of its alternative models.
+
+    Attributes:
+        name: The model's name, and `title` its title.
+        is_the_answers: Whether it is the model of the headline itself.
+        survival: The arms' survival at the supported time.
+        reason: Why there is no `survival`.
+        warnings: The warnings of this fit that the leading fit does not have too.
+        constancy_p: The p-value for a constant effect, if the model can test that.
+    """
 
     name: str
     title: str
     is_the_answers: bool
-    survival: Contrast | None = None  # at the supported time
-    reason: str | None = None  # why there is none
-    warnings: list[str] = dataclasses.field(default_factory=list)  # that the leading fit has not
+    survival: Contrast | None = None
+    reason: str | None = None
+    warnings: list[str] = dataclasses.field(default_factory=list)
     constancy_p: float | None = None
 
 
@@ -38,18 +47,21 @@ def model_jobs(
     if leading is None or table.follow_up.is_empty:
         return []
     alternatives = leading.about.alternatives(table.follow_up, leading.about.keywords(table.options))
-    return [functools.partial(_under, alternative, leading, table, time, corrected) for alternative in alternatives]
+    return [
+        functools.partial(_under_model, alternative, leading, table, time, corrected) for alternative in alternatives
+    ]
 
 
-def _under(
+def _under_model(
     alternative: Alternative, leading: Row, table: ResultTable, time: float, corrected: Milestone | None
 ) -> UnderModel:
     is_the_answers = not alternative.changes
     model = functools.partial(UnderModel, name=alternative.name, title=alternative.title, is_the_answers=is_the_answers)
     if is_the_answers and corrected:
         return model(survival=corrected.survival)
+    warnings: list[str] = []
     try:
-        with collected(warnings := list[str](), show=False), np.errstate(all="ignore"):
+        with collected(warnings, show=False), np.errstate(all="ignore"):
             fit = Setting(table.follow_up, table.options).fit(leading.about, **alternative.changes)
             milestone = corrected_milestone(fit, time)
             constancy_p = alternative.test_of_constancy(fit)
@@ -60,15 +72,18 @@ def _under(
     if milestone and not is_determined(milestone.survival):
         return model(reason="The data do not determine it: the difference's interval is over 100 points wide.")
     known = {text.code for text in leading.warnings if isinstance(text, Message)}
-    own = [text for text in warnings if isinstance(text, Message) and text.code not in known]
-    return model(survival=milestone and milestone.survival, warnings=[*own], constancy_p=constancy_p)
+    own: list[str] = [text for text in warnings if isinstance(text, Message) and text.code not in known]
+    return model(survival=milestone and milestone.survival, warnings=own, constancy_p=constancy_p)
 
 
 def is_determined(survival: Contrast) -> bool:
-    """Without a contrast late in the follow-up, two pieces can have a root that says nothing."""
+    """Say whether the interval for the difference in survival is at most 100 points wide.
+
+    If the arms hardly differ in treatment late in the follow-up, an effect in two pieces can have a root that says nothing.
+    """
     return survival.difference.upper - survival.difference.lower <= 1
 
 
 def _cause(message: Message) -> str:
-    """Its remedies are for someone who chose that model."""
+    """Return a message without its remedies, which are for someone who chose that model."""
     return Message(message.parts[0])

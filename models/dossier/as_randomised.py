@@ -30,20 +30,21 @@ class AsRandomised(NamedTuple):
 
 
 def as_randomised(follow_up: ObservedFollowUp, time: float, level: float) -> Milestone:
-    """The medians use all of the follow-up."""
+    """Return the arms' survival and restricted means at `time`, and their medians over all of the follow-up."""
     return CurveSummaries(CountedRows.as_randomised(follow_up), level).milestone(time)
 
 
 def policy_hazard_ratio(follow_up: ObservedFollowUp, level: float) -> Estimate:
-    """Cox's, without covariates."""
+    """Return Cox's hazard ratio of the arms as randomised, without covariates."""
     follow_up.require_one_process("A hazard ratio")
     log_hr, se = log_hazard_ratio(follow_up.time, follow_up.event, ~follow_up.control, follow_up.device)
     ratio, lower, upper = np.exp(log_hr + critical_value(level) * se * np.array([0, -1, 1])).tolist()
-    return Estimate(Quantity.HAZARD_RATIO, ratio=ratio, ci=(lower, upper), p=float(2 * special.ndtr(-abs(log_hr) / se)))
+    p = float(2 * special.ndtr(-abs(log_hr) / se))
+    return Estimate(Quantity.HAZARD_RATIO, ratio=ratio, ci=(lower, upper), p=p)
 
 
 def observed_survival(follow_up: ObservedFollowUp) -> ByArm[pd.Series]:
-    """Each arm's curve at 0, at its event times, and at its end."""
+    """Return each arm's Kaplan-Meier curve at 0, at its event times, and at its end."""
 
     def curve(arm: Flags) -> pd.Series:
         rows = follow_up.rows_of(arm)
@@ -54,9 +55,8 @@ def observed_survival(follow_up: ObservedFollowUp) -> ByArm[pd.Series]:
 
 
 def observed_bands(follow_up: ObservedFollowUp, level: float) -> ByArm[pd.DataFrame]:
-    """Each arm's curve with its `lower` and `upper`, at some of the event times."""
+    """Return each arm's curve with its `lower` and `upper`, at some of the event times up to that arm's end."""
     times = thin(follow_up.event_times, len(follow_up.time), _BAND_TIMES)
     bands = CurveSummaries(CountedRows.as_randomised(follow_up), level).survival(times)
-    return ByArm(
-        *(band[times <= follow_up.time[members].max()] for band, members in zip(bands, follow_up.arms, strict=True))
-    )
+    ends = [follow_up.time[members].max() for members in follow_up.arms]
+    return ByArm(*(band[times <= end] for band, end in zip(bands, ends, strict=True)))

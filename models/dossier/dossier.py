@@ -1,9 +1,12 @@
-"""Fitting all that the requested outputs need, and no more, before any is rendered."""
+"""The dossier: all that the requested outputs need, and no more, fitted before any of them is written.
+
+To *summarise* a row is to take from its fit what the outputs show, and then to drop the fit.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,18 +15,22 @@ import eqsolve as eq
 from ..arrays import Floats
 from ..messages import collected, warn
 from ..options.given import GivenOptions
+from ..options.option import Value
 from ..sentences import Keyword, Sentence
 from ..switching.core.milestone import Milestone
 from ..switching.core.result_table import ResultTable, Row
 from ..switching.methods.sncstm.exposures import described
 from ..switching.methods.sncstm.learned import CrossFitted
-from .alternative_models import model_jobs
+from .alternative_models import UnderModel, model_jobs
 from .extrapolation import Extrapolations, extrapolations
-from .headline import Headline, or_none, other_methods_refitted
+from .headline import Headline, other_methods_refitted
+from .jobs import Job, or_none
 from .page import Page, page_from, page_jobs
 from .review import Review, with_details
 
 _BEYOND_THE_PAPER = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights", "modifiers"]
+# Unless the user names times, the curves are given at this many, evenly spaced.
+_USUAL_TIMES = 6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,29 +38,34 @@ class Dossier:
     """All that the requested outputs need.
 
     Attributes:
-        headline: With the leading method alone fitted to the supported time.
-        in_full: With every method so fitted, and the alternative models, if an output needs that.
-        beyond_the_paper: The options given that go beyond it, for the JSON.
+        headline: The answer, in which only the leading method is refitted to the supported time.
+        in_full: The same with every method refitted, and with the alternative models, if an output needs them.
+        ratios: The table of hazard ratios, if one was asked for.
+        shows_curves: Whether the user asked for curves, or for times at which to give them.
+        beyond_the_paper: The given options that go beyond the paper, for the JSON.
+        page: What only the report shows; None without a report.
+        reviews: The report's checks of each hazard ratio, by method.
+        extrapolations: The parametric fits, if they were asked for.
     """
 
     headline: Headline
     in_full: Headline
     ratios: ResultTable | None
     shows_curves: bool
-    beyond_the_paper: dict[str, Any]
+    beyond_the_paper: dict[str, Value]
     page: Page | None
-    reviews: dict[str, Review]  # of the hazard ratios, for the report
+    reviews: dict[str, Review]
     extrapolations: Extrapolations | None
 
     @property
     def tables(self) -> list[ResultTable]:
-        """The table of each scale."""
+        """The table of each scale that was asked for."""
         return [self.headline.table, *filter(None, [self.ratios])]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Outputs:
-    """Which are wanted, besides the text."""
+    """Which outputs are wanted besides the text. `every_table` is the folder of CSV files."""
 
     json: bool = False
     every_table: bool = False
@@ -62,59 +74,100 @@ class Outputs:
     workbook: bool = False
 
 
+class _ByThePaper(NamedTuple):
+    """Survival had nobody switched, from the model alone, with the warnings that finding it gave."""
+
+    milestone: Milestone | None
+    warnings: list[str]
+
+
+class _Checks(NamedTuple):
+    """What is fitted to check the main result. Each part is empty unless an output needs it."""
+
+    other_methods: dict[str, Row]  # refitted to the supported time
+    by_the_paper: _ByThePaper
+    models: list[UnderModel]
+    page: Page | None
+
+
 def dossier_of(headline: Headline, ratios: ResultTable | None, outputs: Outputs) -> Dossier:
-    """The fits are left as they were."""
+    """Compute all that the outputs need from the fitted tables, which are left as they were."""
     options = headline.table.options
     shows_curves = options["curves"] or bool(_asked_times(headline.table))
     has_curves = shows_curves or outputs.every_table
-    needs_every_method = (shows_curves and outputs.json) or outputs.report or outputs.every_table
 
-    read_additive = functools.partial(_read_additive, headline.table, outputs, has_curves)
-    table = _read_table(headline.table, read_additive, "Summarising")
+    table = _summarised_additive(headline.table, outputs, has_curves)
     fitted = [headline.table, *filter(None, [ratios])]
     tails = extrapolations(fitted, by_cycle=outputs.workbook, is_drawn=outputs.report)
     reviews: dict[str, Review] = {}
     if ratios:
         times = _times(headline.table) if has_curves else None
-        ratios, reviews = _read_ratios(ratios, outputs, times, headline.time if outputs.report else None)
+        review_at = headline.time if outputs.report else None
+        ratios, reviews = _summarised_ratios(ratios, outputs, times, review_at)
     table = dataclasses.replace(table, warnings=[*table.warnings, *_notes_on_curves(table, ratios)])
-    jobs: list[Callable[[], Any]] = [lambda: other_methods_refitted(headline) if needs_every_method else {}]
-    jobs.append(
-        lambda: _by_the_paper(headline) if outputs.json or outputs.every_table or outputs.report else (None, [])
-    )
-    for_models = []
-    if outputs.report or options["sensitivity"]:
-        for_models = model_jobs(headline.row, headline.supported, headline.time, headline.corrected)
-    jobs += [*for_models, *(page_jobs(headline) if outputs.report else [])]
-    others, (by_the_paper, notes), *rest = eq.concurrently(jobs, "Checking the main result", device=options["device"])
-    models, for_page = rest[: len(for_models)], rest[len(for_models) :]
 
-    read = dataclasses.replace(headline, table=table, by_the_paper=by_the_paper, notes=notes, models=models)
-    asked_for = models if options["sensitivity"] else []
+    checks = _checks(headline, outputs, shows_curves)
+    in_full = dataclasses.replace(
+        headline,
+        table=table,
+        refit=_summarised_refit(headline.refit, checks.other_methods, table),
+        by_the_paper=checks.by_the_paper.milestone,
+        notes=checks.by_the_paper.warnings,
+        models=checks.models,
+    )
+    # The text must not depend on which other outputs were asked for, so it gets only what the options call for.
+    in_brief = dataclasses.replace(
+        in_full,
+        refit=_summarised_refit(headline.refit, {}, table),
+        models=checks.models if options["sensitivity"] else [],
+    )
     return Dossier(
-        headline=dataclasses.replace(read, refit=_with_rows(headline.refit, {}, table), models=asked_for),
-        in_full=dataclasses.replace(read, refit=_with_rows(headline.refit, others, table)),
+        headline=in_brief,
+        in_full=in_full,
         ratios=ratios,
         shows_curves=shows_curves,
         beyond_the_paper=_beyond_the_paper(options),
-        page=page_from(headline, for_page) if outputs.report else None,
+        page=checks.page,
         reviews=reviews,
         extrapolations=tails,
     )
 
 
-def _by_the_paper(headline: Headline) -> tuple[Milestone | None, list[str]]:
-    """With its warnings."""
+def _checks(headline: Headline, outputs: Outputs, shows_curves: bool) -> _Checks:
+    """Run the checks that the outputs need, concurrently."""
+    options = headline.table.options
+    needs_every_method = (shows_curves and outputs.json) or outputs.report or outputs.every_table
+    needs_the_papers = outputs.json or outputs.every_table or outputs.report
+
+    other_methods = Job(lambda: other_methods_refitted(headline) if needs_every_method else {})
+    by_the_paper = Job(lambda: _by_the_paper(headline) if needs_the_papers else _ByThePaper(None, []))
+    models = []
+    if outputs.report or options["sensitivity"]:
+        models = [Job(job) for job in model_jobs(headline.row, headline.supported, headline.time, headline.corrected)]
+    figures = [Job(job) for job in page_jobs(headline)] if outputs.report else []
+
+    jobs: list[Callable[[], None]] = [other_methods, by_the_paper, *models, *figures]
+    eq.concurrently(jobs, "Checking the main result", device=options["device"])
+    return _Checks(
+        other_methods=other_methods.result,
+        by_the_paper=by_the_paper.result,
+        models=[job.result for job in models],
+        page=page_from(headline, [job.result for job in figures]) if outputs.report else None,
+    )
+
+
+def _by_the_paper(headline: Headline) -> _ByThePaper:
     if headline.row is None or headline.row.fit is None:
-        return None, []
-    milestone = functools.partial(headline.row.fit.own_milestone, headline.time)
-    with collected(notes := list[str](), show=False):
-        found = or_none("figures by the paper's curves", milestone)
-    return found, notes
+        return _ByThePaper(None, [])
+    compute = functools.partial(headline.row.fit.own_milestone, headline.time)
+    warnings: list[str] = []
+    with collected(warnings, show=False):
+        milestone = or_none("figures by the paper's curves", compute)
+    return _ByThePaper(milestone, warnings)
 
 
-def _read(row: Row, *, keys: bool, tables: bool, times: Floats | None = None, seed: int = 0) -> Row:
-    """The row with these in place of its fit. With `times` it has the details too."""
+def _summarised_row(row: Row, *, keys: bool, tables: bool, times: Floats | None = None, seed: int = 0) -> Row:
+    """Return the row without its fit, but with its JSON `keys`, its `tables` and its details at `times`, as asked."""
     if row.fit is None:
         return row
     fit = row.fit.apart()
@@ -129,78 +182,95 @@ def _read(row: Row, *, keys: bool, tables: bool, times: Floats | None = None, se
     )
 
 
-def _read_additive(table: ResultTable, outputs: Outputs, has_curves: bool, row: Row) -> Row:
-    """A row's keys and tables cost nothing. An extension is there for its details, and its keys do cost."""
-    times, seed = _times(table), table.options["seed"]
-    if row.about.extension:
-        return _read(row, keys=outputs.json, tables=False, times=times, seed=seed)
-    return _read(
-        row, keys=True, tables=True, times=times if has_curves and row.about.wording.curves_title else None, seed=seed
+def _summarised_table(table: ResultTable, summarise: Callable[[Row], Row], stage: str) -> ResultTable:
+    """Summarise a table's rows and extensions, concurrently."""
+    rows = {name: Job(functools.partial(summarise, row)) for name, row in table.rows.items()}
+    extensions = {name: Job(functools.partial(summarise, row)) for name, row in table.extensions.items()}
+    eq.concurrently([*rows.values(), *extensions.values()], stage, device=table.options["device"])
+    return dataclasses.replace(
+        table,
+        rows={name: job.result for name, job in rows.items()},
+        extensions={name: job.result for name, job in extensions.items()},
     )
 
 
-def _read_ratios(
+def _summarised_additive(table: ResultTable, outputs: Outputs, has_curves: bool) -> ResultTable:
+    def summarise(row: Row) -> Row:
+        times = _times(table)
+        seed = table.options["seed"]
+        if row.about.extension:
+            # An extension is there for its details. Its keys take time, whereas a row's keys and tables take none.
+            return _summarised_row(row, keys=outputs.json, tables=False, times=times, seed=seed)
+        has_details = has_curves and row.about.wording.curves_title
+        return _summarised_row(row, keys=True, tables=True, times=times if has_details else None, seed=seed)
+
+    return _summarised_table(table, summarise, "Summarising")
+
+
+def _summarised_ratios(
     table: ResultTable, outputs: Outputs, times: Floats | None, review_at: float | None
 ) -> tuple[ResultTable, dict[str, Review]]:
-    """The keys hold ψ's interval, which the terminal does not show."""
-    has_keys, reviews = outputs.json or outputs.every_table or outputs.report or outputs.csv, {}
+    """Return the summarised table of hazard ratios, and the review of each method that has one."""
+    # The keys hold ψ's interval, which the terminal does not show and so need not wait for.
+    has_keys = outputs.json or outputs.every_table or outputs.report or outputs.csv
+    reviews: dict[str, Review | None] = {}
 
-    def read(row: Row) -> Row:
-        detailed, reviews[row.method] = with_details(row, table.options, times, review_at)
-        plain = _read(row, keys=has_keys, tables=outputs.every_table)
+    def summarise(row: Row) -> Row:
+        detailed, review = with_details(row, table.options, times, review_at)
+        reviews[row.method] = review
+        plain = _summarised_row(row, keys=has_keys, tables=outputs.every_table)
         warnings = list(dict.fromkeys([*plain.warnings, *detailed.warnings]))
         return dataclasses.replace(plain, detail=detailed.detail, warnings=warnings)
 
-    summarised = _read_table(table, read, "Summarising the hazard ratios")
+    summarised = _summarised_table(table, summarise, "Summarising the hazard ratios")
+    # The jobs end in any order, so the reviews are put back in the table's.
     return summarised, {name: review for name in table.rows if (review := reviews[name])}
 
 
+def _summarised_refit(refit: ResultTable | None, others: dict[str, Row], table: ResultTable) -> ResultTable | None:
+    """Summarise the table at the supported time together with `others`, in the order of the whole `table`."""
+    if refit is None:
+        return None
+    rows = refit.rows | others
+    summarised = {name: _summarised_row(rows[name], keys=True, tables=False) for name in table.rows if name in rows}
+    return dataclasses.replace(refit, rows=summarised)
+
+
 def _notes_on_curves(table: ResultTable, ratios: ResultTable | None) -> list[str]:
-    """On the options that ask for curves, where no method has any."""
+    """Return a note on each given option that asks for curves in vain, since no method has any."""
     rows = [*table.every_row(), *(ratios.every_row() if ratios else [])]
-    idle = [] if any(row.detail for row in rows) else ["times", "curves"]
-    if idle and table.options["extrapolate"] is not None:
-        idle.remove("times")  # which it uses
-    if idle and any(row.tables for row in table.rows.values()):
-        idle.remove("curves")  # which shows these too
-    with collected(notes := list[str](), show=False):
-        for keyword in [keyword for keyword in idle if keyword in table.options.given]:
-            cause = Sentence("No method gave curves, so {} adds none.", Keyword(keyword))
-            warn(cause, subject=keyword, severity="note")
+    if any(row.detail for row in rows):
+        return []
+    unused = []
+    if table.options["extrapolate"] is None:  # an extrapolation uses the times too
+        unused.append("times")
+    if not any(row.tables for row in table.rows.values()):  # `curves` shows these tables too
+        unused.append("curves")
+    notes: list[str] = []
+    with collected(notes, show=False):
+        for keyword in unused:
+            if keyword in table.options.given:
+                cause = Sentence("No method gave curves, so {} adds none.", Keyword(keyword))
+                warn(cause, subject=keyword, severity="note")
     return notes
 
 
 def _asked_times(table: ResultTable) -> list[float]:
-    """With an extrapolation, those past the follow-up are for it alone."""
+    """Return the times that the user gave for the curves. Any past the follow-up are left to an extrapolation."""
     end = np.inf if table.options["extrapolate"] is None else table.follow_up.time.max()
     return [time for time in table.options["times"] or () if not time > end]
 
 
 def _times(table: ResultTable) -> Floats:
+    """Return the times at which the curves are given."""
     if asked := _asked_times(table):
         return np.array(asked, dtype=float)
-    return min(table.horizon, table.follow_up.time.max()) * np.arange(1, 7) / 6
+    end = min(table.horizon, table.follow_up.time.max())
+    return end * np.arange(1, _USUAL_TIMES + 1) / _USUAL_TIMES
 
 
-def _read_table(table: ResultTable, read: Callable[[Row], Row], stage: str) -> ResultTable:
-    jobs = [functools.partial(read, row) for row in table.every_row()]
-    found = eq.concurrently(jobs, stage, device=table.options["device"])
-    rows = dict(zip(table.rows, found, strict=False))
-    extensions = dict(zip(table.extensions, found[len(rows) :], strict=True))
-    return dataclasses.replace(table, rows=rows, extensions=extensions)
-
-
-def _with_rows(refit: ResultTable | None, others: dict[str, Row], table: ResultTable) -> ResultTable | None:
-    """The table at the supported time with more rows, read, and in the order of the whole `table`."""
-    if refit is None:
-        return None
-    rows = refit.rows | others
-    read = {name: _read(rows[name], keys=True, tables=False) for name in table.rows if name in rows}
-    return dataclasses.replace(refit, rows=read)
-
-
-def _beyond_the_paper(options: GivenOptions) -> dict[str, Any]:
-    """With those of the SNCSTM's own table in a plan."""
+def _beyond_the_paper(options: GivenOptions) -> dict[str, Value]:
+    """Return the given options that go beyond the paper, including those of the SNCSTM's own table in a plan."""
     values = options.given | options.own.get("sncstm", {})
     given = {name: values[name] for name in _BEYOND_THE_PAPER if name in values}
     if values.get("dropout_weights") and "confounders" in values:

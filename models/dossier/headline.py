@@ -1,13 +1,17 @@
-"""Fitting a comparison's headline."""
+"""The headline of a comparison: its leading method's result, at a time that the data support.
+
+That *supported time* is the last at which both arms are followed and, for a method that needs them, patients stay on
+their assigned treatment. If the horizon is later, the leading method is *refitted* to the follow-up up to that time.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import eqsolve as eq
 
-from ..messages import collected, message_of, warn
+from ..messages import collected
 from ..options.given import GivenOptions
 from ..sentences import Sentence, Time
 from ..switching.core.method import Method
@@ -22,8 +26,7 @@ from . import diagnostics
 from .alternative_models import UnderModel
 from .as_randomised import AsRandomised, as_randomised, policy_hazard_ratio
 from .diagnostics import Dropout
-
-T = TypeVar("T")
+from .jobs import Job, or_none
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,42 +34,62 @@ class Headline:
     """The answer of a comparison: its leading method's result at a time that the data support.
 
     The attributes with a default are filled in only for the outputs that need them.
+
+    Attributes:
+        table: Every method, fitted to the horizon.
+        method: The leading method's name; None if no chosen method can lead.
+        time: The supported time; 0 if the data support none.
+        refit: The table from the follow-up up to `time`; None if the leading method needs no refit.
+        switcher_risk: How many times as fast as the experimental arm the control patients died after their switch.
+        dropout: How many patients dropped out, and what predicts that.
+        corrected: Survival had nobody switched, from each arm's own deaths.
+        as_randomised: Survival in the arms as randomised.
+        hazard_ratio: The treatment policy's hazard ratio, without covariates.
+        all_randomised: Those last two for all who were randomised, if the analysis is of the complete cases.
+        warnings: The warnings about the four attributes above.
+        by_the_paper: Survival had nobody switched, from the model alone.
+        notes: The warnings about `by_the_paper`.
+        models: The answer under each of the leading method's alternative models.
     """
 
     table: ResultTable
     method: str | None
-    time: float  # 0 if the data support none
-    refit: ResultTable | None  # from the follow-up to `time`, unless that is all of it
+    time: float
+    refit: ResultTable | None
     switcher_risk: float | None
     dropout: Dropout
-    corrected: Milestone | None  # had nobody switched, from each arm's own deaths
+    corrected: Milestone | None
     as_randomised: Milestone | None
-    hazard_ratio: Estimate | None  # the treatment policy's, without covariates
-    all_randomised: AsRandomised | None  # the same of everyone, where those two are of the complete cases
-    warnings: list[str]  # about the last four
-    by_the_paper: Milestone | None = None  # had nobody switched, from the model alone
-    notes: list[str] = dataclasses.field(default_factory=list)  # about that
+    hazard_ratio: Estimate | None
+    all_randomised: AsRandomised | None
+    warnings: list[str]
+    by_the_paper: Milestone | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
     models: list[UnderModel] = dataclasses.field(default_factory=list)
 
     @property
     def analysed(self) -> AsRandomised:
+        """The treatment policy's figures for the patients who were analysed."""
         return AsRandomised(self.table.trial.n, self.as_randomised, self.hazard_ratio)
 
     @property
     def supported(self) -> ResultTable:
+        """The table at the supported time."""
         return self.refit or self.table
 
     @property
     def tables(self) -> list[ResultTable]:
-        """That at the supported time, and any other."""
+        """The table at the supported time, and then that at the horizon if it is another."""
         return [self.refit, self.table] if self.refit else [self.table]
 
     @property
     def row(self) -> Row | None:
+        """The leading method's row at the supported time."""
         return self.supported.rows[self.method] if self.method else None
 
     @property
     def horizon_row(self) -> Row | None:
+        """The leading method's row at the horizon."""
         return self.table.rows[self.method] if self.method else None
 
     @property
@@ -77,45 +100,104 @@ class Headline:
 
     @property
     def extrapolates(self) -> bool:
+        """Whether the leading method's result at the horizon lies past the supported time."""
         return self.row is not None and self.row.about.gives_survival_ratio and self.table.horizon > self.time
 
 
 class _Leading(NamedTuple):
+    """The attributes of a `Headline` that come from the leading method."""
+
     refit: ResultTable | None = None
     corrected: Milestone | None = None
     switcher_risk: float | None = None
 
 
+class _FittedQueue(NamedTuple):
+    """The rows of one queue of methods, and what the headline takes from the leading method if that is among them."""
+
+    rows: list[Row]
+    leading: _Leading | None
+
+
+class _PolicyJobs:
+    """The jobs that find the treatment policy's figures for one set of patients."""
+
+    def __init__(self, follow_up: ObservedFollowUp, time: float, level: float) -> None:
+        has_events = follow_up.event_times[0] <= time
+
+        def milestone() -> Milestone | None:
+            if not has_events:
+                return None
+            return or_none("figures as randomised", lambda: as_randomised(follow_up, time, level))
+
+        self.milestone = Job(milestone)
+        self.hazard_ratio = Job(lambda: or_none("hazard ratio", lambda: policy_hazard_ratio(follow_up, level)))
+
+
+class _ObservedJobs:
+    """The jobs that describe the trial as it was observed, and so need no method's fit.
+
+    Attributes:
+        dropout: The job that models dropout.
+        analysed: The jobs for the patients who were analysed.
+        all_randomised: The jobs for all who were randomised, if they are more.
+        jobs: All of these, in the order in which they start.
+    """
+
+    def __init__(self, request: TableRequest) -> None:
+        follow_up = request.follow_up
+        options = request.options
+        time = _supported_time(follow_up, _leader(request.methods))
+        self.dropout = Job(lambda: diagnostics.dropout(follow_up, options["covariates"]))
+        self.analysed = _PolicyJobs(follow_up, time, options["level"])
+        self.jobs: list[Callable[[], None]] = [self.dropout, self.analysed.milestone, self.analysed.hazard_ratio]
+        self.all_randomised = None
+        if follow_up.randomised.n > follow_up.trial.n:
+            everyone = ObservedFollowUp(follow_up.randomised, options["horizon"], device=options["device"])
+            self.all_randomised = _PolicyJobs(everyone, time, options["level"])
+            self.jobs += [self.all_randomised.milestone, self.all_randomised.hazard_ratio]
+
+
 def headline_of(table: ResultTable) -> Headline:
+    """Find the headline of a table that has been fitted."""
     for row in table.rows.values():
-        if row.fit:  # the fit to the supported time calls the user's hazard or learner again
+        if row.fit:  # the refit calls the user's hazard or learner again
             row.fit.refuse_changed_code(row.about.keywords(table.options))
     request = _request_behind(table)
-    leading_job: Callable[[], Any] = functools.partial(_lead, request, list(table.rows.values()))
-    with collected(warnings := list[str](), show=False):
-        found = eq.concurrently([leading_job, *_observing_jobs(request)], "Summarising", device=table.options["device"])
-    return _headline(table, found[0], found[1:], warnings)
+    leading = Job(functools.partial(_leading, request, list(table.rows.values())))
+    warnings: list[str] = []
+    with collected(warnings, show=False):
+        observed = _ObservedJobs(request)
+        eq.concurrently([leading, *observed.jobs], "Summarising", device=table.options["device"])
+    return _headline(table, leading.result, observed, warnings)
 
 
 def run_with_headline(request: TableRequest) -> Headline:
-    """The same as `headline_of` its table, but sooner: its programs are built while other methods compile."""
+    """Fit a table and find its headline.
 
-    def fit_and_lead(job: Callable[[], list[Row]]) -> tuple[list[Row], _Leading | None]:
-        with collected([], show=False):  # each is in its row
-            rows = job()
-        return rows, None if _needs_refit(request) else _lead(request, rows)
+    The result is that of `headline_of`, but comes sooner: the headline's programs are built while other methods compile.
+    """
+    needs_refit = _needs_refit(request)
 
-    fitting: list[Callable[[], Any]] = [functools.partial(fit_and_lead, job) for job in fitting_jobs(request)]
-    if _needs_refit(request):  # which need not wait for the fit to the horizon
-        fitting.insert(0, lambda: ([], _lead(request, [])))
-    with collected(warnings := list[str](), show=False):
-        found = eq.concurrently([*fitting, *_observing_jobs(request)], "Fitting", device=request.options["device"])
-    families, leads = zip(*found[: len(fitting)], strict=True)
-    return _headline(assembled(request, families), next(filter(None, leads), None), found[len(fitting) :], warnings)
+    def fit_queue(fit_rows: Callable[[], list[Row]]) -> _FittedQueue:
+        with collected([], show=False):  # each warning is in its row
+            rows = fit_rows()
+        return _FittedQueue(rows, leading=None if needs_refit else _leading(request, rows))
+
+    queues = [Job(functools.partial(fit_queue, job)) for job in fitting_jobs(request)]
+    if needs_refit:  # a refit need not wait for the fit to the horizon, so it is a job of its own
+        queues.insert(0, Job(lambda: _FittedQueue(rows=[], leading=_leading(request, []))))
+    warnings: list[str] = []
+    with collected(warnings, show=False):
+        observed = _ObservedJobs(request)
+        eq.concurrently([*queues, *observed.jobs], "Fitting", device=request.options["device"])
+    table = assembled(request, [queue.result.rows for queue in queues])
+    leading = next((queue.result.leading for queue in queues if queue.result.leading), None)
+    return _headline(table, leading, observed, warnings)
 
 
 def other_methods_refitted(headline: Headline) -> dict[str, Row]:
-    """All but the leading method, fitted again to the supported time."""
+    """Refit every method but the leading one to the supported time, and return their rows."""
     if headline.refit is None:
         return {}
     table = headline.table
@@ -125,30 +207,45 @@ def other_methods_refitted(headline: Headline) -> dict[str, Row]:
 
 
 def _request_behind(table: ResultTable) -> TableRequest:
+    """Return the request that would give this table again."""
     return TableRequest.of(table.scale, Setting(table.follow_up, table.options, table.warnings), table.methods)
 
 
-def _headline(table: ResultTable, leading: _Leading | None, observed: list[Any], warnings: list[str]) -> Headline:
-    leader, leading = _leader(table.methods), leading or _Leading()
-    dropout, milestone, hazard_ratio, *of_all = observed
+def _headline(table: ResultTable, leading: _Leading | None, observed: _ObservedJobs, warnings: list[str]) -> Headline:
+    """Put the headline together, once its jobs have run."""
+    leader = _leader(table.methods)
+    leading = leading or _Leading()
+    all_randomised = None
+    if observed.all_randomised:
+        all_randomised = AsRandomised(
+            patients=table.follow_up.randomised.n,
+            milestone=observed.all_randomised.milestone.result,
+            hazard_ratio=observed.all_randomised.hazard_ratio.result,
+        )
     return Headline(
         table=table,
         method=leader.name if leader else None,
         time=_supported_time(table.follow_up, leader),
         refit=leading.refit,
         switcher_risk=leading.switcher_risk,
-        dropout=dropout,
+        dropout=observed.dropout.result,
         corrected=leading.corrected,
-        as_randomised=milestone,
-        hazard_ratio=hazard_ratio,
-        all_randomised=AsRandomised(table.follow_up.randomised.n, *of_all) if of_all else None,
+        as_randomised=observed.analysed.milestone.result,
+        hazard_ratio=observed.analysed.hazard_ratio.result,
+        all_randomised=all_randomised,
         warnings=warnings,
     )
 
 
 def _leader(methods: list[Method]) -> Method | None:
-    """It leads whether or not it has a result."""
-    return min((one for one in methods if one.lead is not None), key=lambda one: one.lead or 0, default=None)
+    """Return the method that leads the summary, which it does whether or not it has a result."""
+    candidates = [method for method in methods if method.lead is not None]
+    return min(candidates, key=lambda method: method.lead or 0, default=None)
+
+
+def _supported_time(follow_up: ObservedFollowUp, leader: Method | None) -> float:
+    time = min(float(follow_up.time.max()), follow_up.both_followed_until)
+    return min(time, follow_up.supported_until) if leader and leader.needs_stayers else time
 
 
 def _needs_refit(request: TableRequest) -> bool:
@@ -158,62 +255,34 @@ def _needs_refit(request: TableRequest) -> bool:
     return _supported_time(request.follow_up, leader) < request.follow_up.horizon
 
 
-def _lead(request: TableRequest, rows: list[Row]) -> _Leading | None:
-    """From a second fit if the horizon is past the supported time, and otherwise from the leading one of `rows`."""
-    leader, refit = _leader(request.methods), None
+def _leading(request: TableRequest, rows: list[Row]) -> _Leading | None:
+    """Take the leading method's figures from a refit if it needs one, and otherwise from its fit among `rows`.
+
+    Return None if there is neither.
+    """
+    leader = _leader(request.methods)
     time = _supported_time(request.follow_up, leader)
+    refit = None
     if leader and _needs_refit(request):
         refit = _refit(dataclasses.replace(request, methods=[leader]), request.options, time)
         rows = list(refit.rows.values())
     fit = next((row.fit for row in rows if row.about is leader), None)
     if fit is None:
-        return _Leading(refit) if refit else None
+        return _Leading(refit=refit) if refit else None
     corrected = None
     if leader and leader.shows_follow_up:
         corrected = or_none("survival without switching", lambda: corrected_milestone(fit, time))
     return _Leading(refit=refit, corrected=corrected, switcher_risk=fit.own_switcher_risk())
 
 
-def _observing_jobs(request: TableRequest) -> list[Callable[[], Any]]:
-    """Return the job for dropout, two for the patients analysed, and two for all who were randomised if they differ."""
-    follow_up, options = request.follow_up, request.options
-    time = _supported_time(follow_up, _leader(request.methods))
-    jobs: list[Callable[[], Any]] = [lambda: diagnostics.dropout(follow_up, options["covariates"])]
-    jobs += _jobs_as_randomised(follow_up, time, options["level"])
-    if follow_up.randomised.n > follow_up.trial.n:
-        everyone = ObservedFollowUp(follow_up.randomised, options["horizon"], device=options["device"])
-        jobs += _jobs_as_randomised(everyone, time, options["level"])
-    return jobs
-
-
-def _jobs_as_randomised(follow_up: ObservedFollowUp, time: float, level: float) -> list[Callable[[], Any]]:
-    has_events = follow_up.event_times[0] <= time
-    return [
-        lambda: or_none("figures as randomised", lambda: as_randomised(follow_up, time, level)) if has_events else None,
-        lambda: or_none("hazard ratio", lambda: policy_hazard_ratio(follow_up, level)),
-    ]
-
-
-def _supported_time(follow_up: ObservedFollowUp, leader: Method | None) -> float:
-    time = min(float(follow_up.time.max()), follow_up.both_followed_until)
-    return min(time, follow_up.supported_until) if leader and leader.needs_stayers else time
-
-
 def _refit(request: TableRequest, options: GivenOptions, time: float) -> ResultTable:
-    """As `compare` would give it with that horizon."""
+    """Return the table as `compare` would give it with `time` as its horizon."""
     options = options.changed(horizon=time)
     follow_up = ObservedFollowUp(request.follow_up.trial, time, device=options["device"], may_be_empty=True)
     request = dataclasses.replace(request, setting=Setting(follow_up, options, request.warnings))
-    if not follow_up.is_empty:
-        with collected([], show=False):  # the sweeps keep their own too
-            return run_table(request)
-    reason = Sentence("There is no event up to {}, after which the data support no estimate.", Time(time))
-    return assembled(request, [[Row(about=method, status="skipped", reason=reason) for method in request.methods]])
-
-
-def or_none(name: str, job: Callable[[], T]) -> T | None:
-    try:
-        return job()
-    except eq.EqsolveError as error:
-        warn(Sentence("The summary has no {}: {}", name, message_of(error)), subject="summary")
-        return None
+    if follow_up.is_empty:
+        reason = Sentence("There is no event up to {}, after which the data support no estimate.", Time(time))
+        skipped = [Row(about=method, status="skipped", reason=reason) for method in request.methods]
+        return assembled(request, [skipped])
+    with collected([], show=False):  # the rows and the sweeps keep their own warnings
+        return run_table(request)

@@ -1,8 +1,7 @@
-"""The command and the plan that repeat an analysis which was made in Python."""
+"""The recipe of an analysis: the command and the plan that repeat it. For one made in Python they are worked out here."""
 
 import dataclasses
 import os
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..files.cells import one_or_many
 from ..files.formats.any_format import FilePath
 from ..options.declared import OPTIONS
 from ..options.given import Settings
-from ..options.option import Addition, Kind
+from ..options.option import Addition, Kind, Value
 from ..options.plan_writing import Override, PlanText, plan_text
 from ..options.text import as_text, command_line
 from ..switching.core.result_table import ResultTable
@@ -21,8 +20,13 @@ from ..switching.methods.sncstm.effects import Piecewise, Spline
 from ..switching.methods.sncstm.exposures import ReadyMade, described
 from ..switching.methods.sncstm.learned import CrossFitted
 
+# The recipe's name for the file of a trial that was not read from one.
+SAVED_AS = "trial.csv"
+# The solver that each of the command's words stands for.
 SOLVERS = {"newton": eq.Newton, "one-step": eq.OneStep, "lbfgs": eq.Optax}
 _OF_RATIOS_ALONE = [name for name, option in OPTIONS.items() if option.only_for is Addition.HAZARD_RATIOS]
+# These options declare no default, since the methods decide it.
+_METHODS_DEFAULTS: dict[str, Value] = {"variance": "full", "switcher_gain": 1.0}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,10 +34,12 @@ class Recipe:
     """All that the outputs say of how they were asked for.
 
     Attributes:
-        command: The one that repeats the analysis.
+        command: The command that repeats the analysis.
         as_run: The analysis as a plan.
         plan: The plan that was read, if one was.
+        overrides: The flags that depart from that plan.
         python_only: The choices that no flag or key can say, in words.
+        is_demo: Whether the trial is the demo's.
     """
 
     command: str
@@ -45,16 +51,17 @@ class Recipe:
 
 
 def recipe_of(table: ResultTable, ratios: ResultTable | None, report: FilePath) -> Recipe:
-    values, python_only = _of_reading(table.trial), {}
+    """Work out the command and the plan that would write the same report as Python did from these tables."""
+    values = _of_reading(table.trial)
+    python_only = {}
     if table.trial.source.has_long_table and "long" not in values:
         python_only["long table"] = "a table in memory"
     for keyword, value in table.options.given.items():
-        said = _as_settings(keyword, value)
-        if said and "formula" in said and _holds_code(table.trial, value):
-            said = None
-        if said is None:
-            python_only[keyword.replace("_", " ")] = described(value) if keyword == "exposure" else _described(value)
-        values |= said or {}
+        flags = _as_flags(keyword, value)
+        if flags is None or ("formula" in flags and _holds_code(table.trial, value)):
+            python_only[keyword.replace("_", " ")] = described(value) if keyword == "exposure" else _in_words(value)
+        else:
+            values |= flags
     if ratios:
         values |= _of_ratios(table, ratios)
         python_only |= _differences(table, ratios)
@@ -62,16 +69,18 @@ def recipe_of(table: ResultTable, ratios: ResultTable | None, report: FilePath) 
     return Recipe(command=command, as_run=plan_text(Settings(values)), python_only=python_only)
 
 
-def _of_reading(trial: Trial) -> dict[str, Any]:
+def _of_reading(trial: Trial) -> dict[str, Value]:
+    """Return the options with which the trial was read, as plain values."""
     source = trial.source
-    values: dict[str, Any] = {"file": source.paths.get("main", SAVED_AS)}
+    values: dict[str, Value] = {"file": source.paths.get("main", SAVED_AS)}
     values |= {role: path for role, path in source.paths.items() if role != "main"}
     for keyword, value in source.options.items():
         values[keyword] = _plain(OPTIONS[keyword].kind, value)
     return values
 
 
-def _plain(kind: Kind, value: Any) -> Any:
+def _plain(kind: Kind, value: Value) -> Value:
+    """Return a value from Python as a flag of that kind would give it."""
     match kind:
         case Kind.SUBSET:
             return {column: _plain(Kind.CELLS, kept) for column, kept in value.items()}
@@ -84,8 +93,8 @@ def _plain(kind: Kind, value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _as_settings(keyword: str, value: Any) -> dict[str, Any] | None:
-    """None for a value that only Python can give."""
+def _as_flags(keyword: str, value: Value) -> dict[str, Value] | None:
+    """Return the flags, by keyword, that stand for one of Python's arguments; or None if only Python can give it."""
     kind = OPTIONS[keyword].kind
     if keyword == "covariates" and isinstance(value, str):
         return {"formula": value}
@@ -93,7 +102,7 @@ def _as_settings(keyword: str, value: Any) -> dict[str, Any] | None:
         is_formula = isinstance(value, str) and keyword != "methods" and not value.isidentifier()
         return None if is_formula else {keyword: _plain(kind, value)}
     if keyword == "solver":
-        return next(({keyword: word} for word, solver in SOLVERS.items() if _is_plain(value, solver)), None)
+        return next(({keyword: word} for word, solver in SOLVERS.items() if _is_default_solver(value, solver)), None)
     if isinstance(value, ReadyMade):
         return {keyword: value.text}
     if isinstance(value, Piecewise):
@@ -113,12 +122,14 @@ def _holds_code(trial: Trial, formula: str) -> bool:
     return False
 
 
-def _is_plain(value: Any, solver: type) -> bool:
+def _is_default_solver(value: Value, solver: type) -> bool:
+    """Say whether `value` is that solver with all its defaults, which is all that a flag can ask for."""
     return type(value) is solver and value == solver()
 
 
-def _of_ratios(table: ResultTable, ratios: ResultTable) -> dict[str, Any]:
-    values: dict[str, Any] = {"hazard_ratios": True}
+def _of_ratios(table: ResultTable, ratios: ResultTable) -> dict[str, Value]:
+    """Return the flags that add the table of hazard ratios."""
+    values: dict[str, Value] = {"hazard_ratios": True}
     for keyword in ratios.options.given.keys() & set(_OF_RATIOS_ALONE):
         values[keyword] = _plain(OPTIONS[keyword].kind, ratios.options[keyword])
     if "methods" in table.options.given | ratios.options.given:
@@ -127,26 +138,25 @@ def _of_ratios(table: ResultTable, ratios: ResultTable) -> dict[str, Any]:
 
 
 def _differences(table: ResultTable, ratios: ResultTable) -> dict[str, str]:
-    """The command gives both tables the same options, so it cannot say where the hazard ratios had others."""
-    taken = {
-        name for method in ratios.methods for name in method.own_options if name not in method.rules.own_table_only
-    }
-    shared = (taken | {"covariates", "horizon", "level", "seed"}) - set(_OF_RATIOS_ALONE)
-    usual: dict[str, Any] = {"variance": "full", "switcher_gain": 1.0}
+    """Describe the options in which the hazard ratios differ from `table`. The command gives both tables the same."""
+    shared = {"covariates", "horizon", "level", "seed"}
+    for method in ratios.methods:
+        shared |= set(method.own_options) - set(method.rules.own_table_only)
+    shared -= set(_OF_RATIOS_ALONE)
     differences = {}
-    for keyword in [name for name in OPTIONS if name in shared]:
-        default: Any = usual.get(keyword, OPTIONS[keyword].default)
+    for keyword, option in OPTIONS.items():
+        if keyword not in shared:
+            continue
+        default = _METHODS_DEFAULTS.get(keyword, option.default)
         own = ratios.options.given.get(keyword, default)
         if not np.array_equal(own, table.options.given.get(keyword, default)):
-            differences[f"{keyword.replace('_', ' ')} of the hazard ratios"] = _described(own)
+            differences[f"{keyword.replace('_', ' ')} of the hazard ratios"] = _in_words(own)
     return differences
 
 
-def _described(value: Any) -> str:
+def _in_words(value: Value) -> str:
+    """Describe a value that only Python can give, by its function's name if it has one."""
     if isinstance(value, CrossFitted):
-        return f"{_described(value.learner)}, cross-fitted in {value.folds} folds with seed {value.seed}"
+        return f"{_in_words(value.learner)}, cross-fitted in {value.folds} folds with seed {value.seed}"
     function = getattr(value, "function", value)
     return getattr(function, "__name__", None) or (value if isinstance(value, str) else repr(value))
-
-
-SAVED_AS = "trial.csv"

@@ -1,4 +1,4 @@
-"""What the outputs show of a hazard ratio beside its row: its curves, what is read from them, and its checks."""
+"""The review of a hazard ratio: its adjusted curves, the figures that are read from them, and its method's checks."""
 
 import dataclasses
 import math
@@ -24,7 +24,7 @@ _BAND_TIMES = 32
 
 
 class AdjustedCurves(NamedTuple):
-    """One method's, each to the end of its arm's adjusted follow-up."""
+    """One method's survival curves, each up to the end of its arm's adjusted follow-up."""
 
     curves: ByArm[pd.Series]
     bands: ByArm[pd.DataFrame] | None  # with `lower` and `upper`, at some of the steps
@@ -32,22 +32,23 @@ class AdjustedCurves(NamedTuple):
     endings: list[str]  # why a curve ends early
 
     def at_risk_at(self, times: Floats) -> ByArm[Floats]:
-        return ByArm(*(np.append(one, 0)[np.searchsorted(one.index, times)] for one in self.at_risk))
+        """Return each arm's number at risk at `times`, which is 0 after the end of its follow-up."""
+        return ByArm(*(np.append(counts, 0)[np.searchsorted(counts.index, times)] for counts in self.at_risk))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Review:
-    """What an assessor checks of one hazard ratio. The last four are missing if it has no curves."""
+    """What an assessor checks of one hazard ratio. Without adjusted curves it has only `charts`."""
 
-    charts: dict[str, Chart]
+    charts: dict[str, Chart]  # the method's own checks, by name
     curves: AdjustedCurves | None = None
-    time: float = math.nan
+    time: float = math.nan  # the headline's time, or the last that this method supports
     figures: pd.DataFrame | None = None  # as `adjusted_survival` gives them at that time
-    source: str = ""  # of the intervals
+    source: str = ""  # a sentence on where the intervals come from
 
 
 def adjustment_in(row: Row, options: GivenOptions) -> Adjustment | None:
-    """With the replicates that the table gives its method, and the table's seed."""
+    """Return a row's adjusted follow-up, with the replicates and the seed that its table's options give it."""
     return row.result().own_adjustment(row.about.keywords(options).get("bootstrap"), options["seed"])
 
 
@@ -65,6 +66,7 @@ def adjusted_curves(summaries: CurveSummaries) -> AdjustedCurves:
 
 
 def _bands(summaries: CurveSummaries) -> ByArm[pd.DataFrame]:
+    """Return each arm's curve with its intervals, at some of the deaths up to that arm's end."""
     adjustment = summaries.adjustment
     deaths = np.union1d(*(rows.event_times for rows in adjustment.followed))
     times = thin(np.union1d(0.0, deaths), len(adjustment.follow_up.time), _BAND_TIMES)
@@ -75,10 +77,15 @@ def _bands(summaries: CurveSummaries) -> ByArm[pd.DataFrame]:
 def with_details(
     row: Row, options: GivenOptions, times: Floats | None, review_at: float | None
 ) -> tuple[Row, Review | None]:
-    """With `times` the row gets its detail, and with `review_at` there is a review, at that time or its own last."""
+    """Return a hazard ratio's row with its curves at `times`, and its review. Either is left out if its time is None.
+
+    The review is at `review_at`, or at the method's last supported time if that is earlier or `review_at` is 0.
+    """
     if row.fit is None or (times is None and review_at is None):
         return row, None
-    warnings, detail, review = list(row.warnings), None, None
+    warnings = list(row.warnings)
+    detail = None
+    review = None
     with collected(warnings, show=False), np.errstate(all="ignore"):
         charts = {} if review_at is None else {name: chart() for name, chart in row.fit.own_figures().items()}
         try:
@@ -87,7 +94,8 @@ def with_details(
             summaries = CurveSummaries(adjustment, row.fit.level)
             curves = adjusted_curves(summaries)
             if times is not None:
-                detail = Detail({"adjusted_survival": summaries.table(np.unique(times)), "curves": _table(curves)})
+                at_times = summaries.table(np.unique(times))
+                detail = Detail(tables={"adjusted_survival": at_times, "curves": _as_table(curves)})
             if review_at is not None:
                 time = min(review_at or np.inf, adjustment.supported_time)
                 figures = summaries.table(np.array([time]))
@@ -98,11 +106,12 @@ def with_details(
     return dataclasses.replace(row, detail=detail, warnings=warnings), review
 
 
-def _table(found: AdjustedCurves) -> pd.DataFrame:
-    """At the times of the bands, or without bands at every step."""
+def _as_table(adjusted: AdjustedCurves) -> pd.DataFrame:
+    """Return the curves with their numbers at risk: at the times of the bands, or without bands at every step."""
     parts = {}
-    for k, arm in enumerate(ARMS):
-        band = found.bands[k] if found.bands else found.curves[k].to_frame("estimate")
+    for index, arm in enumerate(ARMS):
+        band = adjusted.bands[index] if adjusted.bands else adjusted.curves[index].to_frame("estimate")
         table = band.reindex(columns=["estimate", "se", "lower", "upper"]).rename(columns={"estimate": "survival"})
-        parts[arm] = table.assign(at_risk=found.at_risk_at(table.index.to_numpy())[k])
+        at_risk = adjusted.at_risk_at(table.index.to_numpy())
+        parts[arm] = table.assign(at_risk=at_risk[index])
     return pd.concat(parts, names=["arm", "time"])
