@@ -2,27 +2,29 @@
 
 import shlex
 from pathlib import Path
-from typing import Any
 
 import eqsolve as eq
 
 from ..data.simulate.additive_hazards import simulate
 from ..data.trial import Trial
 from ..options.declared import OPTIONS, check
+from ..options.option import Value
 from ..report.files import write_whole, writing
-from .standard_error import say
+from .process import say
 
+# The demo adjusts for these, unless the user names others.
 COVARIATES = ["refractory", "lines", "male", "age"]
-_COLUMNS = "--switch-time switch_time --progression-time progression_time --censor-time censor_time"
+_COLUMN_FLAGS = "--switch-time switch_time --progression-time progression_time --censor-time censor_time"
 
 
-def simulated(values: dict[str, Any]) -> Trial:
-    seed = values.get("seed", OPTIONS["seed"].default)
+def simulated(values: dict[str, Value]) -> Trial:
+    seed: Value = values.get("seed", OPTIONS["seed"].default)
     check(patients=values["patients"], seed=seed)
     return simulate(values["patients"], seed=seed)
 
 
-def only_saves(flags: dict[str, Any]) -> bool:
+def only_saves(flags: dict[str, Value]) -> bool:
+    """Say whether the flags ask for the trial to be saved, and for no analysis."""
     return "save" in flags and flags.keys() <= {"save", "patients", "seed", "cache"}
 
 
@@ -39,4 +41,4 @@ def save(trial: Trial, path: Path) -> None:
     write_whole(path, content)
     say(f"Wrote {path}, a simulated trial of {trial.n:,} patients. To analyse it:")
     say(f"  eqsolve analyze {shlex.quote(str(path))} --time-unit days --covariates {','.join(COVARIATES)} \\")
-    say(f"    {_COLUMNS}")
+    say(f"    {_COLUMN_FLAGS}")

@@ -1,6 +1,6 @@
-"""The commands. The flags of an analysis are the declared options.
+"""The commands, their --help and the entry point. The flags of an analysis are the declared options.
 
-Nothing here imports JAX, so that --help is quick.
+Nothing here imports JAX or NumPy, so that --help is quick.
 """
 
 import gc
@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import eqsolve as eq
 
 from ..options.declared import OPTIONS
-from ..options.option import Kind, Option, Use
-from .panels import Panelled
-from .startup import prompt_interrupt, tune_for_a_short_run
+from ..options.option import Kind, Option, Panel, Use, Value
+from .process import prompt_interrupt, tune_for_a_short_run
 
 app = typer.Typer(
     add_completion=False,
@@ -32,14 +32,30 @@ Examples:
   eqsolve demo --save trial.csv
   eqsolve analyze trial.csv --switch-time switch_time --report report.html""",
 )
-# Any other kind comes as text.
-_TYPES: dict[Kind, Any] = {
+# The type to which typer converts each kind of option. Any other kind comes as text.
+_TYPES: dict[Kind, type] = {
     Kind.SWITCH: bool,
     Kind.NUMBER: float,
     Kind.COUNT: int,
     Kind.PATH: Path,
     Kind.SUBSET: list[str],
 }
+
+
+class _CommandWithPanels(TyperCommand):
+    """A command whose --help is in panels. They are plain text, since boxes would cut long flags short."""
+
+    # Some versions of typer take these two classes from click, and others from a private copy of it.
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        panels: dict[str, list[tuple[str, str]]] = {title: [] for title in Panel}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                title = getattr(parameter, "rich_help_panel", None)
+                panels[title if title in panels else Panel.RUNNING].append(record)
+        for title, records in panels.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
 
 
 def _show_version(wanted: bool) -> None:
@@ -52,11 +68,14 @@ def _show_version(wanted: bool) -> None:
 def _common(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Only here to carry --version."""
+    """Carry --version, which belongs to no command."""
 
 
 def _parameter(option: Option) -> inspect.Parameter:
-    """Its default is None, which tells a flag that was left out from one that overrides a plan with the default."""
+    """Return the parameter from which typer makes an option's flag.
+
+    Its default is None, which tells a flag that was left out from one that overrides a plan with the default.
+    """
     shown: dict[str, Any] = {"help": option.help, "show_default": False, "rich_help_panel": option.panel.value}
     if option.keyword == "file":
         declared = typer.Argument(**shown)
@@ -78,7 +97,9 @@ def _has_flag(command: str, option: Option) -> bool:
 
 
 def _command(name: str) -> Callable[..., None]:
-    def command(**flags: Any) -> None:
+    """Make the function of `demo` or `analyze`, with the signature from which typer reads its flags."""
+
+    def command(**flags: Value) -> None:
         from .run import run
 
         status = run(name, {keyword: value for keyword, value in flags.items() if value is not None})
@@ -92,7 +113,7 @@ def _command(name: str) -> Callable[..., None]:
 
 app.command(
     "demo",
-    cls=Panelled,
+    cls=_CommandWithPanels,
     help="Analyse a simulated trial, and show the estimates beside the true value.",
     epilog="""\b
 Examples:
@@ -103,7 +124,7 @@ Examples:
 
 app.command(
     "analyze",
-    cls=Panelled,
+    cls=_CommandWithPanels,
     help="Analyse a trial's file: one row for each patient, (start, stop] rows, or a CDISC ADTTE.",
     epilog="""\b
 Examples:
@@ -121,13 +142,13 @@ def devices(
     patients: Annotated[int, typer.Option(metavar="N", min=100, help="The size of the large trial.")] = 20_000,
 ) -> None:
     """List what JAX finds, and time two simulated analyses on each device beside the CPU."""
-    from .devices import try_devices
+    from .device_check import try_devices
 
     raise typer.Exit(try_devices(patients))
 
 
 def main() -> None:
-    """The entry point."""
+    """Run the command. This is the entry point."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a console's code page may lack β

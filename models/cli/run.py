@@ -1,10 +1,12 @@
-"""From the command's flags to its output: flags or plan → Options → Trial → each Method → Dossier → report."""
+"""Running `demo` or `analyze`, from the flags to the outputs.
+
+flags or plan → PlainOptions → GivenOptions and Trial → each Method → ResultTable → Dossier → report
+"""
 
 import contextlib
 import dataclasses
 import sys
 from collections.abc import Iterator
-from typing import Any
 
 import eqsolve as eq
 
@@ -14,10 +16,11 @@ from ..dossier.headline import run_with_headline
 from ..dossier.recipe import Recipe
 from ..messages import collected, message_of, printable, worded_for
 from ..options.declared import OPTIONS, check
-from ..options.given import Settings
-from ..options.plan_reading import Plan, read_plan, require_files
-from ..options.plan_writing import Override, plan_text
-from ..options.text import command_line, from_flag
+from ..options.given import PlainOptions
+from ..options.option import Value
+from ..options.options_to_plan import Override, plan_text
+from ..options.plan_to_options import Plan, read_plan
+from ..options.values_as_text import command_line, from_flag
 from ..report.as_json import to_json
 from ..report.files import writing
 from ..report.text import to_text
@@ -25,38 +28,40 @@ from ..report.words.reader import CommandUser
 from ..switching.catalogue import options_by_method
 from ..switching.run import run_table
 from . import demo
-from .keywords import options_of, reading_keywords
-from .output_files import Finished, require_readable, try_outputs, write_outputs
-from .overrides import overridden
-from .requests import Requests, requests_for
-from .standard_error import discard, say, saying_stages
+from .flags_over_plan import options_to_run
+from .output_files import FinishedAnalysis, require_readable, try_outputs, write_outputs
+from .process import discard, say, saying_stages
+from .python_arguments import options_of, reading_keywords
+from .table_requests import TableRequests, requests_for
 
 
-def run(command: str, typed: dict[str, Any]) -> int:
-    """Run `demo` or `analyze`. The exit status is 1 if no method gave a result, and 2 after an error."""
+def run(command: str, typed: dict[str, Value]) -> int:
+    """Run `demo` or `analyze`, and return the exit status: 1 if no method gave a result, and 2 after an error."""
+    # The reader words any error. It learns of the options and of the unit of time as soon as each is known.
     reader = CommandUser(reads_file=command == "analyze", flags=frozenset(typed) if "plan" in typed else None)
     errors: list[eq.EqsolveError] = []
     try:
         with saying_stages(), worded_for(None), collected([], show=False):  # every warning is in the output
             flags = {keyword: from_flag(OPTIONS[keyword], value) for keyword, value in typed.items()}
             plan = read_plan(flags["plan"], options_by_method(), reader.reads_file) if "plan" in flags else None
-            settings, overrides = _settled(command, flags, plan)
-            reader = dataclasses.replace(reader, given=frozenset(settings.values))
-            try_outputs(settings.values)
+            plain, overrides = options_to_run(command, flags, plan)
+            reader = dataclasses.replace(reader, given=frozenset(plain.values))
+            try_outputs(plain.values)
             if demo.only_saves(flags):
-                demo.save(demo.simulated(settings.values), flags["save"])
+                demo.save(demo.simulated(plain.values), flags["save"])
                 return 0
-            with _as_asked_to_run(settings.values):
-                requests = _requests(settings, flags)
-                recipe = _recipe(command, flags, requests.settings, plan, overrides)
+            with _as_asked_to_run(plain.values):
+                requests = _requests(plain, flags)
+                recipe = _recipe(command, flags, requests.as_run, plan, overrides)
                 if "save" in flags:
                     demo.save(requests.additive.follow_up.trial, flags["save"])
                 dossier = _fitted(requests)
             reader = dataclasses.replace(reader, unit=dossier.headline.table.trial.time_unit)
+            analysis = FinishedAnalysis(dossier=dossier, recipe=recipe, reader=reader, options=plain)
             results = to_json(dossier, recipe, reader) if "json" in flags else to_text(dossier, recipe, reader)
             try:
-                errors += write_outputs(Finished(dossier=dossier, recipe=recipe, reader=reader, settings=settings))
-            finally:
+                errors += write_outputs(analysis)
+            finally:  # whatever becomes of a file, the user gets the results
                 _print_results(printable(results))
     except eq.EqsolveError as error:
         errors.append(error)
@@ -78,7 +83,8 @@ def _print_results(results: str) -> None:
 
 
 @contextlib.contextmanager
-def _as_asked_to_run(values: dict[str, Any]) -> Iterator[None]:
+def _as_asked_to_run(values: dict[str, Value]) -> Iterator[None]:
+    """Within this context, the engine follows --no-cache and --memory-budget."""
     with contextlib.ExitStack() as stack:
         if not values.get("cache", True):
             stack.enter_context(eq.compile_cache(False))
@@ -88,23 +94,10 @@ def _as_asked_to_run(values: dict[str, Any]) -> Iterator[None]:
         yield
 
 
-def _settled(command: str, flags: dict[str, Any], plan: Plan | None) -> tuple[Settings, list[Override]]:
-    settings, overrides = overridden(plan.settings, flags) if plan else (Settings(dict(flags)), [])
-    if plan:
-        require_files(plan, unless=flags)
-    if command == "demo":
-        settings.values.setdefault("patients", OPTIONS["patients"].default)
-    elif "file" not in settings.values:
-        raise eq.DataError("The trial's file is missing. Name it after the word analyze, or as `file` in a --plan.")
-    elif settings.values["file"].suffix.lower() == ".toml":
-        raise eq.DataError(f"{settings.values['file']} looks like a plan, and not a trial. Put --plan in front of it.")
-    return settings, overrides
-
-
 def _recipe(
-    command: str, flags: dict[str, Any], settings: Settings, plan: Plan | None, overrides: list[Override]
+    command: str, flags: dict[str, Value], plain: PlainOptions, plan: Plan | None, overrides: list[Override]
 ) -> Recipe:
-    as_run = plan_text(settings, str(flags["write_plan"]) if "write_plan" in flags else None)
+    as_run = plan_text(plain, str(flags["write_plan"]) if "write_plan" in flags else None)
     if "write_plan" in flags:
         require_readable(as_run)
     return Recipe(
@@ -116,18 +109,21 @@ def _recipe(
     )
 
 
-def _requests(settings: Settings, flags: dict[str, Any]) -> Requests:
-    values, options = settings.values, options_of(settings)
+def _requests(plain: PlainOptions, flags: dict[str, Value]) -> TableRequests:
+    """Read or simulate the trial, and return the request for each table."""
+    values = plain.values
+    options = options_of(plain)
     is_demo = "file" not in values
-    trial = demo.simulated(values) if is_demo else Trial.read(values["file"], **reading_keywords(settings))
+    trial = demo.simulated(values) if is_demo else Trial.read(values["file"], **reading_keywords(plain))
     if "formula" in values:
         trial.columns.require_no_code(values["formula"])
     implied = {"covariates": demo.COVARIATES} if is_demo and not values.keys() & {"covariates", "formula"} else {}
-    return requests_for(trial, settings, options, flags, implied)
+    return requests_for(trial, plain, options, flags, implied)
 
 
-def _fitted(requests: Requests) -> Dossier:
-    values = requests.settings.values
+def _fitted(requests: TableRequests) -> Dossier:
+    """Fit the tables, and all else that the requested outputs need."""
+    values = requests.as_run.values
     ratios = run_table(requests.ratios) if requests.ratios else None
     outputs = Outputs(
         json="json" in values,

@@ -79,7 +79,7 @@ def _under_model(
 def is_determined(survival: Contrast) -> bool:
     """Say whether the interval for the difference in survival is at most 100 points wide.
 
-    If the arms hardly differ in treatment late in the follow-up, an effect in two pieces can have a root that says nothing.
+    If the arms hardly differ in treatment late on, an effect in two pieces can have a root that says nothing.
     """
     return survival.difference.upper - survival.difference.lower <= 1
 

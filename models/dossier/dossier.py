@@ -115,7 +115,7 @@ def dossier_of(headline: Headline, ratios: ResultTable | None, outputs: Outputs)
         notes=checks.by_the_paper.warnings,
         models=checks.models,
     )
-    # The text must not depend on which other outputs were asked for, so it gets only what the options call for.
+    # The brief headline has the same rows and models whichever other outputs were asked for.
     in_brief = dataclasses.replace(
         in_full,
         refit=_summarised_refit(headline.refit, {}, table),

@@ -46,7 +46,7 @@ class Headline:
         as_randomised: Survival in the arms as randomised.
         hazard_ratio: The treatment policy's hazard ratio, without covariates.
         all_randomised: Those last two for all who were randomised, if the analysis is of the complete cases.
-        warnings: The warnings about the four attributes above.
+        warnings: The warnings that came of finding the figures above.
         by_the_paper: Survival had nobody switched, from the model alone.
         notes: The warnings about `by_the_paper`.
         models: The answer under each of the leading method's alternative models.
@@ -168,14 +168,15 @@ def headline_of(table: ResultTable) -> Headline:
     warnings: list[str] = []
     with collected(warnings, show=False):
         observed = _ObservedJobs(request)
-        eq.concurrently([leading, *observed.jobs], "Summarising", device=table.options["device"])
+        jobs: list[Callable[[], None]] = [leading, *observed.jobs]
+        eq.concurrently(jobs, "Summarising", device=table.options["device"])
     return _headline(table, leading.result, observed, warnings)
 
 
 def run_with_headline(request: TableRequest) -> Headline:
     """Fit a table and find its headline.
 
-    The result is that of `headline_of`, but comes sooner: the headline's programs are built while other methods compile.
+    The result is that of `headline_of`, but comes sooner, since its programs are built while other methods compile.
     """
     needs_refit = _needs_refit(request)
 
@@ -190,7 +191,8 @@ def run_with_headline(request: TableRequest) -> Headline:
     warnings: list[str] = []
     with collected(warnings, show=False):
         observed = _ObservedJobs(request)
-        eq.concurrently([*queues, *observed.jobs], "Fitting", device=request.options["device"])
+        jobs: list[Callable[[], None]] = [*queues, *observed.jobs]
+        eq.concurrently(jobs, "Fitting", device=request.options["device"])
     table = assembled(request, [queue.result.rows for queue in queues])
     leading = next((queue.result.leading for queue in queues if queue.result.leading), None)
     return _headline(table, leading, observed, warnings)

@@ -1,4 +1,4 @@
-"""The recipe of an analysis: the command and the plan that repeat it. For one made in Python they are worked out here."""
+"""The recipe of an analysis: the command and the plan that repeat it, even if it was made in Python."""
 
 import dataclasses
 import os
@@ -11,10 +11,10 @@ from ..data.trial import Trial
 from ..files.cells import one_or_many
 from ..files.formats.any_format import FilePath
 from ..options.declared import OPTIONS
-from ..options.given import Settings
+from ..options.given import PlainOptions
 from ..options.option import Addition, Kind, Value
-from ..options.plan_writing import Override, PlanText, plan_text
-from ..options.text import as_text, command_line
+from ..options.options_to_plan import Override, PlanText, plan_text
+from ..options.values_as_text import as_text, command_line
 from ..switching.core.result_table import ResultTable
 from ..switching.methods.sncstm.effects import Piecewise, Spline
 from ..switching.methods.sncstm.exposures import ReadyMade, described
@@ -66,7 +66,7 @@ def recipe_of(table: ResultTable, ratios: ResultTable | None, report: FilePath) 
         values |= _of_ratios(table, ratios)
         python_only |= _differences(table, ratios)
     command = command_line("analyze", values | {"report": os.fspath(report)})
-    return Recipe(command=command, as_run=plan_text(Settings(values)), python_only=python_only)
+    return Recipe(command=command, as_run=plan_text(PlainOptions(values)), python_only=python_only)
 
 
 def _of_reading(trial: Trial) -> dict[str, Value]:
@@ -143,14 +143,13 @@ def _differences(table: ResultTable, ratios: ResultTable) -> dict[str, str]:
     for method in ratios.methods:
         shared |= set(method.own_options) - set(method.rules.own_table_only)
     shared -= set(_OF_RATIOS_ALONE)
+    defaults = {keyword: option.default for keyword, option in OPTIONS.items()} | _METHODS_DEFAULTS
+    of_table = defaults | table.options.given
+    of_ratios = defaults | ratios.options.given
     differences = {}
-    for keyword, option in OPTIONS.items():
-        if keyword not in shared:
-            continue
-        default = _METHODS_DEFAULTS.get(keyword, option.default)
-        own = ratios.options.given.get(keyword, default)
-        if not np.array_equal(own, table.options.given.get(keyword, default)):
-            differences[f"{keyword.replace('_', ' ')} of the hazard ratios"] = _in_words(own)
+    for keyword in OPTIONS:
+        if keyword in shared and not np.array_equal(of_ratios[keyword], of_table[keyword]):
+            differences[f"{keyword.replace('_', ' ')} of the hazard ratios"] = _in_words(of_ratios[keyword])
     return differences
 
 

@@ -1,4 +1,4 @@
-"""Every option of an analysis, once. They feed the keywords, the flags, the plan and the report's recipe.
+"""Every option of an analysis, declared once, for the keywords, the flags, the plan and the report's recipe.
 
 Nothing here imports JAX or NumPy, so that --help is quick.
 """
@@ -8,55 +8,60 @@ import math
 import numbers
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import eqsolve as eq
 
 from ..messages import own_options
 from ..sentences import Keyword, Sentence
-from .option import Addition, Kind, Option, Panel, Use
+from .option import Addition, Kind, Option, Panel, Use, Value
 
 Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 
 USUAL_LEVEL = 0.95
 DEFAULT_REPLICATES = 200
+# The word that `switcher_gain` takes in place of a number.
 RELATIVE = "relative"
 USUAL_SEVEN = ("exponential", "weibull", "gompertz", "log-normal", "log-logistic", "gamma", "generalised-gamma")
 DISTRIBUTIONS = (*USUAL_SEVEN, "spline-1", "spline-2")
 RPSFTM_EXPOSURES = ("switches", "treatment-group", "on-treatment")
-LEFT_OUT, AS_PROGRESSION = "left-out", "as-progression"
+# The rules for switches before progression.
+LEFT_OUT = "left-out"
+AS_PROGRESSION = "as-progression"
+# The search for ψ may reach this far on either side of 0.
 _WIDEST_SEARCH = 20
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: Value) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _is_positive_or_none(value: Any) -> bool:
+def _is_positive_or_none(value: Value) -> bool:
     return value is None or (_is_number(value) and value > 0)
 
 
-def _is_count(value: Any) -> bool:
+def _is_count(value: Value) -> bool:
     return isinstance(value, numbers.Integral) and int(value) >= 0
 
 
-def _is_range(value: Any) -> bool:
+def _is_range(value: Value) -> bool:
     return value is not None and len(value) == 2 and -_WIDEST_SEARCH <= value[0] < value[1] <= _WIDEST_SEARCH
 
 
-def _option(keyword: str, kind: Kind, metavar: str | None, help: str, **more: Any) -> Option:
+def _option(keyword: str, kind: Kind, metavar: str | None, help: str, **more: Value) -> Option:
     return Option(keyword=keyword, kind=kind, metavar=metavar, help=help, **more)
 
 
-def _switch(keyword: str, help: str, default: bool = False, **more: Any) -> Option:
+def _switch(keyword: str, help: str, default: bool = False, **more: Value) -> Option:
     return Option(keyword=keyword, kind=Kind.SWITCH, help=help, default=default, **more)
 
 
-def _column(keyword: str, help: str, **more: Any) -> Option:
+def _column(keyword: str, help: str, **more: Value) -> Option:
     return _option(keyword, Kind.TEXT, "COLUMN", help, use=Use.READING, panel=Panel.COLUMNS, **more)
 
 
+# Each of these declares an option with the use, and the panel of --help, that its group shares.
 _of_file = partial(_option, use=Use.READING, panel=Panel.FILE)
 _of_columns = partial(_option, use=Use.READING, panel=Panel.COLUMNS)
 _of_patients = partial(_option, use=Use.READING, panel=Panel.PATIENTS)
@@ -424,32 +429,33 @@ _OUTPUTS = [
     ),
 ]
 
+# Every option, by keyword. Each panel of --help, a written plan and a written command follow this order.
 OPTIONS = {option.keyword: option for option in [*_READING, *_ANALYSIS, *_METHODS_OWN, *_OUTPUTS]}
 
 
-def check(**values: Any) -> None:
+def check(**values: Value) -> None:
     """Refuse a value that its option cannot take."""
     for keyword, value in values.items():
         OPTIONS[keyword].check(value)
 
 
-def declared_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def declared_options(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Have a public function check each of its options by kind, and offer only those in its messages."""
     names = list(inspect.signature(function).parameters)
     declared = {name for name in names if name in OPTIONS and OPTIONS[name].use is not Use.READING}
 
     @wraps(function)
-    def called(*arguments: Arguments.args, **given: Arguments.kwargs) -> Result:
+    def checked(*arguments: Arguments.args, **given: Arguments.kwargs) -> Returned:
         for keyword, value in [*zip(names, arguments, strict=False), *given.items()]:
             if keyword in declared:
                 OPTIONS[keyword].check_kind(value)
         return function(*arguments, **given)
 
-    return own_options(called)
+    return own_options(checked)
 
 
-def check_number(keyword: str, value: Any) -> None:
-    """Where the option's word has no meaning."""
+def check_number(keyword: str, value: Value) -> None:
+    """Check an option in a place where only a number has a meaning, and not its word."""
     OPTIONS[keyword].check(value)
     if isinstance(value, str):
         raise eq.DataError(

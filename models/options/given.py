@@ -1,10 +1,12 @@
-"""The options that were given for one analysis, whether by keywords, flags or a plan."""
+"""The options that were given for one analysis, whether by keywords, flags or a plan.
+
+`PlainOptions` holds them as a flag or a plan's key gives them, and `GivenOptions` as the methods take them.
+"""
 
 import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -15,25 +17,40 @@ from .declared import OPTIONS
 from .option import Value
 from .seeds import settled
 
+# These options name columns of baseline covariates.
 BASELINE_COLUMNS = ("covariates", "arm_covariates", "hazard_covariates", "modifiers", "strata", "first_stage")
+# These count as not given if they are empty or false.
 _OFF_IF_EMPTY = ("covariates", "modifiers", "strata", "confounders", "dropout_weights", "sensitivity")
 
 
 @dataclasses.dataclass(frozen=True)
-class GivenOptions:
-    """By their keywords, as Python's functions take them. `options["level"]` falls back on the default.
+class PlainOptions:
+    """Options as plain data: text, numbers, lists of either, and paths. The file and the outputs are among them.
 
     Attributes:
-        given: Those for every method that takes them.
-        own: By a method's name, those for it alone.
+        values: The options for the whole analysis, by keyword.
+        own: By a method's name, the options for it alone.
     """
 
-    given: dict[str, Any]
-    own: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    values: dict[str, Value]
+    own: dict[str, dict[str, Value]] = dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True)
+class GivenOptions:
+    """Options as Python's functions take them. `options["level"]` falls back on the default.
+
+    Attributes:
+        given: The options for every method that takes them, by keyword.
+        own: By a method's name, the options for it alone.
+    """
+
+    given: dict[str, Value]
+    own: dict[str, dict[str, Value]] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, given: dict[str, Any], own: dict[str, dict[str, Any]] | None = None) -> "GivenOptions":
-        """Checked, and safe from a caller who goes on to change a list."""
+    def of(cls, given: dict[str, Value], own: dict[str, dict[str, Value]] | None = None) -> "GivenOptions":
+        """Check the options, and copy any list or array, which the caller may go on to change."""
         for name, value in given.items():
             OPTIONS[name].check_kind(value)
         kept = {name: _copied(value) for name, value in given.items() if not _is_off(name, value)}
@@ -48,26 +65,30 @@ class GivenOptions:
         return cls(kept, own or {})
 
     @classmethod
-    def of_call(cls, function: Callable[..., Any], arguments: dict[str, Any]) -> "GivenOptions":
-        """Those arguments of a public function that are options, and are not at its defaults."""
+    def of_call(cls, function: Callable[..., object], arguments: dict[str, Value]) -> "GivenOptions":
+        """Take those arguments of a public function that are options, and are not at the function's defaults."""
         parameters = inspect.signature(function).parameters
         named = {name: arguments[name] for name in parameters if name in OPTIONS}
-        return cls.of({name: value for name, value in named.items() if not _same(value, parameters[name].default)})
+        return cls.of(
+            {name: value for name, value in named.items() if not _is_default(value, parameters[name].default)}
+        )
 
-    def __getitem__(self, keyword: str) -> Any:
+    def __getitem__(self, keyword: str) -> Value:
         return self.given.get(keyword, OPTIONS[keyword].default)
 
-    def changed(self, **values: Any) -> "GivenOptions":
+    def changed(self, **values: Value) -> "GivenOptions":
         return dataclasses.replace(self, given=self.given | values)
 
     def without(self, *keywords: str) -> "GivenOptions":
-        return dataclasses.replace(self, given={k: value for k, value in self.given.items() if k not in keywords})
+        kept = {keyword: value for keyword, value in self.given.items() if keyword not in keywords}
+        return dataclasses.replace(self, given=kept)
 
-    def everywhere(self, *keywords: str) -> list[Any]:
-        """Each value that these options have, for all methods or for one."""
+    def everywhere(self, *keywords: str) -> list[Value]:
+        """Return each value that these options have, for all methods or for one."""
         return [values[name] for values in (self.given, *self.own.values()) for name in keywords if name in values]
 
     def baseline_columns(self) -> list[Value]:
+        """Return the value of each option that names baseline covariates."""
         return self.everywhere(*BASELINE_COLUMNS)
 
 
@@ -80,32 +101,22 @@ def in_table_of(method: str) -> Iterator[None]:
         raise eq.DataError(Message(f"In [{method}]:", message_of(error))) from None
 
 
-def _check(values: dict[str, Any]) -> None:
+def _check(values: dict[str, Value]) -> None:
     for name, value in values.items():
         is_users_model = name == "hazard" and not isinstance(value, str | None)  # the SNCSTM checks that
         if not is_users_model:
             OPTIONS[name].check(str(value) if name == "start" else value)
 
 
-def _is_off(name: str, value: Any) -> bool:
-    return name in _OFF_IF_EMPTY and not (len(value) if hasattr(value, "__len__") else value)
+def _is_off(name: str, value: Value) -> bool:
+    if name not in _OFF_IF_EMPTY:
+        return False
+    return len(value) == 0 if hasattr(value, "__len__") else not value  # an array has no truth value
 
 
-def _copied(value: Any) -> Any:
+def _copied(value: Value) -> Value:
     return value.copy() if isinstance(value, list | np.ndarray) else value
 
 
-def _same(value: Any, default: Any) -> bool:
+def _is_default(value: Value, default: Value) -> bool:
     return value is default or (isinstance(value, str | int | float) and value == default)
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """Options as plain data, by their keywords: text, numbers, lists of either, and paths.
-
-    Attributes:
-        own: By a method's name, those for it alone.
-    """
-
-    values: dict[str, Any]
-    own: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)

@@ -6,7 +6,7 @@ from .declared import USUAL_LEVEL
 
 
 class _FitsOwn(float):
-    """Marks a `level` that was left out."""
+    """The type of the one `level` that marks it as left out."""
 
 
 # The default of a fit's own methods. It stands for the level that the fit was made with.
@@ -14,20 +14,21 @@ OWN_LEVEL: float = _FitsOwn(USUAL_LEVEL)
 
 
 def or_own(level: float, own: float) -> float:
+    """Return the `level` that was given, or the fit's `own` if it was left out."""
     return own if level is OWN_LEVEL else level
 
 
 def critical_value(level: float, df: float = float("inf")) -> float:
-    """Student's, or without degrees of freedom the normal one."""
+    """Return the two-sided critical value at a level: Student's, or without degrees of freedom the normal one."""
     quantile = (1 + level) / 2
     return float(special.ndtri(quantile) if df == float("inf") else special.stdtrit(df, quantile))
 
 
 def percent(level: float) -> str:
-    """Such as "95%" or "99.48%"."""
+    """Write a level as a percentage, such as "95%" or "99.48%"."""
     return f"{100 * level:.10g}%"
 
 
 def threshold(level: float) -> str:
-    """The p-value below which the interval leaves out no effect, such as "0.05"."""
+    """Write the p-value below which the interval leaves out no effect, such as "0.05"."""
     return f"{1 - level:.10g}"

@@ -1,4 +1,4 @@
-"""What is declared of an option."""
+"""What is declared of an option, and the checks of a value against that."""
 
 import dataclasses
 import enum
@@ -13,6 +13,9 @@ from ..sentences import Keyword, Sentence
 
 # What an option may be given. Its `Kind` narrows that, and is checked when the program runs.
 Value: TypeAlias = Any
+
+# A refusal lists at most so many of the choices.
+_MOST_CHOICES = 20
 
 
 class Kind(enum.Enum):
@@ -30,6 +33,7 @@ class Kind(enum.Enum):
     SUBSET = 'columns with the values to keep, such as { ITTFL = "Y" }'
 
 
+# What each kind takes, in the words for a value from Python of the wrong type.
 _IN_PYTHON = {
     Kind.TEXT: "text",
     Kind.SWITCH: "True or False",
@@ -55,6 +59,8 @@ class Panel(enum.StrEnum):
 
 
 class Use(enum.Enum):
+    """What an option is used for, which decides whether it has a flag, a key in a plan, or both."""
+
     READING = "an argument of Trial or Trial.read"
     SIMULATING = "for the demo's trial"
     TABLE = "holds for a whole table"
@@ -73,14 +79,17 @@ class Addition(enum.Enum):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Option:
-    """One option.
+    """The declaration of one option.
 
     Attributes:
         keyword: Its name in Python. Its flag and its key have hyphens.
-        default: None where the methods decide, or where it is off.
+        kind: The type of its value.
+        use: What it is used for.
+        help: Its text in --help, where it stands in `panel` and shows its value as `metavar`.
+        default: Its default; None where the methods decide, or where it is off.
         choices: Its values, if there are few; `noun` says what one of them is.
-        word: One that an option of numbers takes too.
-        rule: Whether a value can be used; `wants` says which can.
+        word: A word that an option of numbers takes too.
+        rule: Says whether a value can be used; `wants` tells the user which can.
         rivals: Options that say the same in another way. A flag displaces a plan's rivals.
         only_for: The addition without which it means nothing.
         changes_the_question: Whether it is an error, and not a note, if no chosen method uses it.
@@ -95,11 +104,11 @@ class Option:
     help: str
     panel: Panel = Panel.MODEL
     metavar: str | None = None
-    default: Any = None
-    choices: tuple[Any, ...] = ()
+    default: Value = None
+    choices: tuple[Value, ...] = ()
     noun: str = ""
     word: str | None = None
-    rule: Callable[[Any], bool] = lambda value: True
+    rule: Callable[[Value], bool] = lambda value: True
     wants: str = ""
     rivals: tuple[str, ...] = ()
     only_for: Addition | None = None
@@ -112,10 +121,12 @@ class Option:
     def key(self) -> str:
         return key_of(self.keyword)
 
-    def runs_code(self, value: Any) -> bool:
+    def runs_code(self, value: Value) -> bool:
+        """Say whether the option, with this value, runs a Python file of the user's."""
         return self.use is Use.CODE or (self.may_name_code and isinstance(value, str) and ".py:" in value)
 
-    def check(self, value: Any) -> None:
+    def check(self, value: Value) -> None:
+        """Refuse a value that is of the wrong kind, is not among the choices, or breaks the rule."""
         self.check_kind(value)
         if isinstance(value, str) and value == self.word:
             return
@@ -124,21 +135,24 @@ class Option:
         if not self.rule(value):
             raise eq.DataError(Sentence("{} must be {}, not {!r}.", Keyword(self.keyword), self.wants, value))
 
-    def check_kind(self, value: Any) -> None:
+    def check_kind(self, value: Value) -> None:
         """Refuse a value from Python that is not of the declared kind, as a plan's would be refused."""
+        # None is no way to leave out a switch that is on by default, since it would read as off.
         is_left_out = value is None and self.default is not True
         is_word = isinstance(value, str) and value == self.word
         if not (is_left_out or is_word or self.takes_objects or _is_of_kind(value, self.kind)):
             wants = self.wants or _IN_PYTHON[self.kind]
             raise eq.DataError(Sentence("{} must be {}, not {}.", Keyword(self.keyword), wants, listed([repr(value)])))
 
-    def check_among(self, choices: Collection[Any], value: Any) -> None:
+    def check_among(self, choices: Collection[Value], value: Value) -> None:
         if value not in choices:
-            remedy = Sentence("Choose from {} for {}.", listed(map(repr, choices), 20), Keyword(self.keyword))
+            remedy = Sentence(
+                "Choose from {} for {}.", listed(map(repr, choices), _MOST_CHOICES), Keyword(self.keyword)
+            )
             raise eq.DataError(Message(f"{value!r} is not a known {self.noun}.", remedy))
 
 
-def _is_of_kind(value: Any, kind: Kind) -> bool:
+def _is_of_kind(value: Value, kind: Kind) -> bool:
     if getattr(value, "shape", None) == ():  # NumPy's and JAX's scalars
         value = value.item()
     match kind:
@@ -159,4 +173,5 @@ def _is_of_kind(value: Any, kind: Kind) -> bool:
 
 
 def key_of(keyword: str) -> str:
+    """Return an option's key in a plan, which is also its flag without the dashes in front."""
     return keyword.replace("_", "-")

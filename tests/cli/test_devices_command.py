@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from eqsolve.models.cli import devices
+from eqsolve.models.cli import device_check
 from eqsolve.models.cli.main import app
 from typer.testing import CliRunner
 
@@ -12,9 +12,9 @@ from eqsolve._runtime import marks, programs
 def two_devices(monkeypatch):
     """The second CPU device stands in for a GPU."""
     found = jax.local_devices()[:2]
-    monkeypatch.setattr(devices, "_SMALL", 120)
-    monkeypatch.setattr(devices, "_REPLICATES", 0)
-    monkeypatch.setattr(devices.jax, "local_devices", lambda *_, **__: found)
+    monkeypatch.setattr(device_check, "_SMALL", 120)
+    monkeypatch.setattr(device_check, "_REPLICATES", 0)
+    monkeypatch.setattr(device_check.jax, "local_devices", lambda *_, **__: found)
 
 
 def report():
@@ -37,9 +37,9 @@ def test_a_device_that_disagrees_or_fails_is_shown(two_devices, monkeypatch):
     def timed(patients, with_bootstrap, device):
         if device.id and not with_bootstrap:
             raise RuntimeError("no kernel")
-        return devices._Run(figures=np.ones(2) + 0.01 * device.id, se=np.ones(2), first=1.0, again=1.0)
+        return device_check._Run(figures=np.ones(2) + 0.01 * device.id, se=np.ones(2), first=1.0, again=1.0)
 
-    monkeypatch.setattr(devices, "_timed", timed)
+    monkeypatch.setattr(device_check, "_timed", timed)
     status, text = report()
     assert status == 1
     assert "1e-02, which DISAGREES" in text
@@ -54,10 +54,14 @@ def test_the_flag_for_the_memory_budget(monkeypatch):
     flags = ["demo", "--patients", "120", "--methods", "as-treated", "--memory-budget"]
     assert CliRunner().invoke(app, [*flags, "7"]).exit_code == 0
     assert budgets == {7.0}
-    assert "--memory-budget must be a number of megabytes above 0" in CliRunner().invoke(app, [*flags, "0"]).stderr
+
+
+def test_a_memory_budget_of_nothing_is_refused():
+    flags = ["demo", "--patients", "120", "--methods", "as-treated", "--memory-budget", "0"]
+    assert "--memory-budget must be a number of megabytes above 0" in CliRunner().invoke(app, flags).stderr
 
 
 def test_a_package_without_metadata_does_not_stop_it(tmp_path, monkeypatch):
     (tmp_path / "leftover-1.0.dist-info").mkdir()
     monkeypatch.syspath_prepend(tmp_path)
-    assert f"jax {jax.__version__}" in devices._versions()[1]
+    assert f"jax {jax.__version__}" in device_check._versions()[1]

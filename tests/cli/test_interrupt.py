@@ -6,7 +6,7 @@ from support import python
 # The thread stands for a compilation, for which Python would wait before it ends.
 SCRIPT = """
 import os, signal, threading
-from eqsolve.models.cli.startup import prompt_interrupt
+from eqsolve.models.cli.process import prompt_interrupt
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 busy = threading.Timer(20, print, ["waited"])

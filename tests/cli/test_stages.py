@@ -9,7 +9,7 @@ import sys
 
 import pytest
 from eqsolve.models.cli.main import app
-from eqsolve.models.cli.standard_error import say, saying_stages
+from eqsolve.models.cli.process import say, saying_stages
 from support import small_frame
 from typer.testing import CliRunner
 

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 from eqsolve.models.cli.main import app
 from eqsolve.models.options.declared import OPTIONS
-from eqsolve.models.options.given import Settings
+from eqsolve.models.options.given import PlainOptions
 from eqsolve.models.options.option import Kind, Use
-from eqsolve.models.options.plan_reading import read_plan
-from eqsolve.models.options.plan_writing import plan_text
-from eqsolve.models.options.text import command_line
+from eqsolve.models.options.options_to_plan import plan_text
+from eqsolve.models.options.plan_to_options import read_plan
+from eqsolve.models.options.values_as_text import command_line
 from eqsolve.models.switching.catalogue import options_by_method
 from support import (
     COVARIATES,
@@ -253,25 +253,25 @@ def test_every_option_comes_back_from_its_plan_and_from_its_flag(seed, plan, mon
     random, uses = np.random.default_rng(seed), (Use.READING, Use.TABLE, Use.METHODS)
     values = {name: random_value(option, random) for name, option in OPTIONS.items() if option.use in uses}
     own = {"two-stage": {name: random_value(OPTIONS[name], random) for name in ("first_stage", "offset")}}
-    plan(plan_text(Settings(values, own), "plans/plan.toml").text)
-    read = read_plan(Path("plans/plan.toml"), options_by_method(), reads_file=True).settings
+    plan(plan_text(PlainOptions(values, own), "plans/plan.toml").text)
+    read = read_plan(Path("plans/plan.toml"), options_by_method(), reads_file=True).options
     paths = {name: read.values[name].resolve().relative_to(Path.cwd()) for name in ("file", "adsl", "long")}
     assert read.values | paths == values
     assert read.own == own
 
     flags = []
-    monkeypatch.setattr("eqsolve.models.cli.run._settled", lambda _, given, plan: flags.append(given) or 1 / 0)
+    monkeypatch.setattr("eqsolve.models.cli.run.options_to_run", lambda _, given, plan: flags.append(given) or 1 / 0)
     CliRunner().invoke(app, shlex.split(command_line("analyze", values).replace(" \\\n", " "))[1:])
     assert flags == [values]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_notepad(encoding, plan):
+def test_a_plan_that_notepad_saved_reads_the_same(encoding, plan):
     plain = read_plan(Path(plan(QUICK + "# é\n")[-1]), options_by_method(), reads_file=True)
     saved = read_plan(
         Path(plan((QUICK + "# é\n").replace("\n", "\r\n"), encoding)[-1]), options_by_method(), reads_file=True
     )
-    assert (saved.settings, saved.source.text) == (plain.settings, plain.source.text)
+    assert (saved.options, saved.source.text) == (plain.options, plain.source.text)
 
 
 @pytest.mark.parametrize(
@@ -334,7 +334,13 @@ def test_a_flag_beside_a_plan_is_named_as_a_flag(plan):
     assert "--horizon must be a positive time" in run(*plan(QUICK), "--horizon", "-1", status=2).stderr
 
 
-def test_a_plan_that_cannot_be_read(plan):
+def test_a_plan_in_place_of_the_trial_is_recognised(plan):
     assert "Put --plan in front" in run("analyze", plan(QUICK)[-1], status=2).stderr
+
+
+def test_a_folder_is_no_plan(plan):
     assert "cannot be read" in run("analyze", "--plan", "plans", status=2).stderr
+
+
+def test_a_plan_in_another_encoding_is_refused_with_its_line(plan):
     assert "Line 5 is not UTF-8" in run(*plan(QUICK + "# é", "cp1252"), status=2).stderr

@@ -18,10 +18,12 @@ import eqsolve as eq
 from ..messages import listed
 from ..sentences import Keyword, Sentence
 from .declared import OPTIONS
-from .given import Settings
+from .given import PlainOptions
 from .option import Kind, Option, Value
 
+# A column does not end in <, > or !, so that a comparison such as AGE>=65 is not read as a column "AGE>".
 _COLUMN_AND_VALUE = re.compile(r"(?P<column>[^=]*[^=<>!])=(?P<value>.*)")
+# A written command goes on in a new line where a flag would take it past this width.
 _COMMAND_WIDTH = 88
 _LARGEST_WHOLE_NUMBER = 2**63  # TOML's own limit, which tomllib does not enforce
 
@@ -50,7 +52,9 @@ def flag_words(keyword: str, value: Value) -> list[str]:
 def command_line(name: str, flags: dict[str, Value]) -> str:
     """Return the command `name` with these flags, in their declared order and broken into lines."""
     lines = [f"eqsolve {name}"]
-    for keyword in [keyword for keyword in OPTIONS if keyword in flags]:
+    for keyword in OPTIONS:
+        if keyword not in flags:
+            continue
         for words in flag_words(keyword, flags[keyword]):
             if len(lines[-1]) + len(words) > _COMMAND_WIDTH and words.startswith("--"):
                 lines.append("   ")
@@ -58,10 +62,10 @@ def command_line(name: str, flags: dict[str, Value]) -> str:
     return " \\\n".join(lines)
 
 
-def code_flags(settings: Settings) -> list[str]:
-    """Return the flags of the settings that run the user's code, and so cannot stand in a plan."""
+def code_flags(options: PlainOptions) -> list[str]:
+    """Return the flags of the options that run the user's code, and so cannot stand in a plan."""
     flags = []
-    for keyword, value in settings.values.items():
+    for keyword, value in options.values.items():
         if OPTIONS[keyword].runs_code(value):
             flags += flag_words(keyword, value)
     return flags
@@ -72,12 +76,15 @@ def as_text(value: object) -> str:
     return repr(float(value)).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
+# Reading what was typed after a flag.
+
+
 def _as_typed(option: Option, typed: Value) -> Value:
     return typed
 
 
 def _number_from_flag(option: Option, typed: Value) -> Value:
-    """An option that also takes a word comes as text. Any other text is left for the option's own check."""
+    """Read the number of an option that also takes a word, and so comes as text. Leave other text to its check."""
     if option.word:
         with contextlib.suppress(ValueError):
             return float(typed)
@@ -105,7 +112,7 @@ def _subset_from_flag(option: Option, terms: list[str]) -> dict[str, list[str]]:
     """Read terms such as ITTFL=Y,SITEID=1,2. The values of one column are alternatives."""
     subset: dict[str, list[str]] = {}
     for term in terms:
-        values = None
+        values = None  # those of the column that was named last
         for part in _names_from_flag(option, term) or [""]:
             if found := _COLUMN_AND_VALUE.fullmatch(part):
                 values = subset.setdefault(found["column"].strip(), [])
@@ -116,6 +123,9 @@ def _subset_from_flag(option: Option, terms: list[str]) -> dict[str, list[str]]:
                 )
             values.append(part)
     return subset
+
+
+# Reading a plan's key. Each returns None for a value of the wrong type.
 
 
 def _text_from_plan(option: Option, value: Value) -> str | None:
@@ -166,7 +176,7 @@ def _subset_from_plan(option: Option, value: Value) -> dict[str, Value] | None:
 
 
 def _is_number(value: Value) -> bool:
-    return isinstance(value, float) or (type(value) is int and abs(value) < _LARGEST_WHOLE_NUMBER)
+    return isinstance(value, float) or (type(value) is int and abs(value) < _LARGEST_WHOLE_NUMBER)  # not a bool
 
 
 def _are_text(values: list[Value]) -> bool:
@@ -178,12 +188,17 @@ def _as_list(value: Value) -> list[Value]:
 
 
 def _label(value: Value) -> str | None:
+    """Return text or a number as text, and None for anything else."""
     return as_text(value) if isinstance(value, str) or _is_number(value) else None
 
 
 def _labels(value: Value) -> list[str] | None:
+    """Return one label or a list of them as a list, and None if any is no label."""
     cells = _as_list(value)
     return None if any(_label(one) is None for one in cells) else [as_text(one) for one in cells]
+
+
+# Writing what follows a flag.
 
 
 def _plain_to_flag(value: Value) -> list[str]:

@@ -1,68 +1,79 @@
-"""From the plain settings of flags or a plan to the arguments of Python's functions."""
+"""From the plain values of flags or a plan to the arguments of Python's functions. The user's code is loaded here."""
 
 import contextlib
 import runpy
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import eqsolve as eq
 
 from ..dossier.recipe import SOLVERS
 from ..options.declared import OPTIONS
-from ..options.given import GivenOptions, Settings, in_table_of
-from ..options.option import Kind, Use
+from ..options.given import GivenOptions, PlainOptions, in_table_of
+from ..options.option import Kind, Use, Value
 from ..sentences import Keyword, Sentence
 from ..switching.methods.sncstm.effects import Effect, Piecewise, Spline
 from ..switching.methods.sncstm.learned import CrossFitted
 from ..switching.run import check_kind_of_exposure
 
 
-def reading_keywords(settings: Settings) -> dict[str, Any]:
-    """For `Trial.read`, besides the file."""
-    keywords = {name: value for name, value in settings.values.items() if OPTIONS[name].use is Use.READING}
+def reading_keywords(plain: PlainOptions) -> dict[str, Value]:
+    """Return the arguments of `Trial.read`, besides the file."""
+    keywords = {name: value for name, value in plain.values.items() if OPTIONS[name].use is Use.READING}
     del keywords["file"]
+    # A label comes as text. If this one is a number, it is a time.
     with contextlib.suppress(KeyError, ValueError):
         keywords["no_switch"] = float(keywords["no_switch"])
     return keywords
 
 
-def options_of(settings: Settings) -> GivenOptions:
-    uses = (Use.TABLE, Use.METHODS, Use.CODE)
-    values = {name: value for name, value in settings.values.items() if OPTIONS[name].use in uses}
-    values = {name: value for name, value in values.items() if value != OPTIONS[name].default}
+def options_of(plain: PlainOptions) -> GivenOptions:
+    """Return the options of the analysis as `compare` and `hazard_ratios` take them."""
+    values = {
+        name: value
+        for name, value in plain.values.items()
+        if OPTIONS[name].use in (Use.TABLE, Use.METHODS, Use.CODE) and value != OPTIONS[name].default
+    }
     _refuse_both(values, "covariates", "formula")
     _refuse_both(values, "hazard", "learner")
     given = _as_objects(values)
-    if given.get("time_weights", "") is None:
+    if "time_weights" in given and given["time_weights"] is None:  # "none" is the default, unlike for `hazard`
         del given["time_weights"]
     if "formula" in given:
         given["covariates"] = given.pop("formula")
     if "learner" in given:
-        given["hazard"] = _load_learner(given.pop("learner"), given.get("seed", 0))
+        seed: Value = given.get("seed", OPTIONS["seed"].default)
+        given["hazard"] = _load_learner(given.pop("learner"), seed)
     if OPTIONS["exposure"].runs_code(given.get("exposure")):
         given["exposure"] = _load_exposure(given["exposure"])
     check_kind_of_exposure(None, given)
-    knots, spline = given.pop("knots", None), given.pop("spline", False)
-    if (spline and knots is None) or (knots is not None and "effect" in given):
-        raise eq.DataError(Sentence("{option.spline} needs {option.knots}, and {option.effect} replaces both."))
-    if knots is not None:
-        given["effect"] = Spline(knots) if spline else Piecewise(knots)
-    elif "effect" in given:
-        given["effect"] = _load_effect(given["effect"])
+    effect = _effect(knots=given.pop("knots", None), spline=given.pop("spline", False), reference=given.get("effect"))
+    if effect is not None:
+        given["effect"] = effect
     own = {}
-    for method, table in settings.own.items():
+    for method, table in plain.own.items():
         with in_table_of(method):
             own[method] = _as_objects(table)
             check_kind_of_exposure(method, table)
     return GivenOptions.of(given, own)
 
 
-def _refuse_both(values: dict[str, Any], one: str, other: str) -> None:
+def _effect(knots: tuple[float, ...] | None, spline: bool, reference: str | None) -> Piecewise | Spline | Effect | None:
+    """Return the effect that --knots and --spline ask for, or that --effect refers to."""
+    if (spline and knots is None) or (knots is not None and reference is not None):
+        raise eq.DataError(Sentence("{option.spline} needs {option.knots}, and {option.effect} replaces both."))
+    if knots is not None:
+        return Spline(knots) if spline else Piecewise(knots)
+    return None if reference is None else _load_effect(reference)
+
+
+def _refuse_both(values: dict[str, Value], one: str, other: str) -> None:
     if one in values and other in values:
         raise eq.DataError(Sentence("Give {} or {}, not both.", Keyword(one), Keyword(other)))
 
 
-def _as_objects(values: dict[str, Any]) -> dict[str, Any]:
+def _as_objects(values: dict[str, Value]) -> dict[str, Value]:
+    """Turn lists of numbers into tuples, and words into what they stand for in Python."""
     objects = {name: tuple(one) if OPTIONS[name].kind is Kind.NUMBERS else one for name, one in values.items()}
     for name, value in values.items():
         if by_word := _by_word(name):
@@ -72,8 +83,8 @@ def _as_objects(values: dict[str, Any]) -> dict[str, Any]:
     return objects
 
 
-def _by_word(name: str) -> dict[str, Any]:
-    """For an option that takes an object or None in Python, what each of the command's words stands for."""
+def _by_word(name: str) -> dict[str, Value]:
+    """Return what each of the command's words stands for, if the option takes an object or None in Python."""
     if name == "solver":
         return {word: solver() for word, solver in SOLVERS.items()}
     choices = OPTIONS[name].choices
@@ -89,7 +100,7 @@ def _load_effect(reference: str) -> Effect:
     return effect
 
 
-def _load_exposure(reference: str) -> Any:
+def _load_exposure(reference: str) -> Callable[..., object]:
     path, name, exposure = _load("exposure", reference, "exposures.py:by_dose")
     if not callable(exposure):
         raise eq.DataError(f"{path} has no function named {name!r}. Define {name}(t, patient).")
@@ -105,8 +116,8 @@ def _load_learner(reference: str, seed: int) -> CrossFitted:
     return CrossFitted(learner, seed=seed)
 
 
-def _load(flag: str, reference: str, example: str) -> tuple[str, str, Any]:
-    """The path, the name, and what the user's file defines by it."""
+def _load(flag: str, reference: str, example: str) -> tuple[str, str, object]:
+    """Run the user's file of FILE.py:NAME. Return its path, the name, and what it defines by that name or None."""
     path, _, name = reference.rpartition(":")
     if not (path.endswith(".py") and Path(path).is_file()):
         raise eq.DataError(f"--{flag} takes a Python file and a name in it, such as {example}, not {reference!r}.")

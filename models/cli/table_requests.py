@@ -1,6 +1,6 @@
 """Which tables the command makes, with which methods, and what becomes of the options that none of them uses."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import eqsolve as eq
@@ -9,8 +9,8 @@ from ..data.trial import Trial
 from ..dossier.extrapolation import cycle_for
 from ..messages import Message, collected, warn
 from ..options.declared import OPTIONS
-from ..options.given import GivenOptions, Settings
-from ..options.option import Addition, key_of
+from ..options.given import GivenOptions, PlainOptions
+from ..options.option import Addition, Value, key_of
 from ..sentences import Keyword, Sentence
 from ..switching.api.adjusted_survival import chosen_distributions
 from ..switching.catalogue import on_scale
@@ -22,100 +22,116 @@ from ..switching.run import TableRequest, extensions_for, methods_of, requested
 _CHOOSING = {"methods", "hazard_ratios", "dropout_weights"}
 
 
-class Requests(NamedTuple):
+class TableRequests(NamedTuple):
+    """The tables that the command is to fit, with their input checked."""
+
     additive: TableRequest
     ratios: TableRequest | None
-    settings: Settings  # without what the flags left over from a plan
+    as_run: PlainOptions  # without the parts of a plan that the flags left with no method
 
 
 def requests_for(
-    trial: Trial, settings: Settings, options: GivenOptions, flags: Collection[str], implied: dict[str, list[str]]
-) -> Requests:
-    """Both tables get the same complete cases. `implied` are options that the user did not give."""
+    trial: Trial, plain: PlainOptions, options: GivenOptions, flags: Collection[str], implied: dict[str, list[str]]
+) -> TableRequests:
+    """Check the options against the chosen methods, and return the request for each table.
+
+    `flags` has the keywords that were typed, and `implied` the options that the demo adds without being asked.
+    """
     notes: list[str] = []
     with collected(notes):
         if _CHOOSING & set(flags):
-            settings, options = _without_left_overs(trial, settings, options, flags)
+            plain, options = _without_unused_plan(trial, plain, options, flags)
         methods = _methods(trial, options)
         _refuse_unused(options, methods)
-        _check_extrapolation(trial, settings, options, methods)
+        _check_extrapolation(trial, plain, options, methods)
         if "cycle" in flags and not {"workbook", "write_plan"} & set(flags):
             raise eq.DataError(Sentence("{option.cycle} is for the workbook. Name that with {option.workbook}."))
         note_unused(options, methods, trial)
         _note_added_methods(options)
-    names, options = _names(options), options.changed(**implied)
+    names = _method_names(options)
+    options = options.changed(**implied)
     additive = requested(Scale.ADDITIVE, trial, options, names.additive)
     additive.warnings.extend(notes)
     ratios = None
     if options["hazard_ratios"]:
+        # This table starts from the trial of the first, so that both have the same complete cases.
         ratios = requested(Scale.HAZARD_RATIO, additive.follow_up.trial, options, names.ratios)
-    return Requests(additive=additive, ratios=ratios, settings=settings)
+    return TableRequests(additive=additive, ratios=ratios, as_run=plain)
 
 
-class _Names(NamedTuple):
-    """None stands for a table's usual methods."""
+class _MethodNames(NamedTuple):
+    """The names of each table's methods. None stands for its usual ones."""
 
     additive: list[str] | None
     ratios: list[str] | None
 
 
-def _names(options: GivenOptions) -> _Names:
-    """One list chooses from both tables."""
+def _method_names(options: GivenOptions) -> _MethodNames:
+    """Divide the one list of `methods` between the two tables."""
     names = options["methods"]
     if names is None:
-        return _Names(additive=None, ratios=None)
+        return _MethodNames(additive=None, ratios=None)
     of_ratios_alone = _of_ratios_alone(options)
     additive = [name for name in names if name not in of_ratios_alone]
     additive += [method.own_table for method in extensions_for(options)]
     ratios = [name for name in names if name in on_scale(Scale.HAZARD_RATIO)]
-    return _Names(additive=additive or ([POLICY] if names else []), ratios=ratios or None)
+    if names and not additive:  # the summary needs a table, even if only hazard ratios were chosen
+        additive = [POLICY]
+    return _MethodNames(additive=additive, ratios=ratios or None)
 
 
 def _of_ratios_alone(options: GivenOptions) -> list[str]:
-    additive, ratios = on_scale(Scale.ADDITIVE), on_scale(Scale.HAZARD_RATIO)
+    """Return the chosen methods that give only a hazard ratio."""
+    additive = on_scale(Scale.ADDITIVE)
+    ratios = on_scale(Scale.HAZARD_RATIO)
     return [name for name in options["methods"] or () if name in ratios and name not in additive]
 
 
 def _methods(trial: Trial, options: GivenOptions) -> list[Method]:
-    names = _names(options)
+    """Return the methods of both tables."""
+    names = _method_names(options)
     methods = methods_of(Scale.ADDITIVE, trial, options, names.additive)
     if options["hazard_ratios"]:
         methods += methods_of(Scale.HAZARD_RATIO, trial, options, names.ratios)
     return methods
 
 
-def _without_left_overs(
-    trial: Trial, settings: Settings, options: GivenOptions, flags: Collection[str]
-) -> tuple[Settings, GivenOptions]:
-    """Drop what the plan alone would be refused for, so that it selects no patients and the written plan runs."""
-    methods, values = _methods(trial, options), dict(settings.values)
+def _without_unused_plan(
+    trial: Trial, plain: PlainOptions, options: GivenOptions, flags: Collection[str]
+) -> tuple[PlainOptions, GivenOptions]:
+    """Drop, with a note, the parts of a plan that the flags leave with no method.
+
+    Left in, they would be refused, or select complete cases; and a plan that is written from this run would not run.
+    """
+    methods = _methods(trial, options)
+    values = dict(plain.values)
     if not options["hazard_ratios"] and "methods" not in flags and (dropped := _of_ratios_alone(options)):
         _note_left_out(f"the hazard ratio of {', '.join(dropped)}")
         values["methods"] = [name for name in values["methods"] if name not in dropped] or [POLICY]
         options = options.changed(methods=values["methods"])
+
+    unused = []
     for keyword, using in users(options, methods).items():
         option = OPTIONS[keyword]
-        if (
-            not using
-            and keyword not in flags
-            and (option.changes_the_question or option.only_for is Addition.HAZARD_RATIOS)
-        ):
-            _note_left_out(f"`{option.key}`")
-            del values[keyword]
-            options = options.without(keyword)
+        if not using and (option.changes_the_question or option.only_for is Addition.HAZARD_RATIOS):
+            unused.append(keyword)
     if "extrapolate" not in flags and not any(method.shows_follow_up for method in methods):
-        for keyword in [
-            keyword
-            for keyword in values
-            if OPTIONS[keyword].only_for is Addition.EXTRAPOLATION and keyword not in flags
-        ]:
+        unused += _of_extrapolation(values)
+    for keyword in unused:
+        if keyword not in flags:
             _note_left_out(f"`{key_of(keyword)}`")
             del values[keyword]
             options = options.without(keyword)
-    unused = unused_in_own_tables(options, methods)
-    for method, keyword in unused:
+
+    unused_own = unused_in_own_tables(options, methods)
+    for method, keyword in unused_own:
         _note_left_out(f"`{key_of(keyword)}` in [{method}]")
-    return Settings(values, _without(settings.own, unused)), GivenOptions(options.given, _without(options.own, unused))
+    plain = PlainOptions(values, _without(plain.own, unused_own))
+    return plain, GivenOptions(options.given, _without(options.own, unused_own))
+
+
+def _of_extrapolation(keywords: Iterable[str]) -> list[str]:
+    return [keyword for keyword in keywords if OPTIONS[keyword].only_for is Addition.EXTRAPOLATION]
 
 
 def _note_left_out(part: str) -> None:
@@ -124,14 +140,17 @@ def _note_left_out(part: str) -> None:
     )
 
 
-def _without(own: dict[str, dict], unused: list[tuple[str, str]]) -> dict[str, dict]:
-    kept = {
-        method: {k: value for k, value in values.items() if (method, k) not in unused} for method, values in own.items()
-    }
-    return {method: values for method, values in kept.items() if values}
+def _without(own: dict[str, dict[str, Value]], unused: list[tuple[str, str]]) -> dict[str, dict[str, Value]]:
+    """Return the methods' own tables without these pairs of method and keyword. A table that is left empty goes."""
+    kept = {}
+    for method, values in own.items():
+        if used := {keyword: value for keyword, value in values.items() if (method, keyword) not in unused}:
+            kept[method] = used
+    return kept
 
 
 def _refuse_unused(options: GivenOptions, methods: list[Method]) -> None:
+    """Refuse the first option or method that was asked for and that would have no effect."""
     if not options["hazard_ratios"]:
         remedy = Sentence("Add {option.hazard_ratios}.")
         for keyword in users(options, methods):
@@ -145,9 +164,10 @@ def _refuse_unused(options: GivenOptions, methods: list[Method]) -> None:
         raise eq.DataError(Message(f"No chosen method uses `{key_of(keyword)}` in [{method}].", remedy))
 
 
-def _check_extrapolation(trial: Trial, settings: Settings, options: GivenOptions, methods: list[Method]) -> None:
+def _check_extrapolation(trial: Trial, plain: PlainOptions, options: GivenOptions, methods: list[Method]) -> None:
+    """Refuse now, before any fit, what the extrapolation would refuse after them all."""
     if options["extrapolate"] is None:
-        for keyword in [keyword for keyword in settings.values if OPTIONS[keyword].only_for is Addition.EXTRAPOLATION]:
+        for keyword in _of_extrapolation(plain.values):
             cause = Sentence("{} is for an extrapolation.", Keyword(keyword))
             raise eq.DataError(Message(cause, Sentence("Give the model's horizon with {option.extrapolate}.")))
         return
@@ -159,6 +179,7 @@ def _check_extrapolation(trial: Trial, settings: Settings, options: GivenOptions
 
 
 def _note_added_methods(options: GivenOptions) -> None:
+    """Note each method that is run only because an option extends it."""
     for method in extensions_for(options):
         assert method.extension
         extended, keyword = method.extension

@@ -18,21 +18,29 @@ from ..switching.api.hazard_ratios import hazard_ratio
 from ..switching.methods.sncstm.estimator import sncstm
 
 _COVARIATES = ["refractory", "lines", "male", "age"]
-_SMALL, _REPLICATES = 578, 200
-_AGREEMENT = 1e-4  # in standard errors
+# The small trial has the size of the demo's, and is also bootstrapped.
+_SMALL = 578
+_REPLICATES = 200
+# The first run compiles, and one of the other two may compile a higher tier, so the quicker of them counts.
+_RUNS = 3
+# A device agrees with the CPU if each figure is within so many standard errors.
+_AGREEMENT = 1e-4
 _IF_IT_FAILS = "A card may be full, or its driver too old. And JAX_PLATFORMS, if it is set, must leave it a CPU."
-_SETTINGS = ("JAX_", "XLA_", "CUDA_VISIBLE_DEVICES")
+# The environment variables that are listed start with one of these.
+_VARIABLES = ("JAX_", "XLA_", "CUDA_VISIBLE_DEVICES")
 
 
 class _Run(NamedTuple):
+    """What one device found, and how long it took."""
+
     figures: Floats
-    se: Floats
-    first: float  # in seconds
-    again: float
+    se: Floats  # the standard error by which each figure is judged
+    first: float  # the seconds of the first run
+    again: float  # and of the quickest later one
 
 
 def try_devices(patients: int) -> int:
-    """The exit status is 1 if a device fails, or disagrees with the CPU."""
+    """Print the report, and return the exit status: 1 if a device fails or disagrees with the CPU."""
     print("```", *_versions(), "", sep="\n")
     try:
         found = list(dict.fromkeys([jax.local_devices(backend="cpu")[0], *jax.local_devices()]))
@@ -46,13 +54,11 @@ def try_devices(patients: int) -> int:
     if all(device.platform == "cpu" for device in found):
         print('JAX finds no accelerator. For an NVIDIA GPU, install an extra: pip install ".[cuda]" or ".[cuda13]"')
     print(f"\n{'Simulated trial':48}{'device':8}{'first, s':>9}{'again, s':>10}  off the CPU by, in standard errors")
-    cases = {
-        f"{_SMALL} patients: SNCSTM, {_REPLICATES} RPSFTM replicates": _SMALL,
-        f"{patients:,} patients: SNCSTM": patients,
-    }
-    agree = [_compared(title, size, k == 0, found) for k, (title, size) in enumerate(cases.items())]
+    small = f"{_SMALL} patients: SNCSTM, {_REPLICATES} RPSFTM replicates"
+    small_agrees = _compared(small, _SMALL, found, with_bootstrap=True)
+    large_agrees = _compared(f"{patients:,} patients: SNCSTM", patients, found, with_bootstrap=False)
     print("```")
-    return 0 if all(agree) else 1
+    return 0 if small_agrees and large_agrees else 1
 
 
 def _versions() -> list[str]:
@@ -62,7 +68,7 @@ def _versions() -> list[str]:
         f"eqsolve {eq.__version__}, Python {platform.python_version()}, {platform.platform()}, cores: {cores}",
         ", ".join(f"{name} {version}" for name, version in [*packages, ("numpy", np.__version__)]),
     ]
-    return lines + [f"{name}={value}" for name, value in sorted(os.environ.items()) if name.startswith(_SETTINGS)]
+    return lines + [f"{name}={value}" for name, value in sorted(os.environ.items()) if name.startswith(_VARIABLES)]
 
 
 def _is_jax(package: metadata.Distribution) -> bool:
@@ -79,9 +85,10 @@ def _memory(device: jax.Device) -> str:
     return f", {limit / 2**30:.1f} GB for JAX" if limit else ""
 
 
-def _compared(title: str, patients: int, with_bootstrap: bool, devices: list[jax.Device]) -> bool:
+def _compared(title: str, patients: int, devices: list[jax.Device], *, with_bootstrap: bool) -> bool:
     """Print a line for each device, and say whether all agree with the first."""
-    reference, all_agree = None, True
+    reference = None
+    all_agree = True
     for device in devices:
         start = f"{title:48}{_name(device):8}"
         try:
@@ -92,7 +99,8 @@ def _compared(title: str, patients: int, with_bootstrap: bool, devices: list[jax
             continue
         verdict = ""
         if device is devices[0]:
-            reference, verdict = run, "  not compared: it is the standard"
+            reference = run
+            verdict = "  not compared: it is the standard"
         elif reference:
             gap = float(np.max(np.abs(run.figures - reference.figures) / reference.se))
             verdict = f"  {gap:.0e}, which {'agrees' if gap < _AGREEMENT else 'DISAGREES'}"
@@ -102,8 +110,9 @@ def _compared(title: str, patients: int, with_bootstrap: bool, devices: list[jax
 
 
 def _timed(patients: int, with_bootstrap: bool, device: jax.Device) -> _Run:
-    trial, seconds = simulate(patients), []
-    for _ in range(3):  # one of the later two may compile a higher tier
+    trial = simulate(patients)
+    seconds = []
+    for _ in range(_RUNS):
         start = time.perf_counter()
         with collected([], show=False):
             fit = sncstm(trial, _COVARIATES, device=device)

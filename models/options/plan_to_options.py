@@ -1,4 +1,8 @@
-"""Reading a plan, in which each key becomes an option: TOML with a key for each flag, and a table for any method."""
+"""Reading a plan: each of its keys becomes an option, in `_keys_as_options`.
+
+A plan is TOML with a key for each flag, and a table for any method that has options of its own. It is only data: it
+can run no code and name no output.
+"""
 
 import codecs
 import difflib
@@ -8,21 +12,24 @@ import re
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import eqsolve as eq
 
 from ..messages import Message, listed
 from .declared import OPTIONS
-from .given import Settings
-from .option import Kind, Option, Use
-from .plan_writing import PLAN_VERSION, PlanText
-from .text import from_plan
+from .given import PlainOptions
+from .option import Kind, Option, Use, Value
+from .options_to_plan import PLAN_VERSION, PlanText
+from .values_as_text import from_plan
 
-_LARGEST = 1_000_000  # bytes
+_MOST_BYTES = 1_000_000
 # No plan needs over three levels, of brackets or of a key's dots. tomllib's memory grows with the square of the dots.
 _DEEPEST = 8
-_LONGEST_WORD = 200  # outside quotes. Python refuses to print a number of thousands of digits
+# This limits a word outside quotes, since Python refuses to print a number of thousands of digits.
+_LONGEST_WORD = 200
+# A refusal lists at most so many of a method's keys.
+_MOST_KEYS = 30
 # TOML's comments and its four kinds of text. One that is left open runs on, so that no part is searched twice.
 _COMMENT_OR_TEXT = re.compile(
     r"""
@@ -35,17 +42,20 @@ _COMMENT_OR_TEXT = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _BY_KEY = {option.key: option for option in OPTIONS.values()}
-_PLACE = re.compile(r"\(at line (\d+)")  # tomllib has no attribute for it before Python 3.14
+# tomllib's error has no attribute for its line before Python 3.14.
+_LINE_OF_ERROR = re.compile(r"\(at line (\d+)")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
 
 
 class Plan(NamedTuple):
+    """A plan that has been read: its text, and the options that it gives."""
+
     source: PlanText
-    settings: Settings  # its paths are as from the working folder
+    options: PlainOptions  # with its paths made relative to the working folder
 
 
 class _Fault(eq.DataError):
-    """In a plan, whose name is still to be put in front."""
+    """A fault in a plan. `read_plan` puts the plan's name in front of it."""
 
 
 def read_plan(path: Path, methods: Mapping[str, list[Option]], reads_file: bool) -> Plan:
@@ -59,16 +69,16 @@ def read_plan(path: Path, methods: Mapping[str, list[Option]], reads_file: bool)
         _check_nesting(text)
         document = _parsed(text)
         _check_version(document.pop("version", None))
-        settings = _keys_as_options(document, path.parent, methods, reads_file)
+        options = _keys_as_options(document, path.parent, methods, reads_file)
     except _Fault as fault:
         raise eq.DataError(f"In the plan {path}: {fault}") from None
     source = PlanText(text=text.replace("\r\n", "\n"), sha256=hashlib.sha256(raw).hexdigest(), file=str(path))
-    return Plan(source=source, settings=settings)
+    return Plan(source=source, options=options)
 
 
 def require_files(plan: Plan, unless: Collection[str]) -> None:
-    """Those that it names must exist, unless a flag names another."""
-    for keyword, path in plan.settings.values.items():
+    """Require that each file that the plan names exists, `unless` a flag of that keyword names another."""
+    for keyword, path in plan.options.values.items():
         if OPTIONS[keyword].kind is not Kind.PATH or keyword in unless or os.path.exists(path):
             continue
         where = f"In the plan {plan.source.file}: `{keyword}`"
@@ -86,16 +96,16 @@ def _refuse(cause: str, *remedies: str) -> NoReturn:
 def _bytes_of(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(_LARGEST + 1)
+            raw = file.read(_MOST_BYTES + 1)
     except OSError as error:
         raise eq.DataError(f"The plan {path} cannot be read: {error.strerror}. Check its path.") from None
-    if len(raw) > _LARGEST:
+    if len(raw) > _MOST_BYTES:
         _refuse("It is far too long for a plan.", "Give --plan the TOML file, and not the trial's.")
     return raw
 
 
 def _decoded(raw: bytes) -> str:
-    """Notepad may save either kind of byte-order mark."""
+    """Decode UTF-8 or UTF-16, since Notepad may save a plan with the byte-order mark of either."""
     encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
         return raw.decode(encoding)
@@ -106,6 +116,7 @@ def _decoded(raw: bytes) -> str:
 
 def _check_nesting(text: str) -> None:
     """Refuse what would exhaust the parser, before it starts."""
+    # Comments and text are blanked out, but keep their line breaks so that the lines keep their numbers.
     bare = _COMMENT_OR_TEXT.sub(lambda found: "\n" * found[0].count("\n"), text)
     depth = 0
     for number, line in enumerate(bare.split("\n"), 1):
@@ -120,17 +131,19 @@ def _check_nesting(text: str) -> None:
                 _refuse(f"Line {number} has a key or a number that is far too long.", "Put text in quotes.")
 
 
-def _parsed(text: str) -> dict[str, Any]:
+def _parsed(text: str) -> dict[str, Value]:
     try:
         return tomllib.loads(text)
     except ValueError as error:
         lines = text.rstrip().split("\n")
-        number = min(int(found[1]), len(lines)) if (found := _PLACE.search(str(error))) else len(lines)
+        found = _LINE_OF_ERROR.search(str(error))
+        number = min(int(found[1]), len(lines)) if found else len(lines)
         line = lines[number - 1].strip()
         _refuse(f"It is not valid TOML: {error}. Line {number} reads: {listed([line])}.", _likely_slip(line))
 
 
 def _likely_slip(line: str) -> str:
+    """Return the remedy for what is most likely wrong with a line that is not TOML."""
     if "\\" in line:
         return "In a path, write / in place of \\."
     if any(mark in line for mark in "“”‘’"):
@@ -140,7 +153,7 @@ def _likely_slip(line: str) -> str:
     )
 
 
-def _check_version(version: Any) -> None:
+def _check_version(version: Value) -> None:
     if version is None:
         _refuse("It has no `version`.", f"Start it with the line: version = {PLAN_VERSION}")
     if type(version) is not int or version < 1:
@@ -151,30 +164,32 @@ def _check_version(version: Any) -> None:
 
 
 def _keys_as_options(
-    document: dict[str, Any], folder: Path, methods: Mapping[str, list[Option]], reads_file: bool
-) -> Settings:
+    document: dict[str, Value], folder: Path, methods: Mapping[str, list[Option]], reads_file: bool
+) -> PlainOptions:
     """Turn each key into its option's keyword and plain value. A key that names a method holds a table of its own."""
-    settings = Settings({}, {})
+    options = PlainOptions({}, {})
     for key, value in document.items():
         if key in methods:
-            settings.own[key] = _own_table(key, value, methods[key])
+            options.own[key] = _own_table(key, value, methods[key])
             continue
         option = _shared_option(key, methods, reads_file)
-        plain = _value(option, value, f"`{key}`")
-        settings.values[option.keyword] = folder / plain if option.kind is Kind.PATH else plain
-    return settings
+        plain = _plain_value(option, value, f"`{key}`")
+        options.values[option.keyword] = folder / plain if option.kind is Kind.PATH else plain
+    return options
 
 
 def _shared_option(key: str, methods: Mapping[str, list[Option]], reads_file: bool) -> Option:
+    """Return the option of a key that stands above the methods' tables, or refuse the key."""
     option = _BY_KEY.get(key)
     if option is None:
         _refuse_unknown(key, methods)
-    _refuse_flags_alone(option, f"`{key}`")
+    _refuse_if_only_a_flag(option, f"`{key}`")
     if option.use is Use.OWN:
         tables = [f"[{name}]" for name, own in methods.items() if option in own]
         _refuse(f"`{key}` is an option of single methods.", f"Put it below the line {' or '.join(tables)}.")
     if option.use is (Use.SIMULATING if reads_file else Use.READING):
-        _refuse(f"`{key}` is for eqsolve {'demo' if reads_file else 'analyze'}.", "Run that, or remove the key.")
+        other_command = "demo" if reads_file else "analyze"
+        _refuse(f"`{key}` is for eqsolve {other_command}.", "Run that, or remove the key.")
     return option
 
 
@@ -187,34 +202,36 @@ def _refuse_unknown(key: str, methods: Iterable[str]) -> NoReturn:
     _refuse(f"`{listed([key])}` is neither a key nor a method.", remedy)
 
 
-def _refuse_flags_alone(option: Option, where: str) -> None:
+def _refuse_if_only_a_flag(option: Option, where: str) -> None:
     if option.use in (Use.CODE, Use.OUTPUT):
         reason = "runs no code" if option.use is Use.CODE else "names no output and no other plan"
         _refuse(f"{where} cannot stand here, since a plan {reason}.", f"Give it as the flag --{option.key}.")
 
 
 def _did_you_mean(key: str, known: list[str]) -> str:
-    near = difflib.get_close_matches(key.lower().strip("-").replace("_", "-"), known, 1)
+    near = difflib.get_close_matches(key.lower().strip("-").replace("_", "-"), known, n=1)
     return f"Did you mean `{near[0]}`?" if near else ""
 
 
-def _own_table(method: str, table: Any, options: list[Option]) -> dict[str, Any]:
+def _own_table(method: str, table: Value, options: list[Option]) -> dict[str, Value]:
+    """Return the plain values of a method's table, by keyword. It may hold only the keys of `options`."""
     if not isinstance(table, dict):
         _refuse(f"`{method}` is a method.", f"To choose it, list it in `methods`. Its options go below [{method}].")
     values = {}
     for key, value in table.items():
-        option, where = _BY_KEY.get(key), f"`{key}` in [{method}]"
+        option = _BY_KEY.get(key)
+        where = f"`{key}` in [{method}]"
         if option is None or option not in options:
             _refuse_not_own(key, where, options)
-        values[option.keyword] = _value(option, value, where)
+        values[option.keyword] = _plain_value(option, value, where)
     return values
 
 
 def _refuse_not_own(key: str, where: str, options: list[Option]) -> NoReturn:
     keys = [option.key for option in options]
-    remedies = [f"Its own are {listed(keys, 30)}." if keys else "It has none of its own."]
+    remedies = [f"Its own are {listed(keys, _MOST_KEYS)}." if keys else "It has none of its own."]
     if option := _BY_KEY.get(key):
-        _refuse_flags_alone(option, where)
+        _refuse_if_only_a_flag(option, where)
         if option.use is not Use.OWN:
             remedies.insert(0, "For the whole analysis, move it above the first line in brackets.")
     else:
@@ -222,7 +239,8 @@ def _refuse_not_own(key: str, where: str, options: list[Option]) -> NoReturn:
     _refuse(f"{where} is not an option of that method.", *remedies)
 
 
-def _value(option: Option, value: Any, where: str) -> Any:
+def _plain_value(option: Option, value: Value, where: str) -> Value:
+    """Return a key's plain value, or refuse it. `where` names the key for the refusal."""
     plain = from_plan(option, value)
     if plain is None:
         shown = str(value).lower() if isinstance(value, bool) else listed([repr(value)])
