@@ -51,6 +51,9 @@ def test_the_relative_gain_as_a_flag_and_in_a_plan(tmp_path):
     again = CliRunner().invoke(app, ["analyze", "--plan", str(tmp_path / "plan.toml"), "--json"])
     fit = models.sncstm(trial_of(small_frame()), ["refractory"], switcher_gain="relative")
     close([document["results"][0]["beta"] for document in (first, json.loads(again.stdout))], [fit.beta] * 2)
+
+
+def test_a_gain_that_is_another_word_is_refused(tmp_path):
     assert 'a finite number or "relative"' in run(tmp_path, "--switcher-gain", "half").stderr
 
 
@@ -75,6 +78,9 @@ def test_an_exposure_as_a_flag_in_a_plan_and_in_the_report(tmp_path):
     flags = ["--methods", "sncstm", "--exposure", f"{tmp_path / 'own.py'}:own", "--write-plan", tmp_path / "own.toml"]
     close(json.loads(run(tmp_path, *flags, "--json", frame=small_frame()).stdout)["results"][0]["beta"], row["beta"])
     assert "# A plan runs no code, so add this flag: --exposure" in (tmp_path / "own.toml").read_text()
+
+
+def test_a_plan_refuses_an_exposure_that_is_code_or_another_methods(tmp_path):
     for line, refusal in [('exposure = "own.py:own"', "runs no code"), ('[sncstm]\nexposure = "switches"', "RPSFTM's")]:
         (tmp_path / "bad.toml").write_text(f"version = 1\n{line}")
         assert refusal in run(tmp_path, "--plan", tmp_path / "bad.toml").stderr

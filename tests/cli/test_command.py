@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.cli.main import app
+from eqsolve.models.dossier.diagnostics import control_states
 from matplotlib.figure import Figure
 from support import COVARIATES, OWN, close, days_frame, expected, path_of, python, small_frame, trial_of
 from typer.testing import CliRunner
@@ -93,10 +94,8 @@ def test_the_demo_shows_the_whole_table_beside_the_truth(tmp_path):
     [("", "newton", "se_at_newton"), ("--solver one-step", "one_step", "se_at_one_step")],
 )
 def test_shiva(flags, beta, se):
-    row, wanted = (
-        rows("analyze", path_of("shiva.csv"), SHIVA, "--methods sncstm", flags)["sncstm"],
-        expected("shiva.csv")["whole_follow_up"]["full"],
-    )
+    row = rows("analyze", path_of("shiva.csv"), SHIVA, "--methods sncstm", flags)["sncstm"]
+    wanted = expected("shiva.csv")["whole_follow_up"]["full"]
     close(
         [row["beta"], row["se"], row["p"], *row["ci"], row["one_step"]],
         [wanted[beta], wanted[se], wanted["p"], *wanted["ci"], wanted["one_step"]],
@@ -221,13 +220,9 @@ def test_text_from_a_file_stays_text(tmp_path):
 
 
 def test_the_extrapolation_plot_counts_death_as_competing():
-    from eqsolve.models.dossier.diagnostics import control_states
-
     frame = small_frame(dropout=0.0)
-    states, control = (
-        control_states(models.additive(trial_of(frame)).follow_up),
-        frame[frame["arm"] == "control"],
-    )
+    states = control_states(models.additive(trial_of(frame)).follow_up)
+    control = frame[frame["arm"] == "control"]
     staying = control["switch_time"].isna()
     close(
         states.iloc[-1],
@@ -239,10 +234,11 @@ def test_the_extrapolation_plot_counts_death_as_competing():
     )
 
 
-def test_help_shows_examples_without_importing_jax():
+def test_help_shows_examples_without_importing_jax_or_numpy():
     result = python("-X", "importtime", "-m", "eqsolve", "analyze", "--help")
     assert "Examples:" in result.stdout
     assert " jax\n" not in result.stderr
+    assert " numpy\n" not in result.stderr
     assert " pandas\n" not in result.stderr
 
 
@@ -342,4 +338,7 @@ def test_hazard_ratios(tmp_path):
     assert pd.read_csv(tmp_path / "tables" / "hr_rpsftm_data.csv")["event"].sum() == 77 + 70
     close(pd.read_csv(tmp_path / "all.csv")["hr"][2:4], [policy["hr"], rpsftm["hr"]])
     assert "0.59 0.41 to 0.84" in " ".join(command(*parts).stdout.split())
+
+
+def test_an_option_of_the_hazard_ratios_needs_them():
     assert "Add --hazard-ratios" in command("demo --bootstrap 10", status=2).output

@@ -6,6 +6,8 @@ import json
 import re
 import shutil
 import subprocess
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import openpyxl
@@ -22,7 +24,8 @@ import eqsolve as eq
 from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
-FRAME, FORMULA = small_frame(), '=HYPERLINK("x")'
+FRAME = small_frame()
+FORMULA = '=HYPERLINK("x")'
 COLUMNS = ["--switch-time", "switch_time", "--progression-time", "progression_time"]
 SIMPLE = ["exponential", "weibull"]
 
@@ -30,6 +33,15 @@ SIMPLE = ["exponential", "weibull"]
 def run(folder, *flags, frame=FRAME):
     frame.to_csv(folder / "trial.csv", index=False)
     return CliRunner().invoke(app, list(map(str, ["analyze", folder / "trial.csv", *COLUMNS, *flags])))
+
+
+class Written(NamedTuple):
+    """The folder and the JSON of one run of the command, and its two-stage fit and extrapolation made in Python."""
+
+    folder: Path
+    document: dict
+    fit: object
+    tails: object
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +58,7 @@ def written(tmp_path_factory):
     with eq.collect_warnings([]):
         trial = trial_of(frame, censor_time="censor_time", subsequent_time="later")
         fit = models.hazard_ratio(trial, "two-stage", ["refractory", "age"], bootstrap=8)
-        return folder, json.loads(result.stdout), fit, models.extrapolate(fit, SIMPLE)
+        return Written(folder, json.loads(result.stdout), fit, models.extrapolate(fit, SIMPLE))
 
 
 @pytest.mark.slow
@@ -76,7 +88,9 @@ def test_the_workbook_holds_what_a_model_needs(written):
 
 
 def test_text_from_the_data_stays_text(written):
-    cells = [cell for sheet in openpyxl.load_workbook(written[0] / "model.xlsx") for row in sheet.rows for cell in row]
+    cells = [
+        cell for sheet in openpyxl.load_workbook(written.folder / "model.xlsx") for row in sheet.rows for cell in row
+    ]
     assert {cell.data_type for cell in cells} == {"s", "n"}
     assert [cell.quotePrefix for cell in cells if cell.value == FORMULA] == [True]
 
@@ -84,10 +98,8 @@ def test_text_from_the_data_stays_text(written):
 def test_the_report_keeps_it_off_the_first_page(written):
     folder, _, _, tails = written
     page = html.unescape((folder / "report.html").read_text())
-    first_page, section = (
-        page.partition("<nav")[0],
-        page.partition('<section id="tails">')[2].partition("</section>")[0],
-    )
+    first_page = page.partition("<nav")[0]
+    section = page.partition('<section id="tails">')[2].partition("</section>")[0]
     assert "3,650" not in first_page + outputs.text_of_figures(first_page)
     assert "weibull" not in first_page.lower()
     difference = tails.table(3650).loc[("weibull", "restricted_mean", "difference", 3650), "estimate"]
@@ -113,15 +125,17 @@ def test_the_report_has_what_an_assessor_asks_for(written):
     assert document["results"][0]["subsequent_therapy"] == "part of the treatment"
 
 
-def test_the_tables_have_psi_and_the_adjusted_curves(written):
+def test_the_tables_have_psi(written):
     folder, _, fit, _ = written
     row = pd.read_csv(folder / "all" / "hazard_ratios.csv", index_col=0).loc["two-stage"]
     for arm, column in (("control", "psi"), ("experimental", "experimental_psi")):
         close(row[[column, f"{column}_lower", f"{column}_upper"]], [fit.psi[arm], *fit.psi_ci[arm]])
-    found, wanted = (
-        pd.read_csv(folder / "all" / "hr_two-stage_adjusted_survival.csv"),
-        models.adjusted_survival(fit, 300),
-    )
+
+
+def test_the_tables_have_the_adjusted_curves(written):
+    folder, _, fit, _ = written
+    found = pd.read_csv(folder / "all" / "hr_two-stage_adjusted_survival.csv")
+    wanted = models.adjusted_survival(fit, 300)
     np.testing.assert_allclose(found[wanted.columns], wanted, 1e-9)
     curves = pd.read_csv(folder / "all" / "hr_two-stage_curves.csv").query("arm == 'experimental'")
     times = fit.adjusted().query("arm != 'control'")["time"].to_numpy()
@@ -178,7 +192,8 @@ def test_the_default_cycle(time, unit, cycle):
 
 
 def test_a_workbook_is_replaced_whole_or_not_at_all(written, tmp_path, monkeypatch):
-    tails, path = written[3], tmp_path / "model.xlsx"
+    tails = written.tails
+    path = tmp_path / "model.xlsx"
     tails.table(99_999)
     models.write_workbook(tails, path, 720, cycle=30)
     assert "99999" not in pd.read_excel(path, "Read me").to_csv()
@@ -193,13 +208,16 @@ def test_a_workbook_is_replaced_whole_or_not_at_all(written, tmp_path, monkeypat
         models.write_workbook(tails, path, 3650)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_workbook_refuses_the_same_method_twice(written, tmp_path):
     with pytest.raises(eq.DataError, match="one method"):
-        models.write_workbook([tails, tails], path, 3650)
+        models.write_workbook([written.tails, written.tails], tmp_path / "model.xlsx", 3650)
 
 
 @pytest.mark.parametrize("kind", ["survival", "hazard", "log-cumulative-hazard"])
 def test_the_plots_draw_the_fits(written, kind):
-    tails = written[3]
+    tails = written.tails
     ax = models.plots.parametric_fits(tails, time=3650, arm="control", kind=kind)
     times, values = next(line for line in ax.lines if line.get_label() == "weibull").get_data()
     column = kind.removeprefix("log-").replace("-", "_")

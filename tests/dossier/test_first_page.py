@@ -12,6 +12,7 @@ from eqsolve.models.switching.api.tables import table_of
 from matplotlib.figure import Figure
 from support import close, early_frame, small_frame, trial_of
 
+import eqsolve as eq
 from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -48,7 +49,7 @@ def test_the_three_rows_are_three_fits_to_the_supported_time():
     assert titles[2].endswith("(as above)")
 
 
-def test_the_terminal_has_them_only_with_the_sensitivity_analysis():
+def test_the_terminal_has_the_alternative_models_only_with_the_sensitivity_analysis():
     plain, swept = (dossier(small_frame(), report=not wanted, sensitivity=wanted).headline for wanted in (False, True))
     assert [len(summary.blocks(one)) for one in (plain, swept)] == [2, 3]
     assert not summary.range_of_models(plain)
@@ -98,7 +99,7 @@ def test_dropout_after_progression_is_found_unless_it_is_weighted_for():
     assert not findings(dossier(frame, report=False, dropout_weights=True))
 
 
-def test_so_is_dropout_that_happens_only_then():
+def test_dropout_that_only_ever_follows_progression_is_found():
     found = dossier(small_frame(dropout=0.0, dropout_after_progression=5e-3), report=False)
     assert np.isinf(found.headline.dropout.model.loc[["control arm", "progression"], "estimate"]).all()
     assert "on the arm (p < 0.0001) and on progression" in findings(found)[0]
@@ -126,11 +127,19 @@ def test_sound_methods_that_disagree_are_found():
     assert not with_harm("per-protocol", 0.001)
 
 
-def test_figures_name_methods_in_words_and_fall_between_distant_deaths():
-    table = models.compare(trial_of(small_frame(experimental_switching=0.0)), COVARIATES, methods="sncstm")
+@pytest.fixture(scope="module")
+def table():
+    with eq.collect_warnings([]):
+        return models.compare(trial_of(small_frame(experimental_switching=0.0)), COVARIATES, methods="sncstm")
+
+
+def test_figures_name_methods_in_words(table):
     labels = [one.get_text() for one in models.plots.forest(table, Figure().subplots()).get_yticklabels()]
-    lines = {one.get_label(): one for one in models.plots.survival_by_method(table, Figure().subplots()).lines}
     assert labels == ["SNCSTM, doubly robust"]
+
+
+def test_a_methods_curve_falls_between_distant_deaths(table):
+    lines = {one.get_label(): one for one in models.plots.survival_by_method(table, Figure().subplots()).lines}
     times, drawn = lines["SNCSTM, doubly robust"].get_data()
     on_experimental = models.kaplan_meier(table.trial.frame.query("arm == 'experimental'"), times=times)["survival"]
     close(drawn, on_experimental * np.exp(-table["sncstm"].beta * times))

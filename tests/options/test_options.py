@@ -93,7 +93,7 @@ def test_an_option_that_no_method_uses_gives_a_warning(call, wanted):
     assert unused(call) == wanted
 
 
-def test_one_that_would_change_the_question_is_refused():
+def test_an_unused_option_that_would_change_the_question_is_refused():
     with pytest.raises(eq.DataError, match="No chosen method uses direct_effect="):
         models.compare(TRIAL, methods="rpsftm", direct_effect=1e-4)
 
@@ -152,16 +152,22 @@ def test_pythons_options_are_checked_by_their_declared_kind(name):
 
 
 @pytest.mark.parametrize("method", on_scale(Scale.HAZARD_RATIO).values(), ids=lambda method: method.name)
-def test_so_are_a_hazard_ratios_own(method):
+def test_a_hazard_ratios_own_options_are_checked_by_their_declared_kind(method):
     names = {*method.own_options, *keywords(models.hazard_ratio)} & OPTIONS.keys()
     refuses_each_wrong_kind(functools.partial(models.hazard_ratio, TRIAL, method.name), names - {"exposure"})
 
 
-def test_so_are_those_of_a_trial_and_a_seed():
+def test_a_trials_options_are_checked_by_their_declared_kind():
     refuses_each_wrong_kind(functools.partial(trial_of, small_frame()), ["complete_cases", "switch_control_only"])
+
+
+def test_what_is_no_seed_is_refused():
     for seed in ["1", 1.5, -1, [1.5], object()]:
         with pytest.raises(eq.DataError, match="seed= must be a whole number"):
             models.hazard_ratio(TRIAL, "two-stage", seed=seed)
+
+
+def test_an_unknown_encoding_is_refused():
     for encoding in ["idna", "rot13", "a\0b", 2]:
         with pytest.raises(eq.DataError, match="is not known"):
             models.Trial.read(path_of("crossover.csv"), encoding=encoding)
@@ -186,7 +192,7 @@ def test_a_fit_has_one_bootstrap_whatever_its_seed(seed):
 
 
 @pytest.mark.usefixtures("quiet")
-def test_so_has_a_summary_that_is_given_a_generator():
+def test_a_summary_draws_one_seed_from_a_generator():
     fit = models.hazard_ratio(TRIAL, "two-stage", ["refractory", "age"], bootstrap=0)
     number = int(np.random.default_rng(0).integers(2**32))
     found = models.adjusted_survival(fit, 300, 8, np.random.default_rng(0))
