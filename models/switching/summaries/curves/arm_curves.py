@@ -1,6 +1,6 @@
 """Reading any function of both arms' adjusted curves, with its standard error by the sandwich or the bootstrap.
 
-`tails/spread.py` makes the same choice for fitted distributions. The two share the adjustment's `covariance` and
+`tails/uncertainty.py` makes the same choice for fitted distributions. The two share the adjustment's `covariance` and
 `replicates`, and no more: this file takes each figure straight to the tally, and that one goes through parameters.
 """
 
@@ -66,6 +66,7 @@ class ArmCurves(abc.ABC):
 
 
 def arm_curves(adjustment: Adjustment) -> ArmCurves:
+    """Return the adjusted curves, with the kind of standard error that the adjustment has."""
     return SandwichCurves(adjustment) if adjustment.interval == "sandwich" else _BootstrapCurves(adjustment)
 
 
@@ -116,9 +117,11 @@ class SandwichCurves(ArmCurves):
         )
         found = eq.evaluate(_slopes_of_readings, data, device=one_device(self.adjustment.follow_up.device))
         count = len(at)
+        # The axes are the readings, the figure's arm, the deaths or numbers at risk, the times, and the tally's arm.
         slopes = np.zeros((count, 2, 2, self._whole_length, 2))
         for arm in (CONTROL, EXPERIMENTAL):
-            slopes[:, arm, :, :, arm][..., self._slots] = found[:count, :, : len(self._slots), arm]
+            in_own_arm = slopes[:, arm, :, :, arm]  # This is a view, so it fills `slopes`.
+            in_own_arm[..., self._slots] = found[:count, :, : len(self._slots), arm]
         return slopes.reshape(2 * count, 2, self._whole_length, 2)
 
     def _standard_errors(self, functions: Sequence[CurveFunction], at: Floats) -> list[Floats]:
@@ -130,9 +133,8 @@ class SandwichCurves(ArmCurves):
             batch = slice(first, first + _READINGS_AT_ONCE)
             count = len(times[batch])
             covariance = self.adjustment.covariance(self.slopes(by_reading[batch], times[batch]))
-            variances.append(
-                np.einsum("ca,rarb,cb->rc", _CONTRASTS, covariance.reshape(count, 2, count, 2), _CONTRASTS)
-            )
+            by_reading_and_arm = covariance.reshape(count, 2, count, 2)
+            variances.append(np.einsum("ca,rarb,cb->rc", _CONTRASTS, by_reading_and_arm, _CONTRASTS))
         return np.split(np.sqrt(np.concatenate(variances).clip(0)), len(functions))
 
 

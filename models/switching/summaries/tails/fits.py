@@ -1,4 +1,4 @@
-"""Distributions fitted to both arms' adjusted follow-up."""
+"""The result of `extrapolate`: distributions fitted to both arms' adjusted follow-up, and its tables."""
 
 import copy
 from collections.abc import Sequence
@@ -18,25 +18,33 @@ from ....options.level import OWN_LEVEL, critical_value, or_own
 from ....options.seeds import OWN_SEED, settled
 from ....result_mixins import Portable
 from ....survival.parametric.distributions import LIFETIMES
-from ....survival.parametric.fitted_curves import Curve
+from ....survival.parametric.fitted_curves import Curve, FittedFigures
 from ....survival.rows import checked_times
 from ...core.adjustment import Adjustment, warn_of_no_intervals
 from ...core.bootstrap import warn_of_failures
 from ...core.milestone import AS_SHOWN, TREATMENTS, Figure
 from ...core.result import PAST_THE_DATA, level_note, notebook_view, with_notes
-from .checks import notes_on, warn_of_extrapolation, warn_of_fits
-from .fitting import fit_all
-from .intervals import mean_rows, survival_rows
-from .spread import ByBootstrap, BySandwich, Spread, every_parameter, failures
+from ..curves.arm_curves import CONTROL, DIFFERENCE, EXPERIMENTAL
+from .asymmetric_intervals import mean_rows, survival_rows
+from .distribution_fit import fit_all
+from .fit_warnings import notes_on, warn_of_extrapolation, warn_of_fits
+from .uncertainty import BootstrapUncertainty, SandwichUncertainty, Uncertainty, every_parameter, failures
 
-_AS_SHOWN = [1, 0, 2]  # their places inside the code
-_LOG = "log "
-_CHECKED_TIMES = 64
+# The arrays have the control arm first, and the tables the experimental arm.
+_ARMS_AS_SHOWN = [EXPERIMENTAL, CONTROL]
+_TREATMENTS_AS_SHOWN = [*_ARMS_AS_SHOWN, DIFFERENCE]
+# At time 0 everyone is alive, and has lived for no time. These are by arm, and then their difference.
+_SURVIVAL_AT_0 = np.array([1.0, 1.0, 0.0])
+_MEAN_AT_0 = np.zeros(3)
+_LOG = "log "  # A parameter that must be positive is estimated as its logarithm, and its name starts with this.
+_CHECKED_TIMES = 64  # A spline's hazard is checked at so many times between its outer knots.
 _USUAL_DRAWS = 1000
 
 
 class ParametricFits(Portable):
-    """What `extrapolate` returns. Its uncertainty counts the adjustment, jointly for both arms and all distributions.
+    """Distributions fitted to each arm's adjusted follow-up, as `extrapolate` returns them.
+
+    The uncertainty counts the adjustment, jointly for both arms and all distributions.
 
     Attributes:
         method: The method that adjusted the follow-up.
@@ -50,14 +58,20 @@ class ParametricFits(Portable):
     def __init__(
         self, method: str, adjustment: Adjustment, names: Sequence[str], level: float, known: list[str]
     ) -> None:
-        self.method, self.level, self.warnings, self.adjustment = method, level, list(known), adjustment
-        self.interval, self.data_end = adjustment.interval, adjustment.ends
+        self.method = method
+        self.level = level
+        self.warnings = list(known)
+        self.adjustment = adjustment
+        self.interval = adjustment.interval
+        self.data_end = adjustment.ends
         self.replicates = adjustment.draws.replicates if adjustment.draws else 0
         with collected(self.warnings), np.errstate(all="ignore"):
-            self._spread = self._fit(adjustment.at_every_time(), names)
+            self._uncertainty = self._fit(adjustment.at_every_time(), names)
 
-    def _fit(self, adjustment: Adjustment, names: Sequence[str]) -> Spread:
-        tally, replicates = adjustment.tally(), adjustment.replicates() if adjustment.draws else []
+    def _fit(self, adjustment: Adjustment, names: Sequence[str]) -> Uncertainty:
+        """Fit the distributions, give their warnings, and return their uncertainty."""
+        tally = adjustment.tally()
+        replicates = adjustment.replicates() if adjustment.draws else []
         failed = sum(one is None for one in replicates)
         if replicates:
             warn_of_failures(failed, len(replicates))
@@ -68,11 +82,11 @@ class ParametricFits(Portable):
         if self.interval == "none":
             warn_of_no_intervals()
         if self.interval == "sandwich":
-            return BySandwich(self._fits, adjustment, tally)
-        return ByBootstrap(self._fits, adjustment)
+            return SandwichUncertainty(self._fits, adjustment, tally)
+        return BootstrapUncertainty(self._fits, adjustment)
 
     def _withdraw_rising_splines(self) -> None:
-        """Its likelihood keeps a spline's hazard positive at the deaths, and not between them."""
+        """Withdraw a spline whose hazard turns negative. Its likelihood keeps that positive only at the deaths."""
         for fitted in self._fits.values():
             if not fitted.distribution.knots:
                 continue
@@ -84,15 +98,16 @@ class ParametricFits(Portable):
                     fitted.withdraw(arm, "Its hazard is negative between the deaths, so its survival would rise.")
 
     def summary(self) -> pd.DataFrame:
-        """By `distribution` and `treatment`: its `status`, `log_likelihood`, `aic`, `bic` and failed replicates.
+        """Return the `status`, `log_likelihood`, `aic`, `bic` and failed replicates by `distribution` and `treatment`.
 
         AIC and BIC compare distributions within one method and arm, and never methods. Under weights they are only a
         guide. BIC counts the arm's patients. `notes` says why a fit has failed, or what limits it.
         """
-        rows, notes = {}, []
+        rows = {}
+        notes = []
         for name, fitted in self._fits.items():
             count = len(fitted.distribution.parameters)
-            for arm in _AS_SHOWN[:2]:
+            for arm in _ARMS_AS_SHOWN:
                 deviance = -2 * fitted.log_likelihood[arm]
                 rows[name, ARMS[arm]] = {
                     "status": "ok" if fitted.is_found[arm] else "failed",
@@ -103,111 +118,122 @@ class ParametricFits(Portable):
                     "failed_replicates": failures(fitted)[arm],
                 }
                 notes.append(" ".join(notes_on(fitted, arm)))
-        index = _ordered(distribution=list(self._fits), treatment=AS_SHOWN)
+        index = _product_index(distribution=list(self._fits), treatment=AS_SHOWN)
         return with_notes(pd.DataFrame(list(rows.values()), index), notes)
 
     def table(self, times: ArrayLike, *, level: float = OWN_LEVEL) -> pd.DataFrame:
-        """Survival and the restricted mean at any times, by `distribution`, `quantity`, `treatment` and `time`.
+        """Return survival and the restricted mean at any times, by `distribution`, `quantity`, `treatment` and `time`.
 
         The columns are `estimate`, `se`, `lower` and `upper`, and `beyond_data`: the share of an arm's restricted mean
         that lies past its data. The `difference` is experimental less control. A failed fit's rows are NaN.
         """
         level = or_own(level, self.level)
         check(level=level)
-        asked = np.unique(checked_times(times, np.empty(0)))
-        usable = np.where(asked > 0, asked, min(self.data_end))
+        asked = _distinct_times(times)
+        positive = _above_0(asked, instead=min(self.data_end))
         blocks = []
         with np.errstate(all="ignore"):
-            for name, found in self._spread.figures(usable).items():
-                critical = critical_value(level, self._spread.df(name))
-                rows = np.array([survival_rows(found, critical), mean_rows(found, usable, critical)])
-                shares = np.full((*rows.shape[:3], 1), np.nan)
-                shares[1, :, :2, 0] = (found.mean_past_end.estimate / found.mean.estimate)[:, :2]
-                block = np.concatenate([_at_time_0(rows, asked), shares], axis=3)
-                blocks.append(block[:, :, _AS_SHOWN].swapaxes(1, 2))
-        index = self._index(asked)
-        table = pd.DataFrame(np.reshape(blocks, (len(index), -1)), index, [*Figure._fields, "beyond_data"])
+            for name, figures in self._uncertainty.figures(positive).items():
+                critical = critical_value(level, self._uncertainty.df(name))
+                survival = _exact_at_time_0(survival_rows(figures, critical), asked, _SURVIVAL_AT_0)
+                means = _exact_at_time_0(mean_rows(figures, positive, critical), asked, _MEAN_AT_0)
+                shares = _shares_beyond_data(figures)
+                blocks.append(_in_table_order(np.dstack([survival, np.full_like(shares, np.nan)])))
+                blocks.append(_in_table_order(np.dstack([means, shares])))
+        table = pd.DataFrame(np.vstack(blocks), self._index(asked), [*Figure._fields, "beyond_data"])
         with collected(self.warnings):
             warn_of_extrapolation(table, float(asked[-1]), self.data_end)
         return table
 
     def curves(self, times: ArrayLike) -> pd.DataFrame:
-        """The `survival`, `hazard` and `cumulative_hazard`, by `distribution`, `treatment` and `time`.
+        """Return the `survival`, `hazard` and `cumulative_hazard`, by `distribution`, `treatment` and `time`.
 
         It is quick for many times, since it has no intervals. The hazard is NaN at time 0, and once nobody is left.
         """
-        asked = np.unique(checked_times(times, np.empty(0)))
-        usable = np.where(asked > 0, asked, 1.0)
+        asked = _distinct_times(times)
+        positive = _above_0(asked, instead=1.0)
         blocks = []
         for fitted in self._fits.values():
-            block = np.swapaxes([fitted.curve(arm, usable) for arm in range(2)], 1, 2)
-            block[:, asked == 0] = Curve(survival=1.0, hazard=np.nan, cumulative_hazard=0.0)
-            blocks.append(np.where(np.array(fitted.is_found)[:, None, None], block, np.nan)[::-1])
-        index = _ordered(distribution=list(self._fits), treatment=AS_SHOWN, time=asked)
-        return pd.DataFrame(np.reshape(blocks, (len(index), -1)), index, list(Curve._fields))
+            for arm in _ARMS_AS_SHOWN:
+                block = np.column_stack(fitted.curve(arm, positive))
+                block[asked == 0] = Curve(survival=1.0, hazard=np.nan, cumulative_hazard=0.0)
+                blocks.append(np.where(fitted.is_found[arm], block, np.nan))
+        index = _product_index(distribution=list(self._fits), treatment=AS_SHOWN, time=asked)
+        return pd.DataFrame(np.vstack(blocks), index, list(Curve._fields))
 
     def parameters(self) -> pd.DataFrame:
-        """By `distribution`, `treatment` and `parameter`, each one's `value`, as the R package flexsurv defines it.
+        """Return each `value` by `distribution`, `treatment` and `parameter`, as the R package flexsurv defines it.
 
         `estimate` and `se` are on the `scale` of `covariance()`: `"log"` for a parameter that must be positive, and
         otherwise `"plain"`. A spline's knots are logarithms of times, and are held fixed.
         """
-        se = iter(np.sqrt(np.diagonal(self._spread.covariance())))
+        se = dict(zip(self._labels(), np.sqrt(np.diagonal(self._uncertainty.covariance())), strict=True))
         rows = {}
         for name, fitted in self._fits.items():
-            for k, arm in enumerate(ARMS):
-                for parameter, estimate in zip(fitted.distribution.parameters, fitted.theta[k], strict=True):
+            for arm, arm_name in enumerate(ARMS):
+                for parameter, estimate in zip(fitted.distribution.parameters, fitted.theta[arm], strict=True):
                     is_log = parameter.startswith(_LOG)
                     value = np.exp(estimate) if is_log else estimate
-                    rows[name, arm, parameter.removeprefix(_LOG)] = (
-                        value,
-                        "log" if is_log else "plain",
-                        estimate,
-                        next(se),
-                    )
-                for number, knot in enumerate(fitted.knots[k, : fitted.distribution.knots]):
-                    rows[name, arm, f"knot{number}"] = knot if fitted.is_found[k] else np.nan, "fixed", np.nan, np.nan
-        return pd.DataFrame(list(rows.values()), _as_listed(list(rows)), ["value", "scale", "estimate", "se"])
+                    scale = "log" if is_log else "plain"
+                    own_se = se[name, arm_name, parameter]
+                    rows[name, arm_name, parameter.removeprefix(_LOG)] = (value, scale, estimate, own_se)
+                for number, knot in enumerate(fitted.knots[arm, : fitted.distribution.knots]):
+                    value = knot if fitted.is_found[arm] else np.nan
+                    rows[name, arm_name, f"knot{number}"] = (value, "fixed", np.nan, np.nan)
+        return pd.DataFrame(list(rows.values()), _parameter_index(list(rows)), ["value", "scale", "estimate", "se"])
 
     def covariance(self) -> pd.DataFrame:
-        """Of all the parameters together, so that the two arms may also take different distributions."""
-        index = _as_listed(self._labels())
-        return pd.DataFrame(self._spread.covariance(), index, index)
+        """Return the covariance of all the parameters together, so that the arms may take different distributions."""
+        index = _parameter_index(self._labels())
+        return pd.DataFrame(self._uncertainty.covariance(), index, index)
 
     def draws(self, count: int = _USUAL_DRAWS, seed: int = OWN_SEED) -> pd.DataFrame:
-        """A row of parameter values for each run of a probabilistic analysis. Use a row whole: it is one joint draw.
+        """Return a row of parameter values for each run of a probabilistic analysis.
 
-        They are normal on the scale of `covariance()`. By default the seed is that of `extrapolate`.
+        Use a row whole: it is one joint draw. The draws are normal on the scale of `covariance()`. By default the seed
+        is that of `extrapolate`.
         """
         if not isinstance(count, int | np.integer) or count < 1:
             raise eq.DataError(f"count={count!r} must be a whole number above 0.")
         seed = self.adjustment.seed if seed is OWN_SEED else settled(seed)
-        labels, drawn = self._labels(), self._drawn(count, seed)
+        labels = self._labels()
+        drawn = self._drawn(count, seed)
         is_log = [parameter.startswith(_LOG) for _, _, parameter in labels]
         drawn[:, is_log] = np.exp(drawn[:, is_log])
-        columns = _as_listed([(name, arm, parameter.removeprefix(_LOG)) for name, arm, parameter in labels])
+        columns = _parameter_index([(name, arm, parameter.removeprefix(_LOG)) for name, arm, parameter in labels])
         return pd.DataFrame(drawn, pd.RangeIndex(1, count + 1, name="draw"), columns)
 
     def intervals_of_draws(self, times: ArrayLike) -> pd.DataFrame:
-        """For eqsolve's own use: the percentiles of `table`'s figures over the default `draws`, with its index."""
-        asked = np.unique(checked_times(times, np.empty(0)))
-        sizes = np.cumsum([one.theta.size for one in self._fits.values()])
-        parts = np.split(self._drawn(_USUAL_DRAWS, self.adjustment.seed), sizes[:-1], axis=1)
-        theta = {name: part.reshape(_USUAL_DRAWS, len(ARMS), -1) for name, part in zip(self._fits, parts, strict=True)}
-        shares = [(1 - self.level) / 2, (1 + self.level) / 2]
+        """Return the percentiles of `table`'s figures over the default `draws`. It is for eqsolve's own use."""
+        asked = _distinct_times(times)
+        positive = _above_0(asked, instead=min(self.data_end))
+        theta = self._by_distribution(self._drawn(_USUAL_DRAWS, self.adjustment.seed))
         blocks = []
-        for found in self._spread.figures_of_each(np.where(asked > 0, asked, min(self.data_end)), theta).values():
-            drawn = np.array([found.survival, found.mean])  # by quantity, draw, time and treatment
-            drawn[:, :, asked == 0] = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 0.0]])[:, None, None]
-            blocks.append(drawn[..., _AS_SHOWN].transpose(1, 0, 3, 2).reshape(_USUAL_DRAWS, -1))
-        ends = pd.DataFrame(np.hstack(blocks)).quantile(shares).to_numpy()
+        for figures in self._uncertainty.figures_of_each(positive, theta).values():
+            for drawn, at_0 in ((figures.survival, _SURVIVAL_AT_0), (figures.mean, _MEAN_AT_0)):
+                drawn[:, asked == 0] = at_0
+                draws_last = np.moveaxis(drawn, 0, -1)  # (times, treatments, draws)
+                blocks.append(_in_table_order(draws_last))
+        by_draw = pd.DataFrame(np.vstack(blocks).T)
+        ends = by_draw.quantile([(1 - self.level) / 2, (1 + self.level) / 2]).to_numpy()
         return pd.DataFrame(ends.T, self._index(asked), ["draws_lower", "draws_upper"])
+
+    def _by_distribution(self, drawn: Floats) -> dict[str, Floats]:
+        """Split draws of all the parameters into each distribution's, as (draws, arms, parameters)."""
+        theta = {}
+        first = 0
+        for name, fitted in self._fits.items():
+            own = drawn[:, first : first + fitted.theta.size]
+            theta[name] = own.reshape(len(drawn), *fitted.theta.shape)
+            first += fitted.theta.size
+        return theta
 
     def _drawn(self, count: int, seed: int) -> Floats:
         """Return the draws on the scale of the covariance."""
-        covariance = self._spread.covariance()
+        covariance = self._uncertainty.covariance()
         se = np.sqrt(np.diagonal(covariance))
-        values, vectors = np.linalg.eigh(np.nan_to_num(covariance / np.outer(se, se)))
+        correlation = np.nan_to_num(covariance / np.outer(se, se))
+        values, vectors = np.linalg.eigh(correlation)
         # The symmetric square root is unique, so a seed gives the same draws on any machine.
         square_root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
         normal = np.random.default_rng(seed).standard_normal((count, len(se)))
@@ -215,20 +241,22 @@ class ParametricFits(Portable):
         return drawn
 
     def apart(self) -> Self:
-        """For eqsolve's own use: a copy with its own warnings, without those about the times of earlier tables."""
+        """Return a copy with its own warnings, less those about earlier tables' times. It is for eqsolve's own use."""
         other = copy.copy(self)
         other.warnings = [text for text in self.warnings if getattr(text, "subject", "") != PAST_THE_DATA]
         return other
 
     def _index(self, times: Floats) -> pd.MultiIndex:
         quantities = ["survival", "restricted_mean"]
-        return _ordered(distribution=list(self._fits), quantity=quantities, treatment=TREATMENTS, time=times)
+        return _product_index(distribution=list(self._fits), quantity=quantities, treatment=TREATMENTS, time=times)
 
     def _labels(self) -> list[tuple[str, str, str]]:
-        fits = self._fits.items()
-        return [
-            (name, arm, parameter) for name, one in fits for arm in ARMS for parameter in one.distribution.parameters
-        ]
+        """Return each parameter's distribution, arm and name, in the order of the covariance."""
+        labels = []
+        for name, fitted in self._fits.items():
+            for arm in ARMS:
+                labels += [(name, arm, parameter) for parameter in fitted.distribution.parameters]
+        return labels
 
     def __repr__(self) -> str:
         shown = self.summary().drop(columns="notes").to_string()
@@ -238,20 +266,48 @@ class ParametricFits(Portable):
         return notebook_view(self.summary(), self.warnings, self.level)
 
 
-def _at_time_0(rows: Floats, times: Floats) -> Floats:
-    """Everyone is alive, and has lived for no time. `rows` is by quantity, time, treatment and column."""
-    certain = np.zeros((2, 1, 3, 4))
-    certain[0, :, :2] = [1.0, 0.0, 1.0, 1.0]
-    return np.where((times == 0)[:, None, None] & np.isfinite(rows), certain, rows)
+def _distinct_times(times: ArrayLike) -> Floats:
+    """Return the requested times, checked and in order."""
+    return np.unique(checked_times(times, np.empty(0)))
 
 
-def _ordered(**levels: ArrayLike) -> pd.MultiIndex:
-    """Every combination. Its codes are in order, so that pandas looks up part of it without a warning."""
+def _above_0(times: Floats, *, instead: float) -> Floats:
+    """Replace time 0, whose logarithm the distributions cannot take. The caller then overwrites its figures."""
+    return np.where(times > 0, times, instead)
+
+
+def _exact_at_time_0(rows: Floats, times: Floats, at_0: Floats) -> Floats:
+    """Give time 0 its known values, without any uncertainty. `rows` is (times, treatments, columns)."""
+    exact = np.array([Figure(estimate=value, se=0.0, lower=value, upper=value) for value in at_0])
+    # A failed fit's rows stay NaN, and so do the limits of a fit without intervals.
+    is_exact = (times == 0)[:, None, None] & np.isfinite(rows)
+    return np.where(is_exact, exact, rows)
+
+
+def _shares_beyond_data(figures: FittedFigures) -> Floats:
+    """Return the share of each restricted mean that lies past the arm's data, as (times, treatments)."""
+    shares: Floats = figures.mean_past_end.estimate / figures.mean.estimate
+    shares[:, DIFFERENCE] = np.nan
+    return shares
+
+
+def _in_table_order(values: Floats) -> Floats:
+    """Turn (times, treatments, columns) into rows by treatment, as they are shown, and within each by time."""
+    return np.vstack([values[:, treatment] for treatment in _TREATMENTS_AS_SHOWN])
+
+
+def _product_index(**levels: ArrayLike) -> pd.MultiIndex:
+    """Return every combination. Its codes are in order, so that pandas looks up part of it without a warning."""
     codes = np.indices([np.size(values) for values in levels.values()]).reshape(len(levels), -1)
     return pd.MultiIndex(levels=list(levels.values()), codes=codes, names=list(levels))
 
 
-def _as_listed(labels: list[tuple[str, str, str]]) -> pd.MultiIndex:
-    """Its first two codes are in order, for the same reason."""
-    codes, levels = zip(*(pd.factorize(np.array(part)) for part in zip(*labels, strict=True)), strict=True)
+def _parameter_index(labels: list[tuple[str, str, str]]) -> pd.MultiIndex:
+    """Return an index of these labels. Its first two codes are in order, so that pandas gives no warning."""
+    codes = []
+    levels = []
+    for column in zip(*labels, strict=True):
+        own_codes, distinct = pd.factorize(np.array(column))
+        codes.append(own_codes)
+        levels.append(distinct)
     return pd.MultiIndex(levels=levels, codes=codes, names=["distribution", "treatment", "parameter"])

@@ -1,4 +1,4 @@
-"""Each distribution's fit to each arm, and to each arm of every replicate."""
+"""Fitting each distribution to each arm by maximum likelihood, and again to each arm of every replicate."""
 
 import dataclasses
 import functools
@@ -25,32 +25,49 @@ from ....survival.tally import Tally
 from ...core.adjustment import Adjustment
 
 _NO_MAXIMUM = "The search did not converge: the likelihood has no finite maximum, or none that was found."
-_ROUNDING = 1e-6
-_ANY_GUESS = Guess(location=0.0, spread=1.0)
+_ROUNDING = 1e-6  # Two knots, or two log-likelihoods, that differ by less are taken to be equal.
+_UNUSED_GUESS = Guess(location=0.0, spread=1.0)  # An arm without deaths is never fitted.
+_EACH_ARM = range(len(ARMS))
+_KINDS_OF_TERM = 2  # A likelihood has terms for the deaths, and terms for the censored.
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Fitted:
-    """One distribution. The arrays have a row for each arm, which is NaN if that arm has no fit."""
+class DistributionFit:
+    """One distribution's fit to both arms. An arm without a fit has NaN for its estimates.
+
+    Attributes:
+        distribution: The distribution that was fitted.
+        lifetime: Its compiled likelihood and cumulative hazard.
+        theta: The parameters, as (arms, parameters).
+        knots: A spline's knots, as logarithms of times: (arms, knots).
+        log_likelihood: Each arm's maximum.
+        reasons: Why each arm has no fit, or None if it has one.
+        slopes: For the sandwich, the parameters' slopes in the weights of the likelihood's terms, as (arms, kinds of
+            term, parameters, times).
+        replicates: For the bootstrap, the parameters as (replicates, arms, parameters).
+    """
 
     distribution: Distribution
     lifetime: Lifetime
     theta: Floats
-    knots: Floats  # as logarithms of times
+    knots: Floats
     log_likelihood: Floats
-    reasons: list[str | None]  # why an arm has no fit
-    slopes: Floats | None = None  # for the sandwich: (arms, 2, parameters, terms)
-    replicates: Floats | None = None  # (replicates, arms, parameters)
+    reasons: list[str | None]
+    slopes: Floats | None = None
+    replicates: Floats | None = None
 
     @property
     def is_found(self) -> list[bool]:
+        """Whether each arm has a fit."""
         return [reason is None for reason in self.reasons]
 
     def curve(self, arm: int, times: Floats) -> Curve:
         return curve_at(self.lifetime, self.theta[arm], self.knots[arm], times)
 
     def withdraw(self, arm: int, reason: str) -> None:
-        self.theta[arm] = self.log_likelihood[arm] = np.nan
+        """Mark an arm as having no fit, for this reason."""
+        self.theta[arm] = np.nan
+        self.log_likelihood[arm] = np.nan
         self.reasons[arm] = reason
         if self.replicates is not None:
             self.replicates[:, arm] = np.nan
@@ -58,19 +75,15 @@ class Fitted:
 
 def fit_all(
     distributions: list[Distribution], adjustment: Adjustment, tally: Tally, replicates: list[Tally | None]
-) -> dict[str, Fitted]:
-    _refuse_deaths_at_once(adjustment)
-    terms = [terms_of(tally, arm) for arm in range(2)]
-    guesses = [guess_from(compact_terms(tally, arm)) if terms[arm].deaths.any() else _ANY_GUESS for arm in range(2)]
-    drawn = {
-        (number, arm): own
-        for number, one in enumerate(replicates)
-        for arm in range(2)
-        if one is not None and (own := compact_terms(one, arm)).deaths.sum() > 0
-    }
+) -> dict[str, DistributionFit]:
+    """Return the fits by name, in the given order. A replicate is None if its adjustment failed."""
+    _refuse_deaths_at_time_0(adjustment)
+    terms = [terms_of(tally, arm) for arm in _EACH_ARM]
+    guesses = [guess_from(compact_terms(tally, arm)) if terms[arm].deaths.any() else _UNUSED_GUESS for arm in _EACH_ARM]
+    drawn = _terms_of_replicates(replicates)
     device = adjustment.follow_up.device
 
-    def fit(distribution: Distribution) -> Fitted:
+    def fit(distribution: Distribution) -> DistributionFit:
         fitted = _unfitted(distribution, adjustment)
         _fit(fitted, terms, guesses, with_slopes=adjustment.interval == "sandwich")
         if replicates:
@@ -85,7 +98,20 @@ def fit_all(
     return {one.name: by_name[one.name] for one in distributions}
 
 
-def _refuse_deaths_at_once(adjustment: Adjustment) -> None:
+def _terms_of_replicates(replicates: list[Tally | None]) -> dict[tuple[int, int], LikelihoodTerms]:
+    """Return the likelihood's terms by replicate and arm, for the arms that have deaths."""
+    drawn = {}
+    for number, tally in enumerate(replicates):
+        if tally is None:
+            continue
+        for arm in _EACH_ARM:
+            terms = compact_terms(tally, arm)
+            if terms.deaths.sum() > 0:
+                drawn[number, arm] = terms
+    return drawn
+
+
+def _refuse_deaths_at_time_0(adjustment: Adjustment) -> None:
     if any((rows.event_times == 0).any() for rows in adjustment.followed):
         trial = adjustment.follow_up.trial
         ids = trial.columns.patient_ids()[trial.event & (trial.time == 0)]
@@ -93,29 +119,31 @@ def _refuse_deaths_at_once(adjustment: Adjustment) -> None:
         raise eq.DataError(Message(cause, "Give those patients a time above 0, such as half a day."))
 
 
-def _unfitted(distribution: Distribution, adjustment: Adjustment) -> Fitted:
+def _unfitted(distribution: Distribution, adjustment: Adjustment) -> DistributionFit:
+    """Return a record without estimates, which already has the reason for any arm that cannot be fitted."""
     knots = np.array([_knots(distribution, rows) for rows in adjustment.followed])
-    return Fitted(
+    return DistributionFit(
         distribution=distribution,
         lifetime=Lifetime(distribution, adjustment.follow_up.device),
-        theta=np.full((2, len(distribution.parameters)), np.nan),
+        theta=np.full((len(ARMS), len(distribution.parameters)), np.nan),
         knots=knots,
-        log_likelihood=np.full(2, np.nan),
+        log_likelihood=np.full(len(ARMS), np.nan),
         reasons=[_obstacle(distribution, rows, own) for rows, own in zip(adjustment.followed, knots, strict=True)],
     )
 
 
-def _fit(fitted: Fitted, terms: list[LikelihoodTerms], guesses: list[Guess], with_slopes: bool) -> None:
+def _fit(fitted: DistributionFit, terms: list[LikelihoodTerms], guesses: list[Guess], with_slopes: bool) -> None:
     """Give each arm the highest maximum that any of its starts leads to."""
     if with_slopes:
-        fitted.slopes = np.zeros((2, 2, fitted.theta.shape[1], len(terms[0].deaths)))
+        fitted.slopes = np.zeros((len(ARMS), _KINDS_OF_TERM, fitted.theta.shape[1], len(terms[0].deaths)))
     arms = np.flatnonzero(fitted.is_found).tolist()
     if not arms:
         return
     starts = fitted.distribution.starts
     searches = [Search(terms[arm], start, fitted.knots[arm]) for arm in arms for start in starts(guesses[arm])]
     found = fitted.lifetime.maxima(searches, slopes=with_slopes)
-    for arm, own in zip(arms, np.arange(len(searches)).reshape(len(arms), -1), strict=True):
+    searches_by_arm = np.arange(len(searches)).reshape(len(arms), -1)
+    for arm, own in zip(arms, searches_by_arm, strict=True):
         if np.isnan(found.value[own]).all():
             fitted.withdraw(arm, _NO_MAXIMUM)
             continue
@@ -128,10 +156,14 @@ def _fit(fitted: Fitted, terms: list[LikelihoodTerms], guesses: list[Guess], wit
 
 
 def _knots(distribution: Distribution, rows: Rows) -> Floats:
-    """At equally spaced quantiles of the log times of the deaths. A distribution without any gets an idle one."""
+    """Return knots at equally spaced quantiles of the log times of the deaths.
+
+    A distribution without knots, or an arm without deaths, gets placeholders that are never used.
+    """
     if not distribution.knots or not rows.event.any():
         return np.arange(max(distribution.knots, 1.0))
-    times, steps = np.log(rows.stop[rows.event]), distribution.knots - 1
+    times = np.log(rows.stop[rows.event])
+    steps = distribution.knots - 1
     shares = np.arange(distribution.knots) / steps
     # As in flexsurv, a quantile lies between two deaths only where its share of them is a whole number.
     is_whole = len(times) * np.arange(distribution.knots) % steps == 0
@@ -139,7 +171,9 @@ def _knots(distribution: Distribution, rows: Rows) -> Floats:
 
 
 def _obstacle(distribution: Distribution, rows: Rows, knots: Floats) -> str | None:
-    times, needed = len(rows.event_times), len(distribution.parameters)
+    """Return why an arm cannot be fitted at all, or None if it can."""
+    times = len(rows.event_times)
+    needed = len(distribution.parameters)
     if times < needed:
         return f"It takes deaths at {needed} or more different times, and the adjusted follow-up has {times}."
     if (np.diff(knots) < _ROUNDING).any():
@@ -147,7 +181,7 @@ def _obstacle(distribution: Distribution, rows: Rows, knots: Floats) -> str | No
     return None
 
 
-def _refit(fitted: Fitted, drawn: dict[tuple[int, int], LikelihoodTerms], count: int) -> Floats:
+def _refit(fitted: DistributionFit, drawn: dict[tuple[int, int], LikelihoodTerms], count: int) -> Floats:
     """Fit each replicate from the estimate, and failing that afresh, from the first start that leads to a maximum.
 
     The knots stay, so that the replicates' parameters mean the same.
@@ -160,18 +194,30 @@ def _refit(fitted: Fitted, drawn: dict[tuple[int, int], LikelihoodTerms], count:
     searches = [Search(drawn[number, arm], fitted.theta[arm], fitted.knots[arm]) for number, arm in wanted]
     found = fitted.lifetime.maxima(searches).params
     if failed := np.flatnonzero(np.isnan(found[:, 0])).tolist():
-        starts = fitted.distribution.starts
-        afresh = [searches[k]._replace(start=start) for k in failed for start in starts(guess_from(searches[k].terms))]
-        by_start = fitted.lifetime.maxima(afresh).params.reshape(len(failed), -1, found.shape[1])
-        first = np.argmax(np.isfinite(by_start[:, :, 0]), axis=1)
-        found[failed] = by_start[np.arange(len(failed)), first]
-    replicates[tuple(np.transpose(wanted))] = found
+        found[failed] = _fit_afresh(fitted, [searches[k] for k in failed])
+    numbers, arms = np.transpose(wanted)
+    replicates[numbers, arms] = found
     return replicates
 
 
-def _withdraw_lesser_maxima(fits: dict[str, Fitted]) -> None:
+def _fit_afresh(fitted: DistributionFit, searches: list[Search]) -> Floats:
+    """Return each search's parameters from the first of the distribution's own starts that leads to a maximum."""
+    afresh = []
+    for search in searches:
+        starts = fitted.distribution.starts(guess_from(search.terms))
+        afresh += [search._replace(start=start) for start in starts]
+    found = fitted.lifetime.maxima(afresh).params
+    by_start = found.reshape(len(searches), -1, fitted.theta.shape[1])  # (searches, starts, parameters)
+    first_found = np.argmax(np.isfinite(by_start[:, :, 0]), axis=1)
+    return np.asarray(by_start[np.arange(len(searches)), first_found])
+
+
+def _withdraw_lesser_maxima(fits: dict[str, DistributionFit]) -> None:
+    """Withdraw any fit that is worse than that of one of its special cases, since it cannot be the highest maximum."""
     for fitted in fits.values():
-        for name in [name for name in fitted.distribution.contains if name in fits]:
-            for arm in np.flatnonzero(fitted.log_likelihood < fits[name].log_likelihood - _ROUNDING).tolist():
+        special_cases = [name for name in fitted.distribution.contains if name in fits]
+        for name in special_cases:
+            is_lesser = fitted.log_likelihood < fits[name].log_likelihood - _ROUNDING
+            for arm in np.flatnonzero(is_lesser).tolist():
                 reason = f"The search found only a lesser maximum, below that of its special case {name}."
                 fitted.withdraw(arm, reason)
