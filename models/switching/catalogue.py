@@ -79,6 +79,7 @@ def _without_relative_gain(keywords: Keywords) -> Keywords:
 
 
 def _with_another_exposure(given: str, more: str, keywords: Keywords) -> str:
+    """Return the SNCSTM's assumptions if an exposure or a gain changes them, and otherwise nothing."""
     if "exposure" not in keywords and keywords.get("switcher_gain", 1) == 1:
         return ""
     direct = " and the stated direct effect" if keywords.get("direct_effect") else ""
@@ -368,6 +369,7 @@ CATALOGUE = [
 
 
 def on_scale(scale: Scale) -> dict[str, Method]:
+    """Return one table's methods, by name."""
     return {method.name: method for method in CATALOGUE if method.scale is scale}
 
 

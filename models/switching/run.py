@@ -84,12 +84,13 @@ def requested(scale: Scale, trial: Trial, options: GivenOptions, names: str | Se
 
 
 def _companions(setting: Setting, methods: list[Method]) -> Companions:
+    """Return what the table's SNCSTMs must know of each other in order to share compiled code."""
     most_columns = 0
     for method in methods:
         if method.family is Family.SNCSTM and not method.extension:
             keywords = method.keywords(setting.options)
             covariates = keywords.get("arm_covariates", keywords.get("covariates"))
-            with collected([], show=False):  # each fit gives its own warnings
+            with collected([], show=False):  # Each fit gives its own warnings.
                 _, names = setting.follow_up.covariates(covariates)
             most_columns = max(most_columns, len(names))
     return Companions(covariates=most_columns, departs=bool(setting.options["sensitivity"]))
@@ -142,7 +143,7 @@ def _check_additive(follow_up: ObservedFollowUp, options: GivenOptions, methods:
         follow_up.covariates(covariates)
     check_hazard(options["hazard"])
     modifier_design(follow_up, options["modifiers"])
-    if any(method.estimand == HYPOTHETICAL for method in methods):  # these work on patients × event times
+    if any(method.estimand == HYPOTHETICAL for method in methods):  # These work on patients × event times.
         check_cells(follow_up.trial.n, len(follow_up.event_times))
     own = options.own.get("sncstm", {})
     exposure = _checked_exposure(follow_up, own.get("exposure", options["exposure"]))
@@ -154,7 +155,7 @@ def _check_additive(follow_up: ObservedFollowUp, options: GivenOptions, methods:
 def _checked_exposure(follow_up: ObservedFollowUp, exposure: Value) -> ExposureTable | None:
     if exposure is None:
         return None
-    with collected([], show=False):  # each fit gives its own warnings
+    with collected([], show=False):  # Each fit gives its own warnings.
         table = tabulated(as_function(exposure), follow_up)
         exposure_contrast(table, follow_up)
     return table
@@ -183,10 +184,11 @@ def fitting_jobs(request: TableRequest) -> list[Callable[[], list[Row]]]:
 
 
 def _attempt(request: TableRequest, method: Method) -> Row:
+    """Fit one method. An error of ours becomes the row's reason, so that it stops no other method."""
     try:
         with np.errstate(all="ignore"):
             fit = request.fit(method)
-            cells = fit.as_cells()  # intervals and ratios are found on first use, and may warn or fail
+            cells = fit.as_cells()  # Intervals and ratios are found on first use, and may warn or fail.
             estimate = None if method.extension else fit.as_estimate()
     except eq.EqsolveError as error:
         status = "skipped" if isinstance(error, CannotRun) else "failed"
@@ -212,6 +214,7 @@ def assembled(request: TableRequest, queues: Sequence[list[Row]]) -> ResultTable
 
 
 def _sweeps(rows: list[Row], options: GivenOptions) -> dict[str, Sensitivity]:
+    """Sweep the assumptions of each family's first method that can be swept and has a result."""
     if not options["sensitivity"]:
         return {}
     swept: dict[Family, Row] = {}

@@ -28,7 +28,7 @@ def adjusted_survival(
     *,
     level: float = OWN_LEVEL,
 ) -> pd.DataFrame:
-    """Each arm's survival, restricted mean and median as a method adjusts them, and their differences.
+    """Return each arm's survival, restricted mean and median as a method adjusts them, and their differences.
 
     The intervals count the adjustment: by the bootstrap for the methods that stretch lifetimes, and otherwise by the
     sandwich. The SNCSTM's corrected curves are our own addition. Each starts from its arm's own deaths, and uses the
@@ -100,8 +100,10 @@ def extrapolate(
 
 
 def chosen_distributions(names: str | Sequence[str] | None) -> list[str]:
-    """In their usual order."""
-    names = DISTRIBUTIONS if names is None else [names] if isinstance(names, str) else list(names)
+    """Return the named distributions in their usual order, or all of them for None."""
+    if names is None:
+        return list(DISTRIBUTIONS)
+    names = [names] if isinstance(names, str) else list(names)
     if not names:
         raise eq.DataError(Sentence("{option.distributions} names none. Leave it out, for all of them."))
     for name in names:
@@ -110,6 +112,7 @@ def chosen_distributions(names: str | Sequence[str] | None) -> list[str]:
 
 
 def adjustment_of(fit: object, bootstrap: int | None, seed: int) -> Adjustment:
+    """Return a fit's adjusted follow-up, and refuse anything that has none."""
     own_seed = None if seed is OWN_SEED else seed
     adjustment = fit.own_adjustment(bootstrap, own_seed) if isinstance(fit, Result) else None
     if adjustment is None:

@@ -1,8 +1,7 @@
-"""The paper's whole table in one call."""
+"""`compare`, which runs the paper's whole table on the additive scale in one call."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import eqsolve as eq
 
@@ -12,6 +11,7 @@ from ...data.trial import Trial
 from ...messages import collected
 from ...options.declared import USUAL_LEVEL, declared_options
 from ...options.given import GivenOptions
+from ...options.option import Value
 from ..core.method import Scale
 from ..core.option_usage import note_unused, refuse_unused_questions
 from ..methods.sncstm.exposures import ExposureFunction
@@ -19,7 +19,15 @@ from ..methods.sncstm.hazards import HazardModel
 from ..run import requested, run_table
 from .tables import Comparison
 
-BY_DEFAULT: Any = type("ByDefault", (), {"__repr__": lambda _: "default"})()
+
+class _ByDefault:
+    """The default of an argument whose value depends on the other options."""
+
+    def __repr__(self) -> str:
+        return "default"
+
+
+BY_DEFAULT: Value = _ByDefault()
 
 
 @declared_options
@@ -35,8 +43,8 @@ def compare(
     variance: str | None = None,
     arm_covariates: Covariates = None,
     hazard_covariates: Covariates = None,
-    effect: Any = None,
-    start: Any = "recursion",
+    effect: Value = None,
+    start: Value = "recursion",
     confounders: Covariates = None,
     truncate: float | None = None,
     recensor: bool = True,
@@ -96,6 +104,7 @@ def compare(
     refuse_unused_questions(options, request.methods)
     with collected(request.warnings):
         note_unused(options, request.methods, trial)
-    # A report fits again, perhaps much later.
+    # A report fits again, perhaps much later, and must then find the user's functions as they are now.
     frozen = {name: eq.frozen(options[name]) for name in ("hazard", "effect", "exposure") if name in options.given}
-    return Comparison(dataclasses.replace(run_table(request, show=True), options=options.changed(**frozen)))
+    table = run_table(request, show=True)
+    return Comparison(dataclasses.replace(table, options=options.changed(**frozen)))

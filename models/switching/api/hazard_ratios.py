@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import cast
 
 import eqsolve as eq
 
@@ -12,6 +12,7 @@ from ...data.trial import Trial
 from ...messages import collected, listed, worded_for
 from ...options.declared import USUAL_LEVEL, declared_options
 from ...options.given import GivenOptions
+from ...options.option import Value
 from ..catalogue import named
 from ..core.method import Scale
 from ..core.option_usage import note_unused
@@ -19,6 +20,8 @@ from ..core.setting import Setting, follow_up_for
 from ..run import requested, run_table
 from ..summaries.hazard_ratio.hazard_ratio import HazardRatio
 from .tables import HazardRatios
+
+_MOST_LISTED = 20  # That is more options than any method has.
 
 
 def hazard_ratio(
@@ -33,9 +36,9 @@ def hazard_ratio(
     horizon: float | None = None,
     device: Devices = None,
     level: float = USUAL_LEVEL,
-    **options: Any,
+    **options: Value,
 ) -> HazardRatio:
-    """One method of `hazard_ratios`, with its own options.
+    """Run one method of `hazard_ratios`, with its own options.
 
     | methods | option | meaning |
     |---|---|---|
@@ -66,13 +69,15 @@ def hazard_ratio(
     (chosen,) = named(Scale.HAZARD_RATIO, [method])
     own = [name for name in chosen.own_options if name != "bootstrap"]
     if unknown := set(options) - {*own, *chosen.rules.ignored}:
-        choices = listed(own, 20) or "none"
+        choices = listed(own, _MOST_LISTED) or "none"
         raise eq.DataError(f"{method} has no option {listed(sorted(unknown))}. Its own options are: {choices}.")
     with worded_for([*inspect.signature(hazard_ratio).parameters, *own]):
         stated = {name: value for name, value in options.items() if value is not None}
         for_it_alone = {name: stated.pop(name) for name in chosen.rules.own_table_only if name in stated}
-        asked = GivenOptions.of(GivenOptions.of_call(hazard_ratio, arguments).given | stated, {method: for_it_alone})
-        with collected(noticed := list[str]()):
+        for_all_methods = GivenOptions.of_call(hazard_ratio, arguments).given | stated
+        asked = GivenOptions.of(for_all_methods, {method: for_it_alone})
+        noticed: list[str] = []
+        with collected(noticed):
             setting = Setting(follow_up_for(trial, asked), asked)
             setting.prepare_outcome_model()
             note_unused(asked, [chosen], trial)
@@ -101,7 +106,7 @@ def hazard_ratios(
     distribution: str = "weibull",
     test: str = "log-rank",
 ) -> HazardRatios:
-    """The hazard ratio of experimental over control treatment, by each method. One that cannot run says why.
+    """Estimate the hazard ratio of experimental over control treatment by each method. One that cannot run says why.
 
     An option that none of the chosen methods uses gives a warning.
 

@@ -1,4 +1,4 @@
-"""The public faces of a table: `Comparison` on the additive scale, and `HazardRatios`."""
+"""The tables that users get: `Comparison` on the additive scale, and `HazardRatios`."""
 
 from typing import Any
 
@@ -13,12 +13,18 @@ from ..methods.sncstm.fit import SncstmFit
 from ..summaries.hazard_ratio.hazard_ratio import HazardRatio
 
 
-class Face(Portable):
+class PublicTable(Portable):
+    """What both public tables share: the `ResultTable` behind them as `record`, and the way in which they print."""
+
     def __init__(self, record: ResultTable, warnings: list[str]) -> None:
-        self.record, self.warnings = record, warnings
-        self.trial, self.follow_up, self.level = record.trial, record.follow_up, record.level
+        self.record = record
+        self.warnings = warnings
+        self.trial = record.trial
+        self.follow_up = record.follow_up
+        self.level = record.level
 
     def _result(self, method: str, where: str) -> Any:
+        """Return a method's fit, whose class depends on the method. An error calls this table `where`."""
         require_choice(f"method of this {where}", method, self.record.rows)
         return self.record.rows[method].result()
 
@@ -32,11 +38,12 @@ class Face(Portable):
         return notebook_view(self.record.summary().drop(columns="notes"), self.record.notes(), self.level)
 
 
-def table_of(face: Face) -> ResultTable:
-    return face.record
+def table_of(public: PublicTable) -> ResultTable:
+    """Return the data behind a public table, from which the outputs are written."""
+    return public.record
 
 
-class Comparison(Face):
+class Comparison(PublicTable):
     """Several analyses of one trial. `comparison["sncstm"]` is that method's own fit.
 
     Attributes:
@@ -61,11 +68,11 @@ class Comparison(Face):
         return self._result(method, "comparison")
 
     def summary(self) -> pd.DataFrame:
-        """One row for each method. RPSFTM's ψ has columns of its own, since it is on another scale than β."""
+        """Return one row for each method. RPSFTM's ψ has columns of its own, since it is on another scale than β."""
         return self.record.summary()
 
 
-class HazardRatios(Face):
+class HazardRatios(PublicTable):
     """Several methods' hazard ratios for one trial. `table["rpsftm"]` is that method's `HazardRatio`.
 
     Attributes:
@@ -79,9 +86,9 @@ class HazardRatios(Face):
         return found
 
     def summary(self) -> pd.DataFrame:
-        """One row for each method, with its `status` and, in `notes`, its warnings or why it has no result."""
+        """Return one row for each method, with its `status` and, in `notes`, its warnings or why it has no result."""
         return self.record.summary()
 
     def notes(self) -> list[str]:
-        """Each distinct warning or reason once, with the methods that it concerns."""
+        """Return each distinct warning or reason once, with the methods that it concerns."""
         return self.record.notes()

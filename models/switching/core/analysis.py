@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,16 +18,22 @@ from ...result_mixins import Composable
 from ...sentences import Sentence, Time
 from .adjustment import Adjustment, OnFirstUse
 from .observed_follow_up import ObservedFollowUp
-from .result import Estimate, Interval, Parameter, PValues, Quantity, Result, hull
+from .result import Estimate, FigureSources, Interval, JsonKeys, Parameter, PValues, Quantity, Result, hull
 
 # The search for an interval's end stops at a survival ratio of exp(±10) over the follow-up.
 _LARGEST_LOG_RATIO = 10.0
+_LEAST_REACH = 8  # It goes at least so many standard errors from the estimate.
+# The p-value function is drawn through so many points, and over at least so many standard errors on each side.
 _POINTS_OF_P = 41
+_LEAST_WIDTH_OF_P = 3.5
+
+# A figure of an effect with one parameter, or else an array or a list with one such figure for each parameter.
+ByParameter: TypeAlias = Any
 
 
 def within_reason(last_event: float, se: float) -> float:
-    """How far from its estimate β is searched for."""
-    return max(_LARGEST_LOG_RATIO / last_event, 8 * se)
+    """Return how far from its estimate a search for β may go."""
+    return max(_LARGEST_LOG_RATIO / last_event, _LEAST_REACH * se)
 
 
 def warn_past_stayers(follow_up: ObservedFollowUp, time: float) -> None:
@@ -54,7 +60,8 @@ class Ratio(float):
 
     def __new__(cls, value: float, ci: Interval, level: float = USUAL_LEVEL) -> "Ratio":
         ratio = super().__new__(cls, value)
-        ratio.ci, ratio._level = ci, level
+        ratio.ci = ci
+        ratio._level = level
         return ratio
 
     def __getnewargs__(self) -> tuple[float, Interval]:  # type: ignore[override]
@@ -64,10 +71,14 @@ class Ratio(float):
         return f"{self:.4g} ({percent(self._level)} interval {self.ci[0]:.4g} to {self.ci[1]:.4g})"
 
 
-class Record(NamedTuple):
-    """What an analysis keeps for its intervals and tests."""
+class AnalysisRecord(NamedTuple):
+    """What an analysis keeps for its intervals and tests.
 
-    tests: eq.Fit | None  # None where inference is Wald's
+    Attributes:
+        tests: The fit whose score test is inverted, or None where inference is Wald's.
+    """
+
+    tests: eq.Fit | None
 
 
 class Analysis(Composable, Result):
@@ -75,9 +86,9 @@ class Analysis(Composable, Result):
 
     method: str
     """Its name in the comparison."""
-    beta: Any
+    beta: ByParameter
     """The estimate, per unit of time."""
-    se: Any
+    se: ByParameter
     """Its standard error."""
     p: float
     """The p-value for no effect."""
@@ -103,11 +114,16 @@ class Analysis(Composable, Result):
         warnings: list[str],
         adjust: Callable[[], Adjustment] | None = None,
     ) -> None:
-        self._adjustment = adjust and OnFirstUse(adjust)
-        self.method, self.estimates, self.warnings = method, estimates, warnings
-        self.follow_up, self.level, self.record = follow_up, level, Record(tests)
-        self._ci_set: Any = None
-        self.horizon, self.supported_until = follow_up.horizon, follow_up.supported_until
+        self._adjustment = OnFirstUse(adjust) if adjust else None
+        self.method = method
+        self.estimates = estimates
+        self.warnings = warnings
+        self.follow_up = follow_up
+        self.level = level
+        self.record = AnalysisRecord(tests)
+        self._ci_set: ByParameter = None
+        self.horizon = follow_up.horizon
+        self.supported_until = follow_up.supported_until
         self.beta = estimates.params if np.ndim(estimates.params) else float(estimates.params)
         self.se = estimates.se if np.ndim(estimates.se) else float(estimates.se)
         warnings[:0] = [text for text in follow_up.trial.warnings if text not in warnings]
@@ -119,41 +135,48 @@ class Analysis(Composable, Result):
         return self.p_value(0.0)
 
     def p_value(self, beta: ArrayLike) -> float:
-        """The p-value for the hypothesis that the effect is `beta`. The interval holds the values above 1 − `level`."""
-        return (self.record.tests.score_test(beta) if self.record.tests else self.estimates.wald_test(value=beta)).p
+        """Return the p-value for the hypothesis that the effect is `beta`.
+
+        The interval holds the values whose p-value is above 1 − `level`.
+        """
+        if self.record.tests:
+            return self.record.tests.score_test(beta).p
+        return self.estimates.wald_test(value=beta).p
 
     @property
-    def ci_set(self) -> Any:
+    def ci_set(self) -> ByParameter:
         """The confidence set, as a list of pairs. For several parameters, one such list for each."""
-        if self._ci_set is None:  # a cached_property would make other threads' fits wait, in Python 3.11
+        # In Python 3.11 a cached_property would make other threads' fits wait.
+        if self._ci_set is None:
             self._ci_set = self._confidence_set()
         return copy.deepcopy(self._ci_set)
 
-    def _confidence_set(self) -> Any:
-        if self.record.tests is None:
-            return [tuple(map(float, self.estimates.confint(self.level).iloc[0]))]
+    def _confidence_set(self) -> ByParameter:
+        tests = self.record.tests
+        if tests is None:
+            lower, upper = self.estimates.confint(self.level).iloc[0]
+            return [(float(lower), float(upper))]
         with collected(self.warnings):
             if np.size(self.beta) > 1:
-                return [
-                    self.record.tests.confidence_set(k, self.level, bounds=self._bounds(k))
-                    for k in range(len(self.beta))
-                ]
-            pieces = self.record.tests.confidence_set(level=self.level, bounds=self._bounds(0), other_roots=False)
+                return [tests.confidence_set(k, self.level, bounds=self._bounds(k)) for k in range(len(self.beta))]
+            pieces = tests.confidence_set(level=self.level, bounds=self._bounds(0), other_roots=False)
         return [pieces] if np.ndim(self.beta) else pieces
 
     def _bounds(self, k: int) -> Interval:
+        """Return the range in which the ends of parameter k's interval are searched for."""
         assert self.record.tests
-        centre, se = np.ravel(self.record.tests.params)[k], np.ravel(self.record.tests.se)[k]
+        centre = np.ravel(self.record.tests.params)[k]
+        se = np.ravel(self.record.tests.se)[k]
         reach = within_reason(self.follow_up.event_times[-1], se)
         return centre - reach, centre + reach
 
     @property
-    def ci(self) -> Any:
+    def ci(self) -> ByParameter:
         """The hull of `ci_set`, whose ends may be infinite. For several parameters, an array of pairs."""
         return np.array([hull(pieces) for pieces in self.ci_set]) if np.ndim(self.beta) else hull(self.ci_set)
 
     def survival_ratio(self, time: float | None = None) -> Ratio:
-        """Survival on experimental treatment over survival on control at `time`, by default the horizon.
+        """Return survival on experimental treatment over survival on control at `time`, by default the horizon.
 
         The result is a float, with its interval as `.ci`.
         """
@@ -167,21 +190,24 @@ class Analysis(Composable, Result):
         return Ratio(value, (lower, upper), self.level)
 
     def _log_ratio(self, time: float) -> Floats:
+        """Return the logarithm of the survival ratio, and the ends of its interval."""
         return time * np.array([self.beta, *self.ci])
 
     def warn_past_support(self, time: float) -> None:
-        policy = self.method == "treatment-policy"
-        if policy and time > (end := self.follow_up.time.max()):
+        """Warn if a result at `time` is an extrapolation. The treatment policy needs nobody to stay on treatment."""
+        if self.method != "treatment-policy":
+            warn_past_stayers(self.follow_up, time)
+            return
+        end = self.follow_up.time.max()
+        if time > end:
             warn(
                 Sentence("Follow-up ends at {}, so the result at {} is an extrapolation.", Time(end), Time(time)),
                 ExtrapolationWarning,
                 subject="horizon",
             )
-        if not policy:
-            warn_past_stayers(self.follow_up, time)
 
     def summary(self) -> pd.DataFrame:
-        """β with its standard error, interval and p-value, and the survival ratio at the horizon."""
+        """Return β with its standard error, interval and p-value, and the survival ratio at the horizon."""
         ratio = self.survival_ratio()
         row = {"beta": self.beta, "se": self.se, "lower": self.ci[0], "upper": self.ci[1], "p": self.p}
         row |= {
@@ -193,12 +219,12 @@ class Analysis(Composable, Result):
         return pd.DataFrame([row], index=[self.method])
 
     def _shown(self) -> pd.DataFrame:
-        """The summary, with its warnings kept in the fit and not given."""
+        """Return the summary, with its warnings kept in the fit and not given."""
         with collected(self.warnings, show=False):
             return self.summary()
 
     def for_study(self) -> pd.DataFrame:
-        """What `eq.study` judges: β, or each parameter, with its interval."""
+        """Return what `eq.study` judges: β, or each parameter, with its interval."""
         lower, upper = np.atleast_2d(self.ci).T
         columns = {"estimate": np.ravel(self.beta), "se": np.ravel(self.se), "lower": lower, "upper": upper}
         return pd.DataFrame(columns, self.estimates.names if np.ndim(self.beta) else ["beta"])
@@ -209,23 +235,23 @@ class Analysis(Composable, Result):
         parameter = None if np.ndim(self.beta) else Parameter(value=self.beta, se=self.se, ci=self.ci)
         return Estimate(Quantity.SURVIVAL_RATIO, ratio=float(ratio), ci=ratio.ci, p=self.p, parameter=parameter)
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> JsonKeys:
         keys = {"beta": self.beta, "se": self.se, "p": self.p, "ci": self.ci, "ci_set": self.ci_set}
         return keys | self._ratio_keys()
 
-    def _ratio_keys(self) -> dict[str, Any]:
+    def _ratio_keys(self) -> JsonKeys:
         estimate = self.as_estimate()
         return {"survival_ratio": estimate.ratio, "survival_ratio_ci": estimate.ci}
 
     def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment | None:
         return self._adjustment.drawn(bootstrap, seed) if self._adjustment else None
 
-    def own_figures(self) -> dict[str, Callable[..., Any]]:
+    def own_figures(self) -> FigureSources:
         return {} if np.ndim(self.beta) else {"p_values": self._p_value_function}
 
     def _p_value_function(self) -> PValues:
-        """The p-value as a function of β, around the estimate and out to 0."""
-        reach = max(3.5, critical_value(self.level) + 1) * self.se
+        """Return the p-value as a function of β, around the estimate and out to 0."""
+        reach = max(_LEAST_WIDTH_OF_P, critical_value(self.level) + 1) * self.se
         betas = np.linspace(min(self.beta - reach, 0), max(self.beta + reach, 0), _POINTS_OF_P)
         tests = self.record.tests
 
@@ -236,4 +262,5 @@ class Analysis(Composable, Result):
                 return np.nan
 
         betas = np.union1d(betas, [0.0, self.beta])
-        return PValues(pd.Series([p_value(beta) for beta in betas], pd.Index(betas, name="beta"), name="p"), self.se)
+        curve = pd.Series([p_value(beta) for beta in betas], pd.Index(betas, name="beta"), name="p")
+        return PValues(curve=curve, se=self.se)

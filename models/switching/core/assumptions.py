@@ -14,13 +14,14 @@ from ...sentences import Sentence
 from .dropout import dropped_out
 from .observed_follow_up import ObservedFollowUp
 
-_MANY = 0.1
-# An excess counts only where chance would give it in under one arm of a thousand.
+_MANY = 0.1  # A check fails only if more than this share break the assumption.
+# An excess counts only beyond so many standard deviations, which chance gives in under one arm of a thousand.
 _BEYOND_CHANCE = 3.3
 _ADJUST = "Prefer a method that adjusts for switching."
 
 
 def are_many(count: float, among: float) -> bool:
+    """Say whether so many patients are enough to fail a check."""
     return bool(count > _MANY * among)
 
 
@@ -43,7 +44,10 @@ def check_switches_ignore_progression(follow_up: ObservedFollowUp, remedy: Advic
             cause = Sentence(
                 "Switching depends on progression in the {} arm: {} of its {} switches followed it, where chance would "
                 "give {:.0f}.",
-                *(arm, found.observed, found.events, found.expected),
+                arm,
+                found.observed,
+                found.events,
+                found.expected,
             )
             warn(cause, subject="assumption", remedy=remedy)
 
@@ -56,7 +60,10 @@ def check_dropout_ignores_progression(follow_up: ObservedFollowUp) -> None:
             cause = Sentence(
                 "Of the {} patients who dropped out of the {} arm, {} had progressed, where chance would give {:.0f}. "
                 "So dropout is informative.",
-                *(found.events, arm, found.observed, found.expected),
+                found.events,
+                arm,
+                found.observed,
+                found.expected,
             )
             remedy = Sentence("The SNCSTM allows for it with {sncstm.dropout_weights}.")
             warn(cause, subject="dropout", remedy=remedy)
@@ -67,7 +74,8 @@ def check_switches_last(follow_up: ObservedFollowUp) -> dict[str, float]:
     switches = np.isfinite(follow_up.switches).sum(axis=1)
     checks = {}
     for arm, own in zip(ARMS, follow_up.arms, strict=True):
-        switched, back = np.sum(switches[own] > 0), np.sum(switches[own] > 1)
+        switched = np.sum(switches[own] > 0)
+        back = np.sum(switches[own] > 1)
         if not back:
             continue
         checks[f"{arm}_switched_back"] = float(back)
@@ -82,11 +90,18 @@ def check_switches_last(follow_up: ObservedFollowUp) -> dict[str, float]:
 
 
 class _AfterProgression(NamedTuple):
-    """An arm's switches or dropouts, and how many of them came after progression."""
+    """An arm's switches or dropouts, and how many of them came after progression.
+
+    Attributes:
+        events: The number of switches or dropouts.
+        observed: How many of them came after progression.
+        expected: How many would have, if progression made no difference to their hazard.
+        variance: The variance of that number.
+    """
 
     events: int
     observed: int
-    expected: float  # if progression made no difference to their hazard
+    expected: float
     variance: float
 
     @property
@@ -110,7 +125,8 @@ def _after_progression(follow_up: ObservedFollowUp, end: Floats, event: Flags) -
         at_risk = _at_least(end[own], times)
         progressors = own & has_progressed
         still_to_progress = progressors.sum() - np.searchsorted(np.sort(progression[progressors]), times, "right")
-        share = (_at_least(end[progressors], times) - still_to_progress) / at_risk
+        progressed_at_risk = _at_least(end[progressors], times) - still_to_progress
+        share = progressed_at_risk / at_risk
         found[arm] = _AfterProgression(
             events=len(times),
             observed=int(np.sum(progressors & event)),
@@ -121,4 +137,5 @@ def _after_progression(follow_up: ObservedFollowUp, end: Floats, event: Flags) -
 
 
 def _at_least(ends: Floats, times: Floats) -> Floats:
-    return len(ends) - np.searchsorted(np.sort(ends), times) * 1.0
+    """Count the `ends` that are at or after each time."""
+    return len(ends) - np.searchsorted(np.sort(ends), times).astype(float)

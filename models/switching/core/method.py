@@ -70,12 +70,19 @@ class CannotRun(eq.DataError):
 
 
 class Alternative(NamedTuple):
-    """One of the models that a method's answer is shown under."""
+    """One of the models that a method's answer is shown under.
+
+    Attributes:
+        name: Its short name.
+        title: Its name in a table.
+        changes: The changes that it makes to the method's keywords.
+        test_of_constancy: Gives the p-value for a constant effect against this model, from the method's own fit.
+    """
 
     name: str
     title: str
-    changes: Keywords  # to the method's arguments
-    test_of_constancy: Callable[[Any], float | None] = lambda fit: None  # its p-value, from the method's own fit
+    changes: Keywords
+    test_of_constancy: Callable[[Any], float | None] = lambda fit: None
 
 
 class Extension(NamedTuple):
@@ -128,6 +135,11 @@ class Method:
     """One row of a table. Only the first seven attributes must be given.
 
     Attributes:
+        name: The name by which users choose it.
+        scale: The scale of its estimate.
+        family: How it deals with the switches.
+        title: Its name in a table.
+        estimand: What it estimates, as a key of `ESTIMANDS`.
         assumes: Its assumptions; for a hazard ratio, those beyond proportional hazards and uninformative dropout.
         run: `run(setting, **keywords)` gives its result. Its keywords are the options that the method uses.
         adjusts_for_subsequent: Whether it treats a subsequent therapy as a switch.
@@ -136,6 +148,9 @@ class Method:
         queue: Methods with one number share compiled code, and so run in turn. Lower numbers start first.
         lead: Its place among the methods that can lead the summary, of which the lowest does.
         alternatives: Gives the models under which the summary shows its answer.
+        extension: What makes it a further fit of another method, if it is one.
+        wording: How the outputs speak of it.
+        rules: Where it departs from the usual treatment of options.
     """
 
     name: str
@@ -174,6 +189,7 @@ class Method:
         return self.rules.applicable({name: value for name, value in offered.items() if name in self.own_options})
 
     def assumptions(self, options: GivenOptions) -> str:
+        """Return its assumptions under these options."""
         return self.wording.assumes_otherwise(self.keywords(options)) or self.assumes
 
     def uses(self, options: GivenOptions) -> set[str]:
@@ -198,6 +214,7 @@ class Method:
 
     @property
     def subsequent_therapy(self) -> str:
+        """How it treats a subsequent therapy, in words."""
         return "treated as a switch" if self.adjusts_for_subsequent else "part of the treatment"
 
     @property

@@ -6,6 +6,7 @@ import pandas as pd
 
 from ...data.arms import ByArm
 
+# Every table shows the treatments in this order.
 AS_SHOWN = ("experimental", "control")
 TREATMENTS = [*AS_SHOWN, "difference"]
 
@@ -20,6 +21,8 @@ class Figure(NamedTuple):
 
 
 class Contrast(NamedTuple):
+    """A figure for each arm, and the experimental arm's less the control arm's."""
+
     control: Figure
     experimental: Figure
     difference: Figure
@@ -29,18 +32,22 @@ class Contrast(NamedTuple):
 
 
 class Milestone(NamedTuple):
+    """Survival and the restricted mean at one time, and the medians, which are NaN if they are not reached."""
+
     survival: Contrast
     restricted_mean: Contrast
-    medians: ByArm[float]  # NaN for one that is not reached
+    medians: ByArm[float]
 
     def contrasts(self) -> dict[str, Contrast]:
         return {"survival": self.survival, "restricted_mean": self.restricted_mean}
 
     def table(self, time: float) -> pd.DataFrame:
-        rows = {
-            (quantity, name): {"time": time, **figure._asdict()}
-            for quantity, contrast in self.contrasts().items()
-            for name, figure in contrast.as_shown().items()
-        }
-        rows |= {("median", name): {"estimate": getattr(self.medians, name)} for name in AS_SHOWN}
-        return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["quantity", "treatment"]))
+        """Return a row for each quantity and treatment. A median has neither a time nor an interval."""
+        rows = {}
+        for quantity, contrast in self.contrasts().items():
+            for name, figure in contrast.as_shown().items():
+                rows[quantity, name] = {"time": time, **figure._asdict()}
+        for name in AS_SHOWN:
+            rows["median", name] = {"estimate": getattr(self.medians, name)}
+        index = pd.MultiIndex.from_tuples(list(rows), names=["quantity", "treatment"])
+        return pd.DataFrame(list(rows.values()), index)

@@ -13,6 +13,7 @@ from ...arrays import Devices, Flags, Floats, HostArray, Ints
 from ...data.analysed_trial import across_processes, for_covariates
 from ...data.arms import ARMS, ByArm
 from ...data.covariates.design import Covariates, varying_within
+from ...data.sampling_weights import GivenWeights, RowValues
 from ...data.times.ties import snap
 from ...data.trial import Trial
 from ...files.limits import check_cells
@@ -32,7 +33,13 @@ def enough_of(patients: int) -> int:
 
 
 class Support(NamedTuple):
-    """For how long enough of an arm's patients stay on their assigned treatment."""
+    """The time for which enough of an arm's patients stay on their assigned treatment.
+
+    Attributes:
+        arm: The arm's name.
+        needed: How many patients are enough.
+        until: The last time at which there are so many.
+    """
 
     arm: str
     needed: int
@@ -40,6 +47,7 @@ class Support(NamedTuple):
 
     @property
     def stayers(self) -> str:
+        """What holds until then, in words."""
         return f"{self.needed} {self.arm} patients are still followed on {self.arm} treatment"
 
 
@@ -47,10 +55,19 @@ class ObservedFollowUp:
     """The patients of one analysis, with all that happened after the horizon cut off.
 
     Attributes:
+        trial: The patients analysed, from all processes.
         randomised: The trial before any patient was left out for a missing value.
+        device: Where the analysis runs.
+        own: The patients that this process holds.
+        weights: Each patient's sampling weight.
+        horizon: The end of the analysis.
+        control: Whether each patient was assigned to control treatment.
+        time: When each patient's follow-up ends.
+        event: Whether it ends in an event. That of a patient with weight 0 does not count.
+        switches: The times of each patient's switches, as (patients, most switches), with infinity for none.
+        event_times: The distinct times of the events.
+        is_empty: Whether there is no event after time 0, which is an error unless `may_be_empty`.
     """
-
-    least_slots = 0
 
     def __init__(
         self,
@@ -58,8 +75,8 @@ class ObservedFollowUp:
         horizon: float | None,
         *covariates: Covariates,
         confounders: Covariates = None,
-        weights: Any = None,
-        cluster: Any = None,
+        weights: GivenWeights = None,
+        cluster: RowValues | None = None,
         device: Devices = None,
         may_be_empty: bool = False,
         randomised: Trial | None = None,
@@ -77,11 +94,16 @@ class ObservedFollowUp:
         self._own_cluster = kept.columns.clusters(cluster)
         self.device = copy.copy(device) if isinstance(device, list) else device
         own_weights, self._own_weights = kept.columns.weights(weights)
-        self.own = eq.gather(kept.time, device)[1]
-        self.trial = trial = across_processes(kept, covariates, device)
-        self.weights = np.ones(trial.n) if own_weights is None else eq.gather(own_weights, device)[0]
+        _, self.own = eq.gather(kept.time, device)
+        trial = across_processes(kept, covariates, device)
+        self.trial = trial
+        self.weights = np.ones(trial.n)
+        if own_weights is not None:
+            self.weights, _ = eq.gather(own_weights, device)
+
         self.horizon = float(trial.time.max() if horizon is None else snap(horizon, np.unique(trial.time)))
-        self.control, self.time = trial.in_control, np.minimum(trial.time, self.horizon)
+        self.control = trial.in_control
+        self.time = np.minimum(trial.time, self.horizon)
         self.event = trial.event & (trial.time <= self.horizon) & (self.weights > 0)
         self.switches = np.where(trial.switches <= self.horizon, trial.switches, np.inf)
         self.event_times = np.unique(self.time[self.event])
@@ -99,6 +121,7 @@ class ObservedFollowUp:
         return {"weights": self._own_weights, "cluster": self._own_cluster, "device": self.device}
 
     def require_one_process(self, method: str) -> None:
+        """Refuse to run `method` if the patients are spread over several processes."""
         if self.own != slice(0, len(self.time)):
             raise eq.DataError(
                 f"{method} runs in one process; sncstm and ying can span several. Give it a local device."
@@ -114,7 +137,7 @@ class ObservedFollowUp:
             )
 
     def covariates(self, covariates: Covariates, stratum: Ints | None = None) -> tuple[Floats, list[str]]:
-        """The model columns and their names, without those that add nothing."""
+        """Return the model columns and their names, without those that add nothing."""
         model = self.trial.columns.design(covariates)
         kept = varying_within(model.matrix, stratum)
         if not kept.all():
@@ -124,94 +147,74 @@ class ObservedFollowUp:
             warn(cause, DataWarning, subject=lost, severity="note")
         return model.matrix[:, kept], [name for name, keep in zip(model.names, kept, strict=True) if keep]
 
-    @functools.cached_property
-    def whole(self) -> "ObservedFollowUp | None":
-        """A small trial without its horizon. Laid out like it, all its horizons share compiled code."""
-        trial = self.trial
-        is_small = layout.is_small(trial.n, len(np.unique(trial.time[trial.event])))
-        if not is_small or self.horizon >= trial.time.max():
-            return None
-        return ObservedFollowUp(trial, None)
-
     def at_every_time(self) -> "ObservedFollowUp":
-        """With every time at which somebody's follow-up ends among the `event_times`."""
+        """Return a copy whose `event_times` hold every time at which somebody's follow-up ends."""
         finer = self.as_long_as_every_time()
         finer.event_times = np.unique(self.time[self.weights > 0])
         return finer
 
-    def as_long_as_every_time(self) -> "ObservedFollowUp":
-        """Return a copy which, in a small trial, shares its compiled code with `at_every_time`."""
-        other, times = copy.copy(self), len(np.unique(self.trial.time))
-        other.least_slots = times if layout.is_small(self.trial.n, times) else 0
-        return other
-
-    @property
-    def slots(self) -> int:
-        """The number of event times of the analyses that share its compiled code."""
-        return self._slots(is_tight=True)
-
-    def _slots(self, is_tight: bool) -> int:
-        return self.least_lengths.times(max(len((self.whole or self).event_times), self.least_slots), is_tight)
-
-    @property
-    def least_lengths(self) -> layout.LeastLengths:
-        return layout.LeastLengths.of(self.trial.n)
-
-    def design(self, matrix: Floats, covariates: int, like: int = 0) -> Floats:
-        """A working model's columns, as compiled code wants them, with room for at least `like` covariates."""
-        return layout.padded_design(matrix, covariates, len(self.time), self.slots, like)
-
     @property
     def arms(self) -> ByArm[Flags]:
+        """The members of each arm."""
         return ByArm(control=self.control, experimental=~self.control)
 
     def rows_of(self, members: Flags) -> Rows:
+        """Return a row of follow-up for each of these patients."""
         return Rows(None, self.time[members], self.event[members], None, None)
 
     def risk_sets(self, alike: HostArray | None = None, is_tight: bool = True) -> RiskSets:
-        """This process's patients at the event times, with a new spell from each switch.
+        """Return the risk sets of this process's patients at the event times, with a new spell from each switch.
 
-        Patients whose rows of `alike` are equal may be pooled. `is_tight` is as for `Room.times`.
+        Patients whose rows of `alike` are equal may be pooled. `is_tight` is as for `layout.LeastLengths.times`.
         """
-        times, own = self.event_times, self.own
+        times = self.event_times
         check_cells(len(self.time), len(times))
-        switches, end = np.searchsorted(times, self.switches[own]), np.searchsorted(times, self.time[own], "right")
-        pool, pools = (None, 0) if alike is None else time_grid.pools_of(alike, self.slots)
-        sets = layout.sets_in_spells(switches, end, self.event[own], times, like=self._slots(is_tight))
-        return dataclasses.replace(sets, pool=None if pool is None else pool[own], pools=pools)
+        switch_slots = np.searchsorted(times, self.switches[self.own])
+        exit_slot = np.searchsorted(times, self.time[self.own], "right")
+        pool = None
+        pools = 0
+        if alike is not None:
+            pool, pools = time_grid.pools_of(alike, self.slots)
+        sets = layout.sets_in_spells(switch_slots, exit_slot, self.event[self.own], times, like=self._slots(is_tight))
+        return dataclasses.replace(sets, pool=None if pool is None else pool[self.own], pools=pools)
 
     def at_risk(self, times: Floats, values: Floats) -> Floats:
-        """The sum of `values` over the patients at risk at each time."""
-        leaving = np.bincount(np.searchsorted(times, self.time, "right"), values, len(times) + 1)
-        return np.cumsum(leaving[::-1], dtype=float)[::-1][1:]
+        """Return the sum of `values` over the patients at risk at each time."""
+        exit_slot = np.searchsorted(times, self.time, "right")
+        leaving = np.bincount(exit_slot, weights=values, minlength=len(times) + 1)
+        leaving_from_here_on = np.cumsum(leaving[::-1], dtype=float)[::-1]
+        return leaving_from_here_on[1:]
 
     def times_by_treatment(self, until: Floats | float = np.inf) -> tuple[Floats, Floats]:
-        """Each patient's time on the assigned treatment, and on the other."""
+        """Return each patient's time on the assigned treatment, and on the other, up to `until`."""
         end = np.minimum(self.time, until)[:, None]
         spells = np.diff(np.minimum(self.switches, end), prepend=0.0, append=end, axis=1)
         return spells[:, ::2].sum(axis=1), spells[:, 1::2].sum(axis=1)
 
     def on_control(self, times: Floats, arm: Flags) -> Floats:
-        """How many of the patients marked in `arm` are at risk and on control treatment at each time."""
-        count = self.at_risk(times, (arm & self.control) * 1.0)
+        """Count the patients marked in `arm` who are at risk and on control treatment at each time."""
+        count = self.at_risk(times, (arm & self.control).astype(float))
         exit_slot = np.searchsorted(times, self.time[arm], "right")
-        for k, switch in enumerate(self.switches[arm].T):
-            change = np.where(self.control[arm] == (k % 2 == 0), -1.0, 1.0)
-            entry = np.minimum(np.searchsorted(times, switch), exit_slot)
-            count += np.cumsum(
-                np.bincount(entry, change, len(times) + 1) - np.bincount(exit_slot, change, len(times) + 1)
-            )[:-1]
+        for number, switch in enumerate(self.switches[arm].T):
+            # Each switch changes the count from its own slot until the patient's exit.
+            leaves_control = self.control[arm] == (number % 2 == 0)
+            change = np.where(leaves_control, -1.0, 1.0)
+            switch_slot = np.minimum(np.searchsorted(times, switch), exit_slot)
+            starting = np.bincount(switch_slot, weights=change, minlength=len(times) + 1)
+            ending = np.bincount(exit_slot, weights=change, minlength=len(times) + 1)
+            count += np.cumsum(starting - ending)[:-1]
         return count
 
     def stayers(self, times: Floats, arm: str) -> Floats:
-        """How many of an arm's patients are at risk and on their assigned treatment at each time."""
+        """Count an arm's patients who are at risk and on their assigned treatment at each time."""
         if arm == "control":
             return self.on_control(times, self.control)
-        return self.at_risk(times, ~self.control * 1.0) - self.on_control(times, ~self.control)
+        experimental = ~self.control
+        return self.at_risk(times, experimental.astype(float)) - self.on_control(times, experimental)
 
     @functools.cached_property
     def supports(self) -> list[Support]:
-        """The control arm's, and then the experimental arm's."""
+        """The control arm's support, and then the experimental arm's."""
         return [self._support(arm, members) for arm, members in zip(ARMS, self.arms, strict=True)]
 
     @property
@@ -241,6 +244,49 @@ class ObservedFollowUp:
         needed = enough_of(int(members.sum()))
         changes = np.concatenate([[0.0], self.time[members], self.switches[members].ravel()])
         times = np.unique(changes[np.isfinite(changes)])
-        # Counted just before each change, so that the answer is the time of the change itself.
+        # They are counted just before each change, so that the answer is the time of the change itself.
         enough = self.stayers(np.nextafter(times, 0), arm) >= needed
         return Support(arm, needed, float(times[enough].max(initial=0.0)))
+
+    # The rest is only about the shapes of compiled code, and changes no result. A program is compiled for each shape,
+    # which in a small trial takes far longer than the arithmetic. So these members give the methods lengths that one
+    # trial's analyses, at any horizon, have in common. survival/risk_sets/layout.py decides the padding from them.
+
+    least_slots = 0  # A copy may ask for a longer axis of event times than its own need.
+
+    @functools.cached_property
+    def whole(self) -> "ObservedFollowUp | None":
+        """The follow-up without its horizon, whose lengths serve every horizon.
+
+        It is None if the trial is large, or if the horizon cuts nothing off.
+        """
+        trial = self.trial
+        is_small = layout.is_small(trial.n, len(np.unique(trial.time[trial.event])))
+        if not is_small or self.horizon >= trial.time.max():
+            return None
+        return ObservedFollowUp(trial, horizon=None)
+
+    @property
+    def least_lengths(self) -> layout.LeastLengths:
+        """The lengths that it has in common with other trials of its size."""
+        return layout.LeastLengths.of(self.trial.n)
+
+    @property
+    def slots(self) -> int:
+        """The length of the axis of event times in the analyses that share its compiled code."""
+        return self._slots(is_tight=True)
+
+    def _slots(self, is_tight: bool) -> int:
+        event_times = (self.whole or self).event_times
+        return self.least_lengths.times(max(len(event_times), self.least_slots), is_tight)
+
+    def as_long_as_every_time(self) -> "ObservedFollowUp":
+        """Return a copy which, in a small trial, shares its compiled code with `at_every_time`."""
+        times = len(np.unique(self.trial.time))
+        other = copy.copy(self)
+        other.least_slots = times if layout.is_small(self.trial.n, times) else 0
+        return other
+
+    def design(self, matrix: Floats, covariates: int, like: int = 0) -> Floats:
+        """Return a working model's columns, padded with zeros as if it had at least `like` covariates."""
+        return layout.padded_design(matrix, covariates, len(self.time), self.slots, like)

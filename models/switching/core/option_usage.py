@@ -18,7 +18,7 @@ ADDING_OUTPUT = {"effect", "modifiers", "sensitivity"}
 
 
 def users(options: GivenOptions, methods: Sequence[Method]) -> dict[str, list[Method]]:
-    """For each option that was given for all methods, those that take it from there."""
+    """Return, for each option that was given for all methods, the methods that take it from there."""
 
     def takes(method: Method, keyword: str) -> bool:
         has_own = keyword in options.own.get(method.own_table, {}) and keyword in method.own_options
@@ -29,21 +29,25 @@ def users(options: GivenOptions, methods: Sequence[Method]) -> dict[str, list[Me
 
 
 def partly_used(tables: Sequence[ResultTable]) -> list[str]:
-    """A sentence for each option that some of the tables' methods use, and others do not."""
+    """Return a sentence for each option that some of the tables' methods use, and others do not."""
     methods = [method for table in tables for method in table.methods]
     by_table = [users(table.options, table.methods) for table in tables]
     sentences: list[str] = []
-    for keyword in [keyword for keyword in OPTIONS if keyword not in ADDING_OUTPUT]:
+    for keyword in OPTIONS:
+        if keyword in ADDING_OUTPUT:
+            continue
         using = [method for found in by_table for method in found.get(keyword, ())]
         if 0 < len(using) < len(methods):
             turning = "Turning off " if OPTIONS[keyword].default is True else ""
             sentences.append(Sentence("{}{} applies only to {}.", turning, Keyword(keyword), _in_words(using, methods)))
     for name, values in tables[0].options.own.items():
-        sentences.append(f"The plan gives {name} its own {', '.join(f'`{key_of(one)}`' for one in values)}.")
+        keys = ", ".join(f"`{key_of(keyword)}`" for keyword in values)
+        sentences.append(f"The plan gives {name} its own {keys}.")
     return sentences
 
 
 def _in_words(using: list[Method], methods: Sequence[Method]) -> str:
+    """Name the methods `using` an option. The hazard ratios are named only if some of them do not use it."""
     parts = [", ".join(method.name for method in using if method.scale is Scale.ADDITIVE)]
     if ratios := [method.name for method in using if method.scale is Scale.HAZARD_RATIO]:
         are_all = len(ratios) == sum(method.scale is Scale.HAZARD_RATIO for method in methods)
@@ -53,7 +57,7 @@ def _in_words(using: list[Method], methods: Sequence[Method]) -> str:
 
 
 def refuse_unused_questions(options: GivenOptions, methods: Sequence[Method]) -> None:
-    """Without such an option, the table would answer another question than was asked."""
+    """Refuse an option that changes the question if no method uses it, since the table would answer another."""
     for keyword in options.given:
         if OPTIONS[keyword].changes_the_question and not any(keyword in one.uses(options) for one in methods):
             cause = Sentence("No chosen method uses {}.", Keyword(keyword))
@@ -61,6 +65,7 @@ def refuse_unused_questions(options: GivenOptions, methods: Sequence[Method]) ->
 
 
 def note_unused(options: GivenOptions, methods: Sequence[Method], trial: Trial) -> None:
+    """Give a note for each option that no chosen method uses."""
     for keyword, using in users(options, methods).items():
         if not using:
             selects = trial.complete_cases and keyword in (*BASELINE_COLUMNS, "confounders")
@@ -70,7 +75,7 @@ def note_unused(options: GivenOptions, methods: Sequence[Method], trial: Trial) 
 
 
 def unused_in_own_tables(options: GivenOptions, methods: Sequence[Method]) -> list[tuple[str, str]]:
-    """Each method's name and keyword, of a plan's tables, that reaches no chosen method."""
+    """Return the method's name and the keyword of each entry in a plan's tables that reaches no chosen method."""
     unused = []
     for name, values in options.own.items():
         used = {keyword for method in methods if method.name == name for keyword in method.uses(options)}

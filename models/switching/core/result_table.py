@@ -12,22 +12,35 @@ from ...options.given import GivenOptions
 from ...sentences import joined
 from .method import NAIVE, Method, Scale
 from .observed_follow_up import ObservedFollowUp
-from .result import Detail, Estimate, Quantity, Result, with_notes
+from .result import Detail, Estimate, JsonKeys, Quantity, Result, RowCells, with_notes
 from .sensitivity import Sensitivity
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Row:
-    """One method's outcome. In a dossier it has the last three attributes, and no longer its fit."""
+    """One method's outcome. In a dossier it has the last three attributes, and no longer its fit.
+
+    Attributes:
+        about: The method.
+        status: "ok", "skipped" or "failed".
+        reason: Why it has no result.
+        fit: Its result.
+        warnings: The fit's warnings.
+        estimate: Its effect. It is None without a result, and for an extension.
+        cells: Its figures in the table, by column.
+        keys: Its own keys for the JSON output.
+        tables: Its further tables, by the end of their files' names.
+        detail: What --curves adds.
+    """
 
     about: Method
-    status: str  # "ok", "skipped" or "failed"
+    status: str
     reason: str | None = None
     fit: Result | None = None
     warnings: list[str] = dataclasses.field(default_factory=list)
-    estimate: Estimate | None = None  # None without a result, and for an extension
-    cells: dict[str, Any] = dataclasses.field(default_factory=dict)
-    keys: dict[str, Any] = dataclasses.field(default_factory=dict)  # for the JSON
+    estimate: Estimate | None = None
+    cells: RowCells = dataclasses.field(default_factory=dict)
+    keys: JsonKeys = dataclasses.field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
     detail: Detail | None = None
 
@@ -37,10 +50,11 @@ class Row:
 
     @property
     def messages(self) -> list[str]:
-        """Its warnings, or why it has no result."""
+        """The fit's warnings, or the reason why there is no fit."""
         return [self.reason] if self.reason else self.warnings
 
     def result(self) -> Any:
+        """Return the fit, whose class depends on the method, or raise an error that says why there is none."""
         if self.fit is None:
             raise eq.DataError(joined([f"{self.method} has no result ({self.status}).", *self.messages]))
         return self.fit
@@ -51,7 +65,12 @@ class ResultTable:
     """Several methods on the same patients.
 
     Attributes:
+        scale: The scale of the estimates.
+        follow_up: The patients analysed.
+        options: The options that were given.
+        rows: Each method's outcome, by its name.
         extensions: The fits that are no rows, by the option that asked for each.
+        sweeps: The sensitivity analyses, by the name of the method that was swept.
         warnings: Those about the data and the options.
         is_adjusted: Whether an outcome model that all the methods share has covariates.
     """
@@ -82,14 +101,16 @@ class ResultTable:
         return [row.about for row in self.every_row()]
 
     def every_row(self) -> list[Row]:
+        """Return the rows, and then the extensions."""
         return [*self.rows.values(), *self.extensions.values()]
 
     def estimates(self, quantity: Quantity | None = None) -> dict[str, Estimate]:
-        """Of the rows that have one, by method."""
+        """Return the estimates by method: all that there are, or just those of one quantity."""
         found = {name: row.estimate for name, row in self.rows.items() if row.estimate}
         return {name: one for name, one in found.items() if quantity in (None, one.quantity)}
 
     def summary(self) -> pd.DataFrame:
+        """Return a line for each row, with its warnings or its reason in `notes`."""
         rows = list(self.rows.values())
         cells = [self._about(row) | row.cells for row in rows]
         table = pd.DataFrame(cells, pd.Index(list(self.rows), name="method"), self._columns())
@@ -97,12 +118,12 @@ class ResultTable:
             table["subsequent_therapy"] = [row.about.subsequent_therapy for row in rows]
         return with_notes(table, [joined(row.messages) for row in rows])
 
-    def _about(self, row: Row) -> dict[str, Any]:
+    def _about(self, row: Row) -> RowCells:
         estimand = row.about.estimand
         return {"estimand": estimand, "status": row.status, "prone_to_selection_bias": estimand == NAIVE}
 
     def _columns(self) -> list[str]:
-        """ψ has columns of its own, since it is on another scale than β."""
+        """Return the summary's columns. ψ has its own, since it is on another scale than β."""
         if self.scale is Scale.HAZARD_RATIO:
             return ["status", *self.scale.columns]
         has_psi = not all(row.about.gives_survival_ratio for row in self.rows.values())
@@ -110,7 +131,7 @@ class ResultTable:
         return ["estimand", "status", *self.scale.columns, *psi, "prone_to_selection_bias"]
 
     def grouped_notes(self) -> dict[str, list[str]]:
-        """Each distinct warning or reason, with the methods that it concerns; none for one about the data."""
+        """Return each distinct warning or reason, with the methods that it concerns; none for one about the data."""
         grouped: dict[str, list[str]] = {text: [] for text in self.warnings}
         for row in self.every_row():
             for text in row.messages:
@@ -119,4 +140,5 @@ class ResultTable:
         return grouped
 
     def notes(self) -> list[str]:
+        """Return each distinct warning or reason as a line that starts with what it concerns."""
         return [f"{', '.join(methods) or 'Data'}: {text}" for text, methods in self.grouped_notes().items()]

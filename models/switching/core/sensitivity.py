@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,28 +21,69 @@ from ...sentences import Duration, Sentence, Time, joined
 from .result import Interval, level_note, notebook_view, with_notes
 
 GAINS = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5]
-GAIN, DIRECT = "switcher_gain", "direct_effect"
-LENGTHS_OF_TIME = ("half_life", "duration")  # of the numbers that an exposure reads
-_BRIEFLY = {1: "a benefit", 0: "no clear effect", -1: "a harm"}
-_REMOTE_LOG_RATIO = 10.0
+GAIN = "switcher_gain"
+DIRECT = "direct_effect"
+LENGTHS_OF_TIME = ("half_life", "duration")  # Of the numbers that an exposure reads, these have the trial's unit.
+_REMOTE_LOG_RATIO = 10.0  # A root at which the ratio is beyond exp(±10) is refused.
+_SAME_P_VALUE = 1e-9  # P-values that differ by less do so by rounding alone.
+_LEAST_P_VALUE = 1e-300  # This floor keeps a normal deviate finite.
+
+# A conclusion is the sign of a significant effect, or 0.
 _CONCLUSIONS = {1: "a benefit of the experimental treatment", 0: "no clear effect", -1: "a harm"}
+_BRIEFLY = {1: "a benefit", 0: "no clear effect", -1: "a harm"}
+
+# A method's parameters, in whatever form its search starts from, or None for a search that takes no start.
+Start: TypeAlias = Any
 
 
 class Point(NamedTuple):
-    """The result under one value of an assumption."""
+    """The result under one value of an assumption.
 
-    estimate: float  # β or ψ; NaN where there are several parameters
+    Attributes:
+        estimate: β or ψ. It is NaN where there are several parameters.
+        ratio: The survival ratio, or the time ratio.
+        ci: The ratio's confidence interval.
+        p: The p-value for no effect.
+    """
+
+    estimate: float
     ratio: float
     ci: Interval
     p: float
 
 
 class Located(NamedTuple):
-    """As much of a result as its neighbour's search needs. The rest can then be found for all values side by side."""
+    """The root under one value of an assumption, which is all that its neighbour's search needs.
+
+    The roots are found in turn. The rest of each result can then be found for all values side by side.
+
+    Attributes:
+        point: Gives the whole result.
+        root: The parameters, from which the neighbour's search starts.
+        log_ratio: The logarithm of the ratio there, by which a remote root is known.
+    """
 
     point: Callable[[], Point]
-    root: Any = None
+    root: Start = None
     log_ratio: float = 0.0
+
+
+class _GridRow(NamedTuple):
+    """A row of a sweep's table, whose columns are named as these fields. Without a result it has only `notes`."""
+
+    estimate: float = np.nan
+    ratio: float = np.nan
+    ratio_lower: float = np.nan
+    ratio_upper: float = np.nan
+    p: float = np.nan
+    notes: str = ""
+
+
+class _TippingPoint(NamedTuple):
+    """The `value` of an assumption at which the conclusion changes, and the `conclusion` beyond it."""
+
+    value: float
+    conclusion: int
 
 
 class Sensitivity:
@@ -75,25 +116,28 @@ class Sensitivity:
     ) -> None:
         self.level = level
         self.time_unit = time_unit
-        self.method, self.time, self.assumed = method, time, {name: assumed[name] for name in swept}
+        self.method = method
+        self.time = time
+        self.assumed = {name: assumed[name] for name in swept}
         self._table = pd.concat(swept, names=["assumption"])
         if DIRECT in swept:
-            direct = self._table.index.get_level_values(0) == DIRECT
-            ratios = np.exp(np.where(direct, self._table.index.get_level_values(1), np.nan) * (time or 0.0))
+            is_direct = self._table.index.get_level_values("assumption") == DIRECT
+            direct_effects = np.where(is_direct, self._table.index.get_level_values(-1), np.nan)
+            ratios = np.exp(direct_effects * (time or 0.0))
             self._table.insert(0, "direct_ratio", ratios)
         tips = {name: _tipping_points(table, assumed[name], level) for name, table in swept.items()}
-        self.tipping_points = {name: [value for value, _ in found] for name, found in tips.items()}
+        self.tipping_points = {name: [tip.value for tip in found] for name, found in tips.items()}
         self.sentences = {name: self._sentence(name, swept[name], tips[name]) for name in swept}
         self.in_brief = joined([self._briefly(name, swept[name], tips[name]) for name in swept])
 
     def summary(self) -> pd.DataFrame:
-        """A row for each assumption and value, with the estimate, its ratio and interval, and the p-value.
+        """Return a row for each assumption and value, with the estimate, its ratio and interval, and the p-value.
 
         `direct_ratio` is the direct effect as a survival ratio at `time`. A value without a result says why in `notes`.
         """
         return self._table.copy()
 
-    def _sentence(self, name: str, table: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
+    def _sentence(self, name: str, table: pd.DataFrame, tips: list[_TippingPoint]) -> str:
         solved = table.dropna(subset="p")
         if self.assumed[name] not in solved.index:
             return "There is no result under the fit's own assumption, and so no tipping point."
@@ -107,22 +151,24 @@ class Sensitivity:
             sentences.append(f"There is no result at {failed} of the {len(table)} values.")
         return joined(sentences)
 
-    def _conclusion(self, name: str, solved: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
-        now = _CONCLUSIONS[int(_conclusions(solved, self.level)[solved.index.get_loc(self.assumed[name])])]
+    def _conclusion(self, name: str, solved: pd.DataFrame, tips: list[_TippingPoint]) -> str:
+        """Say what the conclusion is, and where on the grid it changes."""
+        conclusions = _conclusions(solved, self.level)
+        now = _CONCLUSIONS[int(conclusions[solved.index.get_loc(self.assumed[name])])]
         if not tips:
             supposing = self._supposing(name, self._span(name, solved))
             return Sentence("No value on the grid changes the conclusion, {}: it holds if {}.", now, supposing)
-        changes: list[str] = [
-            Sentence("to {} if {}", _CONCLUSIONS[to], self._supposing(name, "about " + self._shown(name, value)))
-            for value, to in tips
-        ]
+        changes: list[str] = []
+        for tip in tips:
+            supposing = self._supposing(name, "about " + self._shown(name, tip.value))
+            changes.append(Sentence("to {} if {}", _CONCLUSIONS[tip.conclusion], supposing))
         return Sentence("The conclusion, {}, changes {}.", now, joined(changes, ", and "))
 
-    def _briefly(self, name: str, table: pd.DataFrame, tips: list[tuple[float, int]]) -> str:
+    def _briefly(self, name: str, table: pd.DataFrame, tips: list[_TippingPoint]) -> str:
         solved = table.dropna(subset="p")
         if self.assumed[name] not in solved.index:
             return f"The sweep of the {named_in_words(name)} has no result."
-        at = " or ".join(f"{self._shown(name, value)} (to {_BRIEFLY[to]})" for value, to in tips)
+        at = " or ".join(f"{self._shown(name, tip.value)} (to {_BRIEFLY[tip.conclusion]})" for tip in tips)
         if name != DIRECT:
             changes = f" The conclusion changes at about {at}." if tips else ""
             return Sentence("{}{}", self._range_over(name, solved), changes)
@@ -136,20 +182,24 @@ class Sensitivity:
         return Sentence("If {}, {}.", supposing, self._range(solved))
 
     def _range(self, solved: pd.DataFrame) -> str:
+        """Put the range of the ratios into words."""
         kind = "time ratio" if self.time is None else Sentence("survival ratio at {}", Time(self.time))
         return Sentence("the {} runs from {:.3g} to {:.3g}", kind, solved["ratio"].min(), solved["ratio"].max())
 
     def _span(self, name: str, solved: pd.DataFrame) -> str:
+        """Put the range of an assumption's values into words."""
         first, last = solved.index[[0, -1]]
         end = Duration(last) if name in LENGTHS_OF_TIME else self._shown(name, last)
         return Sentence("{} to {}", self._shown(name, first), end)
 
     def _shown(self, name: str, value: float) -> str:
+        """Format an assumption's value. A direct effect is shown as a survival ratio."""
         if name == DIRECT:
             return f"{math.exp(value * (self.time or 0.0)):.3g}"
         return f"{value:.0%}" if name == GAIN else f"{value:.4g}"
 
     def _supposing(self, name: str, amount: str) -> str:
+        """Return the clause that follows "if", for an assumption that has this amount."""
         if name == GAIN:
             return f"control patients who switch gain {amount} of what the others would"
         if name != DIRECT:
@@ -164,98 +214,116 @@ class Sensitivity:
         return "\n".join([self._table.to_string(), *level_note(self.level), *self.sentences.values()])
 
     def _repr_html_(self) -> str:
-        return notebook_view(self._table, [], self.level) + "".join(
-            f"<p>{text}</p>" for text in self.sentences.values()
-        )
+        paragraphs = "".join(f"<p>{text}</p>" for text in self.sentences.values())
+        return notebook_view(self._table, [], self.level) + paragraphs
 
 
 def named_in_words(name: str) -> str:
-    """An assumption's name. Any but the two usual ones is a number that the exposure reads."""
+    """Return an assumption's name in words. Any but the two usual ones is a number that the exposure reads."""
     words = name.replace("half_life", "half-life").replace("_", " ")
     return words if name in (GAIN, DIRECT) else f"exposure's {words}"
 
 
 def gain_in_words(gain: float | str) -> str:
+    """Return the sentence that states the switchers' assumed gain."""
     if isinstance(gain, str):
         return "Control patients who switch are assumed to gain in proportion to their risk of death."
     return f"Control patients who switch are assumed to gain {100 * gain:.4g}% of what the others would."
 
 
 def sweep(
-    name: str, values: ArrayLike, assumed: float, locate: Callable[[float, Any], Located], device: Devices
+    name: str, values: ArrayLike, assumed: float, locate: Callable[[float, Start], Located], device: Devices
 ) -> pd.DataFrame:
-    """`locate(value, start)` outwards from the assumed value, with each search begun at its neighbour's root."""
+    """Return a row for each value of an assumption, and for the assumed one.
+
+    `locate(value, start)` is called outwards from the assumed value, with each search begun at its neighbour's root.
+    """
+    _check_grid(name, values)
+    grid = np.union1d(np.array(values, float), assumed)
+    outwards = sorted(grid.tolist(), key=lambda value: abs(value - assumed))
+    rows: dict[float, _GridRow] = {}
+    located: dict[float, Located] = {}
+    for done, value in enumerate(outwards):
+        nearest = min(located, key=lambda other: abs(other - value), default=None)
+        start = None if nearest is None else located[nearest].root
+        try:
+            with collected([], show=False), np.errstate(all="ignore"), eq.repeating(len(grid) - done):
+                found = locate(value, start)
+            _refuse_remote(found.log_ratio)
+            located[value] = found
+        except eq.EqsolveError as error:
+            rows[value] = _GridRow(notes=message_of(error))
+    jobs = [functools.partial(_row, one.point) for one in located.values()]
+    with eq.repeating(len(jobs)):
+        rows |= dict(zip(located, eq.in_step(jobs, device=device), strict=True))
+    in_order = [rows[value] for value in grid]
+    table = pd.DataFrame(in_order, pd.Index(grid, name="value"), list(_GridRow._fields))
+    return with_notes(table, [row.notes for row in in_order])
+
+
+def _check_grid(name: str, values: ArrayLike) -> None:
     for value in np.ravel(np.asarray(values, dtype=object)):
         if name in (GAIN, DIRECT):
             check_number(name, value)
         elif not (isinstance(value, numbers.Real) and math.isfinite(value)):
             raise eq.DataError(f"The grid of the {named_in_words(name)} holds {value!r}. Give finite numbers.")
-    grid = np.union1d(np.array(values, float), assumed)
-    rows: dict[float, list[Any]] = {}
-    located: dict[float, Located] = {}
-    for done, value in enumerate(sorted(grid.tolist(), key=lambda value: abs(value - assumed))):
-        nearest = min(located, key=lambda other: abs(other - value), default=None)
-        try:
-            with collected([], show=False), np.errstate(all="ignore"), eq.repeating(len(grid) - done):
-                found = locate(value, None if nearest is None else located[nearest].root)
-            _refuse_remote(found.log_ratio)
-            located[value] = found
-        except eq.EqsolveError as error:
-            rows[value] = _without_result(error)
-    jobs = [functools.partial(_row, one.point) for one in located.values()]
-    with eq.repeating(len(jobs)):
-        rows |= dict(zip(located, eq.in_step(jobs, device=device), strict=True))
-    columns = ["estimate", "ratio", "ratio_lower", "ratio_upper", "p", "notes"]
-    table = pd.DataFrame([rows[value] for value in grid], pd.Index(grid, name="value"), columns)
-    return with_notes(table, [rows[value][-1] for value in grid])
 
 
-def _row(find: Callable[[], Point]) -> list[Any]:
+def _row(find: Callable[[], Point]) -> _GridRow:
+    """Return one value's row, whose notes are its warnings about inference or else why it has no result."""
+    warnings: list[str] = []
     try:
-        with collected(warnings := list[str](), show=False), np.errstate(all="ignore"):
+        with collected(warnings, show=False), np.errstate(all="ignore"):
             point = find()
             _refuse_remote(np.log(point.ratio))
     except eq.EqsolveError as error:
-        return _without_result(error)
+        return _GridRow(notes=message_of(error))
     inference = [text for text in warnings if issubclass(getattr(text, "kind", object), eq.InferenceWarning)]
-    return [point.estimate, point.ratio, *point.ci, point.p, joined(inference)]
-
-
-def _without_result(error: eq.EqsolveError) -> list[Any]:
-    return [*[np.nan] * 5, message_of(error)]
+    lower, upper = point.ci
+    return _GridRow(point.estimate, point.ratio, lower, upper, point.p, notes=joined(inference))
 
 
 def _refuse_remote(log_ratio: float) -> None:
-    """Where the contrast is weak the search can run off to a root that means nothing."""
+    """Refuse a remote root. Where the contrast is weak, the search can run off to one that means nothing."""
     if not abs(log_ratio) < _REMOTE_LOG_RATIO:
         raise eq.NoRootError("No root was found near those of the neighbouring values. Try an earlier horizon.")
 
 
 def _has_one_p_value(solved: pd.DataFrame) -> bool:
-    return bool(np.ptp(solved["p"].to_numpy()) < 1e-9)
+    return bool(np.ptp(solved["p"].to_numpy()) < _SAME_P_VALUE)
 
 
 def _deviates(solved: pd.DataFrame) -> Floats:
-    """The p-value as a normal deviate, positive for a benefit. It is nearly linear in a direct effect."""
-    return np.sign(solved["ratio"].to_numpy() - 1) * -special.ndtri(solved["p"].to_numpy().clip(1e-300) / 2)
+    """Return the p-value as a normal deviate, positive for a benefit. It is nearly linear in a direct effect."""
+    signs = np.sign(solved["ratio"].to_numpy() - 1)
+    sizes = -special.ndtri(solved["p"].to_numpy().clip(_LEAST_P_VALUE) / 2)
+    return np.asarray(signs * sizes)
 
 
 def _conclusions(solved: pd.DataFrame, level: float) -> Floats:
+    """Return each row's conclusion: 1 for a benefit, −1 for a harm, and 0 for no clear effect."""
     deviates = _deviates(solved)
-    return np.sign(deviates) * (np.abs(deviates) > critical_value(level))
+    is_significant = np.abs(deviates) > critical_value(level)
+    return np.where(is_significant, np.sign(deviates), 0.0)
 
 
-def _tipping_points(table: pd.DataFrame, assumed: float, level: float) -> list[tuple[float, int]]:
-    """On each side of the assumed value, where the conclusion first changes, and to what."""
+def _tipping_points(table: pd.DataFrame, assumed: float, level: float) -> list[_TippingPoint]:
+    """Find where the conclusion first changes on each side of the assumed value, by interpolating the deviates."""
     solved = table.dropna(subset="p")
-    values, deviates, conclusions = solved.index.to_numpy(), _deviates(solved), _conclusions(solved, level)
+    values = solved.index.to_numpy()
+    deviates = _deviates(solved)
+    conclusions = _conclusions(solved, level)
     found = []
-    for own in np.flatnonzero(values == assumed):
+    for own in np.flatnonzero(values == assumed):  # There is none if the assumed value has no result.
         changed = np.flatnonzero(conclusions != conclusions[own])
-        for beyond in [*changed[changed < own][-1:], *changed[changed > own][:1]]:
+        nearest_below = changed[changed < own][-1:]
+        nearest_above = changed[changed > own][:1]
+        for beyond in [*nearest_below, *nearest_above]:
             within = beyond + np.sign(own - beyond)
             threshold = critical_value(level) * (conclusions[own] or conclusions[beyond])
             share = (threshold - deviates[within]) / (deviates[beyond] - deviates[within])
             value = values[within] + share * (values[beyond] - values[within])
-            found.append((float(value), 0 if conclusions[own] else int(conclusions[beyond])))
+            # A clear effect first turns into an unclear one, even if the grid is too coarse to show that.
+            conclusion = 0 if conclusions[own] else int(conclusions[beyond])
+            found.append(_TippingPoint(float(value), conclusion))
     return found

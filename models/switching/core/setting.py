@@ -84,7 +84,7 @@ class Setting:
 
     def fit(self, method: Method, **changes: Value) -> Result:
         """Run a method with the options that it takes, but for any `changes`."""
-        own = copy.copy(self)  # other methods run meanwhile
+        own = copy.copy(self)  # Other methods run meanwhile.
         own.method = method
         return method.run(own, **method.keywords(self.options) | changes)
 
@@ -92,7 +92,7 @@ class Setting:
         """Return the setting of a hazard ratio that adjusts for a subsequent therapy too."""
         if self.trial.subsequent is None:
             return self
-        with collected([], show=False):  # this setting has given the same warnings
+        with collected([], show=False):  # This setting has given the same warnings.
             follow_up = follow_up_for(with_subsequent_as_switch(self.trial), self.options)
             other = Setting(follow_up, self.options, self.warnings)
             other.prepare_outcome_model()
@@ -110,7 +110,7 @@ class Setting:
         return self.experimental == (arm == "experimental")
 
     def switching_arms(self) -> list[str]:
-        """The arms that a method must adjust. It warns of those with few switchers."""
+        """Return the arms that a method must adjust, and warn of those with few switchers."""
         counts = {arm: int(self.switched[self.in_arm(arm)].sum()) for arm in ARMS}
         if not any(counts.values()):
             raise CannotRun(NOBODY_SWITCHED)
@@ -126,7 +126,7 @@ class Setting:
         return [arm for arm, count in counts.items() if count]
 
     def recensoring_times(self, recensor: bool) -> Floats:
-        """Each patient's cut-off; or infinity, without recensoring."""
+        """Return each patient's cut-off, or infinity without recensoring."""
         if recensor and self.cut_off is None:
             warn(
                 "There is no recensoring, since the trial has no column of cut-offs. That can bias the result.",
@@ -138,10 +138,11 @@ class Setting:
 
     @functools.cached_property
     def drawing(self) -> BootstrapScheme:
+        """The way in which every bootstrap of this table draws patients."""
         return bootstrap_scheme(self.experimental, self.stratum)
 
     def strata_effects(self, model: str) -> Floats:
-        """The strata as main effects in a parametric `model`, which cannot bear a term for every few patients."""
+        """Return the strata as main effects for a `model`, which cannot bear a term for every few patients."""
         effects = [np.empty((self.n, 0))]
         for name in self.strata:
             level = self.trial.columns.groups(name)
@@ -159,10 +160,11 @@ class Setting:
         return np.column_stack(effects)
 
     def table(self, patient: Ints, **columns: HostArray) -> pd.DataFrame:
-        """An adjusted data set: the patients' ids and arms, `columns`, and then their covariates and strata."""
+        """Return an adjusted data set: the patients' ids and arms, `columns`, and then their covariates and strata."""
         source = self.trial.columns
         named = source.frame[source.used_by(self.covariates, self.strata)].iloc[patient].reset_index(drop=True)
-        own = {"id": source.patient_ids()[patient], "arm": np.array(self.trial.arms)[self.experimental[patient] * 1]}
+        arm = np.array(self.trial.arms)[self.experimental[patient].astype(int)]
+        own = {"id": source.patient_ids()[patient], "arm": arm}
         table = pd.DataFrame(own | columns)
         clashes = {name: f"{name}_covariate" for name in named if name in table}
         return pd.concat([table, named.rename(columns=clashes)], axis=1)
@@ -181,7 +183,7 @@ def on_the_trial(function: Callable[..., Result], **fixed: Value) -> Callable[..
 
 
 def spread_of(x: Floats) -> Floats:
-    """Each column's standard deviation, or 1 for one that is constant."""
+    """Return each column's standard deviation, or 1 for one that is constant."""
     spread = x.std(axis=0)
     return np.where(spread > 0, spread, 1.0)
 
@@ -191,7 +193,7 @@ def standardised(x: Floats) -> Floats:
 
 
 def follow_up_for(trial: Trial, options: GivenOptions) -> ObservedFollowUp:
-    """Under complete cases, of the patients who have all that any method needs."""
+    """Return a table's follow-up. Under complete cases it has the patients who have all that any method needs."""
     first, *further = options.everywhere("confounders") or [None]
     kept = trial
     for confounders in further:

@@ -4,15 +4,16 @@ import numpy as np
 
 from ...arrays import Floats
 
-_MOST_STEPS = 20_000  # days in 55 years
-_OFF_STEP = 1e-3  # of a step: months that were days may be written with few decimals
+_MOST_STEPS = 20_000  # That is the number of days in 55 years.
+_OFF_STEP = 1e-3  # A time may miss a step by this share of it, since months that were days may have few decimals.
 # R's survival package merges times within 1.5e-8 of their mean, and single precision within 1.2e-7 of their size.
 _LEAST_GAP = 5e-7
 
 
 def recording_step(times: Floats) -> float:
-    """The longest step of which all times are multiples, such as one day in any unit; 0 if they are continuous."""
+    """Return the longest step of which all times are multiples, such as one day in any unit; 0 if there is none."""
     longest = times.max()
+    # These are the numbers of steps that the longest time could have. Each other time rules some of them out.
     counts = np.arange(1, _MOST_STEPS + 1)
     for share in np.unique(times) / longest:
         steps = share * counts
@@ -23,10 +24,11 @@ def recording_step(times: Floats) -> float:
 
 
 def kept_apart(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
-    """The same rows in the same order of times, but of two nearly equal times the earlier is moved back a little."""
+    """Move the earlier of two nearly equal times back a little, so that other programs do not take them for a tie."""
     times, position = np.unique(np.concatenate([start, stop]), return_inverse=True)
-    passed = np.cumsum(_LEAST_GAP * np.maximum(times, times.mean()))
-    slack = times - passed
+    gaps_so_far = np.cumsum(_LEAST_GAP * np.maximum(times, times.mean()))
+    # All the gaps are wide enough if the times, less the least gaps before them, never fall.
+    slack = times - gaps_so_far
     allowed = np.minimum.accumulate(slack[::-1])[::-1]
-    moved = np.where(allowed < slack, allowed + passed, times)
+    moved = np.where(allowed < slack, allowed + gaps_so_far, times)
     return moved[position[: len(start)]], moved[position[len(start) :]]
