@@ -13,7 +13,8 @@ from eqsolve import models
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet")]
 COVARIATES = ["age", "refractory"]
-MONTH, HORIZON = 30.4375, 480
+MONTH = 30.4375
+HORIZON = 480
 FRAME = prompt_frame()
 
 
@@ -63,7 +64,8 @@ def with_a_rescaled_covariate():
 
 def test_the_trial_has_ties_and_prompt_switches_in_both_arms():
     waits = (FRAME["switch_time"] - FRAME["progression_time"]).groupby(FRAME["arm"])
-    assert waits.count().min() > 20 and waits.median().max() < 15
+    assert waits.count().min() > 20
+    assert waits.median().max() < 15
     assert FRAME["time"][FRAME["event"] == 1].duplicated().sum() > 30
 
 
@@ -75,7 +77,8 @@ def test_this_changes_nothing(scale, change):
 
 @pytest.mark.parametrize("scale", [hazard_ratios, additive])
 def test_a_lower_level_narrows_every_interval_and_changes_nothing_else(scale):
-    found, usual = scale(prompt_trial(FRAME), level=0.8)[0], as_simulated(scale)
+    found = scale(prompt_trial(FRAME), level=0.8)[0]
+    usual = as_simulated(scale)
     lower, upper = ([name for name in usual if name.endswith(end)] for end in ("lower", "upper"))
     assert_same(found.drop(columns=lower + upper), usual.drop(columns=lower + upper))
     assert ((found[lower] - usual[lower]).sum(axis=1) > 0).all()
@@ -111,7 +114,7 @@ def test_an_exposure_is_as_steady(change):
 
 
 def summaries(trial, day=1.0):
-    """Of a weighting method, and of two that stretch lifetimes by their other options."""
+    """Return the curves and tails of a weighting method, and of two that stretch lifetimes by their other options."""
     fits = [
         models.hazard_ratio(trial, method, COVARIATES, "site", bootstrap=0, **options)
         for method, options in [
@@ -140,7 +143,8 @@ def test_the_adjusted_curves_and_their_extrapolation_are_as_steady(change):
 
 
 def test_swapping_the_arms_inverts_a_hazard_ratio():
-    found, wanted = hazard_ratios(prompt_trial(FRAME, control="experimental"))[0], as_simulated(hazard_ratios)
+    found = hazard_ratios(prompt_trial(FRAME, control="experimental"))[0]
+    wanted = as_simulated(hazard_ratios)
     close(1 / found[["hr", "upper", "lower"]], wanted[["hr", "lower", "upper"]])
     close(found[["p", "control_events"]], wanted[["p", "experimental_events"]])
 

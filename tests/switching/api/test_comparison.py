@@ -1,3 +1,5 @@
+"""The additive table, and its methods against dense computations and other packages."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,11 +14,9 @@ from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
 FRAME = small_frame()
-TIME, EVENT, Z = (
-    FRAME["time"].to_numpy(),
-    FRAME["event"].to_numpy() == 1,
-    (FRAME["arm"] == "control").to_numpy() * 1.0,
-)
+TIME = FRAME["time"].to_numpy()
+EVENT = FRAME["event"].to_numpy() == 1
+Z = (FRAME["arm"] == "control").to_numpy() * 1.0
 SWITCH = FRAME["switch_time"].fillna(np.inf).to_numpy()
 STEPS = np.arange(30.0, 901, 30)[:, None]
 # Some switch without a recorded progression, as in real trials.
@@ -30,7 +30,7 @@ TRIAL = trial_of(FRAME.assign(progression_time=PROGRESSION), id="id", long=LONG,
 
 
 def dense_lin_ying(weight, x, deaths, x_at_death=None):
-    """On arrays of steps × patients (× covariates), where everything is constant within a 30-day step."""
+    """Return Lin and Ying's β from arrays of steps × patients (× covariates), each constant within a 30-day step."""
 
     def centred(x):
         return x - np.einsum("ji,jik->jk", weight, x)[:, None] / weight.sum(axis=1)[:, None, None]
@@ -42,15 +42,17 @@ def dense_lin_ying(weight, x, deaths, x_at_death=None):
 
 
 def dense_weights():
-    """Stabilised weights, by statsmodels' Cox model on a row for each patient and step."""
-    at_risk, switches = np.minimum(TIME, SWITCH) >= STEPS, SWITCH == STEPS
+    """Return stabilised weights, by statsmodels' Cox model on a row for each patient and step."""
+    at_risk = np.minimum(TIME, SWITCH) >= STEPS
+    switches = SWITCH == STEPS
     score = np.where(STEPS > SCORE_CHANGES, SCORES[1], SCORES[0])
     x = np.stack(
         np.broadcast_arrays(FRAME["age"].to_numpy(), score, STEPS >= PROGRESSION, np.maximum(STEPS - PROGRESSION, 0)),
         axis=-1,
     )
     x = (x - x[at_risk].mean(axis=0)) / x[at_risk].std(axis=0)
-    log_weight, stop = np.zeros(at_risk.shape), np.broadcast_to(STEPS, at_risk.shape)
+    log_weight = np.zeros(at_risk.shape)
+    stop = np.broadcast_to(STEPS, at_risk.shape)
     for arm in (0, 1):
         rows = at_risk & (arm == Z)
         for sign, columns in ((1, x), (-1, x[..., :1])):
@@ -83,7 +85,8 @@ def test_ipcw_with_both_arms_ties_and_a_long_table(truncate):
 
 def test_as_treated_keeps_a_death_on_the_day_of_the_switch():
     assert (EVENT & (SWITCH == TIME)).any()
-    during, at_end = (np.where(changed, 1 - Z, Z)[..., None] for changed in (STEPS > SWITCH, STEPS >= SWITCH))
+    during = np.where(STEPS > SWITCH, 1 - Z, Z)[..., None]
+    at_end = np.where(STEPS >= SWITCH, 1 - Z, Z)[..., None]
     close(
         models.additive(TRIAL, "as-treated").beta,
         dense_lin_ying((TIME >= STEPS) * 1.0, during, (TIME == STEPS) & EVENT, at_end),
@@ -94,18 +97,14 @@ def test_as_treated_keeps_a_death_on_the_day_of_the_switch():
 @pytest.mark.parametrize("recensor", [True, False])
 def test_rpsftm_zeroes_lifelines_log_rank_statistic(recensor):
     frame = small_frame(n=400, beta=3e-4, round_to=None)
-    fit, control = (
-        models.rpsftm(trial_of(frame, censor_time="censor_time"), recensor=recensor),
-        frame["arm"] == "control",
-    )
+    fit = models.rpsftm(trial_of(frame, censor_time="censor_time"), recensor=recensor)
+    control = frame["arm"] == "control"
 
     def untreated(psi):
         before = np.fmin(frame["time"], frame["switch_time"])
         on_control = np.where(control, before, frame["time"] - before)
-        time, limit = (
-            on_control + np.exp(psi) * (frame["time"] - on_control),
-            900 * min(1, np.exp(psi)) if recensor else np.inf,
-        )
+        time = on_control + np.exp(psi) * (frame["time"] - on_control)
+        limit = 900 * min(1, np.exp(psi)) if recensor else np.inf
         return np.minimum(time, limit), frame["event"] * (time <= limit)
 
     def p(psi):
@@ -113,12 +112,18 @@ def test_rpsftm_zeroes_lifelines_log_rank_statistic(recensor):
         return logrank_test(time[control], time[~control], event[control], event[~control]).p_value
 
     close(fit.p, p(0.0))
-    assert p(fit.psi) > 0.9 and p(fit.ci[0] - 1e-6) < 0.05 < p(fit.ci[0] + 1e-6) and p(fit.ci[1] + 1e-6) < 0.05
+    assert p(fit.psi) > 0.9
+    assert p(fit.ci[0] - 1e-6) < 0.05 < p(fit.ci[0] + 1e-6)
+    assert p(fit.ci[1] + 1e-6) < 0.05
     time, event = untreated(fit.psi)
     close(
         fit.survival([50, 150])["control"],
         KaplanMeierFitter().fit(time[control], event[control]).predict([50, 150]),
     )
+
+
+def test_rpsftm_refuses_a_search_range_without_a_root():
+    frame = small_frame(n=400, beta=3e-4, round_to=None)
     with pytest.raises(eq.NoRootError, match="does not change sign"):
         models.rpsftm(trial_of(frame, censor_time="censor_time"), search=(1, 2))
 
@@ -130,9 +135,11 @@ def test_a_method_that_cannot_run_or_fails_says_why():
     summary = table.summary()
     assert list(summary["status"]) == ["ok", "failed", "skipped", "skipped"]
     for method, words in zip(methods[1:], ["one arm", "progression_time", "censor_time"], strict=True):
-        assert words in summary.loc[method, "notes"] and np.isnan(summary.loc[method, "beta"])
+        assert words in summary.loc[method, "notes"]
+        assert np.isnan(summary.loc[method, "beta"])
     assert list(summary["prone_to_selection_bias"]) == [False, True, False, False]
-    assert "one arm" in repr(table) and "<table" in table._repr_html_()
+    assert "one arm" in repr(table)
+    assert "<table" in table._repr_html_()
     with pytest.raises(eq.DataError, match="one arm"):
         table["per-protocol"]
 
@@ -154,7 +161,8 @@ def test_bad_input_stops_the_whole_comparison(options, words):
 
 def test_pooling_changes_neither_the_recursion_nor_rpsftm(monkeypatch):
     def figures():
-        recursion, rank = models.ying(TRIAL, ["age"]), models.rpsftm(TRIAL)
+        recursion = models.ying(TRIAL, ["age"])
+        rank = models.rpsftm(TRIAL)
         return [*recursion.estimates.influence[:, 0], recursion.beta, rank.psi, *rank.ci, rank.p]
 
     wanted = figures()
@@ -169,4 +177,5 @@ def test_a_sweep_neither_reports_a_remote_root_nor_goes_on_from_it():
         return Located(root=gain, log_ratio=np.log(ratio), point=lambda: Point(0.0, ratio, (ratio, ratio), 0.01))
 
     table = sweep("switcher_gain", [2, 3], 1, locate, None)
-    assert table["ratio"].dropna().to_dict() == {1: 2, 3: 4} and "No root" in table["notes"][2]
+    assert table["ratio"].dropna().to_dict() == {1: 2, 3: 4}
+    assert "No root" in table["notes"][2]

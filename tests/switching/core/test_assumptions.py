@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.report.words.ranking import fails_a_check
+from eqsolve.models.switching.core.assumptions import _after_progression
+from eqsolve.models.switching.core.observed_follow_up import ObservedFollowUp
 from lifelines import WeibullAFTFitter
 from statsmodels.duration.survfunc import survdiff
 from support import close, noticed, prompt_frame, prompt_trial, reference_trial
@@ -27,7 +29,7 @@ def failures(fit, subject):
 
 
 def with_early_switches(count, frame=FRAME):
-    """So many control patients switch before progression: they have none, or it comes later."""
+    """Make so many control patients switch before any progression. Return the frame, and those patients."""
     early = frame.index[SWITCHED & CONTROL][:count]
     later = frame["time"].where(frame.index % 2 == 0)
     return frame.assign(progression_time=frame["progression_time"].mask(frame.index.isin(early), later)), early
@@ -55,14 +57,16 @@ def test_the_first_stage_is_lifelines_fit_without_the_early_switchers_whose_time
         )
         peer = WeibullAFTFitter().fit(stage, "after", "event")
         close(fit.psi[arm], -peer.params_["lambda_", "switched"], 1e-3)
-    start, time = frame["switch_time"][early] - 3, frame["time"][early]
+    start = frame["switch_time"][early] - 3
+    time = frame["time"][early]
     shrunk = fit.adjusted().set_index("id")["time"][early]
     close(shrunk, start + np.exp(fit.psi["control"]) * (time - start), 1e-5)
 
 
 def test_g_estimation_has_the_psi_of_the_trial_without_the_early_switchers():
     frame, early = with_early_switches(12)
-    found, wanted = ratio(frame, "two-stage-g"), ratio(frame.drop(early), "two-stage-g")
+    found = ratio(frame, "two-stage-g")
+    wanted = ratio(frame.drop(early), "two-stage-g")
     close(list(found.psi.values()), list(wanted.psi.values()), 1e-5)
 
 
@@ -90,11 +94,14 @@ def test_a_minority_who_waited_long_fails_the_simple_method():
     assert not [text for text in failures(ratio(FRAME, "two-stage"), "wait") if "control arm" in text]
 
 
-def test_too_few_later_switches_fail_the_checks_and_none_give_no_number():
+def test_too_few_later_switches_fail_the_checks():
     switchers = (SWITCHED & CONTROL).sum()
     assert not failures(ratio(with_early_switches(switchers - 5)[0], "two-stage"), "early switches")
     assert "leaves 4" in failures(ratio(with_early_switches(switchers - 4)[0], "two-stage"), "early switches")[0]
-    frame = with_early_switches(switchers)[0]
+
+
+def test_no_later_switches_give_no_number():
+    frame, _ = with_early_switches((SWITCHED & CONTROL).sum())
     frame = frame.assign(progression_time=frame["progression_time"].mask(SWITCHED & CONTROL))
     with pytest.raises(eq.DataError, match="leaves none for the first stage"):
         ratio(frame, "two-stage")
@@ -130,9 +137,6 @@ def test_switches_that_go_by_progression_fail_a_method_that_ignores_it(name):
 
 
 def test_the_expected_number_is_that_of_the_log_rank_test():
-    from eqsolve.models.switching.core.assumptions import _after_progression
-    from eqsolve.models.switching.core.observed_follow_up import ObservedFollowUp
-
     random = np.random.default_rng(0)
     frame = FRAME.assign(time=FRAME["time"] + random.random(len(FRAME)), switch_time=np.nan)
     follow_up = ObservedFollowUp(prompt_trial(frame.assign(censor_time=2000)), None)
@@ -141,10 +145,8 @@ def test_the_expected_number_is_that_of_the_log_rank_test():
     progressed = own.dropna(subset="progression_time")
     stop = np.r_[own["progression_time"].fillna(own["time"]), progressed["time"]]
     event = np.r_[own["event"] * own["progression_time"].isna(), progressed["event"]]
-    group, entry = (
-        np.repeat([0, 1], [len(own), len(progressed)]),
-        np.r_[0 * own["time"], progressed["progression_time"]],
-    )
+    group = np.repeat([0, 1], [len(own), len(progressed)])
+    entry = np.r_[0 * own["time"], progressed["progression_time"]]
     close(found.excess**2 / found.variance, survdiff(stop, event, group, entry=entry)[0])
 
 

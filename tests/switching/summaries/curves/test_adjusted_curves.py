@@ -15,7 +15,8 @@ import eqsolve as eq
 from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
-FRAME, TWO = small_frame(), ["refractory", "age"]
+FRAME = small_frame()
+TWO = ["refractory", "age"]
 TRIAL = trial_of(FRAME, censor_time="censor_time")
 
 
@@ -26,10 +27,8 @@ def peers_survival(rows, times):
 
 def test_treatment_policys_are_kaplan_meiers():
     table = models.adjusted_survival(models.hazard_ratio(TRIAL, "treatment-policy", TWO), 600)
-    curves, summary = (
-        models.kaplan_meier(FRAME, by="arm", times=[600]),
-        models.survival_summary(FRAME, "arm", horizon=600),
-    )
+    curves = models.kaplan_meier(FRAME, by="arm", times=[600])
+    summary = models.survival_summary(FRAME, "arm", horizon=600)
     for arm, row in summary.iterrows():
         close(table.loc[("survival", arm, 600)], curves.loc[(arm, 600)].iloc[:4])
         close(table.loc[("restricted_mean", arm, 600)], row[["restricted_mean", "mean_se", "mean_lower", "mean_upper"]])
@@ -132,7 +131,8 @@ def test_rpsftm_has_the_same_curves_and_tails_on_both_scales():
 
 
 def test_the_bootstrap_repeats_every_step_and_is_the_fits_own(monkeypatch):
-    fit, every = models.hazard_ratio(TRIAL, "two-stage", TWO, bootstrap=8, seed=3), []
+    fit = models.hazard_ratio(TRIAL, "two-stage", TWO, bootstrap=8, seed=3)
+    every = []
     for counts in counts_of(fit.record.setting.drawing, 8, 3, None)[np.isfinite(fit.replicates)]:
         again = trial_of(FRAME.loc[FRAME.index.repeat(counts)].drop(columns="id"), censor_time="censor_time")
         rows = models.hazard_ratio(again, "two-stage", TWO, bootstrap=0, offset=30).adjusted()
@@ -147,11 +147,9 @@ def test_the_bootstrap_repeats_every_step_and_is_the_fits_own(monkeypatch):
 
 
 def test_a_replicate_goes_on_past_its_end_at_its_late_hazard():
-    """By hand: after time 2 the control arm has one death in three units of time at risk."""
-    deaths, at_risk = (
-        np.array([[1.0, 0], [0, 0], [1, 0], [0, 0], [0, 1]]),
-        np.array([[4.0, 2], [3, 2], [2, 2], [1, 2], [0, 2]]),
-    )
+    """After time 2 the control arm has one death in three units of time at risk."""
+    deaths = np.array([[1.0, 0], [0, 0], [1, 0], [0, 0], [0, 1]])
+    at_risk = np.array([[4.0, 2], [3, 2], [2, 2], [1, 2], [0, 2]])
     replicate = ContinuedCurves(Tally(np.array([1.0, 2, 3, 4, 8]), deaths, at_risk))
     at = np.full((1, 2), 7.0)
     found = np.vstack([replicate.height(at), replicate.area(at)])
@@ -169,16 +167,20 @@ def test_there_is_no_figure_past_a_curves_end_and_a_note_says_why():
     fit = models.hazard_ratio(TRIAL, "rpsftm", TWO, bootstrap=0)
     end = fit.adjusted().query("arm == 'control'")["time"].max()
     early = models.adjusted_survival(fit, 100, bootstrap=0)
-    assert early["estimate"].iloc[:6].notna().all() and early["lower"].isna().all() and noticed(fit, "no intervals")
+    assert early["estimate"].iloc[:6].notna().all()
+    assert early["lower"].isna().all()
+    assert noticed(fit, "no intervals")
     assert not [text for text in fit.warnings if "Nobody in the control arm" in text]
     late = models.adjusted_survival(fit, end + 1, bootstrap=0).loc["survival", "estimate"].droplevel("time")
-    assert late.isna().tolist() == [False, True, True] and noticed(fit, "control arm is followed .* Recensoring ends")
+    assert late.isna().tolist() == [False, True, True]
+    assert noticed(fit, "control arm is followed .* Recensoring ends")
 
 
 def test_few_at_risk_are_noted():
     fit = models.hazard_ratio(trial_of(small_frame(switch_by=400)), "censor-at-switch")
     usual = models.adjusted_survival(fit).index[0][2]
-    assert usual == fit.follow_up.supported_until and not [text for text in fit.warnings if "a tenth" in text]
+    assert usual == fit.follow_up.supported_until
+    assert not [text for text in fit.warnings if "a tenth" in text]
     models.adjusted_survival(fit, usual + 15)
     assert noticed(fit, "fewer than a tenth")
 
@@ -190,7 +192,8 @@ def test_the_plot_has_bands_and_numbers_at_risk():
     for label in ax.get_xticklabels():
         time, *counts = map(float, label.get_text().split())
         assert counts == [np.sum(ends[FRAME["arm"] == arm] >= time) for arm in ("experimental", "control")]
-    assert len(ax.collections) == 2 and len(ax.lines) == 4
+    assert len(ax.collections) == 2
+    assert len(ax.lines) == 4
     close(ax.lines[1].get_ydata(), fit.survival(ax.lines[1].get_xdata())["control"])
 
 

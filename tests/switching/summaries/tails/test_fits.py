@@ -19,7 +19,9 @@ from eqsolve._solvers import likelihood
 
 pytestmark = pytest.mark.usefixtures("quiet")
 REFERENCE = json.loads((OWN / "adjusted.json").read_text())["illness_death.csv"]
-FRAME, TWO, SIMPLE = small_frame(), ["refractory", "age"], ["exponential", "weibull"]
+FRAME = small_frame()
+TWO = ["refractory", "age"]
+SIMPLE = ["exponential", "weibull"]
 ARMS = ["control", "experimental"]
 
 
@@ -35,8 +37,10 @@ def illness_death(method):
 )
 def test_flexsurvs_fits(method, key):
     """The fit of ipcw-cox is the default one, whose own weights have a numerator."""
-    wanted, tails = dict(REFERENCE[f"tails_{key}"]), illness_death(method)
-    table, summary = tails.table(wanted.pop("times")), tails.summary()
+    wanted = dict(REFERENCE[f"tails_{key}"])
+    tails = illness_death(method)
+    table = tails.table(wanted.pop("times"))
+    summary = tails.summary()
     for name, by_arm in wanted.items():
         for arm, values in by_arm.items():
             close(summary.loc[(name, arm), "log_likelihood"], values["log_likelihood"], 0, 1e-3)
@@ -48,7 +52,8 @@ def test_flexsurvs_fits(method, key):
 
 def test_the_exponential_in_closed_form():
     tails = illness_death("treatment-policy")
-    table, frame = tails.table([0, 3650]).loc["exponential"], pd.read_csv(OWN / "illness_death.csv")
+    table = tails.table([0, 3650]).loc["exponential"]
+    frame = pd.read_csv(OWN / "illness_death.csv")
     errors = []
     for arm, rows in frame.groupby("arm"):
         rate = rows["event"].sum() / rows["time"].sum()
@@ -56,7 +61,8 @@ def test_the_exponential_in_closed_form():
         close(tails.parameters().loc[("exponential", arm, "rate"), ["value", "se"]], [rate, se])
         ends = np.exp(-3650 * rate * np.exp(1.959963985 * se * np.array([1, -1])))
         close(table.loc[("survival", arm, 3650), ["lower", "upper"]], ends)
-        mean, left = -np.expm1(-3650 * rate) / rate, np.exp(-3650 * rate)
+        mean = -np.expm1(-3650 * rate) / rate
+        left = np.exp(-3650 * rate)
         errors.append(se * (mean - 3650 * left))
         beyond = (np.exp(-rate * rows["time"].max()) - left) / rate / mean
         close(table.loc[("restricted_mean", arm, 3650), ["estimate", "se", "beyond_data"]], [mean, errors[-1], beyond])
@@ -66,15 +72,18 @@ def test_the_exponential_in_closed_form():
 
 def test_every_interval_holds_its_estimate_and_narrows_with_the_level():
     tails = illness_death("ipcw-cox")
-    usual, narrow = tails.table([400, 3650]), tails.table([400, 3650], level=0.8)
+    usual = tails.table([400, 3650])
+    narrow = tails.table([400, 3650], level=0.8)
     assert ((usual["lower"] <= narrow["lower"]) & (narrow["lower"] <= narrow["estimate"])).all()
     assert ((narrow["estimate"] <= narrow["upper"]) & (narrow["upper"] <= usual["upper"])).all()
     assert ((narrow["upper"] - narrow["lower"]) < usual["upper"] - usual["lower"]).xs(400.0, level="time").all()
 
 
 def test_the_sncstms_variance_is_the_jackknifes_and_joins_the_arms(monkeypatch):
-    """By finite differences in each patient's weight, along a few random directions."""
-    trial, covariance, influences = trial_of(FRAME), Corrected.covariance, []
+    """The influence is checked by finite differences in each patient's weight, along a few random directions."""
+    trial = trial_of(FRAME)
+    covariance = Corrected.covariance
+    influences = []
 
     def watched(adjustment, slopes):
         influences.append(adjustment.influence(slopes))
@@ -104,7 +113,8 @@ def test_an_arm_without_switches_gets_the_fit_of_its_own_data_from_the_sncstm():
 def test_a_replicate_is_the_whole_analysis_of_the_patients_drawn():
     trial = trial_of(FRAME, censor_time="censor_time")
     fit = models.hazard_ratio(trial, "two-stage", TWO, bootstrap=8, seed=3)
-    tails, drawn = models.extrapolate(fit, SIMPLE), []
+    tails = models.extrapolate(fit, SIMPLE)
+    drawn = []
     for counts in counts_of(fit.record.setting.drawing, 8, 3, None):
         again = trial_of(FRAME.loc[FRAME.index.repeat(counts)].drop(columns="id"), censor_time="censor_time")
         try:
@@ -112,19 +122,25 @@ def test_a_replicate_is_the_whole_analysis_of_the_patients_drawn():
         except eq.EqsolveError:
             continue
         drawn.append(np.log(rows["event"].sum() / rows["time"].sum()))
-    assert (tails.interval, tails.replicates) == ("bootstrap", 8) and len(drawn) == 8 - fit.failed
+    assert (tails.interval, tails.replicates) == ("bootstrap", 8)
+    assert len(drawn) == 8 - fit.failed
     close(tails.covariance().loc["exponential", "exponential"], np.cov(np.transpose(drawn)), 1e-3)
     assert (tails.summary().loc["exponential", "failed_replicates"] == fit.failed).all()
 
 
-def test_the_draws_have_the_covariance_and_follow_the_seed():
+def test_the_draws_have_the_covariance():
     tails = illness_death("ipcw-cox")
-    draws, estimated = tails.draws(20_000), tails.parameters().query("scale != 'fixed'")
+    draws = tails.draws(20_000)
+    estimated = tails.parameters().query("scale != 'fixed'")
     values = draws.to_numpy().copy()
     values[:, estimated["scale"] == "log"] = np.log(values[:, estimated["scale"] == "log"])
     standard = (values - estimated["estimate"].to_numpy()) / estimated["se"].to_numpy()
     close(standard.mean(axis=0), 0, 0, 0.03)
     close(np.cov(standard.T), tails.covariance() / np.outer(estimated["se"], estimated["se"]), 0, 0.04)
+
+
+def test_the_draws_follow_the_seed():
+    tails = illness_death("ipcw-cox")
     assert tails.draws(5).equals(pickle.loads(pickle.dumps(tails)).draws(5))
     assert not tails.draws(5).equals(tails.draws(5, seed=1))
 
@@ -134,7 +150,8 @@ def policy(frame, distributions=None, **options):
 
 
 def test_a_distribution_compiles_once_for_every_trial_replicate_and_figure(builds, monkeypatch):
-    compiled, compile_program = [], programs.Program._compile
+    compiled = []
+    compile_program = programs.Program._compile
 
     def noted(program, tier, trace):
         compiled.append(program)
@@ -144,7 +161,9 @@ def test_a_distribution_compiles_once_for_every_trial_replicate_and_figure(build
     names = ["exponential", "spline-1", "spline-2"]
     for frame, bootstrap in [(FRAME, None), (pd.read_csv(OWN / "illness_death.csv"), 20)]:
         tails = policy(frame, names, bootstrap=bootstrap)
-        tails.table([400, 3650]), tails.curves(np.arange(500.0)), tails.intervals_of_draws(3650)
+        tails.table([400, 3650])
+        tails.curves(np.arange(500.0))
+        tails.intervals_of_draws(3650)
     ours = [request for request in builds.traced if request.function is likelihood._of_chunks]
     assert len(ours) == 2  # the splines share one
     lifetimes = [tails._fits[name].lifetime._likelihood for name in names]
@@ -157,12 +176,14 @@ def test_a_distribution_without_a_maximum_stops_no_other():
     uniform = 900 * FRAME.groupby("arm").cumcount().add(1) / 60
     frame = FRAME.assign(time=uniform.where(control, FRAME["time"]), event=FRAME["event"] | control)
     tails = policy(frame.assign(switch_time=np.nan, progression_time=np.nan))
-    summary, table = tails.summary(), tails.table(3650).loc["generalised-gamma", "restricted_mean"]
+    summary = tails.summary()
+    table = tails.table(3650).loc["generalised-gamma", "restricted_mean"]
     assert summary.query("status == 'failed' and treatment == 'control'").index.tolist() == [
         ("generalised-gamma", "control")
     ]
     assert "did not converge" in summary.loc[("generalised-gamma", "control"), "notes"]
-    assert table.loc[["control", "difference"]].isna().all(axis=None) and noticed(tails, "control arm there is no fit")
+    assert table.loc[["control", "difference"]].isna().all(axis=None)
+    assert noticed(tails, "control arm there is no fit")
     assert tails.draws(2)["generalised-gamma", "control"].isna().all(axis=None)
     assert tails.curves(100).loc["generalised-gamma", "control"].isna().all(axis=None)
     assert tails.table(3650).loc["weibull"].drop(columns="beyond_data").notna().all(axis=None)
@@ -173,7 +194,11 @@ def test_too_few_times_of_death_and_a_plateau_are_told():
     frame = FRAME.assign(event=FRAME["event"] * (~control | FRAME["time"].isin([90, 120])))
     tails = policy(frame)
     assert "3 or more different times" in tails.summary().loc[("spline-1", "control"), "notes"]
-    assert noticed(tails, "control arm's .* too few") and noticed(tails, "control arm, gompertz.* never die")
+    assert noticed(tails, "control arm's .* too few")
+    assert noticed(tails, "control arm, gompertz.* never die")
+
+
+def test_an_ordinary_trial_has_neither_too_few_deaths_nor_a_plateau():
     assert not [text for text in illness_death("treatment-policy").warnings if "too few" in text or "never" in text]
 
 
@@ -196,7 +221,8 @@ def test_it_warns_past_the_data_and_not_within_them():
 
 def test_without_a_bootstrap_a_stretched_lifetime_gets_no_interval():
     tails = illness_death("rpsftm")
-    assert tails.table(3650)[["se", "lower", "upper"]].isna().all(axis=None) and noticed(tails, "no intervals")
+    assert tails.table(3650)[["se", "lower", "upper"]].isna().all(axis=None)
+    assert noticed(tails, "no intervals")
 
 
 @pytest.mark.parametrize(

@@ -32,10 +32,8 @@ def test_a_mean_is_right_where_deaths_bunch_long_before_the_horizon():
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"arm": ["control", "new"] * 60, "time": random.lognormal(0, 0.01, 120), "event": 1})
     tails = models.extrapolate(models.hazard_ratio(models.Trial(frame), "treatment-policy"), ["weibull", "log-normal"])
-    table, values = (
-        tails.table(1e6).xs(("restricted_mean", "control", 1e6), level=(1, 2, 3)),
-        tails.parameters()["value"],
-    )
+    table = tails.table(1e6).xs(("restricted_mean", "control", 1e6), level=(1, 2, 3))
+    values = tails.parameters()["value"]
     shape, scale = values["weibull", "control"]
     meanlog, sdlog = values["log-normal", "control"]
     close(table["estimate"], [scale * special.gamma(1 + 1 / shape), np.exp(meanlog + sdlog**2 / 2)], 1e-5)
