@@ -1,22 +1,31 @@
-"""Three models of the effect, whose answers together show how far one rests on its model."""
+"""What a comparison of methods asks of the SNCSTM.
 
-from typing import Any
+It asks for three models of the effect, whose answers together show how far one rests on its model; and which of its
+options apply to the SNCSTM.
+"""
 
 import numpy as np
 
 from ....options.declared import RELATIVE
 from ....sentences import Sentence, Time
-from ...core.method import Alternative
+from ...core.method import Alternative, Keywords
 from ...core.observed_follow_up import ObservedFollowUp
 from .effects import Piecewise
 
 
-def alternatives(follow_up: ObservedFollowUp, keywords: dict[str, Any]) -> list[Alternative]:
-    """Each changes one assumption. Two pieces and the relative gain are unstable together."""
+def alternatives(follow_up: ObservedFollowUp, keywords: Keywords) -> list[Alternative]:
+    """Return the three models.
+
+    Each changes one assumption, since two pieces and the relative gain are unstable together.
+    """
     gain = keywords.get("switcher_gain", 1.0)
     is_relative = gain == RELATIVE
     absolute = {"switcher_gain": 1.0} if is_relative else {}
-    with_gain = ", equal gain" if is_relative else "" if gain == 1 else f", gain {gain:.0%}"
+    with_gain = ""
+    if is_relative:
+        with_gain = ", equal gain"
+    elif gain != 1:
+        with_gain = f", gain {gain:.0%}"
     root = {"solver": None, "start": 0.0}  # which needs no recursion
     knot = two_pieces_knot(follow_up)
     return [
@@ -36,5 +45,5 @@ def alternatives(follow_up: ObservedFollowUp, keywords: dict[str, Any]) -> list[
 
 
 def two_pieces_knot(follow_up: ObservedFollowUp) -> float:
-    """The median time of death, of those after time 0."""
+    """Return the median time of death, of those after time 0."""
     return float(np.median(follow_up.time[follow_up.event & (follow_up.time > 0)]))

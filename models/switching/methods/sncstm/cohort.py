@@ -6,16 +6,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ....arrays import Array
-from ....survival.risk_sets.varying_weights import product
+from ....survival.risk_sets.varying_weights import Arrays, product
 from .cohort_data import CohortData, on_control
 from .removal import Removed, remove_effect
 
 
 class RiskSet(NamedTuple):
-    """All patients at the j-th event time, with the effect of control treatment taken out."""
+    """All patients at the j-th event time, with the effect of control treatment taken out.
 
-    weight: Array  # w Y exp(∫ D dB)
-    response: Array  # dN − D dB
+    Attributes:
+        weight: w Y exp(∫ D dB).
+        response: dN − D dB.
+    """
+
+    weight: Array
+    response: Array
 
 
 class Cohort:
@@ -33,25 +38,32 @@ class Cohort:
 
     def __init__(self, theta: Array, data: CohortData, w: Array, removed: Removed | None = None) -> None:
         removed = removed or remove_effect(theta, data, w)
-        self._sets = sets = data.sets
+        sets = data.sets
         self.L: Any = data.H
+        self.Z = data.Z
+        self.times = sets.times
+        self.widths = sets.widths
+        self._sets = sets
         self._exposed = data.exposed
-        self.Z, self.times, self.widths = data.Z, sets.times, sets.widths
+        self._removed = removed
         separable, self._varying = product(removed.weights)
-        assert separable
-        self._removed, self._by_time = removed, separable.by_slot
-        self._processes = sets.processes(1.0, *(separable.by_row[..., k] for k in range(self._by_time.shape[1])))
-        self._switches, self._changes = sets.first[:, 1:].T, jnp.diff(on_control(sets, data.Z), axis=1).T
+        assert separable  # the case weights always are
+        self._by_time = separable.by_slot
+        terms = (separable.by_row[..., k] for k in range(self._by_time.shape[1]))
+        self._processes = sets.processes(1.0, *terms)
+        # For each switch and patient: the slot from which it holds, and what it adds to D.
+        self._switches = sets.first[:, 1:].T
+        self._changes = jnp.diff(on_control(sets, data.Z), axis=1).T
 
     def observed(self, j: Array) -> tuple[Array, Array, Array]:
-        """Y, dN and D at the j-th event time. D is the fit's exposure, if it has one."""
+        """Return Y, dN and D at the j-th event time. D is the fit's exposure, if it has one."""
         dN, Y, *_ = self._processes(j)
         if self._exposed is not None:
             return Y, dN, jnp.asarray(self._exposed.table)[j][self._exposed.kind]
         return Y, dN, jnp.where(j >= self._switches, self._changes, 0.0).sum(axis=0) + self.Z
 
     def at(self, j: Array) -> RiskSet:
-        """Both arms at the j-th event time, as `(weight, response)`: w Y exp(∫ D dB), and dN − D dB.
+        """Return both arms at the j-th event time, as `(weight, response)`: w Y exp(∫ D dB), and dN − D dB.
 
         They include the fit's dropout weights, modifiers and departures from the paper's assumptions.
         """
@@ -59,15 +71,18 @@ class Cohort:
         weight = sum(part * factor for part, factor in zip(parts, self._by_time[j], strict=True))
         if self._varying:
             weight *= self._varying.at(j)
-        increment = self._removed.increment
-        dG = increment.at(j) if increment else self.observed(j)[2] * self._removed.scale[j]
+        if self._removed.increment:
+            dG = self._removed.increment.at(j)
+        else:
+            _, _, D = self.observed(j)
+            dG = D * self._removed.scale[j]
         return RiskSet(jnp.asarray(weight), dN - dG)
 
     def experimental(self, j: Array) -> RiskSet:
-        """The same, with weight 0 in the control arm."""
+        """Return the same as `at`, with weight 0 in the control arm."""
         weight, response = self.at(j)
         return RiskSet(weight * (1 - self.Z), response)
 
-    def map(self, function: Callable[[Array], Any]) -> Any:
-        """`function(j)` stacked over the event times, in bounded memory. Its result should be small."""
+    def map(self, function: Callable[[Array], Arrays]) -> Arrays:
+        """Return `function(j)` stacked over the event times, in bounded memory. Its result should be small."""
         return self._sets.scan(lambda _, j: (None, function(j)))

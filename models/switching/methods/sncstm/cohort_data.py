@@ -1,30 +1,50 @@
-"""What the SNCSTM's equation and curves are given, and the effect B(t) on it."""
+"""What the SNCSTM's equation and curves are given: their data, and what one evaluation leaves for the next.
+
+The names are those of `equation.py`. A slot is the time from one death to the next, and a spell is a patient's
+follow-up between two switches.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+
+import eqsolve as eq
 
 from ....arrays import AnyArray, Array, Shared, record
 from ....options.declared import RELATIVE
 from ....survival.risk_sets.sets import RiskSets
+from ...core.analysis import within_reason
 from .dropout_weights import DropoutData
+from .effects import EffectFunction, effect_index, is_built_in
 
-EffectFunction = Callable[[Array, Array], Array]
+# The user's hazard model. It takes a `Cohort`, and returns a function from a slot to every patient's increment.
+HazardFunction: TypeAlias = Callable[..., Callable[[Array], Array]]
+# What one evaluation of the equation carries to the next. At each event time it has the arm model's coefficients as
+# "gamma", and as "limit" whether they were taken in the limit.
+ArmModels: TypeAlias = dict[str, AnyArray]
+
+_REACH_OF_OWN_EFFECT = 16  # standard errors
 
 
 @record
 class Departure:
-    """From the paper's assumptions. They are data, so that a sweep over them compiles once."""
+    """Departures from the paper's assumptions. They are data, so that a sweep over them compiles once.
+
+    Attributes:
+        switcher_gain: The share of the effect that control patients gain by switching.
+        direct_effect: The hazard δ that the control arm adds, whatever is taken.
+        is_relative: Whether the switchers' risk takes the place of `switcher_gain`.
+    """
 
     switcher_gain: Shared[AnyArray]
     direct_effect: Shared[AnyArray]
-    is_relative: Shared[AnyArray]  # then the gain is the switchers' risk
+    is_relative: Shared[AnyArray]
 
     @classmethod
-    def of(cls, switcher_gain: float | str, direct_effect: float) -> "Departure":
+    def of(cls, switcher_gain: float | str = 1.0, direct_effect: float = 0.0) -> "Departure":
+        """Return the record of these options. The defaults are the paper's assumptions."""
         is_relative = switcher_gain == RELATIVE
         return cls(
             switcher_gain=np.array(1.0 if is_relative else switcher_gain, np.float64),
@@ -35,48 +55,79 @@ class Departure:
 
 @record
 class Exposed:
-    """The user's exposure. Patients of one kind have the same exposure, arm, switches and modifiers."""
+    """The user's exposure. Patients of one kind have the same exposure, arm, switches and modifiers.
 
-    kind: AnyArray  # each patient's
-    table: Shared[AnyArray]  # (slots, kinds)
-    # For each kind:
+    Attributes:
+        kind: Each patient's kind.
+        table: The exposure, as (slots, kinds). The kinds are padded with some that no patient has.
+        Z: For each kind, 1 in the control arm.
+        switches: For each kind, the slot from which each of its switches holds.
+        V: For each kind, 1 and then its modifiers; None without modifiers.
+    """
+
+    kind: AnyArray
+    table: Shared[AnyArray]
     Z: Shared[AnyArray]
-    switches: Shared[AnyArray]  # the slot from which each one holds
+    switches: Shared[AnyArray]
     V: Shared[AnyArray | None]
 
 
 @record
 class CohortData:
-    sets: RiskSets  # with a spell between each two switches
-    Z: AnyArray  # 1 for the control arm
+    """The trial and the model, as compiled code takes them. A field that is not needed is None.
+
+    Attributes:
+        sets: The risk sets, with a spell between each two switches.
+        Z: 1 for the control arm.
+        effect: The function B(t, theta).
+        hazard: The name of a built-in hazard model, or the user's function.
+        L: The arm model's design, padded with columns of zeros.
+        in_use: Which columns of `L` are not padding.
+        H: The hazard model's design; or a learned model's increments, with a column for each slot.
+        at: The times at which a curve is wanted, padded.
+        members: For each subgroup that gets a curve, a column that is 1 for its patients.
+        time_weights: The weight q of each slot.
+        departure: The switchers' gain and the direct effect.
+        V: 1, and then the patient's modifiers of the effect.
+        mean_V: The weighted mean of `V`.
+        dropout: The data of the models for dropout.
+        exposed: The exposure that replaces the treatment taken.
+    """
+
+    sets: RiskSets
+    Z: AnyArray
     effect: Shared[EffectFunction]
-    hazard: Shared[Any] = None
-    L: AnyArray | None = None  # the arm model's design
-    in_use: Shared[AnyArray | None] = None  # which of its columns are not padding
-    H: AnyArray | None = None  # the hazard model's; or a learned model's increments, for each slot
-    at: Shared[AnyArray | None] = None  # the times of a curve
-    members: AnyArray | None = None  # a column for each subgroup that gets a curve
-    # Each of the rest is None while its option is off.
+    hazard: Shared[str | HazardFunction | None] = None
+    L: AnyArray | None = None
+    in_use: Shared[AnyArray | None] = None
+    H: AnyArray | None = None
+    at: Shared[AnyArray | None] = None
+    members: AnyArray | None = None
     time_weights: Shared[AnyArray | None] = None
     departure: Departure | None = None
-    V: AnyArray | None = None  # 1, then the modifiers
+    V: AnyArray | None = None
     mean_V: Shared[AnyArray | None] = None
     dropout: DropoutData | None = None
     exposed: Exposed | None = None
 
 
-class Patient(NamedTuple):
+class ArmAndCovariates(NamedTuple):
+    """What the arm model reads of a patient: `Z` is 1 in the control arm, and `L` is a row of its design."""
+
     Z: AnyArray
     L: AnyArray
 
 
 def modifiers_by_spell(data: CohortData) -> Array | float:
-    """(1, V) for each of a patient's spells; just 1 without modifiers."""
+    """Return (1, V) for each of a patient's spells, or just 1 without modifiers."""
     return 1.0 if data.V is None else jnp.repeat(data.V[:, None], data.sets.event.shape[1], axis=1)
 
 
 def sum_over_time(terms: Array, theta: Array, data: CohortData) -> Array:
-    """An equation for each parameter, from terms with the event times last. For a constant effect, their plain sum."""
+    """Sum terms whose last axis is time into an equation for each parameter.
+
+    For a constant effect, without weights for the times, that is their plain sum.
+    """
     if data.time_weights is not None:
         terms *= data.time_weights
     index = effect_index(data.effect, typical_parameters(theta, data), data.sets.times)
@@ -84,36 +135,47 @@ def sum_over_time(terms: Array, theta: Array, data: CohortData) -> Array:
 
 
 def on_control(sets: RiskSets, Z: AnyArray) -> Array:
-    """D, for each spell: each switch undoes the last."""
+    """Return D for each spell. Each switch undoes the last."""
     return jnp.abs(Z[:, None] - jnp.arange(sets.event.shape[1]) % 2)
 
 
 def own_parameters(theta: Array, data: CohortData) -> Array:
-    """Each patient's parameters of the effect, θ₀ + θ'V."""
+    """Return each patient's parameters of the effect, θ₀ + θ'V."""
     if data.V is None:
         return jnp.broadcast_to(theta, (len(data.Z), *jnp.shape(theta)))
     return jnp.asarray(data.V) @ theta.reshape(data.V.shape[1], -1)
 
 
 def typical_parameters(theta: Array, data: CohortData) -> Array:
-    """Those of a patient with the mean of each modifier."""
+    """Return the parameters of a patient who has the mean of each modifier."""
     return theta if data.mean_V is None else jnp.asarray(data.mean_V) @ theta.reshape(len(data.mean_V), -1)
 
 
-def effect_at(effect: EffectFunction, theta: Array, times: AnyArray) -> Array:
-    """B(t; θ) at each time. B(0) is 0, also where the formula or its derivative is undefined there."""
-    return jax.vmap(lambda t: effect_at_one(effect, theta, t, jnp.max(times)))(times)
+# The rest helps the searches on the equation, and changes none of its values.
 
 
-def effect_at_one(effect: EffectFunction, theta: Array, time: Array, positive: Array) -> Array:
-    """The same at one time. The formula is given the time `positive` in place of 0."""
-    return jnp.where(time > 0, jnp.reshape(effect(jnp.where(time > 0, time, positive), theta), ()), 0.0)
+def first_arm_models(data: dict[str, CohortData]) -> ArmModels:
+    """Return the arm models from which the first evaluation starts."""
+    trial = data["sncstm"]
+    assert trial.L is not None
+    slots = len(trial.sets.times)
+    return {"gamma": np.zeros((slots, trial.L.shape[1])), "limit": np.zeros(slots, bool)}
 
 
-def effect_index(effect: EffectFunction, theta: Array, times: AnyArray) -> Array:
-    """(∂dB_j/∂θ) / Δ_j, which gives one equation for each parameter. It is 1 for a constant effect."""
-    before = jnp.concatenate([jnp.zeros(1), times[:-1]])
-    after = jnp.where(times > before, times, times + 1e-9 * times[-1])  # events at time 0 have no step before them
-    return jax.jacfwd(
-        lambda theta: (effect_at(effect, theta, after) - effect_at(effect, theta, before)) / (after - before)
-    )(theta)
+def guess_from(last: ArmModels) -> Array:
+    """Start each regression where it last ended, unless that was a limit, which lies too far out."""
+    return jnp.where(last["limit"][:, None], 0.0, last["gamma"])
+
+
+def keep_for_next(arm: eq.Root, trial: CohortData) -> ArmModels:
+    """Return the arm models for the next evaluation. Padded columns are always dropped, and do not make a limit."""
+    return {"gamma": arm.value, "limit": (arm.dropped & trial.in_use).any(axis=1)}
+
+
+def search_range(data: dict[str, CohortData], se: float) -> float:
+    """Return how far from the estimate to search for the ends of an interval."""
+    trial = data["sncstm"]
+    if is_built_in(trial.effect):
+        return within_reason(float(trial.sets.times.max()), se)
+    # The parameters of a user's effect have no known scale but their standard errors.
+    return _REACH_OF_OWN_EFFECT * se

@@ -17,41 +17,48 @@ from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ....arrays import Array, Floats, Ints
+from ....arrays import Array, Flags, Floats, Ints
 from ....data.arms import ByArm
-from ....survival.rows import Rows
+from ....survival.rows import Rows, SamplingWeights
 from ....survival.tally import ALL_DIE, Tally
 from ...core.adjustment import AlongSlopes, Differentiated, along_slopes, unless_it_fails, unpadded
 from ...core.analysis import warn_past_stayers
 from ...core.bootstrap import BootstrapScheme, bootstrap_scheme, in_whole_groups
+from ...core.observed_follow_up import ObservedFollowUp
 from .cohort_data import CohortData, Departure
-from .curves import requested_times
+from .curve_tables import requested_times
+from .effects import Theta
 from .equation import sncstm_equation
 from .removal import remove_switches
 from .specification import Specification
-from .statistics import Statistics
+from .unswitched import FitStatistics
 
 
 def corrected_tally(theta: Array, data: CohortData, w: Array) -> Tally:
-    sets, Z = data.sets, data.Z
+    """Sum each arm's corrected deaths, Σ W (dN + dH), and those at risk, Σ W."""
+    sets = data.sets
+    Z = data.Z
     arms = jnp.broadcast_to(jnp.stack([Z, 1 - Z], axis=1)[:, None], (*sets.event.shape, 2))
     unswitched = remove_switches(theta, data, w)
     at_risk = sets.at_risk(arms, *unswitched.weights)
     observed = sets.at_events(arms, *unswitched.weights)
     taken_away = -sets.at_risk(arms, *unswitched.exposed)
+    # Once all who are at risk die the curve is 0, whatever the switches took away.
     deaths = jnp.where(observed > ALL_DIE * at_risk, at_risk, observed + taken_away)
     return Tally(times=sets.times, deaths=deaths, at_risk=at_risk)
 
 
 class Corrected(Differentiated):
-    """`on_grid` is the fit's model on other times than those of the deaths."""
+    """Both arms' follow-up, corrected for the switches under the effect whose parameters are `theta`.
 
-    def __init__(self, statistics: Statistics, theta: Any, on_grid: Specification | None = None) -> None:
+    `on_grid` is the fit's model on other times than those of the deaths.
+    """
+
+    def __init__(self, statistics: FitStatistics, theta: Theta, on_grid: Specification | None = None) -> None:
         follow_up = statistics.model.follow_up
-        counted = (arm & (follow_up.weights > 0) for arm in follow_up.arms)
-        followed = ByArm(*(Rows(None, follow_up.time[arm], follow_up.event[arm], None, None) for arm in counted))
-        super().__init__(follow_up, followed)
-        self._statistics, self._theta = statistics, theta
+        super().__init__(follow_up, ByArm(*(_rows_of(follow_up, arm) for arm in follow_up.arms)))
+        self._statistics = statistics
+        self._theta = theta
         self._on_grid = on_grid or statistics.model.on(follow_up.as_long_as_every_time())
         self._known: list[Tally] = []  # its tally, once that is found. Its copies share this
         if follow_up.sampling["cluster"] is not None:
@@ -68,7 +75,8 @@ class Corrected(Differentiated):
     def at_every_time(self) -> "Corrected":
         finer = self._on_grid.on(self.follow_up.at_every_time())
         other = Corrected(self._statistics, self._theta, finer)
-        other.draws, other.seed = self.draws, self.seed
+        other.draws = self.draws
+        other.seed = self.seed
         return other
 
     def checked(self, times: ArrayLike) -> Floats:
@@ -79,11 +87,13 @@ class Corrected(Differentiated):
             warn_past_stayers(self.follow_up, time)
 
     def tally(self) -> Tally:
-        """Without a bootstrap it comes from the program that its influence needs too."""
-        if not self._known and self.draws:
-            self._known.append(self._tally(self._theta, self.follow_up.sampling["weights"]))
-        elif not self._known:
-            self._known.append(self.linearised_tally(len(self._on_grid.follow_up.event_times)))
+        """Return the tally. Without a bootstrap it comes from the program that its influence needs too."""
+        if not self._known:
+            if self.draws:
+                tally = self._tally(self._theta, self.follow_up.sampling["weights"])
+            else:
+                tally = self.linearised_tally(len(self._on_grid.follow_up.event_times))
+            self._known.append(tally)
         return self._known[0]
 
     def linearised(self, slopes: Floats) -> eq.Estimates:
@@ -93,7 +103,7 @@ class Corrected(Differentiated):
         return self._statistics.of(along_slopes, data, has_aux=True, correction=correction)
 
     def covariance(self, slopes: Floats) -> Floats:
-        """Return it with the fit's correction for a small sample."""
+        """Return the covariance along these slopes, with the fit's correction for a small sample."""
         parts = self.in_batches(slopes)
         return eq.delta(np.eye(len(slopes), sum(len(part.names) for part in parts)), *parts).cov
 
@@ -102,22 +112,32 @@ class Corrected(Differentiated):
         cluster = self.follow_up.sampling["cluster"]
         if cluster is None:
             return bootstrap_scheme(~self.follow_up.control, None)
-        return in_whole_groups(pd.factorize(np.asarray(cluster))[0])
+        numbers, _ = pd.factorize(np.asarray(cluster))
+        return in_whole_groups(numbers)
 
     def replicate(self, number: int, counts: Ints) -> Tally | None:
-        weights, data = self.follow_up.weights * counts, self._statistics.model.data
+        """Solve the equation again with these counts of the patients, and return that tally; None if it fails."""
+        weights = self.follow_up.weights * counts
+        data = self._statistics.model.data
         options: dict[str, Any] = {"solver": eq.Newton(), "device": self.follow_up.device, "guards": False}
 
         def refit() -> Tally:
-            return self._tally(eq.solve(sncstm_equation, data, self._theta, weights=weights, **options).params, weights)
+            fit = eq.solve(sncstm_equation, data, self._theta, weights=weights, **options)
+            return self._tally(fit.params, weights)
 
         return unless_it_fails(refit)
 
-    def _tally(self, theta: Any, weights: Any) -> Tally:
+    def _tally(self, theta: Theta, weights: SamplingWeights) -> Tally:
         options: dict[str, Any] = {"weights": weights, "pad": True, "device": self.follow_up.device}
         tally = eq.evaluate(corrected_tally, self._cohort(), theta, **options)
         return unpadded(tally, len(self._on_grid.follow_up.event_times))
 
     def _cohort(self) -> CohortData:
-        """With a departure, even one that is none, every gain shares one program."""
-        return dataclasses.replace(self._on_grid.cohort, departure=self._on_grid.departure or Departure.of(1.0, 0.0))
+        """Return the tally's data. They always hold a departure, so that every gain shares one program."""
+        return dataclasses.replace(self._on_grid.cohort, departure=self._on_grid.departure or Departure.of())
+
+
+def _rows_of(follow_up: ObservedFollowUp, arm: Flags) -> Rows:
+    """Return the follow-up of an arm's patients who count, without their weights."""
+    counted = arm & (follow_up.weights > 0)
+    return Rows(start=None, stop=follow_up.time[counted], event=follow_up.event[counted], cluster=None, weights=None)

@@ -1,10 +1,11 @@
-"""Shapes for the cumulative effect B(t; θ) of being on control treatment."""
+"""Shapes for the cumulative effect B(t; θ) of control treatment, and the checks that a trial identifies them."""
 
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,11 +16,19 @@ from ....arrays import AnyArray, Array, Flags, Floats, record
 from ...core.observed_follow_up import ObservedFollowUp
 from .exposure_table import ExposureTable, exposure_contrast
 
-_LEAST_CONTRAST = 0.01
+# B(t, theta), for one time.
+EffectFunction: TypeAlias = Callable[[Array, Array], Array]
+# The effect's parameters on the host: a number for a constant effect, and otherwise a vector.
+Theta: TypeAlias = float | Floats
+# A user's first guess at them, which may also give each by its name.
+FirstGuess: TypeAlias = Any
+
+_LEAST_CONTRAST = 0.01  # between the arms' shares on control treatment, at some time within each piece
+_LEAST_STEP = 1e-9  # as a share of the last event time
 
 
 def constant(t: Array, beta: Array) -> Array:
-    """B(t) = βt."""
+    """Return B(t) = βt."""
     return beta * t
 
 
@@ -33,13 +42,15 @@ class Effect:
         names: Names for its entries.
     """
 
-    function: Callable[[Array, Array], Array]
-    start: Any
+    function: EffectFunction
+    start: FirstGuess
     names: Sequence[str] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class _Knotted:
+    """An effect whose shape changes at the `knots`, which are checked and kept as a tuple."""
+
     knots: Sequence[float]
 
     def __post_init__(self) -> None:
@@ -59,7 +70,7 @@ class Piecewise(_Knotted):
 
 @record
 class _Pieces:
-    """With the knots as data, so that other knots need no new program."""
+    """A `Piecewise` whose knots are data, so that other knots need no new program."""
 
     knots: AnyArray
 
@@ -85,24 +96,53 @@ class Spline(_Knotted):
         return theta[0] * t + theta[1:] @ (cubes[:-1] - cubes[-1]) / self.end
 
 
-def is_built_in(function: Any) -> bool:
+# What `effect=` takes.
+EffectOption: TypeAlias = Effect | EffectFunction | None
+
+
+def effect_at(effect: EffectFunction, theta: Array, times: AnyArray) -> Array:
+    """Return B(t; θ) at each time. B(0) is 0, also where the formula or its derivative is undefined there."""
+    return jax.vmap(lambda t: effect_at_one(effect, theta, t, jnp.max(times)))(times)
+
+
+def effect_at_one(effect: EffectFunction, theta: Array, time: Array, positive: Array) -> Array:
+    """Return B(t; θ) at one time. `positive` is any time after 0."""
+    # The formula never sees a time of 0, since a NaN would reach the derivative even from the branch not taken.
+    return jnp.where(time > 0, jnp.reshape(effect(jnp.where(time > 0, time, positive), theta), ()), 0.0)
+
+
+def effect_index(effect: EffectFunction, theta: Array, times: AnyArray) -> Array:
+    """Return (∂dB_j/∂θ) / Δ_j, which gives one equation for each parameter. It is 1 for a constant effect."""
+    before = jnp.concatenate([jnp.zeros(1), times[:-1]])
+    # Events at time 0 have no step before them, and so take the slope just after.
+    after = jnp.where(times > before, times, times + _LEAST_STEP * times[-1])
+
+    def slopes(theta: Array) -> Array:
+        return (effect_at(effect, theta, after) - effect_at(effect, theta, before)) / (after - before)
+
+    return jax.jacfwd(slopes)(theta)
+
+
+def is_built_in(function: EffectFunction) -> bool:
+    """Say whether an effect is one of ours, whose parameters have a known scale and are all 0 under no effect."""
     return function is constant or isinstance(function, Piecewise | _Pieces | Spline)
 
 
-def for_compiling(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+def for_compiling(function: EffectFunction) -> EffectFunction:
+    """Return the effect in the form that compiled code takes."""
     return _Pieces(np.array(function.knots)) if type(function) is Piecewise else function
 
 
-def bind_effect(effect: Any, follow_up: ObservedFollowUp, exposure: ExposureTable | None = None) -> Effect:
-    """The effect with its start and names, once the trial is seen to identify it."""
-    contrast = treatment_contrast(follow_up) if exposure is None else exposure_contrast(exposure, follow_up)
+def bind_effect(effect: EffectOption, follow_up: ObservedFollowUp, exposure: ExposureTable | None = None) -> Effect:
+    """Return the effect with its start and names, once the trial is seen to identify it."""
+    contrast = _treatment_contrast(follow_up) if exposure is None else exposure_contrast(exposure, follow_up)
     if not contrast.any():
         raise eq.DataError(
             "The arms do not differ in treatment at any event time, so there is no contrast to estimate an effect "
             "from. Check the switch times."
         )
     if effect is None:
-        return Effect(constant, 0.0, ["beta"])
+        return Effect(constant, start=0.0, names=["beta"])
     if isinstance(effect, Piecewise):
         return _bind_pieces(effect, follow_up, contrast)
     if isinstance(effect, Spline):
@@ -130,7 +170,8 @@ def _bind_pieces(effect: Piecewise, follow_up: ObservedFollowUp, contrast: Float
 
 
 def _bind_spline(effect: Spline, follow_up: ObservedFollowUp) -> Effect:
-    size, end = len(_intervals(effect.knots, follow_up)), effect.end or follow_up.horizon
+    size = len(_intervals(effect.knots, follow_up))
+    end = effect.end or follow_up.horizon
     if end <= max(effect.knots, default=0.0):
         raise eq.DataError(f"The spline's end, {end:g}, must lie after its last knot.")
     names = ["slope at 0", *(f"bend {k}" for k in range(1, size))]
@@ -138,21 +179,26 @@ def _bind_spline(effect: Spline, follow_up: ObservedFollowUp) -> Effect:
 
 
 def _intervals(knots: Sequence[float], follow_up: ObservedFollowUp) -> list[tuple[str, Flags]]:
-    """Each interval's name, and which event times it holds. An empty one is an error."""
-    times, found = follow_up.event_times, []
-    for a, b in itertools.pairwise([0.0, *knots, max([follow_up.horizon, *knots])]):
-        found.append((f"({a:g}, {b:g}]", (times > a) & (times <= b)))
-        if not found[-1][1].any():
+    """Return each interval's name, and which event times it holds. An empty one is an error."""
+    times = follow_up.event_times
+    edges = [0.0, *knots, max([follow_up.horizon, *knots])]
+    intervals = []
+    for start, stop in itertools.pairwise(edges):
+        name = f"({start:g}, {stop:g}]"
+        inside = (times > start) & (times <= stop)
+        if not inside.any():
             raise eq.DataError(
-                f"The interval {found[-1][0]} has no events up to the horizon {follow_up.horizon:g}, so its effect "
+                f"The interval {name} has no events up to the horizon {follow_up.horizon:g}, so its effect "
                 "cannot be estimated. Remove or move a knot."
             )
-    return found
+        intervals.append((name, inside))
+    return intervals
 
 
-def treatment_contrast(follow_up: ObservedFollowUp) -> Floats:
-    """At each event time, the arms' difference in the share on control treatment; 0 once one arm is empty."""
-    times, arms = follow_up.event_times, (follow_up.control, ~follow_up.control)
-    counts = [follow_up.at_risk(times, arm * 1.0) for arm in arms]
-    shares = [follow_up.on_control(times, arm) / np.maximum(count, 1) for arm, count in zip(arms, counts, strict=True)]
-    return (shares[0] - shares[1]) * (counts[0] * counts[1] > 0)
+def _treatment_contrast(follow_up: ObservedFollowUp) -> Floats:
+    """Return the arms' difference in the share on control treatment at each event time; 0 once one arm is empty."""
+    times = follow_up.event_times
+    in_control, in_experimental = (follow_up.at_risk(times, arm.astype(float)) for arm in follow_up.arms)
+    control = follow_up.on_control(times, follow_up.control) / np.maximum(in_control, 1)
+    experimental = follow_up.on_control(times, ~follow_up.control) / np.maximum(in_experimental, 1)
+    return np.where(in_control * in_experimental > 0, control - experimental, 0.0)

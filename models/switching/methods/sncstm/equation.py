@@ -25,18 +25,27 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ....arrays import Array
-from .cohort_data import CohortData, Patient, modifiers_by_spell, sum_over_time
+from .cohort_data import (
+    ArmAndCovariates,
+    ArmModels,
+    CohortData,
+    first_arm_models,
+    guess_from,
+    keep_for_next,
+    modifiers_by_spell,
+    search_range,
+    sum_over_time,
+)
 from .hazards import expected_events
 from .removal import remove_effect
-from .searching import ArmModels, first_arm_models, guess_from, keep_for_next, search_range
 
 
 @eq.total(pad=True, carry=first_arm_models, reach=search_range)
 def sncstm_equation(theta: Array, data: dict[str, CohortData], w: Array, last: ArmModels) -> tuple[Array, ArmModels]:
-    """The sum of U over the patients, with the case weights w."""
+    """Return the sum of U over the patients, with the case weights w."""
     trial = data["sncstm"]
     sets = trial.sets
-    patients = Patient(Z=trial.Z, L=jnp.asarray(trial.L))
+    patients = ArmAndCovariates(Z=trial.Z, L=jnp.asarray(trial.L))
 
     # w · exp{β ∫ D}, and the same times D.
     removed = remove_effect(theta, trial, w)

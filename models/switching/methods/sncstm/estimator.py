@@ -1,8 +1,6 @@
 """The doubly robust estimator of the structural nested cumulative survival time model."""
 
-import contextlib
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,30 +9,25 @@ import eqsolve as eq
 
 from ....arrays import Devices, Floats, Solver
 from ....data.covariates.design import Covariates, Design, independent_columns
+from ....data.sampling_weights import GivenWeights, RowValues
 from ....data.trial import Trial
-from ....messages import Message, collected, message_of, warn
+from ....messages import collected, warn
 from ....options.declared import USUAL_LEVEL, check, declared_options
-from ....sentences import FigureText, Sentence
 from ...core.assumptions import check_dropout_ignores_progression
+from ...core.method import Keywords
 from ...core.observed_follow_up import ObservedFollowUp
 from ...core.result import DEPARTURE
-from . import hazards
 from .cohort_data import Departure
-from .effects import Effect, Piecewise, Spline, bind_effect
+from .effects import Effect, EffectOption, FirstGuess, Piecewise, Spline, Theta, bind_effect
 from .exposure_table import tabulated
 from .exposures import ExposureFunction, as_function, in_words
-from .extensions import Extensions
-from .fit import Answers, SncstmFit
-from .hazards import HazardModel
+from .fit import SncstmFit
+from .hazards import HazardModel, check_hazard
 from .learned import CrossFitted, learned_increments
-from .nearest_root import nearest_root
 from .recursion import start_from_recursion
+from .root_search import one_step_first, root_first
 from .specification import Specification
-from .subgroups import modifier_design
-
-_FAR_FROM_ROOT = 0.25  # standard errors
-_VANISHED = 1e-6  # scores so much smaller than at the first guess are only rounding
-_NO_ANSWER = (eq.ConvergenceError, eq.NonFiniteError, eq.SingularJacobianError)
+from .subgroups import Extensions, modifier_design
 
 
 @declared_options
@@ -48,10 +41,10 @@ def sncstm(
     horizon: float | None = None,
     arm_covariates: Covariates = None,
     hazard_covariates: Covariates = None,
-    effect: Any = None,
-    start: Any = "recursion",
-    weights: Any = None,
-    cluster: Any = None,
+    effect: EffectOption = None,
+    start: str | FirstGuess = "recursion",
+    weights: GivenWeights = None,
+    cluster: RowValues | None = None,
     device: Devices = None,
     time_weights: str | None = None,
     switcher_gain: float | str = 1.0,
@@ -108,10 +101,12 @@ def sncstm(
         >>> print(fit.survival_ratio(600))
         1.573 (95% interval 1.079 to 2.392)
     """
-    hazards.check_hazard(hazard)
+    check_hazard(hazard)
     check(level=level)
     # The curves call these again, perhaps much later. A learner is called only now.
-    effect, hazard = eq.frozen(effect), hazard if isinstance(hazard, CrossFitted) else eq.frozen(hazard)
+    effect = eq.frozen(effect)
+    if not isinstance(hazard, CrossFitted):
+        hazard = eq.frozen(hazard)
     function = None if exposure is None else eq.frozen(as_function(exposure))
     extensions = Extensions(
         time_weights=time_weights,
@@ -128,7 +123,8 @@ def sncstm(
     if callable(effect) and not isinstance(effect, Piecewise | Spline):
         if isinstance(start, str):
             raise eq.DataError("An effect given as a function needs a first guess at theta. Pass it as start=[...].")
-        effect, start = Effect(effect, start), "recursion"
+        effect = Effect(effect, start)
+        start = "recursion"
     warnings: list[str] = []
     with collected(warnings):
         follow_up = ObservedFollowUp(
@@ -172,16 +168,10 @@ def sncstm(
         spread = model.dropout_spread()
         if extensions.is_relative:
             model.switchers.require_risk()
-
-        def first() -> Floats:
-            if not isinstance(start, str):
-                return _given_start(start, model)
-            columns = arm_columns if start == "adjusted-recursion" else None
-            return model.unmodified(start_from_recursion(follow_up, columns, model.effect))
-
-        answers = (
-            _one_step_first(model, first()) if isinstance(solver, eq.OneStep) else _root_first(model, solver, first)
-        )
+        if isinstance(solver, eq.OneStep):
+            answers = one_step_first(model, _one_step_start(start, model))
+        else:
+            answers = root_first(model, solver, lambda: _one_step_start(start, model))
     with collected(warnings, show=False):
         if exposed is None:
             follow_up.note_if_nobody_switched()
@@ -193,27 +183,8 @@ def sncstm(
     return SncstmFit(method=method, model=model, answers=answers, warnings=warnings, dropout_weights=spread)
 
 
-def idle_covariates(keywords: dict[str, Any]) -> set[str]:
-    """Those that neither working model gets."""
-    has_hazard_model = keywords.get("hazard", "aalen") is not None
-    idle = set() if has_hazard_model else {"hazard_covariates"}
-    if "arm_covariates" in keywords and ("hazard_covariates" in keywords or not has_hazard_model):
-        idle.add("covariates")
-    return idle
-
-
-def applicable(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Of a comparison's options, without the confounders where they serve only other methods."""
-    return {name: value for name, value in keywords.items() if name != "confounders" or keywords.get("dropout_weights")}
-
-
-def applicable_without_covariates(keywords: dict[str, Any]) -> dict[str, Any]:
-    """There is then nothing to learn."""
-    return {name: value for name, value in applicable(keywords).items() if not isinstance(value, CrossFitted)}
-
-
 def _columns(follow_up: ObservedFollowUp, covariates: Covariates, modifiers: Design | None) -> Floats:
-    """A working model's columns, which the modifiers join."""
+    """Return a working model's columns, which the modifiers join."""
     columns = follow_up.covariates(covariates)[0]
     if modifiers is None:
         return columns
@@ -221,9 +192,19 @@ def _columns(follow_up: ObservedFollowUp, covariates: Covariates, modifiers: Des
     return columns[:, independent_columns(columns)]
 
 
-def _given_start(start: Any, model: Specification) -> Floats:
+def _one_step_start(start: str | FirstGuess, model: Specification) -> Theta:
+    """Return the parameters from which the one-step estimate starts."""
+    if not isinstance(start, str):
+        return _given_start(start, model)
+    columns = model.arm_columns if start == "adjusted-recursion" else None
+    return model.unmodified(start_from_recursion(model.follow_up, columns, model.effect))
+
+
+def _given_start(start: FirstGuess, model: Specification) -> Floats:
+    """Return the user's start as an array of all the parameters. Those of the modifiers may be left out."""
     has_names = isinstance(start, pd.Series) and not pd.api.types.is_integer_dtype(start.index)
-    if has_names or isinstance(start, Mapping | pd.DataFrame):  # the engine matches them
+    if has_names or isinstance(start, Mapping | pd.DataFrame):
+        # A fit that solves nothing lets the engine match the names to the parameters.
         unsolved = eq.AtRoot(np.inf)
         return np.asarray(model.solve(model.start, unsolved).refit(unsolved, start).params)
     values = np.array(start, dtype=np.float64)
@@ -236,88 +217,22 @@ def _given_start(start: Any, model: Specification) -> Floats:
     return values.reshape(np.shape(model.start))
 
 
-def _root_first(model: Specification, solver: Solver | None, first: Callable[[], Floats]) -> Answers:
-    start = None
-    with contextlib.suppress(*_NO_ANSWER):  # the root does not need it
-        start = first()
-    try:
-        root = _from_guess_or_start(model, solver, start)
-    except _NO_ANSWER as error:
-        cause = (
-            "No root of the SNCSTM's equation was found. That happens when the arms differ too little in the "
-            "treatment taken; try an earlier horizon, fewer covariates or a simpler effect."
-        )
-        advice = type(error)(Message(cause, message_of(error)))
-        advice.trace = error.trace
-        raise advice from None
-    one_step = None if start is None else _one_step(root, start)
-    if one_step is None:
-        warn(
-            "There is no one-step estimate, since the recursion gives no usable start. The root does not depend on it.",
-            subject="one-step estimate",
-            severity="note",
-        )
-    return Answers(chosen=root, root=root, start=start, one_step=one_step)
+def idle_covariates(keywords: Keywords) -> set[str]:
+    """Return the options for covariates whose values neither working model gets."""
+    has_hazard_model = keywords.get("hazard", "aalen") is not None
+    unused = set() if has_hazard_model else {"hazard_covariates"}
+    if "arm_covariates" in keywords and ("hazard_covariates" in keywords or not has_hazard_model):
+        unused.add("covariates")
+    return unused
 
 
-def _from_guess_or_start(model: Specification, solver: Solver | None, start: Floats | None) -> eq.Fit:
-    """A user's guess for a nonlinear effect may be poor, and the recursion then offers a second one."""
-    if model.extensions.is_relative:
-        return nearest_root(model, solver)
-    try:
-        if solver in (None, eq.Newton()) and start is not None and np.size(start) == 1:
-            return _through_both(model, start)
-        return model.solve(model.start, solver)
-    except _NO_ANSWER:
-        if start is None or not np.any(model.start):
-            raise
-    return model.solve(start, solver)
+def applicable(keywords: Keywords) -> Keywords:
+    """Return a comparison's options, without the confounders where they serve only other methods."""
+    if keywords.get("dropout_weights"):
+        return dict(keywords)
+    return {name: value for name, value in keywords.items() if name != "confounders"}
 
 
-def _through_both(model: Specification, start: Floats) -> eq.Fit:
-    """The one-step estimate needs the equation at its start anyway. Known first, that point shortens the search."""
-    at_guess = model.solve(model.start, eq.AtRoot(np.inf))
-    _one_step(at_guess, start)
-    root = at_guess.refit(eq.Newton(interpolate=True))
-    if np.all(np.abs(root.se * root.jacobian) < _VANISHED * np.abs(at_guess.se * at_guess.jacobian)):
-        raise eq.ConvergenceError(f"The search ended at {np.round(root.params, 8)}, where the weights have vanished.")
-    return root
-
-
-def _one_step(fit: eq.Fit, start: Floats) -> Floats | None:
-    """None if there is none. Where the score is not finite, the test says so without a long search for the cause."""
-    with contextlib.suppress(*_NO_ANSWER):
-        with contextlib.suppress(eq.SingularJacobianError, eq.DataError):
-            fit.score_test(start, diagnose=False)
-        return fit.one_step(start)
-    return None
-
-
-def _one_step_first(model: Specification, start: Floats) -> Answers:
-    try:
-        fit = model.solve(start, eq.OneStep())
-    except _NO_ANSWER as error:
-        cause = f"The one-step estimate fails from the start {np.round(start, 8)}; use the root."
-        raise type(error)(Message(cause, message_of(error))) from None
-    try:
-        root = nearest_root(model, None) if model.extensions.is_relative else fit.refit(eq.Newton(), model.start)
-    except _NO_ANSWER:
-        warn(
-            "No root was found, so the one-step estimate may approximate nothing. The contrast in treatment is "
-            "too weak to report it.",
-            subject="one-step estimate",
-            severity="serious",
-        )
-        return Answers(chosen=fit, root=None, start=start, one_step=fit.params)
-    if (distance := np.max(np.abs(fit.params - root.params) / root.se)) > _FAR_FROM_ROOT:
-        warn(
-            Sentence(
-                "The one-step estimate is {:.3g} standard errors from the root, {}: its start is poor.",
-                distance,
-                FigureText(np.round(root.params, 8)),
-            ),
-            subject="one-step estimate",
-            remedy="The interval and p-value belong to the root; report that, which is the default.",
-            severity="serious",
-        )
-    return Answers(chosen=fit, root=root, start=start, one_step=fit.params)
+def applicable_without_covariates(keywords: Keywords) -> Keywords:
+    """Return those of `applicable` without a learner, which would have nothing to learn from."""
+    return {name: value for name, value in applicable(keywords).items() if not isinstance(value, CrossFitted)}

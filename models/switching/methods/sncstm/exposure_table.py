@@ -5,7 +5,8 @@ code, and nothing differentiates the function.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,112 +21,153 @@ from ....sentences import Sentence, Time
 from ....survival.risk_sets import layout
 from ...core.observed_follow_up import ObservedFollowUp
 from .exposures import ExposureFunction, ReadyMade, described
-from .patient_values import LATER_TIMES, OF_THE_TRIAL, Patient, Read
+from .patient_values import LATER_TIMES, OF_THE_TRIAL, ColumnsRead, PatientValues
 
-MOST_CELLS = 50_000_000
-_ROUNDING = 1e-9
+MOST_CELLS = 50_000_000  # kinds of patient × event times
+_ROUNDING = 1e-9  # exposures that differ by less are the same
 _LEAST_DEVIATE = 3.0  # of the arms' difference in exposure, which chance alone seldom reaches
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ExposureTable:
+    """An exposure at every event time, for each kind of patient.
+
+    Attributes:
+        function: The exposure.
+        read: The names that it looks up.
+        kind: Each patient's row of `values`.
+        values: The exposure, as (kinds, event times).
+    """
+
     function: ExposureFunction
     read: list[str]
-    kind: Ints  # each patient's row
-    values: Floats  # (kinds, event times)
+    kind: Ints
+    values: Floats
 
 
 @record
-class _Asked:
-    patients: dict[str, Any]
+class _ExposureData:
+    """An exposure and what it is evaluated on.
+
+    Attributes:
+        patients: The columns that it reads, padded.
+        times: The event times, padded.
+        function: The exposure.
+        levels: For each column of text, the labels that its numbers stand for.
+    """
+
+    patients: Mapping[str, AnyArray]
     times: Shared[AnyArray]
     function: Shared[ExposureFunction]
     levels: Shared[dict[str, tuple[str, ...]]]
 
 
-class _Evaluated(NamedTuple):
+class _ExposureValues(NamedTuple):
+    """An exposure's `values`, and where it `looks_ahead` to a time still to come. Both are (patients, times)."""
+
     values: AnyArray
     looks_ahead: AnyArray
 
 
-def _evaluate(asked: _Asked, w: Array) -> _Evaluated:
-    def exposure(t: Array, own: dict[str, Array]) -> Array:
-        value = asked.function(t, Patient(lambda name: (own[name], asked.levels.get(name, ()))))
+def _evaluate(asked: _ExposureData, w: Array) -> _ExposureValues:
+    """Evaluate the exposure for each patient at each time: as it is, and without what is still to come."""
+
+    def exposure(t: Array, own: Mapping[str, AnyArray]) -> Array:
+        value = asked.function(t, PatientValues(lambda name: (own[name], asked.levels.get(name, ()))))
         if value is None or jnp.size(value) != 1:
             raise eq.ShapeError("An exposure gets one time and one patient, and must return one number.")
         return jnp.reshape(value, ()).astype(float)
 
-    def at(t: Array, own: dict[str, Array]) -> _Evaluated:
+    def at(t: Array, own: Mapping[str, AnyArray]) -> _ExposureValues:
         so_far = {name: jnp.where(own[name] <= t, own[name], jnp.inf) for name in LATER_TIMES if name in own}
         value = exposure(t, own)
-        return _Evaluated(value, jnp.abs(value - exposure(t, own | so_far)) > _ROUNDING)
+        return _ExposureValues(value, jnp.abs(value - exposure(t, {**own, **so_far})) > _ROUNDING)
 
-    return jax.vmap(jax.vmap(at, (0, None)), (None, 0))(jnp.asarray(asked.times), asked.patients)
+    at_all_times = jax.vmap(at, in_axes=(0, None))
+    return jax.vmap(at_all_times, in_axes=(None, 0))(jnp.asarray(asked.times), asked.patients)
 
 
-class _Distinct:
-    """The patients who differ in what the exposure reads."""
+class _DistinctPatients:
+    """The patients who differ in what the exposure reads.
+
+    Attributes:
+        read: The columns that it reads.
+        row: For each of the trial's patients, the number of the distinct one that has the same values.
+        patients: The distinct patients' values, by column.
+        exit: For each of the trial's patients, at how many event times they are at risk.
+    """
 
     def __init__(self, exposure: ExposureFunction, follow_up: ObservedFollowUp) -> None:
-        self.exposure, self.follow_up = exposure, follow_up
-        self.read = Read(exposure, follow_up.trial)
-        columns = {"control": follow_up.control * 1.0} | self.read.values
+        self.exposure = exposure
+        self.follow_up = follow_up
+        self.read = ColumnsRead(exposure, follow_up.trial)
+        columns = {"control": follow_up.control.astype(float)} | self.read.values
         self.row, first = kinds_of(np.column_stack(list(columns.values())))
         self.patients = {name: values[first] for name, values in columns.items()}
-        require_room(len(first), len(follow_up.event_times))
-        self.exit = np.searchsorted(follow_up.event_times, follow_up.time, "right") * (follow_up.weights > 0)
+        require_few_cells(len(first), len(follow_up.event_times))
+        self.exit = np.where(follow_up.weights > 0, np.searchsorted(follow_up.event_times, follow_up.time, "right"), 0)
 
-    def evaluated(self, **changed: Floats) -> _Evaluated:
-        times, rows = self.follow_up.event_times, len(self.patients["control"])
+    def evaluated(self, **changed: Floats) -> _ExposureValues:
+        """Return the exposure of the distinct patients, with any `changed` columns in the place of their own."""
+        times = self.follow_up.event_times
+        rows = len(self.patients["control"])
         chosen = layout.select(np.arange(rows), varies=True).rows
         patients = {name: values[chosen] for name, values in (self.patients | changed).items()}
-        asked = _Asked(patients, layout.padded_points(times), self.exposure, self.read.levels)
+        asked = _ExposureData(patients, layout.padded_points(times), self.exposure, self.read.levels)
         found = eq.evaluate(_evaluate, asked, device=one_device(self.follow_up.device))
-        return _Evaluated(*(np.asarray(one)[:rows, : len(times)] for one in found))
+        return _ExposureValues(*(np.asarray(one)[:rows, : len(times)] for one in found))
 
-    def meeting(self, cells: AnyArray) -> Flags:
-        """The patients who are at risk in any of the marked cells."""
+    def at_risk_in(self, cells: AnyArray) -> Flags:
+        """Mark the trial's patients who are at risk in any of the marked cells."""
         first = np.where(cells.any(axis=1), cells.argmax(axis=1), cells.shape[1])
         return first[self.row] < self.exit
 
     def changed_by(self, values: AnyArray, name: str, column: Floats) -> Flags:
-        """The patients whose exposure is other than `values` with that column in the place of their own."""
+        """Mark the patients whose exposure is other than `values` with that column in the place of their own."""
         other = self.evaluated(**{name: column}).values
-        return self.meeting(~np.isclose(values, other, _ROUNDING, _ROUNDING))
+        return self.at_risk_in(~np.isclose(values, other, rtol=_ROUNDING, atol=_ROUNDING))
 
     def where(self, patients: Flags) -> str:
+        """Name the marked patients' rows, for a message."""
         return self.follow_up.trial.columns.where(patients)
 
     @property
     def with_gaps(self) -> list[str]:
+        """The names of the columns that have empty cells."""
         return [name for name, values in self.patients.items() if np.isnan(values).any()]
 
 
 def tabulated(exposure: ExposureFunction, follow_up: ObservedFollowUp) -> ExposureTable:
+    """Evaluate an exposure at every event time, check it, and join the patients for whom it is the same."""
     follow_up.require_one_process("The SNCSTM with an exposure")
-    distinct = _Distinct(exposure, follow_up)
+    distinct = _DistinctPatients(exposure, follow_up)
     found = distinct.evaluated()
     _require_finite(distinct, found.values)
     for name in distinct.with_gaps:
         _check_gaps(distinct, found.values, name)
     if not isinstance(exposure, ReadyMade):
-        _warn_of_idle_columns(distinct, found.values)
+        _warn_of_columns_without_effect(distinct, found.values)
     _warn_of_range(distinct, found.values)
     _warn_of_looking_ahead(distinct, found.looks_ahead)
     _warn_of_further_switches(distinct)
     values = np.where(np.isfinite(found.values), found.values, 0.0)
     kind, first = kinds_of(values)
-    return ExposureTable(exposure, list(distinct.read.values), kind[distinct.row], values[first])
+    return ExposureTable(
+        function=exposure, read=list(distinct.read.values), kind=kind[distinct.row], values=values[first]
+    )
 
 
 def kinds_of(rows: Floats) -> tuple[Ints, Ints]:
-    """Each row's number among the distinct rows, and the first row of each."""
+    """Return each row's number among the distinct rows, and the first row of each."""
+    # Each row is compared as one string of bytes. Adding 0 turns −0 into 0, whose bytes differ.
     whole = np.ascontiguousarray(rows + 0.0).view(f"V{rows.shape[1] * 8}").ravel()
     kind = pd.factorize(np.array(whole.tolist(), object))[0]
-    return kind, np.unique(kind, return_index=True)[1]
+    _, first = np.unique(kind, return_index=True)
+    return kind, first
 
 
-def require_room(kinds: int, times: int) -> None:
+def require_few_cells(kinds: int, times: int) -> None:
+    """Refuse a table of so many kinds and times if it is too large."""
     if kinds * times > MOST_CELLS:
         raise eq.DataError(
             f"The exposure is tabulated for {kinds:,} kinds of patient at {times:,} times, which is past the limit of "
@@ -133,9 +175,10 @@ def require_room(kinds: int, times: int) -> None:
         )
 
 
-def _require_finite(distinct: _Distinct, values: AnyArray) -> None:
+def _require_finite(distinct: _DistinctPatients, values: AnyArray) -> None:
+    """Refuse an exposure that is not finite for a patient at risk."""
     is_bad = ~np.isfinite(values)
-    if not (patients := distinct.meeting(is_bad)).any():
+    if not (patients := distinct.at_risk_in(is_bad)).any():
         return
     row = distinct.row[np.argmax(patients)]
     slot = np.argmax(is_bad[row])
@@ -154,8 +197,11 @@ def _require_finite(distinct: _Distinct, values: AnyArray) -> None:
     raise eq.DataError(Message(cause, remedy))
 
 
-def _check_gaps(distinct: _Distinct, values: AnyArray, name: str) -> None:
-    """A comparison with an empty cell is false, which gives a finite exposure that may be wrong."""
+def _check_gaps(distinct: _DistinctPatients, values: AnyArray, name: str) -> None:
+    """Refuse or warn if the exposure depends on a column's empty cells.
+
+    A comparison with an empty cell is false, which gives a finite exposure that may be wrong.
+    """
     column = distinct.patients[name]
 
     def changed_by(filling: float) -> Flags:
@@ -172,8 +218,11 @@ def _check_gaps(distinct: _Distinct, values: AnyArray, name: str) -> None:
         warn(cause, DataWarning, subject=name, remedy="If it is no time, fill it in.")
 
 
-def _warn_of_idle_columns(distinct: _Distinct, values: AnyArray) -> None:
-    """JAX takes a number for unequal to any text, and says nothing."""
+def _warn_of_columns_without_effect(distinct: _DistinctPatients, values: AnyArray) -> None:
+    """Warn of a column of numbers that is read, but changes nothing.
+
+    That happens when it is compared with a text, since JAX takes a number for unequal to any text, and says nothing.
+    """
     for name, column in distinct.read.values.items():
         if name in OF_THE_TRIAL or name in distinct.read.levels:
             continue
@@ -188,10 +237,11 @@ def _warn_of_idle_columns(distinct: _Distinct, values: AnyArray) -> None:
             )
 
 
-def _warn_of_range(distinct: _Distinct, values: AnyArray) -> None:
-    if (patients := distinct.meeting(np.abs(values - 0.5) > 0.5 + _ROUNDING)).any():
+def _warn_of_range(distinct: _DistinctPatients, values: AnyArray) -> None:
+    if (patients := distinct.at_risk_in(np.abs(values - 0.5) > 0.5 + _ROUNDING)).any():
         own = values[np.unique(distinct.row[patients])]
-        lowest, highest = own[np.isfinite(own)].min(), own[np.isfinite(own)].max()
+        lowest = own[np.isfinite(own)].min()
+        highest = own[np.isfinite(own)].max()
         warn(
             f"The exposure leaves the range from 0 to 1 in {distinct.where(patients)}, and runs from {lowest:.3g} to "
             f"{highest:.3g} there. The estimate is the effect of an exposure of 1.",
@@ -200,8 +250,8 @@ def _warn_of_range(distinct: _Distinct, values: AnyArray) -> None:
         )
 
 
-def _warn_of_looking_ahead(distinct: _Distinct, looks_ahead: AnyArray) -> None:
-    if (patients := distinct.meeting(looks_ahead)).any():
+def _warn_of_looking_ahead(distinct: _DistinctPatients, looks_ahead: AnyArray) -> None:
+    if (patients := distinct.at_risk_in(looks_ahead)).any():
         warn(
             f"In {distinct.where(patients)} the exposure depends on a switch or a progression that is still to come. "
             "Only those who survive have one, so the estimate is biased.",
@@ -211,9 +261,10 @@ def _warn_of_looking_ahead(distinct: _Distinct, looks_ahead: AnyArray) -> None:
         )
 
 
-def _warn_of_further_switches(distinct: _Distinct) -> None:
-    follow_up, read = distinct.follow_up, distinct.read.values
-    switches_again: Any = (follow_up.switches[:, 1:] <= follow_up.time[:, None]).any(axis=1)
+def _warn_of_further_switches(distinct: _DistinctPatients) -> None:
+    follow_up = distinct.follow_up
+    read = distinct.read.values
+    switches_again = np.any(follow_up.switches[:, 1:] <= follow_up.time[:, None], axis=1)
     if "switch_time" in read and "switch_times" not in read and switches_again.any():
         warn(
             f"The exposure reads only the first switch, but there are more in {distinct.where(switches_again)}.",
@@ -223,13 +274,18 @@ def _warn_of_further_switches(distinct: _Distinct) -> None:
 
 
 def exposure_contrast(table: ExposureTable, follow_up: ObservedFollowUp) -> Floats:
-    """At each event time, the arms' difference in mean exposure, as a share of the largest; 0 once one arm is empty."""
+    """Return the arms' difference in mean exposure at each event time, as a share of the largest.
+
+    It is 0 once one arm is empty. An exposure that does not follow the arm is refused.
+    """
     control, experimental = (_moments(table, follow_up, arm) for arm in follow_up.arms)
     is_followed = (control.patients > 0) & (experimental.patients > 0)
     count = np.maximum(control.patients + experimental.patients, 1)
-    variance = (control.squares + experimental.squares) / count - ((control.total + experimental.total) / count) ** 2
+    mean = (control.total + experimental.total) / count
+    variance = (control.squares + experimental.squares) / count - mean**2
     contrast = np.where(is_followed, control.mean - experimental.mean, 0.0)
     contrast[np.abs(contrast) <= _ROUNDING * np.abs(table.values).max()] = 0.0
+    # This is the standard error of the difference, if both arms had the same distribution of exposures.
     by_chance = np.sqrt(variance.clip(0) * count / np.maximum(control.patients * experimental.patients, 1))
     name = described(table.function)
     if not np.any(np.abs(contrast) > _LEAST_DEVIATE * by_chance):
@@ -249,7 +305,9 @@ def exposure_contrast(table: ExposureTable, follow_up: ObservedFollowUp) -> Floa
     return scaled
 
 
-class _Moments(NamedTuple):
+class _ExposureMoments(NamedTuple):
+    """The number of `patients` at risk at each event time, and the `total` of their exposures and of the `squares`."""
+
     patients: Floats
     total: Floats
     squares: Floats
@@ -259,13 +317,16 @@ class _Moments(NamedTuple):
         return self.total / np.maximum(self.patients, 1)
 
 
-def _moments(table: ExposureTable, follow_up: ObservedFollowUp, arm: Flags) -> _Moments:
-    """Of the exposure of an arm's patients at risk."""
+def _moments(table: ExposureTable, follow_up: ObservedFollowUp, arm: Flags) -> _ExposureMoments:
+    """Return the moments of the exposure among an arm's patients at risk."""
     counted = arm & (follow_up.weights > 0)
     kinds, kind = np.unique(table.kind[counted], return_inverse=True)
     leaving = np.zeros((len(kinds), len(follow_up.event_times) + 1), np.int32)
     np.add.at(leaving, (kind, np.searchsorted(follow_up.event_times, follow_up.time[counted], "right")), 1)
+    # Those at risk at an event time are those who leave later, so the sums run from the end.
     at_risk = np.cumsum(leaving[:, ::-1], axis=1, dtype=np.int32)[:, -2::-1]
     values = table.values[kinds]
     weighted = at_risk * values
-    return _Moments(at_risk.sum(axis=0), weighted.sum(axis=0), np.einsum("kj,kj->j", weighted, values))
+    return _ExposureMoments(
+        patients=at_risk.sum(axis=0), total=weighted.sum(axis=0), squares=np.einsum("kj,kj->j", weighted, values)
+    )

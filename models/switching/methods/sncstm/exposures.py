@@ -17,27 +17,36 @@ from ....messages import Message, listed
 from ....options.declared import RPSFTM_EXPOSURES
 from ....sentences import Duration, Sentence
 
-ExposureFunction: TypeAlias = Callable[[Array, Mapping[str, Any]], Any]
+# What an exposure is told of a patient: numbers, arrays or labels, according to the column.
+ValuesByName: TypeAlias = Mapping[str, Any]
+# exposure(t, patient), which returns one number.
+ExposureFunction: TypeAlias = Callable[[Array, ValuesByName], Any]
+
+_MOST_NAMES_LISTED = 12
 
 
 @dataclasses.dataclass(frozen=True)
 class ReadyMade:
-    """It has one field, which follows its `word` in a flag or a plan."""
+    """One of our own exposures. It has one field, which follows its `word` in a flag or a plan."""
 
     word: ClassVar[str]
 
     @property
     def text(self) -> str:
+        """The exposure as a flag or a plan gives it."""
         (value,) = dataclasses.astuple(self)
         return f"{self.word}:{value if isinstance(value, str) else format(value, '.15g')}"
 
     @property
     def in_words(self) -> str:
+        """A sentence that says what the exposure assumes."""
         raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True)
 class _OverTime(ReadyMade):
+    """A ready-made exposure whose one field is a length of time."""
+
     def __post_init__(self) -> None:
         ((name, value),) = dataclasses.asdict(self).items()
         if not (_is_number(value) and 0 <= value < np.inf):
@@ -55,7 +64,7 @@ class CarryOver(_OverTime):
     half_life: float
     word = "carry-over"
 
-    def __call__(self, t: Array, patient: Mapping[str, Any]) -> Array:
+    def __call__(self, t: Array, patient: ValuesByName) -> Array:
         return _gradually(t, patient, lambda since: 1 - jnp.exp2(-_share(since, self.half_life)))
 
     @property
@@ -71,7 +80,7 @@ class BuildUp(_OverTime):
     duration: float
     word = "build-up"
 
-    def __call__(self, t: Array, patient: Mapping[str, Any]) -> Array:
+    def __call__(self, t: Array, patient: ValuesByName) -> Array:
         return _gradually(t, patient, lambda since: jnp.minimum(_share(since, self.duration), 1.0))
 
     @property
@@ -87,7 +96,7 @@ class WearOff(_OverTime):
     duration: float
     word = "wear-off"
 
-    def __call__(self, t: Array, patient: Mapping[str, Any]) -> Array:
+    def __call__(self, t: Array, patient: ValuesByName) -> Array:
         switches = patient["switch_times"]
         latest = jnp.max(jnp.where(switches <= t, switches, 0.0))
         left = jnp.maximum(1 - _share(t - latest, self.duration), 0.0)
@@ -113,7 +122,7 @@ class GainBy(ReadyMade):
         if not (isinstance(self.column, str) and self.column):
             raise eq.DataError(f"The exposure {self.word} needs the name of a column, not {self.column!r}.")
 
-    def __call__(self, t: Array, patient: Mapping[str, Any]) -> Array:
+    def __call__(self, t: Array, patient: ValuesByName) -> Array:
         after = jnp.where(patient["control"] == 1, 1 - patient[self.column], 1.0)
         return jnp.where(_has_switched(t, patient), after, patient["control"])
 
@@ -125,28 +134,31 @@ class GainBy(ReadyMade):
 _BY_WORD: dict[str, Any] = {kind.word: kind for kind in (CarryOver, BuildUp, WearOff, GainBy)}
 
 
-def _has_switched(t: Array, patient: Mapping[str, Any]) -> Array:
-    """Each switch undoes the last."""
+def _has_switched(t: Array, patient: ValuesByName) -> Array:
+    """Say whether the patient is off the assigned treatment at `t`. Each switch undoes the last."""
     return jnp.sum(patient["switch_times"] <= t) % 2 == 1
 
 
 def _share(since: Array, length: float) -> Array:
+    """Return `since` as a share of `length`. A length of 0 has always passed."""
     return since / length if length else jnp.full_like(since, jnp.inf)
 
 
-def _gradually(t: Array, patient: Mapping[str, Any], reached: Callable[[Array], Array]) -> Array:
-    """Each switch moves the exposure towards the other treatment's, by the share `reached(time since it)`."""
+def _gradually(t: Array, patient: ValuesByName, reached: Callable[[Array], Array]) -> Array:
+    """Move the exposure towards the other treatment's with each switch, by the share `reached(time since it)`."""
     switches = patient["switch_times"]
-    moved = jnp.where(switches <= t, reached(t - switches), 0.0) @ (-1.0) ** np.arange(len(switches))
+    directions = (-1.0) ** np.arange(len(switches))
+    moved = jnp.where(switches <= t, reached(t - switches), 0.0) @ directions
     return jnp.abs(patient["control"] - moved)
 
 
-def as_function(exposure: Any) -> ExposureFunction:
-    """From a function, or from the text of a ready-made one."""
+def as_function(exposure: ExposureFunction | str) -> ExposureFunction:
+    """Return the exposure's function, given that or the text of a ready-made one."""
     if callable(exposure) and not isinstance(exposure, type):
         function: ExposureFunction = exposure
         return function
-    word, _, value = exposure.partition(":") if isinstance(exposure, str) else ("", "", "")
+    text = exposure if isinstance(exposure, str) else ""
+    word, _, value = text.partition(":")
     if word not in _BY_WORD:
         raise eq.DataError(_unknown(exposure))
     try:
@@ -157,7 +169,7 @@ def as_function(exposure: Any) -> ExposureFunction:
     return function
 
 
-def _unknown(exposure: Any) -> Message:
+def _unknown(exposure: object) -> Message:
     cause = f"{exposure!r} is not an exposure of the SNCSTM."
     if isinstance(exposure, str) and exposure in RPSFTM_EXPOSURES:
         return Message(cause, "It is one of RPSFTM's. In a plan, put it below the line [rpsftm] or [ipe].")
@@ -168,7 +180,7 @@ def _unknown(exposure: Any) -> Message:
 
 
 def values_of(exposure: ExposureFunction) -> dict[str, float]:
-    """The numbers that a sweep can vary: a dataclass's fields, or a function's arguments with a default."""
+    """Return the numbers that a sweep can vary: a dataclass's fields, or a function's arguments with a default."""
     if dataclasses.is_dataclass(exposure):
         values = {field.name: getattr(exposure, field.name) for field in dataclasses.fields(exposure) if field.init}
     else:
@@ -180,13 +192,14 @@ def values_of(exposure: ExposureFunction) -> dict[str, float]:
 
 
 def with_value(exposure: ExposureFunction, name: str, value: float) -> ExposureFunction:
+    """Return the exposure with another value for one of those numbers."""
     if dataclasses.is_dataclass(exposure):
         return dataclasses.replace(exposure, **{name: value})  # type: ignore[type-var]
     return functools.partial(exposure, **{name: value})
 
 
-def described(exposure: Any) -> str:
-    """In short: a ready-made one's text, or a function's name with its values."""
+def described(exposure: ExposureFunction | str) -> str:
+    """Name an exposure briefly: by a ready-made one's text, or by a function's name with its values."""
     function = as_function(exposure)
     if isinstance(function, ReadyMade):
         return function.text
@@ -197,15 +210,15 @@ def described(exposure: Any) -> str:
 
 
 def in_words(exposure: ExposureFunction, read: list[str]) -> str:
-    """`read` are the names that it looks up."""
+    """Say in a sentence what an exposure assumes. `read` are the names that it looks up."""
     if isinstance(exposure, ReadyMade):
         return exposure.in_words
-    reading = f", which reads {listed(read, 12)}" if read else ""
+    reading = f", which reads {listed(read, _MOST_NAMES_LISTED)}" if read else ""
     return (
         f"In place of the treatment taken, the exposure to control treatment is assumed to follow the function "
         f"{described(exposure)}{reading}."
     )
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)

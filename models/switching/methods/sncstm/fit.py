@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,23 +21,29 @@ from ...core.analysis import Analysis
 from ...core.milestone import AS_SHOWN, Milestone
 from ...core.result import Detail, EffectCurve, Interval
 from ...core.sensitivity import DIRECT, GAIN, Point, Sensitivity
-from . import curves, details, standardised, sweeps, unswitched
+from . import paper_curves, sweeps, unswitched
 from .corrected import Corrected
-from .effects import Effect, Piecewise, constant
+from .curve_tables import (
+    Tables,
+    Tests,
+    check_means,
+    effect_table,
+    gathered,
+    requested_times,
+    survival_table,
+    warn_of_certain_means,
+)
+from .effects import Effect, Piecewise, Theta, constant
 from .equation import sncstm_equation
 from .hazards import HazardModel
 from .learned import require_same_learner
+from .root_search import Answers
 from .specification import Specification
-from .statistics import SAME_AS_FIT, Statistics, check_means
 from .subgroups import EVERYONE, subgroups_of
-from .survival_table import survival_table
+from .unswitched import SAME_AS_FIT, FitStatistics
 
-
-class Answers(NamedTuple):
-    chosen: eq.Fit  # the root, or the one-step estimate if that was asked for
-    root: eq.Fit | None
-    start: Floats | None = None
-    one_step: Floats | None = None
+_MOST_TIMES = 100  # in a curve's table, unless the user gives them
+_TIMES_FOR_CONSTANCY = 32  # at which a user's effect is compared with a straight line
 
 
 class SncstmFit(Analysis):
@@ -66,19 +72,20 @@ class SncstmFit(Analysis):
         warnings: list[str],
         dropout_weights: pd.DataFrame | None = None,
     ) -> None:
-        chosen, root, start, one_step = answers
-        self._model, self.dropout_weights = model, dropout_weights
-        self._statistics = Statistics(model, chosen)
+        chosen = answers.chosen
+        root = answers.root
+        self._model = model
+        self._statistics = FitStatistics(model, chosen)
+        self.dropout_weights = dropout_weights
         self.equation = sncstm_equation
-        self.start, self.one_step, self.root = (
-            None if value is None else np.array(value) if np.ndim(value) else float(value)
-            for value in (start, one_step, root.params if root else None)
-        )
-        self.cov, times, carry = chosen.cov, model.follow_up.event_times, chosen.carry
-        self._gamma, self.limit_times = (
-            carry["gamma"][: len(times), : model.arm_design.shape[1]],
-            times[carry["limit"][: len(times)]],
-        )
+        self.start = _as_reported(answers.start)
+        self.one_step = _as_reported(answers.one_step)
+        self.root = _as_reported(root.params if root else None)
+        self.cov = chosen.cov
+        times = model.follow_up.event_times
+        arm_models = chosen.carry
+        self._gamma = arm_models["gamma"][: len(times), : model.arm_design.shape[1]]
+        self.limit_times = times[arm_models["limit"][: len(times)]]
         if len(self.limit_times):
             with collected(warnings):
                 warn(
@@ -132,14 +139,11 @@ class SncstmFit(Analysis):
     def _log_ratio(self, time: float) -> Floats:
         if self._model.effect.function is constant and self._model.modifiers is None:
             return super()._log_ratio(time)
-        return (
-            self._effect_at(np.array([time], dtype=float))
-            .summary(self.level)[["estimate", "lower", "upper"]]
-            .to_numpy()[0]
-        )
+        effect = self._effect_at(np.array([time], dtype=float)).summary(self.level)
+        return effect[["estimate", "lower", "upper"]].to_numpy()[0]
 
     def summary(self) -> pd.DataFrame:
-        """For a constant effect, as for `Analysis`. Otherwise one row for each parameter, with its score interval."""
+        """Return a row for each parameter, with its score interval. For a constant effect it is as for `Analysis`."""
         if np.ndim(self.beta) == 0:
             return super().summary()
         columns = {"estimate": self.beta, "se": self.se, "lower": self.ci[:, 0], "upper": self.ci[:, 1]}
@@ -148,19 +152,22 @@ class SncstmFit(Analysis):
     def cumulative_effect(
         self, times: ArrayLike | None = None, level: float = OWN_LEVEL, seed: int = 0
     ) -> pd.DataFrame:
-        """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous Wald bands.
+        """Return B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous Wald bands.
 
         Under modifiers the ratio is that of the two curves standardised over the trial, and B is its logarithm.
         """
         with collected(self.warnings):
-            times = curves.requested_times(
-                self.follow_up, times, most=100, may_pass_horizon=self._model.modifiers is None
+            times = requested_times(
+                self.follow_up, times, most=_MOST_TIMES, may_pass_horizon=self._model.modifiers is None
             )
             self.warn_past_support(times.max())
-        return curves.effect_table(self._effect_at(times), times, or_own(level, self.level), seed)
+        return effect_table(self._effect_at(times), times, or_own(level, self.level), seed)
 
     def constancy_test(self) -> eq.TestResult:
-        """Wald's test that B(t) is a straight line, with one degree of freedom fewer than the effect has parameters."""
+        """Return Wald's test that B(t) is a straight line.
+
+        It has one degree of freedom fewer than the effect has parameters.
+        """
         size = np.size(self._model.effect.start)
         if size < 2:
             raise eq.DataError(
@@ -170,10 +177,13 @@ class SncstmFit(Analysis):
             piecewise = isinstance(self._model.effect.function, Piecewise)
             contrast = np.diff(np.eye(size), axis=0) if piecewise else np.eye(size)[1:]
             return self.estimates.wald_test(contrast=np.kron(np.eye(len(self.beta) // size), contrast))
-        times = self.follow_up.event_times[-1] * np.arange(1, 33) / 32
-        found = self._statistics.of(curves.effect_curve, self._model.curve_data(times))
-        off_line = np.eye(32) - np.outer(times / times[-1], np.eye(32)[-1])
-        directions = np.linalg.eigh(off_line @ found.cov @ off_line.T)[1][:, 1 - size :]
+        count = _TIMES_FOR_CONSTANCY
+        times = self.follow_up.event_times[-1] * np.arange(1, count + 1) / count
+        found = self._statistics.of(paper_curves.effect_curve, self._model.curve_data(times))
+        # This gives B's distances from the line through 0 and its last value. The parameters let them vary in
+        # size − 1 directions, which are those of the largest variance.
+        off_line = np.eye(count) - np.outer(times / times[-1], np.eye(count)[-1])
+        directions = np.linalg.eigh(off_line @ found.cov @ off_line.T).eigenvectors[:, 1 - size :]
         return found.wald_test(contrast=directions.T @ off_line)
 
     def survival(
@@ -186,7 +196,7 @@ class SncstmFit(Analysis):
         seed: int = 0,
         subgroup: str = EVERYONE,
     ) -> pd.DataFrame:
-        """Survival if everyone stayed on `experimental`, and on `control`, treatment, by time.
+        """Return survival if everyone stayed on `experimental`, and on `control`, treatment, by time.
 
         Each has the further columns `_se`, `_lower`, `_upper`, `_band_lower` and `_band_upper`, which carry
         the joint uncertainty of the hazard model and of B(t).
@@ -202,13 +212,14 @@ class SncstmFit(Analysis):
         """
         require_switches(raw=raw)
         with collected(self.warnings):
-            asked = curves.requested_times(self.follow_up, times, most=100)
-            members, informing = self._members(subgroup), ~self.follow_up.control
+            asked = requested_times(self.follow_up, times, most=_MOST_TIMES)
+            members = self._members(subgroup)
+            informing = ~self.follow_up.control
             self.warn_past_support(asked.max())
             if members is None:
                 found, shown = unswitched.survival_curves(self._statistics, asked, hazard)
             else:
-                found = self._statistics.standardised(standardised.survival_curves, asked, members, hazard)
+                found = self._statistics.standardised(paper_curves.standardised_survival, asked, members, hazard)
                 shown = found.aux.shown
                 informing &= members[:, 0]
             return survival_table(
@@ -229,29 +240,31 @@ class SncstmFit(Analysis):
         hazard: HazardModel = SAME_AS_FIT,
         subgroup: str = EVERYONE,
     ) -> pd.DataFrame:
-        """Mean survival up to `time` (or the horizon) on each treatment without switching, and the difference."""
+        """Return mean survival to `time` (or the horizon) on each treatment without switching, and the difference."""
         with collected(self.warnings):
-            end = curves.requested_times(self.follow_up, time, most=2)[-1:]
+            end = requested_times(self.follow_up, time, most=2)[-1:]
             names = [*ARMS, "difference"]
             members = self._members(subgroup)
             self.warn_past_support(end[0])
             if members is None:
                 found = unswitched.restricted_means(self._statistics, end[0], hazard, names)
             else:
-                found = self._statistics.standardised(standardised.restricted_means, end, members, hazard, names)
+                found = self._statistics.standardised(paper_curves.standardised_means, end, members, hazard, names)
             check_means(found.params[:2].max(), end[0])
             means = found.summary(or_own(level, self.level))
-            unswitched.warn_of_certain_means(means, end[0])
+            warn_of_certain_means(means, end[0])
         return means.loc[[*AS_SHOWN, "difference"], ["estimate", "se", "lower", "upper"]]
 
     def arm_balance(self) -> pd.Series:
-        """The mean over all patients of Ê(Z | T(0) ≥ t, L), by event time. It is flat if the model holds."""
-        L, weights = self._model.arm_design, self.follow_up.weights
+        """Return the mean over all patients of Ê(Z | T(0) ≥ t, L), by event time. It is flat if the model holds."""
+        L = self._model.arm_design
+        weights = self.follow_up.weights
+        # This form of expit cannot overflow, also where a coefficient was taken in the limit.
         means = [np.average(0.5 + 0.5 * np.tanh(L @ gamma / 2), weights=weights) for gamma in self._gamma]
         return pd.Series(means, pd.Index(self.follow_up.event_times, name="time"), name="mean_probability_of_control")
 
     def subgroups(self, time: float | None = None, level: float = OWN_LEVEL) -> pd.DataFrame:
-        """Under modifiers, the survival ratio in the whole trial and in each subgroup, with Wald's interval.
+        """Under modifiers, return the survival ratio in the whole trial and in each subgroup, with Wald's interval.
 
         It is the ratio of the curves standardised over the subgroup's patients. `time` is by default the latest
         that the data support.
@@ -263,15 +276,15 @@ class SncstmFit(Analysis):
         with collected(self.warnings):
             at = self._one_time(time)
             self.warn_past_support(at)
-            function = standardised.log_ratios_at_one_time
+            function = paper_curves.log_ratios_at_one_time
             found = self._statistics.standardised(function, np.array([at]), members, names=list(groups))
         table = np.exp(found.summary(or_own(level, self.level))[["estimate", "lower", "upper"]])
         table = table.set_axis(["survival_ratio", "ratio_lower", "ratio_upper"], axis=1)
-        counts = {"patients": members.sum(axis=0), "events": follow_up.event * 1 @ members, "time": at}
+        counts = {"patients": members.sum(axis=0), "events": follow_up.event.astype(int) @ members, "time": at}
         return pd.concat([pd.DataFrame(counts, table.index), table], axis=1).rename_axis("subgroup")
 
     def interaction_test(self) -> eq.TestResult:
-        """Wald's test that the modifiers leave the effect unchanged."""
+        """Return Wald's test that the modifiers leave the effect unchanged."""
         self._require_modifiers()
         return self.estimates.wald_test(contrast=np.eye(len(self.beta))[np.size(self._model.effect.start) :])
 
@@ -283,7 +296,7 @@ class SncstmFit(Analysis):
         *,
         exposure: Mapping[str, ArrayLike] | None = None,
     ) -> Sensitivity:
-        """The root over a grid of each untestable assumption, with the others held at the fit's value.
+        """Find the root over a grid of each untestable assumption, with the others held at the fit's value.
 
         Args:
             switcher_gain: Its values. With no grid given, each gets a default: here 0 to 1.5, or to
@@ -300,9 +313,10 @@ class SncstmFit(Analysis):
             self.warn_past_support(at)
         grids = {GAIN: switcher_gain, DIRECT: direct_effect} | sweeps.exposure_grids(self._model, exposure)
         if all(grid is None for grid in grids.values()):
-            log_ratio = (
-                self._effect_at(np.array([at])) if np.ndim(self.beta) else eq.delta(np.array([[at]]), self.estimates)
-            )
+            if np.ndim(self.beta):
+                log_ratio = self._effect_at(np.array([at]))
+            else:
+                log_ratio = eq.delta(np.array([[at]]), self.estimates)
             grids = sweeps.default_grids(self._model, log_ratio, at)
 
         def point_of(model: Specification, root: eq.Fit) -> Point:
@@ -325,8 +339,8 @@ class SncstmFit(Analysis):
 
     def own_details(self, times: Floats, seed: int) -> Detail:
         has_modifiers = self._model.modifiers is not None
-        tables: details.Tables = {}
-        tests: details.Tests = {}
+        tables: Tables = {}
+        tests: Tests = {}
         if has_modifiers:
             tables["subgroups"] = self.subgroups
         if np.ndim(self.beta):
@@ -340,7 +354,7 @@ class SncstmFit(Analysis):
             tests["interaction_p"] = lambda: self.interaction_test().p
         if np.size(self._model.effect.start) > 1:
             tests["constancy_p"] = lambda: self.constancy_test().p
-        return details.gathered(tables, tests, self.warnings)
+        return gathered(tables, tests, self.warnings)
 
     def own_figures(self) -> dict[str, Callable[..., Any]]:
         return super().own_figures() | {
@@ -368,17 +382,18 @@ class SncstmFit(Analysis):
         return pd.concat({name: self.survival(times, seed=seed, subgroup=name) for name in names}, names=["subgroup"])
 
     def _one_time(self, time: float | None) -> float:
+        """Return the user's time, checked; or by default the latest that the data support."""
         follow_up = self.follow_up
         if time is not None and (np.ndim(time) or not time > 0):
             raise eq.DataError(f"Give one time after 0, not {time!r}.")
-        return follow_up.supported_time if time is None else float(curves.requested_times(follow_up, time, most=1)[0])
+        return follow_up.supported_time if time is None else float(requested_times(follow_up, time, most=1)[0])
 
     def _require_modifiers(self) -> None:
         if self._model.modifiers is None:
             raise eq.DataError("This fit has one effect for everyone. Fit it with sncstm(modifiers=...).")
 
     def _members(self, subgroup: str) -> Flags | None:
-        """A column that marks the subgroup's patients, or None without modifiers."""
+        """Return a column that marks the subgroup's patients, or None without modifiers."""
         if self._model.modifiers is None and subgroup == EVERYONE:
             return None
         self._require_modifiers()
@@ -387,12 +402,20 @@ class SncstmFit(Analysis):
         return groups[subgroup][:, None]
 
     def _effect_at(self, times: Floats) -> eq.Estimates:
+        """Return B(t) at these times. Under modifiers that is the log of the ratio of the standardised curves."""
         if (everyone := self._members(EVERYONE)) is not None:
             with collected(self.warnings):
                 self.warn_past_support(times.max())
-                return self._statistics.standardised(standardised.log_ratios, times, everyone)
-        return self._statistics.of(curves.effect_curve, self._model.curve_data(times))
+                return self._statistics.standardised(paper_curves.log_ratios, times, everyone)
+        return self._statistics.of(paper_curves.effect_curve, self._model.curve_data(times))
 
 
-def _own_copy(leaf: Any) -> Any:
+def _as_reported(theta: Theta | None) -> Theta | None:
+    """Return parameters as a float, or as an array of the user's own."""
+    if theta is None:
+        return None
+    return np.array(theta) if np.ndim(theta) else float(theta)
+
+
+def _own_copy(leaf: object) -> object:
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf

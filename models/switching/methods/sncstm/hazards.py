@@ -1,7 +1,7 @@
 """Models for the hazard under experimental treatment, given the covariates."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +11,48 @@ import eqsolve as eq
 from ....arrays import Array
 from ....options.declared import check
 from ....survival.risk_sets.sets import RiskSets, least_squares
-from ....survival.risk_sets.varying_weights import VaryingWeight
+from ....survival.risk_sets.varying_weights import Arrays, VaryingWeight
 from .cohort import Cohort
-from .cohort_data import CohortData
+from .cohort_data import CohortData, HazardFunction
 from .learned import CrossFitted
 from .removal import Removed
 
 # A built-in model's name, the user's function of a `Cohort`, a learner, or none.
-HazardModel: TypeAlias = str | Callable[..., Any] | CrossFitted | None
-_PATIENTS_PER_COLUMN = 3
+HazardModel: TypeAlias = str | HazardFunction | CrossFitted | None
+
+# The names of two built-in models that only our own code asks for.
+CURVE_AALEN = "aalen, dropping aliased columns"
+LEARNED = "learned"
+
+_PATIENTS_PER_COLUMN = 3  # with fewer at risk, a curve takes the increment without covariates
 
 
 class Hazard(NamedTuple):
-    """A fitted hazard model. `step(state, j)` gives the next state and every patient's increment."""
+    """A fitted hazard model.
 
-    step: Callable[[Any, Array], tuple[Any, Any]]
-    state: Any = None
+    Attributes:
+        step: `step(state, j)` gives the next state, and every patient's increment at the j-th event time.
+        state: The state before the first event time, if the increments depend on those before.
+        aliased: For each event time, whether the model dropped columns there.
+    """
+
+    step: Callable[[Arrays, Array], tuple[Arrays, Array]]
+    state: Arrays = None
     aliased: Array | bool = False
+
+    def increments(self, j: Array) -> Array:
+        """Return every patient's increment at the j-th event time, for a model that needs no state."""
+        _, increments = self.step(None, j)
+        return increments
 
 
 def check_hazard(model: HazardModel) -> None:
+    """Refuse what is neither a function, a learner nor the name of a built-in model."""
     if not (callable(model) or isinstance(model, CrossFitted)):
         check(hazard=model)
 
 
-def fit_hazard(model: str | Callable[..., Any], cohort: Cohort) -> Hazard:
+def fit_hazard(model: str | HazardFunction, cohort: Cohort) -> Hazard:
     """Fit a built-in model by its name, or the user's function."""
     if isinstance(model, str):
         return _BUILT_IN[model](cohort)
@@ -47,13 +64,13 @@ def fit_hazard(model: str | Callable[..., Any], cohort: Cohort) -> Hazard:
 
 
 def expected_events(theta: Array, data: CohortData, w: Array, removed: Removed, factor: VaryingWeight) -> Array | float:
-    """Σ_i (1, V) · factor · w Y exp(G) dΛ_j(L_i) under the data's hazard model, with the event times last."""
+    """Return Σ_i (1, V) · factor · w Y exp(G) dΛ_j(L_i) under the data's hazard model, with the event times last."""
     if data.hazard is None:
         return 0.0
     cohort = Cohort(theta, data, w, removed)
     hazard = fit_hazard(data.hazard, cohort)
 
-    def step(state: Any, j: Array) -> tuple[Any, Array]:
+    def step(state: Arrays, j: Array) -> tuple[Arrays, Array]:
         state, increment = hazard.step(state, j)
         terms = factor.at(j) * cohort.at(j).weight * eq.fitted(increment)
         return state, terms.sum() if data.V is None else terms @ data.V
@@ -62,7 +79,7 @@ def expected_events(theta: Array, data: CohortData, w: Array, removed: Removed, 
 
 
 def _aalen(cohort: Cohort, for_curve: bool = False) -> Hazard:
-    """Least squares at each event time. A rank-deficient one gives 0, or for a curve drops the aliased columns."""
+    """Fit least squares at each event time. A rank-deficient fit gives 0, or for a curve drops the aliased columns."""
     L = cohort.L.T
 
     def sums(j: Array) -> tuple[Array, Array, Array]:
@@ -70,13 +87,15 @@ def _aalen(cohort: Cohort, for_curve: bool = False) -> Hazard:
         return (L * weight) @ L.T, L @ (weight * response), jnp.sum(weight > 0)
 
     gram, moment, patients = cohort.map(sums)
-    idle = ~jnp.any(L != 0, axis=1) & for_curve  # spare columns, which are not to count as aliased
-    coefficients, aliased = least_squares(gram + jnp.diag(idle * 1.0), moment, "hazard")
+    # A curve's design is padded with columns of zeros. A 1 on the diagonal keeps them from counting as aliased.
+    is_padding = ~jnp.any(L != 0, axis=1) & for_curve
+    coefficients, aliased = least_squares(gram + jnp.diag(is_padding.astype(gram.dtype)), moment, "hazard")
     if for_curve:
-        columns = jnp.sum(~idle)
+        columns = jnp.sum(~is_padding)
         # A nearly saturated fit cancels from the score, but predicts wildly for the patients who have left.
         small = (patients < _PATIENTS_PER_COLUMN * columns) & (columns > 1)
-        overall = RiskSets.ratio(moment, gram[:, 0, 0]) * (jnp.arange(len(L)) == 0)
+        only_intercept = (jnp.arange(len(L)) == 0).astype(gram.dtype)
+        overall = RiskSets.ratio(moment, gram[:, 0, 0]) * only_intercept
         coefficients = jnp.where(small[:, None], overall, coefficients)
         aliased = (aliased | small) & moment.any(axis=1)
     else:
@@ -85,20 +104,20 @@ def _aalen(cohort: Cohort, for_curve: bool = False) -> Hazard:
 
 
 def _monotone_aalen(cohort: Cohort) -> Hazard:
-    """The increments of the running maximum, from 0, of each patient's cumulative Aalen hazard."""
+    """Take the increments of the running maximum, from 0, of each patient's cumulative Aalen hazard."""
     raw = _aalen(cohort)
 
     def step(shortfall: Array, j: Array) -> tuple[Array, Array]:
         # The state is how far the cumulative hazard lies below its running maximum.
-        excess = raw.step(None, j)[1] - shortfall
+        excess = raw.increments(j) - shortfall
         return jnp.where(excess > 0, 0.0, -excess), jnp.where(excess > 0, excess, 0.0)
 
     return Hazard(step, jnp.zeros(len(cohort.Z)))
 
 
 def _cox(cohort: Cohort) -> Hazard:
-    """Cox's model with Breslow's baseline."""
-    L = cohort.L.T[1:]
+    """Fit Cox's model with Breslow's baseline."""
+    L = cohort.L.T[1:]  # without the intercept
 
     def baseline(risk: Array, j: Array) -> Array:
         weight, response = cohort.experimental(j)
@@ -113,15 +132,16 @@ def _cox(cohort: Cohort) -> Hazard:
 
         return cohort.map(at_time).sum(axis=0)
 
-    risk, aliased = jnp.ones(L.shape[1]), jnp.array(False)
+    risk = jnp.ones(L.shape[1])
+    aliased = jnp.array(False)
     if len(L):
         found = eq.root(score, jnp.zeros(len(L)), singular="limit", full_output=True, name="Cox hazard")
-        risk, aliased = jnp.exp(found.value @ L), found.dropped.any()
+        risk = jnp.exp(found.value @ L)
+        aliased = found.dropped.any()
     increments = cohort.map(lambda j: baseline(risk, j))
     return Hazard(lambda state, j: (state, increments[j] * risk), aliased=aliased & (increments != 0))
 
 
-CURVE_AALEN, LEARNED = "aalen, dropping aliased columns", "learned"
 _BUILT_IN: dict[str, Callable[[Cohort], Hazard]] = {
     "aalen": _aalen,
     "monotone-aalen": _monotone_aalen,

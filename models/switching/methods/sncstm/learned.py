@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
@@ -14,7 +14,7 @@ from ....options.seeds import settled
 from ....sentences import Sentence
 from ...core.observed_follow_up import ObservedFollowUp
 
-_MOST_CELLS = 50_000_000
+_MOST_CELLS = 50_000_000  # patients × event times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class CrossFitted:
         seed: For the folds. They do not depend on the order of the rows.
     """
 
-    learner: Callable[[Floats, Floats, Flags, Floats, Floats], Any]
+    learner: Callable[[Floats, Floats, Flags, Floats, Floats], ArrayLike]
     folds: int = 5
     seed: int = 0
 
@@ -55,8 +55,12 @@ def require_same_learner(model: CrossFitted, follow_up: ObservedFollowUp, x: Flo
 
 
 def learned_increments(model: CrossFitted, follow_up: ObservedFollowUp, x: Floats, folds: int | None = None) -> Floats:
-    """Each patient's hazard increment at each event time, as learned in the other folds; NaN past the first `folds`."""
-    times, switch, control = follow_up.event_times, follow_up.switches[:, 0], follow_up.control
+    """Return each patient's hazard increment at each event time, as learned in the other folds.
+
+    With `folds`, only so many folds are predicted, and the other patients get NaN.
+    """
+    times = follow_up.event_times
+    control = follow_up.control
     if len(x) * len(times) > _MOST_CELLS:
         raise eq.DataError(
             Message(
@@ -67,24 +71,30 @@ def learned_increments(model: CrossFitted, follow_up: ObservedFollowUp, x: Float
         )
     if (~control).sum() < model.folds:
         raise eq.DataError(f"The experimental arm has fewer patients than the {model.folds} folds. Use fewer folds.")
-    time, event = np.minimum(follow_up.time, switch), follow_up.event & ~np.isfinite(switch)
+    switch = follow_up.switches[:, 0]
+    time = np.minimum(follow_up.time, switch)
+    event = follow_up.event & ~np.isfinite(switch)
+    # Sorted by their own values, the patients fall into the same folds in whatever order the rows came.
     order = np.lexsort([*x.T, switch, follow_up.event, follow_up.time, control])
     fold = np.empty(len(x), int)
     fold[order] = _folds(control[order], model)
     cumulative = np.full((len(x), len(times)), np.nan)
     for k in range(folds or model.folds):
-        known = order[((fold != k) & ~control & (follow_up.weights > 0))[order]]
-        cumulative[fold == k] = _predicted(model, x[known], time[known], event[known], x[fold == k], times.copy())
+        held_out = fold == k
+        is_known = ~held_out & ~control & (follow_up.weights > 0)
+        known = order[is_known[order]]
+        cumulative[held_out] = _predicted(model, x[known], time[known], event[known], x[held_out], times.copy())
     return np.diff(cumulative, axis=1, prepend=0.0)
 
 
 def _folds(control: Flags, model: CrossFitted) -> Ints:
-    """The patients of each arm, shuffled, are dealt out in turn."""
+    """Return each patient's fold. The patients of each arm, shuffled, are dealt out in turn."""
     dealt = np.lexsort([np.random.default_rng(model.seed).random(len(control)), control])
     return np.argsort(dealt) % model.folds
 
 
 def _predicted(model: CrossFitted, x: Floats, time: Floats, event: Flags, new_x: Floats, times: Floats) -> Floats:
+    """Call the learner, and return its cumulative hazards once they are checked."""
     try:
         found = np.asarray(model.learner(x, time, event, new_x, times), dtype=np.float64)
     except Exception as error:

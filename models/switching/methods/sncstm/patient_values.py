@@ -11,7 +11,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ....arrays import Array, Floats
+from ....arrays import AnyArray, Array, Floats, HostArray
 from ....data.trial import Trial
 from ....files.cells import label_key
 from ....messages import Message, listed, message_of
@@ -22,17 +22,21 @@ from .exposures import ExposureFunction
 LATER_TIMES = ("switch_time", "switch_times", "progression_time", "subsequent_time")
 OF_THE_TRIAL = ("control", *LATER_TIMES)
 
+_MOST_LABELS_LISTED = 20
+
 
 class Label:
     """A patient's cell in a column of text, which can only be compared with a label."""
 
-    def __init__(self, name: str, code: Array, levels: tuple[str, ...]) -> None:
-        self._name, self._code, self._levels = name, code, levels
+    def __init__(self, name: str, code: AnyArray, levels: tuple[str, ...]) -> None:
+        self._name = name
+        self._code = code
+        self._levels = levels
 
     def __eq__(self, label: object) -> Array:  # type: ignore[override]
         keys = [label_key(level) for level in self._levels]
         if label_key(label) not in keys:
-            labels = listed(map(repr, self._levels), 20)
+            labels = listed(map(repr, self._levels), _MOST_LABELS_LISTED)
             raise eq.DataError(f"The exposure looks for {label!r} in the column {self._name!r}. Use one of {labels}.")
         return jnp.equal(self._code, keys.index(label_key(label)))
 
@@ -52,10 +56,10 @@ class Label:
     __lt__ = __le__ = __gt__ = __ge__ = __bool__ = _refuse
 
 
-class Patient(Mapping[str, Any]):
+class PatientValues(Mapping[str, Any]):
     """One patient's values. `look_up` gives one, with its column's labels if that holds text."""
 
-    def __init__(self, look_up: Callable[[str], tuple[Array, tuple[str, ...]]]) -> None:
+    def __init__(self, look_up: Callable[[str], tuple[AnyArray, tuple[str, ...]]]) -> None:
         self._look_up = look_up
 
     def __getitem__(self, name: str) -> Any:
@@ -69,7 +73,7 @@ class Patient(Mapping[str, Any]):
         return len(list(self))
 
 
-class Read:
+class ColumnsRead:
     """The columns that an exposure reads, which one trace of it shows.
 
     Attributes:
@@ -81,9 +85,13 @@ class Read:
         self.values: dict[str, Floats] = {}
         self.levels: dict[str, tuple[str, ...]] = {}
         self._trial = trial
+
+        def traced(t: Array, zero: Array) -> Array:
+            return exposure(t, PatientValues(lambda name: self._noted(name, zero)))
+
         try:
             with jax.enable_x64():
-                jax.eval_shape(lambda t, zero: exposure(t, Patient(lambda name: self._noted(name, zero))), 1.0, 0.0)
+                jax.eval_shape(traced, 1.0, 0.0)
         except eq.EqsolveError:
             raise
         except (TypeError, ValueError, LookupError, AttributeError):  # the engine meets it again, and explains it
@@ -96,6 +104,7 @@ class Read:
             ) from error
 
     def _noted(self, name: str, zero: Array) -> tuple[Array, tuple[str, ...]]:
+        """Note that a column is read. Return a stand-in for one patient's value, and the column's labels."""
         if name not in self.values:
             found = _of_the_trial(self._trial, name) if name in OF_THE_TRIAL else _column(self._trial, name)
             if isinstance(found, pd.Categorical):
@@ -105,7 +114,8 @@ class Read:
         return jnp.broadcast_to(zero, self.values[name].shape[1:]), self.levels.get(name, ())
 
 
-def _of_the_trial(trial: Trial, name: str) -> Any:
+def _of_the_trial(trial: Trial, name: str) -> HostArray:
+    """Return every patient's value of one of the names in `OF_THE_TRIAL`."""
     switches = trial.switches if trial.switches.shape[1] else np.full((trial.n, 1), np.inf)
     known = {
         "control": trial.in_control,
@@ -114,13 +124,15 @@ def _of_the_trial(trial: Trial, name: str) -> Any:
         "progression_time": trial.progression,
         "subsequent_time": trial.subsequent,
     }
-    if known[name] is None:
+    values = known[name]
+    if values is None:
         remedy = Sentence("Name its column with {}.", Keyword(name, "Trial"))
         raise eq.DataError(Message(f"The exposure reads {name!r}, which this trial lacks.", remedy))
-    return known[name]
+    return values
 
 
-def _column(trial: Trial, name: str) -> Any:
+def _column(trial: Trial, name: str) -> HostArray | pd.Categorical:
+    """Return one of the table's other columns, with its empty cells."""
     try:
         own_name = trial.columns.own_name(str(name))
     except eq.DataError as error:

@@ -1,4 +1,4 @@
-"""One SNCSTM, ready for the engine."""
+"""One SNCSTM with all its options settled, and its data laid out for the engine."""
 
 import contextlib
 import contextvars
@@ -18,56 +18,81 @@ from ....messages import collected
 from ....survival.risk_sets import layout
 from ...core.dropout import DropoutRows
 from ...core.observed_follow_up import ObservedFollowUp
-from .cohort_data import CohortData, Departure, Exposed
+from .cohort_data import CohortData, Departure, Exposed, HazardFunction
 from .dropout_weights import dropout_data
-from .effects import Effect, constant, for_compiling, is_built_in
+from .effects import Effect, Theta, constant, for_compiling, is_built_in
 from .equation import sncstm_equation
-from .exposure_table import ExposureTable, kinds_of, require_room, tabulated
-from .extensions import Extensions, contrast_weights, weight_spread
+from .exposure_table import ExposureTable, kinds_of, require_few_cells, tabulated
 from .hazards import LEARNED, HazardModel
+from .subgroups import Extensions, contrast_weights, weight_spread
 from .switchers import Switchers, switchers_of
 
 _FITS_IN_A_SWEEP = 32  # both default grids, over the whole follow-up and up to the supported time
+_ROUNDING = 1e-9  # in a design whose entries are near 1 in size
 
 
 class Companions(NamedTuple):
-    """What other SNCSTMs of the same table need. In a small trial a fit takes their shape, and so their program."""
+    """What the other SNCSTMs of the same table need. In a small trial a fit takes their shape, and so their program.
 
-    covariates: int = 0  # the most columns of an arm model
-    departs: bool = False  # whether they are swept over departures from the paper's assumptions
+    Attributes:
+        covariates: The most columns that any of their arm models has.
+        departs: Whether they are swept over departures from the paper's assumptions.
+    """
+
+    covariates: int = 0
+    departs: bool = False
 
 
-_companions = contextvars.ContextVar[Companions | None]("companions", default=None)
+_shared_shape = contextvars.ContextVar[Companions | None]("shared_shape", default=None)
 
 
 @contextlib.contextmanager
-def among(companions: Companions) -> Iterator[None]:
-    token = _companions.set(companions)
+def among(shape: Companions) -> Iterator[None]:
+    """Let the SNCSTMs that are fitted within this block take that shape."""
+    token = _shared_shape.set(shape)
     try:
         yield
     finally:
-        _companions.reset(token)
+        _shared_shape.reset(token)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Specification:
+    """An SNCSTM on one trial, which can be solved from any start.
+
+    Attributes:
+        follow_up: The patients analysed.
+        effect: The effect, with its start and names.
+        arm_columns: The arm model's covariates, without an intercept.
+        hazard: The hazard model. Where a learner serves the equation, this one serves the curves.
+        hazard_columns: The hazard model's covariates, without an intercept.
+        variance: `"full"` or `"plug-in"`.
+        extensions: The options that go beyond the paper.
+        level: The confidence level.
+        modifiers: The design of the effect's modifiers.
+        learned: A cross-fitted hazard's increments, as (patients, event times).
+        departure: The switchers' gain and the direct effect, unless they are the paper's.
+        exposure: The exposure that replaces the treatment taken.
+        shared_shape: The shape of the table's SNCSTMs, if this is one of them.
+    """
+
     follow_up: ObservedFollowUp
     effect: Effect
     arm_columns: Floats
-    hazard: HazardModel
+    hazard: str | HazardFunction | None
     hazard_columns: Floats
     variance: str
     extensions: Extensions
     level: float
     modifiers: Design | None = None
-    learned: Floats | None = None  # a cross-fitted hazard's increments
+    learned: Floats | None = None
     departure: Departure | None = None
     exposure: ExposureTable | None = None
-    companions: Companions | None = dataclasses.field(default_factory=_companions.get)
+    shared_shape: Companions | None = dataclasses.field(default_factory=_shared_shape.get)
 
     def on(self, follow_up: ObservedFollowUp) -> "Specification":
-        """On other times than those of the deaths."""
-        with collected([], show=False):
+        """Return the same model on a follow-up that has other times than those of the deaths."""
+        with collected([], show=False):  # the fit has given the exposure's warnings
             exposure = self.exposure and tabulated(self.exposure.function, follow_up)
         return dataclasses.replace(self, follow_up=follow_up, exposure=exposure)
 
@@ -77,6 +102,7 @@ class Specification:
 
     @functools.cached_property
     def arm_design(self) -> Floats:
+        """An orthogonal basis for the intercept and the arm model's covariates."""
         return basis(self.arm_columns)
 
     @functools.cached_property
@@ -84,7 +110,7 @@ class Specification:
         return self.arm_design if self.hazard_columns is self.arm_columns else basis(self.hazard_columns)
 
     def hazard_design(self, hazard: HazardModel) -> Floats:
-        """A user's model gets the covariates as they were given."""
+        """Return the design for a hazard model. A user's model gets the covariates as they were given."""
         intercept = np.ones((len(self.hazard_columns), 1))
         if hazard is None:
             return intercept
@@ -92,18 +118,22 @@ class Specification:
 
     @functools.cached_property
     def data(self) -> dict[str, CohortData]:
-        follow_up, own, data = self.follow_up, self.follow_up.own, self.cohort
-        covariates, companions = self.arm_columns.shape[1], self._companions_in_shape()
-        if companions.departs and data.departure is None:
-            data = dataclasses.replace(data, departure=Departure.of(1.0, 0.0))
-        if data.departure is None and data.V is None and data.dropout is None and companions.covariates <= covariates:
+        """The data of `sncstm_equation`."""
+        follow_up = self.follow_up
+        own = follow_up.own
+        data = self.cohort
+        covariates = self.arm_columns.shape[1]
+        shape = self._shape_to_take()
+        if shape.departs and data.departure is None:
+            data = dataclasses.replace(data, departure=Departure.of())
+        if data.departure is None and data.V is None and data.dropout is None and shape.covariates <= covariates:
+            # Patients who are alike in these get the same probability from the arm model, and may be pooled.
             kind = follow_up.control if data.exposed is None else data.exposed.kind
             alike = np.column_stack([kind, self.arm_columns])
             data = dataclasses.replace(data, sets=follow_up.risk_sets(alike))
-        L = follow_up.design(self.arm_design[own], covariates, like=companions.covariates)
-        data = dataclasses.replace(
-            data, L=L, in_use=np.arange(L.shape[1]) < self.arm_design.shape[1], time_weights=self._time_weights()
-        )
+        L = follow_up.design(self.arm_design[own], covariates, like=shape.covariates)
+        in_use = np.arange(L.shape[1]) < self.arm_design.shape[1]
+        data = dataclasses.replace(data, L=L, in_use=in_use, time_weights=self._time_weights())
         if self.learned is not None:
             increments = layout.columns_by_slot(self.learned[own], len(data.sets.times))
             data = dataclasses.replace(data, hazard=LEARNED, H=increments)
@@ -111,28 +141,49 @@ class Specification:
             data = dataclasses.replace(data, hazard=self.hazard, H=self.hazard_design(self.hazard)[own])
         return {"sncstm": data}
 
-    def _companions_in_shape(self) -> Companions:
+    def _shape_to_take(self) -> Companions:
+        """Return the shared shape where it pays: in a small trial, whose compiling outweighs its arithmetic."""
         is_small = layout.is_small(len(self.follow_up.time), self.follow_up.slots)
-        return self.companions if self.companions and is_small and self.effect.function is constant else Companions()
+        if self.shared_shape and is_small and self.effect.function is constant:
+            return self.shared_shape
+        return Companions()
 
     def curve_data(
-        self, times: Floats, hazard: HazardModel = None, H: Floats | None = None, members: Flags | None = None
+        self,
+        times: Floats,
+        hazard: str | HazardFunction | None = None,
+        H: Floats | None = None,
+        members: Flags | None = None,
     ) -> CohortData:
-        H, marks = (None if rows is None else rows[self.follow_up.own] * 1.0 for rows in (H, members))
-        return dataclasses.replace(self.cohort, hazard=hazard, H=H, at=layout.padded_points(times), members=marks)
+        """Return the data of a curve at `times`. `H` is the design of `hazard`, and `members` marks the subgroups."""
+        own = self.follow_up.own
+        return dataclasses.replace(
+            self.cohort,
+            hazard=hazard,
+            H=None if H is None else H[own].astype(float),
+            at=layout.padded_points(times),
+            members=None if members is None else members[own].astype(float),
+        )
 
     @functools.cached_property
     def switchers(self) -> Switchers:
+        """The deaths of control patients after their switch, observed and expected."""
         return switchers_of(self.follow_up)
 
     def dropout_spread(self) -> pd.DataFrame | None:
+        """Return the spread of each arm's dropout weights, or None without that option."""
         return weight_spread(self.follow_up, self.cohort) if self.extensions.dropout_weights else None
 
     @functools.cached_property
     def cohort(self) -> CohortData:
-        """What the equation and the curves share."""
-        follow_up, own = self.follow_up, self.follow_up.own
-        data = CohortData(follow_up.risk_sets(), follow_up.control[own] * 1.0, for_compiling(self.effect.function))
+        """The data that the equation and the curves share."""
+        follow_up = self.follow_up
+        own = follow_up.own
+        data = CohortData(
+            sets=follow_up.risk_sets(),
+            Z=follow_up.control[own].astype(float),
+            effect=for_compiling(self.effect.function),
+        )
         if self.modifiers is not None:
             V = np.column_stack([np.ones(len(follow_up.time)), self.modifiers.matrix])
             data = dataclasses.replace(data, V=V[own], mean_V=np.average(V, axis=0, weights=follow_up.weights))
@@ -145,6 +196,7 @@ class Specification:
         return dataclasses.replace(data, departure=self.departure, exposed=exposed)
 
     def _time_weights(self) -> Floats | None:
+        """Return the weight q of each slot, or None without that option."""
         if self.extensions.time_weights is None:
             return None
         plain = CohortData(self.cohort.sets, self.cohort.Z, constant, dropout=self.cohort.dropout)
@@ -157,43 +209,54 @@ class Specification:
         return np.asarray(q)
 
     @functools.cached_property
-    def start(self) -> Any:
+    def start(self) -> Theta:
         """The first guess, with no modification of the effect."""
         return self.unmodified(self.effect.start)
 
-    def unmodified(self, theta: Any) -> Any:
-        """All the parameters, from those of an effect that is the same for everyone."""
+    def unmodified(self, theta: Theta) -> Theta:
+        """Return all the parameters, from those of an effect that is the same for everyone."""
         if self.modifiers is None:
             return theta
         return np.append(theta, np.zeros(np.size(theta) * len(self.modifiers.names)))
 
     @property
     def names(self) -> Sequence[str] | None:
+        """The names of the effect's parameters, and then those of their products with each modifier."""
         if self.modifiers is None:
             return self.effect.names
         own = self.effect.names or [f"theta[{k}]" for k in range(np.size(self.effect.start))]
         return [*own, *(f"{name} × {modifier}" for modifier in self.modifiers.names for name in own)]
 
-    def solve(self, start: Any, solver: Solver | None) -> eq.Fit:
+    def solve(self, start: Theta, solver: Solver | None) -> eq.Fit:
+        """Solve the equation from `start`, by default with Newton's method."""
         options: dict[str, Any] = {"variance": self.variance, "correction": "centred", "names": self.names}
         # Not the default's fallbacks: where the contrast is weak they find remote roots that mean nothing.
         solver = solver or eq.Newton()
-        with eq.repeating(_FITS_IN_A_SWEEP if self._companions_in_shape().departs else 1):
+        with eq.repeating(_FITS_IN_A_SWEEP if self._shape_to_take().departs else 1):
             return eq.solve(sncstm_equation, self.data, start, solver=solver, **options | self.follow_up.sampling)
 
     def _hazard_cancels(self) -> bool:
-        """A hazard that is linear in the arm model's covariates cancels from the total, whatever the weights."""
+        """Say whether the hazard is linear in the arm model's covariates, and so cancels from the total."""
         if self.hazard != "aalen" or self.variance != "full" or self.modifiers is not None:
             return False
-        L, H = self.arm_design, self._hazard_basis
-        return H is L or bool(np.abs(H - L @ (L.T @ H) / len(L)).max() < 1e-9)
+        L = self.arm_design
+        H = self._hazard_basis
+        if H is L:
+            return True
+        # The columns of L are orthogonal, each with a mean square of 1.
+        projected = L @ (L.T @ H) / len(L)
+        return bool(np.abs(H - projected).max() < _ROUNDING)
 
 
 def _exposed(exposure: ExposureTable, follow_up: ObservedFollowUp, data: CohortData) -> Exposed:
-    Z, switches, times = np.asarray(data.Z), np.asarray(data.sets.first)[:, 1:], follow_up.event_times
+    """Lay an exposure out for the equation, whose kinds of patient also agree in arm, switches and modifiers."""
+    Z = np.asarray(data.Z)
+    switches = np.asarray(data.sets.first)[:, 1:]
+    times = follow_up.event_times
     V = None if data.V is None else np.asarray(data.V)
-    kind, first = kinds_of(np.column_stack([exposure.kind, Z, switches, *([] if V is None else [V])]))
-    require_room(len(first), len(times))
+    modifiers = [] if V is None else [V]
+    kind, first = kinds_of(np.column_stack([exposure.kind, Z, switches, *modifiers]))
+    require_few_cells(len(first), len(times))
     # Once all of a kind have left, its exposure must not make exp(G) overflow.
     last_exit = np.zeros(len(first), int)
     np.maximum.at(last_exit, kind, np.searchsorted(times, follow_up.time, "right"))

@@ -3,10 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 import eqsolve as eq
@@ -20,22 +21,31 @@ from .exposure_table import exposure_contrast, tabulated
 from .exposures import ReadyMade, values_of, with_value
 from .specification import Specification
 
-_MULTIPLES = np.array([0, 0.25, 0.5, 1, 2, 4])
+# A grid of values for each assumption, by its name. One that is None is not varied.
+Grids: TypeAlias = dict[str, ArrayLike | None]
+
+_MULTIPLES = np.array([0, 0.25, 0.5, 1, 2, 4])  # of a ready-made exposure's own length of time
+_STEPS_EACH_WAY = 4  # in the default grid of the direct effect
 
 
-def default_grids(model: Specification, log_ratio: eq.Estimates, time: float) -> dict[str, Any]:
-    """The direct effect reaches as far, each way, as the interval of the treatment's own effect at `time`."""
+def default_grids(model: Specification, log_ratio: eq.Estimates, time: float) -> Grids:
+    """Return a grid for each assumption.
+
+    The direct effect reaches as far, each way, as the interval of the treatment's own effect at `time`.
+    """
     reach = np.abs(log_ratio.confint(model.level).to_numpy()[0]).max() / time
-    grids: dict[str, Any] = {
+    steps = np.arange(-_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1)
+    grids: Grids = {
         GAIN: _gains_past(model.switchers.risk),
-        DIRECT: model.extensions.direct_effect + reach * np.arange(-4, 5) / 4,
+        DIRECT: model.extensions.direct_effect + reach * steps / _STEPS_EACH_WAY,
     }
     if model.exposure and isinstance(model.exposure.function, ReadyMade):
         grids |= {name: value * _MULTIPLES for name, value in _exposures_values(model).items() if value}
     return grids
 
 
-def exposure_grids(model: Specification, asked: Mapping[str, Any] | None) -> dict[str, Any]:
+def exposure_grids(model: Specification, asked: Mapping[str, ArrayLike] | None) -> Grids:
+    """Return the user's grids for the exposure's numbers, checked against those that it has."""
     if asked is None:
         return {}
     if model.exposure is None:
@@ -53,13 +63,16 @@ def exposure_grids(model: Specification, asked: Mapping[str, Any] | None) -> dic
 
 
 def _exposures_values(model: Specification) -> dict[str, float]:
+    """Return the exposure's numbers that can be varied, without any that has the name of another assumption."""
     values = values_of(model.exposure.function) if model.exposure else {}
     return {name: value for name, value in values.items() if name not in (GAIN, DIRECT)}
 
 
 def _with_exposures_value(model: Specification, name: str, value: float) -> Specification:
+    """Return the model with another value in its exposure. What a fit would warn of as serious is an error here."""
     assert model.exposure
-    with eq.collect_warnings(caught := list[eq.EqsolveWarning]()):
+    caught: list[eq.EqsolveWarning] = []
+    with eq.collect_warnings(caught):
         exposure = tabulated(with_value(model.exposure.function, name, value), model.follow_up)
         exposure_contrast(exposure, model.follow_up)
     for warning in caught:
@@ -69,10 +82,11 @@ def _with_exposures_value(model: Specification, name: str, value: float) -> Spec
 
 
 def _gains_past(risk: float | None) -> list[float]:
-    """The usual gains, and up to four more that take in the relative one."""
+    """Return the usual gains, and up to four more that take in the relative one."""
     if risk is None or risk < GAINS[-1]:
         return GAINS
     distance = risk - GAINS[-1]
+    # The step is the least multiple of one half that passes the risk within four steps.
     step = 0.5 * (distance // 2 + 1)
     return [*GAINS, *(GAINS[-1] + step * np.arange(1, distance // step + 2))]
 
@@ -80,42 +94,42 @@ def _gains_past(risk: float | None) -> list[float]:
 def swept(
     fit: Analysis,
     model: Specification,
-    grids: dict[str, Any],
+    grids: Grids,
     time: float,
     point_of: Callable[[Specification, eq.Fit], Point],
 ) -> Sensitivity:
-    """`point_of` reads the result at `time` from another model and its root."""
+    """Solve the model over each grid. `point_of` reads the result at `time` from another model and its root."""
     given: dict[str, Any] = {GAIN: model.extensions.switcher_gain, DIRECT: model.extensions.direct_effect}
-    own: dict[str, Any] = given | ({GAIN: model.switchers.risk} if model.extensions.is_relative else {})
-    own |= _exposures_values(model)
+    own = given | _exposures_values(model)
+    if model.extensions.is_relative:
+        own[GAIN] = model.switchers.risk
 
     def locate(name: str, value: float, start: Floats | None) -> Located:
         if name in given:
             other = dataclasses.replace(model, departure=Departure.of(**given | {name: value}))
         else:
             other = _with_exposures_value(model, name, value)
-        root = other.solve(fit.beta if start is None else start, None)
+        root = other.solve(fit.beta if start is None else start, solver=None)
         if np.ndim(root.params) == 0:
             return Located(functools.partial(point_of, other, root), root.params, float(root.params) * time)
         point = point_of(other, root)
         return Located(lambda: point, root.params, np.log(point.ratio))
 
-    asked = {name: values for name, values in grids.items() if values is not None}
-    device = model.follow_up.device
-    tables = {
-        name: sweep(name, grid, own[name], functools.partial(locate, name), device) for name, grid in asked.items()
-    }
+    tables = {}
+    for name, grid in grids.items():
+        if grid is not None:
+            tables[name] = sweep(name, grid, own[name], functools.partial(locate, name), model.follow_up.device)
     return Sensitivity(fit.method, time, own, tables, model.follow_up.trial.time_unit, model.level)
 
 
 def by_score_test(fit: Analysis, time: float) -> Point:
-    """For a constant effect."""
+    """Return the result of a fit with a constant effect."""
     ratio = fit.survival_ratio(time)
     return Point(estimate=fit.beta, ratio=float(ratio), ci=ratio.ci, p=fit.p)
 
 
 def by_wald_test(fit: Analysis, effect: pd.Series) -> Point:
-    """For several parameters, from a row of the cumulative effect."""
+    """Return the result of a fit with several parameters, from a row of its cumulative effect."""
     p = 2 * special.stdtr(fit.estimates.df, -abs(effect["B"]) / effect["se"])
     ci = (effect["ratio_lower"], effect["ratio_upper"])
     return Point(estimate=np.nan, ratio=effect["ratio"], ci=ci, p=p)

@@ -16,6 +16,7 @@ import eqsolve as eq
 
 from ....arrays import Array, Devices, Floats, Ints
 from ....data.covariates.design import Covariates
+from ....data.sampling_weights import GivenWeights, RowValues
 from ....data.trial import Trial
 from ....messages import collected, warn
 from ....options.declared import USUAL_LEVEL, check, declared_options
@@ -28,35 +29,39 @@ from ...core.analysis import Analysis
 from ...core.assumptions import check_dropout_ignores_progression
 from ...core.observed_follow_up import ObservedFollowUp
 from ...core.result import Detail, EffectCurve, Reliable
-from . import details
 from .cohort_data import CohortData
-from .curves import effect_table, requested_times
+from .curve_tables import Tables, Tests, effect_table, gathered, requested_times
 from .effects import constant
 from .recursion import Recursion, RecursionData, centred_arm, recursion, recursion_data
 from .removal import remove_effect
 
-_LEAST_CONTRAST = 0.05
+_MOST_TIMES = 1000  # in the table of B(t), unless the user gives them
+_LEAST_CONTRAST = 0.05  # of the recursion's denominator, as a share of what it would be had nobody switched
 _JUST_BEFORE = 1 - 1e-9  # further than times are merged for noise
 
 
 def beta(data: RecursionData, w: Array) -> tuple[Array, Recursion]:
+    """Return the recursion's β as a statistic, with all else that it finds."""
     found = recursion(data, w)
     return found.beta, found
 
 
 @eq.total(pad=True)
 def slope_equation(beta: Array, data: RecursionData, w: Array) -> Array:
+    """Return the recursion's β less `beta`. This is the equation that the fit offers for stacking and checks."""
     return recursion(data, w).beta - beta
 
 
 def cumulative_effect(data: RecursionData, w: Array) -> Array:
+    """Return B after each of the numbers of event times in `at`."""
     return cumulate(recursion(data, w).dB)[data.at]
 
 
 @eq.total(pad=True)
 def published_score(beta: Array, data: RecursionData, w: Array) -> Array:
-    """Σ_j (Z − Z̄) exp(βA_j) (dN_j − βY_j D_j Δ_j), whose t-test the paper reports for the recursion."""
-    sets, Zc = data.sets, centred_arm(data, w)[0]
+    """Return Σ_j (Z − Z̄) exp(βA_j) (dN_j − βY_j D_j Δ_j), whose t-test the paper reports for the recursion."""
+    sets = data.sets
+    Zc, _ = centred_arm(data, w)
     removed = remove_effect(beta, CohortData(sets, data.Z, constant), w * Zc)
     return jnp.sum(sets.at_events(1.0, *removed.weights) - sets.at_risk(1.0, *removed.exposed) * removed.scale)
 
@@ -83,7 +88,9 @@ class YingFit(Analysis):
         super().__init__(
             method="ying", follow_up=follow_up, estimates=estimates, tests=tests, level=level, warnings=warnings
         )
-        self.contrast_lost_at, self._data, self._refit = lost_at, data, refit
+        self.contrast_lost_at = lost_at
+        self._data = data
+        self._refit = refit
         self._whole_curve: eq.Estimates | None = None
 
     @functools.cached_property
@@ -93,18 +100,21 @@ class YingFit(Analysis):
     def cumulative_effect(
         self, times: ArrayLike | None = None, level: float = OWN_LEVEL, seed: int = 0
     ) -> pd.DataFrame:
-        """B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous bands; by default at event times."""
+        """Return B(t) and the survival ratio exp(B(t)), with pointwise and simultaneous bands.
+
+        `times` are by default event times.
+        """
         with collected(self.warnings):
-            times = requested_times(self.follow_up, times, most=1000)
+            times = requested_times(self.follow_up, times, most=_MOST_TIMES)
             self.warn_past_support(times.max())
         return effect_table(self._curve(times), times, or_own(level, self.level), seed)
 
     def no_effect_test(self, seed: int = 0, draws: int = 10_000) -> eq.TestResult:
-        """The test of B(t) = 0 by sup |B(t)|."""
+        """Return the test of B(t) = 0 by sup |B(t)|."""
         return self._curve(self._grid).sup_test(standardise=False, draws=draws, seed=seed)
 
     def constancy_test(self, seed: int = 0, draws: int = 10_000) -> eq.TestResult:
-        """The test of a constant effect by sup |B(t) − βt|."""
+        """Return the test of a constant effect by sup |B(t) − βt|."""
         times = layout.padded_points(self._grid)
         gap = eq.delta(np.column_stack([np.eye(len(times)), -times]), self._curve(self._grid), self.estimates)
         return gap.sup_test(standardise=False, draws=draws, seed=seed)
@@ -113,8 +123,8 @@ class YingFit(Analysis):
         return super().as_json() | {"contrast_lost_at": self.contrast_lost_at}
 
     def own_details(self, times: Floats, seed: int) -> Detail:
-        tables: details.Tables = {"cumulative_effect": lambda: self.cumulative_effect(times, seed=seed)}
-        detail = details.gathered(tables, _tests(self, seed), self.warnings)
+        tables: Tables = {"cumulative_effect": lambda: self.cumulative_effect(times, seed=seed)}
+        detail = gathered(tables, _tests(self, seed), self.warnings)
         with contextlib.suppress(eq.EqsolveError):  # the fit has already warned of the lost contrast
             detail.reliable = self._reliable(seed, with_curve=False)
         return detail
@@ -124,8 +134,13 @@ class YingFit(Analysis):
         return super().own_figures() | {"effect": functools.partial(_effect_curve, self), "reliable": reliable}
 
     def _reliable(self, seed: int, with_curve: bool) -> Reliable:
-        """B(t) up to a time does not depend on what follows, but its mean slope does. So the range gets its own fit."""
-        fit, lost_at, times = self, self.contrast_lost_at, self.follow_up.event_times
+        """Return the results up to the time at which the arms cease to differ.
+
+        B(t) up to a time does not depend on what follows, but its mean slope does. So that range gets its own fit.
+        """
+        fit = self
+        lost_at = self.contrast_lost_at
+        times = self.follow_up.event_times
         if lost_at is not None:
             if not times[times < lost_at].any():
                 raise eq.NoRootError("The arms differ too little in treatment, from the first event on.")
@@ -142,16 +157,19 @@ class YingFit(Analysis):
 
     @property
     def _grid(self) -> Floats:
+        """The event times over which the tests take their supremum."""
         return thin(self.follow_up.event_times, len(self.follow_up.time))
 
     def _curve(self, times: Floats) -> eq.Estimates:
-        """B at `times`. The curve on the whole grid is kept, and serves for any times that it covers."""
-        slots, grid = (np.searchsorted(self.follow_up.event_times, one, "right") for one in (times, self._grid))
+        """Return B at `times`. The curve on the whole grid is kept, and serves for any times that it covers."""
+        slots = np.searchsorted(self.follow_up.event_times, times, "right")
+        grid = np.searchsorted(self.follow_up.event_times, self._grid, "right")
         if self._whole_curve is None and np.isin(grid, slots).all():
             self._whole_curve = self._at_slots(grid)
         if self._whole_curve is None or not np.isin(slots, np.append(grid, 0)).all():
             return self._at_slots(slots)
-        chosen = layout.padded_points(slots)[:, None] == layout.padded_points(grid, -1)
+        # The grid's padding matches no slot. Nor does the grid match slot 0, where B is 0.
+        chosen = layout.padded_points(slots)[:, None] == layout.padded_points(grid, fill=-1)
         return eq.delta(chosen, self._whole_curve)
 
     def _at_slots(self, slots: Ints) -> eq.Estimates:
@@ -159,12 +177,12 @@ class YingFit(Analysis):
         return eq.statistic(cumulative_effect, data, pad=True, **self.follow_up.sampling)
 
 
-def _tests(fit: YingFit, seed: int) -> details.Tests:
+def _tests(fit: YingFit, seed: int) -> Tests:
     return {"no_effect_p": lambda: fit.no_effect_test(seed).p, "constancy_p": lambda: fit.constancy_test(seed).p}
 
 
 def _effect_curve(fit: YingFit, seed: int) -> EffectCurve:
-    """It ends where the arms cease to differ."""
+    """Return B(t) for a plot, which ends where the arms cease to differ."""
     table = fit.cumulative_effect(seed=seed)
     if fit.contrast_lost_at and fit.contrast_lost_at > table.index[0]:
         table = table[table.index < fit.contrast_lost_at]
@@ -178,12 +196,12 @@ def ying(
     *,
     horizon: float | None = None,
     as_published: bool = False,
-    weights: Any = None,
-    cluster: Any = None,
+    weights: GivenWeights = None,
+    cluster: RowValues | None = None,
     device: Devices = None,
     level: float = USUAL_LEVEL,
 ) -> YingFit:
-    """Ying and Tchetgen Tchetgen's (2021) nonparametric estimate of B(t), and its mean slope β.
+    """Estimate B(t) and its mean slope β, by the nonparametric recursion of Ying and Tchetgen Tchetgen (2021).
 
     `covariates` enter Ê(Z | L). With `as_published` the p-value and interval come from the paper's score
     test, and not from Wald's. The other arguments are those of `sncstm`.
@@ -200,7 +218,9 @@ def ying(
         check_dropout_ignores_progression(follow_up)
         with collected(warnings, show=False):
             follow_up.note_if_nobody_switched()
-        data, options = recursion_data(follow_up, follow_up.covariates(covariates)[0]), follow_up.sampling
+        columns, _ = follow_up.covariates(covariates)
+        data = recursion_data(follow_up, columns)
+        options = follow_up.sampling
         try:
             estimates = eq.statistic(beta, data, pad=True, has_aux=True, **options)
         except eq.NonFiniteError:
@@ -215,7 +235,7 @@ def ying(
                 remedy="A factor level that occurs in one arm only is the usual cause; group it with another.",
             )
         tests = _published_tests(data, options) if as_published else None
-    again = copy.deepcopy({"covariates": covariates, "weights": weights, "cluster": cluster})
+    again: dict[str, Any] = copy.deepcopy({"covariates": covariates, "weights": weights, "cluster": cluster})
     refit = functools.partial(ying, trial, device=follow_up.device, level=level, **again)
     return YingFit(
         follow_up=follow_up,
@@ -230,7 +250,8 @@ def ying(
 
 
 def _check_contrast(found: Recursion, times: Floats) -> float | None:
-    """The first time at which the arms no longer differ in treatment, after a warning or an error."""
+    """Return the first time at which the arms no longer differ in treatment, after a warning or an error."""
+    # The comparison is negated so that a contrast of NaN counts as lost.
     lost = times[~(found.contrast[: len(times)] >= _LEAST_CONTRAST)]
     if not len(lost):
         return None
@@ -250,6 +271,7 @@ def _check_contrast(found: Recursion, times: Floats) -> float | None:
 
 
 def _published_tests(data: RecursionData, options: dict[str, Any]) -> eq.Fit:
+    """Return a fit of the published score, which gives the test and its interval."""
     options = options | {"variance": "plug-in", "correction": "centred"}
     at_zero = eq.solve(published_score, data, 0.0, solver=eq.AtRoot(np.inf), **options)
     try:

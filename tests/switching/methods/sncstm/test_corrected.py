@@ -1,5 +1,6 @@
 """Corrected curves and the relative gain: against references, Kaplan-Meier, dense NumPy and finite differences."""
 
+import functools
 import json
 import pickle
 
@@ -9,7 +10,7 @@ import pytest
 from eqsolve.models.switching.core.observed_follow_up import ObservedFollowUp
 from eqsolve.models.switching.methods.sncstm.cohort_data import CohortData
 from eqsolve.models.switching.methods.sncstm.effects import constant
-from eqsolve.models.switching.methods.sncstm.nearest_root import _DISTANCES, _outwards
+from eqsolve.models.switching.methods.sncstm.root_search import _DISTANCES, _outwards
 from eqsolve.models.switching.methods.sncstm.sweeps import _gains_past
 from eqsolve.models.switching.methods.sncstm.switchers import deaths_after_switching, switchers_of
 from eqsolve.models.switching.summaries.curves.arm_curves import arm_curves
@@ -21,8 +22,8 @@ from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
 REFERENCES = json.loads((OWN / "adjusted.json").read_text())
-FRAME, LETHAL = small_frame(), small_frame(beta=3e-3, nonlinear_prognosis=1e-3)
-FIGURES = ["estimate", "se", "lower", "upper"]
+FRAME = small_frame()
+LETHAL = small_frame(beta=3e-3, nonlinear_prognosis=1e-3)
 
 
 @pytest.mark.slow
@@ -101,11 +102,13 @@ def test_weights_act_as_copies_and_copies_in_a_cluster_add_nothing():
 def test_a_table_never_rises_and_a_rise_is_told():
     fit = models.sncstm(trial_of(small_frame(beta=2e-3, experimental_switching=0.4, control_switching=0.2)))
     table = models.adjusted_survival(fit, np.arange(0.0, 901, 30)).loc["survival"]
-    assert (np.diff(arm_curves(fit.own_adjustment()).steps.experimental) > 0).any() and noticed(
-        fit, "experimental arm rises in places"
-    )
+    assert (np.diff(arm_curves(fit.own_adjustment()).steps.experimental) > 0).any()
+    assert noticed(fit, "experimental arm rises in places")
     assert table.loc["experimental", "estimate"].is_monotonic_decreasing
     assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
+
+
+def test_a_curve_that_does_not_rise_gets_no_warning():
     steady = models.sncstm(trial_of(small_frame(experimental_switching=0.0)))
     models.adjusted_survival(steady, 600)
     assert not any("rises" in text for text in steady.warnings)
@@ -120,23 +123,28 @@ def test_past_an_arms_follow_up_there_is_no_figure():
     assert noticed(fit, "Nobody in the experimental arm is followed after time 450")
 
 
-def test_times_and_fits_that_cannot_be_used():
-    fit = models.sncstm(trial_of(early_frame()), horizon=600)
-    assert models.adjusted_survival(pickle.loads(pickle.dumps(fit))).index[0] == (
-        "survival",
-        "experimental",
-        fit.supported_until,
-    )
+@functools.cache
+def early_fit():
+    return models.sncstm(trial_of(early_frame()), horizon=600)
+
+
+def test_the_default_time_is_the_last_supported_also_after_pickling():
+    table = models.adjusted_survival(pickle.loads(pickle.dumps(early_fit())))
+    assert table.index[0] == ("survival", "experimental", early_fit().supported_until)
+
+
+def test_a_later_time_is_an_extrapolation():
     with pytest.warns(models.ExtrapolationWarning):
-        models.adjusted_survival(fit, 600)
-    for times, message in [
-        (601, "past the end of the follow-up analysed, 600"),
-        ([1, np.nan], "finite"),
-        ([], "one or"),
-        ("a", "one or"),
-    ]:
-        with pytest.raises(eq.DataError, match=message):
-            models.adjusted_survival(fit, times)
+        models.adjusted_survival(early_fit(), 600)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [(601, "past the end of the follow-up analysed, 600"), ([1, np.nan], "finite"), ([], "one or"), ("a", "one or")],
+)
+def test_times_that_cannot_be_used(times, message):
+    with pytest.raises(eq.DataError, match=message):
+        models.adjusted_survival(early_fit(), times)
 
 
 def test_the_relative_gain_is_the_switchers_risk_but_its_variance_counts_that():
@@ -144,7 +152,8 @@ def test_the_relative_gain_is_the_switchers_risk_but_its_variance_counts_that():
     fit = models.sncstm(trial, ["refractory"], switcher_gain="relative")
     fixed = models.sncstm(trial, ["refractory"], switcher_gain=fit.switcher_risk)
     close([fit.beta, fit.p], [fixed.beta, fixed.p])
-    assert abs(fit.se / fixed.se - 1) > 1e-3 and noticed(fit, "in proportion to their risk")
+    assert abs(fit.se / fixed.se - 1) > 1e-3
+    assert noticed(fit, "in proportion to their risk")
     sweep = fit.sensitivity()
     gains = sweep.summary().loc["switcher_gain"]
     assert fit.switcher_risk == sweep.assumed["switcher_gain"]
@@ -164,6 +173,9 @@ def test_the_sweep_reaches_past_the_relative_gain():
     fit = models.sncstm(sick_switchers(36))
     gains = fit.sensitivity().summary().loc["switcher_gain"].index
     assert 1.5 < gains[-2] <= fit.switcher_risk < gains[-1]
+
+
+def test_the_gains_of_a_sweep_are_few_and_pass_any_risk():
     assert all(len(_gains_past(risk)) <= 11 and _gains_past(risk)[-1] > risk for risk in np.arange(0.1, 30, 0.1))
 
 
@@ -171,6 +183,9 @@ def test_a_gain_that_reverses_the_contrast_is_told():
     fit = models.sncstm(sick_switchers(56), switcher_gain="relative")
     assert noticed(fit, "points against the comparison as randomised").severity == "serious"
     assert fit.beta < 0 < models.additive(sick_switchers(56)).beta
+
+
+def test_a_modest_relative_gain_is_not_told_to_reverse_the_contrast():
     assert "points against" not in " ".join(models.sncstm(trial_of(FRAME), switcher_gain="relative").warnings)
 
 
@@ -210,6 +225,7 @@ def test_few_expected_deaths_give_no_relative_gain():
 def test_only_the_sncstm_takes_a_relative_gain():
     trial = trial_of(FRAME, censor_time="censor_time")
     table = models.compare(trial, ["refractory"], methods=["sncstm", "rpsftm"], switcher_gain="relative")
-    assert table["rpsftm"].psi == models.rpsftm(trial).psi and "applies only to sncstm" in repr(table)
+    assert table["rpsftm"].psi == models.rpsftm(trial).psi
+    assert "applies only to sncstm" in repr(table)
     with pytest.raises(eq.DataError, match="Only a fit of the SNCSTM takes 'relative'"):
         models.rpsftm(trial, switcher_gain="relative")

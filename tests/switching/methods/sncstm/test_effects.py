@@ -1,3 +1,5 @@
+"""Effects that change over time, several switches, and the recursion of Ying and Tchetgen Tchetgen."""
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,7 +12,8 @@ import eqsolve as eq
 from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
-FRAME, TWO = small_frame(), ["refractory", "age"]
+FRAME = small_frame()
+TWO = ["refractory", "age"]
 GRID = np.unique(FRAME.query("event == 1")["time"])
 
 
@@ -65,8 +68,14 @@ def test_a_nonlinear_effect_is_a_reparametrised_piecewise_one():
 def test_an_empty_piece_is_named():
     with pytest.raises(eq.DataError, match=r"\(305, 310\] has no events"):
         models.sncstm(trial_of(FRAME), effect=models.Piecewise([305, 310]))
+
+
+def test_a_piece_without_contrast_is_named():
     with pytest.raises(eq.DataError, match=r"interval \(600, 900\], so there is no contrast"):
         models.sncstm(trial_of(small_frame(switch_by=400, experimental_switching=0.0)), effect=models.Piecewise([600]))
+
+
+def test_knots_must_increase():
     with pytest.raises(eq.DataError, match="increasing"):
         models.Piecewise([600, 300])
 
@@ -111,7 +120,8 @@ def test_the_sup_tests_are_seeded_and_tell_waning_from_constant():
     waning = models.ying(
         models.simulate(3000, lambda t: 2e-3 * np.minimum(t, 200), round_to=30.0, control_switching=0.2)
     )
-    assert constant.no_effect_test().p < 0.001 and waning.constancy_test().p < 0.001 < constant.constancy_test().p
+    assert constant.no_effect_test().p < 0.001
+    assert waning.constancy_test().p < 0.001 < constant.constancy_test().p
     assert constant.constancy_test(seed=4) == constant.constancy_test(seed=4) != constant.constancy_test(seed=5)
     curve = constant.cumulative_effect()
     close(constant.constancy_test().statistic, np.abs(curve["B"] - constant.beta * curve.index).max())

@@ -84,7 +84,8 @@ def test_the_ready_made_ones_in_both_arms():
     for text, share in moved.items():
         values, warnings = table_of(text, trial)
         close(values, Z + (1 - 2 * Z) * (SINCE >= 0) * share, 1e-12, 1e-14)
-        assert as_function(text).text == text and not warnings
+        assert as_function(text).text == text
+        assert not warnings
 
 
 def test_switching_back():
@@ -98,7 +99,8 @@ def test_switching_back():
     moved = np.clip(since / 60, 0, 1) - np.clip((since - 90) / 60, 0, 1)
     values, warnings = table_of(models.BuildUp(60), trial)
     close(values[switched.index], np.abs(Z[switched.index] - moved), atol=1e-14)
-    assert not warnings and "only the first switch" in table_of(carry_over, trial)[1][0]
+    assert not warnings
+    assert "only the first switch" in table_of(carry_over, trial)[1][0]
 
 
 EVERYTHING = {"switcher_gain": 0.6, "direct_effect": 2e-4, "modifiers": ["male"], "effect": models.Piecewise([300])}
@@ -154,21 +156,35 @@ def test_pools_change_nothing(monkeypatch):
     close([many.beta, many.se], [few.beta, few.se], 1e-8)
 
 
+@functools.cache
+def carry_over_fit():
+    """It has been pickled, which must lose nothing that a sweep needs."""
+    return pickle.loads(pickle.dumps(models.sncstm(TRIAL, ["refractory"], exposure=carry_over)))
+
+
 def test_a_sweep_over_a_value_that_it_reads():
-    fit = pickle.loads(pickle.dumps(models.sncstm(TRIAL, ["refractory"], exposure=carry_over)))
-    sweep = fit.sensitivity(exposure={"half_life": [1e-9, 200]})
+    sweep = carry_over_fit().sensitivity(exposure={"half_life": [1e-9, 200]})
     others = [models.sncstm(TRIAL, ["refractory"], exposure=models.CarryOver(one)) for one in (1e-9, 60, 200)]
     close(sweep.summary().loc["half_life", "estimate"], [one.beta for one in others])
     close(sweep.summary()["p"], [models.sncstm(TRIAL, ["refractory"]).p] * 3)
-    reversing = models.sncstm(TRIAL, ["refractory"], exposure=lambda t, one, k=1: k * gain(t, one))
-    reversed_too = reversing.sensitivity(exposure={"k": [-1, 0.5]})
-    assert "higher in the experimental arm" in reversed_too.summary().loc[("k", -1), "notes"]
-    assert reversed_too.tipping_points == {"k": []}
     assert "If the exposure's half-life is 1e-09 to 200" in sweep.sentences["half_life"]
     assert models.plots.sensitivity(sweep).get_xlabel() == "The exposure's half-life"
-    noticed(fit, r"follow the function carry_over\(half_life=60\), which reads switch_time, control")
+
+
+def test_a_swept_value_that_reverses_the_exposure_is_no_tipping_point():
+    fit = models.sncstm(TRIAL, ["refractory"], exposure=lambda t, one, k=1: k * gain(t, one))
+    sweep = fit.sensitivity(exposure={"k": [-1, 0.5]})
+    assert "higher in the experimental arm" in sweep.summary().loc[("k", -1), "notes"]
+    assert sweep.tipping_points == {"k": []}
+
+
+def test_a_fit_names_its_exposure_and_what_that_reads():
+    noticed(carry_over_fit(), r"follow the function carry_over\(half_life=60\), which reads switch_time, control")
+
+
+def test_a_sweep_over_a_value_that_it_does_not_read_is_refused():
     with pytest.raises(eq.DataError, match="reads are half_life"):
-        fit.sensitivity(exposure={"halflife": [30]})
+        carry_over_fit().sensitivity(exposure={"halflife": [30]})
 
 
 def test_a_later_change_to_its_variables_does_not_reach_the_fit():
@@ -231,7 +247,8 @@ def test_refusals(exposure, message):
 )
 def test_warnings(exposure, message):
     (warning,) = table_of(exposure, GAPS)[1]
-    assert message in warning and not table_of(gain, GAPS)[1]
+    assert message in warning
+    assert not table_of(gain, GAPS)[1]
 
 
 def test_too_large_a_table_is_refused(monkeypatch):

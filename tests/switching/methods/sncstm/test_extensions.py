@@ -1,5 +1,6 @@
 """The options beyond the paper: against reference values, dense NumPy, finite differences and invariances."""
 
+import functools
 import json
 import pickle
 
@@ -146,7 +147,8 @@ def test_neutral_values_give_the_papers_fit():
     paper = models.sncstm(trial, ["refractory"])
     neutral = models.sncstm(trial, ["refractory"], switcher_gain=1, direct_effect=0, modifiers=[], dropout_weights=True)
     assert (neutral.beta, neutral.se, neutral.p) == (paper.beta, paper.se, paper.p)
-    assert neutral.dropout_weights["max"].tolist() == [1, 1] and paper.dropout_weights is None
+    assert neutral.dropout_weights["max"].tolist() == [1, 1]
+    assert paper.dropout_weights is None
     swept = paper.sensitivity(switcher_gain=[1.0], time=300).summary().iloc[0]
     close(swept[["estimate", "p", "ratio_lower"]], [paper.beta, paper.p, paper.survival_ratio(300).ci[0]])
 
@@ -178,8 +180,13 @@ def test_extreme_dropout_weights_are_named():
     assert noticed(fit, "largest dropout weight in the control arm").kind is models.PositivityWarning
 
 
-def test_subgroups_curves_are_standardised():
-    fit = models.sncstm(trial_of(FRAME), ["refractory"], modifiers=["refractory"])
+@functools.cache
+def modified_fit():
+    return models.sncstm(trial_of(FRAME), ["refractory"], modifiers=["refractory"])
+
+
+def test_a_subgroups_ratio_and_the_test_of_interaction_follow_from_the_parameters():
+    fit = modified_fit()
     table, share = fit.subgroups(330), FRAME["refractory"].mean()
     assert table["patients"].to_dict() == {"all": 120, "refractory=0": 120 - 120 * share, "refractory=1": 120 * share}
     for name, contrast in (("refractory=0", np.array([330.0, 0.0])), ("refractory=1", np.array([330.0, 330.0]))):
@@ -187,16 +194,27 @@ def test_subgroups_curves_are_standardised():
         close(table.loc[name, ["survival_ratio", "ratio_lower", "ratio_upper"]], wanted.iloc[0])
     close(fit.interaction_test().statistic, (fit.beta[1] / fit.se[1]) ** 2)
 
+
+def test_subgroups_curves_are_standardised():
+    fit = modified_fit()
+    names = ["all", "refractory=0", "refractory=1"]
+    share = FRAME["refractory"].mean()
     times = np.arange(15.0, 330, 30)  # the middles of the steps
-    curves = [fit.survival(times, raw=True, subgroup=name)[["experimental", "control"]] for name in table.index]
+    curves = [fit.survival(times, raw=True, subgroup=name)[["experimental", "control"]] for name in names]
     close(curves[0], (1 - share) * curves[1] + share * curves[2])
     close(curves[2]["experimental"] / curves[2]["control"], np.exp(fit.beta.sum() * times))
     half = 15 * fit.beta.sum()
     areas = 30 * curves[2].sum() * [1, np.sinh(half) / half]
     close(fit.restricted_mean(330, subgroup="refractory=1")["estimate"].iloc[:2], areas)
-    close(pickle.loads(pickle.dumps(fit)).subgroups(330), table)
+
+
+def test_a_pickled_fit_gives_the_same_subgroups():
+    close(pickle.loads(pickle.dumps(modified_fit())).subgroups(330), modified_fit().subgroups(330))
+
+
+def test_an_unknown_subgroup_is_refused():
     with pytest.raises(eq.DataError, match="Choose from 'all', 'refractory=0'"):
-        fit.survival(subgroup="refractory")
+        modified_fit().survival(subgroup="refractory")
 
 
 def test_a_subgroups_curve_is_that_of_its_own_patients():
@@ -234,7 +252,8 @@ def test_a_sweep_compiles_once_and_agrees_with_single_fits(builds):
     ratio = single.survival_ratio(sweep.time)
     row = sweep.summary().loc["switcher_gain", 1.25]
     close(row[["estimate", "ratio", "ratio_lower", "ratio_upper", "p"]], [single.beta, ratio, *ratio.ci, fit.p], 1e-5)
-    assert sweep.tipping_points["switcher_gain"] == [] and "conclusion" not in sweep.sentences["switcher_gain"]
+    assert sweep.tipping_points["switcher_gain"] == []
+    assert "conclusion" not in sweep.sentences["switcher_gain"]
     ratios = sweep.summary().loc["switcher_gain", "ratio"]
     assert f"runs from {ratios.min():.3g} to {ratios.max():.3g}." in sweep.in_brief
     assert "holds if switchers" not in sweep.in_brief

@@ -1,3 +1,5 @@
+"""The paper's estimator and its curves: against the NumPy peer, finite differences and invariances."""
+
 import inspect
 import warnings
 
@@ -14,7 +16,8 @@ import eqsolve as eq
 from eqsolve import models
 
 pytestmark = pytest.mark.usefixtures("quiet")
-FRAME, TWO = small_frame(), ["refractory", "age"]
+FRAME = small_frame()
+TWO = ["refractory", "age"]
 
 
 def figures(fit):
@@ -70,6 +73,10 @@ def test_a_users_hazard_is_fitted_like_a_built_in_one():
         figures(models.sncstm(trial_of(FRAME), hazard=aalen, **options)),
         figures(models.sncstm(trial_of(FRAME), **options)),
     )
+
+
+@pytest.mark.slow
+def test_a_users_hazard_of_the_wrong_shape_is_refused():
     with pytest.raises(eq.ShapeError, match="one increment for each patient"):
         models.sncstm(trial_of(FRAME), hazard=lambda cohort: lambda j: jnp.zeros(2))
 
@@ -131,7 +138,8 @@ def test_a_horizon_is_censoring():
 def test_the_root_is_sound_when_everyone_switches_early():
     fits = [models.sncstm(models.simulate(seed=seed, switch_by=400, round_to=30.0)) for seed in range(30)]
     errors = np.array([(fit.beta - 2.5e-4) / fit.se for fit in fits])
-    assert abs(errors.mean()) < 0.6 and 0.6 < errors.std() < 1.5
+    assert abs(errors.mean()) < 0.6
+    assert 0.6 < errors.std() < 1.5
     assert all(fit.supported_until <= 400 and "Extrapolation" in " ".join(fit.warnings) for fit in fits)
 
 
@@ -139,6 +147,9 @@ def test_a_poor_start_is_announced():
     assert "standard errors from the root" in " ".join(
         models.sncstm(trial_of(FRAME), TWO, solver=eq.OneStep(), start=0.01).warnings
     )
+
+
+def test_the_adjusted_start_is_the_recursions_with_covariates():
     adjusted = models.sncstm(trial_of(FRAME), TWO, start="adjusted-recursion")
     close(adjusted.start, models.ying(trial_of(FRAME), TWO).beta, 1e-12)
 
@@ -147,6 +158,9 @@ def test_no_contrast_gives_no_number():
     at_once = FRAME.assign(switch_time=np.where(FRAME["arm"] == "control", 1.0, np.nan))
     with pytest.raises(eq.DataError, match="no contrast"):
         models.sncstm(trial_of(at_once), TWO)
+
+
+def test_a_weak_contrast_gives_no_root():
     # The one patient who stays on control treatment cannot explain that much excess in the other arm.
     rows = (
         [("control", 3, 0, 0.5)] * 19
@@ -157,7 +171,8 @@ def test_no_contrast_gives_no_number():
     with pytest.raises(eq.NoRootError, match="No root"):
         models.sncstm(weak)
     stepped = models.sncstm(weak, solver=eq.OneStep(), start=0.0)
-    assert stepped.root is None and "No root was found" in " ".join(stepped.warnings)
+    assert stepped.root is None
+    assert "No root was found" in " ".join(stepped.warnings)
 
 
 def test_extrapolation_is_named_when_it_is_asked_for():
@@ -218,10 +233,10 @@ def test_a_shown_curve_never_rises():
     fit = models.sncstm(trial_of(small_frame(beta=-1.5e-3)), TWO)
     with pytest.warns(models.ModelWarning, match="kept from"):
         curve = fit.survival(np.arange(0, 700, 30.0))
-    assert curve["control"].is_monotonic_decreasing and curve["control"].between(0, 1).all()
-    assert (curve["control_band_lower"] <= curve["control"]).all() and (
-        curve["control"] <= curve["control_band_upper"]
-    ).all()
+    assert curve["control"].is_monotonic_decreasing
+    assert curve["control"].between(0, 1).all()
+    assert (curve["control_band_lower"] <= curve["control"]).all()
+    assert (curve["control"] <= curve["control_band_upper"]).all()
 
 
 @pytest.mark.slow
@@ -245,17 +260,21 @@ def test_similar_trials_share_compiled_code():
     jax.monitoring.register_event_duration_secs_listener(listener)
     fits = [models.sncstm(trial_of(small_frame(seed, n=115 + seed)), TWO) for seed in range(12)]
     jax.monitoring.unregister_event_duration_listener(listener)
-    assert len({fit.beta for fit in fits}) == 12 and len(compiled) <= 6
+    assert len({fit.beta for fit in fits}) == 12
+    assert len(compiled) <= 6
 
 
 def test_the_equation_is_short():
     assert len(inspect.getsource(sncstm_equation.__wrapped__).splitlines()) < 40
 
 
-def test_clusters_and_corrections_apply_to_the_sncstm():
-    fit = models.sncstm(trial_of(FRAME), TWO)
+def test_copies_in_a_cluster_add_nothing():
     twice = models.sncstm(trial_of(pd.concat([FRAME.head(60)] * 2)), TWO, cluster="id")
     close(figures(twice), figures(models.sncstm(trial_of(FRAME.head(60)), TWO)))
+
+
+def test_the_engines_corrections_apply_to_the_sncstm():
+    fit = models.sncstm(trial_of(FRAME), TWO)
     hand = HandSncstm(FRAME, TWO)
     scores, slope = hand.scores(fit.beta)
     own_slopes = (hand.scores(fit.beta + 1e-7)[0] - hand.scores(fit.beta - 1e-7)[0]) / 2e-7
@@ -276,5 +295,6 @@ def test_small_late_risk_sets_do_not_wreck_the_curves():
 def test_pooled_patients_give_the_numpy_peers_figures():
     frame, discrete = models.simulate(5000, round_to=7.0).frame, ["refractory", "lines"]
     fit = models.sncstm(trial_of(frame), discrete)
-    assert fit.data["sncstm"].sets.pools == 16 and not fit.warnings
+    assert fit.data["sncstm"].sets.pools == 16
+    assert not fit.warnings
     close([fit.beta, fit.se, fit.p, *fit.ci, fit.one_step], HandSncstm(frame, discrete).fit())
