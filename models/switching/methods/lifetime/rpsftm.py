@@ -2,26 +2,22 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 import eqsolve as eq
 
 from ....arrays import Array, Devices, Floats
 from ....data.trial import Trial
-from ....messages import Message, collected, warn
+from ....messages import collected, warn
 from ....options.declared import USUAL_LEVEL, check, check_number, declared_options
-from ....options.level import critical_value
 from ....sentences import Sentence
 from ....survival.risk_sets.time_grid import distinct_rows
-from ....survival.rows import Rows
 from ....survival.tally import plain_curve
 from ...core.adjustment import Adjustment, OnFirstUse
 from ...core.assumptions import check_dropout_ignores_progression
@@ -30,12 +26,19 @@ from ...core.method import CannotRun
 from ...core.observed_follow_up import ObservedFollowUp
 from ...core.result import DEPARTURE, Estimate, Interval, Parameter, Quantity, Result, hull
 from ...core.sensitivity import GAIN, GAINS, Located, Point, Sensitivity, gain_in_words, sweep
-from . import stretched
-from .exposure import exposure_of, note_exposure
-from .lifetimes import Lifetimes, gains, lifetimes_of, log_rank_equation, replicate_psi, unswitched_times, untreated
-from .stretching import ASIDE, CLOSE_ROOTS, MIDDLE, Stretched, one_root, search_grid, where_defined
-
-_GRID_STEP = 0.01
+from .exposure import note_exposure, time_on_treatment
+from .psi_search import InvertedTest, invert_test, short_of, time_ratio_grid
+from .recensoring import TimesAndEvents, as_rows
+from .stretched import CounterfactualFollowUp, Stretcher
+from .structural_model import (
+    StructuralData,
+    gains,
+    log_rank_equation,
+    replicate_psi,
+    structural_data,
+    unswitched_on_host,
+    untreated,
+)
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -62,7 +65,7 @@ class RpsftmFit(Result):
     recensored: bool
     warnings: list[str]
     follow_up: ObservedFollowUp
-    _data: Lifetimes
+    _data: StructuralData
     _search: Interval
     _gain: float
     _adjustment: OnFirstUse
@@ -75,7 +78,7 @@ class RpsftmFit(Result):
 
     @property
     def data(self) -> Any:
-        """What to pass with `equation`. Its entries are not public."""
+        """The data to pass with `equation`. Its entries are not public."""
         return jax.tree.map(np.array, self._data)
 
     @property
@@ -84,7 +87,7 @@ class RpsftmFit(Result):
         return self.psi
 
     def survival(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The control arm's Kaplan-Meier curve had nobody switched, at ψ and at the ends of its interval.
+        """Return the control arm's Kaplan-Meier curve had nobody switched, at ψ and at the ends of its interval.
 
         The ends show the uncertainty of ψ alone, and are no confidence band. A curve is NaN past its
         last (recensored) follow-up.
@@ -93,30 +96,34 @@ class RpsftmFit(Result):
             time, event = self._untreated_controls(self.psi)
             times = np.union1d(time[event > 0], time.max())
         times = np.atleast_1d(np.asarray(times, dtype=float))
-        at = {"control": self.psi, "control_at_psi_lower": self.ci[0], "control_at_psi_upper": self.ci[1]}
-        curves = {name: self._control_curve(psi, times) if np.isfinite(psi) else np.nan for name, psi in at.items()}
+        lower, upper = self.ci
+        psis = {"control": self.psi, "control_at_psi_lower": lower, "control_at_psi_upper": upper}
+        curves = {name: self._control_curve(psi, times) if np.isfinite(psi) else np.nan for name, psi in psis.items()}
         return pd.DataFrame(curves, index=pd.Index(times, name="time"))
 
-    def _untreated_controls(self, psi: float) -> Stretched:
+    def _untreated_controls(self, psi: float) -> TimesAndEvents:
+        """Return the control patients' untreated times and events at `psi`."""
         control = self.follow_up.control
         time, event = untreated(psi, self._data, np)
         return time[control], event[control]
 
     def _control_curve(self, psi: float, times: Floats) -> Floats:
+        """Return the Kaplan-Meier curve of those times, with NaN past the last."""
         time, event = self._untreated_controls(psi)
-        survival = plain_curve(Rows(None, time, event > 0, None, None), times)
+        survival = plain_curve(as_rows(time, event > 0), times)
         return np.where(times <= time.max(), survival, np.nan)
 
     def sensitivity(self, switcher_gain: ArrayLike | None = None) -> Sensitivity:
-        """ψ and the time ratio over a grid of `switcher_gain`, by default 0 to 1.5."""
+        """Return ψ and the time ratio over a grid of `switcher_gain`, by default 0 to 1.5."""
 
         def point(gain: float) -> Point:
             data = dataclasses.replace(self._data, gain=gains(self._data.experimental, gain))
-            found = _solved(data, self._search, self.level, self.follow_up.device)
+            found = _invert_log_rank_test(data, self._search, self.level, self.follow_up.device)
             estimate = _time_ratio(found.psi, hull(found.accepted), found.p)
             return Point(estimate=found.psi, ratio=estimate.ratio, ci=estimate.ci, p=found.p)
 
         def locate(gain: float, start: None) -> Located:
+            # The search covers the whole range, and so needs no start from a neighbouring gain.
             return Located(functools.partial(point, gain))
 
         gains_asked = GAINS if switcher_gain is None else switcher_gain
@@ -124,15 +131,15 @@ class RpsftmFit(Result):
         return Sensitivity(self.method, None, {GAIN: self._gain}, {GAIN: table}, level=self.level)
 
     def summary(self) -> pd.DataFrame:
-        """ψ with its interval, and the factor exp(−ψ) by which the experimental treatment stretches lifetime."""
+        """Return ψ with its interval, and the factor exp(−ψ) by which the experimental treatment stretches lifetime."""
         estimate = self.as_estimate()
         row = {"psi": self.psi, "lower": self.ci[0], "upper": self.ci[1], "p": self.p}
         row |= {"time_ratio": estimate.ratio, "ratio_lower": estimate.ci[0], "ratio_upper": estimate.ci[1]}
         return pd.DataFrame([row], index=[self.method])
 
     def for_study(self) -> pd.DataFrame:
-        """What `eq.study` judges: ψ, with its interval."""
-        return pd.DataFrame({"estimate": self.psi, "lower": self.ci[0], "upper": self.ci[1]}, ["psi"])
+        """Return what `eq.study` judges: ψ, with its interval."""
+        return pd.DataFrame({"estimate": self.psi, "lower": self.ci[0], "upper": self.ci[1]}, index=["psi"])
 
     def as_estimate(self) -> Estimate:
         return _time_ratio(self.psi, self.ci, self.p)
@@ -158,7 +165,9 @@ class RpsftmFit(Result):
 
 
 def _time_ratio(psi: float, ci: Interval, p: float) -> Estimate:
-    ratio, lower, upper = np.exp([-psi, -ci[1], -ci[0]]).tolist()
+    """Return the time ratio exp(−ψ). Its interval's lower end comes from the upper end of ψ's."""
+    psi_lower, psi_upper = ci
+    ratio, lower, upper = np.exp([-psi, -psi_upper, -psi_lower]).tolist()
     parameter = Parameter(value=psi, se=np.nan, ci=ci)
     return Estimate(quantity=Quantity.TIME_RATIO, ratio=ratio, ci=(lower, upper), p=p, parameter=parameter)
 
@@ -210,17 +219,18 @@ def rpsftm(
         cut_off = np.full(trial.n, np.inf)
         if recensor and trial.cut_off is not None:
             cut_off = np.minimum(trial.cut_off, horizon or np.inf)
-        exposed = exposure_of(follow_up, exposure, discontinuation)
-        data = lifetimes_of(
-            follow_up, exposed, cut_off=cut_off, gain=switcher_gain, compared=follow_up.control, stratum=None
+        treated = time_on_treatment(follow_up, exposure, discontinuation)
+        data = structural_data(
+            follow_up, treated, cut_off=cut_off, switcher_gain=switcher_gain, compared=follow_up.control, stratum=None
         )
-        found = _solved(data, search, level, device)
+        found = _invert_log_rank_test(data, search, level, device)
+    # These notes are kept with the result, and not shown as Python's warnings.
     with collected(warnings, show=False):
         if not discontinuation:
             follow_up.note_if_nobody_switched()
         if switcher_gain != 1:
             warn(gain_in_words(switcher_gain), subject=DEPARTURE, severity="note")
-        note_exposure(exposure, DEPARTURE)
+        note_exposure(exposure, subject=DEPARTURE)
     warnings[:0] = trial.warnings
     return RpsftmFit(
         psi=found.psi,
@@ -235,75 +245,37 @@ def rpsftm(
         _data=data,
         _search=search,
         _gain=switcher_gain,
-        _adjustment=OnFirstUse(functools.partial(_stretched, follow_up, data, found.psi, search)),
+        _adjustment=OnFirstUse(functools.partial(_adjusted_follow_up, follow_up, data, found.psi, search)),
     )
 
 
-def _stretched(follow_up: ObservedFollowUp, data: Lifetimes, psi: float, search: Interval) -> stretched.Stretched:
+def _invert_log_rank_test(data: StructuralData, search: Interval, level: float, device: Devices) -> InvertedTest:
+    """Return ψ, and the values of it that the log-rank test accepts."""
+    # The statistic reads its weights as frequencies, so equal patients need be sorted only once.
+    by_patient = np.column_stack(jax.tree.leaves(data))
+    rows, counts = distinct_rows(by_patient, len(time_ratio_grid(search)))
+    distinct = jax.tree.map(lambda column: column[rows], data)
+    return invert_test(log_rank_equation, distinct, counts, search, level, device)
+
+
+def _adjusted_follow_up(
+    follow_up: ObservedFollowUp, data: StructuralData, psi: float, search: Interval
+) -> CounterfactualFollowUp:
     """Return the adjusted follow-up just short of the root, as the hazard ratio takes it."""
-    stretcher = stretched.Stretcher(
-        times=functools.partial(unswitched_times, data),
-        find_psis=_find_psi,
-        data=(data, eq.Shared(float(np.abs(search).max()))),
+    # Unlike a hazard ratio's, this search need not lie around 0, so `reach_of` would refuse it.
+    reach = float(np.abs(search).max())
+    stretcher = Stretcher(
+        times=functools.partial(unswitched_on_host, data),
+        find_psis=_replicate_psi,
+        data=(data, eq.Shared(reach)),
         cut_off=np.asarray(data.cut_off),
     )
-    time, event = stretcher.times(np.array([psi - np.sign(psi) * ASIDE]))
-    return stretched.Stretched(follow_up, bootstrap_scheme(~follow_up.control, None), stretcher, time, event)
+    time, event = stretcher.times(short_of(np.array([psi])))
+    scheme = bootstrap_scheme(~follow_up.control, stratum=None)
+    return CounterfactualFollowUp(follow_up, scheme, stretcher, time, event)
 
 
-def _find_psi(data: tuple[Lifetimes, float], w: Array) -> Array:
-    return replicate_psi(*data, w)[None]
-
-
-class _Solved(NamedTuple):
-    psi: float
-    roots: list[float]
-    accepted: list[Interval]
-    p: float
-
-
-def _solved(data: Lifetimes, search: Interval, level: float, device: Devices) -> _Solved:
-    grid, critical = search_grid(search, _GRID_STEP), critical_value(level)
-    # The statistic reads its weights as frequencies, so equal patients need be sorted only once.
-    rows, counts = distinct_rows(np.column_stack(jax.tree.leaves(data)), len(grid))
-    distinct = jax.tree.map(lambda column: column[rows], data)
-
-    sampling: dict[str, Any] = {"weights": counts, "device": device}
-    heights = [0.0, -critical, critical]
-    crossings, *ends = eq.bracket(log_rank_equation, distinct, grid, heights, **sampling)
-    known = where_defined(log_rank_equation, distinct, grid, 0.0, **sampling)
-    roots = [float(root) for root in crossings if len(known) and known[0] < root < known[-1]]
-    if not roots:
-        raise eq.NoRootError(
-            Message(
-                f"The log-rank statistic does not change sign for ψ between {search[0]:g} and {search[1]:g}, so "
-                "RPSFTM has no estimate there.",
-                "The arms may differ too little in treatment.",
-                Sentence("Otherwise widen the range, with {rpsftm.search}."),
-            )
-        )
-    psi = one_root(roots, "ψ", MIDDLE)
-    edges = [search[0], *np.sort(np.concatenate(ends)).tolist(), search[1]]
-    pieces = [(a, b) for a, b in itertools.pairwise(edges) if b - a > 1e-7]
-    at_zero, *within = eq.tabulate(log_rank_equation, distinct, [0.0, *np.mean(pieces, axis=1)], **sampling)
-    pieces = [piece for piece, z in zip(pieces, within, strict=True) if abs(z) < critical]
-    accepted = [(-np.inf if a == search[0] else a, np.inf if b == search[1] else b) for a, b in pieces]
-    _warn_of_shape(accepted, search)
-    return _Solved(psi=psi, roots=roots, accepted=accepted, p=float(2 * special.ndtr(-abs(at_zero))))
-
-
-def _warn_of_shape(accepted: list[Interval], search: Interval) -> None:
-    if len(accepted) > 1:
-        gaps = sum(later[0] - earlier[1] for earlier, later in itertools.pairwise(accepted))
-        warn(
-            Sentence("The values of ψ that the test accepts form {} intervals. Their hull is reported.", len(accepted)),
-            eq.InferenceWarning,
-            subject="psi",
-            severity="note" if gaps < CLOSE_ROOTS else None,
-        )
-    if np.isinf(hull(accepted)).any():
-        warn(
-            f"The interval for ψ is unbounded within the search from {search[0]:g} to {search[1]:g}.",
-            eq.InferenceWarning,
-            subject="psi",
-        )
+def _replicate_psi(data_and_reach: tuple[StructuralData, float], w: Array) -> Array:
+    """Return a replicate's ψ, as a vector of one."""
+    data, reach = data_and_reach
+    return replicate_psi(data, reach, w)

@@ -1,4 +1,4 @@
-"""One method's hazard ratio."""
+"""`HazardRatio`, the result that a user gets from any of the hazard-ratio methods."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,9 +22,12 @@ from ...core.adjustment import Adjustment
 from ...core.method import Scale
 from ...core.result import Estimate, Interval, Quantity, Result
 from ...core.time_spacing import kept_apart
-from .charts import checks_of
 from .outcome_model import Inference
+from .ratio_charts import charts_of
 from .ratio_parts import RatioParts
+
+# Follow-up holds the instant 0, so an exported row must start before that if any row ends there.
+_JUST_BEFORE_ZERO = -1e-300
 
 
 class HazardRatio(Composable, Result):
@@ -72,22 +75,21 @@ class HazardRatio(Composable, Result):
         treated = parts.adjusted.treated
         self.events = (int(died[~treated].sum()), int(died[treated].sum()))
 
-        self.psi = {arm: found.psi for arm, found in parts.accelerations.items()}
-        self.roots = {arm: list(found.roots) for arm, found in parts.accelerations.items()}
+        self.psi = {arm: found.psi for arm, found in parts.psi_estimates.items()}
+        self.roots = {arm: list(found.roots) for arm, found in parts.psi_estimates.items()}
         self.hr_other_side = float(np.exp(parts.stretching.log_other_side)) if parts.stretching else None
         self.recensored = parts.stretching.recensored if parts.stretching else None
         self.switch_models = parts.weighting.switch_models.copy() if parts.weighting else None
 
     def _set_inference(self, log_hr: float, inference: Inference) -> None:
+        """Set the hazard ratio with its interval and p-value, and the bootstrap's replicates."""
         self.se = inference.se
         self.interval = inference.kind
         half_width = self.se * critical_value(self.level, inference.df)
         with np.errstate(over="ignore"):
             self.hr = float(np.exp(log_hr))
             self.ci = (float(np.exp(log_hr - half_width)), float(np.exp(log_hr + half_width)))
-        statistic = -abs(log_hr) / self.se if self.se else np.nan
-        tail = special.stdtr(inference.df, statistic) if np.isfinite(inference.df) else special.ndtr(statistic)
-        self.p = float(2 * tail) if inference.p is None else inference.p
+        self.p = _p_value(log_hr, inference)
         self.replicates = None if inference.draws is None else inference.draws.copy()
         self.failed = 0 if inference.draws is None else int(np.sum(~np.isfinite(inference.draws)))
 
@@ -111,53 +113,61 @@ class HazardRatio(Composable, Result):
     @property
     def psi_ci(self) -> dict[str, Interval]:
         """The interval of each ψ. An end beyond the search is infinite."""
-        return {arm: found.interval() for arm, found in self.record.accelerations.items()}
+        return {arm: found.interval() for arm, found in self.record.psi_estimates.items()}
 
     def statistic(self, psi: ArrayLike) -> pd.DataFrame:
-        """At each `psi`, what is 0 at the estimate: Z(ψ), or for IPE the next ψ less this one."""
+        """Return, at each `psi`, what is 0 at the estimate: Z(ψ), or for IPE the next ψ less this one."""
         psi = np.atleast_1d(np.asarray(psi, dtype=float))
-        found = {arm: one.statistic(psi) for arm, one in self.record.accelerations.items()}
-        return pd.DataFrame(found, pd.Index(psi, name="psi"))
+        by_arm = {arm: found.statistic(psi) for arm, found in self.record.psi_estimates.items()}
+        return pd.DataFrame(by_arm, index=pd.Index(psi, name="psi"))
 
     def adjusted(self) -> pd.DataFrame:
-        """The adjusted data set: `id`, `arm`, (`start`, `time`] rows with `event` and `weight`, and covariates.
+        """Return the adjusted data set: `id`, `arm`, (`start`, `time`] rows with `event` and `weight`, and covariates.
 
         Times that differ by less than other programs can tell are moved apart, by about a millionth of their size.
         """
         weighting = self.record.weighting
-        patient, rows, _, further = weighting.rows.in_full() if weighting else self.record.adjusted
-        assert rows.start is not None and rows.weights is not None
+        adjusted = weighting.rows.in_full() if weighting else self.record.adjusted
+        rows = adjusted.rows
+        assert rows.start is not None
+        assert rows.weights is not None
         kept = (rows.start < rows.stop) & (rows.stop >= 0) & (rows.weights > 0)
-        # Follow-up holds the instant 0, so it must start before that if any row ends there.
-        origin = 0.0 if rows.stop[kept].all() else -1e-300
-        start, stop = kept_apart(np.where(rows.start < 0, origin, rows.start)[kept], rows.stop[kept])
-        columns = {"event": rows.event * 1, "weight": rows.weights} | further
-        own = {name: values[kept] for name, values in columns.items()}
-        return self.record.setting.table(patient[kept], start=start, time=stop, **own)
+        origin = _JUST_BEFORE_ZERO if np.any(rows.stop[kept] == 0) else 0.0
+        start = np.where(rows.start < 0, origin, rows.start)
+        start, stop = kept_apart(start[kept], rows.stop[kept])
+        columns = {"event": rows.event.astype(int), "weight": rows.weights} | adjusted.further
+        kept_columns = {name: values[kept] for name, values in columns.items()}
+        return self.record.setting.table(adjusted.patient[kept], start=start, time=stop, **kept_columns)
 
     def survival(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The adjusted curves, each NaN past its last follow-up. `adjusted_survival` adds their intervals."""
+        """Return the adjusted curves, each NaN past its last follow-up. `adjusted_survival` adds their intervals."""
         adjustment = self.record.adjustment
-        every = np.unique(np.concatenate([np.append(rows.event_times, rows.end) for rows in adjustment.followed]))
-        times = every if times is None else adjustment.checked(times)
+        if times is None:
+            deaths_and_ends = [np.append(rows.event_times, rows.end) for rows in adjustment.followed]
+            times = np.unique(np.concatenate(deaths_and_ends))
+        else:
+            times = adjustment.checked(times)
         curves = self._curves_at(times)
+        # A curve that has reached 0 is known from then on.
         curves[(times[:, None] > adjustment.ends) & (curves > 0)] = np.nan
-        return pd.DataFrame(curves, pd.Index(times, name="time"), list(ARMS))
+        return pd.DataFrame(curves, index=pd.Index(times, name="time"), columns=list(ARMS))
 
     @property
     def medians(self) -> tuple[float, float]:
-        """Of the adjusted curves, control first. NaN where one is not reached."""
+        """The medians of the adjusted curves, control first. NaN where one is not reached."""
         times = self.record.adjustment.tally().times
         control, experimental = (median_of(times, curve) for curve in self._curves_at(times).T)
         return control, experimental
 
     def _curves_at(self, times: Floats) -> Floats:
+        """Return the adjusted curves, as (times, arms)."""
         tally = self.record.adjustment.tally()
-        curves: Floats = curves_of(tally, np)[np.searchsorted(tally.times, times, "right")]
+        curves: Floats = curves_of(tally, np)[np.searchsorted(tally.times, times, side="right")]
         return curves
 
     @property
     def _solved(self) -> eq.Fit:
+        """The outcome model as a solved equation. A weighting method's is evaluated here, at its known root."""
         weighting = self.record.weighting
         if weighting is None:
             return super()._solved
@@ -165,20 +175,24 @@ class HazardRatio(Composable, Result):
         return eq.solve(weighting.equation, weighting.data, self.record.log_hr, solver=eq.AtRoot(), **sampling)
 
     def summary(self) -> pd.DataFrame:
-        """The hazard ratio with its interval and p-value, the deaths and medians, the ratio without recensoring, and ψ.
+        """Return one row with the hazard ratio, its interval and p-value, and the deaths and medians.
 
-        `psi` is the common one, or the control arm's. Two-stage estimation may have an `experimental_psi` too.
+        It also has the ratio without recensoring, and ψ. `psi` is the common one, or the control arm's. Two-stage
+        estimation may have an `experimental_psi` too.
         """
-        plain = self.without_recensoring.hr if self.without_recensoring else np.nan
-        row = [self.hr, *self.ci, self.p, self.interval, *self.events, *self.medians, plain]
-        row += [self.psi.get("both", self.psi.get("control", np.nan)), self.psi.get("experimental", np.nan)]
-        return pd.DataFrame([row], pd.Index([self.method], name="method"), Scale.HAZARD_RATIO.columns)
+        hr_without_recensoring = self.without_recensoring.hr if self.without_recensoring else np.nan
+        psi = self.psi.get("both", self.psi.get("control", np.nan))
+        experimental_psi = self.psi.get("experimental", np.nan)
+        row = [self.hr, *self.ci, self.p, self.interval, *self.events, *self.medians]
+        row += [hr_without_recensoring, psi, experimental_psi]
+        return pd.DataFrame([row], index=pd.Index([self.method], name="method"), columns=Scale.HAZARD_RATIO.columns)
 
     def for_study(self) -> pd.DataFrame:
-        """What `eq.study` judges: the logarithm of the hazard ratio, with the method's own interval."""
+        """Return what `eq.study` judges: the logarithm of the hazard ratio, with the method's own interval."""
         with np.errstate(divide="ignore"):
             lower, upper = np.log(self.ci)
-        return pd.DataFrame({"estimate": self.record.log_hr, "se": self.se, "lower": lower, "upper": upper}, ["log hr"])
+        row = {"estimate": self.record.log_hr, "se": self.se, "lower": lower, "upper": upper}
+        return pd.DataFrame(row, index=["log hr"])
 
     def as_estimate(self) -> Estimate:
         return Estimate(quantity=Quantity.HAZARD_RATIO, ratio=self.hr, ci=self.ci, p=self.p)
@@ -190,10 +204,11 @@ class HazardRatio(Composable, Result):
         if self.switch_models is not None:
             keys["switch_models"] = self.switch_models.assign(diverging=np.isinf(self.switch_models["coef"]))
         if self.psi:
-            plain = self.without_recensoring
             keys |= {"psi_ci": self.psi_ci, "psi_roots": self.roots, "hr_other_side": self.hr_other_side}
             keys["recensored"] = self.recensored
-            keys["without_recensoring"] = plain and _main_keys(plain) | {"warnings": plain.warnings}
+            keys["without_recensoring"] = None
+            if companion := self.without_recensoring:
+                keys["without_recensoring"] = _main_keys(companion) | {"warnings": companion.warnings}
         return keys
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
@@ -205,19 +220,32 @@ class HazardRatio(Composable, Result):
         tables["survival"] = self.survival()
         if self.switch_models is not None:
             tables["switch_models"] = self.switch_models
-        if plain := self.without_recensoring:
-            tables |= {f"not_recensored_{name}": table for name, table in plain.own_tables().items()}
+        if companion := self.without_recensoring:
+            tables |= {f"not_recensored_{name}": table for name, table in companion.own_tables().items()}
         return tables
 
     def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment:
+        # By default the curves take the fit's own replicates, whose ψ are already found.
         if bootstrap is None and self.replicates is not None:
             bootstrap = len(self.replicates)
         return self.record.adjustment.drawn(bootstrap, self.record.setting.seed if seed is None else seed)
 
     def own_figures(self) -> dict[str, Callable[..., Any]]:
-        return checks_of(self.record)
+        return charts_of(self.record)
+
+
+def _p_value(log_hr: float, inference: Inference) -> float:
+    """Return the p-value for a ratio of 1: the method's own if it has one, and otherwise Wald's."""
+    if inference.p is not None:
+        return inference.p
+    statistic = -abs(log_hr) / inference.se if inference.se else np.nan
+    tail = special.stdtr(inference.df, statistic) if np.isfinite(inference.df) else special.ndtr(statistic)
+    return float(2 * tail)
 
 
 def _main_keys(fit: HazardRatio) -> dict[str, Any]:
+    """Return the keys of the JSON that a result and its companion without recensoring both have."""
     keys = {name: getattr(fit, name) for name in ("hr", "ci", "p", "se", "interval", "events")}
-    return keys | ({"psi": fit.psi} if fit.psi else {})
+    if fit.psi:
+        keys["psi"] = fit.psi
+    return keys

@@ -1,4 +1,4 @@
-"""What a hazard-ratio method finds."""
+"""The records in which a method hands over what it has found, to be made into a `HazardRatio`."""
 
 import dataclasses
 import enum
@@ -19,39 +19,55 @@ from ...core.setting import Setting
 from .outcome_model import Inference, OutcomeFit
 
 
-class Acceleration(Protocol):
-    """An estimate of ψ."""
+class PsiEstimate(Protocol):
+    """An estimate of ψ, the logarithm of the factor by which a method shrinks the time on a treatment.
+
+    Attributes:
+        psi: The estimate.
+        roots: Every root of its equation, in increasing order.
+    """
 
     psi: float
     roots: list[float]
 
-    def interval(self) -> Interval: ...
+    def interval(self) -> Interval:
+        """Return its confidence interval."""
 
-    def statistic(self, psi: Floats) -> Floats: ...
+    def statistic(self, psi: Floats) -> Floats:
+        """Return, at each `psi`, the statistic that is 0 at the estimate."""
 
 
 class PsiStatistic(enum.Enum):
-    """What is 0 at the estimate, where a plot of it says something."""
+    """The kinds of statistic that are 0 at the estimate of ψ and worth a plot. Each value is the axis's label."""
 
     Z = "Z(ψ)"
     STEP = "The next ψ less this one"
 
 
 class Adjusted(NamedTuple):
-    """The rows that the outcome model saw. `treated` is what the curves are grouped by."""
+    """The rows that the outcome model saw.
+
+    Attributes:
+        patient: The number of each row's patient.
+        rows: The (start, stop] rows, with their events and weights.
+        treated: Whether each row counts for the experimental treatment. The curves are grouped by it.
+        further: Further columns for the adjusted data set, by name.
+    """
 
     patient: Ints
     rows: Rows
     treated: Flags
-    further: dict[str, HostArray]  # columns for the data set
+    further: dict[str, HostArray]
 
 
 class ChangingWeights(Protocol):
+    """A weighting method's follow-up, whose weights change over time."""
+
     def in_full(self) -> Adjusted:
-        """With a new row wherever a weight changes."""
+        """Return the follow-up with a new row wherever a weight changes."""
 
     def at(self, times: Floats, arm: str) -> Iterator[Floats]:
-        """For each time, the weights of the arm's patients who are at risk."""
+        """Yield, for each time, the weights of the arm's patients who are at risk."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,13 +75,15 @@ class StretchingParts:
     """What a method that stretches lifetimes finds besides its hazard ratio.
 
     Attributes:
-        accelerations: ψ by the arm that it adjusts, or under "both".
+        psi_estimates: ψ by the arm that it adjusts, or under "both".
         log_other_side: The log hazard ratio just beyond the jump at which ψ lies.
+        recensored: Whether the times were recensored.
+        statistic: The kind of statistic to plot against ψ; None if such a plot would say nothing.
         untreated: Both arms' lifetimes without experimental treatment, under a common effect.
         waits: By arm, the times from progression to the switch, in two-stage estimation.
     """
 
-    accelerations: dict[str, Acceleration]
+    psi_estimates: dict[str, PsiEstimate]
     log_other_side: float
     recensored: bool
     statistic: PsiStatistic | None = None
@@ -79,7 +97,9 @@ class WeightingParts:
 
     Attributes:
         rows: The follow-up with its weights, which `RatioParts.adjusted` may lack.
-        equation: That of the log hazard ratio, with its `data`.
+        switch_models: The coefficients of the models for the switch.
+        equation: The estimating equation of the log hazard ratio.
+        data: That equation's data.
     """
 
     rows: ChangingWeights
@@ -93,10 +113,16 @@ class RatioParts:
     """What a hazard-ratio method finds.
 
     Attributes:
+        setting: The trial and the options that it was run with.
+        log_hr: The logarithm of the hazard ratio.
+        inference: What its interval and p-value rest on.
         adjusted: The rows of the outcome model.
         adjustment: The follow-up that curves and tails are made from.
         estimates: The engine's result for the outcome model.
         model_se: Cox's own standard error, which ignores the adjustment. NaN under weights.
+        checks: The figures of the method's checks, by name.
+        stretching: What a method that stretches lifetimes adds; otherwise None.
+        weighting: What a weighting method adds; otherwise None.
     """
 
     setting: Setting
@@ -111,8 +137,9 @@ class RatioParts:
     weighting: WeightingParts | None = None
 
     @property
-    def accelerations(self) -> dict[str, Acceleration]:
-        return self.stretching.accelerations if self.stretching else {}
+    def psi_estimates(self) -> dict[str, PsiEstimate]:
+        """ψ by the arm that it adjusts; empty for a method that has none."""
+        return self.stretching.psi_estimates if self.stretching else {}
 
     def with_checks(self, checks: dict[str, float]) -> "RatioParts":
         """Return a copy with these further checks."""
@@ -125,7 +152,7 @@ class RatioParts:
 
 
 def cox_parts(setting: Setting, outcome: OutcomeFit, **further: HostArray) -> RatioParts:
-    """Cox's model as it stands. `further` are columns for the adjusted data set."""
+    """Return the parts of Cox's model with its own interval. `further` are columns for the adjusted data set."""
     return RatioParts(
         setting=setting,
         log_hr=outcome.log_hr,

@@ -18,7 +18,11 @@ from .ratio_parts import RatioParts
 
 
 def hazard_ratio_method(adjust: Callable[..., RatioParts]) -> Callable[..., HazardRatio]:
-    """Make a method's `run` from the function that finds its parts, which takes the same arguments."""
+    """Make a method's `run` from the function that finds its parts, which takes the same arguments.
+
+    The `run` collects the warnings, makes the checks that all methods share, and gives a recensored result a
+    companion without recensoring.
+    """
 
     @functools.wraps(adjust)
     def run(setting: Setting, **keywords: Value) -> HazardRatio:
@@ -39,6 +43,7 @@ def hazard_ratio_method(adjust: Callable[..., RatioParts]) -> Callable[..., Haza
 
 
 def _warn_of_narrow_interval() -> None:
+    """Warn that a method with a ψ was left with Cox's interval, for want of a bootstrap."""
     warn(
         "The interval and p-value are Cox's, which ignore the estimation of ψ: the interval is too narrow.",
         eq.InferenceWarning,

@@ -13,9 +13,15 @@ from ....survival.tally import plain_curve
 from ...core.result import Chart, Line
 from .ratio_parts import ChangingWeights, PsiStatistic, RatioParts
 
+# The statistic is drawn so far on either side of the estimates of ψ.
+_PSI_REACH = 2
+_PSI_POINTS = 101
+_WEIGHT_POINTS = 100
+_SURVIVAL_RANGE = (0, 1.02)  # This keeps a curve at 1 clear of the frame.
 
-def checks_of(parts: RatioParts) -> dict[str, Callable[[], Chart]]:
-    """Those that its method has, with the most telling first."""
+
+def charts_of(parts: RatioParts) -> dict[str, Callable[[], Chart]]:
+    """Return a function that makes each of the method's charts, by name, with the most telling first."""
     charts: dict[str, Callable[[], Chart]] = {}
     if stretching := parts.stretching:
         if stretching.statistic is not None:
@@ -31,10 +37,12 @@ def checks_of(parts: RatioParts) -> dict[str, Callable[[], Chart]]:
 
 
 def _psi(parts: RatioParts, statistic: PsiStatistic) -> Chart:
-    grid = np.mean([found.psi for found in parts.accelerations.values()]) + np.linspace(-2, 2, 101)
+    """Chart the statistic that is 0 at each ψ, with a test's critical values."""
+    centre = np.mean([found.psi for found in parts.psi_estimates.values()])
+    grid = centre + np.linspace(-_PSI_REACH, _PSI_REACH, _PSI_POINTS)
     lines = [
         Line(arm=arm, label=f"{arm}: ψ = {found.psi:.3f}", x=grid, y=found.statistic(grid), root=found.psi)
-        for arm, found in parts.accelerations.items()
+        for arm, found in parts.psi_estimates.items()
     ]
     critical = critical_value(parts.setting.level)
     guides = (0.0, -critical, critical) if statistic is PsiStatistic.Z else (0.0,)
@@ -42,44 +50,53 @@ def _psi(parts: RatioParts, statistic: PsiStatistic) -> Chart:
 
 
 def _counterfactual(parts: RatioParts, untreated: Rows) -> Chart:
+    """Chart the arms' curves without experimental treatment, which should agree if the effect is common."""
     lines = []
     for arm in ARMS:
         rows = untreated.subset(parts.setting.in_arm(arm))
         times = np.union1d(0, rows.stop)
         lines.append(Line(arm=arm, label=arm, x=times, y=plain_curve(rows, times)))
     x_label = "Time without experimental treatment"
-    return Chart(lines, x_label=x_label, y_label="Survival", in_steps=True, y_range=(0, 1.02))
+    return Chart(lines, x_label=x_label, y_label="Survival", in_steps=True, y_range=_SURVIVAL_RANGE)
 
 
 def _wait(by_arm: dict[str, Floats]) -> Chart:
+    """Chart the distribution of the wait from progression to the switch."""
     lines = []
     for arm, waits in by_arm.items():
+        # The shortest wait comes twice, so that the line rises from 0.
         times = np.sort(np.append(waits, waits.min()))
         label = f"{arm}: median {np.median(waits):.4g}"
         lines.append(Line(arm=arm, label=label, x=times, y=np.arange(len(times)) / len(waits)))
-    return Chart(lines, "Time from progression to the switch", "Share of the switches after it", in_steps=True)
+    x_label = "Time from progression to the switch"
+    return Chart(lines, x_label=x_label, y_label="Share of the switches after it", in_steps=True)
 
 
 def _recensoring(parts: RatioParts) -> Chart:
-    setting, adjusted = parts.setting, parts.adjusted
-    lost = setting.event & (np.bincount(adjusted.patient, adjusted.rows.event) == 0)
+    """Chart the running count of the deaths that recensoring removes."""
+    setting = parts.setting
+    deaths_kept = np.bincount(parts.adjusted.patient, weights=parts.adjusted.rows.event)  # by patient
+    lost = setting.event & (deaths_kept == 0)
     lines = []
     for arm in ARMS:
-        own = setting.in_arm(arm)
-        times = np.sort(setting.time[lost & own])
+        in_arm = setting.in_arm(arm)
+        times = np.sort(setting.time[lost & in_arm])
+        # The line starts from 0 at time 0, and runs on level to the end of follow-up.
+        x = np.array([0, *times, setting.time.max()])
         counts = np.append(np.arange(len(times) + 1.0), len(times))
-        label = f"{arm}: {len(times)} of {setting.event[own].sum()}"
-        lines.append(Line(arm=arm, label=label, x=np.array([0, *times, setting.time.max()]), y=counts))
+        label = f"{arm}: {len(times)} of {setting.event[in_arm].sum()}"
+        lines.append(Line(arm=arm, label=label, x=x, y=counts))
     return Chart(lines, x_label="Observed time of death", y_label="Deaths lost to recensoring", in_steps=True)
 
 
 def _weights(parts: RatioParts, weighted: ChangingWeights) -> Chart:
-    rows = parts.adjusted.rows
+    """Chart the median and the range of the weights of those at risk, in each arm that is weighted."""
+    weighted_arms = [arm for arm in ARMS if f"{arm}_mean_weight" in parts.checks]
     lines = []
-    for arm in [arm for arm in ARMS if f"{arm}_mean_weight" in parts.checks]:
-        own = parts.setting.in_arm(arm)[parts.adjusted.patient]
-        times = np.linspace(0, rows.stop[own].max(), 100)
-        at_risk = weighted.at(times, arm)
-        least, median, largest = np.transpose([np.quantile(weights, [0, 0.5, 1]) for weights in at_risk])
+    for arm in weighted_arms:
+        in_arm = parts.setting.in_arm(arm)[parts.adjusted.patient]
+        times = np.linspace(0, parts.adjusted.rows.stop[in_arm].max(), _WEIGHT_POINTS)
+        quantiles = [np.quantile(weights, [0, 0.5, 1]) for weights in weighted.at(times, arm)]
+        least, median, largest = np.transpose(quantiles)
         lines.append(Line(arm=arm, label=f"{arm}: median and range", x=times, y=median, band=(least, largest)))
     return Chart(lines, x_label="Time", y_label="Weight", is_logarithmic=True)
