@@ -27,7 +27,8 @@ def test_a_covariate_that_is_constant_within_strata_drops_out():
     wanted = models.hazard_ratios(trial, COVARIATES, "site", bootstrap=0)
     found = models.hazard_ratios(trial, ["site", *COVARIATES, "older"], "site", bootstrap=0)
     close(found.summary()[["hr", "lower"]], wanted.summary()[["hr", "lower"]], 1e-9)
-    assert noticed(found, r"site\[south\], older: constant within strata").severity == "note" and not wanted.warnings
+    assert noticed(found, r"site\[south\], older: constant within strata").severity == "note"
+    assert not wanted.warnings
 
 
 def test_a_statistic_that_is_zero_over_a_stretch_has_its_root_there():
@@ -59,7 +60,8 @@ def with_policy_z(z):
 def test_the_test_based_interval_is_kept_where_it_is_sound(method):
     noise = np.random.default_rng(0).normal(size=(2, 240))
     fit = ratio(FRAME.assign(age=noise[0], refractory=noise[1]), method, bootstrap=None)
-    assert fit.interval == "test-based" and "test-based" not in " ".join(fit.warnings)
+    assert fit.interval == "test-based"
+    assert "test-based" not in " ".join(fit.warnings)
     close(fit.se, abs(np.log(fit.hr) / fit.checks["log_rank_z"]))
 
 
@@ -110,7 +112,8 @@ def test_discontinuation_is_read_by_the_trials_clock_and_counts_for_switchers():
 def test_a_discontinuation_before_the_switch_is_that_of_control_treatment():
     frame = FRAME.assign(stopped=FRAME["progression_time"].where(FRAME["arm"] == "control"))
     fit = ratio(frame, exposure="on-treatment", discontinuation="stopped")
-    assert fit.hr == ratio(FRAME).hr and noticed(fit, "'stopped' is not after the switch for .* control patients")
+    assert fit.hr == ratio(FRAME).hr
+    assert noticed(fit, "'stopped' is not after the switch for .* control patients")
 
 
 def test_complete_cases_cover_confounders():
@@ -135,7 +138,8 @@ def test_the_supported_time_needs_stayers_in_both_arms(control):
     twelfth_last = np.sort(np.minimum(leaves, frame["time"]).dropna())[-12]
     fit = models.additive(prompt_trial(frame, control=control), "as-treated")
     arm = "experimental" if control == "control" else "control"
-    assert fit.supported_until == twelfth_last and noticed(fit, f"fewer than 12 {arm} patients")
+    assert fit.supported_until == twelfth_last
+    assert noticed(fit, f"fewer than 12 {arm} patients")
 
 
 def merged(times):
@@ -181,7 +185,8 @@ def test_small_strata_are_not_drawn_within():
     arm = np.arange(240) % 2 == 1
     assert bootstrap_scheme(arm, np.arange(240) // 40).note is None
     sites = bootstrap_scheme(arm, np.arange(240) // 20)
-    assert list(sites.classes) == list(arm) and "within each arm" in sites.note
+    assert list(sites.classes) == list(arm)
+    assert "within each arm" in sites.note
 
 
 def test_a_parametric_model_leaves_out_strata_that_it_cannot_bear():

@@ -29,7 +29,8 @@ def past(times):
 
 
 def check_sncstm(trial, wanted, tolerance, **options):
-    root, one_step = models.sncstm(trial, **options), models.sncstm(trial, solver=eq.OneStep(), **options)
+    root = models.sncstm(trial, **options)
+    one_step = models.sncstm(trial, solver=eq.OneStep(), **options)
     close(
         [root.beta, root.one_step, root.p, *root.ci],
         [wanted["newton"], wanted["one_step"], wanted["p"], *wanted["ci"]],
@@ -57,7 +58,8 @@ def test_shiva_with_separated_late_risk_sets():
     wanted = expected("shiva.csv")["whole_follow_up"]
     fit = check_sncstm(reference_trial("shiva.csv"), wanted["full"], 1e-4, covariates=wanted["covariates"])
     close(fit.start, wanted["ying_beta"])
-    assert len(fit.limit_times) and f"At {len(fit.limit_times)} of 118 event times" in " ".join(fit.warnings)
+    assert len(fit.limit_times)
+    assert f"At {len(fit.limit_times)} of 118 event times" in " ".join(fit.warnings)
 
 
 @pytest.mark.parametrize("name", TRIALS)
@@ -94,16 +96,15 @@ def test_treatment_policy_p(name):
 @pytest.mark.parametrize("method", ["treatment-policy", "per-protocol", "censor-at-switch", "as-treated"])
 @pytest.mark.parametrize("name", UNTIED)
 def test_additive_rows(name, method):
-    wanted, fit = expected(name)[method.replace("-", "_")], models.additive(reference_trial(name), method)
+    wanted = expected(name)[method.replace("-", "_")]
+    fit = models.additive(reference_trial(name), method)
     close([fit.beta, fit.se * np.sqrt(1 - 1 / fit.estimates.n)], [wanted["beta"], wanted["robust_se"]])
 
 
 @pytest.mark.parametrize("predictors", ["baseline", "progression", "time-since-progression"])
 def test_ipcw(predictors):
-    trial, wanted = (
-        reference_trial("crossover.csv"),
-        expected("crossover.csv")["ipcw_" + predictors.replace("-", "_")],
-    )
+    trial = reference_trial("crossover.csv")
+    wanted = expected("crossover.csv")["ipcw_" + predictors.replace("-", "_")]
     fit = models.compare(trial, COVARIATES, methods=[f"ipcw-{predictors}"], as_published=True)[f"ipcw-{predictors}"]
     close([fit.beta, fit.se * np.sqrt(577 / 578)], [wanted["beta"], wanted["robust_se"]])
     close(fit.weight_summary.loc["control", "max"], wanted["max_weight"])
@@ -113,7 +114,8 @@ def test_ipcw(predictors):
     for column in ("coef", "se"):
         close(table.loc[finite, column], [wanted["switch_model"][column][term] for term in finite])
     if predictors != "baseline":
-        assert table.loc["progression", "coef"] == np.inf and "diverging" in " ".join(fit.warnings)
+        assert table.loc["progression", "coef"] == np.inf
+        assert "diverging" in " ".join(fit.warnings)
         assert "Positivity" in " ".join(fit.warnings)
 
 
@@ -125,7 +127,8 @@ def test_piecewise():
 
 
 def test_rpsftm():
-    wanted, fit = expected("immdef.csv")["rpsftm"], models.rpsftm(reference_trial("immdef.csv"))
+    wanted = expected("immdef.csv")["rpsftm"]
+    fit = models.rpsftm(reference_trial("immdef.csv"))
     close([fit.psi, *fit.ci], [wanted["psi"], *wanted["ci"]], 0, 0.003)
 
 
@@ -156,6 +159,7 @@ def test_sncstm_in_the_full_tier_with_xlas_own_settings():
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     run = python("-c", IN_THE_FULL_TIER, cwd=ROOT / "tests", env=environment | {"EQSOLVE_NO_CACHE": "1"})
     assert run.returncode == 0, run.stderr
-    (figures, options), wanted = json.loads(run.stdout), expected("crossover.csv")["full"]
+    figures, options = json.loads(run.stdout)
+    wanted = expected("crossover.csv")["full"]
     close(figures, [wanted["newton"], wanted["one_step"], wanted["p"], *wanted["ci"]])
     assert {name for one in options for name in one} == {"xla_cpu_parallel_codegen_split_count"}

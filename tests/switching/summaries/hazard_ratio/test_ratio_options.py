@@ -23,7 +23,8 @@ TWO = ["refractory", "age"]
 
 def by_option(method, value):
     own = {"test": value} if method == "rpsftm" else {"distribution": value}
-    own |= {"time_to_progression": False} if method == "two-stage" else {}
+    if method == "two-stage":
+        own["time_to_progression"] = False
     return models.hazard_ratio(TRIAL, method, ["x"], bootstrap=0, **own)
 
 
@@ -51,6 +52,9 @@ def test_coxs_test_keeps_its_own_p_value():
     fit = by_option("rpsftm", "cox")
     close(fit.p, models.hazard_ratio(TRIAL, "treatment-policy", ["x"]).p)
     close(fit.statistic([0.0])["both"], fit.checks["cox_z"])
+
+
+def test_an_unknown_test_is_refused():
     with pytest.raises(eq.DataError, match="not a known test"):
         by_option("rpsftm", "wald")
 
@@ -66,7 +70,8 @@ def test_each_method_treats_a_subsequent_therapy_as_it_declares():
     frame = with_subsequent_therapy(prompt_frame())
     earlier = frame.assign(switch_time=frame[["switch_time", "later"]].min(axis=1))
     trials = [prompt_trial(frame, subsequent_time="later"), prompt_trial(frame), prompt_trial(earlier)]
-    assert noticed(trials[0], "started a subsequent therapy") and (frame["later"] > frame["switch_time"]).any()
+    assert noticed(trials[0], "started a subsequent therapy")
+    assert (frame["later"] > frame["switch_time"]).any()
     for scale, column, run in [
         (Scale.ADDITIVE, "p", lambda trial: models.compare(trial, ["age", "refractory"], horizon=480)),
         (
@@ -81,7 +86,8 @@ def test_each_method_treats_a_subsequent_therapy_as_it_declares():
             close(found.loc[method.name, column], wanted.loc[method.name, column], 1e-9)
             assert ("switch" in found.loc[method.name, "subsequent_therapy"]) == method.adjusts_for_subsequent
         adjusted = [method.name for method in CATALOGUE if method.scale is scale and method.adjusts_for_subsequent]
-        assert len(adjusted) >= 5 and (found.loc[adjusted, column] != ignoring.loc[adjusted, column]).all()
+        assert len(adjusted) >= 5
+        assert (found.loc[adjusted, column] != ignoring.loc[adjusted, column]).all()
 
 
 def test_a_subsequent_therapy_is_checked_like_a_switch():
@@ -98,6 +104,10 @@ def test_coxs_switch_models_are_those_of_the_additive_ipcw():
     trial = trial_of(small_frame(), censor_time="censor_time")
     found = models.hazard_ratio(trial, "ipcw-cox", TWO).switch_models
     pd.testing.assert_frame_equal(found, models.ipcw(trial, TWO, "time-since-progression").switch_models, rtol=1e-5)
+
+
+def test_a_method_without_weights_has_no_switch_models():
+    trial = trial_of(small_frame(), censor_time="censor_time")
     assert models.hazard_ratio(trial, "treatment-policy", TWO).switch_models is None
 
 

@@ -32,9 +32,11 @@ def trial_for(file):
 
 
 def fit_for(file, call):
+    """Fit what the reference program's `call`, a text of "key=value" pairs, asks for."""
     call = dict(part.split("=") for part in call.split(", "))
     terms = {key: call[key].split("+") if key in call else [] for key in ("cov", "cov2", "den", "strata")}
-    method, options = call["kind"].replace("itt", "treatment-policy").replace("_", "-"), {"ties": call["ties"]}
+    method = call["kind"].replace("itt", "treatment-policy").replace("_", "-")
+    options = {"ties": call["ties"]}
     if "recensor" in call:
         options["recensor"] = call["recensor"] == "TRUE"
     if "k" in call:
@@ -66,10 +68,9 @@ def test_reference(file, name):
     for key in found.keys() & wanted.keys():
         close(found[key], wanted[key])
     for arm, psi in fit.psi.items():
-        suffix = "_experimental" * (arm == "experimental")
-        ends = [
-            side * np.inf if end is None else end for side, end in zip((-1, 1), wanted["psi_ci" + suffix], strict=True)
-        ]
+        suffix = "_experimental" if arm == "experimental" else ""
+        lower, upper = wanted["psi_ci" + suffix]
+        ends = [-np.inf if lower is None else lower, np.inf if upper is None else upper]
         close([psi, *fit.psi_ci[arm]], [wanted["psi" + suffix], *ends], 1e-6, 1e-6)
         close(fit.roots[arm], wanted.get("roots" + suffix, psi), 0, 1e-6)
     if fixed := wanted.get("fixed"):
