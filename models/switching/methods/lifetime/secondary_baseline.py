@@ -55,7 +55,7 @@ class TwoStagePatients:
 
 @record
 class SwitchDecisionRows:
-    """For g-estimation, one arm's periods from progression on at whose ends a patient could switch. They are padded.
+    """The padded rows of g-estimation: one arm's periods, from progression on, at whose ends a patient could switch.
 
     Attributes:
         member: The position of the row's patient among the first stage's members.
