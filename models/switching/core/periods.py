@@ -1,4 +1,4 @@
-"""Follow-up in (start, stop] rows, at whose ends patients may switch, and the logistic models of that decision."""
+"""Follow-up in (start, stop] periods, at whose ends patients may switch, and the logistic models of that decision."""
 
 import dataclasses
 
@@ -16,100 +16,130 @@ from ...data.times.ties import snap
 from ...survival.risk_sets.matrix_blocks import Blocks
 from ...survival.risk_sets.quantiles import counted_quantile
 from .setting import Setting, spread_of
+from .split_rows import split_rows
 
-STEPS = 30
-SPLINE_COLUMNS = 3
+BEFORE_ZERO = -1e-300  # A row that starts here holds the instant 0.
+SWITCH_MODEL = "switch model"  # The engine's errors name any model for the switch so.
+_EQUAL_STEPS = 30
+_SPLINE_COLUMNS = 3
+_LEAST_SPAN = 1e-300  # This floor keeps the spline finite when all switches are at time 0.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Periods:
-    """Sorted by patient and time. A patient's first row starts just before 0, so that it holds that instant."""
+    """Rows of follow-up, sorted by patient and time.
+
+    Attributes:
+        patient: Each row's patient.
+        start: When each row begins. A patient's first begins just before 0, so that it holds that instant.
+        stop: When each row ends.
+        confounders: The confounders' values, scaled and centred, as (rows, columns).
+        switch: Whether the row ends in the patient's first switch.
+        after: Whether it lies after that switch.
+        last: Whether it is the patient's last.
+    """
 
     patient: Ints
     start: Floats
     stop: Floats
     confounders: Floats
-    switch: Flags  # whether the row ends in the first switch
-    after: Flags  # whether it lies after that
+    switch: Flags
+    after: Flags
     last: Flags
 
     @classmethod
     def of(cls, setting: Setting, confounders: Covariates, cuts: Floats | None = None) -> "Periods":
-        """Cut at the switch, wherever a confounder changes, and at each patient's row of `cuts`.
+        """Cut follow-up at the switch, wherever a confounder changes, and at the times in each patient's row of `cuts`.
 
-        By default those are equal steps of the follow-up, unless there are confounders.
+        By default those times are equal steps of the follow-up, unless there are confounders.
         """
-        everyone = np.arange(setting.n)
         if cuts is None:
-            steps = np.zeros(0) if confounders else setting.time.max() * np.arange(1, STEPS) / STEPS
-            progression = np.zeros(0) if setting.progression is None else setting.progression
-            known = np.unique(np.concatenate([setting.time, setting.switch, progression]))
-            cuts = np.tile(snap(steps, known[np.isfinite(known)]), (setting.n, 1))
+            cuts = np.empty((setting.n, 0)) if confounders else np.tile(_equal_steps(setting), (setting.n, 1))
         ends = np.column_stack([cuts, setting.switch, setting.time])
-        patient, stop = np.repeat(everyone, ends.shape[1]), ends.ravel()
+        times = np.unique(ends[ends <= setting.time[:, None]])
         if confounders:
             history = time_varying(setting.trial, confounders)
-            later = history.start > 0
-            patient, stop = np.append(patient, history.patient[later]), np.append(stop, history.start[later])
-        kept = stop <= setting.time[patient]
-        times, rank = np.unique(stop[kept], return_inverse=True)
-        patient, rank = np.divmod(np.unique(patient[kept] * len(times) + rank), len(times))
-        stop, first = times[rank], np.diff(patient, prepend=-1) > 0
-        start = np.where(first, -1e-300, np.roll(stop, 1))
-        values: Floats = np.empty((len(stop), 0))
-        if confounders:
-            changes = history.patient * (len(times) + 1) + np.searchsorted(times, history.start, "right") * later
-            latest = np.searchsorted(changes, patient * (len(times) + 1) + rank, "right") - 1
-            values = history.design.matrix[latest] / spread_of(history.design.matrix)
-        switch = setting.switch[patient]
+            is_within = (history.start > 0) & (history.start <= setting.time[history.patient])
+            times = np.union1d(times, history.start[is_within])
+        exit = np.searchsorted(times, setting.time, "right")
+        onsets = np.searchsorted(times, ends.T, "right")
+        # This grid has each change's own time. Snapping could move it to a cut that lies just before it on purpose.
+        rows = split_rows(setting.trial, times, exit, onsets, confounders, snapped=False)
+        stop = times[rows.last - 1]
+        start = np.where(rows.first == 0, BEFORE_ZERO, np.roll(stop, 1))
+        values = rows.confounders / spread_of(history.design.matrix) if confounders else rows.confounders
+        switch = setting.switch[rows.patient]
         return cls(
-            patient=patient,
+            patient=rows.patient,
             start=start,
             stop=stop,
             confounders=values - values.mean(axis=0),
             switch=stop == switch,
             after=start >= switch,
-            last=np.roll(first, -1),
+            last=rows.final,
         )
 
     def subset(self, keep: Flags) -> "Periods":
+        """Return the marked rows."""
         return Periods(*(values[keep] for values in vars(self).values()))
 
     @property
     def decisions(self) -> Flags:
-        """A switcher's rows up to the switch, and the others' rows except the last."""
+        """Mark the rows that end in a decision: a switcher's up to the switch, and the others' except the last."""
         return self.switch | ~(self.after | self.last)
 
 
+def _equal_steps(setting: Setting) -> Floats:
+    """Return times that cut the follow-up equally. One that equals a recorded time but for rounding becomes that."""
+    steps = setting.time.max() * np.arange(1, _EQUAL_STEPS) / _EQUAL_STEPS
+    progression = np.zeros(0) if setting.progression is None else setting.progression
+    recorded = np.unique(np.concatenate([setting.time, setting.switch, progression]))
+    return snap(steps, recorded[np.isfinite(recorded)])
+
+
 def spline(time: AnyArray, switch_times: AnyArray, switchers: Array) -> Array:
-    """A natural cubic spline, with knots at the extremes and tertiles of the switches that `switchers` count."""
-    knots = counted_quantile(switch_times, switchers, np.linspace(0, 1, SPLINE_COLUMNS + 1))
-    span = jnp.where(knots[-1] > knots[0], knots[-1] - knots[0], jnp.maximum(knots[-1], 1e-300))
-    t, knots = (time - knots[0]) / span, (knots - knots[0]) / span
+    """Return the columns of a natural cubic spline in `time`.
+
+    Its knots are the extremes and tertiles of the `switch_times`, each of which counts as often as `switchers` says.
+    """
+    knots = counted_quantile(switch_times, switchers, np.linspace(0, 1, _SPLINE_COLUMNS + 1))
+    span = jnp.where(knots[-1] > knots[0], knots[-1] - knots[0], jnp.maximum(knots[-1], _LEAST_SPAN))
+    t = (time - knots[0]) / span
+    knots = (knots - knots[0]) / span
     cubes = jnp.maximum(t[:, None] - knots, 0) ** 3
     apart = knots[-1] - knots[:-1]
     # Where a knot meets the last, the difference becomes a derivative.
-    parts = jnp.where(
+    differences = jnp.where(
         apart > 0,
         (cubes[:, :-1] - cubes[:, -1:]) / jnp.where(apart > 0, apart, 1),
         3 * jnp.maximum(t - knots[-1], 0)[:, None] ** 2,
     )
-    return jnp.column_stack([t, parts[:, :-1] - parts[:, -1:]])
+    return jnp.column_stack([t, differences[:, :-1] - differences[:, -1:]])
 
 
 def logistic(x: Array, y: AnyArray, w: Array, known: eq.Root | None = None) -> eq.Root:
-    """The first column is the intercept. Columns that are aliased or separate the rows are taken in the limit."""
+    """Fit a logistic model for the switch inside an equation, or take its `known` root without a search.
+
+    The first column of `x` is the intercept. Columns that are aliased or separate the rows are taken in the limit.
+    """
+    # The halves keep the first guess finite when nobody switches, or everybody does.
     guess = jnp.zeros(x.shape[1]).at[0].set(jnp.log((w @ y + 0.5) / (w @ (1 - y) + 0.5)))
-    row, real, _ = Blocks.of(len(x), x.shape[1] ** 2 // 2)
-    if len(row) == 1:
-        design, y, w = x[None], jnp.asarray(y)[None], w[None]
+    blocks = Blocks.of(len(x), x.shape[1] ** 2 // 2)
+    if len(blocks.unit) == 1:
+        design = x[None]
+        y = jnp.asarray(y)[None]
+        w = w[None]
     else:
-        design, y, w = x[row], jnp.asarray(y)[row], w[row] * real
+        design = x[blocks.unit]
+        y = jnp.asarray(y)[blocks.unit]
+        w = w[blocks.unit] * blocks.real
 
-    def residual(predictor: Array, own: tuple[Array, Array]) -> Array:
-        return own[1] * (own[0] - expit(predictor))
+    def residual(predictor: Array, block: tuple[Array, Array]) -> Array:
+        switch, weight = block
+        return weight * (switch - expit(predictor))
 
-    rows = y[..., None], w[..., None]
-    known = jax.tree.map(lambda part: part[None], known)
-    found = eq.regressions(residual, design, rows, guess[None], singular="limit", name="switch model", known=known)
-    return eq.Root(*(part[0] for part in found))
+    # `eq.regressions` fits many models side by side, so this one gains an axis for them, and loses it again.
+    rows = (y[..., None], w[..., None])
+    known = jax.tree.map(lambda field: field[None], known)
+    found = eq.regressions(residual, design, rows, guess[None], singular="limit", name=SWITCH_MODEL, known=known)
+    return eq.Root(*(field[0] for field in found))
