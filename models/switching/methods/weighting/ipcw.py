@@ -1,4 +1,4 @@
-"""Inverse probability of censoring weighting: censor at the switch, and reweight those who remain."""
+"""IPCW on the additive scale: censor at the switch, and reweight those who remain."""
 
 import dataclasses
 import functools
@@ -14,24 +14,22 @@ from ....arrays import Devices
 from ....data.analysed_trial import with_subsequent_as_switch
 from ....data.covariates.design import Covariates
 from ....data.trial import Trial
-from ....messages import PositivityWarning, collected, listed, warn
+from ....messages import collected, listed, warn
 from ....options.declared import USUAL_LEVEL, check, declared_options
 from ....sentences import Sentence
 from ...core.analysis import Analysis
 from ...core.assumptions import check_dropout_ignores_progression, check_switches_ignore_progression
 from ...core.method import NEEDS_PROGRESSION, NOBODY_SWITCHED, CannotRun
 from ...core.observed_follow_up import ObservedFollowUp
-from .coefficients import Described, Term, coefficient_table
-from .handed_on import check_weight_handed_on
-from .ipcw_data import IpcwRows
-from .ipcw_equation import Weighting, ipcw_equation
+from .cox_plan import CoxModelPlan
+from .ipcw_equation import IpcwData, IpcwWeighting, ipcw_equation
 from .ipcw_follow_up import IpcwFollowUp
-from .ipcw_weights import LARGE_WEIGHT, FittedWeights, log_limits
-from .switch_models import ADD_PROGRESSION, TRY_RESET, coefficients_of, explaining_divergence
-from .switch_plan import ModelPlan
+from .ipcw_rows import IpcwRows
+from .ipcw_weights import IpcwWeights, truncation_limits
+from .switch_coefficients import CoefficientLabels, SwitchCoefficients, coefficient_table
+from .weight_checks import ADD_PROGRESSION, check_additive_weights, check_weight_handed_on, explaining_divergence
 
-_LEAST_EFFECTIVE_SHARE = 0.5
-_LARGEST_OFFSET = 1e10  # a log weight is a difference of two such numbers, and keeps six decimals
+_LARGEST_OFFSET = 1e10  # A log weight is a difference of two such numbers, and then still keeps six decimals.
 
 
 class IpcwFit(Analysis):
@@ -55,25 +53,26 @@ class IpcwFit(Analysis):
         warnings: list[str],
         models: pd.DataFrame,
         summary: pd.DataFrame,
-        weights: FittedWeights,
+        weights: IpcwWeights,
         adjust: Callable[[], IpcwFollowUp],
     ) -> None:
         super().__init__(
             method=method, follow_up=follow_up, estimates=fit, tests=fit, level=level, warnings=warnings, adjust=adjust
         )
-        self.switch_models, self.weight_summary, self._weights = models, summary, weights
+        self.switch_models = models
+        self.weight_summary = summary
+        self._weights = weights
 
     def weights_over_time(self) -> pd.DataFrame:
-        """The weights of those at risk, by arm and time: extremes, quartiles and effective sample size."""
-        parts = {}
+        """Return the weights of those at risk, by arm and time: extremes, quartiles and effective sample size."""
+        by_arm = {}
         for arm in self.weight_summary.index:
             values = pd.DataFrame(self._weights.sampled(arm), columns=pd.Index(self._weights.times, name="time"))
             values = values.dropna(axis=1, how="all")
             spread = values.quantile([0, 0.25, 0.5, 0.75, 1]).T.set_axis(["min", "q1", "median", "q3", "max"], axis=1)
-            parts[arm] = spread.assign(
-                at_risk=values.count(), effective_sample_size=values.sum() ** 2 / (values**2).sum()
-            )
-        return pd.concat(parts, names=["arm"])
+            effective_sample_size = values.sum() ** 2 / (values**2).sum()
+            by_arm[arm] = spread.assign(at_risk=values.count(), effective_sample_size=effective_sample_size)
+        return pd.concat(by_arm, names=["arm"])
 
     def as_json(self) -> dict[str, Any]:
         models = self.switch_models.assign(diverging=np.isinf(self.switch_models["coef"]))
@@ -140,17 +139,16 @@ def ipcw(
         arms = list(dict.fromkeys(plan.arm for plan in plans))
         data = rows.data(plans, adjusted=adjust and predictors != "baseline", hold_weights=variance == "plug-in")
         with explaining_divergence(with_time_since=predictors == "time-since-progression", with_strata=False):
-            fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
+            fit = _solve(follow_up, data)
         _require_accurate(fit.carry)
-        weights = FittedWeights(rows, fit.carry, data.log_limits)
         if truncate:
-            limits = log_limits(rows, arms, truncate, fit.carry)
-            data = dataclasses.replace(data, log_limits=limits)
-            fit = eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
-            weights = FittedWeights(rows, fit.carry, limits)
-        summary, models = weights.summary(arms), _coefficients(rows, plans, fit.carry)
-        summary["handed_on"] = _handed_on(follow_up, rows, plans, fit.carry)
-        _warn_of_weights(summary)
+            data = dataclasses.replace(data, log_limits=truncation_limits(rows, arms, truncate, fit.carry))
+            fit = _solve(follow_up, data)
+        weights = IpcwWeights(rows, fit.carry, data.log_limits)
+        summary = weights.summary(arms)
+        models = _coefficients(rows, plans, fit.carry)
+        summary["handed_on"] = _handed_on(rows, plans, fit.carry)
+        check_additive_weights(summary)
     return IpcwFit(
         method=f"ipcw-{predictors}",
         follow_up=follow_up,
@@ -164,8 +162,13 @@ def ipcw(
     )
 
 
+def _solve(follow_up: ObservedFollowUp, data: IpcwData) -> eq.Fit:
+    """Solve for the arm's coefficient, from a start of no effect."""
+    return eq.solve(ipcw_equation, data, 0.0, solver=eq.Newton(), correction="centred", **follow_up.sampling)
+
+
 def _require_switches(follow_up: ObservedFollowUp, predictors: str, confounders: Covariates) -> None:
-    """And what is to predict them."""
+    """Refuse a trial without switches, or without the progression that is to predict them."""
     needs_progression = predictors == "time-since-progression" or (predictors == "progression" and not confounders)
     if needs_progression and follow_up.trial.progression is None:
         raise CannotRun(NEEDS_PROGRESSION)
@@ -173,61 +176,38 @@ def _require_switches(follow_up: ObservedFollowUp, predictors: str, confounders:
         raise CannotRun(NOBODY_SWITCHED)
 
 
-def _require_accurate(fits: Weighting) -> None:
-    if np.abs(fits.log_weights.offset).max() > _LARGEST_OFFSET:
+def _require_accurate(weighting: IpcwWeighting) -> None:
+    """Refuse weights whose digits would be lost to rounding."""
+    if np.abs(weighting.log_weights.offset).max() > _LARGEST_OFFSET:
         raise eq.NonFiniteError(
             "The hazard of a switch changes too steeply with the time since progression for its weights to be "
             "computed. Use the weights with progression alone, ipcw-progression."
         )
 
 
-def _handed_on(follow_up: ObservedFollowUp, rows: IpcwRows, plans: list[ModelPlan], fits: Weighting) -> list[float]:
-    """For each arm with switches."""
-    switched = np.isfinite(follow_up.switches[:, 0])
-    shares = []
-    for plan, by_row in zip(plans, fits.by_row, strict=True):
-        if plan.part == "denominator":
-            log_weights = np.bincount(rows.patient, by_row[: len(rows.patient)], len(switched))
-            own = follow_up.control == (plan.arm == "control")
-            shares.append(check_weight_handed_on(plan.arm, log_weights[own], switched[own]))
-    return shares
+def _handed_on(rows: IpcwRows, plans: list[CoxModelPlan], weighting: IpcwWeighting) -> list[float]:
+    """Check and return the weight handed on in each arm with switches."""
+    return [
+        check_weight_handed_on(rows.follow_up, plan.arm, rows.patient, by_row)
+        for plan, by_row in zip(plans, weighting.by_row, strict=True)
+        if plan.part == "denominator"
+    ]
 
 
-def _coefficients(rows: IpcwRows, plans: list[ModelPlan], fits: Weighting) -> pd.DataFrame:
-    described = Described(models=plans, terms=list(map(Term, rows.names, rows.scale)))
-    table = coefficient_table(described, coefficients_of(fits.root))
+def _coefficients(rows: IpcwRows, plans: list[CoxModelPlan], weighting: IpcwWeighting) -> pd.DataFrame:
+    """Return the table of the models for the switch, and warn of each that has a diverging coefficient."""
+    labels = CoefficientLabels(models=plans, terms=rows.terms)
+    table = coefficient_table(labels, SwitchCoefficients.of(weighting.root))
+    infinite = table.index[np.isinf(table["coef"])]
     for plan in plans:
-        diverging = [
-            term for arm, part, term in table.index[np.isinf(table["coef"])] if (arm, part) == (plan.arm, plan.part)
-        ]
-        if diverging:
-            who = (
-                "Nobody there switched before progression, so only progressed" if plan.only_progressed else "Only some"
-            )
-            warn(
-                f"In the {plan.arm} arm's switch model ({plan.part}), the coefficient of {listed(diverging)} is "
-                f"diverging. {who} patients can switch; the weights are the limit.",
-                eq.LimitWarning,
-                subject="switch model",
-            )
+        diverging = [term for arm, part, term in infinite if arm == plan.arm and part == plan.part]
+        if not diverging:
+            continue
+        who = "Nobody there switched before progression, so only progressed" if plan.only_progressed else "Only some"
+        warn(
+            f"In the {plan.arm} arm's switch model ({plan.part}), the coefficient of {listed(diverging)} is "
+            f"diverging. {who} patients can switch; the weights are the limit.",
+            eq.LimitWarning,
+            subject="switch model",
+        )
     return table
-
-
-def _warn_of_weights(summary: pd.DataFrame) -> None:
-    for arm, row in summary.iterrows():
-        if row["max"] > LARGE_WEIGHT or row["effective_sample_size"] < _LEAST_EFFECTIVE_SHARE * row["patients"]:
-            warn(
-                Sentence(
-                    "Positivity is doubtful in the {} arm: the largest weight is {:.3g}, and {:g} patients count as "
-                    "{:.0f}. A few who did not switch stand in for many who did.",
-                    arm,
-                    *row[["max", "patients", "effective_sample_size"]],
-                ),
-                PositivityWarning,
-                subject="weights",
-                remedy=(
-                    Sentence("Try {option.truncate}."),
-                    "An earlier horizon may help, and the SNCSTM needs no such weights.",
-                    TRY_RESET,
-                ),
-            )

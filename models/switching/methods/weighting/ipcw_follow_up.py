@@ -1,4 +1,4 @@
-"""Adjusted follow-up of IPCW on the additive scale: the rows before the switch, with weights that have no numerator."""
+"""The adjusted follow-up of IPCW on the additive scale, from which its curves are made."""
 
 import dataclasses
 
@@ -8,44 +8,57 @@ import numpy as np
 import eqsolve as eq
 
 from ....arrays import Array, Floats, Ints
-from ....data.arms import ByArm
 from ....messages import PositivityWarning, warn
 from ....sentences import Sentence, Time
-from ....survival.rows import Rows
 from ....survival.tally import Tally
-from ...core.adjustment import AlongSlopes, Differentiated, along_slopes, unless_it_fails, unpadded
+from ...core.adjustment import AlongSlopes, along_slopes, unless_it_fails, unpadded
 from ...core.bootstrap import BootstrapScheme, bootstrap_scheme
-from .ipcw_data import IpcwRows
-from .ipcw_equation import IpcwData, Weighting, switch_weights
-from .ipcw_weights import LARGE_WEIGHT, FittedWeights, log_limits
+from .ends_at_switch import EndsAtSwitch
+from .ipcw_equation import IpcwData, IpcwWeighting, switch_weights
+from .ipcw_rows import IpcwRows
+from .ipcw_weights import IpcwWeights, truncation_limits
+from .weight_checks import LARGE_WEIGHT
 
 
-def _weighting(data: IpcwData, w: Array) -> Weighting:
-    return switch_weights(data, w[data.patient], jnp.zeros(data.models.columns.shape))[1]
+def _weighting(data: IpcwData, w: Array) -> IpcwWeighting:
+    """Return the models for the switch, with their log weights."""
+    _, weighting = switch_weights(data, w[data.patient], guesses=jnp.zeros(data.models.columns.shape))
+    return weighting
 
 
 def _tally(data: IpcwData, w: Array) -> Tally:
-    sets, w = dataclasses.replace(data.rows.sets, event=data.death), w[data.patient]
-    W = switch_weights(data, w, jnp.zeros(data.models.columns.shape))[0]
+    """Return each arm's weighted deaths and numbers at risk."""
+    sets = data.sets_of_deaths()
+    w = w[data.patient]
+    W, _ = switch_weights(data, w, guesses=jnp.zeros(data.models.columns.shape))
     in_control = data.outcome[:, 1]
     by_arm = w[:, None] * jnp.stack([in_control, 1 - in_control], axis=1)
     return Tally(times=sets.times, deaths=sets.at_events(by_arm, W), at_risk=sets.at_risk(by_arm, W))
 
 
-class IpcwFollowUp(Differentiated):
-    """`arms` are those with switches. `truncate` applies to the quantiles of its own weights."""
+class IpcwFollowUp(EndsAtSwitch):
+    """The adjusted follow-up of IPCW on the additive scale.
+
+    Args:
+        rows: The follow-up, censored at the switch.
+        data: The data of the fit.
+        root: The fitted coefficients of the models for the switch.
+        arms: The arms with switches.
+        truncate: As for `ipcw`, but the quantiles are those of the weights without a numerator.
+    """
 
     def __init__(self, rows: IpcwRows, data: IpcwData, root: eq.Root, arms: list[str], truncate: float | None) -> None:
-        follow_up, switch = rows.follow_up, rows.follow_up.switches[:, 0]
-        whole = Rows(None, np.minimum(follow_up.time, switch), follow_up.event & np.isinf(switch), None, None)
-        super().__init__(follow_up, ByArm(*map(whole.subset, follow_up.arms)))
-        models = data.models._replace(sign=np.maximum(data.models.sign, 0.0))
-        self._fitted = dataclasses.replace(data, models=models._replace(known=root))
-        weighting = eq.evaluate(_weighting, self._fitted, pad=True, device=follow_up.device)
+        super().__init__(rows.follow_up)
+        denominators = data.models._replace(sign=np.maximum(data.models.sign, 0.0))
+        fitted = dataclasses.replace(data, models=denominators._replace(known=root))
+        weighting = eq.evaluate(_weighting, fitted, pad=True, device=self.follow_up.device)
         if truncate:
-            self._fitted = dataclasses.replace(self._fitted, log_limits=log_limits(rows, arms, truncate, weighting))
-        self._arms, self._weights = arms, FittedWeights(rows, weighting, self._fitted.log_limits)
-        self._unfitted, self._times = dataclasses.replace(self._fitted, models=models), len(rows.grid)
+            fitted = dataclasses.replace(fitted, log_limits=truncation_limits(rows, arms, truncate, weighting))
+        self._fitted = fitted
+        self._unfitted = dataclasses.replace(fitted, models=denominators)
+        self._arms = arms
+        self._weights = IpcwWeights(rows, weighting, fitted.log_limits)
+        self._times = len(rows.grid)
         self._tally = self.linearised_tally(self._times)
 
     @property
@@ -64,7 +77,8 @@ class IpcwFollowUp(Differentiated):
 
     def replicate(self, number: int, counts: Ints) -> Tally | None:
         def refit() -> Tally:
-            tally = eq.evaluate(_tally, self._unfitted, weights=counts * 1.0, pad=True, device=self.follow_up.device)
+            weights = counts.astype(float)
+            tally = eq.evaluate(_tally, self._unfitted, weights=weights, pad=True, device=self.follow_up.device)
             return unpadded(tally, self._times)
 
         return unless_it_fails(refit)
@@ -81,7 +95,3 @@ class IpcwFollowUp(Differentiated):
                 )
                 remedy = Sentence("Show the curve beside one with {option.truncate}.")
                 warn(cause, PositivityWarning, subject="survival curve", remedy=remedy)
-
-    def why_it_ends(self, arm: str) -> str:
-        is_early = getattr(self.ends, arm) < self.follow_up.time[getattr(self.follow_up.arms, arm)].max()
-        return "Follow-up ends at the switch." if is_early else ""

@@ -1,4 +1,4 @@
-"""The data of the clock-reset weights: in each arm, who can switch when, before progression and after it."""
+"""Prepare the clock-reset models on the host: in each arm, who can switch when, before progression and after it."""
 
 from typing import NamedTuple
 
@@ -12,163 +12,201 @@ from ....files.limits import check_cells
 from ....messages import listed, warn
 from ....survival.risk_sets import layout
 from ...core.setting import Setting, spread_of, standardised
-from .coefficients import Described, Model, Term, confounder_terms, covariate_terms
-from .reset_models import Clock, ResetModels
+from .reset_models import ResetClock, ResetModels
+from .switch_coefficients import (
+    HIDDEN_TERM,
+    CoefficientLabels,
+    SwitchModelLabel,
+    SwitchTerm,
+    confounder_terms,
+    covariate_terms,
+)
 
-_FEWEST_FOR_COVARIATES = 10  # switches before progression
-# Of the follow-up. A wait is a difference of two times, and carries the rounding of both.
+_FEWEST_FOR_COVARIATES = 10  # With fewer switches before progression, their model has no predictors.
+# Times that differ by this share of the follow-up are equal. A wait is a difference, with the rounding of two times.
 _NOISE = 1e-11
 
 
-class _Clock(NamedTuple):
-    """One arm's patients on the clock of time since randomisation, or since progression."""
+class _ClockMembers(NamedTuple):
+    """One arm's patients on the clock of time since randomisation, or since progression.
+
+    Attributes:
+        patient: The patients who reach this clock.
+        origin: When each one's clock starts.
+        until: Each one's last moment at risk on this clock, with a margin for noise.
+        switches: Whether that moment is a switch.
+        slots: The distinct times of the switches on this clock.
+        is_reset: Whether this is the clock that starts at progression.
+        arm: The arm.
+    """
 
     patient: Ints
     origin: Floats
-    until: Floats  # each one's last moment at risk, on this clock, with room for noise
-    switches: Flags  # whether that is a switch
+    until: Floats
+    switches: Flags
     slots: Floats
     is_reset: bool
     arm: str
 
     @property
     def part(self) -> str:
+        """Return the model's name in the table of coefficients."""
         return "after progression" if self.is_reset else "before progression"
 
+    def wanted(self, predictors: int) -> Flags:
+        """Mark the predictors that the model asks for. The last, the time of progression, is known only after it."""
+        wanted = np.ones(predictors, bool)
+        if not self.is_reset:
+            wanted[:-1] = self.switches.sum() >= _FEWEST_FOR_COVARIATES
+            wanted[-1] = False
+        return wanted
 
-class _Rows(NamedTuple):
-    """The predictors, with a row for each change. Every patient has one from the start."""
+
+class _PredictorRows(NamedTuple):
+    """The predictors, with a row for each change. Every patient has one from the start.
+
+    Attributes:
+        patient: Each row's patient.
+        start: The time after which each row holds.
+        x: The values, as (rows, predictors).
+    """
 
     patient: Ints
     start: Floats
     x: Floats
 
 
-def reset_models(setting: Setting, arms: list[str], confounders: Covariates) -> tuple[ResetModels, Described]:
+def reset_models(setting: Setting, arms: list[str], confounders: Covariates) -> tuple[ResetModels, CoefficientLabels]:
+    """Return a model for each clock on which one of these arms has switches, and the labels of their coefficients."""
     noise = _NOISE * setting.time.max()
-    clocks = [_clock(setting, arm, is_reset, noise) for arm in arms for is_reset in (True, False)]
+    clocks = [_members(setting, arm, is_reset, noise) for arm in arms for is_reset in (True, False)]
     clocks = [clock for clock in clocks if len(clock.slots)]
-    members, slots = max(len(clock.patient) for clock in clocks), max(len(clock.slots) for clock in clocks)
-    check_cells(members, slots)
+    most_members = max(len(clock.patient) for clock in clocks)
+    most_slots = max(len(clock.slots) for clock in clocks)
+    check_cells(most_members, most_slots)
     rows, terms = _predictors(setting, confounders)
-    models = [_model(setting, clock, rows, noise, members, slots) for clock in clocks]
-    together: Clock = jax.tree.map(lambda *arrays: np.stack(arrays), *models)
+    laid_out = [_laid_out(setting, clock, rows, noise, most_members, most_slots) for clock in clocks]
+    stacked: ResetClock = jax.tree.map(lambda *arrays: np.stack(arrays), *laid_out)
     if confounders:
-        _warn_of_idle(time_varying(setting.trial, confounders).design.names, np.abs(together.x).sum(axis=(0, 1)) > 0)
-    described = [
-        Model(arm=clock.arm, part=clock.part, wanted=_wanted(clock, len(terms)), columns=np.any(model.x, axis=0))
-        for clock, model in zip(clocks, models, strict=True)
+        _warn_of_unused(setting, confounders, is_used=np.abs(stacked.x).sum(axis=(0, 1)) > 0)
+    labels = [
+        SwitchModelLabel(arm=clock.arm, part=clock.part, wanted=clock.wanted(len(terms)), columns=np.any(own.x, axis=0))
+        for clock, own in zip(clocks, laid_out, strict=True)
     ]
     changes = np.bincount(rows.patient) - 1
-    everyone = layout.select(np.arange(setting.n)).rows
-    found = ResetModels(
-        clocks=together,
+    everyone = _every_patient(setting)
+    models = ResetModels(
+        clocks=stacked,
         start=rows.start[_every_row(setting, rows)],
         first_row=np.searchsorted(rows.patient, everyone),
         changes=changes[everyone],
         noise=float(noise),
         depth=int(changes.max()).bit_length(),
     )
-    return found, Described(described, terms)
+    return models, CoefficientLabels(models=labels, terms=terms)
 
 
-def _warn_of_idle(confounders: list[str], is_used: Flags) -> None:
-    """Their columns come just before the last."""
-    if idle := [name for name, used in zip(confounders, is_used[-1 - len(confounders) : -1], strict=True) if not used]:
+def _warn_of_unused(setting: Setting, confounders: Covariates, is_used: Flags) -> None:
+    """Warn of confounders that no model has. Among the predictors of `is_used`, they come just before the last."""
+    names = time_varying(setting.trial, confounders).design.names
+    unused = [name for name, used in zip(names, is_used[-1 - len(names) : -1], strict=True) if not used]
+    if unused:
         warn(
-            f"{listed(idle)}: the same for all who could switch, or a combination of other predictors, just before "
+            f"{listed(unused)}: the same for all who could switch, or a combination of other predictors, just before "
             "each switch. So it changes no weight.",
-            subject=listed(idle),
+            subject=listed(unused),
             remedy="If it was recorded on the day of the switch, and known by then, date it a little earlier.",
         )
 
 
-def _clock(setting: Setting, arm: str, is_reset: bool, noise: float) -> _Clock:
-    """A switch on the day of progression belongs after it."""
+def _members(setting: Setting, arm: str, is_reset: bool, noise: float) -> _ClockMembers:
+    """Return an arm's patients on one clock. A switch on the day of progression belongs after it."""
     assert setting.progression is not None
     end = np.minimum(setting.time, setting.switch)
     has_progressed = setting.progression <= end
-    patient = np.flatnonzero(setting.in_arm(arm) & (has_progressed | (not is_reset)))
-    origin = setting.progression[patient] if is_reset else np.zeros(len(patient))
-    until = end[patient] - origin + noise
-    if not is_reset:
-        until = np.minimum(until, setting.progression[patient] - noise)
+    if is_reset:
+        patient = np.flatnonzero(setting.in_arm(arm) & has_progressed)
+        origin = setting.progression[patient]
+        until = end[patient] - origin + noise
+    else:
+        patient = np.flatnonzero(setting.in_arm(arm))
+        origin = np.zeros(len(patient))
+        until = np.minimum(end[patient] + noise, setting.progression[patient] - noise)
     switches = (setting.switched & (has_progressed == is_reset))[patient]
     waits = np.sort((end[patient] - origin)[switches])
     slots = waits[np.diff(waits, prepend=-np.inf) > noise]
-    return _Clock(
+    return _ClockMembers(
         patient=patient, origin=origin, until=until, switches=switches, slots=slots, is_reset=is_reset, arm=arm
     )
 
 
-def _predictors(setting: Setting, confounders: Covariates) -> tuple[_Rows, list[Term]]:
-    """The last is the time of progression."""
+def _predictors(setting: Setting, confounders: Covariates) -> tuple[_PredictorRows, list[SwitchTerm]]:
+    """Return the covariates, strata, confounders and time of progression, standardised, and their terms."""
     assert setting.progression is not None
-    patient, start, varying = _history(setting, confounders)
+    history = _confounder_history(setting, confounders)
     baseline = np.column_stack([setting.x, setting.strata_effects("model for the switch")])
     progression = np.minimum(setting.progression, setting.time)
-    x = np.column_stack([baseline[patient], varying, progression[patient]])
-    of_strata = [Term("")] * (baseline.shape[1] - len(setting.names))
-    further = [Term(term.name) for term in confounder_terms(setting, confounders)]
-    given = [*covariate_terms(setting), *of_strata, *further, Term("time of progression")]
-    terms = [Term(term.name, term.scale * spread) for term, spread in zip(given, spread_of(x), strict=True)]
-    return _Rows(patient=patient, start=np.where(start > 0, start, -np.inf), x=standardised(x)), terms
+    x = np.column_stack([baseline[history.patient], history.x, progression[history.patient]])
+    of_strata = [HIDDEN_TERM] * (baseline.shape[1] - len(setting.names))
+    # Unlike the covariates, these confounders have not been scaled yet.
+    of_confounders = [SwitchTerm(term.name) for term in confounder_terms(setting, confounders)]
+    given = [*covariate_terms(setting), *of_strata, *of_confounders, SwitchTerm("time of progression")]
+    terms = [SwitchTerm(term.name, term.scale * spread) for term, spread in zip(given, spread_of(x), strict=True)]
+    start = np.where(history.start > 0, history.start, -np.inf)
+    return _PredictorRows(patient=history.patient, start=start, x=standardised(x)), terms
 
 
-def _history(setting: Setting, confounders: Covariates) -> _Rows:
+def _confounder_history(setting: Setting, confounders: Covariates) -> _PredictorRows:
+    """Return the confounders' rows. Without any, each patient has one row of no columns."""
     if not confounders:
-        return _Rows(patient=np.arange(setting.n), start=np.zeros(setting.n), x=np.empty((setting.n, 0)))
+        return _PredictorRows(patient=np.arange(setting.n), start=np.zeros(setting.n), x=np.empty((setting.n, 0)))
     history = time_varying(setting.trial, confounders)
-    return _Rows(patient=history.patient, start=history.start, x=history.design.matrix)
+    return _PredictorRows(patient=history.patient, start=history.start, x=history.design.matrix)
 
 
-def _model(setting: Setting, clock: _Clock, rows: _Rows, noise: float, members: int, slots: int) -> Clock:
-    """With room for so many `members` and `slots`."""
+def _laid_out(
+    setting: Setting, clock: _ClockMembers, rows: _PredictorRows, noise: float, most_members: int, most_slots: int
+) -> ResetClock:
+    """Lay one model out for an equation, in the shape of the one that has the most members and slots."""
+    members = np.arange(len(clock.patient))
+    member_of = np.full(setting.n, -1)
+    member_of[clock.patient] = members
     at_risk_in = np.searchsorted(clock.slots, clock.until, "right")
-    ends = np.minimum(setting.time, setting.switch)[clock.patient]
-    number = np.full(setting.n, -1)
-    number[clock.patient] = np.arange(len(ends))
-    member, is_member = layout.select(np.arange(len(ends)), like=members, varies=True, least=setting.least_lengths.arm)
-    slot, is_slot = layout.select(
-        np.arange(len(clock.slots)), like=slots, varies=True, least=setting.least_lengths.switches
-    )
-    seen = _rows_seen(clock, rows, number, at_risk_in, noise)
-    return Clock(
+    end = np.minimum(setting.time, setting.switch)[clock.patient]
+    is_seen = _rows_seen(clock, rows, member_of, at_risk_in, noise)
+    columns = independent_columns(rows.x[is_seen] * clock.wanted(rows.x.shape[1]))
+
+    least = setting.least_lengths
+    member, is_member = layout.select(members, like=most_members, varies=True, least=least.arm)
+    slot, is_slot = layout.select(np.arange(len(clock.slots)), like=most_slots, varies=True, least=least.switches)
+    return ResetClock(
         slots=np.where(is_slot, clock.slots[slot], np.inf),
-        x=rows.x[_every_row(setting, rows)] * _columns(clock, rows.x[seen]),
-        member=number[layout.select(np.arange(setting.n)).rows],
+        x=rows.x[_every_row(setting, rows)] * columns,
+        member=member_of[_every_patient(setting)],
         patient=clock.patient[member],
         origin=clock.origin[member],
         at_risk_in=np.where(is_member, at_risk_in[member], 0),
         switched_in=np.where(clock.switches, at_risk_in - 1, -1)[member],
-        passed_at_end=np.searchsorted(clock.slots, ends - clock.origin - noise)[member],
+        passed_at_end=np.searchsorted(clock.slots, end - clock.origin - noise)[member],
     )
 
 
-def _every_row(setting: Setting, rows: _Rows) -> Ints:
-    return layout.select(
-        np.arange(len(rows.x)), varies=True, least=setting.least_lengths.doubled_until(len(rows.x))
-    ).rows
-
-
-def _rows_seen(clock: _Clock, rows: _Rows, number: Ints, at_risk_in: Ints, noise: float) -> Flags:
-    """Those that hold in a slot in which their patient is at risk. `number` is each patient's among the members."""
-    member = number[rows.patient]
-    stop = np.where(np.diff(rows.patient, append=-1) == 0, np.roll(rows.start, -1), np.inf)
-    first, last = (
-        np.searchsorted(clock.slots, edge - clock.origin[member] + noise, "right") for edge in (rows.start, stop)
-    )
+def _rows_seen(clock: _ClockMembers, rows: _PredictorRows, member_of: Ints, at_risk_in: Ints, noise: float) -> Flags:
+    """Mark the rows that hold in some slot in which their patient is at risk."""
+    member = member_of[rows.patient]
+    has_next = np.diff(rows.patient, append=-1) == 0
+    stop = np.where(has_next, np.roll(rows.start, -1), np.inf)
+    first = np.searchsorted(clock.slots, rows.start - clock.origin[member] + noise, "right")
+    last = np.searchsorted(clock.slots, stop - clock.origin[member] + noise, "right")
     return (member >= 0) & (first < np.minimum(last, at_risk_in[member]))
 
 
-def _columns(clock: _Clock, x: Floats) -> Flags:
-    """Which predictors the model has. `x` holds the rows that it sees."""
-    return independent_columns(x * _wanted(clock, x.shape[1]))
+def _every_patient(setting: Setting) -> Ints:
+    """Select all the patients, for an equation."""
+    return layout.select(np.arange(setting.n)).rows
 
 
-def _wanted(clock: _Clock, predictors: int) -> Flags:
-    wanted = np.ones(predictors, bool)
-    if not clock.is_reset:
-        wanted[:-1] = clock.switches.sum() >= _FEWEST_FOR_COVARIATES
-        wanted[-1] = False
-    return wanted
+def _every_row(setting: Setting, rows: _PredictorRows) -> Ints:
+    """Select all the rows of predictors, for an equation."""
+    count = len(rows.x)
+    return layout.select(np.arange(count), varies=True, least=setting.least_lengths.doubled_until(count)).rows

@@ -1,13 +1,14 @@
-"""The models of the clock-reset weights, which are our own addition.
+"""The models of the clock-reset weights, which are our own addition. They are fitted inside an equation.
 
-In each slot j of its clock, a patient who is at risk switches with chance p = expit(a_j + b'x). The weight is
-1 / Π (1 − p) over the patient's earlier slots.
+A model runs on one of two clocks: the time since randomisation until progression, and the time since progression
+after it. In each slot j of its clock, a patient who is at risk switches with chance p = expit(a_j + b'x). The weight
+is 1 / Π (1 − p) over the patient's earlier slots.
 """
 
 import dataclasses
 import operator
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,140 +18,195 @@ import eqsolve as eq
 
 from ....arrays import AnyArray, Array, record
 from ....survival.risk_sets.matrix_blocks import Blocks, count_below
-from .switch_models import NAME
+from ...core.periods import SWITCH_MODEL
 
 
-class Roots(NamedTuple):
-    """One model's b, and each slot's a at that b."""
+class ResetRoots(NamedTuple):
+    """The roots of one model, or of several along a first axis.
+
+    Attributes:
+        slopes: The coefficients b.
+        intercepts: Each slot's a at that b.
+    """
 
     slopes: eq.Root
     intercepts: eq.Root
 
 
 @record
-class Clock:
-    """One arm's model on one clock. Its members are the patients who reach that clock."""
+class ResetClock:
+    """The data of one arm's model on one clock. Its members are the patients who reach that clock.
 
-    slots: AnyArray  # their times on it; infinite for padding
-    x: AnyArray  # (rows, columns)
-    member: AnyArray  # for each patient, or −1
-    # For each member:
+    Attributes:
+        slots: The times of the switches on this clock, padded with infinity.
+        x: The predictors, as (rows, columns), with zeros in the columns that this model lacks.
+        member: Each patient's number among the members, or −1.
+        patient: Each member's number among the patients.
+        origin: When each member's clock starts.
+        at_risk_in: In how many slots each member is at risk, from the first; 0 for a padded member.
+        switched_in: The slot of each member's switch, or −1.
+        passed_at_end: How many slots lie before the end of each member's follow-up.
+        known: The model's roots, once it has been fitted.
+    """
+
+    slots: AnyArray
+    x: AnyArray
+    member: AnyArray
     patient: AnyArray
     origin: AnyArray
-    at_risk_in: AnyArray  # how many slots, from the first
-    switched_in: AnyArray  # the slot, or −1
-    passed_at_end: AnyArray  # how many slots lie before the end of its follow-up
-    known: Roots | None = None  # once it has been fitted
+    at_risk_in: AnyArray
+    switched_in: AnyArray
+    passed_at_end: AnyArray
+    known: ResetRoots | None = None
 
 
 @record
 class ResetModels:
-    """The predictors have a row for each change, and each patient's rows are neighbours."""
+    """The data of all the models. The predictors have a row for each change, and a patient's rows are neighbours.
 
-    clocks: Clock  # with a leading axis over the models
-    start: AnyArray  # of each row
-    first_row: AnyArray  # of each patient
-    changes: AnyArray  # how many more that patient has
-    noise: float  # by which two equal times may differ
+    Attributes:
+        clocks: Each model's own data, along the first axis.
+        start: The time after which each row holds.
+        first_row: Each patient's first row.
+        changes: How many more rows each patient has.
+        noise: By how much two equal times may differ.
+        depth: How many bisections it takes to search any patient's rows.
+    """
+
+    clocks: ResetClock
+    start: AnyArray
+    first_row: AnyArray
+    changes: AnyArray
+    noise: float
     depth: int = dataclasses.field(metadata={"static": True})
 
-    def row_at(self, clock: Clock, member: Any, xp: ModuleType) -> Any:
-        """For each member and slot, the row that holds just before. Without changes it has one column."""
+    def row_at(self, clock: ResetClock, member: AnyArray, xp: ModuleType) -> AnyArray:
+        """Return the row that holds just before each slot, as (members, slots); (members, 1) if nothing changes."""
         patient = clock.patient[member, None]
-        first, time = self.first_row[patient], clock.origin[member, None] + clock.slots - self.noise
+        first = self.first_row[patient]
+        time = clock.origin[member, None] + clock.slots - self.noise
         return first + count_below(self.start, first + 1, self.changes[patient], self.depth, time, xp)
 
 
 class ResetFits(NamedTuple):
-    """The first three have a row for each model."""
+    """One fitted model, or several. Then all fields but `is_counted` have a first axis over the models.
+
+    Attributes:
+        intercepts: Each slot's a.
+        is_used: Whether each slot has both a patient who switches and one who stays.
+        offsets: Each row's b'x.
+        is_counted: Whether each patient has a positive case weight.
+    """
 
     intercepts: AnyArray
-    is_used: AnyArray  # for each slot
-    offsets: AnyArray  # b'x, for each row
-    counts: AnyArray  # whether each patient does
+    is_used: AnyArray
+    offsets: AnyArray
+    is_counted: AnyArray
 
-    def steps(self, models: ResetModels, clock: Clock, member: Any, xp: ModuleType) -> Any:
-        """−log(1 − p) for each member and slot, from the fit of that one model."""
+    @property
+    def by_model(self) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """Return the fields that each model has for itself."""
+        return self.intercepts, self.is_used, self.offsets
+
+    def steps(self, models: ResetModels, clock: ResetClock, member: AnyArray, xp: ModuleType) -> AnyArray:
+        """Return −log(1 − p) as (members, slots), from the fit of that one model."""
         at_risk = (xp.arange(len(clock.slots)) < clock.at_risk_in[member, None]) & self.is_used
         log_odds = self.intercepts + self.offsets[models.row_at(clock, member, xp)]
-        return xp.where(at_risk & self.counts[clock.patient[member], None], xp.logaddexp(log_odds, 0.0), 0.0)
+        counts = at_risk & self.is_counted[clock.patient[member], None]
+        steps: AnyArray = xp.where(counts, xp.logaddexp(log_odds, 0.0), 0.0)
+        return steps
 
-    def log_weights(self, models: ResetModels, patient: Any, times: AnyArray, xp: ModuleType) -> Any:
-        """For each of these patients and times."""
+    def log_weights(self, models: ResetModels, patient: AnyArray, times: AnyArray, xp: ModuleType) -> AnyArray:
+        """Return the log weights as (patients, times), from the fits of all the models."""
 
-        def of_model(model: tuple[Clock, tuple[Any, ...]]) -> Any:
-            clock, (intercepts, is_used, offsets) = model
-            fit = ResetFits(intercepts, is_used, offsets, self.counts)
+        def of_model(clock: ResetClock, own: tuple[AnyArray, AnyArray, AnyArray]) -> AnyArray:
+            fit = ResetFits(*own, is_counted=self.is_counted)
             member = clock.member[patient]
             steps = xp.where(member[:, None] >= 0, fit.steps(models, clock, member, xp), 0.0)
             sums = xp.concatenate([xp.zeros((len(member), 1)), xp.cumsum(steps, axis=1)], axis=1)
             passed = xp.searchsorted(clock.slots, times - clock.origin[member, None] - models.noise)
-            return xp.take_along_axis(sums, passed, axis=1)
+            log_weights: AnyArray = xp.take_along_axis(sums, passed, axis=1)
+            return log_weights
 
-        every = models.clocks, self[:3]
+        every = (models.clocks, self.by_model)
         if xp is jnp:
-            return jax.vmap(of_model)(every).sum(axis=0)
-        return sum(of_model(jax.tree.map(operator.itemgetter(k), every)) for k in range(len(self.intercepts)))
+            return jax.vmap(of_model)(*every).sum(axis=0)
+        total: AnyArray = xp.zeros((len(patient), len(times)))
+        for k in range(len(self.intercepts)):
+            total += of_model(*jax.tree.map(operator.itemgetter(k), every))
+        return total
 
 
-def fit_reset_models(models: ResetModels, w: Array) -> tuple[ResetFits, Array, Roots]:
+def fit_reset_models(models: ResetModels, w: Array) -> tuple[ResetFits, Array, ResetRoots]:
     """Return the fits, the log weight at the end of each patient's follow-up, and each model's roots."""
 
-    def of_model(clock: Clock) -> tuple[tuple[Any, ...], Array, Roots]:
+    def of_model(clock: ResetClock) -> tuple[tuple[AnyArray, ...], Array, ResetRoots]:
         blocks = Blocks.of(len(clock.patient), len(clock.slots))
-        # Searched without derivatives, so that these need no search of their own for the intercepts.
-        known = clock.known or _fit(models, clock, blocks, jax.lax.stop_gradient(w), None)[1]
-        fit = _fit(models, clock, blocks, w, known)[0]
+        roots = clock.known
+        if roots is None:
+            # The search comes first and has no derivatives, so that these need no search for the intercepts.
+            _, roots = _fit(models, clock, blocks, jax.lax.stop_gradient(w), known=None)
+        fit, _ = _fit(models, clock, blocks, w, known=roots)
 
         def at_the_end(member: Array) -> Array:
             is_passed = jnp.arange(len(clock.slots)) < clock.passed_at_end[member, None]
             return jnp.where(is_passed, fit.steps(models, clock, member, jnp), 0.0).sum(axis=1)
 
-        return fit[:3], blocks.stacked(at_the_end), known
+        return fit.by_model, blocks.stacked(at_the_end), roots
 
-    fits, by_member, roots = eq.each(of_model, models.clocks)
-    fitted = ResetFits(intercepts=fits[0], is_used=fits[1], offsets=fits[2], counts=w > 0)
-    return fitted, jnp.zeros(len(w)).at[models.clocks.patient].add(by_member), roots
+    (intercepts, is_used, offsets), by_member, roots = eq.each(of_model, models.clocks)
+    fits = ResetFits(intercepts=intercepts, is_used=is_used, offsets=offsets, is_counted=w > 0)
+    return fits, jnp.zeros(len(w)).at[models.clocks.patient].add(by_member), roots
 
 
-def _fit(models: ResetModels, clock: Clock, blocks: Blocks, w: Array, known: Roots | None) -> tuple[ResetFits, Roots]:
-    """Maximise the likelihood, with each slot's own a profiled out."""
+def _fit(
+    models: ResetModels, clock: ResetClock, blocks: Blocks, w: Array, known: ResetRoots | None
+) -> tuple[ResetFits, ResetRoots]:
+    """Maximise one model's likelihood, with each slot's own a profiled out."""
     slot = jnp.arange(len(clock.slots))
 
-    def cells_of(member: Array, real: Array) -> tuple[Array, Array, Array]:
-        """Each member's weight in each slot, 1 where it switches, and its row."""
-        weight = jnp.where(slot < clock.at_risk_in[member, None], (real * w[clock.patient[member]])[:, None], 0.0)
-        return weight, 1.0 * (slot == clock.switched_in[member, None]), models.row_at(clock, member, jnp)
+    def cells_of(member: Array, counted: Array) -> tuple[Array, Array, AnyArray]:
+        """Return for each member and slot the case weight while at risk, 1 for a switch, and the row of predictors."""
+        weight = jnp.where(slot < clock.at_risk_in[member, None], (counted * w[clock.patient[member]])[:, None], 0.0)
+        switch = 1.0 * (slot == clock.switched_in[member, None])
+        return weight, switch, models.row_at(clock, member, jnp)
 
     cells = blocks.once_if_single(cells_of)
 
     def switchers_and_odds(offsets: Array) -> tuple[Array, Array]:
-        def of_block(member: Array, real: Array) -> tuple[Array, Array]:
-            weight, switch, row = cells(member, real)
+        """Return for each slot the number who switch, and Σ exp(b'x) over those who stay."""
+
+        def of_block(member: Array, counted: Array) -> tuple[Array, Array]:
+            weight, switch, row = cells(member, counted)
             return (weight * switch).sum(axis=0), (weight * (1 - switch) * jnp.exp(offsets[row])).sum(axis=0)
 
-        found: tuple[Array, Array] = blocks.summed(of_block)
-        return found
+        sums: tuple[Array, Array] = blocks.summed(of_block)
+        return sums
 
     switchers, stayers = switchers_and_odds(jnp.zeros(len(clock.x)))
     # Where everyone switches there is nobody to weight. In a bootstrap a slot may also have lost its switchers.
     is_used = (switchers > 0) & (stayers > 0)
 
-    def residuals(a: Array, offsets: Array, member: Array, real: Array) -> tuple[Array, Array]:
-        weight, switch, row = cells(member, real)
+    def residuals(a: Array, offsets: Array, member: Array, counted: Array) -> tuple[Array, Array]:
+        """Return the weighted residuals as (members, slots), and the row of predictors that each belongs to."""
+        weight, switch, row = cells(member, counted)
         return weight * is_used * (switch - expit(a + offsets[row])), row
 
     def intercepts(offsets: Array) -> eq.Root:
-        odds = switchers_and_odds(jax.lax.stop_gradient(offsets))[1]
+        _, odds = switchers_and_odds(jax.lax.stop_gradient(offsets))
         guess = jnp.log(jnp.where(is_used, switchers, 1.0) / jnp.where(is_used, odds, 1.0))
-        ones, members = jnp.ones((*blocks.unit.shape, 1)), (blocks.unit, blocks.real)
+
+        def of_block(a: Array, block: tuple[Array, Array]) -> Array:
+            values, _ = residuals(a, offsets, *block)
+            return values
+
         return eq.regressions(
-            lambda a, block: residuals(a, offsets, *block)[0],
-            ones,
-            members,
+            of_block,
+            jnp.ones((*blocks.unit.shape, 1)),
+            (blocks.unit, blocks.real),
             guess[:, None],
             singular="limit",
-            name=NAME,
+            name=SWITCH_MODEL,
             known=known.intercepts if known else None,
         )
 
@@ -158,16 +214,19 @@ def _fit(models: ResetModels, clock: Clock, blocks: Blocks, w: Array, known: Roo
         offsets = jnp.asarray(clock.x) @ b
         a = intercepts(offsets).value[:, 0]
 
-        def by_row(member: Array, real: Array) -> Array:
-            values, row = residuals(a, offsets, member, real)
-            values = values if models.depth else values.sum(axis=1, keepdims=True)
+        def by_row(member: Array, counted: Array) -> Array:
+            values, row = residuals(a, offsets, member, counted)
+            if not models.depth:  # Then one row holds in all of a member's slots.
+                values = values.sum(axis=1, keepdims=True)
             return jnp.zeros(len(clock.x)).at[row].add(values)
 
         total: Array = blocks.summed(by_row) @ clock.x
         return total
 
     start = jnp.zeros(clock.x.shape[1])
-    b = eq.root(score, start, singular="limit", full_output=True, name=NAME, known=known.slopes if known else None)
+    known_slopes = known.slopes if known else None
+    b = eq.root(score, start, singular="limit", full_output=True, name=SWITCH_MODEL, known=known_slopes)
     offsets = clock.x @ b.value
     a = intercepts(offsets)
-    return ResetFits(a.value[:, 0], is_used, offsets, w > 0), Roots(slopes=b, intercepts=a)
+    fit = ResetFits(intercepts=a.value[:, 0], is_used=is_used, offsets=offsets, is_counted=w > 0)
+    return fit, ResetRoots(slopes=b, intercepts=a)

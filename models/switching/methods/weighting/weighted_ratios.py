@@ -1,12 +1,14 @@
 """Hazard ratios by IPCW (Robins and Finkelstein) and by a marginal structural model (Hernán, Brumback and Robins)."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 import eqsolve as eq
 
 from ....arrays import Flags
+from ....data.arms import ARMS
 from ....data.covariates.design import Covariates
 from ....messages import Advice, Message, warn
 from ....options.declared import check
@@ -19,26 +21,58 @@ from ...core.setting import Setting
 from ...summaries.hazard_ratio.outcome_model import Inference, bootstrap_inference, efron_in_replicates
 from ...summaries.hazard_ratio.ratio_parts import RatioParts, WeightingParts
 from ...summaries.hazard_ratio.shared_steps import hazard_ratio_method
-from .coefficients import Described, coefficient_table
-from .ratio_checks import check_handed_on, check_weights, note_same_day_confounders, warn_of_unseen_progression
+from .cox_models import MOST_STEEP_CELLS
+from .cox_plan import TERMS_OF_PROGRESSION
 from .ratio_data import (
     AskedWeights,
     OutcomeRows,
-    decisions,
+    RatioData,
+    SwitchHazards,
     past_the_switch,
+    ratio_data,
     strata_of,
+    switch_decisions,
     switch_hazards,
     until_the_switch,
-    weighted_data,
 )
+from .ratio_follow_up import RatioFollowUp
 from .reset_data import reset_models
-from .reweighted import Reweighted
-from .steep_switch_model import MOST_CELLS
-from .switch_models import ADD_PROGRESSION, TRY_RESET, explaining_divergence
-from .switch_plan import TERMS_OF_PROGRESSION
-from .weighted_cox import Found, weighted_analysis, weighted_equation, weighted_replicate
-from .weighted_data import SwitchHazards, WeightedData
-from .weighted_rows import ByDeath, ByPeriod, WeightedRows
+from .switch_coefficients import CoefficientLabels, coefficient_table
+from .weight_checks import (
+    ADD_PROGRESSION,
+    TRY_RESET,
+    check_ratio_weights,
+    check_weight_handed_on,
+    explaining_divergence,
+    note_same_day_confounders,
+    warn_of_unseen_progression,
+)
+from .weighted_cox import WeightedCoxFit, weighted_analysis, weighted_equation, weighted_replicate
+from .weighted_rows import RowsByDeath, RowsByPeriod, WeightedRows
+
+
+class _WeightedAnalysis(NamedTuple):
+    """A fitted weighted hazard ratio, before its checks.
+
+    Attributes:
+        asked: The weights that were asked for.
+        rows: The rows of the outcome model.
+        data: The data that were fitted.
+        estimates: The engine's result.
+        labels: The labels of the coefficients of the models for the switch.
+    """
+
+    asked: AskedWeights
+    rows: OutcomeRows
+    data: RatioData
+    estimates: eq.Estimates
+    labels: CoefficientLabels
+
+    @property
+    def fit(self) -> WeightedCoxFit:
+        """Return the fitted outcome model, with its weights."""
+        fit: WeightedCoxFit = self.estimates.aux
+        return fit
 
 
 @hazard_ratio_method
@@ -52,21 +86,21 @@ def ipcw_cox(
     truncate: float | None = None,
     variance: str = "full",
 ) -> RatioParts:
-    """Follow-up ends at the switch, and the weights change at every death."""
-    weighting = _weighting(setting, confounders, predictors, stabilised, truncate, variance)
-    # The hazard of a switch sees progression from its very instant.
-    just_before = np.nextafter(np.where(weighting.progression > 0, weighting.progression, np.inf), 0)
-    periods = Periods.of(setting, confounders, just_before[:, None])
+    """End follow-up at the switch, with weights from Cox models that change at every death."""
+    asked = _asked_weights(setting, confounders, predictors, stabilised, truncate, variance)
+    # The hazard of a switch sees progression from its very instant, so a row must end just before that.
+    just_before = np.nextafter(np.where(asked.progression > 0, asked.progression, np.inf), 0)
+    periods = Periods.of(setting, confounders, cuts=just_before[:, None])
     rows = until_the_switch(setting, periods.subset(~periods.after), shares_code=False)
-    hazards, described = switch_hazards(setting, weighting, rows)
-    data = weighted_data(setting, weighting, rows, hazards, further=[])
-    has_strata = bool(strata_of(setting).any())
-    with explaining_divergence(with_time_since=weighting.terms_of_progression == 2, with_strata=has_strata):
+    hazards, labels = switch_hazards(setting, asked, rows)
+    data = ratio_data(setting, asked, rows, hazards, further=[])
+    with_time_since = asked.terms_of_progression == TERMS_OF_PROGRESSION["time-since-progression"]
+    with explaining_divergence(with_time_since=with_time_since, with_strata=_has_strata(setting)):
         data, estimates = _estimate_steep_if_needed(setting, data)
-    weighted = ByDeath(setting, data, estimates.aux.weights)
-    checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=has_strata)
-    adjustment = Reweighted.by_death(setting, data, estimates.aux.weights, weighted)
-    return _parts(setting, data, estimates, weighted, adjustment, described, checks, bootstrap)
+    analysis = _WeightedAnalysis(asked=asked, rows=rows, data=data, estimates=estimates, labels=labels)
+    weighted = RowsByDeath(setting, data, analysis.fit.weights)
+    checks = _checks(setting, analysis, weighted, within_strata=_has_strata(setting))
+    return _parts(setting, analysis, weighted, checks, bootstrap)
 
 
 @hazard_ratio_method
@@ -80,15 +114,14 @@ def ipcw_logistic(
     truncate: float | None = None,
     variance: str = "full",
 ) -> RatioParts:
-    """Follow-up ends at the switch, and the weights change from one period to the next."""
-    weighting = _weighting(setting, confounders, predictors, stabilised, truncate, variance)
+    """End follow-up at the switch, with weights from logistic models that change from one period to the next."""
+    asked = _asked_weights(setting, confounders, predictors, stabilised, truncate, variance)
     rows = until_the_switch(setting, Periods.of(setting, confounders), shares_code=True)
     # The marginal structural model's terms are here too, as zeros, so that the two share compiled code.
-    data, estimates, described = _by_logistic_models(setting, weighting, rows, after=np.zeros(len(rows.owner), bool))
-    weighted = ByPeriod(setting, rows, rows.kept, estimates.aux.weights)
-    checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=False)
-    adjustment = Reweighted.by_period(setting, data, rows, estimates.aux.weights)
-    return _parts(setting, data, estimates, weighted, adjustment, described, checks, bootstrap)
+    analysis = _by_logistic_models(setting, asked, rows, is_after=np.zeros(len(rows.owner), bool))
+    weighted = RowsByPeriod(setting, rows, analysis.fit.weights)
+    checks = _checks(setting, analysis, weighted, within_strata=False)
+    return _parts(setting, analysis, weighted, checks, bootstrap)
 
 
 @hazard_ratio_method
@@ -102,19 +135,17 @@ def msm(
     truncate: float | None = None,
     variance: str = "full",
 ) -> RatioParts:
-    """Follow-up goes on after the switch, which has a term in the outcome model."""
-    weighting = _weighting(setting, confounders, predictors, stabilised, truncate, variance)
+    """Keep the follow-up after the switch, with the logistic models' weights and a term for having switched."""
+    asked = _asked_weights(setting, confounders, predictors, stabilised, truncate, variance)
     rows = past_the_switch(setting, Periods.of(setting, confounders))
-    data, estimates, described = _by_logistic_models(
-        setting, weighting, rows, after=np.arange(len(rows.owner)) >= setting.n
-    )
-    weighted = ByPeriod(setting, rows, rows.kept, estimates.aux.weights, switched=rows.periods.after * 1)
-    checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=False)
-    of_switching = estimates.aux.coefficients[1 + len(setting.names) :].tolist()
+    analysis = _by_logistic_models(setting, asked, rows, is_after=np.arange(len(rows.owner)) >= setting.n)
+    weighted = RowsByPeriod(setting, rows, analysis.fit.weights, switched=rows.periods.after.astype(int))
+    checks = _checks(setting, analysis, weighted, within_strata=False)
+    # These follow the arm and the covariates. The second is there only if both arms have switches.
+    of_switching = analysis.fit.coefficients[1 + len(setting.names) :].tolist()
     checks |= dict(zip(["log_hr_switched", "log_hr_switched_in_experimental"], of_switching, strict=False))
     checks |= check_switches_last(setting.follow_up)
-    adjustment = Reweighted.by_period(setting, data, rows, estimates.aux.weights)
-    return _parts(setting, data, estimates, weighted, adjustment, described, checks, bootstrap)
+    return _parts(setting, analysis, weighted, checks, bootstrap)
 
 
 @hazard_ratio_method
@@ -126,21 +157,24 @@ def ipcw_reset(
     truncate: float | None = None,
     variance: str = "full",
 ) -> RatioParts:
-    """Follow-up ends at the switch, whose chance is modelled on the clock of time since progression."""
-    weighting = _weighting(setting, confounders, "time-since-progression", False, truncate, variance)
-    whole = Periods.of(setting, None, cuts=np.empty((setting.n, 0)))
-    rows = until_the_switch(setting, whole.subset(~whole.after), shares_code=False)  # a row for each patient
-    models, described = reset_models(setting, weighting.arms, confounders)
-    data = weighted_data(setting, weighting, rows, models, further=[])
-    with explaining_divergence(with_time_since=False, with_strata=bool(strata_of(setting).any()), instead=()):
+    """End follow-up at the switch, whose chance is modelled on the clock of time since progression."""
+    asked = _asked_weights(
+        setting, confounders, "time-since-progression", stabilised=False, truncate=truncate, variance=variance
+    )
+    # These models keep the confounders' changes themselves, so the outcome model has one row for each patient.
+    periods = Periods.of(setting, confounders=None, cuts=np.empty((setting.n, 0)))
+    rows = until_the_switch(setting, periods.subset(~periods.after), shares_code=False)
+    models, labels = reset_models(setting, asked.arms, confounders)
+    data = ratio_data(setting, asked, rows, models, further=[])
+    with explaining_divergence(with_time_since=False, with_strata=_has_strata(setting), instead=()):
         estimates = _estimate(setting, data)
-    weighted = ByDeath(setting, data, estimates.aux.weights)
-    checks = _checks(setting, weighting, rows, weighted, estimates.aux, within_strata=False, instead=())
-    adjustment = Reweighted.by_death(setting, data, estimates.aux.weights, weighted)
-    return _parts(setting, data, estimates, weighted, adjustment, described, checks, bootstrap)
+    analysis = _WeightedAnalysis(asked=asked, rows=rows, data=data, estimates=estimates, labels=labels)
+    weighted = RowsByDeath(setting, data, analysis.fit.weights)
+    checks = _checks(setting, analysis, weighted, within_strata=False, instead=())
+    return _parts(setting, analysis, weighted, checks, bootstrap)
 
 
-def _weighting(
+def _asked_weights(
     setting: Setting,
     confounders: Covariates,
     predictors: str | None,
@@ -148,6 +182,7 @@ def _weighting(
     truncate: float | None,
     variance: str,
 ) -> AskedWeights:
+    """Return the options of the weights, checked against the trial."""
     if predictors is None:
         predictors = "baseline" if setting.progression is None and confounders else "time-since-progression"
     check(predictors=predictors, variance=variance, truncate=truncate)
@@ -155,7 +190,7 @@ def _weighting(
         raise CannotRun(NEEDS_PROGRESSION)
     arms = setting.switching_arms()
     note_same_day_confounders(setting, confounders)
-    if predictors == "baseline" and not confounders:  # which may hold progression
+    if predictors == "baseline" and not confounders:  # Confounders may hold progression.
         check_switches_ignore_progression(setting.follow_up, ADD_PROGRESSION)
     return AskedWeights(
         arms=arms,
@@ -168,97 +203,114 @@ def _weighting(
     )
 
 
-def _by_logistic_models(
-    setting: Setting, weighting: AskedWeights, rows: OutcomeRows, after: Flags
-) -> tuple[WeightedData, eq.Estimates, Described]:
-    """`after` marks the outcome model's units that lie after a switch."""
-    switches, described = decisions(setting, weighting, rows.periods)
-    if weighting.terms_of_progression:
-        warn_of_unseen_progression(rows.periods, weighting.progression)
-    further = [after]
-    if len(weighting.arms) == 2:
-        further.append(after & setting.experimental[rows.owner])
-    data = weighted_data(setting, weighting, rows, switches, further)
-    with explaining_divergence(with_time_since=False, with_strata=bool(strata_of(setting).any())):
-        return data, _estimate(setting, data), described
+def _has_strata(setting: Setting) -> bool:
+    return bool(strata_of(setting).any())
+
+
+def _by_logistic_models(setting: Setting, asked: AskedWeights, rows: OutcomeRows, is_after: Flags) -> _WeightedAnalysis:
+    """Fit with the logistic models' weights. `is_after` marks the outcome model's units that lie after a switch."""
+    decisions, labels = switch_decisions(setting, asked, rows.periods)
+    if asked.terms_of_progression:
+        warn_of_unseen_progression(rows.periods, asked.progression)
+    further = [is_after]
+    if len(asked.arms) == len(ARMS):
+        further.append(is_after & setting.experimental[rows.owner])
+    data = ratio_data(setting, asked, rows, decisions, further)
+    with explaining_divergence(with_time_since=False, with_strata=_has_strata(setting)):
+        estimates = _estimate(setting, data)
+    return _WeightedAnalysis(asked=asked, rows=rows, data=data, estimates=estimates, labels=labels)
 
 
 def _checks(
     setting: Setting,
-    weighting: AskedWeights,
-    rows: OutcomeRows,
+    analysis: _WeightedAnalysis,
     weighted: WeightedRows,
-    found: Found,
+    *,
     within_strata: bool,
     instead: Advice = TRY_RESET,
 ) -> dict[str, float]:
-    if found.weights.limit:
+    """Check the weights, and return their figures. The keywords are those of `check_weight_handed_on`."""
+    weights = analysis.fit.weights
+    if weights.is_limit:
         cause = "A switch model was taken in the limit: some of its terms are aliased, or tell who does not switch."
         warn(cause, eq.LimitWarning, subject="switch model")
-    checks = check_weights(weighting.arms, weighted, instead)
-    return checks | check_handed_on(setting, weighting.arms, rows.periods, found.weights.by_row, within_strata, instead)
+    checks: dict[str, float] = {}
+    for arm in analysis.asked.arms:
+        checks |= check_ratio_weights(arm, weighted.moments(arm), instead)
+    patient = analysis.rows.periods.patient
+    for arm in analysis.asked.arms:
+        checks[f"{arm}_weight_handed_on"] = check_weight_handed_on(
+            setting.follow_up, arm, patient, weights.by_row, within_strata=within_strata, instead=instead
+        )
+    return checks
 
 
 def _parts(
     setting: Setting,
-    data: WeightedData,
-    estimates: eq.Estimates,
+    analysis: _WeightedAnalysis,
     weighted: WeightedRows,
-    adjustment: Reweighted,
-    described: Described,
     checks: dict[str, float],
     bootstrap: int | None,
 ) -> RatioParts:
-    found: Found = estimates.aux
-    inference = Inference(se=float(estimates.se), kind="robust")
-    if bootstrap:  # the sandwich is sound, so there is none by default
-        warm = _for_replicates(setting, data, found)
+    """Return all that the method found, with its adjusted follow-up and any bootstrap."""
+    data = analysis.data
+    weights = analysis.fit.weights
+    if isinstance(weighted, RowsByDeath):
+        adjustment = RatioFollowUp.by_death(setting, data, weights, weighted)
+    else:
+        adjustment = RatioFollowUp.by_period(setting, data, weights, analysis.rows)
+    inference = Inference(se=float(analysis.estimates.se), kind="robust")
+    if bootstrap:  # The sandwich is sound, so there is none by default.
+        warm = _for_replicates(setting, data, analysis.fit)
         draws = resampled(weighted_replicate, warm, setting.drawing, bootstrap, setting.seed, setting.device)
         inference = bootstrap_inference(draws)
     return RatioParts(
         setting=setting,
-        log_hr=float(estimates.params),
+        log_hr=float(analysis.estimates.params),
         inference=inference,
         adjusted=weighted.brief,
         adjustment=adjustment,
-        estimates=estimates,
+        estimates=analysis.estimates,
         checks=checks,
         weighting=WeightingParts(
             rows=weighted,
-            switch_models=coefficient_table(described, found.weights.coefficients),
+            switch_models=coefficient_table(analysis.labels, weights.coefficients),
             equation=weighted_equation,
             data=data,
         ),
     )
 
 
-def _for_replicates(setting: Setting, data: WeightedData, found: Found) -> WeightedData:
-    """They search from the estimates, unless those are a limit, which lies too far out."""
-    value, _, dropped = found.weights.coefficients
+def _for_replicates(setting: Setting, data: RatioData, fit: WeightedCoxFit) -> RatioData:
+    """Return data whose searches start at the estimates, unless those are a limit, which lies too far out."""
     switch_start = None
     if isinstance(data.switches, SwitchHazards):
-        is_limit = np.any(dropped * data.switches.models.columns, axis=1, keepdims=True)
-        switch_start = np.where(is_limit | dropped, 0.0, value)
+        coefficients = fit.weights.coefficients
+        is_limit = np.any(coefficients.dropped * data.switches.models.columns, axis=1, keepdims=True)
+        switch_start = np.where(is_limit | coefficients.dropped, 0.0, coefficients.value)
     return dataclasses.replace(
         data,
-        start=np.where(found.dropped, 0.0, found.coefficients),
+        start=np.where(fit.dropped, 0.0, fit.coefficients),
         switch_start=switch_start,
         efron=np.array(float(efron_in_replicates(setting))),
     )
 
 
-def _estimate_steep_if_needed(setting: Setting, data: WeightedData) -> tuple[WeightedData, eq.Estimates]:
+def _estimate_steep_if_needed(setting: Setting, data: RatioData) -> tuple[RatioData, eq.Estimates]:
+    """Return the data that could be fitted, and the result. If the search fails, a small trial tries logarithms."""
+    switches = data.switches
+    assert isinstance(switches, SwitchHazards)
     try:
         return data, _estimate(setting, data)
     except eq.ConvergenceError:
-        switches = data.switches
-        if not isinstance(switches, SwitchHazards) or len(data.patient) * len(switches.rows.clock) > MOST_CELLS:
+        if len(data.patient) * len(switches.rows.clock) > MOST_STEEP_CELLS:
             raise
     steep = dataclasses.replace(data, switches=dataclasses.replace(switches, steep=True))
     return steep, _estimate(setting, steep)
 
 
-def _estimate(setting: Setting, data: WeightedData) -> eq.Estimates:
+def _estimate(setting: Setting, data: RatioData) -> eq.Estimates:
+    """Return the log hazard ratio with its sandwich, and with the whole fit as its `aux`."""
     try:
         return eq.statistic(
             weighted_analysis, data, pad=True, has_aux=True, names=["log hr"], **setting.follow_up.sampling

@@ -1,160 +1,167 @@
-"""The follow-up of a weighting method, with its fitted weights, on the host."""
+"""The rows of a hazard ratio's outcome model with their fitted weights, on the host: for its checks and data set."""
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 
 import eqsolve as eq
 
-from ....arrays import Flags, Floats, HostArray, Ints
+from ....arrays import Floats, HostArray, Ints
+from ....data.arms import ARMS
 from ....messages import Message
 from ....sentences import Sentence
 from ....survival.rows import Rows
+from ...core.periods import BEFORE_ZERO
 from ...core.setting import Setting
 from ...summaries.hazard_ratio.ratio_parts import Adjusted
-from .log_weights import ByRow, Weights
-from .ratio_data import OutcomeRows
-from .weighted_data import Both, WeightedData
+from .ratio_data import OutcomeRows, RatioData
+from .ratio_weights import LogisticLogWeights, RatioWeights
+from .weight_checks import WeightMoments
 
 _CELLS_AT_ONCE = 500_000
 _MOST_ROWS = 20_000_000
-_BEFORE_ZERO = -1e-300  # follow-up holds the instant 0
-
-
-class Moments(NamedTuple):
-    """Of the weights of an arm's rows."""
-
-    rows: int = 0
-    total: float = 0.0
-    squares: float = 0.0
-    largest: float = 0.0
-
-    def with_more(self, weights: Floats) -> "Moments":
-        weights = weights[weights > 0]
-        return Moments(
-            rows=self.rows + len(weights),
-            total=self.total + float(weights.sum()),
-            squares=self.squares + float(weights @ weights),
-            largest=max(self.largest, float(weights.max(initial=0.0))),
-        )
 
 
 class WeightedRows(abc.ABC):
-    """`brief` has every death, and perhaps not every change of a weight."""
+    """The weighted follow-up that an outcome model saw.
+
+    Attributes:
+        brief: Rows that have every death, but perhaps not every change of a weight.
+    """
 
     brief: Adjusted
 
     @abc.abstractmethod
     def in_full(self) -> Adjusted:
-        """With a new row wherever a weight changes."""
+        """Return the follow-up with a new row wherever a weight changes."""
 
     @abc.abstractmethod
-    def moments(self, arm: str) -> Moments:
-        """Of those rows."""
+    def moments(self, arm: str) -> WeightMoments:
+        """Return the moments of the weights of an arm's rows in `in_full`."""
 
     @abc.abstractmethod
     def at(self, times: Floats, arm: str) -> Iterator[Floats]:
-        """For each time, the weights of the arm's patients who are at risk."""
+        """Yield for each time the weights of the arm's patients who are at risk."""
 
 
-class ByPeriod(WeightedRows):
-    """The weights change from one period to the next."""
+class RowsByPeriod(WeightedRows):
+    """Follow-up whose weights change from one period to the next. `further` are columns for the data set."""
 
-    def __init__(
-        self, setting: Setting, outcome: OutcomeRows, kept: Flags, fitted: Weights, **further: HostArray
-    ) -> None:
-        assert isinstance(fitted.source, ByRow)
-        periods, self._setting = outcome.periods, setting
-        weights = np.exp(fitted.source.log_weights.as_asked[: len(kept)])
-        rows = Rows(periods.start, periods.stop, outcome.dies, None, weights).subset(kept)
-        patient = periods.patient[kept]
-        self.brief = Adjusted(patient=patient, rows=rows, treated=setting.experimental[patient], further=further)
+    def __init__(self, setting: Setting, outcome: OutcomeRows, fitted: RatioWeights, **further: HostArray) -> None:
+        assert isinstance(fitted.log_weights, LogisticLogWeights)
+        self._setting = setting
+        periods = outcome.periods
+        weights = np.exp(fitted.log_weights.by_row.as_asked[: len(periods.patient)])
+        rows = Rows(start=periods.start, stop=periods.stop, event=outcome.dies, cluster=None, weights=weights)
+        patient = periods.patient[outcome.kept]
+        self.brief = Adjusted(
+            patient=patient, rows=rows.subset(outcome.kept), treated=setting.experimental[patient], further=further
+        )
 
     def in_full(self) -> Adjusted:
         return self.brief
 
-    def moments(self, arm: str) -> Moments:
-        return Moments().with_more(np.asarray(self._of(arm).weights))
+    def moments(self, arm: str) -> WeightMoments:
+        return WeightMoments().with_more(np.asarray(self._of(arm).weights))
 
     def at(self, times: Floats, arm: str) -> Iterator[Floats]:
         rows = self._of(arm)
-        assert rows.start is not None and rows.weights is not None
+        assert rows.start is not None
+        assert rows.weights is not None
         return (rows.weights[(rows.start < time) & (time <= rows.stop)] for time in times)
 
     def _of(self, arm: str) -> Rows:
         return self.brief.rows.subset(self._setting.in_arm(arm)[self.brief.patient])
 
 
-class ByDeath(WeightedRows):
-    """The weights change at every death. From the last one that a patient sees, that weight holds to the end.
+class RowsByDeath(WeightedRows):
+    """Follow-up whose weights change at every death. The last weight that a patient gets holds to the end.
 
     Attributes:
-        deaths: Their times.
-        end: Each patient's, which a switch brings forward.
-        seen: How many of the deaths each patient sees.
-        last: Each patient's last weights, or 1.
-        at_risk: For each death and arm, the sum of the weights without a numerator.
+        deaths: The times of death.
+        end: When each patient's follow-up ends, which is at the switch if there is one.
+        seen: At how many of the times of death each patient is at risk.
+        last_without_numerator: Each patient's weight for the curves at the last of them, or 1.
+        at_risk: The sums of the weights for the curves, as (times of death, arms).
     """
 
-    def __init__(self, setting: Setting, data: WeightedData, fitted: Weights) -> None:
-        self._setting, self._data, self._fitted = setting, data, fitted
-        self.deaths = np.asarray(data.rows_by_time.times)[np.isfinite(data.rows_by_time.times)]
+    def __init__(self, setting: Setting, data: RatioData, fitted: RatioWeights) -> None:
+        self._setting = setting
+        self._data = data
+        self._fitted = fitted
+        times = np.asarray(data.rows_by_time.times)
+        self.deaths = times[np.isfinite(times)]
         self.end = np.minimum(setting.time, setting.switch)
         self.seen = np.searchsorted(self.deaths, self.end, "right")
-        self._goes_on = np.append(_BEFORE_ZERO, self.deaths)[self.seen] < self.end
-        self.last, self.at_risk = Both(np.ones(setting.n), np.ones(setting.n)), np.zeros((len(self.deaths), 2))
-        self._moments = [Moments(), Moments()]
-        for patient, weights in self._blocks():
-            self._note(patient, weights)
-        rows = Rows(np.full(setting.n, _BEFORE_ZERO), self.end, setting.event & ~setting.switched, None, None)
+        self._starts = np.append(BEFORE_ZERO, self.deaths)
+        self._outlasts_last_death = self._starts[self.seen] < self.end
+
+        self._last_as_asked = np.ones(setting.n)
+        self.last_without_numerator = np.ones(setting.n)
+        self.at_risk = np.zeros((len(self.deaths), len(ARMS)))
+        self._moments = dict.fromkeys(ARMS, WeightMoments())
+        for patient, as_asked, without_numerator in self._blocks(np.arange(setting.n)):
+            self._add_block(patient, as_asked, without_numerator)
+
+        dies = setting.event & ~setting.switched
+        rows = Rows(start=np.full(setting.n, BEFORE_ZERO), stop=self.end, event=dies, cluster=None, weights=None)
         self.brief = Adjusted(patient=np.arange(setting.n), rows=rows, treated=setting.experimental, further={})
 
     def in_full(self) -> Adjusted:
-        counts = self.seen + self._goes_on
+        counts = np.where(self._outlasts_last_death, self.seen + 1, self.seen)
         if counts.sum() > _MOST_ROWS:
             cause = f"The adjusted data set would have {counts.sum():,} rows, past the limit of {_MOST_ROWS:,}."
             raise eq.DataError(
                 Message(cause, Sentence("It has one for each patient and time of death. Round the times."))
             )
-        patient = np.repeat(np.arange(self._setting.n), counts)
+        everyone = np.arange(self._setting.n)
+        patient = np.repeat(everyone, counts)
         slot = np.arange(len(patient)) - np.repeat(np.cumsum(counts) - counts, counts)
         stop = np.minimum(np.append(self.deaths, np.inf)[slot], self.end[patient])
         dies = (stop == self.end[patient]) & self.brief.rows.event[patient]
-        every = np.arange(len(self.deaths) + 1)
-        weights = [self._until_the_end(own, both, every)[every < counts[own, None]] for own, both in self._blocks()]
-        rows = Rows(np.append(_BEFORE_ZERO, self.deaths)[slot], stop, dies, None, np.concatenate(weights))
+        every_slot = np.arange(len(self.deaths) + 1)
+        weights = []
+        for block, as_asked, _ in self._blocks(everyone):
+            has_row = every_slot < counts[block, None]
+            weights.append(self._in_slots(block, as_asked, every_slot)[has_row])
+        rows = Rows(start=self._starts[slot], stop=stop, event=dies, cluster=None, weights=np.concatenate(weights))
         return Adjusted(patient=patient, rows=rows, treated=self._setting.experimental[patient], further={})
 
-    def moments(self, arm: str) -> Moments:
-        return self._moments[arm == "experimental"].with_more(
-            self.last.as_asked[self._goes_on & self._setting.in_arm(arm)]
-        )
+    def moments(self, arm: str) -> WeightMoments:
+        has_further_row = self._outlasts_last_death & self._setting.in_arm(arm)
+        return self._moments[arm].with_more(self._last_as_asked[has_further_row])
 
     def at(self, times: Floats, arm: str) -> Iterator[Floats]:
-        slots, members = np.searchsorted(self.deaths, times), np.flatnonzero(self._setting.in_arm(arm))
-        weights = np.concatenate([self._until_the_end(own, both, slots) for own, both in self._blocks(members)])
+        slots = np.searchsorted(self.deaths, times)
+        members = np.flatnonzero(self._setting.in_arm(arm))
+        weights = np.concatenate(
+            [self._in_slots(block, as_asked, slots) for block, as_asked, _ in self._blocks(members)]
+        )
         return (column[time <= self.end[members]] for time, column in zip(times, weights.T, strict=True))
 
-    def _blocks(self, patients: Any = None) -> Iterator[tuple[Ints, Both]]:
-        patients = np.arange(self._setting.n) if patients is None else patients
-        for patient in np.array_split(
-            patients, -(-len(patients) * len(self._data.rows_by_time.times) // _CELLS_AT_ONCE)
-        ):
+    def _blocks(self, patients: Ints) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Yield the patients in blocks, with their weights at each death: as asked for, and without a numerator."""
+        cells = len(patients) * len(self._data.rows_by_time.times)
+        deaths = len(self.deaths)
+        for block in np.array_split(patients, -(-cells // _CELLS_AT_ONCE)):
+            # Cells that are not at risk are worked out too before they become 0, and may not be finite.
             with np.errstate(all="ignore"):
-                weights = self._fitted.of_block(self._data, patient, np)
-            yield patient, Both(*(one[:, : len(self.deaths)] for one in weights))
+                as_asked, without_numerator = self._fitted.of_block(self._data, block, np)
+            yield block, np.asarray(as_asked[:, :deaths]), np.asarray(without_numerator[:, :deaths])
 
-    def _note(self, patient: Ints, weights: Both) -> None:
-        seen, experimental = self.seen[patient], self._setting.experimental[patient]
-        for last, own in zip(self.last, weights, strict=True):
-            last[patient] = np.where(seen > 0, own[np.arange(len(patient)), seen - 1], 1.0)
-        for k in range(2):
-            self.at_risk[:, k] += weights.without_numerator[experimental == k].sum(axis=0)
-            self._moments[k] = self._moments[k].with_more(weights.as_asked[experimental == k])
+    def _add_block(self, patient: Ints, as_asked: Floats, without_numerator: Floats) -> None:
+        """Keep these patients' last weights, and add their weights to their arms' sums."""
+        seen = self.seen[patient]
+        last_cell = (np.arange(len(patient)), seen - 1)
+        self._last_as_asked[patient] = np.where(seen > 0, as_asked[last_cell], 1.0)
+        self.last_without_numerator[patient] = np.where(seen > 0, without_numerator[last_cell], 1.0)
+        for number, arm in enumerate(ARMS):
+            in_arm = self._setting.experimental[patient] == number
+            self.at_risk[:, number] += without_numerator[in_arm].sum(axis=0)
+            self._moments[arm] = self._moments[arm].with_more(as_asked[in_arm])
 
-    def _until_the_end(self, patient: Ints, weights: Both, slots: Ints) -> Floats:
-        """Those asked for, in the steps that end at these deaths."""
-        within = weights.as_asked[:, slots.clip(max=len(self.deaths) - 1)]
-        return np.where(slots < self.seen[patient, None], within, self.last.as_asked[patient, None])
+    def _in_slots(self, patient: Ints, as_asked: Floats, slots: Ints) -> Floats:
+        """Return these patients' weights in some slots, each of which ends at a death or follows the last."""
+        at_death = as_asked[:, slots.clip(max=len(self.deaths) - 1)]
+        return np.where(slots < self.seen[patient, None], at_death, self._last_as_asked[patient, None])
