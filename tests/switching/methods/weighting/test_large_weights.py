@@ -23,7 +23,7 @@ def test_blocks_change_nothing(method, options, monkeypatch):
         curve = models.adjusted_survival(fit, 300).loc["survival"] if options else fit.survival([300])
         return fit, np.concatenate([[fit.hr, fit.se, *fit.checks.values()], np.ravel(curve), fit.adjusted()["weight"]])
 
-    wanted = figures()[1]
+    _, wanted = figures()
     monkeypatch.setattr(weight_matrix, "SMALL_CELLS", 0)
     monkeypatch.setattr(weight_matrix, "_BLOCKS_KEPT_ON_A_CPU", 0)
     monkeypatch.setattr(weighted_rows, "_CELLS_AT_ONCE", 5000)
@@ -38,7 +38,8 @@ def test_a_data_set_of_too_many_rows_is_refused_alone(monkeypatch):
     fit = models.hazard_ratio(TRIAL, "ipcw-reset", ["age", "refractory"], "site")
     with pytest.raises(eq.DataError, match="past the limit of 1,000"):
         fit.adjusted()
-    assert set(fit.own_tables()) == {"survival", "switch_models"} and "no file of adjusted data" in fit.warnings[-1]
+    assert set(fit.own_tables()) == {"survival", "switch_models"}
+    assert "no file of adjusted data" in fit.warnings[-1]
 
 
 @pytest.mark.parametrize("digits", [1, 15])
@@ -50,8 +51,10 @@ def test_quantiles_by_passes_over_the_blocks(digits):
         return jnp.exp(log_quantiles(Blocks.of(len(w), 40), cells_of, share))
 
     random = np.random.default_rng(digits)
-    values, counted = random.standard_cauchy((101, 40)).clip(-200, 200).round(digits), random.random((101, 40)) < 0.7
-    group, counts = random.integers(2, size=(101, 1)), random.integers(3, size=101)
+    values = random.standard_cauchy((101, 40)).clip(-200, 200).round(digits)
+    counted = random.random((101, 40)) < 0.7
+    group = random.integers(2, size=(101, 1))
+    counts = random.integers(3, size=101)
     for share in (0.0, 0.5, 0.9873, 1.0):
         with eq.memory_budget(0.05):
             found = eq.evaluate(

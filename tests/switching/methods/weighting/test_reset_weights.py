@@ -1,5 +1,6 @@
 """The clock-reset weights: against references, and against logistic regressions on a row for each decision."""
 
+import functools
 import json
 
 import numpy as np
@@ -24,7 +25,7 @@ def test_reference_values(name):
 
 
 def chances(arm, origin, is_reset, columns):
-    """A row for each patient and slot, with its time and the fitted chance of a switch."""
+    """Return a row for each patient and slot, with its time and the fitted chance of a switch."""
     end = arm["switch_time"].fillna(arm["time"])
     switches = arm["switch_time"].notna() & ((arm["progression_time"] <= end) == is_reset)
     slots = pd.DataFrame({"slot": np.unique((end - origin)[switches])})
@@ -39,7 +40,8 @@ def chances(arm, origin, is_reset, columns):
 
 @pytest.mark.slow
 def test_confounders_strata_ties_and_switches_before_progression_in_both_arms():
-    frame, random = prompt_frame(), np.random.default_rng(0)
+    frame = prompt_frame()
+    random = np.random.default_rng(0)
     frame = frame.assign(north=frame["site"] == "north", worse=3.0 * random.integers(1, 120, 240))
     # Enough in the control arm for covariates, and too few in the other.
     early = frame[frame["switch_time"].isna() & (frame["progression_time"].fillna(999) > 90) & (frame["time"] > 90)]
@@ -49,10 +51,12 @@ def test_confounders_strata_ties_and_switches_before_progression_in_both_arms():
     long = pd.concat([pd.DataFrame({"id": frame["id"], "start": 0.0, "ecog": 0}), later])
     fit = models.hazard_ratio(prompt_trial(frame, long=long), "ipcw-reset", COVARIATES, "site", confounders=["ecog"])
 
-    rows, predictors = fit.adjusted(), [*COVARIATES, "north", "ecog"]
+    rows = fit.adjusted()
+    predictors = [*COVARIATES, "north", "ecog"]
     for name, arm in frame.groupby("arm"):
-        after = chances(arm, arm["progression_time"], True, [*predictors, "progression_time"])
-        decisions = pd.concat([after, chances(arm, 0.0, False, predictors if name == "control" else [])])
+        after = chances(arm, arm["progression_time"], is_reset=True, columns=[*predictors, "progression_time"])
+        before = chances(arm, origin=0.0, is_reset=False, columns=predictors if name == "control" else [])
+        decisions = pd.concat([after, before])
 
         def weight(patient, time, decisions=decisions):
             return 1 / (1 - decisions["p"][(decisions["id"] == patient) & (decisions["at"] < time)]).prod()
@@ -64,20 +68,33 @@ def test_confounders_strata_ties_and_switches_before_progression_in_both_arms():
         close(fit.checks[f"{name}_weight_handed_on"], gained / (len(arm) - len(stayers)))
 
 
+def same_day_frame():
+    """Return a trial in which every switch comes on the day of progression."""
+    frame = prompt_frame()
+    return frame.assign(switch_time=frame["progression_time"].where(frame["switch_time"].notna()))
+
+
+@functools.cache
+def same_day_fit(**options):
+    return models.hazard_ratio(prompt_trial(same_day_frame()), "ipcw-reset", COVARIATES, "site", **options)
+
+
 @pytest.mark.slow
 def test_switches_on_the_day_of_progression_hand_all_their_weight_on():
-    frame = prompt_frame()
-    frame["switch_time"] = frame["progression_time"].where(frame["switch_time"].notna())
-    fit = models.hazard_ratio(prompt_trial(frame), "ipcw-reset", COVARIATES, "site")
-    assert 0.9 < fit.checks["control_weight_handed_on"] < 1.1 and not any("handed on" in one for one in fit.warnings)
-    truncated = models.hazard_ratio(prompt_trial(frame), "ipcw-reset", COVARIATES, "site", truncate=0.2)
-    assert truncated.checks["control_largest_weight"] < fit.checks["control_largest_weight"]
+    fit = same_day_fit()
+    assert 0.9 < fit.checks["control_weight_handed_on"] < 1.1
+    assert not any("handed on" in one for one in fit.warnings)
+
+
+@pytest.mark.slow
+def test_truncation_lowers_the_largest_weight():
+    largest = same_day_fit().checks["control_largest_weight"]
+    assert same_day_fit(truncate=0.2).checks["control_largest_weight"] < largest
 
 
 @pytest.mark.slow
 def test_a_confounder_from_the_day_of_the_switch_is_told():
-    frame = prompt_frame()
-    frame["switch_time"] = frame["progression_time"].where(frame["switch_time"].notna())
+    frame = same_day_frame()
 
     def fit(earlier):
         later = pd.DataFrame({"id": frame["id"], "start": frame["progression_time"] - earlier, "ecog": frame["id"] % 3})
@@ -87,7 +104,8 @@ def test_a_confounder_from_the_day_of_the_switch_is_told():
         )
 
     same_day = fit(0)
-    assert noticed(same_day, "ecog: the same for all") and noticed(same_day, "at the very time at which a confounder")
+    assert noticed(same_day, "ecog: the same for all")
+    assert noticed(same_day, "at the very time at which a confounder")
     assert not any("date it a little earlier" in one for one in fit(0.5).warnings)
 
 
