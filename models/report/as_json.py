@@ -1,9 +1,9 @@
-"""A dossier as strict JSON."""
+"""A dossier as strict JSON, in which an unbounded end or a missing value is null."""
 
 import dataclasses
 import json
 import math
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from ..dossier.alternative_models import UnderModel
 from ..dossier.as_randomised import AsRandomised
 from ..dossier.dossier import Dossier
-from ..dossier.extrapolation import Extrapolations
+from ..dossier.extrapolation import Extrapolation, Extrapolations
 from ..dossier.headline import Headline
 from ..dossier.recipe import Recipe
 from ..options.option import key_of
@@ -27,16 +27,22 @@ from .words.findings import findings
 from .words.ranking import failed_checks, fails_a_check, ranked_warnings
 from .words.reader import CommandUser
 
+# A part of the document. Its values may still be tables, arrays or messages, until `_plain` has been through them.
+_Part: TypeAlias = dict[str, object]
+
 _ALWAYS_PRESENT = ["beta", "se", "p", "ci", "one_step", "survival_ratio", "survival_ratio_ci"]
 _AT_SUPPORTED_TIME = ["beta", "se", "ci", "p", "survival_ratio", "survival_ratio_ci"]
 
 
 def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
-    """An unbounded end or a missing value is null."""
+    """Return the document that --json prints."""
     headline = dossier.in_full if dossier.shows_curves else dossier.headline
+    # The alternative models are given only if they were asked for, and not because a report needed them.
     headline = dataclasses.replace(headline, models=dossier.headline.models)
-    table, trial = headline.table, headline.table.trial
-    document = {
+    table = headline.table
+    trial = table.trial
+    warnings = ranked_warnings(headline, reader, caveats=findings(dossier))
+    document: _Part = {
         "schema": 1,
         "horizon": table.horizon,
         "level": table.level,
@@ -44,17 +50,15 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
         "true_beta": trial.true_beta,
         "trial": trial.summary().assign(label=trial.arms),
         "warnings": table.warnings,
-        "results": [_result(row, table, dossier.shows_curves) for row in table.rows.values()],
+        "results": [_method(row, table, dossier.shows_curves) for row in table.rows.values()],
         "time_unit": trial.time_unit,
         "headline": _headline(headline, reader),
-        "ranked_warnings": [
-            dataclasses.asdict(one) for one in ranked_warnings(headline, reader, (), findings(dossier))
-        ],
+        "ranked_warnings": [dataclasses.asdict(one) for one in warnings],
     }
     if dossier.beyond_the_paper:
         document["beyond_the_paper"] = dossier.beyond_the_paper
     if ratios := dossier.ratios:
-        document["hazard_ratios"] = [_ratio(row, ratios, dossier.shows_curves) for row in ratios.rows.values()]
+        document["hazard_ratios"] = [_hazard_ratio(row, ratios, dossier.shows_curves) for row in ratios.rows.values()]
     if dossier.extrapolations:
         document["extrapolation"] = _extrapolations(dossier.extrapolations)
     if recipe.plan:
@@ -64,64 +68,74 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
     return json.dumps(_plain(document, dataclasses.replace(reader, unit=None)), indent=2, allow_nan=False)
 
 
-def _result(row: Row, table: ResultTable, shows_curves: bool) -> dict[str, Any]:
+def _method(row: Row, table: ResultTable, shows_curves: bool) -> _Part:
+    """Return one method of the comparison, with its extensions and its sweep inside it."""
     estimand = row.about.estimand
-    result: dict[str, Any] = {"method": row.method, "status": row.status, "estimand": estimand}
+    result: _Part = {"method": row.method, "status": row.status, "estimand": estimand}
     result |= {"prone_to_selection_bias": estimand == NAIVE, **dict.fromkeys(_ALWAYS_PRESENT), **row.keys}
     if shows_curves:
         result |= _detail(row.detail)
-    for option, other in table.extensions.items():
-        if other.about.own_table == row.method:
-            outcome = {"status": other.status, "reason": other.reason, "warnings": other.warnings}
-            result[option] = outcome | other.keys | _detail(other.detail)
+    for option, extension in table.extensions.items():
+        if extension.about.own_table == row.method:
+            outcome = {"status": extension.status, "reason": extension.reason, "warnings": extension.warnings}
+            result[option] = {**outcome, **extension.keys, **_detail(extension.detail)}
     if sweep := table.sweeps.get(row.method):
         result["sensitivity"] = _sweep(sweep)
-    return result | _ending(row, table)
+    return result | _closing_keys(row, table)
 
 
-def _ratio(row: Row, table: ResultTable, shows_curves: bool) -> dict[str, Any]:
-    result = {"method": row.method, "status": row.status, "hr": None, "ci": None, "p": None} | row.keys
-    return result | _detail(row.detail if shows_curves else None) | _ending(row, table)
+def _hazard_ratio(row: Row, table: ResultTable, shows_curves: bool) -> _Part:
+    result: _Part = {"method": row.method, "status": row.status, "hr": None, "ci": None, "p": None, **row.keys}
+    if shows_curves:
+        result |= _detail(row.detail)
+    return result | _closing_keys(row, table)
 
 
-def _extrapolations(found: Extrapolations) -> dict[str, Any]:
-    results: list[dict[str, Any]] = [
-        {
-            "method": one.method,
-            "status": "ok",
-            "reason": None,
-            "interval": one.interval,
-            "replicates": one.replicates,
-            "data_end": one.data_end._asdict(),
-            "fits": one.fits,
-            "parameters": one.parameters,
-            "figures": one.table,
-            "warnings": one.warnings,
-        }
-        for one in found.found
-    ]
-    results += [{"method": name, "status": "failed", "reason": reason} for name, reason in found.missing.items()]
-    return {"time": found.time, "results": results}
+def _closing_keys(row: Row, table: ResultTable) -> _Part:
+    """Return the keys with which every method ends, on either scale."""
+    keys: _Part = {"options_used": _options_used(row, table)}
+    if table.trial.subsequent is not None:
+        keys["subsequent_therapy"] = row.about.subsequent_therapy
+    return keys | {"checks_failed": failed_checks(row, table.warnings), "reason": row.reason, "warnings": row.warnings}
 
 
-def _ending(row: Row, table: ResultTable) -> dict[str, Any]:
+def _options_used(row: Row, table: ResultTable) -> list[str]:
+    """Name the options that the method used: those given for all, and then those of its own table in a plan."""
     shared = [keyword for keyword, using in users(table.options, [row.about]).items() if using]
     shared = [keyword for keyword in shared if keyword not in ADDING_OUTPUT]
     own = [keyword for keyword in table.options.own.get(row.method, ()) if keyword in row.about.uses(table.options)]
+    return [key_of(keyword) for keyword in [*shared, *own]]
+
+
+def _extrapolations(extrapolations: Extrapolations) -> _Part:
+    results = [_extrapolation(one) for one in extrapolations.found]
+    for name, reason in extrapolations.missing.items():
+        results.append({"method": name, "status": "failed", "reason": reason})
+    return {"time": extrapolations.time, "results": results}
+
+
+def _extrapolation(one: Extrapolation) -> _Part:
     return {
-        "options_used": [key_of(keyword) for keyword in [*shared, *own]],
-        **({} if table.trial.subsequent is None else {"subsequent_therapy": row.about.subsequent_therapy}),
-        "checks_failed": failed_checks(row, table.warnings),
-        "reason": row.reason,
-        "warnings": row.warnings,
+        "method": one.method,
+        "status": "ok",
+        "reason": None,
+        "interval": one.interval,
+        "replicates": one.replicates,
+        "data_end": one.data_end._asdict(),
+        "fits": one.fits,
+        "parameters": one.parameters,
+        "figures": one.table,
+        "warnings": one.warnings,
     }
 
 
-def _headline(headline: Headline, reader: Reader) -> dict[str, Any]:
+def _headline(headline: Headline, reader: Reader) -> _Part:
+    """Return the answer. It opens with the leading method's keys at the supported time."""
     supported = headline.supported
     rows = [_at_supported_time(row, supported, reader) for row in supported.rows.values()]
-    leading = next((row for row in rows if row["method"] == headline.method), {"method": None})
-    found = leading | {
+    leading = next((row for row in rows if row["method"] == headline.method), None)
+    answer: _Part = {
+        **(leading or {"method": None}),
         "text": summary.lead(headline),
         "time": headline.time,
         "follow_up": supported.follow_up.time.max(),
@@ -133,66 +147,72 @@ def _headline(headline: Headline, reader: Reader) -> dict[str, Any]:
         "results": rows,
     }
     if everyone := headline.all_randomised:
-        found["all_randomised"] = {"patients": everyone.patients, **_as_randomised(everyone)}
+        answer["all_randomised"] = {"patients": everyone.patients, **_as_randomised(everyone)}
     if sweep := supported.sweeps.get(headline.method or ""):
-        found["sensitivity"] = _sweep(sweep)
+        answer["sensitivity"] = _sweep(sweep)
     if headline.models:
-        found["models"] = [_under_model(model, reader) for model in headline.models]
-    return found
+        answer["models"] = [_under_model(model, reader) for model in headline.models]
+    return answer
 
 
-def _as_randomised(figures: AsRandomised) -> dict[str, Any]:
+def _as_randomised(figures: AsRandomised) -> _Part:
     cox = figures.hazard_ratio
     return {
         "as_randomised": _milestone(figures.milestone),
-        "treatment_policy_hazard_ratio": cox and {"hr": cox.ratio, "ci": cox.ci, "p": cox.p},
+        "treatment_policy_hazard_ratio": {"hr": cox.ratio, "ci": cox.ci, "p": cox.p} if cox else None,
     }
 
 
-def _under_model(model: UnderModel, reader: Reader) -> dict[str, Any]:
+def _under_model(model: UnderModel, reader: Reader) -> _Part:
     return {
         "model": model.name,
         "title": reader.words(model.title),
-        "survival": model.survival and _contrast(model.survival),
+        "survival": _contrast(model.survival) if model.survival else None,
         "constancy_p": model.constancy_p,
         "checks_failed": any(map(fails_a_check, model.warnings)),
         "reason": model.reason and reader.words(model.reason),
     }
 
 
-def _contrast(contrast: Contrast) -> dict[str, Any]:
+def _contrast(contrast: Contrast) -> _Part:
     return {name: figure._asdict() for name, figure in contrast.as_shown().items()}
 
 
-def _at_supported_time(row: Row, supported: ResultTable, reader: Reader) -> dict[str, Any]:
-    found = {"method": row.method, "status": row.status, "reason": row.reason and reader.words(row.reason)}
-    found |= {name: row.keys.get(name) for name in _AT_SUPPORTED_TIME}
-    found |= {name: row.keys[name] for name in ("psi", "psi_ci") if name in row.keys}
-    return found | {"checks_failed": failed_checks(row, supported.warnings)}
+def _at_supported_time(row: Row, supported: ResultTable, reader: Reader) -> _Part:
+    result: _Part = {"method": row.method, "status": row.status, "reason": row.reason and reader.words(row.reason)}
+    result |= {name: row.keys.get(name) for name in _AT_SUPPORTED_TIME}
+    result |= {name: row.keys[name] for name in ("psi", "psi_ci") if name in row.keys}
+    return result | {"checks_failed": failed_checks(row, supported.warnings)}
 
 
-def _milestone(milestone: Milestone | None) -> dict[str, Any] | None:
+def _milestone(milestone: Milestone | None) -> _Part | None:
     if milestone is None:
         return None
-    found = {quantity: _contrast(contrast) for quantity, contrast in milestone.contrasts().items()}
-    return {**found, "median": {name: getattr(milestone.medians, name) for name in AS_SHOWN}}
+    contrasts = {quantity: _contrast(contrast) for quantity, contrast in milestone.contrasts().items()}
+    return {**contrasts, "median": {name: getattr(milestone.medians, name) for name in AS_SHOWN}}
 
 
-def _sweep(sweep: Sensitivity) -> dict[str, Any]:
-    found = {name: getattr(sweep, name) for name in ("time", "assumed", "tipping_points", "sentences")}
-    return found | {"grid": sweep.summary()}
+def _sweep(sweep: Sensitivity) -> _Part:
+    return {
+        "time": sweep.time,
+        "assumed": sweep.assumed,
+        "tipping_points": sweep.tipping_points,
+        "sentences": sweep.sentences,
+        "grid": sweep.summary(),
+    }
 
 
-def _detail(detail: Detail | None) -> dict[str, Any]:
+def _detail(detail: Detail | None) -> _Part:
     if detail is None:
         return {}
-    found = {**detail.tables, **detail.p_values}
+    keys: _Part = {**detail.tables, **detail.p_values}
     if reliable := detail.reliable:
-        found["reliable_range"] = {"until": reliable.until, "beta": reliable.beta, **reliable.p_values}
-    return found
+        keys["reliable_range"] = {"until": reliable.until, "beta": reliable.beta, **reliable.p_values}
+    return keys
 
 
-def _plain(value: Any, reader: Reader) -> Any:
+def _plain(value: object, reader: Reader) -> object:
+    """Turn a value into JSON's own types: a table into a list of records, and a message into its reader's words."""
     if isinstance(value, pd.DataFrame):
         named = value if value.index.names[0] else value.rename_axis("name")
         return _plain(named.reset_index().to_dict("records"), reader)

@@ -1,4 +1,4 @@
-"""Writing output: whole or not at all, never over an input, and with text kept inert."""
+"""Writing an output's file safely: whole or not at all, and never over an input."""
 
 import contextlib
 import csv
@@ -18,11 +18,11 @@ from ..files.formats.any_format import FilePath, files_read
 from ..messages import listed
 
 _ANYONE_WRITES = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
-_MAKE_ROOM = "Free some space, or choose another disk."
+_FREE_SPACE = "Free some space, or choose another disk."
 _REMEDIES: dict[int | None, str] = {
-    errno.ENOSPC: _MAKE_ROOM,
-    errno.EDQUOT: _MAKE_ROOM,
-    errno.EFBIG: _MAKE_ROOM,
+    errno.ENOSPC: _FREE_SPACE,
+    errno.EDQUOT: _FREE_SPACE,
+    errno.EFBIG: _FREE_SPACE,
     errno.ENAMETOOLONG: "Choose a shorter name.",
     errno.EINVAL: "Choose a plainer name.",
     errno.EILSEQ: "Choose a plainer name.",
@@ -57,7 +57,8 @@ def check_target(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
     if not stat.S_ISREG(mode):
         kind = "a folder" if stat.S_ISDIR(mode) else "a device or a pipe"
         raise eq.DataError(f"{path} cannot be written, since it is {kind}. Name a file.")
-    # Replacing a file asks only its folder. And the administrator may write to any, which would undo its owner's lock.
+    # Replacing a file needs only its folder's permission, so the file's own is checked here. The administrator may
+    # write to any file, so its mode is checked too: one that nobody may write to was locked on purpose.
     may_write = os.access(target, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
     if not (may_write and mode & _ANYONE_WRITES):
         raise eq.DataError(f"{path} is write-protected, so it is not replaced. Choose another name, or allow writing.")
@@ -65,6 +66,7 @@ def check_target(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
 
 
 def _resolved(path: FilePath) -> Path:
+    """Follow any links, so that the file is replaced and not a link to it."""
     try:
         return Path(os.path.realpath(path))
     except (TypeError, ValueError) as error:  # such as for a null character
@@ -79,6 +81,7 @@ def try_target(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
 
 
 def try_workbook(path: FilePath) -> None:
+    """Try a workbook's target, and refuse a name that a spreadsheet would not open."""
     if try_target(path).suffix.lower() != ".xlsx":
         raise eq.DataError(f"The workbook's name must end in .xlsx, and {path} does not.")
 
@@ -110,6 +113,8 @@ def _draft(target: Path, content: bytes) -> Iterator[Path]:
 
 
 class HasSummary(Protocol):
+    """Any result that can give itself as a table."""
+
     def summary(self) -> pd.DataFrame: ...
 
 
@@ -119,18 +124,21 @@ def write_csv(table: pd.DataFrame | pd.Series | HasSummary, path: FilePath) -> N
     Text that a spreadsheet would run as a formula gets an apostrophe in front.
     """
     # The byte-order mark makes Excel read UTF-8.
-    write_whole(path, as_csv(table), "utf-8-sig")
+    write_whole(path, as_csv(table), encoding="utf-8-sig")
 
 
 def as_csv(table: pd.DataFrame | pd.Series | HasSummary) -> str:
+    """Return a table as CSV, with its index unless that only counts the rows."""
     frame = pd.DataFrame(table if isinstance(table, pd.DataFrame | pd.Series) else table.summary())
     frame = frame.reset_index(drop=isinstance(frame.index, pd.RangeIndex), allow_duplicates=True)
+    inert = frame.astype(object).map(_inert).rename(columns=_inert)
     # The quotes keep a semicolon from starting a new cell.
-    return str(
-        frame.astype(object).map(_inert).rename(columns=_inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
-    )
+    return str(inert.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC))
 
 
 def _inert(cell: object) -> object:
-    risky = isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@＝＋－＠")) or cell.startswith(("\t", "\r")))
-    return f"'{cell}" if risky else cell
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    is_risky = cell.lstrip().startswith(tuple("=+-@＝＋－＠")) or cell.startswith(("\t", "\r"))
+    return f"'{cell}" if is_risky else cell

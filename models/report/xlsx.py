@@ -11,14 +11,17 @@ import textwrap
 import zipfile
 from collections.abc import Iterator, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
+CellValue: TypeAlias = str | float
+
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _LONGEST_TEXT = 32_000  # a cell's limit
-_PROSE, _NUMBER = 110, 15  # widths of columns
-_LINE = 15  # the height of a line, in points
+_NARROWEST_COLUMN = 15  # in characters, which a number needs
+_WIDEST_COLUMN = 110  # in characters, at which prose is wrapped
+_LINE_HEIGHT = 15  # in points
 _COMPRESSION = 1  # digits hardly shrink at the slower levels
 
 _DECLARATION = '<?xml version="1.0" encoding="UTF-8" standalone="yes"?>\n'
@@ -29,12 +32,12 @@ _TYPE = "application/vnd.openxmlformats"
 
 
 class Sheet(NamedTuple):
-    """A table without its index. Its first row and its first `labels` columns stay in view."""
+    """One sheet of a workbook."""
 
     title: str
-    table: pd.DataFrame
-    labels: int
-    is_prose: bool = False
+    table: pd.DataFrame  # whose index is not written
+    labels: int  # how many of the first columns stay in view, as the first row does
+    is_prose: bool = False  # whether its text is wrapped
 
 
 class _Style(NamedTuple):
@@ -113,6 +116,7 @@ def _fixed_parts(titles: list[str]) -> dict[str, str]:
 
 
 def _relationships(kinds: dict[str, str]) -> str:
+    """Return the list of the parts that one part refers to, from each one's kind."""
     entries = "".join(
         f'<Relationship Id="rId{number}" Type="{kind}" Target="{part}"/>'
         for number, (part, kind) in enumerate(kinds.items(), 1)
@@ -145,14 +149,15 @@ def _cell_format(style: _Style) -> str:
 
 
 def _worksheet(sheet: Sheet) -> Iterator[str]:
+    """Yield a sheet's XML in pieces, so that the whole is never held in memory."""
     table = sheet.table
     letters = [_letters(column) for column in range(table.shape[1])]
     widths = [_width(name, column) for name, column in table.items()]
-    sides = ["right" if kind.kind in "if" else "left" for kind in table.dtypes]
+    sides = ["right" if dtype.kind in "if" else "left" for dtype in table.dtypes]
 
-    def wrapped_row(number: int, values: Sequence[Any], is_bold: bool) -> str:
+    def wrapped_row(number: int, values: Sequence[CellValue], is_bold: bool) -> str:
         """Return a row with its height, which a spreadsheet does not always fit to the text."""
-        height = _LINE * max(map(_lines, values, widths))
+        height = _LINE_HEIGHT * max(map(_line_count, values, widths))
         cells = "".join(
             _cell(f"{letter}{number}", value, _Style(side=side, is_bold=is_bold))
             for letter, value, side in zip(letters, values, sides, strict=True)
@@ -163,7 +168,7 @@ def _worksheet(sheet: Sheet) -> Iterator[str]:
         f'{_DECLARATION}<worksheet xmlns="{_SPREADSHEET}"><dimension ref="A1:{letters[-1]}{len(table) + 1}"/>'
         f'<sheetViews><sheetView workbookViewId="0"><pane xSplit="{sheet.labels}" ySplit="1" '
         f'topLeftCell="{_letters(sheet.labels)}2" activePane="bottomRight" state="frozen"/></sheetView></sheetViews>'
-        f'<sheetFormatPr defaultRowHeight="{_LINE}"/><cols>'
+        f'<sheetFormatPr defaultRowHeight="{_LINE_HEIGHT}"/><cols>'
     )
     for number, width in enumerate(widths, 1):
         yield f'<col min="{number}" max="{number}" width="{width}" customWidth="1"/>'
@@ -179,7 +184,7 @@ def _worksheet(sheet: Sheet) -> Iterator[str]:
     yield "</sheetData></worksheet>"
 
 
-def _cell(address: str, value: Any, style: _Style | None = None) -> str:
+def _cell(address: str, value: CellValue, style: _Style | None = None) -> str:
     """Return a cell, or nothing for empty text and for a number that a spreadsheet lacks."""
     if isinstance(value, str):
         return _text_cell(address, value, style or _Style()) if value else ""
@@ -190,6 +195,7 @@ def _cell(address: str, value: Any, style: _Style | None = None) -> str:
 
 
 def _text_cell(address: str, text: str, style: _Style) -> str:
+    """Return a cell of text, without the characters that XML forbids."""
     if text.lstrip().startswith(("=", "+", "-", "@")):
         style = style._replace(is_quoted=True)
     shown = escape(_NOT_IN_XML.sub("\ufffd", text)[:_LONGEST_TEXT], quote=False)
@@ -203,10 +209,13 @@ def _letters(column: int) -> str:
 
 
 def _width(name: str, column: pd.Series) -> int:
+    """Return a column's width: a little more than its longest text, or than the longest word of its heading."""
     cells = [] if column.dtype.kind in "if" else column.unique()
     texts = [*name.split(), *(cell for cell in cells if isinstance(cell, str))]
-    return min(max(max(map(len, texts)) + 3, _NUMBER), _PROSE)
+    wanted = max(map(len, texts)) + 3
+    return min(max(wanted, _NARROWEST_COLUMN), _WIDEST_COLUMN)
 
 
-def _lines(value: Any, width: int) -> int:
+def _line_count(value: CellValue, width: int) -> int:
+    """Estimate how many lines a value takes when it is wrapped in a column of this width."""
     return sum(len(textwrap.wrap(line, width - 2)) for line in str(value).splitlines()) or 1

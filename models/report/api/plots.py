@@ -31,7 +31,7 @@ from ...switching.methods.weighting.ipcw import IpcwFit
 from ...switching.summaries.curves.curve_summaries import CurveSummaries
 from ...switching.summaries.hazard_ratio.hazard_ratio import HazardRatio
 from ...switching.summaries.tails.fits import ParametricFits
-from ..plots import assumption_plots, chart_plots, curve_plots, forest_plots, overview_plots, tail_plots
+from ..plots import assumption_plots, at_risk_plots, curve_plots, forest_plots, tail_plots
 
 __all__ = [
     "adjusted_survival",
@@ -53,12 +53,13 @@ __all__ = [
 
 
 def _require(given: object, member: str, needs: str) -> None:
+    """Refuse an argument that lacks `member`, and say what the plot `needs`."""
     if not hasattr(given, member):
         raise eq.DataError(f"This plot needs {needs}, but was given a {type(given).__name__}.")
 
 
-def _data(fit: Result, figure: str, needs: str, **keywords: Any) -> Any:
-    """From a copy, so that plotting adds no warning to the fit."""
+def _figure_data(fit: Result, figure: str, needs: str, **keywords: float | None) -> Any:
+    """Compute the data of one of a fit's own figures from a copy, so that plotting adds no warning to the fit."""
     _require(fit, "own_figures", needs)
     figures = fit.apart().own_figures()
     if figure not in figures:
@@ -67,19 +68,22 @@ def _data(fit: Result, figure: str, needs: str, **keywords: Any) -> Any:
 
 
 def _naming_the_level(ax: Axes, level: float) -> Axes:
-    """In the report a caption does that."""
+    """Name the level of the intervals on the axis. In the report a caption does that."""
     ax.xaxis.label.set_text(f"{ax.get_xlabel()}, with {percent(level)} intervals")
     return ax
 
 
 def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
-    """A line for each patient of a `Trial`, coloured by the treatment taken. A large arm is thinned evenly to 150."""
+    """Draw a line for each patient of a `Trial`, coloured by the treatment taken.
+
+    A large arm is thinned evenly to 150.
+    """
     _require(trial, "in_control", "a Trial")
     return curve_plots.pathways(trial, ax)
 
 
 def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str = GAIN) -> Axes:
-    """The ratio and its interval over one grid of a fit's `sensitivity()`, with tipping points.
+    """Plot the ratio and its interval over one grid of a fit's `sensitivity()`, with tipping points.
 
     `assumption` is `"switcher_gain"` by default; or `"direct_effect"`, or a number that the exposure reads. A sweep
     that has no gain shows its first grid by default.
@@ -89,7 +93,7 @@ def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str =
 
 
 def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "ratio") -> Axes:
-    """The survival ratios of `models.compare` on a log scale, or with `scale="beta"` each β, with intervals.
+    """Plot the survival ratios of `models.compare` on a log scale, or with `scale="beta"` each β, with intervals.
 
     A cross and a dotted line mark a method whose own checks failed, and an arrow an end that is cut off.
     """
@@ -100,19 +104,22 @@ def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "rati
 
 
 def hazard_ratios(table: HazardRatios, ax: Axes | None = None) -> Axes:
-    """The table of `models.hazard_ratios` with its intervals, marked as in `forest`. A ring is without recensoring."""
+    """Plot the table of `models.hazard_ratios` with its intervals, marked as in `forest`.
+
+    A ring is the estimate without recensoring.
+    """
     _require(table, "notes", "the result of models.hazard_ratios")
     return _naming_the_level(forest_plots.hazard_ratios(table_of(table), ax), table.level)
 
 
 def survival(fit: SncstmFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
-    """Both arms' Kaplan-Meier curves, and an SNCSTM fit's control curve by the paper's method, with its bands."""
-    curves = _data(fit, "survival", "a result of the SNCSTM", seed=seed)
+    """Plot both arms' Kaplan-Meier curves, and an SNCSTM fit's control curve by the paper's method, with its bands."""
+    curves = _figure_data(fit, "survival", "a result of the SNCSTM", seed=seed)
     return curve_plots.survival(curves, ax, observed_survival(fit.follow_up), fit.follow_up, fit.level)
 
 
 def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
-    """The control curve under each method of `models.compare`: exp(−βt) times survival on experimental treatment.
+    """Plot the control curve under each method of `models.compare`: exp(−βt) times survival on experimental treatment.
 
     That is the experimental arm's Kaplan-Meier curve or, if patients switch there too, the SNCSTM's estimate.
     An asterisk marks a curve that was kept from rising.
@@ -124,56 +131,56 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
 
 
 def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
-    """B(t) of `sncstm` or `ying`, with its bands. The recursion's ends where the arms cease to differ."""
-    curve = _data(fit, "effect", "a result of the SNCSTM or of the recursion", seed=seed)
+    """Plot B(t) of `sncstm` or `ying`, with its bands. The recursion's ends where the arms cease to differ."""
+    curve = _figure_data(fit, "effect", "a result of the SNCSTM or of the recursion", seed=seed)
     return curve_plots.cumulative_effect(curve, ax, fit.follow_up, fit.level)
 
 
 def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
-    """For a fit or a comparison, the share of control patients still on control treatment. Death competes."""
+    """For a fit or a comparison, plot the share of control patients still on control treatment. Death competes."""
     _require(fit, "follow_up", "a fit, or the result of models.compare")
     return curve_plots.extrapolation(diagnostics.control_states(fit.follow_up), ax, fit.follow_up)
 
 
 def arm_balance(fit: SncstmFit, ax: Axes | None = None) -> Axes:
-    """An SNCSTM fit's chance of being in the control arm, among those at risk. Flat if the model holds."""
-    return curve_plots.arm_balance(_data(fit, "balance", "a result of the SNCSTM"), ax, fit.follow_up)
+    """Plot an SNCSTM fit's chance of being in the control arm, among those at risk. It is flat if the model holds."""
+    return curve_plots.arm_balance(_figure_data(fit, "balance", "a result of the SNCSTM"), ax, fit.follow_up)
 
 
 def weights(fit: IpcwFit, ax: Axes | None = None) -> Axes:
-    """The weights of `models.ipcw` over time: median, quartiles and range, in each arm with switches."""
+    """Plot the weights of `models.ipcw` over time: median, quartiles and range, in each arm with switches."""
     _require(fit, "weights_over_time", "a result of models.ipcw")
     return curve_plots.weights(fit.weights_over_time(), ax, fit.follow_up)
 
 
 def p_value_function(fit: Analysis, ax: Axes | None = None) -> Axes:
-    """The p-value as a function of β. The interval is where it lies above 1 − the level."""
-    curve = _data(fit, "p_values", "a constant effect")
+    """Plot the p-value as a function of β. The interval is where it lies above 1 − the level."""
+    curve = _figure_data(fit, "p_values", "a constant effect")
     return curve_plots.p_value_function(curve, ax, fit.follow_up, fit.level)
 
 
 def subgroups(fit: SncstmFit, ax: Axes | None = None, *, time: float | None = None) -> Axes:
-    """The survival ratio in each subgroup of a fit with modifiers, with its interval, on a log scale."""
-    table = _data(fit, "subgroups", "a result of the SNCSTM", time=time)
+    """Plot the survival ratio in each subgroup of a fit with modifiers, with its interval, on a log scale."""
+    table = _figure_data(fit, "subgroups", "a result of the SNCSTM", time=time)
     return _naming_the_level(assumption_plots.subgroups(table, ax, fit.follow_up), fit.level)
 
 
 def adjusted_survival(
     fit: HazardRatio | SncstmFit, ax: Axes | None = None, *, bootstrap: int | None = None, seed: int = OWN_SEED
 ) -> Axes:
-    """Both arms' adjusted curves with pointwise bands and numbers at risk, over the curves as randomised.
+    """Plot both arms' adjusted curves with pointwise bands and numbers at risk, over the curves as randomised.
 
     `fit`, `bootstrap` and `seed` are those of `models.adjusted_survival`. The SNCSTM's extrapolation is shaded.
     """
     curves = adjusted_curves(CurveSummaries(adjustment_of(fit, bootstrap, seed), fit.level))
     supported = getattr(fit, "supported_until", np.inf)  # a hazard ratio has no such time
-    return overview_plots.adjusted(curves, ax, observed_survival(fit.follow_up), fit.follow_up.trial, supported)
+    return at_risk_plots.adjusted(curves, ax, observed_survival(fit.follow_up), fit.follow_up.trial, supported)
 
 
 def parametric_fits(
     tails: ParametricFits, ax: Axes | None = None, *, time: float, arm: str = "control", kind: str = "survival"
 ) -> Axes:
-    """Each distribution of `models.extrapolate` up to `time`, beside one arm's adjusted data, and shaded past those.
+    """Plot each distribution of `models.extrapolate` up to `time`, over one arm's adjusted data and shaded past it.
 
     `arm` is `"control"` or `"experimental"`. `kind` is `"survival"`, `"hazard"`, or `"log-cumulative-hazard"`, which
     is against log time.
@@ -182,13 +189,13 @@ def parametric_fits(
     require_choice("kind of plot", kind, tail_plots.KINDS)
     if not isinstance(tails, ParametricFits):
         raise eq.DataError("This plot needs the result of models.extrapolate.")
-    with collected([], show=False):  # the shading says it
+    with collected([], show=False):  # the shading stands for the warning of extrapolation
         found = extrapolation_of(tails.apart(), tails.method, time, is_drawn=True)
     return tail_plots.parametric_fits(found, ax, trial=tails.adjustment.follow_up.trial, time=time, arm=arm, kind=kind)
 
 
 def check(fit: HazardRatio, ax: Axes | None = None, *, name: str | None = None) -> Axes:
-    """One check of a result of `models.hazard_ratio`; by default its first.
+    """Plot one check of a result of `models.hazard_ratio`; by default its first.
 
     They are `"psi"` (the statistic that is 0 at the estimate of ψ), `"counterfactual"` (the arms' untreated curves,
     which should agree), `"recensoring"` (the deaths that it removes), `"wait"` (from progression to the switch) and
@@ -200,4 +207,4 @@ def check(fit: HazardRatio, ax: Axes | None = None, *, name: str | None = None) 
         raise eq.DataError(f"{fit.method} adjusts nothing, so it has no check. Plot its adjusted_survival.")
     name = name or next(iter(charts))
     require_choice(f"check of {fit.method}", name, charts)
-    return chart_plots.draw(charts[name](), ax, fit.follow_up.trial.time_unit)
+    return assumption_plots.own_check(charts[name](), ax, fit.follow_up.trial.time_unit)

@@ -36,8 +36,8 @@ def write_report(
     """
     if not isinstance(comparison, Comparison):
         raise eq.DataError(f"The report needs the result of models.compare, but got {type(comparison).__name__}.")
-    belongs = isinstance(hazard_ratios, HazardRatios) and is_same_trial(hazard_ratios.trial, comparison.trial)
-    if hazard_ratios is not None and not belongs:
+    is_of_trial = isinstance(hazard_ratios, HazardRatios) and is_same_trial(hazard_ratios.trial, comparison.trial)
+    if hazard_ratios is not None and not is_of_trial:
         raise eq.DataError("The hazard ratios must be the result of models.hazard_ratios on the comparison's trial.")
     try_target(path)
     table = table_of(comparison)

@@ -30,28 +30,28 @@ def write_workbook(
         cycle: The length of its cycle. By default a week where times are in days or weeks, a month where they are in
             months or years, and otherwise a round number.
     """
-    every = list(tails) if isinstance(tails, Sequence) else [tails]
-    _check(every)
+    by_method = list(tails) if isinstance(tails, Sequence) else [tails]
+    _require_one_analysis(by_method)
     try_workbook(path)
     if not isinstance(time, int | float | np.number) or not 0 < time < np.inf:
         raise eq.DataError(f"time must be the model's horizon, a number above 0, and not {time!r}.")
-    first = every[0]
-    trial = first.adjustment.follow_up.trial
+    trial = by_method[0].adjustment.follow_up.trial
     cycle = cycle_for(time, cycle, trial.time_unit)
     cycles = cycle_times(time, cycle)
-    with collected([], show=False):  # they are in the workbook
-        found = [extrapolation_of(one.apart(), one.method, time, cycles=cycles) for one in every]
+    with collected([], show=False):  # the warnings are in the workbook
+        found = [extrapolation_of(one.apart(), one.method, time, cycles=cycles) for one in by_method]
     whole = Extrapolations(trial=trial, time=time, cycle=cycle, found=found, missing={}, about_data=trial.warnings)
     write_whole(path, workbook(whole, Reader()))
 
 
-def _check(every: list[ParametricFits]) -> None:
-    if not every or not all(isinstance(one, ParametricFits) for one in every):
+def _require_one_analysis(tails: list[ParametricFits]) -> None:
+    """Refuse results that cannot share a workbook: they must be of different methods, on one trial, at one level."""
+    if not tails or not all(isinstance(one, ParametricFits) for one in tails):
         raise eq.DataError("The workbook needs the result of models.extrapolate, or a list of them.")
-    if len({one.method for one in every}) < len(every):
+    if len({one.method for one in tails}) < len(tails):
         raise eq.DataError("Two of these are of one method, and could not be told apart. Give each its own workbook.")
-    if len({one.level for one in every}) > 1:
+    if len({one.level for one in tails}) > 1:
         raise eq.DataError("These have different confidence levels. Fit them at one, or give each its own workbook.")
-    trials = [one.adjustment.follow_up.trial for one in every]
+    trials = [one.adjustment.follow_up.trial for one in tails]
     if not all(is_same_trial(one, trials[0]) for one in trials):
         raise eq.DataError("These are from different trials. Give each its own workbook.")

@@ -1,1 +1,1 @@
-"""Drawing the figures. Each function takes figures that are computed already."""
+"""The plots, which draw what has been computed and fit nothing. figures.py says which of them the report has."""

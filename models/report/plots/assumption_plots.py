@@ -1,4 +1,4 @@
-"""Plots of how far an estimate can be trusted: over departures from its assumptions, and over subgroups."""
+"""Plots of how far an estimate can be trusted: over departures from its assumptions, by subgroup, and by its checks."""
 
 from typing import Any
 
@@ -6,35 +6,40 @@ import numpy as np
 import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from ...messages import require_choice
 from ...options.level import percent
 from ...switching.core.observed_follow_up import ObservedFollowUp
+from ...switching.core.result import Chart
 from ...switching.core.sensitivity import DIRECT, GAIN, LENGTHS_OF_TIME, Sensitivity, named_in_words
-from ..words.wording import Times
-from .style import BLUE, GREY, LITERAL, RED, axes, legend_above, log_ticks, short
+from ..words.trial_terms import Times
+from .style import ARM_COLOURS, BLUE, DASHES, GREY, LITERAL, RED, axes, drawstyle, legend_above, log_ticks, short
 
-_WIDEST = 10.0  # how far past the estimates an interval is drawn
+_WIDEST = 10.0  # the factor by which an interval is drawn past the estimates, at most
 
 
 def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str = GAIN) -> Axes:
+    """Plot the ratio and its interval over the grid of one assumption, with its tipping points."""
     if assumption == GAIN and GAIN not in sweep.assumed:
         assumption = next(iter(sweep.assumed))
     require_choice("assumption of this sweep", assumption, sweep.assumed)
-    ax, table = axes(ax), sweep.summary().loc[assumption]
+    ax = axes(ax)
+    table = sweep.summary().loc[assumption]
     at = Times(sweep.time_unit).at(sweep.time or 0.0)
 
-    def place(values: Any) -> Any:
+    def on_axis(values: ArrayLike) -> Any:
+        """Show a direct effect, which is a hazard, as the survival ratio that it amounts to."""
         return np.exp(np.multiply(values, sweep.time or 0.0)) if assumption == DIRECT else values
 
-    x, limits = place(table.index.to_numpy()), (table["ratio"].min() / _WIDEST, table["ratio"].max() * _WIDEST)
-    lower, upper = (table[end].clip(*limits) for end in ("ratio_lower", "ratio_upper"))
+    x = on_axis(table.index.to_numpy())
+    lower, upper = _clipped_interval(table, table["ratio"])
     ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label=f"{percent(sweep.level)} interval")
     ax.plot(x, table["ratio"], "o-", color=BLUE, markersize=4, label="Estimate")
     ax.axhline(1, color="black", linewidth=0.8)
-    ax.axvline(place(sweep.assumed[assumption]), color=GREY, linestyle=":", label="As assumed")
+    ax.axvline(on_axis(sweep.assumed[assumption]), color=GREY, linestyle=":", label="As assumed")
     for k, value in enumerate(sweep.tipping_points[assumption]):
-        ax.axvline(place(value), color=RED, linestyle="--", label=None if k else "Tipping point")
+        ax.axvline(on_axis(value), color=RED, linestyle="--", label="Tipping point" if k == 0 else None)
     ax.set_yscale("log")
     ax.set_ylabel("Time ratio" if sweep.time is None else f"Survival ratio at {at}", **LITERAL)
     log_ticks(ax.yaxis, *ax.get_ylim())
@@ -52,11 +57,11 @@ def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str =
 
 
 def subgroups(table: pd.DataFrame, ax: Axes | None, follow_up: ObservedFollowUp) -> Axes:
+    """Plot the survival ratio in each subgroup. The first row, which is of all patients, has a diamond."""
     ax = axes(ax)
-    ratios, rows = table["survival_ratio"], range(len(table))
-    lower, upper = (
-        table[end].clip(ratios.min() / _WIDEST, ratios.max() * _WIDEST) for end in ("ratio_lower", "ratio_upper")
-    )
+    ratios = table["survival_ratio"]
+    rows = range(len(table))
+    lower, upper = _clipped_interval(table, ratios)
     ax.hlines(rows, lower, upper, color=BLUE)
     ax.plot(ratios.iloc[:1], rows[:1], "D", color=BLUE)
     ax.plot(ratios.iloc[1:], rows[1:], "o", color=BLUE)
@@ -68,3 +73,32 @@ def subgroups(table: pd.DataFrame, ax: Axes | None, follow_up: ObservedFollowUp)
     ax.set_yticks(rows, labels, **LITERAL)
     log_ticks(ax.xaxis, *ax.get_xlim())
     return ax
+
+
+def _clipped_interval(table: pd.DataFrame, ratios: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Return the ends of the intervals, cut off so that one of 0 or infinity can be drawn on a log scale."""
+    least = ratios.min() / _WIDEST
+    greatest = ratios.max() * _WIDEST
+    return table["ratio_lower"].clip(least, greatest), table["ratio_upper"].clip(least, greatest)
+
+
+def own_check(chart: Chart, ax: Axes | None, unit: str | None = None) -> Axes:
+    """Draw a check that a method has described for itself."""
+    ax = axes(ax)
+    for line in chart.lines:
+        colour = ARM_COLOURS.get(line.arm, BLUE)
+        if line.band:
+            ax.fill_between(line.x, *line.band, color=colour, alpha=0.2, linewidth=0)
+        steps = drawstyle(chart.in_steps)
+        ax.plot(line.x, line.y, color=colour, linestyle=DASHES[line.arm], drawstyle=steps, label=line.label)
+        if line.root is not None:
+            ax.plot(line.root, 0, "o", color=colour)
+    for height in chart.guides:
+        ax.axhline(height, color=GREY, linewidth=0.8, linestyle="-" if height == 0 else ":")
+    ax.set_xlabel(f"{chart.x_label}, in {short(unit)}" if unit and chart.is_in_time else chart.x_label, **LITERAL)
+    ax.set(ylabel=chart.y_label, yscale="log" if chart.is_logarithmic else "linear")
+    if chart.is_logarithmic:
+        log_ticks(ax.yaxis, *ax.get_ylim())
+    if chart.y_range:
+        ax.set_ylim(chart.y_range)
+    return legend_above(ax)

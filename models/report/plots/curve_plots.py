@@ -1,12 +1,12 @@
 """Plots over time, and the p-value as a function of β."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ...arrays import Flags, Ints
 from ...data.arms import ByArm
 from ...data.trial import Trial
 from ...dossier.page import ControlCurves
@@ -15,7 +15,7 @@ from ...switching.core.milestone import AS_SHOWN
 from ...switching.core.observed_follow_up import ObservedFollowUp
 from ...switching.core.result import EffectCurve, PValues
 from ..words.rounding import hazard_scale
-from ..words.wording import Times, arm_titles
+from ..words.trial_terms import Times, arm_titles
 from .style import (
     ARM_COLOURS,
     BLUE,
@@ -27,32 +27,37 @@ from .style import (
     PINK,
     RED,
     SKY,
+    Properties,
     axes,
+    drawstyle,
     legend_above,
     log_ticks,
     shade_extrapolation,
 )
 
 _MOST_PATHWAYS = 150
-_ON_CONTROL, _ON_EXPERIMENTAL = "#F5C35A", "#004C78"  # light and dark, for print in grey
+# One is light and the other dark, so that they differ in grey print too.
+_ON_CONTROL = "#F5C35A"
+_ON_EXPERIMENTAL = "#004C78"
+_TIMES_BETWEEN_STEPS = 400
+_LARGEST_EXPONENT = 50  # which keeps exp from overflowing
+_ROUNDING = 1e-9  # in a probability
 
 
 def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
-    ax, offset, middles = axes(ax), 0, []
-    for arm in (~trial.in_control, trial.in_control):
-        patients = np.flatnonzero(arm)[np.lexsort((-trial.switches[arm, 0], -trial.time[arm]))]
-        patients = patients[np.unique(np.linspace(0, len(patients) - 1, _MOST_PATHWAYS).astype(int))]
-        y, end = offset + np.arange(len(patients)), trial.time[patients]
-        edges = np.column_stack([0 * end, np.minimum(trial.switches[patients], end[:, None]), end])
-        for k in range(edges.shape[1] - 1):
-            colour = _ON_CONTROL if trial.in_control[patients[0]] == (k % 2 == 0) else _ON_EXPERIMENTAL
-            ax.hlines(y, edges[:, k], edges[:, k + 1], color=colour, linewidth=1)
-        if trial.progression is not None:
-            seen = np.isfinite(trial.progression[patients])
-            ax.plot(trial.progression[patients][seen], y[seen], "|", color=GREY, markersize=2.5)
-        ax.plot(end[trial.event[patients]], y[trial.event[patients]], ".", color="black", markersize=2.5)
-        middles.append(y.mean())
-        offset += len(patients) + max(2, len(patients) // 12)
+    """Draw a line for each patient, coloured by the treatment taken, with the experimental arm at the bottom."""
+    ax = axes(ax)
+    first_row = 0
+    middles = []
+    for in_arm in (~trial.in_control, trial.in_control):
+        patients = _patients_shown(trial, in_arm)
+        rows = first_row + np.arange(len(patients))
+        _draw_pathways(ax, trial, patients, rows)
+        middles.append(rows.mean())
+        gap = max(2, len(patients) // 12)
+        first_row += len(patients) + gap
+
+    # These empty lines are for the legend.
     titles = arm_titles(trial)
     ax.plot([], [], color=_ON_EXPERIMENTAL, label=f"On {titles.experimental}")
     ax.plot([], [], color=_ON_CONTROL, label=f"On {titles.control}")
@@ -64,13 +69,38 @@ def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
     return legend_above(ax)
 
 
+def _patients_shown(trial: Trial, in_arm: Flags) -> Ints:
+    """Return an arm's patients, thinned evenly: the longest followed first, and of those the last to switch."""
+    order = np.lexsort((-trial.switches[in_arm, 0], -trial.time[in_arm]))
+    patients = np.flatnonzero(in_arm)[order]
+    return patients[np.unique(np.linspace(0, len(patients) - 1, _MOST_PATHWAYS).astype(int))]
+
+
+def _draw_pathways(ax: Axes, trial: Trial, patients: Ints, rows: Ints) -> None:
+    """Draw the spells, the progression and the event of some patients of one arm, each in a row."""
+    end = trial.time[patients]
+    edges = np.column_stack([np.zeros_like(end), np.minimum(trial.switches[patients], end[:, None]), end])
+    is_control_arm = trial.in_control[patients[0]]
+    for spell in range(edges.shape[1] - 1):
+        is_as_assigned = spell % 2 == 0
+        colour = _ON_CONTROL if is_control_arm == is_as_assigned else _ON_EXPERIMENTAL
+        ax.hlines(rows, edges[:, spell], edges[:, spell + 1], color=colour, linewidth=1)
+    if trial.progression is not None:
+        progression = trial.progression[patients]
+        seen = np.isfinite(progression)
+        ax.plot(progression[seen], rows[seen], "|", color=GREY, markersize=2.5)
+    died = trial.event[patients]
+    ax.plot(end[died], rows[died], ".", color="black", markersize=2.5)
+
+
 def survival(
     curves: pd.DataFrame, ax: Axes | None, observed: ByArm[pd.Series], follow_up: ObservedFollowUp, level: float
 ) -> Axes:
+    """Plot the control curve without switching and its bands, over both arms' curves as randomised."""
     ax = axes(ax)
     _observed(ax, observed, follow_up)
     _bands(ax, curves, "control_", level, color=GREEN, step="post")
-    style: dict[str, Any] = {"where": "post", "color": GREEN, "linestyle": "--"}
+    style: Properties = {"where": "post", "color": GREEN, "linestyle": "--"}
     ax.step([0, *curves.index], [1, *curves["control"]], label="Control, without switching", **style)
     return _over_time(ax, follow_up, "Survival")
 
@@ -78,14 +108,18 @@ def survival(
 def survival_by_method(
     curves: ControlCurves, ax: Axes | None, observed: ByArm[pd.Series], follow_up: ObservedFollowUp
 ) -> Axes:
-    ax, reference = axes(ax), _between_steps(curves.on_experimental)
+    """Plot the control curve without switching under each method. An asterisk marks one that was kept from rising."""
+    ax = axes(ax)
+    reference = _between_steps(curves.on_experimental)
     _observed(ax, observed, follow_up, colour="black")
-    colours, markers = itertools.cycle([ORANGE, SKY, GREEN, BLUE, RED, PINK]), itertools.cycle("osD^v<>PX*")
+    colours = itertools.cycle([ORANGE, SKY, GREEN, BLUE, RED, PINK])
+    markers = itertools.cycle("osD^v<>PX*")
     for k, (name, beta) in enumerate(curves.slopes.items()):
-        raw = reference.to_numpy() * np.exp(np.minimum(-beta * reference.index.to_numpy(), 50))
+        raw = reference.to_numpy() * np.exp(np.minimum(-beta * reference.index.to_numpy(), _LARGEST_EXPONENT))
         shown = np.minimum.accumulate(np.minimum(raw, 1))
-        label = f"{name} *" if np.any(raw > shown + 1e-9) else name
-        marks: dict[str, Any] = {"marker": next(markers), "markersize": 3.5, "markevery": (0.1 + 0.03 * k, 0.3)}
+        label = f"{name} *" if np.any(raw > shown + _ROUNDING) else name
+        # Each curve's markers start a little later, so that those of close curves do not hide each other.
+        marks: Properties = {"marker": next(markers), "markersize": 3.5, "markevery": (0.1 + 0.03 * k, 0.3)}
         ax.step(reference.index, shown, where="post", color=next(colours), linewidth=0.9, label=label, **marks)
     for name, curve in curves.others.items():
         ax.step(curve.index, curve, where="post", color=GREY, linestyle=":", label=name)
@@ -93,16 +127,19 @@ def survival_by_method(
 
 
 def _between_steps(curve: pd.Series) -> pd.Series:
-    """With further times, since its product with exp(−βt) keeps falling from one step to the next."""
-    return curve.reindex(np.union1d(curve.index, np.linspace(0, curve.index[-1], 400)), method="ffill")
+    """Add times to a step curve, since its product with exp(−βt) keeps falling from one step to the next."""
+    further = np.linspace(0, curve.index[-1], _TIMES_BETWEEN_STEPS)
+    return curve.reindex(np.union1d(curve.index, further), method="ffill")
 
 
 def cumulative_effect(effect: EffectCurve, ax: Axes | None, follow_up: ObservedFollowUp, level: float) -> Axes:
-    ax, curve, in_steps = axes(ax), effect.table, effect.slope is not None
+    """Plot B(t) with its bands. A curve in steps also gets the straight line of a constant effect."""
+    ax = axes(ax)
+    curve = effect.table
+    in_steps = effect.slope is not None
     end = curve.index[-1]
     _bands(ax, curve, "", level, color=BLUE, step="post" if in_steps else None)
-    drawstyle = "steps-post" if in_steps else "default"
-    ax.plot([0, *curve.index], [0, *curve["B"]], color=BLUE, drawstyle=drawstyle, label="B(t)")
+    ax.plot([0, *curve.index], [0, *curve["B"]], color=BLUE, drawstyle=drawstyle(in_steps), label="B(t)")
     if effect.slope is not None:
         ax.plot([0, end], [0, effect.slope * end], color=RED, linestyle="--", label="Constant effect")
     ax.axhline(0, color="black", linewidth=0.8)
@@ -110,8 +147,10 @@ def cumulative_effect(effect: EffectCurve, ax: Axes | None, follow_up: ObservedF
 
 
 def extrapolation(states: pd.DataFrame, ax: Axes | None, follow_up: ObservedFollowUp) -> Axes:
+    """Plot the shares of the control arm that are still on control treatment, have switched, and have died first."""
     ax = axes(ax)
-    if states.iloc[-1, 0] < 1e-9:  # with nobody left on control treatment, the shares stay as they are
+    last_on_control = states.iloc[-1, 0]
+    if last_on_control < _ROUNDING:  # with nobody left on control treatment, the shares stay as they are
         states = states.reindex(np.union1d(states.index, follow_up.horizon), method="ffill")
     labels = ["Still on control treatment", "Switched", "Event before any switch"]
     ax.stackplot(states.index, states.to_numpy().T, colors=[_ON_CONTROL, BLUE, "white"], labels=labels, step="post")
@@ -121,7 +160,9 @@ def extrapolation(states: pd.DataFrame, ax: Axes | None, follow_up: ObservedFoll
 
 
 def arm_balance(means: pd.Series, ax: Axes | None, follow_up: ObservedFollowUp) -> Axes:
-    ax, share = axes(ax), follow_up.control.mean()
+    """Plot the fitted probability of control among those at risk, against the share that was randomised to it."""
+    ax = axes(ax)
+    share = follow_up.control.mean()
     ax.plot(means.index, means, color=BLUE, label="Fitted")
     ax.axhline(share, color=GREY, linestyle="--", label="Share randomised to control")
     ax.set_ylim(min(share - 0.1, means.min() - 0.02), max(share + 0.1, means.max() + 0.02))
@@ -129,9 +170,11 @@ def arm_balance(means: pd.Series, ax: Axes | None, follow_up: ObservedFollowUp) 
 
 
 def weights(table: pd.DataFrame, ax: Axes | None, follow_up: ObservedFollowUp) -> Axes:
+    """Plot the median, the quartiles and the range of each arm's weights."""
     ax = axes(ax)
     for arm in table.index.unique("arm"):
-        part, colour = table.loc[arm], ARM_COLOURS[arm]
+        part = table.loc[arm]
+        colour = ARM_COLOURS[arm]
         ax.fill_between(part.index, part["min"], part["max"], color=colour, alpha=0.12, linewidth=0)
         ax.fill_between(part.index, part["q1"], part["q3"], color=colour, alpha=0.3, linewidth=0)
         ax.plot(part.index, part["median"], color=colour, linestyle=DASHES[arm], label=arm.capitalize())
@@ -141,7 +184,9 @@ def weights(table: pd.DataFrame, ax: Axes | None, follow_up: ObservedFollowUp) -
 
 
 def p_value_function(p_values: PValues, ax: Axes | None, follow_up: ObservedFollowUp, level: float) -> Axes:
-    ax, scale = axes(ax), hazard_scale([p_values.se])
+    """Plot the p-value against β, with the threshold that gives the interval."""
+    ax = axes(ax)
+    scale = hazard_scale([p_values.se])
     ax.plot(p_values.curve.index, p_values.curve, color=BLUE, label="p-value")
     ax.axhline(1 - level, color=RED, linestyle="--", label=threshold(level))
     ax.axvline(0, color="black", linewidth=0.8)
@@ -151,16 +196,21 @@ def p_value_function(p_values: PValues, ax: Axes | None, follow_up: ObservedFoll
     return legend_above(ax)
 
 
-def _bands(ax: Axes, curve: pd.DataFrame, prefix: str, level: float, **style: Any) -> None:
+def _bands(ax: Axes, curve: pd.DataFrame, prefix: str, level: float, *, color: str, step: str | None) -> None:
+    """Shade the simultaneous and the pointwise band, whose columns begin with `prefix`."""
     for name, band, alpha in (("Simultaneous", "band_", 0.12), ("Pointwise", "", 0.25)):
-        ends = curve[f"{prefix}{band}lower"], curve[f"{prefix}{band}upper"]
-        ax.fill_between(curve.index, *ends, alpha=alpha, linewidth=0, label=f"{name} {percent(level)} band", **style)
+        lower = curve[f"{prefix}{band}lower"]
+        upper = curve[f"{prefix}{band}upper"]
+        style: Properties = {"color": color, "step": step, "alpha": alpha, "linewidth": 0}
+        ax.fill_between(curve.index, lower, upper, label=f"{name} {percent(level)} band", **style)
 
 
 def _observed(ax: Axes, curves: ByArm[pd.Series], follow_up: ObservedFollowUp, colour: str | None = None) -> None:
+    """Draw both arms' curves as randomised. They differ in width, since they may share a colour."""
     titles = arm_titles(follow_up.trial)
     for arm in AS_SHOWN:
-        curve, label = getattr(curves, arm), f"As randomised: {getattr(titles, arm)}"
+        curve = getattr(curves, arm)
+        label = f"As randomised: {getattr(titles, arm)}"
         width = 1.0 if arm == "control" else 2.0
         ax.step(curve.index, curve, where="post", color=colour or ARM_COLOURS[arm], linewidth=width, label=label)
 

@@ -8,7 +8,7 @@ import copy
 import functools
 import io
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -17,6 +17,7 @@ from matplotlib.axis import Axis
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.backends.backend_svg import RendererSVG
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.offsetbox import OffsetBox
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
@@ -29,14 +30,18 @@ _PAD = 3.0  # between the figure's edge and all that is drawn
 _LEAST_SHARE = 0.1  # of the figure's width and height that the axes keep, however long their labels
 _ROUNDS = 3  # what overhangs the axes moves with them, so the margins are found in rounds
 _IN_VIEW = 1e-10  # how far past an end of its axis a tick may lie, as a share of the axis
-_X, _Y = 0, 1
+_X = 0
+_Y = 1
 _text_size = functools.lru_cache(maxsize=4096)(text_to_path.get_text_width_height_descent)
 
 
 class _Renderer(RendererSVG):
     """A renderer that remembers the size of a text from one figure to the next."""
 
-    def get_text_width_height_descent(self, s: str, prop: Any, ismath: Any) -> tuple[float, float, float]:
+    def get_text_width_height_descent(
+        self, s: str, prop: FontProperties, ismath: bool | Literal["TeX"]
+    ) -> tuple[float, float, float]:
+        # The font is part of the cache's key, and its owner may change it later.
         return _text_size(s, prop.copy(), ismath)
 
 
@@ -55,8 +60,8 @@ class _Canvas(FigureCanvasBase):
 class _Ticks(NamedTuple):
     """The ticks of an axis that are in view."""
 
-    values: list[float]
-    texts: list[str]
+    values: list[float]  # where they lie, in the data's units
+    texts: list[str]  # their labels
     offset: str  # such as 1e-6, where the texts leave that out
 
 
@@ -76,7 +81,7 @@ def svg_of(plot: Callable[[Axes], object], inches: tuple[float, float]) -> str:
     ax = figure.add_subplot()
     plot(ax)
     ticks = _ticks_of(ax)
-    if any(one.offset for one in ticks):  # which is rare, and moves the title
+    if any(one.offset for one in ticks):  # an offset is rare and moves the title, so matplotlib lays that out
         figure.set_layout_engine("constrained")
         in_place_of_axes = []
     else:
@@ -89,7 +94,7 @@ def svg_of(plot: Callable[[Axes], object], inches: tuple[float, float]) -> str:
 
 
 def _lay_out(ax: Axes, ticks: list[_Ticks]) -> list[Artist]:
-    """Give the axes all the room that is left. Hide each axis, and return the artists that stand for them."""
+    """Give the axes all the space that is left. Hide each axis, and return the artists that stand for them."""
     ax.set_title(ax.get_title(), y=1)  # or drawing would measure both axes, to find the titles' height
     others = [*_attached_texts(ax), *_attached_legend(ax)]
     artists = _fit_with_ticks(ax, ticks, others)
@@ -107,6 +112,7 @@ def _ticks_of(ax: Axes) -> list[_Ticks]:
 
 
 def _ticks_in_view(axis: Axis) -> _Ticks:
+    """Return the major ticks that matplotlib would draw on an axis."""
     values = np.asarray(axis.get_majorticklocs(), dtype=float)
     formatter = axis.get_major_formatter()
     texts = formatter.format_ticks(list(values))
@@ -121,14 +127,16 @@ def _fit_with_ticks(ax: Axes, ticks: list[_Ticks], others: list[_Attached]) -> l
     """Place the axes and their two labels. Return those labels, the ticks' marks and the ticks' labels."""
     artists: list[Artist] = []
     attached = list(others)
-    gaps = []
+    gaps = []  # from each axis to its label
     for along, axis in ((_X, ax.xaxis), (_Y, ax.yaxis)):
         across = 1 - along
+        # One tick is the pattern of all: its mark is drawn at every position, and its label is copied.
         pattern = axis.get_major_ticks(1)[0]
         positions = np.zeros((len(ticks[along].values), 2))
         positions[:, along] = ticks[along].values
         pattern.tick1line.set_data(*positions.T)
-        labels = [_copied(pattern.label1, *one) for one in zip(ticks[along].texts, positions, strict=True)]
+        texts = ticks[along].texts
+        labels = [_copied(pattern.label1, text, position) for text, position in zip(texts, positions, strict=True)]
         measured = [_attach(ax, label.get_window_extent()) for label in labels]
         depth = max([pattern.get_tick_padding(), *(-one.corners[0, across] for one in measured)])
         gaps.append(depth + axis.labelpad)
@@ -156,7 +164,7 @@ def _attach(ax: Axes, box: Bbox, point: Floats | None = None) -> _Attached:
 
 
 def _attached_label(label: Text, across: int, gap: float) -> list[_Attached]:
-    """Attach an axis's label by its thickness alone, since no margin could make room for its length."""
+    """Attach an axis's label by its thickness alone, since no margin could hold its length."""
     if not label.get_text():
         return []
     corners = np.zeros((2, 2))
@@ -184,7 +192,8 @@ def _attached_legend(ax: Axes) -> list[_Attached]:
     for box in legend.findobj(OffsetBox):
         box.get_bbox = functools.cache(box.get_bbox)  # type: ignore[method-assign]  # each box around it asks again
     anchor = legend.get_bbox_to_anchor()
-    return [] if anchor.width else [_attach(ax, legend.get_window_extent(), np.array(anchor.p0))]
+    is_within_axes = anchor.width > 0  # it is then anchored to their whole box, and not to a point
+    return [] if is_within_axes else [_attach(ax, legend.get_window_extent(), np.array(anchor.p0))]
 
 
 def _fit(ax: Axes, attached: list[_Attached]) -> None:

@@ -8,89 +8,72 @@ from ...dossier.headline import Headline
 from ...messages import ExtrapolationWarning, Message
 from ...sentences import Keyword, Reader
 from ...switching.core.result_table import ResultTable, Row
-from .wording import Times, follow_up_of
+from .trial_terms import Times, follow_up_of
 
-HEADLINE, METHOD, NOTE = "headline", "method", "note"
+HEADLINE = "headline"
+METHOD = "method"
+NOTE = "note"
+_RANKS = (HEADLINE, METHOD, NOTE)
 _ABOUT_CURVES = {"survival curve", "restricted mean"}
 _ASKING_FOR_A_COLUMN = [Keyword("switch_time"), Keyword("progression_time", "Trial"), Keyword("censor_time", "Trial")]
 
 
 @dataclasses.dataclass
-class Ranked:
-    rank: str
+class RankedWarning:
+    """A warning as its reader sees it. The fields are also its keys in the JSON."""
+
+    rank: str  # HEADLINE, METHOD or NOTE
     text: str
-    methods: list[str] = dataclasses.field(default_factory=list)  # none for one about the data
-
-
-def _as_message(text: str) -> Message:
-    return text if isinstance(text, Message) else Message(text)
+    methods: list[str] = dataclasses.field(default_factory=list)  # those that gave it; none if it is about the data
 
 
 def failed_checks(row: Row, about_data: Iterable[str]) -> bool:
-    """Whether a method gave a warning of its own, above a note, about its estimate."""
+    """Say whether a method gave a warning of its own, above a note, about its estimate."""
     return any(fails_a_check(text) for text in row.warnings if text not in about_data)
 
 
 def fails_a_check(text: str) -> bool:
+    """Say whether a warning speaks against an estimate. One about extrapolation or about a curve does not."""
     message = _as_message(text)
     if message.kind in (None, ExtrapolationWarning) or message.subject in _ABOUT_CURVES:
         return False
     return message.severity != NOTE
 
 
-def _is_extrapolation(text: str) -> bool:
-    return _as_message(text).kind is ExtrapolationWarning
-
-
-def _rank(text: str, unless_a_note: str) -> str:
-    return NOTE if _as_message(text).severity == NOTE else unless_a_note
-
-
-def _code(text: str) -> tuple[str, str]:
-    return _as_message(text).code
-
-
 def ranked_warnings(
-    headline: Headline, reader: Reader, further: Iterable[tuple[str | None, str]] = (), findings: Iterable[str] = ()
-) -> list[Ranked]:
-    """Each once. `further` are those of the figures, with their methods, of which the fits may already hold some.
+    headline: Headline, reader: Reader, of_figures: Iterable[tuple[str | None, str]] = (), caveats: Iterable[str] = ()
+) -> list[RankedWarning]:
+    """Return each warning of a comparison once, the weightiest first.
 
-    `findings` are those of the checks.
+    Args:
+        headline: The comparison with its answer.
+        reader: The reader for whom they are worded.
+        of_figures: The warnings of the report's figures, each after its method. The fits may already hold some.
+        caveats: What the checks say against the answer.
     """
-    table, trial = headline.table, headline.table.trial
-    found = [Ranked(HEADLINE, _extrapolation(headline))] if headline.extrapolates else []
-    found += [Ranked(_rank(text, HEADLINE), worded(text, trial, reader)) for text in table.warnings]
-    found += _of_methods(headline, reader)
-    found += [Ranked(HEADLINE, worded(text, trial, reader)) for text in findings]
-    found += _of_models(headline, reader)
-    known = {*table.grouped_notes(), *headline.supported.grouped_notes()}
-    codes = set(map(_code, known))
-    for text in headline.warnings:
-        if _rank(text, HEADLINE) == HEADLINE and text not in known:
-            found.append(Ranked(HEADLINE, worded(text, trial, reader)))
-        elif _code(text) not in codes:
-            found.append(Ranked(NOTE, worded(text, trial, reader), [headline.method] if headline.method else []))
-    codes |= set(map(_code, headline.warnings))
-    further = [*further, *((headline.method, text) for text in headline.notes)]
-    for (method, code), text in {(method, _code(text)): text for method, text in further}.items():
-        if code not in codes and not _is_extrapolation(text):
-            rank = _rank(text, METHOD) if method else NOTE
-            found.append(Ranked(rank, worded(text, trial, reader), [method] if method else []))
-    return _in_order(found)
+    table = headline.table
+    trial = table.trial
+    ranked = [RankedWarning(HEADLINE, _extrapolation(headline))] if headline.extrapolates else []
+    ranked += [RankedWarning(_rank(text, HEADLINE), worded(text, trial, reader)) for text in table.warnings]
+    ranked += _of_methods(headline, reader)
+    ranked += [RankedWarning(HEADLINE, worded(text, trial, reader)) for text in caveats]
+    ranked += _of_models(headline, reader)
+    ranked += _of_summaries(headline, reader, of_figures)
+    return _in_order(ranked)
 
 
-def ranked_ratio_warnings(table: ResultTable, about_data: list[str], reader: Reader) -> list[Ranked]:
-    """Those of the hazard ratios, of which none touches the headline."""
-    found = [
-        Ranked(_rank(text, METHOD), worded(text, table.trial, reader), [row.method])
+def ranked_ratio_warnings(table: ResultTable, about_data: list[str], reader: Reader) -> list[RankedWarning]:
+    """Return the warnings of the hazard ratios, of which none touches the headline."""
+    ranked = [
+        RankedWarning(_rank(text, METHOD), worded(text, table.trial, reader), [row.method])
         for row in table.rows.values()
-        for text in _own(row, about_data)
+        for text in _own_messages(row, about_data)
     ]
-    return _in_order(found)
+    return _in_order(ranked)
 
 
 def worded(message: str, trial: Trial, reader: Reader) -> str:
-    """Where it asks for a column, with the likely ones."""
+    """Word a message for its reader. If it asks for a column, name the likely ones."""
     sentences = [reader.words(message)]
     for keyword in _ASKING_FOR_A_COLUMN:
         if keyword.name not in trial.source.options and keyword in _as_message(message).keywords:
@@ -99,7 +82,9 @@ def worded(message: str, trial: Trial, reader: Reader) -> str:
 
 
 def _extrapolation(headline: Headline) -> str:
-    follow_up, times = headline.table.follow_up, Times(headline.table.trial.time_unit)
+    """Return the one warning of extrapolation, which stands for those of all the methods."""
+    follow_up = headline.table.follow_up
+    times = Times(headline.table.trial.time_unit)
     if headline.time >= headline.table.trial.time.max():
         cause = "follow-up has ended"
     elif headline.lacks_stayers:
@@ -112,46 +97,104 @@ def _extrapolation(headline: Headline) -> str:
     )
 
 
-def _of_methods(headline: Headline, reader: Reader) -> list[Ranked]:
-    table, supported = headline.table, headline.supported
-    found = []
+def _of_methods(headline: Headline, reader: Reader) -> list[RankedWarning]:
+    """Rank each method's own warnings, from its fit to the horizon (late) and any to the supported time (early).
+
+    A warning that both fits give, but for its figures, stands once.
+    """
+    table = headline.table
+    ranked = []
     for row in table.every_row():
         refit = headline.refit.rows.get(row.method) if headline.refit else None
-        late = {_code(text): text for text in _own(row, table.warnings)}
-        early = {_code(text): text for text in _own(refit, table.warnings)} if refit else late
+        late = {_code(text): text for text in _own_messages(row, table.warnings)}
+        early = {_code(text): text for text in _own_messages(refit, table.warnings)} if refit else late
         for code in early | late:
+            # The answer is from the early fit, so only that fit's warnings can undermine it.
             leads = row.method == headline.method and code in early and _undermines(early[code], refit or row)
-            # One that both follow-ups give, but for its figures, stands once.
             text = early[code] if leads or code not in late else late[code]
             words = worded(text, table.trial, reader)
             if refit and not leads and early.get(code) != late.get(code):
-                likewise = f", and likewise with {follow_up_of(supported)}" if code in early and code in late else ""
-                words += f" (With {follow_up_of(table if code in late else supported)}{likewise}.)"
-            found.append(Ranked(HEADLINE if leads else _rank(text, METHOD), words, [row.method]))
-    return found
+                words += _which_follow_up(headline, is_early=code in early, is_late=code in late)
+            ranked.append(RankedWarning(HEADLINE if leads else _rank(text, METHOD), words, [row.method]))
+    return ranked
 
 
-def _of_models(headline: Headline, reader: Reader) -> list[Ranked]:
-    return [
-        Ranked(METHOD, f"{reader.words(model.title)}: {worded(text, headline.table.trial, reader)}", [headline.method])
-        for model in headline.models
-        for text in model.warnings
-        if headline.method and fails_a_check(text)
-    ]
+def _which_follow_up(headline: Headline, *, is_early: bool, is_late: bool) -> str:
+    """Say which of a method's two fits gave a warning."""
+    early = follow_up_of(headline.supported)
+    late = follow_up_of(headline.table)
+    if is_early and is_late:
+        return f" (With {late}, and likewise with {early}.)"
+    return f" (With {late if is_late else early}.)"
+
+
+def _of_models(headline: Headline, reader: Reader) -> list[RankedWarning]:
+    """Rank the failed checks of the alternative models, as limits of the leading method."""
+    ranked = []
+    for model in headline.models:
+        for text in model.warnings:
+            if headline.method and fails_a_check(text):
+                words = f"{reader.words(model.title)}: {worded(text, headline.table.trial, reader)}"
+                ranked.append(RankedWarning(METHOD, words, [headline.method]))
+    return ranked
+
+
+def _of_summaries(
+    headline: Headline, reader: Reader, of_figures: Iterable[tuple[str | None, str]]
+) -> list[RankedWarning]:
+    """Rank the warnings of the headline's figures and of the report's, without those that the fits have given."""
+    trial = headline.table.trial
+    given = {*headline.table.grouped_notes(), *headline.supported.grouped_notes()}
+    codes = set(map(_code, given))
+    leader = [headline.method] if headline.method else []
+    ranked = []
+    for text in headline.warnings:
+        if _rank(text, HEADLINE) == HEADLINE and text not in given:
+            ranked.append(RankedWarning(HEADLINE, worded(text, trial, reader)))
+        elif _code(text) not in codes:
+            ranked.append(RankedWarning(NOTE, worded(text, trial, reader), list(leader)))
+    codes |= set(map(_code, headline.warnings))
+
+    further = [*of_figures, *((headline.method, text) for text in headline.notes)]
+    distinct = {(method, _code(text)): text for method, text in further}
+    for (method, code), text in distinct.items():
+        if code not in codes and not _is_extrapolation(text):
+            rank = _rank(text, METHOD) if method else NOTE
+            ranked.append(RankedWarning(rank, worded(text, trial, reader), [method] if method else []))
+    return ranked
+
+
+def _in_order(warnings: list[RankedWarning]) -> list[RankedWarning]:
+    """Put the weightiest first, and join the methods that share a text."""
+    merged: dict[str, RankedWarning] = {}
+    for warning in sorted(warnings, key=lambda one: _RANKS.index(one.rank)):
+        if warning.text in merged:
+            merged[warning.text].methods += warning.methods
+        else:
+            merged[warning.text] = warning
+    return list(merged.values())
 
 
 def _undermines(text: str, row: Row) -> bool:
     return text == row.reason or fails_a_check(text)
 
 
-def _own(row: Row, about_data: list[str]) -> list[str]:
+def _own_messages(row: Row, about_data: list[str]) -> list[str]:
     return [text for text in row.messages if text not in about_data and not _is_extrapolation(text)]
 
 
-def _in_order(found: list[Ranked]) -> list[Ranked]:
-    """The weightiest first, with the methods that share a text together."""
-    merged: dict[str, Ranked] = {}
-    for one in sorted(found, key=lambda one: (HEADLINE, METHOD, NOTE).index(one.rank)):
-        if merged.setdefault(one.text, one) is not one:
-            merged[one.text].methods += one.methods
-    return list(merged.values())
+def _as_message(text: str) -> Message:
+    return text if isinstance(text, Message) else Message(text)
+
+
+def _is_extrapolation(text: str) -> bool:
+    return _as_message(text).kind is ExtrapolationWarning
+
+
+def _rank(text: str, unless_a_note: str) -> str:
+    return NOTE if _as_message(text).severity == NOTE else unless_a_note
+
+
+def _code(text: str) -> tuple[str, str]:
+    """Return what identifies a warning, whatever its figures."""
+    return _as_message(text).code

@@ -5,7 +5,7 @@ import dataclasses
 from ...options.declared import OPTIONS
 from ...options.option import Use, key_of
 from ...sentences import Keyword, Reader
-from .wording import Times
+from .trial_terms import Times
 
 # The command's own ways to give a keyword of Python.
 _STAND_INS = {"covariates": "formula", "hazard": "learner", "effect": "knots"}
@@ -13,9 +13,10 @@ _STAND_INS = {"covariates": "formula", "hazard": "learner", "effect": "knots"}
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CommandUser(Reader):
-    """Sees flags or a plan's keys, times with their unit, and no advice that needs Python.
+    """A reader who sees flags or a plan's keys, times with their unit, and no advice that needs Python.
 
     Attributes:
+        unit: The trial's unit of time, once it is known.
         reads_file: False in the demo, which has no options for reading one.
         flags: With a plan, the options that were given as flags. The others are then named by their keys.
         given: The options that the user gave in either way.
@@ -31,6 +32,7 @@ class CommandUser(Reader):
         return keyword.name in OPTIONS and (self.reads_file or OPTIONS[keyword.name].use is not Use.READING)
 
     def option(self, keyword: Keyword) -> str:
+        """Name an option as this user gave it, or could give it."""
         stand_in = _STAND_INS.get(keyword.name, keyword.name)
         name = stand_in if stand_in in self.given and keyword.name not in self.given else keyword.name
         key = key_of(name)

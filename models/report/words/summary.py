@@ -1,4 +1,4 @@
-"""The answer in words and one table, for the first page and the terminal alike."""
+"""The answer, for the first page and the terminal alike: its sentences, its table, and the choices behind it."""
 
 import math
 from typing import NamedTuple
@@ -19,25 +19,28 @@ from ...switching.core.milestone import AS_SHOWN, Contrast, Figure, Milestone
 from ...switching.core.option_usage import partly_used
 from ...switching.core.result import DEPARTURE, Estimate, Quantity
 from ...switching.core.result_table import ResultTable, Row
-from ...switching.core.sensitivity import Sensitivity
 from . import rounding
 from .ranking import fails_a_check
 from .reader import CommandUser
-from .wording import Times, follow_up_of, subsequent_therapy, supposition, treatments
+from .trial_terms import Times, bare_time, follow_up_of, subsequent_therapy, supposition, treatments
 
-_LIKE_RISK = 1.25  # a ratio of risks up to this is about 1
+_SIMILAR_RISK = 1.25  # a ratio of risks up to this is about 1
+_MOST_COVARIATES = 8  # that a sentence names
+_PER_CENT = 100
 
 
-class Block(NamedTuple):
-    """Rows of a name, the experimental and the control figure, and their contrast; or of a name and a reason."""
+class RowGroup(NamedTuple):
+    """Some rows of the answer's table, under their title."""
 
     title: str
+    # A row is a name, the experimental and the control figure, and their contrast; or else a name and a reason.
     rows: list[list[str]]
 
 
 def lead(headline: Headline) -> str:
-    """One sentence: the effect at the supported time, and then any extrapolation to the horizon."""
-    trial, row = headline.table.trial, headline.row
+    """Say in one sentence what the effect is at the supported time, and then any extrapolation to the horizon."""
+    trial = headline.table.trial
+    row = headline.row
     times = Times(trial.time_unit)
     control, experimental = treatments(trial)
     if row is None:
@@ -59,7 +62,9 @@ def lead(headline: Headline) -> str:
 
 
 def _extrapolation(headline: Headline) -> str:
-    row, horizon = headline.horizon_row, Times(headline.table.trial.time_unit).at(headline.table.horizon)
+    """Return the lead's last clause, on the result at the horizon, if that is an extrapolation."""
+    row = headline.horizon_row
+    horizon = Times(headline.table.trial.time_unit).at(headline.table.horizon)
     if row is None or not headline.extrapolates:
         return ""
     if row.estimate is None:
@@ -72,19 +77,22 @@ def _extrapolation(headline: Headline) -> str:
 
 
 def reading(headline: Headline) -> list[str]:
-    """What the lead means, and what it rests on."""
-    row, table = headline.row, headline.table
+    """Say what the lead means, and what it rests on."""
+    row = headline.row
+    table = headline.table
     if row is None or row.estimate is None:
         return []
     sentences = [_conclusion(row.estimate, table), _method(row, table), *_switchers(headline, row)]
     if table.trial.true_beta is not None and row.about.gives_survival_ratio:
-        truth = math.exp(table.trial.true_beta * headline.time)
-        sentences.append(f"This trial is simulated: without switching, the true ratio is {rounding.fixed(truth, 2)}.")
+        truth = rounding.fixed(math.exp(table.trial.true_beta * headline.time), places=2)
+        sentences.append(f"This trial is simulated: without switching, the true ratio is {truth}.")
     return sentences
 
 
 def _conclusion(estimate: Estimate, table: ResultTable) -> str:
-    p, names = rounding.p_equals(estimate.p), treatments(table.trial)
+    """Say which treatment the estimate favours, if either."""
+    p = rounding.p_equals(estimate.p)
+    names = treatments(table.trial)
     at_level = "" if table.level == USUAL_LEVEL else f", against a threshold of {threshold(table.level)}"
     if estimate.p < 1 - table.level:
         return f"That favours {names.experimental if estimate.ratio > 1 else names.control} ({p}{at_level})."
@@ -92,11 +100,13 @@ def _conclusion(estimate: Estimate, table: ResultTable) -> str:
 
 
 def _method(row: Row, table: ResultTable) -> str:
-    method, keywords = row.about, row.about.keywords(table.options)
+    """Name the leading method with its covariates, its untestable assumption, and any weights or clusters."""
+    method = row.about
+    keywords = method.keywords(table.options)
     used = method.uses(table.options)
     models = [keywords[name] for name in ("covariates", "arm_covariates", "hazard_covariates") if name in used]
     adjusted = table.trial.columns.used_by(*models)
-    adjustment = f", adjusted for {listed(adjusted, 8)}" if adjusted else ""
+    adjustment = f", adjusted for {listed(adjusted, _MOST_COVARIATES)}" if adjusted else ""
     sentences = [f"The estimate is by {method.wording.in_a_sentence}{adjustment}."]
     if method.wording.untestable and keywords.get("switcher_gain", 1) == 1 and "exposure" not in keywords:
         sentences.append(f"It assumes that {method.wording.untestable}, which no data can check.")
@@ -109,9 +119,10 @@ def _method(row: Row, table: ResultTable) -> str:
 
 
 def _switchers(headline: Headline, row: Row) -> list[str]:
-    """How fast they died, and what that means for the assumed gain."""
+    """Say how fast the switchers died, and what that means for the assumed gain."""
     keywords = row.about.keywords(headline.table.options)
-    risk, gain = headline.switcher_risk, keywords.get("switcher_gain", 1)
+    gain = keywords.get("switcher_gain", 1)
+    risk = headline.switcher_risk
     if risk is None:
         follow_up = headline.supported.follow_up
         is_wanted = headline.corrected and np.isfinite(follow_up.switches[follow_up.control]).any()
@@ -123,8 +134,9 @@ def _switchers(headline: Headline, row: Row) -> list[str]:
         meaning = f"so they are taken to gain {risk:.0%} of what the others would"
     elif gain != 1:
         meaning = f"so a gain in proportion to their risk would be {risk:.0%}"
-    elif not 1 / _LIKE_RISK <= risk <= _LIKE_RISK:
-        share, effect = ("smaller", "larger") if risk > 1 else ("larger", "smaller")
+    elif not 1 / _SIMILAR_RISK <= risk <= _SIMILAR_RISK:
+        share = "smaller" if risk > 1 else "larger"
+        effect = "larger" if risk > 1 else "smaller"
         meaning = (
             f"so an equal gain is a {share} share of their risk, and a gain in proportion to it would make the "
             f"effect {effect}"
@@ -134,38 +146,48 @@ def _switchers(headline: Headline, row: Row) -> list[str]:
     return [f"{rate}, {meaning}."]
 
 
-def blocks(headline: Headline) -> list[Block]:
-    times, found = Times(headline.table.trial.time_unit), []
+def blocks(headline: Headline) -> list[RowGroup]:
+    """Return the answer's table: the figures without switching, those as randomised, and those of other models."""
+    trial = headline.table.trial
+    times = Times(trial.time_unit)
+    groups = []
     if headline.corrected:
-        title = f"{supposition(headline.table.trial).capitalize()} ({follow_up_of(headline.supported)})"
-        found.append(Block(title, _rows(headline.corrected, times, headline.time, _unreached(headline))))
-    analysed, span = headline.analysed, follow_up_of(headline.table)
+        title = f"{supposition(trial).capitalize()} ({follow_up_of(headline.supported)})"
+        groups.append(RowGroup(title, _rows(headline.corrected, headline, _unreached(headline))))
+    analysed = headline.analysed
+    span = follow_up_of(headline.table)
     if everyone := headline.all_randomised:
-        found += _as_randomised(f"As randomised, the {analysed.patients:,} complete cases ({span})", analysed, headline)
-        found += _as_randomised(f"As randomised, all {everyone.patients:,} patients", everyone, headline)
+        title = f"As randomised, the {analysed.patients:,} complete cases ({span})"
+        groups += _as_randomised(title, analysed, headline)
+        groups += _as_randomised(f"As randomised, all {everyone.patients:,} patients", everyone, headline)
     else:
-        found += _as_randomised(f"As randomised, switches included ({span})", analysed, headline)
+        groups += _as_randomised(f"As randomised, switches included ({span})", analysed, headline)
     if headline.models:
-        at = f"survival at {times.at(headline.time)} {supposition(headline.table.trial)}, %"
+        quantity = f"survival at {times.at(headline.time)} {supposition(trial)}, %"
         rows = [_under_model(model, CommandUser(unit=times.unit)) for model in headline.models]
-        found.append(Block(f"How far the answer rests on the model: {at}", rows))
-    return found
+        groups.append(RowGroup(f"How far the answer rests on the model: {quantity}", rows))
+    return groups
 
 
-def _as_randomised(title: str, figures: AsRandomised, headline: Headline) -> list[Block]:
-    times = Times(headline.table.trial.time_unit)
-    rows = _rows(figures.milestone, times, headline.time) if figures.milestone else []
+def _as_randomised(title: str, figures: AsRandomised, headline: Headline) -> list[RowGroup]:
+    """Return the group of figures as randomised, unless there are none."""
+    rows = _rows(figures.milestone, headline) if figures.milestone else []
     if cox := figures.hazard_ratio:
         ratio = rounding.ratio_with_interval(cox.ratio, cox.ci)
         rows.append(["Hazard ratio (Cox, unadjusted)", "", "", f"{ratio}, {rounding.p_equals(cox.p)}"])
-    return [Block(title, rows)] if rows else []
+    return [RowGroup(title, rows)] if rows else []
 
 
 def _under_model(model: UnderModel, reader: Reader) -> list[str]:
-    title = reader.words(model.title) + (" (as above)" if model.is_the_answers and model.survival else "")
+    """Return the row of one alternative model."""
+    title = reader.words(model.title)
     if model.survival is None:
         return [title, f"No result. {reader.words(model.reason or '')}"]
-    return [f"{title} ×" if _has_failed(model) else title, *_cells(model.survival, 100)]
+    if model.is_the_answers:
+        title += " (as above)"
+    if _has_failed(model):
+        title += " ×"
+    return [title, *_cells(model.survival, scale=_PER_CENT)]
 
 
 def _has_failed(model: UnderModel) -> bool:
@@ -173,13 +195,13 @@ def _has_failed(model: UnderModel) -> bool:
 
 
 def range_of_models(headline: Headline) -> str:
-    """Of the differences in survival; empty if the models were not fitted."""
-    differences = [model.survival.difference for model in headline.models if model.survival]
-    if len(differences) < 2:
+    """Say how far the difference in survival varies over the alternative models, if they were fitted."""
+    contrasts = [model.survival for model in headline.models if model.survival]
+    if len(contrasts) < 2:
         return "With fewer than two of these models there is no range to give." if headline.models else ""
-    places = max(_places(model.survival, 100) for model in headline.models if model.survival)
-    estimates, _, lower, upper = 100 * np.transpose(differences)
-    which = "these three models" if len(differences) == len(headline.models) else "the two models that have a result"
+    places = max(_places(contrast, scale=_PER_CENT) for contrast in contrasts)
+    estimates, _, lower, upper = _PER_CENT * np.transpose([contrast.difference for contrast in contrasts])
+    which = "these three models" if len(contrasts) == len(headline.models) else "the two models that have a result"
     marked = " × marks a fit whose own checks failed." if any(map(_has_failed, headline.models)) else ""
     return (
         f"Over {which} the difference in survival runs from "
@@ -189,27 +211,29 @@ def range_of_models(headline: Headline) -> str:
 
 
 def papers_figures(headline: Headline) -> list[list[str]]:
-    """Rows as in `blocks`, if there are any."""
-    times = Times(headline.table.trial.time_unit)
-    return _rows(headline.by_the_paper, times, headline.time, _unreached(headline)) if headline.by_the_paper else []
+    """Return the figures by the paper's curves, as the rows of a `RowGroup`."""
+    return _rows(headline.by_the_paper, headline, _unreached(headline)) if headline.by_the_paper else []
 
 
 def _unreached(headline: Headline) -> str:
-    """Of a median without switching. The one as randomised may be from a longer follow-up."""
-    return f"not reached by {rounding.plain(headline.time, 4)}" if headline.refit else "not reached"
+    """Word a missing median without switching. It names its end where the one as randomised has more follow-up."""
+    return f"not reached by {bare_time(headline.time)}" if headline.refit else "not reached"
 
 
-def _rows(milestone: Milestone, times: Times, time: float, unreached: str = "not reached") -> list[list[str]]:
+def _rows(milestone: Milestone, headline: Headline, unreached: str = "not reached") -> list[list[str]]:
+    """Return the rows of survival and of the restricted mean at the headline's time, and that of the medians."""
+    times = Times(headline.table.trial.time_unit)
     in_unit = f", {times.unit}" if times.unit else ""
-    medians = [getattr(milestone.medians, arm) for arm in AS_SHOWN]
+    medians = [rounding.plain(getattr(milestone.medians, arm)) or unreached for arm in AS_SHOWN]
     return [
-        [f"Survival at {times.at(time)}, %", *_cells(milestone.survival, 100)],
-        [f"Restricted mean to {times.at(time)}", *_cells(milestone.restricted_mean, 1)],
-        [f"Median{in_unit}", *(unreached if math.isnan(one) else rounding.plain(one) for one in medians), ""],
+        [f"Survival at {times.at(headline.time)}, %", *_cells(milestone.survival, scale=_PER_CENT)],
+        [f"Restricted mean to {times.at(headline.time)}", *_cells(milestone.restricted_mean, scale=1)],
+        [f"Median{in_unit}", *medians, ""],
     ]
 
 
 def _places(contrast: Contrast, scale: int) -> int:
+    """Return the decimal places of a whole row, which its least standard error sets."""
     return rounding.decimals(scale * min((one.se for one in contrast if one.se > 0), default=0.0))
 
 
@@ -223,37 +247,18 @@ def _cells(contrast: Contrast, scale: int) -> list[str]:
     return [cell(figure) for figure in contrast.as_shown().values()]
 
 
-class Swept(NamedTuple):
-    title: str
-    sweep: Sensitivity
-    leads: bool  # whether it belongs with the answer
-
-
-def sweeps(headline: Headline) -> list[Swept]:
-    """The leading method's at the supported time, and then those to the horizon."""
-
-    def swept(table: ResultTable, name: str, leads: bool) -> Swept:
-        return Swept(f"{table.rows[name].about.title} ({follow_up_of(table)})", table.sweeps[name], leads)
-
-    first = [name for name in headline.supported.sweeps if headline.refit and name == headline.method]
-    found = [swept(headline.supported, name, True) for name in first]
-    return found + [swept(headline.table, name, name not in first) for name in headline.table.sweeps]
-
-
-def tipping_points(headline: Headline, reader: Reader) -> list[str]:
-    return [f"{title}: {reader.words(sweep.in_brief)}" for title, sweep, leads in sweeps(headline) if leads]
-
-
 def reach_of_options(dossier: Dossier, reader: Reader) -> list[str]:
-    """Which methods each option applies to, unless it is all of them."""
+    """Say which methods each option applies to, unless it is all of them."""
     sentences = [reader.words(sentence) for sentence in partly_used(dossier.tables)]
-    if (table := dossier.headline.table).trial.subsequent is not None:
-        sentences.append(" ".join(map(" ".join, subsequent_therapy(table, dossier.ratios).items())))
+    table = dossier.headline.table
+    if table.trial.subsequent is not None:
+        openings = subsequent_therapy(table, dossier.ratios)
+        sentences.append(" ".join(f"{opening} {methods}" for opening, methods in openings.items()))
     return sentences
 
 
-def of_the_plan(recipe: Recipe) -> str:
-    """Whether the analysis is the plan's; empty without one."""
+def adherence_to_plan(recipe: Recipe) -> str:
+    """Say whether the analysis follows its plan, if it has one."""
     if recipe.plan is None:
         return ""
     named = f"the plan {recipe.plan.file} (SHA-256 {recipe.plan.sha256[:12]}...)"

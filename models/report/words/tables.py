@@ -1,4 +1,4 @@
-"""Tables that the terminal and the report lay out for reading, and the tables that go into files."""
+"""A dossier's tables at full precision, and any table as a CSV file in which text stays inert."""
 
 import numpy as np
 import pandas as pd
@@ -6,51 +6,18 @@ import pandas as pd
 from ...dossier.dossier import Dossier
 from ...dossier.headline import Headline
 from ...options.declared import USUAL_LEVEL
-from ...options.level import percent
 from ...sentences import Reader, joined
 from ...switching.core.milestone import AS_SHOWN, Figure
-from ...switching.core.result import with_notes
-from ...switching.core.result_table import ResultTable
-from ...switching.core.sensitivity import DIRECT, GAIN, Sensitivity, named_in_words
-from . import rounding, tails
-from .wording import Times
+from ...switching.core.result import Interval, with_notes
+from ...switching.core.result_table import ResultTable, Row
+from . import tails_section
 
-
-def sweep_table(sweep: Sensitivity, times: Times) -> pd.DataFrame:
-    """A sweep for reading: each supposition in words, and its result."""
-    kind = "time ratio" if sweep.time is None else f"survival ratio at {times.at(sweep.time)}"
-    rows = []
-    for (name, value), row in sweep.summary().iterrows():
-        if name == GAIN:
-            supposed = f"Switchers gain {value:.0%}"
-        elif name == DIRECT:
-            supposed = f"Assignment itself multiplies survival by {rounding.plain(row['direct_ratio'])}"
-        else:
-            supposed = f"The {named_in_words(name)} is {value:.4g}"
-        cells = ["no result", "", ""]
-        if not np.isnan(row["p"]):
-            cells = [
-                *rounding.ratio(row["ratio"], (row["ratio_lower"], row["ratio_upper"])),
-                rounding.p_value(row["p"]),
-            ]
-        rows.append([supposed, *cells])
-    columns = ["", kind, f"{percent(sweep.level)} interval", "p"]
-    return pd.DataFrame(rows, columns=columns).set_index("").rename_axis(None)
-
-
-def switch_model_table(switch_models: pd.DataFrame) -> pd.DataFrame:
-    """A row for each term, and a column for each model."""
-    text = rounding.by_standard_error(switch_models)
-    cells = {
-        key: f"{coef} ({se})" if se else coef
-        for key, coef, se in zip(text.index, text["coef"], text["se"], strict=True)
-    }
-    models, terms = dict.fromkeys(key[:2] for key in cells), list(dict.fromkeys(key[2] for key in cells))
-    return pd.DataFrame({", ".join(one): [cells.get((*one, term), "") for term in terms] for one in models}, terms)
+# The columns of ψ among the hazard ratios, each with the arms that its ψ may be of.
+_PSI_COLUMNS = {"psi": ("both", "control"), "experimental_psi": ("experimental",)}
 
 
 def results_table(dossier: Dossier, reader: Reader) -> pd.DataFrame:
-    """For --csv: the comparison's rows, and below them any hazard ratios', whose `estimand` is "hazard-ratio"."""
+    """Return the table of --csv: the comparison's rows, then any hazard ratios', whose `estimand` is "hazard-ratio"."""
     table = dossier.headline.table
     parts = [_worded(table.summary(), reader)]
     if dossier.ratios:
@@ -60,41 +27,65 @@ def results_table(dossier: Dossier, reader: Reader) -> pd.DataFrame:
 
 
 def every_table(dossier: Dossier, reader: Reader) -> dict[str, pd.DataFrame]:
-    """For --csv-folder, by the name of each file."""
-    headline, ratios = dossier.in_full, dossier.ratios
+    """Return the tables of --csv-folder, each by the name of its file."""
+    headline = dossier.in_full
     table = headline.table
-    noted = {"results": table.summary(), **_sweeps(table, "sensitivity")}
-    if headline.refit:
-        noted["results_at_supported_time"] = headline.refit.summary()
-        noted |= _sweeps(headline.refit, "sensitivity_at_supported_time")
+    ratios = dossier.ratios
+
+    with_intervals = {name: _worded(one, reader) for name, one in _tables_with_notes(dossier).items()}
+    with_intervals |= _milestones(headline)
+    with_intervals |= _detail_tables(table.rows | table.extensions, prefix="")
     if ratios:
-        noted["hazard_ratios"] = _with_psi(ratios)
+        with_intervals |= _detail_tables(ratios.rows, prefix="hr_")
+    if dossier.extrapolations:
+        with_intervals |= tails_section.joined_tables(dossier.extrapolations)
+
+    by_name = {name: _with_level(one, table.level) for name, one in with_intervals.items()}
+    by_name["trial"] = table.trial.summary().assign(label=table.trial.arms)
+    by_name |= _own_tables(table, prefix="")
+    if ratios:
+        by_name |= _own_tables(ratios, prefix="hr_")
+    return by_name
+
+
+def _tables_with_notes(dossier: Dossier) -> dict[str, pd.DataFrame]:
+    """Return the tables that have a column of notes, which are still to be worded."""
+    headline = dossier.in_full
+    by_name = {"results": headline.table.summary(), **_sweeps(headline.table, "sensitivity")}
+    if headline.refit:
+        by_name["results_at_supported_time"] = headline.refit.summary()
+        by_name |= _sweeps(headline.refit, "sensitivity_at_supported_time")
+    if dossier.ratios:
+        by_name["hazard_ratios"] = _with_psi(dossier.ratios)
     if headline.models:
-        noted["corrected_by_model"] = _models(headline)
-    with_intervals = {name: _worded(one, reader) for name, one in noted.items()} | _milestones(headline)
-    for name, row in (table.rows | table.extensions).items():
-        with_intervals |= {f"{name}_{key}": one for key, one in row.detail.tables.items()} if row.detail else {}
-    for name, row in ratios.rows.items() if ratios else ():
-        with_intervals |= {f"hr_{name}_{key}": one for key, one in row.detail.tables.items()} if row.detail else {}
-    with_intervals |= tails.joined_tables(dossier.extrapolations) if dossier.extrapolations else {}
-    named = {name: _with_level(one, table.level) for name, one in with_intervals.items()}
-    named["trial"] = table.trial.summary().assign(label=table.trial.arms)
-    named |= _own_tables(table, prefix="")
-    return named | (_own_tables(ratios, prefix="hr_") if ratios else {})
+        by_name["corrected_by_model"] = _survival_by_model(headline)
+    return by_name
 
 
 def _with_psi(ratios: ResultTable) -> pd.DataFrame:
-    """The summary, with the ends of each ψ's interval after it."""
+    """Return the summary of the hazard ratios, with the ends of each ψ's interval after it."""
     table = ratios.summary()
-    intervals = [row.keys.get("psi_ci", {}) for row in ratios.rows.values()]
-    for column, arms in {"psi": ("both", "control"), "experimental_psi": ("experimental",)}.items():
-        ends = [next((one[arm] for arm in arms if arm in one), (np.nan, np.nan)) for one in intervals]
-        for k, (name, values) in enumerate(zip(("lower", "upper"), np.transpose(ends), strict=True)):
-            table.insert(table.columns.get_loc(column) + 1 + k, f"{column}_{name}", values)
+    for column, arms in _PSI_COLUMNS.items():
+        lower, upper = np.transpose([_psi_interval(row, arms) for row in ratios.rows.values()])
+        position = table.columns.get_loc(column)
+        table.insert(position + 1, f"{column}_lower", lower)
+        table.insert(position + 2, f"{column}_upper", upper)
     return table
 
 
+def _psi_interval(row: Row, arms: tuple[str, ...]) -> Interval:
+    intervals: dict[str, Interval] = row.keys.get("psi_ci", {})
+    return next((intervals[arm] for arm in arms if arm in intervals), (np.nan, np.nan))
+
+
+def _detail_tables(rows: dict[str, Row], prefix: str) -> dict[str, pd.DataFrame]:
+    """Return the curves of those methods that have some."""
+    details = {name: row.detail for name, row in rows.items() if row.detail}
+    return {f"{prefix}{name}_{key}": one for name, detail in details.items() for key, one in detail.tables.items()}
+
+
 def _own_tables(table: ResultTable, prefix: str) -> dict[str, pd.DataFrame]:
+    """Return the tables that each method gives of itself, such as its weights."""
     return {f"{prefix}{name}_{key}": one for name, row in table.rows.items() for key, one in row.tables.items()}
 
 
@@ -108,8 +99,8 @@ def _milestones(headline: Headline) -> dict[str, pd.DataFrame]:
     return {name: one.table(headline.time) for name, one in milestones.items() if one}
 
 
-def _models(headline: Headline) -> pd.DataFrame:
-    """The corrected survival under each."""
+def _survival_by_model(headline: Headline) -> pd.DataFrame:
+    """Return the corrected survival under each alternative model."""
     rows = {}
     for model in headline.models:
         figures = model.survival.as_shown() if model.survival else {}
@@ -122,7 +113,7 @@ def _models(headline: Headline) -> pd.DataFrame:
 
 
 def _sweeps(table: ResultTable, name: str) -> dict[str, pd.DataFrame]:
-    """With the time of their ratios, which RPSFTM's have not, and the end of the follow-up that they are from."""
+    """Return each sweep with the time of its ratios, which RPSFTM's lack, and the end of its follow-up."""
     return {
         f"{method}_{name}": sweep.summary().assign(time=sweep.time, follow_up=table.horizon)
         for method, sweep in table.sweeps.items()
@@ -134,5 +125,5 @@ def _worded(table: pd.DataFrame, reader: Reader) -> pd.DataFrame:
 
 
 def _with_level(table: pd.DataFrame, level: float) -> pd.DataFrame:
-    """A last column says so where the intervals are not the usual ones."""
+    """Add a last column with the level, where the intervals are not the usual ones."""
     return table if level == USUAL_LEVEL else table.assign(level=level)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from eqsolve.models.report.words import rounding
-from eqsolve.models.report.words.wording import Times
+from eqsolve.models.report.words.trial_terms import Times
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,8 @@ def test_rounding_costs_at_most_a_twentieth_of_the_standard_error():
     for se in 10 ** random.uniform(-8, 1.9, 300):
         value = se * random.normal(0, 5)
         shown = rounding.fixed(value, rounding.decimals(se))
-        assert abs(float(shown.replace(",", "")) - value) <= se / 20 and "e" not in shown
+        assert abs(float(shown.replace(",", "")) - value) <= se / 20
+        assert "e" not in shown
         assert 10 ** -rounding.decimals(se) > se / 100
 
 

@@ -5,11 +5,12 @@ from ...data.times.units import singular
 from ...data.trial import Trial
 from ...sentences import Sentence
 from ...switching.core.method import ESTIMANDS
-from ...switching.core.result_table import ResultTable, Row
+from ...switching.core.result_table import ResultTable
 from .rounding import plain
 
 NO_UNIT = Sentence("Times are in the data's own unit, which {option.time_unit} can name.")
 _LONGEST_NAME = 24
+_TIME_DIGITS = 4
 
 
 class Times:
@@ -19,41 +20,53 @@ class Times:
         self.unit = unit
 
     def at(self, time: float) -> str:
-        """Such as "259 days", or "time 259"."""
-        return self.span(time) if self.unit else f"time {plain(time, 4)}"
+        """Name a moment, as in "259 days" or "time 259"."""
+        return self.span(time) if self.unit else f"time {bare_time(time)}"
 
     def span(self, length: float) -> str:
-        amount = plain(length, 4)
-        return f"{amount} {singular(self.unit) if amount == '1' else self.unit}" if self.unit else amount
+        """Name a length of time, as in "259 days", "1 day" or "259"."""
+        amount = bare_time(length)
+        if not self.unit:
+            return amount
+        return f"{amount} {singular(self.unit) if amount == '1' else self.unit}"
 
     def per(self, scale: int) -> str:
+        """Name the unit of a rate, as in "per day" or "per 1,000 days"."""
         if scale == 1:
             return f"per {singular(self.unit) if self.unit else 'unit of time'}"
         return f"per {scale:,} {self.unit or 'units of time'}"
 
     @property
     def heading(self) -> str:
+        """The heading of a column or an axis of times."""
         return self.unit[0].upper() + self.unit[1:] if self.unit else "Time"
 
 
+def bare_time(time: float) -> str:
+    """Return a time without its unit."""
+    return plain(time, digits=_TIME_DIGITS)
+
+
 def treatments(trial: Trial) -> ByArm[str]:
-    """Their names, for a sentence."""
+    """Return the names of the two treatments, for a sentence."""
 
     def name(role: str, label: str) -> str:
         return label if _is_a_name(label) and label.casefold() != role else f"{role} treatment"
 
-    return ByArm(control=name("control", trial.arms[0]), experimental=name("experimental", trial.arms[1]))
+    control, experimental = trial.arms
+    return ByArm(control=name("control", control), experimental=name("experimental", experimental))
 
 
 def arm_titles(trial: Trial) -> ByArm[str]:
-    """The same for a column or a legend."""
+    """Return the names of the two arms, for a column or a legend."""
 
     def title(role: str, label: str) -> str:
         if label.casefold() == role.casefold() or len(label) > _LONGEST_NAME:
             return role
         return label if _is_a_name(label) else f"{role} ({label})"
 
-    return ByArm(control=title("Control", trial.arms[0]), experimental=title("Experimental", trial.arms[1]))
+    control, experimental = trial.arms
+    return ByArm(control=title("Control", control), experimental=title("Experimental", experimental))
 
 
 def _is_a_name(label: str) -> bool:
@@ -62,37 +75,38 @@ def _is_a_name(label: str) -> bool:
 
 
 def control_only(trial: Trial) -> bool:
-    """Whether the experimental arm's switches were left as part of its treatment."""
+    """Say whether the experimental arm's switches were left as part of its treatment."""
     return bool(trial.source.options.get("switch_control_only"))
 
 
 def supposition(trial: Trial) -> str:
+    """Return what the hypothetical estimand supposes, as the end of a sentence."""
     return "had no control patient switched" if control_only(trial) else "had nobody switched"
 
 
 def estimands(trial: Trial) -> dict[str, str]:
+    """Return each estimand's title."""
     return {name: title.format(supposition=supposition(trial)) for name, title in ESTIMANDS.items()}
 
 
 def subsequent_therapy(comparison: ResultTable, ratios: ResultTable | None) -> dict[str, str]:
-    """Which methods adjust for it, and which do not."""
-    found = {}
-    for adjusts, title in [(True, "Subsequent therapy is adjusted for by"), (False, "It is not adjusted for by")]:
+    """Say which methods adjust for subsequent therapy, and which do not. Each key opens its value's sentence."""
+
+    def methods(adjusts: bool) -> str:
         parts = []
         for prefix, table in [("", comparison), ("the hazard ratios of ", ratios)]:
             names = [one.name for one in table.methods if one.adjusts_for_subsequent == adjusts] if table else []
-            parts += [prefix + ", ".join(names)] if names else []
-        found[title] = f"{'; and '.join(parts) or 'no method here'}."
-    return found
+            if names:
+                parts.append(prefix + ", ".join(names))
+        return f"{'; and '.join(parts) or 'no method here'}."
 
-
-def grouped_rows(table: ResultTable) -> dict[str, list[Row]]:
-    """The rows by estimand, without the estimands that have none."""
-    groups = {name: [row for row in table.rows.values() if row.about.estimand == name] for name in ESTIMANDS}
-    return {name: rows for name, rows in groups.items() if rows}
+    return {
+        "Subsequent therapy is adjusted for by": methods(adjusts=True),
+        "It is not adjusted for by": methods(adjusts=False),
+    }
 
 
 def follow_up_of(table: ResultTable) -> str:
-    """Which follow-up its estimates used."""
+    """Name the follow-up that a table's estimates used."""
     end = float(table.follow_up.time.max())
     return f"follow-up to {Times(table.trial.time_unit).at(end)}"

@@ -1,0 +1,163 @@
+"""The hazard ratios: their table, and for an assessor each one's assumptions, checks and adjusted curves."""
+
+import math
+from typing import NamedTuple
+
+import pandas as pd
+
+from ...data.arms import ARMS
+from ...dossier.review import Review
+from ...options.level import percent
+from ...switching.core.milestone import AS_SHOWN
+from ...switching.core.result_table import ResultTable, Row
+from . import rounding
+from .methods_section import ratio_cells
+from .trial_terms import Times, arm_titles, follow_up_of, treatments
+
+_NOT_REACHED = "NR"
+CAPTIONS = {
+    "psi": "ψ is where this crosses 0. Any dotted lines give its interval. It should cross once.",
+    "counterfactual": "Both arms' lifetimes without experimental treatment, at the estimate. They should agree.",
+    "wait": "How soon patients switched, of those who had progressed. Simple two-stage estimation needs a short wait.",
+    "recensoring": "The deaths that recensoring removes, by the time at which they were observed.",
+    "weights": "The weights of those at risk, over time. None should be very large.",
+}
+_CHECKS = {
+    "deaths_lost": "Deaths lost to recensoring",
+    "counterfactual_hr": "Hazard ratio of the counterfactual times, which should be 1",
+    "log_rank_z": "Log-rank statistic, as randomised",
+    "cox_z": "Cox's statistic with the covariates, as randomised",
+    "first_stage_aic": "AIC of the first stage",
+    "median_wait": "Median wait from progression to the switch",
+    "early_switches": "Switches before progression",
+    "switched_back": "Patients who switched back",
+    "mean_weight": "Mean weight",
+    "largest_weight": "Largest weight",
+    "effective_share": "Effective sample size, as a share",
+    "weight_handed_on": "Share of the switchers' weight that is handed on",
+    "log_hr_switched": "Log hazard ratio of having switched",
+    "log_hr_switched_in_experimental": "Its change in the experimental arm",
+}
+
+
+def title(table: ResultTable) -> str:
+    """Say which hazard ratio the table holds, and in whom."""
+    control, experimental = treatments(table.trial)
+    adjusted = ", adjusted for the covariates" if table.is_adjusted else ""
+    stratified = ", stratified" if table.options["strata"] else ""
+    return (
+        f"The hazard on {experimental} over that on {control}{adjusted}{stratified}, in {table.trial.n:,} patients, "
+        f"from {follow_up_of(table)}. Below 1 favours {experimental}."
+    )
+
+
+def header(table: ResultTable) -> list[str]:
+    """Return the headings of the columns that `cells` fills."""
+    interval = f"{percent(table.level)} interval"
+    return ["hazard ratio", interval, "p", "interval from", "deaths", "medians", "not recensored"]
+
+
+def cells(row: Row) -> list[str]:
+    """Return the figures of a method that has an estimate."""
+    assert row.estimate
+    deaths = ", ".join(map(str, _by_arm(row, "events")))
+    medians = ", ".join(rounding.plain(median) or _NOT_REACHED for median in _by_arm(row, "median"))
+    # This ratio has no interval, so it is rounded as the estimate is. It is empty if the method does not recensor.
+    not_recensored, _ = rounding.ratio(row.cells["hr_without_recensoring"], row.estimate.ci)
+    return [*ratio_cells(row.estimate), row.cells["interval"], deaths, medians, not_recensored]
+
+
+def meanings(table: ResultTable) -> str:
+    """Explain what the table shows, and nothing that it does not."""
+    rows = [row for row in table.rows.values() if row.estimate]
+    sentences = []
+    if rows:
+        unit = table.trial.time_unit
+        in_unit = f" (in {unit})" if unit else ""
+        sentences.append(f"Deaths and medians{in_unit} are those of the adjusted data, control first.")
+    if any(math.isnan(median) for row in rows for median in _by_arm(row, "median")):
+        sentences.append(f"{_NOT_REACHED} is not reached.")
+    return " ".join(sentences)
+
+
+def _by_arm(row: Row, column: str) -> list[float]:
+    return [row.cells[f"{arm}_{column}"] for arm in ARMS]
+
+
+class StatedAssumption(NamedTuple):
+    """An assumption in full, or a link to where the report has stated it."""
+
+    text: str  # the assumption; or, with an anchor, the method that it stands with
+    anchor: str | None = None
+
+
+def assumptions(ratios: ResultTable, comparison: ResultTable) -> dict[str, list[StatedAssumption]]:
+    """Return each method's assumptions. Each is stated once in the report, and after that referred to."""
+    links = {
+        row.about.assumes: StatedAssumption(f"{row.method} under Every method", anchor=f"method-{row.method}")
+        for row in comparison.rows.values()
+    }
+    by_method: dict[str, list[StatedAssumption]] = {}
+    for row in ratios.rows.values():
+        texts = [text for text in (row.about.wording.shared_assumption, row.about.assumes) if text]
+        by_method[row.method] = [links.get(text, StatedAssumption(text)) for text in texts]
+        for text in texts:
+            links.setdefault(text, StatedAssumption(row.method, anchor=f"ratio-{row.method}"))
+    return by_method
+
+
+def check_rows(row: Row, table: ResultTable) -> list[tuple[str, str]]:
+    """Return ψ and the method's checks, each after its title."""
+    rows = []
+    for arm, psi in row.keys.get("psi", {}).items():
+        ends = row.keys["psi_ci"][arm]
+        places = rounding.decimals_by_interval(ends)
+        where = "" if arm == "both" else f" in the {arm} arm"
+        lower, upper = (rounding.fixed(end, places) if math.isfinite(end) else "beyond the search" for end in ends)
+        figures = f"{rounding.fixed(psi, places)} ({lower} to {upper})"
+        rows.append((f"ψ{where}, with its {percent(table.level)} interval", figures))
+    for key, value in row.keys["checks"].items():
+        arm, _, rest = key.partition("_")
+        name = f"{_CHECKS.get(rest, rest)}, {arm} arm" if arm in AS_SHOWN else _CHECKS.get(key, key)
+        rows.append((name, rounding.fixed(value, places=1) if key.endswith("aic") else rounding.plain(value)))
+    return rows
+
+
+def curves_caption(review: Review) -> str:
+    """Say what the adjusted curves are, where their bands are from, and why any ends early."""
+    assert review.curves
+    endings = dict.fromkeys(review.curves.endings)
+    return " ".join(["The adjusted curves, over those as randomised.", review.source, *endings])
+
+
+def survival_figures(review: Review, table: ResultTable) -> pd.DataFrame:
+    """Return the summaries of the adjusted curves, with a row for each quantity and treatment."""
+    assert review.figures is not None
+    at = Times(table.trial.time_unit).at(review.time)
+    titles = arm_titles(table.trial)
+    names = {"survival": f"Survival at {at}, %", "restricted_mean": f"Mean to {at}", "median": "Median"}
+    rows = {}
+    for (quantity, treatment, time), figure in review.figures.iterrows():
+        plain_name = quantity.replace("_", " ").capitalize()
+        names.setdefault(quantity, plain_name if math.isnan(time) else f"{plain_name}, at {at}")
+        scale = 100 if quantity == "survival" else 1
+        places = rounding.decimals(scale * _largest_error(review.figures.loc[quantity]))
+        rows[names[quantity], getattr(titles, treatment, "Difference")] = _figure_cells(scale * figure, places)
+    columns = ["estimate", f"{percent(table.level)} interval"]
+    return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows)), columns)
+
+
+def _largest_error(figures: pd.DataFrame) -> float:
+    """Return the standard error by which all of one quantity's figures are rounded."""
+    largest: float = figures["se"].max()
+    return largest if largest > 0 else rounding.stand_in_error(figures["estimate"])
+
+
+def _figure_cells(figure: pd.Series, places: int) -> list[str]:
+    """Return an estimate and its interval, if it has one."""
+
+    def cell(column: str) -> str:
+        return rounding.fixed(figure[column], places) or _NOT_REACHED
+
+    has_interval = not (math.isnan(figure["lower"]) and math.isnan(figure["upper"]))
+    return [cell("estimate"), f"{cell('lower')} to {cell('upper')}" if has_interval else ""]

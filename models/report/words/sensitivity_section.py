@@ -1,0 +1,59 @@
+"""The sensitivity analyses: which sweeps are shown, each as a table, and their tipping points."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...dossier.headline import Headline
+from ...options.level import percent
+from ...sentences import Reader
+from ...switching.core.result_table import ResultTable
+from ...switching.core.sensitivity import DIRECT, GAIN, Sensitivity, named_in_words
+from . import rounding
+from .trial_terms import Times, follow_up_of
+
+
+class TitledSweep(NamedTuple):
+    """One method's sweep over departures from its assumptions."""
+
+    title: str  # the method, and the follow-up that it used
+    sweep: Sensitivity
+    leads: bool  # whether it belongs with the answer
+
+
+def sweeps(headline: Headline) -> list[TitledSweep]:
+    """Return the leading method's sweep at the supported time, and then every sweep to the horizon."""
+
+    def titled(table: ResultTable, name: str, leads: bool) -> TitledSweep:
+        return TitledSweep(f"{table.rows[name].about.title} ({follow_up_of(table)})", table.sweeps[name], leads)
+
+    refitted = [name for name in headline.supported.sweeps if headline.refit and name == headline.method]
+    at_supported_time = [titled(headline.supported, name, leads=True) for name in refitted]
+    to_horizon = [titled(headline.table, name, leads=name not in refitted) for name in headline.table.sweeps]
+    return at_supported_time + to_horizon
+
+
+def tipping_points(headline: Headline, reader: Reader) -> list[str]:
+    """Say in brief where the conclusion changes, for each sweep that belongs with the answer."""
+    return [f"{title}: {reader.words(sweep.in_brief)}" for title, sweep, leads in sweeps(headline) if leads]
+
+
+def sweep_table(sweep: Sensitivity, times: Times) -> pd.DataFrame:
+    """Return a sweep for reading: each supposition in words, and its result."""
+    kind = "time ratio" if sweep.time is None else f"survival ratio at {times.at(sweep.time)}"
+    rows = []
+    for (name, value), row in sweep.summary().iterrows():
+        if name == GAIN:
+            supposed = f"Switchers gain {value:.0%}"
+        elif name == DIRECT:
+            supposed = f"Assignment itself multiplies survival by {rounding.plain(row['direct_ratio'])}"
+        else:
+            supposed = f"The {named_in_words(name)} is {value:.4g}"
+        if np.isnan(row["p"]):
+            rows.append([supposed, "no result", "", ""])
+        else:
+            ratio, ends = rounding.ratio(row["ratio"], (row["ratio_lower"], row["ratio_upper"]))
+            rows.append([supposed, ratio, ends, rounding.p_value(row["p"])])
+    columns = ["", kind, f"{percent(sweep.level)} interval", "p"]
+    return pd.DataFrame(rows, columns=columns).set_index("").rename_axis(None)

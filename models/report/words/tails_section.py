@@ -1,0 +1,129 @@
+"""The extrapolations past the end of the trial, in words and in tables."""
+
+import math
+
+import pandas as pd
+
+from ...dossier.extrapolation import Extrapolation, Extrapolations
+from ...options.level import percent
+from ...sentences import Reader
+from ...switching.core.milestone import AS_SHOWN
+from ...switching.core.result import NO_FIT, PAST_THE_DATA
+from . import rounding
+from .ranking import fails_a_check
+from .trial_terms import Times, arm_titles, treatments
+
+WARNING = (
+    "Past the end of an arm's data these figures rest on the distribution alone, and no fit to the data can show which "
+    "is right. The intervals count the adjustment for switching, and not that choice."
+)
+ABOUT_AIC = "AIC and BIC compare distributions within a method and arm, never methods. Under weights they are a guide."
+_DOUBTS = {"naive": "This analysis is prone to selection bias.", "failed": "The method's own checks have failed."}
+
+
+def opening(extrapolations: Extrapolations) -> str:
+    """Say what is extrapolated, and how far."""
+    control, experimental = treatments(extrapolations.trial)
+    times = Times(extrapolations.trial.time_unit)
+    in_unit = f", in {times.unit}," if times.unit else ""
+    return (
+        f"Mean survival{in_unit} to {times.at(extrapolations.time)}, from distributions fitted to each arm's adjusted "
+        f"follow-up. The difference is {experimental} less {control}."
+    )
+
+
+def overview(extrapolations: Extrapolations) -> pd.DataFrame:
+    """Return a row for each method, which shows how far its distributions disagree."""
+    titles = arm_titles(extrapolations.trial)
+    rows = {}
+    for one in extrapolations.found:
+        means = one.means(extrapolations.time)
+        by_treatment = means["estimate"].unstack()
+        ranges = [_range(by_treatment[name], _places(means)) for name in (*AS_SHOWN, "difference")]
+        shares = _range(100 * means["beyond_data"], places=0)
+        fits = f"{by_treatment['difference'].count()} of {len(one.distributions)}"
+        rows[one.method] = [*ranges, shares, fits, _checks(one, extrapolations)]
+    columns = [titles.experimental, titles.control, "difference", "% past the data", "fits", "checks"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def basis(one: Extrapolation, extrapolations: Extrapolations) -> str:
+    """Say what one method's fits rest on: where its data end, the source of its intervals, and any doubt."""
+    titles = arm_titles(extrapolations.trial)
+    times = Times(extrapolations.trial.time_unit)
+    ends = [f"{times.at(getattr(one.data_end, arm))} ({getattr(titles, arm)})" for arm in AS_SHOWN]
+    sentences = [f"The data end at {' and '.join(ends)}."]
+    if one.supported_until < min(one.data_end):
+        sentences.append(f"Few patients support the adjustment after {times.at(one.supported_until)}.")
+    if one.source:
+        sentences.append(one.source)
+    if verdict := _checks(one, extrapolations):
+        sentences.append(_DOUBTS[verdict])
+    return " ".join(sentences)
+
+
+def means_table(one: Extrapolation, extrapolations: Extrapolations) -> pd.DataFrame:
+    """Return one method's mean survival, with a row for each distribution. Pairs have the experimental arm first."""
+    titles = arm_titles(extrapolations.trial)
+    means = one.means(extrapolations.time)
+    places = _places(means)
+    rows = {}
+    for name in one.distributions:
+        by_treatment = means.loc[name]
+        fits = one.fits.loc[name]
+        difference = by_treatment.loc["difference"]
+        ends = (difference["lower"], difference["upper"])
+        rows[name] = [
+            *(rounding.fixed(by_treatment.loc[arm, "estimate"], places) or "no fit" for arm in AS_SHOWN),
+            rounding.fixed(difference["estimate"], places),
+            "" if math.isnan(difference["lower"]) else rounding.interval(ends, places),
+            _pair(100 * by_treatment["beyond_data"], places=0),
+            _pair(fits["aic"], places=1),
+            _pair(fits["bic"], places=1),
+        ]
+    columns = [titles.experimental, titles.control, "difference", f"{percent(one.level)} interval"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=[*columns, "% past the data", "AIC", "BIC"])
+
+
+def notes(one: Extrapolation, reader: Reader) -> list[str]:
+    """Return why each missing fit is missing, and the warnings that say more than that and the tables."""
+    failed = one.fits[one.fits["status"] != "ok"]["notes"]
+    reasons = [f"In the {arm} arm, {name} has no fit. {text}" for (name, arm), text in failed.items()]
+    others = [text for text in one.warnings if getattr(text, "subject", "") not in (NO_FIT, PAST_THE_DATA)]
+    return [*reasons, *map(reader.words, others)]
+
+
+def joined_tables(extrapolations: Extrapolations) -> dict[str, pd.DataFrame]:
+    """Return the unrounded tables of all the methods, each by the name of its CSV file."""
+    if not extrapolations.found:
+        return {}
+    parts = {
+        "extrapolation": {one.method: one.table for one in extrapolations.found},
+        "extrapolation_fits": {one.method: one.fits for one in extrapolations.found},
+        "extrapolation_parameters": {one.method: one.parameters for one in extrapolations.found},
+    }
+    return {name: pd.concat(by_method, names=["method"]) for name, by_method in parts.items()}
+
+
+def _checks(one: Extrapolation, extrapolations: Extrapolations) -> str:
+    """Return "naive" or "failed" for a method that is in doubt, and otherwise nothing."""
+    if one.is_naive:
+        return "naive"
+    own_warnings = [text for text in one.of_the_method if text not in extrapolations.about_data]
+    return "failed" if any(map(fails_a_check, own_warnings)) else ""
+
+
+def _places(means: pd.DataFrame) -> int:
+    errors = means["se"].dropna()
+    return rounding.decimals(errors.median() if len(errors) else rounding.stand_in_error(means["estimate"]))
+
+
+def _pair(values: pd.Series, places: int) -> str:
+    """Return both arms' figures in one cell. A comma parts them, so none may mark the thousands."""
+    return ", ".join(rounding.fixed(values[arm], places).replace(",", "") or "-" for arm in AS_SHOWN)
+
+
+def _range(values: pd.Series, places: int) -> str:
+    least = rounding.fixed(values.min(), places)
+    greatest = rounding.fixed(values.max(), places)
+    return least if least == greatest else f"{least} to {greatest}"
