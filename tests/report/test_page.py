@@ -58,15 +58,19 @@ def test_in_a_browser(report, browser):
     page.on("pageerror", lambda error: errors.append(error))
     page.on("request", lambda request: requests.append(request.url))
     page.goto(path.as_uri())
-    assert not errors and [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    assert not errors
+    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
     widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-    assert len(widths) == 13 and min(widths) > 0
+    assert len(widths) == 13
+    assert min(widths) > 0
 
     supported, lead = document["supported_until"], page.inner_text("#headline")
-    assert supported < document["horizon"] and re.search(r"[\d,]+ days", lead)[0] == f"{supported:g} days"
+    assert supported < document["horizon"]
+    assert re.search(r"[\d,]+ days", lead)[0] == f"{supported:g} days"
     assert "β" not in page.inner_text("#answer")
     caveats = [one["text"] for one in document["ranked_warnings"] if one["rank"] == "headline"]
-    assert page.locator("#caveats li").all_inner_texts() == caveats and "extrapolations" in caveats[0]
+    assert page.locator("#caveats li").all_inner_texts() == caveats
+    assert "extrapolations" in caveats[0]
 
     targets = page.eval_on_selector_all("a", "links => links.map(link => link.getAttribute('href'))")
     assert all(target[0] == "#" and page.locator(f"[id='{target[1:]}']").count() == 1 for target in targets)
@@ -76,7 +80,8 @@ def test_in_a_browser(report, browser):
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         for link, name in zip(page.locator("nav a").all(), sections, strict=True):
             link.click()
-            assert page.url.endswith(f"#{name}") and -1 < page.locator(f"#{name}").bounding_box()["y"] < 700
+            assert page.url.endswith(f"#{name}")
+            assert -1 < page.locator(f"#{name}").bounding_box()["y"] < 700
 
     page.set_viewport_size({"width": A4_WIDTH, "height": LETTER_HEIGHT})
     page.emulate_media(media="print")
@@ -84,7 +89,8 @@ def test_in_a_browser(report, browser):
     assert page.eval_on_selector("#answer > :last-child", bottom) < LETTER_HEIGHT
     assert page.eval_on_selector_all(".wide", "all => all.every(one => one.scrollWidth <= one.clientWidth)")
     text = page.inner_text("body")
-    assert page.pdf().startswith(b"%PDF") and "not shown" not in text
+    assert page.pdf().startswith(b"%PDF")
+    assert "not shown" not in text
     assert not re.search(r"\b[a-z_]+=|\de-\d\d\b", text.partition("SHA-256")[0])
     assert all(words in text for words in ["Intercurrent events", "Test of a constant effect", "Dropout", "SHA-256"])
     assert text.count("no longer differ") == 1
@@ -96,11 +102,14 @@ def test_the_terminal_the_json_and_the_page_say_the_same(report):
     said = [headline["text"], *(one["text"] for one in document["ranked_warnings"] if one["rank"] == "headline")]
     assert all(sentence in " ".join(text.split()) and page.count(sentence) == 1 for sentence in said)
     cells = re.findall(r"-?[\d.]+ \(-?[\d.]+ to -?[\d.]+\)", text.partition("With 95% intervals")[2])
-    assert len(cells) == 13 and all(cell in page for cell in cells)
+    assert len(cells) == 13
+    assert all(cell in page for cell in cells)
     close(float(cells[0].split()[0]), 100 * headline["corrected"]["survival"]["experimental"]["estimate"], 1e-3)
     at_horizon = next(row for row in document["results"] if row["method"] == "sncstm")
-    assert headline["time"] == headline["follow_up"] == document["supported_until"] and document["time_unit"] == "days"
-    assert headline["horizon_is_extrapolation"] and headline["beta"] != at_horizon["beta"]
+    assert headline["time"] == headline["follow_up"] == document["supported_until"]
+    assert document["time_unit"] == "days"
+    assert headline["horizon_is_extrapolation"]
+    assert headline["beta"] != at_horizon["beta"]
 
 
 def test_the_command_at_the_end_writes_the_same_report(report):
@@ -119,7 +128,8 @@ def test_a_report_from_python_ends_with_its_command_too(tmp_path):
     ratios = models.hazard_ratios(trial, "age + refractory", methods="as-treated", seed=3, **options)
     models.write_report(table, tmp_path / "r.html", seed=3, hazard_ratios=ratios)
     page = (tmp_path / "r.html").read_text()
-    assert 'id="ratio_forest"' in page.partition("<nav")[0] and "have no flag" not in page
+    assert 'id="ratio_forest"' in page.partition("<nav")[0]
+    assert "have no flag" not in page
     document = json.loads(run(*printed_command(tmp_path / "r.html"), "--json"))
     close(
         [document["results"][-1]["se"], document["hazard_ratios"][0]["hr"]],
@@ -135,16 +145,22 @@ def test_what_no_flag_can_say_is_named(tmp_path):
     table = models.compare(trial_of(early_frame()), methods="as-treated", solver=eq.Newton(max_steps=77))
     models.write_report(table, tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
-    assert "save it as trial.csv" in page and re.search(r"have no flag.*solver: .*77", page, re.S)
+    assert "save it as trial.csv" in page
+    assert re.search(r"have no flag.*solver: .*77", page, re.S)
 
 
 def test_only_what_is_printed_is_explained(tmp_path):
     small_frame().to_csv(tmp_path / "t.csv", index=False)
     words = ["analyze", str(tmp_path / "t.csv"), "--switch-time", "switch_time", "--censor-time", "censor_time"]
     lifetime, additive = (run(*words, "--methods", name) for name in ("rpsftm", "treatment-policy"))
-    assert "time ratio" in lifetime and "beta" not in lifetime and "survival ratio" not in lifetime
-    assert "beta is" in additive and "psi" not in additive and "SNCSTM" not in additive
-    assert "--time-unit" in additive and "days" not in additive
+    assert "time ratio" in lifetime
+    assert "beta" not in lifetime
+    assert "survival ratio" not in lifetime
+    assert "beta is" in additive
+    assert "psi" not in additive
+    assert "SNCSTM" not in additive
+    assert "--time-unit" in additive
+    assert "days" not in additive
 
 
 def test_with_complete_cases_the_first_page_has_all_who_were_randomised_too(tmp_path):

@@ -20,7 +20,8 @@ def test_numbers_keep_their_places_and_what_is_not_finite_is_empty():
     table = pd.DataFrame({"name": ["a", "", np.nan], "count": [1, 2, 3], "value": [np.inf, -1.25e-300, np.nan]})
     wide = pd.DataFrame([np.arange(703) / 4]).rename(columns=str)
     book = read(Sheet("One & two", table, labels=2), Sheet("Wide", wide, labels=1))
-    assert book.sheetnames == ["One & two", "Wide"] and book.properties.creator == "eqsolve"
+    assert book.sheetnames == ["One & two", "Wide"]
+    assert book.properties.creator == "eqsolve"
     assert list(book["One & two"].values) == [tuple(table), ("a", 1, None), (None, 2, -1.25e-300), (None, 3, None)]
     assert [book["Wide"][f"{get_column_letter(k + 1)}2"].value for k in range(703)] == wide.iloc[0].tolist()
     assert [sheet.freeze_panes for sheet in book] == ["C2", "B2"]

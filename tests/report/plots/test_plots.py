@@ -111,7 +111,9 @@ def test_a_legend_with_long_names_fits_a_small_figure(plot):
     trial = trial_of(FRAME.assign(arm=FRAME["arm"].map(names)), control=names["control"])
     ax = plot(models.sncstm(trial, COVARIATES), Figure(figsize=(4, 3), layout="constrained").subplots())
     FigureCanvasAgg(ax.figure).draw()
-    assert not hides_a_curve(ax) and is_whole(ax.get_legend()) and ax.bbox.width > ax.figure.bbox.width / 2
+    assert not hides_a_curve(ax)
+    assert is_whole(ax.get_legend())
+    assert ax.bbox.width > ax.figure.bbox.width / 2
 
 
 def test_a_legend_over_a_curve_is_noticed():
@@ -144,7 +146,8 @@ def test_a_time_ratio_has_no_check_and_one_fit_no_forest():
 
 def test_the_sncstms_adjusted_curves_are_shaded_past_the_supported_time():
     (shade,) = plots.adjusted_survival(table()["sncstm"], Figure().subplots()).patches
-    assert shade.get_x() == table()["sncstm"].supported_until < 900 and not drawn("adjusted_survival").patches
+    assert shade.get_x() == table()["sncstm"].supported_until < 900
+    assert not drawn("adjusted_survival").patches
 
 
 def test_adjusted_survival():
