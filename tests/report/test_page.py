@@ -1,3 +1,5 @@
+"""The report as a page: in a browser, against the other outputs, and with the command that repeats it."""
+
 import html
 import json
 import re
@@ -51,8 +53,15 @@ def browser():
         yield playwright.chromium.launch(executable_path=path)
 
 
-def test_in_a_browser(report, browser):
-    path, _, document = report
+@pytest.fixture
+def tab(report, browser):
+    page = browser.new_page(offline=True)
+    page.goto(report[0].as_uri())
+    return page
+
+
+def test_the_page_loads_whole_without_a_network(report, browser):
+    path = report[0]
     page, errors, requests = browser.new_page(offline=True), [], []
     page.on("console", lambda message: errors.append(message.text))
     page.on("pageerror", lambda error: errors.append(error))
@@ -64,32 +73,39 @@ def test_in_a_browser(report, browser):
     assert len(widths) == 13
     assert min(widths) > 0
 
-    supported, lead = document["supported_until"], page.inner_text("#headline")
+
+def test_the_answer_is_at_the_supported_time_and_has_its_caveats(report, tab):
+    document = report[2]
+    supported, lead = document["supported_until"], tab.inner_text("#headline")
     assert supported < document["horizon"]
     assert re.search(r"[\d,]+ days", lead)[0] == f"{supported:g} days"
-    assert "β" not in page.inner_text("#answer")
+    assert "β" not in tab.inner_text("#answer")
     caveats = [one["text"] for one in document["ranked_warnings"] if one["rank"] == "headline"]
-    assert page.locator("#caveats li").all_inner_texts() == caveats
+    assert tab.locator("#caveats li").all_inner_texts() == caveats
     assert "extrapolations" in caveats[0]
 
-    targets = page.eval_on_selector_all("a", "links => links.map(link => link.getAttribute('href'))")
-    assert all(target[0] == "#" and page.locator(f"[id='{target[1:]}']").count() == 1 for target in targets)
-    sections = page.eval_on_selector_all("section", "all => all.map(one => one.id)")
-    for width in (1500, 800, 320):
-        page.set_viewport_size({"width": width, "height": 700})
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
-        for link, name in zip(page.locator("nav a").all(), sections, strict=True):
-            link.click()
-            assert page.url.endswith(f"#{name}")
-            assert -1 < page.locator(f"#{name}").bounding_box()["y"] < 700
 
-    page.set_viewport_size({"width": A4_WIDTH, "height": LETTER_HEIGHT})
-    page.emulate_media(media="print")
+def test_every_link_leads_to_its_section_at_any_width(tab):
+    targets = tab.eval_on_selector_all("a", "links => links.map(link => link.getAttribute('href'))")
+    assert all(target[0] == "#" and tab.locator(f"[id='{target[1:]}']").count() == 1 for target in targets)
+    sections = tab.eval_on_selector_all("section", "all => all.map(one => one.id)")
+    for width in (1500, 800, 320):
+        tab.set_viewport_size({"width": width, "height": 700})
+        assert tab.evaluate("document.documentElement.scrollWidth") <= width
+        for link, name in zip(tab.locator("nav a").all(), sections, strict=True):
+            link.click()
+            assert tab.url.endswith(f"#{name}")
+            assert -1 < tab.locator(f"#{name}").bounding_box()["y"] < 700
+
+
+def test_in_print_the_answer_fits_a_page_and_nothing_is_cut_off_or_missing(tab):
+    tab.set_viewport_size({"width": A4_WIDTH, "height": LETTER_HEIGHT})
+    tab.emulate_media(media="print")
     bottom = "one => one.getBoundingClientRect().bottom + scrollY"
-    assert page.eval_on_selector("#answer > :last-child", bottom) < LETTER_HEIGHT
-    assert page.eval_on_selector_all(".wide", "all => all.every(one => one.scrollWidth <= one.clientWidth)")
-    text = page.inner_text("body")
-    assert page.pdf().startswith(b"%PDF")
+    assert tab.eval_on_selector("#answer > :last-child", bottom) < LETTER_HEIGHT
+    assert tab.eval_on_selector_all(".wide", "all => all.every(one => one.scrollWidth <= one.clientWidth)")
+    text = tab.inner_text("body")
+    assert tab.pdf().startswith(b"%PDF")
     assert "not shown" not in text
     assert not re.search(r"\b[a-z_]+=|\de-\d\d\b", text.partition("SHA-256")[0])
     assert all(words in text for words in ["Intercurrent events", "Test of a constant effect", "Dropout", "SHA-256"])

@@ -1,3 +1,5 @@
+"""Figures and times as text."""
+
 import numpy as np
 import pytest
 from eqsolve.models.report.words import rounding
