@@ -13,7 +13,7 @@ from eqsolve.models.dossier.as_randomised import observed_survival
 from eqsolve.models.options.given import GivenOptions
 from eqsolve.models.switching.catalogue import on_scale
 from eqsolve.models.switching.core.method import Scale
-from eqsolve.models.switching.methods.sncstm.alternatives import two_pieces_knot
+from eqsolve.models.switching.methods.sncstm.in_comparisons import two_pieces_knot
 from eqsolve.models.switching.summaries.curves.curve_summaries import CurveSummaries
 from studying import hazard_ratio_alone, rounded, store, workers
 from worlds import LATIMER, WORLDS, true_beta, true_difference

@@ -72,7 +72,7 @@ if _typing.TYPE_CHECKING:
     from .report.api import plots
     from .report.api.write_report import write_report
     from .report.api.write_workbook import write_workbook
-    from .report.files import write_csv
+    from .report.csv_writer import write_csv
     from .survival.aalen import AalenFit, aalen
     from .survival.aft import AftFit, aft
     from .survival.cox import CoxFit, cox
@@ -87,18 +87,18 @@ if _typing.TYPE_CHECKING:
     from .switching.api.tables import Comparison, HazardRatios
     from .switching.core.analysis import Analysis
     from .switching.core.sensitivity import Sensitivity
-    from .switching.methods.lifetime.rpsftm import RpsftmFit, rpsftm
+    from .switching.methods.lifetime.common_effect.rpsftm_time_ratio import RpsftmFit, rpsftm
     from .switching.methods.simple import additive
-    from .switching.methods.sncstm.cohort import Cohort
-    from .switching.methods.sncstm.effects import Effect, Piecewise, Spline
     from .switching.methods.sncstm.estimator import sncstm
-    from .switching.methods.sncstm.exposures import BuildUp, CarryOver, GainBy, WearOff
-    from .switching.methods.sncstm.fit import SncstmFit
-    from .switching.methods.sncstm.learned import CrossFitted
+    from .switching.methods.sncstm.exposure.exposures import BuildUp, CarryOver, GainBy, WearOff
+    from .switching.methods.sncstm.results.sncstm_fit import SncstmFit
+    from .switching.methods.sncstm.terms.cohort import Cohort
+    from .switching.methods.sncstm.terms.cross_fitted import CrossFitted
+    from .switching.methods.sncstm.terms.effects import Effect, Piecewise, Spline
     from .switching.methods.sncstm.ying import YingFit, ying
-    from .switching.methods.weighting.ipcw import IpcwFit, ipcw
+    from .switching.methods.weighting.additive.ipcw import IpcwFit, ipcw
     from .switching.summaries.hazard_ratio.hazard_ratio import HazardRatio
-    from .switching.summaries.tails.fits import ParametricFits
+    from .switching.summaries.tails.parametric_fits import ParametricFits
 else:
     _SUBMODULES = {"regression": "regression", "plots": "report.api.plots"}
     _HOMES = {
@@ -109,7 +109,7 @@ else:
         "messages": "DataWarning ExtrapolationWarning ModelWarning PositivityWarning",
         "report.api.write_report": "write_report",
         "report.api.write_workbook": "write_workbook",
-        "report.files": "write_csv",
+        "report.csv_writer": "write_csv",
         "survival.aalen": "AalenFit aalen",
         "survival.aft": "AftFit aft",
         "survival.cox": "CoxFit cox",
@@ -124,18 +124,18 @@ else:
         "switching.api.tables": "Comparison HazardRatios",
         "switching.core.analysis": "Analysis",
         "switching.core.sensitivity": "Sensitivity",
-        "switching.methods.lifetime.rpsftm": "RpsftmFit rpsftm",
+        "switching.methods.lifetime.common_effect.rpsftm_time_ratio": "RpsftmFit rpsftm",
         "switching.methods.simple": "additive",
-        "switching.methods.sncstm.cohort": "Cohort",
-        "switching.methods.sncstm.effects": "Effect Piecewise Spline",
         "switching.methods.sncstm.estimator": "sncstm",
-        "switching.methods.sncstm.exposures": "BuildUp CarryOver GainBy WearOff",
-        "switching.methods.sncstm.fit": "SncstmFit",
-        "switching.methods.sncstm.learned": "CrossFitted",
+        "switching.methods.sncstm.exposure.exposures": "BuildUp CarryOver GainBy WearOff",
+        "switching.methods.sncstm.results.sncstm_fit": "SncstmFit",
+        "switching.methods.sncstm.terms.cohort": "Cohort",
+        "switching.methods.sncstm.terms.cross_fitted": "CrossFitted",
+        "switching.methods.sncstm.terms.effects": "Effect Piecewise Spline",
         "switching.methods.sncstm.ying": "YingFit ying",
-        "switching.methods.weighting.ipcw": "IpcwFit ipcw",
+        "switching.methods.weighting.additive.ipcw": "IpcwFit ipcw",
         "switching.summaries.hazard_ratio.hazard_ratio": "HazardRatio",
-        "switching.summaries.tails.fits": "ParametricFits",
+        "switching.summaries.tails.parametric_fits": "ParametricFits",
     }
 
     def __getattr__(name: str) -> object:

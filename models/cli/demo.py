@@ -9,7 +9,7 @@ from ..data.simulate.additive_hazards import simulate
 from ..data.trial import Trial
 from ..options.declared import OPTIONS, check
 from ..options.option import Value
-from ..report.files import write_whole, writing
+from ..report.safe_writing import write_whole, writing
 from .process import say
 
 # The demo adjusts for these, unless the user names others.

@@ -20,10 +20,11 @@ from ..options.given import PlainOptions
 from ..options.option import Value, key_of
 from ..options.options_to_plan import PlanText
 from ..options.values_as_text import code_flags
-from ..report.files import as_csv, check_target, try_target, try_workbook, write_csv, write_whole, writing
-from ..report.words import tables
-from ..report.words.reader import CommandUser
-from ..report.workbook import workbook
+from ..report import csv_writer
+from ..report.csv_writer import as_csv, write_csv
+from ..report.safe_writing import check_target, try_target, try_workbook, write_whole, writing
+from ..report.words.command_user import CommandUser
+from ..report.workbook_writer import to_workbook
 from .process import say, stages
 
 # The keywords of the files that are read, and of the outputs that are one file each.
@@ -83,13 +84,13 @@ def write_outputs(analysis: FinishedAnalysis) -> list[eq.EqsolveError]:
 
 
 def _write_csv(analysis: FinishedAnalysis, path: Path) -> None:
-    write_csv(tables.results_table(analysis.dossier, analysis.reader), path)
+    write_csv(csv_writer.results_table(analysis.dossier, analysis.reader), path)
 
 
 def _write_csv_folder(analysis: FinishedAnalysis, folder: Path) -> None:
     values = analysis.options.values
     spoken_for = [values[name] for name in (*_INPUTS, *_SINGLE_FILES) if name in values]
-    others = _write_tables(folder, tables.every_table(analysis.dossier, analysis.reader), spoken_for)
+    others = _write_tables(folder, csv_writer.every_table(analysis.dossier, analysis.reader), spoken_for)
     if others:
         say(
             f"Note: {folder} also holds tables that this run did not write, and that may be of another analysis: "
@@ -105,7 +106,7 @@ def _write_plan(analysis: FinishedAnalysis, path: Path) -> None:
 
 def _write_report(analysis: FinishedAnalysis, path: Path) -> None:
     stages.debug("Writing the report...")
-    from ..report.html import to_html  # matplotlib takes long to load
+    from ..report.html_writer import to_html  # matplotlib takes long to load
 
     write_whole(path, to_html(analysis.dossier, analysis.recipe, analysis.reader))
     say(f"Wrote {path}")
@@ -114,7 +115,7 @@ def _write_report(analysis: FinishedAnalysis, path: Path) -> None:
 def _write_workbook(analysis: FinishedAnalysis, path: Path) -> None:
     stages.debug("Writing the workbook...")
     assert analysis.dossier.extrapolations
-    write_whole(path, workbook(analysis.dossier.extrapolations, analysis.reader, analysis.recipe.command))
+    write_whole(path, to_workbook(analysis.dossier.extrapolations, analysis.reader, analysis.recipe.command))
     say(f"Wrote {path}")
 
 

@@ -12,8 +12,8 @@ from ..options.declared import OPTIONS
 from ..options.given import GivenOptions, PlainOptions, in_table_of
 from ..options.option import Kind, Use, Value
 from ..sentences import Keyword, Sentence
-from ..switching.methods.sncstm.effects import Effect, Piecewise, Spline
-from ..switching.methods.sncstm.learned import CrossFitted
+from ..switching.methods.sncstm.terms.cross_fitted import CrossFitted
+from ..switching.methods.sncstm.terms.effects import Effect, Piecewise, Spline
 from ..switching.run import check_kind_of_exposure
 
 

@@ -15,7 +15,7 @@ from ..sentences import Keyword, Sentence
 from ..switching.api.adjusted_survival import chosen_distributions
 from ..switching.catalogue import on_scale
 from ..switching.core.method import POLICY, Method, Scale
-from ..switching.core.option_usage import note_unused, refuse_unused_questions, unused_in_own_tables, users
+from ..switching.core.option_usage import methods_by_option, note_unused, refuse_unused_questions, unused_in_own_tables
 from ..switching.run import TableRequest, extensions_for, methods_of, requested
 
 # Flags that can rightly leave parts of a plan without a method.
@@ -111,7 +111,7 @@ def _without_unused_plan(
         options = options.changed(methods=values["methods"])
 
     unused = []
-    for keyword, using in users(options, methods).items():
+    for keyword, using in methods_by_option(options, methods).items():
         option = OPTIONS[keyword]
         if not using and (option.changes_the_question or option.only_for is Addition.HAZARD_RATIOS):
             unused.append(keyword)
@@ -153,7 +153,7 @@ def _refuse_unused(options: GivenOptions, methods: list[Method]) -> None:
     """Refuse the first option or method that was asked for and that would have no effect."""
     if not options["hazard_ratios"]:
         remedy = Sentence("Add {option.hazard_ratios}.")
-        for keyword in users(options, methods):
+        for keyword in methods_by_option(options, methods):
             if OPTIONS[keyword].only_for is Addition.HAZARD_RATIOS:
                 raise eq.DataError(Message(Sentence("{} is for the hazard ratios.", Keyword(keyword)), remedy))
         for name in _of_ratios_alone(options):

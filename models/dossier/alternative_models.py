@@ -11,7 +11,7 @@ import eqsolve as eq
 from ..messages import Message, collected, message_of
 from ..switching.core.method import Alternative
 from ..switching.core.milestone import Contrast, Milestone
-from ..switching.core.result_table import ResultTable, Row
+from ..switching.core.result_table import MethodRow, ResultTable
 from ..switching.core.setting import Setting
 from ..switching.summaries.curves.curve_summaries import corrected_milestone
 
@@ -24,7 +24,7 @@ class UnderModel:
 
     Attributes:
         name: The model's name, and `title` its title.
-        is_the_answers: Whether it is the model of the headline itself.
+        is_headline_model: Whether it is the model of the headline itself.
         survival: The arms' survival at the supported time.
         reason: Why there is no `survival`.
         warnings: The warnings of this fit that the leading fit does not have too.
@@ -33,7 +33,7 @@ class UnderModel:
 
     name: str
     title: str
-    is_the_answers: bool
+    is_headline_model: bool
     survival: Contrast | None = None
     reason: str | None = None
     warnings: list[str] = dataclasses.field(default_factory=list)
@@ -41,7 +41,7 @@ class UnderModel:
 
 
 def model_jobs(
-    leading: Row | None, table: ResultTable, time: float, corrected: Milestone | None
+    leading: MethodRow | None, table: ResultTable, time: float, corrected: Milestone | None
 ) -> list[Callable[[], UnderModel]]:
     """Return a job for each model. `table` is fitted to the supported `time`, and `corrected` is its answer there."""
     if leading is None or table.follow_up.is_empty:
@@ -53,11 +53,13 @@ def model_jobs(
 
 
 def _under_model(
-    alternative: Alternative, leading: Row, table: ResultTable, time: float, corrected: Milestone | None
+    alternative: Alternative, leading: MethodRow, table: ResultTable, time: float, corrected: Milestone | None
 ) -> UnderModel:
-    is_the_answers = not alternative.changes
-    model = functools.partial(UnderModel, name=alternative.name, title=alternative.title, is_the_answers=is_the_answers)
-    if is_the_answers and corrected:
+    is_headline_model = not alternative.changes
+    model = functools.partial(
+        UnderModel, name=alternative.name, title=alternative.title, is_headline_model=is_headline_model
+    )
+    if is_headline_model and corrected:
         return model(survival=corrected.survival)
     warnings: list[str] = []
     try:

@@ -18,9 +18,9 @@ from ..options.given import GivenOptions
 from ..options.option import Value
 from ..sentences import Keyword, Sentence
 from ..switching.core.milestone import Milestone
-from ..switching.core.result_table import ResultTable, Row
-from ..switching.methods.sncstm.exposures import described
-from ..switching.methods.sncstm.learned import CrossFitted
+from ..switching.core.result_table import MethodRow, ResultTable
+from ..switching.methods.sncstm.exposure.exposures import described
+from ..switching.methods.sncstm.terms.cross_fitted import CrossFitted
 from .alternative_models import UnderModel, model_jobs
 from .extrapolation import Extrapolations, extrapolations
 from .headline import Headline, other_methods_refitted
@@ -84,7 +84,7 @@ class _ByThePaper(NamedTuple):
 class _Checks(NamedTuple):
     """What is fitted to check the main result. Each part is empty unless an output needs it."""
 
-    other_methods: dict[str, Row]  # refitted to the supported time
+    other_methods: dict[str, MethodRow]  # refitted to the supported time
     by_the_paper: _ByThePaper
     models: list[UnderModel]
     page: Page | None
@@ -166,7 +166,9 @@ def _by_the_paper(headline: Headline) -> _ByThePaper:
     return _ByThePaper(milestone, warnings)
 
 
-def _summarised_row(row: Row, *, keys: bool, tables: bool, times: Floats | None = None, seed: int = 0) -> Row:
+def _summarised_row(
+    row: MethodRow, *, keys: bool, tables: bool, times: Floats | None = None, seed: int = 0
+) -> MethodRow:
     """Return the row without its fit, but with its JSON `keys`, its `tables` and its details at `times`, as asked."""
     if row.fit is None:
         return row
@@ -182,7 +184,7 @@ def _summarised_row(row: Row, *, keys: bool, tables: bool, times: Floats | None 
     )
 
 
-def _summarised_table(table: ResultTable, summarise: Callable[[Row], Row], stage: str) -> ResultTable:
+def _summarised_table(table: ResultTable, summarise: Callable[[MethodRow], MethodRow], stage: str) -> ResultTable:
     """Summarise a table's rows and extensions, concurrently."""
     rows = {name: Job(functools.partial(summarise, row)) for name, row in table.rows.items()}
     extensions = {name: Job(functools.partial(summarise, row)) for name, row in table.extensions.items()}
@@ -195,7 +197,7 @@ def _summarised_table(table: ResultTable, summarise: Callable[[Row], Row], stage
 
 
 def _summarised_additive(table: ResultTable, outputs: Outputs, has_curves: bool) -> ResultTable:
-    def summarise(row: Row) -> Row:
+    def summarise(row: MethodRow) -> MethodRow:
         times = _times(table)
         seed = table.options["seed"]
         if row.about.extension:
@@ -215,7 +217,7 @@ def _summarised_ratios(
     has_keys = outputs.json or outputs.every_table or outputs.report or outputs.csv
     reviews: dict[str, Review | None] = {}
 
-    def summarise(row: Row) -> Row:
+    def summarise(row: MethodRow) -> MethodRow:
         detailed, review = with_details(row, table.options, times, review_at)
         reviews[row.method] = review
         plain = _summarised_row(row, keys=has_keys, tables=outputs.every_table)
@@ -227,7 +229,9 @@ def _summarised_ratios(
     return summarised, {name: review for name in table.rows if (review := reviews[name])}
 
 
-def _summarised_refit(refit: ResultTable | None, others: dict[str, Row], table: ResultTable) -> ResultTable | None:
+def _summarised_refit(
+    refit: ResultTable | None, others: dict[str, MethodRow], table: ResultTable
+) -> ResultTable | None:
     """Summarise the table at the supported time together with `others`, in the order of the whole `table`."""
     if refit is None:
         return None

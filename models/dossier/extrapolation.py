@@ -18,9 +18,9 @@ from ..options.declared import check
 from ..sentences import Sentence
 from ..switching.api.adjusted_survival import chosen_distributions
 from ..switching.core.method import NAIVE, Family
-from ..switching.core.result_table import ResultTable, Row
+from ..switching.core.result_table import MethodRow, ResultTable
 from ..switching.summaries.curves.curve_summaries import CurveSummaries
-from ..switching.summaries.tails.fits import ParametricFits
+from ..switching.summaries.tails.parametric_fits import ParametricFits
 from .review import AdjustedCurves, adjusted_curves, adjustment_in
 
 # The default length of a cycle, by the unit of time: a week for days and weeks, and otherwise a month.
@@ -51,7 +51,7 @@ class Extrapolation:
         lines: The curves at many times, for drawing.
         adjusted: The adjusted Kaplan-Meier curves, to draw with them.
         warnings: The warnings of the parametric fits.
-        of_the_method: The warnings that the method's row already has.
+        method_warnings: The warnings that the method's row already has.
     """
 
     method: str
@@ -74,7 +74,7 @@ class Extrapolation:
     lines: pd.DataFrame | None
     adjusted: AdjustedCurves | None
     warnings: list[str]
-    of_the_method: list[str]
+    method_warnings: list[str]
 
     @property
     def distributions(self) -> list[str]:
@@ -172,7 +172,7 @@ def extrapolation_of(
         lines=tails.curves(_drawn_times(tails, time)) if is_drawn else None,
         adjusted=adjusted,
         warnings=tails.warnings[known_warnings:],
-        of_the_method=tails.warnings[:known_warnings],
+        method_warnings=tails.warnings[:known_warnings],
     )
 
 
@@ -188,7 +188,7 @@ def extrapolations(tables: list[ResultTable], *, by_cycle: bool, is_drawn: bool)
     further = options["times"] or ()
     distributions = chosen_distributions(options["distributions"])
 
-    def extrapolate(row: Row, table: ResultTable) -> Extrapolation:
+    def extrapolate(row: MethodRow, table: ResultTable) -> Extrapolation:
         with collected([], show=False):  # the fits keep their own warnings
             adjustment = adjustment_in(row, table.options)
             assert adjustment
@@ -220,7 +220,7 @@ def extrapolations(tables: list[ResultTable], *, by_cycle: bool, is_drawn: bool)
     )
 
 
-def _rows_to_extrapolate(table: ResultTable) -> list[Row]:
+def _rows_to_extrapolate(table: ResultTable) -> list[MethodRow]:
     """Return the rows that have adjusted follow-up. Of the SNCSTM's rows, only the first with a result is taken."""
     rows = [row for row in table.every_row() if row.about.shows_follow_up]
     sncstms = [row for row in rows if row.about.family is Family.SNCSTM and not row.about.extension]

@@ -18,7 +18,7 @@ from ..switching.core.method import Method
 from ..switching.core.milestone import Milestone
 from ..switching.core.observed_follow_up import ObservedFollowUp
 from ..switching.core.result import Estimate
-from ..switching.core.result_table import ResultTable, Row
+from ..switching.core.result_table import MethodRow, ResultTable
 from ..switching.core.setting import Setting
 from ..switching.run import TableRequest, assembled, fitting_jobs, run_table
 from ..switching.summaries.curves.curve_summaries import corrected_milestone
@@ -83,12 +83,12 @@ class Headline:
         return [self.refit, self.table] if self.refit else [self.table]
 
     @property
-    def row(self) -> Row | None:
+    def row(self) -> MethodRow | None:
         """The leading method's row at the supported time."""
         return self.supported.rows[self.method] if self.method else None
 
     @property
-    def horizon_row(self) -> Row | None:
+    def horizon_row(self) -> MethodRow | None:
         """The leading method's row at the horizon."""
         return self.table.rows[self.method] if self.method else None
 
@@ -115,7 +115,7 @@ class _Leading(NamedTuple):
 class _FittedQueue(NamedTuple):
     """The rows of one queue of methods, and what the headline takes from the leading method if that is among them."""
 
-    rows: list[Row]
+    rows: list[MethodRow]
     leading: _Leading | None
 
 
@@ -180,7 +180,7 @@ def run_with_headline(request: TableRequest) -> Headline:
     """
     needs_refit = _needs_refit(request)
 
-    def fit_queue(fit_rows: Callable[[], list[Row]]) -> _FittedQueue:
+    def fit_queue(fit_rows: Callable[[], list[MethodRow]]) -> _FittedQueue:
         with collected([], show=False):  # each warning is in its row
             rows = fit_rows()
         return _FittedQueue(rows, leading=None if needs_refit else _leading(request, rows))
@@ -198,7 +198,7 @@ def run_with_headline(request: TableRequest) -> Headline:
     return _headline(table, leading, observed, warnings)
 
 
-def other_methods_refitted(headline: Headline) -> dict[str, Row]:
+def other_methods_refitted(headline: Headline) -> dict[str, MethodRow]:
     """Refit every method but the leading one to the supported time, and return their rows."""
     if headline.refit is None:
         return {}
@@ -257,7 +257,7 @@ def _needs_refit(request: TableRequest) -> bool:
     return _supported_time(request.follow_up, leader) < request.follow_up.horizon
 
 
-def _leading(request: TableRequest, rows: list[Row]) -> _Leading | None:
+def _leading(request: TableRequest, rows: list[MethodRow]) -> _Leading | None:
     """Take the leading method's figures from a refit if it needs one, and otherwise from its fit among `rows`.
 
     Return None if there is neither.
@@ -284,7 +284,7 @@ def _refit(request: TableRequest, options: GivenOptions, time: float) -> ResultT
     request = dataclasses.replace(request, setting=Setting(follow_up, options, request.warnings))
     if follow_up.is_empty:
         reason = Sentence("There is no event up to {}, after which the data support no estimate.", Time(time))
-        skipped = [Row(about=method, status="skipped", reason=reason) for method in request.methods]
+        skipped = [MethodRow(about=method, status="skipped", reason=reason) for method in request.methods]
         return assembled(request, [skipped])
     with collected([], show=False):  # the rows and the sweeps keep their own warnings
         return run_table(request)

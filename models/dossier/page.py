@@ -14,8 +14,8 @@ from ..data.arms import ByArm
 from ..messages import collected, message_of
 from ..switching.catalogue import named
 from ..switching.core.method import POLICY, Scale
-from ..switching.core.result import Reliable
-from ..switching.core.result_table import ResultTable, Row
+from ..switching.core.result import ReliableRecursion
+from ..switching.core.result_table import MethodRow, ResultTable
 from ..switching.core.setting import Setting
 from . import diagnostics
 from .as_randomised import observed_bands, observed_survival
@@ -41,7 +41,7 @@ class Page:
     observed: ByArm[pd.Series]  # the Kaplan-Meier curves
     figures: dict[str, FigureData]  # each one's data, by its name
     missing: dict[str, str]  # why a figure has none
-    recursion: Reliable | str  # Ying and Tchetgen Tchetgen's recursion, or the reason why there is none
+    recursion: ReliableRecursion | str  # Ying and Tchetgen Tchetgen's recursion, or the reason why there is none
     warnings: list[tuple[str | None, str]]  # those of the figures, each with its method if it has one
 
 
@@ -115,18 +115,18 @@ def _in_turn(group: list[_Figure]) -> list[_Computed]:
     return computed
 
 
-def _computer_of(row: Row | None, figure: str) -> Callable[..., FigureData] | None:
+def _computer_of(row: MethodRow | None, figure: str) -> Callable[..., FigureData] | None:
     """Return the function of a row's fit that computes a figure's data, if it has one."""
     return row.fit.apart().own_figures().get(figure) if row and row.fit else None
 
 
-def _own_figure(row: Row | None, figure: str, name: str | None = None, **keywords: int) -> list[_Figure]:
+def _own_figure(row: MethodRow | None, figure: str, name: str | None = None, **keywords: int) -> list[_Figure]:
     """Return a list of that figure of a row, under its `name` on the page; or an empty list if the row lacks it."""
     compute = _computer_of(row, figure)
     return [_Figure(name or figure, functools.partial(compute, **keywords), row.method)] if row and compute else []
 
 
-def _first_with(figure: str, rows: Sequence[Row | None]) -> Row | None:
+def _first_with(figure: str, rows: Sequence[MethodRow | None]) -> MethodRow | None:
     return next((row for row in rows if _computer_of(row, figure)), None)
 
 
@@ -169,7 +169,7 @@ def control_curves(table: ResultTable, observed: ByArm[pd.Series]) -> ControlCur
     return ControlCurves(on_experimental=reference, slopes=slopes, others=others)
 
 
-def _recursion(table: ResultTable, seed: int) -> Reliable:
+def _recursion(table: ResultTable, seed: int) -> ReliableRecursion:
     """Return the recursion from the table's own row, or else from a fit that is made for the page."""
     (method,) = named(Scale.ADDITIVE, "ying")
     row = table.rows.get(method.name)
@@ -181,5 +181,5 @@ def _recursion(table: ResultTable, seed: int) -> Reliable:
         else:
             plain = dataclasses.replace(table.options.without("as_published"), own={})
             fit = Setting(table.follow_up, plain).fit(method)
-        found: Reliable = fit.own_figures()["reliable"](seed)
+        found: ReliableRecursion = fit.own_figures()["reliable"](seed)
     return found

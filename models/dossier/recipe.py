@@ -16,9 +16,9 @@ from ..options.option import Addition, Kind, Value
 from ..options.options_to_plan import Override, PlanText, plan_text
 from ..options.values_as_text import as_text, command_line
 from ..switching.core.result_table import ResultTable
-from ..switching.methods.sncstm.effects import Piecewise, Spline
-from ..switching.methods.sncstm.exposures import ReadyMade, described
-from ..switching.methods.sncstm.learned import CrossFitted
+from ..switching.methods.sncstm.exposure.exposures import ReadyMade, described
+from ..switching.methods.sncstm.terms.cross_fitted import CrossFitted
+from ..switching.methods.sncstm.terms.effects import Piecewise, Spline
 
 # The recipe's name for the file of a trial that was not read from one.
 SAVED_AS = "trial.csv"

@@ -17,7 +17,7 @@ from ..sentences import Sentence
 from ..survival.rows import thin
 from ..switching.core.adjustment import Adjustment
 from ..switching.core.result import Chart, Detail
-from ..switching.core.result_table import Row
+from ..switching.core.result_table import MethodRow
 from ..switching.summaries.curves.curve_summaries import CurveSummaries
 
 _BAND_TIMES = 32
@@ -47,7 +47,7 @@ class Review:
     source: str = ""  # a sentence on where the intervals come from
 
 
-def adjustment_in(row: Row, options: GivenOptions) -> Adjustment | None:
+def adjustment_in(row: MethodRow, options: GivenOptions) -> Adjustment | None:
     """Return a row's adjusted follow-up, with the replicates and the seed that its table's options give it."""
     return row.result().own_adjustment(row.about.keywords(options).get("bootstrap"), options["seed"])
 
@@ -75,8 +75,8 @@ def _bands(summaries: CurveSummaries) -> ByArm[pd.DataFrame]:
 
 
 def with_details(
-    row: Row, options: GivenOptions, times: Floats | None, review_at: float | None
-) -> tuple[Row, Review | None]:
+    row: MethodRow, options: GivenOptions, times: Floats | None, review_at: float | None
+) -> tuple[MethodRow, Review | None]:
     """Return a hazard ratio's row with its curves at `times`, and its review. Either is left out if its time is None.
 
     The review is at `review_at`, or at the method's last supported time if that is earlier or `review_at` is 0.

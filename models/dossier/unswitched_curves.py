@@ -9,7 +9,7 @@ import eqsolve as eq
 
 from ..data.arms import ARMS, ByArm
 from ..survival.rows import thin
-from ..switching.core.result_table import Row
+from ..switching.core.result_table import MethodRow
 from ..switching.summaries.curves.curve_summaries import CurveSummaries
 from .headline import Headline
 
@@ -21,7 +21,7 @@ _LEAST_SURVIVAL = 1e-300
 _NEEDS_SNCSTM = "It needs a result of the SNCSTM."
 
 
-class Unswitched(NamedTuple):
+class UnswitchedCurves(NamedTuple):
     """Both curves had nobody switched."""
 
     supported: ByArm[pd.Series]  # up to the supported time
@@ -30,7 +30,7 @@ class Unswitched(NamedTuple):
     in_steps: bool  # whether they are drawn as steps, and not as smooth lines
 
 
-def corrected_curves(headline: Headline) -> Unswitched:
+def corrected_curves(headline: Headline) -> UnswitchedCurves:
     """Return the curves that come from each arm's own deaths."""
     supported = _summaries(headline.row)
     if supported is None:
@@ -40,7 +40,7 @@ def corrected_curves(headline: Headline) -> Unswitched:
     bands = supported.survival(times)
     curves = supported.shown()
     whole = _summaries(headline.horizon_row) if headline.refit else None
-    return Unswitched(
+    return UnswitchedCurves(
         supported=curves,
         bands=bands,
         beyond=_going_on(curves, whole.shown()) if whole else None,
@@ -48,7 +48,7 @@ def corrected_curves(headline: Headline) -> Unswitched:
     )
 
 
-def papers_curves(headline: Headline) -> Unswitched:
+def papers_curves(headline: Headline) -> UnswitchedCurves:
     """Return the paper's curves. They end with the experimental arm's follow-up, on which both rest."""
     follow_up = headline.table.follow_up
     early = _stretch(headline.row, 0.0, headline.time)
@@ -58,7 +58,7 @@ def papers_curves(headline: Headline) -> Unswitched:
     late = _stretch(headline.horizon_row, headline.time, end)
     curves = ByArm(*(early[arm] for arm in ARMS))
     bands = (early[[f"{arm}_lower", f"{arm}_upper"]].set_axis(["lower", "upper"], axis=1) for arm in ARMS)
-    return Unswitched(
+    return UnswitchedCurves(
         supported=curves,
         bands=ByArm(*bands),
         beyond=None if late is None else _going_on(curves, ByArm(*(late[arm] for arm in ARMS))),
@@ -66,14 +66,14 @@ def papers_curves(headline: Headline) -> Unswitched:
     )
 
 
-def _summaries(row: Row | None) -> CurveSummaries | None:
+def _summaries(row: MethodRow | None) -> CurveSummaries | None:
     if row is None or row.fit is None or not row.about.shows_follow_up:
         return None
     adjustment = row.fit.own_adjustment()
     return CurveSummaries(adjustment, row.fit.level) if adjustment else None
 
 
-def _stretch(row: Row | None, start: float, stop: float) -> pd.DataFrame | None:
+def _stretch(row: MethodRow | None, start: float, stop: float) -> pd.DataFrame | None:
     """Return the paper's curves from `start` to `stop`; or None if the row has none, or the stretch is empty."""
     survival = row.fit.apart().own_figures().get("survival") if row and row.fit else None
     return survival(np.linspace(start, stop, _POINTS)) if survival and start < stop else None

@@ -15,7 +15,7 @@ import eqsolve as eq
 from ..messages import Message, message_of
 from .declared import OPTIONS
 from .option import Value
-from .seeds import settled
+from .seeds import repeatable_seed
 
 # These options name columns of baseline covariates.
 BASELINE_COLUMNS = ("covariates", "arm_covariates", "hazard_covariates", "modifiers", "strata", "first_stage")
@@ -57,7 +57,7 @@ class GivenOptions:
         if isinstance(kept.get("strata"), str):
             kept["strata"] = [kept["strata"]]
         if "seed" in kept:
-            kept["seed"] = settled(kept["seed"])
+            kept["seed"] = repeatable_seed(kept["seed"])
         _check(kept)
         for method, values in (own or {}).items():
             with in_table_of(method):

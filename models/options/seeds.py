@@ -20,7 +20,7 @@ class _FitsOwnSeed(int):
 OWN_SEED: int = _FitsOwnSeed(0)
 
 
-def settled(seed: Value) -> Value:
+def repeatable_seed(seed: Value) -> Value:
     """Return a seed that repeats. None and a generator would not, so one number is drawn from them.
 
     A replicate's ψ and its patients are drawn apart, and belong together only if both come from the same stream.

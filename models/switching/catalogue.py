@@ -24,15 +24,15 @@ from .core.method import (
     Wording,
 )
 from .core.setting import on_the_trial
-from .methods.lifetime.common_effect import ipe, rpsftm_ratio
-from .methods.lifetime.rpsftm import rpsftm
-from .methods.lifetime.two_stage import two_stage, two_stage_g
+from .methods.lifetime.common_effect.rpsftm_ipe_hazard_ratios import ipe, rpsftm_ratio
+from .methods.lifetime.common_effect.rpsftm_time_ratio import rpsftm
+from .methods.lifetime.two_stage.both_stages import two_stage, two_stage_g
 from .methods.simple import additive, simple_ratio
-from .methods.sncstm.alternatives import alternatives
-from .methods.sncstm.estimator import applicable, applicable_without_covariates, idle_covariates, sncstm
+from .methods.sncstm.estimator import sncstm
+from .methods.sncstm.in_comparisons import alternatives, applicable, applicable_without_covariates, unused_covariates
 from .methods.sncstm.ying import ying
-from .methods.weighting.ipcw import ipcw
-from .methods.weighting.weighted_ratios import ipcw_cox, ipcw_logistic, ipcw_reset, msm
+from .methods.weighting.additive.ipcw import ipcw
+from .methods.weighting.ratios.ratio_methods import ipcw_cox, ipcw_logistic, ipcw_reset, msm
 
 _INSTRUMENT = (
     "The arm is randomised, changes the treatment taken, and affects survival through nothing else. Being on "
@@ -109,7 +109,7 @@ _SNCSTM = _sncstm(
         assumes_otherwise=partial(_with_another_exposure, _GIVEN_COVARIATES, _ONE_MODEL),
         curves_title="SNCSTM with a constant effect",
     ),
-    rules=OptionRules(as_published=_SNCSTM_AS_PUBLISHED, without_effect=idle_covariates, applicable=applicable),
+    rules=OptionRules(as_published=_SNCSTM_AS_PUBLISHED, without_effect=unused_covariates, applicable=applicable),
 )
 _extending_sncstm = partial(dataclasses.replace, _SNCSTM, lead=None, is_swept=False)
 

@@ -18,16 +18,16 @@ from .catalogue import EXTENSIONS, family_of, named, on_scale
 from .core.method import HYPOTHETICAL, CannotRun, Family, Keywords, Method, Scale
 from .core.observed_follow_up import ObservedFollowUp
 from .core.result import Result
-from .core.result_table import ResultTable, Row
+from .core.result_table import MethodRow, ResultTable
 from .core.sensitivity import Sensitivity
 from .core.setting import Setting, follow_up_for
-from .methods.lifetime.exposure import check_exposure
-from .methods.sncstm.effects import bind_effect
-from .methods.sncstm.exposure_table import ExposureTable, exposure_contrast, tabulated
-from .methods.sncstm.exposures import as_function
-from .methods.sncstm.hazards import check_hazard
-from .methods.sncstm.specification import Companions, among
-from .methods.sncstm.subgroups import modifier_design
+from .methods.lifetime.common_effect.time_on_treatment import check_exposure
+from .methods.sncstm.exposure.exposure_table import ExposureTable, exposure_contrast, tabulated
+from .methods.sncstm.exposure.exposures import as_function
+from .methods.sncstm.extensions import modifier_design
+from .methods.sncstm.specification import SharedShape, sharing_shape
+from .methods.sncstm.terms.effects import bind_effect
+from .methods.sncstm.terms.hazards import check_hazard
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -36,17 +36,17 @@ class TableRequest:
 
     Attributes:
         methods: Those of the rows, and then any extensions.
-        companions: The shape in which its SNCSTMs share compiled code. It stays when only some of them are run again.
+        shared_shape: The shape in which its SNCSTMs share compiled code. It stays when only some of them are run again.
     """
 
     scale: Scale
     setting: Setting
     methods: list[Method]
-    companions: Companions
+    shared_shape: SharedShape
 
     @classmethod
     def of(cls, scale: Scale, setting: Setting, methods: list[Method]) -> "TableRequest":
-        return cls(scale=scale, setting=setting, methods=methods, companions=_companions(setting, methods))
+        return cls(scale=scale, setting=setting, methods=methods, shared_shape=_shared_shape(setting, methods))
 
     @property
     def follow_up(self) -> ObservedFollowUp:
@@ -61,7 +61,7 @@ class TableRequest:
         return self.setting.warnings
 
     def fit(self, method: Method) -> Result:
-        with among(self.companions):
+        with sharing_shape(self.shared_shape):
             return self.setting.fit(method)
 
 
@@ -83,7 +83,7 @@ def requested(scale: Scale, trial: Trial, options: GivenOptions, names: str | Se
     return TableRequest.of(scale, setting, methods)
 
 
-def _companions(setting: Setting, methods: list[Method]) -> Companions:
+def _shared_shape(setting: Setting, methods: list[Method]) -> SharedShape:
     """Return what the table's SNCSTMs must know of each other in order to share compiled code."""
     most_columns = 0
     for method in methods:
@@ -93,7 +93,7 @@ def _companions(setting: Setting, methods: list[Method]) -> Companions:
             with collected([], show=False):  # Each fit gives its own warnings.
                 _, names = setting.follow_up.covariates(covariates)
             most_columns = max(most_columns, len(names))
-    return Companions(covariates=most_columns, departs=bool(setting.options["sensitivity"]))
+    return SharedShape(covariates=most_columns, departs=bool(setting.options["sensitivity"]))
 
 
 def methods_of(scale: Scale, trial: Trial, options: GivenOptions, names: str | Sequence[str] | None) -> list[Method]:
@@ -169,10 +169,10 @@ def run_table(request: TableRequest, show: bool = False) -> ResultTable:
     return assembled(request, queues)
 
 
-def fitting_jobs(request: TableRequest) -> list[Callable[[], list[Row]]]:
+def fitting_jobs(request: TableRequest) -> list[Callable[[], list[MethodRow]]]:
     """Return a job for each queue of methods."""
 
-    def in_turn(queue: int) -> list[Row]:
+    def in_turn(queue: int) -> list[MethodRow]:
         methods = [method for method in request.methods if method.queue == queue]
         # Hazard ratios of one queue share only the outcome model's program.
         repeats = 1 if request.scale is Scale.HAZARD_RATIO else len(methods)
@@ -183,7 +183,7 @@ def fitting_jobs(request: TableRequest) -> list[Callable[[], list[Row]]]:
     return [functools.partial(in_turn, queue) for queue in queues]
 
 
-def _attempt(request: TableRequest, method: Method) -> Row:
+def _attempt(request: TableRequest, method: Method) -> MethodRow:
     """Fit one method. An error of ours becomes the row's reason, so that it stops no other method."""
     try:
         with np.errstate(all="ignore"):
@@ -192,11 +192,11 @@ def _attempt(request: TableRequest, method: Method) -> Row:
             estimate = None if method.extension else fit.as_estimate()
     except eq.EqsolveError as error:
         status = "skipped" if isinstance(error, CannotRun) else "failed"
-        return Row(about=method, status=status, reason=message_of(error))
-    return Row(about=method, status="ok", fit=fit, warnings=fit.warnings, estimate=estimate, cells=cells)
+        return MethodRow(about=method, status=status, reason=message_of(error))
+    return MethodRow(about=method, status="ok", fit=fit, warnings=fit.warnings, estimate=estimate, cells=cells)
 
 
-def assembled(request: TableRequest, queues: Sequence[list[Row]]) -> ResultTable:
+def assembled(request: TableRequest, queues: Sequence[list[MethodRow]]) -> ResultTable:
     """Put the results of `fitting_jobs` in the table's order, and run any sweeps."""
     found = {row.method: row for queue in queues for row in queue}
     rows = {method.name: found[method.name] for method in request.methods if not method.extension}
@@ -213,11 +213,11 @@ def assembled(request: TableRequest, queues: Sequence[list[Row]]) -> ResultTable
     )
 
 
-def _sweeps(rows: list[Row], options: GivenOptions) -> dict[str, Sensitivity]:
+def _sweeps(rows: list[MethodRow], options: GivenOptions) -> dict[str, Sensitivity]:
     """Sweep the assumptions of each family's first method that can be swept and has a result."""
     if not options["sensitivity"]:
         return {}
-    swept: dict[Family, Row] = {}
+    swept: dict[Family, MethodRow] = {}
     for row in rows:
         if row.fit and row.about.is_swept:
             swept.setdefault(row.about.family, row)

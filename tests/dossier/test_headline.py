@@ -5,12 +5,12 @@ from eqsolve.models.data.arms import ARMS
 from eqsolve.models.dossier.dossier import Outputs, dossier_of
 from eqsolve.models.dossier.headline import headline_of
 from eqsolve.models.messages import collected
-from eqsolve.models.report.words import summary
-from eqsolve.models.report.words.ranking import ranked_warnings
-from eqsolve.models.report.words.reader import CommandUser
+from eqsolve.models.report.words import answer_section
+from eqsolve.models.report.words.command_user import CommandUser
+from eqsolve.models.report.words.warning_ranks import ranked_warnings
 from eqsolve.models.survival.partial_likelihood import log_hazard_ratio
 from eqsolve.models.switching.api.tables import table_of
-from eqsolve.models.switching.methods.sncstm.unswitched import at_milestone
+from eqsolve.models.switching.methods.sncstm.results.fit_statistics import at_milestone
 from lifelines import KaplanMeierFitter
 from lifelines.utils import restricted_mean_survival_time
 from statsmodels.duration.hazard_regression import PHReg
@@ -51,7 +51,7 @@ def test_it_uses_only_the_follow_up_that_the_data_support():
     cut[later] = frame[later].where(frame[later] <= time)
     wanted = models.compare(trial_of(cut), COVARIATES).summary()[["beta", "lower", "upper", "survival_ratio"]]
     close(found.supported.summary()[wanted.columns], wanted)
-    lead = summary.lead(found)
+    lead = answer_section.lead(found)
     assert lead.index(f"survive to {time:g} days") < lead.index("at 900 days, which is an extrapolation")
     assert f"follow-up to {time:g} days" in lead
     assert "follow-up to 900 days" in lead
@@ -62,8 +62,8 @@ def test_a_supported_horizon_needs_no_second_fit():
     found = headline(early_frame(), horizon=240)
     assert found.supported is found.table
     assert not found.extrapolates
-    assert "to time 240" in summary.lead(found)
-    assert "extrapolation" not in summary.lead(found)
+    assert "to time 240" in answer_section.lead(found)
+    assert "extrapolation" not in answer_section.lead(found)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -134,7 +134,7 @@ def test_the_error_of_the_difference_is_that_of_finite_differences():
 )
 def test_other_methods_lead_in_the_sncstms_absence(methods, words):
     found = headline(early_frame(), methods, censor_time="censor_time")
-    assert words in summary.lead(found)
+    assert words in answer_section.lead(found)
     assert found.corrected is None
     assert found.as_randomised
 
@@ -143,7 +143,7 @@ def test_data_that_support_no_time_give_no_headline():
     frame = small_frame()
     frame.loc[(frame["arm"] == "control") & (frame.index > 5), "switch_time"] = 1.0
     found = headline(frame)
-    assert summary.lead(found).startswith("There is no estimate by the doubly robust SNCSTM to time 1,")
+    assert answer_section.lead(found).startswith("There is no estimate by the doubly robust SNCSTM to time 1,")
     assert any("no event up to time 1" in text for text in caveats(found))
     assert found.supported.horizon == 1
 

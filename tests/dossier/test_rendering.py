@@ -6,11 +6,12 @@ import pytest
 from eqsolve.models.dossier.dossier import Outputs, dossier_of
 from eqsolve.models.dossier.headline import headline_of
 from eqsolve.models.dossier.recipe import recipe_of
-from eqsolve.models.report.as_json import to_json
-from eqsolve.models.report.html import to_html
-from eqsolve.models.report.text import to_text
-from eqsolve.models.report.words import summary, tables
-from eqsolve.models.report.words.reader import CommandUser
+from eqsolve.models.report import csv_writer
+from eqsolve.models.report.html_writer import to_html
+from eqsolve.models.report.json_writer import to_json
+from eqsolve.models.report.text_writer import to_text
+from eqsolve.models.report.words import answer_section
+from eqsolve.models.report.words.command_user import CommandUser
 from eqsolve.models.switching.api.tables import table_of
 from matplotlib.figure import Figure
 from support import early_frame, trial_of
@@ -36,7 +37,7 @@ def test_rendering_runs_no_compiled_code(both, monkeypatch):
     first = to_json(dossier, recipe, reader)
     assert "not shown" not in to_html(dossier, recipe, reader)
     assert "sncstm" in to_text(dossier, recipe, reader)
-    assert "sncstm_survival" in tables.every_table(dossier, reader)
+    assert "sncstm_survival" in csv_writer.every_table(dossier, reader)
     assert to_json(dossier, recipe, reader) == first
     assert json.loads(first)["hazard_ratios"][0]["hr"] > 0
     with pytest.raises(pytest.fail.Exception):
@@ -56,7 +57,7 @@ def test_a_report_or_a_plot_changes_no_result(both, tmp_path):
 def test_a_report_from_python_says_which_table_had_an_option(both):
     ratios = models.hazard_ratios(both[0].trial, methods="as-treated", ties="breslow")
     dossier = dossier_of(headline_of(table_of(both[0])), table_of(ratios), Outputs())
-    covariates, ties = summary.reach_of_options(dossier, CommandUser())
+    covariates, ties = answer_section.reach_of_options(dossier, CommandUser())
     assert "hazard ratio" not in covariates
     assert ties == "--ties applies only to the hazard ratio."
 

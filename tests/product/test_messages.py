@@ -15,7 +15,7 @@ from eqsolve.models.cli.main import app
 from eqsolve.models.files.formats.detection import NOT_READ
 from eqsolve.models.messages import Message, message_of, worded_for
 from eqsolve.models.options.declared import OPTIONS
-from eqsolve.models.report.words.reader import CommandUser
+from eqsolve.models.report.words.command_user import CommandUser
 from eqsolve.models.sentences import Duration, InPython, Sentence, Time
 from support import ROOT, days_frame
 from typer.testing import CliRunner

@@ -25,12 +25,12 @@ from ...switching.api.tables import Comparison, HazardRatios, table_of
 from ...switching.core.analysis import Analysis
 from ...switching.core.result import Result
 from ...switching.core.sensitivity import GAIN, Sensitivity
-from ...switching.methods.sncstm.fit import SncstmFit
+from ...switching.methods.sncstm.results.sncstm_fit import SncstmFit
 from ...switching.methods.sncstm.ying import YingFit
-from ...switching.methods.weighting.ipcw import IpcwFit
+from ...switching.methods.weighting.additive.ipcw import IpcwFit
 from ...switching.summaries.curves.curve_summaries import CurveSummaries
 from ...switching.summaries.hazard_ratio.hazard_ratio import HazardRatio
-from ...switching.summaries.tails.fits import ParametricFits
+from ...switching.summaries.tails.parametric_fits import ParametricFits
 from ..plots import assumption_plots, at_risk_plots, curve_plots, forest_plots, tail_plots
 
 __all__ = [

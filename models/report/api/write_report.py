@@ -10,11 +10,11 @@ from ...dossier.headline import headline_of
 from ...dossier.recipe import recipe_of
 from ...files.formats.any_format import FilePath
 from ...options.declared import check
-from ...options.seeds import settled
+from ...options.seeds import repeatable_seed
 from ...switching.api.tables import Comparison, HazardRatios, table_of
-from ..files import try_target, write_whole
-from ..html import to_html
-from ..words.reader import CommandUser
+from ..html_writer import to_html
+from ..safe_writing import try_target, write_whole
+from ..words.command_user import CommandUser
 
 
 def write_report(
@@ -41,7 +41,7 @@ def write_report(
         raise eq.DataError("The hazard ratios must be the result of models.hazard_ratios on the comparison's trial.")
     try_target(path)
     table = table_of(comparison)
-    if seed is not None and (seed := settled(seed)):
+    if seed is not None and (seed := repeatable_seed(seed)):
         table = dataclasses.replace(table, options=table.options.changed(seed=seed))
     ratios = table_of(hazard_ratios) if hazard_ratios else None
     if extrapolate is not None:

@@ -12,9 +12,9 @@ from ...files.formats.any_format import FilePath
 from ...messages import collected
 from ...options.declared import declared_options
 from ...sentences import Reader
-from ...switching.summaries.tails.fits import ParametricFits
-from ..files import try_workbook, write_whole
-from ..workbook import workbook
+from ...switching.summaries.tails.parametric_fits import ParametricFits
+from ..safe_writing import try_workbook, write_whole
+from ..workbook_writer import to_workbook
 
 
 @declared_options
@@ -41,7 +41,7 @@ def write_workbook(
     with collected([], show=False):  # the warnings are in the workbook
         found = [extrapolation_of(one.apart(), one.method, time, cycles=cycles) for one in by_method]
     whole = Extrapolations(trial=trial, time=time, cycle=cycle, found=found, missing={}, about_data=trial.warnings)
-    write_whole(path, workbook(whole, Reader()))
+    write_whole(path, to_workbook(whole, Reader()))
 
 
 def _require_one_analysis(tails: list[ParametricFits]) -> None:

@@ -10,7 +10,7 @@ from ...data.arms import ByArm
 from ...data.trial import Trial
 from ...dossier.headline import Headline
 from ...dossier.review import AdjustedCurves
-from ...dossier.unswitched_curves import Unswitched
+from ...dossier.unswitched_curves import UnswitchedCurves
 from ...switching.core.milestone import AS_SHOWN
 from ...switching.core.observed_follow_up import ObservedFollowUp
 from ..words.trial_terms import Times, arm_titles, bare_time, supposition
@@ -41,7 +41,7 @@ def as_randomised(bands: ByArm[pd.DataFrame], ax: Axes, observed: ByArm[pd.Serie
     _finish_panel(ax, headline, "As randomised (Kaplan-Meier)")
 
 
-def without_switching(curves: Unswitched, ax: Axes, observed: ByArm[pd.Series], headline: Headline) -> None:
+def without_switching(curves: UnswitchedCurves, ax: Axes, observed: ByArm[pd.Series], headline: Headline) -> None:
     """Plot the leading method's curves, over the observed ones."""
     ax = axes(ax)
     follow_up = headline.table.follow_up

@@ -13,8 +13,8 @@ from ...arrays import Floats
 from ...switching.core.method import HYPOTHETICAL, LIFETIME, NAIVE, POLICY
 from ...switching.core.result import Quantity
 from ...switching.core.result_table import ResultTable
-from ..words.ranking import failed_checks
 from ..words.trial_terms import Times
+from ..words.warning_ranks import failed_checks
 from .style import BLUE, GREEN, GREY, LITERAL, RED, Properties, axes, legend, log_ticks
 
 # The colour and the marker of each estimand.

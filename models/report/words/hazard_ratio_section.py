@@ -9,7 +9,7 @@ from ...data.arms import ARMS
 from ...dossier.review import Review
 from ...options.level import percent
 from ...switching.core.milestone import AS_SHOWN
-from ...switching.core.result_table import ResultTable, Row
+from ...switching.core.result_table import MethodRow, ResultTable
 from . import rounding
 from .methods_section import ratio_cells
 from .trial_terms import Times, arm_titles, follow_up_of, treatments
@@ -57,7 +57,7 @@ def header(table: ResultTable) -> list[str]:
     return ["hazard ratio", interval, "p", "interval from", "deaths", "medians", "not recensored"]
 
 
-def cells(row: Row) -> list[str]:
+def cells(row: MethodRow) -> list[str]:
     """Return the figures of a method that has an estimate."""
     assert row.estimate
     deaths = ", ".join(map(str, _by_arm(row, "events")))
@@ -80,7 +80,7 @@ def meanings(table: ResultTable) -> str:
     return " ".join(sentences)
 
 
-def _by_arm(row: Row, column: str) -> list[float]:
+def _by_arm(row: MethodRow, column: str) -> list[float]:
     return [row.cells[f"{arm}_{column}"] for arm in ARMS]
 
 
@@ -106,7 +106,7 @@ def assumptions(ratios: ResultTable, comparison: ResultTable) -> dict[str, list[
     return by_method
 
 
-def check_rows(row: Row, table: ResultTable) -> list[tuple[str, str]]:
+def check_rows(row: MethodRow, table: ResultTable) -> list[tuple[str, str]]:
     """Return ψ and the method's checks, each after its title."""
     rows = []
     for arm, psi in row.keys.get("psi", {}).items():

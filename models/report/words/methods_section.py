@@ -6,7 +6,7 @@ import pandas as pd
 
 from ...switching.core.method import ESTIMANDS
 from ...switching.core.result import Estimate, Quantity
-from ...switching.core.result_table import ResultTable, Row
+from ...switching.core.result_table import MethodRow, ResultTable
 from . import rounding
 from .trial_terms import Times, follow_up_of, treatments
 
@@ -19,7 +19,7 @@ class ParameterCells(NamedTuple):
     interval: str = ""
 
 
-def grouped_rows(table: ResultTable) -> dict[str, list[Row]]:
+def grouped_rows(table: ResultTable) -> dict[str, list[MethodRow]]:
     """Return the rows by estimand, without the estimands that have none."""
     groups = {name: [row for row in table.rows.values() if row.about.estimand == name] for name in ESTIMANDS}
     return {name: rows for name, rows in groups.items() if rows}

@@ -10,8 +10,8 @@ from ...sentences import Reader
 from ...switching.core.milestone import AS_SHOWN
 from ...switching.core.result import NO_FIT, PAST_THE_DATA
 from . import rounding
-from .ranking import fails_a_check
 from .trial_terms import Times, arm_titles, treatments
+from .warning_ranks import fails_a_check
 
 WARNING = (
     "Past the end of an arm's data these figures rest on the distribution alone, and no fit to the data can show which "
@@ -109,7 +109,7 @@ def _checks(one: Extrapolation, extrapolations: Extrapolations) -> str:
     """Return "naive" or "failed" for a method that is in doubt, and otherwise nothing."""
     if one.is_naive:
         return "naive"
-    own_warnings = [text for text in one.of_the_method if text not in extrapolations.about_data]
+    own_warnings = [text for text in one.method_warnings if text not in extrapolations.about_data]
     return "failed" if any(map(fails_a_check, own_warnings)) else ""
 
 

@@ -16,7 +16,7 @@ from ...sentences import Sentence
 from ..core.adjustment import Adjustment
 from ..core.result import Result
 from ..summaries.curves.curve_summaries import CurveSummaries
-from ..summaries.tails.fits import ParametricFits
+from ..summaries.tails.parametric_fits import ParametricFits
 
 
 @declared_options

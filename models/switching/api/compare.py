@@ -14,8 +14,8 @@ from ...options.given import GivenOptions
 from ...options.option import Value
 from ..core.method import Scale
 from ..core.option_usage import note_unused, refuse_unused_questions
-from ..methods.sncstm.exposures import ExposureFunction
-from ..methods.sncstm.hazards import HazardModel
+from ..methods.sncstm.exposure.exposures import ExposureFunction
+from ..methods.sncstm.terms.hazards import HazardModel
 from ..run import requested, run_table
 from .tables import Comparison
 

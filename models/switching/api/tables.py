@@ -9,7 +9,7 @@ from ...result_mixins import Portable
 from ..core.option_usage import partly_used
 from ..core.result import level_note, notebook_view
 from ..core.result_table import ResultTable
-from ..methods.sncstm.fit import SncstmFit
+from ..methods.sncstm.results.sncstm_fit import SncstmFit
 from ..summaries.hazard_ratio.hazard_ratio import HazardRatio
 
 

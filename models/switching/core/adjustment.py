@@ -16,12 +16,12 @@ from ...arrays import AnyArray, Array, Floats, Ints, Shared, record
 from ...data.arms import ByArm
 from ...messages import collected, warn
 from ...options.declared import DEFAULT_REPLICATES, check
-from ...options.seeds import settled
+from ...options.seeds import repeatable_seed
 from ...sentences import Sentence, Time
 from ...survival.rows import Rows, checked_times
 from ...survival.tally import Tally
 from .bootstrap import BootstrapScheme, Draws, counts_of
-from .observed_follow_up import ObservedFollowUp, enough_of
+from .observed_follow_up import ObservedFollowUp, enough_patients
 
 # One call of a tally's program gives the influence on so many summaries. A large trial takes fewer, to save memory.
 _FEW_AT_ONCE = 4
@@ -61,7 +61,7 @@ class Adjustment(abc.ABC):
         """Return the tally on the host, without any padding."""
 
     @abc.abstractmethod
-    def drawing(self) -> BootstrapScheme:
+    def bootstrap_scheme(self) -> BootstrapScheme:
         """Return the way in which its bootstrap draws patients."""
 
     @abc.abstractmethod
@@ -110,10 +110,10 @@ class Adjustment(abc.ABC):
             )
             warn(cause, subject="survival curve", severity="note")
 
-    def drawn(self, bootstrap: int | None, seed: int) -> Self:
+    def with_bootstrap(self, bootstrap: int | None, seed: int) -> Self:
         """Return a copy with so many replicates. None leaves it to the sandwich, or else to the default number."""
         check(bootstrap=bootstrap)
-        seed = settled(seed)
+        seed = repeatable_seed(seed)
         if bootstrap is None and not self.has_sandwich:
             bootstrap = DEFAULT_REPLICATES
         other = copy.copy(self)
@@ -133,7 +133,7 @@ class Adjustment(abc.ABC):
         assert self.draws
         if self.draws in self._refitted:
             return self._refitted[self.draws]
-        counts = counts_of(self.drawing(), self.draws.replicates, self.draws.seed, self.follow_up.device)
+        counts = counts_of(self.bootstrap_scheme(), self.draws.replicates, self.draws.seed, self.follow_up.device)
         jobs = [functools.partial(self.replicate, number, row) for number, row in enumerate(counts)]
         if not self.replicate_runs_programs:
             return [job() for job in jobs]
@@ -174,23 +174,23 @@ class Adjustment(abc.ABC):
         If there is no such time after 0, it is the end of the shorter arm's follow-up.
         """
         times = self.exits
-        needed = [enough_of(rows.patients) for rows in self.followed]
+        needed = [enough_patients(rows.patients) for rows in self.followed]
         at_risk = np.transpose(self.numbers_at_risk(times))  # (times, arms)
         enough = np.all(at_risk >= needed, axis=1)
         return float(times[enough].max(initial=0.0)) or min(self.ends)
 
 
-class OnFirstUse:
+class LazyAdjustment:
     """A fit's adjustment, made when a summary first needs it and then kept. The fit's copies share it."""
 
     def __init__(self, adjust: Callable[[], Adjustment]) -> None:
         self._adjust = adjust
         self._made: Adjustment | None = None
 
-    def drawn(self, bootstrap: int | None, seed: int | None) -> Adjustment:
+    def with_bootstrap(self, bootstrap: int | None, seed: int | None) -> Adjustment:
         if self._made is None:
             self._made = self._adjust()
-        return self._made.drawn(bootstrap, 0 if seed is None else seed)
+        return self._made.with_bootstrap(bootstrap, 0 if seed is None else seed)
 
 
 def warn_of_no_intervals() -> None:
@@ -224,7 +224,7 @@ def along_slopes(*given: _MethodInput) -> tuple[Array, Tally]:
     return jnp.tensordot(data.slopes, jnp.stack([tally.deaths, tally.at_risk]), axes=3), tally
 
 
-class Differentiated(Adjustment):
+class DifferentiatedAdjustment(Adjustment):
     """An adjustment that finds the influence on any summary by differentiating its tally.
 
     The influence on the whole tally would be too large to keep as a matrix. So one program, which needs no search,

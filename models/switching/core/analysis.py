@@ -16,7 +16,7 @@ from ...options.declared import USUAL_LEVEL
 from ...options.level import critical_value, percent
 from ...result_mixins import Composable
 from ...sentences import Sentence, Time
-from .adjustment import Adjustment, OnFirstUse
+from .adjustment import Adjustment, LazyAdjustment
 from .observed_follow_up import ObservedFollowUp
 from .result import Estimate, FigureSources, Interval, JsonKeys, Parameter, PValues, Quantity, Result, hull
 
@@ -31,7 +31,7 @@ _LEAST_WIDTH_OF_P = 3.5
 ByParameter: TypeAlias = Any
 
 
-def within_reason(last_event: float, se: float) -> float:
+def search_distance(last_event: float, se: float) -> float:
     """Return how far from its estimate a search for β may go."""
     return max(_LARGEST_LOG_RATIO / last_event, _LEAST_REACH * se)
 
@@ -114,7 +114,7 @@ class Analysis(Composable, Result):
         warnings: list[str],
         adjust: Callable[[], Adjustment] | None = None,
     ) -> None:
-        self._adjustment = OnFirstUse(adjust) if adjust else None
+        self._adjustment = LazyAdjustment(adjust) if adjust else None
         self.method = method
         self.estimates = estimates
         self.warnings = warnings
@@ -167,7 +167,7 @@ class Analysis(Composable, Result):
         assert self.record.tests
         centre = np.ravel(self.record.tests.params)[k]
         se = np.ravel(self.record.tests.se)[k]
-        reach = within_reason(self.follow_up.event_times[-1], se)
+        reach = search_distance(self.follow_up.event_times[-1], se)
         return centre - reach, centre + reach
 
     @property
@@ -244,7 +244,7 @@ class Analysis(Composable, Result):
         return {"survival_ratio": estimate.ratio, "survival_ratio_ci": estimate.ci}
 
     def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment | None:
-        return self._adjustment.drawn(bootstrap, seed) if self._adjustment else None
+        return self._adjustment.with_bootstrap(bootstrap, seed) if self._adjustment else None
 
     def own_figures(self) -> FigureSources:
         return {} if np.ndim(self.beta) else {"p_values": self._p_value_function}

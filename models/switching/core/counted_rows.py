@@ -71,7 +71,7 @@ class CountedRows(Adjustment):
     def tally(self) -> Tally:
         return self.replicate(number=0, counts=np.ones(len(self.follow_up.time), int))
 
-    def drawing(self) -> BootstrapScheme:
+    def bootstrap_scheme(self) -> BootstrapScheme:
         return bootstrap_scheme(~self.follow_up.control, self._stratum)
 
     def replicate(self, number: int, counts: Ints) -> Tally:

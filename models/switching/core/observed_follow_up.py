@@ -27,7 +27,7 @@ _LEAST_SHARE = 0.1
 _LEAST_PATIENTS = 5
 
 
-def enough_of(patients: int) -> int:
+def enough_patients(patients: int) -> int:
     """Return how many of an arm must be left for the data to support a figure: a tenth, and at least five."""
     return min(patients, max(_LEAST_PATIENTS, int(np.ceil(_LEAST_SHARE * patients))))
 
@@ -241,7 +241,7 @@ class ObservedFollowUp:
         return self.supported_until or float(self.time.max())
 
     def _support(self, arm: str, members: Flags) -> Support:
-        needed = enough_of(int(members.sum()))
+        needed = enough_patients(int(members.sum()))
         changes = np.concatenate([[0.0], self.time[members], self.switches[members].ravel()])
         times = np.unique(changes[np.isfinite(changes)])
         # They are counted just before each change, so that the answer is the time of the change itself.
@@ -255,7 +255,7 @@ class ObservedFollowUp:
     least_slots = 0  # A copy may ask for a longer axis of event times than its own need.
 
     @functools.cached_property
-    def whole(self) -> "ObservedFollowUp | None":
+    def without_horizon(self) -> "ObservedFollowUp | None":
         """The follow-up without its horizon, whose lengths serve every horizon.
 
         It is None if the trial is large, or if the horizon cuts nothing off.
@@ -277,7 +277,7 @@ class ObservedFollowUp:
         return self._slots(is_tight=True)
 
     def _slots(self, is_tight: bool) -> int:
-        event_times = (self.whole or self).event_times
+        event_times = (self.without_horizon or self).event_times
         return self.least_lengths.times(max(len(event_times), self.least_slots), is_tight)
 
     def as_long_as_every_time(self) -> "ObservedFollowUp":
@@ -287,6 +287,6 @@ class ObservedFollowUp:
         other.least_slots = times if layout.is_small(self.trial.n, times) else 0
         return other
 
-    def design(self, matrix: Floats, covariates: int, like: int = 0) -> Floats:
+    def padded_design(self, matrix: Floats, covariates: int, like: int = 0) -> Floats:
         """Return a working model's columns, padded with zeros as if it had at least `like` covariates."""
         return layout.padded_design(matrix, covariates, len(self.time), self.slots, like)

@@ -17,7 +17,7 @@ from .result_table import ResultTable
 ADDING_OUTPUT = {"effect", "modifiers", "sensitivity"}
 
 
-def users(options: GivenOptions, methods: Sequence[Method]) -> dict[str, list[Method]]:
+def methods_by_option(options: GivenOptions, methods: Sequence[Method]) -> dict[str, list[Method]]:
     """Return, for each option that was given for all methods, the methods that take it from there."""
 
     def takes(method: Method, keyword: str) -> bool:
@@ -31,7 +31,7 @@ def users(options: GivenOptions, methods: Sequence[Method]) -> dict[str, list[Me
 def partly_used(tables: Sequence[ResultTable]) -> list[str]:
     """Return a sentence for each option that some of the tables' methods use, and others do not."""
     methods = [method for table in tables for method in table.methods]
-    by_table = [users(table.options, table.methods) for table in tables]
+    by_table = [methods_by_option(table.options, table.methods) for table in tables]
     sentences: list[str] = []
     for keyword in OPTIONS:
         if keyword in ADDING_OUTPUT:
@@ -66,7 +66,7 @@ def refuse_unused_questions(options: GivenOptions, methods: Sequence[Method]) ->
 
 def note_unused(options: GivenOptions, methods: Sequence[Method], trial: Trial) -> None:
     """Give a note for each option that no chosen method uses."""
-    for keyword, using in users(options, methods).items():
+    for keyword, using in methods_by_option(options, methods).items():
         if not using:
             selects = trial.complete_cases and keyword in (*BASELINE_COLUMNS, "confounders")
             effect = "only chooses the complete cases" if selects else "changes nothing"

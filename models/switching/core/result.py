@@ -93,7 +93,7 @@ class EffectCurve(NamedTuple):
     slope: float | None = None
 
 
-class Reliable(NamedTuple):
+class ReliableRecursion(NamedTuple):
     """The recursion for as long as the arms differ in treatment.
 
     Attributes:
@@ -125,10 +125,10 @@ class Detail:
 
     tables: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
     p_values: dict[str, float] = dataclasses.field(default_factory=dict)
-    reliable: Reliable | None = None
+    reliable: ReliableRecursion | None = None
 
 
-class Line(NamedTuple):
+class ChartLine(NamedTuple):
     """One line of a chart.
 
     Attributes:
@@ -162,7 +162,7 @@ class Chart(NamedTuple):
         is_in_time: Whether x has the trial's unit of time.
     """
 
-    lines: list[Line]
+    lines: list[ChartLine]
     x_label: str
     y_label: str
     in_steps: bool = False

@@ -17,7 +17,7 @@ from .sensitivity import Sensitivity
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Row:
+class MethodRow:
     """One method's outcome. In a dossier it has the last three attributes, and no longer its fit.
 
     Attributes:
@@ -78,8 +78,8 @@ class ResultTable:
     scale: Scale
     follow_up: ObservedFollowUp
     options: GivenOptions
-    rows: dict[str, Row]
-    extensions: dict[str, Row]
+    rows: dict[str, MethodRow]
+    extensions: dict[str, MethodRow]
     sweeps: dict[str, Sensitivity]
     warnings: list[str]
     is_adjusted: bool
@@ -100,7 +100,7 @@ class ResultTable:
     def methods(self) -> list[Method]:
         return [row.about for row in self.every_row()]
 
-    def every_row(self) -> list[Row]:
+    def every_row(self) -> list[MethodRow]:
         """Return the rows, and then the extensions."""
         return [*self.rows.values(), *self.extensions.values()]
 
@@ -118,7 +118,7 @@ class ResultTable:
             table["subsequent_therapy"] = [row.about.subsequent_therapy for row in rows]
         return with_notes(table, [joined(row.messages) for row in rows])
 
-    def _about(self, row: Row) -> RowCells:
+    def _about(self, row: MethodRow) -> RowCells:
         estimand = row.about.estimand
         return {"estimand": estimand, "status": row.status, "prone_to_selection_bias": estimand == NAIVE}
 

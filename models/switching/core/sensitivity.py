@@ -36,7 +36,7 @@ _BRIEFLY = {1: "a benefit", 0: "no clear effect", -1: "a harm"}
 Start: TypeAlias = Any
 
 
-class Point(NamedTuple):
+class SweepPoint(NamedTuple):
     """The result under one value of an assumption.
 
     Attributes:
@@ -52,7 +52,7 @@ class Point(NamedTuple):
     p: float
 
 
-class Located(NamedTuple):
+class SweepRoot(NamedTuple):
     """The root under one value of an assumption, which is all that its neighbour's search needs.
 
     The roots are found in turn. The rest of each result can then be found for all values side by side.
@@ -63,7 +63,7 @@ class Located(NamedTuple):
         log_ratio: The logarithm of the ratio there, by which a remote root is known.
     """
 
-    point: Callable[[], Point]
+    point: Callable[[], SweepPoint]
     root: Start = None
     log_ratio: float = 0.0
 
@@ -232,7 +232,7 @@ def gain_in_words(gain: float | str) -> str:
 
 
 def sweep(
-    name: str, values: ArrayLike, assumed: float, locate: Callable[[float, Start], Located], device: Devices
+    name: str, values: ArrayLike, assumed: float, locate: Callable[[float, Start], SweepRoot], device: Devices
 ) -> pd.DataFrame:
     """Return a row for each value of an assumption, and for the assumed one.
 
@@ -242,7 +242,7 @@ def sweep(
     grid = np.union1d(np.array(values, float), assumed)
     outwards = sorted(grid.tolist(), key=lambda value: abs(value - assumed))
     rows: dict[float, _GridRow] = {}
-    located: dict[float, Located] = {}
+    located: dict[float, SweepRoot] = {}
     for done, value in enumerate(outwards):
         nearest = min(located, key=lambda other: abs(other - value), default=None)
         start = None if nearest is None else located[nearest].root
@@ -269,7 +269,7 @@ def _check_grid(name: str, values: ArrayLike) -> None:
             raise eq.DataError(f"The grid of the {named_in_words(name)} holds {value!r}. Give finite numbers.")
 
 
-def _row(find: Callable[[], Point]) -> _GridRow:
+def _row(find: Callable[[], SweepPoint]) -> _GridRow:
     """Return one value's row, whose notes are its warnings about inference or else why it has no result."""
     warnings: list[str] = []
     try:

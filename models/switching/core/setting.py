@@ -137,7 +137,7 @@ class Setting:
         return self.cut_off if recensor and self.cut_off is not None else np.full(self.n, np.inf)
 
     @functools.cached_property
-    def drawing(self) -> BootstrapScheme:
+    def bootstrap_scheme(self) -> BootstrapScheme:
         """The way in which every bootstrap of this table draws patients."""
         return bootstrap_scheme(self.experimental, self.stratum)
 

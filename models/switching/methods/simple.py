@@ -31,9 +31,9 @@ from ..core.counted_rows import CountedRows, spells_of
 from ..core.observed_follow_up import ObservedFollowUp
 from ..core.setting import Setting
 from ..summaries.hazard_ratio.hazard_ratio import HazardRatio
+from ..summaries.hazard_ratio.hazard_ratio_method import hazard_ratio_method
 from ..summaries.hazard_ratio.outcome_model import fit_outcome
 from ..summaries.hazard_ratio.ratio_parts import RatioParts, cox_parts
-from ..summaries.hazard_ratio.shared_steps import hazard_ratio_method
 
 
 class _Counted(NamedTuple):
@@ -180,7 +180,7 @@ def _additive_data(follow_up: ObservedFollowUp, counted: _Counted) -> AdditiveDa
     end = np.where(counted.kept, end, 0)
     event = counted.event & counted.kept
     # The slots allow for the whole trial's times, and in a small trial for an end and a switch of every patient.
-    most_times = max(len(_every_time(follow_up.whole or follow_up)), 2 * follow_up.least_lengths.patients)
+    most_times = max(len(_every_time(follow_up.without_horizon or follow_up)), 2 * follow_up.least_lengths.patients)
     sets = layout.sets_in_spells(changes, end, event, slot_times, like=2 * most_times)
 
     spell = np.arange(changes.shape[1] + 1)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.switching.core.sensitivity import Located, Point, sweep
+from eqsolve.models.switching.core.sensitivity import SweepPoint, SweepRoot, sweep
 from lifelines import KaplanMeierFitter
 from lifelines.statistics import logrank_test
 from statsmodels.duration.hazard_regression import PHReg
@@ -174,7 +174,7 @@ def test_pooling_changes_neither_the_recursion_nor_rpsftm(monkeypatch):
 def test_a_sweep_neither_reports_a_remote_root_nor_goes_on_from_it():
     def locate(gain, start):
         ratio = 4e-154 if gain == 2 or start == 2 else 1 + gain
-        return Located(root=gain, log_ratio=np.log(ratio), point=lambda: Point(0.0, ratio, (ratio, ratio), 0.01))
+        return SweepRoot(root=gain, log_ratio=np.log(ratio), point=lambda: SweepPoint(0.0, ratio, (ratio, ratio), 0.01))
 
     table = sweep("switcher_gain", [2, 3], 1, locate, None)
     assert table["ratio"].dropna().to_dict() == {1: 2, 3: 4}

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.report.words.ranking import fails_a_check
+from eqsolve.models.report.words.warning_ranks import fails_a_check
 from eqsolve.models.switching.core.assumptions import _after_progression
 from eqsolve.models.switching.core.observed_follow_up import ObservedFollowUp
 from lifelines import WeibullAFTFitter

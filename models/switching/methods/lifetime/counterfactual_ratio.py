@@ -11,8 +11,8 @@ from ...core.bootstrap import Draws, Resampling
 from ...core.setting import Setting
 from ...summaries.hazard_ratio.outcome_model import Inference, bootstrap_inference, fit_outcome
 from ...summaries.hazard_ratio.ratio_parts import PsiEstimate, RatioParts, StretchingParts, cox_parts
+from .counterfactual_follow_up import CounterfactualFollowUp, Stretcher
 from .psi_search import beyond, short_of
-from .stretched import CounterfactualFollowUp, Stretcher
 
 # A smaller jump in the log hazard ratio moves the ratio by under 0.1%, which its three decimals would barely show.
 _NOTABLE_JUMP = 1e-3
@@ -43,7 +43,7 @@ def counterfactual_parts(
     return dataclasses.replace(
         parts,
         inference=Inference(se=outcome.model_se, kind="too narrow"),
-        adjustment=CounterfactualFollowUp(setting.follow_up, setting.drawing, stretcher, time, event),
+        adjustment=CounterfactualFollowUp(setting.follow_up, setting.bootstrap_scheme, stretcher, time, event),
         checks=checks,
         stretching=StretchingParts(
             psi_estimates=psi_estimates, log_other_side=log_other_side, recensored=stretcher.recensors

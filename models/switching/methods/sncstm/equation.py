@@ -25,7 +25,7 @@ from jax.nn import sigmoid as expit
 import eqsolve as eq
 
 from ....arrays import Array
-from .cohort_data import (
+from .terms.cohort_data import (
     ArmAndCovariates,
     ArmModels,
     CohortData,
@@ -36,8 +36,8 @@ from .cohort_data import (
     search_range,
     sum_over_time,
 )
-from .hazards import expected_events
-from .removal import remove_effect
+from .terms.hazards import expected_events
+from .terms.removal import remove_effect
 
 
 @eq.total(pad=True, carry=first_arm_models, reach=search_range)

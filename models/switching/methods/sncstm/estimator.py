@@ -14,20 +14,19 @@ from ....data.trial import Trial
 from ....messages import collected, warn
 from ....options.declared import USUAL_LEVEL, check, declared_options
 from ...core.assumptions import check_dropout_ignores_progression
-from ...core.method import Keywords
 from ...core.observed_follow_up import ObservedFollowUp
 from ...core.result import DEPARTURE
-from .cohort_data import Departure
-from .effects import Effect, EffectOption, FirstGuess, Piecewise, Spline, Theta, bind_effect
-from .exposure_table import tabulated
-from .exposures import ExposureFunction, as_function, in_words
-from .fit import SncstmFit
-from .hazards import HazardModel, check_hazard
-from .learned import CrossFitted, learned_increments
+from .exposure.exposure_table import tabulated
+from .exposure.exposures import ExposureFunction, as_function, in_words
+from .extensions import Extensions, modifier_design
 from .recursion import start_from_recursion
+from .results.sncstm_fit import SncstmFit
 from .root_search import one_step_first, root_first
 from .specification import Specification
-from .subgroups import Extensions, modifier_design
+from .terms.cohort_data import Departure
+from .terms.cross_fitted import CrossFitted, learned_increments
+from .terms.effects import Effect, EffectOption, FirstGuess, Piecewise, Spline, Theta, bind_effect
+from .terms.hazards import HazardModel, check_hazard
 
 
 @declared_options
@@ -215,24 +214,3 @@ def _given_start(start: FirstGuess, model: Specification) -> Floats:
             f"The start has {values.size} values. Give one for each of {np.size(model.start)} parameters."
         )
     return values.reshape(np.shape(model.start))
-
-
-def idle_covariates(keywords: Keywords) -> set[str]:
-    """Return the options for covariates whose values neither working model gets."""
-    has_hazard_model = keywords.get("hazard", "aalen") is not None
-    unused = set() if has_hazard_model else {"hazard_covariates"}
-    if "arm_covariates" in keywords and ("hazard_covariates" in keywords or not has_hazard_model):
-        unused.add("covariates")
-    return unused
-
-
-def applicable(keywords: Keywords) -> Keywords:
-    """Return a comparison's options, without the confounders where they serve only other methods."""
-    if keywords.get("dropout_weights"):
-        return dict(keywords)
-    return {name: value for name, value in keywords.items() if name != "confounders"}
-
-
-def applicable_without_covariates(keywords: Keywords) -> Keywords:
-    """Return those of `applicable` without a learner, which would have nothing to learn from."""
-    return {name: value for name, value in applicable(keywords).items() if not isinstance(value, CrossFitted)}

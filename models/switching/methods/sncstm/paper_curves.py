@@ -17,10 +17,10 @@ import numpy as np
 
 from ....arrays import AnyArray, Array, Shared, record
 from ....survival.risk_sets.matrix_blocks import with_running_sum
-from .cohort import Cohort
-from .cohort_data import CohortData, own_parameters, typical_parameters
-from .effects import EffectFunction, effect_at, effect_at_one
-from .hazards import Hazard, fit_hazard
+from .terms.cohort import Cohort
+from .terms.cohort_data import CohortData, own_parameters, typical_parameters
+from .terms.effects import EffectFunction, effect_at, effect_at_one
+from .terms.hazards import Hazard, fit_hazard
 
 # Gauss and Legendre's rule on [−1, 1], for the area within one step.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)

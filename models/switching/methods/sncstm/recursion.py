@@ -13,8 +13,8 @@ from ....data.covariates.design import basis
 from ....survival.risk_sets import layout
 from ....survival.risk_sets.sets import RiskSets, by_pool
 from ...core.observed_follow_up import ObservedFollowUp
-from .cohort_data import on_control
-from .effects import Effect, EffectFunction, constant, effect_at, effect_index, for_compiling
+from .terms.cohort_data import on_control
+from .terms.effects import Effect, EffectFunction, constant, effect_at, effect_index, for_compiling
 
 _SMALLEST_DENOMINATOR = 0.01  # as in the R package ivsacim
 

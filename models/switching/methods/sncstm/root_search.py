@@ -12,9 +12,9 @@ import eqsolve as eq
 from ....arrays import Floats, Solver
 from ....messages import Message, message_of, warn
 from ....sentences import FigureText, Sentence
-from .effects import Theta
 from .paper_curves import effect_curve
 from .specification import Specification
+from .terms.effects import Theta
 
 _NO_ANSWER = (eq.ConvergenceError, eq.NonFiniteError, eq.SingularJacobianError)
 _FAR_FROM_ROOT = 0.25  # standard errors

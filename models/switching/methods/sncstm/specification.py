@@ -18,20 +18,20 @@ from ....messages import collected
 from ....survival.risk_sets import layout
 from ...core.dropout import DropoutRows
 from ...core.observed_follow_up import ObservedFollowUp
-from .cohort_data import CohortData, Departure, Exposed, HazardFunction
-from .dropout_weights import dropout_data
-from .effects import Effect, Theta, constant, for_compiling, is_built_in
 from .equation import sncstm_equation
-from .exposure_table import ExposureTable, kinds_of, require_few_cells, tabulated
-from .hazards import LEARNED, HazardModel
-from .subgroups import Extensions, contrast_weights, weight_spread
-from .switchers import Switchers, switchers_of
+from .exposure.exposure_table import ExposureTable, kinds_of, require_few_cells, tabulated
+from .extensions import Extensions, contrast_weights, weight_spread
+from .terms.cohort_data import CohortData, Departure, Exposed, HazardFunction
+from .terms.dropout_weights import dropout_data
+from .terms.effects import Effect, Theta, constant, for_compiling, is_built_in
+from .terms.hazards import LEARNED, HazardModel
+from .terms.switchers import Switchers, switchers_of
 
 _FITS_IN_A_SWEEP = 32  # both default grids, over the whole follow-up and up to the supported time
 _ROUNDING = 1e-9  # in a design whose entries are near 1 in size
 
 
-class Companions(NamedTuple):
+class SharedShape(NamedTuple):
     """What the other SNCSTMs of the same table need. In a small trial a fit takes their shape, and so their program.
 
     Attributes:
@@ -43,11 +43,11 @@ class Companions(NamedTuple):
     departs: bool = False
 
 
-_shared_shape = contextvars.ContextVar[Companions | None]("shared_shape", default=None)
+_shared_shape = contextvars.ContextVar[SharedShape | None]("shared_shape", default=None)
 
 
 @contextlib.contextmanager
-def among(shape: Companions) -> Iterator[None]:
+def sharing_shape(shape: SharedShape) -> Iterator[None]:
     """Let the SNCSTMs that are fitted within this block take that shape."""
     token = _shared_shape.set(shape)
     try:
@@ -88,7 +88,7 @@ class Specification:
     learned: Floats | None = None
     departure: Departure | None = None
     exposure: ExposureTable | None = None
-    shared_shape: Companions | None = dataclasses.field(default_factory=_shared_shape.get)
+    shared_shape: SharedShape | None = dataclasses.field(default_factory=_shared_shape.get)
 
     def on(self, follow_up: ObservedFollowUp) -> "Specification":
         """Return the same model on a follow-up that has other times than those of the deaths."""
@@ -131,7 +131,7 @@ class Specification:
             kind = follow_up.control if data.exposed is None else data.exposed.kind
             alike = np.column_stack([kind, self.arm_columns])
             data = dataclasses.replace(data, sets=follow_up.risk_sets(alike))
-        L = follow_up.design(self.arm_design[own], covariates, like=shape.covariates)
+        L = follow_up.padded_design(self.arm_design[own], covariates, like=shape.covariates)
         in_use = np.arange(L.shape[1]) < self.arm_design.shape[1]
         data = dataclasses.replace(data, L=L, in_use=in_use, time_weights=self._time_weights())
         if self.learned is not None:
@@ -141,12 +141,12 @@ class Specification:
             data = dataclasses.replace(data, hazard=self.hazard, H=self.hazard_design(self.hazard)[own])
         return {"sncstm": data}
 
-    def _shape_to_take(self) -> Companions:
+    def _shape_to_take(self) -> SharedShape:
         """Return the shared shape where it pays: in a small trial, whose compiling outweighs its arithmetic."""
         is_small = layout.is_small(len(self.follow_up.time), self.follow_up.slots)
         if self.shared_shape and is_small and self.effect.function is constant:
             return self.shared_shape
-        return Companions()
+        return SharedShape()
 
     def curve_data(
         self,

@@ -28,12 +28,12 @@ from ....survival.rows import thin
 from ...core.analysis import Analysis
 from ...core.assumptions import check_dropout_ignores_progression
 from ...core.observed_follow_up import ObservedFollowUp
-from ...core.result import Detail, EffectCurve, Reliable
-from .cohort_data import CohortData
-from .curve_tables import Tables, Tests, effect_table, gathered, requested_times
-from .effects import constant
+from ...core.result import Detail, EffectCurve, ReliableRecursion
 from .recursion import Recursion, RecursionData, centred_arm, recursion, recursion_data
-from .removal import remove_effect
+from .results.curve_tables import Tables, Tests, effect_table, gathered, requested_times
+from .terms.cohort_data import CohortData
+from .terms.effects import constant
+from .terms.removal import remove_effect
 
 _MOST_TIMES = 1000  # in the table of B(t), unless the user gives them
 _LEAST_CONTRAST = 0.05  # of the recursion's denominator, as a share of what it would be had nobody switched
@@ -133,7 +133,7 @@ class YingFit(Analysis):
         reliable = functools.partial(self._reliable, with_curve=True)
         return super().own_figures() | {"effect": functools.partial(_effect_curve, self), "reliable": reliable}
 
-    def _reliable(self, seed: int, with_curve: bool) -> Reliable:
+    def _reliable(self, seed: int, with_curve: bool) -> ReliableRecursion:
         """Return the results up to the time at which the arms cease to differ.
 
         B(t) up to a time does not depend on what follows, but its mean slope does. So that range gets its own fit.
@@ -146,7 +146,7 @@ class YingFit(Analysis):
                 raise eq.NoRootError("The arms differ too little in treatment, from the first event on.")
             with collected([], show=False):
                 fit = self._refit(horizon=lost_at * _JUST_BEFORE)
-        return Reliable(
+        return ReliableRecursion(
             until=lost_at or float(self.follow_up.time.max()),
             is_cut=lost_at is not None,
             beta=fit.beta,

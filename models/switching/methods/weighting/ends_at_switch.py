@@ -4,7 +4,7 @@ import numpy as np
 
 from ....data.arms import ByArm
 from ....survival.rows import Rows
-from ...core.adjustment import Differentiated
+from ...core.adjustment import DifferentiatedAdjustment
 from ...core.observed_follow_up import ObservedFollowUp
 
 
@@ -15,7 +15,7 @@ def censored_at_switch(follow_up: ObservedFollowUp) -> Rows:
     return Rows(start=None, stop=stop, event=follow_up.event & np.isinf(switch), cluster=None, weights=None)
 
 
-class EndsAtSwitch(Differentiated):
+class EndsAtSwitch(DifferentiatedAdjustment):
     """Adjusted follow-up that ends at the switch, with weights that have no numerator.
 
     A curve adjusts for no covariates, so those in a numerator would stay confounders in it.

@@ -15,8 +15,9 @@ from ....data.covariates.design import Covariates
 from ....messages import Advice, Message, PositivityWarning, warn
 from ....sentences import Sentence
 from ...core.observed_follow_up import ObservedFollowUp
-from ...core.periods import SWITCH_MODEL, Periods
+from ...core.periods import Periods
 from ...core.setting import Setting
+from ...core.switch_logistic import SWITCH_MODEL
 
 ADD_PROGRESSION = "Prefer weights that have progression among their predictors."
 TRY_RESET = "If the switches follow progression, try the hazard ratio of ipcw-reset, whose weights are made for that."

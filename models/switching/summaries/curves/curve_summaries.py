@@ -20,7 +20,7 @@ from ...core.adjustment import Adjustment, warn_of_no_intervals
 from ...core.milestone import TREATMENTS, Contrast, Milestone
 from ...core.result import Result
 from .arm_curves import WithErrors, arm_curves
-from .limits import COLUMNS, ByTreatment, Limits
+from .curve_limits import COLUMNS, ByTreatment, Limits
 from .median_intervals import quantiles_with_intervals
 from .step_curves import CurveFunction, area, height
 

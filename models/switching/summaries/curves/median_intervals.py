@@ -16,7 +16,7 @@ from ....survival.confidence_limits import correlation_of, reach_of_difference
 from ....survival.medians import median_interval, median_of
 from ...core.milestone import Contrast, Figure
 from .arm_curves import CONTROL, EXPERIMENTAL, ArmCurves, WithErrors
-from .limits import Limits
+from .curve_limits import Limits
 from .step_curves import height
 
 _TIMES_IN_A_ROUND = 16  # of the search for an interval's ends: one batch of the sandwich's readings

@@ -228,7 +228,7 @@ class HazardRatio(Composable, Result):
         # By default the curves take the fit's own replicates, whose ψ are already found.
         if bootstrap is None and self.replicates is not None:
             bootstrap = len(self.replicates)
-        return self.record.adjustment.drawn(bootstrap, self.record.setting.seed if seed is None else seed)
+        return self.record.adjustment.with_bootstrap(bootstrap, self.record.setting.seed if seed is None else seed)
 
     def own_figures(self) -> dict[str, Callable[..., Any]]:
         return charts_of(self.record)

@@ -130,7 +130,7 @@ def efron_in_replicates(setting: Setting) -> bool:
     It does not where whole strata are drawn. The deaths of a stratum that is drawn twice are not tied, though Efron's
     method would take them to be.
     """
-    return setting.efron and not setting.drawing.takes_whole_strata
+    return setting.efron and not setting.bootstrap_scheme.takes_whole_strata
 
 
 def _cox_root(time: Array, event: Array, data: OutcomeData, w: Array) -> eq.Root:

@@ -10,7 +10,7 @@ from ....data.arms import ARMS
 from ....options.level import critical_value
 from ....survival.rows import Rows
 from ....survival.tally import plain_curve
-from ...core.result import Chart, Line
+from ...core.result import Chart, ChartLine
 from .ratio_parts import ChangingWeights, PsiStatistic, RatioParts
 
 # The statistic is drawn so far on either side of the estimates of ψ.
@@ -41,7 +41,7 @@ def _psi(parts: RatioParts, statistic: PsiStatistic) -> Chart:
     centre = np.mean([found.psi for found in parts.psi_estimates.values()])
     grid = centre + np.linspace(-_PSI_REACH, _PSI_REACH, _PSI_POINTS)
     lines = [
-        Line(arm=arm, label=f"{arm}: ψ = {found.psi:.3f}", x=grid, y=found.statistic(grid), root=found.psi)
+        ChartLine(arm=arm, label=f"{arm}: ψ = {found.psi:.3f}", x=grid, y=found.statistic(grid), root=found.psi)
         for arm, found in parts.psi_estimates.items()
     ]
     critical = critical_value(parts.setting.level)
@@ -55,7 +55,7 @@ def _counterfactual(parts: RatioParts, untreated: Rows) -> Chart:
     for arm in ARMS:
         rows = untreated.subset(parts.setting.in_arm(arm))
         times = np.union1d(0, rows.stop)
-        lines.append(Line(arm=arm, label=arm, x=times, y=plain_curve(rows, times)))
+        lines.append(ChartLine(arm=arm, label=arm, x=times, y=plain_curve(rows, times)))
     x_label = "Time without experimental treatment"
     return Chart(lines, x_label=x_label, y_label="Survival", in_steps=True, y_range=_SURVIVAL_RANGE)
 
@@ -67,7 +67,7 @@ def _wait(by_arm: dict[str, Floats]) -> Chart:
         # The shortest wait comes twice, so that the line rises from 0.
         times = np.sort(np.append(waits, waits.min()))
         label = f"{arm}: median {np.median(waits):.4g}"
-        lines.append(Line(arm=arm, label=label, x=times, y=np.arange(len(times)) / len(waits)))
+        lines.append(ChartLine(arm=arm, label=label, x=times, y=np.arange(len(times)) / len(waits)))
     x_label = "Time from progression to the switch"
     return Chart(lines, x_label=x_label, y_label="Share of the switches after it", in_steps=True)
 
@@ -85,7 +85,7 @@ def _recensoring(parts: RatioParts) -> Chart:
         x = np.array([0, *times, setting.time.max()])
         counts = np.append(np.arange(len(times) + 1.0), len(times))
         label = f"{arm}: {len(times)} of {setting.event[in_arm].sum()}"
-        lines.append(Line(arm=arm, label=label, x=x, y=counts))
+        lines.append(ChartLine(arm=arm, label=label, x=x, y=counts))
     return Chart(lines, x_label="Observed time of death", y_label="Deaths lost to recensoring", in_steps=True)
 
 
@@ -98,5 +98,5 @@ def _weights(parts: RatioParts, weighted: ChangingWeights) -> Chart:
         times = np.linspace(0, parts.adjusted.rows.stop[in_arm].max(), _WEIGHT_POINTS)
         quantiles = [np.quantile(weights, [0, 0.5, 1]) for weights in weighted.at(times, arm)]
         least, median, largest = np.transpose(quantiles)
-        lines.append(Line(arm=arm, label=f"{arm}: median and range", x=times, y=median, band=(least, largest)))
+        lines.append(ChartLine(arm=arm, label=f"{arm}: median and range", x=times, y=median, band=(least, largest)))
     return Chart(lines, x_label="Time", y_label="Weight", is_logarithmic=True)

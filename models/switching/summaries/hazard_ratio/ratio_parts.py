@@ -44,7 +44,7 @@ class PsiStatistic(enum.Enum):
     STEP = "The next ψ less this one"
 
 
-class Adjusted(NamedTuple):
+class AdjustedRows(NamedTuple):
     """The rows that the outcome model saw.
 
     Attributes:
@@ -63,7 +63,7 @@ class Adjusted(NamedTuple):
 class ChangingWeights(Protocol):
     """A weighting method's follow-up, whose weights change over time."""
 
-    def in_full(self) -> Adjusted:
+    def in_full(self) -> AdjustedRows:
         """Return the follow-up with a new row wherever a weight changes."""
 
     def at(self, times: Floats, arm: str) -> Iterator[Floats]:
@@ -128,7 +128,7 @@ class RatioParts:
     setting: Setting
     log_hr: float
     inference: Inference
-    adjusted: Adjusted
+    adjusted: AdjustedRows
     adjustment: Adjustment
     estimates: eq.Estimates
     model_se: float = np.nan
@@ -157,7 +157,7 @@ def cox_parts(setting: Setting, outcome: OutcomeFit, **further: HostArray) -> Ra
         setting=setting,
         log_hr=outcome.log_hr,
         inference=Inference(se=outcome.model_se, kind="model"),
-        adjusted=Adjusted(patient=outcome.patient, rows=outcome.rows, treated=outcome.treated, further=further),
+        adjusted=AdjustedRows(patient=outcome.patient, rows=outcome.rows, treated=outcome.treated, further=further),
         adjustment=CountedRows(setting.follow_up, outcome.rows, outcome.treated, setting.stratum),
         estimates=outcome.fit,
         model_se=outcome.model_se,

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.switching.core.observed_follow_up import ObservedFollowUp
-from eqsolve.models.switching.methods.sncstm.cohort_data import CohortData
-from eqsolve.models.switching.methods.sncstm.effects import constant
+from eqsolve.models.switching.methods.sncstm.results.sweeps import _gains_past
 from eqsolve.models.switching.methods.sncstm.root_search import _DISTANCES, _outwards
-from eqsolve.models.switching.methods.sncstm.sweeps import _gains_past
-from eqsolve.models.switching.methods.sncstm.switchers import deaths_after_switching, switchers_of
+from eqsolve.models.switching.methods.sncstm.terms.cohort_data import CohortData
+from eqsolve.models.switching.methods.sncstm.terms.effects import constant
+from eqsolve.models.switching.methods.sncstm.terms.switchers import deaths_after_switching, switchers_of
 from eqsolve.models.switching.summaries.curves.arm_curves import arm_curves
 from eqsolve.models.switching.summaries.curves.step_curves import area, height
 from support import OWN, by_weight, close, early_frame, noticed, reference_trial, small_frame, trial_of

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from eqsolve.models.survival.risk_sets import time_grid
 from eqsolve.models.switching.core.observed_follow_up import ObservedFollowUp
-from eqsolve.models.switching.methods.sncstm import exposure_table
-from eqsolve.models.switching.methods.sncstm.exposures import as_function
+from eqsolve.models.switching.methods.sncstm.exposure import exposure_table
+from eqsolve.models.switching.methods.sncstm.exposure.exposures import as_function
 from support import OWN, by_weight, close, noticed, small_frame, trial_of
 
 import eqsolve as eq

@@ -6,7 +6,7 @@ import pytest
 from eqsolve.models.survival.risk_sets import weight_matrix
 from eqsolve.models.survival.risk_sets.matrix_blocks import Blocks
 from eqsolve.models.survival.risk_sets.quantiles import Cells, log_quantiles
-from eqsolve.models.switching.methods.weighting import weighted_rows
+from eqsolve.models.switching.methods.weighting.ratios import weighted_rows
 from support import close, prompt_frame, prompt_trial
 
 import eqsolve as eq

@@ -5,8 +5,8 @@ import functools
 
 import numpy as np
 import pytest
-from eqsolve.models.report.words.ranking import failed_checks
-from eqsolve.models.switching.methods.weighting.weighted_cox import weighted_replicate
+from eqsolve.models.report.words.warning_ranks import failed_checks
+from eqsolve.models.switching.methods.weighting.ratios.ratio_equation import weighted_replicate
 from scipy import optimize, special
 from support import close, noticed, prompt_frame, prompt_trial
 

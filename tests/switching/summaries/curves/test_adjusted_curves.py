@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from eqsolve.models.survival.tally import Tally
 from eqsolve.models.switching.core.bootstrap import counts_of
-from eqsolve.models.switching.methods.weighting import by_death_influence
+from eqsolve.models.switching.methods.weighting.ratios import by_death_influence
 from eqsolve.models.switching.summaries.curves.arm_curves import arm_curves
 from eqsolve.models.switching.summaries.curves.step_curves import ContinuedCurves, height
 from lifelines import KaplanMeierFitter
@@ -133,14 +133,14 @@ def test_rpsftm_has_the_same_curves_and_tails_on_both_scales():
 def test_the_bootstrap_repeats_every_step_and_is_the_fits_own(monkeypatch):
     fit = models.hazard_ratio(TRIAL, "two-stage", TWO, bootstrap=8, seed=3)
     every = []
-    for counts in counts_of(fit.record.setting.drawing, 8, 3, None)[np.isfinite(fit.replicates)]:
+    for counts in counts_of(fit.record.setting.bootstrap_scheme, 8, 3, None)[np.isfinite(fit.replicates)]:
         again = trial_of(FRAME.loc[FRAME.index.repeat(counts)].drop(columns="id"), censor_time="censor_time")
         rows = models.hazard_ratio(again, "two-stage", TWO, bootstrap=0, offset=30).adjusted()
         every.append([own for _, own in rows.groupby("arm")])
     time = 0.99 * min(own["time"].max() for arms in every for own in arms)
     drawn = np.array([[peers_survival(own, [time]) for own in arms] for arms in every])
     other = models.adjusted_survival(fit, time, seed=0)
-    monkeypatch.setattr("eqsolve.models.switching.methods.lifetime.stretched.resampled", None)
+    monkeypatch.setattr("eqsolve.models.switching.methods.lifetime.counterfactual_follow_up.resampled", None)
     table = models.adjusted_survival(fit, time)
     close(table.loc["survival", "se"], np.std(drawn @ np.array([[0, 1, -1], [1, 0, 1]]), axis=0, ddof=1), 1e-6, 1e-12)
     assert not np.allclose(other.loc["survival", "se"], table.loc["survival", "se"])

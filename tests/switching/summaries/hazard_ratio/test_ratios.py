@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from eqsolve.models.switching.methods.weighting.weighted_cox import weighted_replicate
+from eqsolve.models.switching.methods.weighting.ratios.ratio_equation import weighted_replicate
 from lifelines import CoxTimeVaryingFitter
 from matplotlib.figure import Figure
 from support import COLUMNS, COVARIATES, by_weight, close, days_frame, noticed

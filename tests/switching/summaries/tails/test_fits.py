@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from eqsolve.models.switching.core.bootstrap import counts_of
-from eqsolve.models.switching.methods.sncstm.corrected import Corrected
+from eqsolve.models.switching.methods.sncstm.results.corrected import Corrected
 from lifelines import WeibullFitter
 from support import OWN, close, noticed, small_frame, trial_of
 
@@ -115,7 +115,7 @@ def test_a_replicate_is_the_whole_analysis_of_the_patients_drawn():
     fit = models.hazard_ratio(trial, "two-stage", TWO, bootstrap=8, seed=3)
     tails = models.extrapolate(fit, SIMPLE)
     drawn = []
-    for counts in counts_of(fit.record.setting.drawing, 8, 3, None):
+    for counts in counts_of(fit.record.setting.bootstrap_scheme, 8, 3, None):
         again = trial_of(FRAME.loc[FRAME.index.repeat(counts)].drop(columns="id"), censor_time="censor_time")
         try:
             rows = models.hazard_ratio(again, "two-stage", TWO, bootstrap=0, offset=30).adjusted().groupby("arm")
@@ -206,7 +206,7 @@ def test_replicates_without_a_fit_are_counted():
     control = FRAME["arm"] == "control"
     kept = FRAME.index.isin(FRAME[control & (FRAME["event"] == 1)].drop_duplicates("time").index[:2])
     tails = policy(FRAME.assign(event=FRAME["event"] * (~control | kept)), SIMPLE, bootstrap=40)
-    drawn = counts_of(tails.adjustment.drawing(), 40, 0, None)[:, kept].sum(axis=1)
+    drawn = counts_of(tails.adjustment.bootstrap_scheme(), 40, 0, None)[:, kept].sum(axis=1)
     assert tails.summary().loc["exponential", "failed_replicates"].tolist() == [0, np.sum(drawn == 0)] != [0, 0]
     assert noticed(tails, "control arm, exponential: . of 40 replicates").severity == "serious"
 

@@ -1,0 +1,1 @@
+"""Inverse probability of censoring weighting with an additive outcome model."""

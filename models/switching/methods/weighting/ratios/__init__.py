@@ -1,0 +1,1 @@
+"""The weighted hazard ratios: `ipcw-cox`, `ipcw-logistic`, `msm` and `ipcw-reset`."""
