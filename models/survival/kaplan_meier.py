@@ -286,7 +286,7 @@ def where_emptied(rows: Rows) -> Emptied | None:
 
 
 def warn_if_emptied_early(rows: Rows, whose: str, subject: str) -> None:
-    """With late entry, warn if the curve falls to 0 or takes a large step before most patients have entered."""
+    """Warn if late entry lets the curve fall to 0, or take a large step, before most patients have entered."""
     if rows.start is None:
         return
     if (emptied := where_emptied(rows)) and emptied.latecomers:

@@ -137,7 +137,7 @@ def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed:
 
 
 def extrapolation(fit: Analysis | Comparison, ax: Axes | None = None) -> Axes:
-    """For a fit or a comparison, plot the share of control patients still on control treatment. Death competes."""
+    """Plot the share of control patients still on control treatment, for a fit or a comparison. Death competes."""
     _require(fit, "follow_up", "a fit, or the result of models.compare")
     return curve_plots.extrapolation(diagnostics.control_states(fit.follow_up), ax, fit.follow_up)
 

@@ -15,7 +15,8 @@ _MOST_STEPS = 100
 # The kinds of term, in the order in which `eq.Likelihood` is given their functions.
 _DEATH = 0
 _CENSORED = 1
-_SHAPES = np.geomspace(0.1, 20, 41)  # The first guess is the best of the Weibull distributions with these shapes.
+# The first guess is the best of the Weibull distributions with these shapes.
+_SHAPES = np.geomspace(0.1, 20, num=41)
 
 
 class LikelihoodTerms(NamedTuple):

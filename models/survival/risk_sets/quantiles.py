@@ -41,7 +41,7 @@ class _Bins(NamedTuple):
 
 
 class _Bracket(NamedTuple):
-    """For each group, a range that holds the wanted value, and its rank among the values in that range."""
+    """A range for each group that holds the wanted value, and its rank among the values in that range."""
 
     least: Array
     greatest: Array

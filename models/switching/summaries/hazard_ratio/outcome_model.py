@@ -64,7 +64,7 @@ class OutcomeFit(NamedTuple):
 
     @property
     def model_se(self) -> float:
-        """Its standard error, from the model's own information."""
+        """The standard error of `log_hr`, from the model's own information."""
         return float(model_based_se(self.fit)[0])
 
 
@@ -105,7 +105,7 @@ def fit_outcome(
 
 @record
 class OutcomeData:
-    """The same model with one row for each patient, less the times, which a search or a replicate supplies.
+    """The outcome model with one row for each patient, less the times, which a search or a replicate supplies.
 
     Attributes:
         x: The arm as ±0.5, followed by the covariates.
