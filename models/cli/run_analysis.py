@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import eqsolve as eq
 
+from ..data.analysed_trial import shown_in
 from ..data.trial import Trial
 from ..dossier.dossier import Dossier, Outputs, dossier_of
 from ..dossier.headline import run_with_headline
@@ -25,6 +26,7 @@ from ..report.json_writer import to_json
 from ..report.safe_writing import writing
 from ..report.text_writer import to_text
 from ..report.words.command_user import CommandUser
+from ..report.words.trial_terms import Times
 from ..switching.catalogue import options_by_method
 from ..switching.run import run_table
 from . import demo
@@ -56,7 +58,7 @@ def run(command: str, typed: dict[str, Value]) -> int:
                 if "save" in flags:
                     demo.save(requests.additive.follow_up.trial, flags["save"])
                 dossier = _fitted(requests)
-            reader = dataclasses.replace(reader, unit=dossier.headline.table.trial.time_unit)
+            reader = dataclasses.replace(reader, times=Times.of(dossier.headline.table.trial))
             analysis = FinishedAnalysis(dossier=dossier, recipe=recipe, reader=reader, options=plain)
             results = to_json(dossier, recipe, reader) if "json" in flags else to_text(dossier, recipe, reader)
             try:
@@ -115,6 +117,8 @@ def _requests(plain: PlainOptions, flags: dict[str, Value]) -> TableRequests:
     options = options_of(plain)
     is_demo = "file" not in values
     trial = demo.simulated(values) if is_demo else Trial.read(values["file"], **reading_keywords(plain))
+    if "show_unit" in values:
+        trial = shown_in(trial, values["show_unit"])
     if "formula" in values:
         trial.columns.require_no_code(values["formula"])
     implied = {"covariates": demo.COVARIATES} if is_demo and not values.keys() & {"covariates", "formula"} else {}

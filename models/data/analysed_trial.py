@@ -6,10 +6,12 @@ import eqsolve as eq
 
 from ..arrays import Devices, HostArray
 from ..messages import DataWarning, collected, listed, warn
+from ..options.declared import check
 from ..sentences import Sentence, joined
 from .covariates.design import Covariates
 from .history import VaryingConfounders
 from .times.ties import merge_close
+from .times.units import shown_unit_length
 from .trial import Trial
 
 
@@ -44,6 +46,18 @@ def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariate
         cause = f"Complete cases only: {lacking.sum()} of {trial.n} patients have a missing covariate and are left out."
         warn(joined([cause, *gaps]), DataWarning, subject="complete_cases")
     return part
+
+
+def shown_in(trial: Trial, unit: str) -> Trial:
+    """Return the trial with its times to be shown in this unit. They are stored and analysed as they were."""
+    check(show_unit=unit)
+    shown_unit_length(trial.time_unit, unit)
+    return _replaced(trial, show_unit=unit)
+
+
+def with_subsequent_from(trial: Trial, column: str | None) -> Trial:
+    """Return the trial with its subsequent therapies from another column, or without any."""
+    return _replaced(trial, subsequent=None if column is None else trial.columns.times(column))
 
 
 def with_subsequent_as_switch(trial: Trial) -> Trial:

@@ -118,6 +118,7 @@ class Trial:
     history: History | None
     reserved: frozenset[str]
     time_unit: str | None
+    show_unit: str | None = None
 
     @own_options
     def __init__(

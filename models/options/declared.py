@@ -145,6 +145,8 @@ _ANALYSIS = [
     _of_methods("hazard_covariates", Kind.NAMES, "A,B", "Other covariates for its hazard model."),
     _of_methods("confounders", Kind.NAMES, "A,B", "Time-varying confounders in --long, for IPCW and dropout."),
     _of_table("methods", Kind.NAMES, "A,B", "The rows to run, such as sncstm,ying. By default all."),
+    _of_table("primary", Kind.TEXT, "NAME", "The method or variant that gives the answer. By default sncstm leads."),
+    _of_table("subgroups", Kind.NAMES, "A,B", "Also give the answer within each level of these baseline columns."),
     _of_table("horizon", Kind.NUMBER, "T", "The end of the analysis. By default the largest time."),
     _of_table(
         "level",
@@ -333,6 +335,21 @@ _ANALYSIS = [
         "Add B(t) with its tests, IPCW weights, and each method's survival and restricted means.",
         use=Use.TABLE,
         panel=Panel.OUTPUT,
+    ),
+    _switch(
+        "detail",
+        "Give every method's diagnostics and tails, and not only those of --primary.",
+        use=Use.TABLE,
+        panel=Panel.OUTPUT,
+    ),
+    _of_table(
+        "show_unit",
+        Kind.TEXT,
+        "UNIT",
+        "Show times in days, weeks, months or years. The JSON, the CSV files and the workbook keep the data's unit.",
+        panel=Panel.OUTPUT,
+        choices=("days", "weeks", "months", "years"),
+        noun="unit to show",
     ),
     _of_table(
         "times", Kind.NUMBERS, "T1,T2", "The times at which to give the curves.", panel=Panel.OUTPUT, takes_objects=True

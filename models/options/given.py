@@ -18,9 +18,17 @@ from .option import Value
 from .seeds import repeatable_seed
 
 # These options name columns of baseline covariates.
-BASELINE_COLUMNS = ("covariates", "arm_covariates", "hazard_covariates", "modifiers", "strata", "first_stage")
+BASELINE_COLUMNS = (
+    "covariates",
+    "arm_covariates",
+    "hazard_covariates",
+    "modifiers",
+    "strata",
+    "first_stage",
+    "subgroups",
+)
 # These count as not given if they are empty or false.
-_OFF_IF_EMPTY = ("covariates", "modifiers", "strata", "confounders", "dropout_weights", "sensitivity")
+_OFF_IF_EMPTY = ("covariates", "modifiers", "strata", "confounders", "dropout_weights", "sensitivity", "subgroups")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -52,7 +52,7 @@ def to_html(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
         "hazard_ratios": dossier.ratios,
         "trial": trial,
         "follow_up": table.follow_up,
-        "times": trial_terms.Times(trial.time_unit),
+        "times": trial_terms.Times.of(trial),
         "level": percent(table.level),
         "threshold": threshold(table.level),
         "figures": figures_of(dossier, page),

@@ -25,6 +25,7 @@ from ..switching.core.sensitivity import Sensitivity
 from .words import answer_section
 from .words.caveats import caveats_from_checks
 from .words.command_user import CommandUser
+from .words.trial_terms import Times
 from .words.warning_ranks import failed_checks, fails_a_check, ranked_warnings
 
 # A part of the document. Its values may still be tables, arrays or messages, until `_plain` has been through them.
@@ -41,6 +42,7 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
     headline = dataclasses.replace(headline, models=dossier.headline.models)
     table = headline.table
     trial = table.trial
+    reader = dataclasses.replace(reader, times=Times(trial.time_unit))  # the JSON keeps the data's unit
     warnings = ranked_warnings(headline, reader, caveats=caveats_from_checks(dossier))
     document: _Part = {
         "schema": 1,
@@ -65,7 +67,7 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
         overrides = [one._asdict() for one in recipe.overrides]
         document["plan"] = {"file": recipe.plan.file, "sha256": recipe.plan.sha256, "overrides": overrides}
     # Only the ranked warnings give times their unit.
-    return json.dumps(_plain(document, dataclasses.replace(reader, unit=None)), indent=2, allow_nan=False)
+    return json.dumps(_plain(document, dataclasses.replace(reader, times=Times())), indent=2, allow_nan=False)
 
 
 def _method(row: MethodRow, table: ResultTable, shows_curves: bool) -> _Part:

@@ -111,7 +111,7 @@ def _clinical_table(headline: Headline) -> list[str]:
 def _every_method(headline: Headline, reader: Reader) -> list[str]:
     """Lay out the comparison at the horizon, with its title and the meanings of its columns."""
     table = headline.table
-    title = f"Every method at {Times(table.trial.time_unit).at(table.horizon)}, from {follow_up_of(table)}"
+    title = f"Every method at {Times.of(table.trial).at(table.horizon)}, from {follow_up_of(table)}"
     lines = ["", f"{title}: an extrapolation" if headline.extrapolates else title]
     if headline.extrapolates and headline.time:
         advice = Sentence("(For this table at the supported time, give {} {:.12g}.)", Keyword("horizon"), headline.time)
@@ -159,7 +159,7 @@ def _details(table: ResultTable, shows_curves: bool) -> list[str]:
     if not details:
         return []
     follow_up = table.follow_up
-    times = Times(table.trial.time_unit)
+    times = Times.of(table.trial)
     opening = f"The curves are from {follow_up_of(table)}, with {percent(table.level)} intervals."
     if follow_up.supported_until < table.horizon:
         opening += f" After {times.at(follow_up.supported_until)} they are extrapolations."
@@ -199,7 +199,7 @@ def _title(key: str) -> str:
 
 
 def _sweeps(headline: Headline, reader: Reader) -> list[str]:
-    times = Times(headline.table.trial.time_unit)
+    times = Times.of(headline.table.trial)
     lines = []
     for title, sweep, leads in sensitivity_section.sweeps(headline):
         lines += _titled(f"Sensitivity: {title}", sensitivity_section.sweep_table(sweep, times))

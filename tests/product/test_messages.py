@@ -16,6 +16,7 @@ from eqsolve.models.files.formats.detection import NOT_READ
 from eqsolve.models.messages import Message, message_of, worded_for
 from eqsolve.models.options.declared import OPTIONS
 from eqsolve.models.report.words.command_user import CommandUser
+from eqsolve.models.report.words.trial_terms import Times
 from eqsolve.models.sentences import Duration, InPython, Sentence, Time
 from support import ROOT, days_frame
 from typer.testing import CliRunner
@@ -141,7 +142,7 @@ def test_each_reader_gets_its_own_words_and_the_remedies_that_it_can_follow():
     )
     assert "Try truncate=." in large_weights()
     for same in (message, pickle.loads(pickle.dumps(message))):
-        shown = CommandUser(unit="days").words(same)
+        shown = CommandUser(times=Times("days")).words(same)
         assert shown == f"From 259 days {cause} days. Look at them. Try --truncate. Or give --decimal."
 
 

@@ -1,4 +1,4 @@
-"""The unit of a trial's times, where the data or the user state it. Nothing is ever converted."""
+"""The unit of a trial's times, where the data or the user state it. Only the outputs convert times, to show them."""
 
 import re
 from collections.abc import Callable
@@ -65,6 +65,16 @@ def time_unit(table: Table, time: str, in_days: bool, given: object) -> str | No
             )
         raise eq.DataError(Message(f"The times are in {known}, as {evidence}, and not in {given.strip()}.", remedy))
     return unit
+
+
+def shown_unit_length(unit: str | None, shown: str | None) -> float:
+    """Return how many of the data's units make one of those in which times are `shown`."""
+    if shown is None:
+        return 1.0
+    if unit is None or unit not in DAYS_IN:
+        cause = f"Times cannot be shown in {shown}, since the data's own unit is not known."
+        raise eq.DataError(Message(cause, Sentence("Name it with {option.time_unit}: days, weeks, months or years.")))
+    return DAYS_IN[shown] / DAYS_IN[unit]
 
 
 def singular(unit: str) -> str:

@@ -15,6 +15,7 @@ from ...switching.api.tables import Comparison, HazardRatios, table_of
 from ..html_writer import to_html
 from ..safe_writing import try_target, write_whole
 from ..words.command_user import CommandUser
+from ..words.trial_terms import Times
 
 
 def write_report(
@@ -50,5 +51,5 @@ def write_report(
             raise eq.DataError("No method has adjusted follow-up to extrapolate. Add sncstm, or hazard_ratios=.")
         table = dataclasses.replace(table, options=table.options.changed(extrapolate=float(extrapolate)))
     dossier = dossier_of(headline_of(table), ratios, Outputs(report=True))
-    reader = CommandUser(unit=comparison.trial.time_unit)
+    reader = CommandUser(times=Times.of(comparison.trial))
     write_whole(path, to_html(dossier, recipe_of(table, ratios, path), reader))

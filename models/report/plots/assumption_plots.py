@@ -67,7 +67,7 @@ def subgroups(table: pd.DataFrame, ax: Axes | None, follow_up: ObservedFollowUp)
     ax.plot(ratios.iloc[1:], rows[1:], "o", color=BLUE)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", ylim=(len(table) - 0.5, -0.5))
-    times = Times(follow_up.trial.time_unit)
+    times = Times.of(follow_up.trial)
     ax.set_xlabel(f"Survival ratio at {times.at(table['time'].iloc[0])}", **LITERAL)
     labels = [f"{short(name)} ({patients})" for name, patients in table["patients"].items()]
     ax.set_yticks(rows, labels, **LITERAL)

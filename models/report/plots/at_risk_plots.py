@@ -13,7 +13,7 @@ from ...dossier.review import AdjustedCurves
 from ...dossier.unswitched_curves import UnswitchedCurves
 from ...switching.core.milestone import AS_SHOWN
 from ...switching.core.observed_follow_up import ObservedFollowUp
-from ..words.trial_terms import Times, arm_titles, bare_time, supposition
+from ..words.trial_terms import Times, arm_titles, supposition
 from .style import (
     ARM_COLOURS,
     DASHES,
@@ -135,10 +135,10 @@ def _axes_with_counts(ax: Axes, trial: Trial, end: float, ticks: Floats, counts:
     labels = []
     for k, tick in enumerate(ticks):
         numbers = [f"{row[k]:,.0f}" for row in counts.values()]
-        labels.append("\n".join([bare_time(tick), *numbers]))
+        labels.append("\n".join([Times.of(trial).number(tick), *numbers]))
     text: Properties = {"fontsize": "small", "linespacing": 1.45, **LITERAL}
     ax.set_xticks(ticks, labels, **text)
-    headings = "\n".join([short(Times(trial.time_unit).heading), *counts])
+    headings = "\n".join([short(Times.of(trial).heading), *counts])
     ax.annotate(headings, (0, 0), (-16, -7), "axes fraction", "offset points", ha="right", va="top", **text)
     ax.set(xlim=(0, end), ylim=(0, 1.02), ylabel="Survival")
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1.0))

@@ -65,7 +65,7 @@ def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
         ax.plot([], [], "|", color=GREY, label="Progression")
     ax.plot([], [], ".", color="black", label="Event")
     ax.set_yticks(middles, ["Experimental arm", "Control arm"], rotation=90, va="center")
-    ax.set_xlabel(Times(trial.time_unit).heading, **LITERAL)
+    ax.set_xlabel(Times.of(trial).heading, **LITERAL)
     return legend_above(ax)
 
 
@@ -191,7 +191,7 @@ def p_value_function(p_values: PValues, ax: Axes | None, follow_up: ObservedFoll
     ax.axhline(1 - level, color=RED, linestyle="--", label=threshold(level))
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set(ylabel="p-value", ylim=(0, 1.02))
-    ax.set_xlabel(f"β, {Times(follow_up.trial.time_unit).per(scale)}", **LITERAL)
+    ax.set_xlabel(f"β, {Times.of(follow_up.trial).per(scale)}", **LITERAL)
     ax.xaxis.set_major_formatter(lambda beta, _: f"{beta * scale:g}")
     return legend_above(ax)
 
@@ -220,5 +220,5 @@ def _over_time(ax: Axes, follow_up: ObservedFollowUp, label: str, end: float | N
     end = end or follow_up.horizon
     shade_extrapolation(ax, follow_up.supported_until, end)
     ax.set(ylabel=label, xlim=(0, end))
-    ax.set_xlabel(Times(follow_up.trial.time_unit).heading, **LITERAL)
+    ax.set_xlabel(Times.of(follow_up.trial).heading, **LITERAL)
     return legend_above(ax)

@@ -38,7 +38,7 @@ def survival_ratios(table: ResultTable, ax: Axes | None) -> Axes:
     ax = _draw(axes(ax), _rows(table, _log_ratios(table), _SUFFIXES), is_ratio=True)
     if table.trial.true_beta is not None:
         _mark_truth(ax, table, np.exp(table.trial.true_beta * table.horizon))
-    ax.set_xlabel(f"Survival ratio at {Times(table.trial.time_unit).at(table.horizon)}", **LITERAL)
+    ax.set_xlabel(f"Survival ratio at {Times.of(table.trial).at(table.horizon)}", **LITERAL)
     return _with_legend(ax)
 
 
@@ -49,7 +49,7 @@ def betas(table: ResultTable, ax: Axes | None) -> Axes:
     ax = _draw(axes(ax), _rows(table, values, _SUFFIXES), is_ratio=False)
     if table.trial.true_beta is not None:
         _mark_truth(ax, table, table.trial.true_beta)
-    ax.set_xlabel(f"β, {Times(table.trial.time_unit).per(1)}", **LITERAL)
+    ax.set_xlabel(f"β, {Times.of(table.trial).per(1)}", **LITERAL)
     return _with_legend(ax)
 
 

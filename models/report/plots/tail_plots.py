@@ -68,7 +68,7 @@ def parametric_fits(found: Extrapolation, ax: Axes | None, *, trial: Trial, time
         k = DISTRIBUTIONS.index(name)
         rows = is_shown & (of_distribution == name)
         ax.plot(x[rows], y[rows], color=_COLOURS[k], linestyle=_DASHES[k], linewidth=1.1, label=name)
-    times = Times(trial.time_unit)
+    times = Times.of(trial)
     if kind == "survival":
         _survival(ax, observed, end, times)
     elif kind == "hazard":

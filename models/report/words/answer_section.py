@@ -21,7 +21,7 @@ from ...switching.core.result import DEPARTURE, Estimate, Quantity
 from ...switching.core.result_table import MethodRow, ResultTable
 from . import rounding
 from .command_user import CommandUser
-from .trial_terms import Times, bare_time, follow_up_of, subsequent_therapy, supposition, treatments
+from .trial_terms import Times, follow_up_of, subsequent_therapy, supposition, treatments
 from .warning_ranks import fails_a_check
 
 _SIMILAR_RISK = 1.25  # a ratio of risks up to this is about 1
@@ -41,7 +41,7 @@ def lead(headline: Headline) -> str:
     """Say in one sentence what the effect is at the supported time, and then any extrapolation to the horizon."""
     trial = headline.table.trial
     row = headline.row
-    times = Times(trial.time_unit)
+    times = Times.of(trial)
     control, experimental = treatments(trial)
     if row is None:
         return "Only naive analyses were run, and none of them estimates the effect of treatment without bias."
@@ -64,7 +64,7 @@ def lead(headline: Headline) -> str:
 def _extrapolation(headline: Headline) -> str:
     """Return the lead's last clause, on the result at the horizon, if that is an extrapolation."""
     row = headline.horizon_row
-    horizon = Times(headline.table.trial.time_unit).at(headline.table.horizon)
+    horizon = Times.of(headline.table.trial).at(headline.table.horizon)
     if row is None or not headline.extrapolates:
         return ""
     if row.estimate is None:
@@ -149,7 +149,7 @@ def _switchers(headline: Headline, row: MethodRow) -> list[str]:
 def row_groups(headline: Headline) -> list[RowGroup]:
     """Return the answer's table: the figures without switching, those as randomised, and those of other models."""
     trial = headline.table.trial
-    times = Times(trial.time_unit)
+    times = Times.of(trial)
     groups = []
     if headline.corrected:
         title = f"{supposition(trial).capitalize()} ({follow_up_of(headline.supported)})"
@@ -164,7 +164,7 @@ def row_groups(headline: Headline) -> list[RowGroup]:
         groups += _as_randomised(f"As randomised, switches included ({span})", analysed, headline)
     if headline.models:
         quantity = f"survival at {times.at(headline.time)} {supposition(trial)}, %"
-        rows = [_under_model(model, CommandUser(unit=times.unit)) for model in headline.models]
+        rows = [_under_model(model, CommandUser(times=times)) for model in headline.models]
         groups.append(RowGroup(f"How far the answer rests on the model: {quantity}", rows))
     return groups
 
@@ -217,12 +217,12 @@ def papers_figures(headline: Headline) -> list[list[str]]:
 
 def _unreached(headline: Headline) -> str:
     """Word a missing median without switching. It names its end where the one as randomised has more follow-up."""
-    return f"not reached by {bare_time(headline.time)}" if headline.refit else "not reached"
+    return f"not reached by {Times.of(headline.table.trial).number(headline.time)}" if headline.refit else "not reached"
 
 
 def _rows(milestone: Milestone, headline: Headline, unreached: str = "not reached") -> list[list[str]]:
     """Return the rows of survival and of the restricted mean at the headline's time, and that of the medians."""
-    times = Times(headline.table.trial.time_unit)
+    times = Times.of(headline.table.trial)
     in_unit = f", {times.unit}" if times.unit else ""
     medians = [rounding.plain(getattr(milestone.medians, arm)) or unreached for arm in AS_SHOWN]
     return [

@@ -9,6 +9,7 @@ from .trial_terms import Times
 
 # The command's own ways to give a keyword of Python.
 _STAND_INS = {"covariates": "formula", "hazard": "learner", "effect": "knots"}
+_WITHOUT_UNIT = Times()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -16,13 +17,13 @@ class CommandUser(Reader):
     """A reader who sees flags or a plan's keys, times with their unit, and no advice that needs Python.
 
     Attributes:
-        unit: The trial's unit of time, once it is known.
+        times: How times are shown, once the trial is known.
         reads_file: False in the demo, which has no options for reading one.
         flags: With a plan, the options that were given as flags. The others are then named by their keys.
         given: The options that the user gave in either way.
     """
 
-    unit: str | None = None
+    times: Times = _WITHOUT_UNIT
     reads_file: bool = True
     flags: frozenset[str] | None = None
     given: frozenset[str] = frozenset()
@@ -42,7 +43,7 @@ class CommandUser(Reader):
         return f"--{key}" if name in self.flags or use in (Use.CODE, Use.OUTPUT) else f"`{key}`"
 
     def time(self, value: float) -> str:
-        return Times(self.unit).at(value)
+        return self.times.at(value)
 
     def duration(self, value: float) -> str:
-        return Times(self.unit).span(value)
+        return self.times.span(value)

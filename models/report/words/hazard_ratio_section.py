@@ -133,7 +133,7 @@ def curves_caption(review: Review) -> str:
 def survival_figures(review: Review, table: ResultTable) -> pd.DataFrame:
     """Return the summaries of the adjusted curves, with a row for each quantity and treatment."""
     assert review.figures is not None
-    at = Times(table.trial.time_unit).at(review.time)
+    at = Times.of(table.trial).at(review.time)
     titles = arm_titles(table.trial)
     names = {"survival": f"Survival at {at}, %", "restricted_mean": f"Mean to {at}", "median": "Median"}
     rows = {}

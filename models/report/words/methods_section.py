@@ -71,7 +71,7 @@ def parameter_meanings(table: ResultTable, beta: str, psi: str) -> list[str]:
     scale = beta_scale(table)
     sentences = []
     if table.estimates(Quantity.SURVIVAL_RATIO):
-        per = Times(table.trial.time_unit).per(scale)
+        per = Times.of(table.trial).per(scale)
         sentences.append(f"{beta} is the hazard that {treatments(table.trial).control} adds, {per}.")
     if (row := table.rows.get("sncstm")) and row.keys:
         places = rounding.decimals(row.keys["se"] * scale)

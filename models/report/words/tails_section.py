@@ -24,7 +24,7 @@ _DOUBTS = {"naive": "This analysis is prone to selection bias.", "failed": "The 
 def opening(extrapolations: Extrapolations) -> str:
     """Say what is extrapolated, and how far."""
     control, experimental = treatments(extrapolations.trial)
-    times = Times(extrapolations.trial.time_unit)
+    times = Times.of(extrapolations.trial)
     in_unit = f", in {times.unit}," if times.unit else ""
     return (
         f"Mean survival{in_unit} to {times.at(extrapolations.time)}, from distributions fitted to each arm's adjusted "
@@ -50,7 +50,7 @@ def overview(extrapolations: Extrapolations) -> pd.DataFrame:
 def basis(one: Extrapolation, extrapolations: Extrapolations) -> str:
     """Say what one method's fits rest on: where its data end, the source of its intervals, and any doubt."""
     titles = arm_titles(extrapolations.trial)
-    times = Times(extrapolations.trial.time_unit)
+    times = Times.of(extrapolations.trial)
     ends = [f"{times.at(getattr(one.data_end, arm))} ({getattr(titles, arm)})" for arm in AS_SHOWN]
     sentences = [f"The data end at {' and '.join(ends)}."]
     if one.supported_until < min(one.data_end):

@@ -1,7 +1,9 @@
 """How a trial's times, arms and estimands are spoken of, in the terminal and the report alike."""
 
+import dataclasses
+
 from ...data.arms import ByArm
-from ...data.times.units import singular
+from ...data.times.units import shown_unit_length, singular
 from ...data.trial import Trial
 from ...sentences import Sentence
 from ...switching.core.method import ESTIMANDS
@@ -11,21 +13,37 @@ from .rounding import plain
 NO_UNIT = Sentence("Times are in the data's own unit, which {option.time_unit} can name.")
 _LONGEST_NAME = 24
 _TIME_DIGITS = 4
+_CONVERTED_DIGITS = 3  # so that 365 days are 12 months, and not 11.99
 
 
+@dataclasses.dataclass(frozen=True)
 class Times:
-    """Times with their unit, where it is known."""
+    """Times as the outputs show them. Each method takes them in the data's own unit.
 
-    def __init__(self, unit: str | None) -> None:
-        self.unit = unit
+    Attributes:
+        unit: The unit in which they are shown, where it is known.
+        length: How many of the data's units make one of those.
+    """
+
+    unit: str | None = None
+    length: float = 1.0
+
+    @classmethod
+    def of(cls, trial: Trial) -> "Times":
+        return cls(trial.show_unit or trial.time_unit, shown_unit_length(trial.time_unit, trial.show_unit))
+
+    def number(self, time: float) -> str:
+        """Return a time without its unit."""
+        digits = _TIME_DIGITS if self.length == 1 else _CONVERTED_DIGITS
+        return plain(time / self.length, digits=digits)
 
     def at(self, time: float) -> str:
         """Name a moment, as in "259 days" or "time 259"."""
-        return self.span(time) if self.unit else f"time {bare_time(time)}"
+        return self.span(time) if self.unit else f"time {self.number(time)}"
 
     def span(self, length: float) -> str:
         """Name a length of time, as in "259 days", "1 day" or "259"."""
-        amount = bare_time(length)
+        amount = self.number(length)
         if not self.unit:
             return amount
         return f"{amount} {singular(self.unit) if amount == '1' else self.unit}"
@@ -40,11 +58,6 @@ class Times:
     def heading(self) -> str:
         """The heading of a column or an axis of times."""
         return self.unit[0].upper() + self.unit[1:] if self.unit else "Time"
-
-
-def bare_time(time: float) -> str:
-    """Return a time without its unit."""
-    return plain(time, digits=_TIME_DIGITS)
 
 
 def treatments(trial: Trial) -> ByArm[str]:
@@ -109,4 +122,4 @@ def subsequent_therapy(comparison: ResultTable, ratios: ResultTable | None) -> d
 def follow_up_of(table: ResultTable) -> str:
     """Name the follow-up that a table's estimates used."""
     end = float(table.follow_up.time.max())
-    return f"follow-up to {Times(table.trial.time_unit).at(end)}"
+    return f"follow-up to {Times.of(table.trial).at(end)}"

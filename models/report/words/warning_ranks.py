@@ -84,7 +84,7 @@ def worded(message: str, trial: Trial, reader: Reader) -> str:
 def _extrapolation(headline: Headline) -> str:
     """Return the one warning of extrapolation, which stands for those of all the methods."""
     follow_up = headline.table.follow_up
-    times = Times(headline.table.trial.time_unit)
+    times = Times.of(headline.table.trial)
     if headline.time >= headline.table.trial.time.max():
         cause = "follow-up has ended"
     elif headline.lacks_stayers:

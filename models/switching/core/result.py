@@ -172,6 +172,24 @@ class Chart(NamedTuple):
     is_in_time: bool = True
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """What an assessor asks of one fit, beyond its usual checks. Each part is None for a method that has none.
+
+    Attributes:
+        proportionality_p: The p-value of the test of proportional hazards for the treatment, in the adjusted data.
+        proportionality_chart: Both arms' log cumulative hazards, which are parallel if the hazards are proportional.
+        first_stage: Two-stage estimation's coefficients, `coef` and `se`, by `arm` and `term`.
+        balance: The standardised differences between switchers and stayers, `unweighted` and `weighted`, by `arm`
+            and `term`.
+    """
+
+    proportionality_p: float | None = None
+    proportionality_chart: Chart | None = None
+    first_stage: pd.DataFrame | None = None
+    balance: pd.DataFrame | None = None
+
+
 class Result(Portable, abc.ABC):
     """One method's fit. These members are for eqsolve's own use, and only the first three must be written."""
 
@@ -207,6 +225,10 @@ class Result(Portable, abc.ABC):
     def own_figures(self) -> FigureSources:
         """Return the figures that it offers."""
         return {}
+
+    def own_assessment(self) -> Assessment:
+        """Return the further checks that an assessor asks for. They take time, and so are made only on request."""
+        return Assessment()
 
     def own_adjustment(self, bootstrap: int | None = None, seed: int | None = None) -> Adjustment | None:
         """Return its adjusted follow-up. Where the bootstrap or its seed is None, it is the fit's own."""
