@@ -101,7 +101,9 @@ def is_heavy(survey: Survey | None) -> bool:
 def share_of_a_call(survey: Survey | None, tier: Tier) -> float:
     """Return how much a call that has been made counts towards the next tier.
 
-    A light program's first calls may well be its last, and those within `repeating` were counted when announced.
+    Past calls stand in for future ones, which are what a higher tier must be repaid by. For a light program two kinds
+    are doubtful evidence of more to come, and so count only in part: its first calls, in the quick tier, which may well
+    be its last; and calls within `repeating`, which were counted once already when they were announced.
     """
     is_doubtful = tier is Tier.QUICK or repeats() > 1
     return _SHARE_OF_A_DOUBTFUL_CALL if is_doubtful and not is_heavy(survey) else 1.0

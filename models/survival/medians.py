@@ -1,4 +1,4 @@
-"""The median of a survival curve, and Brookmeyer and Crowley's interval for it."""
+"""The median of a survival curve, or another quantile, and Brookmeyer and Crowley's interval for it."""
 
 from collections.abc import Callable
 
@@ -62,8 +62,8 @@ def _around_steep_steps(survival: Floats, steps: int) -> Ints:
     Where few are at risk a step widens the band at once, so that it can cross one half and come back.
     """
     before = np.append(1.0, survival)[:-1]
-    surviving = np.divide(survival, before, out=np.ones(len(before)), where=before > 0)
-    steepest = np.argsort(surviving)[:steps]
+    kept = np.divide(survival, before, out=np.ones(len(before)), where=before > 0)
+    steepest = np.argsort(kept)[:steps]
     return np.union1d(steepest, np.maximum(steepest - 1, 0))
 
 

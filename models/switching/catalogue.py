@@ -95,7 +95,9 @@ _naive = partial(_additive, family=Family.SIMPLE, estimand=NAIVE, queue=1)
 _sncstm = partial(_additive, family=Family.SNCSTM, estimand=HYPOTHETICAL, alternatives=alternatives, is_swept=True)
 _ipcw = partial(_additive, family=Family.WEIGHTING, estimand=HYPOTHETICAL, adjusts_for_subsequent=True, queue=3)
 
-# The longest queues start first. But programs are traced one at a time, and the summary waits for the SNCSTM's.
+# Queues run side by side, and are numbered from the slowest, so that no core is left with a long one at the end. The
+# SNCSTM's is first all the same, since the summary waits for it. `lead` is the order of preference for the
+# answer: the SNCSTM, then IPCW, the recursion and RPSFTM, and the treatment policy as the last resort.
 _SNCSTM = _sncstm(
     name="sncstm",
     title="SNCSTM, doubly robust",

@@ -57,6 +57,18 @@ def test_every_argument_of_a_method_is_declared_and_every_option_has_a_method():
     assert with_use(Use.METHODS, Use.OWN) - taken == {"formula", "knots", "spline", "sensitivity"}
 
 
+def test_a_methods_default_is_the_declared_one():
+    """The command drops a value that equals the declared default, and so leaves it to the function's own."""
+    for method in [*CATALOGUE, *EXTENSIONS]:
+        parameters = inspect.signature(method.run).parameters
+        for name in method.own_options:
+            assert OPTIONS[name].default in (None, parameters[name].default), (method.name, name)
+
+
+def test_no_option_is_named_like_a_method():
+    assert not {option.key for option in OPTIONS.values()} & {method.name for method in CATALOGUE}
+
+
 def test_every_method_follows_the_tables_horizon_level_and_device():
     for method in [*CATALOGUE, *EXTENSIONS]:  # a hazard ratio has them in its setting
         assert method.scale is Scale.HAZARD_RATIO or {"horizon", "level", "device"} <= {*method.own_options}

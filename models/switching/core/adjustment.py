@@ -33,7 +33,7 @@ _MethodInput: TypeAlias = Any
 
 
 class Adjustment(abc.ABC):
-    """Both arms' follow-up had nobody switched: its tally, with each patient's influence on it or its replicates.
+    """Both arms' follow-up as a method counts it: its tally, with each patient's influence on it or its replicates.
 
     Attributes:
         follow_up: The trial as it was observed.

@@ -145,7 +145,7 @@ class Method:
         adjusts_for_subsequent: Whether it treats a subsequent therapy as a switch.
         is_default: Whether it runs on a trial without being named.
         is_swept: Whether its fit has `sensitivity()`. Of a family's such methods, the first with a result is swept.
-        queue: Methods with one number share compiled code, and so run in turn. Lower numbers start first.
+        queue: Methods with one number run in turn, since they share some compiled code. Lower numbers start first.
         lead: Its place among the methods that can lead the summary, of which the lowest does.
         alternatives: Gives the models under which the summary shows its answer.
         extension: What makes it a further fit of another method, if it is one.

@@ -33,6 +33,9 @@ class Setting:
     Attributes:
         method: The method that is being fitted.
         warnings: Those about the data and the options.
+        time, event: Each patient's end of follow-up, cut off at the horizon, and whether it ends in a death.
+        experimental: Whether each patient was randomised to the experimental arm.
+        switched: Whether each patient switched by the horizon.
         switch: The time of each patient's first switch; infinite for none.
         progression: Its time, or infinity if it is not seen by the end of follow-up. None if the trial lacks it.
         efron: Whether the outcome model takes ties by Efron's method, and not by Breslow's.

@@ -49,7 +49,8 @@ class StepCurves:
     def _step(self, at: AnyArray) -> AnyArray:
         if self.xp is np:
             return np.searchsorted(self._times, at, "right")
-        return (self._times <= at[..., None]).sum(axis=2)  # a search would put a loop in the compiled program
+        # a search would put a loop in the compiled program
+        return (self._times <= self.xp.asarray(at)[..., None]).sum(axis=-1)
 
 
 class ContinuedCurves(StepCurves):

@@ -1,7 +1,9 @@
 """Each patient's influence on follow-up whose weights change at every death, computed once and kept.
 
-A reverse pass for each summary would go over every patient at every death. But each sum in the tally holds the
-weights of one death alone. So a pass for each of those sums costs together about as much as one over all of them.
+The tally is a list of sums of weights, one for each arm and time of death. Differentiating a summary through the
+weights goes over every patient at every death, and would do so again for each summary. One sum, though, needs the
+weights at one death alone. So differentiating all the sums, one by one, costs about as much as one summary would.
+The result is a matrix of patients by sums, and any summary's influence is then a product with that matrix.
 """
 
 import dataclasses
@@ -49,7 +51,7 @@ class _CoxDenominator(NamedTuple):
         most_rows = hazards.models.own_sets.row.shape[1]
         models = hazards.models._replace(own_sets=None)
         denominators = []
-        for number in range(0, len(models.sign), 2):  # The others are the numerators.
+        for number in range(0, len(models.sign), 2):  # Each arm has a denominator, and then a numerator.
             model = jax.tree.map(operator.itemgetter((number, ...)), models)
             row, counted = layout.select(np.flatnonzero(model.eligible), like=most_rows)
             model = model._replace(eligible=counted)
@@ -117,8 +119,8 @@ def _influence_on_sums(data: _Sums, w: Array) -> Array:
 class ByDeathInfluence:
     """The influence on each sum of weights, found when a summary first needs it.
 
-    The sums are each arm's at each death. Then come the last weights of each group of patients who are of one arm, and
-    leave at the same time and in the same way.
+    There are two kinds of sum. First, for each arm and time of death, that of the weights of all who are at risk. Then,
+    for the patients of an arm who die at one time, or are censored at one time, that of their weights as they leave.
 
     Args:
         setting: The patients analysed.
