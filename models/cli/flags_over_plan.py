@@ -5,15 +5,15 @@ from pathlib import Path
 import eqsolve as eq
 
 from ..options.declared import OPTIONS
-from ..options.given import PlainOptions
+from ..options.given import VARIANT, PlainOptions
 from ..options.option import Kind, Use, Value
 from ..options.options_to_plan import Override, plan_line
 from ..options.plan_to_options import Plan, require_files
 from ..options.values_as_text import flag_words
 from ..switching import catalogue
 
-# These change no result, so a flag that gives one does not depart from the plan.
-_NOT_OF_THE_ANALYSIS = {"cache", "memory_budget"}
+# These change no estimate, so a flag that gives one does not depart from the plan.
+_NOT_OF_THE_ANALYSIS = {"cache", "memory_budget", "detail", "show_unit"}
 
 
 def options_to_run(command: str, flags: dict[str, Value], plan: Plan | None) -> tuple[PlainOptions, list[Override]]:
@@ -44,7 +44,7 @@ def _overridden(plan: PlainOptions, flags: dict[str, Value]) -> tuple[PlainOptio
         if replaced or _is_new(plan, keyword, value):
             overrides.append(Override(flag=" ".join(flag_words(keyword, value)), replaces=replaced))
     own = {method: values for method, values in remaining.own.items() if values}
-    return PlainOptions(remaining.values | flags, own), overrides
+    return PlainOptions(remaining.values | flags, own, plan.variants), overrides
 
 
 def _take_out(plan: PlainOptions, keyword: str, value: Value) -> list[str]:
@@ -63,7 +63,9 @@ def _take_out(plan: PlainOptions, keyword: str, value: Value) -> list[str]:
 
 
 def _no_flag_reaches(method: str | None, keyword: str) -> bool:
-    """Say whether a method takes this option only from its own table of a plan."""
+    """Say whether a table of a plan keeps this key whatever the flags. A variant is defined by its keys."""
+    if method and method.startswith(VARIANT):
+        return True
     return any(keyword in one.rules.own_table_only for one in catalogue.CATALOGUE if one.name == method)
 
 

@@ -9,7 +9,7 @@ import eqsolve as eq
 
 from ..dossier.recipe import SOLVERS
 from ..options.declared import OPTIONS
-from ..options.given import GivenOptions, PlainOptions, in_table_of
+from ..options.given import GivenOptions, PlainOptions, in_table_of, method_of_table
 from ..options.option import Kind, Use, Value
 from ..sentences import Keyword, Sentence
 from ..switching.methods.sncstm.terms.cross_fitted import CrossFitted
@@ -51,11 +51,11 @@ def options_of(plain: PlainOptions) -> GivenOptions:
     if effect is not None:
         given["effect"] = effect
     own = {}
-    for method, table in plain.own.items():
-        with in_table_of(method):
-            own[method] = _as_objects(table)
-            check_kind_of_exposure(method, table)
-    return GivenOptions.of(given, own)
+    for table, keys in plain.own.items():
+        with in_table_of(table):
+            own[table] = _as_objects(keys)
+            check_kind_of_exposure(method_of_table(table, plain.variants), keys)
+    return GivenOptions.of(given, own, plain.variants)
 
 
 def _effect(knots: tuple[float, ...] | None, spline: bool, reference: str | None) -> Piecewise | Spline | Effect | None:

@@ -27,7 +27,7 @@ from ..report.safe_writing import writing
 from ..report.text_writer import to_text
 from ..report.words.command_user import CommandUser
 from ..report.words.trial_terms import Times
-from ..switching.catalogue import options_by_method
+from ..switching.catalogue import plan_tables
 from ..switching.run import run_table
 from . import demo
 from .flags_over_plan import options_to_run
@@ -45,7 +45,7 @@ def run(command: str, typed: dict[str, Value]) -> int:
     try:
         with saying_stages(), worded_for(None), collected([], show=False):  # every warning is in the output
             flags = {keyword: from_flag(OPTIONS[keyword], value) for keyword, value in typed.items()}
-            plan = read_plan(flags["plan"], options_by_method(), reader.reads_file) if "plan" in flags else None
+            plan = read_plan(flags["plan"], plan_tables(), reader.reads_file) if "plan" in flags else None
             plain, overrides = options_to_run(command, flags, plan)
             reader = dataclasses.replace(reader, given=frozenset(plain.values))
             try_outputs(plain.values)
@@ -108,6 +108,7 @@ def _recipe(
         plan=plan.source if plan else None,
         overrides=overrides,
         is_demo=command == "demo",
+        implied=tuple(_implied(plain)),
     )
 
 
@@ -121,8 +122,13 @@ def _requests(plain: PlainOptions, flags: dict[str, Value]) -> TableRequests:
         trial = shown_in(trial, values["show_unit"])
     if "formula" in values:
         trial.columns.require_no_code(values["formula"])
-    implied = {"covariates": demo.COVARIATES} if is_demo and not values.keys() & {"covariates", "formula"} else {}
-    return requests_for(trial, plain, options, flags, implied)
+    return requests_for(trial, plain, options, flags, _implied(plain))
+
+
+def _implied(plain: PlainOptions) -> dict[str, list[str]]:
+    """Return the options that the demo adds without being asked."""
+    is_given = plain.values.keys() & {"file", "covariates", "formula"}
+    return {} if is_given else {"covariates": demo.COVARIATES}
 
 
 def _fitted(requests: TableRequests) -> Dossier:

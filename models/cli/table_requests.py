@@ -1,5 +1,6 @@
 """Which tables the command makes, with which methods, and what becomes of the options that none of them uses."""
 
+import dataclasses
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
@@ -9,14 +10,16 @@ from ..data.trial import Trial
 from ..dossier.extrapolation import cycle_for
 from ..messages import Message, collected, warn
 from ..options.declared import OPTIONS
-from ..options.given import GivenOptions, PlainOptions
+from ..options.given import VARIANT, GivenOptions, PlainOptions, variant_table
 from ..options.option import Addition, Value, key_of
 from ..sentences import Keyword, Sentence
 from ..switching.api.adjusted_survival import chosen_distributions
 from ..switching.catalogue import on_scale
+from ..switching.chosen_methods import extensions_for, methods_of, planned_methods
+from ..switching.core.by_subgroup import check_subgroups
 from ..switching.core.method import POLICY, Method, Scale
 from ..switching.core.option_usage import methods_by_option, note_unused, refuse_unused_questions, unused_in_own_tables
-from ..switching.run import TableRequest, extensions_for, methods_of, requested
+from ..switching.run import TableRequest, requested
 
 # Flags that can rightly leave parts of a plan without a method.
 _CHOOSING = {"methods", "hazard_ratios", "dropout_weights"}
@@ -39,6 +42,9 @@ def requests_for(
     """
     notes: list[str] = []
     with collected(notes):
+        if "methods" in flags:
+            plain, options = _without_other_variants(plain, options)
+        options = _with_planned_ratios(plain, options)
         if _CHOOSING & set(flags):
             plain, options = _without_unused_plan(trial, plain, options, flags)
         methods = _methods(trial, options)
@@ -46,17 +52,48 @@ def requests_for(
         _check_extrapolation(trial, plain, options, methods)
         if "cycle" in flags and not {"workbook", "write_plan"} & set(flags):
             raise eq.DataError(Sentence("{option.cycle} is for the workbook. Name that with {option.workbook}."))
+        if options["subgroups"] and not any(method.is_primary or method.lead is not None for method in methods):
+            raise eq.DataError(Sentence("{option.subgroups} needs a method to repeat. Name it with {option.primary}."))
         note_unused(options, methods, trial)
         _note_added_methods(options)
     names = _method_names(options)
     options = options.changed(**implied)
     additive = requested(Scale.ADDITIVE, trial, options, names.additive)
     additive.warnings.extend(notes)
+    if options["subgroups"]:
+        check_subgroups(additive.follow_up.trial, options["subgroups"])
     ratios = None
     if options["hazard_ratios"]:
         # This table starts from the trial of the first, so that both have the same complete cases.
         ratios = requested(Scale.HAZARD_RATIO, additive.follow_up.trial, options, names.ratios)
     return TableRequests(additive=additive, ratios=ratios, as_run=plain)
+
+
+def _without_other_variants(plain: PlainOptions, options: GivenOptions) -> tuple[PlainOptions, GivenOptions]:
+    """Drop, with a note, each variant for which --methods names neither it nor its method. A primary one stays."""
+    chosen = {*options["methods"], options["primary"]}
+    variants = {name: method for name, method in options.variants.items() if chosen & {name, method}}
+    dropped = [variant_table(name) for name in options.variants if name not in variants]
+    for table in dropped:
+        _note_left_out(f"[{table}]")
+
+    def kept(own: dict[str, dict[str, Value]]) -> dict[str, dict[str, Value]]:
+        return {table: values for table, values in own.items() if table not in dropped}
+
+    return PlainOptions(plain.values, kept(plain.own), variants), GivenOptions(
+        options.given, kept(options.own), variants
+    )
+
+
+def _with_planned_ratios(plain: PlainOptions, options: GivenOptions) -> GivenOptions:
+    """Turn on the hazard ratios, if the primary method or a variant gives one."""
+    for method in planned_methods(options):
+        if method.scale is Scale.HAZARD_RATIO:
+            if plain.values.get("hazard_ratios") is False:
+                cause = Sentence("{} gives a hazard ratio, but {option.hazard_ratios} is turned off.", method.name)
+                raise eq.DataError(Message(cause, "Leave that out, or remove the variant or the primary method."))
+            return options.changed(hazard_ratios=True)
+    return options
 
 
 class _MethodNames(NamedTuple):
@@ -71,13 +108,15 @@ def _method_names(options: GivenOptions) -> _MethodNames:
     names = options["methods"]
     if names is None:
         return _MethodNames(additive=None, ratios=None)
+    planned = planned_methods(options)
     of_ratios_alone = _of_ratios_alone(options)
-    additive = [name for name in names if name not in of_ratios_alone]
+    additive = [name for name in names if name not in (*of_ratios_alone, *options.variants)]
     additive += [method.own_table for method in extensions_for(options)]
     ratios = [name for name in names if name in on_scale(Scale.HAZARD_RATIO)]
     if names and not additive:  # the summary needs a table, even if only hazard ratios were chosen
         additive = [POLICY]
-    return _MethodNames(additive=additive, ratios=ratios or None)
+    has_ratios = ratios or any(method.scale is Scale.HAZARD_RATIO for method in planned)
+    return _MethodNames(additive=additive, ratios=ratios if has_ratios else None)
 
 
 def _of_ratios_alone(options: GivenOptions) -> list[str]:
@@ -123,11 +162,14 @@ def _without_unused_plan(
             del values[keyword]
             options = options.without(keyword)
 
-    unused_own = unused_in_own_tables(options, methods)
+    # A variant is defined by its keys, so one of them that has no effect is still refused.
+    unused_own = [
+        (table, key) for table, key in unused_in_own_tables(options, methods) if not table.startswith(VARIANT)
+    ]
     for method, keyword in unused_own:
         _note_left_out(f"`{key_of(keyword)}` in [{method}]")
-    plain = PlainOptions(values, _without(plain.own, unused_own))
-    return plain, GivenOptions(options.given, _without(options.own, unused_own))
+    plain = PlainOptions(values, _without(plain.own, unused_own), plain.variants)
+    return plain, dataclasses.replace(options, own=_without(options.own, unused_own))
 
 
 def _of_extrapolation(keywords: Iterable[str]) -> list[str]:
@@ -171,7 +213,7 @@ def _check_extrapolation(trial: Trial, plain: PlainOptions, options: GivenOption
             cause = Sentence("{} is for an extrapolation.", Keyword(keyword))
             raise eq.DataError(Message(cause, Sentence("Give the model's horizon with {option.extrapolate}.")))
         return
-    if not any(method.shows_follow_up for method in methods):
+    if not any(method.shows_follow_up and method.is_shown_in_full(options) for method in methods):
         cause = Sentence("No chosen method has adjusted follow-up for {option.extrapolate}.")
         raise eq.DataError(Message(cause, Sentence("Add {option.hazard_ratios}, or sncstm to {option.methods}.")))
     chosen_distributions(options["distributions"])

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import eqsolve as eq
 
@@ -17,20 +18,31 @@ from ..messages import collected, warn
 from ..options.given import GivenOptions
 from ..options.option import Value
 from ..sentences import Keyword, Sentence
+from ..switching.core.by_subgroup import subgroup_table
 from ..switching.core.milestone import Milestone
 from ..switching.core.result_table import MethodRow, ResultTable
+from ..switching.core.setting import Setting
+from ..switching.core.switcher_profile import switcher_profile
 from ..switching.methods.sncstm.exposure.exposures import described
 from ..switching.methods.sncstm.terms.cross_fitted import CrossFitted
 from .alternative_models import UnderModel, model_jobs
 from .extrapolation import Extrapolations, extrapolations
-from .headline import Headline, other_methods_refitted
+from .headline import Headline, other_methods_refitted, shows_additive_checks
 from .jobs import Job, or_none
+from .landmarks import asked_times, curve_times, landmarks, last_round_time
 from .page import Page, page_from, page_jobs
-from .review import Review, with_details
+from .primary import PrimaryRatio, study_report
+from .review import Review, ReviewRequest, with_details
 
 _BEYOND_THE_PAPER = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights", "modifiers"]
-# Unless the user names times, the curves are given at this many, evenly spaced.
-_USUAL_TIMES = 6
+
+
+class Subgroups(NamedTuple):
+    """The method that gives the answer, fitted to each subgroup by itself."""
+
+    row: MethodRow  # of all the patients
+    table: ResultTable  # which that row is in
+    levels: pd.DataFrame  # as `models.subgroups` gives them
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,6 +58,9 @@ class Dossier:
         page: What only the report shows; None without a report.
         reviews: The report's checks of each hazard ratio, by method.
         extrapolations: The parametric fits, if they were asked for.
+        primary: The answer in place of `headline`, if the primary method gives a hazard ratio.
+        subgroups: The answer within subgroups, if they were asked for.
+        switchers: Those who switched beside those who did not, for a report with a primary method or in detail.
     """
 
     headline: Headline
@@ -56,6 +71,14 @@ class Dossier:
     page: Page | None
     reviews: dict[str, Review]
     extrapolations: Extrapolations | None
+    primary: PrimaryRatio | None
+    subgroups: Subgroups | None
+    switchers: pd.DataFrame | None
+
+    @property
+    def checks_additive(self) -> bool:
+        """Whether the additive methods have more than a row each."""
+        return shows_additive_checks(self.headline.table.methods, self.headline.table.options)
 
     @property
     def tables(self) -> list[ResultTable]:
@@ -93,7 +116,7 @@ class _Checks(NamedTuple):
 def dossier_of(headline: Headline, ratios: ResultTable | None, outputs: Outputs) -> Dossier:
     """Compute all that the outputs need from the fitted tables, which are left as they were."""
     options = headline.table.options
-    shows_curves = options["curves"] or bool(_asked_times(headline.table))
+    shows_curves = options["curves"] or bool(asked_times(headline.table))
     has_curves = shows_curves or outputs.every_table
 
     table = _summarised_additive(headline.table, outputs, has_curves)
@@ -101,9 +124,8 @@ def dossier_of(headline: Headline, ratios: ResultTable | None, outputs: Outputs)
     tails = extrapolations(fitted, by_cycle=outputs.workbook, is_drawn=outputs.report)
     reviews: dict[str, Review] = {}
     if ratios:
-        times = _times(headline.table) if has_curves else None
-        review_at = headline.time if outputs.report else None
-        ratios, reviews = _summarised_ratios(ratios, outputs, times, review_at)
+        times = curve_times(headline.table) if has_curves else None
+        ratios, reviews = _summarised_ratios(ratios, outputs, times, headline.time)
     table = dataclasses.replace(table, warnings=[*table.warnings, *_notes_on_curves(table, ratios)])
 
     checks = _checks(headline, outputs, shows_curves)
@@ -130,19 +152,61 @@ def dossier_of(headline: Headline, ratios: ResultTable | None, outputs: Outputs)
         page=checks.page,
         reviews=reviews,
         extrapolations=tails,
+        primary=_primary(ratios, reviews, headline) if ratios else None,
+        subgroups=_subgroups(ratios if ratios and ratios.primary else in_brief.supported, headline),
+        switchers=_switchers(table) if outputs.report and _is_for_an_assessor(options) else None,
     )
+
+
+def _is_for_an_assessor(options: GivenOptions) -> bool:
+    return options["primary"] is not None or options["detail"]
+
+
+def _primary(ratios: ResultTable, reviews: dict[str, Review], headline: Headline) -> PrimaryRatio | None:
+    row = ratios.primary
+    if row is None:
+        return None
+    review = reviews.get(row.method)
+    follow_up = headline.table.follow_up
+    at = review.landmarks if review else None
+    if at is None:
+        at = landmarks(ratios, min(follow_up.both_followed_until, follow_up.time.max()))
+    warnings: list[str] = []
+    with collected(warnings, show=False):
+        report = or_none("figures as randomised", lambda: study_report(follow_up.randomised, ratios.options, at))
+    return PrimaryRatio(row=row, review=review, study_report=report, warnings=warnings)
+
+
+def _subgroups(table: ResultTable, headline: Headline) -> Subgroups | None:
+    """Fit the primary method, or else the leading one at the supported time, to each subgroup."""
+    row = table.primary or table.rows.get(headline.method or "")
+    if not table.options["subgroups"] or row is None or row.estimate is None:
+        return None
+    with collected([], show=False):  # Each level keeps its own warnings.
+        levels = subgroup_table(Setting(table.follow_up, table.options), row.about, table.options["subgroups"])
+    return Subgroups(row=row, table=table, levels=levels)
+
+
+def _switchers(table: ResultTable) -> pd.DataFrame | None:
+    options = table.options
+    columns = table.trial.columns.used_by(*options.baseline_columns())
+    with collected([], show=False):  # The fits have given the warnings about these columns.
+        return or_none("table of switchers", lambda: switcher_profile(table.follow_up, columns, options["confounders"]))
 
 
 def _checks(headline: Headline, outputs: Outputs, shows_curves: bool) -> _Checks:
     """Run the checks that the outputs need, concurrently."""
     options = headline.table.options
-    needs_every_method = (shows_curves and outputs.json) or outputs.report or outputs.every_table
-    needs_the_papers = outputs.json or outputs.every_table or outputs.report
+    is_checked = shows_additive_checks(headline.table.methods, options)
+    # Beside a primary method, the terminal too has every other at the supported time.
+    has_primary = options["primary"] is not None
+    needs_every_method = (shows_curves and outputs.json) or outputs.report or outputs.every_table or has_primary
+    needs_the_papers = is_checked and (outputs.json or outputs.every_table or outputs.report)
 
     other_methods = Job(lambda: other_methods_refitted(headline) if needs_every_method else {})
     by_the_paper = Job(lambda: _by_the_paper(headline) if needs_the_papers else _ByThePaper(None, []))
     models = []
-    if outputs.report or options["sensitivity"]:
+    if is_checked and (outputs.report or options["sensitivity"]):
         models = [Job(job) for job in model_jobs(headline.row, headline.supported, headline.time, headline.corrected)]
     figures = [Job(job) for job in page_jobs(headline)] if outputs.report else []
 
@@ -198,29 +262,41 @@ def _summarised_table(table: ResultTable, summarise: Callable[[MethodRow], Metho
 
 def _summarised_additive(table: ResultTable, outputs: Outputs, has_curves: bool) -> ResultTable:
     def summarise(row: MethodRow) -> MethodRow:
-        times = _times(table)
+        times = curve_times(table)
         seed = table.options["seed"]
         if row.about.extension:
             # An extension is there for its details. Its keys take time, whereas a row's keys and tables take none.
             return _summarised_row(row, keys=outputs.json, tables=False, times=times, seed=seed)
-        has_details = has_curves and row.about.wording.curves_title
+        has_details = has_curves and row.about.wording.curves_title and row.about.is_shown_in_full(table.options)
         return _summarised_row(row, keys=True, tables=True, times=times if has_details else None, seed=seed)
 
     return _summarised_table(table, summarise, "Summarising")
 
 
 def _summarised_ratios(
-    table: ResultTable, outputs: Outputs, times: Floats | None, review_at: float | None
+    table: ResultTable, outputs: Outputs, times: Floats | None, headline_time: float
 ) -> tuple[ResultTable, dict[str, Review]]:
     """Return the summarised table of hazard ratios, and the review of each method that has one."""
     # The keys hold ψ's interval, which the terminal does not show and so need not wait for.
     has_keys = outputs.json or outputs.every_table or outputs.report or outputs.csv
+    options = table.options
     reviews: dict[str, Review | None] = {}
 
+    def landmarks_until(supported: float) -> Floats:
+        if table.primary:
+            return landmarks(table, supported)
+        return np.array([last_round_time(table.trial, min(headline_time or np.inf, supported))])
+
     def summarise(row: MethodRow) -> MethodRow:
-        detailed, review = with_details(row, table.options, times, review_at)
+        is_in_full = row.about.is_shown_in_full(options)
+        request = None
+        if row.about.is_primary or (is_in_full and outputs.report):
+            request = ReviewRequest(
+                landmarks_until, with_charts=outputs.report, with_assessment=_is_for_an_assessor(options)
+            )
+        detailed, review = with_details(row, options, times if is_in_full else None, request)
         reviews[row.method] = review
-        plain = _summarised_row(row, keys=has_keys, tables=outputs.every_table)
+        plain = _summarised_row(row, keys=has_keys or row.about.is_primary, tables=outputs.every_table)
         warnings = list(dict.fromkeys([*plain.warnings, *detailed.warnings]))
         return dataclasses.replace(plain, detail=detailed.detail, warnings=warnings)
 
@@ -257,20 +333,6 @@ def _notes_on_curves(table: ResultTable, ratios: ResultTable | None) -> list[str
                 cause = Sentence("No method gave curves, so {} adds none.", Keyword(keyword))
                 warn(cause, subject=keyword, severity="note")
     return notes
-
-
-def _asked_times(table: ResultTable) -> list[float]:
-    """Return the times that the user gave for the curves. Any past the follow-up are left to an extrapolation."""
-    end = np.inf if table.options["extrapolate"] is None else table.follow_up.time.max()
-    return [time for time in table.options["times"] or () if not time > end]
-
-
-def _times(table: ResultTable) -> Floats:
-    """Return the times at which the curves are given."""
-    if asked := _asked_times(table):
-        return np.array(asked, dtype=float)
-    end = min(table.horizon, table.follow_up.time.max())
-    return end * np.arange(1, _USUAL_TIMES + 1) / _USUAL_TIMES
 
 
 def _beyond_the_paper(options: GivenOptions) -> dict[str, Value]:

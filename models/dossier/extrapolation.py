@@ -214,7 +214,7 @@ def extrapolations(tables: list[ResultTable], *, by_cycle: bool, is_drawn: bool)
         trial=trial,
         time=time,
         cycle=cycle,
-        found=found,
+        found=sorted(found, key=lambda one: one.method != options["primary"]),
         missing=missing,
         about_data=[text for table in tables for text in table.warnings],
     )
@@ -222,8 +222,9 @@ def extrapolations(tables: list[ResultTable], *, by_cycle: bool, is_drawn: bool)
 
 def _rows_to_extrapolate(table: ResultTable) -> list[MethodRow]:
     """Return the rows that have adjusted follow-up. Of the SNCSTM's rows, only the first with a result is taken."""
-    rows = [row for row in table.every_row() if row.about.shows_follow_up]
-    sncstms = [row for row in rows if row.about.family is Family.SNCSTM and not row.about.extension]
+    rows = [row for row in table.every_row() if row.about.shows_follow_up and row.about.is_shown_in_full(table.options)]
+    usual = [row for row in rows if not (row.about.extension or row.about.variant_of)]
+    sncstms = [row for row in usual if row.about.family is Family.SNCSTM]
     first = next((row for row in sncstms if row.fit), None)
-    left_out = {row.method for row in sncstms if first and row is not first}
+    left_out = {row.method for row in sncstms if first and row is not first and not row.about.is_primary}
     return [row for row in rows if row.method not in left_out]

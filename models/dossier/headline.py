@@ -198,6 +198,11 @@ def run_with_headline(request: TableRequest) -> Headline:
     return _headline(table, leading, observed, warnings)
 
 
+def shows_additive_checks(methods: list[Method], options: GivenOptions) -> bool:
+    """Say whether the outputs check the additive methods, as they do unless each of those is to have just a row."""
+    return any(method.is_shown_in_full(options) for method in methods)
+
+
 def other_methods_refitted(headline: Headline) -> dict[str, MethodRow]:
     """Refit every method but the leading one to the supported time, and return their rows."""
     if headline.refit is None:
@@ -241,8 +246,8 @@ def _headline(table: ResultTable, leading: _Leading | None, observed: _ObservedJ
 
 def _leader(methods: list[Method]) -> Method | None:
     """Return the method that leads the summary, which it does whether or not it has a result."""
-    candidates = [method for method in methods if method.lead is not None]
-    return min(candidates, key=lambda method: method.lead or 0, default=None)
+    candidates = [method for method in methods if method.is_primary or method.lead is not None]
+    return min(candidates, key=lambda method: (not method.is_primary, method.lead or 0), default=None)
 
 
 def _supported_time(follow_up: ObservedFollowUp, leader: Method | None) -> float:
@@ -272,7 +277,7 @@ def _leading(request: TableRequest, rows: list[MethodRow]) -> _Leading | None:
     if fit is None:
         return _Leading(refit=refit) if refit else None
     corrected = None
-    if leader and leader.shows_follow_up:
+    if leader and leader.shows_follow_up and shows_additive_checks(request.methods, request.options):
         corrected = or_none("survival without switching", lambda: corrected_milestone(fit, time))
     return _Leading(refit=refit, corrected=corrected, switcher_risk=fit.own_switcher_risk())
 

@@ -19,7 +19,7 @@ from ..switching.core.result_table import MethodRow, ResultTable
 from ..switching.core.setting import Setting
 from . import diagnostics
 from .as_randomised import observed_bands, observed_survival
-from .headline import Headline
+from .headline import Headline, shows_additive_checks
 from .unswitched_curves import corrected_curves, papers_curves
 
 # Each figure has data of its own type, which only the function that draws it knows.
@@ -70,9 +70,12 @@ def page_jobs(headline: Headline) -> list[Callable[[], list[_Computed]]]:
     table = headline.table
     seed = table.options["seed"]
     follow_up = table.follow_up
+    if not shows_additive_checks(table.methods, table.options):
+        return []
     weights = []
     for row in table.rows.values():
-        weights += _own_figure(row, "weights", name=row.method)
+        if row.about.is_shown_in_full(table.options):
+            weights += _own_figure(row, "weights", name=row.method)
     groups = [
         _of_main_fit(headline),
         [_Figure("recursion", functools.partial(_recursion, table, seed))],
@@ -90,7 +93,7 @@ def page_from(headline: Headline, groups: list[list[_Computed]]) -> Page:
     computed = [one for group in groups for one in group]
     figures = {one.figure.name: one.data for one in computed if one.reason is None}
     missing = {one.figure.name: one.reason for one in computed if one.reason is not None}
-    recursion = figures.pop("recursion", None) or missing.pop("recursion")
+    recursion = figures.pop("recursion", None) or missing.pop("recursion", "It was not asked for.")
     return Page(
         observed=observed_survival(headline.table.follow_up),
         recursion=recursion,
@@ -179,7 +182,7 @@ def _recursion(table: ResultTable, seed: int) -> ReliableRecursion:
         if row:
             fit = row.result().apart()
         else:
-            plain = dataclasses.replace(table.options.without("as_published"), own={})
+            plain = dataclasses.replace(table.options.without("as_published"), own={}, variants={})
             fit = Setting(table.follow_up, plain).fit(method)
         found: ReliableRecursion = fit.own_figures()["reliable"](seed)
     return found

@@ -48,6 +48,7 @@ class Recipe:
     overrides: list[Override] = dataclasses.field(default_factory=list)
     python_only: dict[str, str] = dataclasses.field(default_factory=dict)
     is_demo: bool = False
+    implied: tuple[str, ...] = ()  # the options that the demo adds without being asked
 
 
 def recipe_of(table: ResultTable, ratios: ResultTable | None, report: FilePath) -> Recipe:

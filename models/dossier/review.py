@@ -1,7 +1,7 @@
 """The review of a hazard ratio: its adjusted curves, the figures that are read from them, and its method's checks."""
 
 import dataclasses
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,10 @@ from ..options.given import GivenOptions
 from ..sentences import Sentence
 from ..survival.rows import thin
 from ..switching.core.adjustment import Adjustment
-from ..switching.core.result import Chart, Detail
+from ..switching.core.result import Assessment, Chart, Detail, Result
 from ..switching.core.result_table import MethodRow
 from ..switching.summaries.curves.curve_summaries import CurveSummaries
+from .jobs import or_none
 
 _BAND_TIMES = 32
 
@@ -42,9 +43,18 @@ class Review:
 
     charts: dict[str, Chart]  # the method's own checks, by name
     curves: AdjustedCurves | None = None
-    time: float = math.nan  # the headline's time, or the last that this method supports
-    figures: pd.DataFrame | None = None  # as `adjusted_survival` gives them at that time
+    landmarks: Floats | None = None  # times that this method supports
+    figures: pd.DataFrame | None = None  # as `adjusted_survival` gives them at those times
     source: str = ""  # a sentence on where the intervals come from
+    assessment: Assessment = dataclasses.field(default_factory=Assessment)  # empty unless it was asked for
+
+
+class ReviewRequest(NamedTuple):
+    """What a review is to have."""
+
+    landmarks: Callable[[float], Floats]  # gives them from the last time that the method supports
+    with_charts: bool
+    with_assessment: bool
 
 
 def adjustment_in(row: MethodRow, options: GivenOptions) -> Adjustment | None:
@@ -75,19 +85,15 @@ def _bands(summaries: CurveSummaries) -> ByArm[pd.DataFrame]:
 
 
 def with_details(
-    row: MethodRow, options: GivenOptions, times: Floats | None, review_at: float | None
+    row: MethodRow, options: GivenOptions, times: Floats | None, request: ReviewRequest | None
 ) -> tuple[MethodRow, Review | None]:
-    """Return a hazard ratio's row with its curves at `times`, and its review. Either is left out if its time is None.
-
-    The review is at `review_at`, or at the method's last supported time if that is earlier or `review_at` is 0.
-    """
-    if row.fit is None or (times is None and review_at is None):
+    """Return a hazard ratio's row with its curves at any `times`, and its review if there is a `request` for one."""
+    if row.fit is None or (times is None and request is None):
         return row, None
     warnings = list(row.warnings)
     detail = None
-    review = None
     with collected(warnings, show=False), np.errstate(all="ignore"):
-        charts = {} if review_at is None else {name: chart() for name, chart in row.fit.own_figures().items()}
+        review = _checks_of(row.fit, request) if request else None
         try:
             adjustment = adjustment_in(row, options)
             assert adjustment
@@ -96,14 +102,25 @@ def with_details(
             if times is not None:
                 at_times = summaries.table(np.unique(times))
                 detail = Detail(tables={"adjusted_survival": at_times, "curves": _as_table(curves)})
-            if review_at is not None:
-                time = min(review_at or np.inf, adjustment.supported_time)
-                figures = summaries.table(np.array([time]))
-                review = Review(charts=charts, curves=curves, time=time, figures=figures, source=adjustment.source)
+            if request and review:
+                landmarks = request.landmarks(adjustment.supported_time)
+                figures = summaries.table(landmarks)
+                review = dataclasses.replace(
+                    review, curves=curves, landmarks=landmarks, figures=figures, source=adjustment.source
+                )
         except eq.EqsolveError as error:
             warn(Sentence("There are no adjusted curves. {}", message_of(error)), subject="survival curve")
-            review = None if review_at is None else Review(charts=charts)
     return dataclasses.replace(row, detail=detail, warnings=warnings), review
+
+
+def _checks_of(fit: Result, request: ReviewRequest) -> Review:
+    """Return a review without its curves."""
+    charts = {name: chart() for name, chart in fit.own_figures().items()} if request.with_charts else {}
+    assessment = or_none("further checks", fit.own_assessment) if request.with_assessment else None
+    assessment = assessment or Assessment()
+    if request.with_charts and assessment.proportionality_chart:
+        charts["proportionality"] = assessment.proportionality_chart
+    return Review(charts=charts, assessment=assessment)
 
 
 def _as_table(adjusted: AdjustedCurves) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from .declared import OPTIONS
 from .option import Value
 from .seeds import repeatable_seed
 
+VARIANT = "variant"
 # These options name columns of baseline covariates.
 BASELINE_COLUMNS = (
     "covariates",
@@ -37,11 +38,13 @@ class PlainOptions:
 
     Attributes:
         values: The options for the whole analysis, by keyword.
-        own: By a method's name, the options for it alone.
+        own: By the name of a plan's table, the options for one method or one variant.
+        variants: By each variant's name, its method.
     """
 
     values: dict[str, Value]
     own: dict[str, dict[str, Value]] = dataclasses.field(default_factory=dict)
+    variants: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,14 +53,21 @@ class GivenOptions:
 
     Attributes:
         given: The options for every method that takes them, by keyword.
-        own: By a method's name, the options for it alone.
+        own: By the name of a plan's table, the options for one method or one variant.
+        variants: By each variant's name, its method.
     """
 
     given: dict[str, Value]
     own: dict[str, dict[str, Value]] = dataclasses.field(default_factory=dict)
+    variants: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, given: dict[str, Value], own: dict[str, dict[str, Value]] | None = None) -> "GivenOptions":
+    def of(
+        cls,
+        given: dict[str, Value],
+        own: dict[str, dict[str, Value]] | None = None,
+        variants: dict[str, str] | None = None,
+    ) -> "GivenOptions":
         """Check the options, and copy any list or array, which the caller may go on to change."""
         for name, value in given.items():
             OPTIONS[name].check_kind(value)
@@ -70,7 +80,7 @@ class GivenOptions:
         for method, values in (own or {}).items():
             with in_table_of(method):
                 _check(values)
-        return cls(kept, own or {})
+        return cls(kept, own or {}, variants or {})
 
     @classmethod
     def of_call(cls, function: Callable[..., object], arguments: dict[str, Value]) -> "GivenOptions":
@@ -98,6 +108,16 @@ class GivenOptions:
     def baseline_columns(self) -> list[Value]:
         """Return the value of each option that names baseline covariates."""
         return self.everywhere(*BASELINE_COLUMNS)
+
+
+def variant_table(name: str) -> str:
+    """Return the name of a variant's table in a plan."""
+    return f"{VARIANT}.{name}"
+
+
+def method_of_table(table: str, variants: dict[str, str]) -> str:
+    """Return the method whose options a plan's table holds, be it that method's own or a variant's."""
+    return next((method for name, method in variants.items() if variant_table(name) == table), table)
 
 
 @contextlib.contextmanager

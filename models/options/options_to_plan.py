@@ -7,7 +7,7 @@ import re
 from typing import NamedTuple
 
 from .declared import OPTIONS
-from .given import PlainOptions
+from .given import PlainOptions, method_of_table
 from .option import Kind, Use, Value, key_of
 from .values_as_text import as_text, code_flags
 
@@ -46,8 +46,10 @@ def plan_text(options: PlainOptions, file: str | None = None) -> PlanText:
             lines.append(plan_line(keyword, _relative(value, file) if option.kind is Kind.PATH else value))
     for flag in code_flags(options):
         lines.append(f"# A plan runs no code, so add this flag: {_escaped(flag)}")
-    for method, values in options.own.items():
-        lines += ["", f"[{method}]"]
+    for table, values in options.own.items():
+        lines += ["", f"[{table}]"]
+        if (method := method_of_table(table, options.variants)) != table:
+            lines.append(plan_line("method", method))
         lines += [plan_line(keyword, value) for keyword, value in values.items()]
     text = "\n".join(lines) + "\n"
     return PlanText(text=text, sha256=hashlib.sha256(text.encode(errors="replace")).hexdigest(), file=file)

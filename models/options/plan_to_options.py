@@ -18,7 +18,7 @@ import eqsolve as eq
 
 from ..messages import Message, listed
 from .declared import OPTIONS
-from .given import PlainOptions
+from .given import VARIANT, PlainOptions, variant_table
 from .option import Kind, Option, Use, Value
 from .options_to_plan import PLAN_VERSION, PlanText
 from .values_as_text import from_plan
@@ -41,10 +41,19 @@ _COMMENT_OR_TEXT = re.compile(
     """,
     re.VERBOSE | re.DOTALL,
 )
+_MOST_VARIANTS = 20
+_VARIANT_NAME = re.compile(r"[A-Za-z][A-Za-z0-9-]{0,29}")
 _BY_KEY = {option.key: option for option in OPTIONS.values()}
 # tomllib's error has no attribute for its line before Python 3.14.
 _LINE_OF_ERROR = re.compile(r"\(at line (\d+)")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
+
+
+class PlanTables(NamedTuple):
+    """By each method's name, the options that a plan's tables may hold."""
+
+    methods: Mapping[str, list[Option]]  # in the method's own table
+    variants: Mapping[str, list[Option]]  # in that of a variant of it
 
 
 class Plan(NamedTuple):
@@ -58,18 +67,15 @@ class _Fault(eq.DataError):
     """A fault in a plan. `read_plan` puts the plan's name in front of it."""
 
 
-def read_plan(path: Path, methods: Mapping[str, list[Option]], reads_file: bool) -> Plan:
-    """Read a plan for `analyze`, or without `reads_file` for the demo.
-
-    `methods` has, by each method's name, the options that its own table may hold.
-    """
+def read_plan(path: Path, tables: PlanTables, reads_file: bool) -> Plan:
+    """Read a plan for `analyze`, or without `reads_file` for the demo."""
     try:
         raw = _bytes_of(path)
         text = _decoded(raw)
         _check_nesting(text)
         document = _parsed(text)
         _check_version(document.pop("version", None))
-        options = _keys_as_options(document, path.parent, methods, reads_file)
+        options = _keys_as_options(document, path.parent, tables, reads_file)
     except _Fault as fault:
         raise eq.DataError(f"In the plan {path}: {fault}") from None
     source = PlanText(text=text.replace("\r\n", "\n"), sha256=hashlib.sha256(raw).hexdigest(), file=str(path))
@@ -163,12 +169,14 @@ def _check_version(version: Value) -> None:
         _refuse(cause, "Upgrade eqsolve.")
 
 
-def _keys_as_options(
-    document: dict[str, Value], folder: Path, methods: Mapping[str, list[Option]], reads_file: bool
-) -> PlainOptions:
+def _keys_as_options(document: dict[str, Value], folder: Path, tables: PlanTables, reads_file: bool) -> PlainOptions:
     """Turn each key into its option's keyword and plain value. A key that names a method holds a table of its own."""
-    options = PlainOptions({}, {})
+    options = PlainOptions({})
+    methods = tables.methods
     for key, value in document.items():
+        if key == VARIANT:
+            _add_variants(options, value, tables.variants)
+            continue
         if key in methods:
             options.own[key] = _own_table(key, value, methods[key])
             continue
@@ -198,7 +206,9 @@ def _refuse_unknown(key: str, methods: Iterable[str]) -> NoReturn:
     if negated and negated.kind is Kind.SWITCH:
         _refuse(f"`{key}` is not a key.", f"Write {negated.key} = false.")
     keys = [option.key for option in OPTIONS.values() if option.use not in (Use.CODE, Use.OUTPUT)]
-    remedy = _did_you_mean(key, [*keys, *methods, "version"]) or "The keys are the flags of --help, without dashes."
+    remedy = (
+        _did_you_mean(key, [*keys, *methods, "version", VARIANT]) or "The keys are the flags of --help, without dashes."
+    )
     _refuse(f"`{listed([key])}` is neither a key nor a method.", remedy)
 
 
@@ -225,6 +235,40 @@ def _own_table(method: str, table: Value, options: list[Option]) -> dict[str, Va
             _refuse_not_own(key, where, options)
         values[option.keyword] = _plain_value(option, value, where)
     return values
+
+
+def _add_variants(options: PlainOptions, tables: Value, methods: Mapping[str, list[Option]]) -> None:
+    """Add each [variant.NAME] table to `options`. `methods` has the options that a variant of each may hold."""
+    example = 'Write [variant.NAME], and below it method = "rpsftm" and the keys that differ.'
+    if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
+        _refuse("A variant is a table with a name of its own.", example)
+    if len(tables) > _MOST_VARIANTS:
+        _refuse(f"It has {len(tables)} variants.", f"Keep at most {_MOST_VARIANTS}.")
+    for name, table in tables.items():
+        _check_variant_name(name, taken=[*methods, *options.variants])
+        where = variant_table(name)
+        keys = dict(table)
+        method = keys.pop("method", None)
+        if not isinstance(method, str):
+            _refuse(f"[{where}] names no `method`.", example)
+        if method not in methods:
+            remedy = _did_you_mean(method, list(methods)) or f"Choose from {listed(methods, _MOST_KEYS)}."
+            _refuse(f"`method` in [{where}] is {listed([repr(method)])}, which is not a method.", remedy)
+        if not keys:
+            _refuse(f"[{where}] differs in nothing from {method}.", "Add the keys that differ, or remove it.")
+        if keys.get("subsequent-time") is False:
+            keys["subsequent-time"] = ""
+        options.variants[name] = method
+        options.own[where] = _own_table(where, keys, methods[method])
+
+
+def _check_variant_name(name: str, taken: list[str]) -> None:
+    """A name becomes part of files' names, which some systems do not tell apart by case."""
+    if not _VARIANT_NAME.fullmatch(name):
+        remedy = "Use up to 30 letters, digits and hyphens, such as not-recensored."
+        _refuse(f"{listed([repr(name)])} cannot be a variant's name.", remedy)
+    if name.lower() in map(str.lower, taken):
+        _refuse(f"The variant {name} has the name of a method, or of another variant.", "Give it one of its own.")
 
 
 def _refuse_not_own(key: str, where: str, options: list[Option]) -> NoReturn:

@@ -24,7 +24,7 @@ _PSI_COLUMNS = {"psi": ("both", "control"), "experimental_psi": ("experimental",
 def results_table(dossier: Dossier, reader: Reader) -> pd.DataFrame:
     """Return the table of --csv: the comparison's rows, then any hazard ratios', whose `estimand` is "hazard-ratio"."""
     table = dossier.headline.table
-    parts = [_worded(table.summary(), reader)]
+    parts = [_worded(table.summary(), reader)] if table.rows else []
     if dossier.ratios:
         ratios = _worded(_with_psi(dossier.ratios), reader).rename(columns={"lower": "hr_lower", "upper": "hr_upper"})
         parts.append(ratios.assign(estimand="hazard-ratio"))
@@ -62,6 +62,9 @@ def _tables_with_notes(dossier: Dossier) -> dict[str, pd.DataFrame]:
         by_name |= _sweeps(headline.refit, "sensitivity_at_supported_time")
     if dossier.ratios:
         by_name["hazard_ratios"] = _with_psi(dossier.ratios)
+        by_name |= {f"hr_{name}": sweep for name, sweep in _sweeps(dossier.ratios, "sensitivity").items()}
+    if dossier.subgroups:
+        by_name["subgroups"] = dossier.subgroups.levels
     if headline.models:
         by_name["corrected_by_model"] = _survival_by_model(headline)
     return by_name

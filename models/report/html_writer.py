@@ -17,6 +17,7 @@ from markupsafe import Markup
 
 import eqsolve as eq
 
+from ..data.term_labels import term_label
 from ..data.trial import Trial
 from ..dossier.dossier import Dossier
 from ..dossier.recipe import SAVED_AS, Recipe
@@ -27,13 +28,15 @@ from .words import (
     answer_section,
     hazard_ratio_section,
     methods_section,
+    primary_section,
     rounding,
     sensitivity_section,
+    subgroups_section,
     tails_section,
     trial_terms,
 )
 from .words.caveats import caveats_from_checks
-from .words.warning_ranks import failed_checks, ranked_ratio_warnings, ranked_warnings, worded
+from .words.warning_ranks import failed_checks, ranked_ratio_warnings, ranked_with_primary, worded
 
 _HEADINGS = {"se": "s.e.", "cv": "c.v.", "q1": "lower quartile", "q3": "upper quartile"}
 
@@ -46,7 +49,12 @@ def to_html(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
     table = headline.table
     trial = table.trial
     ratio_warnings = ranked_ratio_warnings(dossier.ratios, table.warnings, reader) if dossier.ratios else []
+    caveats = caveats_from_checks(dossier)
+    in_order = [*primary_section.in_full(dossier), *primary_section.others(dossier)]
     content = {
+        "dossier": dossier,
+        "primary": dossier.primary,
+        "assumed": hazard_ratio_section.assumptions_in_order(in_order),
         "headline": headline,
         "comparison": table,
         "hazard_ratios": dossier.ratios,
@@ -59,10 +67,10 @@ def to_html(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
         "details": {option: row.detail for option, row in table.extensions.items() if row.detail},
         "recursion": page.recursion,
         "dropout": headline.dropout,
-        "warnings": ranked_warnings(headline, reader, of_figures=page.warnings, caveats=caveats_from_checks(dossier)),
+        "warnings": ranked_with_primary(dossier, headline, reader, page.warnings, caveats),
         "ratio_warnings": ratio_warnings,
-        "tipping_points": sensitivity_section.tipping_points(headline, reader),
-        "reach_of_options": answer_section.reach_of_options(dossier, reader),
+        "tipping_points": sensitivity_section.tipping_points(headline, dossier.ratios, reader),
+        "reach_of_options": answer_section.reach_of_options(dossier, reader, recipe.implied),
         "reviews": dossier.reviews,
         "extrapolations": dossier.extrapolations,
         "reader": reader,
@@ -83,6 +91,7 @@ def _environment(trial: Trial, reader: Reader) -> jinja2.Environment:
     environment.filters |= {
         "table": _rounded_table,
         "text_table": _text_table,
+        "labelled": lambda frame: frame.rename(index=functools.partial(term_label, trial)),
         "p": rounding.p_equals,
         "plain": rounding.plain,
         "percent": percent,
@@ -94,6 +103,8 @@ def _environment(trial: Trial, reader: Reader) -> jinja2.Environment:
         "methods_section": methods_section,
         "hazard_ratio_section": hazard_ratio_section,
         "sensitivity_section": sensitivity_section,
+        "primary_section": primary_section,
+        "subgroups_section": subgroups_section,
         "tails_section": tails_section,
         "trial_terms": trial_terms,
         "failed_checks": failed_checks,

@@ -13,20 +13,21 @@ from ..dossier.as_randomised import AsRandomised
 from ..dossier.dossier import Dossier
 from ..dossier.extrapolation import Extrapolation, Extrapolations
 from ..dossier.headline import Headline
+from ..dossier.primary import PrimaryRatio
 from ..dossier.recipe import Recipe
 from ..options.option import key_of
 from ..sentences import Reader
 from ..switching.core.method import NAIVE
 from ..switching.core.milestone import AS_SHOWN, Contrast, Milestone
 from ..switching.core.option_usage import ADDING_OUTPUT, methods_by_option
-from ..switching.core.result import Detail
+from ..switching.core.result import Detail, Estimate
 from ..switching.core.result_table import MethodRow, ResultTable
 from ..switching.core.sensitivity import Sensitivity
 from .words import answer_section
 from .words.caveats import caveats_from_checks
 from .words.command_user import CommandUser
 from .words.trial_terms import Times
-from .words.warning_ranks import failed_checks, fails_a_check, ranked_warnings
+from .words.warning_ranks import failed_checks, fails_a_check, ranked_with_primary
 
 # A part of the document. Its values may still be tables, arrays or messages, until `_plain` has been through them.
 _Part: TypeAlias = dict[str, object]
@@ -43,7 +44,7 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
     table = headline.table
     trial = table.trial
     reader = dataclasses.replace(reader, times=Times(trial.time_unit))  # the JSON keeps the data's unit
-    warnings = ranked_warnings(headline, reader, caveats=caveats_from_checks(dossier))
+    warnings = ranked_with_primary(dossier, headline, reader, caveats=caveats_from_checks(dossier))
     document: _Part = {
         "schema": 1,
         "horizon": table.horizon,
@@ -61,6 +62,14 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
         document["beyond_the_paper"] = dossier.beyond_the_paper
     if ratios := dossier.ratios:
         document["hazard_ratios"] = [_hazard_ratio(row, ratios, dossier.shows_curves) for row in ratios.rows.values()]
+    if dossier.primary and ratios:
+        document["primary"] = _primary(dossier.primary)
+    if subgroups := dossier.subgroups:
+        document["subgroups"] = {
+            "method": subgroups.row.method,
+            "horizon": subgroups.table.horizon,
+            "levels": subgroups.levels,
+        }
     if dossier.extrapolations:
         document["extrapolation"] = _extrapolations(dossier.extrapolations)
     if recipe.plan:
@@ -90,13 +99,33 @@ def _hazard_ratio(row: MethodRow, table: ResultTable, shows_curves: bool) -> _Pa
     result: _Part = {"method": row.method, "status": row.status, "hr": None, "ci": None, "p": None, **row.keys}
     if shows_curves:
         result |= _detail(row.detail)
+    if sweep := table.sweeps.get(row.method):
+        result["sensitivity"] = _sweep(sweep)
     return result | _closing_keys(row, table)
+
+
+def _primary(primary: PrimaryRatio) -> _Part:
+    """Return the answer, where the primary method gives a hazard ratio. Its row of `hazard_ratios` has the rest."""
+    row = primary.row
+    answer: _Part = {"method": row.method, "status": row.status, **_ratio(row.estimate)}
+    answer["figures"] = primary.review.figures if primary.review else None
+    answer["proportionality_p"] = primary.review.assessment.proportionality_p if primary.review else None
+    answer["study_report"] = None
+    if report := primary.study_report:
+        answer["study_report"] = {"patients": report.patients, **_ratio(report.estimate), "figures": report.figures}
+    return answer
+
+
+def _ratio(estimate: Estimate | None) -> _Part:
+    return {"hr": estimate.ratio, "ci": estimate.ci, "p": estimate.p} if estimate else dict.fromkeys(["hr", "ci", "p"])
 
 
 def _closing_keys(row: MethodRow, table: ResultTable) -> _Part:
     """Return the keys with which every method ends, on either scale."""
     keys: _Part = {"options_used": _options_used(row, table)}
-    if table.trial.subsequent is not None:
+    if row.about.variant_of:
+        keys["variant_of"] = row.about.variant_of
+    if table.trial.subsequent is not None or "subsequent_time" in row.about.differences(table.options):
         keys["subsequent_therapy"] = row.about.subsequent_therapy
     return keys | {"checks_failed": failed_checks(row, table.warnings), "reason": row.reason, "warnings": row.warnings}
 
@@ -105,7 +134,7 @@ def _options_used(row: MethodRow, table: ResultTable) -> list[str]:
     """Name the options that the method used: those given for all, and then those of its own table in a plan."""
     shared = [keyword for keyword, using in methods_by_option(table.options, [row.about]).items() if using]
     shared = [keyword for keyword in shared if keyword not in ADDING_OUTPUT]
-    own = [keyword for keyword in table.options.own.get(row.method, ()) if keyword in row.about.uses(table.options)]
+    own = [keyword for keyword in row.about.own_values(table.options) if keyword in row.about.uses(table.options)]
     return [key_of(keyword) for keyword in [*shared, *own]]
 
 
@@ -138,7 +167,7 @@ def _headline(headline: Headline, reader: Reader) -> _Part:
     leading = next((row for row in rows if row["method"] == headline.method), None)
     answer: _Part = {
         **(leading or {"method": None}),
-        "text": answer_section.lead(headline),
+        "text": answer_section.lead(headline) if headline.table.rows else None,
         "time": headline.time,
         "follow_up": supported.follow_up.time.max(),
         "horizon_is_extrapolation": headline.extrapolates,
@@ -161,7 +190,7 @@ def _as_randomised(figures: AsRandomised) -> _Part:
     cox = figures.hazard_ratio
     return {
         "as_randomised": _milestone(figures.milestone),
-        "treatment_policy_hazard_ratio": {"hr": cox.ratio, "ci": cox.ci, "p": cox.p} if cox else None,
+        "treatment_policy_hazard_ratio": _ratio(cox) if cox else None,
     }
 
 

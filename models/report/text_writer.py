@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from ..dossier.dossier import Dossier
+from ..dossier.dossier import Dossier, Subgroups
 from ..dossier.extrapolation import Extrapolations
 from ..dossier.headline import Headline
 from ..dossier.recipe import Recipe
@@ -16,9 +16,19 @@ from ..sentences import Keyword, Reader, Sentence
 from ..switching.core.method import HYPOTHETICAL, LIFETIME
 from ..switching.core.result import Detail
 from ..switching.core.result_table import MethodRow, ResultTable
-from .words import answer_section, hazard_ratio_section, methods_section, rounding, sensitivity_section, tails_section
+from .words import (
+    answer_section,
+    hazard_ratio_section,
+    methods_section,
+    primary_section,
+    rounding,
+    sensitivity_section,
+    subgroups_section,
+    tails_section,
+)
+from .words.answer_section import RowGroup
 from .words.caveats import caveats_from_checks
-from .words.trial_terms import NO_UNIT, Times, arm_titles, estimands, follow_up_of
+from .words.trial_terms import NO_UNIT, Times, arm_titles, differences, estimands, follow_up_of
 from .words.warning_ranks import (
     HEADLINE,
     METHOD,
@@ -26,7 +36,7 @@ from .words.warning_ranks import (
     RankedWarning,
     failed_checks,
     ranked_ratio_warnings,
-    ranked_warnings,
+    ranked_with_primary,
 )
 
 # A row of a table is its cells, or a string that stands as a line of its own.
@@ -58,28 +68,78 @@ def to_text(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
     """Return all that the command prints. Each part below is a list of lines, and is empty if it has nothing to say."""
     headline = dossier.headline
     table = headline.table
-    warnings = ranked_warnings(headline, reader, caveats=caveats_from_checks(dossier))
+    warnings = ranked_with_primary(dossier, headline, reader, caveats=caveats_from_checks(dossier))
+    has_primary = table.options["primary"] is not None
+    of_ratios = []
+    if dossier.ratios and not has_primary:
+        of_ratios = _not_yet_stated(ranked_ratio_warnings(dossier.ratios, table.warnings, reader), warnings)
     lines = [_paragraph(answer_section.adherence_to_plan(recipe)), ""] if recipe.plan else []
-    lines += [*_arms(table, reader), "", _paragraph(answer_section.lead(headline))]
-    if reading := answer_section.reading(headline):
-        lines.append(_paragraph(" ".join(reading)))
-    lines += _clinical_table(headline)
+    lines += [*_arms(table, reader), "", *_answer(dossier)]
     lines += _warnings("Caveats", warnings, HEADLINE)
-    lines += _bulleted("Tipping points and ranges", sensitivity_section.tipping_points(headline, reader))
-    lines += _every_method(headline, reader)
+    lines += _bulleted(
+        "Tipping points and ranges", sensitivity_section.tipping_points(headline, dossier.ratios, reader)
+    )
+    lines += _beside_the_primary(dossier) if has_primary else _every_method(headline, reader)
     lines += _warnings("What limits a method", warnings, METHOD)
     lines += _warnings("Notes", warnings, NOTE)
+    if dossier.subgroups:
+        lines += _subgroups(dossier.subgroups, reader)
     lines += _details(table, dossier.shows_curves)
     lines += _own_tables(table, dossier.shows_curves)
-    lines += _sweeps(headline, reader)
-    if dossier.ratios:
-        lines += _hazard_ratios(dossier.ratios, table.warnings, reader)
-        if dossier.shows_curves:
-            lines += _adjusted_curves(dossier.ratios)
+    lines += _sweeps(dossier, reader)
+    if dossier.ratios and not has_primary:
+        lines += _hazard_ratios(dossier.ratios, table, of_ratios)
+    if dossier.ratios and dossier.shows_curves:
+        lines += _adjusted_curves(dossier.ratios)
     if dossier.extrapolations:
         lines += _extrapolations(dossier.extrapolations, reader)
-    lines += _bulleted("Options that not every method uses", answer_section.reach_of_options(dossier, reader))
+    reach = answer_section.reach_of_options(dossier, reader, recipe.implied)
+    lines += _bulleted("Options that not every method uses", reach)
     return "\n".join(lines)
+
+
+def _not_yet_stated(of_ratios: list[RankedWarning], stated: list[RankedWarning]) -> list[RankedWarning]:
+    """Return the hazard ratios' own warnings. One that an additive method has too gains their names there."""
+    by_text = {one.text: one for one in stated if one.methods and one.rank != HEADLINE}
+    for one in of_ratios:
+        if one.text in by_text:
+            by_text[one.text].methods.append(f"the hazard ratio of {', '.join(one.methods)}")
+    return [one for one in of_ratios if one.text not in by_text]
+
+
+def _answer(dossier: Dossier) -> list[str]:
+    """Lay out the answer's sentences, and its table."""
+    headline = dossier.headline
+    if dossier.primary and dossier.ratios:
+        lead = primary_section.lead(dossier.primary, dossier.ratios)
+        reading = primary_section.reading(dossier.primary, dossier.ratios)
+        groups = primary_section.row_groups(dossier.primary, dossier.ratios)
+        closing = ""
+    else:
+        lead = answer_section.lead(headline)
+        reading = answer_section.reading(headline)
+        groups = answer_section.row_groups(headline)
+        closing = answer_section.range_of_models(headline)
+    lines = [_paragraph(lead), "", _paragraph(" ".join(reading))] if reading else [_paragraph(lead)]
+    lines += _clinical_table(groups, headline.table)
+    return [*lines, _paragraph(closing)] if closing else lines
+
+
+def _beside_the_primary(dossier: Dossier) -> list[str]:
+    """Lay out the primary method, its variants and the other methods as one table."""
+    rows = [*primary_section.in_full(dossier), *primary_section.others(dossier)]
+    if len(rows) == 1:
+        return []
+    lines = ["", *_aligned_frame(primary_section.table_of(rows), corner="Every method"), ""]
+    for table in dossier.tables:
+        lines += _variants(table)
+    return [*lines, _paragraph(primary_section.meanings(dossier))]
+
+
+def _subgroups(subgroups: Subgroups, reader: Reader) -> list[str]:
+    lines = ["", _paragraph(f"Subgroups. {subgroups_section.opening(subgroups)}")]
+    lines += _aligned_frame(subgroups_section.table_of(subgroups))
+    return [*lines, *map(_bullet, subgroups_section.notes(subgroups, reader))]
 
 
 def _arms(table: ResultTable, reader: Reader) -> list[str]:
@@ -92,20 +152,17 @@ def _arms(table: ResultTable, reader: Reader) -> list[str]:
     return lines if trial.time_unit else [*lines, reader.words(NO_UNIT)]
 
 
-def _clinical_table(headline: Headline) -> list[str]:
+def _clinical_table(groups: list[RowGroup], table: ResultTable) -> list[str]:
     """Lay out the answer's table of survival, means and medians."""
     rows: list[_TextRow] = []
-    for group in answer_section.row_groups(headline):
+    for group in groups:
         rows.append(group.title)
         for name, *cells in group.rows:
             is_a_reason = len(cells) == 1
             rows.append(_paragraph(f"{name}: {cells[0]}", indent="  ") if is_a_reason else [f"  {name}", *cells])
-    titles = arm_titles(headline.table.trial)
-    header = [f"With {percent(headline.table.level)} intervals", titles.experimental, titles.control]
-    lines = ["", *_aligned([[*header, "Difference, or ratio"], *rows])] if rows else []
-    if headline.models:
-        lines.append(_paragraph(answer_section.range_of_models(headline)))
-    return lines
+    titles = arm_titles(table.trial)
+    header = [f"With {percent(table.level)} intervals", titles.experimental, titles.control]
+    return ["", *_aligned([[*header, "Difference, or ratio"], *rows])] if rows else []
 
 
 def _every_method(headline: Headline, reader: Reader) -> list[str]:
@@ -117,6 +174,7 @@ def _every_method(headline: Headline, reader: Reader) -> list[str]:
         advice = Sentence("(For this table at the supported time, give {} {:.12g}.)", Keyword("horizon"), headline.time)
         lines.append(reader.words(advice))
     lines += _aligned(_method_rows(table))
+    lines += _variants(table)
     meanings = [*methods_section.ratio_meanings(table), *methods_section.parameter_meanings(table, "beta", "psi")]
     if meanings:
         lines += ["", _paragraph(" ".join(meanings))]
@@ -148,6 +206,12 @@ def _method_rows(table: ResultTable) -> list[_TextRow]:
     return rows
 
 
+def _variants(table: ResultTable) -> list[str]:
+    """Say how each variant of a table differs from its method."""
+    variants = [method for method in table.methods if method.variant_of]
+    return [_bullet(f"{method.name}: {differences(method, table.options)}") for method in variants]
+
+
 def _checks(row: MethodRow, table: ResultTable) -> str:
     return "failed" if failed_checks(row, table.warnings) else ""
 
@@ -163,10 +227,13 @@ def _details(table: ResultTable, shows_curves: bool) -> list[str]:
     opening = f"The curves are from {follow_up_of(table)}, with {percent(table.level)} intervals."
     if follow_up.supported_until < table.horizon:
         opening += f" After {times.at(follow_up.supported_until)} they are extrapolations."
+    if times.length != 1:
+        opening += f" Times are in {times.unit}."
     lines = ["", opening]
     for name, detail in details.items():
         for key, frame in detail.tables.items():
-            lines += _titled(f"{name}: {_title(key)}", frame, _COLUMNS_SHOWN.get(key))
+            shown = times.shown(frame, are_times=key == "restricted_mean")
+            lines += _titled(f"{name}: {_title(key)}", shown, _COLUMNS_SHOWN.get(key))
         lines += _tests(name, detail, follow_up.time.max(), times)
     return lines
 
@@ -189,7 +256,7 @@ def _own_tables(table: ResultTable, shows_curves: bool) -> list[str]:
     lines = []
     for row in table.rows.values():
         for key, frame in row.tables.items():
-            if shows_curves or key in _SHOWN_WITHOUT_CURVES:
+            if (shows_curves or key in _SHOWN_WITHOUT_CURVES) and row.about.is_shown_in_full(table.options):
                 lines += _titled(f"{row.method}: {_title(key)}", frame)
     return lines
 
@@ -198,36 +265,38 @@ def _title(key: str) -> str:
     return _TITLES.get(key, key.replace("_", " "))
 
 
-def _sweeps(headline: Headline, reader: Reader) -> list[str]:
-    times = Times.of(headline.table.trial)
+def _sweeps(dossier: Dossier, reader: Reader) -> list[str]:
+    times = Times.of(dossier.headline.table.trial)
     lines = []
-    for title, sweep, leads in sensitivity_section.sweeps(headline):
+    for title, sweep, leads in sensitivity_section.sweeps(dossier.headline, dossier.ratios):
         lines += _titled(f"Sensitivity: {title}", sensitivity_section.sweep_table(sweep, times))
         if not leads:  # the tipping points of one that leads stand with the answer
             lines += [_paragraph(reader.words(sentence)) for sentence in sweep.sentences.values()]
     return lines
 
 
-def _hazard_ratios(table: ResultTable, about_data: list[str], reader: Reader) -> list[str]:
-    """Lay out the hazard ratios and their warnings, without those about the data, which have been shown."""
+def _hazard_ratios(table: ResultTable, comparison: ResultTable, warnings: list[RankedWarning]) -> list[str]:
+    """Lay out the hazard ratios, and those of their warnings that have not been shown."""
     rows = [["method", *hazard_ratio_section.header(table), "checks"]]
     for row in table.rows.values():
-        cells = [*hazard_ratio_section.cells(row), _checks(row, table)] if row.estimate else [row.status]
+        cells = [*hazard_ratio_section.cells(row, table), _checks(row, table)] if row.estimate else [row.status]
         rows.append([f"  {row.method}", *cells])
-    lines = ["", _paragraph(f"Hazard ratios. {hazard_ratio_section.title(table)}"), *_aligned(rows)]
-    if meanings := hazard_ratio_section.meanings(table):
+    lines = ["", _paragraph(f"Hazard ratios. {hazard_ratio_section.title(table)}"), *_aligned(rows), *_variants(table)]
+    if meanings := hazard_ratio_section.meanings(table, comparison):
         lines += ["", _paragraph(meanings)]
-    warnings = ranked_ratio_warnings(table, about_data, reader)
     lines += _warnings("What limits a hazard ratio", warnings, METHOD)
     lines += _warnings("Notes on the hazard ratios", warnings, NOTE)
     return lines
 
 
 def _adjusted_curves(table: ResultTable) -> list[str]:
+    times = Times.of(table.trial)
+    in_unit = "" if times.length == 1 else f", with times in {times.unit}"
     lines = []
     for row in table.rows.values():
         if row.detail:
-            lines += _titled(f"{row.about.title}: adjusted survival", row.detail.tables["adjusted_survival"])
+            shown = times.shown(row.detail.tables["adjusted_survival"])
+            lines += _titled(f"{row.about.title}: adjusted survival{in_unit}", shown)
     return lines
 
 
@@ -239,13 +308,14 @@ def _extrapolations(extrapolations: Extrapolations, reader: Reader) -> list[str]
     if methods:
         lines += ["", *_aligned_frame(tails_section.overview(extrapolations), corner="From least to greatest")]
     for one in methods:
-        notes = tails_section.notes(one, reader)
+        notes = tails_section.own_notes(one, extrapolations, reader)
         if is_in_full:
             lines += ["", _paragraph(f"{one.title}. {tails_section.basis(one, extrapolations)}")]
             lines += _aligned_frame(tails_section.means_table(one, extrapolations))
             lines += [_bullet(note) for note in notes]
         else:
             lines += [_bullet(f"{one.method}: {note}") for note in notes]
+    lines += map(_bullet, tails_section.shared_notes(extrapolations, reader))
     lines += [_bullet(f"{name}: {reader.words(reason)}") for name, reason in extrapolations.missing.items()]
     if not methods:
         return lines

@@ -1,4 +1,5 @@
 """Analyses of randomised trials whose patients switch treatment.
 
-The layers are `core/`, `summaries/`, `methods/`, `catalogue.py`, `run.py` and `api/`. Each imports only earlier ones.
+The layers are `core/`, `summaries/`, `methods/`, `catalogue.py`, `chosen_methods.py`, `run.py` and `api/`. Each
+imports only earlier ones.
 """

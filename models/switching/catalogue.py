@@ -9,6 +9,7 @@ import eqsolve as eq
 from ..messages import require_choice
 from ..options.declared import OPTIONS, RELATIVE
 from ..options.option import Option, Use
+from ..options.plan_to_options import PlanTables
 from ..sentences import Sentence
 from .core.method import (
     HYPOTHETICAL,
@@ -50,6 +51,7 @@ _GIVEN_COVARIATES = ", given the covariates"
 _ONE_MODEL = " The arm model or the hazard model is right."
 _EQUAL_GAIN = "those who switch gain as much as the others would have"
 _NO_CONFOUNDING = "everything that drives both the switch and survival was measured"
+_NONE_AFTER_PROGRESSION = "among those who have progressed, nothing unmeasured drives both the switch and survival"
 _WEIGHTED = (
     "Whatever predicts both the switch and survival is captured by {predictors}; the Cox model for the switch is "
     "right; every kind of patient has some chance of not switching; and dropout is uninformative."
@@ -246,6 +248,7 @@ CATALOGUE = [
         estimand=POLICY,
         assumes="The arm is randomised. Switches are part of what is compared.",
         run=simple_ratio("treatment-policy"),
+        wording=Wording(in_a_sentence="Cox's model"),
         queue=4,
     ),
     _ratio(
@@ -255,6 +258,9 @@ CATALOGUE = [
         estimand=NAIVE,
         assumes=_LIKE_THE_REST,
         run=simple_ratio("per-protocol"),
+        wording=Wording(
+            in_a_sentence="the per-protocol analysis", untestable="those who never switch are like those who do"
+        ),
         adjusts_for_subsequent=True,
         queue=4,
     ),
@@ -265,6 +271,7 @@ CATALOGUE = [
         estimand=NAIVE,
         assumes=_UNRELATED_SWITCH,
         run=simple_ratio("censor-at-switch"),
+        wording=Wording(in_a_sentence="censoring at the switch", untestable="the switch is unrelated to prognosis"),
         adjusts_for_subsequent=True,
         queue=4,
     ),
@@ -275,6 +282,9 @@ CATALOGUE = [
         estimand=NAIVE,
         assumes=_AS_IF_RANDOMISED,
         run=simple_ratio("as-treated"),
+        wording=Wording(
+            in_a_sentence="the as-treated analysis", untestable="the treatment taken is unrelated to prognosis"
+        ),
         queue=4,
     ),
     _ratio(
@@ -285,7 +295,7 @@ CATALOGUE = [
         assumes=_STRETCHED,
         run=rpsftm_ratio,
         queue=4,
-        wording=Wording(in_a_sentence="RPSFTM"),
+        wording=Wording(in_a_sentence="RPSFTM", untestable=_EQUAL_GAIN),
         rules=OptionRules(own_table_only=("exposure",), applicable=_without_relative_gain),
     ),
     _ratio(
@@ -296,7 +306,9 @@ CATALOGUE = [
         assumes="Lifetimes follow the chosen distribution, which by default is Weibull's.",
         run=ipe,
         queue=4,
-        wording=Wording(in_a_sentence="iterative parameter estimation", shared_assumption=_STRETCHED),
+        wording=Wording(
+            in_a_sentence="iterative parameter estimation", untestable=_EQUAL_GAIN, shared_assumption=_STRETCHED
+        ),
         rules=OptionRules(own_table_only=("exposure",), applicable=_without_relative_gain),
     ),
     _ratio(
@@ -308,7 +320,9 @@ CATALOGUE = [
         run=two_stage,
         adjusts_for_subsequent=True,
         queue=3,
-        wording=Wording(in_a_sentence="two-stage estimation", shared_assumption=_AT_PROGRESSION),
+        wording=Wording(
+            in_a_sentence="two-stage estimation", untestable=_NONE_AFTER_PROGRESSION, shared_assumption=_AT_PROGRESSION
+        ),
         rules=OptionRules(ignored=("search",)),
     ),
     _ratio(
@@ -320,7 +334,11 @@ CATALOGUE = [
         run=two_stage_g,
         adjusts_for_subsequent=True,
         queue=0,
-        wording=Wording(in_a_sentence="two-stage g-estimation", shared_assumption=_AT_PROGRESSION),
+        wording=Wording(
+            in_a_sentence="two-stage g-estimation",
+            untestable=_NONE_AFTER_PROGRESSION,
+            shared_assumption=_AT_PROGRESSION,
+        ),
         rules=OptionRules(ignored=("from_switch",)),
     ),
     _ratio(
@@ -332,7 +350,9 @@ CATALOGUE = [
         run=ipcw_cox,
         adjusts_for_subsequent=True,
         queue=1,
-        wording=Wording(in_a_sentence="IPCW with Cox's model", shared_assumption=_REWEIGHTED),
+        wording=Wording(
+            in_a_sentence="IPCW with Cox's model", untestable=_NO_CONFOUNDING, shared_assumption=_REWEIGHTED
+        ),
     ),
     _ratio(
         name="ipcw-logistic",
@@ -343,7 +363,9 @@ CATALOGUE = [
         run=ipcw_logistic,
         adjusts_for_subsequent=True,
         queue=2,
-        wording=Wording(in_a_sentence="IPCW with a logistic model", shared_assumption=_REWEIGHTED),
+        wording=Wording(
+            in_a_sentence="IPCW with a logistic model", untestable=_NO_CONFOUNDING, shared_assumption=_REWEIGHTED
+        ),
     ),
     _ratio(
         name="msm",
@@ -354,7 +376,9 @@ CATALOGUE = [
         run=msm,
         adjusts_for_subsequent=True,
         queue=2,
-        wording=Wording(in_a_sentence="the marginal structural model", shared_assumption=_REWEIGHTED),
+        wording=Wording(
+            in_a_sentence="the marginal structural model", untestable=_NO_CONFOUNDING, shared_assumption=_REWEIGHTED
+        ),
     ),
     _ratio(
         name="ipcw-reset",
@@ -365,7 +389,9 @@ CATALOGUE = [
         run=ipcw_reset,
         adjusts_for_subsequent=True,
         queue=5,
-        wording=Wording(in_a_sentence="IPCW with the clock reset", shared_assumption=_REWEIGHTED),
+        wording=Wording(
+            in_a_sentence="IPCW with the clock reset", untestable=_NO_CONFOUNDING, shared_assumption=_REWEIGHTED
+        ),
     ),
 ]
 
@@ -386,15 +412,28 @@ def named(scale: Scale, names: str | Sequence[str]) -> list[Method]:
     return [method for method in methods.values() if method.name in names]
 
 
-def family_of(name: str) -> Family | None:
-    """Return the family of a method, which is the same on both scales."""
-    return next((method.family for method in CATALOGUE if method.name == name), None)
+def by_name() -> dict[str, Method]:
+    """Return the method that each name stands for by itself. One that is on both scales means its hazard ratio."""
+    return on_scale(Scale.ADDITIVE) | on_scale(Scale.HAZARD_RATIO)
 
 
-def options_by_method() -> dict[str, list[Option]]:
-    """Return what each method's table in a plan may hold. A name on both scales has the options of both."""
-    keywords: dict[str, set[str]] = {}
+def plan_tables() -> PlanTables:
+    """Return what a plan's tables may hold. The own table of a name on both scales has the options of both."""
+    own: dict[str, set[str]] = {}
     for method in CATALOGUE:
-        keywords.setdefault(method.name, set()).update(set(method.own_options) - set(method.rules.ignored))
-    usable = [option for option in OPTIONS.values() if option.use in (Use.METHODS, Use.OWN)]
-    return {name: [option for option in usable if option.keyword in own] for name, own in keywords.items()}
+        own.setdefault(method.name, set()).update(_keys_of(method))
+    of_variants = {}
+    for name, method in by_name().items():
+        subsequent = [OPTIONS["subsequent_time"]] if method.adjusts_for_subsequent else []
+        of_variants[name] = _declared(_keys_of(method) | method.scale.shared_options) + subsequent
+    return PlanTables(methods={name: _declared(keywords) for name, keywords in own.items()}, variants=of_variants)
+
+
+def _keys_of(method: Method) -> set[str]:
+    return set(method.own_options) - set(method.rules.ignored)
+
+
+def _declared(keywords: set[str]) -> list[Option]:
+    return [
+        option for option in OPTIONS.values() if option.keyword in keywords and option.use in (Use.METHODS, Use.OWN)
+    ]

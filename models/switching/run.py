@@ -8,13 +8,15 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..data.analysed_trial import time_varying
+from ..data.analysed_trial import time_varying, with_subsequent_from
 from ..data.trial import Trial
 from ..files.limits import check_cells
 from ..messages import collected, message_of
-from ..options.given import GivenOptions, in_table_of
+from ..options.given import GivenOptions, in_table_of, method_of_table
 from ..options.option import Value
-from .catalogue import EXTENSIONS, family_of, named, on_scale
+from .catalogue import by_name
+from .chosen_methods import methods_of, primary_of
+from .core.gain_sweep import gain_sweep
 from .core.method import HYPOTHETICAL, CannotRun, Family, Keywords, Method, Scale
 from .core.observed_follow_up import ObservedFollowUp
 from .core.result import Result
@@ -96,24 +98,12 @@ def _shared_shape(setting: Setting, methods: list[Method]) -> SharedShape:
     return SharedShape(covariates=most_columns, departs=bool(setting.options["sensitivity"]))
 
 
-def methods_of(scale: Scale, trial: Trial, options: GivenOptions, names: str | Sequence[str] | None) -> list[Method]:
-    """Return the named methods, or else the usual ones for this trial; and then any extensions."""
-    usual = [method for method in on_scale(scale).values() if method.is_default(trial)]
-    rows = usual if names is None else named(scale, names)
-    return [*rows, *(method for method in extensions_for(options) if method.scale is scale)]
-
-
-def extensions_for(options: GivenOptions) -> list[Method]:
-    """Return the further fits that the given options add to a table."""
-    return [method for method in EXTENSIONS if method.extension and method.extension.added_by in options.given]
-
-
 def _check_columns(follow_up: ObservedFollowUp, options: GivenOptions) -> None:
     for confounders in filter(None, options.everywhere("confounders")):
         time_varying(follow_up.trial, confounders)
-    for method, values in options.own.items():
-        with in_table_of(method):
-            _check_own_columns(follow_up, method, values)
+    for table, values in options.own.items():
+        with in_table_of(table):
+            _check_own_columns(follow_up, method_of_table(table, options.variants), values)
 
 
 def _check_own_columns(follow_up: ObservedFollowUp, method: str, values: Keywords) -> None:
@@ -121,10 +111,16 @@ def _check_own_columns(follow_up: ObservedFollowUp, method: str, values: Keyword
     columns.weights(values.get("weights"))
     columns.clusters(values.get("cluster"))
     check_kind_of_exposure(method, values)
-    if family_of(method) is not Family.LIFETIME:
+    if by_name()[method].family is not Family.LIFETIME:
         _checked_exposure(follow_up, values.get("exposure"))
     if "discontinuation" in values:
         columns.times(values["discontinuation"])
+    with collected([], show=False):  # A variant's fit gives its own warnings.
+        follow_up.covariates(values.get("covariates"))
+        for name in values.get("strata", ()):
+            columns.groups(name)
+        if values.get("subsequent_time"):
+            with_subsequent_from(follow_up.trial, values["subsequent_time"])
 
 
 def check_kind_of_exposure(method: str | None, values: Keywords) -> None:
@@ -132,7 +128,7 @@ def check_kind_of_exposure(method: str | None, values: Keywords) -> None:
 
     Without a `method` the values are those for all methods, of which only the SNCSTM takes an exposure.
     """
-    if method and family_of(method) is Family.LIFETIME:
+    if method and by_name()[method].family is Family.LIFETIME:
         check_exposure(values.get("exposure", "switches"), values.get("discontinuation"))
     elif "exposure" in values:
         as_function(values["exposure"])
@@ -207,20 +203,30 @@ def assembled(request: TableRequest, queues: Sequence[list[MethodRow]]) -> Resul
         options=request.options,
         rows=rows,
         extensions=extensions,
-        sweeps=_sweeps(list(rows.values()), request.options),
+        sweeps=_sweeps(list(rows.values()), request.setting),
         warnings=request.warnings,
         is_adjusted=request.scale is Scale.HAZARD_RATIO and bool(request.setting.names),
     )
 
 
-def _sweeps(rows: list[MethodRow], options: GivenOptions) -> dict[str, Sensitivity]:
-    """Sweep the assumptions of each family's first method that can be swept and has a result."""
+def _sweeps(rows: list[MethodRow], setting: Setting) -> dict[str, Sensitivity]:
+    """Sweep one row of each family: the primary method, or else the first with a result."""
+    options = setting.options
     if not options["sensitivity"]:
         return {}
+    primary = primary_of(options)
+    sweeps_primary_alone = primary is not None and primary.is_swept and not options["detail"]
     swept: dict[Family, MethodRow] = {}
-    for row in rows:
-        if row.fit and row.about.is_swept:
+    for row in sorted(rows, key=lambda row: not row.about.is_primary):
+        if row.fit and row.about.is_swept and (row.about.is_primary or not sweeps_primary_alone):
             swept.setdefault(row.about.family, row)
-    sweeps = [row.result().sensitivity for row in swept.values()]
-    found = eq.concurrently(sweeps, "Sensitivity analyses", device=options["device"])
-    return {row.method: sweep for row, sweep in zip(swept.values(), found, strict=True)}
+
+    def sweep(row: MethodRow) -> Sensitivity:
+        if row.about.scale is Scale.HAZARD_RATIO:
+            return gain_sweep(setting, row.about)
+        found: Sensitivity = row.result().sensitivity()
+        return found
+
+    jobs = [functools.partial(sweep, row) for row in swept.values()]
+    found = eq.concurrently(jobs, "Sensitivity analyses", device=options["device"])
+    return {row.method: one for row, one in zip(swept.values(), found, strict=True)}

@@ -15,7 +15,7 @@ from eqsolve.models.options.option import Kind, Use
 from eqsolve.models.options.options_to_plan import plan_text
 from eqsolve.models.options.plan_to_options import read_plan
 from eqsolve.models.options.values_as_text import command_line
-from eqsolve.models.switching.catalogue import options_by_method
+from eqsolve.models.switching.catalogue import plan_tables
 from support import (
     COVARIATES,
     ROOT,
@@ -254,7 +254,7 @@ def test_every_option_comes_back_from_its_plan_and_from_its_flag(seed, plan, mon
     values = {name: random_value(option, random) for name, option in OPTIONS.items() if option.use in uses}
     own = {"two-stage": {name: random_value(OPTIONS[name], random) for name in ("first_stage", "offset")}}
     plan(plan_text(PlainOptions(values, own), "plans/plan.toml").text)
-    read = read_plan(Path("plans/plan.toml"), options_by_method(), reads_file=True).options
+    read = read_plan(Path("plans/plan.toml"), plan_tables(), reads_file=True).options
     paths = {name: read.values[name].resolve().relative_to(Path.cwd()) for name in ("file", "adsl", "long")}
     assert read.values | paths == values
     assert read.own == own
@@ -269,10 +269,8 @@ def test_every_option_comes_back_from_its_plan_and_from_its_flag(seed, plan, mon
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_plan_that_notepad_saved_reads_the_same(encoding, plan):
-    plain = read_plan(Path(plan(QUICK + "# é\n")[-1]), options_by_method(), reads_file=True)
-    saved = read_plan(
-        Path(plan((QUICK + "# é\n").replace("\n", "\r\n"), encoding)[-1]), options_by_method(), reads_file=True
-    )
+    plain = read_plan(Path(plan(QUICK + "# é\n")[-1]), plan_tables(), reads_file=True)
+    saved = read_plan(Path(plan((QUICK + "# é\n").replace("\n", "\r\n"), encoding)[-1]), plan_tables(), reads_file=True)
     assert (saved.options, saved.source.text) == (plain.options, plain.source.text)
 
 

@@ -10,7 +10,7 @@ from eqsolve.models.data.covariates import formula_syntax
 from eqsolve.models.options.declared import OPTIONS
 from eqsolve.models.options.option import Use
 from eqsolve.models.options.plan_to_options import read_plan
-from eqsolve.models.switching.catalogue import options_by_method
+from eqsolve.models.switching.catalogue import plan_tables
 from support import ROOT, close, small_frame, trial_of
 from typer.testing import CliRunner
 
@@ -166,12 +166,12 @@ def test_the_manual_lists_what_is_allowed():
 def test_a_plan_is_measured_before_it_is_parsed(line, words, tmp_path):
     (tmp_path / "plan.toml").write_text("version = 1\n" + line)
     with pytest.raises(eq.DataError, match=words):
-        read_plan(tmp_path / "plan.toml", options_by_method(), reads_file=True)
+        read_plan(tmp_path / "plan.toml", plan_tables(), reads_file=True)
 
 
 def test_dots_and_brackets_in_text_comments_and_numbers_do_not_count(tmp_path):
     many = "[.{" * 20
     text = f'version = 1 # {many}\nid = \'{many}\'\narm = "\\"{many}"\nknots = [{"1.5, " * 20}]\nsubset.site = [1]'
     (tmp_path / "plan.toml").write_text(text)
-    values = read_plan(tmp_path / "plan.toml", options_by_method(), reads_file=True).options.values
+    values = read_plan(tmp_path / "plan.toml", plan_tables(), reads_file=True).options.values
     assert values == {"id": many, "arm": f'"{many}', "knots": [1.5] * 20, "subset": {"site": ["1"]}}

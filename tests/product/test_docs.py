@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import simulation_page
 from eqsolve.models import regression
-from eqsolve.models.switching.catalogue import options_by_method
+from eqsolve.models.switching.catalogue import plan_tables
 from support import ROOT, close
 from surface import PACKAGES
 
@@ -82,7 +82,7 @@ def test_the_page_on_plans_lists_each_methods_keys():
         name: set(re.findall(r"`(.*?)`", keys)) for names, keys in rows for name in re.findall(r"\[(.*?)\]", names)
     }
     listed["sncstm"] |= listed["sncstm-unadjusted"]
-    assert listed == {name: {one.key for one in own} for name, own in options_by_method().items() if own}
+    assert listed == {name: {one.key for one in own} for name, own in plan_tables().methods.items() if own}
 
 
 def test_the_trial_example(capsys):

@@ -16,7 +16,7 @@ LAYERS = {
     "eqsolve": ["", "_runtime", "_declare", "_solvers", "_guards", "_inference", "_study", "_api", "__init__"],
     "models": ["", "options", "files", "data", "survival", "regression", "switching", "dossier", "report", "cli"],
     "models/files": ["", "formats"],
-    "models/switching": ["", "core", "summaries", "methods", "catalogue", "run", "api"],
+    "models/switching": ["", "core", "summaries", "methods", "catalogue", "chosen_methods", "run", "api"],
     "models/report": ["words", "plots", "", "api"],
 }
 SWITCHING = ROOT / "models" / "switching"
@@ -65,7 +65,7 @@ def test_a_layer_imports_only_from_those_below_it(folder):
 
 
 def test_an_import_from_a_higher_layer_is_noticed():
-    assert upward_imports(SWITCHING, ["", "core", "methods", "summaries", "catalogue", "run", "api"])
+    assert upward_imports(SWITCHING, ["", "core", "methods", "summaries", "catalogue", "chosen_methods", "run", "api"])
 
 
 def test_no_family_of_methods_imports_another():

@@ -1,6 +1,7 @@
 """The report of an analysis that was made in Python."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import eqsolve as eq
 
@@ -10,8 +11,14 @@ from ...dossier.headline import headline_of
 from ...dossier.recipe import recipe_of
 from ...files.formats.any_format import FilePath
 from ...options.declared import check
+from ...options.given import GivenOptions
+from ...options.option import Value
 from ...options.seeds import repeatable_seed
 from ...switching.api.tables import Comparison, HazardRatios, table_of
+from ...switching.chosen_methods import as_primary, is_superseded, primary_of
+from ...switching.core.by_subgroup import check_subgroups
+from ...switching.core.method import Scale
+from ...switching.core.result_table import ResultTable
 from ..html_writer import to_html
 from ..safe_writing import try_target, write_whole
 from ..words.command_user import CommandUser
@@ -25,6 +32,9 @@ def write_report(
     seed: int = 0,
     hazard_ratios: HazardRatios | None = None,
     extrapolate: float | None = None,
+    primary: str | None = None,
+    subgroups: str | Sequence[str] | None = None,
+    detail: bool = False,
 ) -> None:
     """Write the report of a comparison, at its confidence level. The results are left as they were.
 
@@ -34,6 +44,9 @@ def write_report(
         seed: For the simultaneous bands and the sup tests.
         hazard_ratios: The result of `hazard_ratios` on the same trial, to show with it.
         extrapolate: A time, to which the SNCSTM and each hazard ratio are extrapolated in a section of their own.
+        primary: The method that gives the answer. A name that is among the `hazard_ratios` means that one.
+        subgroups: Baseline columns, within each level of which the answer is given too.
+        detail: Give every method's diagnostics and tails, and not only those of `primary`.
     """
     if not isinstance(comparison, Comparison):
         raise eq.DataError(f"The report needs the result of models.compare, but got {type(comparison).__name__}.")
@@ -45,6 +58,15 @@ def write_report(
     if seed is not None and (seed := repeatable_seed(seed)):
         table = dataclasses.replace(table, options=table.options.changed(seed=seed))
     ratios = table_of(hazard_ratios) if hazard_ratios else None
+    asked = {
+        "primary": primary,
+        "subgroups": [subgroups] if isinstance(subgroups, str) else subgroups,
+        "detail": detail,
+    }
+    asked = GivenOptions.of({name: value for name, value in asked.items() if value}).given
+    if "subgroups" in asked:
+        check_subgroups(table.trial, asked["subgroups"])
+    table, ratios = _as_asked(table, ratios, asked)
     if extrapolate is not None:
         check(extrapolate=extrapolate)
         if not ratios and not any(method.shows_follow_up for method in table.methods):
@@ -53,3 +75,27 @@ def write_report(
     dossier = dossier_of(headline_of(table), ratios, Outputs(report=True))
     reader = CommandUser(times=Times.of(comparison.trial))
     write_whole(path, to_html(dossier, recipe_of(table, ratios, path), reader))
+
+
+def _as_asked(
+    table: ResultTable, ratios: ResultTable | None, asked: dict[str, Value]
+) -> tuple[ResultTable, ResultTable | None]:
+    """Return both tables with the report's own options, and with the primary method marked."""
+    table = dataclasses.replace(table, options=table.options.changed(**asked))
+    ratios = ratios and dataclasses.replace(ratios, options=ratios.options.changed(**asked))
+    primary = primary_of(table.options)
+    if primary is None:
+        return table, ratios
+    if primary.scale is Scale.ADDITIVE:
+        return _with_primary(table, primary.name, "compare"), ratios
+    rows = {name: row for name, row in table.rows.items() if not is_superseded(row.about, table.options)}
+    sweeps = {name: sweep for name, sweep in table.sweeps.items() if name in rows}
+    table = dataclasses.replace(table, rows=rows, sweeps=sweeps)
+    return table, _with_primary(ratios, primary.name, "hazard_ratios")
+
+
+def _with_primary(table: ResultTable | None, name: str, function: str) -> ResultTable:
+    if table is None or name not in table.rows:
+        raise eq.DataError(f"The primary method {name} was not run. Pass a result of models.{function} that has it.")
+    row = table.rows[name]
+    return dataclasses.replace(table, rows=table.rows | {name: dataclasses.replace(row, about=as_primary(row.about))})

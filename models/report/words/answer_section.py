@@ -1,10 +1,13 @@
 """The answer, for the first page and the terminal alike: its sentences, its table, and the choices behind it."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
+from ...data.term_labels import term_label
+from ...data.trial import Trial
 from ...dossier.alternative_models import UnderModel
 from ...dossier.as_randomised import AsRandomised
 from ...dossier.dossier import Dossier
@@ -14,19 +17,20 @@ from ...messages import listed
 from ...options.declared import RELATIVE, USUAL_LEVEL
 from ...options.level import percent, threshold
 from ...sentences import Reader, joined
-from ...switching.core.method import POLICY
+from ...switching.core.method import NAIVE, POLICY, Method
 from ...switching.core.milestone import AS_SHOWN, Contrast, Figure, Milestone
 from ...switching.core.option_usage import partly_used
 from ...switching.core.result import DEPARTURE, Estimate, Quantity
 from ...switching.core.result_table import MethodRow, ResultTable
 from . import rounding
 from .command_user import CommandUser
-from .trial_terms import Times, follow_up_of, subsequent_therapy, supposition, treatments
+from .trial_terms import Times, differences, follow_up_of, subsequent_therapy, supposition, treatments
 from .warning_ranks import fails_a_check
 
 _SIMILAR_RISK = 1.25  # a ratio of risks up to this is about 1
 _MOST_COVARIATES = 8  # that a sentence names
 _PER_CENT = 100
+_ABOUT_THE_ASSUMPTION = (DEPARTURE, "switcher gain", "exposure")  # the subjects of notes that change it
 
 
 class RowGroup(NamedTuple):
@@ -38,84 +42,111 @@ class RowGroup(NamedTuple):
 
 
 def lead(headline: Headline) -> str:
-    """Say in one sentence what the effect is at the supported time, and then any extrapolation to the horizon."""
+    """Give the effect at the supported time in one sentence, and its interval in a second."""
     trial = headline.table.trial
     row = headline.row
-    times = Times.of(trial)
+    at = Times.of(trial).at(headline.time)
     control, experimental = treatments(trial)
     if row is None:
         return "Only naive analyses were run, and none of them estimates the effect of treatment without bias."
     if row.estimate is None:
-        span = f" to {times.at(headline.time)}, the latest that the data support" if headline.refit else ""
-        return f"There is no estimate by {row.about.wording.in_a_sentence}{span}{_extrapolation(headline)}."
-    is_policy = row.about.estimand == POLICY
-    opening = "As randomised, switches included" if is_policy else supposition(trial).capitalize()
-    ratio, ends = rounding.ratio(row.estimate.ratio, row.estimate.ci)
-    basis = f"{percent(headline.table.level)} interval {ends}, from {follow_up_of(headline.supported)}"
+        span = f" to {at}, the latest that the data support" if headline.refit else ""
+        return f"There is no estimate by {row.about.wording.in_a_sentence}{span}."
+    start, verb = opening(row, trial)
+    ratio, _ = rounding.ratio(row.estimate.ratio, row.estimate.ci)
     if row.estimate.quantity is Quantity.TIME_RATIO:
-        return f"{opening}, a patient would live {ratio} times as long on {experimental} as on {control} ({basis})."
-    return (
-        f"{opening}, a patient on {experimental} {'is' if is_policy else 'would be'} {ratio} times as likely to "
-        f"survive to {times.at(headline.time)} as one on {control}, taking the effect to be constant "
-        f"({basis}){_extrapolation(headline)}."
-    )
+        effect = f"lifetime {verb} {ratio} times as long"
+    else:
+        effect = f"survival to {at} {verb} {ratio} times as likely"
+    return f"{start}, {effect} on {experimental} as on {control}. {verdict(row.estimate, headline.table)}"
 
 
-def _extrapolation(headline: Headline) -> str:
-    """Return the lead's last clause, on the result at the horizon, if that is an extrapolation."""
-    row = headline.horizon_row
-    horizon = Times.of(headline.table.trial).at(headline.table.horizon)
-    if row is None or not headline.extrapolates:
-        return ""
-    if row.estimate is None:
-        return f"; the extrapolation to {horizon} has no result"
-    ratio, ends = rounding.ratio(row.estimate.ratio, row.estimate.ci)
-    return (
-        f"; at {horizon}, which is an extrapolation, the survival ratio is {ratio} ({ends}, from "
-        f"{follow_up_of(headline.table)})"
-    )
+def opening(row: MethodRow, trial: Trial) -> tuple[str, str]:
+    """Return the words that say what a method estimates, and the verb that goes with them."""
+    if row.about.estimand == POLICY:
+        return "As randomised, switches included", "is"
+    if row.about.estimand == NAIVE:
+        return "By a naive analysis, prone to bias", "is"
+    return supposition(trial).capitalize(), "would be"
+
+
+def verdict(estimate: Estimate, table: ResultTable) -> str:
+    """Give the interval, and say which treatment it favours, if either."""
+    lower, upper = estimate.ci
+    interval = f"{percent(table.level)} interval"
+    if math.isnan(lower):
+        return f"It has no {interval}."
+    _, ends = rounding.ratio(estimate.ratio, estimate.ci)
+    if lower <= 1 <= upper:
+        return f"The {interval}, {ends}, gives no clear evidence of an effect either way."
+    names = treatments(table.trial)
+    favours_experimental = (upper < 1) == (estimate.quantity is Quantity.HAZARD_RATIO)
+    return f"The {interval}, {ends}, favours {names.experimental if favours_experimental else names.control}."
 
 
 def reading(headline: Headline) -> list[str]:
-    """Say what the lead means, and what it rests on."""
+    """Say what the lead rests on, and give any extrapolation to the horizon."""
     row = headline.row
     table = headline.table
     if row is None or row.estimate is None:
-        return []
-    sentences = [_conclusion(row.estimate, table), _method(row, table), *_switchers(headline, row)]
+        return _extrapolation(headline)
+    sentences = [about_method(row, headline.supported), *_switchers(headline, row), *_extrapolation(headline)]
     if table.trial.true_beta is not None and row.about.gives_survival_ratio:
         truth = rounding.fixed(math.exp(table.trial.true_beta * headline.time), places=2)
-        sentences.append(f"This trial is simulated: without switching, the true ratio is {truth}.")
+        at = Times.of(table.trial).at(headline.time)
+        sentences.append(f"This trial is simulated: without switching, the true ratio at {at} is {truth}.")
     return sentences
 
 
-def _conclusion(estimate: Estimate, table: ResultTable) -> str:
-    """Say which treatment the estimate favours, if either."""
-    p = rounding.p_equals(estimate.p)
-    names = treatments(table.trial)
-    at_level = "" if table.level == USUAL_LEVEL else f", against a threshold of {threshold(table.level)}"
-    if estimate.p < 1 - table.level:
-        return f"That favours {names.experimental if estimate.ratio > 1 else names.control} ({p}{at_level})."
-    return f"That is no clear evidence of an effect either way ({p}{at_level})."
+def _extrapolation(headline: Headline) -> list[str]:
+    """Give the result at the horizon, if that is an extrapolation."""
+    row = headline.horizon_row
+    horizon = Times.of(headline.table.trial).at(headline.table.horizon)
+    if row is None or not headline.extrapolates:
+        return []
+    if row.estimate is None:
+        return [f"The extrapolation to {horizon} has no result."]
+    ratio, ends = rounding.ratio(row.estimate.ratio, row.estimate.ci)
+    basis = follow_up_of(headline.table)
+    return [f"At {horizon}, which is an extrapolation, the survival ratio is {ratio} ({ends}, from {basis})."]
 
 
-def _method(row: MethodRow, table: ResultTable) -> str:
-    """Name the leading method with its covariates, its untestable assumption, and any weights or clusters."""
+def about_method(row: MethodRow, table: ResultTable) -> str:
+    """Name the method of the answer with its covariates, its untestable assumption, and any weights or clusters."""
+    assert row.estimate
     method = row.about
     keywords = method.keywords(table.options)
-    used = method.uses(table.options)
-    models = [keywords[name] for name in ("covariates", "arm_covariates", "hazard_covariates") if name in used]
-    adjusted = table.trial.columns.used_by(*models)
-    adjustment = f", adjusted for {listed(adjusted, _MOST_COVARIATES)}" if adjusted else ""
-    sentences = [f"The estimate is by {method.wording.in_a_sentence}{adjustment}."]
+    at_level = "" if table.level == USUAL_LEVEL else f", against a threshold of {threshold(table.level)}"
+    by = f"{method.wording.in_a_sentence}{adjusted_for(method, table)}"
+    sentences = [
+        f"The estimate is by {by}, from {follow_up_of(table)} ({rounding.p_equals(row.estimate.p)}{at_level})."
+    ]
+    sentences += filter(None, [differences(method, table.options)])
+    if method.gives_survival_ratio:
+        sentences.append("It takes the effect to be constant.")
     if method.wording.untestable and keywords.get("switcher_gain", 1) == 1 and "exposure" not in keywords:
         sentences.append(f"It assumes that {method.wording.untestable}, which no data can check.")
-    sentences += [text for text in row.warnings if getattr(text, "subject", None) == DEPARTURE]
+    sentences += [text for text in row.warnings if getattr(text, "subject", None) in _ABOUT_THE_ASSUMPTION]
     if "weights" in keywords:
         sentences.append(f"It weights patients by {keywords['weights']}, which the figures as randomised do not.")
     if "cluster" in keywords:
         sentences.append(f"Its interval allows for clusters by {keywords['cluster']}, and those as randomised do not.")
     return joined(sentences)
+
+
+def adjusted_for(method: Method, table: ResultTable) -> str:
+    """Return the clause that names a method's covariates and strata, by their labels."""
+    used = method.uses(table.options)
+    values = table.options.given | method.own_values(table.options)
+    models = [values.get(name) for name in ("covariates", "arm_covariates", "hazard_covariates") if name in used]
+    strata = list(values.get("strata", ())) if "strata" in used else []
+    covariates = [name for name in table.trial.columns.used_by(*models) if name not in strata]
+    clauses = ""
+    for words, columns in [("adjusted for", covariates), ("stratified by", strata)]:
+        if columns:
+            labels = [term_label(table.trial, name) for name in columns]
+            clauses += f", {words} {listed(labels, _MOST_COVARIATES)}"
+    return clauses
 
 
 def _switchers(headline: Headline, row: MethodRow) -> list[str]:
@@ -224,20 +255,20 @@ def _rows(milestone: Milestone, headline: Headline, unreached: str = "not reache
     """Return the rows of survival and of the restricted mean at the headline's time, and that of the medians."""
     times = Times.of(headline.table.trial)
     in_unit = f", {times.unit}" if times.unit else ""
-    medians = [rounding.plain(getattr(milestone.medians, arm)) or unreached for arm in AS_SHOWN]
+    medians = [rounding.plain(getattr(milestone.medians, arm) / times.length) or unreached for arm in AS_SHOWN]
     return [
         [f"Survival at {times.at(headline.time)}, %", *_cells(milestone.survival, scale=_PER_CENT)],
-        [f"Restricted mean to {times.at(headline.time)}", *_cells(milestone.restricted_mean, scale=1)],
+        [f"Restricted mean to {times.at(headline.time)}", *_cells(milestone.restricted_mean, scale=1 / times.length)],
         [f"Median{in_unit}", *medians, ""],
     ]
 
 
-def _places(contrast: Contrast, scale: int) -> int:
+def _places(contrast: Contrast, scale: float) -> int:
     """Return the decimal places of a whole row, which its least standard error sets."""
     return rounding.decimals(scale * min((one.se for one in contrast if one.se > 0), default=0.0))
 
 
-def _cells(contrast: Contrast, scale: int) -> list[str]:
+def _cells(contrast: Contrast, scale: float) -> list[str]:
     places = _places(contrast, scale)
 
     def cell(figure: Figure) -> str:
@@ -247,9 +278,9 @@ def _cells(contrast: Contrast, scale: int) -> list[str]:
     return [cell(figure) for figure in contrast.as_shown().values()]
 
 
-def reach_of_options(dossier: Dossier, reader: Reader) -> list[str]:
-    """Say which methods each option applies to, unless it is all of them."""
-    sentences = [reader.words(sentence) for sentence in partly_used(dossier.tables)]
+def reach_of_options(dossier: Dossier, reader: Reader, implied: Collection[str] = ()) -> list[str]:
+    """Say which methods each option applies to, unless it is all of them or the user never gave it."""
+    sentences = [reader.words(sentence) for sentence in partly_used(dossier.tables, unless=implied)]
     table = dossier.headline.table
     if table.trial.subsequent is not None:
         openings = subsequent_therapy(table, dossier.ratios)

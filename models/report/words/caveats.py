@@ -1,9 +1,12 @@
 """Caveats that no single method can give: what the checks and the methods together say against the answer."""
 
+import math
 from typing import NamedTuple
 
 from ...dossier.dossier import Dossier
 from ...dossier.headline import Headline
+from ...dossier.primary import PrimaryRatio
+from ...options.option import key_of
 from ...sentences import Sentence, joined
 from ...switching.core.method import HYPOTHETICAL, LIFETIME
 from ...switching.core.result import Quantity, ReliableRecursion
@@ -16,15 +19,29 @@ from .warning_ranks import failed_checks
 _THRESHOLD = 0.05
 # An estimate points in a direction if it lies over half a standard error from no effect, which is this p-value.
 _POINTING_P = 0.617
+# Two ratios lie far apart if one is this many times the other, which would change most decisions.
+_FAR_APART = 1.5
 _CAUSES_OF_DROPOUT = {"control arm": "the arm", "progression": "progression", "switched": "switching"}
 
 
 def caveats_from_checks(dossier: Dossier) -> list[str]:
     """Return the caveats on dropout, on a changing effect and on methods that disagree, if there is an answer."""
     headline = dossier.in_full
-    if headline.row is None or headline.row.estimate is None:
+    row = dossier.primary.row if dossier.primary else headline.row
+    if row is None or row.estimate is None:
         return []
-    return [*_dropout(headline, headline.row), *_changing_effect(dossier, headline.row), *_opposite_directions(dossier)]
+    changing = _not_proportional(dossier.primary) if dossier.primary else _changing_effect(dossier, row)
+    return [*_dropout(headline, row), *changing, *_opposite_directions(dossier), *_far_apart(dossier)]
+
+
+def _not_proportional(primary: PrimaryRatio) -> list[str]:
+    p = primary.review.assessment.proportionality_p if primary.review else None
+    if p is None or not p < _THRESHOLD:
+        return []
+    return [
+        f"The adjusted hazards are not proportional ({rounding.p_equals(p)}). The hazard ratio is then an average over "
+        "time: give more weight to the curves."
+    ]
 
 
 def _dropout(headline: Headline, leading: MethodRow) -> list[str]:
@@ -89,8 +106,7 @@ class _Direction(NamedTuple):
 def _opposite_directions(dossier: Dossier) -> list[str]:
     """Say if methods point towards both treatments, and name the clearest on each side."""
     headline = dossier.in_full
-    has_every_method = headline.supported.rows.keys() == headline.table.rows.keys()
-    directions = _directions(headline.supported if has_every_method else headline.table)
+    directions = _directions(headline.supported if _has_every_method(headline) else headline.table)
     if dossier.ratios:
         directions += _directions(dossier.ratios)
     directions.sort()
@@ -119,3 +135,56 @@ def _directions(table: ResultTable) -> list[_Direction]:
             words = f"{row.about.wording.in_a_sentence or name} ({figures})"
             directions.append(_Direction(p=estimate.p, favours_experimental=favours, words=words))
     return directions
+
+
+def _has_every_method(headline: Headline) -> bool:
+    """Say whether every additive method has been fitted to the supported time."""
+    return headline.supported.rows.keys() == headline.table.rows.keys()
+
+
+def _far_apart(dossier: Dossier) -> list[str]:
+    """Name two adjustments on one scale that lie far apart, and the assumptions that part them."""
+    headline = dossier.in_full
+    # Survival ratios that are extrapolated lie far apart for that reason alone.
+    tables = [*filter(None, [dossier.ratios]), *([headline.supported] if _has_every_method(headline) else [])]
+    for table in sorted(tables, key=lambda table: table.primary is None):
+        if pair := _farthest_pair(table):
+            return [f"Methods lie far apart: {_figures_of(pair, table)}. {_what_parts(pair, table)}"]
+    return []
+
+
+def _farthest_pair(table: ResultTable) -> tuple[MethodRow, MethodRow] | None:
+    """Return the primary method and the one farthest from it, or else the two extremes, if they are far apart."""
+    estimates = table.estimates(Quantity.HAZARD_RATIO) or table.estimates(Quantity.SURVIVAL_RATIO)
+    log_ratios = {
+        name: math.log(estimate.ratio)
+        for name, estimate in estimates.items()
+        if table.rows[name].about.estimand in (HYPOTHETICAL, LIFETIME) and 0 < estimate.ratio < math.inf
+    }
+    if not log_ratios:
+        return None
+    first = max(log_ratios, key=lambda name: (table.rows[name].about.is_primary, log_ratios[name]))
+    gaps = {name: abs(value - log_ratios[first]) for name, value in log_ratios.items()}
+    second = max(gaps, key=lambda name: gaps[name])
+    return (table.rows[first], table.rows[second]) if gaps[second] >= math.log(_FAR_APART) else None
+
+
+def _figures_of(pair: tuple[MethodRow, MethodRow], table: ResultTable) -> str:
+    clauses = []
+    for row in pair:
+        assert row.estimate
+        ratio, _ = rounding.ratio(row.estimate.ratio, row.estimate.ci)
+        measure = "" if clauses else f"a {row.estimate.quantity.value} of "
+        failed = " (its own checks failed)" if failed_checks(row, table.warnings) else ""
+        clauses.append(f"{row.about.wording.in_a_sentence} gives {measure}{ratio}{failed}")
+    return ", and ".join(clauses)
+
+
+def _what_parts(pair: tuple[MethodRow, MethodRow], table: ResultTable) -> str:
+    first, second = (row.about for row in pair)
+    if first.own_table == second.own_table:
+        keywords = first.differences(table.options) | second.differences(table.options)
+        return f"They differ only in {', '.join(f'`{key_of(keyword)}`' for keyword in keywords)}."
+    if first.wording.untestable == second.wording.untestable:
+        return f"Both assume that {first.wording.untestable}, so it is their working models that part them."
+    return f"The first assumes that {first.wording.untestable}; the second, that {second.wording.untestable}."

@@ -9,13 +9,16 @@ from ...data.arms import ARMS
 from ...dossier.review import Review
 from ...options.level import percent
 from ...switching.core.milestone import AS_SHOWN
+from ...switching.core.result import Quantity
 from ...switching.core.result_table import MethodRow, ResultTable
 from . import rounding
 from .methods_section import ratio_cells
 from .trial_terms import Times, arm_titles, follow_up_of, treatments
 
 _NOT_REACHED = "NR"
+_SAME_PSI = 0.005  # ψ is shown to two places
 CAPTIONS = {
+    "proportionality": "Each arm's log cumulative hazard, adjusted. If the hazards are proportional, they are parallel.",
     "psi": "ψ is where this crosses 0. Any dotted lines give its interval. It should cross once.",
     "counterfactual": "Both arms' lifetimes without experimental treatment, at the estimate. They should agree.",
     "wait": "How soon patients switched, of those who had progressed. Simple two-stage estimation needs a short wait.",
@@ -43,12 +46,16 @@ _CHECKS = {
 def title(table: ResultTable) -> str:
     """Say which hazard ratio the table holds, and in whom."""
     control, experimental = treatments(table.trial)
-    adjusted = ", adjusted for the covariates" if table.is_adjusted else ""
-    stratified = ", stratified" if table.options["strata"] else ""
     return (
-        f"The hazard on {experimental} over that on {control}{adjusted}{stratified}, in {table.trial.n:,} patients, "
+        f"The hazard on {experimental} over that on {control}{model_in_words(table)}, in {table.trial.n:,} patients, "
         f"from {follow_up_of(table)}. Below 1 favours {experimental}."
     )
+
+
+def model_in_words(table: ResultTable) -> str:
+    """Return the clause that says what the outcome model holds besides the treatment."""
+    adjusted = ", adjusted for the covariates" if table.is_adjusted else ""
+    return adjusted + (", stratified" if table.options["strata"] else "")
 
 
 def header(table: ResultTable) -> list[str]:
@@ -57,27 +64,54 @@ def header(table: ResultTable) -> list[str]:
     return ["hazard ratio", interval, "p", "interval from", "deaths", "medians", "not recensored"]
 
 
-def cells(row: MethodRow) -> list[str]:
+def cells(row: MethodRow, table: ResultTable) -> list[str]:
     """Return the figures of a method that has an estimate."""
     assert row.estimate
     deaths = ", ".join(map(str, _by_arm(row, "events")))
-    medians = ", ".join(rounding.plain(median) or _NOT_REACHED for median in _by_arm(row, "median"))
     # This ratio has no interval, so it is rounded as the estimate is. It is empty if the method does not recensor.
     not_recensored, _ = rounding.ratio(row.cells["hr_without_recensoring"], row.estimate.ci)
-    return [*ratio_cells(row.estimate), row.cells["interval"], deaths, medians, not_recensored]
+    return [*ratio_cells(row.estimate), row.cells["interval"], deaths, medians(row, table), not_recensored]
 
 
-def meanings(table: ResultTable) -> str:
+def medians(row: MethodRow, table: ResultTable) -> str:
+    """Return both arms' medians in one cell, control first."""
+    length = Times.of(table.trial).length
+    return ", ".join(rounding.plain(median / length) or _NOT_REACHED for median in _by_arm(row, "median"))
+
+
+def meanings(table: ResultTable, comparison: ResultTable) -> str:
     """Explain what the table shows, and nothing that it does not."""
+    return " ".join(filter(None, [about_medians(table, "Deaths and medians"), _other_psi(table, comparison)]))
+
+
+def about_medians(table: ResultTable, subject: str = "Medians") -> str:
     rows = [row for row in table.rows.values() if row.estimate]
-    sentences = []
-    if rows:
-        unit = table.trial.time_unit
-        in_unit = f" (in {unit})" if unit else ""
-        sentences.append(f"Deaths and medians{in_unit} are those of the adjusted data, control first.")
-    if any(math.isnan(median) for row in rows for median in _by_arm(row, "median")):
-        sentences.append(f"{_NOT_REACHED} is not reached.")
-    return " ".join(sentences)
+    if not rows:
+        return ""
+    unit = Times.of(table.trial).unit
+    in_unit = f" (in {unit})" if unit else ""
+    is_unreached = any(math.isnan(median) for row in rows for median in _by_arm(row, "median"))
+    not_reached = f" {_NOT_REACHED} is not reached." if is_unreached else ""
+    return f"{subject}{in_unit} are those of the adjusted data, control first.{not_reached}"
+
+
+def _other_psi(ratios: ResultTable, comparison: ResultTable) -> str:
+    """Say why a method's ψ differs from that of its namesake among the additive methods, if it does."""
+    for name, time_ratio in comparison.estimates(Quantity.TIME_RATIO).items():
+        row = ratios.rows.get(name)
+        if (
+            row
+            and row.estimate
+            and time_ratio.parameter
+            and abs(row.cells["psi"] - time_ratio.parameter.value) > _SAME_PSI
+        ):
+            reason = "takes the root nearest to 0, and that the middle one"
+            if row.about.keywords(ratios.options).get("test") == "cox":
+                reason = "is found by Cox's test, and that by the log-rank test"
+            elif ratios.options["strata"]:
+                reason = "is found within the strata, and that without them"
+            return f"{row.about.title}'s ψ here is not that of its time ratio above: this {reason}."
+    return ""
 
 
 def _by_arm(row: MethodRow, column: str) -> list[float]:
@@ -106,7 +140,19 @@ def assumptions(ratios: ResultTable, comparison: ResultTable) -> dict[str, list[
     return by_method
 
 
-def check_rows(row: MethodRow, table: ResultTable) -> list[tuple[str, str]]:
+def assumptions_in_order(rows: list[tuple[MethodRow, ResultTable]]) -> dict[str, list[StatedAssumption]]:
+    """Return the same for a report with a primary method, which has the methods of both scales in this order."""
+    links: dict[str, StatedAssumption] = {}
+    by_method = {}
+    for row, table in rows:
+        texts = [text for text in (row.about.wording.shared_assumption, row.about.assumptions(table.options)) if text]
+        by_method[row.method] = list(dict.fromkeys(links.get(text, StatedAssumption(text)) for text in texts))
+        for text in texts:
+            links.setdefault(text, StatedAssumption(row.method, anchor=f"method-{row.method}"))
+    return by_method
+
+
+def check_rows(row: MethodRow, table: ResultTable, review: Review) -> list[tuple[str, str]]:
     """Return ψ and the method's checks, each after its title."""
     rows = []
     for arm, psi in row.keys.get("psi", {}).items():
@@ -119,7 +165,12 @@ def check_rows(row: MethodRow, table: ResultTable) -> list[tuple[str, str]]:
     for key, value in row.keys["checks"].items():
         arm, _, rest = key.partition("_")
         name = f"{_CHECKS.get(rest, rest)}, {arm} arm" if arm in AS_SHOWN else _CHECKS.get(key, key)
-        rows.append((name, rounding.fixed(value, places=1) if key.endswith("aic") else rounding.plain(value)))
+        if rest == "median_wait":
+            rows.append((name, Times.of(table.trial).span(value)))
+        elif rest != "deaths_lost" or row.keys["recensored"]:
+            rows.append((name, rounding.fixed(value, places=1) if key.endswith("aic") else rounding.plain(value)))
+    if (p := review.assessment.proportionality_p) is not None:
+        rows.append(("Test of proportional hazards in the adjusted data", rounding.p_equals(p)))
     return rows
 
 
@@ -133,18 +184,29 @@ def curves_caption(review: Review) -> str:
 def survival_figures(review: Review, table: ResultTable) -> pd.DataFrame:
     """Return the summaries of the adjusted curves, with a row for each quantity and treatment."""
     assert review.figures is not None
-    at = Times.of(table.trial).at(review.time)
     titles = arm_titles(table.trial)
-    names = {"survival": f"Survival at {at}, %", "restricted_mean": f"Mean to {at}", "median": "Median"}
-    rows = {}
-    for (quantity, treatment, time), figure in review.figures.iterrows():
-        plain_name = quantity.replace("_", " ").capitalize()
-        names.setdefault(quantity, plain_name if math.isnan(time) else f"{plain_name}, at {at}")
-        scale = 100 if quantity == "survival" else 1
-        places = rounding.decimals(scale * _largest_error(review.figures.loc[quantity]))
-        rows[names[quantity], getattr(titles, treatment, "Difference")] = _figure_cells(scale * figure, places)
-    columns = ["estimate", f"{percent(table.level)} interval"]
-    return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows)), columns)
+    cells = figure_cells(review.figures, Times.of(table.trial))
+    index = pd.MultiIndex.from_tuples([(name, getattr(titles, treatment, "Difference")) for name, treatment in cells])
+    return pd.DataFrame(list(cells.values()), index, ["estimate", f"{percent(table.level)} interval"])
+
+
+def figure_cells(figures: pd.DataFrame, times: Times) -> dict[tuple[str, str], list[str]]:
+    """Return each estimate and interval of a table of `adjusted_survival`, by its name in words and its treatment."""
+    cells = {}
+    for (quantity, _), alike in figures.groupby(level=["quantity", "time"], sort=False, dropna=False):
+        scale = 100 if quantity == "survival" else 1 / times.length
+        places = rounding.decimals(scale * _largest_error(alike))
+        for (_, treatment, time), figure in alike.iterrows():
+            cells[_figure_name(quantity, time, times), treatment] = _figure_cells(scale * figure, places)
+    return cells
+
+
+def _figure_name(quantity: str, time: float, times: Times) -> str:
+    name = quantity.replace("_", " ").capitalize()
+    if math.isnan(time):
+        return f"{name}, {times.unit}" if times.unit else name
+    at = times.at(time)
+    return {"survival": f"Survival at {at}, %", "restricted_mean": f"Mean to {at}"}.get(quantity, f"{name}, at {at}")
 
 
 def _largest_error(figures: pd.DataFrame) -> float:

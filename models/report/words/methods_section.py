@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ...data.term_labels import term_label
+from ...data.trial import Trial
 from ...switching.core.method import ESTIMANDS
 from ...switching.core.result import Estimate, Quantity
 from ...switching.core.result_table import MethodRow, ResultTable
@@ -30,13 +32,19 @@ def ratio_cells(estimate: Estimate) -> list[str]:
     return [*rounding.ratio(estimate.ratio, estimate.ci), rounding.p_value(estimate.p)]
 
 
-def beta_scale(table: ResultTable) -> int:
-    """Return the power of ten by which every β of the table is multiplied for reading."""
+def beta_scale(table: ResultTable) -> float:
+    """Return the factor by which every β of the table is multiplied for reading."""
+    return _units_per_beta(table) * Times.of(table.trial).length
+
+
+def _units_per_beta(table: ResultTable) -> int:
+    """Return the power of ten such that β is read per so many of the units shown."""
+    length = Times.of(table.trial).length
     estimates = table.estimates(Quantity.SURVIVAL_RATIO).values()
-    return rounding.hazard_scale(one.parameter.se for one in estimates if one.parameter)
+    return rounding.hazard_scale(length * one.parameter.se for one in estimates if one.parameter)
 
 
-def parameter_cells(estimate: Estimate | None, scale: int) -> ParameterCells:
+def parameter_cells(estimate: Estimate | None, scale: float) -> ParameterCells:
     """Return β times `scale`, or else ψ, which has no standard error."""
     if estimate is None or estimate.parameter is None:
         return ParameterCells()
@@ -71,7 +79,7 @@ def parameter_meanings(table: ResultTable, beta: str, psi: str) -> list[str]:
     scale = beta_scale(table)
     sentences = []
     if table.estimates(Quantity.SURVIVAL_RATIO):
-        per = Times.of(table.trial).per(scale)
+        per = Times.of(table.trial).per(_units_per_beta(table))
         sentences.append(f"{beta} is the hazard that {treatments(table.trial).control} adds, {per}.")
     if (row := table.rows.get("sncstm")) and row.keys:
         places = rounding.decimals(row.keys["se"] * scale)
@@ -87,11 +95,12 @@ def parameter_meanings(table: ResultTable, beta: str, psi: str) -> list[str]:
     return sentences
 
 
-def switch_model_table(switch_models: pd.DataFrame) -> pd.DataFrame:
+def switch_model_table(switch_models: pd.DataFrame, trial: Trial) -> pd.DataFrame:
     """Return a weighting method's models for the switch, with a row for each term and a column for each model."""
     text = rounding.by_standard_error(switch_models)
     by_model: dict[str, dict[str, str]] = {}
     for (arm, part, term), coef, se in zip(text.index, text["coef"], text["se"], strict=True):
         by_model.setdefault(f"{arm}, {part}", {})[term] = f"{coef} ({se})" if se else coef
     terms = list(dict.fromkeys(term for _, _, term in text.index))
-    return pd.DataFrame({model: [cells.get(term, "") for term in terms] for model, cells in by_model.items()}, terms)
+    columns = {model: [cells.get(term, "") for term in terms] for model, cells in by_model.items()}
+    return pd.DataFrame(columns, [term_label(trial, term) for term in terms])

@@ -9,7 +9,7 @@ from ...dossier.headline import Headline
 from ...options.level import percent
 from ...sentences import Reader
 from ...switching.core.result_table import ResultTable
-from ...switching.core.sensitivity import DIRECT, GAIN, Sensitivity, named_in_words
+from ...switching.core.sensitivity import DIRECT, GAIN, LENGTHS_OF_TIME, Sensitivity, named_in_words
 from . import rounding
 from .trial_terms import Times, follow_up_of
 
@@ -22,8 +22,8 @@ class TitledSweep(NamedTuple):
     leads: bool  # whether it belongs with the answer
 
 
-def sweeps(headline: Headline) -> list[TitledSweep]:
-    """Return the leading method's sweep at the supported time, and then every sweep to the horizon."""
+def sweeps(headline: Headline, ratios: ResultTable | None) -> list[TitledSweep]:
+    """Return any sweep of a primary hazard ratio, the leading method's at the supported time, and then the rest."""
 
     def titled(table: ResultTable, name: str, leads: bool) -> TitledSweep:
         return TitledSweep(f"{table.rows[name].about.title} ({follow_up_of(table)})", table.sweeps[name], leads)
@@ -31,23 +31,28 @@ def sweeps(headline: Headline) -> list[TitledSweep]:
     refitted = [name for name in headline.supported.sweeps if headline.refit and name == headline.method]
     at_supported_time = [titled(headline.supported, name, leads=True) for name in refitted]
     to_horizon = [titled(headline.table, name, leads=name not in refitted) for name in headline.table.sweeps]
-    return at_supported_time + to_horizon
+    of_primary = [titled(ratios, name, leads=True) for name in ratios.sweeps] if ratios else []
+    return of_primary + at_supported_time + to_horizon
 
 
-def tipping_points(headline: Headline, reader: Reader) -> list[str]:
+def tipping_points(headline: Headline, ratios: ResultTable | None, reader: Reader) -> list[str]:
     """Say in brief where the conclusion changes, for each sweep that belongs with the answer."""
-    return [f"{title}: {reader.words(sweep.in_brief)}" for title, sweep, leads in sweeps(headline) if leads]
+    if ratios and ratios.primary:
+        return [reader.words(sweep.in_brief) for sweep in ratios.sweeps.values()]
+    return [f"{title}: {reader.words(sweep.in_brief)}" for title, sweep, leads in sweeps(headline, ratios) if leads]
 
 
 def sweep_table(sweep: Sensitivity, times: Times) -> pd.DataFrame:
     """Return a sweep for reading: each supposition in words, and its result."""
-    kind = "time ratio" if sweep.time is None else f"survival ratio at {times.at(sweep.time)}"
+    kind = sweep.quantity.value if sweep.time is None else f"survival ratio at {times.at(sweep.time)}"
     rows = []
     for (name, value), row in sweep.summary().iterrows():
         if name == GAIN:
             supposed = f"Switchers gain {value:.0%}"
         elif name == DIRECT:
             supposed = f"Assignment itself multiplies survival by {rounding.plain(row['direct_ratio'])}"
+        elif name in LENGTHS_OF_TIME:
+            supposed = f"The {named_in_words(name)} is {times.span(value)}"
         else:
             supposed = f"The {named_in_words(name)} is {value:.4g}"
         if np.isnan(row["p"]):

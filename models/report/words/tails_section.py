@@ -5,9 +5,10 @@ import math
 import pandas as pd
 
 from ...dossier.extrapolation import Extrapolation, Extrapolations
+from ...options.given import GivenOptions
 from ...options.level import percent
 from ...sentences import Reader
-from ...switching.core.milestone import AS_SHOWN
+from ...switching.core.milestone import AS_SHOWN, Figure
 from ...switching.core.result import NO_FIT, PAST_THE_DATA
 from . import rounding
 from .trial_terms import Times, arm_titles, treatments
@@ -18,6 +19,12 @@ WARNING = (
     "is right. The intervals count the adjustment for switching, and not that choice."
 )
 ABOUT_AIC = "AIC and BIC compare distributions within a method and arm, never methods. Under weights they are a guide."
+_CAPTIONS = {
+    "trial": "The fits over the trial's own years, and the adjusted curve.",
+    "survival": "The fits over the adjusted curve. The shaded part lies past the data.",
+    "hazard": "Their hazards, over that of the adjusted data in six periods.",
+    "log-cumulative-hazard": "Log cumulative hazard against log time, on which Weibull's is a straight line.",
+}
 _DOUBTS = {"naive": "This analysis is prone to selection bias.", "failed": "The method's own checks have failed."}
 
 
@@ -37,7 +44,7 @@ def overview(extrapolations: Extrapolations) -> pd.DataFrame:
     titles = arm_titles(extrapolations.trial)
     rows = {}
     for one in extrapolations.found:
-        means = one.means(extrapolations.time)
+        means = _means(one, extrapolations)
         by_treatment = means["estimate"].unstack()
         ranges = [_range(by_treatment[name], _places(means)) for name in (*AS_SHOWN, "difference")]
         shares = _range(100 * means["beyond_data"], places=0)
@@ -65,7 +72,7 @@ def basis(one: Extrapolation, extrapolations: Extrapolations) -> str:
 def means_table(one: Extrapolation, extrapolations: Extrapolations) -> pd.DataFrame:
     """Return one method's mean survival, with a row for each distribution. Pairs have the experimental arm first."""
     titles = arm_titles(extrapolations.trial)
-    means = one.means(extrapolations.time)
+    means = _means(one, extrapolations)
     places = _places(means)
     rows = {}
     for name in one.distributions:
@@ -85,7 +92,35 @@ def means_table(one: Extrapolation, extrapolations: Extrapolations) -> pd.DataFr
     return pd.DataFrame.from_dict(rows, orient="index", columns=[*columns, "% past the data", "AIC", "BIC"])
 
 
-def notes(one: Extrapolation, reader: Reader) -> list[str]:
+def captions(options: GivenOptions) -> dict[str, str]:
+    """Return the caption of each kind of plot that the report has for each method and arm."""
+    if options["detail"]:
+        return _CAPTIONS
+    # Beside a primary method the plot of proportional hazards shows the log cumulative hazards.
+    left_out = "log-cumulative-hazard" if options["primary"] else "trial"
+    return {kind: caption for kind, caption in _CAPTIONS.items() if kind != left_out}
+
+
+def shared_notes(extrapolations: Extrapolations, reader: Reader) -> list[str]:
+    """Return each note that is true of several methods, after their names."""
+    by_text = _methods_by_note(extrapolations, reader)
+    return [f"{', '.join(methods)}: {text}" for text, methods in by_text.items() if len(methods) > 1]
+
+
+def own_notes(one: Extrapolation, extrapolations: Extrapolations, reader: Reader) -> list[str]:
+    """Return the notes that are true of this method alone."""
+    return [text for text, methods in _methods_by_note(extrapolations, reader).items() if methods == [one.method]]
+
+
+def _methods_by_note(extrapolations: Extrapolations, reader: Reader) -> dict[str, list[str]]:
+    by_text: dict[str, list[str]] = {}
+    for one in extrapolations.found:
+        for text in dict.fromkeys(_notes(one, reader)):
+            by_text.setdefault(text, []).append(one.method)
+    return by_text
+
+
+def _notes(one: Extrapolation, reader: Reader) -> list[str]:
     """Return why each missing fit is missing, and the warnings that say more than that and the tables."""
     failed = one.fits[one.fits["status"] != "ok"]["notes"]
     reasons = [f"In the {arm} arm, {name} has no fit. {text}" for (name, arm), text in failed.items()]
@@ -111,6 +146,13 @@ def _checks(one: Extrapolation, extrapolations: Extrapolations) -> str:
         return "naive"
     own_warnings = [text for text in one.method_warnings if text not in extrapolations.about_data]
     return "failed" if any(map(fails_a_check, own_warnings)) else ""
+
+
+def _means(one: Extrapolation, extrapolations: Extrapolations) -> pd.DataFrame:
+    """Return the means to the model's horizon, in the unit shown."""
+    means = one.means(extrapolations.time)
+    length = Times.of(extrapolations.trial).length
+    return means.assign(**{name: means[name] / length for name in Figure._fields})
 
 
 def _places(means: pd.DataFrame) -> int:

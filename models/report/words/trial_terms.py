@@ -2,11 +2,16 @@
 
 import dataclasses
 
+import numpy as np
+import pandas as pd
+
 from ...data.arms import ByArm
 from ...data.times.units import shown_unit_length, singular
 from ...data.trial import Trial
+from ...options.given import GivenOptions
+from ...options.options_to_plan import plan_line
 from ...sentences import Sentence
-from ...switching.core.method import ESTIMANDS
+from ...switching.core.method import ESTIMANDS, Method
 from ...switching.core.result_table import ResultTable
 from .rounding import plain
 
@@ -47,6 +52,17 @@ class Times:
         if not self.unit:
             return amount
         return f"{amount} {singular(self.unit) if amount == '1' else self.unit}"
+
+    def shown(self, table: pd.DataFrame, are_times: bool = False) -> pd.DataFrame:
+        """Return a table with the times of its index in this unit, and so too its figures if they `are_times`."""
+        if self.length == 1:
+            return table
+        if "time" in table.index.names:
+            table = table.rename(index=lambda time: float(f"{time / self.length:.{_CONVERTED_DIGITS}g}"), level="time")
+        if "quantity" in table.index.names:
+            is_a_time = table.index.get_level_values("quantity") != "survival"
+            return table.div(np.where(is_a_time, self.length, 1.0), axis=0)
+        return table / self.length if are_times else table
 
     def per(self, scale: int) -> str:
         """Name the unit of a rate, as in "per day" or "per 1,000 days"."""
@@ -123,3 +139,14 @@ def follow_up_of(table: ResultTable) -> str:
     """Name the follow-up that a table's estimates used."""
     end = float(table.follow_up.time.max())
     return f"follow-up to {Times.of(table.trial).at(end)}"
+
+
+def about_slopes(trial: Trial) -> str:
+    """Say which unit a coefficient of time has, if that is not the unit shown."""
+    return "" if Times.of(trial).length == 1 else f"A coefficient of time is {Times(trial.time_unit).per(1)}."
+
+
+def differences(method: Method, options: GivenOptions) -> str:
+    """Say how a variant differs from its method, in the plan's own lines. For any other method there is nothing."""
+    lines = [plan_line(keyword, value) for keyword, value in method.differences(options).items()]
+    return f"This is {method.variant_of} with {' and '.join(lines)}." if lines else ""

@@ -4,8 +4,9 @@ import dataclasses
 from collections.abc import Iterable
 
 from ...data.trial import Trial
+from ...dossier.dossier import Dossier
 from ...dossier.headline import Headline
-from ...messages import ExtrapolationWarning, Message
+from ...messages import ExtrapolationWarning, Message, listed
 from ...sentences import Keyword, Reader
 from ...switching.core.result_table import MethodRow, ResultTable
 from .trial_terms import Times, follow_up_of
@@ -41,7 +42,11 @@ def fails_a_check(text: str) -> bool:
 
 
 def ranked_warnings(
-    headline: Headline, reader: Reader, of_figures: Iterable[tuple[str | None, str]] = (), caveats: Iterable[str] = ()
+    headline: Headline,
+    reader: Reader,
+    of_figures: Iterable[tuple[str | None, str]] = (),
+    caveats: Iterable[str] = (),
+    gives_answer: bool = True,
 ) -> list[RankedWarning]:
     """Return each warning of a comparison once, the weightiest first.
 
@@ -50,25 +55,46 @@ def ranked_warnings(
         reader: The reader for whom they are worded.
         of_figures: The warnings of the report's figures, each after its method. The fits may already hold some.
         caveats: What the checks say against the answer.
+        gives_answer: False beside a primary hazard ratio, which the additive methods' warnings cannot undermine.
     """
     table = headline.table
     trial = table.trial
-    ranked = [RankedWarning(HEADLINE, _extrapolation(headline))] if headline.extrapolates else []
+    ranked = [RankedWarning(HEADLINE, _extrapolation(headline))] if gives_answer and headline.extrapolates else []
     ranked += [RankedWarning(_rank(text, HEADLINE), worded(text, trial, reader)) for text in table.warnings]
-    ranked += _of_methods(headline, reader)
+    ranked += _at_most(_of_methods(headline, reader), HEADLINE if gives_answer else METHOD)
     ranked += [RankedWarning(HEADLINE, worded(text, trial, reader)) for text in caveats]
     ranked += _of_models(headline, reader)
-    ranked += _of_summaries(headline, reader, of_figures)
+    ranked += _at_most(_of_summaries(headline, reader, of_figures), HEADLINE if gives_answer else NOTE)
     return _in_order(ranked)
 
 
+def _at_most(warnings: list[RankedWarning], rank: str) -> list[RankedWarning]:
+    return [dataclasses.replace(one, rank=rank) if one.rank == HEADLINE else one for one in warnings]
+
+
+def ranked_with_primary(
+    dossier: Dossier,
+    headline: Headline,
+    reader: Reader,
+    of_figures: Iterable[tuple[str | None, str]] = (),
+    caveats: Iterable[str] = (),
+) -> list[RankedWarning]:
+    """Return the comparison's warnings and, if there is a primary method, those of the hazard ratios among them."""
+    ranked = ranked_warnings(headline, reader, of_figures, caveats, gives_answer=dossier.primary is None)
+    if not (dossier.ratios and headline.table.options["primary"]):
+        return ranked
+    of_study_report = dossier.primary.warnings if dossier.primary else []
+    ranked += [RankedWarning(NOTE, worded(text, headline.table.trial, reader)) for text in of_study_report]
+    return _in_order(ranked_ratio_warnings(dossier.ratios, headline.table.warnings, reader) + ranked)
+
+
 def ranked_ratio_warnings(table: ResultTable, about_data: list[str], reader: Reader) -> list[RankedWarning]:
-    """Return the warnings of the hazard ratios, of which none touches the headline."""
-    ranked = [
-        RankedWarning(_rank(text, METHOD), worded(text, table.trial, reader), [row.method])
-        for row in table.rows.values()
-        for text in _own_messages(row, about_data)
-    ]
+    """Return the warnings of the hazard ratios. Only those of a primary one can undermine the answer."""
+    ranked = []
+    for row in table.rows.values():
+        for text in _own_messages(row, about_data):
+            rank = HEADLINE if row.about.is_primary and _undermines(text, row) else _rank(text, METHOD)
+            ranked.append(RankedWarning(rank, worded(text, table.trial, reader), [row.method]))
     return _in_order(ranked)
 
 
@@ -85,15 +111,18 @@ def _extrapolation(headline: Headline) -> str:
     """Return the one warning of extrapolation, which stands for those of all the methods."""
     follow_up = headline.table.follow_up
     times = Times.of(headline.table.trial)
+    methods = [method for method in headline.table.methods if method.gives_survival_ratio and not method.extension]
     if headline.time >= headline.table.trial.time.max():
         cause = "follow-up has ended"
     elif headline.lacks_stayers:
         cause = f"fewer than {follow_up.shortest_support.stayers}"
+        methods = [method for method in methods if method.needs_stayers]
     else:
         cause = "one arm is no longer followed"
+    names = listed([method.name for method in methods], most=len(methods))
     return (
-        f"The data support no result after {times.at(headline.time)}: from then on, {cause}. Figures at "
-        f"{times.at(follow_up.horizon)} are extrapolations, which rest on the model and not on the data."
+        f"The data support no survival ratio by {names} after {times.at(headline.time)}: from then on, {cause}. Those "
+        f"at {times.at(follow_up.horizon)} are extrapolations, which rest on the model and not on the data."
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import eqsolve as eq
 
 from ...data.trial import Trial
-from ...options.given import GivenOptions
+from ...options.given import GivenOptions, variant_table
 from ...options.option import Value
 from ...sentences import Sentence
 from .observed_follow_up import ObservedFollowUp
@@ -148,6 +148,8 @@ class Method:
         queue: Methods with one number run in turn, since they share some compiled code. Lower numbers start first.
         lead: Its place among the methods that can lead the summary, of which the lowest does.
         alternatives: Gives the models under which the summary shows its answer.
+        variant_of: For a plan's variant, the name of its method.
+        is_primary: Whether the user has named it to give the answer.
         extension: What makes it a further fit of another method, if it is one.
         wording: How the outputs speak of it.
         rules: Where it departs from the usual treatment of options.
@@ -167,6 +169,8 @@ class Method:
     lead: int | None = None
     alternatives: Callable[[ObservedFollowUp, Keywords], list[Alternative]] = lambda follow_up, keywords: []
     extension: Extension | None = None
+    variant_of: str | None = None
+    is_primary: bool = False
     wording: Wording = Wording()
     rules: OptionRules = OptionRules()
 
@@ -178,14 +182,32 @@ class Method:
 
     @property
     def own_table(self) -> str:
-        """The name of the table in a plan that holds its own options."""
-        return self.extension.of if self.extension else self.name
+        """The name of the method whose table in a plan it follows."""
+        return self.extension.of if self.extension else self.variant_of or self.name
+
+    @property
+    def plan_tables(self) -> list[str]:
+        """The tables of a plan that hold options for it. A variant's own overrides its method's."""
+        return [self.own_table, variant_table(self.name)] if self.variant_of else [self.own_table]
+
+    def own_values(self, options: GivenOptions) -> Keywords:
+        """Return the options that those tables give it."""
+        return {name: value for table in self.plan_tables for name, value in options.own.get(table, {}).items()}
+
+    def differences(self, options: GivenOptions) -> Keywords:
+        """Return the options by which a variant differs from its method."""
+        return options.own.get(variant_table(self.name), {}) if self.variant_of else {}
+
+    def is_shown_in_full(self, options: GivenOptions) -> bool:
+        """Say whether the outputs have its diagnostics and tails. Beside a primary method, others have just a row."""
+        is_asked_for = self.is_primary or self.variant_of is not None or self.extension is not None
+        return is_asked_for or options["primary"] is None or options["detail"]
 
     def keywords(self, options: GivenOptions) -> Keywords:
         """Return the keywords that it is run with."""
         published = self.rules.as_published if options["as_published"] else {}
         shared = {name: value for name, value in options.given.items() if name not in self.rules.own_table_only}
-        offered = published | shared | options.own.get(self.own_table, {})
+        offered = published | shared | self.own_values(options)
         return self.rules.applicable({name: value for name, value in offered.items() if name in self.own_options})
 
     def assumptions(self, options: GivenOptions) -> str:
@@ -198,6 +220,8 @@ class Method:
         used = {*keywords, *self.scale.shared_options}
         if self.rules.as_published:
             used.add("as_published")
+        if "subsequent_time" in self.differences(options):
+            used.add("subsequent_time")
         if self.is_swept:
             used.add("sensitivity")
         return used - set(self.rules.ignored) - self.rules.without_effect(keywords)
@@ -210,6 +234,8 @@ class Method:
     @property
     def shows_follow_up(self) -> bool:
         """Whether the outputs show its adjusted curves, and extrapolate them."""
+        if self.is_primary or self.variant_of:
+            return self.family is not Family.RECURSION
         return self.scale is Scale.HAZARD_RATIO or self.family is Family.SNCSTM
 
     @property

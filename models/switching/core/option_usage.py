@@ -1,13 +1,13 @@
 """Which methods use which of the options that were given, so that none is ignored in silence."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import eqsolve as eq
 
 from ...data.trial import Trial
 from ...messages import Message, warn
 from ...options.declared import OPTIONS
-from ...options.given import BASELINE_COLUMNS, GivenOptions
+from ...options.given import BASELINE_COLUMNS, VARIANT, GivenOptions
 from ...options.option import Use, key_of
 from ...sentences import Keyword, Sentence
 from .method import Method, Scale
@@ -21,26 +21,28 @@ def methods_by_option(options: GivenOptions, methods: Sequence[Method]) -> dict[
     """Return, for each option that was given for all methods, the methods that take it from there."""
 
     def takes(method: Method, keyword: str) -> bool:
-        has_own = keyword in options.own.get(method.own_table, {}) and keyword in method.own_options
-        return keyword in method.uses(options) and not has_own
+        has_own = keyword in method.own_values(options) and keyword in method.own_options
+        return keyword in method.uses(options) and not has_own and keyword not in method.differences(options)
 
     given = [keyword for keyword, option in OPTIONS.items() if keyword in options.given and option.use is not Use.TABLE]
     return {keyword: [method for method in methods if takes(method, keyword)] for keyword in given}
 
 
-def partly_used(tables: Sequence[ResultTable]) -> list[str]:
-    """Return a sentence for each option that some of the tables' methods use, and others do not."""
+def partly_used(tables: Sequence[ResultTable], unless: Collection[str] = ()) -> list[str]:
+    """Return a sentence for each option, but for those of `unless`, that some methods use and others do not."""
     methods = [method for table in tables for method in table.methods]
     by_table = [methods_by_option(table.options, table.methods) for table in tables]
     sentences: list[str] = []
     for keyword in OPTIONS:
-        if keyword in ADDING_OUTPUT:
+        if keyword in ADDING_OUTPUT or keyword in unless:
             continue
         using = [method for found in by_table for method in found.get(keyword, ())]
         if 0 < len(using) < len(methods):
             turning = "Turning off " if OPTIONS[keyword].default is True else ""
             sentences.append(Sentence("{}{} applies only to {}.", turning, Keyword(keyword), _in_words(using, methods)))
     for name, values in tables[0].options.own.items():
+        if name.startswith(VARIANT):  # A variant's keys stand with its row.
+            continue
         keys = ", ".join(f"`{key_of(keyword)}`" for keyword in values)
         sentences.append(f"The plan gives {name} its own {keys}.")
     return sentences
@@ -78,6 +80,6 @@ def unused_in_own_tables(options: GivenOptions, methods: Sequence[Method]) -> li
     """Return the method's name and the keyword of each entry in a plan's tables that reaches no chosen method."""
     unused = []
     for name, values in options.own.items():
-        used = {keyword for method in methods if method.name == name for keyword in method.uses(options)}
+        used = {keyword for method in methods if name in method.plan_tables for keyword in method.uses(options)}
         unused += [(name, keyword) for keyword in values if keyword not in used]
     return unused

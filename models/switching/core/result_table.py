@@ -100,6 +100,11 @@ class ResultTable:
     def methods(self) -> list[Method]:
         return [row.about for row in self.every_row()]
 
+    @property
+    def primary(self) -> MethodRow | None:
+        """The row of the primary method, if it is in this table."""
+        return next((row for row in self.rows.values() if row.about.is_primary), None)
+
     def every_row(self) -> list[MethodRow]:
         """Return the rows, and then the extensions."""
         return [*self.rows.values(), *self.extensions.values()]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Flags, Floats, HostArray, Ints
-from ...data.analysed_trial import for_covariates, with_subsequent_as_switch
+from ...data.analysed_trial import for_covariates, with_subsequent_as_switch, with_subsequent_from
 from ...data.arms import ARMS
 from ...data.trial import Trial
 from ...messages import DataWarning, collected, warn
@@ -19,7 +19,7 @@ from ...options.option import Value
 from ...sentences import Sentence
 from ...survival.risk_sets import layout
 from .bootstrap import BootstrapScheme, Resampling, bootstrap_scheme
-from .method import NOBODY_SWITCHED, CannotRun, Method
+from .method import NOBODY_SWITCHED, CannotRun, Method, Scale
 from .observed_follow_up import ObservedFollowUp
 from .result import Result
 
@@ -87,9 +87,26 @@ class Setting:
 
     def fit(self, method: Method, **changes: Value) -> Result:
         """Run a method with the options that it takes, but for any `changes`."""
-        own = copy.copy(self)  # Other methods run meanwhile.
+        own = self._as_varied_by(method)
         own.method = method
         return method.run(own, **method.keywords(self.options) | changes)
+
+    def _as_varied_by(self, method: Method) -> "Setting":
+        """Return a copy for one method, since others run meanwhile. A variant may change what the rest share."""
+        differences = method.differences(self.options)
+        shared = {name: value for name, value in differences.items() if name in method.scale.shared_options}
+        if not shared and "subsequent_time" not in differences:
+            return copy.copy(self)
+        trial = self.trial
+        options = self.options.changed(**shared)
+        warnings = list(self.warnings)
+        with collected(warnings, show=False):
+            if "subsequent_time" in differences:
+                trial = with_subsequent_from(trial, differences["subsequent_time"] or None)
+            varied = Setting(follow_up_for(trial, options), options, warnings)
+            if method.scale is Scale.HAZARD_RATIO:
+                varied.prepare_outcome_model()
+        return varied
 
     def with_subsequent_as_switch(self) -> "Setting":
         """Return the setting of a hazard ratio that adjusts for a subsequent therapy too."""
