@@ -18,7 +18,7 @@ from ...messages import collected, message_of
 from ...options.declared import USUAL_LEVEL, check_number
 from ...options.level import critical_value
 from ...sentences import Duration, Sentence, Time, joined
-from .result import Interval, level_note, notebook_view, with_notes
+from .result import Interval, Quantity, level_note, notebook_view, with_notes
 
 GAINS = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5]
 GAIN = "switcher_gain"
@@ -41,7 +41,7 @@ class SweepPoint(NamedTuple):
 
     Attributes:
         estimate: β or ψ. It is NaN where there are several parameters.
-        ratio: The survival ratio, or the time ratio.
+        ratio: The survival ratio, the time ratio or the hazard ratio.
         ci: The ratio's confidence interval.
         p: The p-value for no effect.
     """
@@ -94,7 +94,9 @@ class Sensitivity:
 
     Attributes:
         method: The method whose assumptions are varied.
-        time: The time of the survival ratios, or None for RPSFTM's time ratio.
+        quantity: The kind of ratio, whose `value` is `"survival ratio"`, `"time ratio"` or `"hazard ratio"`. A benefit
+            is a hazard ratio below 1, or one of the others above 1.
+        time: The time of the survival ratios, or None for the other two.
         time_unit: The trial's, for the SNCSTM.
         level: The confidence level of the intervals.
         assumed: The fit's own value of each assumption.
@@ -113,7 +115,9 @@ class Sensitivity:
         swept: dict[str, pd.DataFrame],
         time_unit: str | None = None,
         level: float = USUAL_LEVEL,
+        quantity: Quantity | None = None,
     ) -> None:
+        self.quantity = quantity or (Quantity.TIME_RATIO if time is None else Quantity.SURVIVAL_RATIO)
         self.level = level
         self.time_unit = time_unit
         self.method = method
@@ -125,7 +129,7 @@ class Sensitivity:
             direct_effects = np.where(is_direct, self._table.index.get_level_values(-1), np.nan)
             ratios = np.exp(direct_effects * (time or 0.0))
             self._table.insert(0, "direct_ratio", ratios)
-        tips = {name: _tipping_points(table, assumed[name], level) for name, table in swept.items()}
+        tips = {name: _tipping_points(table, assumed[name], level, self.quantity) for name, table in swept.items()}
         self.tipping_points = {name: [tip.value for tip in found] for name, found in tips.items()}
         self.sentences = {name: self._sentence(name, swept[name], tips[name]) for name in swept}
         self.in_brief = joined([self._briefly(name, swept[name], tips[name]) for name in swept])
@@ -153,14 +157,14 @@ class Sensitivity:
 
     def _conclusion(self, name: str, solved: pd.DataFrame, tips: list[_TippingPoint]) -> str:
         """Say what the conclusion is, and where on the grid it changes."""
-        conclusions = _conclusions(solved, self.level)
+        conclusions = _conclusions(solved, self.level, self.quantity)
         now = _CONCLUSIONS[int(conclusions[solved.index.get_loc(self.assumed[name])])]
         if not tips:
             supposing = self._supposing(name, self._span(name, solved))
             return Sentence("No value on the grid changes the conclusion, {}: it holds if {}.", now, supposing)
         changes: list[str] = []
         for tip in tips:
-            supposing = self._supposing(name, "about " + self._shown(name, tip.value))
+            supposing = self._supposing(name, Sentence("about {}", self._shown(name, tip.value)))
             changes.append(Sentence("to {} if {}", _CONCLUSIONS[tip.conclusion], supposing))
         return Sentence("The conclusion, {}, changes {}.", now, joined(changes, ", and "))
 
@@ -168,9 +172,10 @@ class Sensitivity:
         solved = table.dropna(subset="p")
         if self.assumed[name] not in solved.index:
             return f"The sweep of the {named_in_words(name)} has no result."
-        at = " or ".join(f"{self._shown(name, tip.value)} (to {_BRIEFLY[tip.conclusion]})" for tip in tips)
+        places = [Sentence("{} (to {})", self._shown(name, tip.value), _BRIEFLY[tip.conclusion]) for tip in tips]
+        at = joined([*places], " or ")
         if name != DIRECT:
-            changes = f" The conclusion changes at about {at}." if tips else ""
+            changes = Sentence(" The conclusion changes at about {}.", at) if tips else ""
             return Sentence("{}{}", self._range_over(name, solved), changes)
         if tips:
             return f"The conclusion changes if assignment itself multiplies survival by about {at}."
@@ -183,19 +188,22 @@ class Sensitivity:
 
     def _range(self, solved: pd.DataFrame) -> str:
         """Put the range of the ratios into words."""
-        kind = "time ratio" if self.time is None else Sentence("survival ratio at {}", Time(self.time))
+        kind: str = self.quantity.value
+        if self.time is not None:
+            kind = Sentence("{} at {}", kind, Time(self.time))
         return Sentence("the {} runs from {:.3g} to {:.3g}", kind, solved["ratio"].min(), solved["ratio"].max())
 
     def _span(self, name: str, solved: pd.DataFrame) -> str:
         """Put the range of an assumption's values into words."""
         first, last = solved.index[[0, -1]]
-        end = Duration(last) if name in LENGTHS_OF_TIME else self._shown(name, last)
-        return Sentence("{} to {}", self._shown(name, first), end)
+        return Sentence("{} to {}", self._shown(name, first), self._shown(name, last))
 
     def _shown(self, name: str, value: float) -> str:
         """Format an assumption's value. A direct effect is shown as a survival ratio."""
         if name == DIRECT:
             return f"{math.exp(value * (self.time or 0.0)):.3g}"
+        if name in LENGTHS_OF_TIME:
+            return Sentence("{}", Duration(value))
         return f"{value:.0%}" if name == GAIN else f"{value:.4g}"
 
     def _supposing(self, name: str, amount: str) -> str:
@@ -293,26 +301,28 @@ def _has_one_p_value(solved: pd.DataFrame) -> bool:
     return bool(np.ptp(solved["p"].to_numpy()) < _SAME_P_VALUE)
 
 
-def _deviates(solved: pd.DataFrame) -> Floats:
+def _deviates(solved: pd.DataFrame, quantity: Quantity) -> Floats:
     """Return the p-value as a normal deviate, positive for a benefit. It is nearly linear in a direct effect."""
     signs = np.sign(solved["ratio"].to_numpy() - 1)
+    if quantity is Quantity.HAZARD_RATIO:
+        signs = -signs
     sizes = -special.ndtri(solved["p"].to_numpy().clip(_LEAST_P_VALUE) / 2)
     return np.asarray(signs * sizes)
 
 
-def _conclusions(solved: pd.DataFrame, level: float) -> Floats:
+def _conclusions(solved: pd.DataFrame, level: float, quantity: Quantity) -> Floats:
     """Return each row's conclusion: 1 for a benefit, −1 for a harm, and 0 for no clear effect."""
-    deviates = _deviates(solved)
+    deviates = _deviates(solved, quantity)
     is_significant = np.abs(deviates) > critical_value(level)
     return np.where(is_significant, np.sign(deviates), 0.0)
 
 
-def _tipping_points(table: pd.DataFrame, assumed: float, level: float) -> list[_TippingPoint]:
+def _tipping_points(table: pd.DataFrame, assumed: float, level: float, quantity: Quantity) -> list[_TippingPoint]:
     """Find where the conclusion first changes on each side of the assumed value, by interpolating the deviates."""
     solved = table.dropna(subset="p")
     values = solved.index.to_numpy()
-    deviates = _deviates(solved)
-    conclusions = _conclusions(solved, level)
+    deviates = _deviates(solved, quantity)
+    conclusions = _conclusions(solved, level, quantity)
     found = []
     for own in np.flatnonzero(values == assumed):  # There is none if the assumed value has no result.
         changed = np.flatnonzero(conclusions != conclusions[own])
