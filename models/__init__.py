@@ -55,6 +55,7 @@ __all__ = [
     "simulate_illness_death",
     "simulate_lifetimes",
     "sncstm",
+    "subgroups",
     "survival_summary",
     "write_csv",
     "write_report",
@@ -84,6 +85,7 @@ if _typing.TYPE_CHECKING:
     from .switching.api.adjusted_survival import adjusted_survival, extrapolate
     from .switching.api.compare import compare
     from .switching.api.hazard_ratios import hazard_ratio, hazard_ratios
+    from .switching.api.subgroups import subgroups
     from .switching.api.tables import Comparison, HazardRatios
     from .switching.core.analysis import Analysis
     from .switching.core.sensitivity import Sensitivity
@@ -121,6 +123,7 @@ else:
         "switching.api.adjusted_survival": "adjusted_survival extrapolate",
         "switching.api.compare": "compare",
         "switching.api.hazard_ratios": "hazard_ratio hazard_ratios",
+        "switching.api.subgroups": "subgroups",
         "switching.api.tables": "Comparison HazardRatios",
         "switching.core.analysis": "Analysis",
         "switching.core.sensitivity": "Sensitivity",

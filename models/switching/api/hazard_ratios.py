@@ -1,7 +1,7 @@
 """The hazard-ratio methods, alone and side by side."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import eqsolve as eq
@@ -14,7 +14,7 @@ from ...options.declared import USUAL_LEVEL, declared_options
 from ...options.given import GivenOptions
 from ...options.option import Value
 from ..catalogue import named
-from ..core.method import Scale
+from ..core.method import Keywords, Method, Scale
 from ..core.option_usage import note_unused
 from ..core.setting import Setting, follow_up_for
 from ..run import requested, run_table
@@ -67,15 +67,8 @@ def hazard_ratio(
     """  # noqa: E501
     arguments = dict(locals())
     (chosen,) = named(Scale.HAZARD_RATIO, [method])
-    own = [name for name in chosen.own_options if name != "bootstrap"]
-    if unknown := set(options) - {*own, *chosen.rules.ignored}:
-        choices = listed(own, _MOST_LISTED) or "none"
-        raise eq.DataError(f"{method} has no option {listed(sorted(unknown))}. Its own options are: {choices}.")
-    with worded_for([*inspect.signature(hazard_ratio).parameters, *own]):
-        stated = {name: value for name, value in options.items() if value is not None}
-        for_it_alone = {name: stated.pop(name) for name in chosen.rules.own_table_only if name in stated}
-        for_all_methods = GivenOptions.of_call(hazard_ratio, arguments).given | stated
-        asked = GivenOptions.of(for_all_methods, {method: for_it_alone})
+    with worded_for(keywords_of_call(hazard_ratio, chosen, options)):
+        asked = options_of_call(hazard_ratio, chosen, arguments, options)
         noticed: list[str] = []
         with collected(noticed):
             setting = Setting(follow_up_for(trial, asked), asked)
@@ -83,6 +76,26 @@ def hazard_ratio(
             note_unused(asked, [chosen], trial)
         setting.warnings = [*setting.trial.warnings, *noticed]
         return cast(HazardRatio, setting.fit(chosen))
+
+
+def keywords_of_call(function: Callable[..., object], method: Method, options: Keywords) -> list[str]:
+    """Return the keywords of a function that runs one method, with that method's own. Refuse any other `options`."""
+    parameters = inspect.signature(function).parameters
+    own = [name for name in method.own_options if name not in parameters]
+    if unknown := set(options) - {*own, *method.rules.ignored}:
+        choices = listed(own, _MOST_LISTED) or "none"
+        raise eq.DataError(f"{method.name} has no option {listed(sorted(unknown))}. Its own options are: {choices}.")
+    return [*parameters, *own]
+
+
+def options_of_call(
+    function: Callable[..., object], method: Method, arguments: Keywords, options: Keywords
+) -> GivenOptions:
+    """Return the options of a function that runs one method: its named `arguments`, and the method's own `options`."""
+    stated = {name: value for name, value in options.items() if value is not None}
+    given = GivenOptions.of_call(function, arguments).given | stated
+    for_it_alone = {name: given.pop(name) for name in method.rules.own_table_only if name in given}
+    return GivenOptions.of(given, {method.name: for_it_alone})
 
 
 @declared_options
