@@ -32,6 +32,7 @@ from ...switching.summaries.curves.curve_summaries import CurveSummaries
 from ...switching.summaries.hazard_ratio.hazard_ratio import HazardRatio
 from ...switching.summaries.tails.parametric_fits import ParametricFits
 from ..plots import assumption_plots, at_risk_plots, curve_plots, forest_plots, tail_plots
+from ..words.trial_terms import Times
 
 __all__ = [
     "adjusted_survival",
@@ -95,7 +96,9 @@ def sensitivity(sweep: Sensitivity, ax: Axes | None = None, *, assumption: str =
 def forest(comparison: Comparison, ax: Axes | None = None, *, scale: str = "ratio") -> Axes:
     """Plot the survival ratios of `models.compare` on a log scale, or with `scale="beta"` each β, with intervals.
 
-    A cross and a dotted line mark a method whose own checks failed, and an arrow an end that is cut off.
+    The axis is reversed, so that benefit lies on the left as for hazard ratios. A time ratio is drawn only if there is
+    no survival ratio. A cross and a dotted line mark a method whose own checks failed, and an arrow an end that is
+    cut off.
     """
     _require(comparison, "time_varying", "the result of models.compare")
     require_choice("scale", scale, ["ratio", "beta"])
@@ -160,7 +163,7 @@ def p_value_function(fit: Analysis, ax: Axes | None = None) -> Axes:
 
 
 def subgroups(fit: SncstmFit, ax: Axes | None = None, *, time: float | None = None) -> Axes:
-    """Plot the survival ratio in each subgroup of a fit with modifiers, with its interval, on a log scale."""
+    """Plot the survival ratio in each subgroup of a fit with modifiers, with its interval, and benefit on the left."""
     table = _figure_data(fit, "subgroups", "a result of the SNCSTM", time=time)
     return _naming_the_level(assumption_plots.subgroups(table, ax, fit.follow_up), fit.level)
 
@@ -182,8 +185,8 @@ def parametric_fits(
 ) -> Axes:
     """Plot each distribution of `models.extrapolate` up to `time`, over one arm's adjusted data and shaded past it.
 
-    `arm` is `"control"` or `"experimental"`. `kind` is `"survival"`, `"hazard"`, or `"log-cumulative-hazard"`, which
-    is against log time.
+    `arm` is `"control"` or `"experimental"`. `kind` is `"survival"`, `"hazard"`, `"log-cumulative-hazard"`, which is
+    against log time, or `"trial"`, which is survival up to the end of the adjusted follow-up alone.
     """
     require_choice("arm", arm, ARMS)
     require_choice("kind of plot", kind, tail_plots.KINDS)
@@ -207,4 +210,4 @@ def check(fit: HazardRatio, ax: Axes | None = None, *, name: str | None = None) 
         raise eq.DataError(f"{fit.method} adjusts nothing, so it has no check. Plot its adjusted_survival.")
     name = name or next(iter(charts))
     require_choice(f"check of {fit.method}", name, charts)
-    return assumption_plots.own_check(charts[name](), ax, fit.follow_up.trial.time_unit)
+    return assumption_plots.own_check(charts[name](), ax, Times.of(fit.follow_up.trial))

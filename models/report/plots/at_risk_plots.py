@@ -1,9 +1,13 @@
 """Both arms' survival with the numbers at risk: as randomised, had nobody switched, and as a method adjusts it."""
 
+import math
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 
 from ...arrays import Floats
 from ...data.arms import ByArm
@@ -22,12 +26,17 @@ from .style import (
     axes,
     drawstyle,
     legend,
-    legend_above,
     shade_extrapolation,
     short,
 )
+from .time_axes import is_chosen, round_times
 
 _CROWDED = 0.12  # the share of the axis that a tick's numbers need
+_MOST_STEPS = 5  # between the ticks
+_WHOLE = 1e-6  # how near a time lies to a whole number of the shown units, if it is one
+_SHORT_NAMES = 20  # the letters of both arms' names with which a panel's legend fits one row
+_LEGEND_ROW = 1.25  # the height of a row of a panel's legend, in sizes of the usual type
+_WIDEST_LEGEND = 1.2  # as a multiple of the axes' width before they are laid out, which is nearly the whole figure's
 
 
 def as_randomised(bands: ByArm[pd.DataFrame], ax: Axes, observed: ByArm[pd.Series], headline: Headline) -> None:
@@ -55,15 +64,24 @@ def without_switching(curves: UnswitchedCurves, ax: Axes, observed: ByArm[pd.Ser
         if curves.beyond:
             later = getattr(curves.beyond, arm)
             ax.plot(later.index, later, drawstyle=steps, **_line(arm, width=1.1))
-    _thin_lines(ax, observed)
+    _thin_lines(ax, observed, labelled=["experimental"])
     shade_extrapolation(ax, headline.time, float(follow_up.time.max()))
     _finish_panel(ax, headline, supposition(follow_up.trial).capitalize())
 
 
 def adjusted(
-    found: AdjustedCurves, ax: Axes | None, observed: ByArm[pd.Series], trial: Trial, supported: float = np.inf
+    found: AdjustedCurves,
+    ax: Axes | None,
+    observed: ByArm[pd.Series],
+    trial: Trial,
+    supported: float = np.inf,
+    *,
+    fontsize: float | str = "medium",
 ) -> Axes:
-    """Plot one method's curves with pointwise bands and its numbers at risk, over the observed curves."""
+    """Plot one method's curves with pointwise bands and its numbers at risk, over the observed curves.
+
+    All its type is of one `fontsize`, except for a legend that would not fit.
+    """
     ax = axes(ax)
     titles = arm_titles(trial)
     for arm in AS_SHOWN:
@@ -71,21 +89,41 @@ def adjusted(
         ax.step(curve.index, curve, where="post", label=getattr(titles, arm), **_line(arm))
         if found.bands:
             _band_in_steps(ax, arm, getattr(found.bands, arm), curve)
-    _thin_lines(ax, observed)
     end = max(curve.index[-1] for curve in (*observed, *found.curves))
     shade_extrapolation(ax, supported, end)
-    ticks = _ticks(end)
+    # These come last, so that in the legend's second column each stands beside its own arm.
+    _thin_lines(ax, observed, labelled=AS_SHOWN)
+    ticks = _ticks(Times.of(trial), end)
     control, experimental = found.at_risk_at(ticks)
-    _axes_with_counts(ax, trial, end, ticks, {"At risk, exper.": experimental, "At risk, control": control})
-    return legend_above(ax, most_columns=3, widening=0.9)  # the headings of the counts take the rest
+    counts = {"At risk, exper.": experimental, "At risk, control": control}
+    _axes_with_counts(ax, trial, end, ticks, counts, fontsize)
+    ax.tick_params(axis="y", labelsize=fontsize)
+    ax.yaxis.label.set_fontsize(fontsize)
+    _legend_above(ax, columns=2, fontsize=fontsize)
+    return ax
 
 
-def _thin_lines(ax: Axes, observed: ByArm[pd.Series]) -> None:
-    """Draw the curves as randomised, for comparison. They share one entry of the legend."""
+def _thin_lines(ax: Axes, observed: ByArm[pd.Series], labelled: Collection[str]) -> None:
+    """Draw the curves as randomised, for comparison. Those of the `labelled` arms get an entry in the legend."""
     for arm in AS_SHOWN:
         curve = getattr(observed, arm)
-        thin: Properties = _line(arm, width=0.6) | {"color": "black"}
-        ax.step(curve.index, curve, where="post", label="As randomised" if arm == "experimental" else None, **thin)
+        thin: Properties = _line(arm, width=0.7) | {"color": "black"}
+        ax.step(curve.index, curve, where="post", label="As randomised" if arm in labelled else None, **thin)
+
+
+def _legend_above(ax: Axes, columns: int, fontsize: float | str) -> None:
+    """Put the legend above the axes and the margin on their left, in smaller type if it would not fit there."""
+    place: Properties = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": columns, "borderaxespad": 0.2}
+    spacing: Properties = {"borderpad": 0, "labelspacing": 0.25, "columnspacing": 1, "handletextpad": 0.5}
+    drawn = legend(ax, fontsize, **place, **spacing).get_legend()
+    assert drawn is not None
+    excess = drawn.get_window_extent().width / (_WIDEST_LEGEND * ax.bbox.width)
+    if excess > 1:
+        legend(ax, _in_points(fontsize) / excess, **place, **spacing)
+
+
+def _in_points(fontsize: float | str) -> float:
+    return FontProperties(size=fontsize).get_size_in_points()
 
 
 def _band_in_steps(ax: Axes, arm: str, band: pd.DataFrame, curve: pd.Series) -> None:
@@ -116,30 +154,42 @@ def _finish_panel(ax: Axes, headline: Headline, title: str) -> None:
     """Give a panel its counts, its title and its legend."""
     follow_up = headline.table.follow_up
     end = float(follow_up.time.max())
-    ticks = _ticks(end)
+    times = Times.of(follow_up.trial)
+    ticks = _ticks(times, end)
     # The answer's time gets a tick, in place of any that are too near it, unless it is itself too near 0.
-    if headline.time > _CROWDED * end:
+    # In a unit that the user chose, it must be a whole number too.
+    is_whole = abs(math.remainder(headline.time / times.length, 1)) < _WHOLE
+    if headline.time > _CROWDED * end and (is_whole or not is_chosen(times)):
         ticks = np.union1d(ticks[np.abs(ticks - headline.time) > _CROWDED * end], headline.time)
-    _axes_with_counts(ax, follow_up.trial, end, ticks, _counts(follow_up, ticks))
-    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
-    legend(ax, loc="best")  # the first page has no space for one above
+    _axes_with_counts(ax, follow_up.trial, end, ticks, _counts(follow_up, ticks), fontsize="small")
+    # The names alone decide the legend's rows, so that two panels side by side have axes of one height.
+    rows = 1 if sum(map(len, arm_titles(follow_up.trial))) <= _SHORT_NAMES else 2
+    _, entries = ax.get_legend_handles_labels()
+    _legend_above(ax, columns=math.ceil(len(entries) / rows), fontsize="small")
+    above = (0, rows * _LEGEND_ROW)
+    ax.annotate(title, (0, 1), above, "axes fraction", "offset fontsize", va="bottom", fontweight="bold")
 
 
-def _ticks(end: float) -> Floats:
-    ticks = np.array(ticker.MaxNLocator(nbins=5, steps=[1, 2, 2.5, 5, 10]).tick_values(0, end))
+def _ticks(times: Times, end: float) -> Floats:
+    if is_chosen(times):
+        return round_times(times, 0, end, _MOST_STEPS)
+    ticks = np.array(ticker.MaxNLocator(nbins=_MOST_STEPS, steps=[1, 2, 2.5, 5, 10]).tick_values(0, end))
     return ticks[(ticks >= 0) & (ticks <= end)]
 
 
-def _axes_with_counts(ax: Axes, trial: Trial, end: float, ticks: Floats, counts: dict[str, Floats]) -> None:
+def _axes_with_counts(
+    ax: Axes, trial: Trial, end: float, ticks: Floats, counts: dict[str, Floats], fontsize: float | str
+) -> None:
     """Set up both axes. The table of counts is made of the ticks' labels, which have a line for each of its rows."""
     labels = []
     for k, tick in enumerate(ticks):
         numbers = [f"{row[k]:,.0f}" for row in counts.values()]
         labels.append("\n".join([Times.of(trial).number(tick), *numbers]))
-    text: Properties = {"fontsize": "small", "linespacing": 1.45, **LITERAL}
+    text: Properties = {"fontsize": fontsize, "linespacing": 1.45, **LITERAL}
     ax.set_xticks(ticks, labels, **text)
     headings = "\n".join([short(Times.of(trial).heading), *counts])
-    ax.annotate(headings, (0, 0), (-16, -7), "axes fraction", "offset points", ha="right", va="top", **text)
+    beside = (-2.1 * _in_points(fontsize), -7)  # clear of the first counts, and level with them
+    ax.annotate(headings, (0, 0), beside, "axes fraction", "offset points", ha="right", va="top", **text)
     ax.set(xlim=(0, end), ylim=(0, 1.02), ylabel="Survival")
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1.0))
 

@@ -34,6 +34,7 @@ from .style import (
     log_ticks,
     shade_extrapolation,
 )
+from .time_axes import mark_times
 
 _MOST_PATHWAYS = 150
 # One is light and the other dark, so that they differ in grey print too.
@@ -65,7 +66,7 @@ def pathways(trial: Trial, ax: Axes | None = None) -> Axes:
         ax.plot([], [], "|", color=GREY, label="Progression")
     ax.plot([], [], ".", color="black", label="Event")
     ax.set_yticks(middles, ["Experimental arm", "Control arm"], rotation=90, va="center")
-    ax.set_xlabel(Times.of(trial).heading, **LITERAL)
+    _name_the_times(ax, Times.of(trial))
     return legend_above(ax)
 
 
@@ -184,14 +185,15 @@ def weights(table: pd.DataFrame, ax: Axes | None, follow_up: ObservedFollowUp) -
 
 
 def p_value_function(p_values: PValues, ax: Axes | None, follow_up: ObservedFollowUp, level: float) -> Axes:
-    """Plot the p-value against β, with the threshold that gives the interval."""
+    """Plot the p-value against β per unit of time as it is shown, with the threshold that gives the interval."""
     ax = axes(ax)
-    scale = hazard_scale([p_values.se])
-    ax.plot(p_values.curve.index, p_values.curve, color=BLUE, label="p-value")
+    times = Times.of(follow_up.trial)
+    scale = hazard_scale([times.length * p_values.se])
+    ax.plot(times.length * p_values.curve.index, p_values.curve, color=BLUE, label="p-value")
     ax.axhline(1 - level, color=RED, linestyle="--", label=threshold(level))
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set(ylabel="p-value", ylim=(0, 1.02))
-    ax.set_xlabel(f"β, {Times.of(follow_up.trial).per(scale)}", **LITERAL)
+    ax.set_xlabel(f"β, {times.per(scale)}", **LITERAL)
     ax.xaxis.set_major_formatter(lambda beta, _: f"{beta * scale:g}")
     return legend_above(ax)
 
@@ -220,5 +222,10 @@ def _over_time(ax: Axes, follow_up: ObservedFollowUp, label: str, end: float | N
     end = end or follow_up.horizon
     shade_extrapolation(ax, follow_up.supported_until, end)
     ax.set(ylabel=label, xlim=(0, end))
-    ax.set_xlabel(Times.of(follow_up.trial).heading, **LITERAL)
+    _name_the_times(ax, Times.of(follow_up.trial))
     return legend_above(ax)
+
+
+def _name_the_times(ax: Axes, times: Times) -> None:
+    ax.set_xlabel(times.heading, **LITERAL)
+    mark_times(ax, times)

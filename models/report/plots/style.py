@@ -21,6 +21,8 @@ DASHES = {"control": "--", "experimental": "-", "both": "-"}
 # Text from the user's file is drawn as it stands, and never read as mathematics.
 LITERAL: Properties = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 24
+_MOST_COLUMNS = 2  # of a legend
+_WIDENING = 1.1  # how many times as wide the axes will be once the figure is laid out
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -33,21 +35,18 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def legend(ax: Axes, **placement: Any) -> Axes:
+def legend(ax: Axes, fontsize: float | str = "small", **placement: Any) -> Axes:
     """Add a legend whose labels are drawn as they stand."""
-    for text in ax.legend(frameon=False, fontsize="small", **placement).get_texts():
+    for text in ax.legend(frameon=False, fontsize=fontsize, **placement).get_texts():
         text.set(**LITERAL)
     return ax
 
 
-def legend_above(ax: Axes, most_columns: int = 2, widening: float = 1.1) -> Axes:
-    """Put the legend above the axes, where it can hide no curve whatever the data, in as many columns as fit.
-
-    `widening` is how many times as wide the axes will be once the figure is laid out.
-    """
-    for columns in range(most_columns, 0, -1):
+def legend_above(ax: Axes) -> Axes:
+    """Put the legend above the axes, where it can hide no curve whatever the data, in as many columns as fit."""
+    for columns in range(_MOST_COLUMNS, 0, -1):
         drawn = legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, columnspacing=1.2).get_legend()
-        if drawn and drawn.get_window_extent().width <= widening * ax.bbox.width:
+        if drawn and drawn.get_window_extent().width <= _WIDENING * ax.bbox.width:
             break
     return ax
 

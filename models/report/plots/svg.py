@@ -19,16 +19,16 @@ from matplotlib.backends.backend_svg import RendererSVG
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.offsetbox import OffsetBox
-from matplotlib.text import Text
+from matplotlib.text import Annotation, Text
 from matplotlib.textpath import text_to_path
-from matplotlib.transforms import Bbox
+from matplotlib.transforms import Bbox, Transform
 
 from ...arrays import Floats
 
 _POINTS_PER_INCH = 72
 _PAD = 3.0  # between the figure's edge and all that is drawn
 _LEAST_SHARE = 0.1  # of the figure's width and height that the axes keep, however long their labels
-_ROUNDS = 3  # what overhangs the axes moves with them, so the margins are found in rounds
+_ROUNDS = 8  # what overhangs the axes moves with them, so the margins are found in rounds
 _IN_VIEW = 1e-10  # how far past an end of its axis a tick may lie, as a share of the axis
 _X = 0
 _Y = 1
@@ -62,6 +62,7 @@ class _Ticks(NamedTuple):
 
     values: list[float]  # where they lie, in the data's units
     texts: list[str]  # their labels
+    numbers: list[int]  # which of the axis's ticks they are
     offset: str  # such as 1e-6, where the texts leave that out
 
 
@@ -120,7 +121,7 @@ def _ticks_in_view(axis: Axis) -> _Ticks:
     start, end = scale.transform(axis.get_view_interval())
     shares = (scale.transform(values) - start) / (end - start)
     shown = np.flatnonzero((shares >= -_IN_VIEW) & (shares <= 1 + _IN_VIEW))
-    return _Ticks(values=values[shown].tolist(), texts=[texts[k] for k in shown], offset=formatter.get_offset())
+    return _Ticks(values[shown].tolist(), [texts[k] for k in shown], shown.tolist(), formatter.get_offset())
 
 
 def _fit_with_ticks(ax: Axes, ticks: list[_Ticks], others: list[_Attached]) -> list[Artist]:
@@ -135,8 +136,10 @@ def _fit_with_ticks(ax: Axes, ticks: list[_Ticks], others: list[_Attached]) -> l
         positions = np.zeros((len(ticks[along].values), 2))
         positions[:, along] = ticks[along].values
         pattern.tick1line.set_data(*positions.T)
-        texts = ticks[along].texts
-        labels = [_copied(pattern.label1, text, position) for text, position in zip(texts, positions, strict=True)]
+        # A tick that the plot has built already may have a style of its own, such as bold type.
+        built = dict(enumerate(axis.majorTicks))
+        patterns = [built.get(number, pattern).label1 for number in ticks[along].numbers]
+        labels = list(map(_copied, patterns, ticks[along].texts, positions))
         measured = [_attach(ax, label.get_window_extent()) for label in labels]
         depth = max([pattern.get_tick_padding(), *(-one.corners[0, across] for one in measured)])
         gaps.append(depth + axis.labelpad)
@@ -177,11 +180,18 @@ def _attached_texts(ax: Axes) -> list[_Attached]:
     attached = []
     for text in ax.get_children():
         if isinstance(text, Text) and text.get_text():
-            one = _attach(ax, text.get_window_extent())
+            one = _attach(ax, text.get_window_extent(), _annotated_point(text))
             if text not in ax.texts:
                 one.corners[:, _X] = 0
             attached.append(one)
     return attached
+
+
+def _annotated_point(text: Text) -> Floats | None:
+    """Return the point to which an annotation is tied by a transform, if it is."""
+    if isinstance(text, Annotation) and isinstance(text.xycoords, Transform):
+        return text.xycoords.transform(text.xy)
+    return None
 
 
 def _attached_legend(ax: Axes) -> list[_Attached]:

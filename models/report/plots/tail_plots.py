@@ -28,12 +28,18 @@ from .style import (
     shade_extrapolation,
     short,
 )
+from .time_axes import mark_times, up_to_a_tick
 
 if TYPE_CHECKING:
     from matplotlib.typing import LineStyleType
 
 # Each kind of plot, with the column of the fitted curves that it shows.
-_COLUMNS = {"survival": "survival", "hazard": "hazard", "log-cumulative-hazard": "cumulative_hazard"}
+_COLUMNS = {
+    "survival": "survival",
+    "hazard": "hazard",
+    "log-cumulative-hazard": "cumulative_hazard",
+    "trial": "survival",
+}
 KINDS = tuple(_COLUMNS)
 # These two are in the order of DISTRIBUTIONS, so that a distribution looks the same in every figure.
 _COLOURS = [GREY, BLUE, RED, GREEN, ORANGE, SKY, PINK, RED, GREY]
@@ -52,29 +58,34 @@ _HIGHEST_CUMULATIVE_HAZARD = 30
 
 
 def parametric_fits(found: Extrapolation, ax: Axes | None, *, trial: Trial, time: float, arm: str, kind: str) -> Axes:
-    """Plot each distribution's fit to one arm up to `time`, in one of the `KINDS` of plot."""
+    """Plot each distribution's fit to one arm up to `time`, in one of the `KINDS` of plot.
+
+    The kind "trial" is survival up to the end of both arms' adjusted follow-up, whatever the `time`.
+    """
     assert found.lines is not None and found.adjusted is not None
     names = [name for name in found.distributions if found.has_fit(name, arm)]
     if not names:
         raise eq.DataError(f"No distribution has a fit in the {arm} arm, so there is nothing to plot.")
     ax = axes(ax)
     observed = getattr(found.adjusted.curves, arm)
-    end = max(time, observed.index[-1])
+    times = Times.of(trial)
+    column = _COLUMNS[kind]
+    end = max(found.data_end) if kind == "trial" else max(time, observed.index[-1])
     # These are plain arrays, since looking each line up in the index takes as long as drawing it.
     of_distribution, of_arm, x = (found.lines.index.get_level_values(level).to_numpy() for level in range(3))
-    y = found.lines[_COLUMNS[kind]].to_numpy()
-    is_shown = (of_arm == arm) & ((x > 0) | (kind == "survival"))
+    y = found.lines[column].to_numpy() * (times.length if column == "hazard" else 1)
+    is_shown = (of_arm == arm) & ((x > 0) | (column == "survival"))
     for name in names:
         k = DISTRIBUTIONS.index(name)
         rows = is_shown & (of_distribution == name)
         ax.plot(x[rows], y[rows], color=_COLOURS[k], linestyle=_DASHES[k], linewidth=1.1, label=name)
-    times = Times.of(trial)
-    if kind == "survival":
+    if column == "survival":
         _survival(ax, observed, end, times)
-    elif kind == "hazard":
+    elif column == "hazard":
         _hazard(ax, observed, end, times)
     else:
         _cumulative_hazard(ax, observed, end, times)
+    mark_times(ax, times)
     shade_extrapolation(ax, observed.index[-1], end, label="Past the data")
     ax.set_title(getattr(arm_titles(trial), arm), loc="left", fontsize="medium", fontweight="bold", **LITERAL)
     ax.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.2)
@@ -84,20 +95,20 @@ def parametric_fits(found: Extrapolation, ax: Axes | None, *, trial: Trial, time
 def _survival(ax: Axes, observed: pd.Series, end: float, times: Times) -> None:
     """Draw the data's survival, and set up the axes."""
     ax.plot(observed.index, observed, **_DATA)
-    ax.set(xlim=(0, end), ylim=(0, 1.02), ylabel="Survival")
+    ax.set(xlim=(0, up_to_a_tick(times, end)), ylim=(0, 1.02), ylabel="Survival")
     ax.set_xlabel(short(times.heading), **LITERAL)
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1.0))
 
 
 def _hazard(ax: Axes, observed: pd.Series, end: float, times: Times) -> None:
-    """Draw the data's hazard, as constant within periods that have about as many times of death."""
+    """Draw the data's hazard per shown unit, as constant within periods that have about as many times of death."""
     alive = observed[observed > 0]
     edges = alive.iloc[np.unique(np.linspace(0, len(alive) - 1, _PERIODS + 1).round().astype(int))]
-    hazards = -np.diff(np.log(edges)) / np.diff(edges.index)
+    hazards = -times.length * np.diff(np.log(edges)) / np.diff(edges.index)
     if len(hazards) and hazards.max() > 0:
         ax.plot(edges.index, np.append(hazards, hazards[-1]), **_DATA)
         ax.set_ylim(0, min(ax.get_ylim()[1], _HIGHEST_HAZARD * hazards.max()))
-    ax.set_xlim(0, end)
+    ax.set_xlim(0, up_to_a_tick(times, end))
     ax.set_xlabel(short(times.heading), **LITERAL)
     ax.set_ylabel(f"Hazard {short(times.per(1))}", **LITERAL)
 

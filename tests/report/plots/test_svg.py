@@ -71,5 +71,15 @@ def test_a_figure_is_as_matplotlib_lays_it_out(plot):
             np.testing.assert_allclose(ours.get_position(), theirs.get_position(), atol=1)  # in points
 
 
+def test_one_label_can_be_bold():
+    def plot(ax):
+        ax.set_yticks([0, 1, 2], ["Usual", "Bold", "Also usual"])
+        ax.get_yticklabels()[1].set_fontweight("bold")
+
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        texts = ElementTree.fromstring(svg_of(plot, INCHES)).findall(".//{*}text")
+    assert [one.text for one in texts if "700" in one.get("style")] == ["Bold"]
+
+
 def test_labels_wider_than_the_figure_leave_the_axes_some_room():
     assert "x" * 200 in svg_of(lambda ax: ax.set_yticks([0], ["x" * 200]), INCHES)
