@@ -18,7 +18,7 @@ from .trial_terms import Times, arm_titles, follow_up_of, treatments
 _NOT_REACHED = "NR"
 _SAME_PSI = 0.005  # ψ is shown to two places
 CAPTIONS = {
-    "proportionality": "Each arm's log cumulative hazard, adjusted. If the hazards are proportional, they are parallel.",
+    "proportionality": "Each arm's log cumulative hazard, adjusted. Under proportional hazards they are parallel.",
     "psi": "ψ is where this crosses 0. Any dotted lines give its interval. It should cross once.",
     "counterfactual": "Both arms' lifetimes without experimental treatment, at the estimate. They should agree.",
     "wait": "How soon patients switched, of those who had progressed. Simple two-stage estimation needs a short wait.",
