@@ -1,18 +1,21 @@
 """A trial as one analysis takes it: its complete cases, its confounders, or the patients of every process."""
 
+import dataclasses
+
 import numpy as np
 
 import eqsolve as eq
 
 from ..arrays import Devices, HostArray
-from ..messages import DataWarning, collected, listed, warn
+from ..messages import DataWarning, Message, collected, listed, warn
 from ..options.declared import check
 from ..sentences import Sentence, joined
 from .covariates.design import Covariates
 from .history import VaryingConfounders
-from .times.ties import merge_close
+from .times.ties import NOISE, merge_close
 from .times.units import shown_unit_length
 from .trial import Trial
+from .trial_contents import read_contents
 
 
 def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariates = None) -> Trial:
@@ -56,8 +59,46 @@ def shown_in(trial: Trial, unit: str) -> Trial:
 
 
 def with_subsequent_from(trial: Trial, column: str | None) -> Trial:
-    """Return the trial with its subsequent therapies from another column, or without any."""
-    return _replaced(trial, subsequent=None if column is None else trial.columns.times(column))
+    """Return the trial with its subsequent therapies from another column, or without any.
+
+    The tables are read again, so that the times, refusals and warnings are those of `subsequent_time=column`.
+    """
+    earlier = trial.inputs.options.subsequent_time
+    if column == earlier:
+        return trial
+    options = dataclasses.replace(trial.inputs.options, subsequent_time=column)
+    given = {name: value for name, value in trial.source.options.items() if name != "subsequent_time"}
+    if column:
+        given["subsequent_time"] = column
+    source = dataclasses.replace(trial.source, options=given)
+    other = _replaced(trial, subsequent=None, inputs=trial.inputs._replace(options=options), source=source)
+    if earlier:
+        subjects = ("subsequent_time", trial.columns.own_name(earlier))
+        other.warnings = [text for text in other.warnings if getattr(text, "subject", "") not in subjects]
+    return _with_subsequent_read(other, column) if column else other
+
+
+def _with_subsequent_read(trial: Trial, column: str) -> Trial:
+    """Return the trial with the times of `column`, which its inputs name as the subsequent therapy."""
+    rows = trial.columns.rows_as_read(column)
+    noticed: list[eq.EqsolveWarning] = []
+    with eq.collect_warnings(noticed):
+        contents = read_contents(trial.inputs)
+    if not np.allclose(contents.time[rows], trial.time, rtol=2 * NOISE, atol=0):
+        cause = f"Column {column!r} gives days, but the trial's times are in {trial.time_unit}."
+        raise eq.DataError(Message(cause, Sentence("Give the end of follow-up as a date, with {Trial.time}.")))
+    assert contents.subsequent is not None
+    times = {name: getattr(trial, name) for name in ("time", "switches", "progression", "cut_off")}
+    times = {name: values for name, values in times.items() if values is not None}
+    times["subsequent"] = contents.subsequent[rows]
+    tied = dict(zip(times, merge_close(*times.values()), strict=True))
+    other = _replaced(trial, reserved=contents.reserved, **tied)
+    known = {getattr(text, "cause", text) for text in trial.warnings}
+    with collected(other.warnings):
+        for warning in noticed:
+            if warning.cause not in known:
+                eq.warn(warning)
+    return other
 
 
 def with_subsequent_as_switch(trial: Trial) -> Trial:

@@ -53,6 +53,14 @@ class Columns:
         """Return a column's name as the table spells it."""
         return self._table.find(name)
 
+    def labels(self) -> dict[str, str]:
+        """Return each column's label by its name. It is empty where the file gives none."""
+        return self._table.variable_labels()
+
+    def holds(self, name: str, text: str) -> bool:
+        """Return whether there is such a column, with this text in any cell."""
+        return self._table.is_readable(name) and text in self._table.texts(name)
+
     def with_gaps(self, name: str) -> Covariate:
         """Return a column whose cells may be empty. Dates and durations become times."""
         is_time = self._table.holds_dates(name) or self._table.column(name).cells.dtype.kind == "m"
@@ -84,9 +92,11 @@ class Columns:
 
     def times(self, name: str) -> Floats:
         """Read a further column as the trial's own times were read. Infinity stands for never."""
-        if self._times is None:
-            raise eq.DataError(f"Column {name!r} can be read as times only in a trial that one process holds whole.")
-        return self._times.read(name)
+        return self._times_for(name).read(name)
+
+    def rows_as_read(self, name: str) -> Ints:
+        """Return each patient's position in the trial as it was read, to take their times from the column `name`."""
+        return self._times_for(name).kept
 
     def patient_ids(self) -> HostArray:
         """Return the id column or, without one, the rows' numbers from 1."""
@@ -132,6 +142,11 @@ class Columns:
             is_factor = isinstance(table.frame[name].dtype, pd.CategoricalDtype)
             columns[name] = pd.Categorical(cells) if is_factor else cells
         return Columns(Table(pd.DataFrame(columns, index=range(rows)), table.declared))
+
+    def _times_for(self, name: str) -> FurtherTimes:
+        if self._times is None:
+            raise eq.DataError(f"Column {name!r} can be read as times only in a trial that one process holds whole.")
+        return self._times
 
     def _covariate(self, table: Table, name: str) -> Covariate:
         """Read a covariate once, but repeat its warnings to every analysis that uses it."""

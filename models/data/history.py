@@ -15,6 +15,7 @@ import eqsolve as eq
 
 from ..arrays import Flags, Floats, Ints
 from ..files.adam import date_or_datetime, identifiers
+from ..files.cells import fold
 from ..files.column import Column
 from ..files.table import Table
 from ..messages import DataWarning, Message, listed, warn
@@ -24,6 +25,7 @@ from .covariates.design import Covariates, Design, design, used_columns
 from .same_day import HOW_TO_SETTLE, settled, visits
 from .times.start_stop_rows import START_NAMES, is_first_row, is_last_row
 from .times.ties import NOISE
+from .times.time_reader import TimeReader
 from .times.trial_time_reader import TrialTimeReader
 
 
@@ -63,7 +65,7 @@ class History:
         _check_unknown_patients(table, ~is_analysed & ~row_ids.isin(known_ids))
         table = table.subset(is_analysed)
         patient = patient[is_analysed]
-        start_column = start_column or _default_start_column(table, reader)
+        start_column = start_column or default_start_column(table, reader)
         start, baseline = reader.read_long(start_column, table, patient)
         order = np.lexsort((start, patient))
         history = cls(table.subset(order), patient[order], start[order], start_column, baseline, same_day)
@@ -74,6 +76,25 @@ class History:
         part = _rows(self, keep[self.patient])
         new_position = np.cumsum(keep) - 1
         return dataclasses.replace(part, patient=new_position[part.patient])
+
+    def labels(self) -> dict[str, str]:
+        """Return the label of each column, and of each parameter of a findings data set. Some may be empty."""
+        table = self.table
+        labels = table.variable_labels()
+        if not (_is_findings(table) and table.is_readable("PARAMCD")):
+            return labels
+        codes = table.column("PARAMCD").distinct
+        words: dict[str, set[str]] = {fold(code): set() for code in codes.texts}
+        if table.is_readable("PARAM"):
+            params = table.column("PARAM").distinct
+            given = (codes.positions >= 0) & (params.positions >= 0)
+            for code, param in set(zip(codes.positions[given], params.positions[given], strict=True)):
+                words[fold(codes.texts[code])].add(params.texts[param])
+        for code in codes.texts:
+            # A code with several PARAMs has no one label.
+            own_words = words[fold(code)]
+            labels[code] = min(own_words) if len(own_words) == 1 else ""
+        return labels
 
     def switches(self, treatment: str, arms: tuple[str, str], in_control: Flags, end: Floats) -> Floats:
         """Return each patient's times of changing treatment, in a row that is filled up with infinity."""
@@ -189,7 +210,7 @@ def _superseded_by_baseline(patient: Ints, start: Floats, baseline: float) -> Fl
     return start < latest
 
 
-def _default_start_column(table: Table, reader: TrialTimeReader) -> str:
+def default_start_column(table: Table, reader: TimeReader) -> str:
     """Choose the column of starts. ADT comes before ADY, which may count from the first dose and not randomisation."""
     dates = date_or_datetime(table, "ADT") or "ADT"
     # ADTM is left empty where only the day is known.

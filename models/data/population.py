@@ -90,6 +90,8 @@ def _in_subset(table: Table, subset: dict[str, object], rows: str) -> Table:
     terms = " and ".join(conditions)
     if not kept.any():
         raise eq.DataError(Message(f"None of the {rows} has {terms}.", Sentence("Check {option.subset}.")))
+    if kept.all():
+        return table
     cause = f"The subset {terms} keeps {kept.sum()} of {len(table)} {rows}, and {(~kept).sum()} are left out."
     warn(cause, DataWarning, subject="subset", severity="note")
     return table.subset(kept)
@@ -99,7 +101,7 @@ def _has_any(table: Table, name: str, values: list[object]) -> Flags:
     """Mark the rows that hold any of the values. Each value must be in some row."""
     kept = np.zeros(len(table), bool)
     for value in values:
-        rows = _has_value(table, name, value)
+        rows = has_value(table, name, value)
         if not rows.any():
             cause = Sentence("Column {!r} has no {!r}, which {option.subset} asks for.", table.find(name), value)
             _, labels = levels(table.column(name))
@@ -113,7 +115,8 @@ def _has_any(table: Table, name: str, values: list[object]) -> Flags:
     return kept
 
 
-def _has_value(table: Table, name: str, value: object) -> Flags:
+def has_value(table: Table, name: str, value: object) -> Flags:
+    """Mark the rows that hold a value of the subset. An empty value stands for the missing cells."""
     if pd.isna(value) or not tidy(value):
         return table.missing(name)
     rows = table.equals(name, value)

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import eqsolve as eq
+
 from ..arrays import Flags, Floats, read_only
 from ..files import adam
 from ..files.cells import fold
@@ -20,12 +22,15 @@ from ..files.formats.any_format import FilePath, StatedFormat, read_further_tabl
 from ..files.missing_cells import with_missing
 from ..files.table import Table
 from ..messages import collected, own_options, worded_for
+from ..sentences import Sentence
 from .columns import Columns
 from .history import History
 from .population import checked_subset
+from .progression_records import ProgressionRecords, WithProgression
 from .times.cut_off import common_cut_off, cut_off_as_text
 from .times.start_stop_rows import START_NAMES, STOP_NAMES
-from .trial_contents import read_contents
+from .times.units import shown_unit_length
+from .trial_contents import TrialInputs, read_contents
 from .trial_options import ID_NAMES, TrialOptions
 
 
@@ -81,6 +86,8 @@ class Trial:
         time_unit: The unit of the times, such as `"days"`, for the report. It converts nothing.
         same_day: Which value counts where the long table has several for one patient and time: `"first"`,
             `"last"`, `"mean"`, `"lowest"` or `"highest"`. By default they are an error.
+        show_unit: The unit in which text and plots show times: `"days"`, `"weeks"`, `"months"` or `"years"`. The
+            data's own unit must be known. Arguments, results, the JSON and the CSV files stay in that.
 
     Attributes:
         n: The number of patients.
@@ -92,7 +99,7 @@ class Trial:
         time: The end of follow-up.
         event: Whether it ends in the event.
         switches: Each patient's times of switching, in a row that is filled up with infinity.
-        progression: The time of progression, or infinity. None if no column was named.
+        progression: The time of progression, or infinity. None if no column or endpoint was named.
         cut_off: The time of the data cut-off. None if none was given.
         subsequent: The start of a subsequent therapy, or infinity. None if no column was named.
 
@@ -119,6 +126,7 @@ class Trial:
     reserved: frozenset[str]
     time_unit: str | None
     show_unit: str | None = None
+    inputs: TrialInputs
 
     @own_options
     def __init__(
@@ -149,6 +157,7 @@ class Trial:
         time_unit: str | None = None,
         same_day: str | None = None,
         subsequent_time: str | None = None,
+        show_unit: str | None = None,
     ) -> None:
         options = TrialOptions(
             arm=arm,
@@ -174,14 +183,17 @@ class Trial:
             long_treatment=long_treatment,
             time_unit=time_unit,
             same_day=same_day,
+            show_unit=show_unit,
         )
         warnings: list[str] = []
         with collected(warnings):
-            table = Table.of(frame)
+            table, records = frame if isinstance(frame, WithProgression) else (Table.of(frame), None)
             long_table = None if long is None else Table.of(long)
-            contents = read_contents(table, long_table, options)
+            contents = read_contents(TrialInputs(table, long_table, records, options))
+        shown_unit_length(contents.time_unit, show_unit)  # This refuses to convert from a unit that is not known.
         self.__setstate__(contents._asdict())
         self.warnings = warnings
+        self.show_unit = show_unit
         self.complete_cases = complete_cases
         self.source = Source(options.given(), has_long_table=long is not None)
         self.true_beta: float | None = None
@@ -203,6 +215,8 @@ class Trial:
         adsl: FilePath | None = None,
         paramcd: str | None = None,
         missing: object = None,
+        progression_paramcd: str | None = None,
+        progression_events: object = None,
         **keywords: Any,
     ) -> "Trial":
         """Read CSV, TSV, R tables, Excel, SAS, Stata, SPSS, Parquet or CDISC Dataset-JSON.
@@ -219,12 +233,17 @@ class Trial:
             paramcd: The ADTTE's endpoint.
             missing: The cell, or the list of cells, that mean missing besides an empty one. They replace the usual
                 words, such as `NA`, so `[]` makes those labels.
+            progression_paramcd: In place of `progression_time`: the ADTTE's endpoint that ends at progression or
+                death, such as `"PFS"`. Its `EVNTDESC` says which. A death or a censored record is no progression.
+            progression_events: The value, or the list of values, of `EVNTDESC` that mean progression. It is needed
+                only where a description speaks of both progression and death, or of neither.
             **keywords: Those of `Trial`. `long` may be a file too.
         """
         form = StatedFormat(encoding, delimiter, decimal)
         noticed: list[str] = []
         sources = {"main": path, "adsl": adsl, "long": keywords.get("long")}
         with worded_for([*inspect.signature(cls.read).parameters, *inspect.signature(cls).parameters]):
+            _check_progression(progression_paramcd, progression_events, keywords.get("progression_time"))
             with collected(noticed):
                 wanted = _wanted_names(keywords)
                 tables = {"main": read_table(path, wanted, form, sheet)}
@@ -237,11 +256,16 @@ class Trial:
                 id = keywords.get("id") or table.first_present(*ID_NAMES)
                 if "adsl" in tables:
                     table = adam.join_subjects(table, tables["adsl"], id or "USUBJID")
+                records = None
+                if progression_paramcd is not None:
+                    records = ProgressionRecords.of(tables["main"], progression_paramcd, progression_events)
             keywords.update(id=id, long=tables.get("long"))
-            trial = cls(table, **keywords)
+            trial = cls(WithProgression(table, records) if records else table, **keywords)
         # What was noticed in the files comes before what was noticed in the trial.
         trial.warnings[:0] = noticed
         reading = {"sheet": sheet, "paramcd": paramcd, "missing": copy.copy(missing), **dataclasses.asdict(form)}
+        reading["progression_paramcd"] = progression_paramcd
+        reading["progression_events"] = records.events if records else None
         options = trial.source.options | {name: value for name, value in reading.items() if value is not None}
         paths = {role: os.fspath(one) for role, one in sources.items() if isinstance(one, str | os.PathLike)}
         files = {str(Path(one).resolve()): _checksum(one) for one in paths.values()}
@@ -287,7 +311,7 @@ class Trial:
 
 def _wanted_names(keywords: dict[str, object]) -> list[str]:
     """Return the names that a table is likely to have, by which its header and its sheet are found."""
-    not_columns = ("control", "experimental", "event_value", "no_switch", "same_day")
+    not_columns = ("control", "experimental", "event_value", "no_switch", "same_day", "show_unit")
     named = []
     for keyword, name in keywords.items():
         if not isinstance(name, str) or keyword in not_columns:
@@ -296,6 +320,16 @@ def _wanted_names(keywords: dict[str, object]) -> list[str]:
         if not is_common_cut_off:
             named.append(name)
     return [*named, "arm", "time", "event", *ID_NAMES, *START_NAMES, *STOP_NAMES, *adam.NAMES]
+
+
+def _check_progression(paramcd: str | None, events: object, column: object) -> None:
+    """Refuse options for progression that contradict each other, or that would be ignored."""
+    if paramcd is not None and column is not None:
+        raise eq.DataError(
+            Sentence("{option.progression_paramcd} replaces {option.progression_time}. Give one of them.")
+        )
+    if paramcd is None and events is not None:
+        raise eq.DataError(Sentence("{option.progression_events} needs {option.progression_paramcd} too."))
 
 
 def _endpoint(table: Table, paramcd: str | None, subset: dict[str, object]) -> Table:

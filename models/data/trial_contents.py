@@ -15,15 +15,26 @@ from ..sentences import Sentence
 from . import population
 from .column_suggestions import require_defaults
 from .columns import Columns
-from .history import History
+from .history import History, default_start_column
 from .outcomes import check_times, event_column, read_events
-from .times import start_stop_rows, switch_times
+from .progression_records import ProgressionRecords
+from .times import dated_end, start_stop_rows, switch_times
 from .times.cut_off import warn_if_few_reach_it, with_common_cut_off
 from .times.further_times import FurtherTimes
 from .times.ties import merge_close
+from .times.time_reader import TimeReader
 from .times.trial_time_reader import TrialTimeReader
 from .times.units import named_unit, time_unit
 from .trial_options import ID_NAMES, TrialOptions
+
+
+class TrialInputs(NamedTuple):
+    """All that a trial is read from."""
+
+    table: Table
+    long: Table | None
+    records: ProgressionRecords | None  # those that give progression, in place of a column
+    options: TrialOptions
 
 
 class TrialContents(NamedTuple):
@@ -41,6 +52,7 @@ class TrialContents(NamedTuple):
     history: History | None
     reserved: frozenset[str]  # the columns that cannot be covariates
     time_unit: str | None
+    inputs: TrialInputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,30 +68,40 @@ class _Tables:
     start_stop: Table | None  # the (start, stop] rows that `patients` came from
 
 
-def read_contents(whole: Table, long: Table | None, given: TrialOptions) -> TrialContents:
+def read_contents(inputs: TrialInputs) -> TrialContents:
     """Read and check a trial. The order of the steps is that of their warnings, and decides which error comes first."""
+    whole, long, records, given = inputs
     if not len(whole):
         raise eq.DataError("The table has no rows. Give one for each patient.")
     whole, options = with_common_cut_off(whole, given)
     has_common_cut_off = options is not given
 
     # Who is analysed, and in which arm.
-    tables = _find_tables(whole, long, options)
+    subset = options.subset or {}
+    if records:
+        records, subset = records.in_subset(whole, subset)
+    tables = _find_tables(whole, long, subset, options)
     arm = population.randomised_arm(tables.patients, tables.arm, is_named=bool(options.arm))
     table, in_control, arms = population.two_arms(tables.patients, arm, options.control, options.experimental)
     population.warn_of_flags(table, options.subset)
-    named = [tables.arm, arm, tables.time, tables.event, *options.other_times, table.id, options.switched]
+    records = records.of_patients(table) if records else None
+    time = _end_column(tables, table, records, options)
+    named = [tables.arm, arm, tables.time, time, tables.event, *options.other_times, table.id, options.switched]
     reserved = frozenset(table.find(name) for name in named if name)
 
     # The outcome, and the other times.
     events = read_events(table, tables.event, options.event_value, bool(options.censored))
-    reader = TrialTimeReader(table, tables.time, options)
-    end = check_times(table, tables.time, reader.read(tables.time), required=True)
+    reader = TrialTimeReader(table, time, options)
+    end = check_times(table, time, reader.read(time), required=True)
     history = _read_history(tables, table, whole, reader, options)
     switches = _read_switches(table, history, reader, options, arms, in_control, end)
     never = np.full(len(table), np.inf)
     progression = cut_off = subsequent = never
-    if options.progression_time:
+    progression_column = options.progression_time
+    if records:
+        progression_column = records.time_column(table, time)
+        progression = records.times(progression_column, reader, tables.event, options)
+    elif options.progression_time:
         progression = switch_times.read_above_0(table, reader, options.progression_time, options.no_switch, switches)
     if options.censor_time:
         cut_off = check_times(table, options.censor_time, reader.read(options.censor_time), required=True)
@@ -93,7 +115,7 @@ def read_contents(whole: Table, long: Table | None, given: TrialOptions) -> Tria
     # cut-off does not come before the end, and the others do not come after it.
     cut_off = np.maximum(cut_off, reader.end_on_its_day(options.censor_time, cut_off, end))
     switches[:, 0] = np.minimum(switches[:, 0], reader.end_on_its_day(options.switch_time, switches[:, 0], end))
-    progression = np.minimum(progression, reader.end_on_its_day(options.progression_time, progression, end))
+    progression = np.minimum(progression, reader.end_on_its_day(progression_column, progression, end))
     subsequent = np.minimum(subsequent, reader.end_on_its_day(options.subsequent_time, subsequent, end))
     every_time = merge_close(end, switches, progression, cut_off, subsequent)
     end, switches, progression, cut_off, subsequent = every_time
@@ -107,7 +129,7 @@ def read_contents(whole: Table, long: Table | None, given: TrialOptions) -> Tria
         no_switch=options.no_switch,
         known=every_time,
         kept=np.arange(len(table)),
-        unit=named_unit(table, tables.time, options.time_unit),
+        unit=named_unit(table, time, options.time_unit),
     )
     contents = TrialContents(
         arms=arms,
@@ -115,24 +137,27 @@ def read_contents(whole: Table, long: Table | None, given: TrialOptions) -> Tria
         time=end,
         event=events,
         switches=switches,
-        progression=progression if options.progression_time else None,
+        progression=progression if progression_column else None,
         cut_off=cut_off if options.censor_time else None,
         subsequent=subsequent if options.subsequent_time else None,
         columns=Columns(as_given, further_times),
         history=history,
         reserved=reserved,
-        time_unit=time_unit(table, tables.time, reader.counts_days, options.time_unit),
+        time_unit=time_unit(table, time, reader.counts_days, options.time_unit),
+        inputs=inputs,
     )
-    _refuse_times_beyond_the_end(contents, table, tables.time, options)
+    _refuse_times_beyond_the_end(contents, table, time, options)
+    if records:
+        records.refuse_late(str(progression_column), np.isfinite(progression) & (progression > end))
     _warn_of_times_at_the_end(contents, table, options)
     if has_common_cut_off:
         warn_if_few_reach_it(cut_off, end, events)
     return contents
 
 
-def _find_tables(whole: Table, long: Table | None, options: TrialOptions) -> _Tables:
+def _find_tables(whole: Table, long: Table | None, subset: dict[str, object], options: TrialOptions) -> _Tables:
     """Take the subset, find the outcome's columns, and reduce (start, stop] rows to a row for each patient."""
-    table, long = population.select_rows(whole, long, options.subset or {})
+    table, long = population.select_rows(whole, long, subset)
     likely_id = options.id or table.first_present(*ID_NAMES)
     start = start_stop_rows.start_column(table, likely_id, options, has_long=long is not None)
     arm, time, event = _arm_time_and_event(table, options, has_starts=bool(start))
@@ -170,6 +195,31 @@ def _arm_time_and_event(table: Table, options: TrialOptions, has_starts: bool) -
     defaults = {role: name for role, name in chosen.items() if not given[role]}
     require_defaults(table, defaults, taken)
     return arm, time, event
+
+
+def _end_column(tables: _Tables, table: Table, records: ProgressionRecords | None, options: TrialOptions) -> str:
+    """Return the column of the end of follow-up. Beside dates, ADT stands in for an AVAL in months that it confirms."""
+    if tables.start_stop is not None or not dated_end.is_in_longer_unit(table, tables.time):
+        return tables.time
+    reader = TimeReader(table, tables.time, options.other_times, options.origin, options.date_order)
+    columns = [(table, name) for name in options.other_times]
+    if tables.long is not None:
+        columns.append((tables.long, tables.long_start or default_start_column(tables.long, reader)))
+    in_days = dated_end.count_days(columns, reader, options.no_switch)
+    if records and not records.shares_aval_with(table):
+        in_days.append(True)
+    # A column of plain numbers may be in AVAL's unit, and must not come to be read as days unasked.
+    if not (in_days and all(in_days)):
+        return tables.time
+    ended = dated_end.confirming_date(table, options)
+    if ended is None:
+        return tables.time
+    if records and dated_end.is_in_longer_unit(records.table, "AVAL"):
+        # The records' dates are about to be used too, so they must agree with any AVAL beside them.
+        lacks_one = records.table.column("AVAL").missing_or_na | records.table.column(ended).missing_or_na
+        dated_end.confirming_date(records.table.subset(~lacks_one), options)
+    dated_end.note_dated_end(table, ended)
+    return ended
 
 
 def _read_history(
@@ -227,6 +277,8 @@ def _read_switches(
 
 
 def _note_ignored_switches(ignored: Flags) -> None:
+    if not ignored.any():
+        return
     warn(
         f"Only the control arm's switches are adjusted for. The {ignored.sum()} in the experimental arm count as "
         "part of its treatment.",
@@ -238,6 +290,8 @@ def _note_ignored_switches(ignored: Flags) -> None:
 
 def _note_subsequent_therapy(name: str, subsequent: Floats, in_control: Flags) -> None:
     started = np.isfinite(subsequent)
+    if not started.any():
+        return
     warn(
         f"{np.sum(started & in_control)} control and {np.sum(started & ~in_control)} experimental patients started a "
         f"subsequent therapy ({name!r}). The weighting and two-stage methods, per-protocol and censoring treat it as "

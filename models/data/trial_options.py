@@ -7,6 +7,7 @@ import numpy as np
 import eqsolve as eq
 
 from ..messages import require_choice, require_switches
+from ..options.declared import check
 from ..sentences import Sentence
 from .same_day import RULES
 
@@ -54,12 +55,15 @@ class TrialOptions:
     long_treatment: str | None = None
     time_unit: str | None = None
     same_day: str | None = None
+    show_unit: str | None = None
 
     def __post_init__(self) -> None:
         for keyword in _COLUMNS:
             if np.ndim(getattr(self, keyword)):
                 raise eq.DataError(f"{keyword} takes the name of a column, and not its values. Give the name.")
         require_switches(complete_cases=self.complete_cases, switch_control_only=self.switch_control_only)
+        if self.show_unit is not None:
+            check(show_unit=self.show_unit)
         if self.same_day is not None:
             require_choice("rule for values on one day", self.same_day, RULES)
         if self.long_treatment and self.switch_time:

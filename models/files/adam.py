@@ -12,7 +12,7 @@ import eqsolve as eq
 
 from ..arrays import Flags
 from ..messages import DataWarning, Message, listed, warn
-from ..sentences import Sentence
+from ..sentences import Keyword, Sentence
 from .cells import fold, tidy
 from .table import Table
 
@@ -25,8 +25,8 @@ _DATE_ORDERS = list(itertools.product(["dmy", "mdy"], repeat=2))
 _QUALIFIER = re.compile(r"paramcd|parqual|parcat\d+|a?eval(id)?|\w\weval(id)?|basetype|aperiod|anl\d\dfl|dtype|atpt")
 
 
-def one_parameter(table: Table, paramcd: object) -> Table:
-    """Return the rows of the endpoint `paramcd`, which may be None if the table holds only one."""
+def one_parameter(table: Table, paramcd: object, keyword: str = "paramcd") -> Table:
+    """Return the rows of the endpoint that the option `keyword` gives. It may be None if the table holds only one."""
     if paramcd is None and not table.first_present("PARAMCD"):
         return table
     table.require("PARAMCD", "Fill it in.")
@@ -35,7 +35,7 @@ def one_parameter(table: Table, paramcd: object) -> Table:
         return table
     if paramcd is None or not (chosen := table.equals("PARAMCD", paramcd)).any():
         fault = "holds several endpoints" if paramcd is None else f"has no {paramcd!r}"
-        remedy = Sentence("Choose one of {} with {option.paramcd}.", listed(levels, most=20))
+        remedy = Sentence("Choose one of {} with {}.", listed(levels, most=20), Keyword(keyword))
         raise eq.DataError(Message(f"Column 'PARAMCD' {fault}.", remedy))
     return table.subset(chosen)
 

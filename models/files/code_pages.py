@@ -103,6 +103,13 @@ class Decoder:
             self._misfits[column or decode_leniently(raw)] = None
             return decode_leniently(raw)
 
+    def label(self, raw: bytes) -> str:
+        """Decode a variable's label. No result depends on it, so a byte that does not fit is no fault."""
+        try:
+            return raw.decode(self._encoding or "utf-8")
+        except UnicodeDecodeError:
+            return decode_leniently(raw)
+
     def faults(self, path: Path) -> dict[str, str]:
         """Return the faults of the columns that a stated code page cannot read. If none was stated, only warn."""
         if self._encoding:

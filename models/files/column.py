@@ -37,6 +37,7 @@ class Declared:
         single: Whether the numbers were stored in single precision.
         fault: Why the column cannot be read, and the remedy. It continues "Column 'name' ".
         varies: Whether these are the first of several values for each patient.
+        label: The words in which the file describes the variable, such as "Age (years)", if it does.
     """
 
     origin: Origin = "frame"
@@ -49,6 +50,7 @@ class Declared:
     single: bool = False
     fault: str = ""
     varies: bool = False
+    label: str = ""
 
 
 # What is known at the outset of any column of a typed file.
@@ -150,6 +152,12 @@ class Column:
         if self.is_numeric:
             return self.missing
         return self.missing | (self.convert(lambda text: text.casefold() in _USUAL_MISSING) == 1)
+
+    def labelled(self, label: object) -> "Column":
+        """Return the column with this variable label. What is no text is no label."""
+        if not isinstance(label, str | bytes):
+            return self
+        return dataclasses.replace(self, declared=dataclasses.replace(self.declared, label=tidy(label)))
 
     def convert(self, function: Callable[[str], float | None]) -> Floats:
         """Apply `function` to each row's text. The result is NaN where the cell is missing or it returns None."""

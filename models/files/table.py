@@ -121,6 +121,10 @@ class Table:
             return False
         return True
 
+    def variable_labels(self) -> dict[str, str]:
+        """Return each column's label by its name. It is empty where the file gives none."""
+        return {str(name): self.declared.get(name, Declared()).label for name in self.frame.columns}
+
     def first_present(self, *names: str) -> str | None:
         """Return the first of `names` that is a column, or None."""
         present = set(map(fold, self.frame.columns))

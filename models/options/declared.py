@@ -96,7 +96,21 @@ _READING = [
         "no_switch", Kind.LABEL, "VALUE", "The time that means never, such as 0, for a switch or a later event."
     ),
     _column("switched", "Who switched. A switch time of 0 then means at once."),
-    _column("progression_time", "The time of progression, for IPCW and dropout."),
+    _column(
+        "progression_time",
+        "The time of progression, for IPCW and dropout.",
+        rivals=("progression_paramcd", "progression_events"),
+    ),
+    _of_columns(
+        "progression_paramcd",
+        Kind.TEXT,
+        "CODE",
+        "In place of --progression-time: the ADTTE's endpoint that has it, such as PFS.",
+        rivals=("progression_time",),
+    ),
+    _of_columns(
+        "progression_events", Kind.CELLS, "A,B", "Its values of EVNTDESC that mean progression, if they are unusual."
+    ),
     _of_columns("censor_time", Kind.LABEL, "COLUMN", "The data cut-off, for recensoring. Or one date or time for all."),
     _column("subsequent_time", "The start of a therapy that is neither arm's; empty for never."),
     _column("id", "The patient's id. By default id, USUBJID or the like."),

@@ -26,7 +26,7 @@ def read_switch_times(table: Table, reader: TimeReader, name: str, options: Tria
 
     Only the patients marked in `adjusted` can switch, and only their cells need to make sense.
     """
-    never = ~adjusted | _coded_never(table, name, options.no_switch)
+    never = ~adjusted | coded_never(table, name, options.no_switch)
     if options.switched:
         how_to_code = "Code it as 1 for a patient who switched, and 0 for the others."
         switched = adjusted & table.flags(options.switched, how_to_code)
@@ -47,7 +47,7 @@ def read_switch_times(table: Table, reader: TimeReader, name: str, options: Tria
 
 def read_times_or_never(table: Table, reader: TimeReader, name: str, no_switch: object) -> Floats:
     """Return a column of times, with infinity for an empty cell and for the code `no_switch`."""
-    never = _coded_never(table, name, no_switch)
+    never = coded_never(table, name, no_switch)
     times = _read_with_gaps(table.emptied(name, never), reader, name, no_switch)
     return _gaps_as_never(table, name, times)
 
@@ -67,7 +67,7 @@ def has_switch(table: Table, name: str, options: TrialOptions) -> Flags:
     if options.switched:
         return table.truths(options.switched) == 1
     return ~(
-        table.column(name).missing_or_na | holds_code(table, name, 0) | _coded_never(table, name, options.no_switch)
+        table.column(name).missing_or_na | holds_code(table, name, 0) | coded_never(table, name, options.no_switch)
     )
 
 
@@ -77,7 +77,7 @@ def warn_if_code_is_unused(table: Table, options: TrialOptions) -> None:
     # Without any of these columns, the code may be meant for one that an analysis will name.
     if options.no_switch is None or not names:
         return
-    if not any(_coded_never(table, name, options.no_switch).any() for name in names):
+    if not any(coded_never(table, name, options.no_switch).any() for name in names):
         warn(
             Sentence(
                 "No cell of {} is {!r}, which {option.no_switch} names.",
@@ -138,7 +138,7 @@ def without_stayers(table: Table, switch: str, arms: tuple[str, str], in_control
     return table.emptied(switch, stays)
 
 
-def _coded_never(table: Table, name: str, code: object) -> Flags:
+def coded_never(table: Table, name: str, code: object) -> Flags:
     """Mark the cells that hold the code for never. In a column of text, any spelling of its number does."""
     if code is None:
         return np.zeros(len(table), bool)
@@ -160,7 +160,7 @@ def _as_number(code: object) -> float | None:
 def _if_0_is_never(table: Table, name: str, times: Floats, can_be_code: bool) -> str:
     """Return the remedy for a time of 0. There is one code for never, and `can_be_code` says that 0 could be it."""
     # A date can give time 0 without its cell being 0, and then the code would not help.
-    if can_be_code and _coded_never(table, name, code=0)[times == 0].all():
+    if can_be_code and coded_never(table, name, code=0)[times == 0].all():
         return Sentence("If 0 always means never, set {option.no_switch} to 0.")
     return "If it means never, leave those cells empty."
 

@@ -54,6 +54,7 @@ def read_dataset_json(path: Path, encoding: str | None) -> Table:
     names = [str(about["name"]) for about in data.columns]
     rows = _checked_rows(data, names, path)
     columns = [_column(about, [row[k] for row in rows]) for k, about in enumerate(data.columns)]
+    columns = [column.labelled(about.get("label")) for column, about in zip(columns, data.columns, strict=True)]
     return Table.of_typed_columns(columns, _faults_of_keys(data.rows, names))
 
 

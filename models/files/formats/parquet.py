@@ -18,15 +18,17 @@ _BYTES_PER_VALUE = {"INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8, "INT96": 12
 
 
 def read_parquet(path: Path) -> Table:
-    """Read a file. An index that pandas saved with a name becomes a column."""
+    """Read a file. An index that pandas saved with a name becomes a column, and a field's `label` is its label."""
     from pyarrow import parquet
 
     with parquet.ParquetFile(path) as file:
         check_file_cells(path, file.metadata.num_rows, file.metadata.num_columns)
         _check_unpacked_size(path, file.metadata)
         frame, faults = _as_frame(file)
+        labels = {field.name: (field.metadata or {}).get(b"label") for field in file.schema_arrow}
     frame = frame.reset_index(drop=not any(frame.index.names))
-    return Table.of_typed_columns([Column(cells, TYPED) for _, cells in frame.items()], faults)
+    columns = [Column(cells, TYPED).labelled(labels.get(name)) for name, cells in frame.items()]
+    return Table.of_typed_columns(columns, faults)
 
 
 def _check_unpacked_size(path: Path, metadata: "FileMetaData") -> None:

@@ -44,7 +44,11 @@ def read_statistical(path: Path, kind: str, encoding: str | None) -> Table:
             return value
         return decoder.text(value.encode(_BYTE_FOR_BYTE), column)
 
-    columns = [_column(frame[name], meta, _PROGRAMS[kind], decode) for name in frame]
+    def label_of(name: str) -> str:
+        label = meta.column_names_to_labels.get(name) or ""
+        return label if as_stated else decoder.label(label.encode(_BYTE_FOR_BYTE))
+
+    columns = [_column(frame[name], meta, _PROGRAMS[kind], decode).labelled(label_of(name)) for name in frame]
     return Table.of_typed_columns(columns, decoder.faults(path))
 
 

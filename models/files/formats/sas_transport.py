@@ -40,9 +40,13 @@ _ROW_COUNT = slice(48, 63)  # only in version 8
 _MEMBER_NAME_START = 2 * _RECORD + 8
 # These are the fields in the description of a variable.
 _SHORT_NAME = slice(8, 16)
+_LABEL = slice(16, 56)
 _FORMAT_NAME = slice(56, 64)
 _LONG_NAME = slice(88, 120)  # only in version 8
 _TEXT_TYPE = 2
+# Version 8 lists the labels of over 40 bytes after the variables, under one of these headers. Each entry has the
+# variable's number, the lengths of so many texts, and those texts, of which the first two are its name and its label.
+_TEXTS_IN_ENTRY = {b"LABELV8 ": 2, b"LABELV9 ": 4}
 
 
 class Variable(NamedTuple):
@@ -53,12 +57,14 @@ class Variable(NamedTuple):
         is_text: Whether it holds text, and not numbers.
         width: The bytes that it takes in each row.
         format: The name of its SAS format, such as "DATE".
+        label: Its label, or an empty text.
     """
 
     name: str
     is_text: bool
     width: int
     format: str
+    label: str
 
 
 class Member(NamedTuple):
@@ -94,6 +100,7 @@ def read_transport(path: Path, wanted: Sequence[str], encoding: str | None, shee
         _text(block, variable, decoder) if variable.is_text else _numbers(block, variable)
         for variable, block in zip(member.variables, blocks, strict=True)
     ]
+    columns = [column.labelled(variable.label) for column, variable in zip(columns, member.variables, strict=True)]
     return Table.of_typed_columns(columns, decoder.faults(path))
 
 
@@ -128,6 +135,8 @@ def _member(raw: bytes, decoder: Decoder, start: int, variables_at: int, rows_at
     count = int(field(variables_at, _VARIABLE_COUNT))
     places = [variables_at + _RECORD + k * size for k in range(count)]
     variables = [_variable(raw[place : place + size], long_names, decoder) for place in places]
+    long_labels = _long_labels(raw[variables_at + _RECORD + count * size : rows_at], decoder)
+    variables = [one._replace(label=long_labels.get(one.name, one.label)) for one in variables]
     name_at = start + _MEMBER_NAME_START
     name = raw[name_at : name_at + (32 if long_names else 8)]
     stated_rows = field(rows_at, _ROW_COUNT).strip() if long_names else b""
@@ -147,7 +156,27 @@ def _variable(description: bytes, long_names: bool, decoder: Decoder) -> Variabl
         is_text=kind == _TEXT_TYPE,
         width=width,
         format=description[_FORMAT_NAME].rstrip(_PADDING).decode("latin-1"),
+        label=decoder.label(description[_LABEL].rstrip(_PADDING)),
     )
+
+
+def _long_labels(records: bytes, decoder: Decoder) -> dict[str, str]:
+    """Return the labels, by name, in the records that lie between the variables and the observations."""
+    header = _HEADER.search(records)
+    if not header or header[1] not in _TEXTS_IN_ENTRY:
+        return {}
+    numbers = struct.Struct(f">{1 + _TEXTS_IN_ENTRY[header[1]]}H")
+    labels = {}
+    place = header.start() + _RECORD
+    while place + numbers.size < len(records):
+        _, name_length, label_length, *other_lengths = numbers.unpack_from(records, place)
+        name_at = place + numbers.size
+        label_at = name_at + name_length
+        label_end = label_at + label_length
+        # The blanks that fill the last record read as an entry too, but not with any variable's name.
+        labels[decoder.label(records[name_at:label_at])] = decoder.label(records[label_at:label_end])
+        place = label_end + sum(other_lengths)
+    return labels
 
 
 def _choose(members: list[Member], wanted: Sequence[str], sheet: str | int | None, path: Path) -> Member:
