@@ -172,8 +172,8 @@ class ProgressionRecords:
             progressed |= rows
         others = is_event & ~progressed & ~is_plain_death
         if others.any():
-            cause = f"{others.sum()} events of {self.paramcd} were not taken as progression: "
-            warn(f"{cause}{self._descriptions(others)}.", DataWarning, subject="progression_events", severity="note")
+            found = f"{others.sum()} events of {self.paramcd} were not taken as progression: "
+            warn(f"{found}{self._descriptions(others)}.", DataWarning, subject="progression_events", severity="note")
         return progressed
 
     def _descriptions(self, rows: Flags) -> str:
