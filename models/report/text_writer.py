@@ -268,7 +268,7 @@ def _title(key: str) -> str:
 def _sweeps(dossier: Dossier, reader: Reader) -> list[str]:
     times = Times.of(dossier.headline.table.trial)
     lines = []
-    for title, sweep, leads in sensitivity_section.sweeps(dossier.headline, dossier.ratios):
+    for title, sweep, leads, _ in sensitivity_section.sweeps(dossier.headline, dossier.ratios):
         lines += _titled(f"Sensitivity: {title}", sensitivity_section.sweep_table(sweep, times))
         if not leads:  # the tipping points of one that leads stand with the answer
             lines += [_paragraph(reader.words(sentence)) for sentence in sweep.sentences.values()]

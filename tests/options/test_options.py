@@ -32,7 +32,7 @@ def with_use(*uses):
 
 def test_the_keywords_of_python_are_the_declared_options():
     reading = keywords(models.Trial, models.Trial.read) - {"frame", "path", "keywords"}
-    assert reading | {"file"} == with_use(Use.READING)
+    assert reading | {"file"} == with_use(Use.READING) | {"show_unit"}  # which the demo takes too
     of_the_command = {
         "formula",
         "knots",
@@ -44,7 +44,7 @@ def test_the_keywords_of_python_are_the_declared_options():
         "cache",
         "memory_budget",
     }
-    of_the_command |= {"extrapolate", "distributions", "cycle"}
+    of_the_command |= {"extrapolate", "distributions", "cycle", "primary", "subgroups", "detail", "show_unit"}
     tables = keywords(models.compare, models.hazard_ratios) - {"trial"}
     assert tables | of_the_command == with_use(Use.TABLE, Use.METHODS, Use.CODE)
 

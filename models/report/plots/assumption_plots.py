@@ -32,7 +32,7 @@ def sensitivity(
     table = sweep.summary().loc[assumption]
     times = times or Times(sweep.time_unit)
     at = times.at(sweep.time or 0.0)
-    quantity = getattr(sweep, "quantity", Quantity.TIME_RATIO if sweep.time is None else Quantity.SURVIVAL_RATIO)
+    quantity = sweep.quantity
 
     def on_axis(values: ArrayLike) -> Any:
         """Show a direct effect, which is a hazard, as the survival ratio that it amounts to."""

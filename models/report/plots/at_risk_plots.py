@@ -29,7 +29,7 @@ from .style import (
     shade_extrapolation,
     short,
 )
-from .time_axes import is_chosen, round_times
+from .time_axes import round_times
 
 _CROWDED = 0.12  # the share of the axis that a tick's numbers need
 _MOST_STEPS = 5  # between the ticks
@@ -159,7 +159,7 @@ def _finish_panel(ax: Axes, headline: Headline, title: str) -> None:
     # The answer's time gets a tick, in place of any that are too near it, unless it is itself too near 0.
     # In a unit that the user chose, it must be a whole number too.
     is_whole = abs(math.remainder(headline.time / times.length, 1)) < _WHOLE
-    if headline.time > _CROWDED * end and (is_whole or not is_chosen(times)):
+    if headline.time > _CROWDED * end and (is_whole or not times.is_chosen):
         ticks = np.union1d(ticks[np.abs(ticks - headline.time) > _CROWDED * end], headline.time)
     _axes_with_counts(ax, follow_up.trial, end, ticks, _counts(follow_up, ticks), fontsize="small")
     # The names alone decide the legend's rows, so that two panels side by side have axes of one height.
@@ -171,7 +171,7 @@ def _finish_panel(ax: Axes, headline: Headline, title: str) -> None:
 
 
 def _ticks(times: Times, end: float) -> Floats:
-    if is_chosen(times):
+    if times.is_chosen:
         return round_times(times, 0, end, _MOST_STEPS)
     ticks = np.array(ticker.MaxNLocator(nbins=_MOST_STEPS, steps=[1, 2, 2.5, 5, 10]).tick_values(0, end))
     return ticks[(ticks >= 0) & (ticks <= end)]

@@ -4,7 +4,7 @@ import base64
 import functools
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -13,12 +13,14 @@ from matplotlib.axes import Axes
 import eqsolve as eq
 
 from ...data.arms import ARMS
-from ...dossier.dossier import Dossier
+from ...data.term_labels import term_label
+from ...dossier.dossier import Dossier, Subgroups
 from ...dossier.extrapolation import Extrapolations
 from ...dossier.headline import Headline
 from ...dossier.page import Page
 from ...messages import message_of
-from ..words import sensitivity_section
+from ..words import sensitivity_section, tails_section
+from ..words.trial_terms import Times
 from . import assumption_plots, at_risk_plots, curve_plots, forest_plots, tail_plots
 from .svg import svg_of
 
@@ -26,6 +28,9 @@ from .svg import svg_of
 _WIDTH = 4.3
 _USUAL_HEIGHT = 2.9
 _PANEL_HEIGHT = 2.4
+# A primary hazard ratio's figures fill the sheet's 7.2 inches, which makes their smallest type 9 points.
+_FIRST_PAGE_WIDTH = 5.9
+_FIRST_PAGE_CURVES_HEIGHT = 2.05
 # The salt makes an image the same from one run to the next. Text stays text, for the browser to draw.
 _STYLE: Any = {"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none", "font.size": 9}
 _NOT_RUN = "Its method was not run, or has no result."
@@ -37,14 +42,19 @@ class _PlannedFigure(NamedTuple):
     plot: Callable[[Any, Axes], object]  # draws the data on the axes
     data: object  # None if there is nothing to draw
     height: float = _USUAL_HEIGHT
+    width: float = _WIDTH
 
 
 def figures_of(dossier: Dossier, page: Page) -> dict[str, dict[str, str]]:
     """Return each figure's `source`, or the `reason` why there is none, by the name that the templates give it."""
-    planned = _of_comparison(dossier.in_full, page)
+    headline = dossier.in_full
+    planned = {"pathways": _PlannedFigure(curve_plots.pathways, headline.table.trial, height=4.4)}
+    if dossier.checks_additive or not dossier.primary:
+        planned |= _of_comparison(headline, page)
     planned |= _of_hazard_ratios(dossier, page)
-    planned |= _of_extrapolations(dossier.extrapolations)
-    planned |= _of_sweeps(dossier.in_full)
+    planned |= _of_extrapolations(dossier.extrapolations, kinds=tails_section.captions(headline.table.options))
+    planned |= _of_sweeps(dossier)
+    planned |= _of_subgroups(dossier.subgroups)
     figures = {}
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
@@ -57,10 +67,8 @@ def _of_comparison(headline: Headline, page: Page) -> dict[str, _PlannedFigure]:
     """Plan the figures of the answer, of the trial and of the checks."""
     table = headline.table
     follow_up = table.follow_up
-    planned = {
-        "forest": _PlannedFigure(forest_plots.survival_ratios, headline.supported, _forest_height(len(table.rows))),
-        "pathways": _PlannedFigure(curve_plots.pathways, table.trial, height=4.4),
-    }
+    forest = functools.partial(forest_plots.survival_ratios, primary=table.options["primary"])
+    planned = {"forest": _PlannedFigure(forest, headline.supported, forest_plots.height(headline.supported))}
 
     def plan(name: str, plot: Callable[..., object], height: float = _USUAL_HEIGHT, **keywords: object) -> None:
         """Add a figure whose data the page holds under the same name."""
@@ -86,49 +94,67 @@ def _of_comparison(headline: Headline, page: Page) -> dict[str, _PlannedFigure]:
 
 def _of_hazard_ratios(dossier: Dossier, page: Page) -> dict[str, _PlannedFigure]:
     """Plan their forest plot, and each method's adjusted curves and checks."""
-    trial = dossier.in_full.table.trial
-    planned = {}
-    if ratios := dossier.ratios:
-        planned["ratio_forest"] = _PlannedFigure(forest_plots.hazard_ratios, ratios, _forest_height(len(ratios.rows)))
+    ratios = dossier.ratios
+    if ratios is None:
+        return {}
+    trial = ratios.trial
+    # A ring would be a further result of a method, and one without an interval.
+    rings = not (ratios.primary or ratios.options.variants)
+    forest = functools.partial(forest_plots.hazard_ratios, primary=ratios.options["primary"], rings=rings)
+    width = _FIRST_PAGE_WIDTH if dossier.primary else _WIDTH
+    planned = {"ratio_forest": _PlannedFigure(forest, ratios, forest_plots.height(ratios), width)}
     plot_curves = functools.partial(at_risk_plots.adjusted, observed=page.observed, trial=trial)
-    plot_check = functools.partial(assumption_plots.own_check, unit=trial.time_unit)
+    plot_check = functools.partial(assumption_plots.own_check, times=Times.of(trial))
     for method, review in dossier.reviews.items():
-        planned[f"ratio_{method}_curves"] = _PlannedFigure(plot_curves, review.curves)
+        if ratios.rows[method].about.is_primary:
+            plot = functools.partial(plot_curves, fontsize="small")
+            planned["primary_curves"] = _PlannedFigure(plot, review.curves, _FIRST_PAGE_CURVES_HEIGHT, width)
+        else:
+            planned[f"ratio_{method}_curves"] = _PlannedFigure(plot_curves, review.curves)
         for name, chart in review.charts.items():
             planned[f"ratio_{method}_{name}"] = _PlannedFigure(plot_check, chart, _PANEL_HEIGHT)
     return planned
 
 
-def _of_extrapolations(tails: Extrapolations | None) -> dict[str, _PlannedFigure]:
-    """Plan each kind of plot for each method and arm."""
+def _of_extrapolations(tails: Extrapolations | None, kinds: Iterable[str]) -> dict[str, _PlannedFigure]:
+    """Plan each of these kinds of plot for each method and arm."""
     if tails is None:
         return {}
     planned = {}
-    for one, kind, arm in itertools.product(tails.found, tail_plots.KINDS, ARMS):
+    for one, kind, arm in itertools.product(tails.found, kinds, ARMS):
         plot = functools.partial(tail_plots.parametric_fits, trial=tails.trial, time=tails.time, arm=arm, kind=kind)
         planned[f"tails_{one.method}_{kind}_{arm}"] = _PlannedFigure(plot, one, height=2.5)
     return planned
 
 
-def _of_sweeps(headline: Headline) -> dict[str, _PlannedFigure]:
+def _of_sweeps(dossier: Dossier) -> dict[str, _PlannedFigure]:
     """Plan a figure for each assumption of each sweep that belongs with the answer."""
-    leading = [one.sweep for one in sensitivity_section.sweeps(headline) if one.leads]
+    times = Times.of(dossier.in_full.table.trial)
+    leading = [one for one in sensitivity_section.sweeps(dossier.in_full, dossier.ratios) if one.leads]
     planned = {}
-    for sweep in leading:
-        for name in sweep.assumed:
-            plot = functools.partial(assumption_plots.sensitivity, assumption=name)
-            planned[f"{sweep.method}_{name}"] = _PlannedFigure(plot, sweep)
+    for one in leading:
+        for name in one.sweep.assumed:
+            plot = functools.partial(assumption_plots.sensitivity, assumption=name, times=times)
+            planned[f"{one.method}_{name}"] = _PlannedFigure(plot, one.sweep)
     return planned
 
 
-def _forest_height(rows: int) -> float:
-    return 0.7 + 0.125 * rows
+def _of_subgroups(subgroups: Subgroups | None) -> dict[str, _PlannedFigure]:
+    if subgroups is None or subgroups.row.estimate is None:
+        return {}
+    trial = subgroups.table.trial
+    label = functools.partial(term_label, trial)
+    plot = functools.partial(
+        forest_plots.subgroups, trial=trial, overall=subgroups.row.estimate, label=label, time=subgroups.table.horizon
+    )
+    height = forest_plots.subgroups_height(subgroups.levels, trial=trial, label=label)
+    return {"subgroup_forest": _PlannedFigure(plot, subgroups.levels, height)}
 
 
 def _drawn(figure: _PlannedFigure) -> dict[str, str]:
     """Draw a figure. If its plot refuses the data, the report gives the reason in its place."""
     try:
-        image = svg_of(functools.partial(figure.plot, figure.data), (_WIDTH, figure.height))
+        image = svg_of(functools.partial(figure.plot, figure.data), (figure.width, figure.height))
     except eq.EqsolveError as error:
         return {"reason": message_of(error)}
     return {"source": "data:image/svg+xml;base64," + base64.b64encode(image.encode()).decode()}

@@ -22,14 +22,9 @@ _ROUNDING = 1e-9  # in a number of steps
 _NEARLY = 1.002  # an axis grows by at most this factor to reach a tick, as from 3,652 days to 120 months
 
 
-def is_chosen(times: Times) -> bool:
-    """Say whether the user chose the unit. If not, the ticks are matplotlib's."""
-    return getattr(times, "is_chosen", times.length != 1)
-
-
 def mark_times(ax: Axes, times: Times) -> None:
     """Give the horizontal axis round ticks in the chosen unit, if there is one. Its scale must have been set."""
-    if is_chosen(times):
+    if times.is_chosen:
         ax.xaxis.set_major_locator(_RoundTimes(times, is_logarithmic=ax.get_xscale() == "log"))
         ax.xaxis.set_major_formatter(lambda time, _: f"{time / times.length:,g}")
 
@@ -44,7 +39,7 @@ def round_times(times: Times, start: float, end: float, most_steps: int = _MOST_
 
 def up_to_a_tick(times: Times, end: float) -> float:
     """Return where an axis from 0 should end: at `end`, or at a tick that lies just past it."""
-    return max(end, round_times(times, 0, _NEARLY * end)[-1]) if is_chosen(times) else end
+    return max(end, round_times(times, 0, _NEARLY * end)[-1]) if times.is_chosen else end
 
 
 def _step(span: float, unit: str | None, most_steps: int) -> float:

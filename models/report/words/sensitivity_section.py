@@ -20,13 +20,14 @@ class TitledSweep(NamedTuple):
     title: str  # the method, and the follow-up that it used
     sweep: Sensitivity
     leads: bool  # whether it belongs with the answer
+    method: str  # the name of its row, which may be a variant's
 
 
 def sweeps(headline: Headline, ratios: ResultTable | None) -> list[TitledSweep]:
     """Return any sweep of a primary hazard ratio, the leading method's at the supported time, and then the rest."""
 
     def titled(table: ResultTable, name: str, leads: bool) -> TitledSweep:
-        return TitledSweep(f"{table.rows[name].about.title} ({follow_up_of(table)})", table.sweeps[name], leads)
+        return TitledSweep(f"{table.rows[name].about.title} ({follow_up_of(table)})", table.sweeps[name], leads, name)
 
     refitted = [name for name in headline.supported.sweeps if headline.refit and name == headline.method]
     at_supported_time = [titled(headline.supported, name, leads=True) for name in refitted]
@@ -39,7 +40,7 @@ def tipping_points(headline: Headline, ratios: ResultTable | None, reader: Reade
     """Say in brief where the conclusion changes, for each sweep that belongs with the answer."""
     if ratios and ratios.primary:
         return [reader.words(sweep.in_brief) for sweep in ratios.sweeps.values()]
-    return [f"{title}: {reader.words(sweep.in_brief)}" for title, sweep, leads in sweeps(headline, ratios) if leads]
+    return [f"{one.title}: {reader.words(one.sweep.in_brief)}" for one in sweeps(headline, ratios) if one.leads]
 
 
 def sweep_table(sweep: Sensitivity, times: Times) -> pd.DataFrame:

@@ -28,14 +28,17 @@ class Times:
     Attributes:
         unit: The unit in which they are shown, where it is known.
         length: How many of the data's units make one of those.
+        is_chosen: Whether the user chose that unit.
     """
 
     unit: str | None = None
     length: float = 1.0
+    is_chosen: bool = False
 
     @classmethod
     def of(cls, trial: Trial) -> "Times":
-        return cls(trial.show_unit or trial.time_unit, shown_unit_length(trial.time_unit, trial.show_unit))
+        length = shown_unit_length(trial.time_unit, trial.show_unit)
+        return cls(trial.show_unit or trial.time_unit, length, is_chosen=trial.show_unit is not None)
 
     def number(self, time: float) -> str:
         """Return a time without its unit."""

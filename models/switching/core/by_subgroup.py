@@ -183,6 +183,7 @@ def _require_deaths(arm: str, deaths: int, verb: str) -> None:
 def _setting_of(whole: Setting, method: Method, column: str, members: Flags) -> Setting:
     options = _options_within(whole, method, column)
     setting = Setting(follow_up_for(_part_of(whole.trial, members), options), options)
+    setting.fits_companion = False
     if method.scale is Scale.HAZARD_RATIO:
         setting.prepare_outcome_model()
     elif method.family is Family.WEIGHTING:

@@ -1,5 +1,6 @@
 """A hazard ratio over a grid of what the switchers are assumed to gain."""
 
+import copy
 import functools
 
 from .method import Method
@@ -15,6 +16,9 @@ def gain_sweep(setting: Setting, method: Method) -> Sensitivity:
 
     Each value is a whole fit of the method, so the one at the assumed gain is the method's row in its table.
     """
+
+    setting = copy.copy(setting)
+    setting.fits_companion = False
 
     def point(gain: float) -> SweepPoint:
         fit = setting.fit(method, switcher_gain=gain)

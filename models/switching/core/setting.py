@@ -45,6 +45,7 @@ class Setting:
 
     method: Method
     default_replicates = DEFAULT_REPLICATES
+    fits_companion = True  # whether a recensored hazard ratio is also fitted without recensoring
 
     def __init__(self, follow_up: ObservedFollowUp, options: GivenOptions, warnings: list[str] | None = None) -> None:
         self.follow_up = follow_up
@@ -106,6 +107,7 @@ class Setting:
             varied = Setting(follow_up_for(trial, options), options, warnings)
             if method.scale is Scale.HAZARD_RATIO:
                 varied.prepare_outcome_model()
+        varied.fits_companion = self.fits_companion
         return varied
 
     def with_subsequent_as_switch(self) -> "Setting":
@@ -117,6 +119,7 @@ class Setting:
             other = Setting(follow_up, self.options, self.warnings)
             other.prepare_outcome_model()
         other.method = self.method
+        other.fits_companion = self.fits_companion
         return other
 
     def resampling(self, bootstrap: int | None) -> Resampling | None:
