@@ -102,8 +102,24 @@ class AftEffect(NamedTuple):
     aic: Array
 
 
-def aft_effect(x: AnyArray, time: AnyArray, event: AnyArray, w: Array, distribution: str) -> AftEffect:
-    """Fit an AFT model inside an equation, and return the effect of the first column of `x`, which has no intercept.
+class _AftRoot(NamedTuple):
+    """An AFT model that was fitted inside an equation.
+
+    Attributes:
+        found: The root of its score.
+        with_scale: From the root's parameters, β/σ and then 1/σ.
+        log_likelihood: That of the logarithms of the times.
+        log_jacobian: What the likelihood of the times themselves has less.
+    """
+
+    found: eq.Root
+    with_scale: Callable[[Array], Array]
+    log_likelihood: Callable[[Array], Array]
+    log_jacobian: Array
+
+
+def _aft_root(x: AnyArray, time: AnyArray, event: AnyArray, w: Array, distribution: str) -> _AftRoot:
+    """Fit an AFT model inside an equation. `x` has no intercept.
 
     The exponential distribution is Weibull's with σ = 1. The search is in β/σ and 1/σ, in which the log-likelihood is
     concave.
@@ -129,9 +145,29 @@ def aft_effect(x: AnyArray, time: AnyArray, event: AnyArray, w: Array, distribut
     name = f"{distribution} model"
     score = jax.grad(log_likelihood)
     found = eq.root(score, start, singular="limit", full_output=True, max_steps=_MOST_STEPS, name=name)
+    return _AftRoot(found, with_scale, log_likelihood, log_jacobian=(w * event) @ jnp.log(positive))
+
+
+def aft_coefficients(x: AnyArray, time: AnyArray, event: AnyArray, w: Array, distribution: str) -> tuple[Array, Array]:
+    """Return the coefficients of `x` and their model-based standard errors; NaN where one is aliased or diverges."""
+    found, with_scale, _, _ = _aft_root(x, time, event, w, distribution)
+    of_x = slice(_EFFECT, _EFFECT + x.shape[1])
+
+    def coefficients(theta: Array) -> Array:
+        return theta[of_x] / with_scale(theta)[-1]
+
+    slopes = jax.jacfwd(coefficients)(found.value)
+    se = jnp.sqrt(-jnp.diag(slopes @ found.inverse_jacobian @ slopes.T))
+    dropped = found.dropped[of_x]
+    return jnp.where(dropped, jnp.nan, coefficients(found.value)), jnp.where(dropped, jnp.nan, se)
+
+
+def aft_effect(x: AnyArray, time: AnyArray, event: AnyArray, w: Array, distribution: str) -> AftEffect:
+    """Fit an AFT model inside an equation, and return the effect of the first column of `x`, which has no intercept."""
+    found, with_scale, log_likelihood, log_jacobian = _aft_root(x, time, event, w, distribution)
     effect, slope = jax.value_and_grad(lambda theta: theta[_EFFECT] / with_scale(theta)[-1])(found.value)
     # The criterion takes the likelihood of the times themselves, and not that of their logarithms.
-    of_times = log_likelihood(found.value) - (w * event) @ jnp.log(positive)
+    of_times = log_likelihood(found.value) - log_jacobian
     # The terms that are aliased do not count.
     rank = jnp.round(jnp.trace(found.inverse_jacobian @ jax.hessian(log_likelihood)(found.value)))
     return AftEffect(

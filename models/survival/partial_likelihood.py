@@ -98,17 +98,24 @@ def _mean_log_denominator(beta: Array, data: CoxData, w: Array) -> Array:
     return jax.ops.segment_sum(terms, data.ties.slot, len(data.sets.times))
 
 
+def _log_likelihood_along(beta: Array, by_slot: AnyArray, data: CoxData, w: Array) -> Array:
+    """Return the log partial likelihood, with each slot's part multiplied by `by_slot`."""
+    sets = data.sets
+    terms = sets.at_events(w * (data.x @ beta)) - sets.at_events(w) * _mean_log_denominator(beta, data, w)
+    return jnp.dot(by_slot, terms)
+
+
+def score_along(beta: Array, g: AnyArray, data: CoxData, w: Array) -> Array:
+    """Return the score of the further covariates x · g(t)."""
+    score: Array = jax.grad(_log_likelihood_along)(beta, g, data, w)
+    return score
+
+
 def drift_score(beta: Array, g: Array, data: CoxData, w: Array) -> tuple[Array, Array]:
     """Return the score of the further covariates x · g(t), and the information summed with the weights 1, g and g²."""
-    sets = data.sets
-
-    def weighted_log_likelihood(beta: Array, by_slot: Array) -> Array:
-        terms = sets.at_events(w * (data.x @ beta)) - sets.at_events(w) * _mean_log_denominator(beta, data, w)
-        return by_slot @ terms
-
-    score = jax.grad(weighted_log_likelihood)(beta, g)
     powers = jnp.stack([g**0, g, g * g])
-    return score, -jax.vmap(jax.hessian(weighted_log_likelihood), in_axes=(None, 0))(beta, powers)
+    hessians = jax.vmap(lambda by_slot: jax.hessian(_log_likelihood_along)(beta, by_slot, data, w))(powers)
+    return score_along(beta, g, data, w), -hessians
 
 
 def breslow_root(

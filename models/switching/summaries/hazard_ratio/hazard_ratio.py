@@ -12,7 +12,7 @@ import eqsolve as eq
 
 from ....arrays import Floats
 from ....data.arms import ARMS
-from ....messages import message_of
+from ....messages import collected, message_of
 from ....options.level import critical_value
 from ....result_mixins import Composable
 from ....sentences import Sentence
@@ -20,10 +20,11 @@ from ....survival.medians import median_of
 from ....survival.tally import curves_of
 from ...core.adjustment import Adjustment
 from ...core.method import Scale
-from ...core.result import Estimate, Interval, Quantity, Result
+from ...core.result import Assessment, Estimate, Interval, Quantity, Result
 from ...core.time_spacing import kept_apart
 from .outcome_model import Inference
-from .ratio_charts import charts_of
+from .proportionality import proportionality_p
+from .ratio_charts import charts_of, log_cumulative_hazards
 from .ratio_parts import RatioParts
 
 # Follow-up holds the instant 0, so an exported row must start before that if any row ends there.
@@ -232,6 +233,18 @@ class HazardRatio(Composable, Result):
 
     def own_figures(self) -> dict[str, Callable[..., Any]]:
         return charts_of(self.record)
+
+    def own_assessment(self) -> Assessment:
+        parts = self.record
+        first_stage = parts.stretching.first_stage if parts.stretching else None
+        # The fit has already warned of its weights, and of any coefficient that diverges.
+        with collected([], show=False), np.errstate(all="ignore"):
+            return Assessment(
+                proportionality_p=proportionality_p(parts),
+                proportionality_chart=log_cumulative_hazards(parts),
+                first_stage=first_stage() if first_stage else None,
+                balance=parts.weighting.balance() if parts.weighting else None,
+            )
 
 
 def _p_value(log_hr: float, inference: Inference) -> float:

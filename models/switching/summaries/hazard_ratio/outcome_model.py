@@ -68,6 +68,17 @@ class OutcomeFit(NamedTuple):
         return float(model_based_se(self.fit)[0])
 
 
+def outcome_cox_data(setting: Setting, rows: Rows, treated: Flags) -> CoxData:
+    """Return the data of Cox's model for spells whose `cluster` is their patient, and whose `weights` are 0 or 1."""
+    patient = np.asarray(rows.cluster)
+    x = np.column_stack([treated, setting.x[patient]])
+    stratum = None if setting.stratum is None else setting.stratum[patient]
+    # Those left out are never at risk, so that the equation is right without the fit's weights too.
+    counted = dataclasses.replace(rows, stop=np.where(rows.counted, rows.stop, np.asarray(rows.start)))
+    offset = np.zeros(len(x))
+    return cox_data(counted, stratum, x, offset, setting.efron, least=max(setting.n, setting.least_lengths.patients))
+
+
 def fit_outcome(
     setting: Setting, time: Floats, event: Flags, *, kept: Flags | None = None, changes: Floats | None = None
 ) -> OutcomeFit:
@@ -81,16 +92,10 @@ def fit_outcome(
         raise eq.NoRootError("One treatment is left without any event, so the hazard ratio is 0 or infinite.")
     patient = np.asarray(rows.cluster)
     weights = np.asarray(rows.weights)
-    x = np.column_stack([treated, setting.x[patient]])
-    stratum = None if setting.stratum is None else setting.stratum[patient]
-    # Those left out are never at risk, so that the equation is right without the fit's weights too.
-    counted = dataclasses.replace(rows, stop=np.where(weights > 0, rows.stop, np.asarray(rows.start)))
-    offset = np.zeros(len(x))
-    data = cox_data(counted, stratum, x, offset, setting.efron, least=max(setting.n, setting.least_lengths.patients))
     names = ["treatment", *setting.names]
     fit = eq.solve(
         cox_equation,
-        data,
+        outcome_cox_data(setting, rows, treated),
         np.zeros(len(names)),
         names=names,
         solver=eq.Newton(singular="limit"),

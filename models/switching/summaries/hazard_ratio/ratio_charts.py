@@ -9,7 +9,7 @@ from ....arrays import Floats
 from ....data.arms import ARMS
 from ....options.level import critical_value
 from ....survival.rows import Rows
-from ....survival.tally import plain_curve
+from ....survival.tally import curves_of, plain_curve
 from ...core.result import Chart, ChartLine
 from .ratio_parts import ChangingWeights, PsiStatistic, RatioParts
 
@@ -30,10 +30,26 @@ def charts_of(parts: RatioParts) -> dict[str, Callable[[], Chart]]:
             charts["counterfactual"] = functools.partial(_counterfactual, parts, stretching.untreated)
         if stretching.waits:
             charts["wait"] = functools.partial(_wait, stretching.waits)
-        charts["recensoring"] = functools.partial(_recensoring, parts)
+        if stretching.recensored:
+            charts["recensoring"] = functools.partial(_recensoring, parts)
     if parts.weighting:
         charts["weights"] = functools.partial(_weights, parts, parts.weighting.rows)
     return charts
+
+
+def log_cumulative_hazards(parts: RatioParts) -> Chart:
+    """Chart log(−log S) of the adjusted curves, which lie a constant distance apart under proportional hazards."""
+    tally = parts.adjustment.tally()
+    curves = curves_of(tally, np)[1:]
+    lines = []
+    for arm, curve, deaths, end in zip(ARMS, curves.T, tally.deaths.T, parts.adjustment.ends, strict=True):
+        # The logarithm is finite only from the first death, and until the curve reaches 0.
+        is_step = (deaths > 0) & (curve > 0) & (curve < 1)
+        times = tally.times[is_step]
+        heights = np.log(-np.log(curve[is_step]))
+        if is_step.any():  # The line runs on level to the end of the arm's follow-up.
+            lines.append(ChartLine(arm=arm, label=arm, x=np.append(times, end), y=np.append(heights, heights[-1])))
+    return Chart(lines, x_label="Time", y_label="Log cumulative hazard", in_steps=True)
 
 
 def _psi(parts: RatioParts, statistic: PsiStatistic) -> Chart:
@@ -66,8 +82,7 @@ def _wait(by_arm: dict[str, Floats]) -> Chart:
     for arm, waits in by_arm.items():
         # The shortest wait comes twice, so that the line rises from 0.
         times = np.sort(np.append(waits, waits.min()))
-        label = f"{arm}: median {np.median(waits):.4g}"
-        lines.append(ChartLine(arm=arm, label=label, x=times, y=np.arange(len(times)) / len(waits)))
+        lines.append(ChartLine(arm=arm, label=arm, x=times, y=np.arange(len(times)) / len(waits)))
     x_label = "Time from progression to the switch"
     return Chart(lines, x_label=x_label, y_label="Share of the switches after it", in_steps=True)
 

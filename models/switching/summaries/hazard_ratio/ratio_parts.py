@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -81,6 +81,7 @@ class StretchingParts:
         statistic: The kind of statistic to plot against ψ; None if such a plot would say nothing.
         untreated: Both arms' lifetimes without experimental treatment, under a common effect.
         waits: By arm, the times from progression to the switch, in two-stage estimation.
+        first_stage: In two-stage estimation, what makes the table of the first stage's coefficients.
     """
 
     psi_estimates: dict[str, PsiEstimate]
@@ -89,6 +90,7 @@ class StretchingParts:
     statistic: PsiStatistic | None = None
     untreated: Rows | None = None
     waits: dict[str, Floats] = dataclasses.field(default_factory=dict)
+    first_stage: Callable[[], pd.DataFrame] | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -100,12 +102,14 @@ class WeightingParts:
         switch_models: The coefficients of the models for the switch.
         equation: The estimating equation of the log hazard ratio.
         data: That equation's data.
+        balance: What makes the table of balance under the weights.
     """
 
     rows: ChangingWeights
     switch_models: pd.DataFrame
     equation: eq.Equation
     data: object
+    balance: Callable[[], pd.DataFrame]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,6 +1,7 @@
 """Run two-stage estimation, simple or by g-estimation, from the secondary baseline to the hazard ratio's interval."""
 
 import dataclasses
+import functools
 
 from .....data.covariates.design import Covariates
 from .....options.declared import check
@@ -11,8 +12,14 @@ from ....summaries.hazard_ratio.hazard_ratio_method import hazard_ratio_method
 from ....summaries.hazard_ratio.ratio_parts import PsiStatistic, RatioParts
 from ..counterfactual_ratio import bootstrapped
 from ..psi_search import reach_of
-from .first_stage import fit_by_regression, regression_samples, replicate_by_regression
-from .first_stage_by_g_estimation import fit_by_g_estimation, g_estimation_samples, replicate_by_g_estimation
+from .first_stage import fit_by_regression, regression_samples, regression_table, replicate_by_regression
+from .first_stage_by_g_estimation import (
+    fit_by_g_estimation,
+    g_estimation_samples,
+    g_estimation_table,
+    replicate_by_g_estimation,
+)
+from .first_stage_table import FirstStageCovariates
 from .second_stage import fit_second_stage
 from .secondary_baseline import secondary_baseline
 
@@ -48,6 +55,8 @@ def two_stage(
     estimates = fit_by_regression(setting, data, baseline.arms)
     parts = fit_second_stage(setting, baseline, data, estimates, find_psis=replicate_by_regression, may_jump=False)
     parts = parts.with_checks({f"{arm}_first_stage_aic": estimate.aic for arm, estimate in estimates.items()})
+    covariates = FirstStageCovariates(first_stage, confounders, time_to_progression)
+    parts = parts.with_stretching(first_stage=functools.partial(regression_table, setting, data, estimates, covariates))
     baseline.timing.check_waits()
     return _with_interval(parts, setting.resampling(bootstrap))
 
@@ -79,7 +88,9 @@ def two_stage_g(
     data = baseline.with_samples(g_estimation_samples(setting, baseline), reach_of(search))
     estimates = fit_by_g_estimation(setting, data, baseline.arms, search)
     parts = fit_second_stage(setting, baseline, data, estimates, find_psis=replicate_by_g_estimation, may_jump=True)
-    parts = parts.with_stretching(statistic=PsiStatistic.Z)
+    covariates = FirstStageCovariates(first_stage, confounders, time_to_progression)
+    table = functools.partial(g_estimation_table, setting, data, baseline.arms, covariates)
+    parts = parts.with_stretching(statistic=PsiStatistic.Z, first_stage=table)
     return _with_interval(parts, setting.resampling(bootstrap))
 
 

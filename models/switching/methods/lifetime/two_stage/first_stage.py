@@ -5,19 +5,25 @@ In each arm with switches, an accelerated failure time model is fitted to the ti
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import eqsolve as eq
 
 from .....arrays import Array, Floats
 from .....options.level import critical_value
-from .....survival.aft import AftEffect, aft_effect
+from .....survival.aft import AftEffect, aft_coefficients, aft_effect
 from ....core.method import CannotRun
 from ....core.result import Interval
 from ....core.setting import Setting
+from .first_stage_table import FirstStageCovariates, FirstStageTerm, first_stage_table
 from .secondary_baseline import FirstStageSample, SecondaryBaseline, TwoStageData
+
+_Found = TypeVar("_Found")
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -79,6 +85,16 @@ def fit_by_regression(setting: Setting, data: TwoStageData, arms: list[str]) -> 
     return estimates
 
 
+def regression_table(
+    setting: Setting, data: TwoStageData, estimates: dict[str, RegressionPsi], covariates: FirstStageCovariates
+) -> pd.DataFrame:
+    """Return each arm's coefficients, which are log ratios of the time from the secondary baseline."""
+    coef, se = map(np.array, eq.evaluate(_coefficients, data, pad=True, device=setting.device))
+    # This second fit may differ from the first in the last digit, and the table must show the very ψ that was used.
+    coef[:, 0] = [-estimate.psi for estimate in estimates.values()]
+    return first_stage_table(list(estimates), [FirstStageTerm("switched"), *covariates.terms(setting)], coef, se)
+
+
 def replicate_by_regression(data: TwoStageData, w: Array) -> Array:
     """Return a replicate's ψ for each arm with switches."""
     return -_effects_of_switching(data, w).effect
@@ -86,11 +102,21 @@ def replicate_by_regression(data: TwoStageData, w: Array) -> Array:
 
 def _effects_of_switching(data: TwoStageData, w: Array) -> AftEffect:
     """Return each arm's effect of switching, which is −ψ, on the time from the secondary baseline."""
+    return _in_each_arm(aft_effect, data, w)
 
-    def of_arm(sample: FirstStageSample) -> AftEffect:
+
+def _coefficients(data: TwoStageData, w: Array) -> tuple[Array, Array]:
+    """Return the coefficients and their standard errors, each as (arms, columns)."""
+    return _in_each_arm(aft_coefficients, data, w)
+
+
+def _in_each_arm(fit: Callable[..., _Found], data: TwoStageData, w: Array) -> _Found:
+    """Return what `fit` finds in each arm's model, whose first column is the switch."""
+
+    def of_arm(sample: FirstStageSample) -> _Found:
         members, counts = sample.members(data.patients, w)
         x = jnp.column_stack([members.switched, members.x])
-        return aft_effect(x, members.time - members.baseline, members.event, counts, data.distribution)
+        return fit(x, members.time - members.baseline, members.event, counts, data.distribution)
 
-    effects: AftEffect = eq.each(of_arm, data.samples)
-    return effects
+    found: _Found = eq.each(of_arm, data.samples)
+    return found

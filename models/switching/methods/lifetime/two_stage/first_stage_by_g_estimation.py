@@ -15,6 +15,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax.nn import sigmoid as expit
 
 import eqsolve as eq
@@ -28,6 +29,7 @@ from ....core.setting import Setting
 from ....core.switch_logistic import logistic, spline
 from ..psi_search import TEST_STEP, BracketedPsi, PsiGrid, find_psi
 from ..recensoring import recensored
+from .first_stage_table import FirstStageCovariates, first_stage_table
 from .second_stage import shrunk_times
 from .secondary_baseline import FirstStageSample, SecondaryBaseline, SwitchDecisionRows, TwoStageData, TwoStagePatients
 
@@ -79,6 +81,32 @@ def fit_by_g_estimation(
         found = find_psi(g_equation, of_arm, setting, search, _ROOT_GRID, name=f"the {arm} arm's ψ")
         estimates[arm] = dataclasses.replace(found, equation=g_statistic, interval_grid=_INTERVAL_GRID)
     return estimates
+
+
+def g_estimation_table(
+    setting: Setting, data: TwoStageData, arms: list[str], covariates: FirstStageCovariates
+) -> pd.DataFrame:
+    """Return each arm's log odds ratios of a switch. The model lacks the residual, which has no effect at ψ."""
+    terms = covariates.terms(setting)
+    coef, se = eq.evaluate(_switch_coefficients, data, pad=True, device=setting.device)
+    shown = slice(1, 1 + len(terms))  # The intercept comes before these, and the spline after them.
+    return first_stage_table(arms, terms, coef[:, shown], se[:, shown])
+
+
+def _switch_coefficients(data: TwoStageData, w: Array) -> tuple[Array, Array]:
+    """Return the coefficients and their model-based standard errors; NaN where one is aliased or diverges."""
+
+    def of_arm(sample: FirstStageSample) -> tuple[Array, Array]:
+        decisions = sample.decisions
+        assert decisions is not None
+        members, counts = sample.members(data.patients, w)
+        x = _switch_design(decisions, members, counts)
+        model = logistic(x, decisions.switch, counts[decisions.member] * decisions.counted)
+        se = jnp.sqrt(-jnp.diag(model.inverse_jacobian))
+        return jnp.where(model.dropped, jnp.nan, model.value), jnp.where(model.dropped, jnp.nan, se)
+
+    by_arm: tuple[Array, Array] = eq.each(of_arm, data.samples)
+    return by_arm
 
 
 def replicate_by_g_estimation(data: TwoStageData, w: Array) -> Array:

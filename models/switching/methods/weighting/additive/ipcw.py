@@ -21,6 +21,8 @@ from ....core.analysis import Analysis
 from ....core.assumptions import check_dropout_ignores_progression, check_switches_ignore_progression
 from ....core.method import NEEDS_PROGRESSION, NOBODY_SWITCHED, CannotRun
 from ....core.observed_follow_up import ObservedFollowUp
+from ....core.result import Assessment
+from ..balance import StayerLogWeights, balance_table
 from ..switch_models.cox_plan import CoxModelPlan
 from ..switch_models.switch_coefficients import CoefficientLabels, SwitchCoefficients, coefficient_table
 from ..weight_checks import ADD_PROGRESSION, check_additive_weights, check_weight_handed_on, explaining_divergence
@@ -55,6 +57,7 @@ class IpcwFit(Analysis):
         summary: pd.DataFrame,
         weights: IpcwWeights,
         adjust: Callable[[], IpcwFollowUp],
+        balance: Callable[[], pd.DataFrame] | None,
     ) -> None:
         super().__init__(
             method=method, follow_up=follow_up, estimates=fit, tests=fit, level=level, warnings=warnings, adjust=adjust
@@ -62,6 +65,7 @@ class IpcwFit(Analysis):
         self.switch_models = models
         self.weight_summary = summary
         self._weights = weights
+        self._balance = balance
 
     def weights_over_time(self) -> pd.DataFrame:
         """Return the weights of those at risk, by arm and time: extremes, quartiles and effective sample size."""
@@ -83,6 +87,9 @@ class IpcwFit(Analysis):
 
     def own_figures(self) -> dict[str, Callable[..., Any]]:
         return super().own_figures() | {"weights": self.weights_over_time}
+
+    def own_assessment(self) -> Assessment:
+        return Assessment(balance=self._balance() if self._balance else None)
 
 
 @declared_options
@@ -159,6 +166,8 @@ def ipcw(
         summary=summary,
         weights=weights,
         adjust=functools.partial(IpcwFollowUp, rows, data, fit.carry.root, arms, truncate),
+        # Truncation cuts back the stabilised weights, whose balance those without a numerator would not show.
+        balance=None if truncate else functools.partial(_balance, rows, plans, fit.carry, covariates, confounders),
     )
 
 
@@ -192,6 +201,22 @@ def _handed_on(rows: IpcwRows, plans: list[CoxModelPlan], weighting: IpcwWeighti
         for plan, by_row in zip(plans, weighting.by_row, strict=True)
         if plan.part == "denominator"
     ]
+
+
+def _balance(
+    rows: IpcwRows, plans: list[CoxModelPlan], weighting: IpcwWeighting, covariates: Covariates, confounders: Covariates
+) -> pd.DataFrame:
+    """Return the table of balance, under the weights without a numerator."""
+    trial = rows.follow_up.trial
+    is_denominator = np.array([plan.part == "denominator" for plan in plans])
+    by_row = np.asarray(weighting.by_row)[is_denominator, : len(rows.patient)].sum(axis=0)
+    progression = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
+    is_before = rows.first < np.searchsorted(rows.grid, progression)[rows.patient]
+    log_weights = StayerLogWeights(
+        before_progression=np.bincount(rows.patient, by_row * is_before, trial.n),
+        at_the_end=np.bincount(rows.patient, by_row, trial.n),
+    )
+    return balance_table(rows.follow_up, log_weights, covariates, confounders, strata=())
 
 
 def _coefficients(rows: IpcwRows, plans: list[CoxModelPlan], weighting: IpcwWeighting) -> pd.DataFrame:

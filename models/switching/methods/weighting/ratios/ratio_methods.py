@@ -1,6 +1,7 @@
 """Hazard ratios by IPCW (Robins and Finkelstein) and by a marginal structural model (Hernán, Brumback and Robins)."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ from ..weight_checks import (
     note_same_day_confounders,
     warn_of_unseen_progression,
 )
+from .ratio_balance import ratio_balance
 from .ratio_data import (
     AskedWeights,
     OutcomeRows,
@@ -264,6 +266,7 @@ def _parts(
         warm = _for_replicates(setting, data, analysis.fit)
         draws = resampled(weighted_replicate, warm, setting.bootstrap_scheme, bootstrap, setting.seed, setting.device)
         inference = bootstrap_inference(draws)
+    terms = {"covariates": setting.covariates, "confounders": analysis.asked.confounders}
     return RatioParts(
         setting=setting,
         log_hr=float(analysis.estimates.params),
@@ -277,6 +280,7 @@ def _parts(
             switch_models=coefficient_table(analysis.labels, weights.coefficients),
             equation=weighted_equation,
             data=data,
+            balance=functools.partial(ratio_balance, setting, analysis.rows.periods, data, weights, **terms),
         ),
     )
 
