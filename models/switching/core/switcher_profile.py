@@ -24,6 +24,7 @@ AT_PROGRESSION = "progression"
 PATIENTS = "patients"
 TIME_TO_PROGRESSION = "time to progression"
 _COLUMNS = ["switched", "stayed", "standardised_difference", "kind"]
+_Cells = tuple[float, float, float, str]
 
 
 class Characteristic(NamedTuple):
@@ -71,14 +72,14 @@ def switcher_profile(
     progressed = progressed_unswitched(follow_up)
     at_baseline = baseline_terms(follow_up.trial, covariates, confounders, strata)
     at_progression = progression_terms(follow_up, confounders)
-    rows = {}
+    rows: dict[tuple[str, str, str], _Cells] = {}
     for arm, in_arm in zip(ARMS, follow_up.arms, strict=True):
         switchers = in_arm & switched
         if not switchers.any():
             continue
         stayers = in_arm & ~switched
         later = switchers & progressed
-        anyone_could = are_many(np.sum(switchers & ~later), switchers.sum())
+        anyone_could = are_many(int(np.sum(switchers & ~later)), int(switchers.sum()))
         blocks = {BASELINE: _compared(at_baseline, switchers, stayers if anyone_could else stayers & progressed)}
         if later.any():
             blocks[AT_PROGRESSION] = _compared(at_progression, later, stayers & progressed)
@@ -102,7 +103,7 @@ def baseline_terms(
     """Return the terms at baseline, with every level of a factor. Without progression the confounders are here too."""
     columns = trial.columns
     of_strata = columns.used_by(list(strata))
-    terms = {}
+    terms: dict[str, Characteristic] = {}
     with collected([], show=False):  # The analyses give the warnings about these columns.
         for name in columns.used_by(covariates, of_strata):
             values = columns.values(name)
@@ -145,9 +146,7 @@ def standardised_difference(difference: float, variance: float) -> float:
     return float(difference / np.sqrt(variance)) if variance > 0 else np.nan
 
 
-def _compared(
-    terms: dict[str, Characteristic], switchers: Flags, stayers: Flags
-) -> list[tuple[str, tuple[float, float, float, str]]]:
+def _compared(terms: dict[str, Characteristic], switchers: Flags, stayers: Flags) -> list[tuple[str, _Cells]]:
     """Return the rows of one arm at one moment, each with its term. The first has the numbers of patients."""
     rows = [(PATIENTS, (float(switchers.sum()), float(stayers.sum()), np.nan, "count"))]
     for name, term in terms.items():

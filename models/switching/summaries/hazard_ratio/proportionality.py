@@ -47,8 +47,12 @@ def proportionality_p(parts: RatioParts) -> float | None:
     if parts.weighting is None:
         return _unweighted_p(parts)
     try:
-        return _weighted_p(parts.setting, _joined(parts.weighting.rows.in_full()))
-    except (eq.DataError, eq.ConvergenceError, eq.NonFiniteError):
+        in_full = parts.weighting.rows.in_full()
+    except eq.DataError:  # The rows are past their limit.
+        return None
+    try:
+        return _weighted_p(parts.setting, _joined(in_full))
+    except (eq.ConvergenceError, eq.NonFiniteError):  # Extreme weights can defeat this second fit.
         return None
 
 
@@ -79,8 +83,15 @@ def _weighted_p(setting: Setting, adjusted: AdjustedRows) -> float | None:
     least = max(setting.n, setting.least_lengths.patients)
     cox = cox_data(rows, stratum, x, np.zeros(len(x)), setting.efron, least=least)
     data = DriftData(cox=cox, g=_time_scale(rows, cox))
-    sampling = {"weights": rows.weights, "cluster": adjusted.patient, "device": setting.device}
-    drift = eq.statistic(_treatment_drift, data, pad=True, names=["drift"], **sampling)
+    drift = eq.statistic(
+        _treatment_drift,
+        data,
+        pad=True,
+        names=["drift"],
+        weights=rows.weights,
+        cluster=adjusted.patient,
+        device=setting.device,
+    )
     if not drift.se > _LEAST_ROBUST_SE * rows.weights_or_ones[rows.event].max():
         return None
     # The engine centres the patients' scores at their mean, and a score test at 0, which is their mean without a drift.

@@ -79,7 +79,8 @@ def test_proportionality_is_tested_in_the_methods_own_model(method, ties):
     close(fit.own_assessment().proportionality_p, p_by_hand(fit.adjusted(), ties == "efron", robust=False))
 
 
-@pytest.mark.parametrize("method", ["ipcw-reset", pytest.param("msm", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ipcw-reset", "msm"])
 def test_under_weights_the_test_has_a_robust_variance(method):
     fit = fitted(method)
     close(fit.own_assessment().proportionality_p, p_by_hand(fit.adjusted(), efron=True, robust=True))
@@ -242,6 +243,7 @@ def test_both_scales_and_any_numerator_have_one_balance():
     close(ratio, additive)
 
 
+@pytest.mark.slow
 def test_an_assessment_changes_nothing_and_survives_a_pickle():
     fit = fitted("ipcw-reset")
     before = (fit.summary(), list(fit.warnings))

@@ -213,8 +213,8 @@ def _balance(
     progression = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
     is_before = rows.first < np.searchsorted(rows.grid, progression)[rows.patient]
     log_weights = StayerLogWeights(
-        before_progression=np.bincount(rows.patient, by_row * is_before, trial.n),
-        at_the_end=np.bincount(rows.patient, by_row, trial.n),
+        before_progression=np.bincount(rows.patient, by_row * is_before, trial.n).astype(float),
+        at_the_end=np.bincount(rows.patient, by_row, trial.n).astype(float),
     )
     return balance_table(rows.follow_up, log_weights, covariates, confounders, strata=())
 

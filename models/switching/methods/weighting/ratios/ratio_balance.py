@@ -33,7 +33,7 @@ def ratio_balance(
         before = _reset_log_weights_at(np.minimum(progression, setting.time), data, fitted.log_weights)
     else:
         ends_before = periods.stop < progression[periods.patient]
-        before = np.bincount(periods.patient[ends_before], by_row[ends_before], setting.n)
+        before = np.bincount(periods.patient[ends_before], by_row[ends_before], setting.n).astype(float)
     cap = _caps(setting, periods, fitted)[setting.experimental.astype(int)]
     log_weights = StayerLogWeights(before_progression=np.minimum(before, cap), at_the_end=np.minimum(at_the_end, cap))
     return balance_table(setting.follow_up, log_weights, covariates, confounders, setting.strata)
