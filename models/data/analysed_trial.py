@@ -6,7 +6,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Devices, HostArray
+from ..arrays import Devices, Flags, HostArray
 from ..messages import DataWarning, Message, collected, listed, warn
 from ..options.declared import check
 from ..sentences import Sentence, joined
@@ -39,16 +39,20 @@ def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariate
     if not lacking.any():
         return trial
 
-    complete = ~lacking
-    arrays = {name: value[complete] for name, value in vars(trial).items() if isinstance(value, np.ndarray)}
-    history = None if trial.history is None else trial.history.subset(complete)
-    part = _replaced(trial, columns=trial.columns.subset(complete), history=history, **arrays)
+    part = part_of(trial, ~lacking)
     if len(set(part.in_control)) < 2 or not part.event.any():
         raise eq.DataError(f"The {part.n} complete cases lack an arm or events. Leave out a covariate with many gaps.")
     with collected(part.warnings):
         cause = f"Complete cases only: {lacking.sum()} of {trial.n} patients have a missing covariate and are left out."
         warn(joined([cause, *gaps]), DataWarning, subject="complete_cases")
     return part
+
+
+def part_of(trial: Trial, members: Flags) -> Trial:
+    """Return the trial of these patients. Nothing is read or checked again."""
+    arrays = {name: value[members] for name, value in vars(trial).items() if isinstance(value, np.ndarray)}
+    history = None if trial.history is None else trial.history.subset(members)
+    return _replaced(trial, columns=trial.columns.subset(members), history=history, **arrays)
 
 
 def shown_in(trial: Trial, unit: str) -> Trial:

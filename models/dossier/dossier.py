@@ -20,6 +20,7 @@ from ..options.option import Value
 from ..sentences import Keyword, Sentence
 from ..switching.core.by_subgroup import subgroup_table
 from ..switching.core.milestone import Milestone
+from ..switching.core.result import Assessment
 from ..switching.core.result_table import MethodRow, ResultTable
 from ..switching.core.setting import Setting
 from ..switching.core.switcher_profile import switcher_profile
@@ -61,6 +62,7 @@ class Dossier:
         primary: The answer in place of `headline`, if the primary method gives a hazard ratio.
         subgroups: The answer within subgroups, if they were asked for.
         switchers: Those who switched beside those who did not, for a report with a primary method or in detail.
+        assessments: For such a report, the additive methods' further checks. A hazard ratio's are in its review.
     """
 
     headline: Headline
@@ -74,6 +76,7 @@ class Dossier:
     primary: PrimaryRatio | None
     subgroups: Subgroups | None
     switchers: pd.DataFrame | None
+    assessments: dict[str, Assessment]
 
     @property
     def checks_additive(self) -> bool:
@@ -143,6 +146,7 @@ def dossier_of(headline: Headline, ratios: ResultTable | None, outputs: Outputs)
         refit=_summarised_refit(headline.refit, {}, table),
         models=checks.models if options["sensitivity"] else [],
     )
+    is_assessed = outputs.report and _is_for_an_assessor(options)
     return Dossier(
         headline=in_brief,
         in_full=in_full,
@@ -154,7 +158,8 @@ def dossier_of(headline: Headline, ratios: ResultTable | None, outputs: Outputs)
         extrapolations=tails,
         primary=_primary(ratios, reviews, headline) if ratios else None,
         subgroups=_subgroups(ratios if ratios and ratios.primary else in_brief.supported, headline),
-        switchers=_switchers(table) if outputs.report and _is_for_an_assessor(options) else None,
+        switchers=_switchers(table) if is_assessed else None,
+        assessments=_assessments(headline.table) if is_assessed else {},
     )
 
 
@@ -189,9 +194,18 @@ def _subgroups(table: ResultTable, headline: Headline) -> Subgroups | None:
 
 def _switchers(table: ResultTable) -> pd.DataFrame | None:
     options = table.options
-    columns = table.trial.columns.used_by(*options.baseline_columns())
+    compare = functools.partial(
+        switcher_profile, table.follow_up, options["covariates"], options["confounders"], options["strata"] or ()
+    )
     with collected([], show=False):  # The fits have given the warnings about these columns.
-        return or_none("table of switchers", lambda: switcher_profile(table.follow_up, columns, options["confounders"]))
+        return or_none("table of switchers", compare)
+
+
+def _assessments(table: ResultTable) -> dict[str, Assessment]:
+    """Return the further checks of each additive method that is shown in full."""
+    fits = {name: row.fit for name, row in table.rows.items() if row.fit and row.about.is_shown_in_full(table.options)}
+    with collected([], show=False):
+        return {name: or_none("further checks", fit.own_assessment) or Assessment() for name, fit in fits.items()}
 
 
 def _checks(headline: Headline, outputs: Outputs, shows_curves: bool) -> _Checks:

@@ -20,14 +20,14 @@ from ..sentences import Reader
 from ..switching.core.method import NAIVE
 from ..switching.core.milestone import AS_SHOWN, Contrast, Milestone
 from ..switching.core.option_usage import ADDING_OUTPUT, methods_by_option
-from ..switching.core.result import Detail, Estimate
+from ..switching.core.result import Detail, Estimate, fails_a_check
 from ..switching.core.result_table import MethodRow, ResultTable
 from ..switching.core.sensitivity import Sensitivity
 from .words import answer_section
 from .words.caveats import caveats_from_checks
 from .words.command_user import CommandUser
 from .words.trial_terms import Times
-from .words.warning_ranks import failed_checks, fails_a_check, ranked_with_primary
+from .words.warning_ranks import failed_checks, ranked_with_primary
 
 # A part of the document. Its values may still be tables, arrays or messages, until `_plain` has been through them.
 _Part: TypeAlias = dict[str, object]

@@ -20,12 +20,11 @@ from ...sentences import Reader, joined
 from ...switching.core.method import NAIVE, POLICY, Method
 from ...switching.core.milestone import AS_SHOWN, Contrast, Figure, Milestone
 from ...switching.core.option_usage import partly_used
-from ...switching.core.result import DEPARTURE, Estimate, Quantity
+from ...switching.core.result import DEPARTURE, Estimate, Quantity, fails_a_check
 from ...switching.core.result_table import MethodRow, ResultTable
 from . import rounding
 from .command_user import CommandUser
 from .trial_terms import Times, differences, follow_up_of, subsequent_therapy, supposition, treatments
-from .warning_ranks import fails_a_check
 
 _SIMILAR_RISK = 1.25  # a ratio of risks up to this is about 1
 _MOST_COVARIATES = 8  # that a sentence names

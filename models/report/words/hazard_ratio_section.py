@@ -3,9 +3,12 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ...data.arms import ARMS
+from ...data.term_labels import term_label
+from ...data.trial import Trial
 from ...dossier.review import Review
 from ...options.level import percent
 from ...switching.core.milestone import AS_SHOWN
@@ -24,6 +27,15 @@ CAPTIONS = {
     "wait": "How soon patients switched, of those who had progressed. Simple two-stage estimation needs a short wait.",
     "recensoring": "The deaths that recensoring removes, by the time at which they were observed.",
     "weights": "The weights of those at risk, over time. None should be very large.",
+}
+ABOUT_BALANCE = (
+    "Balance: those who never switched, less all who could have, in standard deviations. That is the whole arm for "
+    "baseline terms, and those who progressed before any switch for the rest. The weights, here without a numerator, "
+    "should bring each near 0."
+)
+ABOUT_FIRST_STAGE = {
+    "two-stage": "The first stage: log ratios of the time lived after progression. That of switching is −ψ.",
+    "two-stage-g": "The first stage: log odds ratios of switching, at each chance to do so from progression on.",
 }
 _CHECKS = {
     "deaths_lost": "Deaths lost to recensoring",
@@ -172,6 +184,17 @@ def check_rows(row: MethodRow, table: ResultTable, review: Review) -> list[tuple
     if (p := review.assessment.proportionality_p) is not None:
         rows.append(("Test of proportional hazards in the adjusted data", rounding.p_equals(p)))
     return rows
+
+
+def first_stage_table(first_stage: pd.DataFrame, trial: Trial) -> pd.DataFrame:
+    """Return the first stage's coefficients under their labels, and those of times per unit as it is shown."""
+    times = Times.of(trial)
+    factors = np.where(first_stage["per_time"], times.length, 1.0)
+    terms = [
+        (arm, f"{term}, {times.per(1)}" if is_per_time else term_label(trial, term))
+        for (arm, term), is_per_time in first_stage["per_time"].items()
+    ]
+    return first_stage[["coef", "se"]].mul(factors, axis=0).set_axis(pd.MultiIndex.from_tuples(terms))
 
 
 def curves_caption(review: Review) -> str:

@@ -12,6 +12,11 @@ from ...sentences import Reader
 from . import rounding
 from .trial_terms import Times, arm_titles, follow_up_of
 
+ABOUT_SWITCHERS = (
+    "Those who switched are compared with those who progressed, were followed after it and never switched. Where "
+    "progression is not recorded, or over a tenth of an arm's switches came before it, the comparison at baseline is "
+    "with the rest of the arm. The rows at progression leave out those who had already switched."
+)
 _WHEN = {"baseline": "At baseline", "progression": "At progression"}
 
 

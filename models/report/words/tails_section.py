@@ -9,10 +9,9 @@ from ...options.given import GivenOptions
 from ...options.level import percent
 from ...sentences import Reader
 from ...switching.core.milestone import AS_SHOWN, Figure
-from ...switching.core.result import NO_FIT, PAST_THE_DATA
+from ...switching.core.result import NO_FIT, PAST_THE_DATA, fails_a_check
 from . import rounding
 from .trial_terms import Times, arm_titles, treatments
-from .warning_ranks import fails_a_check
 
 WARNING = (
     "Past the end of an arm's data these figures rest on the distribution alone, and no fit to the data can show which "

@@ -8,6 +8,7 @@ from ...dossier.dossier import Dossier
 from ...dossier.headline import Headline
 from ...messages import ExtrapolationWarning, Message, listed
 from ...sentences import Keyword, Reader
+from ...switching.core.result import fails_a_check
 from ...switching.core.result_table import MethodRow, ResultTable
 from .trial_terms import Times, follow_up_of
 
@@ -15,7 +16,6 @@ HEADLINE = "headline"
 METHOD = "method"
 NOTE = "note"
 _RANKS = (HEADLINE, METHOD, NOTE)
-_ABOUT_CURVES = {"survival curve", "restricted mean"}
 _ASKING_FOR_A_COLUMN = [Keyword("switch_time"), Keyword("progression_time", "Trial"), Keyword("censor_time", "Trial")]
 
 
@@ -31,14 +31,6 @@ class RankedWarning:
 def failed_checks(row: MethodRow, about_data: Iterable[str]) -> bool:
     """Say whether a method gave a warning of its own, above a note, about its estimate."""
     return any(fails_a_check(text) for text in row.warnings if text not in about_data)
-
-
-def fails_a_check(text: str) -> bool:
-    """Say whether a warning speaks against an estimate. One about extrapolation or about a curve does not."""
-    message = _as_message(text)
-    if message.kind in (None, ExtrapolationWarning) or message.subject in _ABOUT_CURVES:
-        return False
-    return message.severity != NOTE
 
 
 def ranked_warnings(

@@ -4,7 +4,6 @@ Each level is a trial of its own: it has its own ψ, weights or working models. 
 independent, and the test is Cochran's Q = Σ w (θ − θ̄)², where w = 1 / se² and θ̄ is the mean under those weights.
 """
 
-import copy
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,16 +15,16 @@ from scipy import special
 import eqsolve as eq
 
 from ...arrays import Flags
-from ...data.analysed_trial import with_subsequent_as_switch
+from ...data.analysed_trial import part_of, with_subsequent_as_switch
 from ...data.arms import ARMS
 from ...data.covariates.covariate import without_factor_advice
 from ...data.trial import Trial
 from ...files.cells import tidy
-from ...messages import DataWarning, ExtrapolationWarning, Message, collected, listed, message_of
+from ...messages import DataWarning, Message, collected, listed, message_of
 from ...options.given import GivenOptions
 from ...sentences import Keyword, Sentence, joined
 from .method import CannotRun, Family, Method, Scale
-from .result import Result, with_notes
+from .result import Result, fails_a_check, with_notes
 from .setting import Setting, follow_up_for
 
 _MOST_LEVELS = 10
@@ -182,7 +181,9 @@ def _require_deaths(arm: str, deaths: int, verb: str) -> None:
 
 def _setting_of(whole: Setting, method: Method, column: str, members: Flags) -> Setting:
     options = _options_within(whole, method, column)
-    setting = Setting(follow_up_for(_part_of(whole.trial, members), options), options)
+    trial = part_of(whole.trial, members)
+    trial.warnings = []  # Those are of the whole.
+    setting = Setting(follow_up_for(trial, options), options)
     setting.fits_companion = False
     if method.scale is Scale.HAZARD_RATIO:
         setting.prepare_outcome_model()
@@ -212,15 +213,6 @@ def _options_within(whole: Setting, method: Method, column: str) -> GivenOptions
         # Each level's ratio would otherwise be at the end of its own follow-up.
         options = options.changed(horizon=whole.follow_up.horizon)
     return options
-
-
-def _part_of(trial: Trial, members: Flags) -> Trial:
-    """Return the trial of these patients, without the warnings of the whole. Nothing is read or checked again."""
-    arrays = {name: value[members] for name, value in vars(trial).items() if isinstance(value, np.ndarray)}
-    history = None if trial.history is None else trial.history.subset(members)
-    part = copy.copy(trial)
-    part.__setstate__({**arrays, "columns": trial.columns.subset(members), "history": history, "warnings": []})
-    return part
 
 
 def _result_of(fit: Result, whole: Setting) -> _LevelResult:
@@ -257,11 +249,6 @@ def _own_warnings(fit: Result, whole: Setting) -> list[Message]:
     return [message for message in own if (message.kind, message.severity) != (DataWarning, "note")]
 
 
-def _fails_a_check(result: _LevelResult) -> bool:
-    """Say whether a level has a warning, above a note, that speaks against its estimate."""
-    return any(note.kind not in (None, ExtrapolationWarning) and note.severity != "note" for note in result.notes)
-
-
 # One column
 
 
@@ -278,7 +265,7 @@ def _rows_of(setting: Setting, method: Method, column: _Column, results: dict[st
         if method.gives_survival_ratio:
             row["horizon"] = setting.follow_up.horizon
         row |= {ratio: result.ratio, "lower": result.lower, "upper": result.upper, "p": result.p}
-        row |= {"interaction_p": interaction.p, "checks_failed": _fails_a_check(result)}
+        row |= {"interaction_p": interaction.p, "checks_failed": any(map(fails_a_check, result.notes))}
         rows.append(row)
     index = pd.MultiIndex.from_tuples([(column.name, label) for label in results], names=["column", "level"])
     notes: list[str] = [joined([*result.notes, *interaction.notes, *column.notes]) for result in results.values()]

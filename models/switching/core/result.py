@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats
+from ...messages import ExtrapolationWarning, Message
 from ...options.declared import USUAL_LEVEL
 from ...options.level import percent
 from ...options.option import Value
@@ -33,6 +34,7 @@ DEPARTURE = "beyond the paper"
 # These are the subjects of an extrapolation's warnings that its tables show too.
 NO_FIT = "no fit"
 PAST_THE_DATA = "past the data"
+_ABOUT_CURVES = {"survival curve", "restricted mean"}
 
 
 class Quantity(enum.Enum):
@@ -179,9 +181,10 @@ class Assessment:
     Attributes:
         proportionality_p: The p-value of the test of proportional hazards for the treatment, in the adjusted data.
         proportionality_chart: Both arms' log cumulative hazards, which are parallel if the hazards are proportional.
-        first_stage: Two-stage estimation's coefficients, `coef` and `se`, by `arm` and `term`.
-        balance: The standardised differences between switchers and stayers, `unweighted` and `weighted`, by `arm`
-            and `term`.
+        first_stage: Two-stage estimation's coefficients, `coef` and `se`, by `arm` and `term`. `per_time` marks those
+            that are per unit of time.
+        balance: The standardised differences between those who stayed and all who could have switched, `unweighted`
+            and `weighted`, by `arm` and `term`.
     """
 
     proportionality_p: float | None = None
@@ -261,6 +264,13 @@ class Result(Portable, abc.ABC):
 
     def _repr_html_(self) -> str:
         return notebook_view(self._shown(), self.warnings, self.level)
+
+
+def fails_a_check(text: str) -> bool:
+    """Say whether a warning speaks against an estimate. One about extrapolation or about a curve does not."""
+    if not isinstance(text, Message) or text.kind in (None, ExtrapolationWarning):
+        return False
+    return text.subject not in _ABOUT_CURVES and text.severity != "note"
 
 
 def level_note(level: float) -> list[str]:

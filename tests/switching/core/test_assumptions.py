@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from eqsolve.models.report.words.warning_ranks import fails_a_check
 from eqsolve.models.switching.core.assumptions import _after_progression
 from eqsolve.models.switching.core.observed_follow_up import ObservedFollowUp
+from eqsolve.models.switching.core.result import fails_a_check
 from lifelines import WeibullAFTFitter
 from statsmodels.duration.survfunc import survdiff
 from support import close, noticed, prompt_frame, prompt_trial, reference_trial

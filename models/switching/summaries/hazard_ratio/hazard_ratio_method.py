@@ -35,7 +35,7 @@ def hazard_ratio_method(adjust: Callable[..., RatioParts]) -> Callable[..., Haza
             check_dropout_ignores_progression(setting.follow_up)
             if parts.inference.kind == "too narrow":
                 _warn_of_narrow_interval()
-            if parts.stretching and parts.stretching.recensored:
+            if parts.stretching and parts.stretching.recensored and setting.fits_companion:
                 companion = _without_recensoring(adjust, setting, keywords)
         return HazardRatio(setting.method.name, parts, warnings, companion)
 

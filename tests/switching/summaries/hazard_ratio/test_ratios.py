@@ -170,7 +170,9 @@ def test_treatment_that_ends_at_the_switch_or_never_is_the_default():
 
 
 def test_the_forest_plot_labels_every_adjustment(table):
-    labels = [label.get_text() for label in drawn(models.plots.hazard_ratios, table).get_yticklabels()]
+    labels = [
+        label.get_text().replace("\n", " ") for label in drawn(models.plots.hazard_ratios, table).get_yticklabels()
+    ]
     titles = [table.record.rows[name].about.title for name in ADJUSTMENTS]
     assert [label.removesuffix(" ×") for label in labels][4:] == titles
     assert "Two-stage estimation ×" in labels
