@@ -98,7 +98,7 @@ def test_the_results_and_the_other_files_outlive_a_file_that_fails(monkeypatch):
         return fitted(requests)
 
     monkeypatch.setattr(run_analysis, "_fitted", then_locked)
-    monkeypatch.setattr(output_files, "workbook", full_disk)
+    monkeypatch.setattr(output_files, "to_workbook", full_disk)
     flags = ["--csv", "out.csv", "--workbook", "out.xlsx", "--write-plan", "out.toml", "--json"]
     result = analyze(*TAILS, *flags, status=2)
     assert json.loads(result.stdout)["results"][0]["status"] == "ok"
