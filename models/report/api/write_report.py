@@ -58,12 +58,12 @@ def write_report(
     if seed is not None and (seed := repeatable_seed(seed)):
         table = dataclasses.replace(table, options=table.options.changed(seed=seed))
     ratios = table_of(hazard_ratios) if hazard_ratios else None
-    asked = {
+    named = {
         "primary": primary,
         "subgroups": [subgroups] if isinstance(subgroups, str) else subgroups,
         "detail": detail,
     }
-    asked = GivenOptions.of({name: value for name, value in asked.items() if value}).given
+    asked = GivenOptions.of({name: value for name, value in named.items() if value}).given
     if "subgroups" in asked:
         check_subgroups(table.trial, asked["subgroups"])
     table, ratios = _as_asked(table, ratios, asked)

@@ -13,7 +13,7 @@ import eqsolve as eq
 
 from ...arrays import Floats
 from ...data.trial import Trial
-from ...switching.core.method import HYPOTHETICAL, LIFETIME, NAIVE, POLICY
+from ...switching.core.method import HYPOTHETICAL, LIFETIME, NAIVE, POLICY, Scale
 from ...switching.core.result import Estimate, Quantity
 from ...switching.core.result_table import ResultTable
 from ..words.rounding import p_equals
@@ -30,6 +30,7 @@ _LARGEST_LOG = 200.0  # that an axis reaches
 _ESTIMATE, _LOWER, _UPPER = range(3)
 # A longer label goes on in further lines, so that it leaves the intervals their space.
 _LETTERS_TO_A_LINE = 34
+_LETTERS_ON_THE_FIRST_PAGE = 44  # where a primary hazard ratio's plot has the whole width
 _MOST_LINES = 3
 # Heights are in inches, for type of 9 points.
 _MARGINS_HEIGHT = 0.7
@@ -46,10 +47,11 @@ class _ForestRow(NamedTuple):
     failed: bool = False  # whether the method's own checks did
     stands_out: bool = False
     remark: str = ""  # to the right of the plot
+    letters: int = _LETTERS_TO_A_LINE
 
     @property
     def lines(self) -> list[str]:
-        lines = textwrap.wrap(self.label, _LETTERS_TO_A_LINE, max_lines=_MOST_LINES, placeholder="…") or [""]
+        lines = textwrap.wrap(self.label, self.letters, max_lines=_MOST_LINES, placeholder="…") or [""]
         return [*lines[:-1], f"{lines[-1]} ×"] if self.failed else lines
 
 
@@ -157,7 +159,9 @@ def _rows(table: ResultTable, values: dict[str, Floats], primary: str | None) ->
         raise eq.DataError("No method gave an estimate, so there is nothing to plot.")
     says_naive = _quantity_drawn(table) is not Quantity.HAZARD_RATIO
     rows = {}
-    for name in sorted(values, key=lambda name: name != primary):
+    is_wide = table.scale is Scale.HAZARD_RATIO and table.primary is not None
+    in_order = [row.method for row in table.in_order_of_reading() if row.method in values]
+    for name in sorted(in_order, key=lambda name: name != primary):
         about = table.rows[name].about
         rows[name] = _ForestRow(
             label=f"{about.title} (naive)" if says_naive and about.estimand == NAIVE else about.title,
@@ -165,6 +169,7 @@ def _rows(table: ResultTable, values: dict[str, Floats], primary: str | None) ->
             mark=_MARKS[about.estimand],
             failed=failed_checks(table.rows[name], table.warnings),
             stands_out=name == primary,
+            letters=_LETTERS_ON_THE_FIRST_PAGE if is_wide else _LETTERS_TO_A_LINE,
         )
     return rows
 

@@ -170,7 +170,7 @@ def _farthest_pair(table: ResultTable) -> tuple[MethodRow, MethodRow] | None:
 
 
 def _figures_of(pair: tuple[MethodRow, MethodRow], table: ResultTable) -> str:
-    clauses = []
+    clauses: list[str] = []
     for row in pair:
         assert row.estimate
         ratio, _ = rounding.ratio(row.estimate.ratio, row.estimate.ci)

@@ -15,8 +15,9 @@ from ...switching.core.milestone import AS_SHOWN
 from ...switching.core.result import Quantity
 from ...switching.core.result_table import MethodRow, ResultTable
 from . import rounding
+from .answer_section import RowGroup
 from .methods_section import ratio_cells
-from .trial_terms import Times, arm_titles, follow_up_of, treatments
+from .trial_terms import Times, follow_up_of, treatments
 
 _NOT_REACHED = "NR"
 _SAME_PSI = 0.005  # ψ is shown to two places
@@ -198,30 +199,27 @@ def first_stage_table(first_stage: pd.DataFrame, trial: Trial) -> pd.DataFrame:
 
 
 def curves_caption(review: Review) -> str:
-    """Say what the adjusted curves are, where their bands are from, and why any ends early."""
+    """Say what the adjusted curves are, and why any ends early."""
     assert review.curves
     endings = dict.fromkeys(review.curves.endings)
-    return " ".join(["The adjusted curves, over those as randomised.", review.source, *endings])
+    return " ".join(["The adjusted curves, over those as randomised.", *endings])
 
 
-def survival_figures(review: Review, table: ResultTable) -> pd.DataFrame:
-    """Return the summaries of the adjusted curves, with a row for each quantity and treatment."""
+def survival_figures(review: Review, table: ResultTable) -> RowGroup:
+    """Return the summaries of the adjusted curves, under the source of their intervals."""
     assert review.figures is not None
-    titles = arm_titles(table.trial)
-    cells = figure_cells(review.figures, Times.of(table.trial))
-    index = pd.MultiIndex.from_tuples([(name, getattr(titles, treatment, "Difference")) for name, treatment in cells])
-    return pd.DataFrame(list(cells.values()), index, ["estimate", f"{percent(table.level)} interval"])
+    return RowGroup(f"From the adjusted curves. {review.source}", figure_rows(review.figures, Times.of(table.trial)))
 
 
-def figure_cells(figures: pd.DataFrame, times: Times) -> dict[tuple[str, str], list[str]]:
-    """Return each estimate and interval of a table of `adjusted_survival`, by its name in words and its treatment."""
-    cells = {}
-    for (quantity, _), alike in figures.groupby(level=["quantity", "time"], sort=False, dropna=False):
+def figure_rows(figures: pd.DataFrame, times: Times) -> list[list[str]]:
+    """Return a table of `adjusted_survival` as the rows of a `RowGroup`: one for each quantity and time."""
+    rows = []
+    for (quantity, time), alike in figures.groupby(level=["quantity", "time"], sort=False, dropna=False):
         scale = 100 if quantity == "survival" else 1 / times.length
         places = rounding.decimals(scale * _largest_error(alike))
-        for (_, treatment, time), figure in alike.iterrows():
-            cells[_figure_name(quantity, time, times), treatment] = _figure_cells(scale * figure, places)
-    return cells
+        cells = [_figure_cell(scale * figure, places) for _, figure in alike.iterrows()]
+        rows.append([_figure_name(quantity, time, times), *cells])
+    return rows
 
 
 def _figure_name(quantity: str, time: float, times: Times) -> str:
@@ -238,11 +236,11 @@ def _largest_error(figures: pd.DataFrame) -> float:
     return largest if largest > 0 else rounding.stand_in_error(figures["estimate"])
 
 
-def _figure_cells(figure: pd.Series, places: int) -> list[str]:
+def _figure_cell(figure: pd.Series, places: int) -> str:
     """Return an estimate and its interval, if it has one."""
 
     def cell(column: str) -> str:
         return rounding.fixed(figure[column], places) or _NOT_REACHED
 
     has_interval = not (math.isnan(figure["lower"]) and math.isnan(figure["upper"]))
-    return [cell("estimate"), f"{cell('lower')} to {cell('upper')}" if has_interval else ""]
+    return f"{cell('estimate')} ({cell('lower')} to {cell('upper')})" if has_interval else cell("estimate")

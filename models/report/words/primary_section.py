@@ -10,11 +10,11 @@ from ...dossier.primary import PrimaryRatio, StudyReport
 from ...messages import listed
 from ...options.level import percent
 from ...switching.core.method import NAIVE
-from ...switching.core.result import Estimate
+from ...switching.core.result import Estimate, Quantity
 from ...switching.core.result_table import MethodRow, ResultTable
 from . import hazard_ratio_section, rounding
 from .answer_section import RowGroup, about_method, opening, verdict
-from .trial_terms import Times, follow_up_of, supposition, treatments
+from .trial_terms import Times, follow_up_of, treatments
 from .warning_ranks import failed_checks
 
 
@@ -83,13 +83,7 @@ def _hazard_ratio_row(estimate: Estimate, test: str = "") -> list[str]:
 
 def _figure_rows(figures: pd.DataFrame | None, times: Times) -> list[list[str]]:
     """Return the row of the medians, and one for survival at each landmark."""
-    if figures is None:
-        return []
-    cells = hazard_ratio_section.figure_cells(figures.loc[["median", "survival"]], times)
-    rows: dict[str, list[str]] = {}
-    for (name, _), (estimate, interval) in cells.items():
-        rows.setdefault(name, [name]).append(f"{estimate} ({interval})" if interval else estimate)
-    return list(rows.values())
+    return [] if figures is None else hazard_ratio_section.figure_rows(figures.loc[["median", "survival"]], times)
 
 
 def in_full(dossier: Dossier) -> list[tuple[MethodRow, ResultTable]]:
@@ -124,8 +118,9 @@ def table_of(rows: list[tuple[MethodRow, ResultTable]]) -> pd.DataFrame:
         medians = hazard_ratio_section.medians(row, table) if "control_median" in row.cells else ""
         cells[row.method] = [measure, ratio, ends, rounding.p_value(row.estimate.p), medians, _doubts(row, table)]
     _, first = rows[0]
-    columns = ["measure", "estimate", f"{percent(first.level)} interval", "p", "medians", "checks"]
-    return pd.DataFrame.from_dict(cells, orient="index", columns=columns)
+    columns = ["measure", "estimate", f"{percent(first.level)} interval", "p", "medians, control first", "checks"]
+    text = pd.DataFrame.from_dict(cells, orient="index", columns=columns)
+    return text.loc[:, (text != "").any()]
 
 
 def _doubts(row: MethodRow, table: ResultTable) -> str:
@@ -134,15 +129,17 @@ def _doubts(row: MethodRow, table: ResultTable) -> str:
 
 
 def meanings(dossier: Dossier) -> str:
-    """Say what the measures of `table_of` mean, and how its treatment policy differs from the first page's."""
+    """Say what the measures of `table_of` mean."""
     trial = dossier.headline.table.trial
-    _, experimental = treatments(trial)
+    control, experimental = treatments(trial)
     sentences = []
     if ratios := dossier.ratios:
         sentences += [hazard_ratio_section.title(ratios), hazard_ratio_section.about_medians(ratios)]
-    if dossier.in_full.supported.estimates():
+    if dossier.in_full.supported.estimates(Quantity.TIME_RATIO):
+        sentences.append(f"A time ratio is the factor by which {experimental} stretches lifetime.")
+    if dossier.in_full.supported.estimates(Quantity.SURVIVAL_RATIO):
         sentences.append(
-            f"A survival ratio is the chance of being alive on {experimental} over that on the control, "
-            f"{supposition(trial)} unless the method is the treatment policy. Above 1 favours {experimental}."
+            f"A survival ratio is the chance of being alive on {experimental} over that on {control}, so above 1 "
+            f"favours {experimental}."
         )
     return " ".join(filter(None, sentences))

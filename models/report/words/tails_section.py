@@ -114,12 +114,12 @@ def own_notes(one: Extrapolation, extrapolations: Extrapolations, reader: Reader
 def _methods_by_note(extrapolations: Extrapolations, reader: Reader) -> dict[str, list[str]]:
     by_text: dict[str, list[str]] = {}
     for one in extrapolations.found:
-        for text in dict.fromkeys(_notes(one, reader)):
+        for text in dict.fromkeys(notes(one, reader)):
             by_text.setdefault(text, []).append(one.method)
     return by_text
 
 
-def _notes(one: Extrapolation, reader: Reader) -> list[str]:
+def notes(one: Extrapolation, reader: Reader) -> list[str]:
     """Return why each missing fit is missing, and the warnings that say more than that and the tables."""
     failed = one.fits[one.fits["status"] != "ok"]["notes"]
     reasons = [f"In the {arm} arm, {name} has no fit. {text}" for (name, arm), text in failed.items()]

@@ -1,8 +1,10 @@
 """Warnings by how much they matter: what undermines the headline, what limits a method, and notes."""
 
 import dataclasses
+import re
 from collections.abc import Iterable
 
+from ...data.term_labels import term_label
 from ...data.trial import Trial
 from ...dossier.dossier import Dossier
 from ...dossier.headline import Headline
@@ -16,6 +18,7 @@ HEADLINE = "headline"
 METHOD = "method"
 NOTE = "note"
 _RANKS = (HEADLINE, METHOD, NOTE)
+_LEVEL_OF_A_FACTOR = re.compile(r"[\w.]+\[[^][]+\]")
 _ASKING_FOR_A_COLUMN = [Keyword("switch_time"), Keyword("progression_time", "Trial"), Keyword("censor_time", "Trial")]
 
 
@@ -82,17 +85,21 @@ def ranked_with_primary(
 
 def ranked_ratio_warnings(table: ResultTable, about_data: list[str], reader: Reader) -> list[RankedWarning]:
     """Return the warnings of the hazard ratios. Only those of a primary one can undermine the answer."""
-    ranked = []
-    for row in table.rows.values():
-        for text in _own_messages(row, about_data):
+    shared = [text for text in table.warnings if text not in about_data]
+    ranked = [
+        RankedWarning(_rank(text, METHOD), f"In the hazard ratios: {worded(text, table.trial, reader)}")
+        for text in shared
+    ]
+    for row in table.in_order_of_reading():
+        for text in _own_messages(row, [*about_data, *shared]):
             rank = HEADLINE if row.about.is_primary and _undermines(text, row) else _rank(text, METHOD)
             ranked.append(RankedWarning(rank, worded(text, table.trial, reader), [row.method]))
     return _in_order(ranked)
 
 
 def worded(message: str, trial: Trial, reader: Reader) -> str:
-    """Word a message for its reader. If it asks for a column, name the likely ones."""
-    sentences = [reader.words(message)]
+    """Word a message for its reader, with terms under their labels. If it asks for a column, name the likely ones."""
+    sentences = [_LEVEL_OF_A_FACTOR.sub(lambda term: term_label(trial, term[0]), reader.words(message))]
     for keyword in _ASKING_FOR_A_COLUMN:
         if keyword.name not in trial.source.options and keyword in _as_message(message).keywords:
             sentences.append(trial.columns.likely(keyword.name, trial.reserved))

@@ -105,6 +105,13 @@ class ResultTable:
         """The row of the primary method, if it is in this table."""
         return next((row for row in self.rows.values() if row.about.is_primary), None)
 
+    def in_order_of_reading(self) -> list[MethodRow]:
+        """Return the rows, with any primary method and then the variants before the rest."""
+        rows = list(self.rows.values())
+        if self.primary is None:
+            return rows
+        return sorted(rows, key=lambda row: (not row.about.is_primary, row.about.variant_of is None))
+
     def every_row(self) -> list[MethodRow]:
         """Return the rows, and then the extensions."""
         return [*self.rows.values(), *self.extensions.values()]
