@@ -134,7 +134,7 @@ def python(*arguments, **options):
 class Builds:
     def __init__(self, folder, monkeypatch):
         self.folder, self.monkeypatch = folder, monkeypatch
-        trace, compile_with = tracing.ProgramRequest.trace, internals.compile_with
+        trace, compile_with = tracing.Request.trace, internals.compile_with
 
         def counted_trace(request, *arguments):
             self.traced.append(request)
@@ -144,7 +144,7 @@ class Builds:
             self.compiled.append({0: "quick", 1: "middle", None: "full"}[options.get("xla_backend_optimization_level")])
             return compile_with(lowered, options)
 
-        monkeypatch.setattr(tracing.ProgramRequest, "trace", counted_trace)
+        monkeypatch.setattr(tracing.Request, "trace", counted_trace)
         monkeypatch.setattr(programs, "compile_with", counted_compile)
         self.restart()
 

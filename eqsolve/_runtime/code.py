@@ -31,7 +31,7 @@ from .packing import Packed
 from .programs import Program
 from .sample import Sample
 from .tiers import repeats
-from .tracing import Facts, ProgramRequest, Traced, digest, following
+from .tracing import Facts, Request, Traced, digest, following
 
 _MOST_CELLS_IN_STEP = 1e9  # a call with more fills an accelerator by itself
 _STACKED_SHARE = 0.25  # of the memory budget, for the stacked copies of the arrays of calls that are made as one
@@ -60,7 +60,7 @@ class Code:
         self.reads_outside = False
         self._name = uuid.uuid4().hex  # it owns its traces by this name
         # The first program's request and content, against which a change in the variables is judged.
-        self._first: tuple[ProgramRequest, str | None] | None = None
+        self._first: tuple[Request, str | None] | None = None
 
     def runner(
         self, function: Callable[..., PyTree], *arrays: PyTree, options: tuple[object, ...] = (), calls: int = 1
@@ -69,7 +69,7 @@ class Code:
 
         `options` are further compile-time arguments, which follow the static ones.
         """
-        request = ProgramRequest.of(function, (*self._static, *options), self._place, arrays)
+        request = Request.of(function, (*self._static, *options), self._place, arrays)
         runner = Runner(self, request, options, arrays)
         runner.prepare(calls * repeats())
         return runner
@@ -80,11 +80,9 @@ class Code:
 
     def read(self, function: Callable[..., PyTree], *arrays: PyTree) -> Flow | None:
         """Return the steps of `function`, which is traced and not compiled."""
-        return ProgramRequest.of(function, self._static, self._place, arrays).read(
-            fingerprint(self._source), self._name
-        )
+        return Request.of(function, self._static, self._place, arrays).read(fingerprint(self._source), self._name)
 
-    def find(self, request: ProgramRequest, options: tuple[object, ...], structure: PyTreeDef) -> Program:
+    def find(self, request: Request, options: tuple[object, ...], structure: PyTreeDef) -> Program:
         """Return the program for a request: by its fingerprint if it has one, and otherwise by what it traces to."""
         call = fingerprint((request.function, options, structure))
         if self.identity and call.digest:
@@ -97,7 +95,7 @@ class Code:
             self._note_first(request, program)
         return program
 
-    def _note_first(self, request: ProgramRequest, program: Program) -> None:
+    def _note_first(self, request: Request, program: Program) -> None:
         """Keep what the first program shows of the code, and give its warnings."""
         facts = program.facts
         self._first = request, facts.content
@@ -113,7 +111,7 @@ class Code:
         before = self._fingerprint
         return lambda: fingerprint(source) == before
 
-    def trace(self, request: ProgramRequest, options: tuple[object, ...]) -> tuple[Traced, bool]:
+    def trace(self, request: Request, options: tuple[object, ...]) -> tuple[Traced, bool]:
         """Trace a request, and say whether that left the variables alone. If not, the next trace may differ."""
         self.require_unchanged()
         before = fingerprint((self._source, options))
@@ -146,7 +144,7 @@ class _Changed(DataError):
 class Runner:
     """Calls one program. It holds no compiled code, and looks that up at each call, so a result can keep it."""
 
-    def __init__(self, code: Code, request: ProgramRequest, options: tuple[object, ...], arrays: PyTree) -> None:
+    def __init__(self, code: Code, request: Request, options: tuple[object, ...], arrays: PyTree) -> None:
         self._code = code
         self._request = request
         self._options = options

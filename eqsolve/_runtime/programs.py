@@ -22,7 +22,7 @@ from .internals import compile_with, from_bytes, to_bytes
 from .placement import Placement
 from .progress import log_compiling
 from .tiers import CallCounter, Tier, calls_that_repay, compiler_options, is_heavy, share_of_a_call, tier_for
-from .tracing import Facts, ProgramRequest, Traced, digest
+from .tracing import Facts, Request, Traced, digest
 
 CHANGED = (
     "Your function reads something from outside, such as a variable or a random number, that has changed since this "
@@ -196,7 +196,7 @@ def _may_deadlock(executable: Compiled) -> bool:
 
 
 def by_fingerprint(
-    key: str, request: ProgramRequest, trace: Callable[[], tuple[Traced, bool]], is_intact: Callable[[], bool]
+    key: str, request: Request, trace: Callable[[], tuple[Traced, bool]], is_intact: Callable[[], bool]
 ) -> Program:
     """Return the program for a key that was made from fingerprints. A new one is traced, and not yet compiled.
 
@@ -228,7 +228,7 @@ def by_fingerprint(
         return program
 
 
-def by_content(traced: Traced, request: ProgramRequest, otherwise: str) -> Program:
+def by_content(traced: Traced, request: Request, otherwise: str) -> Program:
     """Return the program that computes what was traced, which all the functions that trace alike share.
 
     A program that has no digest of its content, or is not self-contained, has the key `otherwise`.

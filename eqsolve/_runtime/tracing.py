@@ -91,7 +91,7 @@ class ArraySpec(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ProgramRequest:
+class Request:
     """A request for the program `function(*static, *arrays)`, for arrays of given shapes. It holds no data."""
 
     function: Callable[..., PyTree]
@@ -108,7 +108,7 @@ class ProgramRequest:
     @classmethod
     def of(
         cls, function: Callable[..., PyTree], static: tuple[object, ...], place: Placement, arrays: PyTree
-    ) -> "ProgramRequest":
+    ) -> "Request":
         """Make the request for arrays like these, under the present settings."""
         leaves, structure = jax.tree.flatten(arrays)
         shapes = [

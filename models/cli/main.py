@@ -100,7 +100,7 @@ def _command(name: str) -> Callable[..., None]:
     """Make the function of `demo` or `analyze`, with the signature from which typer reads its flags."""
 
     def command(**flags: Value) -> None:
-        from .run_analysis import run
+        from .run import run
 
         status = run(name, {keyword: value for keyword, value in flags.items() if value is not None})
         raise typer.Exit(status)

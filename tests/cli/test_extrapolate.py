@@ -178,7 +178,7 @@ def test_the_terminal_and_a_plan(tmp_path):
 )
 def test_refusals_come_before_any_fit(flags, words, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("eqsolve.models.cli.run_analysis._fitted", None)
+    monkeypatch.setattr("eqsolve.models.cli.run._fitted", None)
     result = run(tmp_path, *flags.split())
     assert result.exit_code == 2
     assert words in result.stderr

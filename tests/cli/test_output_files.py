@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from eqsolve.models.cli import output_files, run_analysis
+from eqsolve.models.cli import output_files, run
 from eqsolve.models.cli.main import app
 from support import small_frame
 from typer.testing import CliRunner
@@ -32,7 +32,7 @@ def in_a_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_analysis(monkeypatch):
-    monkeypatch.setattr(run_analysis, "_fitted", lambda requests: pytest.fail("The analysis has started."))
+    monkeypatch.setattr(run, "_fitted", lambda requests: pytest.fail("The analysis has started."))
 
 
 def command(*words, status=0):
@@ -91,13 +91,13 @@ def test_what_is_no_name_is_refused(name):
 
 
 def test_the_results_and_the_other_files_outlive_a_file_that_fails(monkeypatch):
-    fitted = run_analysis._fitted
+    fitted = run._fitted
 
     def then_locked(requests):
         Path("out.csv").touch(0o444)
         return fitted(requests)
 
-    monkeypatch.setattr(run_analysis, "_fitted", then_locked)
+    monkeypatch.setattr(run, "_fitted", then_locked)
     monkeypatch.setattr(output_files, "to_workbook", full_disk)
     flags = ["--csv", "out.csv", "--workbook", "out.xlsx", "--write-plan", "out.toml", "--json"]
     result = analyze(*TAILS, *flags, status=2)

@@ -128,9 +128,7 @@ def test_the_command_that_repeats_a_run_has_the_rule(tmp_path, monkeypatch):
     trial = models.Trial.read("trial.csv", switch_time="switch_time", long="long.csv", same_day="lowest")
     command = recipe_of(table_of(models.compare(trial, methods=["treatment-policy"])), None, "report.html").command
     read = []
-    monkeypatch.setattr(
-        "eqsolve.models.cli.run_analysis.requests_for", lambda again, *_, **__: read.append(again) or 1 / 0
-    )
+    monkeypatch.setattr("eqsolve.models.cli.run.requests_for", lambda again, *_, **__: read.append(again) or 1 / 0)
     CliRunner().invoke(app, shlex.split(command.replace("\\\n", ""))[1:])
     assert "--same-day lowest" in command
     close(first_patient(read[0]), first_patient(trial), 0)

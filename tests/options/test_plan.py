@@ -260,9 +260,7 @@ def test_every_option_comes_back_from_its_plan_and_from_its_flag(seed, plan, mon
     assert read.own == own
 
     flags = []
-    monkeypatch.setattr(
-        "eqsolve.models.cli.run_analysis.options_to_run", lambda _, given, plan: flags.append(given) or 1 / 0
-    )
+    monkeypatch.setattr("eqsolve.models.cli.run.options_to_run", lambda _, given, plan: flags.append(given) or 1 / 0)
     CliRunner().invoke(app, shlex.split(command_line("analyze", values).replace(" \\\n", " "))[1:])
     assert flags == [values]
 
