@@ -1,1 +1,1 @@
-"""The eqsolve command. `main.py` declares it, and `run_analysis.py` leads from its flags to its outputs."""
+"""The eqsolve command. `main.py` declares it, and `run.py` leads from its flags to its outputs."""
