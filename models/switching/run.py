@@ -95,7 +95,18 @@ def _shared_shape(setting: Setting, methods: list[Method]) -> SharedShape:
             with collected([], show=False):  # Each fit gives its own warnings.
                 _, names = setting.follow_up.covariates(covariates)
             most_columns = max(most_columns, len(names))
-    return SharedShape(covariates=most_columns, departs=bool(setting.options["sensitivity"]))
+    return SharedShape(covariates=most_columns, departs=_is_swept_with(setting.options, methods))
+
+
+def _is_swept_with(options: GivenOptions, methods: list[Method]) -> bool:
+    """Say whether some of these methods may be swept."""
+    is_elsewhere = _sweeps_primary_alone(options) and not any(method.is_primary for method in methods)
+    return bool(options["sensitivity"]) and not is_elsewhere
+
+
+def _sweeps_primary_alone(options: GivenOptions) -> bool:
+    primary = primary_of(options)
+    return primary is not None and primary.is_swept and not options["detail"]
 
 
 def _check_columns(follow_up: ObservedFollowUp, options: GivenOptions) -> None:
@@ -214,11 +225,9 @@ def _sweeps(rows: list[MethodRow], setting: Setting) -> dict[str, Sensitivity]:
     options = setting.options
     if not options["sensitivity"]:
         return {}
-    primary = primary_of(options)
-    sweeps_primary_alone = primary is not None and primary.is_swept and not options["detail"]
     swept: dict[Family, MethodRow] = {}
     for row in sorted(rows, key=lambda row: not row.about.is_primary):
-        if row.fit and row.about.is_swept and (row.about.is_primary or not sweeps_primary_alone):
+        if row.fit and row.about.is_swept and (row.about.is_primary or not _sweeps_primary_alone(options)):
             swept.setdefault(row.about.family, row)
 
     def sweep(row: MethodRow) -> Sensitivity:
