@@ -94,6 +94,7 @@ def cases(plan, file, columns, covariates):
         "table": command(without=["censor_time"]),
         "report": command("--hazard-ratios", "--sensitivity", "--report", "report.html"),
         "plan": Case(whole, estimates),
+        "primary": Case([*whole[:-2], "--primary", "rpsftm"], estimates),
         "curves": Case(["-c", CURVES, plan], printed),
         "bootstraps": Case(["-c", BOOTSTRAP, file, json.dumps(columns), covariates], printed),
         "large": Case(["-m", "eqsolve", "demo", "--patients", "6000", "--report", "report.html"], estimates),
@@ -137,9 +138,20 @@ def compare(name, case, versions, rounds):
         print(line, flush=True)
 
 
+def compare_primary(case, version, rounds):
+    """Time the plan's report with a primary method, and without one."""
+    without = case.arguments[:-2]
+    seconds = np.zeros((rounds, 2, 2))
+    for turn, k in np.ndindex(rounds, 2):
+        with tempfile.TemporaryDirectory() as folder:
+            seconds[turn, :, k] = [run([case.arguments, without][k], folder, version).seconds for _ in range(2)]
+    for when, (ours, other) in zip(["empty cache", "again"], np.median(seconds, axis=0), strict=True):
+        print(f"primary, {when}: {ours:.2f} s; {ours / other:.2f} times the {other:.2f} s without one", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help="any of demo, table, report, plan, curves, bootstraps and large")
+    parser.add_argument("cases", nargs="*", help="of demo, table, report, plan, primary, curves, bootstraps and large")
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--against", metavar="COMMIT", help="another version to time in the same run")
     parser.add_argument("--plan", type=Path, help="a plan in place of the simulated trial's of 600 patients")
@@ -158,7 +170,10 @@ def main():
         columns = (SHIVA, SHIVA_COVARIATES) if asked.shiva else (SIMULATED, SIMULATED_COVARIATES)
         every = cases(str((asked.plan or Path(folder, "plan.toml")).resolve()), str(file), *columns)
         for name in asked.cases or every:
-            compare(name, every[name], versions, asked.rounds)
+            if name == "primary":
+                compare_primary(every[name], versions[0], asked.rounds)
+            else:
+                compare(name, every[name], versions, asked.rounds)
 
 
 if __name__ == "__main__":

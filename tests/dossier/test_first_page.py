@@ -41,7 +41,7 @@ def test_the_three_rows_are_three_fits_to_the_supported_time():
     assert headline.corrected.survival == headline.models[0].survival
     assert f"from {min(differences):.1f} to {max(differences):.1f} points" in answer_section.range_of_models(headline)
     assert f"died {fit.switcher_risk:.1f} times as fast" in " ".join(answer_section.reading(headline))
-    assert "taking the effect to be constant" in answer_section.lead(headline)
+    assert "It takes the effect to be constant." in answer_section.reading(headline)[0]
     relative = dossier(frame, switcher_gain="relative").in_full
     close([model.survival for model in relative.models], [model.survival for model in headline.models])
     titles = [row[0] for row in answer_section.row_groups(relative)[2].rows]
@@ -83,7 +83,7 @@ def test_no_curve_rises_at_the_supported_time():
 )
 def test_what_follows_from_the_switchers_risk(risk, words):
     headline = dossier(small_frame(), report=False).headline
-    assert words in answer_section.reading(dataclasses.replace(headline, switcher_risk=risk))[2]
+    assert words in answer_section.reading(dataclasses.replace(headline, switcher_risk=risk))[1]
 
 
 def test_a_trial_that_suits_the_model_has_no_findings():

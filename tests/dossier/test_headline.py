@@ -52,10 +52,11 @@ def test_it_uses_only_the_follow_up_that_the_data_support():
     wanted = models.compare(trial_of(cut), COVARIATES).summary()[["beta", "lower", "upper", "survival_ratio"]]
     close(found.supported.summary()[wanted.columns], wanted)
     lead = answer_section.lead(found)
-    assert lead.index(f"survive to {time:g} days") < lead.index("at 900 days, which is an extrapolation")
-    assert f"follow-up to {time:g} days" in lead
-    assert "follow-up to 900 days" in lead
-    assert ". " not in lead
+    reading = " ".join(answer_section.reading(found))
+    assert f"survival to {time:g} days" in lead
+    assert [len(sentence.split()) <= 25 for sentence in lead.split(". ")] == [True, True]
+    assert reading.index(f"follow-up to {time:g} days") < reading.index("At 900 days, which is an extrapolation")
+    assert "follow-up to 900 days" in reading
 
 
 def test_a_supported_horizon_needs_no_second_fit():
@@ -126,9 +127,9 @@ def test_the_error_of_the_difference_is_that_of_finite_differences():
 @pytest.mark.parametrize(
     ("methods", "words"),
     [
-        ("treatment-policy", "As randomised, switches included, a patient on experimental treatment is"),
+        ("treatment-policy", "As randomised, switches included, survival to time 900 is"),
         (["per-protocol", "as-treated"], "Only naive analyses were run"),
-        (["per-protocol", "ying"], "Had nobody switched, a patient on experimental treatment would be"),
+        (["per-protocol", "ying"], "Had nobody switched, survival to time 360 would be"),
         ("rpsftm", "times as long on experimental treatment"),
     ],
 )
@@ -159,6 +160,7 @@ def test_an_arm_that_ends_early_limits_the_time():
 
 def test_warnings_are_ranked_and_each_stands_once():
     frame = early_frame().assign(ITTFL=lambda frame: np.where(frame.index < 3, "N", "Y"), site=1)
+    frame.loc[119, "site"] = 2
     ranked = ranked_warnings(with_every_method(headline(frame, None, subset={"site": 1})), CommandUser())
 
     def rank_of(words):

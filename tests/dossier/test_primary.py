@@ -216,7 +216,7 @@ def test_methods_as_a_flag_leaves_out_the_variants_of_other_methods():
         ('[variant.a]\nmethod = "rpsftm"\ntruncate = 0.1', "`truncate` in [variant.a] is not an option of that method"),
         ('[variant.a]\nmethod = "rpsftm"\nsubsequent-time = "next"', "`subsequent-time` in [variant.a] is not an"),
         ('[variant.a]\nmethod = "two-stage"\nsubsequent-time = "nxt"', "In [variant.a]:"),
-        ('[variant.a]\nmethod = "two-stage"\nstrata = ["sit"]', "In [variant.a]:"),
+        ('[variant.a]\nmethod = "two-stage"\nstrata = ["sit"]', "There is no column 'sit'"),
         ('subgroups = ["age"]', "different values, and subgroups allow"),
         ('show-unit = "decades"', "'decades' is not a known unit to show"),
     ],

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 pytestmark = pytest.mark.slow
 PINNED = [json.loads(line) for line in (ROOT / "tests" / "pinned_numbers.jsonl").read_text("utf-8").splitlines()]
+PLANNED = 'primary = "rpsftm"\nsubgroups = ["refractory"]\n[variant.other]\nmethod = "rpsftm"\nrecensor = false\n'
 
 
 @pytest.mark.parametrize("trial", outputs.TRIALS)
@@ -29,7 +30,9 @@ def keys_of_the_other_options(folder):
     frame = small_frame()
     frame.loc[0, "age"] = np.nan
     frame.assign(next=frame["progression_time"].where(frame["id"] % 5 == 0)).to_csv(folder / "trial.csv", index=False)
-    (folder / "plan.toml").write_text('version = 1\nfile = "trial.csv"\nlevel = 0.9\ntest = "cox"\nbootstrap = 0\n')
+    (folder / "plan.toml").write_text(
+        'version = 1\nfile = "trial.csv"\nlevel = 0.9\ntest = "cox"\nbootstrap = 0\n' + PLANNED
+    )
     flags = f"{outputs.COLUMNS} --subsequent-time next --level 0.95 --methods rpsftm --hazard-ratios --json"
     flags += " --covariates refractory,age --extrapolate 3650 --distributions exponential --complete-cases"
     result = CliRunner().invoke(app, ["analyze", "--plan", str(folder / "plan.toml"), *flags.split()])

@@ -1,5 +1,6 @@
 """The report as a page: in a browser, against the other outputs, and with the command that repeats it."""
 
+import base64
 import html
 import json
 import re
@@ -8,7 +9,7 @@ import shlex
 import manual
 import pytest
 from eqsolve.models.cli.main import app
-from support import close, early_frame, small_frame, trial_of
+from support import close, early_frame, prompt_frame, small_frame, trial_of
 from typer.testing import CliRunner
 
 import eqsolve as eq
@@ -110,6 +111,25 @@ def test_in_print_the_answer_fits_a_page_and_nothing_is_cut_off_or_missing(tab):
     assert not re.search(r"\b[a-z_]+=|\de-\d\d\b", text.partition("SHA-256")[0])
     assert all(words in text for words in ["Intercurrent events", "Test of a constant effect", "Dropout", "SHA-256"])
     assert text.count("no longer differ") == 1
+
+
+def test_in_print_a_primary_hazard_ratio_fits_a_page_in_type_of_9_points(browser, tmp_path):
+    prompt_frame().to_csv(tmp_path / "trial.csv", index=False)
+    flags = "--switch-time switch_time --progression-time progression_time --censor-time censor_time --time-unit days"
+    flags += " --covariates age --strata site --bootstrap 8 --primary rpsftm --show-unit months --sensitivity"
+    flags += " --methods treatment-policy,per-protocol,censor-at-switch,as-treated,two-stage"
+    run("analyze", str(tmp_path / "trial.csv"), *flags.split(), "--report", str(tmp_path / "r.html"))
+    tab = browser.new_page(offline=True, viewport={"width": A4_WIDTH, "height": LETTER_HEIGHT})
+    tab.goto((tmp_path / "r.html").as_uri())
+    tab.emulate_media(media="print")
+    assert tab.eval_on_selector("#answer > :last-child", "one => one.getBoundingClientRect().bottom") < LETTER_HEIGHT
+    pixels = tab.eval_on_selector_all("#answer *", "all => all.map(one => parseFloat(getComputedStyle(one).fontSize))")
+    assert min(pixels) * 72 / 96 >= 9
+    images = tab.eval_on_selector_all("#answer img", "all => all.map(one => [one.src, one.width / one.naturalWidth])")
+    assert len(images) == 2
+    for source, enlargement in images:
+        sizes = re.findall(r"font(?:-size)?: (?:\d+ )?([\d.]+)px", base64.b64decode(source.partition(",")[2]).decode())
+        assert min(map(float, sizes)) * enlargement >= 9
 
 
 def test_the_terminal_the_json_and_the_page_say_the_same(report):
