@@ -105,7 +105,7 @@ def test_the_answer_is_two_short_sentences_in_the_terminal_and_the_report():
     wanted = alone("rpsftm")
     control, experimental = np.array(wanted.medians) / MONTH
     assert answer.startswith("Had nobody switched, the hazard ratio of experimental treatment against control")
-    assert f"medians of {experimental:.3g} and {control:.3g} months." in answer
+    assert f"medians of {experimental:.1f} and {control:.1f} months." in answer
     assert [len(sentence.split()) <= 25 for sentence in answer.split(". ")] == [True, True]
     assert answer in report_text()
     assert "--show-unit is not in the plan" not in text

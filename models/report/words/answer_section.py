@@ -254,7 +254,7 @@ def _rows(milestone: Milestone, headline: Headline, unreached: str = "not reache
     """Return the rows of survival and of the restricted mean at the headline's time, and that of the medians."""
     times = Times.of(headline.table.trial)
     in_unit = f", {times.unit}" if times.unit else ""
-    medians = [rounding.plain(getattr(milestone.medians, arm) / times.length) or unreached for arm in AS_SHOWN]
+    medians = [times.median(getattr(milestone.medians, arm)) or unreached for arm in AS_SHOWN]
     return [
         [f"Survival at {times.at(headline.time)}, %", *_cells(milestone.survival, scale=_PER_CENT)],
         [f"Restricted mean to {times.at(headline.time)}", *_cells(milestone.restricted_mean, scale=1 / times.length)],

@@ -31,16 +31,25 @@ def caveats_from_checks(dossier: Dossier) -> list[str]:
     if row is None or row.estimate is None:
         return []
     changing = _not_proportional(dossier.primary) if dossier.primary else _changing_effect(dossier, row)
-    return [*_dropout(headline, row), *changing, *_opposite_directions(dossier), *_far_apart(dossier)]
+    far_apart = _far_apart(dossier)
+    # The first page of a primary hazard ratio has space for one caveat on the other methods.
+    opposite = [] if dossier.primary and far_apart else _opposite_directions(dossier)
+    return [*_dropout(headline, row), *changing, *opposite, *far_apart]
+
+
+def rejects_proportionality(primary: PrimaryRatio) -> bool:
+    p = primary.review.assessment.proportionality_p if primary.review else None
+    return p is not None and p < _THRESHOLD
 
 
 def _not_proportional(primary: PrimaryRatio) -> list[str]:
-    p = primary.review.assessment.proportionality_p if primary.review else None
-    if p is None or not p < _THRESHOLD:
+    if not rejects_proportionality(primary):
         return []
+    assert primary.review and primary.review.assessment.proportionality_p is not None
+    p = rounding.p_equals(primary.review.assessment.proportionality_p)
     return [
-        f"The adjusted hazards are not proportional ({rounding.p_equals(p)}). The hazard ratio is then an average over "
-        "time: give more weight to the curves."
+        f"The adjusted hazards are not proportional ({p}). The hazard ratio is then an average over time: give more "
+        "weight to the curves."
     ]
 
 
@@ -148,19 +157,23 @@ def _far_apart(dossier: Dossier) -> list[str]:
     # Survival ratios that are extrapolated lie far apart for that reason alone.
     tables = [*filter(None, [dossier.ratios]), *([headline.supported] if _has_every_method(headline) else [])]
     for table in sorted(tables, key=lambda table: table.primary is None):
-        if pair := _farthest_pair(table):
+        if pair := _farthest_pair(table, only_sound=True) or _farthest_pair(table, only_sound=False):
             return [f"Methods lie far apart: {_figures_of(pair, table)}. {_what_parts(pair, table)}"]
     return []
 
 
-def _farthest_pair(table: ResultTable) -> tuple[MethodRow, MethodRow] | None:
-    """Return the primary method and the one farthest from it, or else the two extremes, if they are far apart."""
+def _farthest_pair(table: ResultTable, only_sound: bool) -> tuple[MethodRow, MethodRow] | None:
+    """Return the primary method and the one farthest from it, or else the two extremes, if they are far apart.
+
+    With `only_sound`, any other method whose own checks failed is passed over.
+    """
     estimates = table.estimates(Quantity.HAZARD_RATIO) or table.estimates(Quantity.SURVIVAL_RATIO)
-    log_ratios = {
-        name: math.log(estimate.ratio)
-        for name, estimate in estimates.items()
-        if table.rows[name].about.estimand in (HYPOTHETICAL, LIFETIME) and 0 < estimate.ratio < math.inf
-    }
+    log_ratios = {}
+    for name, estimate in estimates.items():
+        row = table.rows[name]
+        is_passed_over = only_sound and not row.about.is_primary and failed_checks(row, table.warnings)
+        if row.about.estimand in (HYPOTHETICAL, LIFETIME) and 0 < estimate.ratio < math.inf and not is_passed_over:
+            log_ratios[name] = math.log(estimate.ratio)
     if not log_ratios:
         return None
     first = max(log_ratios, key=lambda name: (table.rows[name].about.is_primary, log_ratios[name]))

@@ -19,7 +19,7 @@ from .answer_section import RowGroup
 from .methods_section import ratio_cells
 from .trial_terms import Times, follow_up_of, treatments
 
-_NOT_REACHED = "NR"
+NOT_REACHED = "NR"
 _SAME_PSI = 0.005  # ψ is shown to two places
 CAPTIONS = {
     "proportionality": "Each arm's log cumulative hazard, adjusted. Under proportional hazards they are parallel.",
@@ -88,8 +88,8 @@ def cells(row: MethodRow, table: ResultTable) -> list[str]:
 
 def medians(row: MethodRow, table: ResultTable) -> str:
     """Return both arms' medians in one cell, control first."""
-    length = Times.of(table.trial).length
-    return ", ".join(rounding.plain(median / length) or _NOT_REACHED for median in _by_arm(row, "median"))
+    times = Times.of(table.trial)
+    return ", ".join(times.median(median) or NOT_REACHED for median in _by_arm(row, "median"))
 
 
 def meanings(table: ResultTable, comparison: ResultTable) -> str:
@@ -104,7 +104,7 @@ def about_medians(table: ResultTable, subject: str = "Medians") -> str:
     unit = Times.of(table.trial).unit
     in_unit = f" (in {unit})" if unit else ""
     is_unreached = any(math.isnan(median) for row in rows for median in _by_arm(row, "median"))
-    not_reached = f" {_NOT_REACHED} is not reached." if is_unreached else ""
+    not_reached = f" {NOT_REACHED} is not reached." if is_unreached else ""
     return f"{subject}{in_unit} are those of the adjusted data, control first.{not_reached}"
 
 
@@ -240,7 +240,7 @@ def _figure_cell(figure: pd.Series, places: int) -> str:
     """Return an estimate and its interval, if it has one."""
 
     def cell(column: str) -> str:
-        return rounding.fixed(figure[column], places) or _NOT_REACHED
+        return rounding.fixed(figure[column], places) or NOT_REACHED
 
     has_interval = not (math.isnan(figure["lower"]) and math.isnan(figure["upper"]))
     return f"{cell('estimate')} ({cell('lower')} to {cell('upper')})" if has_interval else cell("estimate")

@@ -14,6 +14,7 @@ from ...switching.core.result import Estimate, Quantity
 from ...switching.core.result_table import MethodRow, ResultTable
 from . import hazard_ratio_section, rounding
 from .answer_section import RowGroup, about_method, opening, verdict
+from .caveats import rejects_proportionality
 from .trial_terms import Times, follow_up_of, treatments
 from .warning_ranks import failed_checks
 
@@ -36,7 +37,8 @@ def _medians(row: MethodRow, times: Times) -> str:
     control = row.cells["control_median"]
     if math.isnan(experimental) or math.isnan(control):
         return ""
-    return f", with medians of {times.number(experimental)} and {times.span(control)}"
+    in_unit = f" {times.unit}" if times.unit else ""
+    return f", with medians of {times.median(experimental)} and {times.median(control)}{in_unit}"
 
 
 def reading(primary: PrimaryRatio, table: ResultTable) -> list[str]:
@@ -46,10 +48,15 @@ def reading(primary: PrimaryRatio, table: ResultTable) -> list[str]:
         return []
     sentences = [about_method(row, table)]
     proportionality_p = primary.review.assessment.proportionality_p if primary.review else None
-    if not failed_checks(row, table.warnings):
-        sentences.append("None of its own checks failed.")
-    if proportionality_p is not None:
+    is_rejected = rejects_proportionality(primary)  # A caveat then says so.
+    if proportionality_p is not None and not is_rejected:
         sentences.append(f"The test of proportional hazards gives {rounding.p_equals(proportionality_p)}.")
+    if not failed_checks(row, table.warnings):
+        but_for = ", but for that of proportional hazards" if is_rejected else ""
+        sentences.append(f"None of its own checks failed{but_for}.")
+    figures = [cell for group in row_groups(primary, table) for _, *cells in group.rows for cell in cells]
+    if any(hazard_ratio_section.NOT_REACHED in cell for cell in figures):
+        sentences.append(f"{hazard_ratio_section.NOT_REACHED} is not reached.")
     return sentences
 
 
@@ -118,7 +125,7 @@ def table_of(rows: list[tuple[MethodRow, ResultTable]]) -> pd.DataFrame:
         medians = hazard_ratio_section.medians(row, table) if "control_median" in row.cells else ""
         cells[row.method] = [measure, ratio, ends, rounding.p_value(row.estimate.p), medians, _doubts(row, table)]
     _, first = rows[0]
-    columns = ["measure", "estimate", f"{percent(first.level)} interval", "p", "medians, control first", "checks"]
+    columns = ["measure", "estimate", f"{percent(first.level)} interval", "p", "medians", "checks"]
     text = pd.DataFrame.from_dict(cells, orient="index", columns=columns)
     return text.loc[:, (text != "").any()]
 

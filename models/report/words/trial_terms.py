@@ -13,7 +13,7 @@ from ...options.options_to_plan import plan_line
 from ...sentences import Sentence
 from ...switching.core.method import ESTIMANDS, Method
 from ...switching.core.result_table import ResultTable
-from .rounding import plain
+from .rounding import fixed, plain
 
 NO_UNIT = Sentence("Times are in the data's own unit, which {option.time_unit} can name.")
 _LONGEST_NAME = 24
@@ -44,6 +44,11 @@ class Times:
         """Return a time without its unit."""
         digits = _TIME_DIGITS if self.length == 1 else _CONVERTED_DIGITS
         return plain(time / self.length, digits=digits)
+
+    def median(self, time: float) -> str:
+        """Return a median without its unit, or nothing if it is not reached. Once converted it has one decimal."""
+        shown = time / self.length
+        return fixed(shown, places=1) if self.length != 1 and 1 <= shown < 100 else plain(shown)
 
     def at(self, time: float) -> str:
         """Name a moment, as in "259 days" or "time 259"."""
