@@ -4,6 +4,7 @@ We choose the names of the tables in --csv-folder, so none of them may replace a
 """
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -24,6 +25,7 @@ from ..report import csv_writer
 from ..report.csv_writer import as_csv, write_csv
 from ..report.safe_writing import check_target, try_target, try_workbook, write_whole, writing
 from ..report.words.command_user import CommandUser
+from ..report.words.trial_terms import Times
 from ..report.workbook_writer import to_workbook
 from .process import say, stages
 
@@ -115,7 +117,9 @@ def _write_report(analysis: FinishedAnalysis, path: Path) -> None:
 def _write_workbook(analysis: FinishedAnalysis, path: Path) -> None:
     stages.debug("Writing the workbook...")
     assert analysis.dossier.extrapolations
-    write_whole(path, to_workbook(analysis.dossier.extrapolations, analysis.reader, analysis.recipe.command))
+    # The workbook keeps the data's unit, in its notes too.
+    reader = dataclasses.replace(analysis.reader, times=Times(analysis.dossier.extrapolations.trial.time_unit))
+    write_whole(path, to_workbook(analysis.dossier.extrapolations, reader, analysis.recipe.command))
     say(f"Wrote {path}")
 
 

@@ -4,15 +4,18 @@ import dataclasses
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+import numpy as np
+
 import eqsolve as eq
 
+from ..data.times.units import shown_unit_length
 from ..data.trial import Trial
 from ..dossier.extrapolation import cycle_for
 from ..messages import Message, collected, warn
 from ..options.declared import OPTIONS
 from ..options.given import VARIANT, GivenOptions, PlainOptions, variant_table
 from ..options.option import Addition, Value, key_of
-from ..sentences import Keyword, Sentence
+from ..sentences import Duration, Keyword, Sentence
 from ..switching.api.adjusted_survival import chosen_distributions
 from ..switching.catalogue import on_scale
 from ..switching.chosen_methods import extensions_for, methods_of, planned_methods
@@ -23,6 +26,7 @@ from ..switching.run import TableRequest, requested
 
 # Flags that can rightly leave parts of a plan without a method.
 _CHOOSING = {"methods", "hazard_ratios", "dropout_weights"}
+_EARLY_SHARE = 0.25  # of the follow-up. Few would ask for nothing later.
 
 
 class TableRequests(NamedTuple):
@@ -56,6 +60,7 @@ def requests_for(
             raise eq.DataError(Sentence("{option.subgroups} needs a method to repeat. Name it with {option.primary}."))
         note_unused(options, methods, trial)
         _note_added_methods(options)
+        _warn_of_times_in_the_unit_shown(trial, options)
     names = _method_names(options)
     options = options.changed(**implied)
     additive = requested(Scale.ADDITIVE, trial, options, names.additive)
@@ -228,3 +233,25 @@ def _note_added_methods(options: GivenOptions) -> None:
         if options["methods"] is not None and extended not in options["methods"]:
             cause = Sentence("{} extends {}, which was added to the methods.", Keyword(keyword), extended)
             warn(cause, subject=keyword, severity="note")
+
+
+def _warn_of_times_in_the_unit_shown(trial: Trial, options: GivenOptions) -> None:
+    """Warn of an option whose times are very early in the data's unit, and would be ordinary in the one shown."""
+    length = shown_unit_length(trial.time_unit, trial.show_unit)
+    end = trial.time.max()
+    for keyword in ("horizon", "times", "extrapolate"):
+        value = options[keyword]
+        if length <= 1 or value is None or not np.size(value):
+            continue
+        latest = end if keyword == "extrapolate" else _EARLY_SHARE * end
+        would_fit = keyword == "extrapolate" or np.min(value) <= end / length
+        if would_fit and np.max(value) < latest:
+            first = float(np.min(value))
+            cause = Sentence(
+                "{} is in {}, as the data are, so its {:g} is {}.",
+                Keyword(keyword),
+                trial.time_unit,
+                first,
+                Duration(first),
+            )
+            warn(cause, subject=keyword, remedy=f"If you meant {trial.show_unit}, multiply by {length:.6g}.")

@@ -56,7 +56,8 @@ def plan_text(options: PlainOptions, file: str | None = None) -> PlanText:
 
 
 def plan_line(keyword: str, value: Value) -> str:
-    return f"{key_of(keyword)} = {_toml(value)}"
+    is_turned_off = keyword == "subsequent_time" and value == ""  # as a variant may have it
+    return f"{key_of(keyword)} = {_toml(False if is_turned_off else value)}"
 
 
 def _relative(path: os.PathLike[str] | str, plan: str | None) -> str:

@@ -50,7 +50,7 @@ def to_html(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
     trial = table.trial
     ratio_warnings = ranked_ratio_warnings(dossier.ratios, table.warnings, reader) if dossier.ratios else []
     caveats = caveats_from_checks(dossier)
-    in_order = [*primary_section.in_full(dossier), *primary_section.others(dossier)]
+    in_order = [*primary_section.in_full(dossier), *primary_section.others(dossier)] if table.options["primary"] else []
     content = {
         "dossier": dossier,
         "primary": dossier.primary,

@@ -125,7 +125,7 @@ def _closing_keys(row: MethodRow, table: ResultTable) -> _Part:
     keys: _Part = {"options_used": _options_used(row, table)}
     if row.about.variant_of:
         keys["variant_of"] = row.about.variant_of
-    if table.trial.subsequent is not None or "subsequent_time" in row.about.differences(table.options):
+    if table.has_subsequent:
         keys["subsequent_therapy"] = row.about.subsequent_therapy
     return keys | {"checks_failed": failed_checks(row, table.warnings), "reason": row.reason, "warnings": row.warnings}
 

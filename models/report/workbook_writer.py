@@ -11,6 +11,7 @@ from ..dossier.extrapolation import Extrapolation, Extrapolations
 from ..options.level import percent
 from ..sentences import Reader
 from .words import rounding, tails_section
+from .words.trial_terms import Times
 from .xlsx import CellValue, Sheet, as_xlsx
 
 # A gap of this share of an interval's width is notable: chance moves an end of 1,000 draws by about a fiftieth.
@@ -119,7 +120,7 @@ def _read_me(extrapolations: Extrapolations, reader: Reader, command: str | None
     yield "Intervals", percent(extrapolations.found[0].level)  # every method has the same
     yield from _ABOUT_SHEETS.items()
     for one in extrapolations.found:
-        yield one.method, f"{tails_section.basis(one, extrapolations)} The seed is {one.seed}."
+        yield one.method, f"{tails_section.basis(one, extrapolations, Times(trial.time_unit))} The seed is {one.seed}."
         for text in _where_draws_differ(one, extrapolations.time):
             yield one.method, text
         warnings = [reader.words(text) for text in [*one.method_warnings, *one.warnings]]

@@ -21,17 +21,25 @@ def methods_of(scale: Scale, trial: Trial, options: GivenOptions, names: str | S
     else:
         chosen = named(scale, names) if len(names) or not planned_methods(options) else []
     if scale is Scale.ADDITIVE:
-        chosen = [method for method in chosen if not is_superseded(method, options)]
+        chosen = [method for method in chosen if not _is_superseded(method, options)]
     by_own_name = {method.name: method for method in [*chosen, *planned]}
     order = list(on_scale(scale))
     rows = sorted(by_own_name.values(), key=lambda one: (order.index(one.own_table), one.variant_of is not None))
+    rows = [_as_it_treats_subsequent(method, trial, options) for method in rows]
     return [*rows, *(method for method in extensions_for(options) if method.scale is scale)]
 
 
-def is_superseded(method: Method, options: GivenOptions) -> bool:
-    """Say whether an additive row gives way to its namesake: beside a primary hazard ratio, a name has one result."""
-    primary = primary_of(options)
-    return primary is not None and primary.scale is Scale.HAZARD_RATIO and method.name in on_scale(Scale.HAZARD_RATIO)
+def _is_superseded(method: Method, options: GivenOptions) -> bool:
+    """Say whether an additive row gives way to its hazard ratio: beside a primary method, a name has one result."""
+    return options["primary"] is not None and options["hazard_ratios"] and method.name in on_scale(Scale.HAZARD_RATIO)
+
+
+def _as_it_treats_subsequent(method: Method, trial: Trial, options: GivenOptions) -> Method:
+    """Where only some variants are told of a subsequent therapy, say of the other methods that they ignore it."""
+    is_of_variants = trial.subsequent is None and any(options.everywhere("subsequent_time"))
+    if is_of_variants and not method.differences(options).get("subsequent_time"):
+        return dataclasses.replace(method, adjusts_for_subsequent=False)
+    return method
 
 
 def planned_methods(options: GivenOptions) -> list[Method]:

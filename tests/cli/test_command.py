@@ -85,7 +85,7 @@ def test_the_demo_shows_the_whole_table_beside_the_truth(tmp_path):
     assert printed["true"][1:] == ["1.25", "2.5"]
     assert "per 10,000 days" in " ".join(text.split())
     assert "prone to selection bias" in text
-    assert "as likely to survive" in text
+    assert "times as likely on" in " ".join(text.split())
     close(table.loc["sncstm", "beta"], models.sncstm(models.simulate(), COVARIATES).beta, 1e-9)
 
 
@@ -114,7 +114,7 @@ def test_shiva_leads_with_day_259():
     shortened = rows("analyze", path_of("shiva.csv"), SHIVA, "--methods sncstm --horizon 259")["sncstm"]
     headline = document["headline"]
     assert (headline["time"], document["horizon"]) == (259, 985)
-    assert "0.96 times as likely to survive to time 259" in headline["text"]
+    assert "survival to time 259 would be 0.96 times as likely" in headline["text"]
     assert "ratio is 0.28" in headline["text"]
     close(headline["survival_ratio_ci"], shortened["survival_ratio_ci"], 1e-9)
 

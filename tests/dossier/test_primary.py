@@ -142,6 +142,24 @@ def test_an_additive_method_can_be_primary():
     )
     assert "The estimate is by IPCW on baseline covariates" in report_text()
     assert "Balance: those who never switched" in report_text()
+    assert "Too few were followed" not in report_text()
+
+
+@pytest.mark.slow
+def test_beside_an_additive_primary_method_a_name_has_one_result_and_no_other_sweep_leads():
+    plan = RATIOS + 'primary = "ying"\nmethods = ["sncstm", "rpsftm"]\nhazard-ratios = true\nsensitivity = true'
+    text = said(plan, "--report", "r.html")
+    assert len(re.findall(r"^  rpsftm ", text, re.MULTILINE)) == 1
+    assert Path("r.html").read_text().count('id="method-rpsftm"') == 1
+    assert "Tipping points" not in text
+    assert "Sensitivity: SNCSTM" in text
+
+
+@pytest.mark.parametrize(("option", "early", "usual"), [("times", "[6, 12]", "[30, 365]"), ("horizon", "24", "730")])
+def test_a_time_that_looks_like_months_is_pointed_out(option, early, usual):
+    plan = QUICK + 'show-unit = "months"\n'
+    assert f"`{option}` is in days, as the data are" in caveats(plan + f"{option} = {early}")
+    assert "as the data are" not in caveats(plan + f"{option} = {usual}")
 
 
 @pytest.mark.slow
@@ -186,7 +204,16 @@ def test_subsequent_therapy_is_on_in_one_row_and_off_in_another(general, own):
     close(found[on]["ci"], alone("two-stage", prompt_trial(FRAME, subsequent_time="next")).ci, 1e-9)
     close(found[off]["ci"], alone("two-stage").ci, 1e-9)
     assert found[on]["hr"] != found[off]["hr"]
-    assert found["other"]["subsequent_therapy"] == ("part of the treatment" if general else "treated as a switch")
+    assert [found[name]["subsequent_therapy"] for name in (on, off)] == ["treated as a switch", "part of the treatment"]
+
+
+def test_the_estimand_has_the_subsequent_therapy_of_a_variant():
+    variant = '[variant.other]\nmethod = "two-stage"\nsubsequent-time = "next"\ncovariates = ["refractory"]\n'
+    said(RATIOS + 'methods = ["two-stage"]\nprimary = "other"\n' + variant, "--report", "r.html")
+    assert "Subsequent therapy is adjusted for by the hazard ratios of other." in report_text()
+    assert "It is not adjusted for by the hazard ratios of two-stage." in report_text()
+    assert "two-stage methods, per-protocol and censoring treat it" not in report_text()
+    assert "stratified (but as the plan says for other)" in report_text()
 
 
 def test_a_written_plan_repeats_the_variants_and_a_flag_leaves_their_keys():
@@ -252,6 +279,14 @@ def test_the_unit_shown_changes_the_words_and_no_figure_of_the_json():
     shown = re.search(r"restricted_mean +experimental +12 +([\d.]+)", text)[1]
     close(float(shown), table.loc[("restricted_mean", "experimental"), "estimate"] / MONTH, 1e-2)
     assert not re.search(r"\d days", text)
+
+
+@pytest.mark.slow
+def test_the_workbook_keeps_the_datas_unit():
+    said(PRIMARY + 'extrapolate = 3650\ndistributions = ["exponential"]\nshow-unit = "years"', "--workbook", "m.xlsx")
+    notes = pd.read_excel("m.xlsx", header=None).to_string(max_colwidth=None)
+    assert re.search(r"The data end at [\d,]+ days", notes)
+    assert not re.search(r"\d years", notes)
 
 
 @pytest.mark.parametrize(

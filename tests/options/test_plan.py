@@ -87,7 +87,7 @@ def test_shiva_from_a_dozen_lines(tmp_path):
     (tmp_path / "plan.toml").write_text("\n".join(lines))
     found = document("analyze", "--plan", tmp_path / "plan.toml")
     close(found["results"][0]["ci"], expected("shiva.csv")["whole_follow_up"]["full"]["ci"], 1e-4)
-    assert "0.96 times as likely to survive to 259 days" in found["headline"]["text"]
+    assert "survival to 259 days would be 0.96 times as likely" in found["headline"]["text"]
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from ...options.given import GivenOptions
 from ...options.option import Value
 from ...options.seeds import repeatable_seed
 from ...switching.api.tables import Comparison, HazardRatios, table_of
-from ...switching.chosen_methods import as_primary, is_superseded, primary_of
+from ...switching.chosen_methods import as_primary, primary_of
 from ...switching.core.by_subgroup import check_subgroups
 from ...switching.core.method import Scale
 from ...switching.core.result_table import ResultTable
@@ -44,7 +44,7 @@ def write_report(
         seed: For the simultaneous bands and the sup tests.
         hazard_ratios: The result of `hazard_ratios` on the same trial, to show with it.
         extrapolate: A time, to which the SNCSTM and each hazard ratio are extrapolated in a section of their own.
-        primary: The method that gives the answer. A name that is among the `hazard_ratios` means that one.
+        primary: The method that gives the answer. A name that is on both scales means its hazard ratio.
         subgroups: Baseline columns, within each level of which the answer is given too.
         detail: Give every method's diagnostics and tails, and not only those of `primary`.
     """
@@ -86,11 +86,12 @@ def _as_asked(
     primary = primary_of(table.options)
     if primary is None:
         return table, ratios
-    if primary.scale is Scale.ADDITIVE:
-        return _with_primary(table, primary.name, "compare"), ratios
-    rows = {name: row for name, row in table.rows.items() if not is_superseded(row.about, table.options)}
+    # Beside a primary method a name has one result, which is its hazard ratio if there is one.
+    rows = {name: row for name, row in table.rows.items() if not (ratios and name in ratios.rows)}
     sweeps = {name: sweep for name, sweep in table.sweeps.items() if name in rows}
     table = dataclasses.replace(table, rows=rows, sweeps=sweeps)
+    if primary.scale is Scale.ADDITIVE:
+        return _with_primary(table, primary.name, "compare"), ratios
     return table, _with_primary(ratios, primary.name, "hazard_ratios")
 
 

@@ -21,6 +21,7 @@ from ...dossier.page import Page
 from ...messages import message_of
 from ..words import sensitivity_section, tails_section
 from ..words.trial_terms import Times
+from ..words.warning_ranks import failed_checks
 from . import assumption_plots, at_risk_plots, curve_plots, forest_plots, tail_plots
 from .svg import svg_of
 
@@ -145,7 +146,12 @@ def _of_subgroups(subgroups: Subgroups | None) -> dict[str, _PlannedFigure]:
     trial = subgroups.table.trial
     label = functools.partial(term_label, trial)
     plot = functools.partial(
-        forest_plots.subgroups, trial=trial, overall=subgroups.row.estimate, label=label, time=subgroups.table.horizon
+        forest_plots.subgroups,
+        trial=trial,
+        overall=subgroups.row.estimate,
+        label=label,
+        time=subgroups.table.horizon,
+        overall_failed=failed_checks(subgroups.row, subgroups.table.warnings),
     )
     height = forest_plots.subgroups_height(subgroups.levels, trial=trial, label=label)
     return {"subgroup_forest": _PlannedFigure(plot, subgroups.levels, height)}

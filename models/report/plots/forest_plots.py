@@ -104,12 +104,15 @@ def subgroups(
     overall: Estimate,
     label: Callable[[str], str],
     time: float | None = None,
+    overall_failed: bool = False,
 ) -> Axes:
     """Plot the frame of `models.subgroups` below the `overall` estimate. `time` is that of any survival ratios."""
     quantity = Quantity.HAZARD_RATIO if "hr" in frame else Quantity.SURVIVAL_RATIO
     if overall.quantity is not quantity:
         raise eq.DataError(f"The subgroups' {quantity.value}s cannot share an axis with a {overall.quantity.value}.")
-    everyone = _ForestRow("All patients", _logs(overall.ratio, *overall.ci), _ALL_PATIENTS, stands_out=True)
+    everyone = _ForestRow(
+        "All patients", _logs(overall.ratio, *overall.ci), _ALL_PATIENTS, overall_failed, stands_out=True
+    )
     rows = [everyone, *_rows_of_subgroups(frame, label)]
     ax = axes(ax)
     _draw(ax, rows, is_ratio=True)
@@ -185,7 +188,8 @@ def _rows_of_subgroups(frame: pd.DataFrame, label: Callable[[str], str]) -> list
         for (_, level), one in levels.iterrows():
             name = f"{short(str(level))} (n = {one['patients']:,.0f})"
             has_result = one["status"] == "ok"
-            rows.append(_ForestRow(name, _logs(*one[columns])) if has_result else _ForestRow(name))
+            failed = bool(one.get("checks_failed", False))
+            rows.append(_ForestRow(name, _logs(*one[columns]), failed=failed) if has_result else _ForestRow(name))
     return rows
 
 

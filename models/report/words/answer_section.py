@@ -17,7 +17,7 @@ from ...messages import listed
 from ...options.declared import RELATIVE, USUAL_LEVEL
 from ...options.level import percent, threshold
 from ...sentences import Reader, joined
-from ...switching.core.method import NAIVE, POLICY, Method
+from ...switching.core.method import NAIVE, POLICY, Family, Method
 from ...switching.core.milestone import AS_SHOWN, Contrast, Figure, Milestone
 from ...switching.core.option_usage import partly_used
 from ...switching.core.result import DEPARTURE, Estimate, Quantity, fails_a_check
@@ -155,7 +155,11 @@ def _switchers(headline: Headline, row: MethodRow) -> list[str]:
     risk = headline.switcher_risk
     if risk is None:
         follow_up = headline.supported.follow_up
-        is_wanted = headline.corrected and np.isfinite(follow_up.switches[follow_up.control]).any()
+        is_wanted = (
+            row.about.family is Family.SNCSTM
+            and headline.corrected
+            and np.isfinite(follow_up.switches[follow_up.control]).any()
+        )
         return ["Too few were followed after a switch to say how fast the switchers died."] if is_wanted else []
     rate = f"After switching, control patients died {risk:.1f} times as fast as the experimental arm"
     if "exposure" in keywords and gain != RELATIVE:
@@ -281,7 +285,7 @@ def reach_of_options(dossier: Dossier, reader: Reader, implied: Collection[str] 
     """Say which methods each option applies to, unless it is all of them or the user never gave it."""
     sentences = [reader.words(sentence) for sentence in partly_used(dossier.tables, unless=implied)]
     table = dossier.headline.table
-    if table.trial.subsequent is not None:
+    if table.has_subsequent:
         openings = subsequent_therapy(table, dossier.ratios)
         sentences.append(" ".join(f"{opening} {methods}" for opening, methods in openings.items()))
     return sentences

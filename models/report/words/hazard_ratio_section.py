@@ -68,7 +68,9 @@ def title(table: ResultTable) -> str:
 def model_in_words(table: ResultTable) -> str:
     """Return the clause that says what the outcome model holds besides the treatment."""
     adjusted = ", adjusted for the covariates" if table.is_adjusted else ""
-    return adjusted + (", stratified" if table.options["strata"] else "")
+    stratified = ", stratified" if table.options["strata"] else ""
+    varied = [one.name for one in table.methods if one.differences(table.options).keys() & {"covariates", "strata"}]
+    return adjusted + stratified + (f" (but as the plan says for {', '.join(varied)})" if varied else "")
 
 
 def header(table: ResultTable) -> list[str]:

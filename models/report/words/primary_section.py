@@ -105,10 +105,14 @@ def others(dossier: Dossier) -> list[tuple[MethodRow, ResultTable]]:
 
 
 def _every_row(dossier: Dossier) -> list[tuple[MethodRow, ResultTable]]:
-    """Return the rows on the primary method's scale first. The additive ones are those at the supported time."""
-    tables = [dossier.in_full.supported, *filter(None, [dossier.ratios])]
-    tables.sort(key=lambda table: table.primary is None)
-    return [(row, table) for table in tables for row in table.rows.values()]
+    """Return the rows on the primary method's scale first. A survival ratio is that at the supported time."""
+    headline = dossier.in_full
+    additive = []
+    for name, row in headline.table.rows.items():
+        table = headline.supported if row.about.gives_survival_ratio else headline.table
+        additive.append((table.rows[name], table))
+    ratios = [(row, dossier.ratios) for row in dossier.ratios.rows.values()] if dossier.ratios else []
+    return [*ratios, *additive] if dossier.primary else [*additive, *ratios]
 
 
 def table_of(rows: list[tuple[MethodRow, ResultTable]]) -> pd.DataFrame:
@@ -142,8 +146,9 @@ def meanings(dossier: Dossier) -> str:
     sentences = []
     if ratios := dossier.ratios:
         sentences += [hazard_ratio_section.title(ratios), hazard_ratio_section.about_medians(ratios)]
-    if dossier.in_full.supported.estimates(Quantity.TIME_RATIO):
-        sentences.append(f"A time ratio is the factor by which {experimental} stretches lifetime.")
+    if dossier.in_full.table.estimates(Quantity.TIME_RATIO):
+        basis = follow_up_of(dossier.in_full.table)
+        sentences.append(f"A time ratio is the factor by which {experimental} stretches lifetime, from {basis}.")
     if dossier.in_full.supported.estimates(Quantity.SURVIVAL_RATIO):
         sentences.append(
             f"A survival ratio is the chance of being alive on {experimental} over that on {control}, so above 1 "

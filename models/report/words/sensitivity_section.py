@@ -40,7 +40,9 @@ def tipping_points(headline: Headline, ratios: ResultTable | None, reader: Reade
     """Say in brief where the conclusion changes, for each sweep that belongs with the answer."""
     if ratios and ratios.primary:
         return [reader.words(sweep.in_brief) for sweep in ratios.sweeps.values()]
-    return [f"{one.title}: {reader.words(one.sweep.in_brief)}" for one in sweeps(headline, ratios) if one.leads]
+    primary = headline.table.options["primary"]
+    of_answer = [one for one in sweeps(headline, ratios) if one.leads and primary in (None, one.method)]
+    return [f"{one.title}: {reader.words(one.sweep.in_brief)}" for one in of_answer]
 
 
 def sweep_table(sweep: Sensitivity, times: Times) -> pd.DataFrame:

@@ -53,10 +53,10 @@ def overview(extrapolations: Extrapolations) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
-def basis(one: Extrapolation, extrapolations: Extrapolations) -> str:
+def basis(one: Extrapolation, extrapolations: Extrapolations, times: Times | None = None) -> str:
     """Say what one method's fits rest on: where its data end, the source of its intervals, and any doubt."""
     titles = arm_titles(extrapolations.trial)
-    times = Times.of(extrapolations.trial)
+    times = times or Times.of(extrapolations.trial)
     ends = [f"{times.at(getattr(one.data_end, arm))} ({getattr(titles, arm)})" for arm in AS_SHOWN]
     sentences = [f"The data end at {' and '.join(ends)}."]
     if one.supported_until < min(one.data_end):

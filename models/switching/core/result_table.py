@@ -105,6 +105,11 @@ class ResultTable:
         """The row of the primary method, if it is in this table."""
         return next((row for row in self.rows.values() if row.about.is_primary), None)
 
+    @property
+    def has_subsequent(self) -> bool:
+        """Whether the analysis, or any variant, is told of a subsequent therapy."""
+        return self.trial.subsequent is not None or any(self.options.everywhere("subsequent_time"))
+
     def in_order_of_reading(self) -> list[MethodRow]:
         """Return the rows, with any primary method and then the variants before the rest."""
         rows = list(self.rows.values())
@@ -126,7 +131,7 @@ class ResultTable:
         rows = list(self.rows.values())
         cells = [self._about(row) | row.cells for row in rows]
         table = pd.DataFrame(cells, pd.Index(list(self.rows), name="method"), self._columns())
-        if self.trial.subsequent is not None:
+        if self.has_subsequent:
             table["subsequent_therapy"] = [row.about.subsequent_therapy for row in rows]
         return with_notes(table, [joined(row.messages) for row in rows])
 

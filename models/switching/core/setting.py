@@ -100,10 +100,13 @@ class Setting:
             return copy.copy(self)
         trial = self.trial
         options = self.options.changed(**shared)
-        warnings = list(self.warnings)
+        if "subsequent_time" in differences:
+            with collected([], show=False):  # The trial keeps them.
+                trial = copy.copy(with_subsequent_from(trial, differences["subsequent_time"] or None))
+            # The note on which methods adjust for that therapy is not true of one that is for a variant alone.
+            trial.warnings = [text for text in trial.warnings if getattr(text, "subject", "") != "subsequent_time"]
+        warnings = list(dict.fromkeys([*self.warnings, *trial.warnings]))
         with collected(warnings, show=False):
-            if "subsequent_time" in differences:
-                trial = with_subsequent_from(trial, differences["subsequent_time"] or None)
             varied = Setting(follow_up_for(trial, options), options, warnings)
             if method.scale is Scale.HAZARD_RATIO:
                 varied.prepare_outcome_model()
