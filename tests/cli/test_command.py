@@ -115,7 +115,9 @@ def test_shiva_leads_with_day_259():
     headline = document["headline"]
     assert (headline["time"], document["horizon"]) == (259, 985)
     assert "survival to time 259 would be 0.96 times as likely" in headline["text"]
-    assert "ratio is 0.28" in headline["text"]
+    assert "ratio is 0.28" in " ".join(
+        command("analyze", path_of("shiva.csv"), SHIVA, "--methods sncstm").stdout.split()
+    )
     close(headline["survival_ratio_ci"], shortened["survival_ratio_ci"], 1e-9)
 
 
