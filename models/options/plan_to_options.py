@@ -50,7 +50,7 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
 
 
 class PlanTables(NamedTuple):
-    """By each method's name, the options that a plan's tables may hold."""
+    """The options that a plan's tables may hold, by each method's name."""
 
     methods: Mapping[str, list[Option]]  # in the method's own table
     variants: Mapping[str, list[Option]]  # in that of a variant of it
