@@ -138,7 +138,7 @@ def _fitted(requests: TableRequests) -> Dossier:
     outputs = Outputs(
         json="json" in values,
         every_table="csv_folder" in values,
-        report="report" in values,
+        report="report" in values or "figures" in values,
         csv="csv" in values,
         workbook="workbook" in values,
     )

@@ -75,15 +75,15 @@ def page_jobs(headline: Headline) -> list[Callable[[], list[_Computed]]]:
     weights = []
     for row in table.rows.values():
         if row.about.is_shown_in_full(table.options):
-            weights += _own_figure(row, "weights", name=row.method)
+            weights += _own_figure(row, "weights", name=f"weights_{row.method}")
     groups = [
         _of_main_fit(headline),
         [_Figure("recursion", functools.partial(_recursion, table, seed))],
         [_Figure("as_randomised", functools.partial(observed_bands, follow_up, table.level))],
-        [_Figure("extrapolation", functools.partial(diagnostics.control_states, follow_up))],
+        [_Figure("support", functools.partial(diagnostics.control_states, follow_up))],
         weights,
-        _own_figure(table.extensions.get("effect"), "effect", name="varying", seed=seed),
-        _own_figure(table.extensions.get("modifiers"), "subgroups"),
+        _own_figure(table.extensions.get("effect"), "effect", name="varying_effect", seed=seed),
+        _own_figure(table.extensions.get("modifiers"), "subgroups", name="modifier_forest"),
     ]
     return [functools.partial(_in_turn, group) for group in groups if group]
 

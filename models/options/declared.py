@@ -439,7 +439,8 @@ _METHODS_OWN = [
 _OUTPUTS = [
     _output("plan", Kind.PATH, "FILE", "Run the analysis of this TOML file. Flags override it.", panel=Panel.FILE),
     _switch("json", "Print JSON, and nothing else.", use=Use.OUTPUT, panel=Panel.OUTPUT),
-    _output("report", Kind.PATH, "FILE", "Write a self-contained HTML report."),
+    _output("report", Kind.PATH, "FILE", "Write the report: for Word if the name ends in .docx, or else as HTML."),
+    _output("figures", Kind.PATH, "FOLDER", "Write each of the report's figures into this folder, as SVG and PNG."),
     _output("csv", Kind.PATH, "FILE", "Write the table of results."),
     _output("csv_folder", Kind.PATH, "FOLDER", "Write every table into this folder."),
     _output(

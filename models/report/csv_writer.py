@@ -148,8 +148,12 @@ def write_csv(table: pd.DataFrame | pd.Series | HasSummary, path: FilePath) -> N
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front.
     """
-    # The byte-order mark makes Excel read UTF-8.
-    write_whole(path, as_csv(table), encoding="utf-8-sig")
+    write_whole(path, csv_content(table))
+
+
+def csv_content(table: pd.DataFrame | pd.Series | HasSummary) -> bytes:
+    """Return what a table's file holds. Its byte-order mark makes Excel read UTF-8."""
+    return as_csv(table).encode("utf-8-sig", "backslashreplace")
 
 
 def as_csv(table: pd.DataFrame | pd.Series | HasSummary) -> str:

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("quiet", "in_a_folder")
 QUICK = ["--switch-time", "switch_time", "--methods", "treatment-policy"]
 TAILS = ["--hazard-ratios", "--extrapolate", "3650", "--distributions", "exponential"]
 OUTPUTS = {"--csv": "out.csv", "--report": "out.html", "--workbook": "out.xlsx", "--write-plan": "out.toml"}
-EVERY_OUTPUT = OUTPUTS | {"--csv-folder": "tables"}
+EVERY_OUTPUT = OUTPUTS | {"--csv-folder": "tables", "--figures": "figures"}
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from eqsolve.models.dossier.dossier import Outputs, dossier_of
 from eqsolve.models.dossier.headline import headline_of
 from eqsolve.models.dossier.recipe import recipe_of
 from eqsolve.models.report import csv_writer
+from eqsolve.models.report.content import content_of
 from eqsolve.models.report.html_writer import to_html
 from eqsolve.models.report.json_writer import to_json
 from eqsolve.models.report.text_writer import to_text
@@ -35,7 +36,7 @@ def test_rendering_runs_no_compiled_code(both, monkeypatch):
     monkeypatch.setattr(code.Code, "__init__", lambda *_: pytest.fail("The engine was called."))
     recipe, reader = recipe_of(table, ratios, "report.html"), CommandUser()
     first = to_json(dossier, recipe, reader)
-    assert "not shown" not in to_html(dossier, recipe, reader)
+    assert "not shown" not in to_html(content_of(dossier, recipe, reader))
     assert "sncstm" in to_text(dossier, recipe, reader)
     assert "sncstm_survival" in csv_writer.every_table(dossier, reader)
     assert to_json(dossier, recipe, reader) == first

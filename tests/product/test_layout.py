@@ -17,7 +17,7 @@ LAYERS = {
     "models": ["", "options", "files", "data", "survival", "regression", "switching", "dossier", "report", "cli"],
     "models/files": ["", "formats"],
     "models/switching": ["", "core", "summaries", "methods", "catalogue", "chosen_methods", "run", "api"],
-    "models/report": ["words", "plots", "", "api"],
+    "models/report": ["words", "plots", "", "docx", "report_files", "api"],
 }
 SWITCHING = ROOT / "models" / "switching"
 SOURCES = {

@@ -81,7 +81,7 @@ def note_dated_end(table: Table, ended: str) -> None:
     assert stated
     warn(
         f"Column {table.find('AVAL')!r} is in {stated.unit}, and the other times give days. The end of follow-up was "
-        f"taken in days from {ended!r}, which agrees with it. The times in options and results are in days too.",
+        f"taken in days from {ended!r}, which agrees with it. The times in options are in days too.",
         DataWarning,
         subject=table.find("AVAL"),
         severity="note",

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from pathlib import Path
 
 import eqsolve as eq
 
@@ -10,6 +11,7 @@ from ...dossier.dossier import Outputs, dossier_of
 from ...dossier.headline import headline_of
 from ...dossier.recipe import recipe_of
 from ...files.formats.any_format import FilePath
+from ...messages import DataWarning, warn
 from ...options.declared import check
 from ...options.given import GivenOptions
 from ...options.option import Value
@@ -19,8 +21,10 @@ from ...switching.chosen_methods import as_primary, primary_of
 from ...switching.core.by_subgroup import check_subgroups
 from ...switching.core.method import Scale
 from ...switching.core.result_table import ResultTable
-from ..html_writer import to_html
-from ..safe_writing import try_target, write_whole
+from ..content import content_of
+from ..output_folders import FIGURES
+from ..report_files import save_figures, save_report
+from ..safe_writing import try_target
 from ..words.command_user import CommandUser
 from ..words.trial_terms import Times
 
@@ -35,18 +39,20 @@ def write_report(
     primary: str | None = None,
     subgroups: str | Sequence[str] | None = None,
     detail: bool = False,
+    figures: FilePath | None = None,
 ) -> None:
     """Write the report of a comparison, at its confidence level. The results are left as they were.
 
     Args:
         comparison: The result of `compare`.
-        path: The HTML file.
+        path: The file: for Word if its name ends in .docx, and otherwise HTML.
         seed: For the simultaneous bands and the sup tests.
         hazard_ratios: The result of `hazard_ratios` on the same trial, to show with it.
         extrapolate: A time, to which the SNCSTM and each hazard ratio are extrapolated in a section of their own.
         primary: The method that gives the answer. A name that is on both scales means its hazard ratio.
         subgroups: Baseline columns, within each level of which the answer is given too.
         detail: Give every method's diagnostics and tails, and not only those of `primary`.
+        figures: A folder, into which each figure is also written as SVG and PNG.
     """
     if not isinstance(comparison, Comparison):
         raise eq.DataError(f"The report needs the result of models.compare, but got {type(comparison).__name__}.")
@@ -54,6 +60,8 @@ def write_report(
     if hazard_ratios is not None and not is_of_trial:
         raise eq.DataError("The hazard ratios must be the result of models.hazard_ratios on the comparison's trial.")
     try_target(path)
+    if figures is not None:
+        FIGURES.try_writing(Path(figures))
     table = table_of(comparison)
     if seed is not None and (seed := repeatable_seed(seed)):
         table = dataclasses.replace(table, options=table.options.changed(seed=seed))
@@ -74,7 +82,12 @@ def write_report(
         table = dataclasses.replace(table, options=table.options.changed(extrapolate=float(extrapolate)))
     dossier = dossier_of(headline_of(table), ratios, Outputs(report=True))
     reader = CommandUser(times=Times.of(comparison.trial))
-    write_whole(path, to_html(dossier, recipe_of(table, ratios, path), reader))
+    content = content_of(dossier, recipe_of(table, ratios, path), reader)
+    notes = save_report(content, path)
+    if figures is not None:
+        notes += save_figures(content, Path(figures))
+    for note in dict.fromkeys(notes):
+        warn(note, DataWarning, subject="figures", severity="note")
 
 
 def _as_asked(

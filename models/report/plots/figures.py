@@ -1,16 +1,8 @@
-"""Which figures the report has, and each as an SVG image in an address that holds its own data."""
+"""Which figures the report may have, by name. The names are those of their files too, and so never change."""
 
-import base64
 import functools
 import itertools
-import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
-
-import matplotlib
-from matplotlib.axes import Axes
-
-import eqsolve as eq
 
 from ...data.arms import ARMS
 from ...data.term_labels import term_label
@@ -18,82 +10,63 @@ from ...dossier.dossier import Dossier, Subgroups
 from ...dossier.extrapolation import Extrapolations
 from ...dossier.headline import Headline
 from ...dossier.page import Page
-from ...messages import message_of
 from ..words import sensitivity_section, tails_section
 from ..words.trial_terms import Times
 from ..words.warning_ranks import failed_checks
 from . import assumption_plots, at_risk_plots, curve_plots, forest_plots, tail_plots
-from .svg import svg_of
+from .picture import USUAL_HEIGHT, USUAL_WIDTH, Picture
 
-# Sizes are in inches. Two figures fit across a page, and one is still legible on a telephone.
-_WIDTH = 4.3
-_USUAL_HEIGHT = 2.9
+# Sizes are in inches.
 _PANEL_HEIGHT = 2.4
 # A primary hazard ratio's figures fill the sheet's 7.2 inches, which makes their smallest type 9 points.
 _FIRST_PAGE_WIDTH = 5.9
 _FIRST_PAGE_CURVES_HEIGHT = 2.05
-# The salt makes an image the same from one run to the next. Text stays text, for the browser to draw.
-_STYLE: Any = {"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none", "font.size": 9}
-_NOT_RUN = "Its method was not run, or has no result."
 
 
-class _PlannedFigure(NamedTuple):
-    """A figure of the report that is still to be drawn."""
-
-    plot: Callable[[Any, Axes], object]  # draws the data on the axes
-    data: object  # None if there is nothing to draw
-    height: float = _USUAL_HEIGHT
-    width: float = _WIDTH
-
-
-def figures_of(dossier: Dossier, page: Page) -> dict[str, dict[str, str]]:
-    """Return each figure's `source`, or the `reason` why there is none, by the name that the templates give it."""
+def figures_of(dossier: Dossier, page: Page) -> dict[str, Picture]:
+    """Return each figure by the name that the templates give it. None is drawn yet."""
     headline = dossier.in_full
-    planned = {"pathways": _PlannedFigure(curve_plots.pathways, headline.table.trial, height=4.4)}
+    planned = {"pathways": Picture(curve_plots.pathways, headline.table.trial, height=4.4)}
     if dossier.checks_additive or not dossier.primary:
         planned |= _of_comparison(headline, page)
     planned |= _of_hazard_ratios(dossier, page)
     planned |= _of_extrapolations(dossier.extrapolations, kinds=tails_section.captions(headline.table.options))
     planned |= _of_sweeps(dossier)
     planned |= _of_subgroups(dossier.subgroups)
-    figures = {}
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
-        for name, figure in planned.items():
-            figures[name] = {"reason": page.missing.get(name, _NOT_RUN)} if figure.data is None else _drawn(figure)
-    return figures
+    return planned
 
 
-def _of_comparison(headline: Headline, page: Page) -> dict[str, _PlannedFigure]:
+def _of_comparison(headline: Headline, page: Page) -> dict[str, Picture]:
     """Plan the figures of the answer, of the trial and of the checks."""
     table = headline.table
     follow_up = table.follow_up
     forest = functools.partial(forest_plots.survival_ratios, primary=table.options["primary"])
-    planned = {"forest": _PlannedFigure(forest, headline.supported, forest_plots.height(headline.supported))}
+    planned = {"forest": Picture(forest, headline.supported, forest_plots.height(headline.supported))}
 
-    def plan(name: str, plot: Callable[..., object], height: float = _USUAL_HEIGHT, **keywords: object) -> None:
+    def plan(name: str, plot: Callable[..., object], height: float = USUAL_HEIGHT, **keywords: object) -> None:
         """Add a figure whose data the page holds under the same name."""
-        planned[name] = _PlannedFigure(functools.partial(plot, **keywords), page.figures.get(name), height)
+        data = page.figures.get(name)
+        planned[name] = Picture(functools.partial(plot, **keywords), data, height, why_missing=page.missing.get(name))
 
     observed = page.observed
     plan("without_switching", at_risk_plots.without_switching, _PANEL_HEIGHT, observed=observed, headline=headline)
     plan("as_randomised", at_risk_plots.as_randomised, _PANEL_HEIGHT, observed=observed, headline=headline)
     plan("by_the_paper", at_risk_plots.without_switching, observed=observed, headline=headline)
     plan("by_method", curve_plots.survival_by_method, height=4.6, observed=observed, follow_up=follow_up)
-    plan("extrapolation", curve_plots.extrapolation, follow_up=follow_up)
+    plan("support", curve_plots.extrapolation, follow_up=follow_up)
     plan("balance", curve_plots.arm_balance, follow_up=follow_up)
     plan("p_values", curve_plots.p_value_function, follow_up=follow_up, level=table.level)
-    plan("varying", curve_plots.cumulative_effect, follow_up=follow_up, level=table.level)
-    plan("subgroups", assumption_plots.subgroups, follow_up=follow_up)
+    plan("varying_effect", curve_plots.cumulative_effect, follow_up=follow_up, level=table.level)
+    plan("modifier_forest", assumption_plots.subgroups, follow_up=follow_up)
     for method in table.rows:
-        plan(method, curve_plots.weights, _PANEL_HEIGHT, follow_up=follow_up)
+        plan(f"weights_{method}", curve_plots.weights, _PANEL_HEIGHT, follow_up=follow_up)
     if not isinstance(page.recursion, str):
         plot = functools.partial(curve_plots.cumulative_effect, follow_up=page.recursion.follow_up, level=table.level)
-        planned["recursion"] = _PlannedFigure(plot, page.recursion.curve)
+        planned["recursion"] = Picture(plot, page.recursion.curve)
     return planned
 
 
-def _of_hazard_ratios(dossier: Dossier, page: Page) -> dict[str, _PlannedFigure]:
+def _of_hazard_ratios(dossier: Dossier, page: Page) -> dict[str, Picture]:
     """Plan their forest plot, and each method's adjusted curves and checks."""
     ratios = dossier.ratios
     if ratios is None:
@@ -102,33 +75,33 @@ def _of_hazard_ratios(dossier: Dossier, page: Page) -> dict[str, _PlannedFigure]
     # A ring would be a further result of a method, and one without an interval.
     rings = not (ratios.primary or ratios.options.variants)
     forest = functools.partial(forest_plots.hazard_ratios, primary=ratios.options["primary"], rings=rings)
-    width = _FIRST_PAGE_WIDTH if dossier.primary else _WIDTH
-    planned = {"ratio_forest": _PlannedFigure(forest, ratios, forest_plots.height(ratios), width)}
+    width = _FIRST_PAGE_WIDTH if dossier.primary else USUAL_WIDTH
+    planned = {"ratio_forest": Picture(forest, ratios, forest_plots.height(ratios), width)}
     plot_curves = functools.partial(at_risk_plots.adjusted, observed=page.observed, trial=trial)
     plot_check = functools.partial(assumption_plots.own_check, times=Times.of(trial))
     for method, review in dossier.reviews.items():
         if ratios.rows[method].about.is_primary:
             plot = functools.partial(plot_curves, fontsize="small")
-            planned["primary_curves"] = _PlannedFigure(plot, review.curves, _FIRST_PAGE_CURVES_HEIGHT, width)
+            planned[f"ratio_{method}_curves"] = Picture(plot, review.curves, _FIRST_PAGE_CURVES_HEIGHT, width)
         else:
-            planned[f"ratio_{method}_curves"] = _PlannedFigure(plot_curves, review.curves)
+            planned[f"ratio_{method}_curves"] = Picture(plot_curves, review.curves)
         for name, chart in review.charts.items():
-            planned[f"ratio_{method}_{name}"] = _PlannedFigure(plot_check, chart, _PANEL_HEIGHT)
+            planned[f"ratio_{method}_{name}"] = Picture(plot_check, chart, _PANEL_HEIGHT)
     return planned
 
 
-def _of_extrapolations(tails: Extrapolations | None, kinds: Iterable[str]) -> dict[str, _PlannedFigure]:
+def _of_extrapolations(tails: Extrapolations | None, kinds: Iterable[str]) -> dict[str, Picture]:
     """Plan each of these kinds of plot for each method and arm."""
     if tails is None:
         return {}
     planned = {}
     for one, kind, arm in itertools.product(tails.found, kinds, ARMS):
         plot = functools.partial(tail_plots.parametric_fits, trial=tails.trial, time=tails.time, arm=arm, kind=kind)
-        planned[f"tails_{one.method}_{kind}_{arm}"] = _PlannedFigure(plot, one, height=2.5)
+        planned[f"tails_{one.method}_{kind}_{arm}"] = Picture(plot, one, height=2.5)
     return planned
 
 
-def _of_sweeps(dossier: Dossier) -> dict[str, _PlannedFigure]:
+def _of_sweeps(dossier: Dossier) -> dict[str, Picture]:
     """Plan a figure for each assumption of each sweep that belongs with the answer."""
     times = Times.of(dossier.in_full.table.trial)
     leading = [one for one in sensitivity_section.sweeps(dossier.in_full, dossier.ratios) if one.leads]
@@ -136,11 +109,11 @@ def _of_sweeps(dossier: Dossier) -> dict[str, _PlannedFigure]:
     for one in leading:
         for name in one.sweep.assumed:
             plot = functools.partial(assumption_plots.sensitivity, assumption=name, times=times)
-            planned[f"{one.method}_{name}"] = _PlannedFigure(plot, one.sweep)
+            planned[f"sensitivity_{one.method}_{name}"] = Picture(plot, one.sweep)
     return planned
 
 
-def _of_subgroups(subgroups: Subgroups | None) -> dict[str, _PlannedFigure]:
+def _of_subgroups(subgroups: Subgroups | None) -> dict[str, Picture]:
     if subgroups is None or subgroups.row.estimate is None:
         return {}
     trial = subgroups.table.trial
@@ -154,13 +127,4 @@ def _of_subgroups(subgroups: Subgroups | None) -> dict[str, _PlannedFigure]:
         overall_failed=failed_checks(subgroups.row, subgroups.table.warnings),
     )
     height = forest_plots.subgroups_height(subgroups.levels, trial=trial, label=label)
-    return {"subgroup_forest": _PlannedFigure(plot, subgroups.levels, height)}
-
-
-def _drawn(figure: _PlannedFigure) -> dict[str, str]:
-    """Draw a figure. If its plot refuses the data, the report gives the reason in its place."""
-    try:
-        image = svg_of(functools.partial(figure.plot, figure.data), (figure.width, figure.height))
-    except eq.EqsolveError as error:
-        return {"reason": message_of(error)}
-    return {"source": "data:image/svg+xml;base64," + base64.b64encode(image.encode()).decode()}
+    return {"subgroup_forest": Picture(plot, subgroups.levels, height)}

@@ -223,7 +223,8 @@ def _draw(ax: Axes, rows: list[_ForestRow], is_ratio: bool) -> Floats:
             _write_in_row(ax, row.remark, 1, place)
     if any(row.failed for row in rows):
         # This is not in the legend, where its mark would pass for one more row.
-        ax.annotate("× marks failed checks", (0, 1), (-4, 2), "axes fraction", "offset points", ha="right", color=RED)
+        key: Properties = {"ha": "right", "color": RED, "fontsize": "small"}
+        ax.annotate("× marks failed checks", (0, 1), (-4, 2), "axes fraction", "offset points", **key)
     ax.set_yticks(places, ["\n".join(row.lines) for row in rows], fontsize="small", linespacing=1, **LITERAL)
     for row, text in zip(rows, ax.get_yticklabels(), strict=True):
         text.set_fontweight("bold" if row.stands_out else "normal")

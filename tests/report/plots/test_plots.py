@@ -14,7 +14,7 @@ from eqsolve.models.dossier.as_randomised import observed_survival
 from eqsolve.models.dossier.headline import headline_of
 from eqsolve.models.dossier.review import adjusted_curves
 from eqsolve.models.report.plots import assumption_plots, at_risk_plots, forest_plots, time_axes
-from eqsolve.models.report.plots.svg import svg_of
+from eqsolve.models.report.plots.images import svg_of
 from eqsolve.models.report.words.trial_terms import Times
 from eqsolve.models.switching.api.adjusted_survival import adjustment_of
 from eqsolve.models.switching.core.result import Estimate, Quantity

@@ -1,4 +1,4 @@
-"""A figure of one plot, laid out as matplotlib's constrained layout would, and drawn as SVG.
+"""A figure of one plot, laid out as matplotlib's constrained layout would, and drawn as SVG or as PNG.
 
 A report has dozens of figures. matplotlib measures each text about ten times, and builds five artists for each tick.
 Here a text is measured once, and a tick is a copy of one label. Lengths are in points.
@@ -15,9 +15,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.backends.backend_svg import RendererSVG
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.image import imsave
 from matplotlib.offsetbox import OffsetBox
 from matplotlib.text import Annotation, Text
 from matplotlib.textpath import text_to_path
@@ -25,6 +27,8 @@ from matplotlib.transforms import Bbox, Transform
 
 from ...arrays import Floats
 
+CREATOR = "eqsolve"  # in each image's metadata, by which we know a file as ours
+_DOTS_PER_INCH = 300  # what printers and journals ask for
 _POINTS_PER_INCH = 72
 _PAD = 3.0  # between the figure's edge and all that is drawn
 _LEAST_SHARE = 0.1  # of the figure's width and height that the axes keep, however long their labels
@@ -51,7 +55,7 @@ class _Canvas(FigureCanvasBase):
     def __init__(self, figure: Figure) -> None:
         super().__init__(figure)
         self.image = io.StringIO()
-        self._svg = _Renderer(*figure.bbox.size, self.image, metadata={"Date": None, "Creator": None})
+        self._svg = _Renderer(*figure.bbox.size, self.image, metadata={"Date": None, "Creator": CREATOR})
 
     def get_renderer(self) -> _Renderer:
         return self._svg
@@ -74,24 +78,46 @@ class _Attached(NamedTuple):
 
 
 def svg_of(plot: Callable[[Axes], object], inches: tuple[float, float]) -> str:
-    """Return the figure that `plot` draws on new axes."""
+    """Return the figure that `plot` draws on new axes, as SVG."""
     figure = Figure(figsize=inches, dpi=_POINTS_PER_INCH)
-    figure.set_layout_engine("none")  # whatever the user's settings say
     canvas = _Canvas(figure)
     renderer = canvas.get_renderer()
+    for artist in _plotted(figure, plot):
+        artist.draw(renderer)
+    renderer.finalize()
+    return canvas.image.getvalue()
+
+
+def png_of(plot: Callable[[Axes], object], inches: tuple[float, float]) -> bytes:
+    """Return the same figure as PNG, at print resolution."""
+    figure = Figure(figsize=inches, dpi=_POINTS_PER_INCH)
+    _Canvas(figure)
+    artists = _plotted(figure, plot)
+    figure.set_dpi(_DOTS_PER_INCH)
+    # The two labels were placed in points, and are drawn in dots.
+    dots_per_point = _DOTS_PER_INCH / _POINTS_PER_INCH
+    x_label = figure.axes[0].xaxis.label
+    y_label = figure.axes[0].yaxis.label
+    x_label.set_y(dots_per_point * x_label.get_position()[_Y])
+    y_label.set_x(dots_per_point * y_label.get_position()[_X])
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    for artist in artists:
+        artist.draw(renderer)
+    image = io.BytesIO()
+    imsave(image, renderer.buffer_rgba(), format="png", dpi=_DOTS_PER_INCH, metadata={"Software": CREATOR})
+    return image.getvalue()
+
+
+def _plotted(figure: Figure, plot: Callable[[Axes], object]) -> list[Artist]:
+    """Plot on new axes, and lay the figure out. Return what is to be drawn, in order."""
+    figure.set_layout_engine("none")  # whatever the user's settings say
     ax = figure.add_subplot()
     plot(ax)
     ticks = _ticks_of(ax)
     if any(one.offset for one in ticks):  # an offset is rare and moves the title, so matplotlib lays that out
         figure.set_layout_engine("constrained")
-        in_place_of_axes = []
-    else:
-        in_place_of_axes = _lay_out(ax, ticks)
-    figure.draw(renderer)
-    for artist in in_place_of_axes:
-        artist.draw(renderer)
-    renderer.finalize()
-    return canvas.image.getvalue()
+        return [figure]
+    return [figure, *_lay_out(ax, ticks)]
 
 
 def _lay_out(ax: Axes, ticks: list[_Ticks]) -> list[Artist]:

@@ -7,8 +7,9 @@ import matplotlib
 import numpy as np
 import pytest
 from eqsolve.models.report.plots import style
-from eqsolve.models.report.plots.svg import svg_of
+from eqsolve.models.report.plots.images import png_of, svg_of
 from matplotlib.figure import Figure
+from PIL import Image, ImageFilter
 
 INCHES = (4.3, 2.6)
 
@@ -69,6 +70,22 @@ def test_a_figure_is_as_matplotlib_lays_it_out(plot):
     for ours, theirs in [(drawn[0].xaxis.label, reference.xaxis.label), (drawn[0].yaxis.label, reference.yaxis.label)]:
         if theirs.get_text():
             np.testing.assert_allclose(ours.get_position(), theirs.get_position(), atol=1)  # in points
+
+
+@pytest.mark.parametrize("plot", [legend_above, legend_beside, counts_below, forest, tiny_numbers])
+def test_a_png_is_what_matplotlib_would_draw_at_300_dots_to_the_inch(plot):
+    wanted = io.BytesIO()
+    with matplotlib.rc_context({"font.size": 9, "text.hinting": "no_hinting"}):
+        ours = Image.open(io.BytesIO(png_of(plot, INCHES)))
+        reference = Figure(figsize=INCHES, layout="constrained").subplots()
+        plot(reference)
+        reference.figure.savefig(wanted, format="png", dpi=300)
+    assert np.round(ours.info["dpi"]).tolist() == [300, 300]
+    # Neither has ink that lies over 2 points from some of the other's.
+    images = [ours.convert("L"), Image.open(wanted).convert("L")]
+    for one, other in (images, images[::-1]):
+        near_other = np.array(other.filter(ImageFilter.BoxBlur(8))) < 255
+        assert near_other[np.array(one) < 128].all()
 
 
 def test_one_label_can_be_bold():
