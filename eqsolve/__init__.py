@@ -5,6 +5,8 @@ import importlib as _importlib
 import os as _os
 import typing as _typing
 
+from . import _code_pages
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -83,6 +85,8 @@ __all__ = [
 _package = _os.path.dirname(__file__)
 if not _os.path.isfile(_os.path.join(_package, "models", "__init__.py")):
     __path__.append(_os.path.dirname(_package))
+
+_code_pages.spell_out_on_standard_streams()
 
 if _typing.TYPE_CHECKING:
     from ._api import *  # noqa: F403

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from types import FrameType
 from typing import TYPE_CHECKING
 
+from ._code_pages import spell_out_on_standard_streams
 from ._user_lines import describe_line, users_line
 
 if TYPE_CHECKING:
@@ -181,6 +182,7 @@ def warn(
 
     `cause` is its text, or a warning that was collected earlier. The keywords are as in `EqsolveWarning`.
     """
+    spell_out_on_standard_streams()  # a script may have opened its log since the import
     warning = cause
     if isinstance(warning, str):
         warning = category(f"{cause} {remedy}".rstrip())

@@ -9,6 +9,7 @@ import functools
 import inspect
 import numbers
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, Self, TypeAlias, TypeVar
 
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 # One remedy, or several. Each that names an option is a `Sentence` of its own.
 Advice: TypeAlias = str | tuple["Advice", ...]
 _LONGEST_ITEM = 60  # characters, for an item of a list in a message
+SPELL_OUT = "eqsolve"  # the engine's handler of encoding errors, which writes ψ as psi
 
 
 class DataWarning(eq.EqsolveWarning):
@@ -219,6 +221,12 @@ def collected(texts: list[str], show: bool = True) -> Iterator[None]:
                 texts.append(_kept(warning))
             if show:
                 eq.warn(warning)
+
+
+def printed(text: str) -> str:
+    """Return the text as standard output can take it."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, SPELL_OUT).decode(encoding)
 
 
 def printable(text: str) -> str:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
+from .._code_pages import printed
 from .._errors import DataError, listed
 from .._runtime.marks import GUESSED, auditing
 from .._runtime.packing import Packed, pack
@@ -100,7 +101,7 @@ class Declaration(Equation):
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return f"<Equation {self.name}>"
+        return printed(f"<Equation {self.name}>")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._code_pages import printed
 from .._declare.root import root
 from .._declare.traced_newton import Status
 from .._errors import (
@@ -69,7 +70,7 @@ class Bootstrap:
         return table
 
     def __repr__(self) -> str:
-        return f"Bootstrap of {len(self.draws)} replicates ({self.failed} more failed)\n{self.summary()}"
+        return printed(f"Bootstrap of {len(self.draws)} replicates ({self.failed} more failed)\n{self.summary()}")
 
 
 class _Refitted(NamedTuple):

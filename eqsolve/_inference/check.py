@@ -6,6 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from .._code_pages import printed
 from .._declare.equation import Equation, require_equation
 from .._declare.parameters import ParameterLayout
 from .._errors import DataError, EqsolveError, EqsolveWarning, collect_warnings, listed
@@ -60,7 +61,7 @@ class CheckReport:
 
     def __str__(self) -> str:
         counted = "1 equation" if self.equations == 1 else f"{self.equations} equations"
-        return "\n".join(self.problems) or f"No problem found: {counted} of full rank, all finite."
+        return printed("\n".join(self.problems) or f"No problem found: {counted} of full rank, all finite.")
 
 
 def check(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._code_pages import printed
 from .._declare.parameters import ParameterLayout, locate
 from .._errors import DataError, ShapeError, SingularJacobianError, check_level, listed
 from .._runtime.linear import decompose
@@ -245,7 +246,7 @@ class Estimates:
 
     def __repr__(self) -> str:
         how = "" if self.derivatives == AUTOMATIC else f", with derivatives by {self.derivatives}"
-        return f"{type(self).__name__} on {self.n} independent units{how}\n{self.summary()}"
+        return printed(f"{type(self).__name__} on {self.n} independent units{how}\n{self.summary()}")
 
     def _repr_html_(self) -> str:
         return self.summary().to_html(max_rows=60)

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from .._code_pages import printed
 from .._errors import DataError, listed
 from .replicates import FIGURES, NOT_FINITE, AnalysisOutcome, Figures
 
@@ -60,7 +61,7 @@ class Study:
         return table[[name for name in table if not name.endswith("_mcse") and name != "mean"]]
 
     def __repr__(self) -> str:
-        return f"Study of {self.rows['replicate'].nunique()} replicates\n{self._shown().to_string()}"
+        return printed(f"Study of {self.rows['replicate'].nunique()} replicates\n{self._shown().to_string()}")
 
     def _repr_html_(self) -> str:
         return str(self._shown().to_html())

@@ -6,7 +6,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ..arrays import HostArray
-from ..messages import listed
+from ..messages import listed, printed
 from ..result_mixins import Composable, Portable
 
 # A covariate's information below this share of exposure × its variance is only rounding noise.
@@ -45,7 +45,7 @@ class CoefficientFit(Composable, Portable):
         return self.summary()["se"]
 
     def __repr__(self) -> str:
-        return "\n".join([type(self).__name__, str(self.summary()), *self.warnings])
+        return printed("\n".join([type(self).__name__, str(self.summary()), *self.warnings]))
 
     def _repr_html_(self) -> str:
         return str(self.summary().to_html())

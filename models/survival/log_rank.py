@@ -13,7 +13,7 @@ import eqsolve as eq
 from ..arrays import AnyArray, Array, Devices, record
 from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.table import Table
-from ..messages import listed, own_options, warn
+from ..messages import listed, own_options, printed, warn
 from .risk_sets import time_grid
 from .risk_sets.sets import RiskSets
 from .rows import RowOptions, Rows, SamplingWeights, read_groups, read_strata, warn_of_split_rows
@@ -94,7 +94,7 @@ class LogRank:
     groups: pd.DataFrame
 
     def __repr__(self) -> str:
-        return f"{self.groups}\nLog-rank chi-squared {self.statistic:.4g} on {self.df} df, p = {self.p:.4g}"
+        return printed(f"{self.groups}\nLog-rank chi-squared {self.statistic:.4g} on {self.df} df, p = {self.p:.4g}")
 
 
 @own_options

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from ...messages import require_choice
+from ...messages import printed, require_choice
 from ...result_mixins import Portable
 from ..core.option_usage import partly_used
 from ..core.result import level_note, notebook_view
@@ -32,7 +32,7 @@ class PublicTable(Portable):
         table = self.record
         shown = table.summary().drop(columns=["notes", "prone_to_selection_bias"], errors="ignore")
         usage = partly_used([table])
-        return "\n".join([shown.to_string(), *level_note(self.level), *usage, *table.notes()])
+        return printed("\n".join([shown.to_string(), *level_note(self.level), *usage, *table.notes()]))
 
     def _repr_html_(self) -> str:
         return notebook_view(self.record.summary().drop(columns="notes"), self.record.notes(), self.level)

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats
-from ...messages import ExtrapolationWarning, Message
+from ...messages import ExtrapolationWarning, Message, printed
 from ...options.declared import USUAL_LEVEL
 from ...options.level import percent
 from ...options.option import Value
@@ -260,7 +260,7 @@ class Result(Portable, abc.ABC):
 
     def __repr__(self) -> str:
         lines = [self._shown().to_string(), *level_note(self.level)]
-        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+        return printed("\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)]))
 
     def _repr_html_(self) -> str:
         return notebook_view(self._shown(), self.warnings, self.level)

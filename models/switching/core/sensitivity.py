@@ -14,7 +14,7 @@ from scipy import special
 import eqsolve as eq
 
 from ...arrays import Devices, Floats
-from ...messages import collected, message_of
+from ...messages import collected, message_of, printed
 from ...options.declared import USUAL_LEVEL, check_number
 from ...options.level import critical_value
 from ...sentences import Duration, Sentence, Time, joined
@@ -219,7 +219,7 @@ class Sensitivity:
         )
 
     def __repr__(self) -> str:
-        return "\n".join([self._table.to_string(), *level_note(self.level), *self.sentences.values()])
+        return printed("\n".join([self._table.to_string(), *level_note(self.level), *self.sentences.values()]))
 
     def _repr_html_(self) -> str:
         paragraphs = "".join(f"<p>{text}</p>" for text in self.sentences.values())

@@ -12,7 +12,7 @@ import eqsolve as eq
 
 from ....arrays import Floats
 from ....data.arms import ARMS
-from ....messages import collected
+from ....messages import collected, printed
 from ....options.declared import check
 from ....options.level import OWN_LEVEL, critical_value, or_own
 from ....options.seeds import OWN_SEED, repeatable_seed
@@ -260,7 +260,7 @@ class ParametricFits(Portable):
 
     def __repr__(self) -> str:
         shown = self.summary().drop(columns="notes").to_string()
-        return "\n".join([shown, *level_note(self.level), *(f"Warning: {text}" for text in self.warnings)])
+        return printed("\n".join([shown, *level_note(self.level), *(f"Warning: {text}" for text in self.warnings)]))
 
     def _repr_html_(self) -> str:
         return notebook_view(self.summary(), self.warnings, self.level)
