@@ -3,8 +3,10 @@
 import contextlib
 import errno
 import os
+import re
 import secrets
 import stat
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -23,6 +25,10 @@ _REMEDIES: dict[int | None, str] = {
     errno.EINVAL: "Choose a plainer name.",
     errno.EILSEQ: "Choose a plainer name.",
 }
+# A file that another program holds gives the first on Windows, and the others on a shared drive.
+_IN_USE = (errno.EACCES, errno.EBUSY, errno.ETXTBSY)
+# Windows keeps these names for devices, whatever their ending, and takes what follows a colon for part of another file.
+_NO_NAME_ON_WINDOWS = re.compile(r'(con|prn|aux|nul|com[1-9]|lpt[1-9]) *(\..*)?|.*[<>:"|?*].*', re.IGNORECASE)
 
 
 @contextlib.contextmanager
@@ -40,6 +46,8 @@ def check_target(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
     """Return where an output really goes, or refuse that place."""
     with writing(path):
         target = _resolved(path)
+        if sys.platform == "win32" and _NO_NAME_ON_WINDOWS.fullmatch(target.name):
+            raise eq.DataError(f"{path} cannot be the name of a file on Windows. Choose a plainer name.")
         try:
             mode = target.stat().st_mode
         except (FileNotFoundError, NotADirectoryError):
@@ -53,12 +61,42 @@ def check_target(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
     if not stat.S_ISREG(mode):
         kind = "a folder" if stat.S_ISDIR(mode) else "a device or a pipe"
         raise eq.DataError(f"{path} cannot be written, since it is {kind}. Name a file.")
-    # Replacing a file needs only its folder's permission, so the file's own is checked here. The administrator may
-    # write to any file, so its mode is checked too: one that nobody may write to was locked on purpose.
-    may_write = os.access(target, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
-    if not (may_write and mode & _ANYONE_WRITES):
+    if not _may_write(target):
         raise eq.DataError(f"{path} is write-protected, so it is not replaced. Choose another name, or allow writing.")
+    require_closed(path)
     return target
+
+
+def _may_write(path: FilePath) -> bool:
+    """Say whether a file allows writing. Replacing it would need only its folder's permission."""
+    is_allowed = os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
+    # The administrator may write to any file, but one that nobody may write to was locked on purpose.
+    return is_allowed and bool(os.stat(path).st_mode & _ANYONE_WRITES)
+
+
+def require_closed(path: FilePath) -> None:
+    """Refuse a file that another program keeps from being replaced. The file is left as it is.
+
+    A write-protected file passes, since closing it would not help.
+    """
+    with writing(path), _replacing(path):
+        if _may_write(path):
+            os.close(os.open(path, os.O_WRONLY))  # Excel and Word let nobody else write
+            os.rename(path, path)  # other programs allow that, but no move
+
+
+@contextlib.contextmanager
+def _replacing(path: FilePath) -> Iterator[None]:
+    """Turn a refusal to touch an existing file into the advice to close it."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _IN_USE:
+            raise
+        raise eq.DataError(
+            f"{path} cannot be replaced: {error.strerror}. If it is open in Excel, Word or another program, close "
+            "it. Otherwise check its permissions, or choose another name."
+        ) from error
 
 
 def _resolved(path: FilePath) -> Path:
@@ -90,7 +128,8 @@ def write_whole(path: FilePath, content: str | bytes, encoding: str = "utf-8") -
     with writing(path), _draft(target, raw) as draft:
         if target.exists():
             draft.chmod(target.stat().st_mode)
-        draft.replace(target)
+        with _replacing(path):
+            draft.replace(target)
 
 
 @contextlib.contextmanager
@@ -104,5 +143,7 @@ def _draft(target: Path, content: bytes) -> Iterator[Path]:
             os.fsync(file.fileno())
         yield draft
     finally:
+        with contextlib.suppress(OSError):
+            draft.chmod(stat.S_IRUSR | stat.S_IWUSR)  # Windows removes no read-only file
         with contextlib.suppress(OSError):
             draft.unlink()
