@@ -1,6 +1,5 @@
 """The simulated trial of `eqsolve demo`, and saving it."""
 
-import shlex
 from pathlib import Path
 
 import eqsolve as eq
@@ -9,7 +8,9 @@ from ..data.simulate.additive_hazards import simulate
 from ..data.trial import Trial
 from ..options.declared import OPTIONS, check
 from ..options.option import Value
+from ..options.values_as_text import file_argument
 from ..report.safe_writing import write_whole, writing
+from ..shell import shell_command
 from .process import say
 
 # The demo adjusts for these, unless the user names others.
@@ -40,5 +41,5 @@ def save(trial: Trial, path: Path) -> None:
         raise eq.DataError(f"{path} exists and may hold a real trial, so it is not replaced. Choose another name.")
     write_whole(path, content)
     say(f"Wrote {path}, a simulated trial of {trial.n:,} patients. To analyse it:")
-    say(f"  eqsolve analyze {shlex.quote(str(path))} --time-unit days --covariates {','.join(COVARIATES)} \\")
-    say(f"    {_COLUMN_FLAGS}")
+    start = ["eqsolve", "analyze", file_argument(path), "--time-unit", "days", "--covariates", ",".join(COVARIATES)]
+    say(f"  {shell_command([start, _COLUMN_FLAGS.split()])}")

@@ -6,6 +6,7 @@ Nothing here imports JAX or NumPy, so that --help is quick.
 import gc
 import inspect
 import sys
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,9 +16,18 @@ from typer.core import TyperCommand
 
 import eqsolve as eq
 
+from ..messages import SPELL_OUT
 from ..options.declared import OPTIONS
 from ..options.option import Kind, Option, Panel, Use, Value
+from ..shell import shell_command
 from .process import prompt_interrupt, tune_for_a_short_run
+
+
+def _examples(*commands: str) -> str:
+    """Write the examples that end a --help. The first line keeps typer from filling them like a paragraph."""
+    written = [shell_command([line.split() for line in command.splitlines()]) for command in commands]
+    return "\b\nExamples:\n" + textwrap.indent("\n".join(written), "  ")
+
 
 app = typer.Typer(
     add_completion=False,
@@ -26,11 +36,11 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     help="Analyse a randomised trial whose patients switch treatment.",
-    epilog="""\b
-Examples:
-  eqsolve demo
-  eqsolve demo --save trial.csv
-  eqsolve analyze trial.csv --switch-time switch_time --report report.html""",
+    epilog=_examples(
+        "eqsolve demo",
+        "eqsolve demo --save trial.csv",
+        "eqsolve analyze trial.csv --switch-time switch_time --report report.html",
+    ),
 )
 # The type to which typer converts each kind of option. Any other kind comes as text.
 _TYPES: dict[Kind, type] = {
@@ -115,25 +125,25 @@ app.command(
     "demo",
     cls=_CommandWithPanels,
     help="Analyse a simulated trial, and show the estimates beside the true value.",
-    epilog="""\b
-Examples:
-  eqsolve demo --report demo.html
-  eqsolve demo --save trial.csv
-  eqsolve demo --patients 2000 --knots 300,600 --methods sncstm""",
+    epilog=_examples(
+        "eqsolve demo --report demo.html",
+        "eqsolve demo --save trial.csv",
+        "eqsolve demo --patients 2000 --knots 300,600 --methods sncstm",
+    ),
 )(_command("demo"))
 
 app.command(
     "analyze",
     cls=_CommandWithPanels,
     help="Analyse a trial's file: one row for each patient, (start, stop] rows, or a CDISC ADTTE.",
-    epilog="""\b
-Examples:
-  eqsolve analyze mine.csv --arm arm --control placebo --time time --event event \\
-      --switch-time switch_time --progression-time progression_time --covariates age,sex
-  eqsolve analyze mine.xlsx --sheet OS --control 0 --switch-time xo --no-switch 0 --json
-  eqsolve analyze adtte.xpt --adsl adsl.xpt --paramcd OS --control Placebo --switch-time XODT \\
-      --report report.html
-  eqsolve analyze --plan plan.toml --report report.html""",
+    epilog=_examples(
+        "eqsolve analyze mine.csv --arm arm --control placebo --time time --event event\n"
+        "--switch-time switch_time --progression-time progression_time --covariates age,sex",
+        "eqsolve analyze mine.xlsx --sheet OS --control 0 --switch-time xo --no-switch 0 --json",
+        "eqsolve analyze adtte.xpt --adsl adsl.xpt --paramcd OS --control Placebo --switch-time XODT\n"
+        "--report report.html",
+        "eqsolve analyze --plan plan.toml --report report.html",
+    ),
 )(_command("analyze"))
 
 
@@ -151,10 +161,10 @@ def main() -> None:
     """Run the command. This is the entry point."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # a console's code page may lack β
+            stream.reconfigure(errors=SPELL_OUT)
     tune_for_a_short_run()
     try:
         with prompt_interrupt():
-            app()
+            app(windows_expand_args=False)  # or ~, * and %NAME% would be expanded, even in quotes
     finally:
         gc.freeze()  # or Python would search every object for garbage on its way out

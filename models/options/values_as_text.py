@@ -9,7 +9,6 @@ import datetime
 import io
 import os
 import re
-import shlex
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import eqsolve as eq
 
 from ..messages import listed
 from ..sentences import Keyword, Sentence
+from ..shell import shell_command, shell_words
 from .declared import OPTIONS
 from .given import PlainOptions
 from .option import Kind, Option, Value
@@ -24,7 +24,7 @@ from .option import Kind, Option, Value
 # A column does not end in <, > or !, so that a comparison such as AGE>=65 is not read as a column "AGE>".
 _COLUMN_AND_VALUE = re.compile(r"(?P<column>[^=]*[^=<>!])=(?P<value>.*)")
 # A written command goes on in a new line where a flag would take it past this width.
-_COMMAND_WIDTH = 88
+_COMMAND_WIDTH = 89
 _LARGEST_WHOLE_NUMBER = 2**63  # TOML's own limit, which tomllib does not enforce
 
 
@@ -39,27 +39,37 @@ def from_plan(option: Option, value: Value) -> Value | None:
 
 
 def flag_words(keyword: str, value: Value) -> list[str]:
-    """Return the flag with its value, as often as it must be given."""
-    option = OPTIONS[keyword]
-    if option.kind is Kind.SWITCH:
-        return [f"--{option.key}" if value else f"--no-{option.key}"]
-    if keyword == "file":  # the command's one argument without a flag
-        path = os.fspath(value)
-        return [shlex.quote(f"./{path}" if path.startswith("-") else path)]
-    return [f"--{option.key} {shlex.quote(text)}" for text in _SPELLINGS[option.kind].to_flag(value)]
+    """Return the flag with its value, as often as it must be given, quoted for the system's shell."""
+    return [shell_words(words) for words in _arguments(keyword, value)]
 
 
 def command_line(name: str, flags: dict[str, Value]) -> str:
-    """Return the command `name` with these flags, in their declared order and broken into lines."""
-    lines = [f"eqsolve {name}"]
+    """Return the command `name` with these flags in their declared order, written for the system's shell."""
+    lines = [["eqsolve", name]]
     for keyword in OPTIONS:
         if keyword not in flags:
             continue
-        for words in flag_words(keyword, flags[keyword]):
-            if len(lines[-1]) + len(words) > _COMMAND_WIDTH and words.startswith("--"):
-                lines.append("   ")
-            lines[-1] += " " + words
-    return " \\\n".join(lines)
+        for words in _arguments(keyword, flags[keyword]):
+            if len(shell_words(lines[-1] + words)) > _COMMAND_WIDTH and words[0].startswith("--"):
+                lines.append([])
+            lines[-1] += words
+    return shell_command(lines)
+
+
+def file_argument(path: str | os.PathLike[str]) -> str:
+    """Write the trial's path so that it is not taken for a flag."""
+    text = os.fspath(path)
+    return f"./{text}" if text.startswith("-") else text
+
+
+def _arguments(keyword: str, value: Value) -> list[list[str]]:
+    """Return the command's arguments for each time that the flag must be given."""
+    option = OPTIONS[keyword]
+    if option.kind is Kind.SWITCH:
+        return [[f"--{option.key}" if value else f"--no-{option.key}"]]
+    if keyword == "file":  # the command's one argument without a flag
+        return [[file_argument(value)]]
+    return [[f"--{option.key}", text] for text in _SPELLINGS[option.kind].to_flag(value)]
 
 
 def code_flags(options: PlainOptions) -> list[str]:
