@@ -17,7 +17,7 @@ os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # source lines in compiled
 os.environ["MPLBACKEND"] = "Agg"
 # One new cache for the workers and the subprocesses of a run.
 if "PYTEST_XDIST_WORKER" not in os.environ:
-    _cache = tempfile.TemporaryDirectory(prefix="eqsolve-tests-")
+    _cache = tempfile.TemporaryDirectory(prefix="eqsolve-tests-", ignore_cleanup_errors=True)
     os.environ["XDG_CACHE_HOME"] = _cache.name
 os.environ["EQSOLVE_CACHE_MEGABYTES"] = "3000"  # or a program would be gone before a later test needs it
 # A worker with a core of its own runs its analyses in turn. Threads that share the cores with other workers only wait.

@@ -155,7 +155,8 @@ def _trim(folder: Path, written: int) -> None:
     for path in latest_first:
         total += statuses[path].st_size
         if total > MOST_BYTES - slack:
-            path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):  # Windows removes no file that another run is reading
+                path.unlink()
 
 
 def _name(key: str) -> str:

@@ -5,6 +5,7 @@ itself once a worker's death has broken the pool.
 """
 
 import contextlib
+import errno
 import functools
 import os
 import pickle
@@ -177,15 +178,20 @@ def _helper(owner: int) -> "subprocess.Popen[bytes]":
 
 def _end_helper() -> None:
     if _helper.cache_info().currsize:
-        with contextlib.suppress(BrokenPipeError), _helper(os.getpid()) as helper:
+        with contextlib.suppress(OSError), _helper(os.getpid()) as helper:
             helper.kill()
         _helper.cache_clear()
 
 
 def _send(value: object, pipe: IO[bytes] | None) -> None:
     assert pipe
-    pickle.dump(value, pipe)
-    pipe.flush()
+    try:
+        pickle.dump(value, pipe)
+        pipe.flush()
+    except OSError as error:
+        if error.errno == errno.EINVAL:  # which is how Windows says that the reader has gone
+            raise BrokenPipeError from error
+        raise
 
 
 def serve(replies: IO[bytes]) -> None:

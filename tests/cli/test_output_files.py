@@ -22,6 +22,7 @@ QUICK = ["--switch-time", "switch_time", "--methods", "treatment-policy"]
 TAILS = ["--hazard-ratios", "--extrapolate", "3650", "--distributions", "exponential"]
 OUTPUTS = {"--csv": "out.csv", "--report": "out.html", "--workbook": "out.xlsx", "--write-plan": "out.toml"}
 EVERY_OUTPUT = OUTPUTS | {"--csv-folder": "tables"}
+on_posix = pytest.mark.skipif(os.name != "posix", reason="it needs the links, users or file names of POSIX")
 
 
 @pytest.fixture
@@ -60,6 +61,7 @@ def test_a_write_protected_file_is_never_replaced(flag, name):
     assert Path(name).read_text() == "signed off"
 
 
+@on_posix
 @pytest.mark.usefixtures("no_analysis")
 @pytest.mark.parametrize(("flag", "name"), EVERY_OUTPUT.items())
 def test_a_full_disk_and_an_odd_name_are_found_before_the_analysis(flag, name, monkeypatch):
@@ -72,6 +74,7 @@ def test_a_full_disk_and_an_odd_name_are_found_before_the_analysis(flag, name, m
     assert sorted(os.listdir()) == ["loop", "trial.csv"]
 
 
+@on_posix
 @pytest.mark.parametrize("mode", [0o000, 0o555])
 def test_a_closed_folder_is_refused(mode):
     Path("closed").mkdir(mode)
@@ -131,6 +134,7 @@ def test_the_csv_folder_names_the_tables_of_other_runs_and_keeps_them():
     assert set(os.listdir("tables")) == before
 
 
+@on_posix
 @pytest.mark.parametrize(
     "name", ["a\u00a0b", "試験\u3000一", "a\u200db", "a\tb\nc", "a\\b\"c'#[", "\x7f\x85\u2028", "-a"]
 )

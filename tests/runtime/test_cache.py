@@ -151,6 +151,26 @@ def test_the_size_is_bounded_and_what_is_used_stays(builds, monkeypatch):
     assert disk_cache.load("1") is None
 
 
+def test_an_entry_that_another_run_holds_does_not_stop_the_trimming(builds, monkeypatch):
+    """Windows removes no file that is open."""
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 20_000)
+    builds.folder.mkdir(parents=True, mode=0o700)
+    held, older = builds.folder / "held.program", builds.folder / "older.program"
+    for path, time in [(held, 2e8), (older, 1e8)]:
+        path.write_bytes(bytes(20_000))
+        os.utime(path, (time, time))
+    unlink = os.unlink
+
+    def unless_held(path, **options):
+        if path == held:
+            raise PermissionError
+        unlink(path, **options)
+
+    monkeypatch.setattr(os, "unlink", unless_held)
+    disk_cache.save("new", b"")
+    assert (held.exists(), older.exists()) == (True, False)
+
+
 def test_the_switches_turn_it_off(builds, monkeypatch):
     with eq.compile_cache(False):
         assert [run(builds), run(builds)] == [1, 1]

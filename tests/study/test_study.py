@@ -1,6 +1,7 @@
 """`eq.study`, against sums by hand and closed forms, and on every kind of executor."""
 
 import contextlib
+import errno
 import functools
 import multiprocessing
 import os
@@ -16,6 +17,7 @@ from support import close, least_squares, regression_data, small_frame, trial_of
 import eqsolve as eq
 from eqsolve import models
 from eqsolve._runtime import disk_cache, marks
+from eqsolve._study import workers
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -267,6 +269,17 @@ def test_a_workers_death_is_one_failure_with_its_seed(method):
     assert found.rows.query("failed")["seed"].tolist() == [4]
     assert "with the seeds 4." in said
     assert found.rows["estimate"].dropna().tolist() == [seed for seed in range(600) if seed != 4]
+
+
+@pytest.mark.parametrize(("number", "is_broken"), [(errno.EINVAL, True), (errno.EIO, False)])
+def test_a_dead_helpers_pipe_counts_as_broken_on_windows(number, is_broken):
+    class Pipe:
+        def write(self, _):
+            raise OSError(number, os.strerror(number))
+
+    with pytest.raises(OSError) as caught:
+        workers._send("a request", Pipe())
+    assert isinstance(caught.value, BrokenPipeError) == is_broken
 
 
 def dask_executor():
