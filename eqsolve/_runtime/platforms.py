@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 
 import jax
 import numpy as np
@@ -12,7 +13,11 @@ from .._types import Devices
 
 _failures: list[str] = []  # JAX gives its reason once, and from then on answers without that platform
 _HAVE_FLOAT64 = ("cpu", "gpu")
-_INSTALL = 'For an NVIDIA GPU install the extra for its driver: pip install ".[cuda]" for CUDA 12, or ".[cuda13]".'
+# JAX's plugins for CUDA exist only for Linux.
+_FOR_A_GPU = {
+    "linux": 'For an NVIDIA GPU install the extra for its driver: pip install ".[cuda]" for CUDA 12, or ".[cuda13]".',
+    "win32": "On Windows, JAX can use an NVIDIA GPU only within WSL2. Install eqsolve there to use one.",
+}
 
 
 def named_device(name: str) -> jax.Device:
@@ -26,7 +31,8 @@ def named_device(name: str) -> jax.Device:
         if _failures:
             raise _cannot_start() from None
         present = ", ".join(f"{one.platform}:{k}" for k, one in enumerate(jax.local_devices()))
-        raise DataError(f"The device {name!r} is not available; JAX finds {present}. Use 'cpu'. {_INSTALL}") from None
+        advice = _FOR_A_GPU.get(sys.platform, "JAX can use an NVIDIA GPU only on Linux.")
+        raise DataError(f"The device {name!r} is not available; JAX finds {present}. Use 'cpu'. {advice}") from None
     if not has_float64(device):
         raise DataError(f"The device {name!r} cannot compute in float64, which eqsolve needs. Use 'cpu'.")
     return device

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 import time
 from importlib import metadata
 from typing import NamedTuple
@@ -26,6 +27,10 @@ _RUNS = 3
 # A device agrees with the CPU if each figure is within so many standard errors.
 _AGREEMENT = 1e-4
 _IF_IT_FAILS = "A card may be full, or its driver too old. And JAX_PLATFORMS, if it is set, must leave it a CPU."
+_FOR_A_GPU = {
+    "linux": 'For an NVIDIA GPU, install an extra: pip install ".[cuda]" or ".[cuda13]"',
+    "win32": "On Windows it can use an NVIDIA GPU only within WSL2. Install eqsolve there to use one.",
+}
 # The environment variables that are listed start with one of these.
 _VARIABLES = ("JAX_", "XLA_", "CUDA_VISIBLE_DEVICES")
 
@@ -52,7 +57,7 @@ def try_devices(patients: int) -> int:
         kind = ", ".join(dict.fromkeys([device.device_kind, software]))
         print(f"Device {_name(device)} ({kind}){_memory(device)}")
     if all(device.platform == "cpu" for device in found):
-        print('JAX finds no accelerator. For an NVIDIA GPU, install an extra: pip install ".[cuda]" or ".[cuda13]"')
+        print("JAX finds no accelerator.", _FOR_A_GPU.get(sys.platform, "It can use an NVIDIA GPU only on Linux."))
     print(f"\n{'Simulated trial':48}{'device':8}{'first, s':>9}{'again, s':>10}  off the CPU by, in standard errors")
     small = f"{_SMALL} patients: SNCSTM, {_REPLICATES} RPSFTM replicates"
     small_agrees = _compared(small, _SMALL, found, with_bootstrap=True)

@@ -1,3 +1,5 @@
+import types
+
 import jax
 import numpy as np
 import pytest
@@ -65,3 +67,13 @@ def test_a_package_without_metadata_does_not_stop_it(tmp_path, monkeypatch):
     (tmp_path / "leftover-1.0.dist-info").mkdir()
     monkeypatch.syspath_prepend(tmp_path)
     assert f"jax {jax.__version__}" in device_check._versions()[1]
+
+
+@pytest.mark.parametrize(("system", "advice"), [("linux", "pip install"), ("win32", "WSL2"), ("darwin", "on Linux")])
+def test_an_extra_is_advised_only_where_it_installs(system, advice, monkeypatch):
+    monkeypatch.setattr(device_check, "sys", types.SimpleNamespace(platform=system))
+    monkeypatch.setattr(device_check.jax, "local_devices", lambda **_: jax.devices("cpu")[:1])
+    monkeypatch.setattr(device_check, "_compared", lambda *_, **__: True)
+    _status, text = report()
+    assert advice in text
+    assert ("pip install" in text) == (system == "linux")

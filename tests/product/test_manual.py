@@ -21,7 +21,21 @@ PUBLIC = {
 }
 ABBREVIATIONS = glossary_table("Abbreviations")
 # Names of makers, products and data, and units.
-NO_ABBREVIATIONS = {"AMD", "EPYC", "NVIDIA", "MIT", "POSIX", "PROC", "CPORT", "HELIOS", "README", "MB", "GB", "XML"}
+NO_ABBREVIATIONS = {
+    "AMD",
+    "ARM",
+    "EPYC",
+    "NVIDIA",
+    "MIT",
+    "POSIX",
+    "PROC",
+    "CPORT",
+    "HELIOS",
+    "README",
+    "MB",
+    "GB",
+    "XML",
+}
 
 
 def prose(page):

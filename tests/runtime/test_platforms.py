@@ -1,5 +1,7 @@
 """A plugin that fails to start, and a device without float64. Both are stand-ins."""
 
+import types
+
 import jax
 import numpy as np
 import pytest
@@ -65,3 +67,11 @@ def test_a_default_device_without_float64_is_passed_over_with_one_note(without_f
 def test_a_named_device_without_float64_is_refused(without_float64):
     with pytest.raises(eq.DataError, match="cannot compute in float64"):
         eq.solve(mean, regression_data(), 0.0, device=f"cpu:{without_float64.id}")
+
+
+@pytest.mark.parametrize(("system", "advice"), [("linux", "pip install"), ("win32", "WSL2"), ("darwin", "on Linux")])
+def test_an_extra_is_advised_only_where_it_installs(system, advice, monkeypatch):
+    monkeypatch.setattr(platforms, "sys", types.SimpleNamespace(platform=system))
+    with pytest.raises(eq.DataError, match=advice) as caught:
+        platforms.named_device("gpu:99")
+    assert ("pip install" in str(caught.value)) == (system == "linux")
