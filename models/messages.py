@@ -232,3 +232,8 @@ def printed(text: str) -> str:
 def printable(text: str) -> str:
     """Replace the control characters by which a file could command a terminal, and those that UTF-8 lacks."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", text)
+
+
+def for_xml(text: str) -> str:
+    """Replace the characters that XML does not allow."""
+    return re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", text)

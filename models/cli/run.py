@@ -5,6 +5,7 @@ flags or plan → PlainOptions → GivenOptions and Trial → each Method → Re
 
 import contextlib
 import dataclasses
+import errno
 import sys
 from collections.abc import Iterator
 
@@ -80,7 +81,8 @@ def _print_results(results: str) -> None:
             print(results, flush=True)
         except OSError as error:
             discard(sys.stdout)
-            if not isinstance(error, BrokenPipeError):  # a reader such as head has had enough
+            # A reader such as head has had enough. Windows says so with the second.
+            if error.errno not in (errno.EPIPE, errno.EINVAL):
                 raise
 
 

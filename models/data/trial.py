@@ -21,7 +21,7 @@ from ..files.cells import fold
 from ..files.formats.any_format import FilePath, StatedFormat, read_further_table, read_table
 from ..files.missing_cells import with_missing
 from ..files.table import Table
-from ..messages import collected, own_options, worded_for
+from ..messages import collected, own_options, printed, worded_for
 from ..sentences import Sentence
 from .columns import Columns
 from .history import History
@@ -301,7 +301,7 @@ class Trial:
         return pd.DataFrame(rows, columns=columns, index=pd.Index(["control", "experimental"], name="arm"))
 
     def __repr__(self) -> str:
-        return (
+        return printed(
             f"Trial of {self.n} patients, control {self.arms[0]!r} and experimental {self.arms[1]!r}\n{self.summary()}"
         )
 

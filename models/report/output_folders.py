@@ -9,7 +9,7 @@ from typing import NamedTuple
 import eqsolve as eq
 
 from ..sentences import Keyword, Sentence
-from .safe_writing import check_target, try_target, write_whole, writing
+from .safe_writing import check_target, require_closed, try_target, write_whole, writing
 
 _START = 1024  # bytes, within which a file shows that it is ours
 
@@ -21,6 +21,7 @@ class OutputFolder(NamedTuple):
     noun: str  # what each file holds
     suffixes: tuple[str, ...]
     always_written: Mapping[str, bytes]  # the files of every run, each with the start of its content
+    start_of_any: bytes  # with which all our files of this kind start
     is_ours: Callable[[bytes, bytes], bool]  # tells by the start of a file, and by what would replace it
 
     def try_writing(self, folder: Path, inputs: Iterable[Path] = ()) -> None:
@@ -30,6 +31,10 @@ class OutputFolder(NamedTuple):
             self._create(folder)
             for name, start in self.always_written.items():
                 self._require_ours(try_target(folder / name, inputs), start)
+            # The other names are known only after the analysis, so each file that we may have written must be closed.
+            for path in self._files_in(folder):
+                if self._may_replace(path, self.start_of_any):
+                    require_closed(path)
         finally:
             for one in missing:
                 with contextlib.suppress(OSError):
@@ -48,8 +53,7 @@ class OutputFolder(NamedTuple):
         for path, content in by_path.items():
             write_whole(path, content)
         known = {os.path.realpath(path) for path in (*by_path, *spoken_for)}
-        alike = [path for path in folder.iterdir() if path.suffix in self.suffixes]
-        others = sorted(path.name for path in alike if os.path.realpath(path) not in known)
+        others = sorted(path.name for path in self._files_in(folder) if os.path.realpath(path) not in known)
         if not others:
             return []
         return [
@@ -64,13 +68,20 @@ class OutputFolder(NamedTuple):
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
 
+    def _files_in(self, folder: Path) -> list[Path]:
+        return [path for path in folder.iterdir() if path.suffix in self.suffixes and path.is_file()]
+
+    def _may_replace(self, path: Path, content: bytes) -> bool:
+        """Say whether eqsolve wrote a file, and nobody has saved it since."""
+        try:
+            with path.open("rb") as file:
+                return self.is_ours(file.read(_START), content)
+        except OSError:
+            return False
+
     def _require_ours(self, path: Path, content: bytes) -> None:
-        """Refuse to replace a file unless eqsolve wrote it and nobody has saved it since."""
-        if not path.exists():
+        if not path.exists() or self._may_replace(path, content):
             return
-        with contextlib.suppress(OSError), path.open("rb") as file:
-            if self.is_ours(file.read(_START), content):
-                return
         raise eq.DataError(
             Sentence(
                 "{} is not a {} that eqsolve wrote, and {} would replace it. Move it, or choose another folder.",
@@ -100,6 +111,7 @@ TABLES = OutputFolder(
         "results.csv": '"method","estimand"'.encode("utf-8-sig"),
         "trial.csv": '"arm","patients"'.encode("utf-8-sig"),
     },
+    start_of_any='"'.encode("utf-8-sig"),
     is_ours=_has_our_header,
 )
 FIGURES = OutputFolder(
@@ -107,5 +119,6 @@ FIGURES = OutputFolder(
     noun="figure",
     suffixes=(".svg", ".png"),
     always_written={"pathways.svg": b"", "pathways.png": b""},
+    start_of_any=b"",
     is_ours=_names_us,
 )

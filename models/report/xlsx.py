@@ -6,7 +6,6 @@ the format, which is ECMA-376's, is written here.
 
 import io
 import math
-import re
 import textwrap
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -15,9 +14,10 @@ from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
+from ..messages import for_xml
+
 CellValue: TypeAlias = str | float
 
-NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _LONGEST_TEXT = 32_000  # a cell's limit
 _NARROWEST_COLUMN = 15  # in characters, which a number needs
 _WIDEST_COLUMN = 110  # in characters, at which prose is wrapped
@@ -198,7 +198,7 @@ def _text_cell(address: str, text: str, style: _Style) -> str:
     """Return a cell of text, without the characters that XML forbids."""
     if text.lstrip().startswith(("=", "+", "-", "@")):
         style = style._replace(is_quoted=True)
-    shown = escape(NOT_IN_XML.sub("\ufffd", text)[:_LONGEST_TEXT], quote=False)
+    shown = escape(for_xml(text)[:_LONGEST_TEXT], quote=False)
     return f'<c r="{address}" s="{_STYLES.index(style)}" t="inlineStr"><is><t xml:space="preserve">{shown}</t></is></c>'
 
 

@@ -83,6 +83,28 @@ def test_an_open_output_is_found_before_the_analysis(flag, name, shares_writing,
     assert Path(name).read_text() == "earlier"
 
 
+def test_any_open_table_of_ours_in_the_folder_is_found_but_no_file_of_the_users(hold, monkeypatch):
+    Path("mine.csv").write_text("a,b")
+    hold("mine.csv")
+    models.write_csv(TABLE, "signed_off.csv")
+    Path("signed_off.csv").chmod(0o444)
+    hold("signed_off.csv")
+    command("--hazard-ratios", "--csv-folder", ".", status=0)
+    hold("hazard_ratios.csv")
+    monkeypatch.setattr(run, "_fitted", no_analysis)
+    assert f"hazard_ratios.csv {ADVICE}" in command("--hazard-ratios", "--csv-folder", ".", status=2).stderr
+
+
+@pytest.mark.parametrize(("number", "status"), [(errno.EINVAL, 0), (errno.EIO, 2)])
+def test_a_reader_that_has_had_enough_is_no_error(number, status, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(run, "print", refuse, raising=False)
+    monkeypatch.setattr(run, "discard", lambda stream: None)
+    command(status=status)
+
+
 def test_an_open_report_is_found_in_python_too(hold, monkeypatch):
     comparison = models.compare(trial_of(small_frame()), methods=["treatment-policy"])
     monkeypatch.setattr(write_report, "dossier_of", no_analysis)
@@ -135,3 +157,12 @@ def test_a_name_that_windows_reserves_is_refused_there(monkeypatch):
             safe_writing.try_target(name)
     for name in ["control.csv", "my.aux", "com10.csv", "at 12.30.html"]:
         assert safe_writing.try_target(name).name == name
+
+
+def test_an_open_figure_or_word_report_is_found_before_the_analysis(hold, monkeypatch):
+    command("--figures", "figures", "--report", "r.docx", status=0)
+    monkeypatch.setattr(run, "_fitted", no_analysis)
+    hold("figures/as_randomised.png")
+    hold("r.docx")
+    assert f"as_randomised.png {ADVICE}" in command("--figures", "figures", status=2).stderr
+    assert f"r.docx {ADVICE}" in command("--report", "r.docx", status=2).stderr

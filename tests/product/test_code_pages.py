@@ -45,6 +45,7 @@ def results():
             "study": eq.study(lambda seed: seed, {LABEL: float}, 3),
             "cox": models.cox(frame, [LABEL]),
             "log-rank": models.log_rank(frame, "arm"),
+            "trial": table.trial,
             "table": table,
             "method": table["treatment-policy"],
         }

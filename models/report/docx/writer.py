@@ -8,8 +8,8 @@ from docx.shared import Inches
 from docx.text.paragraph import Paragraph
 from lxml.html import HtmlElement
 
+from ...messages import for_xml
 from ..content import Content, Section
-from ..xlsx import NOT_IN_XML
 from .blank import TEXT_WIDTH, blank_document
 from .tables import add_table
 from .text import (
@@ -34,7 +34,7 @@ def to_docx(content: Content) -> bytes:
     """Return the file's content."""
     layout = _Layout(content)
     answer, *others = content.sections
-    layout.add_paragraph(plain(_for_xml(content.title)), "Title")
+    layout.add_paragraph(plain(for_xml(content.title)), "Title")
     layout.add_section(answer)
     layout.add_contents()
     for section in others:
@@ -48,7 +48,7 @@ class _Layout:
     """A document to whose end the blocks are added."""
 
     def __init__(self, content: Content) -> None:
-        self.document = blank_document(_for_xml(content.title))
+        self.document = blank_document(for_xml(content.title))
         self._content = content
         self._bookmarks = Bookmarks()
         self._captions: collections.Counter[str] = collections.Counter()  # how many figures and tables there are
@@ -57,7 +57,7 @@ class _Layout:
     def add_section(self, section: Section) -> None:
         self._ids.append(section.name)
         self.add_paragraph(plain(section.title), "Heading 1")
-        self._add_children(lxml.html.fragment_fromstring(_for_xml(section.body), create_parent="section"))
+        self._add_children(lxml.html.fragment_fromstring(for_xml(section.body), create_parent="section"))
 
     def add_contents(self) -> None:
         self.add_paragraph(plain("Contents"), "TOC Heading")
@@ -94,7 +94,7 @@ class _Layout:
         if block.tag in _CONTAINERS:
             self._add_children(block)
         elif block.tag in (*_HEADINGS, "p", "li"):
-            self._add_text(pieces_of(block), _style_of(block))
+            self._add_text(pieces_of(block), _style_of(block), keep_with_next=_introduces(block))
         elif block.tag == "pre":
             for line in block.text_content().splitlines():
                 self.add_paragraph([Piece(line, is_code=True)], "HTML Preformatted")
@@ -106,9 +106,9 @@ class _Layout:
         else:
             raise NotImplementedError(f"Word has no layout for <{block.tag}>.")
 
-    def _add_text(self, pieces: list[Piece], style: str) -> None:
+    def _add_text(self, pieces: list[Piece], style: str, keep_with_next: bool = False) -> None:
         if pieces := trimmed(pieces):
-            self.add_paragraph(pieces, style)
+            self.add_paragraph(pieces, style).paragraph_format.keep_with_next = keep_with_next or None
 
     def _add_figure(self, figure: HtmlElement) -> None:
         for image in figure.iter("img"):
@@ -144,5 +144,7 @@ def _style_of(block: HtmlElement) -> str:
     return "Report Warning" if is_warning else "List Bullet"
 
 
-def _for_xml(text: str) -> str:
-    return NOT_IN_XML.sub("\ufffd", str(text))
+def _introduces(block: HtmlElement) -> bool:
+    """Say whether a paragraph opens its section, or stands before a table that it may explain."""
+    opens_section = block.getparent().tag == "section" and block.getprevious() is None
+    return opens_section or bool(block.xpath("following-sibling::*[1][self::table or @class='wide']"))

@@ -12,7 +12,7 @@ from matplotlib.font_manager import fontManager
 
 import eqsolve as eq
 
-from ...messages import message_of
+from ...messages import for_xml, message_of
 from .images import png_of, svg_of
 
 # In inches. Two figures fit across a page, and one is still legible on a telephone.
@@ -59,7 +59,7 @@ class Picture:
         """The figure as SVG."""
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", _LACKS_LETTER)  # the browser draws the text, with its own fonts
-            return svg_of(self._draw, (self.width, self.height)).encode()
+            return for_xml(svg_of(self._draw, (self.width, self.height))).encode()
 
     @functools.cached_property
     def png(self) -> Raster:
