@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._counts import whole_counts
 from .._types import AnyArray, Array
 
 
@@ -19,6 +20,7 @@ class _CrossingState(NamedTuple):
     far: Array  # its other end, which is NaN until the sign has changed
 
 
+@whole_counts
 def crossing(f: Callable[[Array], Array], step: AnyArray | float, reach: AnyArray | float, halvings: int = 12) -> Array:
     """Return the sign change of a scalar function that is nearest to 0, from that side; NaN if there is none.
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._counts import whole_counts
 from .._errors import choose
 from .._runtime.internals import hoist_constants
 from .._runtime.marks import holding_nuisances
@@ -15,6 +16,7 @@ from .root import Root, outcome_of, require_float64, with_derivative
 from .traced_newton import NewtonOutcome, newton_for_each
 
 
+@whole_counts
 def regressions(
     residual: Callable[[Array, PyTree], Array],
     design: Array,

@@ -10,6 +10,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
+from .._counts import whole_counts
 from .._errors import DataError, choose
 from .._runtime.internals import hoist_constants
 from .._runtime.marks import PARAMETER, SOLVED, UNREPORTED_LIMIT, auditing, holding_nuisances, recording
@@ -49,6 +50,7 @@ class InnerRootReport(NamedTuple):
 reports: list[InnerRootReport] = []
 
 
+@whole_counts
 def root(
     f: Callable[[PyTree], PyTree],
     start: PyTree,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._counts import whole_counts
 from .._declare.root import root
 from .._declare.traced_newton import Status
 from .._errors import (
@@ -79,6 +80,7 @@ class _Refitted(NamedTuple):
     failures: list[str]  # why each replicate failed; empty for one that did not
 
 
+@whole_counts
 def bootstrap(fit: AnyFit, replicates: int = 1000, *, method: str = "refit", seed: int = 0) -> Bootstrap:
     """Resample a fit, by cluster where it has clusters. Failed replicates are counted, with a warning.
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._counts import whole_counts
 from .._declare.parameters import ParameterLayout, locate
 from .._errors import DataError, ShapeError, SingularJacobianError, check_level, listed
 from .._runtime.linear import decompose
@@ -175,6 +176,7 @@ class Estimates:
             return TestResult(statistic, rank, float(special.chdtrc(rank, statistic)))
         return TestResult(statistic / rank, (rank, df), float(special.fdtrc(rank, df, statistic / rank)))
 
+    @whole_counts
     def bands(
         self, parameters: Selection | None = None, level: float = 0.95, *, draws: int = 10_000, seed: int = 0
     ) -> pd.DataFrame:
@@ -186,6 +188,7 @@ class Estimates:
         critical = max(float(np.quantile(largest, level)), critical_value(level, self.df))
         return self._interval(critical).iloc[chosen]
 
+    @whole_counts
     def sup_test(
         self,
         parameters: Selection | None = None,

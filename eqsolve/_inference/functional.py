@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import pandas as pd
 
+from .._counts import whole_counts
 from .._declare.equation import Declaration, Equation, require_equation
 from .._declare.parameters import ParameterLayout
 from .._declare.root import require_float64, root
@@ -48,6 +49,7 @@ class Solution(NamedTuple):
     status: Array
 
 
+@whole_counts
 def estimate(
     equation: Equation,
     data: PyTree,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from .._counts import whole_counts
 from .._errors import DataError, InferenceWarning, warn
 from .._runtime.blockwise import bucket, budget_on, each, is_wide_on
 from .._runtime.code import Code
@@ -23,6 +24,7 @@ _BYTES_OF_A_WEIGHT = 8
 _PARTS_OF_THE_BUDGET = 8
 
 
+@whole_counts
 def resample(
     function: Callable[[PyTree, Array], Array],
     data: PyTree,

@@ -8,6 +8,7 @@ from typing import SupportsFloat, TypeAlias
 import jax
 import jax.numpy as jnp
 
+from .._counts import whole_counts
 from .._errors import DataError
 from .._types import Array, PyTree
 from .internals import peak_bytes
@@ -61,12 +62,14 @@ def on_accelerator() -> bool:
     return bool(wide_steps.value)
 
 
+@whole_counts
 def block_size(width: int) -> int:
     """Return how many items of `width` cells each fit the memory budget. It is a power of two."""
     cells = _budget_bytes() / _BYTES_PER_CELL
     return 2 ** max(0, math.floor(math.log2(cells / max(width, 1))))
 
 
+@whole_counts
 def bucket(size: int) -> int:
     """Return the size to pad an array to, so that similar data sets share compiled code."""
     size = max(int(size), 1)
@@ -152,6 +155,7 @@ def _recomputed(step: ScanStep) -> ScanStep:
     return jax.checkpoint(_traced_afresh(step), prevent_cse=False, policy=keep_roots)
 
 
+@whole_counts
 def sweep(step: ScanStep, state: PyTree, xs: PyTree, *, width: int, batch: int | None = None) -> PyTree:
     """Stack `step(state, x)[1]` over the leading axis of `xs`, in bounded memory under differentiation.
 

@@ -16,6 +16,7 @@ from .._types import AnyArray, Array, HostArray, PyTree
 from .blockwise import block_size
 from .internals import is_traced
 from .marks import auditing
+from .missing_integers import MISSING_IN_R, with_gaps
 from .pickling import portable, restored
 
 _MAKE_NUMERIC = (
@@ -176,12 +177,17 @@ def pack(data: PyTree, beside: PyTree = None) -> Packed:
 
     def keep(leaf: object, name: str, *, per_unit: bool) -> _Kept:
         """Put a leaf among the units' arrays, the shared arrays or the constants, and say where it went."""
-        if not per_unit and not isinstance(leaf, np.ndarray | jax.Array | float | np.number):
+        is_data = isinstance(leaf, np.ndarray | jax.Array | float | np.number)
+        is_gap = isinstance(leaf, int) and leaf == MISSING_IN_R
+        if not (per_unit or is_data or is_gap):
             return _Kept(("static", leaf))
         array = _numeric(leaf)
         if array is None:
             raise DataError(f"'{name}' in the data is not numeric. {_MAKE_NUMERIC}")
         _warn_if_rounded(leaf, name)
+        # A table's integers have become floats if it has columns of both kinds.
+        if isinstance(array, np.ndarray) and (array.dtype.kind == "i" or isinstance(leaf, pd.DataFrame)):
+            array = with_gaps(array, name)
         if per_unit and array.ndim:
             units[name] = array
             return _Kept(("unit", len(units) - 1))

@@ -10,6 +10,7 @@ import pandas as pd
 from .._errors import DataError, listed
 from .._types import Floats, HostArray, PyTree
 from .blockwise import ceiling_quotient
+from .missing_integers import with_gaps
 from .placement import gather
 from .platforms import first_local
 
@@ -152,7 +153,7 @@ def _column(name: str, value: Column, data: PyTree, units: int) -> HostArray:
     column = np.asarray(value)
     if column.shape != (units,):
         raise DataError(f"{name} has shape {column.shape}, but there are {units} units. Give one value for each.")
-    return column
+    return with_gaps(column, name) if column.dtype.kind == "i" else column
 
 
 def _weights(name: str, value: Column, data: PyTree, units: int) -> Floats:

@@ -6,6 +6,7 @@ import enum
 from collections.abc import Iterator
 from typing import TypeAlias
 
+from .._counts import whole_counts
 from .internals import CompilerOptions, Survey
 
 # Compiling one step in the middle tier takes about as long as quick code loses on this many cells.
@@ -68,6 +69,7 @@ def repeats() -> int:
     return _repeats.get()
 
 
+@whole_counts
 @contextlib.contextmanager
 def repeating(times: int) -> Iterator[None]:
     """Announce work that will be repeated, so that its programs are compiled at once as hard as all of it repays.

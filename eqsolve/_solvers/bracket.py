@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._counts import whole_counts
 from .._declare.equation import Equation, require_equation
 from .._declare.parameters import ParameterLayout
 from .._errors import DataError, NonFiniteError
@@ -29,6 +30,7 @@ _HALVINGS = 20  # these leave a millionth of a cell
 _LOG_ROUNDING = 1e-9  # keeps a logarithm that should be a whole number from being rounded down
 
 
+@whole_counts
 def bracket(
     equation: Equation,
     data: PyTree,
@@ -57,7 +59,7 @@ def bracket(
         For each level, its crossings in increasing order. There may be none, or several.
     """
     grid = np.asarray(grid, dtype=np.float64)
-    heights = np.asarray(levels, dtype=np.float64)
+    heights = np.array(levels, dtype=np.float64, ndmin=1)
     if grid.ndim != 1 or len(grid) < 2 or not np.all(np.diff(grid) > 0):
         raise DataError("grid must hold at least two increasing values of the parameter.")
     evaluator = _Evaluator(equation, data, weights, device, expected_points=len(grid) + _BATCH * _HALVINGS)

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from scipy import special
 
+from .._counts import whole_counts
 from .._errors import ConvergenceError, DataError, SingularJacobianError, listed
 from .._runtime.linear import decompose
 from .._types import Floats, TestResult
@@ -20,6 +21,7 @@ _MOST_HALVINGS = 60
 _ROUNDING = 1e-12
 
 
+@whole_counts
 @dataclasses.dataclass(frozen=True, eq=False)
 class GMM:
     """Hansen's (1982) generalised method of moments, two-step or iterated. `j_test` tests the extra equations.

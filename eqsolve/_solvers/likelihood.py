@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._counts import whole_counts
 from .._errors import DataError, ShapeError
 from .._runtime.blockwise import is_wide_on, on_accelerator
 from .._runtime.code import Code
+from .._runtime.missing_integers import with_gaps
 from .._runtime.platforms import find_devices, first_local
 from .._runtime.sample import Sample
 from .._types import AnyArray, Array, Devices, Floats, Ints, PyTree
@@ -67,6 +69,7 @@ class _Results(NamedTuple):
     second: AnyArray  # its second derivatives
 
 
+@whole_counts
 class Likelihood:
     """A log likelihood Σ w · term(θ, x, constants), compiled once for any number of data sets of any size.
 
@@ -96,6 +99,7 @@ class Likelihood:
         self._code = Code((terms,), Sample.of(np.zeros(2), pad=False, device=local))
         self._runners: dict[int, Callable[..., _Results]] = {}  # by the number of constants
 
+    @whole_counts
     def terms(self, kind: int, params: ArrayLike, x: ArrayLike, constants: ArrayLike = ()) -> Floats:
         """Return the terms of the function numbered `kind`, for each row of `params` at that row of `x`.
 
@@ -103,10 +107,12 @@ class Likelihood:
         """
         return self._by_observation("terms", kind, params, x, constants)
 
+    @whole_counts
     def scores(self, kind: int, params: ArrayLike, x: ArrayLike, constants: ArrayLike = ()) -> Floats:
         """Return the derivatives of those terms: by row, parameter and observation."""
         return self._by_observation("scores", kind, params, x, constants)[:, : np.shape(params)[1]]
 
+    @whole_counts
     def maxima(
         self,
         starts: ArrayLike | Sequence[ArrayLike],
@@ -161,7 +167,7 @@ class Likelihood:
     def _by_observation(self, field: str, kind: int, params: ArrayLike, x: ArrayLike, constants: ArrayLike) -> Floats:
         """Return the results' "terms" or "scores", with a row for each row of `x` and the observations last."""
         params, constants = self._checked(params, constants)
-        x = np.asarray(x, float)
+        x = with_gaps(np.asarray(x, float), "x")
         if x.ndim != 2 or len(x) != len(params):
             raise ShapeError(f"x must have a row for each of the {len(params)} rows of parameters.")
         if kind not in range(self._kinds):
@@ -238,6 +244,7 @@ def _in_chunks(pairs: list[WeightedObservations]) -> _Chunks:
     if any(np.ndim(x) != 1 or np.shape(x) != np.shape(weights) for x, weights in pairs):
         raise ShapeError("Each sample's observations and weights must be vectors of one length.")
     x, weights = (np.concatenate(part, dtype=float) for part in zip(*pairs, strict=True))
+    x = with_gaps(x, "x")
     counts = np.array([np.count_nonzero(own) for _, own in pairs])
     per_search = (counts + _CHUNK - 1) // _CHUNK
     owner = np.repeat(np.arange(len(pairs)), per_search)

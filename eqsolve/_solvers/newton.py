@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._counts import whole_counts
 from .._errors import ConvergenceError, EqsolveError, NoRootError, choose
 from .._runtime.linear import Decomposition, decompose
 from .._types import Flags, Floats
@@ -89,6 +90,7 @@ class _StartScale(NamedTuple):
         return bool(np.abs(parts.rows * unsolved).max() <= self.residual_tolerance)
 
 
+@whole_counts
 @dataclasses.dataclass(frozen=True)
 class Newton:
     """Damped Newton, and nothing else. Steps are measured in standard errors, so no scale matters.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._counts import whole_counts
 from .._runtime.packing import Packed
 from .._types import Array, Floats, PyTree
 from . import diagnosis
@@ -24,6 +25,7 @@ _LEAST_SCORE_SIZE = 1e-8
 _LOSS_TOLERANCE = 1e-16
 
 
+@whole_counts
 @dataclasses.dataclass(frozen=True)
 class Optax:
     """Minimise the squared score with an optax optimiser, then finish with Newton.

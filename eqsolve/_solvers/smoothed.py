@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from .._counts import whole_counts
 from .._errors import ConvergenceError, DataError, SingularJacobianError, listed
 from .._runtime.linear import decompose
 from .._types import Flags, Floats
@@ -45,6 +46,7 @@ _MOST_DRAWS = 4096
 _FEWEST_DRAWS_PER_PARAMETER = 16
 
 
+@whole_counts
 @dataclasses.dataclass(frozen=True)
 class Smoothed:
     """A solver for an equation with jumps, such as a quantile's, by the induced smoothing of Brown and Wang (2005).

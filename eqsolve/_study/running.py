@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from .._counts import whole_counts
 from .._errors import DataError, InferenceWarning, warn
 from .._runtime.progress import progress
 from .ledger import Ledger
@@ -19,6 +20,7 @@ _SEEDS_APART = 1_000_003
 _SEEDS = 2**31
 
 
+@whole_counts
 def study(
     simulate: Simulator,
     analyses: Mapping[str, Analyser],

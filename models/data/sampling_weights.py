@@ -93,9 +93,10 @@ def allows_gaps_at_zero_weight(function: Callable[Arguments, Result]) -> Callabl
         except eq.DataError:  # An error that has another cause comes again below.
             if weights is None or not isinstance(frame, pd.DataFrame):
                 raise
-        weightless = np.asarray(read_weights(Table.of(frame), weights) == 0)
+        table = Table.of(frame)
+        weightless = np.asarray(read_weights(table, weights) == 0)
         labels = [keywords[key] for key in ("cluster", "id") if isinstance(keywords.get(key), str)]
-        filled = _filled(frame, weightless, untouched=labels)
+        filled = _filled(table.frame, weightless, untouched=labels)
         if arguments:
             return function(filled, *arguments[1:], **keywords)
         return function(**keywords | {"frame": filled})  # type: ignore[call-arg]

@@ -17,6 +17,7 @@ from ..sentences import Sentence
 from .cells import fold, is_spreadsheet_error, label_key, tidy
 from .column import TYPED, Column, Declared, fault_of
 from .labels import levels, typing_slips
+from .missing_integers import with_gaps
 from .numbers import as_doubles, decimal_marks, is_number, is_single, parse_number
 
 _YES = {"1", "true", "yes", "y", "t"}
@@ -49,7 +50,9 @@ class Table:
             return data
         if not isinstance(data, pd.DataFrame | dict):
             raise eq.DataError(f"Expected a DataFrame, but got {type(data).__name__}. For a file, use Trial.read.")
-        return cls(pd.DataFrame(data).copy())
+        if isinstance(data, dict) and data and all(map(pd.api.types.is_scalar, data.values())):
+            data = {name: [cell] for name, cell in data.items()}  # R hands a vector of one over as a scalar.
+        return cls(with_gaps(pd.DataFrame(data)))
 
     @classmethod
     def of_typed_columns(cls, columns: Sequence[Column], faults: dict[str, str]) -> "Table":

@@ -19,6 +19,7 @@ from ..data.covariates.design import Covariates, Design, design
 from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.table import Table
 from ..messages import collected, own_options, warn
+from ..options.counts import whole_counts
 from .coefficient_fit import CoefficientFit, require_variation
 from .confidence_limits import warn_of_no_width, with_bands
 from .risk_sets import time_grid
@@ -199,6 +200,7 @@ class AalenFit(CoefficientFit):
         self._model = model
         self._beta = np.zeros(0) if fit is None else fit.params
 
+    @whole_counts
     def cumulative(self, times: ArrayLike | None = None, level: float = 0.95, seed: int = 0) -> dict[str, pd.DataFrame]:
         """Return the cumulative coefficient of `Intercept` and of each time-varying covariate, with robust bands.
 

@@ -15,6 +15,7 @@ from ..data.sampling_weights import allows_gaps_at_zero_weight
 from ..files.cells import tidy
 from ..files.table import Table
 from ..messages import DataWarning, own_options, warn
+from ..options.counts import whole_counts
 from ..sentences import Sentence, Time
 from .confidence_limits import as_probability, unseen_share, with_bands
 from .risk_sets import layout, time_grid
@@ -57,6 +58,7 @@ def curve_values(data: CurveData, w: Array) -> Array:
     return cumulate(survival[:-1, None] * by_cause)[data.at]
 
 
+@whole_counts
 @own_options
 @allows_gaps_at_zero_weight
 def kaplan_meier(
@@ -143,6 +145,7 @@ def survival_curve(rows: Rows, times: ArrayLike | None, level: float, seed: int,
     return curve
 
 
+@whole_counts
 @own_options
 @allows_gaps_at_zero_weight
 def aalen_johansen(

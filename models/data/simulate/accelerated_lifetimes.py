@@ -6,6 +6,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ...arrays import Floats
+from ...options.counts import whole_counts
 from ..trial import Trial
 from .common import LEAST_RATE, MEAN_AGE, REFRACTORY_SHARE, draw_ages, draw_control_arm, draw_cut_offs, simulated_trial
 
@@ -16,6 +17,7 @@ _PROGRESSION_RATE = 1 / 300
 _SWITCH_FADING = 1 / 10
 
 
+@whole_counts
 def simulate_lifetimes(
     n: int = 400,
     hazard_ratio: float = 0.6,

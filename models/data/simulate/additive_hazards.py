@@ -8,6 +8,7 @@ import pandas as pd
 import eqsolve as eq
 
 from ...arrays import Flags, Floats, HostArray
+from ...options.counts import whole_counts
 from ..trial import Trial
 from .common import AGE_SD, LEAST_RATE, MEAN_AGE, REFRACTORY_SHARE, draw_ages, draw_control_arm, simulated_trial
 
@@ -22,6 +23,7 @@ _LEAST_EFFECT = 1e-100
 _GRID_POINTS = 4001
 
 
+@whole_counts
 def simulate(
     n: int = 578,
     beta: float | Callable[[HostArray], HostArray] = 2.5e-4,

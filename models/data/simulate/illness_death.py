@@ -10,6 +10,7 @@ from scipy import special
 import eqsolve as eq
 
 from ...arrays import Flags, Floats
+from ...options.counts import whole_counts
 from ..trial import Trial
 from .common import MEAN_AGE, REFRACTORY_SHARE, draw_ages, draw_control_arm, draw_cut_offs, simulated_trial
 
@@ -31,6 +32,7 @@ class _Course(NamedTuple):
     death: Floats
 
 
+@whole_counts
 def simulate_illness_death(
     n: int = 500,
     *,

@@ -69,7 +69,7 @@ def _choose_sheet(book: "Workbook", wanted: Sequence[str], sheet: str | int | No
     titles = [one.title for one in book.worksheets]
     if sheet is not None:
         found = [title for title in titles if fold(title) == fold(sheet)]
-        found = found or [title for number, title in enumerate(titles, start=1) if str(number) == str(sheet)]
+        found = found or [title for number, title in enumerate(titles, start=1) if str(number) == fold(sheet)]
     else:
         tops = {title: _lines(book[title], None, path, most=HEADER_WITHIN) for title in titles}
         matches = {title: find_header(top, wanted).matches for title, top in tops.items() if top}

@@ -18,6 +18,7 @@ from ...dossier.extrapolation import extrapolation_of
 from ...dossier.page import control_curves
 from ...dossier.review import adjusted_curves
 from ...messages import collected, require_choice
+from ...options.counts import whole_counts
 from ...options.level import percent
 from ...options.seeds import OWN_SEED
 from ...switching.api.adjusted_survival import adjustment_of
@@ -115,6 +116,7 @@ def hazard_ratios(table: HazardRatios, ax: Axes | None = None) -> Axes:
     return _naming_the_level(forest_plots.hazard_ratios(table_of(table), ax), table.level)
 
 
+@whole_counts
 def survival(fit: SncstmFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
     """Plot both arms' Kaplan-Meier curves, and an SNCSTM fit's control curve by the paper's method, with its bands."""
     curves = _figure_data(fit, "survival", "a result of the SNCSTM", seed=seed)
@@ -133,6 +135,7 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
     return curve_plots.survival_by_method(control_curves(table, observed), ax, observed, table.follow_up)
 
 
+@whole_counts
 def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
     """Plot B(t) of `sncstm` or `ying`, with its bands. The recursion's ends where the arms cease to differ."""
     curve = _figure_data(fit, "effect", "a result of the SNCSTM or of the recursion", seed=seed)
@@ -168,6 +171,7 @@ def subgroups(fit: SncstmFit, ax: Axes | None = None, *, time: float | None = No
     return _naming_the_level(assumption_plots.subgroups(table, ax, fit.follow_up), fit.level)
 
 
+@whole_counts
 def adjusted_survival(
     fit: HazardRatio | SncstmFit, ax: Axes | None = None, *, bootstrap: int | None = None, seed: int = OWN_SEED
 ) -> Axes:

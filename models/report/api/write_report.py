@@ -10,6 +10,7 @@ from ...dossier.dossier import Outputs, dossier_of
 from ...dossier.headline import headline_of
 from ...dossier.recipe import recipe_of
 from ...files.formats.any_format import FilePath
+from ...options.counts import whole_counts
 from ...options.declared import check
 from ...options.given import GivenOptions
 from ...options.option import Value
@@ -25,6 +26,7 @@ from ..words.command_user import CommandUser
 from ..words.trial_terms import Times
 
 
+@whole_counts
 def write_report(
     comparison: Comparison,
     path: FilePath,

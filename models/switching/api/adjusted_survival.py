@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 import eqsolve as eq
 
 from ...messages import collected, require_choice
+from ...options.counts import whole_counts
 from ...options.declared import DISTRIBUTIONS, check, declared_options
 from ...options.level import OWN_LEVEL, or_own
 from ...options.seeds import OWN_SEED
@@ -19,6 +20,7 @@ from ..summaries.curves.curve_summaries import CurveSummaries
 from ..summaries.tails.parametric_fits import ParametricFits
 
 
+@whole_counts
 @declared_options
 def adjusted_survival(
     fit: Result,
@@ -65,6 +67,7 @@ def adjusted_survival(
         return CurveSummaries(adjustment, level).table(np.unique(asked))
 
 
+@whole_counts
 @declared_options
 def extrapolate(
     fit: Result,

@@ -10,6 +10,7 @@ from ...arrays import Devices
 from ...data.covariates.design import Covariates
 from ...data.trial import Trial
 from ...messages import collected, listed, worded_for
+from ...options.counts import whole_counts
 from ...options.declared import USUAL_LEVEL, declared_options
 from ...options.given import GivenOptions
 from ...options.option import Value
@@ -24,6 +25,7 @@ from .tables import HazardRatios
 _MOST_LISTED = 20  # That is more options than any method has.
 
 
+@whole_counts
 def hazard_ratio(
     trial: Trial,
     method: str,
@@ -98,6 +100,7 @@ def options_of_call(
     return GivenOptions.of(given, {method.name: for_it_alone})
 
 
+@whole_counts
 @declared_options
 def hazard_ratios(
     trial: Trial,

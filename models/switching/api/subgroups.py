@@ -8,6 +8,7 @@ from ...arrays import Devices
 from ...data.covariates.design import Covariates
 from ...data.trial import Trial
 from ...messages import require_choice, worded_for
+from ...options.counts import whole_counts
 from ...options.declared import USUAL_LEVEL
 from ...options.option import Value
 from ..catalogue import on_scale
@@ -18,6 +19,7 @@ from ..run import requested
 from .hazard_ratios import keywords_of_call, options_of_call
 
 
+@whole_counts
 def subgroups(
     trial: Trial,
     method: str,

@@ -19,6 +19,7 @@ from ....data.covariates.design import Covariates
 from ....data.sampling_weights import GivenWeights, RowValues
 from ....data.trial import Trial
 from ....messages import collected, warn
+from ....options.counts import whole_counts
 from ....options.declared import USUAL_LEVEL, check, declared_options
 from ....options.level import OWN_LEVEL, or_own
 from ....sentences import Sentence, Time
@@ -97,6 +98,7 @@ class YingFit(Analysis):
     def _solved(self) -> eq.Fit:
         return eq.solve(slope_equation, self._data, self.beta, solver=eq.AtRoot(), **self.follow_up.sampling)
 
+    @whole_counts
     def cumulative_effect(
         self, times: ArrayLike | None = None, level: float = OWN_LEVEL, seed: int = 0
     ) -> pd.DataFrame:
@@ -109,10 +111,12 @@ class YingFit(Analysis):
             self.warn_past_support(times.max())
         return effect_table(self._curve(times), times, or_own(level, self.level), seed)
 
+    @whole_counts
     def no_effect_test(self, seed: int = 0, draws: int = 10_000) -> eq.TestResult:
         """Return the test of B(t) = 0 by sup |B(t)|."""
         return self._curve(self._grid).sup_test(standardise=False, draws=draws, seed=seed)
 
+    @whole_counts
     def constancy_test(self, seed: int = 0, draws: int = 10_000) -> eq.TestResult:
         """Return the test of a constant effect by sup |B(t) − βt|."""
         times = layout.padded_points(self._grid)

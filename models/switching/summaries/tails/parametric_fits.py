@@ -13,6 +13,7 @@ import eqsolve as eq
 from ....arrays import Floats
 from ....data.arms import ARMS
 from ....messages import collected
+from ....options.counts import whole_counts
 from ....options.declared import check
 from ....options.level import OWN_LEVEL, critical_value, or_own
 from ....options.seeds import OWN_SEED, repeatable_seed
@@ -187,6 +188,7 @@ class ParametricFits(Portable):
         index = _parameter_index(self._labels())
         return pd.DataFrame(self._uncertainty.covariance(), index, index)
 
+    @whole_counts
     def draws(self, count: int = _USUAL_DRAWS, seed: int = OWN_SEED) -> pd.DataFrame:
         """Return a row of parameter values for each run of a probabilistic analysis.
 

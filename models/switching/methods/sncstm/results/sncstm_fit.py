@@ -15,6 +15,7 @@ import eqsolve as eq
 from .....arrays import Flags, Floats
 from .....data.arms import ARMS
 from .....messages import collected, require_choice, require_switches, warn
+from .....options.counts import whole_counts
 from .....options.level import OWN_LEVEL, or_own
 from .....sentences import Sentence, Time
 from ....core.analysis import Analysis
@@ -150,6 +151,7 @@ class SncstmFit(Analysis):
         columns = {"estimate": self.beta, "se": self.se, "lower": self.ci[:, 0], "upper": self.ci[:, 1]}
         return pd.DataFrame(columns, index=self.estimates.names)
 
+    @whole_counts
     def cumulative_effect(
         self, times: ArrayLike | None = None, level: float = OWN_LEVEL, seed: int = 0
     ) -> pd.DataFrame:
@@ -187,6 +189,7 @@ class SncstmFit(Analysis):
         directions = np.linalg.eigh(off_line @ found.cov @ off_line.T).eigenvectors[:, 1 - size :]
         return found.wald_test(contrast=directions.T @ off_line)
 
+    @whole_counts
     def survival(
         self,
         times: ArrayLike | None = None,

@@ -10,6 +10,7 @@ import eqsolve as eq
 
 from .....arrays import Flags, Floats, Ints
 from .....messages import Message
+from .....options.counts import whole_counts
 from .....options.seeds import repeatable_seed
 from .....sentences import Sentence
 from ....core.observed_follow_up import ObservedFollowUp
@@ -17,6 +18,7 @@ from ....core.observed_follow_up import ObservedFollowUp
 _MOST_CELLS = 50_000_000  # patients × event times
 
 
+@whole_counts
 @dataclasses.dataclass(frozen=True)
 class CrossFitted:
     """Your own learner as the SNCSTM's `hazard`. It need not be written in JAX.

@@ -148,7 +148,7 @@ def bind_effect(effect: EffectOption, follow_up: ObservedFollowUp, exposure: Exp
     if isinstance(effect, Spline):
         return _bind_spline(effect, follow_up)
     if isinstance(effect, Effect):
-        names = None if effect.names is None else list(effect.names)
+        names = None if effect.names is None else np.atleast_1d(np.array(effect.names, object)).tolist()
         start = pd.Series(effect.start) if isinstance(effect.start, Mapping) else effect.start
         if isinstance(start, pd.Series) and set(start.index) == set(names or ()):
             start = start.loc[names]
