@@ -4,6 +4,7 @@ import functools
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -129,6 +130,15 @@ def python(*arguments, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
     )
+
+
+def require_r(*packages):
+    """Skip without R and these packages, or fail where .ci/run has installed them."""
+    loads = "; ".join(f'loadNamespace("{name}")' for name in ["base", *packages])
+    if shutil.which("Rscript") and not subprocess.run(["Rscript", "-e", loads], capture_output=True).returncode:
+        return
+    stop = pytest.fail if os.environ.get("EQSOLVE_REQUIRE_R") else pytest.skip
+    stop(f"this needs {', '.join(['Rscript on the PATH', *packages])}")
 
 
 class Builds:

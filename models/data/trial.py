@@ -219,13 +219,13 @@ class Trial:
         progression_events: object = None,
         **keywords: Any,
     ) -> "Trial":
-        """Read CSV, TSV, R tables, Excel, SAS, Stata, SPSS, Parquet or CDISC Dataset-JSON.
+        """Read CSV, TSV, R's tables and saved frames, Excel, SAS, Stata, SPSS, Parquet or CDISC Dataset-JSON.
 
         A column such as `id` or `USUBJID` is the id.
 
         Args:
             path: The file.
-            sheet: A workbook's sheet, or a transport file's data set, by name or by its number from 1.
+            sheet: A workbook's sheet, a transport file's data set or an R file's frame, by name or by number from 1.
             encoding: The code page of text that is not Unicode.
             delimiter: The separator, if it is misjudged.
             decimal: `"."` or `","`, where the numbers do not show it.

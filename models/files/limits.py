@@ -5,6 +5,7 @@ from pathlib import Path
 import eqsolve as eq
 
 MOST_FILE_BYTES = 500 * 2**20
+MOST_R_BYTES = 50 * 2**20  # unpacked; each text in such a file is parsed in Python, which is slow
 MOST_FILE_CELLS = 100_000_000  # rows × columns
 MOST_MODEL_COLUMNS = 100
 MOST_CELLS = 2_000_000_000  # patients × distinct times, in an analysis
@@ -16,6 +17,15 @@ def check_file_size(path: Path, size: int, whole: bool = True) -> None:
     if size > MOST_FILE_BYTES:
         amount = f"holds {size / 2**20:,.0f} MB," if whole else "unpacks to a size"
         raise eq.DataError(f"{path} {amount} past the limit of {MOST_FILE_BYTES // 2**20} MB. {_SAVE_LESS}")
+
+
+def check_r_size(path: Path, size: int) -> None:
+    """Refuse a file of R's that unpacks to too much."""
+    if size > MOST_R_BYTES:
+        raise eq.DataError(
+            f"{path} unpacks to a size past the limit of {MOST_R_BYTES // 2**20} MB for R's files. {_SAVE_LESS} "
+            "Or save it as Parquet or CSV."
+        )
 
 
 def check_file_values(path: Path, values: int) -> None:

@@ -25,9 +25,9 @@ def archive(parts):
 
 
 FILES = [
-    *((pack(RDS), r"saved R object.*write\.csv") for pack in (bytes, gzip.compress, bz2.compress, lzma.compress)),
-    (b"A\n3\n262912\n", "saved R object"),
-    (gzip.compress(b"RDX3\n" + RDS), "saved R workspace"),
+    *((pack(RDS), "cannot be read as R data") for pack in (bytes, gzip.compress, bz2.compress, lzma.compress)),
+    (b"A\n3\n262912\n", "cannot be read as R data"),
+    (gzip.compress(b"RDX3\n" + RDS), "cannot be read as R data"),
     (gzip.compress(b"arm,time\n"), "compressed file"),
     (lzma.compress(b"arm,time\n"), "compressed file"),
     (archive({"mimetype": "application/vnd.oasis.opendocument.spreadsheet"}), r"OpenDocument.*\.xlsx"),

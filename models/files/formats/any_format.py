@@ -17,6 +17,7 @@ from .delimited_text import read_text
 from .detection import NOT_READ, kind_of
 from .excel import read_workbook
 from .parquet import read_parquet
+from .r_frames import read_r_frame
 from .sas_stata_spss import read_statistical
 from .sas_transport import read_transport
 
@@ -77,13 +78,15 @@ def _read_file(path: Path, wanted: Sequence[str], form: StatedFormat, sheet: str
 
 
 def _read_as(kind: str, path: Path, wanted: Sequence[str], form: StatedFormat, sheet: str | int | None) -> Table:
-    """Call the reader for a kind of file. Only workbooks and transport files can hold several tables."""
+    """Call the reader for a kind of file. Only workbooks, transport files and R's can hold several tables."""
     if kind in NOT_READ:
         raise eq.DataError(f"{path} is {NOT_READ[kind]}")
     if kind == "excel":
         return read_workbook(path, wanted, sheet)
     if kind == "xport":
         return read_transport(path, wanted, form.encoding, sheet)
+    if kind == "R data":
+        return read_r_frame(path, wanted, form.encoding, sheet)
     if sheet is not None:
         remedy = Sentence("Leave out {option.sheet}.")
         raise eq.DataError(Message(f"{path} is not a workbook, so it has no sheets.", remedy))

@@ -8,15 +8,12 @@ import zipfile
 import zlib
 from pathlib import Path
 
-_FROM_R = 'In R, load it and save the table with write.csv(table, "trial.csv").'
 # For each format that is not read, the end of the message "trial.xls is ...".
 NOT_READ = {
     "xls": "an old or password-protected Excel file. Save it as .xlsx or CSV, without a password.",
     "xlsb": "a binary Excel workbook. Save it as .xlsx or CSV.",
     "strict": "a Strict Open XML workbook. Save it as an ordinary Excel Workbook (.xlsx), or as CSV.",
     "opendocument": "an OpenDocument file. Save it as .xlsx or CSV.",
-    "rds": f"a saved R object (.rds). {_FROM_R}",
-    "rdata": f"a saved R workspace (.RData). {_FROM_R}",
     "compressed": "a compressed file. Unpack it first.",
     "zip": "a ZIP archive, and not a workbook. Unpack it first.",
     "cport": "a PROC CPORT file, which only SAS reads. Restore it with PROC CIMPORT, and use the sas7bdat file.",
@@ -36,13 +33,13 @@ _BY_FIRST_BYTES = {
     b"LIB CONTROL": "cport",
 }
 _BY_PATTERN = {
-    rb"RD[XAB][23]\r?\n": "rdata",
-    rb"X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n": "rds",
+    rb"RD[XAB][23]\r?\n": "R data",
+    rb"X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n": "R data",
     rb"(?s)<\?xml.*urn:oasis:names:tc:opendocument": "opendocument",
 }
 _BY_ENDING = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".parquet": "parquet"}
 _BY_ENDING |= dict.fromkeys([".json", ".ndjson"], "Dataset-JSON")
-_PACKED_BY_ENDING = {".rds": "rds", ".rda": "rdata", ".rdata": "rdata"}
+_PACKED_BY_ENDING = dict.fromkeys([".rds", ".rda", ".rdata"], "R data")
 # The first bytes of gzip, bzip2, xz, Zstandard and zlib.
 _PACKED = re.compile(rb"\x1f\x8b|BZh[1-9]1AY&SY|\xfd7zXZ\0|\x28\xb5\x2f\xfd|\x78[\x01\x9c\xda]")
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*"')

@@ -1,6 +1,5 @@
 """SAS data sets, and Stata and SPSS files, with their formats, value labels and coded missing values."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +15,7 @@ from ..column import TYPED, Column
 from ..limits import check_file_cells
 from ..table import Table
 from .stored_dates import Program, as_formatted
+from .value_labels import with_value_labels, written_code
 
 # What pyreadstat says of a file. Its own annotations are too loose to check this code against.
 Metadata: TypeAlias = Any
@@ -91,17 +91,17 @@ def _column(stored: pd.Series, meta: Metadata, program: Program, decode: Callabl
     why_empty = None
     if coded.any():
         why_empty = np.full(len(cells), "", object)
-        why_empty[coded] = [_written_code(code, labels, is_text) for code in cells[coded]]
+        why_empty[coded] = [written_code(code, labels, is_text) for code in cells[coded]]
         cells = cells.mask(coded)
     if is_text:
-        return _with_labels(Column(cells, TYPED, why_empty), labels)
+        return with_value_labels(Column(cells, TYPED, why_empty), labels)
     cells = pd.to_numeric(cells)
     if stored_type == "float":
         # This is Stata's default type, which the library widens to a double.
         cells = cells.astype(np.float32)
     column = Column(cells, TYPED, why_empty)
     column = as_formatted(column, program, meta.original_variable_types.get(stored.name) or "")
-    return _with_labels(column, labels) if column.is_numeric else column
+    return with_value_labels(column, labels) if column.is_numeric else column
 
 
 def _coded_missing(stored: pd.Series, meta: Metadata) -> Flags:
@@ -110,21 +110,3 @@ def _coded_missing(stored: pd.Series, meta: Metadata) -> Flags:
     for span in meta.missing_ranges.get(stored.name, []):
         coded |= stored.eq(span["lo"]) if span["lo"] == span["hi"] else stored.between(span["lo"], span["hi"])
     return coded.to_numpy()
-
-
-def _written_code(code: str | float, labels: dict[str | float, str], is_text: bool) -> str:
-    """Write the code of a missing value as its program does, with any label: ".a = refused"."""
-    written = f".{code}" if isinstance(code, str) and not is_text else tidy(code)
-    return f"{written} = {labels[code]}" if code in labels else written
-
-
-def _with_labels(column: Column, labels: dict[str | float, str]) -> Column:
-    """Turn a column into a factor of its value labels, unless only some values have one, as with "99 = unknown"."""
-    labels = dict(sorted(labels.items(), key=lambda item: str(item[0])))
-    if not labels or not column.cells.dropna().isin(list(labels)).all():
-        return column
-    if len(set(labels.values())) < len(labels):
-        return column  # Two codes share a label, and would become one level.
-    cells = column.cells.map(labels).astype(pd.CategoricalDtype(list(labels.values())))
-    declared = dataclasses.replace(column.declared, codes={text: code for code, text in labels.items()})
-    return Column(cells, declared, column.why_empty)

@@ -16,13 +16,11 @@ import pandas as pd
 import eqsolve as eq
 
 from ...arrays import HostArray
-from ...messages import DataWarning, Message, listed, warn
-from ...sentences import Sentence
-from ..cells import fold
 from ..code_pages import Decoder
 from ..column import TYPED, Column
 from ..limits import check_file_cells
 from ..table import Table
+from .data_sets import choose_data_set
 from .stored_dates import as_formatted
 
 _RECORD = 80  # bytes; the whole file is made of such records
@@ -92,7 +90,9 @@ def read_transport(path: Path, wanted: Sequence[str], encoding: str | None, shee
     if raw[end_of_records:].strip(b"\r\n\x1a"):
         raise _incomplete(path, f"its {len(raw):,} bytes are not whole records of {_RECORD}")
     decoder = Decoder(encoding)
-    member = _choose(_members(raw[:end_of_records], decoder, path), wanted, sheet, path)
+    members = _members(raw[:end_of_records], decoder, path)
+    headers = [[variable.name for variable in one.variables] for one in members]
+    member = members[choose_data_set([one.name for one in members], headers, wanted, sheet, path)]
     rows = _rows(member, path)
     ends = np.cumsum([variable.width for variable in member.variables])
     blocks = np.split(rows, ends[:-1], axis=1)
@@ -177,26 +177,6 @@ def _long_labels(records: bytes, decoder: Decoder) -> dict[str, str]:
         labels[decoder.label(records[name_at:label_at])] = decoder.label(records[label_at:label_end])
         place = label_end + sum(other_lengths)
     return labels
-
-
-def _choose(members: list[Member], wanted: Sequence[str], sheet: str | int | None, path: Path) -> Member:
-    """Return the data set with this name or number, or else the only one that has several of the wanted columns."""
-    if sheet is None and len(members) == 1:
-        return members[0]
-    if sheet is None:
-        names = set(map(fold, wanted))
-        found = [one for one in members if len(names & {fold(variable.name) for variable in one.variables}) > 1]
-    else:
-        found = [one for k, one in enumerate(members, start=1) if fold(sheet) in (fold(one.name), str(k))]
-    choices = listed((repr(one.name) for one in members), most=20)
-    if len(found) != 1:
-        fault = "holds several data sets" if sheet is None else f"has no data set {sheet!r}"
-        remedy = Sentence("Choose one of {} with {option.sheet}.", choices)
-        raise eq.DataError(Message(f"{path} {fault}.", remedy))
-    if sheet is None:
-        cause = f"{path.name} holds several data sets, {choices}, and only {found[0].name!r} was read."
-        warn(cause, DataWarning, subject="sheet", severity="note")
-    return found[0]
 
 
 def _rows(member: Member, path: Path) -> HostArray:

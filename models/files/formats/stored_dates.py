@@ -1,4 +1,4 @@
-"""Dates as SAS, Stata and SPSS store them: a number, and a format that says what it counts."""
+"""Dates as SAS, Stata, SPSS and R store them: a number, and a format that says what it counts."""
 
 import dataclasses
 import datetime
@@ -11,10 +11,11 @@ import pandas as pd
 from ...arrays import Floats
 from ..column import Column
 
-Program: TypeAlias = Literal["sas", "stata", "spss"]
+Program: TypeAlias = Literal["sas", "stata", "spss", "r"]
 _DAY = 86_400  # seconds
 _SAS_EPOCH = datetime.datetime(1960, 1, 1)  # Stata's too
 _SPSS_EPOCH = datetime.datetime(1582, 10, 14)
+_R_EPOCH = datetime.datetime(1970, 1, 1)
 
 
 class TimeCount(NamedTuple):
@@ -56,6 +57,14 @@ _FORMATS = {
         r"DATETIME|YMDHMS": TimeCount(_SPSS_EPOCH, seconds=1),
         r"[DM]?TIME": _DURATION,
     },
+    "r": {
+        "DATE": TimeCount(_R_EPOCH, seconds=_DAY, time_of_day=False),
+        "SECS": _DURATION,
+        "MINS": TimeCount(epoch=None, seconds=60),
+        "HOURS": TimeCount(epoch=None, seconds=3600),
+        "DAYS": TimeCount(epoch=None, seconds=_DAY),
+        "WEEKS": TimeCount(epoch=None, seconds=7 * _DAY),
+    },
 }
 _STATA_PERIODS = {"w": "weeks", "m": "months", "q": "quarters", "h": "half-years", "y": "years", "b": "business days"}
 # The years whose 1 January, and those whose 1 July, followed a leap second.
@@ -75,7 +84,7 @@ def as_formatted(column: Column, program: Program, format: str) -> Column:
     count = next((count for pattern, count in _FORMATS[program].items() if re.fullmatch(pattern, name)), None)
     if count is None:
         return column
-    numbers = column.cells.to_numpy(dtype=np.float64)
+    numbers = column.cells.to_numpy(dtype=np.float64, na_value=np.nan)
     seconds = numbers * count.seconds
     if count.epoch is None:
         return _as_durations(column, seconds)
@@ -95,7 +104,8 @@ def _as_durations(column: Column, seconds: Floats) -> Column:
     if np.any(np.abs(seconds) > pd.Timedelta.max.total_seconds()):
         declared = dataclasses.replace(column.declared, fault="holds a duration of centuries. Correct it.")
         return dataclasses.replace(column, declared=declared)
-    return dataclasses.replace(column, cells=pd.to_timedelta(column.cells, "s"))
+    cells = pd.Series(pd.to_timedelta(seconds, "s"), column.cells.index, name=column.cells.name)
+    return dataclasses.replace(column, cells=cells)
 
 
 def _moment(count: TimeCount, epoch: datetime.datetime, seconds: float) -> datetime.date | None:
