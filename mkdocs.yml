@@ -25,6 +25,7 @@ nav:
           - command.md
           - json.md
           - plan.md
+          - r.md
       - Going further:
           - corrected.md
           - hazard_ratios.md

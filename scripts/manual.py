@@ -18,6 +18,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
+import r_page
 from eqsolve.models.cli.main import app
 from excerpts import excerpt
 from typer.testing import CliRunner
@@ -27,6 +28,7 @@ import eqsolve as eq
 ROOT = Path(__file__).resolve().parent.parent
 EVERY_PAGE = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES = [page for page in EVERY_PAGE if re.search("^```(python|console)", page.read_text(), re.MULTILINE)]
+R_PAGE = ROOT / "docs" / "r.md"
 _BLOCK = re.compile(
     r"^```(?P<kind>python|console|toml)\n(?P<code>.*?)^```\n"
     r"(?:\n```text\n(?P<printed>.*?)^```\n)?"
@@ -61,6 +63,12 @@ def with_outputs(page: Path, draws: bool = False) -> str:
     plt.close("all")
     with _as_in_a_fresh_clone(), pd.option_context("display.width", 120, "display.max_columns", 20):
         return _BLOCK.sub(run, page.read_text())
+
+
+def with_r_outputs(afterwards: str = "") -> tuple[str, str]:
+    """The same for the page on R, and what the code `afterwards` prints at the end of its session."""
+    with _as_in_a_fresh_clone():
+        return r_page.with_outputs(R_PAGE.read_text(), afterwards)
 
 
 @contextlib.contextmanager
@@ -112,8 +120,13 @@ def _photograph(report: Path, picture: Path) -> None:
 
 if __name__ == "__main__":
     plt.switch_backend("Agg")
-    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or [*PAGES, R_PAGE]:
         print(page.relative_to(ROOT), flush=True)
-        page.write_text(with_outputs(page, draws=True))
+        if page != R_PAGE:
+            page.write_text(with_outputs(page, draws=True))
+        elif shutil.which("Rscript"):
+            page.write_text(with_r_outputs()[0])
+        else:
+            print("SKIPPED, since Rscript is not on the PATH.")
     if not sys.argv[1:]:
         subprocess.run([sys.executable, ROOT / "benchmarks" / "simulation_page.py"], check=True)
