@@ -74,8 +74,8 @@ _own = partial(_option, use=Use.OWN)
 _output = partial(_option, use=Use.OUTPUT, panel=Panel.OUTPUT)
 
 _READING = [
-    _of_file("file", Kind.PATH, "FILE", "CSV, TSV, R table, Excel, SAS, Stata, SPSS, Parquet or Dataset-JSON."),
-    _of_file("sheet", Kind.LABEL, "NAME", "The workbook's sheet, or the transport file's data set."),
+    _of_file("file", Kind.PATH, "FILE", "CSV, TSV, Excel, SAS, Stata, SPSS, R, Parquet or Dataset-JSON."),
+    _of_file("sheet", Kind.LABEL, "NAME", "The workbook's sheet, or the data set of a transport or R file."),
     _of_file("encoding", Kind.TEXT, "NAME", "The code page, such as cp1250."),
     _of_file("delimiter", Kind.TEXT, "CHAR", "The separator: a character, tab or space."),
     _of_file("decimal", Kind.TEXT, "CHAR", "The decimal mark: . or ,"),
