@@ -6,7 +6,7 @@ to_pandas <- function(frame) {
   series <- function(values) reticulate::r_to_py(data.frame(values))["values"]
 
   carried <- function(x, name) {
-    if (inherits(x, "integer64") || length(x) != nrow(frame) || (is.list(x) && !inherits(x, "POSIXlt"))) {
+    if (inherits(x, "integer64") || NCOL(x) > 1 || (is.list(x) && !inherits(x, "POSIXlt"))) {
       stop("Column '", name, "' holds lists, a matrix or 64-bit integers. Convert it, or leave it out.", call. = FALSE)
     }
     if (is.factor(x)) return(series(x))

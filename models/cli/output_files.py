@@ -67,6 +67,7 @@ class FinishedAnalysis:
     recipe: Recipe
     reader: CommandUser
     options: PlainOptions
+    said: set[str] = dataclasses.field(default_factory=set)  # the notes so far, since two outputs may have the same
 
     @functools.cached_property
     def report(self) -> "Content":
@@ -74,6 +75,12 @@ class FinishedAnalysis:
         from ..report.content import content_of  # matplotlib takes long to load
 
         return content_of(self.dossier, self.recipe, self.reader)
+
+    def say_notes(self, notes: list[str]) -> None:
+        for note in notes:
+            if note not in self.said:
+                say(f"Note: {note}")
+        self.said.update(notes)
 
 
 def write_outputs(analysis: FinishedAnalysis) -> list[eq.EqsolveError]:
@@ -98,7 +105,7 @@ def _write_csv_folder(analysis: FinishedAnalysis, folder: Path) -> None:
     spoken_for = [values[name] for name in (*_INPUTS, *_SINGLE_FILES) if name in values]
     tables = csv_writer.every_table(analysis.dossier, analysis.reader)
     files = {f"{name}.csv": csv_writer.csv_content(table) for name, table in tables.items()}
-    _say_notes(TABLES.write(folder, files, spoken_for))
+    analysis.say_notes(TABLES.write(folder, files, spoken_for))
 
 
 def _write_plan(analysis: FinishedAnalysis, path: Path) -> None:
@@ -111,7 +118,7 @@ def _write_report(analysis: FinishedAnalysis, path: Path) -> None:
     stages.debug("Writing the report...")
     from ..report.report_files import save_report
 
-    _say_notes(save_report(analysis.report, path))
+    analysis.say_notes(save_report(analysis.report, path))
     say(f"Wrote {path}")
 
 
@@ -119,7 +126,7 @@ def _write_figures(analysis: FinishedAnalysis, folder: Path) -> None:
     stages.debug("Writing the figures...")
     from ..report.report_files import save_figures
 
-    _say_notes(save_figures(analysis.report, folder))
+    analysis.say_notes(save_figures(analysis.report, folder))
     say(f"Wrote {len(analysis.report.figures)} figures to {folder}")
 
 
@@ -130,11 +137,6 @@ def _write_workbook(analysis: FinishedAnalysis, path: Path) -> None:
     reader = dataclasses.replace(analysis.reader, times=Times(analysis.dossier.extrapolations.trial.time_unit))
     write_whole(path, to_workbook(analysis.dossier.extrapolations, reader, analysis.recipe.command))
     say(f"Wrote {path}")
-
-
-def _say_notes(notes: list[str]) -> None:
-    for note in notes:
-        say(f"Note: {note}")
 
 
 _WRITERS = {

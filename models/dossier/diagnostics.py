@@ -56,7 +56,7 @@ def dropout(follow_up: ObservedFollowUp, covariates: Covariates) -> Dropout:
     with collected([], show=False):
         baseline, names = follow_up.covariates(covariates)
         if count < _DROPOUTS_PER_TERM * (len(names) + 1):
-            return Dropout(count, "Too few patients dropped out to model it.", {})
+            return Dropout(count, "Too few patients dropped out to test what predicts it.", {})
         matrix = np.column_stack([follow_up.control[rows.patient], baseline[rows.patient], rows.x])[at_risk]
         kept = independent_columns(matrix)
         terms = np.array(["control arm", *names, *rows.names])[kept]

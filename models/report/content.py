@@ -234,4 +234,10 @@ def _provenance(trial: Trial) -> dict[str, object]:
         files[SAVED_AS] = hashlib.sha256(trial.frame.to_csv(index=False).encode()).hexdigest()
     libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pandas", "scipy")}
     versions = {"eqsolve": eq.__version__, "Python": platform.python_version(), **libraries}
-    return {"files": files, "saved_as": SAVED_AS, "versions": versions, "date": datetime.date.today().isoformat()}
+    return {
+        "files": files,
+        "saved_as": SAVED_AS,
+        "factors": [str(name) for name in trial.frame.select_dtypes("category")],
+        "versions": versions,
+        "date": datetime.date.today().isoformat(),
+    }

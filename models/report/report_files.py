@@ -15,9 +15,11 @@ _NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9_-]+")
 
 def save_report(content: Content, path: FilePath) -> list[str]:
     """Write the report for Word if its name ends in .docx, and otherwise as HTML. Return any notes on it."""
-    if Path(path).suffix.lower() != ".docx":
+    suffix = Path(path).suffix.lower()
+    if suffix != ".docx":
         write_whole(path, to_html(content))
-        return []
+        is_misnamed = suffix in (".doc", ".odt", ".pdf", ".rtf")
+        return [f"{path} holds HTML, whatever its name says. For Word, end the name in .docx."] if is_misnamed else []
     from .docx.writer import to_docx  # only Word needs python-docx
 
     write_whole(path, to_docx(content))

@@ -60,6 +60,7 @@ def test_a_frame_goes_in_and_a_table_comes_out_whole():
       shown(labelled(c(2, 1, 9), labels = c(no = 1, yes = 2), na_values = 9)) == c("yes", "no", "nan"),
       shown(labelled(c(40, 99), labels = c(unknown = 99), na_range = c(90, 99))) == c("40.0", "nan"),
       grepl("'x' holds lists", refusal(shown(list(1, 2)))),
+      grepl("'x' holds lists, a matrix", refusal(shown(survival::Surv(1:2, c(1, 0))))),
       grepl("'x' holds infinite dates", refusal(shown(.Date(Inf))))
     )
 

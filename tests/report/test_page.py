@@ -7,6 +7,7 @@ import re
 import shlex
 
 import manual
+import pandas as pd
 import pytest
 from eqsolve.models.cli.main import app
 from support import close, early_frame, prompt_frame, small_frame, trial_of
@@ -182,7 +183,19 @@ def test_what_no_flag_can_say_is_named(tmp_path):
     models.write_report(table, tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
     assert "save it as trial.csv" in page
+    assert "lose its factors" not in page
     assert re.search(r"have no flag.*solver: .*77", page, re.S)
+
+
+def test_a_frame_with_factors_is_not_to_be_saved_as_csv(tmp_path):
+    frame = early_frame().assign(site=lambda table: pd.Categorical(table.index % 3, [2, 1, 0]))
+    models.write_report(models.compare(trial_of(frame), methods="as-treated"), tmp_path / "r.html")
+    assert "CSV would lose its factors (site)" in (tmp_path / "r.html").read_text()
+    frame.astype({"site": str}).astype({"site": pd.CategoricalDtype(["2", "1", "0"])}).to_parquet(
+        tmp_path / "t.parquet"
+    )
+    saved = models.Trial.read(tmp_path / "t.parquet")
+    assert saved.columns.design(["site"]).names == trial_of(frame).columns.design(["site"]).names
 
 
 def test_only_what_is_printed_is_explained(tmp_path):

@@ -18,6 +18,7 @@ from eqsolve.models.report.docx import writer
 from eqsolve.models.report.docx.writer import to_docx
 from eqsolve.models.report.plots.picture import Picture
 from eqsolve.models.report.report_files import save_figures, save_report
+from markupsafe import Markup
 from PIL import Image
 from support import ROOT, early_frame, prompt_frame, small_frame, trial_of
 from typer.testing import CliRunner
@@ -198,6 +199,18 @@ def test_a_note_says_when_no_font_has_a_letter(text, lacks_letters, tmp_path):
     for notes in (save_report(drawing(text), tmp_path / "r.docx"), save_figures(drawing(text), tmp_path)):
         assert ["drawn as boxes in pathways" in note for note in notes] == [True] * lacks_letters
     assert not save_report(drawing(text), tmp_path / "r.html")
+
+
+@pytest.mark.parametrize(("name", "notes"), [("r.DOC", 1), ("r.html", 0), ("r.docx", 0)])
+def test_a_note_says_when_the_name_promises_another_format(name, notes, tmp_path):
+    assert (
+        len(
+            save_report(
+                Content("Title", [Section("answer", "The answer", Markup("<p>Text</p>"))], {}, False), tmp_path / name
+            )
+        )
+        == notes
+    )
 
 
 @pytest.mark.parametrize("name", ["pathways.png", "pathways.svg"])

@@ -21,7 +21,14 @@ USUAL_HEIGHT = 2.9
 # The salt makes an image the same from one run to the next. Text stays text, for the browser to draw.
 _STYLE: Any = {"text.usetex": False, "svg.hashsalt": "eqsolve", "svg.fonttype": "none", "font.size": 9}
 # Fonts of Windows, macOS and Linux with scripts that matplotlib's own lacks.
-_FURTHER_FONTS = ("Microsoft YaHei", "Yu Gothic", "Malgun Gothic", "Arial Unicode MS", "Noto Sans CJK JP")
+_FURTHER_FONTS = (
+    "Microsoft YaHei",
+    "Yu Gothic",
+    "Malgun Gothic",
+    "Arial Unicode MS",
+    "Noto Sans CJK JP",
+    "Droid Sans Fallback",
+)
 _LACKS_LETTER = "Glyph"  # how matplotlib's warning starts
 _NOT_RUN = "Its method was not run, or has no result."
 
