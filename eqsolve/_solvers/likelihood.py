@@ -59,6 +59,13 @@ class _Chunks(NamedTuple):
     owner: Ints  # (chunks,): the row of parameters that each chunk belongs to
 
 
+class _Part(NamedTuple):
+    """One kind of term, in one group."""
+
+    kind: int
+    design: Floats  # (the group's parameters, the search's): what turns the second into the first
+
+
 class _Results(NamedTuple):
     """What the program returns, with a row for each chunk."""
 
@@ -121,6 +128,7 @@ class Likelihood:
         *,
         max_steps: int = 200,
         slopes: bool = False,
+        groups: ArrayLike | None = None,
     ) -> Maxima:
         """Go uphill from each start to a local maximum, which is never a saddle, keeping to where the terms are finite.
 
@@ -131,28 +139,48 @@ class Likelihood:
             constants: One vector, or a row for each search.
             max_steps: The most evaluations in one search.
             slopes: Also return the derivatives of the maxima in the weights.
+            groups: For groups that share some parameters, a matrix for each, which turns the parameters of a search
+                into the group's own. Each sample then has the first group's kinds, the second's, and so on.
         """
-        starts, constants = self._checked(starts, constants)
-        if len(samples) != len(starts) or any(len(sample) != self._kinds for sample in samples):
-            raise ShapeError(f"samples must hold {self._kinds} pairs of x and weights for each of the starts.")
-        groups = []
-        for group in _groups_of_searches(samples):
-            by_kind = [_in_chunks([samples[search][kind] for search in group]) for kind in range(self._kinds)]
+        starts, constants, designs = self._checked_groups(starts, constants, groups)
+        parts = [_Part(kind, design) for design in designs for kind in range(self._kinds)]
+        if len(samples) != len(starts) or any(len(sample) != len(parts) for sample in samples):
+            raise ShapeError(f"samples must hold {len(parts)} pairs of x and weights for each of the starts.")
+        batches = []
+        for batch in _batches_of_searches(samples):
+            by_part = [_in_chunks([samples[search][part] for search in batch]) for part in range(len(parts))]
             with np.errstate(all="ignore"):
-                evaluate = functools.partial(self._point, by_kind, constants[group])
-                groups.append(ascend(evaluate, starts[group], max_steps))
-        tops = AscentPoints._make(map(np.concatenate, zip(*groups, strict=True)))
+                evaluate = functools.partial(self._point, parts, by_part, constants[batch])
+                batches.append(ascend(evaluate, starts[batch], max_steps))
+        tops = AscentPoints._make(map(np.concatenate, zip(*batches, strict=True)))
         if not slopes:
             return Maxima(params=tops.x, value=tops.value, slopes=None)
 
-        def slopes_of(search: int, kind: int) -> Floats:
-            """Differentiate one maximum in the weights of one kind, by the implicit function theorem."""
-            x, _ = samples[search][kind]
-            (scores,) = self.scores(kind, tops.x[[search]], np.asarray(x)[None], constants[search])
-            return np.linalg.inv(tops.curvature[search]) @ scores
+        def slopes_of(search: int, part: _Part, x: ArrayLike) -> Floats:
+            """Differentiate one maximum in the weights of one part, by the implicit function theorem."""
+            own = tops.x[[search]] @ part.design.T
+            (scores,) = self.scores(part.kind, own, np.asarray(x)[None], constants[search])
+            with np.errstate(invalid="ignore"):  # an observation without weight may have no finite score
+                return np.linalg.inv(tops.curvature[search]) @ part.design.T @ scores
 
-        every = [[slopes_of(search, kind) for kind in range(self._kinds)] for search in range(len(starts))]
+        every = []
+        for search, sample in enumerate(samples):
+            every.append([slopes_of(search, part, x) for part, (x, _) in zip(parts, sample, strict=True)])
         return Maxima(params=tops.x, value=tops.value, slopes=every)
+
+    def _checked_groups(
+        self, starts: ArrayLike | Sequence[ArrayLike], constants: ArrayLike, groups: ArrayLike | None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the starts, their constants and the groups' matrices. By default there is one group."""
+        if groups is None:
+            starts, constants = self._checked(starts, constants)
+            return starts, constants, np.eye(starts.shape[1])[None]
+        starts = np.asarray(starts, float)
+        designs = np.asarray(groups, float)
+        if starts.ndim != 2 or designs.ndim != 3 or designs.shape[2] != starts.shape[1]:
+            raise ShapeError("groups must hold matrices that have a column for each parameter of a start.")
+        _, constants = self._checked(starts @ designs[0].T, constants)
+        return starts, constants, designs
 
     def _checked(self, params: ArrayLike | Sequence[ArrayLike], constants: ArrayLike) -> tuple[Floats, Floats]:
         """Return both with a row for each set of parameters."""
@@ -183,7 +211,9 @@ class Likelihood:
         by_row = np.moveaxis(found.reshape(len(x), per_row, *found.shape[1:]), 1, -2)
         return by_row.reshape(*by_row.shape[:-2], -1)[..., :length]
 
-    def _point(self, by_kind: list[_Chunks], constants: Floats, searches: Ints, x: Floats) -> AscentPoints:
+    def _point(
+        self, parts: list[_Part], by_part: list[_Chunks], constants: Floats, searches: Ints, x: Floats
+    ) -> AscentPoints:
         """Sum the terms of these searches at x, with their first and second derivatives."""
         count = len(constants)
         size = x.shape[1]
@@ -192,15 +222,17 @@ class Likelihood:
         is_wanted = np.zeros(count, bool)
         is_wanted[searches] = True
         sums = np.zeros((count, 1 + size + size**2))  # the value, the slope and the second derivatives, side by side
-        for kind, every in enumerate(by_kind):
+        for part, every in zip(parts, by_part, strict=True):
             chunks = _Chunks._make(field[is_wanted[every.owner]] for field in every)
-            parts = [
-                np.column_stack([one.value, one.slope[:, :size], one.second[:, :size, :size].reshape(-1, size**2)])
-                for one in self._calls(kind, chunks, params, constants, derivatives=True)
+            calls = self._calls(part.kind, chunks, params @ part.design.T, constants, derivatives=True)
+            own = len(part.design)
+            by_chunk = [
+                np.column_stack([one.value, one.slope[:, :own], one.second[:, :own, :own].reshape(-1, own**2)])
+                for one in calls
             ]
-            if parts:
+            if by_chunk:
                 owners, firsts = np.unique(chunks.owner, return_index=True)
-                sums[owners] += np.add.reduceat(np.concatenate(parts), firsts)
+                sums[owners] += _in_shared_parameters(np.add.reduceat(np.concatenate(by_chunk), firsts), part.design)
         value, slope, second = np.split(sums[searches], [1, 1 + size], axis=1)
         return AscentPoints(x=x, value=value[:, 0], slope=slope, curvature=-second.reshape(-1, size, size))
 
@@ -223,8 +255,14 @@ class Likelihood:
             yield _Results._make(field[:used] for field in results)
 
 
-def _groups_of_searches(samples: Sequence[Sequence[WeightedObservations]]) -> list[Ints]:
-    """Split the searches into groups that climb together, each small enough for its chunks to fit in memory."""
+def _in_shared_parameters(sums: Floats, design: Floats) -> Floats:
+    """Turn a group's value, slope and second derivatives, side by side, into those in the search's parameters."""
+    value, slope, second = np.split(sums, [1, 1 + len(design)], axis=1)
+    return np.hstack([value, slope @ design, second @ np.kron(design, design)])
+
+
+def _batches_of_searches(samples: Sequence[Sequence[WeightedObservations]]) -> list[Ints]:
+    """Split the searches into batches that climb together, each small enough for its chunks to fit in memory."""
     observations = np.cumsum([sum(np.size(x) for x, _ in sample) for sample in samples])
     cuts = np.flatnonzero(np.diff(observations // _OBSERVATIONS_AT_ONCE)) + 1
     return np.split(np.arange(len(samples)), cuts)

@@ -40,6 +40,7 @@ class Extrapolation:
     Attributes:
         method: The method's name, and `title` its title.
         source: A sentence on where the intervals come from. `level`, `interval`, `replicates` and `seed` say the rest.
+        shared_shape: Whether both arms were fitted together.
         data_end: The end of each arm's adjusted follow-up.
         supported_until: The last time that the adjusted follow-up supports.
         is_naive: Whether the method is prone to selection bias.
@@ -57,6 +58,7 @@ class Extrapolation:
     method: str
     title: str
     source: str
+    shared_shape: bool
     level: float
     interval: str
     replicates: int
@@ -156,6 +158,7 @@ def extrapolation_of(
         method=tails.method,
         title=title,
         source=tails.adjustment.source,
+        shared_shape=tails.shared_shape,
         level=tails.level,
         interval=tails.interval,
         replicates=tails.replicates,
@@ -192,7 +195,9 @@ def extrapolations(tables: list[ResultTable], *, by_cycle: bool, is_drawn: bool)
         with collected([], show=False):  # the fits keep their own warnings
             adjustment = adjustment_in(row, table.options)
             assert adjustment
-            tails = ParametricFits(row.method, adjustment, distributions, table.level, row.warnings)
+            tails = ParametricFits(
+                row.method, adjustment, distributions, table.level, row.warnings, options["shared_shape"]
+            )
             title = row.about.wording.curves_title if row.about.extension else row.about.title
             extrapolation = extrapolation_of(
                 tails, title, time, further=further, cycles=cycles, is_drawn=is_drawn, known_warnings=len(row.warnings)

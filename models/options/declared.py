@@ -336,6 +336,13 @@ _ANALYSIS = [
         "A,B",
         f"Those that it fits. By default all: {', '.join(DISTRIBUTIONS)}.",
     ),
+    _switch(
+        "shared_shape",
+        "Fit each distribution to both arms together, with treatment moving one parameter.",
+        use=Use.TABLE,
+        panel=Panel.TAILS,
+        only_for=Addition.EXTRAPOLATION,
+    ),
     _of_tails(
         "cycle",
         Kind.NUMBER,

@@ -44,7 +44,16 @@ def test_the_keywords_of_python_are_the_declared_options():
         "cache",
         "memory_budget",
     }
-    of_the_command |= {"extrapolate", "distributions", "cycle", "primary", "subgroups", "detail", "show_unit"}
+    of_the_command |= {
+        "extrapolate",
+        "distributions",
+        "cycle",
+        "shared_shape",
+        "primary",
+        "subgroups",
+        "detail",
+        "show_unit",
+    }
     tables = keywords(models.compare, models.hazard_ratios) - {"trial"}
     assert tables | of_the_command == with_use(Use.TABLE, Use.METHODS, Use.CODE)
 

@@ -79,6 +79,7 @@ class Distribution:
     Attributes:
         name: What the user calls it.
         parameters: Their names. One that starts with "log " is a logarithm.
+        moved: The parameter that treatment moves, where both arms share the others.
         family: Its formulas.
         starts: From a guess, where searches for the maximum begin.
         knots: How many knots a spline has, with the two outer ones; 0 for the other distributions.
@@ -88,11 +89,23 @@ class Distribution:
 
     name: str
     parameters: tuple[str, ...]
+    moved: str
     family: LifetimeFamily
     starts: Callable[[Guess], list[list[float]]]
     knots: int = 0
     constants: Callable[[Floats], Floats] = lambda knots: knots
     contains: tuple[str, ...] = ()
+
+    def designs(self, arms: int) -> Floats:
+        """Return what turns the parameters of a search into each arm's, as (arms, parameters, those of the search).
+
+        A search takes one arm, or two. The second has one more parameter, which is added to the one that is moved.
+        """
+        same = np.eye(len(self.parameters))
+        if arms == 1:
+            return same[None]
+        moved = same[self.parameters.index(self.moved)]
+        return np.array([np.column_stack([same, arm * moved]) for arm in range(arms)])
 
 
 # Each formula gives a cumulative hazard, or if its name says so a log density.
@@ -173,6 +186,7 @@ def _spline_with(inner: int) -> Distribution:
     return Distribution(
         name=f"spline-{inner}",
         parameters=tuple(f"gamma{k}" for k in range(inner + 2)),
+        moved="gamma0",
         family=_SPLINES,
         starts=lambda guess: [[-guess.location / guess.spread, 1 / guess.spread, *[0.0] * inner]],
         knots=inner + 2,
@@ -185,12 +199,14 @@ _EVERY = [
     Distribution(
         name="exponential",
         parameters=("log rate",),
+        moved="log rate",
         family=LifetimeFamily(_exponential, size=1),
         starts=lambda guess: [[-guess.location]],
     ),
     Distribution(
         name="weibull",
         parameters=("log shape", "log scale"),
+        moved="log scale",
         family=LifetimeFamily(_weibull, size=2),
         starts=lambda guess: [[-np.log(guess.spread), guess.location]],
         contains=("exponential",),
@@ -198,6 +214,7 @@ _EVERY = [
     Distribution(
         name="gompertz",
         parameters=("shape", "log rate"),
+        moved="log rate",
         family=LifetimeFamily(_gompertz, size=2, own_log_density=_gompertz_log_density),
         starts=lambda guess: [[0.0, -guess.location]],
         contains=("exponential",),
@@ -205,18 +222,21 @@ _EVERY = [
     Distribution(
         name="log-normal",
         parameters=("meanlog", "log sdlog"),
+        moved="meanlog",
         family=LifetimeFamily(_log_normal, size=2, own_log_density=_log_normal_log_density),
         starts=lambda guess: [[guess.log_median, np.log(_SPREAD_RATIO * guess.spread)]],
     ),
     Distribution(
         name="log-logistic",
         parameters=("log shape", "log scale"),
+        moved="log scale",
         family=LifetimeFamily(_log_logistic, size=2),
         starts=lambda guess: [[np.log(_SPREAD_RATIO / guess.spread), guess.log_median]],
     ),
     Distribution(
         name="gamma",
         parameters=("log shape", "log rate"),
+        moved="log rate",
         family=_GAMMAS,
         constants=lambda knots: np.ones(1),
         starts=lambda guess: [[guess.log_gamma_shape, guess.log_gamma_shape - guess.location]],
@@ -225,6 +245,7 @@ _EVERY = [
     Distribution(
         name="generalised-gamma",
         parameters=("mu", "log sigma", "Q"),
+        moved="mu",
         family=_GAMMAS,
         constants=lambda knots: np.zeros(1),
         starts=lambda guess: [

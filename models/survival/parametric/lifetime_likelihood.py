@@ -1,5 +1,6 @@
-"""Fit a distribution to one group of a tally, by the likelihood Σ w (event · log h(stop) − H(stop) + H(start))."""
+"""Fit a distribution to the groups of a tally, by the likelihood Σ w (event · log h(stop) − H(stop) + H(start))."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,8 +62,12 @@ def compact_terms(tally: Tally[Floats], group: int) -> LikelihoodTerms:
     )
 
 
-def guess_from(terms: LikelihoodTerms) -> Guess:
-    """Return the likeliest of some Weibull distributions. At a given shape the best rate has a closed form."""
+def guess_from(by_group: Sequence[LikelihoodTerms]) -> Guess:
+    """Return the likeliest of some Weibull distributions for all the groups together.
+
+    At a given shape the best rate has a closed form.
+    """
+    terms = LikelihoodTerms._make(map(np.concatenate, zip(*by_group, strict=True)))
     times = np.append(terms.died_at, terms.censored_at)
     leaving = np.append(terms.deaths, terms.censored)
     deaths = terms.deaths.sum()
@@ -75,9 +80,9 @@ def guess_from(terms: LikelihoodTerms) -> Guess:
 
 
 class Search(NamedTuple):
-    """One search for a maximum: the likelihood's terms, the parameters to start from, and the log times of knots."""
+    """One search for a maximum: each group's terms, the parameters to start from, and the log times of knots."""
 
-    terms: LikelihoodTerms
+    terms: Sequence[LikelihoodTerms]
     start: ArrayLike
     knots: Floats
 
@@ -88,6 +93,7 @@ class Lifetime:
     def __init__(self, distribution: Distribution, device: Devices) -> None:
         family = distribution.family
         self._constants = distribution.constants
+        self._designs = distribution.designs
         self._likelihood = eq.Likelihood(family.log_density, family.log_survival, size=family.size, device=device)
 
     def log_density(self, theta: Floats, times: Floats, knots: Floats) -> Floats:
@@ -103,12 +109,19 @@ class Lifetime:
         return -self._likelihood.scores(_CENSORED, theta, times, self._constants(knots))
 
     def maxima(self, searches: list[Search], slopes: bool = False) -> eq.Maxima:
-        """Return each search's maximum. The slopes are in the terms' `deaths`, and then in their `censored`."""
-        every = [search.terms for search in searches]
-        samples = [[(terms.died_at, terms.deaths), (terms.censored_at, terms.censored)] for terms in every]
+        """Return each search's maximum. All have equally many groups.
+
+        The slopes are group by group: in the terms' `deaths`, and then in their `censored`.
+        """
+        samples = [[pair for terms in search.terms for pair in _by_kind(terms)] for search in searches]
         starts = [search.start for search in searches]
         constants = [self._constants(search.knots) for search in searches]
-        return self._likelihood.maxima(starts, samples, constants, max_steps=_MOST_STEPS, slopes=slopes)
+        groups = self._designs(len(searches[0].terms))
+        return self._likelihood.maxima(starts, samples, constants, max_steps=_MOST_STEPS, slopes=slopes, groups=groups)
+
+
+def _by_kind(terms: LikelihoodTerms) -> list[tuple[Floats, Floats]]:
+    return [(terms.died_at, terms.deaths), (terms.censored_at, terms.censored)]
 
 
 def slopes_in_tally(tally: Tally[Floats], in_terms: Floats) -> Floats:

@@ -74,10 +74,13 @@ def extrapolate(
     distributions: str | Sequence[str] | None = None,
     bootstrap: int | None = None,
     seed: int = OWN_SEED,
+    *,
+    shared_shape: bool = False,
 ) -> ParametricFits:
     """Fit distributions to each arm's adjusted follow-up, for survival and mean survival past the end of the trial.
 
-    Each arm is fitted alone, without covariates. A distribution that does not converge gets a row that says so.
+    By default each arm is fitted alone. There are no covariates. A distribution that does not converge gets a
+    row that says so.
 
     Args:
         fit: A result of `sncstm`, `hazard_ratio`, `rpsftm`, `ipcw` or `additive`, with any of their options.
@@ -85,6 +88,7 @@ def extrapolate(
             `generalised-gamma`, and Royston and Parmar's `spline-1` and `spline-2`, with so many inner knots.
         bootstrap: As for `adjusted_survival`.
         seed: For the bootstrap and the draws; by default the fit's.
+        shared_shape: Fit both arms together, with treatment moving one parameter, as a covariate does in flexsurv.
 
     Examples:
         >>> trial = models.simulate_lifetimes(300, hazard_ratio=0.6)
@@ -99,7 +103,8 @@ def extrapolate(
         difference   3650.0     163.0  -52.0  375.0
     """
     adjustment = adjustment_of(fit, bootstrap, seed)
-    return ParametricFits(fit.method, adjustment, chosen_distributions(distributions), fit.level, fit.warnings)
+    names = chosen_distributions(distributions)
+    return ParametricFits(fit.method, adjustment, names, fit.level, fit.warnings, shared_shape)
 
 
 def chosen_distributions(names: str | Sequence[str] | None) -> list[str]:

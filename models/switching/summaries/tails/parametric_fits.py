@@ -29,7 +29,7 @@ from ..curves.arm_curves import CONTROL, DIFFERENCE, EXPERIMENTAL
 from .asymmetric_intervals import mean_rows, survival_rows
 from .distribution_fit import fit_all
 from .fit_warnings import notes_on, warn_of_extrapolation, warn_of_fits
-from .uncertainty import BootstrapUncertainty, SandwichUncertainty, Uncertainty, every_parameter, failures
+from .uncertainty import BootstrapUncertainty, SandwichUncertainty, Uncertainty, failures, normal_draws
 
 # The arrays have the control arm first, and the tables the experimental arm.
 _ARMS_AS_SHOWN = [EXPERIMENTAL, CONTROL]
@@ -50,6 +50,7 @@ class ParametricFits(Portable):
     Attributes:
         method: The method that adjusted the follow-up.
         level: The confidence level.
+        shared_shape: Whether both arms were fitted together.
         interval: Where the intervals come from: `"sandwich"`, `"bootstrap"`, or `"none"` with `bootstrap=0`.
         replicates: How many the bootstrap drew; 0 without one.
         data_end: When each arm's adjusted follow-up ends, control first.
@@ -57,10 +58,17 @@ class ParametricFits(Portable):
     """
 
     def __init__(
-        self, method: str, adjustment: Adjustment, names: Sequence[str], level: float, known: list[str]
+        self,
+        method: str,
+        adjustment: Adjustment,
+        names: Sequence[str],
+        level: float,
+        known: list[str],
+        shared_shape: bool = False,
     ) -> None:
         self.method = method
         self.level = level
+        self.shared_shape = bool(shared_shape)
         self.warnings = list(known)
         self.adjustment = adjustment
         self.interval = adjustment.interval
@@ -76,7 +84,7 @@ class ParametricFits(Portable):
         failed = sum(one is None for one in replicates)
         if replicates:
             warn_of_failures(failed, len(replicates))
-        self._fits = fit_all([LIFETIMES[name] for name in names], adjustment, tally, replicates)
+        self._fits = fit_all([LIFETIMES[name] for name in names], adjustment, tally, replicates, self.shared_shape)
         self._withdraw_rising_splines()
         warn_of_fits(self._fits, adjustment, failed)
         adjustment.warn_of_weights(np.inf)
@@ -102,12 +110,14 @@ class ParametricFits(Portable):
         """Return the `status`, `log_likelihood`, `aic`, `bic` and failed replicates by `distribution` and `treatment`.
 
         AIC and BIC compare distributions within one method and arm, and never methods. Under weights they are only a
-        guide. BIC counts the arm's patients. `notes` says why a fit has failed, or what limits it.
+        guide. BIC counts the arm's patients. `notes` says why a fit has failed, or what limits it. With a
+        shared shape, each arm's row has the figures of the one fit to both.
         """
         rows = {}
         notes = []
+        patients = [followed.patients for followed in self.adjustment.followed]
         for name, fitted in self._fits.items():
-            count = len(fitted.distribution.parameters)
+            count = fitted.designs.shape[2]
             for arm in _ARMS_AS_SHOWN:
                 deviance = -2 * fitted.log_likelihood[arm]
                 rows[name, ARMS[arm]] = {
@@ -115,7 +125,7 @@ class ParametricFits(Portable):
                     "parameters": count,
                     "log_likelihood": fitted.log_likelihood[arm],
                     "aic": deviance + 2 * count,
-                    "bic": deviance + np.log(max(self.adjustment.followed[arm].patients, 1)) * count,
+                    "bic": deviance + np.log(max(sum(patients) if self.shared_shape else patients[arm], 1)) * count,
                     "failed_replicates": failures(fitted)[arm],
                 }
                 notes.append(" ".join(notes_on(fitted, arm)))
@@ -199,7 +209,7 @@ class ParametricFits(Portable):
             raise eq.DataError(f"count={count!r} must be a whole number above 0.")
         seed = self.adjustment.seed if seed is OWN_SEED else repeatable_seed(seed)
         labels = self._labels()
-        drawn = self._drawn(count, seed)
+        drawn = np.hstack([own.reshape(count, -1) for own in self._drawn(count, seed).values()])
         is_log = [parameter.startswith(_LOG) for _, _, parameter in labels]
         drawn[:, is_log] = np.exp(drawn[:, is_log])
         columns = _parameter_index([(name, arm, parameter.removeprefix(_LOG)) for name, arm, parameter in labels])
@@ -209,7 +219,7 @@ class ParametricFits(Portable):
         """Return the percentiles of `table`'s figures over the default `draws`. It is for eqsolve's own use."""
         asked = _distinct_times(times)
         positive = _above_0(asked, instead=min(self.data_end))
-        theta = self._by_distribution(self._drawn(_USUAL_DRAWS, self.adjustment.seed))
+        theta = self._drawn(_USUAL_DRAWS, self.adjustment.seed)
         blocks = []
         for figures in self._uncertainty.figures_of_each(positive, theta).values():
             for drawn, at_0 in ((figures.survival, _SURVIVAL_AT_0), (figures.mean, _MEAN_AT_0)):
@@ -220,27 +230,10 @@ class ParametricFits(Portable):
         ends = by_draw.quantile([(1 - self.level) / 2, (1 + self.level) / 2]).to_numpy()
         return pd.DataFrame(ends.T, self._index(asked), ["draws_lower", "draws_upper"])
 
-    def _by_distribution(self, drawn: Floats) -> dict[str, Floats]:
-        """Split draws of all the parameters into each distribution's, as (draws, arms, parameters)."""
-        theta = {}
-        first = 0
-        for name, fitted in self._fits.items():
-            own = drawn[:, first : first + fitted.theta.size]
-            theta[name] = own.reshape(len(drawn), *fitted.theta.shape)
-            first += fitted.theta.size
-        return theta
-
-    def _drawn(self, count: int, seed: int) -> Floats:
-        """Return the draws on the scale of the covariance."""
-        covariance = self._uncertainty.covariance()
-        se = np.sqrt(np.diagonal(covariance))
-        correlation = np.nan_to_num(covariance / np.outer(se, se))
-        values, vectors = np.linalg.eigh(correlation)
-        # The symmetric square root is unique, so a seed gives the same draws on any machine.
-        square_root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        normal = np.random.default_rng(seed).standard_normal((count, len(se)))
-        drawn: Floats = every_parameter(self._fits) + se * (normal @ square_root)
-        return drawn
+    def _drawn(self, count: int, seed: int) -> dict[str, Floats]:
+        """Return each distribution's draws on the scale of the covariance, as (draws, arms, parameters)."""
+        drawn = normal_draws(self._fits.values(), self._uncertainty.covariance(), count, seed)
+        return dict(zip(self._fits, drawn, strict=True))
 
     def apart(self) -> Self:
         """Return a copy with its own warnings, less those about earlier tables' times. It is for eqsolve's own use."""

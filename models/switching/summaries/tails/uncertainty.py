@@ -1,6 +1,7 @@
 """The joint uncertainty of all the fitted parameters, and of the figures that follow from them."""
 
 import abc
+from collections.abc import Collection, Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ from ....survival.parametric.fitted_curves import FittedFigures, figures_and_slo
 from ....survival.parametric.lifetime_likelihood import slopes_in_tally
 from ....survival.tally import Tally
 from ...core.adjustment import Adjustment
-from ..curves.arm_curves import WithErrors
+from ..curves.arm_curves import CONTROL, EXPERIMENTAL, WithErrors
 from .distribution_fit import DistributionFit
 
 _MOST_FAILED = 0.5  # If a larger share of the replicates fails, the rest say nothing of the spread.
@@ -75,8 +76,7 @@ class SandwichUncertainty(Uncertainty):
     def __init__(self, fits: dict[str, DistributionFit], adjustment: Adjustment, tally: Tally) -> None:
         super().__init__(fits, adjustment)
         self._has_variance = np.isfinite(every_parameter(fits))
-        in_terms = np.concatenate([_slopes_in_terms(fitted) for fitted in fits.values()])
-        self._covariance = adjustment.covariance(slopes_in_tally(tally, in_terms))
+        self._covariance = adjustment.covariance(slopes_of(fits.values(), tally))
         self._df = adjustment.df
 
     def covariance(self) -> Floats:
@@ -116,13 +116,13 @@ class SandwichUncertainty(Uncertainty):
         return np.where(np.isfinite(by_treatment).all(axis=3), np.sqrt(variance.clip(0)), np.nan)
 
 
-def _slopes_in_terms(fitted: DistributionFit) -> Floats:
-    """Return the slopes of both arms' parameters in both arms' terms, as (parameters, kinds of term, times, arms)."""
-    assert fitted.slopes is not None
-    _, kinds, _, times = fitted.slopes.shape
-    # An arm's parameters move with its own terms alone, so the block for the other arm is zero.
-    blocks = np.einsum("ab,akpt->apktb", np.eye(len(ARMS)), fitted.slopes)
-    return np.reshape(blocks, (fitted.theta.size, kinds, times, len(ARMS)))
+def slopes_of(fits: Iterable[DistributionFit], tally: Tally) -> Floats:
+    """Return the slopes of the fits' parameters in the tally, as an adjustment's `influence` takes them."""
+    in_terms = []
+    for fitted in fits:
+        assert fitted.slopes is not None
+        in_terms.append(fitted.slopes.reshape(fitted.theta.size, *fitted.slopes.shape[2:]))
+    return slopes_in_tally(tally, np.concatenate(in_terms))
 
 
 class BootstrapUncertainty(Uncertainty):
@@ -134,12 +134,7 @@ class BootstrapUncertainty(Uncertainty):
 
     def covariance(self) -> Floats:
         by_distribution = [own.reshape(len(own), self._fits[name].theta.size) for name, own in self._drawn.items()]
-        drawn = np.hstack(by_distribution)  # (replicates, parameters)
-        counts = np.isfinite(drawn).sum(axis=0)
-        means = np.nansum(drawn, axis=0) / counts.clip(1)
-        # A failed replicate adds nothing to any sum, which keeps the matrix positive semidefinite.
-        deviations = np.nan_to_num(drawn - means) / np.sqrt((counts - 1).clip(1))
-        return np.where(np.outer(counts, counts) > 0, deviations.T @ deviations, np.nan)
+        return covariance_of(np.hstack(by_distribution))
 
     def df(self, name: str) -> float:
         counts = np.isfinite(self._drawn[name][..., 0]).sum(axis=0)
@@ -153,6 +148,33 @@ class BootstrapUncertainty(Uncertainty):
             with_errors = [WithErrors(estimate=by_set[0], se=_standard_deviation(by_set[1:])) for by_set in figures]
             found[name] = FittedFigures._make(with_errors)
         return found
+
+
+def covariance_of(drawn: Floats) -> Floats:
+    """Return the covariance of (replicates, parameters), in which a failure is NaN."""
+    counts = np.isfinite(drawn).sum(axis=0)
+    means = np.nansum(drawn, axis=0) / counts.clip(1)
+    # A failed replicate adds nothing to any sum, which keeps the matrix positive semidefinite.
+    deviations = np.nan_to_num(drawn - means) / np.sqrt((counts - 1).clip(1))
+    return np.where(np.outer(counts, counts) > 0, deviations.T @ deviations, np.nan)
+
+
+def normal_draws(fits: Collection[DistributionFit], covariance: Floats, count: int, seed: int) -> list[Floats]:
+    """Draw all the fits' parameters together. Return each fit's as (draws, arms, parameters)."""
+    se = np.sqrt(np.diagonal(covariance))
+    correlation = np.nan_to_num(covariance / np.outer(se, se))
+    values, vectors = np.linalg.eigh(correlation)
+    # The symmetric square root is unique, so a seed gives the same draws on any machine.
+    square_root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    errors = se * (np.random.default_rng(seed).standard_normal((count, len(se))) @ square_root)
+    ends = np.cumsum([fitted.theta.size for fitted in fits])
+    by_fit = []
+    for fitted, own in zip(fits, np.split(errors, ends[:-1], axis=1), strict=True):
+        drawn = fitted.theta + own.reshape(count, *fitted.theta.shape)
+        # A shared parameter's two draws differ by rounding alone.
+        drawn[:, EXPERIMENTAL, fitted.is_shared] = drawn[:, CONTROL, fitted.is_shared]
+        by_fit.append(drawn)
+    return by_fit
 
 
 def every_parameter(fits: dict[str, DistributionFit]) -> Floats:
