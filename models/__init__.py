@@ -20,6 +20,7 @@ __all__ = [
     "HazardRatio",
     "HazardRatios",
     "IpcwFit",
+    "LifetimeModel",
     "LogRank",
     "ModelWarning",
     "ParametricFits",
@@ -46,6 +47,7 @@ __all__ = [
     "hazard_ratios",
     "ipcw",
     "kaplan_meier",
+    "lifetime_model",
     "log_rank",
     "plots",
     "pooled_logistic",
@@ -85,6 +87,7 @@ if _typing.TYPE_CHECKING:
     from .switching.api.adjusted_survival import adjusted_survival, extrapolate
     from .switching.api.compare import compare
     from .switching.api.hazard_ratios import hazard_ratio, hazard_ratios
+    from .switching.api.lifetime_model import lifetime_model
     from .switching.api.subgroups import subgroups
     from .switching.api.tables import Comparison, HazardRatios
     from .switching.core.analysis import Analysis
@@ -100,6 +103,7 @@ if _typing.TYPE_CHECKING:
     from .switching.methods.sncstm.ying import YingFit, ying
     from .switching.methods.weighting.additive.ipcw import IpcwFit, ipcw
     from .switching.summaries.hazard_ratio.hazard_ratio import HazardRatio
+    from .switching.summaries.states.lifetime_model import LifetimeModel
     from .switching.summaries.tails.parametric_fits import ParametricFits
 else:
     _SUBMODULES = {"regression": "regression", "plots": "report.api.plots"}
@@ -123,6 +127,7 @@ else:
         "switching.api.adjusted_survival": "adjusted_survival extrapolate",
         "switching.api.compare": "compare",
         "switching.api.hazard_ratios": "hazard_ratio hazard_ratios",
+        "switching.api.lifetime_model": "lifetime_model",
         "switching.api.subgroups": "subgroups",
         "switching.api.tables": "Comparison HazardRatios",
         "switching.core.analysis": "Analysis",
@@ -138,6 +143,7 @@ else:
         "switching.methods.sncstm.ying": "YingFit ying",
         "switching.methods.weighting.additive.ipcw": "IpcwFit ipcw",
         "switching.summaries.hazard_ratio.hazard_ratio": "HazardRatio",
+        "switching.summaries.states.lifetime_model": "LifetimeModel",
         "switching.summaries.tails.parametric_fits": "ParametricFits",
     }
 

@@ -68,6 +68,14 @@ class Message(Wordable):
     def suits(self, reader: Reader) -> bool:
         return True  # A message leaves out for itself the remedies that do not suit.
 
+    def after(self, words: str) -> "Message":
+        """Return the same warning with these words in front."""
+        other = Message(words, self)
+        other.kind = self.kind
+        other.subject = self.subject
+        other.severity = self.severity
+        return other
+
     @property
     def cause(self) -> str:
         return str(self.parts[0])

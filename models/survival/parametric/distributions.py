@@ -17,6 +17,7 @@ from . import gamma_tail
 
 # A function of the parameters, of positive times, and of the distribution's constants.
 OfTime = Callable[[Array, Array, Array], Array]
+LOG = "log "  # The name of a parameter that is held as its logarithm starts with this.
 # Further out the generalised gamma is all but its limit, which has an edge at the first or the last death. The
 # likelihood is so flat there that the error of the tail's quadrature would make maxima of its own.
 _LARGEST_Q = 20.0
@@ -95,6 +96,16 @@ class Distribution:
     knots: int = 0
     constants: Callable[[Floats], Floats] = lambda knots: knots
     contains: tuple[str, ...] = ()
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether it has more parameters than a location and a spread, which a trial then fixes only loosely."""
+        return len(self.parameters) > 2
+
+    def plain(self, theta: Floats) -> dict[str, Floats]:
+        """Return each parameter's values by its name in flexsurv, from (sets, parameters)."""
+        by_name = zip(self.parameters, theta.T, strict=True)
+        return {name.removeprefix(LOG): np.exp(own) if name.startswith(LOG) else own for name, own in by_name}
 
     def designs(self, arms: int) -> Floats:
         """Return what turns the parameters of a search into each arm's, as (arms, parameters, those of the search).

@@ -65,8 +65,11 @@ class Adjustment(abc.ABC):
         """Return the way in which its bootstrap draws patients."""
 
     @abc.abstractmethod
-    def replicate(self, number: int, counts: Ints) -> Tally | None:
-        """Return the tally with every step repeated on the patients drawn so often, or None if a step fails."""
+    def replicate(self, number: int | None, counts: Ints) -> Tally | None:
+        """Return the tally with every step repeated on the patients drawn so often, or None if a step fails.
+
+        `number` is the replicate's among its own `draws`, and None for any other.
+        """
 
     def influence(self, slopes: Floats) -> Floats:
         """Return each unit's influence on some summaries, as (units, summaries). It counts the adjustment.
@@ -133,15 +136,26 @@ class Adjustment(abc.ABC):
         assert self.draws
         if self.draws in self._refitted:
             return self._refitted[self.draws]
-        counts = counts_of(self.bootstrap_scheme(), self.draws.replicates, self.draws.seed, self.follow_up.device)
-        jobs = [functools.partial(self.replicate, number, row) for number, row in enumerate(counts)]
-        if not self.replicate_runs_programs:
-            return [job() for job in jobs]
-        with eq.repeating(len(jobs)):
-            tallies = eq.in_step(jobs, device=self.follow_up.device)
-        self._refitted.clear()
-        self._refitted[self.draws] = tallies
+        tallies = self._run([functools.partial(self.replicate, *numbered) for numbered in enumerate(self.counts())])
+        if self.replicate_runs_programs:
+            self._refitted.clear()
+            self._refitted[self.draws] = tallies
         return tallies
+
+    def counts(self) -> Ints:
+        """Return how often each of its replicates draws each patient."""
+        assert self.draws
+        return counts_of(self.bootstrap_scheme(), self.draws.replicates, self.draws.seed, self.follow_up.device)
+
+    def tallies_of(self, counts: Ints) -> list[Tally | None]:
+        """Return the tallies of replicates that another analysis drew."""
+        return self._run([functools.partial(self.replicate, None, row) for row in counts])
+
+    def _run(self, replicates: list[Callable[[], Tally | None]]) -> list[Tally | None]:
+        if not self.replicate_runs_programs:
+            return [replicate() for replicate in replicates]
+        with eq.repeating(len(replicates)):
+            return eq.in_step(replicates, device=self.follow_up.device)
 
     @property
     def interval(self) -> str:

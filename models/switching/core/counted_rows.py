@@ -69,12 +69,12 @@ class CountedRows(Adjustment):
         return np.unique(last[self._patient])
 
     def tally(self) -> Tally:
-        return self.replicate(number=0, counts=np.ones(len(self.follow_up.time), int))
+        return self.replicate(number=None, counts=np.ones(len(self.follow_up.time), int))
 
     def bootstrap_scheme(self) -> BootstrapScheme:
         return bootstrap_scheme(~self.follow_up.control, self._stratum)
 
-    def replicate(self, number: int, counts: Ints) -> Tally:
+    def replicate(self, number: int | None, counts: Ints) -> Tally:
         return tally_of(self._spans, counts[self._patient].astype(float), np)
 
     def influence(self, slopes: Floats) -> Floats:

@@ -10,9 +10,12 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
+import eqsolve as eq
+
 from ....arrays import Array, Flags, Floats, Ints
 from ....data.arms import ByArm
 from ....data.times.ties import merge_close
+from ....messages import collected
 from ....survival.tally import Tally, spans_of, tally_of
 from ...core.adjustment import Adjustment
 from ...core.bootstrap import BootstrapScheme, Draws, resampled
@@ -91,9 +94,8 @@ class CounterfactualFollowUp(Adjustment):
     def bootstrap_scheme(self) -> BootstrapScheme:
         return self._scheme
 
-    def replicate(self, number: int, counts: Ints) -> Tally | None:
-        assert self.draws
-        psis = self.psis(self.draws)[number]
+    def replicate(self, number: int | None, counts: Ints) -> Tally | None:
+        psis = self.psis(self.draws)[number] if self.draws and number is not None else self._psis_of(counts)
         if not np.isfinite(psis).all():
             return None
         time, event = self._stretcher.times(psis)
@@ -102,6 +104,18 @@ class CounterfactualFollowUp(Adjustment):
         tally = tally_of(spans, counts[drawn].astype(float), np)
         # An arm without deaths has no hazard ratio either, so the same replicates count with and without one.
         return tally if tally.deaths.any(axis=0).all() else None
+
+    def _psis_of(self, counts: Ints) -> Floats:
+        """Return the ψ of one replicate that another analysis drew, with NaN if it fails."""
+        find_psis = self._stretcher.find_psis
+        options: dict[str, Any] = {"weights": counts.astype(float), "pad": True, "device": self.follow_up.device}
+        try:
+            with collected([], show=False):
+                return np.asarray(eq.evaluate(find_psis, self._stretcher.data, **options))
+        except eq.OutOfMemoryError:
+            raise
+        except eq.EqsolveError:
+            return np.array([np.nan])
 
     def why_it_ends(self, arm: str) -> str:
         observed_end = self.follow_up.time[getattr(self.follow_up.arms, arm)].max()

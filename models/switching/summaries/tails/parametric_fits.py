@@ -1,8 +1,9 @@
 """The result of `extrapolate`: distributions fitted to both arms' adjusted follow-up, and its tables."""
 
 import copy
+import hashlib
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,15 @@ from numpy.typing import ArrayLike
 
 import eqsolve as eq
 
-from ....arrays import Floats
+from ....arrays import Floats, Ints
 from ....data.arms import ARMS
-from ....messages import collected, printed
+from ....messages import Message, collected, listed, printed
 from ....options.counts import whole_counts
 from ....options.declared import check
 from ....options.level import OWN_LEVEL, critical_value, or_own
 from ....options.seeds import OWN_SEED, repeatable_seed
 from ....result_mixins import Portable
-from ....survival.parametric.distributions import LIFETIMES
+from ....survival.parametric.distributions import LIFETIMES, LOG
 from ....survival.parametric.fitted_curves import Curve, FittedFigures
 from ....survival.rows import checked_times
 from ...core.adjustment import Adjustment, warn_of_no_intervals
@@ -27,9 +28,9 @@ from ...core.milestone import AS_SHOWN, TREATMENTS, Figure
 from ...core.result import PAST_THE_DATA, level_note, notebook_view, with_notes
 from ..curves.arm_curves import CONTROL, DIFFERENCE, EXPERIMENTAL
 from .asymmetric_intervals import mean_rows, survival_rows
-from .distribution_fit import fit_all
+from .distribution_fit import DistributionFit, ReplicateTerms, fit_all, refit, terms_of_replicates
 from .fit_warnings import notes_on, warn_of_extrapolation, warn_of_fits
-from .uncertainty import BootstrapUncertainty, SandwichUncertainty, Uncertainty, failures, normal_draws
+from .uncertainty import BootstrapUncertainty, SandwichUncertainty, Uncertainty, failures, normal_draws, slopes_of
 
 # The arrays have the control arm first, and the tables the experimental arm.
 _ARMS_AS_SHOWN = [EXPERIMENTAL, CONTROL]
@@ -37,9 +38,16 @@ _TREATMENTS_AS_SHOWN = [*_ARMS_AS_SHOWN, DIFFERENCE]
 # At time 0 everyone is alive, and has lived for no time. These are by arm, and then their difference.
 _SURVIVAL_AT_0 = np.array([1.0, 1.0, 0.0])
 _MEAN_AT_0 = np.zeros(3)
-_LOG = "log "  # A parameter that must be positive is estimated as its logarithm, and its name starts with this.
 _CHECKED_TIMES = 64  # A spline's hazard is checked at so many times between its outer knots.
 _USUAL_DRAWS = 1000
+_MOST_LISTED = len(LIFETIMES)
+
+
+class _OthersDraws(NamedTuple):
+    """The replicates on the patients that another analysis drew."""
+
+    terms: ReplicateTerms
+    by_distribution: dict[str, Floats]  # the parameters of those that have been asked for
 
 
 class ParametricFits(Portable):
@@ -75,7 +83,9 @@ class ParametricFits(Portable):
         self.data_end = adjustment.ends
         self.replicates = adjustment.draws.replicates if adjustment.draws else 0
         with collected(self.warnings), np.errstate(all="ignore"):
-            self._uncertainty = self._fit(adjustment.at_every_time(), names)
+            self._at_every_time = adjustment.at_every_time()
+            self._uncertainty = self._fit(self._at_every_time, names)
+        self._drawn_by_others: dict[bytes, _OthersDraws] = {}  # by the counts of the patients
 
     def _fit(self, adjustment: Adjustment, names: Sequence[str]) -> Uncertainty:
         """Fit the distributions, give their warnings, and return their uncertainty."""
@@ -129,7 +139,7 @@ class ParametricFits(Portable):
                     "failed_replicates": failures(fitted)[arm],
                 }
                 notes.append(" ".join(notes_on(fitted, arm)))
-        index = _product_index(distribution=list(self._fits), treatment=AS_SHOWN)
+        index = product_index(distribution=list(self._fits), treatment=AS_SHOWN)
         return with_notes(pd.DataFrame(list(rows.values()), index), notes)
 
     def table(self, times: ArrayLike, *, level: float = OWN_LEVEL) -> pd.DataFrame:
@@ -169,7 +179,7 @@ class ParametricFits(Portable):
                 block = np.column_stack(fitted.curve(arm, positive))
                 block[asked == 0] = Curve(survival=1.0, hazard=np.nan, cumulative_hazard=0.0)
                 blocks.append(np.where(fitted.is_found[arm], block, np.nan))
-        index = _product_index(distribution=list(self._fits), treatment=AS_SHOWN, time=asked)
+        index = product_index(distribution=list(self._fits), treatment=AS_SHOWN, time=asked)
         return pd.DataFrame(np.vstack(blocks), index, list(Curve._fields))
 
     def parameters(self) -> pd.DataFrame:
@@ -183,11 +193,11 @@ class ParametricFits(Portable):
         for name, fitted in self._fits.items():
             for arm, arm_name in enumerate(ARMS):
                 for parameter, estimate in zip(fitted.distribution.parameters, fitted.theta[arm], strict=True):
-                    is_log = parameter.startswith(_LOG)
+                    is_log = parameter.startswith(LOG)
                     value = np.exp(estimate) if is_log else estimate
                     scale = "log" if is_log else "plain"
                     own_se = se[name, arm_name, parameter]
-                    rows[name, arm_name, parameter.removeprefix(_LOG)] = (value, scale, estimate, own_se)
+                    rows[name, arm_name, parameter.removeprefix(LOG)] = (value, scale, estimate, own_se)
                 for number, knot in enumerate(fitted.knots[arm, : fitted.distribution.knots]):
                     value = knot if fitted.is_found[arm] else np.nan
                     rows[name, arm_name, f"knot{number}"] = (value, "fixed", np.nan, np.nan)
@@ -208,12 +218,13 @@ class ParametricFits(Portable):
         if not isinstance(count, int | np.integer) or count < 1:
             raise eq.DataError(f"count={count!r} must be a whole number above 0.")
         seed = self.adjustment.seed if seed is OWN_SEED else repeatable_seed(seed)
-        labels = self._labels()
-        drawn = np.hstack([own.reshape(count, -1) for own in self._drawn(count, seed).values()])
-        is_log = [parameter.startswith(_LOG) for _, _, parameter in labels]
-        drawn[:, is_log] = np.exp(drawn[:, is_log])
-        columns = _parameter_index([(name, arm, parameter.removeprefix(_LOG)) for name, arm, parameter in labels])
-        return pd.DataFrame(drawn, pd.RangeIndex(1, count + 1, name="draw"), columns)
+        columns = {}
+        for name, drawn in self._drawn(count, seed).items():
+            for arm, treatment in enumerate(ARMS):
+                for parameter, values in self._fits[name].distribution.plain(drawn[:, arm]).items():
+                    columns[name, treatment, parameter] = values
+        values = np.column_stack(list(columns.values()))
+        return pd.DataFrame(values, pd.RangeIndex(1, count + 1, name="draw"), _parameter_index(list(columns)))
 
     def intervals_of_draws(self, times: ArrayLike) -> pd.DataFrame:
         """Return the percentiles of `table`'s figures over the default `draws`. It is for eqsolve's own use."""
@@ -235,6 +246,43 @@ class ParametricFits(Portable):
         drawn = normal_draws(self._fits.values(), self._uncertainty.covariance(), count, seed)
         return dict(zip(self._fits, drawn, strict=True))
 
+    def fit_of(self, name: str, endpoint: str = "overall survival") -> DistributionFit:
+        """Return one distribution's fit, or refuse it if an arm has none.
+
+        This and the next two are for eqsolve's own use.
+        """
+        if not isinstance(name, str) or name not in self._fits:
+            raise eq.DataError(
+                f"{name!r} was not fitted to {endpoint}. Choose from {listed(self._fits, _MOST_LISTED)}."
+            )
+        fitted = self._fits[name]
+        for arm, reason in zip(ARMS, fitted.reasons, strict=True):
+            if reason:
+                cause = f"In the {arm} arm, {name} has no fit to {endpoint}. {reason}"
+                raise eq.ConvergenceError(Message(cause, "Choose another distribution."))
+        return fitted
+
+    def influence(self, name: str) -> Floats:
+        """Return each unit's influence on a distribution's parameters, scaled by any correction for a small sample."""
+        influence = self._at_every_time.influence(slopes_of([self._fits[name]], self._at_every_time.tally()))
+        is_own = np.array([label[0] == name for label in self._labels()])
+        variance = np.diagonal(self._uncertainty.covariance())[is_own]
+        return np.asarray(influence * np.sqrt(variance) / np.linalg.norm(influence, axis=0))
+
+    def replicates_of(self, name: str, counts: Ints) -> Floats:
+        """Return a distribution's parameters with every step repeated on the patients drawn so often."""
+        fitted = self._fits[name]
+        if fitted.replicates is not None and np.array_equal(counts, self.adjustment.counts()):
+            return fitted.replicates
+        key = hashlib.sha256(counts.tobytes()).digest()
+        if key not in self._drawn_by_others:
+            self._drawn_by_others[key] = _OthersDraws(terms_of_replicates(self._at_every_time.tallies_of(counts)), {})
+        terms, by_distribution = self._drawn_by_others[key]
+        if name not in by_distribution:
+            with np.errstate(all="ignore"):
+                by_distribution[name] = refit(fitted, terms, len(counts))
+        return by_distribution[name]
+
     def apart(self) -> Self:
         """Return a copy with its own warnings, less those about earlier tables' times. It is for eqsolve's own use."""
         other = copy.copy(self)
@@ -243,7 +291,7 @@ class ParametricFits(Portable):
 
     def _index(self, times: Floats) -> pd.MultiIndex:
         quantities = ["survival", "restricted_mean"]
-        return _product_index(distribution=list(self._fits), quantity=quantities, treatment=TREATMENTS, time=times)
+        return product_index(distribution=list(self._fits), quantity=quantities, treatment=TREATMENTS, time=times)
 
     def _labels(self) -> list[tuple[str, str, str]]:
         """Return each parameter's distribution, arm and name, in the order of the covariance."""
@@ -291,7 +339,7 @@ def _in_table_order(values: Floats) -> Floats:
     return np.vstack([values[:, treatment] for treatment in _TREATMENTS_AS_SHOWN])
 
 
-def _product_index(**levels: ArrayLike) -> pd.MultiIndex:
+def product_index(**levels: ArrayLike) -> pd.MultiIndex:
     """Return every combination. Its codes are in order, so that pandas looks up part of it without a warning."""
     codes = np.indices([np.size(values) for values in levels.values()]).reshape(len(levels), -1)
     return pd.MultiIndex(levels=list(levels.values()), codes=codes, names=list(levels))

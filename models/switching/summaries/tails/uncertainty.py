@@ -134,7 +134,12 @@ class BootstrapUncertainty(Uncertainty):
 
     def covariance(self) -> Floats:
         by_distribution = [own.reshape(len(own), self._fits[name].theta.size) for name, own in self._drawn.items()]
-        return covariance_of(np.hstack(by_distribution))
+        drawn = np.hstack(by_distribution)  # (replicates, parameters)
+        counts = np.isfinite(drawn).sum(axis=0)
+        means = np.nansum(drawn, axis=0) / counts.clip(1)
+        # A failed replicate adds nothing to any sum, which keeps the matrix positive semidefinite.
+        deviations = np.nan_to_num(drawn - means) / np.sqrt((counts - 1).clip(1))
+        return np.where(np.outer(counts, counts) > 0, deviations.T @ deviations, np.nan)
 
     def df(self, name: str) -> float:
         counts = np.isfinite(self._drawn[name][..., 0]).sum(axis=0)
@@ -148,15 +153,6 @@ class BootstrapUncertainty(Uncertainty):
             with_errors = [WithErrors(estimate=by_set[0], se=_standard_deviation(by_set[1:])) for by_set in figures]
             found[name] = FittedFigures._make(with_errors)
         return found
-
-
-def covariance_of(drawn: Floats) -> Floats:
-    """Return the covariance of (replicates, parameters), in which a failure is NaN."""
-    counts = np.isfinite(drawn).sum(axis=0)
-    means = np.nansum(drawn, axis=0) / counts.clip(1)
-    # A failed replicate adds nothing to any sum, which keeps the matrix positive semidefinite.
-    deviations = np.nan_to_num(drawn - means) / np.sqrt((counts - 1).clip(1))
-    return np.where(np.outer(counts, counts) > 0, deviations.T @ deviations, np.nan)
 
 
 def normal_draws(fits: Collection[DistributionFit], covariance: Floats, count: int, seed: int) -> list[Floats]:
@@ -192,7 +188,12 @@ def failures(fitted: DistributionFit) -> Floats:
 def has_too_few(fitted: DistributionFit) -> Flags:
     """Say of each arm whether too few replicates are left for an interval."""
     count = 0 if fitted.replicates is None else len(fitted.replicates)
-    return failures(fitted) > min(_MOST_FAILED * count, count - _FEWEST_REPLICATES)
+    return failures(fitted) > most_failures(count)
+
+
+def most_failures(replicates: int) -> float:
+    """Return how many replicates may fail, and still leave an interval."""
+    return min(_MOST_FAILED * replicates, replicates - _FEWEST_REPLICATES)
 
 
 def _usable_replicates(fitted: DistributionFit) -> Floats:

@@ -115,7 +115,7 @@ class Corrected(DifferentiatedAdjustment):
         numbers, _ = pd.factorize(np.asarray(cluster))
         return in_whole_groups(numbers)
 
-    def replicate(self, number: int, counts: Ints) -> Tally | None:
+    def replicate(self, number: int | None, counts: Ints) -> Tally | None:
         """Solve the equation again with these counts of the patients, and return that tally; None if it fails."""
         weights = self.follow_up.weights * counts
         data = self._statistics.model.data

@@ -75,7 +75,7 @@ class IpcwFollowUp(EndsAtSwitch):
     def bootstrap_scheme(self) -> BootstrapScheme:
         return bootstrap_scheme(~self.follow_up.control, None)
 
-    def replicate(self, number: int, counts: Ints) -> Tally | None:
+    def replicate(self, number: int | None, counts: Ints) -> Tally | None:
         def refit() -> Tally:
             weights = counts.astype(float)
             tally = eq.evaluate(_tally, self._unfitted, weights=weights, pad=True, device=self.follow_up.device)

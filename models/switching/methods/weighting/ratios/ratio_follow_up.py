@@ -157,7 +157,7 @@ class RatioFollowUp(EndsAtSwitch):
     def bootstrap_scheme(self) -> BootstrapScheme:
         return self._setting.bootstrap_scheme
 
-    def replicate(self, number: int, counts: Ints) -> Tally | None:
+    def replicate(self, number: int | None, counts: Ints) -> Tally | None:
         def refit() -> Tally:
             weights = counts.astype(float)
             tally = eq.evaluate(_tally, self._unfitted, weights=weights, pad=True, device=self._setting.device)
