@@ -1,5 +1,6 @@
 """Laying the flags over a plan, to give the options that are run and a record of where the flags depart from it."""
 
+import dataclasses
 from pathlib import Path
 
 import eqsolve as eq
@@ -44,7 +45,7 @@ def _overridden(plan: PlainOptions, flags: dict[str, Value]) -> tuple[PlainOptio
         if replaced or _is_new(plan, keyword, value):
             overrides.append(Override(flag=" ".join(flag_words(keyword, value)), replaces=replaced))
     own = {method: values for method, values in remaining.own.items() if values}
-    return PlainOptions(remaining.values | flags, own, plan.variants), overrides
+    return dataclasses.replace(plan, values=remaining.values | flags, own=own), overrides
 
 
 def _take_out(plan: PlainOptions, keyword: str, value: Value) -> list[str]:

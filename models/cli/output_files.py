@@ -11,7 +11,7 @@ from ..dossier.dossier import Dossier
 from ..dossier.recipe import Recipe
 from ..messages import listed
 from ..options.given import PlainOptions
-from ..options.option import Value, key_of
+from ..options.option import key_of
 from ..options.options_to_plan import PlanText
 from ..options.values_as_text import code_flags
 from ..report import csv_writer
@@ -31,9 +31,10 @@ _INPUTS = ("file", "adsl", "long", "plan")
 _SINGLE_FILES = ("report", "csv", "workbook", "write_plan", "save")
 
 
-def try_outputs(values: dict[str, Value]) -> None:
+def try_outputs(options: PlainOptions) -> None:
     """Refuse before the analysis what would be refused after it."""
-    inputs = [values[name] for name in _INPUTS if name in values]
+    values = options.values
+    inputs = [*(values[name] for name in _INPUTS if name in values), *options.life_tables]
     taken: dict[Path, str] = {}
     for name in _SINGLE_FILES:
         if name not in values:
@@ -103,6 +104,7 @@ def _write_csv(analysis: FinishedAnalysis, path: Path) -> None:
 def _write_csv_folder(analysis: FinishedAnalysis, folder: Path) -> None:
     values = analysis.options.values
     spoken_for = [values[name] for name in (*_INPUTS, *_SINGLE_FILES) if name in values]
+    spoken_for += analysis.options.life_tables
     tables = csv_writer.every_table(analysis.dossier, analysis.reader)
     files = {f"{name}.csv": csv_writer.csv_content(table) for name, table in tables.items()}
     analysis.say_notes(TABLES.write(folder, files, spoken_for))
@@ -132,10 +134,11 @@ def _write_figures(analysis: FinishedAnalysis, folder: Path) -> None:
 
 def _write_workbook(analysis: FinishedAnalysis, path: Path) -> None:
     stages.debug("Writing the workbook...")
-    assert analysis.dossier.extrapolations
+    dossier = analysis.dossier
+    assert dossier.extrapolations
     # The workbook keeps the data's unit, in its notes too.
-    reader = dataclasses.replace(analysis.reader, times=Times(analysis.dossier.extrapolations.trial.time_unit))
-    write_whole(path, to_workbook(analysis.dossier.extrapolations, reader, analysis.recipe.command))
+    reader = dataclasses.replace(analysis.reader, times=Times(dossier.extrapolations.trial.time_unit))
+    write_whole(path, to_workbook(dossier.extrapolations, dossier.scenarios, reader, analysis.recipe.command))
     say(f"Wrote {path}")
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import eqsolve as eq
 
 from ..data.analysed_trial import shown_in
-from ..data.trial import Trial
+from ..data.trial import Trial, checksum
 from ..dossier.dossier import Dossier, Outputs, dossier_of
 from ..dossier.headline import run_with_headline
 from ..dossier.recipe import Recipe
@@ -49,7 +49,7 @@ def run(command: str, typed: dict[str, Value]) -> int:
             plan = read_plan(flags["plan"], plan_tables(), reader.reads_file) if "plan" in flags else None
             plain, overrides = options_to_run(command, flags, plan)
             reader = dataclasses.replace(reader, given=frozenset(plain.values))
-            try_outputs(plain.values)
+            try_outputs(plain)
             if demo.only_saves(flags):
                 demo.save(demo.simulated(plain.values), flags["save"])
                 return 0
@@ -109,6 +109,7 @@ def _recipe(
         as_run=as_run,
         plan=plan.source if plan else None,
         overrides=overrides,
+        life_tables={path.as_posix(): checksum(path) for path in plain.life_tables},
         is_demo=command == "demo",
         implied=tuple(_implied(plain)),
     )
@@ -144,4 +145,4 @@ def _fitted(requests: TableRequests) -> Dossier:
         csv="csv" in values,
         workbook="workbook" in values,
     )
-    return dossier_of(run_with_headline(requests.additive), ratios, outputs)
+    return dossier_of(run_with_headline(requests.additive), ratios, outputs, requests.scenarios)

@@ -11,13 +11,15 @@ import eqsolve as eq
 from ..data.times.units import shown_unit_length
 from ..data.trial import Trial
 from ..dossier.extrapolation import cycle_for
+from ..dossier.scenario_requests import ScenarioRequests, keys_of_scenarios, scenario_requests
 from ..messages import Message, collected, warn
 from ..options.declared import OPTIONS
 from ..options.given import VARIANT, GivenOptions, PlainOptions, variant_table
 from ..options.option import Addition, Value, key_of
+from ..options.scenarios import LIFETIME
 from ..sentences import Duration, Keyword, Sentence
 from ..switching.api.adjusted_survival import chosen_distributions
-from ..switching.catalogue import on_scale
+from ..switching.catalogue import by_name, on_scale
 from ..switching.chosen_methods import extensions_for, methods_of, planned_methods
 from ..switching.core.by_subgroup import check_subgroups
 from ..switching.core.method import POLICY, Method, Scale
@@ -34,6 +36,7 @@ class TableRequests(NamedTuple):
 
     additive: TableRequest
     ratios: TableRequest | None
+    scenarios: ScenarioRequests | None
     as_run: PlainOptions  # without the parts of a plan that the flags left with no method
 
 
@@ -58,6 +61,8 @@ def requests_for(
             raise eq.DataError(Sentence("{option.cycle} is for the workbook. Name that with {option.workbook}."))
         if options["subgroups"] and not any(method.is_primary or method.lead is not None for method in methods):
             raise eq.DataError(Sentence("{option.subgroups} needs a method to repeat. Name it with {option.primary}."))
+        if _CHOOSING & set(flags):
+            plain = _without_unused_scenarios(plain, options, methods)
         note_unused(options, methods, trial)
         _note_added_methods(options)
         _warn_of_times_in_the_unit_shown(trial, options)
@@ -71,7 +76,8 @@ def requests_for(
     if options["hazard_ratios"]:
         # This table starts from the trial of the first, so that both have the same complete cases.
         ratios = requested(Scale.HAZARD_RATIO, additive.follow_up.trial, options, names.ratios)
-    return TableRequests(additive=additive, ratios=ratios, as_run=plain)
+    scenarios = scenario_requests(plain.lifetime, additive.setting, methods) if plain.lifetime else None
+    return TableRequests(additive=additive, ratios=ratios, scenarios=scenarios, as_run=plain)
 
 
 def _without_other_variants(plain: PlainOptions, options: GivenOptions) -> tuple[PlainOptions, GivenOptions]:
@@ -85,9 +91,8 @@ def _without_other_variants(plain: PlainOptions, options: GivenOptions) -> tuple
     def kept(own: dict[str, dict[str, Value]]) -> dict[str, dict[str, Value]]:
         return {table: values for table, values in own.items() if table not in dropped}
 
-    return PlainOptions(plain.values, kept(plain.own), variants), GivenOptions(
-        options.given, kept(options.own), variants
-    )
+    plain = dataclasses.replace(plain, own=kept(plain.own), variants=variants)
+    return plain, GivenOptions(options.given, kept(options.own), variants)
 
 
 def _with_planned_ratios(plain: PlainOptions, options: GivenOptions) -> GivenOptions:
@@ -173,8 +178,21 @@ def _without_unused_plan(
     ]
     for method, keyword in unused_own:
         _note_left_out(f"`{key_of(keyword)}` in [{method}]")
-    plain = PlainOptions(values, _without(plain.own, unused_own), plain.variants)
+    plain = dataclasses.replace(plain, values=values, own=_without(plain.own, unused_own))
     return plain, dataclasses.replace(options, own=_without(options.own, unused_own))
+
+
+def _without_unused_scenarios(plain: PlainOptions, options: GivenOptions, methods: list[Method]) -> PlainOptions:
+    """Drop, with a note, each scenario whose method the flags leave out. Without the base case, all of them go."""
+    left_out = {*by_name(), *plain.variants} - {method.name for method in methods if method.shows_follow_up}
+    scenarios = keys_of_scenarios(plain.lifetime)
+    unused = [table for table, keys in scenarios.items() if keys.get("method", options["primary"]) in left_out]
+    if unused and unused[0] == next(iter(scenarios)):
+        _note_left_out(f"[{LIFETIME}]")
+        return dataclasses.replace(plain, lifetime={})
+    for table in unused:
+        _note_left_out(f"[{table}]")
+    return dataclasses.replace(plain, lifetime={one: keys for one, keys in plain.lifetime.items() if one not in unused})
 
 
 def _of_extrapolation(keywords: Iterable[str]) -> list[str]:

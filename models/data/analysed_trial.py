@@ -6,7 +6,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Devices, Flags, HostArray
+from ..arrays import Devices, Flags, Floats, HostArray
 from ..messages import DataWarning, Message, collected, listed, warn
 from ..options.declared import check
 from ..sentences import Sentence, joined
@@ -53,6 +53,13 @@ def part_of(trial: Trial, members: Flags) -> Trial:
     arrays = {name: value[members] for name, value in vars(trial).items() if isinstance(value, np.ndarray)}
     history = None if trial.history is None else trial.history.subset(members)
     return _replaced(trial, columns=trial.columns.subset(members), history=history, **arrays)
+
+
+def ending_earlier(trial: Trial, time: Floats, event: Flags) -> Trial:
+    """Return the same patients' trial of an endpoint that includes progression. What comes after its end is gone."""
+    switches = np.where(trial.switches < time[:, None], trial.switches, np.inf)
+    subsequent = None if trial.subsequent is None else np.where(trial.subsequent < time, trial.subsequent, np.inf)
+    return _replaced(trial, time=time, event=event, switches=switches, subsequent=subsequent, progression=None)
 
 
 def shown_in(trial: Trial, unit: str) -> Trial:

@@ -9,12 +9,14 @@ import eqsolve as eq
 
 from ..arrays import Devices, Flags, Floats, HostArray, Ints, read_only
 from ..files.adam import identifiers
+from ..files.cells import fold
 from ..files.table import Table
 from ..sentences import Sentence
 from .column_suggestions import likely_columns
 from .covariates.covariate import IF_MISSING, Covariate, read_covariate, read_with_gaps
 from .covariates.design import Covariates, Design, design, used_columns
 from .covariates.fitted_formula import require_no_code
+from .outcomes import read_events
 from .sampling_weights import EngineWeights, GivenWeights, RowValues, read_weights, weights_for_engine, without_index
 from .times.further_times import FurtherTimes
 from .trial_options import ID_NAMES
@@ -92,11 +94,15 @@ class Columns:
 
     def times(self, name: str) -> Floats:
         """Read a further column as the trial's own times were read. Infinity stands for never."""
-        return self._times_for(name).read(name)
+        return self.time_reader(name).read(name)
+
+    def events(self, name: str) -> Flags:
+        """Read a further column of events. One whose name ends in CNSR has 0 for an event, as in ADaM."""
+        return read_events(self._table, name, censored=fold(name).endswith("cnsr"))
 
     def rows_as_read(self, name: str) -> Ints:
         """Return each patient's position in the trial as it was read, to take their times from the column `name`."""
-        return self._times_for(name).kept
+        return self.time_reader(name).kept
 
     def patient_ids(self) -> HostArray:
         """Return the id column or, without one, the rows' numbers from 1."""
@@ -143,7 +149,7 @@ class Columns:
             columns[name] = pd.Categorical(cells) if is_factor else cells
         return Columns(Table(pd.DataFrame(columns, index=range(rows)), table.declared))
 
-    def _times_for(self, name: str) -> FurtherTimes:
+    def time_reader(self, name: str) -> FurtherTimes:
         if self._times is None:
             raise eq.DataError(f"Column {name!r} can be read as times only in a trial that one process holds whole.")
         return self._times

@@ -114,25 +114,28 @@ class ProgressionRecords:
 
     def times(self, column: str, reader: TrialTimeReader, event: str, options: TrialOptions) -> Floats:
         """Return each record's time of progression from `column`, with infinity for a death or a censored record."""
-        progressed = self._progressed(self._is_event(event, options))
-        table = self.table.emptied(column, ~progressed)
+        progressed = self._progressed(self.is_event(event, options))
+        return self.times_of(progressed, column, reader, f"of a progression in the {self.paramcd} records")
+
+    def times_of(self, rows: Flags, column: str, reader: TrialTimeReader, in_words: str) -> Floats:
+        """Return the marked records' times from `column`, with infinity for the others."""
+        table = self.table.emptied(column, ~rows)
         times = reader.read(column, table)
         if fold(column) == "aval":
             times = times + reader.aval_delay
-            if reader.origin and progressed.any():
+            if reader.origin and rows.any():
                 span = reader.since_origin("ADT", table) - reader.aval_delay
-                warn_if_not_the_span(table.subset(progressed), column, reader.origin, span[progressed], None)
-        of_record = f"of a progression in the {self.paramcd} records"
-        table.refuse(column, progressed & ~np.isfinite(times), f"{of_record} is missing", "Fill it in.")
-        table.refuse(column, times <= 0, f"{of_record} is not after the start of follow-up", "Correct it.")
-        return np.where(progressed, times, np.inf)
+                warn_if_not_the_span(table.subset(rows), column, reader.origin, span[rows], None)
+        table.refuse(column, rows & ~np.isfinite(times), f"{in_words} is missing", "Fill it in.")
+        table.refuse(column, times <= 0, f"{in_words} is not after the start of follow-up", "Correct it.")
+        return np.where(rows, times, np.inf)
 
     def refuse_late(self, column: str, late: Flags) -> None:
         """Refuse the marked records, whose progression comes after the end of follow-up."""
         fault = f"of a progression in the {self.paramcd} records is after the end of follow-up"
         self.table.refuse(column, late, fault, "Correct it or the end of follow-up, and use records of one data cut.")
 
-    def _is_event(self, event: str, options: TrialOptions) -> Flags:
+    def is_event(self, event: str, options: TrialOptions) -> Flags:
         """Mark the records that are not censored: by CNSR, or else as the endpoint's own column `event` says it."""
         if self.table.first_present("CNSR"):
             return read_events(self.table, "CNSR", allow_none=True)

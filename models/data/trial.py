@@ -263,12 +263,14 @@ class Trial:
             trial = cls(WithProgression(table, records) if records else table, **keywords)
         # What was noticed in the files comes before what was noticed in the trial.
         trial.warnings[:0] = noticed
+        if tables["main"].first_present("PARAMCD"):
+            trial.inputs = trial.inputs._replace(every_endpoint=tables["main"])
         reading = {"sheet": sheet, "paramcd": paramcd, "missing": copy.copy(missing), **dataclasses.asdict(form)}
         reading["progression_paramcd"] = progression_paramcd
         reading["progression_events"] = records.events if records else None
         options = trial.source.options | {name: value for name, value in reading.items() if value is not None}
         paths = {role: os.fspath(one) for role, one in sources.items() if isinstance(one, str | os.PathLike)}
-        files = {str(Path(one).resolve()): _checksum(one) for one in paths.values()}
+        files = {str(Path(one).resolve()): checksum(one) for one in paths.values()}
         trial.source = dataclasses.replace(trial.source, options=options, files=files, paths=paths)
         return trial
 
@@ -339,6 +341,6 @@ def _endpoint(table: Table, paramcd: str | None, subset: dict[str, object]) -> T
     return adam.one_parameter(table, paramcd)
 
 
-def _checksum(file: FilePath) -> str:
+def checksum(file: FilePath) -> str:
     with open(file, "rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -35,6 +35,7 @@ class TrialInputs(NamedTuple):
     long: Table | None
     records: ProgressionRecords | None  # those that give progression, in place of a column
     options: TrialOptions
+    every_endpoint: Table | None = None  # the whole file, if `table` is one endpoint of it
 
 
 class TrialContents(NamedTuple):
@@ -70,7 +71,7 @@ class _Tables:
 
 def read_contents(inputs: TrialInputs) -> TrialContents:
     """Read and check a trial. The order of the steps is that of their warnings, and decides which error comes first."""
-    whole, long, records, given = inputs
+    whole, long, records, given, _ = inputs
     if not len(whole):
         raise eq.DataError("The table has no rows. Give one for each patient.")
     whole, options = with_common_cut_off(whole, given)
@@ -126,6 +127,7 @@ def read_contents(inputs: TrialInputs) -> TrialContents:
         table=table,
         start_stop=tables.start_stop,
         reader=reader,
+        end_column=time,
         no_switch=options.no_switch,
         known=every_time,
         kept=np.arange(len(table)),

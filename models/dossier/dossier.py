@@ -34,6 +34,8 @@ from .landmarks import asked_times, curve_times, landmarks, last_round_time
 from .page import Page, page_from, page_jobs
 from .primary import PrimaryRatio, study_report
 from .review import Review, ReviewRequest, with_details
+from .scenario_requests import ScenarioRequests
+from .scenarios import Scenarios, scenarios
 
 _BEYOND_THE_PAPER = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights", "modifiers"]
 
@@ -59,6 +61,7 @@ class Dossier:
         page: What only the report shows; None without a report.
         reviews: The report's checks of each hazard ratio, by method.
         extrapolations: The parametric fits, if they were asked for.
+        scenarios: Those of the lifetime model, if the plan has one.
         primary: The answer in place of `headline`, if the primary method gives a hazard ratio.
         subgroups: The answer within subgroups, if they were asked for.
         switchers: Those who switched beside those who did not, for a report with a primary method or in detail.
@@ -73,6 +76,7 @@ class Dossier:
     page: Page | None
     reviews: dict[str, Review]
     extrapolations: Extrapolations | None
+    scenarios: Scenarios | None
     primary: PrimaryRatio | None
     subgroups: Subgroups | None
     switchers: pd.DataFrame | None
@@ -116,7 +120,9 @@ class _Checks(NamedTuple):
     page: Page | None
 
 
-def dossier_of(headline: Headline, ratios: ResultTable | None, outputs: Outputs) -> Dossier:
+def dossier_of(
+    headline: Headline, ratios: ResultTable | None, outputs: Outputs, lifetime: ScenarioRequests | None = None
+) -> Dossier:
     """Compute all that the outputs need from the fitted tables, which are left as they were."""
     options = headline.table.options
     shows_curves = options["curves"] or bool(asked_times(headline.table))
@@ -125,6 +131,9 @@ def dossier_of(headline: Headline, ratios: ResultTable | None, outputs: Outputs)
     table = _summarised_additive(headline.table, outputs, has_curves)
     fitted = [headline.table, *filter(None, [ratios])]
     tails = extrapolations(fitted, by_cycle=outputs.workbook, is_drawn=outputs.report)
+    modelled = None
+    if lifetime and tails:
+        modelled = scenarios(lifetime, fitted, tails, by_cycle=outputs.workbook, is_drawn=outputs.report)
     reviews: dict[str, Review] = {}
     if ratios:
         times = curve_times(headline.table) if has_curves else None
@@ -156,6 +165,7 @@ def dossier_of(headline: Headline, ratios: ResultTable | None, outputs: Outputs)
         page=checks.page,
         reviews=reviews,
         extrapolations=tails,
+        scenarios=modelled,
         primary=_primary(ratios, reviews, headline) if ratios else None,
         subgroups=_subgroups(ratios if ratios and ratios.primary else in_brief.supported, headline),
         switchers=_switchers(table) if is_assessed else None,

@@ -38,6 +38,7 @@ class Extrapolation:
     """One method's parametric fits. The tables are those of `ParametricFits`, and None where no output needs them.
 
     Attributes:
+        tails: The fits themselves, on which the lifetime model builds.
         method: The method's name, and `title` its title.
         source: A sentence on where the intervals come from. `level`, `interval`, `replicates` and `seed` say the rest.
         shared_shape: Whether both arms were fitted together.
@@ -55,6 +56,7 @@ class Extrapolation:
         method_warnings: The warnings that the method's row already has.
     """
 
+    tails: ParametricFits
     method: str
     title: str
     source: str
@@ -155,6 +157,7 @@ def extrapolation_of(
     table = tails.table([time, *further])
     adjusted = adjusted_curves(CurveSummaries(tails.adjustment.without_intervals(), tails.level)) if is_drawn else None
     return Extrapolation(
+        tails=tails,
         method=tails.method,
         title=title,
         source=tails.adjustment.source,

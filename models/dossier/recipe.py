@@ -39,6 +39,7 @@ class Recipe:
         plan: The plan that was read, if one was.
         overrides: The flags that depart from that plan.
         python_only: The choices that no flag or key can say, in words.
+        life_tables: The checksum of each life table, by its path.
         is_demo: Whether the trial is the demo's.
     """
 
@@ -47,6 +48,7 @@ class Recipe:
     plan: PlanText | None = None
     overrides: list[Override] = dataclasses.field(default_factory=list)
     python_only: dict[str, str] = dataclasses.field(default_factory=dict)
+    life_tables: dict[str, str] = dataclasses.field(default_factory=dict)
     is_demo: bool = False
     implied: tuple[str, ...] = ()  # the options that the demo adds without being asked
 

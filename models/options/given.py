@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -32,11 +33,18 @@ class PlainOptions:
         values: The options for the whole analysis, by keyword.
         own: By the name of a plan's table, the options for one method or one variant.
         variants: By each variant's name, its method.
+        lifetime: By the name of a plan's table, the keys of [lifetime] and then those of each scenario.
     """
 
     values: dict[str, Value]
     own: dict[str, dict[str, Value]] = dataclasses.field(default_factory=dict)
     variants: dict[str, str] = dataclasses.field(default_factory=dict)
+    lifetime: dict[str, dict[str, Value]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def life_tables(self) -> list[Path]:
+        """The files of the life tables, each once."""
+        return list(dict.fromkeys(keys["life_table"] for keys in self.lifetime.values() if keys.get("life_table")))
 
 
 @dataclasses.dataclass(frozen=True)

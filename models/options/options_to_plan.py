@@ -51,6 +51,10 @@ def plan_text(options: PlainOptions, file: str | None = None) -> PlanText:
         if (method := method_of_table(table, options.variants)) != table:
             lines.append(plan_line("method", method))
         lines += [plan_line(keyword, value) for keyword, value in values.items()]
+    for table, values in options.lifetime.items():
+        lines += ["", f"[{table}]"]
+        for keyword, value in values.items():
+            lines.append(plan_line(keyword, _relative(value, file) if isinstance(value, os.PathLike) else value))
     text = "\n".join(lines) + "\n"
     return PlanText(text=text, sha256=hashlib.sha256(text.encode(errors="replace")).hexdigest(), file=file)
 

@@ -21,6 +21,7 @@ from .declared import OPTIONS
 from .given import VARIANT, PlainOptions, variant_table
 from .option import Kind, Option, Use, Value
 from .options_to_plan import PLAN_VERSION, PlanText
+from .scenarios import LIFETIME, LIFETIME_KEYS, MAY_BE_OFF, SCENARIO, SCENARIO_KEYS
 from .values_as_text import from_plan
 
 _MOST_BYTES = 1_000_000
@@ -41,9 +42,10 @@ _COMMENT_OR_TEXT = re.compile(
     """,
     re.VERBOSE | re.DOTALL,
 )
-_MOST_VARIANTS = 20
-_VARIANT_NAME = re.compile(r"[A-Za-z][A-Za-z0-9-]{0,29}")
+_MOST_NAMED_TABLES = 20
+_TABLE_NAME = re.compile(r"[A-Za-z][A-Za-z0-9-]{0,29}")
 _BY_KEY = {option.key: option for option in OPTIONS.values()}
+_LIFETIME_BY_KEY = {option.key: option for option in LIFETIME_KEYS.values()}
 # tomllib's error has no attribute for its line before Python 3.14.
 _LINE_OF_ERROR = re.compile(r"\(at line (\d+)")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
@@ -85,14 +87,20 @@ def read_plan(path: Path, tables: PlanTables, reads_file: bool) -> Plan:
 def require_files(plan: Plan, unless: Collection[str]) -> None:
     """Require that each file that the plan names exists, `unless` a flag of that keyword names another."""
     for keyword, path in plan.options.values.items():
-        if OPTIONS[keyword].kind is not Kind.PATH or keyword in unless or os.path.exists(path):
-            continue
-        where = f"In the plan {plan.source.file}: `{keyword}`"
-        if _CONTROL_CHARACTER.search(str(path)):  # such as the tab in "data\trial.csv"
-            cause = f"{where} is {str(path)!r}, with a control character."
-            raise eq.DataError(Message(cause, "In a path, write / in place of \\."))
-        cause = f"{where} leads to {path}, which does not exist."
-        raise eq.DataError(Message(cause, "A path is relative to the plan itself, and is written with /."))
+        if OPTIONS[keyword].kind is Kind.PATH and keyword not in unless:
+            _require_file(path, f"In the plan {plan.source.file}: `{keyword}`")
+    for path in plan.options.life_tables:
+        _require_file(path, f"In the plan {plan.source.file}: `life-table`")
+
+
+def _require_file(path: Path, where: str) -> None:
+    if os.path.exists(path):
+        return
+    if _CONTROL_CHARACTER.search(str(path)):  # such as the tab in "data\trial.csv"
+        cause = f"{where} is {str(path)!r}, with a control character."
+        raise eq.DataError(Message(cause, "In a path, write / in place of \\."))
+    cause = f"{where} leads to {path}, which does not exist."
+    raise eq.DataError(Message(cause, "A path is relative to the plan itself, and is written with /."))
 
 
 def _refuse(cause: str, *remedies: str) -> NoReturn:
@@ -171,9 +179,11 @@ def _check_version(version: Value) -> None:
 
 def _keys_as_options(document: dict[str, Value], folder: Path, tables: PlanTables, reads_file: bool) -> PlainOptions:
     """Turn each key into its option's keyword and plain value. A key that names a method holds a table of its own."""
-    options = PlainOptions({})
+    options = PlainOptions({}, lifetime=_lifetime_tables(document, folder))
     methods = tables.methods
     for key, value in document.items():
+        if key in (LIFETIME, SCENARIO):
+            continue
         if key == VARIANT:
             _add_variants(options, value, tables.variants)
             continue
@@ -205,9 +215,12 @@ def _refuse_unknown(key: str, methods: Iterable[str]) -> NoReturn:
     negated = _BY_KEY.get(key.removeprefix("no-"))
     if negated and negated.kind is Kind.SWITCH:
         _refuse(f"`{key}` is not a key.", f"Write {negated.key} = false.")
+    if key in _LIFETIME_BY_KEY and key not in ("method", "distribution"):  # these two are likelier to lack an s
+        _refuse(f"`{key}` is a key of the lifetime model.", f"Put it below the line [{LIFETIME}].")
     keys = [option.key for option in OPTIONS.values() if option.use not in (Use.CODE, Use.OUTPUT)]
     remedy = (
-        _did_you_mean(key, [*keys, *methods, "version", VARIANT]) or "The keys are the flags of --help, without dashes."
+        _did_you_mean(key, [*keys, *methods, "version", VARIANT, LIFETIME, SCENARIO])
+        or "The keys are the flags of --help, without dashes."
     )
     _refuse(f"`{listed([key])}` is neither a key nor a method.", remedy)
 
@@ -240,12 +253,11 @@ def _own_table(method: str, table: Value, options: list[Option]) -> dict[str, Va
 def _add_variants(options: PlainOptions, tables: Value, methods: Mapping[str, list[Option]]) -> None:
     """Add each [variant.NAME] table to `options`. `methods` has the options that a variant of each may hold."""
     example = 'Write [variant.NAME], and below it method = "rpsftm" and the keys that differ.'
-    if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
-        _refuse("A variant is a table with a name of its own.", example)
-    if len(tables) > _MOST_VARIANTS:
-        _refuse(f"It has {len(tables)} variants.", f"Keep at most {_MOST_VARIANTS}.")
+    _check_named_tables(VARIANT, tables, example)
     for name, table in tables.items():
-        _check_variant_name(name, taken=[*methods, *options.variants])
+        # A name becomes part of files' names, which some systems do not tell apart by case.
+        if name.lower() in map(str.lower, [*methods, *options.variants]):
+            _refuse(f"The variant {name} has the name of a method, or of another variant.", "Give it one of its own.")
         where = variant_table(name)
         keys = dict(table)
         method = keys.pop("method", None)
@@ -262,13 +274,51 @@ def _add_variants(options: PlainOptions, tables: Value, methods: Mapping[str, li
         options.own[where] = _own_table(where, keys, methods[method])
 
 
-def _check_variant_name(name: str, taken: list[str]) -> None:
-    """A name becomes part of files' names, which some systems do not tell apart by case."""
-    if not _VARIANT_NAME.fullmatch(name):
-        remedy = "Use up to 30 letters, digits and hyphens, such as not-recensored."
-        _refuse(f"{listed([repr(name)])} cannot be a variant's name.", remedy)
-    if name.lower() in map(str.lower, taken):
-        _refuse(f"The variant {name} has the name of a method, or of another variant.", "Give it one of its own.")
+def _check_named_tables(kind: str, tables: Value, example: str) -> None:
+    """Check the number and the names of the tables [kind.NAME]."""
+    if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
+        _refuse(f"A {kind} is a table with a name of its own.", example)
+    if len(tables) > _MOST_NAMED_TABLES:
+        _refuse(f"It has {len(tables)} {kind}s.", f"Keep at most {_MOST_NAMED_TABLES}.")
+    for name in tables:
+        if not _TABLE_NAME.fullmatch(name):
+            remedy = "Use up to 30 letters, digits and hyphens, such as not-recensored."
+            _refuse(f"{listed([repr(name)])} cannot be a {kind}'s name.", remedy)
+
+
+def _lifetime_tables(document: dict[str, Value], folder: Path) -> dict[str, dict[str, Value]]:
+    """Return the plain values of [lifetime] and of each [scenario.NAME], or nothing if the plan has neither."""
+    if not document.keys() & {LIFETIME, SCENARIO}:
+        return {}
+    shared = document.get(LIFETIME, {})
+    if not isinstance(shared, dict):
+        _refuse(f"`{LIFETIME}` is a table.", f"Write [{LIFETIME}], and its keys below that.")
+    scenarios = document.get(SCENARIO, {})
+    _check_named_tables(SCENARIO, scenarios, "Write [scenario.NAME], and below it the keys that differ.")
+    tables = {LIFETIME: shared} | {f"{SCENARIO}.{name}": table for name, table in scenarios.items()}
+    return {name: _lifetime_table(name, table, folder) for name, table in tables.items()}
+
+
+def _lifetime_table(name: str, table: dict[str, Value], folder: Path) -> dict[str, Value]:
+    options = LIFETIME_KEYS if name == LIFETIME else SCENARIO_KEYS
+    values: dict[str, Value] = {}
+    for key, value in table.items():
+        where = f"`{key}` in [{name}]"
+        option = _LIFETIME_BY_KEY.get(key)
+        if option is None:
+            keys = [one.key for one in options.values()]
+            move = "For the whole analysis, move it above the first line in brackets." if key in _BY_KEY else ""
+            _refuse(
+                f"{where} is not a key.", _did_you_mean(key, keys), move, f"Its own are {listed(keys, _MOST_KEYS)}."
+            )
+        if option.keyword not in options:
+            _refuse(f"{where} holds for every scenario.", f"Put it below the line [{LIFETIME}].")
+        if value is False and option.keyword in MAY_BE_OFF:
+            values[option.keyword] = False
+            continue
+        plain = _plain_value(option, value, where)
+        values[option.keyword] = folder / plain if option.kind is Kind.PATH else plain
+    return values
 
 
 def _refuse_not_own(key: str, where: str, options: list[Option]) -> NoReturn:

@@ -34,6 +34,7 @@ from .plots.picture import Picture
 from .words import (
     answer_section,
     hazard_ratio_section,
+    lifetime_section,
     methods_section,
     primary_section,
     rounding,
@@ -111,6 +112,7 @@ def _titles(dossier: Dossier) -> dict[str, str]:
             "modifiers" in table.extensions,
         ),
         "tails": ("Past the end of the trial", dossier.extrapolations),
+        "lifetime": ("The lifetime model", dossier.scenarios),
         "others": ("The other methods", table.options["primary"] and primary_section.others(dossier)),
         "trial": ("The trial and the estimands", True),
         "over_time": ("The effect over time", dossier.checks_additive),
@@ -122,11 +124,11 @@ def _titles(dossier: Dossier) -> dict[str, str]:
     checks = ["over_time", "checks"]
     # As an assessor reads: a primary analysis with all that bears on it, and then the rest.
     if dossier.primary:
-        middle = ["primary", *further, "tails", "others", "trial", *checks]
+        middle = ["primary", *further, "tails", "lifetime", "others", "trial", *checks]
     elif table.options["primary"]:
-        middle = ["primary", *checks, *further, "tails", "others", "trial"]
+        middle = ["primary", *checks, *further, "tails", "lifetime", "others", "trial"]
     else:
-        middle = ["methods", "hazard_ratios", *further, "trial", *checks, "tails"]
+        middle = ["methods", "hazard_ratios", *further, "trial", *checks, "tails", "lifetime"]
     titles = {}
     for name in ["answer", *middle, "appendix", "repeat"]:
         title, has_content = every_section[name]
@@ -144,7 +146,7 @@ def _variables(dossier: Dossier, page: Page, recipe: Recipe, reader: Reader) -> 
     caveats = caveats_from_checks(dossier)
     in_order = [*primary_section.in_full(dossier), *primary_section.others(dossier)] if table.options["primary"] else []
     control, experimental = trial_terms.treatments(trial)
-    return _provenance(trial) | {
+    return _provenance(trial, recipe) | {
         "dossier": dossier,
         "primary": dossier.primary,
         "assumed": hazard_ratio_section.assumptions_in_order(in_order),
@@ -169,6 +171,7 @@ def _variables(dossier: Dossier, page: Page, recipe: Recipe, reader: Reader) -> 
         "reach_of_options": answer_section.reach_of_options(dossier, reader, recipe.implied),
         "reviews": dossier.reviews,
         "extrapolations": dossier.extrapolations,
+        "scenarios": dossier.scenarios,
         "reader": reader,
         "recipe": recipe,
     }
@@ -200,6 +203,7 @@ def _environment(trial: Trial, reader: Reader) -> jinja2.Environment:
     }
     environment.globals |= {
         "answer_section": answer_section,
+        "lifetime_section": lifetime_section,
         "methods_section": methods_section,
         "hazard_ratio_section": hazard_ratio_section,
         "sensitivity_section": sensitivity_section,
@@ -227,7 +231,7 @@ def _text_table(frame: pd.DataFrame, label: str) -> Markup:
     return Markup('<div class="wide"><table aria-label="{}">{}</div>').format(label, Markup(rows))
 
 
-def _provenance(trial: Trial) -> dict[str, object]:
+def _provenance(trial: Trial, recipe: Recipe) -> dict[str, object]:
     """Return what the report says of its own making: the digests of its inputs, the versions and the date."""
     files = {Path(name).name: digest for name, digest in trial.source.files.items()}
     if "main" not in trial.source.paths:  # the trial was a table in Python
@@ -235,7 +239,7 @@ def _provenance(trial: Trial) -> dict[str, object]:
     libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pandas", "scipy")}
     versions = {"eqsolve": eq.__version__, "Python": platform.python_version(), **libraries}
     return {
-        "files": files,
+        "files": files | recipe.life_tables,
         "saved_as": SAVED_AS,
         "factors": [str(name) for name in trial.frame.select_dtypes("category")],
         "versions": versions,

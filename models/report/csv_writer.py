@@ -15,7 +15,7 @@ from ..switching.core.milestone import AS_SHOWN, Figure
 from ..switching.core.result import Interval, with_notes
 from ..switching.core.result_table import MethodRow, ResultTable
 from .safe_writing import write_whole
-from .words import tails_section
+from .words import lifetime_section, tails_section
 
 # The columns of ψ among the hazard ratios, each with the arms that its ψ may be of.
 _PSI_COLUMNS = {"psi": ("both", "control"), "experimental_psi": ("experimental",)}
@@ -44,6 +44,8 @@ def every_table(dossier: Dossier, reader: Reader) -> dict[str, pd.DataFrame]:
         with_intervals |= _detail_tables(ratios.rows, prefix="hr_")
     if dossier.extrapolations:
         with_intervals |= tails_section.joined_tables(dossier.extrapolations)
+    if dossier.scenarios:
+        with_intervals |= lifetime_section.joined_tables(dossier.scenarios)
 
     by_name = {name: _with_level(one, table.level) for name, one in with_intervals.items()}
     by_name["trial"] = table.trial.summary().assign(label=table.trial.arms)

@@ -15,6 +15,7 @@ from ..dossier.extrapolation import Extrapolation, Extrapolations
 from ..dossier.headline import Headline
 from ..dossier.primary import PrimaryRatio
 from ..dossier.recipe import Recipe
+from ..dossier.scenarios import Scenarios
 from ..options.option import key_of
 from ..sentences import Reader
 from ..switching.core.method import NAIVE
@@ -72,6 +73,8 @@ def to_json(dossier: Dossier, recipe: Recipe, reader: CommandUser) -> str:
         }
     if dossier.extrapolations:
         document["extrapolation"] = _extrapolations(dossier.extrapolations)
+    if dossier.scenarios:
+        document["lifetime"] = _scenarios(dossier.scenarios)
     if recipe.plan:
         overrides = [one._asdict() for one in recipe.overrides]
         document["plan"] = {"file": recipe.plan.file, "sha256": recipe.plan.sha256, "overrides": overrides}
@@ -152,12 +155,25 @@ def _extrapolation(one: Extrapolation) -> _Part:
         "reason": None,
         "interval": one.interval,
         "replicates": one.replicates,
+        "shared_shape": one.shared_shape,
         "data_end": one.data_end._asdict(),
         "fits": one.fits,
         "parameters": one.parameters,
         "figures": one.table,
         "warnings": one.warnings,
     }
+
+
+def _scenarios(scenarios: Scenarios) -> _Part:
+    results: list[_Part] = []
+    for one in scenarios.found:
+        outcome = {"interval": one.model.interval, "figures": one.table, "warnings": one.warnings}
+        results.append({"scenario": one.name, "status": "ok", "reason": None, **one.choices, **outcome})
+    for name, reason in scenarios.missing.items():
+        results.append({"scenario": name, "status": "failed", "reason": reason})
+    # The base case comes first, even if it has failed.
+    results.sort(key=lambda result: result["scenario"] != scenarios.base_case)
+    return {"time": scenarios.time, "results": results}
 
 
 def _headline(headline: Headline, reader: Reader) -> _Part:

@@ -11,6 +11,7 @@ from ..dossier.dossier import Dossier, Subgroups
 from ..dossier.extrapolation import Extrapolations
 from ..dossier.headline import Headline
 from ..dossier.recipe import Recipe
+from ..dossier.scenarios import Scenarios
 from ..options.level import percent
 from ..sentences import Keyword, Reader, Sentence
 from ..switching.core.method import HYPOTHETICAL, LIFETIME
@@ -19,6 +20,7 @@ from ..switching.core.result_table import MethodRow, ResultTable
 from .words import (
     answer_section,
     hazard_ratio_section,
+    lifetime_section,
     methods_section,
     primary_section,
     rounding,
@@ -93,6 +95,8 @@ def to_text(dossier: Dossier, recipe: Recipe, reader: Reader) -> str:
         lines += _adjusted_curves(dossier.ratios)
     if dossier.extrapolations:
         lines += _extrapolations(dossier.extrapolations, reader)
+    if dossier.scenarios:
+        lines += _scenarios(dossier.scenarios, reader)
     reach = answer_section.reach_of_options(dossier, reader, recipe.implied)
     lines += _bulleted("Options that not every method uses", reach)
     return "\n".join(lines)
@@ -325,6 +329,19 @@ def _extrapolations(extrapolations: Extrapolations, reader: Reader) -> list[str]
         "For each distribution, see {option.report} or {option.workbook}, or name fewer {option.methods}."
     )
     return [*lines, "", _paragraph(reader.words(advice))]
+
+
+def _scenarios(scenarios: Scenarios, reader: Reader) -> list[str]:
+    """Lay out the lifetime model's means, and what each scenario assumes."""
+    lines = ["", _paragraph(f"Lifetime model. {lifetime_section.opening(scenarios)} {lifetime_section.WARNING}"), ""]
+    if scenarios.found:
+        table = lifetime_section.means_table(scenarios)
+        rows: list[_TextRow] = [["", *table.columns]]
+        for name, own in table.groupby(level=0, sort=False):
+            rows += [name, *([f"  {state}", *cells] for (_, state), cells in own.iterrows())]
+        lines += [*_aligned(rows), ""]
+    lines += [_bullet(f"{name}: {text}") for name, text in lifetime_section.descriptions(scenarios, reader).items()]
+    return lines + _bulleted("Notes on the scenarios", lifetime_section.notes(scenarios, reader))
 
 
 def _paragraph(text: str, indent: str = "") -> str:

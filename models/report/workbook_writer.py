@@ -8,11 +8,13 @@ import eqsolve as eq
 
 from ..data.arms import ARMS
 from ..dossier.extrapolation import Extrapolation, Extrapolations
+from ..dossier.scenarios import Scenarios
 from ..options.level import percent
 from ..sentences import Reader
+from .lifetime_sheets import about_lifetime, lifetime_sheets
 from .words import rounding, tails_section
 from .words.trial_terms import Times
-from .xlsx import CellValue, Sheet, as_xlsx
+from .xlsx import CellValue, Sheet, as_xlsx, flat
 
 # A gap of this share of an interval's width is notable: chance moves an end of 1,000 draws by about a fiftieth.
 _NOTABLE_GAP = 0.1
@@ -80,33 +82,40 @@ _FORMULAS = {
 }
 
 
-def to_workbook(extrapolations: Extrapolations, reader: Reader, command: str | None = None) -> bytes:
+def to_workbook(
+    extrapolations: Extrapolations, scenarios: Scenarios | None, reader: Reader, command: str | None = None
+) -> bytes:
     """Return the content of the .xlsx file. `command` is the one that made it, if one did."""
     if not extrapolations.found:
         reasons = [f"{name}: {reader.words(reason)}" for name, reason in extrapolations.missing.items()]
         raise eq.DataError(" ".join(["There is no workbook, since no method could be extrapolated.", *reasons]))
-    return as_xlsx(_sheets(extrapolations, reader, command))
+    return as_xlsx(_sheets(extrapolations, scenarios, reader, command))
 
 
-def _sheets(extrapolations: Extrapolations, reader: Reader, command: str | None) -> list[Sheet]:
+def _sheets(
+    extrapolations: Extrapolations, scenarios: Scenarios | None, reader: Reader, command: str | None
+) -> list[Sheet]:
     def stacked(part: Callable[[Extrapolation], pd.DataFrame]) -> pd.DataFrame:
         by_method = {one.method: part(one) for one in extrapolations.found}
         return pd.concat(by_method, names=["method"]).reset_index()
 
-    read_me = pd.DataFrame(_read_me(extrapolations, reader, command), columns=["about", "this workbook"])
+    read_me = pd.DataFrame(_read_me(extrapolations, scenarios, reader, command), columns=["about", "this workbook"])
     return [
         Sheet("Read me", read_me, labels=1, is_prose=True),
         Sheet("Results", stacked(_results), labels=5),
         Sheet("Fits", stacked(lambda one: one.fits), labels=3),
         Sheet("Parameters", stacked(lambda one: one.parameters), labels=4),
-        Sheet("Formulas", _formulas(extrapolations), labels=1, is_prose=True),
+        Sheet("Formulas", _formulas(extrapolations, scenarios), labels=1, is_prose=True),
         Sheet("Covariance", stacked(_covariance), labels=2),
         Sheet("Draws", stacked(_draws), labels=2),
         Sheet("Curves", stacked(_curves), labels=3),
+        *(lifetime_sheets(scenarios) if scenarios else []),
     ]
 
 
-def _read_me(extrapolations: Extrapolations, reader: Reader, command: str | None) -> Iterator[tuple[str, CellValue]]:
+def _read_me(
+    extrapolations: Extrapolations, scenarios: Scenarios | None, reader: Reader, command: str | None
+) -> Iterator[tuple[str, CellValue]]:
     """Yield the rows of the first sheet: the trial, what each sheet holds, and each method's warnings."""
     trial = extrapolations.trial
     contents = "Distributions fitted to each arm's follow-up, adjusted for switching."
@@ -128,6 +137,8 @@ def _read_me(extrapolations: Extrapolations, reader: Reader, command: str | None
             yield one.method, text
     for name, reason in extrapolations.missing.items():
         yield name, reader.words(reason)
+    if scenarios:
+        yield from about_lifetime(scenarios, reader)
     yield "Made by", f"eqsolve {eq.__version__}"
     if command:
         yield "Command", command
@@ -157,26 +168,23 @@ def _results(one: Extrapolation) -> pd.DataFrame:
     return pd.concat([one.table, one.of_draws], axis=1)
 
 
-def _formulas(extrapolations: Extrapolations) -> pd.DataFrame:
-    """Return the formulas of the distributions that some method has fitted."""
+def _formulas(extrapolations: Extrapolations, scenarios: Scenarios | None) -> pd.DataFrame:
+    """Return the formulas of the distributions that some method or scenario has fitted."""
     fitted = {name for one in extrapolations.found for name in one.distributions}
+    if scenarios:
+        fitted |= {endpoint.name for one in scenarios.found for endpoint in one.model.endpoints}
     rows = [(name, *formulas) for name, formulas in _FORMULAS.items() if name in fitted]
     return pd.DataFrame(rows, columns=["distribution", "survival", "in a spreadsheet"])
 
 
-def _flat(index: pd.Index) -> list[str]:
-    """Join the levels of each label, since a sheet has one row of headings."""
-    return [" ".join(label) for label in index]
-
-
 def _covariance(one: Extrapolation) -> pd.DataFrame:
-    names = _flat(one.covariance.index)
+    names = flat(one.covariance.index)
     return pd.DataFrame(one.covariance.to_numpy(), pd.Index(names, name="parameter"), names)
 
 
 def _draws(one: Extrapolation) -> pd.DataFrame:
     assert one.draws is not None
-    return one.draws.set_axis(_flat(one.draws.columns), axis=1)
+    return one.draws.set_axis(flat(one.draws.columns), axis=1)
 
 
 def _curves(one: Extrapolation) -> pd.DataFrame:

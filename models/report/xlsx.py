@@ -69,6 +69,11 @@ def as_xlsx(sheets: Sequence[Sheet]) -> bytes:
     return content.getvalue()
 
 
+def flat(index: pd.Index) -> list[str]:
+    """Join the levels of each label, since a sheet has one row of headings."""
+    return [" ".join(label) for label in index]
+
+
 def _sheet_part(number: int) -> str:
     return f"worksheets/sheet{number}.xml"
 

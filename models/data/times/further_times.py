@@ -14,7 +14,7 @@ from ...sentences import Sentence
 from .start_stop_rows import patients_value
 from .switch_times import read_times_or_never
 from .ties import snap
-from .time_reader import TimeReader
+from .trial_time_reader import TrialTimeReader
 from .units import StatedUnit, may_be_days
 
 
@@ -24,7 +24,8 @@ class FurtherTimes:
 
     table: Table  # a row for each patient of the whole trial
     start_stop: Table | None  # the (start, stop] rows, if the trial came as such
-    reader: TimeReader  # the one that read the trial's own times
+    reader: TrialTimeReader  # the one that read the trial's own times
+    end_column: str  # of the end of follow-up
     no_switch: object  # the code for never
     known: list[Floats]  # the trial's own times, which a further one may equal but for rounding
     kept: Ints  # the positions in `table` of the patients whose times are returned
@@ -36,6 +37,11 @@ class FurtherTimes:
     def read(self, name: str) -> Floats:
         """Return the times of the kept patients, with infinity for never."""
         table = self._table_with(name)
+        self.require_own_unit(table, name)
+        return self.as_own(read_times_or_never(table, self.reader, name, self.no_switch))
+
+    def require_own_unit(self, table: Table, name: str) -> None:
+        """Refuse a column whose times cannot stand beside the trial's."""
         if table.holds_dates(name) and not self.reader.origin:
             cause = f"Column {table.find(name)!r} holds dates, and the trial has none from which time counts."
             raise eq.DataError(Message(cause, Sentence("Name the dates of randomisation with {Trial.origin}.")))
@@ -44,7 +50,9 @@ class FurtherTimes:
                 f"Column {table.find(name)!r} holds dates or durations, which give days, but the trial's times are in "
                 f"{self.unit.unit}. Give it in {self.unit.unit} too, or give every time as a date."
             )
-        times = read_times_or_never(table, self.reader, name, self.no_switch)
+
+    def as_own(self, times: Floats) -> Floats:
+        """Return the kept patients' times. One that differs from a time of the trial's by rounding becomes that."""
         known = np.unique(np.concatenate([np.ravel(one) for one in self.known]))
         given = np.isfinite(times)
         times[given] = snap(times[given], known[np.isfinite(known)])

@@ -17,6 +17,7 @@ from ...dossier.as_randomised import observed_survival
 from ...dossier.extrapolation import extrapolation_of
 from ...dossier.page import control_curves
 from ...dossier.review import adjusted_curves
+from ...dossier.scenarios import Scenario, scenario_of
 from ...messages import collected, require_choice
 from ...options.counts import whole_counts
 from ...options.level import percent
@@ -31,8 +32,9 @@ from ...switching.methods.sncstm.ying import YingFit
 from ...switching.methods.weighting.additive.ipcw import IpcwFit
 from ...switching.summaries.curves.curve_summaries import CurveSummaries
 from ...switching.summaries.hazard_ratio.hazard_ratio import HazardRatio
+from ...switching.summaries.states.lifetime_model import LifetimeModel
 from ...switching.summaries.tails.parametric_fits import ParametricFits
-from ..plots import assumption_plots, at_risk_plots, curve_plots, forest_plots, tail_plots
+from ..plots import assumption_plots, at_risk_plots, curve_plots, forest_plots, state_plots, tail_plots
 from ..words.trial_terms import Times
 
 __all__ = [
@@ -43,10 +45,12 @@ __all__ = [
     "extrapolation",
     "forest",
     "hazard_ratios",
+    "hazards",
     "p_value_function",
     "parametric_fits",
     "pathways",
     "sensitivity",
+    "states",
     "subgroups",
     "survival",
     "survival_by_method",
@@ -199,6 +203,24 @@ def parametric_fits(
     with collected([], show=False):  # the shading stands for the warning of extrapolation
         found = extrapolation_of(tails.apart(), tails.method, time, is_drawn=True)
     return tail_plots.parametric_fits(found, ax, trial=tails.adjustment.follow_up.trial, time=time, arm=arm, kind=kind)
+
+
+def states(model: LifetimeModel, ax: Axes | None = None, *, time: float) -> Axes:
+    """Plot the states of `models.lifetime_model` in both arms up to `time`, and shade the time past the data."""
+    return state_plots.states(_drawn(model, time), ax, time=time)
+
+
+def hazards(model: LifetimeModel, ax: Axes | None = None, *, time: float) -> Axes:
+    """Plot the hazards of death of `models.lifetime_model` up to `time`, with the population's.
+
+    The implied hazard ratio is on further axes below `ax`, for which a constrained layout makes room.
+    """
+    return state_plots.hazards([_drawn(model, time)], ax, time=time)
+
+
+def _drawn(model: LifetimeModel, time: float) -> Scenario:
+    _require(model, "parameter_draws", "the result of models.lifetime_model")
+    return scenario_of("", model, time, cycles=None, is_drawn=True)
 
 
 def check(fit: HazardRatio, ax: Axes | None = None, *, name: str | None = None) -> Axes:

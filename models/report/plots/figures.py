@@ -10,10 +10,11 @@ from ...dossier.dossier import Dossier, Subgroups
 from ...dossier.extrapolation import Extrapolations
 from ...dossier.headline import Headline
 from ...dossier.page import Page
+from ...dossier.scenarios import Scenarios
 from ..words import sensitivity_section, tails_section
 from ..words.trial_terms import Times
 from ..words.warning_ranks import failed_checks
-from . import assumption_plots, at_risk_plots, curve_plots, forest_plots, tail_plots
+from . import assumption_plots, at_risk_plots, curve_plots, forest_plots, state_plots, tail_plots
 from .picture import USUAL_HEIGHT, USUAL_WIDTH, Picture
 
 # Sizes are in inches.
@@ -31,6 +32,7 @@ def figures_of(dossier: Dossier, page: Page) -> dict[str, Picture]:
         planned |= _of_comparison(headline, page)
     planned |= _of_hazard_ratios(dossier, page)
     planned |= _of_extrapolations(dossier.extrapolations, kinds=tails_section.captions(headline.table.options))
+    planned |= _of_scenarios(dossier.scenarios)
     planned |= _of_sweeps(dossier)
     planned |= _of_subgroups(dossier.subgroups)
     return planned
@@ -99,6 +101,17 @@ def _of_extrapolations(tails: Extrapolations | None, kinds: Iterable[str]) -> di
         plot = functools.partial(tail_plots.parametric_fits, trial=tails.trial, time=tails.time, arm=arm, kind=kind)
         planned[f"tails_{one.method}_{kind}_{arm}"] = Picture(plot, one, height=2.5)
     return planned
+
+
+def _of_scenarios(scenarios: Scenarios | None) -> dict[str, Picture]:
+    if scenarios is None or not scenarios.found:
+        return {}
+    states = functools.partial(state_plots.states, time=scenarios.time)
+    hazards = functools.partial(state_plots.hazards, time=scenarios.time)
+    return {
+        "lifetime_states": Picture(states, scenarios.found[0], height=2.7, width=_FIRST_PAGE_WIDTH),
+        "lifetime_hazards": Picture(hazards, scenarios.found, height=3.8, width=_FIRST_PAGE_WIDTH),
+    }
 
 
 def _of_sweeps(dossier: Dossier) -> dict[str, Picture]:

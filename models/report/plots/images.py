@@ -114,7 +114,8 @@ def _plotted(figure: Figure, plot: Callable[[Axes], object]) -> list[Artist]:
     ax = figure.add_subplot()
     plot(ax)
     ticks = _ticks_of(ax)
-    if any(one.offset for one in ticks):  # an offset is rare and moves the title, so matplotlib lays that out
+    # Further axes are rare, and so is an offset, which moves the title. matplotlib lays those out.
+    if ax.child_axes or any(one.offset for one in ticks):
         figure.set_layout_engine("constrained")
         return [figure]
     return [figure, *_lay_out(ax, ticks)]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,6 +32,9 @@ _FURTHER_FONTS = (
 )
 _LACKS_LETTER = "Glyph"  # how matplotlib's warning starts
 _NOT_RUN = "Its method was not run, or has no result."
+
+# A further font may have one weight alone, which matplotlib would report for each figure with a bold title.
+logging.getLogger("matplotlib.font_manager").addFilter(lambda record: "font weight" not in str(record.msg))
 
 
 class Raster(NamedTuple):

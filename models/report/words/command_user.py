@@ -4,6 +4,7 @@ import dataclasses
 
 from ...options.declared import OPTIONS
 from ...options.option import Use, key_of
+from ...options.scenarios import LIFETIME_KEYS
 from ...sentences import Keyword, Reader
 from .trial_terms import Times
 
@@ -30,7 +31,9 @@ class CommandUser(Reader):
     writes_python = False
 
     def can_give(self, keyword: Keyword) -> bool:
-        return keyword.name in OPTIONS and (self.reads_file or OPTIONS[keyword.name].use is not Use.READING)
+        if keyword.name not in OPTIONS:
+            return keyword.name in LIFETIME_KEYS
+        return self.reads_file or OPTIONS[keyword.name].use is not Use.READING
 
     def option(self, keyword: Keyword) -> str:
         """Name an option as this user gave it, or could give it."""

@@ -24,7 +24,7 @@ _CAPTIONS = {
     "hazard": "Their hazards, over that of the adjusted data in six periods.",
     "log-cumulative-hazard": "Log cumulative hazard against log time, on which Weibull's is a straight line.",
 }
-_DOUBTS = {"naive": "This analysis is prone to selection bias.", "failed": "The method's own checks have failed."}
+DOUBTS = {"naive": "This analysis is prone to selection bias.", "failed": "The method's own checks have failed."}
 
 
 def opening(extrapolations: Extrapolations) -> str:
@@ -45,7 +45,7 @@ def overview(extrapolations: Extrapolations) -> pd.DataFrame:
     for one in extrapolations.found:
         means = _means(one, extrapolations)
         by_treatment = means["estimate"].unstack()
-        ranges = [_range(by_treatment[name], _places(means)) for name in (*AS_SHOWN, "difference")]
+        ranges = [_range(by_treatment[name], places_for(means)) for name in (*AS_SHOWN, "difference")]
         shares = _range(100 * means["beyond_data"], places=0)
         fits = f"{by_treatment['difference'].count()} of {len(one.distributions)}"
         rows[one.method] = [*ranges, shares, fits, _checks(one, extrapolations)]
@@ -66,7 +66,7 @@ def basis(one: Extrapolation, extrapolations: Extrapolations, times: Times | Non
     if one.source:
         sentences.append(one.source)
     if verdict := _checks(one, extrapolations):
-        sentences.append(_DOUBTS[verdict])
+        sentences.append(DOUBTS[verdict])
     return " ".join(sentences)
 
 
@@ -74,7 +74,7 @@ def means_table(one: Extrapolation, extrapolations: Extrapolations) -> pd.DataFr
     """Return one method's mean survival, with a row for each distribution. Pairs have the experimental arm first."""
     titles = arm_titles(extrapolations.trial)
     means = _means(one, extrapolations)
-    places = _places(means)
+    places = places_for(means)
     rows = {}
     for name in one.distributions:
         by_treatment = means.loc[name]
@@ -85,9 +85,9 @@ def means_table(one: Extrapolation, extrapolations: Extrapolations) -> pd.DataFr
             *(rounding.fixed(by_treatment.loc[arm, "estimate"], places) or "no fit" for arm in AS_SHOWN),
             rounding.fixed(difference["estimate"], places),
             "" if math.isnan(difference["lower"]) else rounding.interval(ends, places),
-            _pair(100 * by_treatment["beyond_data"], places=0),
-            _pair(fits["aic"], places=1),
-            _pair(fits["bic"], places=1),
+            pair(100 * by_treatment["beyond_data"], places=0),
+            pair(fits["aic"], places=1),
+            pair(fits["bic"], places=1),
         ]
     columns = [titles.experimental, titles.control, "difference", f"{percent(one.level)} interval"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=[*columns, "% past the data", "AIC", "BIC"])
@@ -142,10 +142,14 @@ def joined_tables(extrapolations: Extrapolations) -> dict[str, pd.DataFrame]:
 
 
 def _checks(one: Extrapolation, extrapolations: Extrapolations) -> str:
+    return doubt(one.is_naive, one.method_warnings, extrapolations.about_data)
+
+
+def doubt(is_naive: bool, method_warnings: list[str], about_data: list[str]) -> str:
     """Return "naive" or "failed" for a method that is in doubt, and otherwise nothing."""
-    if one.is_naive:
+    if is_naive:
         return "naive"
-    own_warnings = [text for text in one.method_warnings if text not in extrapolations.about_data]
+    own_warnings = [text for text in method_warnings if text not in about_data]
     return "failed" if any(map(fails_a_check, own_warnings)) else ""
 
 
@@ -156,12 +160,13 @@ def _means(one: Extrapolation, extrapolations: Extrapolations) -> pd.DataFrame:
     return means.assign(**{name: means[name] / length for name in Figure._fields})
 
 
-def _places(means: pd.DataFrame) -> int:
+def places_for(means: pd.DataFrame) -> int:
+    """Return the decimal places that suit a table of means."""
     errors = means["se"].dropna()
     return rounding.decimals(errors.median() if len(errors) else rounding.stand_in_error(means["estimate"]))
 
 
-def _pair(values: pd.Series, places: int) -> str:
+def pair(values: pd.Series, places: int) -> str:
     """Return both arms' figures in one cell. A comma parts them, so none may mark the thousands."""
     return ", ".join(rounding.fixed(values[arm], places).replace(",", "") or "-" for arm in AS_SHOWN)
 

@@ -74,7 +74,7 @@ def lifetime_model(
     follow_up = _follow_up_of(overall, "overall")
     everyone = np.arange(len(follow_up.time))
     endpoints = [Endpoint(overall, overall.fit_of(distribution), patients=everyone, units=slice(None))]
-    warnings = overall.apart().warnings
+    warnings = overall.warnings_for(distribution)
     with collected(warnings):
         if progression_free is not None:
             name = progression_free_distribution or distribution
@@ -83,10 +83,7 @@ def lifetime_model(
             raise eq.DataError(Sentence("{option.progression_free_distribution} needs {option.progression_free}."))
         steps, year = checked_steps(follow_up, life_table, age, sex, waning, cure, discount)
         model = LifetimeModel(endpoints, steps, float(discount), year, joint_draws(endpoints, repeatable_seed(seed)))
-    if progression_free is not None:
-        own = [text for text in progression_free.apart().warnings if text not in warnings]
-        warnings += [text.after(WITHOUT_PROGRESSION) for text in own if isinstance(text, Message)]
-    model.warnings = warnings
+    model.warnings = warnings + [text for one in endpoints[1:] for text in _further_warnings(one, warnings)]
     return model
 
 
@@ -136,3 +133,11 @@ def _second_endpoint(overall: ObservedFollowUp, tails: ParametricFits, distribut
     if tails.method == POLICY:
         warn_of_early_switches(overall.trial, own.trial, patients)
     return Endpoint(tails, tails.fit_of(distribution, "progression-free survival"), patients, units)
+
+
+def _further_warnings(second: Endpoint, known: list[str]) -> list[str]:
+    """Return the warnings of progression-free survival's own, marked as such."""
+    own = [text for text in second.tails.warnings_for(second.name) if isinstance(text, Message) and text not in known]
+    if second.tails.method == POLICY:  # That needs no times of switching.
+        own = [text for text in own if text.subject != "switch_time"]
+    return [text.after(WITHOUT_PROGRESSION) for text in own]

@@ -56,6 +56,7 @@ class LifetimeModel(Portable):
         self.steps = steps
         self.discount = discount
         self.method = endpoints[0].tails.method
+        self.trial = endpoints[0].tails.adjustment.follow_up.trial
         self.level = endpoints[0].tails.level
         self.interval = interval_of(endpoints)
         self.warnings: list[str] = []
@@ -149,6 +150,11 @@ class LifetimeModel(Portable):
         table = pd.DataFrame(columns, pd.RangeIndex(1, len(self._drawn[0]) + 1, name="draw"))
         return table.rename_axis(columns=["state", "treatment", "parameter"])
 
+    def parameters(self) -> pd.DataFrame:
+        """Return the estimates of those parameters, and any knots, as `ParametricFits.parameters` gives them."""
+        by_state = zip(STATES, self.endpoints, strict=False)
+        return pd.concat({state: one.tails.parameters().loc[one.name] for state, one in by_state}, names=["state"])
+
     def apart(self) -> Self:
         """Return a copy with its own warnings, less those about earlier tables. It is for eqsolve's own use."""
         other = copy.copy(self)
@@ -198,17 +204,16 @@ class LifetimeModel(Portable):
         return product_index(state=self.states, treatment=TREATMENTS)
 
     def __repr__(self) -> str:
-        lines = [
-            f"{state}: {one.name}, fitted to {one.tails.method}"
-            for state, one in zip(STATES, self.endpoints, strict=False)
-        ]
+        lines = ["LifetimeModel. For its means, call table(time)."]
+        for state, one in zip(STATES, self.endpoints, strict=False):
+            lines.append(f"{state}: {one.name}, fitted to {one.tails.method}")
         settings = {"waning": self.steps.waning, "cure": self.steps.cure, "discount": self.discount or None}
         lines += [f"{name}: {value}" for name, value in settings.items() if value is not None]
-        lines += ["With a life table"] if self.steps.population else []
-        warnings = [f"Warning: {text}" for text in self.warnings]
-        return printed(
-            "\n".join(["LifetimeModel. For its means, call table(time).", *lines, *level_note(self.level), *warnings])
-        )
+        if self.steps.population:
+            lines.append("With a life table")
+        lines += level_note(self.level)
+        lines += [f"Warning: {text}" for text in self.warnings]
+        return printed("\n".join(lines))
 
 
 def _horizon(time: object) -> float:

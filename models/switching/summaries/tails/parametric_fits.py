@@ -91,12 +91,12 @@ class ParametricFits(Portable):
         """Fit the distributions, give their warnings, and return their uncertainty."""
         tally = adjustment.tally()
         replicates = adjustment.replicates() if adjustment.draws else []
-        failed = sum(one is None for one in replicates)
+        self._failed = sum(one is None for one in replicates)
         if replicates:
-            warn_of_failures(failed, len(replicates))
+            warn_of_failures(self._failed, len(replicates))
         self._fits = fit_all([LIFETIMES[name] for name in names], adjustment, tally, replicates, self.shared_shape)
         self._withdraw_rising_splines()
-        warn_of_fits(self._fits, adjustment, failed)
+        warn_of_fits(self._fits, adjustment, self._failed)
         adjustment.warn_of_weights(np.inf)
         if self.interval == "none":
             warn_of_no_intervals()
@@ -249,7 +249,7 @@ class ParametricFits(Portable):
     def fit_of(self, name: str, endpoint: str = "overall survival") -> DistributionFit:
         """Return one distribution's fit, or refuse it if an arm has none.
 
-        This and the next two are for eqsolve's own use.
+        This and the next three are for eqsolve's own use.
         """
         if not isinstance(name, str) or name not in self._fits:
             raise eq.DataError(
@@ -261,6 +261,15 @@ class ParametricFits(Portable):
                 cause = f"In the {arm} arm, {name} has no fit to {endpoint}. {reason}"
                 raise eq.ConvergenceError(Message(cause, "Choose another distribution."))
         return fitted
+
+    def warnings_for(self, name: str) -> list[str]:
+        """Return the warnings that bear on one distribution, without those about the others."""
+        of_all: list[str] = []
+        of_this: list[str] = []
+        for texts, fits in ((of_all, self._fits), (of_this, {name: self._fits[name]})):
+            with collected(texts, show=False):
+                warn_of_fits(fits, self._at_every_time, self._failed)
+        return [text for text in self.apart().warnings if text in of_this or text not in of_all]
 
     def influence(self, name: str) -> Floats:
         """Return each unit's influence on a distribution's parameters, scaled by any correction for a small sample."""
