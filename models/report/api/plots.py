@@ -213,7 +213,7 @@ def states(model: LifetimeModel, ax: Axes | None = None, *, time: float) -> Axes
 def hazards(model: LifetimeModel, ax: Axes | None = None, *, time: float) -> Axes:
     """Plot the hazards of death of `models.lifetime_model` up to `time`, with the population's.
 
-    The implied hazard ratio is on further axes below `ax`, for which a constrained layout makes room.
+    The implied hazard ratio is on further axes, which take the lower part of the place of `ax`.
     """
     return state_plots.hazards([_drawn(model, time)], ax, time=time)
 

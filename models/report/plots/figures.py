@@ -106,7 +106,7 @@ def _of_extrapolations(tails: Extrapolations | None, kinds: Iterable[str]) -> di
 def _of_scenarios(scenarios: Scenarios | None) -> dict[str, Picture]:
     if scenarios is None or not scenarios.found:
         return {}
-    states = functools.partial(state_plots.states, time=scenarios.time)
+    states = functools.partial(state_plots.states, time=state_plots.while_any_live(scenarios.found[0]))
     hazards = functools.partial(state_plots.hazards, time=scenarios.time)
     return {
         "lifetime_states": Picture(states, scenarios.found[0], height=2.7, width=_FIRST_PAGE_WIDTH),

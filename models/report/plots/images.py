@@ -115,7 +115,7 @@ def _plotted(figure: Figure, plot: Callable[[Axes], object]) -> list[Artist]:
     plot(ax)
     ticks = _ticks_of(ax)
     # Further axes are rare, and so is an offset, which moves the title. matplotlib lays those out.
-    if ax.child_axes or any(one.offset for one in ticks):
+    if figure.axes[1:] or any(one.offset for one in ticks):
         figure.set_layout_engine("constrained")
         return [figure]
     return [figure, *_lay_out(ax, ticks)]

@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+import eqsolve as eq
+
 from ...dossier.scenarios import Scenario
 from ...switching.core.milestone import AS_SHOWN
 from ..words.trial_terms import Times, arm_titles
@@ -36,7 +38,8 @@ _BESIDE: Properties = {"fontsize": "x-small", "loc": "upper left", "bbox_to_anch
 # The scenarios' hazard ratios take these in turn. Their counts differ, so that no pair recurs soon.
 _COLOURS = ["black", ORANGE, GREEN, PINK, SKY]
 _PATTERNS: "list[LineStyleType]" = ["-", "--", "-.", (0, (1, 1))]
-_RATIOS_BOX = (0, -0.72, 1, 0.6)  # below the hazards, in shares of their axes
+_HEIGHTS = (3, 2)  # of the hazards and of their ratios
+_HARDLY_ANY = 0.001  # of the patients
 _SETTLED = 0.02  # After this share of the follow-up, the hazards decide the limits of the axes.
 _MARGIN = 1.2  # as a factor on a logarithmic axis
 _WIDEST_RANGE = 1e4
@@ -67,8 +70,8 @@ def states(scenario: Scenario, ax: Axes | None, *, time: float) -> Axes:
 
 
 def hazards(scenarios: Sequence[Scenario], ax: Axes | None, *, time: float) -> Axes:
-    """Plot the first scenario's hazards of death, and on further axes below them every scenario's hazard ratio."""
-    ax = axes(ax)
+    """Plot the first scenario's hazards of death, and below them every scenario's hazard ratio."""
+    ax, below = _split(axes(ax))
     first = scenarios[0]
     assert first.lines is not None
     times = Times.of(first.model.trial)
@@ -83,7 +86,6 @@ def hazards(scenarios: Sequence[Scenario], ax: Axes | None, *, time: float) -> A
     ax.set_ylabel(f"Hazard {short(times.per(1))}", **LITERAL)
     ax.tick_params(labelbottom=False)
 
-    below = axes(ax.inset_axes(_RATIOS_BOX))
     for number, one in enumerate(scenarios):
         assert one.lines is not None
         ratio = one.lines.loc["experimental", "hazard"] / one.lines.loc["control", "hazard"]
@@ -97,6 +99,23 @@ def hazards(scenarios: Sequence[Scenario], ax: Axes | None, *, time: float) -> A
     if scenarios[1:]:
         legend(below, **_BESIDE)
     return legend(ax, **_BESIDE)
+
+
+def while_any_live(scenario: Scenario) -> float:
+    """Return the time after which there is nothing to see of the states, or else the horizon."""
+    assert scenario.lines is not None
+    alive = scenario.lines["alive"].groupby("time").max()
+    return float(alive.index[alive > _HARDLY_ANY].max()) or float(alive.index.max())
+
+
+def _split(ax: Axes) -> tuple[Axes, Axes]:
+    """Give the lower part of the axes' place to new ones, and return both."""
+    place = ax.get_subplotspec()
+    if place is None:
+        raise eq.DataError("This plot has two panels, so it needs axes from a grid, such as those of pyplot.subplots.")
+    grid = place.subgridspec(2, 1, height_ratios=_HEIGHTS)
+    ax.set_subplotspec(grid[0])
+    return ax, axes(ax.figure.add_subplot(grid[1]))
 
 
 def _data_end(scenario: Scenario) -> float:
