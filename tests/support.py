@@ -212,3 +212,25 @@ def findings(run, *arguments, **options):
 def bootstraps_stream(seed):
     """The random numbers of `eq.bootstrap`."""
     return np.random.default_rng([int.from_bytes(b"eqsolve"), *np.random.default_rng(seed).integers(2**32, size=4)])
+
+
+def life_table(men=5e-5, women=3e-5, slope=0.09):
+    """A simulated life table, whose hazard follows Gompertz's law."""
+    ages = np.arange(111)
+    rates = {"male": men * np.exp(slope * ages), "female": women * np.exp(slope * ages)}
+    return pd.concat(
+        [pd.DataFrame({"age": ages, "sex": sex, "mx": mx}) for sex, mx in rates.items()], ignore_index=True
+    )
+
+
+def with_sexes(frame):
+    return frame.assign(sex=np.where(frame.index % 3, "M", "F"))
+
+
+def progression_free_frame(frame):
+    """The same patients, followed to progression or death."""
+    progressed = frame["progression_time"].notna()
+    time = frame["progression_time"].where(progressed, frame["time"])
+    switch_time = frame["switch_time"].where(frame["switch_time"] < time)
+    event = (progressed | (frame["event"] == 1)).astype(int)
+    return frame.assign(time=time, event=event, switch_time=switch_time, progression_time=np.nan)

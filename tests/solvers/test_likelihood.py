@@ -128,3 +128,24 @@ def test_a_search_that_runs_out_of_steps_gives_no_number():
 def test_refusals(call, words):
     with pytest.raises(eq.EqsolveError, match=words):
         call(eq.Likelihood(student, size=2))
+
+
+def test_groups_that_share_a_scale_get_scipys_fit_with_its_slopes():
+    first, second = Y[:80], Y[80:] + 3
+
+    def by_scipy(w):
+        def loss(theta):
+            centres = np.repeat([theta[0], theta[0] + theta[2]], [80, 120])
+            return -w @ stats.t.logpdf(np.r_[first, second], 3, centres, np.exp(theta[1]))
+
+        options = {"xatol": 1e-10, "fatol": 1e-12, "maxiter": 2000}
+        return optimize.minimize(loss, [5, 1, 3], method="Nelder-Mead", options=options).x
+
+    groups = [[[1, 0, 0], [0, 1, 0]], [[1, 0, 1], [0, 1, 0]]]
+    samples = [[(first, np.ones(80)), (second, np.ones(120))]]
+    model = eq.Likelihood(student, size=2)
+    found = model.maxima([[4.0, 0.0, 0.0]], samples, slopes=True, groups=groups)
+    close(found.params[0], by_scipy(np.ones(200)))
+    close(found.slopes[0][1][:, 7], by_weight(by_scipy, 200, 87, step=0.1), 1e-3, 1e-6)
+    with pytest.raises(eq.ShapeError, match="a column for each parameter"):
+        model.maxima([[4.0, 0.0]], samples, groups=groups)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from eqsolve.models.switching.catalogue import on_scale
 from eqsolve.models.switching.core.method import Scale
-from support import TIMES, close, prompt_frame, prompt_trial
+from support import TIMES, close, life_table, progression_free_frame, prompt_frame, prompt_trial, with_sexes
 
 from eqsolve import models
 
@@ -140,6 +140,31 @@ def summaries_as_simulated():
 @pytest.mark.parametrize("change", [shuffled, in_months, with_a_rescaled_covariate])
 def test_the_adjusted_curves_and_their_extrapolation_are_as_steady(change):
     assert_same(summaries(*change()), summaries_as_simulated(), 1e-5)
+
+
+def lifetime_means(frame, day=1.0, **options):
+    """Return the lifetime model with every step, after a method with a sandwich and one without, on shared shapes."""
+    unit = "days" if day == 1 else "months"
+    overall, free = (prompt_trial(one, time_unit=unit, **options) for one in (frame, progression_free_frame(frame)))
+    second = models.extrapolate(models.additive(free), "weibull", shared_shape=True)
+    steps = {"life_table": life_table(), "discount": 0.035, "cure": 2500 * day}
+    if not options:  # An effect wanes in one arm alone.
+        steps["waning"] = (900 * day, 1800 * day)
+    tables = []
+    for method in "ipcw-reset", "rpsftm":
+        fit = models.hazard_ratio(overall, method, COVARIATES, "site", bootstrap=0)
+        tails = models.extrapolate(fit, "weibull", bootstrap=0, shared_shape=True)
+        tables.append(models.lifetime_model(tails, "weibull", second, **steps).table(10957 * day))
+    return pd.concat(tables).drop(columns="beyond_data").fillna(0) / day
+
+
+def test_the_lifetime_model_is_as_steady():
+    frame = with_sexes(FRAME)
+    wanted = lifetime_means(frame)
+    assert_same(lifetime_means(frame.sample(frac=1, random_state=0)), wanted, 1e-5)
+    assert_same(lifetime_means(frame.assign(**frame[TIMES] / MONTH), 1 / MONTH), wanted, 1e-5)
+    one, swapped = (lifetime_means(frame, control=arm)["estimate"] for arm in ("control", "experimental"))
+    close(swapped.xs("difference", level=1), -one.xs("difference", level=1), 1e-5)
 
 
 def test_swapping_the_arms_inverts_a_hazard_ratio():

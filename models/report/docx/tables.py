@@ -16,6 +16,7 @@ from .text import Bookmarks, Piece, pieces_of, trimmed, write, xml
 # Widths are in points, for the tables' type of 9 points.
 _LETTER = 4.7
 _PADDING = 10.0
+_WIDER_FONT = 1.25  # where there is room, a word may be so much wider in a company's font
 _LONGEST_WORD = 20  # in letters. A longer one, such as a checksum, is broken
 _LEAST_SHARE = 0.5  # of the page's width that a table takes
 _WHOLE_WIDTH = 5000  # Word's 100%
@@ -107,8 +108,9 @@ def _widths(cells: list[_Cell], page_width: float) -> Floats:
         for widths, needed in ((of_words, word), (of_figures, figure), (of_lines, line)):
             widths[span] += max(needed - widths[span].sum(), 0) / cell.columns
     of_figures = np.maximum(of_figures, of_words)
-    of_lines = np.maximum(of_lines, of_figures)
-    for narrow, wide in itertools.pairwise([np.zeros(count), of_words, of_figures, of_lines]):
+    with_room = np.maximum(of_figures, _WIDER_FONT * of_words)
+    of_lines = np.maximum(of_lines, with_room)
+    for narrow, wide in itertools.pairwise([np.zeros(count), of_words, of_figures, with_room, of_lines]):
         if wide.sum() > page_width:
             return narrow + (wide - narrow) * (page_width - narrow.sum()) / (wide - narrow).sum()
     return of_lines * max(_LEAST_SHARE * page_width / of_lines.sum(), 1)

@@ -10,7 +10,6 @@ from ....arrays import Floats, Ints
 from ....messages import warn
 from ....options.level import critical_value
 from ....survival.parametric.ridge_draws import on_the_ridge
-from ...core.adjustment import warn_of_no_intervals
 from ...core.bootstrap import severity_of_failures
 from ..tails.distribution_fit import DistributionFit
 from ..tails.parametric_fits import ParametricFits
@@ -46,7 +45,6 @@ def joint_draws(endpoints: list[Endpoint], seed: int) -> list[Floats]:
         drawn = from_the_sandwich(endpoints, seed)
         return [_bent(one, own) if one.name == _HAS_RIDGE else own for one, own in zip(endpoints, drawn, strict=True)]
     if interval == "none":
-        warn_of_no_intervals()
         return [np.empty((0, *one.fitted.theta.shape)) for one in endpoints]
     replicates = joint_replicates(endpoints)
     # The replicates of a flexible distribution are far from normal, and so serve as the draws themselves.
