@@ -30,6 +30,7 @@ nav:
           - corrected.md
           - hazard_ratios.md
           - Extrapolation: extrapolation.md
+          - lifetime.md
           - effects.md
           - Sensitivity and subgroups: beyond.md
           - Exposures: exposure.md

@@ -16,7 +16,7 @@ from eqsolve.models.switching.summaries.states.joint_draws import (
     like_the_replicates,
 )
 from scipy import special
-from studying import rounded, workers
+from studying import lacking, markdown_table, rounded, workers
 
 import eqsolve as eq
 from eqsolve import models
@@ -111,7 +111,6 @@ def study(trials):
     analyses = {method: functools.partial(analysis, method) for method in METHODS}
     with workers() as pool:
         rows = eq.study(simulate, analyses, trials, truth=TRUTH["alive"], executor=pool).rows
-    rows.to_pickle("/tmp/r/life_rows.pkl")
     results = {}
     for method, own in rows.groupby("analysis"):
         names = [name.removesuffix(" covers") for name in own.dropna(axis=1, how="all") if name.endswith(" covers")]
@@ -124,6 +123,33 @@ def study(trials):
             for name in names
         }
     return {"trials": trials, "methods": results}
+
+
+def table(results):
+    columns = {
+        "alive draws": "alive",
+        "alive normal": "by normal draws",
+        "progressed draws": "progressed",
+        "progressed normal": "by normal draws",
+        "progressed independent": "as if independent",
+    }
+
+    def cell(found):
+        if found is None:
+            return ""
+        return f"{found['coverage']:.1%} ({found['width']:,.0f}){lacking(results['trials'] - found['trials'])}"
+
+    rows = [
+        [f"`{method}`", f"`{name}`", *(cell(own.get(f"{name} {key}")) for key in columns)]
+        for method, own in results["methods"].items()
+        for name in DISTRIBUTIONS
+    ]
+    opening = (
+        f"The coverage in {results['trials']} trials, with the median width in days, and in square brackets the trials "
+        f"without an interval. The true differences are {TRUTH['alive']:.0f} days alive and {TRUTH['progressed']:.0f} "
+        "progressed."
+    )
+    return f"{opening}\n\n{markdown_table(['method', 'distribution', *columns.values()], rows)}"
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import extrapolation_study
 import hazard_ratio_study
+import lifetime_study
 import simulation_tables
 import worlds_study
 import worlds_tables
@@ -19,6 +20,7 @@ def page():
     tables |= simulation_tables.tables(stored(simulation_tables.RESULTS))
     tables["hazard ratios"] = hazard_ratio_study.tables(stored(hazard_ratio_study.RESULTS))
     tables["lifetime means"] = extrapolation_study.table(stored(extrapolation_study.RESULTS))
+    tables["time in states"] = lifetime_study.table(stored(lifetime_study.RESULTS))
     text = _PLACE.sub(lambda place: f"{place[1]}\n{tables.pop(place[2])}\n\n{place[3]}", PAGE.read_text())
     assert not tables, f"The page has no place for {list(tables)}."
     return text

@@ -40,6 +40,29 @@ curves = true
 times = [365, 730, 1095, 1826, 3652]
 extrapolate = 10957
 """
+SCENARIOS = """
+[lifetime]
+{second_endpoint}
+distribution = "weibull"
+life-table = "life.csv"
+discount = 0.035
+
+[scenario.base]
+
+[scenario.waning]
+waning = [1096, 1826]
+
+[scenario.cure]
+cure = 1826
+
+[scenario.other-tails]
+distribution = "log-logistic"
+progression-free-distribution = "generalised-gamma"
+
+[scenario.weighting]
+method = "ipcw-reset"
+shared-shape = true
+"""
 BOOTSTRAP = """
 import json, sys
 from eqsolve import models
@@ -95,6 +118,7 @@ def cases(plan, file, columns, covariates):
         "report": command("--hazard-ratios", "--sensitivity", "--report", "report.html"),
         "plan": Case(whole, estimates),
         "primary": Case([*whole[:-2], "--primary", "rpsftm"], estimates),
+        "scenarios": Case([*whole, "--primary", "rpsftm"], estimates),
         "curves": Case(["-c", CURVES, plan], printed),
         "bootstraps": Case(["-c", BOOTSTRAP, file, json.dumps(columns), covariates], printed),
         "large": Case(["-m", "eqsolve", "demo", "--patients", "6000", "--report", "report.html"], estimates),
@@ -138,20 +162,38 @@ def compare(name, case, versions, rounds):
         print(line, flush=True)
 
 
-def compare_primary(case, version, rounds):
-    """Time the plan's report with a primary method, and without one."""
-    without = case.arguments[:-2]
+def compare_without(name, arguments, without, version, rounds):
+    """Time a command, and the same without the part that has this name."""
     seconds = np.zeros((rounds, 2, 2))
     for turn, k in np.ndindex(rounds, 2):
         with tempfile.TemporaryDirectory() as folder:
-            seconds[turn, :, k] = [run([case.arguments, without][k], folder, version).seconds for _ in range(2)]
+            seconds[turn, :, k] = [run([arguments, without][k], folder, version).seconds for _ in range(2)]
     for when, (ours, other) in zip(["empty cache", "again"], np.median(seconds, axis=0), strict=True):
-        print(f"primary, {when}: {ours:.2f} s; {ours / other:.2f} times the {other:.2f} s without one", flush=True)
+        print(f"{name}, {when}: {ours:.2f} s; {ours / other:.2f} times the {other:.2f} s without", flush=True)
+
+
+def with_scenarios(plan, folder):
+    """Copy the plan's folder, add a simulated life table and five scenarios, and return the new plan's path."""
+    copy = Path(
+        shutil.copytree(plan.parent, Path(folder, "scenarios"), copy_function=shutil.copyfile, ignore=only_files)
+    )
+    copy.chmod(0o755)
+    (copy / "life.csv").write_text("age,mx\n" + "".join(f"{age},{4e-5 * 1.095**age}\n" for age in range(111)))
+    text = plan.read_text()
+    second = 'progression-free-paramcd = "PFS"' if "paramcd" in text else 'progression-free-time = "progression_time"'
+    (copy / plan.name).write_text(text + SCENARIOS.format(second_endpoint=second))
+    return str(copy / plan.name)
+
+
+def only_files(folder, names):
+    return [name for name in names if Path(folder, name).is_dir()]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help="of demo, table, report, plan, primary, curves, bootstraps and large")
+    parser.add_argument(
+        "cases", nargs="*", help="of demo, table, report, plan, primary, scenarios, curves, bootstraps and large"
+    )
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--against", metavar="COMMIT", help="another version to time in the same run")
     parser.add_argument("--plan", type=Path, help="a plan in place of the simulated trial's of 600 patients")
@@ -168,10 +210,15 @@ def main():
         if asked.shiva:
             shutil.copyfile(asked.shiva, file)
         columns = (SHIVA, SHIVA_COVARIATES) if asked.shiva else (SIMULATED, SIMULATED_COVARIATES)
-        every = cases(str((asked.plan or Path(folder, "plan.toml")).resolve()), str(file), *columns)
+        plan = (asked.plan or Path(folder, "plan.toml")).resolve()
+        every = cases(str(plan), str(file), *columns)
         for name in asked.cases or every:
+            arguments = every[name].arguments
             if name == "primary":
-                compare_primary(every[name], versions[0], asked.rounds)
+                compare_without(name, arguments, arguments[:-2], versions[0], asked.rounds)
+            elif name == "scenarios":
+                longer = [with_scenarios(plan, folder) if word == str(plan) else word for word in arguments]
+                compare_without(name, longer, arguments, versions[0], asked.rounds)
             else:
                 compare(name, every[name], versions, asked.rounds)
 

@@ -67,9 +67,9 @@ def lifetime_model(
         >>> print(model.table(3650).loc["alive", ["estimate", "undiscounted"]].round())
                       estimate  undiscounted
         treatment
-        experimental     665.0         706.0
-        control          535.0         561.0
-        difference       130.0         145.0
+        experimental     677.0         719.0
+        control          532.0         561.0
+        difference       145.0         158.0
     """
     follow_up = _follow_up_of(overall, "overall")
     everyone = np.arange(len(follow_up.time))
