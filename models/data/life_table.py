@@ -68,7 +68,12 @@ class ExpectedSurvival:
     year: float
 
     def cumulative_hazard(self, times: Floats) -> Floats:
-        return np.concatenate([-special.logsumexp(self._log_alive(years), axis=0) for years in self._blocks(times)])
+        blocks = []
+        for years in self._blocks(times):
+            log_alive = self._log_alive(years)
+            largest = log_alive.max(axis=0)  # is taken out of the sum, which could underflow
+            blocks.append(-largest - np.log(np.exp(log_alive - largest).sum(axis=0)))
+        return np.concatenate(blocks)
 
     def hazard(self, times: Floats) -> Floats:
         """Return the mean hazard of those who are expected to be alive."""

@@ -4,6 +4,7 @@ The libraries for this build objects for each cell, and a workbook has half a mi
 the format, which is ECMA-376's, is written here.
 """
 
+import functools
 import io
 import math
 import textwrap
@@ -22,6 +23,7 @@ _LONGEST_TEXT = 32_000  # a cell's limit
 _NARROWEST_COLUMN = 15  # in characters, which a number needs
 _WIDEST_COLUMN = 110  # in characters, at which prose is wrapped
 _LINE_HEIGHT = 15  # in points
+_ROWS_AT_ONCE = 1000
 _COMPRESSION = 1  # digits hardly shrink at the slower levels
 
 _DECLARATION = '<?xml version="1.0" encoding="UTF-8" standalone="yes"?>\n'
@@ -179,14 +181,28 @@ def _worksheet(sheet: Sheet) -> Iterator[str]:
         yield f'<col min="{number}" max="{number}" width="{width}" customWidth="1"/>'
     yield "</cols><sheetData>"
     yield wrapped_row(1, list(table.columns), is_bold=True)
-    for number, values in enumerate(table.itertuples(index=False, name=None), 2):
-        if sheet.is_prose:
+    if sheet.is_prose:
+        for number, values in enumerate(table.itertuples(index=False, name=None), 2):
             yield wrapped_row(number, values, is_bold=False)
-        else:
-            row = str(number)
-            cells = "".join([_cell(letter + row, value) for letter, value in zip(letters, values, strict=True)])
-            yield f'<row r="{row}">{cells}</row>'
+    else:
+        for first in range(0, len(table), _ROWS_AT_ONCE):
+            yield _plain_rows(table.iloc[first : first + _ROWS_AT_ONCE], first + 2, letters)
     yield "</sheetData></worksheet>"
+
+
+def _plain_rows(table: pd.DataFrame, first: int, letters: list[str]) -> str:
+    """Return rows from the number `first` on. They are made by column, since that is quicker."""
+    rows = [str(number) for number in range(first, first + len(table))]
+    columns = []
+    for letter, (_, column) in zip(letters, table.items(), strict=True):
+        pairs = zip(rows, column.tolist(), strict=True)
+        if column.dtype.kind in "if":
+            columns.append(
+                [f'<c r="{letter}{row}"><v>{x:.16g}</v></c>' if math.isfinite(x) else "" for row, x in pairs]
+            )
+        else:
+            columns.append([_cell(letter + row, value) for row, value in pairs])
+    return "".join(f'<row r="{row}">{"".join(cells)}</row>' for row, *cells in zip(rows, *columns, strict=True))
 
 
 def _cell(address: str, value: CellValue, style: _Style | None = None) -> str:
@@ -201,10 +217,15 @@ def _cell(address: str, value: CellValue, style: _Style | None = None) -> str:
 
 def _text_cell(address: str, text: str, style: _Style) -> str:
     """Return a cell of text, without the characters that XML forbids."""
+    return f'<c r="{address}" {_rest_of_text_cell(text, style)}'
+
+
+@functools.lru_cache(maxsize=256)  # A label fills many rows.
+def _rest_of_text_cell(text: str, style: _Style) -> str:
     if text.lstrip().startswith(("=", "+", "-", "@")):
         style = style._replace(is_quoted=True)
     shown = escape(for_xml(text)[:_LONGEST_TEXT], quote=False)
-    return f'<c r="{address}" s="{_STYLES.index(style)}" t="inlineStr"><is><t xml:space="preserve">{shown}</t></is></c>'
+    return f's="{_STYLES.index(style)}" t="inlineStr"><is><t xml:space="preserve">{shown}</t></is></c>'
 
 
 def _letters(column: int) -> str:

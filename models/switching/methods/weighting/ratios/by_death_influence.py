@@ -189,14 +189,16 @@ class ByDeathInfluence:
         in_arm = self._setting.experimental == arm
         switches = self._switch_models(arm)
         cap = np.array(LARGEST_LOG_WEIGHT if data.caps is None else data.caps.without_numerator[arm])
-        for first in range(0, len(sums), _SUMS_AT_ONCE):
+        firsts = range(0, len(sums), _SUMS_AT_ONCE)
+        for first in firsts:
             # The last batch repeats its sums, so that one program serves all.
             batch = np.resize(sums[first : first + _SUMS_AT_ONCE], _SUMS_AT_ONCE)
             is_member = np.zeros((len(in_arm), _SUMS_AT_ONCE), bool)
             is_member[in_arm] = self._members(batch, in_arm).T
             times = self._deaths[self._death[batch]]
             asked = _Sums(is_member=is_member, times=times, switches=switches, cap=cap, hold_weights=data.hold_weights)
-            of_everyone = eq.evaluate(_influence_on_sums, asked, pad=True, device=self._setting.device)
+            with eq.repeating(len(firsts)):
+                of_everyone = eq.evaluate(_influence_on_sums, asked, pad=True, device=self._setting.device)
             influence = of_everyone[:, np.flatnonzero(in_arm)]
             if not np.isfinite(influence).all():
                 raise eq.NonFiniteError("The weights have no finite derivative. Use fewer predictors of the switch.")
