@@ -15,6 +15,7 @@ __all__ = [
     "CrossFitted",
     "DataWarning",
     "Effect",
+    "ExposuresFit",
     "ExtrapolationWarning",
     "GainBy",
     "HazardRatio",
@@ -96,6 +97,7 @@ if _typing.TYPE_CHECKING:
     from .switching.methods.simple import additive
     from .switching.methods.sncstm.estimator import sncstm
     from .switching.methods.sncstm.exposure.exposures import BuildUp, CarryOver, GainBy, WearOff
+    from .switching.methods.sncstm.results.exposures_fit import ExposuresFit
     from .switching.methods.sncstm.results.sncstm_fit import SncstmFit
     from .switching.methods.sncstm.terms.cohort import Cohort
     from .switching.methods.sncstm.terms.cross_fitted import CrossFitted
@@ -136,6 +138,7 @@ else:
         "switching.methods.simple": "additive",
         "switching.methods.sncstm.estimator": "sncstm",
         "switching.methods.sncstm.exposure.exposures": "BuildUp CarryOver GainBy WearOff",
+        "switching.methods.sncstm.results.exposures_fit": "ExposuresFit",
         "switching.methods.sncstm.results.sncstm_fit": "SncstmFit",
         "switching.methods.sncstm.terms.cohort": "Cohort",
         "switching.methods.sncstm.terms.cross_fitted": "CrossFitted",

@@ -2,7 +2,6 @@
 
 import contextlib
 import runpy
-from collections.abc import Callable
 from pathlib import Path
 
 import eqsolve as eq
@@ -100,10 +99,10 @@ def _load_effect(reference: str) -> Effect:
     return effect
 
 
-def _load_exposure(reference: str) -> Callable[..., object]:
+def _load_exposure(reference: str) -> Value:
     path, name, exposure = _load("exposure", reference, "exposures.py:by_dose")
-    if not callable(exposure):
-        raise eq.DataError(f"{path} has no function named {name!r}. Define {name}(t, patient).")
+    if not callable(exposure) and not isinstance(exposure, dict):
+        raise eq.DataError(f"{path} has no function named {name!r}. Define {name}(t, patient), or a dict of such.")
     return exposure
 
 

@@ -37,7 +37,7 @@ from .review import Review, ReviewRequest, with_details
 from .scenario_requests import ScenarioRequests
 from .scenarios import Scenarios, scenarios
 
-_BEYOND_THE_PAPER = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights", "modifiers"]
+_BEYOND_THE_PAPER = ["time_weights", "switcher_gain", "direct_effect", "dropout_weights", "modifiers", "instruments"]
 
 
 class Subgroups(NamedTuple):

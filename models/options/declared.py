@@ -256,11 +256,12 @@ _ANALYSIS = [
         Kind.TEXT,
         "KIND:VALUE",
         "How a switch acts in the SNCSTM: carry-over:HALF_LIFE, build-up:T, wear-off:T or gain-by:COLUMN. Or your own "
-        "function, as FILE.py:NAME.",
+        "function, as FILE.py:NAME. by-progression adds a fit with one effect before progression and one after.",
         changes_the_question=True,
         may_name_code=True,
         takes_objects=True,
     ),
+    _beyond("instruments", Kind.NAMES, "A,B", "Baseline covariates that tell several exposures apart."),
     _beyond("modifiers", Kind.NAMES, "A,B", "Also fit an effect that depends on these baseline covariates."),
     _switch(
         "dropout_weights",

@@ -20,9 +20,26 @@ from .seeds import repeatable_seed
 
 VARIANT = "variant"
 # These options name columns of baseline covariates.
-BASELINE_COLUMNS = ("covariates", "arm_covariates", "hazard_covariates", "modifiers", "strata", "first_stage")
+BASELINE_COLUMNS = (
+    "covariates",
+    "arm_covariates",
+    "hazard_covariates",
+    "modifiers",
+    "instruments",
+    "strata",
+    "first_stage",
+)
 # These count as not given if they are empty or false.
-_OFF_IF_EMPTY = ("covariates", "modifiers", "strata", "confounders", "dropout_weights", "sensitivity", "subgroups")
+_OFF_IF_EMPTY = (
+    "covariates",
+    "modifiers",
+    "instruments",
+    "strata",
+    "confounders",
+    "dropout_weights",
+    "sensitivity",
+    "subgroups",
+)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -111,6 +111,7 @@ def _titles(dossier: Dossier) -> dict[str, str]:
             "Modifiers of the SNCSTM's effect" if dossier.subgroups else "Subgroups",
             "modifiers" in table.extensions,
         ),
+        "exposures": ("Several exposures", "instruments" in table.extensions),
         "tails": ("Past the end of the trial", dossier.extrapolations),
         "lifetime": ("The lifetime model", dossier.scenarios),
         "others": ("The other methods", table.options["primary"] and primary_section.others(dossier)),
@@ -120,7 +121,7 @@ def _titles(dossier: Dossier) -> dict[str, str]:
         "appendix": ("Appendix: β and the working models", dossier.checks_additive),
         "repeat": ("To repeat this analysis", True),
     }
-    further = ["sensitivity", "subgroups", "modifiers"]
+    further = ["sensitivity", "subgroups", "modifiers", "exposures"]
     checks = ["over_time", "checks"]
     # As an assessor reads: a primary analysis with all that bears on it, and then the rest.
     if dossier.primary:

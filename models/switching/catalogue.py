@@ -30,7 +30,13 @@ from .methods.lifetime.common_effect.rpsftm_time_ratio import rpsftm
 from .methods.lifetime.two_stage.both_stages import two_stage, two_stage_g
 from .methods.simple import additive, simple_ratio
 from .methods.sncstm.estimator import sncstm
-from .methods.sncstm.in_comparisons import alternatives, applicable, applicable_without_covariates, unused_covariates
+from .methods.sncstm.in_comparisons import (
+    alternatives,
+    applicable,
+    applicable_to_exposures,
+    applicable_without_covariates,
+    unused_covariates,
+)
 from .methods.sncstm.ying import ying
 from .methods.weighting.additive.ipcw import ipcw
 from .methods.weighting.ratios.ratio_methods import ipcw_cox, ipcw_logistic, ipcw_reset, msm
@@ -104,7 +110,7 @@ _SNCSTM = _sncstm(
     name="sncstm",
     title="SNCSTM, doubly robust",
     assumes=_INSTRUMENT.format(given=_GIVEN_COVARIATES) + _ONE_MODEL,
-    run=on_the_trial(sncstm, effect=None, modifiers=None),
+    run=on_the_trial(sncstm, effect=None, modifiers=None, instruments=None),
     queue=0,
     lead=0,
     wording=Wording(
@@ -122,16 +128,24 @@ EXTENSIONS = [
     _extending_sncstm(
         name="sncstm with B(t)",
         extension=Extension(of="sncstm", added_by="effect"),
-        run=on_the_trial(sncstm, modifiers=None),
+        run=on_the_trial(sncstm, modifiers=None, instruments=None),
         queue=5,
         wording=dataclasses.replace(_SNCSTM.wording, curves_title="SNCSTM with a time-varying effect"),
     ),
     _extending_sncstm(
         name="sncstm with modifiers",
         extension=Extension(of="sncstm", added_by="modifiers"),
-        run=on_the_trial(sncstm),
+        run=on_the_trial(sncstm, instruments=None),
         queue=6,
         wording=dataclasses.replace(_SNCSTM.wording, curves_title="SNCSTM with modifiers"),
+    ),
+    _extending_sncstm(
+        name="sncstm with several exposures",
+        extension=Extension(of="sncstm", added_by="instruments"),
+        run=on_the_trial(sncstm, effect=None, modifiers=None),
+        queue=7,
+        wording=dataclasses.replace(_SNCSTM.wording, curves_title="SNCSTM with several exposures"),
+        rules=OptionRules(without_effect=unused_covariates, applicable=applicable_to_exposures),
     ),
 ]
 
@@ -187,7 +201,13 @@ CATALOGUE = [
         title="SNCSTM without covariates",
         assumes=_INSTRUMENT.format(given=""),
         run=on_the_trial(
-            sncstm, covariates=None, arm_covariates=None, hazard_covariates=None, effect=None, modifiers=None
+            sncstm,
+            covariates=None,
+            arm_covariates=None,
+            hazard_covariates=None,
+            effect=None,
+            modifiers=None,
+            instruments=None,
         ),
         lead=1,
         queue=4,

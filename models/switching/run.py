@@ -25,7 +25,13 @@ from .core.sensitivity import Sensitivity
 from .core.setting import Setting, follow_up_for
 from .methods.lifetime.common_effect.time_on_treatment import check_exposure
 from .methods.sncstm.exposure.exposure_table import ExposureTable, exposure_contrast, tabulated
-from .methods.sncstm.exposure.exposures import as_function
+from .methods.sncstm.exposure.exposures import are_several, as_function, as_functions
+from .methods.sncstm.exposure.several import (
+    SeveralExposures,
+    check_exposures,
+    instrument_design,
+    require_no_instruments,
+)
 from .methods.sncstm.extensions import modifier_design
 from .methods.sncstm.specification import SharedShape, sharing_shape
 from .methods.sncstm.terms.effects import bind_effect
@@ -141,7 +147,7 @@ def check_kind_of_exposure(method: str | None, values: Keywords) -> None:
     """
     if method and by_name()[method].family is Family.LIFETIME:
         check_exposure(values.get("exposure", "switches"), values.get("discontinuation"))
-    elif "exposure" in values:
+    elif "exposure" in values and not are_several(values["exposure"]):
         as_function(values["exposure"])
 
 
@@ -153,14 +159,27 @@ def _check_additive(follow_up: ObservedFollowUp, options: GivenOptions, methods:
     if any(method.estimand == HYPOTHETICAL for method in methods):  # These work on patients × event times.
         check_cells(follow_up.trial.n, len(follow_up.event_times))
     own = options.own.get("sncstm", {})
-    exposure = _checked_exposure(follow_up, own.get("exposure", options["exposure"]))
+    given = own.get("exposure", options["exposure"])
+    if are_several(given):
+        _check_several(follow_up, given, options["instruments"])
+    else:
+        require_no_instruments(options["instruments"])
+    exposure = _checked_exposure(follow_up, given)
     if options["effect"] is not None:
         with collected([], show=False):
             bind_effect(options["effect"], follow_up, exposure)
 
 
+def _check_several(follow_up: ObservedFollowUp, exposure: Value, instruments: Value) -> None:
+    functions = as_functions(exposure)
+    with collected([], show=False):  # The fit gives its own warnings.
+        instrument_design(follow_up, instruments, len(functions))
+        check_exposures(SeveralExposures.of(functions, follow_up), follow_up)
+
+
 def _checked_exposure(follow_up: ObservedFollowUp, exposure: Value) -> ExposureTable | None:
-    if exposure is None:
+    """Return the one exposure that replaces the treatment taken, if there is one."""
+    if exposure is None or are_several(exposure):
         return None
     with collected([], show=False):  # Each fit gives its own warnings.
         table = tabulated(as_function(exposure), follow_up)

@@ -14,7 +14,7 @@ from ...options.given import GivenOptions
 from ...options.option import Value
 from ..core.method import Scale
 from ..core.option_usage import note_unused, refuse_unused_questions
-from ..methods.sncstm.exposure.exposures import ExposureFunction
+from ..methods.sncstm.exposure.exposures import ExposureOption
 from ..methods.sncstm.terms.hazards import HazardModel
 from ..run import requested, run_table
 from .tables import Comparison
@@ -56,7 +56,8 @@ def compare(
     dropout_weights: bool = False,
     sensitivity: bool = False,
     level: float = USUAL_LEVEL,
-    exposure: ExposureFunction | str | None = None,
+    exposure: ExposureOption | None = None,
+    instruments: Covariates = None,
 ) -> Comparison:
     """Run every method on the same patients. One that cannot run or fails gets a row that says why.
 
@@ -88,7 +89,8 @@ def compare(
         dropout_weights: As for `sncstm`.
         sensitivity: Also sweep the assumptions of the SNCSTM and RPSFTM over their default grids.
         level: As for `sncstm`. The report follows it.
-        exposure: As for `sncstm`, in its rows alone.
+        exposure: As for `sncstm`, in its rows alone. Several leave the rows as they are.
+        instruments: Also fit the SNCSTM with several exposures and these instruments, as `by_exposure`.
 
     Examples:
         >>> trial = models.simulate(120, 1e-3, seed=2, round_to=30)

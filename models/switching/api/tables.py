@@ -9,6 +9,7 @@ from ...result_mixins import Portable
 from ..core.option_usage import partly_used
 from ..core.result import level_note, notebook_view
 from ..core.result_table import ResultTable
+from ..methods.sncstm.results.exposures_fit import ExposuresFit
 from ..methods.sncstm.results.sncstm_fit import SncstmFit
 from ..summaries.hazard_ratio.hazard_ratio import HazardRatio
 
@@ -52,6 +53,7 @@ class Comparison(PublicTable):
         level: The confidence level of the intervals.
         time_varying: The SNCSTM under the `effect` that was asked for, or None.
         modified: The SNCSTM with the `modifiers` that were asked for, or None.
+        by_exposure: The SNCSTM with the several exposures that were asked for, or None.
         sensitivity: If it was asked for, each swept method's `Sensitivity`.
         warnings: Those about the data and the options. Each method's own are in its fit and in `summary()`.
     """
@@ -62,6 +64,7 @@ class Comparison(PublicTable):
         self.horizon = record.horizon
         self.time_varying: SncstmFit | None = fits.get("effect")
         self.modified: SncstmFit | None = fits.get("modifiers")
+        self.by_exposure: ExposuresFit | None = fits.get("instruments")
         self.sensitivity = record.sweeps
 
     def __getitem__(self, method: str) -> Any:

@@ -14,7 +14,7 @@ from .method import Method, Scale
 from .result_table import ResultTable
 
 # These change no row. They add a fit or a sweep, which says what it is of.
-ADDING_OUTPUT = {"effect", "modifiers", "sensitivity"}
+ADDING_OUTPUT = {"effect", "modifiers", "instruments", "sensitivity"}
 
 
 def methods_by_option(options: GivenOptions, methods: Sequence[Method]) -> dict[str, list[Method]]:

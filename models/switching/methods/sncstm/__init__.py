@@ -2,7 +2,8 @@
 
 Start at `equation.py`, which is the method. The rest, from the lowest layer up:
 
-- `exposure/` lets a user say how much of control treatment's effect acts on a patient at each time.
+- `exposure/` lets a user say how much of control treatment's effect acts on a patient at each time, or give
+  several exposures a coefficient each.
 - `terms/` has the equation's data, and each of its factors.
 - `specification.py` lays a trial out for the equation, under the options of `extensions.py`.
 - `root_search.py` solves it. The one-step estimate starts from `recursion.py`.

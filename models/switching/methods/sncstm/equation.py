@@ -17,6 +17,7 @@ The expected deaths cancel if that hazard is linear in L, as Aalen's is, because
 makes Σ weight · (Z − Ê) · L zero at every time. Such a hazard is therefore not fitted.
 
 Our additions put any B(t) in the place of βt, weight the times, and give each modifier of the effect an equation.
+They also put Σ β_k D_k(t) in the place of β D(t), with an equation for each instrument.
 """
 
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ def sncstm_equation(theta: Array, data: dict[str, CohortData], w: Array, last: A
     )
     centred_arm = sets.varying(lambda patient, gamma: patient.Z - expit(patient.L @ gamma), patients, arm.value)
 
-    # The three terms at each event time. Without modifiers V is 1, and `removed.scale` is β dt.
+    # The three terms at each event time. Without modifiers or instruments V is 1, and `removed.scale` is β dt.
     V = modifiers_by_spell(trial)
     observed = sets.at_events(V, *removed.weights, centred_arm).T
     from_treatment = sets.at_risk(V, *removed.exposed, centred_arm).T * removed.scale

@@ -8,24 +8,28 @@ import pandas as pd
 import eqsolve as eq
 
 from ....arrays import Devices, Floats, Solver
-from ....data.covariates.design import Covariates, Design, independent_columns
+from ....data.covariates.design import Covariates, Design, basis, independent_columns
 from ....data.sampling_weights import GivenWeights, RowValues
 from ....data.trial import Trial
-from ....messages import collected, warn
+from ....messages import Message, collected, warn
 from ....options.declared import USUAL_LEVEL, check, declared_options
+from ....sentences import Keyword, Sentence
 from ...core.assumptions import check_dropout_ignores_progression
 from ...core.observed_follow_up import ObservedFollowUp
 from ...core.result import DEPARTURE
-from .exposure.exposure_table import tabulated
-from .exposure.exposures import ExposureFunction, as_function, in_words
+from .exposure.exposure_table import ExposureTable, tabulated
+from .exposure.exposures import ExposureOption, are_several, as_function, as_functions, in_words
+from .exposure.several import SeveralExposures, check_exposures, instrument_design, require_no_instruments
+from .exposure.strength import strength_of, warn_if_weak
 from .extensions import Extensions, modifier_design
 from .recursion import start_from_recursion
+from .results.exposures_fit import ExposuresFit
 from .results.sncstm_fit import SncstmFit
-from .root_search import one_step_first, root_first
+from .root_search import one_step_first, root_first, root_of_exposures
 from .specification import Specification
 from .terms.cohort_data import Departure
 from .terms.cross_fitted import CrossFitted, learned_increments
-from .terms.effects import Effect, EffectOption, FirstGuess, Piecewise, Spline, Theta, bind_effect
+from .terms.effects import Effect, EffectOption, FirstGuess, Piecewise, Spline, Theta, bind_effect, constant
 from .terms.hazards import HazardModel, check_hazard
 
 
@@ -52,8 +56,9 @@ def sncstm(
     dropout_weights: bool = False,
     confounders: Covariates = None,
     level: float = USUAL_LEVEL,
-    exposure: ExposureFunction | str | None = None,
-) -> SncstmFit:
+    exposure: ExposureOption | None = None,
+    instruments: Covariates = None,
+) -> SncstmFit | ExposuresFit:
     """Estimate the effect of staying on control treatment, with the randomised arm as the instrument.
 
     The estimator is that of Michiels, Vandebosch and Vansteelandt (2023). It is consistent if the arm model or the
@@ -64,7 +69,7 @@ def sncstm(
     for patients i and times of death j. Z marks the control arm, L is the covariates, and G is the hazard that control
     treatment has added so far.
 
-    The arguments from `time_weights` to `confounders`, and `exposure`, go beyond their paper.
+    The arguments from `time_weights` to `confounders`, `exposure` and `instruments` go beyond their paper.
 
     Args:
         trial: The trial.
@@ -92,7 +97,10 @@ def sncstm(
         confounders: Further predictors of dropout, from the trial's long table.
         level: The confidence level of every interval and band, which is also the default of the fit's own methods.
         exposure: The share of control treatment's effect that acts at each time, in place of the treatment taken:
-            `CarryOver`, `BuildUp`, `WearOff`, `GainBy`, or your JAX function `exposure(t, patient)`.
+            `CarryOver`, `BuildUp`, `WearOff`, `GainBy`, or your JAX function `exposure(t, patient)`. Several, in a
+            dict by name or as `"by-progression"`, get a coefficient each, and the result is an `ExposuresFit`.
+        instruments: For several exposures, baseline covariates that change how they divide. With the arm they must
+            give an equation for each exposure. They join both working models.
 
     Examples:
         >>> trial = models.simulate(120, 1e-3, seed=2, round_to=30)
@@ -106,7 +114,8 @@ def sncstm(
     effect = eq.frozen(effect)
     if not isinstance(hazard, CrossFitted):
         hazard = eq.frozen(hazard)
-    function = None if exposure is None else eq.frozen(as_function(exposure))
+    several = eq.frozen(as_functions(exposure)) if exposure is not None and are_several(exposure) else None
+    function = None if exposure is None or several else eq.frozen(as_function(exposure))
     extensions = Extensions(
         time_weights=time_weights,
         switcher_gain=switcher_gain,
@@ -117,6 +126,7 @@ def sncstm(
     )
     if isinstance(start, str):
         check(start=start)
+    _check_several(bool(several), instruments, effect, extensions, solver)
     arm_covariates = covariates if arm_covariates is None else arm_covariates
     hazard_covariates = covariates if hazard_covariates is None else hazard_covariates
     if callable(effect) and not isinstance(effect, Piecewise | Spline):
@@ -132,6 +142,7 @@ def sncstm(
             arm_covariates,
             hazard_covariates,
             modifiers,
+            instruments,
             confounders=confounders,
             weights=weights,
             cluster=cluster,
@@ -139,9 +150,17 @@ def sncstm(
         )
         if not dropout_weights:
             check_dropout_ignores_progression(follow_up)
-        exposed = None if function is None else tabulated(function, follow_up)
-        bound = bind_effect(effect, follow_up, exposed)
-        V = modifier_design(follow_up, modifiers)
+        exposed: ExposureTable | SeveralExposures | None
+        V: Design | None
+        if several:
+            V = instrument_design(follow_up, instruments, len(several))
+            exposed = SeveralExposures.of(several, follow_up)
+            check_exposures(exposed, follow_up)
+            bound = Effect(constant, np.zeros(len(several)), list(several))
+        else:
+            exposed = None if function is None else tabulated(function, follow_up)
+            bound = bind_effect(effect, follow_up, exposed)
+            V = modifier_design(follow_up, modifiers)
         arm_columns = hazard_columns = _columns(follow_up, arm_covariates, V)
         if hazard_covariates is not arm_covariates:
             hazard_columns = _columns(follow_up, hazard_covariates, V)
@@ -159,31 +178,80 @@ def sncstm(
             variance=variance,
             extensions=extensions,
             level=level,
-            modifiers=V,
+            modifiers=None if several else V,
+            instruments=basis(V.matrix) if several and V else None,
             learned=learned,
             departure=departure,
             exposure=exposed,
         )
+    method = (
+        "sncstm"
+        if trial.columns.used_by(arm_covariates, hazard_covariates, modifiers, instruments)
+        else "sncstm-unadjusted"
+    )
+    fit = _fit_of_exposures if several else _fit_of_one_effect
+    return fit(method, model, solver, start, warnings)
+
+
+def _fit_of_one_effect(
+    method: str, model: Specification, solver: Solver | None, start: str | FirstGuess, warnings: list[str]
+) -> SncstmFit:
+    with collected(warnings):
         spread = model.dropout_spread()
-        if extensions.is_relative:
+        if model.extensions.is_relative:
             model.switchers.require_risk()
         if isinstance(solver, eq.OneStep):
             answers = one_step_first(model, _one_step_start(start, model))
         else:
             answers = root_first(model, solver, lambda: _one_step_start(start, model))
-    with collected(warnings, show=False):
-        if exposed is None:
-            follow_up.note_if_nobody_switched()
-        else:
-            warn(in_words(exposed.function, exposed.read), subject=DEPARTURE, severity="note")
-        for sentence in extensions.sentences():
-            warn(sentence, subject=DEPARTURE, severity="note")
-    method = "sncstm" if trial.columns.used_by(arm_covariates, hazard_covariates, modifiers) else "sncstm-unadjusted"
+    _note_departures(model, warnings)
     return SncstmFit(method=method, model=model, answers=answers, warnings=warnings, dropout_weights=spread)
 
 
+def _fit_of_exposures(
+    method: str, model: Specification, solver: Solver | None, start: str | FirstGuess, warnings: list[str]
+) -> ExposuresFit:
+    assert isinstance(model.exposure, SeveralExposures) and model.instruments is not None
+    with collected(warnings):
+        strength = strength_of(model.exposure, model.follow_up, model.instruments, model.arm_columns)
+        warn_if_weak(strength)
+        root = root_of_exposures(model, solver, model.start if isinstance(start, str) else start)
+    _note_departures(model, warnings)
+    return ExposuresFit(method=method, model=model, root=root, strength=strength, warnings=warnings)
+
+
+def _note_departures(model: Specification, warnings: list[str]) -> None:
+    """Keep a note on each way in which the model differs from the paper's."""
+    sentences = model.extensions.sentences()
+    if isinstance(model.exposure, ExposureTable):
+        sentences.insert(0, in_words(model.exposure.function, model.exposure.read))
+    with collected(warnings, show=False):
+        if model.exposure is None:
+            model.follow_up.note_if_nobody_switched()
+        for sentence in sentences:
+            warn(sentence, subject=DEPARTURE, severity="note")
+
+
+def _check_several(
+    has_several: bool, instruments: Covariates, effect: EffectOption, extensions: Extensions, solver: Solver | None
+) -> None:
+    """Refuse instruments without several exposures, and the options that those cannot take."""
+    if not has_several:
+        require_no_instruments(instruments)
+        return
+    refused = {
+        "effect": (effect is not None, "Let an exposure depend on the time instead."),
+        "modifiers": (extensions.modifiers is not None, "Let an exposure read that column instead."),
+        "switcher_gain": (extensions.switcher_gain != 1, "Write the switchers' share into the exposures instead."),
+        "solver": (isinstance(solver, eq.OneStep), "The one-step estimate has no consistent start, so use the root."),
+    }
+    for keyword, (is_given, remedy) in refused.items():
+        if is_given:
+            raise eq.DataError(Message(Sentence("Several exposures cannot take this {}.", Keyword(keyword)), remedy))
+
+
 def _columns(follow_up: ObservedFollowUp, covariates: Covariates, modifiers: Design | None) -> Floats:
-    """Return a working model's columns, which the modifiers join."""
+    """Return a working model's columns, which the modifiers or the instruments join."""
     columns = follow_up.covariates(covariates)[0]
     if modifiers is None:
         return columns

@@ -10,6 +10,7 @@ from ....options.declared import RELATIVE
 from ....sentences import Sentence, Time
 from ...core.method import Alternative, Keywords
 from ...core.observed_follow_up import ObservedFollowUp
+from .exposure.exposures import are_several
 from .terms.cross_fitted import CrossFitted
 from .terms.effects import Piecewise
 
@@ -60,6 +61,14 @@ def unused_covariates(keywords: Keywords) -> set[str]:
 
 
 def applicable(keywords: Keywords) -> Keywords:
+    """Return a comparison's options for a fit of one effect. Several exposures have a fit of their own."""
+    own = applicable_to_exposures(keywords)
+    if are_several(own.get("exposure")):
+        del own["exposure"]
+    return own
+
+
+def applicable_to_exposures(keywords: Keywords) -> Keywords:
     """Return a comparison's options, without the confounders where they serve only other methods."""
     if keywords.get("dropout_weights"):
         return dict(keywords)

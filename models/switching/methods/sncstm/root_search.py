@@ -19,6 +19,7 @@ from .terms.effects import Theta
 _NO_ANSWER = (eq.ConvergenceError, eq.NonFiniteError, eq.SingularJacobianError)
 _FAR_FROM_ROOT = 0.25  # standard errors
 _VANISHED = 1e-6  # scores so much smaller than at the first guess are only rounding
+_DISAGREE = 0.01  # the p-value of Hansen's test below which there is a warning
 _DECIMALS = 8  # of a parameter in a message
 
 # Logarithms of the survival ratio at the last event time. A root beyond the last of them is remote.
@@ -66,6 +67,26 @@ def root_first(model: Specification, solver: Solver | None, find_start: Callable
             severity="note",
         )
     return Answers(chosen=root, root=root, start=start, one_step=one_step)
+
+
+def root_of_exposures(model: Specification, solver: Solver | None, start: Theta) -> eq.Fit:
+    """Find the root for several exposures, and warn if their further equations contradict it."""
+    try:
+        root = model.solve(start, solver)
+    except _NO_ANSWER as error:
+        cause = "No root was found for these exposures. That happens when the instruments hardly tell them apart."
+        advice = type(error)(Message(cause, "Try a stronger instrument, or fewer exposures.", message_of(error)))
+        advice.trace = error.trace
+        raise advice from None
+    if root.j_test and root.j_test.p < _DISAGREE:
+        warn(
+            Sentence(
+                "The instruments disagree about the exposures' effects: Hansen's test gives p = {:.2g}.", root.j_test.p
+            ),
+            subject="instruments",
+            remedy="One of them may modify the effect itself, or an exposure may be missing.",
+        )
+    return root
 
 
 def one_step_first(model: Specification, start: Theta) -> Answers:

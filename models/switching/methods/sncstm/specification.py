@@ -19,7 +19,8 @@ from ....survival.risk_sets import layout
 from ...core.dropout import DropoutRows
 from ...core.observed_follow_up import ObservedFollowUp
 from .equation import sncstm_equation
-from .exposure.exposure_table import ExposureTable, kinds_of, require_few_cells, tabulated
+from .exposure.exposure_table import ExposureTable, kinds_of, require_few_cells
+from .exposure.several import SeveralExposures
 from .extensions import Extensions, contrast_weights, weight_spread
 from .terms.cohort_data import CohortData, Departure, Exposed, HazardFunction
 from .terms.dropout_weights import dropout_data
@@ -72,7 +73,8 @@ class Specification:
         modifiers: The design of the effect's modifiers.
         learned: A cross-fitted hazard's increments, as (patients, event times).
         departure: The switchers' gain and the direct effect, unless they are the paper's.
-        exposure: The exposure that replaces the treatment taken.
+        exposure: The exposure that replaces the treatment taken, or several.
+        instruments: For several exposures, an orthogonal basis of 1 and their instruments.
         shared_shape: The shape of the table's SNCSTMs, if this is one of them.
     """
 
@@ -87,13 +89,14 @@ class Specification:
     modifiers: Design | None = None
     learned: Floats | None = None
     departure: Departure | None = None
-    exposure: ExposureTable | None = None
+    exposure: ExposureTable | SeveralExposures | None = None
+    instruments: Floats | None = None
     shared_shape: SharedShape | None = dataclasses.field(default_factory=_shared_shape.get)
 
     def on(self, follow_up: ObservedFollowUp) -> "Specification":
         """Return the same model on a follow-up that has other times than those of the deaths."""
         with collected([], show=False):  # the fit has given the exposure's warnings
-            exposure = self.exposure and tabulated(self.exposure.function, follow_up)
+            exposure = self.exposure and self.exposure.on(follow_up)
         return dataclasses.replace(self, follow_up=follow_up, exposure=exposure)
 
     @property
@@ -126,7 +129,8 @@ class Specification:
         shape = self._shape_to_take()
         if shape.departs and data.departure is None:
             data = dataclasses.replace(data, departure=Departure.of())
-        if data.departure is None and data.V is None and data.dropout is None and shape.covariates <= covariates:
+        is_plain = data.departure is None and self.modifiers is None and data.dropout is None
+        if is_plain and shape.covariates <= covariates:
             # Patients who are alike in these get the same probability from the arm model, and may be pooled.
             kind = follow_up.control if data.exposed is None else data.exposed.kind
             alike = np.column_stack([kind, self.arm_columns])
@@ -144,7 +148,7 @@ class Specification:
     def _shape_to_take(self) -> SharedShape:
         """Return the shared shape where it pays: in a small trial, whose compiling outweighs its arithmetic."""
         is_small = layout.is_small(len(self.follow_up.time), self.follow_up.slots)
-        if self.shared_shape and is_small and self.effect.function is constant:
+        if self.shared_shape and is_small and self.effect.function is constant and self.instruments is None:
             return self.shared_shape
         return SharedShape()
 
@@ -187,6 +191,8 @@ class Specification:
         if self.modifiers is not None:
             V = np.column_stack([np.ones(len(follow_up.time)), self.modifiers.matrix])
             data = dataclasses.replace(data, V=V[own], mean_V=np.average(V, axis=0, weights=follow_up.weights))
+        if self.instruments is not None:
+            data = dataclasses.replace(data, V=self.instruments[own])
         if self.extensions.dropout_weights:
             follow_up.require_one_process("The SNCSTM with dropout weights")
             rows = DropoutRows(follow_up, self.extensions.confounders)
@@ -227,11 +233,18 @@ class Specification:
         own = self.effect.names or [f"theta[{k}]" for k in range(np.size(self.effect.start))]
         return [*own, *(f"{name} × {modifier}" for modifier in self.modifiers.names for name in own)]
 
-    def solve(self, start: Theta, solver: Solver | None) -> eq.Fit:
-        """Solve the equation from `start`, by default with Newton's method."""
-        options: dict[str, Any] = {"variance": self.variance, "correction": "centred", "names": self.names}
+    @property
+    def usual_solver(self) -> Solver:
+        """Newton's method, or for more equations than parameters the generalised method of moments."""
+        if self.instruments is not None and self.instruments.shape[1] > np.size(self.start):
+            return eq.GMM(iterate=True)
         # Not the default's fallbacks: where the contrast is weak they find remote roots that mean nothing.
-        solver = solver or eq.Newton()
+        return eq.Newton()
+
+    def solve(self, start: Theta, solver: Solver | None) -> eq.Fit:
+        """Solve the equation from `start`."""
+        options: dict[str, Any] = {"variance": self.variance, "correction": "centred", "names": self.names}
+        solver = solver or self.usual_solver
         with eq.repeating(_FITS_IN_A_SWEEP if self._shape_to_take().departs else 1):
             return eq.solve(sncstm_equation, self.data, start, solver=solver, **options | self.follow_up.sampling)
 
@@ -241,6 +254,8 @@ class Specification:
             return False
         L = self.arm_design
         H = self._hazard_basis
+        if self.instruments is not None:  # Each equation has the hazard times its own instrument.
+            H = np.reshape(self.instruments[:, :, None] * H[:, None], (len(H), -1))
         if H is L:
             return True
         # The columns of L are orthogonal, each with a mean square of 1.
@@ -248,23 +263,30 @@ class Specification:
         return bool(np.abs(H - projected).max() < _ROUNDING)
 
 
-def _exposed(exposure: ExposureTable, follow_up: ObservedFollowUp, data: CohortData) -> Exposed:
+def _exposed(exposure: ExposureTable | SeveralExposures, follow_up: ObservedFollowUp, data: CohortData) -> Exposed:
     """Lay an exposure out for the equation, whose kinds of patient also agree in arm, switches and modifiers."""
     Z = np.asarray(data.Z)
     switches = np.asarray(data.sets.first)[:, 1:]
     times = follow_up.event_times
-    V = None if data.V is None else np.asarray(data.V)
+    V = None if data.V is None or isinstance(exposure, SeveralExposures) else np.asarray(data.V)
     modifiers = [] if V is None else [V]
     kind, first = kinds_of(np.column_stack([exposure.kind, Z, switches, *modifiers]))
     require_few_cells(len(first), len(times))
     # Once all of a kind have left, its exposure must not make exp(G) overflow.
     last_exit = np.zeros(len(first), int)
     np.maximum.at(last_exit, kind, np.searchsorted(times, follow_up.time, "right"))
-    table = np.where(np.arange(len(times)) < last_exit[:, None], exposure.values[exposure.kind[first]], 0.0)
+    has_left = np.arange(len(times)) >= last_exit[:, None]
     chosen = layout.select_kinds(len(first), len(Z), follow_up.slots)
+
+    def by_slot(values: Floats) -> Floats:
+        table = values[exposure.kind[first]]
+        table[has_left] = 0.0
+        return layout.by_slot(data.sets, table[chosen].swapaxes(0, 1), fill=0.0)
+
     return Exposed(
         kind=kind,
-        table=layout.by_slot(data.sets, table[chosen].T, fill=0.0),
+        table=by_slot(exposure.values),
+        unswitched=by_slot(exposure.unswitched) if isinstance(exposure, SeveralExposures) else None,
         Z=Z[first[chosen]],
         switches=switches[first[chosen]],
         V=None if V is None else V[first[chosen]],

@@ -21,7 +21,7 @@ from .....sentences import Sentence, Time
 from .....survival.risk_sets import layout
 from ....core.observed_follow_up import ObservedFollowUp
 from .exposures import ExposureFunction, ReadyMade, described
-from .patient_values import LATER_TIMES, OF_THE_TRIAL, ColumnsRead, PatientValues
+from .patient_values import LATER_TIMES, OF_THE_TRIAL, SWITCH_TIMES, ColumnsRead, PatientValues
 
 MOST_CELLS = 50_000_000  # kinds of patient × event times
 _ROUNDING = 1e-9  # exposures that differ by less are the same
@@ -43,6 +43,10 @@ class ExposureTable:
     read: list[str]
     kind: Ints
     values: Floats
+
+    def on(self, follow_up: ObservedFollowUp) -> "ExposureTable":
+        """Return the same exposure at another follow-up's times."""
+        return tabulated(self.function, follow_up)
 
 
 @record
@@ -155,6 +159,17 @@ def tabulated(exposure: ExposureFunction, follow_up: ObservedFollowUp) -> Exposu
     return ExposureTable(
         function=exposure, read=list(distinct.read.values), kind=kind[distinct.row], values=values[first]
     )
+
+
+def without_switches(exposure: ExposureFunction, follow_up: ObservedFollowUp) -> tuple[Ints, Floats]:
+    """Return each patient's row of the exposure had they never switched, and those rows, as (rows, event times)."""
+    distinct = _DistinctPatients(exposure, follow_up)
+    never = {name: np.full_like(one, np.inf) for name, one in distinct.patients.items() if name in SWITCH_TIMES}
+    values = np.asarray(distinct.evaluated(**never).values)
+    if (patients := distinct.at_risk_in(~np.isfinite(values))).any():
+        cause = f"Without any switch the exposure {described(exposure)} is not finite, in {distinct.where(patients)}."
+        raise eq.DataError(Message(cause, "The curves need that. A switch that never came has an infinite time."))
+    return distinct.row, np.where(np.isfinite(values), values, 0.0)
 
 
 def kinds_of(rows: Floats) -> tuple[Ints, Ints]:
@@ -273,7 +288,7 @@ def _warn_of_further_switches(distinct: _DistinctPatients) -> None:
         )
 
 
-def exposure_contrast(table: ExposureTable, follow_up: ObservedFollowUp) -> Floats:
+def exposure_contrast(table: ExposureTable, follow_up: ObservedFollowUp, name: str | None = None) -> Floats:
     """Return the arms' difference in mean exposure at each event time, as a share of the largest.
 
     It is 0 once one arm is empty. An exposure that does not follow the arm is refused.
@@ -287,7 +302,7 @@ def exposure_contrast(table: ExposureTable, follow_up: ObservedFollowUp) -> Floa
     contrast[np.abs(contrast) <= _ROUNDING * np.abs(table.values).max()] = 0.0
     # This is the standard error of the difference, if both arms had the same distribution of exposures.
     by_chance = np.sqrt(variance.clip(0) * count / np.maximum(control.patients * experimental.patients, 1))
-    name = described(table.function)
+    name = name or described(table.function)
     if not np.any(np.abs(contrast) > _LEAST_DEVIATE * by_chance):
         raise eq.DataError(
             f"Under the exposure {name} the arms differ by no more than chance at any event time, so there is no "

@@ -22,6 +22,10 @@ ValuesByName: TypeAlias = Mapping[str, Any]
 # exposure(t, patient), which returns one number.
 ExposureFunction: TypeAlias = Callable[[Array, ValuesByName], Any]
 
+# What `exposure=` takes: one exposure, several by name, or the text of a ready-made one.
+ExposureOption: TypeAlias = ExposureFunction | Mapping[str, ExposureFunction | str] | str
+
+BY_PROGRESSION = "by-progression"
 _MOST_NAMES_LISTED = 12
 
 
@@ -139,6 +143,16 @@ def _has_switched(t: Array, patient: ValuesByName) -> Array:
     return jnp.sum(patient["switch_times"] <= t) % 2 == 1
 
 
+def before_progression(t: Array, patient: ValuesByName) -> Array:
+    """Return 1 on control treatment before progression, and otherwise 0."""
+    return jnp.abs(patient["control"] - _has_switched(t, patient)) * (t < patient["progression_time"])
+
+
+def after_progression(t: Array, patient: ValuesByName) -> Array:
+    """Return 1 on control treatment from progression on, and otherwise 0."""
+    return jnp.abs(patient["control"] - _has_switched(t, patient)) * (t >= patient["progression_time"])
+
+
 def _share(since: Array, length: float) -> Array:
     """Return `since` as a share of `length`. A length of 0 has always passed."""
     return since / length if length else jnp.full_like(since, jnp.inf)
@@ -152,7 +166,21 @@ def _gradually(t: Array, patient: ValuesByName, reached: Callable[[Array], Array
     return jnp.abs(patient["control"] - moved)
 
 
-def as_function(exposure: ExposureFunction | str) -> ExposureFunction:
+def are_several(exposure: object) -> bool:
+    """Say whether `exposure` names exposures that have a coefficient each."""
+    return isinstance(exposure, Mapping) or (isinstance(exposure, str) and exposure == BY_PROGRESSION)
+
+
+def as_functions(exposure: ExposureOption) -> dict[str, ExposureFunction]:
+    """Return the functions of several exposures, by name."""
+    if not isinstance(exposure, Mapping):
+        return {"before progression": before_progression, "after progression": after_progression}
+    if not exposure or not all(isinstance(name, str) for name in exposure):
+        raise eq.DataError('Give each exposure a name, as in exposure={"before": first, "after": second}.')
+    return {name: as_function(one) for name, one in exposure.items()}
+
+
+def as_function(exposure: ExposureOption) -> ExposureFunction:
     """Return the exposure's function, given that or the text of a ready-made one."""
     if callable(exposure) and not isinstance(exposure, type):
         function: ExposureFunction = exposure
@@ -173,7 +201,7 @@ def _unknown(exposure: object) -> Message:
     cause = f"{exposure!r} is not an exposure of the SNCSTM."
     if isinstance(exposure, str) and exposure in RPSFTM_EXPOSURES:
         return Message(cause, "It is one of RPSFTM's. In a plan, put it below the line [rpsftm] or [ipe].")
-    choices = "carry-over:T, build-up:T, wear-off:T, gain-by:COLUMN"
+    choices = "carry-over:T, build-up:T, wear-off:T, gain-by:COLUMN, by-progression"
     return Message(
         cause, Sentence("Give {option.exposure} one of {}, or a function of the time and the patient.", choices)
     )
@@ -198,8 +226,12 @@ def with_value(exposure: ExposureFunction, name: str, value: float) -> ExposureF
     return functools.partial(exposure, **{name: value})
 
 
-def described(exposure: ExposureFunction | str) -> str:
+def described(exposure: ExposureOption) -> str:
     """Name an exposure briefly: by a ready-made one's text, or by a function's name with its values."""
+    if isinstance(exposure, Mapping):
+        return "; ".join(f"{name}: {described(one)}" for name, one in exposure.items())
+    if are_several(exposure):
+        return BY_PROGRESSION
     function = as_function(exposure)
     if isinstance(function, ReadyMade):
         return function.text

@@ -18,8 +18,9 @@ from .....messages import Message, listed, message_of
 from .....sentences import Keyword, Sentence
 from .exposures import ExposureFunction
 
+SWITCH_TIMES = ("switch_time", "switch_times")
 # What happens during follow-up, and so cannot act before its time.
-LATER_TIMES = ("switch_time", "switch_times", "progression_time", "subsequent_time")
+LATER_TIMES = (*SWITCH_TIMES, "progression_time", "subsequent_time")
 OF_THE_TRIAL = ("control", *LATER_TIMES)
 
 _MOST_LABELS_LISTED = 20

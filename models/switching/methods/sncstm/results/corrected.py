@@ -118,11 +118,11 @@ class Corrected(DifferentiatedAdjustment):
     def replicate(self, number: int | None, counts: Ints) -> Tally | None:
         """Solve the equation again with these counts of the patients, and return that tally; None if it fails."""
         weights = self.follow_up.weights * counts
-        data = self._statistics.model.data
-        options: dict[str, Any] = {"solver": eq.Newton(), "device": self.follow_up.device, "guards": False}
+        model = self._statistics.model
+        options: dict[str, Any] = {"solver": model.usual_solver, "device": self.follow_up.device, "guards": False}
 
         def refit() -> Tally:
-            fit = eq.solve(sncstm_equation, data, self._theta, weights=weights, **options)
+            fit = eq.solve(sncstm_equation, model.data, self._theta, weights=weights, **options)
             return self._tally(fit.params, weights)
 
         return unless_it_fails(refit)

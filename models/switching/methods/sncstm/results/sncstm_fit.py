@@ -1,11 +1,9 @@
 """The doubly robust estimator's result, and what can be derived from it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -14,24 +12,19 @@ import eqsolve as eq
 
 from .....arrays import Flags, Floats
 from .....data.arms import ARMS
-from .....messages import collected, require_choice, require_switches, warn
+from .....messages import collected, require_choice, require_switches
 from .....options.counts import whole_counts
 from .....options.level import OWN_LEVEL, or_own
-from .....sentences import Sentence, Time
-from ....core.analysis import Analysis
 from ....core.milestone import AS_SHOWN, Milestone
-from ....core.result import Detail, EffectCurve, Interval
+from ....core.result import Detail, EffectCurve
 from ....core.sensitivity import DIRECT, GAIN, Sensitivity, SweepPoint
 from .. import paper_curves
-from ..equation import sncstm_equation
 from ..extensions import EVERYONE, subgroups_of
 from ..root_search import Answers
 from ..specification import Specification
-from ..terms.cross_fitted import require_same_learner
-from ..terms.effects import Effect, Piecewise, Theta, constant
+from ..terms.effects import Effect, Piecewise, constant
 from ..terms.hazards import HazardModel
 from . import fit_statistics, sweeps
-from .corrected import Corrected
 from .curve_tables import (
     Tables,
     Tests,
@@ -42,13 +35,14 @@ from .curve_tables import (
     survival_table,
     warn_of_certain_means,
 )
-from .fit_statistics import SAME_AS_FIT, FitStatistics
+from .fit_statistics import SAME_AS_FIT
+from .solved import SolvedSncstm
 
 _MOST_TIMES = 100  # in a curve's table, unless the user gives them
 _TIMES_FOR_CONSTANCY = 32  # at which a user's effect is compared with a straight line
 
 
-class SncstmFit(Analysis):
+class SncstmFit(SolvedSncstm):
     """The doubly robust estimate. It has all of `Analysis`; under a general effect `beta` and `se` are arrays.
 
     Attributes:
@@ -60,74 +54,6 @@ class SncstmFit(Analysis):
         dropout_weights: Under that option, each arm's dropouts and the spread of its weights; otherwise None.
     """
 
-    estimates: eq.Fit
-    """The engine's fit, for `eq.delta`, `eq.bootstrap` and further tests."""
-    start: Any
-    """The start of the one-step estimate, by default from the recursion. None if there is none."""
-
-    def __init__(
-        self,
-        *,
-        method: str,
-        model: Specification,
-        answers: Answers,
-        warnings: list[str],
-        dropout_weights: pd.DataFrame | None = None,
-    ) -> None:
-        chosen = answers.chosen
-        root = answers.root
-        self._model = model
-        self._statistics = FitStatistics(model, chosen)
-        self.dropout_weights = dropout_weights
-        self.equation = sncstm_equation
-        self.start = _as_reported(answers.start)
-        self.one_step = _as_reported(answers.one_step)
-        self.root = _as_reported(root.params if root else None)
-        self.cov = chosen.cov
-        times = model.follow_up.event_times
-        arm_models = chosen.carry
-        self._gamma = arm_models["gamma"][: len(times), : model.arm_design.shape[1]]
-        self.limit_times = times[arm_models["limit"][: len(times)]]
-        if len(self.limit_times):
-            with collected(warnings):
-                warn(
-                    Sentence(
-                        "At {} of {} event times, from {}, the arm model is separated or rank deficient. Its limit "
-                        "was used: patients whose arm it predicts perfectly add nothing there.",
-                        len(self.limit_times),
-                        len(times),
-                        Time(self.limit_times[0]),
-                    ),
-                    eq.LimitWarning,
-                    subject="arm model",
-                    remedy="Fewer covariates or an earlier horizon would avoid this.",
-                )
-        super().__init__(
-            method=method,
-            follow_up=model.follow_up,
-            estimates=chosen,
-            tests=root or chosen,
-            level=model.level,
-            warnings=warnings,
-            adjust=functools.partial(Corrected, self._statistics, chosen.params),
-        )
-        if np.ndim(self.beta) == 0:
-            self.ci_set  # noqa: B018 (computed now: an unbounded set is how a weak contrast shows)
-
-    @functools.cached_property
-    def data(self) -> dict[str, Any]:
-        """What to pass with `equation`: a dict, to which you may add. Its own entries are not public."""
-        self.estimates.require_unchanged()
-        return {name: jax.tree.map(_own_copy, entry) for name, entry in self._model.data.items()}
-
-    @property
-    def switcher_risk(self) -> float | None:
-        """The deaths of control patients after their switch, over those expected at the experimental arm's hazard.
-
-        None where fewer than five are expected.
-        """
-        return self._model.switchers.risk
-
     def _no_effect_p(self) -> float:
         if self._model.has_built_in_effect:
             return self.p_value(0.0)
@@ -135,21 +61,11 @@ class SncstmFit(Analysis):
         simple = dataclasses.replace(self._model, effect=Effect(constant, 0.0))
         return simple.solve(simple.start, eq.AtRoot(np.inf)).score_test(0.0).p
 
-    def _bounds(self, k: int) -> Interval:
-        return -np.inf, np.inf  # the equation declares its reach
-
     def _log_ratio(self, time: float) -> Floats:
         if self._model.effect.function is constant and self._model.modifiers is None:
             return super()._log_ratio(time)
         effect = self._effect_at(np.array([time], dtype=float)).summary(self.level)
         return effect[["estimate", "lower", "upper"]].to_numpy()[0]
-
-    def summary(self) -> pd.DataFrame:
-        """Return a row for each parameter, with its score interval. For a constant effect it is as for `Analysis`."""
-        if np.ndim(self.beta) == 0:
-            return super().summary()
-        columns = {"estimate": self.beta, "se": self.se, "lower": self.ci[:, 0], "upper": self.ci[:, 1]}
-        return pd.DataFrame(columns, index=self.estimates.names)
 
     @whole_counts
     def cumulative_effect(
@@ -259,14 +175,6 @@ class SncstmFit(Analysis):
             warn_of_certain_means(means, end[0])
         return means.loc[[*AS_SHOWN, "difference"], ["estimate", "se", "lower", "upper"]]
 
-    def arm_balance(self) -> pd.Series:
-        """Return the mean over all patients of Ê(Z | T(0) ≥ t, L), by event time. It is flat if the model holds."""
-        L = self._model.arm_design
-        weights = self.follow_up.weights
-        # This form of expit cannot overflow, also where a coefficient was taken in the limit.
-        means = [np.average(0.5 + 0.5 * np.tanh(L @ gamma / 2), weights=weights) for gamma in self._gamma]
-        return pd.Series(means, pd.Index(self.follow_up.event_times, name="time"), name="mean_probability_of_control")
-
     def subgroups(self, time: float | None = None, level: float = OWN_LEVEL) -> pd.DataFrame:
         """Under modifiers, return the survival ratio in the whole trial and in each subgroup, with Wald's interval.
 
@@ -338,9 +246,6 @@ class SncstmFit(Analysis):
         keys = {"start": self.start, "one_step": self.one_step, "root": self.root, "limit_times": self.limit_times}
         return super().as_json() | keys | self.own_tables()
 
-    def own_tables(self) -> dict[str, pd.DataFrame]:
-        return {} if self.dropout_weights is None else {"dropout_weights": self.dropout_weights}
-
     def own_details(self, times: Floats, seed: int) -> Detail:
         has_modifiers = self._model.modifiers is not None
         tables: Tables = {}
@@ -369,17 +274,8 @@ class SncstmFit(Analysis):
             "subgroups": self.subgroups,
         }
 
-    def own_switcher_risk(self) -> float | None:
-        return self.switcher_risk
-
     def own_milestone(self, time: float) -> Milestone:
         return fit_statistics.without_switching(self._statistics, self.beta, time)
-
-    def refuse_changed_code(self, keywords: dict[str, Any]) -> None:
-        self.estimates.require_unchanged()
-        model = self._model
-        if model.learned is not None:
-            require_same_learner(keywords["hazard"], model.follow_up, model.hazard_columns, model.learned)
 
     def _survival_by_subgroup(self, times: Floats, seed: int) -> pd.DataFrame:
         _, *names = subgroups_of(self.follow_up, self._model.extensions.modifiers)
@@ -412,14 +308,3 @@ class SncstmFit(Analysis):
                 self.warn_past_support(times.max())
                 return self._statistics.standardised(paper_curves.log_ratios, times, everyone)
         return self._statistics.of(paper_curves.effect_curve, self._model.curve_data(times))
-
-
-def _as_reported(theta: Theta | None) -> Theta | None:
-    """Return parameters as a float, or as an array of the user's own."""
-    if theta is None:
-        return None
-    return np.array(theta) if np.ndim(theta) else float(theta)
-
-
-def _own_copy(leaf: object) -> object:
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf

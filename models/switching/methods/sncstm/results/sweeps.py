@@ -16,7 +16,7 @@ from .....arrays import Floats
 from .....messages import listed
 from ....core.analysis import Analysis
 from ....core.sensitivity import DIRECT, GAIN, GAINS, Sensitivity, SweepPoint, SweepRoot, sweep
-from ..exposure.exposure_table import exposure_contrast, tabulated
+from ..exposure.exposure_table import ExposureTable, exposure_contrast, tabulated
 from ..exposure.exposures import ReadyMade, values_of, with_value
 from ..specification import Specification
 from ..terms.cohort_data import Departure
@@ -39,7 +39,7 @@ def default_grids(model: Specification, log_ratio: eq.Estimates, time: float) ->
         GAIN: _gains_past(model.switchers.risk),
         DIRECT: model.extensions.direct_effect + reach * steps / _STEPS_EACH_WAY,
     }
-    if model.exposure and isinstance(model.exposure.function, ReadyMade):
+    if isinstance(model.exposure, ExposureTable) and isinstance(model.exposure.function, ReadyMade):
         grids |= {name: value * _MULTIPLES for name, value in _exposures_values(model).items() if value}
     return grids
 
@@ -64,13 +64,13 @@ def exposure_grids(model: Specification, asked: Mapping[str, ArrayLike] | None) 
 
 def _exposures_values(model: Specification) -> dict[str, float]:
     """Return the exposure's numbers that can be varied, without any that has the name of another assumption."""
-    values = values_of(model.exposure.function) if model.exposure else {}
+    values = values_of(model.exposure.function) if isinstance(model.exposure, ExposureTable) else {}
     return {name: value for name, value in values.items() if name not in (GAIN, DIRECT)}
 
 
 def _with_exposures_value(model: Specification, name: str, value: float) -> Specification:
     """Return the model with another value in its exposure. What a fit would warn of as serious is an error here."""
-    assert model.exposure
+    assert isinstance(model.exposure, ExposureTable)
     caught: list[eq.EqsolveWarning] = []
     with eq.collect_warnings(caught):
         exposure = tabulated(with_value(model.exposure.function, name, value), model.follow_up)

@@ -56,7 +56,7 @@ class Cohort:
         self._changes = jnp.diff(on_control(sets, data.Z), axis=1).T
 
     def observed(self, j: Array) -> tuple[Array, Array, Array]:
-        """Return Y, dN and D at the j-th event time. D is the fit's exposure, if it has one."""
+        """Return Y, dN and D at the j-th event time. D is the fit's exposure, or has a column for each of several."""
         dN, Y, *_ = self._processes(j)
         if self._exposed is not None:
             return Y, dN, jnp.asarray(self._exposed.table)[j][self._exposed.kind]

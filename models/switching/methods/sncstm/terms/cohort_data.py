@@ -59,10 +59,12 @@ class Exposed:
 
     Attributes:
         kind: Each patient's kind.
-        table: The exposure, as (slots, kinds). The kinds are padded with some that no patient has.
+        table: The exposure, as (slots, kinds). The kinds are padded with some that no patient has. Several exposures
+            have a further axis.
         Z: For each kind, 1 in the control arm.
         switches: For each kind, the slot from which each of its switches holds.
         V: For each kind, 1 and then its modifiers; None without modifiers.
+        unswitched: For several exposures, their table had the patient never switched.
     """
 
     kind: AnyArray
@@ -70,6 +72,7 @@ class Exposed:
     Z: Shared[AnyArray]
     switches: Shared[AnyArray]
     V: Shared[AnyArray | None]
+    unswitched: Shared[AnyArray | None] = None
 
 
 @record
@@ -88,7 +91,7 @@ class CohortData:
         members: For each subgroup that gets a curve, a column that is 1 for its patients.
         time_weights: The weight q of each slot.
         departure: The switchers' gain and the direct effect.
-        V: 1, and then the patient's modifiers of the effect.
+        V: 1, and then the patient's modifiers of the effect, or the instruments of several exposures.
         mean_V: The weighted mean of `V`.
         dropout: The data of the models for dropout.
         exposed: The exposure that replaces the treatment taken.
@@ -110,6 +113,10 @@ class CohortData:
     dropout: DropoutData | None = None
     exposed: Exposed | None = None
 
+    @property
+    def has_several_exposures(self) -> bool:
+        return self.exposed is not None and self.exposed.unswitched is not None
+
 
 class ArmAndCovariates(NamedTuple):
     """What the arm model reads of a patient: `Z` is 1 in the control arm, and `L` is a row of its design."""
@@ -130,6 +137,8 @@ def sum_over_time(terms: Array, theta: Array, data: CohortData) -> Array:
     """
     if data.time_weights is not None:
         terms *= data.time_weights
+    if data.has_several_exposures:  # There is an equation for each column of V, and perhaps more than parameters.
+        return terms.sum(axis=-1)
     index = effect_index(data.effect, typical_parameters(theta, data), data.sets.times)
     return (terms @ index).reshape(jnp.shape(theta))
 

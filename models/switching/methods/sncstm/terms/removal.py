@@ -1,12 +1,13 @@
 """Weights exp(G) that remove a hazard G: what control treatment has added so far, or what the switches have.
 
 In general dG = dose · dB + δ Z dt. The dose is the share of control treatment's effect that acts on a patient, and δ is
-the direct effect of the control arm. There are four ways to these weights, each as cheap as its case allows:
+the direct effect of the control arm. There are five ways to these weights, each as cheap as its case allows:
 
 - `_shared_effect` is for the paper's model.
 - `_by_kind_of_spell` adds the switchers' gain and the direct effect.
 - `_own_effects` adds modifiers, and so has a term for every patient at every time.
 - `_by_exposure` reads the doses from the table of the user's exposure.
+- `_by_exposures` gives each of several its own coefficient.
 """
 
 from typing import NamedTuple
@@ -61,7 +62,9 @@ def _kinds_of_spells(data: CohortData) -> Array:
 
 def remove_effect(theta: Array, data: CohortData, w: Array) -> Removed:
     """Weight the patients as if nobody had taken control treatment. G includes the step to each event time."""
-    if data.exposed is not None:
+    if data.has_several_exposures:
+        removed = _by_exposures(theta, data, w, of_switches=False)
+    elif data.exposed is not None:
         removed = _by_exposure(theta, data, w, assigned_dose=0.0, is_lagged=False)
     elif data.departure is None and data.V is None:
         removed = _shared_effect(theta, data, w)
@@ -78,7 +81,9 @@ def remove_effect(theta: Array, data: CohortData, w: Array) -> Removed:
 
 def remove_switches(theta: Array, data: CohortData, w: Array) -> Removed:
     """Weight the patients as if all had stayed on their assigned treatment. G lags one step behind."""
-    if data.exposed is not None:
+    if data.has_several_exposures:
+        removed = _by_exposures(theta, data, w, of_switches=True)
+    elif data.exposed is not None:
         removed = _by_exposure(theta, data, w, assigned_dose=1.0, is_lagged=True)
     else:
         gain, direct = _gain_and_direct_effect(data, w)
@@ -195,10 +200,27 @@ def _by_exposure(theta: Array, data: CohortData, w: Array, assigned_dose: float,
         # A control patient who has switched sheds only the share `gain` of what the exposure has shed.
         dose += kinds.Z * has_switched * (1 - gain) * (1 - dose)
     dG = (dose - assigned_dose * kinds.Z) * jnp.diff(B, axis=0) + direct * jnp.diff(edges)[:, None] * kinds.Z
+    return _by_kind_of_patient(dG, data, w, is_lagged)
+
+
+def _by_exposures(theta: Array, data: CohortData, w: Array, of_switches: bool) -> Removed:
+    """Remove dG = Σ β_k D_k dt + δ Z dt. With `of_switches`, each D is less what it would have been without any."""
+    kinds = data.exposed
+    assert kinds is not None and kinds.unswitched is not None
+    doses = jnp.asarray(kinds.table - kinds.unswitched if of_switches else kinds.table)
+    _, direct = _gain_and_direct_effect(data, w)
+    dG = (doses @ theta + direct * kinds.Z) * data.sets.widths[:, None]
+    return _by_kind_of_patient(dG, data, w, is_lagged=of_switches)
+
+
+def _by_kind_of_patient(dG: Array, data: CohortData, w: Array, is_lagged: bool) -> Removed:
+    """Remove a hazard whose steps are (slots, kinds)."""
+    kinds = data.exposed
+    assert kinds is not None
     G = running_sum(dG)
     exp_G = jnp.exp(G - dG if is_lagged else G)
     case_weight = _case_weight(data, w)
-    ones = jnp.ones(len(sets.times))
+    ones = jnp.ones(len(dG))
     return Removed(
         weights=(case_weight, by_kind(kinds.kind, exp_G)),
         exposed=(case_weight, by_kind(kinds.kind, exp_G * dG)),
