@@ -142,6 +142,10 @@ def _combine(matrix: Floats, sources: list[Estimates]) -> _LinearisedFunction:
 def on_same_units(fits: Sequence[AnyFit]) -> list[Estimates]:
     """Return the fits' estimates, after checking that their rows are the same units."""
     sources = [estimates_of(fit) for fit in fits]
+    if any(source.record.has_bias for source in sources):
+        raise DataError(
+            "A result of with_bias has no influence functions for its bias. Derive first, and add that last."
+        )
     if not all(source.record.sampling.same_units(sources[0].record.sampling) for source in sources[1:]):
         raise DataError(
             "The fits are not on the same units, so their covariance is unknown. Fit each to the same rows in "

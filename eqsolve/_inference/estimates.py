@@ -59,6 +59,11 @@ class InfluenceRecord(NamedTuple):
     sampling: SamplingDesign  # the weights, counts and clusters of the units
     paths: Sequence[str] = ()  # the parameters' places in the start, with any labels that it had
 
+    @property
+    def has_bias(self) -> bool:
+        """Whether `corrected` has the further rows of `Estimates.with_bias`."""
+        return len(self.corrected) > len(self.influence)
+
 
 class Derivation(Protocol):
     """How a result follows from the data and from other results, so that a bootstrap can find it again."""
@@ -151,6 +156,18 @@ class Estimates:
             return table.assign(statistic=statistic, p=two_sided_p(statistic, self.df))
         p = list(map(two_sided_p, statistic, self._each_df))
         return table.assign(statistic=statistic, p=p, df=self._each_df)
+
+    def with_bias(self, directions: Floats) -> "Estimates":
+        """Return a copy whose errors, intervals and bands also allow for an unknown bias, such as a penalty's.
+
+        The bias is taken as the sum of the rows of `directions`, each times its own standard normal number. Derive
+        any other result first, since the copy is no fit for `delta` or `statistic`.
+        """
+        directions = np.atleast_2d(np.asarray(directions, float))
+        if directions.shape[1:] != (len(self.names),) or not np.isfinite(directions).all():
+            raise ShapeError(f"directions must be finite, with a column for each of {len(self.names)} parameters.")
+        record = self.record._replace(corrected=np.vstack([self.record.corrected, directions]))
+        return Estimates(record, self.names, self.df, self.derivatives == DIFFERENCES)
 
     def wald_test(
         self, parameters: Selection | None = None, value: PyTree = 0.0, *, contrast: PyTree = None

@@ -59,10 +59,12 @@ def options_of(plain: PlainOptions) -> GivenOptions:
 
 def _effect(knots: tuple[float, ...] | None, spline: bool, reference: str | None) -> Piecewise | Spline | Effect | None:
     """Return the effect that --knots and --spline ask for, or that --effect refers to."""
-    if (spline and knots is None) or (knots is not None and reference is not None):
-        raise eq.DataError(Sentence("{option.spline} needs {option.knots}, and {option.effect} replaces both."))
+    if (spline or knots is not None) and reference is not None:
+        raise eq.DataError(Sentence("{option.effect} replaces both {option.knots} and {option.spline}."))
+    if spline:
+        return Spline(knots)
     if knots is not None:
-        return Spline(knots) if spline else Piecewise(knots)
+        return Piecewise(knots)
     return None if reference is None else _load_effect(reference)
 
 

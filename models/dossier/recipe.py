@@ -110,7 +110,9 @@ def _as_flags(keyword: str, value: Value) -> dict[str, Value] | None:
         return {keyword: value.text}
     if isinstance(value, Piecewise):
         return {"knots": list(value.knots)}
-    if isinstance(value, Spline) and value.end is None:
+    if isinstance(value, Spline) and value == Spline():
+        return {"spline": True}
+    if isinstance(value, Spline) and value.end is None and value.penalty is None:
         return {"knots": list(value.knots), "spline": True}
     if value is None:
         return {keyword: "none"}

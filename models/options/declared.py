@@ -213,7 +213,11 @@ _ANALYSIS = [
     _switch("recensor", "Recensoring, in RPSFTM and its kin.", default=True, use=Use.METHODS),
     _switch("as_published", "Make the paper's own choices.", use=Use.METHODS),
     _of_methods("knots", Kind.NUMBERS, "T1,T2", "Also fit an effect that is linear between these times."),
-    _switch("spline", "Use the knots for a natural cubic spline.", use=Use.METHODS),
+    _switch(
+        "spline",
+        "Also fit a smooth effect: a spline on the knots, or without any one that the data smooth.",
+        use=Use.METHODS,
+    ),
     _option(
         "effect",
         Kind.TEXT,

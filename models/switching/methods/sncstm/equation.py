@@ -67,4 +67,6 @@ def sncstm_equation(theta: Array, data: dict[str, CohortData], w: Array, last: A
     expected = expected_events(theta, trial, w, removed, centred_arm)
 
     U = sum_over_time(observed - from_treatment - expected, theta, trial)
+    if trial.penalty is not None:  # smoothing.py explains it
+        U = trial.penalty.mix @ U - w.sum() * trial.penalty.matrix @ theta
     return U, keep_for_next(arm, trial)

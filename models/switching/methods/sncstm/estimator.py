@@ -26,6 +26,7 @@ from .recursion import start_from_recursion
 from .results.exposures_fit import ExposuresFit
 from .results.sncstm_fit import SncstmFit
 from .root_search import one_step_first, root_first, root_of_exposures
+from .smoothing import smoothed
 from .specification import Specification
 from .terms.cohort_data import Departure
 from .terms.cross_fitted import CrossFitted, learned_increments
@@ -126,6 +127,9 @@ def sncstm(
     )
     if isinstance(start, str):
         check(start=start)
+    if _has_penalty(effect) and (modifiers or isinstance(solver, eq.OneStep)):
+        cause = Sentence("A spline with a penalty takes neither {option.modifiers} nor the one-step estimate.")
+        raise eq.DataError(Message(cause, "Give it knots, and no penalty."))
     _check_several(bool(several), instruments, effect, extensions, solver)
     arm_covariates = covariates if arm_covariates is None else arm_covariates
     hazard_covariates = covariates if hazard_covariates is None else hazard_covariates
@@ -200,7 +204,9 @@ def _fit_of_one_effect(
         spread = model.dropout_spread()
         if model.extensions.is_relative:
             model.switchers.require_risk()
-        if isinstance(solver, eq.OneStep):
+        if _has_penalty(model.effect.function):
+            model, answers = smoothed(model, solver)
+        elif isinstance(solver, eq.OneStep):
             answers = one_step_first(model, _one_step_start(start, model))
         else:
             answers = root_first(model, solver, lambda: _one_step_start(start, model))
@@ -220,11 +226,21 @@ def _fit_of_exposures(
     return ExposuresFit(method=method, model=model, root=root, strength=strength, warnings=warnings)
 
 
+def _has_penalty(effect: EffectOption) -> bool:
+    return isinstance(effect, Spline) and effect.penalty is not None
+
+
 def _note_departures(model: Specification, warnings: list[str]) -> None:
     """Keep a note on each way in which the model differs from the paper's."""
     sentences = model.extensions.sentences()
     if isinstance(model.exposure, ExposureTable):
         sentences.insert(0, in_words(model.exposure.function, model.exposure.read))
+    if model.smoothing:
+        template = (
+            "A penalty smooths B(t) to {:.1f} effective degrees of freedom. The intervals of B(t) and of the survival "
+            "ratio allow for its bias, and those of the survival curves do not."
+        )
+        sentences.append(Sentence(template, model.smoothing.effective_df))
     with collected(warnings, show=False):
         if model.exposure is None:
             model.follow_up.note_if_nobody_switched()

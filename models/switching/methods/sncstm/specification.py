@@ -22,7 +22,7 @@ from .equation import sncstm_equation
 from .exposure.exposure_table import ExposureTable, kinds_of, require_few_cells
 from .exposure.several import SeveralExposures
 from .extensions import Extensions, contrast_weights, weight_spread
-from .terms.cohort_data import CohortData, Departure, Exposed, HazardFunction
+from .terms.cohort_data import CohortData, Departure, Exposed, HazardFunction, Penalty
 from .terms.dropout_weights import dropout_data
 from .terms.effects import Effect, Theta, constant, for_compiling, is_built_in
 from .terms.hazards import LEARNED, HazardModel
@@ -42,6 +42,20 @@ class SharedShape(NamedTuple):
 
     covariates: int = 0
     departs: bool = False
+
+
+class Smoothing(NamedTuple):
+    """How much a penalty smooths a spline.
+
+    Attributes:
+        size: The penalty's size.
+        effective_df: The effective degrees of freedom, from 1 for a constant effect.
+        bias: The bias that it may cause in the parameters, as `eq.Estimates.with_bias` takes it.
+    """
+
+    size: float
+    effective_df: float
+    bias: Floats
 
 
 _shared_shape = contextvars.ContextVar[SharedShape | None]("shared_shape", default=None)
@@ -75,6 +89,8 @@ class Specification:
         departure: The switchers' gain and the direct effect, unless they are the paper's.
         exposure: The exposure that replaces the treatment taken, or several.
         instruments: For several exposures, an orthogonal basis of 1 and their instruments.
+        penalty: That on a spline's roughness.
+        smoothing: What came of choosing that.
         shared_shape: The shape of the table's SNCSTMs, if this is one of them.
     """
 
@@ -91,6 +107,8 @@ class Specification:
     departure: Departure | None = None
     exposure: ExposureTable | SeveralExposures | None = None
     instruments: Floats | None = None
+    penalty: Penalty | None = None
+    smoothing: Smoothing | None = None
     shared_shape: SharedShape | None = dataclasses.field(default_factory=_shared_shape.get)
 
     def on(self, follow_up: ObservedFollowUp) -> "Specification":
@@ -137,7 +155,7 @@ class Specification:
             data = dataclasses.replace(data, sets=follow_up.risk_sets(alike))
         L = follow_up.padded_design(self.arm_design[own], covariates, like=shape.covariates)
         in_use = np.arange(L.shape[1]) < self.arm_design.shape[1]
-        data = dataclasses.replace(data, L=L, in_use=in_use, time_weights=self._time_weights())
+        data = dataclasses.replace(data, L=L, in_use=in_use, time_weights=self._time_weights(), penalty=self.penalty)
         if self.learned is not None:
             increments = layout.columns_by_slot(self.learned[own], len(data.sets.times))
             data = dataclasses.replace(data, hazard=LEARNED, H=increments)

@@ -15,6 +15,7 @@ from .....data.arms import ARMS
 from .....messages import collected, require_choice, require_switches
 from .....options.counts import whole_counts
 from .....options.level import OWN_LEVEL, or_own
+from ....core.analysis import ByParameter
 from ....core.milestone import AS_SHOWN, Milestone
 from ....core.result import Detail, EffectCurve
 from ....core.sensitivity import DIRECT, GAIN, Sensitivity, SweepPoint
@@ -53,6 +54,23 @@ class SncstmFit(SolvedSncstm):
         limit_times: The event times at which the arm model was separated or rank deficient.
         dropout_weights: Under that option, each arm's dropouts and the spread of its weights; otherwise None.
     """
+
+    @property
+    def penalty(self) -> float:
+        """The size of a spline's penalty, or 0 without one."""
+        return self._model.smoothing.size if self._model.smoothing else 0.0
+
+    @property
+    def effective_df(self) -> float:
+        """The effective degrees of freedom under that penalty. Without one, the number of parameters."""
+        return self._model.smoothing.effective_df if self._model.smoothing else float(np.size(self.beta))
+
+    def _confidence_set(self) -> ByParameter:
+        if self._model.smoothing is None:
+            return super()._confidence_set()
+        # A score test would be of the smoothed parameters, and not of the true ones.
+        ends = self.estimates.with_bias(self._model.smoothing.bias).confint(self.level)
+        return [[(lower, upper)] for lower, upper in ends.to_numpy().tolist()]
 
     def _no_effect_p(self) -> float:
         if self._model.has_built_in_effect:
@@ -242,6 +260,7 @@ class SncstmFit(SolvedSncstm):
     def as_json(self) -> dict[str, Any]:
         if np.ndim(self.beta):
             keys = {"theta": self.beta, "theta_se": self.se, "cov": self.cov}
+            keys |= {"penalty": self.penalty, "effective_df": self.effective_df}
             return keys | {"theta_one_step": self.one_step, "theta_root": self.root} | self._ratio_keys()
         keys = {"start": self.start, "one_step": self.one_step, "root": self.root, "limit_times": self.limit_times}
         return super().as_json() | keys | self.own_tables()
@@ -307,4 +326,10 @@ class SncstmFit(SolvedSncstm):
             with collected(self.warnings):
                 self.warn_past_support(times.max())
                 return self._statistics.standardised(paper_curves.log_ratios, times, everyone)
-        return self._statistics.of(paper_curves.effect_curve, self._model.curve_data(times))
+        data = self._model.curve_data(times)
+        found = self._statistics.of(paper_curves.effect_curve, data)
+        if self._model.smoothing is None:
+            return found
+        # A spline is linear in its parameters, so the bias of B is the B of their bias.
+        bias = [eq.evaluate(paper_curves.effect_curve, data, row, pad=True) for row in self._model.smoothing.bias]
+        return found.with_bias(np.array(bias))

@@ -76,6 +76,19 @@ class Exposed:
 
 
 @record
+class Penalty:
+    """What makes the equation mix · U − matrix · θ. Both are data, so that another penalty needs no new program.
+
+    Attributes:
+        mix: The weights of the equations.
+        matrix: The penalty for each unit of case weight.
+    """
+
+    mix: Shared[AnyArray]
+    matrix: Shared[AnyArray]
+
+
+@record
 class CohortData:
     """The trial and the model, as compiled code takes them. A field that is not needed is None.
 
@@ -95,6 +108,7 @@ class CohortData:
         mean_V: The weighted mean of `V`.
         dropout: The data of the models for dropout.
         exposed: The exposure that replaces the treatment taken.
+        penalty: That on the roughness of a spline.
     """
 
     sets: RiskSets
@@ -112,6 +126,7 @@ class CohortData:
     mean_V: Shared[AnyArray | None] = None
     dropout: DropoutData | None = None
     exposed: Exposed | None = None
+    penalty: Shared[Penalty | None] = None
 
     @property
     def has_several_exposures(self) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -23,6 +24,9 @@ Theta: TypeAlias = float | Floats
 # A user's first guess at them, which may also give each by its name.
 FirstGuess: TypeAlias = Any
 
+AUTO = "auto"  # the penalty that the data choose
+_MOST_KNOTS = 5  # of a spline that places its own
+_DEATHS_PER_KNOT = 20
 _LEAST_CONTRAST = 0.01  # between the arms' shares on control treatment, at some time within each piece
 _LEAST_STEP = 1e-9  # as a share of the last event time
 
@@ -79,19 +83,62 @@ class _Pieces:
         return jnp.clip(t - edges[:-1], 0.0, jnp.diff(edges)) @ slopes
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, init=False)
 class Spline(_Knotted):
     """B(t) is a natural cubic spline with these inner `knots`, and outer ones at 0 and `end`.
 
-    `end` is by default the horizon. The first parameter is the slope at 0; the others, one for each inner knot,
-    are 0 for a constant effect.
+    The first parameter is the slope at 0; the others, one for each inner knot, are 0 for a constant effect.
+    `Spline()` chooses both its knots and a penalty on roughness from the data.
+
+    Attributes:
+        knots: By default up to five, at quantiles of the times of death.
+        end: By default the horizon.
+        penalty: Its size, which does not depend on the unit of time; or `"auto"`. By default that is `"auto"` without
+            `knots`, and with them there is none.
     """
 
+    knots: Sequence[float] = ()
     end: float | None = None
+    penalty: float | str | None = None
+
+    def __init__(
+        self, knots: Sequence[float] | None = None, end: float | None = None, penalty: float | str | None = None
+    ) -> None:
+        penalty = AUTO if knots is None and penalty is None else penalty
+        is_size = isinstance(penalty, numbers.Real) and not isinstance(penalty, bool) and 0 <= float(penalty) < np.inf
+        if not (is_size or penalty is None or (isinstance(penalty, str) and penalty == AUTO)):
+            raise eq.DataError(f'A spline\'s penalty must be a number of 0 or more, or "auto", and not {penalty!r}.')
+        for name, value in {"knots": () if knots is None else knots, "end": end, "penalty": penalty}.items():
+            object.__setattr__(self, name, value)
+        self.__post_init__()
 
     def __call__(self, t: Array, theta: Array) -> Array:
+        return _Cubics(np.array(self.knots), np.array(self.end, float))(t, theta)
+
+    def roughness(self) -> Floats:
+        """Return the matrix P for which θ'Pθ is ∫ B''(u)² du, where u is the time as a share of `end`."""
         assert self.end is not None
-        knots = np.array([0.0, *self.knots])
+        knots = np.array([0.0, *self.knots]) / self.end
+        edges = np.append(knots, 1.0)
+        # Each cubic's second derivative is a ramp from its knot, and so is a straight line between any two.
+        ramps = 6 * self.end * np.maximum(edges[:, None] - knots, 0.0) / (1 - knots)
+        bends = np.column_stack([np.zeros(len(edges)), ramps[:, :-1] - ramps[:, -1:]])
+        left = bends[:-1]
+        right = bends[1:]
+        widths = np.diff(edges)[:, None]
+        # This is Simpson's rule, which is exact for the product of two lines.
+        return np.asarray(sum(one.T @ (widths * one) for one in (left, left + right, right)) / 6)
+
+
+@record
+class _Cubics:
+    """A `Spline` whose knots are data, so that other knots need no new program."""
+
+    knots: AnyArray
+    end: AnyArray
+
+    def __call__(self, t: Array, theta: Array) -> Array:
+        knots = jnp.concatenate([jnp.zeros(1), self.knots])
         cubes = (jnp.maximum(t - knots, 0.0) ** 3 - jnp.maximum(t - self.end, 0.0) ** 3) / (self.end - knots)
         return theta[0] * t + theta[1:] @ (cubes[:-1] - cubes[-1]) / self.end
 
@@ -125,11 +172,13 @@ def effect_index(effect: EffectFunction, theta: Array, times: AnyArray) -> Array
 
 def is_built_in(function: EffectFunction) -> bool:
     """Say whether an effect is one of ours, whose parameters have a known scale and are all 0 under no effect."""
-    return function is constant or isinstance(function, Piecewise | _Pieces | Spline)
+    return function is constant or isinstance(function, Piecewise | _Pieces | Spline | _Cubics)
 
 
 def for_compiling(function: EffectFunction) -> EffectFunction:
     """Return the effect in the form that compiled code takes."""
+    if type(function) is Spline:
+        return _Cubics(np.array(function.knots), np.array(function.end, float))
     return _Pieces(np.array(function.knots)) if type(function) is Piecewise else function
 
 
@@ -170,12 +219,25 @@ def _bind_pieces(effect: Piecewise, follow_up: ObservedFollowUp, contrast: Float
 
 
 def _bind_spline(effect: Spline, follow_up: ObservedFollowUp) -> Effect:
-    size = len(_intervals(effect.knots, follow_up))
     end = effect.end or follow_up.horizon
-    if end <= max(effect.knots, default=0.0):
+    knots = effect.knots if effect.knots or effect.penalty is None else _usual_knots(follow_up, end)
+    size = len(_intervals(knots, follow_up))
+    if end <= max(knots, default=0.0):
         raise eq.DataError(f"The spline's end, {end:g}, must lie after its last knot.")
     names = ["slope at 0", *(f"bend {k}" for k in range(1, size))]
-    return Effect(Spline(effect.knots, end), np.zeros(size), names)
+    return Effect(Spline(knots, end, effect.penalty), np.zeros(size), names)
+
+
+def _usual_knots(follow_up: ObservedFollowUp, end: float) -> list[float]:
+    """Return knots that divide the deaths up to `end` about equally."""
+    deaths = follow_up.time[follow_up.event & (follow_up.time > 0) & (follow_up.time <= end)]
+    count = min(len(deaths) // _DEATHS_PER_KNOT, _MOST_KNOTS)
+    shares = np.arange(1, count + 1) / (count + 1)
+    knots = np.unique(np.quantile(deaths, shares, method="lower")) if count else deaths[:0]
+    knots = knots[knots < deaths.max(initial=0.0)]
+    if not len(knots):
+        raise eq.DataError(f"{len(deaths)} deaths are too few, or too tied, to shape a spline. Fit a constant effect.")
+    return list(knots)
 
 
 def _intervals(knots: Sequence[float], follow_up: ObservedFollowUp) -> list[tuple[str, Flags]]:

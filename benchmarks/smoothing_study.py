@@ -1,0 +1,52 @@
+"""Does a penalised spline's band cover, and is it nearer than two pieces? python benchmarks/smoothing_study.py [trials]
+
+It stores the summary beside this file, for simulation_page.py.
+"""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+from eqsolve.models.switching.methods.sncstm.in_comparisons import two_pieces_knot
+from worlds import WORLDS
+
+from eqsolve import models
+
+RESULTS = Path(__file__).with_name("smoothing_results.json")
+NAMES = ["waning", "late"]
+TIMES = np.arange(40.0, 481.0, 40.0)
+FIRST_SEED = 1000  # The method was designed on earlier ones.
+SHAPES = {
+    "two pieces": None,
+    "penalised spline": models.Spline(),
+    "the same knots, no penalty": models.Spline(penalty=0),
+}
+
+
+def true_effect(name):
+    """The logarithm of the survival ratio, in a very large trial in which nobody switches."""
+    frame = WORLDS[name].without_switching().frame
+    control, experimental = ((arm["time"].to_numpy()[:, None] > TIMES).mean(axis=0) for _, arm in frame.groupby("arm"))
+    return np.log(experimental / control)
+
+
+def simulate(seed, name, truth):
+    return WORLDS[name], WORLDS[name].trial(FIRST_SEED + seed), np.array(truth)
+
+
+def analysis(effect, case):
+    world, trial, truth = case
+    fit = functools.partial(models.sncstm, trial, world.covariates, horizon=world.day)
+    if effect is None:
+        effect = models.Piecewise([two_pieces_knot(fit(start=0.0).follow_up)])
+        found = fit(effect=effect, start=[0.0, 0.0])
+    else:
+        found = fit(effect=effect)
+    curve = found.cumulative_effect(TIMES)
+    return {
+        "estimate": curve["B"].iloc[-1] - truth[-1],
+        "squared_error": np.mean((curve["B"] - truth) ** 2),
+        "band_covers": float(np.all((curve["band_lower"] <= truth) & (truth <= curve["band_upper"]))),
+        "band_width": np.mean(curve["band_upper"] - curve["band_lower"]),
+        "effective_df": found.effective_df,
+    }
