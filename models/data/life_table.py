@@ -1,6 +1,7 @@
 """A life table, and the survival that it leads us to expect of a trial's patients."""
 
 import dataclasses
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,19 +16,22 @@ from ..files.cells import fold, tidy
 from ..files.formats.any_format import FilePath, StatedFormat, read_further_table
 from ..files.numbers import parse_number
 from ..files.table import Table
-from ..messages import Message, listed
+from ..messages import DataWarning, Message, listed, warn
 from ..sentences import Keyword, Sentence
 from .columns import Columns
 
-_COLUMNS = "It needs the columns age and either qx or mx, and may have sex."
+_LAYOUT = "A life table is one table, headed in its first line: age, either qx or mx, and for both sexes sex."
 # Deaths per person-year. Even at 110 a table has less, whereas a rate per 1,000 passes this before 70.
 _HIGHEST_RATE = 10.0
 # The rate that stands for a qx of 1: nobody outlives the first hours of that year.
 _CERTAIN_DEATH = 1e4
+_SEX_COLUMNS = ("sex", "gender")
 _SEXES = {"m": "male", "man": "male", "men": "male", "males": "male"}
 _SEXES |= {"f": "female", "woman": "female", "women": "female", "females": "female"}
 _EVERYONE = ""  # the one sex of a table that has none
 _OLDEST = 200
+_LEAST_LAST_AGE = 95
+_MOST_OF_A_SCORE = 5  # A column that stays so low is likelier a score or a code than the ages of infants.
 _CELLS_AT_ONCE = 2_000_000  # of kinds of patient by times
 
 
@@ -36,6 +40,7 @@ class _Rates(NamedTuple):
 
     first_age: int
     by_year: Floats
+    is_open: bool  # whether the last age is written as 85+, and so stands for all later ones
 
     def hazard(self, ages: Floats) -> Floats:
         return self.by_year[self._row(ages)]
@@ -66,6 +71,11 @@ class ExpectedSurvival:
 
     cohorts: list[_Cohort]
     year: float
+
+    @property
+    def mean_age(self) -> float:
+        """The patients' mean age at randomisation."""
+        return float(sum(one.ages @ one.shares for one in self.cohorts))
 
     def cumulative_hazard(self, times: Floats) -> Floats:
         blocks = []
@@ -109,7 +119,7 @@ def expected_survival(
     try:
         by_sex = dict(_rates_by_sex(read_further_table(life_table, ["age"], StatedFormat())))
     except eq.DataError as error:
-        raise eq.DataError(Message("In the life table:", error.args[0])) from None
+        raise eq.DataError(Message("In the life table:", error.args[0], _LAYOUT)) from None
     age = _column(patients, "age", age)
     ages = patients.values(age)
     if isinstance(ages, pd.Categorical):
@@ -119,7 +129,7 @@ def expected_survival(
     for name, rates in by_sex.items():
         counted = (sexes == name) & (weights > 0)
         last_age = rates.first_age + len(rates.by_year) - 1
-        outside = counted & ((ages < rates.first_age) | (ages >= last_age + 1))
+        outside = counted & ((ages < rates.first_age) | (ages >= (_OLDEST if rates.is_open else last_age + 1)))
         if outside.any():
             cause = (
                 f"The life table runs from age {rates.first_age} to {last_age}, and does not reach the patients' ages: "
@@ -128,7 +138,19 @@ def expected_survival(
             raise eq.DataError(Message(cause, "Give a table of all adult ages, and the patients' ages in years."))
         distinct, kind = np.unique(ages[counted], return_inverse=True)
         cohorts.append(_Cohort(rates, distinct, np.bincount(kind, weights[counted]) / weights.sum()))
+        if last_age < _LEAST_LAST_AGE:
+            _warn_of_early_end(rates, last_age)
+    if ages.max() <= _MOST_OF_A_SCORE:
+        cause = f"Column {age!r} is taken as ages in years, and none is above {ages.max():.3g}."
+        warn(cause, DataWarning, subject=age, remedy=Sentence("Check {option.age}."), severity="serious")
     return ExpectedSurvival(cohorts, year)
+
+
+def _warn_of_early_end(rates: _Rates, last_age: int) -> None:
+    is_certain = rates.by_year[-1] == _CERTAIN_DEATH
+    outcome = "and its qx of 1 lets nobody grow older" if is_certain else "whose hazard is too low for older patients"
+    cause = f"The life table ends at age {last_age}, {outcome}."
+    warn(cause, DataWarning, subject="life_table", remedy="Give one that reaches 100.")
 
 
 def _column(patients: Columns, keyword: str, given: str | None) -> str:
@@ -139,7 +161,11 @@ def _column(patients: Columns, keyword: str, given: str | None) -> str:
         )
     if not isinstance(given, str | None):
         raise eq.DataError(Sentence("{} must be the name of one of the trial's columns.", Keyword(keyword)))
-    return patients.own_name(given or keyword)
+    name = patients.own_name(given or keyword)
+    if gaps := patients.where_missing([name]):
+        remedy = "The life table needs it. Fill it in, or leave those patients out of the trial."
+        raise eq.DataError(Message(gaps[0], remedy))
+    return name
 
 
 def _sexes(patients: Columns, sex: str | None, known: list[str], count: int) -> np.ndarray:
@@ -167,10 +193,11 @@ def _spelt(label: str) -> str:
 def _rates_by_sex(table: Table) -> Iterator[tuple[str, _Rates]]:
     rates = _rates(table)
     ages = _ages(table)
+    is_open = table.convert("age", lambda text: text.endswith("+")) == 1
     sexes = np.full(len(table), _EVERYONE)
-    if table.first_present("sex"):
-        table.require("sex", "Fill it in.")
-        level, labels = table.labels("sex")
+    if name := table.first_present(*_SEX_COLUMNS):
+        table.require(name, "Fill it in.")
+        level, labels = table.labels(name)
         sexes = np.array([_spelt(label) for label in labels])[level]
     for sex in map(str, np.unique(sexes)):
         is_own = sexes == sex
@@ -180,25 +207,39 @@ def _rates_by_sex(table: Table) -> Iterator[tuple[str, _Rates]]:
         if len(gaps := np.setdiff1d(np.arange(own.min(), own.max()), own)):
             whose = f" for the sex {sex!r}" if sex else ""
             raise eq.DataError(f"It has a gap in the ages{whose}, at {listed(gaps)}. Give a row for every year of age.")
-        yield sex, _Rates(first_age=int(own.min()), by_year=rates[is_own][np.argsort(own)])
+        yield (
+            sex,
+            _Rates(
+                first_age=int(own.min()), by_year=rates[is_own][np.argsort(own)], is_open=bool(is_open[is_own].any())
+            ),
+        )
 
 
 def _ages(table: Table) -> Ints:
-    """Read whole years. The last may be written as 110+."""
+    """Read whole years. One may be written as 64-65, and the last as 110+."""
     table.require("age", "Fill it in.")
     ages = table.maybe_numbers("age")
     if np.isnan(ages).any():
-        ages = table.convert("age", lambda text: parse_number(text.removesuffix("+"), "."))
+        ages = table.convert("age", _first_year)
     is_age = (ages >= 0) & (ages <= _OLDEST) & (ages == np.round(ages))
     table.refuse("age", ~is_age, "is no age in whole years", "Give a row for every year of age.")
     return ages.astype(int)
+
+
+def _first_year(text: str) -> float:
+    first, *end = (parse_number(part.strip(), ".") for part in re.split("[-–]", text.removesuffix("+")))
+    return first if end in ([], [first + 1]) else np.nan
 
 
 def _rates(table: Table) -> Floats:
     """Return each row's hazard per year. A table that has both columns is read by qx."""
     name = table.first_present("qx", "mx")
     if name is None or not table.first_present("age") or not len(table):
-        raise eq.DataError(f"{_COLUMNS} It has {len(table)} rows of {listed(map(repr, table.frame.columns), most=12)}.")
+        raise eq.DataError(f"It has {len(table)} rows of {listed(map(repr, table.frame.columns), most=12)}.")
+    twins = [str(one) for one in table.frame if fold(one) != name and fold(one).startswith(name)]
+    if twins and not table.first_present(*_SEX_COLUMNS):
+        cause = f"Beside {name!r} it has {listed(map(repr, twins))}."
+        raise eq.DataError(Message(cause, "If those are the sexes, put one below the other. Otherwise leave them out."))
     table.require(name, "Fill it in.")
     values = table.numbers(name)
     table.refuse(name, ~(values >= 0), "is negative or missing", "Correct it.")

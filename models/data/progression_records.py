@@ -13,7 +13,7 @@ from ..files import adam
 from ..files.cells import fold, one_or_many
 from ..files.table import Table
 from ..messages import DataWarning, Message, listed, warn
-from ..sentences import Sentence
+from ..sentences import Keyword, Sentence
 from .outcomes import read_events
 from .population import has_value
 from .times.adam_date_checks import warn_if_not_the_span
@@ -37,6 +37,7 @@ class ProgressionRecords:
     table: Table
     paramcd: str  # as the user gave it
     events: list[object] | None  # the descriptions that mean progression, if the user has listed them
+    subset_keyword: str = "subset"  # the option that chooses among a patient's records
 
     @classmethod
     def of(cls, adtte: Table, paramcd: str, events: object) -> "ProgressionRecords":
@@ -80,7 +81,10 @@ class ProgressionRecords:
         if ids.has_duplicates:
             remedy: tuple[str, ...] = ("Give each patient one.",)
             if differing := adam.qualifiers(table, ids):
-                remedy = (f"Those rows differ in {differing}.", Sentence("Choose among them with {option.subset}."))
+                remedy = (
+                    f"Those rows differ in {differing}.",
+                    Sentence("Choose among them with {}.", Keyword(self.subset_keyword)),
+                )
             table.refuse(id, ids.duplicated(keep=False), f"repeats a patient's {self.paramcd} record", remedy)
         position = ids.get_indexer(wanted)
         remedy = ("Add their records.", Sentence("Or leave those patients out with {option.subset}."))

@@ -6,20 +6,25 @@ import eqsolve as eq
 
 from ..arrays import Flags, Floats
 from ..files import adam
-from ..messages import Message, listed
+from ..messages import Message, listed, message_of
 from ..sentences import Sentence
 from .analysed_trial import ending_earlier
 from .outcomes import event_column
+from .population import select_rows
 from .progression_records import ProgressionRecords
 from .trial import Trial
 
 
-def progression_free_trial(trial: Trial, paramcd: str | None, time: str | None, event: str | None) -> Trial | None:
+def progression_free_trial(
+    trial: Trial, paramcd: str | None, time: str | None, event: str | None, subset: dict[str, object] | None = None
+) -> Trial | None:
     """Return the trial of the endpoint that an ADTTE's code or some columns name, or None if nothing names one."""
     if paramcd is not None and (time or event):
         raise eq.DataError(Sentence("{option.progression_free_paramcd} replaces the endpoint's columns. Give one."))
+    if subset and paramcd is None:
+        raise eq.DataError(Sentence("{option.progression_free_subset} needs {option.progression_free_paramcd} too."))
     if paramcd is not None:
-        ends, events = _from_records(trial, paramcd)
+        ends, events = _from_records(trial, paramcd, subset or {})
     elif time and event:
         ends, events = _from_columns(trial, time, event)
     elif time:
@@ -34,7 +39,7 @@ def progression_free_trial(trial: Trial, paramcd: str | None, time: str | None, 
     return ending_earlier(trial, ends, events)
 
 
-def _from_records(trial: Trial, paramcd: str) -> tuple[Floats, Flags]:
+def _from_records(trial: Trial, paramcd: str, subset: dict[str, object]) -> tuple[Floats, Flags]:
     whole = trial.inputs.every_endpoint
     if whole is None:
         cause = Sentence("{option.progression_free_paramcd} needs an ADTTE, and the trial has no column 'PARAMCD'.")
@@ -42,11 +47,18 @@ def _from_records(trial: Trial, paramcd: str) -> tuple[Floats, Flags]:
     options = trial.inputs.options
     times = trial.columns.time_reader(paramcd)
     patients = times.table
-    records = ProgressionRecords(adam.one_parameter(whole, paramcd, "progression_free_paramcd"), paramcd, None)
+    table, _ = select_rows(adam.one_parameter(whole, paramcd, "progression_free_paramcd"), None, subset)
+    records = ProgressionRecords(table, paramcd, events=None, subset_keyword="progression_free_subset")
     records, _ = records.in_subset(patients, options.subset or {})
     records = records.of_patients(patients)
     column = records.time_column(patients, times.end_column)
-    times.require_own_unit(records.table, column)
+    try:
+        times.require_own_unit(records.table, column)
+    except eq.DataError:
+        cause = f"The {paramcd} records have no AVAL with the unit and the start of overall survival's."
+        raise eq.DataError(
+            Message(cause, Sentence("To count both in days, give {option.time} the column ADT."))
+        ) from None
     ends = records.times_of(np.ones(len(patients), bool), column, times.reader, f"in the {paramcd} records")
     events = records.is_event(event_column(patients, options.event, options.censored), options)
     return times.as_own(ends), events[times.kept]
@@ -58,7 +70,12 @@ def _from_columns(trial: Trial, time: str, event: str) -> tuple[Floats, Flags]:
         cause = f"Column {time!r} is missing in {trial.columns.where(missing)}."
         alone = Sentence("If it holds the times of progression, leave out {option.progression_free_event}.")
         raise eq.DataError(Message(cause, "Give every patient's time of progression, death or censoring.", alone))
-    return ends, trial.columns.events(event)
+    trial.columns.own_name(event)  # This refuses a column that is absent, with those that are near.
+    try:
+        return ends, trial.columns.events(event)
+    except eq.DataError as error:
+        remedy = "Give it 1 for an event and 0 for censoring; or the other way round, under a name that ends in CNSR."
+        raise eq.DataError(Message(message_of(error).cause, remedy)) from None
 
 
 def _from_progression(trial: Trial, time: str) -> tuple[Floats, Flags]:
@@ -67,7 +84,10 @@ def _from_progression(trial: Trial, time: str) -> tuple[Floats, Flags]:
     progressed = np.isfinite(progression)
     if progressed.all():
         cause = f"Column {time!r} has no empty cell, so it may hold times of censoring, and not only of progression."
-        raise eq.DataError(Message(cause, Sentence("Name its events with {option.progression_free_event}.")))
+        remedy = Sentence(
+            "Name its events with {option.progression_free_event}, or a code for never with {option.no_switch}."
+        )
+        raise eq.DataError(Message(cause, remedy))
     return np.where(progressed, progression, trial.time), progressed | trial.event
 
 

@@ -68,7 +68,7 @@ def scenario_requests(tables: dict[str, dict[str, Value]], setting: Setting, met
     scenarios = keys_of_scenarios(tables)
     warnings: list[str] = []
     with in_table_of(LIFETIME), collected(warnings, show=False):
-        named = (shared.get(f"progression_free_{part}") for part in ("paramcd", "time", "event"))
+        named = (shared.get(f"progression_free_{part}") for part in ("paramcd", "time", "event", "subset"))
         progression_free = progression_free_trial(setting.trial, *named)
         for keyword in _OF_THE_PATIENTS:
             if keyword in shared and not any("life_table" in keys for keys in scenarios.values()):

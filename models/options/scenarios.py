@@ -19,6 +19,7 @@ def _is_period(times: Value) -> bool:
 # These say what is read, and so hold for every scenario.
 _OF_THE_DATA = [
     _key(keyword="progression_free_paramcd", kind=Kind.LABEL),
+    _key(keyword="progression_free_subset", kind=Kind.SUBSET),
     _key(keyword="progression_free_time", kind=Kind.TEXT),
     _key(keyword="progression_free_event", kind=Kind.TEXT),
     _key(keyword="age", kind=Kind.TEXT),
@@ -31,12 +32,12 @@ _OF_A_SCENARIO = [
     _distribution(keyword="progression_free_distribution"),
     _key(keyword="shared_shape", kind=Kind.SWITCH),
     _key(keyword="life_table", kind=Kind.PATH),
-    _key(keyword="waning", kind=Kind.NUMBERS, rule=_is_period, wants="two times in order, such as [1096, 1826]"),
+    _key(keyword="waning", kind=Kind.NUMBERS, rule=_is_period, wants="two times in order, in the data's unit"),
     _key(
         keyword="cure",
         kind=Kind.NUMBER,
-        rule=lambda time: time is None or 0 <= time < math.inf,
-        wants="a time from 0 on, such as 1826",
+        rule=lambda time: time is None or (time is not False and 0 <= time < math.inf),
+        wants="a time from 0 on, in the data's unit",
     ),
     _key(
         keyword="discount",

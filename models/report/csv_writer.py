@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+import eqsolve as eq
+
 from ..dossier.dossier import Dossier
 from ..dossier.headline import Headline
 from ..files.formats.any_format import FilePath
@@ -150,6 +152,8 @@ def write_csv(table: pd.DataFrame | pd.Series | HasSummary, path: FilePath) -> N
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front.
     """
+    if not isinstance(table, pd.DataFrame | pd.Series) and not hasattr(table, "summary"):
+        raise eq.DataError(f"A {type(table).__name__} has no summary. Give a table, such as model.table(time).")
     write_whole(path, csv_content(table))
 
 

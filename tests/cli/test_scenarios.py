@@ -272,6 +272,7 @@ def test_the_second_endpoint_can_be_adjusted_too_and_a_failure_stops_no_other_sc
         (START + "scenario = 3", "A scenario is a table"),
         (START + LIFETIME.replace("0.035", "3.5"), "such as 0.035"),
         (START + LIFETIME.replace("life.csv", "none.csv"), "none.csv, which does not exist"),
+        (START + LIFETIME.replace('"progression_time"', '"pfs"') + 'progression-free-event = "age"', "ends in CNSR"),
         (START + LIFETIME + 'age = "time"', "does not reach the patients' ages"),
         (START.replace('time-unit = "days"', "") + LIFETIME, "Name it with `time-unit`"),
         (START + LIFETIME.replace('"progression_time"', '"pfs"'), "Name its events with `progression-free-event`"),
@@ -356,8 +357,23 @@ def test_python_writes_the_same_sheets_and_draws_both_pictures(folder, tmp_path)
         pd.testing.assert_frame_equal(ours, commands.query("scenario == 'central'")[ours.columns], rtol=1e-6, atol=1e-6)
     with pytest.raises(eq.DataError, match="by name"):
         models.write_workbook(overall, tmp_path / "m.xlsx", END, scenarios=model)
+    with pytest.raises(eq.DataError, match=r"such as model\.table"):
+        models.write_csv(model, tmp_path / "m.csv")
     alive = models.plots.states(model, time=END).lines[0].get_xydata()
     close(alive[:, 1], model.curves(alive[:, 0]).loc["experimental", "alive"], 1e-9)
     ratio = models.plots.hazards(model, time=END).figure.axes[1].lines[0].get_xydata()
     close(ratio[ratio[:, 0] >= 2000, 1], 1, 1e-12)
     assert ratio[(ratio[:, 0] > 100) & (ratio[:, 0] < 1000), 1].max() < 1 and model.warnings == known
+
+
+def test_one_reader_of_the_scans_is_chosen_and_another_unit_is_refused(tmp_path):
+    both = adtte("MONTHS")
+    second = both[both["PARAMCD"] == "PFS"]
+    readers = [second.assign(PARQUAL="IRC"), second.assign(PARQUAL="INV", AVAL=second["AVAL"] * 4, AVALU="WEEKS")]
+    pd.concat([both[both["PARAMCD"] == "OS"], *readers]).to_csv(tmp_path / "adtte.csv", index=False)
+    trial = models.Trial.read(tmp_path / "adtte.csv", paramcd="OS")
+    close(progression_free_trial(trial, "PFS", None, None, {"PARQUAL": "IRC"}).time * 30.4375, FREE["time"], 1e-9)
+    with pytest.raises(eq.DataError, match=r"differ in .*PARQUAL.*progression_free_subset"):
+        progression_free_trial(trial, "PFS", None, None)
+    with pytest.raises(eq.DataError, match="no AVAL with the unit and the start of overall survival's"):
+        progression_free_trial(trial, "PFS", None, None, {"PARQUAL": "INV"})

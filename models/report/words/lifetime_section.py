@@ -101,9 +101,10 @@ def _assumptions(one: Scenario, scenarios: Scenarios, times: Times) -> dict[str,
     for second in model.endpoints[1:]:
         parts["second"] = f"Progression-free survival: {_fit(second)}."
     named = f" {one.life_table}" if one.life_table else ""
-    parts["population"] = (
-        f"Mortality is at least that of the life table{named}." if steps.population else "There is no life table."
-    )
+    parts["population"] = "There is no life table."
+    if steps.population:
+        ages = f"for patients whose mean age is {steps.population.mean_age:.0f}"
+        parts["population"] = f"Mortality is at least that of the life table{named}, {ages}."
     parts["waning"] = _waning(steps.waning, times) if steps.waning else "The effect does not wane."
     parts["cure"] = (
         "Nobody counts as cured."

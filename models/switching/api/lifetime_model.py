@@ -17,7 +17,7 @@ from ...options.seeds import repeatable_seed
 from ...sentences import Keyword, Sentence
 from ..core.method import POLICY
 from ..core.observed_follow_up import ObservedFollowUp
-from ..summaries.states.endpoints import matched, matched_units, warn_of_early_switches
+from ..summaries.states.endpoints import matched, matched_units, warn_of_another_endpoint, warn_of_early_switches
 from ..summaries.states.hazard_steps import HazardSteps
 from ..summaries.states.joint_draws import Endpoint, joint_draws
 from ..summaries.states.lifetime_model import LifetimeModel
@@ -130,6 +130,7 @@ def _second_endpoint(overall: ObservedFollowUp, tails: ParametricFits, distribut
     own = _follow_up_of(tails, "progression_free")
     patients = matched(overall.trial, own.trial)
     units = matched_units(overall, own, patients)
+    warn_of_another_endpoint(overall.trial, own.trial, patients)
     if tails.method == POLICY:
         warn_of_early_switches(overall.trial, own.trial, patients)
     return Endpoint(tails, tails.fit_of(distribution, "progression-free survival"), patients, units)

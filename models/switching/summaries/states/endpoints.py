@@ -15,6 +15,8 @@ from ....sentences import InPython, Sentence
 from ...core.observed_follow_up import ObservedFollowUp
 
 _MOST_EARLY_SWITCHERS = 0.1
+_MANY_DEATHS = 10  # So many deaths are not all censored for a missed scan.
+_LEAST_LENGTH = 0.25  # of the second endpoint's follow-up, as a share of the first's. A month has 4.3 weeks.
 
 
 def ids_of(trial: Trial) -> pd.Index:
@@ -72,6 +74,30 @@ def _units(follow_up: ObservedFollowUp) -> Ints:
     follow_up.require_one_process("The lifetime model")
     cluster = follow_up.sampling["cluster"]
     return np.arange(len(follow_up.time)) if cluster is None else np.asarray(pd.factorize(np.asarray(cluster))[0])
+
+
+def warn_of_another_endpoint(overall: Trial, progression_free: Trial, order: Ints) -> None:
+    """Warn if the second endpoint seems to leave out deaths, or to be in a longer unit."""
+    time = progression_free.time[order]
+    ends_at_death = overall.event & (time >= overall.time * (1 - NOISE))
+    censored = overall.event & ~progression_free.event[order]
+    counts_no_death = censored.sum() >= _MANY_DEATHS and not (ends_at_death & ~censored).any()
+    if (missed := censored if counts_no_death else censored & ends_at_death).any():
+        warn(
+            f"Progression-free survival is censored for {missed.sum()} patients who died without progression, with id "
+            f"{listed(ids_of(overall)[missed])}. If it is the time to progression, its curve is too high.",
+            DataWarning,
+            subject="progression_free",
+            remedy="Count a death as its event.",
+            severity="serious",
+        )
+    if time.max() < _LEAST_LENGTH * overall.time.max():
+        warn(
+            f"Progression-free survival reaches only {time.max():.4g}, and overall survival {overall.time.max():.4g}.",
+            DataWarning,
+            subject="progression_free",
+            remedy="Check that both are in one unit.",
+        )
 
 
 def warn_of_early_switches(overall: Trial, progression_free: Trial, order: Ints) -> None:

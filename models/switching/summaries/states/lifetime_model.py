@@ -1,6 +1,7 @@
 """The result of `lifetime_model`: a partitioned survival model, with the uncertainty of all its steps."""
 
 import copy
+import dataclasses
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,7 +24,14 @@ from ..tails.distribution_fit import DistributionFit
 from ..tails.parametric_fits import product_index
 from .hazard_steps import Cells, HazardSteps
 from .joint_draws import Endpoint, interval_of
-from .state_warnings import warn_if_data_are_overruled, warn_of_crossing, warn_of_extrapolation
+from .state_warnings import (
+    TO_THE_HORIZON,
+    warn_if_data_are_overruled,
+    warn_if_waning_helps,
+    warn_of_crossing,
+    warn_of_extrapolation,
+    warn_of_late_steps,
+)
 
 STATES = ("alive", "progression_free", "progressed")
 # The error of a mean falls with the square of these: to about 1e-7 of an estimate, and 1e-4 of a draw.
@@ -117,7 +125,8 @@ class LifetimeModel(Portable):
         """Return the share of patients in each state, and the `hazard` of death, by `treatment` and `time`.
 
         `discount` is what multiplies time then. With a life table, `population` is the expected survival, and
-        `population_hazard` its hazard. There are no intervals, and the hazard is NaN at time 0.
+        `population_hazard` its hazard. There are no intervals, and the hazard is NaN at time 0 and where nobody
+        is left.
         """
         asked = np.unique(checked_times(times, np.empty(0)))
         positive = np.where(asked > 0, asked, 1.0)
@@ -159,7 +168,7 @@ class LifetimeModel(Portable):
         """Return a copy with its own warnings, less those about earlier tables. It is for eqsolve's own use."""
         other = copy.copy(self)
         other.warnings = [
-            text for text in self.warnings if getattr(text, "subject", "") not in (PAST_THE_DATA, "crossing")
+            text for text in self.warnings if getattr(text, "subject", "") not in (PAST_THE_DATA, TO_THE_HORIZON)
         ]
         return other
 
@@ -195,8 +204,13 @@ class LifetimeModel(Portable):
     def _warn_of_curves(self, cells: Cells, by_endpoint: list[Floats]) -> None:
         overall = self.endpoints[0]
         alive, *progression_free = (np.exp(-own[0]) for own in by_endpoint)
-        as_fitted = cells.alive(_fitted(overall.fitted, overall.fitted.theta[None], cells), HazardSteps())
+        fitted = _fitted(overall.fitted, overall.fitted.theta[None], cells)
+        as_fitted = cells.alive(fitted, HazardSteps())
+        warn_of_late_steps(self.steps, cells.edges[-1])
         warn_if_data_are_overruled(np.exp(-as_fitted[0]), alive, cells.edges, overall.tails.data_end)
+        if self.steps.waning:
+            lasting = cells.alive(fitted, dataclasses.replace(self.steps, waning=None))
+            warn_if_waning_helps(*(cells.areas(one[0, EXPERIMENTAL]).sum() for one in (by_endpoint[0], lasting)))
         if progression_free:
             warn_of_crossing(alive, progression_free[0], cells.edges)
 

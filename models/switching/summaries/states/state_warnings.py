@@ -9,6 +9,8 @@ from ....sentences import Keyword, Sentence, Time, joined
 from ...core.result import PAST_THE_DATA
 from .hazard_steps import HazardSteps
 
+TO_THE_HORIZON = "curves to the horizon"  # the subject of the warnings that depend on it
+_VISIBLE_GAIN = 1e-3  # as a share of a mean
 _VISIBLE_GAP = 1e-4  # between two curves, as a share of the patients
 _LARGE_GAP = 0.05
 _EARLY_SHARE = 0.05  # of the follow-up. Hardly any scenario starts so soon.
@@ -25,7 +27,28 @@ def warn_of_early_steps(steps: HazardSteps, data_end: float, unit: str | None) -
                 unit or "the trial's unit",
                 time,
             )
-            warn(cause, subject=keyword, remedy="If you meant years, convert them.")
+            warn(cause, subject=keyword, remedy="If you meant a longer unit, convert it.")
+
+
+def warn_of_late_steps(steps: HazardSteps, horizon: float) -> None:
+    """Warn of a step that never acts."""
+    for keyword, time in {"waning": steps.waning and steps.waning[0], "cure": steps.cure}.items():
+        if time and time >= horizon:
+            cause = Sentence(
+                "{} starts at {}, which is past the horizon, so it changes nothing.", Keyword(keyword), Time(time)
+            )
+            warn(cause, subject=TO_THE_HORIZON, remedy="Give it in the data's unit.")
+
+
+def warn_if_waning_helps(waned: float, lasting: float) -> None:
+    """Say so if the experimental arm's mean time alive is longer with the waning than without."""
+    if waned > lasting * (1 + _VISIBLE_GAIN):
+        warn(
+            "The waning lengthens life in the experimental arm, whose fitted hazard is by then above the control "
+            "arm's. So it is no cautious scenario.",
+            subject=TO_THE_HORIZON,
+            severity="note",
+        )
 
 
 def warn_if_data_are_overruled(fitted: Floats, alive: Floats, times: Floats, data_end: ByArm[float]) -> None:
@@ -63,7 +86,7 @@ def warn_of_crossing(alive: Floats, progression_free: Floats, times: Floats) -> 
         )
         is_large = gaps[widest] > _LARGE_GAP
         remedy = "Try other distributions." if is_large else ""
-        warn(cause, subject="crossing", remedy=remedy, severity="caution" if is_large else "note")
+        warn(cause, subject=TO_THE_HORIZON, remedy=remedy, severity="caution" if is_large else "note")
 
 
 def warn_of_extrapolation(horizon: float, shares: Floats, data_end: ByArm[float]) -> None:

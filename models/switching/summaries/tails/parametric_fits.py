@@ -251,7 +251,9 @@ class ParametricFits(Portable):
 
         This and the next three are for eqsolve's own use.
         """
-        if not isinstance(name, str) or name not in self._fits:
+        if not isinstance(name, str):
+            raise eq.DataError(f"The distribution of {endpoint} must be a name, and not a {type(name).__name__}.")
+        if name not in self._fits:
             raise eq.DataError(
                 f"{name!r} was not fitted to {endpoint}. Choose from {listed(self._fits, _MOST_LISTED)}."
             )

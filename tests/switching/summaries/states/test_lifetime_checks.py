@@ -69,6 +69,10 @@ def test_endpoints_that_do_not_belong_together(frame, options, words):
         ({"life_table": TABLE.assign(mx=-TABLE["mx"])}, "is negative"),
         ({"life_table": TABLE, "age": "site"}, "'site' holds labels"),
         ({"life_table": TABLE, "sex": "refractory"}, "lacks the sex '0', '1'"),
+        ({"life_table": TABLE[["age", "mx"]].head(111).assign(**{"mx.1": 0.1})}, "Beside 'mx' it has 'mx.1'"),
+        ({"life_table": TABLE.assign(age=TABLE["age"].map(lambda age: f"{age}-{age + 5}"))}, "no age in whole years"),
+        ({"life_table": TABLE, "age": "switch_time"}, "is missing in .* The life table needs it"),
+        ({"life_table": TABLE, "cure": False}, "a time from 0 on"),
         ({"cure": 1826}, "cure= needs a life table"),
         ({"age": "age"}, "age= needs a life table"),
         ({"waning": (2000, 1000)}, "two times in order"),
@@ -100,7 +104,10 @@ def test_a_distribution_or_a_horizon_that_it_lacks():
 
 
 def test_a_life_table_may_be_any_file_with_its_own_spelling(tmp_path):
-    typed = TABLE.assign(sex=TABLE["sex"].str.title(), age=TABLE["age"].astype(str).replace("110", "110+"))
+    typed = TABLE.assign(
+        sex=TABLE["sex"].str.title(), age=TABLE["age"].map(lambda age: f"{age}–{age + 1}").replace("110–111", "110+")
+    )
+    typed = typed.rename(columns={"sex": "gender"})
     typed.rename(columns=str.upper).iloc[::-1].to_csv(tmp_path / "life.csv", sep=";", decimal=",", index=False)
     from_file, from_frame = (
         warnings_of(life_table=one, cure=2000).table(END) for one in (tmp_path / "life.csv", TABLE)
@@ -151,3 +158,36 @@ def test_only_the_chosen_distributions_warnings_are_carried():
     )
     model = models.lifetime_model(tails, "weibull", free, "gompertz")
     assert noticed(model, "^For progression-free survival: In the control arm, gompertz")
+
+
+def test_steps_past_the_horizon_are_noticed():
+    model = warnings_of(waning=(1096, 1826), life_table=TABLE, cure=1826, time=480)
+    assert noticed(model, "waning= starts at time 1096, which is past") and noticed(model, "cure= starts")
+
+
+def test_a_waning_that_helps_is_noticed():
+    model = models.lifetime_model(fitted(FRAME, control="experimental"), "weibull", waning=(900, 1800))
+    model.table(END)
+    assert noticed(model, "waning lengthens life")
+
+
+def test_a_short_life_table_and_a_score_for_an_age_are_noticed():
+    short = TABLE[TABLE["age"] <= 70].assign(age=lambda table: table["age"].astype(str).replace("70", "70+"))
+    assert noticed(warnings_of(life_table=short), "ends at age 70, whose hazard is too low")
+    certain = short.assign(qx=np.where(short["age"] == "70+", 1, short.pop("mx")))
+    assert noticed(warnings_of(life_table=certain), "its qx of 1 lets nobody grow older")
+    assert noticed(warnings_of(life_table=TABLE, age="refractory"), "taken as ages in years, and none is above 1")
+
+
+@pytest.mark.parametrize("earlier", [0, 1])
+def test_a_time_to_progression_is_noticed(earlier):
+    progressed = FRAME["progression_time"].notna()
+    to_progression = FREE.assign(event=1 * progressed, time=FREE["time"] - earlier * ~progressed, switch_time=np.nan)
+    to_progression.loc[FRAME["progression_time"] == FRAME["time"], "time"] -= 1
+    missed = (FRAME["event"] * ~progressed).sum()
+    assert noticed(warnings_of(fitted(to_progression)), f"censored for {missed} patients who died without progression")
+
+
+def test_a_second_endpoint_in_weeks_is_noticed():
+    in_weeks = FREE.assign(time=FREE["time"] / 7, switch_time=np.nan)
+    assert noticed(warnings_of(fitted(in_weeks)), "Check that both are in one unit")
