@@ -15,6 +15,7 @@ from eqsolve.models.cli.main import app
 from eqsolve.models.files.formats.detection import NOT_READ
 from eqsolve.models.messages import Message, message_of, worded_for
 from eqsolve.models.options.declared import OPTIONS
+from eqsolve.models.options.scenarios import LIFETIME_KEYS
 from eqsolve.models.report.words.command_user import CommandUser
 from eqsolve.models.report.words.trial_terms import Times
 from eqsolve.models.sentences import Duration, InPython, Sentence, Time
@@ -75,7 +76,7 @@ def messages_of(call):
 
 def test_every_option_in_the_source_exists():
     owners = {"Trial": [models.Trial], "Trial.read": [models.Trial.read], "rpsftm": [models.rpsftm]}
-    owners |= {None: [models.cox], "sncstm": [models.sncstm]}
+    owners |= {None: [models.cox, models.lifetime_model], "sncstm": [models.sncstm]}
     calls = [
         node
         for path in (ROOT / "models").rglob("*.py")
@@ -87,7 +88,7 @@ def test_every_option_in_the_source_exists():
     named = [one for template in templates for one in Sentence(template, *[1] * 9).keywords]
     assert len(named) > 60
     for keyword, owner in named:
-        is_declared = owner is None and keyword in OPTIONS
+        is_declared = owner is None and keyword in OPTIONS | LIFETIME_KEYS
         assert is_declared or any(keyword in options_of(one) for one in owners[owner]), keyword
 
 

@@ -10,7 +10,6 @@ from ...sentences import Reader
 from ...switching.core.method import POLICY
 from ...switching.core.milestone import AS_SHOWN
 from ...switching.core.result import PAST_THE_DATA
-from ...switching.summaries.states.joint_draws import Endpoint
 from . import rounding, tails_section
 from .trial_terms import Times, arm_titles, treatments
 
@@ -97,9 +96,12 @@ def _assumptions(one: Scenario, scenarios: Scenarios, times: Times) -> dict[str,
     model = one.model
     steps = model.steps
     doubt = tails_section.doubt(one.is_naive, one.method_warnings, scenarios.about_data)
-    parts = {"overall": f"Overall survival: {_fit(model.endpoints[0])}. {tails_section.DOUBTS.get(doubt, '')}".strip()}
-    for second in model.endpoints[1:]:
-        parts["second"] = f"Progression-free survival: {_fit(second)}."
+    choices = one.choices
+    overall = _fit(choices["distribution"], choices["method"], choices["shared_shape"])
+    parts = {"overall": f"Overall survival: {overall}. {tails_section.DOUBTS.get(doubt, '')}".strip()}
+    if second := choices["progression_free_distribution"]:
+        fit = _fit(second, choices["progression_free_method"], model.endpoints[1].tails.shared_shape)
+        parts["second"] = f"Progression-free survival: {fit}."
     named = f" {one.life_table}" if one.life_table else ""
     parts["population"] = "There is no life table."
     if steps.population:
@@ -118,10 +120,10 @@ def _assumptions(one: Scenario, scenarios: Scenarios, times: Times) -> dict[str,
     return parts
 
 
-def _fit(endpoint: Endpoint) -> str:
-    tails = endpoint.tails
-    shape = " with a shared shape" if tails.shared_shape else ""
-    return f"{endpoint.name}{shape}, {'as randomised' if tails.method == POLICY else f'after {tails.method}'}"
+def _fit(distribution: str, method: str, shared_shape: bool) -> str:
+    shape = " with a shared shape" if shared_shape else ""
+    adjustment = "as randomised" if method == POLICY else f"after {method}"
+    return f"{distribution}{shape}, {adjustment}"
 
 
 def _waning(period: tuple[float, float], times: Times) -> str:
