@@ -15,12 +15,13 @@ from .._types import TestResult
 # A simulator may make data of any type. An analysis may return any of the things that `study` lists.
 DataSet: TypeAlias = Any
 Returned: TypeAlias = Any
-Simulator: TypeAlias = Callable[[int], DataSet]
+Simulator: TypeAlias = Callable[..., DataSet]  # of a seed, and a scenario's keywords
 Analyser: TypeAlias = Callable[[DataSet], Returned]
 Figures: TypeAlias = dict[str, float]  # one parameter's numbers, by name
 
 FIGURES = ["estimate", "se", "lower", "upper"]
 DIED = "Its worker died."
+EXECUTOR_FAILED = "The executor failed on this replicate's batch."
 NOT_FINITE = "The estimate is not finite."
 _ESTIMATE_AND_INTERVAL = ["estimate", "lower", "upper"]
 _SIZE_OF_A_TEST = 0.05

@@ -1,5 +1,6 @@
 """The true and the null value of each parameter of each analysis."""
 
+import inspect
 import numbers
 from collections.abc import Collection, Mapping
 from typing import TypeAlias
@@ -10,16 +11,24 @@ import pandas as pd
 from .._errors import DataError, listed
 from .._inference.parameter_names import ParameterNames, flattened, is_labelled
 from .._types import PyTree
+from .scenarios import ScenarioName, Scenarios
 
-# None, a number, one for each parameter by name or in order, or a dict of those by analysis.
+# None, a number, one for each parameter by name or in order, or a dict of those by analysis. A study also takes a
+# dict of any of these by scenario, or a function of a scenario's keywords.
 TargetValue: TypeAlias = PyTree
 
 
 class Target:
     """A study's `truth` or `null`. It holds for all the analyses, unless it is a dict by their names."""
 
-    def __init__(self, argument: str, value: TargetValue, analyses: Collection[str], otherwise: float) -> None:
-        """Take the `value` of `study`'s `argument`. A parameter for which that has nothing gets `otherwise`."""
+    def __init__(
+        self, argument: str, value: TargetValue, analyses: Collection[str], otherwise: float, hint: str = ""
+    ) -> None:
+        """Take the `value` of `study`'s `argument`. A parameter for which that has nothing gets `otherwise`.
+
+        `hint` ends the error about a name that is not known.
+        """
+        self._hint = hint
         self._argument = argument
         self._otherwise = otherwise
         self._analyses = list(analyses)
@@ -68,8 +77,55 @@ class Target:
             raise DataError(
                 f"{self._argument} has {listed(unknown)}, but the analyses are {listed(self._analyses)}, and their "
                 f"parameters {names or 'have no names'}. Use the one or the other. A fit, a table or a Series "
-                "names its parameters, and a dict does not."
+                f"names its parameters, and a dict does not.{self._hint}"
             )
+
+
+class Targets:
+    """A study's `truth` or `null` in each scenario. Scenarios that were given one value share one `Target`."""
+
+    def __init__(self, argument: str, value: TargetValue, scenarios: Scenarios, otherwise: float) -> None:
+        self._argument = argument
+        analyses = list(dict.fromkeys(name for scenario in scenarios.values() for name in scenario.analyses))
+        by_name = _by_name(value)
+        is_by_scenario = all(name in by_name for name in scenarios)
+        self._scenario_keys = list(by_name) if is_by_scenario else []
+        self.refuse_ambiguous(analyses, "analyses")
+        if callable(value):
+            by_name = {name: _called(argument, value, name, scenarios) for name in scenarios}
+        if callable(value) or is_by_scenario:
+            self.by_scenario = {name: Target(argument, by_name[name], analyses, otherwise) for name in scenarios}
+            return
+        hint = "" if None in scenarios else f" A dict by scenario must have each of {listed(scenarios, most=20)}."
+        self.by_scenario = dict.fromkeys(scenarios, Target(argument, value, analyses, otherwise, hint))
+
+    def refuse_ambiguous(self, names: Collection[str], kind: str) -> None:
+        """Refuse a dict by scenario that could as well be one by these `names`, of analyses or of parameters."""
+        if self._scenario_keys and all(key in names for key in self._scenario_keys):
+            raise DataError(
+                f"{self._argument} has {listed(self._scenario_keys)}, which name both scenarios and {kind}. Rename the "
+                f"scenarios, or give {self._argument} as a function of a scenario's keywords."
+            )
+
+
+def _by_name(value: TargetValue) -> dict[ScenarioName, TargetValue]:
+    """Return the entries of a dict or a Series, or the rows of a frame."""
+    if isinstance(value, pd.DataFrame):
+        return dict(value.iterrows())
+    return dict(value) if isinstance(value, Mapping | pd.Series) else {}
+
+
+def _called(argument: str, function: TargetValue, name: ScenarioName, scenarios: Scenarios) -> TargetValue:
+    """Return a function's value for one scenario."""
+    keywords = scenarios[name].keywords
+    try:
+        inspect.signature(function).bind(**keywords)
+    except TypeError as error:
+        raise DataError(
+            f"{argument} is a function, and is called as {argument}(**scenario) with {listed(keywords) or 'nothing'}: "
+            f"{error}. Let it take those keywords."
+        ) from None
+    return function(**keywords)
 
 
 def _is_numeric(value: object) -> bool:

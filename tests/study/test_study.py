@@ -263,9 +263,12 @@ def test_ctrl_c_keeps_the_finished_replicates(workers):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("method", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods())))
-def test_a_workers_death_is_one_failure_with_its_seed(method):
+def test_a_workers_death_is_one_failure_with_its_seed(method, tmp_path):
     with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
-        found, said = warned(lambda seed: os._exit(1) if seed == 4 else seed, {"a": float}, 600, executor=pool)
+        options = {"executor": pool, "checkpoint": tmp_path / "study.jsonl" if method == "spawn" else None}
+        found, said = warned(lambda seed: os._exit(1) if seed == 4 else seed, {"a": float}, 600, **options)
+    if options["checkpoint"]:  # it keeps no death, whose cause may have been the memory
+        assert not warned(int, {"a": float}, 600, checkpoint=options["checkpoint"])[0].rows["failed"].any()
     assert found.rows.query("failed")["seed"].tolist() == [4]
     assert "with the seeds 4." in said
     assert found.rows["estimate"].dropna().tolist() == [seed for seed in range(600) if seed != 4]
@@ -306,7 +309,7 @@ def executor(request):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_the_result_is_the_same_however_the_work_is_shared(executor):
+def test_the_result_is_the_same_however_the_work_is_shared(executor, tmp_path):
     """JAX has run in this process by then, which would hang a forked worker."""
     equation = eq.equation(lambda mu, unit: unit - mu)
     analyses = {
@@ -322,6 +325,18 @@ def test_the_result_is_the_same_however_the_work_is_shared(executor):
     pd.testing.assert_frame_equal(shared.drop(columns="process"), alone.drop(columns="process"), rtol=1e-12)
     assert 0 < alone["failed"].sum() < 12
     assert (os.getpid() in set(shared["process"])) == isinstance(executor, ThreadPoolExecutor)
+
+    def over_scenarios(replicates, **options):
+        scenarios = {"small": {"n": 5}, "large": {"n": np.int64(25)}}
+        return eq.study(normal, {"mean": np.mean}, replicates, scenarios=scenarios, **options).rows
+
+    def normal(seed, n):
+        return np.random.default_rng(seed).normal(size=n)
+
+    for replicates in (3, 6):
+        resumed = over_scenarios(replicates, executor=executor, checkpoint=tmp_path / "study.jsonl")
+        pd.testing.assert_frame_equal(resumed, over_scenarios(replicates), check_exact=True)
+    assert len((tmp_path / "study.jsonl").read_text().splitlines()) == 13
 
     def settings(_):
         return {
