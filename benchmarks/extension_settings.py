@@ -70,3 +70,8 @@ SETTINGS = {
     ),
     "linear": learned("Linear prognosis", COARSE, splines=splines),
 }
+
+
+def truths(name):
+    """The true value of each row of a setting."""
+    return {label: truth for analysis in SETTINGS[name].analyses for label, truth in analysis.truths.items()}

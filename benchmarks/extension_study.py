@@ -1,22 +1,21 @@
 """The SNCSTM with and without each option beyond the paper: python benchmarks/extension_study.py TRIALS [SETTING ...].
 
-Each setting's figures go to extension_results.json as soon as it ends. simulation_page.py writes them into the docs.
+The figures go to extension_results.json. simulation_page.py writes them into the docs.
 """
 
 import sys
 from functools import partial
 
-from extension_settings import RESULTS, SETTINGS
-from studying import store, with_errors, workers
+from extension_settings import RESULTS, SETTINGS, truths
+from studying import store, whole_study, with_errors
 
-import eqsolve as eq
 from eqsolve import models
 
 
 class Case:
     """One trial, with the fits whose parameters each have a row."""
 
-    def __init__(self, name, replicate):
+    def __init__(self, replicate, name):
         self.analyses, self.fits = SETTINGS[name].analyses, {}
         seed = 2_000_000 + 100_000 * list(SETTINGS).index(name) + replicate
         self.trial = models.simulate(seed=seed, **SETTINGS[name].simulation)
@@ -36,16 +35,16 @@ def parameter(number, k, truth, case):
     return {"estimate": fit.beta[k], "se": fit.se[k], "covered": covered, "rejected": p < 0.05}
 
 
-def run(name, trials, executor=None):
-    analyses, truths = {}, {}
-    for number, analysis in enumerate(SETTINGS[name].analyses):
-        for k, (label, truth) in enumerate(analysis.truths.items()):
-            analyses[label], truths[label] = partial(parameter, number, k, truth), truth
-    found = eq.study(partial(Case, name), analyses, trials, truth=truths, executor=executor)
-    return {"trials": trials, "methods": with_errors(found)}
+def analyses(name):
+    return {
+        label: partial(parameter, number, k, truth)
+        for number, analysis in enumerate(SETTINGS[name].analyses)
+        for k, (label, truth) in enumerate(analysis.truths.items())
+    }
 
 
 if __name__ == "__main__":
-    with workers() as pool:
-        for name in sys.argv[2:] or SETTINGS:
-            store(RESULTS, name, run(name, int(sys.argv[1]), pool))
+    scenarios = {name: {"name": name} for name in sys.argv[2:] or SETTINGS}
+    by_setting = {name: analyses(name) for name in scenarios}
+    with whole_study(RESULTS, Case, by_setting, int(sys.argv[1]), scenarios=scenarios, truth=truths) as found:
+        store(RESULTS, with_errors(found))

@@ -11,9 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
-from studying import markdown_table, rounded, workers
+from studying import markdown_table, rounded, whole_study
 
-import eqsolve as eq
 from eqsolve import models
 
 RESULTS = Path(__file__).with_name("extrapolation_results.json")
@@ -82,14 +81,6 @@ def analysis(method, trial):
     return found[["estimate", "se", "lower", "upper"]].to_dict() | {"usual_se": usual_se, "usual": float(usual_covers)}
 
 
-def study(trials):
-    analyses = {method: functools.partial(analysis, method) for method in METHODS}
-    with workers() as pool:
-        summary = eq.study(simulate, analyses, trials, truth=TRUTH, executor=pool).summary()
-    kept = summary[["bias", "sd", "mean_se", "coverage", "usual_se", "usual", "failures"]].map(rounded)
-    return {"trials": trials, "methods": kept.to_dict("index")}
-
-
 def table(results):
     header = ["method", "bias", "sd", "mean s.e.", "coverage", "the usual s.e.", "its coverage", "failures"]
     rows = [
@@ -110,4 +101,7 @@ def table(results):
 
 if __name__ == "__main__":
     trials = int(sys.argv[1]) if sys.argv[1:] else 300
-    RESULTS.write_text(json.dumps(study(trials), indent=1) + "\n")
+    analyses = {method: functools.partial(analysis, method) for method in METHODS}
+    with whole_study(RESULTS, simulate, analyses, trials, truth=TRUTH) as found:
+        kept = found.summary()[["bias", "sd", "mean_se", "coverage", "usual_se", "usual", "failures"]].map(rounded)
+        RESULTS.write_text(json.dumps({"trials": trials, "methods": kept.to_dict("index")}, indent=1) + "\n")

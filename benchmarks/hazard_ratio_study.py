@@ -12,9 +12,8 @@ from pathlib import Path
 import numpy as np
 from eqsolve.models.options.declared import DEFAULT_REPLICATES
 from eqsolve.models.options.level import critical_value
-from studying import hazard_ratio_alone, lacking, markdown_table, rounded, workers
+from studying import hazard_ratio_alone, lacking, markdown_table, rounded, whole_study
 
-import eqsolve as eq
 from eqsolve import models
 
 RESULTS = Path(__file__).with_name("hazard_ratio_results.json")
@@ -34,7 +33,7 @@ METHODS = ["treatment-policy", "censor-at-switch", *TEST_BASED, "ipcw-cox", "ipc
 METHODS += ["per-protocol", "as-treated", *TWO_STAGE, "sncstm"]
 
 
-def simulated(setting, seed, n=PATIENTS, **changes):
+def simulated(seed, setting, n=PATIENTS, **changes):
     if setting in SMALLER_EFFECTS:
         return models.simulate_lifetimes(n, SMALLER_EFFECTS[setting], seed=seed, **changes)
     if setting in LIFETIMES:
@@ -45,7 +44,7 @@ def simulated(setting, seed, n=PATIENTS, **changes):
 def true_mean(setting):
     """The control arm's restricted mean, in a very large trial in which nobody switches or drops out."""
     changes = {"control_switching": 0.0, "dropout": 0.0} if setting in ADDITIVE else {"switching": 0.0}
-    trial = simulated(setting, 10**6, 2_000_000, **changes)
+    trial = simulated(10**6, setting, 2_000_000, **changes)
     return float(np.minimum(trial.time, HORIZON)[trial.in_control].mean())
 
 
@@ -72,28 +71,24 @@ def true_log_ratio(setting):
     return np.log(SMALLER_EFFECTS.get(setting, HAZARD_RATIO))
 
 
-def in_setting(setting, trials, methods, executor=None):
-    analyses = {method: partial(figures_of, method, setting) for method in methods}
-    found = eq.study(partial(simulated, setting), analyses, trials, truth=true_log_ratio(setting), executor=executor)
-    truth, summary = true_mean(setting), {}
-    for method, row in found.summary().iterrows():
-        own = found.rows[found.rows["analysis"] == method]
+def analyses(setting, methods):
+    chosen = [method for method in methods if method in TEST_BASED or setting not in SMALLER_EFFECTS]
+    return {method: partial(figures_of, method, setting) for method in chosen}
+
+
+def summarised(found):
+    truths = {setting: true_mean(setting) for setting in found.rows["scenario"].unique()}
+    settings = {setting: {"true_mean": round(truth, 2), "methods": {}} for setting, truth in truths.items()}
+    summary = found.summary()
+    for (setting, method), own in found.rows.groupby(["scenario", "analysis"], sort=False):
+        row = summary.loc[(setting, method)]
         figures = row[["bias", "sd", "coverage"]].to_dict()
-        figures |= {"mean_bias": row["restricted_mean"] - truth, "mean_sd": own["restricted_mean"].std()}
+        figures |= {"mean_bias": row["restricted_mean"] - truths[setting], "mean_sd": own["restricted_mean"].std()}
         figures |= {"no_ratio": own["estimate"].isna().sum(), "no_mean": own["restricted_mean"].isna().sum()}
         if method in TEST_BASED:
             figures |= row[["test_based_coverage", "test_based_share"]].to_dict()
-        summary[method] = {name: rounded(value) for name, value in figures.items()}
-    return {"true_mean": round(truth, 2), "methods": summary}
-
-
-def study(trials, methods):
-    settings = {}
-    with workers() as pool:
-        for setting in [*LIFETIMES, *ADDITIVE, *SMALLER_EFFECTS]:
-            if chosen := [method for method in methods if method in TEST_BASED or setting not in SMALLER_EFFECTS]:
-                settings[setting] = in_setting(setting, trials, chosen, pool)
-    return {"trials": trials, "settings": settings}
+        settings[setting]["methods"][method] = {name: rounded(value) for name, value in figures.items()}
+    return settings
 
 
 def tables(results):
@@ -139,5 +134,8 @@ def with_stored(results):
 
 if __name__ == "__main__":
     trials = int(sys.argv[1]) if sys.argv[1:] else 500
-    results = with_stored(study(trials, sys.argv[2:])) if sys.argv[2:] else study(trials, METHODS)
-    RESULTS.write_text(json.dumps(results, indent=1) + "\n")
+    by_setting = {name: analyses(name, sys.argv[2:] or METHODS) for name in LIFETIMES | ADDITIVE | SMALLER_EFFECTS}
+    scenarios = {name: {"setting": name} for name, chosen in by_setting.items() if chosen}
+    with whole_study(RESULTS, simulated, by_setting, trials, scenarios=scenarios, truth=true_log_ratio) as found:
+        results = {"trials": trials, "settings": summarised(found)}
+        RESULTS.write_text(json.dumps(with_stored(results) if sys.argv[2:] else results, indent=1) + "\n")

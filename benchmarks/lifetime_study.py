@@ -16,7 +16,7 @@ from eqsolve.models.switching.summaries.states.joint_draws import (
     like_the_replicates,
 )
 from scipy import special
-from studying import lacking, markdown_table, rounded, workers
+from studying import lacking, markdown_table, rounded, whole_study
 
 import eqsolve as eq
 from eqsolve import models
@@ -40,6 +40,13 @@ def true_difference(scale):
 TRUTH = {
     "alive": true_difference(DEATH_SCALE),
     "progressed": true_difference(DEATH_SCALE) - true_difference(FIRST_SCALE),
+}
+WAYS = ["alive draws", "progressed draws", "progressed independent", "alive table", "alive normal", "progressed normal"]
+TRUTHS = {
+    f"{distribution} {way}": TRUTH[way.split()[0]]
+    for distribution in DISTRIBUTIONS
+    for way in WAYS
+    if distribution != "weibull" or not way.endswith("normal")
 }
 
 
@@ -75,54 +82,46 @@ def with_normal_draws(model):
 
 
 def intervals(overall, progression_free, distribution, means):
-    """Yield each state, a way to its interval, and that interval. `means` are those of `overall.table`."""
+    """Yield each state with a way to its interval, and that interval. `means` are those of `overall.table`."""
     model = models.lifetime_model(overall, distribution, progression_free)
     differences = model.table(LIFETIME).xs("difference", level="treatment")
     for state in STATES:
-        yield state, "draws", differences.loc[state, ["lower", "upper"]]
+        yield f"{state} draws", differences.loc[state, ["lower", "upper"]]
     drawn = model.draws(LIFETIME).xs("difference", axis=1, level="treatment")
     # The draws are independent of one another, so a shift by one parts the two endpoints.
     apart = drawn["alive"] - np.roll(drawn["progression_free"], 1)
-    yield "progressed", "independent", apart.quantile([0.025, 0.975])
-    yield "alive", "table", means.loc[distribution, ["lower", "upper"]]
+    yield "progressed independent", apart.quantile([0.025, 0.975])
+    yield "alive table", means.loc[distribution, ["lower", "upper"]]
     if distribution != "weibull" and len(drawn):
         differences = with_normal_draws(model).table(LIFETIME).xs("difference", level="treatment")
         for state in STATES:
-            yield state, "normal", differences.loc[state, ["lower", "upper"]]
+            yield f"{state} normal", differences.loc[state, ["lower", "upper"]]
 
 
 def analysis(method, trials):
     overall = models.extrapolate(models.hazard_ratio(trials[0], method), DISTRIBUTIONS)
     progression_free = models.extrapolate(models.hazard_ratio(trials[1], "treatment-policy"), DISTRIBUTIONS)
     means = overall.table(LIFETIME).xs(("restricted_mean", "difference", LIFETIME), level=[1, 2, 3])
-    found = {"estimate": means.loc["weibull", "estimate"]}
+    found = pd.DataFrame(np.nan, list(TRUTHS), ["estimate", "lower", "upper"])
     for distribution in DISTRIBUTIONS:
         try:
-            for state, way, (lower, upper) in intervals(overall, progression_free, distribution, means):
-                if np.isfinite(upper - lower):
-                    found[f"{distribution} {state} {way} covers"] = float(lower <= TRUTH[state] <= upper)
-                    found[f"{distribution} {state} {way} width"] = upper - lower
+            for way, (lower, upper) in intervals(overall, progression_free, distribution, means):
+                # Only the interval is judged. Its middle is not finite without one, which counts as a failure.
+                found.loc[f"{distribution} {way}"] = (lower + upper) / 2, lower, upper
         except eq.ConvergenceError:  # The table counts the trials without a fit.
             continue
     return found
 
 
-def study(trials):
-    analyses = {method: functools.partial(analysis, method) for method in METHODS}
-    with workers() as pool:
-        rows = eq.study(simulate, analyses, trials, truth=TRUTH["alive"], executor=pool).rows
+def summarised(found):
     results = {}
-    for method, own in rows.groupby("analysis"):
-        names = [name.removesuffix(" covers") for name in own.dropna(axis=1, how="all") if name.endswith(" covers")]
-        results[method] = {
-            name: {
-                "coverage": rounded(own[f"{name} covers"].mean()),
-                "width": rounded(own[f"{name} width"].median(), 1),
-                "trials": int(own[f"{name} covers"].count()),
-            }
-            for name in names
+    for label, row in found.summary().dropna(subset="coverage").sort_index().iterrows():
+        results.setdefault(label.partition(":")[0], {})[row["parameter"]] = {
+            "coverage": rounded(row["coverage"]),
+            "width": rounded(row["median_width"], 1),
+            "trials": row["replicates"] - row["failures"],
         }
-    return {"trials": trials, "methods": results}
+    return results
 
 
 def table(results):
@@ -154,4 +153,6 @@ def table(results):
 
 if __name__ == "__main__":
     trials = int(sys.argv[1]) if sys.argv[1:] else 300
-    RESULTS.write_text(json.dumps(study(trials), indent=1) + "\n")
+    analyses = {method: functools.partial(analysis, method) for method in METHODS}
+    with whole_study(RESULTS, simulate, analyses, trials, truth=TRUTHS) as found:
+        RESULTS.write_text(json.dumps({"trials": trials, "methods": summarised(found)}, indent=1) + "\n")

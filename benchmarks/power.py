@@ -11,9 +11,9 @@ SIZES, CHANCES = [250, 500], [0.2, 0.8]
 
 
 def design_of_the_page():
+    blocks = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)
     namespace = {"__name__": "page"}
-    for block in re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL):
-        exec(block, namespace)
+    exec(blocks[0] + next(block for block in blocks if "def design(" in block), namespace)
     return namespace["design"]
 
 
@@ -26,6 +26,4 @@ if __name__ == "__main__":
     with workers() as pool:
         table = design(SIZES, CHANCES, int(sys.argv[1]) if sys.argv[1:] else 200, pool)
     cells = table.apply(cell, axis=1).unstack(sort=False)
-    print(
-        table, markdown_table([*cells.index.names, *cells], [[*key, *row] for key, row in cells.iterrows()]), sep="\n"
-    )
+    print(table, markdown_table(["scenario", *cells], cells.reset_index().to_numpy()), sep="\n")

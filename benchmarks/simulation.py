@@ -1,6 +1,6 @@
 """The simulation study: python benchmarks/simulation.py [--trials 1000] [--settings a,b].
 
-Each setting's figures go to simulation_results.json as soon as it ends. simulation_page.py writes them into the docs.
+The figures go to simulation_results.json. simulation_page.py writes them into the docs.
 """
 
 import argparse
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from simulation_settings import COVARIATES, KNOTS, SETTINGS, TIMES, true_survival
 from simulation_tables import RESULTS
-from studying import store, stored, with_errors, workers
+from studying import store, stored, whole_study, with_errors
 
 import eqsolve as eq
 from eqsolve import models
@@ -32,7 +32,7 @@ def inside(table, truth, prefix=""):
 class Case:
     """One trial, with the fits that later analyses build on."""
 
-    def __init__(self, name, replicate):
+    def __init__(self, replicate, name):
         self.setting, self.fits = SETTINGS[name], {}
         self.seed = 100_000 * list(SETTINGS).index(name) + replicate
         self.trial = models.simulate(seed=self.seed, **self.setting.simulation)
@@ -104,11 +104,8 @@ def analyses(setting):
     return found
 
 
-def run(name, trials, only=None, executor=None):
-    setting = SETTINGS[name]
-    chosen = {method: analysis for method, analysis in analyses(setting).items() if not only or method in only}
-    found = eq.study(partial(Case, name), chosen, trials, truth=setting.true_beta, executor=executor)
-    return {"trials": trials, "methods": with_errors(found)}
+def chosen(setting, only):
+    return {method: analysis for method, analysis in analyses(setting).items() if not only or method in only.split(",")}
 
 
 def main():
@@ -118,13 +115,14 @@ def main():
     parser.add_argument("--methods", help="run only these again; list sncstm too for what builds on it")
     parser.add_argument("--results", type=Path, default=RESULTS)
     options = parser.parse_args()
-    with workers() as pool:
-        for name in options.settings.split(","):
-            result = run(name, options.trials, options.methods and options.methods.split(","), pool)
-            before = stored(options.results).get(name, {})
-            if options.methods and before.get("trials") == options.trials:
-                result["methods"] = before["methods"] | result["methods"]
-            store(options.results, name, result)
+    by_setting = {name: chosen(SETTINGS[name], options.methods) for name in options.settings.split(",")}
+    grid = {"scenarios": {name: {"name": name} for name in by_setting}, "truth": lambda name: SETTINGS[name].true_beta}
+    with whole_study(options.results, Case, by_setting, options.trials, **grid) as found:
+        results = with_errors(found)
+        for name, before in stored(options.results).items():
+            if options.methods and name in results and before["trials"] == options.trials:
+                results[name]["methods"] = before["methods"] | results[name]["methods"]
+        store(options.results, results)
 
 
 if __name__ == "__main__":

@@ -77,8 +77,7 @@ def band_tables(results):
 def extension_table():
     results, rows = json.loads(extension_settings.RESULTS.read_text()), []
     for name, setting in extension_settings.SETTINGS.items():
-        truths = {label: truth for analysis in setting.analyses for label, truth in analysis.truths.items()}
-        for k, (label, truth) in enumerate(truths.items()):
+        for k, (label, truth) in enumerate(extension_settings.truths(name).items()):
             found = results[name]["methods"][label]
             figures = [scaled(found["estimate"], truth), scaled(found["sd"]), scaled(found["se"])]
             shares = [share(found["covered"]), share(found["rejected"])]

@@ -1,8 +1,10 @@
 """What the simulation studies share: their workers, their stored results, and a hazard ratio fitted once."""
 
+import contextlib
 import json
 import multiprocessing
 import os
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -11,6 +13,7 @@ from eqsolve.models.switching.catalogue import on_scale
 from eqsolve.models.switching.core.method import Scale
 from eqsolve.models.switching.core.setting import Setting, follow_up_for
 
+import eqsolve as eq
 from eqsolve import models
 
 
@@ -29,25 +32,37 @@ def _take_a_core(cores):
     os.sched_setaffinity(0, {cores.get()})
 
 
+@contextlib.contextmanager
+def whole_study(results, simulate, analyses, trials, **options):
+    """Give `eq.study` on every core. Its checkpoint lies beside `results` until the block has ended."""
+    checkpoint = results.with_suffix(".jsonl")
+    warnings.filterwarnings("error", "The study was interrupted")  # so that no part of a study is stored as the whole
+    with workers() as pool:
+        found = eq.study(simulate, analyses, trials, executor=pool, checkpoint=checkpoint, **options)
+    yield found
+    checkpoint.unlink()  # or a run after a change to eqsolve would give the old figures
+
+
 def stored(path):
     return json.loads(path.read_text()) if path.exists() else {}
 
 
-def store(path, name, result):
-    """Replace one setting's entry, so that an interrupted study keeps what it has."""
-    path.write_text(json.dumps(stored(path) | {name: result}, sort_keys=True) + "\n")
+def store(path, by_setting):
+    """Replace these settings' entries."""
+    path.write_text(json.dumps(stored(path) | by_setting, sort_keys=True) + "\n")
 
 
 def with_errors(study):
-    """By analysis, its failures, and each of its figures as a mean and its Monte Carlo error."""
+    """By setting and analysis, its failures, and each of its figures as a mean and its Monte Carlo error."""
     summary = study.summary().assign(mean_mcse=lambda table: table["bias_mcse"])
     columns = {"estimate": "mean", "sd": "sd", "se": "mean_se", "covered": "coverage", "rejected": "rejections"}
     columns |= {name: name for name in study.rows.columns[study.rows.columns.get_loc("warnings") + 1 :]}
-    return {
-        analysis: {"failures": row["failures"]}
-        | {key: [row[name], row[f"{name}_mcse"]] for key, name in columns.items() if not np.isnan(row[name])}
-        for analysis, row in summary.iterrows()
-    }
+    results = {}
+    for (setting, analysis), row in summary.iterrows():
+        figures = {key: [row[name], row[f"{name}_mcse"]] for key, name in columns.items() if not np.isnan(row[name])}
+        entry = results.setdefault(setting, {"trials": row["replicates"], "methods": {}})
+        entry["methods"][analysis] = figures | {"failures": row["failures"]}
+    return results
 
 
 def rounded(value, places=4):

@@ -1,6 +1,6 @@
 """Every method in every world: python benchmarks/worlds_study.py TRIALS [WORLD ...].
 
-Each world's figures go to worlds_results.json as soon as it ends. simulation_page.py writes them into the docs.
+The figures go to worlds_results.json. simulation_page.py writes them into the docs.
 """
 
 import functools
@@ -15,7 +15,7 @@ from eqsolve.models.switching.catalogue import on_scale
 from eqsolve.models.switching.core.method import Scale
 from eqsolve.models.switching.methods.sncstm.in_comparisons import two_pieces_knot
 from eqsolve.models.switching.summaries.curves.curve_summaries import CurveSummaries
-from studying import hazard_ratio_alone, rounded, store, workers
+from studying import hazard_ratio_alone, rounded, store, whole_study
 from worlds import LATIMER, WORLDS, true_beta, true_difference
 
 import eqsolve as eq
@@ -24,6 +24,7 @@ from eqsolve import models
 RESULTS = Path(__file__).with_name("worlds_results.json")
 REPLICATES = 30
 QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
+KEPT = ["bias", "sd", "mean_se", "width", "coverage", "failures", "control_covered", "switcher_risk"]
 MODELS = ["constant", "two-pieces", "relative-gain"]
 # RPSFTM is among the hazard ratios.
 ADDITIVE = {name: method for name, method in on_scale(Scale.ADDITIVE).items() if method.gives_survival_ratio}
@@ -32,7 +33,7 @@ ADDITIVE = {name: method for name, method in on_scale(Scale.ADDITIVE).items() if
 class Case:
     """One trial, with the fits that several analyses share."""
 
-    def __init__(self, name, truth, seed):
+    def __init__(self, seed, name, truth):
         self.world, self.truth = WORLDS[name], truth
         self.trial = self.world.trial(seed)
         self.differences = []  # those of the models that have a result
@@ -95,45 +96,48 @@ def hazard_ratio(name, case):
     return fit.for_study().iloc[0].to_dict() | {"difference": survival["experimental"] - survival["control"]}
 
 
-def analyses(world, truth):
-    """Each with its true value."""
-    difference, log_ratio = true_difference(truth), true_beta(truth, world.day) * world.day
-    found = {"curves: paper": (papers_curves, difference)}
-    found |= {f"curves: {model}": (functools.partial(corrected_curves, model), difference) for model in MODELS}
-    found |= {"curves: together": (together, difference)}
-    found |= {f"additive: {name}": (functools.partial(additive, name), log_ratio) for name in ADDITIVE}
-    ratios = on_scale(Scale.HAZARD_RATIO)
-    return found | {f"ratio: {name}": (functools.partial(hazard_ratio, name), truth.log_hr) for name in ratios}
+ANALYSES = {"curves: paper": papers_curves}
+ANALYSES |= {f"curves: {model}": functools.partial(corrected_curves, model) for model in MODELS}
+ANALYSES |= {"curves: together": together}
+ANALYSES |= {f"additive: {name}": functools.partial(additive, name) for name in ADDITIVE}
+ANALYSES |= {f"ratio: {name}": functools.partial(hazard_ratio, name) for name in on_scale(Scale.HAZARD_RATIO)}
 
 
-def run(name, trials, executor=None):
-    world = WORLDS[name]
-    truth, trials = world.truth(world), min(trials, world.most_trials)
-    functions, truths = ({key: pair[k] for key, pair in analyses(world, truth).items()} for k in range(2))
-    found = eq.study(functools.partial(Case, name, truth), functions, trials, truth=truths, executor=executor)
-    methods = {}
-    for analysis, row in found.summary().iterrows():
-        differences = found.rows.loc[found.rows["analysis"] == analysis, "difference"].dropna()
-        kept = row.reindex(
-            ["bias", "sd", "mean_se", "width", "coverage", "failures", "control_covered", "switcher_risk"]
-        )
-        methods[analysis] = {key: rounded(value) for key, value in kept.items()} | {
-            "differences": len(differences),
-            "difference_bias": rounded(differences.mean() - true_difference(truth)),
-            "difference_sd": rounded(differences.std()),
-            "difference_quantiles": [rounded(value) for value in differences.quantile(QUANTILES)],
+def true_values(name, truth):
+    day = WORLDS[name].day
+    by_kind = {"curves": true_difference(truth), "additive": true_beta(truth, day) * day, "ratio": truth.log_hr}
+    return {analysis: by_kind[analysis.partition(":")[0]] for analysis in ANALYSES}
+
+
+def run(names, trials):
+    truths = {name: WORLDS[name].truth(WORLDS[name]) for name in names}
+    scenarios = {name: {"name": name, "truth": truth} for name, truth in truths.items()}
+    results = {
+        name: {
+            "trials": trials,
+            "truth": {key: rounded(value) for key, value in truth._asdict().items()},
+            "methods": {},
         }
-    return {
-        "trials": trials,
-        "truth": {key: rounded(value) for key, value in truth._asdict().items()},
-        "methods": methods,
+        for name, truth in truths.items()
     }
+    with whole_study(RESULTS, Case, ANALYSES, trials, scenarios=scenarios, truth=true_values) as found:
+        summary = found.summary().reindex(columns=KEPT)
+        for (name, analysis), differences in found.rows.groupby(["scenario", "analysis"])["difference"]:
+            kept = {key: rounded(value) for key, value in summary.loc[(name, analysis)].items()}
+            results[name]["methods"][analysis] = kept | {
+                "differences": int(differences.count()),
+                "difference_bias": rounded(differences.mean() - true_difference(truths[name])),
+                "difference_sd": rounded(differences.std()),
+                "difference_quantiles": [rounded(value) for value in differences.quantile(QUANTILES)],
+            }
+        store(RESULTS, results)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or WORLDS:
-        if name == "latimer" and not LATIMER.exists():
-            print(f"Skipped Latimer's design, since {LATIMER} is not there.")
-            continue
-        with workers() as pool:  # new ones, which drop the last world's compiled code
-            store(RESULTS, name, run(name, int(sys.argv[1]), pool))
+    names = sys.argv[2:] or list(WORLDS)
+    if "latimer" in names and not LATIMER.exists():
+        print(f"Skipped Latimer's design, since {LATIMER} is not there.")
+        names.remove("latimer")
+    sizes = {name: min(int(sys.argv[1]), WORLDS[name].most_trials) for name in names}
+    for trials in sorted(set(sizes.values())):
+        run([name for name in names if sizes[name] == trials], trials)
