@@ -39,6 +39,7 @@ __all__ = [
     "aalen_johansen",
     "additive",
     "adjusted_survival",
+    "adjustment",
     "aft",
     "compare",
     "cox",
@@ -85,6 +86,7 @@ if _typing.TYPE_CHECKING:
     from .survival.risk_sets.sets import RiskSets
     from .survival.survival_summary import survival_summary
     from .switching.api.adjusted_survival import adjusted_survival, extrapolate
+    from .switching.api.adjustment import adjustment
     from .switching.api.compare import compare
     from .switching.api.hazard_ratios import hazard_ratio, hazard_ratios
     from .switching.api.lifetime_model import lifetime_model
@@ -125,6 +127,7 @@ else:
         "survival.risk_sets.sets": "RiskSets",
         "survival.survival_summary": "survival_summary",
         "switching.api.adjusted_survival": "adjusted_survival extrapolate",
+        "switching.api.adjustment": "adjustment",
         "switching.api.compare": "compare",
         "switching.api.hazard_ratios": "hazard_ratio hazard_ratios",
         "switching.api.lifetime_model": "lifetime_model",

@@ -110,6 +110,20 @@ def prompt_trial(frame, **options):
     return trial_of(frame, censor_time="censor_time", **options)
 
 
+def own(function, name=None):
+    return models.adjustment(title="Mine", assumes="Little.", name=name)(function)
+
+
+def rows_of(trial, **columns):
+    """What an adjustment returns: the trial as randomised, but for these columns."""
+    return pd.DataFrame({"id": trial.ids, "time": trial.time, "event": trial.event} | columns)
+
+
+@models.adjustment(title="Halved", assumes="A switch doubles the time that is left.")
+def halved(trial):
+    return rows_of(trial, time=(trial.time + np.minimum(trial.time, trial.switches[:, 0])) / 2)
+
+
 def close(actual, wanted, rtol=1e-6, atol=0.0):
     np.testing.assert_allclose(
         np.asarray(actual, dtype=float),

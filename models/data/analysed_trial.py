@@ -6,7 +6,7 @@ import numpy as np
 
 import eqsolve as eq
 
-from ..arrays import Devices, Flags, Floats, HostArray
+from ..arrays import Devices, Flags, Floats, HostArray, Ints
 from ..messages import DataWarning, Message, collected, listed, warn
 from ..options.declared import check
 from ..sentences import Sentence, joined
@@ -48,8 +48,8 @@ def for_covariates(trial: Trial, *covariates: Covariates, confounders: Covariate
     return part
 
 
-def part_of(trial: Trial, members: Flags) -> Trial:
-    """Return the trial of these patients. Nothing is read or checked again."""
+def part_of(trial: Trial, members: Flags | Ints) -> Trial:
+    """Return the trial of the marked patients, or of those at these positions. Nothing is read or checked again."""
     arrays = {name: value[members] for name, value in vars(trial).items() if isinstance(value, np.ndarray)}
     history = None if trial.history is None else trial.history.subset(members)
     return _replaced(trial, columns=trial.columns.subset(members), history=history, **arrays)
@@ -60,6 +60,18 @@ def ending_earlier(trial: Trial, time: Floats, event: Flags) -> Trial:
     switches = np.where(trial.switches < time[:, None], trial.switches, np.inf)
     subsequent = None if trial.subsequent is None else np.where(trial.subsequent < time, trial.subsequent, np.inf)
     return _replaced(trial, time=time, event=event, switches=switches, subsequent=subsequent, progression=None)
+
+
+def up_to(trial: Trial, horizon: float) -> Trial:
+    """Return the trial as it would be had every patient's follow-up ended at the horizon."""
+    changed: dict[str, HostArray] = {"event": trial.event & (trial.time <= horizon)}
+    for name in "time", "cut_off":
+        if (times := getattr(trial, name)) is not None:
+            changed[name] = np.minimum(times, horizon)
+    for name in "switches", "progression", "subsequent":
+        if (times := getattr(trial, name)) is not None:
+            changed[name] = np.where(times <= horizon, times, np.inf)
+    return _replaced(trial, **changed)
 
 
 def shown_in(trial: Trial, unit: str) -> Trial:

@@ -10,6 +10,7 @@ import eqsolve as eq
 from ..arrays import Devices, Flags, Floats, HostArray, Ints, read_only
 from ..files.adam import identifiers
 from ..files.cells import fold
+from ..files.column import Column, Declared
 from ..files.table import Table
 from ..sentences import Sentence
 from .column_suggestions import likely_columns
@@ -106,10 +107,24 @@ class Columns:
 
     def patient_ids(self) -> HostArray:
         """Return the id column or, without one, the rows' numbers from 1."""
+        name = self.id_column
+        return self._table.frame[name].to_numpy() if name else np.arange(1, len(self._table) + 1)
+
+    def with_ids(self, ids: HostArray) -> "Columns":
+        """Return the columns with these ids. A table that had none gets the column `id`."""
+        return Columns(self._table.with_ids(self.id_column or "id", ids), self._times)
+
+    def with_numbers(self, name: str, values: HostArray) -> "Columns":
+        return Columns(self._table.with_column(name, Column(pd.Series(values), Declared())), self._times)
+
+    def without(self, name: str) -> "Columns":
+        return Columns(self._table.without(name), self._times)
+
+    @property
+    def id_column(self) -> str | None:
+        """The column that was named as the id, or else one that has a usual name for it."""
         name = self._table.id or self._table.first_present(*ID_NAMES)
-        if not name:
-            return np.arange(1, len(self._table) + 1)
-        return self._table.frame[self._table.find(name)].to_numpy()
+        return self._table.find(name) if name else None
 
     def likely(self, role: str, taken: frozenset[str]) -> str:
         """Return a sentence that suggests columns for a role such as "switch_time", or nothing if none fits."""
@@ -134,7 +149,7 @@ class Columns:
         """Return the name of the id column, and its values in the marked rows."""
         return str(self._table.id), self._table.frame[self._table.id][rows]
 
-    def subset(self, keep: Flags) -> "Columns":
+    def subset(self, keep: Flags | Ints) -> "Columns":
         times = None if self._times is None else self._times.subset(keep)
         return Columns(self._table.subset(keep), times)
 

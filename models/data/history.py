@@ -13,7 +13,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Flags, Floats, Ints
+from ..arrays import Flags, Floats, HostArray, Ints
 from ..files.adam import date_or_datetime, identifiers
 from ..files.cells import fold
 from ..files.column import Column
@@ -71,11 +71,18 @@ class History:
         history = cls(table.subset(order), patient[order], start[order], start_column, baseline, same_day)
         return history if _is_findings(table) else _checked(history)
 
-    def subset(self, keep: Flags) -> "History":
-        """Return the history of the patients marked in `keep`."""
-        part = _rows(self, keep[self.patient])
-        new_position = np.cumsum(keep) - 1
-        return dataclasses.replace(part, patient=new_position[part.patient])
+    def subset(self, keep: Flags | Ints) -> "History":
+        """Return the history of the patients marked in `keep`, or of those at these positions, which may repeat."""
+        positions = np.flatnonzero(keep) if keep.dtype == bool else keep
+        first = np.searchsorted(self.patient, positions)
+        lengths = np.searchsorted(self.patient, positions, "right") - first
+        patient = np.repeat(np.arange(len(positions)), lengths)
+        earlier_rows = np.arange(len(patient)) - np.searchsorted(patient, patient)
+        return dataclasses.replace(_rows(self, first[patient] + earlier_rows), patient=patient)
+
+    def with_ids(self, ids: HostArray) -> "History":
+        """Return the history with these ids for the trial's patients."""
+        return dataclasses.replace(self, table=self.table.with_ids(str(self.table.id), ids[self.patient]))
 
     def labels(self) -> dict[str, str]:
         """Return the label of each column, and of each parameter of a findings data set. Some may be empty."""
@@ -187,7 +194,7 @@ def _one_row_per_visit(history: History, names: Covariates) -> History:
     return _rows(dataclasses.replace(history, table=table), is_first_row(visit))
 
 
-def _rows(history: History, keep: Flags) -> History:
+def _rows(history: History, keep: Flags | Ints) -> History:
     return dataclasses.replace(
         history, table=history.table.subset(keep), patient=history.patient[keep], start=history.start[keep]
     )

@@ -15,7 +15,7 @@ import pandas as pd
 
 import eqsolve as eq
 
-from ..arrays import Flags, Floats, read_only
+from ..arrays import Flags, Floats, HostArray, read_only
 from ..files import adam
 from ..files.cells import fold
 from ..files.formats.any_format import FilePath, StatedFormat, read_further_table, read_table
@@ -282,6 +282,16 @@ class Trial:
     def frame(self) -> pd.DataFrame:
         """A copy of the table, as it was given or read."""
         return self.columns.frame
+
+    @property
+    def ids(self) -> HostArray:
+        """Each patient's id: from the column `id` names, or one such as `USUBJID`, or else the row's number from 1."""
+        return self.columns.patient_ids().copy()
+
+    @property
+    def long(self) -> pd.DataFrame | None:
+        """A copy of the long table's rows for these patients, by patient and time; or None without one."""
+        return None if self.history is None else self.history.table.frame.copy()
 
     def summary(self) -> pd.DataFrame:
         """Return the patients, events, and the number and timing of switches, by arm."""

@@ -15,6 +15,7 @@ from ..options.given import PlainOptions
 from ..options.option import Addition, Kind, Value
 from ..options.options_to_plan import Override, PlanText, plan_text
 from ..options.values_as_text import as_text, command_line
+from ..switching.core.method import Family
 from ..switching.core.result_table import ResultTable
 from ..switching.methods.sncstm.exposure.exposures import ReadyMade, described
 from ..switching.methods.sncstm.terms.cross_fitted import CrossFitted
@@ -39,6 +40,7 @@ class Recipe:
         plan: The plan that was read, if one was.
         overrides: The flags that depart from that plan.
         python_only: The choices that no flag or key can say, in words.
+        own_methods: The names of the user's own adjustments, which no command or plan repeats.
         life_tables: The checksum of each life table, by its path.
         is_demo: Whether the trial is the demo's.
     """
@@ -48,6 +50,7 @@ class Recipe:
     plan: PlanText | None = None
     overrides: list[Override] = dataclasses.field(default_factory=list)
     python_only: dict[str, str] = dataclasses.field(default_factory=dict)
+    own_methods: list[str] = dataclasses.field(default_factory=list)
     life_tables: dict[str, str] = dataclasses.field(default_factory=dict)
     is_demo: bool = False
     implied: tuple[str, ...] = ()  # the options that the demo adds without being asked
@@ -65,11 +68,15 @@ def recipe_of(table: ResultTable, ratios: ResultTable | None, report: FilePath) 
             python_only[keyword.replace("_", " ")] = described(value) if keyword == "exposure" else _in_words(value)
         else:
             values |= flags
-    if ratios:
+    own = [method.name for method in ratios.methods if method.family is Family.OWN] if ratios else []
+    if values.get("primary") in own:
+        del values["primary"]
+    if ratios and (standard := {name: row for name, row in ratios.rows.items() if name not in own}):
+        ratios = dataclasses.replace(ratios, rows=standard)
         values |= _of_ratios(table, ratios)
         python_only |= _differences(table, ratios)
     command = command_line("analyze", values | {"report": os.fspath(report)})
-    return Recipe(command=command, as_run=plan_text(PlainOptions(values)), python_only=python_only)
+    return Recipe(command=command, as_run=plan_text(PlainOptions(values)), python_only=python_only, own_methods=own)
 
 
 def _of_reading(trial: Trial) -> dict[str, Value]:

@@ -111,6 +111,13 @@ class Table:
         """Return the table with `id` as its column of patient ids."""
         return dataclasses.replace(self, id=self.find(id) if id else None)
 
+    def with_ids(self, name: str, ids: HostArray) -> "Table":
+        """Return the table with these patient ids in the column `name`. Rows that repeat are numbered anew."""
+        table = self
+        if self.frame.index.has_duplicates:
+            table = dataclasses.replace(self, frame=self.frame.reset_index(drop=True))
+        return table.with_column(name, Column(pd.Series(ids), Declared())).identified_by(name)
+
     def readable(self) -> list[str]:
         """Name the columns that can be looked through unasked. Any other is refused only if it is used."""
         names = self.frame.columns[~self.frame.columns.duplicated(keep=False)]

@@ -1,32 +1,73 @@
-"""Which methods a table runs: those named, a plan's variants of them, the primary one, and any extensions."""
+"""Which methods a table runs: those named, a plan's variants, the primary one, the user's own, and any extensions."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import TypeAlias, cast
+
+import eqsolve as eq
 
 from ..data.trial import Trial
-from ..messages import require_choice
+from ..messages import listed, require_choice
 from ..options.given import GivenOptions, variant_table
 from .catalogue import EXTENSIONS, by_name, named, on_scale
 from .core.method import Family, Method, Scale
+from .methods.own.own_method import OwnMethod
+
+# A standard method's name, or a user's own method; and what `methods` takes.
+Choice: TypeAlias = str | OwnMethod
+Choices: TypeAlias = str | Sequence[Choice]
 
 
-def methods_of(scale: Scale, trial: Trial, options: GivenOptions, names: str | Sequence[str] | None) -> list[Method]:
-    """Return the named methods, or else the usual ones for this trial, each before its variants; then any extensions.
+def methods_of(scale: Scale, trial: Trial, options: GivenOptions, choices: Choices | None) -> list[Method]:
+    """Return the named methods, or else the usual ones for this trial, each before its variants.
 
-    The primary method is among them whether or not it is named.
+    The primary method is among them whether or not it is named. The user's own follow, and then any extensions.
     """
+    names, own = (None, []) if choices is None else _names_and_own(scale, choices)
     planned = [method for method in planned_methods(options) if method.scale is scale]
     if names is None:
         chosen = [method for method in on_scale(scale).values() if method.is_default(trial)]
     else:
-        chosen = named(scale, names) if len(names) or not planned_methods(options) else []
+        chosen = named(scale, names) if names or not (own or planned_methods(options)) else []
     if scale is Scale.ADDITIVE:
         chosen = [method for method in chosen if not _is_superseded(method, options)]
     by_own_name = {method.name: method for method in [*chosen, *planned]}
     order = list(on_scale(scale))
     rows = sorted(by_own_name.values(), key=lambda one: (order.index(one.own_table), one.variant_of is not None))
     rows = [_as_it_treats_subsequent(method, trial, options) for method in rows]
-    return [*rows, *(method for method in extensions_for(options) if method.scale is scale)]
+    return [*rows, *own, *(method for method in extensions_for(options) if method.scale is scale)]
+
+
+def own_method(choice: object) -> Method | None:
+    """Return the method if it is a user's own, and None for a name. Refuse a function that is not marked as one."""
+    if isinstance(choice, OwnMethod):
+        return choice.as_method()
+    if callable(choice):
+        name = getattr(choice, "__name__", type(choice).__name__)
+        raise eq.DataError(f"The function {name} is no method yet. Mark it with @models.adjustment.")
+    return None
+
+
+def _names_and_own(scale: Scale, choices: Choices) -> tuple[list[str], list[Method]]:
+    """Part the names of standard methods from the user's own methods, which keep their order."""
+    names = []
+    own: dict[object, Method] = {}
+    for choice in [choices] if isinstance(choices, str) else choices:
+        if method := own_method(choice):
+            own[choice] = method
+        else:
+            names.append(cast(str, choice))
+    own_names = [method.name for method in own.values()]
+    if own and scale is not Scale.HAZARD_RATIO:
+        raise eq.DataError(
+            f"Your own adjustment gives a hazard ratio. Pass {listed(own_names)} to models.hazard_ratios."
+        )
+    if repeated := {name for name in own_names if own_names.count(name) > 1}:
+        raise eq.DataError(
+            f"Several of your adjustments are called {listed(sorted(repeated))}. Give each its own name, as in "
+            "models.adjustment(name=...)."
+        )
+    return names, list(own.values())
 
 
 def _is_superseded(method: Method, options: GivenOptions) -> bool:
@@ -50,13 +91,14 @@ def planned_methods(options: GivenOptions) -> list[Method]:
     return list(methods.values())
 
 
-def primary_of(options: GivenOptions) -> Method | None:
-    """Return the method or the variant that `primary` names."""
+def primary_of(options: GivenOptions, own: Sequence[Method] = ()) -> Method | None:
+    """Return the method or the variant that `primary` names, which may be among the user's `own`."""
     name = options["primary"]
     if name is None:
         return None
-    require_choice("method or variant for primary", name, [*by_name(), *options.variants])
-    return as_primary(_variant(name, options) if name in options.variants else by_name()[name])
+    methods = by_name() | {method.name: method for method in own}
+    require_choice("method or variant for primary", name, [*methods, *options.variants])
+    return as_primary(_variant(name, options) if name in options.variants else methods[name])
 
 
 def as_primary(method: Method) -> Method:

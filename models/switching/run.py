@@ -15,7 +15,7 @@ from ..messages import collected, message_of
 from ..options.given import GivenOptions, in_table_of, method_of_table
 from ..options.option import Value
 from .catalogue import by_name
-from .chosen_methods import methods_of, primary_of
+from .chosen_methods import Choices, methods_of, primary_of
 from .core.gain_sweep import gain_sweep
 from .core.method import HYPOTHETICAL, CannotRun, Family, Keywords, Method, Scale
 from .core.observed_follow_up import ObservedFollowUp
@@ -67,7 +67,7 @@ class TableRequest:
             return self.setting.fit(method)
 
 
-def requested(scale: Scale, trial: Trial, options: GivenOptions, names: str | Sequence[str] | None) -> TableRequest:
+def requested(scale: Scale, trial: Trial, options: GivenOptions, names: Choices | None) -> TableRequest:
     """Check a table's input, so that a mistake is an error of the whole call and not a failed row.
 
     Without `names` the table has the usual methods.
@@ -105,7 +105,8 @@ def _is_swept_with(options: GivenOptions, methods: list[Method]) -> bool:
 
 
 def _sweeps_primary_alone(options: GivenOptions) -> bool:
-    primary = primary_of(options)
+    # Any other name is that of a user's own method, which is never swept.
+    primary = primary_of(options) if options["primary"] in [*by_name(), *options.variants] else None
     return primary is not None and primary.is_swept and not options["detail"]
 
 

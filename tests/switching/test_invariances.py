@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from eqsolve.models.switching.catalogue import on_scale
 from eqsolve.models.switching.core.method import Scale
-from support import TIMES, close, life_table, progression_free_frame, prompt_frame, prompt_trial, with_sexes
+from support import TIMES, close, halved, life_table, progression_free_frame, prompt_frame, prompt_trial, with_sexes
 
 from eqsolve import models
 
@@ -165,6 +165,21 @@ def test_the_lifetime_model_is_as_steady():
     assert_same(lifetime_means(frame.assign(**frame[TIMES] / MONTH), 1 / MONTH), wanted, 1e-5)
     one, swapped = (lifetime_means(frame, control=arm)["estimate"] for arm in ("control", "experimental"))
     close(swapped.xs("difference", level=1), -one.xs("difference", level=1), 1e-5)
+
+
+def own_figures(trial, day=1.0):
+    """Return the figures of a user's own method. Its draws follow the order of the rows, and so do its intervals."""
+    fit = models.hazard_ratio(trial, halved, COVARIATES, "site", bootstrap=5, horizon=HORIZON * day)
+    survival = models.adjusted_survival(fit, 150 * day).loc["survival", ["estimate", "lower", "upper"]]
+    return np.vstack([[fit.hr, *fit.ci], survival])
+
+
+def test_a_users_own_method_is_as_steady():
+    wanted = own_figures(prompt_trial(FRAME))
+    for change in in_months, as_dates, with_a_rescaled_covariate:
+        close(own_figures(*change()), wanted)
+    close(own_figures(*shuffled())[:, 0], wanted[:, 0])
+    close(1 / own_figures(prompt_trial(FRAME, control="experimental"))[0, 0], wanted[0, 0])
 
 
 def test_swapping_the_arms_inverts_a_hazard_ratio():

@@ -31,7 +31,7 @@ class FurtherTimes:
     kept: Ints  # the positions in `table` of the patients whose times are returned
     unit: StatedUnit | None  # of the trial's own times
 
-    def subset(self, keep: Flags) -> "FurtherTimes":
+    def subset(self, keep: Flags | Ints) -> "FurtherTimes":
         return dataclasses.replace(self, kept=self.kept[keep])
 
     def read(self, name: str) -> Floats:

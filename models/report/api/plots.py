@@ -233,7 +233,7 @@ def check(fit: HazardRatio, ax: Axes | None = None, *, name: str | None = None) 
     _require(fit, "hr", "a result of models.hazard_ratio")
     charts = fit.own_figures()
     if not charts:
-        raise eq.DataError(f"{fit.method} adjusts nothing, so it has no check. Plot its adjusted_survival.")
+        raise eq.DataError(f"{fit.method} has no check to draw. Plot its adjusted_survival.")
     name = name or next(iter(charts))
     require_choice(f"check of {fit.method}", name, charts)
     return assumption_plots.own_check(charts[name](), ax, Times.of(fit.follow_up.trial))

@@ -18,9 +18,9 @@ from ...options.given import GivenOptions
 from ...options.option import Value
 from ...options.seeds import repeatable_seed
 from ...switching.api.tables import Comparison, HazardRatios, table_of
-from ...switching.chosen_methods import as_primary, primary_of
+from ...switching.chosen_methods import Choice, as_primary, own_method, primary_of
 from ...switching.core.by_subgroup import check_subgroups
-from ...switching.core.method import Scale
+from ...switching.core.method import Family, Scale
 from ...switching.core.result_table import ResultTable
 from ..content import content_of
 from ..output_folders import FIGURES
@@ -38,7 +38,7 @@ def write_report(
     seed: int = 0,
     hazard_ratios: HazardRatios | None = None,
     extrapolate: float | None = None,
-    primary: str | None = None,
+    primary: Choice | None = None,
     subgroups: str | Sequence[str] | None = None,
     detail: bool = False,
     figures: FilePath | None = None,
@@ -51,7 +51,7 @@ def write_report(
         seed: For the simultaneous bands and the sup tests.
         hazard_ratios: The result of `hazard_ratios` on the same trial, to show with it.
         extrapolate: A time, to which the SNCSTM and each hazard ratio are extrapolated in a section of their own.
-        primary: The method that gives the answer. A name that is on both scales means its hazard ratio.
+        primary: The method that gives the answer, which may be your own. A name on both scales means its hazard ratio.
         subgroups: Baseline columns, within each level of which the answer is given too.
         detail: Give every method's diagnostics and tails, and not only those of `primary`.
         figures: A folder, into which each figure is also written as SVG and PNG.
@@ -68,8 +68,9 @@ def write_report(
     if seed is not None and (seed := repeatable_seed(seed)):
         table = dataclasses.replace(table, options=table.options.changed(seed=seed))
     ratios = table_of(hazard_ratios) if hazard_ratios else None
+    own = own_method(primary)
     named = {
-        "primary": primary,
+        "primary": own.name if own else primary,
         "subgroups": [subgroups] if isinstance(subgroups, str) else subgroups,
         "detail": detail,
     }
@@ -98,7 +99,8 @@ def _as_asked(
     """Return both tables with the report's own options, and with the primary method marked."""
     table = dataclasses.replace(table, options=table.options.changed(**asked))
     ratios = ratios and dataclasses.replace(ratios, options=ratios.options.changed(**asked))
-    primary = primary_of(table.options)
+    own = [method for method in ratios.methods if method.family is Family.OWN] if ratios else []
+    primary = primary_of(table.options, own)
     if primary is None:
         return table, ratios
     # Beside a primary method a name has one result, which is its hazard ratio if there is one.

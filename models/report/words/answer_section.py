@@ -121,6 +121,8 @@ def about_method(row: MethodRow, table: ResultTable) -> str:
         f"The estimate is by {by}, from {follow_up_of(table)} ({rounding.p_equals(row.estimate.p)}{at_level})."
     ]
     sentences += filter(None, [differences(method, table.options)])
+    if method.family is Family.OWN:
+        sentences.append(f"It is the analyst's own, with these assumptions: {method.assumes}")
     if method.gives_survival_ratio:
         sentences.append("It takes the effect to be constant.")
     if method.wording.untestable and keywords.get("switcher_gain", 1) == 1 and "exposure" not in keywords:

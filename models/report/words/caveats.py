@@ -8,7 +8,7 @@ from ...dossier.headline import Headline
 from ...dossier.primary import PrimaryRatio
 from ...options.option import key_of
 from ...sentences import Sentence, joined
-from ...switching.core.method import HYPOTHETICAL, LIFETIME
+from ...switching.core.method import HYPOTHETICAL, LIFETIME, Family
 from ...switching.core.result import Quantity, ReliableRecursion
 from ...switching.core.result_table import MethodRow, ResultTable
 from . import rounding
@@ -198,6 +198,8 @@ def _what_parts(pair: tuple[MethodRow, MethodRow], table: ResultTable) -> str:
     if first.own_table == second.own_table:
         keywords = first.differences(table.options) | second.differences(table.options)
         return f"They differ only in {', '.join(f'`{key_of(keyword)}`' for keyword in keywords)}."
+    if Family.OWN in (first.family, second.family):
+        return "Compare their assumptions."
     if first.wording.untestable == second.wording.untestable:
         return f"Both assume that {first.wording.untestable}, so it is their working models that part them."
     return f"The first assumes that {first.wording.untestable}; the second, that {second.wording.untestable}."

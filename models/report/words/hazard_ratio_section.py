@@ -40,6 +40,7 @@ ABOUT_FIRST_STAGE = {
 }
 _CHECKS = {
     "deaths_lost": "Deaths lost to recensoring",
+    "patients_left_out": "Patients left out",
     "counterfactual_hr": "Hazard ratio of the counterfactual times, which should be 1",
     "log_rank_z": "Log-rank statistic, as randomised",
     "cox_z": "Cox's statistic with the covariates, as randomised",

@@ -29,7 +29,7 @@ def grouped_rows(table: ResultTable) -> dict[str, list[MethodRow]]:
 
 def ratio_cells(estimate: Estimate) -> list[str]:
     """Return the ratio, its interval and its p-value."""
-    return [*rounding.ratio(estimate.ratio, estimate.ci), rounding.p_value(estimate.p)]
+    return [*rounding.estimated_ratio(estimate), rounding.p_value(estimate.p)]
 
 
 def beta_scale(table: ResultTable) -> float:

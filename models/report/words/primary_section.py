@@ -9,7 +9,7 @@ from ...dossier.dossier import Dossier
 from ...dossier.primary import PrimaryRatio, StudyReport
 from ...messages import listed
 from ...options.level import percent
-from ...switching.core.method import NAIVE
+from ...switching.core.method import NAIVE, Family
 from ...switching.core.result import Estimate, Quantity
 from ...switching.core.result_table import MethodRow, ResultTable
 from . import hazard_ratio_section, rounding
@@ -51,7 +51,7 @@ def reading(primary: PrimaryRatio, table: ResultTable) -> list[str]:
     is_rejected = rejects_proportionality(primary)  # A caveat then says so.
     if proportionality_p is not None and not is_rejected:
         sentences.append(f"The test of proportional hazards gives {rounding.p_equals(proportionality_p)}.")
-    if not failed_checks(row, table.warnings):
+    if row.about.family is not Family.OWN and not failed_checks(row, table.warnings):
         but_for = ", but for that of proportional hazards" if is_rejected else ""
         sentences.append(f"None of its own checks failed{but_for}.")
     figures = [cell for group in row_groups(primary, table) for _, *cells in group.rows for cell in cells]
@@ -84,7 +84,7 @@ def _study_report_title(report: StudyReport, table: ResultTable) -> str:
 
 
 def _hazard_ratio_row(estimate: Estimate, test: str = "") -> list[str]:
-    ratio = rounding.ratio_with_interval(estimate.ratio, estimate.ci)
+    ratio = "{} ({})".format(*rounding.estimated_ratio(estimate))
     return [f"Hazard ratio, with {test}{rounding.p_equals(estimate.p)}", "", "", ratio]
 
 
@@ -122,7 +122,7 @@ def table_of(rows: list[tuple[MethodRow, ResultTable]]) -> pd.DataFrame:
         if row.estimate is None:
             cells[row.method] = [row.status, "", "", "", "", ""]
             continue
-        ratio, ends = rounding.ratio(row.estimate.ratio, row.estimate.ci)
+        ratio, ends = rounding.estimated_ratio(row.estimate)
         measure = row.estimate.quantity.value
         if row.about.gives_survival_ratio:
             measure += f" at {Times.of(table.trial).at(table.horizon)}"

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ...switching.core.result import Interval
+from ...switching.core.result import Estimate, Interval, Quantity
 
 _WIDTH_IN_SE = 3.92  # of a 95% interval
 _ROUGH_WIDTH_IN_SE = 4
@@ -74,6 +74,13 @@ def ratio(value: float, ends: Interval) -> tuple[str, str]:
     return _one_ratio(value, places), " to ".join(_one_ratio(end, places, is_end=True) for end in ends)
 
 
+def estimated_ratio(estimate: Estimate) -> tuple[str, str]:
+    """Return a method's ratio and its interval. That of a hazard ratio is never empty, but there may be none."""
+    value, ends = ratio(estimate.ratio, estimate.ci)
+    has_none = estimate.quantity is Quantity.HAZARD_RATIO and math.isnan(estimate.ci[0])
+    return value, "no interval" if has_none else ends
+
+
 def ratio_with_interval(value: float, ends: Interval) -> str:
     """Return a ratio as in "0.96 (0.53 to 1.87)"."""
     return "{} ({})".format(*ratio(value, ends))
@@ -105,6 +112,8 @@ def p_value(p: float) -> str:
 
 def p_equals(p: float) -> str:
     """Return a p-value for a sentence."""
+    if math.isnan(p):
+        return "no p-value"
     return "p < 0.0001" if p < _LEAST_P else f"p = {p_value(p)}"
 
 

@@ -9,6 +9,7 @@ from ...data.trial import Trial
 from ...dossier.dossier import Subgroups
 from ...options.level import percent
 from ...sentences import Reader
+from ...switching.core.result import Estimate, Quantity
 from . import rounding
 from .trial_terms import Times, arm_titles, follow_up_of
 
@@ -39,8 +40,10 @@ def table_of(subgroups: Subgroups) -> pd.DataFrame:
         for (_, level), found in levels.iterrows():
             cells = ["no result", ""]
             if found["status"] == "ok":
+                quantity = Quantity.HAZARD_RATIO if is_hazard_ratio else Quantity.SURVIVAL_RATIO
                 ratio = found["hr" if is_hazard_ratio else "survival_ratio"]
-                cells = [*rounding.ratio(ratio, (found["lower"], found["upper"]))]
+                estimate = Estimate(quantity, ratio, ci=(found["lower"], found["upper"]), p=found["p"])
+                cells = [*rounding.estimated_ratio(estimate)]
             counts = [f"{found[name]:,.0f}" for name in ("patients", "events")]
             rows[f"{term_label(trial, column)}: {level}"] = [*counts, *cells, interaction, _checks(found)]
             interaction = ""

@@ -11,7 +11,7 @@ from ...data.trial import Trial
 from ...options.given import GivenOptions
 from ...options.options_to_plan import plan_line
 from ...sentences import Sentence
-from ...switching.core.method import ESTIMANDS, Method
+from ...switching.core.method import ESTIMANDS, Family, Method
 from ...switching.core.result_table import ResultTable
 from .rounding import fixed, plain
 
@@ -132,15 +132,19 @@ def subsequent_therapy(comparison: ResultTable, ratios: ResultTable | None) -> d
     def methods(adjusts: bool) -> str:
         parts = []
         for prefix, table in [("", comparison), ("the hazard ratios of ", ratios)]:
-            names = [one.name for one in table.methods if one.adjusts_for_subsequent == adjusts] if table else []
+            standard = [one for one in table.methods if one.family is not Family.OWN] if table else []
+            names = [one.name for one in standard if one.adjusts_for_subsequent == adjusts]
             if names:
                 parts.append(prefix + ", ".join(names))
         return f"{'; and '.join(parts) or 'no method here'}."
 
-    return {
+    said = {
         "Subsequent therapy is adjusted for by": methods(adjusts=True),
         "It is not adjusted for by": methods(adjusts=False),
     }
+    if own := [one.name for one in ratios.methods if one.family is Family.OWN] if ratios else []:
+        said["It is left to the analyst's function in"] = f"{', '.join(own)}."
+    return said
 
 
 def follow_up_of(table: ResultTable) -> str:

@@ -15,7 +15,8 @@ from ...options.declared import USUAL_LEVEL, declared_options
 from ...options.given import GivenOptions
 from ...options.option import Value
 from ..catalogue import named
-from ..core.method import Keywords, Method, Scale
+from ..chosen_methods import Choice, Choices, own_method
+from ..core.method import Family, Keywords, Method, Scale
 from ..core.option_usage import note_unused
 from ..core.setting import Setting, follow_up_for
 from ..run import requested, run_table
@@ -28,7 +29,7 @@ _MOST_LISTED = 20  # That is more options than any method has.
 @whole_counts
 def hazard_ratio(
     trial: Trial,
-    method: str,
+    method: Choice,
     covariates: Covariates = None,
     strata: str | Sequence[str] | None = None,
     *,
@@ -40,7 +41,7 @@ def hazard_ratio(
     level: float = USUAL_LEVEL,
     **options: Value,
 ) -> HazardRatio:
-    """Run one method of `hazard_ratios`, with its own options.
+    """Run one method of `hazard_ratios` with its own options, or your own `adjustment`.
 
     | methods | option | meaning |
     |---|---|---|
@@ -68,7 +69,7 @@ def hazard_ratio(
         0.71
     """  # noqa: E501
     arguments = dict(locals())
-    (chosen,) = named(Scale.HAZARD_RATIO, [method])
+    chosen = own_method(method) or named(Scale.HAZARD_RATIO, [cast(str, method)])[0]
     with worded_for(keywords_of_call(hazard_ratio, chosen, options)):
         asked = options_of_call(hazard_ratio, chosen, arguments, options)
         noticed: list[str] = []
@@ -97,7 +98,7 @@ def options_of_call(
     stated = {name: value for name, value in options.items() if value is not None}
     given = GivenOptions.of_call(function, arguments).given | stated
     for_it_alone = {name: given.pop(name) for name in method.rules.own_table_only if name in given}
-    return GivenOptions.of(given, {method.name: for_it_alone})
+    return GivenOptions.of(given, {} if method.family is Family.OWN else {method.name: for_it_alone})
 
 
 @whole_counts
@@ -106,7 +107,7 @@ def hazard_ratios(
     trial: Trial,
     covariates: Covariates = None,
     strata: str | Sequence[str] | None = None,
-    methods: str | Sequence[str] | None = None,
+    methods: Choices | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
     *,
@@ -131,9 +132,10 @@ def hazard_ratios(
         covariates: Baseline covariates, for the outcome model and each method's own models.
         strata: Columns, crossed in Cox models and log-rank tests, and main effects in the other models.
         methods: By default all: `treatment-policy`, `per-protocol`, `censor-at-switch`, `as-treated`, `rpsftm`,
-            `ipe`, `two-stage`, `two-stage-g`, `ipcw-cox`, `ipcw-logistic`, `msm` and `ipcw-reset`.
-        bootstrap: Replicates for each of the eight adjustments. By default 200 for the two-stage methods, and for
-            RPSFTM and IPE where their test-based interval is not sound.
+            `ipe`, `two-stage`, `two-stage-g`, `ipcw-cox`, `ipcw-logistic`, `msm` and `ipcw-reset`. The list may
+            also hold your own, from `adjustment`.
+        bootstrap: Replicates for each of the eight adjustments, and your own. By default 200 for yours and the
+            two-stage methods, and for RPSFTM and IPE where their test-based interval is not sound.
         seed: For the bootstrap. None, or a generator, gives one number for all the methods and their curves.
         confounders: As for `hazard_ratio`, and so are the next three.
         recensor: For the methods that stretch lifetimes.

@@ -12,6 +12,7 @@ from ...options.counts import whole_counts
 from ...options.declared import USUAL_LEVEL
 from ...options.option import Value
 from ..catalogue import on_scale
+from ..chosen_methods import Choice, own_method
 from ..core.by_subgroup import subgroup_table
 from ..core.method import Scale
 from ..core.option_usage import note_unused
@@ -22,7 +23,7 @@ from .hazard_ratios import keywords_of_call, options_of_call
 @whole_counts
 def subgroups(
     trial: Trial,
-    method: str,
+    method: Choice,
     columns: str | Sequence[str],
     covariates: Covariates = None,
     strata: str | Sequence[str] | None = None,
@@ -51,7 +52,7 @@ def subgroups(
 
     Args:
         trial: The trial.
-        method: A method of `hazard_ratios` or of `compare`. A name that both have means its hazard ratio.
+        method: A method of `hazard_ratios` or of `compare`, or your own. A name in both means its hazard ratio.
         columns: Baseline columns, each with two to ten values.
         covariates: As for the method. A subgroup's own column drops out of them, and of the strata.
         strata: As for `hazard_ratios`, and so are the next three.
@@ -74,8 +75,10 @@ def subgroups(
     """
     arguments = dict(locals())
     methods = on_scale(Scale.ADDITIVE) | on_scale(Scale.HAZARD_RATIO)
-    require_choice("method", method, methods)
-    chosen = methods[method]
+    chosen = own_method(method)
+    if chosen is None:
+        require_choice("method", method, methods)
+        chosen = methods[str(method)]
     with worded_for(keywords_of_call(subgroups, chosen, options)):
         asked = options_of_call(subgroups, chosen, arguments, options)
         request = requested(chosen.scale, trial, asked, [method])

@@ -39,6 +39,7 @@ class Adjustment(abc.ABC):
         follow_up: The trial as it was observed.
         followed: Who is at risk when in each arm, and who dies, without weights.
         has_sandwich: Whether the patients' influence on the tally is known.
+        estimated: In words, what only a bootstrap can count where there is no sandwich.
         replicate_runs_programs: Whether a replicate calls compiled code, and so is worth running in step and keeping.
         draws: The bootstrap that its intervals come from. Without one they are the sandwich's, if it has one.
         seed: The seed for the bootstrap, and for any draws of parameters.
@@ -46,6 +47,7 @@ class Adjustment(abc.ABC):
     """
 
     has_sandwich = True
+    estimated = "the estimation of ψ"
     replicate_runs_programs = False
     draws: Draws | None = None
     seed = 0
@@ -207,9 +209,9 @@ class LazyAdjustment:
         return self._made.with_bootstrap(bootstrap, 0 if seed is None else seed)
 
 
-def warn_of_no_intervals() -> None:
+def warn_of_no_intervals(adjustment: Adjustment) -> None:
     warn(
-        "The adjusted curves have no intervals, since only a bootstrap can count the estimation of ψ.",
+        f"The adjusted curves have no intervals, since only a bootstrap can count {adjustment.estimated}.",
         subject="survival curve",
         remedy=Sentence("Ask for replicates with {option.bootstrap}."),
         severity="note",

@@ -63,6 +63,7 @@ class Family(enum.Enum):
     WEIGHTING = "reweights those who have not switched"
     SNCSTM = "removes an additive effect, by the doubly robust equation"
     RECURSION = "removes an additive effect, from one death to the next"
+    OWN = "is a function of the user's"
 
 
 class CannotRun(eq.DataError):
@@ -241,6 +242,8 @@ class Method:
     @property
     def subsequent_therapy(self) -> str:
         """How it treats a subsequent therapy, in words."""
+        if self.family is Family.OWN:
+            return "left to its function"
         return "treated as a switch" if self.adjusts_for_subsequent else "part of the treatment"
 
     @property

@@ -102,7 +102,7 @@ class CurveSummaries:
     def warn_of_limits(self, end: float) -> None:
         """Warn of whatever limits the curves up to `end`."""
         if self.adjustment.interval == "none":
-            warn_of_no_intervals()
+            warn_of_no_intervals(self.adjustment)
         for number, arm in enumerate(ARMS):
             warn_if_emptied_early(self.adjustment.followed[number], f"The {arm} curve", "survival curve")
             if end > self._known_until[number]:

@@ -19,7 +19,7 @@ from ....sentences import Sentence
 from ....survival.medians import median_of
 from ....survival.tally import curves_of
 from ...core.adjustment import Adjustment
-from ...core.method import Scale
+from ...core.method import Family, Scale
 from ...core.result import Assessment, Estimate, Interval, Quantity, Result
 from ...core.time_spacing import kept_apart
 from .outcome_model import Inference
@@ -42,7 +42,8 @@ class HazardRatio(Composable, Result):
         p: The p-value for a ratio of 1.
         se: The standard error of log `hr` that the interval rests on.
         interval: How that was found: `"model"`, `"robust"`, `"test-based"`, `"bootstrap"`, or `"too narrow"` for
-            Cox's where it ignores the estimation of ψ.
+            Cox's where it ignores the estimation of ψ. Your own `adjustment` has `"none"` without a bootstrap, and
+            then `ci`, `p` and `se` are NaN.
         replicates: The bootstrap's log hazard ratios, with NaN for those that failed; or None.
         failed: How many failed.
         events: The deaths in the outcome model, on control and on experimental treatment.
@@ -98,8 +99,18 @@ class HazardRatio(Composable, Result):
     def estimates(self) -> eq.Estimates:  # type: ignore[override]
         """The engine's result for the outcome model. For the weighting methods it is log `hr`.
 
-        Where the method has a ψ, this holds it fixed, and so comes with a warning.
+        Where the method has a ψ, or is your own, this holds the adjustment fixed, and so comes with a warning.
         """
+        remedy = "Use the fit's own `ci`, or fit with bootstrap= and use its `replicates`."
+        if self.record.setting.method.family is Family.OWN:
+            eq.warn(
+                f"The engine's result for {self.method} is Cox's model of the function's rows, which it holds fixed. "
+                "Its standard errors, and those of eq.delta and eq.bootstrap, ignore what the function estimated.",
+                eq.InferenceWarning,
+                subject="own function",
+                severity="serious",
+                remedy=remedy,
+            )
         if self.psi:
             eq.warn(
                 f"The engine's result for {self.method} is Cox's model of the adjusted times, with ψ held fixed. Its "
@@ -107,7 +118,7 @@ class HazardRatio(Composable, Result):
                 eq.InferenceWarning,
                 subject="psi",
                 severity="serious",
-                remedy="Use the fit's own `ci`, or fit with bootstrap= and use its `replicates`.",
+                remedy=remedy,
             )
         return self.record.estimates
 

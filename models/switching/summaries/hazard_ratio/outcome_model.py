@@ -29,7 +29,7 @@ class Inference(NamedTuple):
 
     Attributes:
         se: The standard error.
-        kind: How it was found: "model", "robust", "test-based", "bootstrap", or "too narrow".
+        kind: How it was found: "model", "robust", "test-based", "bootstrap", "too narrow" or "none".
         df: The degrees of freedom of Student's t; infinite for the normal distribution.
         draws: The bootstrap's log hazard ratios, with NaN for those that failed; or None.
         p: The p-value, where it is not that of the interval's own test.
@@ -69,7 +69,7 @@ class OutcomeFit(NamedTuple):
 
 
 def outcome_cox_data(setting: Setting, rows: Rows, treated: Flags) -> CoxData:
-    """Return the data of Cox's model for spells whose `cluster` is their patient, and whose `weights` are 0 or 1."""
+    """Return the data of Cox's model for spells whose `cluster` is their patient, and which have `weights`."""
     patient = np.asarray(rows.cluster)
     x = np.column_stack([treated, setting.x[patient]])
     stratum = None if setting.stratum is None else setting.stratum[patient]
@@ -87,7 +87,11 @@ def fit_outcome(
     Only the patients who are `kept` count. Treatment is as assigned, but for the times in `changes`. Every analysis
     has a row for each spell that a patient could have, so that all share one program.
     """
-    rows, treated = spells_of(setting.follow_up, time, event, kept, changes)
+    return fit_rows(setting, *spells_of(setting.follow_up, time, event, kept, changes))
+
+
+def fit_rows(setting: Setting, rows: Rows, treated: Flags) -> OutcomeFit:
+    """Fit Cox's model to weighted rows whose `cluster` is their patient. A row of weight 0 must have no event."""
     if len(set(treated[rows.event])) < 2:
         raise eq.NoRootError("One treatment is left without any event, so the hazard ratio is 0 or infinite.")
     patient = np.asarray(rows.cluster)

@@ -44,14 +44,14 @@ class DriftData:
 
 def proportionality_p(parts: RatioParts) -> float | None:
     """Return the test's p-value; or None if the deaths come at too few times, or the weighted rows are too many."""
-    if parts.weighting is None:
+    if parts.weighting is None and np.isin(parts.adjusted.rows.weights_or_ones, (0, 1)).all():
         return _unweighted_p(parts)
     try:
-        in_full = parts.weighting.rows.in_full()
+        adjusted = _joined(parts.weighting.rows.in_full()) if parts.weighting else parts.adjusted
     except eq.DataError:  # The rows are past their limit.
         return None
     try:
-        return _weighted_p(parts.setting, _joined(in_full))
+        return _weighted_p(parts.setting, adjusted)
     except (eq.ConvergenceError, eq.NonFiniteError):  # Extreme weights can defeat this second fit.
         return None
 

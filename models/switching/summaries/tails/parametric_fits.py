@@ -99,7 +99,7 @@ class ParametricFits(Portable):
         warn_of_fits(self._fits, adjustment, self._failed)
         adjustment.warn_of_weights(np.inf)
         if self.interval == "none":
-            warn_of_no_intervals()
+            warn_of_no_intervals(adjustment)
         if self.interval == "sandwich":
             return SandwichUncertainty(self._fits, adjustment, tally)
         return BootstrapUncertainty(self._fits, adjustment)
