@@ -3,10 +3,12 @@
 import re
 from pathlib import Path
 
+import exposures_study
 import extrapolation_study
 import hazard_ratio_study
 import lifetime_study
 import simulation_tables
+import smoothing_study
 import worlds_study
 import worlds_tables
 from studying import stored
@@ -21,6 +23,8 @@ def page():
     tables["hazard ratios"] = hazard_ratio_study.tables(stored(hazard_ratio_study.RESULTS))
     tables["lifetime means"] = extrapolation_study.table(stored(extrapolation_study.RESULTS))
     tables["time in states"] = lifetime_study.table(stored(lifetime_study.RESULTS))
+    tables["several exposures"] = exposures_study.table(stored(exposures_study.RESULTS))
+    tables["smooth effect"] = smoothing_study.table(stored(smoothing_study.RESULTS))
     text = _PLACE.sub(lambda place: f"{place[1]}\n{tables.pop(place[2])}\n\n{place[3]}", PAGE.read_text())
     assert not tables, f"The page has no place for {list(tables)}."
     return text

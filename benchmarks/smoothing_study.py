@@ -50,3 +50,52 @@ def analysis(effect, case):
         "band_width": np.mean(curve["band_upper"] - curve["band_lower"]),
         "effective_df": found.effective_df,
     }
+
+
+def study(trials):
+    scenarios = {name: {"name": name, "truth": true_effect(name)} for name in NAMES}
+    analyses = {shape: functools.partial(analysis, effect) for shape, effect in SHAPES.items()}
+    with whole_study(RESULTS, simulate, analyses, trials, scenarios=scenarios, truth=0.0) as found:
+        figures = [
+            "bias",
+            "squared_error",
+            "squared_error_mcse",
+            "band_covers",
+            "band_width",
+            "effective_df",
+            "failures",
+        ]
+        results = {name: {} for name in NAMES}
+        for (name, shape), row in found.summary()[figures].iterrows():
+            results[name][shape] = {key: rounded(value, 6) for key, value in row.items()}
+        RESULTS.write_text(json.dumps({"trials": trials, "worlds": results}, indent=1) + "\n")
+
+
+def table(results):
+    rows = [
+        [
+            WORLDS[name].title,
+            shape + lacking(one["failures"]),
+            f"{one['effective_df']:.1f}",
+            f"{1000 * one['squared_error']:.1f} ± {1000 * one['squared_error_mcse']:.1f}",
+            f"{one['bias']:+.2f}",
+            f"{one['band_covers']:.1%}",
+            f"{one['band_width']:.2f}",
+        ]
+        for name, shapes in results["worlds"].items()
+        for shape, one in shapes.items()
+    ]
+    header = [
+        "world",
+        "B(t)",
+        "degrees of freedom",
+        "1,000 × mean squared error",
+        "bias at the end",
+        "band covers",
+        "its width",
+    ]
+    return f"From {results['trials']} trials in each world.\n\n{markdown_table(header, rows)}"
+
+
+if __name__ == "__main__":
+    study(int(sys.argv[1]) if sys.argv[1:] else 300)

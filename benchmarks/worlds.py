@@ -31,6 +31,7 @@ class World:
     title: str
     trial: Callable  # of a seed
     truth: Callable  # of the world
+    without_switching: Callable | None = None  # gives a very large trial
     covariates: list
     confounders: list | None = None
     day: float
@@ -50,6 +51,7 @@ def _simulated(title, simulator, without_switching, design, first_seed, **more):
         title=title,
         trial=lambda seed: simulator(seed=first_seed + seed, **design),
         truth=functools.partial(_truth_of, large),
+        without_switching=large,
         **more,
     )
 
