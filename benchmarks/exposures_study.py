@@ -62,7 +62,7 @@ def analysis(case):
     is_warned = any(getattr(text, "subject", "") == "instruments" for text in fit.warnings)
     is_remote = np.abs(fit.beta - truth).max() > REMOTE
     control = CurveSummaries(fit.own_adjustment(), 0.95).survival(np.array([DAY], float)).control.iloc[0]
-    found = {"estimate": fit.beta[1], "strength": fit.strength.min(), "warned": is_warned, "remote": is_remote}
+    found = {"estimate": fit.beta[1], "strength": fit.strength.min(), "weak": is_warned, "remote": is_remote}
     found |= {"remote_unwarned": is_remote and not is_warned, "unequal": fit.equality_test().p < 0.05}
     for k, name in enumerate(["before", "after"]):
         found[f"score_{name}"] = fit.estimates.score_test(truth[k], k).p >= 0.05
@@ -88,7 +88,7 @@ def table(results):
         [
             name + lacking(one["failures"]),
             f"{one['strength']:.0f}",
-            shares(one, "warned"),
+            shares(one, "weak"),
             shares(one, "remote", "remote_unwarned"),
             shares(one, "score_before", "score_after"),
             shares(one, "wald_before", "wald_after"),

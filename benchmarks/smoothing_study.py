@@ -4,10 +4,13 @@ It stores the summary beside this file, for simulation_page.py.
 """
 
 import functools
+import json
+import sys
 from pathlib import Path
 
 import numpy as np
 from eqsolve.models.switching.methods.sncstm.in_comparisons import two_pieces_knot
+from studying import lacking, markdown_table, rounded, whole_study
 from worlds import WORLDS
 
 from eqsolve import models
