@@ -12,6 +12,7 @@ from ..options.given import GivenOptions, variant_table
 from .catalogue import EXTENSIONS, by_name, named, on_scale
 from .core.method import Family, Method, Scale
 from .methods.own.own_method import OwnMethod
+from .methods.sncstm.exposure.exposures import are_several
 
 # A standard method's name, or a user's own method; and what `methods` takes.
 Choice: TypeAlias = str | OwnMethod
@@ -109,7 +110,10 @@ def as_primary(method: Method) -> Method:
 
 def extensions_for(options: GivenOptions) -> list[Method]:
     """Return the further fits that the given options add to a table."""
-    return [method for method in EXTENSIONS if method.extension and method.extension.added_by in options.given]
+    asked = set(options.given)
+    if are_several(options.own.get("sncstm", {}).get("exposure", options["exposure"])):
+        asked.add("instruments")  # Without any, that fit says what it lacks.
+    return [method for method in EXTENSIONS if method.extension and method.extension.added_by in asked]
 
 
 def _variant(name: str, options: GivenOptions) -> Method:

@@ -142,6 +142,25 @@ def test_the_adjusted_curves_and_their_extrapolation_are_as_steady(change):
     assert_same(summaries(*change()), summaries_as_simulated(), 1e-5)
 
 
+def further_effects(frame, day=1.0):
+    """Return two exposures' effects and their curves, and a smoothed B(t). The instrument looks ahead, to be strong."""
+    frame = frame.assign(early=1.0 * (frame["progression_time"] < 200 * day))
+    options = {"trial": prompt_trial(frame), "covariates": COVARIATES, "horizon": HORIZON * day}
+    two = models.sncstm(**options, exposure="by-progression", instruments=["early"])
+    smooth = models.sncstm(**options, effect=models.Spline())
+    curves = models.adjusted_survival(two, 150 * day).loc["survival"]
+    effect = smooth.cumulative_effect([150 * day, 450 * day])
+    figures = [two.beta * day * 1000, two.se * day * 1000, two.strength, two.equality_test().p, smooth.effective_df]
+    return np.concatenate([np.ravel(one) for one in [*figures, curves, effect]])
+
+
+def test_several_exposures_and_a_smooth_effect_are_as_steady():
+    wanted = further_effects(FRAME)
+    close(further_effects(FRAME.sample(frac=1, random_state=0)), wanted, 1e-5)
+    close(further_effects(FRAME.assign(**FRAME[TIMES] / MONTH), 1 / MONTH), wanted, 1e-5)
+    close(further_effects(FRAME.assign(age=2e4 - 365.25 * FRAME["age"])), wanted, 1e-5)
+
+
 def lifetime_means(frame, day=1.0, **options):
     """Return the lifetime model with every step, after a method with a sandwich and one without, on shared shapes."""
     unit = "days" if day == 1 else "months"
