@@ -45,6 +45,7 @@ nav:
           - equations.md
           - risk_sets.md
           - gallery.md
+          - paper.md
       - Going further:
           - solvers.md
           - guards.md

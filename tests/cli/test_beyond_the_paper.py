@@ -36,7 +36,12 @@ def test_every_option_reaches_the_json_the_tables_and_the_report(tmp_path):
     written = {path.stem for path in (tmp_path / "tables").iterdir()}
     assert {"sncstm_sensitivity", "sncstm_dropout_weights", "modifiers_subgroups"} <= written
     report = (tmp_path / "r.html").read_text()
-    for part in ('id="subgroups"', 'id="sncstm_direct_effect"', "<th>progression</th>", "<th>switched</th>"):
+    for part in (
+        'id="modifier_forest"',
+        'id="sensitivity_sncstm_direct_effect"',
+        "<th>progression</th>",
+        "<th>switched</th>",
+    ):
         assert part in report
     assert row["sensitivity"]["sentences"]["direct_effect"] in report
     first_page = report.partition("<nav")[0]
@@ -70,7 +75,7 @@ def test_an_exposure_as_a_flag_in_a_plan_and_in_the_report(tmp_path):
     close(at_once["estimate"], models.sncstm(trial_of(small_frame()), ["refractory"]).beta)
     report = (tmp_path / "r.html").read_text()
     assert "assumed to build up over 90" in report.partition("<nav")[0]
-    assert 'id="sncstm_duration"' in report
+    assert 'id="sensitivity_sncstm_duration"' in report
     assert "and nothing afterwards" not in report
     assert 'exposure = "build-up:90"' in (tmp_path / "plan.toml").read_text()
 

@@ -39,10 +39,21 @@ def keys_of_the_other_options(folder):
     return [path for path, _ in outputs.entries(json.loads(result.stdout))]
 
 
+def keys_of_exposures_and_scenarios(folder):
+    frame = small_frame().assign(early=lambda frame: 1 * (frame["progression_time"] < 300))
+    frame.assign(late=1 * (frame["progression_time"] > 500)).to_csv(folder / "trial.csv", index=False)
+    lifetime = '[lifetime]\nmethod = "sncstm"\ndistribution = "exponential"\n'
+    (folder / "plan.toml").write_text('version = 1\nfile = "trial.csv"\n' + lifetime)
+    flags = f"{outputs.COLUMNS} --methods sncstm --covariates age --exposure by-progression --instruments early,late"
+    flags += " --extrapolate 3650 --distributions exponential --json"
+    result = CliRunner().invoke(app, ["analyze", "--plan", str(folder / "plan.toml"), *flags.split()])
+    return [path for path, _ in outputs.entries(json.loads(result.stdout))]
+
+
 @pytest.mark.usefixtures("quiet")
 def test_the_manual_has_a_row_for_each_key_and_for_no_other(tmp_path):
     """It stands here, where the outputs are at hand."""
-    paths = [*surface.json_keys(), *keys_of_the_other_options(tmp_path)]
+    paths = [*surface.json_keys(), *keys_of_the_other_options(tmp_path), *keys_of_exposures_and_scenarios(tmp_path)]
     written = {re.sub(r"\[.*", "", path.rpartition(".")[2]) for path in paths}
     cells = " ".join(re.findall(r"^\| (.*?) \|", (ROOT / "docs" / "json.md").read_text(), re.MULTILINE))
     keys = re.findall(r"`(.*?)`", cells)
