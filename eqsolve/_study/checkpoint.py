@@ -201,11 +201,15 @@ def _edited(stored: Plain, wanted: Plain) -> list[str]:
 
 def _digest(function: Callable[..., object]) -> str:
     """Return a digest of a function's own code, which neither comments nor its place in a file change."""
+    bound = []
     while isinstance(function, functools.partial):
+        # Other values have no spelling that is the same in every process.
+        given = [*enumerate(function.args), *sorted(function.keywords.items())]
+        bound += [repr(pair) for pair in given if isinstance(pair[1], int | float | str)]
         function = function.func
     function = inspect.unwrap(function)
     code = getattr(function.__init__ if inspect.isclass(function) else function, "__code__", None)
-    return hashlib.sha256(_spelled(code).encode()).hexdigest()[:_DIGEST_LENGTH]
+    return hashlib.sha256("".join([_spelled(code), *bound]).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 def _spelled(part: object) -> str:

@@ -53,7 +53,7 @@ _TITLES = {
     "subgroups": "survival ratios, standardised over each subgroup",
     "subgroup_survival": "survival without switching, by subgroup",
     "dropout_weights": "dropout weights of those at risk",
-    "exposures": "the hazard that each adds, with its score interval",
+    "exposures": "the hazard that each adds {per_unit}, with its score interval",
     "adjusted_survival": "survival, restricted means and medians without switching",
     "equality_p": "test that the effects are equal",
     "agreement_p": "test that the instruments agree",
@@ -241,7 +241,8 @@ def _details(table: ResultTable, shows_curves: bool) -> list[str]:
     for name, detail in details.items():
         for key, frame in detail.tables.items():
             shown = times.shown(frame, are_times=key == "restricted_mean")
-            lines += _titled(f"{name}: {_title(key)}", shown, _COLUMNS_SHOWN.get(key))
+            title = _title(key).format(per_unit=Times(table.trial.time_unit).per(1))
+            lines += _titled(f"{name}: {title}", shown, _COLUMNS_SHOWN.get(key))
         lines += _tests(name, detail, follow_up.time.max(), times)
     return lines
 

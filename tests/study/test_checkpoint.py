@@ -1,5 +1,6 @@
 """A study that goes on from its checkpoint, against one that ran in a single call."""
 
+import functools
 import json
 import shutil
 import threading
@@ -323,3 +324,18 @@ def test_version_1_is_read_for_good(path):
     assert rows.loc[("small", "interval", 2), "warnings"] == "A doubt."
     assert rows.loc[("ψ", "fit", 1), ["parameter", "truth", "estimate"]].tolist() == ["centre", 0.5, 2.5]
     assert rows.loc[("ψ", "array: [1]", 1), "estimate"] == 2
+
+
+def test_a_partials_other_number_is_noticed(path):
+    def simulate(seed, shift):
+        return np.random.default_rng(seed).normal(shift, size=5)
+
+    def with_shift(shift):
+        eq.study(functools.partial(simulate, shift=shift), {"mean": np.mean}, 2, checkpoint=path)
+
+    with eq.collect_warnings(caught := []):
+        with_shift(1)
+        with_shift(1)
+    assert not [one for one in caught if "other code" in str(one)]
+    with pytest.warns(eq.InferenceWarning, match="other code for the simulator"):
+        with_shift(5)

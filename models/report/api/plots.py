@@ -123,7 +123,7 @@ def hazard_ratios(table: HazardRatios, ax: Axes | None = None) -> Axes:
 @whole_counts
 def survival(fit: SncstmFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
     """Plot both arms' Kaplan-Meier curves, and an SNCSTM fit's control curve by the paper's method, with its bands."""
-    curves = _figure_data(fit, "survival", "a result of the SNCSTM", seed=seed)
+    curves = _figure_data(fit, "survival", "a result of the SNCSTM with one effect", seed=seed)
     return curve_plots.survival(curves, ax, observed_survival(fit.follow_up), fit.follow_up, fit.level)
 
 
@@ -142,7 +142,7 @@ def survival_by_method(comparison: Comparison, ax: Axes | None = None) -> Axes:
 @whole_counts
 def cumulative_effect(fit: SncstmFit | YingFit, ax: Axes | None = None, *, seed: int = 0) -> Axes:
     """Plot B(t) of `sncstm` or `ying`, with its bands. The recursion's ends where the arms cease to differ."""
-    curve = _figure_data(fit, "effect", "a result of the SNCSTM or of the recursion", seed=seed)
+    curve = _figure_data(fit, "effect", "a result of the SNCSTM with one effect, or of the recursion", seed=seed)
     return curve_plots.cumulative_effect(curve, ax, fit.follow_up, fit.level)
 
 

@@ -141,6 +141,8 @@ def _column(frame: pd.DataFrame, name: str) -> list[object]:
         return list(values)
     if name == "p":
         return [p_value(p) for p in values]
+    if name == "strength":
+        return [plain(value, digits=2) for value in values]
     if name == "coef":
         pairs = zip(values, frame["se"], strict=True)
         return ["diverges" if np.isinf(value) else _by_se(value, se) for value, se in pairs]

@@ -10,7 +10,7 @@ from ..methods.own.own_follow_up import Adjuster
 from ..methods.own.own_method import OwnMethod
 
 
-def adjustment(*, title: str, assumes: str, name: str | None = None) -> Callable[[Adjuster], OwnMethod]:
+def adjustment(title: str = "", assumes: str = "", *, name: str | None = None) -> Callable[[Adjuster], OwnMethod]:
     """Make a method from a function that takes a `Trial` and returns its follow-up had nobody switched.
 
     Give the result to `hazard_ratios`, `hazard_ratio` or `subgroups` in place of a method's name. Its hazard ratio is
@@ -43,7 +43,8 @@ def adjustment(*, title: str, assumes: str, name: str | None = None) -> Callable
     """
     for keyword, text in {"title": title, "assumes": assumes}.items():
         if not isinstance(text, str) or not text.strip():
-            raise eq.DataError(f"An adjustment's {keyword} must be some words for the report, not {text!r}.")
+            cause = f"An adjustment's {keyword} must be some words for the report, not {text!r}."
+            raise eq.DataError(f'{cause} Write @models.adjustment(title="...", assumes="...").')
 
     def as_method(function: Adjuster) -> OwnMethod:
         if not callable(function):

@@ -8,6 +8,7 @@ import pandas as pd
 
 import eqsolve as eq
 
+from ....arrays import Floats
 from ....data.arms import ARMS
 from ....data.resampled_trial import identified
 from ....data.trial import Trial
@@ -20,6 +21,9 @@ from ...summaries.hazard_ratio.hazard_ratio_method import hazard_ratio_method
 from ...summaries.hazard_ratio.outcome_model import Inference, bootstrap_inference
 from ...summaries.hazard_ratio.ratio_parts import AdjustedRows, RatioParts
 from .own_follow_up import Adjuster, OwnFollowUp
+
+_ENOUGH_TO_JUDGE = 10  # replicates
+_OFF_CENTRE = 2.0  # of their standard deviations
 
 
 class OwnMethod(Portable):
@@ -75,7 +79,22 @@ def _parts(function: Adjuster, setting: Setting, *, bootstrap: int | None = None
         )
         return parts
     log_hrs = adjustment.with_bootstrap(resampling.replicates, resampling.seed).log_hazard_ratios()
-    return dataclasses.replace(parts, inference=bootstrap_inference(log_hrs))
+    inference = bootstrap_inference(log_hrs)
+    _warn_if_off_centre(setting, outcome.log_hr, log_hrs[np.isfinite(log_hrs)])
+    return dataclasses.replace(parts, inference=inference)
+
+
+def _warn_if_off_centre(setting: Setting, log_hr: float, replicates: Floats) -> None:
+    """Warn if the replicates are of something else, as when a function reads the patients from outside its argument."""
+    if len(replicates) >= _ENOUGH_TO_JUDGE and abs(log_hr - np.median(replicates)) > _OFF_CENTRE * replicates.std():
+        cause = Sentence(
+            "The replicates of {} lie around a hazard ratio of {:.2f}, far from its {:.2f}, so its interval is wrong.",
+            setting.method.name,
+            np.exp(np.median(replicates)),
+            np.exp(log_hr),
+        )
+        remedy = "Let the function read the patients from its argument alone, and never from a table outside it."
+        warn(cause, eq.InferenceWarning, subject="own function", remedy=remedy, severity="serious")
 
 
 def _with_its_warnings(setting: Setting, function: Adjuster) -> OwnFollowUp:

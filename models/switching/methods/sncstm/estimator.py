@@ -133,7 +133,7 @@ def sncstm(
     _check_several(bool(several), instruments, effect, extensions, solver)
     arm_covariates = covariates if arm_covariates is None else arm_covariates
     hazard_covariates = covariates if hazard_covariates is None else hazard_covariates
-    if callable(effect) and not isinstance(effect, Piecewise | Spline):
+    if callable(effect) and not isinstance(effect, Piecewise | Spline | type):
         if isinstance(start, str):
             raise eq.DataError("An effect given as a function needs a first guess at theta. Pass it as start=[...].")
         effect = Effect(effect, start)
@@ -219,7 +219,7 @@ def _fit_of_exposures(
 ) -> ExposuresFit:
     assert isinstance(model.exposure, SeveralExposures) and model.instruments is not None
     with collected(warnings):
-        strength = strength_of(model.exposure, model.follow_up, model.instruments, model.arm_columns)
+        strength = strength_of(model.exposure, model.follow_up, model.instruments, model.arm_design)
         warn_if_weak(strength)
         root = root_of_exposures(model, solver, model.start if isinstance(start, str) else start)
     _note_departures(model, warnings)

@@ -75,7 +75,7 @@ def root_of_exposures(model: Specification, solver: Solver | None, start: Theta)
         root = model.solve(start, solver)
     except _NO_ANSWER as error:
         cause = "No root was found for these exposures. That happens when the instruments hardly tell them apart."
-        advice = type(error)(Message(cause, "Try a stronger instrument, or fewer exposures.", message_of(error)))
+        advice = type(error)(Message(cause, "Try a stronger instrument, or fewer exposures."))
         advice.trace = error.trace
         raise advice from None
     if root.j_test and root.j_test.p < _DISAGREE:

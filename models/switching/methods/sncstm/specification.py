@@ -29,6 +29,7 @@ from .terms.hazards import LEARNED, HazardModel
 from .terms.switchers import Switchers, switchers_of
 
 _FITS_IN_A_SWEEP = 32  # both default grids, over the whole follow-up and up to the supported time
+_MOST_STEPS_OF_GMM = 50  # Under weak instruments it can wander for minutes.
 _ROUNDING = 1e-9  # in a design whose entries are near 1 in size
 
 
@@ -255,7 +256,7 @@ class Specification:
     def usual_solver(self) -> Solver:
         """Newton's method, or for more equations than parameters the generalised method of moments."""
         if self.instruments is not None and self.instruments.shape[1] > np.size(self.start):
-            return eq.GMM(iterate=True)
+            return eq.GMM(iterate=True, max_steps=_MOST_STEPS_OF_GMM)
         # Not the default's fallbacks: where the contrast is weak they find remote roots that mean nothing.
         return eq.Newton()
 
@@ -264,7 +265,11 @@ class Specification:
         options: dict[str, Any] = {"variance": self.variance, "correction": "centred", "names": self.names}
         solver = solver or self.usual_solver
         with eq.repeating(_FITS_IN_A_SWEEP if self._shape_to_take().departs else 1):
-            return eq.solve(sncstm_equation, self.data, start, solver=solver, **options | self.follow_up.sampling)
+            fit = eq.solve(sncstm_equation, self.data, start, solver=solver, **options | self.follow_up.sampling)
+        if self.instruments is None or isinstance(solver, eq.GMM | eq.AtRoot):
+            return fit
+        # No instrument's equation belongs to one exposure. GMM keeps the root, and gives each its efficient equation.
+        return fit.refit(eq.GMM())
 
     def _hazard_cancels(self) -> bool:
         """Say whether the hazard is linear in the arm model's covariates, and so cancels from the total."""

@@ -308,3 +308,21 @@ def test_the_report_has_its_row_and_says_that_no_command_repeats_it(primary, boo
 def test_the_plots_have_it(bootstrap):
     table = models.hazard_ratios(TRIAL, ["age", "refractory"], "site", [halved], bootstrap)
     assert [label.get_text() for label in models.plots.hazard_ratios(table).get_yticklabels()] == ["Halved"]
+
+
+def test_outcomes_that_are_read_by_position_from_outside_are_noticed():
+    def inner(trial):
+        return pd.DataFrame({"id": trial.ids, "time": trial.time, "event": trial.event})
+
+    mixed = FRAME.sample(frac=1, random_state=0).reset_index(drop=True)
+
+    def from_outside(trial):
+        return inner(trial).assign(time=mixed["time"], event=mixed["event"])
+
+    assert noticed(fitted(from_outside, prompt_trial(mixed), bootstrap=20), "lie around a hazard ratio")
+    assert not [text for text in fitted(inner, prompt_trial(mixed), bootstrap=20).warnings if "lie around" in text]
+
+
+def test_the_decorator_without_its_words_says_what_it_needs():
+    with pytest.raises(eq.DataError, match=r"Write @models\.adjustment\(title="):
+        models.adjustment(lambda trial: trial)

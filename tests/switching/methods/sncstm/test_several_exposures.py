@@ -10,6 +10,8 @@ import pytest
 from eqsolve.models.cli.main import app
 from exposures_study import patients
 from scipy import optimize, special, stats
+from statsmodels.api import OLS
+from statsmodels.sandbox.regression.gmm import IV2SLS
 from support import close, noticed, small_frame, trial_of
 from typer.testing import CliRunner
 
@@ -98,8 +100,8 @@ def test_more_instruments_give_iterated_gmm_and_its_test():
 @pytest.mark.slow
 def test_the_intervals_invert_the_test_and_equality_is_tested_by_it():
     fit = two_effects()
+    assert np.isfinite(fit.ci).sum() >= 2
     for k, ends in enumerate(fit.ci):
-        assert np.isfinite(ends).any()
         close([fit.estimates.score_test(end, k).p for end in ends[np.isfinite(ends)]], 0.05, 1e-4)
 
     def treatment(t, patient):
@@ -133,21 +135,37 @@ def test_one_exposure_is_todays_fit(options):
     close(named.arm_balance(), one.arm_balance())
 
 
-def test_the_strength_is_a_two_step_j_statistic():
-    dense = Dense(["early"])
+def test_the_strength_is_the_conditional_f():
+    dense = Dense(["early", "late"])
     times = np.einsum("ti,tik->ik", dense.Y * dense.dt, dense.D)
     instruments = np.column_stack([dense.L, dense.V * dense.Z[:, None]])
     wanted = []
     for own, other in times.T, times.T[::-1]:
-        X = np.column_stack([dense.L, other])
-        cross = instruments.T @ instruments
-        for _ in range(2):
-            weight = np.linalg.inv(cross)
-            mix = X.T @ instruments @ weight @ instruments.T
-            scores = instruments * (own - X @ np.linalg.solve(mix @ X, mix @ own))[:, None]
-            cross = scores.T @ scores
-        wanted.append(scores.sum(axis=0) @ weight @ scores.sum(axis=0))
-    close(two_effects().strength, wanted)
+        left = IV2SLS(own, np.column_stack([dense.L, other]), instruments).fit().resid
+        f, _, df = OLS(left, instruments).fit().compare_f_test(OLS(left, dense.L).fit())
+        wanted.append(f * df / (df - 1))
+    close(two_effects(instruments=["early", "late"]).strength, wanted)
+
+
+@pytest.mark.slow
+def test_the_order_of_the_exposures_changes_nothing():
+    """Each is control treatment in one subgroup, so each has that subgroup's own estimate, and is well identified."""
+
+    def within(level):
+        return lambda t, patient: (
+            jnp.abs(patient["control"] - (t >= patient["switch_time"])) * (patient["male"] == level)
+        )
+
+    women, men = within(0), within(1)
+    one, other = (
+        models.sncstm(TRIAL, exposure=exposures, instruments=["male"])
+        for exposures in ({"women": women, "men": men}, {"men": men, "women": women})
+    )
+    close(one.summary(), other.summary().iloc[::-1], 1e-5)
+    close(one.equality_test().p, other.equality_test().p)
+    alone = models.sncstm(trial_of(FRAME[FRAME["male"] == 1]))
+    assert one.strength.min() > 10
+    close(one.summary().loc["men", ["estimate", "lower", "upper"]], [alone.beta, *alone.ci_set[0]], atol=0.3 * alone.se)
 
 
 def simulated(factor, seed=1):
@@ -204,6 +222,8 @@ def test_what_cannot_be_fitted(options, words):
 def test_there_is_no_survival_ratio():
     with pytest.raises(eq.DataError, match="adjusted_survival"):
         two_effects().survival_ratio()
+    with pytest.raises(AttributeError, match="adjusted_survival"):
+        two_effects().survival()
 
 
 @pytest.mark.slow

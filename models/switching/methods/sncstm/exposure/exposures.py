@@ -15,7 +15,7 @@ import eqsolve as eq
 from .....arrays import Array
 from .....messages import Message, listed
 from .....options.declared import RPSFTM_EXPOSURES
-from .....sentences import Duration, Sentence
+from .....sentences import Duration, InPython, Sentence
 
 # What an exposure is told of a patient: numbers, arrays or labels, according to the column.
 ValuesByName: TypeAlias = Mapping[str, Any]
@@ -202,9 +202,8 @@ def _unknown(exposure: object) -> Message:
     if isinstance(exposure, str) and exposure in RPSFTM_EXPOSURES:
         return Message(cause, "It is one of RPSFTM's. In a plan, put it below the line [rpsftm] or [ipe].")
     choices = "carry-over:T, build-up:T, wear-off:T, gain-by:COLUMN, by-progression"
-    return Message(
-        cause, Sentence("Give {option.exposure} one of {}, or a function of the time and the patient.", choices)
-    )
+    remedy = Sentence("Give {option.exposure} one of {}, or a function of the time and the patient.", choices)
+    return Message(cause, remedy, InPython("Several go in a dict, by name."))
 
 
 def values_of(exposure: ExposureFunction) -> dict[str, float]:

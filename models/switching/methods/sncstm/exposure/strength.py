@@ -1,18 +1,15 @@
 """How well the instruments tell each exposure from the others: the conditional F of Sanderson and Windmeijer (2016).
 
-It asks whether the time under one exposure is, as far as the instruments can see, a combination of the times under the
-others. Hansen's test of that combination is large if it is not. No outcome and no fitted effect enter it.
+It asks how much the arm and the instruments say of the time under one exposure, beyond what they say of the times under
+the others. No outcome and no fitted effect enter it.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import eqsolve as eq
 
-from .....arrays import AnyArray, Array, Floats
-from .....data.covariates.design import basis, independent_columns
+from .....arrays import Floats
 from .....messages import warn
 from .....sentences import FigureText, Sentence
 from ....core.observed_follow_up import ObservedFollowUp
@@ -21,48 +18,34 @@ from .several import SeveralExposures
 WEAK = 10.0  # the usual rule of thumb
 
 
-class _FirstStage(NamedTuple):
-    """One patient's time under an exposure, what is to explain it, and the columns to hold its residual against."""
-
-    time: AnyArray
-    regressors: AnyArray
-    instruments: AnyArray
-
-
-@eq.equation
-def _unexplained(coefficients: Array, patient: _FirstStage) -> AnyArray:
-    return patient.instruments * (patient.time - patient.regressors @ coefficients)
-
-
-def strength_of(exposures: SeveralExposures, follow_up: ObservedFollowUp, V: Floats, covariates: Floats) -> pd.Series:
-    """Return each exposure's F. `V` is 1 and the instruments, which the `covariates` hold too."""
-    times = exposures.time_exposed(follow_up)
-    by_arm = np.hstack([covariates, V * follow_up.control[:, None]])
-    instruments = basis(by_arm[:, independent_columns(by_arm)])
+def strength_of(exposures: SeveralExposures, follow_up: ObservedFollowUp, V: Floats, L: Floats) -> pd.Series:
+    """Return each exposure's F. `V` is 1 and the instruments, and `L` the arm model's design, which holds them too."""
+    root_weights = np.sqrt(follow_up.weights)[:, None]
+    times = _residuals(root_weights * exposures.time_exposed(follow_up), root_weights * L)
+    by_arm = _residuals(root_weights * V * follow_up.control[:, None], root_weights * L)
+    explained = times - _residuals(times, by_arm)
+    df = V.shape[1] - times.shape[1] + 1
+    residual_df = np.count_nonzero(root_weights) - L.shape[1] - V.shape[1]
     strength = {}
     for number, name in enumerate(exposures.functions):
-        regressors = basis(np.hstack([covariates, np.delete(times, number, axis=1)]))
-        stage = _FirstStage(times[:, number], regressors, instruments)
-        strength[name] = _per_degree_of_freedom(stage, follow_up)
+        # What is left of this exposure after two-stage least squares on the others.
+        slopes, *_ = np.linalg.lstsq(np.delete(explained, number, axis=1), explained[:, number], rcond=None)
+        left = np.insert(-slopes, number, 1.0)
+        strength[name] = (
+            np.sum((explained @ left) ** 2) / df / (np.sum(((times - explained) @ left) ** 2) / residual_df)
+        )
     return pd.Series(strength, name="strength")
 
 
-def _per_degree_of_freedom(stage: _FirstStage, follow_up: ObservedFollowUp) -> float:
-    """Return Hansen's statistic over its degrees of freedom, or NaN if the data do not give one."""
-    start = np.zeros(stage.regressors.shape[1])
-    try:
-        with eq.collect_warnings([]):
-            test = eq.solve(_unexplained, stage, start, solver=eq.GMM(), guards=False, **follow_up.sampling).j_test
-    except (eq.SingularJacobianError, eq.ConvergenceError, eq.ShapeError):
-        return np.nan
-    extra_equations = stage.instruments.shape[1] - len(start)
-    return test.statistic / extra_equations if test else np.nan
+def _residuals(y: Floats, x: Floats) -> Floats:
+    coefficients, *_ = np.linalg.lstsq(x, y, rcond=None)
+    return np.asarray(y - x @ coefficients)
 
 
 def warn_if_weak(strength: pd.Series) -> None:
     weak = strength[~(strength >= WEAK)]
     if len(weak):
-        figures = ", ".join(f"{name} {'unknown' if np.isnan(f) else format(f, '.2g')}" for name, f in weak.items())
+        figures = ", ".join(f"{name} {f:.2g}" for name, f in weak.items())
         cause = Sentence(
             "The instruments hardly tell the exposures apart: their strength should reach {:g}, and is: {}. The root "
             "may be remote.",

@@ -21,6 +21,7 @@ from .curve_tables import Tables, Tests, gathered
 from .solved import SolvedSncstm
 
 _PROFILES_IN_A_SET = 10
+_OF_ONE_EFFECT = ("survival", "restricted_mean", "cumulative_effect", "constancy_test", "sensitivity")
 _REACH = 5  # standard errors
 _LARGEST_LOG_WEIGHT = 4  # of a patient who is exposed throughout
 
@@ -82,6 +83,10 @@ class ExposuresFit(SolvedSncstm):
     def survival_ratio(self, time: float | None = None) -> NoReturn:
         """Refuse, since there is none."""
         raise eq.DataError("Several exposures have no one survival ratio. Use models.adjusted_survival(fit, times).")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        advice = " It rests on one B(t), which several exposures lack. For curves, use models.adjusted_survival(fit)."
+        raise AttributeError(f"An ExposuresFit has no {name!r}.{advice if name in _OF_ONE_EFFECT else ''}")
 
     def as_json(self) -> JsonKeys:
         return {"theta": self.beta, "theta_se": self.se, "cov": self.cov}

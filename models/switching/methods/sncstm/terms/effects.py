@@ -203,7 +203,7 @@ def bind_effect(effect: EffectOption, follow_up: ObservedFollowUp, exposure: Exp
             start = start.loc[names]
         return Effect(effect.function, np.array(start, dtype=np.float64, ndmin=1), names)
     raise eq.DataError(
-        f"effect={effect!r} is not an effect. Pass Piecewise(knots), Spline(knots) or Effect(function, start)."
+        f"effect={effect!r} is not an effect. Pass Piecewise(knots), Spline() or Effect(function, start)."
     )
 
 
