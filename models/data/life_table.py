@@ -228,7 +228,7 @@ def _ages(table: Table) -> Ints:
 
 def _first_year(text: str) -> float:
     first, *end = (parse_number(part.strip(), ".") for part in re.split("[-–]", text.removesuffix("+")))
-    return first if end in ([], [first + 1]) else np.nan
+    return first if first is not None and end in ([], [first + 1]) else np.nan
 
 
 def _rates(table: Table) -> Floats:

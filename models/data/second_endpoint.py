@@ -55,9 +55,9 @@ def _from_records(trial: Trial, paramcd: str, subset: dict[str, object]) -> tupl
     try:
         times.require_own_unit(records.table, column)
     except eq.DataError:
-        cause = f"The {paramcd} records have no AVAL with the unit and the start of overall survival's."
+        fault = f"The {paramcd} records have no AVAL with the unit and the start of overall survival's."
         raise eq.DataError(
-            Message(cause, Sentence("To count both in days, give {option.time} the column ADT."))
+            Message(fault, Sentence("To count both in days, give {option.time} the column ADT."))
         ) from None
     ends = records.times_of(np.ones(len(patients), bool), column, times.reader, f"in the {paramcd} records")
     events = records.is_event(event_column(patients, options.event, options.censored), options)

@@ -98,11 +98,14 @@ def test_more_instruments_give_iterated_gmm_and_its_test():
 
 
 @pytest.mark.slow
-def test_the_intervals_invert_the_test_and_equality_is_tested_by_it():
+def test_the_intervals_invert_the_test():
+    fit = two_effects(trial_of(simulated(12)), [], ["x"])
+    close([fit.estimates.score_test(end, k).p for k in range(2) for end in fit.ci[k]], 0.05, 1e-4)
+
+
+@pytest.mark.slow
+def test_equality_is_the_score_test_of_the_difference():
     fit = two_effects()
-    assert np.isfinite(fit.ci).sum() >= 2
-    for k, ends in enumerate(fit.ci):
-        close([fit.estimates.score_test(end, k).p for end in ends[np.isfinite(ends)]], 0.05, 1e-4)
 
     def treatment(t, patient):
         return jnp.abs(patient["control"] - (t >= patient["switch_time"]))

@@ -72,6 +72,7 @@ def test_endpoints_that_do_not_belong_together(frame, options, words):
         ({"life_table": TABLE[["age", "mx"]].head(111).assign(**{"mx.1": 0.1})}, "Beside 'mx' it has 'mx.1'"),
         ({"life_table": TABLE.assign(age=TABLE["age"].map(lambda age: f"{age}-{age + 5}"))}, "no age in whole years"),
         ({"life_table": TABLE, "age": "switch_time"}, "is missing in .* The life table needs it"),
+        ({"life_table": TABLE.assign(age="old")}, "no age in whole years"),
         ({"life_table": TABLE, "cure": False}, "a time from 0 on"),
         ({"cure": 1826}, "cure= needs a life table"),
         ({"age": "age"}, "age= needs a life table"),
