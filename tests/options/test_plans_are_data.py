@@ -120,7 +120,16 @@ def test_no_other_key_is_taken_for_a_formula(analyze):
     start = 'version = 1\nfile = "trial.csv"\nswitch-time = "switch_time"\nprogression-time = "progression_time"\n'
     start += 'hazard-ratios = true\nmethods = ["sncstm", "two-stage", "rpsftm"]\n'
     tables = {"first_stage": "[two-stage]\n", "weights": "[sncstm]\n", "cluster": "[sncstm]\n"}
-    keys = ["covariates", "arm_covariates", "hazard_covariates", "confounders", "modifiers", "strata", *tables]
+    keys = [
+        "covariates",
+        "arm_covariates",
+        "hazard_covariates",
+        "confounders",
+        "modifiers",
+        "instruments",
+        "strata",
+        *tables,
+    ]
     takes_columns = {name for name, one in OPTIONS.items() if one.metavar == "A,B" and one.use is Use.METHODS}
     assert takes_columns <= set(keys)
     # Without a comma, so that a list does not cut it in two.

@@ -23,6 +23,9 @@ def test_names_and_arguments(released):
     assert not released["callables"].keys() - now.keys()
     for name in released["callables"].keys() - NOT_MADE_BY_USERS:
         old, new = released["callables"][name], now[name]
+        # An argument that was required may have gained a default.
+        was_required = {one.removesuffix(" required"): one for one in old if one.endswith(" required")}
+        new = [was_required.get(" ".join(one.split()[:2]), one) for one in new]
         positional = [argument for argument in old if "POSITIONAL" in argument]
         assert new[: len(positional)] == positional, name
         assert set(old) <= set(new), name

@@ -144,13 +144,18 @@ def test_a_legend_over_a_curve_is_noticed():
 def test_an_axis_names_the_unit_of_time(name):
     ax = drawn(name)
     beside_the_counts = [text.get_text() for text in ax.texts]
-    assert "weeks" in " ".join([ax.get_xlabel(), ax.get_ylabel(), *beside_the_counts]).lower()
+    assert (
+        "weeks"
+        in " ".join([*(panel.get_xlabel() for panel in ax.figure.axes), ax.get_ylabel(), *beside_the_counts]).lower()
+    )
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_plot_says_what_it_needs(name):
     with pytest.raises(eq.DataError, match=r"needs|Expected|models\."):
-        getattr(plots, name)(FRAME["age"].to_numpy(), **{"time": 900} if name == "parametric_fits" else {})
+        getattr(plots, name)(
+            FRAME["age"].to_numpy(), **{"time": 900} if name in ("parametric_fits", "hazards", "states") else {}
+        )
 
 
 def test_a_time_ratio_has_no_check_and_one_fit_no_forest():
