@@ -41,7 +41,6 @@ class Extrapolation:
         tails: The fits themselves, on which the lifetime model builds.
         method: The method's name, and `title` its title.
         source: A sentence on where the intervals come from. `level`, `interval`, `replicates` and `seed` say the rest.
-        shared_shape: Whether both arms were fitted together.
         data_end: The end of each arm's adjusted follow-up.
         supported_until: The last time that the adjusted follow-up supports.
         is_naive: Whether the method is prone to selection bias.
@@ -60,7 +59,6 @@ class Extrapolation:
     method: str
     title: str
     source: str
-    shared_shape: bool
     level: float
     interval: str
     replicates: int
@@ -161,7 +159,6 @@ def extrapolation_of(
         method=tails.method,
         title=title,
         source=tails.adjustment.source,
-        shared_shape=tails.shared_shape,
         level=tails.level,
         interval=tails.interval,
         replicates=tails.replicates,

@@ -170,7 +170,7 @@ class _Fits:
         self._requests = requests
         self._options = tables[0].options
         self._extrapolated = {
-            FitChoice(one.method, name, one.shared_shape): one.tails
+            FitChoice(one.method, name, one.tails.shared_shape): one.tails
             for one in tails.found
             for name in one.distributions
         }

@@ -155,7 +155,7 @@ def _extrapolation(one: Extrapolation) -> _Part:
         "reason": None,
         "interval": one.interval,
         "replicates": one.replicates,
-        "shared_shape": one.shared_shape,
+        "shared_shape": one.tails.shared_shape,
         "data_end": one.data_end._asdict(),
         "fits": one.fits,
         "parameters": one.parameters,

@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 import eqsolve as eq
 
 from ...arrays import Floats
@@ -14,7 +12,7 @@ from ...files.formats.any_format import FilePath
 from ...messages import collected
 from ...options.declared import declared_options
 from ...sentences import Reader
-from ...switching.summaries.states.lifetime_model import LifetimeModel
+from ...switching.summaries.states.lifetime_model import LifetimeModel, checked_horizon
 from ...switching.summaries.tails.parametric_fits import ParametricFits
 from ..safe_writing import try_workbook, write_whole
 from ..workbook_writer import to_workbook
@@ -43,8 +41,7 @@ def write_workbook(
     by_method = list(tails) if isinstance(tails, Sequence) else [tails]
     _require_one_analysis(by_method)
     try_workbook(path)
-    if not isinstance(time, int | float | np.number) or not 0 < time < np.inf:
-        raise eq.DataError(f"time must be the model's horizon, a number above 0, and not {time!r}.")
+    checked_horizon(time)
     trial = by_method[0].adjustment.follow_up.trial
     cycle = cycle_for(time, cycle, trial.time_unit)
     cycles = cycle_times(time, cycle)

@@ -61,7 +61,7 @@ def basis(one: Extrapolation, extrapolations: Extrapolations, times: Times | Non
     sentences = [f"The data end at {' and '.join(ends)}."]
     if one.supported_until < min(one.data_end):
         sentences.append(f"Few patients support the adjustment after {times.at(one.supported_until)}.")
-    if one.shared_shape:
+    if one.tails.shared_shape:
         sentences.append("Both arms are fitted together, with a shared shape, so AIC and BIC are those of both.")
     if one.source:
         sentences.append(one.source)

@@ -82,7 +82,7 @@ class LifetimeModel(Portable):
         """
         level = or_own(level, self.level)
         check(level=level)
-        time = _horizon(time)
+        time = checked_horizon(time)
         ends = self._data_ends()
         cells = Cells(time, _CELLS, [*self.steps.breaks, *ends.ravel()])
         estimates = [one.fitted.theta[None] for one in self.endpoints]
@@ -114,7 +114,7 @@ class LifetimeModel(Portable):
 
         Each row comes from one joint draw of both endpoints' parameters in both arms.
         """
-        drawn = self._of_draws(_horizon(time))
+        drawn = self._of_draws(checked_horizon(time))
         means = drawn.discounted if discounted else drawn.undiscounted
         index = self._index()
         return pd.DataFrame(
@@ -230,7 +230,8 @@ class LifetimeModel(Portable):
         return printed("\n".join(lines))
 
 
-def _horizon(time: object) -> float:
+def checked_horizon(time: object) -> float:
+    """Return the horizon of an economic model, or refuse what cannot be one."""
     if isinstance(time, bool) or not isinstance(time, int | float | np.number) or not 0 < time < np.inf:
         raise eq.DataError(f"time must be the model's horizon, a number above 0, and not {time!r}.")
     return float(time)

@@ -143,14 +143,18 @@ def _has_switched(t: Array, patient: ValuesByName) -> Array:
     return jnp.sum(patient["switch_times"] <= t) % 2 == 1
 
 
+def _on_control(t: Array, patient: ValuesByName) -> Array:
+    return jnp.abs(patient["control"] - _has_switched(t, patient))
+
+
 def before_progression(t: Array, patient: ValuesByName) -> Array:
     """Return 1 on control treatment before progression, and otherwise 0."""
-    return jnp.abs(patient["control"] - _has_switched(t, patient)) * (t < patient["progression_time"])
+    return _on_control(t, patient) * (t < patient["progression_time"])
 
 
 def after_progression(t: Array, patient: ValuesByName) -> Array:
     """Return 1 on control treatment from progression on, and otherwise 0."""
-    return jnp.abs(patient["control"] - _has_switched(t, patient)) * (t >= patient["progression_time"])
+    return _on_control(t, patient) * (t >= patient["progression_time"])
 
 
 def _share(since: Array, length: float) -> Array:
